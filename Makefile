@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PACKAGES := cli daemon decoders drivers lab protocol
+
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/.has-core
+	$(BIN)/spikeloop demo $(ARGS)
+
+test: $(VENV)/.has-dev
+	$(BIN)/pytest $(ARGS)
+
+# mypy and import-linter resolve modules by path, so they get the installed layout as symlinks.
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	@mkdir -p build/tree/spikeloop
+	@for name in $(PACKAGES); do ln -sfn ../../../$$name build/tree/spikeloop/$$name; done
+	MYPYPATH=build/tree $(BIN)/mypy -p spikeloop
+	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+clean:
+	rm -rf $(VENV) build *.egg-info
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-core: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	@touch $@ $(VENV)/.has-core

@@ -1,0 +1,66 @@
+"""Options and output that the commands share."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..protocol.errors import InputError
+from .logs import printable
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
+Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+Recordings = Annotated[list[Path], typer.Argument(help="Sessions, or files that import as is.")]
+
+
+def check_seconds(seconds: float | None, flag: str = "--seconds") -> None:
+    if seconds is not None and not (math.isfinite(seconds) and 0 <= seconds <= 1e6):
+        raise InputError(f"{flag} is {seconds:g}; give a time from 0 to 1000000")
+
+
+def show(result: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(result))
+        return
+    shown = {key: value for key, value in result.items() if value not in (None, "", [], {})}
+    width = max(map(len, shown), default=0)
+    for key, value in shown.items():
+        print(printable(f"{key:{width}}  {_in_words(value)}"))
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        known = {key: inner for key, inner in value.items() if inner not in (None, {})}
+        return ", ".join(f"{key} {_nested(inner)}" for key, inner in known.items())
+    if isinstance(value, list):
+        return ", ".join(_nested(inner) for inner in value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _nested(value: Any) -> str:
+    return f"({_in_words(value)})" if isinstance(value, dict | list) else _in_words(value)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar for each stage, on stderr if that is a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
+
+    console = Console(stderr=True)
+    stages: dict[str, TaskID] = {}
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bars:
+
+        def update(stage: str, done: int, total: int) -> None:
+            if stage not in stages:
+                stages[stage] = bars.add_task(stage)
+            bars.update(stages[stage], completed=done, total=total or None)
+
+        yield update

@@ -1,0 +1,77 @@
+import inspect
+import time
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from pydantic import ValidationError
+
+from ..decoders.registry import DECODERS, find_decoder
+from ..protocol.errors import InputError, first_problem
+from .common import Force, Json, Output, Recordings, progress_bars, show
+
+if TYPE_CHECKING:
+    from ..decoders.base import Options
+
+# Everything after the decoder's name is parsed by a second command, made from its options.
+PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
+
+
+def fit(
+    context: typer.Context,
+    decoder: Annotated[str, typer.Argument(help=f"One of: {', '.join(DECODERS)}.")],
+) -> None:
+    """Fit a decoder: fit DECODER RECORDING... -o MODEL. `fit DECODER --help` lists its options."""
+    found = find_decoder(decoder)
+
+    def command(**arguments: Any) -> None:
+        chosen = {name: arguments.pop(name) for name in found.options.model_fields}
+        try:
+            options = found.options(**chosen)
+        except ValidationError as error:
+            flag, _, problem = first_problem(error).partition(":")
+            raise InputError(f"--{flag.replace('_', '-')}:{problem}; see --help") from None
+        _fit(decoder, options, **arguments)
+
+    parameters = [*inspect.signature(_fit).parameters.values()][2:] + [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=field.default,
+            annotation=Annotated[field.annotation, typer.Option(help=field.description)],
+        )
+        for name, field in found.options.model_fields.items()
+    ]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+    app.command(help=found.summary)(command)
+    raise typer.Exit(app(context.args, f"spikeloop fit {decoder}", standalone_mode=False) or 0)
+
+
+def _fit(
+    decoder: str,
+    options: "Options",
+    recordings: Recordings,
+    output: Output,
+    bin_ms: Annotated[
+        float | None, typer.Option(help="Default: the recording's own, or else the paper's.")
+    ] = None,
+    split: Annotated[float, typer.Option(help="Fit on this first share of each recording.")] = 1.0,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    from ..lab.describe import describe_model
+    from ..lab.fitting import fit_recordings
+    from ..lab.importers import open_recording
+    from ..protocol.files import check_output
+
+    check_output(output, force)
+    started = time.monotonic()
+    opened = [open_recording(path) for path in recordings]
+    with progress_bars() as progress:
+        model = fit_recordings(
+            decoder, opened, options, bin_ms=bin_ms, split=split, progress=progress
+        )
+    model.save(output, force)
+    fit_s = round(time.monotonic() - started, 2)
+    show({"path": str(output), **describe_model(model), "fit_s": fit_s}, as_json)

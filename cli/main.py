@@ -1,0 +1,52 @@
+"""The `spikeloop` command."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ..protocol.errors import InputError
+from . import demo, evaluate, export, fit, import_, info, replay, run
+from .logs import LogFormat, configure_logging, printable
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+@app.callback()
+def _options(
+    log: Annotated[LogFormat, typer.Option(help="Format of the logs on stderr.")] = LogFormat.TEXT,
+) -> None:
+    """Real-time decoding for intracortical brain-computer interfaces."""
+    configure_logging(log)
+
+
+app.command()(demo.demo)
+app.command()(run.run)
+app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
+app.command()(evaluate.evaluate)
+app.command()(replay.replay)
+app.command("import")(import_.import_)
+app.command()(export.export)
+app.command()(info.info)
+
+
+def main() -> None:
+    try:
+        code = app(prog_name="spikeloop", standalone_mode=False)
+    except InputError as error:
+        code = _refuse(str(error))
+    except typer.TyperException as error:
+        message = getattr(error, "format_message", error.__str__)()
+        code = _refuse(f"{message.rstrip('.')}; see --help") if message else 2
+    except (KeyboardInterrupt, typer.Abort):
+        code = 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit flush fails
+        code = 141
+    sys.exit(code)
+
+
+def _refuse(message: str) -> int:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    return 2

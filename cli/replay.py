@@ -1,0 +1,57 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..protocol.errors import InputError
+from .common import Force, Json, check_seconds, progress_bars, show
+
+
+def replay(
+    recording: Annotated[Path, typer.Argument(help="A session, or a file that imports as is.")],
+    model: Annotated[
+        Path | None, typer.Option(help="Decode with this model instead of the session's own.")
+    ] = None,
+    speed: Annotated[
+        str | None, typer.Option(help="1 or max. Default: 1 with --publish, otherwise max.")
+    ] = None,
+    publish: Annotated[str | None, typer.Option(help="Send commands on this endpoint.")] = None,
+    wait_s: Annotated[float, typer.Option(help="How long to wait for a first subscriber.")] = 10,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Compare with the recorded commands, bit for bit.")
+    ] = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write the output to .npz or .mat.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run a recording through the real-time loop."""
+    check_seconds(wait_s, "--wait-s")
+    if speed not in (None, "1", "1.0", "max"):
+        raise InputError(f"--speed is {speed!r}; use 1 or max")
+    if verify and model:
+        raise InputError("--verify uses the models stored in the session; drop --model")
+    from ..decoders.model import load_model
+    from ..lab.export import check_array_output, write_arrays
+    from ..lab.importers import open_recording
+    from ..lab.replaying import replay_recording
+
+    if output:
+        check_array_output(output, force)
+    with progress_bars() as progress:
+        result, arrays = replay_recording(
+            open_recording(recording),
+            load_model(model) if model else None,
+            real_time=speed != "max" if speed else publish is not None,
+            publish=publish,
+            wait_s=wait_s,
+            verify=verify,
+            keep=output is not None,
+            progress=progress,
+        )
+    if output:
+        write_arrays(output, arrays, force)
+    show(result, as_json)
+    if verify and not result["verified"]:
+        raise typer.Exit(1)

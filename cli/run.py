@@ -1,0 +1,35 @@
+import os
+import signal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .common import Json, check_seconds, show
+
+if TYPE_CHECKING:
+    from ..protocol.recording import Recording
+
+
+def run(
+    config: Annotated[Path, typer.Argument(help="A TOML file; see docs/config.md.")],
+    seconds: Annotated[float | None, typer.Option(help="Stop after this long.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Run the daemon until it is stopped, then print its counters."""
+    check_seconds(seconds)
+    # The daemon needs no BLAS pool, whose threads would spin on its core and lock memory.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    from ..daemon.config import load_config
+    from ..daemon.service import Service
+
+    service = Service(load_config(config), _open_recording)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: service.request_stop())
+    show(service.run(seconds), as_json)
+
+
+def _open_recording(path: Path) -> "Recording":
+    from ..lab.importers import open_recording
+
+    return open_recording(path)

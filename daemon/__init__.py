@@ -1,0 +1,1 @@
+"""The service: config, binner, real-time loop and recorder."""

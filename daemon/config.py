@@ -1,0 +1,109 @@
+"""The daemon's TOML file."""
+
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import Field, SerializeAsAny, ValidationError
+
+from ..decoders.output import OutputSettings
+from ..drivers.base import ConfigPath, SourceSettings, Table
+from ..drivers.registry import DRIVERS, find_driver
+from ..protocol.errors import InputError, first_problem, suggest
+from ..protocol.files import open_input
+from ..protocol.limits import MAX_BIN_MS, MIN_BIN_MS
+from ..protocol.text import detect_encoding
+
+_MAX_BYTES = 1 << 20
+_UNDECODABLE = "\ufffd"
+
+Settings = TypeVar("Settings", bound=Table)
+
+
+class Realtime(Table):
+    cpu: int | None = Field(default=None, ge=0)  # the last one, if there are several
+    priority: int = Field(default=80, ge=0, le=98)  # 0 leaves SCHED_FIFO off
+    lock_memory: bool = True
+    required: bool = False
+    wait: Literal["sleep", "spin"] = "sleep"
+    stale_ms: float = Field(default=25, ge=1, le=1000)
+    catch_up_ms: float = Field(default=250, ge=1, le=2000)
+
+
+class Sockets(Table):
+    commands: str = "tcp://127.0.0.1:5560"
+
+
+class Record(Table):
+    enabled: bool = True
+    directory: ConfigPath = Field(default=Path("sessions"), validate_default=True)
+
+
+class Config(Table):
+    source: list[SerializeAsAny[SourceSettings]] = Field(min_length=1, max_length=16)
+    bin_ms: float | None = Field(default=None, ge=MIN_BIN_MS, le=MAX_BIN_MS)
+    model: ConfigPath | None = None
+    autostart: bool = False
+    output: OutputSettings = OutputSettings()
+    realtime: Realtime = Realtime()
+    sockets: Sockets = Sockets()
+    record: Record = Field(default_factory=dict, validate_default=True)
+
+
+def load_config(path: Path) -> Config:
+    with open_input(path) as stream:
+        data = stream.read(_MAX_BYTES + 1)
+    try:
+        if len(data) > _MAX_BYTES:
+            raise InputError("it is too large to be a config; give a TOML file")
+        return parse_config(_parse_toml(data), path.absolute().parent)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def parse_config(table: dict[str, Any], directory: Path) -> Config:
+    """Paths in `table` are relative to `directory`."""
+    sources = table.get("source")
+    if sources is None:
+        _refuse_unknown_keys(Config, table, "")
+    if not sources or not isinstance(sources, list):
+        raise InputError('it names no source; add a [[source]] table with driver = "simulator"')
+    settings = [_parse_source(source, directory) for source in sources]
+    return _validate(Config, {**table, "source": settings}, directory, "")
+
+
+def _parse_toml(data: bytes) -> dict[str, Any]:
+    # A legacy code page is harmless in comments, so it is refused only where it reaches a value.
+    text = data.decode(detect_encoding(data), errors="replace")
+    try:
+        table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"not valid TOML: {error}; check the quotes, and write 2.5 rather than 2,5"
+        ) from None
+    if _UNDECODABLE in repr(table):
+        raise InputError("a value has characters in an unknown code page; save the file as UTF-8")
+    return table
+
+
+def _parse_source(table: Any, directory: Path) -> SourceSettings:
+    if not isinstance(table, dict) or not isinstance(table.get("driver"), str):
+        raise InputError(f"each [[source]] needs a `driver`; choose from {', '.join(DRIVERS)}")
+    return _validate(find_driver(table["driver"]).Settings, table, directory, "source.")
+
+
+def _validate(kind: type[Settings], table: dict[str, Any], directory: Path, where: str) -> Settings:
+    _refuse_unknown_keys(kind, table, where)
+    try:
+        return kind.model_validate(table, context={"directory": directory})
+    except ValidationError as error:
+        raise InputError(f"{where}{first_problem(error)}; see docs/config.md") from None
+
+
+def _refuse_unknown_keys(kind: Any, table: dict[str, Any], where: str) -> None:
+    for key, value in table.items():
+        if key not in kind.model_fields:
+            raise InputError(f"unknown key {where + key!r}; {suggest(key, kind.model_fields)}")
+        inner = kind.model_fields[key].annotation
+        if isinstance(value, dict) and hasattr(inner, "model_fields"):
+            _refuse_unknown_keys(inner, value, f"{where}{key}.")

@@ -1,0 +1,115 @@
+"""What the loop should be doing: as Python sees it, as the loop reads it, and as it is recorded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..decoders.model import Model
+from ..decoders.output import STAGE, OutputSettings, make_stage
+from ..decoders.program import OUT_SIZE, run_step
+from ..protocol.limits import MAX_DIMS
+from ..protocol.native import Floats, Record, pack
+
+ACTIVE, SHADOW = 0, 1
+AT_ONCE = -1
+
+SLOT = np.dtype(
+    [
+        ("program", "i8", (3,)),  # Program.addresses, or zeros
+        ("mask", "i8"),  # a packed pair: the masked channels, and the counts to put in their place
+        ("stage", STAGE),
+    ]
+)
+PLAN = np.dtype(
+    [
+        ("seq", "i8"),  # the first bin it may apply to; the loop overwrites it with the one it did
+        ("bin_ns", "i8"),
+        ("dims", "i8"),
+        ("paused", "i8"),
+        ("moves", "i8"),
+        ("position", "f8", (MAX_DIMS,)),
+        ("active", SLOT),
+        ("shadow", SLOT),
+    ]
+)
+
+
+class Running:
+    """One run of a model, warm and ready. `number` tells runs of the same model apart."""
+
+    def __init__(self, model: Model, number: int) -> None:
+        self.model, self.number = model, number
+        self.program = model.program()
+        counts = np.array(model.arrays["mean_counts"])
+        run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
+        self.program.reset()
+
+
+@dataclass(frozen=True)
+class Plan:
+    bin_ns: int
+    active: Running | None = None
+    shadow: Running | None = None
+    output: OutputSettings = field(default_factory=OutputSettings)
+    paused: bool = True
+    masked: tuple[int, ...] = ()
+    position: tuple[float, ...] | None = None  # where the cursor goes as the plan takes effect
+
+    @property
+    def dims(self) -> int:
+        return self.active.model.meta.dims if self.active else 2
+
+    def write(self, record: Record) -> list[Floats]:
+        """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
+        record["bin_ns"], record["dims"] = self.bin_ns, self.dims
+        record["paused"] = self.paused or self.active is None
+        record["moves"] = self.position is not None
+        record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]
+        buffers = []
+        for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
+            slot["program"] = running.program.addresses if running else 0
+            if running:
+                usual = running.model.arrays["mean_counts"][list(self.masked)]
+                buffers.append(pack([self.masked, usual]))
+                slot["mask"] = buffers[-1].ctypes.data
+                slot["stage"] = make_stage(running.model, self.output)
+        return buffers
+
+    def to_change(self, seq: int) -> dict[str, Any]:
+        """The whole plan, not a difference, so that one lost block does not hide later settings."""
+        return {
+            "seq": seq,
+            "bin_ns": self.bin_ns,
+            "model": self.active and {"id": self.active.model.id, "run": self.active.number},
+            "shadow": self.shadow and {"id": self.shadow.model.id, "run": self.shadow.number},
+            "output": self.output.model_dump(),
+            "paused": self.paused,
+            "masked": list(self.masked),
+            "position": self.position and list(self.position),
+        }
+
+    def after_change(self, change: dict[str, Any], find_model: Callable[[str], Model]) -> "Plan":
+        """The plan that a recorded change describes. Runs that carry on keep their state."""
+        runs = {running.number: running for running in (self.active, self.shadow) if running}
+
+        def resume(entry: dict[str, Any] | None) -> Running | None:
+            if entry is None:
+                return None
+            return runs.get(entry["run"]) or Running(find_model(entry["id"]), entry["run"])
+
+        return Plan(
+            int(change["bin_ns"]),
+            resume(change["model"]),
+            resume(change["shadow"]),
+            OutputSettings.model_validate(change["output"]),
+            bool(change["paused"]),
+            tuple(int(channel) for channel in change["masked"]),
+            change["position"] and tuple(float(value) for value in change["position"]),
+        )
+
+
+def first_plan(model: Model, output: OutputSettings, paused: bool) -> Plan:
+    position = tuple(model.meta.center)
+    return Plan(model.meta.bin_ns, Running(model, 0), None, output, paused, (), position)

@@ -1,0 +1,126 @@
+"""Giving the real-time path its core, its priority and its memory."""
+
+import ctypes
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from ..protocol.errors import InputError
+from .config import Realtime
+
+log = structlog.get_logger()
+
+_libc = ctypes.CDLL(None, use_errno=True)
+_MCL_CURRENT_AND_FUTURE = 3
+_PR_SET_TIMERSLACK = 29
+_REMEDY = "run with CAP_SYS_NICE and CAP_IPC_LOCK, or raise the rtprio and memlock limits"
+
+
+def thread_ids() -> set[int]:
+    return {int(task.name) for task in Path("/proc/self/task").iterdir()}
+
+
+def _wait_until_named(thread_id: int) -> None:
+    """libzmq's threads reset their own scheduling as they start, and then take a name."""
+    inherited = Path("/proc/thread-self/comm").read_bytes()
+    with suppress(OSError):  # it has already ended
+        for _ in range(200):
+            if Path(f"/proc/self/task/{thread_id}/comm").read_bytes() != inherited:
+                return
+            time.sleep(0.001)
+
+
+class Placement:
+    """What the config asks for, and how much of it this process is allowed."""
+
+    def __init__(self, settings: Realtime) -> None:
+        self._settings = settings
+        self._allowed = os.sched_getaffinity(0)
+        self.cpu = max(self._allowed) if settings.cpu is None else settings.cpu
+        cpus = os.cpu_count() or 1
+        if settings.cpu is not None and settings.cpu >= cpus:
+            raise InputError(
+                f"realtime.cpu = {settings.cpu}, but this machine's CPUs are 0 to {cpus - 1}; "
+                "choose one of those"
+            )
+        with ThreadPoolExecutor(1) as scratch:  # try it on a thread that can be thrown away
+            self.pinned = scratch.submit(self._pin, 0, {self.cpu}).result()
+            self.fifo = scratch.submit(self._raise_priority, 0, settings.priority).result()
+        self.locked = False
+
+    def lock_memory(self) -> None:
+        """The last step of set-up. Warns once about all that was refused, or refuses to go on."""
+        settings = self._settings
+        self.locked = settings.lock_memory and _libc.mlockall(_MCL_CURRENT_AND_FUTURE) == 0
+        wanted_but_refused = {
+            f"pinning to CPU {self.cpu}": not self.pinned,
+            "SCHED_FIFO": settings.priority and not self.fifo,
+            "locked memory": settings.lock_memory and not self.locked,
+        }
+        refused = " and ".join(name for name, failed in wanted_but_refused.items() if failed)
+        if refused and settings.required:
+            raise InputError(f"realtime.required is set but {refused} was refused; {_REMEDY}")
+        if refused:
+            log.warning(f"running without {refused}, so commands may be late; {_REMEDY}")
+
+    def promote_loop(self) -> None:
+        """Call on the loop's own thread."""
+        _libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))  # without FIFO, sleeps run 50 µs over
+        self._pin(0, {self.cpu})
+        self._raise_priority(0, self._settings.priority)
+
+    def promote_neighbor(self, thread_id: int) -> None:
+        """A thread that feeds the loop or carries its output.
+
+        It shares the loop's core, since waking an idle core costs more than a context switch,
+        unless the loop spins there.
+        """
+        spinning = self._settings.wait == "spin"
+        self._pin(thread_id, self._other_cpus() if spinning else {self.cpu})
+        self._raise_priority(thread_id, max(self._settings.priority - 1, 1))
+
+    @contextmanager
+    def adopting_new_threads(self) -> Iterator[None]:
+        """Promote the threads that a library starts within the block."""
+        before = thread_ids()
+        yield
+        for thread_id in thread_ids() - before:
+            _wait_until_named(thread_id)
+            self.promote_neighbor(thread_id)
+
+    @contextmanager
+    def keeping_clear(self) -> Iterator[None]:
+        """Keep this thread, and those it starts, off the loop's core. Undo everything after."""
+        self._pin(0, self._other_cpus())
+        try:
+            yield
+        finally:
+            self._pin(0, self._allowed)
+            if self.locked:
+                _libc.munlockall()
+
+    def describe(self) -> dict[str, Any]:
+        return {"cpu": self.cpu, "pinned": self.pinned, "fifo": self.fifo, "locked": self.locked}
+
+    def _other_cpus(self) -> set[int]:
+        return self._allowed - {self.cpu} or self._allowed
+
+    @staticmethod
+    def _pin(thread_id: int, cpus: set[int]) -> bool:
+        with suppress(OSError):
+            os.sched_setaffinity(thread_id, cpus)
+            return True
+        return False
+
+    def _raise_priority(self, thread_id: int, priority: int) -> bool:
+        if self._settings.priority:
+            with suppress(OSError):
+                os.sched_setscheduler(thread_id, os.SCHED_FIFO, os.sched_param(priority))
+                return True
+        return False

@@ -1,0 +1,48 @@
+"""What a decoder module provides."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from ..protocol.native import Floats
+from .data import Binned
+from .program import Program
+
+Arrays: TypeAlias = Mapping[str, Floats]
+Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
+
+
+def no_progress(stage: str, done: int, total: int) -> None:
+    pass
+
+
+class Options(BaseModel):
+    """Each field becomes a flag of `spikeloop fit`, with its description as the help."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    blend: float = Field(
+        default=0.975,
+        ge=0,
+        le=1,
+        description="Weight of integrated velocity against decoded position, per paper-sized bin.",
+    )
+
+
+@dataclass(frozen=True)
+class Decoder:
+    summary: str
+    paper_bin_ms: float
+    options: type[Options]
+    fit: Callable[[Binned, Any, Progress], Arrays]
+    # (arrays, channels, dims). It must check every shape, because the step trusts them, and
+    # must not call BLAS, whose rounding varies with its thread count and would spoil replay.
+    build: Callable[[Arrays, int, int], Program]
+
+
+def expect_shapes(arrays: Arrays, **shapes: tuple[int, ...]) -> None:
+    for name, shape in shapes.items():
+        if arrays[name].shape != shape or 0 in shape:
+            raise ValueError(f"array {name} has shape {arrays[name].shape}, not {shape}")

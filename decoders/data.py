@@ -1,0 +1,125 @@
+"""Binned counts with the behaviour that went with them: what decoders learn from."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.errors import InputError
+from ..protocol.limits import SECOND
+from ..protocol.native import Floats, Ints
+
+_CHUNK_ROWS = 1024
+# A channel that fired once in training would otherwise look noiseless and get a huge weight.
+_QUIETEST_HZ = 1.0
+
+
+@dataclass(frozen=True)
+class Binned:
+    counts: NDArray[Any]  # bins × channels, unsigned
+    bin_ns: int
+    segment: Ints  # changes wherever a bin does not follow on from the one before
+    valid: NDArray[np.bool_]  # False where the neural input was missing
+    signals: dict[str, Floats] = field(default_factory=dict)  # bins × dims, NaN where unknown
+
+    @staticmethod
+    def of(counts: NDArray[Any], bin_ns: int, **signals: Floats) -> "Binned":
+        """One unbroken stretch."""
+        bins = len(counts)
+        return Binned(counts, bin_ns, np.zeros(bins, np.int64), np.ones(bins, bool), signals)
+
+    @staticmethod
+    def join(parts: Sequence["Binned"]) -> "Binned":
+        """End to end, with a break between parts. Keeps the signals that all of them have."""
+        if len(parts) == 1:
+            return parts[0]
+        firsts = np.cumsum([0] + [part.segment.max(initial=0) + 1 for part in parts])
+        shared = set.intersection(*(set(part.signals) for part in parts))
+        return Binned(
+            np.concatenate([part.counts for part in parts]),
+            parts[0].bin_ns,
+            np.concatenate([part.segment + firsts[i] for i, part in enumerate(parts)]),
+            np.concatenate([part.valid for part in parts]),
+            {name: np.concatenate([part.signals[name] for part in parts]) for name in shared},
+        )
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def channels(self) -> int:
+        return int(self.counts.shape[1])
+
+    @property
+    def bin_s(self) -> float:
+        return self.bin_ns / SECOND
+
+    @property
+    def noise_floor(self) -> float:
+        """The least count variance that a fit may assume for a channel."""
+        return _QUIETEST_HZ * self.bin_s
+
+    def take(self, rows: Any) -> "Binned":
+        signals = {name: values[rows] for name, values in self.signals.items()}
+        return Binned(self.counts[rows], self.bin_ns, self.segment[rows], self.valid[rows], signals)
+
+    def valid_only(self) -> "Binned":
+        if self.valid.all():
+            return self
+        return replace(self, segment=self.segment + np.cumsum(~self.valid)).take(self.valid)
+
+    def segment_starts(self) -> Ints:
+        return np.flatnonzero(np.diff(self.segment, prepend=-1))
+
+    def bins_since_break(self) -> Ints:
+        starts = self.segment_starts()
+        return np.arange(len(self)) - np.repeat(starts, np.diff(starts, append=len(self)))
+
+    def velocity(self) -> Floats:
+        """As recorded, or else central differences of position that never span a break."""
+        if "velocity" in self.signals:
+            return self.signals["velocity"]
+        if "position" not in self.signals:
+            raise InputError(
+                "the recording has no position or velocity; import it with --position or "
+                "--velocity, or record while the task sends behaviour"
+            )
+        position = self.signals["position"]
+        velocity = np.full_like(position, np.nan)
+        velocity[1:-1] = (position[2:] - position[:-2]) / (2 * self.bin_s)
+        velocity[1:-1][self.segment[2:] != self.segment[:-2]] = np.nan
+        return velocity
+
+    def kinematics(self) -> Floats:
+        """Position then velocity, bins × 2·dims. Position is zero if none was recorded."""
+        velocity = self.velocity()
+        return np.hstack([self.signals.get("position", np.zeros_like(velocity)), velocity])
+
+    def informative_channels(self) -> Ints:
+        """Channels that vary, each duplicate only once."""
+        varying = np.flatnonzero(self.counts.max(axis=0) > self.counts.min(axis=0))
+        probe = np.random.default_rng(0).integers(1 << 20, size=len(self)).astype(np.float64)
+        # Whole numbers below 2**53 sum exactly, so equal channels get equal fingerprints.
+        fingerprints = sum(probe[rows] @ chunk for rows, chunk in float_chunks(self.counts))
+        _, first = np.unique(np.asarray(fingerprints)[varying], return_index=True)
+        if not len(first):
+            raise InputError("no channel's counts ever change; check the thresholds and the source")
+        return varying[np.sort(first)]
+
+
+def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
+    """Rows as float64, a cache's worth at a time: a whole copy would be eight times the counts."""
+    for start in range(0, len(array), _CHUNK_ROWS):
+        rows = slice(start, start + _CHUNK_ROWS)
+        yield rows, array[rows].astype(np.float64)
+
+
+def known_rows(values: Floats) -> NDArray[np.bool_]:
+    return np.asarray(np.isfinite(values).all(axis=1))
+
+
+def varies(values: Floats) -> NDArray[np.bool_]:
+    """Per column, whether it moves by more than rounding error."""
+    return np.asarray(np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0))

@@ -1,0 +1,115 @@
+"""The neural dynamical filter of Kao et al. (2015).
+
+EM learns a latent linear system from the counts alone. Its steady-state Kalman filter then
+estimates the latent state, and a linear readout gives position and velocity.
+"""
+
+from pathlib import Path
+
+import numpy as np
+from pydantic import Field
+
+from ...protocol.compiled import offline_kernel
+from ...protocol.errors import InputError
+from ...protocol.limits import MS
+from ...protocol.native import Floats, Ints
+from ..base import Arrays, Decoder, Options, Progress, expect_shapes
+from ..data import Binned
+from ..linear import affine, state_space_program
+from ..model import load_model
+from ..program import Program
+from ..readout import fit_readout
+from ..steady_state import filter_arrays, spread
+from .em import run_em
+from .factor_analysis import initial_system
+from .system import Observations, System
+
+
+class NdfOptions(Options):
+    states: int = Field(default=20, ge=1, le=100, description="Size of the latent state.")
+    iterations: int = Field(default=200, ge=0, le=10_000, description="Most EM iterations.")
+    tolerance: float = Field(
+        default=2e-5,
+        ge=0,
+        description="Stop once an iteration adds less than this share of all the gain so far.",
+    )
+    history_ms: float = Field(
+        default=0, ge=0, le=2000, description="Read out from this much latent history."
+    )
+    init: Path | None = Field(
+        default=None, description="Start EM from this ndf model instead of factor analysis."
+    )
+
+
+def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
+    used, channels = data.informative_channels(), data.channels
+    observations = Observations.of(data.counts[:, used], data.segment_starts(), data.noise_floor)
+    if options.init:
+        system = _system_from(options.init, data, used, observations)
+    else:
+        system = initial_system(observations, min(options.states, len(used)), data.bin_ns)
+    system, history = run_em(system, observations, options.iterations, options.tolerance, progress)
+
+    weighted = system.loadings.T / system.noise
+    steady = filter_arrays(
+        system.dynamics, np.diag(system.state_noise), system.loadings, weighted, observations.mean
+    )
+    latents = observations.project(steady["gain"])
+    _filter_in_place(np.ascontiguousarray(steady["transition"]), latents, observations.starts)
+    scale = np.maximum(latents.std(axis=0), 1e-12)  # the ridge should not favour large states
+    readout = fit_readout(latents / scale, data, options.history_ms, None, progress)
+    return {
+        **steady,
+        **readout,
+        "weights": readout["weights"] / scale,
+        "gain": spread(steady["gain"].T, used, channels).T,
+        "dynamics": system.dynamics,
+        "state_noise": system.state_noise,
+        "loadings": spread(system.loadings, used, channels),
+        "noise": spread(system.noise, used, channels),
+        "log_likelihood": np.array(history),
+    }
+
+
+def _system_from(path: Path, data: Binned, used: Ints, observations: Observations) -> System:
+    model = load_model(path)
+    model.check_channels(data.channels, "the recording")
+    if model.meta.decoder != "ndf" or model.meta.bin_ns != data.bin_ns:
+        raise InputError(
+            f"{path} is a {model.meta.decoder} model at {model.meta.bin_ns / MS:g} ms; "
+            f"--init needs an ndf model at {data.bin_ns / MS:g} ms"
+        )
+    arrays, states = model.arrays, len(model.arrays["dynamics"])
+    noise = arrays["noise"][used]
+    noise = np.where(noise > 0, noise, observations.variance)  # silent then, firing now
+    return System(
+        np.array(arrays["dynamics"]),
+        np.maximum(arrays["state_noise"], 1e-12),
+        arrays["loadings"][used],
+        np.maximum(noise, observations.least_noise),
+        np.zeros(states),
+        np.eye(states),
+    )
+
+
+@offline_kernel
+def _filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
+    for segment in range(len(starts) - 1):
+        for t in range(starts[segment] + 1, starts[segment + 1]):
+            affine(transition, driven[t - 1], driven[t], driven[t])
+
+
+def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    n = arrays["drive"].size
+    expect_shapes(arrays, dynamics=(n, n), state_noise=(n,), loadings=(channels, n))
+    expect_shapes(arrays, noise=(channels,))
+    return state_space_program(arrays, channels, dims)
+
+
+DECODER = Decoder(
+    summary="Neural dynamical filter: latent dynamics learned by EM, then a linear readout.",
+    paper_bin_ms=15,
+    options=NdfOptions,
+    fit=fit,
+    build=build,
+)

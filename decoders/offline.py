@@ -1,0 +1,55 @@
+"""Decoding an array of bins with the very step and output stage that the daemon runs."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.compiled import offline_kernel
+from ..protocol.limits import MAX_DIMS
+from ..protocol.native import Floats, Record
+from .data import Binned, float_chunks
+from .model import Model
+from .output import OutputSettings, is_sound, make_stage, move_cursor
+from .program import OUT_SIZE, run_step
+
+
+class Decoded(NamedTuple):
+    position: Floats
+    velocity: Floats
+
+
+def decode(model: Model, data: Binned, settings: OutputSettings | None = None) -> Decoded:
+    model.check_channels(data.channels, "the recording")
+    program, dims = model.program(), model.meta.dims
+    stage = make_stage(model, settings or OutputSettings())
+    cursor = np.zeros((2, MAX_DIMS))
+    cursor[0, :dims] = model.meta.center
+    track = np.zeros((len(data), 2, MAX_DIMS))
+    decoded = np.zeros(OUT_SIZE)
+    for rows, counts in float_chunks(data.counts):
+        counts, valid = np.ascontiguousarray(counts), data.valid[rows].copy()
+        _decode_rows(program.addresses, stage, counts, valid, decoded, cursor, track[rows])
+    return Decoded(track[:, 0, :dims], track[:, 1, :dims])
+
+
+@offline_kernel
+def _decode_rows(
+    addresses: Any,
+    stage: Record,
+    counts: Floats,
+    valid: NDArray[np.bool_],
+    decoded: Floats,
+    cursor: Floats,
+    track: Floats,
+) -> None:
+    pos, vel = cursor[0], cursor[1]
+    for row in range(len(counts)):
+        if valid[row] and is_sound(decoded):  # as in the daemon, a fault stops the decoder
+            run_step(addresses, counts[row], pos, decoded)
+        if valid[row] and is_sound(decoded):
+            move_cursor(stage, decoded, pos, vel)
+        else:
+            vel[:] = 0.0
+        for d in range(MAX_DIMS):
+            track[row, 0, d], track[row, 1, d] = pos[d], vel[d]

@@ -1,0 +1,49 @@
+"""A decoder ready to run: one compiled step behind a C signature, with its arrays.
+
+    def step(params, memory, counts, cursor, out): ...
+
+`params` and `memory` are handles to packed float64 arrays, which `native.vector` and
+`native.matrix` open by number. `counts` points to the bin's counts and `cursor` to the position
+last sent. The step writes `out[POSITION + d]`, `out[VELOCITY + d]` and optionally `out[STATE]`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from numba import types
+from numpy.typing import ArrayLike
+
+from ..protocol.compiled import c_function, kernel
+from ..protocol.limits import MAX_DIMS
+from ..protocol.native import Floats, address_of, call_address, pack
+
+POSITION, VELOCITY, STATE = 0, MAX_DIMS, 2 * MAX_DIMS
+OUT_SIZE = 8
+
+_FLOATS = types.CPointer(types.float64)
+_STEP_SIGNATURE = types.void(types.int64, types.int64, _FLOATS, _FLOATS, _FLOATS)
+
+
+class Program:
+    """Holds the state of one run of a decoder, so each run needs its own."""
+
+    def __init__(
+        self, step: Callable[..., None], params: Sequence[ArrayLike], memory: Sequence[ArrayLike]
+    ) -> None:
+        self._params = pack(params)
+        self._memory = pack(memory)
+        self._first_memory = self._memory.copy()
+        self.addresses: tuple[int, int, int] = (
+            c_function(step, _STEP_SIGNATURE).address,
+            self._params.ctypes.data,
+            self._memory.ctypes.data,
+        )
+
+    def reset(self) -> None:
+        self._memory[:] = self._first_memory
+
+
+@kernel
+def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> None:
+    pointers = (address_of(counts), address_of(cursor), address_of(out))
+    call_address(addresses[0], (addresses[1], addresses[2]) + pointers)  # noqa: RUF005

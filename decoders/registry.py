@@ -1,0 +1,22 @@
+"""The decoders by name. Each module has a `DECODER`, and is imported only when asked for."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from ..protocol.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from .base import Decoder
+
+DECODERS = {
+    "kalman": ".kalman",
+    "ndf": ".ndf",
+    "wiener": ".wiener",
+}
+
+
+def find_decoder(name: str) -> "Decoder":
+    if name not in DECODERS:
+        raise InputError(f"there is no decoder {name!r}; {suggest(name, DECODERS)}")
+    decoder: Decoder = importlib.import_module(DECODERS[name], __package__).DECODER
+    return decoder

@@ -1,0 +1,1 @@
+"""Sources of threshold crossings, and the ring they fill."""

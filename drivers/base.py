@@ -1,0 +1,73 @@
+"""What a driver provides, and what the daemon gives it."""
+
+import threading
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, TypeAlias
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+
+from ..protocol.recording import Recording, Samples
+from .ring import Ring
+
+OpenRecording: TypeAlias = Callable[[Path], Recording]
+
+
+def _beside_config(path: Path, validation: ValidationInfo) -> Path:
+    return Path((validation.context or {}).get("directory", "."), path.expanduser())
+
+
+ConfigPath = Annotated[Path, Field(strict=False), AfterValidator(_beside_config)]
+
+
+class Table(BaseModel):
+    """A table of the config file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class SourceSettings(Table):
+    driver: str
+    # How far past a bin's end the source's clock must be before the bin counts as complete.
+    grace_ms: float = Field(default=0, ge=0, le=50)
+    # How much longer than its quickest delivery the source may take before the bin closes anyway.
+    wait_ms: float = Field(default=3, ge=0, le=500)
+
+
+@dataclass
+class Feed:
+    """A driver's way into the daemon."""
+
+    ring: Ring
+    stopping: threading.Event = field(default_factory=threading.Event)
+    behavior: deque[Samples] = field(default_factory=deque)  # in device time
+    writes_ahead: bool = False  # whether `behavior` may hold samples whose time has not come
+    # Gives a thread (by native id, 0 for the caller) the scheduling of the real-time path.
+    promote: Callable[[int], None] = lambda thread_id: None
+
+
+class Driver(ABC):
+    """The constructor checks the settings and raises InputError; `run` then gets a thread."""
+
+    Settings: ClassVar[type[SourceSettings]]
+    channels: int
+    resolution_ns = 0  # if the source is already binned
+    simulated = False
+    units = ""
+
+    @abstractmethod
+    def __init__(self, settings: Any, open_recording: OpenRecording) -> None: ...
+
+    @abstractmethod
+    def run(self, feed: Feed) -> None:
+        """Fill `feed.ring` until `feed.stopping` is set."""
+
+    def counters(self) -> dict[str, int]:
+        """Whatever the driver discarded or noticed, by reason."""
+        return {}
+
+    def close(self) -> None:  # noqa: B027
+        """Release what the constructor opened."""

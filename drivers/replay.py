@@ -1,0 +1,60 @@
+"""A recording played in real time, as if it were a device."""
+
+import time
+
+import numpy as np
+import structlog
+
+from ..protocol.limits import MS, SECOND
+from ..protocol.recording import Recording
+from ..protocol.spans import spans
+from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
+from .ring import MARK, make_headers, write_batches
+
+log = structlog.get_logger()
+
+_TICK_NS = MS
+# Batches wait in the ring for their arrival times, so a busy interpreter does not delay them.
+_WRITE_AHEAD_NS = 2 * SECOND
+_REFILL_S = 0.05
+
+
+def play(recording: Recording, feed: Feed) -> None:
+    """Deliver the crossings of each millisecond at the end of that millisecond."""
+    feed.writes_ahead, started_ns = True, None
+    for span in spans(recording, _TICK_NS):
+        feed.behavior.extend(span.behavior)
+        started_ns = started_ns or time.monotonic_ns() + 10 * MS
+        end_ns, stops = span.end_ns[span.valid], span.stops[span.valid]
+        headers, written = make_headers(MARK, end_ns, started_ns + end_ns), 0
+        while True:
+            horizon_ns = time.monotonic_ns() - started_ns + _WRITE_AHEAD_NS
+            due = headers[: np.searchsorted(end_ns, horizon_ns)]
+            written = write_batches(feed.ring, due, stops, span.crossings, written)
+            if feed.stopping.is_set():
+                return
+            if written == len(headers):
+                break
+            feed.stopping.wait(_REFILL_S)
+    if not feed.stopping.wait(_WRITE_AHEAD_NS / SECOND):
+        log.info("the recording has ended; its input is stale from here", recording=recording.name)
+
+
+class ReplaySettings(SourceSettings):
+    path: ConfigPath
+
+
+class Replay(Driver):
+    Settings = ReplaySettings
+
+    def __init__(self, settings: ReplaySettings, open_recording: OpenRecording) -> None:
+        self._recording = open_recording(settings.path)
+        info = self._recording.info
+        self.channels, self.resolution_ns = info.channels, info.resolution_ns
+        self.simulated, self.units = info.simulated, info.units
+
+    def run(self, feed: Feed) -> None:
+        play(self._recording, feed)
+
+
+DRIVER = Replay

@@ -1,0 +1,116 @@
+"""The single-producer, single-consumer ring between a driver and the loop.
+
+A driver publishes batches: a header row, then any number of events. The header is a watermark,
+"my clock has reached this time", with the host time at which that news arrived. The loop leaves
+a batch alone until its arrival time, so a driver that knows the future may write ahead.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.compiled import kernel
+from ..protocol.native import Ints, Records, load_acquire, ring_doorbell, store_release
+from ..protocol.recording import Crossings
+
+RING_ROWS = 1 << 18
+
+# Words of `Ring.cursor`. The producer's and the consumer's sit on different cache lines.
+HEAD, UNPUBLISHED, OVERFLOW, DOORBELL, TAIL = 0, 1, 2, 3, 8
+CURSOR_WORDS = 16
+
+# kind   t_ns          value         channel
+# EVENT  device time   count         channel, from 0
+# MARK   watermark     arrival time
+# CUE    bin's end     device time   flags        (replay: exactly one bin, whatever the clock)
+EVENT, MARK, CUE = 0, 1, 2
+ROW = np.dtype([("t_ns", "i8"), ("value", "i8"), ("channel", "i4"), ("kind", "i4")])
+
+
+class Ring(NamedTuple):
+    cursor: Ints
+    rows: Records  # a power of two of them
+
+
+def new_ring(dtype: np.dtype[np.void], rows: int) -> Ring:
+    ring = Ring(np.zeros(CURSOR_WORDS, np.int64), np.zeros(rows, dtype))
+    ring.rows.view(np.uint8).fill(0)  # map the pages now, not on the real-time path
+    return ring
+
+
+@kernel
+def room(ring: Ring) -> int:
+    """Rows that the producer may still write."""
+    used = ring.cursor[HEAD] + ring.cursor[UNPUBLISHED] - load_acquire(ring.cursor, TAIL)
+    return int(len(ring.rows) - used)
+
+
+@kernel
+def put(ring: Ring, t_ns: int, channel: int, count: int) -> None:
+    """Add an event to the open batch. If the ring is full it is counted as overflow."""
+    if room(ring) < 2:
+        ring.cursor[OVERFLOW] += max(count, 1)
+        return
+    ring.cursor[UNPUBLISHED] += 1  # row 0 of the batch is kept for its header
+    row = ring.rows[(ring.cursor[HEAD] + ring.cursor[UNPUBLISHED]) & (len(ring.rows) - 1)]
+    row.t_ns, row.value, row.channel, row.kind = t_ns, count, channel, EVENT
+
+
+@kernel
+def commit(ring: Ring, watermark_ns: int, arrived_ns: int) -> None:
+    """Publish the open batch, which may be empty, and wake the loop."""
+    _publish(ring, MARK, watermark_ns, arrived_ns, 0)
+    ring_doorbell(ring.cursor[DOORBELL])
+
+
+@kernel
+def _publish(ring: Ring, kind: int, t_ns: int, value: int, channel: int) -> None:
+    if room(ring) < 1:
+        return  # then the batch is empty, and a later watermark says all that this one would
+    head = ring.cursor[HEAD]
+    row = ring.rows[head & (len(ring.rows) - 1)]
+    row.t_ns, row.value, row.channel, row.kind = t_ns, value, channel, kind
+    rows, ring.cursor[UNPUBLISHED] = 1 + ring.cursor[UNPUBLISHED], 0
+    store_release(ring.cursor, HEAD, head + rows)
+
+
+def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | int = 0) -> Records:
+    headers = np.empty(len(t_ns), ROW)
+    headers["kind"], headers["t_ns"], headers["value"] = kind, t_ns, value
+    headers["channel"] = flags
+    return headers
+
+
+@kernel
+def write_batches(ring: Ring, headers: Records, stops: Ints, events: Crossings, first: int) -> int:
+    """Write whole batches from `first` on while they fit, and return the next one's number.
+
+    Batch i is `headers[i]` and the event rows up to `stops[i]`.
+    """
+    batch = first
+    while batch < len(headers):
+        start = stops[batch - 1] if batch else 0
+        if room(ring) < min(stops[batch] - start + 1, len(ring.rows)):
+            break
+        for row in range(start, stops[batch]):
+            put(ring, events.t_ns[row], events.channel[row], events.counts[row])
+        header = headers[batch]
+        _publish(ring, header.kind, header.t_ns, header.value, header.channel)
+        batch += 1
+    ring_doorbell(ring.cursor[DOORBELL])
+    return batch
+
+
+def peek(ring: Ring) -> Records:
+    """For a consumer in Python: a copy of the published rows that it has not released."""
+    first, rows = int(ring.cursor[TAIL]), len(ring.rows)
+    waiting = load_acquire(ring.cursor, HEAD) - first
+    before_wrap = ring.rows[first % rows :][:waiting]
+    return np.concatenate(
+        [before_wrap, ring.rows[: waiting - len(before_wrap)]], dtype=ring.rows.dtype
+    )
+
+
+def release(ring: Ring, rows: int) -> None:
+    store_release(ring.cursor, TAIL, int(ring.cursor[TAIL]) + rows)

@@ -1,0 +1,1 @@
+"""Around the service: file import and export, fitting, scoring and the demo."""

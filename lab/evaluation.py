@@ -1,0 +1,66 @@
+"""Scoring a model offline."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..decoders.data import known_rows, varies
+from ..decoders.model import Model
+from ..decoders.offline import decode
+from ..protocol.errors import InputError
+from ..protocol.native import Floats
+from ..protocol.recording import Recording
+from .binning import bin_recording
+from .fitting import split_at
+
+
+def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
+    """1 - residual / total for each dimension, over the known bins. None if it never moves."""
+    known = known_rows(true)
+    if known.sum() < 2:
+        return [None] * true.shape[1]
+    true, decoded = true[known], decoded[known]
+    errors, variances = ((true - decoded) ** 2).mean(axis=0), true.var(axis=0)
+    return [
+        float(1 - error / variance) if moving else None
+        for error, variance, moving in zip(errors, variances, varies(true), strict=True)
+    ]
+
+
+def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) -> dict[str, Any]:
+    """Decode each recording from its start, as the daemon would, and score what follows `split`."""
+    true, decoded = [], []
+    for recording in recordings:
+        model.check_channels(recording.info.channels, recording.name)
+        data = bin_recording(recording, model.meta.bin_ns)
+        kinematics = data.kinematics()
+        if kinematics.shape[1] != 2 * model.meta.dims:
+            raise InputError(
+                f"the model has {model.meta.dims} dimensions but {recording.name} has "
+                f"{kinematics.shape[1] // 2}; score it on a recording of the same task"
+            )
+        scored = data.valid & (np.arange(len(data)) >= split_at(data, split))
+        true.append(kinematics[scored])
+        decoded.append(np.hstack(decode(model, data))[scored])
+    position, velocity = (
+        r_squared(*pair)
+        for pair in zip(
+            np.hsplit(np.vstack(true), 2), np.hsplit(np.vstack(decoded), 2), strict=True
+        )
+    )
+    if _mean(velocity) is None:
+        raise InputError("the part to be scored has no movement; lower --split or give more data")
+    return {
+        "decoder": model.meta.decoder,
+        "bins": sum(map(len, true)),
+        "velocity_r2": _mean(velocity),
+        "velocity_r2_by_dim": velocity,
+        "position_r2": _mean(position),
+        "simulated": any(recording.info.simulated for recording in recordings),
+    }
+
+
+def _mean(scores: list[float | None]) -> float | None:
+    known = [score for score in scores if score is not None]
+    return sum(known) / len(known) if known else None

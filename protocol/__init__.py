@@ -1,0 +1,1 @@
+"""What crosses a wire, lands on disk or passes to C. Import the modules directly."""

@@ -1,0 +1,104 @@
+"""Decorators that compile a function with numba and cache the result safely.
+
+numba's own cache watches only the file that defines a function, so it serves stale code after
+a callee or constant in another file changes. Here each module's cache directory is named after
+the source of everything it imports from this package.
+"""
+
+import ast
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without numba's runtime, code that would allocate or count references does not compile.
+_REAL_TIME = {"_nrt": False, "error_model": "numpy"}
+# Sums may be reordered for SIMD, but NaN and infinity keep their meaning for the output guard.
+_SIMD = {"reassoc", "contract"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile for the real-time path: no GIL, no allocation."""
+    return cast(Function, _compile(function, numba.njit, nogil=True, **_REAL_TIME))
+
+
+def simd_kernel(function: Function) -> Function:
+    """A `kernel` whose floating-point sums are vectorised, inlined into its callers."""
+    options = {"nogil": True, "fastmath": _SIMD, "forceinline": True, **_REAL_TIME}
+    return cast(Function, _compile(function, numba.njit, **options))
+
+
+def offline_kernel(function: Function) -> Function:
+    """Compile code that runs off the real-time path and may allocate."""
+    return cast(Function, _compile(function, numba.njit, nogil=True, fastmath=_SIMD))
+
+
+@functools.cache
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a real-time function with a C entry point, whose `.address` lasts for good."""
+    compile_with = functools.partial(numba.cfunc, signature)
+    return _compile(function, compile_with, fastmath=_SIMD, **_REAL_TIME)
+
+
+def _compile(function: Callable[..., Any], decorator: Any, **options: Any) -> Any:
+    directory = _cache_directory(Path(function.__code__.co_filename))
+    if directory is None:
+        return decorator(**options)(function)
+    users_choice = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(directory)  # read once, when the function is decorated
+    try:
+        return decorator(cache=True, **options)(function)
+    finally:
+        numba.config.CACHE_DIR = users_choice
+
+
+@functools.cache
+def _cache_directory(source: Path) -> Path | None:
+    """None where nothing is writable: compiling at each start is slow but works."""
+    try:
+        digest = hashlib.sha256()
+        for path in sorted(_with_imports(source.resolve()) | _with_imports(Path(__file__))):
+            digest.update(path.read_bytes())
+        directory = _cache_root() / "spikeloop" / f"{source.stem}-{digest.hexdigest()[:16]}"
+        directory.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return directory if os.access(directory, os.W_OK) else None
+
+
+def _cache_root() -> Path:
+    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(chosen) if chosen else Path.home() / ".cache"
+
+
+def _with_imports(source: Path) -> set[Path]:
+    found, queue = set(), [source]
+    while queue:
+        path = queue.pop()
+        if path not in found:
+            found.add(path)
+            queue += _package_imports(path)
+    return found
+
+
+@functools.cache
+def _package_imports(source: Path) -> list[Path]:
+    modules = []
+    for node in ast.parse(source.read_bytes()).body:
+        if not isinstance(node, ast.ImportFrom):
+            continue
+        parts = node.module.split(".") if node.module else []
+        if node.level:
+            base = source.parents[node.level - 1].joinpath(*parts)
+        elif parts[0] == "spikeloop":
+            base = Path(__file__).parents[1].joinpath(*parts[1:])
+        else:
+            continue
+        modules += [base, *(base / alias.name for alias in node.names)]
+    return [path for module in modules if (path := module.with_suffix(".py")).is_file()]

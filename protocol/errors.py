@@ -1,0 +1,25 @@
+"""The one error that means the user's input was wrong."""
+
+import difflib
+from collections.abc import Iterable
+
+from pydantic import ValidationError
+
+
+class InputError(Exception):
+    """Bad input. The message is one line that names the cause and the remedy."""
+
+
+def suggest(wrong: str, known: Iterable[str]) -> str:
+    """The remedy for a name that is not among the known ones."""
+    names = list(known)
+    nearest = difflib.get_close_matches(wrong.lower(), names, n=1)
+    return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names)}"
+
+
+def first_problem(error: ValidationError) -> str:
+    """The first complaint of a failed validation, as `where: what`."""
+    problem = error.errors()[0]
+    where = ".".join(str(part) for part in problem["loc"])
+    what = problem["msg"].removeprefix("Value error, ")
+    return f"{where}: {what}" if where else what

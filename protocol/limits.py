@@ -1,0 +1,22 @@
+"""Stated limits, shared by everything that checks input."""
+
+from .errors import InputError
+
+MS = 1_000_000
+SECOND = 1_000_000_000
+
+MAX_CHANNELS = 4096
+MAX_COUNT = 65_535
+MAX_DIMS = 3
+MIN_BIN_MS = 1
+MAX_BIN_MS = 100
+
+
+def bin_ns_from_ms(bin_ms: float) -> int:
+    """A checked bin width, rounded to the microsecond to shed float32 noise."""
+    if not MIN_BIN_MS <= round(bin_ms, 3) <= MAX_BIN_MS:
+        raise InputError(
+            f"a bin width of {bin_ms:g} ms is not supported; "
+            f"use {MIN_BIN_MS} to {MAX_BIN_MS} ms (1 to 20 on a rig)"
+        )
+    return round(bin_ms * 1000) * 1000

@@ -1,0 +1,109 @@
+"""A recording in memory, whatever file it came from: a stream of blocks on one timeline.
+
+Times are integer nanoseconds from the recording's start.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field
+
+from .errors import InputError
+from .limits import MAX_CHANNELS, MS
+from .messages import COMMAND, STALE
+
+
+class RecordingInfo(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    channels: int = Field(ge=1, le=MAX_CHANNELS)
+    resolution_ns: int = Field(default=0, ge=0)  # the bin width if already binned, else 0
+    units: str = ""  # of position; velocity is in these per second
+    simulated: bool = False
+    origin: dict[str, Any] = {}  # the daemon's config, or how a file was read
+
+
+class Crossings(NamedTuple):
+    """Rows of `count` threshold crossings. Counts that came binned sit at their bin's start."""
+
+    t_ns: NDArray[np.int64]
+    channel: NDArray[np.uint16]
+    counts: NDArray[np.uint16]
+
+    @staticmethod
+    def of(t_ns: Any = (), channel: Any = (), counts: Any = None) -> "Crossings":
+        counts = np.ones(len(t_ns), np.uint16) if counts is None else counts
+        return Crossings(
+            np.ascontiguousarray(t_ns, np.int64),
+            np.ascontiguousarray(channel, np.uint16),
+            np.ascontiguousarray(counts, np.uint16),
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Crossings"]) -> "Crossings":
+        return Crossings.of(*(np.concatenate(column) for column in zip(*parts, strict=True)))
+
+    def take(self, rows: Any) -> "Crossings":
+        return Crossings(self.t_ns[rows], self.channel[rows], self.counts[rows])
+
+
+class Samples(NamedTuple):
+    """Part of one behaviour signal, such as `position`, `velocity`, `target` or `trial`.
+
+    The times of the signal `break` are the moments where separate stretches were joined.
+    """
+
+    name: str
+    t_ns: NDArray[np.int64]
+    values: NDArray[np.floating[Any]]  # samples × dimensions
+
+    def take(self, rows: Any) -> "Samples":
+        return Samples(self.name, self.t_ns[rows], self.values[rows])
+
+
+@dataclass(frozen=True)
+class Block:
+    """What happened in `[start_ns, end_ns)`. Late crossings carry earlier times."""
+
+    start_ns: int
+    end_ns: int
+    crossings: Crossings
+    behavior: Sequence[Samples] = ()
+    # The rest comes from a daemon: what it sent, the crossing rows that were too old to
+    # decode, and the settings that took effect.
+    commands: NDArray[Any] = field(default_factory=lambda: np.zeros(0, COMMAND))
+    expired_rows: Sequence[int] = ()
+    changes: Sequence[dict[str, Any]] = ()
+
+    def blind_spells(self) -> list[tuple[int, int]]:
+        """Intervals within the block during which the daemon had no usable input."""
+        if not len(self.commands):
+            return []
+        seen = self.commands[self.commands["flags"] & STALE == 0]
+        starts = np.append(self.start_ns, seen["end_ns"])
+        ends = np.append(seen["end_ns"] - seen["bin_ns"], self.end_ns)
+        blind = starts < ends
+        return list(zip(starts[blind].tolist(), ends[blind].tolist(), strict=True))
+
+
+class Recording(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def info(self) -> RecordingInfo: ...
+
+    def blocks(self) -> Iterator[Block]: ...
+
+
+def check_bin_width(recording: Recording, bin_ns: int) -> None:
+    resolution_ns = recording.info.resolution_ns
+    if resolution_ns and bin_ns % resolution_ns:
+        raise InputError(
+            f"{recording.name} is already binned at {resolution_ns / MS:g} ms and cannot be cut "
+            f"into {bin_ns / MS:g} ms bins; use a bin width, and a model, of "
+            f"{resolution_ns / MS:g} ms or a multiple"
+        )
