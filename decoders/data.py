@@ -110,10 +110,16 @@ class Binned:
 
 
 def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
-    """Rows as float64, a cache's worth at a time: a whole copy would be eight times the counts."""
+    """Rows as float64, a cache's worth at a time: a whole copy would be eight times the counts.
+
+    Each chunk overwrites the one before.
+    """
+    buffer = np.empty((min(_CHUNK_ROWS, len(array)), array.shape[1]))
     for start in range(0, len(array), _CHUNK_ROWS):
         rows = slice(start, start + _CHUNK_ROWS)
-        yield rows, array[rows].astype(np.float64)
+        chunk = buffer[: len(array) - start]
+        chunk[:] = array[rows]
+        yield rows, chunk
 
 
 def known_rows(values: Floats) -> NDArray[np.bool_]:

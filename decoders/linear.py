@@ -50,7 +50,7 @@ def _readout_arrays(arrays: Arrays, inputs: int, dims: int) -> tuple[list[Floats
     if not np.isin(arrays["lag_tap"], np.arange(taps)).all():
         raise ValueError("lag_tap names a tap that does not exist")
     params = [arrays["weights"].reshape(-1, inputs), arrays["bias"].ravel(), arrays["offset"]]
-    memory = [np.zeros(taps * outputs), np.zeros((lags, outputs)), np.zeros(1)]
+    memory: list[Floats] = [np.zeros(taps * outputs), np.zeros((lags, outputs)), np.zeros(1)]
     return [*params, arrays["lag_tap"], arrays["lag_weight"]], memory
 
 

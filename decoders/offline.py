@@ -28,7 +28,7 @@ def decode(model: Model, data: Binned, settings: OutputSettings | None = None) -
     track = np.zeros((len(data), 2, MAX_DIMS))
     decoded = np.zeros(OUT_SIZE)
     for rows, counts in float_chunks(data.counts):
-        counts, valid = np.ascontiguousarray(counts), data.valid[rows].copy()
+        valid = data.valid[rows].copy()
         _decode_rows(program.addresses, stage, counts, valid, decoded, cursor, track[rows])
     return Decoded(track[:, 0, :dims], track[:, 1, :dims])
 

@@ -15,15 +15,10 @@ def filter_arrays(
     """
     information = weighted @ loadings
     predicted = _solve_riccati(dynamics, state_noise, information)
-    gain = corrected_covariance(predicted, information) @ weighted
+    corrected = np.linalg.solve(np.eye(len(predicted)) + predicted @ information, predicted)
+    gain = corrected @ weighted
     transition = dynamics - gain @ loadings @ dynamics
     return {"transition": transition, "gain": gain, "drive": -gain @ mean}
-
-
-def corrected_covariance(predicted: Floats, information: Floats) -> Floats:
-    """(P⁻¹ + G)⁻¹, also for a singular P."""
-    corrected = np.linalg.solve(np.eye(len(predicted)) + predicted @ information, predicted)
-    return np.asarray((corrected + corrected.T) / 2)
 
 
 def spread(rows: Floats, used: Ints, channels: int) -> Floats:

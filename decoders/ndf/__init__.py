@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from pydantic import Field
+from threadpoolctl import threadpool_limits
 
 from ...protocol.compiled import offline_kernel
 from ...protocol.errors import InputError
@@ -48,7 +49,10 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
         system = _system_from(options.init, data, used, observations)
     else:
         system = initial_system(observations, min(options.states, len(used)), data.bin_ns)
-    system, history = run_em(system, observations, options.iterations, options.tolerance, progress)
+    with threadpool_limits(1):  # these products are too small to gain from threads
+        system, history = run_em(
+            system, observations, options.iterations, options.tolerance, progress
+        )
 
     weighted = system.loadings.T / system.noise
     steady = filter_arrays(

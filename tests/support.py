@@ -1,0 +1,94 @@
+"""Running spikeloop as its users do."""
+
+import functools
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from spikeloop.drivers.simulator import SimulatedReaching
+from spikeloop.lab.fitting import fit_recordings
+
+SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
+FREE_PORTS = "\n[sockets]\n" + "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in ("commands",))
+
+
+def spikeloop(*arguments, **options):
+    command = [*SPIKELOOP, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def result_of(*arguments, **options):
+    """The JSON that a successful command prints."""
+    done = spikeloop(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr + done.stdout
+    return json.loads(done.stdout)
+
+
+def refusal_of(*arguments, **options):
+    """The one line with which a command turns down bad input."""
+    done = spikeloop(*arguments, **options)
+    assert (done.returncode, done.stdout) == (2, ""), done.stderr
+    (line,) = done.stderr.splitlines()
+    assert line.startswith("error: ")
+    return line
+
+
+def eventually(condition, timeout_s=30):
+    """The first true value of `condition()`. The timeout only stops a broken test from hanging."""
+    deadline = time.monotonic() + timeout_s
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.01)
+    return value
+
+
+@functools.cache
+def simulated_model(decoder="kalman", channels=96, bin_ms=15):
+    """A quick model of the simulator's default array."""
+    return fit_recordings(decoder, [SimulatedReaching(channels, 30)], bin_ms=bin_ms)
+
+
+class Daemon:
+    """`spikeloop run` as a process. A config without [sockets] gets free loopback ports."""
+
+    def __init__(self, directory, config, *arguments, prefix=(), **options):
+        home = Path(tempfile.mkdtemp(dir=directory))
+        self.config = directory / f"{home.name}.toml"
+        self.config.write_text(config if "[sockets]" in config else config + FREE_PORTS)
+        self._stdout, self._stderr = home / "stdout", home / "stderr"
+        command = [*prefix, *SPIKELOOP, "--log", "json", "run", self.config, "--json", *arguments]
+        with self._stdout.open("w") as stdout, self._stderr.open("w") as stderr:
+            self.process = subprocess.Popen(
+                list(map(str, command)), stdout=stdout, stderr=stderr, **options
+            )
+
+    def logs(self):
+        lines = self._stderr.read_text().split("\n")[:-1]
+        return [json.loads(line) if line.startswith("{") else {"event": line} for line in lines]
+
+    def wait_until_ready(self):
+        def ready():
+            ended = self.process.poll() is not None
+            entry = next((entry for entry in self.logs() if entry["event"] == "ready"), None)
+            assert entry or not ended, self._stderr.read_text()
+            return entry
+
+        self.ready = eventually(ready, timeout_s=200)  # it may have to compile
+        self.session = self.ready["session"] and Path(self.ready["session"])
+        return self
+
+    def wait(self):
+        """The final status, once it has ended by itself."""
+        assert self.process.wait(60) == 0, self._stderr.read_text()
+        return json.loads(self._stdout.read_text())
+
+    def stop(self):
+        self.process.terminate()
+        return self.wait()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
