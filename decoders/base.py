@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -12,6 +12,9 @@ from .program import Program
 
 Arrays: TypeAlias = Mapping[str, Floats]
 Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
+Relabel: TypeAlias = Literal["none", "hand", "cursor"]
+
+RELABEL_HELP = "Train on this movement turned toward the target: hand (FIT) or cursor (ReFIT)."
 
 
 def no_progress(stage: str, done: int, total: int) -> None:
@@ -28,6 +31,12 @@ class Options(BaseModel):
         ge=0,
         le=1,
         description="Weight of integrated velocity against decoded position, per paper-sized bin.",
+    )
+    relabel: Relabel = Field(default="none", description=RELABEL_HELP)
+    target_radius: float | None = Field(
+        default=None,
+        gt=0,
+        description="Half the target's width, for --relabel. Default: a sixth of the usual reach.",
     )
 
 

@@ -77,16 +77,20 @@ class Binned:
         starts = self.segment_starts()
         return np.arange(len(self)) - np.repeat(starts, np.diff(starts, append=len(self)))
 
+    def position(self) -> Floats | None:
+        """The hand's, or the cursor's if no hand was recorded."""
+        return self.signals.get("position", self.signals.get("cursor"))
+
     def velocity(self) -> Floats:
         """As recorded, or else central differences of position that never span a break."""
         if "velocity" in self.signals:
             return self.signals["velocity"]
-        if "position" not in self.signals:
+        position = self.position()
+        if position is None:
             raise InputError(
                 "the recording has no position or velocity; import it with --position or "
                 "--velocity, or record while the task sends behaviour"
             )
-        position = self.signals["position"]
         velocity = np.full_like(position, np.nan)
         velocity[1:-1] = (position[2:] - position[:-2]) / (2 * self.bin_s)
         velocity[1:-1][self.segment[2:] != self.segment[:-2]] = np.nan
@@ -94,8 +98,8 @@ class Binned:
 
     def kinematics(self) -> Floats:
         """Position then velocity, bins × 2·dims. Position is zero if none was recorded."""
-        velocity = self.velocity()
-        return np.hstack([self.signals.get("position", np.zeros_like(velocity)), velocity])
+        position, velocity = self.position(), self.velocity()
+        return np.hstack([np.zeros_like(velocity) if position is None else position, velocity])
 
     def informative_channels(self) -> Ints:
         """Channels that vary, each duplicate only once."""

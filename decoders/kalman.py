@@ -47,7 +47,7 @@ def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
 
     used = data.informative_channels()
     counts = data.counts[observed - lead][:, used]
-    loadings, mean, noise = _fit_observations(states[observed], counts, data.noise_floor)
+    loadings, mean, noise = fit_observations(states[observed], counts, data.noise_floor)
     weighted = spread(np.linalg.solve(noise, loadings), used, data.channels).T
     loadings, mean = spread(loadings, used, data.channels), spread(mean, used, data.channels)
     progress("regression", 2, 2)
@@ -61,7 +61,7 @@ def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
     }
 
 
-def _fit_observations(
+def fit_observations(
     states: Floats, counts: Floats, noise_floor: float
 ) -> tuple[Floats, Floats, Floats]:
     """C, the mean and cov(q), for centred states."""

@@ -9,8 +9,12 @@ if TYPE_CHECKING:
     from .base import Decoder
 
 DECODERS = {
+    "fit-kf": ".fit_kf",
     "kalman": ".kalman",
     "ndf": ".ndf",
+    "ole": ".ole",
+    "pc-smooth": ".pc_smooth",
+    "refit-kf": ".refit_kf",
     "wiener": ".wiener",
 }
 

@@ -9,6 +9,7 @@ from ..protocol.errors import InputError
 from ..protocol.limits import MS
 from .base import Options, Progress, no_progress
 from .data import Binned, known_rows, varies
+from .intention import relabel
 from .model import Model, ModelMeta
 from .registry import find_decoder
 
@@ -27,6 +28,8 @@ def fit_model(
     decoder = find_decoder(name)
     options = options or decoder.options()
     data = data.valid_only()
+    if options.relabel != "none":
+        data = relabel(data, options.relabel, options.target_radius)
     kinematics = data.kinematics()
     known = kinematics[known_rows(kinematics)]
     if len(known) < _FEWEST_BINS:

@@ -40,6 +40,11 @@ class NdfOptions(Options):
     init: Path | None = Field(
         default=None, description="Start EM from this ndf model instead of factor analysis."
     )
+    permute: int | None = Field(
+        default=None,
+        ge=0,
+        description="A control: shuffle the columns of the learned dynamics with this seed.",
+    )
 
 
 def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
@@ -53,13 +58,16 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
         system, history = run_em(
             system, observations, options.iterations, options.tolerance, progress
         )
+    if options.permute is not None:
+        order = np.random.default_rng(options.permute).permutation(len(system.dynamics))
+        system = system._replace(dynamics=system.dynamics[:, order])
 
     weighted = system.loadings.T / system.noise
     steady = filter_arrays(
         system.dynamics, np.diag(system.state_noise), system.loadings, weighted, observations.mean
     )
     latents = observations.project(steady["gain"])
-    _filter_in_place(np.ascontiguousarray(steady["transition"]), latents, observations.starts)
+    filter_in_place(np.ascontiguousarray(steady["transition"]), latents, observations.starts)
     scale = np.maximum(latents.std(axis=0), 1e-12)  # the ridge should not favour large states
     readout = fit_readout(latents / scale, data, options.history_ms, None, progress)
     return {
@@ -97,7 +105,7 @@ def _system_from(path: Path, data: Binned, used: Ints, observations: Observation
 
 
 @offline_kernel
-def _filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
+def filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
     for segment in range(len(starts) - 1):
         for t in range(starts[segment] + 1, starts[segment + 1]):
             affine(transition, driven[t - 1], driven[t], driven[t])

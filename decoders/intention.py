@@ -1,0 +1,91 @@
+"""Intention relabelling: the subject is taken to mean "straight at the target" throughout.
+
+Gilja et al. (2012) apply it to a closed-loop cursor (ReFIT), Fan et al. (2014) to the hand (FIT).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocol.errors import InputError
+from ..protocol.native import Floats, Ints
+from .data import Binned, known_rows
+
+_RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach
+_REACTION_S = 0.2
+_FASTEST_QUANTILE = 0.995  # above it are jumps, as when the cursor is recentred
+
+
+class Aim(NamedTuple):
+    """Where the target lay, as seen from the position."""
+
+    error: Floats  # bins × dims, NaN where either is unknown
+    inside: NDArray[np.bool_]  # within the acceptance window
+    starts: Ints  # the first bin of each showing of a target
+    stops: Ints  # and the bin after its last
+
+
+def find_aim(data: Binned, radius: float | None = None) -> Aim:
+    position, target = data.position(), data.signals.get("target")
+    if position is None or target is None or position.shape != target.shape:
+        raise InputError(
+            "the recording needs a position and a target with the same dimensions; import it "
+            "with --position and --target, or record while the task sends both"
+        )
+    error, shown = target - position, known_rows(target)
+    if not known_rows(error).any():
+        raise InputError(
+            "no bin has both a position and a target; for a closed-loop block use --relabel "
+            "cursor, and for reaches by hand --relabel hand"
+        )
+    same = (target[1:] == target[:-1]).all(axis=1) & (np.diff(data.segment) == 0)
+    starts = np.flatnonzero(shown & np.append(True, ~same))
+    stops = np.flatnonzero(shown & np.append(~same, True)) + 1
+    radius = radius or _usual_radius(target[starts])
+    error = error - _frame_offset(error[stops - 1], radius)
+    return Aim(error, np.abs(error).max(axis=1) <= radius, starts, stops)
+
+
+def _usual_radius(targets: Floats) -> float:
+    reaches = np.linalg.norm(np.diff(targets, axis=0), axis=1)
+    if not reaches.any():
+        raise InputError("the target never moves; record several targets or give --target-radius")
+    return _RADIUS_PER_REACH * float(np.median(reaches[reaches > 0]))
+
+
+def _frame_offset(final_errors: Floats, radius: float) -> Floats:
+    """Trials that all end at the same large distance from their targets reveal two origins."""
+    offset, known = np.zeros(final_errors.shape[1]), final_errors[known_rows(final_errors)]
+    if len(known) < 3:
+        return offset
+    usual = np.median(known, axis=0)
+    scatter = np.median(np.linalg.norm(known - usual, axis=1))
+    return np.asarray(usual) if np.linalg.norm(usual) > max(radius, 3 * scatter) else offset
+
+
+def relabel(data: Binned, source: str, radius: float | None = None) -> Binned:
+    """Velocity keeps its speed, points at the target, and is zero inside the target's window."""
+    if source == "cursor":
+        data = _cursor_only(data)
+    aim, recorded = find_aim(data, radius), data.velocity()
+    speed = np.linalg.norm(recorded, axis=1, keepdims=True)
+    if source == "cursor" and np.isfinite(speed).any():
+        speed = np.minimum(speed, np.nanquantile(speed, _FASTEST_QUANTILE))
+    distance = np.linalg.norm(aim.error, axis=1, keepdims=True)
+    velocity = speed * aim.error / np.where(aim.inside[:, None], np.inf, distance)
+    if source == "hand":  # with no target to go by, the hand itself is the best guess
+        velocity = np.where(np.isfinite(distance), velocity, recorded)
+    else:  # assist and decoder noise move the cursor before the subject has reacted
+        for start in aim.starts:
+            velocity[start : start + round(_REACTION_S / data.bin_s)] = np.nan
+    return replace(data, signals={**data.signals, "velocity": velocity})
+
+
+def _cursor_only(data: Binned) -> Binned:
+    """A recording with no `cursor` is taken to hold the cursor in `position`."""
+    if "cursor" not in data.signals:
+        return data
+    kept = {name: values for name, values in data.signals.items() if name != "velocity"}
+    return replace(data, signals={**kept, "position": kept["cursor"]})

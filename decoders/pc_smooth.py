@@ -1,0 +1,34 @@
+"""PC-smooth of Kao et al. (2015): kinematics regressed on smoothed principal components."""
+
+import numpy as np
+from pydantic import Field
+
+from .base import Arrays, Decoder, Progress
+from .data import Binned, float_chunks
+from .linear import history_program
+from .smoothing import SmoothingOptions, fit_smoothed
+from .steady_state import spread
+
+
+class PcSmoothOptions(SmoothingOptions):
+    components: int = Field(default=20, ge=1, le=4096, description="Principal components kept.")
+
+
+def fit(data: Binned, options: PcSmoothOptions, progress: Progress) -> Arrays:
+    used = data.informative_channels()
+    counts = data.counts[:, used]
+    mean, scatter = counts.mean(axis=0), np.zeros((len(used), len(used)))
+    for _, chunk in float_chunks(counts):
+        chunk -= mean
+        scatter += chunk.T @ chunk
+    axes = np.linalg.eigh(scatter)[1][:, -options.components :]
+    return fit_smoothed(data, spread(axes, used, data.channels), options, progress)
+
+
+DECODER = Decoder(
+    summary="Linear readout of the counts' principal components, causally smoothed.",
+    paper_bin_ms=15,
+    options=PcSmoothOptions,
+    fit=fit,
+    build=history_program,
+)
