@@ -16,10 +16,11 @@ from ..protocol.native import Floats, Ints
 from ..protocol.recording import Crossings
 
 STEP_NS = 5 * MS  # rates are constant over a step
+LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 TICKS_PER_S = 30_000
 
 _STEP_S = STEP_NS / SECOND
-_DEAD_S = 0.0026
+_DEAD_S = 0.002
 _TYPICAL_SPEED_CM_S, _TYPICAL_REACH_CM = 25.0, 12.0
 _ROTATIONS_HZ, _ROTATION_DECAY_S = (0.7, 1.4, 2.3), 0.2
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
@@ -78,8 +79,8 @@ def _draw_array(channels: int, rng: np.random.Generator) -> _Array:
     loadings = rng.normal(size=(channels, len(spread))) * spread
     loadings[:, : _KINEMATIC + _ROTATING] *= rng.gamma(3, 1 / 3, (channels, 1))  # a few stand out
     loadings[:, 2] += 0.1  # most channels fire more during movement
-    loadings[:, _KINEMATIC + _ROTATING] += 0.26  # and they all wax and wane together
-    return _Array(rng.lognormal(math.log(57), 0.4, channels), loadings, dynamics, noise)
+    loadings[:, _KINEMATIC + _ROTATING] += 0.275  # and they all wax and wane together
+    return _Array(rng.lognormal(math.log(52), 0.4, channels), loadings, dynamics, noise)
 
 
 @offline_kernel

@@ -1,4 +1,7 @@
-"""A simulated Utah array in a subject who reaches out and back, whatever the decoder does."""
+"""A simulated Utah array in a subject who reaches out and back, whatever the decoder does.
+
+With the `subject` setting, the cortex follows a task client's simulated subject instead.
+"""
 
 import itertools
 import math
@@ -11,13 +14,13 @@ from ..protocol.limits import MAX_CHANNELS, SECOND
 from ..protocol.native import Floats
 from ..protocol.recording import Block, RecordingInfo, Samples
 from .base import Driver, Feed, OpenRecording, SourceSettings
-from .cortex import STEP_NS, Cortex
+from .cortex import LEAD_STEPS, STEP_NS, Cortex
 from .replay import play
+from .steered import SteeredCortex
 
 _STEP_S = STEP_NS / SECOND
 _RADIUS_CM, _TARGETS = 12.0, 8
 _HOLD_STEPS = 100
-_LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 
 
 class SimulatedReaching:
@@ -44,10 +47,10 @@ class SimulatedReaching:
             )
             position, velocity = _reach(hand, target, rng)
             hand = position[-1]
-            steps = int(min(len(position) - _LEAD_STEPS, self._steps - first))
+            steps = int(min(len(position) - LEAD_STEPS, self._steps - first))
             if steps <= 0:
                 return
-            ahead = slice(_LEAD_STEPS, _LEAD_STEPS + steps)
+            ahead = slice(LEAD_STEPS, LEAD_STEPS + steps)
             t_ns = (first + np.arange(steps)) * STEP_NS
             behavior = [
                 Samples("position", t_ns, position[:steps]),
@@ -64,7 +67,7 @@ def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Flo
     """A reaction time, a minimum-jerk movement that lands near the target, and a hold."""
     reaction_s, duration_s = rng.uniform(0.18, 0.28), rng.uniform(0.45, 0.7)
     path = target + rng.normal(0, 0.4, 2) - start
-    steps = round((reaction_s + duration_s) / _STEP_S) + _HOLD_STEPS + _LEAD_STEPS
+    steps = round((reaction_s + duration_s) / _STEP_S) + _HOLD_STEPS + LEAD_STEPS
     phase = np.clip((np.arange(steps) * _STEP_S - reaction_s) / duration_s, 0, 1)[:, None]
     position = start + path * (10 * phase**3 - 15 * phase**4 + 6 * phase**5)
     return position, path * 30 * phase**2 * (1 - phase) ** 2 / duration_s
@@ -74,6 +77,7 @@ class SimulatorSettings(SourceSettings):
     channels: int = Field(default=96, ge=1, le=MAX_CHANNELS)
     array: int = Field(default=0, ge=0)  # seeds the tuning: a model fits one array only
     seed: int = Field(default=0, ge=0)  # seeds the reaches and the noise
+    subject: str | None = None  # the endpoint on which to receive intent
 
 
 class Simulator(Driver):
@@ -85,9 +89,23 @@ class Simulator(Driver):
         self.channels = settings.channels
         self._recording = SimulatedReaching(settings.channels, None, settings.array, settings.seed)
         next(self._recording.blocks())  # compile before the first bin
+        self._steered = None
+        if settings.subject is not None:
+            cortex = Cortex(settings.channels, settings.array, settings.seed)
+            self._steered = SteeredCortex(cortex, settings.subject)
 
     def run(self, feed: Feed) -> None:
-        play(self._recording, feed)
+        if self._steered:
+            self._steered.run(feed)
+        else:
+            play(self._recording, feed)
+
+    def counters(self) -> dict[str, int]:
+        return self._steered.counters() if self._steered else {}
+
+    def close(self) -> None:
+        if self._steered:
+            self._steered.close()
 
 
 DRIVER = Simulator
