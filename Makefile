@@ -1,15 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PACKAGES := cli daemon decoders drivers lab protocol
+PACKAGES := cli daemon decoders deploy drivers lab protocol
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-systemd lint bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest $(ARGS)
+
+test-systemd: $(VENV)/.has-dev
+	$(BIN)/pytest -m systemd $(ARGS) tests/service
 
 # mypy and import-linter resolve modules by path, so they get the installed layout as symlinks.
 lint: $(VENV)/.has-dev

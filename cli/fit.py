@@ -57,6 +57,9 @@ def _fit(
         float | None, typer.Option(help="Default: the recording's own, or else the paper's.")
     ] = None,
     split: Annotated[float, typer.Option(help="Fit on this first share of each recording.")] = 1.0,
+    block: Annotated[
+        list[str] | None, typer.Option(help="Use only this named block; may be repeated.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -70,7 +73,13 @@ def _fit(
     opened = [open_recording(path) for path in recordings]
     with progress_bars() as progress:
         model = fit_recordings(
-            decoder, opened, options, bin_ms=bin_ms, split=split, progress=progress
+            decoder,
+            opened,
+            options,
+            bin_ms=bin_ms,
+            split=split,
+            blocks=block or (),
+            progress=progress,
         )
     model.save(output, force)
     fit_s = round(time.monotonic() - started, 2)

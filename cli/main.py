@@ -7,7 +7,22 @@ from typing import Annotated
 import typer
 
 from ..protocol.errors import InputError
-from . import demo, evaluate, export, fit, import_, info, replay, run
+from . import (
+    ctl,
+    demo,
+    doctor,
+    emulate,
+    evaluate,
+    experiments,
+    export,
+    fit,
+    import_,
+    info,
+    install,
+    keys,
+    replay,
+    run,
+)
 from .logs import LogFormat, configure_logging, printable
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -23,12 +38,18 @@ def _options(
 
 app.command()(demo.demo)
 app.command()(run.run)
+app.add_typer(ctl.app, name="ctl")
 app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
 app.command()(evaluate.evaluate)
 app.command()(replay.replay)
 app.command("import")(import_.import_)
 app.command()(export.export)
 app.command()(info.info)
+app.add_typer(experiments.app)
+app.add_typer(emulate.app, name="emulate")
+app.command()(doctor.doctor)
+app.command()(install.install)
+app.command()(keys.keys)
 
 
 def main() -> None:

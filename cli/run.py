@@ -26,6 +26,7 @@ def run(
     service = Service(load_config(config), _open_recording)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: service.request_stop())
+    signal.signal(signal.SIGHUP, lambda *_: service.request_reload())
     show(service.run(seconds), as_json)
 
 

@@ -1,17 +1,20 @@
 """The daemon's TOML file."""
 
+import ipaddress
+import os
 import tomllib
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import Field, SerializeAsAny, ValidationError
+from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, ValidationError
 
+from ..decoders.model import Model, load_model
 from ..decoders.output import OutputSettings
 from ..drivers.base import ConfigPath, SourceSettings, Table
 from ..drivers.registry import DRIVERS, find_driver
 from ..protocol.errors import InputError, first_problem, suggest
 from ..protocol.files import open_input
-from ..protocol.limits import MAX_BIN_MS, MIN_BIN_MS
+from ..protocol.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
 from ..protocol.text import detect_encoding
 
 _MAX_BYTES = 1 << 20
@@ -24,6 +27,7 @@ class Realtime(Table):
     cpu: int | None = Field(default=None, ge=0)  # the last one, if there are several
     priority: int = Field(default=80, ge=0, le=98)  # 0 leaves SCHED_FIFO off
     lock_memory: bool = True
+    keep_awake: bool = True  # hold the CPUs out of deep idle states, where permitted
     required: bool = False
     wait: Literal["sleep", "spin"] = "sleep"
     stale_ms: float = Field(default=25, ge=1, le=1000)
@@ -32,11 +36,31 @@ class Realtime(Table):
 
 class Sockets(Table):
     commands: str = "tcp://127.0.0.1:5560"
+    control: str = "tcp://127.0.0.1:5561"
+    behavior: str = "tcp://127.0.0.1:5562"
+    telemetry: str = "tcp://127.0.0.1:5563"
+
+
+def _address_or_network(entry: str) -> str:
+    ipaddress.ip_network(entry, strict=False)
+    return entry
+
+
+class Access(Table):
+    keys: ConfigPath | None = None
+    allow: list[Annotated[str, AfterValidator(_address_or_network)]] = Field(default_factory=list)
+
+
+def _service_state(name: str) -> Path:
+    """Under systemd, in the unit's StateDirectory; otherwise beside the config."""
+    return Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0], name)
 
 
 class Record(Table):
     enabled: bool = True
-    directory: ConfigPath = Field(default=Path("sessions"), validate_default=True)
+    directory: ConfigPath = Field(
+        default_factory=lambda: _service_state("sessions"), validate_default=True
+    )
 
 
 class Config(Table):
@@ -44,10 +68,20 @@ class Config(Table):
     bin_ms: float | None = Field(default=None, ge=MIN_BIN_MS, le=MAX_BIN_MS)
     model: ConfigPath | None = None
     autostart: bool = False
+    units: str = Field(default="", max_length=16)
+    state: ConfigPath = Field(
+        default_factory=lambda: _service_state("spikeloop.state"), validate_default=True
+    )
     output: OutputSettings = OutputSettings()
     realtime: Realtime = Realtime()
     sockets: Sockets = Sockets()
+    access: Access = Access()
     record: Record = Field(default_factory=dict, validate_default=True)
+    _file: Path | None = PrivateAttr(default=None)
+
+    @property
+    def file(self) -> Path | None:
+        return self._file
 
 
 def load_config(path: Path) -> Config:
@@ -56,7 +90,10 @@ def load_config(path: Path) -> Config:
     try:
         if len(data) > _MAX_BYTES:
             raise InputError("it is too large to be a config; give a TOML file")
-        return parse_config(_parse_toml(data), path.absolute().parent)
+        own_state = {"state": str(_service_state(f"{path.stem}.state"))}
+        config = parse_config(own_state | _parse_toml(data), path.absolute().parent)
+        config._file = path.absolute()
+        return config
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -70,6 +107,16 @@ def parse_config(table: dict[str, Any], directory: Path) -> Config:
         raise InputError('it names no source; add a [[source]] table with driver = "simulator"')
     settings = [_parse_source(source, directory) for source in sources]
     return _validate(Config, {**table, "source": settings}, directory, "")
+
+
+def configured_model(config: Config) -> Model | None:
+    model = load_model(config.model) if config.model else None
+    if model and config.bin_ms and bin_ns_from_ms(config.bin_ms) != model.meta.bin_ns:
+        raise InputError(
+            f"{config.model} was fitted on {model.meta.bin_ns / MS:g} ms bins but bin_ms is "
+            f"{config.bin_ms:g}; change bin_ms, or fit with --bin-ms {config.bin_ms:g}"
+        )
+    return model
 
 
 def _parse_toml(data: bytes) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from ..protocol.limits import MAX_DIMS, MS
 from ..protocol.messages import COMMAND, blank_frame
 from ..protocol.native import (
     Floats,
+    Record,
     Records,
     load_acquire,
     new_doorbell,
@@ -25,7 +26,7 @@ from ..protocol.recording import Crossings
 from . import loop as compiled
 from .binner import BIN_COUNTERS, EVENT_FATES, LIVE, Inlet, new_binner
 from .clocks import NEVER
-from .latency import BUCKETS, percentiles_us
+from .latency import BUCKETS, occupied_buckets, percentiles_us
 from .plan import AT_ONCE, PLAN, Plan
 
 _PLAN_ROWS = 64
@@ -83,6 +84,8 @@ class Engine:
         self.histograms = self._loop.histograms
         self._staged: deque[tuple[Plan, list[Floats]]] = deque()
         self._in_force: tuple[Plan, list[Floats]] | None = None  # keeps its memory alive
+        self._unreported: list[int] = []
+        self._unlogged: list[tuple[int, Plan]] = []
         self._thread: threading.Thread | None = None
         self._compile()
         self.stage(plan)
@@ -144,12 +147,36 @@ class Engine:
         crossings = rings.peek(self._loop.binner.log)[: commands["rows"].sum()]
         rings.release(self._loop.commands, len(commands))
         rings.release(self._loop.binner.log, len(crossings))
-        plans, changes = self._loop.plans, []
+        self._collect_applied()
+        changes, self._unlogged = self._unlogged, []
+        return Logged(commands, crossings, changes)
+
+    def newly_applied(self) -> list[int]:
+        """For each plan that has taken effect since the last call, its first bin."""
+        self._collect_applied()
+        applied, self._unreported = self._unreported, []
+        return applied
+
+    def _collect_applied(self) -> None:
+        plans = self._loop.plans
         first = int(plans.cursor[HEAD]) - len(self._staged)
         for index in range(first, load_acquire(plans.cursor, TAIL)):
             self._in_force = self._staged.popleft()
-            changes.append((int(plans.rows[index % _PLAN_ROWS]["seq"]), self._in_force[0]))
-        return Logged(commands, crossings, changes)
+            self._unreported.append(int(plans.rows[index % _PLAN_ROWS]["seq"]))
+            self._unlogged.append((self._unreported[-1], self._in_force[0]))
+
+    @property
+    def last_command(self) -> Record:
+        """For display only: the loop may be writing it."""
+        return self._loop.command[0]
+
+    @property
+    def origin_ns(self) -> int:
+        """The host time at which the session's timeline starts."""
+        return int(self._loop.binner.timing["origin_ns"][0])
+
+    def latency_histogram(self) -> dict[str, list[Any]]:
+        return occupied_buckets(self.histograms[compiled.TOTAL])
 
     def counters(self) -> dict[str, Any]:
         timing, words = self._loop.binner.timing[0], self._loop.words

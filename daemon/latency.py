@@ -1,11 +1,12 @@
 """A latency histogram that the loop can fill: 32 buckets for each doubling, so 2 % wide."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..protocol.compiled import kernel
-from ..protocol.native import Ints
+from ..protocol.native import Floats, Ints
 
 _PER_DOUBLING = 32
 BUCKETS = 36 * _PER_DOUBLING  # up to 69 s
@@ -23,5 +24,14 @@ def percentiles_us(histogram: Ints) -> dict[str, float | None]:
     if not running[-1]:
         return dict.fromkeys(_PERCENTILES)
     buckets = np.searchsorted(running, np.array(list(_PERCENTILES.values())) * running[-1])
-    edges_us = 2 ** ((buckets + 1) / _PER_DOUBLING) / 1000
-    return dict(zip(_PERCENTILES, edges_us.round(1).tolist(), strict=True))
+    return dict(zip(_PERCENTILES, _upper_edges_us(buckets).round(1).tolist(), strict=True))
+
+
+def occupied_buckets(histogram: Ints) -> dict[str, list[Any]]:
+    buckets = np.flatnonzero(histogram)
+    edges_us = _upper_edges_us(buckets).round(3)
+    return {"up_to_us": edges_us.tolist(), "bins": histogram[buckets].tolist()}
+
+
+def _upper_edges_us(buckets: Ints) -> Floats:
+    return np.asarray(2 ** ((buckets + 1) / _PER_DOUBLING) / 1000)

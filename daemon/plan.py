@@ -46,6 +46,15 @@ class Running:
         run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
         self.program.reset()
 
+    def describe(self) -> dict[str, Any]:
+        meta = self.model.meta
+        return {
+            "id": self.model.id,
+            "decoder": meta.decoder,
+            "dims": meta.dims,
+            "units": meta.units,
+        }
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -56,17 +65,28 @@ class Plan:
     paused: bool = True
     masked: tuple[int, ...] = ()
     position: tuple[float, ...] | None = None  # where the cursor goes as the plan takes effect
+    target: tuple[float, ...] | None = None  # for assist
 
     @property
     def dims(self) -> int:
-        return self.active.model.meta.dims if self.active else 2
+        return self.active.model.meta.dims if self.active else len(self.target or (0, 0))
+
+    @property
+    def idle(self) -> bool:
+        return self.paused or not (self.active or self.output.assist)
 
     def write(self, record: Record) -> list[Floats]:
         """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
         record["bin_ns"], record["dims"] = self.bin_ns, self.dims
-        record["paused"] = self.paused or self.active is None
+        record["paused"] = self.idle
         record["moves"] = self.position is not None
         record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]
+        record["active"]["stage"] = make_stage(
+            self.active.model if self.active else self.bin_ns, self.output, self.target
+        )
+        if self.shadow:  # it shows what the decoder would do alone
+            unassisted = self.output.model_copy(update={"assist": 0.0})
+            record["shadow"]["stage"] = make_stage(self.shadow.model, unassisted)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
             slot["program"] = running.program.addresses if running else 0
@@ -74,7 +94,6 @@ class Plan:
                 usual = running.model.arrays["mean_counts"][list(self.masked)]
                 buffers.append(pack([self.masked, usual]))
                 slot["mask"] = buffers[-1].ctypes.data
-                slot["stage"] = make_stage(running.model, self.output)
         return buffers
 
     def to_change(self, seq: int) -> dict[str, Any]:
@@ -88,6 +107,7 @@ class Plan:
             "paused": self.paused,
             "masked": list(self.masked),
             "position": self.position and list(self.position),
+            "target": self.target and list(self.target),
         }
 
     def after_change(self, change: dict[str, Any], find_model: Callable[[str], Model]) -> "Plan":
@@ -106,7 +126,7 @@ class Plan:
             OutputSettings.model_validate(change["output"]),
             bool(change["paused"]),
             tuple(int(channel) for channel in change["masked"]),
-            change["position"] and tuple(float(value) for value in change["position"]),
+            *(change[key] and tuple(map(float, change[key])) for key in ("position", "target")),
         )
 
 

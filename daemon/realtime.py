@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ log = structlog.get_logger()
 _libc = ctypes.CDLL(None, use_errno=True)
 _MCL_CURRENT_AND_FUTURE = 3
 _PR_SET_TIMERSLACK = 29
-_REMEDY = "run with CAP_SYS_NICE and CAP_IPC_LOCK, or raise the rtprio and memlock limits"
+REMEDY = "run with CAP_SYS_NICE and CAP_IPC_LOCK, or raise the rtprio and memlock limits"
 
 
 def thread_ids() -> set[int]:
@@ -34,6 +34,15 @@ def _wait_until_named(thread_id: int) -> None:
             if Path(f"/proc/self/task/{thread_id}/comm").read_bytes() != inherited:
                 return
             time.sleep(0.001)
+
+
+def _forbid_deep_idle(held: ExitStack) -> bool:
+    """The kernel honours the request for as long as the file stays open."""
+    with suppress(OSError):
+        descriptor = os.open("/dev/cpu_dma_latency", os.O_WRONLY)
+        held.callback(os.close, descriptor)
+        return os.write(descriptor, bytes(4)) == 4
+    return False
 
 
 class Placement:
@@ -52,22 +61,28 @@ class Placement:
         with ThreadPoolExecutor(1) as scratch:  # try it on a thread that can be thrown away
             self.pinned = scratch.submit(self._pin, 0, {self.cpu}).result()
             self.fifo = scratch.submit(self._raise_priority, 0, settings.priority).result()
-        self.locked = False
+        self.locked = self.awake = False
 
-    def lock_memory(self) -> None:
-        """The last step of set-up. Warns once about all that was refused, or refuses to go on."""
-        settings = self._settings
-        self.locked = settings.lock_memory and _libc.mlockall(_MCL_CURRENT_AND_FUTURE) == 0
-        wanted_but_refused = {
+    def try_locking(self) -> None:
+        self.locked = self._settings.lock_memory and _libc.mlockall(_MCL_CURRENT_AND_FUTURE) == 0
+
+    def refused(self) -> str:
+        """What was asked for and not granted, in words."""
+        failed = {
             f"pinning to CPU {self.cpu}": not self.pinned,
-            "SCHED_FIFO": settings.priority and not self.fifo,
-            "locked memory": settings.lock_memory and not self.locked,
+            "SCHED_FIFO": self._settings.priority and not self.fifo,
+            "locked memory": self._settings.lock_memory and not self.locked,
         }
-        refused = " and ".join(name for name, failed in wanted_but_refused.items() if failed)
-        if refused and settings.required:
-            raise InputError(f"realtime.required is set but {refused} was refused; {_REMEDY}")
+        return " and ".join(name for name in failed if failed[name])
+
+    def finish(self) -> None:
+        """The last step of set-up. Warns once about all that was refused, or refuses to go on."""
+        self.try_locking()
+        refused = self.refused()
+        if refused and self._settings.required:
+            raise InputError(f"realtime.required is set but {refused} was refused; {REMEDY}")
         if refused:
-            log.warning(f"running without {refused}, so commands may be late; {_REMEDY}")
+            log.warning(f"running without {refused}, so commands may be late; {REMEDY}")
 
     def promote_loop(self) -> None:
         """Call on the loop's own thread."""
@@ -99,14 +114,16 @@ class Placement:
         """Keep this thread, and those it starts, off the loop's core. Undo everything after."""
         self._pin(0, self._other_cpus())
         try:
-            yield
+            with ExitStack() as held:
+                self.awake = self._settings.keep_awake and _forbid_deep_idle(held)
+                yield
         finally:
             self._pin(0, self._allowed)
             if self.locked:
                 _libc.munlockall()
 
     def describe(self) -> dict[str, Any]:
-        return {"cpu": self.cpu, "pinned": self.pinned, "fifo": self.fifo, "locked": self.locked}
+        return {name: getattr(self, name) for name in ("cpu", "pinned", "fifo", "locked", "awake")}
 
     def _other_cpus(self) -> set[int]:
         return self._allowed - {self.cpu} or self._allowed

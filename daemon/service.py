@@ -1,32 +1,44 @@
-"""The daemon: sets everything up, then does the housekeeping while the loop runs."""
+"""The daemon: sets everything up, then serves requests and keeps house while the loop runs."""
 
 import gc
 import time
+from collections import deque
+from concurrent.futures import Future
 from contextlib import ExitStack
 from typing import Any
 
 import structlog
 
-from ..decoders.model import load_model
 from ..drivers.base import OpenRecording
 from ..protocol.errors import InputError
 from ..protocol.limits import MS, SECOND, bin_ns_from_ms
+from ..protocol.messages import PROTOCOL_VERSION
 from ..protocol.recording import RecordingInfo
 from ..protocol.session import Session
+from . import systemd
+from .background import Background
+from .behavior import Behavior
 from .clocks import NEVER
-from .config import Config
+from .config import Config, configured_model, load_config
+from .control import Control, Envelope
 from .engine import Engine
-from .plan import Plan, first_plan
+from .memory import Memory, basis_of
+from .monitor import Monitor
+from .plan import Running
 from .realtime import Placement
 from .recorder import Recorder
+from .rig import Rig
 from .sockets import Publisher
 from .sources import Sources
+from .switchboard import Switchboard
 
 log = structlog.get_logger()
 
 _DEFAULT_BIN_MS = 15
 _HOUSEKEEPING_S = 0.2
+_EAGER_S = 0.002  # how often to look while someone waits for a reply
 _LINGER_S = 0.2
+_RELOADABLE = {"model", "bin_ms", "output", "autostart"}
 
 
 class Service:
@@ -34,42 +46,63 @@ class Service:
 
     def __init__(self, config: Config, open_recording: OpenRecording = Session) -> None:
         self.config = config
-        self._stopping = False
+        self._stopping = self._reload_wanted = False
+        self._reloading: Future[tuple[Config, Running | None]] | None = None
+        self._in_flight: deque[list[Envelope]] = deque([[]])  # who waits for each staged plan
+        self._watched_bins = 0
         with ExitStack() as cleanup:
             self.placement = Placement(config.realtime)
             cleanup.enter_context(self.placement.keeping_clear())
-            with self.placement.adopting_new_threads():
-                self._publisher = Publisher(config.sockets.commands, "sockets.commands")
-            cleanup.callback(self._publisher.close, _LINGER_S)
-            self.endpoints = {"commands": self._publisher.endpoint}
+            self._open_sockets(cleanup)
             self.sources = Sources(config.source, open_recording, cleanup)
-            self.plan = self._first_plan()
+            self._loader, disk = Background("loader"), Background("state")
+            cleanup.callback(self._loader.close)
+            cleanup.callback(disk.close)
+            self._set_up_rig(disk)
             self.engine = Engine(
                 self.sources.inlets,
-                self.plan,
+                self._rig.hand_over(),
                 stale_ns=round(config.realtime.stale_ms * MS),
                 catch_up_ns=round(config.realtime.catch_up_ms * MS),
                 spin=config.realtime.wait == "spin",
             )
+            self._staged = self._rig.plan
+            self._behavior = Behavior()
+            self._monitor = Monitor(self.engine, self.sources.channels)
+            self._control = Control(
+                self._switchboard.control,
+                self._rig,
+                self._behavior,
+                self._monitor,
+                self._loader,
+                self.status,
+                config.record.enabled,
+            )
             gc.collect()
-            self.placement.lock_memory()
+            self.placement.finish()
             self.recorder = self._open_recorder()
             self._cleanup = cleanup.pop_all()
 
-    def _first_plan(self) -> Plan:
+    def _open_sockets(self, cleanup: ExitStack) -> None:
+        with self.placement.adopting_new_threads():
+            self._publisher = Publisher(self.config.sockets.commands, "sockets.commands")
+        cleanup.callback(self._publisher.close, _LINGER_S)
+        self._switchboard = Switchboard(self.config.sockets, self.config.access)
+        cleanup.callback(self._switchboard.close)
+        self.endpoints = {"commands": self._publisher.endpoint, **self._switchboard.endpoints}
+
+    def _set_up_rig(self, disk: Background) -> None:
         config = self.config
-        plan = Plan(bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS), output=config.output)
-        if config.model:
-            model = load_model(config.model)
-            model.check_channels(self.sources.channels, "the source")
-            if config.bin_ms and plan.bin_ns != model.meta.bin_ns:
-                raise InputError(
-                    f"{config.model} was fitted on {model.meta.bin_ns / MS:g} ms bins but bin_ms "
-                    f"is {config.bin_ms:g}; change bin_ms, or fit with --bin-ms {config.bin_ms:g}"
-                )
-            plan = first_plan(model, config.output, paused=not config.autostart)
-        self.sources.check_bin_width(plan.bin_ns)
-        return plan
+        bin_ns = bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS)
+        self._rig = Rig(self.sources, bin_ns, config.output)
+        self._configured = configured_model(config)
+        if self._configured:
+            self._rig.load(self._rig.prepare(self._configured))
+        self._memory = Memory(config.state, basis_of(config, self._configured), disk)
+        self._memory.restore(self._rig)
+        self.sources.check_bin_width(self._rig.plan.bin_ns)
+        if config.autostart:
+            self._rig.autostart()
 
     def _open_recorder(self) -> Recorder | None:
         if not self.config.record.enabled:
@@ -78,7 +111,7 @@ class Service:
         info = RecordingInfo(
             channels=self.sources.channels,
             resolution_ns=max(driver.resolution_ns for driver in drivers),
-            units=drivers[0].units,
+            units=self.config.units or drivers[0].units,
             simulated=any(driver.simulated for driver in drivers),
             origin={"run": self.engine.run, "config": self.config.model_dump(mode="json")},
         )
@@ -93,44 +126,145 @@ class Service:
                 socket = self._publisher.socket.underlying
                 self.engine.start(socket, until_ns, self.placement.promote_loop)
                 self._announce()
-                while self.engine.running and not self._stopping:
-                    time.sleep(_HOUSEKEEPING_S)
-                    self._keep_house()
+                self._serve()
             finally:
+                systemd.notify("STOPPING=1")
                 self.engine.stop()
                 self.sources.stop()
-                self._keep_house()
+                self._record()
+                self._memory.keep(self._rig.plan, last_chance=True)
                 if self.recorder:
                     self.recorder.close(self.status())
-        return self.status()
+            return self.status()
 
     def request_stop(self) -> None:
         """Safe in a signal handler, because it takes no lock."""
         self._stopping = True
 
+    def request_reload(self) -> None:
+        """Safe in a signal handler."""
+        self._reload_wanted = True
+
     def _announce(self) -> None:
+        while self.engine.running and not self.engine.bins:
+            time.sleep(0.001)
+        plan = self._rig.plan
         log.info(
             "ready",
             **self.endpoints,
             channels=self.sources.channels,
-            bin_ms=self.plan.bin_ns / MS,
-            decoder=self.plan.active and self.plan.active.model.meta.decoder,
-            paused=self.plan.paused,
+            bin_ms=plan.bin_ns / MS,
+            decoder=plan.active and plan.active.model.meta.decoder,
+            paused=plan.idle,
             session=self.recorder and str(self.recorder.path),
         )
+        systemd.notify("READY=1")
+
+    def _serve(self) -> None:
+        chores_at = time.monotonic()
+        while self.engine.running and not self._stopping:
+            eager = self._in_flight or self._control.busy or self._reloading
+            timeout_s = _EAGER_S if eager else chores_at - time.monotonic()
+            self._switchboard.serve(timeout_s, self._control.receive, self._behavior.receive)
+            self._control.finish_loading()
+            self._reload()
+            self._rig.aim(self._behavior.latest.get("target"))
+            self._steer()
+            if time.monotonic() >= chores_at - 0.001:
+                chores_at = time.monotonic() + _HOUSEKEEPING_S
+                self._keep_house()
+
+    def _steer(self) -> None:
+        """Acknowledge the plans that have taken effect, and stage the rig's if it is new."""
+        for seq in self.engine.newly_applied():
+            for envelope in self._in_flight.popleft():
+                self._control.reply(envelope, ok=True, seq=seq)
+        wanted = self._rig.plan is not self._staged or self._control.waiting
+        if wanted and self.engine.can_stage:
+            self.engine.stage(self._rig.hand_over())
+            self._staged = self._rig.plan
+            self._in_flight.append(self._control.waiting)
+            self._control.waiting = []
 
     def _keep_house(self) -> None:
-        logged, behavior = self.engine.drain(), self.sources.take_behavior()
+        self._record()
+        self._memory.keep(self._rig.plan)
+        histogram = self.engine.latency_histogram()
+        rates_hz = self._monitor.rates_hz()
+        self._switchboard.publish({**self.status(), "rates_hz": rates_hz, "histogram": histogram})
+        if self._watched_bins < (bins := self.engine.bins):
+            self._watched_bins = bins
+            systemd.notify(f"WATCHDOG=1\nSTATUS={self._state()}")
+
+    def _record(self) -> None:
+        logged = self.engine.drain()
+        behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
+        self._monitor.update(logged)
         if self.recorder:
             self.recorder.add(logged, behavior)
 
+    def _reload(self) -> None:
+        if self._reload_wanted and not self._reloading:
+            self._reload_wanted, self._reloading = False, self._loader.submit(self._read_again)
+        if not (self._reloading and self._reloading.done()):
+            return
+        future, self._reloading = self._reloading, None
+        if error := future.exception():
+            log.error("reload refused; nothing has changed", cause=str(error))
+            return
+        config, running = future.result()
+        model = running.model if running else None
+        if running and running.model.id != (self._configured and self._configured.id):
+            self._rig.load(running)
+        if config.output != self.config.output:
+            self._rig.set_output(config.output.model_dump())
+        changed = {name for name, value in config if value != getattr(self.config, name)}
+        if fixed := (changed - _RELOADABLE) | (set() if model else changed & {"bin_ms"}):
+            log.warning("these take effect only at a restart", keys=sorted(fixed))
+        update = {name: getattr(config, name) for name in _RELOADABLE}
+        self.config, self._configured = self.config.model_copy(update=update), model
+        self._memory.basis = basis_of(config, model)
+        log.info("reloaded")
+
+    def _read_again(self) -> tuple[Config, Running | None]:
+        if self.config.file is None:
+            raise InputError("this daemon was not started from a file")
+        config = load_config(self.config.file)
+        model = configured_model(config)
+        return config, self._rig.prepare(model) if model else None
+
+    def _state(self) -> str:
+        monitor, plan = self._monitor, self._rig.plan
+        conditions = {"fault": monitor.faulted, "stale": monitor.stale, "paused": plan.idle}
+        return next((name for name, holds in conditions.items() if holds), "running")
+
     def status(self) -> dict[str, Any]:
+        plan, command = self._rig.plan, self.engine.last_command
+        shadow = plan.shadow and {
+            **plan.shadow.describe(),
+            "fault": self._monitor.shadow_faulted,
+            "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
+            "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
+        }
         return {
+            "v": PROTOCOL_VERSION,
             "run": self.engine.run,
+            "state": self._state(),
+            "paused": plan.idle,
             "channels": self.sources.channels,
-            "bin_ms": self.plan.bin_ns / MS,
+            "bin_ms": plan.bin_ns / MS,
+            "model": plan.active and plan.active.describe(),
+            "shadow": shadow,
+            "pos": command["pos"][: plan.dims].tolist(),
+            "output": plan.output.model_dump(),
+            "masked": list(plan.masked),
+            "block": self._control.block,
             **self.engine.counters(),
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),
             "recorder": self.recorder and self.recorder.health(),
+            "task": dict(self._behavior.latest),
+            "behavior": self._behavior.health(),
+            "control": {**self._control.counters, "denied": self._switchboard.gate.refused},
+            "endpoints": self.endpoints,
         }

@@ -10,7 +10,7 @@ from ..protocol.errors import InputError
 
 Socket: TypeAlias = "zmq.Socket[bytes]"
 
-_MOST_INBOUND_BYTES = 256  # a subscriber has nothing to send but its subscription
+MOST_SUBSCRIPTION_BYTES = 1024  # a subscriber has nothing to send but a handshake and a topic
 
 
 def bind(socket: Socket, endpoint: str, setting: str) -> str:
@@ -48,7 +48,7 @@ class Publisher:
     ) -> None:
         self._context = zmq.Context()
         self.socket = self._context.socket(zmq.XPUB if watched else zmq.PUB)
-        self.socket.setsockopt(zmq.MAXMSGSIZE, _MOST_INBOUND_BYTES)
+        self.socket.setsockopt(zmq.MAXMSGSIZE, MOST_SUBSCRIPTION_BYTES)
         if lossless:
             self.socket.setsockopt(zmq.XPUB_NODROP, 1)
         try:

@@ -1,13 +1,14 @@
-"""The output stage that every decoder shares: blend, gain, limits and the guard."""
+"""The output stage that every decoder shares: blend, gain, assist, limits and the guard."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..protocol.compiled import kernel
-from ..protocol.limits import MAX_DIMS
+from ..protocol.limits import MAX_DIMS, SECOND
 from ..protocol.native import Floats, Record
 from .model import Model
 from .program import POSITION, VELOCITY
@@ -16,7 +17,11 @@ from .program import POSITION, VELOCITY
 # fastest movement in the training data, and no more.
 _SPEED_HEADROOM = 2.0
 
-Point = Annotated[list[float], Field(min_length=1, max_length=MAX_DIMS)]
+_ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
+
+Point = Annotated[
+    list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(min_length=1, max_length=MAX_DIMS)
+]
 
 
 class OutputSettings(BaseModel):
@@ -24,6 +29,8 @@ class OutputSettings(BaseModel):
 
     gain: float = Field(default=1.0, ge=0, le=100)
     max_speed: float | None = Field(default=None, gt=0)
+    assist: float = Field(default=0.0, ge=0, le=1)  # 1 is fully automatic
+    assist_speed: float = Field(default=20.0, gt=0, le=1e9)
     low: Point | None = None
     high: Point | None = None
 
@@ -40,22 +47,38 @@ STAGE = np.dtype(
         ("blend", "f8"),
         ("gain", "f8"),
         ("max_speed", "f8"),
+        ("assist", "f8"),
+        ("assist_speed", "f8"),
+        ("has_target", "i8"),
+        ("target", "f8", (MAX_DIMS,)),
         ("low", "f8", (MAX_DIMS,)),
         ("high", "f8", (MAX_DIMS,)),
     ]
 )
 
 
-def make_stage(model: Model, settings: OutputSettings) -> Record:
+def make_stage(
+    model: Model | int, settings: OutputSettings, target: Sequence[float] | None = None
+) -> Record:
+    """For assist alone, give the bin width in nanoseconds in place of a model."""
     stage = np.zeros(1, STAGE)[0]
-    stage["bin_s"] = model.bin_s
-    stage["blend"] = model.meta.blend
-    stage["gain"] = settings.gain
-    default_speed = _SPEED_HEADROOM * model.meta.peak_speed * settings.gain
-    stage["max_speed"] = settings.max_speed or default_speed
-    for name, bound, unbounded in (("low", settings.low, -np.inf), ("high", settings.high, np.inf)):
-        used = (bound or [])[: model.meta.dims]
-        stage[name] = used + [unbounded] * (MAX_DIMS - len(used))
+    if isinstance(model, Model):
+        dims, stage["bin_s"], stage["blend"] = model.meta.dims, model.bin_s, model.meta.blend
+        usual_speed = _SPEED_HEADROOM * model.meta.peak_speed * settings.gain
+    else:
+        dims, stage["bin_s"], stage["blend"] = len(target or ()), model / SECOND, 1.0
+        usual_speed = 0.0
+    stage["gain"], stage["assist"] = settings.gain, settings.assist
+    stage["assist_speed"], stage["has_target"] = settings.assist_speed, target is not None
+    assisted_speed = settings.assist * settings.assist_speed
+    stage["max_speed"] = settings.max_speed or max(usual_speed, assisted_speed)
+    for name, point, otherwise in (
+        ("low", settings.low, -np.inf),
+        ("high", settings.high, np.inf),
+        ("target", target, 0.0),
+    ):
+        used = list(point or [])[:dims]
+        stage[name] = used + [otherwise] * (MAX_DIMS - len(used))
     return stage
 
 
@@ -70,25 +93,34 @@ def is_sound(decoded: Floats) -> bool:
 
 @kernel
 def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
-    """Kao et al. (2015), eq. 6: p = (1 - α) p̂ + α (p + v Δt), with the previous bin's v."""
-    distance = speed = 0.0
+    """Kao et al. (2015), eq. 6: p = (1 - α) p̂ + α (p + v Δt), with the previous bin's v.
+
+    Assist replaces its share of both terms with a velocity straight toward the target.
+    """
+    distance = 0.0
     for d in range(MAX_DIMS):
         distance += _displacement(stage, decoded, pos, vel, d) ** 2
-        speed += (stage.gain * decoded[VELOCITY + d]) ** 2
-    step_scale = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s)
-    speed_scale = _shrink(math.sqrt(speed), stage.max_speed)
+    scale, remaining = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s), 0.0
     for d in range(MAX_DIMS):
-        moved = pos[d] + step_scale * _displacement(stage, decoded, pos, vel, d)
+        moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
         pos[d] = min(max(moved, stage.low[d]), stage.high[d])
-        vel[d] = speed_scale * stage.gain * decoded[VELOCITY + d]
-        if (pos[d] <= stage.low[d] and vel[d] < 0) or (pos[d] >= stage.high[d] and vel[d] > 0):
-            vel[d] = 0.0
+        remaining += (stage.target[d] - pos[d]) ** 2
+    easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
+    pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
+    for d in range(MAX_DIMS):
+        own = (1 - stage.assist) * stage.gain * decoded[VELOCITY + d]
+        vel[d] = own + pull * (stage.target[d] - pos[d])
+        speed += vel[d] ** 2
+    scale = _shrink(math.sqrt(speed), stage.max_speed)
+    for d in range(MAX_DIMS):
+        blocked = pos[d] <= stage.low[d] if vel[d] < 0 else pos[d] >= stage.high[d]
+        vel[d] = 0.0 if blocked else scale * vel[d]
 
 
 @kernel
 def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
-    pull = (1 - stage.blend) * (decoded[POSITION + d] - pos[d])
-    return float(pull + stage.blend * vel[d] * stage.bin_s)
+    share = (1 - stage.blend) * (1 - stage.assist)
+    return float(share * (decoded[POSITION + d] - pos[d]) + (1 - share) * vel[d] * stage.bin_s)
 
 
 @kernel

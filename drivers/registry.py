@@ -6,6 +6,8 @@ from ..protocol.errors import InputError, suggest
 from .base import Driver
 
 DRIVERS = {
+    "cerebus": ".cerebus",
+    "lsl": ".lsl",
     "replay": ".replay",
     "simulator": ".simulator",
 }

@@ -1,38 +1,48 @@
 """A whole recording as binned counts, with its behaviour brought onto the same bins."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import structlog
 from numpy.typing import NDArray
 
 from ..decoders.data import Binned
-from ..protocol.errors import InputError
+from ..protocol.errors import InputError, suggest
 from ..protocol.limits import MAX_COUNT, MS
 from ..protocol.native import Floats, Ints
 from ..protocol.recording import Recording, Samples, check_bin_width
 from ..protocol.spans import Span, spans
 
+log = structlog.get_logger()
+
 _INTERPOLATED = ("position", "velocity", "cursor")  # the others hold their last value
 _LONGEST_BRIDGE_NS = 250 * MS
 
 
-def bin_recording(recording: Recording, bin_ns: int) -> Binned:
-    """Behaviour is taken at the middle of each bin."""
+def bin_recording(recording: Recording, bin_ns: int, blocks: Sequence[str] = ()) -> Binned:
+    """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin."""
     check_bin_width(recording, bin_ns)
-    counts, valid, parts = [], [], defaultdict(list)
+    edges_ns = _block_edges(recording, blocks) if blocks else np.array([0])
+    counts, valid, starts, parts = [], [], [], defaultdict(list)
     for span in spans(recording, bin_ns):
-        counts.append(_count(span, recording.info.channels))
-        valid.append(span.valid)
+        inside = _within(edges_ns, span.end_ns - bin_ns // 2)
+        if inside.any():
+            counts.append(_count(span, recording.info.channels)[inside])
+            valid.append(span.valid[inside])
+            starts.append(span.end_ns[inside] - bin_ns)
         for samples in span.behavior:
-            parts[samples.name].append(samples)
+            if "/" not in samples.name:  # events and block marks are moments, not signals
+                parts[samples.name].append(samples)
     if not counts:
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
-    joined = {name: _join(recording.name, samples) for name, samples in parts.items()}
+    joined = {name: _join(samples, edges_ns) for name, samples in parts.items()}
     breaks_ns = joined.pop("break").t_ns if "break" in joined else np.zeros(0, np.int64)
-    starts_ns = np.arange(sum(map(len, valid))) * bin_ns
+    starts_ns = np.concatenate(starts)
     segment = np.searchsorted(breaks_ns, starts_ns, side="right")
     straddles = np.searchsorted(breaks_ns, starts_ns + bin_ns) > segment
+    segment += np.searchsorted(edges_ns, starts_ns + bin_ns // 2, side="right") // 2
     signals = {}
     for name, samples in joined.items():
         signals[name] = _resample(samples, starts_ns + bin_ns // 2, breaks_ns)
@@ -49,12 +59,37 @@ def _count(span: Span, channels: int) -> NDArray[Any]:
     return np.minimum(counts, MAX_COUNT).astype(kind).reshape(bins, channels)
 
 
-def _join(source: str, parts: list[Samples]) -> Samples:
-    if len({part.values.shape[1] for part in parts}) > 1:
-        raise InputError(
-            f"the {parts[0].name} in {source} changes its number of dimensions; record a new "
-            "session for each kind of task"
-        )
+def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:
+    """The times at which the named blocks start and end, in turn. The last may still be open."""
+    marks: dict[str, list[tuple[int, float]]] = defaultdict(list)
+    for block in recording.blocks():
+        for name, t_ns, values in block.behavior:
+            if name.startswith("block/"):
+                marks[name.removeprefix("block/")] += zip(t_ns, values[:, 0], strict=True)
+    for name in names:
+        if name not in marks:
+            remedy = suggest(name, marks) if marks else "record one with `ctl record start NAME`"
+            raise InputError(f"{recording.name} has no block {name!r}; {remedy}")
+    edges_ns: list[int] = []
+    for t_ns, inside in sorted(mark for name in set(names) for mark in marks[name]):
+        if inside != len(edges_ns) % 2:
+            edges_ns.append(t_ns)
+    return np.array(edges_ns, np.int64)
+
+
+def _within(edges_ns: Ints, t_ns: Ints) -> NDArray[np.bool_]:
+    return np.asarray(np.searchsorted(edges_ns, t_ns, side="right") % 2 == 1)
+
+
+def _join(parts: list[Samples], edges_ns: Ints) -> Samples:
+    """If a day held tasks of different dimensions, the one most used between the edges counts."""
+    uses: Counter[int] = Counter()
+    for part in parts:
+        uses[part.values.shape[1]] += int(_within(edges_ns, part.t_ns).sum())
+    dims = max(uses, key=uses.__getitem__)
+    if uses.total() > uses[dims]:
+        log.warning("ignoring samples of other dimensions", signal=parts[0].name, kept=dims)
+    parts = [part for part in parts if part.values.shape[1] == dims]
     t_ns = np.concatenate([part.t_ns for part in parts])
     joined = Samples(parts[0].name, t_ns, np.concatenate([part.values for part in parts]))
     return joined.take(np.argsort(t_ns, kind="stable"))

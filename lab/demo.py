@@ -34,6 +34,9 @@ seed = 1  # other reaches and other noise than in calibration
 
 [sockets]
 commands = "tcp://127.0.0.1:*"
+control = "tcp://127.0.0.1:*"
+behavior = "tcp://127.0.0.1:*"
+telemetry = "tcp://127.0.0.1:*"
 """
 
 

@@ -28,9 +28,10 @@ def fit_recordings(
     *,
     bin_ms: float | None = None,
     split: float = 1.0,
+    blocks: Sequence[str] = (),
     progress: Progress = no_progress,
 ) -> Model:
-    """Fit on the first `split` of each recording."""
+    """Fit on the first `split` of each recording, or of its named blocks."""
     if bin_ms is None:
         own_ns = max(recording.info.resolution_ns for recording in recordings)
         bin_ns = own_ns or bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
@@ -38,11 +39,13 @@ def fit_recordings(
         bin_ns = bin_ns_from_ms(bin_ms)
     parts, sources = [], []
     for recording in recordings:
-        data = bin_recording(recording, bin_ns)
+        data = bin_recording(recording, bin_ns, blocks)
         parts.append(data.take(slice(split_at(data, split))))
         _check_alike(recordings[0], parts[0], recording, parts[-1])
         name, simulated = Path(recording.name).name, recording.info.simulated
         sources.append({"file": name, "bins": len(parts[-1]), "simulated": simulated})
+        if blocks:
+            sources[-1]["blocks"] = list(blocks)
         progress("reading", len(parts), len(recordings))
     units = next((recording.info.units for recording in recordings if recording.info.units), "")
     data = Binned.join(parts)

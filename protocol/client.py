@@ -8,8 +8,12 @@ with Client() as client:
 
 from __future__ import annotations
 
+import re
+import secrets
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import msgpack
@@ -18,6 +22,8 @@ import zmq
 PROTOCOL_VERSION = 1
 PAUSED, STALE, LATE, FAULT = 1, 2, 4, 8
 
+_MOST_MODEL_BYTES = (32 << 20) - 1024
+_COMPILE_S = 120.0
 _LOCAL_ENDPOINTS = ("tcp://127.", "tcp://localhost:", "ipc://")
 _CLOCK_DRIFT = 2e-4  # the most that two computers' clocks are assumed to run apart
 
@@ -56,8 +62,15 @@ class Command:
         return bool(self.flags & FAULT)
 
 
+class Refused(Exception):
+    """The daemon turned a request down. The message names the cause and the remedy."""
+
+
 class Client:
-    """Receives commands. Use it from one thread. It reconnects by itself.
+    """Receives commands, sends behaviour and controls the daemon. Use it from one thread.
+
+    It reconnects by itself. `control`, `behavior` and `telemetry` default to the three ports
+    after that of `commands`. `key` is a client's `.key_secret` file from `spikeloop keys`.
 
     Only the newest command is kept, unless `every` is set: then `wait` returns each in turn.
     A command older than `quiet_after_s`, or three bins if that is longer, has zero velocity.
@@ -67,6 +80,11 @@ class Client:
         self,
         commands: str = "tcp://127.0.0.1:5560",
         *,
+        control: str | None = None,
+        behavior: str | None = None,
+        telemetry: str | None = None,
+        key: str | Path | None = None,
+        timeout_s: float = 3.0,
         every: bool = False,
         quiet_after_s: float = 0.1,
     ) -> None:
@@ -78,18 +96,22 @@ class Client:
         self._opened_ns = self._empty_ns = self._received_ns = time.monotonic_ns()
         self._clock_offset_ns = 0.0
         self._born_ns = -float("inf")  # when the current command was sent, on our clock
+        self._timeout_s, self._keys = timeout_s, _read_keys(Path(key)) if key else {}
+        self._sender = secrets.token_hex(4)
+        self._endpoints = {
+            name: given or _port_after(commands, step)
+            for step, (name, given) in enumerate(
+                {"control": control, "behavior": behavior, "telemetry": telemetry}.items(), 1
+            )
+        }
         self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.SUB)
-        if every:
-            self._socket.setsockopt(zmq.RCVHWM, 0)
-        else:
-            self._socket.setsockopt(zmq.CONFLATE, 1)
-        self._socket.subscribe(b"")
+        self._sockets: dict[str, zmq.Socket[bytes]] = {}
+        keep = {zmq.RCVHWM: 0} if every else {zmq.CONFLATE: 1}
         try:
-            self._socket.connect(commands)
-        except zmq.ZMQError:
+            self._socket = self._connect(zmq.SUB, commands, {**keep, zmq.SUBSCRIBE: b""})
+        except ValueError:
             self.close()
-            raise ValueError(f"{commands!r} is not an endpoint such as tcp://host:5560") from None
+            raise
 
     def latest(self) -> Command:
         """The newest command, at once."""
@@ -106,14 +128,139 @@ class Client:
         self._empty_ns = time.monotonic_ns()
         return self._aged() if self._receive() else None
 
+    def send_behavior(
+        self,
+        *,
+        position: Iterable[float] | None = None,
+        velocity: Iterable[float] | None = None,
+        target: Iterable[float] | None = None,
+        cursor: Iterable[float] | None = None,
+        trial: int | None = None,
+        event: str | None = None,
+        t_ns: int | None = None,
+    ) -> bool:
+        """Never blocks; False if the daemon has been away so long that the queue is full.
+
+        `t_ns` is when it happened, by `time.monotonic_ns()`. A target of NaNs means none.
+        """
+        points = {"position": position, "velocity": velocity, "target": target, "cursor": cursor}
+        message = {
+            **{name: _floats(point) for name, point in points.items()},
+            "trial": None if trial is None else int(trial),
+            "event": event,
+            "t_ns": None if t_ns is None else int(t_ns),
+            "sender": self._sender,
+            "sent_ns": time.monotonic_ns(),
+        }
+        frame = msgpack.packb({key: value for key, value in message.items() if value is not None})
+        try:
+            self._open("behavior", zmq.PUSH, {zmq.LINGER: 200}).send(frame, zmq.NOBLOCK)
+        except zmq.Again:
+            return False
+        return True
+
+    def telemetry(self, timeout_s: float = 1.0) -> dict[str, Any] | None:
+        """The newest report not returned before: the status, channel rates and latencies."""
+        socket = self._open("telemetry", zmq.SUB, {zmq.CONFLATE: 1, zmq.SUBSCRIBE: b""})
+        return msgpack.unpackb(socket.recv()) if socket.poll(round(timeout_s * 1000)) else None
+
+    # Requests wait for the daemon, and raise Refused or TimeoutError. Those that change the
+    # output return the `seq` of the first command that the change applies to.
+
+    def status(self) -> dict[str, Any]:
+        return self._request("status")
+
+    def load(self, model: str | Path | bytes, shadow: bool = False) -> int:
+        """Send a model file from this machine, to run live or as the shadow."""
+        data = model if isinstance(model, bytes) else Path(model).read_bytes()
+        if len(data) > _MOST_MODEL_BYTES:
+            raise Refused("that is too large to send; name the model in the config and reload")
+        self._request("status")  # fail quickly if nobody is there: a load may have to compile
+        return self._change("load", _COMPILE_S, model=data, shadow=shadow)
+
+    def promote(self) -> int:
+        """Exchange the shadow and the live decoder."""
+        return self._change("promote")
+
+    def drop_shadow(self) -> int:
+        return self._change("drop_shadow")
+
+    def start(self) -> int:
+        return self._change("start")
+
+    def pause(self) -> int:
+        return self._change("pause")
+
+    def recenter(self, position: Iterable[float] | None = None) -> int:
+        return self._change("recenter", position=_floats(position))
+
+    def set(self, **values: float | Iterable[float] | None) -> int:
+        """Any of gain, max_speed, low, high, assist and assist_speed. None lifts a limit."""
+        plain = {
+            name: _floats(value) if value is None or isinstance(value, Iterable) else float(value)
+            for name, value in values.items()
+        }
+        return self._change("set", values=plain)
+
+    def mask(self, channels: Iterable[int]) -> int:
+        """Hide exactly these channels, counted from 0, from the decoders."""
+        return self._change("mask", channels=[int(channel) for channel in channels])
+
+    def start_block(self, name: str) -> None:
+        """Name the part of the session that follows, for `spikeloop fit --block`."""
+        self._request("start_block", name=name)
+
+    def end_block(self) -> None:
+        self._request("end_block")
+
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        self._context.destroy()
 
     def __enter__(self) -> Client:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _change(self, op: str, extra_s: float = 0.0, **fields: Any) -> int:
+        return int(self._request(op, extra_s, **fields)["seq"])
+
+    def _request(self, op: str, extra_s: float = 0.0, **fields: Any) -> dict[str, Any]:
+        socket = self._open("control", zmq.REQ, {})
+        frame = msgpack.packb({"op": op, **fields})
+        answer = None
+        try:
+            socket.send(frame)
+            if socket.poll(round((self._timeout_s + extra_s) * 1000)):
+                answer = socket.recv()
+        finally:
+            if answer is None:  # an unsent "start" must not reach a daemon that comes up later
+                self._sockets.pop("control").close()
+        if answer is None:
+            raise TimeoutError(
+                f"no answer from {self._endpoints['control']}; check that the daemon is running, "
+                "and that it admits this machine and this key"
+            )
+        reply: dict[str, Any] = msgpack.unpackb(answer)
+        if not reply.pop("ok"):
+            raise Refused(reply["error"])
+        return reply
+
+    def _open(self, name: str, kind: int, options: dict[Any, Any]) -> zmq.Socket[bytes]:
+        if name not in self._sockets:
+            self._sockets[name] = self._connect(kind, self._endpoints[name], options | self._keys)
+        return self._sockets[name]
+
+    def _connect(self, kind: int, endpoint: str, options: dict[Any, Any]) -> zmq.Socket[bytes]:
+        socket = self._context.socket(kind)
+        try:
+            for option, value in {zmq.LINGER: 0, **options}.items():
+                socket.setsockopt(option, value)
+            socket.connect(endpoint)
+        except zmq.ZMQError:
+            socket.close()
+            raise ValueError(f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT") from None
+        return socket
 
     def _receive(self) -> bool:
         try:
@@ -165,3 +312,23 @@ def _unpack(frame: bytes) -> dict[str, Any]:
     keys = ("run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state")
     fields = {key: message[key] for key in keys}
     return {**fields, "pos": tuple(message["pos"][:dims]), "vel": tuple(message["vel"][:dims])}
+
+
+def _floats(point: Iterable[float] | None) -> list[float] | None:
+    return None if point is None else [float(value) for value in point]
+
+
+def _port_after(endpoint: str, step: int) -> str:
+    host, _, port = endpoint.rpartition(":")
+    return f"{host}:{int(port) + step}" if port.isdigit() else ""
+
+
+def _read_keys(path: Path) -> dict[Any, Any]:
+    found = dict(re.findall(rb'^\s*(\w+)-key = "(.{40})"', path.read_bytes(), re.MULTILINE))
+    if set(found) != {b"public", b"secret", b"server"}:
+        raise ValueError(f"{path} is not a client's .key_secret; make one with `spikeloop keys`")
+    return {
+        zmq.CURVE_PUBLICKEY: found[b"public"],
+        zmq.CURVE_SECRETKEY: found[b"secret"],
+        zmq.CURVE_SERVERKEY: found[b"server"],
+    }

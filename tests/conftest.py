@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -35,6 +36,18 @@ def shared():
 def root():
     if os.geteuid():
         pytest.skip("needs root")
+
+
+@pytest.fixture(scope="session")
+def needs():
+    """`needs("cc")` skips the test unless that program is installed."""
+
+    def check(*programs):
+        for program in programs:
+            if not shutil.which(program):
+                pytest.skip(f"needs the system program {program}")
+
+    return check
 
 
 @pytest.fixture

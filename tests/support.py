@@ -10,9 +10,12 @@ from pathlib import Path
 
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.fitting import fit_recordings
+from spikeloop.protocol.client import Client
 
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
-FREE_PORTS = "\n[sockets]\n" + "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in ("commands",))
+FREE_PORTS = "\n[sockets]\n" + "".join(
+    f'{name} = "tcp://127.0.0.1:*"\n' for name in ("commands", "control", "behavior", "telemetry")
+)
 
 
 def spikeloop(*arguments, **options):
@@ -79,6 +82,10 @@ class Daemon:
         self.ready = eventually(ready, timeout_s=200)  # it may have to compile
         self.session = self.ready["session"] and Path(self.ready["session"])
         return self
+
+    def client(self, **options):
+        endpoints = {name: self.ready[name] for name in ("control", "behavior", "telemetry")}
+        return Client(self.ready["commands"], **endpoints, **{"timeout_s": 60} | options)
 
     def wait(self):
         """The final status, once it has ended by itself."""

@@ -1,0 +1,143 @@
+"""`spikeloop ctl`: the control socket from a shell. It imports only the client, so it is quick."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..protocol.errors import InputError
+from ..protocol.files import open_input
+from .common import Json, check_seconds, show
+
+if TYPE_CHECKING:
+    from ..protocol.client import Client
+
+app = typer.Typer(no_args_is_help=True)
+record = typer.Typer(no_args_is_help=True, help="Name a part of the session, for `fit --block`.")
+app.add_typer(record, name="record")
+
+_NEGATIVE_NUMBERS = {"ignore_unknown_options": True}
+
+
+@app.callback()
+def _connection(
+    context: typer.Context,
+    endpoint: Annotated[
+        str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")
+    ] = "tcp://127.0.0.1:5561",
+    key: Annotated[
+        Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
+    ] = None,
+    timeout_s: Annotated[float, typer.Option(help="How long to wait for an answer.")] = 3.0,
+) -> None:
+    """Control a running daemon."""
+    check_seconds(timeout_s, "--timeout-s")
+    context.obj = {"control": endpoint, "key": key, "timeout_s": timeout_s}
+
+
+def _ask(context: typer.Context, request: Callable[["Client"], Any], as_json: bool) -> None:
+    from ..protocol.client import Client, Refused
+
+    try:
+        with Client("inproc://no-commands", **context.obj) as client:
+            answer = request(client)
+    except TimeoutError as error:
+        typer.echo(f"error: {error}", err=True)
+        raise typer.Exit(1) from None
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}; check --key") from None
+    except (Refused, ValueError, OverflowError) as error:
+        raise InputError(str(error)) from None
+    show(answer if isinstance(answer, dict) else {"ok": True, "seq": answer}, as_json)
+
+
+@app.command()
+def status(context: typer.Context, as_json: Json = False) -> None:
+    """What the daemon is doing, and its counters."""
+    _ask(context, lambda client: client.status(), as_json)
+
+
+@app.command()
+def load(
+    context: typer.Context,
+    model: Path,
+    shadow: Annotated[bool, typer.Option("--shadow", help="Run it beside the live one.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Send a model from this machine and swap it in."""
+    with open_input(model) as stream:
+        data = stream.read(64 << 20)
+    _ask(context, lambda client: client.load(data, shadow), as_json)
+
+
+@app.command()
+def promote(context: typer.Context, as_json: Json = False) -> None:
+    """Exchange the shadow and the live decoder."""
+    _ask(context, lambda client: client.promote(), as_json)
+
+
+@app.command()
+def drop_shadow(context: typer.Context, as_json: Json = False) -> None:
+    """Stop the shadow decoder."""
+    _ask(context, lambda client: client.drop_shadow(), as_json)
+
+
+@app.command()
+def start(context: typer.Context, as_json: Json = False) -> None:
+    """Let the decoder move the cursor. After a fault, this also resets it."""
+    _ask(context, lambda client: client.start(), as_json)
+
+
+@app.command()
+def pause(context: typer.Context, as_json: Json = False) -> None:
+    """Hold the cursor still."""
+    _ask(context, lambda client: client.pause(), as_json)
+
+
+@app.command(context_settings=_NEGATIVE_NUMBERS)
+def recenter(
+    context: typer.Context,
+    position: Annotated[list[str] | None, typer.Argument(help="Default: the centre.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Put the cursor at the centre, or at a position such as `3 -4`."""
+    point = _numbers(position, float) if position else None
+    _ask(context, lambda client: client.recenter(point), as_json)
+
+
+@app.command("set", context_settings=_NEGATIVE_NUMBERS)
+def set_(context: typer.Context, name: str, value: list[str], as_json: Json = False) -> None:
+    """Set gain, assist, assist_speed, max_speed, low or high. `none` lifts a limit."""
+    name = name.replace("-", "_")
+    numbers = None if value == ["none"] else _numbers(value, float)
+    setting = (
+        numbers[0] if numbers and len(numbers) == 1 and name not in ("low", "high") else numbers
+    )
+    _ask(context, lambda client: client.set(**{name: setting}), as_json)
+
+
+@app.command()
+def mask(context: typer.Context, channels: list[str], as_json: Json = False) -> None:
+    """Hide exactly these channels, counted from 0, from the decoders. `none` clears the mask."""
+    numbers = [] if channels == ["none"] else _numbers(channels, int)
+    _ask(context, lambda client: client.mask(numbers), as_json)
+
+
+@record.command("start")
+def start_block(context: typer.Context, name: str, as_json: Json = False) -> None:
+    """Start a block, ending the one before."""
+    _ask(context, lambda client: client.start_block(name), as_json)
+
+
+@record.command("end")
+def end_block(context: typer.Context, as_json: Json = False) -> None:
+    """End the block."""
+    _ask(context, lambda client: client.end_block(), as_json)
+
+
+def _numbers(words: list[str], kind: Callable[[str], Any]) -> list[Any]:
+    try:
+        return [kind(part) for word in words for part in word.replace(",", " ").split()]
+    except ValueError:
+        raise InputError(f"cannot read {' '.join(words)!r}; give numbers, such as 3 4") from None

@@ -1,0 +1,83 @@
+"""Watching the loop's output: channel rates, and a log line when something goes wrong."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import structlog
+
+from ..protocol.limits import SECOND
+from ..protocol.messages import FAULT, STALE
+from .engine import Engine, Logged
+
+log = structlog.get_logger()
+
+_RATE_TIME_CONSTANT_S = 1.0
+_REPORT_EVERY_S = 10.0
+_TROUBLE = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
+_LOST_EVENTS = ("expired", "wild", "invalid", "overflow")
+
+
+class Monitor:
+    def __init__(self, engine: Engine, channels: int) -> None:
+        self._engine = engine
+        self._counts, self._seconds = np.zeros(channels), 0.0
+        self._was_stale: bool | None = None  # None until input first arrives
+        self._was_faulted = {"decoder": False, "shadow": False}
+        self._reported: dict[str, int] = {}
+        self._reported_at = -math.inf
+
+    @property
+    def faulted(self) -> bool:
+        return bool(self._engine.last_command["flags"] & FAULT)
+
+    @property
+    def shadow_faulted(self) -> bool:
+        return bool(self._engine.last_command["shadow_flags"] & FAULT)
+
+    @property
+    def stale(self) -> bool:
+        return bool(self._engine.last_command["flags"] & STALE)
+
+    def rates_hz(self) -> list[float]:
+        return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
+
+    def update(self, logged: Logged) -> None:
+        if not len(logged.commands):
+            return
+        seconds = logged.commands["bin_ns"].sum() / SECOND
+        kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
+        fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
+        self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
+        self._report_input(bool((logged.commands["flags"] & STALE).all()))
+        self._report_fault("decoder", logged.commands["flags"])
+        self._report_fault("shadow", logged.commands["shadow_flags"])
+        self._report_counters()
+
+    def _report_input(self, stale: bool) -> None:
+        if stale and self._was_stale is False:
+            log.warning("input is stale; velocity is zero until it returns")
+        elif self._was_stale and not stale:
+            log.info("input is back")
+        if self._was_stale is not None or not stale:
+            self._was_stale = stale
+        else:
+            self._reported["stale_bins"] = self._engine.counters()["stale_bins"]
+
+    def _report_fault(self, which: str, flags: Any) -> None:
+        if (flags & FAULT).any() and not self._was_faulted[which]:
+            log.error(f"the {which} went non-finite and is stopped; load a model or start again")
+        self._was_faulted[which] = bool(flags[-1] & FAULT)
+
+    def _report_counters(self) -> None:
+        if time.monotonic() - self._reported_at < _REPORT_EVERY_S:
+            return
+        counters = self._engine.counters()
+        totals = {name: counters[name] for name in _TROUBLE}
+        totals |= {f"{name}_events": counters["events"][name] for name in _LOST_EVENTS}
+        new = {name: total - self._reported.get(name, 0) for name, total in totals.items()}
+        if self._reported and any(new.values()):
+            log.warning("since the last report", **{name: n for name, n in new.items() if n})
+            self._reported_at = time.monotonic()
+        self._reported = totals

@@ -1,0 +1,87 @@
+"""Checking a machine and a config before a subject depends on them. It opens no device."""
+
+import os
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import zmq
+
+from ..daemon.access import Gate
+from ..daemon.config import Config, Realtime, configured_model
+from ..daemon.realtime import REMEDY, Placement
+from ..daemon.sockets import Socket, bind
+from ..protocol.errors import InputError
+from .jitter import wake_up_jitter_us
+from .machine import Finding, check_machine, finding
+
+_ENOUGH_DISK_GB = 5
+
+
+def examine(config: Config | None, seconds: float) -> list[Finding]:
+    settings = config.realtime if config else Realtime()
+    placement = Placement(settings)
+    with placement.keeping_clear():
+        placement.try_locking()
+        jitter_us = wake_up_jitter_us(placement, seconds)
+    refused = placement.refused()
+    bad = "fail" if settings.required else "warn"
+    found = f"refused: {refused}" if refused else f"granted on CPU {placement.cpu}"
+    budget_us = 1000 * ((config and config.bin_ms) or 1) / 2
+    return [
+        finding("real-time rights", found, not refused, REMEDY, bad),
+        finding(
+            "wake-up jitter",
+            ", ".join(f"{name} {value} µs" for name, value in jitter_us.items()),
+            (jitter_us["max"] or 0) < budget_us,
+            f"it exceeds half a bin ({budget_us:g} µs); mend the other findings or use wider bins",
+        ),
+        *check_machine(placement.cpu, placement.awake),
+        *(_check_config(config) if config else ()),
+    ]
+
+
+def _check_config(config: Config) -> Iterator[Finding]:
+    yield _attempt("model", lambda: _check_model(config))
+    with zmq.Context() as context:
+        yield _attempt("access", lambda: _check_access(context, config))
+        for name, endpoint in config.sockets:
+            with context.socket(zmq.PUB) as socket:
+                yield _attempt(f"{name} socket", lambda: bind(socket, endpoint, f"sockets.{name}"))  # noqa: B023
+    if config.record.enabled:
+        yield _check_disk(config.record.directory)
+
+
+def _attempt(check: str, action: Callable[[], str]) -> Finding:
+    try:
+        return Finding(check, "ok", action())
+    except InputError as error:
+        cause, _, remedy = str(error).rpartition("; ")
+        return Finding(check, "fail", cause, remedy)
+
+
+def _check_model(config: Config) -> str:
+    model = configured_model(config)
+    if model is None:
+        return "none configured"
+    stated = [getattr(source, "channels", None) for source in config.source]
+    counts = [channels for channels in stated if isinstance(channels, int)]
+    if len(counts) == len(stated):
+        model.check_channels(sum(counts), "the source")
+    return f"{model.meta.decoder}, {model.meta.channels} channels, {model.bin_s * 1000:g} ms"
+
+
+def _check_access(context: "zmq.Context[Socket]", config: Config) -> str:
+    gate = Gate(context, config.access)
+    with gate.socket:
+        gate.check_exposure(config.sockets)
+    return "keys" if config.access.keys else "address list" if config.access.allow else "loopback"
+
+
+def _check_disk(directory: Path) -> Finding:
+    existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        return Finding("disk", "fail", f"cannot write in {existing}", "change record.directory")
+    free_gb = shutil.disk_usage(existing).free / 1e9
+    fix = "free some space, or change record.directory"
+    return finding("disk", f"{free_gb:.1f} GB free in {existing}", free_gb >= _ENOUGH_DISK_GB, fix)

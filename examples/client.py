@@ -1,0 +1,23 @@
+"""The least a task needs: start the decoder, follow its cursor, and report what was shown.
+
+python client.py [COMMANDS CONTROL BEHAVIOR]
+"""
+
+import sys
+import time
+
+from spikeloop.protocol.client import Client  # or copy that one file beside this one
+
+FRAMES, FRAME_S = 60, 1 / 60
+
+endpoints = dict(zip(("commands", "control", "behavior"), sys.argv[1:], strict=False))
+with Client(**endpoints) as client:
+    client.start()
+    if client.wait(timeout_s=5) is None:
+        sys.exit("no commands arrive")
+    client.send_behavior(event="python client", target=(8, 0))
+    for _ in range(FRAMES):
+        command = client.latest()  # never blocks; zero velocity if the daemon has gone quiet
+        print(command.seq, *command.pos, *command.vel)
+        client.send_behavior(cursor=command.pos)
+        time.sleep(FRAME_S)

@@ -1,0 +1,59 @@
+"""CURVE key files, in ZeroMQ's certificate format.
+
+DIRECTORY/server.key_secret     the daemon's
+DIRECTORY/clients/NAME.key      one for each client it admits
+DIRECTORY/NAME.key_secret       all that client needs, to be moved to its machine
+"""
+
+import os
+import re
+from pathlib import Path
+
+import zmq
+from zmq.auth.certs import load_certificate
+
+from .errors import InputError
+
+_KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
+
+
+def add_client(directory: Path, name: str) -> Path:
+    """Returns the client's secret file. No existing key is ever replaced."""
+    if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,63}", name) or name == "server":
+        raise InputError(f"{name!r} cannot name a client; use letters, digits, - and _")
+    server, secret = directory / "server.key_secret", directory / f"{name}.key_secret"
+    admitted = directory / "clients" / f"{name}.key"
+    try:
+        if secret.exists() or admitted.exists():
+            raise InputError(f"{directory} already has a client {name!r}; choose another --client")
+        admitted.parent.mkdir(parents=True, exist_ok=True)
+        if not server.exists():
+            public_key, secret_key = zmq.curve_keypair()
+            _write(server, 0o600, public=public_key, secret=secret_key)
+        server_key = read_key(server, secret=False)
+        public_key, secret_key = zmq.curve_keypair()
+        _write(secret, 0o600, public=public_key, secret=secret_key, server=server_key)
+        _write(admitted, 0o644, public=public_key)
+    except OSError as error:
+        raise InputError(
+            f"cannot write keys in {directory}: {error.strerror}; choose another directory"
+        ) from None
+    return secret
+
+
+def read_key(path: Path, secret: bool) -> bytes:
+    try:
+        key = load_certificate(path)[secret]
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or "missing, or no key in it"
+    else:
+        if key and _KEY.fullmatch(key):
+            return key
+        cause = "no key in it"
+    raise InputError(f"cannot read the key {path} ({cause}); make keys with `spikeloop keys`")
+
+
+def _write(path: Path, mode: int, **keys: bytes) -> None:
+    lines = ["curve", *(f'    {kind}-key = "{key.decode()}"' for kind, key in keys.items())]
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as stream:
+        stream.write("\n".join(lines) + "\n")
