@@ -23,8 +23,8 @@ class Aim(NamedTuple):
 
     error: Floats  # bins × dims, NaN where either is unknown
     inside: NDArray[np.bool_]  # within the acceptance window
-    starts: Ints  # the first bin of each showing of a target
-    stops: Ints  # and the bin after its last
+    starts: Ints  # as from `showings`
+    stops: Ints
 
 
 def find_aim(data: Binned, radius: float | None = None) -> Aim:
@@ -34,18 +34,25 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
             "the recording needs a position and a target with the same dimensions; import it "
             "with --position and --target, or record while the task sends both"
         )
-    error, shown = target - position, known_rows(target)
+    error = target - position
     if not known_rows(error).any():
         raise InputError(
             "no bin has both a position and a target; for a closed-loop block use --relabel "
             "cursor, and for reaches by hand --relabel hand"
         )
-    same = (target[1:] == target[:-1]).all(axis=1) & (np.diff(data.segment) == 0)
-    starts = np.flatnonzero(shown & np.append(True, ~same))
-    stops = np.flatnonzero(shown & np.append(~same, True)) + 1
+    starts, stops = showings(data)
     radius = radius or _usual_radius(target[starts])
-    error = error - _frame_offset(error[stops - 1], radius)
+    error = error - target_offset(error[stops - 1], radius)
     return Aim(error, np.abs(error).max(axis=1) <= radius, starts, stops)
+
+
+def showings(data: Binned) -> tuple[Ints, Ints]:
+    """The first bin of each showing of a target, and the bin after its last."""
+    target = data.signals["target"]
+    shown = known_rows(target)
+    changes = (target[1:] != target[:-1]).any(axis=1) | (np.diff(data.segment) != 0)
+    starts = np.flatnonzero(shown & np.append(True, changes))
+    return starts, np.flatnonzero(shown & np.append(changes, True)) + 1
 
 
 def _usual_radius(targets: Floats) -> float:
@@ -55,7 +62,7 @@ def _usual_radius(targets: Floats) -> float:
     return _RADIUS_PER_REACH * float(np.median(reaches[reaches > 0]))
 
 
-def _frame_offset(final_errors: Floats, radius: float) -> Floats:
+def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
     """Trials that all end at the same large distance from their targets reveal two origins."""
     offset, known = np.zeros(final_errors.shape[1]), final_errors[known_rows(final_errors)]
     if len(known) < 3:

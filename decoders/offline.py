@@ -1,5 +1,6 @@
 """Decoding an array of bins with the very step and output stage that the daemon runs."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,6 +34,29 @@ def decode(model: Model, data: Binned, settings: OutputSettings | None = None) -
     return Decoded(track[:, 0, :dims], track[:, 1, :dims])
 
 
+class Decoding:
+    """One bin at a time, for a closed loop. For assist alone, `model` is a bin width in ns."""
+
+    def __init__(
+        self, model: Model | int, settings: OutputSettings, start: Sequence[float]
+    ) -> None:
+        self._program = model.program() if isinstance(model, Model) else None
+        self._addresses = self._program.addresses if self._program else (0, 0, 0)
+        self._stage = make_stage(model, settings, start)
+        self._decoded, self._valid = np.zeros(OUT_SIZE), np.ones(1, bool)
+        self._cursor, self._track = np.zeros((2, MAX_DIMS)), np.zeros((1, 2, MAX_DIMS))
+        self._position = self._cursor[0, : len(start)]
+        self._target = self._stage["target"][: len(start)]
+        self._position[:] = start
+
+    def step(self, counts: Floats, target: Sequence[float]) -> list[float]:
+        """The cursor after a bin with these float64 counts. Assist leads to `target`."""
+        self._target[:] = target
+        state = self._decoded, self._cursor, self._track
+        _decode_rows(self._addresses, self._stage, counts[None], self._valid, *state)
+        return list(self._position.tolist())
+
+
 @offline_kernel
 def _decode_rows(
     addresses: Any,
@@ -45,7 +69,8 @@ def _decode_rows(
 ) -> None:
     pos, vel = cursor[0], cursor[1]
     for row in range(len(counts)):
-        if valid[row] and is_sound(decoded):  # as in the daemon, a fault stops the decoder
+        # As in the daemon, a fault stops the decoder.
+        if addresses[0] and valid[row] and is_sound(decoded):
             run_step(addresses, counts[row], pos, decoded)
         if valid[row] and is_sound(decoded):
             move_cursor(stage, decoded, pos, vel)

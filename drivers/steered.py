@@ -28,8 +28,8 @@ class SteeredCortex:
         self._receiver = IntentReceiver(endpoint)
         self._step = 0  # the next to fire
         self._expected: dict[int, Floats] = {}
-        self._last, self._missed = np.zeros(4), 0
-        self._untimely = 0
+        self._last: Floats = np.zeros(4)
+        self._missed = self._untimely = 0
 
     def run(self, feed: Feed) -> None:
         feed.writes_ahead = True
@@ -37,7 +37,8 @@ class SteeredCortex:
         while not feed.stopping.is_set():
             self._receive()
             due = (time.monotonic_ns() - started_ns + _LEAST_AHEAD_NS) // STEP_NS
-            first, rows = self._step, []
+            first = self._step
+            rows: list[Floats] = []
             while len(rows) < _HORIZON_STEPS and (self._step < due or self._step in self._expected):
                 rows.append(self._next_intent())
             if rows:

@@ -59,8 +59,7 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
             system, observations, options.iterations, options.tolerance, progress
         )
     if options.permute is not None:
-        order = np.random.default_rng(options.permute).permutation(len(system.dynamics))
-        system = system._replace(dynamics=system.dynamics[:, order])
+        system = system._replace(dynamics=permute_columns(system.dynamics, options.permute))
 
     weighted = system.loadings.T / system.noise
     steady = filter_arrays(
@@ -81,6 +80,10 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
         "noise": spread(system.noise, used, channels),
         "log_likelihood": np.array(history),
     }
+
+
+def permute_columns(dynamics: Floats, seed: int) -> Floats:
+    return dynamics[:, np.random.default_rng(seed).permutation(len(dynamics))]
 
 
 def _system_from(path: Path, data: Binned, used: Ints, observations: Observations) -> System:

@@ -65,7 +65,7 @@ def point_to_point(trials: Sequence[Trial]) -> Scores:
     normalized = _mean(
         trial.time_to_target_s / abs(trial.target - before.target)
         for before, trial in itertools.pairwise(trials)
-        if before.outcome == trial.outcome == SUCCESS
+        if before.outcome == trial.outcome == SUCCESS and trial.target != before.target
     )
     return {"normalized_time_s_per_cm": normalized, **_times(successes(trials))}
 

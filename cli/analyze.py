@@ -1,0 +1,23 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import Json, show
+
+
+def analyze(
+    model: Annotated[Path, typer.Argument(help="An ndf model.")],
+    recording: Annotated[Path, typer.Argument(help="A session, or a file that imports as is.")],
+    split: Annotated[float, typer.Option(help="Measure only what follows this share.")] = 0.0,
+    as_json: Json = False,
+) -> None:
+    """Analyse the neural dynamics that an ndf model has learned."""
+    from ..decoders.model import load_model
+    from ..lab import dynamics
+    from ..lab.importers import open_recording
+
+    result = dynamics.analyze(load_model(model), open_recording(recording), split)
+    if not as_json:
+        result |= {f"mode {n}": mode for n, mode in enumerate(result.pop("modes"), 1)}
+    show(result, as_json)

@@ -1,0 +1,39 @@
+from typing import Annotated
+
+import typer
+
+from .closed_loop import CONTROL, Endpoint, Key, Seed, SubjectEndpoint, live_rig
+from .common import Force, Json, Output, show
+
+
+def calibrate(
+    output: Output,
+    decoder: Annotated[str, typer.Option(help="Any cursor decoder.")] = "refit-kf",
+    trials: Annotated[int, typer.Option(min=6, max=10_000, help="Trials in each stage.")] = 40,
+    seed: Seed = 0,
+    subject: SubjectEndpoint = None,
+    endpoint: Endpoint = CONTROL,
+    key: Key = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Calibrate without movement, against the running daemon: watch, assisted control, refit."""
+    import structlog
+
+    from ..decoders.registry import find_decoder
+    from ..lab.closed_loop.calibration import calibrate_live
+    from ..lab.closed_loop.terminal import terminal_display
+    from ..protocol.files import check_output
+
+    find_decoder(decoder)
+    check_output(output, force)
+    stages = []
+    with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
+        for stage in calibrate_live(rig, decoder, trials, seed, display):
+            scores = stage.task.scores()
+            shown = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
+            stages.append({"assist": stage.assist, **shown})
+            structlog.get_logger().info("refitted and loaded", **stages[-1])
+    stage.model.save(output, force)
+    result = {"path": str(output), "id": stage.model.id, "decoder": decoder, "stages": stages}
+    show({**result, "simulated": rig.simulated}, as_json)

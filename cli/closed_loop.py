@@ -1,0 +1,63 @@
+"""Options, and the way to the daemon, that the closed-loop commands share."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..protocol.limits import MAX_CHANNELS
+from .logs import printable
+
+if TYPE_CHECKING:
+    from ..lab.closed_loop.live import LiveRig
+
+CONTROL = "tcp://127.0.0.1:5561"
+TASK_HELP = "center-out, radial8, grid or random-target."
+
+
+def a_number(value: float | None) -> float | None:
+    if value is not None and math.isnan(value):
+        raise typer.BadParameter("give a number")
+    return value
+
+
+Trials = Annotated[int, typer.Option(min=1, max=100_000, help="Trials in a block.")]
+Seed = Annotated[int, typer.Option(min=0, max=1 << 32, help="Seeds the targets and the noise.")]
+Array = Annotated[
+    int, typer.Option(min=0, max=1 << 32, help="Seeds the tuning; a model fits one array only.")
+]
+Channels = Annotated[
+    int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Default: the model's, or else 96.")
+]
+Assist = Annotated[
+    float | None,
+    typer.Option(min=0, max=1, callback=a_number, help="From 0, none, to 1, fully automatic."),
+]
+Endpoint = Annotated[
+    str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")
+]
+Key = Annotated[
+    Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
+]
+SubjectEndpoint = Annotated[
+    str | None,
+    typer.Option("--subject", help="Simulate the subject: the simulator source's `subject`."),
+]
+
+
+@contextmanager
+def live_rig(endpoint: str, subject: str | None, key: Path | None) -> Iterator["LiveRig"]:
+    import signal
+
+    from ..lab.closed_loop.live import Interrupted, connect
+
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that settings are put back
+    try:
+        with connect(endpoint, subject, key) as rig:
+            yield rig
+    except Interrupted as error:
+        typer.echo(f"error: {printable(str(error))}", err=True)
+        raise typer.Exit(1) from None

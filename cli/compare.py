@@ -1,0 +1,67 @@
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..protocol.errors import InputError
+from .closed_loop import (
+    CONTROL,
+    TASK_HELP,
+    Array,
+    Endpoint,
+    Key,
+    Seed,
+    SubjectEndpoint,
+    Trials,
+    live_rig,
+)
+from .common import Force, Json, progress_bars, show
+
+
+def compare(
+    models: Annotated[list[Path], typer.Argument(help="Two or more files from `fit`.")],
+    task: Annotated[str, typer.Option(help=TASK_HELP)] = "grid",
+    blocks: Annotated[int, typer.Option(min=2, max=1000, help="Blocks for each model.")] = 10,
+    trials: Trials = 100,
+    seed: Seed = 1,
+    array: Array = 0,
+    live: Annotated[bool, typer.Option("--live", help="Run them in the daemon.")] = False,
+    subject: SubjectEndpoint = None,
+    endpoint: Endpoint = CONTROL,
+    key: Key = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Compare models in interleaved blocks of a task, simulated or live."""
+    from ..decoders.model import load_model
+    from ..lab.closed_loop import comparison
+    from ..lab.closed_loop.terminal import terminal_display
+    from ..protocol.files import check_output, whole_file
+
+    if len(set(models)) < max(len(models), 2):
+        raise InputError("a comparison needs different models; give two or more, each once")
+    if subject and not live:
+        raise InputError("--subject is for a run in the daemon; add --live")
+    if output and output.suffix.lower() != ".json":
+        raise InputError(f"{output} would hold JSON; end its name in .json")
+    if output:
+        check_output(output, force)
+    loaded = {str(path): load_model(path) for path in models}
+    design = comparison.Design(task, blocks, trials, seed)
+    with ExitStack() as stack:
+        if live:
+            rig = stack.enter_context(live_rig(endpoint, subject, key))
+            display = stack.enter_context(terminal_display())
+            result = comparison.compare_live(loaded, design, rig, display)
+        else:
+            progress = stack.enter_context(progress_bars())
+            result = comparison.compare_simulated(loaded, design, array, progress)
+    if output:
+        with whole_file(output, force) as stream:
+            stream.write(result.model_dump_json().encode())
+    brief = result.model_dump(exclude={"models": {"__all__": {"times_to_target_s"}}})
+    show(brief if as_json else result.in_words(), as_json)

@@ -1,0 +1,43 @@
+import time
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .closed_loop import TASK_HELP, Array, Assist, Channels, Seed, Trials, a_number
+from .common import Force, Json, progress_bars, show
+
+
+def simulate(
+    task: Annotated[str, typer.Option(help=TASK_HELP)],
+    model: Annotated[Path | None, typer.Option(help="Without one, the hand steers.")] = None,
+    channels: Channels = None,
+    trials: Trials = 100,
+    seed: Seed = 0,
+    array: Array = 0,
+    gain: Annotated[
+        float, typer.Option(min=0, max=100, callback=a_number, help="Scales decoded velocity.")
+    ] = 1.0,
+    assist: Assist = None,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a session.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run a task with a simulated subject, faster than real time."""
+    from ..decoders.model import load_model
+    from ..lab.closed_loop.simulation import Setup, Simulation
+    from ..lab.importers import write_session
+
+    loaded = load_model(model) if model else None
+    channels = channels or (loaded.meta.channels if loaded else 96)
+    setup = Setup(task, trials, channels, array, seed, gain, assist or 0.0)
+    with progress_bars() as progress:
+        simulation = Simulation(setup, loaded, progress)
+        started = time.monotonic()
+        if output:
+            write_session(simulation, output, force)
+        else:
+            simulation.run()
+    result = simulation.result()
+    speed = round(result["duration_s"] / (time.monotonic() - started), 1)
+    show({**result, "times_real_time": speed, "path": output and str(output)}, as_json)

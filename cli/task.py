@@ -1,0 +1,41 @@
+from typing import Annotated
+
+import typer
+
+from ..protocol.errors import InputError
+from .closed_loop import (
+    CONTROL,
+    TASK_HELP,
+    Assist,
+    Endpoint,
+    Key,
+    Seed,
+    SubjectEndpoint,
+    Trials,
+    live_rig,
+)
+from .common import Json, show
+
+
+def task(
+    name: Annotated[str, typer.Argument(metavar="TASK", help=TASK_HELP)],
+    trials: Trials = 100,
+    assist: Assist = None,
+    hand: Annotated[bool, typer.Option("--hand", help="The simulated hand steers.")] = False,
+    block: Annotated[str | None, typer.Option(help="Name this block, for `fit --block`.")] = None,
+    seed: Seed = 0,
+    subject: SubjectEndpoint = None,
+    endpoint: Endpoint = CONTROL,
+    key: Key = None,
+    as_json: Json = False,
+) -> None:
+    """Run a task live, as a client of the daemon. It starts the output."""
+    from ..lab.closed_loop.terminal import terminal_display
+    from ..lab.tasks import find_task
+
+    if hand and assist:
+        raise InputError("the hand cannot be assisted; drop --hand or --assist")
+    running = find_task(name)(seed, by_hand=hand)
+    with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
+        rig.run(running, trials, seed=seed, assist=assist, block=block, display=display)
+    show({"task": name, **running.scores(), "simulated": rig.simulated}, as_json)

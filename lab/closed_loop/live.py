@@ -1,0 +1,160 @@
+"""Running a task against the daemon, as any task software would: through the ordinary client."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import structlog
+
+from ...drivers.intent_link import IntentSender
+from ...drivers.subject import Subject
+from ...protocol.client import Client, Command, Refused
+from ...protocol.errors import InputError
+from ...protocol.limits import SECOND
+from ..tasks.cursor import CursorTask
+from .screen import TASK_OUTPUT, Frame, check_fits_tasks, show_frame
+
+log = structlog.get_logger()
+
+Display: TypeAlias = Callable[[CursorTask, complex], None]  # the task, and the cursor
+
+_SILENCE_S = 10.0
+
+
+class Interrupted(Exception):
+    """The daemon went away, restarted or faulted."""
+
+
+def _no_display(task: CursorTask, cursor: complex) -> None:
+    pass
+
+
+class LiveRig:
+    """With `intent`, a simulated subject does the task; without, whoever the array is in."""
+
+    def __init__(self, client: Client, intent: IntentSender | None = None) -> None:
+        self.client, self._intent = client, intent
+        self.simulated = any(source["simulated"] for source in client.status()["sources"])
+
+    def run(
+        self,
+        task: CursorTask,
+        trials: int,
+        *,
+        seed: int = 0,
+        assist: float | None = None,
+        block: str | None = None,
+        display: Display = _no_display,
+    ) -> CursorTask:
+        """Start output from the centre, run the trials, and put the settings back."""
+        client, before = self.client, self.client.status()
+        self._check(task, before, before["output"]["assist"] if assist is None else assist)
+        with ExitStack() as undo:
+            first_seq = 0
+            undo.callback(client.send_behavior, target=(math.nan, math.nan))
+            if not task.by_hand:
+                settings = TASK_OUTPUT | ({} if assist is None else {"assist": assist})
+                old = {name: before["output"][name] for name in settings}
+                undo.callback(_if_reachable, client.set, **old)
+                client.send_behavior(target=(0, 0))  # or assist would head for an old target
+                client.set(**settings)
+                client.recenter((0, 0))
+                if before["paused"]:
+                    undo.callback(_if_reachable, client.pause)
+                first_seq = client.start()
+            if block is not None:
+                client.start_block(block)
+                undo.callback(_if_reachable, client.end_block)
+            self._play(task, trials, seed, self._commands(before["run"], first_seq), display)
+        return task
+
+    def _check(self, task: CursorTask, status: dict[str, Any], assist: float) -> None:
+        if task.by_hand:
+            if not self._intent:
+                raise InputError("--hand moves the simulated subject's hand; give --subject")
+        elif model := status["model"]:
+            check_fits_tasks(model["dims"], model["units"])
+        elif assist < 1:
+            raise InputError("the daemon has no model; load one, or use --assist 1 or --hand")
+
+    def _play(
+        self, task: CursorTask, trials: int, seed: int, commands: Iterator[Command], show: Display
+    ) -> None:
+        subject, last_ns, idle_ns, was_idle = None, None, 0, False
+        while len(task.trials) < trials:
+            command = next(commands)
+            idle = command.stale or (command.paused and not task.by_hand)
+            if idle and not was_idle:
+                log.warning("the task is waiting", paused=command.paused, stale=command.stale)
+            if last_ns is not None and (idle or was_idle or command.t_ns < last_ns):
+                idle_ns += command.t_ns - last_ns
+            last_ns, was_idle = command.t_ns, idle
+            if idle:
+                continue
+            if self._intent and not subject:
+                subject = Subject(seed, command.t_ns)
+            cursor = complex(*command.pos[:2])
+            frame = show_frame(task, subject, command.t_ns, command.bin_ns, cursor, idle_ns)
+            self._send(frame, command)
+            show(task, complex(*frame.signals["cursor"]))
+
+    def _commands(self, run: int, first_seq: int) -> Iterator[Command]:
+        while command := self.client.wait(_SILENCE_S):
+            if command.run != run:
+                raise Interrupted("the daemon restarted during the task; run the task again")
+            if command.seq < first_seq:
+                continue
+            if command.fault and first_seq:
+                raise Interrupted("the decoder faulted; load another model or `ctl start` again")
+            yield command
+        raise Interrupted("the daemon has stopped sending commands; check that it is running")
+
+    def _send(self, frame: Frame, command: Command) -> None:
+        if self._intent and frame.intent:
+            self._intent.send(frame.intent)
+        t_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
+        signals: dict[str, Any] = {**frame.signals, "trial": frame.signals["trial"][0]}
+        self.client.send_behavior(**signals, t_ns=t_ns)
+        for event in frame.events:
+            self.client.send_behavior(event=event, t_ns=t_ns)
+
+
+def _if_reachable(request: Callable[..., object], **values: Any) -> None:
+    with suppress(TimeoutError, Refused):
+        request(**values)
+
+
+@contextmanager
+def connect(
+    control: str, subject: str | None = None, key: Path | None = None, timeout_s: float = 5.0
+) -> Iterator[LiveRig]:
+    """Asks the control socket where the others are."""
+    with ExitStack() as cleanup:
+        try:
+            options: dict[str, Any] = {"control": control, "key": key, "timeout_s": timeout_s}
+            try:
+                with Client("inproc://no-commands", **options) as probe:
+                    bound = probe.status()["endpoints"]
+                commands, behavior = (
+                    _seen_from(control, bound[n]) for n in ("commands", "behavior")
+                )
+                client = cleanup.enter_context(Client(commands, behavior=behavior, **options))
+            except (ValueError, FileNotFoundError, PermissionError, IsADirectoryError) as error:
+                raise InputError(f"{error}; check --endpoint and --key") from None
+            intent = IntentSender(subject) if subject is not None else None
+            if intent:
+                cleanup.callback(intent.close)
+            yield LiveRig(client, intent)
+        except Refused as error:
+            raise InputError(str(error)) from None
+        except TimeoutError as error:
+            raise Interrupted(str(error)) from None
+
+
+def _seen_from(control: str, bound: str) -> str:
+    """A socket bound to every interface is reached at the address that control was."""
+    host = control.rpartition(":")[0] if control.startswith("tcp://") else "tcp://127.0.0.1"
+    return bound.replace("tcp://0.0.0.0", host)
