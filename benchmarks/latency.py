@@ -1,0 +1,190 @@
+"""From the Cerebus datagram that closes a bin to a ZeroMQ subscriber: 192 channels, 1 ms bins.
+
+The contestants are `spikeloop run` (the listen backend, a 20-state neural dynamical filter, and
+recording on), a C relay that does no work, and an ezmsg pipeline with a filter of the same size,
+which is handed ready-made counts. A probe in C plays the device, at 12 spikes a bin, and is the
+subscriber. It times each bin from just before its `sendto` to the return of `zmq_recv`, over
+loopback UDP and TCP, with one bin in flight. `grace_ms` is 0, so that the datagram closes the bin.
+
+They take turns of half a second, and are stopped in between, so a noisy moment hits all alike and
+none disturbs another. The start of each turn is discarded. The relay's and ezmsg's threads get the
+core and SCHED_FIFO priority that spikeloop takes; the probe has another core. The relay links the
+system's libzmq and the others pyzmq's. Last, spikeloop gets 500,000 spikes a second, and its
+count is compared with what was sent.
+
+Needs root, two cores, a C compiler, libzmq3-dev, and for ezmsg the bench extra and
+tools/ezmsg_baseline.py in ../shared or SPIKELOOP_SHARED. It runs in a network namespace.
+"""
+
+import argparse
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spikeloop.drivers.simulator import SimulatedReaching
+from spikeloop.lab.fitting import fit_recordings
+from spikeloop.protocol.client import Client
+from spikeloop.protocol.messages import OFFSETS, blank_frame
+from timing import print_table
+
+HERE = Path(__file__).parent
+SHARED = Path(os.environ.get("SPIKELOOP_SHARED", HERE.parents[1] / "shared"))
+CHANNELS, SPIKES_PER_BIN, FLOOD_PER_BIN = 192, 12, 500
+TURN_BINS, SETTLING_BINS, FLOOD_BINS = 500, 60, 10_000
+PRIORITY = 80
+PROBE_CPU, CONTESTANT_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+
+CONFIG = f"""
+model = "ndf.model"
+autostart = true
+
+[[source]]
+driver = "cerebus"
+backend = "listen"
+device = "nplay"
+clock = "ns"
+channels = {CHANNELS}
+grace_ms = 0
+wait_ms = 20
+
+[realtime]
+cpu = {CONTESTANT_CPU}
+priority = {PRIORITY}
+"""
+
+
+def start(cleanup: ExitStack, *command: object, **options: Any) -> subprocess.Popen[str]:
+    process = subprocess.Popen(list(map(str, command)), text=True, **options)
+    cleanup.enter_context(process)
+    cleanup.callback(process.kill)
+    return process
+
+
+def place(process: subprocess.Popen[str], cpu: int) -> None:
+    for task in Path(f"/proc/{process.pid}/task").iterdir():
+        with suppress(ProcessLookupError):
+            os.sched_setaffinity(int(task.name), {cpu})
+            os.sched_setscheduler(int(task.name), os.SCHED_FIFO, os.sched_param(PRIORITY))
+
+
+def build(name: str, directory: Path) -> Path:
+    subprocess.run(["cc", "-O2", HERE / f"{name}.c", "-o", directory / name, "-lzmq"], check=True)
+    return directory / name
+
+
+class Contestant:
+    """A server and its probe. It is left stopped once it has answered."""
+
+    def __init__(self, cleanup: ExitStack, server: subprocess.Popen[str], *probe: object) -> None:
+        self.server, self.latencies_ns = server, list[int]()
+        self._probe = start(cleanup, *probe, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        deadline = time.monotonic() + 120  # it may have to compile
+        while min(self.play(5)) < 0:
+            if server.poll() is not None or time.monotonic() > deadline:
+                sys.exit(f"no answer from {server.args!r}")
+        place(self._probe, PROBE_CPU)
+        server.send_signal(signal.SIGSTOP)
+
+    def play(self, bins: int, spikes: int = SPIKES_PER_BIN) -> list[int]:
+        assert self._probe.stdout
+        print(bins, spikes, file=self._probe.stdin, flush=True)
+        return list(map(int, self._probe.stdout.readline().split()))
+
+    def take_turn(self) -> None:
+        self.server.send_signal(signal.SIGCONT)
+        self.latencies_ns += self.play(SETTLING_BINS + TURN_BINS)[SETTLING_BINS:]
+        self.server.send_signal(signal.SIGSTOP)
+
+    def percentiles_us(self) -> list[float]:
+        answered = [latency for latency in self.latencies_ns if latency >= 0]
+        return list(np.percentile(answered, [50, 99, 99.9, 100]) / 1000)
+
+
+def line_up(cleanup: ExitStack, directory: Path) -> dict[str, Contestant]:
+    probe, relay = build("latency_probe", directory), build("latency_relay", directory)
+    model = fit_recordings("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=1)
+    model.save(directory / "ndf.model")
+    (directory / "rig.toml").write_text(CONFIG)
+
+    def enter(server: subprocess.Popen[str], kind: str, *probed: object) -> Contestant:
+        return Contestant(cleanup, server, probe, kind, *probed)
+
+    run = (sys.executable, "-m", "spikeloop.cli", "run", directory / "rig.toml")
+    daemon = start(cleanup, *run, stderr=cleanup.enter_context((directory / "log").open("w")))
+    field = {"spikeloop": enter(daemon, "cerebus", 51002, tcp(5560), OFFSETS["t_ns"], "big")}
+    server = start(cleanup, relay, 47801, tcp(47802), len(blank_frame(0)))
+    field["C relay"] = enter(server, "cerebus", 47801, tcp(47802), 0, "little")
+    place(server, CONTESTANT_CPU)
+    if (baseline := SHARED / "tools" / "ezmsg_baseline.py").exists():
+        server = start(cleanup, sys.executable, baseline, "--uvloop", "--seconds", 3600)
+        field["ezmsg"] = enter(server, "counts", 47811, tcp(47812), 0, "little")
+        place(server, CONTESTANT_CPU)
+    else:
+        print(f"ezmsg is left out: there is no {baseline}", file=sys.stderr)
+    return field
+
+
+def tcp(port: int) -> str:
+    return f"tcp://127.0.0.1:{port}"
+
+
+def flood(spikeloop: Contestant, bins: int) -> None:
+    def events() -> dict[str, int]:
+        time.sleep(0.3)
+        with Client(timeout_s=10) as client:
+            return dict(client.status()["events"])
+
+    spikeloop.server.send_signal(signal.SIGCONT)
+    spikeloop.play(SETTLING_BINS)
+    before = events()
+    spikeloop.play(bins, FLOOD_PER_BIN)
+    change = {fate: count - before[fate] for fate, count in events().items()}
+    sent = bins * FLOOD_PER_BIN
+    lost = sent - change["binned"] - change["late"]
+    row = [f"{n:,}" for n in (FLOOD_PER_BIN * 1000, sent, change["binned"], change["late"], lost)]
+    print_table(["spikes/s", "sent", "in their own bin", "in a later bin", "lost"], [row])
+
+
+def main(turns: int) -> None:
+    with ExitStack() as cleanup:
+        field = line_up(cleanup, Path(cleanup.enter_context(tempfile.TemporaryDirectory())))
+        # spikeloop keeps the CPUs out of deep idle while it lives, so all three have that.
+        for _ in range(turns):
+            for contestant in field.values():
+                contestant.take_turn()
+        ours_us = field["spikeloop"].percentiles_us()[0]
+        print_table(
+            ["µs", "p50", "p99", "p99.9", "max", "bins", "unanswered", "spikeloop's p50 / this"],
+            [
+                [
+                    name,
+                    *(f"{value:,.0f}" for value in contestant.percentiles_us()),
+                    f"{len(contestant.latencies_ns):,}",
+                    contestant.latencies_ns.count(-1),
+                    f"{ours_us / contestant.percentiles_us()[0]:.2f}",
+                ]
+                for name, contestant in field.items()
+            ],
+        )
+        flood(field["spikeloop"], min(FLOOD_BINS, turns * TURN_BINS))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--turns", type=int, default=30, help="of 500 bins each")
+    parser.add_argument("--confined", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if os.geteuid():
+        sys.exit("the latency benchmark needs root, for SCHED_FIFO and a network namespace")
+    if not arguments.confined:
+        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv, "--confined"])
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    main(arguments.turns)

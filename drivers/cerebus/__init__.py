@@ -1,0 +1,104 @@
+"""Blackrock Cerebus and Gemini devices. Packets are handled in compiled code; Python keeps watch."""
+
+import time
+
+import numpy as np
+import structlog
+
+from ...protocol.limits import SECOND
+from ...protocol.recording import Samples
+from ..base import Driver, Feed, OpenRecording
+from ..ring import peek, release
+from ..stamps import clock_counters
+from .backend import Backend
+from .listen import Listener
+from .packets import COUNTERS, new_receiver
+from .sdk import SdkSession
+from .settings import CerebusSettings
+
+log = structlog.get_logger()
+
+_ANALOG_EVERY_S = 0.05
+_CHECK_EVERY_S = 1.0
+_SLOWEST_CLOCK = 0.01  # of real time; ticks read as nanoseconds run at 0.00003
+
+
+class Cerebus(Driver):
+    Settings = CerebusSettings
+
+    def __init__(self, settings: CerebusSettings, open_recording: OpenRecording) -> None:
+        self.channels = len(settings.channels)
+        self._settings = settings
+        self._receiver = new_receiver(settings)
+        backend = SdkSession if settings.backend == "sdk" else Listener
+        self._backend: Backend = backend(settings, self._receiver)
+        self._trouble: str | None = None
+        self._forward_analog(None)  # compiles
+
+    def run(self, feed: Feed) -> None:
+        try:
+            self._backend.start(feed)
+            before, checked_s = self._progress(), time.monotonic()
+            while not feed.stopping.wait(_ANALOG_EVERY_S):
+                self._forward_analog(feed)
+                if time.monotonic() - checked_s >= _CHECK_EVERY_S:
+                    self._check({key: now - before[key] for key, now in self._progress().items()})
+                    before, checked_s = self._progress(), time.monotonic()
+        finally:
+            self._backend.close()
+            self._forward_analog(feed)
+
+    def _forward_analog(self, feed: Feed | None) -> None:
+        rows = peek(self._receiver.analog)
+        release(self._receiver.analog, len(rows))
+        for index, signal in enumerate(self._settings.analog):
+            own = rows[rows["signal"] == index]
+            if feed and len(own):
+                raw = own["values"][:, : len(signal.columns)].astype(np.float64)
+                values = raw * signal.scale + signal.offset
+                feed.behavior.append(Samples(signal.name, own["t_ns"].copy(), values))
+
+    def _progress(self) -> dict[str, int]:
+        return {**self.counters(), "clock_ns": int(self._receiver.clock["watermark_ns"][0])}
+
+    def _check(self, change: dict[str, int]) -> None:
+        trouble = self._diagnose(change)
+        if trouble != self._trouble:
+            report = log.warning if trouble else log.info
+            report(trouble or "the device's input is sound again", device=self._settings.device)
+        self._trouble = trouble
+        if not change["packets"]:
+            self._backend.revive()
+
+    def _diagnose(self, change: dict[str, int]) -> str | None:
+        target = self._settings.connection()
+        if change["malformed_datagrams"] > change["packets"] // 4:
+            return "the datagrams cannot be read; check `device` and `protocol`"
+        if not change["packets"] and change["foreign_datagrams"]:
+            return f"datagrams arrive, but not from {target.address}; check `device` and `address`"
+        if not change["packets"]:
+            return (
+                f"nothing arrives from {target.address} on UDP {target.host_port}; "
+                "check that the device is running, its cable, and the firewall"
+            )
+        if abs(change["clock_ns"]) < _SLOWEST_CLOCK * SECOND:
+            return "the device's clock does not keep time; start its playback, or check `clock`"
+        if change["lost_packets"]:
+            return "packets are being lost; check the cable, the switch and net.core.rmem_max"
+        if change["unrecorded_analog_samples"]:
+            return "a sample group has fewer columns than `analog` names; check `columns`"
+        return None
+
+    def counters(self) -> dict[str, int]:
+        return {
+            **{name: int(self._receiver.state[name][0]) for name in COUNTERS},
+            **clock_counters(self._receiver.clock[0]),
+            "lost_packets": int(self._receiver.loss["lost"][0]),
+            **self._backend.counters(),
+        }
+
+    def close(self) -> None:
+        self._backend.close()
+
+
+DRIVER = Cerebus

@@ -1,0 +1,39 @@
+"""What the two ways of receiving from a device have in common."""
+
+import socket
+from typing import Protocol
+
+import structlog
+
+from ..base import Feed
+from .settings import CerebusSettings
+
+log = structlog.get_logger()
+
+
+class Backend(Protocol):
+    """The constructor opens the device, or raises InputError."""
+
+    def start(self, feed: Feed) -> None: ...
+
+    def revive(self) -> None:
+        """Called now and then for as long as the device is silent."""
+
+    def counters(self) -> dict[str, int]: ...
+
+    def close(self) -> None:
+        """Once this returns, nothing writes to the ring. It may be called again."""
+
+
+def enlarge_receive_buffer(udp: socket.socket, settings: CerebusSettings) -> int:
+    """Returns the bytes granted, with a warning if the kernel allowed fewer than asked for."""
+    wanted = round(settings.receive_buffer_mb * 2**20)
+    udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, wanted)
+    granted = udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2  # Linux reports it doubled
+    if granted < wanted:
+        log.warning(
+            f"the receive buffer is limited to {granted} bytes, so a burst may lose packets; "
+            f"run sysctl -w net.core.rmem_max={wanted}",
+            device=settings.device,
+        )
+    return granted

@@ -1,0 +1,96 @@
+"""The C function that the SDK calls for each packet. All of the driver's raw pointers are here.
+
+The SDK passes one pointer back to it: a table of words, which ends with the address and length
+of each array that the callback works on. Whoever makes the table keeps those arrays alive.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import from_dtype, types
+from numpy.typing import DTypeLike
+
+from ...protocol.compiled import c_function
+from ...protocol.native import Ints, c_symbol, intrinsic, now_ns
+from ..ring import ROW, Ring
+from ..stamps import CLOCK, deliver
+from . import wire
+from .loss import LOSS
+from .packets import (
+    ANALOG_ROW,
+    SIGNAL,
+    STATE,
+    Receiver,
+    ns_to_ticks,
+    read_uint,
+    stamp_to_ns,
+    take_packet,
+)
+
+# Words of the table.
+THREAD_ID, MONITOR_TYPE, _ARRAYS = range(3)
+
+_HEADER_BYTES = 16  # the SDK translates every protocol to the layout of 4.1
+
+_gettid = c_symbol("gettid", types.int32)
+
+
+def new_table(receiver: Receiver, ring: Ring, monitor_type: int) -> Ints:
+    arrays = (*receiver[:-1], *receiver.analog, *ring)
+    places = [word for array in arrays for word in (array.ctypes.data, len(array))]
+    return np.array([0, monitor_type, *places], np.int64)
+
+
+def callback_address() -> int:
+    signature = types.void(types.intp, types.intp, types.intp)
+    return int(c_function(_on_packets, signature).address)
+
+
+def _array_at(dtype: DTypeLike) -> Any:
+    """An intrinsic from an address and a length to an array. `carray` needs numba's runtime."""
+    kind = types.Array(from_dtype(np.dtype(dtype)), 1, "C")
+
+    def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address, length = values
+        view = context.make_array(kind)(context, builder)
+        size = context.get_constant(types.intp, np.dtype(dtype).itemsize)
+        data = builder.inttoptr(address, view.data.type)
+        context.populate_array(
+            view, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        )
+        return view._getvalue()
+
+    return intrinsic(lambda _, address, length: (kind(types.intp, types.intp), codegen))
+
+
+_bytes, _words, _rows, _analog_rows = map(_array_at, (np.uint8, np.int64, ROW, ANALOG_ROW))
+_state, _clock, _loss, _signals = map(_array_at, (STATE, CLOCK, LOSS, SIGNAL))
+
+
+def _on_packets(packets: int, count: int, user: int) -> None:
+    arrived_ns, table = now_ns(), _words(user, _ARRAYS + 16)
+    if not table[THREAD_ID]:
+        table[THREAD_ID] = _gettid()
+    at, length = table[_ARRAYS::2], table[_ARRAYS + 1 :: 2]
+    receiver = Receiver(
+        _state(at[0], length[0]),
+        _clock(at[1], length[1]),
+        _loss(at[2], length[2]),
+        _signals(at[3], length[3]),
+        Ring(_words(at[4], length[4]), _analog_rows(at[5], length[5])),
+    )
+    ring = Ring(_words(at[6], length[6]), _rows(at[7], length[7]))
+    for index in range(count):
+        packet = _bytes(packets + index * wire.MAX_PACKET_BYTES, wire.MAX_PACKET_BYTES)
+        t_ns, chid, kind = (
+            read_uint(packet, 0, 8),
+            read_uint(packet, 8, 2),
+            read_uint(packet, 10, 2),
+        )
+        if receiver.state[0].layout == wire.V3_11:  # scaled by the SDK, but not unwrapped
+            t_ns = stamp_to_ns(receiver, ns_to_ticks(t_ns))
+        if chid == wire.SYSTEM and kind == table[MONITOR_TYPE]:
+            kind = wire.MONITOR
+        payload = packet[_HEADER_BYTES : _HEADER_BYTES + 4 * read_uint(packet, 12, 2)]
+        take_packet(receiver, ring, t_ns, chid, kind, payload, arrived_ns)
+    deliver(receiver.clock[0], ring, arrived_ns)

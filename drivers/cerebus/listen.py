@@ -1,0 +1,110 @@
+"""The passive backend: a UDP socket that is only ever read."""
+
+import errno
+import socket
+import struct
+import threading
+from contextlib import suppress
+
+import numpy as np
+from numba import types
+
+from ...protocol.compiled import kernel
+from ...protocol.errors import InputError
+from ...protocol.native import Ints, address_of, c_symbol, load_acquire, now_ns, store_release
+from ..base import Feed
+from ..ring import ROW, Ring, new_ring
+from .backend import enlarge_receive_buffer
+from .datagrams import take_datagram
+from .packets import Bytes, Receiver, read_uint
+from .settings import CerebusSettings
+
+_STOP, _SOCKET, _DEVICE, _SENDER_SIZE = range(4)
+_SOCKADDR_BYTES = 16
+_SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")  # the last is the datagrams dropped
+
+_recvfrom = c_symbol(
+    "recvfrom", types.intp, types.int32, types.intp, types.intp, types.int32, types.intp, types.intp
+)
+
+
+class Listener:
+    def __init__(self, settings: CerebusSettings, receiver: Receiver) -> None:
+        self._receiver = receiver
+        self._socket = _bind(settings)
+        device = int.from_bytes(socket.inet_aton(settings.connection().address), "little")
+        self._words = np.array([1, self._socket.fileno(), device, 0], np.int64)
+        self._buffer, self._sender = np.ones(1 << 16, np.uint8), np.ones(_SOCKADDR_BYTES, np.uint8)
+        self._thread: threading.Thread | None = None
+        self._closing = threading.Lock()
+        self._dropped = self._dropped_before_start = 0
+        self._receive(new_ring(ROW, 1))  # compiles, and returns since STOP is set
+
+    def start(self, feed: Feed) -> None:
+        with suppress(BlockingIOError):  # what came during set-up is too old to use
+            for _ in range(1 << 16):
+                self._socket.recv(1, socket.MSG_DONTWAIT)
+        self._dropped_before_start = self.counters()["dropped_datagrams"]
+        self._words[_STOP] = 0
+
+        def run() -> None:
+            feed.promote(0)
+            self._receive(feed.ring)
+
+        self._thread = threading.Thread(target=run, name="cerebus", daemon=True)
+        self._thread.start()
+
+    def _receive(self, ring: Ring) -> None:
+        _receive(self._receiver, ring, self._words, self._buffer, self._sender)
+
+    def revive(self) -> None:
+        """The socket outlives the device, so there is nothing to reopen."""
+
+    def counters(self) -> dict[str, int]:
+        with suppress(OSError):  # once closed, the last reading stands
+            report = self._socket.getsockopt(socket.SOL_SOCKET, _SO_MEMINFO, _MEMINFO.size)
+            self._dropped = _MEMINFO.unpack(report)[-1] - self._dropped_before_start
+        return {"dropped_datagrams": self._dropped}
+
+    def close(self) -> None:
+        with self._closing:
+            self.counters()
+            if self._thread:
+                store_release(self._words, _STOP, 1)
+                with suppress(OSError):  # it wakes the reader, yet reports "not connected"
+                    self._socket.shutdown(socket.SHUT_RD)
+                self._thread.join()
+            self._socket.close()
+
+
+def _bind(settings: CerebusSettings) -> socket.socket:
+    # Hardware broadcasts, which a socket bound to the host's own address would not hear.
+    host = settings.host_address or ("127.0.0.1" if settings.on_loopback() else "0.0.0.0")
+    port = settings.connection().host_port
+    udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    # Sockets that share a port all get a broadcast, but only one of them gets anything else.
+    udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, not settings.on_loopback())
+    try:
+        udp.bind((host, port))
+    except OSError as error:
+        udp.close()
+        in_use = error.errno == errno.EADDRINUSE
+        remedy = "stop its other user or change host_port" if in_use else "check host_address"
+        raise InputError(f"cannot listen on {host}:{port} ({error.strerror}); {remedy}") from None
+    enlarge_receive_buffer(udp, settings)
+    return udp
+
+
+@kernel
+def _receive(receiver: Receiver, ring: Ring, words: Ints, buffer: Bytes, sender: Bytes) -> None:
+    data_at, sender_at = address_of(buffer), address_of(sender)
+    size_at = address_of(words) + 8 * _SENDER_SIZE
+    while not load_acquire(words, _STOP):
+        store_release(words, _SENDER_SIZE, len(sender))
+        size = _recvfrom(words[_SOCKET], data_at, len(buffer), 0, sender_at, size_at)
+        if size <= 0:
+            continue
+        if read_uint(sender, 4, 4) == words[_DEVICE]:
+            take_datagram(receiver, ring, buffer[:size], now_ns())
+        else:
+            receiver.state[0].foreign_datagrams += 1

@@ -1,0 +1,171 @@
+"""What each packet means, whichever backend brought it."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...protocol.compiled import kernel
+from ...protocol.limits import MS, SECOND
+from ...protocol.native import Record, Records, store_release
+from ..ring import HEAD, Ring, new_ring, room
+from ..stamps import CLOCK, take_spike, take_stamp
+from . import wire
+from .loss import LOSS, NO_SEQUENCE, start_over, take_monitor
+from .settings import MAX_COLUMNS, MAX_SIGNALS, CerebusSettings
+
+Bytes: TypeAlias = NDArray[np.uint8]
+
+COUNTERS = (
+    "packets",
+    "spikes",
+    "noise_spikes",
+    "unselected_spikes",
+    "other_events",  # digital and serial input
+    "malformed_datagrams",
+    "foreign_datagrams",  # from another sender
+    "unrecorded_analog_samples",
+)
+
+_ANALOG_ROWS = 1 << 14
+_ANALOG_STEP_NS = MS  # faster groups are thinned to this
+_MOST_TICKS = 1 << 46  # 74 years: a larger stamp is in nanoseconds, whatever the device
+_WRAP = 1 << 32
+
+STATE = np.dtype(
+    [
+        *((name, "i8") for name in COUNTERS),
+        *((name, "i8") for name in ("layout", "layout_is_fixed", "misfits", "in_ticks", "signals")),
+        ("takeovers", "i8"),  # of the clock, when loss was last counted
+        ("index", "i2", (wire.SYSTEM,)),  # by channel id; -1 if not selected
+        ("not_analog", "u1", (wire.SYSTEM,)),
+    ],
+    align=True,
+)
+SIGNAL = np.dtype(
+    [("group", "i8"), ("last_step", "i8"), ("width", "i8"), ("columns", "i8", (MAX_COLUMNS,))]
+)
+ANALOG_ROW = np.dtype([("t_ns", "i8"), ("signal", "i8"), ("values", "i2", (MAX_COLUMNS,))])
+
+
+class Receiver(NamedTuple):
+    state: Records  # one STATE
+    clock: Records  # one CLOCK
+    loss: Records  # one LOSS
+    signals: Records
+    analog: Ring
+
+
+def new_receiver(settings: CerebusSettings) -> Receiver:
+    state, signals = np.zeros(1, STATE), np.zeros(MAX_SIGNALS, SIGNAL)
+    state["layout"] = state["layout_is_fixed"] = wire.LAYOUTS.get(settings.protocol, wire.UNKNOWN)
+    state["in_ticks"] = settings.connection().clock == "ticks"
+    state["index"] = -1
+    state["index"][0, settings.channels] = np.arange(len(settings.channels))
+    state["signals"] = len(settings.analog)
+    for signal, analog in zip(signals, settings.analog, strict=False):
+        signal["group"], signal["width"] = analog.group, len(analog.columns)
+        signal["columns"][: len(analog.columns)] = analog.columns
+    clock = new_ring(CLOCK, 1).rows  # with its pages mapped
+    return Receiver(state, clock, np.zeros(1, LOSS), signals, new_ring(ANALOG_ROW, _ANALOG_ROWS))
+
+
+@kernel
+def read_uint(data: Bytes, start: int, size: int) -> int:
+    value = 0
+    for i in range(size):
+        value |= np.int64(data[start + i]) << (8 * i)  # type: ignore[assignment]
+    return value
+
+
+@kernel
+def stamp_to_ns(receiver: Receiver, stamp: int) -> int:
+    state = receiver.state[0]
+    if state.layout == wire.V3_11:
+        latest = ns_to_ticks(receiver.clock[0].watermark_ns)
+        nearest = latest + (stamp - latest + _WRAP // 2) % _WRAP - _WRAP // 2
+        just_wrapped = abs(nearest - latest) < wire.TICKS_PER_S
+        if nearest > 0 and (stamp or just_wrapped):
+            stamp = nearest
+    elif not (state.in_ticks and 0 <= stamp < _MOST_TICKS):
+        return stamp
+    return stamp * (SECOND // 10_000) // (wire.TICKS_PER_S // 10_000)
+
+
+@kernel
+def ns_to_ticks(t_ns: int) -> int:
+    """Rounds, since the nanoseconds were floored."""
+    seconds, rest_ns = divmod(t_ns, SECOND)
+    return seconds * wire.TICKS_PER_S + (rest_ns * wire.TICKS_PER_S + SECOND // 2) // SECOND
+
+
+@kernel
+def take_packet(
+    receiver: Receiver, ring: Ring, t_ns: int, chid: int, kind: int, payload: Bytes, now_ns: int
+) -> None:
+    state, clock = receiver.state[0], receiver.clock[0]
+    state.packets += 1
+    receiver.loss[0].received += 1
+    if chid == wire.CONTINUOUS:
+        if take_stamp(clock, ring, t_ns, now_ns):
+            for index in range(state.signals):
+                _take_analog(receiver, index, t_ns, kind, payload)
+    elif chid >= wire.SYSTEM:
+        if chid == wire.SYSTEM:
+            _take_system(receiver, ring, t_ns, kind, payload, now_ns)
+    elif state.not_analog[chid] or len(payload) < 4 * wire.SPIKE_WORDS:
+        state.other_events += 1
+    elif state.index[chid] < 0:
+        state.unselected_spikes += 1
+        take_stamp(clock, ring, t_ns, now_ns)
+    elif kind == wire.NOISE_UNIT:
+        state.noise_spikes += 1
+        take_stamp(clock, ring, t_ns, now_ns)
+    else:
+        state.spikes += 1
+        take_spike(clock, ring, t_ns, np.int64(state.index[chid]), now_ns)  # type: ignore[arg-type]
+
+
+@kernel
+def _take_system(
+    receiver: Receiver, ring: Ring, t_ns: int, kind: int, payload: Bytes, now_ns: int
+) -> None:
+    state, clock, loss = receiver.state[0], receiver.clock[0], receiver.loss[0]
+    if kind == wire.HEARTBEAT:
+        take_stamp(clock, ring, t_ns, now_ns)
+    elif kind == wire.MONITOR and len(payload) >= 4:
+        take_stamp(clock, ring, t_ns, now_ns)
+        if state.takeovers != clock.takeovers:
+            state.takeovers = clock.takeovers
+            start_over(loss)
+        numbered = state.layout == wire.V4_1 and len(payload) >= 8
+        sequence = read_uint(payload, 4, 4) if numbered else NO_SEQUENCE
+        take_monitor(loss, read_uint(payload, 0, 4), sequence)
+    elif kind == wire.CHANNEL_INFO and len(payload) >= 20:
+        chid, capabilities = read_uint(payload, 0, 4), read_uint(payload, 16, 4)
+        if chid < wire.SYSTEM and capabilities:
+            state.not_analog[chid] = not capabilities & wire.ANALOG_INPUT
+
+
+@kernel
+def _take_analog(receiver: Receiver, index: int, t_ns: int, group: int, payload: Bytes) -> None:
+    signal, analog = receiver.signals[index], receiver.analog
+    if group != signal.group or t_ns // _ANALOG_STEP_NS == signal.last_step:
+        return
+    signal.last_step = t_ns // _ANALOG_STEP_NS
+    if not room(analog) or not _has_columns(signal, payload):
+        receiver.state[0].unrecorded_analog_samples += 1
+        return
+    row = analog.rows[analog.cursor[HEAD] & (len(analog.rows) - 1)]
+    row.t_ns, row.signal = t_ns, index
+    for i in range(signal.width):
+        row["values"][i] = read_uint(payload, 2 * signal.columns[i], 2)
+    store_release(analog.cursor, HEAD, analog.cursor[HEAD] + 1)
+
+
+@kernel
+def _has_columns(signal: Record, payload: Bytes) -> bool:
+    last = 0
+    for i in range(signal.width):
+        last = max(last, signal.columns[i])
+    return 2 * last + 2 <= len(payload)

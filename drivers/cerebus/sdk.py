@@ -1,0 +1,207 @@
+"""The backend on Blackrock's CBSDK.
+
+It calls the C interface that pycbsdk loads, because `pycbsdk.Session` can set no address or
+buffer size and takes only Python callbacks.
+"""
+
+import platform
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import structlog
+
+from ...protocol.errors import InputError
+from ..base import Feed
+from . import wire
+from .backend import enlarge_receive_buffer
+from .callback import MONITOR_TYPE, THREAD_ID, callback_address, new_table
+from .packets import Receiver
+from .settings import CerebusSettings
+
+log = structlog.get_logger()
+
+_PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
+_MONITOR_TYPE_FROM_4_1 = 4  # the SDK's translation of 4.1 renumbers it
+_EXTRACTS_SPIKES = 1
+_RECVFROM = "45"  # on x86-64, the one architecture that the library is built for
+
+# The SDK names its shared memory after the device type, so a second session of a type would
+# get the first one's packets, whatever its address.
+_types_in_use: set[str] = set()
+_one_at_a_time = threading.RLock()  # also so that a session's new threads can be told apart
+
+
+def load_sdk() -> tuple[Any, Any]:
+    """cffi's `ffi` and the library."""
+    instead = 'or set backend = "listen", which needs no library'
+    try:
+        from pycbsdk._lib import ffi, load_library
+    except ImportError:
+        raise InputError(
+            f'the sdk backend needs pycbsdk 10; pip install "spikeloop[cerebus]", {instead}'
+        ) from None
+    try:
+        return ffi, load_library()
+    except OSError:
+        raise InputError(
+            "pycbsdk's native library cannot be loaded: it needs x86-64 and glibc 2.38 or later, "
+            f"and this is {platform.machine()} with {' '.join(platform.libc_ver())}; install "
+            f"pycbsdk on Debian 13 or Ubuntu 24.04, {instead}"
+        ) from None
+
+
+class SdkSession:
+    def __init__(self, settings: CerebusSettings, receiver: Receiver) -> None:
+        self._ffi, self._sdk = load_sdk()
+        if settings.device in _types_in_use:
+            raise InputError(
+                f"the SDK can open only one {settings.device} at a time; "
+                'give the other source another device, or backend = "listen"'
+            )
+        self._settings, self._receiver = settings, receiver
+        self._callback = self._ffi.cast("cbsdk_packet_callback_fn", callback_address())
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as trial:
+            self._buffer_bytes = enlarge_receive_buffer(trial, settings)  # more would fail the open
+        self._session: Any = None
+        self._closed, self._last_failure = False, ""
+        self._stats_lock = threading.Lock()
+        self._dropped = self._dropped_earlier = self._reopened = 0
+        log.warning("opening the SDK resets a device that is not running", device=settings.device)
+        self._open()
+        _types_in_use.add(settings.device)
+
+    def _open(self) -> None:
+        ffi, sdk, settings = self._ffi, self._sdk, self._settings
+        target, config = settings.connection(), sdk.cbsdk_config_default()
+        host = settings.host_address or ("127.0.0.1" if settings.on_loopback() else None)
+        addresses = [
+            ffi.new("char[]", a.encode()) if a else ffi.NULL for a in (target.address, host)
+        ]
+        config.device_type = target.sdk_type
+        config.custom_device_address, config.custom_client_address = addresses
+        config.custom_device_port, config.custom_client_port = target.port, target.host_port
+        config.recv_buffer_size = self._buffer_bytes
+        config.non_blocking = False  # otherwise it polls, with 100 µs sleeps
+        handle = ffi.new("cbsdk_session_t *")
+        with _one_at_a_time:
+            before = _thread_ids()
+            if sdk.cbsdk_session_create(handle, ffi.addressof(config)):
+                cause = " ".join(ffi.string(sdk.cbsdk_get_last_error()).decode().split())
+                raise InputError(
+                    f"the SDK cannot open the {settings.device} at {target.address}:{target.port} "
+                    f"({cause}); check that it is on, its cable, and UDP {target.host_port} "
+                    "in the firewall"
+                )
+            self._threads, self._session = _thread_ids() - before, handle[0]
+        try:
+            self._read_configuration()
+        except InputError:
+            self._destroy()
+            raise
+
+    def _read_configuration(self) -> None:
+        sdk, session, settings = self._sdk, self._session, self._settings
+        first, count = self._ffi.new("uint32_t *"), self._ffi.new("uint32_t *")
+        sdk.cbsdk_session_get_proc_chan_range(session, first, count)
+        if 0 < count[0] < max(settings.channels):
+            raise InputError(
+                f"the {settings.device} has {count[0]} channels, so there is no channel "
+                f"{max(settings.channels)}; change `channels`"
+            )
+        self._protocol = _PROTOCOLS.get(sdk.cbsdk_session_get_protocol_version(session), "4.2")
+        state, mute = self._receiver.state, []
+        state["layout"] = wire.LAYOUTS[self._protocol]
+        for chid in range(1, max(count[0], *settings.channels) + 1):
+            capabilities = sdk.cbsdk_session_get_channel_chancaps(session, chid)
+            if capabilities and chid < wire.SYSTEM:
+                state["not_analog"][0, chid] = not capabilities & wire.ANALOG_INPUT
+                extracts = sdk.cbsdk_session_get_channel_spkopts(session, chid) & _EXTRACTS_SPIKES
+                if chid in settings.channels and not extracts:
+                    mute.append(chid)
+        if mute:
+            log.warning(
+                "some selected channels send no spikes; turn on their spike extraction in Central",
+                device=settings.device,
+                channels=mute,
+            )
+        owner = bool(sdk.cbsdk_session_is_standalone(session))
+        log.info("the SDK is open", device=settings.device, protocol=self._protocol, owner=owner)
+
+    def start(self, feed: Feed) -> None:
+        self._feed = feed
+        self._table = new_table(self._receiver, feed.ring, wire.MONITOR)
+        self._subscribe()
+
+    def _subscribe(self) -> None:
+        self._table[THREAD_ID] = 0
+        renumbered = self._protocol == "4.1"
+        self._table[MONITOR_TYPE] = _MONITOR_TYPE_FROM_4_1 if renumbered else wire.MONITOR
+        self._receiver.loss["monitors"] = 0
+        user = self._ffi.cast("void *", self._table.ctypes.data)
+        self._sdk.cbsdk_session_register_packet_callback(self._session, self._callback, user)
+        self._promote_threads()
+
+    def _promote_threads(self) -> None:
+        """Only the two that carry packets: the SDK's sender wakes every 100 µs."""
+        reader = None
+        for _ in range(50):
+            reader = reader or next(filter(_is_receiving, self._threads), None)
+            if reader and self._table[THREAD_ID]:
+                break
+            time.sleep(0.002)
+        for thread_id in {reader, int(self._table[THREAD_ID])}:
+            if thread_id:
+                self._feed.promote(thread_id)
+
+    def revive(self) -> None:
+        """A rebooted device needs a handshake, and a dead owner's client a session of its own."""
+        with _one_at_a_time:
+            if self._closed:
+                return
+            self._destroy()
+            try:
+                self._open()
+            except InputError as error:
+                if str(error) != self._last_failure:
+                    log.warning(str(error))
+                self._last_failure = str(error)
+                return
+            self._reopened, self._last_failure = self._reopened + 1, ""
+            self._subscribe()
+
+    def counters(self) -> dict[str, int]:
+        with self._stats_lock:
+            if self._session is not None:
+                stats = self._ffi.new("cbsdk_stats_t *")
+                self._sdk.cbsdk_session_get_stats(self._session, stats)
+                self._dropped = self._dropped_earlier + stats.packets_dropped + stats.shmem_overruns
+        return {"sdk_dropped_packets": self._dropped, "reconnections": self._reopened}
+
+    def _destroy(self) -> None:
+        self.counters()
+        with self._stats_lock:
+            session, self._session, self._dropped_earlier = self._session, None, self._dropped
+        if session is not None:
+            self._sdk.cbsdk_session_stop(session)  # joins its threads: no callback comes after
+            self._sdk.cbsdk_session_destroy(session)
+
+    def close(self) -> None:
+        with _one_at_a_time:
+            if not self._closed:
+                self._closed = True
+                self._destroy()
+                _types_in_use.discard(self._settings.device)
+
+
+def _thread_ids() -> set[int]:
+    return {int(task.name) for task in Path("/proc/self/task").iterdir()}
+
+
+def _is_receiving(thread_id: int) -> bool:
+    with suppress(OSError):
+        return Path(f"/proc/self/task/{thread_id}/syscall").read_text().split()[0] == _RECVFROM
+    return False

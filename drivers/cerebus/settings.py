@@ -1,0 +1,108 @@
+"""The `[[source]]` table of a Cerebus device."""
+
+import ipaddress
+import re
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from ...protocol.errors import suggest
+from ...protocol.limits import MAX_CHANNELS
+from ..base import SourceSettings, Table
+
+MAX_SIGNALS, MAX_COLUMNS = 8, 16
+
+
+class Preset(NamedTuple):
+    sdk_type: int
+    address: str
+    port: int
+    host_port: int
+    clock: str
+
+
+PRESETS = {
+    "legacy-nsp": Preset(0, "192.168.137.128", 51001, 51002, "ticks"),
+    "nsp": Preset(1, "192.168.137.128", 51001, 51001, "ns"),
+    "hub1": Preset(2, "192.168.137.200", 51002, 51002, "ns"),
+    "hub2": Preset(3, "192.168.137.201", 51003, 51003, "ns"),
+    "hub3": Preset(4, "192.168.137.202", 51004, 51004, "ns"),
+    "nplay": Preset(5, "127.0.0.1", 51001, 51002, "ticks"),
+}
+
+
+def _known_device(name: str) -> str:
+    if name not in PRESETS:
+        raise ValueError(f"there is no device {name!r}; {suggest(name, PRESETS)}")
+    return name
+
+
+def _ipv4(address: str) -> str:
+    try:
+        return str(ipaddress.IPv4Address(address))
+    except ValueError:
+        raise ValueError(f"{address!r} is not an IPv4 address such as 127.0.0.1") from None
+
+
+def _channel_ids(value: Any) -> list[int]:
+    ids = value
+    if type(value) is int and value <= MAX_CHANNELS:
+        ids = list(range(1, value + 1))
+    elif isinstance(value, str):
+        parts = [re.fullmatch(r"\s*(\d{1,4})(?:-(\d{1,4}))?\s*", part) for part in value.split(",")]
+        ranges = [range(int(part[1]), int(part[2] or part[1]) + 1) for part in parts if part]
+        ids = [i for run in ranges for i in run] if all(parts) and all(ranges) else []
+    valid = isinstance(ids, list) and all(type(i) is int and 0 < i <= MAX_CHANNELS for i in ids)
+    if not (valid and ids and len(set(ids)) == len(ids)):
+        raise ValueError(
+            f'give a count, a list or ranges such as "1-32,65-96" of distinct channel ids '
+            f"from 1 to {MAX_CHANNELS}"
+        )
+    return list(ids)
+
+
+Address = Annotated[str, AfterValidator(_ipv4)]
+Port = Annotated[int, Field(ge=1, le=65_535)]
+
+
+class Analog(Table):
+    """Columns of a continuous sample group, recorded as one behaviour signal."""
+
+    name: str = Field(pattern=r"^[a-z][a-z0-9_]{0,31}$")
+    group: int = Field(ge=1, le=8)
+    columns: list[Annotated[int, Field(ge=0, le=503)]] = Field(min_length=1, max_length=MAX_COLUMNS)
+    scale: float = 1
+    offset: float = 0
+
+
+class CerebusSettings(SourceSettings):
+    device: Annotated[str, AfterValidator(_known_device)]
+    backend: Literal["sdk", "listen"] = "sdk"
+    channels: Annotated[list[int], BeforeValidator(_channel_ids)] = _channel_ids(96)
+    address: Address | None = None
+    port: Port | None = None
+    host_address: Address | None = None
+    host_port: Port | None = None
+    protocol: Literal["auto", "3.11", "4.0", "4.1", "4.2"] = "auto"
+    clock: Literal["ticks", "ns"] | None = None
+    receive_buffer_mb: float = Field(default=8, ge=0.1, le=1000)
+    analog: list[Analog] = Field(default=[], max_length=MAX_SIGNALS)
+    # A spike is sent once its waveform has ended, 1.3 ms after its stamp at the usual length.
+    grace_ms: float = Field(default=1.5, ge=0, le=50)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.backend == "sdk" and (self.protocol != "auto" or self.clock):
+            raise ValueError("the SDK finds the protocol and clock itself; remove those keys")
+        if len({signal.name for signal in self.analog}) < len(self.analog):
+            raise ValueError("two analog signals have one name; rename one")
+        return self
+
+    def connection(self) -> Preset:
+        """The device's preset, with what the table overrides."""
+        keys = ("address", "port", "host_port", "clock")
+        given = {key: getattr(self, key) for key in keys if getattr(self, key)}
+        return PRESETS[self.device]._replace(**given)
+
+    def on_loopback(self) -> bool:
+        return ipaddress.IPv4Address(self.connection().address).is_loopback

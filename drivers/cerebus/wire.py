@@ -1,0 +1,29 @@
+"""The Cerebus wire protocol: little-endian packets, many to a UDP datagram."""
+
+import numpy as np
+
+TICKS_PER_S = 30_000
+MAX_PACKET_BYTES = 1024
+MAX_DATAGRAM_BYTES = 58_080
+
+# Header layouts. `words` counts the payload in fours of bytes. 4.2 kept the header of 4.1.
+UNKNOWN, V3_11, V4_0, V4_1 = range(4)
+LAYOUTS = {"3.11": V3_11, "4.0": V4_0, "4.1": V4_1, "4.2": V4_1}
+HEADERS = {
+    V3_11: np.dtype([("time", "<u4"), ("id", "<u2"), ("type", "u1"), ("words", "u1")]),
+    V4_0: np.dtype([("time", "<u8"), ("id", "<u2"), ("type", "u1"), ("words", "<u2"), ("", "V3")]),
+    V4_1: np.dtype([("time", "<u8"), ("id", "<u2"), ("type", "<u2"), ("words", "<u2"), ("", "V2")]),
+}
+
+# Ids between these two are channels, and a packet's type is then its unit.
+CONTINUOUS, SYSTEM = 0, 0x8000
+NOISE_UNIT = 255
+SPIKE_WORDS = 4  # before the waveform; a digital event is shorter
+
+# Types of system packet.
+HEARTBEAT, MONITOR, SYSTEM_INFO, RUN_LEVEL = 0x00, 0x01, 0x10, 0x12
+PROCESSOR_INFO, CHANNEL_INFO, CLOCK_PROBE = 0x21, 0x40, 0x5C
+REQUEST = 0x80  # set in the type of what a host sends
+SEND_CONFIGURATION = 0x08
+
+ANALOG_INPUT = 0x100  # among a channel's capabilities

@@ -1,0 +1,130 @@
+"""A Lab Streaming Layer stream of counts or of spike events."""
+
+import time
+from typing import Any
+
+import structlog
+
+from ...protocol.errors import InputError
+from ..base import Driver, Feed, OpenRecording
+from ..stamps import clock_counters
+from .finder import Finder
+from .inlet import Connection, prepare
+from .layout import Layout, read_layout
+from .library import load_pylsl
+from .samples import COUNTERS, begin_stream, new_reader
+from .settings import LslSettings
+
+log = structlog.get_logger()
+
+_POLL_S = 0.1
+_CHECK_EVERY_S = 1.0
+
+
+class Lsl(Driver):
+    Settings = LslSettings
+
+    def __init__(self, settings: LslSettings, open_recording: OpenRecording) -> None:
+        self._settings = settings
+        self._pylsl = load_pylsl(settings.loopback)
+        self._finder: Finder | None = None
+        self._first: Any = None
+        self._layout = Layout(
+            settings.channels or len(settings.columns or ()), settings.rate_hz or 0
+        )
+        if settings.required:
+            finder = Finder(self._pylsl, settings)
+            self._first = finder.only(finder.wait(settings.find_s))
+            self._layout = read_layout(self._first, settings)
+        self.channels, self.resolution_ns = self._layout.channels, self._layout.resolution_ns
+        self._reader = new_reader(settings, self.channels)
+        prepare(self._pylsl, self._reader)
+        self._connection: Connection | None = None
+        self._connections = 0
+        self._trouble: str | None = None
+
+    def run(self, feed: Feed) -> None:
+        try:
+            if self._first is not None:
+                self._connect(self._first, feed)
+            before, checked_s, silent = self.counters(), time.monotonic(), False
+            while not feed.stopping.wait(_POLL_S):
+                if silent or not (self._connection and self._connection.alive):
+                    self._search(feed)
+                if time.monotonic() - checked_s >= _CHECK_EVERY_S:
+                    now, checked_s = self.counters(), time.monotonic()
+                    silent = now["samples"] == before["samples"]
+                    if not silent:
+                        self._finder = None  # its queries are needless traffic
+                        self._report(_diagnose({key: now[key] - before[key] for key in now}))
+                    before = now
+        finally:
+            self._finder = None
+            self._disconnect()
+
+    def _search(self, feed: Feed) -> None:
+        """A silent outlet is kept, since it may thaw, until another has taken its place."""
+        if self._connection and not self._connection.alive:
+            self._disconnect()
+            self._finder = None  # it may remember the outlet that has gone
+        if self._finder is None:
+            self._finder = Finder(self._pylsl, self._settings)
+            return
+        try:
+            info = self._finder.only(self._finder.matches())
+            if self._connection and info.uid() == self._connection.uid:
+                self._report("the LSL stream is there, but sends nothing")
+            else:
+                self._connect(info, feed)
+        except InputError as error:
+            self._report(str(error))
+
+    def _connect(self, info: Any, feed: Feed) -> None:
+        layout = read_layout(info, self._settings)
+        if layout != self._layout:
+            raise InputError(
+                f"the LSL stream {info.name()!r} came back with another rate or number of "
+                "columns; restore them, or restart spikeloop"
+            )
+        self._disconnect()
+        begin_stream(self._reader, layout)
+        self._connection = Connection(
+            self._pylsl, info, self._settings.buffer_s, self._reader, feed
+        )
+        log.info("connecting to an LSL stream", stream=info.name(), rate_hz=layout.rate_hz)
+
+    def _disconnect(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection:
+            connection.close()
+            self._connections += connection.opened
+
+    def _report(self, trouble: str | None) -> None:
+        if trouble != self._trouble:
+            report = log.warning if trouble else log.info
+            report(trouble or "the LSL stream is sound again", **self._settings.criteria())
+        self._trouble = trouble
+
+    def counters(self) -> dict[str, int]:
+        connection = self._connection
+        return {
+            **{name: int(self._reader.state[name][0]) for name in COUNTERS},
+            **clock_counters(self._reader.clock[0]),
+            "connections": self._connections + bool(connection and connection.opened),
+        }
+
+
+def _diagnose(change: dict[str, int]) -> str | None:
+    if change["invalid_samples"]:
+        return (
+            "the LSL stream has values that are negative, fractional, NaN or too large, and those "
+            "samples are not decoded; choose a stream of spikes, not voltages, or check its columns"
+        )
+    if change["missing_samples"] or change["overflows"]:
+        return "LSL samples are being lost; check the sender's load and the network"
+    if change["unselected_spikes"] == change["samples"]:
+        return "no spike is on a selected channel; check `channel_column` and `first_channel`"
+    return None
+
+
+DRIVER = Lsl

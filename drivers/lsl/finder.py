@@ -1,0 +1,58 @@
+"""Choosing one stream among those on the network."""
+
+import time
+from typing import Any
+
+from ...protocol.errors import InputError
+from .settings import LslSettings
+
+_SURVEY_S = 1.5  # a shorter search can miss a second outlet
+_FORGET_S = 2.0
+_POLL_S = 0.05
+_MOST_LISTED = 12
+
+
+class Finder:
+    """Keeps looking in the background for as long as it exists."""
+
+    def __init__(self, pylsl: Any, settings: LslSettings) -> None:
+        self._criteria = settings.criteria()
+        self._resolver = pylsl.ContinuousResolver(forget_after=_FORGET_S)
+
+    def matches(self) -> list[Any]:
+        return [
+            info
+            for info in self._resolver.results()
+            if all(getattr(info, key)() == value for key, value in self._criteria.items())
+        ]
+
+    def wait(self, timeout_s: float) -> list[Any]:
+        deadline_s = time.monotonic() + timeout_s
+        time.sleep(_SURVEY_S)
+        while not (found := self.matches()) and time.monotonic() < deadline_s:
+            time.sleep(_POLL_S)
+        return found
+
+    def only(self, found: list[Any]) -> Any:
+        wanted = " and ".join(f"{key} {value!r}" for key, value in self._criteria.items())
+        if len(found) > 1:
+            raise InputError(
+                f"{len(found)} LSL streams have {wanted}: {_listing(found)}; "
+                "choose one with `source_id`, or stop the others"
+            )
+        if not found:
+            raise InputError(
+                f"no LSL stream has {wanted}; found {_listing(self._resolver.results())}; "
+                "start the outlet, or correct `stream`, `type` or `source_id`"
+            )
+        return found[0]
+
+
+def _listing(streams: list[Any]) -> str:
+    lines = sorted(
+        f"{info.name()!r} (type {info.type()!r}, source_id {info.source_id()!r}, "
+        f"{info.channel_count()} columns)"
+        for info in streams
+    )
+    more = f" and {len(lines) - _MOST_LISTED} more" if len(lines) > _MOST_LISTED else ""
+    return ", ".join(lines[:_MOST_LISTED]) + more if lines else "none"

@@ -1,0 +1,134 @@
+"""Deciding which of a device's time stamps to believe.
+
+A stamp *agrees* with the clock if it is neither long past nor from the future, judged by the
+quickest delivery seen lately. Only such stamps move the watermark. The others form a *rival*
+clock, which takes over once nothing has contradicted it for longer than a heartbeat. Spikes far
+from the clock are held until that is settled: a reset loses none, and a glitch moves nothing.
+"""
+
+import numpy as np
+
+from ..protocol.compiled import kernel
+from ..protocol.limits import MS, SECOND
+from ..protocol.native import Record
+from .ring import MARK, Ring, _publish, commit, put
+
+LATEST_NS = 1 << 62  # larger stamps would overflow the arithmetic on them
+
+_AHEAD_NS = MS
+_NEAR_NS = 100 * MS
+_WILD_NS = SECOND
+_TAKEOVER_NS = 15 * MS
+_WINDOW_NS = 250 * MS
+_WAKE_EVERY_NS = MS // 10
+_HELD = 16_384
+
+CLOCK = np.dtype(
+    [
+        *(
+            (name, "i8")
+            for name in (
+                *("watermark_ns", "woken_at"),  # zero until there is a clock
+                *("offset_ns", "adjusted_ns", "window_start_ns", "window_offset_ns"),
+                *("rivals", "rival_first_ns", "rival_ns", "rival_since_ns", "rival_seen_ns"),
+                *("held", "takeovers", "wild_spikes", "wild_stamps"),
+            )
+        ),
+        ("held_ns", "i8", (_HELD,)),
+        ("held_channel", "i4", (_HELD,)),
+    ],
+    align=True,
+)
+
+
+@kernel
+def take_stamp(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
+    """Follow the clock. Returns whether the stamp is near it."""
+    if not 0 < t_ns < LATEST_NS:  # a device that has not started stamps zero
+        clock.wild_stamps += 1
+        return False
+    ahead_ns = t_ns - (now_ns - clock.offset_ns)
+    recent = clock.watermark_ns > 0 and t_ns >= clock.watermark_ns - _NEAR_NS
+    if recent and ahead_ns <= _AHEAD_NS:
+        if clock.rivals:
+            _dismiss_rival(clock, ring)
+        clock.watermark_ns = max(clock.watermark_ns, t_ns)
+        return True
+    return _back_rival(clock, ring, t_ns, now_ns) or bool(recent and ahead_ns <= _NEAR_NS)
+
+
+@kernel
+def take_spike(clock: Record, ring: Ring, t_ns: int, channel: int, now_ns: int) -> None:
+    if take_stamp(clock, ring, t_ns, now_ns):
+        put(ring, t_ns, channel, 1)
+    elif 0 < t_ns < LATEST_NS and clock.held < _HELD:
+        clock.held_ns[clock.held], clock.held_channel[clock.held] = t_ns, channel
+        clock.held += 1
+    else:
+        clock.wild_spikes += 1
+
+
+@kernel
+def deliver(clock: Record, ring: Ring, now_ns: int) -> None:
+    """Publish what has been taken. The loop is woken at most once per 100 µs of device time."""
+    if not clock.watermark_ns:
+        return
+    if clock.watermark_ns // _WAKE_EVERY_NS != clock.woken_at:
+        clock.woken_at = clock.watermark_ns // _WAKE_EVERY_NS
+        commit(ring, clock.watermark_ns, now_ns)
+    else:
+        _publish(ring, MARK, clock.watermark_ns, now_ns, 0)
+    clock.window_offset_ns = min(clock.window_offset_ns, now_ns - clock.watermark_ns)
+    # Not at every packet, or one burst of early stamps could walk the clock forward.
+    if now_ns - clock.adjusted_ns >= _AHEAD_NS:
+        clock.offset_ns, clock.adjusted_ns = min(clock.offset_ns, clock.window_offset_ns), now_ns
+    if now_ns - clock.window_start_ns >= _WINDOW_NS:
+        clock.offset_ns, clock.window_start_ns = clock.window_offset_ns, now_ns
+        clock.window_offset_ns = now_ns - clock.watermark_ns
+
+
+@kernel
+def _back_rival(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
+    """Returns whether the rival has taken over."""
+    step_ns, elapsed_ns = t_ns - clock.rival_ns, now_ns - clock.rival_seen_ns
+    if clock.rivals and not -_NEAR_NS <= step_ns <= elapsed_ns + _NEAR_NS:
+        _dismiss_rival(clock, ring)
+    if not clock.rivals:
+        clock.rival_first_ns, clock.rival_since_ns = t_ns, now_ns
+    clock.rivals += 1
+    clock.rival_ns, clock.rival_seen_ns = t_ns, now_ns
+    if clock.watermark_ns:
+        lasted_ns = min(now_ns - clock.rival_since_ns, t_ns - clock.rival_first_ns)
+        if clock.rivals < 3 or lasted_ns < _TAKEOVER_NS:
+            return False
+    elif clock.rivals < 2:
+        return False
+    deliver(clock, ring, now_ns)  # the open batch belongs to the old clock
+    clock.watermark_ns, clock.rivals = t_ns, 0
+    clock.offset_ns = clock.window_offset_ns = now_ns - t_ns
+    clock.window_start_ns = now_ns
+    clock.takeovers += 1
+    _release_held(clock, ring)
+    return True
+
+
+@kernel
+def _dismiss_rival(clock: Record, ring: Ring) -> None:
+    if abs(clock.rival_ns - clock.watermark_ns) > _NEAR_NS:
+        clock.wild_stamps += clock.rivals
+    clock.rivals = 0
+    _release_held(clock, ring)
+
+
+@kernel
+def _release_held(clock: Record, ring: Ring) -> None:
+    for i in range(clock.held):
+        if clock.watermark_ns and abs(clock.held_ns[i] - clock.watermark_ns) <= _WILD_NS:
+            put(ring, clock.held_ns[i], clock.held_channel[i], 1)
+        else:
+            clock.wild_spikes += 1
+    clock.held = 0
+
+
+def clock_counters(clock: Record) -> dict[str, int]:
+    return {name: int(clock[name]) for name in ("wild_spikes", "wild_stamps")}

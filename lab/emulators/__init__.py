@@ -1,0 +1,1 @@
+"""Serving a recording as an acquisition device, on loopback."""

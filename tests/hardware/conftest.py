@@ -1,0 +1,188 @@
+import ctypes
+import fcntl
+import json
+import os
+import socket
+import struct
+import subprocess
+import sys
+import threading
+from collections import Counter
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from spikeloop.daemon.config import parse_config
+from spikeloop.daemon.engine import Engine
+from spikeloop.daemon.plan import Plan
+from spikeloop.daemon.sources import Sources
+from spikeloop.drivers.cerebus.sdk import load_sdk
+from spikeloop.protocol.errors import InputError
+from spikeloop.protocol.limits import MS, SECOND
+from spikeloop.protocol.messages import STALE
+from support import SPIKELOOP, eventually
+
+CLONE_NEWNET = 0x40000000
+
+
+def sdk_loads():
+    try:
+        return bool(load_sdk())
+    except InputError:
+        return False
+
+
+def pytest_generate_tests(metafunc):
+    """Where the SDK cannot load, test_sdk_root.py runs its cases in a Debian 13 root."""
+    if "backend" in metafunc.fixturenames:
+        metafunc.parametrize("backend", ["listen", "sdk"] if sdk_loads() else ["listen"])
+
+
+def pytest_ignore_collect(collection_path):
+    if collection_path.name == ("test_sdk_root.py" if sdk_loads() else "test_sdk_only.py"):
+        return True
+    return None
+
+
+@pytest.fixture(scope="module")
+def loopback_only(root):
+    """Moves this thread, and the threads and processes it starts, to a network of their own."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with Path("/proc/thread-self/ns/net").open("rb") as home:
+        if libc.unshare(CLONE_NEWNET):
+            pytest.skip(f"needs a network namespace: {os.strerror(ctypes.get_errno())}")
+        try:
+            bring_up_loopback()
+            yield
+        finally:
+            assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
+
+
+def bring_up_loopback():
+    set_flags, up = 0x8914, 1
+    with socket.socket() as any_socket:
+        fcntl.ioctl(any_socket, set_flags, struct.pack("16sH22x", b"lo", up))
+
+
+class Rig:
+    """Real drivers feeding the real loop, with deadlines too long for a busy machine to miss."""
+
+    def __init__(self, tables, bin_ms, cleanup):
+        config = parse_config({"source": [{"wait_ms": 500, **t} for t in tables]}, Path())
+        self.bin_ns, self.promoted = round(bin_ms * MS), []
+        self.sources = Sources(config.source, None, cleanup)
+        self.sources.check_bin_width(self.bin_ns)
+        plan = Plan(self.bin_ns)
+        self.engine = Engine(self.sources.inlets, plan, stale_ns=SECOND, catch_up_ns=5 * SECOND)
+        self._counts, self._flags = Counter(), STALE
+        cleanup.callback(self.sources.stop)
+        cleanup.callback(self.engine.stop)
+        self.sources.start(self.engine, self._promote)
+        self.engine.start()
+
+    def _promote(self, thread_id):
+        self.promoted.append(thread_id or threading.get_native_id())
+
+    def _drain(self):
+        commands, crossings, _ = self.engine.drain()
+        ends = np.repeat(commands["t_ns"], commands["rows"]).tolist()
+        for end_ns, row in zip(ends, crossings, strict=True):
+            if not row["expired"]:
+                self._counts[end_ns, int(row["channel"])] += int(row["count"])
+        if len(commands):
+            self._flags = int(commands["flags"][-1])
+
+    def take(self, total):
+        """Counts by (the bin's end in device time, channel), once this many have been decoded."""
+        eventually(lambda: self._drain() or self._counts.total() >= total)
+        counts, self._counts = self._counts, Counter()
+        return counts
+
+    def expect(self, t_ns, channels, counts=None):
+        """Waits for these spikes, and checks that each is in its own bin and that no other is."""
+        wanted = Counter()
+        for t, channel, n in zip(t_ns, channels, counts or [1] * len(t_ns), strict=True):
+            wanted[(int(t) // self.bin_ns + 1) * self.bin_ns, int(channel)] += n
+        assert self.take(wanted.total()) == +wanted
+
+    def stale(self):
+        self._drain()
+        return bool(self._flags & STALE)
+
+    def wait_for_clocks(self):
+        eventually(lambda: self.engine.sources["anchors"].all())
+        return self
+
+    def counters(self, source=0):
+        health = self.sources.health()[source]
+        assert health["error"] is None
+        return {**health["counters"], "clock_jumps": health["clock_jumps"]}
+
+    def wait_for(self, name, least, source=0):
+        eventually(lambda: self.counters(source)[name] >= least)
+        return self.counters(source)[name]
+
+
+@pytest.fixture
+def cleanup(loopback_only):
+    with ExitStack() as stack:
+        yield stack
+
+
+@pytest.fixture
+def rig(cleanup):
+    return lambda *tables, bin_ms=10, cleanup=cleanup: Rig(tables, bin_ms, cleanup)
+
+
+class Script:
+    """A process that takes a JSON list per line, a method and its arguments, and answers in JSON."""
+
+    def __init__(self, cleanup, *arguments):
+        command = [sys.executable, *map(str, arguments)]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process = cleanup.enter_context(subprocess.Popen(command, **pipes))
+        cleanup.callback(self.process.kill)
+        assert json.loads(self.process.stdout.readline()) == "ready"
+
+    def __call__(self, *request):
+        print(json.dumps(request), file=self.process.stdin, flush=True)
+        return json.loads(self.process.stdout.readline())
+
+
+@pytest.fixture
+def script(cleanup):
+    return lambda *arguments: Script(cleanup, *arguments)
+
+
+@pytest.fixture
+def fake_nsp(script, shared):
+    """A device written apart from this project's parser and emulator."""
+    return lambda *options: script(shared / "tools" / "fake_nsp.py", *options)
+
+
+class Emulator:
+    def __init__(self, cleanup, *arguments):
+        command = [*SPIKELOOP, "--log", "json", "emulate", *map(str, arguments), "--json"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        self.process = cleanup.enter_context(subprocess.Popen(command, **pipes))
+        cleanup.callback(self.process.kill)
+        self.ready = self.next_log()
+
+    def next_log(self):
+        lines = []
+        for line in self.process.stderr:
+            if line.startswith("{"):
+                return json.loads(line)
+            lines.append(line)
+        raise AssertionError("".join(lines))
+
+    def result(self):
+        assert self.process.wait(60) == 0, self.process.stderr.read()
+        return json.loads(self.process.stdout.read())
+
+
+@pytest.fixture
+def emulate(cleanup):
+    return lambda *arguments: Emulator(cleanup, *arguments)

@@ -1,0 +1,145 @@
+"""The compiled parser on its own, with no socket and a made-up host clock."""
+
+import ctypes
+import mmap
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spikeloop.drivers.cerebus.datagrams import take_datagram
+from spikeloop.drivers.cerebus.packets import new_receiver
+from spikeloop.drivers.cerebus.settings import CerebusSettings
+from spikeloop.drivers.ring import DOORBELL, EVENT, MARK, ROW, new_ring, peek, release
+from spikeloop.protocol.limits import MS, SECOND
+from spikeloop.protocol.native import new_doorbell
+
+HEADERS = {"3.11": "<IHBB", "4.0": "<QHBH3x", "4.2": "<QHHH2x"}
+ROOM = 1 << 16
+
+
+def guarded_memory():
+    """Bytes between two pages that crash the process if they are read."""
+    pages = np.frombuffer(mmap.mmap(-1, ROOM + 2 * mmap.PAGESIZE), np.uint8)
+    for offset in (0, mmap.PAGESIZE + ROOM):
+        guard = ctypes.c_void_p(pages.ctypes.data + offset)
+        assert ctypes.CDLL(None).mprotect(guard, mmap.PAGESIZE, 0) == 0
+    return pages[mmap.PAGESIZE : -mmap.PAGESIZE]
+
+
+GUARDED = guarded_memory()
+
+
+class Parser:
+    def __init__(self, version="4.2", **changes):
+        table = {"driver": "cerebus", "backend": "listen", "device": "nplay", **changes}
+        self.receiver = new_receiver(CerebusSettings.model_validate(table))
+        self.ring, self._doorbell = new_ring(ROW, 1 << 15), new_doorbell()
+        self.ring.cursor[DOORBELL] = self._doorbell.ctypes.data
+        self.version, self.ms = version, 0
+
+    def packet(self, chid, kind=0, payload=bytes(16), tick=None):
+        tick = 300_000 + 30 * self.ms if tick is None else tick
+        return struct.pack(HEADERS[self.version], tick, chid, kind, len(payload) // 4) + payload
+
+    def monitor(self, sent, sequence):
+        payload = struct.pack("<2I", sent, sequence)
+        return self.packet(0x8000, 1, payload if self.version == "4.2" else payload[:4])
+
+    def take(self, *packets, at_end=True):
+        """One datagram per millisecond, against the guard page at its end or its start."""
+        data = np.frombuffer(b"".join(packets), np.uint8)
+        place = GUARDED[ROOM - len(data) :] if at_end else GUARDED[: len(data)]
+        place[:] = data
+        take_datagram(self.receiver, self.ring, place, SECOND + self.ms * MS)
+        self.ms += 1
+
+    def rows(self, kind):
+        rows = peek(self.ring)
+        release(self.ring, len(rows))
+        return rows[rows["kind"] == kind]
+
+    def lost(self):
+        return self.receiver.loss["lost"][0]
+
+
+ANALOG = [{"name": "pedal", "group": 2, "columns": [0, 40]}]
+
+
+def check_invariants_and_recovery(parser):
+    events = parser.rows(EVENT)
+    assert ((events["channel"] >= 0) & (events["channel"] < 96) & (events["value"] == 1)).all()
+    for _ in range(40):
+        parser.take(parser.packet(0x8000, 0, b""), parser.monitor(2, parser.ms))
+    parser.rows(EVENT)
+    parser.receiver.state["not_analog"] = 0  # the noise may have described a channel
+    parser.take(parser.packet(7))
+    assert parser.rows(EVENT)["channel"].tolist() == [6]
+
+
+@settings(max_examples=200)
+@given(st.sampled_from(list(HEADERS)), st.lists(st.binary(max_size=200), max_size=8), st.booleans())
+def test_arbitrary_bytes_do_no_harm(version, datagrams, at_end):
+    parser = Parser(version, analog=ANALOG)
+    for data in datagrams:
+        parser.take(data, at_end=at_end)
+    check_invariants_and_recovery(parser)
+
+
+@pytest.mark.parametrize("fixed", [False, True])
+@pytest.mark.parametrize("version", HEADERS)
+def test_damaged_datagrams_do_no_harm(version, fixed):
+    parser = Parser(version, analog=ANALOG, protocol=version if fixed else "auto")
+    rng = np.random.default_rng(0)
+    kinds = [(1, 0), (96, 255), (0x7FFF, 0), (0, 2), (0x8000, 0), (0x8000, 1), (0x8000, 0x40)]
+    for round_ in range(10_000):
+        chosen = zip(rng.integers(len(kinds), size=3), rng.integers(25, size=3), strict=True)
+        data = bytearray().join(parser.packet(*kinds[k], rng.bytes(4 * n)) for k, n in chosen)
+        for position in rng.integers(len(data), size=rng.integers(4)):
+            data[position] = rng.choice([0, 0x7F, 0x80, 0xFF, rng.integers(256)])
+        parser.take(data[: rng.integers(2 * len(data))], at_end=round_ % 8 > 0)
+        if round_ % 1000 == 0:
+            assert parser.rows(EVENT)["channel"].max(initial=0) < 96
+    assert min(parser.receiver.state[["spikes", "malformed_datagrams"]][0].tolist()) > 500
+    check_invariants_and_recovery(parser)
+
+
+@pytest.mark.parametrize("version", HEADERS)
+def test_packets_that_straddle_a_monitor_are_not_loss_but_lost_ones_are(version):
+    parser, rng, delayed = Parser(version), np.random.default_rng(0), 0
+    for sequence in range(300):
+        lost = 4 if sequence == 200 else 0
+        overdue, delayed = delayed, rng.integers(1, 6) * (sequence % 3 > 0)
+        parser.take(*[parser.packet(1)] * (overdue + 10 - delayed - lost))
+        parser.take(parser.monitor(11, sequence))
+        assert sequence >= 200 or parser.lost() == 0
+    assert parser.lost() == 4
+
+
+def test_a_lost_monitor_is_counted_and_hides_no_later_loss():
+    parser = Parser()
+    for sequence in range(100):
+        parser.take(*[parser.packet(1)] * (7 if sequence == 60 else 10))
+        if sequence != 30:
+            parser.take(parser.monitor(11, sequence))
+    assert parser.lost() == 1 + 3
+
+
+def test_time_zero_is_no_anchor():
+    parser = Parser("3.11")
+    for _ in range(50):
+        parser.take(parser.packet(0x8000, 0, b"", tick=0), parser.packet(1, tick=0))
+    assert len(parser.rows(MARK)) == 0
+    parser.take(parser.packet(1), parser.packet(2))
+    assert parser.rows(EVENT)["t_ns"].tolist() == [10 * SECOND + 50 * MS] * 2
+
+
+def test_a_channel_described_as_digital_is_not_spikes_whatever_its_length():
+    parser = Parser("3.11", channels=152)
+    serial_input = struct.pack("<5I", 152, 1, 1, 1, 0x403).ljust(660, b"\0")
+    parser.take(parser.packet(0x8000, 0x40, serial_input))
+    parser.take(parser.packet(152, 0, bytes(64)), parser.packet(1), parser.packet(1))
+    assert parser.rows(EVENT)["channel"].tolist() == [0, 0]
+    assert parser.receiver.state["other_events"] == 1

@@ -1,0 +1,64 @@
+"""What only the vendor's library does."""
+
+import pytest
+from structlog.testing import capture_logs
+
+from spikeloop.protocol.errors import InputError
+from support import eventually
+
+SDK = {"driver": "cerebus", "device": "nplay", "receive_buffer_mb": 2, "grace_ms": 50}
+
+
+def check_one_spike(running, device):
+    tick = device("now") + 12_000
+    device("spikes", [[3, 0, tick]])
+    running.expect([tick * 100_000 // 3], [2])
+
+
+def test_no_device_is_one_line(rig):
+    with pytest.raises(InputError, match=r"cannot open the nplay at 127.0.0.1:51001 .*firewall$"):
+        rig(SDK)
+
+
+def test_a_device_in_standby_is_reset_and_the_log_says_so(rig, fake_nsp):
+    device = fake_nsp("--standby")
+    with capture_logs() as logs:
+        running = rig(SDK).wait_for_clocks()
+    assert any("resets a device" in entry["event"] for entry in logs)
+    assert ["0x92", 40, 40] in device("log")
+    check_one_spike(running, device)
+
+
+def test_counts_do_not_depend_on_the_librarys_clock_offset(rig, fake_nsp):
+    device = fake_nsp("--omit", "probe")  # which leaves it guessing
+    check_one_spike(rig(SDK).wait_for_clocks(), device)
+
+
+def test_absent_channels_and_a_second_session_of_a_type_are_refused(rig, fake_nsp):
+    fake_nsp()
+    with pytest.raises(InputError, match="has 96 channels"):
+        rig(SDK | {"channels": 192})
+    with pytest.raises(InputError, match="only one nplay"):
+        rig(SDK, SDK | {"port": 51003, "host_port": 51004})
+
+
+OWNER = """
+import sys
+from spikeloop.drivers.cerebus import Cerebus
+owner = Cerebus(Cerebus.Settings(driver="cerebus", device="nplay", receive_buffer_mb=2), None)
+print('"ready"', file=sys.__stdout__, flush=True)
+sys.stdin.read()
+"""
+
+
+def test_it_takes_over_when_the_process_that_owned_the_device_dies(rig, fake_nsp, script):
+    device = fake_nsp()
+    owner = script("-c", "import sys; sys.stdout = sys.stderr" + OWNER)
+    running = rig(SDK).wait_for_clocks()
+    check_one_spike(running, device)
+    owner.process.kill()
+    owner.process.wait()
+    running.wait_for("reconnections", 1)
+    packets = running.counters()["packets"]
+    eventually(lambda: running.counters()["packets"] > packets + 10 and not running.stale())
+    check_one_spike(running, device)
