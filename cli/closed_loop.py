@@ -1,6 +1,5 @@
 """Options, and the way to the daemon, that the closed-loop commands share."""
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,13 +16,6 @@ if TYPE_CHECKING:
 CONTROL = "tcp://127.0.0.1:5561"
 TASK_HELP = "center-out, radial8, grid or random-target."
 
-
-def a_number(value: float | None) -> float | None:
-    if value is not None and math.isnan(value):
-        raise typer.BadParameter("give a number")
-    return value
-
-
 Trials = Annotated[int, typer.Option(min=1, max=100_000, help="Trials in a block.")]
 Seed = Annotated[int, typer.Option(min=0, max=1 << 32, help="Seeds the targets and the noise.")]
 Array = Annotated[
@@ -33,8 +25,7 @@ Channels = Annotated[
     int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Default: the model's, or else 96.")
 ]
 Assist = Annotated[
-    float | None,
-    typer.Option(min=0, max=1, callback=a_number, help="From 0, none, to 1, fully automatic."),
+    float | None, typer.Option(min=0, max=1, help="From 0, none, to 1, fully automatic.")
 ]
 Endpoint = Annotated[
     str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")

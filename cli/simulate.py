@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from .closed_loop import TASK_HELP, Array, Assist, Channels, Seed, Trials, a_number
+from .closed_loop import TASK_HELP, Array, Assist, Channels, Seed, Trials
 from .common import Force, Json, progress_bars, show
 
 
@@ -15,9 +15,7 @@ def simulate(
     trials: Trials = 100,
     seed: Seed = 0,
     array: Array = 0,
-    gain: Annotated[
-        float, typer.Option(min=0, max=100, callback=a_number, help="Scales decoded velocity.")
-    ] = 1.0,
+    gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
     assist: Assist = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a session.")] = None,
     force: Force = False,

@@ -131,19 +131,9 @@ def _if_reachable(request: Callable[..., object], **values: Any) -> None:
 def connect(
     control: str, subject: str | None = None, key: Path | None = None, timeout_s: float = 5.0
 ) -> Iterator[LiveRig]:
-    """Asks the control socket where the others are."""
     with ExitStack() as cleanup:
         try:
-            options: dict[str, Any] = {"control": control, "key": key, "timeout_s": timeout_s}
-            try:
-                with Client("inproc://no-commands", **options) as probe:
-                    bound = probe.status()["endpoints"]
-                commands, behavior = (
-                    _seen_from(control, bound[n]) for n in ("commands", "behavior")
-                )
-                client = cleanup.enter_context(Client(commands, behavior=behavior, **options))
-            except (ValueError, FileNotFoundError, PermissionError, IsADirectoryError) as error:
-                raise InputError(f"{error}; check --endpoint and --key") from None
+            client = cleanup.enter_context(_open_client(control, key, timeout_s))
             intent = IntentSender(subject) if subject is not None else None
             if intent:
                 cleanup.callback(intent.close)
@@ -152,6 +142,21 @@ def connect(
             raise InputError(str(error)) from None
         except TimeoutError as error:
             raise Interrupted(str(error)) from None
+
+
+def _open_client(control: str, key: Path | None, timeout_s: float) -> Client:
+    """Asks the control socket where the others are."""
+    options: dict[str, Any] = {"control": control, "key": key, "timeout_s": timeout_s}
+    try:
+        # With `every` off, libzmq can abort on closing an inproc socket that never connected.
+        with Client("inproc://no-commands", every=True, **options) as probe:
+            bound = probe.status()["endpoints"]
+        commands, behavior = (_seen_from(control, bound[n]) for n in ("commands", "behavior"))
+        return Client(commands, behavior=behavior, **options)
+    except TimeoutError:
+        raise
+    except (ValueError, OSError) as error:
+        raise InputError(f"{error}; check --endpoint and --key") from None
 
 
 def _seen_from(control: str, bound: str) -> str:

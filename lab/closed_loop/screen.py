@@ -8,7 +8,7 @@ from ..tasks.cursor import SCREEN_HIGH, SCREEN_LOW, CursorTask
 
 UNITS = "cm"
 TASK_EVENT = "task "  # and then its name, at the start of each run
-TASK_OUTPUT: dict[str, Any] = {"low": SCREEN_LOW, "high": SCREEN_HIGH, "assist_speed": 15.0}
+TASK_OUTPUT: dict[str, Any] = {"low": SCREEN_LOW, "high": SCREEN_HIGH, "assist_speed": 20.0}
 
 
 class Frame(NamedTuple):

@@ -53,7 +53,7 @@ class Simulation:
             raise InputError("partial assist needs a decoder; give --model, or use --assist 1")
         self.setup, self._model, self._progress = setup, model, progress
         self.task = find_task(setup.task)(setup.seed, by_hand=not (model or setup.assist))
-        origin = {"simulator": asdict(setup), "model": model and model.id}
+        origin = {**asdict(setup), "model": model and model.id}
         self.info = RecordingInfo(
             channels=setup.channels, units=UNITS, simulated=True, origin=origin
         )

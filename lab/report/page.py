@@ -43,7 +43,8 @@ dl { display: flex; flex-wrap: wrap; gap: .7rem 2.2rem } dd { margin: 0; font-we
 dt, th, figcaption span { color: #566074; font-size: .85rem; font-weight: 400 }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: .25rem 1.6rem .25rem 0; border-bottom: 1px solid #e4e7ec }
-.plots { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 1.2rem; margin-top: 1.2rem }
+.plots { display: grid; grid-template-columns: 1fr 1fr; gap: 1.6rem 1.2rem; margin-top: 1.2rem;
+  grid-auto-flow: dense }
 figure { margin: 0 } .wide { grid-column: 1 / -1 } img { width: 100% }
 figcaption b, figcaption span { display: block }
 @media (max-width: 700px) { .plots { grid-template-columns: 1fr } }

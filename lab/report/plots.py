@@ -21,12 +21,12 @@ _EXCERPT_S = 20
 
 def trajectories(what: str, paths: Sequence[Floats], targets: Floats, units: str) -> Plot:
     """`targets` has one row per path, NaN where there was none."""
-    shown = paths[:_MOST_PATHS]
+    shown = paths[-_MOST_PATHS:]
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         colors: dict[bytes, str] = {}
-        for path, target in zip(shown, targets, strict=False):
+        for path, target in zip(shown, targets[-_MOST_PATHS:], strict=True):
             color = colors.setdefault(target.round(4).tobytes(), COLORS[len(colors) % len(COLORS)])
             axes.plot(path[:, 0], path[:, 1], color=color, linewidth=0.9, alpha=0.8)
             axes.plot(*target[:2], "s", color=color, markersize=11, fillstyle="none")
@@ -34,8 +34,24 @@ def trajectories(what: str, paths: Sequence[Floats], targets: Floats, units: str
         axes.set_aspect("equal", "datalim")
 
     caption = f"The {what}." if np.isnan(targets).all() else f"The {what}; squares mark targets."
-    share = f" First {len(shown)} of {len(paths)} movements." if len(paths) > len(shown) else ""
+    share = f" Last {len(shown)} of {len(paths)} movements." if len(paths) > len(shown) else ""
     return Plot("Trajectories", caption + share, draw)
+
+
+def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
+    """Each movement's distance to its target, bin by bin. One that has ended keeps its last."""
+    bins = int(np.percentile([len(distance) for distance in distances], 90))
+    padded = [np.pad(d[:bins], (0, max(bins - len(d), 0)), "edge") for d in distances]
+
+    def draw(figure: Figure) -> None:
+        axes, t_s = figure.subplots(), np.arange(bins) * bin_s
+        low, median, high = np.percentile(padded, [25, 50, 75], axis=0)
+        axes.fill_between(t_s, low, high, alpha=0.2, linewidth=0)
+        axes.plot(t_s, median, color=BLUE)
+        axes.set(xlabel="time since the target appeared (s)", ylabel=_with_units("distance", units))
+        axes.set_ylim(0)
+
+    return Plot("Distance to target", "Median and quartiles over movements.", draw)
 
 
 def velocities(t_s: Floats, traces: Mapping[str, Floats], units: str) -> Plot:
@@ -96,8 +112,8 @@ def channel_rates(rates_hz: Floats) -> Plot:
         axes.plot(silent, np.zeros(len(silent)), "x", color=RED, clip_on=False)
         axes.set(xlabel="channel", ylabel="mean rate (Hz)", xmargin=0.01, ylim=(0, None))
 
-    caption = f"Median {np.median(rates_hz):.1f} Hz; {len(silent)} silent, marked ×."
-    return Plot("Channel rates", caption, draw)
+    remark = f"{len(silent)} silent, marked ×" if len(silent) else "none silent"
+    return Plot("Channel rates", f"Median {np.median(rates_hz):.1f} Hz; {remark}.", draw)
 
 
 def latency(latency_us: Floats, bin_us: float) -> Plot:
@@ -110,7 +126,7 @@ def latency(latency_us: Floats, bin_us: float) -> Plot:
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_formatter(FuncFormatter(plain_number))
             axis.set_minor_formatter(NullFormatter())
-        axes.legend()
+        figure.legend(loc="outside upper right")
 
     median, p99 = np.percentile(latency_us, [50, 99])
     caption = f"From a bin's close until it is sent. Median {median:,.0f} µs, 99 % {p99:,.0f} µs."

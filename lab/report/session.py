@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...decoders.data import Binned, known_rows
+from ...decoders.data import Binned, known_rows, varies
 from ...decoders.intention import showings, target_offset
 from ...decoders.model import Model
 from ...decoders.offline import decode
 from ...protocol.limits import MS, SECOND
 from ...protocol.messages import COMMAND, FAULT, LATE, PAUSED, STALE
 from ...protocol.native import Floats
-from ...protocol.recording import Recording
+from ...protocol.recording import Recording, RecordingInfo
 from ..binning import bin_recording
 from ..closed_loop.recorded import recorded_runs
 from ..evaluation import evaluate
@@ -29,10 +29,12 @@ _BIN_NS = 20 * MS
 def session_sections(recording: Recording, model: Model | None, split: float) -> list[Section]:
     info, parts = recording.info, [np.zeros(0, COMMAND)]
     events: dict[str, list[int]] = defaultdict(list)
+    assists: list[tuple[int, float]] = []  # from which command on, and how much
     if model:
         model.check_channels(info.channels, recording.name)
     for block in recording.blocks():
         parts.append(block.commands)
+        assists += [(c["seq"], c["output"].get("assist", 0.0)) for c in block.changes]
         for name, t_ns, _ in block.behavior:
             if name.startswith("event/"):
                 events[name.removeprefix("event/")] += t_ns.tolist()
@@ -42,10 +44,11 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
     facts: dict[str, object] = {"channels": info.channels, "duration (s)": len(data) * data.bin_s}
     if model and ("position" in data.signals or "velocity" in data.signals):
         facts["velocity R²"] = evaluate(model, [recording], split)["velocity_r2"]
+    decoded = decode(model, data).velocity if model else _decoded(data, commands, assists, info)
     shown = [
         *_trajectories(data, info.units),
         plots.channel_rates(data.counts[data.valid].sum(axis=0) / (seconds or 1)),
-        *_velocities(data, _decoded(data, commands, model), split_at(data, split), info.units),
+        *_velocities(data, decoded, split_at(data, split), info.units),
     ]
     sections = [Section("Recording", facts, shown, simulated=info.simulated)]
     if task := _task(events, data, info.simulated):
@@ -60,26 +63,34 @@ def _trajectories(data: Binned, units: str) -> list[Plot]:
     position, target = data.signals.get(what), data.signals.get("target")
     if position is None or position.shape[1] < 2 or not known_rows(position).any():
         return []
-    starts, stops = data.segment_starts(), np.append(data.segment_starts()[1:], len(data))
-    targets = np.full((len(starts), 2), np.nan)
-    if target is not None and target.shape == position.shape and known_rows(target).any():
-        starts, stops = showings(data)
-        targets = target[starts] - target_offset((target - position)[stops - 1])
+    if target is None or target.shape != position.shape or not known_rows(target).any():
+        paths = np.split(position, data.segment_starts()[1:])
+        return [plots.trajectories(what, paths, np.full((len(paths), 2), np.nan), units)]
+    starts, stops = showings(data)
+    targets = target[starts] - target_offset((target - position)[stops - 1])
     paths = [position[start:stop] for start, stop in zip(starts, stops, strict=True)]
-    return [plots.trajectories(what, paths, targets, units)]
+    gaps = (np.linalg.norm(path - goal, axis=1) for path, goal in zip(paths, targets, strict=True))
+    distances = [gap for gap in gaps if np.isfinite(gap).all()]
+    shown = [plots.trajectories(what, paths, targets, units)]
+    return [*shown, plots.approach(distances, data.bin_s, units)] if distances else shown
 
 
-def _decoded(data: Binned, commands: NDArray[Any], model: Model | None) -> Floats | None:
-    """What the model makes of the counts, or else what moved the cursor at the time."""
-    if model:
-        return decode(model, data).velocity
-    moving = commands["flags"] & (PAUSED | STALE | FAULT) == 0
-    if moving.any():
+def _decoded(
+    data: Binned, commands: NDArray[Any], assists: list[tuple[int, float]], info: RecordingInfo
+) -> Floats | None:
+    """The decoder's output at the time, NaN where it was idle or assisted."""
+    if len(commands):
+        since, levels = np.array([(-1, 0.0), *assists]).T
+        alone = levels[np.searchsorted(since, commands["seq"], side="right") - 1] == 0
+        moving = alone & (commands["flags"] & (PAUSED | STALE | FAULT) == 0)
+        if not moving.any():
+            return None
         middles_ns = (np.arange(len(data)) + 0.5) * data.bin_ns
         rows = np.minimum(np.searchsorted(commands["end_ns"], middles_ns), len(commands) - 1)
         velocity = np.where(moving[rows, None], commands["vel"][rows], np.nan)
         return velocity[:, : commands["dims"][moving].max()]
-    return data.velocity() if data.signals.keys() & {"cursor", "position"} == {"cursor"} else None
+    unassisted = info.origin.get("model") and not info.origin.get("assist")  # from `simulate`
+    return data.velocity() if unassisted and "cursor" in data.signals else None
 
 
 def _velocities(data: Binned, decoded: Floats | None, first: int, units: str) -> list[Plot]:
@@ -100,6 +111,10 @@ def _velocities(data: Binned, decoded: Floats | None, first: int, units: str) ->
         traces, usable = {name: truths[name], **traces}, usable & known_rows(truths[name])
     if not traces or usable.sum() < 2:
         return []
+    moves = varies(next(iter(traces.values()))[usable])
+    if not moves.any():
+        return []
+    traces = {name: trace[:, : np.flatnonzero(moves)[-1] + 1] for name, trace in traces.items()}
     start = int(usable.argmax())
     t_s = np.arange(start, len(data)) * data.bin_ns / SECOND
     shown = [plots.velocities(t_s, {name: v[start:] for name, v in traces.items()}, units)]
