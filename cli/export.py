@@ -1,27 +1,41 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from .common import Force, Json, Output, show
+from ..protocol.errors import InputError
+from .common import Force, Json, Output, progress_bars, show
+
+
+def _nwb(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="The subject, for NWB")
 
 
 def export(
     session: Annotated[Path, typer.Argument(help="A session, or a file that imports as is.")],
     output: Output,
     bin_ms: Annotated[
-        float | None, typer.Option(help="Default: the recording's own, or else 1.")
+        float | None, typer.Option(help="For .npz and .mat. Default: the recording's own, or 1.")
     ] = None,
+    subject: Annotated[str, _nwb("Its name or code.")] = "unknown",
+    species: Annotated[str | None, _nwb("In Latin, such as 'Macaca mulatta'.")] = None,
+    sex: Annotated[str, _nwb("M, F, U (unknown) or O (other).")] = "U",
+    age: Annotated[str, _nwb("A duration such as P9Y, or a range such as P30Y/P40Y.")] = "P0D/",
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Write a session's counts and behaviour to .npz or .mat."""
-    from ..lab.export import check_array_output, plain_arrays, write_arrays
+    """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
+    from ..lab.exporters import Subject, export_recording
     from ..lab.importers import open_recording
+    from ..protocol.files import check_output
 
-    check_array_output(output, force)
-    arrays = plain_arrays(open_recording(session), bin_ms)
-    write_arrays(output, arrays, force)
-    bins, channels = arrays["counts"].shape
-    result = {"bins": bins, "channels": channels, "bin_ms": arrays["bin_s"] * 1000}
-    show({"path": str(output), **result, "arrays": sorted(arrays)}, as_json)
+    check_output(output, force)
+    if session.resolve() == output.resolve():
+        raise InputError(f"{output} is the file being read; choose another name")
+    who = Subject(subject, species, sex, age)
+    with progress_bars() as progress:
+        recording = open_recording(session, progress=progress)
+        summary = export_recording(
+            recording, output, bin_ms=bin_ms, subject=who, overwrite=force, progress=progress
+        )
+    show({"path": str(output), **summary}, as_json)

@@ -1,39 +1,69 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from .common import Force, Json, Output, show
+from ..protocol.errors import InputError
+from .common import Force, Json, Output, progress_bars, show
 
 Name = str | None
 
 
+def _spikes(text: str, *names: str, **limits: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Spikes", **limits)
+
+
+def _behavior(text: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Behaviour")
+
+
 def import_(
-    file: Annotated[Path, typer.Argument(help="An .npz or .mat file.")],
+    file: Annotated[Path, typer.Argument(help="A NEV, NWB, XDF, MATLAB, NumPy, CSV or TSV file.")],
     output: Output,
-    counts: Annotated[Name, typer.Option(help="The array of spike counts.")] = None,
-    position: Annotated[Name, typer.Option(help="The array of positions, or `none`.")] = None,
-    velocity: Annotated[Name, typer.Option(help="The array of velocities, or `none`.")] = None,
-    target: Annotated[Name, typer.Option(help="Each bin's target, or `none`.")] = None,
-    trial: Annotated[Name, typer.Option(help="Each bin's trial number, or `none`.")] = None,
-    bin_ms: Annotated[float | None, typer.Option(help="The width of the file's bins.")] = None,
-    time_axis: Annotated[
-        int | None, typer.Option(min=0, max=1, help="The axis of the counts that is time.")
-    ] = None,
-    units: Annotated[Name, typer.Option(help="The unit of position, such as cm.")] = None,
-    continuous: Annotated[
-        bool, typer.Option("--continuous", help="The trials follow each other without gaps.")
-    ] = False,
+    counts: Annotated[Name, _spikes("The array of binned spike counts.")] = None,
+    rates: Annotated[Name, _spikes("The array of binned rates, in Hz.")] = None,
+    bin_ms: Annotated[float | None, _spikes("The width of the file's bins.")] = None,
+    time_axis: Annotated[int | None, _spikes("The axis that is time.", min=0, max=1)] = None,
+    time: Annotated[Name, _spikes("The array of each bin's start, or `none`.")] = None,
+    spike_times: Annotated[Name, _spikes("The array, cells or stream of spike times.")] = None,
+    time_unit: Annotated[Name, _spikes("s, ms, us, ns or a tick rate such as 30000hz.")] = None,
+    channel_column: Annotated[Name, _spikes("What gives each spike's channel.")] = None,
+    unit_column: Annotated[Name, _spikes("What gives each spike's unit; 255 is noise.")] = None,
+    first_channel: Annotated[int | None, _spikes("The first channel's number.", min=0)] = None,
+    channels: Annotated[int | None, _spikes("How many channels there are, or to keep.")] = None,
+    behavior: Annotated[Path | None, _behavior("Take the behaviour from this file.")] = None,
+    position: Annotated[Name, _behavior("The array of positions, or `none`.")] = None,
+    velocity: Annotated[Name, _behavior("The array of velocities, or `none`.")] = None,
+    target: Annotated[Name, _behavior("The array of targets, or `none`.")] = None,
+    units: Annotated[Name, _behavior("The unit of position, such as cm.")] = None,
+    behavior_time: Annotated[Name, _behavior("The array of the behaviour's times.")] = None,
+    behavior_time_unit: Annotated[Name, _behavior("As --time-unit, for those times.")] = None,
+    behavior_hz: Annotated[float | None, _behavior("Its rate, if it has no times.")] = None,
+    behavior_offset_s: Annotated[float, _behavior("Added to the behaviour's times.")] = 0.0,
+    trial: Annotated[Name, _behavior("Each sample's trial number, or `none`.")] = None,
+    trial_starts: Annotated[Name, _behavior("Trial starts: pulses, bins or times.")] = None,
+    continuous: Annotated[bool, _behavior("The trials have no gaps.", "--continuous")] = False,
+    decimal: Annotated[Name, typer.Option(help="A table's decimal mark: . or ,")] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Turn a lab's file into a session, and print how it was read."""
+    """Turn a lab's file into a session, and print how it was read.
+
+    An array is NAME, a dotted PARENT.NAME, some columns as NAME[0:2], or a list as X,Y.
+    """
+    options = dict(locals())
+    from dataclasses import fields
+
     from ..lab.describe import describe_recording
     from ..lab.importers import Hints, open_recording, write_session
     from ..protocol.files import check_output
     from ..protocol.session import Session
 
     check_output(output, force)
-    hints = Hints(counts, position, velocity, target, trial, bin_ms, time_axis, units, continuous)
-    write_session(open_recording(file, hints), output, force)
-    show({"path": str(output), **describe_recording(Session(output))}, as_json)
+    if any(source and source.resolve() == output.resolve() for source in (file, behavior)):
+        raise InputError(f"{output} is the file being read; choose another name")
+    hints = Hints(**{field.name: options[field.name] for field in fields(Hints)})
+    with progress_bars() as progress:
+        write_session(open_recording(file, hints, progress), output, force, progress)
+        description = describe_recording(Session(output), progress)
+    show({"path": str(output), **description}, as_json)

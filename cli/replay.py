@@ -33,15 +33,17 @@ def replay(
     if verify and model:
         raise InputError("--verify uses the models stored in the session; drop --model")
     from ..decoders.model import load_model
-    from ..lab.export import check_array_output, write_arrays
+    from ..lab.exporters import check_array_output, write_arrays
     from ..lab.importers import open_recording
     from ..lab.replaying import replay_recording
 
     if output:
         check_array_output(output, force)
+        if output.resolve() == recording.resolve():
+            raise InputError(f"{output} is the file being read; choose another name")
     with progress_bars() as progress:
         result, arrays = replay_recording(
-            open_recording(recording),
+            open_recording(recording, progress=progress),
             load_model(model) if model else None,
             real_time=speed != "max" if speed else publish is not None,
             publish=publish,
@@ -50,8 +52,8 @@ def replay(
             keep=output is not None,
             progress=progress,
         )
-    if output:
-        write_arrays(output, arrays, force)
+        if output:
+            write_arrays(output, arrays, force, progress)
     show(result, as_json)
     if verify and not result["verified"]:
         raise typer.Exit(1)

@@ -1,10 +1,10 @@
 """A replay from start to end: publishing, checking and collecting the output."""
 
 import time
+from collections import defaultdict
 from contextlib import ExitStack, closing
 from typing import Any
 
-import numpy as np
 import structlog
 
 from ..daemon.playback import AsRecorded, perform, script_with_model
@@ -13,12 +13,14 @@ from ..decoders.base import Progress, no_progress
 from ..decoders.model import Model
 from ..protocol.errors import InputError
 from ..protocol.limits import SECOND
+from ..protocol.native import Records
 from ..protocol.recording import Recording
+from .exporters import Column
+from .importers import report_progress
 
 log = structlog.get_logger()
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
-_KEPT = ("t_ns", "flags", "state", "dims", "pos", "vel")
 
 
 def replay_recording(
@@ -31,10 +33,11 @@ def replay_recording(
     verify: bool = False,
     keep: bool = False,
     progress: Progress = no_progress,
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A summary and, with `keep`, the decoded arrays. With no model, a session's own are used."""
+) -> tuple[dict[str, Any], dict[str, Column]]:
+    """A summary and, with `keep`, the output. With no model, a session's own are used."""
     script = script_with_model(recording, model) if model else AsRecorded(recording)
-    kept, bins, end_ns = [], 0, 0
+    kept: dict[str, Column] = defaultdict(lambda: Column(fill=0))
+    bins = end_ns = 0
     with ExitStack() as cleanup:
         publisher = None
         if publish:
@@ -52,8 +55,8 @@ def replay_recording(
                 if verify and isinstance(script, AsRecorded):
                     script.check(commands)
                 if keep:
-                    kept.append([commands[name].copy() for name in _KEPT])
-                progress("replay", bins, 0)
+                    _keep(kept, commands)
+                report_progress(progress, "replay", recording, end_ns)
         elapsed_s = time.monotonic() - started
         if publisher:
             publisher.close(0.2 if real_time else _LINGER_S)
@@ -68,11 +71,12 @@ def replay_recording(
     if verify and isinstance(script, AsRecorded):
         result["verified"] = script.mismatches == 0
         result |= {"mismatches": script.mismatches, "first_mismatch": script.first_mismatch}
-    return result, _as_arrays(kept) if keep else {}
+    return result, dict(kept)
 
 
-def _as_arrays(kept: list[list[Any]]) -> dict[str, Any]:
-    t_ns, flags, state, dims, pos, vel = map(np.concatenate, zip(*kept, strict=True))
-    used = slice(dims.max())
-    arrays = {"position": pos[:, used], "velocity": vel[:, used]}
-    return arrays | {"t_ns": t_ns, "flags": flags, "state": state}
+def _keep(kept: dict[str, Column], commands: Records) -> None:
+    used = slice(commands["dims"].max())
+    kept["position"].append(commands["pos"][:, used])
+    kept["velocity"].append(commands["vel"][:, used])
+    for name in ("t_ns", "flags", "state"):
+        kept[name].append(commands[name])

@@ -19,7 +19,7 @@ import zstandard
 from . import session_format as layout
 from .errors import InputError
 from .files import open_input
-from .limits import SECOND
+from .limits import MAX_BIN_MS, MIN_BIN_MS, MS, SECOND
 from .recording import Block, RecordingInfo
 
 log = structlog.get_logger()
@@ -48,10 +48,15 @@ class Session:
         self.models: dict[str, bytes] = {}
         self.summary: dict[str, Any] | None = None  # None unless the writer finished the file
         self.missing: list[tuple[int, int]] = []
+        self.bytes_read = self.bytes_total = 0
         self.info = self._read_info()
+        self._excused_ns = 0
 
     def blocks(self) -> Iterator[Block]:
         self.missing, end_ns = [], 0
+        # Time that an imported file never observed is missing too, but it is no damage.
+        unobserved_ns = self.info.origin.get("unobserved_ns")
+        self._excused_ns = unobserved_ns if isinstance(unobserved_ns, int) else 0
         for topic, payload in self._messages():
             try:
                 block = self._absorb(topic, payload)
@@ -76,8 +81,13 @@ class Session:
         return None
 
     def _note_missing(self, start_ns: int, end_ns: int) -> None:
-        if end_ns > start_ns:
-            self.missing.append((start_ns, end_ns))
+        if end_ns <= start_ns:
+            return
+        goes_on = self.missing and self.missing[-1][1] == start_ns
+        self.missing.append((self.missing.pop()[0] if goes_on else start_ns, end_ns))
+        self._excused_ns -= end_ns - start_ns
+        if self._excused_ns < 0:
+            self._excused_ns = 0
             log.warning(
                 "part of the session is missing",
                 session=self.name,
@@ -96,7 +106,9 @@ class Session:
                         f"{self.path} is a version {header['version']} session, newer than this "
                         "release reads; upgrade spikeloop"
                     )
-                return RecordingInfo.model_validate(header)
+                info = RecordingInfo.model_validate(header)
+                if not info.resolution_ns or MIN_BIN_MS <= info.resolution_ns / MS <= MAX_BIN_MS:
+                    return info
             except _MALFORMED:
                 continue
         raise InputError(
@@ -106,7 +118,9 @@ class Session:
 
     def _messages(self) -> Iterator[tuple[int, bytes]]:
         with open_input(self.path) as stream:
+            self.bytes_total = os.fstat(stream.fileno()).st_size
             for chunk in _sound_chunks(stream):
+                self.bytes_read = stream.tell()
                 yield from _messages_in(chunk)
 
 

@@ -6,7 +6,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from .limits import SECOND
+from .limits import MAX_CHANNELS, SECOND
 from .messages import COMMAND
 from .recording import Block, Crossings, Samples
 
@@ -83,6 +83,8 @@ def _pack_samples(samples: Samples) -> dict[str, Any]:
 def _unpack_samples(payload: dict[str, Any]) -> Samples:
     t_ns = np.frombuffer(payload["t_ns"], "<i8")
     values = np.frombuffer(payload["values"], "<f8").reshape(len(t_ns), payload["dims"])
+    if not 1 <= values.shape[1] <= MAX_CHANNELS:
+        raise ValueError("impossible dimensions")
     return Samples(str(payload["name"]), t_ns, values)
 
 

@@ -18,3 +18,12 @@ def detect_encoding(start: bytes) -> str:
     if b"\0" in start[:2]:  # ASCII in UTF-16 without a mark
         return "utf-16-be" if start[0] == 0 else "utf-16-le"
     return "utf-8-sig"
+
+
+def is_utf8(start: bytes) -> bool:
+    """Whether a file's first bytes, which may end within a character, are valid UTF-8."""
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return False
+    return True

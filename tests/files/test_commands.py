@@ -1,0 +1,119 @@
+"""The commands as users run them, and the limits under a memory cap."""
+
+import os
+import pty
+import resource
+import struct
+import subprocess
+import sys
+import zipfile
+import zlib
+
+import h5py
+import numpy as np
+import pytest
+from files.known import COUNTS, POSITION, assert_known, binned, refusal
+from files.writers import nev_bytes, save_mat73
+
+from support import SPIKELOOP, refusal_of, result_of, simulated_model
+
+
+def test_the_maze_sample_is_read_and_replays(shared, tmp_path):
+    path = shared / "data" / "nwb" / "mc_maze_small_test.nwb"
+    result = result_of("import", path, "-o", tmp_path / "a.mcap")
+    assert (result["channels"], result["events"], result["missing_s"]) == (107, 32_897, [])
+    simulated_model("kalman", 107, 20).save(tmp_path / "a.model")
+    result_of("replay", path, "--model", tmp_path / "a.model", "-o", tmp_path / "out.npz")
+    with np.load(tmp_path / "out.npz") as decoded:
+        moving = decoded["velocity"].any(axis=1)
+    np.testing.assert_array_equal(moving, np.arange(3995) % 40 < 35)  # 0.7 s of every 0.8
+
+
+def test_import_takes_hints_shows_progress_and_says_what_it_understood(tmp_path):
+    np.savez(tmp_path / "a.npz", n=COUNTS.T, p=POSITION)
+    arguments = ["import", "a.npz", "-o", "a.mcap", "--counts", "n", "--position", "p"]
+    terminal, stderr = pty.openpty()
+    environment = {**os.environ, "TERM": "xterm"}
+    command = [*SPIKELOOP, *arguments, "--bin-ms", "20"]
+    with subprocess.Popen(
+        command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, stderr=stderr, text=True
+    ) as process:
+        os.close(stderr)
+        shown = b""
+        with pytest.raises(OSError, match="Input/output"):  # how a terminal says it has closed
+            while True:
+                shown += os.read(terminal, 4096)
+        os.close(terminal)
+        assert "counts n, time_axis 1, position p" in process.stdout.read()
+    assert b"import" in shown
+    assert b"100%" in shown
+    assert_known(binned(tmp_path / "a.mcap"), "position")
+
+
+def test_a_refusal_leaves_the_folder_as_it_was(tmp_path):
+    (tmp_path / "a.csv").write_text("time,channel\n1,0\n2,1\n")
+    (tmp_path / "a.mcap").write_text("precious")
+    assert "--time-unit" in refusal_of("import", "a.csv", "-o", "a.mcap", "--force", cwd=tmp_path)
+    assert "being read" in refusal_of("import", "a.csv", "-o", "a.csv", "--force", cwd=tmp_path)
+    assert (tmp_path / "a.mcap").read_text() == "precious"
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.mcap"]
+
+
+@pytest.mark.parametrize(("name", "package"), [("a.nwb", "pynwb"), ("a.xdf", "pyxdf")])
+def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, name, package):
+    monkeypatch.setitem(sys.modules, package, None)
+    (tmp_path / name).touch()
+    assert f"needs {package}; install it with: pip install 'spikeloop[files]'" in refusal(
+        tmp_path / name
+    )
+
+
+def _npy_header(shape):
+    text = f"{{'descr': '|u1', 'fortran_order': False, 'shape': {shape}}}".ljust(117) + "\n"
+    return b"\x93NUMPY\1\0" + struct.pack("<H", len(text)) + text.encode()
+
+
+def _inflating_npz(path):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("counts.npy", _npy_header((1 << 21, 80)) + bytes(80 << 21))
+
+
+def _inflating_mat(path):
+    packed = zlib.compress(struct.pack("<II", 14, 4_000_000_000) + bytes(1000))
+    header = b"MATLAB 5.0".ljust(124) + b"\0\1IM"
+    path.write_bytes(header + struct.pack("<II", 15, len(packed)) + packed)
+
+
+def _hollow_mat(path):
+    save_mat73(path, {"bin_s": 0.02})
+    with h5py.File(path, "r+") as file:
+        counts = file.create_dataset("counts", (96, 10**7), "f8", chunks=True)
+        counts.attrs["MATLAB_class"] = np.bytes_("double")
+
+
+def _boastful_nev(path):
+    data = nev_bytes([1], [1])
+    path.write_bytes(data[:332] + b"\xff" * 4 + data[336:])
+
+
+EXCESSES = {
+    "bomb.npz": (_inflating_npz, "inflates"),
+    "bomb.mat": (_inflating_mat, "inflates"),
+    "hollow.mat": (_hollow_mat, "inflates"),
+    "counts.npy": (lambda path: path.write_bytes(_npy_header((10**12, 96))), "claims a shape"),
+    "a.nev": (_boastful_nev, "header claims"),
+    "wide.npz": (lambda p: np.savez(p, counts=np.eye(4200, dtype=bool)), "limit of 4096"),
+    "long.csv": (lambda path: path.write_text("time_s,channel\n0,0\n1e8,1\n"), "limit of 72"),
+}
+
+
+@pytest.mark.parametrize("name", EXCESSES)
+def test_a_file_past_the_limits_is_refused_within_a_gibibyte(tmp_path, name):
+    make, cause = EXCESSES[name]
+    make(tmp_path / name)
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
+
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    assert cause in refusal_of("info", tmp_path / name, preexec_fn=cap, env=environment)

@@ -1,0 +1,104 @@
+"""Writers for the formats that no Python library writes, made from their specifications."""
+
+import struct
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+_DATE = struct.pack("<8H", 2024, 3, 2, 5, 14, 30, 0, 0)
+
+
+def nev_bytes(stamps, ids, units=0, *, version=(2, 3), clock_hz=30_000, electrodes=16, size=104):
+    magic = b"BREVENTS" if version[0] == 3 else b"NEURALEV"
+    head = magic + struct.pack(
+        "<BBHIIII", *version, 1, 336 + 32 * electrodes, size, clock_hz, 30000
+    )
+    head += _DATE + bytes(288) + struct.pack("<I", electrodes)
+    for electrode in range(1, electrodes + 1):
+        fields = struct.pack("<HBBHHhhBBH", electrode, 1, 1, 250, 0, 0, -100, 0, 2, 48)
+        head += (b"NEUEVWAV" + fields).ljust(32, b"\0")
+    time = "<u8" if version[0] == 3 else "<u4"
+    rest = size - np.dtype(time).itemsize - 3
+    packets = np.zeros(len(stamps), [("t", time), ("id", "<u2"), ("unit", "u1"), ("_", "u1", rest)])
+    packets["t"], packets["id"], packets["unit"] = stamps, ids, units
+    return head + packets.tobytes()
+
+
+def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30):
+    """`packets` are (stamp, samples × channels). Four steps make a millivolt."""
+    if version == (2, 1):
+        ids = np.arange(len(labels), dtype="<u4") + 129
+        head = b"NEURALSG" + bytes(16) + struct.pack("<II", period, len(labels)) + ids.tobytes()
+        return head + packets[0][1].astype("<i2").tobytes()
+    data = b"BRSMPGRP" if version[0] == 3 else b"NEURALCD"
+    data += struct.pack("<BBI272xII", *version, 314 + 66 * len(labels), period, clock_hz)
+    data += _DATE + struct.pack("<I", len(labels))
+    for index, label in enumerate(labels):
+        ranges = (-20000, 20000, -5000, 5000)
+        data += struct.pack("<2sH16s2x4h16s20x", b"CC", 129 + index, label.encode(), *ranges, b"mV")
+    for stamp, samples in packets:
+        data += struct.pack("<BQI" if version[0] == 3 else "<BII", 1, stamp, len(samples))
+        data += samples.astype("<i2").tobytes()
+    return data
+
+
+def xdf_bytes(*streams):
+    """Each stream is (name, type, rate, times, samples × channels)."""
+
+    def chunk(tag, body):
+        return struct.pack("<BQH", 8, len(body) + 2, tag) + body
+
+    data = b"XDF:" + chunk(1, b"<info><version>1.0</version></info>")
+    for number, (name, kind, rate, times, values) in enumerate(streams, 1):
+        form = {"int16": "int16", "float64": "double64"}[values.dtype.name]
+        fields = {"name": name, "type": kind, "channel_count": values.shape[1]}
+        fields |= {"nominal_srate": rate, "channel_format": form}
+        xml = "".join(f"<{field}>{value}</{field}>" for field, value in fields.items())
+        stream = struct.pack("<I", number)
+        data += chunk(2, stream + f"<info>{xml}</info>".encode())
+        rows = zip(times, values, strict=True)
+        samples = b"".join(struct.pack("<Bd", 8, time) + row.tobytes() for time, row in rows)
+        data += chunk(3, stream + struct.pack("<BI", 4, len(times)) + samples)
+        data += chunk(4, stream + struct.pack("<dd", times[0], 0))
+    return data
+
+
+def save_mat73(path, variables):
+    """A dict is a struct, a list of dicts a struct array, and any other list a cell array."""
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in variables.items():
+            _put(file, name, value)
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def _put(group, name, value):
+    kind = "double"
+    if isinstance(value, dict):
+        node, kind = group.create_group(name), "struct"
+        for field, inner in value.items():
+            _put(node, field, inner)
+    elif isinstance(value, list) and isinstance(value[0], dict):
+        node, kind = group.create_group(name), "struct"
+        for field in value[0]:
+            _references(node, field, [item[field] for item in value])
+    elif isinstance(value, list):
+        node, kind = _references(group, name, value), "cell"
+    elif sparse.issparse(value):
+        node, value = group.create_group(name), value.tocsc()
+        node["data"], node["ir"] = value.data.astype(float), value.indices.astype("u8")
+        node["jc"], node.attrs["MATLAB_sparse"] = value.indptr.astype("u8"), value.shape[0]
+    elif isinstance(value, str):
+        codes = np.frombuffer(value.encode("utf-16-le"), "<u2")
+        node, kind = group.create_dataset(name, data=codes[:, None]), "char"
+    else:
+        node = group.create_dataset(name, data=np.atleast_2d(value).T.astype(float))
+    node.attrs["MATLAB_class"] = np.bytes_(kind)
+    return node
+
+
+def _references(group, name, items):
+    store = group.file.require_group("#refs#")
+    references = [[_put(store, f"r{len(store)}", item).ref] for item in items]
+    return group.create_dataset(name, data=references, dtype=h5py.ref_dtype)
