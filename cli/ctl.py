@@ -40,7 +40,7 @@ def _ask(context: typer.Context, request: Callable[["Client"], Any], as_json: bo
     from ..protocol.client import Client, Refused
 
     try:
-        with Client("inproc://no-commands", **context.obj) as client:
+        with Client(None, **context.obj) as client:
             answer = request(client)
     except TimeoutError as error:
         typer.echo(f"error: {error}", err=True)

@@ -82,7 +82,7 @@ class Behavior:
             self._last_error = cause[:200] or "not msgpack"
             self._counters["refused"] += 1
             return
-        if not self._throttle.admits(message.sender):
+        if not self._throttle.admits(message.sender, received_ns):
             self._counters["over_rate"] += 1
             return
         self._counters["received"] += 1

@@ -58,6 +58,7 @@ def _service_state(name: str) -> Path:
 
 class Record(Table):
     enabled: bool = True
+    buffer_s: float = Field(default=30, ge=0.5, le=600)  # how long a stalled disk costs nothing
     directory: ConfigPath = Field(
         default_factory=lambda: _service_state("sessions"), validate_default=True
     )

@@ -50,7 +50,7 @@ class Control:
 
     def receive(self, frames: list[bytes]) -> None:
         envelope, self.counters["received"] = frames[:-1][:3], self.counters["received"] + 1
-        if self._throttle.admits(envelope[0]) or _is_pause(frames[-1]):
+        if self._throttle.admits(envelope[0], time.monotonic_ns()) or _is_pause(frames[-1]):
             self._attempt(envelope, lambda: self._handle(envelope, frames[-1]))
         else:
             self.counters["over_rate"] += 1

@@ -176,7 +176,7 @@ class Engine:
         return int(self._loop.binner.timing["origin_ns"][0])
 
     def latency_histogram(self) -> dict[str, list[Any]]:
-        return occupied_buckets(self.histograms[compiled.TOTAL])
+        return occupied_buckets(self.histograms[compiled.TOTAL].copy())
 
     def counters(self) -> dict[str, Any]:
         timing, words = self._loop.binner.timing[0], self._loop.words

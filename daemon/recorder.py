@@ -8,7 +8,6 @@ import queue
 import threading
 from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,17 +19,18 @@ from ..protocol.limits import MS, SECOND
 from ..protocol.native import Records
 from ..protocol.recording import Block, Crossings, RecordingInfo, Samples
 from ..protocol.session_writer import SessionWriter
+from .config import Record
 from .engine import Logged
 
 log = structlog.get_logger()
 
 _BLOCK_NS = 250 * MS
-_QUEUED_BLOCKS = 150  # about half a minute of a stalled disk
 _CLOSE_TIMEOUT_S = 3.0
 
 
 class Recorder:
-    def __init__(self, directory: Path, run: int, info: RecordingInfo) -> None:
+    def __init__(self, settings: Record, run: int, info: RecordingInfo) -> None:
+        directory = settings.directory
         self.path = directory / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{run:08x}.mcap"
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -40,7 +40,7 @@ class Recorder:
                 f"cannot record in {directory}: {error.strerror}; "
                 "set record.directory to a writable place, or record.enabled = false"
             ) from None
-        self._disk = _Disk(descriptor, info)
+        self._disk = _Disk(descriptor, info, round(settings.buffer_s * SECOND))
         self._behavior: list[Samples] = []
         self._changes: list[dict[str, Any]] = []
         self._seq, self._end_ns = -1, 0
@@ -93,14 +93,15 @@ def _bins_in_one_block(commands: Records) -> int:
 
 
 class _Disk:
-    def __init__(self, descriptor: int, info: RecordingInfo) -> None:
-        self._descriptor, self._info = descriptor, info
+    def __init__(self, descriptor: int, info: RecordingInfo, buffer_ns: int) -> None:
+        self._descriptor, self._info, self._buffer_ns = descriptor, info, buffer_ns
         self._queue: queue.Queue[Block | tuple[int, dict[str, Any]]] = queue.Queue()
         self._models: queue.SimpleQueue[Model] = queue.SimpleQueue()
         self._model_ids: set[str] = set()
         self._unqueued_changes: list[dict[str, Any]] = []
         self._lock = threading.Lock()
         self._lost_ns = self._written_ns = 0
+        self._offered_ns = self._handled_ns = 0  # each has one writer
         self._error: str | None = None
         self._thread = threading.Thread(target=self._write_all, name="recorder", daemon=True)
         self._thread.start()
@@ -112,7 +113,8 @@ class _Disk:
 
     def offer(self, block: Block) -> None:
         changes = [*self._unqueued_changes, *block.changes]
-        if self._queue.qsize() < _QUEUED_BLOCKS:
+        if self._offered_ns - self._handled_ns < self._buffer_ns:
+            self._offered_ns += block.end_ns - block.start_ns
             self._queue.put(replace(block, changes=changes))
             self._unqueued_changes = []
         else:
@@ -131,7 +133,7 @@ class _Disk:
             "error": self._error,
             "written_s": self._written_ns / SECOND,
             "lost_s": self._lost_ns / SECOND,
-            "queued_blocks": self._queue.qsize(),
+            "waiting_s": (self._offered_ns - self._handled_ns) / SECOND,
         }
 
     def close(self, end_ns: int, summary: dict[str, Any]) -> None:
@@ -169,6 +171,7 @@ class _Disk:
             if not isinstance(item, Block):
                 os.close(self._descriptor)
                 return
+            self._handled_ns += item.end_ns - item.start_ns
 
     def _note_success(self, end_ns: int) -> None:
         with self._lock:

@@ -104,6 +104,7 @@ class Rig:
             output = OutputSettings.model_validate(self.plan.output.model_dump() | values)
         except ValidationError as error:
             raise InputError(f"{first_problem(error)}; see docs/config.md") from None
+        self._placed |= output.assist > 0
         self._change(output=output)
         self.aim(self._target)
 

@@ -115,7 +115,7 @@ class Service:
             simulated=any(driver.simulated for driver in drivers),
             origin={"run": self.engine.run, "config": self.config.model_dump(mode="json")},
         )
-        return Recorder(self.config.record.directory, self.engine.run, info)
+        return Recorder(self.config.record, self.engine.run, info)
 
     def run(self, seconds: float | None = None) -> dict[str, Any]:
         """Serve until `request_stop` or the time is up. Returns the final status."""
@@ -172,7 +172,10 @@ class Service:
             self._steer()
             if time.monotonic() >= chores_at - 0.001:
                 chores_at = time.monotonic() + _HOUSEKEEPING_S
-                self._keep_house()
+                try:
+                    self._keep_house()
+                except Exception:  # the subject keeps the cursor; if it lasts, the watchdog acts
+                    log.exception("housekeeping failed")
 
     def _steer(self) -> None:
         """Acknowledge the plans that have taken effect, and stage the rig's if it is new."""

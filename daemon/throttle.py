@@ -1,7 +1,8 @@
 """Rate limits, kept for each sender so that one flood does not silence the others."""
 
-import time
 from collections.abc import Hashable
+
+from ..protocol.limits import SECOND
 
 _MOST_SENDERS = 256
 
@@ -13,10 +14,10 @@ class Throttle:
         self._per_second = per_second
         self._buckets: dict[Hashable, tuple[float, float]] = {}
 
-    def admits(self, sender: Hashable) -> bool:
-        now = time.monotonic()
+    def admits(self, sender: Hashable, now_ns: int) -> bool:
+        now = now_ns / SECOND
         tokens, then = self._buckets.pop(sender, (self._per_second, now))
-        tokens = min(self._per_second, tokens + (now - then) * self._per_second)
+        tokens = min(self._per_second, tokens + max(now - then, 0) * self._per_second)
         self._buckets[sender] = (tokens - (tokens >= 1), now)
         if len(self._buckets) > _MOST_SENDERS:
             del self._buckets[next(iter(self._buckets))]  # the one silent for longest

@@ -113,13 +113,19 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
         speed += vel[d] ** 2
     scale = _shrink(math.sqrt(speed), stage.max_speed)
     for d in range(MAX_DIMS):
-        blocked = pos[d] <= stage.low[d] if vel[d] < 0 else pos[d] >= stage.high[d]
-        vel[d] = 0.0 if blocked else scale * vel[d]
+        vel[d] = 0.0 if _presses_on_bound(stage, pos[d], vel[d], d) else scale * vel[d]
+
+
+@kernel
+def _presses_on_bound(stage: Record, position: float, velocity: float, d: int) -> bool:
+    return bool(position <= stage.low[d] if velocity < 0 else position >= stage.high[d])
 
 
 @kernel
 def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
-    share = (1 - stage.blend) * (1 - stage.assist)
+    # Pulled off a bound that its velocity presses on, the cursor would rattle against it.
+    held = _presses_on_bound(stage, pos[d], decoded[VELOCITY + d], d)
+    share = 0.0 if held else (1 - stage.blend) * (1 - stage.assist)
     return float(share * (decoded[POSITION + d] - pos[d]) + (1 - share) * vel[d] * stage.bin_s)
 
 

@@ -70,7 +70,8 @@ class Client:
     """Receives commands, sends behaviour and controls the daemon. Use it from one thread.
 
     It reconnects by itself. `control`, `behavior` and `telemetry` default to the three ports
-    after that of `commands`. `key` is a client's `.key_secret` file from `spikeloop keys`.
+    after that of `commands`, which may be None in a program that wants no commands. `key` is a
+    client's `.key_secret` file from `spikeloop keys`.
 
     Only the newest command is kept, unless `every` is set: then `wait` returns each in turn.
     A command older than `quiet_after_s`, or three bins if that is longer, has zero velocity.
@@ -78,7 +79,7 @@ class Client:
 
     def __init__(
         self,
-        commands: str = "tcp://127.0.0.1:5560",
+        commands: str | None = "tcp://127.0.0.1:5560",
         *,
         control: str | None = None,
         behavior: str | None = None,
@@ -91,7 +92,7 @@ class Client:
         self.missed = 0  # the sum of all gaps
         self.restarts = 0
         self._quiet_after_s = quiet_after_s
-        self._local = commands.startswith(_LOCAL_ENDPOINTS)
+        self._local = (commands or "").startswith(_LOCAL_ENDPOINTS)
         self._command = Command()
         self._opened_ns = self._empty_ns = self._received_ns = time.monotonic_ns()
         self._clock_offset_ns = 0.0
@@ -99,7 +100,7 @@ class Client:
         self._timeout_s, self._keys = timeout_s, _read_keys(Path(key)) if key else {}
         self._sender = secrets.token_hex(4)
         self._endpoints = {
-            name: given or _port_after(commands, step)
+            name: given or _port_after(commands or "", step)
             for step, (name, given) in enumerate(
                 {"control": control, "behavior": behavior, "telemetry": telemetry}.items(), 1
             )
@@ -251,12 +252,15 @@ class Client:
             self._sockets[name] = self._connect(kind, self._endpoints[name], options | self._keys)
         return self._sockets[name]
 
-    def _connect(self, kind: int, endpoint: str, options: dict[Any, Any]) -> zmq.Socket[bytes]:
+    def _connect(
+        self, kind: int, endpoint: str | None, options: dict[Any, Any]
+    ) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)
         try:
             for option, value in {zmq.LINGER: 0, **options}.items():
                 socket.setsockopt(option, value)
-            socket.connect(endpoint)
+            if endpoint is not None:
+                socket.connect(endpoint)
         except zmq.ZMQError:
             socket.close()
             raise ValueError(f"{endpoint!r} is not an endpoint; write tcp://HOST:PORT") from None

@@ -11,6 +11,15 @@ from . import session_format as layout
 from .recording import Block, RecordingInfo
 
 
+class _Pending(io.BytesIO):
+    """Bytes on their way to the file. MCAP's footer needs positions in the file, not in here."""
+
+    on_disk = 0
+
+    def tell(self) -> int:
+        return self.on_disk + super().tell()
+
+
 class SessionWriter:
     """Appends to an empty, open file. A write that fails leaves no trace, so a later one may work.
 
@@ -20,8 +29,7 @@ class SessionWriter:
     def __init__(self, descriptor: int, info: RecordingInfo, sync: bool = False) -> None:
         self._descriptor = descriptor
         self._sync = sync
-        self._size = 0
-        self._pending = io.BytesIO()
+        self._pending = _Pending()
         # No index or statistics: they would describe chunks that a full disk refused.
         self._mcap = Writer(
             self._pending,
@@ -61,10 +69,12 @@ class SessionWriter:
         written = 0
         try:
             while written < len(data):
-                written += os.pwrite(self._descriptor, data[written:], self._size + written)
+                written += os.pwrite(
+                    self._descriptor, data[written:], self._pending.on_disk + written
+                )
             if self._sync:
                 os.fdatasync(self._descriptor)
         except OSError:
-            os.ftruncate(self._descriptor, self._size)
+            os.ftruncate(self._descriptor, self._pending.on_disk)
             raise
-        self._size += written
+        self._pending.on_disk += written

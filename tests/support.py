@@ -39,12 +39,12 @@ def refusal_of(*arguments, **options):
     return line
 
 
-def eventually(condition, timeout_s=30):
+def eventually(condition, timeout_s=60, pause_s=0.02):
     """The first true value of `condition()`. The timeout only stops a broken test from hanging."""
     deadline = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.01)
+        time.sleep(pause_s)
     return value
 
 
@@ -52,6 +52,28 @@ def eventually(condition, timeout_s=30):
 def simulated_model(decoder="kalman", channels=96, bin_ms=15):
     """A quick model of the simulator's default array."""
     return fit_recordings(decoder, [SimulatedReaching(channels, 30)], bin_ms=bin_ms)
+
+
+def simulator_config(directory, *, channels=96, bin_ms=15, top="", rest=""):
+    """A daemon that decodes the simulator from the start."""
+    simulated_model("kalman", channels, bin_ms).save(directory / "first.model", overwrite=True)
+    source = f'[[source]]\ndriver = "simulator"\nchannels = {channels}\n'
+    return f'model = "first.model"\nautostart = true\n{top}\n{source}{rest}\n'
+
+
+def next_commands(client, count, after_seq=-1):
+    commands = []
+    while len(commands) < count:
+        command = client.wait(60)
+        assert command, "the daemon has gone quiet"
+        commands += [command] if command.seq > after_seq else []
+    return commands
+
+
+def first_command(client, condition):
+    return eventually(
+        lambda: condition(command := next_commands(client, 1)[0]) and command, pause_s=0
+    )
 
 
 class Daemon:
@@ -85,7 +107,9 @@ class Daemon:
 
     def client(self, **options):
         endpoints = {name: self.ready[name] for name in ("control", "behavior", "telemetry")}
-        return Client(self.ready["commands"], **endpoints, **{"timeout_s": 60} | options)
+        return Client(
+            self.ready["commands"], **endpoints, **{"timeout_s": 60, "quiet_after_s": 60} | options
+        )
 
     def wait(self):
         """The final status, once it has ended by itself."""

@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from spikeloop.decoders.output import OutputSettings, is_sound, make_stage, move_cursor
+from spikeloop.decoders.program import OUT_SIZE
+from support import simulated_model
+
+
+def track(stage, decoded_rows):
+    pos, vel, rows = np.zeros(3), np.zeros(3), []
+    for position, velocity in decoded_rows:
+        decoded = np.zeros(OUT_SIZE)
+        decoded[:2], decoded[3:5] = position, velocity
+        move_cursor(stage, decoded, pos, vel)
+        rows.append([pos[:2].copy(), vel[:2].copy()])
+    return np.array(rows).swapaxes(0, 1)
+
+
+def test_the_blend_is_equation_6_of_kao_et_al():
+    decoded = np.random.default_rng(0).normal(size=(50, 2, 2))
+    expected, previous_velocity = [np.zeros(2)], np.zeros(2)
+    for position, velocity in decoded:
+        expected.append(0.025 * position + 0.975 * (expected[-1] + previous_velocity * 0.015))
+        previous_velocity = 2 * velocity
+    pos, vel = track(make_stage(simulated_model(), OutputSettings(gain=2)), decoded)
+    np.testing.assert_allclose(pos, expected[1:])
+    np.testing.assert_allclose(vel, 2 * decoded[:, 1])
+
+
+def test_the_speed_limit_keeps_the_direction_and_holds_the_position_too():
+    stage = make_stage(simulated_model(), OutputSettings(max_speed=5))
+    pos, vel = track(stage, [([3e6, 4e6], [300, 400])] * 10)
+    np.testing.assert_allclose(vel, [[3, 4]] * 10)
+    np.testing.assert_allclose(np.linalg.norm(np.diff(pos, axis=0), axis=1), 5 * 0.015)
+
+
+def test_an_artefact_is_limited_even_with_no_limit_set():
+    model = simulated_model()
+    _, vel = track(make_stage(model, OutputSettings()), [([0, 0], [1e9, 0])])
+    assert vel[0, 0] == pytest.approx(2 * model.meta.peak_speed)
+
+
+def test_the_cursor_slides_along_a_bound():
+    stage = make_stage(simulated_model(), OutputSettings(low=[-1, -50], high=[1, 50]))
+    pos, vel = track(stage, [([0, 0], [10, 10])] * 40)
+    assert pos[:, 0].max() == pos[-1, 0] == 1
+    assert vel[-1].tolist() == [0, 10]
+
+
+def test_full_assist_goes_straight_to_the_target_whatever_is_decoded():
+    stage = make_stage(simulated_model(), OutputSettings(assist=1, assist_speed=10), [6, 8])
+    pos, vel = track(stage, [([-9, 9], [-30, 5])] * 300)
+    np.testing.assert_allclose(vel[0], [6, 8])
+    np.testing.assert_allclose(pos[-1], [6, 8], atol=1e-3)
+
+
+def test_part_assist_mixes_the_two_velocities():
+    stage = make_stage(simulated_model(), OutputSettings(assist=0.25, assist_speed=10), [100, 0])
+    assert track(stage, [([0, 0], [0, 4])])[1, 0] == pytest.approx([2.5, 3])
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e200])
+def test_the_guard_catches_what_cannot_be_sent(value):
+    assert is_sound(np.ones(OUT_SIZE))
+    assert not any(is_sound(np.where(np.arange(OUT_SIZE) == i, value, 0)) for i in range(OUT_SIZE))
