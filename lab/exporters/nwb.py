@@ -3,17 +3,15 @@
 import json
 import re
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import pynwb
 from hdmf.common import DynamicTable, VectorData, VectorIndex
-from hdmf.data_utils import AbstractDataChunkIterator, DataChunk
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
@@ -26,11 +24,10 @@ from ...protocol.recording import Recording
 from ...protocol.session import Session
 from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
-from .columns import Column
 from .gathered import Gathered, Series
+from .hdf5 import Chunks, new_hdf5, streamed
 from .subject import Subject
 
-_CHUNK_VALUES = 1 << 14
 _DECODED = {
     "position": "The position sent for the bin that ends at each time.",
     "velocity": "The velocity sent for the bin that ends at each time.",
@@ -50,10 +47,12 @@ def write_nwb(
         _add_intervals(file, data)
         models = recording.models if isinstance(recording, Session) else {}
         _add_decoder(file, data, models)
-        with whole_file(path, overwrite) as stream:
-            target = h5py.File(stream.name, "w")  # HDF5 reads back what it wrote, so by name
-            with pynwb.NWBHDF5IO(file=target, mode="w") as io:
-                io.write(file)
+        with (
+            whole_file(path, overwrite) as stream,
+            new_hdf5(stream.name) as target,
+            pynwb.NWBHDF5IO(file=target, mode="w") as io,
+        ):
+            io.write(file)
     return {
         "channels": data.info.channels,
         "events": int(data.per_channel.sum()),
@@ -63,50 +62,6 @@ def write_nwb(
         "commands": len(data.decoded["flags"].values) if data.decoded else 0,
         "models": list(models),
     }
-
-
-class _Chunks(AbstractDataChunkIterator):  # type: ignore[misc]
-    """Hands pynwb one (first row, rows) at a time."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Any]) -> None:
-        self._shape, self._dtype, self._parts = shape, np.dtype(dtype), iter(parts)
-
-    def __iter__(self) -> "_Chunks":
-        return self
-
-    def __next__(self) -> Any:
-        first, rows = next(self._parts)
-        across = (slice(0, length) for length in self._shape[1:])
-        return DataChunk(rows, (slice(first, first + len(rows)), *across))
-
-    def __len__(self) -> int:
-        return self._shape[0]
-
-    def recommended_chunk_shape(self) -> tuple[int, ...]:
-        rows = _CHUNK_VALUES * 16 // self._shape[1] if len(self._shape) > 1 else _CHUNK_VALUES
-        return (min(len(self), rows, _CHUNK_VALUES), *self._shape[1:])
-
-    def recommended_data_shape(self) -> tuple[int, ...]:
-        return self._shape
-
-    @property
-    def dtype(self) -> Any:
-        return self._dtype
-
-    @property
-    def maxshape(self) -> tuple[int, ...]:
-        return self._shape
-
-
-def _streamed(column: Column) -> Any:
-    def parts() -> Iterator[tuple[int, Any]]:
-        first = 0
-        for piece in column.pieces():
-            yield first, piece
-            first += len(piece)
-
-    chunks = _Chunks(column.shape, column.dtype, parts())
-    return pynwb.H5DataIO(chunks, compression="gzip", compression_opts=1, shuffle=True)
 
 
 def _text(value: object) -> str:
@@ -140,7 +95,7 @@ def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
         binned = pynwb.TimeSeries(
             name="binned_spikes",
             description="Threshold crossings, bins by channels. Each time is a bin's start.",
-            data=_streamed(data.counts),
+            data=streamed(data.counts),
             unit="count",
             starting_time=0.0,
             rate=SECOND / data.info.resolution_ns,
@@ -148,7 +103,7 @@ def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
         file.add_acquisition(binned)
         return
     ends, observed = data.per_channel.cumsum(), data.observed_s()
-    values = _Chunks((int(ends[-1]),), np.float64, _by_channel(data, progress))
+    values = Chunks((int(ends[-1]),), np.float64, _by_channel(data, progress))
     times = VectorData(
         name="spike_times",
         description="Times of threshold crossings, in seconds.",
@@ -161,7 +116,7 @@ def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
         intervals = VectorData(
             name="obs_intervals",
             description="When the channel was observed.",
-            data=_Chunks((len(ends) * len(observed), 2), np.float64, repeated),
+            data=Chunks((len(ends) * len(observed), 2), np.float64, repeated),
         )
         stops = np.arange(1, len(ends) + 1, dtype="u8") * len(observed)
         columns += [
@@ -199,8 +154,8 @@ def _series(name: str, series: Series, unit: str, description: str) -> Any:
     return pynwb.TimeSeries(
         name=name,
         description=_text(description),
-        data=_streamed(values),
-        timestamps=_streamed(times_s),
+        data=streamed(values),
+        timestamps=streamed(times_s),
         unit=_text(unit),
     )
 

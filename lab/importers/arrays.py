@@ -68,7 +68,9 @@ def in_memory(values: Any) -> Array:
     def read(axis: int) -> Iterator[Piece]:
         turned = values.T if axis else values
         sparse = hasattr(turned, "tocsr")
-        turned = turned.tocsr() if sparse else turned
+        if sparse:
+            check_inflation("a sparse matrix", math.prod(values.shape), 64 * values.nnz)
+            turned = turned.tocsr()
         for first in range(0, turned.shape[0], ROWS):
             piece = turned[first : first + ROWS]
             yield piece.toarray() if sparse else piece

@@ -13,10 +13,19 @@ _MOVERS = ("", "hand", "cursor", "finger", "openloopkinematics")
 # Compared by `key`. An array named exactly as its role wins outright.
 USUAL_NAMES = {
     "counts": (
-        *("counts", "spikes", "spikecounts", "binnedspikes", "binnedcounts", "spikeraster"),
+        *(
+            "counts",
+            "count",
+            "spikecount",
+            "spikes",
+            "spikecounts",
+            "binnedspikes",
+            "binnedcounts",
+            "spikeraster",
+        ),
         *("thresholdcrossings", "crossings", "tx"),
     ),
-    "rates": ("rates", "firingrates", "spikerates", "spikingrates", "fr"),
+    "rates": ("rates", "rate", "firingrate", "firingrates", "spikerates", "spikingrates", "fr"),
     "spike_times": ("spiketimes", "spiketime", "spiketimestamps", "spiketrains", "spikets"),
     "channel_column": (
         *("channel", "channels", "chan", "ch", "channelid", "spikechannels", "spikechannel"),

@@ -7,12 +7,12 @@ import numpy as np
 
 from ...decoders.base import Progress
 from ...protocol.errors import InputError
-from ...protocol.limits import MAX_CHANNELS, MAX_COUNT, MS, bin_ns_from_ms
+from ...protocol.limits import MAX_CHANNELS, MAX_COUNT, bin_ns_from_ms
 from ...protocol.native import Ints
 from ...protocol.recording import Crossings
 from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
-from .contents import Contents, key
+from .contents import Contents
 from .guards import check_channels, check_duration, check_loadable
 from .hints import Hints
 from .scratch import EventSorter
@@ -45,7 +45,20 @@ def find_events(contents: Contents, name: str, hints: Hints) -> tuple[Events, di
     columns = {"spike_times": name, "channel_column": column}
     if hints.unit_column:
         columns["unit_column"] = hints.unit_column
-    weights = [other for other in contents.arrays if key(other) in ("count", "counts")]
+    weights, rates = (
+        [
+            other
+            for other in contents.named_like(role)
+            if other != name
+            and other in contents.arrays
+            and contents.arrays[other].size == array.size
+        ]
+        for role in ("counts", "rates")
+    )
+    if rates and not (weights or hints.spike_times):
+        raise InputError(
+            f"its rows hold {rates[0]}, not spikes; save the rates with a column for each channel"
+        )
     if hints.counts or weights:
         columns["counts"] = hints.counts or weights[0]
         if hints.bin_ms is None:
@@ -113,12 +126,14 @@ def read_events(
     unit = events.unit or stated_unit(events.name, hints.time_unit) or _guess_unit(events, survey)
     check_duration((survey.latest - survey.earliest) * float(unit.ns))
     bin_ns = 0 if hints.bin_ms is None else bin_ns_from_ms(hints.bin_ms)
+    if bin_ns and "counts" not in read_as:
+        raise InputError("it holds spike times, not bins; drop --bin-ms here and give it to `fit`")
     sorter, done = EventSorter(), 0
     extent: list[int] = []
     for times, numbers, counts in events.rows():
         t_ns, channel = unit.to_ns(times), numbers.astype(np.int64) - first
-        if bin_ns:
-            t_ns = (t_ns + bin_ns // 100) // bin_ns * bin_ns if counts is not None else t_ns
+        if counts is not None:  # to the bin's start, allowing for times saved with few digits
+            t_ns = (t_ns + bin_ns // 100) // bin_ns * bin_ns
         rows = Crossings.of(t_ns, np.minimum(channel, MAX_CHANNELS), counts)
         sorter.add(rows.take((channel < channels) & (rows.counts > 0)))
         if len(t_ns):
@@ -131,14 +146,10 @@ def read_events(
     if survey.highest - first >= channels:
         read_as["left_out"] = f"{done - sorter.rows} spikes past channel {channels - 1 + first}"
     earliest_ns, latest_ns = extent
-    if "counts" in read_as:
+    if bin_ns:
         observed = np.array([[earliest_ns, latest_ns + bin_ns]])
-    elif bin_ns:
-        raise InputError("it holds spike times, not bins; drop --bin-ms here and give it to `fit`")
-    spikes = timestamped(sorter, channels, (earliest_ns, latest_ns), read_as, observed)
-    if bin_ns and int(spikes.place(np.array(earliest_ns))) % bin_ns:
-        raise InputError(f"its bins do not start at multiples of {bin_ns / MS:g} ms; start at 0")
-    spikes.time_unit, spikes.resolution_ns = unit, bin_ns
+    spikes = timestamped(sorter, channels, (earliest_ns, latest_ns), read_as, observed, bin_ns)
+    spikes.time_unit = unit
     return spikes
 
 

@@ -12,6 +12,7 @@ from ...protocol.files import open_input
 from ...protocol.limits import MAX_CHANNELS
 from ...protocol.recording import RecordingInfo
 from . import nsx
+from .arrays import Array
 from .behavior import Behavior, read_behavior
 from .binned import read_binned
 from .contents import KINEMATICS, Contents, flag
@@ -97,15 +98,8 @@ def _choose_neural(contents: Contents, hints: Hints) -> tuple[str, str]:
     for role in reversed(_NEURAL):
         if name := getattr(hints, role):
             return role, contents.resolve(name) or name
-    times = contents.named_like("spike_times")
-    if hints.channel_column or any(map(contents.named_like, ("channel_column", "unit_column"))):
-        column = contents.choose("channel_column", hints.channel_column)
-        column = column or contents.choose("unit_column", None)
-        rows = contents.matrix(str(column), "channel_column").size
-        stamps = [name for name in contents.named_like("time") if name in contents.arrays]
-        stamps = [name for name in stamps if contents.arrays[name].size == rows]
-        if len(times or stamps) == 1 and (times or stamps)[0] in contents.arrays:
-            return "spike_times", (times or stamps)[0]
+    if name := _times_of_event_rows(contents, hints):
+        return "spike_times", name
     found = [(role, name) for role in _NEURAL for name in contents.named_like(role)]
     if ("counts", "counts") in found:
         return "counts", "counts"
@@ -120,6 +114,23 @@ def _choose_neural(contents: Contents, hints: Hints) -> tuple[str, str]:
     if name in contents.lists and all(min(item.shape) <= 1 for item in contents.lists[name]):
         return "spike_times", name  # a vector for each channel, whatever it is called
     return role, name
+
+
+def _times_of_event_rows(contents: Contents, hints: Hints) -> str | None:
+    """The times beside a column of channels, unless a matrix of counts is there too."""
+
+    def arrays_like(*roles: str) -> dict[str, Array]:
+        names = (name for role in roles for name in contents.named_like(role))
+        return {name: contents.arrays[name] for name in names if name in contents.arrays}
+
+    if any(min(array.shape) > 1 for array in arrays_like("counts", "rates").values()):
+        return None
+    rows = {array.size for array in arrays_like("channel_column", "unit_column").values()}
+    if hints.channel_column:
+        rows = {contents.matrix(hints.channel_column, "channel_column").size}
+    times = arrays_like("spike_times") or arrays_like("time")
+    fitting = [name for name, array in times.items() if array.size in rows]
+    return fitting[0] if len(fitting) == 1 else None
 
 
 def _behavior(
@@ -194,6 +205,8 @@ def _assemble(
     ]
     if unused and not {"position", "velocity"} & set(read_as):
         read_as["for --position or --velocity"] = contents.listing(unused)
+    if contents.unreadable and not {"position", "velocity"} & set(read_as):
+        read_as["not_numeric"] = contents.listing(contents.unreadable)
     unobserved_ns = spikes.end_ns - int((spikes.observed[:, 1] - spikes.observed[:, 0]).sum())
     origin = {"file": path.name, "read_as": read_as, "unobserved_ns": unobserved_ns}
     if started:

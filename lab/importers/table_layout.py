@@ -16,6 +16,7 @@ _LABEL = re.compile(r"(?:ch|chan|channel|elec|electrode|unit|neuron)[ _-]?(\d+)"
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _UNIT = re.compile(r"[(\[]?((?:[cm]?m|px|[mnuµ]?s|sec|hz|counts?|spikes)(?:/m?s)?)[)\]]?", re.I)
+_ERROR_CELL = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")  # a spreadsheet's, not a comment
 _OTHER = {".": ",", ",": "."}
 
 
@@ -55,7 +56,7 @@ def rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[st
     try:
         for row in reader:
             text = "".join(row).strip("\x1a \t\u00a0")
-            if text and (text[0] != "#" or text.startswith("#N/A")):
+            if text and (text[0] != "#" or _ERROR_CELL.match(text)):
                 yield reader.line_num, row
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not CSV ({error}); check its quotes") from None

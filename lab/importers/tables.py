@@ -4,6 +4,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -14,7 +15,6 @@ import numpy as np
 from ...decoders.base import Progress
 from ...protocol.errors import InputError
 from ...protocol.files import open_input
-from ...protocol.limits import MAX_CHANNELS
 from ...protocol.native import Floats
 from ...protocol.text import detect_encoding, is_utf8
 from .arrays import Array, cut_bytes
@@ -24,7 +24,7 @@ from .table_layout import Layout, find_layout, parse_number, rows_of, tidy
 
 _SAMPLE_CHARACTERS = 1 << 18
 _LONGEST_LINE = 1 << 20
-_MOST_COLUMNS = MAX_CHANNELS + 64
+_MOST_COLUMNS = 1 << 16
 _BATCH_CELLS = 1 << 16
 _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
 
@@ -45,7 +45,7 @@ def load_table(path: Path, decimal: str | None, progress: Progress) -> Contents:
             layout = find_layout(_sample(text), decimal)
             if layout.width > _MOST_COLUMNS:
                 raise InputError(
-                    f"it has {layout.width} columns, past the limit of {MAX_CHANNELS} channels; "
+                    f"it has {layout.width} columns, past the limit of {_MOST_COLUMNS}; "
                     "save it with one row per bin"
                 )
             text.seek(0)
@@ -91,6 +91,9 @@ def _data_rows(text: TextIO, layout: Layout) -> Iterator[tuple[int, list[str]]]:
 
 
 def _numbers(batch: list[tuple[int, list[str]]], layout: Layout) -> Floats:
+    if layout.decimal == ".":
+        with suppress(ValueError):
+            return np.array([[float(row[column]) for column in layout.numeric] for _, row in batch])
     values = np.empty((len(batch), len(layout.numeric)))
     for index, column in enumerate(layout.numeric):
         cells = [row[column] for _, row in batch]
@@ -107,7 +110,7 @@ def _number(line: int, cell: str, layout: Layout) -> float:
     try:
         return parse_number(cell, layout.decimal)
     except ValueError:
-        mixed = any(mark in tidy(cell) for mark in ".,")
+        mixed = not tidy(cell).strip("+-.,0123456789")
         remedy = "use one decimal mark throughout, or pass --decimal" if mixed else "remove the row"
         raise InputError(
             f"line {line} has {cell[:40]!r} where a number belongs; correct it, or {remedy}"

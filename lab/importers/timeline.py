@@ -51,19 +51,21 @@ def timestamped(
     extent_ns: tuple[int, int],
     read_as: dict[str, Any],
     observed: Ints | None = None,
+    resolution_ns: int = 0,
 ) -> Spikes:
     """Events on the file's clock. `extent_ns` holds the times of the first and the last."""
     first_ns, end_ns = extent_ns[0], (extent_ns[1] // MS + 1) * MS
     if observed is not None and len(observed):
         first_ns = min(first_ns, int(observed[0, 0]))
         end_ns = max(extent_ns[1] + 1, int(observed[-1, 1]))
-    zero_ns = 0 if 0 <= first_ns < _LATEST_START_NS else first_ns // SECOND * SECOND
+    step_ns = resolution_ns or SECOND
+    zero_ns = 0 if 0 <= first_ns < _LATEST_START_NS else first_ns // step_ns * step_ns
     check_duration(end_ns - zero_ns)
     open_ended = observed is None
     if observed is None:
         observed = np.array([[first_ns // MS * MS if zero_ns else 0, end_ns]])
     if zero_ns:
-        read_as["time_zero_s"] = zero_ns // SECOND
+        read_as["time_zero_s"] = zero_ns / SECOND
 
     def pieces() -> Iterator[Crossings]:
         return (piece._replace(t_ns=piece.t_ns - zero_ns) for piece in events.pieces())
@@ -76,6 +78,7 @@ def timestamped(
         observed - zero_ns,
         lambda t: t - zero_ns,
         read_as,
+        resolution_ns=resolution_ns,
         open_ended=open_ended,
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...protocol.errors import InputError
 from ...protocol.files import open_input
+from ...protocol.limits import bin_ns_from_ms
 from .arrays import in_memory
 from .clocks import NANOSECONDS, SECONDS
 from .contents import Contents, key
@@ -81,9 +82,16 @@ def choose_stream(contents: Contents, streams: list[Stream], hints: Hints) -> Hi
             )
         chosen: dict[str, Any] = {str(found[0].role): found[0].name}
         hints = replace(hints, **chosen)
-    binned = contents.resolve(hints.counts or hints.rates or "")
+    text = hints.counts or hints.rates or ""
+    binned = contents.resolve(text) or contents.resolve(text.rpartition("[")[0])
     rate_hz = next((stream.rate_hz for stream in streams if stream.name == binned), 0)
-    return replace(hints, bin_ms=1000 / rate_hz) if rate_hz and not hints.bin_ms else hints
+    if binned is None or not rate_hz:
+        return hints
+    array, bin_ns = contents.arrays[binned], bin_ns_from_ms(1000 / rate_hz)
+    # Counts are stamped when their bin ends, which is also how the LSL driver takes them.
+    starts = array.clock.map(lambda t_ns: t_ns - bin_ns) if array.clock is not None else None
+    contents.arrays[binned] = replace(array, clock=starts)
+    return replace(hints, bin_ms=hints.bin_ms or 1000 / rate_hz)
 
 
 def event_stream(contents: Contents, hints: Hints) -> tuple[Events, dict[str, Any]]:

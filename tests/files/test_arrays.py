@@ -196,7 +196,8 @@ def test_spike_times_for_each_channel_with_behavior_at_its_own_rate(save_mat):
     t_ns, values = signal_of(opened(path), "position")
     np.testing.assert_array_equal(t_ns, np.arange(10, 6000, 40) * 10**6)
     np.testing.assert_array_equal(values, POSITION[::2])
-    assert spikes_of(opened(save_mat(units=[{"spike_times": t} for t in TRAINS_S]))) == SPIKES
+    units = [{"spike_times": train, "channel": index + 1} for index, train in enumerate(TRAINS_S)]
+    assert spikes_of(opened(save_mat(units=units))) == SPIKES
 
 
 def test_milliseconds_and_ticks_are_never_taken_for_seconds(save):

@@ -59,6 +59,17 @@ def test_a_refusal_leaves_the_folder_as_it_was(tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.mcap"]
 
 
+def test_an_nwb_that_outgrows_the_disk_is_refused_and_removed(tmp_path):
+    np.savez(tmp_path / "a.npz", counts=COUNTS, bin_s=0.02)
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+
+    arguments = ("export", "a.npz", "-o", "a.nwb")
+    assert "cannot write a.nwb" in refusal_of(*arguments, cwd=tmp_path, preexec_fn=cap)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
+
+
 @pytest.mark.parametrize(("name", "package"), [("a.nwb", "pynwb"), ("a.xdf", "pyxdf")])
 def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, name, package):
     monkeypatch.setitem(sys.modules, package, None)

@@ -101,7 +101,7 @@ def _xdf(directory, *streams):
 
 
 def test_an_xdf_stream_of_counts(tmp_path):
-    path = _xdf(tmp_path, ("Array", "SpikeCounts", 50, CENTERS_S + 4999.99, COUNTS.astype("i2")))
+    path = _xdf(tmp_path, ("Array", "SpikeCounts", 50, CENTERS_S + 5000.01, COUNTS.astype("i2")))
     data = binned(path)
     assert_known(data)
     np.testing.assert_allclose(data.signals["position"], POSITION, atol=1e-6)
@@ -111,7 +111,8 @@ def test_xdf_behavior_stays_aligned_with_a_device_that_drifts(tmp_path):
     stamps = 5000 + np.arange(BINS) * 0.02 * 1.005
     counts = ("Array", "SpikeCounts", 50, stamps, COUNTS.astype("i2"))
     (tmp_path / "a.xdf").write_bytes(xdf_bytes(counts, ("pos", "", 50, stamps, POSITION)))
-    assert_known(binned(tmp_path / "a.xdf"), "position")
+    t_ns = signal_of(opened(tmp_path / "a.xdf"), "position")[0]
+    np.testing.assert_allclose(t_ns / 1e6, np.arange(1, BINS) * 20, atol=0.2)
 
 
 def test_an_xdf_stream_of_event_rows(tmp_path):

@@ -105,6 +105,15 @@ def test_numbered_columns_are_ordered_by_number(write):
     assert_known(binned(write(table(header, COUNTS[:, order])), bin_ms=20))
 
 
+def test_a_row_for_each_channel_and_a_stray_unit_column(write):
+    path = write(table("", np.tile(COUNTS.T, 20)))
+    data = binned(path, counts="table", bin_ms=20)
+    np.testing.assert_array_equal(data.counts, np.tile(COUNTS, (20, 1)))
+    assert_known(
+        binned(write(table(f"time,unit,{CHANNEL_NAMES}", CENTERS_S, COUNTS[:, 0], COUNTS)))
+    )
+
+
 def test_counts_in_long_form(write):
     bins, channels = np.indices(COUNTS.shape).reshape(2, -1)
     path = write(table("time_s,channel,count", bins * 0.02, channels, COUNTS.ravel()))
@@ -140,6 +149,8 @@ def test_a_mark_that_may_be_decimal_or_thousands_is_asked_about(write):
         (EVENTS + "1e6,2\n", "limit of 72"),
         (EVENTS + "6.1,5000\n", "limit of 4096"),
         (EVENTS.replace("\n0.", "\n0:", 1), "line 2"),
+        (EVENTS + "#DIV/0!,2\n", "has '#DIV/0!'"),
+        ("time_s,channel,rate\n0,0,12\n0,1,30\n", "hold rate, not spikes"),
         (BINNED.replace("pos_y", "pos_x"), "two columns"),
         (b"PK\x03\x04" + bytes(100), "workbook"),
     ],
