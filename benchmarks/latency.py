@@ -2,9 +2,11 @@
 
 The contestants are `spikeloop run` (the listen backend, a 20-state neural dynamical filter, and
 recording on), a C relay that does no work, and an ezmsg pipeline with a filter of the same size,
-which is handed ready-made counts. A probe in C plays the device, at 12 spikes a bin, and is the
-subscriber. It times each bin from just before its `sendto` to the return of `zmq_recv`, over
-loopback UDP and TCP, with one bin in flight. `grace_ms` is 0, so that the datagram closes the bin.
+which is handed ready-made counts, on each of its event loops.
+
+A probe in C plays the device, at 12 spikes a bin, and is the subscriber. It times each bin from
+just before its `sendto` to the return of `zmq_recv`, over loopback UDP and TCP, with one bin in
+flight. `grace_ms` is 0, so that the datagram closes the bin.
 
 They take turns of half a second, and are stopped in between, so a noisy moment hits all alike and
 none disturbs another. The start of each turn is discarded. The relay's and ezmsg's threads get the
@@ -86,12 +88,15 @@ class Contestant:
     def __init__(self, cleanup: ExitStack, server: subprocess.Popen[str], *probe: object) -> None:
         self.server, self.latencies_ns = server, list[int]()
         self._probe = start(cleanup, *probe, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+
+    def wait_until_ready(self) -> bool:
         deadline = time.monotonic() + 120  # it may have to compile
         while min(self.play(5)) < 0:
-            if server.poll() is not None or time.monotonic() > deadline:
-                sys.exit(f"no answer from {server.args!r}")
+            if self.server.poll() is not None or time.monotonic() > deadline:
+                return False
         place(self._probe, PROBE_CPU)
-        server.send_signal(signal.SIGSTOP)
+        self.server.send_signal(signal.SIGSTOP)
+        return True
 
     def play(self, bins: int, spikes: int = SPIKES_PER_BIN) -> list[int]:
         assert self._probe.stdout
@@ -114,21 +119,28 @@ def line_up(cleanup: ExitStack, directory: Path) -> dict[str, Contestant]:
     model.save(directory / "ndf.model")
     (directory / "rig.toml").write_text(CONFIG)
 
+    log = cleanup.enter_context((directory / "log").open("w"))
+
     def enter(server: subprocess.Popen[str], kind: str, *probed: object) -> Contestant:
-        return Contestant(cleanup, server, probe, kind, *probed)
+        contestant = Contestant(cleanup, server, probe, kind, *probed)
+        if not contestant.wait_until_ready():
+            sys.exit(f"no answer from {server.args!r}\n{(directory / 'log').read_text()}")
+        return contestant
 
     run = (sys.executable, "-m", "spikeloop.cli", "run", directory / "rig.toml")
-    daemon = start(cleanup, *run, stderr=cleanup.enter_context((directory / "log").open("w")))
+    daemon = start(cleanup, *run, stderr=log)
     field = {"spikeloop": enter(daemon, "cerebus", 51002, tcp(5560), OFFSETS["t_ns"], "big")}
     server = start(cleanup, relay, 47801, tcp(47802), len(blank_frame(0)))
     field["C relay"] = enter(server, "cerebus", 47801, tcp(47802), 0, "little")
     place(server, CONTESTANT_CPU)
-    if (baseline := SHARED / "tools" / "ezmsg_baseline.py").exists():
-        server = start(cleanup, sys.executable, baseline, "--uvloop", "--seconds", 3600)
-        field["ezmsg"] = enter(server, "counts", 47811, tcp(47812), 0, "little")
-        place(server, CONTESTANT_CPU)
-    else:
+    if not (baseline := SHARED / "tools" / "ezmsg_baseline.py").exists():
         print(f"ezmsg is left out: there is no {baseline}", file=sys.stderr)
+        return field
+    for name, port, *flags in (("ezmsg", 47811), ("ezmsg on uvloop", 47813, "--uvloop")):
+        flags += ["--seconds", 3600, "--udp-port", port, "--pub-port", port + 1]
+        server = start(cleanup, sys.executable, baseline, *flags, stderr=log)
+        field[name] = enter(server, "counts", port, tcp(port + 1), 0, "little")
+        place(server, CONTESTANT_CPU)
     return field
 
 
@@ -156,7 +168,7 @@ def flood(spikeloop: Contestant, bins: int) -> None:
 def main(turns: int) -> None:
     with ExitStack() as cleanup:
         field = line_up(cleanup, Path(cleanup.enter_context(tempfile.TemporaryDirectory())))
-        # spikeloop keeps the CPUs out of deep idle while it lives, so all three have that.
+        # spikeloop keeps the CPUs out of deep idle while it lives, so all have that.
         for _ in range(turns):
             for contestant in field.values():
                 contestant.take_turn()
@@ -179,7 +191,7 @@ def main(turns: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--turns", type=int, default=30, help="of 500 bins each")
+    parser.add_argument("--turns", type=int, default=24, help="of 500 bins each")
     parser.add_argument("--confined", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if os.geteuid():

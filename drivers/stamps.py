@@ -54,7 +54,12 @@ def take_stamp(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
             _dismiss_rival(clock, ring)
         clock.watermark_ns = max(clock.watermark_ns, t_ns)
         return True
-    return _back_rival(clock, ring, t_ns, now_ns) or bool(recent and ahead_ns <= _NEAR_NS)
+    if _back_rival(clock, ring, t_ns, now_ns):
+        return True
+    near = recent and ahead_ns <= _NEAR_NS
+    if near and t_ns - ahead_ns > clock.watermark_ns + _NEAR_NS:
+        clock.watermark_ns = t_ns - ahead_ns  # after a silence, this much is sure
+    return bool(near)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Blackrock Cerebus and Gemini devices. Packets are handled in compiled code; Python keeps watch."""
+"""Blackrock Cerebus and Gemini devices. Compiled code takes the packets; Python keeps watch."""
 
 import time
 

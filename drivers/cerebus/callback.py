@@ -63,7 +63,8 @@ def _array_at(dtype: DTypeLike) -> Any:
     return intrinsic(lambda _, address, length: (kind(types.intp, types.intp), codegen))
 
 
-_bytes, _words, _rows, _analog_rows = map(_array_at, (np.uint8, np.int64, ROW, ANALOG_ROW))
+_bytes, _words = _array_at(np.uint8), _array_at(np.int64)
+_rows, _analog_rows = _array_at(ROW), _array_at(ANALOG_ROW)
 _state, _clock, _loss, _signals = map(_array_at, (STATE, CLOCK, LOSS, SIGNAL))
 
 

@@ -70,7 +70,6 @@ class SdkSession:
         self._closed, self._last_failure = False, ""
         self._stats_lock = threading.Lock()
         self._dropped = self._dropped_earlier = self._reopened = 0
-        log.warning("opening the SDK resets a device that is not running", device=settings.device)
         self._open()
         _types_in_use.add(settings.device)
 
@@ -87,6 +86,10 @@ class SdkSession:
         config.recv_buffer_size = self._buffer_bytes
         config.non_blocking = False  # otherwise it polls, with 100 µs sleeps
         handle = ffi.new("cbsdk_session_t *")
+        if not self._last_failure:
+            log.warning(
+                "opening the SDK resets a device that is not running", device=settings.device
+            )
         with _one_at_a_time:
             before = _thread_ids()
             if sdk.cbsdk_session_create(handle, ffi.addressof(config)):

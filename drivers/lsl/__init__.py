@@ -19,6 +19,8 @@ log = structlog.get_logger()
 
 _POLL_S = 0.1
 _CHECK_EVERY_S = 1.0
+_LOST = "the LSL outlet has gone; looking for it again"
+_UNREACHABLE = "the LSL outlet is listed but cannot be reached; open TCP 16572-16604 on its host"
 
 
 class Lsl(Driver):
@@ -42,36 +44,40 @@ class Lsl(Driver):
         self._connection: Connection | None = None
         self._connections = 0
         self._trouble: str | None = None
+        self._checked, self._checked_s, self._silent = self.counters(), time.monotonic(), False
 
     def run(self, feed: Feed) -> None:
         try:
             if self._first is not None:
                 self._connect(self._first, feed)
-            before, checked_s, silent = self.counters(), time.monotonic(), False
             while not feed.stopping.wait(_POLL_S):
-                if silent or not (self._connection and self._connection.alive):
+                if self._silent or not (self._connection and self._connection.alive):
                     self._search(feed)
-                if time.monotonic() - checked_s >= _CHECK_EVERY_S:
-                    now, checked_s = self.counters(), time.monotonic()
-                    silent = now["samples"] == before["samples"]
-                    if not silent:
-                        self._finder = None  # its queries are needless traffic
-                        self._report(_diagnose({key: now[key] - before[key] for key in now}))
-                    before = now
+                if time.monotonic() - self._checked_s >= _CHECK_EVERY_S:
+                    self._check()
         finally:
             self._finder = None
             self._disconnect()
 
+    def _check(self) -> None:
+        before, self._checked, self._checked_s = self._checked, self.counters(), time.monotonic()
+        change = {name: count - before[name] for name, count in self._checked.items()}
+        self._silent = not change["samples"]
+        if not self._silent and self._connection:
+            self._finder = None  # its queries are needless traffic
+            self._report(_diagnose(change))
+
     def _search(self, feed: Feed) -> None:
         """A silent outlet is kept, since it may thaw, until another has taken its place."""
         if self._connection and not self._connection.alive:
+            self._report(_LOST if self._connection.opened else _UNREACHABLE)
             self._disconnect()
             self._finder = None  # it may remember the outlet that has gone
-        if self._finder is None:
-            self._finder = Finder(self._pylsl, self._settings)
+        self._finder = self._finder or Finder(self._pylsl, self._settings)
+        if (found := self._finder.matches()) is None:
             return
         try:
-            info = self._finder.only(self._finder.matches())
+            info = self._finder.only(found)
             if self._connection and info.uid() == self._connection.uid:
                 self._report("the LSL stream is there, but sends nothing")
             else:
@@ -88,6 +94,7 @@ class Lsl(Driver):
             )
         self._disconnect()
         begin_stream(self._reader, layout)
+        self._checked_s, self._silent = time.monotonic(), False
         self._connection = Connection(
             self._pylsl, info, self._settings.buffer_s, self._reader, feed
         )

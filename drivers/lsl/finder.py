@@ -18,20 +18,24 @@ class Finder:
     def __init__(self, pylsl: Any, settings: LslSettings) -> None:
         self._criteria = settings.criteria()
         self._resolver = pylsl.ContinuousResolver(forget_after=_FORGET_S)
+        self._started_s = time.monotonic()
 
-    def matches(self) -> list[Any]:
-        return [
+    def matches(self) -> list[Any] | None:
+        """None while it is too early to tell. A source id is taken to be unique."""
+        found = [
             info
             for info in self._resolver.results()
             if all(getattr(info, key)() == value for key, value in self._criteria.items())
         ]
+        surveyed = time.monotonic() - self._started_s >= _SURVEY_S
+        return found if surveyed or (found and "source_id" in self._criteria) else None
 
     def wait(self, timeout_s: float) -> list[Any]:
-        deadline_s = time.monotonic() + timeout_s
-        time.sleep(_SURVEY_S)
-        while not (found := self.matches()) and time.monotonic() < deadline_s:
+        while True:
+            found = self.matches()
+            if found or (found is not None and time.monotonic() - self._started_s >= timeout_s):
+                return found
             time.sleep(_POLL_S)
-        return found
 
     def only(self, found: list[Any]) -> Any:
         wanted = " and ".join(f"{key} {value!r}" for key, value in self._criteria.items())

@@ -155,7 +155,7 @@ def _advance(state: Record, stamp_ns: int, now_ns: int) -> None:
         first_ns = stamp_ns or now_ns
         state.origin_ns = first_ns - first_ns % grid_ns
         state.slot = round((first_ns - state.origin_ns) / state.step_ns)
-        state.offset_ns, state.exact = now_ns - _edge_ns(state, state.slot), False
+        state.offset_ns, state.exact = now_ns - _edge_ns(state, state.slot), True
     state.stamp_ns, state.seen_ns = stamp_ns, now_ns
 
 

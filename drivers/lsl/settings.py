@@ -33,7 +33,7 @@ class LslSettings(SourceSettings):
     channel_column: Column = 0
     first_channel: int = Field(default=0, ge=0, le=1 << 20)
     unit_column: Column | None = None
-    noise_units: list[Annotated[int, Field(ge=-(1 << 31), le=1 << 31)]] = [255]
+    noise_units: list[Annotated[int, Field(ge=-(1 << 31), le=1 << 31)]] = Field(default=[255])
 
     @model_validator(mode="after")
     def _check(self) -> Self:

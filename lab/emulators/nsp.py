@@ -102,7 +102,7 @@ class Nsp:
                 self._socket.sendto(datagram, self._host)
 
     def _serve(self) -> None:
-        beat_ns = time.monotonic_ns()
+        beat_ns = time.monotonic_ns() + _BEAT_NS
         while not self._closing.is_set():
             wait_ns = beat_ns - time.monotonic_ns()
             if wait_ns <= 0:

@@ -53,7 +53,8 @@ class Player:
                 stops = [0, *span.stops.tolist()]
                 for i, end_ns in enumerate(span.end_ns.tolist()):
                     crossings = span.crossings.take(slice(stops[i], stops[i + 1]))
-                    time.sleep(max(start_ns + end_ns - time.monotonic_ns(), 0) / SECOND)
+                    if (early_ns := start_ns + end_ns - time.monotonic_ns()) > 0:
+                        time.sleep(early_ns / SECOND)
                     if self._stopping.is_set():
                         return
                     if span.valid[i]:  # a gap in the recording is an outage of the device
