@@ -1,5 +1,6 @@
 import ctypes
 import fcntl
+import functools
 import json
 import os
 import socket
@@ -69,7 +70,8 @@ def bring_up_loopback():
 class Rig:
     """Real drivers feeding the real loop, with deadlines too long for a busy machine to miss."""
 
-    def __init__(self, tables, bin_ms, cleanup):
+    def __init__(self, *tables, cleanup, bin_ms=10, before_receiving=lambda: None):
+        self._before_receiving = before_receiving
         config = parse_config({"source": [{"wait_ms": 500, **t} for t in tables]}, Path())
         self.bin_ns, self.promoted = round(bin_ms * MS), []
         self.sources = Sources(config.source, None, cleanup)
@@ -84,6 +86,7 @@ class Rig:
 
     def _promote(self, thread_id):
         self.promoted.append(thread_id or threading.get_native_id())
+        self._before_receiving()
 
     def _drain(self):
         commands, crossings, _ = self.engine.drain()
@@ -133,16 +136,18 @@ def cleanup(loopback_only):
 
 @pytest.fixture
 def rig(cleanup):
-    return lambda *tables, bin_ms=10, cleanup=cleanup: Rig(tables, bin_ms, cleanup)
+    return functools.partial(Rig, cleanup=cleanup)
 
 
 class Script:
-    """A process that takes a JSON list per line, a method and its arguments, and answers in JSON."""
+    """A process that takes a method and its arguments as a line of JSON, and answers in JSON."""
 
     def __init__(self, cleanup, *arguments):
         command = [sys.executable, *map(str, arguments)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        self.process = cleanup.enter_context(subprocess.Popen(command, **pipes))
+        # A session of its own: a stopped process gets its group a SIGHUP if that is orphaned.
+        process = subprocess.Popen(command, start_new_session=True, **pipes)
+        self.process = cleanup.enter_context(process)
         cleanup.callback(self.process.kill)
         assert json.loads(self.process.stdout.readline()) == "ready"
 

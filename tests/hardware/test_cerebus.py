@@ -255,6 +255,17 @@ def test_another_sender_on_the_port_is_ignored(rig, nsp):
     assert running.counters()["foreign_datagrams"] == 1
 
 
+def test_datagrams_that_the_socket_had_no_room_for_are_counted(rig, nsp):
+    device, thawed = nsp(), threading.Event()
+    running = rig(LISTEN | {"receive_buffer_mb": 0.1}, before_receiving=thawed.wait)
+    eventually(lambda: running.promoted)
+    for _ in range(100):
+        fire(device, [1] * 50)
+    thawed.set()
+    counters = settle(running)
+    assert counters["dropped_datagrams"] >= 100 - counters["spikes"] // 50 > 0
+
+
 def test_ticks_read_as_nanoseconds_are_reported(rig, nsp):
     nsp()
     with capture_logs() as logs:

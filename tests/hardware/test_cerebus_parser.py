@@ -2,6 +2,7 @@
 
 import ctypes
 import mmap
+import random
 import struct
 
 import numpy as np
@@ -92,14 +93,14 @@ def test_arbitrary_bytes_do_no_harm(version, datagrams, at_end):
 @pytest.mark.parametrize("version", HEADERS)
 def test_damaged_datagrams_do_no_harm(version, fixed):
     parser = Parser(version, analog=ANALOG, protocol=version if fixed else "auto")
-    rng = np.random.default_rng(0)
+    rng = random.Random(0)
     kinds = [(1, 0), (96, 255), (0x7FFF, 0), (0, 2), (0x8000, 0), (0x8000, 1), (0x8000, 0x40)]
     for round_ in range(10_000):
-        chosen = zip(rng.integers(len(kinds), size=3), rng.integers(25, size=3), strict=True)
-        data = bytearray().join(parser.packet(*kinds[k], rng.bytes(4 * n)) for k, n in chosen)
-        for position in rng.integers(len(data), size=rng.integers(4)):
-            data[position] = rng.choice([0, 0x7F, 0x80, 0xFF, rng.integers(256)])
-        parser.take(data[: rng.integers(2 * len(data))], at_end=round_ % 8 > 0)
+        packets = [(*rng.choice(kinds), rng.randbytes(4 * rng.randrange(25))) for _ in range(3)]
+        data = bytearray().join(parser.packet(*packet) for packet in packets)
+        for _ in range(rng.randrange(4)):
+            data[rng.randrange(len(data))] = rng.choice([0, 0x7F, 0x80, 0xFF, rng.randrange(256)])
+        parser.take(data[: rng.randrange(2 * len(data))], at_end=round_ % 8 > 0)
         if round_ % 1000 == 0:
             assert parser.rows(EVENT)["channel"].max(initial=0) < 96
     assert min(parser.receiver.state[["spikes", "malformed_datagrams"]][0].tolist()) > 500
@@ -125,6 +126,15 @@ def test_a_lost_monitor_is_counted_and_hides_no_later_loss():
         if sequence != 30:
             parser.take(parser.monitor(11, sequence))
     assert parser.lost() == 1 + 3
+
+
+def test_a_spike_that_ends_a_long_silence_a_little_early_is_delivered():
+    parser = Parser()
+    parser.take(parser.packet(1), parser.packet(1))
+    parser.ms += 5000
+    parser.take(parser.packet(2, tick=300_000 + 30 * (parser.ms + 3)))
+    rows = peek(parser.ring)[-2:]
+    assert rows["t_ns"].tolist() == [15_001 * MS, 15_004 * MS]  # the watermark, then the spike
 
 
 def test_time_zero_is_no_anchor():

@@ -22,9 +22,9 @@ from spikeloop.protocol.messages import STALE
 from support import eventually, refusal_of
 
 LSL = {"driver": "lsl", "loopback": True, "stream": "array"}
-# A described stream needs no survey of the network, which takes a second and a half.
-COUNTS = LSL | {"required": False, "channels": 4, "rate_hz": 1000.0}
-EVENTS = LSL | {"required": False, "channels": 4, "layout": "events"}
+# A source id spares the survey for duplicates, which takes a second and a half.
+COUNTS = LSL | {"source_id": "rig-1"}
+EVENTS = COUNTS | {"channels": 4}
 
 
 @pytest.fixture
@@ -69,7 +69,7 @@ def check_a_burst(running, process, step_ns=MS):
 )
 def test_counts_are_rebinned_exactly(rig, outlet, value_format, rate_hz):
     process = outlet(4, rate_hz, value_format)
-    running = connected(rig(COUNTS | {"rate_hz": float(rate_hz)}))
+    running = connected(rig(COUNTS))
     check_a_burst(running, process, SECOND // rate_hz)
     assert running.counters()["missing_samples"] == 0
 
@@ -121,7 +121,7 @@ def test_it_waits_for_an_outlet_that_starts_late(rig, script):
 
 
 def test_a_restarted_outlet_is_taken_up_under_any_source_id(rig, outlet):
-    running = rig(COUNTS)
+    running = rig(LSL | {"required": False, "channels": 4, "rate_hz": 1000.0})
     for times, source_id in enumerate(["one", "one", "two"], 1):
         eventually(running.stale)
         process = outlet(source_id=source_id)
@@ -159,6 +159,22 @@ def test_a_backlog_is_drained_or_counted(rig, outlet, buffer_s):
     fates = ("binned", "late", "expired")
     pulled = 4 * (running.counters()["samples"] - 1)
     eventually(lambda: sum(map(running.engine.counters()["events"].get, fates)) == pulled)
+
+
+def test_events_that_overflow_during_a_stall_are_noticed(rig, outlet, monkeypatch):
+    process, pylsl = outlet(1, 0), load_pylsl(loopback=True)
+    open_stream = pylsl.StreamInlet.open_stream
+
+    def open_and_stall(inlet, timeout_s):
+        open_stream(inlet, timeout_s)
+        for _ in range(11):
+            process("push", [[0]] * 10_000, time.monotonic())
+        eventually(lambda: inlet.samples_available() >= 100_000)
+
+    monkeypatch.setattr(pylsl.StreamInlet, "open_stream", open_and_stall)
+    running = rig(EVENTS | {"buffer_s": 1})
+    running.wait_for("samples", 1)
+    assert running.counters()["overflows"] >= 1
 
 
 def test_what_cannot_be_a_count_is_never_decoded(rig, outlet):
