@@ -42,7 +42,8 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
         )
     starts, stops = showings(data)
     radius = radius or _usual_radius(target[starts])
-    error = error - target_offset(error[stops - 1], radius)
+    if position is not data.signals.get("cursor"):  # which shares the target's screen
+        error = error - target_offset(error[stops - 1], radius)
     return Aim(error, np.abs(error).max(axis=1) <= radius, starts, stops)
 
 

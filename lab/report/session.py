@@ -67,7 +67,8 @@ def _trajectories(data: Binned, units: str) -> list[Plot]:
         paths = np.split(position, data.segment_starts()[1:])
         return [plots.trajectories(what, paths, np.full((len(paths), 2), np.nan), units)]
     starts, stops = showings(data)
-    targets = target[starts] - target_offset((target - position)[stops - 1])
+    offset = 0.0 if what == "cursor" else target_offset((target - position)[stops - 1])
+    targets = target[starts] - offset
     paths = [position[start:stop] for start, stop in zip(starts, stops, strict=True)]
     gaps = (np.linalg.norm(path - goal, axis=1) for path, goal in zip(paths, targets, strict=True))
     distances = [gap for gap in gaps if np.isfinite(gap).all()]
