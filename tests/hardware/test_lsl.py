@@ -55,10 +55,16 @@ def expect_counts(running, starts, counts):
     running.expect(starts[rows], channels, np.asarray(counts)[rows, channels].tolist())
 
 
-def check_a_burst(running, process, step_ns=MS):
-    """The first sample goes alone, since a clock starts at its first delivery."""
-    counts = np.random.default_rng(0).poisson(1.5, (40 * MS // step_ns, 4))
+def start_clock(running, process, step_ns=MS):
+    """One empty sample, on its own: what comes with a clock's first reading is already past."""
     (start_ns,) = push_counts(process, [[0] * 4], step_ns)
+    eventually(lambda: running.engine.sources["device_ns"][0] == start_ns + step_ns)
+    return start_ns
+
+
+def check_a_burst(running, process, step_ns=MS):
+    counts = np.random.default_rng(0).poisson(1.5, (40 * MS // step_ns, 4))
+    start_ns = start_clock(running, process, step_ns)
     starts = push_counts(process, counts, step_ns, start_ns + step_ns + 40 * MS)
     expect_counts(running, starts, counts)
 
@@ -107,8 +113,8 @@ def test_a_stream_is_chosen_by_any_property_and_refusals_list_what_there_is(rig,
         rig(unnamed | {"stream": "arry"})
     running = connected(rig(unnamed | {"source_id": "right", "columns": [5, 0]}))
     assert (running.sources.channels, running.sources.drivers[0].resolution_ns) == (2, MS)
-    starts = push_counts(process, [[1, 2, 3, -4, 5, 6]])
-    expect_counts(running, starts, [[6, 1]])
+    push_counts(process, [[1, 2, 3, -4, 5, 6]])
+    assert {channel: n for (_, channel), n in running.take(7).items()} == {0: 6, 1: 1}
 
 
 def test_it_waits_for_an_outlet_that_starts_late(rig, script):
@@ -151,7 +157,7 @@ def test_a_frozen_outlet_is_stale_until_it_thaws_or_is_replaced(rig, outlet):
 def test_a_backlog_is_drained_or_counted(rig, outlet, buffer_s):
     process = outlet()
     running = connected(rig(COUNTS | {"buffer_s": buffer_s}))
-    (start_ns,) = push_counts(process, [[0] * 4])
+    start_ns = start_clock(running, process)
     time.sleep(2)
     push_counts(process, np.ones((2000, 4), int), end_ns=start_ns + 2001 * MS)
     eventually(lambda: sum(map(running.counters().get, ["samples", "missing_samples"])) == 2001)
@@ -180,7 +186,7 @@ def test_events_that_overflow_during_a_stall_are_noticed(rig, outlet, monkeypatc
 def test_what_cannot_be_a_count_is_never_decoded(rig, outlet):
     process = outlet(value_format="float32")
     running = connected(rig(COUNTS))
-    (start_ns,) = push_counts(process, [[0] * 4])
+    start_ns = start_clock(running, process)
     counts = np.ones((40, 4))
     counts[::10, 1] = np.nan, -1, 0.5, 32_768
     starts = push_counts(process, counts, end_ns=start_ns + 41 * MS)
