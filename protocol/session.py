@@ -165,6 +165,8 @@ def _messages_in(chunk: bytes) -> Iterator[tuple[int, bytes]]:
     position = 0
     while position + _RECORD.size <= len(chunk):
         opcode, length = _RECORD.unpack_from(chunk, position)
+        if not opcode:  # no record has it, and a chunk of zeros would take long to walk
+            return
         body = position + _RECORD.size
         position = body + length
         if opcode == _MESSAGE_OPCODE:

@@ -172,7 +172,7 @@ def _matching_unit(name: str, times: Array, spikes: Spikes) -> TimeUnit:
 
 def _in_common_unit(behavior: Behavior, role: str, name: str, values: Array) -> Array:
     """Brings mm, cm and m to the unit of the first signal that states one."""
-    unit = values.unit or ("" if name.endswith("]") and name[-2].isdigit() else unit_in(name))
+    unit = values.unit or unit_in(name)
     length, _, per = unit.partition("/")
     if unit.lower() in _NO_UNIT or (not per and role == "velocity" and length not in _METRES):
         return values

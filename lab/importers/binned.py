@@ -21,7 +21,7 @@ from .timeline import Spikes, merged, without
 _PER_BIN_ROLES = ("position", "velocity", "target", "trial", "time")
 _ROUNDING = 0.01  # of a count, in rates that were saved with few digits
 _ENOUGH_VALUES = 10
-_IMPOSSIBLE_HZ = 1500
+_IMPLAUSIBLE_HZ = 300  # as the mean of all channels
 
 
 def read_binned(
@@ -168,7 +168,7 @@ def _survey(
             f"every value in {name} is a multiple of {SECOND / bin_ns:.4g}, as rates in Hz are "
             f"with {bin_ns / MS:g} ms bins; pass --rates {name}"
         )
-    if guessed and name != "counts" and mean_hz > _IMPOSSIBLE_HZ:
+    if guessed and name != "counts" and mean_hz > _IMPLAUSIBLE_HZ:
         raise InputError(
             f"as counts, {name} would mean {mean_hz:.0f} Hz per channel; "
             f"pass --rates {name} if it holds rates in Hz, or --counts {name} to insist"

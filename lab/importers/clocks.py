@@ -18,17 +18,20 @@ class TimeUnit(NamedTuple):
     ns: Fraction
 
     def to_ns(self, times: Piece) -> Ints:
-        if times.size and not np.abs(times.astype(np.float64)).max() * float(self.ns) < 4e18:
+        largest = max(float(times.max(initial=0)), -float(times.min(initial=0)))
+        if not largest * float(self.ns) < 4e18:
             raise InputError(
                 f"it has a time that is missing or absurd in {self.name}; "
                 "check the times and --time-unit"
             )
-        if times.dtype.kind == "f" or self.ns.numerator * self.ns.denominator >= 1 << 62:
+        top, bottom = self.ns.as_integer_ratio()
+        if times.dtype.kind == "f" or top * bottom >= 1 << 62:
             return np.rint(times.astype(np.float64) * float(self.ns)).astype(np.int64)
         # In integers, because float64 cannot hold nanoseconds since 1970.
-        whole, rest = np.divmod(times.astype(np.int64), self.ns.denominator)
-        top = self.ns.numerator
-        return np.asarray(whole * top + rest * top // self.ns.denominator)
+        times = times.astype(np.int64, copy=False)
+        if largest * top < 4e18:
+            return np.asarray(times * top // bottom)
+        return np.asarray(times // bottom * top + times % bottom * top // bottom)
 
 
 SECONDS = TimeUnit("s", Fraction(SECOND))

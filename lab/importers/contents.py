@@ -39,7 +39,7 @@ USUAL_NAMES = {
     "trial": ("trial", "trialid", "trialindex", "trialnum", "trialnumber"),
     "trial_starts": ("trialstart", "trialstarts", "trialchange", "startbinned", "startbins"),
 }
-_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_BRACKETED = re.compile(r"\s*[(\[]([^()\[\]\d]*)[)\]]\s*$")
 _SUFFIXED = re.compile(r"[_ ](s|sec|secs|seconds|ms|msec|us|µs|μs|ns|hz|m|cm|mm|px)$", re.I)
 _COLUMNS = re.compile(r"(.+)\[(\d{1,9})(?::(\d{1,9}))?\]")
 _MOST_LISTED = 24

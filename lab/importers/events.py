@@ -12,7 +12,7 @@ from ...protocol.native import Ints
 from ...protocol.recording import Crossings
 from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
-from .contents import Contents
+from .contents import Contents, unit_in
 from .guards import check_channels, check_duration, check_loadable
 from .hints import Hints
 from .scratch import EventSorter
@@ -219,10 +219,11 @@ def _numbering(events: Events, survey: _Survey, hints: Hints) -> tuple[int, int]
 def _guess_unit(events: Events, survey: _Survey) -> TimeUnit:
     span = survey.latest - survey.earliest
     rate_hz = survey.rows / survey.active / span if span else 0
-    if _PLAUSIBLE_HZ[0] <= rate_hz <= _PLAUSIBLE_HZ[1] and not survey.whole_times:
+    plausible = _PLAUSIBLE_HZ[0] <= rate_hz <= _PLAUSIBLE_HZ[1]
+    if plausible and not survey.whole_times and not unit_in(events.name):
         return SECONDS
     raise InputError(
-        f"{events.name} runs from {survey.earliest:g} to {survey.latest:g} in no stated unit "
+        f"{events.name} runs from {survey.earliest:g} to {survey.latest:g} in no known unit "
         f"({rate_hz:.3g} Hz per channel if s, {rate_hz * 1000:.3g} Hz if ms); "
         f"pass --time-unit with {UNIT_CHOICES}"
     )

@@ -30,7 +30,8 @@ _MOST_EXTENDED = 1 << 16
 _LAST_SPIKE_ID = 16_384
 _CONTINUATION = 0xFFFF_FFFF  # in place of a time
 _NOISE_UNIT = 255
-_WINDOW_BYTES = 2 << 20
+_WINDOW_BYTES = 8 << 20
+_WINDOW_PACKETS = 1 << 16
 _INVERSION_NS = 50 * MS  # a longer step back is a reset of the clock
 _WILD_NS = SECOND
 _SHORTEST_PAUSE_NS = 2 * SECOND
@@ -66,9 +67,11 @@ def read_nev(path: Path, hints: Hints, progress: Progress) -> Nev:
         left_out["wild_times"] += int((~sound).sum())
         left_out["past_last_channel"] += int((sound & ~wanted).sum())
         left_out["noise_unit"] += int((sound & wanted & ~kept).sum())
-        highest = max(highest, int(ids[kept].max(initial=0)))
+        if not kept.all():
+            t_ns, ids = t_ns[kept], ids[kept]
+        highest = max(highest, int(ids.max(initial=0)))
         check_channels(highest, "keep the electrodes with --channels")
-        sorter.add(Crossings.of(t_ns[kept], ids[kept] - 1))
+        sorter.add(Crossings.of(t_ns, ids - 1))
     channels = hints.channels or max(highest, header.electrodes)
     if not channels:
         raise InputError("it lists no electrodes and holds no spikes; give another recording")
@@ -136,12 +139,13 @@ def _spike_packets(
     path: Path, header: _Header, count: int, progress: Progress
 ) -> Iterator[tuple[Ints, NDArray[Any], NDArray[Any]]]:
     """Times, electrodes and units. The times also hold the neighbour on each side."""
-    size, step = header.packet.itemsize, _WINDOW_BYTES // header.packet.itemsize
-    held: list[NDArray[Any]] = [np.zeros(0, np.int64)] * 3
+    size = header.packet.itemsize
+    step = min(_WINDOW_BYTES // size, _WINDOW_PACKETS)
+    held: list[NDArray[Any]] = [np.zeros(0, np.uint8)] * 3
     for first in range(0, count, step):
         rows = min(step, count - first)
         packets = np.memmap(path, header.packet, "r", header.data_at + first * size, rows)
-        stamps, ids = np.array(packets["time"]).astype(np.int64), np.array(packets["id"])
+        stamps, ids = np.array(packets["time"], np.int64), np.array(packets["id"])
         is_spike = (ids >= 1) & (ids <= _LAST_SPIKE_ID)
         if header.packet["time"].itemsize == 4:
             is_spike &= stamps != _CONTINUATION
@@ -173,6 +177,12 @@ class _Clock:
     def follow(self, stamps: Ints) -> tuple[Ints, NDArray[np.bool_]]:
         """The time of each stamp but the two neighbours, and whether it can be believed."""
         raw_ns = self._unit.to_ns(np.clip(stamps, 0, self._most - self._most // 100))
+        steps = np.diff(raw_ns)
+        steady = raw_ns[0] and np.abs(steps).max() <= _WILD_NS
+        if steady and self._wrapped < 1 << 32 and abs(raw_ns[1] - self._last_ns) <= _WILD_NS:
+            # Nearly every window: nothing is wild and the counter has not wrapped.
+            self._wrapped = int(stamps[-2]) * self._wraps
+            return self._joined(raw_ns[1:-1]), np.ones(len(steps) - 1, bool)
         before, own, after = raw_ns[:-2], raw_ns[1:-1], raw_ns[2:]
         stray = (own < before - _WILD_NS) | (own > after + _WILD_NS)
         sound = ~(stray & (after >= before - _INVERSION_NS) & (before != own) & (own != after))

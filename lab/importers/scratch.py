@@ -25,7 +25,7 @@ class Scratch:
         weakref.finalize(self, self._file.close)
         self.size = 0
 
-    def append(self, data: bytes) -> int:
+    def append(self, data: bytes | memoryview) -> int:
         """Returns where the data starts."""
         start, rest = self.size, memoryview(data)
         try:
@@ -68,8 +68,8 @@ class EventSorter:
         events = np.empty(len(run.t_ns), _EVENT)
         events["t_ns"], events["channel"], events["counts"] = run
         bucket = run.t_ns >> _BUCKET_SHIFT
-        firsts = np.append(0, np.flatnonzero(np.diff(bucket)) + 1)
-        offsets = self._scratch.append(events.tobytes()) + firsts * _EVENT.itemsize
+        firsts = np.append(0, np.flatnonzero(bucket[1:] != bucket[:-1]) + 1)
+        offsets = self._scratch.append(events.view(np.uint8).data) + firsts * _EVENT.itemsize
         sizes = np.diff(firsts, append=len(events)) * _EVENT.itemsize
         self._index.append(np.column_stack([bucket[firsts], offsets, sizes]))
 

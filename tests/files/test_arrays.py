@@ -122,6 +122,7 @@ def test_smooth_rates_keep_their_running_total(save_npz):
     assert "--rates rates" in refusal(path)
     total = binned(path, rates="rates").counts.cumsum(axis=0)
     assert np.abs(total - rates.cumsum(axis=0) * 0.02).max() <= 0.5 + 1e-9
+    assert "Hz per channel" in refusal(save_npz(spikes=rates.round(), pos=POSITION, bin_s=0.02))
 
 
 @pytest.mark.parametrize("value", [-1, 0.5, np.nan, np.inf, 70_000])

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from files.known import CHANNEL, COUNTS, POSITION, T_NS, opened, spikes_of
 from files.writers import nev_bytes, nsx_bytes
+from mcap.writer import Writer
 from scipy.io import savemat
 
 from spikeloop.decoders.model import read_model
@@ -20,7 +21,6 @@ from spikeloop.lab.importers import write_session
 from spikeloop.protocol import session_format
 from spikeloop.protocol.errors import InputError
 from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
-from spikeloop.protocol.session_writer import SessionWriter
 from support import simulated_model
 
 ODD = [None, -1, 0, 2**63 - 1, 2**64 - 1, 1e300, float("nan"), "x", [], [[]], {}, {"a": 1}, True]
@@ -143,17 +143,16 @@ def test_a_session_with_sound_checksums_and_unsound_contents(tmp_path):
     hollow = {"name": "trial", "dims": 0, "t_ns": bytes(8), "values": b""}
     cases += [{**sound, session_format.BLOCK: sound[session_format.BLOCK] | {"behavior": [hollow]}}]
 
-    class Forger(SessionWriter):
-        def _append(self, topic, t_ns, payload):
-            super()._append(topic, t_ns, msgpack.packb(self.case[topic]))
-
     def read(case):
-        Forger.case, path = case, tmp_path / "a.mcap"
+        path = tmp_path / "a.mcap"
         with path.open("wb") as stream:
-            writer = Forger(stream.fileno(), info)
-            writer.add_model("", b"")
-            writer.add_block(Block(0, 0, Crossings.of()))
-            writer.finish(0, {})
+            writer = Writer(stream)
+            writer.start()
+            for name in session_format.TOPICS:
+                writer.register_channel(name, "msgpack", schema_id=0)
+            for topic, payload in case.items():
+                writer.add_message(topic, log_time=0, data=msgpack.packb(payload), publish_time=0)
+            writer.finish()
         check_blocks(opened(path))
         json.dumps(describe_recording(opened(path)))
         export_recording(opened(path), tmp_path / "a.npz", overwrite=True)
