@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-USUAL = ("steps", "em", "replay")
+USUAL = ("steps", "em", "replay", "nev", "simulate", "latency")
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or USUAL:

@@ -4,8 +4,9 @@
 
 While the daemon records, an operator asks for the status 20 times a second and swaps, shadows or
 promotes a model every 2 s, and a task sends behaviour at 60 Hz. A subscriber in a process of its
-own counts the commands. The idle daemon has the same subscriber but no recording and no requests;
-it runs before and after, as does `spikeloop doctor`'s measure of the machine's wake-up jitter.
+own counts the commands. The idle daemon has the same subscriber and goes once through the same
+decoders, with no recording and no other requests. It runs before and after, as does `spikeloop
+doctor`'s measure of the machine's wake-up jitter.
 Latency runs from the moment a bin could close until `zmq_send` returned.
 """
 
@@ -83,17 +84,19 @@ def resident_mib(process):
     )
 
 
+def decoder_changes(client, models):
+    return [
+        lambda: client.load(models["kalman"]),
+        lambda: client.load(models["wiener"], shadow=True),
+        client.promote,
+        client.drop_shadow,
+        lambda: client.load(models["ndf"]),
+    ]
+
+
 def work(client, daemon, models, seconds):
     """Returns the memory in use at each change of decoder."""
-    changes = itertools.cycle(
-        [
-            lambda: client.load(models["kalman"]),
-            lambda: client.load(models["wiener"], shadow=True),
-            client.promote,
-            client.drop_shadow,
-            lambda: client.load(models["ndf"]),
-        ]
-    )
+    changes = itertools.cycle(decoder_changes(client, models))
     started, memory_mib = time.monotonic(), []
     for frame in range(round(seconds * 60)):
         time.sleep(max(0, started + frame / 60 - time.monotonic()))
@@ -118,8 +121,13 @@ def main(minutes=30.0):
             placement = Placement(Realtime())
             with placement.keeping_clear():
                 jitter_us[name] = wake_up_jitter_us(placement, minutes / 3)
-            with running(directory, name, False, results):
-                time.sleep(minutes)
+            with (
+                running(directory, name, False, results) as (_, endpoints),
+                Client(None, control=endpoints["control"], timeout_s=30) as client,
+            ):
+                for change in decoder_changes(client, models):
+                    change()
+                    time.sleep(max(minutes / 5, 2))
 
         rest("before")
         with (

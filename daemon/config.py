@@ -16,6 +16,7 @@ from ..protocol.errors import InputError, first_problem, suggest
 from ..protocol.files import open_input
 from ..protocol.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
 from ..protocol.text import detect_encoding
+from .lsl_mirror import MirrorSettings
 
 _MAX_BYTES = 1 << 20
 _UNDECODABLE = "\ufffd"
@@ -77,6 +78,7 @@ class Config(Table):
     realtime: Realtime = Realtime()
     sockets: Sockets = Sockets()
     access: Access = Access()
+    lsl_mirror: MirrorSettings = MirrorSettings()
     record: Record = Field(default_factory=dict, validate_default=True)
     _file: Path | None = PrivateAttr(default=None)
 

@@ -53,7 +53,8 @@ class Monitor:
         self._report_input(bool((logged.commands["flags"] & STALE).all()))
         self._report_fault("decoder", logged.commands["flags"])
         self._report_fault("shadow", logged.commands["shadow_flags"])
-        self._report_counters()
+        if self._was_stale is not None:  # the wait for the first input is no trouble
+            self._report_counters()
 
     def _report_input(self, stale: bool) -> None:
         if stale and self._was_stale is False:
@@ -62,8 +63,6 @@ class Monitor:
             log.info("input is back")
         if self._was_stale is not None or not stale:
             self._was_stale = stale
-        else:
-            self._reported["stale_bins"] = self._engine.counters()["stale_bins"]
 
     def _report_fault(self, which: str, flags: Any) -> None:
         if (flags & FAULT).any() and not self._was_faulted[which]:

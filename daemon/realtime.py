@@ -17,7 +17,8 @@ from .config import Realtime
 log = structlog.get_logger()
 
 _libc = ctypes.CDLL(None, use_errno=True)
-_MCL_CURRENT_AND_FUTURE = 3
+_MCL_CURRENT_AND_FUTURE_ON_FAULT = 1 | 2 | 4
+_LARGEST_PRELOADED_BYTES = 4 << 20
 _PR_SET_TIMERSLACK = 29
 REMEDY = "run with CAP_SYS_NICE and CAP_IPC_LOCK, or raise the rtprio and memlock limits"
 
@@ -34,6 +35,21 @@ def _wait_until_named(thread_id: int) -> None:
             if Path(f"/proc/self/task/{thread_id}/comm").read_bytes() != inherited:
                 return
             time.sleep(0.001)
+
+
+def _lock_memory() -> bool:
+    """Lock pages as they are touched, and the smaller libraries whole.
+
+    Locking everything at once would pin 200 MiB of LLVM, BLAS and thread stacks that the loop
+    never reaches. Its own buffers are touched when they are made.
+    """
+    if _libc.mlockall(_MCL_CURRENT_AND_FUTURE_ON_FAULT):
+        return False
+    for line in Path("/proc/self/maps").read_bytes().splitlines():
+        start, end = (int(address, 16) for address in line.split()[0].split(b"-"))
+        if b".so" in line and end - start <= _LARGEST_PRELOADED_BYTES:
+            _libc.mlock(ctypes.c_void_p(start), ctypes.c_size_t(end - start))
+    return True
 
 
 def _forbid_deep_idle(held: ExitStack) -> bool:
@@ -64,7 +80,7 @@ class Placement:
         self.locked = self.awake = False
 
     def try_locking(self) -> None:
-        self.locked = self._settings.lock_memory and _libc.mlockall(_MCL_CURRENT_AND_FUTURE) == 0
+        self.locked = self._settings.lock_memory and _lock_memory()
 
     def refused(self) -> str:
         """What was asked for and not granted, in words."""

@@ -5,6 +5,7 @@ import time
 from collections import deque
 from concurrent.futures import Future
 from contextlib import ExitStack
+from datetime import UTC, datetime
 from typing import Any
 
 import structlog
@@ -22,6 +23,7 @@ from .clocks import NEVER
 from .config import Config, configured_model, load_config
 from .control import Control, Envelope
 from .engine import Engine
+from .lsl_mirror import LslMirror
 from .memory import Memory, basis_of
 from .monitor import Monitor
 from .plan import Running
@@ -55,6 +57,8 @@ class Service:
             cleanup.enter_context(self.placement.keeping_clear())
             self._open_sockets(cleanup)
             self.sources = Sources(config.source, open_recording, cleanup)
+            if config.lsl_mirror.enabled:  # after the sources, whose `loopback` must come first
+                cleanup.callback(LslMirror(config.lsl_mirror, self._publisher.endpoint).close)
             self._loader, disk = Background("loader"), Background("state")
             cleanup.callback(self._loader.close)
             cleanup.callback(disk.close)
@@ -113,7 +117,11 @@ class Service:
             resolution_ns=max(driver.resolution_ns for driver in drivers),
             units=self.config.units or drivers[0].units,
             simulated=any(driver.simulated for driver in drivers),
-            origin={"run": self.engine.run, "config": self.config.model_dump(mode="json")},
+            origin={
+                "run": self.engine.run,
+                "started": datetime.now(UTC).isoformat(),
+                "config": self.config.model_dump(mode="json"),
+            },
         )
         return Recorder(self.config.record, self.engine.run, info)
 

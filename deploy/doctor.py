@@ -65,7 +65,7 @@ def _check_model(config: Config) -> str:
     if model is None:
         return "none configured"
     stated = [getattr(source, "channels", None) for source in config.source]
-    counts = [channels for channels in stated if isinstance(channels, int)]
+    counts = [len(ids) if isinstance(ids, list) else ids for ids in stated if ids]
     if len(counts) == len(stated):
         model.check_channels(sum(counts), "the source")
     return f"{model.meta.decoder}, {model.meta.channels} channels, {model.bin_s * 1000:g} ms"

@@ -60,12 +60,13 @@ def put(ring: Ring, t_ns: int, channel: int, count: int) -> None:
 @kernel
 def commit(ring: Ring, watermark_ns: int, arrived_ns: int) -> None:
     """Publish the open batch, which may be empty, and wake the loop."""
-    _publish(ring, MARK, watermark_ns, arrived_ns, 0)
+    publish(ring, MARK, watermark_ns, arrived_ns, 0)
     ring_doorbell(ring.cursor[DOORBELL])
 
 
 @kernel
-def _publish(ring: Ring, kind: int, t_ns: int, value: int, channel: int) -> None:
+def publish(ring: Ring, kind: int, t_ns: int, value: int, channel: int) -> None:
+    """Publish the open batch under this header, without waking the loop."""
     if room(ring) < 1:
         return  # then the batch is empty, and a later watermark says all that this one would
     head = ring.cursor[HEAD]
@@ -96,7 +97,7 @@ def write_batches(ring: Ring, headers: Records, stops: Ints, events: Crossings, 
         for row in range(start, stops[batch]):
             put(ring, events.t_ns[row], events.channel[row], events.counts[row])
         header = headers[batch]
-        _publish(ring, header.kind, header.t_ns, header.value, header.channel)
+        publish(ring, header.kind, header.t_ns, header.value, header.channel)
         batch += 1
     ring_doorbell(ring.cursor[DOORBELL])
     return batch

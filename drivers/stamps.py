@@ -11,7 +11,7 @@ import numpy as np
 from ..protocol.compiled import kernel
 from ..protocol.limits import MS, SECOND
 from ..protocol.native import Record
-from .ring import MARK, Ring, _publish, commit, put
+from .ring import MARK, Ring, commit, publish, put
 
 LATEST_NS = 1 << 62  # larger stamps would overflow the arithmetic on them
 
@@ -82,7 +82,7 @@ def deliver(clock: Record, ring: Ring, now_ns: int) -> None:
         clock.woken_at = clock.watermark_ns // _WAKE_EVERY_NS
         commit(ring, clock.watermark_ns, now_ns)
     else:
-        _publish(ring, MARK, clock.watermark_ns, now_ns, 0)
+        publish(ring, MARK, clock.watermark_ns, now_ns, 0)
     clock.window_offset_ns = min(clock.window_offset_ns, now_ns - clock.watermark_ns)
     # Not at every packet, or one burst of early stamps could walk the clock forward.
     if now_ns - clock.adjusted_ns >= _AHEAD_NS:

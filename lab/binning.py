@@ -71,9 +71,9 @@ def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:
             remedy = suggest(name, marks) if marks else "record one with `ctl record start NAME`"
             raise InputError(f"{recording.name} has no block {name!r}; {remedy}")
     edges_ns: list[int] = []
-    for t_ns, inside in sorted(mark for name in set(names) for mark in marks[name]):
+    for mark_ns, inside in sorted(mark for name in set(names) for mark in marks[name]):
         if inside != len(edges_ns) % 2:
-            edges_ns.append(t_ns)
+            edges_ns.append(mark_ns)
     return np.array(edges_ns, np.int64)
 
 

@@ -138,7 +138,7 @@ def _sound_chunks(stream: BinaryIO) -> Iterator[bytes]:
         try:
             if zstandard.frame_content_size(packed) != raw_bytes:
                 continue
-            chunk = decompressor.decompress(packed)
+            chunk = decompressor.decompress(packed, allow_extra_data=False)
         except zstandard.ZstdError:
             continue
         if zlib.crc32(chunk) == crc:

@@ -30,20 +30,13 @@ class SessionWriter:
         self._descriptor = descriptor
         self._sync = sync
         self._pending = _Pending()
-        # No index or statistics: they would describe chunks that a full disk refused.
-        self._mcap = Writer(
-            self._pending,
-            chunk_size=layout.MAX_CHUNK_BYTES,
-            index_types=IndexType.NONE,
-            use_statistics=False,
-            use_summary_offsets=False,
-        )
+        self._mcap = self._new_writer()
         self._mcap.start(profile=layout.PROFILE)
         for topic in layout.TOPICS:
             self._mcap.register_channel(topic, "msgpack", schema_id=0)
         header = msgpack.packb({"version": layout.SESSION_VERSION, **info.model_dump(mode="json")})
         # Twice, in separate chunks: nothing else can be read without it.
-        self._append(layout.INFO, 0, header)
+        self._append(layout.INFO, 0, header, self._mcap)
         self._append(layout.INFO, 0, header)
 
     def add_block(self, block: Block) -> None:
@@ -57,9 +50,20 @@ class SessionWriter:
         self._mcap.finish()  # type: ignore[no-untyped-call]
         self._commit()
 
-    def _append(self, topic: int, t_ns: int, payload: bytes) -> None:
-        self._mcap.add_message(topic, log_time=t_ns, data=payload, publish_time=t_ns)
-        self._mcap.flush()  # type: ignore[no-untyped-call]
+    def _new_writer(self) -> Writer:
+        # No index or statistics: they would describe chunks that a full disk refused.
+        return Writer(
+            self._pending,
+            chunk_size=layout.MAX_CHUNK_BYTES,
+            index_types=IndexType.NONE,
+            use_statistics=False,
+            use_summary_offsets=False,
+        )
+
+    def _append(self, topic: int, t_ns: int, payload: bytes, writer: Writer | None = None) -> None:
+        writer = writer or self._new_writer()  # a writer remembers every chunk, and so would grow
+        writer.add_message(topic, log_time=t_ns, data=payload, publish_time=t_ns)
+        writer.flush()  # type: ignore[no-untyped-call]
         self._commit()
 
     def _commit(self) -> None:

@@ -42,7 +42,7 @@ def load_sdk() -> tuple[Any, Any]:
         from pycbsdk._lib import ffi, load_library
     except ImportError:
         raise InputError(
-            f'the sdk backend needs pycbsdk 10; pip install "spikeloop[cerebus]", {instead}'
+            f'the sdk backend needs pycbsdk 10; pip install ".[cerebus]" in the checkout, {instead}'
         ) from None
     try:
         return ffi, load_library()

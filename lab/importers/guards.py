@@ -69,7 +69,7 @@ def needing_extra(purpose: str) -> Iterator[None]:
     except ImportError as error:
         raise InputError(
             f"{purpose} needs {error.name or 'a missing package'}; "
-            "install it with: pip install 'spikeloop[files]'"
+            "in spikeloop's checkout, run pip install '.[files]'"
         ) from None
 
 

@@ -74,7 +74,7 @@ def test_an_nwb_that_outgrows_the_disk_is_refused_and_removed(tmp_path):
 def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, name, package):
     monkeypatch.setitem(sys.modules, package, None)
     (tmp_path / name).touch()
-    assert f"needs {package}; install it with: pip install 'spikeloop[files]'" in refusal(
+    assert f"needs {package}; in spikeloop's checkout, run pip install '.[files]'" in refusal(
         tmp_path / name
     )
 

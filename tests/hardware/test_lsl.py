@@ -243,3 +243,13 @@ def test_every_command_is_mirrored(cleanup):
         assert sample == [*sent["pos"], *sent["vel"], sent["flags"], sent["state"], sent["seq"]]
         assert stamp_s == int(sent["sent_ns"]) / SECOND
         assert sent["flags"] & STALE
+
+
+def test_the_config_turns_the_mirror_on(daemon):
+    mirror = '[lsl_mirror]\nenabled = true\nloopback = true\nstream = "from-config"\n'
+    live = daemon(f'[[source]]\ndriver = "simulator"\n{mirror}')
+    pylsl = load_pylsl(loopback=True)
+    inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "from-config", timeout=30)[0])
+    first, second = (inlet.pull_sample(30)[0][-1] for _ in range(2))
+    inlet.close_stream()
+    assert first + 1 == second < live.stop()["bins"]
