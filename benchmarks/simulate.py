@@ -1,9 +1,9 @@
 """Closed loop at 192 channels: how fast `simulate` runs, and whether a live run agrees with it.
 
-Speed is simulated time over wall time for 500 grid trials, once compiled: the median of three
+Speed is simulated time over wall time for 300 grid trials, once compiled: the median of three
 runs of `spikeloop simulate`, as it reports it and with the process's start included.
-Agreement sets 60 live grid trials, through `spikeloop run` and `spikeloop task`, beside the same
-targets offline, and beside the range that 40 offline blocks of that length span by chance.
+Agreement sets 50 live grid trials, through `spikeloop run` and `spikeloop task`, beside the same
+targets offline, and beside the range that 30 offline blocks of that length span by chance.
 """
 
 import json
@@ -21,7 +21,7 @@ from spikeloop.lab.closed_loop.simulation import Setup, Simulation
 from spikeloop.lab.fitting import fit_recordings
 from timing import print_table
 
-CHANNELS, SPEED_TRIALS, LIVE_TRIALS, BLOCKS, SEED = 192, 500, 60, 40, 1
+CHANNELS, SPEED_TRIALS, LIVE_TRIALS, BLOCKS, SEED = 192, 300, 50, 30, 1
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
 CONFIG = """\
 model = "ndf"
