@@ -18,12 +18,18 @@ _RIDGES = np.array([1e-7, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0])
 
 
 def fit_readout(
-    inputs: NDArray[Any], data: Binned, history_ms: float, ridge: float | None, progress: Progress
+    inputs: NDArray[Any],
+    data: Binned,
+    history_ms: float,
+    ridge: float | None,
+    progress: Progress,
+    least_variance: float = 0.0,
 ) -> Arrays:
     """The readout arrays of `linear.py`, from inputs of bins × n to the kinematics of `data`.
 
     `ridge` is relative to the mean variance of the regressors. If it is None, each output gets
-    the one that does best on the last fifth of `data`.
+    the one that does best on the last fifth of `data`. An input that varies less than
+    `least_variance` is penalised for the shortfall, or it would get a huge weight.
     """
     edges = _tap_edges(history_ms, data.bin_ns, inputs.shape[1])
     widths, targets = np.diff(edges), data.kinematics()
@@ -41,6 +47,7 @@ def fit_readout(
         for batch in _batches(part, _ROWS_AT_ONCE * widths.min()):
             moments.add(_tap_means(inputs, input_mean, batch, edges), targets[batch] - target_mean)
             progress("regression", done := done + len(batch), len(rows))
+        moments.raise_variances(np.repeat(least_variance / widths, inputs.shape[1]) * len(part))
         parts.append(moments)
     ridges = _best_ridges(parts, progress) if ridge is None else np.full(len(target_mean), ridge)
     whole = _Moments(*(early + late for early, late in zip(*parts, strict=True)))
@@ -92,6 +99,10 @@ class _Moments(NamedTuple):
     def add(self, x: Floats, y: Floats) -> None:
         self.xx[:] += x.T @ x
         self.xy[:] += x.T @ y
+
+    def raise_variances(self, least: Floats) -> None:
+        slopes = np.arange(len(least))
+        self.xx[slopes, slopes] = np.maximum(self.xx[slopes, slopes], least)
 
     def solve(self, ridge: float) -> Floats:
         from scipy.linalg import cho_factor, cho_solve  # the daemon has no use for SciPy

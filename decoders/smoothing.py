@@ -61,7 +61,8 @@ def fit_smoothed(
     inputs = smooth_counts(data, mean, kernel, rows) @ axes
     position, velocity = np.hsplit(data.kinematics(), 2)
     labelled = replace(data, signals={"position": position, "velocity": velocity}).take(rows)
-    readout = fit_readout(inputs, labelled, 0, options.ridge, progress)
+    least_variance = data.noise_floor * float(kernel @ kernel)
+    readout = fit_readout(inputs, labelled, 0, options.ridge, progress, least_variance)
     weights = readout["weights"] @ axes.T
     return {
         "weights": weights,

@@ -19,7 +19,9 @@ class WienerOptions(Options):
 
 def fit(data: Binned, options: WienerOptions, progress: Progress) -> Arrays:
     data.informative_channels()  # refuses a recording in which nothing fires
-    return fit_readout(data.counts, data, options.history_ms, options.ridge, progress)
+    return fit_readout(
+        data.counts, data, options.history_ms, options.ridge, progress, data.noise_floor
+    )
 
 
 DECODER = Decoder(

@@ -121,7 +121,7 @@ def test_output_never_depends_on_later_bins(name, data):
     assert (before.velocity[1000] != after.velocity[1000]).all()
 
 
-@pytest.mark.parametrize("name", DECODERS)
+@pytest.mark.parametrize("name", [*DECODERS, "ole"])
 def test_silent_duplicate_and_saturated_channels_and_nans_do_no_harm(name, data):
     extra = np.zeros((len(data), 4), np.uint8)
     extra[:, 1], extra[:, 2], extra[7, 3] = 255, data.counts[:, 0], 1
