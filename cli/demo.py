@@ -33,7 +33,7 @@ def demo(
     with progress_bars() as progress:
         model = calibrate(channels, progress)
     console.print("Starting the daemon. A client in this process receives its commands.")
-    with tempfile.TemporaryDirectory() as directory, Live(console=console) as live:
+    with tempfile.TemporaryDirectory() as directory, Live(console=console, transient=True) as live:
         result = run_demo(model, Path(directory), seconds, lambda c: live.update(_picture(c)))
     show(result, as_json)
 

@@ -1,4 +1,6 @@
 import json
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +9,7 @@ import pytest
 
 from spikeloop.daemon.config import load_config
 from spikeloop.deploy.machine import check_machine
-from support import FREE_PORTS, refusal_of, result_of, simulator_config, spikeloop
+from support import FREE_PORTS, SPIKELOOP, refusal_of, result_of, simulator_config, spikeloop
 
 UNIT = "etc/systemd/system/spikeloop.service"
 
@@ -77,3 +79,13 @@ def test_doctor_reads_the_kernels_files_for_the_chosen_core(tmp_path, cpu, statu
         (tmp_path / name).write_text(text + "\n")
     statuses = [finding.status for finding in check_machine(cpu, False, tmp_path)]
     assert statuses == [status] * 8 + ["unknown"] * 4
+
+
+def test_logs_carry_a_priority_and_no_time_when_they_go_to_the_journal(tmp_path):
+    (tmp_path / "rig.toml").write_text(simulator_config(tmp_path) + FREE_PORTS)
+    with (tmp_path / "journal").open("w") as journal:
+        stream = os.fstat(journal.fileno())
+        env = {**os.environ, "JOURNAL_STREAM": f"{stream.st_dev}:{stream.st_ino}"}
+        command = [*SPIKELOOP, "run", tmp_path / "rig.toml", "--seconds", "0.1"]
+        subprocess.run(command, stderr=journal, env=env, check=True)
+    assert re.search("^<6>ready commands=", (tmp_path / "journal").read_text(), re.MULTILINE)

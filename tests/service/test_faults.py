@@ -17,7 +17,15 @@ from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.importers import write_session
 from spikeloop.protocol.limits import MS
 from spikeloop.protocol.session import Session
-from support import eventually, first_command, next_commands, result_of, simulator_config
+from support import (
+    FREE_PORTS,
+    SPIKELOOP,
+    eventually,
+    first_command,
+    next_commands,
+    result_of,
+    simulator_config,
+)
 
 
 @pytest.fixture
@@ -241,3 +249,15 @@ def test_a_read_only_install_with_no_home_and_no_privileges(daemon, tmp_path, ro
     assert len(warnings) == 1
     assert "SCHED_FIFO and locked memory" in warnings[0]
     assert live.stop()["realtime"]["fifo"] is False
+
+
+def test_required_rights_that_are_denied_stop_the_start(tmp_path, root, needs):
+    needs("setpriv", "prlimit")
+    config = simulator_config(tmp_path, rest="[realtime]\nrequired = true")
+    (tmp_path / "rig.toml").write_text(config + FREE_PORTS)
+    drop = ["prlimit", "--rtprio=0", "setpriv", "--bounding-set=-all", "--inh-caps=-all"]
+    command = [*drop, *SPIKELOOP, "run", tmp_path / "rig.toml"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 2
+    assert "realtime.required is set but SCHED_FIFO" in done.stderr
+    assert not (tmp_path / "sessions").exists()
