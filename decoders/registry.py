@@ -1,16 +1,22 @@
 """The decoders by name. Each module has a `DECODER`, and is imported only when asked for."""
 
+import functools
 import importlib
 from typing import TYPE_CHECKING
 
-from ..protocol.errors import InputError, suggest
+from ..protocol.errors import InputError
+from ..protocol.plugins import load_plugin
 
 if TYPE_CHECKING:
     from .base import Decoder
 
 DECODERS = {
+    "cycling": ".cycling",
+    "cycling-speed": ".cycling.speed",
     "fit-kf": ".fit_kf",
+    "gru": ".rnn.gru",
     "kalman": ".kalman",
+    "mrnn": ".rnn.mrnn",
     "ndf": ".ndf",
     "ole": ".ole",
     "pc-smooth": ".pc_smooth",
@@ -19,8 +25,14 @@ DECODERS = {
 }
 
 
+@functools.cache
 def find_decoder(name: str) -> "Decoder":
-    if name not in DECODERS:
-        raise InputError(f"there is no decoder {name!r}; {suggest(name, DECODERS)}")
-    decoder: Decoder = importlib.import_module(DECODERS[name], __package__).DECODER
+    from .base import Decoder  # it needs numba, and `--help` needs only the names
+
+    if name in DECODERS:
+        decoder = importlib.import_module(DECODERS[name], __package__).DECODER
+    else:
+        decoder = load_plugin("decoder", name, DECODERS)
+    if not isinstance(decoder, Decoder):
+        raise InputError(f"the entry point {name!r} is not a Decoder; see docs/extending.md")
     return decoder

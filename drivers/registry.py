@@ -2,7 +2,8 @@
 
 import importlib
 
-from ..protocol.errors import InputError, suggest
+from ..protocol.errors import InputError
+from ..protocol.plugins import load_plugin
 from .base import Driver
 
 DRIVERS = {
@@ -14,7 +15,10 @@ DRIVERS = {
 
 
 def find_driver(name: str) -> type[Driver]:
-    if name not in DRIVERS:
-        raise InputError(f"there is no driver {name!r}; {suggest(name, DRIVERS)}")
-    driver: type[Driver] = importlib.import_module(DRIVERS[name], __package__).DRIVER
+    if name in DRIVERS:
+        driver = importlib.import_module(DRIVERS[name], __package__).DRIVER
+    else:
+        driver = load_plugin("driver", name, DRIVERS)
+    if not (isinstance(driver, type) and issubclass(driver, Driver)):
+        raise InputError(f"the entry point {name!r} is not a Driver class; see docs/extending.md")
     return driver
