@@ -1,12 +1,13 @@
-"""From the Cerebus datagram that closes a bin to a ZeroMQ subscriber: 192 channels, 1 ms bins.
+"""From the Cerebus datagram that closes a bin to a ZeroMQ subscriber, at 192 channels.
 
 The contestants are `spikeloop run` (the listen backend, a 20-state neural dynamical filter, and
 recording on), a C relay that does no work, and an ezmsg pipeline with a filter of the same size,
 which is handed ready-made counts, on each of its event loops.
 
-A probe in C plays the device, at 12 spikes a bin, and is the subscriber. It times each bin from
-just before its `sendto` to the return of `zmq_recv`, over loopback UDP and TCP, with one bin in
-flight. `grace_ms` is 0, so that the datagram closes the bin.
+A probe in C plays the device, at 12 spikes a bin, and is the subscriber. With `--bin-ms 15` each
+bin finds the caches as a long sleep left them. The probe times each bin from just before its
+`sendto` to the return of `zmq_recv`, over loopback UDP and TCP, with one bin in flight.
+`grace_ms` is 0, so that the datagram closes the bin.
 
 They take turns of half a second, and are stopped in between, so a noisy moment hits all alike and
 none disturbs another. The start of each turn is discarded. The relay's and ezmsg's threads get the
@@ -40,8 +41,9 @@ from timing import print_table
 HERE = Path(__file__).parent
 SHARED = Path(os.environ.get("SPIKELOOP_SHARED", HERE.parents[1] / "shared"))
 CHANNELS, SPIKES_PER_BIN, FLOOD_PER_BIN = 192, 12, 500
-TURN_BINS, SETTLING_BINS, FLOOD_BINS = 500, 60, 10_000
+TURN_MS, SETTLING_MS, FLOOD_BINS = 500, 60, 10_000
 PRIORITY = 80
+PERCENTILES = {"p50": 50, "p99": 99, "p99.9": 99.9, "max": 100}
 PROBE_CPU, CONTESTANT_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 
 CONFIG = f"""
@@ -103,26 +105,27 @@ class Contestant:
         print(bins, spikes, file=self._probe.stdin, flush=True)
         return list(map(int, self._probe.stdout.readline().split()))
 
-    def take_turn(self) -> None:
+    def take_turn(self, bin_ms: int) -> None:
         self.server.send_signal(signal.SIGCONT)
-        self.latencies_ns += self.play(SETTLING_BINS + TURN_BINS)[SETTLING_BINS:]
+        settling = max(SETTLING_MS // bin_ms, 8)
+        self.latencies_ns += self.play(settling + TURN_MS // bin_ms)[settling:]
         self.server.send_signal(signal.SIGSTOP)
 
     def percentiles_us(self) -> list[float]:
         answered = [latency for latency in self.latencies_ns if latency >= 0]
-        return list(np.percentile(answered, [50, 99, 99.9, 100]) / 1000)
+        return list(np.percentile(answered, list(PERCENTILES.values())) / 1000)
 
 
-def line_up(cleanup: ExitStack, directory: Path) -> dict[str, Contestant]:
+def line_up(cleanup: ExitStack, directory: Path, bin_ms: int) -> dict[str, Contestant]:
     probe, relay = build("latency_probe", directory), build("latency_relay", directory)
-    model = fit_recordings("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=1)
+    model = fit_recordings("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=bin_ms)
     model.save(directory / "ndf.model")
     (directory / "rig.toml").write_text(CONFIG)
 
     log = cleanup.enter_context((directory / "log").open("w"))
 
     def enter(server: subprocess.Popen[str], kind: str, *probed: object) -> Contestant:
-        contestant = Contestant(cleanup, server, probe, kind, *probed)
+        contestant = Contestant(cleanup, server, probe, kind, *probed, bin_ms)
         if not contestant.wait_until_ready():
             sys.exit(f"no answer from {server.args!r}\n{(directory / 'log').read_text()}")
         return contestant
@@ -155,7 +158,7 @@ def flood(spikeloop: Contestant, bins: int) -> None:
             return dict(client.status()["events"])
 
     spikeloop.server.send_signal(signal.SIGCONT)
-    spikeloop.play(SETTLING_BINS)
+    spikeloop.play(SETTLING_MS)
     before = events()
     spikeloop.play(bins, FLOOD_PER_BIN)
     change = {fate: count - before[fate] for fate, count in events().items()}
@@ -165,16 +168,17 @@ def flood(spikeloop: Contestant, bins: int) -> None:
     print_table(["spikes/s", "sent", "in their own bin", "in a later bin", "lost"], [row])
 
 
-def main(turns: int) -> None:
+def main(turns: int, bin_ms: int) -> None:
     with ExitStack() as cleanup:
-        field = line_up(cleanup, Path(cleanup.enter_context(tempfile.TemporaryDirectory())))
+        directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
+        field = line_up(cleanup, directory, bin_ms)
         # spikeloop keeps the CPUs out of deep idle while it lives, so all have that.
         for _ in range(turns):
             for contestant in field.values():
-                contestant.take_turn()
+                contestant.take_turn(bin_ms)
         ours_us = field["spikeloop"].percentiles_us()[0]
         print_table(
-            ["µs", "p50", "p99", "p99.9", "max", "bins", "unanswered", "spikeloop's p50 / this"],
+            [f"{bin_ms} ms bins, µs", *PERCENTILES, "bins", "unanswered", "spikeloop's p50 / this"],
             [
                 [
                     name,
@@ -186,12 +190,14 @@ def main(turns: int) -> None:
                 for name, contestant in field.items()
             ],
         )
-        flood(field["spikeloop"], min(FLOOD_BINS, turns * TURN_BINS))
+        if bin_ms == 1:
+            flood(field["spikeloop"], min(FLOOD_BINS, turns * TURN_MS))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--turns", type=int, default=24, help="of 500 bins each")
+    parser.add_argument("--turns", type=int, default=24, help="of half a second each")
+    parser.add_argument("--bin-ms", type=int, default=1, choices=range(1, 21), metavar="1-20")
     parser.add_argument("--confined", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if os.geteuid():
@@ -199,4 +205,4 @@ if __name__ == "__main__":
     if not arguments.confined:
         os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv, "--confined"])
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-    main(arguments.turns)
+    main(arguments.turns, arguments.bin_ms)

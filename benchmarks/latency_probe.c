@@ -1,9 +1,9 @@
 // The device and the subscriber of latency.py, on one clock. It is in C so that its own cost
 // does not flatter the ratios.
 //
-//     latency_probe cerebus|counts UDP_PORT ENDPOINT STAMP_OFFSET little|big
+//     latency_probe cerebus|counts UDP_PORT ENDPOINT STAMP_OFFSET little|big BIN_MS
 //
-// For each line "BINS SPIKES_PER_BIN" on stdin it plays that many 1 ms bins, and answers with a
+// For each line "BINS SPIKES_PER_BIN" on stdin it plays that many bins, and answers with a
 // line of nanoseconds from each bin's last datagram to the frame that carries the bin's end at
 // STAMP_OFFSET. A bin that gets no frame within 50 ms is -1.
 #include <arpa/inet.h>
@@ -15,12 +15,12 @@
 #include <time.h>
 #include <zmq.h>
 
-enum { CHANNELS = 192, BIN_NS = 1000000, PATIENCE_MS = 50, SPIKES_PER_DATAGRAM = 50 };
+enum { CHANNELS = 192, PATIENCE_MS = 50, SPIKES_PER_DATAGRAM = 50 };
 
 typedef struct { uint64_t time; uint16_t id, type, words, instrument; } Header;
 typedef struct { Header header; char waveform[112]; } Spike;
 
-static int udp, stamp_offset, big_endian;
+static int udp, stamp_offset, big_endian, bin_ns;
 static struct sockaddr_in target;
 static void *subscriber;
 
@@ -43,7 +43,7 @@ static int64_t send_cerebus(int64_t end_ns, int spikes) {
         int count = spikes < SPIKES_PER_DATAGRAM ? spikes : SPIKES_PER_DATAGRAM;
         for (int i = 0; i < count; i++)
             datagram.spikes[i].header =
-                (Header){end_ns - 1 - rand() % BIN_NS, 1 + rand() % CHANNELS, 0, 28, 0};
+                (Header){end_ns - 1 - rand() % bin_ns, 1 + rand() % CHANNELS, 0, 28, 0};
         datagram.heartbeat = (Header){end_ns, 0x8000, 0, 0, 0};
         if (!(spikes -= count))
             return send_datagram(&datagram, sizeof(Header) + count * sizeof(Spike));
@@ -70,12 +70,13 @@ static int64_t await_frame(int64_t end_ns, int64_t sent_ns) {
 }
 
 int main(int argc, char **argv) {
-    if (argc != 6) return 2;
+    if (argc != 7) return 2;
     int cerebus = !strcmp(argv[1], "cerebus"), patience_ms = PATIENCE_MS, bins, spikes;
     target = (struct sockaddr_in){AF_INET, htons(atoi(argv[2])), {htonl(INADDR_LOOPBACK)}};
     udp = socket(AF_INET, SOCK_DGRAM, 0);
     stamp_offset = atoi(argv[4]);
     big_endian = !strcmp(argv[5], "big");
+    bin_ns = atoi(argv[6]) * 1000000;
     subscriber = zmq_socket(zmq_ctx_new(), ZMQ_SUB);
     zmq_setsockopt(subscriber, ZMQ_SUBSCRIBE, "", 0);
     zmq_setsockopt(subscriber, ZMQ_RCVTIMEO, &patience_ms, sizeof patience_ms);
@@ -85,7 +86,7 @@ int main(int argc, char **argv) {
         // A flood keeps the device's pace whatever comes back, and is not timed.
         int flood = spikes > SPIKES_PER_DATAGRAM;
         for (int bin = 0; bin < bins; bin++) {
-            end_ns = (flood && bin ? end_ns : now_ns() / BIN_NS * BIN_NS) + BIN_NS;
+            end_ns = (flood && bin ? end_ns : now_ns() / bin_ns * bin_ns) + bin_ns;
             struct timespec edge = {end_ns / 1000000000, end_ns % 1000000000};
             clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &edge, NULL);
             int64_t sent_ns = (cerebus ? send_cerebus : send_counts)(end_ns, spikes);

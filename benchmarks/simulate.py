@@ -6,62 +6,42 @@ Agreement sets 50 live grid trials, through `spikeloop run` and `spikeloop task`
 targets offline, and beside the range that 30 offline blocks of that length span by chance.
 """
 
-import json
 import statistics
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
+from launch import result_of, running_daemon
 from spikeloop.decoders.model import load_model
 from spikeloop.lab.closed_loop.simulation import Setup, Simulation
 from spikeloop.lab.fitting import fit_recordings
 from timing import print_table
 
 CHANNELS, SPEED_TRIALS, LIVE_TRIALS, BLOCKS, SEED = 192, 300, 50, 30, 1
-SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
 CONFIG = """\
 model = "ndf"
 [[source]]
 driver = "simulator"
 channels = {channels}
 subject = "ipc://{directory}/subject"
-[sockets]
-commands = "tcp://127.0.0.1:*"
-control = "ipc://{directory}/control"
-behavior = "tcp://127.0.0.1:*"
-telemetry = "tcp://127.0.0.1:*"
 """
-
-
-def spikeloop(*arguments):
-    return json.loads(subprocess.check_output([*SPIKELOOP, *map(str, arguments), "--json"]))
 
 
 def speed(model):
     started = time.perf_counter()
-    result = spikeloop("simulate", "--task", "grid", "--model", model, "--trials", SPEED_TRIALS)
+    result = result_of("simulate", "--task", "grid", "--model", model, "--trials", SPEED_TRIALS)
     return result["times_real_time"], result["duration_s"] / (time.perf_counter() - started)
 
 
 def live(directory):
-    config = directory / "rig.toml"
-    config.write_text(CONFIG.format(channels=CHANNELS, directory=directory))
-    pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([*SPIKELOOP, "--log", "json", "run", config], **pipes) as daemon:
-        try:
-            if not any('"ready"' in line for line in daemon.stderr):
-                raise SystemExit("the daemon did not start")
-            return spikeloop(
-                *("task", "grid", "--trials", LIVE_TRIALS, "--seed", SEED),
-                *("--endpoint", f"ipc://{directory}/control"),
-                *("--subject", f"ipc://{directory}/subject"),
-            )
-        finally:
-            daemon.terminate()
+    config = CONFIG.format(channels=CHANNELS, directory=directory)
+    with running_daemon(directory / "rig.toml", config) as (_, endpoints):
+        return result_of(
+            *("task", "grid", "--trials", LIVE_TRIALS, "--seed", SEED),
+            *("--endpoint", endpoints["control"], "--subject", f"ipc://{directory}/subject"),
+        )
 
 
 def main():

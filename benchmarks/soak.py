@@ -22,6 +22,7 @@ from pathlib import Path
 
 import numpy as np
 
+from launch import SPIKELOOP, running_daemon
 from spikeloop.daemon.config import Realtime
 from spikeloop.daemon.realtime import Placement
 from spikeloop.deploy.jitter import wake_up_jitter_us
@@ -30,8 +31,6 @@ from spikeloop.lab.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 from timing import print_table
 
-SPIKELOOP = [sys.executable, "-m", "spikeloop.cli", "--log", "json"]
-SOCKETS = ("commands", "control", "behavior", "telemetry")
 CONFIG = """
 model = "ndf"
 autostart = true
@@ -41,8 +40,7 @@ driver = "simulator"
 channels = 192
 [record]
 enabled = {record}
-[sockets]
-""" + "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in SOCKETS)
+"""
 SUBSCRIBER = """
 import sys
 from spikeloop.protocol.client import Client
@@ -56,32 +54,26 @@ print(client.missed)
 
 @contextmanager
 def running(directory, name, record, results):
-    config, log = directory / f"{name}.toml", directory / f"{name}.log"
-    config.write_text(CONFIG.format(name=name, record=str(record).lower()))
-    with (
-        log.open("w") as stderr,
-        subprocess.Popen(
-            [*SPIKELOOP, "run", config, "--json"], stdout=subprocess.PIPE, stderr=stderr
-        ) as daemon,
-    ):
-        try:
-            while not (ready := re.search(r'.*"ready".*\n', log.read_text())):
-                assert daemon.poll() is None, log.read_text()
-                time.sleep(0.1)
-            endpoints = {socket: json.loads(ready[0])[socket] for socket in SOCKETS}
-            subscriber = subprocess.Popen(
-                [sys.executable, "-c", SUBSCRIBER, endpoints["commands"]], stdout=subprocess.PIPE
-            )
-            yield daemon, endpoints
-        finally:
-            daemon.terminate()
-        results[name] = json.load(daemon.stdout) | {"missed": int(subscriber.communicate()[0])}
+    config = CONFIG.format(name=name, record=str(record).lower())
+    with running_daemon(directory / f"{name}.toml", config) as (daemon, endpoints):
+        subscriber = subprocess.Popen(
+            [sys.executable, "-c", SUBSCRIBER, endpoints["commands"]], stdout=subprocess.PIPE
+        )
+        yield daemon, endpoints
+    results[name] = daemon.final | {"missed": int(subscriber.communicate()[0])}
 
 
 def resident_mib(process):
     return (
         int(re.search(r"VmRSS:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
     )
+
+
+def fit_models(directory):
+    models = {decoder: directory / decoder for decoder in ("ndf", "kalman", "wiener")}
+    for decoder, path in models.items():
+        fit_recordings(decoder, [SimulatedReaching(192, 20)], bin_ms=1).save(path)
+    return models
 
 
 def decoder_changes(client, models):
@@ -94,9 +86,8 @@ def decoder_changes(client, models):
     ]
 
 
-def work(client, daemon, models, seconds):
+def work(client, daemon, changes, seconds):
     """Returns the memory in use at each change of decoder."""
-    changes = itertools.cycle(decoder_changes(client, models))
     started, memory_mib = time.monotonic(), []
     for frame in range(round(seconds * 60)):
         time.sleep(max(0, started + frame / 60 - time.monotonic()))
@@ -113,9 +104,7 @@ def main(minutes=30.0):
     results, jitter_us = {}, {}
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
-        models = {decoder: directory / decoder for decoder in ("ndf", "kalman", "wiener")}
-        for decoder, path in models.items():
-            fit_recordings(decoder, [SimulatedReaching(192, 20)], bin_ms=1).save(path)
+        models = fit_models(directory)
 
         def rest(name):
             placement = Placement(Realtime())
@@ -134,7 +123,8 @@ def main(minutes=30.0):
             running(directory, "soak", True, results) as (daemon, endpoints),
             Client(**endpoints, timeout_s=30) as client,
         ):
-            memory_mib = work(client, daemon, models, minutes * 60)
+            changes = itertools.cycle(decoder_changes(client, models))
+            memory_mib = work(client, daemon, changes, minutes * 60)
         rest("after")
         soak = results["soak"]
         verify = [*SPIKELOOP, "replay", soak["recorder"]["path"], "--verify", "--json"]

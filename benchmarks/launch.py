@@ -1,0 +1,35 @@
+"""`spikeloop` as a process, for the benchmarks that need the real daemon."""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+SPIKELOOP = [sys.executable, "-m", "spikeloop.cli", "--log", "json"]
+_SOCKETS = ("commands", "control", "behavior", "telemetry")
+_FREE_PORTS = "\n[sockets]\n" + "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in _SOCKETS)
+
+
+def result_of(*arguments):
+    return json.loads(subprocess.check_output([*SPIKELOOP, *map(str, arguments), "--json"]))
+
+
+@contextmanager
+def running_daemon(path, config):
+    """Yields the process and its endpoints. Afterwards its `final` is the last status."""
+    path.write_text(config + _FREE_PORTS)
+    log, command = path.with_suffix(".log"), [*SPIKELOOP, "run", path, "--json"]
+    with (
+        log.open("w") as stderr,
+        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr) as daemon,
+    ):
+        try:
+            while not (ready := re.search(r'.*"ready".*\n', log.read_text())):
+                assert daemon.poll() is None, log.read_text()
+                time.sleep(0.1)
+            yield daemon, {name: json.loads(ready[0])[name] for name in _SOCKETS}
+        finally:
+            daemon.terminate()
+        daemon.final = json.load(daemon.stdout)
