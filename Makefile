@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PACKAGES := cli daemon decoders deploy drivers lab protocol
+PACKAGES := cli console daemon decoders deploy drivers lab protocol
 
 .PHONY: demo test test-systemd lint bench clean
 

@@ -14,12 +14,19 @@ if TYPE_CHECKING:
     from ..lab.closed_loop.live import LiveRig
 
 CONTROL = "tcp://127.0.0.1:5561"
-TASK_HELP = "center-out, radial8, grid or random-target."
+CURSOR_TASK_HELP = "center-out, radial8, grid or random-target."
+TASK_HELP = "center-out, radial8, grid, random-target, cycling or speed-tracking."
 
 Trials = Annotated[int, typer.Option(min=1, max=100_000, help="Trials in a block.")]
 Seed = Annotated[int, typer.Option(min=0, max=1 << 32, help="Seeds the targets and the noise.")]
 Array = Annotated[
     int, typer.Option(min=0, max=1 << 32, help="Seeds the tuning; a model fits one array only.")
+]
+Day = Annotated[
+    int, typer.Option(min=0, max=3650, help="The simulated array drifts from day 0 to this one.")
+]
+DropTop = Annotated[
+    int, typer.Option(min=0, help="Silence this many of the most informative electrodes.")
 ]
 Channels = Annotated[
     int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Default: the model's, or else 96.")

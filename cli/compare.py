@@ -7,8 +7,10 @@ import typer
 from ..protocol.errors import InputError
 from .closed_loop import (
     CONTROL,
-    TASK_HELP,
+    CURSOR_TASK_HELP,
     Array,
+    Day,
+    DropTop,
     Endpoint,
     Key,
     Seed,
@@ -21,11 +23,13 @@ from .common import Force, Json, progress_bars, show
 
 def compare(
     models: Annotated[list[Path], typer.Argument(help="Two or more files from `fit`.")],
-    task: Annotated[str, typer.Option(help=TASK_HELP)] = "grid",
+    task: Annotated[str, typer.Option(help=CURSOR_TASK_HELP)] = "grid",
     blocks: Annotated[int, typer.Option(min=2, max=1000, help="Blocks for each model.")] = 10,
     trials: Trials = 100,
     seed: Seed = 1,
     array: Array = 0,
+    day: Day = 0,
+    drop_top: DropTop = 0,
     live: Annotated[bool, typer.Option("--live", help="Run them in the daemon.")] = False,
     subject: SubjectEndpoint = None,
     endpoint: Endpoint = CONTROL,
@@ -46,6 +50,8 @@ def compare(
         raise InputError("a comparison needs different models; give two or more, each once")
     if subject and not live:
         raise InputError("--subject is for a run in the daemon; add --live")
+    if live and (day or drop_top):
+        raise InputError("--day and --drop-top are offline; for --live set the source's conditions")
     if output and output.suffix.lower() != ".json":
         raise InputError(f"{output} would hold JSON; end its name in .json")
     if output:
@@ -59,7 +65,7 @@ def compare(
             result = comparison.compare_live(loaded, design, rig, display)
         else:
             progress = stack.enter_context(progress_bars())
-            result = comparison.compare_simulated(loaded, design, array, progress)
+            result = comparison.compare_simulated(loaded, design, array, progress, day, drop_top)
     if output:
         with whole_file(output, force) as stream:
             stream.write(result.model_dump_json().encode())

@@ -18,6 +18,7 @@ record = typer.Typer(no_args_is_help=True, help="Name a part of the session, for
 app.add_typer(record, name="record")
 
 _NEGATIVE_NUMBERS = {"ignore_unknown_options": True}
+_WORDS = {"none": None, "true": True, "false": False}
 
 
 @app.callback()
@@ -108,12 +109,14 @@ def recenter(
 
 @app.command("set", context_settings=_NEGATIVE_NUMBERS)
 def set_(context: typer.Context, name: str, value: list[str], as_json: Json = False) -> None:
-    """Set gain, assist, assist_speed, max_speed, low or high. `none` lifts a limit."""
-    name = name.replace("-", "_")
-    numbers = None if value == ["none"] else _numbers(value, float)
-    setting = (
-        numbers[0] if numbers and len(numbers) == 1 and name not in ("low", "high") else numbers
-    )
+    """Set gain, assist, assist_speed, max_speed, low, high, remove_bad or baseline_s.
+
+    `none` lifts a limit.
+    """
+    name, word = name.replace("-", "_"), " ".join(value).lower()
+    setting: Any = _WORDS[word] if word in _WORDS else _numbers(value, float)
+    if isinstance(setting, list) and len(setting) == 1 and name not in ("low", "high"):
+        setting = setting[0]
     _ask(context, lambda client: client.set(**{name: setting}), as_json)
 
 

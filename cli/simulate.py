@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from .closed_loop import TASK_HELP, Array, Assist, Channels, Seed, Trials
+from ..protocol.errors import InputError
+from .closed_loop import TASK_HELP, Array, Assist, Channels, Day, DropTop, Seed, Trials
 from .common import Force, Json, progress_bars, show
 
 
@@ -15,6 +16,8 @@ def simulate(
     trials: Trials = 100,
     seed: Seed = 0,
     array: Array = 0,
+    day: Day = 0,
+    drop_top: DropTop = 0,
     gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
     assist: Assist = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a session.")] = None,
@@ -24,13 +27,20 @@ def simulate(
     """Run a task with a simulated subject, faster than real time."""
     from ..decoders.model import load_model
     from ..lab.closed_loop.simulation import Setup, Simulation
+    from ..lab.cycling.simulation import CyclingSimulation
+    from ..lab.electrodes import simulated_conditions
     from ..lab.importers import write_session
+    from ..lab.tasks import CYCLING_TASKS
 
     loaded = load_model(model) if model else None
     channels = channels or (loaded.meta.channels if loaded else 96)
-    setup = Setup(task, trials, channels, array, seed, gain, assist or 0.0)
+    if task in CYCLING_TASKS and (day or drop_top):
+        raise InputError("--day and --drop-top apply to the cursor tasks; leave them out")
+    conditions = simulated_conditions(channels, array, day, drop_top)
+    setup = Setup(task, trials, channels, array, seed, gain, assist or 0.0, conditions)
     with progress_bars() as progress:
-        simulation = Simulation(setup, loaded, progress)
+        kind = CyclingSimulation if task in CYCLING_TASKS else Simulation
+        simulation = kind(setup, loaded, progress)
         started = time.monotonic()
         if output:
             write_session(simulation, output, force)

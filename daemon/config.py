@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, ValidationError
 
+from ..decoders.inputs import ChannelSettings
 from ..decoders.model import Model, load_model
 from ..decoders.output import OutputSettings
 from ..drivers.base import ConfigPath, SourceSettings, Table
@@ -75,6 +76,7 @@ class Config(Table):
         default_factory=lambda: _service_state("spikeloop.state"), validate_default=True
     )
     output: OutputSettings = OutputSettings()
+    channels: ChannelSettings = ChannelSettings()
     realtime: Realtime = Realtime()
     sockets: Sockets = Sockets()
     access: Access = Access()

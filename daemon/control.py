@@ -99,7 +99,7 @@ class Control:
             case requests.Recenter(position=position):
                 rig.recenter(position)
             case requests.Set(values=values):
-                rig.set_output(values)
+                rig.set(values)
             case requests.Mask(channels=channels):
                 rig.mask(channels)
             case requests.Simple(op="start"):

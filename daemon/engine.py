@@ -14,7 +14,6 @@ from ..drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_
 from ..protocol.limits import MAX_DIMS, MS
 from ..protocol.messages import COMMAND, blank_frame
 from ..protocol.native import (
-    Floats,
     Record,
     Records,
     load_acquire,
@@ -52,6 +51,7 @@ class Engine:
         stale_ns: int = 25 * MS,
         catch_up_ns: int = 250 * MS,
         spin: bool = False,
+        shares_core: bool = False,  # with the thread that sends, at the same real-time priority
     ) -> None:
         self.run = secrets.randbits(32)
         binner = new_binner(
@@ -69,6 +69,7 @@ class Engine:
             binner=binner,
             plans=new_ring(PLAN, _PLAN_ROWS),
             plan=np.zeros(1, PLAN),
+            inputs=np.zeros_like(binner.counts),
             decoded=np.zeros((2, OUT_SIZE)),
             pos=np.zeros((2, MAX_DIMS)),
             vel=np.zeros((2, MAX_DIMS)),
@@ -77,13 +78,13 @@ class Engine:
             commands=new_ring(COMMAND, _COMMAND_LOG_ROWS),
             histograms=np.zeros((2, BUCKETS), np.int64),
         )
-        self._loop.words[compiled.SPIN] = spin
+        self._loop.words[[compiled.SPIN, compiled.YIELD]] = spin, shares_core
         binner.cursors[:, DOORBELL] = self._loop.doorbell.ctypes.data
         self.rings = [Ring(*pair) for pair in zip(binner.cursors, binner.rows, strict=True)]
         self.sources = binner.sources
         self.histograms = self._loop.histograms
-        self._staged: deque[tuple[Plan, list[Floats]]] = deque()
-        self._in_force: tuple[Plan, list[Floats]] | None = None  # keeps its memory alive
+        self._staged: deque[tuple[Plan, list[object]]] = deque()
+        self._in_force: tuple[Plan, list[object]] | None = None  # keeps its memory alive
         self._unreported: list[int] = []
         self._unlogged: list[tuple[int, Plan]] = []
         self._thread: threading.Thread | None = None
@@ -125,6 +126,10 @@ class Engine:
     @property
     def bins(self) -> int:
         return load_acquire(self._loop.words, compiled.SEQ)
+
+    @property
+    def blanked_bins(self) -> int:
+        return int(self._loop.words[compiled.BLANKED_BINS])
 
     @property
     def can_stage(self) -> bool:

@@ -10,7 +10,7 @@ from ..protocol.native import Record
 
 _SEQ, _T, _SENT, _BIN = (OFFSETS[key] for key in ("seq", "t_ns", "sent_ns", "bin_ns"))
 _FLAGS, _STATE, _DIMS = (OFFSETS[key] for key in ("flags", "state", "dims"))
-_POS, _VEL = OFFSETS["pos"], OFFSETS["vel"]
+_POS, _VEL, _P_MOVE = (OFFSETS[key] for key in ("pos", "vel", "p_move"))
 
 
 @kernel
@@ -23,6 +23,7 @@ def write_frame(frame: NDArray[np.uint8], command: Record) -> None:
     for d in range(MAX_DIMS):
         _big_endian(frame, _POS + d * FLOAT_STRIDE, 8, np.float64(command.pos[d]).view(np.int64))
         _big_endian(frame, _VEL + d * FLOAT_STRIDE, 8, np.float64(command.vel[d]).view(np.int64))
+    _big_endian(frame, _P_MOVE, 8, np.float64(command.p_move).view(np.int64))
 
 
 @kernel

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..decoders.inputs import prepare_inputs
 from ..decoders.output import is_sound, move_cursor
-from ..decoders.program import STATE, run_step
+from ..decoders.program import P_MOVE, STATE, run_step
 from ..drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
 from ..protocol.compiled import kernel
 from ..protocol.limits import MAX_DIMS, MS
@@ -21,8 +22,8 @@ from ..protocol.native import (
     now_ns,
     send_frame,
     store_release,
-    vector,
     wait_for_doorbell,
+    yield_core,
 )
 from .binner import CLOSED, LIVE, Binner, open_next, poll
 from .frame import write_frame
@@ -30,8 +31,9 @@ from .latency import tally
 from .plan import ACTIVE, SHADOW
 
 # Words of `Loop.words`.
-STOP, SOCKET, SPIN, UNTIL_NS, SEQ, UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS = range(8)
-WORDS = 8
+STOP, SOCKET, SPIN, YIELD, UNTIL_NS, SEQ = range(6)
+UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS, BLANKED_BINS = range(6, 10)
+WORDS = 10
 TOTAL, COMPUTE = 0, 1  # rows of `Loop.histograms`
 
 _RETRY_NS = MS // 5
@@ -43,6 +45,7 @@ class Loop(NamedTuple):
     binner: Binner
     plans: Ring  # staged by Python
     plan: Records  # the one in force
+    inputs: Floats  # the counts as a decoder is to see them
     decoded: Floats  # per slot, the step's last output; a fault stays in it
     pos: Floats  # per slot
     vel: Floats
@@ -119,9 +122,10 @@ def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
     """Step one decoder and move its cursor. A paused decoder keeps stepping, to stay warm."""
     decoded, counts = loop.decoded[which], loop.binner.counts
     if slot.program[0] and not flags & STALE and is_sound(decoded):
-        masked, usual = vector(slot.mask, 0), vector(slot.mask, 1)
-        for i in range(len(masked)):
-            counts[int(masked[i])] = usual[i]
+        if slot.inputs[0]:
+            blanked = prepare_inputs(slot.inputs[0], slot.inputs[1], counts, loop.inputs)
+            loop.words[BLANKED_BINS] += blanked and which == ACTIVE
+            counts = loop.inputs
         run_step(slot.program, counts, loop.pos[ACTIVE], decoded)
     if not is_sound(decoded):
         flags |= FAULT
@@ -139,6 +143,7 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
     command.seq, command.t_ns, command.bin_ns = loop.words[SEQ], timing.t_ns, timing.bin_ns
     command.flags, command.dims = flags, plan.dims
     command.state = 0 if flags & FAULT else int(loop.decoded[ACTIVE, STATE])
+    command.p_move = 0.0 if flags & FAULT else loop.decoded[ACTIVE, P_MOVE]
     for d in range(MAX_DIMS):
         command.pos[d], command.vel[d] = loop.pos[ACTIVE, d], loop.vel[ACTIVE, d]
     command.sent_ns = now_ns()
@@ -148,6 +153,8 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
             loop.words[UNSENT_BINS] += 1
             break
     command.latency_ns = now_ns() - timing.ready_ns
+    if loop.words[YIELD]:
+        yield_core()  # to ZeroMQ's I/O thread, so that the rest of this bin's work waits instead
     tally(loop.histograms[TOTAL], command.latency_ns)
     tally(loop.histograms[COMPUTE], command.sent_ns - woke_ns)
     loop.words[FAULT_BINS] += flags & FAULT != 0
@@ -160,6 +167,7 @@ def _run_shadow(loop: Loop) -> None:
     flags = _decode(loop, SHADOW, shadow, loop.binner.timing[0].flags) if running else PAUSED
     command.shadow_flags = flags
     command.shadow_state = 0 if flags & FAULT else int(loop.decoded[SHADOW, STATE])
+    command.shadow_p_move = 0.0 if flags & FAULT else loop.decoded[SHADOW, P_MOVE]
     for d in range(MAX_DIMS):
         command.shadow_pos[d] = loop.pos[SHADOW, d] if running else 0.0
         command.shadow_vel[d] = loop.vel[SHADOW, d]

@@ -24,13 +24,13 @@ _VERSION = 1
 class _Kept(NamedTuple):
     basis: str
     model: Model | None
-    output: dict[str, Any]
+    settings: dict[str, Any]
     masked: tuple[int, ...]
 
 
 def basis_of(config: Config, model: Model | None) -> str:
     """What the config asks for. Once that changes, the config outranks what was kept."""
-    asked = (model and model.id, config.bin_ms, config.output.model_dump())
+    asked = (model and model.id, config.bin_ms, config.output, config.channels)
     return hashlib.sha256(repr(asked).encode()).hexdigest()
 
 
@@ -56,7 +56,7 @@ class Memory:
             return
         running = saved["model"] and rig.prepare(read_model(saved["model"], str(self._path)))
         rig.mask(saved["masked"])
-        rig.set_output(saved["output"])
+        rig.set(saved["settings"])
         if running:
             rig.load(running)
             rig.recenter(None)
@@ -72,7 +72,8 @@ class Memory:
 
     def _describe(self, plan: Plan) -> _Kept:
         output = plan.output.model_dump(exclude={"assist"})  # assist belongs to one calibration
-        return _Kept(self.basis, plan.active.model if plan.active else None, output, plan.masked)
+        settings = output | plan.channels.model_dump()
+        return _Kept(self.basis, plan.active.model if plan.active else None, settings, plan.masked)
 
     def _write(self, kept: _Kept) -> None:
         saved = {**kept._asdict(), "version": _VERSION, "model": kept.model and kept.model.file}

@@ -1,4 +1,4 @@
-"""Watching the loop's output: channel rates, and a log line when something goes wrong."""
+"""Watching the loop's output: channel rates and health, and a log line when things go wrong."""
 
 import math
 import time
@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 import structlog
 
+from ..decoders.model import Model
 from ..protocol.limits import SECOND
 from ..protocol.messages import FAULT, STALE
+from ..protocol.recording import Crossings
+from .channel_watch import ChannelWatch
 from .engine import Engine, Logged
+from .sources import Sources
 
 log = structlog.get_logger()
 
@@ -20,9 +24,11 @@ _LOST_EVENTS = ("expired", "wild", "invalid", "overflow")
 
 
 class Monitor:
-    def __init__(self, engine: Engine, channels: int) -> None:
+    def __init__(self, engine: Engine, sources: Sources) -> None:
+        self.watch = ChannelWatch(sources.channels, sources.resolution_ns)
+        self._findings = self.watch.findings()
         self._engine = engine
-        self._counts, self._seconds = np.zeros(channels), 0.0
+        self._counts, self._seconds = np.zeros(sources.channels), 0.0
         self._was_stale: bool | None = None  # None until input first arrives
         self._was_faulted = {"decoder": False, "shadow": False}
         self._reported: dict[str, int] = {}
@@ -43,9 +49,10 @@ class Monitor:
     def rates_hz(self) -> list[float]:
         return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
 
-    def update(self, logged: Logged) -> None:
+    def update(self, logged: Logged, model: Model | None) -> None:
         if not len(logged.commands):
             return
+        self._watch_channels(logged, model)
         seconds = logged.commands["bin_ns"].sum() / SECOND
         kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
@@ -55,6 +62,21 @@ class Monitor:
         self._report_fault("shadow", logged.commands["shadow_flags"])
         if self._was_stale is not None:  # the wait for the first input is no trouble
             self._report_counters()
+
+    def _watch_channels(self, logged: Logged, model: Model | None) -> None:
+        if model is not self.watch.model:
+            self.watch.expect(model)
+        commands, rows = logged.commands, logged.crossings
+        if (commands["flags"] & STALE).any() or rows["expired"].any():
+            return  # a source's silence or backlog says nothing about its electrodes
+        crossings = Crossings.of(rows["t_ns"], rows["channel"], rows["count"])
+        self.watch.observe(crossings, commands["bin_ns"].sum() / SECOND)
+        if self._findings != (findings := self.watch.findings()):
+            self._findings = findings
+            if found := {name: channels for name, channels in findings.items() if channels}:
+                log.warning("some channels look bad", **found)
+            else:
+                log.info("all channels look well again")
 
     def _report_input(self, stale: bool) -> None:
         if stale and self._was_stale is False:

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..decoders.inputs import ChannelSettings, adapt, input_memory
 from ..decoders.model import Model
 from ..decoders.output import STAGE, OutputSettings, make_stage
-from ..decoders.program import OUT_SIZE, run_step
+from ..decoders.program import OUT_SIZE, Program, run_step
 from ..protocol.limits import MAX_DIMS
-from ..protocol.native import Floats, Record, pack
+from ..protocol.native import Floats, Record
 
 ACTIVE, SHADOW = 0, 1
 AT_ONCE = -1
@@ -18,7 +19,7 @@ AT_ONCE = -1
 SLOT = np.dtype(
     [
         ("program", "i8", (3,)),  # Program.addresses, or zeros
-        ("mask", "i8"),  # a packed pair: the masked channels, and the counts to put in their place
+        ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
         ("stage", STAGE),
     ]
 )
@@ -45,6 +46,21 @@ class Running:
         counts = np.array(model.arrays["mean_counts"])
         run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
         self.program.reset()
+        self._input_memory = input_memory(model)
+        self._adapted: tuple[Floats | None, Program | None] = (None, None)
+        self._adapted_to: object = None
+
+    def write(self, slot: Record, hidden: tuple[int, ...], settings: ChannelSettings) -> object:
+        """Point a SLOT record at this run, less the hidden channels. Returns what it points to."""
+        if self._adapted_to != (hidden, settings):
+            self._adapted = adapt(self.model, hidden, settings)
+            self._adapted_to = (hidden, settings)
+        inputs, refitted = self._adapted
+        # New gains take over the old memory, so the decoder's state carries on.
+        slot["program"] = (*(refitted or self.program).addresses[:2], self.program.addresses[2])
+        if inputs is not None:
+            slot["inputs"] = inputs.ctypes.data, self._input_memory.ctypes.data
+        return self._adapted
 
     def describe(self) -> dict[str, Any]:
         meta = self.model.meta
@@ -66,6 +82,12 @@ class Plan:
     masked: tuple[int, ...] = ()
     position: tuple[float, ...] | None = None  # where the cursor goes as the plan takes effect
     target: tuple[float, ...] | None = None  # for assist
+    channels: ChannelSettings = field(default_factory=ChannelSettings)
+    removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
+
+    @property
+    def hidden(self) -> tuple[int, ...]:
+        return tuple(sorted({*self.masked, *self.removed}))
 
     @property
     def dims(self) -> int:
@@ -75,7 +97,7 @@ class Plan:
     def idle(self) -> bool:
         return self.paused or not (self.active or self.output.assist)
 
-    def write(self, record: Record) -> list[Floats]:
+    def write(self, record: Record) -> list[object]:
         """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
         record["bin_ns"], record["dims"] = self.bin_ns, self.dims
         record["paused"] = self.idle
@@ -89,11 +111,9 @@ class Plan:
             record["shadow"]["stage"] = make_stage(self.shadow.model, unassisted)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
-            slot["program"] = running.program.addresses if running else 0
+            slot["program"] = slot["inputs"] = 0
             if running:
-                usual = running.model.arrays["mean_counts"][list(self.masked)]
-                buffers.append(pack([self.masked, usual]))
-                slot["mask"] = buffers[-1].ctypes.data
+                buffers.append(running.write(slot, self.hidden, self.channels))
         return buffers
 
     def to_change(self, seq: int) -> dict[str, Any]:
@@ -108,6 +128,8 @@ class Plan:
             "masked": list(self.masked),
             "position": self.position and list(self.position),
             "target": self.target and list(self.target),
+            "channels": self.channels.model_dump(),
+            "removed": list(self.removed),
         }
 
     def after_change(self, change: dict[str, Any], find_model: Callable[[str], Model]) -> "Plan":
@@ -126,7 +148,10 @@ class Plan:
             OutputSettings.model_validate(change["output"]),
             bool(change["paused"]),
             tuple(int(channel) for channel in change["masked"]),
-            *(change[key] and tuple(map(float, change[key])) for key in ("position", "target")),
+            change["position"] and tuple(map(float, change["position"])),
+            change["target"] and tuple(map(float, change["target"])),
+            ChannelSettings.model_validate(change["channels"]),
+            tuple(int(channel) for channel in change["removed"]),
         )
 
 

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +24,8 @@ from .plan import Plan, first_plan
 
 # Everything in a command that does not depend on when it was sent.
 _REPRODUCIBLE = (
-    *("seq", "t_ns", "bin_ns", "flags", "state", "dims", "pos", "vel"),
-    *("shadow_flags", "shadow_state", "shadow_pos", "shadow_vel"),
+    *("seq", "t_ns", "bin_ns", "flags", "state", "dims", "pos", "vel", "p_move"),
+    *("shadow_flags", "shadow_state", "shadow_pos", "shadow_vel", "shadow_p_move"),
 )
 
 
@@ -37,11 +38,11 @@ class Scene(NamedTuple):
     crossings: Crossings
 
 
-def script_with_model(recording: Recording, model: Model) -> Iterator[Scene]:
-    """The recording cut into the model's bins and decoded from start to end."""
+def script_with_model(recording: Recording, model: Model, **changes: Any) -> Iterator[Scene]:
+    """The recording cut into the model's bins and decoded throughout, with these `Plan` fields."""
     model.check_channels(recording.info.channels, recording.name)
     check_bin_width(recording, model.meta.bin_ns)
-    plan = first_plan(model, OutputSettings(), paused=False)
+    plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
     return (
         Scene(
             [] if index else [plan],
@@ -114,7 +115,7 @@ class AsRecorded:
         return model
 
     def _checked(self, plan: Plan) -> Plan:
-        if not all(0 <= channel < self._session.info.channels for channel in plan.masked):
+        if not all(0 <= channel < self._session.info.channels for channel in plan.hidden):
             raise ValueError("no such channel")
         bin_ns_from_ms(plan.bin_ns / MS)
         return plan

@@ -106,24 +106,28 @@ class Placement:
         self._pin(0, {self.cpu})
         self._raise_priority(0, self._settings.priority)
 
-    def promote_neighbor(self, thread_id: int) -> None:
-        """A thread that feeds the loop or carries its output.
-
-        It shares the loop's core, since waking an idle core costs more than a context switch,
-        unless the loop spins there.
-        """
-        spinning = self._settings.wait == "spin"
-        self._pin(thread_id, self._other_cpus() if spinning else {self.cpu})
-        self._raise_priority(thread_id, max(self._settings.priority - 1, 1))
+    def promote_feeder(self, thread_id: int) -> None:
+        """A driver's thread. The loop outranks it, and takes over as soon as a bin is whole."""
+        self._promote_neighbor(thread_id, max(self._settings.priority - 1, 1))
 
     @contextmanager
-    def adopting_new_threads(self) -> Iterator[None]:
-        """Promote the threads that a library starts within the block."""
+    def adopting_senders(self) -> Iterator[None]:
+        """ZeroMQ's threads started in the block get the loop's priority, so it can yield to them."""
         before = thread_ids()
         yield
         for thread_id in thread_ids() - before:
             _wait_until_named(thread_id)
-            self.promote_neighbor(thread_id)
+            self._promote_neighbor(thread_id, self._settings.priority)
+
+    @property
+    def sender_shares_core(self) -> bool:
+        return self.pinned and self.fifo and self._settings.wait != "spin"
+
+    def _promote_neighbor(self, thread_id: int, priority: int) -> None:
+        """Waking an idle core costs more than a switch, so share the loop's unless it spins."""
+        spinning = self._settings.wait == "spin"
+        self._pin(thread_id, self._other_cpus() if spinning else {self.cpu})
+        self._raise_priority(thread_id, priority)
 
     @contextmanager
     def keeping_clear(self) -> Iterator[None]:

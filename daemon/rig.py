@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
+from ..decoders.inputs import ChannelSettings
 from ..decoders.model import Model
 from ..decoders.output import OutputSettings, is_sound
 from ..decoders.program import OUT_SIZE, VELOCITY, run_step
@@ -23,8 +24,11 @@ _ABSURD = 50  # times the fastest movement in training
 class Rig:
     """`plan` is what has been asked for; the service hands each new one to the loop."""
 
-    def __init__(self, sources: Sources, bin_ns: int, output: OutputSettings) -> None:
-        self.plan = Plan(bin_ns, output=output)
+    def __init__(
+        self, sources: Sources, bin_ns: int, output: OutputSettings, channels: ChannelSettings
+    ) -> None:
+        self.plan = Plan(bin_ns, output=output, channels=channels)
+        self._ailing: tuple[int, ...] = ()
         self._sources = sources
         self._numbers = itertools.count()
         self._target: tuple[float, ...] | None = None
@@ -95,18 +99,24 @@ class Rig:
         self._placed = True
         self._change(position=tuple(point))
 
-    def set_output(self, values: dict[str, Any]) -> None:
-        for name in values:
-            if name not in OutputSettings.model_fields:
-                known = OutputSettings.model_fields
+    def set(self, values: dict[str, Any]) -> None:
+        """Any keys of the config's [output] and [channels]."""
+        tables = self.plan.output.model_dump(), self.plan.channels.model_dump()
+        for name, value in values.items():
+            table = next((table for table in tables if name in table), None)
+            if table is None:
+                known = [*tables[0], *tables[1]]
                 raise InputError(f"there is no setting {name!r}; {suggest(name, known)}")
+            table[name] = value
         try:
-            output = OutputSettings.model_validate(self.plan.output.model_dump() | values)
+            output = OutputSettings.model_validate(tables[0])
+            channels = ChannelSettings.model_validate(tables[1])
         except ValidationError as error:
             raise InputError(f"{first_problem(error)}; see docs/config.md") from None
         self._placed |= output.assist > 0
-        self._change(output=output)
+        self._change(output=output, channels=channels)
         self.aim(self._target)
+        self.remove(self._ailing)
 
     def mask(self, channels: Sequence[int]) -> None:
         """Replace the whole mask."""
@@ -117,6 +127,13 @@ class Rig:
                     f"{self._sources.channels - 1}"
                 )
         self._change(masked=tuple(sorted(set(channels))))
+
+    def remove(self, ailing: tuple[int, ...]) -> None:
+        """The channels that look bad. They are taken out only if the settings ask for it."""
+        self._ailing = ailing
+        wanted = ailing if self.plan.channels.remove_bad else ()
+        if wanted != self.plan.removed:
+            self._change(removed=wanted)
 
     def aim(self, target: Sequence[float] | None) -> None:
         """The task's target. The loop needs to know it only while assist is on."""

@@ -40,7 +40,7 @@ _DEFAULT_BIN_MS = 15
 _HOUSEKEEPING_S = 0.2
 _EAGER_S = 0.002  # how often to look while someone waits for a reply
 _LINGER_S = 0.2
-_RELOADABLE = {"model", "bin_ms", "output", "autostart"}
+_RELOADABLE = {"model", "bin_ms", "output", "channels", "autostart"}
 
 
 class Service:
@@ -69,10 +69,11 @@ class Service:
                 stale_ns=round(config.realtime.stale_ms * MS),
                 catch_up_ns=round(config.realtime.catch_up_ms * MS),
                 spin=config.realtime.wait == "spin",
+                shares_core=self.placement.sender_shares_core,
             )
             self._staged = self._rig.plan
             self._behavior = Behavior()
-            self._monitor = Monitor(self.engine, self.sources.channels)
+            self._monitor = Monitor(self.engine, self.sources)
             self._control = Control(
                 self._switchboard.control,
                 self._rig,
@@ -88,7 +89,7 @@ class Service:
             self._cleanup = cleanup.pop_all()
 
     def _open_sockets(self, cleanup: ExitStack) -> None:
-        with self.placement.adopting_new_threads():
+        with self.placement.adopting_senders():
             self._publisher = Publisher(self.config.sockets.commands, "sockets.commands")
         cleanup.callback(self._publisher.close, _LINGER_S)
         self._switchboard = Switchboard(self.config.sockets, self.config.access)
@@ -98,7 +99,7 @@ class Service:
     def _set_up_rig(self, disk: Background) -> None:
         config = self.config
         bin_ns = bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS)
-        self._rig = Rig(self.sources, bin_ns, config.output)
+        self._rig = Rig(self.sources, bin_ns, config.output, config.channels)
         self._configured = configured_model(config)
         if self._configured:
             self._rig.load(self._rig.prepare(self._configured))
@@ -114,7 +115,7 @@ class Service:
         drivers = self.sources.drivers
         info = RecordingInfo(
             channels=self.sources.channels,
-            resolution_ns=max(driver.resolution_ns for driver in drivers),
+            resolution_ns=self.sources.resolution_ns,
             units=self.config.units or drivers[0].units,
             simulated=any(driver.simulated for driver in drivers),
             origin={
@@ -130,7 +131,7 @@ class Service:
         until_ns = NEVER if seconds is None else min(round(seconds * SECOND), NEVER)
         with self._cleanup:
             try:
-                self.sources.start(self.engine, self.placement.promote_neighbor)
+                self.sources.start(self.engine, self.placement.promote_feeder)
                 socket = self._publisher.socket.underlying
                 self.engine.start(socket, until_ns, self.placement.promote_loop)
                 self._announce()
@@ -210,7 +211,9 @@ class Service:
     def _record(self) -> None:
         logged = self.engine.drain()
         behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
-        self._monitor.update(logged)
+        active = self._rig.plan.active
+        self._monitor.update(logged, active.model if active else None)
+        self._rig.remove(self._monitor.watch.ailing())
         if self.recorder:
             self.recorder.add(logged, behavior)
 
@@ -227,8 +230,9 @@ class Service:
         model = running.model if running else None
         if running and running.model.id != (self._configured and self._configured.id):
             self._rig.load(running)
-        if config.output != self.config.output:
-            self._rig.set_output(config.output.model_dump())
+        for table in ("output", "channels"):
+            if getattr(config, table) != getattr(self.config, table):
+                self._rig.set(getattr(config, table).model_dump())
         changed = {name for name, value in config if value != getattr(self.config, name)}
         if fixed := (changed - _RELOADABLE) | (set() if model else changed & {"bin_ms"}):
             log.warning("these take effect only at a restart", keys=sorted(fixed))
@@ -254,6 +258,8 @@ class Service:
         shadow = plan.shadow and {
             **plan.shadow.describe(),
             "fault": self._monitor.shadow_faulted,
+            "state": int(command["shadow_state"]),
+            "p_move": float(command["shadow_p_move"]),
             "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
             "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
         }
@@ -267,8 +273,17 @@ class Service:
             "model": plan.active and plan.active.describe(),
             "shadow": shadow,
             "pos": command["pos"][: plan.dims].tolist(),
+            "vel": command["vel"][: plan.dims].tolist(),
+            "decoder_state": int(command["state"]),
+            "p_move": float(command["p_move"]),
             "output": plan.output.model_dump(),
             "masked": list(plan.masked),
+            "channel_health": {
+                **self._monitor.watch.findings(),
+                "removed": list(plan.removed),
+                **plan.channels.model_dump(),
+                "blanked_bins": self.engine.blanked_bins,
+            },
             "block": self._control.block,
             **self.engine.counters(),
             "realtime": self.placement.describe(),

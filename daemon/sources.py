@@ -30,6 +30,7 @@ class Sources:
             self.drivers.append(find_driver(source.driver)(source, open_recording))
             cleanup.callback(self.drivers[-1].close)
         self.channels = sum(driver.channels for driver in self.drivers)
+        self.resolution_ns = max(driver.resolution_ns for driver in self.drivers)
         if self.channels > MAX_CHANNELS:
             raise InputError(
                 f"the sources have {self.channels} channels; select at most {MAX_CHANNELS}"

@@ -10,13 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from ..protocol.errors import InputError
-from ..protocol.native import Floats, Pointer, matrix, vector
+from ..protocol.native import Ints, Pointer, matrix, vector
 from .base import RELABEL_HELP, Arrays, Decoder, Options, Progress, Relabel, expect_shapes
 from .data import Binned, known_rows, varies
 from .kalman import fit_observations
 from .linear import affine
 from .program import POSITION, VELOCITY, Program
-from .steady_state import filter_arrays, spread
+from .steady_state import correlated_filter, correlated_without, spread
 
 _TRANSITION, _GAIN, _DRIVE, _FEEDBACK, _LOW, _HIGH = range(6)
 _STATE, _NEXT_STATE = range(2)
@@ -51,23 +51,23 @@ def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
     )
     loadings = loadings / scale
     by_position, by_velocity = np.hsplit(loadings, 2)
-
-    def whole(rows: Floats) -> Floats:
-        return spread(rows, used, data.channels)
-
-    steady = filter_arrays(
-        dynamics,
-        drift.T @ drift / len(pairs),
-        whole(by_velocity),
-        whole(np.linalg.solve(noise, by_velocity)).T,
-        whole(mean - loadings @ center),
+    state_noise, at_origin = drift.T @ drift / len(pairs), mean - loadings @ center
+    steady = correlated_filter(
+        dynamics, state_noise, by_velocity, noise, at_origin, used, data.channels
     )
+    whole = spread(by_position, used, data.channels)
     progress("regression", 2, 2)
     return {
         **steady,
-        "feedback": -steady["gain"] @ whole(by_position),
+        "by_position": whole,
+        "feedback": -steady["gain"] @ whole,
         "seen_range": np.stack([position[known].min(axis=0), position[known].max(axis=0)]),
     }
+
+
+def without(arrays: Arrays, masked: Ints) -> Arrays | None:
+    rest = correlated_without(arrays, masked)
+    return rest and {**rest, "feedback": -rest["gain"] @ arrays["by_position"]}
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
@@ -97,4 +97,5 @@ DECODER = Decoder(
     options=FitKfOptions,
     fit=fit,
     build=build,
+    without=without,
 )

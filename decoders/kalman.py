@@ -13,7 +13,7 @@ from ..protocol.native import Floats
 from .base import Arrays, Decoder, Options, Progress
 from .data import Binned, float_chunks, known_rows, varies
 from .linear import state_space_program
-from .steady_state import filter_arrays, spread
+from .steady_state import correlated_filter, correlated_without
 
 
 class KalmanOptions(Options):
@@ -48,11 +48,9 @@ def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
     used = data.informative_channels()
     counts = data.counts[observed - lead][:, used]
     loadings, mean, noise = fit_observations(states[observed], counts, data.noise_floor)
-    weighted = spread(np.linalg.solve(noise, loadings), used, data.channels).T
-    loadings, mean = spread(loadings, used, data.channels), spread(mean, used, data.channels)
     progress("regression", 2, 2)
     return {
-        **filter_arrays(dynamics, state_noise, loadings, weighted, mean),
+        **correlated_filter(dynamics, state_noise, loadings, noise, mean, used, data.channels),
         "weights": np.diag(scale)[None, :, moving],
         "bias": np.zeros((1, len(center))),
         "offset": center,
@@ -87,4 +85,5 @@ DECODER = Decoder(
     options=KalmanOptions,
     fit=fit,
     build=state_space_program,
+    without=correlated_without,
 )

@@ -19,7 +19,8 @@ from ..protocol.errors import InputError, first_problem
 from ..protocol.files import open_input, whole_file
 from ..protocol.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_DIMS, MIN_BIN_MS, MS, SECOND
 from ..protocol.native import Floats
-from .base import Arrays, expect_shapes
+from .base import Arrays
+from .channels import check_statistics
 from .program import Program
 from .registry import find_decoder
 
@@ -57,7 +58,7 @@ class ModelMeta(BaseModel):
 @dataclass(frozen=True)
 class Model:
     meta: ModelMeta
-    arrays: Arrays  # the decoder's own, and `mean_counts`
+    arrays: Arrays  # the decoder's own, and those of `channel_statistics`
 
     @property
     def bin_s(self) -> float:
@@ -111,7 +112,7 @@ def read_model(file: bytes, name: str) -> Model:
     """A model that is safe to run: finite, and of the shapes its step expects."""
     try:
         model = _parse(file, name)
-        expect_shapes(model.arrays, mean_counts=(model.meta.channels,))
+        check_statistics(model.arrays, model.meta.channels)
         model.program()
     except ValidationError as error:
         cause = first_problem(error)

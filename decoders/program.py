@@ -4,7 +4,8 @@
 
 `params` and `memory` are handles to packed float64 arrays, which `native.vector` and
 `native.matrix` open by number. `counts` points to the bin's counts and `cursor` to the position
-last sent. The step writes `out[POSITION + d]`, `out[VELOCITY + d]` and optionally `out[STATE]`.
+last sent. The step writes `out[POSITION + d]`, `out[VELOCITY + d]` and optionally `out[STATE]`
+and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or negative.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +18,7 @@ from ..protocol.compiled import c_function, kernel
 from ..protocol.limits import MAX_DIMS
 from ..protocol.native import Floats, address_of, call_address, pack
 
-POSITION, VELOCITY, STATE = 0, MAX_DIMS, 2 * MAX_DIMS
+POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
 OUT_SIZE = 8
 
 _FLOATS = types.CPointer(types.float64)

@@ -5,6 +5,8 @@ import numpy as np
 from ..protocol.native import Floats, Ints
 from .base import Arrays
 
+_MOST_CORRELATED = 1024  # beyond it, a channels × channels matrix would bloat the model file
+
 
 def filter_arrays(
     dynamics: Floats, state_noise: Floats, loadings: Floats, weighted: Floats, mean: Floats
@@ -19,6 +21,41 @@ def filter_arrays(
     gain = corrected @ weighted
     transition = dynamics - gain @ loadings @ dynamics
     return {"transition": transition, "gain": gain, "drive": -gain @ mean}
+
+
+def correlated_filter(
+    dynamics: Floats,
+    state_noise: Floats,
+    loadings: Floats,
+    noise: Floats,
+    mean: Floats,
+    used: Ints,
+    channels: int,
+) -> Arrays:
+    """`filter_arrays` for a full cov(q) of the used channels, and what it takes to redo them."""
+    precision = np.linalg.inv(noise)
+    weighted = spread(precision @ loadings, used, channels).T
+    loadings, mean = spread(loadings, used, channels), spread(mean, used, channels)
+    steady = filter_arrays(dynamics, state_noise, loadings, weighted, mean)
+    if channels > _MOST_CORRELATED:
+        return steady
+    precision = spread(spread(precision, used, channels).T, used, channels)
+    system = {"dynamics": dynamics, "state_noise": state_noise, "loadings": loadings}
+    return {**steady, **system, "precision": precision, "observed_mean": mean}
+
+
+def correlated_without(arrays: Arrays, masked: Ints) -> Arrays | None:
+    """The inverse of the remaining channels' cov(q) is a Schur complement of the precision."""
+    if "precision" not in arrays:
+        return None
+    precision, loadings = arrays["precision"], arrays["loadings"]
+    masked = masked[precision[masked, masked] > 0]  # the fit had left the others out
+    weighted = loadings.T @ precision
+    through = np.linalg.solve(precision[np.ix_(masked, masked)], precision[masked])
+    weighted -= weighted[:, masked] @ through
+    weighted[:, masked] = 0
+    system = arrays["dynamics"], arrays["state_noise"], loadings
+    return {**arrays, **filter_arrays(*system, weighted, arrays["observed_mean"])}
 
 
 def spread(rows: Floats, used: Ints, channels: int) -> Floats:

@@ -14,6 +14,7 @@ from ..protocol.compiled import offline_kernel
 from ..protocol.limits import MS, SECOND
 from ..protocol.native import Floats, Ints
 from ..protocol.recording import Crossings
+from .conditions import drift
 
 STEP_NS = 5 * MS  # rates are constant over a step
 LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
@@ -37,9 +38,10 @@ class _Array(NamedTuple):
 class Cortex:
     """`array` seeds the channels' tuning and `seed` their noise."""
 
-    def __init__(self, channels: int, array: int = 0, seed: int = 0) -> None:
+    def __init__(self, channels: int, array: int = 0, seed: int = 0, day: int = 0) -> None:
         self.channels = channels
-        self._array = _draw_array(channels, np.random.default_rng([array, 0]))
+        first = _draw_array(channels, np.random.default_rng([array, 0]))
+        self._array = _Array(*drift(first.baseline_hz, first.loadings, array, day), *first[2:])
         self._rng = np.random.default_rng([seed, 1])
         self._features = np.zeros(_KINEMATIC + _ROTATING + _SHARED)
         self._budget = self._rng.exponential(size=channels)

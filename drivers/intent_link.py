@@ -1,12 +1,14 @@
 """How a live simulated subject's intent reaches the simulated cortex in the daemon."""
 
 import re
+from collections.abc import Iterable
 
 import msgpack
 import numpy as np
 import zmq
 
 from ..protocol.errors import InputError
+from ..protocol.limits import MAX_CHANNELS
 from .subject import Intent
 
 _LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
@@ -14,7 +16,7 @@ _MOST_BYTES = 1 << 16
 _MOST_STEPS = 1024
 _LARGEST_VALUE = 1e4
 _MOST_AT_ONCE = 64
-_CONNECT_MS = 5000
+_CONNECT_MS, _LINGER_MS = 5000, 200
 
 
 def _check_local(endpoint: str, setting: str) -> None:
@@ -49,14 +51,20 @@ class IntentSender:
         if len(rows) and self._socket.poll(0, zmq.POLLOUT):
             self._socket.send(msgpack.packb([step, rows.astype("<f8").tobytes()]), zmq.NOBLOCK)
 
+    def silence(self, channels: Iterable[int]) -> None:
+        """Make exactly these electrodes of the simulated array dead."""
+        if self._socket.poll(_CONNECT_MS, zmq.POLLOUT):
+            self._socket.send(msgpack.packb({"dead": [int(channel) for channel in channels]}))
+
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        self._context.destroy(linger=_LINGER_MS)
 
 
 class IntentReceiver:
     def __init__(self, endpoint: str) -> None:
         _check_local(endpoint, "the simulator's `subject`")
         self.malformed = 0
+        self.silenced: list[int] | None = None
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PULL)
         self._socket.setsockopt(zmq.MAXMSGSIZE, _MOST_BYTES)
@@ -75,8 +83,12 @@ class IntentReceiver:
             if not self._socket.poll(0 if attempt else timeout_ms):
                 break
             try:
-                received.append(_unpack(self._socket.recv()))
-            except (ValueError, TypeError, msgpack.UnpackException):
+                message = msgpack.unpackb(self._socket.recv())
+                if isinstance(message, dict):
+                    self.silenced = sorted(set(message["dead"]) & set(range(MAX_CHANNELS)))
+                else:
+                    received.append(_intent(*message))
+            except (ValueError, TypeError, KeyError, msgpack.UnpackException):
                 self.malformed += 1
         return received
 
@@ -84,8 +96,7 @@ class IntentReceiver:
         self._context.destroy(linger=0)
 
 
-def _unpack(message: bytes) -> Intent:
-    step, data = msgpack.unpackb(message)
+def _intent(step: object, data: bytes) -> Intent:
     rows = np.frombuffer(data, "<f8").reshape(-1, 4)
     if not isinstance(step, int) or not (np.abs(rows) <= _LARGEST_VALUE).all():
         raise ValueError("not an intent")

@@ -6,17 +6,20 @@ With the `subject` setting, the cortex follows a task client's simulated subject
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
+from ..protocol.errors import InputError
 from ..protocol.limits import MAX_CHANNELS, SECOND
 from ..protocol.native import Floats
-from ..protocol.recording import Block, RecordingInfo, Samples
+from ..protocol.recording import Block, Recording, RecordingInfo, Samples
 from .base import Driver, Feed, OpenRecording, SourceSettings
+from .conditions import Conditions, Faults, WithFaults
 from .cortex import LEAD_STEPS, STEP_NS, Cortex
 from .replay import play
-from .steered import SteeredCortex
+from .steered import AnyCortex, SteeredCortex
 
 _STEP_S = STEP_NS / SECOND
 _RADIUS_CM, _TARGETS = 12.0, 8
@@ -29,15 +32,23 @@ class SimulatedReaching:
     name = "the simulator"
 
     def __init__(
-        self, channels: int = 96, seconds: float | None = None, array: int = 0, seed: int = 0
+        self,
+        channels: int = 96,
+        seconds: float | None = None,
+        array: int = 0,
+        seed: int = 0,
+        conditions: Conditions | None = None,
     ) -> None:
-        origin = {"simulator": {"array": array, "seed": seed}}
+        self._conditions = conditions or Conditions()
+        changed = self._conditions.model_dump(exclude_defaults=True)
+        origin = {"simulator": {"array": array, "seed": seed, **changed}}
         self.info = RecordingInfo(channels=channels, units="cm", simulated=True, origin=origin)
         self._steps = math.inf if seconds is None else round(seconds / _STEP_S)
         self._array, self._seed = array, seed
 
     def blocks(self) -> Iterator[Block]:
-        cortex = Cortex(self.info.channels, self._array, self._seed)
+        cortex = Cortex(self.info.channels, self._array, self._seed, self._conditions.day)
+        faults = Faults(self._conditions, self.info.channels, self._seed)
         rng = np.random.default_rng([self._seed, 2])
         hand, first = np.zeros(2), 0
         for trial in itertools.count():
@@ -58,8 +69,9 @@ class SimulatedReaching:
                 Samples("target", t_ns[:1], target[None]),
                 Samples("trial", t_ns[:1], np.full((1, 1), float(trial))),
             ]
-            crossings = cortex.fire(position[ahead], velocity[ahead])
-            yield Block(first * STEP_NS, (first + steps) * STEP_NS, crossings, behavior)
+            span_ns = first * STEP_NS, (first + steps) * STEP_NS
+            crossings = faults.apply(cortex.fire(position[ahead], velocity[ahead]), *span_ns)
+            yield Block(*span_ns, crossings, behavior)
             first += steps
 
 
@@ -78,21 +90,23 @@ class SimulatorSettings(SourceSettings):
     array: int = Field(default=0, ge=0)  # seeds the tuning: a model fits one array only
     seed: int = Field(default=0, ge=0)  # seeds the reaches and the noise
     subject: str | None = None  # the endpoint on which to receive intent
+    movement: Literal["reaching", "cycling"] = "reaching"
+    conditions: Conditions = Conditions()
 
 
 class Simulator(Driver):
     Settings = SimulatorSettings
     simulated = True
-    units = "cm"
 
     def __init__(self, settings: SimulatorSettings, open_recording: OpenRecording) -> None:
         self.channels = settings.channels
-        self._recording = SimulatedReaching(settings.channels, None, settings.array, settings.seed)
+        self._recording, cortex = _make_subject(settings)
+        self.units = self._recording.info.units
         next(self._recording.blocks())  # compile before the first bin
         self._steered = None
         if settings.subject is not None:
-            cortex = Cortex(settings.channels, settings.array, settings.seed)
-            self._steered = SteeredCortex(cortex, settings.subject)
+            faults = Faults(settings.conditions, settings.channels, settings.seed)
+            self._steered = SteeredCortex(cortex, faults, settings.subject)
 
     def run(self, feed: Feed) -> None:
         if self._steered:
@@ -106,6 +120,21 @@ class Simulator(Driver):
     def close(self) -> None:
         if self._steered:
             self._steered.close()
+
+
+def _make_subject(settings: SimulatorSettings) -> tuple[Recording, AnyCortex]:
+    """A subject who moves unprompted, and the same cortex for a task client to steer."""
+    channels, conditions = settings.channels, settings.conditions
+    seeds = settings.array, settings.seed
+    if settings.movement == "reaching":
+        reaching = SimulatedReaching(channels, None, *seeds, conditions)
+        return reaching, Cortex(channels, *seeds, conditions.day)
+    if conditions.day:
+        raise InputError("only the reaching cortex changes by the day; remove conditions.day")
+    from .cycling import CyclingCortex, SimulatedCycling
+
+    cycling = WithFaults(SimulatedCycling(channels, None, *seeds), conditions, settings.seed)
+    return cycling, CyclingCortex(channels, *seeds)
 
 
 DRIVER = Simulator

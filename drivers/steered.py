@@ -5,14 +5,16 @@ neither process's jitter reaches the loop. Without intent the subject rests.
 """
 
 import time
+from typing import Protocol
 
 import numpy as np
 
 from ..protocol.limits import MS
 from ..protocol.native import Floats
-from ..protocol.recording import Samples
+from ..protocol.recording import Crossings, Samples
 from .base import Feed
-from .cortex import STEP_NS, Cortex
+from .conditions import Faults
+from .cortex import STEP_NS
 from .intent_link import IntentReceiver
 from .ring import MARK, make_headers, write_batches
 
@@ -22,9 +24,13 @@ _HORIZON_STEPS = 200
 _COAST_STEPS = 20  # how long the last intent stands in for missing ones
 
 
+class AnyCortex(Protocol):
+    def fire(self, position: Floats, velocity: Floats, /) -> Crossings: ...
+
+
 class SteeredCortex:
-    def __init__(self, cortex: Cortex, endpoint: str) -> None:
-        self._cortex = cortex
+    def __init__(self, cortex: AnyCortex, faults: Faults, endpoint: str) -> None:
+        self._cortex, self._faults = cortex, faults
         self._receiver = IntentReceiver(endpoint)
         self._step = 0  # the next to fire
         self._expected: dict[int, Floats] = {}
@@ -51,6 +57,8 @@ class SteeredCortex:
                     self._expected[step] = row
                 else:
                     self._untimely += 1
+        if self._receiver.silenced is not None:
+            self._faults.dead = self._receiver.silenced
 
     def _next_intent(self) -> Floats:
         self._missed = 0 if self._step in self._expected else self._missed + 1
@@ -60,6 +68,7 @@ class SteeredCortex:
 
     def _deliver(self, feed: Feed, first: int, intent: Floats, started_ns: int) -> None:
         crossings = self._cortex.fire(intent[:, :2], intent[:, 2:])
+        crossings = self._faults.apply(crossings, first * STEP_NS, self._step * STEP_NS)
         feed.behavior.append(
             Samples("intent", np.arange(first, self._step) * STEP_NS, intent[:, 2:])
         )

@@ -8,7 +8,7 @@
 #include <time.h>
 #include <zmq.h>
 
-enum { AT_VERSION = 4, AT_SEQ = 19, AT_POS = 99, AT_VEL = 131, FLOAT_STRIDE = 9, FRAME_BYTES = 157 };
+enum { AT_VERSION = 4, AT_SEQ = 19, AT_POS = 99, AT_VEL = 131, FLOAT_STRIDE = 9, FRAME_BYTES = 173 };
 enum { FRAMES = 60, QUIET_MS = 100, CONNECT_MS = 5000 };
 
 static uint64_t read_u64(const uint8_t *at) {

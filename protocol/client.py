@@ -41,6 +41,7 @@ class Command:
     bin_ns: int = 0
     flags: int = 0
     state: int = 0
+    p_move: float = 0.0  # from the cycling decoders: the probability that the subject is moving
     age_s: float = float("inf")  # since the daemon sent it
     gap: int = 0  # commands between the one read before and this one
     quiet: bool = True  # too old to act on: the daemon is down or out of reach
@@ -196,12 +197,8 @@ class Client:
         return self._change("recenter", position=_floats(position))
 
     def set(self, **values: float | Iterable[float] | None) -> int:
-        """Any of gain, max_speed, low, high, assist and assist_speed. None lifts a limit."""
-        plain = {
-            name: _floats(value) if value is None or isinstance(value, Iterable) else float(value)
-            for name, value in values.items()
-        }
-        return self._change("set", values=plain)
+        """Any key of the config's [output] or [channels], such as gain. None lifts a limit."""
+        return self._change("set", values={name: _plain(value) for name, value in values.items()})
 
     def mask(self, channels: Iterable[int]) -> int:
         """Hide exactly these channels, counted from 0, from the decoders."""
@@ -313,13 +310,19 @@ def _unpack(frame: bytes) -> dict[str, Any]:
         raise ValueError("that endpoint does not carry spikeloop commands") from None
     if version != PROTOCOL_VERSION:
         raise ValueError(f"the daemon speaks protocol {version}; copy its client.py")
-    keys = ("run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state")
+    keys = ("run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "p_move")
     fields = {key: message[key] for key in keys}
     return {**fields, "pos": tuple(message["pos"][:dims]), "vel": tuple(message["vel"][:dims])}
 
 
 def _floats(point: Iterable[float] | None) -> list[float] | None:
     return None if point is None else [float(value) for value in point]
+
+
+def _plain(value: float | Iterable[float] | None) -> float | list[float] | None:
+    if value is None or isinstance(value, Iterable):
+        return _floats(value)
+    return value if isinstance(value, bool) else float(value)
 
 
 def _port_after(endpoint: str, step: int) -> str:

@@ -36,6 +36,7 @@ COMMAND_FIELDS = (
     ("dims", "B", 0),
     ("pos", "d", MAX_DIMS),
     ("vel", "d", MAX_DIMS),
+    ("p_move", "d", 0),
 )
 FLOAT_STRIDE = 9  # a tag byte and a float64
 
@@ -74,6 +75,8 @@ COMMAND = np.dtype(
         ("rows", "<i8"),  # crossing rows taken from the sources during this bin
         ("pos", "<f8", (MAX_DIMS,)),
         ("vel", "<f8", (MAX_DIMS,)),
+        ("p_move", "<f8"),
+        ("shadow_p_move", "<f8"),
         ("shadow_pos", "<f8", (MAX_DIMS,)),
         ("shadow_vel", "<f8", (MAX_DIMS,)),
         ("shadow_flags", "u1"),

@@ -48,6 +48,7 @@ register_symbols(_libzmq, "zmq_send")
 _zmq_send = c_symbol("zmq_send", types.int32, types.intp, types.intp, types.intp, types.int32)
 _sem_init = c_symbol("sem_init", types.int32, types.intp, types.int32, types.uint32)
 _sem_post = c_symbol("sem_post", types.int32, types.intp)
+_sched_yield = c_symbol("sched_yield", types.int32)
 _sem_trywait = c_symbol("sem_trywait", types.int32, types.intp)
 
 
@@ -177,6 +178,12 @@ def store_release(words: Ints, index: int, value: int) -> None:
 def send_frame(socket: int, frame: NDArray[np.uint8]) -> bool:
     """Queue one ZeroMQ message without blocking. Only one thread may use the socket."""
     return _zmq_send(socket, address_of(frame), len(frame), _ZMQ_DONTWAIT) >= 0  # type: ignore[no-any-return]
+
+
+@kernel
+def yield_core() -> None:
+    """Let the threads of equal priority that are waiting for this core go first."""
+    _sched_yield()
 
 
 def new_doorbell() -> Ints:

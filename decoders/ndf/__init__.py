@@ -114,6 +114,14 @@ def filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
             affine(transition, driven[t - 1], driven[t], driven[t])
 
 
+def without(arrays: Arrays, masked: Ints) -> Arrays:
+    noise, loadings = arrays["noise"].copy(), arrays["loadings"]
+    noise[masked] = 0
+    weighted = loadings.T / np.where(noise > 0, noise, np.inf)
+    system = arrays["dynamics"], np.diag(arrays["state_noise"]), loadings
+    return {**arrays, **filter_arrays(*system, weighted, arrays["mean_counts"])}
+
+
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
     n = arrays["drive"].size
     expect_shapes(arrays, dynamics=(n, n), state_noise=(n,), loadings=(channels, n))
@@ -127,4 +135,5 @@ DECODER = Decoder(
     options=NdfOptions,
     fit=fit,
     build=build,
+    without=without,
 )

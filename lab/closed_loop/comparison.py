@@ -14,6 +14,7 @@ from ...decoders.base import Progress, no_progress
 from ...decoders.model import Model
 from ...protocol.errors import InputError, first_problem
 from ...protocol.files import open_input
+from ..electrodes import simulated_conditions
 from ..tasks import find_task
 from ..tasks.cursor import CursorTask
 from ..tasks.metrics import successes
@@ -92,12 +93,19 @@ class Design(NamedTuple):
 
 
 def compare_simulated(
-    models: Mapping[str, Model], design: Design, array: int = 0, progress: Progress = no_progress
+    models: Mapping[str, Model],
+    design: Design,
+    array: int = 0,
+    progress: Progress = no_progress,
+    day: int = 0,
+    drop_top: int = 0,
 ) -> Comparison:
     channels, done = next(iter(models.values())).meta.channels, itertools.count(1)
+    conditions = simulated_conditions(channels, array, day, drop_top)
 
     def run_block(model: Model, seed: int) -> CursorTask:
-        simulation = Simulation(Setup(design.task, design.trials, channels, array, seed), model)
+        setup = Setup(design.task, design.trials, channels, array, seed, conditions=conditions)
+        simulation = Simulation(setup, model)
         simulation.run()
         progress("blocks", next(done), design.blocks * len(models))
         return simulation.task

@@ -33,6 +33,7 @@ _DECODED = {
     "velocity": "The velocity sent for the bin that ends at each time.",
     "flags": f"A sum of: {PAUSED} paused, {STALE} stale input, {LATE} late, {FAULT} fault.",
     "state": "The decoder's discrete state.",
+    "p_move": "A cycling decoder's probability that the subject is moving.",
 }
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
+from spikeloop.decoders.channels import channel_statistics
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.linear import history_program, state_space_program
 from spikeloop.decoders.offline import decode
@@ -143,7 +144,8 @@ def test_no_fit_reaches_across_a_break(name, data):
         fit(name, Binned.join(order), **options) for order in ([first, second], [second, first])
     ]
     # The order of two stretches can matter only to a fit that looks across the join.
-    for key in ("log_likelihood",) if name == "ndf" else models[0].arrays:
+    own = models[0].arrays.keys() - channel_statistics(data).keys()
+    for key in ("log_likelihood",) if name == "ndf" else own:
         np.testing.assert_allclose(*(model.arrays[key] for model in models), atol=1e-6)
 
 
