@@ -1,53 +1,113 @@
-import tempfile
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+import signal
+import socket
+from contextlib import ExitStack, suppress
+from enum import StrEnum
+from typing import Annotated, Any
 
+import structlog
 import typer
 
 from .common import Json, check_seconds, progress_bars, show
+from .console import PORT
 
-if TYPE_CHECKING:
-    from rich.panel import Panel
+log = structlog.get_logger()
 
-    from ..protocol.client import Command
+_HEADLESS_S = 20.0
+_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 
-_COLUMNS, _ROWS, _HALF_WIDTH_CM = 45, 17, 15.0
+
+class Task(StrEnum):
+    GRID = "grid"
+    CYCLING = "cycling"
 
 
 def demo(
-    channels: Annotated[int, typer.Option(min=8, max=1024, help="Size of the array.")] = 96,
-    seconds: Annotated[float, typer.Option(help="How long to decode.")] = 10,
-    headless: Annotated[bool, typer.Option("--headless", help="Print only the result.")] = False,
+    task: Annotated[Task, typer.Option(help="A cursor on a keyboard, or locomotion.")] = Task.GRID,
+    channels: Annotated[int, typer.Option(min=32, max=1024, help="96 for each array.")] = 192,
+    seconds: Annotated[
+        float | None,
+        typer.Option(help=f"How long to play. Default: until Ctrl-C, or {_HEADLESS_S:g} headless."),
+    ] = None,
+    headless: Annotated[bool, typer.Option("--headless", help="Show no live summary.")] = False,
+    port: Annotated[
+        int | None,
+        typer.Option(min=0, max=65535, help=f"Default: {PORT}, or any if that is taken."),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Calibrate on a simulated array, run the daemon, and show what a client receives."""
+    """Show the whole product on a simulated array: fit, daemon, task and the operator's console."""
     check_seconds(seconds)
-    from rich.console import Console
-    from rich.live import Live
-
-    from ..lab.demo import calibrate, run_demo
-
-    console = Console(stderr=True, quiet=headless)
-    console.print(f"Simulating {channels} channels of reaching and fitting a decoder to them.")
-    console.print("The first run also compiles the kernels, which takes about half a minute.")
-    with progress_bars() as progress:
-        model = calibrate(channels, progress)
-    console.print("Starting the daemon. A client in this process receives its commands.")
-    with tempfile.TemporaryDirectory() as directory, Live(console=console, transient=True) as live:
-        result = run_demo(model, Path(directory), seconds, lambda c: live.update(_picture(c)))
+    if seconds is None and headless:
+        seconds = _HEADLESS_S
+    for number in _ENDINGS:
+        signal.signal(number, signal.default_int_handler)
+    with ExitStack() as cleanup:
+        try:
+            result = _run(cleanup, task, channels, seconds, headless, port)
+        finally:
+            _ignore_endings()
     show(result, as_json)
 
 
-def _picture(command: "Command") -> "Panel":
-    from rich.panel import Panel
+def _run(
+    cleanup: ExitStack,
+    name: Task,
+    channels: int,
+    seconds: float | None,
+    headless: bool,
+    port: int | None,
+) -> dict[str, Any]:
+    from threadpoolctl import threadpool_limits
 
-    x, y = (min(max(value / _HALF_WIDTH_CM, -1), 1) for value in command.pos)
-    rows = [" " * _COLUMNS] * _ROWS
-    column, row = round((x + 1) / 2 * (_COLUMNS - 1)), round((1 - y) / 2 * (_ROWS - 1))
-    rows[row] = (" " * column + "●").ljust(_COLUMNS)
-    vx, vy = command.vel
-    return Panel.fit(
-        "\n".join(rows),
-        title=f"decoded cursor, command {command.seq}",
-        subtitle=f"{vx:+6.1f} {vy:+6.1f} cm/s, {command.age_s * 1e6:5.0f} µs old",
-    )
+    from ..lab.demo.rig import DemoRig
+    from ..lab.demo.scenario import SCENARIOS, SEED, calibrate, play
+    from ..lab.demo.summary import figures, live_summary
+    from ..lab.demo.visitor import Visitor
+    from ..lab.tasks.metrics import SUCCESS
+    from .closed_loop import live_rig
+
+    log.info("calibrating on a simulated array; a first run also compiles, for about half a minute")
+    scenario = SCENARIOS[name]
+    rig = DemoRig(cleanup, scenario.movement, scenario.bin_ms, channels)
+    with progress_bars() as progress, threadpool_limits(1):  # the daemon needs the other core
+        models, best_electrodes = calibrate(scenario, channels, progress)
+        progress("starting the daemon", 0, 0)
+        control = rig.wait_for_control()
+    for model in reversed(models):  # the page lists the newest first
+        model.save(rig.models / f"{model.meta.decoder}.model")
+    console = rig.start_console(control, _usual_port() if port is None else port)
+    task, acquired = scenario.task(SEED), False
+
+    def announce_first_target(*scene: object) -> None:
+        nonlocal acquired
+        if not acquired and task.trials and task.trials[-1].outcome == SUCCESS:
+            acquired = True
+            log.info("acquired the first target")
+
+    with live_rig(control, rig.subject, None) as live:
+        live.client.load(models[0].file)
+        wishes = console.printed()
+        if not (address := next(wishes, {}).get("address")):
+            raise console.failure()
+        visitor = Visitor(wishes, rig.subject, best_electrodes)
+        with suppress(KeyboardInterrupt), ExitStack() as summary:
+            log.info("open the console in a browser", address=address, control=control)
+            if not headless:
+                summary.enter_context(live_summary(control, address, task))
+            summary.callback(_ignore_endings)
+            if seconds is not None:
+                signal.setitimer(signal.ITIMER_REAL, max(seconds, 0.001))
+            play(live, task, visitor, announce_first_target)
+        return figures(live.client.status(), task)
+
+
+def _ignore_endings() -> None:
+    """A second Ctrl-C must not cut the clearing up short."""
+    for number in _ENDINGS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _usual_port() -> int:
+    with suppress(OSError), socket.create_server(("127.0.0.1", PORT)):
+        return PORT
+    return 0

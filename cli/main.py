@@ -8,6 +8,7 @@ import typer
 
 from ..protocol.errors import InputError
 from . import (
+    console,
     ctl,
     demo,
     doctor,
@@ -16,6 +17,7 @@ from . import (
     experiments,
     export,
     fit,
+    fit_block,
     import_,
     info,
     install,
@@ -39,6 +41,8 @@ def _options(
 app.command()(demo.demo)
 app.command()(run.run)
 app.add_typer(ctl.app, name="ctl")
+app.command()(console.console)
+app.command(hidden=True)(fit_block.fit_block)
 app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
 app.command()(evaluate.evaluate)
 app.command()(replay.replay)

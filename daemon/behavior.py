@@ -19,6 +19,8 @@ MAX_BEHAVIOR_PER_S = 2000
 
 _WINDOW_NS = 2 * SECOND
 _MOST_CLOCKS = 64
+_MOST_EVENT_NAMES = 32
+_TASK_EVENT = "task "  # and then its name, at the start of each run
 _MOST_BACKDATED_NS = 60 * SECOND
 _LARGEST = 1e12
 
@@ -65,8 +67,10 @@ class _Clock:
 class Behavior:
     def __init__(self) -> None:
         self.latest: dict[str, Any] = {}
-        self._counters = {"received": 0, "refused": 0, "over_rate": 0}
+        self._counters = {"received": 0, "refused": 0, "over_rate": 0, "task_runs": 0}
         self._last_error: str | None = None
+        self._events: dict[str, int] = {}
+        self._task: str | None = None
         self._throttle = Throttle(MAX_BEHAVIOR_PER_S)
         self._clocks: dict[str, _Clock] = {}
         self._pending: dict[tuple[str, int], list[tuple[int, _Clock | None, Any]]] = defaultdict(
@@ -98,6 +102,7 @@ class Behavior:
             self._add("trial", t_ns, clock, [message.trial])
         if message.event is not None:
             self.latest["event"] = message.event
+            self._count(message.event)
             self._add(f"event/{message.event}", t_ns, clock, [1])
 
     def mark(self, name: str, host_ns: int, value: float) -> None:
@@ -122,7 +127,21 @@ class Behavior:
 
     def health(self) -> dict[str, Any]:
         offsets = {sender: clock.offset_ns for sender, clock in self._clocks.items()}
-        return {**self._counters, "last_error": self._last_error, "clock_offsets_ns": offsets}
+        return {
+            **self._counters,
+            "last_error": self._last_error,
+            "clock_offsets_ns": offsets,
+            "task": self._task,
+            "events": dict(self._events),
+        }
+
+    def _count(self, event: str) -> None:
+        self._events[event] = self._events.pop(event, 0) + 1
+        if len(self._events) > _MOST_EVENT_NAMES:  # forget the one not seen for longest
+            del self._events[next(iter(self._events))]
+        if event.startswith(_TASK_EVENT):
+            self._task = event.removeprefix(_TASK_EVENT)
+            self._counters["task_runs"] += 1
 
     def _add(self, name: str, t_ns: int, clock: _Clock | None, values: list[Any]) -> None:
         self._pending[name, len(values)].append((t_ns, clock, values))

@@ -95,14 +95,6 @@ def test_every_package_is_listed_for_the_wheel():
     assert found == set(listed["packages"])
 
 
-def test_the_demo_decodes_for_a_real_client(tmp_path):
-    result = result_of("demo", "--headless", "--seconds", 3, cwd=tmp_path)
-    assert result["simulated"]
-    assert result["received"] > 20
-    assert result["velocity_r2"] > 0.4
-    assert list(tmp_path.iterdir()) == []
-
-
 def test_help_and_ctl_do_not_import_numba():
     script = (
         "import sys; from spikeloop.cli import main; import spikeloop.protocol.client; "

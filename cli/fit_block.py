@@ -1,0 +1,30 @@
+import json
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .common import Output
+
+
+def fit_block(
+    decoder: str,
+    session: Path,
+    block: Annotated[str, typer.Option()],
+    bin_ms: Annotated[float, typer.Option()],
+    output: Output,
+) -> None:
+    """The console's fit. It prints its progress, and then its score, as lines of JSON."""
+    os.nice(10)  # the task and the daemon's Python threads may share these cores
+    from ..lab.block_fit import fit_and_score
+    from ..protocol.files import check_output
+    from ..protocol.session import Session
+
+    def progress(stage: str, done: int, total: int) -> None:
+        print(json.dumps({"stage": stage, "done": done, "total": total}), flush=True)
+
+    check_output(output, False)
+    model, score = fit_and_score(decoder, Session(session), block, bin_ms, progress)
+    model.save(output)
+    print(json.dumps(score._asdict()))

@@ -1,0 +1,1 @@
+"""The web page from which the operator watches and steers the daemon."""

@@ -1,0 +1,124 @@
+"""What the page may ask for, and carrying it out."""
+
+import asyncio
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+
+from ..protocol.client import Client
+from ..protocol.errors import InputError, first_problem
+from ..protocol.limits import MAX_CHANNELS
+from .board import Board
+from .fitter import Fitter
+from .link import Link
+from .shelf import Shelf
+
+_Name = Annotated[str, Field(min_length=1, max_length=64)]
+_Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
+
+
+class _Action(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
+
+
+class _Relayed(_Action):
+    op: Literal["start", "pause", "recenter", "promote", "drop_shadow", "end_block"]
+
+
+class _Set(_Action):
+    op: Literal["set"]
+    values: dict[Literal["gain", "assist", "remove_bad"], bool | float]
+
+
+class _Mask(_Action):
+    op: Literal["mask"]
+    channels: list[Annotated[int, Field(ge=0, lt=MAX_CHANNELS)]]
+    masked: bool
+
+
+class _StartBlock(_Action):
+    op: Literal["start_block"]
+    name: _Name
+
+
+class _Load(_Action):
+    op: Literal["load"]
+    name: str
+    shadow: bool = False
+
+
+class _Fit(_Action):
+    op: Literal["fit"]
+    decoder: _Name
+    block: _Name
+
+
+class _CancelFit(_Action):
+    op: Literal["cancel_fit"]
+
+
+class _Demo(_Action):
+    op: Literal["demo"]
+    killed: bool = False
+    pointer: tuple[_Coordinate, _Coordinate] | None = None
+
+
+_Any = _Relayed | _Set | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
+_ADAPTER: TypeAdapter[_Any] = TypeAdapter(Annotated[_Any, Field(discriminator="op")])
+
+TellDemo = Callable[[dict[str, Any]], None]
+
+
+class Actions:
+    def __init__(self, link: Link, board: Board, shelf: Shelf, tell_demo: TellDemo | None) -> None:
+        self.fitter = Fitter(shelf)
+        self.demo = {"killed": False} if tell_demo else None
+        self._link, self._board, self._shelf, self._tell_demo = link, board, shelf, tell_demo
+        self._masking = asyncio.Lock()
+
+    async def perform(self, body: bytes) -> None:
+        """Raises InputError, Refused or TimeoutError, with a message for the operator."""
+        try:
+            action = _ADAPTER.validate_json(body)
+        except ValidationError as error:
+            raise InputError(f"bad request ({first_problem(error)}); reload the page") from None
+        ask = self._link.ask
+        match action:
+            case _Relayed(op=op):
+                await ask(lambda client: getattr(client, op)())
+            case _Set(values=values):
+                await ask(lambda client: client.set(**{str(k): v for k, v in values.items()}))
+            case _Mask(channels=channels, masked=masked):
+                async with self._masking:
+                    await ask(lambda client: _change_mask(client, set(channels), masked))
+            case _StartBlock(name=name):
+                await ask(lambda client: client.start_block(name))
+            case _Load(name=name, shadow=shadow):
+                await ask(lambda client: client.load(self._shelf.read(name), shadow))
+            case _Fit():
+                await self._fit(action)
+            case _CancelFit():
+                await self.fitter.cancel()
+            case _Demo():
+                self._pass_to_demo(action.model_dump(exclude={"op"}, exclude_unset=True))
+
+    async def _fit(self, action: _Fit) -> None:
+        status = await self._link.ask(Client.status)
+        session = self._board.blocks.get(action.block) or (status["recorder"] or {}).get("path")
+        if not session:
+            raise InputError("this daemon does not record; set record.enabled and restart it")
+        self.fitter.begin(action.decoder, Path(session), action.block, status["bin_ms"])
+
+    def _pass_to_demo(self, wishes: dict[str, Any]) -> None:
+        if not (self._tell_demo and self.demo):
+            raise InputError("only the demo has a subject to steer; run `spikeloop demo`")
+        self._tell_demo(wishes)
+        self.demo["killed"] = wishes.get("killed", self.demo["killed"])
+
+
+def _change_mask(client: Client, channels: set[int], masked: bool) -> None:
+    """The daemon takes the whole mask, and what the page last saw of it may be out of date."""
+    before = set(client.status()["masked"])
+    client.mask(before | channels if masked else before - channels)

@@ -1,0 +1,86 @@
+"""What is known of the daemon right now. Whatever is too old to be called live is withheld."""
+
+import asyncio
+import math
+import time
+from contextlib import suppress
+from typing import Any
+
+from .checks import RECENT_S, run_checks, trouble_counts
+from .link import Status
+from .performance import Performance
+
+_LIVE_S = 1.0
+_TELEMETRY_LIVE_S = 2.0
+_MOTION_KEYS = ("pos", "vel", "decoder_state", "p_move", "shadow", "task")
+
+
+class Board:
+    """Lives on the event loop."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[str, str] = {}  # each block seen, and the session that holds it
+        self.performance = Performance()
+        self._status: Status = {}
+        self._telemetry: Status = {}
+        self._answered_at = self._advanced_at = self._telemetry_at = -math.inf
+        self._rose_at: dict[str, float] = {}
+        self._updated = asyncio.Event()
+
+    def update(self, status: Status, telemetry: Status | None) -> None:
+        now, before = time.monotonic(), self._status
+        if status["run"] != before.get("run"):
+            before, self._rose_at = status, {}
+            self._advanced_at, self._telemetry_at = now, -math.inf
+        if status["bins"] > before["bins"]:
+            self._advanced_at = now
+        counts, earlier = trouble_counts(status), trouble_counts(before)
+        self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
+        if telemetry:
+            self._telemetry, self._telemetry_at = telemetry, now
+        if status["block"]:
+            self.blocks[status["block"]] = status["recorder"]["path"]
+        self.performance.observe(status, now)
+        self._status, self._answered_at = status, now
+        self._updated.set()
+        self._updated = asyncio.Event()
+
+    async def wait_for_news(self, timeout_s: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._updated.wait()
+
+    @property
+    def status(self) -> Status | None:
+        """None unless the daemon answers and its bins advance."""
+        return self._status if time.monotonic() - self._advanced_at < _LIVE_S else None
+
+    @property
+    def telemetry(self) -> Status | None:
+        fresh = time.monotonic() - self._telemetry_at < _TELEMETRY_LIVE_S
+        return self._telemetry if fresh else None
+
+    def outage(self) -> dict[str, Any]:
+        now = time.monotonic()
+        return {
+            "stalled": self._answered_at - self._advanced_at > _LIVE_S / 2
+            and now - self._answered_at < _LIVE_S,
+            "for_s": now - self._advanced_at if self._status else None,
+        }
+
+    def motion(self) -> dict[str, Any]:
+        return {key: self._status[key] for key in _MOTION_KEYS}
+
+    def report(self) -> dict[str, Any]:
+        status, telemetry, now = self._status, self.telemetry or {}, time.monotonic()
+        rising = [name for name, at in self._rose_at.items() if now - at < RECENT_S]
+        return {
+            "status": status,
+            "rates_hz": telemetry.get("rates_hz"),
+            "histogram": telemetry.get("histogram"),
+            "checks": {name: check._asdict() for name, check in run_checks(status, rising).items()},
+            "counts": trouble_counts(status),
+            "rising": rising,
+            "performance": self.performance.describe(),
+            "blocks": list(self.blocks),
+        }

@@ -1,0 +1,98 @@
+"""The verdicts at the top of the page: is each part of the rig well, and if not, why."""
+
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+from .link import Status
+
+RECENT_S = 10.0
+AILMENTS = ("dead", "noisy", "bursting")
+_SLOW_DISK_S = 2.0
+
+
+class Check(NamedTuple):
+    level: Literal["ok", "off", "warn", "bad"]
+    text: str
+
+
+def trouble_counts(status: Status) -> dict[str, int]:
+    events = status["events"]
+    return {
+        "late_commands": status["missed_deadlines"],
+        "lost_commands": status["skipped_bins"] + status["unsent_bins"],
+        "stale_bins": status["stale_bins"],
+        "late_spikes": events["late"],
+        "lost_spikes": sum(events[fate] for fate in ("expired", "wild", "invalid", "overflow")),
+    }
+
+
+def run_checks(status: Status, rising: Collection[str]) -> dict[str, Check]:
+    """`rising` names the trouble counts that grew in the last `RECENT_S`."""
+    return {
+        "source": _source(status, rising),
+        "array": _array(status),
+        "decoder": _decoder(status),
+        "timing": _timing(status, rising),
+        "recorder": _recorder(status),
+    }
+
+
+def _source(status: Status, rising: Collection[str]) -> Check:
+    for source in status["sources"]:
+        if source["error"]:
+            return Check("bad", f"{source['driver']} failed: {source['error']}")
+        if source["stale"]:
+            return Check("bad", f"{source['driver']} is silent")
+    if "lost_spikes" in rising:
+        return Check("warn", "losing spikes")
+    if "stale_bins" in rising:
+        return Check("warn", "input had gaps")
+    return Check("ok", ", ".join(dict.fromkeys(source["driver"] for source in status["sources"])))
+
+
+def _array(status: Status) -> Check:
+    if any(source["stale"] for source in status["sources"]):
+        return Check("off", "no input to judge")
+    health, masked = status["channel_health"], set(status["masked"])
+    hidden = masked | set(health["removed"])
+    ailing = {name: set(health[name]) - masked for name in AILMENTS}
+    words = ", ".join(f"{len(found)} {name}" for name, found in ailing.items() if found)
+    if any(found - hidden for found in ailing.values()):
+        return Check("bad", f"{words}, in use")
+    if words:
+        return Check("warn", f"{words}, removed")
+    return Check("ok", f"{status['channels'] - len(hidden)} of {status['channels']} in use")
+
+
+def _decoder(status: Status) -> Check:
+    model, shadow, assist = status["model"], status["shadow"], status["output"]["assist"]
+    if status["state"] == "fault":
+        return Check("bad", "faulted; Start resets it")
+    if shadow and shadow["fault"]:
+        return Check("warn", "the shadow faulted")
+    name = model["decoder"] if model else "no model"
+    if assist:
+        return Check("warn", f"{name}, {assist:.0%} assist")
+    return Check("ok" if model else "off", f"{name}, {status['bin_ms']:g} ms bins")
+
+
+def _timing(status: Status, rising: Collection[str]) -> Check:
+    if "lost_commands" in rising:
+        return Check("bad", "losing commands")
+    if "late_commands" in rising:
+        return Check("warn", "late commands")
+    return Check("ok", "on time")
+
+
+def _recorder(status: Status) -> Check:
+    recorder = status["recorder"]
+    if not recorder:
+        return Check("off", "not recording")
+    if recorder["error"]:
+        return Check("bad", recorder["error"])
+    if recorder["waiting_s"] > _SLOW_DISK_S:
+        return Check("warn", f"disk {recorder['waiting_s']:.0f} s behind")
+    if recorder["lost_s"]:
+        return Check("warn", f"{recorder['lost_s']:.1f} s lost")
+    minutes, seconds = divmod(int(recorder["written_s"]), 60)
+    return Check("ok", f"{minutes} min {seconds:02} s saved")

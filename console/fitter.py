@@ -1,0 +1,82 @@
+"""One fit at a time, in a process of its own: `spikeloop fit-block`."""
+
+import asyncio
+import json
+import os
+import sys
+from contextlib import suppress
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from ..decoders.registry import DECODERS
+from ..protocol.errors import InputError, suggest
+from .shelf import Shelf
+
+
+class Fitter:
+    def __init__(self, shelf: Shelf) -> None:
+        self.job: dict[str, Any] | None = None  # `state` is running, done, failed or cancelled
+        offered = sorted(entry_points(group="spikeloop.decoders").names)
+        self.decoders = list(dict.fromkeys([*DECODERS, *offered]))
+        self._shelf = shelf
+        self._task: asyncio.Task[None] | None = None
+
+    def begin(self, decoder: str, session: Path, block: str, bin_ms: float) -> None:
+        if self._task and not self._task.done():
+            raise InputError("a fit is already running; wait for it, or cancel it")
+        if decoder not in self.decoders:
+            raise InputError(f"there is no decoder {decoder!r}; {suggest(decoder, self.decoders)}")
+        if not os.access(session, os.R_OK):
+            raise InputError(
+                f"cannot read the session {session}; to fit, run the console on the daemon's "
+                "machine, as a user who may read its sessions"
+            )
+        output = self._shelf.new_path(decoder)
+        self.job = {"state": "running", "stage": "starting", "done": 0, "total": 0}
+        self.job |= {"decoder": decoder, "block": block, "model": output.name}
+        arguments = [f"--block={block}", f"--bin-ms={bin_ms}", f"--output={output}"]
+        self._task = asyncio.create_task(self._run(self.job, [*arguments, decoder, str(session)]))
+
+    async def cancel(self) -> None:
+        if self.job and self._task and self._task.cancel():
+            self.job["state"] = "cancelled"
+            await asyncio.wait([self._task])
+
+    async def _run(self, job: dict[str, Any], arguments: list[str]) -> None:
+        try:
+            await _follow(job, arguments)
+        except (InputError, OSError, ValueError) as error:
+            job |= {"state": "failed", "error": str(error)}
+        else:
+            await asyncio.to_thread(self._shelf.scan)
+            job["state"] = "done"
+
+
+async def _follow(job: dict[str, Any], arguments: list[str]) -> None:
+    """Copy the process's reports into `job` until it ends."""
+    process = await asyncio.create_subprocess_exec(
+        *(sys.executable, "-m", "spikeloop.cli", "fit-block", *arguments),
+        stdin=asyncio.subprocess.DEVNULL,
+        stdout=asyncio.subprocess.PIPE,
+        stderr=asyncio.subprocess.STDOUT,
+        env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+    )
+    assert process.stdout
+    last_words = ""
+    try:
+        async for line in process.stdout:
+            if line.startswith(b"{"):
+                job |= json.loads(line)
+            else:
+                last_words = line.decode(errors="replace").strip()
+        code = await process.wait()
+    finally:
+        if process.returncode is None:
+            with suppress(ProcessLookupError):
+                process.kill()
+            await process.wait()
+    if code < 0:
+        raise InputError(f"the fit was ended by signal {-code}; check the memory, and try again")
+    if code:
+        raise InputError(last_words.removeprefix("error: "))

@@ -1,0 +1,81 @@
+"""The daemon's status in Prometheus's text format."""
+
+from collections.abc import Iterator, Mapping
+
+from .checks import AILMENTS
+from .link import Status
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_STATES = ("running", "paused", "stale", "fault")
+_BIN_COUNTERS = {
+    "bins": "Commands sent.",
+    "missed_deadlines": "Commands flagged late.",
+    "timed_out_bins": "Bins closed by the host's clock.",
+    "stale_bins": "Bins without input.",
+    "skipped_bins": "Bins never sent, after a stall.",
+    "fault_bins": "Bins in which the decoder had faulted.",
+    "unsent_bins": "Commands that ZeroMQ refused.",
+    "unlogged_bins": "Bins that the recorder's log had no room for.",
+}
+# Powers of two are edges of the daemon's own buckets, so these counts are exact.
+_EDGES_NS = [1 << power for power in range(13, 28)]
+
+
+def exposition(status: Status | None, telemetry: Status | None) -> str:
+    """While the daemon is down there is only `spikeloop_up 0`, never its last figures."""
+    lines = list(_family("up", "Whether the daemon answers and its bins advance.", bool(status)))
+    if status:
+        lines += _of_status(status)
+    if status and telemetry:
+        lines += _of_telemetry(telemetry)
+    return "\n".join(lines) + "\n"
+
+
+def _of_status(status: Status) -> Iterator[str]:
+    states = {state: state == status["state"] for state in _STATES}
+    yield from _family("state", "1 for the state in force.", states, "state")
+    yield from _family("bin_seconds", "The bin's width and deadline.", status["bin_ms"] / 1000)
+    for name, meaning in _BIN_COUNTERS.items():
+        yield from _family(f"{name}_total", meaning, status[name])
+    yield from _family("events_total", "Threshold crossings.", status["events"], "fate")
+    for name in ("gain", "assist"):
+        yield from _family(name, f"The output's {name}.", status["output"][name])
+    channels = {name: len(status["channel_health"][name]) for name in (*AILMENTS, "removed")}
+    channels["masked"] = len(status["masked"])
+    yield from _family("channels", "Channels in each condition.", channels, "condition")
+    stale = {str(index): source["stale"] for index, source in enumerate(status["sources"])}
+    yield from _family("source_stale", "Whether a source is silent.", stale, "source")
+    task_events = status["behavior"]["events"]
+    yield from _family("task_events_total", "Events that the task sent.", task_events, "event")
+    if recorder := status["recorder"]:
+        yield from _family("recorder_failing", "Whether writes fail.", bool(recorder["error"]))
+        yield from _family("recorder_waiting_seconds", "Not yet on disk.", recorder["waiting_s"])
+        yield from _family("recorder_lost_seconds_total", "Never written.", recorder["lost_s"])
+
+
+def _of_telemetry(telemetry: Status) -> Iterator[str]:
+    rates_hz = {str(channel): rate for channel, rate in enumerate(telemetry["rates_hz"])}
+    yield from _family("channel_rate_hertz", "Over about the last second.", rates_hz, "channel")
+    histogram, name = telemetry["histogram"], "spikeloop_latency_seconds"
+    buckets = list(zip(histogram["up_to_us"], histogram["bins"], strict=True))
+    yield f"# HELP {name} From the moment a bin could close until its command was sent."
+    yield f"# TYPE {name} histogram"
+    for edge_ns in _EDGES_NS:
+        within = sum(bins for up_to_us, bins in buckets if round(up_to_us * 1000) <= edge_ns)
+        yield f'{name}_bucket{{le="{edge_ns / 1e9}"}} {within}'
+    yield f'{name}_bucket{{le="+Inf"}} {sum(histogram["bins"])}'
+    yield f"{name}_count {sum(histogram['bins'])}"
+
+
+def _family(
+    name: str, meaning: str, values: float | Mapping[str, float], label: str = ""
+) -> Iterator[str]:
+    yield f"# HELP spikeloop_{name} {meaning}"
+    yield f"# TYPE spikeloop_{name} {'counter' if name.endswith('_total') else 'gauge'}"
+    if not isinstance(values, Mapping):
+        yield f"spikeloop_{name} {float(values)}"
+        return
+    for text, value in values.items():
+        escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+        yield f'spikeloop_{name}{{{label}="{escaped}"}} {float(value)}'

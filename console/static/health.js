@@ -1,0 +1,57 @@
+// The state, the verdicts, the task's scores and the details of the rig.
+
+import { byId, fill, fillFigures, make, number, setText } from "./dom.js";
+
+const PARTS = ["source", "array", "decoder", "timing", "recorder"];
+const STATES = {
+  running: ["ok", "▶ Running"],
+  paused: ["warn", "❚❚ Paused"],
+  stale: ["bad", "✕ No input"],
+  fault: ["bad", "✕ Fault"],
+};
+
+export function showState(level, text, checks = {}) {
+  byId("state").dataset.level = level;
+  setText("state", text);
+  const title = `${text} · spikeloop`;
+  if (document.title !== title) document.title = title;
+  const parts = PARTS.map((name) => ({ name, level: "off", text: "unknown", ...checks[name] }));
+  fill("checks", parts, (part) =>
+    make("li", { "data-level": part.level, "data-part": part.name, title: part.text },
+      make("b", {}, part.name), make("span", {}, part.text)));
+}
+
+export function showHealth({ status, checks, performance: scores }) {
+  showState(...STATES[status.state], checks);
+  byId("simulated").hidden = !status.sources.some((source) => source.simulated);
+  showScores(scores);
+  fill("rig", rigDetails(status), ([name, text]) =>
+    make("div", {}, make("dt", {}, name), make("dd", {}, text)));
+}
+
+function showScores(scores) {
+  const { task, outcomes = [], success_rate, acquired_per_minute, bits_per_s } = scores ?? {};
+  const trials = outcomes.length ? `last ${outcomes.length} trials` : "waiting for trials";
+  setText("task-name", scores ? `${task ?? "unnamed"}, ${trials}` : "no task is running");
+  fillFigures("scores", [
+    ...(task === "grid" ? [{ name: "Bit rate", value: number(bits_per_s, 2), unit: "bits/s" }] : []),
+    { name: "Success", value: number(success_rate && 100 * success_rate), unit: "%" },
+    { name: "Acquired", value: number(acquired_per_minute, 1), unit: "targets/min" },
+  ]);
+  fill("outcomes", outcomes, (outcome) =>
+    make("li", { "data-level": outcome === "success" ? "ok" : "bad", title: outcome }));
+}
+
+function rigDetails({ sources, recorder, realtime }) {
+  const rights = { pinned: `pinned to CPU ${realtime.cpu}`, fifo: "FIFO", locked: "memory locked" };
+  const lacking = { pinned: "not pinned", fifo: "no FIFO", locked: "memory not locked" };
+  return [
+    ...sources.map(({ driver, channels, counters, clock_jumps, error }, index) => {
+      const counted = Object.entries({ clock_jumps, ...counters }).filter(([, count]) => count);
+      const words = counted.map(([name, count]) => `${name.replaceAll("_", " ")} ${number(count)}`);
+      return [`Source ${index + 1}`, [driver, `${channels} channels`, ...words, error].filter(Boolean).join(", ")];
+    }),
+    ["Session", recorder ? recorder.path.split("/").at(-1) : "not recorded"],
+    ["Real time", Object.keys(rights).map((name) => (realtime[name] ? rights : lacking)[name]).join(", ")],
+  ];
+}

@@ -1,0 +1,107 @@
+"""The demo as a visitor meets it."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+from playwright.sync_api import expect
+
+from spikeloop.protocol.client import Client
+from support import SPIKELOOP, eventually, refusal_of, result_of
+
+
+def keeping_to(directory):
+    return {"cwd": directory, "env": {**os.environ, "TMPDIR": str(directory)}}
+
+
+@contextmanager
+def running_demo(directory, *arguments):
+    command = [*SPIKELOOP, "--log", "json", "demo", "--port", "0", "--json", *arguments]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        command, start_new_session=True, **pipes, **keeping_to(directory)
+    ) as demo:
+        try:
+            ready = next(json.loads(line) for line in demo.stderr if '"address"' in line)
+            demo.address, demo.control = ready["address"], ready["control"]
+            demo.children = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
+            assert len(demo.children) == 2
+            yield demo
+        finally:
+            demo.kill()
+
+
+def is_running(pid):
+    try:
+        return "zombie" not in Path(f"/proc/{pid}/status").read_text()
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+def steer(page, across, down):
+    page.get_by_label("Steer the subject").check()
+    box = page.locator("#scene").bounding_box()
+    page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"])
+
+
+def test_a_headless_run_ends_with_its_figures(tmp_path):
+    options = ("--headless", "--seconds", 5, "--channels", 96, "--port", 0)
+    result = result_of("demo", *options, **keeping_to(tmp_path))
+    assert (result["simulated"], result["task"], result["channels"]) == (True, "grid", 96)
+    assert result["bits_per_s"] > 0
+    assert 0 < result["latency_us"]["p50"] <= result["latency_us"]["p99"]
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tmp_path):
+    with running_demo(tmp_path) as demo, Client(None, control=demo.control, timeout_s=60) as client:
+
+        def acquired():
+            return client.status()["behavior"]["events"].get("success", 0)
+
+        page.goto(demo.address)
+        page.get_by_role("button", name="Kill the ten best").click()
+        expect(page.locator("[data-part=array]")).to_contain_text("10 dead, removed")
+        expect(page.locator(".map [data-mark=dead]")).to_have_count(10)
+        before = acquired()
+        eventually(lambda: acquired() >= before + 2)
+        expect(page.locator("#scores")).to_contain_text(re.compile(r"\d\.\d\d\s*bits/s"))
+        page.get_by_role("button", name="Revive").click()
+
+        page.locator("[data-model='fit-kf.model']").get_by_role("button", name="Load").click()
+        expect(page.locator("#live-name")).to_have_text("fit-kf, live")
+        steer(page, 0.98, 0.5)  # beyond every key
+        eventually(lambda: client.status()["pos"][0] > 17)
+        expect(page.locator(".map [data-mark=dead]")).to_have_count(0)
+
+        page.locator("#pause").click()
+        eventually(lambda: client.status()["paused"])
+        os.killpg(demo.pid, signal.SIGINT)
+        result = json.loads(demo.communicate(timeout=60)[0])
+    assert (demo.returncode, result["decoder"]) == (0, "fit-kf")
+    assert result["trials"] >= 2
+    assert not any(map(is_running, demo.children))
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_the_cycling_demo_shows_the_track_and_its_children_end_with_it(page, tmp_path):
+    with (
+        running_demo(tmp_path, "--task", "cycling") as demo,
+        Client(None, control=demo.control, timeout_s=60) as client,
+    ):
+        page.goto(demo.address)
+        expect(page.locator("#scene-title")).to_have_text("Track")
+        page.locator("#states [aria-current=true]", has_text="STEADY").wait_for()
+        eventually(lambda: client.status()["behavior"]["events"].get("success"))
+        expect(page.locator("#speed")).to_contain_text("cycles/s")
+        steer(page, 0.1, 0.2)  # the first targets all lie ahead
+        eventually(lambda: client.status()["vel"][0] < -1)
+    eventually(lambda: not any(map(is_running, demo.children)))
+
+
+def test_an_unknown_task_is_refused():
+    assert "cycling" in refusal_of("demo", "--task", "juggling")

@@ -1,0 +1,88 @@
+"""The console's own figures, against those of the task and of `evaluate`."""
+
+from dataclasses import replace
+
+import msgpack
+import numpy as np
+import pytest
+
+from spikeloop.console.performance import Performance
+from spikeloop.daemon.behavior import Behavior
+from spikeloop.drivers.simulator import SimulatedReaching
+from spikeloop.lab.block_fit import fit_and_score
+from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.evaluation import evaluate
+from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.tasks import metrics
+from spikeloop.protocol.errors import InputError
+from spikeloop.protocol.limits import SECOND
+from spikeloop.protocol.recording import Samples
+
+
+class AsOneBlock:
+    def __init__(self, recording, without=()):
+        self.name, self.info = recording.name, recording.info
+        self._recording, self._without = recording, without
+
+    def blocks(self):
+        marks = [Samples("block/all", np.zeros(1, np.int64), np.ones((1, 1)))]
+        for block in self._recording.blocks():
+            kept = [samples for samples in block.behavior if samples.name not in self._without]
+            yield replace(block, behavior=kept + marks)
+            marks = []
+
+
+def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
+    behavior, performance = Behavior(), Performance()
+
+    def observe(now_s, event=None, state="running"):
+        if event:
+            behavior.receive(msgpack.packb({"event": event}), round(now_s * SECOND))
+        performance.observe({"run": 1, "state": state, "behavior": behavior.health()}, now_s)
+
+    rng, trials, paused_s = np.random.default_rng(0), [], 0
+    observe(0, "task grid")
+    for number in range(30):
+        shown_ns = trials[-1].ended_ns if trials else 0
+        ended_ns = shown_ns + int(rng.integers(SECOND, 3 * SECOND))
+        outcome = str(rng.choice(metrics.OUTCOMES, p=[0.7, 0.15, 0.15]))
+        trials.append(metrics.Trial(0j, shown_ns, ended_ns, outcome, (shown_ns,)))
+        if number == 25:
+            paused_s = 100
+            observe(shown_ns / SECOND + paused_s, state="paused")
+        observe(ended_ns / SECOND + paused_s, outcome)
+    shown, expected = performance.describe(), metrics.keyboard(trials[-20:], 36)
+    assert expected["wrong_selections"]
+    assert shown["bits_per_s"] == pytest.approx(expected["bits_per_s"])
+    assert shown["success_rate"] == metrics.overall(trials[-20:])["success_rate"]
+    observe(1000)
+    assert performance.describe() is None
+
+
+def test_the_daemon_counts_only_so_many_event_names():
+    behavior = Behavior()
+    for number in range(100):
+        for event in (f"trial {number}", "success"):
+            behavior.receive(msgpack.packb({"event": event}), number * SECOND)
+    events = behavior.health()["events"]
+    assert (len(events), events["success"]) == (32, 100)
+
+
+def test_the_held_out_score_is_what_fit_and_evaluate_give():
+    reaches = SimulatedReaching(96, 30)
+    _, score = fit_and_score("kalman", AsOneBlock(reaches), "all", 15)
+    expected = evaluate(fit_recordings("kalman", [reaches], split=0.8), [reaches], 0.8)
+    assert score.held_out_r2 == pytest.approx(expected["velocity_r2"])
+    assert score.held_out_r2 > 0.4
+    assert score.held_out_s == pytest.approx(6, abs=0.05)
+
+
+def test_a_block_with_no_hand_is_fitted_to_the_intention():
+    watched = Simulation(Setup("center-out", 40, assist=1))
+    model, score = fit_and_score("kalman", AsOneBlock(watched), "all", 15)
+    assert model.meta.options["relabel"] == score.relabel == "cursor"
+    assert score.held_out_r2 > 0.2
+    with pytest.raises(InputError, match="learns from the hand"):
+        fit_and_score("cycling", AsOneBlock(watched), "all", 15)
+    with pytest.raises(InputError, match="no movement to learn from"):
+        fit_and_score("kalman", AsOneBlock(watched, without=["cursor"]), "all", 15)

@@ -1,0 +1,143 @@
+"""The console's server as a program sees it: who is admitted, bad input, and the metrics."""
+
+import http.client
+import json
+import re
+import socket
+from types import SimpleNamespace
+from urllib.parse import urlsplit
+
+import pytest
+
+from support import Daemon, eventually, refusal_of, simulator_config
+
+TOKEN = "a-token-for-this-test"
+JSON = {"Content-Type": "application/json"}
+WEBSOCKET = {
+    "Connection": "Upgrade",
+    "Upgrade": "websocket",
+    "Sec-WebSocket-Version": "13",
+    "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
+}
+SAMPLE = re.compile(r'(spikeloop_\w+(?:\{\w+="(?:[^"\\\n]|\\["\\n])*"\})?) ([-+.e\d]+)')
+
+
+@pytest.fixture(scope="module")
+def rig(tmp_path_factory, serving):
+    directory = tmp_path_factory.mktemp("rig")
+    daemon = Daemon(directory, simulator_config(directory))
+    try:
+        control = daemon.wait_until_ready().ready["control"]
+        with daemon.client() as client, serving(control, directory / "models") as console:
+            yield SimpleNamespace(client=client, control=control, address=console.address)
+    finally:
+        daemon.kill()
+
+
+def fetch(address, path, headers=None, body=None):
+    connection = http.client.HTTPConnection(urlsplit(address).netloc, timeout=60)
+    try:
+        connection.request("GET" if body is None else "POST", path, body, headers or {})
+        reply = connection.getresponse()
+        reply.text = reply.read().decode()
+        return reply
+    finally:
+        connection.close()
+
+
+def act(address, headers=None, **action):
+    return fetch(address, "/action", JSON | (headers or {}), json.dumps(action))
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [
+        {"Origin": "http://elsewhere.example"},
+        {"Origin": "http://127.0.0.1:1"},
+        {"Origin": "null"},
+        {"Host": "rebound.example", "Origin": "http://rebound.example"},
+        {"Host": "127.0.0.1.rebound.example"},
+        {"Host": "localhost:1@rebound.example"},
+    ],
+)
+def test_another_page_can_neither_drive_nor_watch(rig, headers):
+    assert act(rig.address, headers, op="pause").status == 403
+    assert fetch(rig.address, "/stream", WEBSOCKET | headers).status == 403
+    assert fetch(rig.address, "/metrics", headers).status == 403
+    assert not rig.client.status()["paused"]
+
+
+def test_a_form_cannot_drive_and_a_frame_cannot_hold_the_page(rig):
+    assert act(rig.address, {"Content-Type": "text/plain"}, op="pause").status == 415
+    assert not rig.client.status()["paused"]
+    assert "frame-ancestors 'none'" in fetch(rig.address, "/").headers["Content-Security-Policy"]
+
+
+def test_its_own_page_is_admitted_also_through_a_tunnel(rig):
+    tunnel = {"Host": "localhost:9000", "Origin": "http://localhost:9000"}
+    assert fetch(rig.address, "/stream", WEBSOCKET | tunnel).status == 101
+    assert act(rig.address, tunnel, op="recenter").status == 204
+
+
+def test_with_a_token_everything_but_the_static_files_needs_it(rig, serving, tmp_path):
+    with serving(rig.control, tmp_path, "--token", TOKEN, "--allow-host", "Rig.example") as console:
+        address, bearer = console.address, {"Authorization": f"Bearer {TOKEN}"}
+        for path in ("/", "/metrics", "/stream", "/?token=wrong", "/?token=%C3%A9"):
+            assert fetch(address, path, WEBSOCKET).status == 401
+        assert act(address, op="pause").status == 401
+        assert act(address, bearer, op="recenter").status == 204
+        assert fetch(address, "/metrics", bearer | {"Host": "rig.example:8560"}).status == 200
+        assert fetch(address, "/metrics", bearer | {"Host": "other.example"}).status == 403
+
+
+@pytest.mark.parametrize(
+    ("action", "words"),
+    [
+        ({"op": "close"}, "bad request"),
+        ({"op": "set", "values": {"gain": -1}}, "gain"),
+        ({"op": "set", "values": {"gain": float("nan")}}, "bad request"),
+        ({"op": "mask", "channels": [96], "masked": True}, "no channel 96"),
+        ({"op": "load", "name": "../first.model"}, "there is no model"),
+        ({"op": "fit", "decoder": "../ndf", "block": "a"}, "there is no decoder"),
+        ({"op": "start_block", "name": ""}, "bad request"),
+        ({"op": "end_block"}, "no block is being recorded"),
+        ({"op": "demo", "killed": True}, "only the demo"),
+    ],
+)
+def test_a_bad_action_is_refused_in_words(rig, action, words):
+    reply = act(rig.address, **action)
+    assert reply.status == 400
+    assert words in reply.text
+
+
+def test_metrics_agree_with_the_status(rig):
+    def scrape():
+        lines = fetch(rig.address, "/metrics").text.splitlines()
+        samples = [SAMPLE.fullmatch(line) for line in lines if not line.startswith("# ")]
+        return {sample[1]: float(sample[2]) for sample in samples}
+
+    before = rig.client.status()
+    rig.client.send_behavior(event='a "b"\\\nc')
+    event = r'spikeloop_task_events_total{event="a \"b\"\\\nc"}'
+    count = "spikeloop_latency_seconds_count"
+    metrics = eventually(lambda: event in (m := scrape()) and m.get(count, 0) > 100 and m)
+    after = rig.client.status()
+    assert metrics["spikeloop_up"] == metrics[event] == 1
+    assert before["bins"] <= metrics["spikeloop_bins_total"] <= after["bins"]
+    assert sum(name.startswith("spikeloop_channel_rate_hertz") for name in metrics) == 96
+    buckets = {float(n.split('"')[1]): v for n, v in metrics.items() if "_bucket{" in n}
+    assert list(buckets.values()) == sorted(buckets.values())
+    worst_s = after["latency_us"]["max"] / 1e6
+    assert {bins for edge_s, bins in buckets.items() if edge_s > worst_s} == {metrics[count]}
+
+
+def test_bad_options_are_refused(rig, tmp_path):
+    def refusal(*options):
+        return refusal_of("console", "--endpoint", rig.control, "--port", 0, *options, cwd=tmp_path)
+
+    assert "needs a token" in refusal("--host", "0.0.0.0")
+    assert "16 or more" in refusal("--token", "short")
+    assert "not an endpoint" in refusal("--endpoint", "nonsense")
+    assert "check --key" in refusal("--key", "missing.key_secret")
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "already in use" in refusal("--port", taken.getsockname()[1])
