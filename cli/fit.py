@@ -63,14 +63,15 @@ def _fit(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
+    from ..decoders.base import DayByDay
     from ..lab.describe import describe_model
-    from ..lab.fitting import fit_recordings
-    from ..lab.importers import open_recording
+    from ..lab.fitting import fit_recordings, open_days
     from ..protocol.files import check_output
 
     check_output(output, force)
     started = time.monotonic()
-    opened = [open_recording(path) for path in recordings]
+    opened, checkpoint = open_days(recordings), output.with_name(f"{output.name}.checkpoint")
+    resumable = isinstance(find_decoder(decoder).fit, DayByDay)
     with progress_bars() as progress:
         model = fit_recordings(
             decoder,
@@ -80,7 +81,10 @@ def _fit(
             split=split,
             blocks=block or (),
             progress=progress,
+            checkpoint=checkpoint,
         )
     model.save(output, force)
+    if resumable:
+        checkpoint.unlink(missing_ok=True)
     fit_s = round(time.monotonic() - started, 2)
     show({"path": str(output), **describe_model(model), "fit_s": fit_s}, as_json)

@@ -1,12 +1,13 @@
 """What a decoder module provides."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from ..protocol.native import Floats
+from ..protocol.native import Floats, Ints
 from .data import Binned
 from .program import Program
 
@@ -41,14 +42,26 @@ class Options(BaseModel):
 
 
 @dataclass(frozen=True)
+class DayByDay:
+    """A fit that takes one recording at a time, and can resume from the file it is given."""
+
+    fit: Callable[[Iterable[Binned], Any, Progress, Path | None], Arrays]
+
+
+@dataclass(frozen=True)
 class Decoder:
     summary: str
     paper_bin_ms: float
     options: type[Options]
-    fit: Callable[[Binned, Any, Progress], Arrays]
+    fit: Callable[[Binned, Any, Progress], Arrays] | DayByDay
     # (arrays, channels, dims). It must check every shape, because the step trusts them, and
     # must not call BLAS, whose rounding varies with its thread count and would spoil replay.
     build: Callable[[Arrays, int, int], Program]
+    # The arrays that would do best if these channels had never existed, with the same state.
+    # Without it, or where it gives None, the step sees an estimate of each missing count.
+    without: Callable[[Arrays, Ints], Arrays | None] | None = None
+    # False where a long rest is normal: tracking would make the resting rates look like movement.
+    follows_baseline: bool = True
 
 
 def expect_shapes(arrays: Arrays, **shapes: tuple[int, ...]) -> None:

@@ -1,60 +1,120 @@
 """From binned data to a model: the checks and metadata that all decoders share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..protocol.errors import InputError
 from ..protocol.limits import MS
-from .base import Options, Progress, no_progress
+from ..protocol.native import Floats
+from .base import Arrays, DayByDay, Options, Progress, no_progress
+from .channels import channel_statistics
 from .data import Binned, known_rows, varies
 from .intention import relabel
 from .model import Model, ModelMeta
 from .registry import find_decoder
 
 _FEWEST_BINS = 100
+_EXTREMES = "peak_rate_hz", "longest_silence_s", "peak_total"  # of the channel statistics
 
 
 def fit_model(
     name: str,
-    data: Binned,
+    data: Binned | Iterable[Binned],
     options: Options | None = None,
     *,
     units: str = "",
     training: Sequence[dict[str, Any]] = (),
     progress: Progress = no_progress,
+    checkpoint: Path | None = None,
 ) -> Model:
-    decoder = find_decoder(name)
+    """`data` is one day or several, and `training` is read only after the last of them."""
+    decoder, summary = find_decoder(name), _Summary()
     options = options or decoder.options()
-    data = data.valid_only()
-    if options.relabel != "none":
-        data = relabel(data, options.relabel, options.target_radius)
-    kinematics = data.kinematics()
-    known = kinematics[known_rows(kinematics)]
-    if len(known) < _FEWEST_BINS:
-        raise InputError(
-            f"only {len(known)} bins have both spikes and kinematics, and a fit needs at least "
-            f"{_FEWEST_BINS}; give a longer recording"
-        )
-    position, velocity = np.hsplit(known, 2)
-    if not varies(velocity).any():
-        raise InputError("the velocity never changes; give a recording in which the subject moves")
+    days = [data] if isinstance(data, Binned) else data
+    if isinstance(decoder.fit, DayByDay):
+        fitted = decoder.fit.fit(_prepared(days, options, summary), options, progress, checkpoint)
+    else:
+        (pooled,) = _prepared([Binned.join(list(days))], options, summary)
+        fitted = decoder.fit(pooled, options, progress)
+    position_range, _ = np.hsplit(summary.range, 2)
     # The papers give the blend per bin; as a time constant it carries over to any width.
-    blend = options.blend ** (data.bin_ns / MS / decoder.paper_bin_ms)
+    blend = options.blend ** (summary.bin_ns / MS / decoder.paper_bin_ms)
     meta = ModelMeta(
         decoder=name,
-        channels=data.channels,
-        bin_ns=data.bin_ns,
-        dims=velocity.shape[1],
-        blend=blend if varies(position).any() else 1.0,
-        center=position.mean(axis=0).tolist(),
-        peak_speed=float(np.linalg.norm(velocity, axis=1).max()),
+        channels=len(summary.statistics["mean_counts"]),
+        bin_ns=summary.bin_ns,
+        dims=position_range.shape[1],
+        blend=blend if varies(position_range).any() else 1.0,
+        center=(summary.position_sum / summary.known_bins).tolist(),
+        peak_speed=summary.peak_speed,
         units=units,
         options=options.model_dump(mode="json"),
         training=list(training),
     )
-    arrays = {**decoder.fit(data, options, progress), "mean_counts": data.counts.mean(axis=0)}
+    arrays = {**fitted, **summary.statistics}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"the {name} fit diverged; check the recording's kinematics for outliers")
     return Model(meta, arrays)
+
+
+class _Summary:
+    """What a model keeps of its training data, gathered one day at a time."""
+
+    range: Floats  # the lowest and the highest kinematics
+    position_sum: Floats
+    statistics: Arrays
+
+    def __init__(self) -> None:
+        self.known_bins = self.bin_ns = self._bins = self._longest_day = 0
+        self.peak_speed = 0.0
+
+    def add(self, day: Binned, known: Floats) -> None:
+        position, velocity = np.hsplit(known, 2)
+        today = channel_statistics(day)
+        if not self.known_bins:
+            self.range, self.position_sum = known[:1], np.zeros(position.shape[1])
+            self.bin_ns, self.statistics = day.bin_ns, today
+        seen = np.vstack([self.range, known])
+        self.range = np.stack([seen.min(axis=0), seen.max(axis=0)])
+        self.position_sum += position.sum(axis=0)
+        self.peak_speed = max(self.peak_speed, float(np.linalg.norm(velocity, axis=1).max()))
+        self.known_bins += len(known)
+        self._merge(today, len(day))
+
+    def _merge(self, today: Arrays, bins: int) -> None:
+        """Means and extremes span all days. The covariance is the longest day's."""
+        before, self._bins = self.statistics, self._bins + bins
+        change = today["mean_counts"] - before["mean_counts"]
+        self.statistics = {
+            **(today if bins >= self._longest_day else before),
+            **{name: np.maximum(before[name], today[name]) for name in _EXTREMES},
+            "mean_counts": before["mean_counts"] + change * bins / self._bins,
+        }
+        self._longest_day = max(self._longest_day, bins)
+
+    def check(self) -> None:
+        if self.known_bins < _FEWEST_BINS:
+            raise InputError(
+                f"only {self.known_bins} bins have both spikes and kinematics, and a fit needs at "
+                f"least {_FEWEST_BINS}; give a longer recording"
+            )
+        if not varies(np.hsplit(self.range, 2)[1]).any():
+            raise InputError(
+                "the velocity never changes; give a recording in which the subject moves"
+            )
+
+
+def _prepared(days: Iterable[Binned], options: Options, summary: _Summary) -> Iterator[Binned]:
+    """The days that have something to learn from. Refuses, after the last, if it is too little."""
+    for day in days:
+        day = day.valid_only()
+        if options.relabel != "none":
+            day = relabel(day, options.relabel, options.target_radius)
+        kinematics = day.kinematics()
+        if len(known := kinematics[known_rows(kinematics)]):
+            summary.add(day, known)
+            yield day
+    summary.check()

@@ -1,7 +1,8 @@
 """Fitting a decoder to recordings."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from ..decoders.base import Options, Progress, no_progress
 from ..decoders.data import Binned
@@ -10,8 +11,25 @@ from ..decoders.registry import find_decoder
 from ..decoders.training import fit_model
 from ..protocol.errors import InputError
 from ..protocol.limits import bin_ns_from_ms
-from ..protocol.recording import Recording
+from ..protocol.recording import Block, Recording
 from .binning import bin_recording
+from .importers import open_recording
+
+
+class RecordingFile:
+    """A recording that takes memory only while it is being read."""
+
+    def __init__(self, path: Path) -> None:
+        opened = open_recording(path)
+        self.name, self.info, self._path = opened.name, opened.info, path.absolute()
+
+    def blocks(self) -> Iterator[Block]:
+        return open_recording(self._path).blocks()
+
+
+def open_days(paths: Sequence[Path]) -> list[Recording]:
+    """A lone file is spared being opened twice."""
+    return [RecordingFile(path) if len(paths) > 1 else open_recording(path) for path in paths]
 
 
 def split_at(data: Binned, split: float) -> int:
@@ -30,6 +48,7 @@ def fit_recordings(
     split: float = 1.0,
     blocks: Sequence[str] = (),
     progress: Progress = no_progress,
+    checkpoint: Path | None = None,
 ) -> Model:
     """Fit on the first `split` of each recording, or of its named blocks."""
     if bin_ms is None:
@@ -37,31 +56,54 @@ def fit_recordings(
         bin_ns = own_ns or bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
     else:
         bin_ns = bin_ns_from_ms(bin_ms)
-    parts, sources = [], []
-    for recording in recordings:
-        data = bin_recording(recording, bin_ns, blocks)
-        parts.append(data.take(slice(split_at(data, split))))
-        _check_alike(recordings[0], parts[0], recording, parts[-1])
-        name, simulated = Path(recording.name).name, recording.info.simulated
-        sources.append({"file": name, "bins": len(parts[-1]), "simulated": simulated})
-        if blocks:
-            sources[-1]["blocks"] = list(blocks)
-        progress("reading", len(parts), len(recordings))
-    units = next((recording.info.units for recording in recordings if recording.info.units), "")
-    data = Binned.join(parts)
-    return fit_model(decoder, data, options, units=units, training=sources, progress=progress)
+    check_alike(recordings)
+    sources: list[dict[str, Any]] = []
+
+    def days() -> Iterator[Binned]:
+        first_dims = 0
+        for recording in recordings:
+            data = bin_recording(recording, bin_ns, blocks)
+            data = data.take(slice(split_at(data, split)))
+            dims = _dimensions(recording, data)
+            first_dims = first_dims or dims
+            _check_same("dimensions", recordings[0], first_dims, recording, dims)
+            name, simulated = Path(recording.name).name, recording.info.simulated
+            sources.append({"file": name, "bins": len(data), "simulated": simulated})
+            if blocks:
+                sources[-1]["blocks"] = list(blocks)
+            progress("reading", len(sources), len(recordings))
+            yield data
+
+    return fit_model(
+        decoder,
+        days(),
+        options,
+        units=next((each.info.units for each in recordings if each.info.units), ""),
+        training=sources,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
 
 
-def _check_alike(first: Recording, first_data: Binned, other: Recording, data: Binned) -> None:
+def check_alike(recordings: Sequence[Recording]) -> None:
+    for other in recordings[1:]:
+        first = recordings[0]
+        _check_same("channels", first, first.info.channels, other, other.info.channels)
+    with_units = [recording for recording in recordings if recording.info.units]
+    for other in with_units[1:]:
+        _check_same("units", with_units[0], with_units[0].info.units, other, other.info.units)
+
+
+def _dimensions(recording: Recording, data: Binned) -> int:
     try:
-        dims = first_data.velocity().shape[1], data.velocity().shape[1]
+        return int(data.velocity().shape[1])
     except InputError as error:
-        raise InputError(f"{other.name}: {error}") from None
-    units = first.info.units or other.info.units, other.info.units or first.info.units
-    pairs = {"channels": (first_data.channels, data.channels), "dimensions": dims, "units": units}
-    for what, (expected, found) in pairs.items():
-        if expected != found:
-            raise InputError(
-                f"{first.name} and {other.name} differ in {what} ({expected} and {found}); "
-                "fit on recordings from one set-up"
-            )
+        raise InputError(f"{recording.name}: {error}") from None
+
+
+def _check_same(what: str, first: Recording, expected: Any, other: Recording, found: Any) -> None:
+    if expected != found:
+        raise InputError(
+            f"{first.name} and {other.name} differ in {what} ({expected} and {found}); "
+            "fit on recordings from one set-up"
+        )

@@ -1,0 +1,43 @@
+"""What the trainer needs to know of a kind of network."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...protocol.native import Floats
+from ..base import Arrays
+
+Shapes = dict[str, tuple[int, ...]]
+
+# With no bias the MRNN's state stays zero, and so does every gradient but the output bias's.
+_BIAS_SPREAD = 0.5
+
+
+class Architecture(NamedTuple):
+    name: str
+    networks: tuple[str, ...]  # they share out position and velocity, in that order
+    shapes: Callable[[Any, int, int], Shapes]  # of one network: (options, channels, outputs)
+    constants: Callable[[Any, float], Arrays]  # what is not trained: (options, bin_s)
+
+    def outputs(self, dims: int) -> dict[str, slice]:
+        """Each network's columns of the kinematics."""
+        width = 2 * dims // len(self.networks)
+        return {name: slice(i * width, (i + 1) * width) for i, name in enumerate(self.networks)}
+
+
+def first_weights(shapes: Shapes, rng: np.random.Generator) -> dict[str, Floats]:
+    """Matrices have variance 1 / inputs and the readout is zero, as in the paper."""
+
+    def spread(name: str, shape: tuple[int, ...]) -> float:
+        if name.startswith("readout"):
+            return 0.0
+        return _BIAS_SPREAD if len(shape) == 1 else float(shape[1] ** -0.5)
+
+    return {name: rng.normal(0, spread(name, shape), shape) for name, shape in shapes.items()}
+
+
+def weights_of(arrays: Mapping[str, Floats], network: str) -> dict[str, Floats]:
+    """A model holds each weight as NETWORK.NAME."""
+    prefix = f"{network}."
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -1,0 +1,109 @@
+"""Minibatches of windows from the corpus: perturbed ones to train on, clean ones to judge by."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...protocol.errors import InputError
+from ...protocol.limits import SECOND
+from ...protocol.native import Floats, Records
+from ..base import Arrays
+from ..data import known_rows
+from .corpus import Corpus, Day
+from .kernels import INPUT_LIMIT
+from .options import RnnOptions
+from .perturbation import perturb
+
+_MOST_HELD_OUT = 128  # windows
+_MOST_VALUES = 1 << 28
+
+
+class Batch(NamedTuple):
+    """Each is windows × bins × ..., in NumPy or JAX."""
+
+    inputs: Any  # standardised counts
+    fresh: Any  # where the state starts again from zero
+    targets: Any  # standardised kinematics
+    scored: Any  # the bins that count in the loss
+
+    def for_outputs(self, outputs: slice) -> "Batch":
+        return self._replace(targets=self.targets[..., outputs])
+
+
+class Batches:
+    def __init__(self, corpus: Corpus, scales: Arrays, options: RnnOptions) -> None:
+        self._corpus, self._scales, self._options = corpus, scales, options
+        bin_s, longest = corpus.bin_ns / SECOND, max(day.rows for day in corpus.days)
+        self._bins = min(round(options.window_s / bin_s), longest)
+        self._warmup = min(round(options.warmup_s / bin_s), self._bins // 2)
+        self._size = options.schedule().batch
+        if self._size * self._bins * max(corpus.channels, options.hidden) > _MOST_VALUES:
+            raise InputError(
+                f"{self._size} windows of {self._bins} bins are too many for one minibatch; "
+                "lower --batch or --window-s, or raise --bin-ms"
+            )
+        # Each day's first rows are trained on, and the rest held out.
+        self._trained = np.array([int(day.rows * (1 - options.held_out)) for day in corpus.days])
+
+    def for_step(self, step: int) -> Batch:
+        """A function of the seed and the step alone, so a resumed fit meets the same ones."""
+        options, rng = self._options, np.random.default_rng([self._options.seed, 1, step])
+        rows = self._read(self._draw_windows(rng))
+        counts = rows["counts"].astype(np.float32)
+        perturb(counts, options.sigma_trial, options.sigma_electrode, rng)
+        # From no loss to twice the mean, so that an intact array is familiar too.
+        loss = rng.uniform(0, 2 * options.electrode_loss, (len(rows), 1, 1))
+        counts *= rng.random((len(rows), 1, self._corpus.channels)) >= loss
+        batch, hidden = self._batch(rows, counts), round(256 * options.dropout)
+        if hidden:
+            draws = np.frombuffer(rng.bytes(counts.size), np.uint8).reshape(counts.shape)
+            batch.inputs[...] *= (draws >= hidden) * np.float32(256 / (256 - hidden))
+        return batch
+
+    def held_out(self) -> Batch:
+        """Windows that tile the end of every day, thinned evenly if there are many."""
+        windows = [
+            (day, first, max(first - self._warmup, 0))
+            for day, trained in zip(self._corpus.days, self._trained, strict=True)
+            for first in range(trained, day.rows, self._bins - self._warmup)
+        ]
+        chosen = np.linspace(0, len(windows) - 1, min(len(windows), _MOST_HELD_OUT)).astype(int)
+        windows = [windows[index] for index in chosen]
+        rows = self._read([(day, start, day.rows) for day, _, start in windows])
+        for window, (_, first, start) in zip(rows, windows, strict=True):
+            window["kinematics"][: first - start] = np.nan
+        return self._batch(rows, rows["counts"].astype(np.float32))
+
+    def _draw_windows(self, rng: np.random.Generator) -> list[tuple[Day, int, int]]:
+        """One from each equal part of the corpus, so that every minibatch spans the days."""
+        ends = np.cumsum(self._trained)
+        places = (np.arange(self._size) + rng.random(self._size)) / self._size * ends[-1]
+        windows = []
+        for place in rng.permutation(places):
+            index = int(np.searchsorted(ends[:-1], place, side="right"))
+            trained = int(self._trained[index])
+            share = (ends[index] - place) / max(trained, 1)
+            start = round(share * max(trained - self._bins, 0))
+            windows.append((self._corpus.days[index], start, trained))
+        return windows
+
+    def _read(self, windows: list[tuple[Day, int, int]]) -> Records:
+        """Each is (day, start, limit). One cut short by its limit is padded with unscored bins."""
+        rows = np.zeros((len(windows), self._bins), self._corpus.row)
+        rows["kinematics"] = np.nan
+        for window, (day, start, limit) in zip(rows, windows, strict=True):
+            found = self._corpus.read(day, start, min(start + self._bins, limit))
+            window[: len(found)] = found
+        return rows
+
+    def _batch(self, rows: Records, counts: Floats) -> Batch:
+        scales = self._scales
+        counts -= scales["input_mean"].astype(np.float32)
+        counts *= scales["input_gain"].astype(np.float32)
+        np.clip(counts, -INPUT_LIMIT, INPUT_LIMIT, out=counts)
+        spread = np.where(scales["output_scale"] > 0, scales["output_scale"], np.inf)
+        targets = (rows["kinematics"] - scales["output_mean"]) / spread
+        known = known_rows(targets.reshape(rows.size, -1)).reshape(rows.shape)
+        # The corpus has already blanked the warm-up that follows a break.
+        warm = np.logical_or.accumulate(rows["fresh"], 1) | (np.arange(self._bins) >= self._warmup)
+        return Batch(counts, rows["fresh"], np.nan_to_num(targets).astype(np.float32), known & warm)

@@ -1,0 +1,87 @@
+"""From days of recordings to a recurrent decoder's arrays."""
+
+import hashlib
+from collections.abc import Iterable
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+from ...protocol.errors import InputError
+from ...protocol.limits import MS, SECOND
+from ..base import Arrays, Progress
+from ..data import Binned
+from ..model import Model, load_model
+from .architecture import Architecture, first_weights, weights_of
+from .batches import Batches
+from .checkpoint import Checkpoint
+from .corpus import Corpus, open_corpus
+from .options import RnnOptions
+
+
+def fit_days(
+    architecture: Architecture,
+    days: Iterable[Binned],
+    options: RnnOptions,
+    progress: Progress,
+    checkpoint_path: Path | None,
+) -> Arrays:
+    if not (find_spec("jax") and find_spec("optax")):
+        raise InputError(
+            f"training {architecture.name} needs JAX and optax; "
+            "in spikeloop's checkout, run pip install '.[rnn]'"
+        )
+    from .trainer import Trainee, Trainer
+
+    earlier = load_model(options.init) if options.init else None
+    with open_corpus(days, options.warmup_s) as corpus:
+        arrays = _cold_start(architecture, corpus, options)
+        if earlier:
+            _check_init(earlier, architecture, corpus, options)
+            arrays = _warm_start(arrays, earlier.arrays)
+        trainees = {
+            name: Trainee(weights_of(arrays, name), outputs)
+            for name, outputs in architecture.outputs(corpus.dims).items()
+            if arrays["output_scale"][outputs].any()  # a recording may have no position
+        }
+        constants = {name: arrays[name] for name in architecture.constants(options, 1.0)}
+        course = architecture.name, options.model_dump(), corpus.fingerprint, earlier and earlier.id
+        fingerprint = hashlib.sha256(repr((course, corpus.bin_ns)).encode()).hexdigest()
+        checkpoint = Checkpoint(checkpoint_path, fingerprint) if checkpoint_path else None
+        batches = Batches(corpus, arrays, options)
+        trainer = Trainer(architecture.name, constants, trainees, batches, options)
+        return {**arrays, **trainer.run(checkpoint, progress)}
+
+
+def _cold_start(architecture: Architecture, corpus: Corpus, options: RnnOptions) -> Arrays:
+    rng = np.random.default_rng([options.seed, 0])
+    arrays = {**corpus.scales(), **architecture.constants(options, corpus.bin_ns / SECOND)}
+    if not arrays["output_scale"][corpus.dims :].any():
+        raise InputError("the velocity never changes after the warm-up; lower --warmup-s")
+    for network, outputs in architecture.outputs(corpus.dims).items():
+        shapes = architecture.shapes(options, corpus.channels, outputs.stop - outputs.start)
+        arrays |= {f"{network}.{name}": a for name, a in first_weights(shapes, rng).items()}
+    return arrays
+
+
+def _warm_start(cold: Arrays, earlier: Arrays) -> Arrays:
+    """The earlier weights and scales. Only what never varied then takes today's scale."""
+    arrays = {name: earlier[name] for name in cold}
+    for scale, mean in (("input_gain", "input_mean"), ("output_scale", "output_mean")):
+        for name in (scale, mean):
+            arrays[name] = np.where(earlier[scale] > 0, earlier[name], cold[name])
+    return arrays
+
+
+def _check_init(
+    earlier: Model, architecture: Architecture, corpus: Corpus, options: RnnOptions
+) -> None:
+    earlier.check_channels(corpus.channels, "the recording")
+    found = earlier.meta.decoder, earlier.meta.bin_ns / MS, earlier.meta.dims
+    needed = architecture.name, corpus.bin_ns / MS, corpus.dims
+    if found != needed:
+        kind = "{} at {:g} ms in {} dimensions"
+        raise InputError(
+            f"{options.init} is {kind.format(*found)}; "
+            f"give --init a model of {kind.format(*needed)}"
+        )

@@ -1,0 +1,81 @@
+"""The options that both recurrent decoders take."""
+
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from pydantic import Field, ValidationInfo, field_validator
+
+from ..base import Options
+
+
+class Schedule(NamedTuple):
+    steps: int
+    batch: int
+    snapshot_every: int
+
+
+_SCHEDULES = {"adamw": Schedule(2000, 32, 100), "hessian-free": Schedule(200, 256, 10)}
+_FEWEST_SNAPSHOTS = 10
+
+
+class RnnOptions(Options):
+    blend: float = Field(
+        default=0.99, ge=0, le=1, description=Options.model_fields["blend"].description
+    )
+    hidden: int = Field(default=100, ge=1, le=1024, description="Units in a network.")
+    optimizer: Literal["adamw", "hessian-free"] = Field(
+        default="adamw", description="hessian-free is the paper's, and far slower."
+    )
+    steps: int | None = Field(
+        default=None, ge=1, le=1_000_000, description="Default: 2000, or 200 for hessian-free."
+    )
+    batch: int | None = Field(
+        default=None,
+        ge=1,
+        le=4096,
+        description="Windows in a minibatch. Default: 32, or 256 for hessian-free.",
+    )
+    learning_rate: float = Field(default=0.005, gt=0, le=1, description="AdamW's peak rate.")
+    weight_decay: float = Field(default=0.1, ge=0, le=10, description="AdamW's weight decay.")
+    window_s: float = Field(default=2.5, ge=0.2, le=60, description="Length of a training window.")
+    warmup_s: float = Field(
+        default=0.5,
+        ge=0,
+        validate_default=True,
+        description="Left out of the loss at a window's start and after a break.",
+    )
+    sigma_trial: float = Field(
+        default=0.045, ge=0, le=1, description="Spread of the spike gain that all channels share."
+    )
+    sigma_electrode: float = Field(
+        default=0.3, ge=0, le=1, description="Spread of each channel's own spike gain."
+    )
+    dropout: float = Field(
+        default=0.3, ge=0, le=0.9, description="Share of the inputs hidden, bin by bin."
+    )
+    electrode_loss: float = Field(
+        default=0.05,
+        ge=0,
+        le=0.5,
+        description="Mean share of channels silenced for a whole window.",
+    )
+    held_out: float = Field(
+        default=0.1, gt=0, le=0.5, description="Last share of each day, to pick the best snapshot."
+    )
+    seed: int = Field(default=0, ge=0, description="Seeds the first weights and the minibatches.")
+    init: Path | None = Field(
+        default=None, description="Start from this model, and keep its sizes and scales."
+    )
+
+    @field_validator("warmup_s")
+    @classmethod
+    def _leaves_bins_to_learn_from(cls, seconds: float, info: ValidationInfo) -> float:
+        if seconds > info.data.get("window_s", float("inf")) / 2:
+            raise ValueError("it must be at most half of --window-s")
+        return seconds
+
+    def schedule(self) -> Schedule:
+        usual = _SCHEDULES[self.optimizer]
+        steps = self.steps or usual.steps
+        every = min(usual.snapshot_every, max(steps // _FEWEST_SNAPSHOTS, 1))
+        return Schedule(steps, self.batch or usual.batch, every)
