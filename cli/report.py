@@ -8,7 +8,7 @@ from .common import Force, Json, Output, show
 
 def report(
     files: Annotated[
-        list[Path], typer.Argument(help="A recording, a model, both, or a comparison (.json).")
+        list[Path], typer.Argument(help="A recording, a model, a comparison or sweeps (.json).")
     ],
     output: Output,
     split: Annotated[float, typer.Option(help="Judge the model on what follows this share.")] = 0.0,

@@ -1,4 +1,4 @@
-"""One self-contained HTML page of plots for a recording, a model or a comparison."""
+"""One self-contained HTML page of plots for a recording, a model, a comparison or sweeps."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,9 +8,11 @@ from ...protocol.errors import InputError
 from ...protocol.files import check_output, whole_file
 from ..closed_loop.comparison import load_comparison
 from ..importers import open_recording
+from ..robustness.results import is_sweep, load_sweep
 from .comparison import comparison_sections
 from .model import model_sections
 from .page import Section, render
+from .robustness import sweep_section, training_sections
 from .session import session_sections
 
 
@@ -19,22 +21,24 @@ def write_report(
 ) -> list[str]:
     """A model given with a recording is run on it, after `split`. Returns the plots' titles."""
     check_output(output, overwrite)
-    comparisons = [path for path in paths if path.suffix.lower() == ".json"]
-    models = [path for path in paths if path not in comparisons and is_model(path)]
-    recordings = [path for path in paths if path not in comparisons + models]
+    results = [path for path in paths if path.suffix.lower() == ".json"]
+    sweeps = [path for path in results if is_sweep(path)]
+    comparisons = [path for path in results if path not in sweeps]
+    models = [path for path in paths if path not in results and is_model(path)]
+    recordings = [path for path in paths if path not in results + models]
     if max(len(models), len(recordings), len(comparisons)) > 1:
         raise InputError("a report takes one recording, one model and one comparison at most")
     if output.exists() and any(path.exists() and output.samefile(path) for path in paths):
         raise InputError(f"{output} is one of the inputs; choose another name for the page")
     model = load_model(models[0]) if models else None
     recording = open_recording(recordings[0]) if recordings else None
-    sections: list[Section] = []
+    sections: list[Section] = [sweep_section(load_sweep(path)) for path in sweeps]
     if comparisons:
         sections += comparison_sections(load_comparison(comparisons[0]))
     if recording:
         sections += session_sections(recording, model, split)
     if model:
-        sections += model_sections(model, recording, split)
+        sections += model_sections(model, recording, split) + training_sections(model)
     page = render(", ".join(path.name for path in paths), sections)
     with whole_file(output, overwrite) as stream:
         stream.write(page.encode(errors="replace"))

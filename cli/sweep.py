@@ -1,0 +1,120 @@
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..protocol.errors import InputError
+from ..protocol.limits import MAX_CHANNELS
+from .closed_loop import Array
+from .common import Force, Json, progress_bars, show
+from .logs import LogFormat, configure_logging
+
+if TYPE_CHECKING:
+    from ..protocol.recording import Recording
+
+
+class Study(StrEnum):
+    ELECTRODES = "electrodes"
+    STALE = "stale"
+    DAYS = "days"
+    ANGLES = "angles"
+
+
+def sweep(
+    context: typer.Context,
+    study: Annotated[Study, typer.Argument(help="What to vary or measure.")],
+    recordings: Annotated[
+        list[Path] | None, typer.Argument(help="One for each day, oldest first.")
+    ] = None,
+    simulate: Annotated[
+        str | None, typer.Option(help="Simulate these days instead, as in 0-30/2,90.")
+    ] = None,
+    test_days: Annotated[int, typer.Option(min=1, help="Score this many of the last days.")] = 1,
+    decoder: Annotated[
+        list[str] | None, typer.Option(help="May be repeated. Default: mrnn and gru.")
+    ] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", help="An option of --decoder, as in steps=500.")
+    ] = None,
+    baseline: Annotated[str, typer.Option(help="The decoder to compare with.")] = "fit-kf",
+    split: Annotated[float, typer.Option(help="Score what follows this share of a day.")] = 0.8,
+    bin_ms: Annotated[float | None, typer.Option(help="Default: as for `fit`.")] = None,
+    drop: Annotated[
+        list[int] | None, typer.Option(help="Electrodes lost; may be repeated. Default: 0 to 10.")
+    ] = None,
+    components: Annotated[int, typer.Option(min=1, help="Size of a day's subspace.")] = 10,
+    closed_loop: Annotated[
+        bool, typer.Option("--closed-loop", help="Score a simulated subject's targets per minute.")
+    ] = False,
+    channels: Annotated[int, typer.Option(min=1, max=MAX_CHANNELS, help="To simulate.")] = 96,
+    trials: Annotated[int, typer.Option(min=1, max=100_000, help="In a simulated day.")] = 200,
+    array: Array = 0,
+    workers: Annotated[
+        int | None, typer.Option(min=1, max=1024, help="Local processes. Default: one per core.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(help="Run on this Dask cluster.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Measure how decoders stand up to lost electrodes and to the passing of days."""
+    from ..lab.robustness import studies
+    from ..lab.robustness.angles import principal_angles
+    from ..lab.robustness.jobs import Scoring
+    from ..lab.robustness.results import Angles, Scores
+    from ..lab.robustness.workers import Workers
+    from ..protocol.files import check_output, whole_file
+
+    if workers and scheduler:
+        raise InputError("--workers counts local processes; leave it out with --scheduler")
+    if drop and study is not Study.ELECTRODES:
+        raise InputError("--drop is for `sweep electrodes`; leave it out")
+    if output and output.suffix.lower() != ".json":
+        raise InputError(f"{output} would hold JSON; end its name in .json")
+    if output:
+        check_output(output, force)
+    days = _days(recordings or [], simulate, channels, trials, array)
+    if test_days > len(days):
+        raise InputError(f"--test-days is {test_days}, of {len(days)} days; lower it")
+    logging = partial(configure_logging, LogFormat(context.find_root().params["log"]))
+    result: Scores | Angles
+    with progress_bars() as progress:
+        pool = Workers(workers, scheduler, progress, logging)
+        if study is Study.ANGLES:
+            result = principal_angles(days, components, bin_ms, pool)
+        else:
+            options = studies.choose_options(decoder or ("mrnn", "gru"), settings or ())
+            scoring = Scoring(split, bin_ms, trials if closed_loop else 0)
+            design = studies.Design(
+                days[:-test_days], days[-test_days:], options, baseline, scoring
+            )
+            if study is Study.ELECTRODES:
+                result = studies.electrode_loss(design, drop or studies.PAPER_DROPS, pool)
+            elif study is Study.STALE:
+                result = studies.stale_training(design, pool)
+            else:
+                result = studies.days_of_training(design, pool)
+    if output:
+        with whole_file(output, force) as stream:
+            stream.write(result.model_dump_json().encode())
+    show(result.model_dump() if as_json else result.in_words(), as_json)
+
+
+def _days(
+    paths: list[Path], simulate: str | None, channels: int, trials: int, array: int
+) -> list["Recording"]:
+    from ..lab.fitting import RecordingFile
+    from ..lab.robustness.days import SimulatedDay, parse_days
+
+    if bool(paths) == bool(simulate):
+        raise InputError("a sweep needs one source of days; give recordings or else --simulate")
+    if simulate:
+        return [SimulatedDay(day, channels, trials, array) for day in parse_days(simulate)]
+    days: list[Recording] = [RecordingFile(path) for path in paths]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("a recording is named twice; give each day once")
+    return days

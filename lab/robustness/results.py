@@ -1,0 +1,107 @@
+"""What a sweep found, and its file."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
+
+from ...protocol.errors import InputError, first_problem
+from ...protocol.files import open_input
+
+_MOST_BYTES = 64 << 20
+
+Score = Annotated[float, Field(ge=-1e100, le=1e100)]
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    version: Literal[1] = 1
+    simulated: bool
+
+
+class Scores(_Stored):
+    study: Literal["electrodes", "stale", "days"]
+    measure: Literal["velocity_r2", "targets_per_minute"]
+    training_days: list[str]
+    test_days: list[str] = Field(min_length=1)
+    # Electrodes lost, or days trained on. `stale` has one level: all the training days.
+    levels: list[Annotated[int, Field(ge=0, le=1_000_000)]] = Field(min_length=1)
+    scores: dict[str, list[list[Score]]] = Field(min_length=1)  # each is test days × levels
+
+    @model_validator(mode="after")
+    def _scores_are_complete(self) -> Self:
+        for rows in self.scores.values():
+            if [len(row) for row in rows] != [len(self.levels)] * len(self.test_days):
+                raise ValueError("scores must have a row per test day and a column per level")
+        return self
+
+    @property
+    def columns(self) -> list[str]:
+        if self.study == "stale":
+            return self.test_days
+        unit = "lost" if self.study == "electrodes" else "d"
+        return [f"{level} {unit}" for level in self.levels]
+
+    def means(self) -> dict[str, list[float]]:
+        """Each decoder's score in each of the columns."""
+        axis = int(self.study == "stale")
+        return {name: np.mean(rows, axis).tolist() for name, rows in self.scores.items()}
+
+    def in_words(self) -> dict[str, object]:
+        measure = self.measure + ", simulated" * self.simulated
+        rows = {
+            name: ", ".join(f"{c}: {mean:.3g}" for c, mean in zip(self.columns, row, strict=True))
+            for name, row in self.means().items()
+        }
+        return {"measure": measure, **rows}
+
+
+class Angles(_Stored):
+    study: Literal["angles"] = "angles"
+    components: int
+    days: list[str] = Field(min_length=2)
+    angles_deg: list[list[Annotated[float, Field(ge=0, le=90)]]]  # the least, days × days
+
+    @model_validator(mode="after")
+    def _is_square(self) -> Self:
+        if [len(row) for row in self.angles_deg] != [len(self.days)] * len(self.days):
+            raise ValueError("angles_deg must have a row and a column per day")
+        return self
+
+    def nearest(self) -> list[tuple[str, str, float]]:
+        """Each day, the other day most like it, and the angle between them."""
+        angles = np.array(self.angles_deg) + np.diag([np.inf] * len(self.days))
+        return [
+            (day, self.days[row.argmin()], float(row.min()))
+            for day, row in zip(self.days, angles, strict=True)
+        ]
+
+    def in_words(self) -> dict[str, object]:
+        measure = "least principal angle" + ", simulated" * self.simulated
+        rows = {day: f"nearest is {other}, at {angle:.1f}°" for day, other, angle in self.nearest()}
+        return {"measure": measure, **rows}
+
+
+def is_sweep(path: Path) -> bool:
+    with open_input(path) as stream:
+        try:
+            return "study" in json.loads(stream.read(_MOST_BYTES))
+        except (ValueError, TypeError, RecursionError):
+            return False
+
+
+def load_sweep(path: Path) -> Scores | Angles:
+    reader: TypeAdapter[Scores | Angles] = TypeAdapter(
+        Annotated[Scores | Angles, Field(discriminator="study")]
+    )
+    with open_input(path) as stream:
+        try:
+            return reader.validate_json(stream.read(_MOST_BYTES))
+        except ValidationError as error:
+            raise InputError(
+                f"{path} is not a sweep that this release reads ({first_problem(error)}); "
+                "make one with `spikeloop sweep -o`"
+            ) from None
