@@ -30,12 +30,22 @@ def task(
     as_json: Json = False,
 ) -> None:
     """Run a task live, as a client of the daemon. It starts the output."""
-    from ..lab.closed_loop.terminal import terminal_display
-    from ..lab.tasks import find_task
+    from ..lab.closed_loop.terminal import terminal_display, track_display
+    from ..lab.cycling.live import run_on_track
+    from ..lab.cycling.screen import refuse_assist
+    from ..lab.tasks import CYCLING_TASKS, find_task
 
     if hand and assist:
         raise InputError("the hand cannot be assisted; drop --hand or --assist")
-    running = find_task(name)(seed, by_hand=hand)
-    with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
-        rig.run(running, trials, seed=seed, assist=assist, block=block, display=display)
-    show({"task": name, **running.scores(), "simulated": rig.simulated}, as_json)
+    if name in CYCLING_TASKS:
+        refuse_assist(assist)
+        on_track = CYCLING_TASKS[name](seed, by_hand=hand)
+        with live_rig(endpoint, subject, key) as rig, track_display() as view:
+            run_on_track(rig, on_track, trials, seed=seed, block=block, display=view)
+        scores = on_track.scores()
+    else:
+        running = find_task(name)(seed, by_hand=hand)
+        with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
+            rig.run(running, trials, seed=seed, assist=assist, block=block, display=display)
+        scores = running.scores()
+    show({"task": name, **scores, "simulated": rig.simulated}, as_json)

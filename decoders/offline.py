@@ -56,6 +56,13 @@ class Decoding:
         _decode_rows(self._addresses, self._stage, counts[None], self._valid, *state)
         return list(self._position.tolist())
 
+    def steps(self, counts: Floats) -> Decoded:
+        """The output in each of these bins."""
+        track, dims = np.zeros((len(counts), 2, MAX_DIMS)), len(self._position)
+        valid, state = np.ones(len(counts), bool), (self._decoded, self._cursor, track)
+        _decode_rows(self._addresses, self._stage, counts, valid, *state)
+        return Decoded(track[:, 0, :dims], track[:, 1, :dims])
+
 
 @offline_kernel
 def _decode_rows(

@@ -12,6 +12,7 @@ from ..protocol.errors import InputError
 from ..protocol.native import Floats
 from ..protocol.recording import Recording
 from .binning import bin_recording
+from .cycling.scores import Scored, cycling_scores, is_pedalling
 from .fitting import split_at
 
 
@@ -30,7 +31,7 @@ def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
 
 def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) -> dict[str, Any]:
     """Decode each recording from its start, as the daemon would, and score what follows `split`."""
-    true, decoded = [], []
+    true, decoded, pedalled = [], [], []
     for recording in recordings:
         model.check_channels(recording.info.channels, recording.name)
         data = bin_recording(recording, model.meta.bin_ns)
@@ -40,9 +41,12 @@ def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) 
                 f"the model has {model.meta.dims} dimensions but {recording.name} has "
                 f"{kinematics.shape[1] // 2}; score it on a recording of the same task"
             )
-        scored = data.valid & (np.arange(len(data)) >= split_at(data, split))
+        output, first = decode(model, data), split_at(data, split)
+        scored = data.valid & (np.arange(len(data)) >= first)
         true.append(kinematics[scored])
-        decoded.append(np.hstack(decode(model, data))[scored])
+        decoded.append(np.hstack(output)[scored])
+        if is_pedalling(model):
+            pedalled.append(Scored(data.take(slice(first, None)), output.velocity[first:]))
     position, velocity = (
         r_squared(*pair)
         for pair in zip(
@@ -57,6 +61,7 @@ def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) 
         "velocity_r2": _mean(velocity),
         "velocity_r2_by_dim": velocity,
         "position_r2": _mean(position),
+        **(cycling_scores(model, pedalled) if pedalled else {}),
         "simulated": any(recording.info.simulated for recording in recordings),
     }
 

@@ -37,6 +37,7 @@ class LiveRig:
 
     def __init__(self, client: Client, intent: IntentSender | None = None) -> None:
         self.client, self._intent = client, intent
+        self.has_subject = intent is not None
         self.simulated = any(source["simulated"] for source in client.status()["sources"])
 
     def run(
@@ -48,58 +49,58 @@ class LiveRig:
         assist: float | None = None,
         block: str | None = None,
         display: Display = _no_display,
+        make_subject: Callable[[int, int], Subject] = Subject,
     ) -> CursorTask:
         """Start output from the centre, run the trials, and put the settings back."""
-        client, before = self.client, self.client.status()
-        self._check(task, before, before["output"]["assist"] if assist is None else assist)
+        settings, subject = None, None
+        if not task.by_hand:
+            self._check_model(assist)
+            settings = TASK_OUTPUT | ({} if assist is None else {"assist": assist})
+        with self.taking_over(settings, 2, block) as commands:
+            while len(task.trials) < trials:
+                command, idle_ns = next(commands)
+                if self.has_subject and not subject:
+                    subject = make_subject(seed, command.t_ns)
+                cursor = complex(*command.pos[:2])
+                frame = show_frame(task, subject, command.t_ns, command.bin_ns, cursor, idle_ns)
+                self.send(frame, command)
+                display(task, complex(*frame.signals["cursor"]))
+        return task
+
+    @contextmanager
+    def taking_over(
+        self, settings: dict[str, Any] | None, dims: int, block: str | None
+    ) -> Iterator[Iterator[tuple[Command, int]]]:
+        """Starts output from the origin with these settings, or leaves it alone for the hand.
+
+        Gives the commands to act on, each with the time so far spent paused or without input.
+        """
+        client, before, by_hand = self.client, self.client.status(), settings is None
+        if by_hand and not self.has_subject:
+            raise InputError("--hand moves the simulated subject's hand; give --subject")
         with ExitStack() as undo:
             first_seq = 0
-            undo.callback(client.send_behavior, target=(math.nan, math.nan))
-            if not task.by_hand:
-                settings = TASK_OUTPUT | ({} if assist is None else {"assist": assist})
+            undo.callback(client.send_behavior, target=[math.nan] * dims)
+            if settings is not None:
                 old = {name: before["output"][name] for name in settings}
                 undo.callback(_if_reachable, client.set, **old)
-                client.send_behavior(target=(0, 0))  # or assist would head for an old target
+                client.send_behavior(target=[0] * dims)  # or assist would head for an old target
                 client.set(**settings)
-                client.recenter((0, 0))
+                client.recenter([0] * dims)
                 if before["paused"]:
                     undo.callback(_if_reachable, client.pause)
                 first_seq = client.start()
             if block is not None:
                 client.start_block(block)
                 undo.callback(_if_reachable, client.end_block)
-            self._play(task, trials, seed, self._commands(before["run"], first_seq), display)
-        return task
+            yield _while_active(self._commands(before["run"], first_seq), by_hand)
 
-    def _check(self, task: CursorTask, status: dict[str, Any], assist: float) -> None:
-        if task.by_hand:
-            if not self._intent:
-                raise InputError("--hand moves the simulated subject's hand; give --subject")
-        elif model := status["model"]:
+    def _check_model(self, assist: float | None) -> None:
+        status = self.client.status()
+        if model := status["model"]:
             check_fits_tasks(model["dims"], model["units"])
-        elif assist < 1:
+        elif (status["output"]["assist"] if assist is None else assist) < 1:
             raise InputError("the daemon has no model; load one, or use --assist 1 or --hand")
-
-    def _play(
-        self, task: CursorTask, trials: int, seed: int, commands: Iterator[Command], show: Display
-    ) -> None:
-        subject, last_ns, idle_ns, was_idle = None, None, 0, False
-        while len(task.trials) < trials:
-            command = next(commands)
-            idle = command.stale or (command.paused and not task.by_hand)
-            if idle and not was_idle:
-                log.warning("the task is waiting", paused=command.paused, stale=command.stale)
-            if last_ns is not None and (idle or was_idle or command.t_ns < last_ns):
-                idle_ns += command.t_ns - last_ns
-            last_ns, was_idle = command.t_ns, idle
-            if idle:
-                continue
-            if self._intent and not subject:
-                subject = Subject(seed, command.t_ns)
-            cursor = complex(*command.pos[:2])
-            frame = show_frame(task, subject, command.t_ns, command.bin_ns, cursor, idle_ns)
-            self._send(frame, command)
-            show(task, complex(*frame.signals["cursor"]))
 
     def _commands(self, run: int, first_seq: int) -> Iterator[Command]:
         while command := self.client.wait(_SILENCE_S):
@@ -112,7 +113,7 @@ class LiveRig:
             yield command
         raise Interrupted("the daemon has stopped sending commands; check that it is running")
 
-    def _send(self, frame: Frame, command: Command) -> None:
+    def send(self, frame: Frame, command: Command) -> None:
         if self._intent and frame.intent:
             self._intent.send(frame.intent)
         t_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
@@ -120,6 +121,19 @@ class LiveRig:
         self.client.send_behavior(**signals, t_ns=t_ns)
         for event in frame.events:
             self.client.send_behavior(event=event, t_ns=t_ns)
+
+
+def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[Command, int]]:
+    last_ns, idle_ns, was_idle = None, 0, False
+    for command in commands:
+        idle = command.stale or (command.paused and not by_hand)
+        if idle and not was_idle:
+            log.warning("the task is waiting", paused=command.paused, stale=command.stale)
+        if last_ns is not None and (idle or was_idle or command.t_ns < last_ns):
+            idle_ns += command.t_ns - last_ns
+        last_ns, was_idle = command.t_ns, idle
+        if not idle:
+            yield command, idle_ns
 
 
 def _if_reachable(request: Callable[..., object], **values: Any) -> None:

@@ -1,24 +1,22 @@
 """A whole experiment in one process, as fast as it will go."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 from typing import Any
-
-import numpy as np
 
 from ...decoders.base import Progress, no_progress
 from ...decoders.model import Model
 from ...decoders.offline import Decoding
 from ...decoders.output import OutputSettings
-from ...drivers.cortex import STEP_NS, Cortex
-from ...drivers.subject import VISUAL_STEPS, Subject
+from ...drivers.conditions import Conditions, Faults
+from ...drivers.cortex import Cortex
+from ...drivers.subject import Subject
 from ...protocol.errors import InputError
 from ...protocol.limits import MS, SECOND
-from ...protocol.native import Floats
-from ...protocol.recording import Block, Crossings, RecordingInfo, Samples
+from ...protocol.recording import Block, RecordingInfo
 from ..tasks import find_task
-from .screen import TASK_OUTPUT, UNITS, Frame, check_fits_tasks, show_frame
+from .offline import FiredArray, FrameLog
+from .screen import TASK_OUTPUT, UNITS, check_fits_tasks, show_frame
 
 _FRAME_NS = 15 * MS  # when no model sets the pace
 _BLOCK_NS = 2 * SECOND
@@ -33,6 +31,10 @@ class Setup:
     seed: int = 0  # seeds the targets and all noise
     gain: float = 1.0
     assist: float = 0.0
+    conditions: Conditions = field(default_factory=Conditions)
+
+    def describe(self) -> dict[str, Any]:
+        return {**vars(self), "conditions": self.conditions.model_dump(exclude_defaults=True)}
 
 
 class Simulation:
@@ -53,7 +55,7 @@ class Simulation:
             raise InputError("partial assist needs a decoder; give --model, or use --assist 1")
         self.setup, self._model, self._progress = setup, model, progress
         self.task = find_task(setup.task)(setup.seed, by_hand=not (model or setup.assist))
-        origin = {**asdict(setup), "model": model and model.id}
+        origin = {**setup.describe(), "model": model and model.id}
         self.info = RecordingInfo(
             channels=setup.channels, units=UNITS, simulated=True, origin=origin
         )
@@ -61,7 +63,10 @@ class Simulation:
     def blocks(self) -> Iterator[Block]:
         setup = self.setup
         self.task = task = type(self.task)(setup.seed, self.task.by_hand)
-        subject, array, log = Subject(setup.seed), _Array(setup), _Log()
+        cortex = Cortex(setup.channels, setup.array, setup.seed, setup.conditions.day)
+        faults = Faults(setup.conditions, setup.channels, setup.seed)
+        array = FiredArray(cortex, faults, setup.channels)
+        subject, log = Subject(setup.seed), FrameLog()
         decoding = None if task.by_hand else self._start_decoding()
         bin_ns = self._model.meta.bin_ns if self._model else _FRAME_NS
         start_ns = t_ns = 0
@@ -73,7 +78,7 @@ class Simulation:
             log.add(t_ns, frame)
             t_ns += bin_ns
             if decoding:
-                counts = array.counts(t_ns - bin_ns, t_ns)
+                counts = array.counts(t_ns - bin_ns, t_ns, bin_ns)[0]
                 cursor = complex(*decoding.step(counts, frame.signals["target"]))
             if t_ns - start_ns >= _BLOCK_NS or len(task.trials) == setup.trials:
                 crossings, intent = array.take(t_ns)
@@ -94,68 +99,3 @@ class Simulation:
     def _start_decoding(self) -> Decoding:
         settings = OutputSettings(gain=self.setup.gain, assist=self.setup.assist, **TASK_OUTPUT)
         return Decoding(self._model or _FRAME_NS, settings, start=(0.0, 0.0))
-
-
-class _Array:
-    """The cortex, fired for many steps at once: intent is known a visual delay ahead."""
-
-    def __init__(self, setup: Setup) -> None:
-        self._cortex = Cortex(setup.channels, setup.array, setup.seed)
-        self._expected: list[Floats] = [np.zeros((VISUAL_STEPS, 4))]
-        self._fired: list[Floats] = []
-        self._fired_ns = self._logged_ns = 0
-        self._past: list[Crossings] = []
-        self._recent = Crossings.of()
-
-    def expect(self, intent: Floats) -> None:
-        self._expected.append(intent)
-
-    def counts(self, start_ns: int, end_ns: int) -> Floats:
-        if end_ns > self._fired_ns:
-            self._fire(keep_from_ns=start_ns)
-        first, stop = self._recent.t_ns.searchsorted((start_ns, end_ns))
-        counts = np.bincount(self._recent.channel[first:stop], minlength=self._cortex.channels)
-        return counts.astype(np.float64)
-
-    def take(self, end_ns: int) -> tuple[Crossings, Samples]:
-        """The crossings before `end_ns`, and the intended velocity, since the last call."""
-        self._fire(keep_from_ns=end_ns)
-        self._retire(end_ns)
-        crossings, intent = Crossings.join(self._past), np.vstack(self._fired)
-        t_ns = np.arange(self._logged_ns, self._fired_ns, STEP_NS)
-        self._past, self._fired, self._logged_ns = [], [], self._fired_ns
-        return crossings, Samples("intent", t_ns, intent[:, 2:])
-
-    def _fire(self, keep_from_ns: int) -> None:
-        self._retire(keep_from_ns)
-        intent, self._expected = np.vstack(self._expected), [np.zeros((0, 4))]
-        fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
-        self._recent = Crossings.join([self._recent, fired])
-        self._fired.append(intent)
-        self._fired_ns += len(intent) * STEP_NS
-
-    def _retire(self, before_ns: int) -> None:
-        stop = self._recent.t_ns.searchsorted(before_ns)
-        self._past.append(self._recent.take(slice(stop)))
-        self._recent = self._recent.take(slice(stop, None))
-
-
-class _Log:
-    """Frames as the daemon would record them."""
-
-    def __init__(self) -> None:
-        self._rows: dict[str, list[tuple[int, tuple[float, ...]]]] = defaultdict(list)
-
-    def add(self, t_ns: int, frame: Frame) -> None:
-        for name, values in frame.signals.items():
-            self._rows[name].append((t_ns, values))
-        for event in frame.events:
-            self._rows[f"event/{event}"].append((t_ns, (1.0,)))
-
-    def take(self) -> list[Samples]:
-        taken = []
-        for name, rows in self._rows.items():
-            t_ns, values = zip(*rows, strict=True)
-            taken.append(Samples(name, np.array(t_ns, np.int64), np.array(values, np.float64)))
-        self._rows.clear()
-        return taken

@@ -9,7 +9,9 @@ from ...decoders.program import OUT_SIZE, VELOCITY, run_step
 from ...protocol.limits import MAX_DIMS, MS
 from ...protocol.native import Floats
 from ...protocol.recording import Recording
+from ..cycling.scores import CYCLING_DECODERS
 from ..dynamics import analyze, modes
+from .cycling import cycling_section
 from .page import BLUE, Plot, Section
 from .plots import bars, channel_rates, plain_number
 
@@ -29,12 +31,15 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
         **{f"--{name.replace('_', '-')}": value for name, value in meta.options.items()},
     }
     simulated = any(source.get("simulated") for source in meta.training)
-    plots = [_memory(model)]
+    cycling = meta.decoder in CYCLING_DECODERS
+    plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
     if recording is None:
         plots.append(channel_rates(model.arrays["mean_counts"] / model.bin_s))
     sections = [Section("Model", facts, plots, simulated=simulated)]
     if meta.decoder == "ndf":
         sections.append(_dynamics(model, recording, split, simulated))
+    if cycling:
+        sections.append(cycling_section(model, recording, split, simulated))
     return sections
 
 

@@ -1,6 +1,7 @@
 """The report of a recording."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..fitting import split_at
 from ..tasks import TASKS
 from ..tasks.metrics import successes
 from . import plots
+from .cycling import track_section
 from .page import Plot, Section
 
 _BIN_NS = 20 * MS
@@ -53,6 +55,8 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
     sections = [Section("Recording", facts, shown, simulated=info.simulated)]
     if task := _task(events, data, info.simulated):
         sections.append(task)
+    if track := track_section(events, data, info.simulated):
+        sections.append(track)
     if len(commands):
         sections.append(_timing(commands))
     return sections
@@ -91,7 +95,9 @@ def _decoded(
         velocity = np.where(moving[rows, None], commands["vel"][rows], np.nan)
         return velocity[:, : commands["dims"][moving].max()]
     unassisted = info.origin.get("model") and not info.origin.get("assist")  # from `simulate`
-    return data.velocity() if unassisted and "cursor" in data.signals else None
+    if not unassisted or "cursor" not in data.signals:
+        return None
+    return replace(data, signals={"cursor": data.signals["cursor"]}).velocity()
 
 
 def _velocities(data: Binned, decoded: Floats | None, first: int, units: str) -> list[Plot]:

@@ -38,7 +38,7 @@ def overall(trials: Sequence[Trial]) -> Scores:
     return {
         "trials": len(trials),
         "duration_s": _duration_s(trials),
-        "success_rate": _mean(trial.outcome == SUCCESS for trial in trials),
+        "success_rate": mean(trial.outcome == SUCCESS for trial in trials),
     }
 
 
@@ -62,7 +62,7 @@ def keyboard(trials: Sequence[Trial], keys: int) -> Scores:
 
 def point_to_point(trials: Sequence[Trial]) -> Scores:
     """Time over distance, for successes that follow a success."""
-    normalized = _mean(
+    normalized = mean(
         trial.time_to_target_s / abs(trial.target - before.target)
         for before, trial in itertools.pairwise(trials)
         if before.outcome == trial.outcome == SUCCESS and trial.target != before.target
@@ -72,8 +72,8 @@ def point_to_point(trials: Sequence[Trial]) -> Scores:
 
 def _times(acquired: Sequence[Trial]) -> Scores:
     return {
-        "time_to_target_s": _mean(trial.time_to_target_s for trial in acquired),
-        "dial_in_s": _mean(trial.dial_in_s for trial in acquired),
+        "time_to_target_s": mean(trial.time_to_target_s for trial in acquired),
+        "dial_in_s": mean(trial.dial_in_s for trial in acquired),
     }
 
 
@@ -81,6 +81,6 @@ def _duration_s(trials: Sequence[Trial]) -> float:
     return sum(trial.ended_ns - trial.shown_ns for trial in trials) / SECOND
 
 
-def _mean(values: Iterable[float]) -> float | None:
+def mean(values: Iterable[float]) -> float | None:
     listed = list(values)
     return sum(listed) / len(listed) if listed else None

@@ -1,0 +1,185 @@
+"""From counts to the evidence on which both state machines act.
+
+Rates, high-pass filter and Kalman gain are all linear, so the counts are projected first and
+only seven dimensions are filtered:
+
+    u = kernel * (projection · counts + offset)
+    x = transition · x + highpass(u[:4])
+    L = x(t - 1) × x(t), in each plane
+
+The probability of moving comes from an HMM on the counts of non-overlapping windows.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...protocol.compiled import kernel, simd_kernel
+from ...protocol.native import Floats, Pointer, matrix, vector
+from ..base import Arrays, expect_shapes
+from ..linear import affine
+from ..program import P_MOVE, STATE, VELOCITY, Program
+from .gaussians import log_ratio, row_size
+
+ROTATING = 4  # the forward plane, then the backward one
+
+# The evidence: p_move; per plane, the cross and the dot product of the last two states; the
+# state; and the initial-direction dimensions.
+MOVING, MOMENTUM, ALIGNMENT, ROTATION, INITIAL = 0, 1, 3, 5, 9
+
+# The machines' parameters and memory come first.
+RULES, MOMENTA, INITIALS = range(3)
+_PROJECTION, _OFFSET, _KERNEL, _HIGHPASS, _TRANSITION, _WEIGHTS, _CLASSES, _HMM = range(3, 11)
+MACHINE, HISTORY, EVIDENCE = range(3)
+_PROJECTED, _RECENT, _DELAYS, _NEXT, _WINDOW, _CLOCKS, _OBSERVED = range(3, 10)
+
+_HMM_NAMES = ("hmm_bins", "square_root", "p_start", "p_stop", "least_total", "lowest", "highest")
+_BINS, _ROOT, _P_START, _P_STOP, _LEAST_TOTAL, _LOWEST, _HIGHEST = range(7)
+_NEWEST, _FILLED = range(2)
+_SUREST = 100.0  # bounds a log-likelihood ratio, so that its exponential stays finite
+
+
+def cycling_program(
+    step: Callable[..., None],
+    arrays: Arrays,
+    channels: int,
+    dims: int,
+    rules: Sequence[float],
+    memory: tuple[Floats, Floats],
+) -> Program:
+    """`memory` is the machine's own: MACHINE and HISTORY."""
+    outputs, taps = arrays["offset"].size, arrays["kernel"].size
+    sections = arrays["highpass"].size // 6
+    if dims != 1 or outputs <= ROTATING:
+        raise ValueError("a cycling model has one dimension, and some for the initial direction")
+    shapes = {
+        "momenta": (3, row_size(2)),
+        "initials": (2, row_size(outputs - ROTATING)),
+        "projection": (outputs, channels),
+        "offset": (outputs,),
+        "kernel": (taps,),
+        "highpass": (sections, 6),
+        "transition": (ROTATING, ROTATING),
+        "moving_weights": (channels,),
+        "moving_classes": (2, row_size(1)),
+    }
+    expect_shapes(arrays, **shapes)
+    params = {**arrays, "kernel": arrays["kernel"][::-1]}  # the oldest count comes first
+    return Program(
+        step,
+        [rules, *(params[name] for name in shapes), scalars(arrays, _HMM_NAMES)],
+        [
+            *memory,
+            np.zeros(INITIAL + outputs - ROTATING),
+            np.zeros(outputs),
+            np.zeros((outputs, 2 * taps)),
+            np.zeros((ROTATING, 2 * sections)),
+            np.zeros(ROTATING),
+            np.zeros(channels),
+            np.zeros(2),
+            np.zeros(1),
+        ],
+    )
+
+
+def scalars(arrays: Arrays, names: Sequence[str]) -> list[float]:
+    expect_shapes(arrays, **dict.fromkeys(names, (1,)))
+    return [float(arrays[name][0]) for name in names]
+
+
+def as_arrays(**values: float) -> Arrays:
+    return {name: np.array([value], np.float64) for name, value in values.items()}
+
+
+@simd_kernel
+def observe(params: int, memory: int, counts: Pointer) -> Floats:
+    """The evidence, brought up to date with one more bin."""
+    evidence, projected = vector(memory, EVIDENCE), vector(memory, _PROJECTED)
+    affine(matrix(params, _PROJECTION), counts, vector(params, _OFFSET), projected)
+    _smooth(params, memory, projected)
+    for k in range(ROTATING, len(projected)):
+        evidence[INITIAL + k - ROTATING] = projected[k]
+    _rotate(params, memory, projected, evidence)
+    _update_hmm(params, memory, counts, evidence)
+    return evidence  # type: ignore[no-any-return]
+
+
+@kernel
+def send(evidence: Floats, state: float, velocity: float, out: Pointer) -> None:
+    """Comparisons hide a NaN, so pass it on for the output stage to call a fault."""
+    out[VELOCITY] = velocity if math.isfinite(evidence[MOMENTUM]) else math.nan
+    out[STATE], out[P_MOVE] = state, evidence[MOVING]
+
+
+@simd_kernel
+def _smooth(params: int, memory: int, values: Floats) -> None:
+    weights, recent = vector(params, _KERNEL), matrix(memory, _RECENT)
+    clocks, taps = vector(memory, _CLOCKS), len(weights)
+    newest = int(clocks[_NEWEST])
+    for k in range(len(values)):
+        # Each value is kept twice, so that the last `taps` always lie in one piece.
+        recent[k, newest] = recent[k, newest + taps] = values[k]
+        window, total = recent[k, newest + 1 :], 0.0
+        for tap in range(taps):
+            total += weights[tap] * window[tap]
+        values[k] = total
+    clocks[_NEWEST] = newest + 1 if newest + 1 < taps else 0
+
+
+@simd_kernel
+def _rotate(params: int, memory: int, drive: Floats, evidence: Floats) -> None:
+    sections, delays = matrix(params, _HIGHPASS), matrix(memory, _DELAYS)
+    for k in range(ROTATING):
+        for index in range(len(sections)):  # transposed direct form II, as SciPy's sosfilt
+            section, before, z = sections[index], drive[k], 2 * index
+            drive[k] = after = section[0] * before + delays[k, z]
+            delays[k, z] = section[1] * before - section[4] * after + delays[k, z + 1]
+            delays[k, z + 1] = section[2] * before - section[5] * after
+    old, new = evidence[ROTATION:INITIAL], vector(memory, _NEXT)
+    affine(matrix(params, _TRANSITION), old, drive, new)
+    for plane in range(2):
+        i, j = 2 * plane, 2 * plane + 1
+        evidence[MOMENTUM + plane] = old[i] * new[j] - new[i] * old[j]
+        evidence[ALIGNMENT + plane] = old[i] * new[i] + old[j] * new[j]
+        old[i], old[j] = new[i], new[j]
+
+
+@simd_kernel
+def _update_hmm(params: int, memory: int, counts: Pointer, evidence: Floats) -> None:
+    window, clocks, hmm = vector(memory, _WINDOW), vector(memory, _CLOCKS), vector(params, _HMM)
+    for channel in range(len(window)):
+        window[channel] += counts[channel]
+    clocks[_FILLED] += 1
+    if clocks[_FILLED] < hmm[_BINS]:
+        return
+    weights, projected, total = vector(params, _WEIGHTS), 0.0, 0.0
+    for channel in range(len(window)):
+        count = window[channel]
+        projected += weights[channel] * (root(count) if hmm[_ROOT] else count)
+        total += count
+        window[channel] = 0.0
+    clocks[_FILLED] = 0
+    if total < hmm[_LEAST_TOTAL]:  # a dead array must not look like any intention
+        evidence[MOVING] = 0.0
+        return
+    # Far enough out on either side, the wider of two Gaussians wins.
+    observed = vector(memory, _OBSERVED)
+    observed[0] = min(max(projected, hmm[_LOWEST]), hmm[_HIGHEST])
+    ratio = math.exp(min(log_ratio(matrix(params, _CLASSES), observed), _SUREST))
+    prior = evidence[MOVING] * (1 - hmm[_P_STOP]) + (1 - evidence[MOVING]) * hmm[_P_START]
+    evidence[MOVING] = prior * ratio / (prior * ratio + 1 - prior)
+
+
+@kernel
+def root(count: float) -> float:
+    """The square root of a count, or what it would average if this is a masked channel's estimate.
+
+    The root of the estimate itself would be far too large: at 0.25 crossings, twice. The
+    formula is within 1 % of the mean root of a Poisson count.
+    """
+    if count <= 0:
+        return count
+    if count == math.floor(count):
+        return math.sqrt(count)
+    return count / math.sqrt(count + 0.25 + 0.75 * math.exp(-0.57 * count))

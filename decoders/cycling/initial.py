@@ -1,0 +1,35 @@
+"""The initial-direction dimensions, which tell the direction before the rotation has built up."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...protocol.native import Floats
+from .bouts import Bout, runs
+from .options import SharedOptions, in_bins
+
+_EARLIEST_MS, _LATEST_MS = 750, 750  # around the pedal's start, for an INIT to belong to it
+
+
+def init_bins(
+    p_move: Floats, bouts: Sequence[Bout], options: SharedOptions, bin_s: float
+) -> dict[Bout, int]:
+    """When the machine would enter the INIT that leads to each bout's movement, if it would."""
+    entries = []
+    for start, stop in runs(p_move >= options.stop_below).tolist():
+        entry = start + int((p_move[start:stop] > options.start_above).argmax())
+        if p_move[entry] > options.start_above and stop - entry > in_bins(options.init_ms, bin_s):
+            entries.append((entry, stop))
+    earliest, latest = in_bins(_EARLIEST_MS, bin_s), in_bins(_LATEST_MS, bin_s)
+    return {
+        bout: entry
+        for bout in bouts
+        for entry, stop in reversed(entries)  # the first one wins
+        if bout.start - earliest <= entry <= bout.start + latest and stop > bout.start
+    }
+
+
+def initial_basis(starts: Sequence[Floats], dims: int) -> Floats:
+    """Channels × dims, from each direction's trials × times × channels."""
+    averages = np.vstack([trials.mean(axis=0) for trials in starts])
+    return np.asarray(np.linalg.eigh(np.cov(averages.T))[1][:, ::-1][:, :dims])

@@ -1,0 +1,129 @@
+"""The state machine of `cycling`.
+
+    STOP → INIT → EARLY → STEADY, and from any of them back to STOP
+
+EARLY holds the velocity that the initial-direction dimensions gave on entry. STEADY takes it
+from the angular momenta. Both go through a trailing average that starts afresh at EARLY.
+"""
+
+import math
+
+import numpy as np
+
+from ...protocol.compiled import kernel
+from ...protocol.native import Floats, Pointer, matrix, vector
+from ..base import Arrays
+from ..program import Program
+from .features import (
+    ALIGNMENT,
+    HISTORY,
+    INITIAL,
+    INITIALS,
+    MACHINE,
+    MOMENTA,
+    MOMENTUM,
+    MOVING,
+    RULES,
+    as_arrays,
+    cycling_program,
+    observe,
+    scalars,
+    send,
+)
+from .gaussians import BACKWARD, FORWARD, STOPPED, distance, log_ratio
+from .options import LONGEST_MS, CyclingOptions, in_bins
+from .states import EARLY, INIT, STEADY, STOP
+
+_RULE_NAMES = (
+    *("start_above", "stop_below", "init_bins", "early_bins"),
+    *("stopped_distance", "outlier_distance", "forward_speed", "backward_speed"),
+)
+_START_ABOVE, _STOP_BELOW, _INIT_BINS, _EARLY_BINS = range(4)
+_STOPPED_DISTANCE, _OUTLIER_DISTANCE, _FORWARD_SPEED, _BACKWARD_SPEED = range(4, 8)
+_STATE, _BINS_IN_STATE, _EARLY_VELOCITY, _AVERAGED, _SUM = range(5)
+
+
+def rules(options: CyclingOptions, bin_s: float) -> Arrays:
+    return as_arrays(
+        stopped_distance=options.stopped_distance,
+        outlier_distance=options.outlier_distance,
+        average_bins=in_bins(options.smooth_ms, bin_s) + 1,
+    )
+
+
+def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    (average_bins,) = scalars(arrays, ["average_bins"])
+    if not 1 <= average_bins <= LONGEST_MS + 1:
+        raise ValueError("average_bins is out of range")
+    memory = np.zeros(5), np.zeros(int(average_bins))
+    return cycling_program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
+
+
+def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    advance(params, memory, observe(params, memory, counts), out)
+
+
+@kernel
+def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
+    rule, machine = vector(params, RULES), vector(memory, MACHINE)
+    machine[_BINS_IN_STATE] += 1
+    state = _next_state(rule, int(machine[_STATE]), machine[_BINS_IN_STATE], evidence[MOVING])
+    if state != machine[_STATE]:
+        machine[_STATE], machine[_BINS_IN_STATE] = state, 0
+        if state == EARLY:
+            machine[_EARLY_VELOCITY] = _initial_velocity(params, evidence)
+            machine[_AVERAGED] = machine[_SUM] = 0
+    velocity = 0.0
+    if state >= EARLY:
+        raw = machine[_EARLY_VELOCITY] if state == EARLY else _steady_velocity(params, evidence)
+        velocity = _trailing_average(machine, vector(memory, HISTORY), raw)
+    send(evidence, state, velocity, out)
+
+
+@kernel
+def _next_state(rule: Floats, state: int, bins_in_state: float, p_move: float) -> int:
+    if p_move < rule[_STOP_BELOW]:
+        return STOP
+    if state == STOP and p_move > rule[_START_ABOVE]:
+        return INIT
+    if state == INIT and bins_in_state >= rule[_INIT_BINS]:
+        return EARLY
+    if state == EARLY and bins_in_state >= rule[_EARLY_BINS]:
+        return STEADY
+    return state
+
+
+@kernel
+def _initial_velocity(params: int, evidence: Floats) -> float:
+    rule, initials, state = vector(params, RULES), matrix(params, INITIALS), evidence[INITIAL:]
+    nearest = min(distance(initials[FORWARD], state), distance(initials[BACKWARD], state))
+    if nearest > rule[_OUTLIER_DISTANCE]:
+        return _steady_velocity(params, evidence)
+    return _velocity(rule, log_ratio(initials, state))
+
+
+@kernel
+def _steady_velocity(params: int, evidence: Floats) -> float:
+    rule, momenta = vector(params, RULES), matrix(params, MOMENTA)
+    momentum = evidence[MOMENTUM:ALIGNMENT]
+    if distance(momenta[STOPPED], momentum) < rule[_STOPPED_DISTANCE]:
+        return 0.0
+    return _velocity(rule, log_ratio(momenta, momentum))
+
+
+@kernel
+def _velocity(rule: Floats, forward_log_ratio: float) -> float:
+    """2 f₁ / (f₁ + f₂) - 1, without likelihoods that underflow."""
+    speed = rule[_FORWARD_SPEED] if forward_log_ratio > 0 else rule[_BACKWARD_SPEED]
+    return float(speed * math.tanh(forward_log_ratio / 2))
+
+
+@kernel
+def _trailing_average(machine: Floats, sums: Floats, value: float) -> float:
+    """A difference of cumulative sums, so a window of zeros gives exactly zero."""
+    averaged = int(machine[_AVERAGED])
+    sums[averaged % len(sums)] = machine[_SUM]
+    machine[_SUM] += value
+    machine[_AVERAGED] = averaged + 1
+    first = max(averaged + 1 - len(sums), 0)
+    return float((machine[_SUM] - sums[first % len(sums)]) / (averaged + 1 - first))

@@ -1,0 +1,79 @@
+"""Firing rates for fitting. They are smooth, so they are computed only every 10 ms or so."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal, special
+
+from ...protocol.native import Floats, Ints
+from ..data import Binned
+from .options import SharedOptions, in_bins
+
+_SAMPLE_MS = 10
+_RANGE_QUANTILES = (0.001, 0.999)  # not the extremes, which one artefact would set
+
+
+def beta_kernel(options: SharedOptions, bin_s: float) -> Floats:
+    """The weight of each past bin, newest first, that turns counts into crossings per second."""
+    step = 1000 * bin_s / options.kernel_ms
+    edges = np.minimum(np.arange(np.ceil(round(1 / step, 9)) + 1) * step, 1)
+    shares = np.diff(special.betainc(options.kernel_alpha, options.kernel_beta, edges))
+    return np.asarray(shares / bin_s)
+
+
+def highpass(options: SharedOptions, bin_s: float) -> Floats:
+    order, cutoff_hz = options.highpass_order, options.highpass_hz
+    return np.asarray(signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
+
+
+def window_counts(data: Binned, used: Ints, bins: int) -> Floats:
+    """Sums over non-overlapping windows of this many bins, for the channels in use."""
+    whole: NDArray[Any] = data.counts[: len(data) // bins * bins]
+    sums = whole.reshape(-1, bins, data.channels).sum(axis=1, dtype=np.uint32)
+    return sums[:, used].astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Centred and softly normalised, for the channels in use."""
+
+    values: Floats  # samples × channels
+    fast: Floats  # the same after the high-pass filter
+    mean_hz: Floats
+    scale_hz: Floats
+    stride: int  # bins per sample
+
+    @staticmethod
+    def of(data: Binned, used: Ints, options: SharedOptions) -> "Rates":
+        stride = max(in_bins(_SAMPLE_MS, data.bin_s), 1)
+        sample_s, counts = stride * data.bin_s, window_counts(data, used, stride)
+        mean = counts.mean(axis=0)
+        kernel = beta_kernel(options, sample_s)[:, None]
+        values = signal.oaconvolve(counts - mean, kernel, axes=0)[: len(counts)]
+        low, high = np.quantile(values[:: 1 + len(values) // 10_000], _RANGE_QUANTILES, axis=0)
+        scale_hz = high - low + options.soft_hz
+        values /= scale_hz
+        fast = signal.sosfilt(highpass(options, sample_s), values, axis=0)
+        return Rates(values, fast, mean / sample_s, scale_hz, stride)
+
+    def samples(self, start: int, stop: int) -> Ints:
+        """Those that end within these bins."""
+        return np.arange(start // self.stride, min(stop // self.stride, len(self.values)))
+
+    def last_bins(self, samples: Ints) -> Ints:
+        return (samples + 1) * self.stride - 1
+
+
+def solve_noise(residuals: Floats, right: Floats, floor: float | Floats) -> Floats:
+    """cov(residuals)⁻¹ · right, with the covariance shrunk toward its diagonal.
+
+    Smoothed samples are not independent, so this shrinks by more than their number suggests.
+    """
+    samples, channels = residuals.shape
+    covariance = residuals.T @ residuals / samples
+    variances = np.maximum(np.diag(covariance), floor)
+    covariance *= 1 - min(max(10 * channels / samples, 0.02), 1)
+    np.fill_diagonal(covariance, variances)
+    return np.asarray(np.linalg.solve(covariance, right))

@@ -1,0 +1,22 @@
+"""The speed-tracking decoder of Schroeder, Perkins et al.: speed from the neural rotation."""
+
+from ..base import Arrays, Decoder, Progress
+from ..data import Binned
+from .options import SpeedOptions
+from .speed_machine import build, rules
+
+
+def fit(data: Binned, options: SpeedOptions, progress: Progress) -> Arrays:
+    from .fitting import fit_cycling  # the daemon has no use for SciPy
+
+    return fit_cycling(data, options, rules(options, data.bin_s), build, progress)
+
+
+DECODER = Decoder(
+    summary="Virtual velocity from cycling, as fast as the neural state rotates.",
+    paper_bin_ms=1,
+    options=SpeedOptions,
+    fit=fit,
+    build=build,
+    follows_baseline=False,
+)

@@ -1,0 +1,50 @@
+"""How much of the trial-averaged activity lies in the decoder's dimensions, and in others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...protocol.native import Floats
+from .alignment import Aligned, average, sampled
+from .rates import Rates
+
+_MARGIN_S = 0.5  # of rest before and after each bout
+
+
+def variance_captured(
+    decoder_basis: Floats,
+    directions: Sequence[Sequence[Aligned]],
+    rates: Rates,
+    velocity_hz: Floats,
+    bin_s: float,
+) -> Floats:
+    """Shares of the decoder's dimensions, the kinematic ones, and as many principal components."""
+    margin = np.arange(1, round(_MARGIN_S / bin_s / rates.stride) + 1)
+    averages = []
+    for aligned in directions:
+        ends = np.array([sampled(one, rates)[0][[0, -1]] for one in aligned])
+        around = np.hstack([ends[:, :1] - margin, ends[:, 1:] + margin])
+        averages.append(rates.values[np.clip(around, 0, len(rates.values) - 1)].mean(axis=0))
+        averages.append(average(aligned, rates, rates.values).values)
+    covariance = np.cov(np.vstack(averages).T)
+    principal = np.linalg.eigh(covariance)[1][:, -decoder_basis.shape[1] :]
+    bases = decoder_basis, _kinematic_basis(directions, rates, velocity_hz), principal
+    spans = (np.linalg.qr(basis)[0] for basis in bases)
+    return np.array([np.trace(q.T @ covariance @ q) / np.trace(covariance) for q in spans])
+
+
+def _kinematic_basis(
+    directions: Sequence[Sequence[Aligned]], rates: Rates, velocity_hz: Floats
+) -> Floats:
+    """Single-trial regressions of the hand's position and velocity, and of the pedal's velocity."""
+    rows, kinematics = [], []
+    for one in (one for aligned in directions for one in aligned):
+        samples, cycles = sampled(one, rates)
+        hand = np.exp(2j * np.pi * one.bout.sign * cycles)
+        pedal = velocity_hz[rates.last_bins(samples)]
+        rows.append(rates.values[samples])
+        kinematics.append([hand.real, hand.imag, -pedal * hand.imag, pedal * hand.real, pedal])
+    activity = np.vstack(rows)
+    activity -= activity.mean(axis=0)
+    covariances = activity.T @ activity, activity.T @ np.hstack(kinematics).T
+    return np.asarray(np.linalg.lstsq(*covariances)[0])

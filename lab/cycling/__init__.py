@@ -1,0 +1,1 @@
+"""The cycling tasks in closed loop, and the scores of a decoder of pedalling."""
