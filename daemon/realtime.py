@@ -112,7 +112,7 @@ class Placement:
 
     @contextmanager
     def adopting_senders(self) -> Iterator[None]:
-        """ZeroMQ's threads started in the block get the loop's priority, so it can yield to them."""
+        """ZeroMQ's threads started in the block get the loop's priority, for it to yield to."""
         before = thread_ids()
         yield
         for thread_id in thread_ids() - before:

@@ -27,9 +27,9 @@ def fit_readout(
 ) -> Arrays:
     """The readout arrays of `linear.py`, from inputs of bins × n to the kinematics of `data`.
 
-    `ridge` is relative to the mean variance of the regressors. If it is None, each output gets
-    the one that does best on the last fifth of `data`. An input that varies less than
-    `least_variance` is penalised for the shortfall, or it would get a huge weight.
+    `ridge` is relative to the mean variance of the regressors. If it is None, position and
+    velocity each get the one that does best on the last fifth of `data`. An input that varies less
+    than `least_variance` is penalised for the shortfall, or it would get a huge weight.
     """
     edges = _tap_edges(history_ms, data.bin_ns, inputs.shape[1])
     widths, targets = np.diff(edges), data.kinematics()
@@ -119,4 +119,6 @@ def _best_ridges(parts: list[_Moments], progress: Progress) -> Floats:
         solution = early.solve(ridge)
         errors.append((solution * (late.xx @ solution - 2 * late.xy)).sum(axis=0))
         progress("choosing the penalty", done, len(_RIDGES))
-    return np.asarray(_RIDGES[np.argmin(errors, axis=0)])
+    # Dimensions choose together: a short last fifth may hold little movement along one of them.
+    by_kind = np.reshape(errors, (len(_RIDGES), 2, -1))
+    return np.repeat(_RIDGES[by_kind.sum(axis=2).argmin(axis=0)], by_kind.shape[2])

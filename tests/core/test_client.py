@@ -31,7 +31,7 @@ def connected(publisher, **options):
 
 def send(publisher, seq, run=1, clock_ns=0, **fields):
     message = {"v": 1, "run": run, "seq": seq, "t_ns": 0, "bin_ns": 10**6, "flags": 0, "state": 0}
-    message |= {"dims": 2, "pos": [1.0, 2.0, 0.0], "vel": [3.0, 4.0, 0.0]}
+    message |= {"dims": 2, "pos": [1.0, 2.0, 0.0], "vel": [3.0, 4.0, 0.0], "p_move": 0.0}
     publisher.send(msgpack.packb({**message, "sent_ns": time.monotonic_ns() + clock_ns, **fields}))
 
 
