@@ -93,8 +93,8 @@ def as_arrays(**values: float) -> Arrays:
 
 
 @simd_kernel
-def observe(params: int, memory: int, counts: Pointer) -> Floats:
-    """The evidence, brought up to date with one more bin."""
+def observe(params: int, memory: int, counts: Pointer) -> None:
+    """Bring the evidence up to date with one more bin."""
     evidence, projected = vector(memory, EVIDENCE), vector(memory, _PROJECTED)
     affine(matrix(params, _PROJECTION), counts, vector(params, _OFFSET), projected)
     _smooth(params, memory, projected)
@@ -102,7 +102,6 @@ def observe(params: int, memory: int, counts: Pointer) -> Floats:
         evidence[INITIAL + k - ROTATING] = projected[k]
     _rotate(params, memory, projected, evidence)
     _update_hmm(params, memory, counts, evidence)
-    return evidence  # type: ignore[no-any-return]
 
 
 @kernel

@@ -16,6 +16,7 @@ from ..base import Arrays
 from ..program import Program
 from .features import (
     ALIGNMENT,
+    EVIDENCE,
     HISTORY,
     INITIAL,
     INITIALS,
@@ -60,7 +61,8 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
 
 
 def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
-    advance(params, memory, observe(params, memory, counts), out)
+    observe(params, memory, counts)
+    advance(params, memory, vector(memory, EVIDENCE), out)
 
 
 @kernel
