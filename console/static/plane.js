@@ -19,9 +19,9 @@ function range({ output }, seen, dimension) {
 // Returns the map from a point on the canvas to one in the workspace.
 export function drawPlane({ pen, width, height, rem }, { status, units, task, history, seen }) {
   const [[left, right], [bottom, top]] = [range(status, seen, 0), range(status, seen, 1)];
-  const room = [width - 3.6 * rem, height - 2 * rem];
+  const room = [width - 4.6 * rem, height - 2 * rem];
   const scale = Math.min(room[0] / (right - left), room[1] / (top - bottom));
-  const x0 = 2.4 * rem + (room[0] - scale * (right - left)) / 2;
+  const x0 = 3.2 * rem + (room[0] - scale * (right - left)) / 2;
   const y0 = 0.5 * rem + (room[1] - scale * (top - bottom)) / 2;
   const at = ([x, y]) => [x0 + scale * (x - left), y0 + scale * (top - y)];
   const corners = [at([left, top]), at([right, bottom])];

@@ -25,7 +25,7 @@ export function showScene(motion, { status, performance: scores }) {
   history = history.filter((sample) => t_s - sample.t_s < HISTORY_S);
   history.push({ t_s, pos, vel, shadow, p_move, target: task.target, ...hand });
   seen = pos.map((value, d) => {
-    const values = [value, task.target?.[d] ?? value, ...(seen[d] ?? [])];
+    const values = [value, task.target?.[d] ?? value, hand.hand?.[d] ?? value, ...(seen[d] ?? [])];
     return [Math.min(...values), Math.max(...values)];
   });
 

@@ -20,7 +20,7 @@ from ..tasks.cursor import Grid
 from ..tasks.track import Cycling
 from .visitor import SteeredCyclist, SteeredSubject, Visitor
 
-SEED = 1  # other targets and other noise than in calibration
+SEED = 2  # its first target is a real reach away
 
 _CALIBRATION_S = 240
 _KILLED = 10

@@ -58,7 +58,10 @@ def test_a_headless_run_ends_with_its_figures(tmp_path):
 
 
 def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tmp_path):
-    with running_demo(tmp_path) as demo, Client(None, control=demo.control, timeout_s=60) as client:
+    with (
+        running_demo(tmp_path, "--channels", "96") as demo,
+        Client(None, control=demo.control, timeout_s=60) as client,
+    ):
 
         def acquired():
             return client.status()["behavior"]["events"].get("success", 0)

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from spikeloop.console.board import Board
 from support import Daemon, eventually, refusal_of, simulator_config
 
 TOKEN = "a-token-for-this-test"
@@ -129,6 +130,32 @@ def test_metrics_agree_with_the_status(rig):
     assert list(buckets.values()) == sorted(buckets.values())
     worst_s = after["latency_us"]["max"] / 1e6
     assert {bins for edge_s, bins in buckets.items() if edge_s > worst_s} == {metrics[count]}
+
+
+def test_trouble_reaches_its_verdict_and_a_stuck_loop_is_not_live(rig):
+    well = rig.client.status()
+    silent = [{**well["sources"][0], "stale": True}]
+    full = {**well["recorder"], "error": "No space left on device"}
+    for change, part, level in (
+        ({}, "timing", "ok"),
+        ({"missed_deadlines": well["missed_deadlines"] + 1}, "timing", "warn"),
+        ({"skipped_bins": well["skipped_bins"] + 1}, "timing", "bad"),
+        ({"events": {**well["events"], "overflow": 1}}, "source", "warn"),
+        ({"sources": silent}, "source", "bad"),
+        ({"state": "fault"}, "decoder", "bad"),
+        ({"recorder": full}, "recorder", "bad"),
+        ({"recorder": None}, "recorder", "off"),
+    ):
+        board = Board()
+        board.update(well, None)
+        board.update(well | change, None)
+        assert board.report()["checks"][part]["level"] == level, change
+
+    def is_stalled():
+        board.update(well, None)  # it answers, but `bins` stands still
+        return board.status is None and board.outage()["stalled"]
+
+    eventually(is_stalled)
 
 
 def test_bad_options_are_refused(rig, tmp_path):
