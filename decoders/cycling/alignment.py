@@ -45,7 +45,7 @@ def align(
     bouts: Sequence[Bout], velocity_hz: Floats, angle: Floats | None, rates: Rates, data: Binned
 ) -> list[Aligned]:
     """Bouts of one direction. `angle` is the pedal's in cycles, if it was recorded."""
-    first = np.zeros(len(bouts))
+    first: Floats = np.zeros(len(bouts))
     if angle is not None:
         first = _offsets(np.exp([2j * np.pi * b.sign * angle[b.start] for b in bouts]))
     aligned = [

@@ -32,7 +32,7 @@ def window_counts(data: Binned, used: Ints, bins: int) -> Floats:
     """Sums over non-overlapping windows of this many bins, for the channels in use."""
     whole: NDArray[Any] = data.counts[: len(data) // bins * bins]
     sums = whole.reshape(-1, bins, data.channels).sum(axis=1, dtype=np.uint32)
-    return sums[:, used].astype(np.float64)
+    return np.asarray(sums[:, used], np.float64)
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,7 @@ class CyclingCortex:
 
 def _columns(values: Floats) -> Floats:
     """Each complex column as two real ones."""
-    return np.ascontiguousarray(values).view(np.float64)
+    return np.asarray(np.ascontiguousarray(values).view(np.float64))
 
 
 def _draw_loadings(channels: int, rng: np.random.Generator) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...decoders.cycling.bouts import Bout, Pedalling, find_pedalling, runs
 from ...decoders.cycling.options import CyclingOptions, in_bins
@@ -91,7 +92,7 @@ def cross_correlation(true: Floats, decoded: Floats, longest_lag: int) -> Floats
     """Pearson's r over the known pairs, for each lag of `decoded` from -longest to longest."""
     size = 1 << (len(true) + longest_lag).bit_length()
 
-    def powers(values: Floats) -> list[Floats]:
+    def powers(values: Floats) -> list[NDArray[np.complex128]]:
         known, filled = np.isfinite(values), np.nan_to_num(values)
         return [np.fft.rfft(series, size) for series in (known, filled, filled**2)]
 

@@ -78,15 +78,15 @@ def track_section(
             runs.append((name.removeprefix(TASK_EVENT), t_ns, []))
         elif runs and name in TRACK_OUTCOMES:
             runs[-1][2].append(name)
+    runs = [run for run in runs if run[0] in CYCLING_TASKS and run[2]]
+    if not runs:
+        return None
     rows = [
         (name, t_ns / SECOND, len(outcomes), *map(outcomes.count, TRACK_OUTCOMES))
         for name, t_ns, outcomes in runs
-        if name in CYCLING_TASKS and outcomes
     ]
-    if not rows:
-        return None
     table = [("task", "from (s)", "trials", *TRACK_OUTCOMES), *rows]
-    return Section("Track", {}, _journey(data, rows[-1][1]), [table], simulated)
+    return Section("Track", {}, _journey(data, runs[-1][1] / SECOND), [table], simulated)
 
 
 def _check_arrays(model: Model) -> None:

@@ -1,0 +1,59 @@
+"""The cycling decoders' steps against the ndf's, and their fits, at 192 channels."""
+
+import time
+
+import numba
+import numpy as np
+
+from spikeloop.decoders.offline import decode
+from spikeloop.decoders.program import OUT_SIZE, run_step
+from spikeloop.decoders.training import fit_model
+from spikeloop.drivers.cycling import SimulatedCycling
+from spikeloop.drivers.simulator import SimulatedReaching
+from spikeloop.lab.binning import bin_recording
+from spikeloop.protocol.limits import MS
+from timing import print_table, race
+
+CHANNELS, TRAINING_S = 192, 300
+BINS, PASSES = 200, 10  # few enough bins that the counts stay in cache, as live
+
+
+@numba.njit
+def steps(addresses, counts, cursor, out):
+    for _ in range(PASSES):
+        for row in range(len(counts)):
+            run_step(addresses, counts[row], cursor, out)
+
+
+def stepping(model, counts):
+    program, counts, out = model.program(), counts[:BINS].astype(float), np.zeros(OUT_SIZE)
+    return lambda: steps(program.addresses, counts, np.zeros(3), out)
+
+
+def main():
+    reaches = bin_recording(SimulatedReaching(CHANNELS, 90), 15 * MS)
+    pedalling = bin_recording(SimulatedCycling(CHANNELS, TRAINING_S), MS)
+    contestants, fit_s = {"ndf": stepping(fit_model("ndf", reaches), reaches.counts)}, {}
+    for decoder in ("cycling", "cycling-speed"):
+        fit_model(decoder, pedalling)  # compiles
+        started = time.perf_counter()
+        model = fit_model(decoder, pedalling)
+        fit_s[decoder] = f"{time.perf_counter() - started:.1f} s"
+        # A step costs most while moving.
+        moving = np.flatnonzero(decode(model, pedalling).velocity)[500]
+        contestants[decoder] = stepping(model, pedalling.counts[moving:])
+    seconds = race(contestants, rounds=31)
+    rows = [
+        [
+            f"`{name}`",
+            f"{s / BINS / PASSES * 1e6:.2f} µs",
+            f"{s / seconds['ndf']:.1f}×",
+            fit_s.get(name, ""),
+        ]
+        for name, s in seconds.items()
+    ]
+    print_table(["Decoder", "Step", "Against `ndf`", f"Fit on {TRAINING_S} s"], rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""The tables of docs/cycling.md. Everything is seeded, and every option has its default.
+
+    python benchmarks/cycling_table.py                        closed loop, simulated
+    python benchmarks/cycling_table.py FIT.npz TEST.npz ...   offline, on pairs of recordings
+
+A cell gives the mean over arrays, or over pairs, and then the range.
+"""
+
+import itertools
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from spikeloop.lab.closed_loop.simulation import Setup
+from spikeloop.lab.cycling.simulation import CyclingSimulation
+from spikeloop.lab.evaluation import evaluate
+from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.importers import open_recording
+from timing import print_table
+
+ARRAYS = 5
+OFFLINE = {
+    "peak_correlation": ("Peak correlation", "{:.3f}"),
+    "lag_ms": ("Lag (ms)", "{:.0f}"),
+    "initial_direction_accuracy": ("Initial direction right", "{:.1%}"),
+    "false_start_rate": ("Trials with a false start", "{:.1%}"),
+    "stopping_error_ms": ("Stopping error (ms)", "{:.0f}"),
+}
+ON_TRACK = {
+    "success_rate": ("Success", "{:.1%}"),
+    "time_to_target_s": ("Time to target (s)", "{:.2f}"),
+    "stopping_error_cycles": ("Stopping error (cycles)", "{:.2f}"),
+    "initial_direction_accuracy": ("Initial direction right", "{:.0%}"),
+}
+AT_SPEED = {
+    "success_rate": ("Success", "{:.1%}"),
+    "time_in_window": ("Time within 0.2 Hz", "{:.1%}"),
+    "speed_error_hz": ("Speed error (Hz)", "{:.3f}"),
+    "initial_direction_accuracy": ("Initial direction right", "{:.0%}"),
+}
+
+
+def show(results, measures):
+    def cell(values, form):
+        if None in values:
+            return ""
+        mean, low, high = (form.format(f(values)) for f in (np.mean, min, max))
+        return mean if low == high else f"{mean} ({low} to {high})"
+
+    rows = [
+        [name, *(cell([run.get(key) for run in runs], form) for key, (_, form) in measures.items())]
+        for name, runs in results.items()
+    ]
+    print_table(["Control", *(title for title, _ in measures.values())], rows)
+
+
+def offline(paths):
+    results = defaultdict(list)
+    for training, test in zip(paths[::2], paths[1::2], strict=True):
+        for decoder in ("cycling", "wiener"):
+            model = fit_recordings(decoder, [open_recording(training)])
+            results[f"`{decoder}`"].append(evaluate(model, [open_recording(test)]))
+    show(results, OFFLINE)
+
+
+def ride(setup, model):
+    """The simulation, and its scores on the track over those against the pedal."""
+    simulation = CyclingSimulation(setup, model)
+    against_pedal = evaluate(model, [simulation])
+    return simulation, against_pedal | simulation.result()
+
+
+def closed_loop(task, decoder, by_hand, decoded, measures, refit=False):
+    results = defaultdict(list)
+    for channels, array in itertools.product((192, 96), range(ARRAYS)):
+        training = CyclingSimulation(Setup(task, by_hand, channels, array, seed=3 * array))
+        model = fit_recordings(decoder, [training])
+        if channels == 192:
+            results["The pedal"].append(training.result())
+        first, scores = ride(Setup(task, decoded, channels, array, seed=3 * array + 1), model)
+        results[f"`{decoder}`, {channels} channels"].append(scores)
+        if refit and channels == 192:
+            model = fit_recordings(decoder, [first])
+            _, scores = ride(Setup(task, decoded, channels, array, seed=3 * array + 2), model)
+            results["…refitted on that run"].append(scores)
+    show(results, measures)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        offline([Path(name) for name in sys.argv[1:]])
+    else:
+        closed_loop("cycling", "cycling", 54, 54, ON_TRACK, refit=True)
+        closed_loop("speed-tracking", "cycling-speed", 24, 16, AT_SPEED)

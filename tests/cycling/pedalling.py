@@ -1,0 +1,59 @@
+"""Simulated pedalling and models of it, made once for all the cycling tests."""
+
+import functools
+
+import numpy as np
+
+from spikeloop.decoders.data import Binned
+from spikeloop.decoders.model import Model
+from spikeloop.decoders.offline import decode
+from spikeloop.decoders.registry import find_decoder
+from spikeloop.decoders.training import fit_model
+from spikeloop.drivers.cycling import UNITS, CyclingCortex, SimulatedCycling
+from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.closed_loop.simulation import Setup
+from spikeloop.lab.cycling.simulation import CyclingSimulation
+from spikeloop.lab.fitting import fit_recordings
+from spikeloop.protocol.limits import MS
+
+CHANNELS = 192
+DECODERS = ["cycling", "cycling-speed"]
+
+
+@functools.cache
+def training():
+    return bin_recording(SimulatedCycling(CHANNELS, 110), MS)
+
+
+@functools.cache
+def held_out():
+    return bin_recording(SimulatedCycling(CHANNELS, 45, seed=1), MS)
+
+
+def fit(data, decoder="cycling", **options):
+    return fit_model(decoder, data, find_decoder(decoder).options(**options), units=UNITS)
+
+
+@functools.cache
+def model_of(decoder):
+    if decoder == "cycling":
+        return fit(training())
+    return fit_recordings(decoder, [CyclingSimulation(Setup("speed-tracking", 16, CHANNELS))])
+
+
+def altered(model, **arrays):
+    return Model(model.meta, {**model.arrays, **arrays})
+
+
+def resting_minutes(minutes):
+    """The counts of each minute in which the subject does nothing."""
+    cortex, bins = CyclingCortex(CHANNELS, seed=2), 60_000
+    for minute in range(minutes):
+        fired = cortex.fire(np.zeros((bins // 5, 2)), np.zeros((bins // 5, 2)))
+        counts = np.zeros((bins, CHANNELS), np.uint8)
+        np.add.at(counts, (fired.t_ns // MS - minute * bins, fired.channel), 1)
+        yield counts
+
+
+def decode_counts(model, counts):
+    return decode(model, Binned.of(counts, model.meta.bin_ns))

@@ -1,0 +1,77 @@
+"""The cycling decoders in the real daemon. Nothing depends on how promptly the machine runs."""
+
+import numpy as np
+from cycling.pedalling import CHANNELS, model_of
+
+from spikeloop.decoders.cycling.states import EARLY, INIT, STEADY, STOP
+from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.cycling.scores import cross_correlation
+from spikeloop.lab.report import write_report
+from spikeloop.protocol.limits import MS
+from spikeloop.protocol.session import Session
+from support import first_command, next_commands, refusal_of, result_of
+
+SOURCE = (
+    f'[[source]]\ndriver = "simulator"\nmovement = "cycling"\nchannels = {CHANNELS}\nseed = 1\n'
+)
+PATIENT = "wait_ms = 200\n[realtime]\npriority = 0\nstale_ms = 1000\n"
+MASKED = list(range(0, CHANNELS, 10))
+
+
+def await_state(client, state, from_seq):
+    return first_command(client, lambda c: c.seq >= from_seq and c.state == state)
+
+
+def test_swap_shadow_mask_and_exact_replay(daemon):
+    # The masked channels are also broken, so a decoder that saw them would not rest.
+    live = daemon(f"bin_ms = 1\n{SOURCE}conditions.noisy = {MASKED}\n{PATIENT}")
+    with live.client() as client:
+        client.mask(MASKED)
+        client.load(model_of("cycling").file)
+        client.load(model_of("cycling-speed").file, shadow=True)
+        started = client.start()
+        resting = await_state(client, STOP, await_state(client, STEADY, started).seq)
+        moving = await_state(client, STEADY, resting.seq)
+        assert resting.vel == (0,)
+        assert resting.p_move < 0.9
+        assert moving.p_move >= 0.1
+        stopped = await_state(client, STOP, moving.seq).seq
+        promoted = client.promote()
+        assert client.status()["model"]["decoder"] == "cycling-speed"
+        await_state(client, STEADY, await_state(client, STOP, promoted).seq)
+        swapped = client.load(model_of("cycling").file)
+        next_commands(client, 300, swapped)
+    final = live.stop()
+
+    session = Session(live.session)
+    commands = np.concatenate([block.commands for block in session.blocks()])
+    bout = commands[resting.seq : stopped]
+    for prefix in ("", "shadow_"):
+        assert {INIT, EARLY, STEADY} <= set(bout[f"{prefix}state"])
+        assert bout[f"{prefix}p_move"].max() > 0.9
+        assert not bout[f"{prefix}vel"][bout[f"{prefix}state"] <= INIT].any()
+    assert np.abs(np.diff(commands["pos"][started:, 0])).max() < 0.004  # no jump at any swap
+    pedal = bin_recording(session, MS).velocity()[:, 0]
+    used = commands[resting.seq : swapped]
+    assert cross_correlation(pedal[used["end_ns"] // MS - 1], used["vel"][:, 0], 400).max() > 0.8
+    verdict = result_of("replay", live.session, "--verify")
+    assert (verdict["verified"], verdict["bins"]) == (True, final["bins"])
+
+
+def test_the_subject_does_the_task_live(daemon, tmp_path, tmp_path_factory):
+    subject = f"ipc://{tmp_path_factory.mktemp('live')}/subject"
+    live = daemon(f'bin_ms = 1\n{SOURCE}subject = "{subject}"\n{PATIENT}')
+    run = ("task", "cycling", "--endpoint", live.ready["control"], "--subject", subject)
+    assert "has no model" in refusal_of(*run)
+    with live.client() as client:
+        client.load(model_of("cycling").file)
+        client.set(high=[0.5])
+        result = result_of(*run, "--trials", 2, "--block", "ride")
+        status = client.status()
+    assert (result["trials"], result["simulated"]) == (2, True)
+    assert (status["paused"], status["output"]["high"]) == (True, [0.5])
+    live.stop()
+    signals = bin_recording(Session(live.session), 10 * MS, ["ride"]).signals
+    assert np.nanmax(signals["position"]) > 1  # the pedal turned…
+    assert np.nanmax(signals["cursor"]) > 1  # …and the decoder followed
+    assert "Track" in write_report([live.session], tmp_path / "live.html")
