@@ -61,7 +61,7 @@ class Shelf:
             raise InputError(
                 f"cannot create {self.directory}: {error.strerror}; give --models a writable place"
             ) from None
-        return self.directory / f"{decoder}_{datetime.now():%Y-%m-%d_%H-%M-%S}.model"
+        return self.directory / f"{decoder}_{datetime.now():%Y%m%d-%H%M%S}.model"
 
 
 def _read(path: Path) -> bytes:
