@@ -119,7 +119,7 @@ def read_model(file: bytes, name: str) -> Model:
     except KeyError as error:
         cause = f"missing part: {error.args[0]}"
     except _UNREADABLE as error:
-        cause = str(error)
+        cause = str(error).partition("\n")[0]  # NumPy goes on to suggest unpickling
     else:
         return model
     raise InputError(f"{name} is not a usable model ({cause}); make one with `spikeloop fit`")
