@@ -1,3 +1,4 @@
+import math
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
@@ -48,6 +49,7 @@ def sweep(
     closed_loop: Annotated[
         bool, typer.Option("--closed-loop", help="Score a simulated subject's targets per minute.")
     ] = False,
+    gain: Annotated[float, typer.Option(min=0, max=100, help="For --closed-loop.")] = 1.0,
     channels: Annotated[int, typer.Option(min=1, max=MAX_CHANNELS, help="To simulate.")] = 96,
     trials: Annotated[int, typer.Option(min=1, max=100_000, help="In a simulated day.")] = 200,
     array: Array = 0,
@@ -71,6 +73,8 @@ def sweep(
 
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
+    if (gain != 1 and not closed_loop) or not math.isfinite(gain):
+        raise InputError("--gain takes a number from 0 to 100, and needs --closed-loop")
     if drop and study is not Study.ELECTRODES:
         raise InputError("--drop is for `sweep electrodes`; leave it out")
     if output and output.suffix.lower() != ".json":
@@ -88,7 +92,7 @@ def sweep(
             result = principal_angles(days, components, bin_ms, pool)
         else:
             options = studies.choose_options(decoder or ("mrnn", "gru"), settings or ())
-            scoring = Scoring(split, bin_ms, trials if closed_loop else 0)
+            scoring = Scoring(split, bin_ms, trials if closed_loop else 0, gain)
             design = studies.Design(
                 days[:-test_days], days[-test_days:], options, baseline, scoring
             )

@@ -19,6 +19,7 @@ class Architecture(NamedTuple):
     networks: tuple[str, ...]  # they share out position and velocity, in that order
     shapes: Callable[[Any, int, int], Shapes]  # of one network: (options, channels, outputs)
     constants: Callable[[Any, float], Arrays]  # what is not trained: (options, bin_s)
+    position_weight: float = 1.0  # of its squared error, against velocity's
 
     def outputs(self, dims: int) -> dict[str, slice]:
         """Each network's columns of the kinematics."""

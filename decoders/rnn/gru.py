@@ -11,6 +11,7 @@ u is the standardised counts. One network gives both position and velocity.
 from functools import partial
 
 import numpy as np
+from pydantic import Field
 
 from ...protocol.native import Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
@@ -36,6 +37,11 @@ _INPUT, _RECURRENT, _BIAS, _READOUT, _OFFSET = range(2, 7)
 _INPUTS, _FROM_INPUTS, _FROM_STATE, _STATE, _DECODED = range(5)
 
 
+class GruOptions(RnnOptions):
+    learning_rate: float = Field(default=0.01, gt=0, le=1, description="AdamW's peak rate.")
+    weight_decay: float = Field(default=0.5, ge=0, le=10, description="AdamW's weight decay.")
+
+
 def _shapes(hidden: int, channels: int, outputs: int) -> Shapes:
     return {
         "input": (3 * hidden, channels),
@@ -51,6 +57,7 @@ GRU = Architecture(
     networks=("kinematics",),
     shapes=lambda options, *ends: _shapes(options.hidden, *ends),
     constants=lambda options, bin_s: {},
+    position_weight=1 / 16,  # the blend moves the cursor almost wholly by velocity
 )
 
 
@@ -89,7 +96,7 @@ def gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Po
 DECODER = Decoder(
     summary="A gated recurrent network, trained as the MRNN is.",
     paper_bin_ms=20,
-    options=RnnOptions,
+    options=GruOptions,
     fit=DayByDay(partial(fit_days, GRU)),
     build=build,
 )

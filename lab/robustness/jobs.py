@@ -27,6 +27,7 @@ class Scoring(NamedTuple):
     split: float = 0.8
     bin_ms: float | None = None
     closed_loop_trials: int = 0  # with any, a simulated subject is scored instead
+    gain: float = 1.0  # of the cursor, in closed loop
 
     @property
     def measure(self) -> Literal["velocity_r2", "targets_per_minute"]:
@@ -48,11 +49,13 @@ def run_job(job: Job) -> list[list[float]]:
     model = fit_recordings(
         job.decoder, recordings, job.options, bin_ms=job.scoring.bin_ms, split=split
     )
-    score = _closed_loop if job.scoring.closed_loop_trials else _offline
+    score = closed_loop_scores if job.scoring.closed_loop_trials else _offline_scores
     return [score(model, day, job.drops, job.scoring) for day in job.tests]
 
 
-def _offline(model: Model, day: Recording, drops: Sequence[int], scoring: Scoring) -> list[float]:
+def _offline_scores(
+    model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
+) -> list[float]:
     data = bin_recording(day, model.meta.bin_ns)
     first, velocity = split_at(data, scoring.split), data.velocity()
     if velocity.shape[1] != model.meta.dims:
@@ -71,11 +74,12 @@ def _offline(model: Model, day: Recording, drops: Sequence[int], scoring: Scorin
     return scores
 
 
-def _closed_loop(
+def closed_loop_scores(
     model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
 ) -> list[float]:
     assert isinstance(day, SimulatedDay)
-    setup = Setup(_TASK, scoring.closed_loop_trials, day.channels, day.array, day.closed_loop_seed)
+    array = day.channels, day.array, day.closed_loop_seed
+    setup = Setup(_TASK, scoring.closed_loop_trials, *array, gain=scoring.gain)
     conditions = [simulated_conditions(day.channels, day.array, day.day, drop) for drop in drops]
     runs = [Simulation(replace(setup, conditions=each), model).run() for each in conditions]
     return [run[scoring.measure] for run in runs]

@@ -47,7 +47,7 @@ def test_a_fit_over_days_survives_ctrl_c_and_runs_live_without_jax(tmp_path, dae
 
 
 def test_a_short_fit_on_a_real_array_withstands_losing_its_best_electrodes(shared, tmp_path):
-    """Stevenson et al. (2011). benchmarks/rnn_scores.py has the fits of full length."""
+    """Stevenson et al. (2011). A tenth of the usual steps."""
     recording, model = shared / "data/stevenson2011.mat", tmp_path / "model"
     result_of("fit", "gru", recording, "-o", model, "--split", 0.8, "--steps", 200)
     dropped = result_of("evaluate", model, recording, "--split", 0.8, "--drop-top", 10)

@@ -1,5 +1,6 @@
 """The evaluations, their workers and their plots."""
 
+import functools
 import json
 import multiprocessing
 import os
@@ -23,7 +24,12 @@ from spikeloop.lab.robustness.workers import Workers
 from spikeloop.protocol.errors import InputError
 from support import refusal_of, result_of
 
-DAYS = [SimulatedDay(day, 32, 40) for day in (0, 1, 2, 300, 301)]
+
+class CachedDay(SimulatedDay):
+    blocks = functools.cache(lambda day: list(SimulatedDay.blocks(day)))
+
+
+DAYS = [CachedDay(day, 32, 40) for day in (0, 1, 2, 300, 301)]
 TRAINING, TESTS = DAYS[:3], DAYS[3:]
 
 
