@@ -12,6 +12,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import structlog
 
 from spikeloop.lab.closed_loop.simulation import Setup
 from spikeloop.lab.cycling.simulation import CyclingSimulation
@@ -89,6 +90,7 @@ def closed_loop(task, decoder, by_hand, decoded, measures, refit=False):
 
 
 if __name__ == "__main__":
+    structlog.configure(logger_factory=structlog.PrintLoggerFactory(sys.stderr))
     if sys.argv[1:]:
         offline([Path(name) for name in sys.argv[1:]])
     else:

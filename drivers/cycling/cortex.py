@@ -91,7 +91,8 @@ class CyclingCortex:
 
 def _columns(values: Floats) -> Floats:
     """Each complex column as two real ones."""
-    return np.asarray(np.ascontiguousarray(values).view(np.float64))
+    columns: Floats = np.ascontiguousarray(values).view(np.float64)
+    return columns
 
 
 def _draw_loadings(channels: int, rng: np.random.Generator) -> Floats:
