@@ -86,13 +86,12 @@ class CyclingCortex:
                 _columns(1j * pace * angle),  # the hand's velocity
             ]
         )
-        return noise
+        return np.asarray(noise)
 
 
 def _columns(values: Floats) -> Floats:
     """Each complex column as two real ones."""
-    columns: Floats = np.ascontiguousarray(values).view(np.float64)
-    return columns
+    return np.ascontiguousarray(values).view(np.float64)
 
 
 def _draw_loadings(channels: int, rng: np.random.Generator) -> Floats:

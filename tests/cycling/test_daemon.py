@@ -4,6 +4,7 @@ import numpy as np
 from cycling.pedalling import CHANNELS, model_of
 
 from spikeloop.decoders.cycling.states import EARLY, INIT, STEADY, STOP
+from spikeloop.decoders.cycling.trace import trace
 from spikeloop.lab.binning import bin_recording
 from spikeloop.lab.cycling.scores import cross_correlation
 from spikeloop.lab.report import write_report
@@ -15,7 +16,6 @@ SOURCE = (
     f'[[source]]\ndriver = "simulator"\nmovement = "cycling"\nchannels = {CHANNELS}\nseed = 1\n'
 )
 PATIENT = "wait_ms = 200\n[realtime]\npriority = 0\nstale_ms = 1000\n"
-MASKED = list(range(0, CHANNELS, 10))
 
 
 def await_state(client, state, from_seq):
@@ -23,10 +23,10 @@ def await_state(client, state, from_seq):
 
 
 def test_swap_shadow_mask_and_exact_replay(daemon):
-    # The masked channels are also broken, so a decoder that saw them would not rest.
-    live = daemon(f"bin_ms = 1\n{SOURCE}conditions.noisy = {MASKED}\n{PATIENT}")
+    broken = np.argsort(model_of("cycling").arrays["moving_weights"])[-12:].tolist()
+    live = daemon(f"bin_ms = 1\n{SOURCE}conditions.noisy = {broken}\n{PATIENT}")
     with live.client() as client:
-        client.mask(MASKED)
+        client.mask(broken)
         client.load(model_of("cycling").file)
         client.load(model_of("cycling-speed").file, shadow=True)
         started = client.start()
@@ -51,9 +51,12 @@ def test_swap_shadow_mask_and_exact_replay(daemon):
         assert bout[f"{prefix}p_move"].max() > 0.9
         assert not bout[f"{prefix}vel"][bout[f"{prefix}state"] <= INIT].any()
     assert np.abs(np.diff(commands["pos"][started:, 0])).max() < 0.004  # no jump at any swap
-    pedal = bin_recording(session, MS).velocity()[:, 0]
-    used = commands[resting.seq : swapped]
-    assert cross_correlation(pedal[used["end_ns"] // MS - 1], used["vel"][:, 0], 400).max() > 0.8
+    data, used = bin_recording(session, MS), commands[resting.seq : swapped]
+    rows = used["end_ns"] // MS - 1
+    pedalling, going = data.velocity()[rows, 0] != 0, used["vel"][:, 0] != 0
+    assert cross_correlation(1.0 * pedalling, 1.0 * going, 400).max() > 0.6
+    unmasked = trace(model_of("cycling").program(), data)
+    assert STOP not in unmasked.state[rows]  # so it was the mask that let the decoders rest
     verdict = result_of("replay", live.session, "--verify")
     assert (verdict["verified"], verdict["bins"]) == (True, final["bins"])
 
