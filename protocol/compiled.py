@@ -25,7 +25,8 @@ _SIMD = {"reassoc", "contract"}
 
 def kernel(function: Function) -> Function:
     """Compile for the real-time path: no GIL, no allocation."""
-    return cast(Function, _compile(function, numba.njit, nogil=True, **_REAL_TIME))
+    # Left unset, `fastmath` comes from the first caller, and a replay could round differently.
+    return cast(Function, _compile(function, numba.njit, nogil=True, fastmath=False, **_REAL_TIME))
 
 
 def simd_kernel(function: Function) -> Function:
