@@ -6,7 +6,7 @@ console, its process is started and the page is opened at 1920 × 1080; the brow
 machine and draws without a GPU. "Daemon" is each command's recorded latency, from the moment its
 bin could close until the send returned. "To a task" is its age at a Python client.
 
-Needs the dev extra and chromium.
+Needs chromium.
 """
 
 import argparse
