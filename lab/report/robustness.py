@@ -95,7 +95,7 @@ def _scores(sweep: Scores) -> Plot:
 def _angles(sweep: Angles) -> Plot:
     def draw(figure: Figure) -> None:
         axes, days = figure.subplots(), range(len(sweep.days))
-        image = axes.imshow(np.ma.array(sweep.angles_deg, mask=np.eye(len(days))), cmap="viridis")
+        image = axes.imshow(np.where(np.eye(len(days)), np.nan, sweep.angles_deg), cmap="viridis")
         for axis in (axes.xaxis, axes.yaxis):
             _ticks(axis, days, sweep.days)
         axes.tick_params("x", labelrotation=90)
