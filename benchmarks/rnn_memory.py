@@ -10,7 +10,7 @@ from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.binning import bin_recording
 from timing import print_table
 
-DAYS = (2, 16, 64)
+DAYS = (2, 16, 48)
 FITS = ("mrnn --steps 20", "kalman")
 
 

@@ -51,4 +51,4 @@ def test_a_short_fit_on_a_real_array_withstands_losing_its_best_electrodes(share
     recording, model = shared / "data/stevenson2011.mat", tmp_path / "model"
     result_of("fit", "gru", recording, "-o", model, "--split", 0.8, "--steps", 200)
     dropped = result_of("evaluate", model, recording, "--split", 0.8, "--drop-top", 10)
-    assert dropped["velocity_r2"] > 0.75  # the Kalman filter keeps 0.38
+    assert dropped["velocity_r2"] > 0.75
