@@ -15,6 +15,7 @@ from ..protocol.limits import MS, SECOND
 from ..protocol.native import Floats, Ints
 from ..protocol.recording import Crossings
 from .conditions import drift
+from .interrupts import interrupt_deferred
 
 STEP_NS = 5 * MS  # rates are constant over a step
 LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
@@ -53,9 +54,10 @@ class Cortex:
         speed = np.hypot(velocity_cm_s[:, :1], velocity_cm_s[:, 1:])
         drive = np.hstack([velocity_cm_s, speed, position_cm]) / _TYPICAL_SPEED_CM_S
         drive[:, 3:] *= _TYPICAL_SPEED_CM_S / _TYPICAL_REACH_CM
-        ticks, channel = _fire(
-            self._array, drive, self._features, self._budget, self._dead_s, self._rng
-        )
+        with interrupt_deferred():  # numba crashes if interrupted while it unpacks a Generator
+            ticks, channel = _fire(
+                self._array, drive, self._features, self._budget, self._dead_s, self._rng
+            )
         order = np.argsort(ticks, kind="stable")
         t_ns = self._steps * STEP_NS + ticks[order] * SECOND // TICKS_PER_S
         self._steps += len(drive)
