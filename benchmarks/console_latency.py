@@ -6,7 +6,7 @@ console, its process is started and the page is opened at 1920 × 1080; the brow
 machine and draws without a GPU. "Daemon" is each command's recorded latency, from the moment its
 bin could close until the send returned. "To a task" is its age at a Python client.
 
-Needs chromium.
+The console, the browser and the task keep off the loop's core. Needs chromium.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 from playwright.sync_api import sync_playwright
 
-from launch import SPIKELOOP, running_daemon
+from launch import SPIKELOOP, keep_off_the_loops_core, running_daemon
 from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.fitting import fit_recordings
@@ -77,6 +77,7 @@ def measure(browser, directory, bin_ms, rounds):
 
 
 def main(rounds):
+    keep_off_the_loops_core()
     with sync_playwright() as playwright, tempfile.TemporaryDirectory() as directory:
         path = shutil.which("chromium")
         browser = playwright.chromium.launch(executable_path=path, args=[LOOPBACK_ONLY])

@@ -1,6 +1,7 @@
 """`spikeloop` as a process, for the benchmarks that need the real daemon."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +11,12 @@ from contextlib import contextmanager
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli", "--log", "json"]
 _SOCKETS = ("commands", "control", "behavior", "telemetry")
 _FREE_PORTS = "\n[sockets]\n" + "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in _SOCKETS)
+_ALL_CORES = os.sched_getaffinity(0)
+
+
+def keep_off_the_loops_core():
+    """For this process and those it starts, a daemon aside: what `isolcpus` does on a rig."""
+    os.sched_setaffinity(0, _ALL_CORES - {max(_ALL_CORES)} or _ALL_CORES)
 
 
 def result_of(*arguments):
@@ -21,6 +28,7 @@ def running_daemon(path, config):
     """Yields the process and its endpoints. Afterwards its `final` is the last status."""
     path.write_text(config + _FREE_PORTS)
     log, command = path.with_suffix(".log"), [*SPIKELOOP, "run", path, "--json"]
+    command = ["taskset", "--cpu-list", ",".join(map(str, _ALL_CORES)), *command]
     with (
         log.open("w") as stderr,
         subprocess.Popen(command, stdout=subprocess.PIPE, stderr=stderr) as daemon,

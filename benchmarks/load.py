@@ -2,7 +2,7 @@
 
 A virtual machine's wake-up time can drift by half within a minute, which hides the answer from
 runs made one after the other. The daemon that waits is stopped. Both go through the same decoders,
-the busy one at each turn and the idle one once.
+the busy one at each turn and the idle one once. The clients keep off the loop's core.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
+from launch import keep_off_the_loops_core
 from soak import decoder_changes, fit_models, running, work
 from spikeloop.protocol.client import Client
 from timing import print_table
@@ -20,6 +21,7 @@ TURNS = 50
 
 
 def main():
+    keep_off_the_loops_core()
     results, daemons, clients = {}, {}, {}
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
         directory = Path(name)
