@@ -2,32 +2,25 @@
 
 import time
 
-import numba
 import numpy as np
 
 from spikeloop.decoders.offline import decode
-from spikeloop.decoders.program import OUT_SIZE, run_step
+from spikeloop.decoders.program import OUT_SIZE
 from spikeloop.decoders.training import fit_model
 from spikeloop.drivers.cycling import SimulatedCycling
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.binning import bin_recording
 from spikeloop.protocol.limits import MS
+from stepping import run_steps
 from timing import print_table, race
 
 CHANNELS, TRAINING_S = 192, 300
 BINS, PASSES = 200, 10  # few enough bins that the counts stay in cache, as live
 
 
-@numba.njit
-def steps(addresses, counts, cursor, out):
-    for _ in range(PASSES):
-        for row in range(len(counts)):
-            run_step(addresses, counts[row], cursor, out)
-
-
 def stepping(model, counts):
     program, counts, out = model.program(), counts[:BINS].astype(float), np.zeros(OUT_SIZE)
-    return lambda: steps(program.addresses, counts, np.zeros(3), out)
+    return lambda: run_steps(program.addresses, counts, np.zeros(3), out, PASSES)
 
 
 def main():

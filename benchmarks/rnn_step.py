@@ -3,27 +3,20 @@
 NumPy runs in float32 like ours, and in float64. Its `dot` is quicker than `@` at these sizes.
 """
 
-import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spikeloop.decoders.program import OUT_SIZE, run_step
+from spikeloop.decoders.program import OUT_SIZE
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.kernels import INPUT_LIMIT
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.binning import bin_recording
 from spikeloop.lab.fitting import fit_recordings
+from stepping import run_steps
 from timing import print_table, race
 
 CHANNELS, BINS, PASSES = 192, 200, 5  # few enough bins that the counts stay in cache, as live
-
-
-@numba.njit
-def our_steps(addresses, counts, cursor, out):
-    for _ in range(PASSES):
-        for row in range(len(counts)):
-            run_step(addresses, counts[row], cursor, out)
 
 
 def standardize(arrays, row):
@@ -60,7 +53,7 @@ def numpy_gru(arrays, rows):
 
 def contestants(model, counts, with_numpy):
     program, out = model.program(), np.zeros(OUT_SIZE)
-    runs = {"spikeloop": lambda: our_steps(program.addresses, counts, np.zeros(3), out)}
+    runs = {"spikeloop": lambda: run_steps(program.addresses, counts, np.zeros(3), out, PASSES)}
     runs["spikeloop"]()
     ours = (out[[0, 1, 3, 4]] - model.arrays["output_mean"]) / model.arrays["output_scale"]
     for kind in ("float32", "float64"):

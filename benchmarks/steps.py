@@ -1,24 +1,17 @@
 """One decoder step at 192 channels, against NumPy, ezmsg-learn and filterpy."""
 
-import numba
 import numpy as np
 from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
 from filterpy.kalman import KalmanFilter
 
-from spikeloop.decoders.program import OUT_SIZE, run_step
+from spikeloop.decoders.program import OUT_SIZE
 from spikeloop.decoders.training import fit_model
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.binning import bin_recording
+from stepping import run_steps
 from timing import print_table, race
 
 CHANNELS, BINS, PASSES = 192, 200, 10  # few enough bins that the counts stay in cache, as live
-
-
-@numba.njit
-def our_steps(addresses, counts, cursor, out):
-    for _ in range(PASSES):
-        for row in range(len(counts)):
-            run_step(addresses, counts[row], cursor, out)
 
 
 def contestants(model, data):
@@ -38,7 +31,7 @@ def contestants(model, data):
             decoded = readout @ state + offset
         return decoded
 
-    our_steps(program.addresses, counts, np.zeros(3), out)
+    run_steps(program.addresses, counts, np.zeros(3), out, PASSES)
     np.testing.assert_allclose(out[[0, 1, 3, 4]], with_numpy(), rtol=1e-6)
 
     # The peers run a steady-state filter of the same size, and are spared the readout.
@@ -60,7 +53,7 @@ def contestants(model, data):
             filterpy.update_steadystate(row)
 
     return {
-        "spikeloop": lambda: our_steps(program.addresses, counts, np.zeros(3), out),
+        "spikeloop": lambda: run_steps(program.addresses, counts, np.zeros(3), out, PASSES),
         "NumPy": with_numpy,
         "ezmsg-learn": with_ezmsg,
         "filterpy": with_filterpy,
