@@ -44,7 +44,7 @@ def compare(
     from ..decoders.model import load_model
     from ..lab.closed_loop import comparison
     from ..lab.closed_loop.terminal import terminal_display
-    from ..protocol.files import check_output, whole_file
+    from ..protocol.files import check_json_output, whole_file
 
     if len(set(models)) < max(len(models), 2):
         raise InputError("a comparison needs different models; give two or more, each once")
@@ -52,10 +52,8 @@ def compare(
         raise InputError("--subject is for a run in the daemon; add --live")
     if live and (day or drop_top):
         raise InputError("--day and --drop-top are offline; for --live set the source's conditions")
-    if output and output.suffix.lower() != ".json":
-        raise InputError(f"{output} would hold JSON; end its name in .json")
     if output:
-        check_output(output, force)
+        check_json_output(output, force)
     loaded = {str(path): load_model(path) for path in models}
     design = comparison.Design(task, blocks, trials, seed)
     with ExitStack() as stack:

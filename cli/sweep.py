@@ -69,7 +69,7 @@ def sweep(
     from ..lab.robustness.jobs import Scoring
     from ..lab.robustness.results import Angles, Scores
     from ..lab.robustness.workers import Workers
-    from ..protocol.files import check_output, whole_file
+    from ..protocol.files import check_json_output, whole_file
 
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
@@ -77,10 +77,8 @@ def sweep(
         raise InputError("--gain takes a number from 0 to 100, and needs --closed-loop")
     if drop and study is not Study.ELECTRODES:
         raise InputError("--drop is for `sweep electrodes`; leave it out")
-    if output and output.suffix.lower() != ".json":
-        raise InputError(f"{output} would hold JSON; end its name in .json")
     if output:
-        check_output(output, force)
+        check_json_output(output, force)
     days = _days(recordings or [], simulate, channels, trials, array)
     if test_days > len(days):
         raise InputError(f"--test-days is {test_days}, of {len(days)} days; lower it")

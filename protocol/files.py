@@ -51,3 +51,9 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
         ) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_json_output(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() != ".json":
+        raise InputError(f"{path} would hold JSON; end its name in .json")
+    check_output(path, overwrite)
