@@ -17,7 +17,8 @@ from pathlib import Path
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.lab.closed_loop.calibration import calibrate_simulated
 from spikeloop.lab.closed_loop.comparison import summarize
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.evaluation import evaluate
 from spikeloop.lab.fitting import fit_recordings
 from spikeloop.lab.importers import open_recording

@@ -15,7 +15,8 @@ import numpy as np
 
 from launch import result_of, running_daemon
 from spikeloop.decoders.model import load_model
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.fitting import fit_recordings
 from timing import print_table
 

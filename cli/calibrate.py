@@ -2,8 +2,8 @@ from typing import Annotated
 
 import typer
 
-from .closed_loop import CONTROL, Endpoint, Key, Seed, SubjectEndpoint, live_rig
-from .common import Force, Json, Output, show
+from .closed_loop import Seed, SubjectEndpoint, live_rig
+from .common import CONTROL, Endpoint, Force, Json, Key, Output, show
 
 
 def calibrate(

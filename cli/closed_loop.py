@@ -13,7 +13,6 @@ from .logs import printable
 if TYPE_CHECKING:
     from ..lab.closed_loop.live import LiveRig
 
-CONTROL = "tcp://127.0.0.1:5561"
 CURSOR_TASK_HELP = "center-out, radial8, grid or random-target."
 TASK_HELP = "center-out, radial8, grid, random-target, cycling or speed-tracking."
 
@@ -33,12 +32,6 @@ Channels = Annotated[
 ]
 Assist = Annotated[
     float | None, typer.Option(min=0, max=1, help="From 0, none, to 1, fully automatic.")
-]
-Endpoint = Annotated[
-    str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")
-]
-Key = Annotated[
-    Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
 ]
 SubjectEndpoint = Annotated[
     str | None,

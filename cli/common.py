@@ -12,6 +12,14 @@ import typer
 from ..protocol.errors import InputError
 from .logs import printable
 
+CONTROL = "tcp://127.0.0.1:5561"
+
+Endpoint = Annotated[
+    str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")
+]
+Key = Annotated[
+    Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]

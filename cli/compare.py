@@ -6,19 +6,16 @@ import typer
 
 from ..protocol.errors import InputError
 from .closed_loop import (
-    CONTROL,
     CURSOR_TASK_HELP,
     Array,
     Day,
     DropTop,
-    Endpoint,
-    Key,
     Seed,
     SubjectEndpoint,
     Trials,
     live_rig,
 )
-from .common import Force, Json, progress_bars, show
+from .common import CONTROL, Endpoint, Force, Json, Key, progress_bars, show
 
 
 def compare(
@@ -42,9 +39,9 @@ def compare(
 ) -> None:
     """Compare models in interleaved blocks of a task, simulated or live."""
     from ..decoders.model import load_model
-    from ..lab.closed_loop import comparison
+    from ..lab.closed_loop import interleaving
     from ..lab.closed_loop.terminal import terminal_display
-    from ..protocol.files import check_json_output, whole_file
+    from ..lab.results_file import check_results_output
 
     if len(set(models)) < max(len(models), 2):
         raise InputError("a comparison needs different models; give two or more, each once")
@@ -53,19 +50,18 @@ def compare(
     if live and (day or drop_top):
         raise InputError("--day and --drop-top are offline; for --live set the source's conditions")
     if output:
-        check_json_output(output, force)
+        check_results_output(output, force)
     loaded = {str(path): load_model(path) for path in models}
-    design = comparison.Design(task, blocks, trials, seed)
+    design = interleaving.Design(task, blocks, trials, seed)
     with ExitStack() as stack:
         if live:
             rig = stack.enter_context(live_rig(endpoint, subject, key))
             display = stack.enter_context(terminal_display())
-            result = comparison.compare_live(loaded, design, rig, display)
+            result = interleaving.compare_live(loaded, design, rig, display)
         else:
             progress = stack.enter_context(progress_bars())
-            result = comparison.compare_simulated(loaded, design, array, progress, day, drop_top)
+            result = interleaving.compare_simulated(loaded, design, array, progress, day, drop_top)
     if output:
-        with whole_file(output, force) as stream:
-            stream.write(result.model_dump_json().encode())
+        result.save(output, force)
     brief = result.model_dump(exclude={"models": {"__all__": {"times_to_target_s"}}})
     show(brief if as_json else result.in_words(), as_json)

@@ -4,8 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .closed_loop import CONTROL, Endpoint, Key
-from .common import Json, show
+from .common import CONTROL, Endpoint, Json, Key, show
 
 PORT = 8560
 

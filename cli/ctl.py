@@ -8,7 +8,7 @@ import typer
 
 from ..protocol.errors import InputError
 from ..protocol.files import open_input
-from .common import Json, check_seconds, show
+from .common import CONTROL, Endpoint, Json, Key, check_seconds, show
 
 if TYPE_CHECKING:
     from ..protocol.client import Client
@@ -24,12 +24,8 @@ _WORDS = {"none": None, "true": True, "false": False}
 @app.callback()
 def _connection(
     context: typer.Context,
-    endpoint: Annotated[
-        str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")
-    ] = "tcp://127.0.0.1:5561",
-    key: Annotated[
-        Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
-    ] = None,
+    endpoint: Endpoint = CONTROL,
+    key: Key = None,
     timeout_s: Annotated[float, typer.Option(help="How long to wait for an answer.")] = 3.0,
 ) -> None:
     """Control a running daemon."""

@@ -63,7 +63,7 @@ def _run(
     from ..lab.demo.scenario import SCENARIOS, SEED, calibrate, play
     from ..lab.demo.summary import figures, live_summary
     from ..lab.demo.visitor import Visitor
-    from ..lab.tasks.metrics import SUCCESS
+    from ..protocol.names import SUCCESS
     from .closed_loop import live_rig
 
     log.info("calibrating on a simulated array; a first run also compiles, for about half a minute")

@@ -66,9 +66,10 @@ def _fit(
     from ..decoders.base import DayByDay
     from ..lab.describe import describe_model
     from ..lab.fitting import fit_recordings, open_days
-    from ..protocol.files import check_output
+    from ..protocol.files import check_not_input, check_output
 
     check_output(output, force)
+    check_not_input(output, *recordings)
     started = time.monotonic()
     opened, checkpoint = open_days(recordings), output.with_name(f"{output.name}.checkpoint")
     resumable = isinstance(find_decoder(decoder).fit, DayByDay)

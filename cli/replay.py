@@ -36,11 +36,11 @@ def replay(
     from ..lab.exporters import check_array_output, write_arrays
     from ..lab.importers import open_recording
     from ..lab.replaying import replay_recording
+    from ..protocol.files import check_not_input
 
     if output:
         check_array_output(output, force)
-        if output.resolve() == recording.resolve():
-            raise InputError(f"{output} is the file being read; choose another name")
+        check_not_input(output, recording, model)
     with progress_bars() as progress:
         result, arrays = replay_recording(
             open_recording(recording, progress=progress),

@@ -26,7 +26,8 @@ def simulate(
 ) -> None:
     """Run a task with a simulated subject, faster than real time."""
     from ..decoders.model import load_model
-    from ..lab.closed_loop.simulation import Setup, Simulation
+    from ..lab.closed_loop.experiment import Setup
+    from ..lab.closed_loop.simulation import Simulation
     from ..lab.cycling.simulation import CyclingSimulation
     from ..lab.electrodes import simulated_conditions
     from ..lab.importers import write_session

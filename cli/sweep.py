@@ -64,12 +64,12 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Measure how decoders stand up to lost electrodes and to the passing of days."""
+    from ..lab.results_file import check_results_output
     from ..lab.robustness import studies
     from ..lab.robustness.angles import principal_angles
     from ..lab.robustness.jobs import Scoring
     from ..lab.robustness.results import Angles, Scores
     from ..lab.robustness.workers import Workers
-    from ..protocol.files import check_json_output, whole_file
 
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
@@ -78,7 +78,7 @@ def sweep(
     if drop and study is not Study.ELECTRODES:
         raise InputError("--drop is for `sweep electrodes`; leave it out")
     if output:
-        check_json_output(output, force)
+        check_results_output(output, force)
     days = _days(recordings or [], simulate, channels, trials, array)
     if test_days > len(days):
         raise InputError(f"--test-days is {test_days}, of {len(days)} days; lower it")
@@ -101,8 +101,7 @@ def sweep(
             else:
                 result = studies.days_of_training(design, pool)
     if output:
-        with whole_file(output, force) as stream:
-            stream.write(result.model_dump_json().encode())
+        result.save(output, force)
     show(result.model_dump() if as_json else result.in_words(), as_json)
 
 

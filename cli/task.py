@@ -3,18 +3,8 @@ from typing import Annotated
 import typer
 
 from ..protocol.errors import InputError
-from .closed_loop import (
-    CONTROL,
-    TASK_HELP,
-    Assist,
-    Endpoint,
-    Key,
-    Seed,
-    SubjectEndpoint,
-    Trials,
-    live_rig,
-)
-from .common import Json, show
+from .closed_loop import TASK_HELP, Assist, Seed, SubjectEndpoint, Trials, live_rig
+from .common import CONTROL, Endpoint, Json, Key, show
 
 
 def task(

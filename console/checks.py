@@ -3,10 +3,10 @@
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
+from ..protocol.names import AILMENTS, LOST_FATES
 from .link import Status
 
 RECENT_S = 10.0
-AILMENTS = ("dead", "noisy", "bursting")
 _SLOW_DISK_S = 2.0
 
 
@@ -22,7 +22,7 @@ def trouble_counts(status: Status) -> dict[str, int]:
         "lost_commands": status["skipped_bins"] + status["unsent_bins"],
         "stale_bins": status["stale_bins"],
         "late_spikes": events["late"],
-        "lost_spikes": sum(events[fate] for fate in ("expired", "wild", "invalid", "overflow")),
+        "lost_spikes": sum(events[fate] for fate in LOST_FATES),
     }
 
 

@@ -5,20 +5,19 @@ import json
 import os
 import sys
 from contextlib import suppress
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
 
 from ..decoders.registry import DECODERS
 from ..protocol.errors import InputError, suggest
+from ..protocol.plugins import all_names
 from .shelf import Shelf
 
 
 class Fitter:
     def __init__(self, shelf: Shelf) -> None:
         self.job: dict[str, Any] | None = None  # `state` is running, done, failed or cancelled
-        offered = sorted(entry_points(group="spikeloop.decoders").names)
-        self.decoders = list(dict.fromkeys([*DECODERS, *offered]))
+        self.decoders = all_names("decoder", DECODERS)
         self._shelf = shelf
         self._task: asyncio.Task[None] | None = None
 

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from ..protocol.client import Client, Refused
+from ..protocol.endpoints import reachable
 from ..protocol.errors import InputError
 
 Status: TypeAlias = dict[str, Any]
@@ -62,12 +63,6 @@ class Link:
         threading.Thread(target=run, name="request", daemon=True).start()
         return await asyncio.wrap_future(answer)
 
-    def reach(self, bound: str) -> str:
-        """A socket bound to every interface is reached at the address that control was."""
-        over_tcp = self.control.startswith("tcp://")
-        host = self.control.rpartition(":")[0] if over_tcp else "tcp://127.0.0.1"
-        return bound.replace("tcp://0.0.0.0", host)
-
 
 class Poller:
     """Hands each status, with any new telemetry, to `deliver`, on a thread of its own."""
@@ -97,7 +92,7 @@ class Poller:
     def _follow_one_run(self) -> None:
         with self._link.client(_POLL_TIMEOUT_S) as client:
             first = client.status()
-        telemetry = self._link.reach(first["endpoints"]["telemetry"])
+        telemetry = reachable(first["endpoints"]["telemetry"], self._link.control)
         with self._link.client(_POLL_TIMEOUT_S, telemetry) as client:
             while (status := client.status())["run"] == first["run"]:
                 report = client.telemetry(0)

@@ -4,16 +4,16 @@ import math
 from collections import deque
 from typing import Any
 
+from ..protocol.names import GRID_SIDE, OUTCOMES, SUCCESS, WRONG
 from .link import Status
 
 _TRIALS = 20
-_GRID_KEYS = 36
 _TALKING_S = 0.3
 _PRESENT_S = 15.0  # longer than a trial, for a task that sends nothing but its outcomes
 
 
 def is_outcome(event: str) -> bool:
-    return event in ("success", "wrong", "timeout") or event.startswith("abort")
+    return event in OUTCOMES or event.startswith("abort")
 
 
 class Performance:
@@ -50,8 +50,8 @@ class Performance:
             return None
         outcomes = [outcome for _, outcome in self._ended][1:]
         seconds = self._ended[-1][0] - self._ended[0][0] if outcomes else 0.0
-        acquired = outcomes.count("success")
-        bits = max(acquired - outcomes.count("wrong"), 0) * math.log2(_GRID_KEYS)
+        acquired = outcomes.count(SUCCESS)
+        bits = max(acquired - outcomes.count(WRONG), 0) * math.log2(GRID_SIDE**2)
         return {
             "task": self._task,
             "outcomes": outcomes,

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ..protocol.errors import first_problem
 from ..protocol.limits import MAX_DIMS, SECOND
+from ..protocol.names import TASK_EVENT
 from ..protocol.recording import Samples
 from .throttle import Throttle
 
@@ -20,7 +21,6 @@ MAX_BEHAVIOR_PER_S = 2000
 _WINDOW_NS = 2 * SECOND
 _MOST_CLOCKS = 64
 _MOST_EVENT_NAMES = 32
-_TASK_EVENT = "task "  # and then its name, at the start of each run
 _MOST_BACKDATED_NS = 60 * SECOND
 _LARGEST = 1e12
 
@@ -139,8 +139,8 @@ class Behavior:
         self._events[event] = self._events.pop(event, 0) + 1
         if len(self._events) > _MOST_EVENT_NAMES:  # forget the one not seen for longest
             del self._events[next(iter(self._events))]
-        if event.startswith(_TASK_EVENT):
-            self._task = event.removeprefix(_TASK_EVENT)
+        if event.startswith(TASK_EVENT):
+            self._task = event.removeprefix(TASK_EVENT)
             self._counters["task_runs"] += 1
 
     def _add(self, name: str, t_ns: int, clock: _Clock | None, values: list[Any]) -> None:

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from ..decoders.model import Model
 from ..protocol.limits import MS, SECOND
+from ..protocol.names import AILMENTS
 from ..protocol.native import Floats
 from ..protocol.recording import Crossings
 
-AILMENTS = ("dead", "noisy", "bursting")
-_DEAD, _NOISY, _BURSTING = range(3)
+_DEAD, _NOISY, _BURSTING = range(len(AILMENTS))
 
 _WINDOW_S = 2.0  # rates and bursts are judged over this long
 _RECOVERY_S = 3.0

@@ -7,6 +7,7 @@ from pydantic import Field
 from ..drivers.base import Table
 from ..drivers.lsl.library import load_pylsl
 from ..protocol.client import Client, Command
+from ..protocol.endpoints import reachable
 from ..protocol.limits import MAX_DIMS, SECOND
 
 _AXES = "xyz"[:MAX_DIMS]
@@ -37,9 +38,8 @@ class LslMirror:
         )
         info.set_channel_labels(_LABELS)
         self._outlet = pylsl.StreamOutlet(info)
-        local = commands.replace("//0.0.0.0:", "//127.0.0.1:")
         # A record wants each command as it was sent, however late this thread reads it.
-        self._client = Client(local, every=True, quiet_after_s=float("inf"))
+        self._client = Client(reachable(commands), every=True, quiet_after_s=float("inf"))
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="lsl-mirror", daemon=True)
         self._thread.start()

@@ -10,6 +10,7 @@ import structlog
 from ..decoders.model import Model
 from ..protocol.limits import SECOND
 from ..protocol.messages import FAULT, STALE
+from ..protocol.names import LOST_FATES
 from ..protocol.recording import Crossings
 from .channel_watch import ChannelWatch
 from .engine import Engine, Logged
@@ -20,13 +21,12 @@ log = structlog.get_logger()
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0
 _TROUBLE = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
-_LOST_EVENTS = ("expired", "wild", "invalid", "overflow")
 
 
 class Monitor:
     def __init__(self, engine: Engine, sources: Sources) -> None:
         self.watch = ChannelWatch(sources.channels, sources.resolution_ns)
-        self._findings = self.watch.findings()
+        self.findings = self.watch.findings()
         self._engine = engine
         self._counts, self._seconds = np.zeros(sources.channels), 0.0
         self._was_stale: bool | None = None  # None until input first arrives
@@ -71,8 +71,8 @@ class Monitor:
             return  # a source's silence or backlog says nothing about its electrodes
         crossings = Crossings.of(rows["t_ns"], rows["channel"], rows["count"])
         self.watch.observe(crossings, commands["bin_ns"].sum() / SECOND)
-        if self._findings != (findings := self.watch.findings()):
-            self._findings = findings
+        if self.findings != (findings := self.watch.findings()):
+            self.findings = findings
             if found := {name: channels for name, channels in findings.items() if channels}:
                 log.warning("some channels look bad", **found)
             else:
@@ -96,7 +96,7 @@ class Monitor:
             return
         counters = self._engine.counters()
         totals = {name: counters[name] for name in _TROUBLE}
-        totals |= {f"{name}_events": counters["events"][name] for name in _LOST_EVENTS}
+        totals |= {f"{name}_events": counters["events"][name] for name in LOST_FATES}
         new = {name: total - self._reported.get(name, 0) for name, total in totals.items()}
         if self._reported and any(new.values()):
             log.warning("since the last report", **{name: n for name, n in new.items() if n})

@@ -3,7 +3,6 @@
 import gc
 import time
 from collections import deque
-from concurrent.futures import Future
 from contextlib import ExitStack
 from datetime import UTC, datetime
 from typing import Any
@@ -11,7 +10,6 @@ from typing import Any
 import structlog
 
 from ..drivers.base import OpenRecording
-from ..protocol.errors import InputError
 from ..protocol.limits import MS, SECOND, bin_ns_from_ms
 from ..protocol.messages import PROTOCOL_VERSION
 from ..protocol.recording import RecordingInfo
@@ -20,15 +18,15 @@ from . import systemd
 from .background import Background
 from .behavior import Behavior
 from .clocks import NEVER
-from .config import Config, configured_model, load_config
+from .config import Config, configured_model
 from .control import Control, Envelope
 from .engine import Engine
 from .lsl_mirror import LslMirror
 from .memory import Memory, basis_of
 from .monitor import Monitor
-from .plan import Running
 from .realtime import Placement
 from .recorder import Recorder
+from .reloading import Reloader
 from .rig import Rig
 from .sockets import Publisher
 from .sources import Sources
@@ -40,7 +38,6 @@ _DEFAULT_BIN_MS = 15
 _HOUSEKEEPING_S = 0.2
 _EAGER_S = 0.002  # how often to look while someone waits for a reply
 _LINGER_S = 0.2
-_RELOADABLE = {"model", "bin_ms", "output", "channels", "autostart"}
 
 
 class Service:
@@ -48,8 +45,7 @@ class Service:
 
     def __init__(self, config: Config, open_recording: OpenRecording = Session) -> None:
         self.config = config
-        self._stopping = self._reload_wanted = False
-        self._reloading: Future[tuple[Config, Running | None]] | None = None
+        self._stopping = False
         self._in_flight: deque[list[Envelope]] = deque([[]])  # who waits for each staged plan
         self._watched_bins = 0
         with ExitStack() as cleanup:
@@ -100,11 +96,12 @@ class Service:
         config = self.config
         bin_ns = bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS)
         self._rig = Rig(self.sources, bin_ns, config.output, config.channels)
-        self._configured = configured_model(config)
-        if self._configured:
-            self._rig.load(self._rig.prepare(self._configured))
-        self._memory = Memory(config.state, basis_of(config, self._configured), disk)
+        model = configured_model(config)
+        if model:
+            self._rig.load(self._rig.prepare(model))
+        self._memory = Memory(config.state, basis_of(config, model), disk)
         self._memory.restore(self._rig)
+        self._reloader = Reloader(config, model, self._rig, self._memory, self._loader)
         self.sources.check_bin_width(self._rig.plan.bin_ns)
         if config.autostart:
             self._rig.autostart()
@@ -152,7 +149,7 @@ class Service:
 
     def request_reload(self) -> None:
         """Safe in a signal handler."""
-        self._reload_wanted = True
+        self._reloader.wanted = True
 
     def _announce(self) -> None:
         while self.engine.running and not self.engine.bins:
@@ -172,11 +169,11 @@ class Service:
     def _serve(self) -> None:
         chores_at = time.monotonic()
         while self.engine.running and not self._stopping:
-            eager = self._in_flight or self._control.busy or self._reloading
+            eager = self._in_flight or self._control.busy or self._reloader.busy
             timeout_s = _EAGER_S if eager else chores_at - time.monotonic()
             self._switchboard.serve(timeout_s, self._control.receive, self._behavior.receive)
             self._control.finish_loading()
-            self._reload()
+            self._reloader.advance()
             self._rig.aim(self._behavior.latest.get("target"))
             self._steer()
             if time.monotonic() >= chores_at - 0.001:
@@ -217,37 +214,6 @@ class Service:
         if self.recorder:
             self.recorder.add(logged, behavior)
 
-    def _reload(self) -> None:
-        if self._reload_wanted and not self._reloading:
-            self._reload_wanted, self._reloading = False, self._loader.submit(self._read_again)
-        if not (self._reloading and self._reloading.done()):
-            return
-        future, self._reloading = self._reloading, None
-        if error := future.exception():
-            log.error("reload refused; nothing has changed", cause=str(error))
-            return
-        config, running = future.result()
-        model = running.model if running else None
-        if running and running.model.id != (self._configured and self._configured.id):
-            self._rig.load(running)
-        for table in ("output", "channels"):
-            if getattr(config, table) != getattr(self.config, table):
-                self._rig.set(getattr(config, table).model_dump())
-        changed = {name for name, value in config if value != getattr(self.config, name)}
-        if fixed := (changed - _RELOADABLE) | (set() if model else changed & {"bin_ms"}):
-            log.warning("these take effect only at a restart", keys=sorted(fixed))
-        update = {name: getattr(config, name) for name in _RELOADABLE}
-        self.config, self._configured = self.config.model_copy(update=update), model
-        self._memory.basis = basis_of(config, model)
-        log.info("reloaded")
-
-    def _read_again(self) -> tuple[Config, Running | None]:
-        if self.config.file is None:
-            raise InputError("this daemon was not started from a file")
-        config = load_config(self.config.file)
-        model = configured_model(config)
-        return config, self._rig.prepare(model) if model else None
-
     def _state(self) -> str:
         monitor, plan = self._monitor, self._rig.plan
         conditions = {"fault": monitor.faulted, "stale": monitor.stale, "paused": plan.idle}
@@ -279,7 +245,7 @@ class Service:
             "output": plan.output.model_dump(),
             "masked": list(plan.masked),
             "channel_health": {
-                **self._monitor.watch.findings(),
+                **self._monitor.findings,
                 "removed": list(plan.removed),
                 **plan.channels.model_dump(),
                 "blanked_bins": self.engine.blanked_bins,

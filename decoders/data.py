@@ -126,6 +126,14 @@ def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
         yield rows, chunk
 
 
+def covariance_of(counts: NDArray[Any], mean: Floats) -> Floats:
+    total = np.zeros((len(mean), len(mean)))
+    for _, chunk in float_chunks(counts):
+        chunk -= mean
+        total += chunk.T @ chunk
+    return total / len(counts)
+
+
 def known_rows(values: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.isfinite(values).all(axis=1))
 

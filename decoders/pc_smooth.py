@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import Field
 
 from .base import Arrays, Decoder, Progress
-from .data import Binned, float_chunks
+from .data import Binned, covariance_of
 from .linear import history_program
 from .smoothing import SmoothingOptions, fit_smoothed
 from .steady_state import spread
@@ -17,11 +17,7 @@ class PcSmoothOptions(SmoothingOptions):
 def fit(data: Binned, options: PcSmoothOptions, progress: Progress) -> Arrays:
     used = data.informative_channels()
     counts = data.counts[:, used]
-    mean, scatter = counts.mean(axis=0), np.zeros((len(used), len(used)))
-    for _, chunk in float_chunks(counts):
-        chunk -= mean
-        scatter += chunk.T @ chunk
-    axes = np.linalg.eigh(scatter)[1][:, -options.components :]
+    axes = np.linalg.eigh(covariance_of(counts, counts.mean(axis=0)))[1][:, -options.components :]
     return fit_smoothed(data, spread(axes, used, data.channels), options, progress)
 
 

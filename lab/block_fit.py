@@ -18,7 +18,7 @@ from ..protocol.errors import InputError
 from ..protocol.limits import bin_ns_from_ms
 from ..protocol.recording import Recording
 from .binning import bin_recording
-from .evaluation import r_squared
+from .evaluation import mean_r_squared
 from .fitting import split_at
 
 _SPLIT = 0.8
@@ -73,6 +73,5 @@ def _score(model: Model, data: Binned, options: Options, first: int) -> HeldOut:
     decoded = decode(model, data).velocity
     if options.relabel != "none":
         data = relabel(data, options.relabel, options.target_radius)
-    scores = [r2 for r2 in r_squared(data.velocity()[scored], decoded[scored]) if r2 is not None]
-    mean = sum(scores) / len(scores) if scores else None
-    return HeldOut(mean, int(scored.sum()) * data.bin_s, options.relabel)
+    score = mean_r_squared(data.velocity()[scored], decoded[scored])
+    return HeldOut(score, int(scored.sum()) * data.bin_s, options.relabel)

@@ -12,8 +12,9 @@ from ..protocol.errors import InputError
 from ..protocol.native import Floats
 from ..protocol.recording import Recording
 from .binning import bin_recording
-from .cycling.scores import Scored, cycling_scores, is_pedalling
+from .cycling.scores import CYCLING_DECODERS, Scored, cycling_scores, is_pedalling
 from .fitting import split_at
+from .tasks.metrics import mean
 
 
 def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
@@ -27,6 +28,11 @@ def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
         float(1 - error / variance) if moving else None
         for error, variance, moving in zip(errors, variances, varies(true), strict=True)
     ]
+
+
+def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
+    """Over the dimensions that move."""
+    return mean(score for score in r_squared(true, decoded) if score is not None)
 
 
 def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) -> dict[str, Any]:
@@ -47,25 +53,18 @@ def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) 
         decoded.append(np.hstack(output)[scored])
         if is_pedalling(model):
             pedalled.append(Scored(data.take(slice(first, None)), output.velocity[first:]))
-    position, velocity = (
-        r_squared(*pair)
-        for pair in zip(
-            np.hsplit(np.vstack(true), 2), np.hsplit(np.vstack(decoded), 2), strict=True
-        )
+    position, velocity = zip(
+        np.hsplit(np.vstack(true), 2), np.hsplit(np.vstack(decoded), 2), strict=True
     )
-    if _mean(velocity) is None:
+    if (velocity_r2 := mean_r_squared(*velocity)) is None:
         raise InputError("the part to be scored has no movement; lower --split or give more data")
+    on_track = model.meta.decoder in CYCLING_DECODERS  # its place is not the pedal's angle
     return {
         "decoder": model.meta.decoder,
         "bins": sum(map(len, true)),
-        "velocity_r2": _mean(velocity),
-        "velocity_r2_by_dim": velocity,
-        "position_r2": _mean(position),
+        "velocity_r2": velocity_r2,
+        "velocity_r2_by_dim": r_squared(*velocity),
+        "position_r2": None if on_track else mean_r_squared(*position),
         **(cycling_scores(model, pedalled) if pedalled else {}),
         "simulated": any(recording.info.simulated for recording in recordings),
     }
-
-
-def _mean(scores: list[float | None]) -> float | None:
-    known = [score for score in scores if score is not None]
-    return sum(known) / len(known) if known else None

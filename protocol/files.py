@@ -53,7 +53,7 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
-def check_json_output(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".json":
-        raise InputError(f"{path} would hold JSON; end its name in .json")
-    check_output(path, overwrite)
+def check_not_input(output: Path, *inputs: Path | None) -> None:
+    """Even with --force, a command must not replace what it is reading."""
+    if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output} is the file being read; choose another name")

@@ -6,14 +6,21 @@ from typing import Any
 from .errors import InputError, suggest
 
 
-def load_plugin(kind: str, name: str, built_in: Iterable[str]) -> Any:
-    """The object under `name` in the group `spikeloop.<kind>s`."""
+def _offered(kind: str) -> Any:
     from importlib.metadata import entry_points  # slow to import, and seldom needed
 
-    offered = entry_points(group=f"spikeloop.{kind}s")
-    found = {entry.value: entry for entry in offered if entry.name == name}
+    return entry_points(group=f"spikeloop.{kind}s")
+
+
+def all_names(kind: str, built_in: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys([*built_in, *sorted(_offered(kind).names)]))
+
+
+def load_plugin(kind: str, name: str, built_in: Iterable[str]) -> Any:
+    """The object under `name` in the group `spikeloop.<kind>s`."""
+    found = {entry.value: entry for entry in _offered(kind) if entry.name == name}
     if not found:
-        remedy = suggest(name, [*built_in, *sorted(offered.names)])
+        remedy = suggest(name, all_names(kind, built_in))
         if "." in name:
             remedy = f"install the package that provides it, or else {remedy}"
         raise InputError(f"there is no {kind} {name!r}; {remedy}")

@@ -5,7 +5,7 @@ import numpy as np
 from ...protocol.errors import InputError
 from ...protocol.limits import MS
 from ...protocol.native import Floats
-from ..data import float_chunks
+from ..data import covariance_of
 from .system import Observations, System
 
 # In single bins, spiking noise and crosstalk between electrodes hide the slow shared structure.
@@ -26,10 +26,7 @@ def initial_system(observations: Observations, states: int, bin_ns: int) -> Syst
             f"the recording has too few consecutive bins for {states} latent states; "
             "lower --states or give more data"
         )
-    covariance = np.zeros((len(windows.mean),) * 2)
-    for _, chunk in float_chunks(windows.counts):
-        chunk -= windows.mean
-        covariance += chunk.T @ chunk / len(windows.counts)
+    covariance = covariance_of(windows.counts, windows.mean)
     loadings, noise = factor_analysis(covariance, states, windows.least_noise)
 
     factors = windows.project(_posterior(loadings, noise)[0])

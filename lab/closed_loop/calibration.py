@@ -11,8 +11,9 @@ from ...protocol.recording import Recording
 from ...protocol.session import Session
 from ..fitting import fit_recordings
 from ..tasks.cursor import CenterOut, CursorTask
+from .experiment import Setup
 from .live import Display, LiveRig
-from .simulation import Setup, Simulation
+from .simulation import Simulation
 
 ASSISTS = (1.0, 0.6, 0.3, 0.0)
 

@@ -1,36 +1,23 @@
-"""Several models in interleaved blocks, A B C A B C, with the papers' statistics."""
+"""The papers' statistics of models that ran the same blocks, and the file that holds them."""
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Self, cast
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 from scipy import stats
 
-from ...decoders.base import Progress, no_progress
-from ...decoders.model import Model
-from ...protocol.errors import InputError, first_problem
-from ...protocol.files import open_input
-from ..electrodes import simulated_conditions
-from ..tasks import find_task
+from ..results_file import Frozen, Results, load_results
 from ..tasks.cursor import CursorTask
 from ..tasks.metrics import successes
-from .live import Display, LiveRig
-from .screen import check_fits_tasks
-from .simulation import Setup, Simulation
 
 _CONFIDENCE = 0.95
-_MOST_BYTES = 64 << 20
 
 
-class _Frozen(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Estimate(_Frozen):
+class Estimate(Frozen):
     """A mean with its 95 % t interval. None where there are too few values."""
 
     mean: float | None = None
@@ -42,7 +29,7 @@ class Estimate(_Frozen):
         return "-" if self.mean is None else f"{self.mean:.3g}{interval}"
 
 
-class Contestant(_Frozen):
+class Contestant(Frozen):
     name: str
     blocks: list[float | None]  # the headline score of each
     score: Estimate
@@ -50,7 +37,7 @@ class Contestant(_Frozen):
     times_to_target_s: list[float]
 
 
-class Pair(_Frozen):
+class Pair(Frozen):
     first: str
     second: str
     difference: Estimate  # first - second, block by block
@@ -58,11 +45,10 @@ class Pair(_Frozen):
     p_wilcoxon: float | None
 
 
-class Comparison(_Frozen):
+class Comparison(Results):
     task: str
     measure: str
     trials_per_block: int
-    simulated: bool
     models: list[Contestant] = Field(min_length=1)
     pairs: list[Pair]
 
@@ -81,68 +67,6 @@ class Comparison(_Frozen):
             tested = "" if pair.p_paired_t is None else f", paired t-test p = {pair.p_paired_t:.2g}"
             lines[f"{first} minus {second}"] = f"{pair.difference}{tested}"
         return lines
-
-
-class Design(NamedTuple):
-    """In block n, every model meets the targets of `seed` + n."""
-
-    task: str
-    blocks: int
-    trials: int
-    seed: int
-
-
-def compare_simulated(
-    models: Mapping[str, Model],
-    design: Design,
-    array: int = 0,
-    progress: Progress = no_progress,
-    day: int = 0,
-    drop_top: int = 0,
-) -> Comparison:
-    channels, done = next(iter(models.values())).meta.channels, itertools.count(1)
-    conditions = simulated_conditions(channels, array, day, drop_top)
-
-    def run_block(model: Model, seed: int) -> CursorTask:
-        setup = Setup(design.task, design.trials, channels, array, seed, conditions=conditions)
-        simulation = Simulation(setup, model)
-        simulation.run()
-        progress("blocks", next(done), design.blocks * len(models))
-        return simulation.task
-
-    return summarize(_interleave(models, design, channels, run_block), simulated=True)
-
-
-def compare_live(
-    models: Mapping[str, Model], design: Design, rig: LiveRig, display: Display
-) -> Comparison:
-    """The last model stays loaded."""
-
-    def run_block(model: Model, seed: int) -> CursorTask:
-        task = find_task(design.task)(seed)
-        rig.client.load(model.file)
-        return rig.run(task, design.trials, seed=seed, assist=0.0, display=display)
-
-    channels = rig.client.status()["channels"]
-    return summarize(_interleave(models, design, channels, run_block), rig.simulated)
-
-
-def _interleave(
-    models: Mapping[str, Model],
-    design: Design,
-    channels: int,
-    run_block: Callable[[Model, int], CursorTask],
-) -> dict[str, list[CursorTask]]:
-    for name, model in models.items():
-        try:
-            check_fits_tasks(model.meta.dims, model.meta.units)
-            model.check_channels(channels, "the array")
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-    runs: dict[str, list[CursorTask]] = {name: [] for name in models}
-    for block, name in itertools.product(range(design.blocks), models):
-        runs[name].append(run_block(models[name], design.seed + block))
-    return runs
 
 
 def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comparison:
@@ -201,11 +125,4 @@ def _pair(first: Contestant, second: Contestant) -> Pair:
 
 
 def load_comparison(path: Path) -> Comparison:
-    with open_input(path) as stream:
-        try:
-            return Comparison.model_validate_json(stream.read(_MOST_BYTES))
-        except ValidationError as error:
-            raise InputError(
-                f"{path} is not a comparison ({first_problem(error)}); "
-                "make one with `spikeloop compare -o`"
-            ) from None
+    return cast(Comparison, load_results(path, Comparison, "comparison", "compare"))

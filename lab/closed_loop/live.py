@@ -12,6 +12,7 @@ import structlog
 from ...drivers.intent_link import IntentSender
 from ...drivers.subject import Subject
 from ...protocol.client import Client, Command, Refused
+from ...protocol.endpoints import reachable
 from ...protocol.errors import InputError
 from ...protocol.limits import SECOND
 from ..tasks.cursor import CursorTask
@@ -162,18 +163,11 @@ def _open_client(control: str, key: Path | None, timeout_s: float) -> Client:
     """Asks the control socket where the others are."""
     options: dict[str, Any] = {"control": control, "key": key, "timeout_s": timeout_s}
     try:
-        # With `every` off, libzmq can abort on closing an inproc socket that never connected.
-        with Client("inproc://no-commands", every=True, **options) as probe:
+        with Client(None, **options) as probe:
             bound = probe.status()["endpoints"]
-        commands, behavior = (_seen_from(control, bound[n]) for n in ("commands", "behavior"))
+        commands, behavior = (reachable(bound[n], control) for n in ("commands", "behavior"))
         return Client(commands, behavior=behavior, **options)
     except TimeoutError:
         raise
     except (ValueError, OSError) as error:
         raise InputError(f"{error}; check --endpoint and --key") from None
-
-
-def _seen_from(control: str, bound: str) -> str:
-    """A socket bound to every interface is reached at the address that control was."""
-    host = control.rpartition(":")[0] if control.startswith("tcp://") else "tcp://127.0.0.1"
-    return bound.replace("tcp://0.0.0.0", host)

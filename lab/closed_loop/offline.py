@@ -24,8 +24,9 @@ class FiredArray:
         self._past: list[Crossings] = []
         self._recent = Crossings.of()
 
-    def expect(self, intent: Floats) -> None:
-        self._expected.append(intent)
+    def expect(self, frame: Frame) -> None:
+        assert frame.intent is not None
+        self._expected.append(frame.intent.rows)
 
     def counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         """Bins × channels, over a whole number of bins."""

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 
 from ...decoders.data import Binned
+from ...protocol.names import ENTER, OUTCOMES, SUCCESS, TASK_EVENT
 from ..tasks import TASKS
-from ..tasks.metrics import ENTER, OUTCOMES, SUCCESS, Trial
-from .screen import TASK_EVENT
+from ..tasks.metrics import Trial
 
 
 def recorded_runs(

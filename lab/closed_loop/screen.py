@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from ...drivers.subject import Intent, Subject
 from ...protocol.errors import InputError
+from ...protocol.names import TASK_EVENT
 from ..tasks.cursor import SCREEN_HIGH, SCREEN_LOW, CursorTask
 
 UNITS = "cm"
-TASK_EVENT = "task "  # and then its name, at the start of each run
 TASK_OUTPUT: dict[str, Any] = {"low": SCREEN_LOW, "high": SCREEN_HIGH, "assist_speed": 20.0}
 
 

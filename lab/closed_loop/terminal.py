@@ -12,9 +12,10 @@ from rich.text import Text
 
 from ...decoders.cycling.states import NAMES
 from ...protocol.client import Command
+from ...protocol.names import SUCCESS
 from ..cycling.live import TrackDisplay
 from ..tasks.cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
-from ..tasks.metrics import SUCCESS, successes
+from ..tasks.metrics import successes
 from ..tasks.track import WINDOW_CYCLES, Cycling
 from .live import Display
 

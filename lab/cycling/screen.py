@@ -4,7 +4,8 @@ from ...drivers.cycling import UNITS
 from ...drivers.cycling.cyclist import Cyclist, Scene
 from ...protocol.errors import InputError
 from ...protocol.limits import MS
-from ..closed_loop.screen import TASK_EVENT, Frame
+from ...protocol.names import TASK_EVENT
+from ..closed_loop.screen import Frame
 from ..tasks.track import Cycling
 
 _FRAME_NS = 10 * MS

@@ -13,8 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 from ...protocol.client import Client
+from ...protocol.names import SUCCESS
 from ..tasks.cursor import Grid
-from ..tasks.metrics import SUCCESS
 from ..tasks.track import Cycling
 
 log = structlog.get_logger()

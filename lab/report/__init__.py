@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...decoders.model import is_model, load_model
 from ...protocol.errors import InputError
-from ...protocol.files import check_output, whole_file
+from ...protocol.files import check_not_input, check_output, whole_file
 from ..closed_loop.comparison import load_comparison
 from ..importers import open_recording
 from ..robustness.results import is_sweep, load_sweep
@@ -21,6 +21,7 @@ def write_report(
 ) -> list[str]:
     """A model given with a recording is run on it, after `split`. Returns the plots' titles."""
     check_output(output, overwrite)
+    check_not_input(output, *paths)
     results = [path for path in paths if path.suffix.lower() == ".json"]
     sweeps = [path for path in results if is_sweep(path)]
     comparisons = [path for path in results if path not in sweeps]
@@ -28,8 +29,6 @@ def write_report(
     recordings = [path for path in paths if path not in results + models]
     if max(len(models), len(recordings), len(comparisons)) > 1:
         raise InputError("a report takes one recording, one model and one comparison at most")
-    if output.exists() and any(path.exists() and output.samefile(path) for path in paths):
-        raise InputError(f"{output} is one of the inputs; choose another name for the page")
     model = load_model(models[0]) if models else None
     recording = open_recording(recordings[0]) if recordings else None
     sections: list[Section] = [sweep_section(load_sweep(path)) for path in sweeps]

@@ -16,10 +16,10 @@ from ...decoders.model import Model
 from ...decoders.offline import decode
 from ...protocol.errors import InputError
 from ...protocol.limits import SECOND
+from ...protocol.names import TASK_EVENT
 from ...protocol.native import Floats
 from ...protocol.recording import Recording
 from ..binning import bin_recording
-from ..closed_loop.screen import TASK_EVENT
 from ..cycling.scores import Scored, cycling_scores, pedalling_of
 from ..fitting import split_at
 from ..tasks import CYCLING_TASKS

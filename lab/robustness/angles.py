@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import subspace_angles
 
-from ...decoders.data import float_chunks
+from ...decoders.data import covariance_of
 from ...protocol.errors import InputError
 from ...protocol.limits import MS, bin_ns_from_ms
 from ...protocol.native import Floats
@@ -59,5 +59,4 @@ def _mean_and_covariance(day: Recording, bin_ns: int) -> tuple[Floats, Floats]:
     if not counts.any():
         raise InputError(f"{day.name} has no crossings; leave it out")
     mean = counts.mean(axis=0)
-    squares = sum(chunk.T @ chunk for _, chunk in float_chunks(counts))
-    return mean, squares / len(counts) - np.outer(mean, mean)
+    return mean, covariance_of(counts, mean)

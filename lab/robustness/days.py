@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from ...drivers.conditions import LAST_DAY, Conditions
 from ...protocol.errors import InputError
 from ...protocol.recording import Block, RecordingInfo
+from ..closed_loop.experiment import Setup
 from ..closed_loop.screen import UNITS
-from ..closed_loop.simulation import Setup, Simulation
+from ..closed_loop.simulation import Simulation
 
 _DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")
 

@@ -12,9 +12,10 @@ from ...decoders.offline import decode
 from ...protocol.errors import InputError
 from ...protocol.recording import Recording
 from ..binning import bin_recording
-from ..closed_loop.simulation import Setup, Simulation
+from ..closed_loop.experiment import Setup
+from ..closed_loop.simulation import Simulation
 from ..electrodes import rank_electrodes, simulated_conditions
-from ..evaluation import r_squared
+from ..evaluation import mean_r_squared
 from ..fitting import fit_recordings, split_at
 from .days import SimulatedDay
 
@@ -67,10 +68,9 @@ def _offline_scores(
         counts = data.counts.copy()
         counts[first:, ranking[:drop]] = 0
         decoded = decode(model, replace(data, counts=counts)).velocity
-        known = [r2 for r2 in r_squared(velocity[scored], decoded[scored]) if r2 is not None]
-        if not known:
+        if (score := mean_r_squared(velocity[scored], decoded[scored])) is None:
             raise InputError(f"the end of {day.name} has no movement to score; lower --split")
-        scores.append(sum(known) / len(known))
+        scores.append(score)
     return scores
 
 

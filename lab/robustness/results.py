@@ -1,28 +1,17 @@
 """What a sweep found, and its file."""
 
-import json
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, cast
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
+from pydantic import Field, model_validator
 
-from ...protocol.errors import InputError, first_problem
-from ...protocol.files import open_input
-
-_MOST_BYTES = 64 << 20
+from ..results_file import Results, has_key, load_results
 
 Score = Annotated[float, Field(ge=-1e100, le=1e100)]
 
 
-class _Stored(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    version: Literal[1] = 1
-    simulated: bool
-
-
-class Scores(_Stored):
+class Scores(Results):
     study: Literal["electrodes", "stale", "days"]
     measure: Literal["velocity_r2", "targets_per_minute"]
     training_days: list[str]
@@ -59,7 +48,7 @@ class Scores(_Stored):
         return {"measure": measure, **rows}
 
 
-class Angles(_Stored):
+class Angles(Results):
     study: Literal["angles"] = "angles"
     components: int
     days: list[str] = Field(min_length=2)
@@ -86,22 +75,9 @@ class Angles(_Stored):
 
 
 def is_sweep(path: Path) -> bool:
-    with open_input(path) as stream:
-        try:
-            return "study" in json.loads(stream.read(_MOST_BYTES))
-        except (ValueError, TypeError, RecursionError):
-            return False
+    return has_key(path, "study")
 
 
 def load_sweep(path: Path) -> Scores | Angles:
-    reader: TypeAdapter[Scores | Angles] = TypeAdapter(
-        Annotated[Scores | Angles, Field(discriminator="study")]
-    )
-    with open_input(path) as stream:
-        try:
-            return reader.validate_json(stream.read(_MOST_BYTES))
-        except ValidationError as error:
-            raise InputError(
-                f"{path} is not a sweep that this release reads ({first_problem(error)}); "
-                "make one with `spikeloop sweep -o`"
-            ) from None
+    either = Annotated[Scores | Angles, Field(discriminator="study")]
+    return cast(Scores | Angles, load_results(path, either, "sweep", "sweep"))

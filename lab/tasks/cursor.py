@@ -8,8 +8,9 @@ from typing import ClassVar
 import numpy as np
 
 from ...protocol.limits import MS, SECOND
+from ...protocol.names import ENTER, GRID_SIDE, SUCCESS, TIMEOUT, WRONG
 from . import metrics
-from .metrics import ENTER, SUCCESS, TIMEOUT, WRONG, Scores, Trial
+from .metrics import Scores, Trial
 
 WINDOW_CM = 4.0
 SCREEN_LOW, SCREEN_HIGH = [-20.0, -15.0], [20.0, 15.0]
@@ -114,7 +115,7 @@ class Grid(CursorTask):
 
     name, headline = "grid", "bits_per_s"
     hold_ns, lockout_ns = 450 * MS, 200 * MS
-    side = 6
+    side = GRID_SIDE
 
     def _selectable_at(self, cursor: complex) -> complex | None:
         column, row = (x // WINDOW_CM + self.side // 2 for x in (cursor.real, cursor.imag))

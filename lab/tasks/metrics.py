@@ -6,9 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from ...protocol.limits import SECOND
-
-ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
-OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
+from ...protocol.names import SUCCESS, WRONG
 
 Scores: TypeAlias = dict[str, float | None]
 

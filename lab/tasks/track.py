@@ -11,7 +11,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ...protocol.limits import MS, SECOND
-from .metrics import ENTER, SUCCESS, TIMEOUT, Scores, mean
+from ...protocol.names import ENTER, SUCCESS, TIMEOUT
+from .metrics import Scores, mean
 
 FALSE_START, OVERSHOOT, BROKE_HOLD = "abort-false-start", "abort-overshoot", "abort-hold"
 TRACK_OUTCOMES = (SUCCESS, FALSE_START, OVERSHOOT, BROKE_HOLD, TIMEOUT)

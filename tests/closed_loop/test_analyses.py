@@ -11,7 +11,8 @@ from spikeloop.decoders.model import Model
 from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.lab.binning import bin_recording
 from spikeloop.lab.closed_loop.comparison import summarize
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.dynamics import analyze, epochs, modes
 from spikeloop.lab.fitting import fit_recordings
 from spikeloop.lab.tasks.cursor import Radial8

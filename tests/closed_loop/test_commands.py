@@ -8,7 +8,8 @@ import pytest
 
 from spikeloop.decoders.model import Model
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.fitting import fit_recordings
 from spikeloop.lab.importers import write_session
 from spikeloop.lab.report import write_report
@@ -80,7 +81,7 @@ def test_a_recording_with_no_behaviour_still_has_a_report(tmp_path):
         ("compare ndf.model ndf.model", "different models"),
         ("analyze m.model hand.mcap", "no neural dynamics"),
         ("report other.json -o page.html", "not a comparison"),
-        ("report hand.mcap -o hand.mcap --force", "one of the inputs"),
+        ("report hand.mcap -o hand.mcap --force", "the file being read"),
     ],
 )
 def test_bad_input_is_refused_and_changes_nothing(files, arguments, cause):

@@ -14,7 +14,8 @@ from spikeloop.decoders.program import OUT_SIZE, VELOCITY, run_step
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.evaluation import evaluate
 from spikeloop.lab.fitting import fit_recordings
 from spikeloop.lab.importers import open_recording

@@ -15,7 +15,7 @@ from spikeloop.drivers.intent_link import IntentReceiver, IntentSender
 from spikeloop.drivers.subject import Intent
 from spikeloop.lab.binning import bin_recording
 from spikeloop.lab.closed_loop.calibration import calibrate_live
-from spikeloop.lab.closed_loop.comparison import Design, compare_live
+from spikeloop.lab.closed_loop.interleaving import Design, compare_live
 from spikeloop.lab.closed_loop.live import Interrupted, connect
 from spikeloop.lab.closed_loop.terminal import draw
 from spikeloop.lab.report import write_report

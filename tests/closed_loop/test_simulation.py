@@ -9,8 +9,9 @@ from spikeloop.decoders.output import OutputSettings
 from spikeloop.drivers.subject import Subject
 from spikeloop.lab.binning import bin_recording
 from spikeloop.lab.closed_loop.calibration import calibrate_simulated
+from spikeloop.lab.closed_loop.experiment import Setup
 from spikeloop.lab.closed_loop.screen import TASK_OUTPUT
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.fitting import fit_recordings
 from support import simulated_model
 

@@ -10,7 +10,8 @@ from spikeloop.console.performance import Performance
 from spikeloop.daemon.behavior import Behavior
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.block_fit import fit_and_score
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.evaluation import evaluate
 from spikeloop.lab.fitting import fit_recordings
 from spikeloop.lab.tasks import metrics

@@ -124,6 +124,7 @@ def files(tmp_path_factory):
     [
         ("fit kalmann good.mcap -o new", "did you mean 'kalman'"),
         ("fit kalman good.mcap -o good.model", "--force"),
+        ("fit kalman good.mcap -o good.mcap --force", "the file being read"),
         ("fit kalman junk.npz -o good.model --force", "junk.npz"),
         ("fit ndf good.mcap -o new --states 0", "--states"),
         ("fit ndf good.mcap -o new --ridge 1", "--ridge"),

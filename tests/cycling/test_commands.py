@@ -3,7 +3,8 @@
 import pytest
 from cycling.pedalling import model_of
 
-from spikeloop.lab.closed_loop.simulation import Setup, Simulation
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
 from spikeloop.lab.cycling.simulation import CyclingSimulation
 from spikeloop.lab.report import write_report
 from spikeloop.protocol.errors import InputError
