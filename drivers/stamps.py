@@ -4,18 +4,22 @@ A stamp *agrees* with the clock if it is neither long past nor from the future, 
 quickest delivery seen lately. Only such stamps move the watermark. The others form a *rival*
 clock, which takes over once nothing has contradicted it for longer than a heartbeat. Spikes far
 from the clock are held until that is settled: a reset loses none, and a glitch moves nothing.
+
+A stamp only a little ahead may just have come quicker than those before it. It is not believed
+itself, but it counts as the quickest delivery, so that the next one like it is.
 """
 
 import numpy as np
 
 from ..protocol.compiled import kernel
 from ..protocol.limits import MS, SECOND
-from ..protocol.native import Record
-from .ring import MARK, Ring, commit, publish, put
+from ..protocol.native import Record, Records
+from .ring import MARK, Ring, commit, new_ring, publish, put
 
 LATEST_NS = 1 << 62  # larger stamps would overflow the arithmetic on them
 
 _AHEAD_NS = MS
+_QUICKER_NS = 20 * MS
 _NEAR_NS = 100 * MS
 _WILD_NS = SECOND
 _TAKEOVER_NS = 15 * MS
@@ -41,6 +45,10 @@ CLOCK = np.dtype(
 )
 
 
+def new_clock() -> Records:
+    return new_ring(CLOCK, 1).rows  # with its pages mapped
+
+
 @kernel
 def take_stamp(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
     """Follow the clock. Returns whether the stamp is near it."""
@@ -54,6 +62,8 @@ def take_stamp(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
             _dismiss_rival(clock, ring)
         clock.watermark_ns = max(clock.watermark_ns, t_ns)
         return True
+    if recent and ahead_ns <= _QUICKER_NS:  # older spikes beside it would dismiss it as a rival
+        clock.window_offset_ns = min(clock.window_offset_ns, now_ns - t_ns)
     if _back_rival(clock, ring, t_ns, now_ns):
         return True
     near = recent and ahead_ns <= _NEAR_NS

@@ -9,7 +9,7 @@ from ...protocol.compiled import kernel
 from ...protocol.limits import MS, SECOND
 from ...protocol.native import Record, Records, store_release
 from ..ring import HEAD, Ring, new_ring, room
-from ..stamps import CLOCK, take_spike, take_stamp
+from ..stamps import new_clock, take_spike, take_stamp
 from . import wire
 from .loss import LOSS, NO_SEQUENCE, start_over, take_monitor
 from .settings import MAX_COLUMNS, MAX_SIGNALS, CerebusSettings
@@ -66,8 +66,8 @@ def new_receiver(settings: CerebusSettings) -> Receiver:
     for signal, analog in zip(signals, settings.analog, strict=False):
         signal["group"], signal["width"] = analog.group, len(analog.columns)
         signal["columns"][: len(analog.columns)] = analog.columns
-    clock = new_ring(CLOCK, 1).rows  # with its pages mapped
-    return Receiver(state, clock, np.zeros(1, LOSS), signals, new_ring(ANALOG_ROW, _ANALOG_ROWS))
+    rows = new_ring(ANALOG_ROW, _ANALOG_ROWS)
+    return Receiver(state, new_clock(), np.zeros(1, LOSS), signals, rows)
 
 
 @kernel

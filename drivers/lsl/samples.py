@@ -13,7 +13,7 @@ from ...protocol.compiled import kernel
 from ...protocol.limits import MS, SECOND
 from ...protocol.native import Floats, Ints, Record, Records
 from ..ring import Ring, commit, put
-from ..stamps import CLOCK, LATEST_NS, deliver, take_spike, take_stamp
+from ..stamps import LATEST_NS, deliver, new_clock, take_spike, take_stamp
 from .layout import Layout
 from .settings import LslSettings
 
@@ -54,13 +54,11 @@ class Reader(NamedTuple):
 def new_reader(settings: LslSettings, channels: int) -> Reader:
     state = np.zeros(1, STATE)
     state["channels"], state["max_count"] = channels, settings.max_count
-    state["channel_column"], state["first_channel"] = (
-        settings.channel_column,
-        settings.first_channel,
-    )
+    state["channel_column"] = settings.channel_column
+    state["first_channel"] = settings.first_channel
     state["unit_column"] = -1 if settings.unit_column is None else settings.unit_column
     columns = np.array(settings.columns or range(channels), np.int64)
-    return Reader(state, np.zeros(1, CLOCK), columns, np.array(settings.noise_units, np.float64))
+    return Reader(state, new_clock(), columns, np.array(settings.noise_units, np.float64))
 
 
 def begin_stream(reader: Reader, layout: Layout) -> None:
