@@ -28,17 +28,18 @@ from .packets import (
 )
 
 # Words of the table.
-THREAD_ID, MONITOR_TYPE, _ARRAYS = range(3)
+THREAD_ID, _ARRAYS = range(2)
 
 _HEADER_BYTES = 16  # the SDK translates every protocol to the layout of 4.1
+_MONITOR_FROM_4_1 = 4  # as it renumbers that protocol's monitor
 
 _gettid = c_symbol("gettid", types.int32)
 
 
-def new_table(receiver: Receiver, ring: Ring, monitor_type: int) -> Ints:
+def new_table(receiver: Receiver, ring: Ring) -> Ints:
     arrays = (*receiver[:-1], *receiver.analog, *ring)
     places = [word for array in arrays for word in (array.ctypes.data, len(array))]
-    return np.array([0, monitor_type, *places], np.int64)
+    return np.array([0, *places], np.int64)
 
 
 def callback_address() -> int:
@@ -83,14 +84,11 @@ def _on_packets(packets: int, count: int, user: int) -> None:
     ring = Ring(_words(at[6], length[6]), _rows(at[7], length[7]))
     for index in range(count):
         packet = _bytes(packets + index * wire.MAX_PACKET_BYTES, wire.MAX_PACKET_BYTES)
-        t_ns, chid, kind = (
-            read_uint(packet, 0, 8),
-            read_uint(packet, 8, 2),
-            read_uint(packet, 10, 2),
-        )
+        t_ns = read_uint(packet, 0, 8)
+        chid, kind = read_uint(packet, 8, 2), read_uint(packet, 10, 2)
         if receiver.state[0].layout == wire.V3_11:  # scaled by the SDK, but not unwrapped
             t_ns = stamp_to_ns(receiver, ns_to_ticks(t_ns))
-        if chid == wire.SYSTEM and kind == table[MONITOR_TYPE]:
+        if chid == wire.SYSTEM and kind == _MONITOR_FROM_4_1:
             kind = wire.MONITOR
         payload = packet[_HEADER_BYTES : _HEADER_BYTES + 4 * read_uint(packet, 12, 2)]
         take_packet(receiver, ring, t_ns, chid, kind, payload, arrived_ns)

@@ -16,18 +16,20 @@ import structlog
 
 from ...protocol.errors import InputError
 from ..base import Feed
+from ..interrupts import interrupt_deferred
 from . import wire
 from .backend import enlarge_receive_buffer
-from .callback import MONITOR_TYPE, THREAD_ID, callback_address, new_table
+from .callback import THREAD_ID, callback_address, new_table
 from .packets import Receiver
 from .settings import CerebusSettings
 
 log = structlog.get_logger()
 
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
-_MONITOR_TYPE_FROM_4_1 = 4  # the SDK's translation of 4.1 renumbers it
+_GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet
 _EXTRACTS_SPIKES = 1
 _RECVFROM = "45"  # on x86-64, the one architecture that the library is built for
+_LOOKS, _LOOK_EVERY_S = 500, 0.002  # for the threads to promote
 
 # The SDK names its shared memory after the device type, so a second session of a type would
 # get the first one's packets, whatever its address.
@@ -70,7 +72,13 @@ class SdkSession:
         self._closed, self._last_failure = False, ""
         self._stats_lock = threading.Lock()
         self._dropped = self._dropped_earlier = self._reopened = 0
-        self._open()
+        try:
+            # The first session sets a SIGINT handler that frees every session behind our back.
+            with interrupt_deferred():  # puts ours back
+                self._open()
+        except KeyboardInterrupt:
+            self._destroy()
+            raise
         _types_in_use.add(settings.device)
 
     def _open(self) -> None:
@@ -115,9 +123,19 @@ class SdkSession:
                 f"the {settings.device} has {count[0]} channels, so there is no channel "
                 f"{max(settings.channels)}; change `channels`"
             )
-        self._protocol = _PROTOCOLS.get(sdk.cbsdk_session_get_protocol_version(session), "4.2")
+        self._owner = bool(sdk.cbsdk_session_is_standalone(session))
+        version = sdk.cbsdk_session_get_protocol_version(session)
+        # A client of another process's session is told 4.2 whatever the device speaks, and the SDK
+        # makes up the sequence numbers of older monitors. Reading it as 4.0 ignores them.
+        protocol = _PROTOCOLS.get(version, "4.2") if self._owner else "unknown"
+        garbled = any(signal.group == _GARBLED_GROUP for signal in settings.analog)
+        if garbled and protocol in _PROTOCOLS.values():
+            raise InputError(
+                f"the SDK garbles sample group {_GARBLED_GROUP} on protocol {protocol}; "
+                'sample those channels in group 2, or set backend = "listen"'
+            )
         state, mute = self._receiver.state, []
-        state["layout"] = wire.LAYOUTS[self._protocol]
+        state["layout"] = wire.LAYOUTS.get(protocol, wire.V4_0)
         for chid in range(1, max(count[0], *settings.channels) + 1):
             capabilities = sdk.cbsdk_session_get_channel_chancaps(session, chid)
             if capabilities and chid < wire.SYSTEM:
@@ -131,31 +149,28 @@ class SdkSession:
                 device=settings.device,
                 channels=mute,
             )
-        owner = bool(sdk.cbsdk_session_is_standalone(session))
-        log.info("the SDK is open", device=settings.device, protocol=self._protocol, owner=owner)
+        log.info("the SDK is open", device=settings.device, protocol=protocol, owner=self._owner)
 
     def start(self, feed: Feed) -> None:
         self._feed = feed
-        self._table = new_table(self._receiver, feed.ring, wire.MONITOR)
+        self._table = new_table(self._receiver, feed.ring)
         self._subscribe()
 
     def _subscribe(self) -> None:
         self._table[THREAD_ID] = 0
-        renumbered = self._protocol == "4.1"
-        self._table[MONITOR_TYPE] = _MONITOR_TYPE_FROM_4_1 if renumbered else wire.MONITOR
         self._receiver.loss["monitors"] = 0
         user = self._ffi.cast("void *", self._table.ctypes.data)
         self._sdk.cbsdk_session_register_packet_callback(self._session, self._callback, user)
         self._promote_threads()
 
     def _promote_threads(self) -> None:
-        """Only the two that carry packets: the SDK's sender wakes every 100 µs."""
+        """Only those that carry packets: its sender wakes every 100 µs. A client has no reader."""
         reader = None
-        for _ in range(50):
+        for _ in range(_LOOKS):
             reader = reader or next(filter(_is_receiving, self._threads), None)
-            if reader and self._table[THREAD_ID]:
+            if self._table[THREAD_ID] and (reader or not self._owner):
                 break
-            time.sleep(0.002)
+            time.sleep(_LOOK_EVERY_S)
         for thread_id in {reader, int(self._table[THREAD_ID])}:
             if thread_id:
                 self._feed.promote(thread_id)

@@ -34,8 +34,10 @@ def test_counts_do_not_depend_on_the_librarys_clock_offset(rig, fake_nsp):
     check_one_spike(rig(SDK).wait_for_clocks(), device)
 
 
-def test_absent_channels_and_a_second_session_of_a_type_are_refused(rig, fake_nsp):
-    fake_nsp()
+def test_what_the_library_cannot_deliver_is_refused(rig, fake_nsp):
+    fake_nsp("--proto", "4.1")
+    with pytest.raises(InputError, match="garbles sample group 1"):
+        rig(SDK | {"analog": [{"name": "pedal", "group": 1, "columns": [0]}]})
     with pytest.raises(InputError, match="has 96 channels"):
         rig(SDK | {"channels": 192})
     with pytest.raises(InputError, match="only one nplay"):
@@ -43,19 +45,25 @@ def test_absent_channels_and_a_second_session_of_a_type_are_refused(rig, fake_ns
 
 
 OWNER = """
-import sys
+import contextlib, signal, sys
 from spikeloop.drivers.cerebus import Cerebus
+signal.signal(signal.SIGINT, signal.default_int_handler)
 owner = Cerebus(Cerebus.Settings(driver="cerebus", device="nplay", receive_buffer_mb=2), None)
+with contextlib.suppress(KeyboardInterrupt):  # the library's own handler would free the session
+    signal.raise_signal(signal.SIGINT)
 print('"ready"', file=sys.__stdout__, flush=True)
 sys.stdin.read()
 """
 
 
 def test_it_takes_over_when_the_process_that_owned_the_device_dies(rig, fake_nsp, script):
-    device = fake_nsp()
+    device = fake_nsp("--proto", "4.0")  # whose monitors get made-up sequence numbers
     owner = script("-c", "import sys; sys.stdout = sys.stderr" + OWNER)
-    running = rig(SDK).wait_for_clocks()
+    with capture_logs() as logs:
+        running = rig(SDK).wait_for_clocks()
+    assert [entry["owner"] for entry in logs if "owner" in entry] == [False]
     check_one_spike(running, device)
+    assert running.counters()["lost_packets"] == 0
     owner.process.kill()
     owner.process.wait()
     running.wait_for("reconnections", 1)
