@@ -31,6 +31,6 @@ def load_pylsl(loopback: bool = False) -> Any:
     if loopback:
         try:
             pylsl.set_config_content(_LOOPBACK)
-        except (NotImplementedError, RuntimeError):
+        except NotImplementedError:
             raise InputError("this liblsl cannot be kept to loopback; install 1.18") from None
     return pylsl
