@@ -17,7 +17,10 @@ def doctor(
     check_seconds(seconds)
     from ..daemon.config import load_config
     from ..deploy.doctor import examine
+    from ..deploy.installer import act_as_service
 
+    if config:
+        act_as_service(config)
     findings = examine(load_config(config) if config else None, seconds)
     if as_json:
         print(json.dumps({"findings": [finding._asdict() for finding in findings]}))

@@ -17,6 +17,7 @@ _SYSTEM_FILES = {
     "udev.rules": "etc/udev/rules.d/60-spikeloop.rules",
 }
 _CONFIG = "etc/spikeloop/spikeloop.toml"
+_STATE_DIRECTORY = "var/lib/spikeloop"
 _HIDDEN = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome and PrivateTmp
 _ACTIVATE = (
     ("systemd-sysusers", f"/{_SYSTEM_FILES['sysusers.conf']}"),
@@ -48,7 +49,7 @@ def install(root: Path, python: Path | None, overwrite: bool) -> dict[str, list[
             if path.exists() and path.read_bytes() != text.encode() and not overwrite:
                 raise InputError(f"{path} exists and differs; pass --force to replace it")
         for path, text in wanted.items():
-            path.parent.mkdir(parents=True, exist_ok=True)
+            _make_parents(path)
             with whole_file(path, overwrite=True) as stream:
                 stream.write(text.encode())
             path.chmod(0o644)
@@ -57,6 +58,20 @@ def install(root: Path, python: Path | None, overwrite: bool) -> dict[str, list[
     failed = [" ".join(command) for command in _ACTIVATE if live and not _succeeds(command)]
     start = ["spikeloop doctor /" + _CONFIG, "systemctl enable --now spikeloop"]
     return {"written": [str(path) for path in wanted], "still_to_run": failed + start}
+
+
+def act_as_service(config: Path, root: Path = Path("/")) -> None:
+    """If this is the installed config, have its default paths lead where the service's do."""
+    if config.resolve() == (root / _CONFIG).resolve():
+        os.environ.setdefault("STATE_DIRECTORY", str(root / _STATE_DIRECTORY))
+
+
+def _make_parents(path: Path) -> None:
+    """Open to the service's user, whatever root's umask."""
+    for directory in reversed(path.parents):
+        if not directory.is_dir():
+            directory.mkdir()
+            directory.chmod(0o755)
 
 
 def _check_reachable(paths: list[Path]) -> None:

@@ -16,10 +16,9 @@ _WAKE_UPS_PER_CALL = 200
 def wake_up_jitter_us(placement: Placement, seconds: float) -> dict[str, float | None]:
     histogram, doorbell = np.zeros(BUCKETS, np.int64), new_doorbell()
     _sleep_repeatedly(doorbell, histogram, 0)  # compile at ordinary priority
+    calls = max(1, round(seconds * 1000 / _WAKE_UPS_PER_CALL))
     with ThreadPoolExecutor(1, initializer=placement.promote_loop) as thread:
-        for _ in range(
-            max(1, round(seconds * 1000 / _WAKE_UPS_PER_CALL))
-        ):  # Ctrl-C gets in between
+        for _ in range(calls):  # Ctrl-C gets in between
             thread.submit(_sleep_repeatedly, doorbell, histogram, _WAKE_UPS_PER_CALL).result()
     return percentiles_us(histogram)
 

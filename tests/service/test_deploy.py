@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from spikeloop.daemon.config import load_config
+from spikeloop.deploy.installer import act_as_service
 from spikeloop.deploy.machine import check_machine
 from support import FREE_PORTS, SPIKELOOP, refusal_of, result_of, simulator_config, spikeloop
 
@@ -17,8 +18,24 @@ UNIT = "etc/systemd/system/spikeloop.service"
 @pytest.fixture(scope="module")
 def staged(tmp_path_factory):
     root = tmp_path_factory.mktemp("root")
-    result_of("install", "--root", root)
+    result_of("install", "--root", root, umask=0o077)
     return root
+
+
+def test_the_services_user_can_read_what_is_installed_whatever_the_umask(staged):
+    for path in staged.rglob("*"):
+        assert path.stat().st_mode & 0o777 == (0o755 if path.is_dir() else 0o644), path
+
+
+def test_doctor_looks_for_the_installed_configs_sessions_where_the_service_does(
+    staged, monkeypatch
+):
+    monkeypatch.setattr(os, "environ", {})
+    config = staged / "etc/spikeloop/spikeloop.toml"
+    act_as_service(config.with_name("other.toml"), staged)
+    assert load_config(config).record.directory == config.with_name("sessions")
+    act_as_service(config, staged)
+    assert load_config(config).record.directory == staged / "var/lib/spikeloop/sessions"
 
 
 def test_systemd_accepts_the_unit_and_finds_it_hardened(staged, needs):
