@@ -3,7 +3,6 @@ from typing import Annotated, Any
 
 import typer
 
-from ..protocol.errors import InputError
 from .common import Force, Json, Output, progress_bars, show
 
 
@@ -27,11 +26,10 @@ def export(
     """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
     from ..lab.exporters import Subject, export_recording
     from ..lab.importers import open_recording
-    from ..protocol.files import check_output
+    from ..protocol.files import check_not_input, check_output
 
     check_output(output, force)
-    if session.resolve() == output.resolve():
-        raise InputError(f"{output} is the file being read; choose another name")
+    check_not_input(output, session)
     who = Subject(subject, species, sex, age)
     with progress_bars() as progress:
         recording = open_recording(session, progress=progress)

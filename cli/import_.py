@@ -3,7 +3,6 @@ from typing import Annotated, Any
 
 import typer
 
-from ..protocol.errors import InputError
 from .common import Force, Json, Output, progress_bars, show
 
 Name = str | None
@@ -56,12 +55,11 @@ def import_(
 
     from ..lab.describe import describe_recording
     from ..lab.importers import Hints, open_recording, write_session
-    from ..protocol.files import check_output
+    from ..protocol.files import check_not_input, check_output
     from ..protocol.session import Session
 
     check_output(output, force)
-    if any(source and source.resolve() == output.resolve() for source in (file, behavior)):
-        raise InputError(f"{output} is the file being read; choose another name")
+    check_not_input(output, file, behavior)
     hints = Hints(**{field.name: options[field.name] for field in fields(Hints)})
     with progress_bars() as progress:
         write_session(open_recording(file, hints, progress), output, force, progress)

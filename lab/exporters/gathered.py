@@ -97,12 +97,14 @@ class Gathered:
         new = numbers != np.append(last, numbers[:-1])
         self._trial_marks += zip(samples.t_ns[new].tolist(), numbers[new].tolist(), strict=True)
 
+    def _missing_ns(self) -> Ints:
+        return merged(np.array(self._missing, np.int64).reshape(-1, 2))
+
     def missing_s(self) -> Floats:
-        return merged(np.array(self._missing, np.int64).reshape(-1, 2)) / SECOND
+        return self._missing_ns() / SECOND
 
     def observed_s(self) -> Floats:
-        missing = merged(np.array(self._missing, np.int64).reshape(-1, 2))
-        return gaps_in(missing, self.end_ns) / SECOND
+        return gaps_in(self._missing_ns(), self.end_ns) / SECOND
 
     def stretches_s(self) -> Floats:
         edges = np.unique(np.clip([0, *self._breaks_ns, self.end_ns], 0, self.end_ns)) / SECOND

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...protocol.errors import InputError
+from ...protocol.limits import MS
 from .guards import check_inflation, needing_extra, refusing_damage
 
 ROWS = 8192  # in every piece but the last, so that arrays of one length can be zipped
@@ -88,12 +89,25 @@ def computed(rows: int, of_row: Callable[[Piece], Piece]) -> Array:
     return Array((rows, 1), read, time_axis=0)
 
 
-def side_by_side(arrays: Sequence[Array]) -> Array:
+def side_by_side(name: str, arrays: Sequence[Array]) -> Array:
+    """Arrays of one length as one, with the first one's clock and unit."""
+
     def read(_: int) -> Iterator[Piece]:
+        if not all(_sampled_alike(arrays[0], other) for other in arrays[1:]):
+            raise InputError(f"the parts of {name} differ in their times or units; pick others")
         return map(np.hstack, zip(*(array.pieces() for array in arrays), strict=True))
 
     width = sum(array.shape[1] for array in arrays)
     return replace(arrays[0], shape=(len(arrays[0]), width), read=read)
+
+
+def _sampled_alike(one: Array, other: Array) -> bool:
+    if one.unit != other.unit:
+        return False
+    if one.clock is None or other.clock is None or one.clock is other.clock:
+        return True
+    pairs = zip(one.clock.pieces(), other.clock.pieces(), strict=True)
+    return all((np.abs(first - second) <= MS).all() for first, second in pairs)
 
 
 def regrouped(parts: Iterable[Piece]) -> Iterator[Piece]:

@@ -20,16 +20,10 @@ from .clocks import (
     ordered_range,
     stated_unit,
 )
-from .contents import KINEMATICS, Contents, flag, unit_in
-from .hints import Hints
+from .contents import KINEMATICS, Contents, unit_in
+from .hints import Hints, flag
+from .lengths import length_in, scale_to
 from .timeline import Signal, Spikes, fixed_signal
-
-_METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("cm", "centimeters", "centimetres"), 0.01),
-    **dict.fromkeys(("mm", "millimeters", "millimetres"), 0.001),
-}
-_NO_UNIT = ("", "unknown", "n/a", "n.a.", "a.u.", "arbitrary", "none")
 
 
 @dataclass
@@ -60,8 +54,6 @@ def read_behavior(contents: Contents, spikes: Spikes, hints: Hints) -> Behavior:
         raise InputError(
             f"{shapes} differ in dimensions; pick columns as in NAME[0:2], or pass `none` for one"
         )
-    if hints.trial_starts and hints.trial not in (None, "none"):
-        raise InputError("--trial and --trial-starts both give the trials; pass one of them")
     if "trial" not in behavior.read_as and (hints.trial != "none" or hints.trial_starts):
         _add_trial_starts(contents, spikes, hints, behavior)
     behavior.units = hints.units or contents.texts.get("units") or behavior.units
@@ -173,14 +165,15 @@ def _matching_unit(name: str, times: Array, spikes: Spikes) -> TimeUnit:
 def _in_common_unit(behavior: Behavior, role: str, name: str, values: Array) -> Array:
     """Brings mm, cm and m to the unit of the first signal that states one."""
     unit = values.unit or unit_in(name)
-    length, _, per = unit.partition("/")
-    if unit.lower() in _NO_UNIT or (not per and role == "velocity" and length not in _METRES):
+    length = length_in(unit, is_speed=role == "velocity")
+    if not length:
         return values
     behavior.units = behavior.units or length
-    scale = 1000.0 if per == "ms" else 1.0
-    if length.lower() in _METRES and behavior.units.lower() in _METRES:
-        scale *= _METRES[length.lower()] / _METRES[behavior.units.lower()]
-    if scale == 1:
+    scale = scale_to(behavior.units, unit)
+    if scale is None:
+        common = behavior.units + "/s" * (role == "velocity")
+        behavior.read_as[f"{role}_unit"] = f"{unit}, not converted to {common}"
+    if scale is None or scale == 1:
         return values
     behavior.read_as[f"{role}_scaled_by"] = scale
     return values.map(lambda piece: piece * scale)

@@ -12,10 +12,10 @@ from ...protocol.native import Ints
 from ...protocol.recording import Crossings
 from .arrays import Array, Piece, computed
 from .clocks import SECONDS, TimeUnit
-from .contents import Contents, flag
+from .contents import Contents
 from .grid import Grid, make_grid, stated_width, typical_step, unit_of_bin_times
 from .guards import check_channels
-from .hints import Hints
+from .hints import FOR_EVENT_ROWS, Hints, flag
 from .timeline import Spikes, merged, without
 
 _PER_BIN_ROLES = ("position", "velocity", "target", "trial", "time")
@@ -28,6 +28,7 @@ def read_binned(
     contents: Contents, role: str, name: str, hints: Hints, progress: Progress
 ) -> Spikes:
     """`role` is counts or rates."""
+    hints.refuse(f"the binned {role} in {name}", *FOR_EVENT_ROWS)
     stored = contents.matrix(name, role)
     if not stored.size:
         raise InputError(f"{name} is empty; pass {flag(role)} with an array of bins × channels")

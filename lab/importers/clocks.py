@@ -61,9 +61,13 @@ def parse_unit(text: str) -> TimeUnit:
     return _SPELLINGS[word]
 
 
+def spelt_unit(word: str) -> TimeUnit | None:
+    return _SPELLINGS.get(word.lower())
+
+
 def stated_unit(name: str, hint: str | None) -> TimeUnit | None:
     """The unit that the user gave, or else the one in the array's name."""
-    return parse_unit(hint) if hint else _SPELLINGS.get(unit_in(name).lower())
+    return parse_unit(hint) if hint else spelt_unit(unit_in(name))
 
 
 def ordered_range(name: str, times: Array) -> tuple[float, float]:

@@ -7,23 +7,15 @@ from typing import Any
 
 from ...protocol.errors import InputError
 from .arrays import Array, side_by_side
+from .hints import flag
 
 KINEMATICS = ("position", "velocity", "target")
 _MOVERS = ("", "hand", "cursor", "finger", "openloopkinematics")
 # Compared by `key`. An array named exactly as its role wins outright.
 USUAL_NAMES = {
     "counts": (
-        *(
-            "counts",
-            "count",
-            "spikecount",
-            "spikes",
-            "spikecounts",
-            "binnedspikes",
-            "binnedcounts",
-            "spikeraster",
-        ),
-        *("thresholdcrossings", "crossings", "tx"),
+        *("counts", "count", "spikecount", "spikecounts", "spikes", "spikeraster"),
+        *("binnedspikes", "binnedcounts", "thresholdcrossings", "crossings", "tx"),
     ),
     "rates": ("rates", "rate", "firingrate", "firingrates", "spikerates", "spikingrates", "fr"),
     "spike_times": ("spiketimes", "spiketime", "spiketimestamps", "spiketrains", "spikets"),
@@ -57,10 +49,6 @@ def key(name: str) -> str:
     return re.sub(r"[\W_]", "", bare.rpartition(".")[2].lower())
 
 
-def flag(role: str) -> str:
-    return "--" + role.replace("_", "-")
-
-
 def _is_channel_family(name: str) -> bool:
     stems = ("", "c", "n", *USUAL_NAMES["channel_column"], *USUAL_NAMES["unit_column"])
     return key(name) in stems and unit_in(name).lower() in ("", "count", "counts", "spikes")
@@ -72,6 +60,7 @@ class Contents:
     lists: dict[str, list[Any]] = field(default_factory=dict)  # a matrix per channel or trial
     texts: dict[str, str] = field(default_factory=dict)
     unreadable: dict[str, str] = field(default_factory=dict)  # name: why
+    notes: dict[str, str] = field(default_factory=dict)  # what the user should know, by subject
     first_index: int = 0  # 1 in MATLAB
 
     def named_like(self, role: str) -> list[str]:
@@ -145,7 +134,7 @@ class Contents:
             parts = [self.matrix(part, role).lengthwise() for part in text.split(",")]
             if len({len(part) for part in parts}) > 1:
                 raise InputError(f"{text} differ in length; give {flag(role)} matching arrays")
-            return side_by_side(parts)
+            return side_by_side(text, parts)
         if match := _COLUMNS.fullmatch(text.strip()):
             array, first = self.matrix(match[1], role).lengthwise(), int(match[2])
             end = int(match[3] or first + 1)

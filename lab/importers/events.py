@@ -1,5 +1,6 @@
 """Spike times, as one list per channel or as rows of time and channel."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,14 +15,14 @@ from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, unit_in
 from .guards import check_channels, check_duration, check_loadable
-from .hints import Hints
+from .hints import FOR_EVENT_ROWS, Hints
 from .scratch import EventSorter
 from .timeline import Spikes, timestamped
 
 # Mean rates at which times can only be seconds: in ms they would be impossibly high.
 _PLAUSIBLE_HZ = (0.5, 500)
 _BANK = 16  # arrays and amplifiers have a multiple of this many channels
-_NOISE_UNIT = 255
+NOISE_UNIT = 255
 
 EventRows: TypeAlias = Callable[[], Iterable[tuple[Piece, Piece, Piece | None]]]
 
@@ -31,6 +32,7 @@ class Events(NamedTuple):
     rows: EventRows  # pieces of times, channel numbers and perhaps counts
     unit: TimeUnit | None = None
     channels: int | None = None  # set if the numbers are already indices into this many
+    noise: int = 0  # spikes of the noise unit, which `rows` leaves out
 
 
 def find_events(contents: Contents, name: str, hints: Hints) -> tuple[Events, dict[str, Any]]:
@@ -43,7 +45,7 @@ def find_events(contents: Contents, name: str, hints: Hints) -> tuple[Events, di
     if column is None or (min(array.shape) > 1 and not hints.channel_column):
         return _padded(contents, name, array, hints), read_as
     columns = {"spike_times": name, "channel_column": column}
-    if hints.unit_column:
+    if hints.unit_column and hints.unit_column != "none":
         columns["unit_column"] = hints.unit_column
     weights, rates = (
         [
@@ -77,11 +79,12 @@ def event_table(name: str, vectors: dict[str, Array], unit: TimeUnit | None = No
         for pieces in zip(*(vector.pieces() for vector in vectors.values()), strict=True):
             by_role = {role: piece[:, 0] for role, piece in zip(vectors, pieces, strict=True)}
             if "unit_column" in by_role:
-                kept = by_role["unit_column"] != _NOISE_UNIT
+                kept = by_role["unit_column"] != NOISE_UNIT
                 by_role = {role: values[kept] for role, values in by_role.items()}
             yield by_role["spike_times"], by_role["channel_column"], by_role.get("counts")
 
-    return Events(name, rows, unit)
+    units = vectors["unit_column"].pieces() if "unit_column" in vectors else ()
+    return Events(name, rows, unit, noise=sum(int((piece == NOISE_UNIT).sum()) for piece in units))
 
 
 def _per_channel(name: str, trains: list[Any]) -> Events:
@@ -120,7 +123,12 @@ def read_events(
     progress: Progress,
     observed: Ints | None = None,
 ) -> Spikes:
-    check_channels(events.channels or 0, "save fewer")
+    hints.refuse(f"the spike times in {events.name}", "time")
+    if events.unit:
+        hints.refuse("a format that fixes its unit of time", "time_unit")
+    if events.channels is not None:
+        hints.refuse(f"{events.name}, which has a list of times for each channel", *FOR_EVENT_ROWS)
+        check_channels(events.channels, "save fewer")
     survey = _survey(events, progress)
     first, channels = _numbering(events, survey, hints)
     unit = events.unit or stated_unit(events.name, hints.time_unit) or _guess_unit(events, survey)
@@ -130,12 +138,14 @@ def read_events(
         raise InputError("it holds spike times, not bins; drop --bin-ms here and give it to `fit`")
     sorter, done = EventSorter(), 0
     extent: list[int] = []
+    left_out = Counter(noise_unit=events.noise)
     for times, numbers, counts in events.rows():
         t_ns, channel = unit.to_ns(times), numbers.astype(np.int64) - first
         if counts is not None:  # to the bin's start, allowing for times saved with few digits
             t_ns = (t_ns + bin_ns // 100) // bin_ns * bin_ns
         rows = Crossings.of(t_ns, np.minimum(channel, MAX_CHANNELS), counts)
         sorter.add(rows.take((channel < channels) & (rows.counts > 0)))
+        left_out["past_last_channel"] += int(rows.counts[channel >= channels].sum())
         if len(t_ns):
             extent = [min([int(t_ns.min()), *extent]), max([int(t_ns.max()), *extent])]
         done += len(times)
@@ -143,8 +153,8 @@ def read_events(
     read_as["time_unit"] = unit.name
     if events.channels is None:
         read_as["first_channel"] = first
-    if survey.highest - first >= channels:
-        read_as["left_out"] = f"{done - sorter.rows} spikes past channel {channels - 1 + first}"
+    if left_out.total():
+        read_as["left_out"] = dict(+left_out)
     earliest_ns, latest_ns = extent
     if bin_ns:
         observed = np.array([[earliest_ns, latest_ns + bin_ns]])

@@ -18,10 +18,11 @@ from ...protocol.limits import MAX_CHANNELS, MS, SECOND
 from ...protocol.native import Ints
 from ...protocol.recording import Crossings
 from .clocks import ticks
+from .events import NOISE_UNIT
 from .guards import check_channels, check_duration
 from .hints import Hints
 from .scratch import EventSorter
-from .timeline import Spikes, gaps_in, merged, timestamped
+from .timeline import Spikes, timestamped, without
 
 # Magic, version, header size, packet size, clock rate, start date, number of extended headers.
 _HEADER = struct.Struct("<8sBB2xIII4x8H288xI")
@@ -29,7 +30,6 @@ _EXTENDED = np.dtype([("kind", "S8"), ("electrode", "<u2"), ("rest", "V22")])
 _MOST_EXTENDED = 1 << 16
 _LAST_SPIKE_ID = 16_384
 _CONTINUATION = 0xFFFF_FFFF  # in place of a time
-_NOISE_UNIT = 255
 _WINDOW_BYTES = 8 << 20
 _WINDOW_PACKETS = 1 << 16
 _INVERSION_NS = 50 * MS  # a longer step back is a reset of the clock
@@ -63,7 +63,7 @@ def read_nev(path: Path, hints: Hints, progress: Progress) -> Nev:
     for stamps, ids, units in _spike_packets(path, header, count, progress):
         t_ns, sound = clock.follow(stamps)
         wanted = ids <= (hints.channels or _LAST_SPIKE_ID)
-        kept = sound & wanted & (units != _NOISE_UNIT)
+        kept = sound & wanted & (units != NOISE_UNIT)
         left_out["wild_times"] += int((~sound).sum())
         left_out["past_last_channel"] += int((sound & ~wanted).sum())
         left_out["noise_unit"] += int((sound & wanted & ~kept).sum())
@@ -87,9 +87,8 @@ def read_nev(path: Path, hints: Hints, progress: Progress) -> Nev:
     }
     read_as = {name: value for name, value in notes.items() if value}
     spikes = timestamped(sorter, channels, (clock.earliest_ns, clock.latest_ns), read_as)
-    before = gaps_in(spikes.observed, spikes.end_ns)
     holes = spikes.place(np.array(clock.holes, np.int64).reshape(-1, 2))
-    spikes.observed = gaps_in(merged(np.vstack([before, holes])), spikes.end_ns)
+    spikes.observed = without(spikes.observed, holes, spikes.end_ns)
     if not clock.begun:
         spikes.end_ns, spikes.observed = 0, spikes.observed[:0]
     return Nev(spikes, clock.shifts_ns, header.started)

@@ -1,45 +1,35 @@
 """Putting a file's parts together: the neural data first, then behaviour on its timeline."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import datetime
-from math import isfinite
 from pathlib import Path
 
 from ...decoders.base import Progress
 from ...protocol.errors import InputError
 from ...protocol.files import open_input
-from ...protocol.limits import MAX_CHANNELS
 from ...protocol.recording import RecordingInfo
 from . import nsx
-from .arrays import Array
 from .behavior import Behavior, read_behavior
-from .binned import read_binned
-from .contents import KINEMATICS, Contents, flag
-from .events import find_events, read_events
+from .contents import KINEMATICS, Contents
+from .events import read_events
 from .guards import about
-from .hints import Hints
+from .hints import FOR_EVENT_ROWS, Hints
 from .matlab import load_mat
+from .neural import NEURAL, find_spikes
 from .nev import read_nev
 from .numpy_files import load_npy, load_npz
 from .nwb import load_nwb
 from .tables import load_table
 from .timeline import ImportedRecording, Spikes
-from .trials import join_trials
 from .xdf import choose_stream, event_stream, load_xdf
 
 _TABLES = (".csv", ".tsv", ".txt")
 _ARRAYS = {".npz": load_npz, ".npy": load_npy, ".mat": load_mat}
 _SUFFIXES = (".nev", ".nwb", ".xdf", *_ARRAYS, *_TABLES)
-_NEURAL = ("counts", "rates", "spike_times")
-_NOT_FOR_NEV = (
-    *_NEURAL,
-    *("bin_ms", "time_axis", "time", "time_unit", "channel_column", "unit_column", "first_channel"),
-)
 
 
 def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
-    _check(hints)
+    hints.check()
     suffix = path.suffix.lower()
     if suffix in nsx.SUFFIXES:
         raise InputError("it holds continuous signals, not spikes; give the .nev file beside it")
@@ -53,21 +43,10 @@ def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
         if hints.spike_times:
             spikes = read_events(*event_stream(contents, hints), hints, progress)
         else:
-            contents, spikes = _find_spikes(contents, hints, progress)
+            contents, spikes = find_spikes(contents, hints, progress)
     else:
-        contents, spikes = _find_spikes(_load(path, hints, progress), hints, progress)
+        contents, spikes = find_spikes(_load(path, hints, progress), hints, progress)
     return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, progress))
-
-
-def _check(hints: Hints) -> None:
-    if hints.rates and (hints.counts or hints.spike_times):
-        raise InputError("--rates excludes --counts and --spike-times; pass one of them")
-    if hints.channels is not None and not 1 <= hints.channels <= MAX_CHANNELS:
-        raise InputError(f"--channels is {hints.channels}; give 1 to {MAX_CHANNELS}")
-    if hints.behavior_hz is not None and not 0.01 <= hints.behavior_hz <= 1e6:
-        raise InputError(f"--behavior-hz is {hints.behavior_hz:g}; give samples per second")
-    if not isfinite(hints.behavior_offset_s) or abs(hints.behavior_offset_s) > 4e9:
-        raise InputError(f"--behavior-offset-s is {hints.behavior_offset_s:g}; give seconds")
 
 
 def _load(path: Path, hints: Hints, progress: Progress) -> Contents:
@@ -83,54 +62,6 @@ def _load(path: Path, hints: Hints, progress: Progress) -> Contents:
     raise InputError(
         f"it is not a recording of a known kind; give a session or one of {', '.join(_SUFFIXES)}"
     )
-
-
-def _find_spikes(contents: Contents, hints: Hints, progress: Progress) -> tuple[Contents, Spikes]:
-    role, name = _choose_neural(contents, hints)
-    if role == "spike_times":
-        return contents, read_events(*find_events(contents, name, hints), hints, progress)
-    if name in contents.lists:
-        contents, hints = join_trials(contents, name, hints), replace(hints, time_axis=None)
-    return contents, read_binned(contents, role, name, hints, progress)
-
-
-def _choose_neural(contents: Contents, hints: Hints) -> tuple[str, str]:
-    for role in reversed(_NEURAL):
-        if name := getattr(hints, role):
-            return role, contents.resolve(name) or name
-    if name := _times_of_event_rows(contents, hints):
-        return "spike_times", name
-    found = [(role, name) for role in _NEURAL for name in contents.named_like(role)]
-    if ("counts", "counts") in found:
-        return "counts", "counts"
-    found = [pair for pair in found if pair[0] != "rates"] or found
-    if len(found) != 1:
-        cause = "several arrays could be" if found else "no array is named like"
-        listing = contents.listing([name for _, name in found] or None)
-        raise InputError(
-            f"{cause} the spikes; pass --counts, --rates or --spike-times with one of: {listing}"
-        )
-    role, name = found[0]
-    if name in contents.lists and all(min(item.shape) <= 1 for item in contents.lists[name]):
-        return "spike_times", name  # a vector for each channel, whatever it is called
-    return role, name
-
-
-def _times_of_event_rows(contents: Contents, hints: Hints) -> str | None:
-    """The times beside a column of channels, unless a matrix of counts is there too."""
-
-    def arrays_like(*roles: str) -> dict[str, Array]:
-        names = (name for role in roles for name in contents.named_like(role))
-        return {name: contents.arrays[name] for name in names if name in contents.arrays}
-
-    if any(min(array.shape) > 1 for array in arrays_like("counts", "rates").values()):
-        return None
-    rows = {array.size for array in arrays_like("channel_column", "unit_column").values()}
-    if hints.channel_column:
-        rows = {contents.matrix(hints.channel_column, "channel_column").size}
-    times = arrays_like("spike_times") or arrays_like("time")
-    fitting = [name for name, array in times.items() if array.size in rows]
-    return fitting[0] if len(fitting) == 1 else None
 
 
 def _behavior(
@@ -154,14 +85,12 @@ def _behavior(
                 "nothing in it is named like behaviour; "
                 f"pass --position or --velocity with one of: {contents.listing()}"
             )
-    behavior.read_as["behavior"] = hints.behavior.name
+    behavior.read_as |= {"behavior": hints.behavior.name, **contents.notes}
     return behavior
 
 
 def _read_nev(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
-    for name in _NOT_FOR_NEV:
-        if getattr(hints, name) is not None:
-            raise InputError(f"{flag(name)} does not apply to a NEV file; drop it")
+    hints.refuse("a NEV file", *NEURAL, *FOR_EVENT_ROWS, "bin_ms", "time_axis", "time", "time_unit")
     nev, contents = read_nev(path, hints, progress), Contents()
     wanted = any(getattr(hints, role) not in (None, "none") for role in KINEMATICS)
     for companion in [] if hints.behavior or not nev.spikes.end_ns else nsx.beside(path):
@@ -179,16 +108,18 @@ def _read_nev(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
 def _read_nwb(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
     nwb = load_nwb(path)
     if nwb.units and not (hints.counts or hints.rates):
+        if hints.spike_times not in (None, "units"):
+            raise InputError("its spike times are those of its Units table; drop --spike-times")
         spikes = read_events(nwb.units, {"spike_times": "units"}, hints, progress, nwb.observed)
     else:
-        spikes = _find_spikes(nwb.contents, hints, progress)[1]
-    nwb.mark_gaps(spikes)
+        spikes = find_spikes(nwb.contents, hints, progress)[1]
     behavior = _behavior(nwb.contents, spikes, hints, progress)
+    nwb.mark_gaps(spikes)  # after the behaviour, which may move the end
     has_trials = hints.trial or {"trial", "trial_starts"} & set(behavior.read_as)
     if len(nwb.trials) and not has_trials:
         behavior.signals.append(nwb.trial_signal(spikes))
         behavior.read_as["trial"] = f"{len(nwb.trials)} trials"
-    return _assemble(path, nwb.contents, spikes, behavior, nwb.started)
+    return _assemble(path, nwb.contents, spikes, behavior, nwb.started(spikes))
 
 
 def _assemble(
@@ -198,15 +129,16 @@ def _assemble(
     behavior: Behavior,
     started: datetime | None = None,
 ) -> ImportedRecording:
-    read_as = spikes.read_as | behavior.read_as
+    read_as = spikes.read_as | behavior.read_as | contents.notes
     used = {part for name in read_as.values() for part in str(name).split(",")}
     unused = [
         name for name, array in contents.arrays.items() if array.size > 1 and name not in used
     ]
-    if unused and not {"position", "velocity"} & set(read_as):
-        read_as["for --position or --velocity"] = contents.listing(unused)
-    if contents.unreadable and not {"position", "velocity"} & set(read_as):
-        read_as["not_numeric"] = contents.listing(contents.unreadable)
+    if not {"position", "velocity"} & set(read_as):
+        if unused:
+            read_as["for --position or --velocity"] = contents.listing(unused)
+        if contents.unreadable:
+            read_as["not_numeric"] = contents.listing(contents.unreadable)
     unobserved_ns = spikes.end_ns - int((spikes.observed[:, 1] - spikes.observed[:, 0]).sum())
     origin = {"file": path.name, "read_as": read_as, "unobserved_ns": unobserved_ns}
     if started:

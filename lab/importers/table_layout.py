@@ -117,17 +117,18 @@ def _first_data_row(rows: list[tuple[int, list[str]]]) -> int | None:
         if any(not _is_number(cell) and tidy(cell) != "nan" for cell in cells):
             continue
         if not _names_columns(row, first=index == 0):
-            return index - _is_spoilt([row for _, row in rows[max(index - 2, 0) : index]])
+            return index - _spoilt_rows([row for _, row in rows[:index]])
     return None
 
 
-def _is_spoilt(two_above: list[list[str]]) -> bool:
-    """Whether these are the header and a first row of data with a slip in it."""
-    if len(two_above) < 2 or len(two_above[0]) != len(two_above[1]):
-        return False
-    header, row = two_above
-    is_header = all(cell.strip() and not _NUMBER.fullmatch(cell.strip()) for cell in header)
-    return is_header and any(_NUMBER.fullmatch(cell.strip()) for cell in row)
+def _spoilt_rows(above: list[list[str]]) -> int:
+    """How many of the last rows are data with a slip in it, as shown by a header above them."""
+    for count, row in enumerate(reversed(above)):
+        if len(row) != len(above[-1]):
+            break
+        if not any(_NUMBER.fullmatch(cell.strip()) for cell in row):
+            return count if all(cell.strip() for cell in row) else 0
+    return 0
 
 
 def _names_columns(row: list[str], first: bool) -> bool:

@@ -30,8 +30,6 @@ _NUMBERED = re.compile(r"(\D*)(\d{1,9})")
 
 
 def load_table(path: Path, decimal: str | None, progress: Progress) -> Contents:
-    if decimal not in (None, ".", ","):
-        raise InputError(f"--decimal is {decimal!r}; use . or ,")
     size, scratch, rows = path.stat().st_size, Scratch(), 0
     with open_input(path) as stream:
         start = stream.read(_SAMPLE_CHARACTERS)

@@ -41,7 +41,7 @@ class Spikes:
 
     def reach(self, t_ns: int) -> None:
         """Behaviour soon after the last spike shows that the recording was still running."""
-        if self.open_ended and 0 <= t_ns - self.end_ns < _LONGEST_TAIL_NS:
+        if self.open_ended and len(self.observed) and 0 <= t_ns - self.end_ns < _LONGEST_TAIL_NS:
             self.end_ns = self.observed[-1, 1] = (t_ns // MS + 1) * MS
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+import typer
 
+from spikeloop.cli.main import app
 from spikeloop.lab.binning import bin_recording
 from spikeloop.lab.importers import Hints, open_recording
 from spikeloop.protocol.errors import InputError
@@ -25,6 +27,16 @@ TRAINS_S = [T_NS[channel == CHANNEL] / 1e9 for channel in range(CHANNELS)]
 
 def opened(path, **hints):
     return open_recording(path, Hints(**hints))
+
+
+def read_as(path, **hints):
+    return opened(path, **hints).info.origin["read_as"]
+
+
+def run(name, *arguments):
+    """A command in this process, which saves a second of imports."""
+    command = typer.main.get_command(app).commands[name]
+    command.main(list(map(str, arguments)), standalone_mode=False)
 
 
 def binned(path, **hints):

@@ -17,6 +17,7 @@ from files.known import (
     assert_known,
     binned,
     opened,
+    read_as,
     refusal,
     signal_of,
     spikes_of,
@@ -220,6 +221,37 @@ def test_behavior_on_another_clock_must_be_aligned(save_npz):
     path = save_npz(spike_times=T_NS / 1e9, channel=CHANNEL, time_s=CENTERS_S + 100, pos=POSITION)
     assert "--behavior-offset-s" in refusal(path)
     assert_known(binned(path, behavior_offset_s=-100), "position")
+
+
+def test_spikes_that_are_left_out_are_counted(save_npz):
+    unit = np.where(CHANNEL == 0, 255, 0)
+    path = save_npz(spike_times=T_NS / 1e9, channel=CHANNEL, sorted_as=unit)
+    left_out = read_as(path, unit_column="sorted_as", first_channel=0, channels=8)["left_out"]
+    assert left_out == {"noise_unit": COUNTS[:, 0].sum(), "past_last_channel": COUNTS[:, 8:].sum()}
+
+
+def test_an_option_that_would_be_ignored_is_refused(save_mat):
+    path = save_mat(counts=COUNTS, bin_s=0.02)
+    assert "--first-channel does not apply" in refusal(path, first_channel=1)
+    path = save_mat(spike_times=TRAINS_S, t=CENTERS_S)
+    assert "--unit-column does not apply" in refusal(path, unit_column="t")
+    assert "--time does not apply" in refusal(path, time="t")
+
+
+@pytest.mark.parametrize(
+    ("unit", "scale"),
+    [("MM/MS", 100), ("mm/msec", 100), ("meters per second", 100), ("MM", 0.1), ("cm/s", 1)],
+)
+def test_a_velocity_is_brought_to_the_unit_of_position(save_npz, unit, scale):
+    path = save_npz(counts=COUNTS, bin_s=0.02, pos_cm=POSITION, **{f"vel ({unit})": VELOCITY})
+    np.testing.assert_allclose(binned(path).signals["velocity"], VELOCITY * scale)
+
+
+@pytest.mark.parametrize("unit", ["px/s", "mm/frame"])
+def test_a_velocity_that_cannot_be_converted_is_reported(save_npz, unit):
+    path = save_npz(counts=COUNTS, bin_s=0.02, pos_cm=POSITION, **{f"vel ({unit})": VELOCITY})
+    assert read_as(path)["velocity_unit"] == f"{unit}, not converted to cm/s"
+    assert_known(binned(path), "position", "velocity")
 
 
 class _Trap:

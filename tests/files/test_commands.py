@@ -12,18 +12,21 @@ import zlib
 import h5py
 import numpy as np
 import pytest
-from files.known import COUNTS, POSITION, assert_known, binned, refusal
+from files.known import COUNTS, POSITION, assert_known, binned, opened, refusal, run
 from files.writers import nev_bytes, save_mat73
 
-from support import SPIKELOOP, refusal_of, result_of, simulated_model
+from spikeloop.lab.describe import describe_recording
+from spikeloop.protocol.errors import InputError
+from support import SPIKELOOP, refusal_of, simulated_model
 
 
 def test_the_maze_sample_is_read_and_replays(shared, tmp_path):
     path = shared / "data" / "nwb" / "mc_maze_small_test.nwb"
-    result = result_of("import", path, "-o", tmp_path / "a.mcap")
+    run("import", path, "-o", tmp_path / "a.mcap")
+    result = describe_recording(opened(tmp_path / "a.mcap"))
     assert (result["channels"], result["events"], result["missing_s"]) == (107, 32_897, [])
     simulated_model("kalman", 107, 20).save(tmp_path / "a.model")
-    result_of("replay", path, "--model", tmp_path / "a.model", "-o", tmp_path / "out.npz")
+    run("replay", path, "--model", tmp_path / "a.model", "-o", tmp_path / "out.npz")
     with np.load(tmp_path / "out.npz") as decoded:
         moving = decoded["velocity"].any(axis=1)
     np.testing.assert_array_equal(moving, np.arange(3995) % 40 < 35)  # 0.7 s of every 0.8
@@ -50,11 +53,19 @@ def test_import_takes_hints_shows_progress_and_says_what_it_understood(tmp_path)
     assert_known(binned(tmp_path / "a.mcap"), "position")
 
 
-def test_a_refusal_leaves_the_folder_as_it_was(tmp_path):
+@pytest.mark.parametrize(
+    ("command", "output", "cause"),
+    [
+        ("import", "a.mcap", "--time-unit"),
+        ("import", "a.csv", "being read"),
+        ("export", "a.csv", "being read"),
+    ],
+)
+def test_a_refusal_leaves_the_folder_as_it_was(tmp_path, command, output, cause):
     (tmp_path / "a.csv").write_text("time,channel\n1,0\n2,1\n")
     (tmp_path / "a.mcap").write_text("precious")
-    assert "--time-unit" in refusal_of("import", "a.csv", "-o", "a.mcap", "--force", cwd=tmp_path)
-    assert "being read" in refusal_of("import", "a.csv", "-o", "a.csv", "--force", cwd=tmp_path)
+    with pytest.raises(InputError, match=cause):
+        run(command, tmp_path / "a.csv", "-o", tmp_path / output, "--force")
     assert (tmp_path / "a.mcap").read_text() == "precious"
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.csv", "a.mcap"]
 
@@ -86,7 +97,8 @@ def _npy_header(shape):
 
 def _inflating_npz(path):
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("counts.npy", _npy_header((1 << 21, 80)) + bytes(80 << 21))
+        archive.writestr("counts.npy", _npy_header((1 << 24, 96)) + bytes(1000))
+        archive.getinfo("counts.npy").file_size = 96 << 24
 
 
 def _inflating_mat(path):
@@ -118,13 +130,26 @@ EXCESSES = {
 }
 
 
-@pytest.mark.parametrize("name", EXCESSES)
-def test_a_file_past_the_limits_is_refused_within_a_gibibyte(tmp_path, name):
-    make, cause = EXCESSES[name]
-    make(tmp_path / name)
+INFO_ON_EACH = """
+import resource, sys
+from pathlib import Path
+resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
+from spikeloop.cli.info import info
+from spikeloop.protocol.errors import InputError
+for name in sys.argv[1:]:
+    try:
+        info(Path(name))
+    except InputError as error:
+        print(error)
+"""
 
-    def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
 
+def test_files_past_the_limits_are_refused_within_a_gibibyte(tmp_path):
+    for name, (make, _) in EXCESSES.items():
+        make(tmp_path / name)
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
-    assert cause in refusal_of("info", tmp_path / name, preexec_fn=cap, env=environment)
+    command = [sys.executable, "-c", INFO_ON_EACH, *EXCESSES]
+    lines = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).splitlines()
+    for line, (name, (_, cause)) in zip(lines, EXCESSES.items(), strict=True):
+        assert line.startswith(name)
+        assert cause in line

@@ -15,6 +15,7 @@ from files.known import (
     assert_known,
     binned,
     opened,
+    run,
     signal_of,
     spikes_of,
 )
@@ -27,7 +28,7 @@ from spikeloop.lab.exporters import Subject, export_recording
 from spikeloop.lab.importers import write_session
 from spikeloop.protocol.errors import InputError
 from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
-from support import result_of, simulator_config
+from support import simulator_config
 
 TRIAL = np.repeat([4, 5, 9], 100)
 
@@ -113,7 +114,7 @@ def test_a_daemons_session_keeps_its_output_and_its_model(tmp_path, daemon):
     export_recording(session, tmp_path / "a.nwb")
     assert_sound(tmp_path / "a.nwb")
     assert spikes_of(opened(tmp_path / "a.nwb")) == spikes_of(session)
-    result_of("replay", running.session, "-o", tmp_path / "replayed.npz")
+    run("replay", running.session, "-o", tmp_path / "replayed.npz")
     with pynwb.NWBHDF5IO(tmp_path / "a.nwb") as io, np.load(tmp_path / "replayed.npz") as replayed:
         decoder = io.read().processing["decoder"]
         assert replayed["velocity"].any()

@@ -3,7 +3,17 @@ import struct
 
 import numpy as np
 import pytest
-from files.known import CHANNEL, SPIKES, T_NS, binned, opened, refusal, signal_of, spikes_of
+from files.known import (
+    CHANNEL,
+    SPIKES,
+    T_NS,
+    binned,
+    opened,
+    read_as,
+    refusal,
+    signal_of,
+    spikes_of,
+)
 from files.writers import nev_bytes, nsx_bytes
 from neo.rawio import BlackrockRawIO
 
@@ -69,7 +79,7 @@ def test_a_clock_reset_continues_after_a_gap(write):
     data = binned(path)
     assert not data.valid[300:350].any()
     assert data.segment[0] != data.segment[-1]
-    assert opened(path).info.origin["read_as"]["clock_resets"] == 1
+    assert read_as(path)["clock_resets"] == 1
 
 
 def test_a_pause_is_missing_time_and_not_silence(write, tmp_path):
@@ -102,7 +112,7 @@ def test_other_packets_noise_and_a_cut_end_are_not_spikes(write):
     path = write(stamps, np.append(IDS, [0, 0xFFFF, 3, 3, 3]), units)
     path.write_bytes(path.read_bytes()[:-50])
     assert spikes_of(opened(path)) == SPIKES
-    assert opened(path).info.origin["read_as"]["cut_last_packet"]
+    assert read_as(path)["cut_last_packet"]
 
 
 def test_channels_come_from_the_header_the_spikes_or_the_user(write):
@@ -150,7 +160,7 @@ def test_behavior_beside_it_agrees_with_neo(tmp_path, version):
     path.with_suffix(".ns2").write_bytes(
         nsx_bytes([(0, RAMP)], ["ainp1", "ainp2"], version=version)
     )
-    assert "ns2.ainp1 (6000 × 1)" in str(opened(path).info.origin["read_as"])
+    assert "ns2.ainp1 (6000 × 1)" in str(read_as(path))
     t_ns, values = signal_of(opened(path, position="ainp1,ainp2"), "position")
     reader = neo_reader(path)
     by_neo = reader.rescale_signal_raw_to_float(reader.get_analogsignal_chunk(), "float64")

@@ -17,6 +17,7 @@ from files.known import (
     assert_known,
     binned,
     opened,
+    read_as,
     refusal,
     spikes_of,
 )
@@ -119,6 +120,9 @@ def test_counts_in_long_form(write):
     path = write(table("time_s,channel,count", bins * 0.02, channels, COUNTS.ravel()))
     assert "--bin-ms" in refusal(path)
     assert_known(binned(path, bin_ms=20))
+    assert read_as(path, bin_ms=20, channels=8)["left_out"] == {
+        "past_last_channel": COUNTS[:, 8:].sum()
+    }
 
 
 def test_a_table_without_a_header_is_picked_by_column(write):
@@ -150,6 +154,7 @@ def test_a_mark_that_may_be_decimal_or_thousands_is_asked_about(write):
         (EVENTS + "1e6,2\n", "limit of 72"),
         (EVENTS + "6.1,5000\n", "limit of 4096"),
         (EVENTS.replace("\n0.", "\n0:", 1), "line 2"),
+        (EVENTS.replace("\n0.", "\n0:", 3), "line 2"),
         (EVENTS + "#DIV/0!,2\n", "has '#DIV/0!'"),
         ("time_s,channel,rate\n0,0,12\n0,1,30\n", "hold rate, not spikes"),
         (BINNED.replace("pos_y", "pos_x"), "two columns"),
