@@ -46,14 +46,17 @@ def _in_words(value: Any) -> str:
         known = {key: inner for key, inner in value.items() if inner not in (None, {})}
         return ", ".join(f"{key} {_nested(inner)}" for key, inner in known.items())
     if isinstance(value, list):
-        return ", ".join(_nested(inner) for inner in value)
+        items = ", ".join(_nested(inner) for inner in value)
+        # Bare, a list of one channel would read as a count.
+        return f"[{items}]" if all(isinstance(inner, int) for inner in value) else items
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
 def _nested(value: Any) -> str:
-    return f"({_in_words(value)})" if isinstance(value, dict | list) else _in_words(value)
+    words = _in_words(value)
+    return f"({words})" if isinstance(value, dict | list) and words[:1] != "[" else words
 
 
 @contextmanager

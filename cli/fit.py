@@ -18,7 +18,7 @@ PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
 
 def fit(
     context: typer.Context,
-    decoder: Annotated[str, typer.Argument(help=f"One of: {', '.join(DECODERS)}.")],
+    decoder: Annotated[str, typer.Argument(help=f"{', '.join(DECODERS)}, or a plugin's.")],
 ) -> None:
     """Fit a decoder: fit DECODER RECORDING... -o MODEL. `fit DECODER --help` lists its options."""
     found = find_decoder(decoder)
@@ -84,6 +84,8 @@ def _fit(
             progress=progress,
             checkpoint=checkpoint,
         )
+    if decoder not in DECODERS:
+        model.check_builds()
     model.save(output, force)
     if resumable:
         checkpoint.unlink(missing_ok=True)

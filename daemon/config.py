@@ -20,6 +20,7 @@ from ..protocol.text import detect_encoding
 from .lsl_mirror import MirrorSettings
 
 _MAX_BYTES = 1 << 20
+_MANUAL = "docs/config.md"
 _UNDECODABLE = "\ufffd"
 
 Settings = TypeVar("Settings", bound=Table)
@@ -141,15 +142,19 @@ def _parse_toml(data: bytes) -> dict[str, Any]:
 def _parse_source(table: Any, directory: Path) -> SourceSettings:
     if not isinstance(table, dict) or not isinstance(table.get("driver"), str):
         raise InputError(f"each [[source]] needs a `driver`; choose from {', '.join(DRIVERS)}")
-    return _validate(find_driver(table["driver"]).Settings, table, directory, "source.")
+    name = table["driver"]
+    manual = _MANUAL if name in DRIVERS else f"the manual of the driver {name}"
+    return _validate(find_driver(name).Settings, table, directory, "source.", manual)
 
 
-def _validate(kind: type[Settings], table: dict[str, Any], directory: Path, where: str) -> Settings:
+def _validate(
+    kind: type[Settings], table: dict[str, Any], directory: Path, where: str, manual: str = _MANUAL
+) -> Settings:
     _refuse_unknown_keys(kind, table, where)
     try:
         return kind.model_validate(table, context={"directory": directory})
     except ValidationError as error:
-        raise InputError(f"{where}{first_problem(error)}; see docs/config.md") from None
+        raise InputError(f"{where}{first_problem(error)}; see {manual}") from None
 
 
 def _refuse_unknown_keys(kind: Any, table: dict[str, Any], where: str) -> None:

@@ -29,6 +29,10 @@ class Sources:
         for source in settings:
             self.drivers.append(find_driver(source.driver)(source, open_recording))
             cleanup.callback(self.drivers[-1].close)
+            if not getattr(self.drivers[-1], "channels", 0) >= 1:
+                raise InputError(
+                    f"the driver {source.driver} has no channels; its __init__ must set `channels`"
+                )
         self.channels = sum(driver.channels for driver in self.drivers)
         self.resolution_ns = max(driver.resolution_ns for driver in self.drivers)
         if self.channels > MAX_CHANNELS:

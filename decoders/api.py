@@ -2,8 +2,8 @@
 
 from ..protocol.compiled import kernel
 from ..protocol.errors import InputError
-from ..protocol.native import matrix, vector
-from .base import Decoder, Options, expect_shapes
+from ..protocol.native import Pointer, matrix, vector
+from .base import Arrays, Decoder, Options, Progress, expect_shapes
 from .data import Binned
 from .program import P_MOVE, POSITION, STATE, VELOCITY, Program
 
@@ -12,11 +12,14 @@ __all__ = [
     "P_MOVE",
     "STATE",
     "VELOCITY",
+    "Arrays",
     "Binned",
     "Decoder",
     "InputError",
     "Options",
+    "Pointer",
     "Program",
+    "Progress",
     "expect_shapes",
     "kernel",
     "matrix",

@@ -64,7 +64,7 @@ class Decoder:
     follows_baseline: bool = True
 
 
-def expect_shapes(arrays: Arrays, **shapes: tuple[int, ...]) -> None:
+def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:
     for name, shape in shapes.items():
         if arrays[name].shape != shape or 0 in shape:
             raise ValueError(f"array {name} has shape {arrays[name].shape}, not {shape}")

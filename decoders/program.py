@@ -8,19 +8,23 @@ last sent. The step writes `out[POSITION + d]`, `out[VELOCITY + d]` and optional
 and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or negative.
 """
 
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from numba import types
+from numba.core.errors import NumbaError
 from numpy.typing import ArrayLike
 
 from ..protocol.compiled import c_function, kernel
+from ..protocol.errors import InputError
 from ..protocol.limits import MAX_DIMS
 from ..protocol.native import Floats, address_of, call_address, pack
 
 POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
 OUT_SIZE = 8
 
+_STYLE = re.compile("\x1b.*?m")  # numba's messages carry terminal codes
 _FLOATS = types.CPointer(types.float64)
 _STEP_SIGNATURE = types.void(types.int64, types.int64, _FLOATS, _FLOATS, _FLOATS)
 
@@ -34,14 +38,22 @@ class Program:
         self._params = pack(params)
         self._memory = pack(memory)
         self._first_memory = self._memory.copy()
-        self.addresses: tuple[int, int, int] = (
-            c_function(step, _STEP_SIGNATURE).address,
-            self._params.ctypes.data,
-            self._memory.ctypes.data,
-        )
+        self.addresses = (_compiled(step), self._params.ctypes.data, self._memory.ctypes.data)
 
     def reset(self) -> None:
         self._memory[:] = self._first_memory
+
+
+def _compiled(step: Callable[..., None]) -> int:
+    try:
+        return int(c_function(step, _STEP_SIGNATURE).address)
+    except NumbaError as error:
+        lines = [line.strip() for line in _STYLE.sub("", str(error)).splitlines()]
+        cause = next((line for line in lines if line and not line.startswith("Failed in")), "")
+        raise InputError(
+            f"{step.__module__}.{step.__name__} does not compile ({cause}); a step may not "
+            "allocate, so write loops over numbers, and decorate its helpers with @kernel"
+        ) from error
 
 
 @kernel

@@ -2,7 +2,18 @@
 
 from ..protocol.compiled import kernel
 from ..protocol.errors import InputError
-from .base import Driver, Feed, SourceSettings
-from .ring import commit, put
+from .base import Driver, Feed, OpenRecording, SourceSettings
+from .ring import Ring, commit, put, spare_ring
 
-__all__ = ["Driver", "Feed", "InputError", "SourceSettings", "commit", "kernel", "put"]
+__all__ = [
+    "Driver",
+    "Feed",
+    "InputError",
+    "OpenRecording",
+    "Ring",
+    "SourceSettings",
+    "commit",
+    "kernel",
+    "put",
+    "spare_ring",
+]

@@ -5,13 +5,21 @@ A driver publishes batches: a header row, then any number of events. The header 
 a batch alone until its arrival time, so a driver that knows the future may write ahead.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..protocol.compiled import kernel
-from ..protocol.native import Ints, Records, load_acquire, ring_doorbell, store_release
+from ..protocol.native import (
+    Ints,
+    Records,
+    load_acquire,
+    new_doorbell,
+    ring_doorbell,
+    store_release,
+)
 from ..protocol.recording import Crossings
 
 RING_ROWS = 1 << 18
@@ -37,6 +45,16 @@ def new_ring(dtype: np.dtype[np.void], rows: int) -> Ring:
     ring = Ring(np.zeros(CURSOR_WORDS, np.int64), np.zeros(rows, dtype))
     ring.rows.view(np.uint8).fill(0)  # map the pages now, not on the real-time path
     return ring
+
+
+def spare_ring() -> Ring:
+    """One that nobody reads: calling a kernel on it compiles the kernel before it is needed."""
+    ring = new_ring(ROW, 64)
+    ring.cursor[DOORBELL] = _unheard_doorbell().ctypes.data
+    return ring
+
+
+_unheard_doorbell = functools.cache(new_doorbell)
 
 
 @kernel

@@ -27,6 +27,11 @@ def load_plugin(kind: str, name: str, built_in: Iterable[str]) -> Any:
     if len(found) > 1:
         raise InputError(f"{' and '.join(sorted(found))} both claim {name!r}; uninstall one")
     (entry,) = found.values()
+    if "." not in name:
+        raise InputError(
+            f"{entry.value} offers the {kind} {name!r}, but names without a dot are reserved; "
+            f"rename its entry point, for example to mylab.{name}"
+        )
     try:
         return entry.load()
     except Exception as error:
