@@ -18,6 +18,7 @@ from ..protocol.native import (
     Record,
     Records,
     address_of,
+    bring_into_cache,
     load_acquire,
     now_ns,
     send_frame,
@@ -37,6 +38,7 @@ WORDS = 10
 TOTAL, COMPUTE = 0, 1  # rows of `Loop.histograms`
 
 _RETRY_NS = MS // 5
+_WARM_UP_NS = 150_000  # before the expected close
 
 
 class Loop(NamedTuple):
@@ -77,17 +79,23 @@ def run_loop(loop: Loop) -> None:
 
 @kernel
 def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
+    timing = loop.binner.timing[0]
+    expected_ns = timing.origin_ns + timing.end_ns + loop.binner.sources[0].grace_ns
     if loop.words[SPIN]:
         # Spin only around the expected close. Sleeping a fifth of each bin bounds the spin,
         # and keeps clear of the kernel's throttling of real-time threads.
-        timing = loop.binner.timing[0]
-        expected_ns = timing.origin_ns + timing.end_ns + loop.binner.sources[0].grace_ns
         spin_from_ns = expected_ns - timing.bin_ns * 3 // 5
         if woke_ns < spin_from_ns:
             wake_ns = min(wake_ns, spin_from_ns)
         elif woke_ns < expected_ns + timing.bin_ns // 5:
             timing.wake_ns = woke_ns
             return
+    elif woke_ns < expected_ns - _WARM_UP_NS:
+        # A core that has slept long is slow to wake and has cold caches, so stir once beforehand.
+        wake_ns = min(wake_ns, expected_ns - _WARM_UP_NS)
+    elif woke_ns < expected_ns and loop.plan[0].active.program[0]:
+        bring_into_cache(loop.plan[0].active.program[1])
+        bring_into_cache(loop.plan[0].active.program[2])
     wait_for_doorbell(address_of(loop.doorbell), wake_ns)
 
 

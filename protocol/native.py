@@ -30,6 +30,8 @@ _I32, _I64 = ir.IntType(32), ir.IntType(64)
 _CLOCK_MONOTONIC = 1
 _ZMQ_DONTWAIT = 1
 _LINE = 8  # floats in a cache line
+_CACHE_FLOATS = (512 << 10) // 8
+_NOWHERE = 1 << 58  # floats past any address
 
 
 def register_symbols(library: ctypes.CDLL, *names: str) -> None:
@@ -146,15 +148,20 @@ vector, matrix = _packed_view(1), _packed_view(2)
 
 
 def pack(arrays: Sequence[ArrayLike]) -> Floats:
-    """One buffer: the int64 start, rows and columns of each array, then each on a cache line."""
+    """One buffer: the int64 start, rows and columns of each array, then each on a cache line.
+
+    The entry after the last leads nowhere, so that using one array too many crashes the first
+    trial of a step and does not corrupt memory now and then.
+    """
     matrices = [np.atleast_2d(np.asarray(array, np.float64)) for array in arrays]
-    sizes = [3 * len(matrices), *(array.size for array in matrices)]
+    sizes = [3 * len(matrices) + 3, *(array.size for array in matrices)]
     ends = np.cumsum([-(-size // _LINE) * _LINE for size in sizes])
     unaligned = np.zeros(ends[-1] + _LINE)
     buffer = unaligned[-unaligned.ctypes.data // 8 % _LINE :][: ends[-1]]
     for index, array in enumerate(matrices):
         buffer.view(np.int64)[3 * index : 3 * index + 3] = ends[index], *array.shape
         buffer[ends[index] : ends[index] + array.size] = array.ravel()
+    buffer.view(np.int64)[3 * len(matrices) :][:3] = _NOWHERE, 1, 1
     return buffer
 
 
@@ -172,6 +179,17 @@ def load_acquire(words: Ints, index: int) -> int:
 @kernel
 def store_release(words: Ints, index: int, value: int) -> None:
     _store(address_of(words) + 8 * index, value)
+
+
+@kernel
+def bring_into_cache(handle: int) -> None:
+    """Read each cache line of a buffer made by `pack`, or as many as a core's own cache holds."""
+    entry, end = handle, 0
+    while _load(entry) != _NOWHERE:
+        end = _load(entry) + _load(entry + 8) * _load(entry + 16)
+        entry += 24
+    for index in range(0, min(end, _CACHE_FLOATS), _LINE):
+        _load(handle + 8 * index)
 
 
 @kernel
