@@ -15,6 +15,7 @@ from .data import Binned
 from .readout import fit_readout
 
 _KERNEL_SDS = 3
+_ROWS_AT_ONCE = 4096
 _FINEST_ROW_MS = 15  # closer rows would nearly repeat each other
 
 
@@ -36,10 +37,21 @@ def causal_gaussian(sd_ms: float, bin_ns: int) -> Floats:
     return np.asarray(weights / weights.sum())
 
 
-def smooth_counts(data: Binned, mean: Floats, kernel: Floats, rows: Ints) -> Floats:
-    """Smoothed counts less their mean, at `rows`. Bins before a break count as the mean."""
-    counts = np.ascontiguousarray(data.counts)
-    return _smooth(counts, mean, kernel, rows, data.bins_since_break())
+def smooth_counts(
+    data: Binned, mean: Floats, kernel: Floats, rows: Ints, axes: Floats | None = None
+) -> Floats:
+    """Smoothed counts less their mean, at `rows`, and projected on any `axes`.
+
+    Bins before a break count as the mean.
+    """
+    counts, age = np.ascontiguousarray(data.counts), data.bins_since_break()
+    if axes is None:
+        return _smooth(counts, mean, kernel, rows, age)
+    projected = np.empty((len(rows), axes.shape[1]))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        projected[part] = _smooth(counts, mean, kernel, rows[part], age) @ axes
+    return projected
 
 
 @offline_kernel
@@ -58,7 +70,7 @@ def fit_smoothed(
     """The readout arrays of `linear.py`, from the counts projected on `axes` (channels × n)."""
     kernel, mean = causal_gaussian(options.smooth_ms, data.bin_ns), data.counts.mean(axis=0)
     rows = np.arange(0, len(data), max(1, _FINEST_ROW_MS * MS // data.bin_ns))
-    inputs = smooth_counts(data, mean, kernel, rows) @ axes
+    inputs = smooth_counts(data, mean, kernel, rows, axes)
     position, velocity = np.hsplit(data.kinematics(), 2)
     labelled = replace(data, signals={"position": position, "velocity": velocity}).take(rows)
     least_variance = data.noise_floor * float(kernel @ kernel)

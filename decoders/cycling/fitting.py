@@ -46,8 +46,8 @@ def fit_cycling(
     pedalling, used = find_pedalling(data, options), data.informative_channels()
     _check_recording(data, used, pedalling, options)
     progress("fitting", 0, _STAGES)
-    rates, kernel = Rates.of(data, used, options), beta_kernel(options, data.bin_s)
     moving = fit_moving(data, used, pedalling, options)
+    rates, kernel = Rates.of(data, used, options), beta_kernel(options, data.bin_s)
     progress("fitting", 1, _STAGES)
 
     bouts = [[bout for bout in pedalling.bouts if bout.sign == sign] for sign in _SIGNS]

@@ -21,9 +21,9 @@ _DEAD_SHARE = 0.25  # of the fewest crossings that a window held in training
 def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOptions) -> Arrays:
     bins = max(in_bins(options.hmm_ms, data.bin_s), 1)
     counts = window_counts(data, used, bins)
-    observed = np.sqrt(counts) if options.square_root else counts
+    as_observed = np.sqrt if options.square_root else np.positive
     moving, stopped = (
-        observed[label[: len(counts) * bins].reshape(-1, bins).all(axis=1)]
+        as_observed(counts[label[: len(counts) * bins].reshape(-1, bins).all(axis=1)], dtype=float)
         for label in (pedalling.moving, pedalling.stopped)
     )
     if min(len(moving), len(stopped)) < _FEWEST_WINDOWS:
@@ -31,7 +31,9 @@ def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOp
             f"too few windows of {options.hmm_ms:g} ms are all movement, or all rest; lower "
             "--hmm-ms, or record longer bouts and rests"
         )
-    residuals = np.vstack([moving - moving.mean(axis=0), stopped - stopped.mean(axis=0)])
+    residuals = np.vstack([moving, stopped])
+    residuals[: len(moving)] -= moving.mean(axis=0)
+    residuals[len(moving) :] -= stopped.mean(axis=0)
     difference = moving.mean(axis=0) - stopped.mean(axis=0)
     weights = solve_noise(residuals, difference, bins * data.noise_floor)
     weights /= np.linalg.norm(weights) or 1

@@ -12,6 +12,7 @@ from ..data import Binned
 from .options import SharedOptions, in_bins
 
 _SAMPLE_MS = 10
+_CHANNELS_AT_ONCE = 8
 _RANGE_QUANTILES = (0.001, 0.999)  # not the extremes, which one artefact would set
 
 
@@ -28,11 +29,11 @@ def highpass(options: SharedOptions, bin_s: float) -> Floats:
     return np.asarray(signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
 
 
-def window_counts(data: Binned, used: Ints, bins: int) -> Floats:
+def window_counts(data: Binned, used: Ints, bins: int) -> NDArray[Any]:
     """Sums over non-overlapping windows of this many bins, for the channels in use."""
     whole: NDArray[Any] = data.counts[: len(data) // bins * bins]
-    sums = whole.reshape(-1, bins, data.channels).sum(axis=1, dtype=np.uint32)
-    return np.asarray(sums[:, used], np.float64)
+    kind = np.min_scalar_type(bins * int(whole.max(initial=0)))
+    return np.asarray(whole.reshape(-1, bins, data.channels).sum(axis=1, dtype=kind)[:, used])
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,16 @@ class Rates:
     def of(data: Binned, used: Ints, options: SharedOptions) -> "Rates":
         stride = max(in_bins(_SAMPLE_MS, data.bin_s), 1)
         sample_s, counts = stride * data.bin_s, window_counts(data, used, stride)
-        mean = counts.mean(axis=0)
-        kernel = beta_kernel(options, sample_s)[:, None]
-        values = signal.oaconvolve(counts - mean, kernel, axes=0)[: len(counts)]
-        low, high = np.quantile(values[:: 1 + len(values) // 10_000], _RANGE_QUANTILES, axis=0)
-        scale_hz = high - low + options.soft_hz
-        values /= scale_hz
-        fast = signal.sosfilt(highpass(options, sample_s), values, axis=0)
+        mean, kernel = counts.mean(axis=0), beta_kernel(options, sample_s)[:, None]
+        sections = highpass(options, sample_s)
+        (values, fast), scale_hz = np.empty((2, *counts.shape)), np.empty_like(mean)
+        for first in range(0, len(used), _CHANNELS_AT_ONCE):  # SciPy makes several copies
+            some = slice(first, first + _CHANNELS_AT_ONCE)
+            rates = signal.oaconvolve(counts[:, some] - mean[some], kernel, axes=0)[: len(counts)]
+            low, high = np.quantile(rates[:: 1 + len(rates) // 10_000], _RANGE_QUANTILES, axis=0)
+            scale_hz[some] = high - low + options.soft_hz
+            values[:, some] = rates = rates / scale_hz[some]
+            fast[:, some] = signal.sosfilt(sections, rates, axis=0)
         return Rates(values, fast, mean / sample_s, scale_hz, stride)
 
     def samples(self, start: int, stop: int) -> Ints:
