@@ -66,6 +66,7 @@ def _fit(
     from ..decoders.base import DayByDay
     from ..lab.describe import describe_model
     from ..lab.fitting import fit_recordings, open_days
+    from ..lab.plugin_trial import check_plugin_model
     from ..protocol.files import check_not_input, check_output
 
     check_output(output, force)
@@ -85,7 +86,7 @@ def _fit(
             checkpoint=checkpoint,
         )
     if decoder not in DECODERS:
-        model.check_builds()
+        check_plugin_model(model)
     model.save(output, force)
     if resumable:
         checkpoint.unlink(missing_ok=True)

@@ -83,16 +83,6 @@ class Model:
         decoder = find_decoder(self.meta.decoder)
         return decoder.build(self.arrays, self.meta.channels, self.meta.dims)
 
-    def check_builds(self) -> None:
-        """Straight after a fit, a failure is the decoder's and not a file's."""
-        try:
-            self.program()
-        except (KeyError, ValueError) as error:
-            raise InputError(
-                f"the decoder {self.meta.decoder} cannot build what it fitted ({error!r}); "
-                "make its `fit` and `build` agree"
-            ) from None
-
     def save(self, path: Path, overwrite: bool = False) -> None:
         with whole_file(path, overwrite) as stream:
             stream.write(self.file)

@@ -10,6 +10,7 @@ and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or n
 
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from numba import types
@@ -48,10 +49,14 @@ def _compiled(step: Callable[..., None]) -> int:
     try:
         return int(c_function(step, _STEP_SIGNATURE).address)
     except NumbaError as error:
-        lines = [line.strip() for line in _STYLE.sub("", str(error)).splitlines()]
+        message = _STYLE.sub("", str(error))
+        lines = [line.strip(" -:") for line in message.splitlines()]
         cause = next((line for line in lines if line and not line.startswith("Failed in")), "")
+        file = re.escape(Path(step.__code__.co_filename).name)
+        place = re.search(rf'{file}(?:", line | \()(\d+)', message)
+        where = f" at line {place[1]}" if place else ""
         raise InputError(
-            f"{step.__module__}.{step.__name__} does not compile ({cause}); a step may not "
+            f"{step.__module__}.{step.__name__} does not compile{where} ({cause}); a step may not "
             "allocate, so write loops over numbers, and decorate its helpers with @kernel"
         ) from error
 

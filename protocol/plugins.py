@@ -21,8 +21,8 @@ def load_plugin(kind: str, name: str, built_in: Iterable[str]) -> Any:
     found = {entry.value: entry for entry in _offered(kind) if entry.name == name}
     if not found:
         remedy = suggest(name, all_names(kind, built_in))
-        if "." in name:
-            remedy = f"install the package that provides it, or else {remedy}"
+        if "." in name and not remedy.endswith("?"):
+            remedy = "install the package that provides it"
         raise InputError(f"there is no {kind} {name!r}; {remedy}")
     if len(found) > 1:
         raise InputError(f"{' and '.join(sorted(found))} both claim {name!r}; uninstall one")

@@ -1,6 +1,5 @@
 """The example package, installed as its users would, and found through its entry points."""
 
-import os
 import shutil
 import socket
 import struct
@@ -13,7 +12,7 @@ import pytest
 
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.importers import write_session
-from support import eventually, first_command, refusal_of, result_of
+from support import eventually, first_command, importing_from, refusal_of, result_of
 
 EXAMPLE = Path(__file__).parents[2] / "examples/plugin"
 
@@ -31,7 +30,7 @@ def home(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def env(home):
-    return {**os.environ, "PYTHONPATH": str(home / "site")}
+    return importing_from(home / "site")
 
 
 @pytest.fixture(scope="module")
@@ -73,12 +72,47 @@ def test_the_driver_feeds_the_decoder_in_the_daemon(daemon, env, model):
     assert result_of("replay", live.session, "--verify", env=env)["verified"]
 
 
+FAULTY = """
+import numpy as np
+from spikeloop.decoders.api import *
+
+def decoder(step, wanted="weights"):
+    def build(arrays, channels, dims):
+        return Program(step, [arrays[wanted]], [])
+    return Decoder("", 20, Options, lambda *_: {"weights": np.ones(2)}, build)
+
+def allocating(params, memory, counts, cursor, out):
+    out[VELOCITY] = np.zeros(2)[0]
+
+def forgetful(params, memory, counts, cursor, out):
+    vector(memory, 0)[0] = 1.0
+
+def positionless(params, memory, counts, cursor, out):
+    out[VELOCITY] = counts[0]
+
+ALLOCATING, FORGETFUL, POSITIONLESS = map(decoder, (allocating, forgetful, positionless))
+MISMATCHED = decoder(positionless, "gains")
+"""
+
+
 @pytest.mark.parametrize(
-    ("target", "cause"), [("no_such_module:DECODER", "failed to load"), ("os:sep", "not a Decoder")]
+    ("name", "target", "cause"),
+    [
+        ("my.own", "no_such_module:DECODER", "failed to load"),
+        ("my.own", "os:sep", "not a Decoder"),
+        ("own", "faulty:POSITIONLESS", "names without a dot are reserved"),
+        ("my.own", "faulty:ALLOCATING", "does not compile at line 11"),
+        ("my.own", "faulty:MISMATCHED", "wants an array 'gains'"),
+        ("my.own", "faulty:FORGETFUL", "crashed (Segmentation fault)"),
+        ("my.own", "faulty:POSITIONLESS", "gives no position"),
+    ],
 )
-def test_a_broken_entry_point_is_named(tmp_path, target, cause):
-    info = tmp_path / "broken-1.dist-info"
+def test_a_faulty_decoder_is_named_and_leaves_no_model(home, tmp_path, name, target, cause):
+    info = tmp_path / "faulty-1.dist-info"
     info.mkdir()
-    (info / "METADATA").write_text("Name: broken\nVersion: 1\n")
-    (info / "entry_points.txt").write_text(f"[spikeloop.decoders]\nbroken.one = {target}\n")
-    assert cause in refusal_of("fit", "broken.one", env={**os.environ, "PYTHONPATH": str(tmp_path)})
+    (info / "METADATA").write_text("Name: faulty\nVersion: 1\n")
+    (info / "entry_points.txt").write_text(f"[spikeloop.decoders]\n{name} = {target}\n")
+    (tmp_path / "faulty.py").write_text(FAULTY)
+    fit = ("fit", name, home / "reaches.mcap", "-o", "model")
+    assert cause in refusal_of(*fit, cwd=tmp_path, env=importing_from(tmp_path))
+    assert not (tmp_path / "model").exists()
