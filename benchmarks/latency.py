@@ -32,6 +32,7 @@ from typing import Any
 
 import numpy as np
 
+from launch import SHARED
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.fitting import fit_recordings
 from spikeloop.protocol.client import Client
@@ -39,7 +40,6 @@ from spikeloop.protocol.messages import OFFSETS, blank_frame
 from timing import print_table
 
 HERE = Path(__file__).parent
-SHARED = Path(os.environ.get("SPIKELOOP_SHARED", HERE.parents[1] / "shared"))
 CHANNELS, SPIKES_PER_BIN, FLOOD_PER_BIN = 192, 12, 500
 TURN_MS, SETTLING_MS, FLOOD_BINS = 500, 60, 10_000
 PRIORITY = 80

@@ -7,7 +7,9 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
+SHARED = Path(os.environ.get("SPIKELOOP_SHARED", Path(__file__).absolute().parents[2] / "shared"))
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli", "--log", "json"]
 _SOCKETS = ("commands", "control", "behavior", "telemetry")
 _FREE_PORTS = "\n[sockets]\n" + "".join(f'{name} = "tcp://127.0.0.1:*"\n' for name in _SOCKETS)

@@ -1,16 +1,39 @@
-"""Run the named benchmarks, or the usual ones, each in a process of its own."""
+"""Run all the benchmarks, or the named ones, each in a process of its own.
 
+    python benchmarks/run.py [GROUP | "NAME ARGUMENTS"]...
+
+The scores need stevenson2011.mat, in ../shared/data or under SPIKELOOP_SHARED.
+"""
+
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-USUAL = (
-    *("latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
-    *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate"),
-)
+from launch import SHARED
+
+REAL = shlex.quote(str(SHARED / "data" / "stevenson2011.mat"))
+GROUPS = {
+    "speed": (
+        *("latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
+        *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate"),
+    ),
+    "size": ("scale", "fit_scale", "memory", "rnn_memory", "soak"),
+    "scores": (
+        *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "rnn_optimizers")),
+        *("robustness_table", "cycling_table"),
+    ),
+}
+
+
+def succeeds(benchmark: str) -> bool:
+    name, *arguments = shlex.split(benchmark)
+    print(f"## {name}\n", flush=True)
+    script = Path(__file__).with_name(f"{name}.py")
+    return not subprocess.run([sys.executable, script, *arguments], check=False).returncode
+
 
 if __name__ == "__main__":
-    for benchmark in sys.argv[1:] or USUAL:
-        name, *arguments = benchmark.split()
-        script = Path(__file__).with_name(f"{name}.py")
-        subprocess.run([sys.executable, script, *arguments], check=True)
+    chosen = [each for word in sys.argv[1:] or GROUPS for each in GROUPS.get(word, [word])]
+    if failed := [benchmark for benchmark in chosen if not succeeds(benchmark)]:
+        sys.exit(f"these did not finish: {', '.join(failed)}")
