@@ -12,6 +12,7 @@ from typing import Any
 import structlog
 
 from ..protocol.errors import InputError
+from ..protocol.threads import thread_ids
 from .config import Realtime
 
 log = structlog.get_logger()
@@ -21,10 +22,6 @@ _MCL_CURRENT_AND_FUTURE_ON_FAULT = 1 | 2 | 4
 _LARGEST_PRELOADED_BYTES = 4 << 20
 _PR_SET_TIMERSLACK = 29
 REMEDY = "run with CAP_SYS_NICE and CAP_IPC_LOCK, or raise the rtprio and memlock limits"
-
-
-def thread_ids() -> set[int]:
-    return {int(task.name) for task in Path("/proc/self/task").iterdir()}
 
 
 def _wait_until_named(thread_id: int) -> None:

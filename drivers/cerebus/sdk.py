@@ -15,6 +15,7 @@ from typing import Any
 import structlog
 
 from ...protocol.errors import InputError
+from ...protocol.threads import thread_ids
 from ..base import Feed
 from ..interrupts import interrupt_deferred
 from . import wire
@@ -99,7 +100,7 @@ class SdkSession:
                 "opening the SDK resets a device that is not running", device=settings.device
             )
         with _one_at_a_time:
-            before = _thread_ids()
+            before = thread_ids()
             if sdk.cbsdk_session_create(handle, ffi.addressof(config)):
                 cause = " ".join(ffi.string(sdk.cbsdk_get_last_error()).decode().split())
                 raise InputError(
@@ -107,7 +108,7 @@ class SdkSession:
                     f"({cause}); check that it is on, its cable, and UDP {target.host_port} "
                     "in the firewall"
                 )
-            self._threads, self._session = _thread_ids() - before, handle[0]
+            self._threads, self._session = thread_ids() - before, handle[0]
         try:
             self._read_configuration()
         except InputError:
@@ -213,10 +214,6 @@ class SdkSession:
                 self._closed = True
                 self._destroy()
                 _types_in_use.discard(self._settings.device)
-
-
-def _thread_ids() -> set[int]:
-    return {int(task.name) for task in Path("/proc/self/task").iterdir()}
 
 
 def _is_receiving(thread_id: int) -> bool:
