@@ -1,6 +1,7 @@
 """The last model and settings, kept on disk so that a restart carries on where it stopped."""
 
 import hashlib
+import json
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,8 +31,10 @@ class _Kept(NamedTuple):
 
 def basis_of(config: Config, model: Model | None) -> str:
     """What the config asks for. Once that changes, the config outranks what was kept."""
-    asked = (model and model.id, config.bin_ms, config.output, config.channels)
-    return hashlib.sha256(repr(asked).encode()).hexdigest()
+    # Defaults are left out, so that a release with a new key still takes up the old state.
+    tables = [each.model_dump(exclude_defaults=True) for each in (config.output, config.channels)]
+    asked = json.dumps([model and model.id, config.bin_ms, *tables], sort_keys=True)
+    return hashlib.sha256(asked.encode()).hexdigest()
 
 
 class Memory:
