@@ -1,0 +1,225 @@
+"""The manual's commands and examples, run as they are written, on small simulated inputs."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+from files.writers import nev_bytes, nsx_bytes
+from scipy.io import savemat
+
+from spikeloop.daemon.config import load_config
+from spikeloop.drivers.simulator import SimulatedReaching
+from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
+from spikeloop.lab.importers import write_session
+from spikeloop.protocol.limits import MS
+from support import SPIKELOOP, eventually, first_command, simulated_model, simulator_config
+
+ROOT = Path(__file__).parents[2]
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+
+# Options that are added to make a command quick. The last of two wins.
+SHORTER = {
+    "calibrate": "--trials 6",
+    "compare": "--blocks 2 --trials 4",
+    "demo": "--seconds 1",
+    "doctor": "--seconds 0.2",
+    "fit gru": "--steps 2 --hidden 8 --batch 2",
+    "fit ndf": "--iterations 3",
+    "replay day1.mcap": "--wait-s 0.1 --speed max",
+    "run": "--seconds 2",
+    "simulate --task center-out": "--trials 40",
+    "simulate --task cycling --channels": "--trials 18",
+    "simulate --task cycling --model": "--trials 4",
+    "simulate --task grid": "--trials 10",
+    "sweep electrodes": "--decoder kalman --drop 0 --drop 3 --workers 1",
+    "sweep stale": "--decoder kalman --simulate 0,3,180,200 --trials 12 --workers 1",
+    "task center-out": "--trials 4",
+    "task cycling --hand": "--trials 18",
+    "task cycling --subject": "--trials 1",
+}
+# What would change this machine or take minutes, and what runs it in place of this file.
+ELSEWHERE = {
+    r"make (demo|test)": ".ci/run and console/test_demo.py",
+    r"python benchmarks/": "make bench",
+    r".*/(opt|etc)/spikeloop|systemctl": ".ci/wheel, test_systemd.py and test_access.py",
+    r"\. \.venv/bin/activate": "make test",
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(), re.M | re.S)
+
+
+def commands(page):
+    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
+    return [line for line in lines if not re.match("|".join(ELSEWHERE), line)]
+
+
+class Shell:
+    """Runs a page's lines in one directory."""
+
+    def __init__(self, directory, cleanup):
+        self.directory, self._cleanup, self._env = directory, cleanup, dict(os.environ)
+        self._background = {}
+
+    def run(self, line):
+        if line.startswith("export "):
+            printed = subprocess.check_output(["sh", "-ec", f"{line}; env -0"], text=True)
+            self._env |= dict(entry.split("=", 1) for entry in printed.split("\0")[:-1])
+            return
+        program, *words = shlex.split(line, comments=True)
+        assert program == "spikeloop", f"say in ELSEWHERE what runs {line!r}"
+        if words[-1] == "&" or words[0] == "console":
+            self._start([word for word in words if word != "&"])
+            return
+        arguments = [argument for word in words for argument in self._expand(word)]
+        for start, options in SHORTER.items():
+            arguments += options.split() if " ".join(words).startswith(start) else []
+        done = subprocess.run(
+            [*SPIKELOOP, *arguments],
+            cwd=self.directory,
+            env=self._env,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        allowed = (0, 1) if words[0] == "doctor" else (0,)  # this need not be a real-time machine
+        assert done.returncode in allowed and done.stdout, f"{line}\n{done.stderr}"
+        if words[:3] == ["ctl", "record", "start"]:
+            time.sleep(3)  # the task runs
+
+    def _expand(self, word):
+        if word == "SESSION":
+            return [max(self.directory.rglob("sessions/*.mcap"))]
+        return sorted(self.directory.glob(word)) if "*" in word else [word]
+
+    def _start(self, words):
+        self._stop(words[0])
+        log = self.directory / f"{words[0]}.log"
+        with log.open("w") as output:
+            options = {"cwd": self.directory, "env": self._env, "stdout": output, "stderr": output}
+            process = subprocess.Popen([*SPIKELOOP, *words], **options)
+        self._background[words[0]] = process, log
+        self._cleanup.callback(process.wait)
+        self._cleanup.callback(process.kill)
+
+        def ready():
+            assert process.poll() is None, log.read_text()
+            return re.search(r"\bready\b|http://", log.read_text())
+
+        eventually(ready, timeout_s=200)
+
+    def _stop(self, name):
+        if name in self._background:
+            process, log = self._background.pop(name)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) in (0, 130), log.read_text()
+
+    def finish(self):
+        for name in list(self._background):
+            self._stop(name)
+
+
+def save_reaches(path):
+    data = bin_recording(SimulatedReaching(32, 20), 20 * MS)
+    savemat(path, {"counts": data.counts, "bin_s": data.bin_s, **data.signals})
+
+
+def a_rig(shell):
+    shutil.copy(ROOT / "deploy/examples/simulator.toml", shell.directory / "rig.toml")
+
+
+def a_recorded_day(shell):
+    (shell.directory / "rig.toml").write_text(simulator_config(shell.directory))
+    simulated_model("wiener").save(shell.directory / "other.model")
+    shell.run("spikeloop run rig.toml")
+
+
+def a_pedalling_rig(shell):
+    (config,) = blocks("cycling.md", "toml")
+    (shell.directory / "rig.toml").write_text(config)
+
+
+def some_days(shell):
+    save_reaches(shell.directory / "stevenson2011.mat")  # a stand-in
+    (shell.directory / "sessions").mkdir()
+    for day in range(2):
+        reaches = Simulation(Setup("center-out", 30, 32, seed=day))
+        write_session(reaches, shell.directory / f"sessions/{day}.mcap")
+
+
+def foreign_files(shell):
+    random, directory = np.random.default_rng(0), shell.directory
+    ticks, channels = np.sort(random.integers(0, 150_000, 2000)), random.integers(1, 17, 2000)
+    hand = random.integers(-100, 100, (5000, 2))
+    (directory / "day3.nev").write_bytes(nev_bytes(ticks, channels))
+    (directory / "day3.ns2").write_bytes(nsx_bytes([(0, hand)], ["ainp1", "ainp2"]))
+    tables = {
+        "spikes.csv": ("time_s,channel", [ticks / 30_000, channels]),
+        "hand.csv": ("time_s,pos_x,pos_y", [np.arange(5000) / 1000, *hand.T]),
+    }
+    for name, (header, columns) in tables.items():
+        np.savetxt(directory / name, np.transpose(columns), "%g", ",", header=header, comments="")
+
+
+GIVEN = {
+    "README.md": lambda shell: save_reaches(shell.directory / "day1.mat"),
+    "console.md": a_rig,
+    "cycling.md": a_pedalling_rig,
+    "importing.md": foreign_files,
+    "replay.md": a_recorded_day,
+    "robustness.md": some_days,
+    "service.md": a_rig,
+}
+
+
+@pytest.mark.early
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+def test_the_commands_succeed(page, loopback_only, tmp_path):
+    for folder in ("examples", "deploy/examples"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    with ExitStack() as cleanup:
+        shell = Shell(tmp_path, cleanup)
+        GIVEN.get(page, lambda _: None)(shell)
+        for line in commands(page):
+            shell.run(line)
+        shell.finish()
+
+
+def test_the_client_examples_run(loopback_only, daemon, tmp_path):
+    live = daemon(simulator_config(tmp_path, rest="[sockets]"))
+    with live.client() as client:
+        first_command(client, lambda command: any(command.vel))
+    task = "task_is_running = iter([True, True, False]).__next__\ndraw = print\n"
+    for example in (*blocks("README.md", "python"), *blocks("protocol.md", "python")):
+        subprocess.run([sys.executable, "-c", task + example], check=True)
+
+
+def test_the_configs_are_valid(tmp_path):
+    configs = [text for page in PAGES for text in blocks(page, "toml") if "[[source]]" in text]
+    assert configs
+    for text in configs:
+        (tmp_path / "rig.toml").write_text(text)
+        assert load_config(tmp_path / "rig.toml").source
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_links_lead_somewhere(page):
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", PAGES[page].read_text()):
+        name, _, anchor = link.partition("#")
+        target = PAGES[page].parent / name if name else PAGES[page]
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+            assert anchor in (re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings), link
