@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# More than there are cores, because many tests wait for a daemon in real time.
+WORKERS ?= 4
 BIN := $(VENV)/bin
 PACKAGES := cli console daemon decoders deploy drivers lab protocol
 
@@ -9,7 +11,7 @@ demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
 
 test-systemd: $(VENV)/.has-dev
 	$(BIN)/pytest -m systemd $(ARGS) tests/service

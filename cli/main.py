@@ -1,5 +1,7 @@
 """The `spikeloop` command."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -57,6 +59,9 @@ app.command()(keys.keys)
 
 
 def main() -> None:
+    atexit.register(
+        gc.freeze
+    )  # a last collection of numba's objects would take a third of a second
     try:
         code = app(prog_name="spikeloop", standalone_mode=False)
     except InputError as error:

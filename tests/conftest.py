@@ -1,6 +1,12 @@
+import ctypes
+import fcntl
 import os
 import shutil
 import signal
+import socket
+import struct
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -14,6 +20,11 @@ settings.load_profile("seeded")
 # A shell's background job ignores Ctrl-C, and the processes that tests interrupt would too.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# Hundreds of short processes share the cores: spare them idle BLAS threads and byte-compiling.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+CLONE_NEWNET = 0x40000000
 SHARED = Path(os.environ.get("SPIKELOOP_SHARED", Path(__file__).parents[2] / "shared"))
 
 
@@ -21,9 +32,23 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail the run if any test skips")
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.get_closest_marker("early"))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Parallel workers would each compile the same kernels, so fill the cache before they start."""
+    if session.config.pluginmanager.has_plugin("dsession"):
+        script = Path(__file__).with_name("compile_ahead.py")
+        parts = [subprocess.Popen([sys.executable, script, part]) for part in ("live", "offline")]
+        for part in parts:
+            part.wait()  # if it failed, so will a test, with a better report
+
+
 def pytest_sessionfinish(session):
     reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-    if session.config.getoption("--no-skips") and reporter.stats.get("skipped"):
+    if session.config.getoption("--no-skips") and reporter and reporter.stats.get("skipped"):
         reporter.write_line("\n--no-skips: a skipped test fails this run")
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
@@ -52,6 +77,26 @@ def needs():
                 pytest.skip(f"needs the system program {program}")
 
     return check
+
+
+@pytest.fixture(scope="module")
+def loopback_only(root):
+    """Moves this thread, and the threads and processes it starts, to a network of their own."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    with Path("/proc/thread-self/ns/net").open("rb") as home:
+        if libc.unshare(CLONE_NEWNET):
+            pytest.skip(f"needs a network namespace: {os.strerror(ctypes.get_errno())}")
+        try:
+            bring_up_loopback()
+            yield
+        finally:
+            assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
+
+
+def bring_up_loopback():
+    set_flags, up = 0x8914, 1
+    with socket.socket() as any_socket:
+        fcntl.ioctl(any_socket, set_flags, struct.pack("16sH22x", b"lo", up))
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,13 +14,14 @@ from spikeloop.lab.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
+KEPT = Path(__file__).absolute().parent / "release" / "kept"
 FREE_PORTS = "\n[sockets]\n" + "".join(
     f'{name} = "tcp://127.0.0.1:*"\n' for name in ("commands", "control", "behavior", "telemetry")
 )
 
 
-def spikeloop(*arguments, **options):
-    command = [*SPIKELOOP, *map(str, arguments)]
+def spikeloop(*arguments, prefix=(), **options):
+    command = [*prefix, *SPIKELOOP, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
@@ -37,6 +39,12 @@ def refusal_of(*arguments, **options):
     (line,) = done.stderr.splitlines()
     assert line.startswith("error: ")
     return line
+
+
+def importing_from(directory):
+    """An environment in which Python looks there first."""
+    paths = [str(directory), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
 
 
 def eventually(condition, timeout_s=60, pause_s=0.02):

@@ -16,7 +16,7 @@ from ..tasks.track import Cycling
 from .offline import FiredArray, FrameLog
 from .screen import Frame
 
-Task = TypeVar("Task", CursorTask, Cycling)
+Task = TypeVar("Task", bound=CursorTask | Cycling)
 
 _BLOCK_NS = 2 * SECOND
 

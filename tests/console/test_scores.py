@@ -17,6 +17,7 @@ from spikeloop.lab.fitting import fit_recordings
 from spikeloop.lab.tasks import metrics
 from spikeloop.protocol.errors import InputError
 from spikeloop.protocol.limits import SECOND
+from spikeloop.protocol.names import OUTCOMES
 from spikeloop.protocol.recording import Samples
 
 
@@ -46,7 +47,7 @@ def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
     for number in range(30):
         shown_ns = trials[-1].ended_ns if trials else 0
         ended_ns = shown_ns + int(rng.integers(SECOND, 3 * SECOND))
-        outcome = str(rng.choice(metrics.OUTCOMES, p=[0.7, 0.15, 0.15]))
+        outcome = str(rng.choice(OUTCOMES, p=[0.7, 0.15, 0.15]))
         trials.append(metrics.Trial(0j, shown_ns, ended_ns, outcome, (shown_ns,)))
         if number == 25:
             paused_s = 100

@@ -10,7 +10,7 @@ from spikeloop.lab.cycling.scores import cross_correlation
 from spikeloop.lab.report import write_report
 from spikeloop.protocol.limits import MS
 from spikeloop.protocol.session import Session
-from support import first_command, next_commands, refusal_of, result_of
+from support import eventually, first_command, next_commands, refusal_of, result_of
 
 SOURCE = (
     f'[[source]]\ndriver = "simulator"\nmovement = "cycling"\nchannels = {CHANNELS}\nseed = 1\n'
@@ -22,6 +22,16 @@ def await_state(client, state, from_seq):
     return first_command(client, lambda c: c.seq >= from_seq and c.state == state)
 
 
+def await_shadow(client, state):
+    """The bin at which both decoders were seen in this state."""
+
+    def both():
+        status = client.status()
+        return status["shadow"]["state"] == status["decoder_state"] == state and status["bins"]
+
+    return eventually(both)
+
+
 def test_swap_shadow_mask_and_exact_replay(daemon):
     broken = np.argsort(model_of("cycling").arrays["moving_weights"])[-12:].tolist()
     live = daemon(f"bin_ms = 1\n{SOURCE}conditions.noisy = {broken}\n{PATIENT}")
@@ -30,8 +40,10 @@ def test_swap_shadow_mask_and_exact_replay(daemon):
         client.load(model_of("cycling").file)
         client.load(model_of("cycling-speed").file, shadow=True)
         started = client.start()
-        resting = await_state(client, STOP, await_state(client, STEADY, started).seq)
-        moving = await_state(client, STEADY, resting.seq)
+        await_state(client, STEADY, started)
+        rested = await_shadow(client, STOP)
+        resting = await_state(client, STOP, rested)
+        moving = await_state(client, STEADY, await_shadow(client, STEADY))
         assert resting.vel == (0,)
         assert resting.p_move < 0.9
         assert moving.p_move >= 0.1
@@ -45,7 +57,7 @@ def test_swap_shadow_mask_and_exact_replay(daemon):
 
     session = Session(live.session)
     commands = np.concatenate([block.commands for block in session.blocks()])
-    bout = commands[resting.seq : stopped]
+    bout = commands[rested:stopped]
     for prefix in ("", "shadow_"):
         assert {INIT, EARLY, STEADY} <= set(bout[f"{prefix}state"])
         assert bout[f"{prefix}p_move"].max() > 0.9

@@ -2,7 +2,6 @@
 
 import os
 import pty
-import resource
 import struct
 import subprocess
 import sys
@@ -72,12 +71,8 @@ def test_a_refusal_leaves_the_folder_as_it_was(tmp_path, command, output, cause)
 
 def test_an_nwb_that_outgrows_the_disk_is_refused_and_removed(tmp_path):
     np.savez(tmp_path / "a.npz", counts=COUNTS, bin_s=0.02)
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
-
-    arguments = ("export", "a.npz", "-o", "a.nwb")
-    assert "cannot write a.nwb" in refusal_of(*arguments, cwd=tmp_path, preexec_fn=cap)
+    arguments, capped = ("export", "a.npz", "-o", "a.nwb"), ("prlimit", "--fsize=50000")
+    assert "cannot write a.nwb" in refusal_of(*arguments, cwd=tmp_path, prefix=capped)
     assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
 
 

@@ -1,10 +1,5 @@
-import ctypes
-import fcntl
 import functools
 import json
-import os
-import socket
-import struct
 import subprocess
 import sys
 import threading
@@ -25,8 +20,6 @@ from spikeloop.protocol.limits import MS, SECOND
 from spikeloop.protocol.messages import STALE
 from support import SPIKELOOP, eventually
 
-CLONE_NEWNET = 0x40000000
-
 
 def sdk_loads():
     try:
@@ -45,26 +38,6 @@ def pytest_ignore_collect(collection_path):
     if collection_path.name == ("test_sdk_root.py" if sdk_loads() else "test_sdk_only.py"):
         return True
     return None
-
-
-@pytest.fixture(scope="module")
-def loopback_only(root):
-    """Moves this thread, and the threads and processes it starts, to a network of their own."""
-    libc = ctypes.CDLL(None, use_errno=True)
-    with Path("/proc/thread-self/ns/net").open("rb") as home:
-        if libc.unshare(CLONE_NEWNET):
-            pytest.skip(f"needs a network namespace: {os.strerror(ctypes.get_errno())}")
-        try:
-            bring_up_loopback()
-            yield
-        finally:
-            assert libc.setns(home.fileno(), CLONE_NEWNET) == 0
-
-
-def bring_up_loopback():
-    set_flags, up = 0x8914, 1
-    with socket.socket() as any_socket:
-        fcntl.ioctl(any_socket, set_flags, struct.pack("16sH22x", b"lo", up))
 
 
 class Rig:

@@ -1,6 +1,5 @@
 """Fitting and running the recurrent decoders as users do."""
 
-import os
 import signal
 import subprocess
 
@@ -9,14 +8,22 @@ import pytest
 from spikeloop.drivers.simulator import SimulatedReaching
 from spikeloop.lab.importers import write_session
 from spikeloop.lab.report import write_report
-from support import SPIKELOOP, eventually, first_command, refusal_of, result_of, spikeloop
+from support import (
+    SPIKELOOP,
+    eventually,
+    first_command,
+    importing_from,
+    refusal_of,
+    result_of,
+    spikeloop,
+)
 
 
 @pytest.fixture
 def without_jax(tmp_path):
     """An environment in which importing JAX fails, as on a rig."""
     (tmp_path / "sitecustomize.py").write_text("import sys\nsys.modules['jax'] = None\n")
-    return {**os.environ, "PYTHONPATH": str(tmp_path)}
+    return importing_from(tmp_path)
 
 
 def test_a_fit_over_days_survives_ctrl_c_and_runs_live_without_jax(tmp_path, daemon, without_jax):

@@ -1,0 +1,36 @@
+"""Compile the kernels that most tests need, in two halves that can run side by side."""
+
+import sys
+
+from spikeloop.daemon.binner import Inlet
+from spikeloop.daemon.engine import Engine
+from spikeloop.daemon.plan import Plan
+from spikeloop.decoders.model import load_model
+from spikeloop.decoders.ndf import NdfOptions
+from spikeloop.drivers.simulator import SimulatedReaching
+from spikeloop.lab.closed_loop.experiment import Setup
+from spikeloop.lab.closed_loop.simulation import Simulation
+from spikeloop.lab.evaluation import evaluate
+from spikeloop.lab.fitting import fit_recordings
+from spikeloop.protocol.limits import MS
+from support import KEPT
+
+
+def live():
+    Engine([Inlet(1)], Plan(MS))
+    for path in KEPT.glob("*/cycling*.model"):
+        load_model(path)
+
+
+def offline():
+    reaches = [SimulatedReaching(16, 10)]
+    model = fit_recordings("ndf", reaches, NdfOptions(states=2, iterations=1))
+    evaluate(model, reaches, 0)
+    Simulation(Setup("grid", 1, 16), model).run()
+    for path in KEPT.glob("*/*.model"):
+        if not path.name.startswith("cycling"):
+            load_model(path)
+
+
+if __name__ == "__main__":
+    {"live": live, "offline": offline}[sys.argv[1]]()

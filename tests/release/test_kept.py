@@ -1,0 +1,108 @@
+"""What each release stored still opens whole, and what it offered is still there."""
+
+import json
+import shutil
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from spikeloop.decoders.model import MODEL_VERSION, load_model
+from spikeloop.decoders.offline import decode
+from spikeloop.decoders.registry import DECODERS
+from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.closed_loop.comparison import load_comparison
+from spikeloop.lab.describe import describe_recording
+from spikeloop.lab.replaying import replay_recording
+from spikeloop.lab.robustness.results import load_sweep
+from spikeloop.protocol.client import Client
+from spikeloop.protocol.messages import blank_frame
+from spikeloop.protocol.session import Session
+from support import KEPT
+from surface import public_names, status_keys
+
+RELEASES = sorted(KEPT.iterdir())
+each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
+
+
+def sent_by(session):
+    return np.concatenate([block.commands for block in Session(session).blocks()])
+
+
+def test_every_decoder_has_a_kept_model_in_todays_format():
+    metas = [load_model(path).meta for kept in RELEASES for path in kept.glob("*.model")]
+    assert {meta.decoder for meta in metas if meta.version == MODEL_VERSION} == set(DECODERS)
+
+
+@each_release
+def test_the_models_decode_as_they_did(kept):
+    with np.load(kept / "outputs.npz") as outputs:
+        assert len(outputs) == len(list(kept.glob("*.model")))
+        for key, then in outputs.items():
+            name, movement = key.split()
+            model = load_model(kept / f"{name}.model")
+            data = bin_recording(Session(kept / f"{movement}.mcap"), model.meta.bin_ns)
+            assert then.any(), name
+            # The networks step in float32, whose rounding differs between CPUs.
+            np.testing.assert_allclose(np.hstack(decode(model, data)), then, 0, 1e-3, err_msg=name)
+
+
+@each_release
+def test_the_sessions_hold_what_they_did(kept):
+    for name, then in json.loads((kept / "sessions.txt").read_text()).items():
+        now = describe_recording(Session(kept / name))
+        assert {key: now[key] for key in then} == then
+        assert (now["finished"], now["missing_s"]) == (True, [])
+
+
+@each_release
+def test_the_daemons_session_replays_to_its_own_commands(kept):
+    sent = sent_by(kept / "daemon.mcap")
+    _, replayed = replay_recording(Session(kept / "daemon.mcap"), None, keep=True)
+    assert sent["vel"].any()
+    for name, column in (("position", "pos"), ("velocity", "vel")):
+        np.testing.assert_allclose(replayed[name].whole(), sent[column][:, :2], 0, 1e-9)
+
+
+@each_release
+def test_the_client_reads_the_frame(kept):
+    with zmq.Context() as context, context.socket(zmq.XPUB) as publisher:
+        port = publisher.bind_to_random_port("tcp://127.0.0.1")
+        with Client(f"tcp://127.0.0.1:{port}", quiet_after_s=1e9) as client:
+            publisher.recv()  # the subscription
+            publisher.send((kept / "command.frame").read_bytes())
+            command = client.wait(60)
+    sent = sent_by(kept / "daemon.mcap")[command.seq]
+    assert (command.t_ns, command.flags) == (sent["t_ns"], sent["flags"])
+    assert (command.pos, command.vel) == (tuple(sent["pos"][:2]), tuple(sent["vel"][:2]))
+
+
+@each_release
+def test_todays_frame_has_the_old_fields_at_their_offsets(kept):
+    old, new = (kept / "command.frame").read_bytes(), bytes(blank_frame(0))
+    for key in msgpack.unpackb(old):
+        name = msgpack.packb(key)
+        tagged = old[old.index(name) :][: len(name) + 1]  # the key, and its value's type
+        assert new.index(tagged) == old.index(name), key
+
+
+@each_release
+def test_the_results_of_compare_and_sweep_open(kept):
+    loaders = {"comparison": load_comparison, "stale": load_sweep, "angles": load_sweep}
+    for name, load in loaders.items():
+        then = json.loads((kept / f"{name}.json").read_text())
+        assert load(kept / f"{name}.json").model_dump().items() >= then.items()
+
+
+@each_release
+def test_a_daemon_takes_up_the_old_state_and_no_public_name_has_gone(kept, daemon, tmp_path):
+    shutil.copy(kept / "rig.state", tmp_path)
+    live = daemon(f'state = "rig.state"\n{(kept / "rig.toml").read_text()}')
+    with live.client() as client:
+        client.load(kept / "kalman.model", shadow=True)
+        status = client.status()
+    assert (status["model"]["decoder"], status["output"]["gain"]) == ("ndf", 1.5)
+    assert status["masked"] == [3, 17]
+    offered = {*public_names(), *status_keys(status)}
+    assert set((kept / "surface.txt").read_text().splitlines()) - offered == set()

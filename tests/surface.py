@@ -1,0 +1,64 @@
+"""The public names of this checkout, one on each line."""
+
+import inspect
+
+import typer
+
+from spikeloop.cli.main import app
+from spikeloop.daemon.config import Config
+from spikeloop.decoders import api as decoder_api
+from spikeloop.decoders.registry import DECODERS, find_decoder
+from spikeloop.drivers import api as driver_api
+from spikeloop.drivers.registry import DRIVERS, find_driver
+from spikeloop.protocol import client
+
+_NAMED_BY_OTHERS = ("task", "counters", "clock_offsets_ns", "behavior.events")
+
+
+def public_names():
+    yield from _flags("spikeloop", typer.main.get_command(app))
+    for name in DECODERS:
+        for option in find_decoder(name).options.model_fields:
+            yield f"spikeloop fit {name} --{option.replace('_', '-')}"
+    yield from _keys("config ", Config)
+    for name in DRIVERS:
+        yield from _keys(f"config source({name}).", find_driver(name).Settings)
+    for kind in (client.Client, client.Command, client.Refused):
+        yield from _members(f"client {kind.__name__}", kind)
+    for label, module in (("decoders.api", decoder_api), ("drivers.api", driver_api)):
+        yield from (f"{label} {name}" for name in module.__all__)
+
+
+def status_keys(status, prefix="status "):
+    for key, value in status.items():
+        yield prefix + key
+        inner = value[0] if key == "sources" else value
+        if isinstance(inner, dict) and not f"{prefix}{key}".endswith(_NAMED_BY_OTHERS):
+            yield from status_keys(inner, f"{prefix}{key}.")
+
+
+def _flags(path, command):
+    yield path
+    for parameter in command.params:
+        if not getattr(parameter, "hidden", False):
+            yield from (f"{path} {flag}" for flag in parameter.opts if flag.startswith("-"))
+    for name, inner in getattr(command, "commands", {}).items():
+        if not inner.hidden:
+            yield from _flags(f"{path} {name}", inner)
+
+
+def _keys(prefix, table):
+    for key, field in table.model_fields.items():
+        yield prefix + key
+        if hasattr(field.annotation, "model_fields"):
+            yield from _keys(f"{prefix}{key}.", field.annotation)
+
+
+def _members(prefix, kind):
+    yield prefix
+    for name, member in vars(kind).items():
+        if name == "__init__" or not name.startswith("_"):
+            yield f"{prefix}.{name}"
+            arguments = inspect.signature(member).parameters if inspect.isfunction(member) else ()
+            for place, argument in enumerate(list(arguments)[1:], 1):
+                yield f"{prefix}.{name} argument {place} {argument}"
