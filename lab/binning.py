@@ -25,17 +25,18 @@ def bin_recording(recording: Recording, bin_ns: int, blocks: Sequence[str] = ())
     """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin."""
     check_bin_width(recording, bin_ns)
     edges_ns = _block_edges(recording, blocks) if blocks else np.array([0])
-    counts, valid, starts, parts = [], [], [], defaultdict(list)
+    counts = np.zeros((0, recording.info.channels), np.uint8)
+    valid, starts, parts = [], [], defaultdict(list)
     for span in spans(recording, bin_ns):
         inside = _within(edges_ns, span.end_ns - bin_ns // 2)
         if inside.any():
-            counts.append(_count(span, recording.info.channels)[inside])
+            counts = _extended(counts, count_span(span, recording.info.channels)[inside])
             valid.append(span.valid[inside])
             starts.append(span.end_ns[inside] - bin_ns)
         for samples in span.behavior:
             if "/" not in samples.name:  # events and block marks are moments, not signals
                 parts[samples.name].append(samples)
-    if not counts:
+    if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
     joined = {name: _join(samples, edges_ns) for name, samples in parts.items()}
     breaks_ns = joined.pop("break").t_ns if "break" in joined else np.zeros(0, np.int64)
@@ -48,15 +49,23 @@ def bin_recording(recording: Recording, bin_ns: int, blocks: Sequence[str] = ())
         signals[name] = _resample(samples, starts_ns + bin_ns // 2, breaks_ns)
         if name in _INTERPOLATED:
             signals[name][straddles] = np.nan
-    return Binned(np.concatenate(counts), bin_ns, segment, np.concatenate(valid), signals)
+    return Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
 
 
-def _count(span: Span, channels: int) -> NDArray[Any]:
+def count_span(span: Span, channels: int) -> NDArray[Any]:
     bins = len(span.stops)
     cells = np.repeat(np.arange(bins) * channels, np.diff(span.stops, prepend=0))
     counts = np.bincount(cells + span.crossings.channel, span.crossings.counts, bins * channels)
     kind = np.uint8 if counts.max() < 256 else np.uint16
     return np.minimum(counts, MAX_COUNT).astype(kind).reshape(bins, channels)
+
+
+def _extended(counts: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
+    """Grown in place: joining the pieces at the end would hold a long session twice."""
+    counts, start = counts.astype(np.result_type(counts, more), copy=False), len(counts)
+    counts.resize((start + len(more), counts.shape[1]), refcheck=False)
+    counts[start:] = more
+    return counts
 
 
 def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:

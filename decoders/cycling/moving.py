@@ -31,10 +31,8 @@ def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOp
             f"too few windows of {options.hmm_ms:g} ms are all movement, or all rest; lower "
             "--hmm-ms, or record longer bouts and rests"
         )
-    residuals = np.vstack([moving, stopped])
-    residuals[: len(moving)] -= moving.mean(axis=0)
-    residuals[len(moving) :] -= stopped.mean(axis=0)
     difference = moving.mean(axis=0) - stopped.mean(axis=0)
+    residuals = (windows - windows.mean(axis=0) for windows in (moving, stopped))
     weights = solve_noise(residuals, difference, bins * data.noise_floor)
     weights /= np.linalg.norm(weights) or 1
     high, low = moving @ weights, stopped @ weights

@@ -1,6 +1,6 @@
 """The forward and backward planes, and the Kalman filter of the state within them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,19 +28,19 @@ def fit_planes(directions: Sequence[Sequence[Aligned]], rates: Rates, floor: Flo
     basis = plane_basis(*covariances)
     paths = [Average(one.cycles, one.values @ basis) for one in averages]
 
-    before, after, residuals = [], [], []
-    for aligned, path in zip(directions, paths, strict=True):
-        for one in aligned:
-            states = path.at(one.cycles[path.covers(one.cycles)])
-            before.append(states[:-1])
-            after.append(states[1:])
+    bouts = [(one, path) for some, path in zip(directions, paths, strict=True) for one in some]
+    states = [path.at(one.cycles[path.covers(one.cycles)]) for one, path in bouts]
+
+    def residuals() -> Iterator[Floats]:
+        for one, path in bouts:
             samples, cycles = sampled(one, rates)
             inside = path.covers(cycles)
-            residuals.append(rates.fast[samples[inside]] - path.at(cycles[inside]) @ basis.T)
-    old, new = np.vstack(before), np.vstack(after)
+            yield rates.fast[samples[inside]] - path.at(cycles[inside]) @ basis.T
+
+    old, new = np.vstack([each[:-1] for each in states]), np.vstack([each[1:] for each in states])
     dynamics = np.linalg.lstsq(old, new)[0].T
     state_noise = np.cov((new - old @ dynamics.T).T)
-    weighted = solve_noise(np.vstack(residuals), basis, floor).T
+    weighted = solve_noise(residuals(), basis, floor).T
     steady = filter_arrays(dynamics, state_noise, basis, weighted, np.zeros(len(basis)))
 
     own = [slice(0, 2), slice(2, ROTATING)]

@@ -1,5 +1,6 @@
 """Firing rates for fitting. They are smooth, so they are computed only every 10 ms or so."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,13 +71,18 @@ class Rates:
         return (samples + 1) * self.stride - 1
 
 
-def solve_noise(residuals: Floats, right: Floats, floor: float | Floats) -> Floats:
+def solve_noise(residuals: Iterable[Floats], right: Floats, floor: float | Floats) -> Floats:
     """cov(residuals)⁻¹ · right, with the covariance shrunk toward its diagonal.
 
-    Smoothed samples are not independent, so this shrinks by more than their number suggests.
+    The residuals come in pieces. Smoothed samples are not independent, so this shrinks by more
+    than their number suggests.
     """
-    samples, channels = residuals.shape
-    covariance = residuals.T @ residuals / samples
+    samples, channels = 0, len(right)
+    covariance = np.zeros((channels, channels))
+    for piece in residuals:
+        covariance += piece.T @ piece
+        samples += len(piece)
+    covariance /= samples
     variances = np.maximum(np.diag(covariance), floor)
     covariance *= 1 - min(max(10 * channels / samples, 0.02), 1)
     np.fill_diagonal(covariance, variances)

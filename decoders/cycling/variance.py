@@ -37,14 +37,16 @@ def _kinematic_basis(
     directions: Sequence[Sequence[Aligned]], rates: Rates, velocity_hz: Floats
 ) -> Floats:
     """Single-trial regressions of the hand's position and velocity, and of the pedal's velocity."""
-    rows, kinematics = [], []
-    for one in (one for aligned in directions for one in aligned):
-        samples, cycles = sampled(one, rates)
+    bouts = [(one, *sampled(one, rates)) for aligned in directions for one in aligned]
+    mean = sum(rates.values[samples].sum(axis=0) for _, samples, _ in bouts)
+    mean /= sum(len(samples) for _, samples, _ in bouts)
+    channels = rates.values.shape[1]
+    with_itself, with_kinematics = np.zeros((channels, channels)), np.zeros((channels, 5))
+    for one, samples, cycles in bouts:
         hand = np.exp(2j * np.pi * one.bout.sign * cycles)
         pedal = velocity_hz[rates.last_bins(samples)]
-        rows.append(rates.values[samples])
-        kinematics.append([hand.real, hand.imag, -pedal * hand.imag, pedal * hand.real, pedal])
-    activity = np.vstack(rows)
-    activity -= activity.mean(axis=0)
-    covariances = activity.T @ activity, activity.T @ np.hstack(kinematics).T
-    return np.asarray(np.linalg.lstsq(*covariances)[0])
+        kinematics = [hand.real, hand.imag, -pedal * hand.imag, pedal * hand.real, pedal]
+        activity = rates.values[samples] - mean
+        with_itself += activity.T @ activity
+        with_kinematics += activity.T @ np.transpose(kinematics)
+    return np.asarray(np.linalg.lstsq(with_itself, with_kinematics)[0])

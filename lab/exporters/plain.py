@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...decoders.base import Progress
 from ...protocol.errors import InputError
-from ...protocol.limits import MAX_COUNT, MS, SECOND, bin_ns_from_ms
+from ...protocol.limits import MS, SECOND, bin_ns_from_ms
 from ...protocol.recording import (
     Block,
     Crossings,
@@ -20,7 +20,7 @@ from ...protocol.recording import (
     check_bin_width,
 )
 from ...protocol.spans import Span, spans
-from ..binning import bin_recording
+from ..binning import bin_recording, count_span
 from ..importers import report_progress
 from .columns import Column
 
@@ -51,14 +51,6 @@ def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress)
     if recording.info.simulated:
         arrays["simulated"] = True
     return arrays
-
-
-def count_span(span: Span, channels: int) -> NDArray[Any]:
-    bins = len(span.stops)
-    cells = np.repeat(np.arange(bins) * channels, np.diff(span.stops, prepend=0))
-    counts = np.bincount(cells + span.crossings.channel, span.crossings.counts, bins * channels)
-    kind = np.uint8 if counts.max() < 256 else np.uint16
-    return np.minimum(counts, MAX_COUNT).astype(kind).reshape(bins, channels)
 
 
 @dataclass(frozen=True)
