@@ -1,4 +1,4 @@
-// The floor for latency.py: receives a datagram and publishes a frame, with no work between.
+// The yardstick of latency.py: receives a datagram and publishes a frame, with no work between.
 //
 //     latency_relay UDP_PORT ENDPOINT FRAME_BYTES
 //
