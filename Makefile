@@ -5,13 +5,16 @@ WORKERS ?= 4
 BIN := $(VENV)/bin
 PACKAGES := cli console daemon decoders deploy drivers lab protocol
 
-.PHONY: demo test test-systemd lint bench clean
+.PHONY: demo test test-docs test-systemd lint bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
 
 test: $(VENV)/.has-dev
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+
+test-docs: $(VENV)/.has-dev
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -m docs $(ARGS) tests/release
 
 test-systemd: $(VENV)/.has-dev
 	$(BIN)/pytest -m systemd $(ARGS) tests/service

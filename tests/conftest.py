@@ -32,10 +32,6 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail the run if any test skips")
 
 
-def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: not item.get_closest_marker("early"))
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_sessionstart(session):
     """Parallel workers would each compile the same kernels, so fill the cache before they start."""

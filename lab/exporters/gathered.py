@@ -12,11 +12,11 @@ from ...protocol.limits import SECOND
 from ...protocol.native import Floats, Ints
 from ...protocol.recording import Block, Recording, Samples
 from ...protocol.spans import spans
+from ..binning import count_span
 from ..importers import report_progress
 from ..importers.scratch import EventSorter
 from ..importers.timeline import gaps_in, merged
 from .columns import Column
-from .plain import count_span
 
 
 class Series:

@@ -184,7 +184,7 @@ GIVEN = {
 }
 
 
-@pytest.mark.early
+@pytest.mark.docs
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_the_commands_succeed(page, loopback_only, tmp_path):
     for folder in ("examples", "deploy/examples"):
