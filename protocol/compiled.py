@@ -2,10 +2,9 @@
 
 numba's own cache watches only the file that defines a function, so it serves stale code after
 a callee or constant in another file changes. Here each module's cache directory is named after
-the source of everything it imports from this package.
+its own source and that of everything it imports.
 """
 
-import ast
 import functools
 import hashlib
 import os
@@ -14,6 +13,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+
+from .imports import with_imports
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -64,7 +65,7 @@ def _cache_directory(source: Path) -> Path | None:
     """None where nothing is writable: compiling at each start is slow but works."""
     try:
         digest = hashlib.sha256()
-        for path in sorted(_with_imports(source.resolve()) | _with_imports(Path(__file__))):
+        for path in sorted(with_imports(source) | with_imports(Path(__file__))):
             digest.update(path.read_bytes())
         directory = _cache_root() / "spikeloop" / f"{source.stem}-{digest.hexdigest()[:16]}"
         directory.mkdir(parents=True, exist_ok=True)
@@ -76,30 +77,3 @@ def _cache_directory(source: Path) -> Path | None:
 def _cache_root() -> Path:
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     return Path(chosen) if chosen else Path.home() / ".cache"
-
-
-def _with_imports(source: Path) -> set[Path]:
-    found, queue = set(), [source]
-    while queue:
-        path = queue.pop()
-        if path not in found:
-            found.add(path)
-            queue += _package_imports(path)
-    return found
-
-
-@functools.cache
-def _package_imports(source: Path) -> list[Path]:
-    modules = []
-    for node in ast.parse(source.read_bytes()).body:
-        if not isinstance(node, ast.ImportFrom):
-            continue
-        parts = node.module.split(".") if node.module else []
-        if node.level:
-            base = source.parents[node.level - 1].joinpath(*parts)
-        elif parts[0] == "spikeloop":
-            base = Path(__file__).parents[1].joinpath(*parts[1:])
-        else:
-            continue
-        modules += [base, *(base / alias.name for alias in node.names)]
-    return [path for module in modules if (path := module.with_suffix(".py")).is_file()]

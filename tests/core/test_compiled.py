@@ -1,4 +1,10 @@
+import subprocess
+import sys
+
+import pytest
+
 from spikeloop.protocol.compiled import kernel, offline_kernel
+from spikeloop.protocol.imports import with_imports
 
 
 @kernel
@@ -14,3 +20,62 @@ def caller_that_may_fuse(a, b, c):
 def test_a_kernel_rounds_the_same_whichever_caller_compiles_it_first():
     a, b, c = 0.1, 10.0, -1.0  # fused, this is 5.6e-17
     assert caller_that_may_fuse(a, b, c) == multiply_add(a, b, c) == a * b + c == 0
+
+
+CALLEE = "from spikeloop.decoders.api import kernel\n\n@kernel\ndef scale():\n    return {}\n"
+CALLER = """
+from spikeloop.decoders.api import kernel
+{}
+
+@kernel
+def answer():
+    return {}
+"""
+RUN = """
+from lab.deep.caller import answer
+print(answer(), sum(answer.stats.cache_hits.values()))
+"""
+# Where the callee lies, how the caller imports it, and how it calls it.
+WAYS = {
+    "re-export": ("lab/maths/inner.py", "from ..maths import scale", "scale()"),
+    "package": ("lab/other/__init__.py", "from ..other import scale", "scale()"),
+    "plain import": ("lab/plain.py", "import lab.plain", "lab.plain.scale()"),
+    "absolute": ("lab/absolute.py", "from lab import absolute", "absolute.scale()"),
+    "guarded": ("lab/guarded.py", "if True:\n    from ..guarded import scale", "scale()"),
+    "neighbour": ("neighbour.py", "from neighbour import scale", "scale()"),
+}
+
+
+def write_lab(root, way, value):
+    callee, importing, call = WAYS[way]
+    for name, text in {
+        "lab/__init__.py": "",
+        "lab/maths/__init__.py": "from .inner import scale\n",
+        "lab/deep/caller.py": CALLER.format(importing, call),
+        callee: CALLEE.format(value),
+    }.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_a_callee_is_a_dependency_however_it_is_imported(way, tmp_path):
+    write_lab(tmp_path, way, 1)
+    script = (
+        f"import pathlib, {with_imports.__module__} as module\n"
+        "print(*module.with_imports(pathlib.Path('lab/deep/caller.py')), sep='\\n')"
+    )
+    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert str(tmp_path.resolve() / WAYS[way][0]) in found.splitlines()
+
+
+def test_an_edit_behind_a_re_export_is_compiled_and_no_edit_is_not(tmp_path):
+    def answer_and_hits(value):
+        write_lab(tmp_path, "re-export", value)
+        return subprocess.check_output([sys.executable, "-B", "-c", RUN], cwd=tmp_path).split()
+
+    assert [answer_and_hits(value) for value in (1, 1, 22)] == [
+        [b"1", b"0"],
+        [b"1", b"1"],
+        [b"22", b"0"],
+    ]
