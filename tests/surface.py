@@ -1,10 +1,18 @@
 """The public names of this checkout, one on each line."""
 
+import dataclasses
 import inspect
+from pathlib import Path
+from typing import get_args
 
 import typer
 
 from spikeloop.cli.main import app
+from spikeloop.console import actions
+from spikeloop.console.guard import Guard
+from spikeloop.console.link import Link
+from spikeloop.console.server import Console
+from spikeloop.console.shelf import Shelf
 from spikeloop.daemon.config import Config
 from spikeloop.decoders import api as decoder_api
 from spikeloop.decoders.registry import DECODERS, find_decoder
@@ -26,7 +34,9 @@ def public_names():
     for kind in (client.Client, client.Command, client.Refused):
         yield from _members(f"client {kind.__name__}", kind)
     for label, module in (("decoders.api", decoder_api), ("drivers.api", driver_api)):
-        yield from (f"{label} {name}" for name in module.__all__)
+        for name in module.__all__:
+            yield from _offered(f"{label} {name}", getattr(module, name))
+    yield from _console()
 
 
 def status_keys(status, prefix="status "):
@@ -54,11 +64,36 @@ def _keys(prefix, table):
             yield from _keys(f"{prefix}{key}.", field.annotation)
 
 
+def _console():
+    console = Console(Link(""), Guard("127.0.0.1", None, ()), Shelf(Path("models")), None)
+    for route in console._application().router.routes():
+        yield f"console {route.method} {route.resource.canonical}"
+    for action in get_args(actions._Any):
+        for op in get_args(action.model_fields["op"].annotation):
+            yield from (f"console action {op} {key}" for key in action.model_fields)
+
+
+def _offered(prefix, value):
+    if inspect.isclass(value) and value.__module__.startswith("spikeloop"):
+        yield from _members(prefix, value)
+        if dataclasses.is_dataclass(value):
+            yield from (f"{prefix}.{field.name}" for field in dataclasses.fields(value))
+        yield from (f"{prefix}.{name}" for name in inspect.get_annotations(value) if name[0] != "_")
+    else:
+        yield prefix
+        yield from _arguments(prefix, getattr(value, "py_func", value), 0)
+
+
 def _members(prefix, kind):
     yield prefix
     for name, member in vars(kind).items():
-        if name == "__init__" or not name.startswith("_"):
+        if name == "__init__" or not name.startswith(("_", "model_")):
             yield f"{prefix}.{name}"
-            arguments = inspect.signature(member).parameters if inspect.isfunction(member) else ()
-            for place, argument in enumerate(list(arguments)[1:], 1):
-                yield f"{prefix}.{name} argument {place} {argument}"
+            unbound = getattr(member, "__func__", member)
+            yield from _arguments(f"{prefix}.{name}", unbound, not isinstance(member, staticmethod))
+
+
+def _arguments(prefix, function, skipped):
+    arguments = inspect.signature(function).parameters if inspect.isfunction(function) else ()
+    for place, argument in enumerate(list(arguments)[skipped:], 1):
+        yield f"{prefix} argument {place} {argument}"

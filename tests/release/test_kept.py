@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 
 import msgpack
 import numpy as np
@@ -106,3 +108,17 @@ def test_a_daemon_takes_up_the_old_state_and_no_public_name_has_gone(kept, daemo
     assert status["masked"] == [3, 17]
     offered = {*public_names(), *status_keys(status)}
     assert set((kept / "surface.txt").read_text().splitlines()) - offered == set()
+
+
+def test_the_names_that_the_first_release_left_unlisted_are_still_there():
+    """Its console's routes and actions, and the members of its plugin classes."""
+    unlisted = (KEPT.parent / "unlisted-0.1.0.txt").read_text().splitlines()
+    assert set(unlisted) - set(public_names()) == set()
+
+
+def test_the_public_import_paths_stay():
+    script = (
+        "import spikeloop.protocol.client, spikeloop.decoders.api, spikeloop.drivers.api\n"
+        "from spikeloop.cli.main import main"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
