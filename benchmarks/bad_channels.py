@@ -16,16 +16,16 @@ from pathlib import Path
 import numpy as np
 
 from launch import running_daemon
-from spikeloop.daemon.playback import perform, script_with_model
-from spikeloop.drivers.conditions import Conditions, WithFaults
-from spikeloop.drivers.intent_link import IntentSender
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.electrodes import rank_simulated, without_top
-from spikeloop.lab.evaluation import r_squared
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import open_recording
+from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.lab.analysis.electrodes import rank_simulated, without_top
+from spikeloop.lab.analysis.evaluation import r_squared
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.client import Client
+from spikeloop.simulation.cortex.conditions import Conditions, WithFaults
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.subjects.intent_link import IntentSender
 from timing import print_table
 
 SPLIT, LOST = 0.8, 10

@@ -22,10 +22,10 @@ from playwright.sync_api import sync_playwright
 
 from launch import SPIKELOOP, keep_off_the_loops_core, running_daemon
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
-from spikeloop.protocol.session import Session
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 CONFIG = 'model = "ndf.model"\nautostart = true\n[[source]]\ndriver = "simulator"\nchannels = 192\n'

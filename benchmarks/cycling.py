@@ -4,13 +4,13 @@ import time
 
 import numpy as np
 
-from spikeloop.decoders.offline import decode
-from spikeloop.decoders.program import OUT_SIZE
+from spikeloop.core.limits import MS
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.cycling import SimulatedCycling
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.protocol.limits import MS
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.cycling import SimulatedCycling
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from stepping import run_steps
 from timing import print_table, race
 

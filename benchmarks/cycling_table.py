@@ -14,11 +14,11 @@ from pathlib import Path
 import numpy as np
 import structlog
 
-from spikeloop.lab.closed_loop.simulation import Setup
-from spikeloop.lab.cycling.simulation import CyclingSimulation
-from spikeloop.lab.evaluation import evaluate
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import open_recording
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.simulation import Setup
+from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
 
 ARRAYS = 5

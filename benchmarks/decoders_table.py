@@ -15,13 +15,13 @@ from collections import defaultdict
 from pathlib import Path
 
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.lab.closed_loop.calibration import calibrate_simulated
-from spikeloop.lab.closed_loop.comparison import summarize
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.evaluation import evaluate
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import open_recording
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.calibration import calibrate_simulated
+from spikeloop.lab.experiments.comparison import summarize
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
 
 CHANNELS, ARRAYS = 192, 5

@@ -12,8 +12,8 @@ from spikeloop.decoders.ndf.factor_analysis import initial_system
 from spikeloop.decoders.ndf.smoother import smooth
 from spikeloop.decoders.ndf.system import Observations
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table, race
 
 CHANNELS, STATES, RACE_BINS, FIT_BINS, BIN_NS = 192, 20, 3_000, 30_000, 15_000_000

@@ -14,9 +14,9 @@ from pathlib import Path
 
 from memory import peak_mib
 
-from spikeloop.drivers.cycling import SimulatedCycling
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.importers import write_session
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.simulation.recordings.cycling import SimulatedCycling
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 CHANNELS, MINUTES = 192, (10, 100)

@@ -33,10 +33,10 @@ from typing import Any
 import numpy as np
 
 from launch import SHARED
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import OFFSETS, blank_frame
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 HERE = Path(__file__).parent

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from nev import write_nev
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 CHANNELS, RATE_HZ, HOURS = 192, 10, (1, 10)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeloop.lab.importers import open_recording
+from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.recording import Crossings
 from timing import print_table, race
 

@@ -8,9 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import write_session
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 CHANNELS, SECONDS = 192, 3600

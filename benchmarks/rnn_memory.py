@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 from memory import peak_mib
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 DAYS = (2, 16, 48)

@@ -12,12 +12,12 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeloop.decoders.offline import decode
+from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.evaluation import r_squared
-from spikeloop.lab.importers import open_recording
+from spikeloop.lab.analysis.evaluation import r_squared
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
 
 FITTED, SCORED = 0.68, 0.8

@@ -6,13 +6,13 @@ NumPy runs in float32 like ours, and in float64. Its `dot` is quicker than `@` a
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spikeloop.decoders.program import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.kernels import INPUT_LIMIT
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from stepping import run_steps
 from timing import print_table, race
 

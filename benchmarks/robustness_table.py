@@ -14,9 +14,9 @@ from collections import defaultdict
 import numpy as np
 
 from spikeloop.decoders.training import fit_model
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.robustness.days import SimulatedDay
-from spikeloop.lab.robustness.jobs import Scoring, closed_loop_scores
+from spikeloop.lab.experiments.sweeps.days import SimulatedDay
+from spikeloop.lab.experiments.sweeps.jobs import Scoring, closed_loop_scores
+from spikeloop.lab.formats.binning import bin_recording
 from timing import print_table
 
 CHANNELS, TRAINING_TRIALS, TEST_TRIALS = 192, 200, 100

@@ -16,15 +16,15 @@ import numba
 import numpy as np
 
 from launch import running_daemon
-from spikeloop.decoders.program import OUT_SIZE, run_step
+from spikeloop.core.limits import MS
+from spikeloop.core.native import now_ns
+from spikeloop.decoders.pipeline.program import OUT_SIZE, run_step
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.cycling import SimulatedCycling
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
+from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.client import Client
-from spikeloop.protocol.limits import MS
-from spikeloop.protocol.native import now_ns
+from spikeloop.simulation.recordings.cycling import SimulatedCycling
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 SIZES, LIVE_CHANNELS, LIVE_S = (96, 192, 1024, 4096), 1024, 10

@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from launch import result_of, running_daemon
-from spikeloop.decoders.model import load_model
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
 from timing import print_table
 
 CHANNELS, SPEED_TRIALS, LIVE_TRIALS, BLOCKS, SEED = 192, 300, 50, 30, 1

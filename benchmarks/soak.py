@@ -24,11 +24,11 @@ import numpy as np
 
 from launch import SPIKELOOP, running_daemon
 from spikeloop.daemon.config import Realtime
-from spikeloop.daemon.realtime import Placement
+from spikeloop.daemon.realtime.placement import Placement
 from spikeloop.deploy.jitter import wake_up_jitter_us
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 CONFIG = """

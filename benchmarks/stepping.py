@@ -2,7 +2,7 @@
 
 import numba
 
-from spikeloop.decoders.program import run_step
+from spikeloop.decoders.pipeline.program import run_step
 
 
 @numba.njit

@@ -13,9 +13,9 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Analyse the neural dynamics that an ndf model has learned."""
-    from ..decoders.model import load_model
-    from ..lab import dynamics
-    from ..lab.importers import open_recording
+    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop.lab.analysis import dynamics
+    from spikeloop.lab.formats.importers import open_recording
 
     result = dynamics.analyze(load_model(model), open_recording(recording), split)
     if not as_json:

@@ -20,10 +20,10 @@ def calibrate(
     """Calibrate without movement, against the running daemon: watch, assisted control, refit."""
     import structlog
 
-    from ..decoders.registry import find_decoder
-    from ..lab.closed_loop.calibration import calibrate_live
-    from ..lab.closed_loop.terminal import terminal_display
-    from ..protocol.files import check_output
+    from spikeloop.core.files import check_output
+    from spikeloop.decoders.registry import find_decoder
+    from spikeloop.lab.experiments.calibration import calibrate_live
+    from spikeloop.lab.experiments.terminal import terminal_display
 
     find_decoder(decoder)
     check_output(output, force)

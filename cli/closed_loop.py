@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..protocol.limits import MAX_CHANNELS
+from spikeloop.core.limits import MAX_CHANNELS
 from .logs import printable
 
 if TYPE_CHECKING:
-    from ..lab.closed_loop.live import LiveRig
+    from spikeloop.lab.experiments.live import LiveRig
 
 CURSOR_TASK_HELP = "center-out, radial8, grid or random-target."
 TASK_HELP = "center-out, radial8, grid, random-target, cycling or speed-tracking."
@@ -43,7 +43,7 @@ SubjectEndpoint = Annotated[
 def live_rig(endpoint: str, subject: str | None, key: Path | None) -> Iterator["LiveRig"]:
     import signal
 
-    from ..lab.closed_loop.live import Interrupted, connect
+    from spikeloop.lab.experiments.live import Interrupted, connect
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that settings are put back
     try:

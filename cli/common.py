@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from .logs import printable
 
 CONTROL = "tcp://127.0.0.1:5561"

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from .closed_loop import (
     CURSOR_TASK_HELP,
     Array,
@@ -38,10 +38,10 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Compare models in interleaved blocks of a task, simulated or live."""
-    from ..decoders.model import load_model
-    from ..lab.closed_loop import interleaving
-    from ..lab.closed_loop.terminal import terminal_display
-    from ..lab.results_file import check_results_output
+    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop.lab.experiments import interleaving
+    from spikeloop.lab.experiments.results_file import check_results_output
+    from spikeloop.lab.experiments.terminal import terminal_display
 
     if len(set(models)) < max(len(models), 2):
         raise InputError("a comparison needs different models; give two or more, each once")

@@ -31,10 +31,10 @@ def console(
     import socket
     import sys
 
-    from ..console.guard import Guard
-    from ..console.link import Link
-    from ..console.server import Console
-    from ..console.shelf import Shelf
+    from spikeloop.console.guard import Guard
+    from spikeloop.console.link import Link
+    from spikeloop.console.server import Console
+    from spikeloop.console.shelf import Shelf
 
     guard, shelf, link = Guard(host, token, allow_host or ()), Shelf(models), Link(endpoint, key)
     link.check()

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..protocol.errors import InputError
-from ..protocol.files import open_input
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import open_input
 from .common import CONTROL, Endpoint, Json, Key, check_seconds, show
 
 if TYPE_CHECKING:
-    from ..protocol.client import Client
+    from spikeloop.protocol.client import Client
 
 app = typer.Typer(no_args_is_help=True)
 record = typer.Typer(no_args_is_help=True, help="Name a part of the session, for `fit --block`.")
@@ -34,7 +34,7 @@ def _connection(
 
 
 def _ask(context: typer.Context, request: Callable[["Client"], Any], as_json: bool) -> None:
-    from ..protocol.client import Client, Refused
+    from spikeloop.protocol.client import Client, Refused
 
     try:
         with Client(None, **context.obj) as client:

@@ -59,11 +59,11 @@ def _run(
 ) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
-    from ..lab.demo.rig import DemoRig
-    from ..lab.demo.scenario import SCENARIOS, SEED, calibrate, play
-    from ..lab.demo.summary import figures, live_summary
-    from ..lab.demo.visitor import Visitor
-    from ..protocol.names import SUCCESS
+    from spikeloop.lab.experiments.demo.rig import DemoRig
+    from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, calibrate, play
+    from spikeloop.lab.experiments.demo.summary import figures, live_summary
+    from spikeloop.lab.experiments.demo.visitor import Visitor
+    from spikeloop.protocol.names import SUCCESS
     from .closed_loop import live_rig
 
     log.info("calibrating on a simulated array; a first run also compiles, for about half a minute")

@@ -15,9 +15,9 @@ def doctor(
 ) -> None:
     """Check this machine, and a config, and give the fix for each finding. Exit 1 if one fails."""
     check_seconds(seconds)
-    from ..daemon.config import load_config
-    from ..deploy.doctor import examine
-    from ..deploy.installer import act_as_service
+    from spikeloop.daemon.config import load_config
+    from spikeloop.deploy.doctor import examine
+    from spikeloop.deploy.installer import act_as_service
 
     if config:
         act_as_service(config)

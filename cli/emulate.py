@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..protocol.errors import InputError
-from ..protocol.limits import MAX_CHANNELS
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
 from .common import Json, check_seconds, show
 
 if TYPE_CHECKING:
-    from ..protocol.recording import Recording
+    from spikeloop.protocol.recording import Recording
 
 app = typer.Typer(help="Serve a simulated array or a recording as a device.", no_args_is_help=True)
 
@@ -39,7 +39,7 @@ def cerebus(
 ) -> None:
     """Be a Cerebus device on 127.0.0.1, for a source with device = "nplay"."""
     check_seconds(delay, "--delay")
-    from ..lab.emulators.cerebus import serve_cerebus
+    from spikeloop.simulation.emulators.cerebus import serve_cerebus
 
     result = serve_cerebus(
         _open(recording, channels, seed, seconds),
@@ -69,7 +69,7 @@ def lsl(
     as_json: Json = False,
 ) -> None:
     """Be an LSL outlet that only this machine discovers. It plays once an inlet connects."""
-    from ..lab.emulators.lsl import serve_lsl
+    from spikeloop.simulation.emulators.lsl import serve_lsl
 
     result = serve_lsl(
         _open(recording, channels, seed, seconds),
@@ -86,12 +86,12 @@ def _open(path: Path | None, channels: int | None, seed: int, seconds: float | N
     check_seconds(seconds)
     if path and channels:
         raise InputError("a recording brings its own channels; drop --channels")
-    from ..drivers.simulator import SimulatedReaching
-    from ..lab.emulators.pacing import Excerpt
+    from spikeloop.simulation.emulators.pacing import Excerpt
+    from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
     if path is None:
         return SimulatedReaching(channels or 96, seconds, seed=seed)
-    from ..lab.importers import open_recording
+    from spikeloop.lab.formats.importers import open_recording
 
     return open_recording(path) if seconds is None else Excerpt(open_recording(path), seconds)
 

@@ -15,10 +15,10 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score a model on recordings."""
-    from ..decoders.model import load_model
-    from ..lab import evaluation
-    from ..lab.electrodes import without_top
-    from ..lab.importers import open_recording
+    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop.lab.analysis import evaluation
+    from spikeloop.lab.analysis.electrodes import without_top
+    from spikeloop.lab.formats.importers import open_recording
 
     loaded = load_model(model)
     opened, dropped = [open_recording(path) for path in recordings], set()

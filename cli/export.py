@@ -24,9 +24,9 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
-    from ..lab.exporters import Subject, export_recording
-    from ..lab.importers import open_recording
-    from ..protocol.files import check_not_input, check_output
+    from spikeloop.core.files import check_not_input, check_output
+    from spikeloop.lab.formats.exporters import Subject, export_recording
+    from spikeloop.lab.formats.importers import open_recording
 
     check_output(output, force)
     check_not_input(output, session)

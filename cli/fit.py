@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from pydantic import ValidationError
 
-from ..decoders.registry import DECODERS, find_decoder
-from ..protocol.errors import InputError, first_problem
+from spikeloop.core.errors import InputError, first_problem
+from spikeloop.decoders.registry import DECODERS, find_decoder
 from .common import Force, Json, Output, Recordings, progress_bars, show
 
 if TYPE_CHECKING:
-    from ..decoders.base import Options
+    from spikeloop.decoders.base import Options
 
 # Everything after the decoder's name is parsed by a second command, made from its options.
 PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
@@ -63,11 +63,11 @@ def _fit(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    from ..decoders.base import DayByDay
-    from ..lab.describe import describe_model
-    from ..lab.fitting import fit_recordings, open_days
-    from ..lab.plugin_trial import check_plugin_model
-    from ..protocol.files import check_not_input, check_output
+    from spikeloop.core.files import check_not_input, check_output
+    from spikeloop.decoders.base import DayByDay
+    from spikeloop.lab.analysis.describe import describe_model
+    from spikeloop.lab.analysis.fitting import fit_recordings, open_days
+    from spikeloop.lab.analysis.plugin_trial import check_plugin_model
 
     check_output(output, force)
     check_not_input(output, *recordings)

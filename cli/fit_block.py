@@ -17,9 +17,9 @@ def fit_block(
 ) -> None:
     """The console's fit. It prints its progress, and then its score, as lines of JSON."""
     os.nice(10)  # the task and the daemon's Python threads may share these cores
-    from ..lab.block_fit import fit_and_score
-    from ..protocol.files import check_output
-    from ..protocol.session import Session
+    from spikeloop.core.files import check_output
+    from spikeloop.lab.analysis.block_fit import fit_and_score
+    from spikeloop.protocol.session.reader import Session
 
     def progress(stage: str, done: int, total: int) -> None:
         print(json.dumps({"stage": stage, "done": done, "total": total}), flush=True)

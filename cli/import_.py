@@ -53,10 +53,10 @@ def import_(
     options = dict(locals())
     from dataclasses import fields
 
-    from ..lab.describe import describe_recording
-    from ..lab.importers import Hints, open_recording, write_session
-    from ..protocol.files import check_not_input, check_output
-    from ..protocol.session import Session
+    from spikeloop.core.files import check_not_input, check_output
+    from spikeloop.lab.analysis.describe import describe_recording
+    from spikeloop.lab.formats.importers import Hints, open_recording, write_session
+    from spikeloop.protocol.session.reader import Session
 
     check_output(output, force)
     check_not_input(output, file, behavior)

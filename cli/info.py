@@ -11,9 +11,9 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Say what a file holds, and how it is understood."""
-    from ..decoders.model import is_model, load_model
-    from ..lab.describe import describe_model, describe_recording
-    from ..lab.importers import open_recording
+    from spikeloop.decoders.pipeline.model import is_model, load_model
+    from spikeloop.lab.analysis.describe import describe_model, describe_recording
+    from spikeloop.lab.formats.importers import open_recording
 
     if is_model(file):
         description = describe_model(load_model(file))

@@ -15,6 +15,6 @@ def install(
     as_json: Json = False,
 ) -> None:
     """Install the systemd service, its user and its kernel settings. A config is never replaced."""
-    from ..deploy import installer
+    from spikeloop.deploy import installer
 
     show(installer.install(root, python, force), as_json)

@@ -12,7 +12,7 @@ def keys(
     as_json: Json = False,
 ) -> None:
     """Make CURVE keys: the daemon's if it has none, and a new client's."""
-    from ..protocol.keys import add_client
+    from spikeloop.protocol.keys import add_client
 
     secret = add_client(directory, client)
     advice = "set access.keys to the directory, and move client_key to the client's machine"

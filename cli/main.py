@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from . import (
     console,
     ctl,

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from .common import Force, Json, check_seconds, progress_bars, show
 
 
@@ -32,11 +32,11 @@ def replay(
         raise InputError(f"--speed is {speed!r}; use 1 or max")
     if verify and model:
         raise InputError("--verify uses the models stored in the session; drop --model")
-    from ..decoders.model import load_model
-    from ..lab.exporters import check_array_output, write_arrays
-    from ..lab.importers import open_recording
-    from ..lab.replaying import replay_recording
-    from ..protocol.files import check_not_input
+    from spikeloop.core.files import check_not_input
+    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop.lab.analysis.replaying import replay_recording
+    from spikeloop.lab.formats.exporters import check_array_output, write_arrays
+    from spikeloop.lab.formats.importers import open_recording
 
     if output:
         check_array_output(output, force)

@@ -16,7 +16,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one self-contained HTML page of plots."""
-    from ..lab.report import write_report
+    from spikeloop.lab.reports import write_report
 
     plots = write_report(files, output, split, force)
     show({"path": str(output), "plots": plots}, as_json)

@@ -8,7 +8,7 @@ import typer
 from .common import Json, check_seconds, show
 
 if TYPE_CHECKING:
-    from ..protocol.recording import Recording
+    from spikeloop.protocol.recording import Recording
 
 
 def run(
@@ -20,8 +20,8 @@ def run(
     check_seconds(seconds)
     # The daemon needs no BLAS pool, whose threads would spin on its core and lock memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    from ..daemon.config import load_config
-    from ..daemon.service import Service
+    from spikeloop.daemon.config import load_config
+    from spikeloop.daemon.service import Service
 
     service = Service(load_config(config), _open_recording)
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -31,6 +31,6 @@ def run(
 
 
 def _open_recording(path: Path) -> "Recording":
-    from ..lab.importers import open_recording
+    from spikeloop.lab.formats.importers import open_recording
 
     return open_recording(path)

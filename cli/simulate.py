@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from .closed_loop import TASK_HELP, Array, Assist, Channels, Day, DropTop, Seed, Trials
 from .common import Force, Json, progress_bars, show
 
@@ -25,13 +25,13 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run a task with a simulated subject, faster than real time."""
-    from ..decoders.model import load_model
-    from ..lab.closed_loop.experiment import Setup
-    from ..lab.closed_loop.simulation import Simulation
-    from ..lab.cycling.simulation import CyclingSimulation
-    from ..lab.electrodes import simulated_conditions
-    from ..lab.importers import write_session
-    from ..lab.tasks import CYCLING_TASKS
+    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop.lab.analysis.electrodes import simulated_conditions
+    from spikeloop.lab.experiments.experiment import Setup
+    from spikeloop.lab.experiments.simulation import Simulation
+    from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+    from spikeloop.lab.formats.importers import write_session
+    from spikeloop.simulation.tasks import CYCLING_TASKS
 
     loaded = load_model(model) if model else None
     channels = channels or (loaded.meta.channels if loaded else 96)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..protocol.errors import InputError
-from ..protocol.limits import MAX_CHANNELS
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
 from .closed_loop import Array
 from .common import Force, Json, progress_bars, show
 from .logs import LogFormat, configure_logging
 
 if TYPE_CHECKING:
-    from ..protocol.recording import Recording
+    from spikeloop.protocol.recording import Recording
 
 
 class Study(StrEnum):
@@ -64,12 +64,12 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Measure how decoders stand up to lost electrodes and to the passing of days."""
-    from ..lab.results_file import check_results_output
-    from ..lab.robustness import studies
-    from ..lab.robustness.angles import principal_angles
-    from ..lab.robustness.jobs import Scoring
-    from ..lab.robustness.results import Angles, Scores
-    from ..lab.robustness.workers import Workers
+    from spikeloop.lab.experiments.results_file import check_results_output
+    from spikeloop.lab.experiments.sweeps import studies
+    from spikeloop.lab.experiments.sweeps.angles import principal_angles
+    from spikeloop.lab.experiments.sweeps.jobs import Scoring
+    from spikeloop.lab.experiments.sweeps.results import Angles, Scores
+    from spikeloop.lab.experiments.sweeps.workers import Workers
 
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
@@ -108,8 +108,8 @@ def sweep(
 def _days(
     paths: list[Path], simulate: str | None, channels: int, trials: int, array: int
 ) -> list["Recording"]:
-    from ..lab.fitting import RecordingFile
-    from ..lab.robustness.days import SimulatedDay, parse_days
+    from spikeloop.lab.analysis.fitting import RecordingFile
+    from spikeloop.lab.experiments.sweeps.days import SimulatedDay, parse_days
 
     if bool(paths) == bool(simulate):
         raise InputError("a sweep needs one source of days; give recordings or else --simulate")

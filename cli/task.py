@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from .closed_loop import TASK_HELP, Assist, Seed, SubjectEndpoint, Trials, live_rig
 from .common import CONTROL, Endpoint, Json, Key, show
 
@@ -20,10 +20,10 @@ def task(
     as_json: Json = False,
 ) -> None:
     """Run a task live, as a client of the daemon. It starts the output."""
-    from ..lab.closed_loop.terminal import terminal_display, track_display
-    from ..lab.cycling.live import run_on_track
-    from ..lab.cycling.screen import refuse_assist
-    from ..lab.tasks import CYCLING_TASKS, find_task
+    from spikeloop.lab.experiments.terminal import terminal_display, track_display
+    from spikeloop.lab.experiments.track_live import run_on_track
+    from spikeloop.lab.experiments.track_screen import refuse_assist
+    from spikeloop.simulation.tasks import CYCLING_TASKS, find_task
 
     if hand and assist:
         raise InputError("the hand cannot be assisted; drop --hand or --assist")

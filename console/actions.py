@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
-from ..protocol.client import Client
-from ..protocol.errors import InputError, first_problem
-from ..protocol.limits import MAX_CHANNELS
+from spikeloop.core.errors import InputError, first_problem
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.protocol.client import Client
 from .board import Board
 from .fitter import Fitter
 from .link import Link

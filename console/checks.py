@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
-from ..protocol.names import AILMENTS, LOST_FATES
+from spikeloop.protocol.names import AILMENTS, LOST_FATES
 from .link import Status
 
 RECENT_S = 10.0

@@ -8,9 +8,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..decoders.registry import DECODERS
-from ..protocol.errors import InputError, suggest
-from ..protocol.plugins import all_names
+from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.plugins import all_names
+from spikeloop.decoders.registry import DECODERS
 from .shelf import Shelf
 
 

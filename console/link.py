@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-from ..protocol.client import Client, Refused
-from ..protocol.endpoints import reachable
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.protocol.client import Client, Refused
+from spikeloop.protocol.endpoints import reachable
 
 Status: TypeAlias = dict[str, Any]
 Answer = TypeVar("Answer")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ..protocol.names import AILMENTS
+from spikeloop.protocol.names import AILMENTS
 from .link import Status
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

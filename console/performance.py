@@ -4,7 +4,7 @@ import math
 from collections import deque
 from typing import Any
 
-from ..protocol.names import GRID_SIDE, OUTCOMES, SUCCESS, WRONG
+from spikeloop.protocol.names import GRID_SIDE, OUTCOMES, SUCCESS, WRONG
 from .link import Status
 
 _TRIALS = 20

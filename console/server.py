@@ -14,8 +14,8 @@ from typing import Any
 from aiohttp import WSCloseCode, web
 from aiohttp.typedefs import Handler
 
-from ..protocol.client import Refused
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.protocol.client import Refused
 from . import metrics
 from .actions import Actions, TellDemo
 from .board import Board

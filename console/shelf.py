@@ -11,9 +11,9 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from ..protocol.errors import InputError
-from ..protocol.files import open_input
-from ..protocol.limits import MS
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import open_input
+from spikeloop.core.limits import MS
 
 _MOST_BYTES, _MOST_META_BYTES = 32 << 20, 1 << 20
 _UNREADABLE = (InputError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)

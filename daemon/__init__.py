@@ -1,1 +1,1 @@
-"""The service: config, binner, real-time loop and recorder."""
+"""The service: its config, its start-up and its dealings with systemd."""

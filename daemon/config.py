@@ -8,16 +8,15 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, ValidationError
 
-from ..decoders.inputs import ChannelSettings
-from ..decoders.model import Model, load_model
-from ..decoders.output import OutputSettings
-from ..drivers.base import ConfigPath, SourceSettings, Table
-from ..drivers.registry import DRIVERS, find_driver
-from ..protocol.errors import InputError, first_problem, suggest
-from ..protocol.files import open_input
-from ..protocol.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
-from ..protocol.text import detect_encoding
-from .lsl_mirror import MirrorSettings
+from spikeloop.core.errors import InputError, first_problem, suggest
+from spikeloop.core.files import open_input
+from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
+from spikeloop.core.text import detect_encoding
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.model import Model, load_model
+from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.drivers.base import ConfigPath, SourceSettings, Table
+from spikeloop.drivers.registry import DRIVERS, find_driver
 
 _MAX_BYTES = 1 << 20
 _MANUAL = "docs/config.md"
@@ -52,6 +51,13 @@ def _address_or_network(entry: str) -> str:
 class Access(Table):
     keys: ConfigPath | None = None
     allow: list[Annotated[str, AfterValidator(_address_or_network)]] = Field(default_factory=list)
+
+
+class MirrorSettings(Table):
+    enabled: bool = False
+    stream: str = Field(default="spikeloop-commands", min_length=1)
+    source_id: str = Field(default="spikeloop-commands", min_length=1)
+    loopback: bool = False
 
 
 def _service_state(name: str) -> Path:

@@ -9,28 +9,28 @@ from typing import Any
 
 import structlog
 
-from ..drivers.base import OpenRecording
-from ..protocol.limits import MS, SECOND, bin_ns_from_ms
-from ..protocol.messages import PROTOCOL_VERSION
-from ..protocol.recording import RecordingInfo
-from ..protocol.session import Session
+from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
+from spikeloop.drivers.base import OpenRecording
+from spikeloop.protocol.messages import PROTOCOL_VERSION
+from spikeloop.protocol.recording import RecordingInfo
+from spikeloop.protocol.session.reader import Session
 from . import systemd
-from .background import Background
-from .behavior import Behavior
-from .clocks import NEVER
 from .config import Config, configured_model
-from .control import Control, Envelope
-from .engine import Engine
-from .lsl_mirror import LslMirror
-from .memory import Memory, basis_of
-from .monitor import Monitor
-from .realtime import Placement
-from .recorder import Recorder
-from .reloading import Reloader
-from .rig import Rig
-from .sockets import Publisher
-from .sources import Sources
-from .switchboard import Switchboard
+from .control.background import Background
+from .control.desk import Control, Envelope
+from .control.reloading import Reloader
+from .control.rig import Rig
+from .control.saved_state import Memory, basis_of
+from .health.monitor import Monitor
+from .network.behavior import Behavior
+from .network.lsl_mirror import LslMirror
+from .network.sockets import Publisher
+from .network.switchboard import Switchboard
+from .realtime.clocks import NEVER
+from .realtime.engine import Engine
+from .realtime.placement import Placement
+from .realtime.sources import Sources
+from .recording.recorder import Recorder
 
 log = structlog.get_logger()
 

@@ -1,11 +1,12 @@
 """All that a decoder in another package may import. See docs/extending.md."""
 
-from ..protocol.compiled import kernel
-from ..protocol.errors import InputError
-from ..protocol.native import Pointer, matrix, vector
-from .base import Arrays, Decoder, Options, Progress, expect_shapes
+from spikeloop.core.compiled import kernel
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Pointer, matrix, vector
+from spikeloop.core.progress import Progress
+from .base import Arrays, Decoder, Options, expect_shapes
 from .data import Binned
-from .program import P_MOVE, POSITION, STATE, VELOCITY, Program
+from .pipeline.program import P_MOVE, POSITION, STATE, VELOCITY, Program
 
 __all__ = [
     "POSITION",

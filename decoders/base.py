@@ -7,19 +7,15 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from ..protocol.native import Floats, Ints
+from spikeloop.core.native import Floats, Ints
+from spikeloop.core.progress import Progress
 from .data import Binned
-from .program import Program
+from .pipeline.program import Program
 
 Arrays: TypeAlias = Mapping[str, Floats]
-Progress: TypeAlias = Callable[[str, int, int], None]  # stage, done, total
 Relabel: TypeAlias = Literal["none", "hand", "cursor"]
 
 RELABEL_HELP = "Train on this movement turned toward the target: hand (FIT) or cursor (ReFIT)."
-
-
-def no_progress(stage: str, done: int, total: int) -> None:
-    pass
 
 
 class Options(BaseModel):

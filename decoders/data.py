@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..protocol.errors import InputError
-from ..protocol.limits import SECOND
-from ..protocol.native import Floats, Ints
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats, Ints
 
 _CHUNK_ROWS = 1024
 # A channel that fired once in training would otherwise look noiseless and get a huge weight.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..protocol.errors import InputError
-from ..protocol.native import Floats, Ints
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats, Ints
 from .data import Binned, known_rows
 
 _RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach

@@ -4,8 +4,8 @@ import functools
 import importlib
 from typing import TYPE_CHECKING
 
-from ..protocol.errors import InputError
-from ..protocol.plugins import load_plugin
+from spikeloop.core.errors import InputError
+from spikeloop.core.plugins import load_plugin
 
 if TYPE_CHECKING:
     from .base import Decoder
@@ -13,15 +13,15 @@ if TYPE_CHECKING:
 DECODERS = {
     "cycling": ".cycling",
     "cycling-speed": ".cycling.speed",
-    "fit-kf": ".fit_kf",
+    "fit-kf": ".linear.fit_kf",
     "gru": ".rnn.gru",
-    "kalman": ".kalman",
+    "kalman": ".linear.kalman",
     "mrnn": ".rnn.mrnn",
     "ndf": ".ndf",
-    "ole": ".ole",
-    "pc-smooth": ".pc_smooth",
-    "refit-kf": ".refit_kf",
-    "wiener": ".wiener",
+    "ole": ".linear.ole",
+    "pc-smooth": ".linear.pc_smooth",
+    "refit-kf": ".linear.refit_kf",
+    "wiener": ".linear.wiener",
 }
 
 

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..protocol.errors import InputError
-from ..protocol.limits import MS
-from ..protocol.native import Floats
-from .base import Arrays, DayByDay, Options, Progress, no_progress
-from .channels import channel_statistics
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats
+from spikeloop.core.progress import Progress, no_progress
+from .base import Arrays, DayByDay, Options
 from .data import Binned, known_rows, varies
 from .intention import relabel
-from .model import Model, ModelMeta
+from .pipeline.channels import channel_statistics
+from .pipeline.model import Model, ModelMeta
 from .registry import find_decoder
 
 _FEWEST_BINS = 100

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import zmq
 
-from ..daemon.access import Gate
-from ..daemon.config import Config, Realtime, configured_model
-from ..daemon.realtime import REMEDY, Placement
-from ..daemon.sockets import Socket, bind
-from ..protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.daemon.config import Config, Realtime, configured_model
+from spikeloop.daemon.network.access import Gate
+from spikeloop.daemon.network.sockets import Socket, bind
+from spikeloop.daemon.realtime.placement import REMEDY, Placement
 from .jitter import wake_up_jitter_us
 from .machine import Finding, check_machine, finding
 

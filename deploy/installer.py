@@ -7,8 +7,8 @@ import sys
 from importlib import resources
 from pathlib import Path
 
-from ..protocol.errors import InputError
-from ..protocol.files import whole_file
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import whole_file
 
 _SYSTEM_FILES = {
     "spikeloop.service": "etc/systemd/system/spikeloop.service",

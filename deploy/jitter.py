@@ -4,11 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ..daemon.latency import BUCKETS, percentiles_us, tally
-from ..daemon.realtime import Placement
-from ..protocol.compiled import kernel
-from ..protocol.limits import MS
-from ..protocol.native import Ints, address_of, new_doorbell, now_ns, wait_for_doorbell
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Ints, address_of, new_doorbell, now_ns, wait_for_doorbell
+from spikeloop.daemon.realtime.latency import BUCKETS, percentiles_us, tally
+from spikeloop.daemon.realtime.placement import Placement
 
 _WAKE_UPS_PER_CALL = 200
 

@@ -1,1 +1,1 @@
-"""Sources of threshold crossings, and the ring they fill."""
+"""Real sources of threshold crossings, and the ring they fill."""

@@ -1,7 +1,7 @@
 """All that a driver in another package may import. See docs/extending.md."""
 
-from ..protocol.compiled import kernel
-from ..protocol.errors import InputError
+from spikeloop.core.compiled import kernel
+from spikeloop.core.errors import InputError
 from .base import Driver, Feed, OpenRecording, SourceSettings
 from .ring import Ring, commit, put, spare_ring
 

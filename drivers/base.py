@@ -10,7 +10,7 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
 
-from ..protocol.recording import Recording, Samples
+from spikeloop.protocol.recording import Recording, Samples
 from .ring import Ring
 
 OpenRecording: TypeAlias = Callable[[Path], Recording]

@@ -2,15 +2,15 @@
 
 import importlib
 
-from ..protocol.errors import InputError
-from ..protocol.plugins import load_plugin
+from spikeloop.core.errors import InputError
+from spikeloop.core.plugins import load_plugin
 from .base import Driver
 
 DRIVERS = {
     "cerebus": ".cerebus",
     "lsl": ".lsl",
     "replay": ".replay",
-    "simulator": ".simulator",
+    "simulator": "spikeloop.simulation.driver",  # a plugin in all but name: nothing imports it
 }
 
 

@@ -5,9 +5,9 @@ import time
 import numpy as np
 import structlog
 
-from ..protocol.limits import MS, SECOND
-from ..protocol.recording import Recording
-from ..protocol.spans import spans
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.spans import spans
 from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
 from .ring import MARK, make_headers, write_batches
 

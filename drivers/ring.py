@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..protocol.compiled import kernel
-from ..protocol.native import (
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import (
     Ints,
     Records,
     load_acquire,
@@ -20,7 +20,7 @@ from ..protocol.native import (
     ring_doorbell,
     store_release,
 )
-from ..protocol.recording import Crossings
+from spikeloop.protocol.recording import Crossings
 
 RING_ROWS = 1 << 18
 

@@ -11,9 +11,9 @@ itself, but it counts as the quickest delivery, so that the next one like it is.
 
 import numpy as np
 
-from ..protocol.compiled import kernel
-from ..protocol.limits import MS, SECOND
-from ..protocol.native import Record, Records
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Record, Records
 from .ring import MARK, Ring, commit, new_ring, publish, put
 
 LATEST_NS = 1 << 62  # larger stamps would overflow the arithmetic on them

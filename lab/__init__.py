@@ -1,1 +1,1 @@
-"""Around the service: file import and export, fitting, scoring and the demo."""
+"""Work away from the loop."""

@@ -1,1 +1,1 @@
-"""What crosses a wire, lands on disk or passes to C. Import the modules directly."""
+"""What crosses a wire or lands on disk. Import the modules directly."""

@@ -12,7 +12,7 @@ from pathlib import Path
 import zmq
 from zmq.auth.certs import load_certificate
 
-from .errors import InputError
+from spikeloop.core.errors import InputError
 
 _KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
 

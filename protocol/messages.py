@@ -6,7 +6,7 @@ from enum import IntFlag
 import msgpack
 import numpy as np
 
-from .limits import MAX_DIMS
+from spikeloop.core.limits import MAX_DIMS
 
 PROTOCOL_VERSION = 1
 

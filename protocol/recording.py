@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
-from .errors import InputError
-from .limits import MAX_CHANNELS, MS
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS, MS
 from .messages import COMMAND, STALE
 
 

@@ -1,12 +1,12 @@
 """Cutting a recording into bins of any width, a few seconds at a time."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .limits import SECOND
+from spikeloop.core.limits import MAX_COUNT, SECOND
 from .recording import Block, Crossings, Recording, Samples
 
 _SPAN_NS = 8 * SECOND
@@ -75,3 +75,11 @@ class _Cutter:
         for start_ns, end_ns in self._gaps:
             valid &= (edges[1:] <= start_ns) | (edges[:-1] >= end_ns)
         return valid
+
+
+def count_span(span: Span, channels: int) -> NDArray[Any]:
+    bins = len(span.stops)
+    cells = np.repeat(np.arange(bins) * channels, np.diff(span.stops, prepend=0))
+    counts = np.bincount(cells + span.crossings.channel, span.crossings.counts, bins * channels)
+    kind = np.uint8 if counts.max() < 256 else np.uint16
+    return np.minimum(counts, MAX_COUNT).astype(kind).reshape(bins, channels)

@@ -2,17 +2,17 @@
 
 import sys
 
-from spikeloop.daemon.binner import Inlet
-from spikeloop.daemon.engine import Engine
-from spikeloop.daemon.plan import Plan
-from spikeloop.decoders.model import load_model
+from spikeloop.core.limits import MS
+from spikeloop.daemon.realtime.binner import Inlet
+from spikeloop.daemon.realtime.engine import Engine
+from spikeloop.daemon.realtime.plan import Plan
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.evaluation import evaluate
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.protocol.limits import MS
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT
 
 

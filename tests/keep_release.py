@@ -14,15 +14,15 @@ from pathlib import Path
 import numpy as np
 import zmq
 
-from spikeloop.decoders.offline import decode
+from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS, find_decoder
-from spikeloop.drivers.cycling import SimulatedCycling
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.describe import describe_recording
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol.session import Session
+from spikeloop.lab.analysis.describe import describe_recording
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.recordings.cycling import SimulatedCycling
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, Daemon, first_command, next_commands, result_of
 from surface import public_names, status_keys
 

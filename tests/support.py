@@ -9,9 +9,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
 KEPT = Path(__file__).absolute().parent / "release" / "kept"

@@ -4,7 +4,8 @@
 learns both from bouts of pedalling.
 """
 
-from ..base import Arrays, Decoder, Progress
+from spikeloop.core.progress import Progress
+from ..base import Arrays, Decoder
 from ..data import Binned
 from .machine import build, rules
 from .options import CyclingOptions

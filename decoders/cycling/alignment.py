@@ -11,7 +11,7 @@ import numpy as np
 import structlog
 from numpy.typing import NDArray
 
-from ...protocol.native import Floats, Ints
+from spikeloop.core.native import Floats, Ints
 from ..data import Binned
 from .bouts import Bout
 from .rates import Rates

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.native import Floats, Ints
+from spikeloop.core.native import Floats, Ints
 from ..data import Binned
 from .options import SharedOptions
 

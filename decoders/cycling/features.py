@@ -15,11 +15,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...protocol.compiled import kernel, simd_kernel
-from ...protocol.native import Floats, Pointer, matrix, vector
+from spikeloop.core.compiled import kernel, simd_kernel
+from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..linear import affine
-from ..program import P_MOVE, STATE, VELOCITY, Program
+from ..linear.steps import affine
+from ..pipeline.program import P_MOVE, STATE, VELOCITY, Program
 from .gaussians import log_ratio, row_size
 
 ROTATING = 4  # the forward plane, then the backward one

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import structlog
 
-from ...protocol.errors import InputError
-from ...protocol.native import Floats, Ints
-from ..base import Arrays, Progress
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats, Ints
+from spikeloop.core.progress import Progress
+from ..base import Arrays
 from ..data import Binned
-from ..program import Program
-from ..steady_state import spread
+from ..linear.steady_state import spread
+from ..pipeline.program import Program
 from .alignment import align
 from .bouts import Bout, Pedalling, find_pedalling
 from .features import ROTATING, as_arrays

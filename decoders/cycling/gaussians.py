@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...protocol.compiled import kernel
-from ...protocol.native import Floats
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Floats
 
 FORWARD, BACKWARD, STOPPED = range(3)  # the rows of the angular momenta; initial states have two
 

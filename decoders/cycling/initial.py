@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...protocol.native import Floats
+from spikeloop.core.native import Floats
 from .bouts import Bout, runs
 from .options import SharedOptions, in_bins
 

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from ...protocol.compiled import kernel
-from ...protocol.native import Floats, Pointer, matrix, vector
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays
-from ..program import Program
+from ..pipeline.program import Program
 from .features import (
     ALIGNMENT,
     EVIDENCE,

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...protocol.errors import InputError
-from ...protocol.native import Ints
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Ints
 from ..base import Arrays
 from ..data import Binned
-from ..steady_state import spread
+from ..linear.steady_state import spread
 from .bouts import Pedalling
 from .features import as_arrays
 from .gaussians import fit_gaussians

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ...protocol.native import Floats
-from ..steady_state import filter_arrays
+from spikeloop.core.native import Floats
+from ..linear.steady_state import filter_arrays
 from .alignment import Aligned, Average, average, sampled
 from .features import ROTATING
 from .rates import Rates, solve_noise

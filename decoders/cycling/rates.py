@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import signal, special
 
-from ...protocol.native import Floats, Ints
+from spikeloop.core.native import Floats, Ints
 from ..data import Binned
 from .options import SharedOptions, in_bins
 

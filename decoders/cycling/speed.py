@@ -1,6 +1,7 @@
 """The speed-tracking decoder of Schroeder, Perkins et al.: speed from the neural rotation."""
 
-from ..base import Arrays, Decoder, Progress
+from spikeloop.core.progress import Progress
+from ..base import Arrays, Decoder
 from ..data import Binned
 from .options import SpeedOptions
 from .speed_machine import build, rules

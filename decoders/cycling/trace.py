@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.compiled import offline_kernel
-from ...protocol.limits import MAX_DIMS
-from ...protocol.native import Floats, vector
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.native import Floats, vector
 from ..data import Binned, float_chunks
-from ..program import OUT_SIZE, STATE, Program, run_step
+from ..pipeline.program import OUT_SIZE, STATE, Program, run_step
 from .features import ALIGNMENT, EVIDENCE, INITIAL, MOMENTUM, MOVING, ROTATION
 
 

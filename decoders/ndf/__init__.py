@@ -10,17 +10,18 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from ...protocol.compiled import offline_kernel
-from ...protocol.errors import InputError
-from ...protocol.limits import MS
-from ...protocol.native import Floats, Ints
-from ..base import Arrays, Decoder, Options, Progress, expect_shapes
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats, Ints
+from spikeloop.core.progress import Progress
+from ..base import Arrays, Decoder, Options, expect_shapes
 from ..data import Binned
-from ..linear import affine, state_space_program
-from ..model import load_model
-from ..program import Program
-from ..readout import fit_readout
-from ..steady_state import filter_arrays, spread
+from ..linear.readout import fit_readout
+from ..linear.steady_state import filter_arrays, spread
+from ..linear.steps import affine, state_space_program
+from ..pipeline.model import load_model
+from ..pipeline.program import Program
 from .em import run_em
 from .factor_analysis import initial_system
 from .system import Observations, System

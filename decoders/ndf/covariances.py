@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...protocol.compiled import offline_kernel
-from ...protocol.native import Floats, Ints
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.native import Floats, Ints
 
 _SETTLED = 1e-6
 

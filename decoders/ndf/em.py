@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...protocol.native import Floats
-from ..base import Progress
+from spikeloop.core.native import Floats
+from spikeloop.core.progress import Progress
 from .smoother import Smoothed, smooth
 from .system import Observations, System
 

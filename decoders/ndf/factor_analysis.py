@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...protocol.errors import InputError
-from ...protocol.limits import MS
-from ...protocol.native import Floats
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats
 from ..data import covariance_of
 from .system import Observations, System
 

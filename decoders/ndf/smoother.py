@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...protocol.compiled import offline_kernel
-from ...protocol.native import Floats, Ints
-from ..linear import affine
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.native import Floats, Ints
+from ..linear.steps import affine
 from .covariances import filter_schedule, sum_smoothed
 from .system import Observations, System
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.native import Floats, Ints
+from spikeloop.core.native import Floats, Ints
 from ..data import float_chunks
 
 # Stops a latent state from claiming to be one channel, or a pair of near-duplicates, exactly.

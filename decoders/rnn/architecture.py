@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...protocol.native import Floats
+from spikeloop.core.native import Floats
 from ..base import Arrays
 
 Shapes = dict[str, tuple[int, ...]]

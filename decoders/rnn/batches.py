@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...protocol.errors import InputError
-from ...protocol.limits import SECOND
-from ...protocol.native import Floats, Records
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats, Records
 from ..base import Arrays
 from ..data import known_rows
 from .corpus import Corpus, Day

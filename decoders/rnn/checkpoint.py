@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.errors import InputError
-from ...protocol.files import open_input, whole_file
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import open_input, whole_file
 
 CHECKPOINT_VERSION = 1
 

@@ -11,8 +11,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.errors import InputError
-from ...protocol.native import Floats, Records
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats, Records
 from ..base import Arrays
 from ..data import Binned, float_chunks, known_rows
 

@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ...protocol.errors import InputError
-from ...protocol.limits import MS, SECOND
-from ..base import Arrays, Progress
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.progress import Progress
+from ..base import Arrays
 from ..data import Binned
-from ..model import Model, load_model
+from ..pipeline.model import Model, load_model
 from .architecture import Architecture, first_weights, weights_of
 from .batches import Batches
 from .checkpoint import Checkpoint

@@ -13,10 +13,10 @@ from functools import partial
 import numpy as np
 from pydantic import Field
 
-from ...protocol.native import Pointer, matrix, vector
+from spikeloop.core.native import Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
-from ..linear import affine
-from ..program import POSITION, VELOCITY, Program
+from ..linear.steps import affine
+from ..pipeline.program import POSITION, VELOCITY, Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
 from .kernels import (

@@ -10,8 +10,8 @@ from typing import Any
 import numba
 import numpy as np
 
-from ...protocol.compiled import simd_kernel
-from ...protocol.native import Floats, Pointer, matrix, vector
+from spikeloop.core.compiled import simd_kernel
+from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
 
 INPUT_LIMIT = 12.0  # in standard deviations: a channel that runs away can push only so hard

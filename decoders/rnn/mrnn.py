@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 from pydantic import Field
 
-from ...protocol.compiled import simd_kernel
-from ...protocol.native import Floats, Pointer, matrix, vector
+from spikeloop.core.compiled import simd_kernel
+from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
-from ..linear import affine
-from ..program import POSITION, VELOCITY, Program
+from ..linear.steps import affine
+from ..pipeline.program import POSITION, VELOCITY, Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
 from .kernels import (

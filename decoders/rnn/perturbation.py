@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...protocol.compiled import offline_kernel
-from ...protocol.native import Floats, Ints
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.native import Floats, Ints
 
 
 def perturb(

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import structlog
 
-from ...protocol.errors import InputError
-from ...protocol.native import Floats
-from ..base import Arrays, Progress
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats
+from spikeloop.core.progress import Progress
+from ..base import Arrays
 from .batches import Batches
 from .checkpoint import Checkpoint
 from .networks import NETWORKS, Weights, mean_squared_error

@@ -5,8 +5,8 @@ import time
 import numpy as np
 import structlog
 
-from ...protocol.limits import SECOND
-from ...protocol.recording import Samples
+from spikeloop.core.limits import SECOND
+from spikeloop.protocol.recording import Samples
 from ..base import Driver, Feed, OpenRecording
 from ..ring import peek, release
 from ..stamps import clock_counters

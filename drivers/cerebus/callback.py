@@ -10,8 +10,8 @@ import numpy as np
 from numba import from_dtype, types
 from numpy.typing import DTypeLike
 
-from ...protocol.compiled import c_function
-from ...protocol.native import Ints, c_symbol, intrinsic, now_ns
+from spikeloop.core.compiled import c_function
+from spikeloop.core.native import Ints, c_symbol, intrinsic, now_ns
 from ..ring import ROW, Ring
 from ..stamps import CLOCK, deliver
 from . import wire

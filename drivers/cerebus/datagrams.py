@@ -1,6 +1,6 @@
 """Cutting a datagram into packets. Every length in it is checked before it is used."""
 
-from ...protocol.compiled import kernel
+from spikeloop.core.compiled import kernel
 from ..ring import Ring
 from ..stamps import deliver
 from . import wire

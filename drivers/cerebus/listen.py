@@ -9,9 +9,9 @@ from contextlib import suppress
 import numpy as np
 from numba import types
 
-from ...protocol.compiled import kernel
-from ...protocol.errors import InputError
-from ...protocol.native import Ints, address_of, c_symbol, load_acquire, now_ns, store_release
+from spikeloop.core.compiled import kernel
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Ints, address_of, c_symbol, load_acquire, now_ns, store_release
 from ..base import Feed
 from ..ring import ROW, Ring, new_ring
 from .backend import enlarge_receive_buffer

@@ -6,8 +6,8 @@ add up. Only a deficit that outlasts a whole window of monitors is loss.
 
 import numpy as np
 
-from ...protocol.compiled import kernel
-from ...protocol.native import Record
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Record
 
 NO_SEQUENCE = -1
 

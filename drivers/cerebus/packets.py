@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ...protocol.compiled import kernel
-from ...protocol.limits import MS, SECOND
-from ...protocol.native import Record, Records, store_release
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Record, Records, store_release
 from ..ring import HEAD, Ring, new_ring, room
 from ..stamps import new_clock, take_spike, take_stamp
 from . import wire

@@ -14,10 +14,10 @@ from typing import Any
 
 import structlog
 
-from ...protocol.errors import InputError
-from ...protocol.threads import thread_ids
+from spikeloop.core.errors import InputError
+from spikeloop.core.interrupts import interrupt_deferred
+from spikeloop.core.threads import thread_ids
 from ..base import Feed
-from ..interrupts import interrupt_deferred
 from . import wire
 from .backend import enlarge_receive_buffer
 from .callback import THREAD_ID, callback_address, new_table

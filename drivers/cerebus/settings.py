@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from ...protocol.errors import suggest
-from ...protocol.limits import MAX_CHANNELS
+from spikeloop.core.errors import suggest
+from spikeloop.core.limits import MAX_CHANNELS
 from ..base import SourceSettings, Table
 
 MAX_SIGNALS, MAX_COLUMNS = 8, 16

@@ -5,7 +5,7 @@ from typing import Any
 
 import structlog
 
-from ...protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from ..base import Driver, Feed, OpenRecording
 from ..stamps import clock_counters
 from .finder import Finder

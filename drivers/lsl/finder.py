@@ -3,7 +3,7 @@
 import time
 from typing import Any
 
-from ...protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from .settings import LslSettings
 
 _SURVEY_S = 1.5  # a shorter search can miss a second outlet

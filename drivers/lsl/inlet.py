@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from ...protocol.compiled import kernel
-from ...protocol.native import (
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import (
     Floats,
     Ints,
     address_of,

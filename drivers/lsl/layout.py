@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ...protocol.errors import InputError
-from ...protocol.limits import MAX_BIN_MS, MAX_CHANNELS, MS, SECOND
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MS, SECOND
 from .settings import MAX_RATE_HZ, LslSettings
 
 _STRING_FORMAT = 3

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ...protocol.errors import InputError
+from spikeloop.core.errors import InputError
 
 _LOOPBACK = """
 [ports]

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...protocol.compiled import kernel
-from ...protocol.limits import MS, SECOND
-from ...protocol.native import Floats, Ints, Record, Records
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Floats, Ints, Record, Records
 from ..ring import Ring, commit, put
 from ..stamps import LATEST_NS, deliver, new_clock, take_spike, take_stamp
 from .layout import Layout

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ...protocol.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT
+from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT
 from ..base import SourceSettings
 
 MAX_RATE_HZ = 100_000

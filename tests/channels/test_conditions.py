@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.stats import entropy
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
 from spikeloop.decoders.data import Binned
-from spikeloop.drivers.conditions import Conditions, drift
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.electrodes import mutual_information, rank_electrodes
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS
+from spikeloop.lab.analysis.electrodes import mutual_information, rank_electrodes
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.simulation.cortex.conditions import Conditions, drift
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import refusal_of, result_of, simulated_model
 
 

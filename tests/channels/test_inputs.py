@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from spikeloop.daemon.playback import perform, script_with_model
-from spikeloop.decoders.inputs import ChannelSettings, adapt, input_memory, prepare_inputs
+from spikeloop.core.limits import MS
+from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.decoders.pipeline.inputs import ChannelSettings, adapt, input_memory, prepare_inputs
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.conditions import Conditions
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.electrodes import rank_electrodes
-from spikeloop.lab.evaluation import r_squared
-from spikeloop.protocol.limits import MS
+from spikeloop.lab.analysis.electrodes import rank_electrodes
+from spikeloop.lab.analysis.evaluation import r_squared
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
 
 def reaching(seconds, seed, **conditions):

@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 import pytest
 
-from spikeloop.daemon.channel_watch import ChannelWatch
-from spikeloop.drivers.conditions import Conditions
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import open_recording
-from spikeloop.protocol.limits import MS, SECOND
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.daemon.health.channel_watch import ChannelWatch
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.recording import Crossings
+from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import simulated_model
 
 LOOK_NS = 200 * MS

@@ -7,16 +7,16 @@ from scipy.linalg import block_diag, solve_discrete_are
 from scipy.signal import lfilter
 
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.model import Model
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.comparison import summarize
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.dynamics import analyze, epochs, modes
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.tasks.cursor import Radial8
-from spikeloop.lab.tasks.metrics import Trial
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.lab.analysis.dynamics import analyze, epochs, modes
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.comparison import summarize
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.tasks.cursor import Radial8
+from spikeloop.simulation.tasks.metrics import Trial
 
 MS = 1_000_000
 HELD_OUT = Simulation(Setup("center-out", 30, 48, seed=1))

@@ -6,13 +6,13 @@ import re
 import numpy as np
 import pytest
 
-from spikeloop.decoders.model import Model
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import write_session
-from spikeloop.lab.report import write_report
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.reports import write_report
 from support import refusal_of, result_of, simulated_model
 
 ODD_NAME = "<img src=x>$\\frac$ 猿.model"

@@ -6,20 +6,20 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.intention import relabel
-from spikeloop.decoders.model import read_model
-from spikeloop.decoders.offline import decode
-from spikeloop.decoders.program import OUT_SIZE, VELOCITY, run_step
+from spikeloop.decoders.pipeline.model import read_model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY, run_step
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.evaluation import evaluate
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import open_recording
-from spikeloop.protocol.errors import InputError
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import open_recording
 
 MS = 1_000_000
 

@@ -10,18 +10,18 @@ import numpy as np
 import pytest
 import zmq
 
-from spikeloop.decoders.model import load_model
-from spikeloop.drivers.intent_link import IntentReceiver, IntentSender
-from spikeloop.drivers.subject import Intent
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.calibration import calibrate_live
-from spikeloop.lab.closed_loop.interleaving import Design, compare_live
-from spikeloop.lab.closed_loop.live import Interrupted, connect
-from spikeloop.lab.closed_loop.terminal import draw
-from spikeloop.lab.report import write_report
-from spikeloop.lab.tasks.cursor import Radial8
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.session import Session
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.experiments.calibration import calibrate_live
+from spikeloop.lab.experiments.interleaving import Design, compare_live
+from spikeloop.lab.experiments.live import Interrupted, connect
+from spikeloop.lab.experiments.terminal import draw
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.reports import write_report
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
+from spikeloop.simulation.subjects.reacher import Intent
+from spikeloop.simulation.tasks.cursor import Radial8
 from support import eventually, refusal_of, result_of, simulated_model
 
 
@@ -97,7 +97,7 @@ def test_a_pause_does_not_run_down_the_trial(running):
 
 
 def test_a_dead_daemon_interrupts_the_task(running, monkeypatch):
-    monkeypatch.setattr("spikeloop.lab.closed_loop.live._SILENCE_S", 1.0)
+    monkeypatch.setattr("spikeloop.lab.experiments.live._SILENCE_S", 1.0)
     control = running.ready["control"]
     with pytest.raises(Interrupted, match="stopped sending"), connect(control, timeout_s=1) as rig:
         rig.run(Radial8(), 100, assist=1, display=lambda task, cursor: running.kill())

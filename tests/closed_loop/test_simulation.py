@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.decoders.offline import decode
-from spikeloop.decoders.output import OutputSettings
-from spikeloop.drivers.subject import Subject
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.calibration import calibrate_simulated
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.screen import TASK_OUTPUT
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.fitting import fit_recordings
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.calibration import calibrate_simulated
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.screen import TASK_OUTPUT
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.subjects.reacher import Subject
 from support import simulated_model
 
 MS = 1_000_000

@@ -6,10 +6,10 @@ import math
 
 import pytest
 
-from spikeloop.lab.tasks import find_task, metrics
-from spikeloop.lab.tasks.cursor import CenterOut, Grid, Radial8, RandomTarget
-from spikeloop.lab.tasks.metrics import Trial
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.simulation.tasks import find_task, metrics
+from spikeloop.simulation.tasks.cursor import CenterOut, Grid, Radial8, RandomTarget
+from spikeloop.simulation.tasks.metrics import Trial
 
 MS = 1_000_000
 AWAY = 19 + 14j

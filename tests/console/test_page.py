@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
-from spikeloop.decoders.model import load_model
+from spikeloop.decoders.pipeline.model import load_model
 from support import FREE_PORTS, Daemon, eventually, next_commands, simulated_model, simulator_config
 
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 
 from spikeloop.console.performance import Performance
-from spikeloop.daemon.behavior import Behavior
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.block_fit import fit_and_score
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.evaluation import evaluate
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.tasks import metrics
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import SECOND
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.daemon.network.behavior import Behavior
+from spikeloop.lab.analysis.block_fit import fit_and_score
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
 from spikeloop.protocol.names import OUTCOMES
 from spikeloop.protocol.recording import Samples
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.tasks import metrics
 
 
 class AsOneBlock:

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spikeloop.daemon.binner import CLOSED, EVENT_FATES, Inlet, new_binner, open_next, poll
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import new_doorbell
+from spikeloop.daemon.realtime.binner import CLOSED, EVENT_FATES, Inlet, new_binner, open_next, poll
 from spikeloop.drivers.ring import DOORBELL, OVERFLOW, UNPUBLISHED, Ring, commit, put
-from spikeloop.protocol.limits import MS, SECOND
 from spikeloop.protocol.messages import LATE, STALE
-from spikeloop.protocol.native import new_doorbell
 
 EPOCH = 1_700_000_000 * SECOND  # beyond float64's exact range
 HOST = 1000 * SECOND

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import load_config
 from spikeloop.daemon.service import Service
 from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.session import Session
-from spikeloop.protocol.session_writer import SessionWriter
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import FREE_PORTS, refusal_of, result_of, simulated_model, spikeloop
 
 SOURCE = '[[source]]\ndriver = "simulator"\n'

@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
-from spikeloop.protocol.compiled import kernel, offline_kernel
-from spikeloop.protocol.imports import with_imports
+from spikeloop.core.compiled import kernel, offline_kernel
+from spikeloop.core.imports import with_imports
 
 
 @kernel

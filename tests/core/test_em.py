@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.ndf.em import maximise
 from spikeloop.decoders.ndf.smoother import smooth
 from spikeloop.decoders.ndf.system import Observations, System
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.protocol.errors import InputError
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
 STATES, CHANNELS = 3, 5
 

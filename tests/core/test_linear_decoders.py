@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_are
 
-from spikeloop.decoders.channels import channel_statistics
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.linear import history_program, state_space_program
-from spikeloop.decoders.offline import decode
-from spikeloop.decoders.program import OUT_SIZE, run_step
+from spikeloop.decoders.linear.steps import history_program, state_space_program
+from spikeloop.decoders.pipeline.channels import channel_statistics
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.program import OUT_SIZE, run_step
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.evaluation import r_squared
-from spikeloop.protocol.errors import InputError
+from spikeloop.lab.analysis.evaluation import r_squared
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
 DECODERS = ["kalman", "wiener", "ndf"]
 

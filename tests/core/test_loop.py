@@ -19,12 +19,12 @@ import pytest
 import zmq
 from numba.core import event
 
+from spikeloop.core.compiled import kernel
 from spikeloop.daemon.config import parse_config
-from spikeloop.daemon.latency import BUCKETS, percentiles_us, tally
-from spikeloop.daemon.realtime import thread_ids
+from spikeloop.daemon.realtime.latency import BUCKETS, percentiles_us, tally
+from spikeloop.daemon.realtime.placement import thread_ids
 from spikeloop.daemon.service import Service
 from spikeloop.protocol.client import Client
-from spikeloop.protocol.compiled import kernel
 from spikeloop.protocol.messages import COMMAND_FIELDS, OFFSETS, STALE
 from support import eventually, simulated_model
 

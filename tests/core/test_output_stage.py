@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from spikeloop.decoders.output import OutputSettings, is_sound, make_stage, move_cursor
-from spikeloop.decoders.program import OUT_SIZE
+from spikeloop.decoders.pipeline.output import OutputSettings, is_sound, make_stage, move_cursor
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from support import simulated_model
 
 

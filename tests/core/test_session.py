@@ -3,17 +3,17 @@ import numpy as np
 import pytest
 from mcap.reader import make_reader
 
-from spikeloop.daemon.playback import perform, script_with_model
-from spikeloop.decoders.offline import decode
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol import session_format
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
-from spikeloop.protocol.session import Session
-from spikeloop.protocol.session_writer import SessionWriter
+from spikeloop.protocol.session import payloads as session_format
+from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import simulated_model
 
 BLOCKS = 5

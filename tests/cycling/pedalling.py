@@ -4,17 +4,18 @@ import functools
 
 import numpy as np
 
+from spikeloop.core.limits import MS
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.model import Model
-from spikeloop.decoders.offline import decode
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.cycling import UNITS, CyclingCortex, SimulatedCycling
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.simulation import Setup
-from spikeloop.lab.cycling.simulation import CyclingSimulation
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.protocol.limits import MS
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.simulation import Setup
+from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.cortex.cycling import CyclingCortex
+from spikeloop.simulation.recordings.cycling import UNITS, SimulatedCycling
 
 CHANNELS = 192
 DECODERS = ["cycling", "cycling-speed"]

@@ -3,11 +3,11 @@
 import pytest
 from cycling.pedalling import model_of
 
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.cycling.simulation import CyclingSimulation
-from spikeloop.lab.report import write_report
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+from spikeloop.lab.reports import write_report
 from support import refusal_of, result_of, simulated_model
 
 MODEL_PLOTS = {"Rotational planes", "Angular momentum", "Variance captured"}

@@ -3,13 +3,13 @@
 import numpy as np
 from cycling.pedalling import CHANNELS, model_of
 
+from spikeloop.core.limits import MS
 from spikeloop.decoders.cycling.states import EARLY, INIT, STEADY, STOP
 from spikeloop.decoders.cycling.trace import trace
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.cycling.scores import cross_correlation
-from spikeloop.lab.report import write_report
-from spikeloop.protocol.limits import MS
-from spikeloop.protocol.session import Session
+from spikeloop.lab.analysis.cycling import cross_correlation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.reports import write_report
+from spikeloop.protocol.session.reader import Session
 from support import eventually, first_command, next_commands, refusal_of, result_of
 
 SOURCE = (

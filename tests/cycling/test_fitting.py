@@ -17,17 +17,17 @@ from cycling.pedalling import (
 )
 from structlog.testing import capture_logs
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
 from spikeloop.decoders.cycling.bouts import find_pedalling
 from spikeloop.decoders.cycling.options import CyclingOptions
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.model import read_model
-from spikeloop.decoders.offline import Decoding, decode
-from spikeloop.decoders.output import OutputSettings
-from spikeloop.drivers.cycling import SimulatedCycling
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.cycling.scores import Scored, cycling_scores
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS
+from spikeloop.decoders.pipeline.model import read_model
+from spikeloop.decoders.pipeline.offline import Decoding, decode
+from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.lab.analysis.cycling import Scored, cycling_scores
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.cycling import SimulatedCycling
 
 
 def scores(model, data):

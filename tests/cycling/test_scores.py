@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cycling.pedalling import model_of
 
+from spikeloop.core.limits import MS
 from spikeloop.decoders.data import Binned
-from spikeloop.lab.cycling.scores import Scored, cross_correlation, cycling_scores
-from spikeloop.protocol.limits import MS
+from spikeloop.lab.analysis.cycling import Scored, cross_correlation, cycling_scores
 
 # Four trials of 5 s, each with a bout from 1 s to 3 s.
 PEDAL = np.concatenate([np.repeat([0, hz, 0], [1000, 2000, 2000]) for hz in (2.0, 2, -2, -2)])

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from cycling.pedalling import CHANNELS, model_of
 
-from spikeloop.drivers.cycling import CyclingCortex
-from spikeloop.lab.closed_loop.simulation import Setup
-from spikeloop.lab.closed_loop.terminal import draw_track
-from spikeloop.lab.cycling.simulation import CyclingSimulation
-from spikeloop.lab.tasks.speed_tracking import SpeedTracking
-from spikeloop.lab.tasks.track import Cycling
+from spikeloop.core.limits import MS
+from spikeloop.lab.experiments.simulation import Setup
+from spikeloop.lab.experiments.terminal import draw_track
+from spikeloop.lab.experiments.track_simulation import CyclingSimulation
 from spikeloop.protocol.client import Command
-from spikeloop.protocol.limits import MS
 from spikeloop.protocol.recording import Crossings
+from spikeloop.simulation.cortex.cycling import CyclingCortex
+from spikeloop.simulation.tasks.speed_tracking import SpeedTracking
+from spikeloop.simulation.tasks.track import Cycling
 
 
 class Rider:

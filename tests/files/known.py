@@ -5,9 +5,9 @@ import pytest
 import typer
 
 from spikeloop.cli.main import app
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.importers import Hints, open_recording
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import Hints, open_recording
 
 BINS, CHANNELS, BIN_MS = 300, 16, 20
 _random = np.random.default_rng(8)

@@ -27,8 +27,8 @@ from pymatreader import read_mat
 from scipy import sparse
 from scipy.io import loadmat, savemat
 
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.importers import arrays
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import arrays
 
 EDGES = [0, 90, 170, 300]
 TRIAL = np.repeat([0, 1, 2], np.diff(EDGES))

@@ -14,8 +14,8 @@ import pytest
 from files.known import COUNTS, POSITION, assert_known, binned, opened, refusal, run
 from files.writers import nev_bytes, save_mat73
 
-from spikeloop.lab.describe import describe_recording
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.lab.analysis.describe import describe_recording
 from support import SPIKELOOP, refusal_of, simulated_model
 
 

@@ -22,11 +22,11 @@ from files.known import (
 from nwbinspector import Importance, inspect_nwbfile
 from scipy.io import loadmat
 
-from spikeloop.decoders.model import load_model
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.exporters import Subject, export_recording
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.exporters import Subject, export_recording
+from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
 from support import simulator_config
 

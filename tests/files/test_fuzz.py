@@ -14,13 +14,13 @@ from files.writers import nev_bytes, nsx_bytes
 from mcap.writer import Writer
 from scipy.io import savemat
 
-from spikeloop.decoders.model import read_model
-from spikeloop.lab.describe import describe_model, describe_recording
-from spikeloop.lab.exporters import export_recording
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol import session_format
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.pipeline.model import read_model
+from spikeloop.lab.analysis.describe import describe_model, describe_recording
+from spikeloop.lab.formats.exporters import export_recording
+from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
+from spikeloop.protocol.session import payloads as session_format
 from support import simulated_model
 
 ODD = [None, -1, 0, 2**63 - 1, 2**64 - 1, 1e300, float("nan"), "x", [], [[]], {}, {"a": 1}, True]

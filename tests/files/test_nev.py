@@ -17,8 +17,8 @@ from files.known import (
 from files.writers import nev_bytes, nsx_bytes
 from neo.rawio import BlackrockRawIO
 
-from spikeloop.lab.describe import describe_recording
-from spikeloop.lab.importers import nev, write_session
+from spikeloop.lab.analysis.describe import describe_recording
+from spikeloop.lab.formats.importers import nev, write_session
 
 TICKS, IDS = T_NS * 3 // 100_000, CHANNEL + 1
 EPOCH_NS = 1_700_000_000 * 10**9

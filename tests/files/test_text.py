@@ -22,8 +22,8 @@ from files.known import (
     spikes_of,
 )
 
+from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import load_config
-from spikeloop.protocol.errors import InputError
 
 
 def table(header, *columns):

@@ -10,13 +10,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
 from spikeloop.daemon.config import parse_config
-from spikeloop.daemon.engine import Engine
-from spikeloop.daemon.plan import Plan
-from spikeloop.daemon.sources import Sources
+from spikeloop.daemon.realtime.engine import Engine
+from spikeloop.daemon.realtime.plan import Plan
+from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus.sdk import load_sdk
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS, SECOND
 from spikeloop.protocol.messages import STALE
 from support import SPIKELOOP, eventually
 

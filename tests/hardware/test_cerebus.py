@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.cerebus import wire
 from spikeloop.drivers.cerebus.settings import PRESETS
-from spikeloop.lab.emulators.nsp import Nsp
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS, SECOND
+from spikeloop.simulation.emulators.nsp import Nsp
 from support import eventually
 
 DEVICES = [("3.11", False), ("4.0", False), ("4.1", False), ("4.1", True), ("4.2", True)]

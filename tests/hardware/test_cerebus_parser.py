@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import new_doorbell
 from spikeloop.drivers.cerebus.datagrams import take_datagram
 from spikeloop.drivers.cerebus.packets import new_receiver
 from spikeloop.drivers.cerebus.settings import CerebusSettings
 from spikeloop.drivers.ring import DOORBELL, EVENT, MARK, ROW, new_ring, peek, release
-from spikeloop.protocol.limits import MS, SECOND
-from spikeloop.protocol.native import new_doorbell
 
 HEADERS = {"3.11": "<IHBB", "4.0": "<QHBH3x", "4.2": "<QHHH2x"}
 ROOM = 1 << 16

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from spikeloop.core.limits import MS
 from spikeloop.daemon.config import load_config
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.protocol.limits import MS
 from spikeloop.protocol.recording import Crossings
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import eventually, refusal_of
 
 EXAMPLES = Path(__file__).parents[2] / "deploy" / "examples"

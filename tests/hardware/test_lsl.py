@@ -10,14 +10,15 @@ import numpy as np
 import pytest
 from structlog.testing import capture_logs
 
-from spikeloop.daemon.binner import Inlet
-from spikeloop.daemon.engine import Engine
-from spikeloop.daemon.lsl_mirror import LslMirror, MirrorSettings
-from spikeloop.daemon.plan import Plan
-from spikeloop.daemon.sockets import Publisher
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.daemon.config import MirrorSettings
+from spikeloop.daemon.network.lsl_mirror import LslMirror
+from spikeloop.daemon.network.sockets import Publisher
+from spikeloop.daemon.realtime.binner import Inlet
+from spikeloop.daemon.realtime.engine import Engine
+from spikeloop.daemon.realtime.plan import Plan
 from spikeloop.drivers.lsl.library import load_pylsl
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS, SECOND
 from spikeloop.protocol.messages import STALE
 from support import eventually, refusal_of
 

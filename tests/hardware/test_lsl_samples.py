@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import new_doorbell
 from spikeloop.drivers.lsl.layout import Layout, read_layout
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.drivers.lsl.samples import begin_stream, deliver_samples, new_reader, take_sample
 from spikeloop.drivers.lsl.settings import LslSettings
 from spikeloop.drivers.ring import DOORBELL, EVENT, ROW, new_ring, peek
-from spikeloop.protocol.errors import InputError
-from spikeloop.protocol.limits import MS, SECOND
-from spikeloop.protocol.native import new_doorbell
 
 START_NS = 5000 * SECOND
 

@@ -3,7 +3,7 @@
 import pytest
 from structlog.testing import capture_logs
 
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
 from support import eventually
 
 SDK = {"driver": "cerebus", "device": "nplay", "receive_buffer_mb": 2, "grace_ms": 50}

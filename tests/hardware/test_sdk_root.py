@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
 
 SDK_ROOT = Path(__file__).parents[2] / ".ci" / "sdk-root"
 

@@ -2,10 +2,10 @@
 
 import pytest
 
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import new_doorbell
 from spikeloop.drivers.ring import DOORBELL, ROW, new_ring
 from spikeloop.drivers.stamps import deliver, new_clock, take_stamp
-from spikeloop.protocol.limits import MS, SECOND
-from spikeloop.protocol.native import new_doorbell
 
 
 class Follower:

@@ -16,13 +16,13 @@ import pytest
 from files.writers import nev_bytes, nsx_bytes
 from scipy.io import savemat
 
+from spikeloop.core.limits import MS
 from spikeloop.daemon.config import load_config
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.experiment import Setup
-from spikeloop.lab.closed_loop.simulation import Simulation
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol.limits import MS
+from spikeloop.lab.experiments.experiment import Setup
+from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import SPIKELOOP, eventually, first_command, simulated_model, simulator_config
 
 ROOT = Path(__file__).parents[2]

@@ -10,17 +10,17 @@ import numpy as np
 import pytest
 import zmq
 
-from spikeloop.decoders.model import MODEL_VERSION, load_model
-from spikeloop.decoders.offline import decode
+from spikeloop.decoders.pipeline.model import MODEL_VERSION, load_model
+from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.closed_loop.comparison import load_comparison
-from spikeloop.lab.describe import describe_recording
-from spikeloop.lab.replaying import replay_recording
-from spikeloop.lab.robustness.results import load_sweep
+from spikeloop.lab.analysis.describe import describe_recording
+from spikeloop.lab.analysis.replaying import replay_recording
+from spikeloop.lab.experiments.comparison import load_comparison
+from spikeloop.lab.experiments.sweeps.results import load_sweep
+from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import blank_frame
-from spikeloop.protocol.session import Session
+from spikeloop.protocol.session.reader import Session
 from support import KEPT
 from surface import public_names, status_keys
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.importers import write_session
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import eventually, first_command, importing_from, refusal_of, result_of
 
 EXAMPLE = Path(__file__).parents[2] / "examples/plugin"

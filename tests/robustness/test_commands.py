@@ -5,9 +5,9 @@ import subprocess
 
 import pytest
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.importers import write_session
-from spikeloop.lab.report import write_report
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.reports import write_report
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
     SPIKELOOP,
     eventually,

@@ -10,18 +10,18 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.electrodes import without_top
-from spikeloop.lab.evaluation import evaluate
-from spikeloop.lab.fitting import fit_recordings
-from spikeloop.lab.importers import write_session
-from spikeloop.lab.report import write_report
-from spikeloop.lab.robustness import studies
-from spikeloop.lab.robustness.angles import principal_angles
-from spikeloop.lab.robustness.days import SimulatedDay, parse_days
-from spikeloop.lab.robustness.jobs import Scoring
-from spikeloop.lab.robustness.workers import Workers
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
+from spikeloop.lab.analysis.electrodes import without_top
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.experiments.sweeps import studies
+from spikeloop.lab.experiments.sweeps.angles import principal_angles
+from spikeloop.lab.experiments.sweeps.days import SimulatedDay, parse_days
+from spikeloop.lab.experiments.sweeps.jobs import Scoring
+from spikeloop.lab.experiments.sweeps.workers import Workers
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.reports import write_report
 from support import refusal_of, result_of
 
 

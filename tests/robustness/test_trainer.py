@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.model import Model, read_model
-from spikeloop.decoders.offline import decode
+from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn.batches import Batches
 from spikeloop.decoders.rnn.corpus import open_corpus
 from spikeloop.decoders.rnn.options import RnnOptions
 from spikeloop.decoders.training import fit_model
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.evaluation import r_squared
-from spikeloop.protocol.errors import InputError
+from spikeloop.lab.analysis.evaluation import r_squared
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
 BIN_NS = 50_000_000
 SMALL = {"hidden": 16, "steps": 150, "batch": 16, "learning_rate": 0.02}

@@ -4,9 +4,9 @@ import subprocess
 import msgpack
 import pytest
 
-from spikeloop.daemon.access import is_local
-from spikeloop.daemon.behavior import Behavior
 from spikeloop.daemon.config import Sockets
+from spikeloop.daemon.network.access import is_local
+from spikeloop.daemon.network.behavior import Behavior
 from support import SPIKELOOP, eventually, next_commands, refusal_of, result_of
 
 SIMULATOR = '[[source]]\ndriver = "simulator"\n'

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 import zmq
 
-from spikeloop.decoders.model import Model
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.binning import bin_recording
-from spikeloop.lab.importers import write_session
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.client import Refused
-from spikeloop.protocol.limits import MS, SECOND
 from spikeloop.protocol.recording import Block
-from spikeloop.protocol.session import Session
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
     eventually,
     first_command,

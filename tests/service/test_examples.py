@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from spikeloop.protocol.session import Session
+from spikeloop.protocol.session.reader import Session
 from support import first_command, simulator_config
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 import zmq
 
-from spikeloop.drivers.simulator import SimulatedReaching
-from spikeloop.lab.importers import write_session
-from spikeloop.protocol.limits import MS
-from spikeloop.protocol.session import Session
+from spikeloop.core.limits import MS
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
     FREE_PORTS,
     SPIKELOOP,

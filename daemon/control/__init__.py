@@ -1,0 +1,1 @@
+"""What the operator asks for: requests, models, reloads and the saved state."""

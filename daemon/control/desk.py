@@ -1,0 +1,141 @@
+"""The control socket. A change is acknowledged once it is in force, with its first bin."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import msgpack
+import structlog
+import zmq
+
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.pipeline.model import read_model
+from ..health.monitor import Monitor
+from ..network.behavior import Behavior
+from ..network.sockets import Socket
+from ..network.throttle import Throttle
+from ..realtime.plan import Running
+from . import requests
+from .background import Background
+from .rig import Rig
+
+log = structlog.get_logger()
+
+Envelope = list[bytes]
+
+
+class Control:
+    def __init__(
+        self,
+        socket: Socket,
+        rig: Rig,
+        behavior: Behavior,
+        monitor: Monitor,
+        loader: Background,
+        status: Callable[[], dict[str, Any]],
+        recording: bool,
+    ) -> None:
+        self.block: str | None = None
+        self.counters = {"received": 0, "refused": 0, "over_rate": 0}
+        self._socket, self._rig, self._behavior, self._monitor = socket, rig, behavior, monitor
+        self._loader, self._status, self._recording = loader, status, recording
+        self._throttle = Throttle(requests.MAX_REQUESTS_PER_S)
+        self._loading: tuple[Envelope, bool, Future[Running]] | None = None
+        self.waiting: list[Envelope] = []  # for the rig's plan to be staged
+
+    @property
+    def busy(self) -> bool:
+        return self._loading is not None
+
+    def receive(self, frames: list[bytes]) -> None:
+        envelope, self.counters["received"] = frames[:-1][:3], self.counters["received"] + 1
+        if self._throttle.admits(envelope[0], time.monotonic_ns()) or _is_pause(frames[-1]):
+            self._attempt(envelope, lambda: self._handle(envelope, frames[-1]))
+        else:
+            self.counters["over_rate"] += 1
+            limit = requests.MAX_REQUESTS_PER_S
+            self.reply(
+                envelope, ok=False, error=f"too many requests; send at most {limit} a second"
+            )
+
+    def finish_loading(self) -> None:
+        if self._loading and self._loading[2].done():
+            (envelope, as_shadow, future), self._loading = self._loading, None
+            self._attempt(envelope, lambda: self._install(envelope, as_shadow, future.result()))
+
+    def reply(self, envelope: Envelope, **fields: Any) -> None:
+        # A ROUTER drops what a stuck or departed peer cannot take.
+        self._socket.send_multipart([*envelope, msgpack.packb(fields)], zmq.NOBLOCK)
+
+    def _attempt(self, envelope: Envelope, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except Exception as error:  # whatever a request trips over, decoding goes on
+            self.counters["refused"] += 1
+            if not isinstance(error, InputError):
+                log.exception("a request failed")
+            self.reply(envelope, ok=False, error=str(error)[:500] or type(error).__name__)
+
+    def _handle(self, envelope: Envelope, frame: bytes) -> None:
+        request = requests.parse_request(frame)
+        if request.op == "status":
+            self.reply(envelope, ok=True, **self._status())
+        elif isinstance(request, requests.Load):
+            self._begin_loading(envelope, request)
+        elif request.op in ("start_block", "end_block"):
+            self._switch_block(request.name if isinstance(request, requests.StartBlock) else None)
+            self.reply(envelope, ok=True, block=self.block)
+        else:
+            before = self._rig.plan
+            self._change(request)
+            if self._rig.plan != before:
+                log.info("changed", **request.model_dump(exclude_none=True))
+            self.waiting.append(envelope)
+
+    def _change(self, request: requests.Request) -> None:
+        rig = self._rig
+        match request:
+            case requests.Recenter(position=position):
+                rig.recenter(position)
+            case requests.Set(values=values):
+                rig.set(values)
+            case requests.Mask(channels=channels):
+                rig.mask(channels)
+            case requests.Simple(op="start"):
+                rig.start(self._monitor.faulted)
+            case requests.Simple(op="pause"):
+                rig.pause()
+            case requests.Simple(op="promote"):
+                rig.promote(self._monitor.shadow_faulted)
+            case requests.Simple(op="drop_shadow"):
+                rig.shadow(None)
+
+    def _begin_loading(self, envelope: Envelope, request: requests.Load) -> None:
+        if self._loading:
+            raise InputError("another model is still being prepared; try again in a moment")
+        future = self._loader.submit(lambda: self._rig.prepare(read_model(request.model, "that")))
+        self._loading = (envelope, request.shadow, future)
+
+    def _install(self, envelope: Envelope, as_shadow: bool, running: Running) -> None:
+        (self._rig.shadow if as_shadow else self._rig.load)(running)
+        log.info(
+            "loaded", decoder=running.model.meta.decoder, id=running.model.id, shadow=as_shadow
+        )
+        self.waiting.append(envelope)
+
+    def _switch_block(self, name: str | None) -> None:
+        if not self._recording:
+            raise InputError("this daemon does not record; set record.enabled and restart it")
+        if name is None and self.block is None:
+            raise InputError("no block is being recorded; start one with `ctl record start NAME`")
+        for label, inside in ((self.block, 0), (name, 1)):
+            if label is not None:
+                self._behavior.mark(f"block/{label}", time.monotonic_ns(), inside)
+                log.info("block started" if inside else "block ended", name=label)
+        self.block = name
+
+
+def _is_pause(frame: bytes) -> bool:
+    """A pause is never turned away."""
+    return frame == b"\x81\xa2op\xa5pause"

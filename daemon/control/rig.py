@@ -1,0 +1,166 @@
+"""The operator's view of the loop: what each request does to the plan, and when it is refused."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from spikeloop.core.errors import InputError, first_problem, suggest
+from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.output import OutputSettings, is_sound
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY, run_step
+from ..realtime.plan import Plan, Running
+from ..realtime.sources import Sources
+
+_TRIAL_BINS = 1000
+_ABSURD = 50  # times the fastest movement in training
+
+
+class Rig:
+    """`plan` is what has been asked for; the service hands each new one to the loop."""
+
+    def __init__(
+        self, sources: Sources, bin_ns: int, output: OutputSettings, channels: ChannelSettings
+    ) -> None:
+        self.plan = Plan(bin_ns, output=output, channels=channels)
+        self._ailing: tuple[int, ...] = ()
+        self._sources = sources
+        self._numbers = itertools.count()
+        self._target: tuple[float, ...] | None = None
+        self._placed = False  # whether the cursor is somewhere that a subject may have seen
+
+    def prepare(self, model: Model) -> Running:
+        """Check, compile and warm a model. It can take seconds, and may run on another thread."""
+        model.check_channels(self._sources.channels, "the source")
+        self._sources.check_bin_width(model.meta.bin_ns)
+        running = Running(model, next(self._numbers))
+        _try_out(running)
+        return running
+
+    def load(self, running: Running) -> None:
+        meta, shadow = running.model.meta, self.plan.shadow
+        shadow = shadow if meta.bin_ns == self.plan.bin_ns else None
+        self._change(active=running, shadow=shadow, bin_ns=meta.bin_ns)
+        if not self._placed:
+            self.recenter(None)
+
+    def shadow(self, running: Running | None) -> None:
+        if running and running.model.meta.bin_ns != self.plan.bin_ns:
+            raise InputError(
+                f"a shadow shares the live {self.plan.bin_ns / MS:g} ms bins, but this model has "
+                f"{running.model.meta.bin_ns / MS:g} ms; load it outright, or fit it with --bin-ms"
+            )
+        self._change(shadow=running)
+
+    def promote(self, shadow_faulted: bool) -> None:
+        """Exchange the live decoder and the shadow, both with their state."""
+        if self.plan.shadow is None or shadow_faulted:
+            cause = "the shadow has faulted" if self.plan.shadow else "there is no shadow"
+            raise InputError(f"{cause}; load one with `ctl load MODEL --shadow`")
+        previous = self.plan.active
+        self.load(self.plan.shadow)
+        self._change(shadow=previous)
+
+    def start(self, faulted: bool = False) -> None:
+        active = self.plan.active
+        if active is None and not self.plan.output.assist:
+            raise InputError("there is no model to start; load one, or set assist to 1 to watch")
+        if active and faulted:
+            self._change(active=Running(active.model, next(self._numbers)))
+        self._placed = True
+        self._change(paused=False)
+
+    def autostart(self) -> None:
+        """Unlike `start`, this works with no model yet: output then begins with the first one."""
+        self._change(paused=False)
+
+    def pause(self) -> None:
+        self._change(paused=True)
+
+    def recenter(self, position: Sequence[float] | None) -> None:
+        if position is None:
+            active = self.plan.active
+            position = active.model.meta.center if active else [0.0] * self.plan.dims
+        elif len(position) != self.plan.dims:
+            raise InputError(
+                f"the cursor has {self.plan.dims} dimensions, not {len(position)}; "
+                "give one coordinate for each"
+            )
+        output = self.plan.output
+        point = list(position)
+        for bounds, nearer in ((output.low, max), (output.high, min)):
+            for d, bound in enumerate((bounds or [])[: len(point)]):
+                point[d] = nearer(point[d], bound)
+        self._placed = True
+        self._change(position=tuple(point))
+
+    def set(self, values: dict[str, Any]) -> None:
+        """Any keys of the config's [output] and [channels]."""
+        tables = self.plan.output.model_dump(), self.plan.channels.model_dump()
+        for name, value in values.items():
+            table = next((table for table in tables if name in table), None)
+            if table is None:
+                known = [*tables[0], *tables[1]]
+                raise InputError(f"there is no setting {name!r}; {suggest(name, known)}")
+            table[name] = value
+        try:
+            output = OutputSettings.model_validate(tables[0])
+            channels = ChannelSettings.model_validate(tables[1])
+        except ValidationError as error:
+            raise InputError(f"{first_problem(error)}; see docs/config.md") from None
+        self._placed |= output.assist > 0
+        self._change(output=output, channels=channels)
+        self.aim(self._target)
+        self.remove(self._ailing)
+
+    def mask(self, channels: Sequence[int]) -> None:
+        """Replace the whole mask."""
+        for channel in channels:
+            if not 0 <= channel < self._sources.channels:
+                raise InputError(
+                    f"there is no channel {channel}; they count from 0 to "
+                    f"{self._sources.channels - 1}"
+                )
+        self._change(masked=tuple(sorted(set(channels))))
+
+    def remove(self, ailing: tuple[int, ...]) -> None:
+        """The channels that look bad. They are taken out only if the settings ask for it."""
+        self._ailing = ailing
+        wanted = ailing if self.plan.channels.remove_bad else ()
+        if wanted != self.plan.removed:
+            self._change(removed=wanted)
+
+    def aim(self, target: Sequence[float] | None) -> None:
+        """The task's target. The loop needs to know it only while assist is on."""
+        self._target = None if target is None else tuple(target)
+        wanted = self._target if self.plan.output.assist else None
+        if wanted != self.plan.target:
+            self._change(target=wanted)
+
+    def hand_over(self) -> Plan:
+        """The plan to stage now. A move of the cursor happens once, so later plans drop it."""
+        plan = self.plan
+        self._change(position=None)
+        return plan
+
+    def _change(self, **fields: Any) -> None:
+        self.plan = replace(self.plan, **fields)
+
+
+def _try_out(running: Running) -> None:
+    """Refuse a model that runs away on the very rates it was trained on."""
+    model, out = running.model, np.zeros(OUT_SIZE)
+    rates = np.clip(model.arrays["mean_counts"], 0, 1e4)
+    cursor, rng = np.zeros(MAX_DIMS), np.random.default_rng(0)
+    cursor[: model.meta.dims] = model.meta.center
+    for _ in range(_TRIAL_BINS):
+        run_step(running.program.addresses, rng.poisson(rates).astype(np.float64), cursor, out)
+        speed = np.abs(out[VELOCITY : VELOCITY + MAX_DIMS]).max()
+        if not is_sound(out) or speed > _ABSURD * model.meta.peak_speed:
+            raise InputError("the model's output runs away on ordinary input; fit it again")
+    running.program.reset()

@@ -1,0 +1,1 @@
+"""Watching the loop and the channels, and saying when something is wrong."""

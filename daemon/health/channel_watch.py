@@ -1,0 +1,102 @@
+"""Telling when a channel has died, run away or joined others in bursts, and when it has recovered.
+
+Each channel is judged against its own behaviour in the model's training data.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Floats
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.names import AILMENTS
+from spikeloop.protocol.recording import Crossings
+
+_DEAD, _NOISY, _BURSTING = range(len(AILMENTS))
+
+_WINDOW_S = 2.0  # rates and bursts are judged over this long
+_RECOVERY_S = 3.0
+# Dead: silent for this many times its longest silence in training, and for this many usual events.
+_SILENCE_HEADROOM, _MISSING_EVENTS = 2.5, 60.0
+_UNTRAINED_SILENCE_S, _UNTRAINED_PEAK_HZ = 10.0, 150.0
+# Noisy: over the window, this far above its busiest second in training.
+_RATE_HEADROOM, _RATE_MARGIN_HZ = 1.5, 50.0
+# A burst is a slot with this much more than the current level: twice, plus standard deviations.
+_SLOT_NS, _BURST_SIGMAS = MS // 4, 7.0
+_FEWEST_BURSTS, _LEAST_EXCESS_PER_BURST = 4, 0.5
+
+
+class _Look(NamedTuple):
+    seconds: float
+    counts: Floats
+    bursts: int
+    in_bursts: Floats  # each channel's counts in them
+    expected_in_bursts: Floats
+
+
+class ChannelWatch:
+    def __init__(self, channels: int, resolution_ns: int = 0) -> None:
+        self._slot_ns = max(_SLOT_NS, resolution_ns)
+        self._looks: deque[_Look] = deque()
+        self._silent_s = np.zeros(channels)
+        self._well_s = np.full((len(AILMENTS), channels), np.inf)  # since each was last seen
+        self.expect(None)
+
+    def expect(self, model: Model | None) -> None:
+        """Judge by this model's training data, or by wide limits if there is none."""
+        self.model = model
+        self._most_silence_s: Floats | float = _UNTRAINED_SILENCE_S
+        peak_hz: Floats | float = _UNTRAINED_PEAK_HZ
+        if model:
+            peak_hz = model.arrays["peak_rate_hz"]
+            with np.errstate(divide="ignore", over="ignore"):  # one silent in training never dies
+                self._most_silence_s = np.maximum(
+                    _SILENCE_HEADROOM * model.arrays["longest_silence_s"],
+                    _MISSING_EVENTS * model.bin_s / model.arrays["mean_counts"],
+                )
+        self._most_hz = _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
+
+    def observe(self, crossings: Crossings, seconds: float) -> None:
+        """Take the crossings of the next `seconds` of good input: a fraction of a second."""
+        look = self._look(crossings, seconds)
+        self._looks.append(look)
+        while sum(kept.seconds for kept in self._looks) - self._looks[0].seconds >= _WINDOW_S:
+            self._looks.popleft()
+        window = _Look._make(sum(column) for column in zip(*self._looks, strict=True))
+        self._silent_s = np.where(look.counts > 0, 0, self._silent_s + seconds)
+        self._well_s += seconds
+        self._well_s[_DEAD, self._silent_s > self._most_silence_s] = 0
+        self._well_s[_NOISY, window.counts > self._most_hz * max(window.seconds, _WINDOW_S)] = 0
+        self._well_s[_BURSTING, _burst_members(window)] = 0
+
+    def findings(self) -> dict[str, list[int]]:
+        ailing = self._well_s < _RECOVERY_S
+        return {name: np.flatnonzero(ailing[i]).tolist() for i, name in enumerate(AILMENTS)}
+
+    def ailing(self) -> tuple[int, ...]:
+        return tuple(np.flatnonzero((self._well_s < _RECOVERY_S).any(axis=0)).tolist())
+
+    def _look(self, crossings: Crossings, seconds: float) -> _Look:
+        t_ns, channel, weights = crossings
+        counts = np.bincount(channel, weights, len(self._silent_s)).astype(np.float64)
+        if not len(t_ns):
+            return _Look(seconds, counts, 0, counts, counts)
+        _, slot = np.unique(t_ns // self._slot_ns, return_inverse=True)
+        totals = np.bincount(slot, weights)
+        # A source that stamps a whole chunk with one time has few slots in use, each of them full.
+        level = totals.sum() * self._slot_ns / SECOND / seconds
+        if len(totals) >= 2 * _FEWEST_BURSTS:
+            level = max(level, float(np.median(totals)))
+        is_burst = totals > 2 * level + _BURST_SIGMAS * np.sqrt(2 * level + 1)
+        bursts = int(is_burst.sum())
+        in_bursts = np.bincount(channel, weights * is_burst[slot], len(counts)).astype(np.float64)
+        return _Look(seconds, counts, bursts, in_bursts, bursts * level * counts / totals.sum())
+
+
+def _burst_members(window: _Look) -> NDArray[np.bool_]:
+    excess = window.in_bursts - 3 * window.expected_in_bursts
+    members = excess >= _LEAST_EXCESS_PER_BURST * max(window.bursts, 2 * _FEWEST_BURSTS)
+    return np.asarray(members & (window.bursts >= _FEWEST_BURSTS))

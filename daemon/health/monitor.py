@@ -1,0 +1,104 @@
+"""Watching the loop's output: channel rates and health, and a log line when things go wrong."""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import structlog
+
+from spikeloop.core.limits import SECOND
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.messages import FAULT, STALE
+from spikeloop.protocol.names import LOST_FATES
+from spikeloop.protocol.recording import Crossings
+from ..realtime.engine import Engine, Logged
+from ..realtime.sources import Sources
+from .channel_watch import ChannelWatch
+
+log = structlog.get_logger()
+
+_RATE_TIME_CONSTANT_S = 1.0
+_REPORT_EVERY_S = 10.0
+_TROUBLE = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
+
+
+class Monitor:
+    def __init__(self, engine: Engine, sources: Sources) -> None:
+        self.watch = ChannelWatch(sources.channels, sources.resolution_ns)
+        self.findings = self.watch.findings()
+        self._engine = engine
+        self._counts, self._seconds = np.zeros(sources.channels), 0.0
+        self._was_stale: bool | None = None  # None until input first arrives
+        self._was_faulted = {"decoder": False, "shadow": False}
+        self._reported: dict[str, int] = {}
+        self._reported_at = -math.inf
+
+    @property
+    def faulted(self) -> bool:
+        return bool(self._engine.last_command["flags"] & FAULT)
+
+    @property
+    def shadow_faulted(self) -> bool:
+        return bool(self._engine.last_command["shadow_flags"] & FAULT)
+
+    @property
+    def stale(self) -> bool:
+        return bool(self._engine.last_command["flags"] & STALE)
+
+    def rates_hz(self) -> list[float]:
+        return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
+
+    def update(self, logged: Logged, model: Model | None) -> None:
+        if not len(logged.commands):
+            return
+        self._watch_channels(logged, model)
+        seconds = logged.commands["bin_ns"].sum() / SECOND
+        kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
+        fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
+        self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
+        self._report_input(bool((logged.commands["flags"] & STALE).all()))
+        self._report_fault("decoder", logged.commands["flags"])
+        self._report_fault("shadow", logged.commands["shadow_flags"])
+        if self._was_stale is not None:  # the wait for the first input is no trouble
+            self._report_counters()
+
+    def _watch_channels(self, logged: Logged, model: Model | None) -> None:
+        if model is not self.watch.model:
+            self.watch.expect(model)
+        commands, rows = logged.commands, logged.crossings
+        if (commands["flags"] & STALE).any() or rows["expired"].any():
+            return  # a source's silence or backlog says nothing about its electrodes
+        crossings = Crossings.of(rows["t_ns"], rows["channel"], rows["count"])
+        self.watch.observe(crossings, commands["bin_ns"].sum() / SECOND)
+        if self.findings != (findings := self.watch.findings()):
+            self.findings = findings
+            if found := {name: channels for name, channels in findings.items() if channels}:
+                log.warning("some channels look bad", **found)
+            else:
+                log.info("all channels look well again")
+
+    def _report_input(self, stale: bool) -> None:
+        if stale and self._was_stale is False:
+            log.warning("input is stale; velocity is zero until it returns")
+        elif self._was_stale and not stale:
+            log.info("input is back")
+        if self._was_stale is not None or not stale:
+            self._was_stale = stale
+
+    def _report_fault(self, which: str, flags: Any) -> None:
+        if (flags & FAULT).any() and not self._was_faulted[which]:
+            log.error(f"the {which} went non-finite and is stopped; load a model or start again")
+        self._was_faulted[which] = bool(flags[-1] & FAULT)
+
+    def _report_counters(self) -> None:
+        if time.monotonic() - self._reported_at < _REPORT_EVERY_S:
+            return
+        counters = self._engine.counters()
+        totals = {name: counters[name] for name in _TROUBLE}
+        totals |= {f"{name}_events": counters["events"][name] for name in LOST_FATES}
+        new = {name: total - self._reported.get(name, 0) for name, total in totals.items()}
+        if self._reported and any(new.values()):
+            log.warning("since the last report", **{name: n for name, n in new.items() if n})
+            self._reported_at = time.monotonic()
+        self._reported = totals

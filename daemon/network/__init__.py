@@ -1,0 +1,1 @@
+"""The sockets, who may use them, and what the task sends."""

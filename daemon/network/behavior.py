@@ -1,0 +1,166 @@
+"""Behaviour from the task: checked, moved from the task's clock to ours, and kept for recording."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import msgpack
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from spikeloop.core.errors import first_problem
+from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.protocol.names import TASK_EVENT
+from spikeloop.protocol.recording import Samples
+from .throttle import Throttle
+
+MAX_BEHAVIOR_BYTES = 4096
+MAX_BEHAVIOR_PER_S = 2000
+
+_WINDOW_NS = 2 * SECOND
+_MOST_CLOCKS = 64
+_MOST_EVENT_NAMES = 32
+_MOST_BACKDATED_NS = 60 * SECOND
+_LARGEST = 1e12
+
+Label = Annotated[str, Field(min_length=1, max_length=64)]
+_Point = Annotated[list[float], Field(min_length=1, max_length=MAX_DIMS)]
+_Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
+
+
+class Message(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    sender: Label = "task"  # names the clock
+    sent_ns: _Time | None = None
+    t_ns: _Time | None = None
+    position: _Point | None = None
+    velocity: _Point | None = None
+    target: _Point | None = None  # NaN while there is none
+    cursor: _Point | None = None
+    trial: Annotated[int, Field(ge=-(1 << 53), le=1 << 53)] | None = None
+    event: Label | None = None
+
+
+@dataclass
+class _Clock:
+    """Ours minus the sender's, for the quickest delivery in this window and the one before."""
+
+    sent_ns: int
+    window_start_ns: int
+    earlier_ns: int
+    recent_ns: int
+
+    @property
+    def offset_ns(self) -> int:
+        return min(self.earlier_ns, self.recent_ns)
+
+    def observe(self, sent_ns: int, received_ns: int) -> None:
+        offset_ns = received_ns - sent_ns
+        if received_ns - self.window_start_ns > _WINDOW_NS:
+            self.window_start_ns, self.earlier_ns = received_ns, self.recent_ns
+            self.recent_ns = offset_ns
+        self.sent_ns, self.recent_ns = sent_ns, min(self.recent_ns, offset_ns)
+
+
+class Behavior:
+    def __init__(self) -> None:
+        self.latest: dict[str, Any] = {}
+        self._counters = {"received": 0, "refused": 0, "over_rate": 0, "task_runs": 0}
+        self._last_error: str | None = None
+        self._events: dict[str, int] = {}
+        self._task: str | None = None
+        self._throttle = Throttle(MAX_BEHAVIOR_PER_S)
+        self._clocks: dict[str, _Clock] = {}
+        self._pending: dict[tuple[str, int], list[tuple[int, _Clock | None, Any]]] = defaultdict(
+            list
+        )
+
+    def receive(self, frame: bytes, received_ns: int) -> None:
+        try:
+            message = Message.model_validate(msgpack.unpackb(frame))
+            _check_times(message)
+        except (ValueError, TypeError, msgpack.UnpackException) as error:
+            cause = first_problem(error) if isinstance(error, ValidationError) else str(error)
+            self._last_error = cause[:200] or "not msgpack"
+            self._counters["refused"] += 1
+            return
+        if not self._throttle.admits(message.sender, received_ns):
+            self._counters["over_rate"] += 1
+            return
+        self._counters["received"] += 1
+        clock = self._clock(message, received_ns)
+        t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
+        for name in ("position", "velocity", "target", "cursor"):
+            if (point := getattr(message, name)) is not None:
+                known = all(abs(value) < _LARGEST for value in point)
+                self.latest[name] = point if known else None
+                self._add(name, t_ns, clock, point if known else [math.nan] * len(point))
+        if message.trial is not None:
+            self.latest["trial"] = message.trial
+            self._add("trial", t_ns, clock, [message.trial])
+        if message.event is not None:
+            self.latest["event"] = message.event
+            self._count(message.event)
+            self._add(f"event/{message.event}", t_ns, clock, [1])
+
+    def mark(self, name: str, host_ns: int, value: float) -> None:
+        self._add(name, host_ns, None, [value])
+
+    def take(self, origin_ns: int) -> list[Samples]:
+        """What has come since the last call, in session time.
+
+        Offsets are applied only now, so that a burst of delayed messages gets the best one.
+        """
+        pending, self._pending = self._pending, defaultdict(list)
+        return [
+            Samples(
+                name,
+                np.array(
+                    [t + (clock.offset_ns if clock else 0) - origin_ns for t, clock, _ in rows]
+                ),
+                np.array([values for _, _, values in rows], np.float64),
+            )
+            for (name, _), rows in pending.items()
+        ]
+
+    def health(self) -> dict[str, Any]:
+        offsets = {sender: clock.offset_ns for sender, clock in self._clocks.items()}
+        return {
+            **self._counters,
+            "last_error": self._last_error,
+            "clock_offsets_ns": offsets,
+            "task": self._task,
+            "events": dict(self._events),
+        }
+
+    def _count(self, event: str) -> None:
+        self._events[event] = self._events.pop(event, 0) + 1
+        if len(self._events) > _MOST_EVENT_NAMES:  # forget the one not seen for longest
+            del self._events[next(iter(self._events))]
+        if event.startswith(TASK_EVENT):
+            self._task = event.removeprefix(TASK_EVENT)
+            self._counters["task_runs"] += 1
+
+    def _add(self, name: str, t_ns: int, clock: _Clock | None, values: list[Any]) -> None:
+        self._pending[name, len(values)].append((t_ns, clock, values))
+
+    def _clock(self, message: Message, received_ns: int) -> _Clock | None:
+        if message.sent_ns is None:
+            return None
+        clock, offset_ns = self._clocks.pop(message.sender, None), received_ns - message.sent_ns
+        if not clock or message.sent_ns < clock.sent_ns or offset_ns < clock.offset_ns - SECOND:
+            clock = _Clock(message.sent_ns, received_ns, offset_ns, offset_ns)  # new, or it jumped
+        clock.observe(message.sent_ns, received_ns)
+        self._clocks[message.sender] = clock
+        if len(self._clocks) > _MOST_CLOCKS:
+            del self._clocks[next(iter(self._clocks))]
+        return clock
+
+
+def _check_times(message: Message) -> None:
+    if message.t_ns is None:
+        return
+    if message.sent_ns is None or abs(message.sent_ns - message.t_ns) > _MOST_BACKDATED_NS:
+        raise ValueError("t_ns needs a sent_ns from the same clock, within 60 s of it")

@@ -1,0 +1,53 @@
+"""The commands as an LSL stream, for LabRecorder. To the loop it is one more subscriber."""
+
+import threading
+
+from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.drivers.lsl.library import load_pylsl
+from spikeloop.protocol.client import Client, Command
+from spikeloop.protocol.endpoints import reachable
+from ..config import MirrorSettings
+
+_AXES = "xyz"[:MAX_DIMS]
+_LABELS = [
+    *(f"{kind}_{axis}" for kind in ("pos", "vel") for axis in _AXES),
+    "flags",
+    "state",
+    "seq",
+]
+_POLL_S = 0.1
+
+
+class LslMirror:
+    """Mirrors from construction until `close`."""
+
+    def __init__(self, settings: MirrorSettings, commands: str) -> None:
+        pylsl = load_pylsl(settings.loopback)
+        # Irregular, because a new model can change the bin width.
+        info = pylsl.StreamInfo(
+            settings.stream, "Control", len(_LABELS), 0, pylsl.cf_double64, settings.source_id
+        )
+        info.set_channel_labels(_LABELS)
+        self._outlet = pylsl.StreamOutlet(info)
+        # A record wants each command as it was sent, however late this thread reads it.
+        self._client = Client(reachable(commands), every=True, quiet_after_s=float("inf"))
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="lsl-mirror", daemon=True)
+        self._thread.start()
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            if command := self._client.wait(_POLL_S):
+                # LSL's clock is the monotonic one, so the stamp is the moment of the send.
+                self._outlet.push_sample(_as_sample(command), command.sent_ns / SECOND)
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._thread.join()
+        self._client.close()
+        self._outlet = None
+
+
+def _as_sample(command: Command) -> list[float]:
+    unused = [0.0] * (MAX_DIMS - len(command.pos))
+    return [*command.pos, *unused, *command.vel, *unused, command.flags, command.state, command.seq]

@@ -1,0 +1,83 @@
+"""The sockets that Python serves: control, behaviour and telemetry."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import msgpack
+import zmq
+
+from ..config import Access, Sockets
+from .access import Gate
+from .behavior import MAX_BEHAVIOR_BYTES
+from .sockets import MOST_SUBSCRIPTION_BYTES, Socket, bind
+
+MAX_REQUEST_BYTES = 32 << 20
+
+# A flood gets this many messages read, and then a rest. libzmq takes turns among the senders,
+# so the others still get through, and TCP pushes the excess back on whoever sends it.
+_REQUESTS_PER_TURN, _BEHAVIOR_PER_TURN, _REST_S = 10, 100, 0.005
+
+
+class Switchboard:
+    def __init__(self, sockets: Sockets, access: Access) -> None:
+        self.endpoints: dict[str, str] = {}
+        self._context: zmq.Context[Socket] = zmq.Context()
+        try:
+            self.gate = Gate(self._context, access)
+            self.gate.check_exposure(sockets)
+            self.control = self._open(zmq.ROUTER, sockets, "control", MAX_REQUEST_BYTES, 2)
+            self._behavior = self._open(zmq.PULL, sockets, "behavior", MAX_BEHAVIOR_BYTES, 1000)
+            self._telemetry = self._open(zmq.PUB, sockets, "telemetry", MOST_SUBSCRIPTION_BYTES, 10)
+        except BaseException:
+            self.close()
+            raise
+        self._poller = zmq.Poller()
+        for socket in (self.gate.socket, self.control, self._behavior):
+            self._poller.register(socket, zmq.POLLIN)
+
+    def _open(self, kind: int, sockets: Sockets, name: str, most_bytes: int, queued: int) -> Socket:
+        socket = self._context.socket(kind)
+        socket.setsockopt(zmq.MAXMSGSIZE, most_bytes)  # a larger message drops the connection
+        socket.setsockopt(zmq.RCVHWM, queued)
+        socket.setsockopt(zmq.SNDHWM, 20)
+        self.gate.guard(socket)
+        try:
+            self.endpoints[name] = bind(socket, getattr(sockets, name), f"sockets.{name}")
+        except BaseException:
+            socket.close(0)
+            raise
+        return socket
+
+    def serve(
+        self,
+        timeout_s: float,
+        on_request: Callable[[list[bytes]], None],
+        on_behavior: Callable[[bytes, int], None],
+    ) -> None:
+        ready = dict(self._poller.poll(max(0, round(timeout_s * 1000))))
+        if self.gate.socket in ready:
+            self.gate.answer()
+        flooded = self._behavior in ready and _read(
+            self._behavior, _BEHAVIOR_PER_TURN, lambda m: on_behavior(m[-1], time.monotonic_ns())
+        )
+        if (
+            self.control in ready and _read(self.control, _REQUESTS_PER_TURN, on_request)
+        ) or flooded:
+            time.sleep(_REST_S)
+
+    def publish(self, telemetry: dict[str, Any]) -> None:
+        self._telemetry.send(msgpack.packb(telemetry), zmq.NOBLOCK)
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+
+def _read(socket: Socket, most: int, handle: Callable[[list[bytes]], None]) -> bool:
+    """Whether there may be more."""
+    with suppress(zmq.Again):
+        for _ in range(most):
+            handle(socket.recv_multipart(zmq.NOBLOCK))
+        return True
+    return False

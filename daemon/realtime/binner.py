@@ -1,0 +1,253 @@
+"""Turning the sources' events into one bin of counts at a time.
+
+Events stay in their ring until their bin is open, so order and chunking do not matter and the
+width can change at any boundary. Each ends up under exactly one of the `EVENT_FATES`.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MAX_COUNT, MS, SECOND
+from spikeloop.core.native import Floats, Ints, Record, Records, load_acquire, store_release
+from spikeloop.drivers.ring import (
+    CUE,
+    CURSOR_WORDS,
+    EVENT,
+    HEAD,
+    ROW,
+    TAIL,
+    UNPUBLISHED,
+    Ring,
+    new_ring,
+    room,
+)
+from spikeloop.protocol.messages import LATE, STALE
+from .clocks import NEVER, SOURCE, observe
+
+EVENT_FATES = (
+    "binned",  # in its own bin
+    "late",  # in a later bin, because its own had closed
+    "expired",  # older than the stale limit: recorded but not decoded
+    "wild",  # stamped far beyond its source's clock
+    "invalid",  # no such channel, or an impossible count
+)
+BIN_COUNTERS = ("timed_out_bins", "stale_bins", "skipped_bins", "missed_deadlines")
+
+CLOSED = 0
+LIVE, CUED, CUED_IN_REAL_TIME = 0, 1, 2
+
+_WILD_NS = SECOND
+_OVERSLEPT_NS = MS
+_CUE_POLL_NS = 100 * MS
+_DONE = -1  # the kind of a row that needs no more attention
+
+TIMING = np.dtype(
+    [
+        (name, "i8")
+        for name in (
+            *("mode", "bin_ns", "stale_ns", "catch_up_ns", "origin_ns", "wake_ns"),
+            # Of the open bin. `ready_ns` is the host time at which it could first close.
+            *("end_ns", "t_ns", "flags", "ready_ns", "hold_ns", "rows", "has_cue"),
+            *EVENT_FATES,
+            *BIN_COUNTERS,
+        )
+    ]
+)
+CROSSING = np.dtype(
+    [("t_ns", "i8"), ("channel", "u2"), ("count", "u2"), ("expired", "?")], align=True
+)
+
+
+class Inlet(NamedTuple):
+    channels: int
+    grace_ns: int = 0
+    wait_ns: int = 3 * MS
+
+
+class Binner(NamedTuple):
+    timing: Records  # one TIMING
+    sources: Records
+    cursors: Ints  # the sources' rings, one per row
+    rows: Records
+    counts: Floats
+    log: Ring  # of CROSSING, in session time; the loop publishes it bin by bin
+
+
+def new_binner(
+    inlets: Sequence[Inlet], ring_rows: int, log_rows: int, **timing_fields: int
+) -> Binner:
+    timing, sources = np.zeros(1, TIMING), np.zeros(len(inlets), SOURCE)
+    for name, value in timing_fields.items():
+        timing[name] = value
+    timing["end_ns"] = timing["bin_ns"]
+    sources["channels"], sources["grace_ns"], sources["wait_ns"] = zip(*inlets, strict=True)
+    sources["first_channel"] = np.cumsum(sources["channels"]) - sources["channels"]
+    sources["watermark_ns"] = -NEVER
+    return Binner(
+        timing,
+        sources,
+        np.zeros((len(inlets), CURSOR_WORDS), np.int64),
+        new_ring(ROW, len(inlets) * ring_rows).rows.reshape(len(inlets), ring_rows),
+        np.zeros(sources["channels"].sum()),
+        new_ring(CROSSING, log_rows),
+    )
+
+
+@kernel
+def poll(binner: Binner, now_ns: int) -> int:
+    """Take in what has arrived. Returns CLOSED, or the host time at which to call again."""
+    timing = binner.timing[0]
+    if timing.mode != LIVE:
+        return _poll_cued(binner, now_ns)
+    _recover_from_stall(binner, now_ns)
+    wake_ns = NEVER
+    for index in range(len(binner.sources)):
+        wake_ns = min(wake_ns, _read(binner, index, now_ns))
+        _collect(binner, index)
+
+    ready_ns, deadline_ns = -NEVER, -NEVER
+    for source in binner.sources:
+        due_ns = timing.origin_ns + timing.end_ns + source.grace_ns + source.wait_ns
+        if _has_passed(timing, source):
+            ready_ns = max(ready_ns, min(source.arrived_ns, due_ns))
+        else:
+            deadline_ns = max(deadline_ns, due_ns)
+    if deadline_ns > -NEVER:
+        if now_ns < max(deadline_ns, timing.hold_ns):
+            timing.wake_ns = min(wake_ns, max(deadline_ns, timing.hold_ns))
+            return int(timing.wake_ns)
+        timing.timed_out_bins += 1
+    timing.wake_ns = now_ns
+    _close(binner, max(ready_ns, deadline_ns), now_ns)
+    return CLOSED
+
+
+@kernel
+def open_next(binner: Binner) -> None:
+    timing = binner.timing[0]
+    timing.end_ns += timing.bin_ns
+    timing.flags = timing.rows = timing.has_cue = 0
+    binner.counts[:] = 0.0
+    for index in range(len(binner.sources)):
+        binner.sources[index].scanned = binner.cursors[index, TAIL]
+
+
+@kernel
+def _has_passed(timing: Record, source: Record) -> bool:
+    return bool(source.watermark_ns >= timing.end_ns + source.grace_ns)
+
+
+@kernel
+def _close(binner: Binner, ready_ns: int, now_ns: int) -> None:
+    timing = binner.timing[0]
+    timing.ready_ns = ready_ns
+    reference = binner.sources[0]
+    timing.t_ns = timing.end_ns - reference.shift_ns if reference.anchors else 0
+    for source in binner.sources:
+        source.stale = source.watermark_ns < timing.end_ns - timing.stale_ns
+        timing.flags |= STALE if source.stale else 0
+    timing.flags |= LATE if now_ns - ready_ns > timing.bin_ns else 0
+    timing.stale_bins += timing.flags & STALE != 0
+    timing.missed_deadlines += timing.flags & LATE != 0
+
+
+@kernel
+def _recover_from_stall(binner: Binner, now_ns: int) -> None:
+    timing, allowance_ns = binner.timing[0], 0
+    for source in binner.sources:
+        allowance_ns = max(allowance_ns, source.grace_ns + source.wait_ns)
+    if now_ns - timing.wake_ns > _OVERSLEPT_NS and timing.wake_ns > timing.hold_ns:
+        timing.hold_ns = now_ns + _OVERSLEPT_NS  # the drivers stalled too; let them deliver
+    behind_ns = now_ns - timing.origin_ns - timing.end_ns
+    if behind_ns > allowance_ns + timing.catch_up_ns:
+        skipped = behind_ns // timing.bin_ns
+        timing.end_ns += skipped * timing.bin_ns
+        timing.skipped_bins += skipped
+        timing.flags |= LATE
+        for index in range(len(binner.sources)):
+            binner.sources[index].scanned = binner.cursors[index, TAIL]
+
+
+@kernel
+def _poll_cued(binner: Binner, now_ns: int) -> int:
+    timing = binner.timing[0]
+    _read(binner, 0, now_ns)
+    if not timing.has_cue:
+        return now_ns + _CUE_POLL_NS
+    _collect(binner, 0)
+    timing.ready_ns = timing.origin_ns + timing.end_ns if timing.mode != CUED else now_ns
+    return CLOSED if now_ns >= timing.ready_ns else int(timing.ready_ns)
+
+
+@kernel
+def _read(binner: Binner, index: int, now_ns: int) -> int:
+    """Check new batches and move them to session time, up to the one that completes the bin.
+
+    Returns the arrival time of a batch that was written ahead, or NEVER.
+    """
+    timing, source, rows = binner.timing[0], binner.sources[index], binner.rows[index]
+    head = load_acquire(binner.cursors[index], HEAD)
+    while source.read < head:
+        row = rows[source.read & (len(rows) - 1)]
+        if row.kind == EVENT:
+            _admit(timing, source, row)
+        elif timing.has_cue or _has_passed(timing, source):
+            break
+        elif row.kind == CUE:
+            timing.end_ns, timing.t_ns, timing.flags = row.t_ns, row.value, row.channel
+            timing.has_cue, source.device_ns, row.kind = 1, row.t_ns, _DONE
+        elif row.value > now_ns:
+            return int(row.value)
+        else:
+            observe(timing, binner.sources, index, row.t_ns, row.value)
+            row.kind = _DONE
+        source.read += 1
+    return NEVER
+
+
+@kernel
+def _admit(timing: Record, source: Record, row: Record) -> None:
+    if not (0 <= row.channel < source.channels and 0 < row.value <= MAX_COUNT):
+        timing.invalid += 1
+        row.kind = _DONE
+    elif not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + _WILD_NS:
+        timing.wild += row.value
+        row.kind = _DONE
+    else:
+        row.t_ns += source.shift_ns
+
+
+@kernel
+def _collect(binner: Binner, index: int) -> None:
+    timing, source, rows = binner.timing[0], binner.sources[index], binner.rows[index]
+    log, mask, tail = binner.log, len(rows) - 1, binner.cursors[index, TAIL]
+    start_ns, live = timing.end_ns - timing.bin_ns, timing.mode == LIVE
+    log_room = room(log) if live else 0
+    for position in range(source.scanned, source.read):
+        row = rows[position & mask]
+        if row.kind == EVENT and row.t_ns < timing.end_ns:
+            channel = source.first_channel + row.channel
+            expired = live and row.t_ns < start_ns - timing.stale_ns
+            if expired:
+                timing.expired += row.value
+            else:
+                binner.counts[channel] += row.value
+                if row.t_ns < start_ns:
+                    timing.late += row.value
+                else:
+                    timing.binned += row.value
+            if log_room:
+                entry = log.rows[(log.cursor[HEAD] + log.cursor[UNPUBLISHED]) & (len(log.rows) - 1)]
+                entry.t_ns, entry.channel, entry.count = row.t_ns, channel, row.value
+                entry.expired = expired
+                log.cursor[UNPUBLISHED] += 1
+                log_room -= 1
+            timing.rows += 1
+            row.kind = _DONE
+        if row.kind == _DONE and position == tail:
+            tail += 1
+    source.scanned = source.read
+    store_release(binner.cursors[index], TAIL, tail)

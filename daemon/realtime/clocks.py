@@ -1,0 +1,92 @@
+"""Relating each source's clock to the host's and to the session's timeline.
+
+    host time    = device time + offset_ns      (for the quickest delivery seen lately)
+    session time = device time + shift_ns
+    host time    = session time + origin_ns
+
+The first source is the reference: its shift stays put, so bins are exact intervals of its clock,
+and the origin follows it. The other sources' shifts are steered to agree with that origin.
+"""
+
+import numpy as np
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Record, Records
+
+NEVER = 1 << 62
+
+_WINDOW_NS = 250 * MS
+_JUMP_NS = 100 * MS  # a larger step is a new clock, not a change in delay
+_AGREED_NS = MS  # closer than this, two devices are taken to agree
+_STEER_WITHIN_NS = 5 * MS
+_STEER_RATE = 1000  # one part in this many
+
+SOURCE = np.dtype(
+    [
+        (name, "i8")
+        for name in (
+            *("first_channel", "channels", "grace_ns", "wait_ns"),
+            *("anchors", "offset_ns", "shift_ns", "window_start_ns", "window_offset_ns"),
+            *("device_ns", "arrived_ns", "watermark_ns"),  # of the latest mark
+            *("read", "scanned", "stale"),  # the binner's
+        )
+    ]
+)
+
+
+@kernel
+def observe(timing: Record, sources: Records, index: int, device_ns: int, host_ns: int) -> None:
+    """Take in a watermark of one source."""
+    source, offset_ns = sources[index], host_ns - device_ns
+    jumped = device_ns < source.device_ns - _JUMP_NS or offset_ns < source.offset_ns - _JUMP_NS
+    if source.anchors == 0 or jumped:
+        _anchor(timing, sources, index, offset_ns, host_ns)
+    else:
+        source.offset_ns = min(source.offset_ns, offset_ns)
+        source.window_offset_ns = min(source.window_offset_ns, offset_ns)
+    if host_ns - source.window_start_ns >= _WINDOW_NS:
+        if source.window_offset_ns - source.offset_ns > max(source.wait_ns, timing.bin_ns):
+            # The device paused or its delay grew for good. Following it would hold up commands.
+            _anchor(timing, sources, index, source.window_offset_ns, host_ns)
+        source.offset_ns = source.window_offset_ns
+        source.window_start_ns, source.window_offset_ns = host_ns, offset_ns
+    if index == 0:
+        timing.origin_ns = source.offset_ns - source.shift_ns
+    else:
+        _steer(timing, sources, index, host_ns - source.arrived_ns)
+    source.device_ns, source.arrived_ns = device_ns, host_ns
+    source.watermark_ns = max(source.watermark_ns, device_ns + source.shift_ns)
+
+
+@kernel
+def _anchor(timing: Record, sources: Records, index: int, offset_ns: int, host_ns: int) -> None:
+    source = sources[index]
+    source.anchors += 1
+    source.offset_ns = source.window_offset_ns = offset_ns
+    source.window_start_ns, source.watermark_ns = host_ns, -NEVER
+    source.shift_ns = offset_ns - timing.origin_ns
+    if index == 0:  # put bin edges on multiples of the width in device time
+        source.shift_ns += (timing.end_ns - source.shift_ns) % timing.bin_ns
+    else:
+        _share_clock(sources, index)
+
+
+@kernel
+def _steer(timing: Record, sources: Records, index: int, elapsed_ns: int) -> None:
+    source = sources[index]
+    error_ns = source.offset_ns - timing.origin_ns - source.shift_ns
+    if abs(error_ns) > _STEER_WITHIN_NS:
+        source.shift_ns += error_ns
+        source.watermark_ns = -NEVER
+        _share_clock(sources, index)
+    elif abs(error_ns) > _AGREED_NS:
+        most_ns = min(elapsed_ns // _STEER_RATE, _AGREED_NS)
+        source.shift_ns += most_ns if error_ns > 0 else -most_ns
+
+
+@kernel
+def _share_clock(sources: Records, index: int) -> None:
+    """Devices on one clock, such as PTP hubs, get exactly the same bins."""
+    if sources[0].anchors and abs(sources[index].shift_ns - sources[0].shift_ns) <= _AGREED_NS:
+        sources[index].shift_ns = sources[0].shift_ns

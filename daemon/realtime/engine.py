@@ -1,0 +1,198 @@
+"""Python's side of the loop: it owns the memory and the thread, stages plans and reads the logs."""
+
+import secrets
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.core.native import (
+    Record,
+    Records,
+    load_acquire,
+    new_doorbell,
+    ring_doorbell,
+    store_release,
+)
+from spikeloop.decoders.pipeline.program import OUT_SIZE
+from spikeloop.drivers import ring as rings
+from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
+from spikeloop.protocol.messages import COMMAND, blank_frame
+from spikeloop.protocol.recording import Crossings
+from . import loop as compiled
+from .binner import BIN_COUNTERS, EVENT_FATES, LIVE, Inlet, new_binner
+from .clocks import NEVER
+from .latency import BUCKETS, occupied_buckets, percentiles_us
+from .plan import AT_ONCE, PLAN, Plan
+
+_PLAN_ROWS = 64
+_COMMAND_LOG_ROWS = 1 << 14
+_CROSSING_LOG_ROWS = 1 << 19
+
+
+class Logged(NamedTuple):
+    commands: Records
+    crossings: Records  # each command's `rows`, in order
+    changes: list[tuple[int, Plan]]  # with the bin at which each took effect
+
+
+class Engine:
+    """Compiled and warm once constructed. One thread at a time may call `stage` and `drain`."""
+
+    def __init__(
+        self,
+        inlets: Sequence[Inlet],
+        plan: Plan,
+        *,
+        mode: int = LIVE,
+        stale_ns: int = 25 * MS,
+        catch_up_ns: int = 250 * MS,
+        spin: bool = False,
+        shares_core: bool = False,  # with the thread that sends, at the same real-time priority
+    ) -> None:
+        self.run = secrets.randbits(32)
+        binner = new_binner(
+            inlets,
+            RING_ROWS,
+            _CROSSING_LOG_ROWS if mode == LIVE else 1,
+            mode=mode,
+            bin_ns=plan.bin_ns,
+            stale_ns=stale_ns,
+            catch_up_ns=catch_up_ns,
+        )
+        self._loop = compiled.Loop(
+            words=np.zeros(compiled.WORDS, np.int64),
+            doorbell=new_doorbell(),
+            binner=binner,
+            plans=new_ring(PLAN, _PLAN_ROWS),
+            plan=np.zeros(1, PLAN),
+            inputs=np.zeros_like(binner.counts),
+            decoded=np.zeros((2, OUT_SIZE)),
+            pos=np.zeros((2, MAX_DIMS)),
+            vel=np.zeros((2, MAX_DIMS)),
+            command=np.zeros(1, COMMAND),
+            frame=np.array(blank_frame(self.run), np.uint8),
+            commands=new_ring(COMMAND, _COMMAND_LOG_ROWS),
+            histograms=np.zeros((2, BUCKETS), np.int64),
+        )
+        self._loop.words[[compiled.SPIN, compiled.YIELD]] = spin, shares_core
+        binner.cursors[:, DOORBELL] = self._loop.doorbell.ctypes.data
+        self.rings = [Ring(*pair) for pair in zip(binner.cursors, binner.rows, strict=True)]
+        self.sources = binner.sources
+        self.histograms = self._loop.histograms
+        self._staged: deque[tuple[Plan, list[object]]] = deque()
+        self._in_force: tuple[Plan, list[object]] | None = None  # keeps its memory alive
+        self._unreported: list[int] = []
+        self._unlogged: list[tuple[int, Plan]] = []
+        self._thread: threading.Thread | None = None
+        self._compile()
+        self.stage(plan)
+
+    def _compile(self) -> None:
+        compiled.run_loop(self._loop)  # returns at once: UNTIL_NS is still zero
+        no_rows = np.zeros(0, np.int64)
+        headers = rings.make_headers(rings.MARK, no_rows, no_rows)
+        rings.write_batches(self.rings[0], headers, no_rows, Crossings.of(), 0)
+        self.drain()
+        self.stop()
+
+    def start(
+        self, socket: int = 0, until_ns: int = NEVER, prepare: Callable[[], None] = lambda: None
+    ) -> None:
+        """Run the loop on a new thread, which first calls `prepare` and then owns `socket`."""
+        words = self._loop.words
+        words[compiled.STOP], words[compiled.SOCKET], words[compiled.UNTIL_NS] = 0, socket, until_ns
+
+        def run() -> None:
+            prepare()
+            compiled.run_loop(self._loop)
+
+        self._thread = threading.Thread(target=run, name="loop", daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        store_release(self._loop.words, compiled.STOP, 1)
+        ring_doorbell(self._loop.doorbell.ctypes.data)
+        if self._thread:
+            self._thread.join()
+
+    @property
+    def running(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
+
+    @property
+    def bins(self) -> int:
+        return load_acquire(self._loop.words, compiled.SEQ)
+
+    @property
+    def blanked_bins(self) -> int:
+        return int(self._loop.words[compiled.BLANKED_BINS])
+
+    @property
+    def can_stage(self) -> bool:
+        return len(self._staged) < _PLAN_ROWS
+
+    def stage(self, plan: Plan, seq: int = AT_ONCE) -> None:
+        """Have `plan` take effect at the next bin, or at bin `seq`."""
+        if not self.can_stage:
+            raise RuntimeError("the queue of plans is full; check `can_stage` first")
+        plans = self._loop.plans
+        head = int(plans.cursor[HEAD])
+        record = plans.rows[head % _PLAN_ROWS]
+        record["seq"] = seq
+        self._staged.append((plan, plan.write(record)))
+        store_release(plans.cursor, HEAD, head + 1)
+
+    def drain(self) -> Logged:
+        """Everything logged since the last call. A change may come one call before its bin."""
+        commands = rings.peek(self._loop.commands)
+        crossings = rings.peek(self._loop.binner.log)[: commands["rows"].sum()]
+        rings.release(self._loop.commands, len(commands))
+        rings.release(self._loop.binner.log, len(crossings))
+        self._collect_applied()
+        changes, self._unlogged = self._unlogged, []
+        return Logged(commands, crossings, changes)
+
+    def newly_applied(self) -> list[int]:
+        """For each plan that has taken effect since the last call, its first bin."""
+        self._collect_applied()
+        applied, self._unreported = self._unreported, []
+        return applied
+
+    def _collect_applied(self) -> None:
+        plans = self._loop.plans
+        first = int(plans.cursor[HEAD]) - len(self._staged)
+        for index in range(first, load_acquire(plans.cursor, TAIL)):
+            self._in_force = self._staged.popleft()
+            self._unreported.append(int(plans.rows[index % _PLAN_ROWS]["seq"]))
+            self._unlogged.append((self._unreported[-1], self._in_force[0]))
+
+    @property
+    def last_command(self) -> Record:
+        """For display only: the loop may be writing it."""
+        return self._loop.command[0]
+
+    @property
+    def origin_ns(self) -> int:
+        """The host time at which the session's timeline starts."""
+        return int(self._loop.binner.timing["origin_ns"][0])
+
+    def latency_histogram(self) -> dict[str, list[Any]]:
+        return occupied_buckets(self.histograms[compiled.TOTAL].copy())
+
+    def counters(self) -> dict[str, Any]:
+        timing, words = self._loop.binner.timing[0], self._loop.words
+        events = {name: int(timing[name]) for name in EVENT_FATES}
+        return {
+            "bins": self.bins,
+            **{name: int(timing[name]) for name in BIN_COUNTERS},
+            "fault_bins": int(words[compiled.FAULT_BINS]),
+            "unsent_bins": int(words[compiled.UNSENT_BINS]),
+            "unlogged_bins": int(words[compiled.UNLOGGED_BINS]),
+            "events": {**events, "overflow": int(self._loop.binner.cursors[:, OVERFLOW].sum())},
+            "latency_us": percentiles_us(self.histograms[compiled.TOTAL]),
+            "compute_us": percentiles_us(self.histograms[compiled.COMPUTE]),
+        }

@@ -1,0 +1,207 @@
+"""The real-time loop: bin, decode, send, log. One compiled function that never takes the GIL."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.core.native import (
+    Floats,
+    Ints,
+    Record,
+    Records,
+    address_of,
+    bring_into_cache,
+    load_acquire,
+    now_ns,
+    send_frame,
+    store_release,
+    wait_for_doorbell,
+    yield_core,
+)
+from spikeloop.decoders.pipeline.inputs import prepare_inputs
+from spikeloop.decoders.pipeline.output import is_sound, move_cursor
+from spikeloop.decoders.pipeline.program import P_MOVE, STATE, run_step
+from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
+from spikeloop.protocol.messages import FAULT, PAUSED, STALE
+from .binner import CLOSED, LIVE, Binner, open_next, poll
+from .frame import write_frame
+from .latency import tally
+from .plan import ACTIVE, SHADOW
+
+# Words of `Loop.words`.
+STOP, SOCKET, SPIN, YIELD, UNTIL_NS, SEQ = range(6)
+UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS, BLANKED_BINS = range(6, 10)
+WORDS = 10
+TOTAL, COMPUTE = 0, 1  # rows of `Loop.histograms`
+
+_RETRY_NS = MS // 5
+_WARM_UP_NS = 150_000  # before the expected close
+
+
+class Loop(NamedTuple):
+    words: Ints
+    doorbell: Ints
+    binner: Binner
+    plans: Ring  # staged by Python
+    plan: Records  # the one in force
+    inputs: Floats  # the counts as a decoder is to see them
+    decoded: Floats  # per slot, the step's last output; a fault stays in it
+    pos: Floats  # per slot
+    vel: Floats
+    command: Records
+    frame: NDArray[np.uint8]
+    commands: Ring  # the log
+    histograms: Ints
+
+
+@kernel
+def run_loop(loop: Loop) -> None:
+    timing = loop.binner.timing[0]
+    timing.origin_ns = timing.wake_ns = now_ns()
+    while not load_acquire(loop.words, STOP) and timing.end_ns <= loop.words[UNTIL_NS]:
+        woke_ns = now_ns()
+        wake_ns = poll(loop.binner, woke_ns)
+        if wake_ns != CLOSED:
+            _adopt_plans(loop, timing.mode != LIVE)
+            _wait(loop, woke_ns, wake_ns)
+            continue
+        _adopt_plans(loop, timing.mode != LIVE)
+        _send_command(loop, woke_ns)
+        _run_shadow(loop)
+        _log_bin(loop)
+        store_release(loop.words, SEQ, loop.words[SEQ] + 1)
+        _adopt_plans(loop, True)
+        open_next(loop.binner)
+
+
+@kernel
+def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
+    timing = loop.binner.timing[0]
+    expected_ns = timing.origin_ns + timing.end_ns + loop.binner.sources[0].grace_ns
+    if loop.words[SPIN]:
+        # Spin only around the expected close. Sleeping a fifth of each bin bounds the spin,
+        # and keeps clear of the kernel's throttling of real-time threads.
+        spin_from_ns = expected_ns - timing.bin_ns * 3 // 5
+        if woke_ns < spin_from_ns:
+            wake_ns = min(wake_ns, spin_from_ns)
+        elif woke_ns < expected_ns + timing.bin_ns // 5:
+            timing.wake_ns = woke_ns
+            return
+    elif woke_ns < expected_ns - _WARM_UP_NS:
+        # A core that has slept long is slow to wake and has cold caches, so stir once beforehand.
+        wake_ns = min(wake_ns, expected_ns - _WARM_UP_NS)
+    elif woke_ns < expected_ns and loop.plan[0].active.program[0]:
+        bring_into_cache(loop.plan[0].active.program[1])
+        bring_into_cache(loop.plan[0].active.program[2])
+    wait_for_doorbell(address_of(loop.doorbell), wake_ns)
+
+
+@kernel
+def _adopt_plans(loop: Loop, between_bins: bool) -> None:
+    """A new width has to wait until the bin that was cut to the old one has gone out."""
+    plans, timing, seq = loop.plans, loop.binner.timing[0], loop.words[SEQ]
+    while plans.cursor[TAIL] < load_acquire(plans.cursor, HEAD):
+        index = plans.cursor[TAIL] & (len(plans.rows) - 1)
+        new, old = plans.rows[index], loop.plan[0]
+        if new.seq > seq or (new.bin_ns != timing.bin_ns and not between_bins):
+            return
+        if new.moves:
+            for d in range(MAX_DIMS):
+                loop.pos[ACTIVE, d], loop.vel[ACTIVE, d] = new.position[d], 0.0
+        for d in range(new.dims, MAX_DIMS):
+            loop.pos[ACTIVE, d] = loop.vel[ACTIVE, d] = 0.0
+        if new.active.program[2] != old.active.program[2]:
+            loop.decoded[ACTIVE] = 0.0
+        if new.shadow.program[2] != old.shadow.program[2] or new.moves:
+            for d in range(MAX_DIMS):
+                loop.pos[SHADOW, d], loop.vel[SHADOW, d] = loop.pos[ACTIVE, d], 0.0
+        if new.shadow.program[2] != old.shadow.program[2]:
+            loop.decoded[SHADOW] = 0.0
+        new.seq, timing.bin_ns = seq, new.bin_ns
+        loop.plan[0] = new
+        store_release(plans.cursor, TAIL, plans.cursor[TAIL] + 1)
+
+
+@kernel
+def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
+    """Step one decoder and move its cursor. A paused decoder keeps stepping, to stay warm."""
+    decoded, counts = loop.decoded[which], loop.binner.counts
+    if slot.program[0] and not flags & STALE and is_sound(decoded):
+        if slot.inputs[0]:
+            blanked = prepare_inputs(slot.inputs[0], slot.inputs[1], counts, loop.inputs)
+            loop.words[BLANKED_BINS] += blanked and which == ACTIVE
+            counts = loop.inputs
+        run_step(slot.program, counts, loop.pos[ACTIVE], decoded)
+    if not is_sound(decoded):
+        flags |= FAULT
+    if flags & (PAUSED | STALE | FAULT):
+        loop.vel[which] = 0.0
+    else:
+        move_cursor(slot.stage, decoded, loop.pos[which], loop.vel[which])
+    return flags
+
+
+@kernel
+def _send_command(loop: Loop, woke_ns: int) -> None:
+    timing, plan, command = loop.binner.timing[0], loop.plan[0], loop.command[0]
+    flags = _decode(loop, ACTIVE, plan.active, timing.flags | (PAUSED if plan.paused else 0))
+    command.seq, command.t_ns, command.bin_ns = loop.words[SEQ], timing.t_ns, timing.bin_ns
+    command.flags, command.dims = flags, plan.dims
+    command.state = 0 if flags & FAULT else int(loop.decoded[ACTIVE, STATE])
+    command.p_move = 0.0 if flags & FAULT else loop.decoded[ACTIVE, P_MOVE]
+    for d in range(MAX_DIMS):
+        command.pos[d], command.vel[d] = loop.pos[ACTIVE, d], loop.vel[ACTIVE, d]
+    command.sent_ns = now_ns()
+    write_frame(loop.frame, command)
+    while loop.words[SOCKET] and not send_frame(loop.words[SOCKET], loop.frame):
+        if not _may_wait(loop):
+            loop.words[UNSENT_BINS] += 1
+            break
+    command.latency_ns = now_ns() - timing.ready_ns
+    if loop.words[YIELD]:
+        yield_core()  # to ZeroMQ's I/O thread, so that the rest of this bin's work waits instead
+    tally(loop.histograms[TOTAL], command.latency_ns)
+    tally(loop.histograms[COMPUTE], command.sent_ns - woke_ns)
+    loop.words[FAULT_BINS] += flags & FAULT != 0
+
+
+@kernel
+def _run_shadow(loop: Loop) -> None:
+    shadow, command = loop.plan[0].shadow, loop.command[0]
+    running = shadow.program[0] != 0
+    flags = _decode(loop, SHADOW, shadow, loop.binner.timing[0].flags) if running else PAUSED
+    command.shadow_flags = flags
+    command.shadow_state = 0 if flags & FAULT else int(loop.decoded[SHADOW, STATE])
+    command.shadow_p_move = 0.0 if flags & FAULT else loop.decoded[SHADOW, P_MOVE]
+    for d in range(MAX_DIMS):
+        command.shadow_pos[d] = loop.pos[SHADOW, d] if running else 0.0
+        command.shadow_vel[d] = loop.vel[SHADOW, d]
+
+
+@kernel
+def _log_bin(loop: Loop) -> None:
+    """Log the bin with all of its crossings, or not at all: the recorder then sees a gap."""
+    timing, command = loop.binner.timing[0], loop.command[0]
+    commands, crossings = loop.commands, loop.binner.log
+    while not room(commands) and _may_wait(loop):
+        pass
+    command.end_ns, command.rows = timing.end_ns, crossings.cursor[UNPUBLISHED]
+    crossings.cursor[UNPUBLISHED] = 0
+    if not room(commands) or (timing.mode == LIVE and command.rows < timing.rows):
+        loop.words[UNLOGGED_BINS] += 1
+        return
+    commands.rows[commands.cursor[HEAD] & (len(commands.rows) - 1)] = command
+    store_release(crossings.cursor, HEAD, crossings.cursor[HEAD] + command.rows)
+    store_release(commands.cursor, HEAD, commands.cursor[HEAD] + 1)
+
+
+@kernel
+def _may_wait(loop: Loop) -> bool:
+    """A replay waits a moment for a slow reader. A live loop never does."""
+    if loop.binner.timing[0].mode == LIVE or load_acquire(loop.words, STOP):
+        return False
+    wait_for_doorbell(address_of(loop.doorbell), now_ns() + _RETRY_NS)
+    return True

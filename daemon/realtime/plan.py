@@ -1,0 +1,160 @@
+"""What the loop should be doing: as Python sees it, as the loop reads it, and as it is recorded."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.native import Floats, Record
+from spikeloop.decoders.pipeline.inputs import ChannelSettings, adapt, input_memory
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.output import STAGE, OutputSettings, make_stage
+from spikeloop.decoders.pipeline.program import OUT_SIZE, Program, run_step
+
+ACTIVE, SHADOW = 0, 1
+AT_ONCE = -1
+
+SLOT = np.dtype(
+    [
+        ("program", "i8", (3,)),  # Program.addresses, or zeros
+        ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
+        ("stage", STAGE),
+    ]
+)
+PLAN = np.dtype(
+    [
+        ("seq", "i8"),  # the first bin it may apply to; the loop overwrites it with the one it did
+        ("bin_ns", "i8"),
+        ("dims", "i8"),
+        ("paused", "i8"),
+        ("moves", "i8"),
+        ("position", "f8", (MAX_DIMS,)),
+        ("active", SLOT),
+        ("shadow", SLOT),
+    ]
+)
+
+
+class Running:
+    """One run of a model, warm and ready. `number` tells runs of the same model apart."""
+
+    def __init__(self, model: Model, number: int) -> None:
+        self.model, self.number = model, number
+        self.program = model.program()
+        counts = np.array(model.arrays["mean_counts"])
+        run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
+        self.program.reset()
+        self._input_memory = input_memory(model)
+        self._adapted: tuple[Floats | None, Program | None] = (None, None)
+        self._adapted_to: object = None
+
+    def write(self, slot: Record, hidden: tuple[int, ...], settings: ChannelSettings) -> object:
+        """Point a SLOT record at this run, less the hidden channels. Returns what it points to."""
+        if self._adapted_to != (hidden, settings):
+            self._adapted = adapt(self.model, hidden, settings)
+            self._adapted_to = (hidden, settings)
+        inputs, refitted = self._adapted
+        # New gains take over the old memory, so the decoder's state carries on.
+        slot["program"] = (*(refitted or self.program).addresses[:2], self.program.addresses[2])
+        if inputs is not None:
+            slot["inputs"] = inputs.ctypes.data, self._input_memory.ctypes.data
+        return self._adapted
+
+    def describe(self) -> dict[str, Any]:
+        meta = self.model.meta
+        return {
+            "id": self.model.id,
+            "decoder": meta.decoder,
+            "dims": meta.dims,
+            "units": meta.units,
+        }
+
+
+@dataclass(frozen=True)
+class Plan:
+    bin_ns: int
+    active: Running | None = None
+    shadow: Running | None = None
+    output: OutputSettings = field(default_factory=OutputSettings)
+    paused: bool = True
+    masked: tuple[int, ...] = ()
+    position: tuple[float, ...] | None = None  # where the cursor goes as the plan takes effect
+    target: tuple[float, ...] | None = None  # for assist
+    channels: ChannelSettings = field(default_factory=ChannelSettings)
+    removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
+
+    @property
+    def hidden(self) -> tuple[int, ...]:
+        return tuple(sorted({*self.masked, *self.removed}))
+
+    @property
+    def dims(self) -> int:
+        return self.active.model.meta.dims if self.active else len(self.target or (0, 0))
+
+    @property
+    def idle(self) -> bool:
+        return self.paused or not (self.active or self.output.assist)
+
+    def write(self, record: Record) -> list[object]:
+        """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
+        record["bin_ns"], record["dims"] = self.bin_ns, self.dims
+        record["paused"] = self.idle
+        record["moves"] = self.position is not None
+        record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]
+        record["active"]["stage"] = make_stage(
+            self.active.model if self.active else self.bin_ns, self.output, self.target
+        )
+        if self.shadow:  # it shows what the decoder would do alone
+            unassisted = self.output.model_copy(update={"assist": 0.0})
+            record["shadow"]["stage"] = make_stage(self.shadow.model, unassisted)
+        buffers = []
+        for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
+            slot["program"] = slot["inputs"] = 0
+            if running:
+                buffers.append(running.write(slot, self.hidden, self.channels))
+        return buffers
+
+    def to_change(self, seq: int) -> dict[str, Any]:
+        """The whole plan, not a difference, so that one lost block does not hide later settings."""
+        return {
+            "seq": seq,
+            "bin_ns": self.bin_ns,
+            "model": self.active and {"id": self.active.model.id, "run": self.active.number},
+            "shadow": self.shadow and {"id": self.shadow.model.id, "run": self.shadow.number},
+            "output": self.output.model_dump(),
+            "paused": self.paused,
+            "masked": list(self.masked),
+            "position": self.position and list(self.position),
+            "target": self.target and list(self.target),
+            "channels": self.channels.model_dump(),
+            "removed": list(self.removed),
+        }
+
+    def after_change(self, change: dict[str, Any], find_model: Callable[[str], Model]) -> "Plan":
+        """The plan that a recorded change describes. Runs that carry on keep their state."""
+        runs = {running.number: running for running in (self.active, self.shadow) if running}
+
+        def resume(entry: dict[str, Any] | None) -> Running | None:
+            if entry is None:
+                return None
+            return runs.get(entry["run"]) or Running(find_model(entry["id"]), entry["run"])
+
+        return Plan(
+            int(change["bin_ns"]),
+            resume(change["model"]),
+            resume(change["shadow"]),
+            OutputSettings.model_validate(change["output"]),
+            bool(change["paused"]),
+            tuple(int(channel) for channel in change["masked"]),
+            change["position"] and tuple(map(float, change["position"])),
+            change["target"] and tuple(map(float, change["target"])),
+            ChannelSettings.model_validate(change["channels"]),
+            tuple(int(channel) for channel in change["removed"]),
+        )
+
+
+def first_plan(model: Model, output: OutputSettings, paused: bool) -> Plan:
+    position = tuple(model.meta.center)
+    return Plan(model.meta.bin_ns, Running(model, 0), None, output, paused, (), position)

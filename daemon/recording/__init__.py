@@ -1,0 +1,1 @@
+"""Writing the loop's work to a session, and playing it back through the loop."""

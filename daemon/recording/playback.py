@@ -1,0 +1,179 @@
+"""Replay: feeding the real-time loop from a recording, one cue per bin, with no deadlines."""
+
+import time
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, bin_ns_from_ms
+from spikeloop.core.native import Ints, Records
+from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.drivers.ring import CUE, make_headers, write_batches
+from spikeloop.protocol.messages import LATE, STALE
+from spikeloop.protocol.recording import Block, Crossings, Recording, check_bin_width
+from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.spans import spans
+from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
+from ..realtime.engine import Engine
+from ..realtime.plan import Plan, first_plan
+
+# Everything in a command that does not depend on when it was sent.
+_REPRODUCIBLE = (
+    *("seq", "t_ns", "bin_ns", "flags", "state", "dims", "pos", "vel", "p_move"),
+    *("shadow_flags", "shadow_state", "shadow_pos", "shadow_vel", "shadow_p_move"),
+)
+
+
+class Scene(NamedTuple):
+    """Some bins of a script. The plans take effect at the first."""
+
+    plans: Sequence[Plan]
+    cues: Records
+    stops: Ints
+    crossings: Crossings
+
+
+def script_with_model(recording: Recording, model: Model, **changes: Any) -> Iterator[Scene]:
+    """The recording cut into the model's bins and decoded throughout, with these `Plan` fields."""
+    model.check_channels(recording.info.channels, recording.name)
+    check_bin_width(recording, model.meta.bin_ns)
+    plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
+    return (
+        Scene(
+            [] if index else [plan],
+            make_headers(CUE, span.end_ns, span.end_ns, np.uint8(STALE) * ~span.valid),
+            span.stops,
+            span.crossings,
+        )
+        for index, span in enumerate(spans(recording, model.meta.bin_ns))
+    )
+
+
+class AsRecorded:
+    """The script of a daemon's session: the bins it saw, with its models and changes."""
+
+    def __init__(self, recording: Recording) -> None:
+        if not isinstance(recording, Session) or "config" not in recording.info.origin:
+            raise InputError(
+                f"{recording.name} was not recorded by the daemon, so it holds no model or "
+                "commands; pass --model, without --verify"
+            )
+        self._session = recording
+        self._expected: deque[Records] = deque()
+        self.compared = self.mismatches = 0
+        self.first_mismatch: int | None = None
+
+    def __iter__(self) -> Iterator[Scene]:
+        plan = Plan(MS)
+        for block in self._session.blocks():
+            try:
+                scenes = list(self._scenes(block, plan))
+            except (ValueError, LookupError, TypeError) as error:
+                raise InputError(
+                    f"{self._session.name} has a change that cannot be replayed "
+                    f"({type(error).__name__}: {str(error).splitlines()[0]}); pass --model"
+                ) from None
+            for scene in scenes:
+                plan = scene.plans[-1] if scene.plans else plan
+                yield scene
+
+    def _scenes(self, block: Block, plan: Plan) -> Iterator[Scene]:
+        commands = block.commands
+        if not len(commands):
+            return
+        # Each crossing goes where the loop put it, which for a late one is not where it belongs.
+        decoded = np.ones(len(block.crossings.t_ns), bool)
+        decoded[list(block.expired_rows)] = False
+        placed = block.crossings._replace(t_ns=np.repeat(commands["end_ns"] - 1, commands["rows"]))
+        crossings = placed.take(decoded)
+        edges = np.append(0, decoded.cumsum())[np.append(0, commands["rows"].cumsum())]
+        flags = commands["flags"] & (STALE | LATE)
+        cues = make_headers(CUE, commands["end_ns"], commands["t_ns"], flags)
+
+        plans: dict[int, list[Plan]] = {0: []}
+        for change in block.changes:
+            plan = self._checked(plan.after_change(change, self._find_model))
+            plans.setdefault(int(np.searchsorted(commands["seq"], change["seq"])), []).append(plan)
+        self._expected.append(commands)
+        firsts = sorted(plans)
+        for first, end in zip(firsts, [*firsts[1:], len(commands)], strict=True):
+            own = crossings.take(slice(edges[first], edges[end]))
+            yield Scene(
+                plans[first], cues[first:end], edges[first + 1 : end + 1] - edges[first], own
+            )
+
+    def _find_model(self, model_id: str) -> Model:
+        if model_id not in self._session.models:
+            raise InputError(f"the model in {self._session.name} is missing; pass --model")
+        model = read_model(self._session.models[model_id], f"the model in {self._session.name}")
+        model.check_channels(self._session.info.channels, self._session.name)
+        return model
+
+    def _checked(self, plan: Plan) -> Plan:
+        if not all(0 <= channel < self._session.info.channels for channel in plan.hidden):
+            raise ValueError("no such channel")
+        bin_ns_from_ms(plan.bin_ns / MS)
+        return plan
+
+    def check(self, replayed: Records) -> None:
+        """Compare the next replayed commands with the recorded ones, bit for bit."""
+        while len(replayed):
+            recorded = self._expected.popleft()
+            both = min(len(recorded), len(replayed))
+            differs = np.zeros(both, bool)
+            for name in _REPRODUCIBLE:
+                differs |= (_bits(recorded[:both], name) != _bits(replayed[:both], name)).any(
+                    axis=1
+                )
+            if differs.any() and self.first_mismatch is None:
+                self.first_mismatch = int(recorded["seq"][differs.argmax()])
+            self.compared += both
+            self.mismatches += int(differs.sum())
+            if both < len(recorded):
+                self._expected.appendleft(recorded[both:])
+            replayed = replayed[both:]
+
+
+def _bits(commands: Records, name: str) -> Any:
+    return np.ascontiguousarray(commands[name]).view(np.uint8).reshape(len(commands), -1)
+
+
+def perform(
+    script: Iterator[Scene], channels: int, real_time: bool = False, socket: int = 0
+) -> Generator[Records, None, None]:
+    """Run a script through the loop, yielding the commands as they are sent."""
+    engine = Engine([Inlet(channels)], Plan(MS), mode=CUED_IN_REAL_TIME if real_time else CUED)
+    cued = taken = 0
+
+    def collect(patient: bool) -> Records:
+        nonlocal taken
+        if patient:
+            time.sleep(0.01 if real_time else 0.0005)
+        commands = engine.drain().commands
+        taken += len(commands)
+        return commands
+
+    try:
+        for scene in script:
+            if not engine.running:
+                engine.start(socket)
+            for plan in scene.plans:
+                while not engine.can_stage:
+                    yield collect(patient=True)
+                engine.stage(plan, cued)
+            written = 0
+            while written < len(scene.cues):
+                written = write_batches(
+                    engine.rings[0], scene.cues, scene.stops, scene.crossings, written
+                )
+                yield collect(patient=written < len(scene.cues))
+            cued += written
+        while taken < cued:
+            yield collect(patient=True)
+    finally:
+        engine.stop()

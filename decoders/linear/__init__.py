@@ -1,0 +1,1 @@
+"""The linear decoders, and the filters and readouts that they are made of."""

@@ -1,0 +1,102 @@
+"""The feedback-intention-trained Kalman filter (FIT-KF), as in Sussillo et al. (2016).
+
+    v' = A v + w                    v: intended velocity
+    y  = C v + D p + mean + q       p: the cursor, which the subject sees
+
+Position is known, so it has no uncertainty and its share of the counts is subtracted.
+"""
+
+import numpy as np
+from pydantic import Field
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Ints, Pointer, matrix, vector
+from spikeloop.core.progress import Progress
+from ..base import RELABEL_HELP, Arrays, Decoder, Options, Relabel, expect_shapes
+from ..data import Binned, known_rows, varies
+from ..pipeline.program import POSITION, VELOCITY, Program
+from .kalman import fit_observations
+from .steady_state import correlated_filter, correlated_without, spread
+from .steps import affine
+
+_TRANSITION, _GAIN, _DRIVE, _FEEDBACK, _LOW, _HIGH = range(6)
+_STATE, _NEXT_STATE = range(2)
+
+
+class FitKfOptions(Options):
+    blend: float = Field(
+        default=1.0, ge=1, le=1, description="Always 1: this filter decodes no position."
+    )
+    relabel: Relabel = Field(default="hand", description=RELABEL_HELP)
+
+
+def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
+    kinematics = data.kinematics()
+    known = known_rows(kinematics)
+    pairs = np.flatnonzero(known[1:] & known[:-1] & (data.bins_since_break()[1:] > 0))
+    if len(pairs) < 20:
+        raise InputError(
+            "too few consecutive bins have kinematics; give more data, or import with "
+            "--continuous if the trials follow without gaps"
+        )
+    position, velocity = np.hsplit(kinematics, 2)
+    dynamics = np.linalg.lstsq(velocity[pairs], velocity[pairs + 1], rcond=1e-10)[0].T
+    drift = velocity[pairs + 1] - velocity[pairs] @ dynamics.T
+    progress("regression", 1, 2)
+
+    center = kinematics[known].mean(axis=0)
+    scale = np.where(varies(kinematics[known]), kinematics[known].std(axis=0), np.inf)
+    used = data.informative_channels()
+    loadings, mean, noise = fit_observations(
+        (kinematics[known] - center) / scale, data.counts[known][:, used], data.noise_floor
+    )
+    loadings = loadings / scale
+    by_position, by_velocity = np.hsplit(loadings, 2)
+    state_noise, at_origin = drift.T @ drift / len(pairs), mean - loadings @ center
+    steady = correlated_filter(
+        dynamics, state_noise, by_velocity, noise, at_origin, used, data.channels
+    )
+    whole = spread(by_position, used, data.channels)
+    progress("regression", 2, 2)
+    return {
+        **steady,
+        "by_position": whole,
+        "feedback": -steady["gain"] @ whole,
+        "seen_range": np.stack([position[known].min(axis=0), position[known].max(axis=0)]),
+    }
+
+
+def without(arrays: Arrays, masked: Ints) -> Arrays | None:
+    rest = correlated_without(arrays, masked)
+    return rest and {**rest, "feedback": -rest["gain"] @ arrays["by_position"]}
+
+
+def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    expect_shapes(arrays, transition=(dims, dims), gain=(dims, channels), drive=(dims,))
+    expect_shapes(arrays, feedback=(dims, dims), seen_range=(2, dims))
+    params = [arrays[name] for name in ("transition", "gain", "drive", "feedback")]
+    return Program(feedback_step, [*params, *arrays["seen_range"]], [np.zeros(dims)] * 2)
+
+
+def feedback_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    state, next_state = vector(memory, _STATE), vector(memory, _NEXT_STATE)
+    feedback, low, high = matrix(params, _FEEDBACK), vector(params, _LOW), vector(params, _HIGH)
+    affine(matrix(params, _TRANSITION), state, vector(params, _DRIVE), next_state)
+    for d in range(len(state)):
+        # Position tuning is not extrapolated, or a cursor that strays could drive itself away.
+        seen = min(max(cursor[d], low[d]), high[d])
+        for k in range(len(state)):
+            next_state[k] += feedback[k, d] * seen
+    affine(matrix(params, _GAIN), counts, next_state, state)
+    for d in range(len(state)):
+        out[POSITION + d], out[VELOCITY + d] = cursor[d], state[d]
+
+
+DECODER = Decoder(
+    summary="Velocity Kalman filter trained on reaches turned toward their targets.",
+    paper_bin_ms=20,
+    options=FitKfOptions,
+    fit=fit,
+    build=build,
+    without=without,
+)

@@ -1,0 +1,90 @@
+"""The kinematic-state Kalman filter of Kao et al. (2015), with offsets added.
+
+x' = A x + w        x: position and velocity, standardised
+y  = C x + mean + q     y: counts
+"""
+
+import numpy as np
+from pydantic import Field
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats
+from spikeloop.core.progress import Progress
+from ..base import Arrays, Decoder, Options
+from ..data import Binned, float_chunks, known_rows, varies
+from .steady_state import correlated_filter, correlated_without
+from .steps import state_space_program
+
+
+class KalmanOptions(Options):
+    lead_ms: float = Field(
+        default=0,
+        ge=0,
+        le=500,
+        description="Pair counts with the kinematics this much later; the output leads the hand.",
+    )
+
+
+def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
+    lead = round(options.lead_ms * MS / data.bin_ns)
+    kinematics, age = data.kinematics(), data.bins_since_break()
+    known = known_rows(kinematics)
+    pairs = np.flatnonzero(known[1:] & known[:-1] & (age[1:] > 0))
+    observed = np.flatnonzero(known & (age >= lead))
+    if min(len(pairs), len(observed)) < 20:
+        raise InputError(
+            "too few consecutive bins have kinematics; lower --lead-ms, give more data, or "
+            "import with --continuous if the trials follow without gaps"
+        )
+    center, scale = kinematics[observed].mean(axis=0), kinematics[observed].std(axis=0)
+    moving = varies(kinematics[observed])
+    states = (kinematics - center)[:, moving] / scale[moving]
+
+    dynamics = np.linalg.lstsq(states[pairs], states[pairs + 1], rcond=1e-10)[0].T
+    drift = states[pairs + 1] - states[pairs] @ dynamics.T
+    state_noise = drift.T @ drift / len(pairs)
+    progress("regression", 1, 2)
+
+    used = data.informative_channels()
+    counts = data.counts[observed - lead][:, used]
+    loadings, mean, noise = fit_observations(states[observed], counts, data.noise_floor)
+    progress("regression", 2, 2)
+    return {
+        **correlated_filter(dynamics, state_noise, loadings, noise, mean, used, data.channels),
+        "weights": np.diag(scale)[None, :, moving],
+        "bias": np.zeros((1, len(center))),
+        "offset": center,
+        "lag_tap": np.zeros(1),
+        "lag_weight": np.ones(1),
+    }
+
+
+def fit_observations(
+    states: Floats, counts: Floats, noise_floor: float
+) -> tuple[Floats, Floats, Floats]:
+    """C, the mean and cov(q), for centred states."""
+    bins, channels = counts.shape
+    mean = counts.mean(axis=0)
+    xy, yy = np.zeros((states.shape[1], channels)), np.zeros((channels, channels))
+    for rows, chunk in float_chunks(counts):
+        chunk -= mean
+        xy += states[rows].T @ chunk
+        yy += chunk.T @ chunk
+    loadings = np.linalg.lstsq(states.T @ states, xy, rcond=1e-10)[0].T
+    noise = (yy - loadings @ xy) / bins
+    # Shrinking toward the diagonal keeps cov(q) invertible with few bins or near-duplicates.
+    variance = np.maximum(noise.diagonal(), noise_floor)
+    noise *= 1 - np.clip(channels / bins, 1e-3, 1)
+    np.fill_diagonal(noise, variance)
+    return loadings, mean, noise
+
+
+DECODER = Decoder(
+    summary="Kalman filter whose state is the kinematics.",
+    paper_bin_ms=15,
+    options=KalmanOptions,
+    fit=fit,
+    build=state_space_program,
+    without=correlated_without,
+)

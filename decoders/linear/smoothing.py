@@ -1,0 +1,86 @@
+"""Causal Gaussian smoothing of the counts, and a readout fitted to the result."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats, Ints
+from spikeloop.core.progress import Progress
+from ..base import Arrays, Options
+from ..data import Binned
+from .readout import fit_readout
+
+_KERNEL_SDS = 3
+_ROWS_AT_ONCE = 4096
+_FINEST_ROW_MS = 15  # closer rows would nearly repeat each other
+
+
+class SmoothingOptions(Options):
+    smooth_ms: float = Field(
+        default=100, ge=0, le=500, description="Standard deviation of the causal Gaussian kernel."
+    )
+    ridge: float | None = Field(
+        default=None,
+        ge=0,
+        description="Penalty, relative to the inputs' variance. Cross-validated if not given.",
+    )
+
+
+def causal_gaussian(sd_ms: float, bin_ns: int) -> Floats:
+    """The weight of each lag from zero on. They sum to one."""
+    sd_bins = max(sd_ms * MS / bin_ns, 1e-3)
+    weights = np.exp(-0.5 * (np.arange(int(_KERNEL_SDS * sd_bins) + 1) / sd_bins) ** 2)
+    return np.asarray(weights / weights.sum())
+
+
+def smooth_counts(
+    data: Binned, mean: Floats, kernel: Floats, rows: Ints, axes: Floats | None = None
+) -> Floats:
+    """Smoothed counts less their mean, at `rows`, and projected on any `axes`.
+
+    Bins before a break count as the mean.
+    """
+    counts, age = np.ascontiguousarray(data.counts), data.bins_since_break()
+    if axes is None:
+        return _smooth(counts, mean, kernel, rows, age)
+    projected = np.empty((len(rows), axes.shape[1]))
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        projected[part] = _smooth(counts, mean, kernel, rows[part], age) @ axes
+    return projected
+
+
+@offline_kernel
+def _smooth(counts: NDArray[Any], mean: Floats, kernel: Floats, rows: Ints, age: Ints) -> Floats:
+    smoothed = np.zeros((len(rows), len(mean)))
+    for i, row in enumerate(rows):
+        for lag in range(min(len(kernel), age[row] + 1)):
+            for channel in range(len(mean)):
+                smoothed[i, channel] += kernel[lag] * (counts[row - lag, channel] - mean[channel])
+    return smoothed
+
+
+def fit_smoothed(
+    data: Binned, axes: Floats, options: SmoothingOptions, progress: Progress
+) -> Arrays:
+    """The readout arrays of `linear.py`, from the counts projected on `axes` (channels × n)."""
+    kernel, mean = causal_gaussian(options.smooth_ms, data.bin_ns), data.counts.mean(axis=0)
+    rows = np.arange(0, len(data), max(1, _FINEST_ROW_MS * MS // data.bin_ns))
+    inputs = smooth_counts(data, mean, kernel, rows, axes)
+    position, velocity = np.hsplit(data.kinematics(), 2)
+    labelled = replace(data, signals={"position": position, "velocity": velocity}).take(rows)
+    least_variance = data.noise_floor * float(kernel @ kernel)
+    readout = fit_readout(inputs, labelled, 0, options.ridge, progress, least_variance)
+    weights = readout["weights"] @ axes.T
+    return {
+        "weights": weights,
+        "bias": -weights @ mean,
+        "offset": readout["offset"] + readout["bias"][0],
+        "lag_tap": np.zeros(len(kernel)),
+        "lag_weight": kernel,
+    }

@@ -1,0 +1,111 @@
+"""The two compiled steps that all linear decoders reduce to.
+
+`history_step` is a readout over the recent counts. `state_space_step` first runs a filter
+
+    x = transition · x + gain · counts + drive
+
+and applies the same readout to x. The readout of an input u, with one weight matrix per tap, is
+
+    [position, velocity] = offset + Σ_lag lag_weight[lag] · (weights[tap] · u(t - lag) + bias[tap])
+
+where tap = lag_tap[lag]. Lags share taps, so a long history of fine bins stays cheap.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.compiled import simd_kernel
+from spikeloop.core.native import Floats, Pointer, matrix, vector
+from ..base import Arrays, expect_shapes
+from ..pipeline.program import POSITION, VELOCITY, Program
+
+_WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)
+_PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)
+
+
+def history_program(arrays: Arrays, channels: int, dims: int) -> Program:
+    return Program(history_step, *_readout_arrays(arrays, channels, dims))
+
+
+def state_space_program(arrays: Arrays, channels: int, dims: int) -> Program:
+    states = arrays["drive"].size
+    expect_shapes(arrays, transition=(states, states), gain=(states, channels), drive=(states,))
+    params, memory = _readout_arrays(arrays, states, dims)
+    params += [arrays["transition"], arrays["gain"], arrays["drive"]]
+    return Program(state_space_step, params, [*memory, np.zeros(states), np.zeros(states)])
+
+
+def _readout_arrays(arrays: Arrays, inputs: int, dims: int) -> tuple[list[Floats], list[Floats]]:
+    outputs, lags = 2 * dims, arrays["lag_tap"].size
+    taps = arrays["bias"].size // outputs
+    expect_shapes(
+        arrays,
+        weights=(taps, outputs, inputs),
+        bias=(taps, outputs),
+        offset=(outputs,),
+        lag_tap=(lags,),
+        lag_weight=(lags,),
+    )
+    if not np.isin(arrays["lag_tap"], np.arange(taps)).all():
+        raise ValueError("lag_tap names a tap that does not exist")
+    params = [arrays["weights"].reshape(-1, inputs), arrays["bias"].ravel(), arrays["offset"]]
+    memory: list[Floats] = [np.zeros(taps * outputs), np.zeros((lags, outputs)), np.zeros(1)]
+    return [*params, arrays["lag_tap"], arrays["lag_weight"]], memory
+
+
+def history_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    _read_out(params, memory, counts, out)
+
+
+def state_space_step(
+    params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer
+) -> None:
+    state, next_state = vector(memory, _STATE), vector(memory, _NEXT_STATE)
+    affine(matrix(params, _TRANSITION), state, vector(params, _DRIVE), next_state)
+    affine(matrix(params, _GAIN), counts, next_state, state)
+    _read_out(params, memory, state, out)
+
+
+@simd_kernel
+def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
+    projected, pending = vector(memory, _PROJECTED), matrix(memory, _PENDING)
+    affine(matrix(params, _WEIGHTS), inputs, vector(params, _BIAS), projected)
+    # Rather than keep old inputs, add this one's share to each output still to come.
+    lag_tap, lag_weight = vector(params, _LAG_TAP), vector(params, _LAG_WEIGHT)
+    lags, outputs = pending.shape
+    clock = vector(memory, _NOW)
+    row = now = int(clock[0])
+    for lag in range(lags):
+        first = int(lag_tap[lag]) * outputs
+        for k in range(outputs):
+            pending[np.uintp(row), k] += lag_weight[lag] * projected[np.uintp(first + k)]
+        row = row + 1 if row + 1 < lags else 0
+    offset, due, dims = vector(params, _OFFSET), pending[now], outputs // 2
+    for d in range(dims):
+        out[POSITION + d] = offset[d] + due[d]
+        out[VELOCITY + d] = offset[dims + d] + due[dims + d]
+        due[d] = due[dims + d] = 0.0
+    clock[0] = now + 1 if now + 1 < lags else 0
+
+
+@simd_kernel
+def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
+    """out = weights · x + bias. Four rows share each load of x."""
+    rows, columns = weights.shape
+    blocks = rows // 4
+    for block in range(blocks):
+        i = 4 * block
+        a = b = c = d = 0.0
+        for j in range(columns):
+            a += weights[i, j] * x[j]
+            b += weights[i + 1, j] * x[j]
+            c += weights[i + 2, j] * x[j]
+            d += weights[i + 3, j] * x[j]
+        out[i], out[i + 1] = bias[i] + a, bias[i + 1] + b
+        out[i + 2], out[i + 3] = bias[i + 2] + c, bias[i + 3] + d
+    for i in range(4 * blocks, rows):
+        a = 0.0
+        for j in range(columns):
+            a += weights[i, j] * x[j]
+        out[i] = bias[i] + a

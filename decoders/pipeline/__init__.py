@@ -1,0 +1,1 @@
+"""What every decoder runs in: the model file, input stage, program and output stage."""

@@ -1,0 +1,67 @@
+"""A decoder ready to run: one compiled step behind a C signature, with its arrays.
+
+    def step(params, memory, counts, cursor, out): ...
+
+`params` and `memory` are handles to packed float64 arrays, which `native.vector` and
+`native.matrix` open by number. `counts` points to the bin's counts and `cursor` to the position
+last sent. The step writes `out[POSITION + d]`, `out[VELOCITY + d]` and optionally `out[STATE]`
+and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or negative.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from numba import types
+from numba.core.errors import NumbaError
+from numpy.typing import ArrayLike
+
+from spikeloop.core.compiled import c_function, kernel
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.native import Floats, address_of, call_address, pack
+
+POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
+OUT_SIZE = 8
+
+_STYLE = re.compile("\x1b.*?m")  # numba's messages carry terminal codes
+_FLOATS = types.CPointer(types.float64)
+_STEP_SIGNATURE = types.void(types.int64, types.int64, _FLOATS, _FLOATS, _FLOATS)
+
+
+class Program:
+    """Holds the state of one run of a decoder, so each run needs its own."""
+
+    def __init__(
+        self, step: Callable[..., None], params: Sequence[ArrayLike], memory: Sequence[ArrayLike]
+    ) -> None:
+        self._params = pack(params)
+        self._memory = pack(memory)
+        self._first_memory = self._memory.copy()
+        self.addresses = (_compiled(step), self._params.ctypes.data, self._memory.ctypes.data)
+
+    def reset(self) -> None:
+        self._memory[:] = self._first_memory
+
+
+def _compiled(step: Callable[..., None]) -> int:
+    try:
+        return int(c_function(step, _STEP_SIGNATURE).address)
+    except NumbaError as error:
+        message = _STYLE.sub("", str(error))
+        lines = [line.strip(" -:") for line in message.splitlines()]
+        cause = next((line for line in lines if line and not line.startswith("Failed in")), "")
+        file = re.escape(Path(step.__code__.co_filename).name)
+        place = re.search(rf'{file}(?:", line | \()(\d+)', message)
+        where = f" at line {place[1]}" if place else ""
+        raise InputError(
+            f"{step.__module__}.{step.__name__} does not compile{where} ({cause}); a step may not "
+            "allocate, so write loops over numbers, and decorate its helpers with @kernel"
+        ) from error
+
+
+@kernel
+def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> None:
+    pointers = (address_of(counts), address_of(cursor), address_of(out))
+    call_address(addresses[0], (addresses[1], addresses[2]) + pointers)  # noqa: RUF005

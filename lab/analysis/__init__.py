@@ -1,0 +1,1 @@
+"""What is computed from recordings: fits, scores, replays and descriptions."""

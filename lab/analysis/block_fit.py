@@ -1,0 +1,78 @@
+"""Fitting to one block of a session, with a score on the end of it that the fit never saw."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import ValidationError
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import bin_ns_from_ms
+from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.base import Options
+from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.intention import relabel
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.registry import find_decoder
+from spikeloop.decoders.training import fit_model
+from spikeloop.protocol.recording import Recording
+from ..formats.binning import bin_recording
+from .evaluation import mean_r_squared
+from .fitting import split_at
+
+_SPLIT = 0.8
+
+
+class HeldOut(NamedTuple):
+    held_out_r2: float | None  # of velocity; None if nothing moved
+    held_out_s: float
+    relabel: str
+
+
+def fit_and_score(
+    decoder: str, recording: Recording, block: str, bin_ms: float, progress: Progress = no_progress
+) -> tuple[Model, HeldOut]:
+    progress("reading", 0, 0)
+    data = bin_recording(recording, bin_ns_from_ms(bin_ms), [block])
+    known = {name: values for name, values in data.signals.items() if known_rows(values).any()}
+    data = replace(data, signals=known)  # without those that only other blocks have
+    options, first = _options_for(decoder, data), split_at(data, _SPLIT)
+    progress("fitting", 0, 0)
+    training = data.take(slice(first))
+    model = fit_model(decoder, training, options, units=recording.info.units, progress=progress)
+    progress("scoring", 0, 0)
+    score = _score(model, data, options, first)
+    source = {"file": Path(recording.name).name, "bins": first, "blocks": [block]}
+    source |= {"simulated": recording.info.simulated, "held_out_r2": score.held_out_r2}
+    return replace(model, meta=model.meta.model_copy(update={"training": [source]})), score
+
+
+def _options_for(decoder: str, data: Binned) -> Options:
+    """Where no hand moved, the cursor turned toward its target stands for the intention."""
+    options = find_decoder(decoder).options
+    if {"position", "velocity"} & set(data.signals):
+        return options()
+    if not {"cursor", "target"} <= set(data.signals):
+        raise InputError(
+            "the block has no movement to learn from; record one while the task sends a position "
+            "or velocity, or a cursor and a target"
+        )
+    try:
+        return options(relabel="cursor")
+    except ValidationError:
+        raise InputError(
+            f"{decoder} learns from the hand, and the block has only a cursor; choose another "
+            "decoder, or record while the task sends a position"
+        ) from None
+
+
+def _score(model: Model, data: Binned, options: Options, first: int) -> HeldOut:
+    """Against the same kind of velocity that the model was asked to learn."""
+    scored = data.valid & (np.arange(len(data)) >= first)
+    decoded = decode(model, data).velocity
+    if options.relabel != "none":
+        data = relabel(data, options.relabel, options.target_radius)
+    score = mean_r_squared(data.velocity()[scored], decoded[scored])
+    return HeldOut(score, int(scored.sum()) * data.bin_s, options.relabel)

@@ -1,0 +1,147 @@
+"""The measures of Schroeder, Perkins et al. for any decoder of pedal velocity."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.native import Floats
+from spikeloop.decoders.cycling.bouts import Bout, Pedalling, find_pedalling, runs
+from spikeloop.decoders.cycling.options import CyclingOptions, in_bins
+from spikeloop.decoders.data import Binned
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.simulation.recordings.cycling import UNITS
+from spikeloop.simulation.tasks.metrics import Scores, mean
+
+CYCLING_DECODERS = ("cycling", "cycling-speed")
+
+_LONGEST_LAG_MS = 500
+_INITIAL_MS = 200
+_ANTICIPATION_MS = 250  # cortex leads the pedal, so a start this early is not false
+_RUN_ON_MS = 1000  # nor is a movement that takes this long to end
+_BEHAVIOR_OPTIONS = ("units_per_cycle", "moving_hz", "stopped_hz")
+
+
+class Scored(NamedTuple):
+    data: Binned  # only the part to be scored
+    decoded: Floats  # its velocity, bins × 1
+
+
+class _Response(NamedTuple):
+    """To one bout."""
+
+    right_way: bool
+    distance_error: float
+    start_delay_ms: float | None
+    stop_delay_ms: float | None
+
+
+def is_pedalling(model: Model) -> bool:
+    """Whether its output may be a pedal's velocity. A plain array does not name its units."""
+    meta = model.meta
+    return meta.decoder in CYCLING_DECODERS or (meta.dims == 1 and meta.units in (UNITS, ""))
+
+
+def pedalling_of(data: Binned, model: Model) -> Pedalling:
+    """By the model's own units and thresholds, if it has any."""
+    chosen = {
+        name: value for name, value in model.meta.options.items() if name in _BEHAVIOR_OPTIONS
+    }
+    return find_pedalling(data, CyclingOptions(**chosen))
+
+
+def cycling_scores(model: Model, parts: Sequence[Scored]) -> Scores:
+    """Empty if there is no bout of pedalling."""
+    cycle, bin_s = model.meta.options.get("units_per_cycle", 1.0), model.bin_s
+    longest_lag = in_bins(_LONGEST_LAG_MS, bin_s)
+    responses, false_starts, true, decoded = [], [], [], []
+    for data, velocity in parts:
+        if not len(data):
+            continue
+        pedalling, decoded_hz = pedalling_of(data, model), velocity[:, 0] / cycle
+        nexts = [bout.start for bout in pedalling.bouts[1:]] + [len(data)]
+        responses += [
+            _respond(bout, until, pedalling.velocity_hz, decoded_hz, bin_s)
+            for bout, until in zip(pedalling.bouts, nexts, strict=False)
+        ]
+        false_starts += _false_starts(data, pedalling, decoded_hz)
+        # The padding keeps a lag from reaching from one recording into the next.
+        true += [np.where(data.valid, pedalling.velocity_hz, np.nan), np.full(longest_lag, np.nan)]
+        decoded += [np.where(data.valid, decoded_hz, np.nan), np.full(longest_lag, np.nan)]
+    if not responses:
+        return {}
+    correlations = cross_correlation(np.concatenate(true), np.concatenate(decoded), longest_lag)
+    peak = int(np.nanargmax(correlations)) if np.isfinite(correlations).any() else None
+    starts_ms = [r.start_delay_ms for r in responses if r.start_delay_ms is not None]
+    stops_ms = [r.stop_delay_ms for r in responses if r.stop_delay_ms is not None]
+    return {
+        "bouts": len(responses),
+        "peak_correlation": None if peak is None else float(correlations[peak]),
+        "lag_ms": None if peak is None else round(1000 * (peak - longest_lag) * bin_s, 3),
+        "initial_direction_accuracy": mean(response.right_way for response in responses),
+        "false_start_rate": mean(false_starts),
+        "start_delay_ms": mean(starts_ms),
+        "stop_delay_ms": mean(stops_ms),
+        "stopping_error_ms": float(np.std(stops_ms)) if stops_ms else None,
+        "stopping_error_cycles": mean(abs(response.distance_error) for response in responses),
+    }
+
+
+def cross_correlation(true: Floats, decoded: Floats, longest_lag: int) -> Floats:
+    """Pearson's r over the known pairs, for each lag of `decoded` from -longest to longest."""
+    size = 1 << (len(true) + longest_lag).bit_length()
+
+    def powers(values: Floats) -> list[NDArray[np.complex128]]:
+        known, filled = np.isfinite(values), np.nan_to_num(values)
+        return [np.fft.rfft(series, size) for series in (known, filled, filled**2)]
+
+    xs, ys, lags = powers(true), powers(decoded), np.arange(-longest_lag, longest_lag + 1)
+    n, x, y, xx, yy, xy = (
+        np.fft.irfft(np.conj(xs[i]) * ys[j], size)[lags]
+        for i, j in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
+    )
+    spread = (n * xx - x * x) * (n * yy - y * y)
+    return np.asarray(
+        (n * xy - x * y) / np.sqrt(np.where((n > 1.5) & (spread > 0), spread, np.nan))
+    )
+
+
+def _respond(
+    bout: Bout, until: int, true_hz: Floats, decoded_hz: Floats, bin_s: float
+) -> _Response:
+    lead = in_bins(_ANTICIPATION_MS, bin_s)
+    first, last = max(bout.start - lead, 0), max(until - lead, bout.stop)
+    error = float(decoded_hz[first:last].sum() - np.nansum(true_hz[first:last])) * bin_s
+    movements = [
+        (start, stop)
+        for start, stop in (first + runs(decoded_hz[first:last] != 0)).tolist()
+        if stop > bout.start and start < bout.stop + in_bins(_RUN_ON_MS, bin_s)
+    ]
+    if not movements:
+        return _Response(False, error, None, None)
+    start, stop = movements[0][0], movements[-1][1]
+    seen = start if start > first else bout.start  # an output that is never zero has no start
+    initial = decoded_hz[seen : seen + max(in_bins(_INITIAL_MS, bin_s), 1)].sum()
+    return _Response(
+        bool(bout.sign * initial > 0),
+        error,
+        1000 * (start - bout.start) * bin_s if start > first else None,
+        1000 * (stop - bout.stop) * bin_s if stop < last else None,
+    )
+
+
+def _false_starts(data: Binned, pedalling: Pedalling, decoded_hz: Floats) -> list[bool]:
+    """For each trial, or for each bout with the rest before it if no trials are marked."""
+    lead, run_on = (in_bins(ms, data.bin_s) for ms in (_ANTICIPATION_MS, _RUN_ON_MS))
+    moving, false = decoded_hz != 0, np.zeros(len(data), bool)
+    starting = moving & ~np.append(True, moving[:-1])
+    for start, stop in runs(pedalling.stopped).tolist():
+        end = stop if stop == len(data) else max(stop - lead, start)
+        false[start:end] = starting[start:end]
+        false[start + run_on : end] = moving[start + run_on : end]
+    marked = data.signals.get("trial", np.zeros((len(data), 1)))[:, 0]
+    firsts = np.flatnonzero(np.diff(np.nan_to_num(marked, nan=-1))) + 1
+    if 2 * len(firsts) < len(pedalling.bouts):
+        firsts = np.array([bout.stop for bout in pedalling.bouts[:-1]], np.int64)
+    return [bool(trial.any()) for trial in np.split(false, firsts)]

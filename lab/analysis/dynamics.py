@@ -1,0 +1,142 @@
+"""What Kao et al. (2015) ask of a fitted neural dynamical filter.
+
+M: dynamics    P: loadings    K: gain    s: filtered state    y: counts less their mean
+"""
+
+import cmath
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats
+from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.intention import find_aim
+from spikeloop.decoders.linear.smoothing import causal_gaussian, smooth_counts
+from spikeloop.decoders.linear.steady_state import filter_arrays
+from spikeloop.decoders.ndf import filter_in_place, permute_columns
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.protocol.recording import Recording
+from ..formats.binning import bin_recording
+from .fitting import split_at
+
+_SMOOTH_MS = 100
+_HOLD_SETTLING_S, _HOLD_ENDING_S = 0.1, 0.15
+_PERMUTATIONS = 5
+_FEWEST_BINS = 20
+
+
+def modes(model: Model) -> list[dict[str, float | None]]:
+    """One entry per real eigenvalue of M or conjugate pair, the slowest to decay first."""
+    if model.meta.decoder != "ndf":
+        raise InputError(f"a {model.meta.decoder} model has no neural dynamics; give an ndf model")
+    values = np.linalg.eigvals(model.arrays["dynamics"])
+    slowest_first = sorted(values[values.imag >= 0].tolist(), key=abs, reverse=True)
+    return [_mode(value, model.bin_s) for value in slowest_first]
+
+
+def _mode(eigenvalue: complex, bin_s: float) -> dict[str, float | None]:
+    size, angle = cmath.polar(eigenvalue)
+    return {
+        "magnitude": size,
+        "time_constant_ms": -1000 * bin_s / math.log(size) if 0 < size < 1 else None,
+        "frequency_hz": abs(angle) / (math.tau * bin_s),
+    }
+
+
+def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str, Any]:
+    """Filter the recording from its start, and measure what follows `split`."""
+    described = modes(model)
+    model.check_channels(recording.info.channels, recording.name)
+    whole = bin_recording(recording, model.meta.bin_ns)
+    late = (np.arange(len(whole)) >= split_at(whole, split))[whole.valid]
+    data = whole.valid_only()
+    rows = np.flatnonzero(late & (data.bins_since_break() > 0))
+    if len(rows) < _FEWEST_BINS:
+        raise InputError("too few bins are left to analyse; lower --split or give more data")
+    dynamics, loadings, mean = (model.arrays[k] for k in ("dynamics", "loadings", "mean_counts"))
+    counts = data.counts - mean
+    used = model.arrays["noise"] > 0
+    total = counts[rows][:, used].var(axis=0).sum()
+    if not total:
+        raise InputError("the model's channels are silent here; give a recording of its array")
+
+    def captured(predicted: Floats) -> float:
+        return float(1 - ((counts[rows] - predicted)[:, used] ** 2).mean(axis=0).sum() / total)
+
+    def forecast(matrix: Floats) -> float:
+        return captured(_states(model, matrix, counts, data)[rows - 1] @ (loadings @ matrix).T)
+
+    states = _states(model, dynamics, counts, data)
+    flow = np.linalg.norm(states @ dynamics.T - states, axis=1)
+    innovation = np.linalg.norm(states[rows] - states[rows - 1] @ dynamics.T, axis=1)
+    kernel = causal_gaussian(_SMOOTH_MS, data.bin_ns)
+    permuted = [forecast(permute_columns(dynamics, seed)) for seed in range(_PERMUTATIONS)]
+    return {
+        "bins": len(rows),
+        "dynamics_share": float(np.mean(flow[rows - 1] / (flow[rows - 1] + innovation + 1e-300))),
+        "variance_predicted": {
+            "dynamics": forecast(dynamics),
+            "smoothing": captured(smooth_counts(data, mean, kernel, rows - 1)),
+            "permuted_dynamics": float(np.mean(permuted)),
+        },
+        "hold_over_reach": _hold_over_reach(model, data, flow, rows),
+        "modes": described,
+        "simulated": recording.info.simulated,
+    }
+
+
+def _states(model: Model, dynamics: Floats, counts: Floats, data: Binned) -> Floats:
+    """s = M s + K (y - P M s), with the steady-state gain that goes with these dynamics."""
+    loadings, noise = model.arrays["loadings"], model.arrays["noise"]
+    weighted = loadings.T / np.where(noise > 0, noise, np.inf)
+    state_noise = np.diag(model.arrays["state_noise"])
+    steady = filter_arrays(dynamics, state_noise, loadings, weighted, np.zeros(len(noise)))
+    states = counts @ steady["gain"].T
+    starts = np.append(data.segment_starts(), len(data))
+    filter_in_place(np.ascontiguousarray(steady["transition"]), states, starts)
+    return np.asarray(states)
+
+
+def _hold_over_reach(
+    model: Model, data: Binned, flow: Floats, rows: NDArray[np.intp]
+) -> dict[str, float] | None:
+    """Mean speed while holding over mean speed while reaching. None without such epochs."""
+    try:
+        hold, reach = (rows[epoch[rows]] for epoch in epochs(data))
+    except InputError:
+        return None
+    if min(len(hold), len(reach)) < _FEWEST_BINS:
+        return None
+    speeds = {
+        "population": np.linalg.norm(np.diff(data.counts * 1.0, axis=0, prepend=0), axis=1),
+        "model": flow,
+        "decoded": np.linalg.norm(decode(model, data).velocity, axis=1),
+        "movement": np.linalg.norm(data.velocity(), axis=1),
+    }
+    return {
+        name: float(np.nanmean(speed[hold]) / np.nanmean(speed[reach]))
+        for name, speed in speeds.items()
+        if np.isfinite(speed[hold]).any() and np.nansum(speed[reach])
+    }
+
+
+def epochs(data: Binned) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which bins are holds, less their first 100 and last 150 ms, and which outward reaches."""
+    aim, target = find_aim(data), data.signals["target"]
+    hold, reach = np.zeros((2, len(data)), bool)
+    middle = target[aim.starts].mean(axis=0)
+    settling, ending = round(_HOLD_SETTLING_S / data.bin_s), round(_HOLD_ENDING_S / data.bin_s)
+    for start, stop in zip(aim.starts, aim.stops, strict=True):
+        inside = aim.inside[start:stop]
+        if not inside[-1]:
+            continue
+        held_from = start + np.flatnonzero(np.append(True, ~inside))[-1]
+        hold[held_from + settling : max(stop - ending, 0)] = True
+        goal = target[start] - middle
+        outward = np.linalg.norm(goal) > np.linalg.norm(goal - aim.error[start])
+        reach[start : start + inside.argmax()] = outward
+    return hold, reach & known_rows(aim.error)

@@ -1,0 +1,93 @@
+"""Electrodes ranked by their mutual information with movement direction (Sussillo et al., 2016)."""
+
+import functools
+import math
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Floats, Ints
+from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.protocol.recording import Recording
+from spikeloop.simulation.cortex.conditions import Conditions, WithFaults
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from ..formats.binning import bin_recording
+from .fitting import split_at
+
+_PAPER_BIN_NS = 20 * MS  # finer bins are summed to this
+_HIGHEST_HZ = 250  # higher counts are pooled: the paper's "5+"
+_SECTORS = 8
+_MOVING_SHARE_OF_PEAK = 0.25
+_RANKING_S = 240  # about the paper's 200 reaches
+
+
+def mutual_information(data: Binned) -> Floats:
+    """H(count) - H(count | direction) of each channel, in bits, over the bins with movement."""
+    data = data.valid_only()
+    width = max(1, _PAPER_BIN_NS // data.bin_ns)
+    bins = len(data) // width
+    velocity = data.velocity()[width // 2 :: width][:bins]
+    speed = np.where(known_rows(velocity), np.linalg.norm(velocity, axis=1), 0.0)
+    if not speed.any():
+        raise InputError("electrodes are ranked during movement, and there is none; raise --split")
+    moving = speed > _MOVING_SHARE_OF_PEAK * np.quantile(speed[speed > 0], 0.95)
+    levels = math.ceil(_HIGHEST_HZ * width * data.bin_s) + 1
+    first_cell = _direction(velocity[moving]) * levels
+    information = np.zeros(data.channels)
+    for channel in range(data.channels):
+        counts = data.counts[: bins * width, channel].reshape(bins, width).sum(axis=1, dtype=int)
+        cells = first_cell + np.minimum(counts[moving], levels - 1)
+        joint = np.bincount(cells, minlength=_SECTORS * levels).reshape(_SECTORS, levels)
+        marginals = _entropy(joint.sum(axis=0)) + _entropy(joint.sum(axis=1))
+        information[channel] = marginals - _entropy(joint)
+    return information
+
+
+def rank_electrodes(data: Binned) -> Ints:
+    """Channels, the most informative first."""
+    return np.argsort(-mutual_information(data), kind="stable")
+
+
+@functools.cache
+def rank_simulated(channels: int, array: int = 0, day: int = 0) -> Ints:
+    reaches = SimulatedReaching(channels, _RANKING_S, array, conditions=Conditions(day=day))
+    return rank_electrodes(bin_recording(reaches, _PAPER_BIN_NS))
+
+
+def simulated_conditions(channels: int, array: int, day: int, drop_top: int) -> Conditions:
+    _check_drop(drop_top, channels)
+    dead = rank_simulated(channels, array, day)[:drop_top].tolist() if drop_top else []
+    return Conditions(day=day, dead=dead)
+
+
+def without_top(
+    recording: Recording, count: int, bin_ns: int, split: float
+) -> tuple[Recording, list[int]]:
+    """The recording with its best channels silent after `split`, and those channels.
+
+    They are ranked on what precedes `split`, or on the whole if that is 0.
+    """
+    _check_drop(count, recording.info.channels)
+    data = bin_recording(recording, bin_ns)
+    first = split_at(data, split)
+    dead = rank_electrodes(data.take(slice(first or None)))[:count].tolist()
+    return WithFaults(recording, Conditions(dead=dead, from_s=first * bin_ns / SECOND)), dead
+
+
+def _check_drop(count: int, channels: int) -> None:
+    if count > channels:
+        raise InputError(f"--drop-top is {count}, but there are {channels} channels; lower it")
+
+
+def _direction(velocity: Floats) -> Ints:
+    """One of eight sectors in a plane; in one or three dimensions, the signs."""
+    if velocity.shape[1] != 2:
+        return np.asarray((velocity > 0) @ 2 ** np.arange(velocity.shape[1]))
+    turns = np.arctan2(velocity[:, 1], velocity[:, 0]) / (2 * np.pi)
+    return np.asarray(np.round(turns * _SECTORS).astype(np.int64) % _SECTORS)
+
+
+def _entropy(tally: Ints) -> float:
+    share = tally[tally > 0] / tally.sum()
+    return float(-share @ np.log2(share))

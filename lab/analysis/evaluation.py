@@ -1,0 +1,70 @@
+"""Scoring a model offline."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats
+from spikeloop.decoders.data import known_rows, varies
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.protocol.recording import Recording
+from spikeloop.simulation.tasks.metrics import mean
+from ..formats.binning import bin_recording
+from .cycling import CYCLING_DECODERS, Scored, cycling_scores, is_pedalling
+from .fitting import split_at
+
+
+def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
+    """1 - residual / total for each dimension, over the known bins. None if it never moves."""
+    known = known_rows(true)
+    if known.sum() < 2:
+        return [None] * true.shape[1]
+    true, decoded = true[known], decoded[known]
+    errors, variances = ((true - decoded) ** 2).mean(axis=0), true.var(axis=0)
+    return [
+        float(1 - error / variance) if moving else None
+        for error, variance, moving in zip(errors, variances, varies(true), strict=True)
+    ]
+
+
+def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
+    """Over the dimensions that move."""
+    return mean(score for score in r_squared(true, decoded) if score is not None)
+
+
+def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) -> dict[str, Any]:
+    """Decode each recording from its start, as the daemon would, and score what follows `split`."""
+    true, decoded, pedalled = [], [], []
+    for recording in recordings:
+        model.check_channels(recording.info.channels, recording.name)
+        data = bin_recording(recording, model.meta.bin_ns)
+        kinematics = data.kinematics()
+        if kinematics.shape[1] != 2 * model.meta.dims:
+            raise InputError(
+                f"the model has {model.meta.dims} dimensions but {recording.name} has "
+                f"{kinematics.shape[1] // 2}; score it on a recording of the same task"
+            )
+        output, first = decode(model, data), split_at(data, split)
+        scored = data.valid & (np.arange(len(data)) >= first)
+        true.append(kinematics[scored])
+        decoded.append(np.hstack(output)[scored])
+        if is_pedalling(model):
+            pedalled.append(Scored(data.take(slice(first, None)), output.velocity[first:]))
+    position, velocity = zip(
+        np.hsplit(np.vstack(true), 2), np.hsplit(np.vstack(decoded), 2), strict=True
+    )
+    if (velocity_r2 := mean_r_squared(*velocity)) is None:
+        raise InputError("the part to be scored has no movement; lower --split or give more data")
+    on_track = model.meta.decoder in CYCLING_DECODERS  # its place is not the pedal's angle
+    return {
+        "decoder": model.meta.decoder,
+        "bins": sum(map(len, true)),
+        "velocity_r2": velocity_r2,
+        "velocity_r2_by_dim": r_squared(*velocity),
+        "position_r2": None if on_track else mean_r_squared(*position),
+        **(cycling_scores(model, pedalled) if pedalled else {}),
+        "simulated": any(recording.info.simulated for recording in recordings),
+    }

@@ -1,0 +1,110 @@
+"""Fitting a decoder to recordings."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import bin_ns_from_ms
+from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.base import Options
+from spikeloop.decoders.data import Binned
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.registry import find_decoder
+from spikeloop.decoders.training import fit_model
+from spikeloop.protocol.recording import Block, Recording
+from ..formats.binning import bin_recording
+from ..formats.importers import open_recording
+
+
+class RecordingFile:
+    """A recording that takes memory only while it is being read."""
+
+    def __init__(self, path: Path) -> None:
+        opened = open_recording(path)
+        self.name, self.info, self._path = opened.name, opened.info, path.absolute()
+
+    def blocks(self) -> Iterator[Block]:
+        return open_recording(self._path).blocks()
+
+
+def open_days(paths: Sequence[Path]) -> list[Recording]:
+    """A lone file is spared being opened twice."""
+    return [RecordingFile(path) if len(paths) > 1 else open_recording(path) for path in paths]
+
+
+def split_at(data: Binned, split: float) -> int:
+    """The first bin of the test part."""
+    if not 0 <= split <= 1:
+        raise InputError(f"--split is {split:g}; give a share from 0 to 1, such as 0.8")
+    return int(len(data) * split)
+
+
+def fit_recordings(
+    decoder: str,
+    recordings: Sequence[Recording],
+    options: Options | None = None,
+    *,
+    bin_ms: float | None = None,
+    split: float = 1.0,
+    blocks: Sequence[str] = (),
+    progress: Progress = no_progress,
+    checkpoint: Path | None = None,
+) -> Model:
+    """Fit on the first `split` of each recording, or of its named blocks."""
+    if bin_ms is None:
+        own_ns = max(recording.info.resolution_ns for recording in recordings)
+        bin_ns = own_ns or bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
+    else:
+        bin_ns = bin_ns_from_ms(bin_ms)
+    check_alike(recordings)
+    sources: list[dict[str, Any]] = []
+
+    def days() -> Iterator[Binned]:
+        first_dims = 0
+        for recording in recordings:
+            data = bin_recording(recording, bin_ns, blocks)
+            data = data.take(slice(split_at(data, split)))
+            dims = _dimensions(recording, data)
+            first_dims = first_dims or dims
+            _check_same("dimensions", recordings[0], first_dims, recording, dims)
+            name, simulated = Path(recording.name).name, recording.info.simulated
+            sources.append({"file": name, "bins": len(data), "simulated": simulated})
+            if blocks:
+                sources[-1]["blocks"] = list(blocks)
+            progress("reading", len(sources), len(recordings))
+            yield data
+
+    return fit_model(
+        decoder,
+        days(),
+        options,
+        units=next((each.info.units for each in recordings if each.info.units), ""),
+        training=sources,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+
+
+def check_alike(recordings: Sequence[Recording]) -> None:
+    for other in recordings[1:]:
+        first = recordings[0]
+        _check_same("channels", first, first.info.channels, other, other.info.channels)
+    with_units = [recording for recording in recordings if recording.info.units]
+    for other in with_units[1:]:
+        _check_same("units", with_units[0], with_units[0].info.units, other, other.info.units)
+
+
+def _dimensions(recording: Recording, data: Binned) -> int:
+    try:
+        return int(data.velocity().shape[1])
+    except InputError as error:
+        raise InputError(f"{recording.name}: {error}") from None
+
+
+def _check_same(what: str, first: Recording, expected: Any, other: Recording, found: Any) -> None:
+    if expected != found:
+        raise InputError(
+            f"{first.name} and {other.name} differ in {what} ({expected} and {found}); "
+            "fit on recordings from one set-up"
+        )

@@ -1,0 +1,82 @@
+"""A replay from start to end: publishing, checking and collecting the output."""
+
+import time
+from collections import defaultdict
+from contextlib import ExitStack, closing
+from typing import Any
+
+import structlog
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Records
+from spikeloop.core.progress import Progress, no_progress
+from spikeloop.daemon.network.sockets import Publisher
+from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.recording import Recording
+from ..formats.exporters import Column
+from ..formats.importers import report_progress
+
+log = structlog.get_logger()
+
+_LINGER_S = 30.0  # for a slow subscriber to take the last commands
+
+
+def replay_recording(
+    recording: Recording,
+    model: Model | None,
+    *,
+    real_time: bool = False,
+    publish: str | None = None,
+    wait_s: float = 0.0,
+    verify: bool = False,
+    keep: bool = False,
+    progress: Progress = no_progress,
+) -> tuple[dict[str, Any], dict[str, Column]]:
+    """A summary and, with `keep`, the output. With no model, a session's own are used."""
+    script = script_with_model(recording, model) if model else AsRecorded(recording)
+    kept: dict[str, Column] = defaultdict(lambda: Column(fill=0))
+    bins = end_ns = 0
+    with ExitStack() as cleanup:
+        publisher = None
+        if publish:
+            # At full speed the slowest subscriber sets the pace; in real time none may.
+            publisher = Publisher(publish, "--publish", lossless=not real_time, watched=True)
+            cleanup.callback(publisher.close)
+            log.info("waiting for a subscriber", commands=publisher.endpoint)
+            if not publisher.wait_for_subscriber(wait_s):
+                log.info("nobody has subscribed; starting anyway")
+        socket = publisher.socket.underlying if publisher else 0
+        started = time.monotonic()
+        with closing(perform(iter(script), recording.info.channels, real_time, socket)) as batches:
+            for commands in filter(len, batches):
+                bins, end_ns = bins + len(commands), int(commands["end_ns"][-1])
+                if verify and isinstance(script, AsRecorded):
+                    script.check(commands)
+                if keep:
+                    _keep(kept, commands)
+                report_progress(progress, "replay", recording, end_ns)
+        elapsed_s = time.monotonic() - started
+        if publisher:
+            publisher.close(0.2 if real_time else _LINGER_S)
+    if not bins:
+        raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
+    result: dict[str, Any] = {
+        "bins": bins,
+        "duration_s": end_ns / SECOND,
+        "times_real_time": round(end_ns / SECOND / elapsed_s, 1),
+        "simulated": recording.info.simulated,
+    }
+    if verify and isinstance(script, AsRecorded):
+        result["verified"] = script.mismatches == 0
+        result |= {"mismatches": script.mismatches, "first_mismatch": script.first_mismatch}
+    return result, dict(kept)
+
+
+def _keep(kept: dict[str, Column], commands: Records) -> None:
+    used = slice(commands["dims"].max())
+    kept["position"].append(commands["pos"][:, used])
+    kept["velocity"].append(commands["vel"][:, used])
+    for name in ("t_ns", "flags", "state", "p_move"):
+        kept[name].append(commands[name])

@@ -1,1 +1,0 @@
-"""The cycling tasks in closed loop, and the scores of a decoder of pedalling."""

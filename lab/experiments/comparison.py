@@ -1,0 +1,128 @@
+"""The papers' statistics of models that ran the same blocks, and the file that holds them."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Self, cast
+
+import numpy as np
+from pydantic import Field, model_validator
+from scipy import stats
+
+from spikeloop.simulation.tasks.cursor import CursorTask
+from spikeloop.simulation.tasks.metrics import successes
+from .results_file import Frozen, Results, load_results
+
+_CONFIDENCE = 0.95
+
+
+class Estimate(Frozen):
+    """A mean with its 95 % t interval. None where there are too few values."""
+
+    mean: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+    def __str__(self) -> str:
+        interval = "" if None in (self.low, self.high) else f" ({self.low:.3g} to {self.high:.3g})"
+        return "-" if self.mean is None else f"{self.mean:.3g}{interval}"
+
+
+class Contestant(Frozen):
+    name: str
+    blocks: list[float | None]  # the headline score of each
+    score: Estimate
+    success_rate: float
+    times_to_target_s: list[float]
+
+
+class Pair(Frozen):
+    first: str
+    second: str
+    difference: Estimate  # first - second, block by block
+    p_paired_t: float | None
+    p_wilcoxon: float | None
+
+
+class Comparison(Results):
+    task: str
+    measure: str
+    trials_per_block: int
+    models: list[Contestant] = Field(min_length=1)
+    pairs: list[Pair]
+
+    @model_validator(mode="after")
+    def _blocks_pair_up(self) -> Self:
+        if len({len(model.blocks) for model in self.models}) > 1:
+            raise ValueError("the models ran different numbers of blocks")
+        return self
+
+    def in_words(self) -> dict[str, str]:
+        lines = {"measure": f"{self.measure} on {self.task}" + ", simulated" * self.simulated}
+        for number, model in enumerate(self.models, 1):
+            lines[f"{number} {model.name}"] = f"{model.score}, success {model.success_rate:.1%}"
+        numbers = itertools.combinations(range(1, len(self.models) + 1), 2)
+        for (first, second), pair in zip(numbers, self.pairs, strict=True):
+            tested = "" if pair.p_paired_t is None else f", paired t-test p = {pair.p_paired_t:.2g}"
+            lines[f"{first} minus {second}"] = f"{pair.difference}{tested}"
+        return lines
+
+
+def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comparison:
+    """From each model's finished blocks, in order."""
+    models = [_contestant(name, tasks) for name, tasks in runs.items()]
+    task = next(iter(runs.values()))[0]
+    return Comparison(
+        task=task.name,
+        measure=task.headline,
+        trials_per_block=len(task.trials),
+        simulated=simulated,
+        models=models,
+        pairs=[_pair(*two) for two in itertools.combinations(models, 2)],
+    )
+
+
+def _contestant(name: str, tasks: Sequence[CursorTask]) -> Contestant:
+    scores = [task.scores()[task.headline] for task in tasks]
+    trials = [trial for task in tasks for trial in task.trials]
+    return Contestant(
+        name=name,
+        blocks=scores,
+        score=estimate([score for score in scores if score is not None]),
+        success_rate=len(successes(trials)) / len(trials),
+        times_to_target_s=[trial.time_to_target_s for trial in successes(trials)],
+    )
+
+
+def estimate(values: Sequence[float]) -> Estimate:
+    if len(values) < 2:
+        return Estimate(mean=values[0] if values else None)
+    mean = float(np.mean(values))
+    margin = stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * _standard_error(values)
+    return Estimate(mean=mean, low=mean - margin, high=mean + margin)
+
+
+def _standard_error(values: Sequence[float]) -> float:
+    return float(np.std(values, ddof=1)) / math.sqrt(len(values))
+
+
+def _pair(first: Contestant, second: Contestant) -> Pair:
+    both = zip(first.blocks, second.blocks, strict=True)
+    differences = [a - b for a, b in both if a is not None and b is not None]
+    p_paired_t = p_wilcoxon = None
+    if len(set(differences)) > 1:  # neither test is defined without scatter
+        t = abs(np.mean(differences)) / _standard_error(differences)
+        p_paired_t = float(2 * stats.t.sf(t, len(differences) - 1))
+        p_wilcoxon = float(stats.wilcoxon([d for d in differences if d]).pvalue)
+    return Pair(
+        first=first.name,
+        second=second.name,
+        difference=estimate(differences),
+        p_paired_t=p_paired_t,
+        p_wilcoxon=p_wilcoxon,
+    )
+
+
+def load_comparison(path: Path) -> Comparison:
+    return cast(Comparison, load_results(path, Comparison, "comparison", "compare"))

@@ -1,0 +1,83 @@
+"""The demo's figures: live in the terminal, and at the end."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import structlog
+from rich.console import Console
+from rich.live import Live
+from rich.panel import Panel
+from rich.table import Table
+from rich.text import Text
+
+from spikeloop.protocol.client import Client
+from spikeloop.protocol.names import SUCCESS
+from spikeloop.simulation.tasks.cursor import Grid
+from spikeloop.simulation.tasks.track import Cycling
+
+log = structlog.get_logger()
+
+_REDRAW_S, _LOG_EVERY_S = 0.5, 5.0
+_STATUS_KEYS = ("channels", "bin_ms", "bins", "missed_deadlines", "latency_us", "realtime")
+
+
+def figures(status: dict[str, Any], task: Grid | Cycling) -> dict[str, Any]:
+    return {
+        "simulated": True,
+        "task": task.name,
+        "decoder": status["model"] and status["model"]["decoder"],
+        **task.scores(),
+        **{key: status[key] for key in _STATUS_KEYS},
+    }
+
+
+@contextmanager
+def live_summary(control: str, address: str, task: Grid | Cycling) -> Iterator[None]:
+    """On a thread of its own, since the task's stands still while the output is paused."""
+    console, done = Console(stderr=True), threading.Event()
+
+    def run() -> None:
+        live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
+        with Client(None, control=control, timeout_s=1) as client, live:
+            while not done.wait(_REDRAW_S if console.is_terminal else _LOG_EVERY_S):
+                rows = {"daemon": "not answering"}
+                with suppress(TimeoutError):
+                    rows = _rows(client.status(), task)
+                if console.is_terminal:
+                    live.update(_panel(address, rows), refresh=True)
+                else:
+                    log.info("; ".join(rows.values()))
+
+    thread = threading.Thread(target=run, name="summary", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def _rows(status: dict[str, Any], task: Grid | Cycling) -> dict[str, str]:
+    outcomes = [trial.outcome for trial in task.trials]
+    score = f"{task.name}: {outcomes.count(SUCCESS)} of {len(outcomes)} targets acquired"
+    if bits_per_s := task.scores().get("bits_per_s"):
+        score += f", {bits_per_s:.1f} bits/s"
+    hidden = {*status["masked"], *status["channel_health"]["removed"]}
+    latency, decoder = status["latency_us"], status["model"]["decoder"]
+    return {
+        "output": f"{status['state']}, {decoder} in {status['bin_ms']:g} ms bins",
+        "array": f"{status['channels'] - len(hidden)} of {status['channels']} channels in use",
+        "task": score,
+        "latency": f"median {latency['p50']:,.0f} µs, p99 {latency['p99']:,.0f} µs, "
+        f"{status['missed_deadlines']:,} of {status['bins']:,} commands late",
+    }
+
+
+def _panel(address: str, rows: dict[str, str]) -> Panel:
+    table = Table.grid(padding=(0, 2))
+    table.add_row(Text("open", "dim"), Text(address, "bold"))
+    for name, text in rows.items():
+        table.add_row(Text(name, "dim"), Text(text))
+    return Panel.fit(table, title="spikeloop demo, simulated", subtitle="Ctrl-C ends it")

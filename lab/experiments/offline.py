@@ -1,0 +1,83 @@
+"""What stands in for the daemon in a simulation: its source and its log of behaviour."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from spikeloop.core.native import Floats
+from spikeloop.protocol.recording import Crossings, Samples
+from spikeloop.simulation.cortex.conditions import Faults
+from spikeloop.simulation.cortex.reaching import STEP_NS
+from spikeloop.simulation.steered import AnyCortex
+from spikeloop.simulation.subjects.reacher import VISUAL_STEPS
+from .screen import Frame
+
+
+class FiredArray:
+    """The cortex, fired for many steps at once: intent is known a visual delay ahead."""
+
+    def __init__(self, cortex: AnyCortex, faults: Faults, channels: int) -> None:
+        self._cortex, self._faults, self._channels = cortex, faults, channels
+        self._expected: list[Floats] = [np.zeros((VISUAL_STEPS, 4))]
+        self._fired: list[Floats] = []
+        self._fired_ns = self._logged_ns = 0
+        self._past: list[Crossings] = []
+        self._recent = Crossings.of()
+
+    def expect(self, frame: Frame) -> None:
+        assert frame.intent is not None
+        self._expected.append(frame.intent.rows)
+
+    def counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
+        """Bins × channels, over a whole number of bins."""
+        if end_ns > self._fired_ns:
+            self._fire(keep_from_ns=start_ns)
+        first, stop = self._recent.t_ns.searchsorted((start_ns, end_ns))
+        rows = (self._recent.t_ns[first:stop] - start_ns) // bin_ns
+        cells = rows * self._channels + self._recent.channel[first:stop]
+        counts = np.bincount(cells, minlength=(end_ns - start_ns) // bin_ns * self._channels)
+        return counts.astype(np.float64).reshape(-1, self._channels)
+
+    def take(self, end_ns: int) -> tuple[Crossings, Samples]:
+        """The crossings before `end_ns`, and the intended velocity, since the last call."""
+        self._fire(keep_from_ns=end_ns)
+        self._retire(end_ns)
+        crossings, intent = Crossings.join(self._past), np.vstack(self._fired)
+        t_ns = np.arange(self._logged_ns, self._fired_ns, STEP_NS)
+        self._past, self._fired, self._logged_ns = [], [], self._fired_ns
+        return crossings, Samples("intent", t_ns, intent[:, 2:])
+
+    def _fire(self, keep_from_ns: int) -> None:
+        self._retire(keep_from_ns)
+        intent, self._expected = np.vstack(self._expected), [np.zeros((0, 4))]
+        start_ns, self._fired_ns = self._fired_ns, self._fired_ns + len(intent) * STEP_NS
+        fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
+        fired = self._faults.apply(fired, start_ns, self._fired_ns)
+        self._recent = Crossings.join([self._recent, fired])
+        self._fired.append(intent)
+
+    def _retire(self, before_ns: int) -> None:
+        stop = self._recent.t_ns.searchsorted(before_ns)
+        self._past.append(self._recent.take(slice(stop)))
+        self._recent = self._recent.take(slice(stop, None))
+
+
+class FrameLog:
+    """Frames as the daemon would record them."""
+
+    def __init__(self) -> None:
+        self._rows: dict[str, list[tuple[int, tuple[float, ...]]]] = defaultdict(list)
+
+    def add(self, t_ns: int, frame: Frame) -> None:
+        for name, values in frame.signals.items():
+            self._rows[name].append((t_ns, values))
+        for event in frame.events:
+            self._rows[f"event/{event}"].append((t_ns, (1.0,)))
+
+    def take(self) -> list[Samples]:
+        taken = []
+        for name, rows in self._rows.items():
+            t_ns, values = zip(*rows, strict=True)
+            taken.append(Samples(name, np.array(t_ns, np.int64), np.array(values, np.float64)))
+        self._rows.clear()
+        return taken

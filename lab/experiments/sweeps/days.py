@@ -1,0 +1,60 @@
+"""Simulated recording days, small enough to send to a worker that then makes the data."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from spikeloop.core.errors import InputError
+from spikeloop.protocol.recording import Block, RecordingInfo
+from spikeloop.simulation.cortex.conditions import LAST_DAY, Conditions
+from ..experiment import Setup
+from ..screen import UNITS
+from ..simulation import Simulation
+
+_DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")
+
+
+@dataclass(frozen=True)
+class SimulatedDay:
+    """A recording of `center-out` reaches by hand."""
+
+    day: int
+    channels: int
+    trials: int
+    array: int = 0
+
+    @property
+    def name(self) -> str:
+        return f"day {self.day}"
+
+    @property
+    def info(self) -> RecordingInfo:
+        return RecordingInfo(channels=self.channels, units=UNITS, simulated=True)
+
+    @property
+    def closed_loop_seed(self) -> int:
+        """Odd, so that no day's reaches share it."""
+        return self._seed + 1
+
+    @property
+    def _seed(self) -> int:
+        return 2 * (self.array * (LAST_DAY + 1) + self.day)
+
+    def blocks(self) -> Iterator[Block]:
+        array = self.channels, self.array, self._seed
+        setup = Setup("center-out", self.trials, *array, conditions=Conditions(day=self.day))
+        return Simulation(setup).blocks()
+
+
+def parse_days(text: str) -> list[int]:
+    """`0-6/3,90` is days 0, 3, 6 and 90."""
+    days: set[int] = set()
+    for part in text.split(","):
+        match = _DAYS.fullmatch(part.strip())
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
+        if not match or not first <= last <= LAST_DAY:
+            raise InputError(
+                f"--simulate cannot use {part!r}; give days from 0 to {LAST_DAY}, as in 0-30/2,90"
+            )
+        days.update(range(first, last + 1, int(match[3] or 1)))
+    return sorted(days)

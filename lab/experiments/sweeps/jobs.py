@@ -1,0 +1,85 @@
+"""One job of a sweep: fit a decoder, then score it. Only the scores leave the worker."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.base import Options
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.protocol.recording import Recording
+from ...analysis.electrodes import rank_electrodes, simulated_conditions
+from ...analysis.evaluation import mean_r_squared
+from ...analysis.fitting import fit_recordings, split_at
+from ...formats.binning import bin_recording
+from ..experiment import Setup
+from ..simulation import Simulation
+from .days import SimulatedDay
+
+_TASK = "radial8"  # the paper's, in closed loop
+
+
+class Scoring(NamedTuple):
+    """A test day's first `split` is for same-day fits and for ranking; the rest is scored."""
+
+    split: float = 0.8
+    bin_ms: float | None = None
+    closed_loop_trials: int = 0  # with any, a simulated subject is scored instead
+    gain: float = 1.0  # of the cursor, in closed loop
+
+    @property
+    def measure(self) -> Literal["velocity_r2", "targets_per_minute"]:
+        return "targets_per_minute" if self.closed_loop_trials else "velocity_r2"
+
+
+class Job(NamedTuple):
+    decoder: str
+    options: Options | None
+    training: Sequence[Recording]  # if empty, the first part of the one test day
+    tests: Sequence[Recording]
+    drops: Sequence[int]  # how many of the best electrodes to silence, in turn
+    scoring: Scoring
+
+
+def run_job(job: Job) -> list[list[float]]:
+    """The scores, test days × drops."""
+    recordings, split = (job.training, 1.0) if job.training else (job.tests, job.scoring.split)
+    model = fit_recordings(
+        job.decoder, recordings, job.options, bin_ms=job.scoring.bin_ms, split=split
+    )
+    score = closed_loop_scores if job.scoring.closed_loop_trials else _offline_scores
+    return [score(model, day, job.drops, job.scoring) for day in job.tests]
+
+
+def _offline_scores(
+    model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
+) -> list[float]:
+    data = bin_recording(day, model.meta.bin_ns)
+    first, velocity = split_at(data, scoring.split), data.velocity()
+    if velocity.shape[1] != model.meta.dims:
+        raise InputError(f"{day.name} differs in dimensions; give recordings of one task")
+    ranking = rank_electrodes(data.take(slice(first))) if any(drops) else np.zeros(0, int)
+    scored = data.valid & (np.arange(len(data)) >= first)
+    scores = []
+    for drop in drops:
+        counts = data.counts.copy()
+        counts[first:, ranking[:drop]] = 0
+        decoded = decode(model, replace(data, counts=counts)).velocity
+        if (score := mean_r_squared(velocity[scored], decoded[scored])) is None:
+            raise InputError(f"the end of {day.name} has no movement to score; lower --split")
+        scores.append(score)
+    return scores
+
+
+def closed_loop_scores(
+    model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
+) -> list[float]:
+    assert isinstance(day, SimulatedDay)
+    array = day.channels, day.array, day.closed_loop_seed
+    setup = Setup(_TASK, scoring.closed_loop_trials, *array, gain=scoring.gain)
+    conditions = [simulated_conditions(day.channels, day.array, day.day, drop) for drop in drops]
+    runs = [Simulation(replace(setup, conditions=each), model).run() for each in conditions]
+    return [run[scoring.measure] for run in runs]

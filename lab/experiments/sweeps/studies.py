@@ -1,0 +1,125 @@
+"""Which decoders each evaluation fits, on which days."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from pydantic import ValidationError
+
+from spikeloop.core.errors import InputError, first_problem, suggest
+from spikeloop.decoders.base import Options
+from spikeloop.decoders.registry import find_decoder
+from spikeloop.protocol.recording import Recording
+from ...analysis.fitting import check_alike
+from .days import SimulatedDay
+from .jobs import Job, Scoring, run_job
+from .results import Scores
+from .workers import Workers
+
+PAPER_DROPS = (0, 1, 2, 3, 5, 7, 10)
+
+
+@dataclass(frozen=True)
+class Design:
+    training: Sequence[Recording]  # oldest first
+    tests: Sequence[Recording]
+    decoders: Mapping[str, Options]
+    baseline: str
+    scoring: Scoring
+
+    def __post_init__(self) -> None:
+        find_decoder(self.baseline)
+        check_alike([*self.training, *self.tests])
+        if not 0 < self.scoring.split < 1:
+            raise InputError(f"--split is {self.scoring.split:g}; give a share such as 0.8")
+        if self.scoring.closed_loop_trials and not isinstance(self.tests[0], SimulatedDay):
+            raise InputError("a recording cannot close the loop; use --simulate, or `compare`")
+
+    def jobs(self, decoder: str, days: int, drops: Sequence[int] = (0,)) -> list[Job]:
+        """A fit on the latest training days, or with none, a fit on each test day."""
+        options = self.decoders.get(decoder)
+        if days:
+            return [Job(decoder, options, self.training[-days:], self.tests, drops, self.scoring)]
+        return [Job(decoder, options, (), [day], drops, self.scoring) for day in self.tests]
+
+
+def choose_options(decoders: Sequence[str], settings: Sequence[str]) -> dict[str, Options]:
+    """Each NAME=VALUE goes to the decoders that have an option of that name."""
+    kinds = {name: find_decoder(name).options for name in decoders}
+    known = {field for kind in kinds.values() for field in kind.model_fields}
+    chosen = {}
+    for setting in settings:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise InputError(f"--set {setting} has no value; write it as in --set steps=500")
+        if (field := name.replace("-", "_")) not in known:
+            raise InputError(f"no decoder here has --{name}; {suggest(field, sorted(known))}")
+        chosen[field] = value
+    try:
+        return {
+            name: kind.model_validate({k: v for k, v in chosen.items() if k in kind.model_fields})
+            for name, kind in kinds.items()
+        }
+    except ValidationError as error:
+        raise InputError(f"--set {first_problem(error)}; see `fit DECODER --help`") from None
+
+
+def electrode_loss(design: Design, drops: Sequence[int], workers: Workers) -> Scores:
+    """Decoders from the earlier days against a same-day baseline, as the best electrodes fail."""
+    drops, channels = sorted(set(drops)), design.tests[0].info.channels
+    if not 0 <= drops[0] <= drops[-1] <= channels:
+        raise InputError(f"there are {channels} channels; give --drop from 0 to {channels}")
+    plan = {name: [design.jobs(name, len(design.training), drops)] for name in design.decoders}
+    plan[f"{design.baseline} same day"] = [design.jobs(design.baseline, 0, drops)]
+    return _run("electrodes", design, drops, plan, workers)
+
+
+def stale_training(design: Design, workers: Workers) -> Scores:
+    """Decoders from the earlier days against the paper's FIT Sameday, FIT Old and FIT Long."""
+    days = _training_days(design)
+    plan = {name: [design.jobs(name, days)] for name in design.decoders}
+    for label, count in {"same day": 0, "old": 1, "pooled": days}.items():
+        plan[f"{design.baseline} {label}"] = [design.jobs(design.baseline, count)]
+    return _run("stale", design, [days], plan, workers)
+
+
+def days_of_training(design: Design, workers: Workers) -> Scores:
+    """Days are added going back in time, so that more data is not also fresher data."""
+    days = _training_days(design)
+    counts = sorted({days, *(1 << power for power in range(days.bit_length()))})
+    decoders = {name: name for name in design.decoders}
+    decoders[f"{design.baseline} pooled"] = design.baseline
+    plan = {label: [design.jobs(name, n) for n in counts] for label, name in decoders.items()}
+    plan[f"{design.baseline} same day"] = [design.jobs(design.baseline, 0)]
+    return _run("days", design, counts, plan, workers)
+
+
+def _training_days(design: Design) -> int:
+    if not design.training:
+        raise InputError("no earlier day is left to train on; give more days, or lower --test-days")
+    return len(design.training)
+
+
+def _run(
+    study: Literal["electrodes", "stale", "days"],
+    design: Design,
+    levels: Sequence[int],
+    plan: Mapping[str, list[list[Job]]],
+    workers: Workers,
+) -> Scores:
+    """Each group of jobs covers the test days. A decoder's groups cover the levels, or are one."""
+    jobs = [job for groups in plan.values() for group in groups for job in group]
+    results, scores = iter(workers.map(run_job, jobs)), {}
+    for name, groups in plan.items():
+        table = np.hstack([np.vstack([next(results) for _ in group]) for group in groups])
+        scores[name] = np.broadcast_to(table, (len(design.tests), len(levels))).tolist()
+    return Scores(
+        study=study,
+        measure=design.scoring.measure,
+        simulated=any(day.info.simulated for day in (*design.training, *design.tests)),
+        training_days=[day.name for day in design.training],
+        test_days=[day.name for day in design.tests],
+        levels=list(levels),
+        scores=scores,
+    )

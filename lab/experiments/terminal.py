@@ -1,0 +1,87 @@
+"""A plain view of a live task, for a terminal."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+from rich.console import Console
+from rich.live import Live
+from rich.panel import Panel
+from rich.text import Text
+
+from spikeloop.decoders.cycling.states import NAMES
+from spikeloop.protocol.client import Command
+from spikeloop.protocol.names import SUCCESS
+from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
+from spikeloop.simulation.tasks.metrics import successes
+from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling
+from .live import Display
+from .track_live import TrackDisplay
+
+_COLUMNS, _ROWS = 54, 20  # characters are about twice as tall as wide
+_COLUMNS_PER_CYCLE = 3
+_REDRAW_S = 0.04
+
+
+def draw(task: CursorTask, cursor: complex) -> Panel:
+    cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
+    reach = 0.4 * WINDOW_CM * (1 + 1j)
+    (bottom, left), (top, right) = _cell(task.target - reach), _cell(task.target + reach)
+    for row in range(top, bottom + 1):
+        cells[row][left : right + 1] = "." * (right + 1 - left)
+    row, column = _cell(cursor)
+    cells[row][column] = "O"
+    title = f"{task.name}: {len(successes(task.trials))} of {len(task.trials)} acquired"
+    return Panel.fit(Text("\n".join(map("".join, cells))), title=title)
+
+
+def _cell(point: complex) -> tuple[int, int]:
+    (left, bottom), (right, top) = SCREEN_LOW, SCREEN_HIGH
+    row = int((top - point.imag) / (top - bottom) * _ROWS)
+    column = int((point.real - left) / (right - left) * _COLUMNS)
+    return min(max(row, 0), _ROWS - 1), min(max(column, 0), _COLUMNS - 1)
+
+
+def draw_track(task: Cycling, command: Command) -> Panel:
+    """The track scrolls past the subject, who stays in the middle."""
+    cells = []
+    for column in range(-_COLUMNS // 2, _COLUMNS // 2 + 1):
+        here = task.position + column / _COLUMNS_PER_CYCLE
+        mark = "." if math.floor(here * _COLUMNS_PER_CYCLE) % _COLUMNS_PER_CYCLE == 0 else " "
+        cells.append("=" if abs(here - task.target) <= WINDOW_CYCLES else mark)
+    cells[len(cells) // 2] = "O"
+    line = f"{task.position:8.2f} cycles {task.velocity:+6.2f} Hz"
+    if not math.isnan(task.instructed_hz):
+        line += f", asked {task.direction * task.instructed_hz:+.2f}"
+    if not task.by_hand and command.state in range(len(NAMES)):
+        line += f"  {NAMES[command.state]}"
+    good = sum(trial.outcome == SUCCESS for trial in task.trials)
+    title = f"{task.name}: {good} of {len(task.trials)} acquired"
+    return Panel.fit(Text(f"{''.join(cells)}\n{line}"), title=title)
+
+
+def terminal_display() -> AbstractContextManager[Display]:
+    return _redrawing(draw)
+
+
+def track_display() -> AbstractContextManager[TrackDisplay]:
+    return _redrawing(draw_track)
+
+
+@contextmanager
+def _redrawing(render: Callable[..., Panel]) -> Iterator[Callable[..., None]]:
+    """Draws on stderr if that is a terminal."""
+    console, drawn_at = Console(stderr=True), 0.0
+    if not console.is_terminal:
+        yield lambda *scene: None
+        return
+    with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
+
+        def display(*scene: object) -> None:
+            nonlocal drawn_at
+            if time.monotonic() - drawn_at >= _REDRAW_S:
+                drawn_at = time.monotonic()
+                live.update(render(*scene), refresh=True)
+
+        yield display

@@ -1,0 +1,1 @@
+"""Recordings in other forms: other tools' files, in and out, and binned arrays."""

@@ -1,0 +1,115 @@
+"""A whole recording as binned counts, with its behaviour brought onto the same bins."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import structlog
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats, Ints
+from spikeloop.decoders.data import Binned
+from spikeloop.protocol.recording import Recording, Samples, check_bin_width
+from spikeloop.protocol.spans import count_span, spans
+
+log = structlog.get_logger()
+
+_INTERPOLATED = ("position", "velocity", "cursor")  # the others hold their last value
+_LONGEST_BRIDGE_NS = 250 * MS
+
+
+def bin_recording(recording: Recording, bin_ns: int, blocks: Sequence[str] = ()) -> Binned:
+    """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin."""
+    check_bin_width(recording, bin_ns)
+    edges_ns = _block_edges(recording, blocks) if blocks else np.array([0])
+    counts = np.zeros((0, recording.info.channels), np.uint8)
+    valid, starts, parts = [], [], defaultdict(list)
+    for span in spans(recording, bin_ns):
+        inside = _within(edges_ns, span.end_ns - bin_ns // 2)
+        if inside.any():
+            counts = _extended(counts, count_span(span, recording.info.channels)[inside])
+            valid.append(span.valid[inside])
+            starts.append(span.end_ns[inside] - bin_ns)
+        for samples in span.behavior:
+            if "/" not in samples.name:  # events and block marks are moments, not signals
+                parts[samples.name].append(samples)
+    if not len(counts):
+        raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
+    joined = {name: _join(samples, edges_ns) for name, samples in parts.items()}
+    breaks_ns = joined.pop("break").t_ns if "break" in joined else np.zeros(0, np.int64)
+    starts_ns = np.concatenate(starts)
+    segment = np.searchsorted(breaks_ns, starts_ns, side="right")
+    straddles = np.searchsorted(breaks_ns, starts_ns + bin_ns) > segment
+    segment += np.searchsorted(edges_ns, starts_ns + bin_ns // 2, side="right") // 2
+    signals = {}
+    for name, samples in joined.items():
+        signals[name] = _resample(samples, starts_ns + bin_ns // 2, breaks_ns)
+        if name in _INTERPOLATED:
+            signals[name][straddles] = np.nan
+    return Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
+
+
+def _extended(counts: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
+    """Grown in place: joining the pieces at the end would hold a long session twice."""
+    counts, start = counts.astype(np.result_type(counts, more), copy=False), len(counts)
+    counts.resize((start + len(more), counts.shape[1]), refcheck=False)
+    counts[start:] = more
+    return counts
+
+
+def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:
+    """The times at which the named blocks start and end, in turn. The last may still be open."""
+    marks: dict[str, list[tuple[int, float]]] = defaultdict(list)
+    for block in recording.blocks():
+        for name, t_ns, values in block.behavior:
+            if name.startswith("block/"):
+                marks[name.removeprefix("block/")] += zip(t_ns, values[:, 0], strict=True)
+    for name in names:
+        if name not in marks:
+            remedy = suggest(name, marks) if marks else "record one with `ctl record start NAME`"
+            raise InputError(f"{recording.name} has no block {name!r}; {remedy}")
+    edges_ns: list[int] = []
+    for mark_ns, inside in sorted(mark for name in set(names) for mark in marks[name]):
+        if inside != len(edges_ns) % 2:
+            edges_ns.append(mark_ns)
+    return np.array(edges_ns, np.int64)
+
+
+def _within(edges_ns: Ints, t_ns: Ints) -> NDArray[np.bool_]:
+    return np.asarray(np.searchsorted(edges_ns, t_ns, side="right") % 2 == 1)
+
+
+def _join(parts: list[Samples], edges_ns: Ints) -> Samples:
+    """If a day held tasks of different dimensions, the one most used between the edges counts."""
+    uses: Counter[int] = Counter()
+    for part in parts:
+        uses[part.values.shape[1]] += int(_within(edges_ns, part.t_ns).sum())
+    dims = max(uses, key=uses.__getitem__)
+    if uses.total() > uses[dims]:
+        log.warning("ignoring samples of other dimensions", signal=parts[0].name, kept=dims)
+    parts = [part for part in parts if part.values.shape[1] == dims]
+    t_ns = np.concatenate([part.t_ns for part in parts])
+    joined = Samples(parts[0].name, t_ns, np.concatenate([part.values for part in parts]))
+    return joined.take(np.argsort(t_ns, kind="stable"))
+
+
+def _resample(samples: Samples, at_ns: Ints, breaks_ns: Ints) -> Floats:
+    t_ns, values = samples.t_ns, samples.values
+    if not len(t_ns):
+        return np.full((len(at_ns), values.shape[1]), np.nan)
+    before = np.searchsorted(t_ns, at_ns, side="right") - 1
+    result = np.where(before[:, None] >= 0, values[before], np.nan)
+    if samples.name not in _INTERPOLATED:
+        return result
+    between = np.flatnonzero((before >= 0) & (t_ns[before] != at_ns))
+    left = before[between]
+    right = np.minimum(left + 1, len(t_ns) - 1)
+    width_ns = t_ns[right] - t_ns[left]
+    stretch = np.searchsorted(breaks_ns, t_ns, side="right")
+    bridged = (width_ns > 0) & (width_ns <= _LONGEST_BRIDGE_NS) & (stretch[left] == stretch[right])
+    share = (at_ns[between] - t_ns[left]) / np.where(bridged, width_ns, np.nan)
+    result[between] += share[:, None] * (values[right] - values[left])
+    return result

@@ -1,0 +1,122 @@
+"""One pass over a recording, sorting what NWB keeps apart into columns on disk."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats, Ints
+from spikeloop.core.progress import Progress
+from spikeloop.protocol.recording import Block, Recording, Samples
+from spikeloop.protocol.spans import count_span, spans
+from ..importers import report_progress
+from ..importers.scratch import EventSorter
+from ..importers.timeline import gaps_in, merged
+from .columns import Column
+
+
+class Series:
+    def __init__(self) -> None:
+        self.times_s, self.values = Column(), Column()
+        self._last_ns = -np.inf
+
+    def add(self, t_ns: Ints, values: Any) -> None:
+        if len(t_ns):
+            order = np.argsort(t_ns, kind="stable")
+            # NWB wants times that never go back, which a task's adjusted clock can do.
+            self.times_s.append(np.maximum(t_ns[order], self._last_ns) / SECOND)
+            self.values.append(values[order])
+            self._last_ns = max(self._last_ns, t_ns.max())
+
+
+class Gathered:
+    """Spike times go to `events`; counts that came binned go to `counts`."""
+
+    def __init__(self, recording: Recording, progress: Progress) -> None:
+        self.name, self.info, self._recording = recording.name, recording.info, recording
+        self._progress = progress
+        self.events, self.counts = EventSorter(), Column()
+        self.per_channel = np.zeros(self.info.channels, np.int64)
+        self.behavior: dict[str, Series] = defaultdict(Series)
+        self.decoded: dict[str, Series] = defaultdict(Series)
+        self.changes: list[tuple[float, dict[str, Any]]] = []
+        self.end_ns = 0
+        self._missing: list[list[int]] = []
+        self._trial_marks: list[tuple[int, float]] = []
+        self._breaks_ns: list[int] = []
+        if self.info.resolution_ns:
+            for span in spans(self, self.info.resolution_ns):
+                self.counts.append(count_span(span, self.info.channels))
+        else:
+            for block in self.blocks():
+                self.events.add(block.crossings)
+        if not self.end_ns:
+            raise InputError(f"{self.name} is empty; give a recording with at least one bin")
+
+    def blocks(self) -> Iterator[Block]:
+        for block in self._recording.blocks():
+            self._take(block)
+            report_progress(self._progress, "export", self._recording, block.end_ns)
+            yield block
+
+    def _take(self, block: Block) -> None:
+        for start_ns, end_ns in ((self.end_ns, block.start_ns), *block.blind_spells()):
+            if self._missing and self._missing[-1][1] == start_ns:
+                self._missing[-1][1] = end_ns
+            elif end_ns > start_ns:
+                self._missing.append([start_ns, end_ns])
+        self.end_ns = block.end_ns
+        _, channel, counts = block.crossings
+        self.per_channel += np.bincount(channel, counts, self.info.channels).astype(np.int64)
+        for samples in block.behavior:
+            if samples.name == "break":
+                self._breaks_ns += samples.t_ns.tolist()
+            elif samples.name == "trial":
+                self._mark_trials(samples)
+            else:
+                self.behavior[samples.name].add(samples.t_ns, samples.values)
+        commands = block.commands
+        if len(commands):
+            dims = slice(max(1, commands["dims"].max()))
+            for name, field in (("position", "pos"), ("velocity", "vel")):
+                self.decoded[name].add(commands["end_ns"], commands[field][:, dims])
+            for name in ("flags", "state", "p_move"):
+                self.decoded[name].add(commands["end_ns"], commands[name])
+        for change in block.changes:
+            first = commands[commands["seq"] == change.get("seq")]
+            start_ns = first["end_ns"][0] - first["bin_ns"][0] if len(first) else block.start_ns
+            self.changes.append((start_ns / SECOND, change))
+
+    def _mark_trials(self, samples: Samples) -> None:
+        numbers = np.where(np.isfinite(samples.values[:, 0]), samples.values[:, 0], -np.inf)
+        last = self._trial_marks[-1][1] if self._trial_marks else -np.inf
+        new = numbers != np.append(last, numbers[:-1])
+        self._trial_marks += zip(samples.t_ns[new].tolist(), numbers[new].tolist(), strict=True)
+
+    def _missing_ns(self) -> Ints:
+        return merged(np.array(self._missing, np.int64).reshape(-1, 2))
+
+    def missing_s(self) -> Floats:
+        return self._missing_ns() / SECOND
+
+    def observed_s(self) -> Floats:
+        return gaps_in(self._missing_ns(), self.end_ns) / SECOND
+
+    def stretches_s(self) -> Floats:
+        edges = np.unique(np.clip([0, *self._breaks_ns, self.end_ns], 0, self.end_ns)) / SECOND
+        return np.column_stack([edges[:-1], edges[1:]])
+
+    def trials(self) -> list[tuple[float, float, float]]:
+        """Start, stop and number. A label at the middle of a bin holds for all of that bin."""
+        step_ns = self.info.resolution_ns or 1
+        marks = sorted(self._trial_marks, key=lambda mark: mark[0])
+        edges_ns = [(max(t_ns, 0) + (step_ns - 1) // 2) // step_ns * step_ns for t_ns, _ in marks]
+        ends_ns = [*edges_ns[1:], self.end_ns]
+        return [
+            (start_ns / SECOND, end_ns / SECOND, number)
+            for start_ns, end_ns, (_, number) in zip(edges_ns, ends_ns, marks, strict=False)
+            if end_ns > start_ns and number != -np.inf
+        ]

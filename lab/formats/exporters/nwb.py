@@ -1,0 +1,235 @@
+"""A recording as an NWB file, streamed from disk so that its length costs no memory."""
+
+import json
+import re
+import uuid
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pynwb
+from hdmf.common import DynamicTable, VectorData, VectorIndex
+from pynwb.epoch import TimeIntervals
+from pynwb.misc import Units
+
+from spikeloop.core.files import whole_file
+from spikeloop.core.limits import SECOND
+from spikeloop.core.progress import Progress
+from spikeloop.decoders.pipeline.model import read_model
+from spikeloop.protocol.messages import FAULT, LATE, PAUSED, STALE
+from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.session.reader import Session
+from ..importers.guards import quietly
+from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
+from .gathered import Gathered, Series
+from .hdf5 import Chunks, new_hdf5, streamed
+from .subject import Subject
+
+_DECODED = {
+    "position": "The position sent for the bin that ends at each time.",
+    "velocity": "The velocity sent for the bin that ends at each time.",
+    "flags": f"A sum of: {PAUSED} paused, {STALE} stale input, {LATE} late, {FAULT} fault.",
+    "state": "The decoder's discrete state.",
+    "p_move": "A cycling decoder's probability that the subject is moving.",
+}
+
+
+def write_nwb(
+    recording: Recording, path: Path, subject: Subject, overwrite: bool, progress: Progress
+) -> dict[str, Any]:
+    data = Gathered(recording, progress)
+    with quietly():
+        file = _new_file(data, subject)
+        _add_spikes(file, data, progress)
+        _add_behavior(file, data)
+        _add_intervals(file, data)
+        models = recording.models if isinstance(recording, Session) else {}
+        _add_decoder(file, data, models)
+        with (
+            whole_file(path, overwrite) as stream,
+            new_hdf5(stream.name) as target,
+            pynwb.NWBHDF5IO(file=target, mode="w") as io,
+        ):
+            io.write(file)
+    return {
+        "channels": data.info.channels,
+        "events": int(data.per_channel.sum()),
+        "duration_s": data.end_ns / SECOND,
+        "behavior": sorted(data.behavior),
+        "trials": len(data.trials()),
+        "commands": len(data.decoded["flags"].values) if data.decoded else 0,
+        "models": list(models),
+    }
+
+
+def _text(value: object) -> str:
+    """HDF5 refuses a NUL, and the stand-ins for undecodable bytes in a file's name."""
+    return str(value).encode(errors="replace").decode().replace("\0", "")
+
+
+def _new_file(data: Gathered, subject: Subject) -> Any:
+    source, description = Path(data.name), f"Exported by spikeloop from {Path(data.name).name}."
+    try:
+        started = datetime.fromisoformat(data.info.origin["started"]).astimezone(UTC)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        ended = source.stat().st_mtime if source.is_file() else datetime.now().timestamp()
+        started = datetime.fromtimestamp(ended, UTC) - timedelta(seconds=data.end_ns / SECOND)
+        description += " The start time is estimated from when that file was last written."
+    return pynwb.NWBFile(
+        session_description=_text(description),
+        identifier=str(uuid.uuid4()),
+        session_start_time=started,
+        keywords=["brain-computer interface", *[SIMULATED] * data.info.simulated],
+        notes=json.dumps(data.info.origin, default=str),
+        was_generated_by=[["spikeloop", version("spikeloop")]],
+        subject=pynwb.file.Subject(
+            subject_id=subject.id, species=subject.species, sex=subject.sex, age=subject.age
+        ),
+    )
+
+
+def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
+    if data.info.resolution_ns:
+        binned = pynwb.TimeSeries(
+            name="binned_spikes",
+            description="Threshold crossings, bins by channels. Each time is a bin's start.",
+            data=streamed(data.counts),
+            unit="count",
+            starting_time=0.0,
+            rate=SECOND / data.info.resolution_ns,
+        )
+        file.add_acquisition(binned)
+        return
+    ends, observed = data.per_channel.cumsum(), data.observed_s()
+    values = Chunks((int(ends[-1]),), np.float64, _by_channel(data, progress))
+    times = VectorData(
+        name="spike_times",
+        description="Times of threshold crossings, in seconds.",
+        data=values if ends[-1] else np.zeros(0),
+    )
+    # Each index comes first: hdmf loses a streamed column that it meets before its index.
+    columns = [VectorIndex(name="spike_times_index", data=ends.astype("u8"), target=times), times]
+    if len(observed):
+        repeated = ((index * len(observed), observed) for index in range(len(ends)))
+        intervals = VectorData(
+            name="obs_intervals",
+            description="When the channel was observed.",
+            data=Chunks((len(ends) * len(observed), 2), np.float64, repeated),
+        )
+        stops = np.arange(1, len(ends) + 1, dtype="u8") * len(observed)
+        columns += [
+            VectorIndex(name="obs_intervals_index", data=stops, target=intervals),
+            intervals,
+        ]
+    file.units = Units(
+        name="units",
+        description="Unsorted threshold crossings, one row for each channel.",
+        resolution=1 / SECOND,
+        id=np.arange(len(ends)),
+        columns=columns,
+    )
+
+
+def _by_channel(data: Gathered, progress: Progress) -> Iterator[tuple[int, Any]]:
+    """NWB lists one channel after another, so each piece of time is dealt out among them."""
+    cursors = data.per_channel.cumsum() - data.per_channel
+    for piece in data.events.pieces():
+        rows = np.argsort(piece.channel, kind="stable")
+        times_s = np.repeat(piece.t_ns[rows], piece.counts[rows]) / SECOND
+        sizes = np.bincount(piece.channel, piece.counts, len(cursors)).astype(np.int64)
+        for first, times in zip(cursors.tolist(), np.split(times_s, sizes.cumsum()), strict=False):
+            if len(times):
+                yield first, times
+        cursors = cursors + sizes
+        progress("write", int(piece.t_ns[-1]), data.end_ns)
+
+
+def _series(name: str, series: Series, unit: str, description: str) -> Any:
+    values, times_s = series.values, series.times_s
+    if len(values) < max(values.shape):  # tools would take it for transposed, so repeat the last
+        values.append(np.repeat(values.whole()[-1:], values.shape[1] - len(values), axis=0))
+        times_s.append(np.repeat(times_s.whole()[-1:], len(values) - len(times_s)))
+    return pynwb.TimeSeries(
+        name=name,
+        description=_text(description),
+        data=streamed(values),
+        timestamps=streamed(times_s),
+        unit=_text(unit),
+    )
+
+
+def _unit(data: Gathered, name: str) -> str:
+    if name not in ("position", "velocity", "target", "cursor") or not data.info.units:
+        return "unknown"
+    return f"{data.info.units}/s" if name == "velocity" else data.info.units
+
+
+def _add_behavior(file: Any, data: Gathered) -> None:
+    signals = {name: series for name, series in data.behavior.items() if len(series.values)}
+    if not signals:
+        return
+    module = file.create_processing_module("behavior", "Behaviour, task events and named blocks.")
+    for name, series in signals.items():
+        safe = re.sub(r"[^\w-]", "_", name) or "_"
+        while safe in module.data_interfaces:
+            safe += "_"
+        meaning = {
+            "event": f"The moments of the task's {name}.",
+            "block": f"1 where {name} starts and 0 where it ends.",
+        }.get(name.partition("/")[0], f"The {name} reported by the task.")
+        module.add(_series(safe, series, _unit(data, name), meaning))
+
+
+def _table(kind: Any, name: str, description: str, columns: dict[str, tuple[str, Any]]) -> Any:
+    made = [
+        VectorData(name=column, description=meaning, data=list(values))
+        for column, (meaning, values) in columns.items()
+    ]
+    return kind(name=name, description=description, columns=made)
+
+
+def _intervals(name: str, description: str, rows: Any, **more: tuple[str, Any]) -> Any:
+    columns = {"start_time": ("In seconds.", rows[:, 0]), "stop_time": ("In seconds.", rows[:, 1])}
+    return _table(TimeIntervals, name, description, columns | more)
+
+
+def _add_intervals(file: Any, data: Gathered) -> None:
+    if len(trials := np.array(data.trials())):
+        number = {TRIAL_NUMBER: ("The task's number for the trial.", trials[:, 2])}
+        file.trials = _intervals("trials", "The task's trials.", trials, **number)
+    if len(missing := data.missing_s()):
+        file.invalid_times = _intervals("invalid_times", "Times without neural input.", missing)
+    if len(stretches := data.stretches_s()) > 1:
+        description = "Stretches that were recorded apart and joined."
+        file.add_time_intervals(_intervals(JOINS, description, stretches))
+
+
+def _add_decoder(file: Any, data: Gathered, models: dict[str, bytes]) -> None:
+    if not (data.decoded or models):
+        return
+    module = file.create_processing_module("decoder", "What was sent to the task, and by what.")
+    for name, series in data.decoded.items():
+        module.add(_series(f"decoded_{name}", series, _unit(data, name), _DECODED[name]))
+    if models:
+        metas = [read_model(model, f"a model in {data.name}").meta for model in models.values()]
+        columns: dict[str, tuple[str, Any]] = {
+            "model_id": ("The start of the model file's SHA-256.", map(_text, models)),
+            "decoder": ("The kind of decoder.", [meta.decoder for meta in metas]),
+            "metadata": (
+                "JSON: bin width, options and the recordings it was fitted on.",
+                [meta.model_dump_json() for meta in metas],
+            ),
+        }
+        module.add(_table(DynamicTable, "models", "Every model that was used.", columns))
+    if data.changes:
+        columns = {
+            "time": ("The start of the first bin, in seconds.", [t for t, _ in data.changes]),
+            "settings": (
+                "JSON: the model and the output settings from then on.",
+                [json.dumps(change, default=str) for _, change in data.changes],
+            ),
+        }
+        module.add(_table(DynamicTable, "changes", "Every change of settings.", columns))

@@ -1,0 +1,85 @@
+"""Units of time, and turning a file's times into nanoseconds."""
+
+import re
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Ints
+from .arrays import Array, Piece
+from .contents import unit_in
+
+
+class TimeUnit(NamedTuple):
+    name: str
+    ns: Fraction
+
+    def to_ns(self, times: Piece) -> Ints:
+        largest = max(float(times.max(initial=0)), -float(times.min(initial=0)))
+        if not largest * float(self.ns) < 4e18:
+            raise InputError(
+                f"it has a time that is missing or absurd in {self.name}; "
+                "check the times and --time-unit"
+            )
+        top, bottom = self.ns.as_integer_ratio()
+        if times.dtype.kind == "f" or top * bottom >= 1 << 62:
+            return np.rint(times.astype(np.float64) * float(self.ns)).astype(np.int64)
+        # In integers, because float64 cannot hold nanoseconds since 1970.
+        times = times.astype(np.int64, copy=False)
+        if largest * top < 4e18:
+            return np.asarray(times * top // bottom)
+        return np.asarray(times // bottom * top + times % bottom * top // bottom)
+
+
+SECONDS = TimeUnit("s", Fraction(SECOND))
+MILLISECONDS = TimeUnit("ms", Fraction(MS))
+MICROSECONDS = TimeUnit("us", Fraction(1000))
+NANOSECONDS = TimeUnit("ns", Fraction(1))
+_SPELLINGS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), SECONDS),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), MILLISECONDS),
+    **dict.fromkeys(("us", "µs", "μs", "usec", "microseconds"), MICROSECONDS),
+    **dict.fromkeys(("ns", "nanoseconds"), NANOSECONDS),
+}
+UNIT_CHOICES = "s, ms, us, ns or a tick rate such as 30000hz"
+
+
+def ticks(rate_hz: int | Fraction) -> TimeUnit:
+    return TimeUnit(f"ticks of {float(rate_hz):g} Hz", Fraction(SECOND) / rate_hz)
+
+
+def parse_unit(text: str) -> TimeUnit:
+    word = text.lower().replace(" ", "")
+    rate = re.fullmatch(r"([1-9]\d{0,9}(?:\.\d{1,9})?)(k?)hz", word)
+    if rate:
+        return ticks(Fraction(rate[1]) * (1000 if rate[2] else 1))
+    if word not in _SPELLINGS:
+        raise InputError(f"{text!r} is not a unit of time; use {UNIT_CHOICES}")
+    return _SPELLINGS[word]
+
+
+def spelt_unit(word: str) -> TimeUnit | None:
+    return _SPELLINGS.get(word.lower())
+
+
+def stated_unit(name: str, hint: str | None) -> TimeUnit | None:
+    """The unit that the user gave, or else the one in the array's name."""
+    return parse_unit(hint) if hint else spelt_unit(unit_in(name))
+
+
+def ordered_range(name: str, times: Array) -> tuple[float, float]:
+    """The first and last of times that must never go back."""
+    last = -np.inf
+    for first, piece in times.numbered():
+        values = piece[:, 0].astype(np.float64)
+        sound = np.isfinite(values) & (values >= np.append(last, values[:-1]))
+        if not sound.all():
+            raise InputError(
+                f"{name} is missing or goes back at sample {first + sound.argmin() + 1}; "
+                "sort the samples by time, on one clock for the whole recording"
+            )
+        last = values[-1]
+    return float(times.head()[0, 0]), float(last)

@@ -1,0 +1,136 @@
+"""Where the rows of binned counts lie in time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
+from spikeloop.core.native import Ints
+from .arrays import Array
+from .clocks import MICROSECONDS, MILLISECONDS, SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
+from .contents import Contents, key, unit_in
+from .guards import check_duration
+from .hints import Hints
+
+_WIDTH_NAMES = ("bin", "binsize", "binwidth", "timebase", "dt")
+_NO_CLOCK = "pass --time none with --bin-ms to take the rows as consecutive bins"
+_MOST_RUNS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Runs of consecutive bins. A jump in the file's clock starts a new run."""
+
+    bin_ns: int
+    rows: int
+    first_rows: Ints
+    first_bins: Ints
+    clock_ns: Ints  # runs × 2: the file's time for each run's first and last row
+
+    @property
+    def end_ns(self) -> int:
+        return int(self.starts_ns(np.array(self.rows - 1))) + self.bin_ns
+
+    def starts_ns(self, rows: Ints) -> Ints:
+        run = np.searchsorted(self.first_rows, rows, side="right") - 1
+        return np.asarray((self.first_bins[run] + rows - self.first_rows[run]) * self.bin_ns)
+
+    def runs_ns(self) -> Ints:
+        last_rows = np.append(self.first_rows[1:], self.rows) - 1
+        return np.column_stack(
+            [self.starts_ns(self.first_rows), self.starts_ns(last_rows) + self.bin_ns]
+        )
+
+    def place(self, t_ns: Ints) -> Ints:
+        """Follows the bins' own stamps, so a clock that drifts against them does no harm."""
+        knots = (self.clock_ns - self.clock_ns[0, 0]).ravel()
+        if (np.diff(knots) < 0).any():
+            raise InputError(
+                "the time of the counts starts again, so other times cannot be matched to it; "
+                "give the behaviour one row per bin"
+            )
+        since = t_ns - self.clock_ns[0, 0]
+        shifts = (self.runs_ns() - [0, self.bin_ns]).ravel() - knots
+        return np.asarray(since + np.rint(np.interp(since, knots, shifts)).astype(np.int64))
+
+
+def make_grid(rows: int, bin_ns: int, clock: Array | None) -> Grid:
+    check_duration(rows * bin_ns, "check --bin-ms and --time-axis, or split it")
+    if clock is None:
+        zero = np.zeros(1, np.int64)
+        return Grid(bin_ns, rows, zero, zero, np.array([[0, (rows - 1) * bin_ns]]))
+    last_ns = int(clock.head()[0, 0])
+    first_rows, edges_ns, last_ns = [0], [last_ns], last_ns - bin_ns
+    for first, piece in clock.numbered():
+        t_ns = np.append(last_ns, piece)
+        steps = np.diff(t_ns)
+        crowded = (steps >= 0) & (steps < bin_ns // 2)
+        if crowded.any() or len(first_rows) > _MOST_RUNS:
+            raise InputError(
+                f"its times are not {bin_ns / MS:g} ms apart near row "
+                f"{first + crowded.argmax() + 1}; remove repeated rows, or {_NO_CLOCK}"
+            )
+        jumps = np.flatnonzero((steps < 0) | (steps > bin_ns * 1.5))
+        first_rows += (first + jumps).tolist()
+        edges_ns += np.column_stack([t_ns[jumps], t_ns[jumps + 1]]).ravel().tolist()
+        last_ns = int(t_ns[-1])
+    clock_ns = np.array([*edges_ns, last_ns]).reshape(-1, 2)
+    skipped = np.maximum(np.rint((clock_ns[1:, 0] - clock_ns[:-1, 1]) / bin_ns) - 1, 0)
+    check_duration((rows + skipped.sum()) * bin_ns)
+    first_bins = np.array(first_rows) + np.append(0, skipped.cumsum()).astype(np.int64)
+    return Grid(bin_ns, rows, np.array(first_rows), first_bins, clock_ns)
+
+
+def stated_width(contents: Contents, hints: Hints) -> int | None:
+    """The bin width from the user or from a number in the file, which must agree."""
+    widths = {} if hints.bin_ms is None else {"--bin-ms": bin_ns_from_ms(hints.bin_ms)}
+    for name in contents.arrays:
+        value = contents.scalar(name) if key(name) in _WIDTH_NAMES else None
+        if value is None:
+            continue
+        unit = stated_unit(name, None)
+        if unit:
+            widths[name] = bin_ns_from_ms(value * float(unit.ns) / MS)
+        elif key(name) != "bin" and not unit_in(name) and _fits(value, SECONDS):
+            widths[name] = bin_ns_from_ms(value * 1000)
+        elif key(name) in ("binsize", "binwidth") and _fits(value, MILLISECONDS) and not widths:
+            widths[name] = bin_ns_from_ms(value)
+    if len(set(widths.values())) > 1:
+        claims = " but ".join(f"{name} says {ns / MS:g} ms" for name, ns in widths.items())
+        raise InputError(
+            f"{claims}; give the width of the file's own bins, and re-bin with `fit --bin-ms`"
+        )
+    return next(iter(widths.values()), None)
+
+
+def typical_step(times: Array) -> float:
+    steps = np.diff(times.head()[:, 0]).astype(np.float64)
+    steps = steps[steps > 0]
+    if not len(steps):
+        raise InputError(f"its times do not advance; {_NO_CLOCK}")
+    middle = np.sort(steps)[(len(steps) - 1) // 2]
+    return float(steps[np.abs(steps - middle) < middle / 2].mean())
+
+
+def unit_of_bin_times(name: str, times: Array, bin_ns: int | None, hints: Hints) -> TimeUnit:
+    if unit := stated_unit(name, hints.time_unit):
+        return unit
+    step = typical_step(times)
+    if bin_ns:
+        for unit in (SECONDS, MILLISECONDS, MICROSECONDS):
+            if abs(step * float(unit.ns) / bin_ns - 1) < 0.01:
+                return unit
+    elif _fits(step, SECONDS):
+        return SECONDS
+    # A step of 1 may be a row number, and one of 30, 60 or 90 may be ticks of 30 kHz.
+    elif _fits(step, MILLISECONDS) and step not in (1, 30, 60, 90):
+        return MILLISECONDS
+    raise InputError(
+        f"{name} advances by {step:g} a row, in no clear unit; pass --time-unit with "
+        f"{UNIT_CHOICES}, or {_NO_CLOCK}"
+    )
+
+
+def _fits(value: float, unit: TimeUnit) -> bool:
+    return MIN_BIN_MS <= round(value * float(unit.ns) / MS, 3) <= MAX_BIN_MS

@@ -1,0 +1,82 @@
+"""The limits on imported files, and turning a library's failure into a refusal."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS, SECOND
+
+MAX_HOURS = 72
+MAX_LOADED_BYTES = 2 << 30  # for what cannot be read piece by piece
+_MAX_ARRAY_BYTES = 256 << 30
+# Deflate reaches 1000 on constant data. Spike counts stored as float64 stay near 200.
+_MAX_INFLATION = 800
+_HARMLESS_BYTES = 128 << 20
+
+
+def check_channels(channels: int, remedy: str) -> None:
+    if channels > MAX_CHANNELS:
+        raise InputError(f"it has {channels} channels, past the limit of {MAX_CHANNELS}; {remedy}")
+
+
+def check_duration(duration_ns: float, remedy: str = "check --time-unit, or split it") -> None:
+    hours = duration_ns / SECOND / 3600
+    if hours > MAX_HOURS:
+        raise InputError(f"it spans {hours:.4g} hours, past the limit of {MAX_HOURS}; {remedy}")
+
+
+def check_inflation(name: str, size: int, stored: int) -> None:
+    if size > min(_MAX_ARRAY_BYTES, max(_HARMLESS_BYTES, stored * _MAX_INFLATION)):
+        raise InputError(
+            f"{name} inflates from {stored:,} to {size:,} bytes, past the limit of "
+            f"{_MAX_INFLATION} times or {_MAX_ARRAY_BYTES >> 30} GiB; if it is real data, "
+            "save it uncompressed or in parts"
+        )
+
+
+def check_loadable(name: str, size: int, remedy: str) -> None:
+    if size > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{name} would take {size / 2**30:.3g} GiB of memory, past the limit of "
+            f"{MAX_LOADED_BYTES >> 30}; {remedy}"
+        )
+
+
+@contextmanager
+def refusing_damage(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # on a damaged file, libraries raise almost anything
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0][:120]
+        raise InputError(f"it is not a readable {kind} ({cause}); copy or save it again") from None
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Libraries warn about other people's metadata, which our user cannot act on."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@contextmanager
+def needing_extra(purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs {error.name or 'a missing package'}; "
+            "in spikeloop's checkout, run pip install '.[files]'"
+        ) from None
+
+
+@contextmanager
+def about(subject: object) -> Iterator[None]:
+    """Puts a file's name in front of any refusal."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None

@@ -1,0 +1,64 @@
+"""What the user says about a file that does not explain itself."""
+
+from dataclasses import dataclass
+from math import isfinite
+from pathlib import Path
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
+
+FOR_EVENT_ROWS = ("channel_column", "unit_column", "first_channel")
+
+
+def flag(role: str) -> str:
+    return "--" + role.replace("_", "-")
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Each field is the `spikeloop import` flag of the same name."""
+
+    counts: str | None = None
+    rates: str | None = None
+    bin_ms: float | None = None
+    time_axis: int | None = None
+    time: str | None = None
+    time_unit: str | None = None
+    spike_times: str | None = None
+    channel_column: str | None = None
+    unit_column: str | None = None
+    first_channel: int | None = None
+    channels: int | None = None
+    position: str | None = None
+    velocity: str | None = None
+    target: str | None = None
+    units: str | None = None
+    trial: str | None = None
+    trial_starts: str | None = None
+    continuous: bool = False
+    behavior: Path | None = None
+    behavior_time: str | None = None
+    behavior_time_unit: str | None = None
+    behavior_hz: float | None = None
+    behavior_offset_s: float = 0.0
+    decimal: str | None = None
+
+    def check(self) -> None:
+        if self.rates and (self.counts or self.spike_times):
+            raise InputError("--rates excludes --counts and --spike-times; pass one of them")
+        if self.trial_starts not in (None, "none") and self.trial not in (None, "none"):
+            raise InputError("--trial and --trial-starts both give the trials; pass one of them")
+        if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
+            raise InputError(f"--channels is {self.channels}; give 1 to {MAX_CHANNELS}")
+        if self.behavior_hz is not None and not 0.01 <= self.behavior_hz <= 1e6:
+            raise InputError(f"--behavior-hz is {self.behavior_hz:g}; give samples per second")
+        if not isfinite(self.behavior_offset_s) or abs(self.behavior_offset_s) > 4e9:
+            raise InputError(f"--behavior-offset-s is {self.behavior_offset_s:g}; give seconds")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal is {self.decimal!r}; use . or ,")
+
+    def refuse(self, source: str, *roles: str) -> None:
+        """An option that would be ignored shows that the user expects another reading."""
+        for role in roles:
+            if getattr(self, role) not in (None, "none"):
+                raise InputError(f"{flag(role)} does not apply to {source}; drop it")

@@ -1,0 +1,153 @@
+"""Putting a file's parts together: the neural data first, then behaviour on its timeline."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import open_input
+from spikeloop.core.progress import Progress
+from spikeloop.protocol.recording import RecordingInfo
+from . import nsx
+from .behavior import Behavior, read_behavior
+from .contents import KINEMATICS, Contents
+from .events import read_events
+from .guards import about
+from .hints import FOR_EVENT_ROWS, Hints
+from .matlab import load_mat
+from .neural import NEURAL, find_spikes
+from .nev import read_nev
+from .numpy_files import load_npy, load_npz
+from .nwb import load_nwb
+from .tables import load_table
+from .timeline import ImportedRecording, Spikes
+from .xdf import choose_stream, event_stream, load_xdf
+
+_TABLES = (".csv", ".tsv", ".txt")
+_ARRAYS = {".npz": load_npz, ".npy": load_npy, ".mat": load_mat}
+_SUFFIXES = (".nev", ".nwb", ".xdf", *_ARRAYS, *_TABLES)
+
+
+def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
+    hints.check()
+    suffix = path.suffix.lower()
+    if suffix in nsx.SUFFIXES:
+        raise InputError("it holds continuous signals, not spikes; give the .nev file beside it")
+    if suffix == ".nev":
+        return _read_nev(path, hints, progress)
+    if suffix == ".nwb":
+        return _read_nwb(path, hints, progress)
+    if suffix == ".xdf":
+        contents, streams = load_xdf(path)
+        hints = choose_stream(contents, streams, hints)
+        if hints.spike_times:
+            spikes = read_events(*event_stream(contents, hints), hints, progress)
+        else:
+            contents, spikes = find_spikes(contents, hints, progress)
+    else:
+        contents, spikes = find_spikes(_load(path, hints, progress), hints, progress)
+    return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, progress))
+
+
+def _load(path: Path, hints: Hints, progress: Progress) -> Contents:
+    suffix = path.suffix.lower()
+    if suffix in _TABLES:
+        return load_table(path, hints.decimal, progress)
+    if suffix in _ARRAYS:
+        return _ARRAYS[suffix](path)
+    if suffix == ".nwb":
+        return load_nwb(path).contents
+    if suffix == ".xdf":
+        return load_xdf(path)[0]
+    raise InputError(
+        f"it is not a recording of a known kind; give a session or one of {', '.join(_SUFFIXES)}"
+    )
+
+
+def _behavior(
+    contents: Contents,
+    spikes: Spikes,
+    hints: Hints,
+    progress: Progress,
+    shifts_ns: Sequence[int] = (0,),
+) -> Behavior:
+    if hints.behavior is None:
+        return read_behavior(contents, spikes, hints)
+    open_input(hints.behavior).close()
+    with about(hints.behavior):
+        if hints.behavior.suffix.lower() in nsx.SUFFIXES:
+            contents = nsx.load_nsx(hints.behavior, shifts_ns)
+        else:
+            contents = _load(hints.behavior, hints, progress)
+        behavior = read_behavior(contents, spikes, hints)
+        if not behavior.signals:
+            raise InputError(
+                "nothing in it is named like behaviour; "
+                f"pass --position or --velocity with one of: {contents.listing()}"
+            )
+    behavior.read_as |= {"behavior": hints.behavior.name, **contents.notes}
+    return behavior
+
+
+def _read_nev(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
+    hints.refuse("a NEV file", *NEURAL, *FOR_EVENT_ROWS, "bin_ms", "time_axis", "time", "time_unit")
+    nev, contents = read_nev(path, hints, progress), Contents()
+    wanted = any(getattr(hints, role) not in (None, "none") for role in KINEMATICS)
+    for companion in [] if hints.behavior or not nev.spikes.end_ns else nsx.beside(path):
+        try:
+            with about(companion.name):
+                contents.arrays |= nsx.load_nsx(companion, nev.shifts_ns).arrays
+        except InputError as error:
+            if wanted:
+                raise
+            nev.spikes.read_as["skipped"] = str(error)
+    behavior = _behavior(contents, nev.spikes, hints, progress, nev.shifts_ns)
+    return _assemble(path, contents, nev.spikes, behavior, nev.started)
+
+
+def _read_nwb(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
+    nwb = load_nwb(path)
+    if nwb.units and not (hints.counts or hints.rates):
+        if hints.spike_times not in (None, "units"):
+            raise InputError("its spike times are those of its Units table; drop --spike-times")
+        spikes = read_events(nwb.units, {"spike_times": "units"}, hints, progress, nwb.observed)
+    else:
+        spikes = find_spikes(nwb.contents, hints, progress)[1]
+    behavior = _behavior(nwb.contents, spikes, hints, progress)
+    nwb.mark_gaps(spikes)  # after the behaviour, which may move the end
+    has_trials = hints.trial or {"trial", "trial_starts"} & set(behavior.read_as)
+    if len(nwb.trials) and not has_trials:
+        behavior.signals.append(nwb.trial_signal(spikes))
+        behavior.read_as["trial"] = f"{len(nwb.trials)} trials"
+    return _assemble(path, nwb.contents, spikes, behavior, nwb.started(spikes))
+
+
+def _assemble(
+    path: Path,
+    contents: Contents,
+    spikes: Spikes,
+    behavior: Behavior,
+    started: datetime | None = None,
+) -> ImportedRecording:
+    read_as = spikes.read_as | behavior.read_as | contents.notes
+    used = {part for name in read_as.values() for part in str(name).split(",")}
+    unused = [
+        name for name, array in contents.arrays.items() if array.size > 1 and name not in used
+    ]
+    if not {"position", "velocity"} & set(read_as):
+        if unused:
+            read_as["for --position or --velocity"] = contents.listing(unused)
+        if contents.unreadable:
+            read_as["not_numeric"] = contents.listing(contents.unreadable)
+    unobserved_ns = spikes.end_ns - int((spikes.observed[:, 1] - spikes.observed[:, 0]).sum())
+    origin = {"file": path.name, "read_as": read_as, "unobserved_ns": unobserved_ns}
+    if started:
+        origin["started"] = started.isoformat()
+    info = RecordingInfo(
+        channels=spikes.channels,
+        resolution_ns=spikes.resolution_ns,
+        units=behavior.units,
+        simulated=bool(contents.scalar("simulated")),
+        origin=origin,
+    )
+    return ImportedRecording(str(path), info, spikes, behavior.signals)

@@ -1,0 +1,157 @@
+"""Spikes and behaviour from any format, merged into blocks on one timeline."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Ints
+from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
+from .arrays import Array
+from .clocks import SECONDS, TimeUnit
+from .guards import about, check_duration
+from .scratch import EventSorter
+
+_BLOCK_NS = 4 * SECOND
+_LONGEST_TAIL_NS = 2 * SECOND
+_LATEST_START_NS = 60 * SECOND  # a clock that starts later has its zero moved
+
+Signal: TypeAlias = Callable[[], Iterable[Samples]]  # in order of time
+Rows = TypeVar("Rows", Crossings, Samples)
+
+
+@dataclass
+class Spikes:
+    """A file's neural data, which sets the timeline for everything else in it."""
+
+    channels: int
+    pieces: Callable[[], Iterable[Crossings]]  # in order of time
+    end_ns: int
+    observed: Ints  # sorted, disjoint rows of start and end
+    place: Callable[[Ints], Ints]  # from the file's clock to the timeline
+    read_as: dict[str, Any]
+    breaks_ns: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    resolution_ns: int = 0
+    bin_centers: Array | None = None  # on the timeline, for each row of binned counts
+    has_clock: bool = True  # False if nothing tells whether the bins follow each other
+    time_unit: TimeUnit = SECONDS
+    open_ended: bool = False  # only the last spike tells where it ends
+
+    def reach(self, t_ns: int) -> None:
+        """Behaviour soon after the last spike shows that the recording was still running."""
+        if self.open_ended and len(self.observed) and 0 <= t_ns - self.end_ns < _LONGEST_TAIL_NS:
+            self.end_ns = self.observed[-1, 1] = (t_ns // MS + 1) * MS
+
+
+def timestamped(
+    events: EventSorter,
+    channels: int,
+    extent_ns: tuple[int, int],
+    read_as: dict[str, Any],
+    observed: Ints | None = None,
+    resolution_ns: int = 0,
+) -> Spikes:
+    """Events on the file's clock. `extent_ns` holds the times of the first and the last."""
+    first_ns, end_ns = extent_ns[0], (extent_ns[1] // MS + 1) * MS
+    if observed is not None and len(observed):
+        first_ns = min(first_ns, int(observed[0, 0]))
+        end_ns = max(extent_ns[1] + 1, int(observed[-1, 1]))
+    step_ns = resolution_ns or SECOND
+    zero_ns = 0 if 0 <= first_ns < _LATEST_START_NS else first_ns // step_ns * step_ns
+    check_duration(end_ns - zero_ns)
+    open_ended = observed is None
+    if observed is None:
+        observed = np.array([[first_ns // MS * MS if zero_ns else 0, end_ns]])
+    if zero_ns:
+        read_as["time_zero_s"] = zero_ns / SECOND
+
+    def pieces() -> Iterator[Crossings]:
+        return (piece._replace(t_ns=piece.t_ns - zero_ns) for piece in events.pieces())
+
+    events.flush()
+    return Spikes(
+        channels,
+        pieces,
+        end_ns - zero_ns,
+        observed - zero_ns,
+        lambda t: t - zero_ns,
+        read_as,
+        resolution_ns=resolution_ns,
+        open_ended=open_ended,
+    )
+
+
+def merged(intervals: Ints) -> Ints:
+    """The union of intervals, sorted. Those less than a microsecond apart count as touching."""
+    intervals = intervals[intervals[:, 1] > intervals[:, 0]]
+    if not len(intervals):
+        return intervals
+    starts, ends = intervals[np.argsort(intervals[:, 0])].T
+    ends = np.maximum.accumulate(ends)
+    apart = starts[1:] - ends[:-1] >= 1000
+    return np.column_stack([starts[np.append(True, apart)], ends[np.append(apart, True)]])
+
+
+def gaps_in(intervals: Ints, end_ns: int) -> Ints:
+    """What sorted, disjoint intervals leave of the time from zero to `end_ns`."""
+    gaps = np.concatenate([[0], np.clip(intervals, 0, end_ns).ravel(), [end_ns]]).reshape(-1, 2)
+    return np.asarray(gaps[gaps[:, 1] > gaps[:, 0]], np.int64)
+
+
+def without(observed: Ints, holes: Ints, end_ns: int) -> Ints:
+    return gaps_in(merged(np.vstack([gaps_in(observed, end_ns), holes])), end_ns)
+
+
+def fixed_signal(name: str, t_ns: Ints, values: Any) -> Signal:
+    samples = Samples(name, t_ns, np.asarray(values, np.float64).reshape(-1, 1))
+    return lambda: [samples.take(np.argsort(t_ns, kind="stable"))]
+
+
+@dataclass(frozen=True)
+class ImportedRecording:
+    name: str
+    info: RecordingInfo
+    spikes: Spikes
+    signals: Sequence[Signal]
+
+    def blocks(self) -> Iterator[Block]:
+        """What falls between the observed stretches travels in blocks of no length."""
+        with about(self.name):
+            breaks_ns = np.union1d(self.spikes.breaks_ns, self.spikes.observed[1:, 0])
+            breaks = fixed_signal("break", breaks_ns, np.ones(len(breaks_ns)))
+            crossings = _Queue(self.spikes.pieces())
+            signals = [_Queue(signal()) for signal in (*self.signals, breaks)]
+            for start_ns, end_ns in self._extents():
+                behavior = [part for signal in signals for part in signal.before(end_ns)]
+                rows = Crossings.join([Crossings.of(), *crossings.before(end_ns)])
+                if start_ns < end_ns or behavior or len(rows.t_ns) or end_ns == self.spikes.end_ns:
+                    yield Block(start_ns, end_ns, rows, behavior)
+
+    def _extents(self) -> Iterator[tuple[int, int]]:
+        resolution_ns = self.info.resolution_ns or 1
+        step_ns, done_ns = _BLOCK_NS // resolution_ns * resolution_ns, 0
+        for start_ns, end_ns in [*self.spikes.observed.tolist(), [self.spikes.end_ns] * 2]:
+            yield from ((t_ns, t_ns) for t_ns in range(done_ns + step_ns, start_ns, step_ns))
+            for t_ns in range(start_ns, end_ns, step_ns):
+                done_ns = min(t_ns + step_ns, end_ns)
+                yield t_ns, done_ns
+        if done_ns < self.spikes.end_ns:
+            yield self.spikes.end_ns, self.spikes.end_ns
+
+
+class _Queue(Generic[Rows]):
+    def __init__(self, pieces: Iterable[Rows]) -> None:
+        self._pieces: Iterator[Rows] = iter(pieces)
+        self._next: Rows | None = next(self._pieces, None)
+
+    def before(self, end_ns: int) -> Iterator[Rows]:
+        while self._next is not None:
+            rows = int(np.searchsorted(self._next.t_ns, end_ns))
+            if rows:
+                yield self._next.take(slice(rows))
+            if rows < len(self._next.t_ns):
+                self._next = self._next.take(slice(rows, None))
+                return
+            self._next = next(self._pieces, None)

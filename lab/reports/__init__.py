@@ -1,0 +1,44 @@
+"""One self-contained HTML page of plots for a recording, a model, a comparison or sweeps."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import check_not_input, check_output, whole_file
+from spikeloop.decoders.pipeline.model import is_model, load_model
+from ..experiments.comparison import load_comparison
+from ..experiments.sweeps.results import is_sweep, load_sweep
+from ..formats.importers import open_recording
+from .comparison import comparison_sections
+from .model import model_sections
+from .page import Section, render
+from .robustness import sweep_section, training_sections
+from .session import session_sections
+
+
+def write_report(
+    paths: Sequence[Path], output: Path, split: float = 0.0, overwrite: bool = False
+) -> list[str]:
+    """A model given with a recording is run on it, after `split`. Returns the plots' titles."""
+    check_output(output, overwrite)
+    check_not_input(output, *paths)
+    results = [path for path in paths if path.suffix.lower() == ".json"]
+    sweeps = [path for path in results if is_sweep(path)]
+    comparisons = [path for path in results if path not in sweeps]
+    models = [path for path in paths if path not in results and is_model(path)]
+    recordings = [path for path in paths if path not in results + models]
+    if max(len(models), len(recordings), len(comparisons)) > 1:
+        raise InputError("a report takes one recording, one model and one comparison at most")
+    model = load_model(models[0]) if models else None
+    recording = open_recording(recordings[0]) if recordings else None
+    sections: list[Section] = [sweep_section(load_sweep(path)) for path in sweeps]
+    if comparisons:
+        sections += comparison_sections(load_comparison(comparisons[0]))
+    if recording:
+        sections += session_sections(recording, model, split)
+    if model:
+        sections += model_sections(model, recording, split) + training_sections(model)
+    page = render(", ".join(path.name for path in paths), sections)
+    with whole_file(output, overwrite) as stream:
+        stream.write(page.encode(errors="replace"))
+    return [plot.title for section in sections for plot in section.plots]

@@ -1,0 +1,157 @@
+"""The report of a recording."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Floats
+from spikeloop.decoders.data import Binned, known_rows, varies
+from spikeloop.decoders.intention import showings, target_offset
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.protocol.messages import COMMAND, FAULT, LATE, PAUSED, STALE
+from spikeloop.protocol.recording import Recording, RecordingInfo
+from spikeloop.simulation.tasks import TASKS
+from spikeloop.simulation.tasks.metrics import successes
+from ..analysis.evaluation import evaluate
+from ..analysis.fitting import split_at
+from ..analysis.trials import recorded_runs
+from ..formats.binning import bin_recording
+from . import plots
+from .cycling import track_section
+from .page import Plot, Section
+
+_BIN_NS = 20 * MS
+
+
+def session_sections(recording: Recording, model: Model | None, split: float) -> list[Section]:
+    info, parts = recording.info, [np.zeros(0, COMMAND)]
+    events: dict[str, list[int]] = defaultdict(list)
+    assists: list[tuple[int, float]] = []  # from which command on, and how much
+    if model:
+        model.check_channels(info.channels, recording.name)
+    for block in recording.blocks():
+        parts.append(block.commands)
+        assists += [(c["seq"], c["output"].get("assist", 0.0)) for c in block.changes]
+        for name, t_ns, _ in block.behavior:
+            if name.startswith("event/"):
+                events[name.removeprefix("event/")] += t_ns.tolist()
+    commands = np.concatenate(parts, dtype=COMMAND)
+    data = bin_recording(recording, model.meta.bin_ns if model else info.resolution_ns or _BIN_NS)
+    seconds = data.valid.sum() * data.bin_s
+    facts: dict[str, object] = {"channels": info.channels, "duration (s)": len(data) * data.bin_s}
+    if model and ("position" in data.signals or "velocity" in data.signals):
+        facts["velocity R²"] = evaluate(model, [recording], split)["velocity_r2"]
+    decoded = decode(model, data).velocity if model else _decoded(data, commands, assists, info)
+    shown = [
+        *_trajectories(data, info.units),
+        plots.channel_rates(data.counts[data.valid].sum(axis=0) / (seconds or 1)),
+        *_velocities(data, decoded, split_at(data, split), info.units),
+    ]
+    sections = [Section("Recording", facts, shown, simulated=info.simulated)]
+    if task := _task(events, data, info.simulated):
+        sections.append(task)
+    if track := track_section(events, data, info.simulated):
+        sections.append(track)
+    if len(commands):
+        sections.append(_timing(commands))
+    return sections
+
+
+def _trajectories(data: Binned, units: str) -> list[Plot]:
+    what = "cursor" if "cursor" in data.signals else "position"
+    position, target = data.signals.get(what), data.signals.get("target")
+    if position is None or position.shape[1] < 2 or not known_rows(position).any():
+        return []
+    if target is None or target.shape != position.shape or not known_rows(target).any():
+        paths = np.split(position, data.segment_starts()[1:])
+        return [plots.trajectories(what, paths, np.full((len(paths), 2), np.nan), units)]
+    starts, stops = showings(data)
+    offset = 0.0 if what == "cursor" else target_offset((target - position)[stops - 1])
+    targets = target[starts] - offset
+    paths = [position[start:stop] for start, stop in zip(starts, stops, strict=True)]
+    gaps = (np.linalg.norm(path - goal, axis=1) for path, goal in zip(paths, targets, strict=True))
+    distances = [gap for gap in gaps if np.isfinite(gap).all()]
+    shown = [plots.trajectories(what, paths, targets, units)]
+    return [*shown, plots.approach(distances, data.bin_s, units)] if distances else shown
+
+
+def _decoded(
+    data: Binned, commands: NDArray[Any], assists: list[tuple[int, float]], info: RecordingInfo
+) -> Floats | None:
+    """The decoder's output at the time, NaN where it was idle or assisted."""
+    if len(commands):
+        since, levels = np.array([(-1, 0.0), *assists]).T
+        alone = levels[np.searchsorted(since, commands["seq"], side="right") - 1] == 0
+        moving = alone & (commands["flags"] & (PAUSED | STALE | FAULT) == 0)
+        if not moving.any():
+            return None
+        middles_ns = (np.arange(len(data)) + 0.5) * data.bin_ns
+        rows = np.minimum(np.searchsorted(commands["end_ns"], middles_ns), len(commands) - 1)
+        velocity = np.where(moving[rows, None], commands["vel"][rows], np.nan)
+        return velocity[:, : commands["dims"][moving].max()]
+    unassisted = info.origin.get("model") and not info.origin.get("assist")  # from `simulate`
+    if not unassisted or "cursor" not in data.signals:
+        return None
+    return replace(data, signals={"cursor": data.signals["cursor"]}).velocity()
+
+
+def _velocities(data: Binned, decoded: Floats | None, first: int, units: str) -> list[Plot]:
+    """The truth is the hand or a simulated subject's intent, whichever goes with more output."""
+    truths = {}
+    if data.signals.keys() & {"position", "velocity"}:
+        truths["hand"] = data.velocity()
+    if "intent" in data.signals:
+        truths["intended"] = data.signals["intent"]
+    traces = {} if decoded is None else {"decoded": decoded}
+    truths = {k: v for k, v in truths.items() if decoded is None or v.shape == decoded.shape}
+    usable = data.valid & (np.arange(len(data)) >= first)
+    usable &= decoded is None or known_rows(decoded)
+    if truths:
+        cover = {name: (usable & known_rows(truth)).sum() for name, truth in truths.items()}
+        by_hand = "hand" in cover and (decoded is None or 2 * cover["hand"] >= max(cover.values()))
+        name = "hand" if by_hand else list(truths)[-1]
+        traces, usable = {name: truths[name], **traces}, usable & known_rows(truths[name])
+    if not traces or usable.sum() < 2:
+        return []
+    moves = varies(next(iter(traces.values()))[usable])
+    if not moves.any():
+        return []
+    traces = {name: trace[:, : np.flatnonzero(moves)[-1] + 1] for name, trace in traces.items()}
+    start = int(usable.argmax())
+    t_s = np.arange(start, len(data)) * data.bin_ns / SECOND
+    shown = [plots.velocities(t_s, {name: v[start:] for name, v in traces.items()}, units)]
+    if len(traces) == 2:
+        true, output = (trace[usable] for trace in traces.values())
+        shown.append(plots.agreement(true, output, next(iter(traces)), units))
+    return shown
+
+
+def _task(events: dict[str, list[int]], data: Binned, simulated: bool) -> Section | None:
+    runs = recorded_runs(events, data)
+    if not runs:
+        return None
+    table: list[tuple[object, ...]] = [("task", "from (s)", "trials", "success rate", "score")]
+    times_s: dict[str, list[float]] = defaultdict(list)
+    for name, trials in runs:
+        task = TASKS[name]()
+        task.trials = trials
+        scores = task.scores()
+        score = scores[task.headline]
+        headline = None if score is None else f"{score:.3g} {plots.MEASURES[task.headline]}"
+        table.append(
+            (name, trials[0].shown_ns / SECOND, len(trials), scores["success_rate"], headline)
+        )
+        times_s[name] += [trial.time_to_target_s for trial in successes(trials)]
+    return Section("Tasks", {}, [plots.acquire_times(times_s)], [table], simulated)
+
+
+def _timing(commands: NDArray[Any]) -> Section:
+    flags = {"paused": PAUSED, "stale": STALE, "late": LATE, "faulted": FAULT}
+    counts = {name: int((commands["flags"] & flag != 0).sum()) for name, flag in flags.items()}
+    plot = plots.latency(commands["latency_ns"] / 1000, commands["bin_ns"].min() / 1000)
+    return Section("Timing", {"commands": len(commands), **counts}, [plot])

@@ -1,0 +1,1 @@
+"""The session file: its payloads, and writing and reading it."""

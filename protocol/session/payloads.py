@@ -1,0 +1,101 @@
+"""The payloads of a session file: msgpack maps, with arrays as little-endian bytes."""
+
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.limits import MAX_CHANNELS, SECOND
+from ..messages import COMMAND
+from ..recording import Block, Crossings, Samples
+
+SESSION_VERSION = 1
+PROFILE = "spikeloop"
+MAGIC = b"\x89MCAP0\r\n"
+# MCAP channel ids count from 1 in this order, so a block can be read without the file's start.
+TOPICS = ("info", "block", "model", "summary")
+INFO, BLOCK, MODEL, SUMMARY = range(1, len(TOPICS) + 1)
+MAX_CHUNK_BYTES = 512 << 20
+MAX_DURATION_NS = 30 * 24 * 3600 * SECOND
+
+
+def pack_block(block: Block) -> bytes:
+    t_ns, channel, counts = block.crossings
+    commands = {name: _bytes(block.commands[name]) for name in COMMAND.names or ()}
+    payload = {
+        "start_ns": block.start_ns,
+        "end_ns": block.end_ns,
+        "dt_ns": _bytes(np.diff(t_ns, prepend=block.start_ns)),  # differences compress well
+        "channel": _bytes(channel),
+        "count": _bytes(counts),
+        "behavior": [_pack_samples(samples) for samples in block.behavior],
+        "commands": commands if len(block.commands) else {},
+        "expired_rows": list(block.expired_rows),
+        "changes": list(block.changes),
+    }
+    return bytes(msgpack.packb(payload))
+
+
+def unpack_block(data: bytes, channels: int) -> Block:
+    """Raises ValueError, KeyError or TypeError on anything that is not a sound block."""
+    payload = msgpack.unpackb(data)
+    start_ns, end_ns = int(payload["start_ns"]), int(payload["end_ns"])
+    if not 0 <= start_ns <= end_ns <= MAX_DURATION_NS:
+        raise ValueError("impossible times")
+    crossings = Crossings.of(
+        np.frombuffer(payload["dt_ns"], "<i8").cumsum() + start_ns,
+        np.frombuffer(payload["channel"], "<u2").copy(),
+        np.frombuffer(payload["count"], "<u2").copy(),
+    )
+    rows = len(crossings.t_ns)
+    if not rows == len(crossings.channel) == len(crossings.counts):
+        raise ValueError("columns differ in length")
+    if rows and crossings.channel.max() >= channels:
+        raise ValueError("channel out of range")
+    expired_rows = [int(row) for row in payload["expired_rows"]]
+    if any(not 0 <= row < rows for row in expired_rows):
+        raise ValueError("row out of range")
+    return Block(
+        start_ns,
+        end_ns,
+        crossings,
+        [_unpack_samples(samples) for samples in payload["behavior"]],
+        _unpack_commands(payload["commands"], rows),
+        expired_rows,
+        [dict(change) for change in payload["changes"]],
+    )
+
+
+def _bytes(array: NDArray[Any]) -> bytes:
+    return array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+
+
+def _pack_samples(samples: Samples) -> dict[str, Any]:
+    return {
+        "name": samples.name,
+        "dims": samples.values.shape[1],
+        "t_ns": _bytes(samples.t_ns.astype(np.int64)),
+        "values": _bytes(samples.values.astype(np.float64)),
+    }
+
+
+def _unpack_samples(payload: dict[str, Any]) -> Samples:
+    t_ns = np.frombuffer(payload["t_ns"], "<i8")
+    values = np.frombuffer(payload["values"], "<f8").reshape(len(t_ns), payload["dims"])
+    if not 1 <= values.shape[1] <= MAX_CHANNELS:
+        raise ValueError("impossible dimensions")
+    return Samples(str(payload["name"]), t_ns, values)
+
+
+def _unpack_commands(columns: dict[str, bytes], rows: int) -> NDArray[Any]:
+    if not columns:
+        return np.zeros(0, COMMAND)
+    commands = np.zeros(len(columns["seq"]) // 8, COMMAND)
+    for name in COMMAND.names or ():
+        column = commands[name]
+        column[:] = np.frombuffer(columns[name], column.dtype).reshape(column.shape)
+    taken = commands["rows"]
+    if taken.min() < 0 or taken.max() > rows or taken.sum() != rows:
+        raise ValueError("commands and crossings disagree")
+    return commands

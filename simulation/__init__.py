@@ -1,0 +1,1 @@
+"""Everything that pretends: cortex, subjects, tasks and devices."""

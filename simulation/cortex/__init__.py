@@ -1,0 +1,1 @@
+"""Simulated motor cortex under a Utah array, and what goes wrong with it."""

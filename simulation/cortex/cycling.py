@@ -1,0 +1,106 @@
+"""A simulated motor cortex during cycling, after the account of Schroeder, Perkins et al.
+
+Each channel's rate is the exponential of a random mixture of: a shift while moving; a rotation
+with the pedal, in planes that differ but overlap between the directions, with a second
+harmonic; a transient at the start of each direction; weak tuning to speed and to the hand; and
+slow noise, within those dimensions and outside them. Crossings are Poisson, on a 30 kHz clock.
+"""
+
+import math
+
+import numpy as np
+
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats
+from spikeloop.protocol.recording import Crossings
+from .reaching import STEP_NS, TICKS_PER_S
+
+_STEP_S = STEP_NS / SECOND
+_MEDIAN_HZ, _FASTEST_HZ = 25.0, 400.0
+_FULL_HZ, _USUAL_HZ = 0.5, 2.0  # pedalling speeds: that engages the cortex fully, and the usual
+
+# The standard deviation over channels of each latent's effect on the log rate.
+_MOVING, _ROTATION, _HARMONIC, _ONSET, _KINEMATIC, _SHARED = 0.3, 0.2, 0.06, 0.2, 0.04, 0.06
+_SPREADS = [_MOVING] + 4 * [_ROTATION] + 4 * [_HARMONIC] + 2 * [_ONSET] + 3 * [_KINEMATIC]
+_TASK = len(_SPREADS)
+_SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
+_COMMON_GAIN = 0.1
+_OVERLAP = 0.6  # the cosine between a forward dimension and its backward partner
+_WANDER, _WANDER_S = 0.08, 0.2  # noise within the task's dimensions
+
+# Time constants of the envelopes: moving; each rotation; each onset's rise; each onset's fall.
+_ENVELOPE_SHARE = 1 - np.exp(-_STEP_S / np.array([0.04, 0.15, 0.15, 0.05, 0.05, 0.4, 0.4]))
+_NOISE_DECAY = np.exp(-_STEP_S / np.array(_TASK * [_WANDER_S] + list(_SHARED_DECAY_S)))
+_NOISE_STEP = np.sqrt(1 - _NOISE_DECAY**2) * (_TASK * [_WANDER] + len(_SHARED_DECAY_S) * [1])
+
+
+class CyclingCortex:
+    """`array` seeds the channels' tuning and `seed` their noise."""
+
+    def __init__(self, channels: int, array: int = 0, seed: int = 0) -> None:
+        self.channels = channels
+        rng = np.random.default_rng([array, 5])
+        self._baseline_hz = rng.lognormal(math.log(_MEDIAN_HZ), 0.4, channels)
+        self._loadings = _draw_loadings(channels, rng)
+        # A stream for each use, so that the crossings do not depend on how steps are batched.
+        self._noise_rng, self._count_rng, self._tick_rng = np.random.default_rng([seed, 6]).spawn(3)
+        self._envelopes, self._noise = np.zeros(len(_ENVELOPE_SHARE)), np.zeros(len(_NOISE_DECAY))
+        self._steps = 0
+
+    def fire(self, pedal: Floats, effort: Floats) -> Crossings:
+        """The crossings of the next steps, in time order.
+
+        `pedal` holds the cosine and sine of the intended angle. `effort` holds the intended
+        velocity in Hz, and the direction in which the subject means to pedal, or 0 to rest.
+        """
+        rates_hz = self._baseline_hz * np.exp(self._latents(pedal, effort) @ self._loadings)
+        counts = self._count_rng.poisson(np.minimum(rates_hz, _FASTEST_HZ) * _STEP_S).ravel()
+        step, channel = np.divmod(np.repeat(np.arange(counts.size), counts), self.channels)
+        within = (self._tick_rng.random(len(step)) * TICKS_PER_S * _STEP_S).astype(np.int64)
+        t_ns = (self._steps + step) * STEP_NS + within * SECOND // TICKS_PER_S
+        self._steps += len(pedal)
+        order = np.argsort(t_ns, kind="stable")
+        return Crossings.of(t_ns[order], channel[order])
+
+    def _latents(self, pedal: Floats, effort: Floats) -> Floats:
+        velocity_hz, drive = np.clip(effort, (-10, -1), (10, 1)).T
+        turning = np.tanh(np.maximum([velocity_hz, -velocity_hz], 0) / _FULL_HZ)
+        willing = np.maximum([drive, -drive], 0)
+        moving = np.maximum(turning, willing).max(axis=0)
+        envelopes = np.vstack([moving, turning, willing, willing]).T
+        noise = self._noise_rng.normal(size=(len(pedal), len(_NOISE_STEP))) * _NOISE_STEP
+        for step in range(len(pedal)):
+            self._envelopes += (envelopes[step] - self._envelopes) * _ENVELOPE_SHARE
+            self._noise = _NOISE_DECAY * self._noise + noise[step]
+            envelopes[step], noise[step] = self._envelopes, self._noise
+        engaged, rotating, rising, falling = np.hsplit(envelopes, [1, 3, 5])
+        angle = np.clip(pedal[:, :1], -1, 1) + 1j * np.clip(pedal[:, 1:], -1, 1)
+        pace = velocity_hz[:, None] / _USUAL_HZ
+        noise[:, :_TASK] += np.hstack(
+            [
+                engaged,
+                _columns(rotating * angle),
+                _columns(rotating * angle**2),
+                np.maximum(rising - falling, 0),
+                np.abs(pace),
+                _columns(1j * pace * angle),  # the hand's velocity
+            ]
+        )
+        return np.asarray(noise)
+
+
+def _columns(values: Floats) -> Floats:
+    """Each complex column as two real ones."""
+    return np.ascontiguousarray(values).view(np.float64)
+
+
+def _draw_loadings(channels: int, rng: np.random.Generator) -> Floats:
+    spreads = np.array(_SPREADS + len(_SHARED_DECAY_S) * [_SHARED])
+    loadings = rng.normal(size=(len(spreads), channels))
+    for forward, backward in ((1, 3), (2, 4), (9, 10)):  # the planes, and the onsets
+        own = math.sqrt(1 - _OVERLAP**2) * loadings[backward]
+        loadings[backward] = _OVERLAP * loadings[forward] + own
+    loadings *= spreads[:, None]
+    loadings[:_TASK] *= rng.gamma(6, 1 / 6, channels)  # a few channels stand out
+    loadings[_TASK] += _COMMON_GAIN  # and they all wax and wane together
+    return loadings

@@ -1,0 +1,75 @@
+"""A recording served as one or more Cerebus devices."""
+
+import threading
+import time
+from contextlib import ExitStack
+
+import numpy as np
+import structlog
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.drivers.cerebus import wire
+from spikeloop.protocol.recording import Recording
+from .nsp import HOST, Nsp
+from .pacing import Player, Step
+
+log = structlog.get_logger()
+
+_MOST_CHANNELS = 512
+_GROUP_1_KHZ = 2
+_COUNTS_PER_UNIT = 100  # of position, in the analogue columns
+_START_GRID_NS = 60 * SECOND  # the usual bin widths all divide it
+
+
+def serve_cerebus(
+    recording: Recording,
+    stopping: threading.Event,
+    *,
+    protocol: str,
+    gemini: bool,
+    devices: int,
+    port: int,
+    host_port: int,
+    delay_s: float,
+) -> dict[str, int]:
+    """The channels are split evenly; each further device has its own clock, and ports 2 higher."""
+    channels, spare = divmod(recording.info.channels, devices)
+    if spare or channels > _MOST_CHANNELS:
+        raise InputError(
+            f"{recording.info.channels} channels do not split evenly into {devices} device(s) of "
+            f"at most {_MOST_CHANNELS}; change --devices"
+        )
+    player, sent = Player(recording, MS, stopping), 0
+    with ExitStack() as cleanup:
+        start_ns, served = time.monotonic_ns() + round(delay_s * SECOND), []
+        for i in range(devices):
+            device = Nsp(channels, protocol, gemini, port + 2 * i, host_port + 2 * i)
+            cleanup.callback(device.close)
+            # The recording starts on a bin's edge, so its counts come out as they went in.
+            device.offset_ns += -(start_ns + device.offset_ns) % _START_GRID_NS + i * _START_GRID_NS
+            device.unsent_from_ns = start_ns + device.offset_ns
+            served.append(device)
+        zero_ns = start_ns + served[0].offset_ns
+        log.info("ready", address=HOST, port=port, host_port=host_port, zero_ns=zero_ns)
+        stopping.wait(delay_s)
+        for step in player.play(start_ns):
+            for i, device in enumerate(served):
+                sent += _send(device, start_ns + device.offset_ns, step, i * channels, channels)
+        for device in served:  # let the last bins close
+            device.unsent_from_ns += SECOND
+        stopping.wait(0.2)
+    return {"channels": recording.info.channels, "events": sent}
+
+
+def _send(device: Nsp, zero_ns: int, step: Step, first: int, channels: int) -> int:
+    chid = step.crossings.channel.astype(np.int64) - first + 1
+    counts = step.crossings.counts * ((chid >= 1) & (chid <= channels))
+    spikes = device.spikes(
+        np.repeat(step.crossings.t_ns, counts) + zero_ns, np.repeat(chid, counts)
+    )
+    analog = np.clip(np.round(step.position * _COUNTS_PER_UNIT), -32_768, 32_767).astype("<i2")
+    end_ns = zero_ns + step.end_ns
+    device.send([*spikes, device.packet(wire.CONTINUOUS, _GROUP_1_KHZ, analog.tobytes(), end_ns)])
+    device.unsent_from_ns = end_ns
+    return len(spikes)

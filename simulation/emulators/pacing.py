@@ -1,0 +1,77 @@
+"""Playing a recording against the host's clock."""
+
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.core.native import Floats
+from spikeloop.protocol.recording import Block, Crossings, Recording
+from spikeloop.protocol.spans import Span, spans
+
+
+class Step(NamedTuple):
+    end_ns: int
+    crossings: Crossings
+    position: Floats  # the hand's latest, with zeros for axes that it lacks
+
+
+class Excerpt:
+    """The first seconds of a recording."""
+
+    def __init__(self, recording: Recording, seconds: float) -> None:
+        self.name, self.info = recording.name, recording.info
+        self._recording, self._end_ns = recording, round(seconds * SECOND)
+
+    def blocks(self) -> Iterator[Block]:
+        for block in self._recording.blocks():
+            if block.start_ns >= self._end_ns:
+                return
+            early = block.crossings.take(block.crossings.t_ns < self._end_ns)
+            yield replace(block, end_ns=min(block.end_ns, self._end_ns), crossings=early)
+
+
+class Player:
+    """Cuts the next stretch of a recording on a thread while this one plays."""
+
+    def __init__(self, recording: Recording, step_ns: int, stopping: threading.Event) -> None:
+        self._spans, self._stopping = spans(recording, step_ns), stopping
+        self._t_ns, self._position = np.array([-1]), np.zeros((1, MAX_DIMS))
+        self._first = self._cut()
+
+    def play(self, start_ns: int) -> Iterator[Step]:
+        """Each step once it has ended, with time zero at `start_ns` on the monotonic clock."""
+        with ThreadPoolExecutor(1) as ahead:
+            stretch = self._first
+            while stretch:
+                (span, positions), upcoming = stretch, ahead.submit(self._cut)
+                stops = [0, *span.stops.tolist()]
+                for i, end_ns in enumerate(span.end_ns.tolist()):
+                    crossings = span.crossings.take(slice(stops[i], stops[i + 1]))
+                    if (early_ns := start_ns + end_ns - time.monotonic_ns()) > 0:
+                        time.sleep(early_ns / SECOND)
+                    if self._stopping.is_set():
+                        return
+                    if span.valid[i]:  # a gap in the recording is an outage of the device
+                        yield Step(end_ns, crossings, positions[i])
+                stretch = upcoming.result()
+
+    def _cut(self) -> tuple[Span, Floats] | None:
+        span = next(self._spans, None)
+        if span is None:
+            return None
+        for samples in span.behavior:
+            if samples.name == "position":
+                values = np.nan_to_num(samples.values[:, :MAX_DIMS])
+                padded = np.pad(values, ((0, 0), (0, MAX_DIMS - values.shape[1])))
+                self._t_ns = np.append(self._t_ns, samples.t_ns)
+                self._position = np.vstack([self._position, padded])
+        latest = np.maximum(np.searchsorted(self._t_ns, span.end_ns, "right") - 1, 0)
+        positions = self._position[latest]
+        self._t_ns, self._position = self._t_ns[latest[-1] :], self._position[latest[-1] :]
+        return span, positions

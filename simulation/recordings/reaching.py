@@ -1,0 +1,76 @@
+"""A simulated subject who reaches out and back by hand."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats
+from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from ..cortex.conditions import Conditions, Faults
+from ..cortex.reaching import LEAD_STEPS, STEP_NS, Cortex
+
+_STEP_S = STEP_NS / SECOND
+_RADIUS_CM, _TARGETS = 12.0, 8
+_HOLD_STEPS = 100
+
+
+class SimulatedReaching:
+    """A recording that is made as it is read, one block per reach. Endless without `seconds`."""
+
+    name = "the simulator"
+
+    def __init__(
+        self,
+        channels: int = 96,
+        seconds: float | None = None,
+        array: int = 0,
+        seed: int = 0,
+        conditions: Conditions | None = None,
+    ) -> None:
+        self._conditions = conditions or Conditions()
+        changed = self._conditions.model_dump(exclude_defaults=True)
+        origin = {"simulator": {"array": array, "seed": seed, **changed}}
+        self.info = RecordingInfo(channels=channels, units="cm", simulated=True, origin=origin)
+        self._steps = math.inf if seconds is None else round(seconds / _STEP_S)
+        self._array, self._seed = array, seed
+
+    def blocks(self) -> Iterator[Block]:
+        cortex = Cortex(self.info.channels, self._array, self._seed, self._conditions.day)
+        faults = Faults(self._conditions, self.info.channels, self._seed)
+        rng = np.random.default_rng([self._seed, 2])
+        hand, first = np.zeros(2), 0
+        for trial in itertools.count():
+            angle = 2 * np.pi * rng.integers(_TARGETS) / _TARGETS
+            target = (
+                np.zeros(2) if trial % 2 else _RADIUS_CM * np.array([np.cos(angle), np.sin(angle)])
+            )
+            position, velocity = _reach(hand, target, rng)
+            hand = position[-1]
+            steps = int(min(len(position) - LEAD_STEPS, self._steps - first))
+            if steps <= 0:
+                return
+            ahead = slice(LEAD_STEPS, LEAD_STEPS + steps)
+            t_ns = (first + np.arange(steps)) * STEP_NS
+            behavior = [
+                Samples("position", t_ns, position[:steps]),
+                Samples("velocity", t_ns, velocity[:steps]),
+                Samples("target", t_ns[:1], target[None]),
+                Samples("trial", t_ns[:1], np.full((1, 1), float(trial))),
+            ]
+            span_ns = first * STEP_NS, (first + steps) * STEP_NS
+            crossings = faults.apply(cortex.fire(position[ahead], velocity[ahead]), *span_ns)
+            yield Block(*span_ns, crossings, behavior)
+            first += steps
+
+
+def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """A reaction time, a minimum-jerk movement that lands near the target, and a hold."""
+    reaction_s, duration_s = rng.uniform(0.18, 0.28), rng.uniform(0.45, 0.7)
+    path = target + rng.normal(0, 0.4, 2) - start
+    steps = round((reaction_s + duration_s) / _STEP_S) + _HOLD_STEPS + LEAD_STEPS
+    phase = np.clip((np.arange(steps) * _STEP_S - reaction_s) / duration_s, 0, 1)[:, None]
+    position = start + path * (10 * phase**3 - 15 * phase**4 + 6 * phase**5)
+    return position, path * 30 * phase**2 * (1 - phase) ** 2 / duration_s

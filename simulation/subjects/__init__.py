@@ -1,0 +1,1 @@
+"""Simulated subjects, who do a task by sight."""

@@ -1,0 +1,125 @@
+"""A simulated subject who pedals along a track by sight. Distances are in cycles.
+
+The subject sees the track late. It pedals toward a target at its own pace, or leans on the speed
+error if one is shown, and lets go when the rest of the way is what it expects to coast. Each
+stop teaches it how long it coasts; it knows and learns nothing else about the decoder.
+"""
+
+import math
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeloop.core.limits import SECOND
+from ..cortex.reaching import LEAD_STEPS, STEP_NS
+from .reacher import VISUAL_STEPS, Intent
+
+_STEP_S = STEP_NS / SECOND
+_REACTION_S, _REACTION_SD_S, _QUICKEST_S = 0.2, 0.025, 0.12  # from a new target to motor cortex
+_PACE_HZ, _PACE_SD_HZ = 2.0, 0.12
+_INERTIA_S = 0.035  # of each of two stages between wanting a speed and having it
+_RIPPLE = 0.08  # the downstroke is faster
+_NOISE_SHARE, _NOISE_MEMORY_S = 0.04, 0.2
+_HAND_COAST_S, _LONGEST_COAST_S, _RELEASE_SD_S = 0.25, 1.2, 0.025
+_SLOWEST_LEARNING = 0.15
+_STILL_HZ, _SURE_S = 0.05, 0.3  # how slow looks still, and for how long to be sure
+_CLOSE_ENOUGH = 0.5
+_GUESS_HZ, _PACE_RANGE_HZ = 1.5, (0.6, 3.0)  # when a speed is instructed
+_ERROR_GAIN, _ERROR_GAIN_PER_S = 0.6, 1.2
+_HAND_STEPS_KEPT = 200
+
+
+class Scene(NamedTuple):
+    position: float
+    velocity: float
+    target: float  # NaN if there is none
+    too_slow_hz: float = math.nan  # NaN unless a speed is instructed
+
+
+class Cyclist:
+    """Starts at rest at `start_ns`, with the pedal at angle 0."""
+
+    def __init__(self, seed: int = 0, start_ns: int = 0) -> None:
+        self._rng = np.random.default_rng([seed, 7])
+        self._step = start_ns // STEP_NS  # the next step of the screen to be seen
+        self._starts_at: int | None = None
+        self._direction = 0
+        self._pace_hz = self._wanted_hz = self._release_error_s = 0.0
+        self._moving_s = self._still_s = 0.0
+        self._released: Scene | None = None  # what was seen on letting go, until the stop is sure
+        self._coast_s, self._stops = _HAND_COAST_S, 0
+        self._effort_hz = self._velocity_hz = self._noise = 0.0
+        self._hand = deque([(0.0, 0.0)] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
+
+    def watch(self, scene: Scene, until_ns: int) -> Intent:
+        """Look at this scene until `until_ns`. The result lies one visual delay ahead."""
+        first = self._step + VISUAL_STEPS
+        rows = [self._advance(scene) for _ in range(self._step, -(-until_ns // STEP_NS))]
+        return Intent(first, np.array(rows, np.float64).reshape(-1, 4))
+
+    def hand(self, t_ns: int) -> tuple[float, float]:
+        """The pedal's total turns and velocity, which follow cortex by a fixed lag."""
+        steps_back = self._step + VISUAL_STEPS + LEAD_STEPS - t_ns // STEP_NS
+        return self._hand[-min(max(steps_back, 1), _HAND_STEPS_KEPT)]
+
+    def wanted_hz(self, scene: Scene) -> float:
+        """The signed speed at which to pedal for the next step; 0 is rest."""
+        still = abs(scene.velocity) < _STILL_HZ
+        self._still_s = self._still_s + _STEP_S if still else 0.0
+        self._moving_s = 0.0 if still else self._moving_s + _STEP_S
+        if math.isnan(scene.target):
+            self._direction, self._starts_at = 0, None
+        if self._released and self._still_s >= _SURE_S:
+            self._learn(self._released, scene)
+        if self._direction:
+            self._steer(scene)
+        elif not self._released and abs(scene.target - scene.position) > _CLOSE_ENOUGH:
+            self._get_going(scene)
+        return self._direction * self._wanted_hz
+
+    def _get_going(self, scene: Scene) -> None:
+        if self._starts_at is None:
+            reaction_s = max(self._rng.normal(_REACTION_S, _REACTION_SD_S), _QUICKEST_S)
+            self._starts_at = self._step + round(reaction_s / _STEP_S) - VISUAL_STEPS
+        if self._step >= self._starts_at:
+            self._direction, self._starts_at = 1 if scene.target > scene.position else -1, None
+            pace_hz = _PACE_HZ if math.isnan(scene.too_slow_hz) else _GUESS_HZ
+            self._pace_hz = self._wanted_hz = self._rng.normal(pace_hz, _PACE_SD_HZ)
+            self._release_error_s = self._rng.normal(0, _RELEASE_SD_S)
+
+    def _steer(self, scene: Scene) -> None:
+        if math.isnan(scene.too_slow_hz):
+            remaining = self._direction * (scene.target - scene.position)
+            coast_s = self._coast_s + self._release_error_s
+            if remaining <= max(self._direction * scene.velocity, 0) * coast_s:
+                self._direction, self._released = 0, scene
+        elif self._moving_s >= _SURE_S:
+            low, high = _PACE_RANGE_HZ
+            pace_hz = self._pace_hz + _ERROR_GAIN_PER_S * scene.too_slow_hz * _STEP_S
+            self._pace_hz = min(max(pace_hz, low), high)
+            self._wanted_hz = min(max(pace_hz + _ERROR_GAIN * scene.too_slow_hz, low), high)
+
+    def _learn(self, released: Scene, stopped: Scene) -> None:
+        self._released = None
+        if abs(released.velocity) > _PACE_RANGE_HZ[0]:
+            coast_s = (stopped.position - released.position) / released.velocity
+            self._stops += 1
+            rate = max(1 / self._stops, _SLOWEST_LEARNING)
+            self._coast_s += rate * (min(max(coast_s, 0), _LONGEST_COAST_S) - self._coast_s)
+
+    def _advance(self, scene: Scene) -> tuple[float, float, float, float]:
+        wanted_hz = self.wanted_hz(scene)
+        self._effort_hz += (wanted_hz - self._effort_hz) * _STEP_S / _INERTIA_S
+        self._velocity_hz += (self._effort_hz - self._velocity_hz) * _STEP_S / _INERTIA_S
+        if not wanted_hz and abs(self._velocity_hz) < _STILL_HZ:  # friction holds the pedal
+            self._effort_hz = self._velocity_hz = 0.0
+        decay = math.exp(-_STEP_S / _NOISE_MEMORY_S)
+        self._noise = decay * self._noise + self._rng.normal(0, math.sqrt(1 - decay**2))
+        turns, previous_hz = self._hand[-1]
+        turns += previous_hz * _STEP_S
+        cos, sin = math.cos(math.tau * turns), math.sin(math.tau * turns)
+        velocity_hz = self._velocity_hz * (1 + _RIPPLE * sin + _NOISE_SHARE * self._noise)
+        self._hand.append((turns, velocity_hz))
+        self._step += 1
+        return cos, sin, velocity_hz, (wanted_hz > 0) - (wanted_hz < 0)

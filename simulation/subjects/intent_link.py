@@ -1,0 +1,103 @@
+"""How a live simulated subject's intent reaches the simulated cortex in the daemon."""
+
+import re
+from collections.abc import Iterable
+
+import msgpack
+import numpy as np
+import zmq
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
+from .reacher import Intent
+
+_LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
+_MOST_BYTES = 1 << 16
+_MOST_STEPS = 1024
+_LARGEST_VALUE = 1e4
+_MOST_AT_ONCE = 64
+_CONNECT_MS, _LINGER_MS = 5000, 200
+
+
+def _check_local(endpoint: str, setting: str) -> None:
+    if not _LOCAL.fullmatch(endpoint):
+        raise InputError(
+            f"{setting} is {endpoint!r}; the simulated subject runs on the daemon's machine, so "
+            "use an endpoint such as tcp://127.0.0.1:5564"
+        )
+
+
+class IntentSender:
+    def __init__(self, endpoint: str) -> None:
+        _check_local(endpoint, "--subject")
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PUSH)
+        self._socket.setsockopt(zmq.IMMEDIATE, 1)  # writable only once it is connected
+        try:
+            self._socket.connect(endpoint)
+            connected = bool(self._socket.poll(_CONNECT_MS, zmq.POLLOUT))
+        except zmq.ZMQError:
+            connected = False
+        if not connected:
+            self.close()
+            raise InputError(
+                f"no simulated cortex listens on {endpoint}; give the daemon's simulator source "
+                "the same endpoint as `subject`"
+            )
+
+    def send(self, intent: Intent) -> None:
+        rows = intent.rows[-_MOST_STEPS:]  # after a long stall, the rest is long past
+        step = intent.first_step + len(intent.rows) - len(rows)
+        if len(rows) and self._socket.poll(0, zmq.POLLOUT):
+            self._socket.send(msgpack.packb([step, rows.astype("<f8").tobytes()]), zmq.NOBLOCK)
+
+    def silence(self, channels: Iterable[int]) -> None:
+        """Make exactly these electrodes of the simulated array dead."""
+        if self._socket.poll(_CONNECT_MS, zmq.POLLOUT):
+            self._socket.send(msgpack.packb({"dead": [int(channel) for channel in channels]}))
+
+    def close(self) -> None:
+        self._context.destroy(linger=_LINGER_MS)
+
+
+class IntentReceiver:
+    def __init__(self, endpoint: str) -> None:
+        _check_local(endpoint, "the simulator's `subject`")
+        self.malformed = 0
+        self.silenced: list[int] | None = None
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PULL)
+        self._socket.setsockopt(zmq.MAXMSGSIZE, _MOST_BYTES)
+        try:
+            self._socket.bind(endpoint)
+        except zmq.ZMQError as error:
+            self.close()
+            raise InputError(
+                f"cannot listen on {endpoint} ({zmq.strerror(error.errno or 0)}); change the "
+                "simulator's `subject`"
+            ) from None
+
+    def receive(self, timeout_ms: int) -> list[Intent]:
+        received = []
+        for attempt in range(_MOST_AT_ONCE):
+            if not self._socket.poll(0 if attempt else timeout_ms):
+                break
+            try:
+                message = msgpack.unpackb(self._socket.recv())
+                if isinstance(message, dict):
+                    self.silenced = sorted(set(message["dead"]) & set(range(MAX_CHANNELS)))
+                else:
+                    received.append(_intent(*message))
+            except (ValueError, TypeError, KeyError, msgpack.UnpackException):
+                self.malformed += 1
+        return received
+
+    def close(self) -> None:
+        self._context.destroy(linger=0)
+
+
+def _intent(step: object, data: bytes) -> Intent:
+    rows = np.frombuffer(data, "<f8").reshape(-1, 4)
+    if not isinstance(step, int) or not (np.abs(rows) <= _LARGEST_VALUE).all():
+        raise ValueError("not an intent")
+    return Intent(step, rows)

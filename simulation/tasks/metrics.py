@@ -1,0 +1,84 @@
+"""Trials, and the papers' measures of them. A measure that no trial qualifies for is None."""
+
+import itertools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+from spikeloop.core.limits import SECOND
+from spikeloop.protocol.names import SUCCESS, WRONG
+
+Scores: TypeAlias = dict[str, float | None]
+
+
+class Trial(NamedTuple):
+    target: complex
+    shown_ns: int
+    ended_ns: int
+    outcome: str
+    entries_ns: tuple[int, ...]  # each time the cursor came into the target's window
+
+    @property
+    def time_to_target_s(self) -> float:
+        """Until the entry that began the successful hold."""
+        return (self.entries_ns[-1] - self.shown_ns) / SECOND
+
+    @property
+    def dial_in_s(self) -> float:
+        return (self.entries_ns[-1] - self.entries_ns[0]) / SECOND
+
+
+def successes(trials: Iterable[Trial]) -> list[Trial]:
+    return [trial for trial in trials if trial.outcome == SUCCESS]
+
+
+def overall(trials: Sequence[Trial]) -> Scores:
+    return {
+        "trials": len(trials),
+        "duration_s": _duration_s(trials),
+        "success_rate": mean(trial.outcome == SUCCESS for trial in trials),
+    }
+
+
+def radial(trials: Sequence[Trial]) -> Scores:
+    """Only peripheral targets count, though the returns to the centre take time."""
+    acquired = [trial for trial in successes(trials) if trial.target != 0]
+    rate = 60 * len(acquired) / _duration_s(trials) if trials else None
+    return {"targets_per_minute": rate, **_times(acquired)}
+
+
+def keyboard(trials: Sequence[Trial], keys: int) -> Scores:
+    """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
+    correct, wrong = successes(trials), sum(trial.outcome == WRONG for trial in trials)
+    bits = max(len(correct) - wrong, 0) * math.log2(keys)
+    return {
+        "bits_per_s": bits / _duration_s(trials) if trials else None,
+        "wrong_selections": wrong,
+        **_times(correct),
+    }
+
+
+def point_to_point(trials: Sequence[Trial]) -> Scores:
+    """Time over distance, for successes that follow a success."""
+    normalized = mean(
+        trial.time_to_target_s / abs(trial.target - before.target)
+        for before, trial in itertools.pairwise(trials)
+        if before.outcome == trial.outcome == SUCCESS and trial.target != before.target
+    )
+    return {"normalized_time_s_per_cm": normalized, **_times(successes(trials))}
+
+
+def _times(acquired: Sequence[Trial]) -> Scores:
+    return {
+        "time_to_target_s": mean(trial.time_to_target_s for trial in acquired),
+        "dial_in_s": mean(trial.dial_in_s for trial in acquired),
+    }
+
+
+def _duration_s(trials: Sequence[Trial]) -> float:
+    return sum(trial.ended_ns - trial.shown_ns for trial in trials) / SECOND
+
+
+def mean(values: Iterable[float]) -> float | None:
+    listed = list(values)
+    return sum(listed) / len(listed) if listed else None
