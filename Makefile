@@ -17,7 +17,7 @@ test-docs: $(VENV)/.has-dev
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -m docs $(ARGS) tests/release
 
 test-systemd: $(VENV)/.has-dev
-	$(BIN)/pytest -m systemd $(ARGS) tests/service
+	$(BIN)/pytest -m systemd $(ARGS) tests/deploy
 
 # mypy and import-linter resolve modules by path, so they get the installed layout as symlinks.
 lint: $(VENV)/.has-dev

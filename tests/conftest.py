@@ -23,6 +23,8 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 # Hundreds of short processes share the cores: spare them idle BLAS threads and byte-compiling.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+# pynwb writes its cache in place at first import, so a parallel worker could read half of it.
+os.environ.setdefault("PYNWB_NO_CACHE_DIR", "1")
 
 CLONE_NEWNET = 0x40000000
 SHARED = Path(os.environ.get("SPIKELOOP_SHARED", Path(__file__).parents[2] / "shared"))

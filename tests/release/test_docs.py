@@ -9,11 +9,9 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 import pytest
-from files.writers import nev_bytes, nsx_bytes
 from scipy.io import savemat
 
 from spikeloop.core.limits import MS
@@ -23,9 +21,9 @@ from spikeloop.lab.experiments.simulation import Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import SPIKELOOP, eventually, first_command, simulated_model, simulator_config
+from support import ROOT, SPIKELOOP, eventually, first_command, simulated_model, simulator_config
+from support.writers import nev_bytes, nsx_bytes
 
-ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 
 # Options that are added to make a command quick. The last of two wins.

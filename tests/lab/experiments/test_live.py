@@ -1,0 +1,140 @@
+"""Tasks against the real daemon. Nothing here depends on how promptly the machine runs."""
+
+import subprocess
+import sys
+import threading
+
+import msgpack
+import numpy as np
+import pytest
+import zmq
+
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.experiments.calibration import calibrate_live
+from spikeloop.lab.experiments.interleaving import Design, compare_live
+from spikeloop.lab.experiments.live import Interrupted, connect
+from spikeloop.lab.experiments.terminal import draw
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.reports import write_report
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
+from spikeloop.simulation.subjects.reacher import Intent
+from spikeloop.simulation.tasks.cursor import Radial8
+from support import ROOT, eventually, refusal_of, result_of, simulated_model
+
+
+@pytest.fixture
+def subject(tmp_path_factory):
+    return f"ipc://{tmp_path_factory.mktemp('live')}/subject"
+
+
+@pytest.fixture
+def running(daemon, subject):
+    return daemon(
+        f'[[source]]\ndriver = "simulator"\nchannels = 192\nsubject = "{subject}"\nwait_ms = 200\n'
+        "[realtime]\npriority = 0\nstale_ms = 1000\n"
+    )
+
+
+def unseen(task, cursor):
+    pass
+
+
+def test_calibration_goes_from_watching_to_control(running, subject, tmp_path):
+    with connect(running.ready["control"], subject, timeout_s=60) as rig:
+        before = rig.client.status()["output"]
+        stages = list(calibrate_live(rig, "refit-kf", 6, 0, unseen, assists=(1.0, 0.5)))
+        status = rig.client.status()
+    assert stages[0].task.scores()["success_rate"] == 1
+    assert status["model"]["id"] == stages[-1].model.id
+    assert (status["paused"], status["output"], status["block"]) == (True, before, None)
+    running.stop()
+    stages[-1].model.save(tmp_path / "model")
+    assert len(load_model(tmp_path / "model").meta.training[0]["blocks"]) == 2
+    assert result_of("replay", running.session, "--verify")["verified"]
+    plots = write_report([running.session], tmp_path / "live.html")
+    assert {"Latency", "Acquire times", "Trajectories"} <= set(plots)
+    assert "Decoded against true velocity" not in plots  # every command was assisted
+
+
+def test_the_subjects_intent_reaches_the_cortex(running, subject):
+    live = ("--endpoint", running.ready["control"], "--subject", subject)
+    assert "has no model" in refusal_of("task", "grid", *live)
+    result = result_of("task", "radial8", "--hand", "--trials", 5, "--block", "hand", *live)
+    assert (result["trials"], result["simulated"]) == (5, True)
+    running.stop()
+    data = bin_recording(Session(running.session), 20_000_000, ["hand"])
+    intent, hand = data.signals["intent"][:-4], data.signals["velocity"][4:]  # 80 ms apart
+    known = np.isfinite(intent + hand)
+    assert np.corrcoef(intent[known], hand[known])[0, 1] > 0.5
+
+
+def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
+    models = {name: simulated_model(name, 192) for name in ("kalman", "fit-kf")}
+    with connect(running.ready["control"], subject, timeout_s=60) as rig:
+        comparison = compare_live(models, Design("radial8", 2, 1, 0), rig, unseen)
+    running.stop()
+    changes = [change for block in Session(running.session).blocks() for change in block.changes]
+    runs = {change["model"]["run"]: change["model"]["id"] for change in changes if change["model"]}
+    assert list(runs.values()) == [model.id for model in models.values()] * 2
+    assert [len(model.blocks) for model in comparison.models] == [2, 2]
+    assert "Decoded against true velocity" in write_report([running.session], tmp_path / "a.html")
+
+
+def test_a_pause_does_not_run_down_the_trial(running):
+    def pause_past_the_limit(task, cursor):
+        if not resume.ident:
+            operator.pause()
+            resume.start()
+
+    with running.client() as operator, connect(running.ready["control"], timeout_s=60) as rig:
+        resume = threading.Timer(5.5, operator.start)
+        task = rig.run(Radial8(), 2, assist=1, display=pause_past_the_limit)
+        resume.join()
+    assert task.scores()["success_rate"] == 1
+
+
+def test_a_dead_daemon_interrupts_the_task(running, monkeypatch):
+    monkeypatch.setattr("spikeloop.lab.experiments.live._SILENCE_S", 1.0)
+    control = running.ready["control"]
+    with pytest.raises(Interrupted, match="stopped sending"), connect(control, timeout_s=1) as rig:
+        rig.run(Radial8(), 100, assist=1, display=lambda task, cursor: running.kill())
+
+
+def test_the_example_task_runs(running):
+    with running.client() as client:
+        client.set(assist=1, assist_speed=200)
+        client.start()
+    example = ROOT / "examples" / "task.py"
+    command = [sys.executable, example, running.ready["commands"], running.ready["behavior"]]
+    assert subprocess.check_output(command, text=True).count("success") == 10
+
+
+def test_malformed_intent_is_counted_and_skipped(subject):
+    receiver, received = IntentReceiver(subject), []
+    sender, rows = IntentSender(subject), np.arange(8.0).reshape(2, 4)
+    bad = [b"\xc1", msgpack.packb([0, b"abc"]), msgpack.packb([0, np.full(4, np.nan).tobytes()])]
+    with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        socket.connect(subject)
+        for message in bad:
+            socket.send(message)
+        sender.send(Intent(7, rows))
+        eventually(lambda: received.extend(receiver.receive(10)) or receiver.malformed == 3)
+        eventually(lambda: received.extend(receiver.receive(10)) or received)
+    sender.close()
+    receiver.close()
+    assert [(step, got.tolist()) for step, got in received] == [(7, rows.tolist())]
+
+
+def test_the_intent_socket_must_be_local():
+    with pytest.raises(InputError, match="runs on the daemon's machine"):
+        IntentReceiver("inproc://elsewhere")
+
+
+def test_the_terminal_shows_the_cursor_above_and_right_of_a_central_target():
+    rows = draw(Radial8(), 10 + 9j).renderable.plain.split("\n")
+    (cursor_row,) = [number for number, row in enumerate(rows) if "O" in row]
+    target_rows = [number for number, row in enumerate(rows) if "." in row]
+    assert cursor_row < min(target_rows)
+    assert rows[cursor_row].index("O") > rows[target_rows[0]].rindex(".")
