@@ -16,8 +16,7 @@ import structlog
 
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.simulation import Setup
-from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
 
@@ -68,7 +67,7 @@ def offline(paths):
 
 def ride(setup, model):
     """The simulation, and its scores on the track over those against the pedal."""
-    simulation = CyclingSimulation(setup, model)
+    simulation = Simulation(setup, model)
     against_pedal = evaluate(model, [simulation])
     return simulation, against_pedal | simulation.result()
 
@@ -76,7 +75,7 @@ def ride(setup, model):
 def closed_loop(task, decoder, by_hand, decoded, measures, refit=False):
     results = defaultdict(list)
     for channels, array in itertools.product((192, 96), range(ARRAYS)):
-        training = CyclingSimulation(Setup(task, by_hand, channels, array, seed=3 * array))
+        training = Simulation(Setup(task, by_hand, channels, array, seed=3 * array))
         model = fit_recordings(decoder, [training])
         if channels == 192:
             results["The pedal"].append(training.result())

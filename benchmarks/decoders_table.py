@@ -19,8 +19,7 @@ from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.calibration import calibrate_simulated
 from spikeloop.lab.experiments.comparison import summarize
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
 

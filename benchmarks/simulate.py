@@ -16,8 +16,7 @@ import numpy as np
 from launch import result_of, running_daemon
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from timing import print_table
 
 CHANNELS, SPEED_TRIALS, LIVE_TRIALS, BLOCKS, SEED = 192, 300, 50, 30, 1

@@ -2,7 +2,7 @@
 
 import numba
 
-from spikeloop.decoders.pipeline.program import run_step
+from spikeloop.decoders.pipeline.kernels import run_step
 
 
 @numba.njit

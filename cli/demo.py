@@ -1,7 +1,9 @@
 import signal
 import socket
+import sys
 from contextlib import ExitStack, suppress
 from enum import StrEnum
+from functools import partial
 from typing import Annotated, Any
 
 import structlog
@@ -60,7 +62,7 @@ def _run(
     from threadpoolctl import threadpool_limits
 
     from spikeloop.lab.experiments.demo.rig import DemoRig
-    from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, calibrate, play
+    from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, calibrate
     from spikeloop.lab.experiments.demo.summary import figures, live_summary
     from spikeloop.lab.experiments.demo.visitor import Visitor
     from spikeloop.protocol.names import SUCCESS
@@ -97,7 +99,10 @@ def _run(
             summary.callback(_ignore_endings)
             if seconds is not None:
                 signal.setitimer(signal.ITIMER_REAL, max(seconds, 0.001))
-            play(live, task, visitor, announce_first_target)
+            subject = partial(scenario.subject, visitor)
+            live.run(
+                task, sys.maxsize, seed=SEED, display=announce_first_target, make_subject=subject
+            )
         return figures(live.client.status(), task)
 
 

@@ -65,9 +65,9 @@ def _fit(
 ) -> None:
     from spikeloop.core.files import check_not_input, check_output
     from spikeloop.decoders.base import DayByDay
+    from spikeloop.decoders.pipeline.trial import check_plugin_model
     from spikeloop.lab.analysis.describe import describe_model
     from spikeloop.lab.analysis.fitting import fit_recordings, open_days
-    from spikeloop.lab.analysis.plugin_trial import check_plugin_model
 
     check_output(output, force)
     check_not_input(output, *recordings)

@@ -11,7 +11,8 @@ def info(
     as_json: Json = False,
 ) -> None:
     """Say what a file holds, and how it is understood."""
-    from spikeloop.decoders.pipeline.model import is_model, load_model
+    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop.decoders.pipeline.model_file import is_model
     from spikeloop.lab.analysis.describe import describe_model, describe_recording
     from spikeloop.lab.formats.importers import open_recording
 

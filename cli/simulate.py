@@ -27,9 +27,7 @@ def simulate(
     """Run a task with a simulated subject, faster than real time."""
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.analysis.electrodes import simulated_conditions
-    from spikeloop.lab.experiments.experiment import Setup
-    from spikeloop.lab.experiments.simulation import Simulation
-    from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+    from spikeloop.lab.experiments.simulation import Setup, Simulation
     from spikeloop.lab.formats.importers import write_session
     from spikeloop.simulation.tasks import CYCLING_TASKS
 
@@ -40,8 +38,7 @@ def simulate(
     conditions = simulated_conditions(channels, array, day, drop_top)
     setup = Setup(task, trials, channels, array, seed, gain, assist or 0.0, conditions)
     with progress_bars() as progress:
-        kind = CyclingSimulation if task in CYCLING_TASKS else Simulation
-        simulation = kind(setup, loaded, progress)
+        simulation = Simulation(setup, loaded, progress)
         started = time.monotonic()
         if output:
             write_session(simulation, output, force)

@@ -1,34 +1,13 @@
 """The directory of models that the operator may load. The page names them; it gives no paths."""
 
-import hashlib
-import io
-import zipfile
-import zlib
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel
-
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import open_input
 from spikeloop.core.limits import MS
-
-_MOST_BYTES, _MOST_META_BYTES = 32 << 20, 1 << 20
-_UNREADABLE = (InputError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError)
-
-
-class _Source(BaseModel):
-    held_out_r2: float | None = None
-
-
-class _Meta(BaseModel):
-    """Only what the list shows: the daemon checks a model in full when it is loaded."""
-
-    decoder: str
-    bin_ns: int
-    training: list[_Source] = []
+from spikeloop.decoders.pipeline.model_file import id_of, read_file, unpack_model
 
 
 class Shelf:
@@ -52,7 +31,7 @@ class Shelf:
     def read(self, name: str) -> bytes:
         if name not in (model["name"] for model in self.models):
             raise InputError(f"there is no model {name!r} in {self.directory}; choose a listed one")
-        return _read(self.directory / name)
+        return read_file(self.directory / name)
 
     def new_path(self, decoder: str) -> Path:
         try:
@@ -64,22 +43,16 @@ class Shelf:
         return self.directory / f"{decoder}_{datetime.now():%Y%m%d-%H%M%S}.model"
 
 
-def _read(path: Path) -> bytes:
-    with open_input(path) as stream:
-        return stream.read(_MOST_BYTES + 1)
-
-
 def _describe(path: Path) -> dict[str, Any]:
     try:
-        file = _read(path)
-        with zipfile.ZipFile(io.BytesIO(file)).open("model.json") as member:
-            meta = _Meta.model_validate_json(member.read(_MOST_META_BYTES))
-    except (*_UNREADABLE, OSError, KeyError, ValueError):
+        meta, _ = unpack_model(file := read_file(path), path.name)
+    except (InputError, OSError):
         return {"name": path.name, "id": None}
+    score = meta.training[0].get("held_out_r2") if meta.training else None
     return {
         "name": path.name,
-        "id": hashlib.sha256(file).hexdigest()[:16],
+        "id": id_of(file),
         "decoder": meta.decoder,
         "bin_ms": meta.bin_ns / MS,
-        "held_out_r2": meta.training[0].held_out_r2 if meta.training else None,
+        "held_out_r2": score if isinstance(score, float) else None,
     }

@@ -6,7 +6,8 @@ from spikeloop.core.native import Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from .base import Arrays, Decoder, Options, expect_shapes
 from .data import Binned
-from .pipeline.program import P_MOVE, POSITION, STATE, VELOCITY, Program
+from .pipeline.kernels import P_MOVE, POSITION, STATE, VELOCITY
+from .pipeline.program import Program
 
 __all__ = [
     "POSITION",

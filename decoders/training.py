@@ -14,7 +14,8 @@ from .base import Arrays, DayByDay, Options
 from .data import Binned, known_rows, varies
 from .intention import relabel
 from .pipeline.channels import channel_statistics
-from .pipeline.model import Model, ModelMeta
+from .pipeline.model import Model
+from .pipeline.model_file import ModelMeta
 from .registry import find_decoder
 
 _FEWEST_BINS = 100

@@ -20,7 +20,7 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 
 RING_ROWS = 1 << 18
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.limits import MAX_COUNT, SECOND
-from .recording import Block, Crossings, Recording, Samples
+from .crossings import Crossings
+from .recording import Block, Recording, Samples
 
 _SPAN_NS = 8 * SECOND
 _HOLD_BACK_NS = SECOND  # a later block can still bring late crossings for this stretch

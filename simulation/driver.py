@@ -12,12 +12,11 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
 from spikeloop.drivers.replay import play
 from spikeloop.protocol.recording import Recording
+from .cortex import new_cortex
 from .cortex.conditions import Conditions, Faults, WithFaults
-from .cortex.cycling import CyclingCortex
-from .cortex.reaching import Cortex
 from .recordings.cycling import SimulatedCycling
 from .recordings.reaching import SimulatedReaching
-from .steered import AnyCortex, SteeredCortex
+from .steered import SteeredCortex
 
 
 class SimulatorSettings(SourceSettings):
@@ -35,11 +34,13 @@ class Simulator(Driver):
 
     def __init__(self, settings: SimulatorSettings, open_recording: OpenRecording) -> None:
         self.channels = settings.channels
-        self._recording, cortex = _make_subject(settings)
+        self._recording = _unprompted(settings)
         self.units = self._recording.info.units
         next(self._recording.blocks())  # compile before the first bin
         self._steered = None
         if settings.subject is not None:
+            array = settings.channels, settings.array, settings.seed, settings.conditions.day
+            cortex = new_cortex(settings.movement, *array)
             faults = Faults(settings.conditions, settings.channels, settings.seed)
             self._steered = SteeredCortex(cortex, faults, settings.subject)
 
@@ -57,17 +58,16 @@ class Simulator(Driver):
             self._steered.close()
 
 
-def _make_subject(settings: SimulatorSettings) -> tuple[Recording, AnyCortex]:
-    """A subject who moves unprompted, and the same cortex for a task client to steer."""
-    channels, conditions = settings.channels, settings.conditions
-    seeds = settings.array, settings.seed
+def _unprompted(settings: SimulatorSettings) -> Recording:
+    endless, conditions = (
+        (settings.channels, None, settings.array, settings.seed),
+        settings.conditions,
+    )
     if settings.movement == "reaching":
-        reaching = SimulatedReaching(channels, None, *seeds, conditions)
-        return reaching, Cortex(channels, *seeds, conditions.day)
+        return SimulatedReaching(*endless, conditions)
     if conditions.day:
         raise InputError("only the reaching cortex changes by the day; remove conditions.day")
-    cycling = WithFaults(SimulatedCycling(channels, None, *seeds), conditions, settings.seed)
-    return cycling, CyclingCortex(channels, *seeds)
+    return WithFaults(SimulatedCycling(*endless), conditions, settings.seed)
 
 
 DRIVER = Simulator

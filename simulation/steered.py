@@ -5,7 +5,6 @@ neither process's jitter reaches the loop. Without intent the subject rests.
 """
 
 import time
-from typing import Protocol
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
 from spikeloop.drivers.base import Feed
 from spikeloop.drivers.ring import MARK, make_headers, write_batches
-from spikeloop.protocol.recording import Crossings, Samples
+from spikeloop.protocol.recording import Samples
+from .cortex import AnyCortex
 from .cortex.conditions import Faults
 from .cortex.reaching import STEP_NS
 from .subjects.intent_link import IntentReceiver
@@ -22,10 +22,6 @@ _LEAST_AHEAD_NS = 40 * MS
 _POLL_MS = 10
 _HORIZON_STEPS = 200
 _COAST_STEPS = 20  # how long the last intent stands in for missing ones
-
-
-class AnyCortex(Protocol):
-    def fire(self, position: Floats, velocity: Floats, /) -> Crossings: ...
 
 
 class SteeredCortex:

@@ -10,8 +10,7 @@ from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT
 

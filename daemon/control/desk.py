@@ -11,11 +11,11 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import read_model
+from spikeloop.decoders.pipeline.running import Running
 from ..health.monitor import Monitor
 from ..network.behavior import Behavior
 from ..network.sockets import Socket
 from ..network.throttle import Throttle
-from ..realtime.plan import Running
 from . import requests
 from .background import Background
 from .rig import Rig

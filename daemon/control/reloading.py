@@ -6,8 +6,8 @@ import structlog
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.running import Running
 from ..config import Config, configured_model, load_config
-from ..realtime.plan import Running
 from .background import Background
 from .rig import Rig
 from .saved_state import Memory, basis_of

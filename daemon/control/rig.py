@@ -5,20 +5,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
-from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.core.limits import MS
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.output import OutputSettings, is_sound
-from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY, run_step
-from ..realtime.plan import Plan, Running
+from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.decoders.pipeline.running import Running
+from spikeloop.decoders.pipeline.trial import try_out
+from ..realtime.plan import Plan
 from ..realtime.sources import Sources
-
-_TRIAL_BINS = 1000
-_ABSURD = 50  # times the fastest movement in training
 
 
 class Rig:
@@ -38,9 +35,8 @@ class Rig:
         """Check, compile and warm a model. It can take seconds, and may run on another thread."""
         model.check_channels(self._sources.channels, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
-        running = Running(model, next(self._numbers))
-        _try_out(running)
-        return running
+        try_out(model)
+        return Running(model, next(self._numbers))
 
     def load(self, running: Running) -> None:
         meta, shadow = running.model.meta, self.plan.shadow
@@ -150,17 +146,3 @@ class Rig:
 
     def _change(self, **fields: Any) -> None:
         self.plan = replace(self.plan, **fields)
-
-
-def _try_out(running: Running) -> None:
-    """Refuse a model that runs away on the very rates it was trained on."""
-    model, out = running.model, np.zeros(OUT_SIZE)
-    rates = np.clip(model.arrays["mean_counts"], 0, 1e4)
-    cursor, rng = np.zeros(MAX_DIMS), np.random.default_rng(0)
-    cursor[: model.meta.dims] = model.meta.center
-    for _ in range(_TRIAL_BINS):
-        run_step(running.program.addresses, rng.poisson(rates).astype(np.float64), cursor, out)
-        speed = np.abs(out[VELOCITY : VELOCITY + MAX_DIMS]).max()
-        if not is_sound(out) or speed > _ABSURD * model.meta.peak_speed:
-            raise InputError("the model's output runs away on ordinary input; fit it again")
-    running.program.reset()

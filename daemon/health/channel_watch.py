@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import AILMENTS
-from spikeloop.protocol.recording import Crossings
 
 _DEAD, _NOISY, _BURSTING = range(len(AILMENTS))
 

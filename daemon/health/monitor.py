@@ -9,9 +9,9 @@ import structlog
 
 from spikeloop.core.limits import SECOND
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import FAULT, STALE
 from spikeloop.protocol.names import LOST_FATES
-from spikeloop.protocol.recording import Crossings
 from ..realtime.engine import Engine, Logged
 from ..realtime.sources import Sources
 from .channel_watch import ChannelWatch

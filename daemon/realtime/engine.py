@@ -17,16 +17,17 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
-from spikeloop.decoders.pipeline.program import OUT_SIZE
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE
 from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
+from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import COMMAND, blank_frame
-from spikeloop.protocol.recording import Crossings
 from . import loop as compiled
 from .binner import BIN_COUNTERS, EVENT_FATES, LIVE, Inlet, new_binner
 from .clocks import NEVER
 from .latency import BUCKETS, occupied_buckets, percentiles_us
-from .plan import AT_ONCE, PLAN, Plan
+from .loop import PLAN
+from .plan import AT_ONCE, Plan
 
 _PLAN_ROWS = 64
 _COMMAND_LOG_ROWS = 1 << 14

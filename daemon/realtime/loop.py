@@ -21,21 +21,38 @@ from spikeloop.core.native import (
     wait_for_doorbell,
     yield_core,
 )
-from spikeloop.decoders.pipeline.inputs import prepare_inputs
-from spikeloop.decoders.pipeline.output import is_sound, move_cursor
-from spikeloop.decoders.pipeline.program import P_MOVE, STATE, run_step
+from spikeloop.decoders.pipeline.kernels import (
+    P_MOVE,
+    SLOT,
+    STATE,
+    decode_bin,
+)
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
-from spikeloop.protocol.messages import FAULT, PAUSED, STALE
+from spikeloop.protocol.messages import FAULT, PAUSED
 from .binner import CLOSED, LIVE, Binner, open_next, poll
 from .frame import write_frame
 from .latency import tally
-from .plan import ACTIVE, SHADOW
 
 # Words of `Loop.words`.
 STOP, SOCKET, SPIN, YIELD, UNTIL_NS, SEQ = range(6)
 UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS, BLANKED_BINS = range(6, 10)
 WORDS = 10
 TOTAL, COMPUTE = 0, 1  # rows of `Loop.histograms`
+
+ACTIVE, SHADOW = 0, 1
+
+PLAN = np.dtype(
+    [
+        ("seq", "i8"),  # the first bin it may apply to; the loop overwrites it with the one it did
+        ("bin_ns", "i8"),
+        ("dims", "i8"),
+        ("paused", "i8"),
+        ("moves", "i8"),
+        ("position", "f8", (MAX_DIMS,)),
+        ("active", SLOT),
+        ("shadow", SLOT),
+    ]
+)
 
 _RETRY_NS = MS // 5
 _WARM_UP_NS = 150_000  # before the expected close
@@ -127,20 +144,10 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
 
 @kernel
 def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
-    """Step one decoder and move its cursor. A paused decoder keeps stepping, to stay warm."""
-    decoded, counts = loop.decoded[which], loop.binner.counts
-    if slot.program[0] and not flags & STALE and is_sound(decoded):
-        if slot.inputs[0]:
-            blanked = prepare_inputs(slot.inputs[0], slot.inputs[1], counts, loop.inputs)
-            loop.words[BLANKED_BINS] += blanked and which == ACTIVE
-            counts = loop.inputs
-        run_step(slot.program, counts, loop.pos[ACTIVE], decoded)
-    if not is_sound(decoded):
-        flags |= FAULT
-    if flags & (PAUSED | STALE | FAULT):
-        loop.vel[which] = 0.0
-    else:
-        move_cursor(slot.stage, decoded, loop.pos[which], loop.vel[which])
+    outputs = loop.decoded[which], loop.pos[which], loop.vel[which]
+    counts, cursor = loop.binner.counts, loop.pos[ACTIVE]
+    flags, blanked = decode_bin(slot, flags, counts, loop.inputs, cursor, *outputs)
+    loop.words[BLANKED_BINS] += blanked and which == ACTIVE
     return flags
 
 

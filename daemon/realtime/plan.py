@@ -4,72 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, Record
-from spikeloop.decoders.pipeline.inputs import ChannelSettings, adapt, input_memory
+from spikeloop.core.native import Record
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.output import STAGE, OutputSettings, make_stage
-from spikeloop.decoders.pipeline.program import OUT_SIZE, Program, run_step
+from spikeloop.decoders.pipeline.output import Motion, OutputSettings, make_stage
+from spikeloop.decoders.pipeline.running import Running
 
-ACTIVE, SHADOW = 0, 1
 AT_ONCE = -1
-
-SLOT = np.dtype(
-    [
-        ("program", "i8", (3,)),  # Program.addresses, or zeros
-        ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
-        ("stage", STAGE),
-    ]
-)
-PLAN = np.dtype(
-    [
-        ("seq", "i8"),  # the first bin it may apply to; the loop overwrites it with the one it did
-        ("bin_ns", "i8"),
-        ("dims", "i8"),
-        ("paused", "i8"),
-        ("moves", "i8"),
-        ("position", "f8", (MAX_DIMS,)),
-        ("active", SLOT),
-        ("shadow", SLOT),
-    ]
-)
-
-
-class Running:
-    """One run of a model, warm and ready. `number` tells runs of the same model apart."""
-
-    def __init__(self, model: Model, number: int) -> None:
-        self.model, self.number = model, number
-        self.program = model.program()
-        counts = np.array(model.arrays["mean_counts"])
-        run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
-        self.program.reset()
-        self._input_memory = input_memory(model)
-        self._adapted: tuple[Floats | None, Program | None] = (None, None)
-        self._adapted_to: object = None
-
-    def write(self, slot: Record, hidden: tuple[int, ...], settings: ChannelSettings) -> object:
-        """Point a SLOT record at this run, less the hidden channels. Returns what it points to."""
-        if self._adapted_to != (hidden, settings):
-            self._adapted = adapt(self.model, hidden, settings)
-            self._adapted_to = (hidden, settings)
-        inputs, refitted = self._adapted
-        # New gains take over the old memory, so the decoder's state carries on.
-        slot["program"] = (*(refitted or self.program).addresses[:2], self.program.addresses[2])
-        if inputs is not None:
-            slot["inputs"] = inputs.ctypes.data, self._input_memory.ctypes.data
-        return self._adapted
-
-    def describe(self) -> dict[str, Any]:
-        meta = self.model.meta
-        return {
-            "id": self.model.id,
-            "decoder": meta.decoder,
-            "dims": meta.dims,
-            "units": meta.units,
-        }
 
 
 @dataclass(frozen=True)
@@ -103,12 +45,12 @@ class Plan:
         record["paused"] = self.idle
         record["moves"] = self.position is not None
         record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]
-        record["active"]["stage"] = make_stage(
-            self.active.model if self.active else self.bin_ns, self.output, self.target
-        )
+        alone = Motion(self.bin_ns, len(self.target or ()))
+        motion = self.active.model.motion if self.active else alone
+        record["active"]["stage"] = make_stage(motion, self.output, self.target)
         if self.shadow:  # it shows what the decoder would do alone
             unassisted = self.output.model_copy(update={"assist": 0.0})
-            record["shadow"]["stage"] = make_stage(self.shadow.model, unassisted)
+            record["shadow"]["stage"] = make_stage(self.shadow.model.motion, unassisted)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
             slot["program"] = slot["inputs"] = 0

@@ -14,8 +14,9 @@ from spikeloop.core.native import Ints, Records
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.ring import CUE, make_headers, write_batches
+from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import LATE, STALE
-from spikeloop.protocol.recording import Block, Crossings, Recording, check_bin_width
+from spikeloop.protocol.recording import Block, Recording, check_bin_width
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.spans import spans
 from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet

@@ -9,7 +9,8 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Records
-from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from ..config import Record
 from ..realtime.engine import Logged
 from .disk import Disk

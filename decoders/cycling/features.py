@@ -18,8 +18,8 @@ import numpy as np
 from spikeloop.core.compiled import kernel, simd_kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..linear.steps import affine
-from ..pipeline.program import P_MOVE, STATE, VELOCITY, Program
+from ..pipeline.kernels import P_MOVE, STATE, VELOCITY, affine
+from ..pipeline.program import Program
 from .gaussians import log_ratio, row_size
 
 ROTATING = 4  # the forward plane, then the backward one

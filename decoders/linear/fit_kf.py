@@ -14,10 +14,10 @@ from spikeloop.core.native import Ints, Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from ..base import RELABEL_HELP, Arrays, Decoder, Options, Relabel, expect_shapes
 from ..data import Binned, known_rows, varies
-from ..pipeline.program import POSITION, VELOCITY, Program
+from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.program import Program
 from .kalman import fit_observations
 from .steady_state import correlated_filter, correlated_without, spread
-from .steps import affine
 
 _TRANSITION, _GAIN, _DRIVE, _FEEDBACK, _LOW, _HIGH = range(6)
 _STATE, _NEXT_STATE = range(2)

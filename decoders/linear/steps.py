@@ -18,7 +18,8 @@ import numpy as np
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..pipeline.program import POSITION, VELOCITY, Program
+from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.program import Program
 
 _WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)
 _PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)
@@ -87,25 +88,3 @@ def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
         out[VELOCITY + d] = offset[dims + d] + due[dims + d]
         due[d] = due[dims + d] = 0.0
     clock[0] = now + 1 if now + 1 < lags else 0
-
-
-@simd_kernel
-def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
-    """out = weights · x + bias. Four rows share each load of x."""
-    rows, columns = weights.shape
-    blocks = rows // 4
-    for block in range(blocks):
-        i = 4 * block
-        a = b = c = d = 0.0
-        for j in range(columns):
-            a += weights[i, j] * x[j]
-            b += weights[i + 1, j] * x[j]
-            c += weights[i + 2, j] * x[j]
-            d += weights[i + 3, j] * x[j]
-        out[i], out[i + 1] = bias[i] + a, bias[i + 1] + b
-        out[i + 2], out[i + 3] = bias[i + 2] + c, bias[i + 3] + d
-    for i in range(4 * blocks, rows):
-        a = 0.0
-        for j in range(columns):
-            a += weights[i, j] * x[j]
-        out[i] = bias[i] + a

@@ -19,7 +19,8 @@ from ..base import Arrays, Decoder, Options, expect_shapes
 from ..data import Binned
 from ..linear.readout import fit_readout
 from ..linear.steady_state import filter_arrays, spread
-from ..linear.steps import affine, state_space_program
+from ..linear.steps import state_space_program
+from ..pipeline.kernels import affine
 from ..pipeline.model import load_model
 from ..pipeline.program import Program
 from .em import run_em

@@ -6,7 +6,7 @@ import numpy as np
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.native import Floats, Ints
-from ..linear.steps import affine
+from ..pipeline.kernels import affine
 from .covariances import filter_schedule, sum_smoothed
 from .system import Observations, System
 

@@ -10,17 +10,11 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 from threadpoolctl import threadpool_limits
 
-from spikeloop.core.compiled import kernel
-from spikeloop.core.native import Floats, Ints, matrix, pack, vector
+from spikeloop.core.native import Floats, Ints, pack
 from ..base import Arrays
-from ..linear.steps import affine
 from ..registry import find_decoder
 from .model import Model
 from .program import Program
-
-_MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)
-_MOST_TOTAL, _TRACKING_RATE = range(2)
-_OFFSETS, _FACTORS, _ESTIMATES = range(3)
 
 # A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
 _ARTEFACT_HEADROOM, _ARTEFACT_MARGIN = 2.0, 10.0
@@ -84,28 +78,3 @@ def _regress_on_the_rest(arrays: Arrays, used: Floats) -> tuple[Floats, Floats]:
     weighted = factors.T * used / arrays["channel_noise"]
     precision = np.eye(len(weighted)) + weighted @ factors
     return np.linalg.solve(precision, weighted), factors[used == 0]
-
-
-@kernel
-def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> bool:
-    """Fill `out` from `counts`. True if the bin was an artefact."""
-    used, mean, limits = vector(params, _USED), vector(params, _MEAN), vector(params, _LIMITS)
-    offsets, rate = vector(memory, _OFFSETS), limits[_TRACKING_RATE]
-    total = 0.0
-    for c in range(len(mean)):
-        total += used[c] * counts[c]
-    if total > limits[_MOST_TOTAL]:
-        for c in range(len(mean)):
-            out[c] = mean[c]
-        return True
-    for c in range(len(mean)):
-        offset = offsets[c] if rate else 0.0
-        out[c] = counts[c] - offset
-        offsets[c] = offset + rate * used[c] * (out[c] - mean[c])
-    factors, estimates = vector(memory, _FACTORS), vector(memory, _ESTIMATES)
-    affine(matrix(params, _TO_FACTORS), out, vector(params, _FACTOR_BIAS), factors)
-    affine(matrix(params, _FROM_FACTORS), factors, vector(params, _MASKED_MEAN), estimates)
-    masked = vector(params, _MASKED)
-    for i in range(len(masked)):
-        out[int(masked[i])] = estimates[i]
-    return False

@@ -1,4 +1,4 @@
-"""Decoding an array of bins with the very step and output stage that the daemon runs."""
+"""Decoding away from the daemon, with the very stages and step that it runs."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,82 +6,87 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, Record
+from spikeloop.core.native import Floats, Records
+from spikeloop.protocol.messages import STALE
 from ..data import Binned, float_chunks
+from .inputs import ChannelSettings
+from .kernels import OUT_SIZE, SLOT, decode_bin
 from .model import Model
-from .output import OutputSettings, is_sound, make_stage, move_cursor
-from .program import OUT_SIZE, run_step
+from .output import Motion, OutputSettings, make_stage
+from .running import Running
+
+_PLAIN_OUTPUT, _PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
 
 
 class Decoded(NamedTuple):
-    position: Floats
+    position: Floats  # bins × dims
     velocity: Floats
 
 
-def decode(model: Model, data: Binned, settings: OutputSettings | None = None) -> Decoded:
-    model.check_channels(data.channels, "the recording")
-    program, dims = model.program(), model.meta.dims
-    stage = make_stage(model, settings or OutputSettings())
-    cursor = np.zeros((2, MAX_DIMS))
-    cursor[0, :dims] = model.meta.center
-    track = np.zeros((len(data), 2, MAX_DIMS))
-    decoded = np.zeros(OUT_SIZE)
-    for rows, counts in float_chunks(data.counts):
-        valid = data.valid[rows].copy()
-        _decode_rows(program.addresses, stage, counts, valid, decoded, cursor, track[rows])
-    return Decoded(track[:, 0, :dims], track[:, 1, :dims])
-
-
 class Decoding:
-    """One bin at a time, for a closed loop. For assist alone, `model` is a bin width in ns."""
+    """A cursor that bins move. With no `running`, only assist moves it."""
 
     def __init__(
-        self, model: Model | int, settings: OutputSettings, start: Sequence[float]
+        self,
+        motion: Motion,
+        running: Running | None,
+        start: Sequence[float],
+        output: OutputSettings,
     ) -> None:
-        self._program = model.program() if isinstance(model, Model) else None
-        self._addresses = self._program.addresses if self._program else (0, 0, 0)
-        self._stage = make_stage(model, settings, start)
-        self._decoded, self._valid = np.zeros(OUT_SIZE), np.ones(1, bool)
-        self._cursor, self._track = np.zeros((2, MAX_DIMS)), np.zeros((1, 2, MAX_DIMS))
-        self._position = self._cursor[0, : len(start)]
-        self._target = self._stage["target"][: len(start)]
-        self._position[:] = start
+        self._running, self._dims = running, motion.dims
+        self._slot = np.zeros(1, SLOT)
+        self._slot["stage"] = make_stage(motion, output, start if output.assist else None)
+        self._channels = running.model.meta.channels if running else 0
+        self.decoded = np.zeros(OUT_SIZE)  # the step's last output
+        self._cursor = np.zeros((2, MAX_DIMS))
+        self._cursor[0, : motion.dims] = start
+        self.hide((), _PLAIN_CHANNELS)
 
-    def step(self, counts: Floats, target: Sequence[float]) -> list[float]:
-        """The cursor after a bin with these float64 counts. Assist leads to `target`."""
-        self._target[:] = target
-        state = self._decoded, self._cursor, self._track
-        _decode_rows(self._addresses, self._stage, counts[None], self._valid, *state)
-        return list(self._position.tolist())
+    @staticmethod
+    def of(model: Model, output: OutputSettings = _PLAIN_OUTPUT) -> "Decoding":
+        return Decoding(model.motion, Running(model), model.meta.center, output)
 
-    def steps(self, counts: Floats) -> Decoded:
-        """The output in each of these bins."""
-        track, dims = np.zeros((len(counts), 2, MAX_DIMS)), len(self._position)
-        valid, state = np.ones(len(counts), bool), (self._decoded, self._cursor, track)
-        _decode_rows(self._addresses, self._stage, counts, valid, *state)
-        return Decoded(track[:, 0, :dims], track[:, 1, :dims])
+    def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
+        """Set up the input stage."""
+        if self._running:
+            self._running.write(self._slot[0], tuple(sorted(set(masked))), channels)
+
+    def aim(self, target: Sequence[float]) -> None:
+        """Where assist leads."""
+        self._slot["stage"]["target"][0, : self._dims] = target
+
+    def steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
+        """The output for `counts`, bins × channels. Where not `valid`, the cursor is held."""
+        if self._running and counts.shape[1:] != (self._channels,):  # the step checks no bounds
+            raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
+        flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
+        track, scratch = np.zeros((len(counts), 2, MAX_DIMS)), np.zeros(self._channels)
+        ready = counts.dtype == np.float64 and counts.flags.carray
+        for rows, chunk in [(slice(None), counts)] if ready else float_chunks(counts):
+            state = self.decoded, self._cursor
+            _decode_rows(self._slot, flags[rows], chunk, scratch, *state, track[rows])
+        return Decoded(track[:, 0, : self._dims], track[:, 1, : self._dims])
 
 
-@offline_kernel
+def decode(model: Model, data: Binned, settings: OutputSettings = _PLAIN_OUTPUT) -> Decoded:
+    model.check_channels(data.channels, "the recording")
+    return Decoding.of(model, settings).steps(data.counts, data.valid)
+
+
+@kernel
 def _decode_rows(
-    addresses: Any,
-    stage: Record,
+    slot: Records,
+    flags: NDArray[np.int64],
     counts: Floats,
-    valid: NDArray[np.bool_],
+    scratch: Floats,
     decoded: Floats,
     cursor: Floats,
     track: Floats,
 ) -> None:
     pos, vel = cursor[0], cursor[1]
     for row in range(len(counts)):
-        # As in the daemon, a fault stops the decoder.
-        if addresses[0] and valid[row] and is_sound(decoded):
-            run_step(addresses, counts[row], pos, decoded)
-        if valid[row] and is_sound(decoded):
-            move_cursor(stage, decoded, pos, vel)
-        else:
-            vel[:] = 0.0
+        decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
         for d in range(MAX_DIMS):
             track[row, 0, d], track[row, 1, d] = pos[d], vel[d]

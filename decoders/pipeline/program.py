@@ -11,19 +11,14 @@ and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or n
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from numba import types
 from numba.core.errors import NumbaError
 from numpy.typing import ArrayLike
 
-from spikeloop.core.compiled import c_function, kernel
+from spikeloop.core.compiled import c_function
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, address_of, call_address, pack
-
-POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
-OUT_SIZE = 8
+from spikeloop.core.native import pack
 
 _STYLE = re.compile("\x1b.*?m")  # numba's messages carry terminal codes
 _FLOATS = types.CPointer(types.float64)
@@ -59,9 +54,3 @@ def _compiled(step: Callable[..., None]) -> int:
             f"{step.__module__}.{step.__name__} does not compile{where} ({cause}); a step may not "
             "allocate, so write loops over numbers, and decorate its helpers with @kernel"
         ) from error
-
-
-@kernel
-def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> None:
-    pointers = (address_of(counts), address_of(cursor), address_of(out))
-    call_address(addresses[0], (addresses[1], addresses[2]) + pointers)  # noqa: RUF005

@@ -14,8 +14,8 @@ from pydantic import Field
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
-from ..linear.steps import affine
-from ..pipeline.program import POSITION, VELOCITY, Program
+from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.program import Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
 from .kernels import (

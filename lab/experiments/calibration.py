@@ -11,9 +11,8 @@ from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
 from ..analysis.fitting import fit_recordings
-from .experiment import Setup
 from .live import Display, LiveRig
-from .simulation import Simulation
+from .simulation import Setup, Simulation
 
 ASSISTS = (1.0, 0.6, 0.3, 0.0)
 

@@ -2,19 +2,18 @@
 
 import itertools
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.simulation.tasks import find_task
+from spikeloop.simulation.tasks import find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
+from spikeloop.simulation.tasks.screens import Plane
 from ..analysis.electrodes import simulated_conditions
 from .comparison import Comparison, summarize
-from .experiment import Setup
 from .live import Display, LiveRig
-from .screen import check_fits_tasks
-from .simulation import Simulation
+from .simulation import Setup, Simulation
 
 
 class Design(NamedTuple):
@@ -35,6 +34,7 @@ def compare_simulated(
     drop_top: int = 0,
 ) -> Comparison:
     channels, done = next(iter(models.values())).meta.channels, itertools.count(1)
+    find_cursor_task(design.task)
     conditions = simulated_conditions(channels, array, day, drop_top)
 
     def run_block(model: Model, seed: int) -> CursorTask:
@@ -42,7 +42,7 @@ def compare_simulated(
         simulation = Simulation(setup, model)
         simulation.run()
         progress("blocks", next(done), design.blocks * len(models))
-        return simulation.task
+        return cast(CursorTask, simulation.task)
 
     return summarize(_interleave(models, design, channels, run_block), simulated=True)
 
@@ -53,7 +53,7 @@ def compare_live(
     """The last model stays loaded."""
 
     def run_block(model: Model, seed: int) -> CursorTask:
-        task = find_task(design.task)(seed)
+        task = find_cursor_task(design.task)(seed)
         rig.client.load(model.file)
         return rig.run(task, design.trials, seed=seed, assist=0.0, display=display)
 
@@ -69,7 +69,7 @@ def _interleave(
 ) -> dict[str, list[CursorTask]]:
     for name, model in models.items():
         try:
-            check_fits_tasks(model.meta.dims, model.meta.units)
+            Plane.check_model(model.meta.dims, model.meta.units)
             model.check_channels(channels, "the array")
         except InputError as error:
             raise InputError(f"{name}: {error}") from None

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import structlog
 
@@ -14,13 +14,13 @@ from spikeloop.core.limits import SECOND
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import reachable
 from spikeloop.simulation.subjects.intent_link import IntentSender
-from spikeloop.simulation.subjects.reacher import Subject
-from spikeloop.simulation.tasks.cursor import CursorTask
-from .screen import TASK_OUTPUT, Frame, check_fits_tasks, show_frame
+from spikeloop.simulation.tasks import AnyTask
+from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
 
 log = structlog.get_logger()
 
-Display: TypeAlias = Callable[[CursorTask, complex], None]  # the task, and the cursor
+Display: TypeAlias = Callable[[AnyTask, Frame, Command], None]
+Task = TypeVar("Task", bound=AnyTask)
 
 _SILENCE_S = 10.0
 
@@ -29,7 +29,7 @@ class Interrupted(Exception):
     """The daemon went away, restarted or faulted."""
 
 
-def _no_display(task: CursorTask, cursor: complex) -> None:
+def _no_display(task: AnyTask, frame: Frame, command: Command) -> None:
     pass
 
 
@@ -43,33 +43,38 @@ class LiveRig:
 
     def run(
         self,
-        task: CursorTask,
+        task: Task,
         trials: int,
         *,
         seed: int = 0,
         assist: float | None = None,
         block: str | None = None,
         display: Display = _no_display,
-        make_subject: Callable[[int, int], Subject] = Subject,
-    ) -> CursorTask:
-        """Start output from the centre, run the trials, and put the settings back."""
-        settings, subject = None, None
+        make_subject: Callable[[int, int], Any] | None = None,
+    ) -> Task:
+        """Start output from the origin, run the trials, and put the settings back."""
+        screen, settings, next_frame_ns = screen_of(task), None, 0
         if not task.by_hand:
-            self._check_model(assist)
-            settings = TASK_OUTPUT | ({} if assist is None else {"assist": assist})
-        with self.taking_over(settings, 2, block) as commands:
+            settings = screen.settings | ({} if assist is None else {"assist": assist})
+            self._check_model(screen, settings)
+        with self._taking_over(settings, screen.dims, block) as commands:
             while len(task.trials) < trials:
                 command, idle_ns = next(commands)
-                if self.has_subject and not subject:
-                    subject = make_subject(seed, command.t_ns)
-                cursor = complex(*command.pos[:2])
-                frame = show_frame(task, subject, command.t_ns, command.bin_ns, cursor, idle_ns)
-                self.send(frame, command)
-                display(task, complex(*frame.signals["cursor"]))
+                t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
+                if 0 < next_frame_ns - t_ns <= length_ns:
+                    continue
+                if self.has_subject and not screen.subject:
+                    screen.subject = (make_subject or screen.new_subject)(seed, t_ns)
+                # A command that waited for us has had its velocity zeroed, which is not a stop.
+                decoded = Output(command.pos, None if command.quiet else command.vel)
+                next_frame_ns = t_ns + length_ns
+                frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
+                self._send(frame, command)
+                display(task, frame, command)
         return task
 
     @contextmanager
-    def taking_over(
+    def _taking_over(
         self, settings: dict[str, Any] | None, dims: int, block: str | None
     ) -> Iterator[Iterator[tuple[Command, int]]]:
         """Starts output from the origin with these settings, or leaves it alone for the hand.
@@ -96,12 +101,13 @@ class LiveRig:
                 undo.callback(_if_reachable, client.end_block)
             yield _while_active(self._commands(before["run"], first_seq), by_hand)
 
-    def _check_model(self, assist: float | None) -> None:
+    def _check_model(self, screen: Screen[Any, Any], settings: dict[str, Any]) -> None:
         status = self.client.status()
         if model := status["model"]:
-            check_fits_tasks(model["dims"], model["units"])
-        elif (status["output"]["assist"] if assist is None else assist) < 1:
-            raise InputError("the daemon has no model; load one, or use --assist 1 or --hand")
+            screen.check_model(model["dims"], model["units"])
+        elif (status["output"] | settings)["assist"] < 1:
+            instead = "--assist 1 or --hand" if screen.has_assist else "--hand"
+            raise InputError(f"the daemon has no model; load one, or use {instead}")
 
     def _commands(self, run: int, first_seq: int) -> Iterator[Command]:
         while command := self.client.wait(_SILENCE_S):
@@ -114,7 +120,7 @@ class LiveRig:
             yield command
         raise Interrupted("the daemon has stopped sending commands; check that it is running")
 
-    def send(self, frame: Frame, command: Command) -> None:
+    def _send(self, frame: Frame, command: Command) -> None:
         if self._intent and frame.intent:
             self._intent.send(frame.intent)
         t_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)

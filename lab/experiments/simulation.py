@@ -1,56 +1,117 @@
-"""A simulated cursor task."""
+"""A task, a subject and a decoder in one process, as fast as they will go."""
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
-from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.simulation.cortex.reaching import Cortex
-from spikeloop.simulation.subjects.reacher import Subject
+from spikeloop.decoders.pipeline.output import Motion, OutputSettings
+from spikeloop.decoders.pipeline.running import Running
+from spikeloop.protocol.recording import Block, RecordingInfo
+from spikeloop.simulation.cortex import new_cortex
+from spikeloop.simulation.cortex.conditions import Conditions, Faults
 from spikeloop.simulation.tasks import find_task
-from spikeloop.simulation.tasks.cursor import CursorTask
-from .experiment import Experiment, Setup
-from .offline import FiredArray
-from .screen import TASK_OUTPUT, UNITS, Frame, check_fits_tasks, show_frame
+from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
+from .stand_ins import FiredArray, FrameLog
 
-_FRAME_NS = 15 * MS  # when no model sets the pace
+_BLOCK_NS = 2 * SECOND
 
 
-class Simulation(Experiment[CursorTask]):
-    """With no model and no assist, the hand steers."""
+@dataclass(frozen=True)
+class Setup:
+    task: str
+    trials: int = 100
+    channels: int = 96
+    array: int = 0  # seeds the tuning: a model fits one array only
+    seed: int = 0  # seeds the targets and all noise
+    gain: float = 1.0
+    assist: float = 0.0
+    conditions: Conditions = field(default_factory=Conditions)
 
-    records_intent = True
+    def describe(self) -> dict[str, Any]:
+        return {**vars(self), "conditions": self.conditions.model_dump(exclude_defaults=True)}
+
+
+class Simulation:
+    """A recording that is made as it is read. `task` then holds the trials.
+
+    With no model and no assist, the hand steers.
+    """
+
+    name = "the simulation"
 
     def __init__(
         self, setup: Setup, model: Model | None = None, progress: Progress = no_progress
     ) -> None:
+        self.setup, self._model, self._progress = setup, model, progress
+        self._begin()
+        self._screen.check_assist(setup.assist)
         if model:
-            check_fits_tasks(model.meta.dims, model.meta.units)
+            self._screen.check_model(model.meta.dims, model.meta.units)
+            model.check_channels(setup.channels, "the simulated array")
         elif 0 < setup.assist < 1:
             raise InputError("partial assist needs a decoder; give --model, or use --assist 1")
-        task = find_task(setup.task)(setup.seed, by_hand=not (model or setup.assist))
-        super().__init__(setup, model, progress, task, UNITS)
+        origin = {**setup.describe(), "model": model and model.id}
+        self.info = RecordingInfo(
+            channels=setup.channels, units=self._screen.units, simulated=True, origin=origin
+        )
 
-    def _new_cortex(self) -> Cortex:
-        setup = self.setup
-        return Cortex(setup.channels, setup.array, setup.seed, setup.conditions.day)
+    def _begin(self) -> None:
+        by_hand = not (self._model or self.setup.assist)
+        self._screen = screen_of(find_task(self.setup.task)(self.setup.seed, by_hand))
+        self._screen.subject = self._screen.new_subject(self.setup.seed, 0)
+        self.task = self._screen.task
+
+    def blocks(self) -> Iterator[Block]:
+        self._begin()
+        setup, conditions = self.setup, self.setup.conditions
+        cortex = new_cortex(
+            self._screen.movement, setup.channels, setup.array, setup.seed, conditions.day
+        )
+        array = FiredArray(cortex, Faults(conditions, setup.channels, setup.seed), setup.channels)
+        records_intent = isinstance(self._screen, Plane)  # on a track, the pedal shows it
+        log = FrameLog()
+        start_ns = shown_ns = 0
+        for frame, end_ns in self._frames(array):
+            log.add(shown_ns, frame)
+            shown_ns, done = end_ns, len(self.task.trials) >= setup.trials
+            if done or end_ns - start_ns >= _BLOCK_NS:
+                crossings, intent = array.take(end_ns)
+                behavior = [*log.take(), intent] if records_intent else log.take()
+                yield Block(start_ns, end_ns, crossings, behavior)
+                self._progress("simulating", len(self.task.trials), setup.trials)
+                start_ns = end_ns
+            if done:
+                return
 
     def _frames(self, array: FiredArray) -> Iterator[tuple[Frame, int]]:
-        subject, cursor = Subject(self.setup.seed), 0j
-        decoding = None if self.task.by_hand else self._start_decoding()
-        bin_ns = self._model.meta.bin_ns if self._model else _FRAME_NS
-        for t_ns in itertools.count(0, bin_ns):
-            frame = show_frame(self.task, subject, t_ns, bin_ns, cursor)
+        """Without end: each frame, once it has been fired and decoded, and when it ends."""
+        screen, model, setup = self._screen, self._model, self.setup
+        motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
+        output = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
+        decoded = Output([0.0] * screen.dims, [0.0] * screen.dims)
+        decoding = Decoding(motion, Running(model) if model else None, decoded.position, output)
+        for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
+            frame = screen.show(t_ns, end_ns, decoded)
             array.expect(frame)
-            if decoding:
-                counts = array.counts(t_ns, t_ns + bin_ns, bin_ns)[0]
-                cursor = complex(*decoding.step(counts, frame.signals["target"]))
-            yield frame, t_ns + bin_ns
+            if setup.assist:
+                decoding.aim(frame.signals["target"])
+            if not self.task.by_hand:
+                position, velocity = decoding.steps(array.counts(t_ns, end_ns, motion.bin_ns))
+                decoded = Output(position[-1].tolist(), velocity[-1].tolist())
+            yield frame, end_ns
 
-    def _start_decoding(self) -> Decoding:
-        settings = OutputSettings(gain=self.setup.gain, assist=self.setup.assist, **TASK_OUTPUT)
-        return Decoding(self._model or _FRAME_NS, settings, start=(0.0, 0.0))
+    def run(self) -> dict[str, Any]:
+        for _ in self.blocks():
+            pass
+        return self.result()
+
+    def result(self) -> dict[str, Any]:
+        control = "hand" if self.task.by_hand else "assist"
+        control = self._model.meta.decoder if self._model else control
+        return {"task": self.task.name, "control": control, **self.task.scores(), "simulated": True}

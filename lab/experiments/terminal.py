@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.live import Live
@@ -13,11 +13,11 @@ from rich.text import Text
 from spikeloop.decoders.cycling.states import NAMES
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.names import SUCCESS
+from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
-from spikeloop.simulation.tasks.metrics import successes
+from spikeloop.simulation.tasks.screens import Frame
 from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling
 from .live import Display
-from .track_live import TrackDisplay
 
 _COLUMNS, _ROWS = 54, 20  # characters are about twice as tall as wide
 _COLUMNS_PER_CYCLE = 3
@@ -32,8 +32,7 @@ def draw(task: CursorTask, cursor: complex) -> Panel:
         cells[row][left : right + 1] = "." * (right + 1 - left)
     row, column = _cell(cursor)
     cells[row][column] = "O"
-    title = f"{task.name}: {len(successes(task.trials))} of {len(task.trials)} acquired"
-    return Panel.fit(Text("\n".join(map("".join, cells))), title=title)
+    return _panel(task, "\n".join(map("".join, cells)))
 
 
 def _cell(point: complex) -> tuple[int, int]:
@@ -56,21 +55,16 @@ def draw_track(task: Cycling, command: Command) -> Panel:
         line += f", asked {task.direction * task.instructed_hz:+.2f}"
     if not task.by_hand and command.state in range(len(NAMES)):
         line += f"  {NAMES[command.state]}"
+    return _panel(task, f"{''.join(cells)}\n{line}")
+
+
+def _panel(task: AnyTask, text: str) -> Panel:
     good = sum(trial.outcome == SUCCESS for trial in task.trials)
-    title = f"{task.name}: {good} of {len(task.trials)} acquired"
-    return Panel.fit(Text(f"{''.join(cells)}\n{line}"), title=title)
-
-
-def terminal_display() -> AbstractContextManager[Display]:
-    return _redrawing(draw)
-
-
-def track_display() -> AbstractContextManager[TrackDisplay]:
-    return _redrawing(draw_track)
+    return Panel.fit(Text(text), title=f"{task.name}: {good} of {len(task.trials)} acquired")
 
 
 @contextmanager
-def _redrawing(render: Callable[..., Panel]) -> Iterator[Callable[..., None]]:
+def terminal_display() -> Iterator[Display]:
     """Draws on stderr if that is a terminal."""
     console, drawn_at = Console(stderr=True), 0.0
     if not console.is_terminal:
@@ -78,10 +72,14 @@ def _redrawing(render: Callable[..., Panel]) -> Iterator[Callable[..., None]]:
         return
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
 
-        def display(*scene: object) -> None:
+        def display(task: AnyTask, frame: Frame, command: Command) -> None:
             nonlocal drawn_at
-            if time.monotonic() - drawn_at >= _REDRAW_S:
-                drawn_at = time.monotonic()
-                live.update(render(*scene), refresh=True)
+            if time.monotonic() - drawn_at < _REDRAW_S:
+                return
+            drawn_at = time.monotonic()
+            if isinstance(task, Cycling):
+                live.update(draw_track(task, command), refresh=True)
+            else:
+                live.update(draw(task, complex(*frame.signals["cursor"])), refresh=True)
 
         yield display

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import check_not_input, check_output, whole_file
-from spikeloop.decoders.pipeline.model import is_model, load_model
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.decoders.pipeline.model_file import is_model
 from ..experiments.comparison import load_comparison
 from ..experiments.sweeps.results import is_sweep, load_sweep
 from ..formats.importers import open_recording

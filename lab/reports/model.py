@@ -6,8 +6,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE, VELOCITY, run_step
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY, run_step
 from spikeloop.protocol.recording import Recording
 from ..analysis.cycling import CYCLING_DECODERS
 from ..analysis.dynamics import analyze, modes

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.limits import MAX_CHANNELS, SECOND
+from ..crossings import Crossings
 from ..messages import COMMAND
-from ..recording import Block, Crossings, Samples
+from ..recording import Block, Samples
 
 SESSION_VERSION = 1
 PROFILE = "spikeloop"

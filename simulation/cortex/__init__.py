@@ -1,1 +1,14 @@
 """Simulated motor cortex under a Utah array, and what goes wrong with it."""
+
+from typing import TypeAlias
+
+from .cycling import CyclingCortex
+from .reaching import Cortex
+
+AnyCortex: TypeAlias = Cortex | CyclingCortex
+
+
+def new_cortex(movement: str, channels: int, array: int, seed: int, day: int) -> AnyCortex:
+    """Only the reaching cortex changes by the day."""
+    seeds = channels, array, seed
+    return CyclingCortex(*seeds) if movement == "cycling" else Cortex(*seeds, day)

@@ -14,7 +14,8 @@ from pydantic import BaseModel, ConfigDict, Field
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MS, SECOND
 from spikeloop.core.native import Floats
-from spikeloop.protocol.recording import Block, Crossings, Recording
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, Recording
 
 LAST_DAY = 3650
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 from .reaching import STEP_NS, TICKS_PER_S
 
 _STEP_S = STEP_NS / SECOND

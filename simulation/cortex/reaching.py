@@ -14,7 +14,7 @@ from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.interrupts import interrupt_deferred
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 from .conditions import drift
 
 STEP_NS = 5 * MS  # rates are constant over a step

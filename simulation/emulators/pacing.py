@@ -11,7 +11,8 @@ import numpy as np
 
 from spikeloop.core.limits import MAX_DIMS, SECOND
 from spikeloop.core.native import Floats
-from spikeloop.protocol.recording import Block, Crossings, Recording
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.spans import Span, spans
 
 

@@ -9,8 +9,7 @@ import pytest
 from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
 from support import refusal_of, result_of, simulated_model

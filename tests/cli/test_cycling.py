@@ -3,9 +3,7 @@
 import pytest
 
 from spikeloop.core.errors import InputError
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
-from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.reports import write_report
 from support import refusal_of, result_of, simulated_model
 from support.pedalling import model_of
@@ -37,11 +35,11 @@ def test_a_model_is_reported_without_a_recording(tmp_path):
 
 def test_a_model_must_suit_the_task():
     with pytest.raises(InputError, match="fit one on a session of the cycling task"):
-        CyclingSimulation(Setup("cycling"), simulated_model())
+        Simulation(Setup("cycling"), simulated_model())
     with pytest.raises(InputError, match="the tasks are in 2"):
         Simulation(Setup("grid", channels=192), model_of("cycling"))
     with pytest.raises(InputError, match="no assist"):
-        CyclingSimulation(Setup("cycling", assist=1))
+        Simulation(Setup("cycling", assist=1))
 
 
 def test_thresholds_out_of_order_are_refused(tmp_path):

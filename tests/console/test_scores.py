@@ -13,8 +13,7 @@ from spikeloop.daemon.network.behavior import Behavior
 from spikeloop.lab.analysis.block_fit import fit_and_score
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.protocol.names import OUTCOMES
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.recordings.reaching import SimulatedReaching

@@ -9,7 +9,8 @@ from spikeloop.daemon.recording.playback import perform, script_with_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import payloads as session_format
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter

@@ -16,8 +16,7 @@ from scipy.io import savemat
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.config import load_config
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching

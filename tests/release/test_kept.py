@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 import zmq
 
-from spikeloop.decoders.pipeline.model import MODEL_VERSION, load_model
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.decoders.pipeline.model_file import MODEL_VERSION
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS
 from spikeloop.lab.analysis.describe import describe_recording

@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
-from spikeloop.lab.experiments.simulation import Setup
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.terminal import draw_track
-from spikeloop.lab.experiments.track_simulation import CyclingSimulation
 from spikeloop.protocol.client import Command
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 from spikeloop.simulation.cortex.cycling import CyclingCortex
 from spikeloop.simulation.tasks.speed_tracking import SpeedTracking
 from spikeloop.simulation.tasks.track import Cycling
@@ -123,11 +122,11 @@ def test_crossings_do_not_depend_on_how_steps_are_batched():
 
 
 def test_the_subject_stops_on_targets_under_the_decoder():
-    result = CyclingSimulation(Setup("cycling", 40, CHANNELS, seed=1), model_of("cycling")).run()
+    result = Simulation(Setup("cycling", 40, CHANNELS, seed=1), model_of("cycling")).run()
     assert result["success_rate"] >= 0.95
     assert result["false_start_rate"] == 0
 
 
 def test_the_subject_tracks_speeds_under_the_decoder():
     setup = Setup("speed-tracking", 8, CHANNELS, seed=1)
-    assert CyclingSimulation(setup, model_of("cycling-speed")).run()["time_in_window"] >= 0.8
+    assert Simulation(setup, model_of("cycling-speed")).run()["time_in_window"] >= 0.8

@@ -11,8 +11,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.simulation import Setup
-from spikeloop.lab.experiments.track_simulation import CyclingSimulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.cycling import CyclingCortex
 from spikeloop.simulation.recordings.cycling import UNITS, SimulatedCycling
@@ -39,7 +38,7 @@ def fit(data, decoder="cycling", **options):
 def model_of(decoder):
     if decoder == "cycling":
         return fit(training())
-    return fit_recordings(decoder, [CyclingSimulation(Setup("speed-tracking", 16, CHANNELS))])
+    return fit_recordings(decoder, [Simulation(Setup("speed-tracking", 16, CHANNELS))])
 
 
 def altered(model, **arrays):

@@ -1,8 +1,5 @@
 """What the demo calibrates and plays for each task."""
 
-import sys
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from spikeloop.core.limits import MS
@@ -16,9 +13,7 @@ from spikeloop.simulation.tasks.cursor import Grid
 from spikeloop.simulation.tasks.track import Cycling
 from ...analysis.electrodes import rank_electrodes
 from ...formats.binning import bin_recording
-from ..live import LiveRig
-from ..track_live import run_on_track
-from .visitor import SteeredCyclist, SteeredSubject, Visitor
+from .visitor import SteeredCyclist, SteeredSubject
 
 SEED = 2  # its first target is a real reach away
 
@@ -31,13 +26,18 @@ class Scenario(NamedTuple):
     task: type[Grid | Cycling]
     movement: str  # of the simulator source
     recording: type[SimulatedReaching | SimulatedCycling]
+    subject: type[SteeredSubject | SteeredCyclist]
     bin_ms: int
     decoders: tuple[str, ...]  # the first is live at the start
 
 
 SCENARIOS = {
-    "grid": Scenario(Grid, "reaching", SimulatedReaching, 15, ("ndf", "fit-kf", "kalman", "ole")),
-    "cycling": Scenario(Cycling, "cycling", SimulatedCycling, 1, ("cycling", "cycling-speed")),
+    "grid": Scenario(
+        Grid, "reaching", SimulatedReaching, SteeredSubject, 15, ("ndf", "fit-kf", "kalman", "ole")
+    ),
+    "cycling": Scenario(
+        Cycling, "cycling", SimulatedCycling, SteeredCyclist, 1, ("cycling", "cycling-speed")
+    ),
 }
 
 
@@ -59,15 +59,3 @@ def calibrate(scenario: Scenario, channels: int, progress: Progress) -> Calibrat
         models[-1].program()  # compiled here, the daemon finds it in the cache
     progress("fitting decoders", len(models), len(models))
     return Calibration(models, rank_electrodes(data)[:_KILLED].tolist())
-
-
-def play(
-    rig: LiveRig, task: Grid | Cycling, visitor: Visitor, display: Callable[..., None]
-) -> None:
-    """Until something interrupts it."""
-    if isinstance(task, Cycling):
-        cyclist = partial(SteeredCyclist, visitor)
-        run_on_track(rig, task, sys.maxsize, seed=SEED, display=display, make_subject=cyclist)
-    else:
-        subject = partial(SteeredSubject, visitor)
-        rig.run(task, sys.maxsize, seed=SEED, display=display, make_subject=subject)

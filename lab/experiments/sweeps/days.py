@@ -7,9 +7,8 @@ from dataclasses import dataclass
 from spikeloop.core.errors import InputError
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.simulation.cortex.conditions import LAST_DAY, Conditions
-from ..experiment import Setup
-from ..screen import UNITS
-from ..simulation import Simulation
+from spikeloop.simulation.tasks.screens import UNITS
+from ..simulation import Setup, Simulation
 
 _DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")
 

@@ -15,8 +15,7 @@ from ...analysis.electrodes import rank_electrodes, simulated_conditions
 from ...analysis.evaluation import mean_r_squared
 from ...analysis.fitting import fit_recordings, split_at
 from ...formats.binning import bin_recording
-from ..experiment import Setup
-from ..simulation import Simulation
+from ..simulation import Setup, Simulation
 from .days import SimulatedDay
 
 _TASK = "radial8"  # the paper's, in closed loop

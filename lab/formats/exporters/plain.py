@@ -11,14 +11,8 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.recording import (
-    Block,
-    Crossings,
-    Recording,
-    RecordingInfo,
-    Samples,
-    check_bin_width,
-)
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples, check_bin_width
 from spikeloop.protocol.spans import Span, count_span, spans
 from ..binning import bin_recording
 from ..importers import report_progress

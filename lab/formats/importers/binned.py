@@ -9,7 +9,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, MS, SECOND, bin_ns_from_ms
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 from .arrays import Array, Piece, computed
 from .clocks import SECONDS, TimeUnit
 from .contents import Contents

@@ -16,7 +16,7 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS, MS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 from .clocks import ticks
 from .events import NOISE_UNIT
 from .guards import check_channels, check_duration

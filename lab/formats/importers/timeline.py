@@ -8,7 +8,8 @@ import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Ints
-from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from .arrays import Array
 from .clocks import SECONDS, TimeUnit
 from .guards import about, check_duration

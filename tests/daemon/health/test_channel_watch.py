@@ -10,7 +10,7 @@ from spikeloop.daemon.health.channel_watch import ChannelWatch
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
-from spikeloop.protocol.recording import Crossings
+from spikeloop.protocol.crossings import Crossings
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import simulated_model

@@ -107,14 +107,15 @@ COUNT_MALLOCS = """
 """
 WATCH_THE_LOOP = """
     import ctypes, sys, threading, time
-    from spikeloop.daemon.binner import Inlet
-    from spikeloop.daemon.engine import Engine
-    from spikeloop.daemon.plan import Plan, Running
-    from spikeloop.daemon.sockets import Publisher
-    from spikeloop.decoders.model import read_model
+    from spikeloop.daemon.realtime.binner import Inlet
+    from spikeloop.daemon.realtime.engine import Engine
+    from spikeloop.daemon.realtime.plan import Plan
+    from spikeloop.decoders.pipeline.running import Running
+    from spikeloop.daemon.network.sockets import Publisher
+    from spikeloop.decoders.pipeline.model import read_model
     from spikeloop.drivers.base import Feed
     from spikeloop.drivers.replay import play
-    from spikeloop.drivers.simulator import SimulatedReaching
+    from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
     watched, calls = (ctypes.c_long.in_dll(ctypes.CDLL(None), n) for n in ("watched", "calls"))
     first, second = (Running(read_model(open(p, "rb").read(), p), 0) for p in sys.argv[1:])
@@ -162,7 +163,7 @@ def test_a_kernel_that_would_allocate_does_not_compile():
 
 
 def test_editing_a_callee_in_another_file_recompiles_the_caller(tmp_path):
-    header = "from spikeloop.protocol.compiled import kernel\n"
+    header = "from spikeloop.core.compiled import kernel\n"
     (tmp_path / "package").mkdir()
     caller = "from .callee import inner\n@kernel\ndef outer():\n    return inner()\n"
     (tmp_path / "package/caller.py").write_text(header + caller)

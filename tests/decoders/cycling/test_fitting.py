@@ -15,6 +15,7 @@ from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import Decoding, decode
 from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.decoders.pipeline.running import Running
 from spikeloop.lab.analysis.cycling import Scored, cycling_scores
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
@@ -76,7 +77,9 @@ def test_the_reference_recording_is_decoded_as_well_as_in_the_paper(shared):
 
 
 def test_ten_minutes_of_rest_give_no_movement_at_all():
-    running = [Decoding(model_of(name), OutputSettings(), [0.0]) for name in DECODERS]
+    running = [
+        Decoding(m.motion, Running(m), [0.0], OutputSettings()) for m in map(model_of, DECODERS)
+    ]
     for counts in resting_minutes(10):
         for second in np.split(counts, 60):
             for decoding in running:

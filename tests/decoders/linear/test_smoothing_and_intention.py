@@ -9,15 +9,14 @@ from scipy.signal import lfilter
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.intention import relabel
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE, VELOCITY, run_step
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY, run_step
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
 

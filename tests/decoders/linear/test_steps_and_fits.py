@@ -10,8 +10,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.linear.steps import history_program, state_space_program
 from spikeloop.decoders.pipeline.channels import channel_statistics
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE, run_step
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.program import OUT_SIZE, run_step
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.analysis.evaluation import r_squared

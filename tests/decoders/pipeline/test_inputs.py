@@ -5,7 +5,8 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.recording.playback import perform, script_with_model
-from spikeloop.decoders.pipeline.inputs import ChannelSettings, adapt, input_memory, prepare_inputs
+from spikeloop.decoders.pipeline.inputs import ChannelSettings, adapt, input_memory
+from spikeloop.decoders.pipeline.kernels import prepare_inputs
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.analysis.electrodes import rank_electrodes

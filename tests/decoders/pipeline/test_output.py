@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from spikeloop.decoders.pipeline.output import OutputSettings, is_sound, make_stage, move_cursor
-from spikeloop.decoders.pipeline.program import OUT_SIZE
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE, is_sound, move_cursor
+from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
 from support import simulated_model
 
 
@@ -22,13 +22,13 @@ def test_the_blend_is_equation_6_of_kao_et_al():
     for position, velocity in decoded:
         expected.append(0.025 * position + 0.975 * (expected[-1] + previous_velocity * 0.015))
         previous_velocity = 2 * velocity
-    pos, vel = track(make_stage(simulated_model(), OutputSettings(gain=2)), decoded)
+    pos, vel = track(make_stage(simulated_model().motion, OutputSettings(gain=2)), decoded)
     np.testing.assert_allclose(pos, expected[1:])
     np.testing.assert_allclose(vel, 2 * decoded[:, 1])
 
 
 def test_the_speed_limit_keeps_the_direction_and_holds_the_position_too():
-    stage = make_stage(simulated_model(), OutputSettings(max_speed=5))
+    stage = make_stage(simulated_model().motion, OutputSettings(max_speed=5))
     pos, vel = track(stage, [([3e6, 4e6], [300, 400])] * 10)
     np.testing.assert_allclose(vel, [[3, 4]] * 10)
     np.testing.assert_allclose(np.linalg.norm(np.diff(pos, axis=0), axis=1), 5 * 0.015)
@@ -36,26 +36,28 @@ def test_the_speed_limit_keeps_the_direction_and_holds_the_position_too():
 
 def test_an_artefact_is_limited_even_with_no_limit_set():
     model = simulated_model()
-    _, vel = track(make_stage(model, OutputSettings()), [([0, 0], [1e9, 0])])
+    _, vel = track(make_stage(model.motion, OutputSettings()), [([0, 0], [1e9, 0])])
     assert vel[0, 0] == pytest.approx(2 * model.meta.peak_speed)
 
 
 def test_the_cursor_slides_along_a_bound():
-    stage = make_stage(simulated_model(), OutputSettings(low=[-1, -50], high=[1, 50]))
+    stage = make_stage(simulated_model().motion, OutputSettings(low=[-1, -50], high=[1, 50]))
     pos, vel = track(stage, [([0, 0], [10, 10])] * 40)
     assert pos[:, 0].max() == pos[-1, 0] == 1
     assert vel[-1].tolist() == [0, 10]
 
 
 def test_full_assist_goes_straight_to_the_target_whatever_is_decoded():
-    stage = make_stage(simulated_model(), OutputSettings(assist=1, assist_speed=10), [6, 8])
+    stage = make_stage(simulated_model().motion, OutputSettings(assist=1, assist_speed=10), [6, 8])
     pos, vel = track(stage, [([-9, 9], [-30, 5])] * 300)
     np.testing.assert_allclose(vel[0], [6, 8])
     np.testing.assert_allclose(pos[-1], [6, 8], atol=1e-3)
 
 
 def test_part_assist_mixes_the_two_velocities():
-    stage = make_stage(simulated_model(), OutputSettings(assist=0.25, assist_speed=10), [100, 0])
+    stage = make_stage(
+        simulated_model().motion, OutputSettings(assist=0.25, assist_speed=10), [100, 0]
+    )
     assert track(stage, [([0, 0], [0, 4])])[1, 0] == pytest.approx([2.5, 3])
 
 

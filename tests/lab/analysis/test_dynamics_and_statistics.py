@@ -12,8 +12,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.analysis.dynamics import analyze, epochs, modes
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.comparison import summarize
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.tasks.cursor import Radial8
 from spikeloop.simulation.tasks.metrics import Trial

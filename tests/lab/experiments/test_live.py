@@ -37,7 +37,7 @@ def running(daemon, subject):
     )
 
 
-def unseen(task, cursor):
+def unseen(*scene):
     pass
 
 
@@ -83,7 +83,7 @@ def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
 
 
 def test_a_pause_does_not_run_down_the_trial(running):
-    def pause_past_the_limit(task, cursor):
+    def pause_past_the_limit(*scene):
         if not resume.ident:
             operator.pause()
             resume.start()
@@ -99,7 +99,7 @@ def test_a_dead_daemon_interrupts_the_task(running, monkeypatch):
     monkeypatch.setattr("spikeloop.lab.experiments.live._SILENCE_S", 1.0)
     control = running.ready["control"]
     with pytest.raises(Interrupted, match="stopped sending"), connect(control, timeout_s=1) as rig:
-        rig.run(Radial8(), 100, assist=1, display=lambda task, cursor: running.kill())
+        rig.run(Radial8(), 100, assist=1, display=lambda *scene: running.kill())
 
 
 def test_the_example_task_runs(running):

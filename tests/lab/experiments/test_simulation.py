@@ -8,11 +8,10 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.calibration import calibrate_simulated
-from spikeloop.lab.experiments.experiment import Setup
-from spikeloop.lab.experiments.screen import TASK_OUTPUT
-from spikeloop.lab.experiments.simulation import Simulation
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.subjects.reacher import Subject
+from spikeloop.simulation.tasks.screens import TASK_OUTPUT
 from support import simulated_model
 
 MS = 1_000_000

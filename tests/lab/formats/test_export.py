@@ -11,7 +11,8 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.exporters import Subject, export_recording
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.recording import Block, Crossings, RecordingInfo, Samples
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from support import simulator_config
 from support.known import (
     BINS,

@@ -5,12 +5,13 @@ from collections import defaultdict
 import numpy as np
 
 from spikeloop.core.native import Floats
-from spikeloop.protocol.recording import Crossings, Samples
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Samples
+from spikeloop.simulation.cortex import AnyCortex
 from spikeloop.simulation.cortex.conditions import Faults
 from spikeloop.simulation.cortex.reaching import STEP_NS
-from spikeloop.simulation.steered import AnyCortex
 from spikeloop.simulation.subjects.reacher import VISUAL_STEPS
-from .screen import Frame
+from spikeloop.simulation.tasks.screens import Frame
 
 
 class FiredArray:

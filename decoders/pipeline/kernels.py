@@ -1,0 +1,184 @@
+"""One bin's way through the input stage, a decoder's step and the output stage.
+
+The loop and every offline decode call `decode_bin`, so they cannot disagree. Nothing here reads a
+file or words an error: an edit to this module, or to one it imports, recompiles the loop.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.compiled import kernel, simd_kernel
+from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.native import Floats, Record, address_of, call_address, matrix, vector
+from spikeloop.protocol.messages import FAULT, PAUSED, STALE
+
+# Places in a step's `out`.
+POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
+OUT_SIZE = 8
+
+# The input stage's parameters and memory, as `inputs` packs them.
+_MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)
+_MOST_TOTAL, _TRACKING_RATE = range(2)
+_OFFSETS, _FACTORS, _ESTIMATES = range(3)
+
+_ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
+
+STAGE = np.dtype(
+    [
+        ("bin_s", "f8"),
+        ("blend", "f8"),
+        ("gain", "f8"),
+        ("max_speed", "f8"),
+        ("assist", "f8"),
+        ("assist_speed", "f8"),
+        ("has_target", "i8"),
+        ("target", "f8", (MAX_DIMS,)),
+        ("low", "f8", (MAX_DIMS,)),
+        ("high", "f8", (MAX_DIMS,)),
+    ]
+)
+SLOT = np.dtype(
+    [
+        ("program", "i8", (3,)),  # Program.addresses, or zeros
+        ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
+        ("stage", STAGE),
+    ]
+)
+
+
+@kernel
+def decode_bin(
+    slot: Record,
+    flags: int,
+    counts: Floats,
+    scratch: Floats,
+    cursor: Floats,
+    decoded: Floats,
+    pos: Floats,
+    vel: Floats,
+) -> tuple[int, bool]:
+    """Step a SLOT's decoder and move `pos`. Returns the flags, and whether the bin was blanked.
+
+    `cursor` is the position last sent. `decoded` is the step's output, and a fault stays in it.
+    A paused decoder keeps stepping, to stay warm.
+    """
+    blanked = False
+    if slot.program[0] and not flags & STALE and is_sound(decoded):
+        if slot.inputs[0]:
+            blanked = prepare_inputs(slot.inputs[0], slot.inputs[1], counts, scratch)
+            counts = scratch
+        run_step(slot.program, counts, cursor, decoded)
+    if not is_sound(decoded):
+        flags |= FAULT
+    if flags & (PAUSED | STALE | FAULT):
+        vel[:] = 0.0
+    else:
+        move_cursor(slot.stage, decoded, pos, vel)
+    return flags, blanked
+
+
+@kernel
+def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> bool:
+    """Fill `out` from `counts`. True if the bin was an artefact."""
+    used, mean, limits = vector(params, _USED), vector(params, _MEAN), vector(params, _LIMITS)
+    offsets, rate = vector(memory, _OFFSETS), limits[_TRACKING_RATE]
+    total = 0.0
+    for c in range(len(mean)):
+        total += used[c] * counts[c]
+    if total > limits[_MOST_TOTAL]:
+        for c in range(len(mean)):
+            out[c] = mean[c]
+        return True
+    for c in range(len(mean)):
+        offset = offsets[c] if rate else 0.0
+        out[c] = counts[c] - offset
+        offsets[c] = offset + rate * used[c] * (out[c] - mean[c])
+    factors, estimates = vector(memory, _FACTORS), vector(memory, _ESTIMATES)
+    affine(matrix(params, _TO_FACTORS), out, vector(params, _FACTOR_BIAS), factors)
+    affine(matrix(params, _FROM_FACTORS), factors, vector(params, _MASKED_MEAN), estimates)
+    masked = vector(params, _MASKED)
+    for i in range(len(masked)):
+        out[int(masked[i])] = estimates[i]
+    return False
+
+
+@kernel
+def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> None:
+    pointers = (address_of(counts), address_of(cursor), address_of(out))
+    call_address(addresses[0], (addresses[1], addresses[2]) + pointers)  # noqa: RUF005
+
+
+@kernel
+def is_sound(decoded: Floats) -> bool:
+    """False for NaN, infinity, and values so large that their squares overflow."""
+    total = 0.0
+    for value in decoded:
+        total += value * value
+    return math.isfinite(total * 1e6)
+
+
+@kernel
+def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
+    """Kao et al. (2015), eq. 6: p = (1 - α) p̂ + α (p + v Δt), with the previous bin's v.
+
+    Assist replaces its share of both terms with a velocity straight toward the target.
+    """
+    distance = 0.0
+    for d in range(MAX_DIMS):
+        distance += _displacement(stage, decoded, pos, vel, d) ** 2
+    scale, remaining = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s), 0.0
+    for d in range(MAX_DIMS):
+        moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
+        pos[d] = min(max(moved, stage.low[d]), stage.high[d])
+        remaining += (stage.target[d] - pos[d]) ** 2
+    easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
+    pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
+    for d in range(MAX_DIMS):
+        own = (1 - stage.assist) * stage.gain * decoded[VELOCITY + d]
+        vel[d] = own + pull * (stage.target[d] - pos[d])
+        speed += vel[d] ** 2
+    scale = _shrink(math.sqrt(speed), stage.max_speed)
+    for d in range(MAX_DIMS):
+        vel[d] = 0.0 if _presses_on_bound(stage, pos[d], vel[d], d) else scale * vel[d]
+
+
+@kernel
+def _presses_on_bound(stage: Record, position: float, velocity: float, d: int) -> bool:
+    return bool(position <= stage.low[d] if velocity < 0 else position >= stage.high[d])
+
+
+@kernel
+def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
+    # Pulled off a bound that its velocity presses on, the cursor would rattle against it.
+    held = _presses_on_bound(stage, pos[d], decoded[VELOCITY + d], d)
+    share = 0.0 if held else (1 - stage.blend) * (1 - stage.assist)
+    return float(share * (decoded[POSITION + d] - pos[d]) + (1 - share) * vel[d] * stage.bin_s)
+
+
+@kernel
+def _shrink(size: float, limit: float) -> float:
+    return limit / size if size > limit else 1.0
+
+
+@simd_kernel
+def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
+    """out = weights · x + bias. Four rows share each load of x."""
+    rows, columns = weights.shape
+    blocks = rows // 4
+    for block in range(blocks):
+        i = 4 * block
+        a = b = c = d = 0.0
+        for j in range(columns):
+            a += weights[i, j] * x[j]
+            b += weights[i + 1, j] * x[j]
+            c += weights[i + 2, j] * x[j]
+            d += weights[i + 3, j] * x[j]
+        out[i], out[i + 1] = bias[i] + a, bias[i + 1] + b
+        out[i + 2], out[i + 3] = bias[i + 2] + c, bias[i + 3] + d
+    for i in range(4 * blocks, rows):
+        a = 0.0
+        for j in range(columns):
+            a += weights[i, j] * x[j]
+        out[i] = bias[i] + a

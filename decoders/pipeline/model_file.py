@@ -1,0 +1,126 @@
+"""A model's file: a zip of `model.json` and float64 `.npy` arrays. Reading it needs no numba."""
+
+import hashlib
+import io
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from spikeloop.core.errors import InputError, first_problem
+from spikeloop.core.files import open_input
+from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_DIMS, MIN_BIN_MS, MS
+
+MODEL_VERSION = 1
+MAX_MODEL_BYTES = 256 << 20
+_META = "model.json"
+_UNREADABLE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError),
+    *(ValueError, LookupError, TypeError, OverflowError, SyntaxError, TokenError),
+)
+
+
+class ModelMeta(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    version: int = MODEL_VERSION
+    decoder: str
+    channels: int = Field(ge=1, le=MAX_CHANNELS)
+    bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
+    dims: int = Field(ge=1, le=MAX_DIMS)
+    blend: float = Field(ge=0, le=1)  # per bin of this model
+    center: list[float]  # where the cursor starts
+    peak_speed: float = Field(gt=0, lt=1e100)
+    units: str = ""
+    options: dict[str, Any] = {}
+    training: list[dict[str, Any]] = []
+
+    @model_validator(mode="after")
+    def _center_fits(self) -> Self:
+        if len(self.center) != self.dims or max(map(abs, self.center)) > 1e100:
+            raise ValueError("center must be a point with `dims` coordinates")
+        return self
+
+
+def id_of(file: bytes) -> str:
+    return hashlib.sha256(file).hexdigest()[:16]
+
+
+def pack_model(meta: ModelMeta, arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        # A ZipInfo has a fixed date, so equal models make equal files.
+        archive.writestr(zipfile.ZipInfo(_META), meta.model_dump_json(indent=1))
+        for name in sorted(arrays):
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w") as member:
+                np.save(member, np.asarray(arrays[name], "<f8", order="C"))
+    return buffer.getvalue()
+
+
+def is_model(path: Path) -> bool:
+    with open_input(path) as stream:
+        try:
+            return _META in zipfile.ZipFile(stream).namelist()
+        except (OSError, *_UNREADABLE):
+            return path.suffix == ".model"
+
+
+def read_file(path: Path) -> bytes:
+    with open_input(path) as stream:
+        return stream.read(MAX_MODEL_BYTES + 1)
+
+
+@contextmanager
+def refusing_damage(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ValidationError as error:
+        cause = first_problem(error)
+    except KeyError as error:
+        cause = f"missing part: {error.args[0]}"
+    except _UNREADABLE as error:
+        cause = str(error).partition("\n")[0]  # NumPy goes on to suggest unpickling
+    else:
+        return
+    raise InputError(f"{name} is not a usable model ({cause}); make one with `spikeloop fit`")
+
+
+def unpack_model(file: bytes, name: str) -> tuple[ModelMeta, dict[str, NDArray[Any]]]:
+    with refusing_damage(name):
+        archive = zipfile.ZipFile(io.BytesIO(file))
+        members = archive.infolist()
+        if max(len(file), sum(member.file_size for member in members)) > MAX_MODEL_BYTES:
+            raise ValueError(f"larger than {MAX_MODEL_BYTES >> 20} MiB")
+        if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+            raise ValueError("unknown compression")
+        contents = {m.filename: archive.open(m).read(m.file_size) for m in members}
+        meta = json.loads(contents.pop(_META))
+        if meta["version"] > MODEL_VERSION:
+            raise InputError(
+                f"{name} is a version {meta['version']} model, newer than this release reads; "
+                "upgrade spikeloop"
+            )
+        arrays = {key.removesuffix(".npy"): _parse_array(key, v) for key, v in contents.items()}
+        return ModelMeta.model_validate(meta), arrays
+
+
+def _parse_array(name: str, data: bytes) -> NDArray[Any]:
+    """Unlike `np.load`, this believes no header's size and accepts no other type."""
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype != np.dtype("<f8") or fortran_order:
+        raise ValueError(f"{name} is not a float64 array in C order")
+    array = np.frombuffer(data, dtype, math.prod(shape), stream.tell()).reshape(shape)
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity")
+    return array
