@@ -18,9 +18,8 @@ def calibrate(
     as_json: Json = False,
 ) -> None:
     """Calibrate without movement, against the running daemon: watch, assisted control, refit."""
-    import structlog
-
     from spikeloop.core.files import check_output
+    from spikeloop.core.log import log
     from spikeloop.decoders.registry import find_decoder
     from spikeloop.lab.experiments.calibration import calibrate_live
     from spikeloop.lab.experiments.terminal import terminal_display
@@ -33,7 +32,7 @@ def calibrate(
             scores = stage.task.scores()
             shown = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
             stages.append({"assist": stage.assist, **shown})
-            structlog.get_logger().info("refitted and loaded", **stages[-1])
+            log.info("refitted and loaded", **stages[-1])
     stage.model.save(output, force)
     result = {"path": str(output), "id": stage.model.id, "decoder": decoder, "stages": stages}
     show({**result, "simulated": rig.simulated}, as_json)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -31,7 +31,7 @@ def check_seconds(seconds: float | None, flag: str = "--seconds") -> None:
         raise InputError(f"{flag} is {seconds:g}; give a time from 0 to 1000000")
 
 
-def show(result: dict[str, Any], as_json: bool) -> None:
+def show(result: Mapping[str, Any], as_json: bool) -> None:
     if as_json:
         print(json.dumps(result))
         return

@@ -6,13 +6,11 @@ from enum import StrEnum
 from functools import partial
 from typing import Annotated, Any
 
-import structlog
 import typer
 
+from spikeloop.core.log import log
 from .common import Json, check_seconds, progress_bars, show
 from .console import PORT
-
-log = structlog.get_logger()
 
 _HEADLESS_S = 20.0
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)

@@ -4,15 +4,15 @@ import asyncio
 import math
 import time
 from contextlib import suppress
-from typing import Any
+from typing import Any, Final, cast
 
+from spikeloop.protocol.status import Status, Telemetry
 from .checks import RECENT_S, run_checks, trouble_counts
-from .link import Status
 from .performance import Performance
 
 _LIVE_S = 1.0
 _TELEMETRY_LIVE_S = 2.0
-_MOTION_KEYS = ("pos", "vel", "decoder_state", "p_move", "shadow", "task")
+_MOTION_KEYS: Final = ("pos", "vel", "decoder_state", "p_move", "shadow", "task")
 
 
 class Board:
@@ -21,13 +21,13 @@ class Board:
     def __init__(self) -> None:
         self.blocks: dict[str, str] = {}  # each block seen, and the session that holds it
         self.performance = Performance()
-        self._status: Status = {}
-        self._telemetry: Status = {}
+        self._status = cast(Status, {})
+        self._telemetry: Telemetry | None = None
         self._answered_at = self._advanced_at = self._telemetry_at = -math.inf
         self._rose_at: dict[str, float] = {}
         self._updated = asyncio.Event()
 
-    def update(self, status: Status, telemetry: Status | None) -> None:
+    def update(self, status: Status, telemetry: Telemetry | None) -> None:
         now, before = time.monotonic(), self._status
         if status["run"] != before.get("run"):
             before, self._rose_at = status, {}
@@ -38,7 +38,7 @@ class Board:
         self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
         if telemetry:
             self._telemetry, self._telemetry_at = telemetry, now
-        if status["block"]:
+        if status["block"] and status["recorder"]:
             self.blocks[status["block"]] = status["recorder"]["path"]
         self.performance.observe(status, now)
         self._status, self._answered_at = status, now
@@ -56,7 +56,7 @@ class Board:
         return self._status if time.monotonic() - self._advanced_at < _LIVE_S else None
 
     @property
-    def telemetry(self) -> Status | None:
+    def telemetry(self) -> Telemetry | None:
         fresh = time.monotonic() - self._telemetry_at < _TELEMETRY_LIVE_S
         return self._telemetry if fresh else None
 
@@ -72,12 +72,12 @@ class Board:
         return {key: self._status[key] for key in _MOTION_KEYS}
 
     def report(self) -> dict[str, Any]:
-        status, telemetry, now = self._status, self.telemetry or {}, time.monotonic()
+        status, telemetry, now = self._status, self.telemetry, time.monotonic()
         rising = [name for name, at in self._rose_at.items() if now - at < RECENT_S]
         return {
             "status": status,
-            "rates_hz": telemetry.get("rates_hz"),
-            "histogram": telemetry.get("histogram"),
+            "rates_hz": telemetry and telemetry["rates_hz"],
+            "histogram": telemetry and telemetry["histogram"],
             "checks": {name: check._asdict() for name, check in run_checks(status, rising).items()},
             "counts": trouble_counts(status),
             "rising": rising,

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from spikeloop.protocol.names import AILMENTS, LOST_FATES
-from .link import Status
+from spikeloop.protocol.status import Status
 
 RECENT_S = 10.0
 _SLOW_DISK_S = 2.0

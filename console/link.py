@@ -12,13 +12,13 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeVar, cast
 
 from spikeloop.core.errors import InputError
 from spikeloop.protocol.client import Client, Refused
 from spikeloop.protocol.endpoints import reachable
+from spikeloop.protocol.status import Status, Telemetry
 
-Status: TypeAlias = dict[str, Any]
 Answer = TypeVar("Answer")
 
 _WATCHED_PERIOD_S, _IDLE_PERIOD_S = 1 / 30, 0.2
@@ -67,7 +67,7 @@ class Link:
 class Poller:
     """Hands each status, with any new telemetry, to `deliver`, on a thread of its own."""
 
-    def __init__(self, link: Link, deliver: Callable[[Status, Status | None], object]) -> None:
+    def __init__(self, link: Link, deliver: Callable[[Status, Telemetry | None], object]) -> None:
         self._link, self._deliver = link, deliver
         self._watched_at = -math.inf
         self._stopping = threading.Event()
@@ -94,8 +94,8 @@ class Poller:
             first = client.status()
         telemetry = reachable(first["endpoints"]["telemetry"], self._link.control)
         with self._link.client(_POLL_TIMEOUT_S, telemetry) as client:
-            while (status := client.status())["run"] == first["run"]:
-                report = client.telemetry(0)
+            while (status := cast(Status, client.status()))["run"] == first["run"]:
+                report = cast(Telemetry | None, client.telemetry(0))
                 self._deliver(status, report if report and report["run"] == first["run"] else None)
                 watched = time.monotonic() - self._watched_at < _WATCHED_FOR_S
                 if self._stopping.wait(_WATCHED_PERIOD_S if watched else _IDLE_PERIOD_S):

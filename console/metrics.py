@@ -1,13 +1,13 @@
 """The daemon's status in Prometheus's text format."""
 
 from collections.abc import Iterator, Mapping
+from typing import get_args
 
 from spikeloop.protocol.names import AILMENTS
-from .link import Status
+from spikeloop.protocol.status import State, Status, Telemetry
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
-_STATES = ("running", "paused", "stale", "fault")
 _BIN_COUNTERS = {
     "bins": "Commands sent.",
     "missed_deadlines": "Commands flagged late.",
@@ -22,7 +22,7 @@ _BIN_COUNTERS = {
 _EDGES_NS = [1 << power for power in range(13, 28)]
 
 
-def exposition(status: Status | None, telemetry: Status | None) -> str:
+def exposition(status: Status | None, telemetry: Telemetry | None) -> str:
     """While the daemon is down there is only `spikeloop_up 0`, never its last figures."""
     lines = list(_family("up", "Whether the daemon answers and its bins advance.", bool(status)))
     if status:
@@ -33,11 +33,11 @@ def exposition(status: Status | None, telemetry: Status | None) -> str:
 
 
 def _of_status(status: Status) -> Iterator[str]:
-    states = {state: state == status["state"] for state in _STATES}
+    states = {state: state == status["state"] for state in get_args(State)}
     yield from _family("state", "1 for the state in force.", states, "state")
     yield from _family("bin_seconds", "The bin's width and deadline.", status["bin_ms"] / 1000)
     for name, meaning in _BIN_COUNTERS.items():
-        yield from _family(f"{name}_total", meaning, status[name])
+        yield from _family(f"{name}_total", meaning, status[name])  # type: ignore[literal-required]
     yield from _family("events_total", "Threshold crossings.", status["events"], "fate")
     for name in ("gain", "assist"):
         yield from _family(name, f"The output's {name}.", status["output"][name])
@@ -54,7 +54,7 @@ def _of_status(status: Status) -> Iterator[str]:
         yield from _family("recorder_lost_seconds_total", "Never written.", recorder["lost_s"])
 
 
-def _of_telemetry(telemetry: Status) -> Iterator[str]:
+def _of_telemetry(telemetry: Telemetry) -> Iterator[str]:
     rates_hz = {str(channel): rate for channel, rate in enumerate(telemetry["rates_hz"])}
     yield from _family("channel_rate_hertz", "Over about the last second.", rates_hz, "channel")
     histogram, name = telemetry["histogram"], "spikeloop_latency_seconds"

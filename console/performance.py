@@ -4,8 +4,8 @@ import math
 from collections import deque
 from typing import Any
 
-from spikeloop.protocol.names import GRID_SIDE, OUTCOMES, SUCCESS, WRONG
-from .link import Status
+from spikeloop.protocol.names import OUTCOMES, SUCCESS, bits_typed
+from spikeloop.protocol.status import Status
 
 _TRIALS = 20
 _TALKING_S = 0.3
@@ -51,11 +51,11 @@ class Performance:
         outcomes = [outcome for _, outcome in self._ended][1:]
         seconds = self._ended[-1][0] - self._ended[0][0] if outcomes else 0.0
         acquired = outcomes.count(SUCCESS)
-        bits = max(acquired - outcomes.count(WRONG), 0) * math.log2(GRID_SIDE**2)
+        typed = seconds and self._task == "grid"
         return {
             "task": self._task,
             "outcomes": outcomes,
             "success_rate": acquired / len(outcomes) if outcomes else None,
             "acquired_per_minute": 60 * acquired / seconds if seconds else None,
-            "bits_per_s": bits / seconds if seconds and self._task == "grid" else None,
+            "bits_per_s": bits_typed(outcomes) / seconds if typed else None,
         }

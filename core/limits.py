@@ -20,3 +20,12 @@ def bin_ns_from_ms(bin_ms: float) -> int:
             f"use {MIN_BIN_MS} to {MAX_BIN_MS} ms (1 to 20 on a rig)"
         )
     return round(bin_ms * 1000) * 1000
+
+
+def check_bin_width(source: str, resolution_ns: int, bin_ns: int) -> None:
+    if resolution_ns and bin_ns % resolution_ns:
+        raise InputError(
+            f"{source} is already binned at {resolution_ns / MS:g} ms and cannot be cut into "
+            f"{bin_ns / MS:g} ms bins; use a bin width, and a model, of {resolution_ns / MS:g} ms "
+            "or a multiple"
+        )

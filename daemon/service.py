@@ -5,15 +5,14 @@ import time
 from collections import deque
 from contextlib import ExitStack
 from datetime import UTC, datetime
-from typing import Any
-
-import structlog
 
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
+from spikeloop.core.log import log
 from spikeloop.drivers.base import OpenRecording
 from spikeloop.protocol.messages import PROTOCOL_VERSION
 from spikeloop.protocol.recording import RecordingInfo
 from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.status import ShadowStatus, State, Status
 from . import systemd
 from .config import Config, configured_model
 from .control.background import Background
@@ -31,8 +30,6 @@ from .realtime.engine import Engine
 from .realtime.placement import Placement
 from .realtime.sources import Sources
 from .recording.recorder import Recorder
-
-log = structlog.get_logger()
 
 _DEFAULT_BIN_MS = 15
 _HOUSEKEEPING_S = 0.2
@@ -123,7 +120,7 @@ class Service:
         )
         return Recorder(self.config.record, self.engine.run, info)
 
-    def run(self, seconds: float | None = None) -> dict[str, Any]:
+    def run(self, seconds: float | None = None) -> Status:
         """Serve until `request_stop` or the time is up. Returns the final status."""
         until_ns = NEVER if seconds is None else min(round(seconds * SECOND), NEVER)
         with self._cleanup:
@@ -214,21 +211,24 @@ class Service:
         if self.recorder:
             self.recorder.add(logged, behavior)
 
-    def _state(self) -> str:
+    def _state(self) -> State:
         monitor, plan = self._monitor, self._rig.plan
-        conditions = {"fault": monitor.faulted, "stale": monitor.stale, "paused": plan.idle}
-        return next((name for name, holds in conditions.items() if holds), "running")
+        if monitor.faulted or monitor.stale:
+            return "fault" if monitor.faulted else "stale"
+        return "paused" if plan.idle else "running"
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         plan, command = self._rig.plan, self.engine.last_command
-        shadow = plan.shadow and {
-            **plan.shadow.describe(),
-            "fault": self._monitor.shadow_faulted,
-            "state": int(command["shadow_state"]),
-            "p_move": float(command["shadow_p_move"]),
-            "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
-            "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
-        }
+        shadow: ShadowStatus | None = None
+        if plan.shadow:
+            shadow = {
+                **plan.shadow.describe(),
+                "fault": self._monitor.shadow_faulted,
+                "state": int(command["shadow_state"]),
+                "p_move": float(command["shadow_p_move"]),
+                "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
+                "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
+            }
         return {
             "v": PROTOCOL_VERSION,
             "run": self.engine.run,
@@ -236,7 +236,7 @@ class Service:
             "paused": plan.idle,
             "channels": self.sources.channels,
             "bin_ms": plan.bin_ns / MS,
-            "model": plan.active and plan.active.describe(),
+            "model": plan.active.describe() if plan.active else None,
             "shadow": shadow,
             "pos": command["pos"][: plan.dims].tolist(),
             "vel": command["vel"][: plan.dims].tolist(),
@@ -254,7 +254,7 @@ class Service:
             **self.engine.counters(),
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),
-            "recorder": self.recorder and self.recorder.health(),
+            "recorder": self.recorder.health() if self.recorder else None,
             "task": dict(self._behavior.latest),
             "behavior": self._behavior.health(),
             "control": {**self._control.counters, "denied": self._switchboard.gate.refused},

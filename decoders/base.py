@@ -58,6 +58,8 @@ class Decoder:
     without: Callable[[Arrays, Ints], Arrays | None] | None = None
     # False where a long rest is normal: tracking would make the resting rates look like movement.
     follows_baseline: bool = True
+    # True if it moves along a track, so that its position is not the limb's.
+    locomotion: bool = False
 
 
 def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:

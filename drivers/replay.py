@@ -3,15 +3,13 @@
 import time
 
 import numpy as np
-import structlog
 
 from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.log import log
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.spans import spans
 from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
 from .ring import MARK, make_headers, write_batches
-
-log = structlog.get_logger()
 
 _TICK_NS = MS
 # Batches wait in the ring for their arrival times, so a busy interpreter does not delay them.

@@ -1,10 +1,12 @@
-"""The command frame: a msgpack map whose numbers have fixed widths, hence fixed offsets."""
+"""A command, as it is logged and as its frame: a msgpack map with numbers at fixed offsets."""
 
 import struct
 from enum import IntFlag
+from typing import Any, NamedTuple, cast
 
 import msgpack
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.limits import MAX_DIMS
 
@@ -23,36 +25,61 @@ PAUSED, STALE, LATE, FAULT = (int(flag) for flag in Flags)
 _MSGPACK_TAGS = {"B": 0xCC, "I": 0xCE, "Q": 0xCF, "q": 0xD3, "d": 0xCB}
 _FIXMAP, _FIXARRAY = 0x80, 0x90
 
-# (key, struct code, array length). Add new keys at the end: clients rely on the offsets.
-COMMAND_FIELDS = (
-    ("v", "B", 0),
-    ("run", "I", 0),
-    ("seq", "Q", 0),
-    ("t_ns", "q", 0),
-    ("sent_ns", "q", 0),
-    ("bin_ns", "I", 0),
-    ("flags", "B", 0),
-    ("state", "B", 0),
-    ("dims", "B", 0),
-    ("pos", "d", MAX_DIMS),
-    ("vel", "d", MAX_DIMS),
-    ("p_move", "d", 0),
+
+class Field(NamedTuple):
+    name: str
+    stored: str  # its NumPy type in the loop's log and in a session
+    sent: str = ""  # its struct code in the frame, if it is sent
+    length: int = 0  # if it is an array
+    timed: bool = False  # it depends on when the bin was sent, so a replay differs
+
+
+# One bin. Add new fields at the end: clients rely on the frame's offsets. In an older session,
+# a new field reads as zero and is not verified.
+FIELDS = (
+    Field("v", "", "B"),
+    Field("run", "", "I"),
+    Field("seq", "<i8", "Q"),
+    Field("t_ns", "<i8", "q"),
+    Field("sent_ns", "<i8", "q", timed=True),
+    Field("bin_ns", "<i8", "I"),
+    Field("flags", "u1", "B"),
+    Field("state", "u1", "B"),
+    Field("dims", "u1", "B"),
+    Field("pos", "<f8", "d", MAX_DIMS),
+    Field("vel", "<f8", "d", MAX_DIMS),
+    Field("p_move", "<f8", "d"),
+    Field("end_ns", "<i8", timed=True),  # the bin's end on the session's timeline
+    Field("latency_ns", "<i8", timed=True),  # from when the bin could close until the send returned
+    Field("rows", "<i8", timed=True),  # crossing rows taken from the sources during this bin
+    Field("shadow_pos", "<f8", length=MAX_DIMS),
+    Field("shadow_vel", "<f8", length=MAX_DIMS),
+    Field("shadow_p_move", "<f8"),
+    Field("shadow_flags", "u1"),
+    Field("shadow_state", "u1"),
 )
-FLOAT_STRIDE = 9  # a tag byte and a float64
+COMMAND = np.dtype(
+    [(f.name, f.stored, (f.length,) if f.length else ()) for f in FIELDS if f.stored], align=True
+)
+REPRODUCIBLE = tuple(field.name for field in FIELDS if field.stored and not field.timed)
 
 
-def _lay_out() -> tuple[bytes, dict[str, int]]:
-    frame, offsets = bytearray([_FIXMAP | len(COMMAND_FIELDS)]), {}
-    for key, code, length in COMMAND_FIELDS:
-        frame += msgpack.packb(key)
-        if length:
-            frame.append(_FIXARRAY | length)
-        offsets[key] = len(frame) + 1
-        frame += struct.pack(f">B{code}", _MSGPACK_TAGS[code], 0) * max(length, 1)
-    return bytes(frame), offsets
+def _lay_out() -> tuple[bytes, dict[str, int], NDArray[np.uint16]]:
+    sent = [field for field in FIELDS if field.sent]
+    frame, offsets, copies = bytearray([_FIXMAP | len(sent)]), {}, []
+    for name, stored, code, length, _ in sent:
+        frame += msgpack.packb(name) + (bytes([_FIXARRAY | length]) if length else b"")
+        offsets[name], size = len(frame) + 1, struct.calcsize(f">{code}")
+        for index in range(max(length, 1)):
+            frame += struct.pack(f">B{code}", _MSGPACK_TAGS[code], 0)
+            if stored:  # the record is little-endian, and the frame big-endian
+                at = cast(Any, COMMAND.fields)[name][1] + index * size
+                copies += [(len(frame) - 1 - byte, at + byte) for byte in range(size)]
+    return bytes(frame), offsets, np.array(copies, np.uint16)
 
 
-_BLANK_FRAME, OFFSETS = _lay_out()
+# Each row of FRAME_COPIES is a byte of the frame, and the byte of a COMMAND that goes there.
+_BLANK_FRAME, OFFSETS, FRAME_COPIES = _lay_out()
 
 
 def blank_frame(run: int) -> bytearray:
@@ -61,29 +88,3 @@ def blank_frame(run: int) -> bytearray:
     struct.pack_into(">B", frame, OFFSETS["v"], PROTOCOL_VERSION)
     struct.pack_into(">I", frame, OFFSETS["run"], run)
     return frame
-
-
-# One bin as the loop logs it and a session stores it: the frame's fields, and how it came about.
-COMMAND = np.dtype(
-    [
-        ("seq", "<i8"),
-        ("t_ns", "<i8"),
-        ("sent_ns", "<i8"),
-        ("bin_ns", "<i8"),
-        ("end_ns", "<i8"),  # the bin's end on the session's timeline
-        ("latency_ns", "<i8"),  # from the moment the bin could close until the send returned
-        ("rows", "<i8"),  # crossing rows taken from the sources during this bin
-        ("pos", "<f8", (MAX_DIMS,)),
-        ("vel", "<f8", (MAX_DIMS,)),
-        ("p_move", "<f8"),
-        ("shadow_p_move", "<f8"),
-        ("shadow_pos", "<f8", (MAX_DIMS,)),
-        ("shadow_vel", "<f8", (MAX_DIMS,)),
-        ("shadow_flags", "u1"),
-        ("shadow_state", "u1"),
-        ("flags", "u1"),
-        ("state", "u1"),
-        ("dims", "u1"),
-    ],
-    align=True,
-)

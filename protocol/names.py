@@ -1,5 +1,8 @@
 """Words of the status and of the task's events, which the daemon and its clients both go by."""
 
+import math
+from collections.abc import Sequence
+
 AILMENTS = ("dead", "noisy", "bursting")  # of a channel
 LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was never decoded
 
@@ -7,3 +10,8 @@ TASK_EVENT = "task "  # and then its name, at the start of each run
 ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
 GRID_SIDE = 6  # keys in a row of the task named "grid"
+
+
+def bits_typed(outcomes: Sequence[str], keys: int = GRID_SIDE**2) -> float:
+    """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
+    return max(outcomes.count(SUCCESS) - outcomes.count(WRONG), 0) * math.log2(keys)

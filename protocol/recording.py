@@ -5,14 +5,14 @@ Times are integer nanoseconds from the recording's start.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
-from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_CHANNELS, MS
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.progress import Progress
 from .crossings import Crossings
 from .messages import COMMAND, STALE
 
@@ -76,11 +76,12 @@ class Recording(Protocol):
     def blocks(self) -> Iterator[Block]: ...
 
 
-def check_bin_width(recording: Recording, bin_ns: int) -> None:
-    resolution_ns = recording.info.resolution_ns
-    if resolution_ns and bin_ns % resolution_ns:
-        raise InputError(
-            f"{recording.name} is already binned at {resolution_ns / MS:g} ms and cannot be cut "
-            f"into {bin_ns / MS:g} ms bins; use a bin width, and a model, of "
-            f"{resolution_ns / MS:g} ms or a multiple"
-        )
+@runtime_checkable
+class OfKnownLength(Protocol):
+    def progress(self, done_ns: int) -> tuple[int, int]:
+        """How far `blocks` has come and how far it will go, in any unit."""
+
+
+def report_progress(progress: Progress, stage: str, recording: Recording, done_ns: int) -> None:
+    if isinstance(recording, OfKnownLength):
+        progress(stage, *recording.progress(done_ns))

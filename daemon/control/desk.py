@@ -6,12 +6,13 @@ from concurrent.futures import Future
 from typing import Any
 
 import msgpack
-import structlog
 import zmq
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.running import Running
+from spikeloop.protocol.status import Status
 from ..health.monitor import Monitor
 from ..network.behavior import Behavior
 from ..network.sockets import Socket
@@ -19,8 +20,6 @@ from ..network.throttle import Throttle
 from . import requests
 from .background import Background
 from .rig import Rig
-
-log = structlog.get_logger()
 
 Envelope = list[bytes]
 
@@ -33,7 +32,7 @@ class Control:
         behavior: Behavior,
         monitor: Monitor,
         loader: Background,
-        status: Callable[[], dict[str, Any]],
+        status: Callable[[], Status],
         recording: bool,
     ) -> None:
         self.block: str | None = None

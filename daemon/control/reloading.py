@@ -2,17 +2,14 @@
 
 from concurrent.futures import Future
 
-import structlog
-
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.running import Running
 from ..config import Config, configured_model, load_config
 from .background import Background
 from .rig import Rig
 from .saved_state import Memory, basis_of
-
-log = structlog.get_logger()
 
 _RELOADABLE = {"model", "bin_ms", "output", "channels", "autostart"}
 

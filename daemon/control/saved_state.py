@@ -7,17 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
-import structlog
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input, whole_file
+from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model, read_model
 from ..config import Config
 from ..realtime.plan import Plan
 from .background import Background
 from .rig import Rig
-
-log = structlog.get_logger()
 
 _VERSION = 1
 

@@ -2,12 +2,12 @@
 
 import math
 import time
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
-import structlog
 
 from spikeloop.core.limits import SECOND
+from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import FAULT, STALE
@@ -16,11 +16,9 @@ from ..realtime.engine import Engine, Logged
 from ..realtime.sources import Sources
 from .channel_watch import ChannelWatch
 
-log = structlog.get_logger()
-
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0
-_TROUBLE = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
+_TROUBLE: Final = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
 
 
 class Monitor:
@@ -95,7 +93,7 @@ class Monitor:
         if time.monotonic() - self._reported_at < _REPORT_EVERY_S:
             return
         counters = self._engine.counters()
-        totals = {name: counters[name] for name in _TROUBLE}
+        totals: dict[str, int] = {name: counters[name] for name in _TROUBLE}
         totals |= {f"{name}_events": counters["events"][name] for name in LOST_FATES}
         new = {name: total - self._reported.get(name, 0) for name, total in totals.items()}
         if self._reported and any(new.values()):

@@ -13,6 +13,7 @@ from spikeloop.core.errors import first_problem
 from spikeloop.core.limits import MAX_DIMS, SECOND
 from spikeloop.protocol.names import TASK_EVENT
 from spikeloop.protocol.recording import Samples
+from spikeloop.protocol.status import BehaviorStatus
 from .throttle import Throttle
 
 MAX_BEHAVIOR_BYTES = 4096
@@ -67,7 +68,7 @@ class _Clock:
 class Behavior:
     def __init__(self) -> None:
         self.latest: dict[str, Any] = {}
-        self._counters = {"received": 0, "refused": 0, "over_rate": 0, "task_runs": 0}
+        self._received = self._refused = self._over_rate = self._task_runs = 0
         self._last_error: str | None = None
         self._events: dict[str, int] = {}
         self._task: str | None = None
@@ -84,12 +85,12 @@ class Behavior:
         except (ValueError, TypeError, msgpack.UnpackException) as error:
             cause = first_problem(error) if isinstance(error, ValidationError) else str(error)
             self._last_error = cause[:200] or "not msgpack"
-            self._counters["refused"] += 1
+            self._refused += 1
             return
         if not self._throttle.admits(message.sender, received_ns):
-            self._counters["over_rate"] += 1
+            self._over_rate += 1
             return
-        self._counters["received"] += 1
+        self._received += 1
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
         for name in ("position", "velocity", "target", "cursor"):
@@ -125,10 +126,13 @@ class Behavior:
             for (name, _), rows in pending.items()
         ]
 
-    def health(self) -> dict[str, Any]:
+    def health(self) -> BehaviorStatus:
         offsets = {sender: clock.offset_ns for sender, clock in self._clocks.items()}
         return {
-            **self._counters,
+            "received": self._received,
+            "refused": self._refused,
+            "over_rate": self._over_rate,
+            "task_runs": self._task_runs,
             "last_error": self._last_error,
             "clock_offsets_ns": offsets,
             "task": self._task,
@@ -141,7 +145,7 @@ class Behavior:
             del self._events[next(iter(self._events))]
         if event.startswith(TASK_EVENT):
             self._task = event.removeprefix(TASK_EVENT)
-            self._counters["task_runs"] += 1
+            self._task_runs += 1
 
     def _add(self, name: str, t_ns: int, clock: _Clock | None, values: list[Any]) -> None:
         self._pending[name, len(values)].append((t_ns, clock, values))

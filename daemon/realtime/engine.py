@@ -22,8 +22,9 @@ from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import COMMAND, blank_frame
+from spikeloop.protocol.status import Counters
 from . import loop as compiled
-from .binner import BIN_COUNTERS, EVENT_FATES, LIVE, Inlet, new_binner
+from .binner import EVENT_FATES, LIVE, Inlet, new_binner
 from .clocks import NEVER
 from .latency import BUCKETS, occupied_buckets, percentiles_us
 from .loop import PLAN
@@ -74,7 +75,8 @@ class Engine:
             decoded=np.zeros((2, OUT_SIZE)),
             pos=np.zeros((2, MAX_DIMS)),
             vel=np.zeros((2, MAX_DIMS)),
-            command=np.zeros(1, COMMAND),
+            command=(command := np.zeros(1, COMMAND)),
+            command_bytes=command.view(np.uint8),
             frame=np.array(blank_frame(self.run), np.uint8),
             commands=new_ring(COMMAND, _COMMAND_LOG_ROWS),
             histograms=np.zeros((2, BUCKETS), np.int64),
@@ -184,12 +186,15 @@ class Engine:
     def latency_histogram(self) -> dict[str, list[Any]]:
         return occupied_buckets(self.histograms[compiled.TOTAL].copy())
 
-    def counters(self) -> dict[str, Any]:
+    def counters(self) -> Counters:
         timing, words = self._loop.binner.timing[0], self._loop.words
         events = {name: int(timing[name]) for name in EVENT_FATES}
         return {
             "bins": self.bins,
-            **{name: int(timing[name]) for name in BIN_COUNTERS},
+            "timed_out_bins": int(timing["timed_out_bins"]),
+            "stale_bins": int(timing["stale_bins"]),
+            "skipped_bins": int(timing["skipped_bins"]),
+            "missed_deadlines": int(timing["missed_deadlines"]),
             "fault_bins": int(words[compiled.FAULT_BINS]),
             "unsent_bins": int(words[compiled.UNSENT_BINS]),
             "unlogged_bins": int(words[compiled.UNLOGGED_BINS]),

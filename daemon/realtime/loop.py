@@ -21,16 +21,10 @@ from spikeloop.core.native import (
     wait_for_doorbell,
     yield_core,
 )
-from spikeloop.decoders.pipeline.kernels import (
-    P_MOVE,
-    SLOT,
-    STATE,
-    decode_bin,
-)
+from spikeloop.decoders.pipeline.kernels import P_MOVE, SLOT, STATE, decode_bin
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
-from spikeloop.protocol.messages import FAULT, PAUSED
+from spikeloop.protocol.messages import FAULT, FRAME_COPIES, PAUSED
 from .binner import CLOSED, LIVE, Binner, open_next, poll
-from .frame import write_frame
 from .latency import tally
 
 # Words of `Loop.words`.
@@ -69,6 +63,7 @@ class Loop(NamedTuple):
     pos: Floats  # per slot
     vel: Floats
     command: Records
+    command_bytes: NDArray[np.uint8]  # the same memory
     frame: NDArray[np.uint8]
     commands: Ring  # the log
     histograms: Ints
@@ -162,7 +157,8 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
     for d in range(MAX_DIMS):
         command.pos[d], command.vel[d] = loop.pos[ACTIVE, d], loop.vel[ACTIVE, d]
     command.sent_ns = now_ns()
-    write_frame(loop.frame, command)
+    for byte in range(len(FRAME_COPIES)):
+        loop.frame[FRAME_COPIES[byte, 0]] = loop.command_bytes[FRAME_COPIES[byte, 1]]
     while loop.words[SOCKET] and not send_frame(loop.words[SOCKET], loop.frame):
         if not _may_wait(loop):
             loop.words[UNSENT_BINS] += 1

@@ -9,13 +9,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.core.threads import thread_ids
 from ..config import Realtime
-
-log = structlog.get_logger()
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _MCL_CURRENT_AND_FUTURE_ON_FAULT = 1 | 2 | 4

@@ -1,8 +1,6 @@
-"""What the loop should be doing: as Python sees it, as the loop reads it, and as it is recorded."""
+"""What the loop should be doing: as Python sees it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Record
@@ -57,44 +55,6 @@ class Plan:
             if running:
                 buffers.append(running.write(slot, self.hidden, self.channels))
         return buffers
-
-    def to_change(self, seq: int) -> dict[str, Any]:
-        """The whole plan, not a difference, so that one lost block does not hide later settings."""
-        return {
-            "seq": seq,
-            "bin_ns": self.bin_ns,
-            "model": self.active and {"id": self.active.model.id, "run": self.active.number},
-            "shadow": self.shadow and {"id": self.shadow.model.id, "run": self.shadow.number},
-            "output": self.output.model_dump(),
-            "paused": self.paused,
-            "masked": list(self.masked),
-            "position": self.position and list(self.position),
-            "target": self.target and list(self.target),
-            "channels": self.channels.model_dump(),
-            "removed": list(self.removed),
-        }
-
-    def after_change(self, change: dict[str, Any], find_model: Callable[[str], Model]) -> "Plan":
-        """The plan that a recorded change describes. Runs that carry on keep their state."""
-        runs = {running.number: running for running in (self.active, self.shadow) if running}
-
-        def resume(entry: dict[str, Any] | None) -> Running | None:
-            if entry is None:
-                return None
-            return runs.get(entry["run"]) or Running(find_model(entry["id"]), entry["run"])
-
-        return Plan(
-            int(change["bin_ns"]),
-            resume(change["model"]),
-            resume(change["shadow"]),
-            OutputSettings.model_validate(change["output"]),
-            bool(change["paused"]),
-            tuple(int(channel) for channel in change["masked"]),
-            change["position"] and tuple(map(float, change["position"])),
-            change["target"] and tuple(map(float, change["target"])),
-            ChannelSettings.model_validate(change["channels"]),
-            tuple(int(channel) for channel in change["removed"]),
-        )
 
 
 def first_plan(model: Model, output: OutputSettings, paused: bool) -> Plan:

@@ -3,19 +3,16 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
-
-import structlog
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_CHANNELS, MS
+from spikeloop.core.limits import MAX_CHANNELS, MS, check_bin_width
+from spikeloop.core.log import log
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
 from spikeloop.drivers.registry import find_driver
 from spikeloop.protocol.recording import Samples
+from spikeloop.protocol.status import SourceStatus
 from .binner import Inlet
 from .engine import Engine
-
-log = structlog.get_logger()
 
 _STOP_TIMEOUT_S = 3.0
 
@@ -50,13 +47,7 @@ class Sources:
 
     def check_bin_width(self, bin_ns: int) -> None:
         for driver, source in zip(self.drivers, self._settings, strict=True):
-            if driver.resolution_ns and bin_ns % driver.resolution_ns:
-                raise InputError(
-                    f"the {source.driver} source is already binned at "
-                    f"{driver.resolution_ns / MS:g} ms and cannot be cut into {bin_ns / MS:g} ms "
-                    f"bins; use a bin_ms, and a model, of {driver.resolution_ns / MS:g} ms or a "
-                    "multiple"
-                )
+            check_bin_width(f"the {source.driver} source", driver.resolution_ns, bin_ns)
 
     def start(self, engine: Engine, promote: Callable[[int], None]) -> None:
         self._clocks = engine.sources
@@ -98,7 +89,7 @@ class Sources:
                     self._early[index].append(samples.take(~due))
         return taken
 
-    def health(self) -> list[dict[str, Any]]:
+    def health(self) -> list[SourceStatus]:
         return [
             {
                 "driver": source.driver,

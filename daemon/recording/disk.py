@@ -7,16 +7,15 @@ import os
 import queue
 import threading
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import structlog
-
 from spikeloop.core.limits import SECOND
+from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.protocol.session.writer import SessionWriter
-
-log = structlog.get_logger()
+from spikeloop.protocol.status import RecorderStatus
 
 _CLOSE_TIMEOUT_S = 3.0
 
@@ -57,8 +56,9 @@ class Disk:
         if was is None:
             log.error("the session is losing data; decoding continues", cause=cause)
 
-    def health(self) -> dict[str, Any]:
+    def health(self, path: Path) -> RecorderStatus:
         return {
+            "path": str(path),
             "error": self._error,
             "written_s": self._written_ns / SECOND,
             "lost_s": self._lost_ns / SECOND,

@@ -9,25 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS, bin_ns_from_ms
+from spikeloop.core.limits import MS, check_bin_width
 from spikeloop.core.native import Ints, Records
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.ring import CUE, make_headers, write_batches
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.messages import LATE, STALE
-from spikeloop.protocol.recording import Block, Recording, check_bin_width
+from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE
+from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.spans import spans
 from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
 from ..realtime.engine import Engine
 from ..realtime.plan import Plan, first_plan
-
-# Everything in a command that does not depend on when it was sent.
-_REPRODUCIBLE = (
-    *("seq", "t_ns", "bin_ns", "flags", "state", "dims", "pos", "vel", "p_move"),
-    *("shadow_flags", "shadow_state", "shadow_pos", "shadow_vel", "shadow_p_move"),
-)
+from .changes import Change
 
 
 class Scene(NamedTuple):
@@ -42,7 +37,7 @@ class Scene(NamedTuple):
 def script_with_model(recording: Recording, model: Model, **changes: Any) -> Iterator[Scene]:
     """The recording cut into the model's bins and decoded throughout, with these `Plan` fields."""
     model.check_channels(recording.info.channels, recording.name)
-    check_bin_width(recording, model.meta.bin_ns)
+    check_bin_width(recording.name, recording.info.resolution_ns, model.meta.bin_ns)
     plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
     return (
         Scene(
@@ -98,7 +93,7 @@ class AsRecorded:
 
         plans: dict[int, list[Plan]] = {0: []}
         for change in block.changes:
-            plan = self._checked(plan.after_change(change, self._find_model))
+            plan = self._checked(Change(**change).after(plan, self._find_model))
             plans.setdefault(int(np.searchsorted(commands["seq"], change["seq"])), []).append(plan)
         self._expected.append(commands)
         firsts = sorted(plans)
@@ -118,7 +113,6 @@ class AsRecorded:
     def _checked(self, plan: Plan) -> Plan:
         if not all(0 <= channel < self._session.info.channels for channel in plan.hidden):
             raise ValueError("no such channel")
-        bin_ns_from_ms(plan.bin_ns / MS)
         return plan
 
     def check(self, replayed: Records) -> None:
@@ -127,7 +121,7 @@ class AsRecorded:
             recorded = self._expected.popleft()
             both = min(len(recorded), len(replayed))
             differs = np.zeros(both, bool)
-            for name in _REPRODUCIBLE:
+            for name in REPRODUCIBLE:
                 differs |= (_bits(recorded[:both], name) != _bits(replayed[:both], name)).any(
                     axis=1
                 )

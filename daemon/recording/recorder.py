@@ -1,6 +1,7 @@
 """Turning the loop's logs into the blocks of a new session."""
 
 import os
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
@@ -11,8 +12,10 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Records
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.status import RecorderStatus
 from ..config import Record
 from ..realtime.engine import Logged
+from .changes import Change
 from .disk import Disk
 
 _BLOCK_NS = 250 * MS
@@ -38,7 +41,7 @@ class Recorder:
     def add(self, logged: Logged, behavior: list[Samples]) -> None:
         self._behavior += behavior
         for seq, plan in logged.changes:
-            self._changes.append(plan.to_change(seq))
+            self._changes.append(Change.of(plan, seq).model_dump(mode="json"))
             for running in (plan.active, plan.shadow):
                 if running:
                     self._disk.need_model(running.model)
@@ -69,11 +72,11 @@ class Recorder:
             changes,
         )
 
-    def health(self) -> dict[str, Any]:
-        return {"path": str(self.path), **self._disk.health()}
+    def health(self) -> RecorderStatus:
+        return self._disk.health(self.path)
 
-    def close(self, summary: dict[str, Any]) -> None:
-        self._disk.close(self._end_ns, summary)
+    def close(self, summary: Mapping[str, Any]) -> None:
+        self._disk.close(self._end_ns, dict(summary))
 
 
 def _bins_in_one_block(commands: Records) -> int:

@@ -24,4 +24,5 @@ DECODER = Decoder(
     fit=fit,
     build=build,
     follows_baseline=False,
+    locomotion=True,
 )

@@ -8,15 +8,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from ..data import Binned
 from .bouts import Bout
 from .rates import Rates
-
-log = structlog.get_logger()
 
 _POINTS_PER_CYCLE = 50
 _MOST_CYCLES = 30

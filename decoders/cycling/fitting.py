@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import structlog
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays
@@ -23,8 +23,6 @@ from .planes import fit_planes
 from .rates import Rates, beta_kernel, highpass
 from .trace import trace
 from .variance import variance_captured
-
-log = structlog.get_logger()
 
 _SIGNS = {1: "forward", -1: "backward"}
 _FEWEST_BOUTS = 8  # in each direction

@@ -20,4 +20,5 @@ DECODER = Decoder(
     fit=fit,
     build=build,
     follows_baseline=False,
+    locomotion=True,
 )

@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 
 from spikeloop.core.native import Floats, Ints, pack
 from ..base import Arrays
-from ..registry import find_decoder
 from .model import Model
 from .program import Program
 
@@ -36,7 +35,7 @@ def adapt(
     model: Model, masked: Sequence[int], settings: ChannelSettings
 ) -> tuple[Floats | None, Program | None]:
     """The parameters of `prepare_inputs`, and a program with new gains. None where not needed."""
-    decoder, meta = find_decoder(model.meta.decoder), model.meta
+    decoder, meta = model.decoder, model.meta
     tracked = settings.baseline_s and decoder.follows_baseline
     if not (masked or tracked or settings.remove_bad):
         return None, None
@@ -60,7 +59,7 @@ def adapt(
 
 
 def _refit(model: Model, hidden: Ints) -> Arrays | None:
-    without = find_decoder(model.meta.decoder).without
+    without = model.decoder.without
     try:
         arrays = without(model.arrays, hidden) if without and len(hidden) else None
     except (ValueError, LookupError):  # a singular matrix, or arrays that do not fit together

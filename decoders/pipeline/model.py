@@ -7,7 +7,7 @@ from pathlib import Path
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
-from ..base import Arrays
+from ..base import Arrays, Decoder
 from ..registry import find_decoder
 from .channels import check_statistics
 from .model_file import ModelMeta, id_of, pack_model, read_file, refusing_damage, unpack_model
@@ -25,6 +25,10 @@ class Model:
         return self.meta.bin_ns / SECOND
 
     @property
+    def decoder(self) -> Decoder:
+        return find_decoder(self.meta.decoder)
+
+    @property
     def motion(self) -> Motion:
         return Motion(self.meta.bin_ns, self.meta.dims, self.meta.blend, self.meta.peak_speed)
 
@@ -37,8 +41,7 @@ class Model:
         return id_of(self.file)
 
     def program(self) -> Program:
-        decoder = find_decoder(self.meta.decoder)
-        return decoder.build(self.arrays, self.meta.channels, self.meta.dims)
+        return self.decoder.build(self.arrays, self.meta.channels, self.meta.dims)
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         with whole_file(path, overwrite) as stream:

@@ -1,11 +1,10 @@
 """A model with the memory of one run."""
 
-from typing import Any
-
 import numpy as np
 
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record
+from spikeloop.protocol.status import ModelStatus
 from .inputs import ChannelSettings, adapt, input_memory
 from .kernels import OUT_SIZE, run_step
 from .model import Model
@@ -38,7 +37,7 @@ class Running:
         )
         return self._adapted
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> ModelStatus:
         meta = self.model.meta
         return {
             "id": self.model.id,

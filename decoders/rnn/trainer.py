@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import structlog
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress
 from ..base import Arrays
@@ -17,8 +17,6 @@ from .checkpoint import Checkpoint
 from .networks import NETWORKS, Weights, mean_squared_error
 from .optimizers import make_optimizer
 from .options import RnnOptions
-
-log = structlog.get_logger()
 
 
 class Trainee(NamedTuple):

@@ -3,9 +3,9 @@
 import time
 
 import numpy as np
-import structlog
 
 from spikeloop.core.limits import SECOND
+from spikeloop.core.log import log
 from spikeloop.protocol.recording import Samples
 from ..base import Driver, Feed, OpenRecording
 from ..ring import peek, release
@@ -15,8 +15,6 @@ from .listen import Listener
 from .packets import COUNTERS, new_receiver
 from .sdk import SdkSession
 from .settings import CerebusSettings
-
-log = structlog.get_logger()
 
 _ANALOG_EVERY_S = 0.05
 _CHECK_EVERY_S = 1.0

@@ -3,12 +3,9 @@
 import socket
 from typing import Protocol
 
-import structlog
-
+from spikeloop.core.log import log
 from ..base import Feed
 from .settings import CerebusSettings
-
-log = structlog.get_logger()
 
 
 class Backend(Protocol):

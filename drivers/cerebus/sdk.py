@@ -12,10 +12,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import structlog
-
 from spikeloop.core.errors import InputError
 from spikeloop.core.interrupts import interrupt_deferred
+from spikeloop.core.log import log
 from spikeloop.core.threads import thread_ids
 from ..base import Feed
 from . import wire
@@ -23,8 +22,6 @@ from .backend import enlarge_receive_buffer
 from .callback import THREAD_ID, callback_address, new_table
 from .packets import Receiver
 from .settings import CerebusSettings
-
-log = structlog.get_logger()
 
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
 _GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet

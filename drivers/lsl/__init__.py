@@ -3,9 +3,8 @@
 import time
 from typing import Any
 
-import structlog
-
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from ..base import Driver, Feed, OpenRecording
 from ..stamps import clock_counters
 from .finder import Finder
@@ -14,8 +13,6 @@ from .layout import Layout, read_layout
 from .library import load_pylsl
 from .samples import COUNTERS, begin_stream, new_reader
 from .settings import LslSettings
-
-log = structlog.get_logger()
 
 _POLL_S = 0.1
 _CHECK_EVERY_S = 1.0

@@ -14,8 +14,6 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.simulation.recordings.cycling import UNITS
 from spikeloop.simulation.tasks.metrics import Scores, mean
 
-CYCLING_DECODERS = ("cycling", "cycling-speed")
-
 _LONGEST_LAG_MS = 500
 _INITIAL_MS = 200
 _ANTICIPATION_MS = 250  # cortex leads the pedal, so a start this early is not false
@@ -40,7 +38,7 @@ class _Response(NamedTuple):
 def is_pedalling(model: Model) -> bool:
     """Whether its output may be a pedal's velocity. A plain array does not name its units."""
     meta = model.meta
-    return meta.decoder in CYCLING_DECODERS or (meta.dims == 1 and meta.units in (UNITS, ""))
+    return meta.dims == 1 and (model.decoder.locomotion or meta.units in (UNITS, ""))
 
 
 def pedalling_of(data: Binned, model: Model) -> Pedalling:

@@ -7,9 +7,8 @@ import numpy as np
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.reader import Session
-from ..formats.importers import report_progress
 
 
 def describe_recording(recording: Recording, progress: Progress = no_progress) -> dict[str, Any]:

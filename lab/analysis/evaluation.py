@@ -13,7 +13,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
 from ..formats.binning import bin_recording
-from .cycling import CYCLING_DECODERS, Scored, cycling_scores, is_pedalling
+from .cycling import Scored, cycling_scores, is_pedalling
 from .fitting import split_at
 
 
@@ -58,13 +58,12 @@ def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) 
     )
     if (velocity_r2 := mean_r_squared(*velocity)) is None:
         raise InputError("the part to be scored has no movement; lower --split or give more data")
-    on_track = model.meta.decoder in CYCLING_DECODERS  # its place is not the pedal's angle
     return {
         "decoder": model.meta.decoder,
         "bins": sum(map(len, true)),
         "velocity_r2": velocity_r2,
         "velocity_r2_by_dim": r_squared(*velocity),
-        "position_r2": None if on_track else mean_r_squared(*position),
+        "position_r2": None if model.decoder.locomotion else mean_r_squared(*position),
         **(cycling_scores(model, pedalled) if pedalled else {}),
         "simulated": any(recording.info.simulated for recording in recordings),
     }

@@ -5,20 +5,16 @@ from collections import defaultdict
 from contextlib import ExitStack, closing
 from typing import Any
 
-import structlog
-
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
+from spikeloop.core.log import log
 from spikeloop.core.native import Records
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.recording import Recording, report_progress
 from ..formats.exporters import Column
-from ..formats.importers import report_progress
-
-log = structlog.get_logger()
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
 

@@ -7,17 +7,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
-import structlog
-
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
+from spikeloop.core.log import log
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import reachable
 from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
-
-log = structlog.get_logger()
 
 Display: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)

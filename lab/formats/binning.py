@@ -5,17 +5,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import structlog
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import MS, check_bin_width
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned
-from spikeloop.protocol.recording import Recording, Samples, check_bin_width
+from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.protocol.spans import count_span, spans
-
-log = structlog.get_logger()
 
 _INTERPOLATED = ("position", "velocity", "cursor")  # the others hold their last value
 _LONGEST_BRIDGE_NS = 250 * MS
@@ -23,7 +21,7 @@ _LONGEST_BRIDGE_NS = 250 * MS
 
 def bin_recording(recording: Recording, bin_ns: int, blocks: Sequence[str] = ()) -> Binned:
     """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin."""
-    check_bin_width(recording, bin_ns)
+    check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
     edges_ns = _block_edges(recording, blocks) if blocks else np.array([0])
     counts = np.zeros((0, recording.info.channels), np.uint8)
     valid, starts, parts = [], [], defaultdict(list)

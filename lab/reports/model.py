@@ -9,7 +9,6 @@ from spikeloop.core.native import Floats
 from spikeloop.decoders.pipeline.kernels import OUT_SIZE, VELOCITY, run_step
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.recording import Recording
-from ..analysis.cycling import CYCLING_DECODERS
 from ..analysis.dynamics import analyze, modes
 from .cycling import cycling_section
 from .page import BLUE, Plot, Section
@@ -31,7 +30,7 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
         **{f"--{name.replace('_', '-')}": value for name, value in meta.options.items()},
     }
     simulated = any(source.get("simulated") for source in meta.training)
-    cycling = meta.decoder in CYCLING_DECODERS
+    cycling = model.decoder.locomotion and "plane_variance" in model.arrays
     plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
     if recording is None:
         plots.append(channel_rates(model.arrays["mean_counts"] / model.bin_s))

@@ -13,16 +13,14 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import msgpack
-import structlog
 import zstandard
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, SECOND
+from spikeloop.core.log import log
 from ..recording import Block, RecordingInfo
 from . import payloads as layout
-
-log = structlog.get_logger()
 
 # Opcode and length, two times, uncompressed size and CRC, compression name, compressed size.
 _CHUNK = struct.Struct("<9x16xQI8xQ")
@@ -68,6 +66,9 @@ class Session:
                 yield block
         if self.summary is not None:
             self._note_missing(end_ns, self.summary["end_ns"])
+
+    def progress(self, done_ns: int) -> tuple[int, int]:
+        return self.bytes_read, self.bytes_total
 
     def _absorb(self, topic: int, payload: bytes) -> Block | None:
         if topic == layout.BLOCK:

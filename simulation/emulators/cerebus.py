@@ -5,16 +5,14 @@ import time
 from contextlib import ExitStack
 
 import numpy as np
-import structlog
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.log import log
 from spikeloop.drivers.cerebus import wire
 from spikeloop.protocol.recording import Recording
 from .nsp import HOST, Nsp
 from .pacing import Player, Step
-
-log = structlog.get_logger()
 
 _MOST_CHANNELS = 512
 _GROUP_1_KHZ = 2

@@ -5,15 +5,13 @@ import time
 from typing import Any
 
 import numpy as np
-import structlog
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
+from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
+from spikeloop.core.log import log
 from spikeloop.drivers.lsl.library import load_pylsl
-from spikeloop.protocol.recording import Recording, check_bin_width
+from spikeloop.protocol.recording import Recording
 from .pacing import Player, Step
-
-log = structlog.get_logger()
 
 _LAYOUTS = ("counts", "events")
 _FORMATS = ("int16", "int32", "float32", "double64")
@@ -40,7 +38,7 @@ def serve_lsl(
     step_ns = MS
     if not events:
         step_ns = (recording.info.resolution_ns or MS) if bin_ms is None else bin_ns_from_ms(bin_ms)
-        check_bin_width(recording, step_ns)
+        check_bin_width(recording.name, recording.info.resolution_ns, step_ns)
     pylsl = load_pylsl(loopback=True)
     labels = ["channel", "unit"] if events else [str(channel) for channel in range(channels)]
     kind, rate_hz = ("SpikeEvents", 0) if events else ("SpikeCounts", SECOND / step_ns)

@@ -1,12 +1,11 @@
 """Trials, and the papers' measures of them. A measure that no trial qualifies for is None."""
 
 import itertools
-import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeAlias
 
 from spikeloop.core.limits import SECOND
-from spikeloop.protocol.names import SUCCESS, WRONG
+from spikeloop.protocol.names import SUCCESS, WRONG, bits_typed
 
 Scores: TypeAlias = dict[str, float | None]
 
@@ -48,13 +47,11 @@ def radial(trials: Sequence[Trial]) -> Scores:
 
 
 def keyboard(trials: Sequence[Trial], keys: int) -> Scores:
-    """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
-    correct, wrong = successes(trials), sum(trial.outcome == WRONG for trial in trials)
-    bits = max(len(correct) - wrong, 0) * math.log2(keys)
+    outcomes = [trial.outcome for trial in trials]
     return {
-        "bits_per_s": bits / _duration_s(trials) if trials else None,
-        "wrong_selections": wrong,
-        **_times(correct),
+        "bits_per_s": bits_typed(outcomes, keys) / _duration_s(trials) if trials else None,
+        "wrong_selections": outcomes.count(WRONG),
+        **_times(successes(trials)),
     }
 
 

@@ -130,7 +130,7 @@ import resource, sys
 from pathlib import Path
 resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
 from spikeloop.cli.info import info
-from spikeloop.protocol.errors import InputError
+from spikeloop.core.errors import InputError
 for name in sys.argv[1:]:
     try:
         info(Path(name))

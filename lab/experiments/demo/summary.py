@@ -5,19 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-import structlog
 from rich.console import Console
 from rich.live import Live
 from rich.panel import Panel
 from rich.table import Table
 from rich.text import Text
 
+from spikeloop.core.log import log
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.names import SUCCESS
 from spikeloop.simulation.tasks.cursor import Grid
 from spikeloop.simulation.tasks.track import Cycling
-
-log = structlog.get_logger()
 
 _REDRAW_S, _LOG_EVERY_S = 0.5, 5.0
 _STATUS_KEYS = ("channels", "bin_ms", "bins", "missed_deadlines", "latency_us", "realtime")

@@ -10,13 +10,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
-import structlog
 from threadpoolctl import threadpool_limits
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
-
-log = structlog.get_logger()
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

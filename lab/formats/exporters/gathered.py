@@ -10,9 +10,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.recording import Block, Recording, Samples
+from spikeloop.protocol.recording import Block, Recording, Samples, report_progress
 from spikeloop.protocol.spans import count_span, spans
-from ..importers import report_progress
 from ..importers.scratch import EventSorter
 from ..importers.timeline import gaps_in, merged
 from .columns import Column

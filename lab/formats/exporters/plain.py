@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
+from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples, check_bin_width
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples, report_progress
 from spikeloop.protocol.spans import Span, count_span, spans
 from ..binning import bin_recording
-from ..importers import report_progress
 from .columns import Column
 
 _TIMESTAMPED_BIN_NS = MS
@@ -26,7 +25,7 @@ _LAG_NS = 8 * SECOND  # behaviour may be recorded somewhat after the bins it bel
 def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress) -> dict[str, Any]:
     own_ns = recording.info.resolution_ns or _TIMESTAMPED_BIN_NS
     bin_ns = own_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
-    check_bin_width(recording, bin_ns)
+    check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
     counts, valid, all_valid = Column(), Column(), True
     behavior = _Resampler(bin_ns)
     for span in spans(recording, bin_ns):

@@ -5,15 +5,14 @@ from pathlib import Path
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import whole_file
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.reader import Session, is_session
 from spikeloop.protocol.session.writer import SessionWriter
 from .guards import about
 from .hints import Hints
 from .reading import read_file
-from .timeline import ImportedRecording
 
-__all__ = ["Hints", "open_recording", "report_progress", "write_session"]
+__all__ = ["Hints", "open_recording", "write_session"]
 
 
 def open_recording(
@@ -41,11 +40,3 @@ def write_session(
             end_ns = block.end_ns
             report_progress(progress, "import", recording, end_ns)
         writer.finish(end_ns, {})
-
-
-def report_progress(progress: Progress, stage: str, recording: Recording, done_ns: int) -> None:
-    """A session tells its length only at its end, so there the bytes read stand in for time."""
-    if isinstance(recording, Session):
-        progress(stage, recording.bytes_read, recording.bytes_total)
-    elif isinstance(recording, ImportedRecording):
-        progress(stage, done_ns, recording.spikes.end_ns)

@@ -130,6 +130,9 @@ class ImportedRecording:
                 if start_ns < end_ns or behavior or len(rows.t_ns) or end_ns == self.spikes.end_ns:
                     yield Block(start_ns, end_ns, rows, behavior)
 
+    def progress(self, done_ns: int) -> tuple[int, int]:
+        return done_ns, self.spikes.end_ns
+
     def _extents(self) -> Iterator[tuple[int, int]]:
         resolution_ns = self.info.resolution_ns or 1
         step_ns, done_ns = _BLOCK_NS // resolution_ns * resolution_ns, 0

@@ -25,7 +25,7 @@ from spikeloop.daemon.realtime.latency import BUCKETS, percentiles_us, tally
 from spikeloop.daemon.realtime.placement import thread_ids
 from spikeloop.daemon.service import Service
 from spikeloop.protocol.client import Client
-from spikeloop.protocol.messages import COMMAND_FIELDS, OFFSETS, STALE
+from spikeloop.protocol.messages import FIELDS, OFFSETS, STALE
 from support import ROOT, eventually, simulated_model
 
 SOCKETS = ("commands", "control", "behavior", "telemetry")
@@ -188,7 +188,9 @@ def test_a_frame_reads_the_same_by_msgpack_and_by_the_documented_offsets(tmp_pat
     assert (message["v"], message["run"], message["bin_ns"]) == (1, service.engine.run, 10**6)
     page = (ROOT / "docs/protocol.md").read_text()
     rows = re.findall(r"^\| `(\w+)` \| ([\d, ]+) \| (u?int|float)(\d+)", page, re.MULTILINE)
-    assert [key for key, *_ in rows] == list(message) == [key for key, *_ in COMMAND_FIELDS]
+    assert (
+        [key for key, *_ in rows] == list(message) == [field.name for field in FIELDS if field.sent]
+    )
     for key, offsets, kind, bits in rows:
         dtype = np.dtype(kind + bits).newbyteorder(">")
         values = [np.frombuffer(frame, dtype, 1, int(at))[0] for at in offsets.split(",")]

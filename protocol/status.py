@@ -1,0 +1,94 @@
+"""The daemon's answer to `status`. docs/protocol.md says what each key means."""
+
+from typing import Any, Literal, TypeAlias, TypedDict
+
+State: TypeAlias = Literal["running", "paused", "stale", "fault"]
+
+
+class ModelStatus(TypedDict):
+    id: str
+    decoder: str
+    dims: int
+    units: str
+
+
+class ShadowStatus(ModelStatus):
+    fault: bool
+    state: int
+    p_move: float
+    pos: list[float]
+    vel: list[float]
+
+
+class SourceStatus(TypedDict):
+    driver: str
+    channels: int
+    simulated: bool
+    stale: bool
+    clock_jumps: int
+    error: str | None
+    counters: dict[str, int]
+
+
+class RecorderStatus(TypedDict):
+    path: str
+    error: str | None
+    written_s: float
+    lost_s: float
+    waiting_s: float
+
+
+class BehaviorStatus(TypedDict):
+    received: int
+    refused: int
+    over_rate: int
+    task_runs: int
+    last_error: str | None
+    clock_offsets_ns: dict[str, int]
+    task: str | None
+    events: dict[str, int]
+
+
+class Counters(TypedDict):
+    bins: int
+    timed_out_bins: int
+    stale_bins: int
+    skipped_bins: int
+    missed_deadlines: int
+    fault_bins: int
+    unsent_bins: int
+    unlogged_bins: int
+    events: dict[str, int]  # by fate
+    latency_us: dict[str, float | None]  # by percentile
+    compute_us: dict[str, float | None]
+
+
+class Status(Counters):
+    v: int
+    run: int
+    state: State
+    paused: bool
+    channels: int
+    bin_ms: float
+    model: ModelStatus | None
+    shadow: ShadowStatus | None
+    pos: list[float]
+    vel: list[float]
+    decoder_state: int
+    p_move: float
+    output: dict[str, Any]  # the config's [output]
+    masked: list[int]
+    channel_health: dict[str, Any]  # channels by ailment, and the config's [channels]
+    block: str | None
+    realtime: dict[str, Any]
+    sources: list[SourceStatus]
+    recorder: RecorderStatus | None
+    task: dict[str, Any]  # the last value of each signal
+    behavior: BehaviorStatus
+    control: dict[str, int]
+    endpoints: dict[str, str]
+
+
+class Telemetry(Status):
+    rates_hz: list[float]
+    histogram: dict[str, list[Any]]
