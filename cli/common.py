@@ -23,6 +23,7 @@ Key = Annotated[
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
+Results = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")]
 Recordings = Annotated[list[Path], typer.Argument(help="Sessions, or files that import as is.")]
 
 

@@ -15,7 +15,7 @@ from .closed_loop import (
     Trials,
     live_rig,
 )
-from .common import CONTROL, Endpoint, Force, Json, Key, progress_bars, show
+from .common import CONTROL, Endpoint, Force, Json, Key, Results, progress_bars, show
 
 
 def compare(
@@ -31,9 +31,7 @@ def compare(
     subject: SubjectEndpoint = None,
     endpoint: Endpoint = CONTROL,
     key: Key = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")
-    ] = None,
+    output: Results = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:

@@ -24,12 +24,11 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
-    from spikeloop.core.files import check_not_input, check_output
+    from spikeloop.core.files import check_output
     from spikeloop.lab.formats.exporters import Subject, export_recording
     from spikeloop.lab.formats.importers import open_recording
 
-    check_output(output, force)
-    check_not_input(output, session)
+    check_output(output, force, session)
     who = Subject(subject, species, sex, age)
     with progress_bars() as progress:
         recording = open_recording(session, progress=progress)

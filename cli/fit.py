@@ -63,14 +63,13 @@ def _fit(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    from spikeloop.core.files import check_not_input, check_output
+    from spikeloop.core.files import check_output
     from spikeloop.decoders.base import DayByDay
     from spikeloop.decoders.pipeline.trial import check_plugin_model
     from spikeloop.lab.analysis.describe import describe_model
     from spikeloop.lab.analysis.fitting import fit_recordings, open_days
 
-    check_output(output, force)
-    check_not_input(output, *recordings)
+    check_output(output, force, *recordings)
     started = time.monotonic()
     opened, checkpoint = open_days(recordings), output.with_name(f"{output.name}.checkpoint")
     resumable = isinstance(find_decoder(decoder).fit, DayByDay)

@@ -53,13 +53,12 @@ def import_(
     options = dict(locals())
     from dataclasses import fields
 
-    from spikeloop.core.files import check_not_input, check_output
+    from spikeloop.core.files import check_output
     from spikeloop.lab.analysis.describe import describe_recording
     from spikeloop.lab.formats.importers import Hints, open_recording, write_session
     from spikeloop.protocol.session.reader import Session
 
-    check_output(output, force)
-    check_not_input(output, file, behavior)
+    check_output(output, force, file, behavior)
     hints = Hints(**{field.name: options[field.name] for field in fields(Hints)})
     with progress_bars() as progress:
         write_session(open_recording(file, hints, progress), output, force, progress)

@@ -59,9 +59,7 @@ app.command()(keys.keys)
 
 
 def main() -> None:
-    atexit.register(
-        gc.freeze
-    )  # a last collection of numba's objects would take a third of a second
+    atexit.register(gc.freeze)  # a last collection of numba's objects takes a third of a second
     try:
         code = app(prog_name="spikeloop", standalone_mode=False)
     except InputError as error:

@@ -32,15 +32,13 @@ def replay(
         raise InputError(f"--speed is {speed!r}; use 1 or max")
     if verify and model:
         raise InputError("--verify uses the models stored in the session; drop --model")
-    from spikeloop.core.files import check_not_input
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.analysis.replaying import replay_recording
     from spikeloop.lab.formats.exporters import check_array_output, write_arrays
     from spikeloop.lab.formats.importers import open_recording
 
     if output:
-        check_array_output(output, force)
-        check_not_input(output, recording, model)
+        check_array_output(output, force, recording, model)
     with progress_bars() as progress:
         result, arrays = replay_recording(
             open_recording(recording, progress=progress),

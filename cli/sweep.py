@@ -9,7 +9,7 @@ import typer
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from .closed_loop import Array
-from .common import Force, Json, progress_bars, show
+from .common import Force, Json, Results, progress_bars, show
 from .logs import LogFormat, configure_logging
 
 if TYPE_CHECKING:
@@ -57,9 +57,7 @@ def sweep(
         int | None, typer.Option(min=1, max=1024, help="Local processes. Default: one per core.")
     ] = None,
     scheduler: Annotated[str | None, typer.Option(help="Run on this Dask cluster.")] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")
-    ] = None,
+    output: Results = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.tables import Table
 from spikeloop.protocol.client import Client
 from .board import Board
 from .fitter import Fitter
@@ -19,47 +20,43 @@ _Name = Annotated[str, Field(min_length=1, max_length=64)]
 _Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
 
 
-class _Action(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
-
-
-class _Relayed(_Action):
+class _Relayed(Table):
     op: Literal["start", "pause", "recenter", "promote", "drop_shadow", "end_block"]
 
 
-class _Set(_Action):
+class _Set(Table):
     op: Literal["set"]
     values: dict[Literal["gain", "assist", "remove_bad"], bool | float]
 
 
-class _Mask(_Action):
+class _Mask(Table):
     op: Literal["mask"]
     channels: list[Annotated[int, Field(ge=0, lt=MAX_CHANNELS)]]
     masked: bool
 
 
-class _StartBlock(_Action):
+class _StartBlock(Table):
     op: Literal["start_block"]
     name: _Name
 
 
-class _Load(_Action):
+class _Load(Table):
     op: Literal["load"]
     name: str
     shadow: bool = False
 
 
-class _Fit(_Action):
+class _Fit(Table):
     op: Literal["fit"]
     decoder: _Name
     block: _Name
 
 
-class _CancelFit(_Action):
+class _CancelFit(Table):
     op: Literal["cancel_fit"]
 
 
-class _Demo(_Action):
+class _Demo(Table):
     op: Literal["demo"]
     killed: bool = False
     pointer: tuple[_Coordinate, _Coordinate] | None = None

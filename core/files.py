@@ -19,12 +19,14 @@ def open_input(path: Path) -> BinaryIO:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
 
 
-def check_output(path: Path, overwrite: bool) -> None:
-    """Refuse an output path before any long work is spent on it."""
+def check_output(path: Path, overwrite: bool, *inputs: Path | None) -> None:
+    """Refuse an output path before any long work is spent on it. --force spares the `inputs`."""
     if path.is_dir():
         raise InputError(f"{path} is a directory; give the output a file name")
     if path.exists() and not overwrite:
         raise InputError(f"{path} already exists; choose another name or pass --force")
+    if path.exists() and any(read and read.exists() and path.samefile(read) for read in inputs):
+        raise InputError(f"{path} is the file being read; choose another name")
     if path.exists() and not path.is_file():
         raise InputError(f"{path} is not a regular file; choose another name")
     if not path.parent.is_dir():
@@ -51,9 +53,3 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
         ) from None
     finally:
         partial.unlink(missing_ok=True)
-
-
-def check_not_input(output: Path, *inputs: Path | None) -> None:
-    """Even with --force, a command must not replace what it is reading."""
-    if output.exists() and any(path and path.exists() and output.samefile(path) for path in inputs):
-        raise InputError(f"{output} is the file being read; choose another name")

@@ -1,6 +1,7 @@
 """Decoders and drivers that other packages offer through entry points."""
 
-from collections.abc import Iterable
+import importlib
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .errors import InputError, suggest
@@ -16,8 +17,11 @@ def all_names(kind: str, built_in: Iterable[str]) -> list[str]:
     return list(dict.fromkeys([*built_in, *sorted(_offered(kind).names)]))
 
 
-def load_plugin(kind: str, name: str, built_in: Iterable[str]) -> Any:
-    """The object under `name` in the group `spikeloop.<kind>s`."""
+def load_named(kind: str, name: str, built_in: Mapping[str, str]) -> Any:
+    """The `KIND` of the built-in module, or else what the group `spikeloop.<kind>s` offers."""
+    if name in built_in:
+        module = importlib.import_module(built_in[name], f"spikeloop.{kind}s")
+        return getattr(module, kind.upper())
     found = {entry.value: entry for entry in _offered(kind) if entry.name == name}
     if not found:
         remedy = suggest(name, all_names(kind, built_in))

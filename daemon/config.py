@@ -11,11 +11,12 @@ from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, Validat
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
+from spikeloop.core.tables import Table
 from spikeloop.core.text import detect_encoding
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.drivers.base import ConfigPath, SourceSettings, Table
+from spikeloop.drivers.base import ConfigPath, SourceSettings
 from spikeloop.drivers.registry import DRIVERS, find_driver
 
 _MAX_BYTES = 1 << 20

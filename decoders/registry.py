@@ -1,11 +1,10 @@
 """The decoders by name. Each module has a `DECODER`, and is imported only when asked for."""
 
 import functools
-import importlib
 from typing import TYPE_CHECKING
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.plugins import load_plugin
+from spikeloop.core.plugins import load_named
 
 if TYPE_CHECKING:
     from .base import Decoder
@@ -29,10 +28,7 @@ DECODERS = {
 def find_decoder(name: str) -> "Decoder":
     from .base import Decoder  # it needs numba, and `--help` needs only the names
 
-    if name in DECODERS:
-        decoder = importlib.import_module(DECODERS[name], __package__).DECODER
-    else:
-        decoder = load_plugin("decoder", name, DECODERS)
+    decoder = load_named("decoder", name, DECODERS)
     if not isinstance(decoder, Decoder):
         raise InputError(f"the entry point {name!r} is not a Decoder; see docs/extending.md")
     return decoder

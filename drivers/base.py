@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeAlias
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, Field, ValidationInfo
 
+from spikeloop.core.tables import Table
 from spikeloop.protocol.recording import Recording, Samples
 from .ring import Ring
 
@@ -21,12 +22,6 @@ def _beside_config(path: Path, validation: ValidationInfo) -> Path:
 
 
 ConfigPath = Annotated[Path, Field(strict=False), AfterValidator(_beside_config)]
-
-
-class Table(BaseModel):
-    """A table of the config file."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 class SourceSettings(Table):

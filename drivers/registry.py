@@ -1,9 +1,7 @@
 """The drivers by name. Each module has a `DRIVER`, and is imported only when asked for."""
 
-import importlib
-
 from spikeloop.core.errors import InputError
-from spikeloop.core.plugins import load_plugin
+from spikeloop.core.plugins import load_named
 from .base import Driver
 
 DRIVERS = {
@@ -15,10 +13,7 @@ DRIVERS = {
 
 
 def find_driver(name: str) -> type[Driver]:
-    if name in DRIVERS:
-        driver = importlib.import_module(DRIVERS[name], __package__).DRIVER
-    else:
-        driver = load_plugin("driver", name, DRIVERS)
+    driver = load_named("driver", name, DRIVERS)
     if not (isinstance(driver, type) and issubclass(driver, Driver)):
         raise InputError(f"the entry point {name!r} is not a Driver class; see docs/extending.md")
     return driver

@@ -3,46 +3,43 @@
 from typing import Annotated, Any, Literal
 
 import msgpack
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic import Field, TypeAdapter, ValidationError
 
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.tables import Table
 from spikeloop.decoders.pipeline.output import Point
 from ..network.behavior import Label
 
 MAX_REQUESTS_PER_S = 100
 
 
-class _Request(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False)
-
-
-class Simple(_Request):
+class Simple(Table):
     op: Literal["status", "start", "pause", "promote", "drop_shadow", "end_block"]
 
 
-class Load(_Request):
+class Load(Table):
     op: Literal["load"]
     model: bytes
     shadow: bool = False
 
 
-class Recenter(_Request):
+class Recenter(Table):
     op: Literal["recenter"]
     position: Point | None = None
 
 
-class Set(_Request):
+class Set(Table):
     op: Literal["set"]
     values: dict[Label, Any]
 
 
-class Mask(_Request):
+class Mask(Table):
     op: Literal["mask"]
     channels: list[int]
 
 
-class StartBlock(_Request):
+class StartBlock(Table):
     op: Literal["start_block"]
     name: Label
 

@@ -40,7 +40,7 @@ _NEWEST, _FILLED = range(2)
 _SUREST = 100.0  # bounds a log-likelihood ratio, so that its exponential stays finite
 
 
-def cycling_program(
+def program(
     step: Callable[..., None],
     arrays: Arrays,
     channels: int,

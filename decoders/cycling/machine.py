@@ -14,23 +14,8 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays
 from ..pipeline.program import Program
-from .features import (
-    ALIGNMENT,
-    EVIDENCE,
-    HISTORY,
-    INITIAL,
-    INITIALS,
-    MACHINE,
-    MOMENTA,
-    MOMENTUM,
-    MOVING,
-    RULES,
-    as_arrays,
-    cycling_program,
-    observe,
-    scalars,
-    send,
-)
+from . import features
+from .features import ALIGNMENT, INITIAL, MOMENTUM, MOVING, as_arrays, observe, scalars, send
 from .gaussians import BACKWARD, FORWARD, STOPPED, distance, log_ratio
 from .options import LONGEST_MS, CyclingOptions, in_bins
 from .states import EARLY, INIT, STEADY, STOP
@@ -57,17 +42,17 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
     if not 1 <= average_bins <= LONGEST_MS + 1:
         raise ValueError("average_bins is out of range")
     memory = np.zeros(5), np.zeros(int(average_bins))
-    return cycling_program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
+    return features.program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
 
 
 def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
     observe(params, memory, counts)
-    advance(params, memory, vector(memory, EVIDENCE), out)
+    advance(params, memory, vector(memory, features.EVIDENCE), out)
 
 
 @kernel
 def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
-    rule, machine = vector(params, RULES), vector(memory, MACHINE)
+    rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
     state = _next_state(rule, int(machine[_STATE]), machine[_BINS_IN_STATE], evidence[MOVING])
     if state != machine[_STATE]:
@@ -78,7 +63,7 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
     velocity = 0.0
     if state >= EARLY:
         raw = machine[_EARLY_VELOCITY] if state == EARLY else _steady_velocity(params, evidence)
-        velocity = _trailing_average(machine, vector(memory, HISTORY), raw)
+        velocity = _trailing_average(machine, vector(memory, features.HISTORY), raw)
     send(evidence, state, velocity, out)
 
 
@@ -97,7 +82,11 @@ def _next_state(rule: Floats, state: int, bins_in_state: float, p_move: float) -
 
 @kernel
 def _initial_velocity(params: int, evidence: Floats) -> float:
-    rule, initials, state = vector(params, RULES), matrix(params, INITIALS), evidence[INITIAL:]
+    rule, initials, state = (
+        vector(params, features.RULES),
+        matrix(params, features.INITIALS),
+        evidence[INITIAL:],
+    )
     nearest = min(distance(initials[FORWARD], state), distance(initials[BACKWARD], state))
     if nearest > rule[_OUTLIER_DISTANCE]:
         return _steady_velocity(params, evidence)
@@ -106,7 +95,7 @@ def _initial_velocity(params: int, evidence: Floats) -> float:
 
 @kernel
 def _steady_velocity(params: int, evidence: Floats) -> float:
-    rule, momenta = vector(params, RULES), matrix(params, MOMENTA)
+    rule, momenta = vector(params, features.RULES), matrix(params, features.MOMENTA)
     momentum = evidence[MOMENTUM:ALIGNMENT]
     if distance(momenta[STOPPED], momentum) < rule[_STOPPED_DISTANCE]:
         return 0.0

@@ -14,22 +14,8 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays
 from ..pipeline.program import Program
-from .features import (
-    ALIGNMENT,
-    EVIDENCE,
-    INITIAL,
-    INITIALS,
-    MACHINE,
-    MOMENTA,
-    MOMENTUM,
-    MOVING,
-    RULES,
-    as_arrays,
-    cycling_program,
-    observe,
-    scalars,
-    send,
-)
+from . import features
+from .features import ALIGNMENT, INITIAL, MOMENTUM, MOVING, as_arrays, observe, scalars, send
 from .gaussians import BACKWARD, FORWARD, STOPPED, distance, log_ratio
 from .options import SpeedOptions, in_bins
 from .states import EARLY, EXIT, INIT, STEADY, STOP
@@ -64,17 +50,17 @@ def rules(options: SpeedOptions, bin_s: float) -> Arrays:
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
     memory = np.zeros(4), np.zeros(1)
-    return cycling_program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
+    return features.program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
 
 
 def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
     observe(params, memory, counts)
-    advance(params, memory, vector(memory, EVIDENCE), out)
+    advance(params, memory, vector(memory, features.EVIDENCE), out)
 
 
 @kernel
 def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
-    rule, machine = vector(params, RULES), vector(memory, MACHINE)
+    rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
     before, steady = int(machine[_STATE]), _steady_direction(params, evidence)
     initial = _initial_direction(params, evidence) if before == INIT else _UNSURE
@@ -132,22 +118,22 @@ def _next_state(
 
 @kernel
 def _is_stationary(params: int, evidence: Floats) -> bool:
-    from_rest = distance(matrix(params, MOMENTA)[STOPPED], evidence[MOMENTUM:ALIGNMENT])
-    return bool(from_rest < vector(params, RULES)[_STOPPED_DISTANCE])
+    from_rest = distance(matrix(params, features.MOMENTA)[STOPPED], evidence[MOMENTUM:ALIGNMENT])
+    return bool(from_rest < vector(params, features.RULES)[_STOPPED_DISTANCE])
 
 
 @kernel
 def _initial_direction(params: int, evidence: Floats) -> int:
-    initials, state = matrix(params, INITIALS), evidence[INITIAL:]
+    initials, state = matrix(params, features.INITIALS), evidence[INITIAL:]
     nearest = min(distance(initials[FORWARD], state), distance(initials[BACKWARD], state))
-    if nearest < vector(params, RULES)[_CONFIDENT_DISTANCE]:
+    if nearest < vector(params, features.RULES)[_CONFIDENT_DISTANCE]:
         return FORWARD if log_ratio(initials, state) > 0 else BACKWARD
     return _UNSURE
 
 
 @kernel
 def _steady_direction(params: int, evidence: Floats) -> int:
-    rule, momenta = vector(params, RULES), matrix(params, MOMENTA)
+    rule, momenta = vector(params, features.RULES), matrix(params, features.MOMENTA)
     momentum = evidence[MOMENTUM:ALIGNMENT]
     own, other = (FORWARD, BACKWARD) if log_ratio(momenta, momentum) > 0 else (BACKWARD, FORWARD)
     near = distance(momenta[own], momentum) < rule[_OWN_DISTANCE]

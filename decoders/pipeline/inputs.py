@@ -7,10 +7,11 @@ departure from its training rate is subtracted, and each masked channel is estim
 from collections.abc import Sequence
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from spikeloop.core.native import Floats, Ints, pack
+from spikeloop.core.tables import Table
 from ..base import Arrays
 from .model import Model
 from .program import Program
@@ -19,9 +20,7 @@ from .program import Program
 _ARTEFACT_HEADROOM, _ARTEFACT_MARGIN = 2.0, 10.0
 
 
-class ChannelSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
-
+class ChannelSettings(Table):
     remove_bad: bool = False
     baseline_s: float = Field(default=0.0, ge=0, le=86_400)  # time constant; 0 is no tracking
 

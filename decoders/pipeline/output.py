@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from spikeloop.core.limits import MAX_DIMS, SECOND
 from spikeloop.core.native import Record
+from spikeloop.core.tables import Table
 from .kernels import STAGE
 
 # Without a configured limit, an artefact can move the cursor this much faster than the
@@ -19,9 +20,7 @@ Point = Annotated[
 ]
 
 
-class OutputSettings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True)
-
+class OutputSettings(Table):
     gain: float = Field(default=1.0, ge=0, le=100)
     max_speed: float | None = Field(default=None, gt=0)
     assist: float = Field(default=0.0, ge=0, le=1)  # 1 is fully automatic

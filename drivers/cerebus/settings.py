@@ -8,7 +8,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from spikeloop.core.errors import suggest
 from spikeloop.core.limits import MAX_CHANNELS
-from ..base import SourceSettings, Table
+from spikeloop.core.tables import Table
+from ..base import SourceSettings
 
 MAX_SIGNALS, MAX_COLUMNS = 8, 16
 

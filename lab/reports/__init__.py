@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import check_not_input, check_output, whole_file
+from spikeloop.core.files import check_output, whole_file
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import is_model
 from ..experiments.comparison import load_comparison
@@ -21,8 +21,7 @@ def write_report(
     paths: Sequence[Path], output: Path, split: float = 0.0, overwrite: bool = False
 ) -> list[str]:
     """A model given with a recording is run on it, after `split`. Returns the plots' titles."""
-    check_output(output, overwrite)
-    check_not_input(output, *paths)
+    check_output(output, overwrite, *paths)
     results = [path for path in paths if path.suffix.lower() == ".json"]
     sweeps = [path for path in results if is_sweep(path)]
     comparisons = [path for path in results if path not in sweeps]

@@ -6,14 +6,13 @@ stop teaches it how long it coasts; it knows and learns nothing else about the d
 """
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from spikeloop.core.limits import SECOND
-from ..cortex.reaching import LEAD_STEPS, STEP_NS
-from .reacher import VISUAL_STEPS, Intent
+from ..cortex.reaching import STEP_NS
+from .reacher import VISUAL_STEPS, Intent, Mover
 
 _STEP_S = STEP_NS / SECOND
 _REACTION_S, _REACTION_SD_S, _QUICKEST_S = 0.2, 0.025, 0.12  # from a new target to motor cortex
@@ -27,7 +26,6 @@ _STILL_HZ, _SURE_S = 0.05, 0.3  # how slow looks still, and for how long to be s
 _CLOSE_ENOUGH = 0.5
 _GUESS_HZ, _PACE_RANGE_HZ = 1.5, (0.6, 3.0)  # when a speed is instructed
 _ERROR_GAIN, _ERROR_GAIN_PER_S = 0.6, 1.2
-_HAND_STEPS_KEPT = 200
 
 
 class Scene(NamedTuple):
@@ -37,12 +35,12 @@ class Scene(NamedTuple):
     too_slow_hz: float = math.nan  # NaN unless a speed is instructed
 
 
-class Cyclist:
+class Cyclist(Mover[float]):
     """Starts at rest at `start_ns`, with the pedal at angle 0."""
 
     def __init__(self, seed: int = 0, start_ns: int = 0) -> None:
+        super().__init__(start_ns, 0.0)
         self._rng = np.random.default_rng([seed, 7])
-        self._step = start_ns // STEP_NS  # the next step of the screen to be seen
         self._starts_at: int | None = None
         self._direction = 0
         self._pace_hz = self._wanted_hz = self._release_error_s = 0.0
@@ -50,18 +48,12 @@ class Cyclist:
         self._released: Scene | None = None  # what was seen on letting go, until the stop is sure
         self._coast_s, self._stops = _HAND_COAST_S, 0
         self._effort_hz = self._velocity_hz = self._noise = 0.0
-        self._hand = deque([(0.0, 0.0)] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
 
     def watch(self, scene: Scene, until_ns: int) -> Intent:
         """Look at this scene until `until_ns`. The result lies one visual delay ahead."""
         first = self._step + VISUAL_STEPS
         rows = [self._advance(scene) for _ in range(self._step, -(-until_ns // STEP_NS))]
         return Intent(first, np.array(rows, np.float64).reshape(-1, 4))
-
-    def hand(self, t_ns: int) -> tuple[float, float]:
-        """The pedal's total turns and velocity, which follow cortex by a fixed lag."""
-        steps_back = self._step + VISUAL_STEPS + LEAD_STEPS - t_ns // STEP_NS
-        return self._hand[-min(max(steps_back, 1), _HAND_STEPS_KEPT)]
 
     def wanted_hz(self, scene: Scene) -> float:
         """The signed speed at which to pedal for the next step; 0 is rest."""

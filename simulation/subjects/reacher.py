@@ -9,7 +9,7 @@ The subject knows nothing of the decoder and learns nothing else. Points are com
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _NOISE_SHARE, _NOISE_FLOOR_CM_S, _NOISE_MEMORY_S = 0.15, 0.5, 0.08
 _NOISE_DECAY = math.exp(-_STEP_S / _NOISE_MEMORY_S)
 _HAND_STEPS_KEPT = 200
 
+Point = TypeVar("Point", complex, float)
+
 
 class Intent(NamedTuple):
     """What motor cortex is told over consecutive steps."""
@@ -36,20 +38,33 @@ class Intent(NamedTuple):
     rows: Floats  # steps × (believed x, y; intended velocity x, y)
 
 
-class Subject:
+class Mover(Generic[Point]):
+    """Sees the screen late, and has a hand that follows cortex by a fixed lag."""
+
+    def __init__(self, start_ns: int, origin: Point) -> None:
+        self._step = start_ns // STEP_NS  # the next step of the screen to be seen
+        self._hand: deque[tuple[Point, Point]]
+        self._hand = deque([(origin, origin)] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
+
+    def hand(self, t_ns: int) -> tuple[Point, Point]:
+        """Its position and velocity."""
+        steps_back = self._step + VISUAL_STEPS + LEAD_STEPS - t_ns // STEP_NS
+        return self._hand[-min(max(steps_back, 1), _HAND_STEPS_KEPT)]
+
+
+class Subject(Mover[complex]):
     """Starts at rest at `start_ns`, with the hand at the origin."""
 
     def __init__(self, seed: int = 0, start_ns: int = 0) -> None:
+        super().__init__(start_ns, 0j)
         self._rng = np.random.default_rng([seed, 3])
         self._normals = self._draw_normals()
-        self._step = start_ns // STEP_NS  # the next step of the screen to be seen
         self._seen: complex | None = None
         self._shown: complex | None = None
         self._goal: complex | None = None
         self._reacts_at = 0
         self._command = self._drift = self._noise = 0j
         self._under_way = deque([0j] * (VISUAL_STEPS + LEAD_STEPS))
-        self._hand = deque([(0j, 0j)] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
 
     def watch(self, cursor: complex, target: complex, until_ns: int) -> Intent:
         """Look at this screen until `until_ns`. The result lies one visual delay ahead."""
@@ -60,11 +75,6 @@ class Subject:
         first = self._step + VISUAL_STEPS
         rows = [self._advance(cursor) for _ in range(self._step, -(-until_ns // STEP_NS))]
         return Intent(first, np.array(rows, np.complex128).reshape(-1, 2).view(np.float64))
-
-    def hand(self, t_ns: int) -> tuple[complex, complex]:
-        """Position and velocity of the hand, which follows cortex by a fixed lag."""
-        steps_back = self._step + VISUAL_STEPS + LEAD_STEPS - t_ns // STEP_NS
-        return self._hand[-min(max(steps_back, 1), _HAND_STEPS_KEPT)]
 
     def _advance(self, cursor: complex) -> tuple[complex, complex]:
         if self._step >= self._reacts_at:

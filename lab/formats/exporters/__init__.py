@@ -15,9 +15,9 @@ from .subject import Subject
 __all__ = ["Column", "Subject", "check_array_output", "export_recording", "write_arrays"]
 
 
-def check_array_output(path: Path, overwrite: bool) -> None:
+def check_array_output(path: Path, overwrite: bool, *inputs: Path | None) -> None:
     check_suffix(path, ARRAY_SUFFIXES)
-    check_output(path, overwrite)
+    check_output(path, overwrite, *inputs)
 
 
 def export_recording(
