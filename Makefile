@@ -3,7 +3,7 @@ VENV ?= .venv
 # More than there are cores, because many tests wait for a daemon in real time.
 WORKERS ?= 4
 BIN := $(VENV)/bin
-PACKAGES := cli console core daemon decoders deploy drivers lab protocol simulation
+PACKAGES := api cli console core daemon decoders deploy drivers lab protocol simulation
 
 .PHONY: demo test test-docs test-systemd lint bench clean
 

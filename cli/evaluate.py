@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,18 +12,14 @@ def evaluate(
     recordings: Recordings,
     split: Annotated[float, typer.Option(help="Score only what follows this share.")] = 0.0,
     drop_top: DropTop = 0,
+    mask: Annotated[
+        list[int] | None, typer.Option(help="Decode without this channel; may be repeated.")
+    ] = None,
+    baseline_s: Annotated[float, typer.Option(help="Track each channel's mean this slowly.")] = 0.0,
     as_json: Json = False,
 ) -> None:
     """Score a model on recordings."""
-    from spikeloop.decoders.pipeline.model import load_model
-    from spikeloop.lab.analysis import evaluation
-    from spikeloop.lab.analysis.electrodes import without_top
-    from spikeloop.lab.formats.importers import open_recording
+    from spikeloop import api
 
-    loaded = load_model(model)
-    opened, dropped = [open_recording(path) for path in recordings], set()
-    for index, recording in enumerate(opened if drop_top else ()):
-        loaded.check_channels(recording.info.channels, recording.name)
-        opened[index], channels = without_top(recording, drop_top, loaded.meta.bin_ns, split)
-        dropped.update(channels)
-    show({**evaluation.evaluate(loaded, opened, split), "dropped": sorted(dropped)}, as_json)
+    chosen: dict[str, Any] = {"drop_top": drop_top, "mask": mask or (), "baseline_s": baseline_s}
+    show(api.evaluate(api.load_model(model), recordings, split=split, **chosen).scores, as_json)

@@ -1,16 +1,11 @@
 import inspect
 import time
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
-from pydantic import ValidationError
 
-from spikeloop.core.errors import InputError, first_problem
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from .common import Force, Json, Output, Recordings, progress_bars, show
-
-if TYPE_CHECKING:
-    from spikeloop.decoders.base import Options
 
 # Everything after the decoder's name is parsed by a second command, made from its options.
 PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
@@ -25,12 +20,7 @@ def fit(
 
     def command(**arguments: Any) -> None:
         chosen = {name: arguments.pop(name) for name in found.options.model_fields}
-        try:
-            options = found.options(**chosen)
-        except ValidationError as error:
-            flag, _, problem = first_problem(error).partition(":")
-            raise InputError(f"--{flag.replace('_', '-')}:{problem}; see --help") from None
-        _fit(decoder, options, **arguments)
+        _fit(decoder, chosen, **arguments)
 
     parameters = [*inspect.signature(_fit).parameters.values()][2:] + [
         inspect.Parameter(
@@ -50,7 +40,7 @@ def fit(
 
 def _fit(
     decoder: str,
-    options: "Options",
+    options: dict[str, Any],
     recordings: Recordings,
     output: Output,
     bin_ms: Annotated[
@@ -63,31 +53,19 @@ def _fit(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
+    from spikeloop import api
     from spikeloop.core.files import check_output
     from spikeloop.decoders.base import DayByDay
-    from spikeloop.decoders.pipeline.trial import check_plugin_model
-    from spikeloop.lab.analysis.describe import describe_model
-    from spikeloop.lab.analysis.fitting import fit_recordings, open_days
 
     check_output(output, force, *recordings)
-    started = time.monotonic()
-    opened, checkpoint = open_days(recordings), output.with_name(f"{output.name}.checkpoint")
-    resumable = isinstance(find_decoder(decoder).fit, DayByDay)
-    with progress_bars() as progress:
-        model = fit_recordings(
-            decoder,
-            opened,
-            options,
-            bin_ms=bin_ms,
-            split=split,
-            blocks=block or (),
-            progress=progress,
-            checkpoint=checkpoint,
+    started, checkpoint = time.monotonic(), output.with_name(f"{output.name}.checkpoint")
+    chosen: dict[str, Any] = {"bin_ms": bin_ms, "split": split, "blocks": block}
+    with progress_bars() as bars:
+        model = api.fit(
+            decoder, recordings, options, **chosen, checkpoint=checkpoint, progress=bars
         )
-    if decoder not in DECODERS:
-        check_plugin_model(model)
     model.save(output, force)
-    if resumable:
+    if isinstance(find_decoder(decoder).fit, DayByDay):
         checkpoint.unlink(missing_ok=True)
     fit_s = round(time.monotonic() - started, 2)
-    show({"path": str(output), **describe_model(model), "fit_s": fit_s}, as_json)
+    show({"path": str(output), **model.describe(), "fit_s": fit_s}, as_json)

@@ -6,6 +6,7 @@ import typer
 from .common import Force, Json, Output, progress_bars, show
 
 Name = str | None
+_NOT_HINTS = ("file", "output", "force", "as_json")
 
 
 def _spikes(text: str, *names: str, **limits: Any) -> Any:
@@ -50,17 +51,12 @@ def import_(
 
     An array is NAME, a dotted PARENT.NAME, some columns as NAME[0:2], or a list as X,Y.
     """
-    options = dict(locals())
-    from dataclasses import fields
-
+    options = {name: value for name, value in locals().items() if name not in _NOT_HINTS}
+    from spikeloop import api
     from spikeloop.core.files import check_output
-    from spikeloop.lab.analysis.describe import describe_recording
-    from spikeloop.lab.formats.importers import Hints, open_recording, write_session
-    from spikeloop.protocol.session.reader import Session
 
     check_output(output, force, file, behavior)
-    hints = Hints(**{field.name: options[field.name] for field in fields(Hints)})
     with progress_bars() as progress:
-        write_session(open_recording(file, hints, progress), output, force, progress)
-        description = describe_recording(Session(output), progress)
+        api.read(file, progress=progress, **options).save(output, force, progress)
+        description = api.read(output).describe(progress)
     show({"path": str(output), **description}, as_json)

@@ -1,10 +1,9 @@
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from spikeloop.core.errors import InputError
 from .closed_loop import TASK_HELP, Array, Assist, Channels, Day, DropTop, Seed, Trials
 from .common import Force, Json, progress_bars, show
 
@@ -25,25 +24,13 @@ def simulate(
     as_json: Json = False,
 ) -> None:
     """Run a task with a simulated subject, faster than real time."""
-    from spikeloop.decoders.pipeline.model import load_model
-    from spikeloop.lab.analysis.electrodes import simulated_conditions
-    from spikeloop.lab.experiments.simulation import Setup, Simulation
-    from spikeloop.lab.formats.importers import write_session
-    from spikeloop.simulation.tasks import CYCLING_TASKS
+    from spikeloop import api
 
-    loaded = load_model(model) if model else None
-    channels = channels or (loaded.meta.channels if loaded else 96)
-    if task in CYCLING_TASKS and (day or drop_top):
-        raise InputError("--day and --drop-top apply to the cursor tasks; leave them out")
-    conditions = simulated_conditions(channels, array, day, drop_top)
-    setup = Setup(task, trials, channels, array, seed, gain, assist or 0.0, conditions)
-    with progress_bars() as progress:
-        simulation = Simulation(setup, loaded, progress)
+    loaded = api.load_model(model) if model else None
+    chosen: dict[str, Any] = {"trials": trials, "channels": channels, "seed": seed, "array": array}
+    chosen |= {"day": day, "drop_top": drop_top, "gain": gain, "assist": assist or 0.0}
+    with progress_bars() as bars:
         started = time.monotonic()
-        if output:
-            write_session(simulation, output, force)
-        else:
-            simulation.run()
-    result = simulation.result()
-    speed = round(result["duration_s"] / (time.monotonic() - started), 1)
-    show({**result, "times_real_time": speed, "path": output and str(output)}, as_json)
+        result = api.simulate(task, loaded, **chosen, output=output, overwrite=force, progress=bars)
+    speed = round(result.duration_s / (time.monotonic() - started), 1)
+    show({**result.scores, "times_real_time": speed, "path": output and str(output)}, as_json)

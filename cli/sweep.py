@@ -106,8 +106,8 @@ def sweep(
 def _days(
     paths: list[Path], simulate: str | None, channels: int, trials: int, array: int
 ) -> list["Recording"]:
-    from spikeloop.lab.analysis.fitting import RecordingFile
     from spikeloop.lab.experiments.sweeps.days import SimulatedDay, parse_days
+    from spikeloop.lab.formats.importers import RecordingFile
 
     if bool(paths) == bool(simulate):
         raise InputError("a sweep needs one source of days; give recordings or else --simulate")

@@ -7,7 +7,12 @@ from pydantic import ValidationError
 
 
 class InputError(Exception):
-    """Bad input. The message is one line that names the cause and the remedy."""
+    """Bad input. The message is one line that names the cause and the remedy.
+
+    >>> api.load_model("absent.model")
+    Traceback (most recent call last):
+    spikeloop.core.errors.InputError: cannot read absent.model: No such file or directory; check ...
+    """
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:

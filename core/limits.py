@@ -1,5 +1,7 @@
 """Stated limits, shared by everything that checks input."""
 
+from collections.abc import Iterable
+
 from .errors import InputError
 
 MS = 1_000_000
@@ -20,6 +22,12 @@ def bin_ns_from_ms(bin_ms: float) -> int:
             f"use {MIN_BIN_MS} to {MAX_BIN_MS} ms (1 to 20 on a rig)"
         )
     return round(bin_ms * 1000) * 1000
+
+
+def check_mask(masked: Iterable[int], channels: int) -> None:
+    for channel in masked:
+        if not 0 <= channel < channels:
+            raise InputError(f"there is no channel {channel}; they count from 0 to {channels - 1}")
 
 
 def check_bin_width(source: str, resolution_ns: int, bin_ns: int) -> None:

@@ -7,6 +7,7 @@ from typing import get_args
 
 import typer
 
+from spikeloop import api
 from spikeloop.cli.main import app
 from spikeloop.console import actions
 from spikeloop.console.guard import Guard
@@ -33,7 +34,11 @@ def public_names():
         yield from _keys(f"config source({name}).", find_driver(name).Settings)
     for kind in (client.Client, client.Command, client.Refused):
         yield from _members(f"client {kind.__name__}", kind)
-    for label, module in (("decoders.api", decoder_api), ("drivers.api", driver_api)):
+    for label, module in {
+        "api": api,
+        "decoders.api": decoder_api,
+        "drivers.api": driver_api,
+    }.items():
         for name in module.__all__:
             yield from _offered(f"{label} {name}", getattr(module, name))
     yield from _console()

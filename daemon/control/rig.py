@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import MS, check_mask
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
@@ -116,12 +116,7 @@ class Rig:
 
     def mask(self, channels: Sequence[int]) -> None:
         """Replace the whole mask."""
-        for channel in channels:
-            if not 0 <= channel < self._sources.channels:
-                raise InputError(
-                    f"there is no channel {channel}; they count from 0 to "
-                    f"{self._sources.channels - 1}"
-                )
+        check_mask(channels, self._sources.channels)
         self._change(masked=tuple(sorted(set(channels))))
 
     def remove(self, ailing: tuple[int, ...]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.limits import MAX_DIMS, check_mask
 from spikeloop.core.native import Floats, Records
 from spikeloop.protocol.messages import STALE
 from ..data import Binned, float_chunks
@@ -17,7 +17,7 @@ from .model import Model
 from .output import Motion, OutputSettings, make_stage
 from .running import Running
 
-_PLAIN_OUTPUT, _PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
+_PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
 
 
 class Decoded(NamedTuple):
@@ -42,7 +42,7 @@ class Decoding:
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
         self._cursor = np.zeros((2, MAX_DIMS))
         self._cursor[0, : motion.dims] = start
-        self.hide((), _PLAIN_CHANNELS)
+        self.hide((), PLAIN_CHANNELS)
 
     @staticmethod
     def of(model: Model, output: OutputSettings = _PLAIN_OUTPUT) -> "Decoding":
@@ -50,6 +50,7 @@ class Decoding:
 
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Set up the input stage."""
+        check_mask(masked, self._channels)
         if self._running:
             self._running.write(self._slot[0], tuple(sorted(set(masked))), channels)
 

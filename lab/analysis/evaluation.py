@@ -8,8 +8,9 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
 from spikeloop.decoders.data import known_rows, varies
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, Decoding
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
 from ..formats.binning import bin_recording
@@ -35,7 +36,13 @@ def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
     return mean(score for score in r_squared(true, decoded) if score is not None)
 
 
-def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) -> dict[str, Any]:
+def evaluate(
+    model: Model,
+    recordings: Sequence[Recording],
+    split: float = 0.0,
+    masked: Sequence[int] = (),
+    channels: ChannelSettings = PLAIN_CHANNELS,
+) -> dict[str, Any]:
     """Decode each recording from its start, as the daemon would, and score what follows `split`."""
     true, decoded, pedalled = [], [], []
     for recording in recordings:
@@ -47,7 +54,9 @@ def evaluate(model: Model, recordings: Sequence[Recording], split: float = 0.0) 
                 f"the model has {model.meta.dims} dimensions but {recording.name} has "
                 f"{kinematics.shape[1] // 2}; score it on a recording of the same task"
             )
-        output, first = decode(model, data), split_at(data, split)
+        decoding = Decoding.of(model)
+        decoding.hide(masked, channels)
+        output, first = decoding.steps(data.counts, data.valid), split_at(data, split)
         scored = data.valid & (np.arange(len(data)) >= first)
         true.append(kinematics[scored])
         decoded.append(np.hstack(output)[scored])

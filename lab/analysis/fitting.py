@@ -12,25 +12,8 @@ from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.protocol.recording import Block, Recording
+from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
-from ..formats.importers import open_recording
-
-
-class RecordingFile:
-    """A recording that takes memory only while it is being read."""
-
-    def __init__(self, path: Path) -> None:
-        opened = open_recording(path)
-        self.name, self.info, self._path = opened.name, opened.info, path.absolute()
-
-    def blocks(self) -> Iterator[Block]:
-        return open_recording(self._path).blocks()
-
-
-def open_days(paths: Sequence[Path]) -> list[Recording]:
-    """A lone file is spared being opened twice."""
-    return [RecordingFile(path) if len(paths) > 1 else open_recording(path) for path in paths]
 
 
 def split_at(data: Binned, split: float) -> int:

@@ -1,30 +1,49 @@
 """Opening the files that labs have as recordings."""
 
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import whole_file
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.protocol.recording import Recording, report_progress
+from spikeloop.protocol.recording import Block, Recording, report_progress
 from spikeloop.protocol.session.reader import Session, is_session
 from spikeloop.protocol.session.writer import SessionWriter
 from .guards import about
 from .hints import Hints
 from .reading import read_file
 
-__all__ = ["Hints", "open_recording", "write_session"]
+__all__ = ["Hints", "RecordingFile", "open_days", "open_recording", "write_session"]
 
 
 def open_recording(
-    path: Path, hints: Hints | None = None, progress: Progress = no_progress
+    paths: Path | Sequence[Path], hints: Hints | None = None, progress: Progress = no_progress
 ) -> Recording:
     """A session, or any other file that can be read with these hints."""
+    (path,) = [paths] if isinstance(paths, Path) else paths
     if is_session(path):
         if hints and hints != Hints():
             raise InputError(f"{path} is already a session; drop the import options")
         return Session(path)
     with about(path):
         return read_file(path, hints or Hints(), progress)
+
+
+class RecordingFile:
+    """A recording that takes memory only while it is being read."""
+
+    def __init__(self, path: Path) -> None:
+        opened = open_recording(path)
+        self.name, self.info, self._path = opened.name, opened.info, path.absolute()
+
+    def blocks(self) -> Iterator[Block]:
+        return open_recording(self._path).blocks()
+
+
+def open_days(days: Sequence[Path | Recording], blocks: Iterable[str] = ()) -> list[Recording]:
+    """A lone file is spared being opened twice."""
+    opener = RecordingFile if len(days) > 1 else open_recording
+    return [opener(day) if isinstance(day, Path) else day for day in days]
 
 
 def write_session(

@@ -48,6 +48,8 @@ class Hints:
             raise InputError("--rates excludes --counts and --spike-times; pass one of them")
         if self.trial_starts not in (None, "none") and self.trial not in (None, "none"):
             raise InputError("--trial and --trial-starts both give the trials; pass one of them")
+        if self.time_axis not in (None, 0, 1) or (self.first_channel or 0) < 0:
+            raise InputError("--time-axis is 0 or 1, and --first-channel 0 or more; correct it")
         if self.channels is not None and not 1 <= self.channels <= MAX_CHANNELS:
             raise InputError(f"--channels is {self.channels}; give 1 to {MAX_CHANNELS}")
         if self.behavior_hz is not None and not 0.01 <= self.behavior_hz <= 1e6:

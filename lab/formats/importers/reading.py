@@ -1,14 +1,18 @@
 """Putting a file's parts together: the neural data first, then behaviour on its timeline."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
-from spikeloop.core.progress import Progress
+from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import RecordingInfo
 from . import nsx
+from .arrays import in_memory
 from .behavior import Behavior, read_behavior
 from .contents import KINEMATICS, Contents
 from .events import read_events
@@ -47,6 +51,13 @@ def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
     else:
         contents, spikes = find_spikes(_load(path, hints, progress), hints, progress)
     return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, progress))
+
+
+def read_arrays(arrays: Mapping[str, NDArray[Any]], hints: Hints) -> ImportedRecording:
+    """As if they were in a file."""
+    contents = Contents({name: in_memory(array) for name, array in arrays.items()})
+    contents, spikes = find_spikes(contents, hints, no_progress)
+    return _assemble(Path("the arrays"), contents, spikes, read_behavior(contents, spikes, hints))
 
 
 def _load(path: Path, hints: Hints, progress: Progress) -> Contents:

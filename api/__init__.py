@@ -1,0 +1,35 @@
+"""spikeloop for notebooks and scripts: read, fit, evaluate, decode, step and simulate.
+
+>>> from spikeloop import api
+>>> reaches = api.simulate("center-out", channels=32, trials=30).recording
+>>> model = api.fit("kalman", reaches, split=0.8)
+>>> api.evaluate(model, reaches, split=0.8).velocity_r2 > 0.3
+True
+
+Nothing is printed. Bad input raises `InputError`, worded as the commands word it, so a message
+that names `--bin-ms` means the keyword `bin_ms`. See docs/api.md.
+"""
+
+from spikeloop.core.errors import InputError
+from .fitting import fit
+from .models import Command, Decoded, Model, Stepper, load_model
+from .recordings import Bins, Recording, bin, read
+from .scoring import Evaluation, Simulated, evaluate, simulate
+
+__all__ = [
+    "Bins",
+    "Command",
+    "Decoded",
+    "Evaluation",
+    "InputError",
+    "Model",
+    "Recording",
+    "Simulated",
+    "Stepper",
+    "bin",
+    "evaluate",
+    "fit",
+    "load_model",
+    "read",
+    "simulate",
+]

@@ -1,0 +1,160 @@
+"""Fitted models, and decoding with them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.decoders.pipeline import model as stored
+from spikeloop.decoders.pipeline.kernels import P_MOVE, STATE, is_sound
+from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.lab.analysis.describe import describe_model
+from spikeloop.lab.formats.binning import bin_recording
+from .arguments import AnyPath, checked, counts_array, path_of
+from .recordings import Recording
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """`position` is bins × dims in the model's units, and `velocity` in those per second.
+
+    `fault` says that the decoder's output went non-finite; the velocity is zero from there on.
+
+    >>> decoded = model.decode(counts)
+    >>> decoded.position.shape, decoded.velocity.shape, decoded.fault
+    ((1500, 2), (1500, 2), False)
+    """
+
+    position: NDArray[np.floating[Any]]
+    velocity: NDArray[np.floating[Any]]
+    fault: bool
+
+
+@dataclass(frozen=True)
+class Command:
+    """One bin's output, as in `Decoded` but with one value for each dimension.
+
+    `state` and `p_move` are a cycling decoder's state and its probability of moving; else zero.
+
+    >>> command = model.stepper().step(counts[0])
+    >>> command.position.shape, command.velocity.shape, command.state, command.fault
+    ((2,), (2,), 0, False)
+    """
+
+    position: NDArray[np.floating[Any]]
+    velocity: NDArray[np.floating[Any]]
+    fault: bool
+    state: int
+    p_move: float
+
+
+class Stepper:
+    """Decodes one bin at a time, with a state of its own. Get one from `Model.stepper`.
+
+    >>> stepper = model.stepper()
+    >>> stepped = [stepper.step(row).velocity for row in counts[:100]]
+    >>> bool((stepped == model.decode(counts[:100]).velocity).all())
+    True
+    """
+
+    def __init__(self, model: stored.Model) -> None:
+        self._model = model
+        self.reset()
+
+    def step(self, counts: Any) -> Command:
+        """Take the next bin's crossings, one number for each channel. NaN holds the cursor.
+
+        >>> model.stepper().step([0] * model.channels).velocity.shape
+        (2,)
+        """
+        row = counts_array(counts, ("channels",), self._model.meta.channels)
+        decoded, out = self._steps(row[None]), self._decoding.decoded
+        state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
+        return Command(decoded.position[0], decoded.velocity[0], decoded.fault, state, p_move)
+
+    def reset(self) -> None:
+        """Forget all bins and any fault, and put the cursor back at the centre.
+
+        >>> stepper = model.stepper()
+        >>> first = stepper.step(counts[0])
+        >>> stepper.reset()
+        >>> bool((stepper.step(counts[0]).velocity == first.velocity).all())
+        True
+        """
+        self._decoding = Decoding.of(self._model)
+
+    def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
+        if counts.dtype.kind == "f":
+            valid = ~np.isnan(counts).any(axis=1)
+        return Decoded(*self._decoding.steps(counts, valid), not is_sound(self._decoding.decoded))
+
+
+class Model:
+    """A fitted decoder. Get one from `fit` or `load_model`.
+
+    It takes `channels` counts for each bin of `bin_s` seconds, and moves in `dims` dimensions of
+    `units`. `id` is what the daemon's status calls it.
+
+    >>> model.decoder, model.channels, model.bin_s, model.dims, model.units
+    ('kalman', 32, 0.02, 2, 'cm')
+    """
+
+    def __init__(self, model: stored.Model) -> None:
+        self._model, meta = model, model.meta
+        self.id, self.decoder, self.bin_s = model.id, meta.decoder, model.bin_s
+        self.channels, self.dims, self.units = meta.channels, meta.dims, meta.units
+
+    def __repr__(self) -> str:
+        shape = f"{self.channels} channels, {self.bin_s * 1000:g} ms bins"
+        return f"<Model {self.id}: {self.decoder}, {shape}>"
+
+    def decode(self, counts: Any) -> Decoded:
+        """What the daemon would send, from a fresh state, for a `Recording` or an array.
+
+        The array is bins × channels of crossings, in the model's bins. A bin with NaN is missing,
+        and holds the cursor.
+
+        >>> model.decode(api.read("day1.mcap")).velocity.shape
+        (1500, 2)
+        """
+        if not isinstance(counts, Recording):
+            return self.stepper()._steps(counts_array(counts, ("bins", "channels"), self.channels))
+        self._model.check_channels(counts.channels, counts._source.name)
+        data = bin_recording(counts._source, self._model.meta.bin_ns)
+        return self.stepper()._steps(data.counts, data.valid)
+
+    def stepper(self) -> Stepper:
+        """For a loop of your own.
+
+        >>> model.stepper().step(counts[0]).position.shape
+        (2,)
+        """
+        return Stepper(self._model)
+
+    def describe(self) -> dict[str, Any]:
+        """What `spikeloop info` prints: the options, the training data and so on.
+
+        >>> model.describe()["options"]["lead_ms"]
+        0.0
+        """
+        return describe_model(self._model)
+
+    @checked
+    def save(self, path: AnyPath, overwrite: bool = False) -> None:
+        """Write the file that the daemon and the commands load.
+
+        >>> model.save("copy.model")
+        >>> api.load_model("copy.model").id == model.id
+        True
+        """
+        self._model.save(path_of(path), overwrite)
+
+
+def load_model(path: AnyPath) -> Model:
+    """Open a file from `Model.save` or `spikeloop fit`.
+
+    >>> api.load_model("day1.model").decoder
+    'kalman'
+    """
+    return Model(stored.load_model(path_of(path)))

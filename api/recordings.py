@@ -1,0 +1,188 @@
+"""Recordings, from files or from arrays."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS, MS, SECOND, bin_ns_from_ms
+from spikeloop.core.progress import Progress, no_progress
+from spikeloop.lab.analysis.describe import describe_recording
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import Hints, open_days, open_recording, write_session
+from spikeloop.lab.formats.importers.reading import read_arrays
+from spikeloop.protocol.recording import Recording as Source
+from .arguments import AnyPath, checked, counts_array, options_as, path_of, real_array
+
+
+class Recording:
+    """Crossings and behaviour on one timeline. Get one from `read` or `from_arrays`.
+
+    `channels` is their number, `units` those of position ("" if unknown), and `bin_s` the width
+    of the bins in seconds, or None if each crossing has its own time. A file is read anew at each
+    use, so it takes little memory.
+
+    >>> recording = api.read("day1.mcap")
+    >>> recording.channels, recording.units, recording.bin_s, recording.simulated
+    (32, 'cm', None, True)
+    """
+
+    def __init__(self, source: Source) -> None:
+        self._source, info = source, source.info
+        self.channels, self.units, self.simulated = info.channels, info.units, info.simulated
+        self.bin_s = info.resolution_ns / SECOND or None
+
+    def __repr__(self) -> str:
+        return f"<Recording of {self.channels} channels: {self._source.name}>"
+
+    @staticmethod
+    @checked
+    def from_arrays(
+        counts: Any,
+        bin_s: float,
+        *,
+        velocity: Any = None,
+        position: Any = None,
+        target: Any = None,
+        trial: Any = None,
+        units: str = "",
+        continuous: bool = False,
+    ) -> "Recording":
+        """A recording from arrays with a row for each bin of `bin_s` seconds. They are copied.
+
+        `counts` is bins × channels, in crossings; a bin with NaN is missing. `position` and
+        `target` are bins × dims, in `units`, and `velocity` in those per second; NaN is unknown.
+        `trial` gives each bin's trial number. Trials are taken to have gaps between them, unless
+        `continuous`.
+
+        >>> api.Recording.from_arrays(counts, bin_s=0.02, velocity=velocity, units="cm")
+        <Recording of 32 channels: the arrays>
+        """
+        bin_ms, counts = (
+            bin_ns_from_ms(bin_s * 1000) / MS,
+            counts_array(counts, ("bins", "channels")),
+        )
+        behavior = {"velocity": velocity, "position": position, "target": target, "trial": trial}
+        arrays = {n: _rows(n, v, counts.shape) for n, v in behavior.items() if v is not None}
+        if not counts.size or counts.shape[1] > MAX_CHANNELS:
+            raise InputError(
+                f"counts has the shape {counts.shape}; give bins × channels, with 1 to "
+                f"{MAX_CHANNELS} channels"
+            )
+        if len({rows.shape[1] for name, rows in arrays.items() if name != "trial"}) > 1:
+            shapes = " and ".join(f"{n} {v.shape}" for n, v in arrays.items() if n != "trial")
+            raise InputError(f"{shapes} differ in dimensions; give each the same columns")
+        arrays["counts"] = counts.astype(np.float32 if counts.dtype.kind == "f" else np.uint16, "C")
+        if counts.dtype.kind == "f":
+            arrays["counts"][np.isnan(counts).any(axis=1)] = np.nan
+        hints = {"bin_ms": bin_ms, "time_axis": 0, "units": units or None, "continuous": continuous}
+        return Recording(read_arrays(arrays, options_as(Hints, hints | {n: n for n in arrays})))
+
+    @checked
+    def describe(self, progress: Progress = no_progress) -> dict[str, Any]:
+        """What `spikeloop info` prints: channels, events, duration in seconds and so on.
+
+        >>> api.read("day1.mcap").describe()["duration_s"]
+        30.0
+        """
+        return describe_recording(self._source, progress)
+
+    @checked
+    def save(
+        self, path: AnyPath, overwrite: bool = False, progress: Progress = no_progress
+    ) -> None:
+        """Write it as a session, as `spikeloop import` does.
+
+        >>> api.read("day1.npz").save("imported.mcap")
+        """
+        write_session(self._source, path_of(path), overwrite, progress)
+
+
+def _rows(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    array, most = real_array(name, value), 1 if name == "trial" else MAX_DIMS
+    rows = array[:, None] if array.ndim == 1 else array
+    if rows.ndim != 2 or len(rows) != shape[0] or not 1 <= rows.shape[1] <= most:
+        raise InputError(
+            f"{name} has the shape {array.shape} and counts {shape}; give both a row for each "
+            f"bin, and {name} no more columns than {most}"
+        )
+    return rows.astype(np.float64, "C")
+
+
+Recordings: TypeAlias = Recording | AnyPath | Iterable[Recording | AnyPath]
+
+
+def sources_of(recordings: Recordings, blocks: Iterable[str] = ()) -> list[Source]:
+    """Consecutive parts of a run become one recording."""
+    several = isinstance(recordings, Iterable) and not isinstance(recordings, str | np.ndarray)
+    listed: list[Any] = list(recordings) if several else [recordings]  # type: ignore[arg-type]
+    if not listed or not all(
+        isinstance(r, Recording | str) or hasattr(r, "__fspath__") for r in listed
+    ):
+        raise InputError(
+            "recordings must be one or more paths or Recordings; for arrays, use "
+            "api.Recording.from_arrays"
+        )
+    return open_days(
+        [r._source if isinstance(r, Recording) else path_of(r) for r in listed], blocks
+    )
+
+
+def read(
+    path: AnyPath | Iterable[AnyPath], *, progress: Progress = no_progress, **options: Any
+) -> Recording:
+    """Open a session, some parts of one run, or a NEV, NWB, XDF, MATLAB, NumPy or CSV file.
+
+    `options` are those of `spikeloop import`, such as `bin_ms=20` or `velocity="handVel"`.
+
+    >>> api.read("day1.npz", velocity="velocity", units="cm").bin_s
+    0.02
+    """
+    paths = path if isinstance(path, Iterable) and not isinstance(path, str) else [path]
+    hints = options_as(Hints, options)
+    return Recording(open_recording([path_of(each) for each in paths], hints, progress))
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A recording as arrays, with a row for each bin of `bin_s` seconds.
+
+    `counts` is bins × channels, unsigned, and `valid` is False where the input was missing.
+    `position` is bins × dims in the recording's units, and `velocity` in those per second; either
+    is NaN where unknown, and None if the recording has no such thing. `signals` has all behaviour
+    by name. `segment` changes wherever a bin does not follow on from the one before.
+
+    >>> bins = api.bin("day1.mcap", bin_ms=50)
+    >>> bins.counts.shape, bins.velocity.shape, sorted(bins.signals)
+    ((600, 32), (600, 2), ['position', 'target', 'trial', 'velocity'])
+    """
+
+    counts: NDArray[np.unsignedinteger[Any]]
+    bin_s: float
+    position: NDArray[np.floating[Any]] | None
+    velocity: NDArray[np.floating[Any]] | None
+    valid: NDArray[np.bool_]
+    segment: NDArray[np.int64]
+    signals: dict[str, NDArray[np.floating[Any]]]
+
+
+@checked
+def bin(recording: Any, bin_ms: float | None = None) -> Bins:
+    """Cut a `Recording`, or the file at a path, into bins of `bin_ms`: by default, its own.
+
+    Behaviour is taken at the middle of each bin.
+
+    >>> api.bin(api.read("day1.npz")).counts.shape
+    (1500, 32)
+    """
+    source = (recording if isinstance(recording, Recording) else read(recording))._source
+    bin_ns = source.info.resolution_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
+    if not bin_ns:
+        raise InputError(f"{source.name} has a time for each crossing; give bin_ms")
+    data = bin_recording(source, bin_ns)
+    moves = data.position() is not None or "velocity" in data.signals
+    movement = data.position(), data.velocity() if moves else None
+    return Bins(data.counts, data.bin_s, *movement, data.valid, data.segment, data.signals)

@@ -1,0 +1,144 @@
+"""Scoring a model, on recordings or in a simulated closed loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from pydantic import Field, SkipValidation
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.lab.analysis import evaluation
+from spikeloop.lab.analysis.electrodes import simulated_conditions, without_top
+from spikeloop.lab.experiments.simulation import Setup, Simulation
+from spikeloop.lab.formats.importers import write_session
+from spikeloop.simulation.cortex.conditions import LAST_DAY
+from spikeloop.simulation.tasks import CYCLING_TASKS
+from .arguments import AnyPath, checked, options_as, path_of
+from .models import Model
+from .recordings import Recording, Recordings, sources_of
+
+_Count = Annotated[int, Field(ge=0, le=1 << 32)]
+
+
+@dataclass(frozen=True)
+class _Scored:
+    scores: dict[str, Any]  # all that the command prints
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return vars(self)["scores"][name]
+        except KeyError:
+            raise AttributeError(f"there is no score {name!r}; `scores` lists them") from None
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation(_Scored):
+    """`scores` has all that `spikeloop evaluate` prints, and each is an attribute too.
+
+    R² is 1 - residual / total over the `bins` scored, averaged over the dimensions that move.
+    `position_r2` is None for a decoder of locomotion, which has further scores.
+
+    >>> result = api.evaluate(model, "day1.mcap", split=0.8)
+    >>> result.bins, len(result.velocity_r2_by_dim), result.position_r2 < 1
+    (300, 2, True)
+    """
+
+    velocity_r2: float
+    velocity_r2_by_dim: list[float | None]
+    position_r2: float | None
+    bins: int
+
+
+@checked
+def evaluate(
+    model: Model,
+    recordings: SkipValidation[Recordings],
+    *,
+    split: float = 0.0,
+    drop_top: _Count = 0,
+    mask: Sequence[int] = (),
+    baseline_s: float = 0.0,
+) -> Evaluation:
+    """Decode each recording from its start, as the daemon would, and score what follows `split`.
+
+    `drop_top` first silences that many of the most informative electrodes. `mask` lists channels,
+    from 0, to decode without. `baseline_s` is the time constant with which each channel's mean is
+    tracked, in seconds; 0 is no tracking.
+
+    >>> whole = api.evaluate(model, "day1.mcap", split=0.8)
+    >>> api.evaluate(model, "day1.mcap", split=0.8, mask=range(24)).velocity_r2 < whole.velocity_r2
+    True
+    """
+    fitted, opened, dropped = model._model, sources_of(recordings), set()
+    channels = options_as(ChannelSettings, {"baseline_s": baseline_s})
+    for index, recording in enumerate(opened if drop_top else ()):
+        fitted.check_channels(recording.info.channels, recording.name)
+        opened[index], silenced = without_top(recording, drop_top, fitted.meta.bin_ns, split)
+        dropped.update(silenced)
+    scores = evaluation.evaluate(fitted, opened, split, mask, channels)
+    typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
+    return Evaluation({**scores, "dropped": sorted(dropped)}, *typed)
+
+
+@dataclass(frozen=True, repr=False)
+class Simulated(_Scored):
+    """`scores` has all that `spikeloop simulate` prints, and each is an attribute too.
+
+    Every task has `trials`, `duration_s` and `success_rate`, from 0 to 1; docs/closed-loop.md has
+    each task's own. `recording` is the run itself, which can be fitted on or saved.
+
+    >>> result = api.simulate("grid", channels=32, trials=5)
+    >>> result.trials, result.bits_per_s > 0, result.recording.channels
+    (5, True, 32)
+    """
+
+    trials: int
+    duration_s: float
+    success_rate: float
+    recording: Recording
+
+
+@checked
+def simulate(
+    task: str,
+    model: Model | None = None,
+    *,
+    trials: Annotated[int, Field(ge=1, le=100_000)] = 100,
+    channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None,
+    seed: _Count = 0,
+    array: _Count = 0,
+    day: Annotated[int, Field(ge=0, le=LAST_DAY)] = 0,
+    drop_top: _Count = 0,
+    gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
+    assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
+    output: AnyPath | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Simulated:
+    """Have a simulated subject do a task, faster than real time. With no model, the hand steers.
+
+    The model must have been fitted on the simulated `array` of that number. `channels` defaults
+    to the model's, or else 96. `seed` sets the targets and the noise, `day` how far the array has
+    drifted, and `drop_top` how many of its best electrodes are dead. `gain` scales the decoded
+    velocity, and `assist` runs from 0, none, to 1. `output` is a session to write.
+
+    >>> api.simulate("radial8", model=model, trials=10).success_rate > 0.5
+    True
+    """
+    if task in CYCLING_TASKS and (day or drop_top):
+        raise InputError("--day and --drop-top apply to the cursor tasks; leave them out")
+    fitted, channels = (
+        model._model if model else None,
+        channels or (model.channels if model else 96),
+    )
+    conditions = simulated_conditions(channels, array, day, drop_top)
+    setup = Setup(task, trials, channels, array, seed, gain, assist, conditions)
+    simulation = Simulation(setup, fitted, progress)
+    if output:
+        write_session(simulation, path_of(output), overwrite)
+    scores = simulation.result() if output else simulation.run()
+    typed = scores["trials"], scores["duration_s"], scores["success_rate"]
+    return Simulated(scores, *typed, Recording(Simulation(setup, fitted)))
