@@ -82,13 +82,15 @@ class Recording:
         return Recording(read_arrays(arrays, options_as(Hints, hints | {n: n for n in arrays})))
 
     @checked
-    def describe(self, progress: Progress = no_progress) -> dict[str, Any]:
+    def describe(self, progress: Progress = no_progress, *, check: bool = False) -> dict[str, Any]:
         """What `spikeloop info` prints: channels, events, duration in seconds and so on.
+
+        With `check`, every chunk of a finished session is read, so that damage shows.
 
         >>> api.read("day1.mcap").describe()["duration_s"]
         30.0
         """
-        return describe_recording(self._source, progress)
+        return describe_recording(self._source, progress, check)
 
     @checked
     def save(

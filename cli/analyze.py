@@ -3,12 +3,12 @@ from typing import Annotated
 
 import typer
 
-from .common import Json, show
+from .common import Json, Parts, show
 
 
 def analyze(
     model: Annotated[Path, typer.Argument(help="An ndf model.")],
-    recording: Annotated[Path, typer.Argument(help="A session, or a file that imports as is.")],
+    recording: Parts,
     split: Annotated[float, typer.Option(help="Measure only what follows this share.")] = 0.0,
     as_json: Json = False,
 ) -> None:

@@ -1,7 +1,6 @@
 """Options and output that the commands share."""
 
 import json
-import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,12 +23,16 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 Results = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")]
+Parts = Annotated[
+    list[Path],
+    typer.Argument(help="A session or some parts of one run, or a file that imports as is."),
+]
 Recordings = Annotated[list[Path], typer.Argument(help="Sessions, or files that import as is.")]
 
 
-def check_seconds(seconds: float | None, flag: str = "--seconds") -> None:
-    if seconds is not None and not (math.isfinite(seconds) and 0 <= seconds <= 1e6):
-        raise InputError(f"{flag} is {seconds:g}; give a time from 0 to 1000000")
+def check_seconds(seconds: float | None, flag: str = "--seconds", most: int = 10**6) -> None:
+    if seconds is not None and not 0 <= seconds <= most:
+        raise InputError(f"{flag} is {seconds:g}; give a time from 0 to {most}")
 
 
 def show(result: Mapping[str, Any], as_json: bool) -> None:

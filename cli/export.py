@@ -1,9 +1,8 @@
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from .common import Force, Json, Output, progress_bars, show
+from .common import Force, Json, Output, Parts, progress_bars, show
 
 
 def _nwb(text: str) -> Any:
@@ -11,7 +10,7 @@ def _nwb(text: str) -> Any:
 
 
 def export(
-    session: Annotated[Path, typer.Argument(help="A session, or a file that imports as is.")],
+    session: Parts,
     output: Output,
     bin_ms: Annotated[
         float | None, typer.Option(help="For .npz and .mat. Default: the recording's own, or 1.")
@@ -28,7 +27,7 @@ def export(
     from spikeloop.lab.formats.exporters import Subject, export_recording
     from spikeloop.lab.formats.importers import open_recording
 
-    check_output(output, force, session)
+    check_output(output, force, *session)
     who = Subject(subject, species, sex, age)
     with progress_bars() as progress:
         recording = open_recording(session, progress=progress)

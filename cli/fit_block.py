@@ -19,12 +19,13 @@ def fit_block(
     os.nice(10)  # the task and the daemon's Python threads may share these cores
     from spikeloop.core.files import check_output
     from spikeloop.lab.analysis.block_fit import fit_and_score
-    from spikeloop.protocol.session.reader import Session
+    from spikeloop.protocol.session.parts import join_parts
 
     def progress(stage: str, done: int, total: int) -> None:
         print(json.dumps({"stage": stage, "done": done, "total": total}), flush=True)
 
     check_output(output, False)
-    model, score = fit_and_score(decoder, Session(session), block, bin_ms, progress)
+    (whole,) = join_parts([session], [block])
+    model, score = fit_and_score(decoder, whole, block, bin_ms, progress)
     model.save(output)
     print(json.dumps(score._asdict()))

@@ -7,18 +7,21 @@ from .common import Json, progress_bars, show
 
 
 def info(
-    file: Annotated[Path, typer.Argument(help="A session, a model or an importable file.")],
+    files: Annotated[
+        list[Path], typer.Argument(help="A model, a recording, or some parts of one run.")
+    ],
+    check: Annotated[
+        bool, typer.Option("--check", help="Read all of a finished session, to find damage.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Say what a file holds, and how it is understood."""
-    from spikeloop.decoders.pipeline.model import load_model
+    from spikeloop import api
     from spikeloop.decoders.pipeline.model_file import is_model
-    from spikeloop.lab.analysis.describe import describe_model, describe_recording
-    from spikeloop.lab.formats.importers import open_recording
 
-    if is_model(file):
-        description = describe_model(load_model(file))
+    if len(files) == 1 and is_model(files[0]):
+        description = api.load_model(files[0]).describe()
     else:
         with progress_bars() as progress:
-            description = describe_recording(open_recording(file, progress=progress), progress)
+            description = api.read(files, progress=progress).describe(progress, check=check)
     show(description, as_json)

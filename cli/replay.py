@@ -4,11 +4,11 @@ from typing import Annotated
 import typer
 
 from spikeloop.core.errors import InputError
-from .common import Force, Json, check_seconds, progress_bars, show
+from .common import Force, Json, Parts, check_seconds, progress_bars, show
 
 
 def replay(
-    recording: Annotated[Path, typer.Argument(help="A session, or a file that imports as is.")],
+    recording: Parts,
     model: Annotated[
         Path | None, typer.Option(help="Decode with this model instead of the session's own.")
     ] = None,
@@ -20,6 +20,7 @@ def replay(
     verify: Annotated[
         bool, typer.Option("--verify", help="Compare with the recorded commands, bit for bit.")
     ] = False,
+    from_s: Annotated[float, typer.Option(help="Start here, or at the last state before.")] = 0,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the output to .npz or .mat.")
     ] = None,
@@ -28,6 +29,7 @@ def replay(
 ) -> None:
     """Run a recording through the real-time loop."""
     check_seconds(wait_s, "--wait-s")
+    check_seconds(from_s, "--from-s", 10**9)
     if speed not in (None, "1", "1.0", "max"):
         raise InputError(f"--speed is {speed!r}; use 1 or max")
     if verify and model:
@@ -38,7 +40,7 @@ def replay(
     from spikeloop.lab.formats.importers import open_recording
 
     if output:
-        check_array_output(output, force, recording, model)
+        check_array_output(output, force, *recording, model)
     with progress_bars() as progress:
         result, arrays = replay_recording(
             open_recording(recording, progress=progress),
@@ -47,6 +49,7 @@ def replay(
             publish=publish,
             wait_s=wait_s,
             verify=verify,
+            from_s=from_s,
             keep=output is not None,
             progress=progress,
         )

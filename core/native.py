@@ -50,6 +50,7 @@ register_symbols(_libzmq, "zmq_send")
 _zmq_send = c_symbol("zmq_send", types.int32, types.intp, types.intp, types.intp, types.int32)
 _sem_init = c_symbol("sem_init", types.int32, types.intp, types.int32, types.uint32)
 _sem_post = c_symbol("sem_post", types.int32, types.intp)
+_memcpy = c_symbol("memcpy", types.intp, types.intp, types.intp, types.intp)
 _sched_yield = c_symbol("sched_yield", types.int32)
 _sem_trywait = c_symbol("sem_trywait", types.int32, types.intp)
 
@@ -163,6 +164,24 @@ def pack(arrays: Sequence[ArrayLike]) -> Floats:
         buffer[ends[index] : ends[index] + array.size] = array.ravel()
     buffer.view(np.int64)[3 * len(matrices) :][:3] = _NOWHERE, 1, 1
     return buffer
+
+
+def unpack(buffer: Floats) -> list[Floats]:
+    """Flat views of the arrays in a buffer made by `pack`."""
+    entries = buffer.view(np.int64)[: len(buffer) // 3 * 3].reshape(-1, 3)
+    used = entries[: int(np.argmax(entries[:, 0] == _NOWHERE))]
+    return [buffer[start : start + rows * columns] for start, rows, columns in used.tolist()]
+
+
+@kernel
+def copy_floats(source: int, count: int, destination: int) -> None:
+    _memcpy(destination, source, 8 * count)
+
+
+@kernel
+def index_below(value: float, size: int) -> int:
+    """An index that a step keeps in its memory, which in a replay comes from a file."""
+    return int(value) if 0 <= value < size else 0
 
 
 @kernel

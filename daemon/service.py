@@ -4,7 +4,6 @@ import gc
 import time
 from collections import deque
 from contextlib import ExitStack
-from datetime import UTC, datetime
 
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
@@ -12,6 +11,7 @@ from spikeloop.drivers.base import OpenRecording
 from spikeloop.protocol.messages import PROTOCOL_VERSION
 from spikeloop.protocol.recording import RecordingInfo
 from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.software import software_versions
 from spikeloop.protocol.status import ShadowStatus, State, Status
 from . import systemd
 from .config import Config, configured_model
@@ -112,13 +112,10 @@ class Service:
             resolution_ns=self.sources.resolution_ns,
             units=self.config.units or drivers[0].units,
             simulated=any(driver.simulated for driver in drivers),
-            origin={
-                "run": self.engine.run,
-                "started": datetime.now(UTC).isoformat(),
-                "config": self.config.model_dump(mode="json"),
-            },
+            origin={"config": self.config.model_dump(mode="json")},
+            software=software_versions(),
         )
-        return Recorder(self.config.record, self.engine.run, info)
+        return Recorder(self.config.record, self.engine, info, self.status)
 
     def run(self, seconds: float | None = None) -> Status:
         """Serve until `request_stop` or the time is up. Returns the final status."""
@@ -137,7 +134,7 @@ class Service:
                 self._record()
                 self._memory.keep(self._rig.plan, last_chance=True)
                 if self.recorder:
-                    self.recorder.close(self.status())
+                    self.recorder.close()
             return self.status()
 
     def request_stop(self) -> None:
@@ -159,7 +156,7 @@ class Service:
             bin_ms=plan.bin_ns / MS,
             decoder=plan.active and plan.active.model.meta.decoder,
             paused=plan.idle,
-            session=self.recorder and str(self.recorder.path),
+            session=self.recorder and self.recorder.disk.health()["path"],
         )
         systemd.notify("READY=1")
 
@@ -254,7 +251,7 @@ class Service:
             **self.engine.counters(),
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),
-            "recorder": self.recorder.health() if self.recorder else None,
+            "recorder": self.recorder.disk.health() if self.recorder else None,
             "task": dict(self._behavior.latest),
             "behavior": self._behavior.health(),
             "control": {**self._control.counters, "denied": self._switchboard.gate.refused},

@@ -4,8 +4,8 @@ Times are integer nanoseconds from the recording's start.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,18 @@ from spikeloop.core.progress import Progress
 from .crossings import Crossings
 from .messages import COMMAND, STALE
 
+BLOCK_MARK = "block/"  # and its name: a signal that is 1 at the start and 0 at the end
+
+
+class Part(BaseModel):
+    """Where a daemon's session lies in its run."""
+
+    number: int = Field(default=1, ge=1)
+    start_ns: int = Field(default=0, ge=0, lt=1 << 62)  # on the run's timeline
+    previous: str | None = None  # the name of the file before
+    # The target, trial and open block that earlier parts left in force.
+    held: dict[str, Annotated[list[float], Field(min_length=1, max_length=MAX_CHANNELS)]] = {}
+
 
 class RecordingInfo(BaseModel):
     model_config = ConfigDict(frozen=True)
@@ -25,6 +37,8 @@ class RecordingInfo(BaseModel):
     units: str = ""  # of position; velocity is in these per second
     simulated: bool = False
     origin: dict[str, Any] = {}  # the daemon's config, or how a file was read
+    software: dict[str, str] = {}  # the versions that exact replay depends on
+    part: Part | None = None
 
 
 class Samples(NamedTuple):
@@ -54,6 +68,22 @@ class Block:
     commands: NDArray[Any] = field(default_factory=lambda: np.zeros(0, COMMAND))
     expired_rows: Sequence[int] = ()
     changes: Sequence[dict[str, Any]] = ()
+    state: dict[str, Any] | None = None  # the decoders' memory before the first command
+    unstored: Sequence[str] = ()  # the commands' columns that the session is too old to have
+
+    def shifted(self, by_ns: int) -> "Block":
+        if not by_ns:
+            return self
+        commands = self.commands.copy()
+        commands["end_ns"] += by_ns
+        return replace(
+            self,
+            start_ns=self.start_ns + by_ns,
+            end_ns=self.end_ns + by_ns,
+            crossings=self.crossings._replace(t_ns=self.crossings.t_ns + by_ns),
+            behavior=[samples._replace(t_ns=samples.t_ns + by_ns) for samples in self.behavior],
+            commands=commands,
+        )
 
     def blind_spells(self) -> list[tuple[int, int]]:
         """Intervals within the block during which the daemon had no usable input."""

@@ -24,11 +24,12 @@ class Span(NamedTuple):
     behavior: list[Samples]
 
 
-def spans(recording: Recording, bin_ns: int) -> Iterator[Span]:
-    """Every bin from time zero on, the last one included even if the recording ends within it."""
+def spans(recording: Recording, bin_ns: int, zero_ns: int = 0) -> Iterator[Span]:
+    """Every bin from `zero_ns` on, timed from there, and the last even if it is not whole."""
     cutter = _Cutter(bin_ns)
     for block in recording.blocks():
-        cutter.add(block)
+        if block.end_ns >= zero_ns:
+            cutter.add(block.shifted(-zero_ns))
         if cutter.known_ns - cutter.done_ns >= _SPAN_NS + _HOLD_BACK_NS:
             yield from cutter.cut((cutter.known_ns - _HOLD_BACK_NS) // bin_ns * bin_ns)
     end_ns = -(-cutter.known_ns // bin_ns) * bin_ns

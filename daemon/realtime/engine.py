@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.core.limits import MS
 from spikeloop.core.native import (
+    Floats,
     Record,
     Records,
     load_acquire,
@@ -17,7 +18,6 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE
 from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
 from spikeloop.protocol.crossings import Crossings
@@ -28,7 +28,7 @@ from .binner import EVENT_FATES, LIVE, Inlet, new_binner
 from .clocks import NEVER
 from .latency import BUCKETS, occupied_buckets, percentiles_us
 from .loop import PLAN
-from .plan import AT_ONCE, Plan
+from .plan import AT_ONCE, Plan, split_outputs
 
 _PLAN_ROWS = 64
 _COMMAND_LOG_ROWS = 1 << 14
@@ -65,6 +65,7 @@ class Engine:
             stale_ns=stale_ns,
             catch_up_ns=catch_up_ns,
         )
+        decoded, pos, vel = split_outputs(outputs := np.zeros(compiled.OUTPUT_FLOATS))
         self._loop = compiled.Loop(
             words=np.zeros(compiled.WORDS, np.int64),
             doorbell=new_doorbell(),
@@ -72,9 +73,10 @@ class Engine:
             plans=new_ring(PLAN, _PLAN_ROWS),
             plan=np.zeros(1, PLAN),
             inputs=np.zeros_like(binner.counts),
-            decoded=np.zeros((2, OUT_SIZE)),
-            pos=np.zeros((2, MAX_DIMS)),
-            vel=np.zeros((2, MAX_DIMS)),
+            outputs=outputs,
+            decoded=decoded,
+            pos=pos,
+            vel=vel,
             command=(command := np.zeros(1, COMMAND)),
             command_bytes=command.view(np.uint8),
             frame=np.array(blank_frame(self.run), np.uint8),
@@ -90,6 +92,8 @@ class Engine:
         self._in_force: tuple[Plan, list[object]] | None = None  # keeps its memory alive
         self._unreported: list[int] = []
         self._unlogged: list[tuple[int, Plan]] = []
+        self._rooms = [np.zeros(compiled.OUTPUT_FLOATS)]  # for copies of the state, ever larger
+        self._state_asked = False
         self._thread: threading.Thread | None = None
         self._compile()
         self.stage(plan)
@@ -145,9 +149,38 @@ class Engine:
         plans = self._loop.plans
         head = int(plans.cursor[HEAD])
         record = plans.rows[head % _PLAN_ROWS]
-        record["seq"] = seq
+        record["seq"], record["state_at"] = seq, self._room_for(plan).ctypes.data
         self._staged.append((plan, plan.write(record)))
         store_release(plans.cursor, HEAD, head + 1)
+
+    def _room_for(self, plan: Plan) -> Floats:
+        floats = compiled.OUTPUT_FLOATS + sum(map(len, plan.memories))
+        if floats > len(self._rooms[-1]):
+            self._rooms.append(np.full(2 * floats, 0.0))  # filled, so that its pages are mapped
+        return self._rooms[-1]
+
+    def want_state(self, due_ns: int) -> None:
+        """Have the loop copy its state once, after the first bin that ends then or later.
+
+        A later call only moves that time, until `take_state` has given the copy.
+        """
+        words = self._loop.words
+        words[compiled.STATE_DUE_NS] = due_ns
+        if not self._state_asked:
+            self._state_asked = True
+            store_release(words, compiled.STATE_WANTED, 1)
+
+    def take_state(self) -> tuple[int, Floats] | None:
+        """The next bin's number, and the outputs followed by the memories of the plan in force.
+
+        After `drain`, this has the copy from before any bin that was drained.
+        """
+        words = self._loop.words
+        if not self._state_asked or load_acquire(words, compiled.STATE_WANTED):
+            return None
+        room = next(room for room in self._rooms if room.ctypes.data == words[compiled.STATE_AT])
+        self._state_asked = False
+        return int(words[compiled.STATE_SEQ]), room.copy()
 
     def drain(self) -> Logged:
         """Everything logged since the last call. A change may come one call before its bin."""

@@ -14,6 +14,7 @@ from spikeloop.core.native import (
     Records,
     address_of,
     bring_into_cache,
+    copy_floats,
     load_acquire,
     now_ns,
     send_frame,
@@ -21,7 +22,7 @@ from spikeloop.core.native import (
     wait_for_doorbell,
     yield_core,
 )
-from spikeloop.decoders.pipeline.kernels import P_MOVE, SLOT, STATE, decode_bin
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE, P_MOVE, SLOT, STATE, decode_bin
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
 from spikeloop.protocol.messages import FAULT, FRAME_COPIES, PAUSED
 from .binner import CLOSED, LIVE, Binner, open_next, poll
@@ -30,10 +31,13 @@ from .latency import tally
 # Words of `Loop.words`.
 STOP, SOCKET, SPIN, YIELD, UNTIL_NS, SEQ = range(6)
 UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS, BLANKED_BINS = range(6, 10)
-WORDS = 10
+# Python asks for a copy of the state by setting STATE_WANTED, and the loop clears it when done.
+STATE_WANTED, STATE_DUE_NS, STATE_SEQ, STATE_AT = range(10, 14)
+WORDS = 14
 TOTAL, COMPUTE = 0, 1  # rows of `Loop.histograms`
 
 ACTIVE, SHADOW = 0, 1
+OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS)
 
 PLAN = np.dtype(
     [
@@ -45,6 +49,10 @@ PLAN = np.dtype(
         ("position", "f8", (MAX_DIMS,)),
         ("active", SLOT),
         ("shadow", SLOT),
+        ("memories", "i8", (4, 2)),  # the address and length of each run's `memories`, or zeros
+        ("state_at", "i8"),  # room for a copy of the outputs and those memories
+        ("resumes_at", "i8"),  # in a replay, the next bin's recorded number; or -1
+        ("outputs", "f8", (OUTPUT_FLOATS,)),  # to resume with
     ]
 )
 
@@ -59,6 +67,7 @@ class Loop(NamedTuple):
     plans: Ring  # staged by Python
     plan: Records  # the one in force
     inputs: Floats  # the counts as a decoder is to see them
+    outputs: Floats  # the memory of the next three
     decoded: Floats  # per slot, the step's last output; a fault stays in it
     pos: Floats  # per slot
     vel: Floats
@@ -85,6 +94,7 @@ def run_loop(loop: Loop) -> None:
         _run_shadow(loop)
         _log_bin(loop)
         store_release(loop.words, SEQ, loop.words[SEQ] + 1)
+        _copy_state(loop)
         _adopt_plans(loop, True)
         open_next(loop.binner)
 
@@ -114,10 +124,10 @@ def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
 @kernel
 def _adopt_plans(loop: Loop, between_bins: bool) -> None:
     """A new width has to wait until the bin that was cut to the old one has gone out."""
-    plans, timing, seq = loop.plans, loop.binner.timing[0], loop.words[SEQ]
+    plans, timing = loop.plans, loop.binner.timing[0]
     while plans.cursor[TAIL] < load_acquire(plans.cursor, HEAD):
         index = plans.cursor[TAIL] & (len(plans.rows) - 1)
-        new, old = plans.rows[index], loop.plan[0]
+        new, old, seq = plans.rows[index], loop.plan[0], loop.words[SEQ]
         if new.seq > seq or (new.bin_ns != timing.bin_ns and not between_bins):
             return
         if new.moves:
@@ -132,6 +142,10 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
                 loop.pos[SHADOW, d], loop.vel[SHADOW, d] = loop.pos[ACTIVE, d], 0.0
         if new.shadow.program[2] != old.shadow.program[2]:
             loop.decoded[SHADOW] = 0.0
+        if new.resumes_at >= 0:
+            for i in range(OUTPUT_FLOATS):
+                loop.outputs[i] = new.outputs[i]
+            store_release(loop.words, SEQ, new.resumes_at)
         new.seq, timing.bin_ns = seq, new.bin_ns
         loop.plan[0] = new
         store_release(plans.cursor, TAIL, plans.cursor[TAIL] + 1)
@@ -199,6 +213,20 @@ def _log_bin(loop: Loop) -> None:
     commands.rows[commands.cursor[HEAD] & (len(commands.rows) - 1)] = command
     store_release(crossings.cursor, HEAD, crossings.cursor[HEAD] + command.rows)
     store_release(commands.cursor, HEAD, commands.cursor[HEAD] + 1)
+
+
+@kernel
+def _copy_state(loop: Loop) -> None:
+    """Between two bins, after the command has gone and before the next plan."""
+    plan, words = loop.plan[0], loop.words
+    if load_acquire(words, STATE_WANTED) and loop.binner.timing[0].end_ns >= words[STATE_DUE_NS]:
+        copy_floats(address_of(loop.outputs), OUTPUT_FLOATS, plan.state_at)
+        at = plan.state_at + 8 * OUTPUT_FLOATS
+        for i in range(len(plan.memories)):
+            copy_floats(plan.memories[i, 0], plan.memories[i, 1], at)
+            at += 8 * plan.memories[i, 1]
+        words[STATE_SEQ], words[STATE_AT] = words[SEQ], plan.state_at
+        store_release(words, STATE_WANTED, 0)
 
 
 @kernel

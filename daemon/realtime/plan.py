@@ -1,15 +1,31 @@
 """What the loop should be doing: as Python sees it."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
 
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Record
+from spikeloop.core.native import Floats, Record
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.kernels import OUT_SIZE
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings, make_stage
 from spikeloop.decoders.pipeline.running import Running
 
 AT_ONCE = -1
+
+
+class Resumption(NamedTuple):
+    """Where a replay takes up a stored state."""
+
+    seq: int
+    outputs: Floats
+
+
+def split_outputs(outputs: Floats) -> list[Floats]:
+    """Views of the steps' outputs, the positions and the velocities, with a row for each slot."""
+    return [part.reshape(2, -1) for part in np.split(outputs, [2 * OUT_SIZE, -2 * MAX_DIMS])]
 
 
 @dataclass(frozen=True)
@@ -24,10 +40,15 @@ class Plan:
     target: tuple[float, ...] | None = None  # for assist
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
+    resumption: Resumption | None = None
 
     @property
     def hidden(self) -> tuple[int, ...]:
         return tuple(sorted({*self.masked, *self.removed}))
+
+    @property
+    def memories(self) -> list[Floats]:
+        return [m for running in (self.active, self.shadow) if running for m in running.memories]
 
     @property
     def dims(self) -> int:
@@ -49,6 +70,10 @@ class Plan:
         if self.shadow:  # it shows what the decoder would do alone
             unassisted = self.output.model_copy(update={"assist": 0.0})
             record["shadow"]["stage"] = make_stage(self.shadow.model.motion, unassisted)
+        record["resumes_at"], record["outputs"] = self.resumption or (-1, 0.0)
+        record["memories"] = 0
+        for row, memory in zip(record["memories"], self.memories, strict=False):
+            row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
             slot["program"] = slot["inputs"] = 0

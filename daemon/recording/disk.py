@@ -1,4 +1,4 @@
-"""Writing the session on a thread of its own.
+"""Writing the parts of a run on a thread of their own.
 
 A slow or full disk costs blocks, which readers see as missing time. It never costs a command.
 """
@@ -6,10 +6,13 @@ A slow or full disk costs blocks, which readers see as missing time. It never co
 import os
 import queue
 import threading
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
@@ -20,90 +23,136 @@ from spikeloop.protocol.status import RecorderStatus
 _CLOSE_TIMEOUT_S = 3.0
 
 
+@dataclass
+class PartFile:
+    """Each step that fails is tried again with the next block."""
+
+    path: Path
+    info: RecordingInfo
+    start_ns: int  # on the run's timeline
+    models: list[Model] = field(default_factory=list)  # not yet written
+    changes: list[dict[str, Any]] = field(default_factory=list)  # the last of the lost blocks
+    _descriptor: int | None = None
+    _writer: SessionWriter | None = None
+
+    @property
+    def size(self) -> int:
+        return self._writer.size if self._writer else 0
+
+    def create(self) -> int:
+        if self._descriptor is None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        return self._descriptor
+
+    def add(self, block: Block) -> None:
+        changes = [*self.changes, *block.changes]
+        self.changes, writer = changes[-1:], self._ready()
+        writer.add_block(replace(block.shifted(-self.start_ns), changes=changes))
+        self.changes = []
+
+    def finish(self, end_ns: int, summary: Mapping[str, Any]) -> None:
+        try:
+            self._ready().finish(end_ns - self.start_ns, summary)
+        finally:
+            if self._descriptor is not None:
+                os.close(self._descriptor)
+
+    def _ready(self) -> SessionWriter:
+        if not self._writer:
+            os.ftruncate(self.create(), 0)  # of half a header
+            self._writer = SessionWriter(self.create(), self.info, sync=True)
+        while self.models:
+            self._writer.add_model(self.models[0].id, self.models[0].file)
+            del self.models[0]
+        return self._writer
+
+
 class Disk:
-    def __init__(self, descriptor: int, info: RecordingInfo, buffer_ns: int) -> None:
-        self._descriptor, self._info, self._buffer_ns = descriptor, info, buffer_ns
-        self._queue: queue.Queue[Block | tuple[int, dict[str, Any]]] = queue.Queue()
-        self._models: queue.SimpleQueue[Model] = queue.SimpleQueue()
+    """Takes blocks on the run's timeline."""
+
+    def __init__(self, file: PartFile, buffer_ns: int) -> None:
+        try:
+            file.create()
+        except OSError as error:
+            raise InputError(
+                f"cannot record in {file.path.parent}: {error.strerror}; "
+                "set record.directory to a writable place, or record.enabled = false"
+            ) from None
+        self._file = self._written = file  # the one offered to, and the one last written to
+        self._buffer_ns = buffer_ns
+        self._jobs: queue.Queue[tuple[Callable[[], None], int] | None] = queue.Queue()
         self._model_ids: set[str] = set()
         self._unqueued_changes: list[dict[str, Any]] = []
         self._lock = threading.Lock()
-        self._lost_ns = self._written_ns = 0
+        self.lost_ns = self._written_ns = 0
         self._offered_ns = self._handled_ns = 0  # each has one writer
         self._error: str | None = None
-        self._thread = threading.Thread(target=self._write_all, name="recorder", daemon=True)
+        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
 
-    def need_model(self, model: Model) -> None:
-        if model.id not in self._model_ids:
-            self._model_ids.add(model.id)
-            self._models.put(model)
-
-    def offer(self, block: Block) -> None:
-        changes = [*self._unqueued_changes, *block.changes]
+    def offer(self, block: Block, models: Iterable[Model]) -> None:
+        """`models` are those that the block names."""
+        for model in models:
+            if model.id not in self._model_ids:
+                self._model_ids.add(model.id)
+                self._jobs.put((partial(self._file.models.append, model), 0))
+        changes, duration_ns = (
+            [*self._unqueued_changes, *block.changes],
+            block.end_ns - block.start_ns,
+        )
         if self._offered_ns - self._handled_ns < self._buffer_ns:
-            self._offered_ns += block.end_ns - block.start_ns
-            self._queue.put(replace(block, changes=changes))
+            self._offered_ns += duration_ns
+            write = partial(self._write, self._file, replace(block, changes=changes))
+            self._jobs.put((write, duration_ns))
             self._unqueued_changes = []
         else:
             self._unqueued_changes = changes[-1:]
-            self.note_loss(block.end_ns - block.start_ns, "the disk is not keeping up")
+            self.note_loss(duration_ns, "the disk is not keeping up")
+
+    def rotate(self, end_ns: int, summary: Mapping[str, Any], file: PartFile) -> None:
+        self._jobs.put((partial(self._file.finish, end_ns, summary), 0))
+        self._file, self._model_ids, self._unqueued_changes = file, set(), []
 
     def note_loss(self, duration_ns: int, cause: str) -> None:
         with self._lock:
-            self._lost_ns += duration_ns
+            self.lost_ns += duration_ns
             was, self._error = self._error, cause
         if was is None:
             log.error("the session is losing data; decoding continues", cause=cause)
 
-    def health(self, path: Path) -> RecorderStatus:
+    def health(self) -> RecorderStatus:
         return {
-            "path": str(path),
+            "path": str(self._written.path),
             "error": self._error,
             "written_s": self._written_ns / SECOND,
-            "lost_s": self._lost_ns / SECOND,
+            "lost_s": self.lost_ns / SECOND,
             "waiting_s": (self._offered_ns - self._handled_ns) / SECOND,
         }
 
-    def close(self, end_ns: int, summary: dict[str, Any]) -> None:
-        self._queue.put((end_ns, summary))
-        queued = None
-        while self._thread.is_alive() and queued != (queued := self._queue.qsize()):
+    def close(self, end_ns: int, summary: Mapping[str, Any]) -> None:
+        self.rotate(end_ns, summary, self._file)
+        self._jobs.put(None)
+        seen = None
+        while self._thread.is_alive() and seen != (seen := (self._jobs.qsize(), self._file.size)):
             self._thread.join(_CLOSE_TIMEOUT_S)  # wait for as long as it makes progress
         if self._thread.is_alive():
             log.error("the disk does not answer; the session's end is missing")
 
-    def _write_all(self) -> None:
-        writer: SessionWriter | None = None
-        models: list[Model] = []
-        unwritten_changes: list[dict[str, Any]] = []
-        while True:
-            item = self._queue.get()
-            while not self._models.empty():
-                models.append(self._models.get())
+    def _work(self) -> None:
+        for job, duration_ns in iter(self._jobs.get, None):
             try:
-                writer = writer or SessionWriter(self._descriptor, self._info, sync=True)
-                while models:
-                    writer.add_model(models[0].id, models[0].file)
-                    del models[0]
-                if isinstance(item, Block):
-                    writer.add_block(replace(item, changes=[*unwritten_changes, *item.changes]))
-                    unwritten_changes = []
-                    self._note_success(item.end_ns)
-                else:
-                    writer.finish(*item)
+                job()
             except OSError as error:
-                if isinstance(item, Block):
-                    unwritten_changes = [*unwritten_changes, *item.changes][-1:]
-                lost_ns = item.end_ns - item.start_ns if isinstance(item, Block) else 0
-                self.note_loss(lost_ns, error.strerror or "write failed")
-            if not isinstance(item, Block):
-                os.close(self._descriptor)
-                return
-            self._handled_ns += item.end_ns - item.start_ns
+                self.note_loss(duration_ns, error.strerror or "write failed")
+            self._handled_ns += duration_ns
 
-    def _note_success(self, end_ns: int) -> None:
+    def _write(self, file: PartFile, block: Block) -> None:
+        file.add(block)
+        if file is not self._written:
+            self._written = file
+            log.info("a new part of the session has begun", session=str(file.path))
         with self._lock:
-            self._written_ns, was, self._error = end_ns, self._error, None
+            self._written_ns, was, self._error = block.end_ns, self._error, None
         if was is not None:
-            log.warning("the session is being written again", lost_s=self._lost_ns / SECOND)
+            log.warning("the session is being written again", lost_s=self.lost_ns / SECOND)

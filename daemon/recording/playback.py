@@ -23,6 +23,7 @@ from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
 from ..realtime.engine import Engine
 from ..realtime.plan import Plan, first_plan
 from .changes import Change
+from .states import State
 
 
 class Scene(NamedTuple):
@@ -34,44 +35,57 @@ class Scene(NamedTuple):
     crossings: Crossings
 
 
-def script_with_model(recording: Recording, model: Model, **changes: Any) -> Iterator[Scene]:
-    """The recording cut into the model's bins and decoded throughout, with these `Plan` fields."""
+def script_with_model(
+    recording: Recording, model: Model, from_ns: int = 0, **changes: Any
+) -> Iterator[Scene]:
+    """The recording cut into the model's bins and decoded from a fresh state at `from_ns`.
+
+    `changes` are fields of the `Plan`.
+    """
     model.check_channels(recording.info.channels, recording.name)
     check_bin_width(recording.name, recording.info.resolution_ns, model.meta.bin_ns)
     plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
+    start_ns = from_ns // model.meta.bin_ns * model.meta.bin_ns
     return (
         Scene(
             [] if index else [plan],
-            make_headers(CUE, span.end_ns, span.end_ns, np.uint8(STALE) * ~span.valid),
+            make_headers(CUE, span.end_ns, start_ns + span.end_ns, np.uint8(STALE) * ~span.valid),
             span.stops,
             span.crossings,
         )
-        for index, span in enumerate(spans(recording, model.meta.bin_ns))
+        for index, span in enumerate(spans(recording, model.meta.bin_ns, start_ns))
     )
 
 
 class AsRecorded:
-    """The script of a daemon's session: the bins it saw, with its models and changes."""
+    """The script of a daemon's session: the bins it saw, with its models and changes.
 
-    def __init__(self, recording: Recording) -> None:
+    After a gap the decoders' state is unknown, so nothing is compared until a stored one.
+    """
+
+    def __init__(self, recording: Recording, from_ns: int = 0) -> None:
         if not isinstance(recording, Session) or "config" not in recording.info.origin:
             raise InputError(
                 f"{recording.name} was not recorded by the daemon, so it holds no model or "
                 "commands; pass --model, without --verify"
             )
-        self._session = recording
-        self._expected: deque[Records] = deque()
-        self.compared = self.mismatches = 0
+        self._session, self._from_ns = recording, from_ns
+        self._expected: deque[tuple[Records, list[str]]] = deque()  # with the columns to compare
+        self._next_seq: int | None = 0  # None while the state is unknown
+        self.start_ns = 0  # where it began
+        self.compared = self.mismatches = self.unverified = 0
         self.first_mismatch: int | None = None
 
     def __iter__(self) -> Iterator[Scene]:
         plan = Plan(MS)
-        for block in self._session.blocks():
+        for index, block in enumerate(self._session.blocks(self._from_ns)):
+            if self._from_ns and not index:
+                self.start_ns = block.start_ns
             try:
-                scenes = list(self._scenes(block, plan))
+                scenes = list(self._scenes(block.shifted(-self.start_ns), plan))
             except (ValueError, LookupError, TypeError) as error:
                 raise InputError(
-                    f"{self._session.name} has a change that cannot be replayed "
+                    f"{self._session.name} has a change or a state that cannot be replayed "
                     f"({type(error).__name__}: {str(error).splitlines()[0]}); pass --model"
                 ) from None
             for scene in scenes:
@@ -92,10 +106,17 @@ class AsRecorded:
         cues = make_headers(CUE, commands["end_ns"], commands["t_ns"], flags)
 
         plans: dict[int, list[Plan]] = {0: []}
-        for change in block.changes:
-            plan = self._checked(Change(**change).after(plan, self._find_model))
-            plans.setdefault(int(np.searchsorted(commands["seq"], change["seq"])), []).append(plan)
-        self._expected.append(commands)
+        changes, known = [Change(**change) for change in block.changes], True
+        if commands["seq"][0] != self._next_seq and (known := block.state is not None):
+            state = State.model_validate(block.state)
+            plans[0].append(plan := self._checked(state.resume(self._find_model)))
+            changes = [change for change in changes if change.seq >= state.plan.seq]
+        for change in changes:
+            plan = self._checked(change.after(plan, self._find_model))
+            plans.setdefault(int(np.searchsorted(commands["seq"], change.seq)), []).append(plan)
+        self._next_seq = int(commands["seq"][-1]) + 1 if known else None
+        columns = [name for name in REPRODUCIBLE if known and name not in block.unstored]
+        self._expected.append((commands, columns))
         firsts = sorted(plans)
         for first, end in zip(firsts, [*firsts[1:], len(commands)], strict=True):
             own = crossings.take(slice(edges[first], edges[end]))
@@ -104,9 +125,9 @@ class AsRecorded:
             )
 
     def _find_model(self, model_id: str) -> Model:
-        if model_id not in self._session.models:
+        if not (file := self._session.model(model_id)):
             raise InputError(f"the model in {self._session.name} is missing; pass --model")
-        model = read_model(self._session.models[model_id], f"the model in {self._session.name}")
+        model = read_model(file, f"the model in {self._session.name}")
         model.check_channels(self._session.info.channels, self._session.name)
         return model
 
@@ -118,19 +139,18 @@ class AsRecorded:
     def check(self, replayed: Records) -> None:
         """Compare the next replayed commands with the recorded ones, bit for bit."""
         while len(replayed):
-            recorded = self._expected.popleft()
+            recorded, columns = self._expected.popleft()
             both = min(len(recorded), len(replayed))
             differs = np.zeros(both, bool)
-            for name in REPRODUCIBLE:
-                differs |= (_bits(recorded[:both], name) != _bits(replayed[:both], name)).any(
-                    axis=1
-                )
+            for name in columns:
+                differs |= (_bits(recorded[:both], name) != _bits(replayed[:both], name)).any(1)
             if differs.any() and self.first_mismatch is None:
                 self.first_mismatch = int(recorded["seq"][differs.argmax()])
-            self.compared += both
+            self.compared += both if columns else 0
+            self.unverified += 0 if columns else both
             self.mismatches += int(differs.sum())
             if both < len(recorded):
-                self._expected.appendleft(recorded[both:])
+                self._expected.appendleft((recorded[both:], columns))
             replayed = replayed[both:]
 
 
@@ -143,7 +163,7 @@ def perform(
 ) -> Generator[Records, None, None]:
     """Run a script through the loop, yielding the commands as they are sent."""
     engine = Engine([Inlet(channels)], Plan(MS), mode=CUED_IN_REAL_TIME if real_time else CUED)
-    cued = taken = 0
+    seq = cued = taken = 0
 
     def collect(patient: bool) -> Records:
         nonlocal taken
@@ -160,14 +180,15 @@ def perform(
             for plan in scene.plans:
                 while not engine.can_stage:
                     yield collect(patient=True)
-                engine.stage(plan, cued)
+                engine.stage(plan, seq)
+                seq = plan.resumption.seq if plan.resumption else seq
             written = 0
             while written < len(scene.cues):
                 written = write_batches(
                     engine.rings[0], scene.cues, scene.stops, scene.crossings, written
                 )
                 yield collect(patient=written < len(scene.cues))
-            cued += written
+            seq, cued = seq + written, cued + written
         while taken < cued:
             yield collect(patient=True)
     finally:

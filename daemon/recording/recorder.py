@@ -1,85 +1,165 @@
-"""Turning the loop's logs into the blocks of a new session."""
+"""Turning the loop's logs into blocks, and the blocks into the parts of a run."""
 
-import os
-from collections.abc import Mapping
-from datetime import datetime
+import time
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.core.native import Records
+from spikeloop.core.native import Floats, Records
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.recording import Block, RecordingInfo, Samples
-from spikeloop.protocol.status import RecorderStatus
+from spikeloop.protocol.recording import BLOCK_MARK, Block, Part, RecordingInfo, Samples
+from spikeloop.protocol.session.parts import part_name
 from ..config import Record
-from ..realtime.engine import Logged
+from ..realtime.engine import Engine, Logged
+from ..realtime.plan import Plan
 from .changes import Change
-from .disk import Disk
+from .disk import Disk, PartFile
+from .states import State
 
 _BLOCK_NS = 250 * MS
+_STATE_EVERY_NS = 5 * SECOND
+_HELD = ("target", "trial")  # sent only when they change
 
 
 class Recorder:
-    def __init__(self, settings: Record, run: int, info: RecordingInfo) -> None:
-        directory = settings.directory
-        self.path = directory / f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{run:08x}.mcap"
-        try:
-            directory.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-        except OSError as error:
-            raise InputError(
-                f"cannot record in {directory}: {error.strerror}; "
-                "set record.directory to a writable place, or record.enabled = false"
-            ) from None
-        self._disk = Disk(descriptor, info, round(settings.buffer_s * SECOND))
+    """`status` gives what each part's summary holds. A part begins only at a stored state."""
+
+    def __init__(
+        self,
+        settings: Record,
+        engine: Engine,
+        info: RecordingInfo,
+        status: Callable[[], Mapping[str, Any]],
+    ) -> None:
+        self._settings, self._engine, self._info, self._status = settings, engine, info, status
         self._behavior: list[Samples] = []
-        self._changes: list[dict[str, Any]] = []
+        self._held: dict[str, list[float]] = {}
+        self._changes: deque[tuple[int, Plan]] = deque()
+        self._plan = Plan(MS)  # in force after the last block
+        self._copied: tuple[int, Floats] | None = None  # a state whose bin has not come yet
         self._seq, self._end_ns = -1, 0
+        self._state_ns = self._lost_ns = 0  # at the last state
+        self._part, self._started = Part(), datetime.now(UTC)
+        self._file = self._new_file()
+        self.disk = Disk(self._file, round(settings.buffer_s * SECOND))
+        engine.want_state(self._state_due_ns())
 
     def add(self, logged: Logged, behavior: list[Samples]) -> None:
         self._behavior += behavior
-        for seq, plan in logged.changes:
-            self._changes.append(Change.of(plan, seq).model_dump(mode="json"))
-            for running in (plan.active, plan.shadow):
-                if running:
-                    self._disk.need_model(running.model)
-        commands, first_row = logged.commands, 0
+        self._changes += logged.changes
+        self._copied = self._copied or self._engine.take_state()
+        commands, crossings = logged.commands, logged.crossings
         while len(commands):
-            bins = _bins_in_one_block(commands)
+            bins = self._bins_in_one_block(commands)
             rows = int(commands["rows"][:bins].sum())
-            self._disk.offer(self._block(commands[:bins], logged.crossings[first_row:][:rows]))
-            commands, first_row = commands[bins:], first_row + rows
+            self._add_block(commands[:bins], crossings[:rows], last=bins == len(commands))
+            commands, crossings = commands[bins:], crossings[rows:]
+        if not self._copied:
+            self._engine.want_state(self._state_due_ns())
 
-    def _block(self, commands: Records, crossings: Records) -> Block:
-        first, last = commands[0], commands[-1]
-        follows = first["seq"] == self._seq + 1
-        start_ns = self._end_ns if follows else int(first["end_ns"] - first["bin_ns"])
-        if not follows:
-            self._disk.note_loss(start_ns - self._end_ns, "the recorder fell behind the loop")
-        self._seq, self._end_ns = int(last["seq"]), int(last["end_ns"])
-        changes = [change for change in self._changes if change["seq"] <= self._seq]
-        self._changes = self._changes[len(changes) :]
-        behavior, self._behavior = self._behavior, []
-        return Block(
+    def close(self) -> None:
+        self.disk.close(self._end_ns, self._status())
+
+    def _state_due_ns(self) -> int:
+        """After a loss, a replay cannot be verified until the next state, so that comes at once."""
+        if self.disk.lost_ns > self._lost_ns:
+            return 0
+        return min(self._state_ns + _STATE_EVERY_NS, self._rotation_due_ns())
+
+    def _rotation_due_ns(self) -> int:
+        most_mb = self._settings.rotate_mb
+        if most_mb and self._file.size >= most_mb * 1e6:
+            return 0
+        return self._part.start_ns + round(self._settings.rotate_s * SECOND)
+
+    def _bins_in_one_block(self, commands: Records) -> int:
+        seq, start_ns = commands["seq"], commands["end_ns"][0] - commands["bin_ns"][0]
+        fits = (seq == seq[0] + np.arange(len(seq))) & (commands["end_ns"] <= start_ns + _BLOCK_NS)
+        if self._copied and seq[0] < self._copied[0]:
+            fits &= seq < self._copied[0]
+        return int(fits.sum())
+
+    def _add_block(self, commands: Records, crossings: Records, last: bool) -> None:
+        seq, start_ns = int(commands["seq"][0]), self._end_ns
+        if seq != self._seq + 1:
+            start_ns = int(commands["end_ns"][0] - commands["bin_ns"][0])
+            self.disk.note_loss(start_ns - self._end_ns, "the recorder fell behind the loop")
+        changes, state = self._take_changes(seq - 1), self._take_state(seq, start_ns)
+        if state and start_ns >= self._rotation_due_ns():
+            self._rotate(start_ns)
+            changes = [(seq, replace(self._plan, position=None))]
+        plans = [self._plan] if state else []
+        self._seq, self._end_ns = int(commands["seq"][-1]), int(commands["end_ns"][-1])
+        changes += self._take_changes(self._seq)
+        block = Block(
             start_ns,
             self._end_ns,
             Crossings.of(crossings["t_ns"], crossings["channel"], crossings["count"]),
-            behavior,
+            self._take_behavior(None if last else self._end_ns),
             commands,
             np.flatnonzero(crossings["expired"]).tolist(),
-            changes,
+            [Change.of(plan, since).model_dump() for since, plan in changes],
+            state.model_dump() if state else None,
         )
+        plans += [plan for _, plan in changes]
+        self.disk.offer(block, [r.model for p in plans for r in (p.active, p.shadow) if r])
 
-    def health(self) -> RecorderStatus:
-        return self._disk.health(self.path)
+    def _take_changes(self, until_seq: int) -> list[tuple[int, Plan]]:
+        taken = []
+        while self._changes and self._changes[0][0] <= until_seq:
+            taken.append(self._changes.popleft())
+            self._plan = taken[-1][1]
+        return taken
 
-    def close(self, summary: Mapping[str, Any]) -> None:
-        self._disk.close(self._end_ns, dict(summary))
+    def _take_state(self, seq: int, start_ns: int) -> State | None:
+        """The one before this bin. One whose bin was never logged is of no use."""
+        if not self._copied or self._copied[0] > seq:
+            return None
+        (state_seq, copied), self._copied = self._copied, None
+        if state_seq < seq:
+            return None
+        self._state_ns, self._lost_ns = start_ns, self.disk.lost_ns
+        return State.of(self._plan, seq, copied)
 
+    def _take_behavior(self, before_ns: int | None) -> list[Samples]:
+        """What is later waits for the next block, which may be in the next part."""
+        taken, waiting, self._behavior = [], self._behavior, []
+        for samples in waiting:
+            due = (
+                np.ones(len(samples.t_ns), bool) if before_ns is None else samples.t_ns < before_ns
+            )
+            if not due.all():
+                self._behavior.append(samples.take(~due))
+            if due.any():
+                taken.append(samples.take(due))
+                self._hold(samples.name, taken[-1].values[-1])
+        return taken
 
-def _bins_in_one_block(commands: Records) -> int:
-    start_ns = commands["end_ns"][0] - commands["bin_ns"][0]
-    consecutive = commands["seq"] == commands["seq"][0] + np.arange(len(commands))
-    return int((consecutive & (commands["end_ns"] <= start_ns + _BLOCK_NS)).sum())
+    def _hold(self, name: str, value: Floats) -> None:
+        self._held.pop(name, None)
+        if np.isfinite(value).all() if name in _HELD else name.startswith(BLOCK_MARK) and value[0]:
+            self._held[name] = value.tolist()
+
+    def _rotate(self, start_ns: int) -> None:
+        number, previous, summary = self._part.number + 1, self._file.path.name, self._status()
+        self._part = Part(number=number, start_ns=start_ns, previous=previous, held=self._held)
+        age_ns = time.monotonic_ns() - self._engine.origin_ns - start_ns
+        # From the wall clock, which over months drifts away from the source's.
+        self._started = datetime.now(UTC) - timedelta(seconds=age_ns / SECOND)
+        self._file = self._new_file()
+        self.disk.rotate(start_ns, summary, self._file)
+
+    def _new_file(self) -> PartFile:
+        origin = {
+            **self._info.origin,
+            "run": self._engine.run,
+            "started": self._started.isoformat(),
+        }
+        name = part_name(self._started.astimezone(), self._engine.run, self._part.number)
+        info = self._info.model_copy(update={"origin": origin, "part": self._part})
+        return PartFile(self._settings.directory / name, info, self._part.start_ns)

@@ -16,7 +16,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from spikeloop.core.compiled import kernel, simd_kernel
-from spikeloop.core.native import Floats, Pointer, matrix, vector
+from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
 from ..pipeline.kernels import P_MOVE, STATE, VELOCITY, affine
 from ..pipeline.program import Program
@@ -115,7 +115,7 @@ def send(evidence: Floats, state: float, velocity: float, out: Pointer) -> None:
 def _smooth(params: int, memory: int, values: Floats) -> None:
     weights, recent = vector(params, _KERNEL), matrix(memory, _RECENT)
     clocks, taps = vector(memory, _CLOCKS), len(weights)
-    newest = int(clocks[_NEWEST])
+    newest = index_below(clocks[_NEWEST], taps)
     for k in range(len(values)):
         # Each value is kept twice, so that the last `taps` always lie in one piece.
         recent[k, newest] = recent[k, newest + taps] = values[k]

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.native import Floats, Pointer, matrix, vector
+from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays
 from ..pipeline.program import Program
 from . import features
@@ -74,7 +74,7 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
         machine[_DIRECTION] = steady
     velocity = 0.0
     if _moves(state):
-        plane, speed = int(machine[_DIRECTION]), rule[_FIRST_SPEED]
+        plane, speed = index_below(machine[_DIRECTION], 2), rule[_FIRST_SPEED]
         if _moves(before):
             # The angle between two states needs no unwrapping, as a difference of phases would.
             turn = math.atan2(evidence[MOMENTUM + plane], evidence[ALIGNMENT + plane])

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.compiled import simd_kernel
-from spikeloop.core.native import Floats, Pointer, matrix, vector
+from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
 from ..pipeline.kernels import POSITION, VELOCITY, affine
 from ..pipeline.program import Program
@@ -76,7 +76,7 @@ def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
     lag_tap, lag_weight = vector(params, _LAG_TAP), vector(params, _LAG_WEIGHT)
     lags, outputs = pending.shape
     clock = vector(memory, _NOW)
-    row = now = int(clock[0])
+    row = now = index_below(clock[0], lags)
     for lag in range(lags):
         first = int(lag_tap[lag]) * outputs
         for k in range(outputs):

@@ -62,6 +62,8 @@ def load_model(path: Path) -> Model:
 def read_model(file: bytes, name: str) -> Model:
     """A model that is safe to run: finite, and of the shapes its step expects."""
     model = Model(*unpack_model(file, name))
+    # Packed again, it would gain any field added since, and with that another id.
+    vars(model)["file"] = file
     with refusing_damage(name):
         check_statistics(model.arrays, model.meta.channels)
         model.program()

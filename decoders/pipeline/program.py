@@ -32,12 +32,12 @@ class Program:
         self, step: Callable[..., None], params: Sequence[ArrayLike], memory: Sequence[ArrayLike]
     ) -> None:
         self._params = pack(params)
-        self._memory = pack(memory)
-        self._first_memory = self._memory.copy()
-        self.addresses = (_compiled(step), self._params.ctypes.data, self._memory.ctypes.data)
+        self.memory = pack(memory)
+        self._first_memory = self.memory.copy()
+        self.addresses = (_compiled(step), self._params.ctypes.data, self.memory.ctypes.data)
 
     def reset(self) -> None:
-        self._memory[:] = self._first_memory
+        self.memory[:] = self._first_memory
 
 
 def _compiled(step: Callable[..., None]) -> int:

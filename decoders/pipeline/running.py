@@ -21,6 +21,7 @@ class Running:
         run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
         self.program.reset()
         self._input_memory = input_memory(model)
+        self.memories = self.program.memory, self._input_memory  # all of its state
         self._adapted: tuple[Floats | None, Program | None] = (None, None)
         self._adapted_to: object = None
 

@@ -7,22 +7,17 @@ import numpy as np
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.recording import Recording, report_progress
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.session.reader import Session, outline_of
 
 
-def describe_recording(recording: Recording, progress: Progress = no_progress) -> dict[str, Any]:
-    info = recording.info
-    events, end_ns, commands = np.zeros(info.channels), 0, 0
-    behavior: dict[str, int] = {}
-    observed_ns = 0
-    for block in recording.blocks():
-        observed_ns += block.end_ns - block.start_ns
-        report_progress(progress, "count", recording, block.end_ns)
-        events += np.bincount(block.crossings.channel, block.crossings.counts, info.channels)
-        end_ns, commands = block.end_ns, commands + len(block.commands)
-        behavior |= {samples.name: samples.values.shape[1] for samples in block.behavior}
-    behavior.pop("break", None)
+def describe_recording(
+    recording: Recording, progress: Progress = no_progress, check: bool = False
+) -> dict[str, Any]:
+    """With `check`, a finished session is read whole too, and not taken at its word."""
+    info, outline = recording.info, outline_of(recording, check, progress)
+    events, end_ns, observed_ns = np.array(outline.events), outline.end_ns, outline.observed_ns
+    behavior = {name: dims for name, dims in outline.signals.items() if name != "break"}
     marks = {
         kind: sorted(name.removeprefix(kind) for name in behavior if name.startswith(kind))
         for kind in ("event/", "block/")
@@ -44,13 +39,17 @@ def describe_recording(recording: Recording, progress: Progress = no_progress) -
         "read_as": info.origin.get("read_as"),
     }
     if isinstance(recording, Session):
-        missing_ns = sum(end - start for start, end in recording.missing)
-        lost = [] if missing_ns == info.origin.get("unobserved_ns") else recording.missing
+        missing_ns = sum(end - start for start, end in outline.missing)
+        lost = [] if missing_ns == info.origin.get("unobserved_ns") else outline.missing
         description |= {
-            "commands": commands,
-            "models": list(recording.models),
+            "commands": outline.commands,
+            "models": list(outline.models),
             "finished": recording.summary is not None,
             "missing_s": [[start / SECOND, end / SECOND] for start, end in lost],
+            "checked": not any(file.trusted_outline(check) for file in recording.files),
+            "parts": [file.part.number for file in recording.files if file.info.part],
+            "previous": info.part and info.part.previous,
+            "software": info.software,
         }
     return description
 

@@ -14,6 +14,7 @@ from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.recording import Recording, report_progress
+from spikeloop.protocol.session.software import differences
 from ..formats.exporters import Column
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
@@ -28,10 +29,14 @@ def replay_recording(
     wait_s: float = 0.0,
     verify: bool = False,
     keep: bool = False,
+    from_s: float = 0.0,
     progress: Progress = no_progress,
 ) -> tuple[dict[str, Any], dict[str, Column]]:
     """A summary and, with `keep`, the output. With no model, a session's own are used."""
-    script = script_with_model(recording, model) if model else AsRecorded(recording)
+    from_ns = round(from_s * SECOND)
+    script = (
+        script_with_model(recording, model, from_ns) if model else AsRecorded(recording, from_ns)
+    )
     kept: dict[str, Column] = defaultdict(lambda: Column(fill=0))
     bins = end_ns = 0
     with ExitStack() as cleanup:
@@ -56,6 +61,9 @@ def replay_recording(
         elapsed_s = time.monotonic() - started
         if publisher:
             publisher.close(0.2 if real_time else _LINGER_S)
+    start_ns = script.start_ns if isinstance(script, AsRecorded) else from_ns
+    if from_ns and start_ns + end_ns <= from_ns:
+        raise InputError(f"{recording.name} ends before {from_s:g} s; lower --from-s")
     if not bins:
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
     result: dict[str, Any] = {
@@ -64,10 +72,23 @@ def replay_recording(
         "times_real_time": round(end_ns / SECOND / elapsed_s, 1),
         "simulated": recording.info.simulated,
     }
+    if from_ns:
+        result["from_s"] = start_ns / SECOND
     if verify and isinstance(script, AsRecorded):
-        result["verified"] = script.mismatches == 0
-        result |= {"mismatches": script.mismatches, "first_mismatch": script.first_mismatch}
+        result |= _verdict(script, recording)
     return result, dict(kept)
+
+
+def _verdict(script: AsRecorded, recording: Recording) -> dict[str, Any]:
+    if script.unverified:
+        log.warning("bins between a gap and the next stored state were not compared")
+    return {
+        "verified": script.compared > 0 and not script.mismatches,
+        "mismatches": script.mismatches,
+        "first_mismatch": script.first_mismatch,
+        "unverified_bins": script.unverified,
+        "other_software": differences(recording.info.software),
+    }
 
 
 def _keep(kept: dict[str, Column], commands: Records) -> None:

@@ -8,6 +8,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.session.parts import join_parts
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
 from ..analysis.fitting import fit_recordings
@@ -39,19 +40,21 @@ def calibrate_live(
     """Each stage is a named block of the daemon's session. Each model is loaded in turn."""
     find_decoder(decoder)
     status = rig.client.status()
-    session = Path((status["recorder"] or {}).get("path") or "")
-    if not session.is_file():
+    parts = [Path((status["recorder"] or {}).get("path") or "")]
+    if not parts[0].is_file():
         raise InputError(
             "the daemon's session cannot be read from here; enable [record], and calibrate on "
             "the daemon's machine as a user who may read its sessions"
         )
-    Session(session)
+    Session(parts[0])
     blocks: list[str] = []
     for number, assist in enumerate(assists):
         blocks.append(f"calibrate-{status['bins']}-{number}")  # unique within the session
         task = CenterOut(seed + number)
         rig.run(task, trials, seed=seed + number, assist=assist, block=blocks[-1], display=display)
-        model = _refit(decoder, [Session(session)], blocks)
+        parts.append(Path(rig.client.status()["recorder"]["path"]))
+        files = [file.path for some in join_parts([*{*parts}], blocks) for file in some.files]
+        model = _refit(decoder, [Session(*files)], blocks)
         rig.client.load(model.file)
         yield Stage(assist, task, model)
 

@@ -13,6 +13,7 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned
 from spikeloop.protocol.recording import Recording, Samples
+from spikeloop.protocol.session.reader import outline_of
 from spikeloop.protocol.spans import count_span, spans
 
 _INTERPOLATED = ("position", "velocity", "cursor")  # the others hold their last value
@@ -60,17 +61,14 @@ def _extended(counts: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
 
 def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:
     """The times at which the named blocks start and end, in turn. The last may still be open."""
-    marks: dict[str, list[tuple[int, float]]] = defaultdict(list)
-    for block in recording.blocks():
-        for name, t_ns, values in block.behavior:
-            if name.startswith("block/"):
-                marks[name.removeprefix("block/")] += zip(t_ns, values[:, 0], strict=True)
+    marks = outline_of(recording).marks
+    known = dict.fromkeys(name for _, name, _ in marks)
     for name in names:
-        if name not in marks:
-            remedy = suggest(name, marks) if marks else "record one with `ctl record start NAME`"
+        if name not in known:
+            remedy = suggest(name, known) if known else "record one with `ctl record start NAME`"
             raise InputError(f"{recording.name} has no block {name!r}; {remedy}")
     edges_ns: list[int] = []
-    for mark_ns, inside in sorted(mark for name in set(names) for mark in marks[name]):
+    for mark_ns, inside in sorted((t_ns, inside) for t_ns, name, inside in marks if name in names):
         if inside != len(edges_ns) % 2:
             edges_ns.append(mark_ns)
     return np.array(edges_ns, np.int64)

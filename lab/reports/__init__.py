@@ -27,10 +27,10 @@ def write_report(
     comparisons = [path for path in results if path not in sweeps]
     models = [path for path in paths if path not in results and is_model(path)]
     recordings = [path for path in paths if path not in results + models]
-    if max(len(models), len(recordings), len(comparisons)) > 1:
+    if max(len(models), len(comparisons)) > 1:
         raise InputError("a report takes one recording, one model and one comparison at most")
     model = load_model(models[0]) if models else None
-    recording = open_recording(recordings[0]) if recordings else None
+    recording = open_recording(recordings) if recordings else None
     sections: list[Section] = [sweep_section(load_sweep(path)) for path in sweeps]
     if comparisons:
         sections += comparison_sections(load_comparison(comparisons[0]))

@@ -1,4 +1,8 @@
-"""The payloads of a session file: msgpack maps, with arrays as little-endian bytes."""
+"""The payloads of a session file: msgpack maps, with arrays as little-endian bytes.
+
+A reader ignores the keys and columns that it does not know, and has a default for each that
+version 1 lacked. The version rises only if an older reader would give wrong answers.
+"""
 
 from typing import Any
 
@@ -6,24 +10,24 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.limits import MAX_CHANNELS, SECOND
+from spikeloop.core.limits import MAX_CHANNELS
 from ..crossings import Crossings
 from ..messages import COMMAND
 from ..recording import Block, Samples
 
 SESSION_VERSION = 1
-PROFILE = "spikeloop"
-MAGIC = b"\x89MCAP0\r\n"
-# MCAP channel ids count from 1 in this order, so a block can be read without the file's start.
-TOPICS = ("info", "block", "model", "summary")
-INFO, BLOCK, MODEL, SUMMARY = range(1, len(TOPICS) + 1)
-MAX_CHUNK_BYTES = 512 << 20
-MAX_DURATION_NS = 30 * 24 * 3600 * SECOND
+
+# Every version 1 block has these. Never add to them: a later column is zero where it is absent.
+_FIRST_COLUMNS = {
+    *("seq", "t_ns", "sent_ns", "bin_ns", "end_ns", "latency_ns", "rows", "pos", "vel", "p_move"),
+    *("flags", "state", "dims", "shadow_pos", "shadow_vel", "shadow_p_move", "shadow_flags"),
+    "shadow_state",
+}
 
 
 def pack_block(block: Block) -> bytes:
     t_ns, channel, counts = block.crossings
-    commands = {name: _bytes(block.commands[name]) for name in COMMAND.names or ()}
+    commands = {name: _bytes(block.commands[name]) for name in block.commands.dtype.names or ()}
     payload = {
         "start_ns": block.start_ns,
         "end_ns": block.end_ns,
@@ -34,6 +38,7 @@ def pack_block(block: Block) -> bytes:
         "commands": commands if len(block.commands) else {},
         "expired_rows": list(block.expired_rows),
         "changes": list(block.changes),
+        **({"state": block.state} if block.state else {}),
     }
     return bytes(msgpack.packb(payload))
 
@@ -42,7 +47,7 @@ def unpack_block(data: bytes, channels: int) -> Block:
     """Raises ValueError, KeyError or TypeError on anything that is not a sound block."""
     payload = msgpack.unpackb(data)
     start_ns, end_ns = int(payload["start_ns"]), int(payload["end_ns"])
-    if not 0 <= start_ns <= end_ns <= MAX_DURATION_NS:
+    if not 0 <= start_ns <= end_ns < 1 << 62:
         raise ValueError("impossible times")
     crossings = Crossings.of(
         np.frombuffer(payload["dt_ns"], "<i8").cumsum() + start_ns,
@@ -65,6 +70,8 @@ def unpack_block(data: bytes, channels: int) -> Block:
         _unpack_commands(payload["commands"], rows),
         expired_rows,
         [dict(change) for change in payload["changes"]],
+        dict(payload["state"]) if "state" in payload else None,
+        [name for name in COMMAND.names or () if name not in payload["commands"]],
     )
 
 
@@ -90,10 +97,10 @@ def _unpack_samples(payload: dict[str, Any]) -> Samples:
 
 
 def _unpack_commands(columns: dict[str, bytes], rows: int) -> NDArray[Any]:
-    if not columns:
+    if not dict(columns):
         return np.zeros(0, COMMAND)
     commands = np.zeros(len(columns["seq"]) // 8, COMMAND)
-    for name in COMMAND.names or ():
+    for name in _FIRST_COLUMNS | columns.keys() & set(COMMAND.names or ()):
         column = commands[name]
         column[:] = np.frombuffer(columns[name], column.dtype).reshape(column.shape)
     taken = commands["rows"]

@@ -133,7 +133,7 @@ from spikeloop.cli.info import info
 from spikeloop.core.errors import InputError
 for name in sys.argv[1:]:
     try:
-        info(Path(name))
+        info([Path(name)])
     except InputError as error:
         print(error)
 """

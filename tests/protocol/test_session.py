@@ -11,13 +11,14 @@ from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
-from spikeloop.protocol.session import payloads as session_format
+from spikeloop.protocol.session import payloads
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import simulated_model
 
 BLOCKS = 5
+MESSAGE_INDEX_BYTES = 31  # after each chunk
 
 
 @pytest.fixture
@@ -46,7 +47,7 @@ def test_a_cut_at_any_byte_gives_every_whole_block(small, tmp_path):
     data, edges = small
     for size in range(edges[0], len(data)):
         session, blocks = read(tmp_path / "cut.mcap", data[:size])
-        assert blocks == [i for i in range(BLOCKS) if edges[i + 1] <= size]
+        assert blocks == [i for i in range(BLOCKS) if edges[i + 1] - MESSAGE_INDEX_BYTES <= size]
         assert size > edges[-1] or session.summary is None
 
 
@@ -78,7 +79,7 @@ def test_the_mcap_library_reads_it(small, tmp_path):
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(session_format, "SESSION_VERSION", 99)
+        patch.setattr(payloads, "SESSION_VERSION", 99)
         write_session(SimulatedReaching(4, 1), tmp_path / "future.mcap")
     with pytest.raises(InputError, match=r"version 99.*upgrade"):
         Session(tmp_path / "future.mcap")

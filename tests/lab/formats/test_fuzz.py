@@ -19,7 +19,7 @@ from spikeloop.lab.formats.exporters import export_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
-from spikeloop.protocol.session import payloads as session_format
+from spikeloop.protocol.session import container, payloads
 from support import simulated_model
 from support.known import CHANNEL, COUNTS, POSITION, T_NS, opened, spikes_of
 from support.writers import nev_bytes, nsx_bytes
@@ -130,26 +130,26 @@ def test_a_session_with_sound_checksums_and_unsound_contents(tmp_path):
     empty = Samples("trial", np.zeros(0, int), np.ones((0, 1)))
     info = RecordingInfo(channels=2)
     packed = [
-        session_format.pack_block(Block(0, 10**7, Crossings.of([1, 2], [0, 1]), [samples]))
+        payloads.pack_block(Block(0, 10**7, Crossings.of([1, 2], [0, 1]), [samples]))
         for samples in (trial, empty)
     ]
     sound = {
-        session_format.INFO: {"version": 1, **info.model_dump()},
-        session_format.BLOCK: msgpack.unpackb(packed[0]),
-        session_format.MODEL: {"id": "a", "file": b"b"},
-        session_format.SUMMARY: {"end_ns": 10**7},
+        container.INFO: {"version": 1, **info.model_dump()},
+        container.BLOCK: msgpack.unpackb(packed[0]),
+        container.MODEL: {"id": "a", "file": b"b"},
+        container.SUMMARY: {"end_ns": 10**7},
     }
     cases = [{**sound, topic: value} for topic in sound for value in altered(sound[topic])]
-    cases += [{**sound, session_format.BLOCK: v} for v in altered(msgpack.unpackb(packed[1]))]
+    cases += [{**sound, container.BLOCK: v} for v in altered(msgpack.unpackb(packed[1]))]
     hollow = {"name": "trial", "dims": 0, "t_ns": bytes(8), "values": b""}
-    cases += [{**sound, session_format.BLOCK: sound[session_format.BLOCK] | {"behavior": [hollow]}}]
+    cases += [{**sound, container.BLOCK: sound[container.BLOCK] | {"behavior": [hollow]}}]
 
     def read(case):
         path = tmp_path / "a.mcap"
         with path.open("wb") as stream:
             writer = Writer(stream)
             writer.start()
-            for name in session_format.TOPICS:
+            for name in container.TOPICS:
                 writer.register_channel(name, "msgpack", schema_id=0)
             for topic, payload in case.items():
                 writer.add_message(topic, log_time=0, data=msgpack.packb(payload), publish_time=0)
