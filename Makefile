@@ -1,20 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
+# The versions to install. `make LOCK= ...` takes the newest that pyproject.toml allows instead.
+LOCK ?= requirements.lock
 # More than there are cores, because many tests wait for a daemon in real time.
 WORKERS ?= 4
 BIN := $(VENV)/bin
-PACKAGES := api cli console core daemon decoders deploy drivers lab protocol simulation
+PACKAGES := $(patsubst %/py.typed,%,$(wildcard */py.typed))
+INSTALL := $(BIN)/pip install --quiet $(addprefix --constraint ,$(LOCK)) --editable
+PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-docs test-systemd lint bench clean
+.PHONY: demo test test-all test-slow test-docs test-systemd lint lock bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not (slow or docs or systemd)' $(ARGS)
+
+test-all: test test-slow test-docs test-systemd
+
+test-slow: $(VENV)/.has-dev
+	$(PYTEST) -m 'slow and not (docs or systemd)' $(ARGS)
 
 test-docs: $(VENV)/.has-dev
-	$(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal -m docs $(ARGS) tests/release
+	$(PYTEST) -m docs $(ARGS) tests/release
 
 test-systemd: $(VENV)/.has-dev
 	$(BIN)/pytest -m systemd $(ARGS) tests/deploy
@@ -28,6 +37,10 @@ lint: $(VENV)/.has-dev
 	MYPYPATH=build/tree $(BIN)/mypy -p spikeloop
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 
+lock: $(VENV)/.has-dev
+	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 \
+		--no-annotate --custom-compile-command "make lock" --output-file requirements.lock $(ARGS)
+
 bench: $(VENV)/.has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
@@ -37,10 +50,10 @@ clean:
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.has-core: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/.has-core: pyproject.toml $(LOCK) | $(BIN)/pip
+	$(INSTALL) .
 	@touch $@
 
-$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+$(VENV)/.has-%: pyproject.toml $(LOCK) | $(BIN)/pip
+	$(INSTALL) ".[$*]"
 	@touch $@ $(VENV)/.has-core

@@ -18,7 +18,7 @@ GROUPS = {
         *("latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
         *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate"),
     ),
-    "size": ("scale", "fit_scale", "memory", "rnn_memory", "soak"),
+    "size": ("scale", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "rnn_optimizers")),
         *("robustness_table", "cycling_table"),

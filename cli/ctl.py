@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from spikeloop.protocol.client import Client
 
 app = typer.Typer(no_args_is_help=True)
-record = typer.Typer(no_args_is_help=True, help="Name a part of the session, for `fit --block`.")
+record = typer.Typer(no_args_is_help=True, help="Name a stretch of the session, for `fit --block`.")
 app.add_typer(record, name="record")
 
 _NEGATIVE_NUMBERS = {"ignore_unknown_options": True}

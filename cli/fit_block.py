@@ -10,7 +10,7 @@ from .common import Output
 
 def fit_block(
     decoder: str,
-    session: Path,
+    parts: list[Path],
     block: Annotated[str, typer.Option()],
     bin_ms: Annotated[float, typer.Option()],
     output: Output,
@@ -19,13 +19,13 @@ def fit_block(
     os.nice(10)  # the task and the daemon's Python threads may share these cores
     from spikeloop.core.files import check_output
     from spikeloop.lab.analysis.block_fit import fit_and_score
-    from spikeloop.protocol.session.parts import join_parts
+    from spikeloop.protocol.session.parts import session_with
 
     def progress(stage: str, done: int, total: int) -> None:
         print(json.dumps({"stage": stage, "done": done, "total": total}), flush=True)
 
     check_output(output, False)
-    (whole,) = join_parts([session], [block])
+    whole = session_with([block], parts)
     model, score = fit_and_score(decoder, whole, block, bin_ms, progress)
     model.save(output)
     print(json.dumps(score._asdict()))

@@ -103,10 +103,11 @@ class Actions:
 
     async def _fit(self, action: _Fit) -> None:
         status = await self._link.ask(Client.status)
-        session = self._board.blocks.get(action.block) or (status["recorder"] or {}).get("path")
-        if not session:
+        _, seen = self._board.blocks.get(action.block, (None, set()))
+        parts = sorted(seen) or ([status["recorder"]["path"]] if status["recorder"] else [])
+        if not parts:
             raise InputError("this daemon does not record; set record.enabled and restart it")
-        self.fitter.begin(action.decoder, Path(session), action.block, status["bin_ms"])
+        self.fitter.begin(action.decoder, list(map(Path, parts)), action.block, status["bin_ms"])
 
     def _pass_to_demo(self, wishes: dict[str, Any]) -> None:
         if not (self._tell_demo and self.demo):

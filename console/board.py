@@ -19,7 +19,8 @@ class Board:
     """Lives on the event loop."""
 
     def __init__(self) -> None:
-        self.blocks: dict[str, str] = {}  # each block seen, and the session that holds it
+        # Each block seen, with the last run that had it and the parts of that run that hold it.
+        self.blocks: dict[str, tuple[int, set[str]]] = {}
         self.performance = Performance()
         self._status = cast(Status, {})
         self._telemetry: Telemetry | None = None
@@ -39,7 +40,12 @@ class Board:
         if telemetry:
             self._telemetry, self._telemetry_at = telemetry, now
         if status["block"] and status["recorder"]:
-            self.blocks[status["block"]] = status["recorder"]["path"]
+            run, parts = self.blocks.get(status["block"], (None, set()))
+            earlier_parts = parts if run == status["run"] else set()
+            self.blocks[status["block"]] = (
+                status["run"],
+                {*earlier_parts, status["recorder"]["path"]},
+            )
         self.performance.observe(status, now)
         self._status, self._answered_at = status, now
         self._updated.set()

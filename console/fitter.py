@@ -21,12 +21,12 @@ class Fitter:
         self._shelf = shelf
         self._task: asyncio.Task[None] | None = None
 
-    def begin(self, decoder: str, session: Path, block: str, bin_ms: float) -> None:
+    def begin(self, decoder: str, parts: list[Path], block: str, bin_ms: float) -> None:
         if self._task and not self._task.done():
             raise InputError("a fit is already running; wait for it, or cancel it")
         if decoder not in self.decoders:
             raise InputError(f"there is no decoder {decoder!r}; {suggest(decoder, self.decoders)}")
-        if not os.access(session, os.R_OK):
+        for session in (part for part in parts if not os.access(part, os.R_OK)):
             raise InputError(
                 f"cannot read the session {session}; to fit, run the console on the daemon's "
                 "machine, as a user who may read its sessions"
@@ -35,7 +35,9 @@ class Fitter:
         self.job = {"state": "running", "stage": "starting", "done": 0, "total": 0}
         self.job |= {"decoder": decoder, "block": block, "model": output.name}
         arguments = [f"--block={block}", f"--bin-ms={bin_ms}", f"--output={output}"]
-        self._task = asyncio.create_task(self._run(self.job, [*arguments, decoder, str(session)]))
+        self._task = asyncio.create_task(
+            self._run(self.job, [*arguments, decoder, *map(str, parts)])
+        )
 
     async def cancel(self) -> None:
         if self.job and self._task and self._task.cancel():

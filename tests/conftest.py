@@ -7,12 +7,13 @@ import socket
 import struct
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from support import Daemon
+from support import SHARED_MODELS, Daemon
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -26,12 +27,29 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # pynwb writes its cache in place at first import, so a parallel worker could read half of it.
 os.environ.setdefault("PYNWB_NO_CACHE_DIR", "1")
 
+# A test that uses one of these fixtures waits on the clock, and is left out of `make test`.
+REAL_TIME = {"daemon", "browser", "loopback_only"}
 CLONE_NEWNET = 0x40000000
 SHARED = Path(os.environ.get("SPIKELOOP_SHARED", Path(__file__).parents[2] / "shared"))
 
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail the run if any test skips")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if REAL_TIME & {*item.fixturenames} and not item.get_closest_marker("quick"):
+            item.add_marker("slow")
+
+
+def pytest_configure(config):
+    """Workers inherit the folder in which a run shares its fitted models."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="spikeloop-models-")
+        config.add_cleanup(folder.cleanup)
+        os.environ[SHARED_MODELS] = folder.name
 
 
 @pytest.hookimpl(tryfirst=True)

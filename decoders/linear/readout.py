@@ -26,7 +26,7 @@ def fit_readout(
     progress: Progress,
     least_variance: float = 0.0,
 ) -> Arrays:
-    """The readout arrays of `linear.py`, from inputs of bins × n to the kinematics of `data`.
+    """The readout arrays of `steps.py`, from inputs of bins × n to the kinematics of `data`.
 
     `ridge` is relative to the mean variance of the regressors. If it is None, position and
     velocity each get the one that does best on the last fifth of `data`. An input that varies less

@@ -68,7 +68,7 @@ def _smooth(counts: NDArray[Any], mean: Floats, kernel: Floats, rows: Ints, age:
 def fit_smoothed(
     data: Binned, axes: Floats, options: SmoothingOptions, progress: Progress
 ) -> Arrays:
-    """The readout arrays of `linear.py`, from the counts projected on `axes` (channels × n)."""
+    """The readout arrays of `steps.py`, from the counts projected on `axes` (channels × n)."""
     kernel, mean = causal_gaussian(options.smooth_ms, data.bin_ns), data.counts.mean(axis=0)
     rows = np.arange(0, len(data), max(1, _FINEST_ROW_MS * MS // data.bin_ns))
     inputs = smooth_counts(data, mean, kernel, rows, axes)

@@ -11,7 +11,7 @@ _MOST_CORRELATED = 1024  # beyond it, a channels × channels matrix would bloat 
 def filter_arrays(
     dynamics: Floats, state_noise: Floats, loadings: Floats, weighted: Floats, mean: Floats
 ) -> Arrays:
-    """The filter arrays of `linear.py`, given A, cov(w), C, Cᵀ cov(q)⁻¹ and the mean counts.
+    """The filter arrays of `steps.py`, given A, cov(w), C, Cᵀ cov(q)⁻¹ and the mean counts.
 
     Everything is in information form, so no channels × channels matrix appears.
     """

@@ -8,7 +8,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.protocol.recording import Recording
-from spikeloop.protocol.session.parts import join_parts
+from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
 from ..analysis.fitting import fit_recordings
@@ -53,8 +53,7 @@ def calibrate_live(
         task = CenterOut(seed + number)
         rig.run(task, trials, seed=seed + number, assist=assist, block=blocks[-1], display=display)
         parts.append(Path(rig.client.status()["recorder"]["path"]))
-        files = [file.path for some in join_parts([*{*parts}], blocks) for file in some.files]
-        model = _refit(decoder, [Session(*files)], blocks)
+        model = _refit(decoder, [session_with(blocks, parts)], blocks)
         rig.client.load(model.file)
         yield Stage(assist, task, model)
 

@@ -42,6 +42,12 @@ def join_parts(paths: Sequence[Path], blocks: Iterable[str] = ()) -> list[Sessio
     return [Session(*(Path(file.name) for file in stretch)) for stretch in stretches]
 
 
+def session_with(blocks: Iterable[str], paths: Iterable[Path]) -> Session:
+    """These parts of one run as one session, with all that the named blocks run into."""
+    stretches = join_parts(list(dict.fromkeys(paths)), blocks)
+    return Session(*(file.path for stretch in stretches for file in stretch.files))
+
+
 def _follows(file: SessionFile, before: SessionFile) -> bool:
     return file.is_later_than(before) and file.part.number == before.part.number + 1
 

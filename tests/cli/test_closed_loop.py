@@ -30,6 +30,7 @@ def files(tmp_path_factory):
     return directory
 
 
+@pytest.mark.slow
 def test_a_closed_loop_session_can_be_refitted_and_reported(files, tmp_path):
     session, page = tmp_path / "loop.mcap", tmp_path / "loop.html"
     run = ("simulate", "--task", "grid", "--trials", 30, "--model", files / "ndf.model")
@@ -42,6 +43,7 @@ def test_a_closed_loop_session_can_be_refitted_and_reported(files, tmp_path):
     assert f"{result['bits_per_s']:.3g} achieved bits/s" in page.read_text()
 
 
+@pytest.mark.slow
 def test_a_comparison_is_reported_with_names_kept_as_text(files, tmp_path):
     saved, page = tmp_path / "two.json", tmp_path / "two.html"
     models = files / "ndf.model", files / ODD_NAME
@@ -57,6 +59,7 @@ def test_a_comparison_is_reported_with_names_kept_as_text(files, tmp_path):
     assert all(base64.b64decode(image).startswith(b"\x89PNG") for image in images)
 
 
+@pytest.mark.slow
 def test_an_ndf_is_analysed_on_a_recording(files, tmp_path):
     inputs = [files / "ndf.model", files / "hand.mcap"]
     assert 0 < result_of("analyze", *inputs, "--split", 0.5)["dynamics_share"] < 1

@@ -23,6 +23,7 @@ from support import FREE_PORTS, ROOT, refusal_of, result_of, simulated_model, sp
 SOURCE = '[[source]]\ndriver = "simulator"\n'
 
 
+@pytest.mark.quick
 def test_a_live_run_at_192_channels_and_1_ms_replays_bit_for_bit(daemon, tmp_path):
     options = NdfOptions(iterations=5)
     fit_recordings("ndf", [SimulatedReaching(192, 20)], options, bin_ms=1).save(tmp_path / "m")
@@ -71,6 +72,7 @@ def test_the_replay_driver_plays_a_file_and_then_goes_stale(daemon, tmp_path):
     assert np.bincount(channel).tolist() == counts.sum(axis=0).tolist()
 
 
+@pytest.mark.slow
 def test_replay_gives_the_same_output_in_real_time_as_at_full_speed(files, tmp_path):
     write_session(SimulatedReaching(96, 1.5), tmp_path / "short.mcap")
     outputs = []

@@ -11,6 +11,7 @@ from support.pedalling import model_of
 MODEL_PLOTS = {"Rotational planes", "Angular momentum", "Variance captured"}
 
 
+@pytest.mark.slow
 def test_from_pedalling_by_hand_to_a_report(tmp_path):
     session, model, page = (tmp_path / name for name in ("hand.mcap", "c.model", "page.html"))
     run = ("simulate", "--task", "cycling", "--channels", 192, "--trials", 27)

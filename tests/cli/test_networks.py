@@ -53,6 +53,7 @@ def test_a_fit_over_days_survives_ctrl_c_and_runs_live_without_jax(tmp_path, dae
     assert spikeloop("replay", running.session, "--verify", env=without_jax).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_short_fit_on_a_real_array_withstands_losing_its_best_electrodes(shared, tmp_path):
     """Stevenson et al. (2011). A tenth of the usual steps."""
     recording, model = shared / "data/stevenson2011.mat", tmp_path / "model"

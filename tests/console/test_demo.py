@@ -8,6 +8,7 @@ import subprocess
 from contextlib import contextmanager
 from pathlib import Path
 
+import pytest
 from playwright.sync_api import expect
 
 from spikeloop.protocol.client import Client
@@ -48,6 +49,7 @@ def steer(page, across, down):
     page.mouse.move(box["x"] + across * box["width"], box["y"] + down * box["height"])
 
 
+@pytest.mark.slow
 def test_a_headless_run_ends_with_its_figures(tmp_path):
     options = ("--headless", "--seconds", 5, "--channels", 96, "--port", 0)
     result = result_of("demo", *options, **keeping_to(tmp_path))

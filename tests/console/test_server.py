@@ -22,6 +22,8 @@ WEBSOCKET = {
 }
 SAMPLE = re.compile(r'(spikeloop_\w+(?:\{\w+="(?:[^"\\\n]|\\["\\n])*"\})?) ([-+.e\d]+)')
 
+pytestmark = pytest.mark.slow  # a daemon runs throughout
+
 
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory, serving):

@@ -5,6 +5,7 @@ import pytest
 
 from spikeloop.core.compiled import kernel, offline_kernel
 from spikeloop.core.imports import with_imports
+from support import ROOT
 
 
 @kernel
@@ -79,3 +80,9 @@ def test_an_edit_behind_a_re_export_is_compiled_and_no_edit_is_not(tmp_path):
         [b"1", b"1"],
         [b"22", b"0"],
     ]
+
+
+def test_rewording_an_error_about_a_file_does_not_recompile_the_loop():
+    names = {path.name for path in with_imports(ROOT / "daemon" / "realtime" / "loop.py")}
+    assert {"kernels.py", "binner.py", "ring.py", "native.py"} <= names
+    assert not names & {"model.py", "model_file.py", "files.py", "plan.py", "recording.py"}

@@ -129,6 +129,10 @@ def test_a_source_that_dies_and_returns(daemon, tmp_path):
     assert any(entry["event"].startswith("input is stale") for entry in live.logs())
 
 
+def states_in(session):
+    return [block.start_ns / 1e9 for block in Session(session).blocks() if block.state]
+
+
 def check_the_gap(live, session, break_disk, mend_disk):
     with live.client(every=True) as client:
         eventually(lambda: client.status()["recorder"]["written_s"] > 0.3)
@@ -138,11 +142,17 @@ def check_the_gap(live, session, break_disk, mend_disk):
         mend_disk()
         resumed_s = broken["bins"] * 0.015 + 0.5
         eventually(lambda: client.status()["recorder"]["written_s"] > resumed_s)
+        eventually(
+            lambda: states_in(session) and states_in(session)[-1] > broken["recorder"]["written_s"]
+        )
         lost_s = client.status()["recorder"]["lost_s"]
         assert any(any(c.vel) for c in next_commands(client, 20, broken["bins"] - 20))
         assert client.missed == 0
     missing = result_of("info", session)["missing_s"]
     assert sum(end - start for start, end in missing) == pytest.approx(lost_s)
+    replayed = result_of("replay", session, "--verify")
+    assert replayed["verified"]
+    assert replayed["unverified_bins"] * 0.015 <= states_in(session)[-1] - missing[0][1] + 1e-6
     assert any("losing data" in entry["event"] for entry in live.logs())
 
 

@@ -46,6 +46,7 @@ def subscribe_to_replay(session, model):
         ("ndf", ["--history-ms", 250], 0.76),
     ],
 )
+@pytest.mark.slow
 def test_what_a_subscriber_receives_tracks_the_hand(
     shared, stevenson, tmp_path, decoder, options, least
 ):
@@ -62,6 +63,7 @@ def test_what_a_subscriber_receives_tracks_the_hand(
 
 
 @pytest.mark.parametrize("decoder", ["kalman", "wiener", "ndf"])
+@pytest.mark.slow
 def test_silent_channels_and_nan_bins_fit_and_replay(shared, tmp_path, decoder):
     recording, model, output = shared / "data/degenhart2020.npz", tmp_path / "m", tmp_path / "o.npz"
     result_of("fit", decoder, recording, "-o", model, "--split", 0.8)

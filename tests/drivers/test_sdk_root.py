@@ -16,6 +16,7 @@ def test_the_refusal_points_to_listen(rig):
 
 
 @pytest.mark.timeout(900)
+@pytest.mark.slow
 def test_the_sdk_cases_pass_in_debian_13(root, shared):
     if subprocess.run([SDK_ROOT, "check"], check=False).returncode:
         pytest.skip("needs the Debian 13 root that .ci/sdk-root builds")

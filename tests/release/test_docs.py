@@ -23,7 +23,10 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import ROOT, SPIKELOOP, eventually, first_command, simulated_model, simulator_config
 from support.writers import nev_bytes, nsx_bytes
 
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {
+    path.name: path
+    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
+}
 
 # Options that are added to make a command quick. The last of two wins.
 SHORTER = {
@@ -48,6 +51,7 @@ SHORTER = {
 # What would change this machine or take minutes, and what runs it in place of this file.
 ELSEWHERE = {
     r"make (demo|test)": ".ci/run and console/test_demo.py",
+    r"\.venv/bin/": "those who work on it",
     r"python benchmarks/": "make bench",
     r".*/(opt|etc)/spikeloop|systemctl": ".ci/wheel, test_systemd.py and test_access.py",
     r"\. \.venv/bin/activate": "make test",

@@ -66,7 +66,6 @@ def test_a_block_with_keys_and_columns_from_the_future_is_read():
         payloads.unpack_block(msgpack.packb(payload), 32)
 
 
-@pytest.mark.slow  # it compiles a loop of its own
 def test_a_release_with_additions_opens_what_the_first_stored(tmp_path, daemon):
     for marker in ROOT.glob("*/py.typed"):
         shutil.copytree(marker.parent, tmp_path / "spikeloop" / marker.parent.name)

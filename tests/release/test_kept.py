@@ -99,6 +99,7 @@ def test_the_results_of_compare_and_sweep_open(kept):
 
 
 @each_release
+@pytest.mark.quick
 def test_a_daemon_takes_up_the_old_state_and_no_public_name_has_gone(kept, daemon, tmp_path):
     shutil.copy(kept / "rig.state", tmp_path)
     live = daemon(f'state = "rig.state"\n{(kept / "rig.toml").read_text()}')

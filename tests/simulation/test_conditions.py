@@ -70,6 +70,7 @@ def test_mutual_information_is_that_of_the_textbook():
     assert rank_electrodes(data).tolist() == [2, 3, 1, 0]
 
 
+@pytest.mark.slow
 def test_dropping_the_best_electrodes_costs_offline_and_in_closed_loop(tmp_path):
     model, session = tmp_path / "model", tmp_path / "session.mcap"
     simulated_model("fit-kf").save(model)

@@ -1,5 +1,6 @@
 """Running spikeloop as its users do."""
 
+import fcntl
 import functools
 import json
 import os
@@ -9,6 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -16,6 +18,7 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
 ROOT = Path(__file__).absolute().parents[2]
 KEPT = ROOT / "tests" / "release" / "kept"
+SHARED_MODELS = "SPIKELOOP_TEST_MODELS"
 FREE_PORTS = "\n[sockets]\n" + "".join(
     f'{name} = "tcp://127.0.0.1:*"\n' for name in ("commands", "control", "behavior", "telemetry")
 )
@@ -57,7 +60,25 @@ def eventually(condition, timeout_s=60, pause_s=0.02):
     return value
 
 
-@functools.cache
+def fitted_once(fit):
+    """Caches the model that `fit` returns, for all the processes of a test run."""
+
+    @functools.cache
+    def shared(*arguments, **options):
+        if SHARED_MODELS not in os.environ:
+            return fit(*arguments, **options)
+        path = Path(os.environ[SHARED_MODELS], f"{fit.__name__}{arguments}{options}")
+        with path.open("a+b") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            if not path.stat().st_size:
+                file.write(fit(*arguments, **options).file)
+                file.flush()
+        return load_model(path)
+
+    return shared
+
+
+@fitted_once
 def simulated_model(decoder="kalman", channels=96, bin_ms=15):
     """A quick model of the simulator's default array."""
     return fit_recordings(decoder, [SimulatedReaching(channels, 30)], bin_ms=bin_ms)

@@ -15,6 +15,7 @@ from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.cycling import CyclingCortex
 from spikeloop.simulation.recordings.cycling import UNITS, SimulatedCycling
+from support import fitted_once
 
 CHANNELS = 192
 DECODERS = ["cycling", "cycling-speed"]
@@ -34,7 +35,7 @@ def fit(data, decoder="cycling", **options):
     return fit_model(decoder, data, find_decoder(decoder).options(**options), units=UNITS)
 
 
-@functools.cache
+@fitted_once
 def model_of(decoder):
     if decoder == "cycling":
         return fit(training())

@@ -181,6 +181,7 @@ def rewritten(part, path, spoil, **info):
     return path
 
 
+@pytest.mark.slow
 def test_a_wrong_state_is_a_mismatch_or_a_refusal_and_never_a_crash(run, tmp_path):
     def fill(value):
         def spoil(state):
@@ -204,7 +205,6 @@ def test_a_wrong_state_is_a_mismatch_or_a_refusal_and_never_a_crash(run, tmp_pat
             verified(rewritten(run.parts[1], tmp_path / "s.mcap", spoil))
 
 
-@pytest.mark.slow
 def test_parts_by_size_at_1_ms(daemon, tmp_path):
     config = simulator_config(tmp_path, channels=192, bin_ms=1, rest="[record]\nrotate_mb = 0.5")
     live = daemon(config, "--seconds", 12)
@@ -217,7 +217,6 @@ def test_parts_by_size_at_1_ms(daemon, tmp_path):
     assert all(verified(part)["verified"] for part in parts)
 
 
-@pytest.mark.slow
 def test_a_state_is_stored_every_few_seconds(daemon, tmp_path):
     live = daemon(simulator_config(tmp_path), "--seconds", 12)
     live.wait()
@@ -227,7 +226,6 @@ def test_a_state_is_stored_every_few_seconds(daemon, tmp_path):
     assert result["from_s"] + result["duration_s"] == pytest.approx(12, abs=0.02)
 
 
-@pytest.mark.slow
 def test_a_part_that_cannot_be_made_costs_only_its_time(daemon, tmp_path):
     live = daemon(CONFIG)
     folder = live.session.parent

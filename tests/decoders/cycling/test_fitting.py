@@ -50,6 +50,7 @@ def test_a_saved_model_decodes_other_trials():
     assert_decodes(read_model(model_of("cycling").file, "it"))
 
 
+@pytest.mark.slow
 def test_the_planes_are_oriented_so_that_both_directions_read_their_speed():
     data = held_out()
     decoded = decode(model_of("cycling-speed"), data).velocity
@@ -60,6 +61,7 @@ def test_the_planes_are_oriented_so_that_both_directions_read_their_speed():
         assert decoded[late].mean() == pytest.approx(data.velocity()[late].mean(), abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_reference_recording_is_decoded_as_well_as_in_the_paper(shared):
     draw = runpy.run_path(str(shared / "tools" / "cycling_session.py"))["draw"]
 

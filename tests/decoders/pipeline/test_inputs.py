@@ -72,6 +72,7 @@ def test_new_gains_match_a_textbook_filter_of_the_other_channels(name, train):
 
 
 @pytest.mark.parametrize("name", ["kalman", "ndf", "fit-kf", "wiener"])
+@pytest.mark.slow
 def test_taking_dead_channels_out_recovers_most_of_a_refit(name, train):
     dead = rank_electrodes(train)[:10].tolist()
     model, test = fit_model(name, train), reaching(60, 1, dead=dead)

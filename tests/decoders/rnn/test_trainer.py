@@ -49,16 +49,19 @@ def score(model, data):
 
 
 @pytest.mark.parametrize("name", ["mrnn", "gru"])
+@pytest.mark.slow
 def test_a_network_learns_to_decode_new_reaches(name, models, unseen):
     assert score(models[name], unseen) > 0.55
     assert models[name].meta.blend == pytest.approx(0.99 ** (50 / 20))
 
 
+@pytest.mark.slow
 def test_hessian_free_learns(data, unseen):
     model = fit("mrnn", data, optimizer="hessian-free", steps=15, batch=64)
     assert score(model, unseen) > 0.5
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_resumes_to_the_very_same_model(models, data, tmp_path):
     def interrupt(stage, done, total):
         if done == 70:
@@ -77,6 +80,7 @@ def test_an_interrupted_fit_resumes_to_the_very_same_model(models, data, tmp_pat
         fit("gru", data, checkpoint=checkpoint)
 
 
+@pytest.mark.slow
 def test_a_warm_start_that_only_gets_worse_keeps_its_first_snapshot(models, data, tmp_path):
     earlier, path = models["gru"], tmp_path / "earlier.model"
     earlier.save(path)
@@ -89,6 +93,7 @@ def test_a_warm_start_that_only_gets_worse_keeps_its_first_snapshot(models, data
         fit("mrnn", data, init=path)
 
 
+@pytest.mark.slow
 def test_bad_channels_gaps_and_a_lone_velocity_do_no_harm(data, unseen):
     def messy(day):
         extra = np.zeros((len(day), 3), np.uint8)
@@ -104,6 +109,7 @@ def test_bad_channels_gaps_and_a_lone_velocity_do_no_harm(data, unseen):
     assert score(model, later) > 0.5
 
 
+@pytest.mark.slow
 def test_days_are_let_go_one_by_one_and_all_count_in_the_metadata(data):
     seen, most_alive = [], []
 
@@ -170,6 +176,7 @@ def test_hopeless_data_is_refused_with_its_cause(spoil, message, data):
 
 
 @pytest.mark.parametrize("name", ["mrnn", "gru"])
+@pytest.mark.slow
 def test_a_model_with_a_weight_of_the_wrong_shape_is_refused(name, models):
     model = models[name]
     for key in [key for key in model.arrays if "." in key and "held_out" not in key]:

@@ -71,6 +71,7 @@ def test_count_statistics_match_a_real_array(shared):
     assert made[3] == pytest.approx(real[3], abs=0.04)
 
 
+@pytest.mark.slow
 def test_ndf_and_fit_kf_master_the_grid_and_permuted_dynamics_do_not(tmp_path):
     reaches = [Simulation(Setup("center-out", 500, 192))]
     ndf = fit_recordings("ndf", reaches)
@@ -82,6 +83,7 @@ def test_ndf_and_fit_kf_master_the_grid_and_permuted_dynamics_do_not(tmp_path):
     assert on_the_grid(fit_recordings("fit-kf", reaches))["success_rate"] >= 0.9
 
 
+@pytest.mark.slow
 def test_watching_and_assist_alone_give_a_working_decoder():
     stages = list(calibrate_simulated("refit-kf", 192, 40))
     assert not any(stage.task.by_hand for stage in stages)

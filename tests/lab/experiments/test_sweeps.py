@@ -100,6 +100,7 @@ def test_principal_angles_agree_with_a_direct_calculation(tmp_path):
     assert plots_of(result, tmp_path) == ["Principal angles"]
 
 
+@pytest.mark.slow
 def test_local_processes_and_a_dask_cluster_give_the_same_scores(tmp_path):
     paths = [tmp_path / f"<b>{day.name}.mcap" for day in DAYS[:2]]
     for day, path in zip(DAYS, paths, strict=False):
