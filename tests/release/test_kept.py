@@ -26,6 +26,7 @@ from support import KEPT
 from surface import public_names, status_keys
 
 RELEASES = sorted(KEPT.iterdir())
+UNRELEASED = set()  # decoders added since the last release
 each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
 
 
@@ -35,7 +36,9 @@ def sent_by(session):
 
 def test_every_decoder_has_a_kept_model_in_todays_format():
     metas = [load_model(path).meta for kept in RELEASES for path in kept.glob("*.model")]
-    assert {meta.decoder for meta in metas if meta.version == MODEL_VERSION} == set(DECODERS)
+    assert {meta.decoder for meta in metas if meta.version == MODEL_VERSION} == set(
+        DECODERS
+    ) - UNRELEASED
 
 
 @each_release
