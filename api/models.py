@@ -7,10 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.decoders.pipeline import model as stored
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.kernels import P_MOVE, STATE, is_sound
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.describe import describe_model
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.protocol.messages import BLANKED
 from .arguments import AnyPath, checked, counts_array, path_of
 from .recordings import Recording
 
@@ -20,6 +22,7 @@ class Decoded:
     """`position` is bins × dims in the model's units, and `velocity` in those per second.
 
     `fault` says that the decoder's output went non-finite; the velocity is zero from there on.
+    `held` is True for each bin whose input was implausible, so that the velocity is zero.
 
     >>> decoded = model.decode(counts)
     >>> decoded.position.shape, decoded.velocity.shape, decoded.fault
@@ -29,6 +32,7 @@ class Decoded:
     position: NDArray[np.floating[Any]]
     velocity: NDArray[np.floating[Any]]
     fault: bool
+    held: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,7 @@ class Command:
     fault: bool
     state: int
     p_move: float
+    held: bool
 
 
 class Stepper:
@@ -58,8 +63,8 @@ class Stepper:
     True
     """
 
-    def __init__(self, model: stored.Model) -> None:
-        self._model = model
+    def __init__(self, model: stored.Model, guard: bool) -> None:
+        self._model, self._channels = model, ChannelSettings(guard=bool(guard))
         self.reset()
 
     def step(self, counts: Any) -> Command:
@@ -71,7 +76,8 @@ class Stepper:
         row = counts_array(counts, ("channels",), self._model.meta.channels)
         decoded, out = self._steps(row[None]), self._decoding.decoded
         state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
-        return Command(decoded.position[0], decoded.velocity[0], decoded.fault, state, p_move)
+        moved = decoded.position[0], decoded.velocity[0]
+        return Command(*moved, decoded.fault, state, p_move, bool(decoded.held[0]))
 
     def reset(self) -> None:
         """Forget all bins and any fault, and put the cursor back at the centre.
@@ -83,11 +89,13 @@ class Stepper:
         True
         """
         self._decoding = Decoding.of(self._model)
+        self._decoding.hide((), self._channels)
 
     def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
         if counts.dtype.kind == "f":
             valid = ~np.isnan(counts).any(axis=1)
-        return Decoded(*self._decoding.steps(counts, valid), not is_sound(self._decoding.decoded))
+        moved, held = self._decoding.steps(counts, valid), self._decoding.verdicts > BLANKED
+        return Decoded(*moved, not is_sound(self._decoding.decoded), held)
 
 
 class Model:
@@ -109,28 +117,30 @@ class Model:
         shape = f"{self.channels} channels, {self.bin_s * 1000:g} ms bins"
         return f"<Model {self.id}: {self.decoder}, {shape}>"
 
-    def decode(self, counts: Any) -> Decoded:
+    def decode(self, counts: Any, *, guard: bool = True) -> Decoded:
         """What the daemon would send, from a fresh state, for a `Recording` or an array.
 
         The array is bins × channels of crossings, in the model's bins. A bin with NaN is missing,
-        and holds the cursor.
+        and holds the cursor. Without `guard`, implausible input reaches the decoder.
 
         >>> model.decode(api.read("day1.mcap")).velocity.shape
         (1500, 2)
         """
         if not isinstance(counts, Recording):
-            return self.stepper()._steps(counts_array(counts, ("bins", "channels"), self.channels))
+            return self.stepper(guard=guard)._steps(
+                counts_array(counts, ("bins", "channels"), self.channels)
+            )
         self._model.check_channels(counts.channels, counts._source.name)
         data = bin_recording(counts._source, self._model.meta.bin_ns)
-        return self.stepper()._steps(data.counts, data.valid)
+        return self.stepper(guard=guard)._steps(data.counts, data.valid)
 
-    def stepper(self) -> Stepper:
+    def stepper(self, *, guard: bool = True) -> Stepper:
         """For a loop of your own.
 
         >>> model.stepper().step(counts[0]).position.shape
         (2,)
         """
-        return Stepper(self._model)
+        return Stepper(self._model, guard)
 
     def describe(self) -> dict[str, Any]:
         """What `spikeloop info` prints: the options, the training data and so on.

@@ -61,19 +61,22 @@ def evaluate(
     drop_top: _Count = 0,
     mask: Sequence[int] = (),
     baseline_s: float = 0.0,
+    guard: bool | None = None,
 ) -> Evaluation:
     """Decode each recording from its start, as the daemon would, and score what follows `split`.
 
     `drop_top` first silences that many of the most informative electrodes. `mask` lists channels,
     from 0, to decode without. `baseline_s` is the time constant with which each channel's mean is
-    tracked, in seconds; 0 is no tracking.
+    tracked, in seconds; 0 is no tracking. `guard` is the daemon's guard against implausible input;
+    it is on by default, unless `drop_top` asks how the decoder fares alone.
 
     >>> whole = api.evaluate(model, "day1.mcap", split=0.8)
     >>> api.evaluate(model, "day1.mcap", split=0.8, mask=range(24)).velocity_r2 < whole.velocity_r2
     True
     """
     fitted, opened, dropped = model._model, sources_of(recordings), set()
-    channels = options_as(ChannelSettings, {"baseline_s": baseline_s})
+    guarded = not drop_top if guard is None else guard
+    channels = options_as(ChannelSettings, {"baseline_s": baseline_s, "guard": guarded})
     for index, recording in enumerate(opened if drop_top else ()):
         fitted.check_channels(recording.info.channels, recording.name)
         opened[index], silenced = without_top(recording, drop_top, fitted.meta.bin_ns, split)

@@ -9,6 +9,8 @@ import typer
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from .common import CONTROL, Endpoint, Json, Key, check_seconds, show
+from .logs import printable
+from .status_view import short_view
 
 if TYPE_CHECKING:
     from spikeloop.protocol.client import Client
@@ -34,11 +36,16 @@ def _connection(
 
 
 def _ask(context: typer.Context, request: Callable[["Client"], Any], as_json: bool) -> None:
+    answer = _answer_to(context, request)
+    show(answer if isinstance(answer, dict) else {"ok": True, "seq": answer}, as_json)
+
+
+def _answer_to(context: typer.Context, request: Callable[["Client"], Any]) -> Any:
     from spikeloop.protocol.client import Client, Refused
 
     try:
         with Client(None, **context.obj) as client:
-            answer = request(client)
+            return request(client)
     except TimeoutError as error:
         typer.echo(f"error: {error}", err=True)
         raise typer.Exit(1) from None
@@ -46,13 +53,16 @@ def _ask(context: typer.Context, request: Callable[["Client"], Any], as_json: bo
         raise InputError(f"cannot read {error.filename}: {error.strerror}; check --key") from None
     except (Refused, ValueError, OverflowError) as error:
         raise InputError(str(error)) from None
-    show(answer if isinstance(answer, dict) else {"ok": True, "seq": answer}, as_json)
 
 
 @app.command()
 def status(context: typer.Context, as_json: Json = False) -> None:
-    """What the daemon is doing, and its counters."""
-    _ask(context, lambda client: client.status(), as_json)
+    """What the daemon is doing, problems first. --json has every counter."""
+    answer = _answer_to(context, lambda client: client.status())
+    if as_json or "guard" not in answer:  # a daemon of release 0.1.0
+        show(answer, as_json)
+    else:
+        print(*map(printable, short_view(answer)), sep="\n")
 
 
 @app.command()
@@ -69,9 +79,13 @@ def load(
 
 
 @app.command()
-def promote(context: typer.Context, as_json: Json = False) -> None:
+def promote(
+    context: typer.Context,
+    id: Annotated[str | None, typer.Option(help="Only if the shadow is this model.")] = None,
+    as_json: Json = False,
+) -> None:
     """Exchange the shadow and the live decoder."""
-    _ask(context, lambda client: client.promote(), as_json)
+    _ask(context, lambda client: client.promote(id), as_json)
 
 
 @app.command()
@@ -105,7 +119,7 @@ def recenter(
 
 @app.command("set", context_settings=_NEGATIVE_NUMBERS)
 def set_(context: typer.Context, name: str, value: list[str], as_json: Json = False) -> None:
-    """Set gain, assist, assist_speed, max_speed, low, high, remove_bad or baseline_s.
+    """Set gain, assist, assist_speed, max_speed, low, high, guard, remove_bad or baseline_s.
 
     `none` lifts a limit.
     """

@@ -16,10 +16,16 @@ def evaluate(
         list[int] | None, typer.Option(help="Decode without this channel; may be repeated.")
     ] = None,
     baseline_s: Annotated[float, typer.Option(help="Track each channel's mean this slowly.")] = 0.0,
+    guard: Annotated[
+        bool | None, typer.Option(help="Guard the input. Default: unless --drop-top is given.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Score a model on recordings."""
     from spikeloop import api
 
     chosen: dict[str, Any] = {"drop_top": drop_top, "mask": mask or (), "baseline_s": baseline_s}
-    show(api.evaluate(api.load_model(model), recordings, split=split, **chosen).scores, as_json)
+    show(
+        api.evaluate(api.load_model(model), recordings, split=split, guard=guard, **chosen).scores,
+        as_json,
+    )

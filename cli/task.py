@@ -30,4 +30,4 @@ def task(
     screen_of(running).check_assist(assist)
     with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
         rig.run(running, trials, seed=seed, assist=assist, block=block, display=display)
-    show({"task": name, **running.scores(), "simulated": rig.simulated}, as_json)
+    show({"task": name, **running.scores(), **rig.assist, "simulated": rig.simulated}, as_json)

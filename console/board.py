@@ -10,7 +10,7 @@ from spikeloop.protocol.status import Status, Telemetry
 from .checks import RECENT_S, run_checks, trouble_counts
 from .performance import Performance
 
-_LIVE_S = 1.0
+_LIVE_S, _BLINK_S = 1.0, 0.3
 _TELEMETRY_LIVE_S = 2.0
 _MOTION_KEYS: Final = ("pos", "vel", "decoder_state", "p_move", "shadow", "task")
 
@@ -25,6 +25,7 @@ class Board:
         self._status = cast(Status, {})
         self._telemetry: Telemetry | None = None
         self._answered_at = self._advanced_at = self._telemetry_at = -math.inf
+        self._had_input = -math.inf, "stale"  # when last, and the state then
         self._rose_at: dict[str, float] = {}
         self._updated = asyncio.Event()
 
@@ -36,6 +37,8 @@ class Board:
         if status["bins"] > before["bins"]:
             self._advanced_at = now
         counts, earlier = trouble_counts(status), trouble_counts(before)
+        if status["state"] != "stale":
+            self._had_input = now, status["state"]
         self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
         if telemetry:
             self._telemetry, self._telemetry_at = telemetry, now
@@ -77,11 +80,19 @@ class Board:
     def motion(self) -> dict[str, Any]:
         return {key: self._status[key] for key in _MOTION_KEYS}
 
+    def _headline(self) -> str:
+        """A single bin without input is counted, but is no news."""
+        at_s, state = self._had_input
+        if self._answered_at - at_s < _BLINK_S:
+            return state
+        return "held" if self._status["guard"]["held"] else self._status["state"]
+
     def report(self) -> dict[str, Any]:
         status, telemetry, now = self._status, self.telemetry, time.monotonic()
         rising = [name for name, at in self._rose_at.items() if now - at < RECENT_S]
         return {
             "status": status,
+            "headline": self._headline(),
             "rates_hz": telemetry and telemetry["rates_hz"],
             "histogram": telemetry and telemetry["histogram"],
             "checks": {name: check._asdict() for name, check in run_checks(status, rising).items()},

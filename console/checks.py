@@ -21,6 +21,7 @@ def trouble_counts(status: Status) -> dict[str, int]:
         "late_commands": status["missed_deadlines"],
         "lost_commands": status["skipped_bins"] + status["unsent_bins"],
         "stale_bins": status["stale_bins"],
+        "held_bins": status["held_bins"],
         "late_spikes": events["late"],
         "lost_spikes": sum(events[fate] for fate in LOST_FATES),
     }
@@ -30,7 +31,7 @@ def run_checks(status: Status, rising: Collection[str]) -> dict[str, Check]:
     """`rising` names the trouble counts that grew in the last `RECENT_S`."""
     return {
         "source": _source(status, rising),
-        "array": _array(status),
+        "array": _array(status, rising),
         "decoder": _decoder(status),
         "timing": _timing(status, rising),
         "recorder": _recorder(status),
@@ -50,17 +51,26 @@ def _source(status: Status, rising: Collection[str]) -> Check:
     return Check("ok", ", ".join(dict.fromkeys(source["driver"] for source in status["sources"])))
 
 
-def _array(status: Status) -> Check:
+def _array(status: Status, rising: Collection[str]) -> Check:
     if any(source["stale"] for source in status["sources"]):
         return Check("off", "no input to judge")
+    guard = status["guard"]
+    if guard["held"]:
+        return Check("bad", f"held: {guard['held']}")
     health, masked = status["channel_health"], set(status["masked"])
-    hidden = masked | set(health["removed"])
+    hidden = masked | {*health["removed"], *guard["lost"], *guard["noisy"]}
     ailing = {name: set(health[name]) - masked for name in AILMENTS}
     words = ", ".join(f"{len(found)} {name}" for name, found in ailing.items() if found)
     if any(found - hidden for found in ailing.values()):
         return Check("bad", f"{words}, in use")
-    if words:
-        return Check("warn", f"{words}, removed")
+    if guard["lost"]:
+        return Check("warn", f"{len(guard['lost'])} lost, decoded without")
+    if words or guard["noisy"]:
+        return Check("warn", f"{words or str(len(guard['noisy'])) + ' noisy'}, removed")
+    if "held_bins" in rising:
+        return Check("warn", "the cursor was held")
+    if guard["changed"]:
+        return Check("warn", guard["changed"])
     return Check("ok", f"{status['channels'] - len(hidden)} of {status['channels']} in use")
 
 
@@ -77,6 +87,8 @@ def _decoder(status: Status) -> Check:
 
 
 def _timing(status: Status, rising: Collection[str]) -> Check:
+    if status["thread_errors"]:
+        return Check("bad", f"a thread has died, {status['thread_errors'][-1]}")
     if "lost_commands" in rising:
         return Check("bad", "losing commands")
     if "late_commands" in rising:

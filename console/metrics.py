@@ -15,7 +15,9 @@ _BIN_COUNTERS = {
     "stale_bins": "Bins without input.",
     "skipped_bins": "Bins never sent, after a stall.",
     "fault_bins": "Bins in which the decoder had faulted.",
-    "unsent_bins": "Commands that ZeroMQ refused.",
+    "unsent_bins": "Commands that ZeroMQ refused; not those that it dropped for a slow reader.",
+    "held_bins": "Bins in which the guard held the cursor.",
+    "assisted_bins": "Bins in which assist had a share of the movement.",
     "unlogged_bins": "Bins that the recorder's log had no room for.",
 }
 # Powers of two are edges of the daemon's own buckets, so these counts are exact.
@@ -42,8 +44,12 @@ def _of_status(status: Status) -> Iterator[str]:
     for name in ("gain", "assist"):
         yield from _family(name, f"The output's {name}.", status["output"][name])
     channels = {name: len(status["channel_health"][name]) for name in (*AILMENTS, "removed")}
+    channels["lost"] = len(status["guard"]["lost"])
     channels["masked"] = len(status["masked"])
     yield from _family("channels", "Channels in each condition.", channels, "condition")
+    delays = {rank: us / 1e6 for rank, us in status["delay_us"].items() if us is not None}
+    yield from _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
+    yield from _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
     stale = {str(index): source["stale"] for index, source in enumerate(status["sources"])}
     yield from _family("source_stale", "Whether a source is silent.", stale, "source")
     task_events = status["behavior"]["events"]

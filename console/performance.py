@@ -23,6 +23,7 @@ class Performance:
         self._counts: dict[str, int] = {}
         # The oldest entry only says when the next trial began.
         self._ended: deque[tuple[float, str]] = deque(maxlen=_TRIALS + 1)
+        self._assisted_bins, self._assisted_s = 0, -math.inf
         self._task_clock_s = self._now_s = 0.0
         self._received, self._heard_s = 0, -math.inf
         self._waiting = False
@@ -38,6 +39,8 @@ class Performance:
         # A task waits while the output is held, unless the hand is doing it.
         self._waiting = status["state"] != "running" and now_s - self._heard_s > _TALKING_S
         self._task_clock_s += 0.0 if self._waiting else now_s - self._now_s
+        if self._assisted_bins != (assisted_bins := status.get("assisted_bins", 0)):
+            self._assisted_bins, self._assisted_s = assisted_bins, self._task_clock_s
         for event, count in behavior["events"].items():
             if is_outcome(event):
                 new = min(count - self._counts.get(event, 0), _TRIALS + 1)
@@ -55,6 +58,7 @@ class Performance:
         return {
             "task": self._task,
             "outcomes": outcomes,
+            "assisted": bool(outcomes) and self._assisted_s > self._ended[0][0],
             "success_rate": acquired / len(outcomes) if outcomes else None,
             "acquired_per_minute": 60 * acquired / seconds if seconds else None,
             "bits_per_s": bits_typed(outcomes) / seconds if typed else None,

@@ -28,3 +28,9 @@ def first_problem(error: ValidationError) -> str:
     where = ".".join(str(part) for part in problem["loc"])
     what = problem["msg"].removeprefix("Value error, ")
     return f"{where}: {what}" if where else what
+
+
+def describe(error: BaseException) -> str:
+    """One short line of valid text, whatever was raised."""
+    text = str(error).partition("\n")[0][:300].encode(errors="replace").decode()
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}".strip(": ")

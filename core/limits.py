@@ -12,6 +12,7 @@ MAX_COUNT = 65_535
 MAX_DIMS = 3
 MIN_BIN_MS = 1
 MAX_BIN_MS = 100
+RMEM_MAX = 16 << 20  # the net.core.rmem_max to advise
 
 
 def bin_ns_from_ms(bin_ms: float) -> int:

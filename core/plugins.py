@@ -4,7 +4,7 @@ import importlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from .errors import InputError, suggest
+from .errors import InputError, describe, suggest
 
 
 def _offered(kind: str) -> Any:
@@ -38,8 +38,8 @@ def load_named(kind: str, name: str, built_in: Mapping[str, str]) -> Any:
         )
     try:
         return entry.load()
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(
-            f"the {kind} {name!r} failed to load from {entry.value} ({type(error).__name__}: "
-            f"{error}); mend or reinstall its package"
+            f"the {kind} {name!r} failed to load from {entry.value} ({describe(error)}); "
+            "mend or reinstall its package"
         ) from None

@@ -21,6 +21,7 @@ from .control.reloading import Reloader
 from .control.rig import Rig
 from .control.saved_state import Memory, basis_of
 from .health.monitor import Monitor
+from .health.threads import thread_errors
 from .network.behavior import Behavior
 from .network.lsl_mirror import LslMirror
 from .network.sockets import Publisher
@@ -46,9 +47,11 @@ class Service:
         self._in_flight: deque[list[Envelope]] = deque([[]])  # who waits for each staged plan
         self._watched_bins = 0
         with ExitStack() as cleanup:
+            self._thread_errors = cleanup.enter_context(thread_errors())
             self.placement = Placement(config.realtime)
             cleanup.enter_context(self.placement.keeping_clear())
             self._open_sockets(cleanup)
+            log.info("starting; the first time after an install, compiling takes up to a minute")
             self.sources = Sources(config.source, open_recording, cleanup)
             if config.lsl_mirror.enabled:  # after the sources, whose `loopback` must come first
                 cleanup.callback(LslMirror(config.lsl_mirror, self._publisher.endpoint).close)
@@ -71,7 +74,7 @@ class Service:
                 self._switchboard.control,
                 self._rig,
                 self._behavior,
-                self._monitor,
+                self.engine.has_faulted,
                 self._loader,
                 self.status,
                 config.record.enabled,
@@ -127,6 +130,8 @@ class Service:
                 self.engine.start(socket, until_ns, self.placement.promote_loop)
                 self._announce()
                 self._serve()
+                if not self.engine.bins and self._thread_errors:
+                    raise RuntimeError(f"the loop did not start: {self._thread_errors[-1]}")
             finally:
                 systemd.notify("STOPPING=1")
                 self.engine.stop()
@@ -168,6 +173,7 @@ class Service:
             self._switchboard.serve(timeout_s, self._control.receive, self._behavior.receive)
             self._control.finish_loading()
             self._reloader.advance()
+            self._control.clear_up_after_tasks()
             self._rig.aim(self._behavior.latest.get("target"))
             self._steer()
             if time.monotonic() >= chores_at - 0.001:
@@ -202,8 +208,7 @@ class Service:
     def _record(self) -> None:
         logged = self.engine.drain()
         behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
-        active = self._rig.plan.active
-        self._monitor.update(logged, active.model if active else None)
+        self._monitor.update(logged, self._rig.plan.active)
         self._rig.remove(self._monitor.watch.ailing())
         if self.recorder:
             self.recorder.add(logged, behavior)
@@ -220,7 +225,7 @@ class Service:
         if plan.shadow:
             shadow = {
                 **plan.shadow.describe(),
-                "fault": self._monitor.shadow_faulted,
+                "fault": self.engine.has_faulted(plan.shadow),
                 "state": int(command["shadow_state"]),
                 "p_move": float(command["shadow_p_move"]),
                 "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
@@ -247,6 +252,7 @@ class Service:
                 **plan.channels.model_dump(),
                 "blanked_bins": self.engine.blanked_bins,
             },
+            "guard": self._monitor.guard(),
             "block": self._control.block,
             **self.engine.counters(),
             "realtime": self.placement.describe(),
@@ -255,5 +261,6 @@ class Service:
             "task": dict(self._behavior.latest),
             "behavior": self._behavior.health(),
             "control": {**self._control.counters, "denied": self._switchboard.gate.refused},
+            "thread_errors": list(self._thread_errors),
             "endpoints": self.endpoints,
         }

@@ -26,7 +26,10 @@ def examine(config: Config | None, seconds: float) -> list[Finding]:
         jitter_us = wake_up_jitter_us(placement, seconds)
     refused = placement.refused()
     bad = "fail" if settings.required else "warn"
-    found = f"refused: {refused}" if refused else f"granted on CPU {placement.cpu}"
+    asked = {"SCHED_FIFO": settings.priority, "locked memory": settings.lock_memory}
+    granted = " and ".join(name for name, wanted in asked.items() if wanted)
+    found = f"{granted} granted on CPU {placement.cpu}" if granted else "none asked for"
+    found = f"refused: {refused}" if refused else found
     budget_us = 1000 * ((config and config.bin_ms) or 1) / 2
     return [
         finding("real-time rights", found, not refused, REMEDY, bad),
@@ -48,6 +51,10 @@ def _check_config(config: Config) -> Iterator[Finding]:
         for name, endpoint in config.sockets:
             with context.socket(zmq.PUB) as socket:
                 yield _attempt(f"{name} socket", lambda: bind(socket, endpoint, f"sockets.{name}"))  # noqa: B023
+    for source in config.source:
+        if getattr(source, "backend", None) == "sdk" and getattr(source, "may_reset", False):
+            cause = "the sdk backend resets a device that is not running, also after a silence"
+            yield Finding("device reset", "warn", cause, "on a shared rig, set may_reset = false")
     if config.record.enabled:
         yield _check_disk(config.record.directory)
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from spikeloop.core.limits import RMEM_MAX
+
 _CPUS = "sys/devices/system/cpu"
 _RECEIVE_BUFFER_BYTES = 8 << 20
 _SHALLOW_US = 10
@@ -64,7 +66,7 @@ def check_machine(cpu: int, held_awake: bool, root: Path = Path("/")) -> Iterato
 
     buffer = read("proc/sys/net/core/rmem_max")
     enough = buffer and int(buffer) >= _RECEIVE_BUFFER_BYTES
-    yield finding("largest receive buffer", buffer, enough, "sysctl net.core.rmem_max=16777216")
+    yield finding("largest receive buffer", buffer, enough, f"sysctl net.core.rmem_max={RMEM_MAX}")
     huge = read("sys/kernel/mm/transparent_hugepage/enabled")
     fix = boot("transparent_hugepage=madvise")
     yield finding("huge pages", huge, huge and "[always]" not in huge, fix)

@@ -52,6 +52,7 @@ class Driver(ABC):
     resolution_ns = 0  # if the source is already binned
     simulated = False
     units = ""
+    sparse = False  # True if its watermark moves only when it has something to send
 
     @abstractmethod
     def __init__(self, settings: Any, open_recording: OpenRecording) -> None: ...

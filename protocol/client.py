@@ -20,7 +20,7 @@ import msgpack
 import zmq
 
 PROTOCOL_VERSION = 1
-PAUSED, STALE, LATE, FAULT = 1, 2, 4, 8
+PAUSED, STALE, LATE, FAULT, HELD = 1, 2, 4, 8, 16
 
 _MOST_MODEL_BYTES = (32 << 20) - 1024
 _COMPILE_S = 120.0
@@ -53,6 +53,11 @@ class Command:
     @property
     def stale(self) -> bool:
         return bool(self.flags & STALE)
+
+    @property
+    def held(self) -> bool:
+        """`stale` because the input is implausible, though it arrives."""
+        return bool(self.flags & HELD)
 
     @property
     def late(self) -> bool:
@@ -180,9 +185,9 @@ class Client:
         self._request("status")  # fail quickly if nobody is there: a load may have to compile
         return self._change("load", _COMPILE_S, model=data, shadow=shadow)
 
-    def promote(self) -> int:
-        """Exchange the shadow and the live decoder."""
-        return self._change("promote")
+    def promote(self, id: str | None = None) -> int:
+        """Exchange the shadow and the live decoder; with `id`, only if the shadow is that model."""
+        return self._change("promote", 0.0, **({"id": id} if id else {}))
 
     def drop_shadow(self) -> int:
         return self._change("drop_shadow")
@@ -236,8 +241,9 @@ class Client:
                 self._sockets.pop("control").close()
         if answer is None:
             raise TimeoutError(
-                f"no answer from {self._endpoints['control']}; check that the daemon is running, "
-                "and that it admits this machine and this key"
+                f"no answer from {self._endpoints['control']}; check that the daemon is running "
+                "and has logged `ready` (a first start compiles for up to a minute), and that it "
+                "admits this machine and this key"
             )
         reply: dict[str, Any] = msgpack.unpackb(answer)
         if not reply.pop("ok"):

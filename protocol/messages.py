@@ -18,9 +18,12 @@ class Flags(IntFlag):
     STALE = 2
     LATE = 4
     FAULT = 8
+    HELD = 16  # by the guard; always with STALE, which every client holds on
 
 
-PAUSED, STALE, LATE, FAULT = (int(flag) for flag in Flags)
+PAUSED, STALE, LATE, FAULT, HELD = (int(flag) for flag in Flags)
+# What the guard made of a bin, if not 0. For all but the first, the cursor is held.
+BLANKED, ARTEFACT, SILENT, FEW_CHANNELS = range(1, 5)
 
 _MSGPACK_TAGS = {"B": 0xCC, "I": 0xCE, "Q": 0xCF, "q": 0xD3, "d": 0xCB}
 _FIXMAP, _FIXARRAY = 0x80, 0x90
@@ -57,6 +60,8 @@ FIELDS = (
     Field("shadow_p_move", "<f8"),
     Field("shadow_flags", "u1"),
     Field("shadow_state", "u1"),
+    Field("guard", "u1"),
+    Field("delay_ns", "<i8", timed=True),  # from the bin's end until the send returned
 )
 COMMAND = np.dtype(
     [(f.name, f.stored, (f.length,) if f.length else ()) for f in FIELDS if f.stored], align=True
@@ -88,3 +93,8 @@ def blank_frame(run: int) -> bytearray:
     struct.pack_into(">B", frame, OFFSETS["v"], PROTOCOL_VERSION)
     struct.pack_into(">I", frame, OFFSETS["run"], run)
     return frame
+
+
+def had_input(flags: NDArray[np.uint8]) -> NDArray[np.bool_]:
+    """Whether the sources delivered, whatever the guard made of it."""
+    return np.asarray(flags & (STALE | HELD) != STALE)

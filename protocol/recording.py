@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.progress import Progress
 from .crossings import Crossings
-from .messages import COMMAND, STALE
+from .messages import COMMAND, had_input
 
 BLOCK_MARK = "block/"  # and its name: a signal that is 1 at the start and 0 at the end
 
@@ -89,7 +89,7 @@ class Block:
         """Intervals within the block during which the daemon had no usable input."""
         if not len(self.commands):
             return []
-        seen = self.commands[self.commands["flags"] & STALE == 0]
+        seen = self.commands[had_input(self.commands["flags"])]
         starts = np.append(self.start_ns, seen["end_ns"])
         ends = np.append(seen["end_ns"] - seen["bin_ns"], self.end_ns)
         blind = starts < ends

@@ -10,6 +10,7 @@ class ModelStatus(TypedDict):
     decoder: str
     dims: int
     units: str
+    peak_speed: float
 
 
 class ShadowStatus(ModelStatus):
@@ -26,6 +27,7 @@ class SourceStatus(TypedDict):
     simulated: bool
     stale: bool
     clock_jumps: int
+    delivery_us: float | None
     error: str | None
     counters: dict[str, int]
 
@@ -43,10 +45,18 @@ class BehaviorStatus(TypedDict):
     refused: int
     over_rate: int
     task_runs: int
+    unknown_keys: int
     last_error: str | None
     clock_offsets_ns: dict[str, int]
     task: str | None
     events: dict[str, int]
+
+
+class GuardStatus(TypedDict):
+    held: str | None  # why, and what to do
+    changed: str | None  # a lasting difference from the model's training data
+    lost: list[int]
+    noisy: list[int]
 
 
 class Counters(TypedDict):
@@ -56,10 +66,13 @@ class Counters(TypedDict):
     skipped_bins: int
     missed_deadlines: int
     fault_bins: int
+    held_bins: int
+    assisted_bins: int
     unsent_bins: int
     unlogged_bins: int
     events: dict[str, int]  # by fate
     latency_us: dict[str, float | None]  # by percentile
+    delay_us: dict[str, float | None]
     compute_us: dict[str, float | None]
 
 
@@ -79,6 +92,7 @@ class Status(Counters):
     output: dict[str, Any]  # the config's [output]
     masked: list[int]
     channel_health: dict[str, Any]  # channels by ailment, and the config's [channels]
+    guard: GuardStatus
     block: str | None
     realtime: dict[str, Any]
     sources: list[SourceStatus]
@@ -86,6 +100,7 @@ class Status(Counters):
     task: dict[str, Any]  # the last value of each signal
     behavior: BehaviorStatus
     control: dict[str, int]
+    thread_errors: list[str]
     endpoints: dict[str, str]
 
 

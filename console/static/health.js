@@ -7,6 +7,7 @@ const STATES = {
   running: ["ok", "▶ Running"],
   paused: ["warn", "❚❚ Paused"],
   stale: ["bad", "✕ No input"],
+  held: ["bad", "✕ Held"],
   fault: ["bad", "✕ Fault"],
 };
 
@@ -21,8 +22,8 @@ export function showState(level, text, checks = {}) {
       make("b", {}, part.name), make("span", {}, part.text)));
 }
 
-export function showHealth({ status, checks, performance: scores }) {
-  showState(...STATES[status.state], checks);
+export function showHealth({ status, headline, checks, performance: scores }) {
+  showState(...STATES[headline], checks);
   byId("simulated").hidden = !status.sources.some((source) => source.simulated);
   showScores(scores);
   fill("rig", rigDetails(status), ([name, text]) =>
@@ -30,9 +31,9 @@ export function showHealth({ status, checks, performance: scores }) {
 }
 
 function showScores(scores) {
-  const { task, outcomes = [], success_rate, acquired_per_minute, bits_per_s } = scores ?? {};
+  const { task, outcomes = [], assisted, success_rate, acquired_per_minute, bits_per_s } = scores ?? {};
   const trials = outcomes.length ? `last ${outcomes.length} trials` : "waiting for trials";
-  setText("task-name", scores ? `${task ?? "unnamed"}, ${trials}` : "no task is running");
+  setText("task-name", scores ? `${task ?? "unnamed"}, ${trials}${assisted ? ", with assist" : ""}` : "no task is running");
   fillFigures("scores", [
     ...(task === "grid" ? [{ name: "Bit rate", value: number(bits_per_s, 2), unit: "bits/s" }] : []),
     { name: "Success", value: number(success_rate && 100 * success_rate), unit: "%" },

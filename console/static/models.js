@@ -55,20 +55,25 @@ function showList(status, models) {
     ...model,
     roles: inUse.filter(([, { id }]) => id === model.id).map(([role]) => role),
     loading,
+    misfit: model.channels && model.channels !== status.channels,
+    otherWidth: model.bin_ms !== status.bin_ms,
   }));
   const empty = () => make("li", { class: "aside" }, "None yet. Record a block, then fit to it.");
   fill("models", rows.length ? rows : [null], (row) => (row ? makeRow(row) : empty()));
 }
 
-function makeRow({ name, id, decoder, bin_ms, held_out_r2, roles }) {
+function makeRow({ name, id, decoder, bin_ms, held_out_r2, roles, channels, misfit, otherWidth }) {
   const score = held_out_r2 == null ? "" : `, R² ${number(held_out_r2, 2)}`;
   let details = id ? `${decoder}, ${bin_ms} ms${score}` : "not a readable model";
+  if (misfit) details = `${decoder}, for ${channels} channels`;
   if (name && name === loading) details = "loading…";
   const title = name?.replace(/\.model$/, "") ?? "loaded from elsewhere";
   const row = make("li", { "data-model": name },
     make("div", { title: name }, make("b", {}, title), make("span", { class: "aside" }, details)),
     ...roles.map((role) => make("span", { class: "tag", "data-role": role }, role)));
-  if (name && id && !roles.length) row.append(loadButton(name, false), loadButton(name, true));
+  if (name && id && !roles.length && !misfit) {
+    row.append(loadButton(name, false), ...(otherWidth ? [] : [loadButton(name, true)]));
+  }
   return row;
 }
 

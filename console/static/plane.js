@@ -8,11 +8,14 @@ const GRID_KEYS = 6;
 const KNOWN_TASKS = ["center-out", "radial8", "grid", "random-target"];
 
 // The output's bounds or, where it has none, a round range that holds all seen so far.
-function range({ output }, seen, dimension) {
+function range({ output, model }, seen, dimension) {
   const [low, high] = [output.low?.[dimension], output.high?.[dimension]];
   if (low != null && high != null && high > low) return [low, high];
-  const [least, most] = seen[dimension];
-  const step = roundUp(Math.max(...seen.map(([a, b]) => b - a)) || 1) / 5;
+  // No less than half a second at top speed, or noise at rest would fill the view.
+  const span = Math.max((model?.peak_speed ?? 0) / 2, ...seen.map(([a, b]) => b - a)) || 1;
+  const middle = (seen[dimension][0] + seen[dimension][1]) / 2;
+  const reach = Math.max((model?.peak_speed ?? 0) / 4, middle - seen[dimension][0]);
+  const [least, most, step] = [middle - reach, middle + reach, roundUp(span) / 5];
   return [step * (Math.floor(least / step) - 1), step * (Math.ceil(most / step) + 1)];
 }
 

@@ -7,8 +7,9 @@ const BARS_PER_DECADE = 12;
 const PERCENTILES = { p50: "Median", p99: "99 %", "p99.9": "99.9 %", max: "Worst" };
 const COUNTS = {
   late_commands: ["Late commands", "Sent more than a bin after they could have been"],
-  lost_commands: ["Lost commands", "Skipped after a stall, or refused by ZeroMQ"],
+  lost_commands: ["Lost commands", "Skipped after a stall. A slow task counts what it missed itself"],
   stale_bins: ["Stale bins", "Without input, so with zero velocity"],
+  held_bins: ["Held bins", "With implausible input, so with zero velocity"],
   late_spikes: ["Late spikes", "Decoded in the bin after their own"],
   lost_spikes: ["Lost spikes", "Expired, wild, invalid or overflowed"],
 };
@@ -21,10 +22,14 @@ function duration(us) {
 export function showTiming({ status, histogram, counts, rising }) {
   const deadlineUs = status.bin_ms * 1000;
   setText("commands", `bin closed to command sent, all ${number(status.bins)} commands`);
-  fillFigures("percentiles", Object.entries(PERCENTILES).map(([key, name]) => {
-    const us = status.latency_us[key];
-    return { name, ...duration(us), level: us > deadlineUs ? "warn" : null };
-  }));
+  const delay = { name: "Since bin end", title: "Median, with the wait for the bin's spikes" };
+  fillFigures("percentiles", [
+    ...Object.entries(PERCENTILES).map(([key, name]) => {
+      const us = status.latency_us[key];
+      return { name, ...duration(us), level: us > deadlineUs ? "warn" : null };
+    }),
+    { ...delay, ...duration(status.delay_us.p50) },
+  ]);
   fillFigures("counts", Object.entries(COUNTS).map(([key, [name, title]]) => (
     { name, title, value: number(counts[key]), level: rising.includes(key) ? "warn" : null })));
   const plot = surface(byId("histogram"));

@@ -31,6 +31,6 @@ class Background:
         for job, future in iter(self._jobs.get, None):
             try:
                 future.set_result(job())
-            except Exception as error:
+            except BaseException as error:
                 future.set_exception(error)
             del job, future  # or a model's bytes would stay until the next job

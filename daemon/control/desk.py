@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
 import msgpack
@@ -13,12 +14,13 @@ from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.status import Status
-from ..health.monitor import Monitor
 from ..network.behavior import Behavior
+from ..network.peers import Peer
 from ..network.sockets import Socket
 from ..network.throttle import Throttle
 from . import requests
 from .background import Background
+from .leases import Leases
 from .rig import Rig
 
 Envelope = list[bytes]
@@ -30,14 +32,15 @@ class Control:
         socket: Socket,
         rig: Rig,
         behavior: Behavior,
-        monitor: Monitor,
+        has_faulted: Callable[[Running | None], bool],
         loader: Background,
         status: Callable[[], Status],
         recording: bool,
     ) -> None:
         self.block: str | None = None
         self.counters = {"received": 0, "refused": 0, "over_rate": 0}
-        self._socket, self._rig, self._behavior, self._monitor = socket, rig, behavior, monitor
+        self._socket, self._rig, self._behavior, self._leases = socket, rig, behavior, Leases()
+        self._has_faulted = has_faulted
         self._loader, self._status, self._recording = loader, status, recording
         self._throttle = Throttle(requests.MAX_REQUESTS_PER_S)
         self._loading: tuple[Envelope, bool, Future[Running]] | None = None
@@ -47,10 +50,10 @@ class Control:
     def busy(self) -> bool:
         return self._loading is not None
 
-    def receive(self, frames: list[bytes]) -> None:
+    def receive(self, frames: list[bytes], peer: Peer) -> None:
         envelope, self.counters["received"] = frames[:-1][:3], self.counters["received"] + 1
         if self._throttle.admits(envelope[0], time.monotonic_ns()) or _is_pause(frames[-1]):
-            self._attempt(envelope, lambda: self._handle(envelope, frames[-1]))
+            self._attempt(envelope, lambda: self._handle(envelope, frames[-1], peer))
         else:
             self.counters["over_rate"] += 1
             limit = requests.MAX_REQUESTS_PER_S
@@ -63,6 +66,19 @@ class Control:
             (envelope, as_shadow, future), self._loading = self._loading, None
             self._attempt(envelope, lambda: self._install(envelope, as_shadow, future.result()))
 
+    def clear_up_after_tasks(self) -> None:
+        self._behavior.drop_orphaned_target(time.monotonic_ns())
+        self._leases.expire(self._behavior.senders)
+
+    def _restore_assist(self, assist: float) -> None:
+        if assist != self._rig.plan.output.assist:
+            log.warning("the task that set assist has gone, so it is put back", assist=assist)
+            self._rig.set({"assist": assist})
+
+    def _end_orphaned_block(self) -> None:
+        log.warning("the task that started the block has gone", name=self.block)
+        self._switch_block(None)
+
     def reply(self, envelope: Envelope, **fields: Any) -> None:
         # A ROUTER drops what a stuck or departed peer cannot take.
         self._socket.send_multipart([*envelope, msgpack.packb(fields)], zmq.NOBLOCK)
@@ -70,13 +86,13 @@ class Control:
     def _attempt(self, envelope: Envelope, action: Callable[[], None]) -> None:
         try:
             action()
-        except Exception as error:  # whatever a request trips over, decoding goes on
+        except (Exception, SystemExit) as error:  # whatever a request trips over, decoding goes on
             self.counters["refused"] += 1
             if not isinstance(error, InputError):
                 log.exception("a request failed")
             self.reply(envelope, ok=False, error=str(error)[:500] or type(error).__name__)
 
-    def _handle(self, envelope: Envelope, frame: bytes) -> None:
+    def _handle(self, envelope: Envelope, frame: bytes, peer: Peer) -> None:
         request = requests.parse_request(frame)
         if request.op == "status":
             self.reply(envelope, ok=True, **self._status())
@@ -84,10 +100,17 @@ class Control:
             self._begin_loading(envelope, request)
         elif request.op in ("start_block", "end_block"):
             self._switch_block(request.name if isinstance(request, requests.StartBlock) else None)
+            self._leases.release("block")
+            if self.block:
+                self._leases.take("block", peer, self._end_orphaned_block)
             self.reply(envelope, ok=True, block=self.block)
         else:
             before = self._rig.plan
             self._change(request)
+            if isinstance(request, requests.Set) and "assist" in request.values:
+                self._leases.take(
+                    "assist", peer, partial(self._restore_assist, before.output.assist)
+                )
             if self._rig.plan != before:
                 log.info("changed", **request.model_dump(exclude_none=True))
             self.waiting.append(envelope)
@@ -102,11 +125,13 @@ class Control:
             case requests.Mask(channels=channels):
                 rig.mask(channels)
             case requests.Simple(op="start"):
-                rig.start(self._monitor.faulted)
+                rig.start(self._has_faulted(rig.plan.active))
             case requests.Simple(op="pause"):
                 rig.pause()
-            case requests.Simple(op="promote"):
-                rig.promote(self._monitor.shadow_faulted)
+            case requests.Promote(id=expected):
+                if self._loading:
+                    raise InputError("a model is still being prepared; promote once it is loaded")
+                rig.promote(self._has_faulted(rig.plan.shadow), expected)
             case requests.Simple(op="drop_shadow"):
                 rig.shadow(None)
 

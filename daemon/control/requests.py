@@ -15,7 +15,12 @@ MAX_REQUESTS_PER_S = 100
 
 
 class Simple(Table):
-    op: Literal["status", "start", "pause", "promote", "drop_shadow", "end_block"]
+    op: Literal["status", "start", "pause", "drop_shadow", "end_block"]
+
+
+class Promote(Table):
+    op: Literal["promote"]
+    id: Label | None = None  # of the model that is meant
 
 
 class Load(Table):
@@ -44,7 +49,7 @@ class StartBlock(Table):
     name: Label
 
 
-Request = Simple | Load | Recenter | Set | Mask | StartBlock
+Request = Simple | Promote | Load | Recenter | Set | Mask | StartBlock
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

@@ -53,11 +53,13 @@ class Rig:
             )
         self._change(shadow=running)
 
-    def promote(self, shadow_faulted: bool) -> None:
+    def promote(self, shadow_faulted: bool, expected_id: str | None = None) -> None:
         """Exchange the live decoder and the shadow, both with their state."""
         if self.plan.shadow is None or shadow_faulted:
             cause = "the shadow has faulted" if self.plan.shadow else "there is no shadow"
             raise InputError(f"{cause}; load one with `ctl load MODEL --shadow`")
+        if expected_id not in (None, found := self.plan.shadow.model.id):
+            raise InputError(f"the shadow is {found}, not {expected_id}; load that one again")
         previous = self.plan.active
         self.load(self.plan.shadow)
         self._change(shadow=previous)

@@ -45,7 +45,7 @@ class Memory:
         try:
             if self._path.exists():
                 self._restore(rig)
-        except (InputError, OSError, ValueError, LookupError, TypeError) as error:
+        except Exception as error:  # whatever it holds, the daemon must start
             log.warning("the last state is unusable; starting from the config", cause=str(error))
         self._kept = self._describe(rig.plan)
 

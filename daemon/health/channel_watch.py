@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
+from spikeloop.decoders.pipeline.guard_limits import most_rate_hz
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import AILMENTS
@@ -22,17 +23,18 @@ _RECOVERY_S = 3.0
 # Dead: silent for this many times its longest silence in training, and for this many usual events.
 _SILENCE_HEADROOM, _MISSING_EVENTS = 2.5, 60.0
 _UNTRAINED_SILENCE_S, _UNTRAINED_PEAK_HZ = 10.0, 150.0
-# Noisy: over the window, this far above its busiest second in training.
-_RATE_HEADROOM, _RATE_MARGIN_HZ = 1.5, 50.0
 # A burst is a slot with this much more than the current level: twice, plus standard deviations.
 _SLOT_NS, _BURST_SIGMAS = MS // 4, 7.0
 _FEWEST_BURSTS, _LEAST_EXCESS_PER_BURST = 4, 0.5
+_APART_NS = 20 * MS  # closer bursts are one event
+_ARRAY_WIDE = 0.6  # of the channels
 
 
 class _Look(NamedTuple):
     seconds: float
     counts: Floats
     bursts: int
+    onsets: int  # of runs of bursts
     in_bursts: Floats  # each channel's counts in them
     expected_in_bursts: Floats
 
@@ -57,7 +59,7 @@ class ChannelWatch:
                     _SILENCE_HEADROOM * model.arrays["longest_silence_s"],
                     _MISSING_EVENTS * model.bin_s / model.arrays["mean_counts"],
                 )
-        self._most_hz = _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
+        self._most_hz = most_rate_hz(peak_hz)
 
     def observe(self, crossings: Crossings, seconds: float) -> None:
         """Take the crossings of the next `seconds` of good input: a fraction of a second."""
@@ -83,8 +85,8 @@ class ChannelWatch:
         t_ns, channel, weights = crossings
         counts = np.bincount(channel, weights, len(self._silent_s)).astype(np.float64)
         if not len(t_ns):
-            return _Look(seconds, counts, 0, counts, counts)
-        _, slot = np.unique(t_ns // self._slot_ns, return_inverse=True)
+            return _Look(seconds, counts, 0, 0, counts, counts)
+        slots, slot = np.unique(t_ns // self._slot_ns, return_inverse=True)
         totals = np.bincount(slot, weights)
         # A source that stamps a whole chunk with one time has few slots in use, each of them full.
         level = totals.sum() * self._slot_ns / SECOND / seconds
@@ -93,10 +95,16 @@ class ChannelWatch:
         is_burst = totals > 2 * level + _BURST_SIGMAS * np.sqrt(2 * level + 1)
         bursts = int(is_burst.sum())
         in_bursts = np.bincount(channel, weights * is_burst[slot], len(counts)).astype(np.float64)
-        return _Look(seconds, counts, bursts, in_bursts, bursts * level * counts / totals.sum())
+        expected = bursts * level * counts / totals.sum()
+        if (in_bursts > 3 * expected).mean() > _ARRAY_WIDE:  # an artefact, and no channel's fault
+            return _Look(seconds, counts - in_bursts, 0, 0, 0 * counts, 0 * counts)
+        onsets = int(
+            (np.diff(slots[is_burst], prepend=-(1 << 62)) * self._slot_ns > _APART_NS).sum()
+        )
+        return _Look(seconds, counts, bursts, onsets, in_bursts, expected)
 
 
 def _burst_members(window: _Look) -> NDArray[np.bool_]:
     excess = window.in_bursts - 3 * window.expected_in_bursts
     members = excess >= _LEAST_EXCESS_PER_BURST * max(window.bursts, 2 * _FEWEST_BURSTS)
-    return np.asarray(members & (window.bursts >= _FEWEST_BURSTS))
+    return np.asarray(members & (window.onsets >= _FEWEST_BURSTS))

@@ -9,12 +9,15 @@ import numpy as np
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.messages import FAULT, STALE
+from spikeloop.protocol.messages import FAULT, HELD, STALE, had_input
 from spikeloop.protocol.names import LOST_FATES
+from spikeloop.protocol.status import GuardStatus
 from ..realtime.engine import Engine, Logged
 from ..realtime.sources import Sources
 from .channel_watch import ChannelWatch
+from .guard_watch import CAUSES, GuardWatch
 
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0
@@ -25,7 +28,7 @@ class Monitor:
     def __init__(self, engine: Engine, sources: Sources) -> None:
         self.watch = ChannelWatch(sources.channels, sources.resolution_ns)
         self.findings = self.watch.findings()
-        self._engine = engine
+        self._engine, self._guard = engine, GuardWatch()
         self._counts, self._seconds = np.zeros(sources.channels), 0.0
         self._was_stale: bool | None = None  # None until input first arrives
         self._was_faulted = {"decoder": False, "shadow": False}
@@ -37,25 +40,27 @@ class Monitor:
         return bool(self._engine.last_command["flags"] & FAULT)
 
     @property
-    def shadow_faulted(self) -> bool:
-        return bool(self._engine.last_command["shadow_flags"] & FAULT)
-
-    @property
     def stale(self) -> bool:
         return bool(self._engine.last_command["flags"] & STALE)
+
+    def guard(self) -> GuardStatus:
+        command = self._engine.last_command.copy()
+        held = CAUSES.get(int(command["guard"])) if command["flags"] & HELD else None
+        return {**self._guard.findings, "held": held}
 
     def rates_hz(self) -> list[float]:
         return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
 
-    def update(self, logged: Logged, model: Model | None) -> None:
+    def update(self, logged: Logged, running: Running | None) -> None:
         if not len(logged.commands):
             return
-        self._watch_channels(logged, model)
+        self._watch_channels(logged, running.model if running else None)
         seconds = logged.commands["bin_ns"].sum() / SECOND
         kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
         self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
-        self._report_input(bool((logged.commands["flags"] & STALE).all()))
+        self._guard.observe(logged.commands, fresh.astype(np.float64), running)
+        self._report_input(not had_input(logged.commands["flags"]).any())
         self._report_fault("decoder", logged.commands["flags"])
         self._report_fault("shadow", logged.commands["shadow_flags"])
         if self._was_stale is not None:  # the wait for the first input is no trouble
@@ -66,7 +71,7 @@ class Monitor:
             self.watch.expect(model)
         commands, rows = logged.commands, logged.crossings
         if (commands["flags"] & STALE).any() or rows["expired"].any():
-            return  # a source's silence or backlog says nothing about its electrodes
+            return  # a source's silence, backlog or artefact says nothing about one electrode
         crossings = Crossings.of(rows["t_ns"], rows["channel"], rows["count"])
         self.watch.observe(crossings, commands["bin_ns"].sum() / SECOND)
         if self.findings != (findings := self.watch.findings()):

@@ -1,7 +1,7 @@
 """Behaviour from the task: checked, moved from the task's clock to ours, and kept for recording."""
 
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -14,6 +14,7 @@ from spikeloop.core.limits import MAX_DIMS, SECOND
 from spikeloop.protocol.names import TASK_EVENT
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import BehaviorStatus
+from .peers import Peer
 from .throttle import Throttle
 
 MAX_BEHAVIOR_BYTES = 4096
@@ -31,7 +32,7 @@ _Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
 
 
 class Message(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
+    model_config = ConfigDict(extra="allow", strict=True)  # a newer task may send more
 
     sender: Label = "task"  # names the clock
     sent_ns: _Time | None = None
@@ -68,7 +69,9 @@ class _Clock:
 class Behavior:
     def __init__(self) -> None:
         self.latest: dict[str, Any] = {}
-        self._received = self._refused = self._over_rate = self._task_runs = 0
+        self._received = self._refused = self._over_rate = self._task_runs = self._unknown_keys = 0
+        self.senders: deque[Peer] = deque(maxlen=_MOST_CLOCKS)
+        self._aimer: Peer | None = None  # who sent the target
         self._last_error: str | None = None
         self._events: dict[str, int] = {}
         self._task: str | None = None
@@ -78,7 +81,7 @@ class Behavior:
             list
         )
 
-    def receive(self, frame: bytes, received_ns: int) -> None:
+    def receive(self, frame: bytes, received_ns: int, peer: Peer | None = None) -> None:
         try:
             message = Message.model_validate(msgpack.unpackb(frame))
             _check_times(message)
@@ -91,6 +94,10 @@ class Behavior:
             self._over_rate += 1
             return
         self._received += 1
+        self._unknown_keys += len(message.model_extra or ())
+        if peer and peer not in self.senders:
+            self.senders.append(peer)
+        self._aimer = peer if message.target is not None else self._aimer
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
         for name in ("position", "velocity", "target", "cursor"):
@@ -105,6 +112,12 @@ class Behavior:
             self.latest["event"] = message.event
             self._count(message.event)
             self._add(f"event/{message.event}", t_ns, clock, [1])
+
+    def drop_orphaned_target(self, now_ns: int) -> None:
+        """A target holds for as long as its sender is connected."""
+        if self._aimer and self._aimer.left_s and (target := self.latest.get("target")):
+            self.latest["target"] = None
+            self._add("target", now_ns, None, [math.nan] * len(target))
 
     def mark(self, name: str, host_ns: int, value: float) -> None:
         self._add(name, host_ns, None, [value])
@@ -133,6 +146,7 @@ class Behavior:
             "refused": self._refused,
             "over_rate": self._over_rate,
             "task_runs": self._task_runs,
+            "unknown_keys": self._unknown_keys,
             "last_error": self._last_error,
             "clock_offsets_ns": offsets,
             "task": self._task,

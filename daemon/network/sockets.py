@@ -2,6 +2,8 @@
 
 import errno
 import socket as posix_socket
+import stat
+from pathlib import Path
 from typing import TypeAlias
 
 import zmq
@@ -28,7 +30,12 @@ def bind(socket: Socket, endpoint: str, setting: str) -> str:
             f"cannot listen on {endpoint!r} ({zmq.strerror(error.errno or 0)}); "
             f"set {setting} to an address of this machine, such as tcp://127.0.0.1:5560"
         ) from None
-    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+    bound = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+    if bound.startswith("ipc://") and (path := Path(bound.removeprefix("ipc://"))).exists():
+        # Connecting takes the right to write, so give it to a group that the umask lets read.
+        mode = path.stat().st_mode
+        path.chmod(mode | stat.S_IWGRP if mode & stat.S_IRGRP else mode)
+    return bound
 
 
 def _is_served(path: str) -> bool:

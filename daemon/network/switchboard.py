@@ -11,6 +11,7 @@ import zmq
 from ..config import Access, Sockets
 from .access import Gate
 from .behavior import MAX_BEHAVIOR_BYTES
+from .peers import Peer, Peers
 from .sockets import MOST_SUBSCRIPTION_BYTES, Socket, bind
 
 MAX_REQUEST_BYTES = 32 << 20
@@ -23,6 +24,7 @@ _REQUESTS_PER_TURN, _BEHAVIOR_PER_TURN, _REST_S = 10, 100, 0.005
 class Switchboard:
     def __init__(self, sockets: Sockets, access: Access) -> None:
         self.endpoints: dict[str, str] = {}
+        self._peers: dict[Socket, Peers] = {}
         self._context: zmq.Context[Socket] = zmq.Context()
         try:
             self.gate = Gate(self._context, access)
@@ -34,7 +36,12 @@ class Switchboard:
             self.close()
             raise
         self._poller = zmq.Poller()
-        for socket in (self.gate.socket, self.control, self._behavior):
+        for socket in (
+            self.gate.socket,
+            self.control,
+            self._behavior,
+            *(peers.events for peers in self._peers.values()),
+        ):
             self._poller.register(socket, zmq.POLLIN)
 
     def _open(self, kind: int, sockets: Sockets, name: str, most_bytes: int, queued: int) -> Socket:
@@ -43,6 +50,8 @@ class Switchboard:
         socket.setsockopt(zmq.RCVHWM, queued)
         socket.setsockopt(zmq.SNDHWM, 20)
         self.gate.guard(socket)
+        if kind != zmq.PUB:
+            self._peers[socket] = Peers(socket)
         try:
             self.endpoints[name] = bind(socket, getattr(sockets, name), f"sockets.{name}")
         except BaseException:
@@ -53,31 +62,37 @@ class Switchboard:
     def serve(
         self,
         timeout_s: float,
-        on_request: Callable[[list[bytes]], None],
-        on_behavior: Callable[[bytes, int], None],
+        on_request: Callable[[list[bytes], Peer], None],
+        on_behavior: Callable[[bytes, int, Peer], None],
     ) -> None:
         ready = dict(self._poller.poll(max(0, round(timeout_s * 1000))))
         if self.gate.socket in ready:
             self.gate.answer()
-        flooded = self._behavior in ready and _read(
-            self._behavior, _BEHAVIOR_PER_TURN, lambda m: on_behavior(m[-1], time.monotonic_ns())
+        for peers in self._peers.values():
+            if peers.events in ready:
+                peers.update()
+
+        def take_behavior(frames: list[bytes], peer: Peer) -> None:
+            on_behavior(frames[-1], time.monotonic_ns(), peer)
+
+        turns = (
+            (self._behavior, _BEHAVIOR_PER_TURN, take_behavior),
+            (self.control, _REQUESTS_PER_TURN, on_request),
         )
-        if (
-            self.control in ready and _read(self.control, _REQUESTS_PER_TURN, on_request)
-        ) or flooded:
+        if [turn for turn in turns if turn[0] in ready and self._read(*turn)]:
             time.sleep(_REST_S)
+
+    def _read(self, socket: Socket, most: int, handle: Callable[[list[bytes], Peer], None]) -> bool:
+        """Whether there may be more."""
+        with suppress(zmq.Again):
+            for _ in range(most):
+                frames = socket.recv_multipart(zmq.NOBLOCK, copy=False)
+                handle([frame.bytes for frame in frames], self._peers[socket].sender_of(frames[-1]))
+            return True
+        return False
 
     def publish(self, telemetry: dict[str, Any]) -> None:
         self._telemetry.send(msgpack.packb(telemetry), zmq.NOBLOCK)
 
     def close(self) -> None:
         self._context.destroy(linger=0)
-
-
-def _read(socket: Socket, most: int, handle: Callable[[list[bytes]], None]) -> bool:
-    """Whether there may be more."""
-    with suppress(zmq.Again):
-        for _ in range(most):
-            handle(socket.recv_multipart(zmq.NOBLOCK))
-        return True
-    return False

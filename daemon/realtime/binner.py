@@ -26,6 +26,7 @@ from spikeloop.drivers.ring import (
 )
 from spikeloop.protocol.messages import LATE, STALE
 from .clocks import NEVER, SOURCE, observe
+from .delivery import expected_ns, note_spike
 
 EVENT_FATES = (
     "binned",  # in its own bin
@@ -65,6 +66,7 @@ class Inlet(NamedTuple):
     channels: int
     grace_ns: int = 0
     wait_ns: int = 3 * MS
+    learns: bool = False  # its grace, and closes bins by the host's clock once it has
 
 
 class Binner(NamedTuple):
@@ -83,7 +85,9 @@ def new_binner(
     for name, value in timing_fields.items():
         timing[name] = value
     timing["end_ns"] = timing["bin_ns"]
-    sources["channels"], sources["grace_ns"], sources["wait_ns"] = zip(*inlets, strict=True)
+    for name, values in zip(Inlet._fields, zip(*inlets, strict=True), strict=True):
+        sources[name] = values
+    sources["most_delay_ns"] = sources["grace_ns"] + sources["wait_ns"]
     sources["first_channel"] = np.cumsum(sources["channels"]) - sources["channels"]
     sources["watermark_ns"] = -NEVER
     return Binner(
@@ -110,11 +114,15 @@ def poll(binner: Binner, now_ns: int) -> int:
 
     ready_ns, deadline_ns = -NEVER, -NEVER
     for source in binner.sources:
-        due_ns = timing.origin_ns + timing.end_ns + source.grace_ns + source.wait_ns
+        due_ns = timing.origin_ns + timing.end_ns + source.most_delay_ns
+        expected_at_ns = expected_ns(source, timing.end_ns) or NEVER
         if _has_passed(timing, source):
-            ready_ns = max(ready_ns, min(source.arrived_ns, due_ns))
+            ready_ns = max(ready_ns, min(source.arrived_ns, due_ns, expected_at_ns))
+        elif max(expected_at_ns, timing.hold_ns) <= now_ns:
+            ready_ns = max(ready_ns, expected_at_ns, source.arrived_ns)
         else:
             deadline_ns = max(deadline_ns, due_ns)
+            wake_ns = min(wake_ns, max(expected_at_ns, timing.hold_ns))
     if deadline_ns > -NEVER:
         if now_ns < max(deadline_ns, timing.hold_ns):
             timing.wake_ns = min(wake_ns, max(deadline_ns, timing.hold_ns))
@@ -158,7 +166,7 @@ def _close(binner: Binner, ready_ns: int, now_ns: int) -> None:
 def _recover_from_stall(binner: Binner, now_ns: int) -> None:
     timing, allowance_ns = binner.timing[0], 0
     for source in binner.sources:
-        allowance_ns = max(allowance_ns, source.grace_ns + source.wait_ns)
+        allowance_ns = max(allowance_ns, source.most_delay_ns)
     if now_ns - timing.wake_ns > _OVERSLEPT_NS and timing.wake_ns > timing.hold_ns:
         timing.hold_ns = now_ns + _OVERSLEPT_NS  # the drivers stalled too; let them deliver
     behind_ns = now_ns - timing.origin_ns - timing.end_ns
@@ -217,6 +225,7 @@ def _admit(timing: Record, source: Record, row: Record) -> None:
         timing.wild += row.value
         row.kind = _DONE
     else:
+        note_spike(source, row.t_ns)
         row.t_ns += source.shift_ns
 
 

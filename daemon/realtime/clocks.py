@@ -13,24 +13,31 @@ import numpy as np
 from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Record, Records
+from .delivery import BUCKETS, end_window
 
 NEVER = 1 << 62
 
 _WINDOW_NS = 250 * MS
 _JUMP_NS = 100 * MS  # a larger step is a new clock, not a change in delay
+_CATCHING_UP_NS = 2 * MS  # gained in half a window
 _AGREED_NS = MS  # closer than this, two devices are taken to agree
 _STEER_WITHIN_NS = 5 * MS
 _STEER_RATE = 1000  # one part in this many
 
 SOURCE = np.dtype(
     [
-        (name, "i8")
-        for name in (
-            *("first_channel", "channels", "grace_ns", "wait_ns"),
-            *("anchors", "offset_ns", "shift_ns", "window_start_ns", "window_offset_ns"),
-            *("device_ns", "arrived_ns", "watermark_ns"),  # of the latest mark
-            *("read", "scanned", "stale"),  # the binner's
-        )
+        *(
+            (name, "i8")
+            for name in (
+                *("first_channel", "channels", "grace_ns", "wait_ns", "learns", "most_delay_ns"),
+                *("anchors", "offset_ns", "shift_ns"),
+                *("window_start_ns", "window_offset_ns", "first_half_offset_ns"),
+                *("device_ns", "arrived_ns", "watermark_ns"),  # of the latest mark
+                *("read", "scanned", "stale"),  # the binner's
+                *("marks", "gap_ns", "learned_ns"),  # those of `delivery`
+            )
+        ),
+        ("delays", "f8", (BUCKETS,)),
     ]
 )
 
@@ -45,12 +52,14 @@ def observe(timing: Record, sources: Records, index: int, device_ns: int, host_n
     else:
         source.offset_ns = min(source.offset_ns, offset_ns)
         source.window_offset_ns = min(source.window_offset_ns, offset_ns)
-    if host_ns - source.window_start_ns >= _WINDOW_NS:
-        if source.window_offset_ns - source.offset_ns > max(source.wait_ns, timing.bin_ns):
-            # The device paused or its delay grew for good. Following it would hold up commands.
-            _anchor(timing, sources, index, source.window_offset_ns, host_ns)
-        source.offset_ns = source.window_offset_ns
-        source.window_start_ns, source.window_offset_ns = host_ns, offset_ns
+    source.marks += 1
+    if host_ns - source.window_start_ns < _WINDOW_NS // 2:
+        source.first_half_offset_ns = source.window_offset_ns
+    elif host_ns - source.window_start_ns >= _WINDOW_NS:
+        end_window(source, host_ns - source.window_start_ns, timing.bin_ns)
+        _follow_window(timing, sources, index, host_ns)
+        source.window_start_ns = host_ns
+        source.window_offset_ns = source.first_half_offset_ns = offset_ns
     if index == 0:
         timing.origin_ns = source.offset_ns - source.shift_ns
     else:
@@ -60,10 +69,21 @@ def observe(timing: Record, sources: Records, index: int, device_ns: int, host_n
 
 
 @kernel
+def _follow_window(timing: Record, sources: Records, index: int, host_ns: int) -> None:
+    source = sources[index]
+    if source.window_offset_ns - source.offset_ns <= max(source.wait_ns, timing.bin_ns):
+        source.offset_ns = source.window_offset_ns
+    elif source.first_half_offset_ns - source.window_offset_ns <= _CATCHING_UP_NS:
+        # The device paused or its delay grew for good. Following it would hold up commands.
+        # A clock that gains on the host's is a backlog instead, which is left to expire.
+        _anchor(timing, sources, index, source.window_offset_ns, host_ns)
+
+
+@kernel
 def _anchor(timing: Record, sources: Records, index: int, offset_ns: int, host_ns: int) -> None:
     source = sources[index]
     source.anchors += 1
-    source.offset_ns = source.window_offset_ns = offset_ns
+    source.offset_ns = source.window_offset_ns = source.first_half_offset_ns = offset_ns
     source.window_start_ns, source.watermark_ns = host_ns, -NEVER
     source.shift_ns = offset_ns - timing.origin_ns
     if index == 0:  # put bin edges on multiples of the width in device time

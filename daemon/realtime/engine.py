@@ -18,6 +18,8 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
+from spikeloop.decoders.pipeline.kernels import is_sound
+from spikeloop.decoders.pipeline.running import Running
 from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
 from spikeloop.protocol.crossings import Crossings
@@ -81,7 +83,7 @@ class Engine:
             command_bytes=command.view(np.uint8),
             frame=np.array(blank_frame(self.run), np.uint8),
             commands=new_ring(COMMAND, _COMMAND_LOG_ROWS),
-            histograms=np.zeros((2, BUCKETS), np.int64),
+            histograms=np.zeros((3, BUCKETS), np.int64),
         )
         self._loop.words[[compiled.SPIN, compiled.YIELD]] = spin, shares_core
         binner.cursors[:, DOORBELL] = self._loop.doorbell.ctypes.data
@@ -103,6 +105,7 @@ class Engine:
         no_rows = np.zeros(0, np.int64)
         headers = rings.make_headers(rings.MARK, no_rows, no_rows)
         rings.write_batches(self.rings[0], headers, no_rows, Crossings.of(), 0)
+        is_sound(self._loop.decoded[0])
         self.drain()
         self.stop()
 
@@ -206,6 +209,13 @@ class Engine:
             self._unreported.append(int(plans.rows[index % _PLAN_ROWS]["seq"]))
             self._unlogged.append((self._unreported[-1], self._in_force[0]))
 
+    def has_faulted(self, running: Running | None) -> bool:
+        """Asked of the run itself: the last command may be from before a change."""
+        self._collect_applied()
+        plan = self._in_force[0] if self._in_force else Plan(MS)
+        slots = zip((plan.active, plan.shadow), self._loop.decoded, strict=True)
+        return any(run is running and not is_sound(out) for run, out in slots if run)
+
     @property
     def last_command(self) -> Record:
         """For display only: the loop may be writing it."""
@@ -229,9 +239,12 @@ class Engine:
             "skipped_bins": int(timing["skipped_bins"]),
             "missed_deadlines": int(timing["missed_deadlines"]),
             "fault_bins": int(words[compiled.FAULT_BINS]),
+            "held_bins": int(words[compiled.HELD_BINS]),
+            "assisted_bins": int(words[compiled.ASSISTED_BINS]),
             "unsent_bins": int(words[compiled.UNSENT_BINS]),
             "unlogged_bins": int(words[compiled.UNLOGGED_BINS]),
             "events": {**events, "overflow": int(self._loop.binner.cursors[:, OVERFLOW].sum())},
             "latency_us": percentiles_us(self.histograms[compiled.TOTAL]),
+            "delay_us": percentiles_us(self.histograms[compiled.DELAY]),
             "compute_us": percentiles_us(self.histograms[compiled.COMPUTE]),
         }

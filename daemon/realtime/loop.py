@@ -1,6 +1,6 @@
 """The real-time loop: bin, decode, send, log. One compiled function that never takes the GIL."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,17 +24,17 @@ from spikeloop.core.native import (
 )
 from spikeloop.decoders.pipeline.kernels import OUT_SIZE, P_MOVE, SLOT, STATE, decode_bin
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
-from spikeloop.protocol.messages import FAULT, FRAME_COPIES, PAUSED
+from spikeloop.protocol.messages import ARTEFACT, BLANKED, FAULT, FRAME_COPIES, HELD, PAUSED, STALE
 from .binner import CLOSED, LIVE, Binner, open_next, poll
 from .latency import tally
 
 # Words of `Loop.words`.
 STOP, SOCKET, SPIN, YIELD, UNTIL_NS, SEQ = range(6)
-UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS, BLANKED_BINS = range(6, 10)
+UNLOGGED_BINS, UNSENT_BINS, FAULT_BINS, BLANKED_BINS, HELD_BINS, ASSISTED_BINS = range(6, 12)
 # Python asks for a copy of the state by setting STATE_WANTED, and the loop clears it when done.
-STATE_WANTED, STATE_DUE_NS, STATE_SEQ, STATE_AT = range(10, 14)
-WORDS = 14
-TOTAL, COMPUTE = 0, 1  # rows of `Loop.histograms`
+STATE_WANTED, STATE_DUE_NS, STATE_SEQ, STATE_AT = range(12, 16)
+WORDS = 16
+TOTAL, COMPUTE, DELAY = range(3)  # rows of `Loop.histograms`
 
 ACTIVE, SHADOW = 0, 1
 OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS)
@@ -46,10 +46,11 @@ PLAN = np.dtype(
         ("dims", "i8"),
         ("paused", "i8"),
         ("moves", "i8"),
+        ("keeps_out", "i8"),
         ("position", "f8", (MAX_DIMS,)),
         ("active", SLOT),
         ("shadow", SLOT),
-        ("memories", "i8", (4, 2)),  # the address and length of each run's `memories`, or zeros
+        ("memories", "i8", (6, 2)),  # the address and length of each run's `memories`, or zeros
         ("state_at", "i8"),  # room for a copy of the outputs and those memories
         ("resumes_at", "i8"),  # in a replay, the next bin's recorded number; or -1
         ("outputs", "f8", (OUTPUT_FLOATS,)),  # to resume with
@@ -135,13 +136,10 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
                 loop.pos[ACTIVE, d], loop.vel[ACTIVE, d] = new.position[d], 0.0
         for d in range(new.dims, MAX_DIMS):
             loop.pos[ACTIVE, d] = loop.vel[ACTIVE, d] = 0.0
-        if new.active.program[2] != old.active.program[2]:
-            loop.decoded[ACTIVE] = 0.0
+        _hand_over_outputs(loop.decoded, old, new)
         if new.shadow.program[2] != old.shadow.program[2] or new.moves:
             for d in range(MAX_DIMS):
                 loop.pos[SHADOW, d], loop.vel[SHADOW, d] = loop.pos[ACTIVE, d], 0.0
-        if new.shadow.program[2] != old.shadow.program[2]:
-            loop.decoded[SHADOW] = 0.0
         if new.resumes_at >= 0:
             for i in range(OUTPUT_FLOATS):
                 loop.outputs[i] = new.outputs[i]
@@ -152,11 +150,30 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
 
 
 @kernel
+def _hand_over_outputs(decoded: Floats, old: Record, new: Record) -> None:
+    """Each run keeps its `out`, and any fault in it, also if it changes slots."""
+    for i in range(OUT_SIZE):
+        outs = decoded[ACTIVE, i], decoded[SHADOW, i]
+        decoded[ACTIVE, i] = _out_of(new.active, old.active, old.shadow, outs, new.keeps_out)
+        decoded[SHADOW, i] = _out_of(new.shadow, old.shadow, old.active, outs[::-1], new.keeps_out)
+
+
+@kernel
+def _out_of(slot: Record, same: Record, other: Record, outs: Any, crosses: int) -> float:
+    if slot.program[2] == same.program[2]:
+        return float(outs[0])
+    return float(outs[1]) if crosses and slot.program[2] == other.program[2] else 0.0
+
+
+@kernel
 def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
     outputs = loop.decoded[which], loop.pos[which], loop.vel[which]
     counts, cursor = loop.binner.counts, loop.pos[ACTIVE]
-    flags, blanked = decode_bin(slot, flags, counts, loop.inputs, cursor, *outputs)
-    loop.words[BLANKED_BINS] += blanked and which == ACTIVE
+    flags, verdict = decode_bin(slot, flags, counts, loop.inputs, cursor, *outputs)
+    if which == ACTIVE:
+        loop.command[0].guard = verdict
+        loop.words[BLANKED_BINS] += verdict in (BLANKED, ARTEFACT)
+        loop.words[HELD_BINS] += flags & HELD != 0
     return flags
 
 
@@ -178,10 +195,14 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
             loop.words[UNSENT_BINS] += 1
             break
     command.latency_ns = now_ns() - timing.ready_ns
+    command.delay_ns = command.latency_ns + timing.ready_ns - timing.origin_ns - timing.end_ns
     if loop.words[YIELD]:
         yield_core()  # to ZeroMQ's I/O thread, so that the rest of this bin's work waits instead
     tally(loop.histograms[TOTAL], command.latency_ns)
     tally(loop.histograms[COMPUTE], command.sent_ns - woke_ns)
+    if not timing.flags & STALE:
+        tally(loop.histograms[DELAY], command.delay_ns)
+    loop.words[ASSISTED_BINS] += plan.active.stage.assist > 0 and not flags & (PAUSED | STALE)
     loop.words[FAULT_BINS] += flags & FAULT != 0
 
 

@@ -40,6 +40,7 @@ class Plan:
     target: tuple[float, ...] | None = None  # for assist
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
+    keeps_out: bool = True  # False for release 0.1.0, in which a promotion cleared the steps' `out`
     resumption: Resumption | None = None
 
     @property
@@ -62,7 +63,7 @@ class Plan:
         """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
         record["bin_ns"], record["dims"] = self.bin_ns, self.dims
         record["paused"] = self.idle
-        record["moves"] = self.position is not None
+        record["moves"], record["keeps_out"] = self.position is not None, self.keeps_out
         record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]
         alone = Motion(self.bin_ns, len(self.target or ()))
         motion = self.active.model.motion if self.active else alone

@@ -1,10 +1,13 @@
 """The configured drivers as one channel space, each on a thread of its own."""
 
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
-from spikeloop.core.errors import InputError
+import numpy as np
+
+from spikeloop.core.errors import InputError, describe
 from spikeloop.core.limits import MAX_CHANNELS, MS, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
@@ -15,6 +18,7 @@ from .binner import Inlet
 from .engine import Engine
 
 _STOP_TIMEOUT_S = 3.0
+_LARGEST = (1 << 63) - 1
 
 
 class Sources:
@@ -24,12 +28,7 @@ class Sources:
         self._settings = settings
         self.drivers: list[Driver] = []
         for source in settings:
-            self.drivers.append(find_driver(source.driver)(source, open_recording))
-            cleanup.callback(self.drivers[-1].close)
-            if not getattr(self.drivers[-1], "channels", 0) >= 1:
-                raise InputError(
-                    f"the driver {source.driver} has no channels; its __init__ must set `channels`"
-                )
+            self.drivers.append(_open(source, open_recording, cleanup))
         self.channels = sum(driver.channels for driver in self.drivers)
         self.resolution_ns = max(driver.resolution_ns for driver in self.drivers)
         if self.channels > MAX_CHANNELS:
@@ -37,7 +36,12 @@ class Sources:
                 f"the sources have {self.channels} channels; select at most {MAX_CHANNELS}"
             )
         self.inlets = [
-            Inlet(driver.channels, round(source.grace_ms * MS), round(source.wait_ms * MS))
+            Inlet(
+                driver.channels,
+                round(source.grace_ms * MS),
+                round(source.wait_ms * MS),
+                driver.sparse and not {"grace_ms", "wait_ms"} & source.model_fields_set,
+            )
             for driver, source in zip(self.drivers, settings, strict=True)
         ]
         self._feeds: list[Feed] = []
@@ -60,10 +64,10 @@ class Sources:
     def _run(self, index: int) -> None:
         try:
             self.drivers[index].run(self._feeds[index])
-        except Exception as error:
-            self._errors[index] = str(error) or type(error).__name__
+        except BaseException as error:
+            self._errors[index] = describe(error)
             expected = isinstance(error, InputError)
-            log.error("a source failed", source=index, cause=str(error), exc_info=not expected)
+            log.error("a source failed", source=index, cause=describe(error), exc_info=not expected)
 
     def stop(self) -> None:
         for feed in self._feeds:
@@ -78,7 +82,9 @@ class Sources:
             if not clock["anchors"]:
                 continue
             waiting, self._early[index] = self._early[index], []
-            waiting += [feed.behavior.popleft() for _ in range(len(feed.behavior))]
+            for _ in range(len(feed.behavior)):
+                with self._excusing(index, "behaviour"):
+                    waiting.append(_checked(feed.behavior.popleft()))
             device_ns, shift_ns = int(clock["device_ns"]), int(clock["shift_ns"])
             for samples in waiting:
                 # Only a driver that writes ahead has samples from the future.
@@ -94,13 +100,74 @@ class Sources:
             {
                 "driver": source.driver,
                 "channels": driver.channels,
-                "simulated": driver.simulated,
+                "simulated": bool(driver.simulated),
                 "stale": bool(clock["stale"] or not clock["anchors"]),
                 "clock_jumps": max(int(clock["anchors"]) - 1, 0),
+                "delivery_us": int(clock["learned_ns"]) // 1000 if clock["learned_ns"] else None,
+                "counters": self._counters(index),
                 "error": self._errors.get(index),
-                "counters": driver.counters(),
             }
             for index, (source, driver, clock) in enumerate(
                 zip(self._settings, self.drivers, self._clocks, strict=True)
             )
         ]
+
+    def _counters(self, index: int) -> dict[str, int]:
+        with self._excusing(index, "counters"):
+            counted = self.drivers[index].counters().items()
+            return {_text(name): min(max(int(n), -_LARGEST), _LARGEST) for name, n in counted}
+        return {}
+
+    @contextmanager
+    def _excusing(self, index: int, what: str) -> Iterator[None]:
+        """A driver's mistake costs only what it was asked for."""
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            if index not in self._errors:
+                self._errors[index] = f"unusable {what} ({describe(error)})"
+                log.error("a source misbehaves", source=index, cause=self._errors[index])
+
+
+def _open(source: SourceSettings, open_recording: OpenRecording, cleanup: ExitStack) -> Driver:
+    """With its attributes as the plain types that the status and the session need."""
+    kind = find_driver(source.driver)
+    try:
+        driver = kind(source, open_recording)
+        cleanup.callback(_close, driver)
+        plain = int(getattr(driver, "channels", 0)), int(driver.resolution_ns), _text(driver.units)
+        for name, value in zip(("channels", "resolution_ns", "units"), plain, strict=True):
+            if type(getattr(driver, name, None)) is not type(value):
+                setattr(driver, name, value)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"the driver {source.driver} failed to open ({describe(error)}); "
+            "check its settings, or mend its package"
+        ) from error
+    if driver.channels < 1 or driver.resolution_ns < 0:
+        raise InputError(
+            f"the driver {source.driver} has no channels, or a negative `resolution_ns`; "
+            "its __init__ must set `channels`"
+        )
+    return driver
+
+
+def _close(driver: Driver) -> None:
+    try:
+        driver.close()
+    except (Exception, SystemExit) as error:
+        log.error("a source failed to close", cause=describe(error))
+
+
+def _text(value: object) -> str:
+    return str(value).encode(errors="replace").decode()
+
+
+def _checked(samples: Any) -> Samples:
+    name, t_ns, values = samples
+    t_ns, values = np.asarray(t_ns, np.int64), np.asarray(values, np.float64)
+    if t_ns.ndim != 1 or values.ndim != 2 or len(values) != len(t_ns) or not values.shape[1]:
+        raise ValueError("values must be samples × dimensions, with a time for each sample")
+    return Samples(_text(name), t_ns, values)

@@ -1,9 +1,10 @@
 """A plan as a session records it."""
 
 from collections.abc import Callable
-from typing import Self
+from dataclasses import fields
+from typing import Any, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, field_validator
 
 from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
@@ -11,8 +12,6 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.decoders.pipeline.running import Running
 from ..realtime.plan import Plan
-
-_SETTINGS = ("bin_ns", "output", "paused", "masked", "position", "target", "channels", "removed")
 
 
 class Run(BaseModel):
@@ -37,6 +36,12 @@ class Change(BaseModel):
     target: tuple[float, ...] | None
     channels: ChannelSettings
     removed: tuple[int, ...]
+    keeps_out: bool = False
+
+    @field_validator("channels", mode="before")
+    @classmethod
+    def _unguarded_unless_stated(cls, value: Any) -> Any:
+        return {"guard": False, **value} if isinstance(value, dict) else value
 
     @classmethod
     def of(cls, plan: Plan, seq: int) -> Self:
@@ -54,3 +59,6 @@ class Change(BaseModel):
             for run in (self.model, self.shadow)
         )
         return Plan(active=active, shadow=shadow, **{n: getattr(self, n) for n in _SETTINGS})
+
+
+_SETTINGS = Change.model_fields.keys() & {field.name for field in fields(Plan)} - {"shadow"}

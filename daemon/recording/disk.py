@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, describe
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
@@ -145,6 +145,8 @@ class Disk:
                 job()
             except OSError as error:
                 self.note_loss(duration_ns, error.strerror or "write failed")
+            except Exception as error:
+                self.note_loss(duration_ns, describe(error))
             self._handled_ns += duration_ns
 
     def _write(self, file: PartFile, block: Block) -> None:

@@ -15,7 +15,7 @@ from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.ring import CUE, make_headers, write_batches
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE
+from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE, had_input
 from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.spans import spans
@@ -102,7 +102,7 @@ class AsRecorded:
         placed = block.crossings._replace(t_ns=np.repeat(commands["end_ns"] - 1, commands["rows"]))
         crossings = placed.take(decoded)
         edges = np.append(0, decoded.cumsum())[np.append(0, commands["rows"].cumsum())]
-        flags = commands["flags"] & (STALE | LATE)
+        flags = commands["flags"] & LATE | np.uint8(STALE) * ~had_input(commands["flags"])
         cues = make_headers(CUE, commands["end_ns"], commands["t_ns"], flags)
 
         plans: dict[int, list[Plan]] = {0: []}

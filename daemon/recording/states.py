@@ -24,7 +24,7 @@ class State(BaseModel):
 
     plan: Change  # in force, with the number of the next bin
     outputs: list[bytes]  # the step's `out`, the position and the velocity; each live, then shadow
-    memories: list[list[bytes]]  # of the step and of the input stage, for each run
+    memories: list[list[bytes]]  # of the step, the input stage and the guard, for each run
 
     @classmethod
     def of(cls, plan: Plan, seq: int, copied: Floats) -> Self:

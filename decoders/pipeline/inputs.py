@@ -10,17 +10,18 @@ import numpy as np
 from pydantic import Field
 from threadpoolctl import threadpool_limits
 
-from spikeloop.core.native import Floats, Ints, pack
+from spikeloop.core.errors import describe
+from spikeloop.core.log import log
+from spikeloop.core.native import Floats, Ints, pack, unpack
 from spikeloop.core.tables import Table
 from ..base import Arrays
+from .guard_limits import most_total
 from .model import Model
 from .program import Program
 
-# A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
-_ARTEFACT_HEADROOM, _ARTEFACT_MARGIN = 2.0, 10.0
-
 
 class ChannelSettings(Table):
+    guard: bool = True
     remove_bad: bool = False
     baseline_s: float = Field(default=0.0, ge=0, le=86_400)  # time constant; 0 is no tracking
 
@@ -43,27 +44,44 @@ def adapt(
     used[hidden] = 0
     # On one thread, BLAS rounds the same way in a replay.
     with threadpool_limits(1), np.errstate(all="ignore"):
-        refitted = _refit(model, hidden)
+        refitted = _refit_if_possible(model, hidden)
         to_factors, from_factors = _regress_on_the_rest(model.arrays, used)
         factor_bias = -to_factors @ mean
     if refitted or not masked:  # nothing needs an estimate
         to_factors, from_factors = to_factors[:0], from_factors[:, :0]
-    most_total = _ARTEFACT_HEADROOM * model.arrays["peak_total"][0] + _ARTEFACT_MARGIN
     limits = [
-        most_total if settings.remove_bad else np.inf,
+        most_total(model) if settings.remove_bad else np.inf,
         -np.expm1(-model.bin_s / settings.baseline_s) if tracked else 0.0,
     ]
     params = pack([hidden, used, mean, to_factors, factor_bias, from_factors, mean[hidden], limits])
-    return params, decoder.build(refitted, meta.channels, meta.dims) if refitted else None
+    return params, refitted
 
 
-def _refit(model: Model, hidden: Ints) -> Arrays | None:
+def refit(model: Model, hidden: Ints) -> Program | None:
+    """The program from the decoder's `without`, if it gives one. It may raise anything."""
     without = model.decoder.without
-    try:
-        arrays = without(model.arrays, hidden) if without and len(hidden) else None
-    except (ValueError, LookupError):  # a singular matrix, or arrays that do not fit together
+    arrays = without(dict(model.arrays), hidden.copy()) if without else None
+    if not arrays or not all(np.isfinite(array).all() for array in arrays.values()):
         return None
-    return arrays if arrays and all(np.isfinite(a).all() for a in arrays.values()) else None
+    program, whole = model.build(arrays), model.program()
+    sizes = [[len(array) for array in unpack(each.memory)] for each in (program, whole)]
+    if sizes[0] != sizes[1] or program.addresses[0] != whole.addresses[0]:
+        raise ValueError("its arrays need another memory or step")  # it would write out of bounds
+    return program
+
+
+def _refit_if_possible(model: Model, hidden: Ints) -> Program | None:
+    try:
+        return refit(model, hidden) if len(hidden) else None
+    except np.linalg.LinAlgError:
+        return None
+    except (Exception, SystemExit) as error:
+        log.error(
+            "the decoder's `without` failed, so hidden channels are estimated; mend its package",
+            decoder=model.meta.decoder,
+            cause=describe(error),
+        )
+        return None
 
 
 def _regress_on_the_rest(arrays: Arrays, used: Floats) -> tuple[Floats, Floats]:

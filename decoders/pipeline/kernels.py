@@ -11,8 +11,17 @@ import numpy as np
 
 from spikeloop.core.compiled import kernel, simd_kernel
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, Record, address_of, call_address, matrix, vector
-from spikeloop.protocol.messages import FAULT, PAUSED, STALE
+from spikeloop.core.native import (
+    Floats,
+    Record,
+    address_of,
+    call_address,
+    copy_floats,
+    matrix,
+    vector,
+)
+from spikeloop.protocol.messages import BLANKED, FAULT, HELD, PAUSED, STALE
+from .guard import guard_inputs
 
 # Places in a step's `out`.
 POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
@@ -43,6 +52,8 @@ SLOT = np.dtype(
     [
         ("program", "i8", (3,)),  # Program.addresses, or zeros
         ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
+        ("guard", "i8", (2,)),  # those of `guard_inputs`
+        ("first_memory", "i8", (2,)),  # the step's, and its length
         ("stage", STAGE),
     ]
 )
@@ -58,30 +69,39 @@ def decode_bin(
     decoded: Floats,
     pos: Floats,
     vel: Floats,
-) -> tuple[int, bool]:
-    """Step a SLOT's decoder and move `pos`. Returns the flags, and whether the bin was blanked.
+) -> tuple[int, int]:
+    """Step a SLOT's decoder and move `pos`. Returns the flags, and the guard's verdict.
 
     `cursor` is the position last sent. `decoded` is the step's output, and a fault stays in it.
-    A paused decoder keeps stepping, to stay warm.
+    A paused decoder keeps stepping, to stay warm. A held one starts afresh, since what made the
+    guard hold it has already reached its state.
     """
-    blanked = False
+    verdict = 0
     if slot.program[0] and not flags & STALE and is_sound(decoded):
-        if slot.inputs[0]:
-            blanked = prepare_inputs(slot.inputs[0], slot.inputs[1], counts, scratch)
+        if slot.guard[0]:
+            verdict = guard_inputs(slot.guard[0], slot.guard[1], counts, scratch)
             counts = scratch
-        run_step(slot.program, counts, cursor, decoded)
+        if verdict > BLANKED:
+            copy_floats(slot.first_memory[0], slot.first_memory[1], slot.program[2])
+            decoded[:] = 0.0
+            flags |= STALE | HELD if slot.stage.assist < 1 else 0  # else the decoder has no say
+        else:
+            if slot.inputs[0]:
+                verdict |= prepare_inputs(slot.inputs[0], slot.inputs[1], counts, scratch)
+                counts = scratch
+            run_step(slot.program, counts, cursor, decoded)
     if not is_sound(decoded):
         flags |= FAULT
     if flags & (PAUSED | STALE | FAULT):
         vel[:] = 0.0
     else:
         move_cursor(slot.stage, decoded, pos, vel)
-    return flags, blanked
+    return flags, verdict
 
 
 @kernel
 def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> bool:
-    """Fill `out` from `counts`. True if the bin was an artefact."""
+    """Fill `out` from `counts`, which may be the same array. True if the bin was an artefact."""
     used, mean, limits = vector(params, _USED), vector(params, _MEAN), vector(params, _LIMITS)
     offsets, rate = vector(memory, _OFFSETS), limits[_TRACKING_RATE]
     total = 0.0

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, describe
 from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from ..base import Arrays, Decoder
@@ -41,7 +41,19 @@ class Model:
         return id_of(self.file)
 
     def program(self) -> Program:
-        return self.decoder.build(self.arrays, self.meta.channels, self.meta.dims)
+        return self.build(self.arrays)
+
+    def build(self, arrays: Arrays) -> Program:
+        """KeyError or ValueError if the arrays do not suit the decoder."""
+        try:
+            program = self.decoder.build(arrays, self.meta.channels, self.meta.dims)
+        except (InputError, KeyError, ValueError):
+            raise
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"`build` failed with {describe(error)}") from error
+        if not isinstance(program, Program):
+            raise ValueError("`build` gave no Program")
+        return program
 
     def save(self, path: Path, overwrite: bool = False) -> None:
         with whole_file(path, overwrite) as stream:

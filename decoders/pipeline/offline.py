@@ -18,6 +18,7 @@ from .output import Motion, OutputSettings, make_stage
 from .running import Running
 
 _PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
+UNGUARDED = ChannelSettings(guard=False)
 
 
 class Decoded(NamedTuple):
@@ -40,6 +41,7 @@ class Decoding:
         self._slot["stage"] = make_stage(motion, output, start if output.assist else None)
         self._channels = running.model.meta.channels if running else 0
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
+        self.verdicts = np.zeros(0, np.int64)  # the guard's, for the last call's bins
         self._cursor = np.zeros((2, MAX_DIMS))
         self._cursor[0, : motion.dims] = start
         self.hide((), PLAIN_CHANNELS)
@@ -64,6 +66,7 @@ class Decoding:
             raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
         track, scratch = np.zeros((len(counts), 2, MAX_DIMS)), np.zeros(self._channels)
+        self.verdicts = flags  # the kernel overwrites each
         ready = counts.dtype == np.float64 and counts.flags.carray
         for rows, chunk in [(slice(None), counts)] if ready else float_chunks(counts):
             state = self.decoded, self._cursor
@@ -71,9 +74,16 @@ class Decoding:
         return Decoded(track[:, 0, : self._dims], track[:, 1, : self._dims])
 
 
-def decode(model: Model, data: Binned, settings: OutputSettings = _PLAIN_OUTPUT) -> Decoded:
+def decode(
+    model: Model,
+    data: Binned,
+    settings: OutputSettings = _PLAIN_OUTPUT,
+    channels: ChannelSettings = PLAIN_CHANNELS,
+) -> Decoded:
     model.check_channels(data.channels, "the recording")
-    return Decoding.of(model, settings).steps(data.counts, data.valid)
+    decoding = Decoding.of(model, settings)
+    decoding.hide((), channels)
+    return decoding.steps(data.counts, data.valid)
 
 
 @kernel
@@ -88,6 +98,7 @@ def _decode_rows(
 ) -> None:
     pos, vel = cursor[0], cursor[1]
     for row in range(len(counts)):
-        decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
+        result = decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
+        flags[row] = result[1]
         for d in range(MAX_DIMS):
             track[row, 0, d], track[row, 1, d] = pos[d], vel[d]

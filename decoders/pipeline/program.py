@@ -33,11 +33,11 @@ class Program:
     ) -> None:
         self._params = pack(params)
         self.memory = pack(memory)
-        self._first_memory = self.memory.copy()
+        self.first_memory = self.memory.copy()
         self.addresses = (_compiled(step), self._params.ctypes.data, self.memory.ctypes.data)
 
     def reset(self) -> None:
-        self.memory[:] = self._first_memory
+        self.memory[:] = self.first_memory
 
 
 def _compiled(step: Callable[..., None]) -> int:

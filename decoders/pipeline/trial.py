@@ -6,8 +6,9 @@ import sys
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, describe
 from spikeloop.core.limits import MAX_DIMS
+from .inputs import refit
 from .kernels import OUT_SIZE, POSITION, VELOCITY, is_sound, run_step
 from .model import Model, read_model
 
@@ -45,6 +46,13 @@ def check_plugin_model(model: Model) -> None:
     except ValueError as error:
         raise InputError(
             f"{name} cannot build what it fitted ({error}); make its `fit` and `build` agree"
+        ) from None
+    try:
+        refit(model, np.zeros(1, np.int64))
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"the `without` of {name} failed ({describe(error)}); make it return None, or arrays "
+            "that `build` takes with the same memory"
         ) from None
     # A step checks no bounds, so it gets a process that it may crash.
     command = [sys.executable, "-m", __name__]

@@ -23,10 +23,11 @@ _SLOWEST_CLOCK = 0.01  # of real time; ticks read as nanoseconds run at 0.00003
 
 class Cerebus(Driver):
     Settings = CerebusSettings
+    sparse = True
 
     def __init__(self, settings: CerebusSettings, open_recording: OpenRecording) -> None:
         self.channels = len(settings.channels)
-        self._settings = settings
+        self._settings, self.simulated = settings, settings.simulated
         self._receiver = new_receiver(settings)
         backend = SdkSession if settings.backend == "sdk" else Listener
         self._backend: Backend = backend(settings, self._receiver)
@@ -81,10 +82,14 @@ class Cerebus(Driver):
             )
         if abs(change["clock_ns"]) < _SLOWEST_CLOCK * SECOND:
             return "the device's clock does not keep time; start its playback, or check `clock`"
+        if change["wild_spikes"] > change["spikes"] // 2:
+            return 'the device\'s stamps run wild; check `clock`, which may have to be "ns"'
         if change["lost_packets"]:
             return "packets are being lost; check the cable, the switch and net.core.rmem_max"
         if change["unrecorded_analog_samples"]:
-            return "a sample group has fewer columns than `analog` names; check `columns`"
+            return (
+                "a sample group lacks, or has lost, a column that `analog` names; check `columns`"
+            )
         return None
 
     def counters(self) -> dict[str, int]:

@@ -3,6 +3,7 @@
 import socket
 from typing import Protocol
 
+from spikeloop.core.limits import RMEM_MAX
 from spikeloop.core.log import log
 from ..base import Feed
 from .settings import CerebusSettings
@@ -30,7 +31,7 @@ def enlarge_receive_buffer(udp: socket.socket, settings: CerebusSettings) -> int
     if granted < wanted:
         log.warning(
             f"the receive buffer is limited to {granted} bytes, so a burst may lose packets; "
-            f"run sysctl -w net.core.rmem_max={wanted}",
+            f"run sysctl -w net.core.rmem_max={max(wanted, RMEM_MAX)}",
             device=settings.device,
         )
     return granted

@@ -31,7 +31,7 @@ _recvfrom = c_symbol(
 class Listener:
     def __init__(self, settings: CerebusSettings, receiver: Receiver) -> None:
         self._receiver = receiver
-        self._socket = _bind(settings)
+        self._socket = bind_host_port(settings)
         device = int.from_bytes(socket.inet_aton(settings.connection().address), "little")
         self._words = np.array([1, self._socket.fileno(), device, 0], np.int64)
         self._buffer, self._sender = np.ones(1 << 16, np.uint8), np.ones(_SOCKADDR_BYTES, np.uint8)
@@ -77,7 +77,7 @@ class Listener:
             self._socket.close()
 
 
-def _bind(settings: CerebusSettings) -> socket.socket:
+def bind_host_port(settings: CerebusSettings) -> socket.socket:
     # Hardware broadcasts, which a socket bound to the host's own address would not hear.
     host = settings.host_address or ("127.0.0.1" if settings.on_loopback() else "0.0.0.0")
     port = settings.connection().host_port

@@ -31,6 +31,7 @@ _ANALOG_ROWS = 1 << 14
 _ANALOG_STEP_NS = MS  # faster groups are thinned to this
 _MOST_TICKS = 1 << 46  # 74 years: a larger stamp is in nanoseconds, whatever the device
 _WRAP = 1 << 32
+_GROUP_LIST_AT = 32
 
 STATE = np.dtype(
     [
@@ -43,7 +44,11 @@ STATE = np.dtype(
     align=True,
 )
 SIGNAL = np.dtype(
-    [("group", "i8"), ("last_step", "i8"), ("width", "i8"), ("columns", "i8", (MAX_COLUMNS,))]
+    [
+        *((name, "i8") for name in ("group", "last_step", "width", "payload_bytes", "orphaned")),
+        ("columns", "i8", (MAX_COLUMNS,)),
+        ("ids", "i8", (MAX_COLUMNS,)),  # of the channels in those columns, once they are known
+    ]
 )
 ANALOG_ROW = np.dtype([("t_ns", "i8"), ("signal", "i8"), ("values", "i2", (MAX_COLUMNS,))])
 
@@ -141,10 +146,36 @@ def _take_system(
         numbered = state.layout == wire.V4_1 and len(payload) >= 8
         sequence = read_uint(payload, 4, 4) if numbered else NO_SEQUENCE
         take_monitor(loss, read_uint(payload, 0, 4), sequence)
+    elif kind == wire.GROUP_INFO and len(payload) >= _GROUP_LIST_AT:
+        for index in range(state.signals):
+            if receiver.signals[index].group == read_uint(payload, 4, 4):
+                listed = payload[_GROUP_LIST_AT:][: 2 * read_uint(payload, _GROUP_LIST_AT - 4, 4)]
+                follow_group(receiver.signals[index], listed)
     elif kind == wire.CHANNEL_INFO and len(payload) >= 20:
         chid, capabilities = read_uint(payload, 0, 4), read_uint(payload, 16, 4)
         if chid < wire.SYSTEM and capabilities:
             state.not_analog[chid] = not capabilities & wire.ANALOG_INPUT
+
+
+@kernel
+def follow_group(signal: Record, listed: Bytes) -> None:
+    """Keep each column on its channel as a group's list of uint16 ids changes.
+
+    The first list tells which channels those are, unless samples of another size came before it.
+    """
+    length = len(listed) // 2
+    if not signal.ids[0]:
+        if signal.payload_bytes not in (0, (length + 1) // 2 * 4):
+            signal.ids[:] = -1
+        elif _last_column(signal) < length:
+            for i in range(signal.width):
+                signal.ids[i] = read_uint(listed, 2 * signal.columns[i], 2)
+    signal.orphaned = False
+    for i in range(signal.width if signal.ids[0] else 0):
+        column = 0
+        while column < length and read_uint(listed, 2 * column, 2) != signal.ids[i]:
+            column += 1
+        signal.columns[i], signal.orphaned = column, signal.orphaned or column == length
 
 
 @kernel
@@ -153,7 +184,8 @@ def _take_analog(receiver: Receiver, index: int, t_ns: int, group: int, payload:
     if group != signal.group or t_ns // _ANALOG_STEP_NS == signal.last_step:
         return
     signal.last_step = t_ns // _ANALOG_STEP_NS
-    if not room(analog) or not _has_columns(signal, payload):
+    signal.payload_bytes = len(payload)
+    if signal.orphaned or not room(analog) or 2 * _last_column(signal) + 2 > len(payload):
         receiver.state[0].unrecorded_analog_samples += 1
         return
     row = analog.rows[analog.cursor[HEAD] & (len(analog.rows) - 1)]
@@ -164,8 +196,8 @@ def _take_analog(receiver: Receiver, index: int, t_ns: int, group: int, payload:
 
 
 @kernel
-def _has_columns(signal: Record, payload: Bytes) -> bool:
+def _last_column(signal: Record) -> int:
     last = 0
     for i in range(signal.width):
         last = max(last, signal.columns[i])
-    return 2 * last + 2 <= len(payload)
+    return last

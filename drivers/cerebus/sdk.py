@@ -12,6 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spikeloop.core.errors import InputError
 from spikeloop.core.interrupts import interrupt_deferred
 from spikeloop.core.log import log
@@ -20,12 +22,14 @@ from ..base import Feed
 from . import wire
 from .backend import enlarge_receive_buffer
 from .callback import THREAD_ID, callback_address, new_table
-from .packets import Receiver
+from .packets import Receiver, follow_group
+from .run_level import may_be_opened
 from .settings import CerebusSettings
 
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
 _GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet
 _EXTRACTS_SPIKES = 1
+_MOST_IN_GROUP = 1024
 _RECVFROM = "45"  # on x86-64, the one architecture that the library is built for
 _LOOKS, _LOOK_EVERY_S = 500, 0.002  # for the threads to promote
 
@@ -92,9 +96,15 @@ class SdkSession:
         config.recv_buffer_size = self._buffer_bytes
         config.non_blocking = False  # otherwise it polls, with 100 µs sleeps
         handle = ffi.new("cbsdk_session_t *")
-        if not self._last_failure:
+        if settings.may_reset:
             log.warning(
-                "opening the SDK resets a device that is not running", device=settings.device
+                "opening the SDK resets a device that is not running; may_reset = false forbids it",
+                device=settings.device,
+            )
+        elif not may_be_opened(settings):
+            raise InputError(
+                f"the {settings.device} at {target.address} is not running, and may_reset is "
+                "false; start it from Central, and check its cable"
             )
         with _one_at_a_time:
             before = thread_ids()
@@ -147,6 +157,14 @@ class SdkSession:
                 device=settings.device,
                 channels=mute,
             )
+        for signal in self._receiver.signals[: len(settings.analog)]:
+            ids, count[0] = np.zeros(_MOST_IN_GROUP, "<u2"), _MOST_IN_GROUP
+            at = self._ffi.from_buffer("uint16_t[]", ids)
+            if (
+                not sdk.cbsdk_session_get_group_list(session, signal["group"], at, count)
+                and count[0]
+            ):
+                follow_group(signal, ids[: count[0]].view(np.uint8))
         log.info("the SDK is open", device=settings.device, protocol=protocol, owner=self._owner)
 
     def start(self, feed: Feed) -> None:

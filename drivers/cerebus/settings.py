@@ -86,6 +86,8 @@ class CerebusSettings(SourceSettings):
     host_port: Port | None = None
     protocol: Literal["auto", "3.11", "4.0", "4.1", "4.2"] = "auto"
     clock: Literal["ticks", "ns"] | None = None
+    may_reset: bool = True  # the SDK resets a device that it finds not running
+    simulated: bool = False  # for an emulator, so that its sessions say so
     receive_buffer_mb: float = Field(default=8, ge=0.1, le=1000)
     analog: list[Analog] = Field(default=[], max_length=MAX_SIGNALS)
     # A spike is sent once its waveform has ended, 1.3 ms after its stamp at the usual length.

@@ -23,6 +23,7 @@ SPIKE_WORDS = 4  # before the waveform; a digital event is shorter
 # Types of system packet.
 HEARTBEAT, MONITOR, SYSTEM_INFO, RUN_LEVEL = 0x00, 0x01, 0x10, 0x12
 PROCESSOR_INFO, CHANNEL_INFO, CLOCK_PROBE = 0x21, 0x40, 0x5C
+GROUP_INFO = 0x30  # processor, group, label, period, length, and the ids of its channels
 REQUEST = 0x80  # set in the type of what a host sends
 SEND_CONFIGURATION = 0x08
 

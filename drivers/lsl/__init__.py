@@ -36,10 +36,12 @@ class Lsl(Driver):
             self._first = finder.only(finder.wait(settings.find_s))
             self._layout = read_layout(self._first, settings)
         self.channels, self.resolution_ns = self._layout.channels, self._layout.resolution_ns
+        self.simulated, self.sparse = settings.simulated, not self._layout.rate_hz
         self._reader = new_reader(settings, self.channels)
         prepare(self._pylsl, self._reader)
         self._connection: Connection | None = None
         self._connections = 0
+        self._pace = self._told_pace = 1.0
         self._trouble: str | None = None
         self._checked, self._checked_s, self._silent = self.counters(), time.monotonic(), False
 
@@ -63,6 +65,23 @@ class Lsl(Driver):
         if not self._silent and self._connection:
             self._finder = None  # its queries are needless traffic
             self._report(_diagnose(change))
+            self._report_rate()
+
+    def _report_rate(self) -> None:
+        """Once it has held for two checks, since a stall can look like a change of rate."""
+        paces = self._pace, float(self._reader.state["pace"][0])
+        self._pace, declared_hz = paces[1], self._layout.rate_hz
+        if declared_hz and abs(paces[1] / paces[0] - 1) < 0.01 < abs(
+            paces[1] / self._told_pace - 1
+        ):
+            self._told_pace = paces[1]
+            rates = {"declared_hz": declared_hz, "true_hz": round(declared_hz / paces[1], 1)}
+            if paces[1] == 1:
+                log.info("the LSL stream is at its declared rate again", **rates)
+            else:
+                log.warning(
+                    "the LSL stream is not at its declared rate; following the true one", **rates
+                )
 
     def _search(self, feed: Feed) -> None:
         """A silent outlet is kept, since it may thaw, until another has taken its place."""
@@ -124,6 +143,8 @@ def _diagnose(change: dict[str, int]) -> str | None:
             "the LSL stream has values that are negative, fractional, NaN or too large, and those "
             "samples are not decoded; choose a stream of spikes, not voltages, or check its columns"
         )
+    if change["wild_spikes"] > change["samples"] // 2:
+        return "the LSL stream's time stamps are unusable; have its outlet stamp in seconds"
     if change["missing_samples"] or change["overflows"]:
         return "LSL samples are being lost; check the sender's load and the network"
     if change["unselected_spikes"] == change["samples"]:

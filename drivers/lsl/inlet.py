@@ -20,7 +20,7 @@ from spikeloop.core.native import (
 )
 from ..base import Feed
 from ..ring import ROW, Ring, new_ring
-from .samples import Reader, deliver_samples, take_sample
+from .samples import Reader, deliver_samples, release_waiting, take_sample
 
 _STOP, _HANDLE, _CAPACITY, _ERROR = range(4)
 _TIMEOUT = 0xFFFF_FFFF  # liblsl's int32 -1, in the low half of a word
@@ -102,5 +102,8 @@ def _pull(reader: Reader, ring: Ring, words: Ints, sample: Floats) -> None:
             taken += 1
         if taken:
             deliver_samples(reader, ring, arrived_ns)
+        elif reader.state[0].waiting_stamp_ns:
+            release_waiting(reader, ring, now_ns(), False)
+            deliver_samples(reader, ring, now_ns())
         if load_acquire(words, _ERROR) not in (0, _TIMEOUT):
             return

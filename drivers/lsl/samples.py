@@ -1,8 +1,4 @@
-"""Turning an LSL sample into events.
-
-A stream of counts keeps time by counting its samples, since stamps taken at the push jitter
-across bin edges. Its stamps only place the first sample and reveal gaps.
-"""
+"""Turning an LSL sample into events."""
 
 import math
 from typing import NamedTuple
@@ -10,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints, Record, Records
 from ..ring import Ring, commit, put
 from ..stamps import LATEST_NS, deliver, new_clock, take_spike, take_stamp
+from . import sample_clock
 from .layout import Layout
+from .sample_clock import advance, edge_ns, may_follow_gap
 from .settings import LslSettings
 
 COUNTERS = (
@@ -26,20 +24,16 @@ COUNTERS = (
     "overflows",  # times that the inlet's buffer was found full
 )
 
-_JITTER_NS = 100 * MS  # a longer pause between stamps is a gap, however uneven they are
-_EXACT_NS = 500
-_DRIFT = 1000  # the sample clock may run slow by one part in this many
 # Voltages pass for counts now and then, so a stream with many bad samples is not believed at all.
 _DOUBT_PER_INVALID, _DOUBT_LIMIT, _MOST_DOUBT = 8, 32, 64
 
 STATE = np.dtype(
     [
-        *((name, "i8") for name in COUNTERS),
+        *((name, "i8") for name in COUNTERS if name != "missing_samples"),
         *((name, "i8") for name in ("channels", "channel_column", "unit_column", "first_channel")),
-        *((name, "i8") for name in ("max_count", "doubt", "exact", "pending")),
-        *((name, "i8") for name in ("origin_ns", "slot", "stamp_ns", "offset_ns", "seen_ns")),
-        ("step_ns", "f8"),  # 0 for events
-        ("period_ns", "f8"),  # as declared, unrounded
+        *((name, "i8") for name in ("max_count", "doubt", "pending")),
+        ("waiting_stamp_ns", "i8"),  # of the sample in `waiting`, if there is one
+        *sample_clock.FIELDS,
     ]
 )
 
@@ -49,6 +43,7 @@ class Reader(NamedTuple):
     clock: Records  # one CLOCK, for events
     columns: Ints
     noise_units: Floats
+    waiting: Floats  # the channels of a sample that may follow a gap
 
 
 def new_reader(settings: LslSettings, channels: int) -> Reader:
@@ -58,13 +53,15 @@ def new_reader(settings: LslSettings, channels: int) -> Reader:
     state["first_channel"] = settings.first_channel
     state["unit_column"] = -1 if settings.unit_column is None else settings.unit_column
     columns = np.array(settings.columns or range(channels), np.int64)
-    return Reader(state, new_clock(), columns, np.array(settings.noise_units, np.float64))
+    return Reader(
+        state, new_clock(), columns, np.array(settings.noise_units, np.float64), np.zeros(channels)
+    )
 
 
 def begin_stream(reader: Reader, layout: Layout) -> None:
     reader.state["step_ns"] = layout.rate_hz and layout.step_ns
     reader.state["period_ns"] = layout.rate_hz and SECOND / layout.rate_hz
-    reader.state["seen_ns"] = 0
+    reader.state["seen_ns"], reader.state["waiting_stamp_ns"], reader.state["pace"] = 0, 0, 1
 
 
 @kernel
@@ -107,17 +104,38 @@ def _take_event(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_n
 
 @kernel
 def _take_counts(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_ns: int) -> None:
+    state = reader.state[0]
+    # A sender that was held up catches up at once. One that lost samples goes on at its pace.
+    periods = (stamp_ns - state.waiting_stamp_ns) / (state.pace * state.period_ns)
+    release_waiting(reader, ring, now_ns, 0.7 < periods < 1.3)
+    for channel in range(len(reader.columns)):
+        reader.waiting[channel] = sample[reader.columns[channel]]
+    if may_follow_gap(state, stamp_ns):
+        state.waiting_stamp_ns = stamp_ns
+    else:
+        _place(reader, ring, stamp_ns, now_ns, False)
+
+
+@kernel
+def release_waiting(reader: Reader, ring: Ring, now_ns: int, after_gap: bool) -> None:
+    state = reader.state[0]
+    if state.waiting_stamp_ns:
+        _place(reader, ring, state.waiting_stamp_ns, now_ns, after_gap)
+        state.waiting_stamp_ns = 0
+
+
+@kernel
+def _place(reader: Reader, ring: Ring, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
     state, valid = reader.state[0], True
-    _advance(state, stamp_ns, now_ns)
-    for column in reader.columns:
-        valid &= _is_whole(sample[column], state.max_count)
+    advance(state, stamp_ns, now_ns, after_gap)
+    for count in reader.waiting:
+        valid &= _is_whole(count, state.max_count)
     if _believe(state, valid):
-        start_ns = _edge_ns(state, state.slot - 1)
-        for channel in range(len(reader.columns)):
-            count = int(sample[reader.columns[channel]])
-            if count:
-                put(ring, start_ns, channel, count)
-        state.pending = _edge_ns(state, state.slot)
+        start_ns = edge_ns(state, -1.0)
+        for channel in range(len(reader.waiting)):
+            if reader.waiting[channel]:
+                put(ring, start_ns, channel, int(reader.waiting[channel]))
+        state.pending = edge_ns(state, min(state.pace - 1, 0.0))  # the next may share its slot
 
 
 @kernel
@@ -131,40 +149,3 @@ def _believe(state: Record, valid: bool) -> bool:
     believed = valid and state.doubt <= _DOUBT_LIMIT
     state.invalid_samples += not believed
     return bool(believed)
-
-
-@kernel
-def _edge_ns(state: Record, slot: int) -> int:
-    return int(state.origin_ns + round(slot * state.step_ns))
-
-
-@kernel
-def _advance(state: Record, stamp_ns: int, now_ns: int) -> None:
-    """Move `slot` on to the edge at which this sample's interval ends."""
-    if state.seen_ns:
-        missing = _gap(state, stamp_ns, now_ns)
-        state.missing_samples += missing
-        state.slot += 1 + missing
-        drifted_ns = state.offset_ns + (now_ns - state.seen_ns) // _DRIFT
-        state.offset_ns = min(drifted_ns, now_ns - _edge_ns(state, state.slot))
-    else:
-        # Samples tile this grid, and so do the bins that are a whole number of them.
-        grid_ns = round(state.step_ns) if state.step_ns == round(state.step_ns) else SECOND
-        first_ns = stamp_ns or now_ns
-        state.origin_ns = first_ns - first_ns % grid_ns
-        state.slot = round((first_ns - state.origin_ns) / state.step_ns)
-        state.offset_ns, state.exact = now_ns - _edge_ns(state, state.slot), True
-    state.stamp_ns, state.seen_ns = stamp_ns, now_ns
-
-
-@kernel
-def _gap(state: Record, stamp_ns: int, now_ns: int) -> int:
-    """The samples missing before this one. Stamps that are computed show even one."""
-    excess_ns = stamp_ns - state.stamp_ns - state.period_ns
-    missing = round(excess_ns / state.period_ns)
-    was_exact = state.exact
-    state.exact = missing >= 0 and abs(excess_ns - missing * state.period_ns) <= _EXACT_NS
-    behind_ns = now_ns - state.offset_ns - _edge_ns(state, state.slot + 1)
-    evident = (was_exact and state.exact) or excess_ns > _JITTER_NS
-    possible = excess_ns <= behind_ns + _JITTER_NS  # otherwise the stamp is wild
-    return max(int(missing), 0) if evident and possible else 0

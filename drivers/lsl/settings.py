@@ -20,6 +20,7 @@ class LslSettings(SourceSettings):
     find_s: float = Field(default=10, ge=0, le=3600)
     required: bool = True  # false: start without the stream, and take it up when it appears
     loopback: bool = False
+    simulated: bool = False  # for an emulator, so that its sessions say so
     buffer_s: int = Field(default=5, ge=1, le=60)
     wait_ms: float = Field(default=10, ge=0, le=500)
 

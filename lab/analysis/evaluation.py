@@ -11,6 +11,7 @@ from spikeloop.decoders.data import known_rows, varies
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, Decoding
+from spikeloop.protocol.messages import BLANKED
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
 from ..formats.binning import bin_recording
@@ -44,7 +45,7 @@ def evaluate(
     channels: ChannelSettings = PLAIN_CHANNELS,
 ) -> dict[str, Any]:
     """Decode each recording from its start, as the daemon would, and score what follows `split`."""
-    true, decoded, pedalled = [], [], []
+    true, decoded, pedalled, verdicts = [], [], [], []
     for recording in recordings:
         model.check_channels(recording.info.channels, recording.name)
         data = bin_recording(recording, model.meta.bin_ns)
@@ -58,6 +59,7 @@ def evaluate(
         decoding.hide(masked, channels)
         output, first = decoding.steps(data.counts, data.valid), split_at(data, split)
         scored = data.valid & (np.arange(len(data)) >= first)
+        verdicts += decoding.verdicts[scored].tolist()
         true.append(kinematics[scored])
         decoded.append(np.hstack(output)[scored])
         if is_pedalling(model):
@@ -74,5 +76,7 @@ def evaluate(
         "velocity_r2_by_dim": r_squared(*velocity),
         "position_r2": None if model.decoder.locomotion else mean_r_squared(*position),
         **(cycling_scores(model, pedalled) if pedalled else {}),
+        "blanked_bins": verdicts.count(BLANKED),
+        "held_bins": sum(verdict > BLANKED for verdict in verdicts),
         "simulated": any(recording.info.simulated for recording in recordings),
     }

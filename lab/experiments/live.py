@@ -20,6 +20,7 @@ Display: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)
 
 _SILENCE_S = 10.0
+_NOTEWORTHY_NS = SECOND // 2
 
 
 class Interrupted(Exception):
@@ -35,6 +36,7 @@ class LiveRig:
 
     def __init__(self, client: Client, intent: IntentSender | None = None) -> None:
         self.client, self._intent = client, intent
+        self.assist: dict[str, float] = {}  # of the last run: the level, and the share of its bins
         self.has_subject = intent is not None
         self.simulated = any(source["simulated"] for source in client.status()["sources"])
 
@@ -55,6 +57,7 @@ class LiveRig:
             settings = screen.settings | ({} if assist is None else {"assist": assist})
             self._check_model(screen, settings)
         with self._taking_over(settings, screen.dims, block) as commands:
+            before = self.client.status()
             while len(task.trials) < trials:
                 command, idle_ns = next(commands)
                 t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
@@ -68,6 +71,14 @@ class LiveRig:
                 frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
                 self._send(frame, command)
                 display(task, frame, command)
+            after = self.client.status()
+        bins, assisted = (
+            after[key] - before[key] if key in after else 0 for key in ("bins", "assisted_bins")
+        )
+        levels = (status["output"]["assist"] for status in (before, after))
+        self.assist = {"assist": max(levels), "assisted_share": min(assisted / max(bins, 1), 1.0)}
+        if task.by_hand:
+            self.assist = dict.fromkeys(self.assist, 0.0)
         return task
 
     @contextmanager
@@ -128,11 +139,15 @@ class LiveRig:
 
 
 def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[Command, int]]:
-    last_ns, idle_ns, was_idle = None, 0, False
+    last_ns, idle_ns, was_idle, idle_bins = None, 0, False, 0
     for command in commands:
         idle = command.stale or (command.paused and not by_hand)
-        if idle and not was_idle:
-            log.warning("the task is waiting", paused=command.paused, stale=command.stale)
+        idle_bins = idle_bins + 1 if idle else 0
+        if idle_bins == _NOTEWORTHY_NS // command.bin_ns:
+            cause = "it is paused; `ctl start` resumes it"
+            if command.stale:
+                cause = "the input is implausible or missing; `ctl status` says why"
+            log.warning("the task is waiting", cause=cause)
         if last_ns is not None and (idle or was_idle or command.t_ns < last_ns):
             idle_ns += command.t_ns - last_ns
         last_ns, was_idle = command.t_ns, idle

@@ -8,6 +8,7 @@ from typing import Any
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
@@ -32,6 +33,7 @@ class Setup:
     gain: float = 1.0
     assist: float = 0.0
     conditions: Conditions = field(default_factory=Conditions)
+    guard: bool = True  # but not with dead electrodes, which are there to test the decoder itself
 
     def describe(self) -> dict[str, Any]:
         return {**vars(self), "conditions": self.conditions.model_dump(exclude_defaults=True)}
@@ -96,6 +98,7 @@ class Simulation:
         output = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         decoded = Output([0.0] * screen.dims, [0.0] * screen.dims)
         decoding = Decoding(motion, Running(model) if model else None, decoded.position, output)
+        decoding.hide((), ChannelSettings(guard=setup.guard and not setup.conditions.dead))
         for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
             frame = screen.show(t_ns, end_ns, decoded)
             array.expect(frame)
@@ -114,4 +117,5 @@ class Simulation:
     def result(self) -> dict[str, Any]:
         control = "hand" if self.task.by_hand else "assist"
         control = self._model.meta.decoder if self._model else control
-        return {"task": self.task.name, "control": control, **self.task.scores(), "simulated": True}
+        scores = {**self.task.scores(), "assist": self.setup.assist, "simulated": True}
+        return {"task": self.task.name, "control": control, **scores}

@@ -13,7 +13,7 @@ from spikeloop.decoders.data import Binned, known_rows, varies
 from spikeloop.decoders.intention import showings, target_offset
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.protocol.messages import COMMAND, FAULT, LATE, PAUSED, STALE
+from spikeloop.protocol.messages import COMMAND, FAULT, HELD, LATE, PAUSED, STALE, had_input
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.simulation.tasks import TASKS
 from spikeloop.simulation.tasks.metrics import successes
@@ -53,7 +53,7 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         *_velocities(data, decoded, split_at(data, split), info.units),
     ]
     sections = [Section("Recording", facts, shown, simulated=info.simulated)]
-    if task := _task(events, data, info.simulated):
+    if task := _task(events, data, info.simulated, _assist_over_time(commands, assists, info)):
         sections.append(task)
     if track := track_section(events, data, info.simulated):
         sections.append(track)
@@ -131,11 +131,26 @@ def _velocities(data: Binned, decoded: Floats | None, first: int, units: str) ->
     return shown
 
 
-def _task(events: dict[str, list[int]], data: Binned, simulated: bool) -> Section | None:
+def _assist_over_time(
+    commands: NDArray[Any], assists: list[tuple[int, float]], info: RecordingInfo
+) -> Floats:
+    """Rows of a time and the level from then on."""
+    rows = [(0, float(info.origin.get("assist") or 0))]  # from `simulate`
+    for seq, level in assists if len(commands) else ():
+        row = min(int(np.searchsorted(commands["seq"], seq)), len(commands) - 1)
+        rows.append((int(commands["end_ns"][row]), level))
+    return np.array(rows, np.float64)
+
+
+def _task(
+    events: dict[str, list[int]], data: Binned, simulated: bool, assist: Floats
+) -> Section | None:
     runs = recorded_runs(events, data)
     if not runs:
         return None
-    table: list[tuple[object, ...]] = [("task", "from (s)", "trials", "success rate", "score")]
+    table: list[tuple[object, ...]] = [
+        ("task", "from (s)", "trials", "success rate", "score", "assist")
+    ]
     times_s: dict[str, list[float]] = defaultdict(list)
     for name, trials in runs:
         task = TASKS[name]()
@@ -143,15 +158,24 @@ def _task(events: dict[str, list[int]], data: Binned, simulated: bool) -> Sectio
         scores = task.scores()
         score = scores[task.headline]
         headline = None if score is None else f"{score:.3g} {plots.MEASURES[task.headline]}"
+        first = np.searchsorted(assist[:, 0], trials[0].shown_ns, side="right") - 1
+        most = assist[max(first, 0) : np.searchsorted(assist[:, 0], trials[-1].ended_ns), 1].max(
+            initial=0
+        )
         table.append(
-            (name, trials[0].shown_ns / SECOND, len(trials), scores["success_rate"], headline)
+            (name, trials[0].shown_ns / SECOND, len(trials), scores["success_rate"], headline, most)
         )
         times_s[name] += [trial.time_to_target_s for trial in successes(trials)]
     return Section("Tasks", {}, [plots.acquire_times(times_s)], [table], simulated)
 
 
 def _timing(commands: NDArray[Any]) -> Section:
-    flags = {"paused": PAUSED, "stale": STALE, "late": LATE, "faulted": FAULT}
+    flags = {"paused": PAUSED, "stale": STALE, "late": LATE, "faulted": FAULT, "held": HELD}
     counts = {name: int((commands["flags"] & flag != 0).sum()) for name, flag in flags.items()}
     plot = plots.latency(commands["latency_ns"] / 1000, commands["bin_ns"].min() / 1000)
-    return Section("Timing", {"commands": len(commands), **counts}, [plot])
+    facts: dict[str, object] = {"commands": len(commands), **counts}
+    delays_ms = commands["delay_ns"][had_input(commands["flags"])] / MS
+    if delays_ms.any():  # an older session has none
+        median, p99 = np.percentile(delays_ms, [50, 99]).tolist()
+        facts |= {"bin's end to send, median (ms)": median, "bin's end to send, 99 % (ms)": p99}
+    return Section("Timing", facts, [plot])

@@ -9,11 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.core.limits import MAX_DIMS, MS, SECOND
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.spans import Span, spans
+
+_BEHIND_NS, _WARN_EVERY_NS = 25 * MS, 10 * SECOND
 
 
 class Step(NamedTuple):
@@ -43,7 +46,7 @@ class Player:
     def __init__(self, recording: Recording, step_ns: int, stopping: threading.Event) -> None:
         self._spans, self._stopping = spans(recording, step_ns), stopping
         self._t_ns, self._position = np.array([-1]), np.zeros((1, MAX_DIMS))
-        self._first = self._cut()
+        self._first, self._warned_ns = self._cut(), -_WARN_EVERY_NS
 
     def play(self, start_ns: int) -> Iterator[Step]:
         """Each step once it has ended, with time zero at `start_ns` on the monotonic clock."""
@@ -56,11 +59,21 @@ class Player:
                     crossings = span.crossings.take(slice(stops[i], stops[i + 1]))
                     if (early_ns := start_ns + end_ns - time.monotonic_ns()) > 0:
                         time.sleep(early_ns / SECOND)
+                    self._note_lag(-early_ns)
                     if self._stopping.is_set():
                         return
                     if span.valid[i]:  # a gap in the recording is an outage of the device
                         yield Step(end_ns, crossings, positions[i])
                 stretch = upcoming.result()
+
+    def _note_lag(self, lag_ns: int) -> None:
+        if lag_ns > _BEHIND_NS and time.monotonic_ns() - self._warned_ns > _WARN_EVERY_NS:
+            self._warned_ns = time.monotonic_ns()
+            log.warning(
+                "the emulator has fallen behind, so a daemon will find its input stale; "
+                "lighten this machine's load",
+                behind_ms=lag_ns // MS,
+            )
 
     def _cut(self) -> tuple[Span, Floats] | None:
         span = next(self._spans, None)

@@ -153,3 +153,13 @@ def test_a_channel_described_as_digital_is_not_spikes_whatever_its_length():
     parser.take(parser.packet(152, 0, bytes(64)), parser.packet(1), parser.packet(1))
     assert parser.rows(EVENT)["channel"].tolist() == [0, 0]
     assert parser.receiver.state["other_events"] == 1
+
+
+def test_a_column_whose_channel_leaves_its_group_is_no_longer_recorded():
+    parser = Parser(analog=[{"name": "pedal", "group": 2, "columns": [1]}])
+    for ids in ([5, 257], [257, 9], [5, 9], [1, 2, 3, 257]):
+        listing = struct.pack(f"<II16sII{len(ids)}H", 1, 2, b"", 30, len(ids), *ids)
+        parser.take(parser.packet(0x8000, 0x30, listing), parser.packet(0x8000))
+        parser.take(parser.packet(0x8000), parser.packet(0, 2, struct.pack(f"<{len(ids)}h", *ids)))
+    assert peek(parser.receiver.analog)["values"][:, 0].tolist() == [257] * 3
+    assert parser.receiver.state["unrecorded_analog_samples"][0] == 1

@@ -53,6 +53,38 @@ def test_samples_dropped_during_a_stall_are_counted():
     assert place([0, 1.2, 1501.9, 1503.1], [0, 1.2, 2500, 2500]) == ([0, 1, 1502, 1503], 1500)
 
 
+def pushes(count, period_ms, seed=0):
+    late_ms = np.random.default_rng(seed).exponential(0.3, count)
+    return np.maximum.accumulate(np.arange(count) * period_ms + late_ms)
+
+
+@pytest.mark.parametrize("true_hz", [50, 90, 98, 99.5, 102, 200])
+def test_the_true_rate_is_followed(true_hz):
+    stamps = pushes(int(true_hz * 20), 1000 / true_hz)
+    ends, missing = place(stamps, stamps, 100)
+    lags = stamps[-len(ends) :] - ends
+    assert missing == 0
+    assert np.ptp(lags[len(lags) // 10 :]) < 25
+    assert abs(np.median(lags)) < (20 if true_hz < 150 else 300)
+    assert true_hz < 90 or lags.max() < 35  # beyond which the daemon lets spikes expire
+
+
+def test_a_short_gap_is_told_from_a_sender_that_was_held_up():
+    stamps = pushes(300, 10)
+    lossy = np.delete(stamps, range(100, 106))
+    ends, missing = place(lossy, lossy, 100)
+    assert (missing, ends[-1]) == (6, 2990)
+    stamps[100:106] = stamps[106] - 0.01 * np.arange(6, 0, -1)
+    ends, missing = place(stamps, stamps, 100)
+    assert (missing, ends[-1]) == (0, 2990)
+
+
+def test_bursts_are_neither_gaps_nor_another_rate():
+    stamps = np.repeat(pushes(100, 90), 9) + np.tile(np.arange(9) * 0.01, 100)
+    ends, missing = place(stamps, stamps, 100)
+    assert (missing, ends[-1] - ends[0]) == (0, 8990)
+
+
 def test_a_rate_with_no_whole_period_does_not_drift():
     ends, _ = place(np.arange(30_001) / 30, np.arange(30_001) / 30, 30_000)
     assert ends[::30] == list(range(1001))

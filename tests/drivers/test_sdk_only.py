@@ -29,6 +29,17 @@ def test_a_device_in_standby_is_reset_and_the_log_says_so(rig, fake_nsp):
     check_one_spike(running, device)
 
 
+@pytest.mark.parametrize("standby", [True, False])
+def test_with_resets_forbidden_only_a_running_device_is_opened(rig, fake_nsp, standby):
+    device = fake_nsp(*["--standby"] * standby)
+    if standby:
+        with pytest.raises(InputError, match="may_reset is false"):
+            rig(SDK | {"may_reset": False})
+        assert not [entry for entry in device("log") if entry[0] == "0x92"]
+    else:
+        check_one_spike(rig(SDK | {"may_reset": False}).wait_for_clocks(), device)
+
+
 def test_counts_do_not_depend_on_the_librarys_clock_offset(rig, fake_nsp):
     device = fake_nsp("--omit", "probe")  # which leaves it guessing
     check_one_spike(rig(SDK).wait_for_clocks(), device)

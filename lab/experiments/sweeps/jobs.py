@@ -1,4 +1,4 @@
-"""One job of a sweep: fit a decoder, then score it. Only the scores leave the worker."""
+"""One job of a sweep: fit a decoder, then score it unguarded. Only the scores leave the worker."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +9,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.base import Options
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.offline import UNGUARDED, decode
 from spikeloop.protocol.recording import Recording
 from ...analysis.electrodes import rank_electrodes, simulated_conditions
 from ...analysis.evaluation import mean_r_squared
@@ -66,7 +66,7 @@ def _offline_scores(
     for drop in drops:
         counts = data.counts.copy()
         counts[first:, ranking[:drop]] = 0
-        decoded = decode(model, replace(data, counts=counts)).velocity
+        decoded = decode(model, replace(data, counts=counts), channels=UNGUARDED).velocity
         if (score := mean_r_squared(velocity[scored], decoded[scored])) is None:
             raise InputError(f"the end of {day.name} has no movement to score; lower --split")
         scores.append(score)
@@ -78,7 +78,7 @@ def closed_loop_scores(
 ) -> list[float]:
     assert isinstance(day, SimulatedDay)
     array = day.channels, day.array, day.closed_loop_seed
-    setup = Setup(_TASK, scoring.closed_loop_trials, *array, gain=scoring.gain)
+    setup = Setup(_TASK, scoring.closed_loop_trials, *array, gain=scoring.gain, guard=False)
     conditions = [simulated_conditions(day.channels, day.array, day.day, drop) for drop in drops]
     runs = [Simulation(replace(setup, conditions=each), model).run() for each in conditions]
     return [run[scoring.measure] for run in runs]

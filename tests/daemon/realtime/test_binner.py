@@ -1,5 +1,6 @@
 """The binner on a made-up host clock, so that every case is exact."""
 
+import itertools
 from collections import Counter
 
 import numpy as np
@@ -174,3 +175,57 @@ def test_after_a_stall_it_catches_up_within_the_bound_and_flags_it(stall_ms, ski
     assert len(bench.bins) + bench.timing["skipped_bins"] == (200 + stall_ms) // 10
     assert bool(bench.timing["skipped_bins"]) == skipped
     assert max(counts[0] for _, _, counts, _ in bench.bins) <= (35 if skipped else 10)
+
+
+def paced(bench, spikes_per_s, seconds, delay_ns=1300_000):
+    """As a Cerebus does: each spike a while after its stamp, a prompt heartbeat every 10 ms."""
+    rng, tick_ns = np.random.default_rng(0), MS // 4
+    t_ns = np.cumsum(rng.exponential(SECOND / spikes_per_s, spikes_per_s * seconds)).astype(int)
+    stops = np.searchsorted(t_ns + delay_ns, np.arange(0, seconds * SECOND + 1, tick_ns))
+    watermark_ns, began_ns = 0, bench.now_ns
+    for tick, (start, stop) in enumerate(itertools.pairwise(stops), 1):
+        bench.run(tick_ns)
+        stamps = t_ns[start:stop].tolist() + [tick * tick_ns] * (tick % 40 == 0)
+        if stamps:
+            watermark_ns = max(watermark_ns, *stamps)
+            bench.send(EPOCH + watermark_ns, [(EPOCH + t, 0, 1) for t in t_ns[start:stop].tolist()])
+    return np.array(
+        [at - began_ns - (t - EPOCH) for t, _, _, at in bench.bins[len(bench.bins) // 2 :]]
+    )
+
+
+@pytest.mark.parametrize("delay_ms", [0.4, 1.3, 2.5])
+@pytest.mark.parametrize(("spikes_per_s", "bin_ms"), [(1000, 15), (1000, 1), (4000, 1)])
+def test_a_bin_closes_once_its_spikes_can_be_expected_in(spikes_per_s, bin_ms, delay_ms):
+    bench = Bench(bin_ms * MS, Inlet(1, 1500_000, 3 * MS, learns=True))
+    waits_ns = paced(bench, spikes_per_s, 6, round(delay_ms * MS))
+    assert np.quantile(waits_ns, 0.95) <= (delay_ms + 0.3) * MS
+    learning = spikes_per_s * 0.3 * (delay_ms > 1.5)  # until then, the default is too short
+    assert bench.fates().get("late", 0) < 0.005 * bench.fates()["binned"] + learning
+
+
+def test_an_explicit_grace_waits_for_the_sources_clock():
+    bench = Bench(15 * MS, Inlet(1, 1500_000, 3 * MS))
+    assert paced(bench, 4000, 2).min() >= 1.5 * MS
+
+
+@pytest.mark.parametrize("speed", [1.2, 3, 50])
+@pytest.mark.parametrize("stall_ms", [300, 1000, 2000])
+def test_a_backlog_is_never_decoded_as_fresh_and_gains_no_time(stall_ms, speed):
+    bench = Bench(10 * MS, Inlet(1), rows=1 << 14)
+    bench.stream(EPOCH, 500)
+    bench.run(stall_ms * MS)
+    sent_ms, host_ms, before = 500, 500 + stall_ms, len(bench.bins)
+    for step in itertools.count(1):
+        due_ms, host_ms = min(500 + int(step * speed), host_ms + 1), host_ms + 1
+        bench.send(EPOCH + due_ms * MS, [(EPOCH + t * MS, 0, 1) for t in range(sent_ms, due_ms)])
+        bench.run(MS)
+        sent_ms = due_ms
+        if sent_ms == host_ms:
+            break
+    behind = bench.bins[before : -2 - int(3 / (speed - 1))]
+    assert all(flags & STALE for _, flags, _, _ in behind)
+    bench.stream(EPOCH + sent_ms * MS, 600)
+    assert len(bench.bins) == pytest.approx((host_ms + 600) / 10, abs=1)
+    assert (bench.flags()[-50:] == 0).all()
+    assert bench.binner.sources["anchors"][0] == 1

@@ -31,7 +31,7 @@ def test():
 
 
 def through_the_loop(model, recording, hidden=(), **settings):
-    changes = {"masked": tuple(hidden), "channels": ChannelSettings(**settings)}
+    changes = {"masked": tuple(hidden), "channels": ChannelSettings(guard=False, **settings)}
     commands = perform(script_with_model(recording, model, **changes), recording.info.channels)
     return np.concatenate(list(commands))
 

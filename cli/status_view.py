@@ -1,0 +1,43 @@
+"""The status for a person: what is wrong first, and then a line for each part."""
+
+from spikeloop.console.checks import Check, run_checks, trouble_counts
+from spikeloop.protocol.status import Status
+
+_MARKS = {"bad": "FAULT", "warn": "warn"}
+
+
+def short_view(status: Status) -> list[str]:
+    checks = run_checks(status, ())
+    problems = [(n, c) for level in _MARKS for n, c in checks.items() if c.level == level]
+    counts = {name.replace("_", " "): n for name, n in trouble_counts(status).items() if n}
+    if counts:
+        since = ", ".join(f"{n:,} {name}" for name, n in counts.items())
+        problems.append(("so far", Check("warn", since)))
+    rows = [(_MARKS[check.level], f"{name}: {check.text}") for name, check in problems]
+    held = status["guard"]["held"]
+    rows.append(("state", f"{'held' if held else status['state']}, after {status['bins']:,} bins"))
+    return [f"{name:9} {text}" for name, text in [*rows, *_parts(status, checks)] if text]
+
+
+def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | None]]:
+    well = {name: check.text for name, check in checks.items() if check.level not in _MARKS}
+    model, shadow, output = status["model"], status["shadow"], status["output"]
+    recorder, delay = status["recorder"], status["delay_us"]
+    median, p99 = ((delay[key] or 0) / 1000 for key in ("p50", "p99"))
+    timing = f"bin's end to send: median {median:.2f} ms, 99 % {p99:.2f} ms" if p99 else None
+    return [
+        ("source", well.get("source")),
+        ("array", well.get("array")),
+        ("masked", " ".join(map(str, status["masked"]))),
+        (
+            "model",
+            f"{model['decoder']} {model['id']}, {status['bin_ms']:g} ms" if model else "none",
+        ),
+        ("shadow", f"{shadow['decoder']} {shadow['id']}" if shadow else None),
+        ("output", f"gain {output['gain']:g}, assist {output['assist']:g}"),
+        ("cursor", " ".join(f"{x:.3g}" for x in status["pos"])),
+        ("delay", timing),
+        ("task", status["behavior"]["task"]),
+        ("block", status["block"]),
+        ("session", recorder["path"] if recorder else "not recorded"),
+    ]

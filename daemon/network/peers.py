@@ -1,0 +1,46 @@
+"""The connections to one socket, so that what a peer has set up can end with it."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+import zmq
+from zmq.utils.monitor import recv_monitor_message
+
+from .sockets import Socket
+
+# A machine that loses power says no goodbye. The kernel notices within five seconds.
+_KEEP_ALIVE = {
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 2,
+    zmq.TCP_KEEPALIVE_INTVL: 1,
+    zmq.TCP_KEEPALIVE_CNT: 3,
+}
+
+
+@dataclass(eq=False)
+class Peer:
+    left_s: float | None = None  # on the monotonic clock
+
+
+class Peers:
+    """Make it before the socket is bound."""
+
+    def __init__(self, socket: Socket) -> None:
+        for option, value in _KEEP_ALIVE.items():
+            socket.setsockopt(option, value)
+        self.events = socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        self._by_descriptor: dict[int, Peer] = {}
+
+    def update(self) -> None:
+        with suppress(zmq.Again):
+            while True:
+                event = recv_monitor_message(self.events, zmq.NOBLOCK)
+                if event["event"] == zmq.EVENT_ACCEPTED:
+                    self._by_descriptor[event["value"]] = Peer()
+                elif peer := self._by_descriptor.get(event["value"]):
+                    peer.left_s = time.monotonic()
+
+    def sender_of(self, frame: zmq.Frame) -> Peer:
+        self.update()
+        return self._by_descriptor.get(int(frame.get(zmq.SRCFD))) or Peer()

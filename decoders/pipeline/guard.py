@@ -1,0 +1,214 @@
+"""Keeping input that no cortex would give away from a decoder, bin by bin.
+
+A channel that fires far too fast, and channels that fall silent together, are estimated from the
+rest. A bin swamped by an artefact is replaced by the recent counts. If the array as a whole is
+silent or swamped, the cursor is held. `guard_limits` sets the limits from the training data.
+"""
+
+import math
+
+import numpy as np
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Floats, matrix, vector
+from spikeloop.protocol.messages import ARTEFACT, BLANKED, FEW_CHANNELS, SILENT
+
+# Parameters, and the last one's entries.
+_USED, _MEAN, _ALLOWED, _BURST, _MOST, _SURE_HZ, _LOADINGS, _NOISE, _LIMITS = range(9)
+_BIN_S, _USUAL_TOTAL, _MOST_TOTAL, _MOST_RECENT = range(4)
+_LOWEST_RATIO, _HIGHEST_RATIO, _RESCALES = range(4, 7)
+# Memory, and the first one's entries.
+SUMMARY, TRUST, _EXCESS, _SILENT_S, _RECENT, _CHOLESKY, _FACTORS = range(7)
+VERDICT, RATIO_LESS_1, SHIFTED, _SILENCE, _QUIET_S, _SWAMPED_S, _RECENT_TOTAL, _FACTORED = range(8)
+TRUSTED, NOISY, LOST, _MASKED = range(4)
+
+_HOLD_AFTER_S = 0.05  # of silence or of artefact
+_RECENT_S, _RECENT_TOTAL_S, _RATIO_S = 0.1, 0.03, 1.0
+_LEAST_TRUSTED = 0.2  # of the usual crossings
+# Silence is a CUSUM test of one share of the usual rate against another, in log likelihood.
+_SILENT_SHARE, _LOW_SHARE, _SURELY_SILENT = 0.03, 0.4, 12.0
+# Channels are lost if they lie side by side and have missed this many crossings, a few each,
+_RUN_AFTER_S, _RUN_MISSED, _MOST_MISSED_EACH = 0.1, 36.0, 2.0
+# or if each has missed this many, and they are this share of the array.
+_SCATTERED_MISSED, _SCATTERED_SHARE, _FEWEST_SCATTERED = 7.0, 0.2, 6
+
+
+def first_memory(channels: int, factors: int) -> list[Floats]:
+    per_channel = [np.zeros(channels)] * 4
+    return [np.zeros(8), *per_channel, np.zeros((factors, factors)), np.zeros(factors)]
+
+
+@kernel
+def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
+    """Fill `out` from `counts`. Returns 0, BLANKED, or the reason to hold the cursor."""
+    mean, trust, summary = vector(params, _MEAN), vector(memory, TRUST), vector(memory, SUMMARY)
+    limits = vector(params, _LIMITS)
+    if summary[_SWAMPED_S] and _total(vector(params, _USED), counts) <= limits[_USUAL_TOTAL]:
+        vector(memory, _EXCESS)[:] = 0.0  # an artefact is over, and was no channel's fault
+    _judge_channels(params, memory, counts)
+    total = usual = usual_noisy = usual_lost = untrusted = 0.0
+    for c in range(len(mean)):
+        if trust[c] == TRUSTED:
+            total, usual = total + counts[c], usual + mean[c]
+        elif trust[c] == NOISY:
+            untrusted, usual_noisy = 1.0, usual_noisy + mean[c]
+        elif trust[c] == LOST:
+            untrusted, usual_lost = 1.0, usual_lost + mean[c]
+
+    ratio = 1 + summary[RATIO_LESS_1] if summary[SHIFTED] else 1.0
+    share = math.sqrt(max(usual / (usual + usual_noisy + usual_lost + 1e-300), _LEAST_TRUSTED))
+    swamped = _is_swamped(limits, summary, total / share / max(ratio, 1.0)) or usual_noisy > usual
+    verdict = _verdict(limits[_BIN_S], summary, swamped, total, usual * min(ratio, 1.0))
+    if verdict <= BLANKED and not swamped and usual <= _LEAST_TRUSTED * (usual + usual_lost):
+        verdict = SILENT if total == 0 and usual_lost else FEW_CHANNELS
+    summary[VERDICT] = verdict
+
+    recent = vector(memory, _RECENT)
+    if verdict:
+        for c in range(len(mean)):
+            out[c] = mean[c] + recent[c]
+        return verdict
+    _follow_ratio(limits, summary, total / usual)
+    scale, weight = 1 / ratio if limits[_RESCALES] else 1.0, min(limits[_BIN_S] / _RECENT_S, 1.0)
+    for c in range(len(mean)):
+        out[c] = scale * counts[c]
+    if untrusted:
+        _estimate_untrusted(params, memory, out)
+    for c in range(len(mean)):
+        recent[c] += weight * (out[c] - mean[c] - recent[c])
+    return 0
+
+
+@kernel
+def _total(used: Floats, counts: Floats) -> float:
+    total = 0.0
+    for c in range(len(used)):
+        total += used[c] * counts[c]
+    return total
+
+
+@kernel
+def _is_swamped(limits: Floats, summary: Floats, total: float) -> bool:
+    """In this bin, or, where bins are too fine to tell, in the last few."""
+    if total > limits[_MOST_TOTAL]:
+        return True
+    share = min(limits[_BIN_S] / _RECENT_TOTAL_S, 1.0)
+    summary[_RECENT_TOTAL] += share * (total - summary[_RECENT_TOTAL])
+    return bool(share < 1 and summary[_RECENT_TOTAL] > limits[_MOST_RECENT])
+
+
+@kernel
+def _verdict(bin_s: float, summary: Floats, swamped: bool, total: float, usual: float) -> int:
+    """Neither hold begins in less than `_HOLD_AFTER_S`."""
+    swamped_s = summary[_SWAMPED_S] + (bin_s if swamped else -bin_s)
+    summary[_SWAMPED_S] = swamped_s = min(swamped_s, 2 * _HOLD_AFTER_S) if swamped_s > 1e-9 else 0.0
+    evidence = (_LOW_SHARE - _SILENT_SHARE) * usual - total * math.log(_LOW_SHARE / _SILENT_SHARE)
+    silence = min(max(summary[_SILENCE] + evidence / _SURELY_SILENT, 0.0), 1.0)
+    summary[_SILENCE], summary[_QUIET_S] = silence, summary[_QUIET_S] + bin_s if silence else 0.0
+    sure = silence == 1 and summary[_QUIET_S] > _HOLD_AFTER_S - 1e-9
+    if swamped_s > _HOLD_AFTER_S + 1e-9 or (summary[VERDICT] == ARTEFACT and swamped):
+        return ARTEFACT
+    if sure or (summary[VERDICT] == SILENT and silence > 0):
+        return SILENT
+    return BLANKED if swamped else 0
+
+
+@kernel
+def _follow_ratio(limits: Floats, summary: Floats, ratio: float) -> None:
+    """A changed threshold scales every rate. That counts as over once it is half undone."""
+    summary[RATIO_LESS_1] += limits[_BIN_S] / _RATIO_S * (ratio - 1 - summary[RATIO_LESS_1])
+    smooth = 1 + summary[RATIO_LESS_1]
+    judged = smooth * smooth if summary[SHIFTED] else smooth
+    summary[SHIFTED] = not limits[_LOWEST_RATIO] <= judged <= limits[_HIGHEST_RATIO]
+
+
+@kernel
+def _judge_channels(params: int, memory: int, counts: Floats) -> None:
+    used, sure_hz = vector(params, _USED), vector(params, _SURE_HZ)
+    allowed, burst, most = vector(params, _ALLOWED), vector(params, _BURST), vector(params, _MOST)
+    excess, silent_s = vector(memory, _EXCESS), vector(memory, _SILENT_S)
+    bin_s, trust = vector(params, _LIMITS)[_BIN_S], vector(memory, TRUST)
+    for c in range(len(used)):
+        more = 2 * burst[c] if counts[c] > most[c] else counts[c] - allowed[c]
+        excess[c] = min(max(excess[c] + more, 0.0), 2 * burst[c])
+        silent_s[c] = 0.0 if counts[c] > 0 else silent_s[c] + bin_s
+    whole_hz = missing_hz = 0.0
+    missing = 0
+    for c in range(len(used)):
+        whole_hz += used[c] * sure_hz[c]
+        if used[c] and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED:
+            missing, missing_hz = missing + 1, missing_hz + sure_hz[c]
+    scattered = missing >= _FEWEST_SCATTERED and missing_hz >= _SCATTERED_SHARE * whole_hz
+
+    run_end, run_is_lost = 0, False
+    for c in range(len(used)):
+        if c >= run_end and silent_s[c] >= _RUN_AFTER_S:
+            run_end, run_is_lost = _silent_run(used, sure_hz, silent_s, c)
+        now = TRUSTED
+        if not used[c]:
+            now = _MASKED
+        elif excess[c] > (0.0 if trust[c] == NOISY else burst[c]):
+            now = NOISY
+        elif (c < run_end and run_is_lost) or (
+            scattered and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED
+        ):
+            now = LOST
+        if trust[c] != now:
+            trust[c], vector(memory, SUMMARY)[_FACTORED] = now, False
+
+
+@kernel
+def _silent_run(used: Floats, sure_hz: Floats, silent_s: Floats, first: int) -> tuple[int, bool]:
+    """Where the silent channels from `first` on end, and whether chance cannot explain them."""
+    end, missed = first, 0.0
+    while end < len(used) and silent_s[end] >= _RUN_AFTER_S:
+        missed += used[end] * min(silent_s[end] * sure_hz[end], _MOST_MISSED_EACH)
+        end += 1
+    return end, missed >= _RUN_MISSED
+
+
+@kernel
+def _estimate_untrusted(params: int, memory: int, counts: Floats) -> None:
+    """By the shared factors' posterior mean given the trusted channels, as for masked ones."""
+    mean, noise, loadings = vector(params, _MEAN), vector(params, _NOISE), matrix(params, _LOADINGS)
+    trust, lower, z = vector(memory, TRUST), matrix(memory, _CHOLESKY), vector(memory, _FACTORS)
+    if not vector(memory, SUMMARY)[_FACTORED]:
+        _factor_precision(loadings, noise, trust, lower)
+        vector(memory, SUMMARY)[_FACTORED] = True
+    z[:] = 0.0
+    for c in range(len(mean)):
+        weight = (counts[c] - mean[c]) / noise[c] if trust[c] == TRUSTED else 0.0
+        for k in range(len(z)):
+            z[k] += weight * loadings[c, k]
+    for i in range(len(z)):
+        for k in range(i):
+            z[i] -= lower[i, k] * z[k]
+        z[i] /= lower[i, i]
+    for i in range(len(z) - 1, -1, -1):
+        for k in range(i + 1, len(z)):
+            z[i] -= lower[k, i] * z[k]
+        z[i] /= lower[i, i]
+    for c in range(len(mean)):
+        if trust[c] == NOISY or trust[c] == LOST:
+            counts[c] = mean[c]
+            for k in range(len(z)):
+                counts[c] += loadings[c, k] * z[k]
+
+
+@kernel
+def _factor_precision(loadings: Floats, noise: Floats, trust: Floats, lower: Floats) -> None:
+    """The Cholesky factor of I + Lᵀ Ψ⁻¹ L, over the trusted channels."""
+    size = len(lower)
+    for i in range(size):
+        for k in range(size):
+            lower[i, k] = i == k
+    for c in range(len(noise)):
+        for i in range(size if trust[c] == TRUSTED else 0):
+            weight = loadings[c, i] / noise[c]
+            for k in range(size):
+                lower[i, k] += weight * loadings[c, k]
+    for i in range(size):
+        for j in range(i + 1):
+            for k in range(j):
+                lower[i, j] -= lower[i, k] * lower[j, k]
+            lower[i, j] = math.sqrt(lower[i, j]) if i == j else lower[i, j] / lower[j, j]

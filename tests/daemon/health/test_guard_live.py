@@ -1,0 +1,93 @@
+"""A rig's faults played to the real daemon, with the default guard."""
+
+import numpy as np
+import pytest
+
+from spikeloop import api
+from spikeloop.protocol.messages import HELD
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from support import eventually, first_command, result_of, simulated_model, spikeloop
+
+SECOND = 50  # bins
+
+
+def play(daemon, directory, counts, rest=""):
+    simulated_model("kalman", 96, 20).save(directory / "m.model")
+    np.savez(directory / "day.npz", counts=counts, bin_s=0.02)
+    source = '[[source]]\ndriver = "replay"\npath = "day.npz"\n'
+    return daemon(f'model = "m.model"\nautostart = true\n{source}{rest}')
+
+
+def reaching(seconds, **seeds):
+    return api.bin(api.Recording(SimulatedReaching(96, seconds, **seeds)), 20).counts.astype(int)
+
+
+def said(live, words):
+    return [entry for entry in live.logs() if words in f"{entry['event']} {entry.get('cause')}"]
+
+
+def test_silence_holds_says_why_resumes_and_replays(daemon, tmp_path):
+    counts = reaching(30, seed=4)
+    counts[2 * SECOND : 6 * SECOND] = 0
+    live = play(daemon, tmp_path, counts, "[record]\nrotate_s = 1")
+    with live.client() as client:
+        command = first_command(client, lambda command: command.held)
+        assert (command.stale, command.vel) == (True, (0, 0))
+        status = client.status()
+        assert (status["state"], status["sources"][0]["stale"]) == ("stale", False)
+        assert "the array is silent" in status["guard"]["held"]
+        view = spikeloop("ctl", "--endpoint", live.ready["control"], "status").stdout
+        first_command(client, lambda command: any(command.vel))
+        eventually(lambda: said(live, "no longer held"))
+        assert client.status()["channel_health"]["dead"] == []
+    assert "held bins" in view
+    assert len(said(live, "the array is silent")) == 1
+    assert not said(live, "input is stale")
+    final, parts = live.stop(), sorted(live.session.parent.iterdir())
+    sent = np.concatenate([block.commands for block in Session(*parts).blocks()])
+    assert (sent["flags"] & HELD != 0).sum() == final["held_bins"]
+    assert final["held_bins"] == pytest.approx(4 * SECOND, abs=5)
+    for some in (parts, parts[3:4], parts[5:]):
+        assert result_of("replay", *some, "--verify")["verified"]
+
+
+def test_bursts_cost_no_channel_and_a_lost_bank_is_reported(daemon, tmp_path):
+    counts = reaching(40, seed=4)
+    counts[SECOND : 3 * SECOND : 10] += 5
+    counts[4 * SECOND :, 32:64] = 0
+    live = play(daemon, tmp_path, counts, "[channels]\nremove_bad = true")
+    with live.client() as client:
+        status = eventually(lambda: (s := client.status())["guard"]["lost"] and s)
+    assert set(range(32, 64)) <= set(status["guard"]["lost"]) <= set(range(29, 67))
+    assert status["channel_health"]["blanked_bins"] == 10
+    assert set(status["channel_health"]["removed"]) <= set(range(32, 64))
+    assert not any(entry.get("bursting") for entry in live.logs())
+    assert (status["held_bins"], bool(said(live, "decoding without"))) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda: reaching(40, seed=4) + reaching(40, seed=5), "far higher"),
+        (lambda: np.random.default_rng(0).binomial(reaching(40), 0.5), "far lower"),
+        (lambda: reaching(40, array=7), "check that it is of this array"),
+    ],
+    ids=["doubled", "halved", "another array"],
+)
+def test_a_lasting_change_is_reported_and_not_held(daemon, tmp_path, spoil, words):
+    live = play(daemon, tmp_path, spoil())
+    with live.client() as client:
+        status = eventually(lambda: (s := client.status())["guard"]["changed"] and s, 30)
+    assert words in status["guard"]["changed"]
+    assert (status["held_bins"], bool(said(live, words))) == (0, True)
+
+
+def test_with_no_channel_left_it_holds_and_the_guard_can_be_switched_off(daemon, tmp_path):
+    live = play(daemon, tmp_path, reaching(60))
+    with live.client() as client:
+        client.mask(range(96))
+        first_command(client, lambda command: command.held)
+        assert "too few" in client.status()["guard"]["held"]
+        seq = client.set(guard=False)
+        assert not first_command(client, lambda command: command.seq >= seq).held
