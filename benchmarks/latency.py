@@ -32,7 +32,7 @@ from typing import Any
 
 import numpy as np
 
-from launch import SHARED
+from launch import SHARED, confine
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import OFFSETS, blank_frame
@@ -43,6 +43,7 @@ HERE = Path(__file__).parent
 CHANNELS, SPIKES_PER_BIN, FLOOD_PER_BIN = 192, 12, 500
 TURN_MS, SETTLING_MS, FLOOD_BINS = 500, 60, 10_000
 PRIORITY = 80
+LIBRARIES = ("-lzmq", "-lm", "-lpthread")
 PERCENTILES = {"p50": 50, "p99": 99, "p99.9": 99.9, "max": 100}
 PROBE_CPU, CONTESTANT_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
 
@@ -80,7 +81,9 @@ def place(process: subprocess.Popen[str], cpu: int) -> None:
 
 
 def build(name: str, directory: Path) -> Path:
-    subprocess.run(["cc", "-O2", HERE / f"{name}.c", "-o", directory / name, "-lzmq"], check=True)
+    subprocess.run(
+        ["cc", "-O2", HERE / f"{name}.c", "-o", directory / name, *LIBRARIES], check=True
+    )
     return directory / name
 
 
@@ -198,11 +201,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--turns", type=int, default=24, help="of half a second each")
     parser.add_argument("--bin-ms", type=int, default=1, choices=range(1, 21), metavar="1-20")
-    parser.add_argument("--confined", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if os.geteuid():
-        sys.exit("the latency benchmark needs root, for SCHED_FIFO and a network namespace")
-    if not arguments.confined:
-        os.execvp("unshare", ["unshare", "--net", sys.executable, *sys.argv, "--confined"])
-    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    confine()
     main(arguments.turns, arguments.bin_ms)

@@ -21,6 +21,16 @@ def keep_off_the_loops_core():
     os.sched_setaffinity(0, _ALL_CORES - {max(_ALL_CORES)} or _ALL_CORES)
 
 
+def confine():
+    """Go on in a network namespace with only loopback."""
+    if os.geteuid():
+        sys.exit("this benchmark needs root, for SCHED_FIFO and a network namespace")
+    if not os.environ.get("SPIKELOOP_CONFINED"):
+        command = ["unshare", "--net", sys.executable, *sys.argv]
+        os.execvpe("unshare", command, os.environ | {"SPIKELOOP_CONFINED": "1"})
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
 def result_of(*arguments):
     return json.loads(subprocess.check_output([*SPIKELOOP, *map(str, arguments), "--json"]))
 

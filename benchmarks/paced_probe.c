@@ -2,7 +2,7 @@
 //
 //     paced_probe cerebus|counts UDP_PORT ENDPOINT STAMP_OFFSET little|big BIN_MS
 //
-// The device wakes every 250 µs, and sends each Poisson spike once 1.3 ms have passed since its
+// The device wakes about every 250 µs, and sends each Poisson spike once 1.3 ms have passed since its
 // stamp, a heartbeat every 10 ms and, if asked, a continuous group. As `counts` it instead sends a
 // bin's counts at the first wake at which all its spikes are due: the earliest that anyone could.
 // For each line "MILLISECONDS SPIKES_PER_S CONTINUOUS_HZ" on stdin it plays for that long, and
@@ -18,7 +18,7 @@
 #include <time.h>
 #include <zmq.h>
 
-enum { CHANNELS = 192, TICK_NS = 250000, WAVEFORM_NS = 1300000, BEAT_NS = 10000000 };
+enum { CHANNELS = 192, TICK_NS = 249000, WAVEFORM_NS = 1300000, BEAT_NS = 10000000 };
 
 typedef struct { uint64_t time; uint16_t id, type, words, instrument; } Header;
 
@@ -40,7 +40,6 @@ static size_t add(char *datagram, size_t size, Header header) {
 static void *play(void *unused) {
     static char datagram[60000];
     struct { uint8_t counts[CHANNELS]; int64_t end_ns; } bin = {{0}, 0};
-    // The device's wakes bear no relation to the bins' edges.
     int64_t tick = now_ns(), spike = tick, beat = tick, sample = tick;
     bin.end_ns = (tick / bin_ns + 1) * bin_ns;
     while (tick < until_ns) {
@@ -48,19 +47,18 @@ static void *play(void *unused) {
         struct timespec due = {tick / 1000000000, tick % 1000000000};
         clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &due, NULL);
         size_t size = 0;
-        for (; spike + WAVEFORM_NS <= tick && size < 50000; spike -= log(1 - drand48()) / spikes_per_s * 1e9) {
+        while (spikes_per_s && spike + WAVEFORM_NS <= tick && size < 50000) {
             int channel = rand() % CHANNELS;
             size = add(datagram, size, (Header){spike, 1 + channel, 0, 28, 0});
             bin.counts[channel]++;
+            spike += (int64_t)(-log(1 - drand48()) / spikes_per_s * 1e9);
         }
         for (; continuous_hz && sample <= tick; sample += 1000000000 / continuous_hz)
             size = add(datagram, size, (Header){sample, 0, 3, 1, 0});
         for (; beat <= tick; beat += BEAT_NS) size = add(datagram, size, (Header){beat, 0x8000, 0, 0, 0});
         if (cerebus && size) sendto(udp, datagram, size, 0, (struct sockaddr *)&target, sizeof target);
         if (!cerebus && bin.end_ns + WAVEFORM_NS <= tick) {
-            char stamped[sizeof bin];
-            memcpy(stamped, &bin, sizeof bin);
-            sendto(udp, stamped, sizeof bin, 0, (struct sockaddr *)&target, sizeof target);
+            sendto(udp, &bin, sizeof bin, 0, (struct sockaddr *)&target, sizeof target);
             memset(bin.counts, 0, CHANNELS);
             bin.end_ns += bin_ns;
         }

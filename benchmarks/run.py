@@ -15,10 +15,10 @@ from launch import SHARED
 REAL = shlex.quote(str(SHARED / "data" / "stevenson2011.mat"))
 GROUPS = {
     "speed": (
-        *("latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
+        *("delay", "latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
         *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate"),
     ),
-    "size": ("scale", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
+    "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "rnn_optimizers")),
         *("robustness_table", "cycling_table"),

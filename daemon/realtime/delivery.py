@@ -8,7 +8,7 @@ from spikeloop.core.native import Record
 
 BUCKETS = 128  # of `most_delay_ns`, the longest that a bin would wait anyway
 
-_LATE_SHARE = 0.002
+_LATE_SHARE = 0.003
 _FEWEST_SPIKES = 100
 _KEPT = 0.95  # of the counts, in each window of a quarter second
 _OVERDUE_GAPS = 5
