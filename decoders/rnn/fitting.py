@@ -15,6 +15,7 @@ from ..data import Binned
 from ..pipeline.model import Model, load_model
 from .architecture import Architecture, first_weights, weights_of
 from .batches import Batches
+from .bfloat16 import to_bfloat16
 from .checkpoint import Checkpoint
 from .corpus import Corpus, open_corpus
 from .options import RnnOptions
@@ -51,7 +52,9 @@ def fit_days(
         checkpoint = Checkpoint(checkpoint_path, fingerprint) if checkpoint_path else None
         batches = Batches(corpus, arrays, options)
         trainer = Trainer(architecture.name, constants, trainees, batches, options)
-        return {**arrays, **trainer.run(checkpoint, progress)}
+        arrays = {**arrays, **trainer.run(checkpoint, progress)}
+    large = (name for name, array in arrays.items() if array.ndim == 2 and "readout" not in name)
+    return arrays | {name: to_bfloat16(arrays[name]) for name in large}
 
 
 def _cold_start(architecture: Architecture, corpus: Corpus, options: RnnOptions) -> Arrays:

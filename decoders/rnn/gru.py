@@ -20,6 +20,7 @@ from ..pipeline.program import Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
 from .kernels import (
+    as_weights,
     as_words,
     input_params,
     matrix32,
@@ -66,7 +67,10 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
     hidden = weights["bias"].size // 3
     expect_shapes(weights, **_shapes(hidden, channels, 2 * dims))
     params = input_params(arrays, channels, dims)
-    params += [as_words(weights[name].T) for name in ("input", "recurrent", "bias")]
+    params += [
+        *(as_weights(weights[n].T) for n in ("input", "recurrent")),
+        as_words(weights["bias"]),
+    ]
     params += readout_params(arrays, weights, slice(None))
     memory = [*map(zero_words, (channels, 3 * hidden, 3 * hidden, hidden)), np.zeros(2 * dims)]
     return Program(gru_step, params, memory)

@@ -1,7 +1,8 @@
 """What the compiled steps of both networks are made of.
 
 They work in float32, as training does. A step is bound by reading its weights, so that halves
-its time. `Program` packs float64, so float32 arrays cross it two to a word.
+its time. A fit rounds the large matrices to bfloat16, float32's upper half, which halves it again.
+`Program` packs float64, so float32 arrays cross it two to a word.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import numpy as np
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
+from .bfloat16 import halve, halved_product, is_bfloat16
 
 INPUT_LIMIT = 12.0  # in standard deviations: a channel that runs away can push only so hard
 
@@ -30,6 +32,12 @@ def as_words(array: Floats) -> Floats:
         raise ValueError("a weight is too large for float32")
     padded = np.pad(array, [(0, -size % _LANES) for size in array.shape])
     return np.ascontiguousarray(padded, _F).view(np.float64)
+
+
+def as_weights(array: Floats) -> Floats:
+    """Inputs × outputs, for `product`: in half the room, if that loses nothing."""
+    words = as_words(array)
+    return halve(words.view(_F)).view(np.float64) if is_bfloat16(words.view(_F)) else words
 
 
 def zero_words(size: int) -> Floats:
@@ -69,6 +77,9 @@ def standardize(params: int, counts: Pointer, inputs: Floats) -> None:
 @simd_kernel
 def product(x: Floats, weights: Floats, out: Floats) -> None:
     """out = x · weights. Summing whole rows, eight at a time, needs no sums across lanes."""
+    if weights.size < len(x) * len(out):
+        halved_product(x, weights, out)
+        return
     for i in range(len(out)):
         out[i] = 0
     for block in range(len(weights) // 8):

@@ -19,6 +19,7 @@ from ..pipeline.program import Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
 from .kernels import (
+    as_weights,
     as_words,
     input_params,
     matrix32,
@@ -74,7 +75,8 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
     for network, outputs in MRNN.outputs(dims).items():
         weights = weights_of(arrays, network)
         expect_shapes(weights, **_shapes(hidden, factors, channels, dims))
-        params += [as_words(weights[name].T) for name in ("j_fu", "j_fx", "j_xf", "bias")]
+        params += [as_weights(weights[name].T) for name in ("j_fu", "j_fx", "j_xf")]
+        params.append(as_words(weights["bias"]))
         params += readout_params(arrays, weights, outputs)
         memory += [zero_words(hidden), zero_words(hidden)]
     return Program(mrnn_step, params, memory)

@@ -9,6 +9,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
+from spikeloop.core.native import Ints
 from spikeloop.drivers.cerebus import wire
 from spikeloop.protocol.recording import Recording
 from .nsp import HOST, Nsp
@@ -51,23 +52,29 @@ def serve_cerebus(
         zero_ns = start_ns + served[0].offset_ns
         log.info("ready", address=HOST, port=port, host_port=host_port, zero_ns=zero_ns)
         stopping.wait(delay_s)
+        zeros_ns = np.array([start_ns + device.offset_ns for device in served])
         for step in player.play(start_ns):
-            for i, device in enumerate(served):
-                sent += _send(device, start_ns + device.offset_ns, step, i * channels, channels)
+            sent += _send(served, zeros_ns, step, channels)
         for device in served:  # let the last bins close
             device.unsent_from_ns += SECOND
         stopping.wait(0.2)
     return {"channels": recording.info.channels, "events": sent}
 
 
-def _send(device: Nsp, zero_ns: int, step: Step, first: int, channels: int) -> int:
-    chid = step.crossings.channel.astype(np.int64) - first + 1
-    counts = step.crossings.counts * ((chid >= 1) & (chid <= channels))
-    spikes = device.spikes(
-        np.repeat(step.crossings.t_ns, counts) + zero_ns, np.repeat(chid, counts)
+def _send(devices: list[Nsp], zeros_ns: Ints, step: Step, channels: int) -> int:
+    """All devices' spikes are packed at once: NumPy's cost is in the calls, not in the rows."""
+    t_ns, channel, counts = step.crossings
+    rows = np.repeat(np.arange(len(t_ns)), counts)
+    rows = rows[np.argsort(channel[rows] // channels, kind="stable")]
+    owner, index = np.divmod(channel[rows].astype(np.int64), channels)
+    spikes = devices[0].spikes(t_ns[rows] + zeros_ns[owner], index + 1)
+    edges = owner.searchsorted(np.arange(len(devices) + 1)).tolist()
+    analog = (
+        np.round(step.position * _COUNTS_PER_UNIT).clip(-32_768, 32_767).astype("<i2").tobytes()
     )
-    analog = np.clip(np.round(step.position * _COUNTS_PER_UNIT), -32_768, 32_767).astype("<i2")
-    end_ns = zero_ns + step.end_ns
-    device.send([*spikes, device.packet(wire.CONTINUOUS, _GROUP_1_KHZ, analog.tobytes(), end_ns)])
-    device.unsent_from_ns = end_ns
+    ends_ns = zeros_ns + step.end_ns
+    samples = devices[0].packets(wire.CONTINUOUS, _GROUP_1_KHZ, analog, ends_ns)
+    for i, device in enumerate(devices):
+        device.send([*spikes[edges[i] : edges[i + 1]], samples[i]])
+        device.unsent_from_ns = int(ends_ns[i])
     return len(spikes)

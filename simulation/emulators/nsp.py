@@ -77,13 +77,14 @@ class Nsp:
         return time.monotonic_ns() + self.offset_ns
 
     def packet(self, chid: int, kind: int, payload: bytes = b"", t_ns: int | None = None) -> bytes:
+        return self.packets(chid, kind, payload, [self.now_ns() if t_ns is None else t_ns])[0]
+
+    def packets(self, chid: ArrayLike, kind: int, payload: bytes, t_ns: ArrayLike) -> list[bytes]:
         payload += bytes(-len(payload) % 4)
-        stamp_ns = self.now_ns() if t_ns is None else t_ns
-        return self._headers([stamp_ns], chid, kind, len(payload))[0] + payload
+        return [header + payload for header in self._headers(t_ns, chid, kind, len(payload))]
 
     def spikes(self, t_ns: ArrayLike, chid: ArrayLike, unit: int = 0) -> list[bytes]:
-        blank = bytes(_SPIKE_BYTES)
-        return [header + blank for header in self._headers(t_ns, chid, unit, _SPIKE_BYTES)]
+        return self.packets(chid, unit, bytes(_SPIKE_BYTES), t_ns)
 
     def _headers(self, t_ns: ArrayLike, chid: ArrayLike, kind: int, size: int) -> list[bytes]:
         stamps = np.asarray(t_ns, np.int64)

@@ -12,8 +12,10 @@ from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn import kernels, networks
 from spikeloop.decoders.rnn.architecture import first_weights, weights_of
 from spikeloop.decoders.rnn.batches import Batch
+from spikeloop.decoders.rnn.bfloat16 import to_bfloat16
 from spikeloop.decoders.rnn.gru import GRU
 from spikeloop.decoders.rnn.hessian_free import conjugate_gradients, curvature_product
+from spikeloop.decoders.rnn.kernels import as_weights, as_words, product, zero_words
 from spikeloop.decoders.rnn.mrnn import MRNN, MrnnOptions
 from spikeloop.decoders.rnn.perturbation import perturb
 
@@ -141,3 +143,16 @@ def test_perturbation_only_adds_or_only_removes_whole_spikes_with_the_papers_spr
     assert (gains / shared).std() == pytest.approx(0.1, rel=0.1)
     early, late = np.split(np.minimum(change, 0), 2, axis=1)
     assert early.sum() == pytest.approx(late.sum(), rel=0.03)
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(1, 1), (16, 48), (100, 300), (197, 33)])
+def test_halved_weights_give_numpys_product(inputs, outputs):
+    rng = np.random.default_rng(0)
+    exact = rng.normal(size=(inputs, outputs))
+    weights, x = to_bfloat16(exact), as_words(rng.normal(size=inputs)).view(np.float32)
+    np.testing.assert_allclose(weights, exact, rtol=2**-8)
+    assert 2 * as_weights(weights).size == as_weights(exact).size
+    out = zero_words(outputs).view(np.float32)
+    product(x, as_weights(weights).view(np.float32), out)
+    np.testing.assert_allclose(out[:outputs], x[:inputs] @ weights, atol=2e-5)
+    assert not out[outputs:].any()
