@@ -3,9 +3,9 @@
     python benchmarks/bad_channels.py [RECORDING]
 
 Each decoder is fitted on the first 80 % of the recording, on which the channels are also ranked,
-and scored on the rest through the real-time loop. The default is ten simulated minutes. Then the
-same channels of a simulated array are killed under a live daemon, which is timed until it has
-taken them all out.
+and scored on the rest through the real-time loop, unguarded. The default is ten simulated minutes.
+Then the same channels of a simulated array are killed under a live daemon, which is timed until
+it has taken them all out.
 """
 
 import sys
@@ -17,6 +17,7 @@ import numpy as np
 
 from launch import running_daemon
 from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.decoders.pipeline.offline import UNGUARDED
 from spikeloop.lab.analysis.electrodes import rank_simulated, without_top
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.analysis.fitting import fit_recordings
@@ -42,7 +43,7 @@ remove_bad = true
 
 
 def score(model, recording, hidden=()):
-    script = script_with_model(recording, model, masked=tuple(hidden))
+    script = script_with_model(recording, model, masked=tuple(hidden), channels=UNGUARDED)
     decoded = np.concatenate(list(perform(script, recording.info.channels)))["vel"]
     true = bin_recording(recording, model.meta.bin_ns).velocity()
     test = slice(int(SPLIT * len(true)), None)

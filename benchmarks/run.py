@@ -20,8 +20,8 @@ GROUPS = {
     ),
     "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (
-        *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "rnn_optimizers")),
-        *("robustness_table", "cycling_table"),
+        *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "guard")),
+        *(f"rnn_optimizers {REAL}", "robustness_table", "cycling_table"),
     ),
 }
 

@@ -8,6 +8,8 @@ from .packets import Bytes, Receiver, read_uint, stamp_to_ns, take_packet
 
 _MOST_MISFITS = 3  # datagrams in a row, after which the protocol is worked out anew
 
+_LAST_PREVIEW = wire.SYSTEM + 1024  # a channel's preview has its id plus that of system packets
+
 
 @kernel
 def take_datagram(receiver: Receiver, ring: Ring, data: Bytes, now_ns: int) -> None:
@@ -69,7 +71,7 @@ def _fits(data: Bytes, layout: int) -> int:
     start = 0
     while start < len(data):
         _, chid, kind, payload, start = read_header(data, start, layout)
-        if not start or kind > 0xFF or chid > wire.SYSTEM:
+        if not start or kind > 0xFF or chid > _LAST_PREVIEW:
             return 0
         if payload == start and chid != wire.SYSTEM:
             return 0

@@ -107,7 +107,7 @@ def _take_counts(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_
     state = reader.state[0]
     # A sender that was held up catches up at once. One that lost samples goes on at its pace.
     periods = (stamp_ns - state.waiting_stamp_ns) / (state.pace * state.period_ns)
-    release_waiting(reader, ring, now_ns, 0.7 < periods < 1.3)
+    release_waiting(reader, ring, now_ns, 0.4 < periods < 2)
     for channel in range(len(reader.columns)):
         reader.waiting[channel] = sample[reader.columns[channel]]
     if may_follow_gap(state, stamp_ns):

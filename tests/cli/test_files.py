@@ -12,9 +12,10 @@ import h5py
 import numpy as np
 import pytest
 
+from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.lab.analysis.describe import describe_recording
-from support import SPIKELOOP, refusal_of, simulated_model
+from support import SPIKELOOP, refusal_of
 from support.known import COUNTS, POSITION, assert_known, binned, opened, refusal, run
 from support.writers import nev_bytes, save_mat73
 
@@ -24,7 +25,11 @@ def test_the_maze_sample_is_read_and_replays(shared, tmp_path):
     run("import", path, "-o", tmp_path / "a.mcap")
     result = describe_recording(opened(tmp_path / "a.mcap"))
     assert (result["channels"], result["events"], result["missing_s"]) == (107, 32_897, [])
-    simulated_model("kalman", 107, 20).save(tmp_path / "a.model")
+    bins = api.bin(api.read(path), 20)
+    counts = bins.counts[bins.valid]
+    velocity = np.random.default_rng(0).normal(size=(len(counts), 2))  # the sample has none
+    model = api.fit("kalman", api.Recording.from_arrays(counts, 0.02, velocity=velocity))
+    model.save(tmp_path / "a.model")
     run("replay", path, "--model", tmp_path / "a.model", "-o", tmp_path / "out.npz")
     with np.load(tmp_path / "out.npz") as decoded:
         moving = decoded["velocity"].any(axis=1)

@@ -215,7 +215,8 @@ def test_garbage_and_floods(daemon, tmp_path, context):
             control.send_multipart([b"", frame])
             assert msgpack.unpackb(control.recv_multipart()[-1])["ok"] is False
             behavior.send(frame[:4096])
-        eventually(lambda: client.status()["behavior"]["refused"] == 60)
+        eventually(lambda: client.status()["behavior"]["refused"] == 58)
+        assert client.status()["behavior"]["unknown_keys"] == 3  # of the two requests
 
         for _ in range(3000):
             control.send(msgpack.packb({"op": "set", "values": {"gain": rng.uniform(0.5, 1)}}))

@@ -51,6 +51,19 @@ def test_a_stream_off_its_rate_is_decoded_and_both_rates_are_named(play, case, t
     assert np.ptp(t_ns) / 1e9 == pytest.approx(8, abs=0.7)
 
 
+WHOLE = {
+    "lsl_counts_skip_six": COUNTS,
+    "lsl_events_in_unix_seconds": EVENTS,
+    "cerebus_preview_packets": CEREBUS,
+}
+
+
+@pytest.mark.parametrize("case", WHOLE)
+def test_every_spike_is_decoded(play, case):
+    sent, status, _ = play(case, WHOLE[case])
+    assert decoded(status) == sent
+
+
 def test_unusable_stamps_are_named(play):
     assert logged(play("lsl_events_in_unix_ms", EVENTS)[2], "time stamps are unusable")
 

@@ -20,7 +20,7 @@ from spikeloop.daemon.realtime.engine import Engine
 from spikeloop.daemon.realtime.plan import Plan
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.protocol.messages import STALE
-from support import eventually, refusal_of
+from support import eventually, spikeloop
 
 LSL = {"driver": "lsl", "loopback": True, "stream": "array"}
 # A source id spares the survey for duplicates, which takes a second and a half.
@@ -224,7 +224,9 @@ def test_without_liblsl_the_error_names_the_remedy(loopback_only, tmp_path):
     (tmp_path / "liblsl.so").write_text("not a library")
     (tmp_path / "rig.toml").write_text('[[source]]\ndriver = "lsl"\nstream = "a"\nloopback = true')
     broken = os.environ | {"PYLSL_LIB": str(tmp_path / "liblsl.so")}
-    assert "set PYLSL_LIB" in refusal_of("run", tmp_path / "rig.toml", env=broken)
+    done = spikeloop("run", tmp_path / "rig.toml", env=broken)
+    _starting, refusal = done.stderr.splitlines()
+    assert (done.returncode, "set PYLSL_LIB" in refusal) == (2, True)
 
 
 def test_every_command_is_mirrored(cleanup):

@@ -19,8 +19,7 @@ def settings(**changes):
     return LslSettings(driver="lsl", stream="array", **changes)
 
 
-def place(stamps_ms, arrivals_ms, rate_hz=1000):
-    """When each sample is taken to have ended, in ms, and how many were found missing."""
+def deliver(stamps_ms, arrivals_ms, rate_hz):
     reader, ring, doorbell = new_reader(settings(), 1), new_ring(ROW, 1 << 16), new_doorbell()
     ring.cursor[DOORBELL] = doorbell.ctypes.data
     begin_stream(reader, Layout(1, rate_hz))
@@ -28,15 +27,23 @@ def place(stamps_ms, arrivals_ms, rate_hz=1000):
         now_ns = START_NS + round(arrived_ms * MS)
         take_sample(reader, ring, np.ones(1), (START_NS + stamp_ms * MS) / SECOND, now_ns)
         deliver_samples(reader, ring, now_ns)
-    rows = peek(ring)
-    ends = (rows["t_ns"][rows["kind"] != EVENT] - START_NS) / MS
-    return ends.tolist(), int(reader.state["missing_samples"][0])
+    return peek(ring), int(reader.state["missing_samples"][0])
 
 
-def test_jitter_in_the_stamps_moves_no_sample():
-    pushed = np.maximum.accumulate(np.arange(2000) + np.random.default_rng(0).exponential(3, 2000))
+def place(stamps_ms, arrivals_ms, rate_hz=1000):
+    """When each sample is taken to have ended, in ms, and how many were found missing."""
+    rows, missing = deliver(stamps_ms, arrivals_ms, rate_hz)
+    return ((rows["t_ns"][rows["kind"] != EVENT] - START_NS) / MS).tolist(), missing
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_jitter_in_the_stamps_moves_no_sample(seed):
+    late_ms = np.random.default_rng(seed).exponential(3, 2000)
+    pushed = np.maximum.accumulate(np.arange(2000) + late_ms)
     pushed[0] = 0
-    assert place(pushed, pushed) == (list(range(2000)), 0)
+    rows, missing = deliver(pushed, pushed, 1000)
+    starts = (rows["t_ns"][rows["kind"] == EVENT] - START_NS) / MS
+    assert (starts.tolist(), missing) == (list(range(-1, 1999)), 0)
 
 
 @pytest.mark.parametrize("wild_ms", [np.nan, 1e9, -1e6, 1e300])

@@ -53,7 +53,7 @@ def test_the_driver_feeds_the_decoder_in_the_daemon(daemon, env, model):
         address = spare.getsockname()
     source = f'[[source]]\ndriver = "mylab.udp"\nchannels = 96\nport = {address[1]}\n'
     config = f'model = "{model}"\nautostart = true\n{source}[realtime]\nstale_ms = 1000\n'
-    live = daemon(config, env=env)
+    live = daemon(f"{config}[channels]\nguard = false\n", env=env)  # a few spikes are silence
     with live.client() as client, socket.socket(type=socket.SOCK_DGRAM) as device:
         sent = 0
 

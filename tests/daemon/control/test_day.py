@@ -193,6 +193,21 @@ def test_a_masked_channel_has_no_say_and_a_fault_stops_the_cursor(daemon, tmp_pa
     assert result_of("replay", live.session, "--verify")["verified"]
 
 
+def test_a_fault_belongs_to_its_run_and_not_to_the_slot(daemon, tmp_path):
+    good = simulated_model(bin_ms=100)  # so long that two requests fall within one bin
+    gain, mean_counts = good.arrays["gain"].copy(), good.arrays["mean_counts"].copy()
+    gain[:, 7], mean_counts[7] = 1e300, 0
+    wild = altered(good, gain=gain, mean_counts=mean_counts)
+    live = daemon(simulator_config(tmp_path, bin_ms=100))
+    with live.client(every=True) as client:
+        for _ in range(3):
+            next_commands(client, 5, client.load(wild, shadow=True))
+            with pytest.raises(Refused, match="fault"):
+                client.promote()
+            client.load(good.file, shadow=True)
+            assert not next_commands(client, 1, client.promote())[0].fault
+
+
 def test_telemetry_has_rates_latency_and_health(daemon, tmp_path):
     live = daemon(simulator_config(tmp_path))
     with live.client() as client:

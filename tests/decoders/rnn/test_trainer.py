@@ -86,7 +86,8 @@ def test_a_warm_start_that_only_gets_worse_keeps_its_first_snapshot(models, data
     earlier.save(path)
     model = fit("gru", data, init=path, learning_rate=1, steps=5)
     errors = model.arrays["held_out_error.kinematics"]
-    assert errors[0] == pytest.approx(earlier.arrays["held_out_error.kinematics"].min())
+    before_rounding = earlier.arrays["held_out_error.kinematics"].min()
+    assert errors[0] == pytest.approx(before_rounding, rel=0.01)
     assert errors[1:].min() > errors[0]
     assert (decode(model, data).velocity == decode(earlier, data).velocity).all()
     with pytest.raises(InputError, match="give --init a model of mrnn"):
