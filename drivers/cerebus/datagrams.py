@@ -7,7 +7,6 @@ from . import wire
 from .packets import Bytes, Receiver, read_uint, stamp_to_ns, take_packet
 
 _MOST_MISFITS = 3  # datagrams in a row, after which the protocol is worked out anew
-
 _LAST_PREVIEW = wire.SYSTEM + 1024  # a channel's preview has its id plus that of system packets
 
 
