@@ -88,8 +88,7 @@ class Stepper:
         >>> bool((stepper.step(counts[0]).velocity == first.velocity).all())
         True
         """
-        self._decoding = Decoding.of(self._model)
-        self._decoding.hide((), self._channels)
+        self._decoding = Decoding.of(self._model, channels=self._channels)
 
     def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
         if counts.dtype.kind == "f":

@@ -14,7 +14,7 @@ from typing import Any
 from aiohttp import WSCloseCode, web
 from aiohttp.typedefs import Handler
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, valid_text
 from spikeloop.protocol.client import Refused
 from . import metrics
 from .actions import Actions, TellDemo
@@ -122,9 +122,9 @@ class Console:
         try:
             await self._actions.perform(await request.read())
         except (InputError, Refused) as error:
-            return web.Response(status=400, text=_encodable(error))
+            return web.Response(status=400, text=valid_text(error))
         except TimeoutError as error:
-            return web.Response(status=504, text=_encodable(error))
+            return web.Response(status=504, text=valid_text(error))
         return web.Response(status=204)
 
     async def _metrics(self, request: web.Request) -> web.Response:
@@ -148,11 +148,6 @@ async def _listen(runner: web.AppRunner, host: str, port: int) -> None:
 
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
     response.headers.update(HEADERS)
-
-
-def _encodable(error: Exception) -> str:
-    """A path in the message may hold bytes that are not UTF-8."""
-    return str(error).encode(errors="replace").decode()
 
 
 def _to_json(value: object) -> str:

@@ -30,7 +30,12 @@ def first_problem(error: ValidationError) -> str:
     return f"{where}: {what}" if where else what
 
 
+def valid_text(value: object) -> str:
+    """A path, or a plugin's text, may hold stand-ins for bytes that are not UTF-8."""
+    return str(value).encode(errors="replace").decode()
+
+
 def describe(error: BaseException) -> str:
     """One short line of valid text, whatever was raised."""
-    text = str(error).partition("\n")[0][:300].encode(errors="replace").decode()
+    text = valid_text(error).partition("\n")[0][:300]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}".strip(": ")

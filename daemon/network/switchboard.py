@@ -75,11 +75,12 @@ class Switchboard:
         def take_behavior(frames: list[bytes], peer: Peer) -> None:
             on_behavior(frames[-1], time.monotonic_ns(), peer)
 
-        turns = (
-            (self._behavior, _BEHAVIOR_PER_TURN, take_behavior),
-            (self.control, _REQUESTS_PER_TURN, on_request),
-        )
-        if [turn for turn in turns if turn[0] in ready and self._read(*turn)]:
+        flooded = False
+        if self._behavior in ready:
+            flooded = self._read(self._behavior, _BEHAVIOR_PER_TURN, take_behavior)
+        if self.control in ready:
+            flooded |= self._read(self.control, _REQUESTS_PER_TURN, on_request)
+        if flooded:
             time.sleep(_REST_S)
 
     def _read(self, socket: Socket, most: int, handle: Callable[[list[bytes], Peer], None]) -> bool:

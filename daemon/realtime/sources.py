@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeloop.core.errors import InputError, describe
+from spikeloop.core.errors import InputError, describe, valid_text
 from spikeloop.core.limits import MAX_CHANNELS, MS, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
@@ -115,7 +115,7 @@ class Sources:
     def _counters(self, index: int) -> dict[str, int]:
         with self._excusing(index, "counters"):
             counted = self.drivers[index].counters().items()
-            return {_text(name): min(max(int(n), -_LARGEST), _LARGEST) for name, n in counted}
+            return {valid_text(name): min(max(int(n), -_LARGEST), _LARGEST) for name, n in counted}
         return {}
 
     @contextmanager
@@ -135,7 +135,11 @@ def _open(source: SourceSettings, open_recording: OpenRecording, cleanup: ExitSt
     try:
         driver = kind(source, open_recording)
         cleanup.callback(_close, driver)
-        plain = int(getattr(driver, "channels", 0)), int(driver.resolution_ns), _text(driver.units)
+        plain = (
+            int(getattr(driver, "channels", 0)),
+            int(driver.resolution_ns),
+            valid_text(driver.units),
+        )
         for name, value in zip(("channels", "resolution_ns", "units"), plain, strict=True):
             if type(getattr(driver, name, None)) is not type(value):
                 setattr(driver, name, value)
@@ -161,13 +165,9 @@ def _close(driver: Driver) -> None:
         log.error("a source failed to close", cause=describe(error))
 
 
-def _text(value: object) -> str:
-    return str(value).encode(errors="replace").decode()
-
-
 def _checked(samples: Any) -> Samples:
     name, t_ns, values = samples
     t_ns, values = np.asarray(t_ns, np.int64), np.asarray(values, np.float64)
     if t_ns.ndim != 1 or values.ndim != 2 or len(values) != len(t_ns) or not values.shape[1]:
         raise ValueError("values must be samples × dimensions, with a time for each sample")
-    return Samples(_text(name), t_ns, values)
+    return Samples(valid_text(name), t_ns, values)

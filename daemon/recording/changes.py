@@ -1,7 +1,6 @@
 """A plan as a session records it."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any, Self
 
 from pydantic import BaseModel, Field, field_validator
@@ -12,6 +11,11 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.decoders.pipeline.running import Running
 from ..realtime.plan import Plan
+
+_SETTINGS = (
+    *("bin_ns", "output", "paused", "masked", "position"),
+    *("target", "channels", "removed", "keeps_out"),
+)
 
 
 class Run(BaseModel):
@@ -59,6 +63,3 @@ class Change(BaseModel):
             for run in (self.model, self.shadow)
         )
         return Plan(active=active, shadow=shadow, **{n: getattr(self, n) for n in _SETTINGS})
-
-
-_SETTINGS = Change.model_fields.keys() & {field.name for field in fields(Plan)} - {"shadow"}

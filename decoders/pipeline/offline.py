@@ -35,6 +35,7 @@ class Decoding:
         running: Running | None,
         start: Sequence[float],
         output: OutputSettings,
+        channels: ChannelSettings = PLAIN_CHANNELS,
     ) -> None:
         self._running, self._dims = running, motion.dims
         self._slot = np.zeros(1, SLOT)
@@ -44,11 +45,15 @@ class Decoding:
         self.verdicts = np.zeros(0, np.int64)  # the guard's, for the last call's bins
         self._cursor = np.zeros((2, MAX_DIMS))
         self._cursor[0, : motion.dims] = start
-        self.hide((), PLAIN_CHANNELS)
+        self.hide((), channels)
 
     @staticmethod
-    def of(model: Model, output: OutputSettings = _PLAIN_OUTPUT) -> "Decoding":
-        return Decoding(model.motion, Running(model), model.meta.center, output)
+    def of(
+        model: Model,
+        output: OutputSettings = _PLAIN_OUTPUT,
+        channels: ChannelSettings = PLAIN_CHANNELS,
+    ) -> "Decoding":
+        return Decoding(model.motion, Running(model), model.meta.center, output, channels)
 
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Set up the input stage."""
@@ -81,9 +86,7 @@ def decode(
     channels: ChannelSettings = PLAIN_CHANNELS,
 ) -> Decoded:
     model.check_channels(data.channels, "the recording")
-    decoding = Decoding.of(model, settings)
-    decoding.hide((), channels)
-    return decoding.steps(data.counts, data.valid)
+    return Decoding.of(model, settings, channels).steps(data.counts, data.valid)
 
 
 @kernel

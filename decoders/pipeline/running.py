@@ -24,11 +24,8 @@ class Running:
         self.program.reset()
         self._input_memory = input_memory(model)
         self.guard_memory = pack(guard.first_memory(*model.arrays["channel_factors"].shape))
-        self.memories = (
-            self.program.memory,
-            self._input_memory,
-            self.guard_memory,
-        )  # all of its state
+        # All of its state.
+        self.memories = self.program.memory, self._input_memory, self.guard_memory
         self._adapted: tuple[Floats | None, Program | None, Floats | None] = (None, None, None)
         self._adapted_to: object = None
 

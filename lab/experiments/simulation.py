@@ -97,8 +97,9 @@ class Simulation:
         motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
         output = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         decoded = Output([0.0] * screen.dims, [0.0] * screen.dims)
-        decoding = Decoding(motion, Running(model) if model else None, decoded.position, output)
-        decoding.hide((), ChannelSettings(guard=setup.guard and not setup.conditions.dead))
+        channels = ChannelSettings(guard=setup.guard and not setup.conditions.dead)
+        running = Running(model) if model else None
+        decoding = Decoding(motion, running, decoded.position, output, channels)
         for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
             frame = screen.show(t_ns, end_ns, decoded)
             array.expect(frame)

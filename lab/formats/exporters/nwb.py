@@ -15,6 +15,7 @@ from hdmf.common import DynamicTable, VectorData, VectorIndex
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
+from spikeloop.core.errors import valid_text
 from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress
@@ -67,7 +68,7 @@ def write_nwb(
 
 def _text(value: object) -> str:
     """HDF5 refuses a NUL, and the stand-ins for undecodable bytes in a file's name."""
-    return str(value).encode(errors="replace").decode().replace("\0", "")
+    return valid_text(value).replace("\0", "")
 
 
 def _new_file(data: Gathered, subject: Subject) -> Any:
