@@ -1,20 +1,23 @@
 """Scoring a model, on recordings or in a simulated closed loop."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any
 
 from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.files import check_output
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.lab.analysis import evaluation
 from spikeloop.lab.analysis.electrodes import simulated_conditions, without_top
-from spikeloop.lab.experiments.simulation import Setup, Simulation, cortex_for
+from spikeloop.lab.experiments.simulation import Setup, Simulation, cortex_for, day_after_day
+from spikeloop.lab.experiments.sweeps.days import parse_days
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.names import CortexKind
+from spikeloop.protocol.names import OFF, CortexKind
 from spikeloop.simulation.cortex.conditions import LAST_DAY
 from spikeloop.simulation.tasks import CYCLING_TASKS
 from .arguments import AnyPath, checked, options_as, path_of
@@ -22,6 +25,7 @@ from .models import Model
 from .recordings import Recording, Recordings, sources_of
 
 _Count = Annotated[int, Field(ge=0, le=1 << 32)]
+_Day = Annotated[int, Field(ge=0, le=LAST_DAY)]
 
 
 @dataclass(frozen=True)
@@ -64,13 +68,15 @@ def evaluate(
     mask: Sequence[int] = (),
     baseline_s: float = 0.0,
     guard: bool | None = None,
+    adapt: str = OFF,
 ) -> Evaluation:
     """Decode each recording from its start, as the daemon would, and score what follows `split`.
 
     `drop_top` first silences that many of the most informative electrodes. `mask` lists channels,
     from 0, to decode without. `baseline_s` is the time constant with which each channel's mean is
     tracked, in seconds; 0 is no tracking. `guard` is the daemon's guard against implausible input;
-    it is on by default, unless `drop_top` asks how the decoder fares alone.
+    it is on by default, unless `drop_top` asks how the decoder fares alone. `adapt` names the
+    methods of docs/adaptation.md; here "auto" learns from the counts alone.
 
     >>> whole = api.evaluate(model, "day1.mcap", split=0.8)
     >>> api.evaluate(model, "day1.mcap", split=0.8, mask=range(24)).velocity_r2 < whole.velocity_r2
@@ -83,7 +89,7 @@ def evaluate(
         fitted.check_channels(recording.info.channels, recording.name)
         opened[index], silenced = without_top(recording, drop_top, fitted.meta.bin_ns, split)
         dropped.update(silenced)
-    scores = evaluation.evaluate(fitted, opened, split, mask, channels)
+    scores = evaluation.evaluate(fitted, opened, split, mask, channels, method_name(adapt))
     typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
     return Evaluation({**scores, "dropped": sorted(dropped)}, *typed)
 
@@ -116,10 +122,12 @@ def simulate(
     seed: _Count = 0,
     array: _Count = 0,
     cortex: CortexKind | None = None,
-    day: Annotated[int, Field(ge=0, le=LAST_DAY)] = 0,
+    day: _Day = 0,
     drop_top: _Count = 0,
     gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
     assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
+    adapt: str = OFF,
+    days: str | Sequence[_Day] | None = None,
     output: AnyPath | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
@@ -132,21 +140,47 @@ def simulate(
     has drifted, and `drop_top` how many of its best electrodes are dead. `gain` scales the decoded
     velocity, and `assist` runs from 0, none, to 1. `output` is a session to write.
 
+    `adapt` names the methods of docs/adaptation.md. With `days`, such as "0-60", the task is done
+    on each, and what was learned is carried to the next. The result and `output` are then of the
+    last, and the score `days` lists them all.
+
     >>> api.simulate("radial8", model=model, trials=10).success_rate > 0.5
     True
     """
-    if task in CYCLING_TASKS and (day or drop_top):
-        raise InputError("--day and --drop-top apply to the cursor tasks; leave them out")
+    if task in CYCLING_TASKS and (day or days or drop_top):
+        raise InputError("--day, --days and --drop-top apply to the cursor tasks; leave them out")
+    if days is not None and (day or not len(days)):
+        raise InputError("--days takes the place of --day; give one day or more, as in --days 0-60")
     fitted, channels = (
         model._model if model else None,
         channels or (model.channels if model else 96),
     )
     kind = cortex_for([fitted] if fitted else [], cortex)
-    conditions = simulated_conditions(channels, array, day, drop_top, kind)
-    setup = Setup(task, trials, channels, array, seed, gain, assist, conditions, cortex=kind)
-    simulation = Simulation(setup, fitted, progress)
+    setup = Setup(
+        task, trials, channels, array, seed, gain, assist, cortex=kind, adapt=method_name(adapt)
+    )
+    listed = parse_days(days, "--days") if isinstance(days, str) else list(days or [day])
+    conditions = (simulated_conditions(channels, array, each, drop_top, kind) for each in listed)
     if output:
-        write_session(simulation, path_of(output), overwrite)
-    scores = simulation.result() if output else simulation.run()
+        check_output(path_of(output), overwrite)
+    runs = (
+        day_after_day(setup, fitted, conditions)
+        if days
+        else [Simulation(replace(setup, conditions=next(conditions)), fitted, progress)]
+    )
+    daily = []
+    for done, run in enumerate(runs, 1):
+        if output and done == len(listed):
+            write_session(run, path_of(output), overwrite)
+            scores = run.result()
+        else:
+            scores = run.run()
+        if days:
+            shown = "success_rate", run.task.headline
+            daily.append(
+                {"day": run.setup.conditions.day, **{name: scores[name] for name in shown}}
+            )
+            scores["days"] = daily
+            progress("days", done, len(listed))
     typed = scores["trials"], scores["duration_s"], scores["success_rate"]
-    return Simulated(scores, *typed, Recording(Simulation(setup, fitted)))
+    return Simulated(scores, *typed, Recording(Simulation(run.setup, run.model)))

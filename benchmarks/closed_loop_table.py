@@ -19,7 +19,7 @@ from scipy import stats
 from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.lab.analysis.electrodes import simulated_conditions
 from spikeloop.lab.analysis.fitting import fit_for_control, fit_recordings
-from spikeloop.lab.experiments.calibration import calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.sweeps.days import SimulatedDay
@@ -74,7 +74,7 @@ def decoders(array, directory):
     block = run("center-out", REFIT_TRIALS, 1, models["`fit-kf`"])
     models["`refit-kf`"] = fit_for_control("refit-kf", [block])
     stages = calibrate_simulated(
-        "refit-kf", CHANNELS, STAGE_TRIALS, array, 100 * array + 10, CORTEX
+        "refit-kf", CHANNELS, Schedule.of(STAGE_TRIALS), array, 100 * array + 10, CORTEX
     )
     models["`refit-kf` from `calibrate`"] = [*stages][-1].model
     for name, model in models.items():

@@ -22,6 +22,7 @@ GROUPS = {
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "guard")),
         *(f"rnn_optimizers {REAL}", "cortex", "closed_loop_table", "cycling_table"),
+        "adaptation",
     ),
 }
 

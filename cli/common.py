@@ -26,6 +26,8 @@ Purpose = Annotated[
     Literal["offline", "control"],
     typer.Option("--for", help="control: other defaults and a tuned gain, to steer a cursor."),
 ]
+ADAPT_HELP = "off, auto, or any of normalize, bias, stabilize, retrospective, supervised with +."
+Adapt = Annotated[str, typer.Option(metavar="NAME", help=ADAPT_HELP)]
 Results = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")]
 Parts = Annotated[
     list[Path],

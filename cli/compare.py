@@ -16,7 +16,7 @@ from .closed_loop import (
     Trials,
     live_rig,
 )
-from .common import CONTROL, Endpoint, Force, Json, Key, Results, progress_bars, show
+from .common import ADAPT_HELP, CONTROL, Endpoint, Force, Json, Key, Results, progress_bars, show
 
 
 def compare(
@@ -29,6 +29,7 @@ def compare(
     cortex: ModelsCortex = None,
     day: Day = 0,
     drop_top: DropTop = 0,
+    adapt: Annotated[str | None, typer.Option(metavar="NAME", help=ADAPT_HELP)] = None,
     live: Annotated[bool, typer.Option("--live", help="Run them in the daemon.")] = False,
     subject: SubjectEndpoint = None,
     endpoint: Endpoint = CONTROL,
@@ -38,6 +39,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Compare models in interleaved blocks of a task, simulated or live."""
+    from spikeloop.decoders.adaptation.choice import method_name
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.experiments import interleaving
     from spikeloop.lab.experiments.results_file import check_results_output
@@ -54,7 +56,7 @@ def compare(
     if output:
         check_results_output(output, force)
     loaded = {str(path): load_model(path) for path in models}
-    design = interleaving.Design(task, blocks, trials, seed)
+    design = interleaving.Design(task, blocks, trials, seed, adapt and method_name(adapt))
     with ExitStack() as stack:
         if live:
             rig = stack.enter_context(live_rig(endpoint, subject, key))

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import typer
 
 from .closed_loop import DropTop
-from .common import Json, Recordings, show
+from .common import Adapt, Json, Recordings, show
 
 
 def evaluate(
@@ -19,6 +19,7 @@ def evaluate(
     guard: Annotated[
         bool | None, typer.Option(help="Guard the input. Default: unless --drop-top is given.")
     ] = None,
+    adapt: Adapt = "off",
     as_json: Json = False,
 ) -> None:
     """Score a model on recordings."""
@@ -26,6 +27,8 @@ def evaluate(
 
     chosen: dict[str, Any] = {"drop_top": drop_top, "mask": mask or (), "baseline_s": baseline_s}
     show(
-        api.evaluate(api.load_model(model), recordings, split=split, guard=guard, **chosen).scores,
+        api.evaluate(
+            api.load_model(model), recordings, split=split, guard=guard, adapt=adapt, **chosen
+        ).scores,
         as_json,
     )

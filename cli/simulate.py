@@ -15,7 +15,7 @@ from .closed_loop import (
     Seed,
     Trials,
 )
-from .common import Force, Json, progress_bars, show
+from .common import Adapt, Force, Json, progress_bars, show
 
 
 def simulate(
@@ -27,6 +27,10 @@ def simulate(
     array: Array = 0,
     cortex: ModelsCortex = None,
     day: Day = 0,
+    days: Annotated[
+        str | None, typer.Option(help="Carry the model through these days, as in 0-60.")
+    ] = None,
+    adapt: Adapt = "off",
     drop_top: DropTop = 0,
     gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
     assist: Assist = None,
@@ -42,6 +46,8 @@ def simulate(
     chosen |= {
         "cortex": cortex,
         "day": day,
+        "days": days,
+        "adapt": adapt,
         "drop_top": drop_top,
         "gain": gain,
         "assist": assist or 0.0,
@@ -49,5 +55,8 @@ def simulate(
     with progress_bars() as bars:
         started = time.monotonic()
         result = api.simulate(task, loaded, **chosen, output=output, overwrite=force, progress=bars)
-    speed = round(result.duration_s / (time.monotonic() - started), 1)
-    show({**result.scores, "times_real_time": speed, "path": output and str(output)}, as_json)
+    speed = None if days else round(result.duration_s / (time.monotonic() - started), 1)
+    scores = result.scores
+    if days and not as_json:
+        scores = {f"day {each.pop('day')}": each for each in scores.pop("days")} | scores
+    show({**scores, "times_real_time": speed, "path": output and str(output)}, as_json)

@@ -8,9 +8,9 @@ import typer
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.protocol.names import TYPICAL, CortexKind
+from spikeloop.protocol.names import OFF, TYPICAL, CortexKind
 from .closed_loop import CORTEX_HELP, Array
-from .common import Force, Json, Purpose, Results, progress_bars, show
+from .common import Adapt, Force, Json, Purpose, Results, progress_bars, show
 from .logs import LogFormat, configure_logging
 
 if TYPE_CHECKING:
@@ -41,6 +41,7 @@ def sweep(
         list[str] | None, typer.Option("--set", help="An option of --decoder, as in steps=500.")
     ] = None,
     purpose: Purpose = "offline",
+    adapt: Adapt = "off",
     baseline: Annotated[str, typer.Option(help="The decoder to compare with.")] = "fit-kf",
     split: Annotated[float, typer.Option(help="Score what follows this share of a day.")] = 0.8,
     bin_ms: Annotated[float | None, typer.Option(help="Default: as for `fit`.")] = None,
@@ -67,6 +68,7 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Measure how decoders stand up to lost electrodes and to the passing of days."""
+    from spikeloop.decoders.adaptation.choice import method_name
     from spikeloop.lab.experiments.results_file import check_results_output
     from spikeloop.lab.experiments.sweeps import studies
     from spikeloop.lab.experiments.sweeps.angles import principal_angles
@@ -80,6 +82,8 @@ def sweep(
         raise InputError("--gain takes a number from 0 to 100, and needs --closed-loop")
     if drop and study is not Study.ELECTRODES:
         raise InputError("--drop is for `sweep electrodes`; leave it out")
+    if (adapt := method_name(adapt)) != OFF and study is Study.ANGLES:
+        raise InputError("`sweep angles` runs no decoder; leave --adapt out")
     if output:
         check_results_output(output, force)
     days = _days(recordings or [], simulate, channels, trials, array, cortex)
@@ -94,7 +98,7 @@ def sweep(
         else:
             control = purpose == "control"
             options = studies.choose_options(decoder or ("mrnn", "gru"), settings or (), control)
-            scoring = Scoring(split, bin_ms, trials if closed_loop else 0, gain, control)
+            scoring = Scoring(split, bin_ms, trials if closed_loop else 0, gain, control, adapt)
             design = studies.Design(
                 days[:-test_days], days[-test_days:], options, baseline, scoring
             )

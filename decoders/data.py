@@ -11,6 +11,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Ints
 
+LAST_SELECTION = "last_selection"  # a signal: when the task last reported one, in seconds
+
 _CHUNK_ROWS = 1024
 # A channel that fired once in training would otherwise look noiseless and get a huge weight.
 _QUIETEST_HZ = 1.0

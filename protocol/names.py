@@ -25,3 +25,11 @@ def noting_cortex(kind: object) -> dict[str, object]:
 def bits_typed(outcomes: Sequence[str], keys: int = GRID_SIDE**2) -> float:
     """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
     return max(outcomes.count(SUCCESS) - outcomes.count(WRONG), 0) * math.log2(keys)
+
+
+SELECT = "select"  # from a task that does not know what its user meant to select
+SELECTIONS = (SELECT, SUCCESS, WRONG)
+
+OFF: Final = "off"
+AUTO: Final = "auto"
+METHODS = ("normalize", "stabilize", "retrospective", "supervised", "bias")  # of adaptation

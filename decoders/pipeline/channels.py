@@ -57,14 +57,20 @@ def _shared_factors(data: Binned) -> tuple[Floats, Floats]:
     floor = data.noise_floor * data.bin_s / _FACTOR_WINDOW_S
     scale = np.sqrt(np.maximum(windows.var(axis=0), floor))
     z = (windows - windows.mean(axis=0)) / scale / np.sqrt(len(windows))
-    basis = np.random.default_rng(0).normal(size=(data.channels, 2 * _FACTORS))
-    for _ in range(4):  # subspace iteration: its cost is linear in the channels
-        basis = np.linalg.qr(z.T @ (z @ basis))[0]
-    _, singular, rotation = np.linalg.svd(z @ basis, full_matrices=False)
-    kept = min(_FACTORS, len(singular), data.channels // 2)
-    variances = singular[:kept] ** 2
+    axes, variances = principal_axes(z, 2 * _FACTORS)
+    kept = min(_FACTORS, len(variances), data.channels // 2)
+    variances = variances[:kept]
     residual = ((z**2).sum() - variances.sum()) / (data.channels - kept)
     factors = np.zeros((data.channels, _FACTORS))
-    factors[:, :kept] = basis @ rotation[:kept].T * np.sqrt(np.maximum(variances - residual, 0))
+    factors[:, :kept] = axes[:, :kept] * np.sqrt(np.maximum(variances - residual, 0))
     noise = np.maximum(1 - (factors**2).sum(axis=1), 0.1)
     return factors * scale[:, None], noise * scale**2
+
+
+def principal_axes(rows: Floats, count: int) -> tuple[Floats, Floats]:
+    """Up to `count` leading eigenvectors of rowsᵀ · rows, as columns, and their eigenvalues."""
+    basis = np.random.default_rng(0).normal(size=(rows.shape[1], count))
+    for _ in range(4):  # subspace iteration: its cost is linear in the channels
+        basis = np.linalg.qr(rows.T @ (rows @ basis))[0]
+    _, singular, rotation = np.linalg.svd(rows @ basis, full_matrices=False)
+    return basis @ rotation.T, singular**2

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spikeloop.core.native import Floats, pack
+from .adjustment import Adjustment
 from .model import Model
 
 # A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
@@ -28,8 +29,11 @@ def most_rate_hz(peak_hz: Floats | float) -> Floats | float:
     return _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
 
 
-def guard_params(model: Model, hidden: Sequence[int]) -> Floats:
+def guard_params(
+    model: Model, hidden: Sequence[int], adjustment: Adjustment | None = None
+) -> Floats:
     """For `guard_inputs`. It uses no BLAS, whose rounding could differ in a replay."""
+    trained, model = model.arrays["mean_counts"], model.on_todays_channels(adjustment)
     arrays, bin_s = model.arrays, model.bin_s
     mean, peak_hz = arrays["mean_counts"], arrays["peak_rate_hz"]
     loadings, noise = arrays["channel_factors"], arrays["channel_noise"]
@@ -40,7 +44,8 @@ def guard_params(model: Model, hidden: Sequence[int]) -> Floats:
     )
     spread = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
     shift = max(_LEAST_SHIFT, 1 + 3 * spread / max(mean.sum(), 1e-9))
-    busy = mean.sum() + 5 * spread
+    # Channels that come back, after adaptation has given them up, are no artefact.
+    busy = max(mean.sum(), trained.sum()) + 5 * spread
     totals = 1.5 * busy, most_total(model), _ARTEFACT_HEADROOM * busy
     limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
     allowed, burst = most_rate_hz(peak_hz) * bin_s, _BURST_SHARE * peak_hz + _BURST_MARGIN

@@ -11,10 +11,12 @@ from pydantic import Field
 from threadpoolctl import threadpool_limits
 
 from spikeloop.core.errors import describe
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints, pack, unpack
 from spikeloop.core.tables import Table
 from ..base import Arrays
+from .adjustment import Adjustment
 from .guard_limits import most_total
 from .model import Model
 from .program import Program
@@ -28,10 +30,19 @@ class ChannelSettings(Table):
 
 def input_memory(model: Model) -> Floats:
     channels, factors = model.arrays["channel_factors"].shape
-    return pack([np.zeros(channels), np.zeros(factors), np.zeros(channels)])
+    return pack([np.zeros(channels), np.zeros(factors), np.zeros(channels), np.zeros(MAX_DIMS)])
 
 
-def adapt(
+def adjustment_params(model: Model, adjustment: Adjustment, hidden: Sequence[int] = ()) -> Floats:
+    """For `adjust_inputs`. A hidden channel counts as being at its mean."""
+    heard, a = np.ones(model.meta.channels), adjustment
+    heard[list(hidden)] = 0
+    to_shared = np.vstack([a.to_factors, a.readout])
+    maps, zeros = (a.mean, a.sources, a.weights, to_shared, a.from_factors.T), 0 * to_shared[:, 0]
+    return pack([heard, *maps, model.arrays["mean_counts"], a.bias, a.mixing, zeros, heard, zeros])
+
+
+def input_params(
     model: Model, masked: Sequence[int], settings: ChannelSettings
 ) -> tuple[Floats | None, Program | None]:
     """The parameters of `prepare_inputs`, and a program with new gains. None where not needed."""

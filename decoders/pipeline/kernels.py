@@ -30,7 +30,10 @@ OUT_SIZE = 8
 # The input stage's parameters and memory, as `inputs` packs them.
 _MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)
 _MOST_TOTAL, _TRACKING_RATE = range(2)
-_OFFSETS, _FACTORS, _ESTIMATES = range(3)
+_OFFSETS, _FACTORS, _ESTIMATES, _READ_OUT = range(4)
+# Those of an adjustment, as `inputs` packs them. The last two are room to work in.
+_HEARD, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
+_BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
 
 _ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
 
@@ -45,6 +48,7 @@ STAGE = np.dtype(
         ("assist_speed", "f8"),
         ("has_target", "i8"),
         ("target", "f8", (MAX_DIMS,)),
+        ("correction", "f8", (MAX_DIMS,)),  # to take off the decoded velocity; set in each bin
         ("low", "f8", (MAX_DIMS,)),
         ("high", "f8", (MAX_DIMS,)),
     ]
@@ -54,6 +58,7 @@ SLOT = np.dtype(
         ("program", "i8", (3,)),  # Program.addresses, or zeros
         ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
         ("guard", "i8", (2,)),  # those of `guard_inputs`
+        ("adjustment", "i8", (2,)),  # those of `adjust_inputs`, or zeros
         ("first_memory", "i8", (2,)),  # the step's, and its length
         ("stage", STAGE),
     ]
@@ -85,12 +90,21 @@ def decode_bin(
         if verdict > BLANKED:
             copy_floats(slot.first_memory[0], slot.first_memory[1], slot.program[2])
             decoded[:] = 0.0
+            if slot.adjustment[0]:
+                vector(slot.adjustment[1], _READ_OUT)[:] = 0.0
             flags |= STALE | HELD if slot.stage.assist < 1 else 0  # else the decoder has no say
         else:
+            if slot.adjustment[0]:
+                adjust_inputs(slot.adjustment[0], counts, scratch)
+                counts = scratch
             if slot.inputs[0]:
                 verdict |= prepare_inputs(slot.inputs[0], slot.inputs[1], counts, scratch)
                 counts = scratch
             run_step(slot.program, counts, cursor, decoded)
+            if slot.adjustment[0]:
+                correct_velocity(
+                    slot.adjustment[0], slot.adjustment[1], decoded, slot.stage.correction
+                )
     if not is_sound(decoded):
         flags |= FAULT
     if flags & (PAUSED | STALE | FAULT):
@@ -98,6 +112,40 @@ def decode_bin(
     else:
         move_cursor(slot.stage, decoded, pos, vel)
     return flags, verdict
+
+
+@kernel
+def adjust_inputs(params: int, counts: Floats, out: Floats) -> None:
+    """Fill `out` from `counts`, which may be the same array, as `Adjustment` describes."""
+    heard, mean = vector(params, _HEARD), vector(params, _TODAYS_MEAN)
+    departures, shared = vector(params, _DEPARTURES), vector(params, _SHARED)
+    for c in range(len(mean)):
+        departures[c] = heard[c] * (counts[c] - mean[c])
+    affine(matrix(params, _TO_SHARED), departures, vector(params, _ZEROS), shared)
+    sources, weights = vector(params, _SOURCES), vector(params, _WEIGHTS)
+    usual, from_shared = vector(params, _MODELS_MEAN), matrix(params, _FROM_SHARED)
+    for c in range(len(mean)):
+        out[c] = usual[c] + weights[c] * departures[np.uintp(sources[c])]
+    for k in range(len(from_shared)):
+        factor = shared[k]
+        for c in range(len(mean)):
+            out[c] += factor * from_shared[k, c]
+
+
+@kernel
+def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floats) -> None:
+    """After `adjust_inputs`, which left the readout's answer behind the factors."""
+    bias, shared, read_out = (
+        vector(params, _BIAS),
+        vector(params, _SHARED),
+        vector(memory, _READ_OUT),
+    )
+    replaced, rate = vector(params, _MIXING)[0], vector(params, _MIXING)[1]
+    for d in range(len(bias)):
+        read_out[d] += rate * (shared[len(shared) - len(bias) + d] - read_out[d])
+        correction[d] = bias[d] + replaced * decoded[VELOCITY + d] - read_out[d]
+        if not math.isfinite(correction[d] ** 2 * 1e6):  # a fault, as if of the step
+            decoded[VELOCITY + d] = math.nan
 
 
 @kernel
@@ -158,7 +206,7 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
     easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
     pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
     for d in range(MAX_DIMS):
-        own = (1 - stage.assist) * stage.gain * decoded[VELOCITY + d]
+        own = (1 - stage.assist) * stage.gain * (decoded[VELOCITY + d] - stage.correction[d])
         wanted = own + pull * (stage.target[d] - pos[d])
         vel[d] = wanted + stage.smoothing * (vel[d] - wanted) if stage.smoothing else wanted
         speed += vel[d] ** 2
@@ -175,7 +223,7 @@ def _presses_on_bound(stage: Record, position: float, velocity: float, d: int) -
 @kernel
 def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
     # Pulled off a bound that its velocity presses on, the cursor would rattle against it.
-    held = _presses_on_bound(stage, pos[d], decoded[VELOCITY + d], d)
+    held = _presses_on_bound(stage, pos[d], decoded[VELOCITY + d] - stage.correction[d], d)
     share = 0.0 if held else (1 - stage.blend) * (1 - stage.assist)
     return float(share * (decoded[POSITION + d] - pos[d]) + (1 - share) * vel[d] * stage.bin_s)
 

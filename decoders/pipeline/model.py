@@ -9,6 +9,7 @@ from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from ..base import Arrays, Decoder
 from ..registry import find_decoder
+from .adjustment import Adjustment
 from .channels import check_statistics
 from .model_file import (
     MODEL_VERSION,
@@ -42,6 +43,22 @@ class Model:
         return Motion(
             meta.bin_ns, meta.dims, meta.blend, meta.peak_speed, meta.gain, meta.smooth_ms
         )
+
+    @cached_property
+    def adjustment(self) -> Adjustment | None:
+        """What adaptation had made of it when it was saved."""
+        return Adjustment.among(self.arrays)
+
+    def adapted(self, arrays: Arrays) -> "Model":
+        """With these arrays of an adjustment, and of what adaptation knew."""
+        return Model(
+            self.meta.model_copy(update={"version": MODEL_VERSION}), {**self.arrays, **arrays}
+        )
+
+    def on_todays_channels(self, adjustment: Adjustment | None) -> "Model":
+        """For judging the input only: its channel statistics are those that it now expects."""
+        today = adjustment.todays_statistics(self.arrays) if adjustment else None
+        return Model(self.meta, {**self.arrays, **today}) if today else self
 
     def tuned(self, gain: float, smooth_ms: float) -> "Model":
         changed = {"version": MODEL_VERSION, "gain": gain, "smooth_ms": smooth_ms}
@@ -93,5 +110,7 @@ def read_model(file: bytes, name: str) -> Model:
     vars(model)["file"] = file
     with refusing_damage(name):
         check_statistics(model.arrays, model.meta.channels)
+        if model.adjustment:
+            model.adjustment.check(model.meta.channels, model.meta.dims)
         model.program()
     return model

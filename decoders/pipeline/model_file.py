@@ -32,7 +32,7 @@ _UNREADABLE = (
 class ModelMeta(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    version: int = 1  # 2 once it is tuned, so that a release which would ignore that refuses it
+    version: int = 1  # 2 once tuned or adapted, so that a release which ignores that refuses it
     decoder: str
     channels: int = Field(ge=1, le=MAX_CHANNELS)
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)

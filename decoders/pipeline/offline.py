@@ -11,6 +11,7 @@ from spikeloop.core.limits import MAX_DIMS, check_mask
 from spikeloop.core.native import Floats, Records
 from spikeloop.protocol.messages import STALE
 from ..data import Binned, float_chunks
+from .adjustment import Adjustment
 from .inputs import ChannelSettings
 from .kernels import OUT_SIZE, SLOT, decode_bin
 from .model import Model
@@ -58,8 +59,17 @@ class Decoding:
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Set up the input stage."""
         check_mask(masked, self._channels)
+        self._inputs = tuple(sorted(set(masked))), channels
+        self.adjust(None)
+
+    def adjust(self, adjustment: Adjustment | None) -> None:
         if self._running:
-            self._running.write(self._slot[0], tuple(sorted(set(masked))), channels)
+            self._running.write(self._slot[0], *self._inputs, adjustment)
+
+    def heard(self, counts: NDArray[Any]) -> NDArray[Any]:
+        """With the hidden channels silent."""
+        hidden = self._inputs[0]
+        return counts * ~np.isin(np.arange(self._channels), hidden) if hidden else counts
 
     def aim(self, target: Sequence[float]) -> None:
         """Where assist leads."""

@@ -6,8 +6,9 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record, pack
 from spikeloop.protocol.status import ModelStatus
 from . import guard
+from .adjustment import Adjustment
 from .guard_limits import guard_params
-from .inputs import ChannelSettings, adapt, input_memory
+from .inputs import ChannelSettings, adjustment_params, input_memory, input_params
 from .kernels import OUT_SIZE, run_step
 from .model import Model
 from .program import Program
@@ -26,24 +27,38 @@ class Running:
         self.guard_memory = pack(guard.first_memory(*model.arrays["channel_factors"].shape))
         # All of its state.
         self.memories = self.program.memory, self._input_memory, self.guard_memory
-        self._adapted: tuple[Floats | None, Program | None, Floats | None] = (None, None, None)
-        self._adapted_to: object = None
+        self._prepared: tuple[Floats | None, Program | None, Floats | None, Floats | None]
+        self._prepared_for: object = None
 
-    def write(self, slot: Record, hidden: tuple[int, ...], settings: ChannelSettings) -> object:
-        """Point a SLOT record at this run, less the hidden channels. Returns what it points to."""
-        if self._adapted_to != (hidden, settings):
-            limits = guard_params(self.model, hidden) if settings.guard else None
-            self._adapted = *adapt(self.model, hidden, settings), limits
-            self._adapted_to = (hidden, settings)
-        inputs, refitted, limits = self._adapted
+    def write(
+        self,
+        slot: Record,
+        hidden: tuple[int, ...],
+        settings: ChannelSettings,
+        adjustment: Adjustment | None = None,
+    ) -> object:
+        """Point a SLOT record at this run, less the hidden channels. Returns what it points to.
+
+        `adjustment` takes the place of the model's own.
+        """
+        model, adjustment = self.model, adjustment or self.model.adjustment
+        if self._prepared_for != (hidden, settings, adjustment):
+            limits = guard_params(model, hidden, adjustment) if settings.guard else None
+            adjusting = adjustment_params(model, adjustment, hidden) if adjustment else None
+            unfed = np.flatnonzero(np.isin(adjustment.order, hidden)) if adjustment else hidden
+            self._prepared = *input_params(model, tuple(unfed), settings), limits, adjusting
+            self._prepared_for = (hidden, settings, adjustment)
+        inputs, refitted, limits, adjusting = self._prepared
+        slot["stage"]["correction"] = 0.0
+        for name, params in (("adjustment", adjusting), ("inputs", inputs)):
+            slot[name] = (
+                0 if params is None else (params.ctypes.data, self._input_memory.ctypes.data)
+            )
         # New gains take over the old memory, so the decoder's state carries on.
         slot["program"] = (*(refitted or self.program).addresses[:2], self.program.addresses[2])
-        slot["inputs"] = (
-            0 if inputs is None else (inputs.ctypes.data, self._input_memory.ctypes.data)
-        )
         slot["guard"] = 0 if limits is None else (limits.ctypes.data, self.guard_memory.ctypes.data)
         slot["first_memory"] = self.program.first_memory.ctypes.data, len(self.program.memory)
-        return self._adapted
+        return self._prepared
 
     def describe(self) -> ModelStatus:
         meta = self.model.meta

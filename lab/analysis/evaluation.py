@@ -7,12 +7,14 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
+from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.data import Binned, known_rows, varies
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, Decoding
 from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.messages import BLANKED
+from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
 from ..formats.binning import bin_recording
@@ -63,6 +65,7 @@ def evaluate(
     split: float = 0.0,
     masked: Sequence[int] = (),
     channels: ChannelSettings = PLAIN_CHANNELS,
+    adapt: str = OFF,
 ) -> dict[str, Any]:
     """Decode each recording from its start, as the daemon would, and score what follows `split`."""
     true, decoded, pedalled, verdicts = [], [], [], []
@@ -70,7 +73,8 @@ def evaluate(
         data = _binned_for(model, recording)
         decoding = Decoding.of(model)
         decoding.hide(masked, channels)
-        output, first = decoding.steps(data.counts, data.valid), split_at(data, split)
+        output = Adapting(decoding, model, adapt).steps(recorded(data, model.meta.dims))
+        first = split_at(data, split)
         scored = data.valid & (np.arange(len(data)) >= first)
         verdicts += decoding.verdicts[scored].tolist()
         true.append(data.kinematics()[scored])
@@ -87,6 +91,7 @@ def evaluate(
     estimates_position = model.meta.blend < 1 and not (model.decoder.locomotion or pedal_scores)
     return {
         "decoder": model.meta.decoder,
+        **({} if adapt == OFF else {"adapt": adapt}),
         "bins": sum(map(len, true)),
         "velocity_r2": velocity_r2,
         "velocity_r2_by_dim": r_squared(*velocity),

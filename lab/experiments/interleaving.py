@@ -2,11 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.names import OFF
 from spikeloop.simulation.tasks import find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.screens import Plane
@@ -23,6 +25,7 @@ class Design(NamedTuple):
     blocks: int
     trials: int
     seed: int
+    adapt: str | None = None  # each block starts from the model as given
 
 
 def compare_simulated(
@@ -43,7 +46,7 @@ def compare_simulated(
         setup = Setup(
             design.task, design.trials, channels, array, seed, conditions=conditions, cortex=kind
         )
-        simulation = Simulation(setup, model)
+        simulation = Simulation(replace(setup, adapt=design.adapt or OFF), model)
         simulation.run()
         progress("blocks", next(done), design.blocks * len(models))
         return cast(CursorTask, simulation.task)
@@ -59,7 +62,9 @@ def compare_live(
     def run_block(model: Model, seed: int) -> CursorTask:
         task = find_cursor_task(design.task)(seed)
         rig.client.load(model.file)
-        return rig.run(task, design.trials, seed=seed, assist=0.0, display=display)
+        return rig.run(
+            task, design.trials, seed=seed, assist=0.0, adapt=design.adapt, display=display
+        )
 
     channels = rig.client.status()["channels"]
     return summarize(_interleave(models, design, channels, run_block), rig.simulated)

@@ -12,7 +12,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import reachable
-from spikeloop.protocol.names import IDEAL
+from spikeloop.protocol.names import IDEAL, OFF
 from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
@@ -50,6 +50,7 @@ class LiveRig:
         *,
         seed: int = 0,
         assist: float | None = None,
+        adapt: str | None = None,
         block: str | None = None,
         display: Display = _no_display,
         make_subject: Callable[[int, int, str], Any] | None = None,
@@ -58,6 +59,7 @@ class LiveRig:
         screen, settings, next_frame_ns = screen_of(task), None, 0
         if not task.by_hand:
             settings = screen.settings | ({} if assist is None else {"assist": assist})
+            settings |= {} if adapt is None else {"adapt": adapt}
             self._check_model(screen, settings)
         with self._taking_over(settings, screen.dims, block) as commands:
             before = self.client.status()
@@ -101,7 +103,8 @@ class LiveRig:
             first_seq = 0
             undo.callback(client.send_behavior, target=[math.nan] * dims)
             if settings is not None:
-                old = {name: before["output"][name] for name in settings}
+                known = before["output"] | {"adapt": before.get("adapt", {}).get("method", OFF)}
+                old = {name: known[name] for name in settings}
                 undo.callback(_if_reachable, client.set, **old)
                 client.send_behavior(target=[0] * dims)  # or assist would head for an old target
                 client.set(**settings)

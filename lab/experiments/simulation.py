@@ -2,18 +2,23 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.adaptation.offline import Adapting
+from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
 from spikeloop.decoders.pipeline.running import Running
-from spikeloop.protocol.names import IDEAL, noting_cortex
+from spikeloop.protocol.names import IDEAL, OFF, SELECTIONS, noting_cortex
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
@@ -36,9 +41,12 @@ class Setup:
     conditions: Conditions = field(default_factory=Conditions)
     guard: bool = True  # but not with dead electrodes, which are there to test the decoder itself
     cortex: str = IDEAL
+    adapt: str = OFF
 
     def describe(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "cortex"}
+        if self.adapt == OFF:
+            del plain["adapt"]
         conditions = self.conditions.model_dump(exclude_defaults=True)
         return {**plain, "conditions": conditions, **noting_cortex(self.cortex)}
 
@@ -54,12 +62,14 @@ class Simulation:
     def __init__(
         self, setup: Setup, model: Model | None = None, progress: Progress = no_progress
     ) -> None:
-        self.setup, self._model, self._progress = setup, model, progress
+        self.setup, self.model, self._progress = setup, model, progress
         self._begin()
         self._screen.check_assist(setup.assist)
         if model:
             self._screen.check_model(model.meta.dims, model.meta.units)
             model.check_channels(setup.channels, "the simulated array")
+        elif setup.adapt != OFF:
+            raise InputError("there is no decoder to adapt; give --model, or drop --adapt")
         elif 0 < setup.assist < 1:
             raise InputError("partial assist needs a decoder; give --model, or use --assist 1")
         origin = {**setup.describe(), "model": model and model.id}
@@ -68,7 +78,7 @@ class Simulation:
         )
 
     def _begin(self) -> None:
-        by_hand = not (self._model or self.setup.assist)
+        by_hand = not (self.model or self.setup.assist)
         self._screen = screen_of(find_task(self.setup.task)(self.setup.seed, by_hand))
         self._screen.subject = self._screen.new_subject(self.setup.seed, 0, self.setup.cortex)
         self.task = self._screen.task
@@ -97,22 +107,32 @@ class Simulation:
 
     def _frames(self, array: FiredArray) -> Iterator[tuple[Frame, int]]:
         """Without end: each frame, once it has been fired and decoded, and when it ends."""
-        screen, model, setup = self._screen, self._model, self.setup
+        screen, model, setup = self._screen, self.model, self.setup
         motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
         output = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         decoded = Output([0.0] * screen.dims, [0.0] * screen.dims)
         channels = ChannelSettings(guard=setup.guard and not setup.conditions.dead)
         running = Running(model) if model else None
         decoding = Decoding(motion, running, decoded.position, output, channels)
+        self._adapting = adapting = Adapting(decoding, model, setup.adapt)
         for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
             frame = screen.show(t_ns, end_ns, decoded)
             array.expect(frame)
             if setup.assist:
                 decoding.aim(frame.signals["target"])
             if not self.task.by_hand:
-                position, velocity = decoding.steps(array.counts(t_ns, end_ns, motion.bin_ns))
+                counts = array.counts(t_ns, end_ns, motion.bin_ns)
+                position, velocity = (
+                    decoding.steps(counts)
+                    if setup.adapt == OFF
+                    else adapting.steps(_as_seen(counts, frame))
+                )
                 decoded = Output(position[-1].tolist(), velocity[-1].tolist())
             yield frame, end_ns
+
+    def adapted(self) -> Model | None:
+        """After a run: the model, with what it has learned."""
+        return self._adapting.model()
 
     def run(self) -> dict[str, Any]:
         for _ in self.blocks():
@@ -121,9 +141,31 @@ class Simulation:
 
     def result(self) -> dict[str, Any]:
         control = "hand" if self.task.by_hand else "assist"
-        control = self._model.meta.decoder if self._model else control
+        control = self.model.meta.decoder if self.model else control
         scores = {**self.task.scores(), "assist": self.setup.assist, "simulated": True}
+        scores |= {} if self.setup.adapt == OFF else {"adapt": self.setup.adapt}
         return {"task": self.task.name, "control": control, **scores, "cortex": self.setup.cortex}
+
+
+def day_after_day(
+    setup: Setup, model: Model | None, days: Iterable[Conditions]
+) -> Iterator[Simulation]:
+    """A run for each day, with its own seed. Run each: the next begins with what it learned."""
+    for conditions in days:
+        run = Simulation(
+            replace(setup, seed=setup.seed + conditions.day, conditions=conditions), model
+        )
+        yield run
+        model = run.adapted()
+
+
+def _as_seen(counts: Floats, frame: Frame) -> Stretch:
+    yes, selected = np.ones(len(counts), bool), np.zeros(len(counts), bool)
+    selected[0] = any(event in SELECTIONS for event in frame.events)
+    cursor, target = (
+        np.array([frame.signals[name]] * len(counts)) for name in ("cursor", "target")
+    )
+    return Stretch(counts, yes, yes, cursor, target, selected)
 
 
 def cortex_for(models: Iterable[Model], chosen: str | None = None) -> str:

@@ -12,7 +12,8 @@ from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MS, SECOND, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
-from spikeloop.decoders.data import Binned
+from spikeloop.decoders.data import LAST_SELECTION, Binned
+from spikeloop.protocol.names import SELECTIONS
 from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.protocol.session.reader import outline_of
 from spikeloop.protocol.spans import count_span, spans
@@ -63,6 +64,9 @@ def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints) -> Binned:
         for samples in span.behavior:
             if "/" not in samples.name:  # events and block marks are moments, not signals
                 parts[samples.name].append(samples)
+            elif samples.name.removeprefix("event/") in SELECTIONS:
+                times = Samples(LAST_SELECTION, samples.t_ns, samples.t_ns[:, None] / SECOND)
+                parts[LAST_SELECTION].append(times)
     if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
     joined = {name: _join(samples, edges_ns) for name, samples in parts.items()}

@@ -48,7 +48,7 @@ class SimulatedDay:
         return Simulation(replace(setup, conditions=Conditions(day=self.day))).blocks()
 
 
-def parse_days(text: str) -> list[int]:
+def parse_days(text: str, flag: str = "--simulate") -> list[int]:
     """`0-6/3,90` is days 0, 3, 6 and 90."""
     days: set[int] = set()
     for part in text.split(","):
@@ -56,7 +56,7 @@ def parse_days(text: str) -> list[int]:
         first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
         if not match or not first <= last <= LAST_DAY:
             raise InputError(
-                f"--simulate cannot use {part!r}; give days from 0 to {LAST_DAY}, as in 0-30/2,90"
+                f"{flag} cannot use {part!r}; give days from 0 to {LAST_DAY}, as in 0-30/2,90"
             )
         days.update(range(first, last + 1, int(match[3] or 1)))
     return sorted(days)

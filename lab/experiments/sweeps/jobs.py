@@ -7,9 +7,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from spikeloop.core.errors import InputError
+from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.base import Options
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import UNGUARDED, decode
+from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding
+from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from ...analysis.electrodes import rank_electrodes, simulated_conditions
 from ...analysis.evaluation import mean_r_squared
@@ -29,6 +31,7 @@ class Scoring(NamedTuple):
     closed_loop_trials: int = 0  # with any, a simulated subject is scored instead
     gain: float = 1.0  # of the cursor, in closed loop
     for_control: bool = False
+    adapt: str = OFF  # each test day starts from the model as fitted
 
     @property
     def measure(self) -> Literal["velocity_r2", "targets_per_minute"]:
@@ -62,6 +65,7 @@ def run_job(job: Job) -> list[list[float]]:
 def _offline_scores(
     model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
 ) -> list[float]:
+    model.check_channels(day.info.channels, day.name)
     data = bin_recording(day, model.meta.bin_ns)
     first, velocity = split_at(data, scoring.split), data.velocity()
     if velocity.shape[1] != model.meta.dims:
@@ -72,7 +76,8 @@ def _offline_scores(
     for drop in drops:
         counts = data.counts.copy()
         counts[first:, ranking[:drop]] = 0
-        decoded = decode(model, replace(data, counts=counts), channels=UNGUARDED).velocity
+        adapting = Adapting(Decoding.of(model, channels=UNGUARDED), model, scoring.adapt)
+        decoded = adapting.steps(recorded(replace(data, counts=counts), model.meta.dims)).velocity
         if (score := mean_r_squared(velocity[scored], decoded[scored])) is None:
             raise InputError(f"the end of {day.name} has no movement to score; lower --split")
         scores.append(score)
@@ -90,5 +95,8 @@ def closed_loop_scores(
     conditions = [
         simulated_conditions(day.channels, day.array, day.day, drop, day.cortex) for drop in drops
     ]
-    runs = [Simulation(replace(setup, conditions=each), model).run() for each in conditions]
+    runs = [
+        Simulation(replace(setup, conditions=each, adapt=scoring.adapt), model).run()
+        for each in conditions
+    ]
     return [run[scoring.measure] for run in runs]

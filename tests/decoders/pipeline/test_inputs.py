@@ -5,7 +5,7 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.recording.playback import perform, script_with_model
-from spikeloop.decoders.pipeline.inputs import ChannelSettings, adapt, input_memory
+from spikeloop.decoders.pipeline.inputs import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
@@ -43,7 +43,7 @@ def score(model, recording, hidden=(), **settings):
 
 def shown(model, counts, hidden=(), **settings):
     """What the decoder gets in each bin, and whether the bin was blanked."""
-    params, _ = adapt(model, hidden, ChannelSettings(**settings))
+    params, _ = input_params(model, hidden, ChannelSettings(**settings))
     memory, out = input_memory(model), np.zeros(counts.shape)
     blanked = [
         prepare_inputs(params.ctypes.data, memory.ctypes.data, row, seen)

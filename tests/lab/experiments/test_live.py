@@ -11,7 +11,7 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.lab.experiments.calibration import calibrate_live
+from spikeloop.lab.experiments.calibration import Schedule, calibrate_live
 from spikeloop.lab.experiments.interleaving import Design, compare_live
 from spikeloop.lab.experiments.live import Interrupted, connect
 from spikeloop.lab.experiments.terminal import draw
@@ -44,7 +44,7 @@ def unseen(*scene):
 def test_calibration_goes_from_watching_to_control(running, subject, tmp_path):
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
         before = rig.client.status()["output"]
-        stages = list(calibrate_live(rig, "refit-kf", 6, 0, unseen, assists=(1.0, 0.5)))
+        stages = list(calibrate_live(rig, "refit-kf", Schedule([(1.0, 6), (0.5, 6)]), 0, unseen))
         status = rig.client.status()
     assert stages[0].task.scores()["success_rate"] == 1
     assert status["model"]["id"] == stages[-1].model.id

@@ -7,7 +7,7 @@ from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.calibration import calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.subjects.reacher import Subject
@@ -85,7 +85,7 @@ def test_ndf_and_fit_kf_master_the_grid_and_permuted_dynamics_do_not(tmp_path):
 
 @pytest.mark.slow
 def test_watching_and_assist_alone_give_a_working_decoder():
-    stages = list(calibrate_simulated("refit-kf", 192, 40))
+    stages = list(calibrate_simulated("refit-kf", 192, Schedule.of()))
     assert not any(stage.task.by_hand for stage in stages)
     assert on_the_grid(stages[-1].model)["success_rate"] >= 0.9
 

@@ -1,0 +1,35 @@
+"""Naming the methods. This imports no maths, so that a config can be checked quickly."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator
+
+from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.tables import Table
+from spikeloop.protocol.names import AUTO, METHODS, OFF
+
+
+def parse_methods(text: str) -> tuple[str, ...]:
+    """The methods in a name such as `stabilize+bias`, in the order in which they run."""
+    names = set(re.split(r"[+,\s]+", text.strip().lower()))
+    for name in sorted(names - {OFF, AUTO, *METHODS}):
+        raise InputError(f"there is no method {name!r}; {suggest(name, [OFF, AUTO, *METHODS])}")
+    if names & {OFF, AUTO} and len(names) > 1:
+        raise InputError(f"{OFF} and {AUTO} stand alone; name one of them, or only methods")
+    return (AUTO,) if AUTO in names else tuple(name for name in METHODS if name in names)
+
+
+def method_name(text: str) -> str:
+    return "+".join(parse_methods(text)) or OFF
+
+
+def _valid_name(text: str) -> str:
+    try:
+        return method_name(text)
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
+class AdaptSettings(Table):
+    method: Annotated[str, AfterValidator(_valid_name)] = OFF

@@ -1,0 +1,77 @@
+"""Decoding with adaptation, away from the daemon. An update takes effect at the next bin."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.protocol.names import AUTO, OFF
+from ..data import LAST_SELECTION, Binned
+from ..pipeline.adjustment import Adjustment
+from ..pipeline.model import Model
+from ..pipeline.offline import Decoded, Decoding
+from .adapter import Adapter
+from .choice import method_name
+from .windows import Stretch
+
+
+class Adapting:
+    """A `Decoding` of this model that learns from what it decodes, unless `method` is off."""
+
+    def __init__(self, decoding: Decoding, model: Model | None, method: str) -> None:
+        self._decoding, self._model = decoding, model
+        self.adapter = Adapter(model, method) if model and adapts(model, method) else None
+
+    def steps(self, bins: Stretch) -> Decoded:
+        """`bins.usable` says where there was input. The decoding's `verdicts` cover them all."""
+        decoding, adapter = self._decoding, self.adapter
+        if not adapter:
+            return decoding.steps(bins.counts, bins.usable)
+        outputs, verdicts, first = [], [], 0
+        while first < len(bins.counts):
+            some = bins.take(slice(first, first := first + adapter.bins_to_tick))
+            outputs.append(decoding.steps(some.counts, some.usable))
+            verdicts.append(decoding.verdicts)
+            counts, usable = decoding.heard(some.counts), some.usable & (decoding.verdicts == 0)
+            if adapter.observe(some._replace(counts=counts, usable=usable)):
+                decoding.adjust(adapter.adjustment)
+        if len(outputs) == 1:
+            return outputs[0]
+        decoding.verdicts = np.concatenate(verdicts)
+        return Decoded(*map(np.vstack, zip(*outputs, strict=True)))
+
+    def model(self) -> Model | None:
+        """With all that has been learned."""
+        learned = self.adapter and self.adapter.learned()
+        return self._model.adapted(learned) if self._model and learned else self._model
+
+
+def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adjustment]]:
+    """Each adjustment that a recording leads to, with the bin from which it applies."""
+    adapting, bins = Adapting(Decoding.of(model), model, method), recorded(data, model.meta.dims)
+    first, last = 0, model.adjustment
+    while (adapter := adapting.adapter) and first < len(data):
+        adapting.steps(bins.take(slice(first, first := first + adapter.bins_to_tick)))
+        if adapter.adjustment and adapter.adjustment is not last:
+            yield first, (last := adapter.adjustment)
+
+
+def adapts(model: Model, method: str) -> bool:
+    if not model.decoder.follows_baseline and method_name(method) not in (OFF, AUTO):
+        raise InputError(
+            f"{model.meta.decoder} cannot adapt, since a long rest is normal for it and would look "
+            "like drift; leave adaptation off"
+        )
+    return model.decoder.follows_baseline and method_name(method) != OFF
+
+
+def recorded(data: Binned, dims: int) -> Stretch:
+    """A recording's bins. Nobody steered by what is decoded from them now."""
+    bins = Stretch.unprompted(data.counts, data.valid, dims)
+    cursor, target = data.signals.get("cursor", data.position()), data.signals.get("target")
+    if cursor is not None and cursor.shape == bins.cursor.shape:
+        bins = bins._replace(cursor=cursor)
+    if target is not None and target.shape == bins.target.shape:
+        bins = bins._replace(target=target)
+    last = np.nan_to_num(data.signals.get(LAST_SELECTION, np.zeros((len(data), 1)))[:, 0], nan=-1)
+    return bins._replace(selected=np.diff(last, prepend=last[:1]) != 0)

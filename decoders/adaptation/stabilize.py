@@ -1,0 +1,164 @@
+"""`stabilize`: realign today's channels to the model's factors (after Degenhart et al. 2020).
+
+As in their stabiliser, the channels that have kept their loadings fix the latent space, and the
+others' loadings are learned anew within it. Here each channel is weighed by the evidence, in place
+of a fixed number being kept, and one that has only changed places is recognised and put back.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logsumexp
+
+from spikeloop.core.native import Floats, Ints
+from .history import History
+from .method import Knowledge, factor_posterior, private_share
+from .reference import Reference
+
+_LEAST_S, _ROUNDS = 8.0, 3
+_LIKENESSES = np.array([0.98, 0.9, 0.7, 0.4, 0.0])  # of a channel's loadings, today and in training
+_PRIOR_CHANNELS = np.array([4, 0.2, 0.2, 0.2, 0.2])  # of each likeness
+_INDEPENDENT_SHARE = 0.5  # of the windows: neighbours are alike
+_MOVED_SHARE = 0.05  # before the evidence
+_MOST_SUSPECTS = 256
+_LEAST_STRENGTH = 0.03
+_LEAST_RATE_SCATTER = 0.1
+
+
+class _Covariance(NamedTuple):
+    """Of the standardised channels. It is never written out, so that large arrays stay cheap."""
+
+    times: Callable[[Floats], Floats]
+    diagonal: Floats
+    windows: int
+
+
+class _Evidence(NamedTuple):
+    """Each channel's regression on the others' factors, along axes where all is independent."""
+
+    estimates: Floats  # channels × factors
+    variances: Floats  # of the estimates
+    strengths: Floats  # channels × 1: the variance of a loading, were nothing known of it
+    axes: Floats  # loadings @ axes are along them
+
+    def log_likelihood(self, loadings: Floats, likeness: float, rows: Ints | None = None) -> Floats:
+        """Of each channel given its own row of `loadings`, or of these rows given every row."""
+        variances = self.variances + (1 - likeness**2) * self.strengths
+        constant = -0.5 * (np.log(variances) + self.estimates**2 / variances).sum(axis=1)
+        slope, curve = likeness * self.estimates / variances, -0.5 * likeness**2 / variances
+        if rows is None:
+            return np.asarray(constant + (slope * loadings + curve * loadings**2).sum(axis=1))
+        return np.asarray(
+            constant[rows, None] + slope[rows] @ loadings.T + curve[rows] @ loadings.T**2
+        )
+
+
+def stabilize(known: Knowledge, history: History, reference: Reference) -> Knowledge:
+    if history.seconds < _LEAST_S or not reference.loadings.any():
+        return known
+    scores = known.standardized(history.windows.counts)
+    scores = (scores - scores.mean(axis=0)) / np.sqrt(len(scores))
+    today = _Covariance(lambda x: scores.T @ (scores @ x), (scores**2).sum(axis=0), len(scores))
+    alive, signatures = known.mean > 0, _signatures(reference)
+    loadings, taken_for = known.loadings * alive[:, None], np.argsort(known.order)
+    for _ in range(_ROUNDS):
+        evidence = _regress(today, loadings, reference)
+        models = signatures @ evidence.axes
+        shares = _classify(evidence, models[taken_for], alive).mean(axis=0)
+        taken_for = _recognise(evidence, models, shares, known, reference, taken_for)
+        classes = _classify(evidence, models[taken_for], alive)
+        kept = classes @ _LIKENESSES / _LIKENESSES[0] * alive
+        seen = _posterior(evidence, models[taken_for], classes) @ np.linalg.inv(evidence.axes)
+        unseen = (reference.loadings - signatures)[taken_for] * kept[:, None]
+        loadings = (seen + unseen) * alive[:, None]
+    sources = np.argsort(taken_for)
+    return replace(known, sources=sources.astype(np.float64), kept=kept[sources], loadings=loadings)
+
+
+def _signatures(reference: Reference) -> Floats:
+    """What `_regress` would have found in training: the part of the loadings that others show."""
+    loadings, residual = reference.loadings, reference.noise.mean()
+    ones = np.ones(len(loadings))
+    covariance = _Covariance(lambda x: loadings @ (loadings.T @ x) + residual * x, ones, 1)
+    evidence = _regress(covariance, loadings, reference)
+    return np.asarray(evidence.estimates @ np.linalg.inv(evidence.axes))
+
+
+def _regress(channels: _Covariance, loadings: Floats, reference: Reference) -> _Evidence:
+    """A channel is left out of the factors that it is regressed on, or it would confirm itself."""
+    to_factors = factor_posterior(loadings, private_share(loadings))
+    with_factors, leverage = channels.times(to_factors.T), (to_factors.T * loadings).sum(axis=1)
+    with_residual = (channels.diagonal - (with_factors * loadings).sum(axis=1)) / (1 - leverage)
+    with_others = with_factors - to_factors.T * with_residual[:, None]
+
+    # Along these axes the factors are uncorrelated, and the array's loadings equally spread.
+    values, vectors = np.linalg.eigh(reference.loadings.T @ reference.loadings)
+    root = vectors * np.sqrt(np.maximum(values / values.sum(), 1e-9))
+    seen, rotation = np.linalg.eigh(root.T @ to_factors @ with_factors @ root)
+    back, seen = root @ rotation, np.maximum(seen, 1e-9)
+
+    estimates = with_others @ back / seen
+    explained = estimates**2 @ seen
+    unexplained = np.maximum(channels.diagonal - explained, 0.1)
+    variances = unexplained[:, None] / (_INDEPENDENT_SHARE * channels.windows * seen)
+    strengths = np.maximum((explained - variances @ seen) / seen.sum(), _LEAST_STRENGTH)
+    return _Evidence(estimates, variances, strengths[:, None], np.linalg.inv(back).T)
+
+
+def _classify(evidence: _Evidence, models: Floats, alive: NDArray[np.bool_]) -> Floats:
+    """Channels × likenesses: how probable each is, with their shares learned from the array."""
+    logs = np.column_stack([evidence.log_likelihood(models, each) for each in _LIKENESSES])
+    likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
+    shares = np.ones(len(_LIKENESSES))
+    for _ in range(20):
+        classes = likelihoods * shares / (likelihoods @ shares)[:, None]
+        shares = classes[alive].sum(axis=0) + _PRIOR_CHANNELS
+    return np.asarray(classes)
+
+
+def _recognise(
+    evidence: _Evidence,
+    models: Floats,
+    shares: Floats,
+    known: Knowledge,
+    reference: Reference,
+    taken_for: Ints,
+) -> Ints:
+    """For each of today's channels, the model's that it is, by its loadings and by its rate."""
+    floor = reference.model.bin_s  # 1 Hz
+    today, then = np.log(known.mean + floor), np.log(reference.mean + floor)
+    usual = np.median(today - then[taken_for])
+    scatter = max(1.5 * np.median(np.abs(today - then[taken_for] - usual)), _LEAST_RATE_SCATTER)
+
+    def by_rate(difference: Floats) -> Floats:
+        return np.asarray(-2 * np.log1p(((difference - usual) / scatter) ** 2 / 3))  # Student's t
+
+    def by_loadings(rows: Ints | None) -> Floats:
+        loadings = models if rows is None else models[rows]
+        logs = [evidence.log_likelihood(loadings, each, rows) for each in _LIKENESSES]
+        return np.asarray(logsumexp(np.stack(logs, axis=-1), axis=-1, b=shares + 1e-3))
+
+    fit = by_loadings(None) - evidence.log_likelihood(models, 0.0) + by_rate(today - then)
+    rows = np.sort(np.argsort(fit)[:_MOST_SUSPECTS])
+    scores = by_loadings(rows) + by_rate(today[rows, None] - then[rows])
+    moved = max(float(np.mean(taken_for != np.arange(len(today)))), _MOVED_SHARE)
+    scores[np.diag_indices(len(rows))] += np.log((1 - moved + 1e-3) / moved * len(rows))
+    result = np.arange(len(today))
+    result[rows] = rows[linear_sum_assignment(scores, maximize=True)[1]]
+    return result
+
+
+def _posterior(evidence: _Evidence, models: Floats, classes: Floats) -> Floats:
+    """The loadings. A channel of the first likeness counts as unchanged, and keeps the model's."""
+    mean = classes[:, :1] * models
+    for likeness, probability in zip(_LIKENESSES[1:], classes.T[1:], strict=True):
+        freedom = (1 - likeness**2) * evidence.strengths
+        pull = freedom / (freedom + evidence.variances)
+        mean += probability[:, None] * (
+            likeness * models + pull * (evidence.estimates - likeness * models)
+        )
+    return np.asarray(mean)

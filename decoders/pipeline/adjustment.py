@@ -1,0 +1,123 @@
+"""What adaptation changes: a map from today's channels to the model's, and the velocity.
+
+The decoder itself stays as it was fitted, so this serves every decoder.
+"""
+
+import hashlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from spikeloop.core.native import Floats, Ints
+from ..base import Arrays, expect_shapes
+
+_PREFIX = "adjustment_"  # of its arrays in a model
+_MOST_RATE_RATIO = 2.0  # by which the guard's limits follow a channel that has become busier
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """With d = counts - mean, the decoder sees
+
+        its training mean + weights ∘ d[sources] + from_factors · to_factors · d
+
+    Its velocity v then becomes (1 - share) v + the low-passed readout · d - bias, before any gain.
+    All values are exact in float32, in which a session stores them.
+    """
+
+    mean: Floats  # today's counts per bin
+    sources: Floats  # for each of the model's channels, today's; a permutation
+    weights: Floats
+    to_factors: Floats  # factors × channels
+    from_factors: Floats  # channels × factors
+    readout: Floats  # dims × channels
+    bias: Floats
+    mixing: Floats  # that share, and the low-pass's step per bin
+
+    def __post_init__(self) -> None:
+        for name, array in self._named().items():
+            object.__setattr__(self, name, np.asarray(array, np.float32).astype(np.float64))
+
+    def _named(self) -> dict[str, Floats]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def order(self) -> Ints:
+        return self.sources.astype(np.int64)
+
+    def check(self, channels: int, dims: int) -> None:
+        """ValueError unless the step, which checks no bounds, may be given it."""
+        named, factors = self._named(), len(self.to_factors)
+        expect_shapes(named, mean=(channels,), sources=(channels,), weights=(channels,))
+        expect_shapes(named, to_factors=(factors, channels), from_factors=(channels, factors))
+        expect_shapes(named, readout=(dims, channels), bias=(dims,), mixing=(2,))
+        if (np.sort(self.sources) != np.arange(channels)).any():
+            raise ValueError("the adjustment is of other channels")
+        if not all(np.isfinite(array).all() for array in named.values()) or self.mean.min() < 0:
+            raise ValueError("the adjustment is not finite")
+        if not ((self.mixing >= 0) & (self.mixing <= 1)).all():
+            raise ValueError("the adjustment is unstable")
+
+    def arrays(self) -> Arrays:
+        return {_PREFIX + name: array for name, array in self._named().items()}
+
+    @classmethod
+    def among(cls, arrays: Arrays) -> Self | None:
+        if _PREFIX + "mean" not in arrays:
+            return None
+        return cls(*(arrays[_PREFIX + field.name] for field in fields(cls)))
+
+    @cached_property
+    def packed(self) -> bytes:
+        return b"".join(array.astype("<f4").tobytes() for array in self._named().values())
+
+    @cached_property
+    def id(self) -> str:
+        return hashlib.sha256(self.packed).hexdigest()[:16]
+
+    @classmethod
+    def unpacked(cls, packed: bytes, channels: int, dims: int) -> Self:
+        values = np.frombuffer(packed, "<f4").astype(np.float64)
+        rows, bias, mixing = (
+            values[: -dims - 2].reshape(-1, channels),
+            values[-dims - 2 : -2],
+            values[-2:],
+        )
+        to_factors, from_factors = np.split(rows[3:-dims], 2)
+        from_factors = from_factors.reshape(channels, -1)
+        adjustment = cls(
+            rows[0], rows[1], rows[2], to_factors, from_factors, rows[-dims:], bias, mixing
+        )
+        adjustment.check(channels, dims)
+        return adjustment
+
+    def departures(self, counts: Floats) -> Floats:
+        """How far what the decoder sees lies from its training mean, rows × channels."""
+        d = counts - self.mean
+        return np.asarray(
+            d[:, self.order] * self.weights + d @ self.to_factors.T @ self.from_factors.T
+        )
+
+    def through(self, readout: Floats) -> Floats:
+        """All that it makes of a linear decoder of the model's channels, dims × channels."""
+        direct = np.empty_like(readout)
+        direct[:, self.order] = readout * self.weights
+        own = direct + readout @ self.from_factors @ self.to_factors
+        return np.asarray((1 - self.mixing[0]) * own + self.readout)
+
+    def todays_statistics(self, arrays: Arrays) -> Arrays:
+        """The model's `channel_statistics`, as today's channels should be judged. Uses no BLAS."""
+        taken_for = np.argsort(self.order)
+        ratio = self.mean / np.maximum(arrays["mean_counts"][taken_for], 1e-9)
+        overall = self.mean.sum() / max(arrays["mean_counts"].sum(), 1e-9)
+        busier = np.clip(ratio, 1, _MOST_RATE_RATIO)
+        return {
+            "mean_counts": self.mean,
+            "peak_rate_hz": arrays["peak_rate_hz"][taken_for] * busier,
+            "longest_silence_s": arrays["longest_silence_s"][taken_for] / np.clip(ratio, 0.1, 1),
+            "peak_total": arrays["peak_total"] * np.clip(overall, 1, _MOST_RATE_RATIO),
+            "channel_factors": arrays["channel_factors"][taken_for],
+            "channel_noise": arrays["channel_noise"][taken_for],
+        }
