@@ -3,7 +3,7 @@
     python benchmarks/adaptation.py [real] [quick] [drift] [days] [ARRAY...]
 
 `real` needs the recordings in ../shared/data, or under SPIKELOOP_SHARED. The rest is simulated, on
-five `typical` arrays of 192 channels. The methods' settings were chosen on arrays 100 to 105, and
+five `typical` arrays of 192 channels. The methods' settings were chosen on arrays 100 to 110, and
 on the disturbances of seeds 0 and 1. Everything is seeded.
 """
 
@@ -120,7 +120,7 @@ def first_day(array, quick):
 
 
 def drift_of(model, counts):
-    (drift := Drift(model)).observe(counts, None)
+    (drift := Drift(model, model.bin_s)).observe(counts, None)
     return drift.score()
 
 
@@ -172,7 +172,7 @@ def show_days(arrays):
 
 
 def show_quick(arrays):
-    results = np.reshape(run_all(first_day, (False, True), arrays), (2, len(arrays), 2))
+    results = np.reshape(run_all(first_day, arrays, (False, True)), (-1, 2, 2)).swapaxes(0, 1)
     rows = [
         [name, f"{each[:, 0].mean():.0f}", estimate(each[:, 1].tolist())]
         for name, each in zip(("`calibrate`", "`calibrate --quick`"), results, strict=True)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import open_input
-from .common import CONTROL, Endpoint, Json, Key, check_seconds, show
+from spikeloop.core.files import check_output, open_input, whole_file
+from .common import CONTROL, Endpoint, Force, Json, Key, check_seconds, show
 from .logs import printable
 from .status_view import short_view
 
@@ -119,15 +119,35 @@ def recenter(
 
 @app.command("set", context_settings=_NEGATIVE_NUMBERS)
 def set_(context: typer.Context, name: str, value: list[str], as_json: Json = False) -> None:
-    """Set gain, assist, assist_speed, max_speed, low, high, guard, remove_bad or baseline_s.
+    """Change a setting, such as gain, assist or adapt.
 
-    `none` lifts a limit.
+    Also assist_speed, max_speed, low, high, guard, remove_bad and baseline_s. `none` lifts a limit.
     """
     name, word = name.replace("-", "_"), " ".join(value).lower()
-    setting: Any = _WORDS[word] if word in _WORDS else _numbers(value, float)
+    setting: Any = word
+    if name != "adapt":
+        setting = _WORDS[word] if word in _WORDS else _numbers(value, float)
     if isinstance(setting, list) and len(setting) == 1 and name not in ("low", "high"):
         setting = setting[0]
     _ask(context, lambda client: client.set(**{name: setting}), as_json)
+
+
+@app.command()
+def adapt(
+    context: typer.Context, action: Literal["freeze", "resume", "revert"], as_json: Json = False
+) -> None:
+    """Freeze or resume adaptation. `revert` takes it back a minute or more, and freezes it."""
+    _ask(context, lambda client: client.adapt(action), as_json)
+
+
+@app.command()
+def save(context: typer.Context, model: Path, force: Force = False, as_json: Json = False) -> None:
+    """Write the live model, with what adaptation has learned, to a file on this machine."""
+    check_output(model, force)
+    file = _answer_to(context, lambda client: client.model_file())
+    with whole_file(model, force) as stream:
+        stream.write(file)
+    show({"path": str(model)}, as_json)
 
 
 @app.command()

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from spikeloop.core.errors import InputError
-from .common import Force, Json, Parts, check_seconds, progress_bars, show
+from .common import Adapt, Force, Json, Parts, check_seconds, progress_bars, show
 
 
 def replay(
@@ -21,6 +21,7 @@ def replay(
         bool, typer.Option("--verify", help="Compare with the recorded commands, bit for bit.")
     ] = False,
     from_s: Annotated[float, typer.Option(help="Start here, or at the last state before.")] = 0,
+    adapt: Adapt = "off",
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the output to .npz or .mat.")
     ] = None,
@@ -34,11 +35,14 @@ def replay(
         raise InputError(f"--speed is {speed!r}; use 1 or max")
     if verify and model:
         raise InputError("--verify uses the models stored in the session; drop --model")
+    from spikeloop.decoders.adaptation.choice import parse_methods
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.analysis.replaying import replay_recording
     from spikeloop.lab.formats.exporters import check_array_output, write_arrays
     from spikeloop.lab.formats.importers import open_recording
 
+    if parse_methods(adapt) and not model:
+        raise InputError("a session replays with the adaptation that it recorded; add --model")
     if output:
         check_array_output(output, force, *recording, model)
     with progress_bars() as progress:
@@ -50,6 +54,7 @@ def replay(
             wait_s=wait_s,
             verify=verify,
             from_s=from_s,
+            adapt=adapt,
             keep=output is not None,
             progress=progress,
         )

@@ -1,6 +1,6 @@
 """The status for a person: what is wrong first, and then a line for each part."""
 
-from spikeloop.console.checks import Check, run_checks, trouble_counts
+from spikeloop.console.checks import Check, adaptation_in_words, run_checks, trouble_counts
 from spikeloop.protocol.status import Status
 
 _MARKS = {"bad": "FAULT", "warn": "warn"}
@@ -35,6 +35,8 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
         ),
         ("shadow", f"{shadow['decoder']} {shadow['id']}" if shadow else None),
         ("output", f"gain {output['gain']:g}, assist {output['assist']:g}"),
+        ("adapt", adaptation_in_words(status["adapt"])),
+        ("drift", None if status["drift"] is None else f"{status['drift']:.2f}"),
         ("cursor", " ".join(f"{x:.3g}" for x in status["pos"])),
         ("delay", timing),
         ("task", status["behavior"]["task"]),

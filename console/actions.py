@@ -26,7 +26,12 @@ class _Relayed(Table):
 
 class _Set(Table):
     op: Literal["set"]
-    values: dict[Literal["gain", "assist", "remove_bad"], bool | float]
+    values: dict[Literal["gain", "assist", "remove_bad", "adapt"], bool | float | _Name]
+
+
+class _Adapt(Table):
+    op: Literal["adapt"]
+    action: Literal["freeze", "resume", "revert"]
 
 
 class _Mask(Table):
@@ -59,10 +64,11 @@ class _CancelFit(Table):
 class _Demo(Table):
     op: Literal["demo"]
     killed: bool = False
+    day: int = Field(default=0, ge=0, le=3650)
     pointer: tuple[_Coordinate, _Coordinate] | None = None
 
 
-_Any = _Relayed | _Set | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
+_Any = _Relayed | _Set | _Adapt | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
 _ADAPTER: TypeAdapter[_Any] = TypeAdapter(Annotated[_Any, Field(discriminator="op")])
 
 TellDemo = Callable[[dict[str, Any]], None]
@@ -71,7 +77,7 @@ TellDemo = Callable[[dict[str, Any]], None]
 class Actions:
     def __init__(self, link: Link, board: Board, shelf: Shelf, tell_demo: TellDemo | None) -> None:
         self.fitter = Fitter(shelf)
-        self.demo = {"killed": False} if tell_demo else None
+        self.demo = {"killed": False, "day": 0} if tell_demo else None
         self._link, self._board, self._shelf, self._tell_demo = link, board, shelf, tell_demo
         self._masking = asyncio.Lock()
 
@@ -87,6 +93,8 @@ class Actions:
                 await ask(lambda client: getattr(client, op)())
             case _Set(values=values):
                 await ask(lambda client: client.set(**{str(k): v for k, v in values.items()}))
+            case _Adapt(action=what):
+                await ask(lambda client: client.adapt(what))
             case _Mask(channels=channels, masked=masked):
                 async with self._masking:
                     await ask(lambda client: _change_mask(client, set(channels), masked))
@@ -113,7 +121,7 @@ class Actions:
         if not (self._tell_demo and self.demo):
             raise InputError("only the demo has a subject to steer; run `spikeloop demo`")
         self._tell_demo(wishes)
-        self.demo["killed"] = wishes.get("killed", self.demo["killed"])
+        self.demo |= {name: wishes[name] for name in self.demo.keys() & wishes}
 
 
 def _change_mask(client: Client, channels: set[int], masked: bool) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from spikeloop.protocol.names import AILMENTS, LOST_FATES
-from spikeloop.protocol.status import Status
+from spikeloop.protocol.status import AdaptStatus, Status
 
 RECENT_S = 10.0
 _SLOW_DISK_S = 2.0
@@ -80,10 +80,25 @@ def _decoder(status: Status) -> Check:
         return Check("bad", "faulted; Start resets it")
     if shadow and shadow["fault"]:
         return Check("warn", "the shadow faulted")
+    if status["adapt"]["state"] in ("failed", "unsuited"):
+        return Check("warn", f"not adapting: {status['adapt']['error'] or 'this decoder cannot'}")
     name = model["decoder"] if model else "no model"
     if assist:
         return Check("warn", f"{name}, {assist:.0%} assist")
     return Check("ok" if model else "off", f"{name}, {status['bin_ms']:g} ms bins")
+
+
+def adaptation_in_words(adapt: AdaptStatus) -> str:
+    if adapt["state"] == "off":
+        return "off"
+    counts = {
+        "updates": adapt["updates"],
+        "refused": adapt["refused"],
+        "moved": len(adapt["moved"]),
+    }
+    return ", ".join(
+        [adapt["method"], adapt["state"], *(f"{n} {w}" for w, n in counts.items() if n)]
+    )
 
 
 def _timing(status: Status, rising: Collection[str]) -> Check:

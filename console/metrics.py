@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import get_args
 
 from spikeloop.protocol.names import AILMENTS
-from spikeloop.protocol.status import State, Status, Telemetry
+from spikeloop.protocol.status import AdaptState, State, Status, Telemetry
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
@@ -50,6 +50,16 @@ def _of_status(status: Status) -> Iterator[str]:
     delays = {rank: us / 1e6 for rank, us in status["delay_us"].items() if us is not None}
     yield from _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
     yield from _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
+    if status["drift"] is not None:
+        yield from _family(
+            "drift", "The input's divergence from training, in nats.", status["drift"]
+        )
+    adapt = status["adapt"]
+    states = {state: state == adapt["state"] for state in get_args(AdaptState)}
+    yield from _family("adapt_state", "1 for what adaptation is doing.", states, "state")
+    fates = {"adopted": adapt["updates"], "refused": adapt["refused"]}
+    yield from _family("adapt_updates_total", "Updates that adaptation made.", fates, "fate")
+    yield from _family("adapt_failures_total", "Times that its worker failed.", adapt["failures"])
     stale = {str(index): source["stale"] for index, source in enumerate(status["sources"])}
     yield from _family("source_stale", "Whether a source is silent.", stale, "source")
     task_events = status["behavior"]["events"]

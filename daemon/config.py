@@ -13,6 +13,7 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
 from spikeloop.core.tables import Table
 from spikeloop.core.text import detect_encoding
+from spikeloop.decoders.adaptation.choice import AdaptSettings
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.output import OutputSettings
@@ -88,6 +89,7 @@ class Config(Table):
     )
     output: OutputSettings = OutputSettings()
     channels: ChannelSettings = ChannelSettings()
+    adapt: AdaptSettings = AdaptSettings()
     realtime: Realtime = Realtime()
     sockets: Sockets = Sockets()
     access: Access = Access()

@@ -10,17 +10,19 @@ from spikeloop.core.log import log
 from spikeloop.drivers.base import OpenRecording
 from spikeloop.protocol.messages import PROTOCOL_VERSION
 from spikeloop.protocol.names import noting_cortex
-from spikeloop.protocol.recording import RecordingInfo
+from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.software import software_versions
 from spikeloop.protocol.status import ShadowStatus, State, Status
 from . import systemd
 from .config import Config, configured_model
+from .control.adapting import Adaptation
 from .control.background import Background
 from .control.desk import Control, Envelope
 from .control.reloading import Reloader
 from .control.rig import Rig
 from .control.saved_state import Memory, basis_of
+from .health.binned_log import BinnedLog
 from .health.monitor import Monitor
 from .health.threads import thread_errors
 from .network.behavior import Behavior
@@ -28,7 +30,7 @@ from .network.lsl_mirror import LslMirror
 from .network.sockets import Publisher
 from .network.switchboard import Switchboard
 from .realtime.clocks import NEVER
-from .realtime.engine import Engine
+from .realtime.engine import Engine, Logged
 from .realtime.placement import Placement
 from .realtime.sources import Sources
 from .recording.recorder import Recorder
@@ -71,6 +73,8 @@ class Service:
             self._staged = self._rig.plan
             self._behavior = Behavior()
             self._monitor = Monitor(self.engine, self.sources)
+            self._binned_log, self._adaptation = BinnedLog(), Adaptation(self._rig)
+            cleanup.callback(self._adaptation.close)
             self._control = Control(
                 self._switchboard.control,
                 self._rig,
@@ -96,7 +100,7 @@ class Service:
     def _set_up_rig(self, disk: Background) -> None:
         config = self.config
         bin_ns = bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS)
-        self._rig = Rig(self.sources, bin_ns, config.output, config.channels)
+        self._rig = Rig(self.sources, bin_ns, config.output, config.channels, config.adapt.method)
         model = configured_model(config)
         if model:
             self._rig.load(self._rig.prepare(model))
@@ -141,7 +145,7 @@ class Service:
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
-                self._memory.keep(self._rig.plan, last_chance=True)
+                self._memory.keep(self._rig, last_chance=True)
                 if self.recorder:
                     self.recorder.close()
             return self.status()
@@ -200,22 +204,25 @@ class Service:
             self._control.waiting = []
 
     def _keep_house(self) -> None:
-        self._record()
-        self._memory.keep(self._rig.plan)
+        bins = self._binned_log.take(*self._record(), self._rig.plan)
+        self._monitor.follow_drift(bins, self._rig.plan)
+        self._adaptation.advance(bins)
+        self._memory.keep(self._rig)
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
         self._switchboard.publish({**self.status(), "rates_hz": rates_hz, "histogram": histogram})
-        if self._watched_bins < (bins := self.engine.bins):
-            self._watched_bins = bins
+        if self._watched_bins < (sent := self.engine.bins):
+            self._watched_bins = sent
             systemd.notify(f"WATCHDOG=1\nSTATUS={self._state()}")
 
-    def _record(self) -> None:
+    def _record(self) -> tuple[Logged, list[Samples]]:
         logged = self.engine.drain()
         behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
-        self._monitor.update(logged, self._rig.plan.active)
+        self._monitor.update(logged, self._rig.plan)
         self._rig.remove(self._monitor.watch.ailing())
         if self.recorder:
             self.recorder.add(logged, behavior)
+        return logged, behavior
 
     def _state(self) -> State:
         monitor, plan = self._monitor, self._rig.plan
@@ -257,6 +264,8 @@ class Service:
                 "blanked_bins": self.engine.blanked_bins,
             },
             "guard": self._monitor.guard(),
+            "adapt": self._adaptation.status(),
+            "drift": self._monitor.drift,
             "block": self._control.block,
             **self.engine.counters(),
             "realtime": self.placement.describe(),

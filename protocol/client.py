@@ -201,9 +201,20 @@ class Client:
     def recenter(self, position: Iterable[float] | None = None) -> int:
         return self._change("recenter", position=_floats(position))
 
-    def set(self, **values: float | Iterable[float] | None) -> int:
-        """Any key of the config's [output] or [channels], such as gain. None lifts a limit."""
+    def set(self, **values: str | float | Iterable[float] | None) -> int:
+        """Any key of the config's [output] or [channels], such as gain, or `adapt` with a method.
+
+        None lifts a limit.
+        """
         return self._change("set", values={name: _plain(value) for name, value in values.items()})
+
+    def adapt(self, action: str) -> int:
+        """Either "freeze", "resume", or "revert": go back a minute or more, and freeze."""
+        return self._change("adapt", action=action)
+
+    def model_file(self) -> bytes:
+        """The live model with what adaptation has learned, to write to a file."""
+        return bytes(self._request("save")["model"])
 
     def mask(self, channels: Iterable[int]) -> int:
         """Hide exactly these channels, counted from 0, from the decoders."""
@@ -325,7 +336,9 @@ def _floats(point: Iterable[float] | None) -> list[float] | None:
     return None if point is None else [float(value) for value in point]
 
 
-def _plain(value: float | Iterable[float] | None) -> float | list[float] | None:
+def _plain(value: str | float | Iterable[float] | None) -> str | float | list[float] | None:
+    if isinstance(value, str):
+        return value
     if value is None or isinstance(value, Iterable):
         return _floats(value)
     return value if isinstance(value, bool) else float(value)

@@ -3,6 +3,9 @@
 from typing import Any, Literal, TypeAlias, TypedDict
 
 State: TypeAlias = Literal["running", "paused", "stale", "fault"]
+AdaptState: TypeAlias = Literal[
+    "off", "starting", "learning", "resting", "frozen", "unsuited", "failed"
+]
 
 
 class ModelStatus(TypedDict):
@@ -60,6 +63,18 @@ class GuardStatus(TypedDict):
     noisy: list[int]
 
 
+class AdaptStatus(TypedDict):
+    method: str
+    state: AdaptState
+    adjustment: str | None  # the id of the one in force
+    moved: list[int]  # the model's channels that are now read from elsewhere
+    updates: int
+    refused: int
+    failures: int  # of the worker
+    error: str | None
+    pid: int | None
+
+
 class Counters(TypedDict):
     bins: int
     timed_out_bins: int
@@ -94,6 +109,8 @@ class Status(Counters):
     masked: list[int]
     channel_health: dict[str, Any]  # channels by ailment, and the config's [channels]
     guard: GuardStatus
+    adapt: AdaptStatus
+    drift: float | None
     block: str | None
     realtime: dict[str, Any]
     sources: list[SourceStatus]

@@ -15,6 +15,7 @@ from spikeloop.drivers.ring import MARK, make_headers, write_batches
 from spikeloop.protocol.recording import Samples
 from .cortex import AnyCortex
 from .cortex.conditions import Faults
+from .cortex.reaching import Cortex
 from .cortex.tuning import STEP_NS
 from .subjects.intent_link import IntentReceiver
 
@@ -57,6 +58,9 @@ class SteeredCortex:
         if self._receiver.assist != self._assist:
             self._assist = self._receiver.assist
             self._cortex.engage(self._assist)
+        if self._receiver.day is not None and isinstance(self._cortex, Cortex):
+            self._cortex.turn_to(self._receiver.day)
+            self._receiver.day = None
         if self._receiver.silenced is not None:
             self._faults.dead = self._receiver.silenced
 

@@ -1,4 +1,4 @@
-// What only the demo offers: breaking the simulated array, and steering its subject.
+// What only the demo offers: breaking or ageing the simulated array, and steering its subject.
 
 import { byId, setText } from "./dom.js";
 import { act } from "./link.js";
@@ -7,15 +7,19 @@ import { pointAt } from "./scene.js";
 const REPEAT_MS = 300; // the demo lets go of a pointer that is not repeated
 
 let killed = false;
+let day = 0;
 let pointer = null;
 let sent = { pointer: null, at: 0 };
 let sending = false;
 
-export function showDemo({ demo }) {
+export function showDemo({ demo, status }) {
   byId("demo").hidden = !demo;
   if (!demo) return;
   killed = byId("kill").ariaPressed = demo.killed;
   setText("kill", killed ? "Revive the electrodes" : "Kill the ten best electrodes");
+  day = demo.day;
+  byId("jump").hidden = status.model?.dims === 1; // the cycling cortex has no days
+  setText("jump", day ? `Jump a month (day ${day})` : "Jump a month");
 }
 
 // Called with each reading, which sets the pace.
@@ -28,6 +32,7 @@ export async function sendPointer() {
 }
 
 byId("kill").onclick = () => act("demo", { killed: !killed });
+byId("jump").onclick = () => act("demo", { day: day + 30 });
 byId("steer").onchange = ({ target }) => {
   byId("scene").classList.toggle("steering", target.checked);
   pointer = null;

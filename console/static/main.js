@@ -1,5 +1,6 @@
 // Hands each reading to the panels, and takes them all away when there is none.
 
+import { showAdaptation } from "./adapt.js";
 import { showArrays } from "./arrays.js";
 import { sendPointer, showDemo } from "./demo.js";
 import { byId, number, setText } from "./dom.js";
@@ -10,7 +11,7 @@ import { showOutput } from "./output.js";
 import { forgetScene, showScene } from "./scene.js";
 import { showTiming } from "./timing.js";
 
-const PANELS = [showHealth, showOutput, showArrays, showModels, showDemo, showTiming];
+const PANELS = [showHealth, showOutput, showAdaptation, showArrays, showModels, showDemo, showTiming];
 
 let lastReport = null;
 

@@ -96,6 +96,10 @@ class Control:
         request = requests.parse_request(frame)
         if request.op == "status":
             self.reply(envelope, ok=True, **self._status())
+        elif request.op == "save":
+            if not (model := self._rig.learning.adapted()):
+                raise InputError("there is no model to save; load one first")
+            self.reply(envelope, ok=True, model=model.file)
         elif isinstance(request, requests.Load):
             self._begin_loading(envelope, request)
         elif request.op in ("start_block", "end_block"):
@@ -105,13 +109,13 @@ class Control:
                 self._leases.take("block", peer, self._end_orphaned_block)
             self.reply(envelope, ok=True, block=self.block)
         else:
-            before = self._rig.plan
+            before, course = self._rig.plan, self._rig.learning.course
             self._change(request)
             if isinstance(request, requests.Set) and "assist" in request.values:
                 self._leases.take(
                     "assist", peer, partial(self._restore_assist, before.output.assist)
                 )
-            if self._rig.plan != before:
+            if (self._rig.plan, self._rig.learning.course) != (before, course):
                 log.info("changed", **request.model_dump(exclude_none=True))
             self.waiting.append(envelope)
 
@@ -122,6 +126,8 @@ class Control:
                 rig.recenter(position)
             case requests.Set(values=values):
                 rig.set(values)
+            case requests.Adapt(action=action):
+                rig.adapt(action)
             case requests.Mask(channels=channels):
                 rig.mask(channels)
             case requests.Simple(op="start"):

@@ -11,7 +11,7 @@ from .background import Background
 from .rig import Rig
 from .saved_state import Memory, basis_of
 
-_RELOADABLE = {"model", "bin_ms", "output", "channels", "autostart"}
+_RELOADABLE = {"model", "bin_ms", "output", "channels", "adapt", "autostart"}
 
 
 class Reloader:
@@ -54,6 +54,8 @@ class Reloader:
         for table in ("output", "channels"):
             if table in changed:
                 self._rig.set(getattr(config, table).model_dump())
+        if "adapt" in changed:
+            self._rig.set({"adapt": config.adapt.method})
         if fixed := (changed - _RELOADABLE) | (set() if model else changed & {"bin_ms"}):
             log.warning("these take effect only at a restart", keys=sorted(fixed))
         update = {name: getattr(config, name) for name in _RELOADABLE}

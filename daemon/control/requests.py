@@ -15,7 +15,7 @@ MAX_REQUESTS_PER_S = 100
 
 
 class Simple(Table):
-    op: Literal["status", "start", "pause", "drop_shadow", "end_block"]
+    op: Literal["status", "start", "pause", "drop_shadow", "end_block", "save"]
 
 
 class Promote(Table):
@@ -49,7 +49,12 @@ class StartBlock(Table):
     name: Label
 
 
-Request = Simple | Promote | Load | Recenter | Set | Mask | StartBlock
+class Adapt(Table):
+    op: Literal["adapt"]
+    action: Literal["freeze", "resume", "revert"]
+
+
+Request = Adapt | Simple | Promote | Load | Recenter | Set | Mask | StartBlock
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

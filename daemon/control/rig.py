@@ -9,21 +9,30 @@ from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.limits import MS, check_mask
+from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.decoders.pipeline.running import Running
 from spikeloop.decoders.pipeline.trial import try_out
+from spikeloop.protocol.names import OFF
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
+from .learning import Learning, Lesson
 
 
 class Rig:
     """`plan` is what has been asked for; the service hands each new one to the loop."""
 
     def __init__(
-        self, sources: Sources, bin_ns: int, output: OutputSettings, channels: ChannelSettings
+        self,
+        sources: Sources,
+        bin_ns: int,
+        output: OutputSettings,
+        channels: ChannelSettings,
+        adapt: str = OFF,
     ) -> None:
+        self.learning = Learning(adapt)
         self.plan = Plan(bin_ns, output=output, channels=channels)
         self._ailing: tuple[int, ...] = ()
         self._sources = sources
@@ -98,12 +107,16 @@ class Rig:
         self._change(position=tuple(point))
 
     def set(self, values: dict[str, Any]) -> None:
-        """Any keys of the config's [output] and [channels]."""
-        tables = self.plan.output.model_dump(), self.plan.channels.model_dump()
+        """Any keys of the config's [output] and [channels], and `adapt` for the method."""
+        tables = (
+            self.plan.output.model_dump(),
+            self.plan.channels.model_dump(),
+            {"adapt": self.learning.method},
+        )
         for name, value in values.items():
             table = next((table for table in tables if name in table), None)
             if table is None:
-                known = [*tables[0], *tables[1]]
+                known = [key for table in tables for key in table]
                 raise InputError(f"there is no setting {name!r}; {suggest(name, known)}")
             table[name] = value
         try:
@@ -111,10 +124,25 @@ class Rig:
             channels = ChannelSettings.model_validate(tables[1])
         except ValidationError as error:
             raise InputError(f"{first_problem(error)}; see docs/config.md") from None
+        if "adapt" in values:
+            self.learning.choose(method_name(str(values["adapt"] or OFF)))
         self._placed |= output.assist > 0
         self._change(output=output, channels=channels)
         self.aim(self._target)
         self.remove(self._ailing)
+
+    def adapt(self, action: str) -> None:
+        if self.learning.method == OFF:
+            raise InputError("adaptation is off; turn it on with `ctl set adapt auto`")
+        if action == "revert":
+            self.learning.go_back()
+        else:
+            self.learning.choose(self.learning.method, frozen=action == "freeze")
+        self._change()
+
+    def learn(self, lesson: Lesson) -> None:
+        self.learning.add(lesson)
+        self._change()
 
     def mask(self, channels: Sequence[int]) -> None:
         """Replace the whole mask."""
@@ -142,4 +170,7 @@ class Rig:
         return plan
 
     def _change(self, **fields: Any) -> None:
-        self.plan = replace(self.plan, **fields)
+        active = fields.get("active", self.plan.active)
+        self.learning.follow(active.model if active else None)
+        lesson = self.learning.in_force
+        self.plan = replace(self.plan, adjustment=lesson.adjustment if lesson else None, **fields)

@@ -1,4 +1,4 @@
-"""The last model and settings, kept on disk so that a restart carries on where it stopped."""
+"""The last model, settings and adaptation, kept on disk so that a restart carries on."""
 
 import hashlib
 import json
@@ -11,11 +11,14 @@ import msgpack
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input, whole_file
 from spikeloop.core.log import log
+from spikeloop.decoders.adaptation.choice import method_name
+from spikeloop.decoders.base import Arrays
 from spikeloop.decoders.pipeline.model import Model, read_model
 from ..config import Config
-from ..realtime.plan import Plan
 from .background import Background
+from .learning import Lesson
 from .rig import Rig
+from .worker_link import decode, encode
 
 _VERSION = 1
 
@@ -25,12 +28,19 @@ class _Kept(NamedTuple):
     model: Model | None
     settings: dict[str, Any]
     masked: tuple[int, ...]
+    adapt: tuple[str, bool]  # the method, and whether it is frozen
+    learned: Arrays | None
+
+    def is_like(self, other: "_Kept") -> bool:
+        same = self.model is other.model and self.learned is other.learned
+        return same and (self.basis, *self[2:-1]) == (other.basis, *other[2:-1])
 
 
 def basis_of(config: Config, model: Model | None) -> str:
     """What the config asks for. Once that changes, the config outranks what was kept."""
     # Defaults are left out, so that a release with a new key still takes up the old state.
     tables = [each.model_dump(exclude_defaults=True) for each in (config.output, config.channels)]
+    tables += filter(None, [config.adapt.model_dump(exclude_defaults=True)])
     asked = json.dumps([model and model.id, config.bin_ms, *tables], sort_keys=True)
     return hashlib.sha256(asked.encode()).hexdigest()
 
@@ -47,7 +57,7 @@ class Memory:
                 self._restore(rig)
         except Exception as error:  # whatever it holds, the daemon must start
             log.warning("the last state is unusable; starting from the config", cause=str(error))
-        self._kept = self._describe(rig.plan)
+        self._kept = self._describe(rig)
 
     def _restore(self, rig: Rig) -> None:
         with open_input(self._path) as stream:
@@ -61,23 +71,33 @@ class Memory:
         if running:
             rig.load(running)
             rig.recenter(None)
+        if method := saved.get("adapt"):
+            rig.learning.choose(method_name(method[0]), bool(method[1]))
+        if running and saved.get("learned"):
+            rig.learn(Lesson.of(decode(saved["learned"]), running.model))
         log.info("restored the last model and settings", state=str(self._path))
 
-    def keep(self, plan: Plan, last_chance: bool = False) -> None:
+    def keep(self, rig: Rig, last_chance: bool = False) -> None:
         """Save the plan if it differs from the last one saved."""
-        wanted, kept = self._describe(plan), self._kept
-        if kept and wanted.model is kept.model and (wanted[0], *wanted[2:]) == (kept[0], *kept[2:]):
+        wanted, kept = self._describe(rig), self._kept
+        if kept and wanted.is_like(kept):
             return
         if last_chance or not self._writing or self._writing.done():
             self._kept, self._writing = wanted, self._disk.submit(lambda: self._write(wanted))
 
-    def _describe(self, plan: Plan) -> _Kept:
+    def _describe(self, rig: Rig) -> _Kept:
+        plan, learning = rig.plan, rig.learning
         output = plan.output.model_dump(exclude={"assist"})  # assist belongs to one calibration
         settings = output | plan.channels.model_dump()
-        return _Kept(self.basis, plan.active.model if plan.active else None, settings, plan.masked)
+        adapt, learned = (
+            (learning.method, learning.frozen),
+            learning.latest.arrays if learning.latest else None,
+        )
+        return _Kept(self.basis, learning.model, settings, plan.masked, adapt, learned)
 
     def _write(self, kept: _Kept) -> None:
         saved = {**kept._asdict(), "version": _VERSION, "model": kept.model and kept.model.file}
+        saved["learned"] = kept.learned and encode(kept.learned)
         try:
             with whole_file(self._path, overwrite=True) as stream:
                 stream.write(msgpack.packb(saved))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.guard_limits import most_rate_hz
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
@@ -47,9 +48,11 @@ class ChannelWatch:
         self._well_s = np.full((len(AILMENTS), channels), np.inf)  # since each was last seen
         self.expect(None)
 
-    def expect(self, model: Model | None) -> None:
-        """Judge by this model's training data, or by wide limits if there is none."""
-        self.model = model
+    def expect(self, model: Model | None, adjustment: Adjustment | None = None) -> None:
+        """Judge by this model's training data, or by wide limits if there is none.
+
+        A channel that adaptation has found in another place is judged as itself.
+        """
         self._most_silence_s: Floats | float = _UNTRAINED_SILENCE_S
         peak_hz: Floats | float = _UNTRAINED_PEAK_HZ
         if model:
@@ -59,6 +62,11 @@ class ChannelWatch:
                     _SILENCE_HEADROOM * model.arrays["longest_silence_s"],
                     _MISSING_EVENTS * model.bin_s / model.arrays["mean_counts"],
                 )
+            if adjustment:
+                taken_for = np.argsort(adjustment.order)
+                peak_hz, self._most_silence_s = np.array([peak_hz, self._most_silence_s])[
+                    :, taken_for
+                ]
         self._most_hz = most_rate_hz(peak_hz)
 
     def observe(self, crossings: Crossings, seconds: float) -> None:

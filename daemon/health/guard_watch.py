@@ -8,6 +8,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Records, unpack
 from spikeloop.decoders.pipeline import guard
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.messages import ARTEFACT, FEW_CHANNELS, HELD, SILENT, STALE
 from spikeloop.protocol.status import GuardStatus
@@ -31,7 +32,13 @@ class GuardWatch:
         self._running: Running | None = None
         self.findings: GuardStatus = {"held": None, "changed": None, "lost": [], "noisy": []}
 
-    def observe(self, commands: Records, counts: Floats, running: Running | None) -> None:
+    def observe(
+        self,
+        commands: Records,
+        counts: Floats,
+        running: Running | None,
+        adjustment: Adjustment | None = None,
+    ) -> None:
         """Take the commands and each channel's crossings of a fraction of a second."""
         seconds = commands["bin_ns"].sum() / SECOND
         self._report_hold(commands["guard"][commands["flags"] & HELD != 0], seconds)
@@ -41,7 +48,8 @@ class GuardWatch:
         if not running:
             self._report(changed=None, lost=[], noisy=[])
         elif not (commands["flags"] & STALE).any():
-            self._judge(counts, seconds, running)
+            usual = adjustment.mean if adjustment else running.model.arrays["mean_counts"]
+            self._judge(counts, seconds, running, usual)
 
     def _report_hold(self, causes: Records, seconds: float) -> None:
         self._calm_s = 0.0 if len(causes) else self._calm_s + seconds
@@ -52,7 +60,7 @@ class GuardWatch:
             self._held = None
             log.info("the cursor is no longer held")
 
-    def _judge(self, counts: Floats, seconds: float, running: Running) -> None:
+    def _judge(self, counts: Floats, seconds: float, running: Running, usual: Floats) -> None:
         memory = unpack(running.guard_memory)  # for display only: the loop may be writing it
         summary, trust = memory[guard.SUMMARY], memory[guard.TRUST].copy()
         untrusted = np.isin(trust, (guard.LOST, guard.NOISY))
@@ -66,7 +74,7 @@ class GuardWatch:
             changed = (
                 f"all rates are far {way} than in training; check the thresholds, or fit again"
             )
-        elif self._seconds >= _PATTERN_AFTER_S and not _alike(self._counts, running, trust):
+        elif self._seconds >= _PATTERN_AFTER_S and not _alike(self._counts, usual, trust):
             changed = "the channels' rates are unlike the model's; check that it is of this array"
         lasting = self._untrusted_s >= _LASTING_S
         lost, noisy = (
@@ -86,10 +94,10 @@ class GuardWatch:
         self.findings = {"held": None, "changed": changed, "lost": lost, "noisy": noisy}
 
 
-def _alike(counts: Floats, running: Running, trust: Floats) -> bool:
+def _alike(counts: Floats, usual: Floats, trust: Floats) -> bool:
     """True also where the channels in use are too few, or too even, to tell."""
     used = trust == guard.TRUSTED
-    now, then = np.sqrt(counts[used]), np.sqrt(running.model.arrays["mean_counts"][used].clip(0))
+    now, then = np.sqrt(counts[used]), np.sqrt(usual[used].clip(0))
     if used.sum() < 16 or then.std() < 0.1 * then.mean() or not now.std() or not then.std():
         return True
     return bool(np.corrcoef(now, then)[0, 1] >= _LEAST_LIKENESS)

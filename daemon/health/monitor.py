@@ -1,4 +1,4 @@
-"""Watching the loop's output: channel rates and health, and a log line when things go wrong."""
+"""Watching the loop's output: rates, health and drift, and a log line when things go wrong."""
 
 import math
 import time
@@ -8,13 +8,16 @@ import numpy as np
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
+from spikeloop.decoders.adaptation.drift import Drift
+from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import FAULT, HELD, STALE, had_input
 from spikeloop.protocol.names import LOST_FATES
 from spikeloop.protocol.status import GuardStatus
 from ..realtime.engine import Engine, Logged
+from ..realtime.plan import Plan
 from ..realtime.sources import Sources
 from .channel_watch import ChannelWatch
 from .guard_watch import CAUSES, GuardWatch
@@ -30,6 +33,8 @@ class Monitor:
         self.findings = self.watch.findings()
         self._engine, self._guard = engine, GuardWatch()
         self._counts, self._seconds = np.zeros(sources.channels), 0.0
+        self._drift: Drift | None = None
+        self.drift: float | None = None
         self._was_stale: bool | None = None  # None until input first arrives
         self._was_faulted = {"decoder": False, "shadow": False}
         self._reported: dict[str, int] = {}
@@ -51,24 +56,34 @@ class Monitor:
     def rates_hz(self) -> list[float]:
         return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
 
-    def update(self, logged: Logged, running: Running | None) -> None:
+    def update(self, logged: Logged, plan: Plan) -> None:
         if not len(logged.commands):
             return
-        self._watch_channels(logged, running.model if running else None)
+        adjustment = plan.adjustment_in_force
+        self._watch_channels(logged, plan.active.model if plan.active else None, adjustment)
         seconds = logged.commands["bin_ns"].sum() / SECOND
         kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
         self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
-        self._guard.observe(logged.commands, fresh.astype(np.float64), running)
+        self._guard.observe(logged.commands, fresh.astype(np.float64), plan.active, adjustment)
         self._report_input(not had_input(logged.commands["flags"]).any())
         self._report_fault("decoder", logged.commands["flags"])
         self._report_fault("shadow", logged.commands["shadow_flags"])
         if self._was_stale is not None:  # the wait for the first input is no trouble
             self._report_counters()
 
-    def _watch_channels(self, logged: Logged, model: Model | None) -> None:
-        if model is not self.watch.model:
-            self.watch.expect(model)
+    def follow_drift(self, bins: Stretch | None, plan: Plan) -> None:
+        model = plan.active.model if plan.active else None
+        if model is not (self._drift and self._drift.model):
+            self._drift, self.drift = Drift(model, model.bin_s) if model else None, None
+        elif self._drift and bins:
+            self._drift.observe(bins.counts[bins.usable], plan.adjustment_in_force, plan.hidden)
+            self.drift = self._drift.score()
+
+    def _watch_channels(
+        self, logged: Logged, model: Model | None, adjustment: Adjustment | None
+    ) -> None:
+        self.watch.expect(model, adjustment)
         commands, rows = logged.commands, logged.crossings
         if (commands["flags"] & STALE).any() or rows["expired"].any():
             return  # a source's silence, backlog or artefact says nothing about one electrode

@@ -119,6 +119,8 @@ def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
     elif woke_ns < expected_ns and loop.plan[0].active.program[0]:
         bring_into_cache(loop.plan[0].active.program[1])
         bring_into_cache(loop.plan[0].active.program[2])
+        if loop.plan[0].active.adjustment[0]:
+            bring_into_cache(loop.plan[0].active.adjustment[0])
     wait_for_doorbell(address_of(loop.doorbell), wake_ns)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.kernels import OUT_SIZE
 from spikeloop.decoders.pipeline.model import Model
@@ -41,11 +42,16 @@ class Plan:
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
     keeps_out: bool = True  # False for release 0.1.0, in which a promotion cleared the steps' `out`
+    adjustment: Adjustment | None = None  # of the active run, in place of its model's own
     resumption: Resumption | None = None
 
     @property
     def hidden(self) -> tuple[int, ...]:
         return tuple(sorted({*self.masked, *self.removed}))
+
+    @property
+    def adjustment_in_force(self) -> Adjustment | None:
+        return self.adjustment or (self.active.model.adjustment if self.active else None)
 
     @property
     def memories(self) -> list[Floats]:
@@ -77,9 +83,10 @@ class Plan:
             row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
-            slot["program"] = slot["inputs"] = 0
+            slot["program"] = slot["inputs"] = slot["adjustment"] = 0
             if running:
-                buffers.append(running.write(slot, self.hidden, self.channels))
+                adjustment = self.adjustment if running is self.active else None
+                buffers.append(running.write(slot, self.hidden, self.channels, adjustment))
         return buffers
 
 

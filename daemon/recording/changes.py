@@ -6,6 +6,7 @@ from typing import Any, Self
 from pydantic import BaseModel, Field, field_validator
 
 from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
@@ -21,6 +22,13 @@ _SETTINGS = (
 class Run(BaseModel):
     id: str  # of the model
     run: int
+
+
+class Adjusted(BaseModel):
+    """What adaptation came to. A replay takes it up, and never learns it again."""
+
+    id: str
+    packed: bytes | None  # left out while it is the same as in the change before
 
 
 class Change(BaseModel):
@@ -41,6 +49,7 @@ class Change(BaseModel):
     channels: ChannelSettings
     removed: tuple[int, ...]
     keeps_out: bool = False
+    adjustment: Adjusted | None = None
 
     @field_validator("channels", mode="before")
     @classmethod
@@ -48,12 +57,18 @@ class Change(BaseModel):
         return {"guard": False, **value} if isinstance(value, dict) else value
 
     @classmethod
-    def of(cls, plan: Plan, seq: int) -> Self:
+    def of(cls, plan: Plan, seq: int, stored: Adjustment | None = None) -> Self:
+        """`stored` is the adjustment that a reader already has."""
         model, shadow = (
             Run(id=running.model.id, run=running.number) if running else None
             for running in (plan.active, plan.shadow)
         )
-        return cls(seq=seq, model=model, shadow=shadow, **{n: getattr(plan, n) for n in _SETTINGS})
+        settings = {name: getattr(plan, name) for name in _SETTINGS}
+        if new := plan.adjustment:
+            settings["adjustment"] = Adjusted(
+                id=new.id, packed=None if new is stored else new.packed
+            )
+        return cls(seq=seq, model=model, shadow=shadow, **settings)
 
     def after(self, plan: Plan, find_model: Callable[[str], Model]) -> Plan:
         """The plan that this describes. Runs that carry on from `plan` keep their state."""
@@ -62,4 +77,14 @@ class Change(BaseModel):
             runs.get(run.run) or Running(find_model(run.id), run.run) if run else None
             for run in (self.model, self.shadow)
         )
-        return Plan(active=active, shadow=shadow, **{n: getattr(self, n) for n in _SETTINGS})
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        if active:
+            same = plan.active is not None and plan.active.model.id == active.model.id
+            settings["adjustment"] = self.adjusting(active.model, plan.adjustment if same else None)
+        return Plan(active=active, shadow=shadow, **settings)
+
+    def adjusting(self, model: Model, before: Adjustment | None) -> Adjustment | None:
+        """Where a lost block held it, the one before stands until the next stored state."""
+        if not self.adjustment or not self.adjustment.packed:
+            return before if self.adjustment else None
+        return Adjustment.unpacked(self.adjustment.packed, model.meta.channels, model.meta.dims)

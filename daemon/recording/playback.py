@@ -1,8 +1,9 @@
 """Replay: feeding the real-time loop from a recording, one cue per bin, with no deadlines."""
 
+import itertools
 import time
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, check_bin_width
 from spikeloop.core.native import Ints, Records
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.ring import CUE, make_headers, write_batches
@@ -18,7 +20,7 @@ from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE, had_input
 from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.session.reader import Session
-from spikeloop.protocol.spans import spans
+from spikeloop.protocol.spans import Span, spans
 from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
 from ..realtime.engine import Engine
 from ..realtime.plan import Plan, first_plan
@@ -36,25 +38,47 @@ class Scene(NamedTuple):
 
 
 def script_with_model(
-    recording: Recording, model: Model, from_ns: int = 0, **changes: Any
+    recording: Recording,
+    model: Model,
+    from_ns: int = 0,
+    updates: Iterable[tuple[int, Adjustment]] = (),
+    **changes: Any,
 ) -> Iterator[Scene]:
     """The recording cut into the model's bins and decoded from a fresh state at `from_ns`.
 
-    `changes` are fields of the `Plan`.
+    `updates` take effect at their bins, counted from there. `changes` are fields of the `Plan`.
     """
     model.check_channels(recording.info.channels, recording.name)
     check_bin_width(recording.name, recording.info.resolution_ns, model.meta.bin_ns)
     plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
+    later = ((at, replace(plan, position=None, adjustment=each)) for at, each in updates)
     start_ns = from_ns // model.meta.bin_ns * model.meta.bin_ns
-    return (
-        Scene(
-            [] if index else [plan],
-            make_headers(CUE, span.end_ns, start_ns + span.end_ns, np.uint8(STALE) * ~span.valid),
-            span.stops,
-            span.crossings,
-        )
-        for index, span in enumerate(spans(recording, model.meta.bin_ns, start_ns))
+    return _with_plans(
+        spans(recording, model.meta.bin_ns, start_ns), start_ns, itertools.chain([(0, plan)], later)
     )
+
+
+def _with_plans(
+    cut: Iterator[Span], start_ns: int, plans: Iterator[tuple[int, Plan]]
+) -> Iterator[Scene]:
+    done, coming = 0, next(plans, None)
+    for span in cut:
+        due: dict[int, list[Plan]] = {0: []}
+        while coming and coming[0] < done + len(span.stops):
+            due[coming[0] - done], coming = [coming[1]], next(plans, None)
+        cues = make_headers(CUE, span.end_ns, start_ns + span.end_ns, np.uint8(STALE) * ~span.valid)
+        yield from _split(due, cues, np.append(0, span.stops), span.crossings)
+        done += len(cues)
+
+
+def _split(
+    plans: dict[int, list[Plan]], cues: Records, edges: Ints, crossings: Crossings
+) -> Iterator[Scene]:
+    """A scene from each bin that has plans. `edges` are the rows at which bins begin and end."""
+    firsts = sorted(plans)
+    for first, end in zip(firsts, [*firsts[1:], len(cues)], strict=True):
+        own = crossings.take(slice(edges[first], edges[end]))
+        yield Scene(plans[first], cues[first:end], edges[first + 1 : end + 1] - edges[first], own)
 
 
 class AsRecorded:
@@ -117,12 +141,7 @@ class AsRecorded:
         self._next_seq = int(commands["seq"][-1]) + 1 if known else None
         columns = [name for name in REPRODUCIBLE if known and name not in block.unstored]
         self._expected.append((commands, columns))
-        firsts = sorted(plans)
-        for first, end in zip(firsts, [*firsts[1:], len(commands)], strict=True):
-            own = crossings.take(slice(edges[first], edges[end]))
-            yield Scene(
-                plans[first], cues[first:end], edges[first + 1 : end + 1] - edges[first], own
-            )
+        yield from _split(plans, cues, edges, crossings)
 
     def _find_model(self, model_id: str) -> Model:
         if not (file := self._session.model(model_id)):

@@ -11,6 +11,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import BLOCK_MARK, Block, Part, RecordingInfo, Samples
 from spikeloop.protocol.session.parts import part_name
@@ -41,6 +42,7 @@ class Recorder:
         self._held: dict[str, list[float]] = {}
         self._changes: deque[tuple[int, Plan]] = deque()
         self._plan = Plan(MS)  # in force after the last block
+        self._adjustment: Adjustment | None = None  # of the last change in this part
         self._copied: tuple[int, Floats] | None = None  # a state whose bin has not come yet
         self._seq, self._end_ns = -1, 0
         self._state_ns = self._lost_ns = 0  # at the last state
@@ -103,11 +105,15 @@ class Recorder:
             self._take_behavior(None if last else self._end_ns),
             commands,
             np.flatnonzero(crossings["expired"]).tolist(),
-            [Change.of(plan, since).model_dump() for since, plan in changes],
+            [self._describe(plan, since) for since, plan in changes],
             state.model_dump() if state else None,
         )
         plans += [plan for _, plan in changes]
         self.disk.offer(block, [r.model for p in plans for r in (p.active, p.shadow) if r])
+
+    def _describe(self, plan: Plan, seq: int) -> dict[str, Any]:
+        stored, self._adjustment = self._adjustment, plan.adjustment
+        return Change.of(plan, seq, stored).model_dump()
 
     def _take_changes(self, until_seq: int) -> list[tuple[int, Plan]]:
         taken = []
@@ -151,7 +157,7 @@ class Recorder:
         age_ns = time.monotonic_ns() - self._engine.origin_ns - start_ns
         # From the wall clock, which over months drifts away from the source's.
         self._started = datetime.now(UTC) - timedelta(seconds=age_ns / SECOND)
-        self._file = self._new_file()
+        self._file, self._adjustment = self._new_file(), None
         self.disk.rotate(start_ns, summary, self._file)
 
     def _new_file(self) -> PartFile:

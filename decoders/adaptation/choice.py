@@ -1,7 +1,7 @@
 """Naming the methods. This imports no maths, so that a config can be checked quickly."""
 
 import re
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import AfterValidator
 
@@ -9,12 +9,16 @@ from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.tables import Table
 from spikeloop.protocol.names import AUTO, METHODS, OFF
 
+if TYPE_CHECKING:
+    from ..pipeline.model import Model
+
 
 def parse_methods(text: str) -> tuple[str, ...]:
     """The methods in a name such as `stabilize+bias`, in the order in which they run."""
     names = set(re.split(r"[+,\s]+", text.strip().lower()))
-    for name in sorted(names - {OFF, AUTO, *METHODS}):
-        raise InputError(f"there is no method {name!r}; {suggest(name, [OFF, AUTO, *METHODS])}")
+    if unknown := sorted(names - {OFF, AUTO, *METHODS}):
+        remedy = suggest(unknown[0], [OFF, AUTO, *METHODS])
+        raise InputError(f"there is no method of adaptation {unknown[0]!r}; {remedy}")
     if names & {OFF, AUTO} and len(names) > 1:
         raise InputError(f"{OFF} and {AUTO} stand alone; name one of them, or only methods")
     return (AUTO,) if AUTO in names else tuple(name for name in METHODS if name in names)
@@ -22,6 +26,16 @@ def parse_methods(text: str) -> tuple[str, ...]:
 
 def method_name(text: str) -> str:
     return "+".join(parse_methods(text)) or OFF
+
+
+def adapts(model: "Model", method: str) -> bool:
+    """For a decoder that cannot, `auto` does nothing and any other method is refused."""
+    if not model.decoder.follows_baseline and method_name(method) not in (OFF, AUTO):
+        raise InputError(
+            f"{model.meta.decoder} cannot adapt, since a long rest is normal for it and would look "
+            "like drift; leave adaptation off"
+        )
+    return model.decoder.follows_baseline and method_name(method) != OFF
 
 
 def _valid_name(text: str) -> str:

@@ -4,6 +4,7 @@ After Pun et al. (2024): the Kullback-Leibler divergence between two Gaussians o
 factors, one fitted to the last minute and one from training.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,22 +22,27 @@ _SHRINKAGE = 0.01  # toward the training covariance, so that a silent array has 
 
 
 class Drift:
-    def __init__(self, model: Model) -> None:
-        reference, self.width = Reference(model), window_bins(model.bin_s)
+    def __init__(self, model: Model, bin_s: float) -> None:
+        """For bins of this width, which need not be the model's."""
+        reference, self._width = Reference(model), window_bins(bin_s)
         loadings, noise = reference.loadings, reference.noise
         axes = np.linalg.qr(loadings[:, :_FACTORS] / noise[:, None])[0].T
         covariance = axes @ loadings @ (axes @ loadings).T + axes * noise @ axes.T
         # In training, the scores have zero mean and unit covariance.
         self._to_scores = np.linalg.solve(np.linalg.cholesky(covariance), axes) / reference.spread
-        self._model, self._scores = model, np.zeros((0, len(axes)))
-        self._waiting = np.zeros((0, model.meta.channels))
+        self.model, self._scores = model, np.zeros((0, len(axes)))
+        self._bin_s, self._waiting = bin_s, np.zeros((0, model.meta.channels))
 
-    def observe(self, counts: NDArray[Any], adjustment: Adjustment | None) -> None:
+    def observe(
+        self, counts: NDArray[Any], adjustment: Adjustment | None, hidden: Sequence[int] = ()
+    ) -> None:
         """Sound bins × channels, and the adjustment through which the decoder saw them."""
         bins = np.vstack([self._waiting, counts])
-        whole, self._waiting = np.split(bins, [len(bins) // self.width * self.width])
-        windows = whole.reshape(-1, self.width, bins.shape[1]).mean(axis=1)
-        usual = self._model.arrays["mean_counts"]
+        whole, self._waiting = np.split(bins, [len(bins) // self._width * self._width])
+        windows = whole.reshape(-1, self._width, bins.shape[1]).mean(axis=1)
+        windows *= self.model.bin_s / self._bin_s
+        usual = self.model.arrays["mean_counts"]
+        windows[:, list(hidden)] = (adjustment.mean if adjustment else usual)[list(hidden)]
         departures = adjustment.departures(windows) if adjustment else windows - usual
         self._scores = np.vstack([self._scores, departures @ self._to_scores.T])[
             -windows_in(SPAN_S) :

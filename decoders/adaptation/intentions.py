@@ -49,7 +49,7 @@ def toward_selections(history: History) -> Floats:
     """Retrospective target inference: what was selected had been the goal while it was neared."""
     cursor, start = history.windows.cursor, 0
     error = np.full_like(cursor, np.nan)
-    for end in np.flatnonzero(history.windows.selected):
+    for end in np.flatnonzero(history.windows.selected).tolist():
         first = max(start + windows_in(_REACTION_S), end - windows_in(_LOOK_BACK_S))
         rows = slice(first, max(end - windows_in(_SELECTING_S), first))
         if history.follows[first + 1 : end + 1].all():

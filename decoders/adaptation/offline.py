@@ -4,14 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
-from spikeloop.protocol.names import AUTO, OFF
 from ..data import LAST_SELECTION, Binned
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
 from ..pipeline.offline import Decoded, Decoding
 from .adapter import Adapter
-from .choice import method_name
+from .choice import adapts
 from .windows import Stretch
 
 
@@ -54,15 +52,6 @@ def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adju
         adapting.steps(bins.take(slice(first, first := first + adapter.bins_to_tick)))
         if adapter.adjustment and adapter.adjustment is not last:
             yield first, (last := adapter.adjustment)
-
-
-def adapts(model: Model, method: str) -> bool:
-    if not model.decoder.follows_baseline and method_name(method) not in (OFF, AUTO):
-        raise InputError(
-            f"{model.meta.decoder} cannot adapt, since a long rest is normal for it and would look "
-            "like drift; leave adaptation off"
-        )
-    return model.decoder.follows_baseline and method_name(method) != OFF
 
 
 def recorded(data: Binned, dims: int) -> Stretch:

@@ -19,16 +19,15 @@ from spikeloop.core.native import Floats
 from ..data import known_rows
 from ..pipeline.channels import principal_axes
 from .history import History
-from .method import Knowledge, private_share
+from .method import Knowledge
 from .reference import Reference
 from .windows import WINDOW_S, windows_in
 
 _LEAST_S, _TIME_CONSTANT_S, _PRIOR_S, _SLOW_AVERAGE_S, _OFFSET_S = 5.0, 300.0, 10.0, 150.0, 30.0
-_FOLD_S, _FOLDS, _LEAST_AGREEMENT = 2.0, 4, 0.15
+_FOLD_S, _FOLDS, _LEAST_STRENGTH, _LEAST_SIGMAS = 2.0, 4, 0.15, 3.0
 _NOISE_FACTORS, _SLOW_NOISE = 12, 2.0
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
-_LEAST_SPEED = 0.6  # of the model's
-_MOST_NOISE = 1.1  # times the model's own, for which its gain was tuned
+_BY_HAND = (0.5, 0.9)  # shares of its speed
 
 
 def refit_readout(
@@ -41,29 +40,32 @@ def refit_readout(
         return known
     all_scores = known.standardized(history.windows.counts)
     scores, pushes = all_scores[rows], pushes[rows]
-    weights, earlier = history.recency(_TIME_CONSTANT_S)[rows], known.tuning
-    if not earlier.any():
-        earlier = reference.full_speed * reference.pattern / reference.spread[:, None]
-    prior = earlier[np.argsort(known.order)] * (known.mean > 0)[:, None]
+    weights, taken_for = history.recency(_TIME_CONSTANT_S)[rows], np.argsort(known.order)
     y, x = scores - weights @ scores / weights.sum(), pushes - weights @ pushes / weights.sum()
-    tuning = _tuning(y, x, weights, prior)
-    noise = _Noise(y - x @ tuning.T)
-    folds = np.arange(len(x)) // windows_in(_FOLD_S) % _FOLDS
-    if not _shows_intention(y, x, folds % 2 == 0, noise, prior):
+    folds, plain = np.arange(len(x)) // windows_in(_FOLD_S) % _FOLDS, _tuning(y, x, weights)
+    noise = _Noise(y - x @ plain.T)
+    if not _shows_intention(y, x, folds % 2 == 0, noise, known.tuning[taken_for]):
         return known
 
-    def read(tuning: Floats) -> tuple[Floats, Floats]:
-        readout = _at_speed(noise.readout(tuning), known, reference)
-        kept = np.exp(-WINDOW_S / reference.lag_s)
-        return readout, lfilter([1 - kept], [1, -kept], all_scores @ readout.T, axis=0)[rows]
+    # Only the shape of what was known is used. Its size would carry over into the cursor's speed.
+    earlier = known.tuning if known.tuning.any() else reference.pattern / reference.spread[:, None]
+    prior = earlier[taken_for] * (known.mean > 0)[:, None]
+    size = max(noise.product(prior, plain) / noise.product(prior, prior), 0.0)
+    earlier, prior = earlier if known.tuning.any() else size * earlier, size * prior
+    tuning = _tuning(y, x, weights, prior)
+
+    def read(tuning: Floats) -> Floats:
+        """The push, smoothed as the decoder smooths."""
+        kept, raw = np.exp(-WINDOW_S / reference.lag_s), all_scores @ noise.readout(tuning).T
+        return np.asarray(lfilter([1 - kept], [1, -kept], raw, axis=0)[rows])
 
     unseen, own = np.empty_like(x), history.decoded.own[rows]
     for fold in range(_FOLDS):
-        unseen[folds == fold] = read(_tuning(y, x, weights * (folds != fold), prior))[1][
-            folds == fold
-        ]
-    share = max(_SHARES, key=lambda share: _agreement(own + share * (unseen - own), x))
-    readout, seen = read(tuning)
+        without = _tuning(y, x, weights * (folds != fold), prior)
+        unseen[folds == fold] = read(without)[folds == fold]
+    full_speed = _full_speed(own, unseen, reference)
+    share = max(_SHARES, key=lambda share: _agreement(own + share * (full_speed * unseen - own), x))
+    readout, seen = full_speed * noise.readout(tuning), full_speed * read(tuning)
     decoded, lately = own + share * (seen - own), history.recency(_OFFSET_S)[rows]
     speed = (decoded * x).sum() / (pushes * x).sum()
     return replace(
@@ -75,10 +77,12 @@ def refit_readout(
     )
 
 
-def _tuning(y: Floats, x: Floats, weights: Floats, prior: Floats) -> Floats:
+def _tuning(y: Floats, x: Floats, weights: Floats, prior: Floats | None = None) -> Floats:
     """C, channels × dims."""
-    weighted, seed = x.T * weights, windows_in(_PRIOR_S) / x.shape[1] * np.eye(x.shape[1])
-    return np.linalg.solve(weighted @ x + seed, weighted @ y + seed @ prior.T).T
+    weighted, dims = x.T * weights, x.shape[1]
+    seed = 1.0 if prior is None else windows_in(_PRIOR_S) / dims
+    seeded = weighted @ y + (0 if prior is None else seed * prior.T)
+    return np.linalg.solve(weighted @ x + seed * np.eye(dims), seeded).T
 
 
 class _Noise:
@@ -99,6 +103,9 @@ class _Noise:
         shared = self._axes * self._removed @ (self._axes.T @ scaled)
         return np.asarray((scaled - shared) / self._scale)
 
+    def product(self, one: Floats, other: Floats) -> float:
+        return float((one * self.solve(other)).sum() + 1e-300)
+
     def readout(self, tuning: Floats) -> Floats:
         """Dims × channels, from standardised counts to the push."""
         heard = self.solve(tuning).T
@@ -106,21 +113,26 @@ class _Noise:
 
 
 def _shows_intention(
-    y: Floats, x: Floats, half: NDArray[np.bool_], noise: _Noise, prior: Floats
+    y: Floats, x: Floats, half: NDArray[np.bool_], noise: _Noise, usual: Floats
 ) -> bool:
-    """Whether two halves of the windows agree on a tuning. Those of an idle subject do not."""
-    one, other = (y[rows].T @ x[rows] / (x[rows] ** 2).sum() * x.shape[1] for rows in (half, ~half))
-    agreed, expected = (one * noise.solve(other)).sum(), (prior * noise.solve(prior)).sum()
-    return bool(agreed > _LEAST_AGREEMENT * expected)
+    """Whether two halves agree on a tuning, beyond chance and near its usual size."""
+    one, other = (_tuning(y, x, 1.0 * rows) for rows in (half, ~half))
+    chance = np.sqrt(noise.product(one, one) * noise.product(other, other) / one.size)
+    least = max(_LEAST_SIGMAS * chance, _LEAST_STRENGTH * noise.product(usual, usual))
+    return bool(noise.product(one, other) > least)
 
 
 def _agreement(decoded: Floats, x: Floats) -> float:
     return float((decoded * x).sum() / (np.linalg.norm(decoded - decoded.mean(axis=0)) + 1e-300))
 
 
-def _at_speed(readout: Floats, known: Knowledge, reference: Reference) -> Floats:
-    """A full push gives the model's speed, or less if the cursor would then be noisier."""
-    noise = (readout**2 * private_share(known.loadings)).sum()
-    models = ((reference.readout * reference.spread) ** 2 * reference.noise).sum()
-    as_noisy = _MOST_NOISE * np.sqrt(models / noise) / reference.full_speed
-    return np.asarray(readout * reference.full_speed * np.clip(as_noisy, _LEAST_SPEED, 1))
+def _full_speed(own: Floats, pushes: Floats, reference: Reference) -> float:
+    """What a full push is to give, so that the model's gain stays right.
+
+    A model fitted on a cursor has a record of that. A hand is quicker, so there the decoder's own
+    output is a guide, unless drift has left little of it.
+    """
+    if reference.model.meta.options.get("relabel") == "cursor":
+        return reference.full_speed
+    as_loud = np.sqrt(own.var(axis=0).sum() / pushes.var(axis=0).sum())
+    return float(np.clip(as_loud, *np.multiply(_BY_HAND, reference.full_speed)))

@@ -39,8 +39,9 @@ class Stretch(NamedTuple):
         counts, usable, steered, cursor, target, selected = (
             column.reshape(-1, width, *column.shape[1:]) for column in self
         )
-        flags = usable.all(axis=1), steered.all(axis=1)
-        return Stretch(counts.mean(axis=1), *flags, cursor[:, -1], target[:, -1], selected.any(1))
+        columns: list[Any] = [counts.mean(axis=1), usable.all(axis=1), steered.all(axis=1)]
+        columns += [cursor[:, -1], target[:, -1], selected.any(axis=1)]
+        return Stretch(*columns)
 
 
 def window_bins(bin_s: float) -> int:

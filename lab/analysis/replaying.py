@@ -2,6 +2,7 @@
 
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -12,9 +13,14 @@ from spikeloop.core.native import Records
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
+from spikeloop.decoders.adaptation.choice import adapts
+from spikeloop.decoders.adaptation.offline import updates
+from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.software import differences
+from ..formats.binning import bin_recording
 from ..formats.exporters import Column
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
@@ -30,12 +36,15 @@ def replay_recording(
     verify: bool = False,
     keep: bool = False,
     from_s: float = 0.0,
+    adapt: str = OFF,
     progress: Progress = no_progress,
 ) -> tuple[dict[str, Any], dict[str, Column]]:
     """A summary and, with `keep`, the output. With no model, a session's own are used."""
     from_ns = round(from_s * SECOND)
     script = (
-        script_with_model(recording, model, from_ns) if model else AsRecorded(recording, from_ns)
+        script_with_model(recording, model, from_ns, _learned(recording, model, from_ns, adapt))
+        if model
+        else AsRecorded(recording, from_ns)
     )
     kept: dict[str, Column] = defaultdict(lambda: Column(fill=0))
     bins = end_ns = 0
@@ -77,6 +86,15 @@ def replay_recording(
     if verify and isinstance(script, AsRecorded):
         result |= _verdict(script, recording)
     return result, dict(kept)
+
+
+def _learned(
+    recording: Recording, model: Model, from_ns: int, adapt: str
+) -> Iterable[tuple[int, Adjustment]]:
+    if not adapts(model, adapt):
+        return ()
+    data = bin_recording(recording, model.meta.bin_ns)
+    return updates(model, data.take(slice(from_ns // data.bin_ns, None)), adapt)
 
 
 def _verdict(script: AsRecorded, recording: Recording) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
+from spikeloop.decoders.adaptation.reference import Reference
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
@@ -18,19 +19,20 @@ from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
-from ..analysis.fitting import fit_for_control
+from spikeloop.simulation.tasks.screens import TASK_OUTPUT
+from ..analysis.fitting import fit_for_control, fit_recordings
 from ..formats.binning import bin_recording
 from .live import Display, LiveRig
 from .simulation import Setup, Simulation
 
 ASSISTS = (1.0, 0.6, 0.3, 0.0)
 _TRIALS = 40
-QUICK = ((1.0, 9), (0.5, 5), (0.25, 5), (0.0, 15))
-SUPERVISED = "supervised"
+QUICK = ((1.0, 9), (0.6, 7), (0.3, 8), (0.0, 12))
+SUPERVISED, _QUICK_SPEED = "supervised", 0.8
 
 
 class Schedule(NamedTuple):
-    """With `quick`, the stages between the first fit and the last learn as they go."""
+    """With `quick`, the decoder also learns within each stage."""
 
     stages: Sequence[tuple[float, int]]  # the assist and the trials of each
     quick: bool = False
@@ -44,23 +46,28 @@ class Schedule(NamedTuple):
     def adapt(self, number: int) -> str:
         return SUPERVISED if self.quick and number else OFF
 
-    def fits_after(self, number: int) -> bool:
-        return not self.quick or number in (0, len(self.stages) - 1)
-
 
 class Stage(NamedTuple):
     assist: float
     task: CursorTask  # finished, with the model of the stage before
-    model: Model  # the last that was fitted, on all stages so far
+    model: Model  # fitted on this stage and all before it
 
 
 def _refit(
-    decoder: str, recordings: Sequence[Recording], taught: bool, blocks: Sequence[str] = ()
+    decoder: str, recordings: Sequence[Recording], quick: bool, blocks: Sequence[str] = ()
 ) -> Model:
-    """A minute is too little for a plain fit, so `supervised` then goes over the same data."""
-    model = fit_for_control(decoder, recordings, blocks, relabel="cursor")
-    if not taught:
-        return model
+    """A minute is too little for a plain fit, or for tuning its gain.
+
+    So `supervised` then goes over the same data, and a full push gets a share of assist's speed.
+    """
+    if not quick:
+        return fit_for_control(decoder, recordings, blocks, relabel="cursor")
+    kind = find_decoder(decoder).options
+    model = fit_recordings(
+        decoder, recordings, kind(**kind.to_control({"relabel": "cursor"})), blocks=blocks
+    )
+    gain = _QUICK_SPEED * TASK_OUTPUT["assist_speed"] / Reference(model).full_speed
+    model = model.tuned(min(round(gain, 2), 100) or 0.01, 0)
     data = Binned.join([bin_recording(each, model.meta.bin_ns, blocks) for each in recordings])
     adapting = Adapting(Decoding.of(model), model, SUPERVISED)
     adapting.steps(recorded(data, model.meta.dims))
@@ -87,9 +94,8 @@ def calibrate_live(
         run = partial(rig.run, seed=seed + number, assist=assist, block=blocks[-1], display=display)
         run(task, trials, adapt=adapt if schedule.quick else None)
         parts.append(Path(rig.client.status()["recorder"]["path"]))
-        if schedule.fits_after(number):
-            model = _refit(decoder, [session_with(blocks, parts)], adapt != OFF, blocks)
-            rig.client.load(model.file)
+        model = _refit(decoder, [session_with(blocks, parts)], schedule.quick, blocks)
+        rig.client.load(model.file)
         yield Stage(assist, task, model)
 
 
@@ -113,10 +119,5 @@ def calibrate_simulated(
                 replace(setup, adapt=schedule.adapt(number), conditions=Conditions(day=day)), model
             )
         )
-        if schedule.fits_after(number):
-            model = _refit(decoder, runs, run.setup.adapt != OFF)
-        else:
-            run.run()
-            model = run.adapted()
-        assert model
+        model = _refit(decoder, runs, schedule.quick)
         yield Stage(assist, run.task, model)

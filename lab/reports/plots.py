@@ -157,3 +157,13 @@ def short(name: str) -> str:
 
 def _with_units(label: str, units: str) -> str:
     return f"{label} ({short(units)})" if units else label
+
+
+def drift(t_s: Floats, scores: Floats) -> Plot:
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        axes.plot(t_s, scores, color=BLUE)
+        axes.set(xlabel="time (s)", ylabel="drift (nats)", yscale="log", xmargin=0)
+
+    caption = "How far the decoder's input over the last minute was from its training data."
+    return Plot("Drift", caption, draw, wide=True)

@@ -1,6 +1,7 @@
 """The report of a recording."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, LATE, PAUSED, STALE, had_input
 from spikeloop.protocol.recording import Recording, RecordingInfo
+from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks import TASKS
 from spikeloop.simulation.tasks.metrics import successes
 from ..analysis.evaluation import evaluate
@@ -23,6 +25,7 @@ from ..analysis.trials import recorded_runs
 from ..formats.binning import bin_recording
 from . import plots
 from .cycling import track_section
+from .drift import InForce, as_recorded, drift_section
 from .page import Plot, Section
 
 _BIN_NS = 20 * MS
@@ -32,10 +35,12 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
     info, parts = recording.info, [np.zeros(0, COMMAND)]
     events: dict[str, list[int]] = defaultdict(list)
     assists: list[tuple[int, float]] = []  # from which command on, and how much
+    changes: list[dict[str, Any]] = []
     if model:
         model.check_channels(info.channels, recording.name)
     for block in recording.blocks():
         parts.append(block.commands)
+        changes += block.changes
         assists += [(c["seq"], c["output"].get("assist", 0.0)) for c in block.changes]
         for name, t_ns, _ in block.behavior:
             if name.startswith("event/"):
@@ -57,6 +62,11 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         sections.append(task)
     if track := track_section(events, data, info.simulated):
         sections.append(track)
+    in_force: Iterator[InForce] = iter([(0, model, model.adjustment, ())] if model else ())
+    if not model and len(commands) and isinstance(recording, Session):
+        in_force = as_recorded(recording, changes, commands)
+    if drift := drift_section(data, in_force, info.simulated):
+        sections.append(drift)
     if len(commands):
         sections.append(_timing(commands))
     return sections

@@ -32,19 +32,26 @@ class Cortex:
     def __init__(
         self, channels: int, array: int = 0, seed: int = 0, day: int = 0, kind: str = IDEAL
     ) -> None:
-        self.channels = channels
-        real = self._real = (
-            None if kind == IDEAL else RealisticArray(kind, channels, array, seed, day)
-        )
-        self._tuning = real.tuning(None) if real else ideal_tuning(channels, array, day)
+        self.channels, self._kind, self._seeds = channels, kind, (array, seed)
+        self._assist: float | None = None
+        self.turn_to(day)
         self._rng = np.random.default_rng([seed, 1])
         self._features = np.zeros(TASK + SHARED)
         self._budget = self._rng.exponential(size=channels)
         self._dead_s = np.zeros(channels)
         self._steps = 0
 
+    def turn_to(self, day: int) -> None:
+        """From now on the array is as it is on this day."""
+        kind, channels, (array, seed) = self._kind, self.channels, self._seeds
+        real = self._real = (
+            None if kind == IDEAL else RealisticArray(kind, channels, array, seed, day)
+        )
+        self._tuning = real.tuning(self._assist) if real else ideal_tuning(channels, array, day)
+
     def engage(self, assist: float | None) -> None:
         """From now on the subject controls a cursor with this assist, or with None, the hand."""
+        self._assist = assist
         if self._real:
             self._tuning = self._real.tuning(assist)
 

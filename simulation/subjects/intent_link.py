@@ -9,6 +9,7 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
+from ..cortex.conditions import LAST_DAY
 from .reacher import Intent
 
 _LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
@@ -59,6 +60,10 @@ class IntentSender:
         """As `Cortex.engage`."""
         self._tell(assist=assist)
 
+    def turn_to(self, day: int) -> None:
+        """As `Cortex.turn_to`."""
+        self._tell(day=day)
+
     def _tell(self, **news: object) -> None:
         if self._socket.poll(_CONNECT_MS, zmq.POLLOUT):
             self._socket.send(msgpack.packb(news))
@@ -73,6 +78,7 @@ class IntentReceiver:
         self.malformed = 0
         self.silenced: list[int] | None = None
         self.assist: float | None = None
+        self.day: int | None = None
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.PULL)
         self._socket.setsockopt(zmq.MAXMSGSIZE, _MOST_BYTES)
@@ -96,6 +102,8 @@ class IntentReceiver:
                     received.append(_intent(*message))
                 elif "assist" in message:
                     self.assist = _assist(message["assist"])
+                elif "day" in message:
+                    self.day = range(LAST_DAY + 1).index(message["day"])
                 else:
                     self.silenced = sorted(set(message["dead"]) & set(range(MAX_CHANNELS)))
             except (ValueError, TypeError, KeyError, msgpack.UnpackException):

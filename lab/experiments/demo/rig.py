@@ -5,6 +5,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+from spikeloop.protocol.names import AUTO, OFF
 from .children import Child
 
 _CONFIG = """\
@@ -20,6 +21,9 @@ subject = "{subject}"
 
 [channels]
 remove_bad = true
+
+[adapt]
+method = "{adapt}"
 
 [sockets]
 commands = "tcp://127.0.0.1:*"
@@ -48,6 +52,7 @@ class DemoRig:
                 movement=movement,
                 channels=channels,
                 cortex=cortex,
+                adapt=AUTO if movement == "reaching" else OFF,
                 subject=self.subject,
             )
         )

@@ -35,6 +35,8 @@ class Visitor:
             for wish in wishes:
                 if "killed" in wish:
                     array.silence(best if wish["killed"] else ())
+                if "day" in wish:
+                    array.turn_to(wish["day"])
                 if "pointer" in wish:
                     point = wish["pointer"]
                     self._pointed = complex(*point) if point else None, time.monotonic()

@@ -1,0 +1,105 @@
+"""Feeding adaptation's worker, and handing its results to the rig. Its death costs only itself."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.log import log
+from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.protocol.names import OFF
+from spikeloop.protocol.status import AdaptState, AdaptStatus
+from .learning import Lesson
+from .rig import Rig
+from .worker_link import Worker
+
+_FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 300.0
+
+
+class Adaptation:
+    def __init__(self, rig: Rig) -> None:
+        self._rig, self._learning = rig, rig.learning
+        self._worker: Worker | None = None
+        self._course: int | None = None  # that the worker has been told of
+        self._state: AdaptState = "starting"
+        self._updates = self._refused = self._failures = 0
+        self._error: str | None = None
+        self._retry_at_s, self._retry_s = 0.0, _FIRST_RETRY_S
+
+    def advance(self, bins: Stretch | None) -> None:
+        """With the live model's latest bins, if there are any."""
+        if self._idle():
+            self.close()
+            return
+        try:
+            self._hear()
+            if bins and time.monotonic() >= self._retry_at_s:
+                self._tell(bins)
+        except (OSError, ValueError, KeyError) as error:
+            self._fail(str(error))
+
+    def close(self) -> None:
+        if self._worker:
+            self._worker.close()
+        self._worker = self._course = None
+
+    def status(self) -> AdaptStatus:
+        adjustment, state = self._rig.plan.adjustment_in_force, self._idle() or self._state
+        moved = adjustment.order != np.arange(len(adjustment.mean)) if adjustment else []
+        return {
+            "method": self._learning.method,
+            "state": state,
+            "adjustment": adjustment.id if adjustment else None,
+            "moved": np.flatnonzero(moved).tolist(),
+            "updates": self._updates,
+            "refused": self._refused,
+            "failures": self._failures,
+            "error": self._error if state == "failed" else None,
+            "pid": self._worker.pid if self._worker else None,
+        }
+
+    def _idle(self) -> AdaptState | None:
+        learning = self._learning
+        if learning.method == OFF or learning.frozen:
+            return "off" if learning.method == OFF else "frozen"
+        if not learning.model:
+            return "starting"
+        return None if learning.model.decoder.follows_baseline else "unsuited"
+
+    def _tell(self, bins: Stretch) -> None:
+        learning, self._worker = self._learning, self._worker or Worker()
+        if self._course != learning.course and learning.model:
+            self._course, self._state = learning.course, "failed" if self._error else "starting"
+            learned = dict(learning.latest.arrays) if learning.latest else {}
+            beginning = {
+                "model": learning.model.file,
+                "learned": learned,
+                "method": learning.method,
+            }
+            self._worker.send(course=self._course, **beginning)
+        else:  # some of the first bins may be of the model before
+            self._worker.send(bins=list(bins))
+
+    def _hear(self) -> None:
+        trouble = self._worker and self._worker.trouble
+        for reply in self._worker.received() if self._worker else ():
+            if "error" in reply:
+                raise ValueError(reply["error"])
+            if reply["course"] == self._learning.course:
+                self._take(reply)
+        if trouble:
+            raise OSError(trouble)
+
+    def _take(self, reply: dict[str, Any]) -> None:
+        self._state, self._error = "resting" if reply["resting"] else "learning", None
+        self._refused += reply["refused"]
+        if reply["learned"] and self._learning.model:
+            self._rig.learn(Lesson.of(reply["learned"], self._learning.model))
+            self._updates, self._retry_s = self._updates + 1, _FIRST_RETRY_S
+
+    def _fail(self, cause: str) -> None:
+        log.error("adaptation has stopped; decoding goes on", cause=cause, retry_s=self._retry_s)
+        self.close()
+        self._state, self._error, self._failures = "failed", cause, self._failures + 1
+        self._retry_at_s = time.monotonic() + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)

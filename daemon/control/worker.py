@@ -1,0 +1,43 @@
+"""The process in which the daemon adapts. It ends when its input does."""
+
+import os
+import sys
+from contextlib import suppress
+from typing import IO
+
+from threadpoolctl import threadpool_limits
+
+from spikeloop.core.errors import describe
+from spikeloop.decoders.adaptation.adapter import Adapter
+from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.pipeline.model import read_model
+from .worker_link import read_messages, write_message
+
+_NICENESS = 5  # the recorder and the task come first
+
+
+def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
+    """Each course begins with a model and a method, and goes on with bins."""
+    for request in read_messages(requests):
+        if "model" in request:
+            course, model = request["course"], read_model(request["model"], "the model")
+            adapter = Adapter(model.adapted(request["learned"]), request["method"])
+            continue
+        refused = adapter.refused
+        learned = adapter.learned() if adapter.observe(Stretch(*request["bins"])) else None
+        news = {
+            "learned": learned,
+            "resting": adapter.resting,
+            "refused": adapter.refused - refused,
+        }
+        write_message(replies, {"course": course, **news})
+
+
+if __name__ == "__main__":
+    os.nice(_NICENESS)
+    with suppress(BrokenPipeError), os.fdopen(os.dup(1), "wb") as pipe, threadpool_limits(1):
+        os.dup2(2, 1)  # a plugin may print
+        try:
+            serve(sys.stdin.buffer, pipe)
+        except Exception as error:
+            write_message(pipe, {"error": describe(error)})

@@ -1,0 +1,92 @@
+"""Adaptation's worker process, and the messages between it and the daemon: msgpack, on pipes."""
+
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import IO, Any
+
+import msgpack
+import numpy as np
+
+_ARRAY, _KINDS = 1, ("<f8", "<u2", "|b1")
+_MOST_WAITING = 150  # messages, of a fifth of a second each
+
+
+def encode(message: Mapping[str, Any]) -> bytes:
+    def as_extension(array: Any) -> msgpack.ExtType:
+        return msgpack.ExtType(
+            _ARRAY, msgpack.packb([array.dtype.str, array.shape, array.tobytes()])
+        )
+
+    return bytes(msgpack.packb(message, default=as_extension))
+
+
+def decode(data: bytes) -> dict[str, Any]:
+    def as_array(code: int, packed: bytes) -> Any:
+        kind, shape, values = msgpack.unpackb(packed)
+        return np.frombuffer(values, _KINDS[_KINDS.index(kind)]).reshape(shape)
+
+    return dict(msgpack.unpackb(data, ext_hook=as_array))
+
+
+def write_message(stream: IO[bytes], message: Mapping[str, Any]) -> None:
+    data = encode(message)
+    stream.write(len(data).to_bytes(4, "little") + data)
+    stream.flush()
+
+
+def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
+    """Until the other side goes."""
+    while (size := int.from_bytes(stream.read(4), "little")) and len(
+        data := stream.read(size)
+    ) == size:
+        yield decode(data)
+
+
+class Worker:
+    """Nothing here waits for the process. It inherits this thread's cores, so not the loop's."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            start_new_session=True,  # Ctrl-C is for the daemon
+        )
+        self.pid = self._process.pid
+        self._outgoing: queue.SimpleQueue[Mapping[str, Any] | None] = queue.SimpleQueue()
+        self._incoming: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+        for pump in (self._write, self._read):
+            threading.Thread(target=pump, name="adaptation", daemon=True).start()
+
+    @property
+    def trouble(self) -> str | None:
+        if (code := self._process.poll()) is not None:
+            return f"the worker ended with {'signal' if code < 0 else 'code'} {abs(code)}"
+        return "the worker does not keep up" if self._outgoing.qsize() > _MOST_WAITING else None
+
+    def send(self, **message: Any) -> None:
+        self._outgoing.put(message)
+
+    def received(self) -> list[dict[str, Any]]:
+        return [self._incoming.get() for _ in range(self._incoming.qsize())]
+
+    def close(self) -> None:
+        self._process.kill()
+        self._outgoing.put(None)
+
+    def _write(self) -> None:
+        assert self._process.stdin
+        with suppress(OSError), self._process.stdin as pipe:
+            for message in iter(self._outgoing.get, None):
+                write_message(pipe, message or {})
+
+    def _read(self) -> None:
+        assert self._process.stdout
+        with self._process.stdout as pipe:
+            for message in read_messages(pipe):
+                self._incoming.put(message)
+        self._process.wait()

@@ -1,0 +1,76 @@
+"""How far a recording's input was from its model's training data, over time."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError
+from spikeloop.daemon.recording.changes import Change
+from spikeloop.decoders.adaptation.drift import Drift
+from spikeloop.decoders.data import Binned
+from spikeloop.decoders.pipeline.adjustment import Adjustment
+from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.protocol.session.reader import Session
+from . import plots
+from .page import Section
+
+_EVERY_S = 2.0
+
+# From which time on, the live model, its adjustment and the hidden channels.
+InForce = tuple[int, Model | None, Adjustment | None, tuple[int, ...]]
+
+
+def as_recorded(
+    session: Session, changes: Sequence[Mapping[str, Any]], commands: NDArray[Any]
+) -> Iterator[InForce]:
+    model = adjustment = None
+    for change in (Change(**each) for each in changes):
+        if not change.model or not model or change.model.id != model.id:
+            file = session.model(change.model.id) if change.model else None
+            model, adjustment = _readable(file, session.info.channels), None
+        adjustment = change.adjusting(model, adjustment) if model else None
+        row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
+        hidden = (*change.masked, *change.removed)
+        yield (
+            int(commands["end_ns"][row]),
+            model,
+            adjustment or (model.adjustment if model else None),
+            hidden,
+        )
+
+
+def _readable(file: bytes | None, channels: int) -> Model | None:
+    try:
+        model = read_model(file or b"", "the model")
+        model.check_channels(channels, "the session")
+    except InputError:  # such as one of a plugin that is not installed here
+        return None
+    return model
+
+
+def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) -> Section | None:
+    step, rows, updates = round(_EVERY_S / data.bin_s), [], set()
+    coming, drift, adjustment = next(in_force, None), None, None
+    hidden: tuple[int, ...] = ()
+    for first in range(0, len(data), step):
+        while coming and coming[0] <= (first + 1) * data.bin_ns:
+            (_, model, adjustment, hidden), coming = coming, next(in_force, None)
+            if model is not (drift and drift.model):
+                drift = Drift(model, data.bin_s) if model else None
+            updates.add(adjustment and adjustment.id)
+        some = data.take(slice(first, first + step))
+        if drift:
+            drift.observe(some.counts[some.valid], adjustment, hidden)
+        if drift and (score := drift.score()) is not None:
+            rows.append(((first + len(some)) * data.bin_s, score))
+    if not rows:
+        return None
+    t_s, scores = np.array(rows).T
+    facts: dict[str, object] = {
+        "drift, median": float(np.median(scores)),
+        "drift, at the end": float(scores[-1]),
+    }
+    facts |= {"adjustments": len(updates - {None})} if updates - {None} else {}
+    return Section("Drift", facts, [plots.drift(t_s, scores)], simulated=simulated)
