@@ -108,10 +108,10 @@ class Contestant:
         print(bins, spikes, file=self._probe.stdin, flush=True)
         return list(map(int, self._probe.stdout.readline().split()))
 
-    def take_turn(self, bin_ms: int) -> None:
+    def take_turn(self, bin_ms: int, spikes: int = SPIKES_PER_BIN) -> None:
         self.server.send_signal(signal.SIGCONT)
         settling = max(SETTLING_MS // bin_ms, 8)
-        self.latencies_ns += self.play(settling + TURN_MS // bin_ms)[settling:]
+        self.latencies_ns += self.play(settling + TURN_MS // bin_ms, spikes)[settling:]
         self.server.send_signal(signal.SIGSTOP)
 
     def percentiles_us(self) -> list[float]:

@@ -16,7 +16,7 @@ REAL = shlex.quote(str(SHARED / "data" / "stevenson2011.mat"))
 GROUPS = {
     "speed": (
         *("delay", "latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
-        *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate"),
+        *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate", "adapt_latency"),
     ),
     "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (

@@ -85,7 +85,7 @@ class Adapter:
         trial_bins = round(_TRIAL_S / _TICK_S) * self._tick_bins
         self._trial_counts = np.vstack([self._trial_counts, sound])[-trial_bins:]
         wait_s = 0 if self._catching_up else min(_WAIT_SHARE * history.seconds, _LONGEST_WAIT_S)
-        if history.fresh * WINDOW_S > max(wait_s, _TICK_S / 2):
+        if history.settled and history.fresh * WINDOW_S > max(wait_s, _TICK_S / 2):
             self._revise()
 
     def _revise(self) -> None:

@@ -11,8 +11,8 @@ _KEPT_S = 360.0
 # A jump is a change of rates that the shared factors, and so behaviour, do not explain.
 _JUMP_S, _JUMP_VARIANCE, _CHANCE_JUMP, _MOST_EACH = 3.0, 0.1, 1.5, 2.0
 _CHANNEL_JUMP = 3.0  # in spreads
-_ACTIVITY_S, _ACTIVITY_SMOOTHING_S, _RESTING_SHARE = 8.0, 0.4, 0.35
-_USUAL_S, _SETTLING_S = 120.0, 15.0
+_ACTIVITY_S, _ACTIVITY_SMOOTHING_S, _RESTING_SHARE = 8.0, 0.4, 0.5
+_USUAL_S, _SETTLING_S, _WAKING = 120.0, 15.0, 3.0
 _USUAL_SHARE = 0.6  # of a full push: more than this is never needed to count as active
 
 
@@ -32,7 +32,7 @@ class History:
         self.fresh = 0  # how many of them came since the last revision
         self.first_mean = known.mean  # as it was known when they began
         self.jumped = self.resting = False
-        self.usual_activity = float(known.usual_activity[0])
+        self.usual_activity = min(float(known.usual_activity[0]), self._most_usual)
         self._latest, self._latest_decoded = self.windows.counts, self._decoded
         self._unbroken = False
 
@@ -44,6 +44,11 @@ class History:
     def decoded(self) -> Velocities:
         """For each window, with the adjustment then in force."""
         return Velocities(self._decoded[:, 0], self._decoded[:, 1])
+
+    @property
+    def settled(self) -> bool:
+        """False in the first seconds, when it could all be rest, unless the array has changed."""
+        return not self.usual_activity or len(self._latest_decoded) >= windows_in(_ACTIVITY_S)
 
     def recency(self, time_constant_s: float) -> Floats:
         """A weight for each window, which is 1 for the newest."""
@@ -59,20 +64,29 @@ class History:
         self._latest = np.vstack([self._latest, windows.counts])[-windows_in(_JUMP_S) :]
         self._latest_decoded = np.vstack([self._latest_decoded, decoded])
         self._latest_decoded = self._latest_decoded[-windows_in(_ACTIVITY_S) :]
+        was_resting = self.resting
         self._notice_jumps(known, len(decoded))
         self._judge_activity(known, len(decoded))
         if self.resting:
-            self._unbroken = False
+            if not was_resting:  # it took this long to notice
+                self._keep(slice(-windows_in(_ACTIVITY_S)))
+            self._unbroken, self.fresh = False, 0
             return
-        kept = slice(-windows_in(_KEPT_S), None)
-        self.windows = Stretch.join([self.windows, windows]).take(kept)
-        self._decoded = np.vstack([self._decoded, decoded])[kept]
-        self.follows = np.append(self.follows, follows)[kept]
+        self.windows, self.follows = (
+            Stretch.join([self.windows, windows]),
+            np.append(self.follows, follows),
+        )
+        self._decoded = np.vstack([self._decoded, decoded])
+        self._keep(slice(-windows_in(_KEPT_S), None))
         self.fresh = min(self.fresh + len(decoded), len(self._decoded))
+
+    def _keep(self, rows: slice) -> None:
+        self.windows, self.follows = self.windows.take(rows), self.follows[rows]
+        self._decoded = self._decoded[rows]
 
     def _notice_jumps(self, known: Knowledge, new: int) -> None:
         latest, counts = self._latest, self.windows.counts
-        if len(counts) and len(counts) < 2 * len(latest):
+        if len(counts) and len(counts) < 2 * len(latest) and not self.resting:
             return
         earlier = counts[-windows_in(10 * _JUMP_S) : -len(latest)]
         mean = earlier.mean(axis=0) if len(earlier) else self.first_mean
@@ -101,13 +115,14 @@ class History:
             decoded.reshape(-1, width, decoded.shape[1]).mean(axis=1).var(axis=0).sum()
         )
         self.resting = activity < _RESTING_SHARE * self.usual_activity
-        if not self.resting and self.seconds > _SETTLING_S:
+        if 0 < _WAKING * self.usual_activity < min(activity, self._most_usual):
+            self._begin_anew(known, new)  # all that was kept has turned out to be rest
+        elif not self.resting and self.seconds > _SETTLING_S:
             share = new * WINDOW_S / _USUAL_S if self.usual_activity else 1.0
             self.usual_activity += share * (min(activity, self._most_usual) - self.usual_activity)
 
     def _begin_anew(self, known: Knowledge, new: int) -> None:
-        none = slice(0)
-        self.windows, self._decoded = self.windows.take(none), self._decoded[none]
-        self.follows, self.fresh, self.first_mean = self.follows[none], 0, known.mean
+        self._keep(slice(0))
+        self.fresh, self.first_mean = 0, known.mean
         self._latest, self._latest_decoded = self._latest[-new:], self._decoded
         self.jumped, self.resting, self.usual_activity = True, False, 0.0

@@ -40,7 +40,12 @@ class Knowledge:
         first = cls(
             *(reference.mean, reference.spread, np.arange(channels, dtype=np.float64)),
             *(np.ones(channels), reference.loadings, np.zeros((channels, dims))),
-            *(np.zeros((dims, channels)), np.zeros(1), np.zeros(dims), np.zeros(1)),
+            *(
+                np.zeros((dims, channels)),
+                np.zeros(1),
+                np.zeros(dims),
+                np.array([reference.activity]),
+            ),
         )
         stored = [arrays.get(name, array) for name, array in first.arrays().items()]
         fits = [a.shape for a in stored] == [a.shape for a in first.arrays().values()]

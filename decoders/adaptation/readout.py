@@ -12,7 +12,6 @@ decoder's velocity as does best on windows that it was not fitted on.
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.signal import lfilter
 
 from spikeloop.core.native import Floats
@@ -25,6 +24,7 @@ from .windows import WINDOW_S, windows_in
 
 _LEAST_S, _TIME_CONSTANT_S, _PRIOR_S, _SLOW_AVERAGE_S, _OFFSET_S = 5.0, 300.0, 10.0, 150.0, 30.0
 _FOLD_S, _FOLDS, _LEAST_STRENGTH, _LEAST_SIGMAS = 2.0, 4, 0.15, 3.0
+_LEAST_CORRELATION = 0.3
 _NOISE_FACTORS, _SLOW_NOISE = 12, 2.0
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _BY_HAND = (0.5, 0.9)  # shares of its speed
@@ -44,7 +44,7 @@ def refit_readout(
     y, x = scores - weights @ scores / weights.sum(), pushes - weights @ pushes / weights.sum()
     folds, plain = np.arange(len(x)) // windows_in(_FOLD_S) % _FOLDS, _tuning(y, x, weights)
     noise = _Noise(y - x @ plain.T)
-    if not _shows_intention(y, x, folds % 2 == 0, noise, known.tuning[taken_for]):
+    if not _shows_intention(y, x, noise, known.tuning[taken_for]):
         return known
 
     # Only the shape of what was known is used. Its size would carry over into the cursor's speed.
@@ -63,6 +63,8 @@ def refit_readout(
     for fold in range(_FOLDS):
         without = _tuning(y, x, weights * (folds != fold), prior)
         unseen[folds == fold] = read(without)[folds == fold]
+    if _agreement(unseen, x) < _LEAST_CORRELATION * np.linalg.norm(x):
+        return known
     full_speed = _full_speed(own, unseen, reference)
     share = max(_SHARES, key=lambda share: _agreement(own + share * (full_speed * unseen - own), x))
     readout, seen = full_speed * noise.readout(tuning), full_speed * read(tuning)
@@ -112,10 +114,9 @@ class _Noise:
         return np.asarray(np.linalg.pinv(heard @ tuning, 1e-3) @ heard)
 
 
-def _shows_intention(
-    y: Floats, x: Floats, half: NDArray[np.bool_], noise: _Noise, usual: Floats
-) -> bool:
+def _shows_intention(y: Floats, x: Floats, noise: _Noise, usual: Floats) -> bool:
     """Whether two halves agree on a tuning, beyond chance and near its usual size."""
+    half = np.arange(len(x)) < len(x) // 2  # slow noise would make neighbours agree
     one, other = (_tuning(y, x, 1.0 * rows) for rows in (half, ~half))
     chance = np.sqrt(noise.product(one, one) * noise.product(other, other) / one.size)
     least = max(_LEAST_SIGMAS * chance, _LEAST_STRENGTH * noise.product(usual, usual))
@@ -130,9 +131,10 @@ def _full_speed(own: Floats, pushes: Floats, reference: Reference) -> float:
     """What a full push is to give, so that the model's gain stays right.
 
     A model fitted on a cursor has a record of that. A hand is quicker, so there the decoder's own
-    output is a guide, unless drift has left little of it.
+    output is a guide, unless drift has left little of it. A network can be quick and yet hold still,
+    which a readout cannot, so it is no guide.
     """
     if reference.model.meta.options.get("relabel") == "cursor":
         return reference.full_speed
-    as_loud = np.sqrt(own.var(axis=0).sum() / pushes.var(axis=0).sum())
+    as_loud = reference.is_linear * np.sqrt(own.var(axis=0).sum() / pushes.var(axis=0).sum())
     return float(np.clip(as_loud, *np.multiply(_BY_HAND, reference.full_speed)))

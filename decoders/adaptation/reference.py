@@ -35,18 +35,20 @@ class Reference:
         self.least_spread = model.bin_s / math.sqrt(WINDOW_S)  # that of a channel at 1 Hz
 
     @cached_property
-    def _response(self) -> Floats:
+    def _probed(self) -> tuple[Floats, bool]:
         """Bins × dims × channels: the velocity after a lasting rise of one count in each channel.
 
-        A network answers by its state, so its answers are averaged over several.
+        Then whether that is the same in any state. A network's answers are averaged over several.
         """
         rng = np.random.default_rng(0)
-        first, total = self._answer(rng), self._answer(rng)
-        if np.allclose(first, total, atol=1e-3 * np.abs(first).max()):
-            return first
-        return np.asarray(
-            sum((self._answer(rng) for _ in range(_STATES - 2)), first + total) / _STATES
-        )
+        first, second = self._answer(rng), self._answer(rng)
+        if np.allclose(first, second, atol=1e-3 * np.abs(first).max()):
+            return first, True
+        return sum((self._answer(rng) for _ in range(_STATES - 2)), first + second) / _STATES, False
+
+    @property
+    def is_linear(self) -> bool:
+        return self._probed[1]
 
     def _answer(self, rng: np.random.Generator) -> Floats:
         probe, bins = Probe(self.model), max(round(_RESPONSE_S / self.model.bin_s), 2)
@@ -64,13 +66,14 @@ class Reference:
     @cached_property
     def readout(self) -> Floats:
         """Dims × channels: the decoder as one matrix, from counts to velocity."""
-        return np.asarray(self._response[len(self._response) // 3 :].mean(axis=0))
+        response = self._probed[0]
+        return np.asarray(response[len(response) // 3 :].mean(axis=0))
 
     @cached_property
     def lag_s(self) -> float:
         """The time constant of the low-pass that is as slow as the decoder."""
         weighted = self.readout * self.spread**2
-        risen = (self._response * weighted).sum(axis=(1, 2)) / (
+        risen = (self._probed[0] * weighted).sum(axis=(1, 2)) / (
             (self.readout * weighted).sum() + 1e-300
         )
         return float(np.clip((1 - np.minimum(risen, 1)).sum() * self.model.bin_s, *_LAGS_S))
@@ -83,14 +86,28 @@ class Reference:
         return np.asarray(self.spread[:, None] * moved @ np.linalg.pinv(weights.T @ moved, 1e-6))
 
     @cached_property
+    def _decoded(self) -> Floats | None:
+        """Over the end of the training data, in rows of 20 ms. A model of 0.1.0 has none."""
+        dims, arrays = self.model.meta.dims, self.model.arrays
+        record = arrays.get(HELD_OUT, arrays.get(FITTED))
+        sound = record is not None and record.shape[1:] == (2 * dims + 2,) and len(record)
+        return record[:, dims : 2 * dims] if sound and record is not None else None
+
+    @cached_property
     def full_speed(self) -> float:
         """What the decoder gave for a brisk movement."""
-        meta, arrays = self.model.meta, self.model.arrays
-        record = arrays.get(HELD_OUT, arrays.get(FITTED))
-        if record is None or record.shape[1:] != (2 * meta.dims + 2,) or not len(record):
-            return _FULL_PUSH_OF_PEAK * meta.peak_speed
-        speeds = np.linalg.norm(record[:, meta.dims : 2 * meta.dims], axis=1)
-        return float(np.quantile(speeds, _FULL_PUSH_QUANTILE)) or meta.peak_speed
+        peak_speed = self.model.meta.peak_speed
+        if self._decoded is None:
+            return _FULL_PUSH_OF_PEAK * peak_speed
+        speeds = np.linalg.norm(self._decoded, axis=1)
+        return float(np.quantile(speeds, _FULL_PUSH_QUANTILE)) or peak_speed
+
+    @cached_property
+    def activity(self) -> float:
+        """The variance of the decoded velocity in training."""
+        if self._decoded is None:
+            return (self.full_speed / 2) ** 2
+        return float(self._decoded.var(axis=0).sum())
 
 
 class Velocities(NamedTuple):

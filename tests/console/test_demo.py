@@ -94,6 +94,29 @@ def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tm
     assert list(tmp_path.iterdir()) == []
 
 
+def test_the_cursor_recovers_from_a_jump_of_a_month(page, tmp_path):
+    with running_demo(tmp_path) as demo, Client(None, control=demo.control, timeout_s=60) as client:
+
+        def acquired():
+            return client.status()["behavior"]["events"].get("success", 0)
+
+        page.goto(demo.address)
+        expect(page.locator("#adapt-state")).to_contain_text("learning")
+        page.get_by_role("button", name="Freeze").click()
+        expect(page.locator("#adapt-state")).to_contain_text("frozen")
+        page.get_by_role("button", name="Jump a month").click()
+        expect(page.locator("#jump")).to_contain_text("day 30")
+        eventually(lambda: (client.status()["drift"] or 0) > 1, pause_s=0.2)
+        expect(page.locator("#drift")).to_have_text(re.compile(r"\d\.\d\d"))
+        page.get_by_role("button", name="Resume").click()
+        before = acquired()
+        eventually(lambda: acquired() >= before + 6, 200, 0.2)
+        page.get_by_role("button", name="Go back").click()
+        eventually(lambda: client.status()["adapt"]["state"] == "frozen")
+        page.get_by_label("Adapt").select_option("off")
+        eventually(lambda: client.status()["adapt"]["method"] == "off")
+
+
 def test_the_cycling_demo_shows_the_track_and_its_children_end_with_it(page, tmp_path):
     with (
         running_demo(tmp_path, "--task", "cycling") as demo,

@@ -1,0 +1,235 @@
+"""Each method on input whose right answer is known, and the ways in which none may do harm."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.stats import multivariate_normal
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.decoders.adaptation import adapter as adapter_module
+from spikeloop.decoders.adaptation.adapter import Adapter
+from spikeloop.decoders.adaptation.choice import method_name
+from spikeloop.decoders.adaptation.drift import Drift, divergence
+from spikeloop.decoders.adaptation.offline import recorded
+from spikeloop.decoders.adaptation.reference import Probe, Reference
+from spikeloop.decoders.adaptation.updates import checked
+from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.pipeline.adjustment import Adjustment
+from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding, decode
+from spikeloop.decoders.training import fit_model
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.cortex.reaching import Cortex
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from support.drifting import adapted_run, disturbed, last_quarter
+
+CHANNELS = 64
+
+
+@functools.cache
+def reaches():
+    return bin_recording(SimulatedReaching(CHANNELS, 240), 20 * MS)
+
+
+@functools.cache
+def fitted(decoder="kalman"):
+    return fit_model(decoder, reaches().take(slice(len(reaches()) // 2)))
+
+
+def random_adjustment(seed=0):
+    rng = np.random.default_rng(seed)
+    maps = rng.normal(0, 0.1, (3, CHANNELS)), rng.normal(0, 0.1, (CHANNELS, 3))
+    own = rng.uniform(0, 1, CHANNELS), rng.permutation(CHANNELS), rng.uniform(0, 2, CHANNELS)
+    return Adjustment(*own, *maps, rng.normal(size=(2, CHANNELS)), [1.0, -2.0], [0.25, 0.5])
+
+
+def test_the_step_applies_an_adjustment_as_its_equation_says():
+    model, a, counts = fitted("ole"), random_adjustment(), reaches().counts[:200]
+    d = counts - a.mean
+    seen = (
+        model.arrays["mean_counts"]
+        + a.weights * d[:, a.order]
+        + d @ (a.from_factors @ a.to_factors).T
+    )
+    read_out, expected = np.zeros(2), []
+    for own, row in zip(Probe(model).velocities(seen).own, d, strict=True):
+        read_out += 0.5 * (a.readout @ row - read_out)
+        expected.append(0.75 * own + read_out - a.bias)
+    roomy = Model(model.meta.model_copy(update={"peak_speed": 1e6}), model.arrays)
+    loaded = read_model(roomy.adapted(a.arrays()).file, "it")
+    assert loaded.meta.version == 2
+    velocity = Decoding.of(loaded, channels=UNGUARDED).steps(counts).velocity
+    np.testing.assert_allclose(velocity, expected, atol=1e-9)
+    assert Adjustment.unpacked(a.packed, CHANNELS, 2).id == a.id
+
+
+def test_a_masked_channel_has_no_say_wherever_it_was_moved():
+    model, counts = fitted().adapted(random_adjustment().arrays()), reaches().counts[:100]
+    outputs = []
+    for level in (0, 3):
+        (decoding := Decoding.of(model)).hide([7], UNGUARDED)
+        outputs.append(decoding.steps(np.where(np.arange(CHANNELS) == 7, level, counts)).velocity)
+    np.testing.assert_array_equal(*outputs)
+
+
+@pytest.mark.parametrize(
+    "damage", [{"sources": np.full(CHANNELS, 1e6)}, {"mixing": [0, 5]}, {"bias": np.zeros(3)}]
+)
+def test_a_model_with_a_damaged_adjustment_is_refused(damage):
+    model = fitted().adapted(replace(random_adjustment(), **damage).arrays())
+    with pytest.raises(InputError, match="not a usable model"):
+        read_model(model.file, "it")
+
+
+def test_normalize_finds_each_channels_mean_and_spread():
+    data, scale = reaches(), np.random.default_rng(0).choice([1, 2], CHANNELS)
+    adapter = Adapter(fitted(), "normalize")
+    adapter.observe(recorded(replace(data, counts=data.counts * scale), 2))
+    np.testing.assert_allclose(adapter.adjustment.mean, data.counts.mean(axis=0) * scale, rtol=0.1)
+    np.testing.assert_allclose(adapter.adjustment.weights, 1 / scale, rtol=0.15)
+
+
+def test_bias_removes_a_steady_drift():
+    model = fitted("ole")
+    drifting = Model(model.meta, {**model.arrays, "offset": model.arrays["offset"] + [0, 0, 6, -4]})
+    np.testing.assert_allclose(
+        adapted_run(drifting, reaches(), "bias")[1].adapter.adjustment.bias, [6, -4], atol=1.5
+    )
+
+
+@pytest.mark.parametrize("decoder", ["kalman", "wiener"])
+def test_stabilize_puts_moved_channels_back_and_does_without_silent_ones(decoder):
+    model, whole = fitted(decoder), last_quarter(fitted(decoder), reaches(), "off")
+    data, moved, silent = disturbed(reaches(), 0, len(reaches()) // 2)
+    assert last_quarter(model, data, "off") < last_quarter(model, data, "stabilize")
+    assert last_quarter(model, data, "stabilize") > 0.92 * whole
+    assert last_quarter(model, reaches(), "auto") > whole - 0.02
+    adjustment = adapted_run(model, data, "stabilize")[1].adapter.adjustment
+    assert (adjustment.order[np.roll(moved, 1)] == moved).mean() > 0.8
+    assert not adjustment.weights[np.isin(adjustment.order, silent)].any()
+
+
+def test_it_is_causal_and_does_not_depend_on_how_the_bins_arrive():
+    data = disturbed(reaches().take(slice(3000)), 1, 500)[0]
+    whole, adapting = adapted_run(fitted(), data, "auto")
+    np.testing.assert_array_equal(
+        adapted_run(fitted(), data.take(slice(2222)), "auto")[0], whole[:2222]
+    )
+    adapter, bins = Adapter(fitted(), "auto"), recorded(data, 2)
+    for first in range(0, len(data), 13):
+        adapter.observe(bins.take(slice(first, first + 13)))
+    assert adapter.adjustment.id == adapting.adapter.adjustment.id
+
+
+def test_auto_learns_nothing_from_a_recordings_kinematics():
+    data = reaches().take(slice(2000))
+    with_them, without = (
+        adapted_run(fitted(), each, "auto")[0] for each in (data, replace(data, signals={}))
+    )
+    np.testing.assert_array_equal(with_them, without)
+
+
+def test_nothing_is_learned_from_stale_silent_or_swamped_input():
+    data, second = reaches().take(slice(3000)), slice(1500, 2500)
+    before = adapted_run(fitted(), data, "auto")[1].adapter.adjustment.mean
+    for level, valid in ((0, False), (0, True), (40, True)):
+        broken = replace(data, counts=data.counts.copy(), valid=data.valid.copy())
+        broken.counts[second], broken.valid[second] = level, valid
+        after = adapted_run(fitted(), broken, "auto")[1].adapter.adjustment.mean
+        assert after.sum() == pytest.approx(before.sum(), rel=0.03)
+
+
+def test_channels_that_were_given_up_come_back():
+    data = replace(reaches(), counts=reaches().counts.copy())
+    data.counts[1000:5000, :44] = 0
+    assert last_quarter(fitted(), data, "auto") > last_quarter(fitted(), reaches(), "off") - 0.03
+
+
+def resting(minutes):
+    """While the task goes on showing targets."""
+    cortex, rng, bins = Cortex(CHANNELS, seed=9), np.random.default_rng(0), minutes * 3000
+    fired = cortex.fire(*np.zeros((2, 4 * bins, 2)))
+    cells = fired.t_ns // (20 * MS) * CHANNELS + fired.channel
+    counts = np.bincount(cells, minlength=bins * CHANNELS).reshape(bins, CHANNELS)
+    targets, yes = rng.uniform(-10, 10, (bins // 250, 2)).repeat(250, axis=0), np.ones(bins, bool)
+    return Stretch(counts, yes, yes, np.zeros((bins, 2)), targets, np.arange(bins) % 250 == 0)
+
+
+@pytest.mark.parametrize("worked_first", [True, False])
+def test_twenty_minutes_of_rest_spoil_nothing(worked_first):
+    model, test = fitted(), reaches().take(slice(-3000, None))
+    adapter = Adapter(model, "auto")
+    if worked_first:
+        adapter.observe(recorded(reaches().take(slice(6000)), 2))
+    adapter.observe(resting(20))
+    assert adapter.resting
+    assert not (adapter.adjustment and adapter.adjustment.mixing[0])
+    rested = model.adapted(adapter.learned())
+    assert last_quarter(rested, test, "off") > last_quarter(model, test, "off") - 0.03
+
+
+def test_a_day_that_begins_with_rest_is_learned_once_the_subject_works():
+    adapter, rest = Adapter(fitted(), "auto"), resting(5)
+    adapter.observe(rest._replace(counts=rest.counts + np.arange(CHANNELS) % 2))
+    working = reaches().take(slice(2000))
+    adapter.observe(recorded(replace(working, counts=working.counts + np.arange(CHANNELS) % 2), 2))
+    expected = working.counts.mean(axis=0) + np.arange(CHANNELS) % 2
+    assert adapter.adjustment.mean.sum() == pytest.approx(expected.sum(), rel=0.01)
+
+
+def test_an_update_is_refused_if_wild_and_taken_in_part_if_large():
+    model, counts = fitted(), reaches().counts[:150]
+    reference = Reference(model)
+    calm = adapted_run(model, reaches().take(slice(500)), "normalize")[1].adapter.adjustment
+    assert checked(calm, None, counts, reference) is calm
+    assert checked(replace(calm, weights=20 * calm.weights), calm, counts, reference) is None
+    reversed_ = checked(replace(calm, weights=-calm.weights), calm, counts, reference)
+    before, after = (Probe(model).velocities(counts, each).corrected for each in (calm, reversed_))
+    assert np.sqrt(((after - before) ** 2).sum(axis=1).mean()) < 0.6 * reference.full_speed
+
+
+def test_a_method_that_goes_wrong_changes_nothing(monkeypatch):
+    def broken(known, history, reference):
+        return replace(known, mean=known.mean / 0)
+
+    monkeypatch.setitem(adapter_module._STEPS, "bias", (broken,))
+    velocity, adapting = adapted_run(fitted(), data := reaches().take(slice(600)), "bias")
+    assert adapting.adapter.updates == 0 < adapting.adapter.refused
+    np.testing.assert_array_equal(velocity, decode(fitted(), data).velocity)
+
+
+def test_the_divergence_agrees_with_sampling():
+    rng = np.random.default_rng(0)
+    scores = (
+        rng.normal(size=(5000, 3)) @ rng.normal(0.6, 0.5, (3, 3)).T + rng.normal(size=(5000, 3)) + 1
+    )
+    today = multivariate_normal(scores.mean(axis=0), np.cov(scores.T))
+    trained = multivariate_normal(np.zeros(3), seed=0)
+    sample = trained.rvs(200_000)
+    assert divergence(scores) == pytest.approx(
+        (trained.logpdf(sample) - today.logpdf(sample)).mean(), rel=0.02
+    )
+
+
+def test_the_drift_score_rises_with_a_disturbance_and_falls_with_adaptation():
+    def score(data, adjustment=None):
+        (drift := Drift(fitted(), data.bin_s)).observe(data.counts, adjustment)
+        return drift.score()
+
+    data = disturbed(reaches(), 0, len(reaches()) // 2)[0]
+    assert score(reaches().take(slice(100))) is None
+    assert score(reaches()) < 0.2 < 1 < score(data)
+    assert score(data, adapted_run(fitted(), data, "auto")[1].adapter.adjustment) < 0.25 * score(
+        data
+    )
+
+
+def test_methods_are_named_in_any_order_and_a_wrong_name_is_corrected():
+    assert method_name(" Bias, stabilize") == method_name("stabilize+bias") == "stabilize+bias"
+    with pytest.raises(InputError, match="did you mean 'stabilize'"):
+        method_name("stabilise")
+    with pytest.raises(InputError, match="stand alone"):
+        method_name("auto+bias")

@@ -1,0 +1,118 @@
+"""Adaptation in the closed loop, and through each command that takes `--adapt`."""
+
+import numpy as np
+import pytest
+
+from spikeloop import api
+from spikeloop.lab.analysis.replaying import replay_recording
+from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.simulation import Setup, Simulation
+from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from support import KEPT, fitted_once, refusal_of, result_of, simulated_model
+from support.drifting import adapted_run
+
+
+@fitted_once
+def quickly_calibrated():
+    stages = [*calibrate_simulated("refit-kf", 192, Schedule.of(quick=True), 102, 0, "typical")]
+    assert sum(stage.task.scores()["duration_s"] for stage in stages) < 75
+    return stages[-1].model
+
+
+def bits(day, method):
+    setup = Setup(
+        "grid", 70, 192, 102, conditions=Conditions(day=day), cortex="typical", adapt=method
+    )
+    return Simulation(setup, quickly_calibrated()).run()["bits_per_s"]
+
+
+def test_a_minutes_calibration_types_and_a_month_later_only_adaptation_does():
+    assert bits(0, "off") > 2
+    assert bits(30, "off") < 0.5
+    assert bits(30, "auto") > 1
+    assert bits(1, "supervised") > 1
+    assert bits(1, "stabilize+retrospective") > 1
+
+
+def test_what_one_day_learned_is_carried_to_the_next(tmp_path):
+    quickly_calibrated().save(path := tmp_path / "model")
+    model, options = api.load_model(path), {"array": 102, "trials": 20, "adapt": "auto"}
+    carried = api.simulate("grid", model, days="0-1", output=tmp_path / "last.mcap", **options)
+    assert [each["day"] for each in carried.scores["days"]] == [0, 1]
+    assert carried.scores["days"][-1]["bits_per_s"] == carried.bits_per_s
+    assert carried.duration_s != api.simulate("grid", model, day=1, seed=1, **options).duration_s
+    written, again = (
+        api.bin(each, bin_ms=20) for each in (tmp_path / "last.mcap", carried.recording)
+    )
+    np.testing.assert_array_equal(written.counts, again.counts)
+
+
+def test_a_replay_adapts_exactly_as_an_evaluation_does():
+    model, recording = (
+        simulated_model(),
+        SimulatedReaching(96, 30, seed=3, conditions=Conditions(day=20)),
+    )
+    replayed = replay_recording(recording, model, keep=True, adapt="stabilize+supervised")[1]
+    expected, adapting = adapted_run(
+        model, bin_recording(recording, model.meta.bin_ns), "stabilize+supervised"
+    )
+    assert adapting.adapter.updates > 5
+    np.testing.assert_array_equal(np.vstack(list(replayed["velocity"].pieces())), expected)
+
+
+@pytest.mark.slow
+def test_each_command_takes_a_method(tmp_path):
+    one, other, day = tmp_path / "one.model", tmp_path / "other.model", tmp_path / "day.mcap"
+    simulated_model().save(one)
+    simulated_model("ole").save(other)
+    adapt = "--adapt", "auto"
+    simulated = result_of(
+        "simulate",
+        "--task",
+        "grid",
+        "--model",
+        one,
+        "--trials",
+        12,
+        "--days",
+        "0-60/60",
+        *adapt,
+        "-o",
+        day,
+    )
+    assert (simulated["adapt"], len(simulated["days"])) == ("auto", 2)
+    assert result_of("replay", day, "--model", one, *adapt)["bins"]
+    scores = [result_of("evaluate", one, day, *more)["velocity_r2"] for more in ((), adapt)]
+    assert scores[0] != scores[1]
+    compare = "compare", one, other, "--blocks", 2, "--trials", 6, "--day", 60
+    assert result_of(*compare) != result_of(*compare, *adapt)
+    sweep = (
+        "sweep",
+        "stale",
+        "--simulate",
+        "0,30",
+        "--decoder",
+        "ole",
+        "--trials",
+        60,
+        "--workers",
+        1,
+    )
+    fixed, adapted = (result_of(*sweep, *more)["scores"]["ole"][0][0] for more in ((), adapt))
+    assert adapted > fixed
+    assert "add --model" in refusal_of("replay", day, *adapt)
+    assert "did you mean 'auto'" in refusal_of("evaluate", one, day, "--adapt", "aut")
+
+
+def test_what_cannot_adapt_says_so():
+    cycling, session = api.load_model(KEPT / "0.1.0/cycling.model"), KEPT / "0.1.0/cycling.mcap"
+    plain = api.evaluate(cycling, session).velocity_r2
+    assert api.evaluate(cycling, session, adapt="auto").velocity_r2 == plain
+    with pytest.raises(api.InputError, match="cannot adapt"):
+        api.evaluate(cycling, session, adapt="normalize")
+    with pytest.raises(api.InputError, match="no decoder to adapt"):
+        api.simulate("grid", adapt="auto")
+    with pytest.raises(api.InputError, match="--days cannot use"):
+        api.simulate("grid", days="soon")
