@@ -35,6 +35,7 @@ from timing import print_table
 CHANNELS, CORTEX = 192, "typical"
 LAST_DAY, DAILY_TRIALS, TEST_TRIALS = 60, 40, 150
 METHODS = ("auto", "supervised", "retrospective", "stabilize", "normalize", "bias", "off")
+CUMULATIVE = METHODS[:3]  # the others measure each day against the model, so a few days will do
 DECODERS, SEEDS = ("kalman", "ndf", "wiener", "gru"), (2, 3, 4)
 RECORDINGS = ("stevenson2011", "kording_s1", "stevenson2011, 42 channels for 5 minutes")
 DRIFT_DAYS, SEVERITIES = (0, 1, 2, 4, 8, 15, 30, 60), (0, 0.1, 0.25, 0.5, 1, 2)
@@ -107,8 +108,9 @@ def bits_on_the_last_day(array, method):
     """The whole of that day's use counts, from its first trial."""
     model, _ = calibrated(array, 0 if method else LAST_DAY)
     if method in METHODS[:-1]:
+        days = range(0 if method in CUMULATIVE else LAST_DAY - 3, LAST_DAY)
         daily = grid(array, 0, model, method, DAILY_TRIALS).setup
-        for run in day_after_day(daily, model, (Conditions(day=day) for day in range(LAST_DAY))):
+        for run in day_after_day(daily, model, (Conditions(day=day) for day in days)):
             run.run()
         model = run.adapted()
     return grid(array, LAST_DAY, model, method or "off").run()["bits_per_s"]

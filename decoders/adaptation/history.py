@@ -11,7 +11,8 @@ _KEPT_S = 360.0
 # A jump is a change of rates that the shared factors, and so behaviour, do not explain.
 _JUMP_S, _JUMP_VARIANCE, _CHANCE_JUMP, _MOST_EACH = 3.0, 0.1, 1.5, 2.0
 _CHANNEL_JUMP = 3.0  # in spreads
-_ACTIVITY_S, _ACTIVITY_SMOOTHING_S, _RESTING_SHARE = 8.0, 0.4, 0.5
+_ACTIVITY_S, _ACTIVITY_SMOOTHING_S, _RESTING_SHARES = 8.0, 0.4, (0.25, 0.5)
+_NOISE_HEADROOM = 1.5
 _USUAL_S, _SETTLING_S, _WAKING = 120.0, 15.0, 3.0
 _USUAL_SHARE = 0.6  # of a full push: more than this is never needed to count as active
 
@@ -24,6 +25,8 @@ class History:
     """
 
     def __init__(self, known: Knowledge, reference: Reference) -> None:
+        # At rest only the decoder's noise is left.
+        self._resting_share = np.clip(_NOISE_HEADROOM * reference.unexplained, *_RESTING_SHARES)
         self._most_usual = (_USUAL_SHARE * reference.full_speed) ** 2
         channels, dims = known.tuning.shape
         self.windows = Stretch.unprompted(np.zeros((0, channels)), np.zeros(0, bool), dims)
@@ -34,7 +37,7 @@ class History:
         self.jumped = self.resting = False
         self.usual_activity = min(float(known.usual_activity[0]), self._most_usual)
         self._latest, self._latest_decoded = self.windows.counts, self._decoded
-        self._unbroken = False
+        self._unbroken, self._since_rest = False, 0
 
     @property
     def seconds(self) -> float:
@@ -64,13 +67,12 @@ class History:
         self._latest = np.vstack([self._latest, windows.counts])[-windows_in(_JUMP_S) :]
         self._latest_decoded = np.vstack([self._latest_decoded, decoded])
         self._latest_decoded = self._latest_decoded[-windows_in(_ACTIVITY_S) :]
-        was_resting = self.resting
         self._notice_jumps(known, len(decoded))
         self._judge_activity(known, len(decoded))
         if self.resting:
-            if not was_resting:  # it took this long to notice
-                self._keep(slice(-windows_in(_ACTIVITY_S)))
-            self._unbroken, self.fresh = False, 0
+            unnoticed = min(self._since_rest, windows_in(_ACTIVITY_S), len(self.follows))
+            self._keep(slice(len(self.follows) - unnoticed))
+            self._unbroken, self.fresh, self._since_rest = False, 0, 0
             return
         self.windows, self.follows = (
             Stretch.join([self.windows, windows]),
@@ -78,6 +80,7 @@ class History:
         )
         self._decoded = np.vstack([self._decoded, decoded])
         self._keep(slice(-windows_in(_KEPT_S), None))
+        self._since_rest += len(decoded)
         self.fresh = min(self.fresh + len(decoded), len(self._decoded))
 
     def _keep(self, rows: slice) -> None:
@@ -108,13 +111,13 @@ class History:
             counts[-len(latest) :, lone] = latest[-new:, lone].mean(axis=0)
 
     def _judge_activity(self, known: Knowledge, new: int) -> None:
-        decoded, width = self._latest_decoded[:, 1], windows_in(_ACTIVITY_SMOOTHING_S)
+        decoded, width = self._latest_decoded, windows_in(_ACTIVITY_SMOOTHING_S)
         if len(decoded) < windows_in(_ACTIVITY_S):
             return
-        activity = float(
-            decoded.reshape(-1, width, decoded.shape[1]).mean(axis=1).var(axis=0).sum()
-        )
-        self.resting = activity < _RESTING_SHARE * self.usual_activity
+        smoothed = decoded.reshape(-1, width, *decoded.shape[1:]).mean(axis=1)
+        # The livelier of the two, so that a poor update cannot pass for rest and stay for good.
+        activity = float(smoothed.var(axis=0).sum(axis=1).max())
+        self.resting = bool(activity < self._resting_share * self.usual_activity)
         if 0 < _WAKING * self.usual_activity < min(activity, self._most_usual):
             self._begin_anew(known, new)  # all that was kept has turned out to be rest
         elif not self.resting and self.seconds > _SETTLING_S:

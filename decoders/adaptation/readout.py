@@ -27,6 +27,7 @@ _FOLD_S, _FOLDS, _LEAST_STRENGTH, _LEAST_SIGMAS = 2.0, 4, 0.15, 3.0
 _LEAST_CORRELATION = 0.3
 _NOISE_FACTORS, _SLOW_NOISE = 12, 2.0
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
+_NETWORKS_FAVOUR = 1.15
 _BY_HAND = (0.5, 0.9)  # shares of its speed
 
 
@@ -66,7 +67,10 @@ def refit_readout(
     if _agreement(unseen, x) < _LEAST_CORRELATION * np.linalg.norm(x):
         return known
     full_speed = _full_speed(own, unseen, reference)
-    share = max(_SHARES, key=lambda share: _agreement(own + share * (full_speed * unseen - own), x))
+    mixes = [_agreement(own + share * (full_speed * unseen - own), x) for share in _SHARES]
+    # Errors in the loop move the cursor, which counts against whatever is in use.
+    mixes[0] *= 1 if reference.is_linear or known.replaced else _NETWORKS_FAVOUR
+    share = _SHARES[int(np.argmax(mixes))]
     readout, seen = full_speed * noise.readout(tuning), full_speed * read(tuning)
     decoded, lately = own + share * (seen - own), history.recency(_OFFSET_S)[rows]
     speed = (decoded * x).sum() / (pushes * x).sum()
@@ -131,8 +135,8 @@ def _full_speed(own: Floats, pushes: Floats, reference: Reference) -> float:
     """What a full push is to give, so that the model's gain stays right.
 
     A model fitted on a cursor has a record of that. A hand is quicker, so there the decoder's own
-    output is a guide, unless drift has left little of it. A network can be quick and yet hold still,
-    which a readout cannot, so it is no guide.
+    output is a guide, unless drift has left little of it. A network can be quick and yet hold
+    still, which a readout cannot, so it is no guide.
     """
     if reference.model.meta.options.get("relabel") == "cursor":
         return reference.full_speed

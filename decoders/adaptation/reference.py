@@ -86,28 +86,37 @@ class Reference:
         return np.asarray(self.spread[:, None] * moved @ np.linalg.pinv(weights.T @ moved, 1e-6))
 
     @cached_property
-    def _decoded(self) -> Floats | None:
-        """Over the end of the training data, in rows of 20 ms. A model of 0.1.0 has none."""
-        dims, arrays = self.model.meta.dims, self.model.arrays
-        record = arrays.get(HELD_OUT, arrays.get(FITTED))
-        sound = record is not None and record.shape[1:] == (2 * dims + 2,) and len(record)
-        return record[:, dims : 2 * dims] if sound and record is not None else None
+    def _record(self) -> list[Floats] | None:
+        """Intended and decoded velocities from the end of training. A model of 0.1.0 has none."""
+        arrays = self.model.arrays
+        record = arrays.get(HELD_OUT, arrays.get(FITTED, np.zeros(0)))
+        sound = record.shape[1:] == (2 * self.model.meta.dims + 2,) and len(record) > 1
+        return np.hsplit(record[:, :-2], 2) if sound else None
 
     @cached_property
     def full_speed(self) -> float:
         """What the decoder gave for a brisk movement."""
         peak_speed = self.model.meta.peak_speed
-        if self._decoded is None:
+        if not self._record:
             return _FULL_PUSH_OF_PEAK * peak_speed
-        speeds = np.linalg.norm(self._decoded, axis=1)
+        speeds = np.linalg.norm(self._record[1], axis=1)
         return float(np.quantile(speeds, _FULL_PUSH_QUANTILE)) or peak_speed
 
     @cached_property
     def activity(self) -> float:
         """The variance of the decoded velocity in training."""
-        if self._decoded is None:
+        if not self._record:
             return (self.full_speed / 2) ** 2
-        return float(self._decoded.var(axis=0).sum())
+        return float(self._record[1].var(axis=0).sum())
+
+    @cached_property
+    def unexplained(self) -> float:
+        """The share of that which the intention did not explain."""
+        if not self._record or not self.activity:
+            return 1.0
+        intended, decoded = (each - each.mean(axis=0) for each in self._record)
+        errors = decoded - intended @ np.linalg.lstsq(intended, decoded, rcond=None)[0]
+        return float(errors.var(axis=0).sum() / self.activity)
 
 
 class Velocities(NamedTuple):
