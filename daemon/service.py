@@ -204,9 +204,7 @@ class Service:
             self._control.waiting = []
 
     def _keep_house(self) -> None:
-        bins = self._binned_log.take(*self._record(), self._rig.plan)
-        self._monitor.follow_drift(bins, self._rig.plan)
-        self._adaptation.advance(bins)
+        logged, behavior = self._record()
         self._memory.keep(self._rig)
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
@@ -214,6 +212,10 @@ class Service:
         if self._watched_bins < (sent := self.engine.bins):
             self._watched_bins = sent
             systemd.notify(f"WATCHDOG=1\nSTATUS={self._state()}")
+        # Last, so that nothing here can keep the watchdog from being fed.
+        bins = self._binned_log.take(logged, behavior, self._rig.plan)
+        self._adaptation.advance(bins)
+        self._monitor.follow_drift(bins, self._rig.plan)
 
     def _record(self) -> tuple[Logged, list[Samples]]:
         logged = self.engine.drain()

@@ -12,6 +12,7 @@ from spikeloop.protocol.recording import Samples
 from ..realtime.engine import Logged
 from ..realtime.plan import Plan
 
+_MOST_BINS = 3000
 _LASTS_NS = {"target": 1 << 62, "cursor": 250 * MS, "position": 250 * MS}
 
 
@@ -20,11 +21,11 @@ class BinnedLog:
         self._signals: dict[str, Samples] = {}  # each from the last sample before the next bin
 
     def take(self, logged: Logged, behavior: list[Samples], plan: Plan) -> Stretch | None:
-        """Hidden channels are silent in it. None without a model or a bin."""
+        """Hidden channels are silent in it. None without a model, or after a long stall."""
         commands, rows, end_ns = logged.commands, logged.crossings, logged.commands["end_ns"]
         self._note(behavior)
         target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _LASTS_NS)
-        if not plan.active or not len(commands):
+        if not plan.active or not 0 < len(commands) <= _MOST_BINS:
             return None
         channels, bin_of = (
             plan.active.model.meta.channels,

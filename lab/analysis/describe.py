@@ -56,4 +56,5 @@ def describe_recording(
 
 def describe_model(model: Model) -> dict[str, Any]:
     meta = model.meta.model_dump(exclude={"bin_ns"})
+    meta |= {"adjustment": model.adjustment.id} if model.adjustment else {}
     return {"kind": "model", "id": model.id, "bin_ms": model.meta.bin_ns / MS, **meta}

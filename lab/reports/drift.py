@@ -1,6 +1,7 @@
 """How far a recording's input was from its model's training data, over time."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,8 +26,15 @@ InForce = tuple[int, Model | None, Adjustment | None, tuple[int, ...]]
 def as_recorded(
     session: Session, changes: Sequence[Mapping[str, Any]], commands: NDArray[Any]
 ) -> Iterator[InForce]:
+    with suppress(ValueError):  # a damaged change, which `replay` names
+        yield from _in_force(session, (Change(**each) for each in changes), commands)
+
+
+def _in_force(
+    session: Session, changes: Iterator[Change], commands: NDArray[Any]
+) -> Iterator[InForce]:
     model = adjustment = None
-    for change in (Change(**each) for each in changes):
+    for change in changes:
         if not change.model or not model or change.model.id != model.id:
             file = session.model(change.model.id) if change.model else None
             model, adjustment = _readable(file, session.info.channels), None

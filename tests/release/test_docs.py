@@ -174,7 +174,14 @@ def foreign_files(shell):
         np.savetxt(directory / name, np.transpose(columns), "%g", ",", header=header, comments="")
 
 
+def a_day_and_its_model(shell):
+    (shell.directory / "rig.toml").write_text(simulator_config(shell.directory))
+    simulated_model().save(shell.directory / "day1.model")
+    write_session(SimulatedReaching(96, 20, seed=1), shell.directory / "day1.mcap")
+
+
 GIVEN = {
+    "adaptation.md": a_day_and_its_model,
     "README.md": lambda shell: save_reaches(shell.directory / "day1.mat"),
     "console.md": a_rig,
     "cycling.md": a_pedalling_rig,
