@@ -126,6 +126,8 @@ def test_metrics_agree_with_the_status(rig):
     metrics = eventually(lambda: event in (m := scrape()) and m.get(count, 0) > 100 and m)
     after = rig.client.status()
     assert metrics["spikeloop_up"] == metrics[event] == 1
+    assert metrics['spikeloop_adapt_state{state="off"}'] == 1
+    assert eventually(lambda: scrape().get("spikeloop_drift"), pause_s=0.5) > 0
     assert before["bins"] <= metrics["spikeloop_bins_total"] <= after["bins"]
     assert sum(name.startswith("spikeloop_channel_rate_hertz") for name in metrics) == 96
     buckets = {float(n.split('"')[1]): v for n, v in metrics.items() if "_bucket{" in n}

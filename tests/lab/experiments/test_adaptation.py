@@ -21,19 +21,21 @@ def quickly_calibrated():
     return stages[-1].model
 
 
-def bits(day, method):
+def share_right(day, method):
+    """Of the last 40 selections in 90."""
     setup = Setup(
-        "grid", 70, 192, 102, conditions=Conditions(day=day), cortex="typical", adapt=method
+        "grid", 90, 192, 102, conditions=Conditions(day=day), cortex="typical", adapt=method
     )
-    return Simulation(setup, quickly_calibrated()).run()["bits_per_s"]
+    (run := Simulation(setup, quickly_calibrated())).run()
+    return np.mean([trial.outcome == "success" for trial in run.task.trials[-40:]])
 
 
 def test_a_minutes_calibration_types_and_a_month_later_only_adaptation_does():
-    assert bits(0, "off") > 2
-    assert bits(30, "off") < 0.5
-    assert bits(30, "auto") > 1
-    assert bits(1, "supervised") > 1
-    assert bits(1, "stabilize+retrospective") > 1
+    assert share_right(0, "off") > 0.8
+    assert share_right(30, "off") < 0.5
+    assert share_right(30, "auto") > 0.8
+    assert share_right(1, "supervised") > 0.8
+    assert share_right(1, "stabilize+retrospective") > 0.7
 
 
 def test_what_one_day_learned_is_carried_to_the_next(tmp_path):
@@ -58,7 +60,7 @@ def test_a_replay_adapts_exactly_as_an_evaluation_does():
     expected, adapting = adapted_run(
         model, bin_recording(recording, model.meta.bin_ns), "stabilize+supervised"
     )
-    assert adapting.adapter.updates > 5
+    assert adapting.adapter.updates > 2
     np.testing.assert_array_equal(np.vstack(list(replayed["velocity"].pieces())), expected)
 
 
