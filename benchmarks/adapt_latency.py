@@ -20,6 +20,7 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 WARMING_S = 20
+MOST_SPIKES = 50  # that the probe puts in one datagram
 
 
 def enter(cleanup, directory, method, port, bin_ms):
@@ -49,7 +50,7 @@ def main(turns, bin_ms):
         for method, port in ports.items():
             (directory / method).mkdir()
             field[method] = enter(cleanup, directory, method, port, bin_ms)
-        spikes = 4 * bin_ms  # about the model's usual total, so that the guard holds nothing
+        spikes = min(4 * bin_ms, MOST_SPIKES)  # enough that the guard holds nothing
         field["auto"].server.send_signal(signal.SIGCONT)
         field["auto"].play(1000 * WARMING_S // bin_ms, spikes)
         for _ in range(turns):
