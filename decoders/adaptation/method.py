@@ -38,14 +38,16 @@ class Knowledge:
         """As in training, but for what `arrays` hold."""
         channels, dims = len(reference.mean), reference.model.meta.dims
         first = cls(
-            *(reference.mean, reference.spread, np.arange(channels, dtype=np.float64)),
-            *(np.ones(channels), reference.loadings, np.zeros((channels, dims))),
-            *(
-                np.zeros((dims, channels)),
-                np.zeros(1),
-                np.zeros(dims),
-                np.array([reference.activity]),
-            ),
+            mean=reference.mean,
+            spread=reference.spread,
+            sources=np.arange(channels, dtype=np.float64),
+            kept=np.ones(channels),
+            loadings=reference.loadings,
+            tuning=np.zeros((channels, dims)),
+            readout=np.zeros((dims, channels)),
+            replaced=np.zeros(1),
+            bias=np.zeros(dims),
+            usual_activity=np.array([reference.activity]),
         )
         stored = [arrays.get(name, array) for name, array in first.arrays().items()]
         fits = [a.shape for a in stored] == [a.shape for a in first.arrays().values()]

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
+from ..pipeline.channels import FACTOR_WINDOW_S
 
-WINDOW_S = 0.1  # that of a model's channel statistics
+WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
 
 
 class Stretch(NamedTuple):

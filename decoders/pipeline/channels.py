@@ -7,7 +7,7 @@ from ..base import Arrays, expect_shapes
 from ..data import Binned
 
 _FACTORS = 16
-_FACTOR_WINDOW_S = 0.1
+FACTOR_WINDOW_S = 0.1
 _MOST_WINDOWS = 6000
 
 
@@ -53,8 +53,8 @@ def _shared_factors(data: Binned) -> tuple[Floats, Floats]:
 
     Finer bins are mostly Poisson noise, in which the shared part would be lost.
     """
-    windows = _window_means(data, _FACTOR_WINDOW_S, _MOST_WINDOWS)
-    floor = data.noise_floor * data.bin_s / _FACTOR_WINDOW_S
+    windows = _window_means(data, FACTOR_WINDOW_S, _MOST_WINDOWS)
+    floor = data.noise_floor * data.bin_s / FACTOR_WINDOW_S
     scale = np.sqrt(np.maximum(windows.var(axis=0), floor))
     z = (windows - windows.mean(axis=0)) / scale / np.sqrt(len(windows))
     axes, variances = principal_axes(z, 2 * _FACTORS)

@@ -98,11 +98,15 @@ def _training_part(
     return data.take(slice(split_at(data, split)))
 
 
+def control_options(decoder: str, **chosen: Any) -> Options:
+    kind = find_decoder(decoder).options
+    return kind(**kind.to_control(chosen))
+
+
 def fit_for_control(
     decoder: str, recordings: Sequence[Recording], blocks: Sequence[str] = (), **chosen: Any
 ) -> Model:
-    kind = find_decoder(decoder).options
-    options = kind(**kind.to_control(chosen))
+    options = control_options(decoder, **chosen)
     return fit_recordings(decoder, recordings, options, blocks=blocks, for_control=True)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
 from spikeloop.simulation.tasks.screens import TASK_OUTPUT
-from ..analysis.fitting import fit_for_control, fit_recordings
+from ..analysis.fitting import control_options, fit_for_control, fit_recordings
 from ..formats.binning import bin_recording
 from .live import Display, LiveRig
 from .simulation import Setup, Simulation
@@ -62,10 +61,8 @@ def _refit(
     """
     if not quick:
         return fit_for_control(decoder, recordings, blocks, relabel="cursor")
-    kind = find_decoder(decoder).options
-    model = fit_recordings(
-        decoder, recordings, kind(**kind.to_control({"relabel": "cursor"})), blocks=blocks
-    )
+    options = control_options(decoder, relabel="cursor")
+    model = fit_recordings(decoder, recordings, options, blocks=blocks)
     gain = _QUICK_SPEED * TASK_OUTPUT["assist_speed"] / Reference(model).full_speed
     model = model.tuned(min(round(gain, 2), 100) or 0.01, 0)
     data = Binned.join([bin_recording(each, model.meta.bin_ns, blocks) for each in recordings])
@@ -90,9 +87,16 @@ def calibrate_live(
     blocks: list[str] = []
     for number, (assist, trials) in enumerate(schedule.stages):
         blocks.append(f"calibrate-{status['bins']}-{number}")  # unique within the session
-        task, adapt = CenterOut(seed + number), schedule.adapt(number)
-        run = partial(rig.run, seed=seed + number, assist=assist, block=blocks[-1], display=display)
-        run(task, trials, adapt=adapt if schedule.quick else None)
+        task = CenterOut(seed + number)
+        rig.run(
+            task,
+            trials,
+            seed=seed + number,
+            assist=assist,
+            adapt=schedule.adapt(number) if schedule.quick else None,
+            block=blocks[-1],
+            display=display,
+        )
         parts.append(Path(rig.client.status()["recorder"]["path"]))
         model = _refit(decoder, [session_with(blocks, parts)], schedule.quick, blocks)
         rig.client.load(model.file)
@@ -114,10 +118,7 @@ def calibrate_simulated(
         setup = Setup(
             CenterOut.name, trials, channels, array, seed + number, assist=assist, cortex=cortex
         )
-        runs.append(
-            run := Simulation(
-                replace(setup, adapt=schedule.adapt(number), conditions=Conditions(day=day)), model
-            )
-        )
+        setup = replace(setup, adapt=schedule.adapt(number), conditions=Conditions(day=day))
+        runs.append(Simulation(setup, model))
         model = _refit(decoder, runs, schedule.quick)
-        yield Stage(assist, run.task, model)
+        yield Stage(assist, runs[-1].task, model)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.protocol.names import noting_cortex
 from spikeloop.simulation.tasks.cursor import Grid
 from spikeloop.simulation.tasks.track import Cycling
 from ...analysis.electrodes import rank_electrodes
+from ...analysis.fitting import control_options
 from ...analysis.tuning import tuned_if_possible
 from ...formats.binning import bin_recording
 from ..simulation import Setup, Simulation
@@ -56,8 +56,7 @@ def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress
     models: list[Model] = []
     for name in scenario.decoders:
         progress("fitting decoders", len(models), len(scenario.decoders))
-        kind = find_decoder(name).options
-        options = kind(**kind.to_control(_OPTIONS.get(name, {})))
+        options = control_options(name, **_OPTIONS.get(name, {}))
         model = fit_model(
             name, data, options, units=block.info.units, training=training, hold_out=True
         )
