@@ -12,6 +12,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.limits import MAX_COUNT
+from spikeloop.protocol.power import Power
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -85,17 +86,32 @@ def real_array(name: str, value: Any) -> NDArray[Any]:
 def counts_array(value: Any, axes: tuple[str, ...], channels: int | None = None) -> NDArray[Any]:
     """Whole numbers from 0 to 65,535, or NaN where the input was missing."""
     counts = real_array("counts", value)
-    if counts.ndim != len(axes) or channels not in (None, counts.shape[-1]):
-        wanted = " × ".join(axes) + (f", with the model's {channels} channels" if channels else "")
-        turned = counts.ndim == len(axes) == 2 and len(counts) == channels
-        raise InputError(
-            f"counts has the shape {counts.shape}; give {'counts.T' if turned else wanted}"
-        )
+    _check_shape("counts", counts, axes, channels)
     if counts.dtype.kind == "f" and (np.floor(counts) < counts).any():
-        raise InputError("counts has fractions; give crossings per bin, not rates or z-scores")
+        raise InputError(
+            "counts has fractions; give crossings per bin, or pass such floats as `power`"
+        )
     if counts.dtype.kind == "f" and counts[1:].size and counts.ndim == 2:
         for channel in np.flatnonzero(np.isnan(counts).all(axis=0)):
             raise InputError(f"counts has only NaN in channel {channel}; give zeros for a dead one")
     if (counts < 0).any() or (counts > np.uint16(MAX_COUNT)).any():
         raise InputError(f"counts has values outside 0 to {MAX_COUNT}; give crossings per bin")
     return counts
+
+
+def power_array(value: Any, axes: tuple[str, ...], channels: int | None = None) -> NDArray[Any]:
+    """Any real numbers, as float32, with NaN for what is unknown or infinite."""
+    power = real_array("power", value)
+    _check_shape("power", power, axes, channels)
+    return Power.of((), 0, power.reshape(-1, power.shape[-1] or 1)).values.reshape(power.shape)
+
+
+def _check_shape(
+    name: str, array: NDArray[Any], axes: tuple[str, ...], channels: int | None
+) -> None:
+    if array.ndim != len(axes) or channels not in (None, array.shape[-1]):
+        wanted = " × ".join(axes) + (f", with the model's {channels} channels" if channels else "")
+        turned = array.ndim == len(axes) == 2 and len(array) == channels
+        raise InputError(
+            f"{name} has the shape {array.shape}; give {name + '.T' if turned else wanted}"
+        )

@@ -12,6 +12,7 @@ from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import tuning
 from spikeloop.lab.analysis.evaluation import velocities_on
 from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.protocol.names import Features
 from .arguments import AnyPath, checked, options_as, path_of
 from .models import Model
 from .recordings import Recordings, sources_of
@@ -26,6 +27,7 @@ def fit(
     options: Mapping[str, Any] | None = None,
     *,
     purpose: Literal["offline", "control"] = "offline",
+    features: Features | None = None,
     split: float = 1.0,
     bin_ms: float | None = None,
     blocks: str | list[str] | None = None,
@@ -39,6 +41,8 @@ def fit(
     the recording's own, or else the paper's. The decoder's options, which `spikeloop fit DECODER
     --help` lists, go as keywords or in `options`. A network's training can resume from the file
     `checkpoint`. `progress` is called with a stage's name, the work done and its total.
+
+    `features` is "crossings", "power" or "both": by default crossings, if the recording has any.
 
     With `purpose="control"`, the defaults are those that steer a cursor best rather than those that
     follow the hand best, and the model comes tuned as by `tune`.
@@ -56,6 +60,7 @@ def fit(
         chosen,
         bin_ms=bin_ms,
         split=split,
+        features=features,
         blocks=named,
         progress=progress,
         for_control=purpose == "control",

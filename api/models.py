@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline import model as stored
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.kernels import P_MOVE, STATE, is_sound
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.describe import describe_model
-from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.messages import BLANKED
-from .arguments import AnyPath, checked, counts_array, path_of
+from .arguments import AnyPath, checked, counts_array, path_of, power_array
 from .recordings import Recording
 
 
@@ -67,14 +68,15 @@ class Stepper:
         self._model, self._channels = model, ChannelSettings(guard=bool(guard))
         self.reset()
 
-    def step(self, counts: Any) -> Command:
+    def step(self, counts: Any = None, power: Any = None) -> Command:
         """Take the next bin's crossings, one number for each channel. NaN holds the cursor.
+
+        A model of other `features` takes `power` too, or only that.
 
         >>> model.stepper().step([0] * model.channels).velocity.shape
         (2,)
         """
-        row = counts_array(counts, ("channels",), self._model.meta.channels)
-        decoded, out = self._steps(row[None]), self._decoding.decoded
+        decoded, out = self._decode(counts, power, ("channels",)), self._decoding.decoded
         state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
         moved = decoded.position[0], decoded.velocity[0]
         return Command(*moved, decoded.fault, state, p_move, bool(decoded.held[0]))
@@ -90,9 +92,23 @@ class Stepper:
         """
         self._decoding = Decoding.of(self._model, channels=self._channels)
 
-    def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
-        if counts.dtype.kind == "f":
-            valid = ~np.isnan(counts).any(axis=1)
+    def _decode(self, counts: Any, power: Any, axes: tuple[str, ...]) -> Decoded:
+        model, channels, valid = self._model, self._model.meta.electrodes, None
+        if model.takes_power and (power is None or (model.counted and counts is None)):
+            needed = "counts and power" if model.counted else "power"
+            raise InputError(f"the model was fitted on {needed}; pass that, as in power=…")
+        if model.counted:
+            counts = np.atleast_2d(counts_array(counts, axes, channels))
+            valid = ~np.isnan(counts).any(axis=1) if counts.dtype.kind == "f" else None
+        if model.takes_power:
+            power = np.atleast_2d(power_array(power, axes, channels))
+            if model.counted and len(counts) != len(power):
+                raise InputError("counts and power differ in shape; give both the same bins")
+            valid = ~np.isnan(power).all(axis=1) & (True if valid is None else valid)
+            counts = model.inputs(counts.astype(np.float32) if model.counted else power, power)
+        return self._steps(counts, valid)
+
+    def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None) -> Decoded:
         moved, held = self._decoding.steps(counts, valid), self._decoding.verdicts > BLANKED
         return Decoded(*moved, not is_sound(self._decoding.decoded), held)
 
@@ -101,7 +117,8 @@ class Model:
     """A fitted decoder. Get one from `fit` or `load_model`.
 
     It takes `channels` counts for each bin of `bin_s` seconds, and moves in `dims` dimensions of
-    `units`. `id` is what the daemon's status calls it.
+    `units`. `id` is what the daemon's status calls it. Its `features` are "crossings", "power" or
+    "both".
 
     >>> model.decoder, model.channels, model.bin_s, model.dims, model.units
     ('kalman', 32, 0.02, 2, 'cm')
@@ -110,27 +127,26 @@ class Model:
     def __init__(self, model: stored.Model) -> None:
         self._model, meta = model, model.meta
         self.id, self.decoder, self.bin_s = model.id, meta.decoder, model.bin_s
-        self.channels, self.dims, self.units = meta.channels, meta.dims, meta.units
+        self.channels, self.dims, self.units = meta.electrodes, meta.dims, meta.units
+        self.features = meta.features
 
     def __repr__(self) -> str:
         shape = f"{self.channels} channels, {self.bin_s * 1000:g} ms bins"
         return f"<Model {self.id}: {self.decoder}, {shape}>"
 
-    def decode(self, counts: Any, *, guard: bool = True) -> Decoded:
+    def decode(self, counts: Any = None, *, power: Any = None, guard: bool = True) -> Decoded:
         """What the daemon would send, from a fresh state, for a `Recording` or an array.
 
         The array is bins × channels of crossings, in the model's bins. A bin with NaN is missing,
-        and holds the cursor. Without `guard`, implausible input reaches the decoder.
+        and holds the cursor. Without `guard`, implausible input reaches the decoder. A model of
+        other `features` takes `power` of the same shape too, or only that.
 
         >>> model.decode(api.read("day1.mcap")).velocity.shape
         (1500, 2)
         """
         if not isinstance(counts, Recording):
-            return self.stepper(guard=guard)._steps(
-                counts_array(counts, ("bins", "channels"), self.channels)
-            )
-        self._model.check_channels(counts.channels, counts._source.name)
-        data = bin_recording(counts._source, self._model.meta.bin_ns)
+            return self.stepper(guard=guard)._decode(counts, power, ("bins", "channels"))
+        data = bin_for(self._model, counts._source)
         return self.stepper(guard=guard)._steps(data.counts, data.valid)
 
     def stepper(self, *, guard: bool = True) -> Stepper:

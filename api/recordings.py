@@ -15,7 +15,7 @@ from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import Hints, open_days, open_recording, write_session
 from spikeloop.lab.formats.importers.reading import read_arrays
 from spikeloop.protocol.recording import Recording as Source
-from .arguments import AnyPath, checked, counts_array, options_as, path_of, real_array
+from .arguments import AnyPath, checked, counts_array, options_as, path_of, power_array, real_array
 
 
 class Recording:
@@ -23,7 +23,7 @@ class Recording:
 
     `channels` is their number, `units` those of position ("" if unknown), and `bin_s` the width
     of the bins in seconds, or None if each crossing has its own time. A file is read anew at each
-    use, so it takes little memory.
+    use, so it takes little memory. `features` is "crossings", "power" or "both".
 
     >>> recording = api.read("day1.mcap")
     >>> recording.channels, recording.units, recording.bin_s, recording.simulated
@@ -33,7 +33,7 @@ class Recording:
     def __init__(self, source: Source) -> None:
         self._source, info = source, source.info
         self.channels, self.units, self.simulated = info.channels, info.units, info.simulated
-        self.bin_s = info.resolution_ns / SECOND or None
+        self.bin_s, self.features = info.resolution_ns / SECOND or None, info.features
 
     def __repr__(self) -> str:
         return f"<Recording of {self.channels} channels: {self._source.name}>"
@@ -41,9 +41,10 @@ class Recording:
     @staticmethod
     @checked
     def from_arrays(
-        counts: Any,
-        bin_s: float,
+        counts: Any = None,
+        bin_s: float | None = None,
         *,
+        power: Any = None,
         velocity: Any = None,
         position: Any = None,
         target: Any = None,
@@ -56,28 +57,22 @@ class Recording:
         `counts` is bins × channels, in crossings; a bin with NaN is missing. `position` and
         `target` are bins × dims, in `units`, and `velocity` in those per second; NaN is unknown.
         `trial` gives each bin's trial number. Trials are taken to have gaps between them, unless
-        `continuous`.
+        `continuous`. `power` is bins × channels of any float feature, beside `counts` or in their
+        place; NaN is unknown.
 
         >>> api.Recording.from_arrays(counts, bin_s=0.02, velocity=velocity, units="cm")
         <Recording of 32 channels: the arrays>
         """
-        bin_ms, counts = (
-            bin_ns_from_ms(bin_s * 1000) / MS,
-            counts_array(counts, ("bins", "channels")),
-        )
+        if bin_s is None:
+            raise InputError("bin_s is missing; give the width of the bins, in seconds")
+        bin_ms, neural = bin_ns_from_ms(bin_s * 1000) / MS, _neural(counts, power)
+        shape = next(iter(neural.values())).shape
         behavior = {"velocity": velocity, "position": position, "target": target, "trial": trial}
-        arrays = {n: _rows(n, v, counts.shape) for n, v in behavior.items() if v is not None}
-        if not counts.size or counts.shape[1] > MAX_CHANNELS:
-            raise InputError(
-                f"counts has the shape {counts.shape}; give bins × channels, with 1 to "
-                f"{MAX_CHANNELS} channels"
-            )
+        arrays = {n: _rows(n, v, shape) for n, v in behavior.items() if v is not None}
         if len({rows.shape[1] for name, rows in arrays.items() if name != "trial"}) > 1:
             shapes = " and ".join(f"{n} {v.shape}" for n, v in arrays.items() if n != "trial")
             raise InputError(f"{shapes} differ in dimensions; give each the same columns")
-        arrays["counts"] = counts.astype(np.float32 if counts.dtype.kind == "f" else np.uint16, "C")
-        if counts.dtype.kind == "f":
-            arrays["counts"][np.isnan(counts).any(axis=1)] = np.nan
+        arrays |= neural
         hints = {"bin_ms": bin_ms, "time_axis": 0, "units": units or None, "continuous": continuous}
         return Recording(read_arrays(arrays, options_as(Hints, hints | {n: n for n in arrays})))
 
@@ -101,6 +96,24 @@ class Recording:
         >>> api.read("day1.npz").save("imported.mcap")
         """
         write_session(self._source, path_of(path), overwrite, progress)
+
+
+def _neural(counts: Any, power: Any) -> dict[str, NDArray[Any]]:
+    arrays = {} if power is None else {"power": power_array(power, ("bins", "channels")).copy()}
+    if counts is not None or power is None:
+        counts = counts_array(counts, ("bins", "channels"))
+        arrays["counts"] = counts.astype(np.float32 if counts.dtype.kind == "f" else np.uint16, "C")
+        if counts.dtype.kind == "f":
+            arrays["counts"][np.isnan(counts).any(axis=1)] = np.nan
+    for name, array in arrays.items():
+        if not array.size or array.shape[1] > MAX_CHANNELS:
+            raise InputError(
+                f"{name} has the shape {array.shape}; give bins × channels, with 1 to "
+                f"{MAX_CHANNELS} channels"
+            )
+    if len({array.shape for array in arrays.values()}) > 1:
+        raise InputError("counts and power differ in shape; give both the same bins and channels")
+    return arrays
 
 
 def _rows(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
@@ -136,7 +149,7 @@ def sources_of(recordings: Recordings, blocks: Iterable[str] = ()) -> list[Sourc
 def read(
     path: AnyPath | Iterable[AnyPath], *, progress: Progress = no_progress, **options: Any
 ) -> Recording:
-    """Open a session, some parts of one run, or a NEV, NWB, XDF, MATLAB, NumPy or CSV file.
+    """Open a session, some parts of one run, or a NEV, NS6, NWB, XDF, MATLAB, NumPy or CSV file.
 
     `options` are those of `spikeloop import`, such as `bin_ms=20` or `velocity="handVel"`.
 
@@ -155,7 +168,8 @@ class Bins:
     `counts` is bins × channels, unsigned, and `valid` is False where the input was missing.
     `position` is bins × dims in the recording's units, and `velocity` in those per second; either
     is NaN where unknown, and None if the recording has no such thing. `signals` has all behaviour
-    by name. `segment` changes wherever a bin does not follow on from the one before.
+    by name. `segment` changes wherever a bin does not follow on from the one before. `power` is
+    bins × channels, in µV² if it came from voltage, or None.
 
     >>> bins = api.bin("day1.mcap", bin_ms=50)
     >>> bins.counts.shape, bins.velocity.shape, sorted(bins.signals)
@@ -169,6 +183,7 @@ class Bins:
     valid: NDArray[np.bool_]
     segment: NDArray[np.int64]
     signals: dict[str, NDArray[np.floating[Any]]]
+    power: NDArray[np.floating[Any]] | None = None
 
 
 @checked
@@ -184,7 +199,9 @@ def bin(recording: Any, bin_ms: float | None = None) -> Bins:
     bin_ns = source.info.resolution_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
     if not bin_ns:
         raise InputError(f"{source.name} has a time for each crossing; give bin_ms")
-    data = bin_recording(source, bin_ns)
+    data = bin_recording(source, bin_ns, power=source.info.has_power)
     moves = data.position() is not None or "velocity" in data.signals
     movement = data.position(), data.velocity() if moves else None
-    return Bins(data.counts, data.bin_s, *movement, data.valid, data.segment, data.signals)
+    return Bins(
+        data.counts, data.bin_s, *movement, data.valid, data.segment, data.signals, data.power
+    )

@@ -17,7 +17,7 @@ from spikeloop.lab.analysis.electrodes import simulated_conditions, without_top
 from spikeloop.lab.experiments.simulation import Setup, Simulation, cortex_for, day_after_day
 from spikeloop.lab.experiments.sweeps.days import parse_days
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.names import OFF, CortexKind
+from spikeloop.protocol.names import OFF, RAW, CortexKind, Signal
 from spikeloop.simulation.cortex.conditions import LAST_DAY
 from spikeloop.simulation.tasks import CYCLING_TASKS
 from .arguments import AnyPath, checked, options_as, path_of
@@ -86,8 +86,7 @@ def evaluate(
     guarded = not drop_top if guard is None else guard
     channels = options_as(ChannelSettings, {"baseline_s": baseline_s, "guard": guarded})
     for index, recording in enumerate(opened if drop_top else ()):
-        fitted.check_channels(recording.info.channels, recording.name)
-        opened[index], silenced = without_top(recording, drop_top, fitted.meta.bin_ns, split)
+        opened[index], silenced = without_top(recording, drop_top, fitted, split)
         dropped.update(silenced)
     scores = evaluation.evaluate(fitted, opened, split, mask, channels, method_name(adapt))
     typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
@@ -127,6 +126,8 @@ def simulate(
     gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
     assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
     adapt: str = OFF,
+    signal: Signal | None = None,
+    spike_uv: Annotated[float, Field(ge=0, le=2000)] | None = None,
     days: str | Sequence[_Day] | None = None,
     output: AnyPath | None = None,
     overwrite: bool = False,
@@ -144,6 +145,9 @@ def simulate(
     on each, and what was learned is carried to the next. The result and `output` are then of the
     last, and the score `days` lists them all.
 
+    With `signal="raw"` the array gives voltage, and the front end makes crossings and power of it.
+    That is the default for a model fitted so. `spike_uv` is then the usual size of a spike.
+
     >>> api.simulate("radial8", model=model, trials=10).success_rate > 0.5
     True
     """
@@ -157,10 +161,22 @@ def simulate(
     )
     kind = cortex_for([fitted] if fitted else [], cortex)
     setup = Setup(
-        task, trials, channels, array, seed, gain, assist, cortex=kind, adapt=method_name(adapt)
+        task,
+        trials,
+        channels,
+        array,
+        seed,
+        gain,
+        assist,
+        cortex=kind,
+        adapt=method_name(adapt),
+        signal=signal,
     )
     listed = parse_days(days, "--days") if isinstance(days, str) else list(days or [day])
     conditions = (simulated_conditions(channels, array, each, drop_top, kind) for each in listed)
+    if spike_uv is not None:
+        setup = replace(setup, signal=signal or RAW)
+        conditions = (each.model_copy(update={"spike_uv": spike_uv}) for each in conditions)
     if output:
         check_output(path_of(output), overwrite)
     runs = (

@@ -44,7 +44,7 @@ remove_bad = true
 
 def score(model, recording, hidden=()):
     script = script_with_model(recording, model, masked=tuple(hidden), channels=UNGUARDED)
-    decoded = np.concatenate(list(perform(script, recording.info.channels)))["vel"]
+    decoded = np.concatenate(list(perform(script, recording.info)))["vel"]
     true = bin_recording(recording, model.meta.bin_ns).velocity()
     test = slice(int(SPLIT * len(true)), None)
     scores = r_squared(true[test], decoded[test, : model.meta.dims])
@@ -53,7 +53,7 @@ def score(model, recording, hidden=()):
 
 def recovery(name, recording):
     model = fit_recordings(name, [recording], split=SPLIT)
-    damaged, dead = without_top(recording, LOST, model.meta.bin_ns, SPLIT)
+    damaged, dead = without_top(recording, LOST, model, SPLIT)
     refitted = fit_recordings(name, [WithFaults(recording, Conditions(dead=dead))], split=SPLIT)
     left_in, taken_out = score(model, damaged), score(model, damaged, dead)
     refit = score(refitted, damaged)

@@ -3,7 +3,7 @@ from typing import Annotated
 import typer
 
 from .closed_loop import Seed, SubjectEndpoint, live_rig
-from .common import CONTROL, Endpoint, Force, Json, Key, Output, show
+from .common import CONTROL, Endpoint, FeaturesOption, Force, Json, Key, Output, show
 
 
 def calibrate(
@@ -15,6 +15,7 @@ def calibrate(
     quick: Annotated[
         bool, typer.Option("--quick", help="About a minute: fewer trials, learning as it goes.")
     ] = False,
+    features: FeaturesOption = None,
     seed: Seed = 0,
     subject: SubjectEndpoint = None,
     endpoint: Endpoint = CONTROL,
@@ -33,7 +34,9 @@ def calibrate(
     check_output(output, force)
     stages = []
     with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
-        for stage in calibrate_live(rig, decoder, Schedule.of(trials, quick), seed, display):
+        for stage in calibrate_live(
+            rig, decoder, Schedule.of(trials, quick, features), seed, display
+        ):
             scores = stage.task.scores()
             shown = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
             stages.append({"assist": stage.assist, **shown})

@@ -38,9 +38,12 @@ Channels = Annotated[
 Assist = Annotated[
     float | None, typer.Option(min=0, max=1, help="From 0, none, to 1, fully automatic.")
 ]
+SpikeSize = Annotated[
+    float | None, typer.Option(min=0, max=2000, help="Of simulated voltage; 130 by default.")
+]
 SubjectEndpoint = Annotated[
     str | None,
-    typer.Option("--subject", help="Simulate the subject: the simulator source's `subject`."),
+    typer.Option("--subject", help="Simulate the subject: the `subject` of its simulator."),
 ]
 
 

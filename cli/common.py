@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from spikeloop.core.errors import InputError
+from spikeloop.protocol.names import Features
 from .logs import printable
 
 CONTROL = "tcp://127.0.0.1:5561"
@@ -25,6 +26,10 @@ Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.
 Purpose = Annotated[
     Literal["offline", "control"],
     typer.Option("--for", help="control: other defaults and a tuned gain, to steer a cursor."),
+]
+FeaturesOption = Annotated[
+    Features | None,
+    typer.Option("--features", help="What to decode from. Default: crossings, if there are any."),
 ]
 ADAPT_HELP = "off, auto, or any of normalize, bias, stabilize, retrospective, supervised with +."
 Adapt = Annotated[str, typer.Option(metavar="NAME", help=ADAPT_HELP)]

@@ -141,6 +141,19 @@ def adapt(
 
 
 @app.command()
+def thresholds(
+    context: typer.Context,
+    seconds: Annotated[float, typer.Option(help="The length of the block: 0.2 to 10.")] = 2.0,
+    from_model: Annotated[
+        bool, typer.Option("--from-model", help="Take the live model's instead.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Set the raw sources' thresholds and reference weights from a short block."""
+    _ask(context, lambda client: client.set_thresholds(seconds, from_model), as_json)
+
+
+@app.command()
 def save(context: typer.Context, model: Path, force: Force = False, as_json: Json = False) -> None:
     """Write the live model, with what adaptation has learned, to a file on this machine."""
     check_output(model, force)

@@ -1,19 +1,22 @@
 import signal
 import sys
 import threading
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.protocol.names import IDEAL, CortexKind
-from .closed_loop import CORTEX_HELP
+from spikeloop.core.limits import MAX_CHANNELS, MS
+from spikeloop.protocol.names import IDEAL, RAW, SPIKES, CortexKind, Signal
+from .closed_loop import CORTEX_HELP, SpikeSize
 from .common import Json, check_seconds, show
 
 if TYPE_CHECKING:
     from spikeloop.protocol.recording import Recording
+    from spikeloop.simulation.emulators.voltage import Sampler
+    from spikeloop.simulation.steered import SteeredCortex
 
 app = typer.Typer(help="Serve a simulated array or a recording as a device.", no_args_is_help=True)
 
@@ -39,22 +42,40 @@ def cerebus(
     port: Annotated[int, typer.Option(help="The device's UDP port.")] = 51001,
     host_port: Annotated[int, typer.Option(help="The UDP port that it sends to.")] = 51002,
     delay: Annotated[float, typer.Option(help="Seconds of only heartbeats first.")] = 0,
+    signal_: Annotated[
+        Signal, typer.Option("--signal", help="raw: 30 kHz voltage in place of spikes.")
+    ] = SPIKES,
+    spike_uv: SpikeSize = None,
+    subject: Annotated[
+        str | None, typer.Option(help="Listen here for the intent of `task --subject`.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Be a Cerebus device on 127.0.0.1, for a source with device = "nplay"."""
     check_seconds(delay, "--delay")
     from spikeloop.simulation.emulators.cerebus import serve_cerebus
+    from spikeloop.simulation.emulators.pacing import Player, SteeredPlayer
 
-    result = serve_cerebus(
-        _open(recording, channels, seed, cortex, seconds),
-        _prepare_process(),
-        protocol=protocol,
-        gemini=gemini,
-        devices=devices,
-        port=port,
-        host_port=host_port,
-        delay_s=delay,
-    )
+    if subject and recording:
+        raise InputError("a subject steers the simulator; drop --subject or the recording")
+    opened, stopping = _open(recording, channels, seed, cortex, seconds), _prepare_process()
+    with ExitStack() as cleanup:
+        player: Player | SteeredPlayer = Player(opened, MS, stopping)
+        if subject:
+            steered = _steered(opened.info.channels, seed, cortex or IDEAL, subject)
+            player = SteeredPlayer(cleanup.enter_context(closing(steered)), seconds, stopping)
+        result = serve_cerebus(
+            player,
+            opened.info.channels,
+            stopping,
+            protocol=protocol,
+            gemini=gemini,
+            devices=devices,
+            port=port,
+            host_port=host_port,
+            delay_s=delay,
+            sampler=_sampler(opened, signal_ == RAW, seed, spike_uv),
+        )
     show(result, as_json)
 
 
@@ -66,7 +87,7 @@ def lsl(
     cortex: Cortex = None,
     seconds: Seconds = None,
     stream: Annotated[str, typer.Option(help="The stream's name.")] = "spikeloop-emulator",
-    layout: Annotated[str, typer.Option(help="counts or events.")] = "counts",
+    layout: Annotated[str, typer.Option(help="counts, events, voltage or power.")] = "counts",
     value_format: Annotated[
         str, typer.Option("--format", help="int16, int32, float32 or double64.")
     ] = "int16",
@@ -76,13 +97,15 @@ def lsl(
     """Be an LSL outlet that only this machine discovers. It plays once an inlet connects."""
     from spikeloop.simulation.emulators.lsl import serve_lsl
 
+    opened = _open(recording, channels, seed, cortex, seconds)
     result = serve_lsl(
-        _open(recording, channels, seed, cortex, seconds),
+        opened,
         _prepare_process(),
         stream=stream,
         layout=layout,
         value_format=value_format,
         bin_ms=bin_ms,
+        sampler=_sampler(opened, layout == "voltage", seed, None),
     )
     show(result, as_json)
 
@@ -101,6 +124,37 @@ def _open(
     from spikeloop.lab.formats.importers import open_recording
 
     return open_recording(path) if seconds is None else Excerpt(open_recording(path), seconds)
+
+
+def _steered(channels: int, seed: int, cortex: str, endpoint: str) -> "SteeredCortex":
+    from spikeloop.simulation.cortex.conditions import Conditions, Faults
+    from spikeloop.simulation.cortex.reaching import Cortex
+    from spikeloop.simulation.steered import SteeredCortex
+
+    faults = Faults(Conditions(), channels, seed)
+    return SteeredCortex(Cortex(channels, 0, seed, 0, cortex), faults, endpoint)
+
+
+def _sampler(
+    recording: "Recording", is_raw: bool, seed: int, spike_uv: float | None
+) -> "Sampler | None":
+    """A file's own voltage if it has any, and otherwise voltage made from its crossings."""
+    if not is_raw:
+        if spike_uv is not None:
+            raise InputError("--spike-uv applies to voltage; add --signal raw")
+        return None
+    from spikeloop.lab.formats.importers.timeline import ImportedRecording
+    from spikeloop.simulation.cortex.conditions import Conditions
+    from spikeloop.simulation.cortex.reaching import TICKS_PER_S
+    from spikeloop.simulation.emulators import voltage
+
+    whole = getattr(recording, "whole", recording)
+    if isinstance(whole, ImportedRecording) and (stream := whole.spikes.voltage):
+        if abs(stream.rate_hz / TICKS_PER_S - 1) > 0.001:
+            raise InputError(f"{whole.name} has {stream.rate_hz:g} samples/s; give one of 30,000")
+        return voltage.stored(stream.pieces())
+    conditions = Conditions() if spike_uv is None else Conditions(spike_uv=spike_uv)
+    return voltage.simulated(recording.info.channels, seed, conditions)
 
 
 def _prepare_process() -> threading.Event:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from spikeloop.decoders.registry import DECODERS, find_decoder
-from .common import Force, Json, Output, Purpose, Recordings, progress_bars, show
+from .common import FeaturesOption, Force, Json, Output, Purpose, Recordings, progress_bars, show
 
 # Everything after the decoder's name is parsed by a second command, made from its options.
 PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
@@ -47,6 +47,7 @@ def _fit(
     recordings: Recordings,
     output: Output,
     for_: Purpose = "offline",
+    features_: FeaturesOption = None,
     bin_ms: Annotated[
         float | None, typer.Option(help="Default: the recording's own, or else the paper's.")
     ] = None,
@@ -66,7 +67,13 @@ def _fit(
     chosen: dict[str, Any] = {"purpose": for_, "bin_ms": bin_ms, "split": split, "blocks": block}
     with progress_bars() as bars:
         model = api.fit(
-            decoder, recordings, options, **chosen, checkpoint=checkpoint, progress=bars
+            decoder,
+            recordings,
+            options,
+            **chosen,
+            features=features_,
+            checkpoint=checkpoint,
+            progress=bars,
         )
     model.save(output, force)
     if isinstance(find_decoder(decoder).fit, DayByDay):

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .common import Output
+from .common import FeaturesOption, Output
 
 
 def fit_block(
@@ -14,6 +14,7 @@ def fit_block(
     block: Annotated[str, typer.Option()],
     bin_ms: Annotated[float, typer.Option()],
     output: Output,
+    features: FeaturesOption = None,
 ) -> None:
     """The console's fit. It prints its progress, and then its score, as lines of JSON."""
     os.nice(10)  # the task and the daemon's Python threads may share these cores
@@ -26,6 +27,6 @@ def fit_block(
 
     check_output(output, False)
     whole = session_with([block], parts)
-    model, score = fit_and_score(decoder, whole, block, bin_ms, progress)
+    model, score = fit_and_score(decoder, whole, block, bin_ms, progress, features)
     model.save(output)
     print(json.dumps(score._asdict()))

@@ -17,11 +17,18 @@ def _behavior(text: str, *names: str) -> Any:
     return typer.Option(*names, help=text, rich_help_panel="Behaviour")
 
 
+def _voltage(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Voltage")
+
+
 def import_(
-    file: Annotated[Path, typer.Argument(help="A NEV, NWB, XDF, MATLAB, NumPy, CSV or TSV file.")],
+    file: Annotated[
+        Path, typer.Argument(help="A NEV, NS5, NS6, NWB, XDF, MATLAB, NumPy, CSV or TSV file.")
+    ],
     output: Output,
     counts: Annotated[Name, _spikes("The array of binned spike counts.")] = None,
     rates: Annotated[Name, _spikes("The array of binned rates, in Hz.")] = None,
+    power: Annotated[Name, _spikes("The array of float features, such as band power.")] = None,
     bin_ms: Annotated[float | None, _spikes("The width of the file's bins.")] = None,
     time_axis: Annotated[int | None, _spikes("The axis that is time.", min=0, max=1)] = None,
     time: Annotated[Name, _spikes("The array of each bin's start, or `none`.")] = None,
@@ -43,6 +50,20 @@ def import_(
     trial: Annotated[Name, _behavior("Each sample's trial number, or `none`.")] = None,
     trial_starts: Annotated[Name, _behavior("Trial starts: pulses, bins or times.")] = None,
     continuous: Annotated[bool, _behavior("The trials have no gaps.", "--continuous")] = False,
+    voltage: Annotated[Name, _voltage("The array of samples × channels.")] = None,
+    rate_hz: Annotated[float | None, _voltage("Its samples per second.")] = None,
+    uv_per_unit: Annotated[float | None, _voltage("The size of its unit, in µV.")] = None,
+    reference: Annotated[Name, _voltage("average (the default), regression or none.")] = None,
+    array_channels: Annotated[
+        list[int] | None, _voltage("The channels in each array; repeat it if they differ.")
+    ] = None,
+    filter: Annotated[Name, _voltage("causal (the default) or zero-phase.")] = None,
+    lag_ms: Annotated[int | None, _voltage("Of the zero-phase filter; 4 by default.")] = None,
+    band_hz: Annotated[tuple[float, float] | None, _voltage("By default 250 5000.")] = None,
+    threshold: Annotated[float | None, _voltage("Times the RMS; -4.5 by default.")] = None,
+    dead_ms: Annotated[float | None, _voltage("After a crossing; 1.6 by default.")] = None,
+    saturation_uv: Annotated[float | None, _voltage("8000 by default.")] = None,
+    thresholds: Annotated[Path | None, _voltage("Take those of this model or session.")] = None,
     decimal: Annotated[Name, typer.Option(help="A table's decimal mark: . or ,")] = None,
     force: Force = False,
     as_json: Json = False,
@@ -55,7 +76,9 @@ def import_(
     from spikeloop import api
     from spikeloop.core.files import check_output
 
-    check_output(output, force, file, behavior)
+    check_output(output, force, file, behavior, thresholds)
+    if array_channels and len(array_channels) == 1:
+        options["array_channels"] = array_channels[0]
     with progress_bars() as progress:
         api.read(file, progress=progress, **options).save(output, force, progress)
         description = api.read(output).describe(progress)

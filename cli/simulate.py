@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from spikeloop.protocol.names import Signal
 from .closed_loop import (
     TASK_HELP,
     Array,
@@ -13,6 +14,7 @@ from .closed_loop import (
     DropTop,
     ModelsCortex,
     Seed,
+    SpikeSize,
     Trials,
 )
 from .common import Adapt, Force, Json, progress_bars, show
@@ -34,6 +36,10 @@ def simulate(
     drop_top: DropTop = 0,
     gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
     assist: Assist = None,
+    signal: Annotated[
+        Signal | None, typer.Option(help="raw: through voltage. Default: as the model was fitted.")
+    ] = None,
+    spike_uv: SpikeSize = None,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a session.")] = None,
     force: Force = False,
     as_json: Json = False,
@@ -50,6 +56,8 @@ def simulate(
         "adapt": adapt,
         "drop_top": drop_top,
         "gain": gain,
+        "signal": signal,
+        "spike_uv": spike_uv,
         "assist": assist or 0.0,
     }
     with progress_bars() as bars:

@@ -30,6 +30,17 @@ def kernel(function: Function) -> Function:
     return cast(Function, _compile(function, numba.njit, nogil=True, fastmath=False, **_REAL_TIME))
 
 
+def inlined(function: Function) -> Function:
+    """A `kernel` that becomes part of each caller, so that its values stay in registers."""
+    options = {"nogil": True, "fastmath": False, "forceinline": True, **_REAL_TIME}
+    return cast(Function, _compile(function, numba.njit, **options))
+
+
+def pasted(function: Function) -> Function:
+    """A kernel cannot return an array, so such a function is pasted into its callers instead."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def simd_kernel(function: Function) -> Function:
     """A `kernel` whose floating-point sums are vectorised, inlined into its callers."""
     options = {"nogil": True, "fastmath": _SIMD, "forceinline": True, **_REAL_TIME}

@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import zmq
 from llvmlite import binding, ir
-from numba import types
+from numba import from_dtype, types
 from numba.core import cgutils
 from numba.extending import intrinsic as _intrinsic
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from .compiled import kernel
 from .limits import SECOND
@@ -55,7 +55,7 @@ _sched_yield = c_symbol("sched_yield", types.int32)
 _sem_trywait = c_symbol("sem_trywait", types.int32, types.intp)
 
 
-def _typed(signature: Any) -> Any:
+def typed(signature: Any) -> Any:
     """Make an intrinsic of fixed signature from a function that emits its LLVM code."""
 
     def define(emit: Any) -> Any:
@@ -67,6 +67,7 @@ def _typed(signature: Any) -> Any:
             lambda _: (signature, codegen),
             lambda _, a: (signature, codegen),
             lambda _, a, b: (signature, codegen),
+            lambda _, a, b, c: (signature, codegen),
         ]
         return intrinsic(typers[len(signature.args)])
 
@@ -100,10 +101,10 @@ def _emit_wait(builder: Any, semaphore: Any, until_ns: Any) -> None:
     _call(builder, "sem_clockwait", semaphore, _I32(_CLOCK_MONOTONIC), timespec)
 
 
-_load = _typed(types.int64(types.int64))(_emit_load)
-_store = _typed(types.void(types.int64, types.int64))(_emit_store)
-_sem_wait_until = _typed(types.void(types.int64, types.int64))(_emit_wait)
-now_ns = _typed(types.int64())(_emit_now)  # the clock of time.monotonic_ns
+_load = typed(types.int64(types.int64))(_emit_load)
+_store = typed(types.void(types.int64, types.int64))(_emit_store)
+_sem_wait_until = typed(types.void(types.int64, types.int64))(_emit_wait)
+now_ns = typed(types.int64())(_emit_now)  # the clock of time.monotonic_ns
 
 
 def _type_call_address(_: Any, address: Any, arguments: Any) -> Any:
@@ -118,6 +119,26 @@ def _type_call_address(_: Any, address: Any, arguments: Any) -> Any:
 
 # call_address(address, (a, b, ...)) calls a void C function with integer arguments.
 call_address = intrinsic(_type_call_address)
+
+
+def array_at(dtype: DTypeLike) -> Any:
+    """An intrinsic from an address and a length to an array. `carray` needs numba's runtime."""
+    kind = types.Array(from_dtype(np.dtype(dtype)), 1, "C")
+
+    def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        address, length = values
+        view = context.make_array(kind)(context, builder)
+        size = context.get_constant(types.intp, np.dtype(dtype).itemsize)
+        data = builder.inttoptr(address, view.data.type)
+        context.populate_array(
+            view, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
+        )
+        return view._getvalue()
+
+    return intrinsic(lambda _, address, length: (kind(types.intp, types.intp), codegen))
+
+
+floats32_at = array_at(np.float32)
 
 
 def _packed_view(dimensions: int) -> Any:

@@ -69,6 +69,7 @@ def _service_state(name: str) -> Path:
 
 class Record(Table):
     enabled: bool = True
+    raw: bool = False  # also the samples of raw sources
     buffer_s: float = Field(default=30, ge=0.5, le=600)  # how long a stalled disk costs nothing
     # A new file begins once the last is this long or this large.
     rotate_s: float = Field(default=86_400, ge=1, le=2_500_000)

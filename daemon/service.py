@@ -19,6 +19,7 @@ from .config import Config, configured_model
 from .control.adapting import Adaptation
 from .control.background import Background
 from .control.desk import Control, Envelope
+from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
 from .control.rig import Rig
 from .control.saved_state import Memory, basis_of
@@ -61,6 +62,7 @@ class Service:
             self._loader, disk = Background("loader"), Background("state")
             cleanup.callback(self._loader.close)
             cleanup.callback(disk.close)
+            self._front_ends = FrontEnds(self.sources, cleanup)
             self._set_up_rig(disk)
             self.engine = Engine(
                 self.sources.inlets,
@@ -78,6 +80,7 @@ class Service:
             self._control = Control(
                 self._switchboard.control,
                 self._rig,
+                self._front_ends,
                 self._behavior,
                 self.engine.has_faulted,
                 self._loader,
@@ -87,6 +90,8 @@ class Service:
             gc.collect()
             self.placement.finish()
             self.recorder = self._open_recorder()
+            if config.record.raw:
+                self._front_ends.record_beside(self.recorder)
             self._cleanup = cleanup.pop_all()
 
     def _open_sockets(self, cleanup: ExitStack) -> None:
@@ -105,7 +110,8 @@ class Service:
         if model:
             self._rig.load(self._rig.prepare(model))
         self._memory = Memory(config.state, basis_of(config, model), disk)
-        self._memory.restore(self._rig)
+        kept = self._memory.restore(self._rig)
+        self._front_ends.begin_with(kept, self._rig.model.thresholds if self._rig.model else ())
         self._reloader = Reloader(config, model, self._rig, self._memory, self._loader)
         self.sources.check_bin_width(self._rig.plan.bin_ns)
         if config.autostart:
@@ -125,6 +131,7 @@ class Service:
                 **noting_cortex(drivers[0].cortex),
             },
             software=software_versions(),
+            features=self.sources.features,
         )
         return Recorder(self.config.record, self.engine, info, self.status)
 
@@ -145,7 +152,7 @@ class Service:
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
-                self._memory.keep(self._rig, last_chance=True)
+                self._memory.keep(self._rig, self._front_ends.thresholds, last_chance=True)
                 if self.recorder:
                     self.recorder.close()
             return self.status()
@@ -179,7 +186,7 @@ class Service:
             eager = self._in_flight or self._control.busy or self._reloader.busy
             timeout_s = _EAGER_S if eager else chores_at - time.monotonic()
             self._switchboard.serve(timeout_s, self._control.receive, self._behavior.receive)
-            self._control.finish_loading()
+            self._control.finish_waiting()
             self._reloader.advance()
             self._control.clear_up_after_tasks()
             self._rig.aim(self._behavior.latest.get("target"))
@@ -205,7 +212,8 @@ class Service:
 
     def _keep_house(self) -> None:
         logged, behavior = self._record()
-        self._memory.keep(self._rig)
+        self._front_ends.advance(self._rig.model)
+        self._memory.keep(self._rig, self._front_ends.thresholds)
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
         self._switchboard.publish({**self.status(), "rates_hz": rates_hz, "histogram": histogram})
@@ -223,7 +231,7 @@ class Service:
         self._monitor.update(logged, self._rig.plan)
         self._rig.remove(self._monitor.watch.ailing())
         if self.recorder:
-            self.recorder.add(logged, behavior)
+            self.recorder.add(logged, behavior, self._front_ends.thresholds)
         return logged, behavior
 
     def _state(self) -> State:
@@ -250,6 +258,7 @@ class Service:
             "state": self._state(),
             "paused": plan.idle,
             "channels": self.sources.channels,
+            "features": self.sources.features,
             "bin_ms": plan.bin_ns / MS,
             "model": plan.active.describe() if plan.active else None,
             "shadow": shadow,
@@ -273,6 +282,9 @@ class Service:
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),
             "recorder": self.recorder.disk.health() if self.recorder else None,
+            "front_end": self._front_ends.status(),
+            "mismatch": self._front_ends.mismatch,
+            "raw_recorder": self._front_ends.raw_status(),
             "task": dict(self._behavior.latest),
             "behavior": self._behavior.health(),
             "control": {**self._control.counters, "denied": self._switchboard.gate.refused},

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Ints
+from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, Features
+from spikeloop.protocol.thresholds import AllThresholds
 
 LAST_SELECTION = "last_selection"  # a signal: when the task last reported one, in seconds
 
@@ -20,11 +22,14 @@ _QUIETEST_HZ = 1.0
 
 @dataclass(frozen=True)
 class Binned:
-    counts: NDArray[Any]  # bins × channels, unsigned
+    counts: NDArray[Any]  # bins × channels: unsigned, unless `features` has power
     bin_ns: int
     segment: Ints  # changes wherever a bin does not follow on from the one before
     valid: NDArray[np.bool_]  # False where the neural input was missing
     signals: dict[str, Floats] = field(default_factory=dict)  # bins × dims, NaN where unknown
+    power: Floats | None = None  # bins × electrodes, as recorded
+    features: Features = CROSSINGS  # of `counts`; with both, each electrode has two channels
+    thresholds: AllThresholds = ()  # with which most of it was made
 
     @staticmethod
     def of(counts: NDArray[Any], bin_ns: int, **signals: Floats) -> "Binned":
@@ -39,12 +44,16 @@ class Binned:
             return parts[0]
         firsts = np.cumsum([0] + [part.segment.max(initial=0) + 1 for part in parts])
         shared = set.intersection(*(set(part.signals) for part in parts))
+        powers = [part.power for part in parts if part.power is not None]
         return Binned(
             np.concatenate([part.counts for part in parts]),
             parts[0].bin_ns,
             np.concatenate([part.segment + firsts[i] for i, part in enumerate(parts)]),
             np.concatenate([part.valid for part in parts]),
             {name: np.concatenate([part.signals[name] for part in parts]) for name in shared},
+            np.concatenate(powers) if len(powers) == len(parts) else None,
+            parts[0].features,
+            parts[-1].thresholds,
         )
 
     def __len__(self) -> int:
@@ -53,6 +62,11 @@ class Binned:
     @property
     def channels(self) -> int:
         return int(self.counts.shape[1])
+
+    @property
+    def counted(self) -> int:
+        """How many of the channels, from the first, hold crossings."""
+        return counted_among(self.channels, self.features)
 
     @property
     def bin_s(self) -> float:
@@ -65,7 +79,14 @@ class Binned:
 
     def take(self, rows: Any) -> "Binned":
         signals = {name: values[rows] for name, values in self.signals.items()}
-        return Binned(self.counts[rows], self.bin_ns, self.segment[rows], self.valid[rows], signals)
+        return replace(
+            self,
+            counts=self.counts[rows],
+            segment=self.segment[rows],
+            valid=self.valid[rows],
+            signals=signals,
+            power=None if self.power is None else self.power[rows],
+        )
 
     def valid_only(self) -> "Binned":
         if self.valid.all():
@@ -123,6 +144,10 @@ class Binned:
         if not len(first):
             raise InputError("no channel's counts ever change; check the thresholds and the source")
         return varying[np.sort(first)]
+
+
+def counted_among(channels: int, features: Features) -> int:
+    return {CROSSINGS: channels, POWER: 0, BOTH: channels // 2}[features]
 
 
 def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:

@@ -14,12 +14,15 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.thresholds import AllThresholds
 from .base import Arrays, DayByDay, Options
 from .data import Binned, known_rows, varies
 from .intention import relabel
 from .pipeline.channels import channel_statistics
+from .pipeline.features import as_inputs, fit_scale
 from .pipeline.model import Model
-from .pipeline.model_file import ModelMeta
+from .pipeline.model_file import MODEL_VERSION, ModelMeta
 from .registry import DECODERS, find_decoder
 from .velocities import FITTED, HELD_OUT, keeping
 
@@ -38,6 +41,7 @@ def fit_model(
     progress: Progress = no_progress,
     checkpoint: Path | None = None,
     hold_out: bool = False,
+    features: Features = CROSSINGS,
 ) -> Model:
     """`data` is one day or several, and `training` is read only after the last of them.
 
@@ -47,9 +51,14 @@ def fit_model(
     decoder = find_decoder(name)
     options = options or decoder.options()
     days = [data] if isinstance(data, Binned) else data
-    if not isinstance(decoder.fit, DayByDay):
-        days = [Binned.join(list(days))]
-    fit = partial(_fit, name, options, units, training, progress, checkpoint)
+    if decoder.locomotion and features != CROSSINGS:
+        raise InputError(f"{name} decodes from crossings alone; fit with --features crossings")
+    source = _Source(features)
+    if isinstance(decoder.fit, DayByDay):
+        days = map(source.inputs, days)
+    else:
+        days = [source.inputs(Binned.join(list(days)))]
+    fit = partial(_fit, name, source, options, units, training, progress, checkpoint)
     ends: deque[Binned] = deque(maxlen=_MOST_ENDS)
     model = fit(_noting_ends(days, getattr(options, "held_out", _END), ends))
     if decoder.locomotion or not (hold_out or name in DECODERS):  # a plugin's step is untried
@@ -68,8 +77,24 @@ def _noting_ends(days: Iterable[Binned], share: float, ends: deque[Binned]) -> I
         yield day
 
 
+class _Source:
+    """What a model keeps of its input: the first day's scale, and the last one's thresholds."""
+
+    def __init__(self, features: Features) -> None:
+        self.features = features
+        self.scale: Arrays = {}
+        self.thresholds: AllThresholds = ()
+
+    def inputs(self, day: Binned) -> Binned:
+        if self.features != CROSSINGS and not self.scale:
+            self.scale = fit_scale(day)
+        self.thresholds = day.thresholds
+        return as_inputs(day, self.features, self.scale)
+
+
 def _fit(
     name: str,
+    source: _Source,
     options: Options,
     units: str,
     training: Sequence[dict[str, Any]],
@@ -87,6 +112,8 @@ def _fit(
     # The papers give the blend per bin; as a time constant it carries over to any width.
     blend = options.blend ** (summary.bin_ns / MS / decoder.paper_bin_ms)
     meta = ModelMeta(
+        version=1 if source.features == CROSSINGS else MODEL_VERSION,
+        features=source.features,
         decoder=name,
         channels=len(summary.statistics["mean_counts"]),
         bin_ns=summary.bin_ns,
@@ -98,10 +125,10 @@ def _fit(
         options=options.model_dump(mode="json"),
         training=list(training),
     )
-    arrays = {**fitted, **summary.statistics}
+    arrays = {**fitted, **summary.statistics, **source.scale}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"the {name} fit diverged; check the recording's kinematics for outliers")
-    return Model(meta, arrays)
+    return Model(meta, arrays).with_thresholds(source.thresholds)
 
 
 class _Summary:

@@ -12,6 +12,7 @@ from spikeloop.daemon.config import Config, Realtime, configured_model
 from spikeloop.daemon.network.access import Gate
 from spikeloop.daemon.network.sockets import Socket, bind
 from spikeloop.daemon.realtime.placement import REMEDY, Placement
+from spikeloop.protocol.names import BOTH
 from .jitter import wake_up_jitter_us
 from .machine import Finding, check_machine, finding
 
@@ -74,8 +75,8 @@ def _check_model(config: Config) -> str:
     stated = [getattr(source, "channels", None) for source in config.source]
     counts = [len(ids) if isinstance(ids, list) else ids for ids in stated if ids]
     if len(counts) == len(stated):
-        model.check_channels(sum(counts), "the source")
-    return f"{model.meta.decoder}, {model.meta.channels} channels, {model.bin_s * 1000:g} ms"
+        model.check_source(sum(counts), BOTH, "the source")  # only an open one tells its features
+    return f"{model.meta.decoder}, {model.meta.electrodes} channels, {model.bin_s * 1000:g} ms"
 
 
 def _check_access(context: "zmq.Context[Socket]", config: Config) -> str:

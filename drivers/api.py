@@ -3,7 +3,7 @@
 from spikeloop.core.compiled import kernel
 from spikeloop.core.errors import InputError
 from .base import Driver, Feed, OpenRecording, SourceSettings
-from .ring import Ring, commit, put, spare_ring
+from .ring import Ring, commit, put, put_power, spare_ring
 
 __all__ = [
     "Driver",
@@ -15,5 +15,6 @@ __all__ = [
     "commit",
     "kernel",
     "put",
+    "put_power",
     "spare_ring",
 ]

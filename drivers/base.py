@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 from pydantic import AfterValidator, Field, ValidationInfo
 
 from spikeloop.core.tables import Table
+from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording, Samples
 from .ring import Ring
 
@@ -53,6 +54,7 @@ class Driver(ABC):
     simulated = False
     cortex: str | None = None  # the simulator's kind
     units = ""
+    features: Features = CROSSINGS  # with power, it calls `put_power`
     sparse = False  # True if its watermark moves only when it has something to send
 
     @abstractmethod

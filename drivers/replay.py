@@ -9,7 +9,7 @@ from spikeloop.core.log import log
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.spans import spans
 from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
-from .ring import MARK, make_headers, write_batches
+from .ring import MARK, Batches, make_headers, write_batches
 
 _TICK_NS = MS
 # Batches wait in the ring for their arrival times, so a busy interpreter does not delay them.
@@ -20,15 +20,16 @@ _REFILL_S = 0.05
 def play(recording: Recording, feed: Feed) -> None:
     """Deliver the crossings of each millisecond at the end of that millisecond."""
     feed.writes_ahead, started_ns = True, None
-    for span in spans(recording, _TICK_NS):
+    for span in spans(recording, _TICK_NS, power=recording.info.has_power):
         feed.behavior.extend(span.behavior)
         started_ns = started_ns or time.monotonic_ns() + 10 * MS
         end_ns, stops = span.end_ns[span.valid], span.stops[span.valid]
+        power = span.power[span.valid] if len(span.power) else span.power
         headers, written = make_headers(MARK, end_ns, started_ns + end_ns), 0
         while True:
             horizon_ns = time.monotonic_ns() - started_ns + _WRITE_AHEAD_NS
             due = headers[: np.searchsorted(end_ns, horizon_ns)]
-            written = write_batches(feed.ring, due, stops, span.crossings, written)
+            written = write_batches(feed.ring, Batches(due, stops, span.crossings, power), written)
             if feed.stopping.is_set():
                 return
             if written == len(headers):
@@ -50,6 +51,7 @@ class Replay(Driver):
         info = self._recording.info
         self.channels, self.resolution_ns = info.channels, info.resolution_ns
         self.simulated, self.units = info.simulated, info.units
+        self.features = info.features
 
     def run(self, feed: Feed) -> None:
         play(self._recording, feed)

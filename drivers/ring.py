@@ -3,6 +3,9 @@
 A driver publishes batches: a header row, then any number of events. The header is a watermark,
 "my clock has reached this time", with the host time at which that news arrived. The loop leaves
 a batch alone until its arrival time, so a driver that knows the future may write ahead.
+
+A sample of power, one float for each channel, lies in a second, dense ring. A row of the first
+stands for it, so that it is timed, binned and released just as an event is.
 """
 
 import functools
@@ -11,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.compiled import kernel
+from spikeloop.core.compiled import kernel, pasted
 from spikeloop.core.native import (
+    Floats,
     Ints,
     Records,
+    floats32_at,
     load_acquire,
     new_doorbell,
     ring_doorbell,
@@ -23,17 +28,21 @@ from spikeloop.core.native import (
 from spikeloop.protocol.crossings import Crossings
 
 RING_ROWS = 1 << 18
+_MOST_POWER_ROWS, _MOST_POWER_VALUES = 1 << 12, 1 << 22
 
 # Words of `Ring.cursor`. The producer's and the consumer's sit on different cache lines.
 HEAD, UNPUBLISHED, OVERFLOW, DOORBELL, TAIL = 0, 1, 2, 3, 8
+_POWER_AT, _POWER_ROWS, POWER_CHANNELS, _POWER_HEAD, POWER_TAIL = 4, 5, 6, 7, 9
 CURSOR_WORDS = 16
 
 # kind   t_ns          value         channel
 # EVENT  device time   count         channel, from 0
 # MARK   watermark     arrival time
 # CUE    bin's end     device time   flags        (replay: exactly one bin, whatever the clock)
-EVENT, MARK, CUE = 0, 1, 2
+# POWER  device time   its number in the dense ring
+EVENT, MARK, CUE, POWER = 0, 1, 2, 3
 ROW = np.dtype([("t_ns", "i8"), ("value", "i8"), ("channel", "i4"), ("kind", "i4")])
+NO_POWER = np.zeros((0, 0), np.float32)
 
 
 class Ring(NamedTuple):
@@ -47,9 +56,16 @@ def new_ring(dtype: np.dtype[np.void], rows: int) -> Ring:
     return ring
 
 
-def spare_ring() -> Ring:
+def add_power(ring: Ring, channels: int) -> NDArray[np.float32]:
+    """Let it carry power too. Whoever owns the ring keeps the result alive."""
+    rows = np.full((min(_MOST_POWER_ROWS, _MOST_POWER_VALUES // channels), channels), 0, np.float32)
+    ring.cursor[[_POWER_AT, _POWER_ROWS, POWER_CHANNELS]] = rows.ctypes.data, *rows.shape
+    return rows
+
+
+def spare_ring(rows: int = 64) -> Ring:
     """One that nobody reads: calling a kernel on it compiles the kernel before it is needed."""
-    ring = new_ring(ROW, 64)
+    ring = new_ring(ROW, rows)
     ring.cursor[DOORBELL] = _unheard_doorbell().ctypes.data
     return ring
 
@@ -73,6 +89,36 @@ def put(ring: Ring, t_ns: int, channel: int, count: int) -> None:
     ring.cursor[UNPUBLISHED] += 1  # row 0 of the batch is kept for its header
     row = ring.rows[(ring.cursor[HEAD] + ring.cursor[UNPUBLISHED]) & (len(ring.rows) - 1)]
     row.t_ns, row.value, row.channel, row.kind = t_ns, count, channel, EVENT
+
+
+@kernel
+def put_power(ring: Ring, t_ns: int, values: Floats) -> None:
+    """Add a sample of power that begins at `t_ns` to the open batch. NaN is unknown.
+
+    If there is no room, or not one value for each channel, it is counted as overflow.
+    """
+    cursor = ring.cursor
+    if room(ring) < 2 or not _power_room(cursor) or len(values) != cursor[POWER_CHANNELS]:
+        cursor[OVERFLOW] += 1
+        return
+    stored = power_row(cursor, cursor[_POWER_HEAD])
+    for channel in range(len(stored)):
+        stored[channel] = values[channel]
+    cursor[UNPUBLISHED] += 1
+    row = ring.rows[(cursor[HEAD] + cursor[UNPUBLISHED]) & (len(ring.rows) - 1)]
+    row.t_ns, row.value, row.channel, row.kind = t_ns, cursor[_POWER_HEAD], 0, POWER
+    cursor[_POWER_HEAD] += 1
+
+
+@kernel
+def _power_room(cursor: Ints) -> int:
+    return int(cursor[_POWER_ROWS] - cursor[_POWER_HEAD] + load_acquire(cursor, POWER_TAIL))
+
+
+@pasted
+def power_row(cursor: Ints, number: int) -> Floats:
+    place = cursor[_POWER_AT] + 4 * cursor[POWER_CHANNELS] * (number % cursor[_POWER_ROWS])
+    return floats32_at(place, cursor[POWER_CHANNELS])  # type: ignore[no-any-return]
 
 
 @kernel
@@ -101,17 +147,27 @@ def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | 
     return headers
 
 
-@kernel
-def write_batches(ring: Ring, headers: Records, stops: Ints, events: Crossings, first: int) -> int:
-    """Write whole batches from `first` on while they fit, and return the next one's number.
+class Batches(NamedTuple):
+    """Batch i is `headers[i]`, the event rows up to `stops[i]`, and row i of any `power`."""
 
-    Batch i is `headers[i]` and the event rows up to `stops[i]`.
-    """
-    batch = first
+    headers: Records
+    stops: Ints
+    events: Crossings
+    power: NDArray[np.float32] = NO_POWER
+
+
+@kernel
+def write_batches(ring: Ring, batches: Batches, first: int) -> int:
+    """Write whole batches from `first` on while they fit, and return the next one's number."""
+    (headers, stops, events, power), batch = batches, first
     while batch < len(headers):
         start = stops[batch - 1] if batch else 0
-        if room(ring) < min(stops[batch] - start + 1, len(ring.rows)):
+        if room(ring) < min(stops[batch] - start + 2, len(ring.rows)):
             break
+        if len(power):
+            if not _power_room(ring.cursor):
+                break
+            put_power(ring, headers[batch].t_ns - 1, power[batch])
         for row in range(start, stops[batch]):
             put(ring, events.t_ns[row], events.channel[row], events.counts[row])
         header = headers[batch]

@@ -36,6 +36,7 @@ CLOCK = np.dtype(
                 *("offset_ns", "adjusted_ns", "window_start_ns", "window_offset_ns"),
                 *("rivals", "rival_first_ns", "rival_ns", "rival_since_ns", "rival_seen_ns"),
                 *("held", "takeovers", "wild_spikes", "wild_stamps"),
+                "muted",  # if it is only followed, and something else moves the ring's watermark
             )
         ),
         ("held_ns", "i8", (_HELD,)),
@@ -88,7 +89,9 @@ def deliver(clock: Record, ring: Ring, now_ns: int) -> None:
     """Publish what has been taken. The loop is woken at most once per 100 µs of device time."""
     if not clock.watermark_ns:
         return
-    if clock.watermark_ns // _WAKE_EVERY_NS != clock.woken_at:
+    if clock.muted:
+        pass
+    elif clock.watermark_ns // _WAKE_EVERY_NS != clock.woken_at:
         clock.woken_at = clock.watermark_ns // _WAKE_EVERY_NS
         commit(ring, clock.watermark_ns, now_ns)
     else:

@@ -212,6 +212,11 @@ class Client:
         """Either "freeze", "resume", or "revert": go back a minute or more, and freeze."""
         return self._change("adapt", action=action)
 
+    def set_thresholds(self, seconds: float = 2.0, from_model: bool = False) -> dict[str, Any]:
+        """Measure the raw sources' thresholds on the next `seconds`, or take the live model's."""
+        self._request("status")  # fail quickly if nobody is there
+        return self._request("thresholds", _COMPILE_S, seconds=seconds, from_model=from_model)
+
     def model_file(self) -> bytes:
         """The live model with what adaptation has learned, to write to a file."""
         return bytes(self._request("save")["model"])

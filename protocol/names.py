@@ -33,3 +33,12 @@ SELECTIONS = (SELECT, SUCCESS, WRONG)
 OFF: Final = "off"
 AUTO: Final = "auto"
 METHODS = ("normalize", "stabilize", "retrospective", "supervised", "bias")  # of adaptation
+
+Features: TypeAlias = Literal["crossings", "power", "both"]  # that a source gives or a model takes
+CROSSINGS: Final = "crossings"
+POWER: Final = "power"
+BOTH: Final = "both"
+
+Signal: TypeAlias = Literal["spikes", "raw"]  # that an array sends
+SPIKES: Final = "spikes"
+RAW: Final = "raw"

@@ -15,6 +15,9 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.progress import Progress
 from .crossings import Crossings
 from .messages import COMMAND, had_input
+from .names import CROSSINGS, Features
+from .power import Power
+from .thresholds import AllThresholds
 
 BLOCK_MARK = "block/"  # and its name: a signal that is 1 at the start and 0 at the end
 
@@ -39,6 +42,11 @@ class RecordingInfo(BaseModel):
     origin: dict[str, Any] = {}  # the daemon's config, or how a file was read
     software: dict[str, str] = {}  # the versions that exact replay depends on
     part: Part | None = None
+    features: Features = CROSSINGS
+
+    @property
+    def has_power(self) -> bool:
+        return self.features != CROSSINGS
 
 
 class Samples(NamedTuple):
@@ -70,6 +78,8 @@ class Block:
     changes: Sequence[dict[str, Any]] = ()
     state: dict[str, Any] | None = None  # the decoders' memory before the first command
     unstored: Sequence[str] = ()  # the commands' columns that the session is too old to have
+    power: Power | None = None  # from a daemon, a row for each command
+    thresholds: AllThresholds = ()  # if they are new
 
     def shifted(self, by_ns: int) -> "Block":
         if not by_ns:
@@ -83,6 +93,7 @@ class Block:
             crossings=self.crossings._replace(t_ns=self.crossings.t_ns + by_ns),
             behavior=[samples._replace(t_ns=samples.t_ns + by_ns) for samples in self.behavior],
             commands=commands,
+            power=self.power and self.power._replace(t_ns=self.power.t_ns + by_ns),
         )
 
     def blind_spells(self) -> list[tuple[int, int]]:

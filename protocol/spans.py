@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from spikeloop.core.limits import MAX_COUNT, SECOND
 from .crossings import Crossings
+from .power import Power
 from .recording import Block, Recording, Samples
+from .thresholds import AllThresholds
 
 _SPAN_NS = 8 * SECOND
 _HOLD_BACK_NS = SECOND  # a later block can still bring late crossings for this stretch
@@ -22,11 +24,16 @@ class Span(NamedTuple):
     valid: NDArray[np.bool_]  # False where input was missing for any part of the bin
     crossings: Crossings
     behavior: list[Samples]
+    power: NDArray[np.float32]  # bins × channels; with no rows unless it was asked for
+    power_ns: NDArray[np.int64]  # the width in which each bin's power was recorded
+    thresholds: list[tuple[int, AllThresholds]]  # new ones, with their times
 
 
-def spans(recording: Recording, bin_ns: int, zero_ns: int = 0) -> Iterator[Span]:
+def spans(
+    recording: Recording, bin_ns: int, zero_ns: int = 0, power: bool = False
+) -> Iterator[Span]:
     """Every bin from `zero_ns` on, timed from there, and the last even if it is not whole."""
-    cutter = _Cutter(bin_ns)
+    cutter = _Cutter(bin_ns, recording.info.channels if power else 0)
     for block in recording.blocks():
         if block.end_ns >= zero_ns:
             cutter.add(block.shifted(-zero_ns))
@@ -37,8 +44,20 @@ def spans(recording: Recording, bin_ns: int, zero_ns: int = 0) -> Iterator[Span]
     yield from cutter.cut(end_ns)
 
 
+def stretches(recording: Recording, length_ns: int) -> Iterator[Block]:
+    """Its crossings in even blocks. Behaviour may come with an earlier one than its own."""
+    for span in spans(recording, length_ns):
+        edges, behavior = [0, *span.stops.tolist()], span.behavior
+        for i, end_ns in enumerate(span.end_ns.tolist()):
+            crossings = span.crossings.take(slice(edges[i], edges[i + 1]))
+            yield Block(end_ns - length_ns, end_ns, crossings, behavior)
+            behavior = []
+
+
 class _Cutter:
-    def __init__(self, bin_ns: int) -> None:
+    def __init__(self, bin_ns: int, power_channels: int) -> None:
+        self._power = [Power.of((), 0, np.zeros((0, power_channels)))]
+        self._thresholds: list[tuple[int, AllThresholds]] = []
         self.bin_ns = bin_ns
         self.done_ns = 0
         self.known_ns = 0
@@ -52,6 +71,10 @@ class _Cutter:
         self._crossings.append(block.crossings)
         self._behavior += block.behavior
         self._gaps += block.blind_spells()
+        if block.power and self._power[0].values.shape[1]:
+            self._power.append(block.power)
+        if block.thresholds:
+            self._thresholds.append((block.start_ns, block.thresholds))
 
     def mark_missing(self, until_ns: int) -> None:
         if until_ns > self.known_ns:
@@ -66,11 +89,27 @@ class _Cutter:
             edges = np.arange(self.done_ns, min(until_ns, self.done_ns + most_ns) + 1, self.bin_ns)
             rows = np.searchsorted(crossings.t_ns, edges)
             owned = crossings.take(slice(rows[0], rows[-1]))
-            yield Span(edges[1:], rows[1:] - rows[0], self._valid(edges), owned, self._behavior)
+            yield Span(
+                edges[1:],
+                rows[1:] - rows[0],
+                self._valid(edges),
+                owned,
+                self._behavior,
+                *self._take_power(edges),
+                self._thresholds,
+            )
             crossings = crossings.take(slice(rows[-1], None))
-            self._behavior, self.done_ns = [], int(edges[-1])
+            self._behavior, self._thresholds, self.done_ns = [], [], int(edges[-1])
         self._crossings = [crossings]
         self._gaps = [gap for gap in self._gaps if gap[1] > self.done_ns]
+
+    def _take_power(self, edges: NDArray[np.int64]) -> tuple[NDArray[Any], NDArray[np.int64]]:
+        power = Power.join(self._power)
+        if not power.values.shape[1]:
+            return power.values, power.width_ns
+        latest = np.searchsorted(power.t_ns, edges, side="right")
+        self._power = [power.take(slice(max(latest[-1] - 1, 0), None))]
+        return power.between(edges), np.append(self.bin_ns, power.width_ns)[latest[:-1]]
 
     def _valid(self, edges: NDArray[np.int64]) -> NDArray[np.bool_]:
         valid = np.ones(len(edges) - 1, bool)

@@ -14,6 +14,7 @@ class ModelStatus(TypedDict):
     dims: int
     units: str
     peak_speed: float
+    features: str
 
 
 class ShadowStatus(ModelStatus):
@@ -75,6 +76,19 @@ class AdaptStatus(TypedDict):
     pid: int | None
 
 
+class FrontEndStatus(TypedDict):
+    measuring: bool
+    thresholds: list[dict[str, Any]]  # a summary for each raw source; none until they are set
+    blanked: list[int]
+    error: str | None  # of the last measurement
+
+
+class RawStatus(TypedDict):
+    paths: list[str]
+    error: str | None
+    lost_s: float
+
+
 class Counters(TypedDict):
     bins: int
     timed_out_bins: int
@@ -98,6 +112,7 @@ class Status(Counters):
     state: State
     paused: bool
     channels: int
+    features: str  # that the sources give
     bin_ms: float
     model: ModelStatus | None
     shadow: ShadowStatus | None
@@ -115,6 +130,9 @@ class Status(Counters):
     realtime: dict[str, Any]
     sources: list[SourceStatus]
     recorder: RecorderStatus | None
+    front_end: FrontEndStatus | None
+    mismatch: str | None  # between the live model's thresholds and those in force
+    raw_recorder: RawStatus | None
     task: dict[str, Any]  # the last value of each signal
     behavior: BehaviorStatus
     control: dict[str, int]

@@ -46,11 +46,12 @@ class Adaptation:
     def status(self) -> AdaptStatus:
         adjustment, state = self._rig.plan.adjustment_in_force, self._idle() or self._state
         moved = adjustment.order != np.arange(len(adjustment.mean)) if adjustment else []
+        model = self._learning.model
         return {
             "method": self._learning.method,
             "state": state,
             "adjustment": adjustment.id if adjustment else None,
-            "moved": np.flatnonzero(moved).tolist(),
+            "moved": model.electrodes_of(np.flatnonzero(moved)) if model else [],
             "updates": self._updates,
             "refused": self._refused,
             "failures": self._failures,

@@ -14,12 +14,14 @@ from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.status import Status
+from spikeloop.protocol.thresholds import summary_of
 from ..network.behavior import Behavior
 from ..network.peers import Peer
 from ..network.sockets import Socket
 from ..network.throttle import Throttle
 from . import requests
 from .background import Background
+from .front_ends import FrontEnds
 from .leases import Leases
 from .rig import Rig
 
@@ -31,6 +33,7 @@ class Control:
         self,
         socket: Socket,
         rig: Rig,
+        front_ends: FrontEnds,
         behavior: Behavior,
         has_faulted: Callable[[Running | None], bool],
         loader: Background,
@@ -40,7 +43,8 @@ class Control:
         self.block: str | None = None
         self.counters = {"received": 0, "refused": 0, "over_rate": 0}
         self._socket, self._rig, self._behavior, self._leases = socket, rig, behavior, Leases()
-        self._has_faulted = has_faulted
+        self._has_faulted, self._front_ends = has_faulted, front_ends
+        self._measuring: tuple[Envelope, Future[None]] | None = None
         self._loader, self._status, self._recording = loader, status, recording
         self._throttle = Throttle(requests.MAX_REQUESTS_PER_S)
         self._loading: tuple[Envelope, bool, Future[Running]] | None = None
@@ -61,7 +65,10 @@ class Control:
                 envelope, ok=False, error=f"too many requests; send at most {limit} a second"
             )
 
-    def finish_loading(self) -> None:
+    def finish_waiting(self) -> None:
+        if self._measuring and self._measuring[1].done():
+            (envelope, measured), self._measuring = self._measuring, None
+            self._attempt(envelope, partial(self._report_thresholds, envelope, measured))
         if self._loading and self._loading[2].done():
             (envelope, as_shadow, future), self._loading = self._loading, None
             self._attempt(envelope, lambda: self._install(envelope, as_shadow, future.result()))
@@ -102,6 +109,8 @@ class Control:
             self.reply(envelope, ok=True, model=model.file)
         elif isinstance(request, requests.Load):
             self._begin_loading(envelope, request)
+        elif isinstance(request, requests.SetThresholds):
+            self._set_thresholds(envelope, request)
         elif request.op in ("start_block", "end_block"):
             self._switch_block(request.name if isinstance(request, requests.StartBlock) else None)
             self._leases.release("block")
@@ -153,6 +162,22 @@ class Control:
             "loaded", decoder=running.model.meta.decoder, id=running.model.id, shadow=as_shadow
         )
         self.waiting.append(envelope)
+
+    def _set_thresholds(self, envelope: Envelope, request: requests.SetThresholds) -> None:
+        if self._measuring:
+            raise InputError("thresholds are being measured; try again in a moment")
+        if request.from_model:
+            self._front_ends.take_from(self._rig.model)
+            self._report_thresholds(envelope)
+        else:
+            self._measuring = envelope, self._front_ends.measure(request.seconds)
+
+    def _report_thresholds(self, envelope: Envelope, measured: Future[None] | None = None) -> None:
+        if measured:
+            measured.result()
+        self._front_ends.advance(self._rig.model)
+        summary = summary_of(self._front_ends.thresholds)
+        self.reply(envelope, ok=True, thresholds=summary, mismatch=self._front_ends.mismatch)
 
     def _switch_block(self, name: str | None) -> None:
         if not self._recording:

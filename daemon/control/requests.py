@@ -54,7 +54,13 @@ class Adapt(Table):
     action: Literal["freeze", "resume", "revert"]
 
 
-Request = Adapt | Simple | Promote | Load | Recenter | Set | Mask | StartBlock
+class SetThresholds(Table):
+    op: Literal["thresholds"]
+    seconds: float | None = Field(default=None, ge=0.2, le=10)
+    from_model: bool = False
+
+
+Request = SetThresholds | Adapt | Simple | Promote | Load | Recenter | Set | Mask | StartBlock
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 

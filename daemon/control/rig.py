@@ -40,9 +40,13 @@ class Rig:
         self._target: tuple[float, ...] | None = None
         self._placed = False  # whether the cursor is somewhere that a subject may have seen
 
+    @property
+    def model(self) -> Model | None:
+        return self.plan.active.model if self.plan.active else None
+
     def prepare(self, model: Model) -> Running:
         """Check, compile and warm a model. It can take seconds, and may run on another thread."""
-        model.check_channels(self._sources.channels, "the source")
+        model.check_source(self._sources.channels, self._sources.features, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
         try_out(model)
         return Running(model, next(self._numbers))

@@ -1,4 +1,4 @@
-"""The last model, settings and adaptation, kept on disk so that a restart carries on."""
+"""The last model, settings, thresholds and adaptation, kept so that a restart carries on."""
 
 import hashlib
 import json
@@ -14,6 +14,7 @@ from spikeloop.core.log import log
 from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.base import Arrays
 from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.protocol.thresholds import AllThresholds, Thresholds
 from ..config import Config
 from .background import Background
 from .learning import Lesson
@@ -29,6 +30,7 @@ class _Kept(NamedTuple):
     settings: dict[str, Any]
     masked: tuple[int, ...]
     adapt: tuple[str, bool]  # the method, and whether it is frozen
+    thresholds: AllThresholds
     learned: Arrays | None
 
     def is_like(self, other: "_Kept") -> bool:
@@ -51,20 +53,23 @@ class Memory:
         self._kept: _Kept | None = None
         self._writing: Future[None] | None = None
 
-    def restore(self, rig: Rig) -> None:
+    def restore(self, rig: Rig) -> AllThresholds:
+        """Returns the thresholds that were in force."""
+        thresholds: AllThresholds = ()
         try:
             if self._path.exists():
-                self._restore(rig)
+                thresholds = self._restore(rig)
         except Exception as error:  # whatever it holds, the daemon must start
             log.warning("the last state is unusable; starting from the config", cause=str(error))
-        self._kept = self._describe(rig)
+        self._kept = self._describe(rig, thresholds)
+        return thresholds
 
-    def _restore(self, rig: Rig) -> None:
+    def _restore(self, rig: Rig) -> AllThresholds:
         with open_input(self._path) as stream:
             saved = msgpack.unpackb(stream.read())
         if saved["version"] != _VERSION or saved["basis"] != self.basis:
             log.info("the config has changed, so the last model and settings are not restored")
-            return
+            return ()
         running = saved["model"] and rig.prepare(read_model(saved["model"], str(self._path)))
         rig.mask(saved["masked"])
         rig.set(saved["settings"])
@@ -76,16 +81,17 @@ class Memory:
         if running and saved.get("learned"):
             rig.learn(Lesson.of(decode(saved["learned"]), running.model))
         log.info("restored the last model and settings", state=str(self._path))
+        return tuple(map(Thresholds.unpacked, saved.get("thresholds", ())))
 
-    def keep(self, rig: Rig, last_chance: bool = False) -> None:
+    def keep(self, rig: Rig, thresholds: AllThresholds, last_chance: bool = False) -> None:
         """Save the plan if it differs from the last one saved."""
-        wanted, kept = self._describe(rig), self._kept
+        wanted, kept = self._describe(rig, thresholds), self._kept
         if kept and wanted.is_like(kept):
             return
         if last_chance or not self._writing or self._writing.done():
             self._kept, self._writing = wanted, self._disk.submit(lambda: self._write(wanted))
 
-    def _describe(self, rig: Rig) -> _Kept:
+    def _describe(self, rig: Rig, thresholds: AllThresholds) -> _Kept:
         plan, learning = rig.plan, rig.learning
         output = plan.output.model_dump(exclude={"assist"})  # assist belongs to one calibration
         settings = output | plan.channels.model_dump()
@@ -93,10 +99,11 @@ class Memory:
             (learning.method, learning.frozen),
             learning.latest.arrays if learning.latest else None,
         )
-        return _Kept(self.basis, learning.model, settings, plan.masked, adapt, learned)
+        return _Kept(self.basis, learning.model, settings, plan.masked, adapt, thresholds, learned)
 
     def _write(self, kept: _Kept) -> None:
         saved = {**kept._asdict(), "version": _VERSION, "model": kept.model and kept.model.file}
+        saved["thresholds"] = [each.packed() for each in kept.thresholds]
         saved["learned"] = kept.learned and encode(kept.learned)
         try:
             with whole_file(self._path, overwrite=True) as stream:

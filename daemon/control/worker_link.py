@@ -11,7 +11,7 @@ from typing import IO, Any
 import msgpack
 import numpy as np
 
-_ARRAY, _KINDS = 1, ("<f8", "<u2", "|b1")
+_ARRAY, _KINDS = 1, ("<f8", "<u2", "|b1", "<f4")
 _MOST_WAITING = 150  # messages, of a fifth of a second each
 
 

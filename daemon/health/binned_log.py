@@ -28,7 +28,7 @@ class BinnedLog:
         if not plan.active or not 0 < len(commands) <= _MOST_BINS:
             return None
         channels, bin_of = (
-            plan.active.model.meta.channels,
+            plan.active.model.meta.electrodes,
             np.repeat(np.arange(len(commands)), commands["rows"]),
         )
         cells = bin_of * channels + rows["channel"]
@@ -36,7 +36,8 @@ class BinnedLog:
             cells, rows["count"] * (rows["expired"] == 0), len(commands) * channels
         )
         counts = np.minimum(summed, MAX_COUNT).astype(np.uint16).reshape(-1, channels)
-        counts[:, list(plan.hidden)] = 0
+        counts = plan.active.model.inputs(counts, logged.power)
+        counts[:, list(plan.active.model.inputs_of(plan.hidden))] = 0
         usable = (commands["flags"] & (STALE | FAULT) == 0) & (commands["guard"] == 0)
         usable &= commands["bin_ns"] == plan.bin_ns
 

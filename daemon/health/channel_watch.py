@@ -4,7 +4,7 @@ Each channel is judged against its own behaviour in the model's training data.
 """
 
 from collections import deque
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,7 +41,9 @@ class _Look(NamedTuple):
 
 
 class ChannelWatch:
-    def __init__(self, channels: int, resolution_ns: int = 0) -> None:
+    def __init__(self, channels: int, resolution_ns: int = 0, unspiking: Any = False) -> None:
+        """`unspiking` marks the channels whose source gives no crossings."""
+        self._unspiking = unspiking
         self._slot_ns = max(_SLOT_NS, resolution_ns)
         self._looks: deque[_Look] = deque()
         self._silent_s = np.zeros(channels)
@@ -55,18 +57,18 @@ class ChannelWatch:
         """
         self._most_silence_s: Floats | float = _UNTRAINED_SILENCE_S
         peak_hz: Floats | float = _UNTRAINED_PEAK_HZ
-        if model:
+        if model and not model.counted:  # it was fitted on power, which needs no crossings
+            self._most_silence_s = np.inf
+        elif model:
             peak_hz = model.arrays["peak_rate_hz"]
             with np.errstate(divide="ignore", over="ignore"):  # one silent in training never dies
                 self._most_silence_s = np.maximum(
                     _SILENCE_HEADROOM * model.arrays["longest_silence_s"],
                     _MISSING_EVENTS * model.bin_s / model.arrays["mean_counts"],
                 )
-            if adjustment:
-                taken_for = np.argsort(adjustment.order)
-                peak_hz, self._most_silence_s = np.array([peak_hz, self._most_silence_s])[
-                    :, taken_for
-                ]
+            taken_for = np.argsort(adjustment.order) if adjustment else np.arange(model.counted)
+            limits = np.array([peak_hz, self._most_silence_s])
+            peak_hz, self._most_silence_s = limits[:, taken_for[: model.counted]]
         self._most_hz = most_rate_hz(peak_hz)
 
     def observe(self, crossings: Crossings, seconds: float) -> None:
@@ -76,7 +78,7 @@ class ChannelWatch:
         while sum(kept.seconds for kept in self._looks) - self._looks[0].seconds >= _WINDOW_S:
             self._looks.popleft()
         window = _Look._make(sum(column) for column in zip(*self._looks, strict=True))
-        self._silent_s = np.where(look.counts > 0, 0, self._silent_s + seconds)
+        self._silent_s = np.where((look.counts > 0) | self._unspiking, 0, self._silent_s + seconds)
         self._well_s += seconds
         self._well_s[_DEAD, self._silent_s > self._most_silence_s] = 0
         self._well_s[_NOISY, window.counts > self._most_hz * max(window.seconds, _WINDOW_S)] = 0

@@ -44,7 +44,10 @@ class GuardWatch:
         self._report_hold(commands["guard"][commands["flags"] & HELD != 0], seconds)
         if running is not self._running:
             self._running, self._counts, self._seconds = running, np.zeros(len(counts)), 0.0
-            self._untrusted_s, self._shifted_s = np.zeros(len(counts)), 0.0
+            self._untrusted_s, self._shifted_s = (
+                np.zeros(running.model.meta.channels if running else 0),
+                0.0,
+            )
         if not running:
             self._report(changed=None, lost=[], noisy=[])
         elif not (commands["flags"] & STALE).any():
@@ -68,17 +71,20 @@ class GuardWatch:
         self._shifted_s = (self._shifted_s + seconds) * summary[guard.SHIFTED]
         kept = math.exp(-seconds / _PATTERN_S)
         self._counts, self._seconds = kept * self._counts + counts, self._seconds + seconds
-        changed = None
+        changed, counted = None, running.model.counted
         if self._shifted_s >= _LASTING_S:
             way = "higher" if summary[guard.RATIO_LESS_1] > 0 else "lower"
             changed = (
                 f"all rates are far {way} than in training; check the thresholds, or fit again"
             )
-        elif self._seconds >= _PATTERN_AFTER_S and not _alike(self._counts, usual, trust):
+        elif self._seconds >= _PATTERN_AFTER_S and not _alike(
+            self._counts[:counted], usual[:counted], trust[:counted]
+        ):
             changed = "the channels' rates are unlike the model's; check that it is of this array"
         lasting = self._untrusted_s >= _LASTING_S
         lost, noisy = (
-            np.flatnonzero(lasting & (trust == t)).tolist() for t in (guard.LOST, guard.NOISY)
+            running.model.electrodes_of(np.flatnonzero(lasting & (trust == t)))
+            for t in (guard.LOST, guard.NOISY)
         )
         self._report(changed, lost, noisy)
 

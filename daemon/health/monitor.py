@@ -29,7 +29,7 @@ _TROUBLE: Final = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bin
 
 class Monitor:
     def __init__(self, engine: Engine, sources: Sources) -> None:
-        self.watch = ChannelWatch(sources.channels, sources.resolution_ns)
+        self.watch = ChannelWatch(sources.channels, sources.resolution_ns, sources.unspiking)
         self.findings = self.watch.findings()
         self._engine, self._guard = engine, GuardWatch()
         self._counts, self._seconds = np.zeros(sources.channels), 0.0

@@ -1,4 +1,4 @@
-"""Turning the sources' events into one bin of counts at a time.
+"""Turning the sources' events into one bin of counts, and of power, at a time.
 
 Events stay in their ring until their bin is open, so order and chunking do not matter and the
 width can change at any boundary. Each ends up under exactly one of the `EVENT_FATES`.
@@ -17,11 +17,14 @@ from spikeloop.drivers.ring import (
     CURSOR_WORDS,
     EVENT,
     HEAD,
+    POWER,
+    POWER_TAIL,
     ROW,
     TAIL,
     UNPUBLISHED,
     Ring,
     new_ring,
+    power_row,
     room,
 )
 from spikeloop.protocol.messages import LATE, STALE
@@ -43,7 +46,7 @@ LIVE, CUED, CUED_IN_REAL_TIME = 0, 1, 2
 _WILD_NS = SECOND
 _OVERSLEPT_NS = MS
 _CUE_POLL_NS = 100 * MS
-_DONE = -1  # the kind of a row that needs no more attention
+_DONE, _SPENT = -1, -2  # the kinds of a row that needs no more attention, and of one of power
 
 TIMING = np.dtype(
     [
@@ -67,6 +70,7 @@ class Inlet(NamedTuple):
     grace_ns: int = 0
     wait_ns: int = 3 * MS
     learns: bool = False  # its grace, and closes bins by the host's clock once it has
+    has_power: bool = False
 
 
 class Binner(NamedTuple):
@@ -74,7 +78,8 @@ class Binner(NamedTuple):
     sources: Records
     cursors: Ints  # the sources' rings, one per row
     rows: Records
-    counts: Floats
+    counts: Floats  # of each channel; then, if any source has that, its power
+    power_sums: Floats  # 2 × channels: of the open bin's known values, and their number
     log: Ring  # of CROSSING, in session time; the loop publishes it bin by bin
 
 
@@ -89,13 +94,15 @@ def new_binner(
         sources[name] = values
     sources["most_delay_ns"] = sources["grace_ns"] + sources["wait_ns"]
     sources["first_channel"] = np.cumsum(sources["channels"]) - sources["channels"]
-    sources["watermark_ns"] = -NEVER
+    sources["watermark_ns"] = sources["power_ns"] = -NEVER
+    channels, has_power = sources["channels"].sum(), int(sources["has_power"].any())
     return Binner(
         timing,
         sources,
         np.zeros((len(inlets), CURSOR_WORDS), np.int64),
         new_ring(ROW, len(inlets) * ring_rows).rows.reshape(len(inlets), ring_rows),
-        np.zeros(sources["channels"].sum()),
+        np.zeros(channels * (1 + has_power)),
+        np.zeros((2, channels * has_power)),
         new_ring(CROSSING, log_rows),
     )
 
@@ -138,7 +145,8 @@ def open_next(binner: Binner) -> None:
     timing = binner.timing[0]
     timing.end_ns += timing.bin_ns
     timing.flags = timing.rows = timing.has_cue = 0
-    binner.counts[:] = 0.0
+    binner.counts[: len(binner.counts) - binner.power_sums.shape[1]] = 0.0
+    binner.power_sums[:] = 0.0
     for index in range(len(binner.sources)):
         binner.sources[index].scanned = binner.cursors[index, TAIL]
 
@@ -156,6 +164,8 @@ def _close(binner: Binner, ready_ns: int, now_ns: int) -> None:
     timing.t_ns = timing.end_ns - reference.shift_ns if reference.anchors else 0
     for source in binner.sources:
         source.stale = source.watermark_ns < timing.end_ns - timing.stale_ns
+        if source.has_power and source.power_ns < timing.end_ns - timing.bin_ns - timing.stale_ns:
+            source.stale = True
         timing.flags |= STALE if source.stale else 0
     timing.flags |= LATE if now_ns - ready_ns > timing.bin_ns else 0
     timing.stale_bins += timing.flags & STALE != 0
@@ -202,6 +212,9 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
         row = rows[source.read & (len(rows) - 1)]
         if row.kind == EVENT:
             _admit(timing, source, row)
+        elif row.kind == POWER:
+            row.kind = _SPENT if _is_wild(source, row) else POWER
+            row.t_ns += source.shift_ns
         elif timing.has_cue or _has_passed(timing, source):
             break
         elif row.kind == CUE:
@@ -217,11 +230,16 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
 
 
 @kernel
+def _is_wild(source: Record, row: Record) -> bool:
+    return not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + _WILD_NS
+
+
+@kernel
 def _admit(timing: Record, source: Record, row: Record) -> None:
     if not (0 <= row.channel < source.channels and 0 < row.value <= MAX_COUNT):
         timing.invalid += 1
         row.kind = _DONE
-    elif not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + _WILD_NS:
+    elif _is_wild(source, row):
         timing.wild += row.value
         row.kind = _DONE
     else:
@@ -256,7 +274,29 @@ def _collect(binner: Binner, index: int) -> None:
                 log_room -= 1
             timing.rows += 1
             row.kind = _DONE
-        if row.kind == _DONE and position == tail:
+        elif row.kind == POWER and row.t_ns < timing.end_ns:
+            if row.t_ns >= start_ns - timing.stale_ns:
+                _add_power(binner, index, row)
+            row.kind = _SPENT
+        if row.kind <= _DONE and position == tail:
             tail += 1
+            if row.kind == _SPENT:
+                store_release(binner.cursors[index], POWER_TAIL, row.value + 1)
     source.scanned = source.read
     store_release(binner.cursors[index], TAIL, tail)
+
+
+@kernel
+def _add_power(binner: Binner, index: int, row: Record) -> None:
+    """Keep the mean up to date, exact in float32. A bin that gets no sample holds the last."""
+    source, values = binner.sources[index], power_row(binner.cursors[index], row.value)
+    source.power_ns = max(source.power_ns, row.t_ns)
+    sums = binner.power_sums[0, source.first_channel :]
+    known = binner.power_sums[1, source.first_channel :]
+    means = binner.counts[binner.power_sums.shape[1] + source.first_channel :]
+    for channel in range(len(values)):
+        finite = abs(values[channel]) < np.inf
+        sums[channel] += values[channel] if finite else 0.0
+        known[channel] += 1.0 if finite else 0.0
+    for channel in range(len(values)):
+        means[channel] = np.float32(sums[channel] / known[channel])

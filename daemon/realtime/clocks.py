@@ -33,7 +33,7 @@ SOURCE = np.dtype(
                 *("anchors", "offset_ns", "shift_ns"),
                 *("window_start_ns", "window_offset_ns", "first_half_offset_ns"),
                 *("device_ns", "arrived_ns", "watermark_ns"),  # of the latest mark
-                *("read", "scanned", "stale"),  # the binner's
+                *("read", "scanned", "stale", "has_power", "power_ns"),  # the binner's
                 *("marks", "gap_ns", "learned_ns"),  # those of `delivery`
             )
         ),

@@ -33,7 +33,7 @@ from .loop import PLAN
 from .plan import AT_ONCE, Plan, split_outputs
 
 _PLAN_ROWS = 64
-_COMMAND_LOG_ROWS = 1 << 14
+_COMMAND_LOG_ROWS, _POWER_LOG_VALUES = 1 << 14, 1 << 23
 _CROSSING_LOG_ROWS = 1 << 19
 
 
@@ -41,6 +41,7 @@ class Logged(NamedTuple):
     commands: Records
     crossings: Records  # each command's `rows`, in order
     changes: list[tuple[int, Plan]]  # with the bin at which each took effect
+    power: Floats  # commands × channels, as the decoders were given it; no columns if there is none
 
 
 class Engine:
@@ -67,6 +68,8 @@ class Engine:
             stale_ns=stale_ns,
             catch_up_ns=catch_up_ns,
         )
+        power_channels = binner.power_sums.shape[1]
+        log_rows = min(_COMMAND_LOG_ROWS, _POWER_LOG_VALUES >> (power_channels - 1).bit_length())
         decoded, pos, vel = split_outputs(outputs := np.zeros(compiled.OUTPUT_FLOATS))
         self._loop = compiled.Loop(
             words=np.zeros(compiled.WORDS, np.int64),
@@ -82,12 +85,18 @@ class Engine:
             command=(command := np.zeros(1, COMMAND)),
             command_bytes=command.view(np.uint8),
             frame=np.array(blank_frame(self.run), np.uint8),
-            commands=new_ring(COMMAND, _COMMAND_LOG_ROWS),
+            commands=new_ring(COMMAND, log_rows),
+            power_log=np.full((log_rows, power_channels), 0, np.float32),
             histograms=np.zeros((3, BUCKETS), np.int64),
         )
         self._loop.words[[compiled.SPIN, compiled.YIELD]] = spin, shares_core
         binner.cursors[:, DOORBELL] = self._loop.doorbell.ctypes.data
         self.rings = [Ring(*pair) for pair in zip(binner.cursors, binner.rows, strict=True)]
+        self._power = [
+            rings.add_power(ring, inlet.channels)
+            for ring, inlet in zip(self.rings, inlets, strict=True)
+            if inlet.has_power
+        ]
         self.sources = binner.sources
         self.histograms = self._loop.histograms
         self._staged: deque[tuple[Plan, list[object]]] = deque()
@@ -104,7 +113,7 @@ class Engine:
         compiled.run_loop(self._loop)  # returns at once: UNTIL_NS is still zero
         no_rows = np.zeros(0, np.int64)
         headers = rings.make_headers(rings.MARK, no_rows, no_rows)
-        rings.write_batches(self.rings[0], headers, no_rows, Crossings.of(), 0)
+        rings.write_batches(self.rings[0], rings.Batches(headers, no_rows, Crossings.of()), 0)
         is_sound(self._loop.decoded[0])
         self.drain()
         self.stop()
@@ -189,11 +198,13 @@ class Engine:
         """Everything logged since the last call. A change may come one call before its bin."""
         commands = rings.peek(self._loop.commands)
         crossings = rings.peek(self._loop.binner.log)[: commands["rows"].sum()]
+        logged = self._loop.commands.cursor[TAIL] + np.arange(len(commands))
+        power = self._loop.power_log[logged % len(self._loop.power_log)]
         rings.release(self._loop.commands, len(commands))
         rings.release(self._loop.binner.log, len(crossings))
         self._collect_applied()
         changes, self._unlogged = self._unlogged, []
-        return Logged(commands, crossings, changes)
+        return Logged(commands, crossings, changes, power)
 
     def newly_applied(self) -> list[int]:
         """For each plan that has taken effect since the last call, its first bin."""

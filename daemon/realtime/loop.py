@@ -22,7 +22,14 @@ from spikeloop.core.native import (
     wait_for_doorbell,
     yield_core,
 )
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE, P_MOVE, SLOT, STATE, decode_bin
+from spikeloop.decoders.pipeline.kernels import (
+    OUT_SIZE,
+    P_MOVE,
+    SLOT,
+    STATE,
+    decode_bin,
+    gather_inputs,
+)
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
 from spikeloop.protocol.messages import ARTEFACT, BLANKED, FAULT, FRAME_COPIES, HELD, PAUSED, STALE
 from .binner import CLOSED, LIVE, Binner, open_next, poll
@@ -76,6 +83,7 @@ class Loop(NamedTuple):
     command_bytes: NDArray[np.uint8]  # the same memory
     frame: NDArray[np.uint8]
     commands: Ring  # the log
+    power_log: Floats  # a row for each of its rows
     histograms: Ints
 
 
@@ -171,6 +179,9 @@ def _out_of(slot: Record, same: Record, other: Record, outs: Any, crosses: int) 
 def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
     outputs = loop.decoded[which], loop.pos[which], loop.vel[which]
     counts, cursor = loop.binner.counts, loop.pos[ACTIVE]
+    if slot.features:
+        gather_inputs(slot.features, counts, counts[len(counts) // 2 :], loop.inputs)
+        counts = loop.inputs
     flags, verdict = decode_bin(slot, flags, counts, loop.inputs, cursor, *outputs)
     if which == ACTIVE:
         loop.command[0].guard = verdict
@@ -233,7 +244,10 @@ def _log_bin(loop: Loop) -> None:
     if not room(commands) or (timing.mode == LIVE and command.rows < timing.rows):
         loop.words[UNLOGGED_BINS] += 1
         return
-    commands.rows[commands.cursor[HEAD] & (len(commands.rows) - 1)] = command
+    row, channels = commands.cursor[HEAD] & (len(commands.rows) - 1), loop.power_log.shape[1]
+    commands.rows[row] = command
+    for channel in range(channels):
+        loop.power_log[row, channel] = loop.binner.counts[channels + channel]
     store_release(crossings.cursor, HEAD, crossings.cursor[HEAD] + command.rows)
     store_release(commands.cursor, HEAD, commands.cursor[HEAD] + 1)
 

@@ -83,7 +83,7 @@ class Plan:
             row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
-            slot["program"] = slot["inputs"] = slot["adjustment"] = 0
+            slot["program"] = slot["inputs"] = slot["adjustment"] = slot["features"] = 0
             if running:
                 adjustment = self.adjustment if running is self.active else None
                 buffers.append(running.write(slot, self.hidden, self.channels, adjustment))

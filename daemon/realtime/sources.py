@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -12,14 +12,34 @@ from spikeloop.core.limits import MAX_CHANNELS, MS, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
 from spikeloop.drivers.registry import find_driver
-from spikeloop.protocol.names import CortexKind
+from spikeloop.drivers.voltage.source import VoltageDriver
+from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, CortexKind, Features
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import SourceStatus
 from .binner import Inlet
 from .engine import Engine
 
+if TYPE_CHECKING:
+    from spikeloop.drivers.voltage.front_end import FrontEnd
+
 _STOP_TIMEOUT_S = 3.0
 _LARGEST = (1 << 63) - 1
+
+
+class RawSource(NamedTuple):
+    number: int
+    first_channel: int
+    front_end: "FrontEnd"
+
+
+def features_of(driver: Driver) -> Features:
+    """An older plugin may have an attribute of that name for its own ends."""
+    known = isinstance(driver.features, str) and driver.features in get_args(Features)
+    return driver.features if known else CROSSINGS
+
+
+def joined_features(given: Sequence[Features]) -> Features:
+    return given[0] if len(set(given)) == 1 else BOTH
 
 
 class Sources:
@@ -36,12 +56,22 @@ class Sources:
             raise InputError(
                 f"the sources have {self.channels} channels; select at most {MAX_CHANNELS}"
             )
+        given = [features_of(driver) for driver in self.drivers]
+        self.features = joined_features(given)
+        sizes = [driver.channels for driver in self.drivers]
+        self.unspiking = np.repeat([features == POWER for features in given], sizes)
+        self.raw = [
+            RawSource(index, sum(sizes[:index]), driver.front_end)
+            for index, driver in enumerate(self.drivers)
+            if isinstance(driver, VoltageDriver) and driver.front_end
+        ]
         self.inlets = [
             Inlet(
                 driver.channels,
                 round(source.grace_ms * MS),
                 round(source.wait_ms * MS),
                 driver.sparse and not {"grace_ms", "wait_ms"} & source.model_fields_set,
+                features_of(driver) != CROSSINGS,
             )
             for driver, source in zip(self.drivers, settings, strict=True)
         ]
@@ -95,6 +125,11 @@ class Sources:
                 if feed.writes_ahead and not due.all():
                     self._early[index].append(samples.take(~due))
         return taken
+
+    def shift_ns(self, number: int) -> int | None:
+        """From a source's clock to the session's, once the loop has followed it."""
+        clock = self._clocks[number]
+        return int(clock["shift_ns"]) if clock["anchors"] else None
 
     def health(self) -> list[SourceStatus]:
         return [

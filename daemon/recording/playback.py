@@ -11,16 +11,18 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, check_bin_width
-from spikeloop.core.native import Ints, Records
+from spikeloop.core.log import log
+from spikeloop.core.native import Floats, Ints, Records
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.drivers.ring import CUE, make_headers, write_batches
+from spikeloop.drivers.ring import CUE, NO_POWER, Batches, make_headers, write_batches
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE, had_input
-from spikeloop.protocol.recording import Block, Recording
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.spans import Span, spans
+from spikeloop.protocol.thresholds import mismatch
 from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
 from ..realtime.engine import Engine
 from ..realtime.plan import Plan, first_plan
@@ -32,9 +34,7 @@ class Scene(NamedTuple):
     """Some bins of a script. The plans take effect at the first."""
 
     plans: Sequence[Plan]
-    cues: Records
-    stops: Ints
-    crossings: Crossings
+    batches: Batches  # headed by cues
 
 
 def script_with_model(
@@ -48,14 +48,26 @@ def script_with_model(
 
     `updates` take effect at their bins, counted from there. `changes` are fields of the `Plan`.
     """
-    model.check_channels(recording.info.channels, recording.name)
+    model.check_recording(recording)
     check_bin_width(recording.name, recording.info.resolution_ns, model.meta.bin_ns)
     plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
     later = ((at, replace(plan, position=None, adjustment=each)) for at, each in updates)
     start_ns = from_ns // model.meta.bin_ns * model.meta.bin_ns
-    return _with_plans(
-        spans(recording, model.meta.bin_ns, start_ns), start_ns, itertools.chain([(0, plan)], later)
-    )
+    cut = _comparable(spans(recording, model.meta.bin_ns, start_ns, model.takes_power), model)
+    return _with_plans(cut, start_ns, itertools.chain([(0, plan)], later))
+
+
+def _comparable(cut: Iterator[Span], model: Model) -> Iterator[Span]:
+    """Says once of each way in which the input is not as the model's was."""
+    said: set[str | None] = {None}
+    for span in cut:
+        news = [mismatch(model.thresholds, thresholds) for _, thresholds in span.thresholds]
+        if (model.meta.bin_ns % span.power_ns).any():
+            news.append("power was recorded in other bins than the model's, and is interpolated")
+        for text in set(news) - said:
+            log.warning(text)
+        said.update(news)
+        yield span
 
 
 def _with_plans(
@@ -67,18 +79,19 @@ def _with_plans(
         while coming and coming[0] < done + len(span.stops):
             due[coming[0] - done], coming = [coming[1]], next(plans, None)
         cues = make_headers(CUE, span.end_ns, start_ns + span.end_ns, np.uint8(STALE) * ~span.valid)
-        yield from _split(due, cues, np.append(0, span.stops), span.crossings)
+        yield from _split(due, cues, np.append(0, span.stops), span.crossings, span.power)
         done += len(cues)
 
 
 def _split(
-    plans: dict[int, list[Plan]], cues: Records, edges: Ints, crossings: Crossings
+    plans: dict[int, list[Plan]], cues: Records, edges: Ints, crossings: Crossings, power: Floats
 ) -> Iterator[Scene]:
     """A scene from each bin that has plans. `edges` are the rows at which bins begin and end."""
     firsts = sorted(plans)
     for first, end in zip(firsts, [*firsts[1:], len(cues)], strict=True):
         own = crossings.take(slice(edges[first], edges[end]))
-        yield Scene(plans[first], cues[first:end], edges[first + 1 : end + 1] - edges[first], own)
+        stops = edges[first + 1 : end + 1] - edges[first]
+        yield Scene(plans[first], Batches(cues[first:end], stops, own, power[first:end]))
 
 
 class AsRecorded:
@@ -141,13 +154,17 @@ class AsRecorded:
         self._next_seq = int(commands["seq"][-1]) + 1 if known else None
         columns = [name for name in REPRODUCIBLE if known and name not in block.unstored]
         self._expected.append((commands, columns))
-        yield from _split(plans, cues, edges, crossings)
+        if bool(block.power) != self._session.info.has_power:
+            raise ValueError("its power does not match its header")
+        yield from _split(
+            plans, cues, edges, crossings, block.power.values if block.power else NO_POWER
+        )
 
     def _find_model(self, model_id: str) -> Model:
         if not (file := self._session.model(model_id)):
             raise InputError(f"the model in {self._session.name} is missing; pass --model")
         model = read_model(file, f"the model in {self._session.name}")
-        model.check_channels(self._session.info.channels, self._session.name)
+        model.check_recording(self._session)
         return model
 
     def _checked(self, plan: Plan) -> Plan:
@@ -178,10 +195,11 @@ def _bits(commands: Records, name: str) -> Any:
 
 
 def perform(
-    script: Iterator[Scene], channels: int, real_time: bool = False, socket: int = 0
+    script: Iterator[Scene], info: RecordingInfo, real_time: bool = False, socket: int = 0
 ) -> Generator[Records, None, None]:
     """Run a script through the loop, yielding the commands as they are sent."""
-    engine = Engine([Inlet(channels)], Plan(MS), mode=CUED_IN_REAL_TIME if real_time else CUED)
+    inlet = Inlet(info.channels, has_power=info.has_power)
+    engine = Engine([inlet], Plan(MS), mode=CUED_IN_REAL_TIME if real_time else CUED)
     seq = cued = taken = 0
 
     def collect(patient: bool) -> Records:
@@ -201,12 +219,10 @@ def perform(
                     yield collect(patient=True)
                 engine.stage(plan, seq)
                 seq = plan.resumption.seq if plan.resumption else seq
-            written = 0
-            while written < len(scene.cues):
-                written = write_batches(
-                    engine.rings[0], scene.cues, scene.stops, scene.crossings, written
-                )
-                yield collect(patient=written < len(scene.cues))
+            written, cues = 0, len(scene.batches.headers)
+            while written < cues:
+                written = write_batches(engine.rings[0], scene.batches, written)
+                yield collect(patient=written < cues)
             seq, cued = seq + written, cued + written
         while taken < cued:
             yield collect(patient=True)

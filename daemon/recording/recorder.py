@@ -13,8 +13,10 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import BLOCK_MARK, Block, Part, RecordingInfo, Samples
 from spikeloop.protocol.session.parts import part_name
+from spikeloop.protocol.thresholds import AllThresholds
 from ..config import Record
 from ..realtime.engine import Engine, Logged
 from ..realtime.plan import Plan
@@ -43,6 +45,8 @@ class Recorder:
         self._changes: deque[tuple[int, Plan]] = deque()
         self._plan = Plan(MS)  # in force after the last block
         self._adjustment: Adjustment | None = None  # of the last change in this part
+        self._thresholds: AllThresholds = ()
+        self._stored_thresholds: tuple[AllThresholds, int, int] | None = None
         self._copied: tuple[int, Floats] | None = None  # a state whose bin has not come yet
         self._seq, self._end_ns = -1, 0
         self._state_ns = self._lost_ns = 0  # at the last state
@@ -51,16 +55,21 @@ class Recorder:
         self.disk = Disk(self._file, round(settings.buffer_s * SECOND))
         engine.want_state(self._state_due_ns())
 
-    def add(self, logged: Logged, behavior: list[Samples]) -> None:
+    @property
+    def part(self) -> PartFile:
+        return self._file
+
+    def add(self, logged: Logged, behavior: list[Samples], thresholds: AllThresholds = ()) -> None:
+        self._thresholds = thresholds
         self._behavior += behavior
         self._changes += logged.changes
         self._copied = self._copied or self._engine.take_state()
-        commands, crossings = logged.commands, logged.crossings
+        commands, crossings, power = logged.commands, logged.crossings, logged.power
         while len(commands):
             bins = self._bins_in_one_block(commands)
             rows = int(commands["rows"][:bins].sum())
-            self._add_block(commands[:bins], crossings[:rows], last=bins == len(commands))
-            commands, crossings = commands[bins:], crossings[rows:]
+            self._add_block(commands[:bins], crossings[:rows], power[:bins], bins == len(commands))
+            commands, crossings, power = commands[bins:], crossings[rows:], power[bins:]
         if not self._copied:
             self._engine.want_state(self._state_due_ns())
 
@@ -86,7 +95,7 @@ class Recorder:
             fits &= seq < self._copied[0]
         return int(fits.sum())
 
-    def _add_block(self, commands: Records, crossings: Records, last: bool) -> None:
+    def _add_block(self, commands: Records, crossings: Records, power: Floats, last: bool) -> None:
         seq, start_ns = int(commands["seq"][0]), self._end_ns
         if seq != self._seq + 1:
             start_ns = int(commands["end_ns"][0] - commands["bin_ns"][0])
@@ -98,6 +107,7 @@ class Recorder:
         plans = [self._plan] if state else []
         self._seq, self._end_ns = int(commands["seq"][-1]), int(commands["end_ns"][-1])
         changes += self._take_changes(self._seq)
+        starts_ns = commands["end_ns"] - commands["bin_ns"]
         block = Block(
             start_ns,
             self._end_ns,
@@ -107,9 +117,17 @@ class Recorder:
             np.flatnonzero(crossings["expired"]).tolist(),
             [self._describe(plan, since) for since, plan in changes],
             state.model_dump() if state else None,
+            power=Power.of(starts_ns, commands["bin_ns"], power) if power.size else None,
+            thresholds=self._new_thresholds(),
         )
         plans += [plan for _, plan in changes]
         self.disk.offer(block, [r.model for p in plans for r in (p.active, p.shadow) if r])
+
+    def _new_thresholds(self) -> AllThresholds:
+        """They are stored again in each part, and after a loss that may have held them."""
+        wanted = self._thresholds, self._part.number, self._lost_ns
+        stored, self._stored_thresholds = self._stored_thresholds, wanted
+        return () if stored == wanted else self._thresholds
 
     def _describe(self, plan: Plan, seq: int) -> dict[str, Any]:
         stored, self._adjustment = self._adjustment, plan.adjustment

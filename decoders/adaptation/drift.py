@@ -36,12 +36,12 @@ class Drift:
     def observe(
         self, counts: NDArray[Any], adjustment: Adjustment | None, hidden: Sequence[int] = ()
     ) -> None:
-        """Sound bins × channels, and the adjustment through which the decoder saw them."""
+        """Sound bins × inputs, and the adjustment through which the decoder saw them."""
         bins = np.vstack([self._waiting, counts])
         whole, self._waiting = np.split(bins, [len(bins) // self._width * self._width])
         windows = whole.reshape(-1, self._width, bins.shape[1]).mean(axis=1)
-        windows *= self.model.bin_s / self._bin_s
-        usual = self.model.arrays["mean_counts"]
+        windows[:, : self.model.counted] *= self.model.bin_s / self._bin_s
+        usual, hidden = self.model.arrays["mean_counts"], self.model.inputs_of(hidden)
         windows[:, list(hidden)] = (adjustment.mean if adjustment else usual)[list(hidden)]
         departures = adjustment.departures(windows) if adjustment else windows - usual
         self._scores = np.vstack([self._scores, departures @ self._to_scores.T])[

@@ -95,7 +95,7 @@ def permute_columns(dynamics: Floats, seed: int) -> Floats:
 
 def _system_from(path: Path, data: Binned, used: Ints, observations: Observations) -> System:
     model = load_model(path)
-    model.check_channels(data.channels, "the recording")
+    model.check_like(data.channels, data.features, path)
     if model.meta.decoder != "ndf" or model.meta.bin_ns != data.bin_ns:
         raise InputError(
             f"{path} is a {model.meta.decoder} model at {model.meta.bin_ns / MS:g} ms; "

@@ -6,6 +6,7 @@ import numpy as np
 
 from spikeloop.core.native import Floats, pack
 from .adjustment import Adjustment
+from .kernels import POWER_CEILING
 from .model import Model
 
 # A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
@@ -18,6 +19,7 @@ _BIN_SIGMAS = 4.0  # in any one bin, it may exceed that rate by this many standa
 # Real channels pause far longer than Poisson ones. Each is expected only at the rate that would
 # miss this many crossings in its longest silence, which is known to half a second.
 _MISSED_IN_LONGEST = 8.0
+_POWER_BURST, _POWER_BURST_BINS, _POWER_BURST_S = 0.4 * POWER_CEILING, 3, 0.05
 _LEAST_SHIFT = 1.5  # of all rates, to count as a changed threshold
 
 
@@ -50,4 +52,7 @@ def guard_params(
     limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
     allowed, burst = most_rate_hz(peak_hz) * bin_s, _BURST_SHARE * peak_hz + _BURST_MARGIN
     most = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
+    # Power has long tails, but also a ceiling.
+    most[model.counted :] = np.inf
+    burst[model.counted :] = _POWER_BURST * max(_POWER_BURST_BINS, _POWER_BURST_S / bin_s)
     return pack([used, mean, allowed, burst, most, sure_hz, loadings, noise, limits])

@@ -35,6 +35,10 @@ _OFFSETS, _FACTORS, _ESTIMATES, _READ_OUT = range(4)
 _HEARD, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
 _BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
 
+# Those that bring power to the scale of counts, as `features` packs them.
+_POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _COUNTED = range(4)
+POWER_LEVEL, POWER_SPREAD, POWER_CEILING = 25.0, 5.0, 75.0
+
 _ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
 
 STAGE = np.dtype(
@@ -59,6 +63,7 @@ SLOT = np.dtype(
         ("inputs", "i8", (2,)),  # the parameters and memory of `prepare_inputs`, or zeros
         ("guard", "i8", (2,)),  # those of `guard_inputs`
         ("adjustment", "i8", (2,)),  # those of `adjust_inputs`, or zeros
+        ("features", "i8"),  # the parameters of `gather_inputs`, or zero
         ("first_memory", "i8", (2,)),  # the step's, and its length
         ("stage", STAGE),
     ]
@@ -112,6 +117,20 @@ def decode_bin(
     else:
         move_cursor(slot.stage, decoded, pos, vel)
     return flags, verdict
+
+
+@kernel
+def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> None:
+    """A model's inputs: any counts, then power as `features` describes. Exact in float32."""
+    mean, gain = vector(params, _POWER_MEAN), vector(params, _POWER_GAIN)
+    floor, counted = vector(params, _POWER_FLOOR), int(vector(params, _COUNTED)[0])
+    for c in range(counted):
+        out[c] = counts[c]
+    scaled = out[counted:]
+    for c in range(len(mean)):
+        value = POWER_LEVEL + gain[c] * (power[c] - mean[c])
+        value = min(max(value, 0.0), POWER_CEILING) if value == value else POWER_LEVEL
+        scaled[c] = 0.0 if not gain[c] or power[c] < floor[c] else np.float32(value)
 
 
 @kernel

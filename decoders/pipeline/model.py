@@ -1,16 +1,27 @@
 """A fitted decoder."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats, Ints
+from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
 from ..base import Arrays, Decoder
+from ..data import counted_among
 from ..registry import find_decoder
 from .adjustment import Adjustment
 from .channels import check_statistics
+from .features import check_features, feature_params, gathered
 from .model_file import (
     MODEL_VERSION,
     ModelMeta,
@@ -91,12 +102,71 @@ class Model:
         with whole_file(path, overwrite) as stream:
             stream.write(self.file)
 
-    def check_channels(self, channels: int, source: str) -> None:
-        if channels != self.meta.channels:
+    def check_source(self, channels: int, features: Features, source: str) -> None:
+        if channels != self.meta.electrodes:
             raise InputError(
-                f"the model was fitted on {self.meta.channels} channels but {source} has "
+                f"the model was fitted on {self.meta.electrodes} channels but {source} has "
                 f"{channels}; fit a model on a recording of the same channels"
             )
+        check_features(self.meta.features, features, source)
+
+    def check_recording(self, recording: Recording) -> None:
+        self.check_source(recording.info.channels, recording.info.features, recording.name)
+
+    def check_like(self, inputs: int, features: Features, name: object) -> None:
+        """That a fit on such inputs can start from it."""
+        if features != self.meta.features:
+            raise InputError(f"{name} has other features; add --features {self.meta.features}")
+        self.check_source(counted_among(inputs, features) or inputs, features, "the recording")
+
+    @property
+    def takes_power(self) -> bool:
+        return self.meta.features != CROSSINGS
+
+    @property
+    def counted(self) -> int:
+        """How many of its inputs, from the first, are crossings."""
+        return counted_among(self.meta.channels, self.meta.features)
+
+    @cached_property
+    def feature_params(self) -> Floats | None:
+        meta = self.meta
+        return (
+            feature_params(meta.features, self.arrays, meta.electrodes)
+            if self.takes_power
+            else None
+        )
+
+    def inputs(self, counts: NDArray[Any], power: Floats) -> NDArray[Any]:
+        """What its step takes, from bins × electrodes of each. Unused power may be empty."""
+        params = self.feature_params
+        return counts if params is None else gathered(params, self.meta.channels, counts, power)
+
+    def inputs_of(self, electrodes: Sequence[int]) -> tuple[int, ...]:
+        firsts = range(0, self.meta.channels, self.meta.electrodes)
+        return tuple(first + electrode for first in firsts for electrode in electrodes)
+
+    def electrodes_of(self, inputs: Ints) -> list[int]:
+        return sorted(set((inputs % self.meta.electrodes).tolist()))
+
+    @cached_property
+    def thresholds(self) -> AllThresholds:
+        """Those with which its training data was made, if that came from raw voltage."""
+        return tuple(
+            Thresholds.of(header, [self.arrays[f"thresholds{i}_{name}"] for name in ARRAYS])
+            for i, header in enumerate(self.meta.thresholds)
+        )
+
+    def with_thresholds(self, thresholds: AllThresholds) -> "Model":
+        arrays = {
+            f"thresholds{i}_{name}": array.astype(np.float64)
+            for i, each in enumerate(thresholds)
+            for name, array in each.arrays().items()
+        }
+        headers = [each.header() for each in thresholds]
+        return Model(
+            self.meta.model_copy(update={"thresholds": headers}), {**self.arrays, **arrays}
+        )
 
 
 def load_model(path: Path) -> Model:
@@ -112,5 +182,5 @@ def read_model(file: bytes, name: str) -> Model:
         check_statistics(model.arrays, model.meta.channels)
         if model.adjustment:
             model.adjustment.check(model.meta.channels, model.meta.dims)
-        model.program()
+        _ = model.program(), model.feature_params, model.thresholds
     return model

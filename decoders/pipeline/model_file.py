@@ -19,6 +19,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_DIMS, MIN_BIN_MS, MS
+from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 
 MODEL_VERSION = 2
 MAX_MODEL_BYTES = 256 << 20
@@ -32,9 +33,9 @@ _UNREADABLE = (
 class ModelMeta(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    version: int = 1  # 2 once tuned or adapted, so that a release which ignores that refuses it
+    version: int = 1  # 2 if tuned, adapted or of power, so that a release without those refuses it
     decoder: str
-    channels: int = Field(ge=1, le=MAX_CHANNELS)
+    channels: int = Field(ge=1, le=2 * MAX_CHANNELS)  # the inputs of its step
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
     dims: int = Field(ge=1, le=MAX_DIMS)
     blend: float = Field(ge=0, le=1)  # per bin of this model
@@ -45,11 +46,20 @@ class ModelMeta(BaseModel):
     units: str = ""
     options: dict[str, Any] = {}
     training: list[dict[str, Any]] = []
+    features: Features = CROSSINGS
+    thresholds: list[dict[str, Any]] = []  # the header of each raw source's
+
+    @property
+    def electrodes(self) -> int:
+        """The channels of its source. With both features, each gives two inputs."""
+        return self.channels // (1 + (self.features == BOTH))
 
     @model_validator(mode="after")
     def _center_fits(self) -> Self:
         if len(self.center) != self.dims or max(map(abs, self.center)) > 1e100:
             raise ValueError("center must be a point with `dims` coordinates")
+        if self.electrodes > MAX_CHANNELS or (self.features == BOTH and self.channels % 2):
+            raise ValueError("no source has such channels")
         return self
 
 

@@ -12,6 +12,7 @@ from spikeloop.core.native import Floats, Records
 from spikeloop.protocol.messages import STALE
 from ..data import Binned, float_chunks
 from .adjustment import Adjustment
+from .features import as_inputs
 from .inputs import ChannelSettings
 from .kernels import OUT_SIZE, SLOT, decode_bin
 from .model import Model
@@ -58,7 +59,7 @@ class Decoding:
 
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Set up the input stage."""
-        check_mask(masked, self._channels)
+        check_mask(masked, self._running.model.meta.electrodes if self._running else 0)
         self._inputs = tuple(sorted(set(masked))), channels
         self.adjust(None)
 
@@ -68,7 +69,7 @@ class Decoding:
 
     def heard(self, counts: NDArray[Any]) -> NDArray[Any]:
         """With the hidden channels silent."""
-        hidden = self._inputs[0]
+        hidden = self._running.model.inputs_of(self._inputs[0]) if self._running else ()
         return counts * ~np.isin(np.arange(self._channels), hidden) if hidden else counts
 
     def aim(self, target: Sequence[float]) -> None:
@@ -76,7 +77,7 @@ class Decoding:
         self._slot["stage"]["target"][0, : self._dims] = target
 
     def steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
-        """The output for `counts`, bins × channels. Where not `valid`, the cursor is held."""
+        """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held."""
         if self._running and counts.shape[1:] != (self._channels,):  # the step checks no bounds
             raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
@@ -95,7 +96,7 @@ def decode(
     settings: OutputSettings = _PLAIN_OUTPUT,
     channels: ChannelSettings = PLAIN_CHANNELS,
 ) -> Decoded:
-    model.check_channels(data.channels, "the recording")
+    data = as_inputs(data, model.meta.features, model.arrays)
     return Decoding.of(model, settings, channels).steps(data.counts, data.valid)
 
 

@@ -42,6 +42,7 @@ class Running:
         `adjustment` takes the place of the model's own.
         """
         model, adjustment = self.model, adjustment or self.model.adjustment
+        hidden, features = model.inputs_of(hidden), model.feature_params
         if self._prepared_for != (hidden, settings, adjustment):
             limits = guard_params(model, hidden, adjustment) if settings.guard else None
             adjusting = adjustment_params(model, adjustment, hidden) if adjustment else None
@@ -50,6 +51,7 @@ class Running:
             self._prepared_for = (hidden, settings, adjustment)
         inputs, refitted, limits, adjusting = self._prepared
         slot["stage"]["correction"] = 0.0
+        slot["features"] = 0 if features is None else features.ctypes.data
         for name, params in (("adjustment", adjusting), ("inputs", inputs)):
             slot[name] = (
                 0 if params is None else (params.ctypes.data, self._input_memory.ctypes.data)
@@ -68,4 +70,5 @@ class Running:
             "dims": meta.dims,
             "units": meta.units,
             "peak_speed": meta.peak_speed,
+            "features": meta.features,
         }

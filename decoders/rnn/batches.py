@@ -9,10 +9,11 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Records
 from ..base import Arrays
 from ..data import known_rows
+from ..pipeline.kernels import POWER_LEVEL, POWER_SPREAD
 from .corpus import Corpus, Day
 from .kernels import INPUT_LIMIT
 from .options import RnnOptions
-from .perturbation import perturb
+from .perturbation import perturb, perturb_power
 
 _MOST_HELD_OUT = 128  # windows
 _MOST_VALUES = 1 << 28
@@ -52,14 +53,20 @@ class Batches:
         windows = self._draw_windows(rng)
         rows = self._read_snippets(windows, rng) if options.snippets else self._read(windows)
         counts = rows["counts"].astype(np.float32)
-        perturb(counts, options.sigma_trial, options.sigma_electrode, rng)
+        crossings, power = np.split(counts, [self._corpus.counted], axis=2)
+        for part, change in ((crossings, perturb), (power, perturb_power)):
+            if part.size:
+                change(part, options.sigma_trial, options.sigma_electrode, rng)
         # On a centre-out task the position foretells the velocity, and would pull the cursor home.
         for window, (day, _, _) in zip(counts, windows if options.displace else (), strict=False):
             place = rng.normal(0, options.displace, self._corpus.dims)
             window += place @ self._corpus.by_position(day)
         # From no loss to twice the mean, so that an intact array is familiar too.
         loss = rng.uniform(0, 2 * options.electrode_loss, (len(rows), 1, 1))
-        counts *= rng.random((len(rows), 1, self._corpus.channels)) >= loss
+        kept = rng.random((len(rows), 1, max(crossings.shape[2], power.shape[2]))) >= loss
+        crossings *= kept[..., : crossings.shape[2]]
+        # An electrode that has lost its units still has its noise.
+        power[:] = np.where(kept[..., : power.shape[2]], power, POWER_LEVEL - POWER_SPREAD)
         batch, hidden = self._batch(rows, counts), round(256 * options.dropout)
         if hidden:
             draws = np.frombuffer(rng.bytes(counts.size), np.uint8).reshape(counts.shape)

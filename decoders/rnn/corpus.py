@@ -85,9 +85,14 @@ class Corpus:
         known = kinematics[known_rows(kinematics)]
         if not self.days:
             self.channels, self.dims, self.bin_ns = day.channels, known.shape[1] // 2, day.bin_ns
-            self._noise_floor = day.noise_floor
+            self._noise_floor, self.features, self.counted = (
+                day.noise_floor,
+                day.features,
+                day.counted,
+            )
             self._counts, self._kinematics = _Moments(day.counts[0]), _Moments(known[0])
-            columns = ("kinematics", "f8", (2 * self.dims,)), ("counts", "u2", (self.channels,))
+            kind = "u2" if day.counted == day.channels else "f4"
+            columns = ("kinematics", "f8", (2 * self.dims,)), ("counts", kind, (self.channels,))
             self.row = np.dtype([*columns, ("fresh", "?")], align=True)
         self._counts.add(day.counts)
         self._kinematics.add(known)

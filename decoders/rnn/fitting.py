@@ -83,7 +83,7 @@ def _warm_start(cold: Arrays, earlier: Arrays) -> Arrays:
 def _check_init(
     earlier: Model, architecture: Architecture, corpus: Corpus, options: RnnOptions
 ) -> None:
-    earlier.check_channels(corpus.channels, "the recording")
+    earlier.check_like(corpus.channels, corpus.features, options.init)
     found = earlier.meta.decoder, earlier.meta.bin_ns / MS, earlier.meta.dims
     needed = architecture.name, corpus.bin_ns / MS, corpus.dims
     if found != needed:

@@ -5,13 +5,11 @@ its time. A fit rounds the large matrices to bfloat16, float32's upper half, whi
 `Program` packs float64, so float32 arrays cross it two to a word.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
-from spikeloop.core.compiled import simd_kernel
+from spikeloop.core.compiled import pasted, simd_kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
 from .bfloat16 import halve, halved_product, is_bfloat16
@@ -21,9 +19,6 @@ INPUT_LIMIT = 12.0  # in standard deviations: a channel that runs away can push 
 _LANES = 16  # float32 in the widest SIMD register
 _MEAN, _GAIN = range(2)  # every step's first parameters
 _F = np.float32
-
-# A kernel cannot return an array, so such a function is pasted into its callers before typing.
-_pasted: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.njit(inline="always")
 
 
 def as_words(array: Floats) -> Floats:
@@ -57,12 +52,12 @@ def readout_params(arrays: Arrays, weights: Arrays, outputs: slice) -> list[Floa
         return [scale[:, None] * weights["readout"], scale * weights["readout_bias"] + mean]
 
 
-@_pasted
+@pasted
 def vector32(handle: int, index: int) -> Any:
     return vector(handle, index).view(_F)
 
 
-@_pasted
+@pasted
 def matrix32(handle: int, index: int) -> Any:
     return matrix(handle, index).view(_F)
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.native import Floats, Ints
+from ..pipeline.kernels import POWER_SPREAD
 
 
 def perturb(
@@ -15,11 +16,24 @@ def perturb(
     result lies from 0 to 2 n.
     """
     totals = counts.sum(axis=1, dtype=np.int64)
-    shared = _draw_gains(np.ones((len(counts), 1)), sigma_trial, rng)
-    gains = _draw_gains(np.broadcast_to(shared, totals.shape), sigma_electrode, rng)
+    gains = _window_gains(counts, sigma_trial, sigma_electrode, rng)
     changes = np.rint(totals * gains).astype(np.int64) - totals
     # Drawn here, because Ctrl-C can crash numba while it unpacks a Generator.
     _change_spikes(counts, totals, changes, rng.random(np.abs(changes).sum()))
+
+
+def perturb_power(
+    power: Floats, sigma_trial: float, sigma_electrode: float, rng: np.random.Generator
+) -> None:
+    """Shift each channel by as many standard deviations as η η_c shifts a count of one."""
+    power += POWER_SPREAD * (_window_gains(power, sigma_trial, sigma_electrode, rng)[:, None] - 1)
+
+
+def _window_gains(
+    windows: Floats, sigma_trial: float, sigma_electrode: float, rng: np.random.Generator
+) -> Floats:
+    shared = _draw_gains(np.ones((len(windows), 1)), sigma_trial, rng)
+    return _draw_gains(np.broadcast_to(shared, windows[:, 0].shape), sigma_electrode, rng)
 
 
 def _draw_gains(means: Floats, sigma: float, rng: np.random.Generator) -> Floats:

@@ -7,34 +7,37 @@ import numpy as np
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.recording import Samples
-from ..base import Driver, Feed, OpenRecording
+from ..base import Feed, OpenRecording
 from ..ring import peek, release
 from ..stamps import clock_counters
+from ..voltage.source import VoltageDriver
 from .backend import Backend
 from .listen import Listener
 from .packets import COUNTERS, new_receiver
 from .sdk import SdkSession
 from .settings import CerebusSettings
+from .wire import TICKS_PER_S
 
 _ANALOG_EVERY_S = 0.05
 _CHECK_EVERY_S = 1.0
 _SLOWEST_CLOCK = 0.01  # of real time; ticks read as nanoseconds run at 0.00003
 
 
-class Cerebus(Driver):
+class Cerebus(VoltageDriver):
     Settings = CerebusSettings
-    sparse = True
 
     def __init__(self, settings: CerebusSettings, open_recording: OpenRecording) -> None:
         self.channels = len(settings.channels)
         self._settings, self.simulated = settings, settings.simulated
-        self._receiver = new_receiver(settings)
+        self._receiver = new_receiver(settings, self.open_front_end(settings, TICKS_PER_S))
+        self.sparse = not self.front_end
         backend = SdkSession if settings.backend == "sdk" else Listener
         self._backend: Backend = backend(settings, self._receiver)
         self._trouble: str | None = None
         self._forward_analog(None)  # compiles
 
     def run(self, feed: Feed) -> None:
+        self.connect_front_end(feed)
         try:
             self._backend.start(feed)
             before, checked_s = self._progress(), time.monotonic()
@@ -82,9 +85,14 @@ class Cerebus(Driver):
             )
         if abs(change["clock_ns"]) < _SLOWEST_CLOCK * SECOND:
             return "the device's clock does not keep time; start its playback, or check `clock`"
+        if self.front_end and not change["samples"]:
+            return (
+                f"no samples of group {self._settings.group} have the selected channels; enable "
+                "them in Central, and check `channels` and `group`"
+            )
         if change["wild_spikes"] > change["spikes"] // 2:
             return 'the device\'s stamps run wild; check `clock`, which may have to be "ns"'
-        if change["lost_packets"]:
+        if change["lost_packets"] or change.get("gaps"):
             return "packets are being lost; check the cable, the switch and net.core.rmem_max"
         if change["unrecorded_analog_samples"]:
             return (
@@ -98,6 +106,12 @@ class Cerebus(Driver):
             **clock_counters(self._receiver.clock[0]),
             "lost_packets": int(self._receiver.loss["lost"][0]),
             **self._backend.counters(),
+            **super().counters(),
+            **(
+                {"unusable_samples": int(self._receiver.group["unusable"][0])}
+                if self.front_end
+                else {}
+            ),
         }
 
     def close(self) -> None:

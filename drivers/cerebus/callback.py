@@ -4,16 +4,14 @@ The SDK passes one pointer back to it: a table of words, which ends with the add
 of each array that the callback works on. Whoever makes the table keeps those arrays alive.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import from_dtype, types
-from numpy.typing import DTypeLike
+from numba import types
 
 from spikeloop.core.compiled import c_function
-from spikeloop.core.native import Ints, c_symbol, intrinsic, now_ns
+from spikeloop.core.native import Ints, array_at, c_symbol, now_ns
 from ..ring import ROW, Ring
 from ..stamps import CLOCK, deliver
+from ..voltage.state import front_at
 from . import wire
 from .loss import LOSS
 from .packets import (
@@ -26,6 +24,7 @@ from .packets import (
     stamp_to_ns,
     take_packet,
 )
+from .samples import GROUP
 
 # Words of the table.
 THREAD_ID, _ARRAYS = range(2)
@@ -47,30 +46,13 @@ def callback_address() -> int:
     return int(c_function(_on_packets, signature).address)
 
 
-def _array_at(dtype: DTypeLike) -> Any:
-    """An intrinsic from an address and a length to an array. `carray` needs numba's runtime."""
-    kind = types.Array(from_dtype(np.dtype(dtype)), 1, "C")
-
-    def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        address, length = values
-        view = context.make_array(kind)(context, builder)
-        size = context.get_constant(types.intp, np.dtype(dtype).itemsize)
-        data = builder.inttoptr(address, view.data.type)
-        context.populate_array(
-            view, data=data, shape=[length], strides=[size], itemsize=size, meminfo=None
-        )
-        return view._getvalue()
-
-    return intrinsic(lambda _, address, length: (kind(types.intp, types.intp), codegen))
-
-
-_bytes, _words = _array_at(np.uint8), _array_at(np.int64)
-_rows, _analog_rows = _array_at(ROW), _array_at(ANALOG_ROW)
-_state, _clock, _loss, _signals = map(_array_at, (STATE, CLOCK, LOSS, SIGNAL))
+_bytes, _words = array_at(np.uint8), array_at(np.int64)
+_rows, _analog_rows = array_at(ROW), array_at(ANALOG_ROW)
+_state, _clock, _loss, _signals, _group = map(array_at, (STATE, CLOCK, LOSS, SIGNAL, GROUP))
 
 
 def _on_packets(packets: int, count: int, user: int) -> None:
-    arrived_ns, table = now_ns(), _words(user, _ARRAYS + 16)
+    arrived_ns, table = now_ns(), _words(user, _ARRAYS + 20)
     if not table[THREAD_ID]:
         table[THREAD_ID] = _gettid()
     at, length = table[_ARRAYS::2], table[_ARRAYS + 1 :: 2]
@@ -79,9 +61,11 @@ def _on_packets(packets: int, count: int, user: int) -> None:
         _clock(at[1], length[1]),
         _loss(at[2], length[2]),
         _signals(at[3], length[3]),
-        Ring(_words(at[4], length[4]), _analog_rows(at[5], length[5])),
+        _group(at[4], length[4]),
+        front_at(at[5], length[5]),
+        Ring(_words(at[6], length[6]), _analog_rows(at[7], length[7])),
     )
-    ring = Ring(_words(at[6], length[6]), _rows(at[7], length[7]))
+    ring = Ring(_words(at[8], length[8]), _rows(at[9], length[9]))
     for index in range(count):
         packet = _bytes(packets + index * wire.MAX_PACKET_BYTES, wire.MAX_PACKET_BYTES)
         t_ns = read_uint(packet, 0, 8)

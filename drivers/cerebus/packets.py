@@ -10,8 +10,10 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Record, Records, store_release
 from ..ring import HEAD, Ring, new_ring, room
 from ..stamps import new_clock, take_spike, take_stamp
+from ..voltage.state import NO_FRONT
 from . import wire
 from .loss import LOSS, NO_SEQUENCE, start_over, take_monitor
+from .samples import follow_list, new_group, take_samples
 from .settings import MAX_COLUMNS, MAX_SIGNALS, CerebusSettings
 
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -58,10 +60,12 @@ class Receiver(NamedTuple):
     clock: Records  # one CLOCK
     loss: Records  # one LOSS
     signals: Records
+    group: Records  # one GROUP
+    fronts: Records  # one FRONT if the signal is raw, and otherwise none
     analog: Ring
 
 
-def new_receiver(settings: CerebusSettings) -> Receiver:
+def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Receiver:
     state, signals = np.zeros(1, STATE), np.zeros(MAX_SIGNALS, SIGNAL)
     state["layout"] = state["layout_is_fixed"] = wire.LAYOUTS.get(settings.protocol, wire.UNKNOWN)
     state["in_ticks"] = settings.connection().clock == "ticks"
@@ -71,8 +75,9 @@ def new_receiver(settings: CerebusSettings) -> Receiver:
     for signal, analog in zip(signals, settings.analog, strict=False):
         signal["group"], signal["width"] = analog.group, len(analog.columns)
         signal["columns"][: len(analog.columns)] = analog.columns
-    rows = new_ring(ANALOG_ROW, _ANALOG_ROWS)
-    return Receiver(state, new_clock(), np.zeros(1, LOSS), signals, rows)
+    rows, clock = new_ring(ANALOG_ROW, _ANALOG_ROWS), new_clock()
+    clock["muted"], group = len(fronts), new_group(settings, bool(len(fronts)))
+    return Receiver(state, clock, np.zeros(1, LOSS), signals, group, fronts, rows)
 
 
 @kernel
@@ -112,6 +117,8 @@ def take_packet(
     state.packets += 1
     receiver.loss[0].received += 1
     if chid == wire.CONTINUOUS:
+        if len(receiver.fronts) and kind == receiver.group[0].number:
+            take_samples(receiver.group[0], receiver.fronts, t_ns, payload, now_ns)
         if take_stamp(clock, ring, t_ns, now_ns):
             for index in range(state.signals):
                 _take_analog(receiver, index, t_ns, kind, payload)
@@ -120,7 +127,7 @@ def take_packet(
             _take_system(receiver, ring, t_ns, kind, payload, now_ns)
     elif state.not_analog[chid] or len(payload) < 4 * wire.SPIKE_WORDS:
         state.other_events += 1
-    elif state.index[chid] < 0:
+    elif state.index[chid] < 0 or len(receiver.fronts):
         state.unselected_spikes += 1
         take_stamp(clock, ring, t_ns, now_ns)
     elif kind == wire.NOISE_UNIT:
@@ -147,10 +154,12 @@ def _take_system(
         sequence = read_uint(payload, 4, 4) if numbered else NO_SEQUENCE
         take_monitor(loss, read_uint(payload, 0, 4), sequence)
     elif kind == wire.GROUP_INFO and len(payload) >= _GROUP_LIST_AT:
+        listed = payload[_GROUP_LIST_AT:][: 2 * read_uint(payload, _GROUP_LIST_AT - 4, 4)]
         for index in range(state.signals):
             if receiver.signals[index].group == read_uint(payload, 4, 4):
-                listed = payload[_GROUP_LIST_AT:][: 2 * read_uint(payload, _GROUP_LIST_AT - 4, 4)]
                 follow_group(receiver.signals[index], listed)
+        if len(receiver.fronts) and receiver.group[0].number == read_uint(payload, 4, 4):
+            follow_list(receiver.group[0], receiver.fronts, listed)
     elif kind == wire.CHANNEL_INFO and len(payload) >= 20:
         chid, capabilities = read_uint(payload, 0, 4), read_uint(payload, 16, 4)
         if chid < wire.SYSTEM and capabilities:

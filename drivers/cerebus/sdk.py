@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.interrupts import interrupt_deferred
@@ -24,6 +25,7 @@ from .backend import enlarge_receive_buffer
 from .callback import THREAD_ID, callback_address, new_table
 from .packets import Receiver, follow_group
 from .run_level import may_be_opened
+from .samples import follow_list
 from .settings import CerebusSettings
 
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
@@ -151,21 +153,36 @@ class SdkSession:
                 extracts = sdk.cbsdk_session_get_channel_spkopts(session, chid) & _EXTRACTS_SPIKES
                 if chid in settings.channels and not extracts:
                     mute.append(chid)
-        if mute:
+        if len(self._receiver.fronts):
+            self._find_raw_channels()
+        elif mute:
             log.warning(
                 "some selected channels send no spikes; turn on their spike extraction in Central",
                 device=settings.device,
                 channels=mute,
             )
         for signal in self._receiver.signals[: len(settings.analog)]:
-            ids, count[0] = np.zeros(_MOST_IN_GROUP, "<u2"), _MOST_IN_GROUP
-            at = self._ffi.from_buffer("uint16_t[]", ids)
-            if (
-                not sdk.cbsdk_session_get_group_list(session, signal["group"], at, count)
-                and count[0]
-            ):
-                follow_group(signal, ids[: count[0]].view(np.uint8))
+            if len(ids := self._group_list(signal["group"])):
+                follow_group(signal, ids.view(np.uint8))
         log.info("the SDK is open", device=settings.device, protocol=protocol, owner=self._owner)
+
+    def _group_list(self, group: int) -> NDArray[Any]:
+        ids, count = np.zeros(_MOST_IN_GROUP, "<u2"), self._ffi.new("uint32_t *", _MOST_IN_GROUP)
+        at = self._ffi.from_buffer("uint16_t[]", ids)
+        failed = self._sdk.cbsdk_session_get_group_list(self._session, group, at, count)
+        return ids[: 0 if failed else count[0]]
+
+    def _find_raw_channels(self) -> None:
+        """A device that lists none is left to show by its packets what it sends."""
+        settings = self._settings
+        if not len(ids := self._group_list(settings.group)):
+            return
+        if lacking := sorted(set(settings.channels) - set(ids.tolist())):
+            raise InputError(
+                f"sample group {settings.group} lacks {len(lacking)} of the selected channels, "
+                f"from {lacking[0]} on; add them to it in Central, or change `channels` or `group`"
+            )
+        follow_list(self._receiver.group[0], self._receiver.fronts, ids.view(np.uint8))
 
     def start(self, feed: Feed) -> None:
         self._feed = feed

@@ -9,7 +9,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from spikeloop.core.errors import suggest
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
-from ..base import SourceSettings
+from spikeloop.protocol.names import RAW
+from ..voltage.source import VoltageSettings
+from .wire import MOST_IN_GROUP
 
 MAX_SIGNALS, MAX_COLUMNS = 8, 16
 
@@ -76,7 +78,7 @@ class Analog(Table):
     offset: float = 0
 
 
-class CerebusSettings(SourceSettings):
+class CerebusSettings(VoltageSettings):
     device: Annotated[str, AfterValidator(_known_device)]
     backend: Literal["sdk", "listen"] = "sdk"
     channels: Annotated[list[int], BeforeValidator(_channel_ids)] = _channel_ids(96)
@@ -92,11 +94,21 @@ class CerebusSettings(SourceSettings):
     analog: list[Analog] = Field(default=[], max_length=MAX_SIGNALS)
     # A spike is sent once its waveform has ended, 1.3 ms after its stamp at the usual length.
     grace_ms: float = Field(default=1.5, ge=0, le=50)
+    group: Literal[5, 6] = 6
+    uv_per_unit: float = Field(default=0.25, gt=0, le=1e9)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _samples_need_no_grace(cls, table: Any) -> Any:
+        is_raw = isinstance(table, dict) and table.get("signal") == RAW
+        return {"grace_ms": 0, **table} if is_raw else table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.backend == "sdk" and (self.protocol != "auto" or self.clock):
             raise ValueError("the SDK finds the protocol and clock itself; remove those keys")
+        if self.signal == RAW and len(self.channels) > MOST_IN_GROUP:
+            raise ValueError(f"a sample group has at most {MOST_IN_GROUP} channels; select fewer")
         if len({signal.name for signal in self.analog}) < len(self.analog):
             raise ValueError("two analog signals have one name; rename one")
         return self

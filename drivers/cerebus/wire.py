@@ -4,6 +4,7 @@ import numpy as np
 
 TICKS_PER_S = 30_000
 MAX_PACKET_BYTES = 1024
+MOST_IN_GROUP = 504  # channels, so that a sample of each fits a packet
 MAX_DATAGRAM_BYTES = 58_080
 
 # Header layouts. `words` counts the payload in fours of bytes. 4.2 kept the header of 4.1.

@@ -1,12 +1,14 @@
-"""A Lab Streaming Layer stream of counts or of spike events."""
+"""A Lab Streaming Layer stream of counts, spike events, voltage or power."""
 
 import time
 from typing import Any
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from ..base import Driver, Feed, OpenRecording
+from spikeloop.protocol.names import CROSSINGS, POWER
+from ..base import Feed, OpenRecording
 from ..stamps import clock_counters
+from ..voltage.source import VoltageDriver
 from .finder import Finder
 from .inlet import Connection, prepare
 from .layout import Layout, read_layout
@@ -20,7 +22,7 @@ _LOST = "the LSL outlet has gone; looking for it again"
 _UNREACHABLE = "the LSL outlet is listed but cannot be reached; open TCP 16572-16604 on its host"
 
 
-class Lsl(Driver):
+class Lsl(VoltageDriver):
     Settings = LslSettings
 
     def __init__(self, settings: LslSettings, open_recording: OpenRecording) -> None:
@@ -37,7 +39,10 @@ class Lsl(Driver):
             self._layout = read_layout(self._first, settings)
         self.channels, self.resolution_ns = self._layout.channels, self._layout.resolution_ns
         self.simulated, self.sparse = settings.simulated, not self._layout.rate_hz
-        self._reader = new_reader(settings, self.channels)
+        self.features = POWER if settings.signal == POWER else CROSSINGS
+        fronts = self.open_front_end(settings, self._layout.rate_hz)
+        self.resolution_ns *= not self.front_end
+        self._reader = new_reader(settings, self.channels, fronts)
         prepare(self._pylsl, self._reader)
         self._connection: Connection | None = None
         self._connections = 0
@@ -46,6 +51,7 @@ class Lsl(Driver):
         self._checked, self._checked_s, self._silent = self.counters(), time.monotonic(), False
 
     def run(self, feed: Feed) -> None:
+        self.connect_front_end(feed)
         try:
             if self._first is not None:
                 self._connect(self._first, feed)
@@ -64,7 +70,7 @@ class Lsl(Driver):
         self._silent = not change["samples"]
         if not self._silent and self._connection:
             self._finder = None  # its queries are needless traffic
-            self._report(_diagnose(change))
+            self._report(_diagnose(change, self.features == POWER))
             self._report_rate()
 
     def _report_rate(self) -> None:
@@ -131,17 +137,20 @@ class Lsl(Driver):
     def counters(self) -> dict[str, int]:
         connection = self._connection
         return {
+            **super().counters(),
             **{name: int(self._reader.state[name][0]) for name in COUNTERS},
             **clock_counters(self._reader.clock[0]),
             "connections": self._connections + bool(connection and connection.opened),
         }
 
 
-def _diagnose(change: dict[str, int]) -> str | None:
+def _diagnose(change: dict[str, int], is_power: bool) -> str | None:
+    if change["invalid_samples"] and is_power:
+        return "the LSL stream has samples with no finite value; check its sender and `columns`"
     if change["invalid_samples"]:
         return (
             "the LSL stream has values that are negative, fractional, NaN or too large, and those "
-            "samples are not decoded; choose a stream of spikes, not voltages, or check its columns"
+            "samples are not decoded; check its columns, or set `signal` to raw or power"
         )
     if change["wild_spikes"] > change["samples"] // 2:
         return "the LSL stream's time stamps are unusable; have its outlet stamp in seconds"

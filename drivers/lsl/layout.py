@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MS, SECOND
+from spikeloop.protocol.names import SPIKES
 from .settings import MAX_RATE_HZ, LslSettings
 
 _STRING_FORMAT = 3
@@ -34,6 +35,7 @@ def read_layout(info: Any, settings: LslSettings) -> Layout:
         raise InputError(f"{name} carries text; choose a stream of counts or of spike events")
     regular = info.nominal_srate() > 0
     counts = settings.layout == "counts" or (settings.layout == "auto" and regular)
+    counts |= settings.signal != SPIKES
     stray = settings.model_fields_set & (_EVENTS_KEYS if counts else _COUNTS_KEYS)
     if stray:
         raise InputError(
@@ -48,7 +50,7 @@ def _counts(name: str, info: Any, settings: LslSettings) -> Layout:
     if not 1000 / MAX_BIN_MS <= rate_hz <= MAX_RATE_HZ:
         raise InputError(
             f"{name} declares {rate_hz:g} samples/s; have its outlet declare the rate of its "
-            f"counts, from {1000 / MAX_BIN_MS:g} to {MAX_RATE_HZ} Hz"
+            f"samples, from {1000 / MAX_BIN_MS:g} to {MAX_RATE_HZ} Hz"
         )
     if settings.rate_hz not in (None, rate_hz):
         raise InputError(f"{name} has {rate_hz} samples/s; correct `rate_hz`")

@@ -28,6 +28,8 @@ FIELDS = [
 _JITTER_NS = 100 * MS  # a longer pause between stamps is a gap, however uneven they are
 _SUSPECT_NS = 20 * MS  # a shorter one may be, if the stream does not catch up afterwards
 _EXACT_NS = 500
+# Between the chunks of a finer stream, jitter often happens to be a whole number of periods.
+_FINE_NS, _LONG_EXACT_NS = 200_000, 250 * MS
 _DRIFT = 1000  # the sample clock may run slow by one part in this many
 _WINDOW_NS, _BASELINE_NS = 110 * MS, 2 * SECOND
 _OFF_SHARE, _OFF_NS = 0.003, 8 * MS  # a rate is off by more than a crystal, and than jitter, can be
@@ -90,9 +92,11 @@ def _is_exact(state: Record, stamp_ns: int) -> bool:
 def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
     """The samples missing before this one. Stamps that are computed show even one."""
     excess_ns, was_exact = pause_ns(state, stamp_ns), state.exact
-    state.exact = _is_exact(state, stamp_ns)
+    state.exact = was_exact + 1 if _is_exact(state, stamp_ns) else 0
+    if state.period_ns < _FINE_NS:
+        was_exact = was_exact * state.period_ns >= _LONG_EXACT_NS
     behind_ns = now_ns - state.offset_ns - edge_ns(state, state.pace)
-    evident = after_gap or (was_exact and state.exact) or excess_ns > _JITTER_NS
+    evident = after_gap or (was_exact > 0 and state.exact > 0) or excess_ns > _JITTER_NS
     possible = excess_ns <= behind_ns + _JITTER_NS  # otherwise the stamp is wild
     return max(round(excess_ns / state.pace / state.period_ns), 0) if evident and possible else 0
 

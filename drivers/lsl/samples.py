@@ -1,4 +1,4 @@
-"""Turning an LSL sample into events."""
+"""Turning an LSL sample into events, power or a sample for the front end."""
 
 import math
 from typing import NamedTuple
@@ -8,8 +8,11 @@ import numpy as np
 from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints, Record, Records
-from ..ring import Ring, commit, put
+from spikeloop.protocol.names import POWER
+from ..ring import Ring, commit, put, put_power
 from ..stamps import LATEST_NS, deliver, new_clock, take_spike, take_stamp
+from ..voltage import intake
+from ..voltage.state import NO_FRONT
 from . import sample_clock
 from .layout import Layout
 from .sample_clock import advance, edge_ns, may_follow_gap
@@ -31,7 +34,8 @@ STATE = np.dtype(
     [
         *((name, "i8") for name in COUNTERS if name != "missing_samples"),
         *((name, "i8") for name in ("channels", "channel_column", "unit_column", "first_channel")),
-        *((name, "i8") for name in ("max_count", "doubt", "pending")),
+        *((name, "i8") for name in ("max_count", "doubt", "pending", "is_power")),
+        ("uv_per_unit", "f8"),
         ("waiting_stamp_ns", "i8"),  # of the sample in `waiting`, if there is one
         *sample_clock.FIELDS,
     ]
@@ -44,18 +48,19 @@ class Reader(NamedTuple):
     columns: Ints
     noise_units: Floats
     waiting: Floats  # the channels of a sample that may follow a gap
+    fronts: Records  # one FRONT if the signal is raw, and otherwise none
 
 
-def new_reader(settings: LslSettings, channels: int) -> Reader:
+def new_reader(settings: LslSettings, channels: int, fronts: Records = NO_FRONT) -> Reader:
     state = np.zeros(1, STATE)
     state["channels"], state["max_count"] = channels, settings.max_count
     state["channel_column"] = settings.channel_column
     state["first_channel"] = settings.first_channel
     state["unit_column"] = -1 if settings.unit_column is None else settings.unit_column
+    state["is_power"], state["uv_per_unit"] = settings.signal == POWER, settings.uv_per_unit
+    noise_units = np.array(settings.noise_units, np.float64)
     columns = np.array(settings.columns or range(channels), np.int64)
-    return Reader(
-        state, new_clock(), columns, np.array(settings.noise_units, np.float64), np.zeros(channels)
-    )
+    return Reader(state, new_clock(), columns, noise_units, np.zeros(channels), fronts)
 
 
 def begin_stream(reader: Reader, layout: Layout) -> None:
@@ -69,7 +74,9 @@ def take_sample(reader: Reader, ring: Ring, sample: Floats, stamp_s: float, now_
     state = reader.state[0]
     state.samples += 1
     stamp_ns = round(stamp_s * SECOND) if 0 < stamp_s * SECOND < LATEST_NS else 0
-    if state.step_ns:
+    if len(reader.fronts):
+        _take_voltage(reader, sample, stamp_ns, now_ns)
+    elif state.step_ns:
         _take_counts(reader, ring, sample, stamp_ns, now_ns)
     else:
         _take_event(reader, ring, sample, stamp_ns, now_ns)
@@ -103,6 +110,22 @@ def _take_event(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_n
 
 
 @kernel
+def _take_voltage(reader: Reader, sample: Floats, stamp_ns: int, now_ns: int) -> None:
+    state, missing, begun = (
+        reader.state[0],
+        reader.state[0].missing_samples,
+        reader.state[0].seen_ns,
+    )
+    advance(state, stamp_ns, now_ns, False)
+    if state.missing_samples > missing or not begun:
+        intake.break_off(reader.fronts, round((state.missing_samples - missing) * state.period_ns))
+    values, scale = intake.next_sample(reader.fronts), state.uv_per_unit
+    for channel in range(len(values)):
+        values[channel] = scale * sample[np.uintp(reader.columns[channel])]
+    intake.take_sample(reader.fronts, state.origin_ns + round(state.place * state.step_ns), now_ns)
+
+
+@kernel
 def _take_counts(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_ns: int) -> None:
     state = reader.state[0]
     # A sender that was held up catches up at once. One that lost samples goes on at its pace.
@@ -126,13 +149,16 @@ def release_waiting(reader: Reader, ring: Ring, now_ns: int, after_gap: bool) ->
 
 @kernel
 def _place(reader: Reader, ring: Ring, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
-    state, valid = reader.state[0], True
+    state, whole, known = reader.state[0], True, False
     advance(state, stamp_ns, now_ns, after_gap)
-    for count in reader.waiting:
-        valid &= _is_whole(count, state.max_count)
-    if _believe(state, valid):
+    for value in reader.waiting:
+        whole &= _is_whole(value, state.max_count)
+        known |= math.isfinite(value)
+    if _believe(state, known if state.is_power else whole):
         start_ns = edge_ns(state, -1.0)
-        for channel in range(len(reader.waiting)):
+        if state.is_power:
+            put_power(ring, start_ns, reader.waiting)
+        for channel in range(0 if state.is_power else len(reader.waiting)):
             if reader.waiting[channel]:
                 put(ring, start_ns, channel, int(reader.waiting[channel]))
         state.pending = edge_ns(state, min(state.pace - 1, 0.0))  # the next may share its slot

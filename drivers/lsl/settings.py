@@ -5,14 +5,15 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT
-from ..base import SourceSettings
+from spikeloop.protocol.names import SPIKES
+from ..voltage.source import VoltageSettings
 
 MAX_RATE_HZ = 100_000
 
 Column = Annotated[int, Field(ge=0, le=1 << 20)]
 
 
-class LslSettings(SourceSettings):
+class LslSettings(VoltageSettings):
     # A stream must match all of these that are given.
     stream: str | None = None
     type: str | None = None
@@ -24,9 +25,11 @@ class LslSettings(SourceSettings):
     buffer_s: int = Field(default=5, ge=1, le=60)
     wait_ms: float = Field(default=10, ge=0, le=500)
 
+    signal: Literal["spikes", "raw", "power"] = SPIKES  # type: ignore[assignment]
+    uv_per_unit: float = Field(default=1, gt=0, le=1e9)
     layout: Literal["auto", "counts", "events"] = "auto"
     channels: int | None = Field(default=None, ge=1, le=MAX_CHANNELS)
-    # Counts: one column per channel, one sample per interval.
+    # Counts, voltage and power: one column per channel, one sample per interval.
     columns: list[Column] | None = Field(default=None, min_length=1, max_length=MAX_CHANNELS)
     rate_hz: float | None = Field(default=None, ge=1000 / MAX_BIN_MS, le=MAX_RATE_HZ)
     max_count: int = Field(default=255, ge=1, le=MAX_COUNT)
@@ -40,6 +43,8 @@ class LslSettings(SourceSettings):
     def _check(self) -> Self:
         if not self.criteria():
             raise ValueError("an lsl source needs `stream` (a name), `type` or `source_id`")
+        if self.signal != SPIKES and (stray := self.model_fields_set & {"layout", "max_count"}):
+            raise ValueError(f"`{min(stray)}` applies to spikes; remove it, or `signal`")
         described = (self.channels or self.columns) and (self.rate_hz or self.layout == "events")
         if not (self.required or described):
             raise ValueError(

@@ -18,11 +18,11 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.decoders.velocities import HELD_OUT, keeping
-from spikeloop.protocol.names import noting_cortex
+from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
 from .evaluation import mean_r_squared
-from .fitting import split_at
+from .fitting import features_for, split_at
 from .tuning import tuned_if_possible
 
 _SPLIT = 0.8
@@ -35,16 +35,24 @@ class HeldOut(NamedTuple):
 
 
 def fit_and_score(
-    decoder: str, recording: Recording, block: str, bin_ms: float, progress: Progress = no_progress
+    decoder: str,
+    recording: Recording,
+    block: str,
+    bin_ms: float,
+    progress: Progress = no_progress,
+    features: Features | None = None,
 ) -> tuple[Model, HeldOut]:
     progress("reading", 0, 0)
-    data = bin_recording(recording, bin_ns_from_ms(bin_ms), [block])
+    features = features_for([recording], features)
+    data = bin_recording(recording, bin_ns_from_ms(bin_ms), [block], features != CROSSINGS)
     known = {name: values for name, values in data.signals.items() if known_rows(values).any()}
     data = replace(data, signals=known)  # without those that only other blocks have
     options, first = _options_for(decoder, data), split_at(data, _SPLIT)
     progress("fitting", 0, 0)
     training = data.take(slice(first))
-    model = fit_model(decoder, training, options, units=recording.info.units, progress=progress)
+    model = fit_model(
+        decoder, training, options, units=recording.info.units, progress=progress, features=features
+    )
     progress("scoring", 0, 0)
     score = _score(model, data, options, first)
     source = {"file": Path(recording.name).name, "bins": first, "blocks": [block]}

@@ -7,8 +7,10 @@ import numpy as np
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import Session, outline_of
+from spikeloop.protocol.thresholds import summary_of
 
 
 def describe_recording(
@@ -22,15 +24,20 @@ def describe_recording(
         kind: sorted(name.removeprefix(kind) for name in behavior if name.startswith(kind))
         for kind in ("event/", "block/")
     }
+    spikes = info.features != POWER
     description = {
         "kind": "session" if isinstance(recording, Session) else "recording",
         "channels": info.channels,
+        "features": info.features,
+        "thresholds": outline.thresholds,
         "events": int(events.sum()),
         "duration_s": end_ns / SECOND,
         "unobserved_s": (end_ns - observed_ns) / SECOND or None,
-        "mean_rate_hz": float(events.mean()) * SECOND / observed_ns if observed_ns else None,
+        "mean_rate_hz": float(events.mean()) * SECOND / observed_ns
+        if observed_ns and spikes
+        else None,
         "bin_ms": info.resolution_ns / MS or None,
-        "silent_channels": np.flatnonzero(events == 0).tolist(),
+        "silent_channels": np.flatnonzero(events == 0).tolist() if spikes else [],
         "behavior_dims": {name: dims for name, dims in behavior.items() if "/" not in name},
         "task_events": marks["event/"],
         "blocks": marks["block/"],
@@ -56,5 +63,6 @@ def describe_recording(
 
 def describe_model(model: Model) -> dict[str, Any]:
     meta = model.meta.model_dump(exclude={"bin_ns"})
+    meta |= {"channels": model.meta.electrodes, "thresholds": summary_of(model.thresholds)}
     meta |= {"adjustment": model.adjustment.id} if model.adjustment else {}
     return {"kind": "model", "id": model.id, "bin_ms": model.meta.bin_ns / MS, **meta}

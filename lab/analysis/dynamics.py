@@ -20,7 +20,7 @@ from spikeloop.decoders.ndf import filter_in_place, permute_columns
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.recording import Recording
-from ..formats.binning import bin_recording
+from ..formats.binning import bin_for
 from .fitting import split_at
 
 _SMOOTH_MS = 100
@@ -50,8 +50,7 @@ def _mode(eigenvalue: complex, bin_s: float) -> dict[str, float | None]:
 def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str, Any]:
     """Filter the recording from its start, and measure what follows `split`."""
     described = modes(model)
-    model.check_channels(recording.info.channels, recording.name)
-    whole = bin_recording(recording, model.meta.bin_ns)
+    whole = bin_for(model, recording)
     late = (np.arange(len(whole)) >= split_at(whole, split))[whole.valid]
     data = whole.valid_only()
     rows = np.flatnonzero(late & (data.bins_since_break() > 0))

@@ -9,11 +9,12 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import IDEAL
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.cortex.conditions import Conditions, WithFaults
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from ..formats.binning import bin_recording
+from ..formats.binning import bin_for, bin_recording
 from .fitting import split_at
 
 _PAPER_BIN_NS = 20 * MS  # finer bins are summed to this
@@ -35,10 +36,12 @@ def mutual_information(data: Binned) -> Floats:
     moving = speed > _MOVING_SHARE_OF_PEAK * np.quantile(speed[speed > 0], 0.95)
     levels = math.ceil(_HIGHEST_HZ * width * data.bin_s) + 1
     first_cell = _direction(velocity[moving]) * levels
-    information = np.zeros(data.channels)
-    for channel in range(data.channels):
-        counts = data.counts[: bins * width, channel].reshape(bins, width).sum(axis=1, dtype=int)
-        cells = first_cell + np.minimum(counts[moving], levels - 1)
+    information = np.zeros(data.counted or data.channels)
+    for channel in range(len(information)):
+        counts = data.counts[: bins * width, channel].reshape(bins, width).sum(axis=1, dtype=float)
+        if not data.counted:  # power, in levels that are equally frequent
+            counts = np.searchsorted(np.quantile(counts, np.arange(1, levels) / levels), counts)
+        cells = first_cell + np.minimum(counts[moving], levels - 1).astype(int)
         joint = np.bincount(cells, minlength=_SECTORS * levels).reshape(_SECTORS, levels)
         marginals = _entropy(joint.sum(axis=0)) + _entropy(joint.sum(axis=1))
         information[channel] = marginals - _entropy(joint)
@@ -65,17 +68,17 @@ def simulated_conditions(
 
 
 def without_top(
-    recording: Recording, count: int, bin_ns: int, split: float
+    recording: Recording, count: int, model: Model, split: float
 ) -> tuple[Recording, list[int]]:
     """The recording with its best channels silent after `split`, and those channels.
 
     They are ranked on what precedes `split`, or on the whole if that is 0.
     """
     _check_drop(count, recording.info.channels)
-    data = bin_recording(recording, bin_ns)
+    data = bin_for(model, recording)
     first = split_at(data, split)
     dead = rank_electrodes(data.take(slice(first or None)))[:count].tolist()
-    return WithFaults(recording, Conditions(dead=dead, from_s=first * bin_ns / SECOND)), dead
+    return WithFaults(recording, Conditions(dead=dead, from_s=first * data.bin_ns / SECOND)), dead
 
 
 def _check_drop(count: int, channels: int) -> None:

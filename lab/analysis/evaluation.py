@@ -17,7 +17,7 @@ from spikeloop.protocol.messages import BLANKED
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
-from ..formats.binning import bin_recording
+from ..formats.binning import bin_for
 from .cycling import Scored, cycling_scores, is_pedalling
 from .fitting import split_at
 
@@ -41,8 +41,7 @@ def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
 
 
 def _binned_for(model: Model, recording: Recording) -> Binned:
-    model.check_channels(recording.info.channels, recording.name)
-    data = bin_recording(recording, model.meta.bin_ns)
+    data = bin_for(model, recording)
     if (dims := data.velocity().shape[1]) != model.meta.dims:
         raise InputError(
             f"the model has {model.meta.dims} dimensions but {recording.name} has {dims}; "

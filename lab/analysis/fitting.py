@@ -11,11 +11,13 @@ from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.base import Options
 from spikeloop.decoders.data import Binned
+from spikeloop.decoders.pipeline.features import check_features, default_features
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
-from spikeloop.protocol.names import noting_cortex
+from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
 from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.session.reader import Session
 from ..formats.binning import bin_recording, bin_sample
 from .tuning import tuned_if_possible
 
@@ -42,16 +44,15 @@ def fit_recordings(
     progress: Progress = no_progress,
     checkpoint: Path | None = None,
     for_control: bool = False,
+    features: Features | None = None,
 ) -> Model:
     """Fit on the first `split` of each recording, or of its named blocks.
 
     `for_control` tunes the result; the `options` should then come from `Options.to_control`.
     """
-    if bin_ms is None:
-        own_ns = max(recording.info.resolution_ns for recording in recordings)
-        bin_ns = own_ns or bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
-    else:
-        bin_ns = bin_ns_from_ms(bin_ms)
+    features = features_for(recordings, features)
+    power = features != CROSSINGS
+    bin_ns = _usual_bin_ns(decoder, recordings, power) if bin_ms is None else bin_ns_from_ms(bin_ms)
     check_alike(recordings)
     sources: list[dict[str, Any]] = []
     options = options or find_decoder(decoder).options()
@@ -60,7 +61,7 @@ def fit_recordings(
     def days() -> Iterator[Binned]:
         first_dims = 0
         for recording in recordings:
-            data = _training_part(recording, bin_ns, blocks, split, most_s)
+            data = _training_part(recording, bin_ns, blocks, split, most_s, power)
             dims = _dimensions(recording, data)
             first_dims = first_dims or dims
             _check_same("dimensions", recordings[0], first_dims, recording, dims)
@@ -81,20 +82,45 @@ def fit_recordings(
         progress=progress,
         checkpoint=checkpoint,
         hold_out=for_control,
+        features=features,
     )
     return tuned_if_possible(model) if for_control else model
 
 
+def features_for(recordings: Sequence[Recording], chosen: Features | None) -> Features:
+    features = chosen or default_features(recordings[0].info.features)
+    for recording in recordings:
+        check_features(features, recording.info.features, recording.name)
+    return features
+
+
+def _usual_bin_ns(decoder: str, recordings: Sequence[Recording], power: bool) -> int:
+    """The recordings' own, or else the nearest to the paper's that a session's power allows."""
+    if own_ns := max(recording.info.resolution_ns for recording in recordings):
+        return own_ns
+    paper_ns = bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
+    sessions = (each for each in recordings if power and isinstance(each, Session))
+    step_ns = max((session.outline().power_ns for session in sessions), default=0) or paper_ns
+    return max(round(paper_ns / step_ns), 1) * step_ns
+
+
 def _training_part(
-    recording: Recording, bin_ns: int, blocks: Sequence[str], split: float, most_s: float
+    recording: Recording,
+    bin_ns: int,
+    blocks: Sequence[str],
+    split: float,
+    most_s: float,
+    power: bool,
 ) -> Binned:
     _check_split(split)
-    if most_s < math.inf and (sample := bin_sample(recording, bin_ns, blocks, split, most_s)):
+    if most_s < math.inf and (
+        sample := bin_sample(recording, bin_ns, blocks, split, most_s, power)
+    ):
         log.info(
             "fitting on stretches of a long recording; --most-minutes sets how much", seconds=most_s
         )
         return sample
-    data = bin_recording(recording, bin_ns, blocks)
+    data = bin_recording(recording, bin_ns, blocks, power)
     return data.take(slice(split_at(data, split)))
 
 
@@ -104,10 +130,16 @@ def control_options(decoder: str, **chosen: Any) -> Options:
 
 
 def fit_for_control(
-    decoder: str, recordings: Sequence[Recording], blocks: Sequence[str] = (), **chosen: Any
+    decoder: str,
+    recordings: Sequence[Recording],
+    blocks: Sequence[str] = (),
+    features: Features | None = None,
+    **chosen: Any,
 ) -> Model:
     options = control_options(decoder, **chosen)
-    return fit_recordings(decoder, recordings, options, blocks=blocks, for_control=True)
+    return fit_recordings(
+        decoder, recordings, options, blocks=blocks, for_control=True, features=features
+    )
 
 
 def check_alike(recordings: Sequence[Recording]) -> None:

@@ -20,7 +20,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.software import differences
-from ..formats.binning import bin_recording
+from ..formats.binning import bin_for
 from ..formats.exporters import Column
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
@@ -59,7 +59,7 @@ def replay_recording(
                 log.info("nobody has subscribed; starting anyway")
         socket = publisher.socket.underlying if publisher else 0
         started = time.monotonic()
-        with closing(perform(iter(script), recording.info.channels, real_time, socket)) as batches:
+        with closing(perform(iter(script), recording.info, real_time, socket)) as batches:
             for commands in filter(len, batches):
                 bins, end_ns = bins + len(commands), int(commands["end_ns"][-1])
                 if verify and isinstance(script, AsRecorded):
@@ -93,7 +93,7 @@ def _learned(
 ) -> Iterable[tuple[int, Adjustment]]:
     if not adapts(model, adapt):
         return ()
-    data = bin_recording(recording, model.meta.bin_ns)
+    data = bin_for(model, recording)
     return updates(model, data.take(slice(from_ns // data.bin_ns, None)), adapt)
 
 

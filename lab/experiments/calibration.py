@@ -12,15 +12,15 @@ from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import IDEAL, OFF
+from spikeloop.protocol.names import IDEAL, OFF, Features
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
 from spikeloop.simulation.tasks.screens import TASK_OUTPUT
-from ..analysis.fitting import control_options, fit_for_control, fit_recordings
-from ..formats.binning import bin_recording
+from ..analysis.fitting import control_options, features_for, fit_for_control, fit_recordings
+from ..formats.binning import bin_for
 from .live import Display, LiveRig
 from .simulation import Setup, Simulation
 
@@ -35,12 +35,15 @@ class Schedule(NamedTuple):
 
     stages: Sequence[tuple[float, int]]  # the assist and the trials of each
     quick: bool = False
+    features: Features | None = None
 
     @classmethod
-    def of(cls, trials: int | None = None, quick: bool = False) -> "Schedule":
+    def of(
+        cls, trials: int | None = None, quick: bool = False, features: Features | None = None
+    ) -> "Schedule":
         """`trials` is of every stage."""
         stages = QUICK if quick else [(assist, _TRIALS) for assist in ASSISTS]
-        return cls([(assist, trials or usual) for assist, usual in stages], quick)
+        return cls([(assist, trials or usual) for assist, usual in stages], quick, features)
 
     def adapt(self, number: int) -> str:
         return SUPERVISED if self.quick and number else OFF
@@ -53,19 +56,19 @@ class Stage(NamedTuple):
 
 
 def _refit(
-    decoder: str, recordings: Sequence[Recording], quick: bool, blocks: Sequence[str] = ()
+    decoder: str, recordings: Sequence[Recording], schedule: Schedule, blocks: Sequence[str] = ()
 ) -> Model:
     """A minute is too little for a plain fit, or for tuning its gain.
 
     So `supervised` then goes over the same data, and a full push gets a share of assist's speed.
     """
-    if not quick:
-        return fit_for_control(decoder, recordings, blocks, relabel="cursor")
+    if not schedule.quick:
+        return fit_for_control(decoder, recordings, blocks, schedule.features, relabel="cursor")
     options = control_options(decoder, relabel="cursor")
-    model = fit_recordings(decoder, recordings, options, blocks=blocks)
+    model = fit_recordings(decoder, recordings, options, blocks=blocks, features=schedule.features)
     gain = _QUICK_SPEED * TASK_OUTPUT["assist_speed"] / Reference(model).full_speed
     model = model.tuned(min(round(gain, 2), 100) or 0.01, 0)
-    data = Binned.join([bin_recording(each, model.meta.bin_ns, blocks) for each in recordings])
+    data = Binned.join([bin_for(model, each, blocks) for each in recordings])
     adapting = Adapting(Decoding.of(model), model, SUPERVISED)
     adapting.steps(recorded(data, model.meta.dims))
     return adapting.model() or model
@@ -83,7 +86,7 @@ def calibrate_live(
             "the daemon's session cannot be read from here; enable [record], and calibrate on "
             "the daemon's machine as a user who may read its sessions"
         )
-    Session(parts[0])
+    features_for([Session(parts[0])], schedule.features)
     blocks: list[str] = []
     for number, (assist, trials) in enumerate(schedule.stages):
         blocks.append(f"calibrate-{status['bins']}-{number}")  # unique within the session
@@ -98,7 +101,7 @@ def calibrate_live(
             display=display,
         )
         parts.append(Path(rig.client.status()["recorder"]["path"]))
-        model = _refit(decoder, [session_with(blocks, parts)], schedule.quick, blocks)
+        model = _refit(decoder, [session_with(blocks, parts)], schedule, blocks)
         rig.client.load(model.file)
         yield Stage(assist, task, model)
 
@@ -120,5 +123,5 @@ def calibrate_simulated(
         )
         setup = replace(setup, adapt=schedule.adapt(number), conditions=Conditions(day=day))
         runs.append(Simulation(setup, model))
-        model = _refit(decoder, runs, schedule.quick)
+        model = _refit(decoder, runs, schedule)
         yield Stage(assist, runs[-1].task, model)

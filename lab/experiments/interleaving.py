@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 from spikeloop.core.errors import InputError
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import OFF
+from spikeloop.protocol.names import BOTH, OFF
 from spikeloop.simulation.tasks import find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.screens import Plane
@@ -37,7 +37,7 @@ def compare_simulated(
     drop_top: int = 0,
     cortex: str | None = None,
 ) -> Comparison:
-    channels, done = next(iter(models.values())).meta.channels, itertools.count(1)
+    channels, done = next(iter(models.values())).meta.electrodes, itertools.count(1)
     find_cursor_task(design.task)
     kind = cortex_for(models.values(), cortex)
     conditions = simulated_conditions(channels, array, day, drop_top, kind)
@@ -79,7 +79,7 @@ def _interleave(
     for name, model in models.items():
         try:
             Plane.check_model(model.meta.dims, model.meta.units)
-            model.check_channels(channels, "the array")
+            model.check_source(channels, BOTH, "the array")  # features are checked as it runs
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     runs: dict[str, list[CursorTask]] = {name: [] for name in models}

@@ -18,10 +18,24 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
 from spikeloop.decoders.pipeline.running import Running
-from spikeloop.protocol.names import IDEAL, OFF, SELECTIONS, noting_cortex
+from spikeloop.protocol.names import (
+    BOTH,
+    CROSSINGS,
+    IDEAL,
+    OFF,
+    RAW,
+    SELECTIONS,
+    SPIKES,
+    Features,
+    Signal,
+    noting_cortex,
+)
 from spikeloop.protocol.recording import Block, RecordingInfo
+from spikeloop.protocol.thresholds import Method
 from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
+from spikeloop.simulation.cortex.electrodes import Electrodes
+from spikeloop.simulation.recordings.raw import RawArray, measured_on
 from spikeloop.simulation.tasks import find_task
 from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
 from .stand_ins import FiredArray, FrameLog
@@ -42,11 +56,15 @@ class Setup:
     guard: bool = True  # but not with dead electrodes, which are there to test the decoder itself
     cortex: str = IDEAL
     adapt: str = OFF
+    signal: Signal | None = None  # by default, raw only for a model that was fitted on that
 
     def describe(self) -> dict[str, Any]:
-        plain = {name: value for name, value in vars(self).items() if name != "cortex"}
+        plain = {
+            name: value for name, value in vars(self).items() if name not in ("cortex", "signal")
+        }
         if self.adapt == OFF:
             del plain["adapt"]
+        plain |= {"signal": RAW} if self.signal == RAW else {}
         conditions = self.conditions.model_dump(exclude_defaults=True)
         return {**plain, "conditions": conditions, **noting_cortex(self.cortex)}
 
@@ -62,19 +80,27 @@ class Simulation:
     def __init__(
         self, setup: Setup, model: Model | None = None, progress: Progress = no_progress
     ) -> None:
+        setup = replace(
+            setup, signal=setup.signal or (RAW if model and model.thresholds else SPIKES)
+        )
         self.setup, self.model, self._progress = setup, model, progress
+        features: Features = BOTH if setup.signal == RAW else CROSSINGS
         self._begin()
         self._screen.check_assist(setup.assist)
         if model:
             self._screen.check_model(model.meta.dims, model.meta.units)
-            model.check_channels(setup.channels, "the simulated array")
+            model.check_source(setup.channels, features, "the simulated array")
         elif setup.adapt != OFF:
             raise InputError("there is no decoder to adapt; give --model, or drop --adapt")
         elif 0 < setup.assist < 1:
             raise InputError("partial assist needs a decoder; give --model, or use --assist 1")
         origin = {**setup.describe(), "model": model and model.id}
         self.info = RecordingInfo(
-            channels=setup.channels, units=self._screen.units, simulated=True, origin=origin
+            channels=setup.channels,
+            units=self._screen.units,
+            simulated=True,
+            origin=origin,
+            features=features,
         )
 
     def _begin(self) -> None:
@@ -89,7 +115,8 @@ class Simulation:
         seeds = setup.channels, setup.array, setup.seed
         cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
         cortex.engage(None if self.task.by_hand else setup.assist)
-        array = FiredArray(cortex, Faults(conditions, setup.channels, setup.seed), setup.channels)
+        raw = self._raw_array() if setup.signal == RAW else None
+        array = FiredArray(cortex, Faults(conditions, *seeds[::2]), setup.channels, raw)
         records_intent = isinstance(self._screen, Plane)  # on a track, the pedal shows it
         log = FrameLog()
         start_ns = shown_ns = 0
@@ -99,11 +126,25 @@ class Simulation:
             if done or end_ns - start_ns >= _BLOCK_NS:
                 crossings, intent = array.take(end_ns)
                 behavior = [*log.take(), intent] if records_intent else log.take()
-                yield Block(start_ns, end_ns, crossings, behavior)
+                block = Block(start_ns, end_ns, crossings, behavior, power=array.take_power(end_ns))
+                yield (
+                    replace(block, thresholds=(raw.thresholds,)) if raw and not start_ns else block
+                )
                 self._progress("simulating", len(self.task.trials), setup.trials)
                 start_ns = end_ns
             if done:
                 return
+
+    def _raw_array(self) -> RawArray:
+        """With the model's thresholds, or else new ones."""
+        setup, known = self.setup, self.model.thresholds if self.model else ()
+        if known and len(known[0].levels_uv) == setup.channels:
+            thresholds = known[0]
+        else:
+            array = setup.channels, setup.array, setup.conditions, setup.cortex
+            thresholds = measured_on(*array, Method())
+        electrodes = Electrodes(setup.channels, setup.array, setup.seed, setup.conditions)
+        return RawArray(electrodes, thresholds)
 
     def _frames(self, array: FiredArray) -> Iterator[tuple[Frame, int]]:
         """Without end: each frame, once it has been fired and decoded, and when it ends."""
@@ -122,6 +163,8 @@ class Simulation:
                 decoding.aim(frame.signals["target"])
             if not self.task.by_hand:
                 counts = array.counts(t_ns, end_ns, motion.bin_ns)
+                if model and model.takes_power:
+                    counts = model.inputs(counts, array.power(t_ns, end_ns, motion.bin_ns))
                 position, velocity = (
                     decoding.steps(counts)
                     if setup.adapt == OFF

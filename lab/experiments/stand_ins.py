@@ -6,10 +6,12 @@ import numpy as np
 
 from spikeloop.core.native import Floats
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.cortex import AnyCortex
 from spikeloop.simulation.cortex.conditions import Faults
 from spikeloop.simulation.cortex.tuning import STEP_NS
+from spikeloop.simulation.recordings.raw import RawArray
 from spikeloop.simulation.subjects.reacher import VISUAL_STEPS
 from spikeloop.simulation.tasks.screens import Frame
 
@@ -17,8 +19,11 @@ from spikeloop.simulation.tasks.screens import Frame
 class FiredArray:
     """The cortex, fired for many steps at once: intent is known a visual delay ahead."""
 
-    def __init__(self, cortex: AnyCortex, faults: Faults, channels: int) -> None:
-        self._cortex, self._faults, self._channels = cortex, faults, channels
+    def __init__(
+        self, cortex: AnyCortex, faults: Faults, channels: int, raw: RawArray | None = None
+    ) -> None:
+        self._cortex, self._faults, self._channels, self._raw = cortex, faults, channels, raw
+        self._power = [Power.of((), 0, np.zeros((0, channels)))]
         self._expected: list[Floats] = [np.zeros((VISUAL_STEPS, 4))]
         self._fired: list[Floats] = []
         self._fired_ns = self._logged_ns = 0
@@ -31,13 +36,24 @@ class FiredArray:
 
     def counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         """Bins × channels, over a whole number of bins."""
-        if end_ns > self._fired_ns:
+        if end_ns > self._fired_ns - (self._raw.lag_ns if self._raw else 0):
             self._fire(keep_from_ns=start_ns)
         first, stop = self._recent.t_ns.searchsorted((start_ns, end_ns))
         rows = (self._recent.t_ns[first:stop] - start_ns) // bin_ns
         cells = rows * self._channels + self._recent.channel[first:stop]
         counts = np.bincount(cells, minlength=(end_ns - start_ns) // bin_ns * self._channels)
         return counts.astype(np.float64).reshape(-1, self._channels)
+
+    def power(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
+        """After `counts`, for the same bins."""
+        recent = [part for part in self._power if (part.t_ns[-1:] >= start_ns).any()]
+        return Power.join(recent).between(np.arange(start_ns, end_ns + 1, bin_ns))
+
+    def take_power(self, end_ns: int) -> Power | None:
+        """After `take`."""
+        whole = Power.join(self._power)
+        self._power = [whole.take(whole.t_ns >= end_ns)]
+        return whole.take(whole.t_ns < end_ns) if self._raw else None
 
     def take(self, end_ns: int) -> tuple[Crossings, Samples]:
         """The crossings before `end_ns`, and the intended velocity, since the last call."""
@@ -54,7 +70,12 @@ class FiredArray:
         start_ns, self._fired_ns = self._fired_ns, self._fired_ns + len(intent) * STEP_NS
         fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
         fired = self._faults.apply(fired, start_ns, self._fired_ns)
+        if self._raw and len(intent):
+            power, fired = self._raw.record(fired, start_ns, self._fired_ns)
+            self._power.append(power)
         self._recent = Crossings.join([self._recent, fired])
+        if self._raw:  # a crossing may be found a moment after later ones
+            self._recent = self._recent.take(np.argsort(self._recent.t_ns, kind="stable"))
         self._fired.append(intent)
 
     def _retire(self, before_ns: int) -> None:

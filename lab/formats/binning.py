@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,42 @@ from spikeloop.core.limits import MS, SECOND, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import LAST_SELECTION, Binned
+from spikeloop.decoders.pipeline.features import as_inputs
+from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import SELECTIONS
 from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.protocol.session.reader import outline_of
 from spikeloop.protocol.spans import count_span, spans
+from spikeloop.protocol.thresholds import AllThresholds, mismatch
 
 _INTERPOLATED = ("position", "velocity", "cursor")  # the others hold their last value
 _LONGEST_BRIDGE_NS = 250 * MS
 _STRETCH_S = 90
 
 
-def bin_recording(recording: Recording, bin_ns: int, blocks: Sequence[str] = ()) -> Binned:
+def bin_recording(
+    recording: Recording, bin_ns: int, blocks: Sequence[str] = (), power: bool = False
+) -> Binned:
     """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin."""
-    return _bin_between(recording, bin_ns, _block_edges(recording, blocks))
+    return _bin_between(recording, bin_ns, _block_edges(recording, blocks), power)
+
+
+def bin_for(model: Model, recording: Recording, blocks: Sequence[str] = ()) -> Binned:
+    """In the model's bins, with what its step takes as the `counts`."""
+    model.check_recording(recording)
+    data = bin_recording(recording, model.meta.bin_ns, blocks, model.takes_power)
+    if difference := mismatch(model.thresholds, data.thresholds):
+        log.warning(difference, recording=recording.name)
+    return as_inputs(data, model.meta.features, model.arrays)
 
 
 def bin_sample(
-    recording: Recording, bin_ns: int, blocks: Sequence[str], share: float, most_s: float
+    recording: Recording,
+    bin_ns: int,
+    blocks: Sequence[str],
+    share: float,
+    most_s: float,
+    power: bool = False,
 ) -> Binned | None:
     """Stretches that add up to `most_s`, spread evenly over the first `share` of those blocks.
 
@@ -48,17 +68,24 @@ def bin_sample(
         wanted = np.add.outer(-before_ns, (first_ns, first_ns + stretch_ns))
         pieces.append(starts_ns[:, None] + np.clip(wanted, 0, lengths_ns[:, None]))
     kept = np.vstack(pieces).astype(np.int64)
-    return _bin_between(recording, bin_ns, kept[kept[:, 0] < kept[:, 1]].ravel())
+    return _bin_between(recording, bin_ns, kept[kept[:, 0] < kept[:, 1]].ravel(), power)
 
 
-def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints) -> Binned:
+def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints, power: bool) -> Binned:
     check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
     counts = np.zeros((0, recording.info.channels), np.uint8)
     valid, starts, parts = [], [], defaultdict(list)
-    for span in spans(recording, bin_ns):
+    powers = np.zeros_like(counts, np.float32)
+    widths_ns: Counter[int] = Counter()
+    changes: list[tuple[int, AllThresholds]] = []
+    for span in spans(recording, bin_ns, power=power):
+        changes += span.thresholds
         inside = _within(edges_ns, span.end_ns - bin_ns // 2)
         if inside.any():
             counts = _extended(counts, count_span(span, recording.info.channels)[inside])
+            if power:
+                powers = _extended(powers, span.power[inside])
+                widths_ns.update(span.power_ns[inside].tolist())
             valid.append(span.valid[inside])
             starts.append(span.end_ns[inside] - bin_ns)
         for samples in span.behavior:
@@ -69,6 +96,8 @@ def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints) -> Binned:
                 parts[LAST_SELECTION].append(times)
     if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
+    for width_ns, _ in widths_ns.most_common(1):
+        check_bin_width(f"the power of {recording.name}", width_ns, bin_ns)
     joined = {name: _join(samples, edges_ns) for name, samples in parts.items()}
     breaks_ns = joined.pop("break").t_ns if "break" in joined else np.zeros(0, np.int64)
     starts_ns = np.concatenate(starts)
@@ -80,7 +109,24 @@ def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints) -> Binned:
         signals[name] = _resample(samples, starts_ns + bin_ns // 2, breaks_ns)
         if name in _INTERPOLATED:
             signals[name][straddles] = np.nan
-    return Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
+    data = Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
+    thresholds = _in_force(changes, starts_ns, recording.name)
+    return replace(data, power=powers if power else None, thresholds=thresholds)
+
+
+def _in_force(
+    changes: list[tuple[int, AllThresholds]], starts_ns: Ints, name: str
+) -> AllThresholds:
+    """Those that most of the bins were made with."""
+    firsts = np.searchsorted(starts_ns, [t_ns for t_ns, _ in changes])
+    bins: Counter[tuple[str, ...]] = Counter()
+    by_ids = {}
+    for (_, each), count in zip(changes, np.diff(firsts, append=len(starts_ns)), strict=False):
+        by_ids[ids := tuple(thresholds.id for thresholds in each)] = each
+        bins[ids] += int(count)
+    if len(+bins) > 1:
+        log.warning("the thresholds change within these bins; choose a block", recording=name)
+    return by_ids[max(bins, key=bins.__getitem__)] if bins else ()
 
 
 def _extended(counts: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:

@@ -12,6 +12,7 @@ from spikeloop.daemon.recording.changes import Change
 from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.adjustment import Adjustment
+from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.protocol.session.reader import Session
 from . import plots
@@ -37,7 +38,7 @@ def _in_force(
     for change in changes:
         if not change.model or not model or change.model.id != model.id:
             file = session.model(change.model.id) if change.model else None
-            model, adjustment = _readable(file, session.info.channels), None
+            model, adjustment = _readable(file, session), None
         adjustment = change.adjusting(model, adjustment) if model else None
         row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
         hidden = (*change.masked, *change.removed)
@@ -49,10 +50,10 @@ def _in_force(
         )
 
 
-def _readable(file: bytes | None, channels: int) -> Model | None:
+def _readable(file: bytes | None, session: Session) -> Model | None:
     try:
         model = read_model(file or b"", "the model")
-        model.check_channels(channels, "the session")
+        model.check_recording(session)
     except InputError:  # such as one of a plugin that is not installed here
         return None
     return model
@@ -70,6 +71,7 @@ def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) ->
             updates.add(adjustment and adjustment.id)
         some = data.take(slice(first, first + step))
         if drift:
+            some = as_inputs(some, drift.model.meta.features, drift.model.arrays)
             drift.observe(some.counts[some.valid], adjustment, hidden)
         if drift and (score := drift.score()) is not None:
             rows.append(((first + len(some)) * data.bin_s, score))

@@ -23,7 +23,8 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     facts: dict[str, object] = {
         "decoder": meta.decoder,
         "id": model.id,
-        "channels": meta.channels,
+        "channels": meta.electrodes,
+        "features": meta.features,
         "bin (ms)": meta.bin_ns / MS,
         "units": meta.units,
         "trained on": ", ".join(str(source.get("file")) for source in meta.training),
@@ -32,8 +33,8 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     simulated = any(source.get("simulated") for source in meta.training)
     cycling = model.decoder.locomotion and "plane_variance" in model.arrays
     plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
-    if recording is None:
-        plots.append(channel_rates(model.arrays["mean_counts"] / model.bin_s))
+    if recording is None and model.counted:
+        plots.append(channel_rates(model.arrays["mean_counts"][: model.counted] / model.bin_s))
     sections = [Section("Model", facts, plots, simulated=simulated)]
     if meta.decoder == "ndf":
         sections.append(_dynamics(model, recording, split, simulated))

@@ -15,6 +15,7 @@ from spikeloop.decoders.intention import showings, target_offset
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, LATE, PAUSED, STALE, had_input
+from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks import TASKS
@@ -37,7 +38,7 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
     assists: list[tuple[int, float]] = []  # from which command on, and how much
     changes: list[dict[str, Any]] = []
     if model:
-        model.check_channels(info.channels, recording.name)
+        model.check_recording(recording)
     for block in recording.blocks():
         parts.append(block.commands)
         changes += block.changes
@@ -46,15 +47,19 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
             if name.startswith("event/"):
                 events[name.removeprefix("event/")] += t_ns.tolist()
     commands = np.concatenate(parts, dtype=COMMAND)
-    data = bin_recording(recording, model.meta.bin_ns if model else info.resolution_ns or _BIN_NS)
+    usual_ns = info.resolution_ns or _BIN_NS
+    if info.has_power and len(commands):  # a daemon records power in its own bins
+        usual_ns = int(np.median(commands["bin_ns"]))
+    data = bin_recording(recording, model.meta.bin_ns if model else usual_ns, power=info.has_power)
     seconds = data.valid.sum() * data.bin_s
     facts: dict[str, object] = {"channels": info.channels, "duration (s)": len(data) * data.bin_s}
     if model and ("position" in data.signals or "velocity" in data.signals):
         facts["velocity R²"] = evaluate(model, [recording], split)["velocity_r2"]
     decoded = decode(model, data).velocity if model else _decoded(data, commands, assists, info)
+    spikes = info.features != POWER
     shown = [
         *_trajectories(data, info.units),
-        plots.channel_rates(data.counts[data.valid].sum(axis=0) / (seconds or 1)),
+        *[plots.channel_rates(data.counts[data.valid].sum(axis=0) / (seconds or 1))] * spikes,
         *_velocities(data, decoded, split_at(data, split), info.units),
     ]
     sections = [Section("Recording", facts, shown, simulated=info.simulated)]

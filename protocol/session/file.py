@@ -119,7 +119,9 @@ class SessionFile:
                         "release reads; upgrade spikeloop"
                     )
                 info = RecordingInfo.model_validate(header)
-                if not info.resolution_ns or MIN_BIN_MS <= info.resolution_ns / MS <= MAX_BIN_MS:
+                if info.resolution_ns < MIN_BIN_MS * MS:  # finer than any bin, as good as stamps
+                    return info.model_copy(update={"resolution_ns": 0})
+                if info.resolution_ns <= MAX_BIN_MS * MS:
                     return info
             except _MALFORMED:
                 continue

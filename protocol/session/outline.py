@@ -1,12 +1,13 @@
 """What a recording holds, gathered block by block. A finished session stores its own."""
 
 import struct
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, Field
 
 from ..recording import BLOCK_MARK, Block
+from ..thresholds import summary_of
 
 _STATE = struct.Struct("<qq")
 _Place = Annotated[int, Field(ge=0, lt=1 << 62)]  # in the file
@@ -22,6 +23,8 @@ class Outline(BaseModel):
     missing: list[tuple[int, int]] = []
     models: dict[str, _Place] = {}
     states: bytes = b""  # the time and the place of each block that has a state, as int64
+    power_ns: int = 0  # the width of its last row of power
+    thresholds: list[dict[str, Any]] = []  # a summary of the last
 
     def add(self, block: Block, at: int = 0) -> None:
         self.miss_until(block.start_ns)
@@ -31,6 +34,9 @@ class Outline(BaseModel):
         self.end_ns, self.commands = block.end_ns, self.commands + len(block.commands)
         self.observed_ns += block.end_ns - block.start_ns
         self.states += _STATE.pack(block.start_ns, at) if block.state else b""
+        if block.power and len(block.power.t_ns):
+            self.power_ns = int(block.power.width_ns[-1])
+        self.thresholds = summary_of(block.thresholds) or self.thresholds
         for name, t_ns, values in block.behavior:
             self.signals[name] = values.shape[1]
             if name.startswith(BLOCK_MARK):
@@ -51,6 +57,8 @@ class Outline(BaseModel):
         self.observed_ns += later.observed_ns
         self.signals |= later.signals
         self.models |= later.models
+        self.power_ns = later.power_ns or self.power_ns
+        self.thresholds = later.thresholds or self.thresholds
         self.marks += [(start_ns + t_ns, name, inside) for t_ns, name, inside in later.marks]
         self.missing += [(start_ns + first, start_ns + end) for first, end in later.missing]
 

@@ -10,10 +10,12 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MS
 from ..crossings import Crossings
 from ..messages import COMMAND
+from ..power import Power
 from ..recording import Block, Samples
+from ..thresholds import Thresholds
 
 SESSION_VERSION = 1
 
@@ -40,6 +42,10 @@ def pack_block(block: Block) -> bytes:
         "changes": list(block.changes),
         **({"state": block.state} if block.state else {}),
     }
+    if block.power:
+        payload["power"] = {name: _bytes(column) for name, column in block.power._asdict().items()}
+    if block.thresholds:
+        payload["thresholds"] = [each.packed() for each in block.thresholds]
     return bytes(msgpack.packb(payload))
 
 
@@ -62,16 +68,19 @@ def unpack_block(data: bytes, channels: int) -> Block:
     expired_rows = [int(row) for row in payload["expired_rows"]]
     if any(not 0 <= row < rows for row in expired_rows):
         raise ValueError("row out of range")
+    commands = _unpack_commands(payload["commands"], rows)
     return Block(
         start_ns,
         end_ns,
         crossings,
         [_unpack_samples(samples) for samples in payload["behavior"]],
-        _unpack_commands(payload["commands"], rows),
+        commands,
         expired_rows,
         [dict(change) for change in payload["changes"]],
         dict(payload["state"]) if "state" in payload else None,
         [name for name in COMMAND.names or () if name not in payload["commands"]],
+        _unpack_power(payload["power"], channels, len(commands)) if "power" in payload else None,
+        tuple(map(Thresholds.unpacked, payload.get("thresholds", ()))),
     )
 
 
@@ -94,6 +103,16 @@ def _unpack_samples(payload: dict[str, Any]) -> Samples:
     if not 1 <= values.shape[1] <= MAX_CHANNELS:
         raise ValueError("impossible dimensions")
     return Samples(str(payload["name"]), t_ns, values)
+
+
+def _unpack_power(payload: dict[str, bytes], channels: int, commands: int) -> Power:
+    t_ns, width_ns = (np.frombuffer(payload[name], "<i8") for name in Power._fields[:2])
+    values = np.frombuffer(payload["values"], "<f4").reshape(len(t_ns), channels).copy()
+    if len(width_ns) != len(t_ns) or commands not in (0, len(t_ns)):
+        raise ValueError("columns differ in length")
+    if not ((width_ns > 0) & (width_ns <= MAX_BIN_MS * MS)).all() or (np.diff(t_ns) <= 0).any():
+        raise ValueError("impossible times")
+    return Power.of(t_ns, width_ns, values)
 
 
 def _unpack_commands(columns: dict[str, bytes], rows: int) -> NDArray[Any]:

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MS, SECOND
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Block, Recording
 
 LAST_DAY = 3650
@@ -29,6 +30,9 @@ class Conditions(BaseModel):
     shifted: Channels = []
     bursting: Channels = []
     from_s: float = Field(default=0.0, ge=0, le=1e7)  # when those channels fail
+    # Of the voltage, with `signal = "raw"`.
+    spike_uv: float = Field(default=130, ge=0, le=2000)  # the median channel's, at the trough
+    artefacts_per_min: float = Field(default=2, ge=0, le=600)
 
 
 class Faults:
@@ -60,6 +64,12 @@ class Faults:
             crossings = crossings.take(~lost)
         return crossings
 
+    def blank(self, power: Power) -> Power:
+        """A dead electrode's is unknown."""
+        dead = np.isin(np.arange(power.values.shape[1]), self.dead)
+        lost = np.outer(power.t_ns >= self._from_ns, dead)
+        return power._replace(values=np.where(lost, np.float32(np.nan), power.values))
+
     def _poisson(self, channel: int, rate_hz: float, start_ns: int, end_ns: int) -> Crossings:
         count = self._rng.poisson(rate_hz * (end_ns - start_ns) / SECOND)
         return Crossings.of(self._rng.integers(start_ns, end_ns, count), np.full(count, channel))
@@ -76,4 +86,6 @@ class WithFaults:
         faults = Faults(self._conditions, self.info.channels, self._seed)
         for block in self._recording.blocks():
             crossings = faults.apply(block.crossings, block.start_ns, block.end_ns)
-            yield replace(block, crossings=crossings)
+            yield replace(
+                block, crossings=crossings, power=block.power and faults.blank(block.power)
+            )

@@ -11,9 +11,11 @@ from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.protocol.recording import Recording
+from ..cortex.reaching import TICKS_PER_S
 from .pacing import Player, Step
+from .voltage import Sampler
 
-_LAYOUTS = ("counts", "events")
+_TYPES = {"counts": "SpikeCounts", "events": "SpikeEvents", "power": "Power", "voltage": "Voltage"}
 _FORMATS = ("int16", "int32", "float32", "double64")
 
 
@@ -25,26 +27,36 @@ def serve_lsl(
     layout: str,
     value_format: str,
     bin_ms: float | None,
+    sampler: Sampler | None = None,
 ) -> dict[str, int]:
     """Playing starts once an inlet has connected."""
-    for what, value, known in (("layout", layout, _LAYOUTS), ("format", value_format, _FORMATS)):
+    for what, value, known in (("layout", layout, _TYPES), ("format", value_format, _FORMATS)):
         if value not in known:
             raise InputError(f"there is no {what} {value!r}; {suggest(value, known)}")
     if not stream:
         raise InputError("an LSL stream cannot be nameless; give --stream a name")
     channels, events = recording.info.channels, layout == "events"
-    if events and bin_ms is not None:
-        raise InputError("events are not binned; drop --bin-ms, or use --layout counts")
+    binned = layout in ("counts", "power")
+    if not binned and bin_ms is not None:
+        raise InputError(f"{layout} cannot be binned; drop --bin-ms, or use --layout counts")
+    if layout == "power" and not recording.info.has_power:
+        raise InputError(f"{recording.name} has no power; give a recording that has")
+    if layout in ("power", "voltage") and value_format.startswith("int"):
+        value_format = "float32"
     step_ns = MS
-    if not events:
+    if binned:
         step_ns = (recording.info.resolution_ns or MS) if bin_ms is None else bin_ns_from_ms(bin_ms)
         check_bin_width(recording.name, recording.info.resolution_ns, step_ns)
     pylsl = load_pylsl(loopback=True)
     labels = ["channel", "unit"] if events else [str(channel) for channel in range(channels)]
-    kind, rate_hz = ("SpikeEvents", 0) if events else ("SpikeCounts", SECOND / step_ns)
+    kind, rate_hz = _TYPES[layout], SECOND / step_ns if binned else TICKS_PER_S * (not events)
     info = pylsl.StreamInfo(stream, kind, len(labels), rate_hz, value_format, f"emulated-{stream}")
     info.set_channel_labels(labels)
-    player, outlet, sent = Player(recording, step_ns, stopping), pylsl.StreamOutlet(info), 0
+    player, outlet, sent = (
+        Player(recording, step_ns, stopping, layout == "power"),
+        pylsl.StreamOutlet(info),
+        0,
+    )
     log.info("ready", stream=stream, type=kind, channels=channels)
     while not (stopping.is_set() or outlet.wait_for_consumers(0.1)):
         pass
@@ -53,6 +65,12 @@ def serve_lsl(
     for step in player.play(start_ns):
         if events:
             _push_events(outlet, start_ns, step)
+        elif sampler:
+            t_ns, values, uv_per_unit = sampler(step)
+            if len(t_ns):
+                outlet.push_chunk(values * np.float32(uv_per_unit), (start_ns + t_ns[-1]) / SECOND)
+        elif step.power is not None:
+            outlet.push_chunk(step.power[None], (start_ns + step.end_ns) / SECOND)
         else:
             counts = np.bincount(step.crossings.channel, step.crossings.counts, channels)
             outlet.push_chunk(counts[None], (start_ns + step.end_ns) / SECOND)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MS, SECOND
@@ -22,6 +22,8 @@ from spikeloop.drivers.stamps import LATEST_NS
 
 HOST = "127.0.0.1"
 
+RAW_GROUP = 6
+
 _NPLAY = PRESETS["nplay"]
 _BEAT_NS = 10 * MS
 _GEMINI_EPOCH_NS = 1_700_000_000 * SECOND
@@ -29,6 +31,7 @@ _WAVEFORM_SAMPLES, _PRETRIGGER_SAMPLES = 48, 10
 _SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
 _PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
 _RUNNING, _FRONT_END, _EXTRACTING = 50, 0x107, 0x101
+_INPUT_OPTIONS_BEFORE, _RAW_STREAM = 36, 0x40  # their place before the spike options, and a bit
 
 
 class Nsp:
@@ -44,7 +47,9 @@ class Nsp:
         gemini: bool = False,
         port: int = _NPLAY.port,
         host_port: int = _NPLAY.host_port,
+        raw_ids: Sequence[int] = (),  # the channels of the raw sample group
     ) -> None:
+        self._raw_ids = raw_ids
         if protocol not in wire.LAYOUTS:
             raise InputError(
                 f"there is no protocol {protocol!r}; {suggest(protocol, wire.LAYOUTS)}"
@@ -86,14 +91,26 @@ class Nsp:
     def spikes(self, t_ns: ArrayLike, chid: ArrayLike, unit: int = 0) -> list[bytes]:
         return self.packets(chid, unit, bytes(_SPIKE_BYTES), t_ns)
 
+    def samples(self, t_ns: ArrayLike, values: NDArray[Any], group: int = RAW_GROUP) -> list[bytes]:
+        """A packet for each row of int16 `values`."""
+        size = (values.shape[1] + 1) // 2 * 4
+        rows = np.zeros(len(values), [("header", self._header), ("values", "<i2", size // 2)])
+        rows["header"] = self._header_rows(t_ns, wire.CONTINUOUS, group, size)
+        rows["values"][:, : values.shape[1]] = values
+        return list(rows.view(f"V{rows.itemsize}").tolist())
+
     def _headers(self, t_ns: ArrayLike, chid: ArrayLike, kind: int, size: int) -> list[bytes]:
+        headers = self._header_rows(t_ns, chid, kind, size)
+        return list(headers.view(f"V{self._header.itemsize}").tolist())
+
+    def _header_rows(self, t_ns: ArrayLike, chid: ArrayLike, kind: int, size: int) -> NDArray[Any]:
         stamps = np.asarray(t_ns, np.int64)
         if not self._gemini:
             stamps = (stamps * (wire.TICKS_PER_S // 10_000) + 50_000) // (SECOND // 10_000)
         headers = np.zeros(len(stamps), self._header)
         headers["time"], headers["id"] = stamps, chid  # 3.11 keeps the low 32 bits
         headers["type"], headers["words"] = kind, size // 4
-        return list(headers.view(f"V{self._header.itemsize}").tolist())
+        return headers
 
     def send(self, packets: Sequence[bytes]) -> None:
         with self._sending:
@@ -137,7 +154,9 @@ class Nsp:
             self.send([self._system_info(wire.RUN_LEVEL)])
         elif kind == wire.SEND_CONFIGURATION:
             channels = map(self._channel_info, range(1, self._channels + 1))
-            self.send([self._processor_info(), *channels, self._system_info(wire.SYSTEM_INFO)])
+            groups = [self.group_info(self._raw_ids)] if self._raw_ids else []
+            last = self._system_info(wire.SYSTEM_INFO)
+            self.send([self._processor_info(), *channels, *groups, last])
         elif kind == wire.CLOCK_PROBE:
             self.send([self._system(wire.CLOCK_PROBE, payload)])
 
@@ -151,12 +170,18 @@ class Nsp:
         payload = struct.pack("<I4x64sII28xHH", 1, name, 1, self._channels, minor, major)
         return self._system(wire.PROCESSOR_INFO, payload)
 
+    def group_info(self, ids: Sequence[int], group: int = RAW_GROUP) -> bytes:
+        head = struct.pack("<II16sII", 1, group, b"raw", 1, len(ids))
+        return self._system(wire.GROUP_INFO, head + np.array(ids, "<u2").tobytes())
+
     def _channel_info(self, chid: int) -> bytes:
         size, options_at = (664, 320) if self._layout == wire.V4_1 else (660, 317)
         payload, (bank, pin) = bytearray(size), divmod(chid - 1, 32)
         struct.pack_into("<5I", payload, 0, chid, 1, bank + 1, pin + 1, _FRONT_END)
         struct.pack_into("16s", payload, 168, f"elec{chid}".encode())
         struct.pack_into("<I", payload, options_at, _EXTRACTING)
+        if chid in self._raw_ids:
+            struct.pack_into("<I", payload, options_at - _INPUT_OPTIONS_BEFORE, _RAW_STREAM)
         return self._system(wire.CHANNEL_INFO, bytes(payload))
 
     def close(self) -> None:

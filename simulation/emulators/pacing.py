@@ -1,9 +1,12 @@
 """Playing a recording against the host's clock."""
 
+import math
+import queue
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +18,7 @@ from spikeloop.core.native import Floats
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.spans import Span, spans
+from ..steered import SteeredCortex
 
 _BEHIND_NS, _WARN_EVERY_NS = 25 * MS, 10 * SECOND
 
@@ -23,6 +27,7 @@ class Step(NamedTuple):
     end_ns: int
     crossings: Crossings
     position: Floats  # the hand's latest, with zeros for axes that it lacks
+    power: Floats | None = None
 
 
 class Excerpt:
@@ -30,25 +35,77 @@ class Excerpt:
 
     def __init__(self, recording: Recording, seconds: float) -> None:
         self.name, self.info = recording.name, recording.info
-        self._recording, self._end_ns = recording, round(seconds * SECOND)
+        self.whole, self._end_ns = recording, round(seconds * SECOND)
 
     def blocks(self) -> Iterator[Block]:
-        for block in self._recording.blocks():
+        for block in self.whole.blocks():
             if block.start_ns >= self._end_ns:
                 return
             early = block.crossings.take(block.crossings.t_ns < self._end_ns)
             yield replace(block, end_ns=min(block.end_ns, self._end_ns), crossings=early)
 
 
+class _Pacer:
+    def __init__(self) -> None:
+        self._warned_ns = -_WARN_EVERY_NS
+
+    def wait_until(self, due_ns: int) -> None:
+        if (lag_ns := time.monotonic_ns() - due_ns) < 0:
+            time.sleep(-lag_ns / SECOND)
+        if lag_ns > _BEHIND_NS and time.monotonic_ns() - self._warned_ns > _WARN_EVERY_NS:
+            self._warned_ns = time.monotonic_ns()
+            log.warning(
+                "the emulator has fallen behind, so a daemon will find its input stale; "
+                "lighten this machine's load",
+                behind_ms=lag_ns // MS,
+            )
+
+
+class SteeredPlayer:
+    """A cortex that a task's simulated subject drives, which fires on a thread."""
+
+    def __init__(
+        self, cortex: SteeredCortex, seconds: float | None, stopping: threading.Event
+    ) -> None:
+        self._cortex, self._stopping = cortex, stopping
+        self._end_ns = math.inf if seconds is None else seconds * SECOND
+
+    def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
+        """As `Player.play`. `zero_ns` is what the device's clock reads at `start_ns`."""
+        fired: queue.SimpleQueue[Block | None] = queue.SimpleQueue()
+        done, pacer, nowhere = threading.Event(), _Pacer(), np.zeros(MAX_DIMS)
+
+        def fire() -> None:
+            try:
+                for block in self._cortex.fire(done, start_ns, zero_ns):
+                    fired.put(block)
+            finally:
+                fired.put(None)
+
+        with ThreadPoolExecutor(1) as ahead, ExitStack() as cleanup:
+            cleanup.callback(ahead.submit(fire).result)
+            cleanup.callback(done.set)
+            for block in iter(fired.get, None):
+                edges_ns = np.arange(block.start_ns, block.end_ns + 1, MS)
+                rows = block.crossings.t_ns.searchsorted(edges_ns).tolist()
+                for i, end_ns in enumerate(edges_ns[1:].tolist()):
+                    pacer.wait_until(start_ns + end_ns)
+                    if self._stopping.is_set() or end_ns > self._end_ns:
+                        return
+                    yield Step(end_ns, block.crossings.take(slice(rows[i], rows[i + 1])), nowhere)
+
+
 class Player:
     """Cuts the next stretch of a recording on a thread while this one plays."""
 
-    def __init__(self, recording: Recording, step_ns: int, stopping: threading.Event) -> None:
-        self._spans, self._stopping = spans(recording, step_ns), stopping
+    def __init__(
+        self, recording: Recording, step_ns: int, stopping: threading.Event, power: bool = False
+    ) -> None:
+        self._spans, self._stopping = spans(recording, step_ns, power=power), stopping
         self._t_ns, self._position = np.array([-1]), np.zeros((1, MAX_DIMS))
-        self._first, self._warned_ns = self._cut(), -_WARN_EVERY_NS
+        self._first, self._pacer = self._cut(), _Pacer()
 
-    def play(self, start_ns: int) -> Iterator[Step]:
+    def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
         """Each step once it has ended, with time zero at `start_ns` on the monotonic clock."""
         with ThreadPoolExecutor(1) as ahead:
             stretch = self._first
@@ -57,23 +114,17 @@ class Player:
                 stops = [0, *span.stops.tolist()]
                 for i, end_ns in enumerate(span.end_ns.tolist()):
                     crossings = span.crossings.take(slice(stops[i], stops[i + 1]))
-                    if (early_ns := start_ns + end_ns - time.monotonic_ns()) > 0:
-                        time.sleep(early_ns / SECOND)
-                    self._note_lag(-early_ns)
+                    self._pacer.wait_until(start_ns + end_ns)
                     if self._stopping.is_set():
                         return
                     if span.valid[i]:  # a gap in the recording is an outage of the device
-                        yield Step(end_ns, crossings, positions[i])
+                        yield Step(
+                            end_ns,
+                            crossings,
+                            positions[i],
+                            span.power[i] if len(span.power) else None,
+                        )
                 stretch = upcoming.result()
-
-    def _note_lag(self, lag_ns: int) -> None:
-        if lag_ns > _BEHIND_NS and time.monotonic_ns() - self._warned_ns > _WARN_EVERY_NS:
-            self._warned_ns = time.monotonic_ns()
-            log.warning(
-                "the emulator has fallen behind, so a daemon will find its input stale; "
-                "lighten this machine's load",
-                behind_ms=lag_ns // MS,
-            )
 
     def _cut(self) -> tuple[Span, Floats] | None:
         span = next(self._spans, None)

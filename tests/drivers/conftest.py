@@ -62,7 +62,7 @@ class Rig:
         self._before_receiving()
 
     def _drain(self):
-        commands, crossings, _ = self.engine.drain()
+        commands, crossings, _, power = self.engine.drain()
         ends = np.repeat(commands["t_ns"], commands["rows"]).tolist()
         for end_ns, row in zip(ends, crossings, strict=True):
             if not row["expired"]:

@@ -112,7 +112,7 @@ def test_replay_and_evaluation_agree_to_the_bit_also_across_a_gap(decoder):
     model, recording = simulated_model(decoder), WithGap(96, 25, seed=3)
     data = bin_recording(recording, model.meta.bin_ns)
     offline = decode(model, data)
-    replayed = np.concatenate(list(perform(script_with_model(recording, model), 96)))
+    replayed = np.concatenate(list(perform(script_with_model(recording, model), recording.info)))
     assert (~data.valid).sum() > 50
     assert not replayed["vel"][:, :2][~data.valid].any()
     assert (replayed["vel"][:, :2] == offline.velocity).all()

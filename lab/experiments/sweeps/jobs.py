@@ -9,6 +9,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.base import Options
+from spikeloop.decoders.pipeline.kernels import POWER_LEVEL
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding
 from spikeloop.protocol.names import OFF
@@ -16,7 +17,7 @@ from spikeloop.protocol.recording import Recording
 from ...analysis.electrodes import rank_electrodes, simulated_conditions
 from ...analysis.evaluation import mean_r_squared
 from ...analysis.fitting import fit_recordings, split_at
-from ...formats.binning import bin_recording
+from ...formats.binning import bin_for
 from ..simulation import Setup, Simulation
 from .days import SimulatedDay
 
@@ -65,8 +66,7 @@ def run_job(job: Job) -> list[list[float]]:
 def _offline_scores(
     model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
 ) -> list[float]:
-    model.check_channels(day.info.channels, day.name)
-    data = bin_recording(day, model.meta.bin_ns)
+    data = bin_for(model, day)
     first, velocity = split_at(data, scoring.split), data.velocity()
     if velocity.shape[1] != model.meta.dims:
         raise InputError(f"{day.name} differs in dimensions; give recordings of one task")
@@ -75,7 +75,8 @@ def _offline_scores(
     scores = []
     for drop in drops:
         counts = data.counts.copy()
-        counts[first:, ranking[:drop]] = 0
+        lost = np.array(model.inputs_of(ranking[:drop].tolist()), int)
+        counts[first:, lost] = POWER_LEVEL * (lost >= model.counted)
         adapting = Adapting(Decoding.of(model, channels=UNGUARDED), model, scoring.adapt)
         decoded = adapting.steps(recorded(replace(data, counts=counts), model.meta.dims)).velocity
         if (score := mean_r_squared(velocity[scored], decoded[scored])) is None:

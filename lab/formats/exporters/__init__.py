@@ -42,6 +42,6 @@ def export_recording(
         raise InputError("only NWB describes the subject; drop its options or end -o in .nwb")
     arrays = plain_arrays(recording, bin_ms, progress)
     write_arrays(path, arrays, overwrite, progress)
-    bins, channels = arrays["counts"].shape
+    bins, channels = arrays["counts" if "counts" in arrays else "power"].shape
     summary = {"bins": bins, "channels": channels, "bin_ms": arrays["bin_s"] * 1000}
     return summary | {"arrays": sorted(arrays)}

@@ -38,6 +38,7 @@ class Gathered:
         self.name, self.info, self._recording = recording.name, recording.info, recording
         self._progress = progress
         self.events, self.counts = EventSorter(), Column()
+        self.power = Series()
         self.per_channel = np.zeros(self.info.channels, np.int64)
         self.behavior: dict[str, Series] = defaultdict(Series)
         self.decoded: dict[str, Series] = defaultdict(Series)
@@ -70,6 +71,8 @@ class Gathered:
         self.end_ns = block.end_ns
         _, channel, counts = block.crossings
         self.per_channel += np.bincount(channel, counts, self.info.channels).astype(np.int64)
+        if block.power:
+            self.power.add(block.power.t_ns, block.power.values)
         for samples in block.behavior:
             if samples.name == "break":
                 self._breaks_ns += samples.t_ns.tolist()

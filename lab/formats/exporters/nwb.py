@@ -21,6 +21,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.protocol.messages import FAULT, LATE, PAUSED, STALE
+from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import Session
 from ..importers.guards import quietly
@@ -44,7 +45,10 @@ def write_nwb(
     data = Gathered(recording, progress)
     with quietly():
         file = _new_file(data, subject)
-        _add_spikes(file, data, progress)
+        if data.info.features != POWER:
+            _add_spikes(file, data, progress)
+        if len(data.power.values):
+            _add_power(file, data.power)
         _add_behavior(file, data)
         _add_intervals(file, data)
         models = recording.models if isinstance(recording, Session) else {}
@@ -90,6 +94,18 @@ def _new_file(data: Gathered, subject: Subject) -> Any:
             subject_id=subject.id, species=subject.species, sex=subject.sex, age=subject.age
         ),
     )
+
+
+def _add_power(file: Any, power: Series) -> None:
+    series = pynwb.TimeSeries(
+        name="power",
+        description="Spike-band power or another float feature, bins by channels. Each time is a "
+        "bin's start.",
+        data=streamed(power.values),
+        timestamps=streamed(power.times_s),
+        unit="n.a.",
+    )
+    file.add_acquisition(series)
 
 
 def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:

@@ -12,7 +12,9 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples, report_progress
+from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.spans import Span, count_span, spans
 from ..binning import bin_recording
 from .columns import Column
@@ -23,12 +25,18 @@ _LAG_NS = 8 * SECOND  # behaviour may be recorded somewhat after the bins it bel
 
 
 def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress) -> dict[str, Any]:
-    own_ns = recording.info.resolution_ns or _TIMESTAMPED_BIN_NS
+    info = recording.info
+    power_ns = (
+        recording.outline().power_ns if info.has_power and isinstance(recording, Session) else 0
+    )
+    own_ns = power_ns or info.resolution_ns or _TIMESTAMPED_BIN_NS
     bin_ns = own_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
     check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
-    counts, valid, all_valid = Column(), Column(), True
+    counts, power, valid, all_valid = Column(), Column(), Column(), True
     behavior = _Resampler(bin_ns)
-    for span in spans(recording, bin_ns):
+    for span in spans(recording, bin_ns, power=info.has_power):
+        if info.has_power:
+            power.append(span.power)
         counts.append(count_span(span, recording.info.channels))
         valid.append(span.valid)
         all_valid &= bool(span.valid.all())
@@ -36,7 +44,9 @@ def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress)
         report_progress(progress, "export", recording, int(span.end_ns[-1]))
     if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
-    arrays: dict[str, Any] = {**behavior.finish(), "counts": counts, "bin_s": bin_ns / SECOND}
+    arrays: dict[str, Any] = {**behavior.finish(), "bin_s": bin_ns / SECOND}
+    arrays |= {} if info.features == POWER else {"counts": counts}
+    arrays |= {"power": power} if info.has_power else {}
     if not all_valid:
         arrays["valid"] = valid
     if recording.info.units:

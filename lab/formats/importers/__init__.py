@@ -67,7 +67,7 @@ def _session_paths(day: Path | Recording) -> list[Path]:
 def write_session(
     recording: Recording, path: Path, overwrite: bool = False, progress: Progress = no_progress
 ) -> None:
-    """Store a recording's crossings and behaviour as a session."""
+    """Store a recording's crossings, power and behaviour as a session."""
     if isinstance(recording, Session):
         raise InputError(f"{recording.name} is already a session; use it as it is")
     with whole_file(path, overwrite) as stream:

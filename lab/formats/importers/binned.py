@@ -1,4 +1,4 @@
-"""Counts or rates that came already binned: which way round, how wide, and whether they are."""
+"""Counts, rates or power that came binned: which way round, how wide, and whether they are."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,12 +10,14 @@ from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, MS, SECOND, bin_ns_fr
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.names import POWER
 from .arrays import Array, Piece, computed
 from .clocks import SECONDS, TimeUnit
 from .contents import Contents
 from .grid import Grid, make_grid, stated_width, typical_step, unit_of_bin_times
 from .guards import check_channels
 from .hints import FOR_EVENT_ROWS, Hints, flag
+from .power import power_pieces
 from .timeline import Spikes, merged, without
 
 _PER_BIN_ROLES = ("position", "velocity", "target", "trial", "time")
@@ -27,7 +29,7 @@ _IMPLAUSIBLE_HZ = 300  # as the mean of all channels
 def read_binned(
     contents: Contents, role: str, name: str, hints: Hints, progress: Progress
 ) -> Spikes:
-    """`role` is counts or rates."""
+    """`role` is counts, rates or power."""
     hints.refuse(f"the binned {role} in {name}", *FOR_EVENT_ROWS)
     stored = contents.matrix(name, role)
     if not stored.size:
@@ -41,7 +43,10 @@ def read_binned(
     bin_ns, clock, unit = _timing(contents, array, hints, read_as)
     grid = make_grid(len(array), bin_ns, clock)
     scale = bin_ns / SECOND if role == "rates" else None
-    blank, whole = _survey(name, array, scale, bin_ns, getattr(hints, role) is None, progress)
+    if role == POWER:
+        blank, whole = _unknown_rows(array, progress), True
+    else:
+        blank, whole = _survey(name, array, scale, bin_ns, getattr(hints, role) is None, progress)
     if not whole:
         read_as["rounding"] = "rates became whole counts, with remainders carried to the next bin"
     valid = _per_bin(contents, "valid", len(array))
@@ -53,7 +58,7 @@ def read_binned(
     segment = _per_bin(contents, "segment", len(array))
     if segment is not None and not hints.continuous:
         breaks_ns = np.union1d(breaks_ns, grid.starts_ns(changes(segment)))
-    return Spikes(
+    spikes = Spikes(
         array.shape[1],
         lambda: _crossings(array, grid, scale, whole),
         grid.end_ns,
@@ -66,6 +71,11 @@ def read_binned(
         has_clock=clock is not None or segment is not None,
         time_unit=unit,
     )
+    if role == POWER:
+        starts_ns = computed(len(array), grid.starts_ns)
+        spikes.features, spikes.pieces = POWER, tuple
+        spikes.power = lambda: power_pieces(array, starts_ns, bin_ns)
+    return spikes
 
 
 def changes(labels: Array) -> Ints:
@@ -92,7 +102,7 @@ def _time_axis(contents: Contents, name: str, array: Array, hints: Hints) -> int
     lengths = {max(contents.arrays[other].shape) for other in firsts if other in contents.arrays}
     possible = [axis for axis in (0, 1) if array.shape[axis] in lengths]
     possible = possible or [axis for axis in (0, 1) if array.shape[1 - axis] <= MAX_CHANNELS]
-    plain = name == "counts" and array.shape[0] >= array.shape[1]
+    plain = name in ("counts", POWER) and array.shape[0] >= array.shape[1]
     if len(possible) == 2 and not plain:
         raise InputError(
             f"either axis of {contents.listing([name])} could be time; "
@@ -154,6 +164,7 @@ def _survey(
             raise InputError(
                 f"{name} holds {piece[row, channel]} at bin {first + row}, channel {channel}, "
                 f"which is not a spike count; pass --rates {name} if it holds rates in Hz, "
+                f"--power {name} if it holds other floats, such as z-scores, "
                 f"--spike-times {name} if it holds times, or --counts with another array"
             )
         total += float(counts.sum(dtype=np.float64))
@@ -175,6 +186,14 @@ def _survey(
             f"pass --rates {name} if it holds rates in Hz, or --counts {name} to insist"
         )
     return blank, whole
+
+
+def _unknown_rows(array: Array, progress: Progress) -> list[Ints]:
+    blank = []
+    for first, piece in array.numbered():
+        blank.append(_row_ranges(first, ~np.isfinite(piece).any(axis=1)))
+        progress("check", first + len(piece), len(array))
+    return blank
 
 
 def _as_counts(piece: Piece, scale: float | None) -> Piece:

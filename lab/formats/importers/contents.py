@@ -18,6 +18,8 @@ USUAL_NAMES = {
         *("binnedspikes", "binnedcounts", "thresholdcrossings", "crossings", "tx"),
     ),
     "rates": ("rates", "rate", "firingrate", "firingrates", "spikerates", "spikingrates", "fr"),
+    "power": ("power", "sbp", "spikepow", "spikepower", "bandpower", "spikebandpower"),
+    "voltage": ("voltage", "voltages"),
     "spike_times": ("spiketimes", "spiketime", "spiketimestamps", "spiketrains", "spikets"),
     "channel_column": (
         *("channel", "channels", "chan", "ch", "channelid", "spikechannels", "spikechannel"),

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.protocol.thresholds import Method
 
 FOR_EVENT_ROWS = ("channel_column", "unit_column", "first_channel")
+FOR_VOLTAGE = ("voltage", "rate_hz", "uv_per_unit", "thresholds", *Method.model_fields)
 
 
 def flag(role: str) -> str:
@@ -42,6 +44,20 @@ class Hints:
     behavior_hz: float | None = None
     behavior_offset_s: float = 0.0
     decimal: str | None = None
+    power: str | None = None
+    voltage: str | None = None
+    rate_hz: float | None = None
+    uv_per_unit: float | None = None
+    thresholds: Path | None = None
+    # Those of the front end.
+    reference: str | None = None
+    array_channels: int | list[int] | None = None
+    filter: str | None = None
+    lag_ms: int | None = None
+    band_hz: list[float] | None = None
+    threshold: float | None = None
+    dead_ms: float | None = None
+    saturation_uv: float | None = None
 
     def check(self) -> None:
         if self.rates and (self.counts or self.spike_times):
@@ -56,6 +72,8 @@ class Hints:
             raise InputError(f"--behavior-hz is {self.behavior_hz:g}; give samples per second")
         if not isfinite(self.behavior_offset_s) or abs(self.behavior_offset_s) > 4e9:
             raise InputError(f"--behavior-offset-s is {self.behavior_offset_s:g}; give seconds")
+        if self.uv_per_unit is not None and not 0 < self.uv_per_unit <= 1e9:
+            raise InputError(f"--uv-per-unit is {self.uv_per_unit:g}; give a size, such as 0.25")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is {self.decimal!r}; use . or ,")
 

@@ -1,4 +1,7 @@
-"""Telling which of a file's arrays holds the spikes, and whether as counts, rates or times."""
+"""Telling which of a file's arrays holds the spikes, and whether as counts, rates or times.
+
+Where none does, voltage or power may stand in their place.
+"""
 
 from dataclasses import replace
 
@@ -18,6 +21,12 @@ NEURAL = ("counts", "rates", "spike_times")
 def find_spikes(contents: Contents, hints: Hints, progress: Progress) -> tuple[Contents, Spikes]:
     """The contents come back changed if trials had to be joined."""
     role, name = _choose(contents, hints)
+    if role == "voltage":
+        from .voltage import array_stream, read_voltage  # only these need the front end
+
+        return contents, read_voltage(
+            array_stream(contents, name, hints), {role: name}, hints, progress
+        )
     if role == "spike_times":
         return contents, read_events(*find_events(contents, name, hints), hints, progress)
     if name in contents.lists:
@@ -26,12 +35,20 @@ def find_spikes(contents: Contents, hints: Hints, progress: Progress) -> tuple[C
 
 
 def _choose(contents: Contents, hints: Hints) -> tuple[str, str]:
-    for role in reversed(NEURAL):
-        if name := getattr(hints, role):
+    for role in ("voltage", *reversed(NEURAL)):
+        if (name := getattr(hints, role)) not in (None, "none"):
             return role, contents.resolve(name) or name
-    if name := _times_of_event_rows(contents, hints):
+    wanted = hints.counts != "none"
+    if wanted and (name := _times_of_event_rows(contents, hints)):
         return "spike_times", name
-    found = [(role, name) for role in NEURAL for name in contents.named_like(role)]
+    found = [(role, name) for role in NEURAL * wanted for name in contents.named_like(role)]
+    if hints.power not in (None, "none"):
+        named = contents.resolve(hints.power or "") or hints.power or ""
+        found = [pair for pair in found if pair[0] != "rates" and pair[1] != named] or [
+            ("power", named)
+        ]
+    for role in ("voltage", "power"):
+        found = found or [(role, name) for name in contents.named_like(role)]
     if ("counts", "counts") in found:
         return "counts", "counts"
     found = [pair for pair in found if pair[0] != "rates"] or found
@@ -39,10 +56,15 @@ def _choose(contents: Contents, hints: Hints) -> tuple[str, str]:
         cause = "several arrays could be" if found else "no array is named like"
         listing = contents.listing([name for _, name in found] or None)
         raise InputError(
-            f"{cause} the spikes; pass --counts, --rates or --spike-times with one of: {listing}"
+            f"{cause} the spikes; pass --counts, --rates, --spike-times, --power or --voltage "
+            f"with one of: {listing}"
         )
     role, name = found[0]
-    if name in contents.lists and all(min(item.shape) <= 1 for item in contents.lists[name]):
+    if (
+        role in NEURAL
+        and name in contents.lists
+        and all(min(item.shape) <= 1 for item in contents.lists[name])
+    ):
         return "spike_times", name  # a vector for each channel, whatever it is called
     return role, name
 

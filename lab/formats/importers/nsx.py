@@ -1,4 +1,4 @@
-"""Blackrock NSx files of continuous channels, which is where a rig records its analogue inputs."""
+"""Blackrock NSx files of continuous channels: a rig's analogue inputs, and raw voltage."""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -13,6 +13,8 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS, SECOND
+from spikeloop.core.native import Ints
+from spikeloop.protocol.nsx import BASE_HZ, CHANNEL, HEADER, stamped_row
 from .arrays import Array, Piece, regrouped
 from .clocks import ticks
 from .contents import Contents
@@ -21,16 +23,13 @@ from .guards import refusing_damage
 SUFFIXES = tuple(f".ns{number}" for number in range(1, 10))
 
 _OLD_HEADER = struct.Struct("<8x16xII")  # 2.1: period and channels
-_HEADER = struct.Struct("<8xBxI272xII16xI")  # version, size, period, clock rate, channels
-_CHANNEL = struct.Struct("<2xH16s2x4h16s20x")  # electrode, label, ranges, unit
-_BASE_HZ = 30_000
 _KEPT_PERIOD = 30  # faster signals are thinned to 1 kHz
 _WINDOW_BYTES = 4 << 20
-_MOST_RUNS = 100_000
+MOST_RUNS = 100_000
 _FALSE_START_NS = 5 * SECOND
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     """Samples stored back to back."""
 
     offset: int
@@ -45,15 +44,27 @@ class _Channel(NamedTuple):
     zero: float = 0.0
     unit: str = ""
 
+    @property
+    def is_analog(self) -> bool:
+        """Whether it is an input of the device's front panel, rather than an electrode."""
+        return (
+            self.label.lower().startswith(("ainp", "anain"))
+            or self.gain * (self.unit == "mV") > 0.1
+        )
+
 
 @dataclass(frozen=True)
-class _Layout:
+class Layout:
     path: Path
     period: int  # in ticks of 30 kHz
     clock_hz: int
     row: np.dtype[Any]  # has a `time` if each sample is stamped, as with PTP
     channels: list[_Channel]
-    runs: list[_Run]
+    runs: list[Run]
+
+    @property
+    def is_stamped(self) -> bool:
+        return "time" in (self.row.names or ())
 
 
 def beside(nev: Path) -> list[Path]:
@@ -64,10 +75,9 @@ def beside(nev: Path) -> list[Path]:
     )
 
 
-def load_nsx(path: Path, shifts_ns: Sequence[int]) -> Contents:
+def load_nsx(path: Path, shifts_ns: Sequence[int], only_analog: bool = False) -> Contents:
     """Each channel as `ns2.LABEL`. `shifts_ns` come from the NEV, one per start of the clock."""
-    with refusing_damage("NSx file"), open_input(path) as stream:
-        layout = _read_layout(path, stream)
+    layout = read_layout(path)
     runs = _aligned(layout, shifts_ns)
     stride = max(1, _KEPT_PERIOD // layout.period)
     shape = (sum(-(-run.rows // stride) for run in runs), 1)
@@ -78,20 +88,29 @@ def load_nsx(path: Path, shifts_ns: Sequence[int]) -> Contents:
 
     contents, clock = Contents(), column(None)
     for index, channel in enumerate(layout.channels):
+        if only_analog and not channel.is_analog:
+            continue
         name = f"{path.suffix[1:].lower()}.{channel.label}"
         name += f"#{index}" if name in contents.arrays else ""
         contents.arrays[name] = Array(shape, column(index).read, 0, clock, channel.unit)
     return contents
 
 
-def _read_layout(path: Path, stream: BinaryIO) -> _Layout:
+def read_layout(path: Path) -> Layout:
+    with refusing_damage("NSx file"), open_input(path) as stream:
+        return _read_layout(path, stream)
+
+
+def _read_layout(path: Path, stream: BinaryIO) -> Layout:
     size, magic = path.stat().st_size, stream.read(8)
     stream.seek(0)
     if magic == b"NEURALSG":
         period, count = _OLD_HEADER.unpack(stream.read(_OLD_HEADER.size))
-        major, data_at, clock_hz = 0, _OLD_HEADER.size + 4 * count, _BASE_HZ
+        major, data_at, clock_hz = 0, _OLD_HEADER.size + 4 * count, BASE_HZ
     elif magic in (b"NEURALCD", b"BRSMPGRP"):
-        major, data_at, period, clock_hz, count = _HEADER.unpack(stream.read(_HEADER.size))
+        _, major, _, data_at, _, _, period, clock_hz, *_, count = HEADER.unpack(
+            stream.read(HEADER.size)
+        )
     else:
         raise ValueError("no NSx header")
     if not (1 <= count <= MAX_CHANNELS and period and clock_hz >= 1000 and data_at <= size):
@@ -99,42 +118,42 @@ def _read_layout(path: Path, stream: BinaryIO) -> _Layout:
     row = np.dtype([("values", "<i2", (count,))])
     if not major:
         channels = [_Channel(f"chan{id_}") for id_ in np.frombuffer(stream.read(4 * count), "<u4")]
-        runs = [_Run(data_at, (size - data_at) // row.itemsize, 0, 0)]
-        return _Layout(path, period, clock_hz, row, channels, runs)
-    channels = [_channel(stream.read(_CHANNEL.size)) for _ in range(count)]
+        runs = [Run(data_at, (size - data_at) // row.itemsize, 0, 0)]
+        return Layout(path, period, clock_hz, row, channels, runs)
+    channels = [_channel(stream.read(CHANNEL.size)) for _ in range(count)]
     packet = struct.Struct("<BQI" if major >= 3 else "<BII")
     runs = []
     stream.seek(data_at)
     while len(head := stream.read(packet.size)) == packet.size:
         mark, stamp, rows = packet.unpack(head)
-        if mark != 1 or len(runs) > _MOST_RUNS:
+        if mark != 1 or len(runs) > MOST_RUNS:
             raise ValueError("a packet of samples is damaged")
         if clock_hz == SECOND and rows == 1 and not runs:
-            row = np.dtype([("mark", "u1"), ("time", "<u8"), ("rows", "<u4"), *row.descr])
-            runs = [_Run(data_at, (size - data_at) // row.itemsize, 0, 0)]
+            row = stamped_row(count)
+            runs = [Run(data_at, (size - data_at) // row.itemsize, 0, 0)]
             break
         start_ns, epoch = stamp * SECOND // clock_hz, 0
         if runs:
             epoch = runs[-1].epoch + (start_ns < _last_ns(runs[-1], period))
         rows = min(rows, (size - stream.tell()) // row.itemsize)
         if rows:
-            runs.append(_Run(stream.tell(), rows, start_ns, epoch))
+            runs.append(Run(stream.tell(), rows, start_ns, epoch))
         stream.seek(rows * row.itemsize, 1)
-    return _Layout(path, period, clock_hz, row, channels, runs)
+    return Layout(path, period, clock_hz, row, channels, runs)
 
 
 def _channel(data: bytes) -> _Channel:
-    electrode, label, low, high, low_value, high_value, unit = _CHANNEL.unpack(data)
+    _, electrode, label, low, high, low_value, high_value, unit = CHANNEL.unpack(data)
     label, unit = (text.partition(b"\0")[0].decode("latin-1").strip() for text in (label, unit))
     gain = (high_value - low_value) / (high - low) if high != low else 1.0
     return _Channel(label or f"chan{electrode}", gain, low_value - low * gain, unit)
 
 
-def _last_ns(run: _Run, period: int) -> int:
-    return run.start_ns + (run.rows - 1) * period * SECOND // _BASE_HZ
+def _last_ns(run: Run, period: int) -> int:
+    return run.start_ns + (run.rows - 1) * period * SECOND // BASE_HZ
 
 
-def _aligned(layout: _Layout, shifts_ns: Sequence[int]) -> list[_Run]:
+def _aligned(layout: Layout, shifts_ns: Sequence[int]) -> list[Run]:
     """The runs on the NEV's timeline."""
     runs = layout.runs
     extra = runs[-1].epoch + 1 - len(shifts_ns) if runs else 0
@@ -150,27 +169,36 @@ def _aligned(layout: _Layout, shifts_ns: Sequence[int]) -> list[_Run]:
         for run in runs[len(early) :]
     ]
     for index, (run, following) in enumerate(pairwise(list(shifted))):
-        room = (following.start_ns - run.start_ns) * _BASE_HZ // (layout.period * SECOND) + 1
+        room = (following.start_ns - run.start_ns) * BASE_HZ // (layout.period * SECOND) + 1
         shifted[index] = run._replace(rows=max(0, min(run.rows, room)))
     return shifted
 
 
-def _cut(layout: _Layout, runs: list[_Run], stride: int, channel: int | None) -> Iterator[Piece]:
+def _cut(layout: Layout, runs: list[Run], stride: int, channel: int | None) -> Iterator[Piece]:
     """One channel's values or, for None, the times in ns."""
-    size = layout.row.itemsize
+    for run in runs:
+        for t_ns, values in read_rows(layout, run, stride, with_values=channel is not None):
+            if channel is None:
+                yield t_ns[:, None]
+            else:
+                _, gain, zero, _ = layout.channels[channel]
+                yield values[:, [channel]] * gain + zero
+
+
+def read_rows(
+    layout: Layout, run: Run, stride: int = 1, with_values: bool = True
+) -> Iterator[tuple[Ints, Piece]]:
+    """Times in ns and samples × channels, a few megabytes at a time."""
+    size, rows = layout.row.itemsize, np.zeros(0, layout.row)
     step = max(1, _WINDOW_BYTES // size // stride) * stride
     with refusing_damage("NSx file"), open_input(layout.path) as stream:
-        for run in runs:
-            for first in range(0, run.rows, step):
-                end = min(first + step, run.rows)
-                if channel is None and "time" not in (layout.row.names or ()):
-                    since = ticks(_BASE_HZ).to_ns(np.arange(first, end, stride) * layout.period)
-                    yield (run.start_ns + since)[:, None]
-                    continue
+        for first in range(0, run.rows, step):
+            end = min(first + step, run.rows)
+            if with_values or layout.is_stamped:
                 stream.seek(run.offset + first * size)
                 rows = np.frombuffer(stream.read((end - first) * size), layout.row)[::stride]
-                if channel is None:
-                    yield rows["time"].astype(np.int64)[:, None]
-                else:
-                    _, gain, zero, _ = layout.channels[channel]
-                    yield rows["values"][:, [channel]] * gain + zero
+            if layout.is_stamped:
+                yield rows["time"].astype(np.int64), rows["values"]
+            else:
+                since_ns = ticks(BASE_HZ).to_ns(np.arange(first, end, stride) * layout.period)
+                yield run.start_ns + since_ns, rows["values"]

@@ -11,32 +11,35 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import RecordingInfo
+from spikeloop.protocol.session.file import is_session
 from . import nsx
 from .arrays import in_memory
 from .behavior import Behavior, read_behavior
 from .contents import KINEMATICS, Contents
 from .events import read_events
 from .guards import about
-from .hints import FOR_EVENT_ROWS, Hints
+from .hints import FOR_EVENT_ROWS, FOR_VOLTAGE, Hints
 from .matlab import load_mat
 from .neural import NEURAL, find_spikes
 from .nev import read_nev
 from .numpy_files import load_npy, load_npz
 from .nwb import load_nwb
+from .power import add_power
+from .sessions import load_behavior
 from .tables import load_table
 from .timeline import ImportedRecording, Spikes
 from .xdf import choose_stream, event_stream, load_xdf
 
 _TABLES = (".csv", ".tsv", ".txt")
 _ARRAYS = {".npz": load_npz, ".npy": load_npy, ".mat": load_mat}
-_SUFFIXES = (".nev", ".nwb", ".xdf", *_ARRAYS, *_TABLES)
+_SUFFIXES = (".nev", ".ns5", ".ns6", ".nwb", ".xdf", *_ARRAYS, *_TABLES)
 
 
 def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
     hints.check()
     suffix = path.suffix.lower()
     if suffix in nsx.SUFFIXES:
-        raise InputError("it holds continuous signals, not spikes; give the .nev file beside it")
+        return _read_nsx(path, hints, progress)
     if suffix == ".nev":
         return _read_nev(path, hints, progress)
     if suffix == ".nwb":
@@ -50,6 +53,7 @@ def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
             contents, spikes = find_spikes(contents, hints, progress)
     else:
         contents, spikes = find_spikes(_load(path, hints, progress), hints, progress)
+    _complete(contents, spikes, hints)
     return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, progress))
 
 
@@ -57,7 +61,14 @@ def read_arrays(arrays: Mapping[str, NDArray[Any]], hints: Hints) -> ImportedRec
     """As if they were in a file."""
     contents = Contents({name: in_memory(array) for name, array in arrays.items()})
     contents, spikes = find_spikes(contents, hints, no_progress)
+    _complete(contents, spikes, hints)
     return _assemble(Path("the arrays"), contents, spikes, read_behavior(contents, spikes, hints))
+
+
+def _complete(contents: Contents, spikes: Spikes, hints: Hints) -> None:
+    if not spikes.voltage:
+        hints.refuse("a file that is not read as voltage", *FOR_VOLTAGE)
+        add_power(contents, spikes, hints)
 
 
 def _load(path: Path, hints: Hints, progress: Progress) -> Contents:
@@ -70,6 +81,8 @@ def _load(path: Path, hints: Hints, progress: Progress) -> Contents:
         return load_nwb(path).contents
     if suffix == ".xdf":
         return load_xdf(path)[0]
+    if is_session(path):
+        return load_behavior(path)
     raise InputError(
         f"it is not a recording of a known kind; give a session or one of {', '.join(_SUFFIXES)}"
     )
@@ -102,28 +115,49 @@ def _behavior(
 
 def _read_nev(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
     hints.refuse("a NEV file", *NEURAL, *FOR_EVENT_ROWS, "bin_ms", "time_axis", "time", "time_unit")
-    nev, contents = read_nev(path, hints, progress), Contents()
-    wanted = any(getattr(hints, role) not in (None, "none") for role in KINEMATICS)
-    for companion in [] if hints.behavior or not nev.spikes.end_ns else nsx.beside(path):
-        try:
-            with about(companion.name):
-                contents.arrays |= nsx.load_nsx(companion, nev.shifts_ns).arrays
-        except InputError as error:
-            if wanted:
-                raise
-            nev.spikes.read_as["skipped"] = str(error)
+    hints.refuse("a NEV file", "power", *FOR_VOLTAGE)
+    nev = read_nev(path, hints, progress)
+    contents = _companions(path, nev.spikes, nev.shifts_ns, hints)
     behavior = _behavior(contents, nev.spikes, hints, progress, nev.shifts_ns)
     return _assemble(path, contents, nev.spikes, behavior, nev.started)
 
 
+def _read_nsx(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
+    from .nsx_voltage import read_electrodes  # only these need the front end
+    from .voltage import read_voltage
+
+    stream, shifts_ns, read_as = read_electrodes(path, hints, progress)
+    spikes = read_voltage(stream, read_as, hints, progress)
+    contents = _companions(path, spikes, shifts_ns, hints)
+    return _assemble(
+        path, contents, spikes, _behavior(contents, spikes, hints, progress, shifts_ns)
+    )
+
+
+def _companions(path: Path, spikes: Spikes, shifts_ns: Sequence[int], hints: Hints) -> Contents:
+    """The channels of the NSx files of its name; of the file itself, only the analogue inputs."""
+    contents = Contents()
+    wanted = any(getattr(hints, role) not in (None, "none") for role in KINEMATICS)
+    for companion in [] if hints.behavior or not spikes.end_ns else nsx.beside(path):
+        try:
+            with about(companion.name):
+                contents.arrays |= nsx.load_nsx(companion, shifts_ns, companion == path).arrays
+        except InputError as error:
+            if wanted:
+                raise
+            spikes.read_as["skipped"] = str(error)
+    return contents
+
+
 def _read_nwb(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
     nwb = load_nwb(path)
-    if nwb.units and not (hints.counts or hints.rates):
+    if nwb.units and not (hints.counts or hints.rates or hints.voltage):
         if hints.spike_times not in (None, "units"):
             raise InputError("its spike times are those of its Units table; drop --spike-times")
         spikes = read_events(nwb.units, {"spike_times": "units"}, hints, progress, nwb.observed)
     else:
         spikes = find_spikes(nwb.contents, hints, progress)[1]
+    _complete(nwb.contents, spikes, hints)
     behavior = _behavior(nwb.contents, spikes, hints, progress)
     nwb.mark_gaps(spikes)  # after the behaviour, which may move the end
     has_trials = hints.trial or {"trial", "trial_starts"} & set(behavior.read_as)
@@ -160,5 +194,6 @@ def _assemble(
         units=behavior.units,
         simulated=bool(contents.scalar("simulated")),
         origin=origin,
+        features=spikes.features,
     )
     return ImportedRecording(str(path), info, spikes, behavior.signals)

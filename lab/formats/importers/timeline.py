@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.thresholds import AllThresholds
+from spikeloop.protocol.voltage import Voltage
 from .arrays import Array
 from .clocks import SECONDS, TimeUnit
 from .guards import about, check_duration
@@ -20,7 +24,14 @@ _LONGEST_TAIL_NS = 2 * SECOND
 _LATEST_START_NS = 60 * SECOND  # a clock that starts later has its zero moved
 
 Signal: TypeAlias = Callable[[], Iterable[Samples]]  # in order of time
-Rows = TypeVar("Rows", Crossings, Samples)
+Rows = TypeVar("Rows", Crossings, Samples, Power)
+
+
+class VoltageStream(NamedTuple):
+    channels: int
+    rate_hz: float
+    pieces: Callable[[], Iterable[Voltage]]  # in order of time
+    observed: Ints  # rows of start and end
 
 
 @dataclass
@@ -39,6 +50,11 @@ class Spikes:
     has_clock: bool = True  # False if nothing tells whether the bins follow each other
     time_unit: TimeUnit = SECONDS
     open_ended: bool = False  # only the last spike tells where it ends
+    features: Features = CROSSINGS
+    # Power in order of time, each piece with any crossings that were found in the same pass.
+    power: Callable[[], Iterable[tuple[Power, Crossings]]] = tuple
+    thresholds: AllThresholds = ()
+    voltage: VoltageStream | None = None  # on the timeline, if all this was made from that
 
     def reach(self, t_ns: int) -> None:
         """Behaviour soon after the last spike shows that the recording was still running."""
@@ -59,8 +75,7 @@ def timestamped(
     if observed is not None and len(observed):
         first_ns = min(first_ns, int(observed[0, 0]))
         end_ns = max(extent_ns[1] + 1, int(observed[-1, 1]))
-    step_ns = resolution_ns or SECOND
-    zero_ns = 0 if 0 <= first_ns < _LATEST_START_NS else first_ns // step_ns * step_ns
+    zero_ns = zero_for(first_ns, resolution_ns or SECOND)
     check_duration(end_ns - zero_ns)
     open_ended = observed is None
     if observed is None:
@@ -82,6 +97,10 @@ def timestamped(
         resolution_ns=resolution_ns,
         open_ended=open_ended,
     )
+
+
+def zero_for(first_ns: int, step_ns: int = SECOND) -> int:
+    return 0 if 0 <= first_ns < _LATEST_START_NS else first_ns // step_ns * step_ns
 
 
 def merged(intervals: Ints) -> Ints:
@@ -124,11 +143,19 @@ class ImportedRecording:
             breaks = fixed_signal("break", breaks_ns, np.ones(len(breaks_ns)))
             crossings = _Queue(self.spikes.pieces())
             signals = [_Queue(signal()) for signal in (*self.signals, breaks)]
+            found, thresholds = [Crossings.of()], self.spikes.thresholds
+            power = _Queue(_setting_aside(self.spikes.power(), found))
             for start_ns, end_ns in self._extents():
                 behavior = [part for signal in signals for part in signal.before(end_ns)]
-                rows = Crossings.join([Crossings.of(), *crossings.before(end_ns)])
+                powers, ready = list(power.before(end_ns)), Crossings.join(found)
+                found[:] = [ready.take(ready.t_ns >= end_ns)]
+                rows = Crossings.join([ready.take(ready.t_ns < end_ns), *crossings.before(end_ns)])
                 if start_ns < end_ns or behavior or len(rows.t_ns) or end_ns == self.spikes.end_ns:
-                    yield Block(start_ns, end_ns, rows, behavior)
+                    joined = Power.join(powers) if powers else None
+                    yield Block(
+                        start_ns, end_ns, rows, behavior, power=joined, thresholds=thresholds
+                    )
+                    thresholds = ()
 
     def progress(self, done_ns: int) -> tuple[int, int]:
         return done_ns, self.spikes.end_ns
@@ -143,6 +170,14 @@ class ImportedRecording:
                 yield t_ns, done_ns
         if done_ns < self.spikes.end_ns:
             yield self.spikes.end_ns, self.spikes.end_ns
+
+
+def _setting_aside(
+    pieces: Iterable[tuple[Power, Crossings]], found: list[Crossings]
+) -> Iterator[Power]:
+    for power, crossings in pieces:
+        found.append(crossings)
+        yield power
 
 
 class _Queue(Generic[Rows]):

@@ -32,7 +32,7 @@ def test():
 
 def through_the_loop(model, recording, hidden=(), **settings):
     changes = {"masked": tuple(hidden), "channels": ChannelSettings(guard=False, **settings)}
-    commands = perform(script_with_model(recording, model, **changes), recording.info.channels)
+    commands = perform(script_with_model(recording, model, **changes), recording.info)
     return np.concatenate(list(commands))
 
 

@@ -45,7 +45,7 @@ def design(training=TRAINING, tests=TESTS, **scoring):
 
 def r2(decoder, training, test, split=1.0, drop=0):
     model = fit_recordings(decoder, training, split=split)
-    test = without_top(test, drop, model.meta.bin_ns, 0.8)[0] if drop else test
+    test = without_top(test, drop, model, 0.8)[0] if drop else test
     return pytest.approx(evaluate(model, [test], 0.8)["velocity_r2"])
 
 

@@ -1,0 +1,155 @@
+"""Taking raw samples from the front ends, and writing them beside the session.
+
+Both happen on threads of their own. A slow or full disk costs samples, and never a command.
+"""
+
+import os
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from spikeloop.core.log import log
+from spikeloop.protocol.nsx import stamped_header, stamped_row
+from spikeloop.protocol.status import RawStatus
+from spikeloop.protocol.voltage import Voltage
+from ..realtime.sources import RawSource, Sources
+from .recorder import Recorder
+
+Listener = Callable[[RawSource, Voltage], None]
+
+_TAP_EVERY_S = 0.05
+_BUFFER_S, _SYNC_EVERY_S = 3.0, 0.5
+_KEPT_FREE_BYTES = 1 << 30  # for the session, which matters more
+_CLOSE_TIMEOUT_S = 5.0
+
+
+class Tap:
+    """The front ends copy their samples only while someone listens."""
+
+    def __init__(self, sources: Sequence[RawSource]) -> None:
+        self._sources, self._closing = sources, threading.Event()
+        self._listeners: tuple[Listener, ...] = ()
+        self._thread = threading.Thread(target=self._run, name="tap", daemon=True)
+        self._thread.start()
+
+    def listen(self, listener: Listener, wanted: bool = True) -> None:
+        others = [each for each in self._listeners if each != listener]
+        self._listeners = (*others, *[listener] * wanted)
+        for source in self._sources:
+            source.front_end.tap(bool(self._listeners))
+
+    def _run(self) -> None:
+        closing = False
+        while not closing:
+            closing = self._closing.wait(_TAP_EVERY_S)
+            for source in self._sources:
+                voltage = Voltage(*source.front_end.take_tapped(), source.front_end.tap_uv)
+                for listener in self._listeners if len(voltage.t_ns) else ():
+                    listener(source, voltage)
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+
+
+class _File:
+    def __init__(self, path: Path, source: RawSource) -> None:
+        self.path, self._unsynced_s, front_end = path, 0.0, source.front_end
+        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+        self._size, self._rate_hz = 0, front_end.rate_hz
+        shape = front_end.channels, front_end.rate_hz, front_end.tap_uv
+        self._header = stamped_header(*shape, datetime.now(UTC))
+
+    def add(self, voltage: Voltage) -> None:
+        """Whole, or the next write replaces it."""
+        room = os.fstatvfs(self._descriptor)
+        if room.f_bavail * room.f_frsize < _KEPT_FREE_BYTES:
+            raise OSError(0, "the disk is nearly full")
+        rows = np.empty(len(voltage.t_ns), stamped_row(voltage.values.shape[1]))
+        rows["mark"], rows["time"], rows["rows"], rows["values"] = (
+            1,
+            voltage.t_ns,
+            1,
+            voltage.values,
+        )
+        for data in (b"" if self._size else self._header, rows.view(np.uint8).data):
+            if os.pwrite(self._descriptor, data, self._size) < len(data):
+                os.ftruncate(self._descriptor, self._size)
+                raise OSError(0, "the disk took only a part")
+            self._size += len(data)
+        self._unsynced_s += len(rows) / self._rate_hz
+        if self._unsynced_s >= _SYNC_EVERY_S:  # or the session's own syncs would queue behind it
+            os.fdatasync(self._descriptor)
+            os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            self._unsynced_s = 0.0
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+class RawRecorder:
+    """An NS6 file for each raw source and each part of the session, on that part's timeline."""
+
+    def __init__(self, sources: Sources, recorder: Recorder) -> None:
+        self._sources, self._recorder = sources, recorder
+        self._jobs: queue.SimpleQueue[tuple[Path, RawSource, Voltage] | None] = queue.SimpleQueue()
+        self._files: dict[int, _File] = {}
+        self._error: str | None = None
+        self._refused_s = self._unwritten_s = 0.0  # each has one writer
+        self._thread = threading.Thread(target=self._work, name="raw", daemon=True)
+        self._thread.start()
+
+    def offer(self, source: RawSource, voltage: Voltage) -> None:
+        shift_ns, part = self._sources.shift_ns(source.number), self._recorder.part
+        if shift_ns is None:  # the session has no time for them yet
+            return
+        voltage = voltage._replace(t_ns=voltage.t_ns + shift_ns - part.start_ns)
+        if self._jobs.qsize() * _TAP_EVERY_S < _BUFFER_S * len(self._sources.raw):
+            path = part.path.with_name(f"{part.path.stem}_source{source.number}.ns6")
+            self._jobs.put((path, source, voltage.take(voltage.t_ns >= 0)))
+        else:
+            self._refused_s += len(voltage.t_ns) / source.front_end.rate_hz
+            self._report("the disk is not keeping up")
+
+    def _work(self) -> None:
+        for path, source, voltage in iter(self._jobs.get, None):
+            try:
+                self._file_at(path, source).add(voltage)
+                self._report(self._error if self._jobs.qsize() > 1 else None)
+            except OSError as error:
+                self._unwritten_s += len(voltage.t_ns) / source.front_end.rate_hz
+                self._report(error.strerror or "write failed")
+        for file in self._files.values():
+            file.close()
+
+    def _file_at(self, path: Path, source: RawSource) -> _File:
+        old = self._files.get(source.number)
+        if old and old.path == path:
+            return old
+        self._files[source.number] = _File(path, source)
+        if old:
+            old.close()
+        return self._files[source.number]
+
+    def _report(self, error: str | None) -> None:
+        was, self._error = self._error, error
+        if error and not was:
+            log.error("raw samples are not being recorded; decoding continues", cause=error)
+
+    def health(self) -> RawStatus:
+        untapped_s = sum(
+            s.front_end.untapped_samples / s.front_end.rate_hz for s in self._sources.raw
+        )
+        return {
+            "paths": [str(file.path) for file in list(self._files.values())],
+            "error": self._error,
+            "lost_s": self._refused_s + self._unwritten_s + untapped_s,
+        }
+
+    def close(self) -> None:
+        self._jobs.put(None)
+        self._thread.join(_CLOSE_TIMEOUT_S)

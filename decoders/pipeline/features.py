@@ -1,0 +1,83 @@
+"""Giving a decoder power, or any other float feature, beside its counts or in their place.
+
+Each channel's power is standardised on the training data and brought to the scale of counts: a
+mean of 25 and a standard deviation of 5, as a Poisson count has. So every decoder, the guard and
+adaptation take it as they take counts. It is cut off 5 deviations below the mean and 10 above.
+Power that is unknown counts as its mean, and power far below any in training as silence.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats, pack
+from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, Features
+from ..base import Arrays, expect_shapes
+from ..data import Binned
+from .kernels import POWER_SPREAD, gather_inputs
+
+_SCALE = "power_mean", "power_gain", "power_floor"
+_OUTLIERS = 0.001  # at each end, which an artefact would make huge
+_SILENT_SHARE = 0.25  # of the least in training
+_NO_FLOOR = -1e300
+_REMEDIES = {
+    CROSSINGS: "fit with --features power, or give an input with spikes",
+    POWER: "give one made from raw voltage or with power, or fit with --features crossings",
+}
+
+
+def check_features(wanted: Features, held: Features, source: str) -> None:
+    if held not in (wanted, BOTH):
+        lacking = POWER if held == CROSSINGS else CROSSINGS
+        raise InputError(f"{source} has no {lacking} to decode from; {_REMEDIES[lacking]}")
+
+
+def default_features(held: Features) -> Features:
+    return POWER if held == POWER else CROSSINGS
+
+
+def fit_scale(data: Binned) -> Arrays:
+    assert data.power is not None
+    scale = np.zeros((len(_SCALE), data.channels))
+    for channel in range(data.channels):
+        values = data.power[data.valid, channel].astype(np.float64)
+        if len(values := values[values == values]) and np.ptp(values):
+            usual = values.clip(*np.quantile(values, [_OUTLIERS, 1 - _OUTLIERS]))
+            spread = usual.std() if np.ptp(usual) else values.std()
+            floor = _SILENT_SHARE * usual.min() if usual.min() > 0 else _NO_FLOOR
+            scale[:, channel] = usual.mean(), POWER_SPREAD / spread, floor
+    return dict(zip(_SCALE, scale, strict=True))
+
+
+def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:
+    """For `gather_inputs`. ValueError or KeyError unless it may be given them."""
+    expect_shapes(arrays, **dict.fromkeys(_SCALE, (channels,)))
+    return pack([*(arrays[name] for name in _SCALE), [channels * (features == BOTH)]])
+
+
+def gathered(params: Floats, inputs: int, counts: NDArray[Any], power: Floats) -> Floats:
+    """Bins × inputs, from two arrays of bins × channels."""
+    rows = np.empty((len(counts), inputs), np.float32)
+    counts, power = (np.require(array, None, ["C", "W"]) for array in (counts, power))
+    _gather_rows(params.ctypes.data, counts, power, rows)
+    return rows
+
+
+def as_inputs(data: Binned, features: Features, arrays: Arrays) -> Binned:
+    """With what a model of these features takes as its `counts`."""
+    if data.features == features:
+        return data
+    assert data.power is not None
+    params, inputs = feature_params(features, arrays, data.channels), data.channels
+    counts = gathered(params, inputs * (1 + (features == BOTH)), data.counts, data.power)
+    return replace(data, counts=counts, features=features)
+
+
+@kernel
+def _gather_rows(params: int, counts: NDArray[Any], power: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        gather_inputs(params, counts[row], power[row], out[row])

@@ -1,0 +1,1 @@
+"""The front end: crossings and spike-band power from raw voltage."""

@@ -1,0 +1,136 @@
+"""Checking and band-passing one tile's samples.
+
+The filter is a Butterworth band-pass of order four. Each of its four sections has the zeros of
+1 - z⁻², so it costs two multiplications. Re-referencing comes after it, which gives the same result
+as the other way round, and makes no step when a channel leaves the reference.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.compiled import inlined, kernel
+from spikeloop.core.lanes import (
+    WIDTH,
+    Lanes,
+    below,
+    if_equal,
+    larger,
+    load,
+    magnitude,
+    multiply_add,
+    multiply_subtract,
+    splat,
+    store,
+)
+from spikeloop.core.native import Record, address_of, floats32_at
+from .state import FRAME, SECTIONS
+
+_FLAT_REPEATS = 7
+_LOUDEST_SHARE = 0.25  # of the saturation: no spike is as large as this after the filter
+_STEP_LEVELS = 2.0  # a jump of this many thresholds that then stands still is no spike
+
+
+@inlined
+def filtered_at(front: Record, slot: int, tile: int) -> int:
+    """The address of samples × lanes."""
+    return int(front.filtered_at + 4 * FRAME * WIDTH * (slot * front.tiles + tile))
+
+
+@inlined
+def _section(x: Lanes, s1: Lanes, s2: Lanes, feedback_at: int, number: int) -> Any:
+    """Transposed direct form II, in which the next section waits for only one addition."""
+    y = x + s1
+    s1 = multiply_add(load(feedback_at, 2 * number * WIDTH), y, s2)
+    return y, s1, multiply_subtract(load(feedback_at, (2 * number + 1) * WIDTH), y, x)
+
+
+@inlined
+def _band_pass(x: Lanes, memory: Any, feedback_at: int) -> Any:
+    a1, a2, b1, b2, c1, c2, d1, d2 = memory
+    x, a1, a2 = _section(x, a1, a2, feedback_at, 0)
+    x, b1, b2 = _section(x, b1, b2, feedback_at, 1)
+    x, c1, c2 = _section(x, c1, c2, feedback_at, 2)
+    x, d1, d2 = _section(x, d1, d2, feedback_at, 3)
+    return x, (a1, a2, b1, b2, c1, c2, d1, d2)
+
+
+@inlined
+def _four(at: int, first: int) -> Any:
+    at += 4 * WIDTH * first
+    return load(at, 0), load(at, WIDTH), load(at, 2 * WIDTH), load(at, 3 * WIDTH)
+
+
+@inlined
+def filter_forward(front: Record, tile: Record, out_at: int, bank: int) -> None:
+    """Filter the open frame. A channel that is saturated, flat or missing in it is blanked."""
+    samples_at, stride, count = front.samples_at + 4 * tile.first, front.stride, front.taken
+    if tile.restarts:
+        _restart(tile, samples_at, front.gain)
+    zero, one, gain = splat(0), splat(1), splat(front.gain)
+    last, repeats = load(address_of(tile.last_uv), 0), load(address_of(tile.repeats), 0)
+    at, feedback_at = address_of(tile.memory), address_of(front.feedback)
+    memory, most_repeats, peak, loudest = _four(at, 0) + _four(at, 4), zero, zero, zero
+    for t in range(count):
+        x = load(samples_at, t * stride)
+        repeats, last = if_equal(x, last, repeats + one), x
+        most_repeats, peak = larger(most_repeats, repeats), larger(peak, magnitude(x))
+        y, memory = _band_pass(x * gain, memory, feedback_at)
+        loudest = larger(loudest, magnitude(y))  # NaN stays in the filter, so it ends up here
+        store(out_at, t * WIDTH, y)
+    store(address_of(tile.last_uv), 0, last)
+    store(address_of(tile.repeats), 0, repeats)
+    for i in range(2 * SECTIONS):
+        store(at, i * WIDTH, memory[i])
+
+    sound = below(peak, splat(front.saturation_uv)) & below(most_repeats, splat(_FLAT_REPEATS))
+    sound &= below(loudest, splat(_LOUDEST_SHARE * front.saturation_uv))
+    quiet_at = address_of(tile.quiet)
+    store(quiet_at, 0, larger(load(quiet_at, 0) - one, zero))
+    suspects = (~sound | below(one, repeats)) & tile.lanes
+    if suspects:
+        _blank(front, tile, suspects, sound, out_at, bank)
+
+
+@kernel
+def _restart(tile: Record, samples_at: int, gain: np.float32) -> None:
+    """As if the first sample had always been there, so that an offset is no step."""
+    for lane in range(WIDTH):
+        if tile.restarts >> lane & 1:
+            steady = -gain * floats32_at(samples_at, WIDTH)[lane]
+            for i in range(2 * SECTIONS):
+                tile.memory[i * WIDTH + lane] = steady if i < 2 else 0
+    tile.restarts = 0
+
+
+@kernel
+def _blank(front: Record, tile: Record, suspects: int, sound: int, out_at: int, bank: int) -> None:
+    out = floats32_at(out_at, FRAME * WIDTH)
+    for lane in range(WIDTH):
+        if suspects >> lane & 1 and not (sound >> lane & 1 and _moves_on(front, tile, lane, bank)):
+            tile.restarts |= 1 << lane
+            tile.quiet[lane] = front.settling + front.lag + 1
+            for t in range(front.taken):
+                out[t * WIDTH + lane] = 0
+
+
+@kernel
+def _moves_on(front: Record, tile: Record, lane: int, bank: int) -> bool:
+    """False if the frame ends with a large step to a value that has come three times."""
+    before = max(front.taken - 2 - np.int64(tile.repeats[lane]), 0)
+    earlier = floats32_at(front.samples_at + 4 * (before * front.stride + tile.first), WIDTH)[lane]
+    level = tile.levels_uv[bank * WIDTH + lane]
+    return bool(abs(tile.last_uv[lane] - earlier) <= -_STEP_LEVELS * level)
+
+
+@inlined
+def filter_backward(front: Record, tile: int, newest: int, out_at: int) -> None:
+    """From rest, over the frames that wait. The oldest is written last, and so is the result."""
+    zero, gain, feedback_at = splat(0), splat(front.gain), address_of(front.feedback)
+    memory = zero, zero, zero, zero, zero, zero, zero, zero
+    for age in range(front.lag + 1):
+        slot = newest - age if age <= newest else newest - age + front.lag + 1
+        forward_at = filtered_at(front, slot, tile)
+        for t in range(front.slot_samples[slot] - 1, -1, -1):
+            y, memory = _band_pass(load(forward_at, t * WIDTH) * gain, memory, feedback_at)
+            store(out_at, t * WIDTH, y)

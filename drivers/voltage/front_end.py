@@ -1,0 +1,153 @@
+"""Python's side of a front end: it designs the filter, owns the memory and sets the thresholds."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.lanes import WIDTH, aligned
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats, Ints, load_acquire, store_release
+from spikeloop.protocol.thresholds import Method, Thresholds
+from ..ring import Ring, spare_ring
+from . import state
+from .frames import process_address
+from .state import BANKS, FRAME, TAP_HEAD, TAP_TAIL
+
+_REFERENCES = {"none": state.NONE, "average": state.AVERAGE, "regression": state.REGRESSION}
+_SETTLING_TIME_CONSTANTS = 6
+_HIGHEST_SHARE = 0.45  # of the rate
+_TAP_UNITS = 32_000  # at saturation, which makes a unit 0.25 µV as on a Cerebus
+_TAP_S = 1.0
+
+
+def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, int]:
+    """The gain, -a1 and -a2 of each section, and the milliseconds that it takes to settle."""
+    from scipy.signal import butter  # slow to import, and only a raw source needs it
+
+    if not state.LEAST_RATE_HZ <= rate_hz <= state.MOST_RATE_HZ:
+        raise InputError(
+            f"the voltage has {rate_hz:g} samples/s; spikes need {state.LEAST_RATE_HZ} to "
+            f"{state.MOST_RATE_HZ}, so choose a faster stream or correct its rate"
+        )
+    if band_hz[1] > _HIGHEST_SHARE * rate_hz:
+        raise InputError(
+            f"{band_hz[1]:g} Hz is too high for {rate_hz:g} samples/s; lower the top of "
+            f"`band_hz` to {_HIGHEST_SHARE * rate_hz:g}"
+        )
+    _, poles, gain = butter(state.SECTIONS, band_hz, "bandpass", output="zpk", fs=rate_hz)
+    upper = sorted(poles[poles.imag > 0], key=np.angle)
+    # High and low poles take turns, which keeps every section's numbers near the signal's size.
+    ordered = np.array([upper[i] for i in (2, 1, 3, 0)])
+    feedback = np.column_stack([2 * ordered.real, -(np.abs(ordered) ** 2)]).ravel()
+    slowest_ms = -1000 / rate_hz / math.log(np.abs(poles).max())
+    return float(gain), np.repeat(feedback, WIDTH), math.ceil(_SETTLING_TIME_CONSTANTS * slowest_ms)
+
+
+class FrontEnd:
+    """Compiled once constructed. Nothing comes out of it until it has a ring and thresholds."""
+
+    def __init__(self, method: Method, channels: int, rate_hz: float) -> None:
+        self.method, self.channels, self.rate_hz = method.for_channels(channels), channels, rate_hz
+        self.thresholds: Thresholds | None = None
+        self.records = aligned(1, state.FRONT)  # what the kernels are given
+        front = self._front = self.records[0]
+        front["gain"], front["feedback"], front["settling"] = design_filter(method.band_hz, rate_hz)
+        front["lag"] = self.lag_ms = method.lag_ms * (method.filter == "zero-phase")
+        front["channels"], front["reference"] = channels, _REFERENCES[method.reference]
+        front["period_ns"] = round(SECOND / rate_hz)
+        front["dead_samples"] = round(method.dead_ms * rate_hz / 1000)
+        front["saturation_uv"], front["broken"] = method.saturation_uv, True
+        self.tap_uv = method.saturation_uv / _TAP_UNITS
+        self._lay_out()
+        self._tap, self._tap_stamps = np.zeros((0, channels), np.int16), np.zeros(0, np.int64)
+        front["process_at"] = process_address()
+        self.attach(spare_ring())
+
+    def _lay_out(self) -> None:
+        """Each array has an even number of tiles, which regression takes in pairs."""
+        front, parts = self._front, self.method.arrays
+        arrays = self._arrays = np.zeros(len(parts), state.ARRAY)
+        arrays["tiles"] = [2 * math.ceil((p.stop - p.start) / (2 * WIDTH)) for p in parts]
+        arrays["first_tile"] = np.cumsum(arrays["tiles"]) - arrays["tiles"]
+        squares = (arrays["tiles"] * WIDTH) ** 2 * (self.method.reference == "regression")
+        arrays["weights"], front["bank_floats"] = np.cumsum(squares) - squares, squares.sum()
+        lanes = [
+            p.start + np.arange(n * WIDTH) for p, n in zip(parts, arrays["tiles"], strict=True)
+        ]
+        present = [own < part.stop for own, part in zip(lanes, parts, strict=True)]
+        self.present = np.concatenate(present).reshape(-1, WIDTH)
+        tiles = self.tiles = aligned(len(self.present), state.TILE)
+        tiles["first"], tiles["present"] = np.concatenate(lanes)[::WIDTH], self.present
+        tiles["lanes"], tiles["last_crossing"] = self.present @ (1 << np.arange(WIDTH)), -SECOND
+        # An odd number of cache lines, or a tile's samples would compete for a few cache sets.
+        front["stride"] = 2 * WIDTH * (self.channels // (2 * WIDTH) + 2 | 1)
+        front["tiles"], front["arrays"] = len(tiles), len(arrays)
+        self._weights = aligned((2, squares.sum()))
+        self._memory = {
+            "samples_at": aligned((FRAME, front["stride"])),
+            "filtered_at": aligned((front["lag"] + 3, len(tiles), FRAME, WIDTH)),
+            "power_at": aligned(front["stride"]),
+            "tiles_at": tiles,
+            "arrays_at": arrays,
+            "weights_at": self._weights,
+        }
+        for name, array in self._memory.items():
+            front[name] = array.ctypes.data
+
+    def attach(self, ring: Ring) -> None:
+        """Only while no samples are being taken."""
+        front, self._ring = self._front, ring
+        front["cursor_at"], front["rows_at"] = ring.cursor.ctypes.data, ring.rows.ctypes.data
+        front["rows"] = len(ring.rows)
+
+    def adopt(self, thresholds: Thresholds) -> None:
+        """From the next frame on. They must be of this front end's method."""
+        words, tiles = self._front["words"], self.tiles
+        bank = (int(words[BANKS]) + 1) % 2
+        for name in ("levels_uv", "used"):
+            tiles[name].reshape(-1, 2, WIDTH)[:, bank][self.present] = getattr(thresholds, name)
+        for array, matrix in zip(self._arrays, thresholds.matrices(), strict=False):
+            size = array["tiles"] * WIDTH
+            whole = np.pad(np.eye(len(matrix)) - matrix, (0, size - len(matrix)))
+            by_pair = whole.reshape(-1, 2 * WIDTH, size).transpose(0, 2, 1)
+            self._weights[bank, array["weights"] :][: size**2] = by_pair.ravel()
+        if not self.thresholds:
+            tiles["usual_power"][self.present] = (thresholds.levels_uv / self.method.threshold) ** 2
+        self.thresholds = thresholds
+        store_release(words, BANKS, int(words[BANKS]) + 1)
+
+    def tap(self, wanted: bool) -> None:
+        """Have it keep the samples for `take_tapped`, or stop that."""
+        front = self._front
+        if wanted and not len(self._tap):
+            rows = front["tap_rows"] = round(_TAP_S * self.rate_hz)
+            self._tap = aligned((rows, self.channels), np.int16)
+            self._tap_stamps = aligned(rows, np.int64)
+            front["tap_at"], front["tap_per_uv"] = self._tap.ctypes.data, 1 / self.tap_uv
+            front["tap_stamps_at"] = self._tap_stamps.ctypes.data
+        front["tapping"] = wanted
+
+    def take_tapped(self) -> tuple[Ints, NDArray[Any]]:
+        """Their stamps, and samples × channels in units of `tap_uv`."""
+        words = self._front["words"]
+        head = load_acquire(words, TAP_HEAD)
+        rows = np.arange(words[TAP_TAIL], head) % max(len(self._tap), 1)
+        taken = self._tap_stamps[rows], self._tap[rows]
+        store_release(words, TAP_TAIL, head)
+        return taken
+
+    @property
+    def blanked(self) -> list[int]:
+        """The channels that are blanked just now. For display only."""
+        return np.flatnonzero(self.tiles["heard"][self.present] == 0).tolist()
+
+    @property
+    def untapped_samples(self) -> int:
+        return int(self._front["untapped_samples"])
+
+    def counters(self) -> dict[str, int]:
+        counted = {name: int(self._front[name]) for name in state.COUNTERS}
+        return counted | {"front_end_us": int(self._front["busy_ns"]) // 1000}

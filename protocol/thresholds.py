@@ -1,0 +1,160 @@
+"""How crossings and power were made from voltage. Sessions and models keep this."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field, model_validator
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.tables import Table
+
+MOST_LAG_MS = 8
+_MOST_REGRESSED = 256  # channels in an array: the work grows with their square
+ARRAYS = "levels_uv", "used", "weights"
+
+_Channels = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
+Reference: TypeAlias = Literal["average", "regression", "none"]
+Filter: TypeAlias = Literal["causal", "zero-phase"]
+
+
+class Method(Table):
+    """The settings of the front end. docs/voltage.md says what each means."""
+
+    reference: Reference = "average"
+    array_channels: _Channels | Annotated[list[_Channels], Field(min_length=1)] | None = None
+    filter: Filter = "causal"
+    lag_ms: int = Field(default=4, ge=1, le=MOST_LAG_MS)
+    band_hz: list[Annotated[float, Field(ge=100)]] = Field(
+        default=[250, 5000], min_length=2, max_length=2
+    )
+    threshold: float = Field(default=-4.5, ge=-50, le=-1)
+    dead_ms: float = Field(default=1.6, ge=0, le=20)
+    saturation_uv: float = Field(default=8000, ge=100, le=1e7)
+
+    @model_validator(mode="after")
+    def _band_is_wide(self) -> Self:
+        if self.band_hz[1] < 2 * self.band_hz[0]:
+            raise ValueError("`band_hz` must be a low edge and a high one at least twice that")
+        return self
+
+    def for_channels(self, channels: int) -> "Method":
+        """These keys alone, with `array_channels` as a list."""
+        sizes = self.array_channels or channels
+        if isinstance(sizes, int):
+            sizes = [sizes] * (channels // sizes)
+        if sum(sizes) != channels:
+            raise InputError(
+                f"{channels} channels do not make arrays of {self.array_channels}; correct "
+                "`array_channels`"
+            )
+        if self.reference == "regression" and max(sizes) > _MOST_REGRESSED:
+            raise InputError(
+                f"regression takes arrays of up to {_MOST_REGRESSED} channels, not {max(sizes)}; "
+                "set `array_channels`"
+            )
+        own = {name: getattr(self, name) for name in Method.model_fields}
+        return Method.model_validate(own | {"array_channels": sizes})
+
+    @property
+    def arrays(self) -> list[slice]:
+        """After `for_channels`."""
+        edges = np.append(0, np.cumsum(self.array_channels or 0)).tolist()
+        return list(map(slice, edges[:-1], edges[1:]))
+
+
+@dataclass(frozen=True, eq=False)
+class Thresholds:
+    """What a block of one source's voltage gave. ValueError if the parts do not fit together."""
+
+    method: Method
+    levels_uv: NDArray[Any]  # for each channel, below zero
+    used: NDArray[Any]  # for each channel, 1 if it is sound enough to be part of a reference
+    weights: NDArray[Any]  # for regression, each array's P in y = (I - P) x, row by row
+    first_channel: int = 0  # of the source, among all
+
+    def __post_init__(self) -> None:
+        for name in ARRAYS:
+            object.__setattr__(self, name, np.asarray(getattr(self, name), "<f4").ravel())
+        sizes = np.array([part.stop - part.start for part in self.method.arrays])
+        squares = (sizes**2).sum() * (self.method.reference == "regression")
+        fit = len(self.levels_uv) == len(self.used) == sizes.sum() > 0 <= self.first_channel
+        finite = all(np.isfinite(array).all() for array in self.arrays().values())
+        if not (fit and finite and len(self.weights) == squares and self.levels_uv.max() < 0):
+            raise ValueError("the thresholds are damaged")
+
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: getattr(self, name) for name in ARRAYS}
+
+    def header(self) -> dict[str, Any]:
+        return {"method": self.method.model_dump(), "first_channel": self.first_channel}
+
+    @classmethod
+    def of(cls, header: Mapping[str, Any], arrays: Sequence[NDArray[Any]]) -> Self:
+        known = {k: v for k, v in dict(header["method"]).items() if k in Method.model_fields}
+        levels_uv, used, weights = arrays
+        return cls(Method(**known), levels_uv, used, weights, int(header["first_channel"]))
+
+    def packed(self) -> dict[str, Any]:
+        """For msgpack."""
+        return self.header() | {name: array.tobytes() for name, array in self.arrays().items()}
+
+    @classmethod
+    def unpacked(cls, packed: Mapping[str, Any]) -> Self:
+        return cls.of(packed, [np.frombuffer(packed[name], "<f4") for name in ARRAYS])
+
+    @cached_property
+    def id(self) -> str:
+        return hashlib.sha256(repr(self.packed()).encode()).hexdigest()[:16]
+
+    def matrices(self) -> list[NDArray[Any]]:
+        """Each array's P; none without regression."""
+        sizes = [part.stop - part.start for part in self.method.arrays if len(self.weights)]
+        parts = np.split(self.weights, np.cumsum(np.array(sizes, np.int64) ** 2))
+        return [part.reshape(size, size) for part, size in zip(parts, sizes, strict=False)]
+
+
+AllThresholds: TypeAlias = tuple[Thresholds, ...]  # of each raw source, in order
+
+
+def summary_of(thresholds: AllThresholds) -> list[dict[str, Any]]:
+    return [
+        {
+            "id": each.id,
+            "first_channel": each.first_channel,
+            "median_uv": round(float(np.median(each.levels_uv)), 2),
+            "unused": (each.first_channel + np.flatnonzero(each.used == 0)).tolist(),
+            **each.method.model_dump(),
+        }
+        for each in thresholds
+    ]
+
+
+def other_settings(one: Method, other: Method) -> str:
+    """The keys in which they differ, with the first's value and then the second's."""
+    pairs = ((name, getattr(one, name), getattr(other, name)) for name in Method.model_fields)
+    return ", ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b)
+
+
+def mismatch(models: AllThresholds, found: AllThresholds) -> str | None:
+    """How the input's differ from a model's, in words."""
+    if bool(models) != bool(found):
+        return f"{'the model' if models else 'the input'} alone has features made from raw voltage"
+    if [each.first_channel for each in models] != [each.first_channel for each in found]:
+        return "the raw sources are not those of the model"
+    for then, now in zip(models, found, strict=True):
+        if differences := other_settings(now.method, then.method):
+            return f"the front end is set unlike the model's: {differences}"
+    if [each.id for each in models] == [each.id for each in found]:
+        return None
+    before, after = (np.concatenate([t.levels_uv for t in side]) for side in (models, found))
+    change = np.abs(after / before - 1)
+    return (
+        f"the thresholds are not the model's: they differ by {np.median(change):.0%} in the "
+        f"median and {change.max():.0%} at most"
+    )
