@@ -183,7 +183,7 @@ class Bins:
     valid: NDArray[np.bool_]
     segment: NDArray[np.int64]
     signals: dict[str, NDArray[np.floating[Any]]]
-    power: NDArray[np.floating[Any]] | None = None
+    power: NDArray[np.floating[Any]] | None
 
 
 @checked

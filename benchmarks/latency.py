@@ -99,13 +99,19 @@ class Contestant:
         while min(self.play(5)) < 0:
             if self.server.poll() is not None or time.monotonic() > deadline:
                 return False
+        self.set_aside()
+        return True
+
+    def set_aside(self) -> None:
         place(self._probe, PROBE_CPU)
         self.server.send_signal(signal.SIGSTOP)
-        return True
+
+    def begin(self, bins: int, spikes: int = SPIKES_PER_BIN) -> None:
+        print(bins, spikes, file=self._probe.stdin, flush=True)
 
     def play(self, bins: int, spikes: int = SPIKES_PER_BIN) -> list[int]:
         assert self._probe.stdout
-        print(bins, spikes, file=self._probe.stdin, flush=True)
+        self.begin(bins, spikes)
         return list(map(int, self._probe.stdout.readline().split()))
 
     def take_turn(self, bin_ms: int, spikes: int = SPIKES_PER_BIN) -> None:

@@ -28,6 +28,7 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
     return [
         ("source", well.get("source")),
         ("array", well.get("array")),
+        ("raw", _front_end(status)),
         ("masked", " ".join(map(str, status["masked"]))),
         (
             "model",
@@ -43,3 +44,11 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
         ("block", status["block"]),
         ("session", recorder["path"] if recorder else "not recorded"),
     ]
+
+
+def _front_end(status: Status) -> str:
+    front_end = status.get("front_end")
+    return "; ".join(
+        f"{each['reference']}, {each['filter']}, thresholds near {each['median_uv']:g} µV"
+        for each in (front_end["thresholds"] if front_end else ())
+    )

@@ -11,6 +11,7 @@ from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
 from spikeloop.protocol.client import Client
+from spikeloop.protocol.names import Features
 from .board import Board
 from .fitter import Fitter
 from .link import Link
@@ -21,7 +22,9 @@ _Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
 
 
 class _Relayed(Table):
-    op: Literal["start", "pause", "recenter", "promote", "drop_shadow", "end_block"]
+    op: Literal[
+        "start", "pause", "recenter", "promote", "drop_shadow", "end_block", "set_thresholds"
+    ]
 
 
 class _Set(Table):
@@ -55,6 +58,7 @@ class _Fit(Table):
     op: Literal["fit"]
     decoder: _Name
     block: _Name
+    features: Features | None = None
 
 
 class _CancelFit(Table):
@@ -115,7 +119,8 @@ class Actions:
         parts = sorted(seen) or ([status["recorder"]["path"]] if status["recorder"] else [])
         if not parts:
             raise InputError("this daemon does not record; set record.enabled and restart it")
-        self.fitter.begin(action.decoder, list(map(Path, parts)), action.block, status["bin_ms"])
+        paths = list(map(Path, parts))
+        self.fitter.begin(action.decoder, paths, action.block, status["bin_ms"], action.features)
 
     def _pass_to_demo(self, wishes: dict[str, Any]) -> None:
         if not (self._tell_demo and self.demo):

@@ -42,6 +42,17 @@ def _source(status: Status, rising: Collection[str]) -> Check:
     for source in status["sources"]:
         if source["error"]:
             return Check("bad", f"{source['driver']} failed: {source['error']}")
+        if (
+            source["stale"]
+            and (front_end := status.get("front_end"))
+            and not front_end["thresholds"]
+        ):
+            error = front_end["error"]
+            return (
+                Check("bad", f"no thresholds: {error}")
+                if error
+                else Check("warn", "setting thresholds")
+            )
         if source["stale"]:
             return Check("bad", f"{source['driver']} is silent")
     if "lost_spikes" in rising:
@@ -69,8 +80,10 @@ def _array(status: Status, rising: Collection[str]) -> Check:
         return Check("warn", f"{words or str(len(guard['noisy'])) + ' noisy'}, removed")
     if "held_bins" in rising:
         return Check("warn", "the cursor was held")
-    if guard["changed"]:
-        return Check("warn", guard["changed"])
+    if (front_end := status.get("front_end")) and front_end["blanked"]:
+        return Check("warn", f"{len(front_end['blanked'])} flat, saturated or missing")
+    if difference := status.get("mismatch") or guard["changed"]:
+        return Check("warn", difference)
     return Check("ok", f"{status['channels'] - len(hidden)} of {status['channels']} in use")
 
 
@@ -121,5 +134,9 @@ def _recorder(status: Status) -> Check:
         return Check("warn", f"disk {recorder['waiting_s']:.0f} s behind")
     if recorder["lost_s"]:
         return Check("warn", f"{recorder['lost_s']:.1f} s lost")
+    if (raw := status.get("raw_recorder")) and (raw["error"] or raw["lost_s"]):
+        return Check(
+            "warn", f"raw samples: {raw['error'] or format(raw['lost_s'], '.1f') + ' s lost'}"
+        )
     minutes, seconds = divmod(int(recorder["written_s"]), 60)
     return Check("ok", f"{minutes} min {seconds:02} s saved")

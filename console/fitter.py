@@ -11,6 +11,7 @@ from typing import Any
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.plugins import all_names
 from spikeloop.decoders.registry import DECODERS
+from spikeloop.protocol.names import Features
 from .shelf import Shelf
 
 
@@ -21,7 +22,14 @@ class Fitter:
         self._shelf = shelf
         self._task: asyncio.Task[None] | None = None
 
-    def begin(self, decoder: str, parts: list[Path], block: str, bin_ms: float) -> None:
+    def begin(
+        self,
+        decoder: str,
+        parts: list[Path],
+        block: str,
+        bin_ms: float,
+        features: Features | None = None,
+    ) -> None:
         if self._task and not self._task.done():
             raise InputError("a fit is already running; wait for it, or cancel it")
         if decoder not in self.decoders:
@@ -35,6 +43,7 @@ class Fitter:
         self.job = {"state": "running", "stage": "starting", "done": 0, "total": 0}
         self.job |= {"decoder": decoder, "block": block, "model": output.name}
         arguments = [f"--block={block}", f"--bin-ms={bin_ms}", f"--output={output}"]
+        arguments += [f"--features={features}"] if features else []
         self._task = asyncio.create_task(
             self._run(self.job, [*arguments, decoder, *map(str, parts)])
         )

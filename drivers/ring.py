@@ -32,7 +32,7 @@ _MOST_POWER_ROWS, _MOST_POWER_VALUES = 1 << 12, 1 << 22
 
 # Words of `Ring.cursor`. The producer's and the consumer's sit on different cache lines.
 HEAD, UNPUBLISHED, OVERFLOW, DOORBELL, TAIL = 0, 1, 2, 3, 8
-_POWER_AT, _POWER_ROWS, POWER_CHANNELS, _POWER_HEAD, POWER_TAIL = 4, 5, 6, 7, 9
+_POWER_AT, _POWER_ROWS, POWER_CHANNELS, POWER_HEAD, POWER_TAIL = 4, 5, 6, 7, 9
 CURSOR_WORDS = 16
 
 # kind   t_ns          value         channel
@@ -101,18 +101,18 @@ def put_power(ring: Ring, t_ns: int, values: Floats) -> None:
     if room(ring) < 2 or not _power_room(cursor) or len(values) != cursor[POWER_CHANNELS]:
         cursor[OVERFLOW] += 1
         return
-    stored = power_row(cursor, cursor[_POWER_HEAD])
+    stored = power_row(cursor, cursor[POWER_HEAD])
     for channel in range(len(stored)):
         stored[channel] = values[channel]
     cursor[UNPUBLISHED] += 1
     row = ring.rows[(cursor[HEAD] + cursor[UNPUBLISHED]) & (len(ring.rows) - 1)]
-    row.t_ns, row.value, row.channel, row.kind = t_ns, cursor[_POWER_HEAD], 0, POWER
-    cursor[_POWER_HEAD] += 1
+    row.t_ns, row.value, row.channel, row.kind = t_ns, cursor[POWER_HEAD], 0, POWER
+    cursor[POWER_HEAD] += 1
 
 
 @kernel
 def _power_room(cursor: Ints) -> int:
-    return int(cursor[_POWER_ROWS] - cursor[_POWER_HEAD] + load_acquire(cursor, POWER_TAIL))
+    return int(cursor[_POWER_ROWS] - cursor[POWER_HEAD] + load_acquire(cursor, POWER_TAIL))
 
 
 @pasted

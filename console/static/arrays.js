@@ -77,6 +77,16 @@ export function showArrays({ status, rates_hz: ratesHz }) {
   setText("channel", cells[pointedAt]?.ariaLabel ?? hint);
   setText("top-rate", `${number(topRateHz)} Hz`);
   byId("unmask").disabled = !masked.length;
+  showFrontEnd(status.front_end);
 }
 
+function showFrontEnd(frontEnd) {
+  byId("front-end").hidden = !frontEnd;
+  if (!frontEnd) return;
+  const levels = frontEnd.thresholds.map(({ median_uv }) => `${number(median_uv)} µV`).join(", ");
+  setText("thresholds", frontEnd.measuring ? "Measuring…" : `Median threshold ${levels || "not set"}`);
+  byId("set-thresholds").disabled = frontEnd.measuring;
+}
+
+byId("set-thresholds").onclick = () => act("set_thresholds");
 byId("unmask").onclick = () => act("mask", { channels: masked, masked: false });

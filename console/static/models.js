@@ -18,6 +18,8 @@ export function showModels({ status, blocks, decoders, fit, models }) {
     fill("decoder", decoders, (name) => make("option", {}, name));
     byId("decoder").value = status.model?.decoder ?? "ndf";
   }
+  const features = byId("features");
+  features.hidden = features.labels[0].hidden = status.features !== "both";
   showFit(fit);
   showList(status, models);
   byId("promote").disabled = byId("drop-shadow").disabled = !status.shadow;
@@ -95,5 +97,9 @@ function withBlock(action) {
 
 byId("record").onclick = () =>
   recording === null ? withBlock((name) => act("start_block", { name })) : act("end_block");
-byId("fit").onclick = () =>
-  fitting ? act("cancel_fit") : withBlock((block) => act("fit", { block, decoder: byId("decoder").value }));
+function fit(block) {
+  const features = byId("features").hidden ? null : byId("features").value;
+  act("fit", { block, decoder: byId("decoder").value, features });
+}
+
+byId("fit").onclick = () => (fitting ? act("cancel_fit") : withBlock(fit));

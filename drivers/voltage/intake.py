@@ -9,9 +9,8 @@ from spikeloop.core.native import Floats, Records, address_of, call_address, flo
 from ..stamps import LATEST_NS
 from .state import FRAME
 
-ROUNDING_NS = 100  # by which a stamp may fall short of the frame that it begins
-FAR = 1 << 30  # for `blind_frames`: no watermark until a frame has been heard
-
+_ROUNDING_NS = 3  # by which a stamp may fall short of the frame that it begins
+_UNTIL_HEARD = 1 << 30  # for `blind_frames`: no watermark until a frame has been heard
 _FOLLOWING = 16  # samples, over which jitter in the stamps is averaged
 _FAR_NS = 100 * MS
 _LONGEST_LOSS_NS = 10 * SECOND  # a longer step is a new clock
@@ -30,12 +29,12 @@ def take_sample(fronts: Records, t_ns: int, arrived_ns: int) -> None:
     """One that follows straight on from the last."""
     front = fronts[0]
     if not front.taken:
-        own_end_ns = ((t_ns + ROUNDING_NS) // MS + 1) * MS
+        own_end_ns = ((t_ns + _ROUNDING_NS) // MS + 1) * MS
         front.frame_end_ns = max(own_end_ns, front.frame_end_ns + MS)
     front.stamps[front.taken] = t_ns
     front.taken += 1
     front.samples += 1
-    if t_ns + front.period_ns + ROUNDING_NS >= front.frame_end_ns or front.taken == FRAME:
+    if t_ns + front.period_ns + _ROUNDING_NS >= front.frame_end_ns or front.taken == FRAME:
         front.arrived_ns = arrived_ns
         call_address(front.process_at, (address_of(fronts),))
         front.taken = 0
@@ -69,6 +68,6 @@ def break_off(fronts: Records, skipped_ns: int) -> None:
     if 0 < skipped_ns < _LONGEST_LOSS_NS:
         front.lost_samples += (skipped_ns + front.period_ns // 2) // front.period_ns
     if abs(skipped_ns) > _FAR_NS:
-        front.blind_frames = FAR
+        front.blind_frames = _UNTIL_HEARD
     front.taken = front.frames = front.frame_end_ns = 0
     front.broken = True

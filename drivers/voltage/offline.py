@@ -59,11 +59,15 @@ class Extractor:
             feed_voltage(self.front_end.records, *some.for_kernels(), 0)
             yield self._drain()
 
+    def discard(self) -> None:
+        """Make room in the ring."""
+        cursor = self._ring.cursor
+        cursor[[rings.TAIL, rings.POWER_TAIL]] = cursor[[rings.HEAD, rings.POWER_HEAD]]
+
     def _drain(self) -> Extracted:
         rows = rings.peek(self._ring)
         frames, events = rows[rows["kind"] == rings.POWER], rows[rows["kind"] == rings.EVENT]
-        rings.release(self._ring, len(rows))
-        self._ring.cursor[rings.POWER_TAIL] += len(frames)
+        self.discard()
         latest_ns = np.maximum.accumulate(np.append(self._end_ns, frames["t_ns"] + MS))
         frames, self._end_ns = frames[frames["t_ns"] >= latest_ns[:-1]], int(latest_ns[-1])
         events = events[np.lexsort((events["channel"], events["t_ns"]))]

@@ -213,3 +213,21 @@ def test_a_killed_daemon_shows_as_down_and_then_comes_back(page, daemon, serving
         expect(outage).to_be_hidden()
         expect(page.locator("[data-channel='0']")).to_have_accessible_name(re.compile(r"\d Hz"))
         expect_movement(page)
+
+
+def test_a_raw_rig_sets_its_thresholds_and_fits_on_power(page, daemon, serving, tmp_path):
+    live = daemon('[[source]]\ndriver = "simulator"\nchannels = 32\nsignal = "raw"\n')
+    with live.client() as client, serving(live.ready["control"], tmp_path) as console:
+        page.goto(console.address)
+        expect(page.locator("#thresholds")).to_contain_text(re.compile(r"threshold .\d+ µV"))
+        first = client.status()["front_end"]["thresholds"]
+        press(page, "Record")
+        press(page, "Set thresholds")
+        eventually(lambda: client.status()["front_end"]["thresholds"] != first, pause_s=0.2)
+        next_commands(client, 100)
+        page.get_by_label("From").select_option("power")
+        page.get_by_label("Decoder", exact=True).select_option("kalman")
+        press(page, "Fit")
+        expect(page.locator("#fit-status")).to_contain_text("held-out")
+    (path,) = tmp_path.glob("kalman_*.model")
+    assert load_model(path).meta.features == "power" and load_model(path).thresholds

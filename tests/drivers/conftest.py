@@ -52,6 +52,7 @@ class Rig:
         plan = Plan(self.bin_ns)
         self.engine = Engine(self.sources.inlets, plan, stale_ns=SECOND, catch_up_ns=5 * SECOND)
         self._counts, self._flags = Counter(), STALE
+        self.power = {}  # by the bin's end in device time
         cleanup.callback(self.sources.stop)
         cleanup.callback(self.engine.stop)
         self.sources.start(self.engine, self._promote)
@@ -63,6 +64,8 @@ class Rig:
 
     def _drain(self):
         commands, crossings, _, power = self.engine.drain()
+        if power.size:
+            self.power |= zip(commands["t_ns"].tolist(), power, strict=True)
         ends = np.repeat(commands["t_ns"], commands["rows"]).tolist()
         for end_ns, row in zip(ends, crossings, strict=True):
             if not row["expired"]:
@@ -82,6 +85,10 @@ class Rig:
         for t, channel, n in zip(t_ns, channels, counts or [1] * len(t_ns), strict=True):
             wanted[(int(t) // self.bin_ns + 1) * self.bin_ns, int(channel)] += n
         assert self.take(wanted.total()) == +wanted
+
+    def has_power_of(self, end_ns):
+        self._drain()
+        return end_ns in self.power
 
     def stale(self):
         self._drain()

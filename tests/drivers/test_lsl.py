@@ -21,6 +21,7 @@ from spikeloop.daemon.realtime.plan import Plan
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.protocol.messages import STALE
 from support import eventually, spikeloop
+from support.voltage import expected_features, noisy_voltage, settled, thresholds_of
 
 LSL = {"driver": "lsl", "loopback": True, "stream": "array"}
 # A source id spares the survey for duplicates, which takes a second and a half.
@@ -256,3 +257,32 @@ def test_the_config_turns_the_mirror_on(daemon):
     first, second = (inlet.pull_sample(30)[0][-1] for _ in range(2))
     inlet.close_stream()
     assert first + 1 == second < live.stop()["bins"]
+
+
+def test_float_features_arrive_unrounded_and_are_averaged_over_what_is_known(rig, outlet):
+    process = outlet(value_format="float32")
+    running = connected(rig(COUNTS | {"signal": "power"}))
+    scores = np.random.default_rng(0).normal(size=(50, 4)).astype(np.float32)
+    scores[3, 1] = scores[:, 2] = np.nan
+    end_ns = start_clock(running, process) + 51 * MS
+    push_counts(process, scores, end_ns=end_ns)
+    eventually(lambda: running.has_power_of(end_ns))
+    binned = [running.power[end_ns - bins * 10 * MS] for bins in range(4, -1, -1)]
+    with pytest.warns(RuntimeWarning):
+        np.testing.assert_allclose(binned, np.nanmean(scores.reshape(5, 10, 4), axis=1), atol=1e-6)
+
+
+def test_voltage_in_chunks_with_jittery_stamps_gives_scipys_crossings(rig, outlet):
+    uv, process = noisy_voltage(5, 0.4), outlet(5, 30_000, "double64")
+    running = connected(rig(COUNTS | {"signal": "raw", "uv_per_unit": 1e6}))
+    running.sources.raw[0].front_end.adopt(thresholds := thresholds_of(uv))
+    zero_s, rng = time.monotonic() - 0.4, np.random.default_rng(0)
+    # Each chunk's stamps are worked back from its push, which is whole periods late here.
+    late_s = np.repeat(rng.integers(0, 20, 400), 30) / 30_000
+    process("push", (uv / 1e6).tolist(), (zero_s + np.arange(12_000) / 30_000 + late_s).tolist())
+    wanted = [channel for _, channel in settled(expected_features(uv, thresholds)[0], 13, 398)]
+    found = np.zeros(5)
+    for (_, channel), count in running.take(len(wanted)).items():
+        found[channel] += count
+    np.testing.assert_allclose(found, np.bincount(wanted), atol=1)
+    assert running.counters()["gaps"] == running.counters()["missing_samples"] == 0

@@ -4,6 +4,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from spikeloop.core.errors import InputError
+from spikeloop.simulation.emulators.nsp import Nsp
 from support import eventually
 
 SDK = {"driver": "cerebus", "device": "nplay", "receive_buffer_mb": 2, "grace_ms": 50}
@@ -81,3 +82,9 @@ def test_it_takes_over_when_the_process_that_owned_the_device_dies(rig, fake_nsp
     packets = running.counters()["packets"]
     eventually(lambda: running.counters()["packets"] > packets + 10 and not running.stale())
     check_one_spike(running, device)
+
+
+def test_the_library_lists_the_raw_group_and_a_channel_outside_it_is_refused(rig, cleanup):
+    cleanup.callback(Nsp(96, raw_ids=range(1, 33)).close)
+    with pytest.raises(InputError, match="group 6 lacks 64 of the selected channels, from 33 on"):
+        rig(SDK | {"signal": "raw"})

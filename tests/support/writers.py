@@ -26,7 +26,7 @@ def nev_bytes(stamps, ids, units=0, *, version=(2, 3), clock_hz=30_000, electrod
 
 
 def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30):
-    """`packets` are (stamp, samples × channels). Four steps make a millivolt."""
+    """`packets` are (stamp, samples × channels). Four steps make a mV, or on an `elec` a µV."""
     if version == (2, 1):
         ids = np.arange(len(labels), dtype="<u4") + 129
         head = b"NEURALSG" + bytes(16) + struct.pack("<II", period, len(labels)) + ids.tobytes()
@@ -35,12 +35,10 @@ def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30):
     data += struct.pack("<BBI272xII", *version, 314 + 66 * len(labels), period, clock_hz)
     data += _DATE + struct.pack("<I", len(labels))
     for index, label in enumerate(labels):
-        ranges = (-20000, 20000, -5000, 5000)
-        data += struct.pack("<2sH16s2x4h16s20x", b"CC", 129 + index, label.encode(), *ranges, b"mV")
-    for stamp, samples in packets:
-        data += struct.pack("<BQI" if version[0] == 3 else "<BII", 1, stamp, len(samples))
-        data += samples.astype("<i2").tobytes()
-    return data
+        ranges, unit = (-20000, 20000, -5000, 5000), b"uV" if "elec" in label else b"mV"
+        data += struct.pack("<2sH16s2x4h16s20x", b"CC", 129 + index, label.encode(), *ranges, unit)
+    head = struct.Struct("<BQI" if version[0] == 3 else "<BII")
+    return data + b"".join(head.pack(1, t, len(x)) + x.astype("<i2").tobytes() for t, x in packets)
 
 
 def xdf_bytes(*streams):

@@ -42,6 +42,7 @@ def _choose(contents: Contents, hints: Hints) -> tuple[str, str]:
     if wanted and (name := _times_of_event_rows(contents, hints)):
         return "spike_times", name
     found = [(role, name) for role in NEURAL * wanted for name in contents.named_like(role)]
+    found = [pair for pair in found if pair[0] != "rates" or contents.scalar(pair[1]) is None]
     if hints.power not in (None, "none"):
         named = contents.resolve(hints.power or "") or hints.power or ""
         found = [pair for pair in found if pair[0] != "rates" and pair[1] != named] or [

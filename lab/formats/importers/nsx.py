@@ -135,9 +135,8 @@ def _read_layout(path: Path, stream: BinaryIO) -> Layout:
         start_ns, epoch = stamp * SECOND // clock_hz, 0
         if runs:
             epoch = runs[-1].epoch + (start_ns < _last_ns(runs[-1], period))
-        rows = min(rows, (size - stream.tell()) // row.itemsize)
-        if rows:
-            runs.append(Run(stream.tell(), rows, start_ns, epoch))
+        if whole := min(rows, (size - stream.tell()) // row.itemsize):
+            runs.append(Run(stream.tell(), whole, start_ns, epoch))
         stream.seek(rows * row.itemsize, 1)
     return Layout(path, period, clock_hz, row, channels, runs)
 
