@@ -11,6 +11,7 @@ another lag, and is left out. Needs the bench extra.
 """
 
 import itertools
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -136,6 +137,7 @@ def row(name: str, channels: int, settings: dict[str, Any]) -> list[str]:
 
 
 if __name__ == "__main__":
+    logging.disable(logging.INFO)  # ezmsg's
     with threadpool_limits(1):
         rows = [row(name, *case) for name, case in CASES.items()]
     print_table(["Channels; µs per ms of signal", "spikeloop", "SciPy", "ezmsg"], rows)

@@ -29,9 +29,10 @@ from spikeloop.core.native import (
     floats32_at,
     load_acquire,
     now_ns,
+    ring_doorbell,
     store_release,
 )
-from ..ring import CURSOR_WORDS, ROW, UNPUBLISHED, Ring, commit, put, put_power
+from ..ring import CURSOR_WORDS, DOORBELL, MARK, ROW, UNPUBLISHED, Ring, publish, put, put_power
 from .filtering import filter_backward, filter_forward, filtered_at
 from .referencing import find_average, regress_pair, stand_in
 from .state import (
@@ -71,6 +72,8 @@ def process_frame(front: Record) -> None:
     if banks:
         _extract(front, banks % 2)
     front.busy_ns += now_ns() - started_ns
+    if banks:  # last, since the loop takes the core at once
+        ring_doorbell(_words(front.cursor_at, CURSOR_WORDS)[DOORBELL])
 
 
 @inlined
@@ -194,7 +197,7 @@ def _publish(front: Record, ring: Ring, slot: int, heard: int) -> None:
     front.blind_frames = 0 if heard >= _LEAST_HEARD * front.channels else front.blind_frames + 1
     if front.blind_frames <= _MOST_BLIND_FRAMES or ring.cursor[UNPUBLISHED]:
         put_power(ring, front.slot_end_ns[slot] - MS, floats32_at(front.power_at, front.channels))
-        commit(ring, front.slot_end_ns[slot], front.arrived_ns)
+        publish(ring, MARK, front.slot_end_ns[slot], front.arrived_ns, 0)
 
 
 @kernel
