@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, SkipValidation
 
+from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.trial import check_plugin_model
 from spikeloop.decoders.registry import DECODERS, find_decoder
@@ -27,7 +28,7 @@ def fit(
     options: Mapping[str, Any] | None = None,
     *,
     purpose: Literal["offline", "control"] = "offline",
-    features: Features | None = None,
+    features: Any = None,
     split: float = 1.0,
     bin_ms: float | None = None,
     blocks: str | list[str] | None = None,
@@ -52,6 +53,12 @@ def fit(
     ('ndf', 6)
     """
     kind, given = find_decoder(decoder).options, {**(options or {}), **more_options}
+    if features is not None and "features" in kind.model_fields:  # an older plugin's own option
+        given["features"], features = features, None
+    if features not in (None, *get_args(Features)):
+        raise InputError(
+            f"there are no features {features!r}; {suggest(str(features), get_args(Features))}"
+        )
     chosen = options_as(kind, kind.to_control(given) if purpose == "control" else given)
     named = [blocks] if isinstance(blocks, str) else blocks or []
     model = fit_recordings(

@@ -25,7 +25,13 @@ def fit(
         _fit(decoder, {name: options[name] for name in typed}, **arguments)
 
     parameters = [inspect.signature(command).parameters["context_"]]
-    parameters += [*inspect.signature(_fit).parameters.values()][2:] + [
+    common = [*inspect.signature(_fit).parameters.values()][2:]
+    # An older plugin may have a `features` of its own.
+    parameters += [
+        each
+        for each in common
+        if each.name != "features_" or "features" not in found.options.model_fields
+    ] + [
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,

@@ -89,6 +89,9 @@ class Decoder:
     follows_baseline: bool = True
     # True if it moves along a track, so that its position is not the limb's.
     locomotion: bool = False
+    # True if it takes each input's noise to be its own. A spike shows in a channel's count and in
+    # its power, so with both features it gets the power less what the count explains.
+    independent_noise: bool = False
 
 
 def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:

@@ -14,7 +14,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 from spikeloop.protocol.thresholds import AllThresholds
 from .base import Arrays, DayByDay, Options
 from .data import Binned, known_rows, varies
@@ -53,7 +53,7 @@ def fit_model(
     days = [data] if isinstance(data, Binned) else data
     if decoder.locomotion and features != CROSSINGS:
         raise InputError(f"{name} decodes from crossings alone; fit with --features crossings")
-    source = _Source(features)
+    source = _Source(features, features == BOTH and decoder.independent_noise)
     if isinstance(decoder.fit, DayByDay):
         days = map(source.inputs, days)
     else:
@@ -80,14 +80,14 @@ def _noting_ends(days: Iterable[Binned], share: float, ends: deque[Binned]) -> I
 class _Source:
     """What a model keeps of its input: the first day's scale, and the last one's thresholds."""
 
-    def __init__(self, features: Features) -> None:
-        self.features = features
+    def __init__(self, features: Features, less_counts: bool) -> None:
+        self.features, self._less_counts = features, less_counts
         self.scale: Arrays = {}
         self.thresholds: AllThresholds = ()
 
     def inputs(self, day: Binned) -> Binned:
         if self.features != CROSSINGS and not self.scale:
-            self.scale = fit_scale(day)
+            self.scale = fit_scale(day, self._less_counts)
         self.thresholds = day.thresholds
         return as_inputs(day, self.features, self.scale)
 

@@ -1,19 +1,23 @@
 """A recording played in real time, as if it were a device."""
 
 import time
+from itertools import takewhile
 
 import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
+from spikeloop.protocol.names import BOTH
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.spans import spans
+from spikeloop.protocol.thresholds import AllThresholds
 from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
 from .ring import MARK, Batches, make_headers, write_batches
 
 _TICK_NS = MS
 # Batches wait in the ring for their arrival times, so a busy interpreter does not delay them.
 _WRITE_AHEAD_NS = 2 * SECOND
+_THRESHOLDS_WITHIN_NS = 30 * SECOND  # a daemon may have had to measure them first
 _REFILL_S = 0.05
 
 
@@ -52,6 +56,11 @@ class Replay(Driver):
         self.channels, self.resolution_ns = info.channels, info.resolution_ns
         self.simulated, self.units = info.simulated, info.units
         self.features = info.features
+        early = takewhile(
+            lambda block: block.start_ns < _THRESHOLDS_WITHIN_NS, self._recording.blocks()
+        )
+        stored = (block.thresholds for block in early) if info.features == BOTH else ()
+        self.thresholds: AllThresholds = next(filter(None, stored), ())
 
     def run(self, feed: Feed) -> None:
         play(self._recording, feed)

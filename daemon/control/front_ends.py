@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.drivers.replay import Replay
 from spikeloop.protocol.status import FrontEndStatus, RawStatus
 from spikeloop.protocol.thresholds import AllThresholds, mismatch
 from ..realtime.sources import Sources
@@ -30,7 +31,10 @@ class FrontEnds:
 
     @property
     def thresholds(self) -> AllThresholds:
-        return self._thresholding.current if self._thresholding else ()
+        if self._thresholding:
+            return self._thresholding.current
+        first, *others = self._sources.drivers
+        return first.thresholds if isinstance(first, Replay) and not others else ()
 
     def begin_with(self, *candidates: AllThresholds) -> None:
         """The first that suit the sources. If none does, new ones will be measured."""

@@ -143,4 +143,5 @@ DECODER = Decoder(
     fit=fit,
     build=build,
     without=without,
+    independent_noise=True,
 )

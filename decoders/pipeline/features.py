@@ -20,9 +20,10 @@ from ..base import Arrays, expect_shapes
 from ..data import Binned
 from .kernels import POWER_SPREAD, gather_inputs
 
-_SCALE = "power_mean", "power_gain", "power_floor"
+_SCALE = "power_mean", "power_gain", "power_floor", "power_per_count"
 _OUTLIERS = 0.001  # at each end, which an artefact would make huge
 _SILENT_SHARE = 0.25  # of the least in training
+_LEAST_REST = 0.05  # of its spread, should the power be a function of the count
 _NO_FLOOR = -1e300
 _REMEDIES = {
     CROSSINGS: "fit with --features power, or give an input with spikes",
@@ -40,17 +41,26 @@ def default_features(held: Features) -> Features:
     return POWER if held == POWER else CROSSINGS
 
 
-def fit_scale(data: Binned) -> Arrays:
+def fit_scale(data: Binned, less_counts: bool) -> Arrays:
+    """With `less_counts`, the part of the power that its channel's count explains is taken off."""
     assert data.power is not None
     scale = np.zeros((len(_SCALE), data.channels))
     for channel in range(data.channels):
-        values = data.power[data.valid, channel].astype(np.float64)
-        if len(values := values[values == values]) and np.ptp(values):
-            usual = values.clip(*np.quantile(values, [_OUTLIERS, 1 - _OUTLIERS]))
-            spread = usual.std() if np.ptp(usual) else values.std()
-            floor = _SILENT_SHARE * usual.min() if usual.min() > 0 else _NO_FLOOR
-            scale[:, channel] = usual.mean(), POWER_SPREAD / spread, floor
+        known = data.valid & np.isfinite(data.power[:, channel])
+        values, counts = (each[known, channel].astype(float) for each in (data.power, data.counts))
+        if len(values) and np.ptp(values):
+            scale[:, channel] = _channel_scale(values, counts * less_counts)
     return dict(zip(_SCALE, scale, strict=True))
+
+
+def _channel_scale(values: Floats, counts: Floats) -> tuple[float, float, float, float]:
+    usual = values.clip(*np.quantile(values, [_OUTLIERS, 1 - _OUTLIERS]))
+    floor = _SILENT_SHARE * usual.min() if usual.min() > 0 else _NO_FLOOR
+    usual = usual if np.ptp(usual) else values
+    per_count = np.cov(counts, usual, ddof=0)[0, 1] / counts.var() if np.ptp(counts) else 0.0
+    rest = usual - per_count * counts
+    spread = max(rest.std(), _LEAST_REST * usual.std())
+    return rest.mean(), POWER_SPREAD / spread, floor, per_count
 
 
 def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:

@@ -36,7 +36,7 @@ _HEARD, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN
 _BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
 
 # Those that bring power to the scale of counts, as `features` packs them.
-_POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _COUNTED = range(4)
+_POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _POWER_PER_COUNT, _COUNTED = range(5)
 POWER_LEVEL, POWER_SPREAD, POWER_CEILING = 25.0, 5.0, 75.0
 
 _ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
@@ -124,11 +124,12 @@ def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> No
     """A model's inputs: any counts, then power as `features` describes. Exact in float32."""
     mean, gain = vector(params, _POWER_MEAN), vector(params, _POWER_GAIN)
     floor, counted = vector(params, _POWER_FLOOR), int(vector(params, _COUNTED)[0])
+    per_count, scaled = vector(params, _POWER_PER_COUNT), out[counted:]
     for c in range(counted):
         out[c] = counts[c]
-    scaled = out[counted:]
     for c in range(len(mean)):
-        value = POWER_LEVEL + gain[c] * (power[c] - mean[c])
+        explained = per_count[c] * counts[c] if counted else 0.0
+        value = POWER_LEVEL + gain[c] * (power[c] - explained - mean[c])
         value = min(max(value, 0.0), POWER_CEILING) if value == value else POWER_LEVEL
         scaled[c] = 0.0 if not gain[c] or power[c] < floor[c] else np.float32(value)
 

@@ -48,7 +48,6 @@ from .state import (
 )
 
 _USUAL_FRAMES, _MOST_OF_USUAL = 1000, 50  # the running mean that stands in for blanked power
-_LEAST_HEARD = 0.2  # of the channels
 _MOST_BLIND_FRAMES = 25  # after which the watermark stops, so that the source is stale
 _LOWEST_BIT = np.array([(bits & -bits).bit_length() - 1 for bits in range(ALL + 1)])
 
@@ -194,8 +193,10 @@ def _confirm(ring: Ring, tile: Record, listening: int) -> None:
 def _publish(front: Record, ring: Ring, slot: int, heard: int) -> None:
     front.emitted_samples += front.slot_samples[slot]
     front.blanked_channel_ms += front.channels - heard
-    front.blind_frames = 0 if heard >= _LEAST_HEARD * front.channels else front.blind_frames + 1
-    if front.blind_frames <= _MOST_BLIND_FRAMES or ring.cursor[UNPUBLISHED]:
+    front.blind_frames = 0 if heard >= front.fewest_heard else front.blind_frames + 1
+    if front.blind_frames > _MOST_BLIND_FRAMES:
+        ring.cursor[UNPUBLISHED] = 0
+    else:
         put_power(ring, front.slot_end_ns[slot] - MS, floats32_at(front.power_at, front.channels))
         publish(ring, MARK, front.slot_end_ns[slot], front.arrived_ns, 0)
 

@@ -20,6 +20,7 @@ _REFERENCES = {"none": state.NONE, "average": state.AVERAGE, "regression": state
 _SETTLING_TIME_CONSTANTS = 6
 _HIGHEST_SHARE = 0.45  # of the rate
 _TAP_UNITS = 32_000  # at saturation, which makes a unit 0.25 µV as on a Cerebus
+_LEAST_HEARD = 0.2  # of the channels in use, for a frame to count as input
 _TAP_S = 1.0
 
 
@@ -116,6 +117,7 @@ class FrontEnd:
             self._weights[bank, array["weights"] :][: size**2] = by_pair.ravel()
         if not self.thresholds:
             tiles["usual_power"][self.present] = (thresholds.levels_uv / self.method.threshold) ** 2
+        self._front["fewest_heard"] = math.ceil(_LEAST_HEARD * thresholds.used.sum())
         self.thresholds = thresholds
         store_release(words, BANKS, int(words[BANKS]) + 1)
 

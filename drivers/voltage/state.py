@@ -29,7 +29,7 @@ FRONT = np.dtype(
             for name in (
                 *("channels", "stride", "tiles", "arrays", "reference", "period_ns"),
                 *("lag", "settling", "dead_samples"),  # the first two in frames
-                "bank_floats",
+                *("bank_floats", "fewest_heard"),
                 *("taken", "frame_end_ns", "expected_ns", "strays", "arrived_ns", "broken"),
                 *("frames", "emitted_samples", "blind_frames", "busy_ns"),
                 *("tapping", "tap_rows", "untapped_samples"),

@@ -11,8 +11,9 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, bin_ns_from_ms
 from spikeloop.core.native import Floats
 from spikeloop.decoders.data import covariance_of
+from spikeloop.protocol.names import CROSSINGS
 from spikeloop.protocol.recording import Recording
-from ...analysis.fitting import check_alike
+from ...analysis.fitting import check_alike, features_for
 from ...formats.binning import bin_recording
 from .results import Angles
 from .workers import Workers
@@ -30,6 +31,7 @@ def principal_angles(
     if len(days) < 2:
         raise InputError("angles lie between days; give two or more")
     check_alike(days)
+    features_for(days, CROSSINGS)
     if 2 * components > (channels := days[0].info.channels):
         raise InputError(
             f"subspaces of {components} dimensions in {channels} channels always meet; "

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MS
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.names import BOTH
+from spikeloop.protocol.names import BOTH, CROSSINGS
 from spikeloop.protocol.power import Power
 from .arrays import Array
 from .contents import Contents
@@ -17,13 +19,16 @@ from .timeline import Spikes
 def power_pieces(
     values: Array, starts_ns: Array, width_ns: int
 ) -> Iterator[tuple[Power, Crossings]]:
+    """A row that is not later than all before it is left out."""
+    latest_ns = np.array([-1])
     for t_ns, piece in zip(starts_ns.pieces(), values.pieces(), strict=True):
-        yield Power.of(t_ns[:, 0], width_ns, piece).take(t_ns[:, 0] >= 0), Crossings.of()
+        latest_ns = np.maximum.accumulate(np.append(latest_ns[-1], t_ns))
+        yield Power.of(t_ns[:, 0], width_ns, piece).take(np.diff(latest_ns) > 0), Crossings.of()
 
 
 def add_power(contents: Contents, spikes: Spikes, hints: Hints) -> None:
     """Beside the spikes. An array that is only named like power is left alone unless it fits."""
-    if hints.power == "none" or spikes.features != "crossings":
+    if hints.power == "none" or spikes.features != CROSSINGS:
         return
     names = [hints.power] if hints.power else contents.named_like("power")
     fitting = [

@@ -1,7 +1,8 @@
 """Spikes and behaviour from any format, merged into blocks on one timeline."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from .guards import about, check_duration
 from .scratch import EventSorter
 
 _BLOCK_NS = 4 * SECOND
+_LONGEST_BLANK_NS = 20 * MS
 _LONGEST_TAIL_NS = 2 * SECOND
 _LATEST_START_NS = 60 * SECOND  # a clock that starts later has its zero moved
 
@@ -152,9 +154,10 @@ class ImportedRecording:
                 rows = Crossings.join([ready.take(ready.t_ns < end_ns), *crossings.before(end_ns)])
                 if start_ns < end_ns or behavior or len(rows.t_ns) or end_ns == self.spikes.end_ns:
                     joined = Power.join(powers) if powers else None
-                    yield Block(
+                    block = Block(
                         start_ns, end_ns, rows, behavior, power=joined, thresholds=thresholds
                     )
+                    yield from _without_blanks(block) if self.spikes.voltage else [block]
                     thresholds = ()
 
     def progress(self, done_ns: int) -> tuple[int, int]:
@@ -170,6 +173,20 @@ class ImportedRecording:
                 yield t_ns, done_ns
         if done_ns < self.spikes.end_ns:
             yield self.spikes.end_ns, self.spikes.end_ns
+
+
+def _without_blanks(block: Block) -> Iterator[Block]:
+    """Where the front end gave nothing for long, as for a flat array, time is missing."""
+    power, crossings = block.power, block.crossings
+    starts_ns = np.append(block.start_ns, power.t_ns + power.width_ns if power else ()).astype(int)
+    ends_ns = np.append(power.t_ns if power else (), block.end_ns).astype(int)
+    blank = ends_ns - starts_ns > _LONGEST_BLANK_NS
+    edges_ns = [block.start_ns, *np.column_stack([starts_ns, ends_ns])[blank].ravel().tolist()]
+    part_of = partial(np.searchsorted, ends_ns[blank], side="right")
+    for i, (start_ns, end_ns) in enumerate(np.reshape([*edges_ns, block.end_ns], (-1, 2)).tolist()):
+        own = power and power.take(part_of(power.t_ns) == i)
+        part = Block(start_ns, end_ns, crossings.take(part_of(crossings.t_ns) == i), power=own)
+        yield part if i else replace(part, behavior=block.behavior, thresholds=block.thresholds)
 
 
 def _setting_aside(

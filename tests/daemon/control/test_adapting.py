@@ -140,7 +140,9 @@ def test_the_worker_is_told_what_was_sound_and_what_the_task_showed():
         Samples("cursor", np.array([40 * MS]), np.array([[3.0, 4.0]])),
         Samples("event/select", np.array([35 * MS]), np.ones((1, 1))),
     ]
-    bins = BinnedLog().take(Logged(commands, rows, []), behavior, plan)
+    bins = BinnedLog().take(
+        Logged(commands, rows, [], np.zeros((len(commands), 0))), behavior, plan
+    )
     assert (bins.counts.sum(axis=1).tolist(), bins.counts[0, 1]) == ([5, 1, 0, 0], 5)
     assert bins.usable.tolist() == [True, False, False, True]
     assert bins.selected.tolist() == [False, False, True, False]

@@ -61,6 +61,18 @@ def test_the_networks_learn_from_power(decoder, features):
     assert score(api.fit(decoder, recording(), features=features, split=0.8, **options)) > 0.3
 
 
+def test_ndf_is_not_misled_by_spikes_that_show_in_both_features():
+    hand = api.simulate("center-out", channels=48, trials=60, cortex="ideal").recording
+    bins = api.bin(hand, 20)
+    power = 50 + 90.0 * bins.counts + np.random.default_rng(0).normal(0, 9, bins.counts.shape)
+    source = api.Recording.from_arrays(bins.counts, 0.02, power=power, velocity=bins.velocity)
+    alone, both = (
+        score(api.fit("ndf", source, features=features, split=0.8, iterations=15), source)
+        for features in ("crossings", "both")
+    )
+    assert both > alone - 0.05
+
+
 def test_both_beat_the_crossings_alone_and_the_unit_of_power_does_not_matter():
     assert score(fitted("both")) > score(fitted("crossings")) + 0.02
     for power in (1e-12 * day()["power"], (day()["power"] - 130) / 40):

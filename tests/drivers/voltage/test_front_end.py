@@ -144,7 +144,7 @@ def test_the_recovered_spikes_are_the_simulators():
     )
     later_ns = seen[np.minimum(np.searchsorted(seen, true), len(seen) - 1)] - true
     matched = ((later_ns >= 0) & (later_ns < 0.6 * MS)).sum()
-    assert matched / len(true) > 0.97 and matched / len(seen) > 0.94
+    assert matched / len(true) > 0.95 and matched / len(seen) > 0.98
 
 
 @pytest.mark.parametrize(

@@ -71,6 +71,16 @@ def test_a_plain_npz_imports_exports_and_keeps_its_thresholds(tmp_path):
     assert api.read(tmp_path / "next.mat", **told).describe()["thresholds"] == [thresholds]
 
 
+def test_a_long_stretch_of_saturation_is_missing_time_and_unplugged_channels_are_not(tmp_path):
+    uv = np.hstack([UV, np.zeros((len(UV), 40))])
+    uv[6000:12_000, :6] = 8191
+    np.savez(tmp_path / "raw.npz", voltage=uv, rate_hz=30_000)
+    api.read(tmp_path / "raw.npz").save(tmp_path / "day.mcap")
+    bins = api.bin(tmp_path / "day.mcap", 10)
+    assert np.flatnonzero(~bins.valid).tolist() == list(range(22, 41))
+    assert np.isfinite(bins.power).all() and not bins.counts[20:41].any()
+
+
 def test_memory_does_not_grow_with_the_file(tmp_path):
     peaks = []
     for repeats in (15, 60):
