@@ -76,6 +76,7 @@ def cerebus(
             delay_s=delay,
             sampler=_sampler(opened, signal_ == RAW, seed, spike_uv),
         )
+        result |= steered.counters() if subject else {}
     show(result, as_json)
 
 

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from spikeloop.core.errors import suggest
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
-from spikeloop.protocol.names import RAW
+from spikeloop.protocol.names import RAW, CortexKind
 from ..voltage.source import VoltageSettings
 from .wire import MOST_IN_GROUP
 
@@ -90,6 +90,7 @@ class CerebusSettings(VoltageSettings):
     clock: Literal["ticks", "ns"] | None = None
     may_reset: bool = True  # the SDK resets a device that it finds not running
     simulated: bool = False  # for an emulator, so that its sessions say so
+    cortex: CortexKind | None = None  # the emulator's, so that a task's subject suits it
     receive_buffer_mb: float = Field(default=8, ge=0.1, le=1000)
     analog: list[Analog] = Field(default=[], max_length=MAX_SIGNALS)
     # A spike is sent once its waveform has ended, 1.3 ms after its stamp at the usual length.

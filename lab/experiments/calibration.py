@@ -12,7 +12,7 @@ from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import IDEAL, OFF, Features
+from spikeloop.protocol.names import IDEAL, OFF, RAW, Features
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
@@ -114,14 +114,17 @@ def calibrate_simulated(
     seed: int = 0,
     cortex: str = IDEAL,
     day: int = 0,
+    spike_uv: float | None = None,
 ) -> Iterator[Stage]:
-    """The same stages, faster than real time."""
+    """The same stages, faster than real time. With `spike_uv`, through raw voltage."""
     model, runs = None, []
+    conditions = Conditions(day=day) if spike_uv is None else Conditions(day=day, spike_uv=spike_uv)
+    signal = None if spike_uv is None else RAW
     for number, (assist, trials) in enumerate(schedule.stages):
         setup = Setup(
             CenterOut.name, trials, channels, array, seed + number, assist=assist, cortex=cortex
         )
-        setup = replace(setup, adapt=schedule.adapt(number), conditions=Conditions(day=day))
+        setup = replace(setup, adapt=schedule.adapt(number), conditions=conditions, signal=signal)
         runs.append(Simulation(setup, model))
         model = _refit(decoder, runs, schedule)
         yield Stage(assist, runs[-1].task, model)

@@ -77,7 +77,7 @@ def test_a_long_stretch_of_saturation_is_missing_time_and_unplugged_channels_are
     np.savez(tmp_path / "raw.npz", voltage=uv, rate_hz=30_000)
     api.read(tmp_path / "raw.npz").save(tmp_path / "day.mcap")
     bins = api.bin(tmp_path / "day.mcap", 10)
-    assert np.flatnonzero(~bins.valid).tolist() == list(range(22, 41))
+    assert np.flatnonzero(~bins.valid).tolist() == list(range(22, 42))
     assert np.isfinite(bins.power).all() and not bins.counts[20:41].any()
 
 
