@@ -144,12 +144,15 @@ def other_settings(one: Method, other: Method) -> str:
 def mismatch(models: AllThresholds, found: AllThresholds) -> str | None:
     """How the input's differ from a model's, in words."""
     if bool(models) != bool(found):
-        return f"{'the model' if models else 'the input'} alone has features made from raw voltage"
+        alone = "the model's training data" if models else "the input"
+        return f"only {alone} came through the front end; check that the features are alike"
     if [each.first_channel for each in models] != [each.first_channel for each in found]:
         return "the raw sources are not those of the model"
     for then, now in zip(models, found, strict=True):
         if differences := other_settings(now.method, then.method):
-            return f"the front end is set unlike the model's: {differences}"
+            return (
+                f"the front end is set unlike the model's ({differences}); fit again, or set it so"
+            )
     if [each.id for each in models] == [each.id for each in found]:
         return None
     before, after = (np.concatenate([t.levels_uv for t in side]) for side in (models, found))

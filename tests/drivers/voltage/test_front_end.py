@@ -168,7 +168,7 @@ def test_a_mismatch_is_put_in_words():
     assert "by 20% in the median" in mismatch((one,), (thresholds_of(1.2 * UV),))
     other = thresholds_of(UV, reference="none")
     assert "reference is none, not average" in mismatch((one,), (other,))
-    assert "the model alone" in mismatch((one,), ())
+    assert "only the model's training data" in mismatch((one,), ())
 
 
 @pytest.mark.slow
