@@ -3,6 +3,7 @@
 import time
 from concurrent.futures import Future
 from dataclasses import replace
+from functools import partial
 
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.log import log
@@ -30,6 +31,7 @@ class Thresholding:
         self._error: str | None = None
 
     def adopt(self, thresholds: AllThresholds) -> None:
+        """This also ends any measurement, which would otherwise replace them."""
         places = [source.first_channel for source in self._sources]
         if [each.first_channel for each in thresholds] != places:
             raise InputError("it has no thresholds for these raw sources; measure new ones")
@@ -43,6 +45,7 @@ class Thresholding:
         for source, each in pairs:
             source.front_end.adopt(each)
         self.current, self._error = thresholds, None
+        self._end_measuring()
         log.info("the thresholds are set", ids=[each.id for each in thresholds])
 
     def measure(self, seconds: float | None = None) -> Future[None]:
@@ -57,13 +60,13 @@ class Thresholding:
         return self._outcome
 
     def _collect(self, source: RawSource, voltage: Voltage) -> None:
-        if (lacking := self._lacking(source)) > 0:
-            self._block[source.number].append(voltage.take(slice(lacking)))
+        """On the tap's thread, so the block may have been given up meanwhile."""
+        if (pieces := self._block.get(source.number)) is not None:
+            pieces.append(voltage.take(slice(self._lacking(source, pieces))))
 
-    def _lacking(self, source: RawSource) -> int:
-        if (pieces := self._block.get(source.number)) is None:
-            return 0
-        return round(self._seconds * source.front_end.rate_hz) - sum(len(p.t_ns) for p in pieces)
+    def _lacking(self, source: RawSource, pieces: list[Voltage]) -> int:
+        wanted = round(self._seconds * source.front_end.rate_hz)
+        return max(wanted - sum(len(piece.t_ns) for piece in pieces), 0)
 
     def advance(self) -> None:
         if not self._outcome:
@@ -72,23 +75,24 @@ class Thresholding:
         elif self._computing:
             if self._computing.done():
                 self._finish(self._computing.exception())
-        elif not (short := [source.number for source in self._sources if self._lacking(source)]):
+        elif not (
+            short := [s.number for s in self._sources if self._lacking(s, self._block[s.number])]
+        ):
             self._tap.listen(self._collect, False)
-            self._computing = self._worker.submit(self._compute)
+            self._computing = self._worker.submit(partial(self._compute, self._block))
         elif time.monotonic() > self._give_up_s:
-            self._tap.listen(self._collect, False)
             self._finish(InputError(f"source {short[0]} sends too few samples; check its device"))
 
-    def _compute(self) -> AllThresholds:
+    def _compute(self, block: dict[int, list[Voltage]]) -> AllThresholds:
         return tuple(
-            replace(measure(front.method, front.rate_hz, self._block[number]), first_channel=first)
+            replace(measure(front.method, front.rate_hz, block[number]), first_channel=first)
             for number, first, front in self._sources
         )
 
     def _finish(self, error: BaseException | None) -> None:
         outcome, computed = self._outcome, self._computing
         assert outcome
-        self._outcome, self._computing, self._block = None, None, {}
+        self._end_measuring()
         if computed and not error:
             self.adopt(computed.result())
             outcome.set_result(None)
@@ -98,6 +102,10 @@ class Thresholding:
             log.error("the thresholds could not be measured", cause=cause)
         self._error = cause
         outcome.set_exception(error)
+
+    def _end_measuring(self) -> None:
+        self._tap.listen(self._collect, False)
+        self._outcome, self._computing, self._block = None, None, {}
 
     def status(self) -> FrontEndStatus:
         blanked = (s.first_channel + c for s in self._sources for c in s.front_end.blanked)

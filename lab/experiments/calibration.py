@@ -114,12 +114,10 @@ def calibrate_simulated(
     seed: int = 0,
     cortex: str = IDEAL,
     day: int = 0,
-    spike_uv: float | None = None,
 ) -> Iterator[Stage]:
-    """The same stages, faster than real time. With `spike_uv`, through raw voltage."""
+    """The same stages, faster than real time. Any choice of features goes through voltage."""
     model, runs = None, []
-    conditions = Conditions(day=day) if spike_uv is None else Conditions(day=day, spike_uv=spike_uv)
-    signal = None if spike_uv is None else RAW
+    conditions, signal = Conditions(day=day), schedule.features and RAW
     for number, (assist, trials) in enumerate(schedule.stages):
         setup = Setup(
             CenterOut.name, trials, channels, array, seed + number, assist=assist, cortex=cortex

@@ -112,6 +112,18 @@ def test_saturated_flat_and_missing_samples_leave_nothing_behind(chosen, value):
         assert power.t_ns[-1] >= 245 * MS
 
 
+@pytest.mark.parametrize(("chosen", "most"), [({}, 1), ({"filter": "zero-phase"}, 0)])
+def test_a_slow_swing_to_the_rail_and_back_is_at_most_one_crossing(chosen, most):
+    thresholds = thresholds_of(QUIET, threshold=-6, **chosen)
+    swing = np.concatenate([np.linspace(0, 1, 45), np.ones(200), np.exp(-np.arange(3000) / 150)])
+    for onset in range(3000, 3030, 3):
+        uv = QUIET.copy()
+        uv[onset : onset + len(swing), 5] -= 9000 * swing
+        crossings = extract(uv.clip(-8191), thresholds)[0]
+        assert (crossings.channel == 5).sum() <= most
+        assert not len(crossings.t_ns[crossings.t_ns > 103 * MS])
+
+
 @pytest.mark.parametrize("lost", [1, 7, 30, 1000])
 def test_lost_samples_are_counted_and_make_no_crossing(lost):
     thresholds, uv = thresholds_of(QUIET, threshold=-6), QUIET.copy()

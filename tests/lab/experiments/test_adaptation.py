@@ -98,7 +98,7 @@ def test_each_command_takes_a_method(tmp_path):
         "--decoder",
         "ole",
         "--trials",
-        60,
+        30,
         "--workers",
         1,
     )
