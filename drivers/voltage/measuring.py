@@ -36,7 +36,7 @@ def measure(method: Method, rate_hz: float, block: Sequence[Voltage]) -> Thresho
     if not alive.any():
         raise InputError(
             "every channel is flat, saturated or missing in the block, or it is too short; check "
-            "the headstage, and that the values are in µV"
+            "the headstage, `uv_per_unit` and `saturation_uv`"
         )
     rms, used = np.zeros(channels), alive.copy()
     weights: list[Floats] = [np.zeros(0)]

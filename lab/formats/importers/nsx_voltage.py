@@ -36,7 +36,7 @@ def read_electrodes(path: Path, hints: Hints, progress: Progress) -> Electrodes:
             f"its {rate_hz:g} samples/s are too few for spikes; give the .nev, .ns5 or .ns6 file "
             "beside it"
         )
-    hints.refuse("an NSx file", "voltage", "rate_hz", "time_axis")
+    hints.refuse("an NSx file", "voltage", "rate_hz", "time_axis", "bin_ms")
     columns = [i for i, each in enumerate(layout.channels) if not each.is_analog][: hints.channels]
     if not columns:
         raise InputError("it holds only analogue inputs; give the .nev file beside it")

@@ -1,6 +1,6 @@
 """Raw voltage, made into crossings and power by the front end as it is read."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,9 @@ from spikeloop.protocol.names import BOTH
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.thresholds import Method, Thresholds
 from spikeloop.protocol.voltage import Voltage
-from .contents import Contents, key, unit_in
+from .arrays import Array, Piece, computed, regrouped
+from .contents import USUAL_NAMES, Contents, key, unit_in
+from .grid import stated_width
 from .guards import check_channels, check_duration
 from .hints import FOR_EVENT_ROWS, Hints
 from .timeline import Spikes, VoltageStream, merged, zero_for
@@ -48,6 +50,8 @@ def array_stream(contents: Contents, name: str, hints: Hints) -> VoltageStream:
     def time_of(rows: Any) -> Any:
         return np.floor(rows * (SECOND / rate_hz) + 0.01).astype(np.int64)
 
+    _time_the_rest(contents, name, len(array), time_of, stated_width(contents, hints))
+
     def pieces() -> Iterator[Voltage]:
         for first, piece in array.numbered():
             yield Voltage(time_of(first + np.arange(len(piece))), piece, scale)
@@ -55,10 +59,44 @@ def array_stream(contents: Contents, name: str, hints: Hints) -> VoltageStream:
     return VoltageStream(array.shape[1], rate_hz, pieces, time_of(np.array([[0, len(array)]])))
 
 
+def _time_the_rest(
+    contents: Contents,
+    voltage: str,
+    samples: int,
+    time_of: Callable[[Any], Any],
+    bin_ns: int | None,
+) -> None:
+    """Arrays with a row for each sample, thinned to 1 kHz, or for each bin of a stated width."""
+    stride, end_ns = max(round(MS / time_of(np.array(1))), 1), int(time_of(np.array(samples)))
+    for name, stored in contents.arrays.items():
+        if (
+            name == voltage
+            or len(stored.shape) != 2
+            or stored.clock is not None
+            or key(name) in USUAL_NAMES["time"]
+        ):
+            continue
+        array = stored.lengthwise()
+        if len(array) == samples:
+            thinned = _thinned(array, stride)
+            clock = computed(len(thinned), lambda rows: time_of(rows * stride))
+            contents.arrays[name] = replace(thinned, clock=clock)
+        elif bin_ns and abs(len(array) * bin_ns - end_ns) <= bin_ns < end_ns // 2:
+            clock = computed(len(array), lambda rows: rows * bin_ns + bin_ns // 2)
+            contents.arrays[name] = replace(array, clock=clock)
+
+
+def _thinned(array: Array, stride: int) -> Array:
+    def read(_: int) -> Iterator[Piece]:
+        return regrouped(piece[-first % stride :: stride] for first, piece in array.numbered())
+
+    return replace(array, shape=(-(-len(array) // stride), array.shape[1]), read=read)
+
+
 def read_voltage(
     stream: VoltageStream, read_as: dict[str, Any], hints: Hints, progress: Progress
 ) -> Spikes:
-    for_spikes = "counts", "rates", "power", "spike_times", "bin_ms", "time", "time_unit"
+    for_spikes = "counts", "rates", "power", "spike_times", "time", "time_unit"
     hints.refuse("voltage", *for_spikes, *FOR_EVENT_ROWS)
     zero_ns = zero_for(int(stream.observed[0, 0]))
     whole_ms = (stream.observed - zero_ns + [MS - 1000, 1000]) // MS * MS
@@ -74,6 +112,7 @@ def read_voltage(
     progress("thresholds", 0, 0)
     thresholds = _borrowed(hints.thresholds, placed, hints) if hints.thresholds else None
     thresholds = thresholds or _measured(placed, _method(hints))
+    progress("thresholds", 1, 1)
 
     def extracted() -> Iterator[Extracted]:
         front_end = FrontEnd(thresholds.method, stream.channels, stream.rate_hz)

@@ -71,6 +71,35 @@ def test_a_plain_npz_imports_exports_and_keeps_its_thresholds(tmp_path):
     assert api.read(tmp_path / "next.mat", **told).describe()["thresholds"] == [thresholds]
 
 
+@pytest.mark.parametrize(("rows", "more"), [(18_000, {}), (30, {"bin_s": 0.02})])
+def test_behaviour_beside_voltage_has_a_row_for_each_sample_or_each_bin(tmp_path, rows, more):
+    seconds = (np.arange(rows) + 0.5) * 0.6 / rows
+    np.savez(tmp_path / "raw.npz", voltage=UV, rate_hz=30_000, position=seconds[:, None], **more)
+    position = api.bin(tmp_path / "raw.npz", 20).position
+    np.testing.assert_allclose(position[:, 0], np.arange(0.01, 0.6, 0.02), atol=1e-4)
+
+
+def test_a_damaged_ns6_file_is_read_or_refused_in_words(tmp_path):
+    rng, units = np.random.default_rng(0), UV[:3000] * 4
+    stamped = zip(times_ns(3000), units[:, None], strict=True)
+    files = [
+        nsx_bytes([(0, units[:2500]), (2500, units[2500:])], LABELS, period=1),
+        nsx_bytes(stamped, LABELS, version=(3, 0), clock_hz=SECOND, period=1),
+    ]
+    outcomes = set()
+    for trial in range(120):
+        data = np.frombuffer(files[trial % 2], np.uint8).copy()
+        reach = (760, 760, 400, len(data))[trial // 2 % 4]
+        data[rng.integers(reach, size=6)] = rng.integers(256, size=6)
+        (tmp_path / "day.ns6").write_bytes(data[: rng.integers(len(data) * 3)].tobytes())
+        try:
+            api.read(tmp_path / "day.ns6").save(tmp_path / "day.mcap", overwrite=True)
+            outcomes.add(api.read(tmp_path / "day.mcap").describe(check=True)["features"])
+        except api.InputError:
+            outcomes.add("refused")
+    assert outcomes == {"both", "refused"}
+
+
 def test_a_long_stretch_of_saturation_is_missing_time_and_unplugged_channels_are_not(tmp_path):
     uv = np.hstack([UV, np.zeros((len(UV), 40))])
     uv[6000:12_000, :6] = 8191
