@@ -25,13 +25,10 @@ def fit(
         _fit(decoder, {name: options[name] for name in typed}, **arguments)
 
     parameters = [inspect.signature(command).parameters["context_"]]
-    common = [*inspect.signature(_fit).parameters.values()][2:]
-    # An older plugin may have a `features` of its own.
-    parameters += [
-        each
-        for each in common
-        if each.name != "features_" or "features" not in found.options.model_fields
-    ] + [
+    common = dict([*inspect.signature(_fit).parameters.items()][2:])
+    if "features" in found.options.model_fields:  # an older plugin's own option
+        del common["features_"]
+    parameters += [*common.values()] + [
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,

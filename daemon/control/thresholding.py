@@ -52,10 +52,8 @@ class Thresholding:
         """A request during a block joins that one."""
         if not self._outcome:
             self._block, self._seconds = {s.number: [] for s in self._sources}, seconds or BLOCK_S
-            self._outcome, self._give_up_s = (
-                Future(),
-                time.monotonic() + self._seconds + _PATIENCE_S,
-            )
+            self._outcome = Future()
+            self._give_up_s = time.monotonic() + self._seconds + _PATIENCE_S
             self._tap.listen(self._collect)
         return self._outcome
 
@@ -68,6 +66,9 @@ class Thresholding:
         wanted = round(self._seconds * source.front_end.rate_hz)
         return max(wanted - sum(len(piece.t_ns) for piece in pieces), 0)
 
+    def _short_sources(self) -> list[int]:
+        return [s.number for s in self._sources if self._lacking(s, self._block[s.number])]
+
     def advance(self) -> None:
         if not self._outcome:
             if not self.current:
@@ -75,9 +76,7 @@ class Thresholding:
         elif self._computing:
             if self._computing.done():
                 self._finish(self._computing.exception())
-        elif not (
-            short := [s.number for s in self._sources if self._lacking(s, self._block[s.number])]
-        ):
+        elif not (short := self._short_sources()):
             self._tap.listen(self._collect, False)
             self._computing = self._worker.submit(partial(self._compute, self._block))
         elif time.monotonic() > self._give_up_s:

@@ -44,10 +44,8 @@ class GuardWatch:
         self._report_hold(commands["guard"][commands["flags"] & HELD != 0], seconds)
         if running is not self._running:
             self._running, self._counts, self._seconds = running, np.zeros(len(counts)), 0.0
-            self._untrusted_s, self._shifted_s = (
-                np.zeros(running.model.meta.channels if running else 0),
-                0.0,
-            )
+            inputs = running.model.meta.channels if running else 0
+            self._untrusted_s, self._shifted_s = np.zeros(inputs), 0.0
         if not running:
             self._report(changed=None, lost=[], noisy=[])
         elif not (commands["flags"] & STALE).any():

@@ -20,7 +20,7 @@ from spikeloop.drivers.ring import CUE, NO_POWER, Batches, make_headers, write_b
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE, had_input
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import Session, power_grid
 from spikeloop.protocol.spans import Span, spans
 from spikeloop.protocol.thresholds import mismatch
 from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
@@ -53,6 +53,7 @@ def script_with_model(
     plan = replace(first_plan(model, OutputSettings(), paused=False), **changes)
     later = ((at, replace(plan, position=None, adjustment=each)) for at, each in updates)
     start_ns = from_ns // model.meta.bin_ns * model.meta.bin_ns
+    start_ns += power_grid(recording, model.takes_power).offset_ns
     cut = _comparable(spans(recording, model.meta.bin_ns, start_ns, model.takes_power), model)
     return _with_plans(cut, start_ns, itertools.chain([(0, plan)], later))
 

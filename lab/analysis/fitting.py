@@ -17,7 +17,7 @@ from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
 from spikeloop.protocol.recording import Recording
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import power_grid
 from ..formats.binning import bin_recording, bin_sample
 from .tuning import tuned_if_possible
 
@@ -99,8 +99,7 @@ def _usual_bin_ns(decoder: str, recordings: Sequence[Recording], power: bool) ->
     if own_ns := max(recording.info.resolution_ns for recording in recordings):
         return own_ns
     paper_ns = bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
-    sessions = (each for each in recordings if power and isinstance(each, Session))
-    step_ns = max((session.outline().power_ns for session in sessions), default=0) or paper_ns
+    step_ns = max(power_grid(each, power).width_ns for each in recordings) or paper_ns
     return max(round(paper_ns / step_ns), 1) * step_ns
 
 

@@ -116,7 +116,9 @@ class Simulation:
         cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
         cortex.engage(None if self.task.by_hand else setup.assist)
         raw = self._raw_array() if setup.signal == RAW else None
-        array = FiredArray(cortex, Faults(conditions, *seeds[::2]), setup.channels, raw)
+        array = FiredArray(
+            cortex, Faults(conditions, setup.channels, setup.seed), setup.channels, raw
+        )
         records_intent = isinstance(self._screen, Plane)  # on a track, the pedal shows it
         log = FrameLog()
         start_ns = shown_ns = 0
@@ -126,10 +128,9 @@ class Simulation:
             if done or end_ns - start_ns >= _BLOCK_NS:
                 crossings, intent = array.take(end_ns)
                 behavior = [*log.take(), intent] if records_intent else log.take()
-                block = Block(start_ns, end_ns, crossings, behavior, power=array.take_power(end_ns))
-                yield (
-                    replace(block, thresholds=(raw.thresholds,)) if raw and not start_ns else block
-                )
+                thresholds = (raw.thresholds,) if raw and not start_ns else ()
+                made: dict[str, Any] = {"power": array.take_power(end_ns), "thresholds": thresholds}
+                yield Block(start_ns, end_ns, crossings, behavior, **made)
                 self._progress("simulating", len(self.task.trials), setup.trials)
                 start_ns = end_ns
             if done:

@@ -18,7 +18,7 @@ from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import SELECTIONS
 from spikeloop.protocol.recording import Recording, Samples
-from spikeloop.protocol.session.reader import outline_of
+from spikeloop.protocol.session.reader import outline_of, power_grid
 from spikeloop.protocol.spans import count_span, spans
 from spikeloop.protocol.thresholds import AllThresholds, mismatch
 
@@ -78,7 +78,9 @@ def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints, power: bool)
     powers = np.zeros_like(counts, np.float32)
     widths_ns: Counter[int] = Counter()
     changes: list[tuple[int, AllThresholds]] = []
-    for span in spans(recording, bin_ns, power=power):
+    zero_ns = power_grid(recording, power).offset_ns
+    edges_ns = edges_ns - zero_ns
+    for span in spans(recording, bin_ns, zero_ns, power):
         changes += span.thresholds
         inside = _within(edges_ns, span.end_ns - bin_ns // 2)
         if inside.any():

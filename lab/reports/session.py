@@ -17,7 +17,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, LATE, PAUSED, STALE, had_input
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import Session, power_grid
 from spikeloop.simulation.tasks import TASKS
 from spikeloop.simulation.tasks.metrics import successes
 from ..analysis.evaluation import evaluate
@@ -47,19 +47,17 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
             if name.startswith("event/"):
                 events[name.removeprefix("event/")] += t_ns.tolist()
     commands = np.concatenate(parts, dtype=COMMAND)
-    usual_ns = info.resolution_ns or _BIN_NS
-    if info.has_power and len(commands):  # a daemon records power in its own bins
-        usual_ns = int(np.median(commands["bin_ns"]))
+    usual_ns = power_grid(recording).width_ns or info.resolution_ns or _BIN_NS
     data = bin_recording(recording, model.meta.bin_ns if model else usual_ns, power=info.has_power)
     seconds = data.valid.sum() * data.bin_s
     facts: dict[str, object] = {"channels": info.channels, "duration (s)": len(data) * data.bin_s}
     if model and ("position" in data.signals or "velocity" in data.signals):
         facts["velocity R²"] = evaluate(model, [recording], split)["velocity_r2"]
     decoded = decode(model, data).velocity if model else _decoded(data, commands, assists, info)
-    spikes = info.features != POWER
+    rates_hz = data.counts[data.valid].sum(axis=0) / (seconds or 1)
     shown = [
         *_trajectories(data, info.units),
-        *[plots.channel_rates(data.counts[data.valid].sum(axis=0) / (seconds or 1))] * spikes,
+        *([] if info.features == POWER else [plots.channel_rates(rates_hz)]),
         *_velocities(data, decoded, split_at(data, split), info.units),
     ]
     sections = [Section("Recording", facts, shown, simulated=info.simulated)]

@@ -23,7 +23,7 @@ class Outline(BaseModel):
     missing: list[tuple[int, int]] = []
     models: dict[str, _Place] = {}
     states: bytes = b""  # the time and the place of each block that has a state, as int64
-    power_ns: int = 0  # the width of its last row of power
+    last_power_ns: tuple[int, Annotated[int, Field(ge=1)]] | None = None  # its start and width
     thresholds: list[dict[str, Any]] = []  # a summary of the last
 
     def add(self, block: Block, at: int = 0) -> None:
@@ -35,7 +35,7 @@ class Outline(BaseModel):
         self.observed_ns += block.end_ns - block.start_ns
         self.states += _STATE.pack(block.start_ns, at) if block.state else b""
         if block.power and len(block.power.t_ns):
-            self.power_ns = int(block.power.width_ns[-1])
+            self.last_power_ns = int(block.power.t_ns[-1]), int(block.power.width_ns[-1])
         self.thresholds = summary_of(block.thresholds) or self.thresholds
         for name, t_ns, values in block.behavior:
             self.signals[name] = values.shape[1]
@@ -57,7 +57,8 @@ class Outline(BaseModel):
         self.observed_ns += later.observed_ns
         self.signals |= later.signals
         self.models |= later.models
-        self.power_ns = later.power_ns or self.power_ns
+        if later.last_power_ns:
+            self.last_power_ns = start_ns + later.last_power_ns[0], later.last_power_ns[1]
         self.thresholds = later.thresholds or self.thresholds
         self.marks += [(start_ns + t_ns, name, inside) for t_ns, name, inside in later.marks]
         self.missing += [(start_ns + first, start_ns + end) for first, end in later.missing]

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -120,3 +120,16 @@ def outline_of(
         outline.add(block)
         report_progress(progress, "count", recording, block.end_ns)
     return outline
+
+
+class PowerGrid(NamedTuple):
+    """The bins in which a session last stored power. After a change of width they are offset."""
+
+    width_ns: int = 0
+    offset_ns: int = 0
+
+
+def power_grid(recording: Recording, wanted: bool = True) -> PowerGrid:
+    stored = wanted and isinstance(recording, Session) and recording.info.has_power
+    last = outline_of(recording).last_power_ns if stored else None
+    return PowerGrid(last[1], last[0] % last[1]) if last else PowerGrid()

@@ -14,7 +14,7 @@ from spikeloop.core.progress import Progress
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples, report_progress
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import power_grid
 from spikeloop.protocol.spans import Span, count_span, spans
 from ..binning import bin_recording
 from .columns import Column
@@ -25,16 +25,13 @@ _LAG_NS = 8 * SECOND  # behaviour may be recorded somewhat after the bins it bel
 
 
 def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress) -> dict[str, Any]:
-    info = recording.info
-    power_ns = (
-        recording.outline().power_ns if info.has_power and isinstance(recording, Session) else 0
-    )
-    own_ns = power_ns or info.resolution_ns or _TIMESTAMPED_BIN_NS
+    info, grid = recording.info, power_grid(recording)
+    own_ns = grid.width_ns or info.resolution_ns or _TIMESTAMPED_BIN_NS
     bin_ns = own_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
     check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
     counts, power, valid, all_valid = Column(), Column(), Column(), True
     behavior = _Resampler(bin_ns)
-    for span in spans(recording, bin_ns, power=info.has_power):
+    for span in spans(recording, bin_ns, grid.offset_ns, info.has_power):
         if info.has_power:
             power.append(span.power)
         counts.append(count_span(span, recording.info.channels))

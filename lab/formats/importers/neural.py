@@ -38,18 +38,9 @@ def _choose(contents: Contents, hints: Hints) -> tuple[str, str]:
     for role in ("voltage", *reversed(NEURAL)):
         if (name := getattr(hints, role)) not in (None, "none"):
             return role, contents.resolve(name) or name
-    wanted = hints.counts != "none"
-    if wanted and (name := _times_of_event_rows(contents, hints)):
+    if hints.counts != "none" and (name := _times_of_event_rows(contents, hints)):
         return "spike_times", name
-    found = [(role, name) for role in NEURAL * wanted for name in contents.named_like(role)]
-    found = [pair for pair in found if pair[0] != "rates" or contents.scalar(pair[1]) is None]
-    if hints.power not in (None, "none"):
-        named = contents.resolve(hints.power or "") or hints.power or ""
-        found = [pair for pair in found if pair[0] != "rates" and pair[1] != named] or [
-            ("power", named)
-        ]
-    for role in ("voltage", "power"):
-        found = found or [(role, name) for name in contents.named_like(role)]
+    found = _named_like_neural(contents, hints)
     if ("counts", "counts") in found:
         return "counts", "counts"
     found = [pair for pair in found if pair[0] != "rates"] or found
@@ -68,6 +59,23 @@ def _choose(contents: Contents, hints: Hints) -> tuple[str, str]:
     ):
         return "spike_times", name  # a vector for each channel, whatever it is called
     return role, name
+
+
+def _named_like_neural(contents: Contents, hints: Hints) -> list[tuple[str, str]]:
+    """Spikes if there are any; else the power that was asked for, voltage, or power."""
+
+    def like(*roles: str) -> list[tuple[str, str]]:
+        return [(role, name) for role in roles for name in contents.named_like(role)]
+
+    spikes = [] if hints.counts == "none" else like(*NEURAL)
+    if hints.power and hints.power != "none":
+        power = contents.resolve(hints.power) or hints.power
+        return [pair for pair in spikes if pair[0] != "rates" and pair[1] != power] or [
+            ("power", power)
+        ]
+    # A lone number named like a rate is the sampling rate.
+    spikes = [pair for pair in spikes if pair[0] != "rates" or contents.scalar(pair[1]) is None]
+    return spikes or like("voltage") or like("power")
 
 
 def _times_of_event_rows(contents: Contents, hints: Hints) -> str | None:

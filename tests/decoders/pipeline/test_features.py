@@ -1,6 +1,7 @@
 """Power through every cursor decoder, the guard, masks, adaptation and the loop."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from spikeloop.core.limits import MS
 from spikeloop.decoders.registry import DECODERS
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
@@ -126,6 +128,23 @@ def test_adaptation_follows_power_whose_noise_floor_has_moved():
     usual = score(fitted("power"))
     assert score(fitted("power"), moved) < usual - 0.1
     assert score(fitted("power"), moved, adapt="auto") > usual - 0.05
+
+
+def test_a_session_whose_bins_are_offset_is_cut_at_their_edges(tmp_path):
+    source = recording()._source
+    later = SimpleNamespace(
+        name="later",
+        info=source.info.model_copy(update={"resolution_ns": 0}),
+        blocks=lambda: (block.shifted(15 * MS) for block in source.blocks()),
+    )
+    write_session(later, tmp_path / "day.mcap")
+    model, session = fitted("both"), api.read(tmp_path / "day.mcap")
+    np.testing.assert_array_equal(api.bin(session, 20).power, day()["power"].astype("f4"))
+    replayed = replay_recording(session._source, model._model, keep=True)[1]["velocity"]
+    np.testing.assert_array_equal(replayed.whole(), model.decode(recording()).velocity)
+    assert api.fit("ole", session, features="power").bin_s == 0.02
+    with pytest.raises(api.InputError, match=r"power of .* is already binned at 20 ms"):
+        api.fit("ole", session, features="power", bin_ms=15)
 
 
 def test_features_that_are_not_there_are_refused():
