@@ -38,6 +38,7 @@ def import_(
     unit_column: Annotated[Name, _spikes("What gives each spike's unit; 255 is noise.")] = None,
     first_channel: Annotated[int | None, _spikes("The first channel's number.", min=0)] = None,
     channels: Annotated[int | None, _spikes("How many channels there are, or to keep.")] = None,
+    map: Annotated[Path | None, _spikes("A .cmp file of where the electrodes lie.")] = None,
     behavior: Annotated[Path | None, _behavior("Take the behaviour from this file.")] = None,
     position: Annotated[Name, _behavior("The array of positions, or `none`.")] = None,
     velocity: Annotated[Name, _behavior("The array of velocities, or `none`.")] = None,
@@ -76,7 +77,7 @@ def import_(
     from spikeloop import api
     from spikeloop.core.files import check_output
 
-    check_output(output, force, file, behavior, thresholds)
+    check_output(output, force, file, behavior, thresholds, map)
     if array_channels and len(array_channels) == 1:
         options["array_channels"] = array_channels[0]
     with progress_bars() as progress:

@@ -95,6 +95,7 @@ class Board:
             "headline": self._headline(),
             "rates_hz": telemetry and telemetry["rates_hz"],
             "histogram": telemetry and telemetry["histogram"],
+            "arrays": self._telemetry and self._telemetry.get("arrays"),  # they do not go stale
             "checks": {name: check._asdict() for name, check in run_checks(status, rising).items()},
             "counts": trouble_counts(status),
             "rising": rising,

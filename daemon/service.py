@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.drivers.base import OpenRecording
+from spikeloop.protocol.array_map import noting_maps
 from spikeloop.protocol.messages import PROTOCOL_VERSION
 from spikeloop.protocol.names import noting_cortex
 from spikeloop.protocol.recording import RecordingInfo, Samples
@@ -57,6 +58,7 @@ class Service:
             self._open_sockets(cleanup)
             log.info("starting; the first time after an install, compiling takes up to a minute")
             self.sources = Sources(config.source, open_recording, cleanup)
+            self._maps = noting_maps(self.sources.maps)
             if config.lsl_mirror.enabled:  # after the sources, whose `loopback` must come first
                 cleanup.callback(LslMirror(config.lsl_mirror, self._publisher.endpoint).close)
             self._loader, disk = Background("loader"), Background("state")
@@ -129,6 +131,7 @@ class Service:
             origin={
                 "config": self.config.model_dump(mode="json"),
                 **noting_cortex(drivers[0].cortex),
+                **self._maps,
             },
             software=software_versions(),
             features=self.sources.features,
@@ -216,7 +219,8 @@ class Service:
         self._memory.keep(self._rig, self._front_ends.thresholds)
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
-        self._switchboard.publish({**self.status(), "rates_hz": rates_hz, "histogram": histogram})
+        more = {"rates_hz": rates_hz, "histogram": histogram, **self._maps}
+        self._switchboard.publish({**self.status(), **more})
         if self._watched_bins < (sent := self.engine.bins):
             self._watched_bins = sent
             systemd.notify(f"WATCHDOG=1\nSTATUS={self._state()}")

@@ -1,16 +1,19 @@
 """What a driver provides, and what the daemon gives it."""
 
+import inspect
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, TypeAlias
 
-from pydantic import AfterValidator, Field, ValidationInfo
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
+from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
+from spikeloop.protocol.array_map import ArrayMap, read_maps
 from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording, Samples
 from .ring import Ring
@@ -25,12 +28,31 @@ def _beside_config(path: Path, validation: ValidationInfo) -> Path:
 ConfigPath = Annotated[Path, Field(strict=False), AfterValidator(_beside_config)]
 
 
+def _by_first_id(value: Any) -> Any:
+    return {1: value} if isinstance(value, str) else value
+
+
+_FirstId = Annotated[int, Field(strict=False, ge=1, le=MAX_CHANNELS)]
+
+
 class SourceSettings(Table):
     driver: str
+    # Blackrock .cmp files, each by the id of its first channel.
+    map: Annotated[dict[_FirstId, ConfigPath], BeforeValidator(_by_first_id)] = Field({})
     # How far past a bin's end the source's clock must be before the bin counts as complete.
     grace_ms: float = Field(default=0, ge=0, le=50)
     # How much longer than its quickest delivery the source may take before the bin closes anyway.
     wait_ms: float = Field(default=3, ge=0, le=500)
+
+    def device_ids(self, channels: int) -> Sequence[int]:
+        """What the device, and so a map, calls each of the source's channels."""
+        return range(1, channels + 1)
+
+    def array_maps(self, channels: int, first_channel: int = 0) -> list[ArrayMap]:
+        """Empty for an older plugin that has a `map` key for its own ends."""
+        kinds = type(self).__mro__[: type(self).__mro__.index(SourceSettings)]
+        own = any("map" in inspect.get_annotations(kind) for kind in kinds)
+        return [] if own else read_maps(self.map, self.device_ids(channels), first_channel)
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """The daemon's answer to `status`. docs/protocol.md says what each key means."""
 
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 State: TypeAlias = Literal["running", "paused", "stale", "fault"]
 AdaptState: TypeAlias = Literal[
@@ -143,3 +143,4 @@ class Status(Counters):
 class Telemetry(Status):
     rates_hz: list[float]
     histogram: dict[str, list[Any]]
+    arrays: NotRequired[list[dict[str, Any]]]  # if a source has a map

@@ -1,4 +1,4 @@
-// Each array as a 10 × 10 map of rates. A click masks a channel, or unmasks it.
+// Each array as a map of rates. A click masks a channel, or unmasks it.
 
 import { byId, fill, make, number, setText } from "./dom.js";
 import { act } from "./link.js";
@@ -12,28 +12,40 @@ let masked = [];
 let pointedAt = null;
 let topRateHz = 0;
 
-function split(sources) {
-  const arrays = [];
+// Channels that no map places, row by row in their order.
+function unmapped(sources, arrays) {
+  const placed = new Set(arrays.flatMap(({ sites }) => sites.map(([channel]) => channel)));
+  const rest = [];
   let first = 0;
   for (const { channels } of sources) {
-    const size = channels % 100 === 0 && channels % WIRED !== 0 ? 100 : WIRED;
-    for (let start = 0; start < channels; start += size) {
-      arrays.push({ first: first + start, count: Math.min(size, channels - start), size });
+    const own = Array.from({ length: channels }, (_, i) => first + i).filter((channel) => !placed.has(channel));
+    const size = own.length % 100 === 0 && own.length % WIRED !== 0 ? 100 : WIRED;
+    const places = [...Array(100).keys()].filter((place) => size !== WIRED || ![0, 9, 90, 99].includes(place));
+    for (let start = 0; start < own.length; start += size) {
+      const some = own.slice(start, start + size);
+      const name = arrays.length ? "Unmapped" : `Array ${rest.length + 1}`;
+      rest.push({
+        name: `${name}, channels ${some[0]} to ${some.at(-1)}`,
+        sites: some.map((channel, i) => [channel, places[i] % 10, 9 - Math.floor(places[i] / 10), ""]),
+      });
     }
     first += channels;
   }
-  return arrays;
+  return rest;
 }
 
-function makeMap({ first, count, size }, index) {
+// A site is a channel, its column, its row from the bottom, and its label.
+function makeMap({ name, sites }) {
   const map = make("div", { class: "map" });
-  let channel = first;
-  for (let place = 0; place < 100; place++) {
-    const blank = (size === WIRED && [0, 9, 90, 99].includes(place)) || channel >= first + count;
-    map.append(blank ? make("span") : makeCell(channel++));
+  const [columns, rows] = [1, 2].map((axis) => Math.max(...sites.map((site) => site[axis])) + 1);
+  map.style.setProperty("--columns", Math.max(columns, 10));
+  for (const [channel, column, row, label] of sites) {
+    const cell = makeCell(channel);
+    cell.style.gridArea = `${rows - row} / ${column + 1}`;
+    cell.title = label;
+    map.append(cell);
   }
-  const caption = `Array ${index + 1}, channels ${first} to ${first + count - 1}`;
-  return make("figure", {}, make("figcaption", { class: "aside" }, caption), map);
+  return make("figure", {}, make("figcaption", { class: "aside" }, name), map);
 }
 
 function makeCell(channel) {
@@ -58,10 +70,10 @@ function colorOf(rateHz) {
   return `color-mix(in oklab, ${low}, ${high} ${percent > 100 ? percent - 100 : percent}%)`;
 }
 
-export function showArrays({ status, rates_hz: ratesHz }) {
+export function showArrays({ status, rates_hz: ratesHz, arrays }) {
   const health = status.channel_health;
   masked = status.masked;
-  fill("arrays", split(status.sources), makeMap);
+  fill("arrays", [...(arrays ?? []), ...unmapped(status.sources, arrays ?? [])], makeMap);
   cells = cells.slice(0, status.channels);
   if (ratesHz) rescale(ratesHz);
   const lists = { masked, dead: health.dead, noisy: health.noisy, bursting: health.bursting, removed: health.removed };
@@ -71,7 +83,7 @@ export function showArrays({ status, rates_hz: ratesHz }) {
     cell.style.setProperty("--rate", ratesHz ? colorOf(ratesHz[channel]) : "");
     cell.dataset.mark = states[0] === "bursting" ? "noisy" : (states[0] ?? "");
     cell.classList.toggle("unused", states.includes("masked") || states.includes("removed"));
-    cell.ariaLabel = [`Channel ${channel}: ${rate}`, ...states].join(", ");
+    cell.ariaLabel = [`Channel ${channel}${cell.title && ` (${cell.title})`}: ${rate}`, ...states].join(", ");
   });
   const hint = ratesHz ? "Click a channel to mask it" : "No telemetry from the daemon";
   setText("channel", cells[pointedAt]?.ariaLabel ?? hint);

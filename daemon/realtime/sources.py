@@ -60,6 +60,11 @@ class Sources:
         self.features = joined_features(given)
         sizes = [driver.channels for driver in self.drivers]
         self.unspiking = np.repeat([features == POWER for features in given], sizes)
+        self.maps = [
+            array
+            for index, source in enumerate(settings)
+            for array in source.array_maps(sizes[index], sum(sizes[:index]))
+        ]
         self.raw = [
             RawSource(index, sum(sizes[:index]), driver.front_end)
             for index, driver in enumerate(self.drivers)

@@ -114,6 +114,9 @@ class CerebusSettings(VoltageSettings):
             raise ValueError("two analog signals have one name; rename one")
         return self
 
+    def device_ids(self, channels: int) -> list[int]:
+        return self.channels
+
     def connection(self) -> Preset:
         """The device's preset, with what the table overrides."""
         keys = ("address", "port", "host_port", "clock")

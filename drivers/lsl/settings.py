@@ -57,6 +57,9 @@ class LslSettings(VoltageSettings):
             raise ValueError("`unit_column` and `channel_column` are the same; change one")
         return self
 
+    def device_ids(self, channels: int) -> list[int]:
+        return [column + 1 for column in self.columns or range(channels)]
+
     def criteria(self) -> dict[str, str]:
         """By the names of the stream's own properties."""
         given = {"name": self.stream, "type": self.type, "source_id": self.source_id}

@@ -1,12 +1,14 @@
 """Plots of plain arrays, for any section to use."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from spikeloop.core.native import Floats
+from spikeloop.protocol.array_map import ArrayMap
 from .page import BLUE, COLORS, GREY, RED, Plot
 
 MEASURES = {
@@ -114,6 +116,28 @@ def channel_rates(rates_hz: Floats) -> Plot:
 
     remark = f"{len(silent)} silent, marked ×" if len(silent) else "none silent"
     return Plot("Channel rates", f"Median {np.median(rates_hz):.1f} Hz; {remark}.", draw)
+
+
+def array_rates(array: ArrayMap, rates_hz: Floats) -> Plot:
+    channels, columns, rows, labels = zip(*array.sites, strict=True)
+    grid = np.full((max(rows) + 1, max(columns) + 1), np.nan)
+    grid[rows, columns] = own_hz = rates_hz[list(channels)]
+    top_hz = max(float(own_hz.max()), 1.0)
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        image = axes.pcolormesh(grid, cmap="Blues", vmin=0, vmax=top_hz, edgecolors="white")
+        size = min(8, 400 / grid.shape[1] / max(1, *map(len, labels)))  # points, to fit a cell
+        for column, row, label, rate_hz in zip(columns, rows, labels, own_hz, strict=True):
+            color = RED if not rate_hz else "white" if rate_hz > 0.6 * top_hz else "black"
+            style: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
+            axes.text(column + 0.5, row + 0.5, label, size=size, color=color, **style)
+        axes.set_axis_off()
+        figure.colorbar(image, label="mean rate (Hz)")
+
+    return Plot(
+        f"Array {array.name}", "Each electrode in its place; a silent one's label is red.", draw
+    )
 
 
 def latency(latency_us: Floats, bin_us: float) -> Plot:

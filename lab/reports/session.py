@@ -14,6 +14,7 @@ from spikeloop.decoders.data import Binned, known_rows, varies
 from spikeloop.decoders.intention import showings, target_offset
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, LATE, PAUSED, STALE, had_input
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo
@@ -57,7 +58,7 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
     rates_hz = data.counts[data.valid].sum(axis=0) / (seconds or 1)
     shown = [
         *_trajectories(data, info.units),
-        *([] if info.features == POWER else [plots.channel_rates(rates_hz)]),
+        *([] if info.features == POWER else _rates(rates_hz, info)),
         *_velocities(data, decoded, split_at(data, split), info.units),
     ]
     sections = [Section("Recording", facts, shown, simulated=info.simulated)]
@@ -91,6 +92,11 @@ def _trajectories(data: Binned, units: str) -> list[Plot]:
     distances = [gap for gap in gaps if np.isfinite(gap).all()]
     shown = [plots.trajectories(what, paths, targets, units)]
     return [*shown, plots.approach(distances, data.bin_s, units)] if distances else shown
+
+
+def _rates(rates_hz: Floats, info: RecordingInfo) -> list[Plot]:
+    arrays = stored_maps(info.origin, info.channels)
+    return [plots.channel_rates(rates_hz), *(plots.array_rates(each, rates_hz) for each in arrays)]
 
 
 def _decoded(

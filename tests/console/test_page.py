@@ -215,11 +215,21 @@ def test_a_killed_daemon_shows_as_down_and_then_comes_back(page, daemon, serving
         expect_movement(page)
 
 
-def test_a_raw_rig_sets_its_thresholds_and_fits_on_power(page, daemon, serving, tmp_path):
-    live = daemon('[[source]]\ndriver = "simulator"\nchannels = 32\nsignal = "raw"\n')
+def test_a_mapped_raw_rig_sets_its_thresholds_and_fits_on_power(page, daemon, serving, tmp_path):
+    (tmp_path / "m1.cmp").write_text(f"map\n0 0 A 1 low\n1 1 A 2 {MARKUP}\n")
+    live = daemon(
+        '[[source]]\ndriver = "simulator"\nchannels = 32\nsignal = "raw"\nmap = "m1.cmp"\n'
+    )
     with live.client() as client, serving(live.ready["control"], tmp_path) as console:
         page.goto(console.address)
         expect(page.locator("#thresholds")).to_contain_text(re.compile(r"threshold .\d+ µV"))
+        expect(page.locator("#arrays figcaption")).to_have_text(
+            ["m1", "Unmapped, channels 2 to 31"]
+        )
+        low, high = (
+            page.get_by_title(label, exact=True).bounding_box() for label in ("low", MARKUP)
+        )
+        assert high["x"] > low["x"] and high["y"] < low["y"]
         first = client.status()["front_end"]["thresholds"]
         press(page, "Record")
         press(page, "Set thresholds")

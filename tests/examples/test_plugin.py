@@ -7,8 +7,10 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
+from spikeloop import api
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import ROOT, eventually, first_command, importing_from, refusal_of, result_of
@@ -45,6 +47,16 @@ def test_the_decoder_is_fitted_and_scored_like_any_other(home, env, model):
     assert result_of(*evaluate, env=env)["velocity_r2"] > 0.5
     assert "install the package that provides it" in refusal_of(*evaluate)
     assert "did you mean 'mylab.popvec'" in refusal_of("fit", "mylab.popvek", env=env)
+
+
+def test_the_decoder_takes_power_without_knowing_of_it(home, env):
+    bins = api.bin(api.read(home / "reaches.mcap"), 20)
+    power = 50 + 3.3 * bins.counts + np.random.default_rng(0).normal(size=bins.counts.shape)
+    np.savez(home / "power.npz", power=power, velocity=bins.velocity, bin_s=0.02)
+    data = (home / "power.npz", "--split", 0.8)
+    fit = ("fit", "mylab.popvec", *data, "--features", "power", "--smooth-ms", 80)
+    result_of(*fit, "-o", home / "on-power", env=env)
+    assert result_of("evaluate", home / "on-power", *data, env=env)["velocity_r2"] > 0.4
 
 
 def test_the_driver_feeds_the_decoder_in_the_daemon(daemon, env, model):

@@ -44,6 +44,7 @@ class Hints:
     behavior_hz: float | None = None
     behavior_offset_s: float = 0.0
     decimal: str | None = None
+    map: Path | None = None
     power: str | None = None
     voltage: str | None = None
     rate_hz: float | None = None

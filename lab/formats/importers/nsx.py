@@ -39,6 +39,7 @@ class Run(NamedTuple):
 
 
 class _Channel(NamedTuple):
+    id: int
     label: str
     gain: float = 1.0
     zero: float = 0.0
@@ -117,7 +118,8 @@ def _read_layout(path: Path, stream: BinaryIO) -> Layout:
         raise ValueError("impossible sizes in the header")
     row = np.dtype([("values", "<i2", (count,))])
     if not major:
-        channels = [_Channel(f"chan{id_}") for id_ in np.frombuffer(stream.read(4 * count), "<u4")]
+        ids = np.frombuffer(stream.read(4 * count), "<u4").tolist()
+        channels = [_Channel(id_, f"chan{id_}") for id_ in ids]
         runs = [Run(data_at, (size - data_at) // row.itemsize, 0, 0)]
         return Layout(path, period, clock_hz, row, channels, runs)
     channels = [_channel(stream.read(CHANNEL.size)) for _ in range(count)]
@@ -145,7 +147,7 @@ def _channel(data: bytes) -> _Channel:
     _, electrode, label, low, high, low_value, high_value, unit = CHANNEL.unpack(data)
     label, unit = (text.partition(b"\0")[0].decode("latin-1").strip() for text in (label, unit))
     gain = (high_value - low_value) / (high - low) if high != low else 1.0
-    return _Channel(label or f"chan{electrode}", gain, low_value - low * gain, unit)
+    return _Channel(electrode, label or f"chan{electrode}", gain, low_value - low * gain, unit)
 
 
 def _last_ns(run: Run, period: int) -> int:
@@ -180,7 +182,7 @@ def _cut(layout: Layout, runs: list[Run], stride: int, channel: int | None) -> I
             if channel is None:
                 yield t_ns[:, None]
             else:
-                _, gain, zero, _ = layout.channels[channel]
+                gain, zero = layout.channels[channel].gain, layout.channels[channel].zero
                 yield values[:, [channel]] * gain + zero
 
 

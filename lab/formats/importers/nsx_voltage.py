@@ -26,6 +26,7 @@ class Electrodes(NamedTuple):
     stream: VoltageStream
     shifts_ns: list[int]  # what was added to the times after each reset of the clock; 0 first
     read_as: dict[str, Any]
+    ids: list[int]
 
 
 def read_electrodes(path: Path, hints: Hints, progress: Progress) -> Electrodes:
@@ -68,7 +69,8 @@ def read_electrodes(path: Path, hints: Hints, progress: Progress) -> Electrodes:
 
     read_as = {"voltage": f"{len(columns)} electrodes", "clock_resets": len(shifts_ns) - 1}
     stream = VoltageStream(len(columns), rate_hz, pieces, np.array(observed, np.int64))
-    return Electrodes(stream, shifts_ns, {name: value for name, value in read_as.items() if value})
+    ids = [layout.channels[column].id for column in columns]
+    return Electrodes(stream, shifts_ns, {k: v for k, v in read_as.items() if v}, ids)
 
 
 def _stamped_runs(

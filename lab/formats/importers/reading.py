@@ -1,6 +1,7 @@
 """Putting a file's parts together: the neural data first, then behaviour on its timeline."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.protocol.array_map import noting_maps, read_maps
 from spikeloop.protocol.recording import RecordingInfo
 from spikeloop.protocol.session.file import is_session
 from . import nsx
@@ -32,11 +34,22 @@ from .xdf import choose_stream, event_stream, load_xdf
 
 _TABLES = (".csv", ".tsv", ".txt")
 _ARRAYS = {".npz": load_npz, ".npy": load_npy, ".mat": load_mat}
+_HEADSTAGE = 128  # channels
 _SUFFIXES = (".nev", ".ns5", ".ns6", ".nwb", ".xdf", *_ARRAYS, *_TABLES)
 
 
 def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
     hints.check()
+    recording = _read_any(path, hints, progress)
+    if not hints.map:
+        return recording
+    ids = recording.spikes.device_ids or range(1, recording.info.channels + 1)
+    first_id = 1 + max(min(ids) - 1, 0) // _HEADSTAGE * _HEADSTAGE
+    origin = recording.info.origin | noting_maps(read_maps({first_id: hints.map}, ids))
+    return replace(recording, info=recording.info.model_copy(update={"origin": origin}))
+
+
+def _read_any(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
     suffix = path.suffix.lower()
     if suffix in nsx.SUFFIXES:
         return _read_nsx(path, hints, progress)
@@ -126,8 +139,9 @@ def _read_nsx(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
     from .nsx_voltage import read_electrodes  # only these need the front end
     from .voltage import read_voltage
 
-    stream, shifts_ns, read_as = read_electrodes(path, hints, progress)
+    stream, shifts_ns, read_as, ids = read_electrodes(path, hints, progress)
     spikes = read_voltage(stream, read_as, hints, progress)
+    spikes.device_ids = ids
     contents = _companions(path, spikes, shifts_ns, hints)
     return _assemble(
         path, contents, spikes, _behavior(contents, spikes, hints, progress, shifts_ns)

@@ -57,6 +57,7 @@ class Spikes:
     power: Callable[[], Iterable[tuple[Power, Crossings]]] = tuple
     thresholds: AllThresholds = ()
     voltage: VoltageStream | None = None  # on the timeline, if all this was made from that
+    device_ids: Sequence[int] = ()  # of each channel, if the file states them
 
     def reach(self, t_ns: int) -> None:
         """Behaviour soon after the last spike shows that the recording was still running."""

@@ -9,6 +9,7 @@ from scipy.io import savemat
 from spikeloop import api
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.formats.exporters import export_recording
+from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.power import Power
 from support import result_of
@@ -54,6 +55,15 @@ def test_pauses_resets_a_cut_end_and_analogue_inputs_of_an_ns5_file(tmp_path):
     assert described["duration_s"] - described["unobserved_s"] == pytest.approx(0.599)
     assert np.nanmax(bins.position) == pytest.approx(595 / 4)
     assert bins.power[bins.valid].max() < 2000
+
+
+def test_a_map_goes_by_the_ids_of_an_nsx_files_channels(tmp_path):
+    labels = ["elec1", "ainp1", *LABELS[2:]]  # ids 129 to 134, of which 130 is no electrode
+    (tmp_path / "day.ns6").write_bytes(nsx_bytes([(0, UV * 4)], labels, period=1))
+    (tmp_path / "m1.cmp").write_text("0 0 A 1 first\n1 0 A 2 absent\n1 1 A 3 third\n")
+    api.read(tmp_path / "day.ns6", map=tmp_path / "m1.cmp").save(tmp_path / "day.mcap")
+    (array,) = open_recording(tmp_path / "day.mcap").info.origin["arrays"]
+    assert array["sites"] == [[0, 0, 0, "first"], [1, 1, 1, "third"]]
 
 
 def test_a_plain_npz_imports_exports_and_keeps_its_thresholds(tmp_path):
