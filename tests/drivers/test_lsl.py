@@ -201,7 +201,7 @@ def test_what_cannot_be_a_count_is_never_decoded(rig, outlet):
     assert (voltages >= 0).all(axis=1).sum() > 10
     with capture_logs() as logs:
         push_counts(process, voltages, end_ns=start_ns + 541 * MS)
-        eventually(lambda: any("not voltages" in entry["event"] for entry in logs))
+        eventually(lambda: any("`signal` to raw or power" in entry["event"] for entry in logs))
     assert running.wait_for("invalid_samples", 504) == 504
     eventually(running.stale)
     assert not running.take(0)

@@ -33,7 +33,7 @@ IDS = {
 ADDITIONS = {
     "protocol/messages.py": ('    Field("shadow_state", "u1"),\n', '    Field("clicks", "<i8"),\n'),
     "daemon/realtime/loop.py": ("    command.shadow_flags = flags\n", "    command.clicks = 7\n"),
-    "decoders/pipeline/model_file.py": ('    units: str = ""\n', "    features: int = 0\n"),
+    "decoders/pipeline/model_file.py": ('    units: str = ""\n', "    layers: int = 0\n"),
     "daemon/recording/changes.py": ("    paused: bool\n", "    adapting: bool = False\n"),
     "decoders/pipeline/inputs.py": ("    remove_bad: bool = False\n", "    clip: float = 0.0\n"),
 }
@@ -78,7 +78,7 @@ def test_a_release_with_additions_opens_what_the_first_stored(tmp_path, daemon):
     then = json.loads((FIRST / "sessions.txt").read_text())["daemon.mcap"]
     assert result_of("info", FIRST / "daemon.mcap", env=later).items() >= then.items()
     model = result_of("info", FIRST / "ndf.model", env=later)
-    assert (model["id"], model["features"]) == (IDS["ndf"], 0)
+    assert (model["id"], model["layers"]) == (IDS["ndf"], 0)
     verdicts = [
         json.loads(spikeloop("replay", FIRST / "daemon.mcap", "--verify", "--json", env=env).stdout)
         for env in (None, later)
