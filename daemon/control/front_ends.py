@@ -73,10 +73,8 @@ class FrontEnds:
         if self._thresholding:
             self._thresholding.advance()
         if model is not self._compared[0] or self.thresholds != self._compared[1]:
-            self._compared, known = (
-                (model, self.thresholds),
-                self.thresholds or not self._sources.raw,
-            )
+            self._compared = model, self.thresholds
+            known = self.thresholds or not self._sources.raw
             self.mismatch = mismatch(model.thresholds, self.thresholds) if model and known else None
             if self.mismatch:
                 log.warning(self.mismatch)

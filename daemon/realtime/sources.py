@@ -76,9 +76,9 @@ class Sources:
                 round(source.grace_ms * MS),
                 round(source.wait_ms * MS),
                 driver.sparse and not {"grace_ms", "wait_ms"} & source.model_fields_set,
-                features_of(driver) != CROSSINGS,
+                features != CROSSINGS,
             )
-            for driver, source in zip(self.drivers, settings, strict=True)
+            for driver, source, features in zip(self.drivers, settings, given, strict=True)
         ]
         self._feeds: list[Feed] = []
         self._threads: list[threading.Thread] = []

@@ -70,12 +70,8 @@ class _File:
         if room.f_bavail * room.f_frsize < _KEPT_FREE_BYTES:
             raise OSError(0, "the disk is nearly full")
         rows = np.empty(len(voltage.t_ns), stamped_row(voltage.values.shape[1]))
-        rows["mark"], rows["time"], rows["rows"], rows["values"] = (
-            1,
-            voltage.t_ns,
-            1,
-            voltage.values,
-        )
+        rows["mark"] = rows["rows"] = 1
+        rows["time"], rows["values"] = voltage.t_ns, voltage.values
         for data in (b"" if self._size else self._header, rows.view(np.uint8).data):
             if os.pwrite(self._descriptor, data, self._size) < len(data):
                 os.ftruncate(self._descriptor, self._size)

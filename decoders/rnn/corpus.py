@@ -85,11 +85,8 @@ class Corpus:
         known = kinematics[known_rows(kinematics)]
         if not self.days:
             self.channels, self.dims, self.bin_ns = day.channels, known.shape[1] // 2, day.bin_ns
-            self._noise_floor, self.features, self.counted = (
-                day.noise_floor,
-                day.features,
-                day.counted,
-            )
+            self._noise_floor = day.noise_floor
+            self.features, self.counted = day.features, day.counted
             self._counts, self._kinematics = _Moments(day.counts[0]), _Moments(known[0])
             kind = "u2" if day.counted == day.channels else "f4"
             columns = ("kinematics", "f8", (2 * self.dims,)), ("counts", kind, (self.channels,))
