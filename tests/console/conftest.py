@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import subprocess
 from contextlib import contextmanager
@@ -9,6 +10,8 @@ from support import SPIKELOOP
 
 # Nothing that the browser does by itself may leave this machine.
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+# The console's fits step down by as much, and would starve among the other tests' processes.
+ABOVE_THE_REST = ["nice", "-n", "-10"] if os.geteuid() == 0 else []
 
 
 @pytest.fixture(scope="session")
@@ -18,7 +21,7 @@ def serving():
     @contextmanager
     def serve(control, models, *arguments, port=0):
         options = ["--endpoint", control, "--models", models, "--port", port, *arguments, "--json"]
-        command = [*SPIKELOOP, "console", *map(str, options)]
+        command = [*ABOVE_THE_REST, *SPIKELOOP, "console", *map(str, options)]
         with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
             try:
                 line = process.stdout.readline()
