@@ -8,6 +8,7 @@ from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.click.settings import Clicking, ClickSettings
 from spikeloop.decoders.pipeline.trial import check_plugin_model
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import tuning
@@ -29,6 +30,8 @@ def fit(
     *,
     purpose: Literal["offline", "control"] = "offline",
     features: Any = None,
+    click: Any = None,
+    dim_names: str | list[str] | None = None,
     split: float = 1.0,
     bin_ms: float | None = None,
     blocks: str | list[str] | None = None,
@@ -45,6 +48,10 @@ def fit(
 
     `features` is "crossings", "power" or "both": by default crossings, if the recording has any.
 
+    `click=True` adds a click decoder, as docs/click.md describes. A mapping in place of True also
+    sets its `threshold`, `hold_ms` or `refractory_ms`. `dim_names` names the dimensions, in place
+    of any names that the recording has.
+
     With `purpose="control"`, the defaults are those that steer a cursor best rather than those that
     follow the hand best, and the model comes tuned as by `tune`.
 
@@ -55,6 +62,8 @@ def fit(
     kind, given = find_decoder(decoder).options, {**(options or {}), **more_options}
     if features is not None and "features" in kind.model_fields:  # an older plugin's own option
         given["features"], features = features, None
+    if click is not None and "click" in kind.model_fields:
+        given["click"], click = click, None
     if features not in (None, *get_args(Features)):
         raise InputError(
             f"there are no features {features!r}; {suggest(str(features), get_args(Features))}"
@@ -68,6 +77,8 @@ def fit(
         bin_ms=bin_ms,
         split=split,
         features=features,
+        click=_clicking(click),
+        dim_names=dim_names or (),
         blocks=named,
         progress=progress,
         for_control=purpose == "control",
@@ -76,6 +87,16 @@ def fit(
     if decoder not in DECODERS:
         check_plugin_model(model)
     return Model(model)
+
+
+def _clicking(click: Any) -> Clicking | None:
+    if isinstance(click, Mapping):
+        return Clicking(**options_as(ClickSettings, click).model_dump())
+    if click not in (None, True, False):
+        raise InputError(
+            "click is True, False or a mapping of settings, such as {'threshold': 0.9}"
+        )
+    return Clicking() if click else None
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline import model as stored
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.kernels import P_MOVE, STATE, is_sound
+from spikeloop.decoders.pipeline.kernels import is_sound
 from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.places import P_MOVE, STATE
 from spikeloop.lab.analysis.describe import describe_model
 from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.messages import BLANKED
@@ -24,6 +25,8 @@ class Decoded:
 
     `fault` says that the decoder's output went non-finite; the velocity is zero from there on.
     `held` is True for each bin whose input was implausible, so that the velocity is zero.
+    From a model with a click, `p_click` is its probability in each bin, `clicked` is True where
+    one is made, and `idle` where the cursor is held for a subject at rest.
 
     >>> decoded = model.decode(counts)
     >>> decoded.position.shape, decoded.velocity.shape, decoded.fault
@@ -34,6 +37,9 @@ class Decoded:
     velocity: NDArray[np.floating[Any]]
     fault: bool
     held: NDArray[np.bool_]
+    p_click: NDArray[np.floating[Any]]
+    clicked: NDArray[np.bool_]
+    idle: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,9 @@ class Command:
     state: int
     p_move: float
     held: bool
+    p_click: float
+    clicked: bool
+    idle: bool
 
 
 class Stepper:
@@ -78,8 +87,9 @@ class Stepper:
         """
         decoded, out = self._decode(counts, power, ("channels",)), self._decoding.decoded
         state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
-        moved = decoded.position[0], decoded.velocity[0]
-        return Command(*moved, decoded.fault, state, p_move, bool(decoded.held[0]))
+        moved, held = (decoded.position[0], decoded.velocity[0]), bool(decoded.held[0])
+        p_click, clicked, idle = self._decoding.buttons[0].item()
+        return Command(*moved, decoded.fault, state, p_move, held, p_click, clicked, idle)
 
     def reset(self) -> None:
         """Forget all bins and any fault, and put the cursor back at the centre.
@@ -110,7 +120,8 @@ class Stepper:
 
     def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None) -> Decoded:
         moved, held = self._decoding.steps(counts, valid), self._decoding.verdicts > BLANKED
-        return Decoded(*moved, not is_sound(self._decoding.decoded), held)
+        fault, buttons = not is_sound(self._decoding.decoded), self._decoding.buttons
+        return Decoded(*moved, fault, held, buttons["p_click"], buttons["clicked"], buttons["idle"])
 
 
 class Model:
@@ -118,7 +129,7 @@ class Model:
 
     It takes `channels` counts for each bin of `bin_s` seconds, and moves in `dims` dimensions of
     `units`. `id` is what the daemon's status calls it. Its `features` are "crossings", "power" or
-    "both".
+    "both". `dim_names` names the dimensions, and `click` says whether it has a click decoder.
 
     >>> model.decoder, model.channels, model.bin_s, model.dims, model.units
     ('kalman', 32, 0.02, 2, 'cm')
@@ -128,7 +139,8 @@ class Model:
         self._model, meta = model, model.meta
         self.id, self.decoder, self.bin_s = model.id, meta.decoder, model.bin_s
         self.channels, self.dims, self.units = meta.electrodes, meta.dims, meta.units
-        self.features = meta.features
+        self.features, self.dim_names = meta.features, model.dim_names
+        self.click = meta.click is not None
 
     def __repr__(self) -> str:
         shape = f"{self.channels} channels, {self.bin_s * 1000:g} ms bins"

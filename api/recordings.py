@@ -13,6 +13,7 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import Hints, open_days, open_recording, write_session
+from spikeloop.lab.formats.importers.contents import KINEMATICS
 from spikeloop.lab.formats.importers.reading import read_arrays
 from spikeloop.protocol.recording import Recording as Source
 from .arguments import AnyPath, checked, counts_array, options_as, path_of, power_array, real_array
@@ -23,7 +24,8 @@ class Recording:
 
     `channels` is their number, `units` those of position ("" if unknown), and `bin_s` the width
     of the bins in seconds, or None if each crossing has its own time. A file is read anew at each
-    use, so it takes little memory. `features` is "crossings", "power" or "both".
+    use, so it takes little memory. `features` is "crossings", "power" or "both". `dim_names` is
+    empty unless the movement's dimensions have names.
 
     >>> recording = api.read("day1.mcap")
     >>> recording.channels, recording.units, recording.bin_s, recording.simulated
@@ -34,6 +36,7 @@ class Recording:
         self._source, info = source, source.info
         self.channels, self.units, self.simulated = info.channels, info.units, info.simulated
         self.bin_s, self.features = info.resolution_ns / SECOND or None, info.features
+        self.dim_names = list(info.dim_names)
 
     def __repr__(self) -> str:
         return f"<Recording of {self.channels} channels: {self._source.name}>"
@@ -49,6 +52,8 @@ class Recording:
         position: Any = None,
         target: Any = None,
         trial: Any = None,
+        click: Any = None,
+        dim_names: str | list[str] | None = None,
         units: str = "",
         continuous: bool = False,
     ) -> "Recording":
@@ -58,7 +63,7 @@ class Recording:
         `target` are bins × dims, in `units`, and `velocity` in those per second; NaN is unknown.
         `trial` gives each bin's trial number. Trials are taken to have gaps between them, unless
         `continuous`. `power` is bins × channels of any float feature, beside `counts` or in their
-        place; NaN is unknown.
+        place; NaN is unknown. `click` is 1 in each bin of a click, and 0 in the others.
 
         >>> api.Recording.from_arrays(counts, bin_s=0.02, velocity=velocity, units="cm")
         <Recording of 32 channels: the arrays>
@@ -68,13 +73,16 @@ class Recording:
         bin_ms, neural = bin_ns_from_ms(bin_s * 1000) / MS, _neural(counts, power)
         shape = next(iter(neural.values())).shape
         behavior = {"velocity": velocity, "position": position, "target": target, "trial": trial}
+        behavior["click"] = click
         arrays = {n: _rows(n, v, shape) for n, v in behavior.items() if v is not None}
-        if len({rows.shape[1] for name, rows in arrays.items() if name != "trial"}) > 1:
-            shapes = " and ".join(f"{n} {v.shape}" for n, v in arrays.items() if n != "trial")
+        points = {name: rows for name, rows in arrays.items() if name in KINEMATICS}
+        if len({rows.shape[1] for rows in points.values()}) > 1:
+            shapes = " and ".join(f"{name} {rows.shape}" for name, rows in points.items())
             raise InputError(f"{shapes} differ in dimensions; give each the same columns")
         arrays |= neural
         hints = {"bin_ms": bin_ms, "time_axis": 0, "units": units or None, "continuous": continuous}
-        return Recording(read_arrays(arrays, options_as(Hints, hints | {n: n for n in arrays})))
+        named = {"dim_names": dim_names, **{name: name for name in arrays}}
+        return Recording(read_arrays(arrays, options_as(Hints, hints | named)))
 
     @checked
     def describe(self, progress: Progress = no_progress, *, check: bool = False) -> dict[str, Any]:
@@ -117,7 +125,7 @@ def _neural(counts: Any, power: Any) -> dict[str, NDArray[Any]]:
 
 
 def _rows(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    array, most = real_array(name, value), 1 if name == "trial" else MAX_DIMS
+    array, most = real_array(name, value), MAX_DIMS if name in KINEMATICS else 1
     rows = array[:, None] if array.ndim == 1 else array
     if rows.ndim != 2 or len(rows) != shape[0] or not 1 <= rows.shape[1] <= most:
         raise InputError(

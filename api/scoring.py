@@ -17,9 +17,10 @@ from spikeloop.lab.analysis.electrodes import simulated_conditions, without_top
 from spikeloop.lab.experiments.simulation import Setup, Simulation, cortex_for, day_after_day
 from spikeloop.lab.experiments.sweeps.days import parse_days
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.names import OFF, RAW, CortexKind, Signal
+from spikeloop.protocol.names import OFF, RAW, CortexKind, Select, Signal
 from spikeloop.simulation.cortex.conditions import LAST_DAY
-from spikeloop.simulation.tasks import CYCLING_TASKS
+from spikeloop.simulation.tasks import Rules, find_task
+from spikeloop.simulation.tasks.track import Cycling
 from .arguments import AnyPath, checked, options_as, path_of
 from .models import Model
 from .recordings import Recording, Recordings, sources_of
@@ -129,6 +130,9 @@ def simulate(
     signal: Signal | None = None,
     spike_uv: Annotated[float, Field(ge=0, le=2000)] | None = None,
     days: str | Sequence[_Day] | None = None,
+    select: Select | None = None,
+    dwell_ms: Annotated[float, Field(gt=0, le=4000)] | None = None,
+    text: str | None = None,
     output: AnyPath | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
@@ -145,13 +149,16 @@ def simulate(
     on each, and what was learned is carried to the next. The result and `output` are then of the
     last, and the score `days` lists them all.
 
+    A cursor task's targets are selected by a "dwell" of `dwell_ms`, or by a "click". With `select`
+    "cued", dwell selects and the subject is asked to click meanwhile. The keyboard copies `text`.
+
     With `signal="raw"` the array gives voltage, and the front end makes crossings and power of it.
     That is the default for a model fitted so. `spike_uv` is then the usual size of a spike.
 
     >>> api.simulate("radial8", model=model, trials=10).success_rate > 0.5
     True
     """
-    if task in CYCLING_TASKS and (day or days or drop_top):
+    if issubclass(find_task(task), Cycling) and (day or days or drop_top):
         raise InputError("--day, --days and --drop-top apply to the cursor tasks; leave them out")
     if days is not None and (day or not len(days)):
         raise InputError("--days takes the place of --day; give one day or more, as in --days 0-60")
@@ -171,6 +178,7 @@ def simulate(
         cortex=kind,
         adapt=method_name(adapt),
         signal=signal,
+        rules=Rules(select, dwell_ms, text),
     )
     listed = parse_days(days, "--days") if isinstance(days, str) else list(days or [day])
     conditions = (simulated_conditions(channels, array, each, drop_top, kind) for each in listed)

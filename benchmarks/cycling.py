@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from spikeloop.core.limits import MS
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE
 from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.places import OUT_SIZE
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.cycling import SimulatedCycling

@@ -6,7 +6,7 @@ NumPy runs in float32 like ours, and in float64. Its `dot` is quicker than `@` a
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE
+from spikeloop.decoders.pipeline.places import OUT_SIZE
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.kernels import INPUT_LIMIT

@@ -3,7 +3,21 @@ from typing import Annotated
 import typer
 
 from .closed_loop import Seed, SubjectEndpoint, live_rig
-from .common import CONTROL, Endpoint, FeaturesOption, Force, Json, Key, Output, show
+from .common import (
+    CONTROL,
+    Endpoint,
+    FeaturesOption,
+    Force,
+    Host,
+    Json,
+    Key,
+    OtherNames,
+    Output,
+    Port,
+    Token,
+    show,
+)
+from .display import DISPLAY_PORT, InBrowser, Site, shown
 
 
 def calibrate(
@@ -16,8 +30,16 @@ def calibrate(
         bool, typer.Option("--quick", help="About a minute: fewer trials, learning as it goes.")
     ] = False,
     features: FeaturesOption = None,
+    click: Annotated[
+        bool, typer.Option("--click", help="Ask for a click on each target, and learn it too.")
+    ] = False,
     seed: Seed = 0,
     subject: SubjectEndpoint = None,
+    display: InBrowser = False,
+    host: Host = "127.0.0.1",
+    port: Port = DISPLAY_PORT,
+    token: Token = None,
+    allow_host: OtherNames = None,
     endpoint: Endpoint = CONTROL,
     key: Key = None,
     force: Force = False,
@@ -28,19 +50,24 @@ def calibrate(
     from spikeloop.core.log import log
     from spikeloop.decoders.registry import find_decoder
     from spikeloop.lab.experiments.calibration import Schedule, calibrate_live
-    from spikeloop.lab.experiments.terminal import terminal_display
 
     find_decoder(decoder)
     check_output(output, force)
-    stages = []
-    with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
+    stages, site = [], Site(host, port, token, allow_host) if display else None
+    with live_rig(endpoint, subject, key) as rig, shown(rig, site) as screen:
         for stage in calibrate_live(
-            rig, decoder, Schedule.of(trials, quick, features), seed, display
+            rig, decoder, Schedule.of(trials, quick, features, click), seed, screen
         ):
             scores = stage.task.scores()
-            shown = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
-            stages.append({"assist": stage.assist, **shown})
+            some = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
+            stages.append({"assist": stage.assist, **some})
             log.info("a stage is done", **stages[-1])
     stage.model.save(output, force)
-    result = {"path": str(output), "id": stage.model.id, "decoder": decoder, "stages": stages}
+    result: dict[str, object] = {
+        "path": str(output),
+        "id": stage.model.id,
+        "decoder": decoder,
+        "stages": stages,
+    }
+    result |= {"click": found.model_dump()} if (found := stage.model.meta.click) else {}
     show({**result, "simulated": rig.simulated}, as_json)

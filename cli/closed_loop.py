@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.protocol.names import CortexKind
+from spikeloop.protocol.names import CortexKind, Select
 from .logs import printable
 
 if TYPE_CHECKING:
     from spikeloop.lab.experiments.live import LiveRig
 
-CURSOR_TASK_HELP = "center-out, radial8, grid or random-target."
-TASK_HELP = "center-out, radial8, grid, random-target, cycling or speed-tracking."
+CURSOR_TASK_HELP = "center-out, radial8, grid, keyboard or random-target."
+TASK_HELP = (
+    "center-out, radial8, grid, keyboard, random-target, arm, cycling, speed-tracking or steering."
+)
 
 Trials = Annotated[int, typer.Option(min=1, max=100_000, help="Trials in a block.")]
 Seed = Annotated[int, typer.Option(min=0, max=1 << 32, help="Seeds the targets and the noise.")]
@@ -38,6 +40,12 @@ Channels = Annotated[
 Assist = Annotated[
     float | None, typer.Option(min=0, max=1, help="From 0, none, to 1, fully automatic.")
 ]
+Selection = Annotated[
+    Select | None,
+    typer.Option(help="cued: dwell selects, and the subject is asked to click. Default: dwell."),
+]
+Dwell = Annotated[float | None, typer.Option(min=1, max=4000, help="Default: the task's own.")]
+Text = Annotated[str | None, typer.Option(help="What to copy on the keyboard; '' to type freely.")]
 SpikeSize = Annotated[
     float | None, typer.Option(min=0, max=2000, help="Of simulated voltage; 130 by default.")
 ]

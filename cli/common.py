@@ -20,6 +20,14 @@ Endpoint = Annotated[
 Key = Annotated[
     Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
 ]
+Host = Annotated[str, typer.Option(help="To serve the page beyond loopback needs a token.")]
+Port = Annotated[int, typer.Option(min=0, max=65535, help="The page's; 0 takes any free one.")]
+Token = Annotated[
+    str | None, typer.Option(envvar="SPIKELOOP_TOKEN", help="Admit only those who have this.")
+]
+OtherNames = Annotated[
+    list[str] | None, typer.Option(help="Another name of this machine; may be repeated.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]

@@ -4,15 +4,16 @@ import sys
 from contextlib import ExitStack, suppress
 from enum import StrEnum
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 from spikeloop.core.log import log
 from spikeloop.protocol.names import TYPICAL, CortexKind
-from .closed_loop import CORTEX_HELP, live_rig
+from .closed_loop import CORTEX_HELP, Text, live_rig
 from .common import Json, check_seconds, progress_bars, show
 from .console import PORT
+from .display import DISPLAY_PORT, Site, check_mouse, mouse_subject, served
 
 _HEADLESS_S = 20.0
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
@@ -20,11 +21,20 @@ _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 
 class Task(StrEnum):
     GRID = "grid"
+    KEYBOARD = "keyboard"
+    ARM = "arm"
     CYCLING = "cycling"
+    STEERING = "steering"
 
 
 def demo(
-    task: Annotated[Task, typer.Option(help="A cursor on a keyboard, or locomotion.")] = Task.GRID,
+    task: Annotated[
+        Task, typer.Option(help="keyboard types with clicks; arm has four dimensions.")
+    ] = Task.GRID,
+    hand: Annotated[
+        Literal["mouse"] | None, typer.Option(help="Drive the simulated cortex yourself.")
+    ] = None,
+    text: Text = None,
     channels: Annotated[int, typer.Option(min=32, max=1024, help="96 for each array.")] = 192,
     cortex: Annotated[CortexKind, typer.Option(help=CORTEX_HELP)] = TYPICAL,
     seconds: Annotated[
@@ -38,7 +48,7 @@ def demo(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Show the whole product on a simulated array: fit, daemon, task and the operator's console."""
+    """Show the whole product on a simulated array: fit, daemon, task, console and display."""
     check_seconds(seconds)
     if seconds is None and headless:
         seconds = _HEADLESS_S
@@ -46,7 +56,9 @@ def demo(
         signal.signal(number, signal.default_int_handler)
     with ExitStack() as cleanup:
         try:
-            result = _run(cleanup, task, channels, cortex, seconds, headless, port)
+            result = _run(
+                cleanup, task, channels, cortex, seconds, headless, port, bool(hand), text
+            )
         finally:
             _ignore_endings()
     show(result, as_json)
@@ -60,6 +72,8 @@ def _run(
     seconds: float | None,
     headless: bool,
     port: int | None,
+    mouse: bool,
+    text: str | None,
 ) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
@@ -68,9 +82,13 @@ def _run(
     from spikeloop.lab.experiments.demo.summary import figures, live_summary
     from spikeloop.lab.experiments.demo.visitor import Visitor
     from spikeloop.protocol.names import SUCCESS
+    from spikeloop.simulation.tasks import Rules, new_task
 
-    log.info("calibrating on a simulated array; a first run also compiles, for about half a minute")
     scenario = SCENARIOS[name]
+    task, acquired = new_task(name, SEED, False, Rules(text=text), scenario.click), False
+    if mouse:
+        check_mouse(task)
+    log.info("calibrating on a simulated array; a first run also compiles, for about half a minute")
     rig = DemoRig(cleanup, scenario.movement, scenario.bin_ms, channels, cortex)
     with progress_bars() as progress, threadpool_limits(1):  # the daemon needs the other core
         models, best_electrodes = calibrate(scenario, channels, cortex, progress)
@@ -78,33 +96,37 @@ def _run(
         control = rig.wait_for_control()
     for model in reversed(models):  # the page lists the newest first
         model.save(rig.models / f"{model.meta.decoder}.model")
-    console = rig.start_console(control, _usual_port() if port is None else port)
-    task, acquired = scenario.task(SEED), False
+    console = rig.start_console(control, _if_free(PORT) if port is None else port)
+    site = Site(port=_if_free(DISPLAY_PORT) if port is None else 0)
 
-    def announce_first_target(*scene: object) -> None:
+    def show_frame(*scene: Any) -> None:
         nonlocal acquired
+        display(*scene)
         if not acquired and task.trials and task.trials[-1].outcome == SUCCESS:
             acquired = True
             log.info("acquired the first target")
 
-    with live_rig(control, rig.subject, None) as live:
+    with live_rig(control, rig.subject, None) as live, served(live, site, mouse) as (display, page):
         live.client.load(models[0].file)
         wishes = console.printed()
         if not (address := next(wishes, {}).get("address")):
             raise console.failure()
         visitor = Visitor(wishes, rig.subject, best_electrodes)
         with suppress(KeyboardInterrupt), ExitStack() as summary:
-            log.info("open the console in a browser", address=address, control=control)
+            log.info(
+                "open the console in a browser", address=address, display=page, control=control
+            )
             if not headless:
-                summary.enter_context(live_summary(control, address, task))
+                summary.enter_context(
+                    live_summary(control, {"console": address, "display": page}, task)
+                )
             summary.callback(_ignore_endings)
             if seconds is not None:
                 signal.setitimer(signal.ITIMER_REAL, max(seconds, 0.001))
-            subject = partial(scenario.subject, visitor)
-            live.run(
-                task, sys.maxsize, seed=SEED, display=announce_first_target, make_subject=subject
-            )
-        return figures(live.client.status(), task)
+            subject = partial(scenario.subject, visitor) if scenario.subject else None
+            who = mouse_subject(task, display) if mouse else subject
+            live.run(task, sys.maxsize, seed=SEED, display=show_frame, make_subject=who)
+        return figures(live.client.status(), task) | display.timeline.figures()
 
 
 def _ignore_endings() -> None:
@@ -113,7 +135,7 @@ def _ignore_endings() -> None:
         signal.signal(number, signal.SIG_IGN)
 
 
-def _usual_port() -> int:
-    with suppress(OSError), socket.create_server(("127.0.0.1", PORT)):
-        return PORT
+def _if_free(port: int) -> int:
+    with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+        return port
     return 0

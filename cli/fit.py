@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from .common import FeaturesOption, Force, Json, Output, Purpose, Recordings, progress_bars, show
 
@@ -26,8 +27,8 @@ def fit(
 
     parameters = [inspect.signature(command).parameters["context_"]]
     common = dict([*inspect.signature(_fit).parameters.items()][2:])
-    if "features" in found.options.model_fields:  # an older plugin's own option
-        del common["features_"]
+    for own in found.options.model_fields:  # an older plugin's option may have one of our names
+        common.pop(f"{own}_", None)
     parameters += [*common.values()] + [
         inspect.Parameter(
             name,
@@ -51,6 +52,19 @@ def _fit(
     output: Output,
     for_: Purpose = "offline",
     features_: FeaturesOption = None,
+    click_: Annotated[bool, typer.Option("--click", help="Add a click decoder.")] = False,
+    click_threshold_: Annotated[
+        float | None, typer.Option("--click-threshold", help="P(click) to exceed; 0.95 by default.")
+    ] = None,
+    click_hold_ms_: Annotated[
+        float | None, typer.Option("--click-hold-ms", help="For this long; 80 by default.")
+    ] = None,
+    click_refractory_ms_: Annotated[
+        float | None, typer.Option("--click-refractory-ms", help="Between clicks; 400 by default.")
+    ] = None,
+    dim_names_: Annotated[
+        str | None, typer.Option("--dim-names", help="As in x,y,grip. Default: the recording's.")
+    ] = None,
     bin_ms: Annotated[
         float | None, typer.Option(help="Default: the recording's own, or else the paper's.")
     ] = None,
@@ -68,6 +82,12 @@ def _fit(
     check_output(output, force, *recordings)
     started, checkpoint = time.monotonic(), output.with_name(f"{output.name}.checkpoint")
     chosen: dict[str, Any] = {"purpose": for_, "bin_ms": bin_ms, "split": split, "blocks": block}
+    rules = {"threshold": click_threshold_, "hold_ms": click_hold_ms_}
+    rules |= {"refractory_ms": click_refractory_ms_}
+    click = {name: value for name, value in rules.items() if value is not None}
+    if click and not click_:
+        raise InputError("those settings are of the click decoder; add --click")
+    chosen |= {"click": click if click_ else None, "dim_names": dim_names_}
     with progress_bars() as bars:
         model = api.fit(
             decoder,

@@ -24,6 +24,7 @@ from . import (
     info,
     install,
     keys,
+    pointer,
     replay,
     run,
     tune,
@@ -45,6 +46,7 @@ app.command()(demo.demo)
 app.command()(run.run)
 app.add_typer(ctl.app, name="ctl")
 app.command()(console.console)
+app.command()(pointer.pointer)
 app.command(hidden=True)(fit_block.fit_block)
 app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
 app.command()(tune.tune)

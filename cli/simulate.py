@@ -12,9 +12,12 @@ from .closed_loop import (
     Channels,
     Day,
     DropTop,
+    Dwell,
     ModelsCortex,
     Seed,
+    Selection,
     SpikeSize,
+    Text,
     Trials,
 )
 from .common import Adapt, Force, Json, progress_bars, show
@@ -36,6 +39,9 @@ def simulate(
     drop_top: DropTop = 0,
     gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
     assist: Assist = None,
+    select: Selection = None,
+    dwell_ms: Dwell = None,
+    text: Text = None,
     signal: Annotated[
         Signal | None, typer.Option(help="raw: through voltage. Default: as the model was fitted.")
     ] = None,
@@ -58,6 +64,9 @@ def simulate(
         "gain": gain,
         "signal": signal,
         "spike_uv": spike_uv,
+        "select": select,
+        "dwell_ms": dwell_ms,
+        "text": text,
         "assist": assist or 0.0,
     }
     with progress_bars() as bars:

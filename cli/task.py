@@ -3,31 +3,80 @@ from typing import Annotated
 import typer
 
 from spikeloop.core.errors import InputError
-from .closed_loop import TASK_HELP, Assist, Seed, SubjectEndpoint, Trials, live_rig
-from .common import CONTROL, Endpoint, Json, Key, show
+from .closed_loop import (
+    TASK_HELP,
+    Assist,
+    Dwell,
+    Seed,
+    Selection,
+    SubjectEndpoint,
+    Text,
+    Trials,
+    live_rig,
+)
+from .common import CONTROL, Endpoint, Host, Json, Key, OtherNames, Port, Token, show
+from .display import DISPLAY_PORT, MOUSE, InBrowser, Site, check_mouse, mouse_subject, shown
+
+_HAND_HELP = (
+    "The simulated hand steers. With `--hand mouse`, your mouse drives the simulated cortex."
+)
 
 
 def task(
     name: Annotated[str, typer.Argument(metavar="TASK", help=TASK_HELP)],
+    # `--hand` is a flag, so the word after it arrives as an argument.
+    whose: Annotated[str | None, typer.Argument(hidden=True, metavar="[mouse]")] = None,
     trials: Trials = 100,
     assist: Assist = None,
-    hand: Annotated[bool, typer.Option("--hand", help="The simulated hand steers.")] = False,
+    hand: Annotated[bool, typer.Option("--hand", help=_HAND_HELP)] = False,
+    select: Selection = None,
+    dwell_ms: Dwell = None,
+    text: Text = None,
     block: Annotated[str | None, typer.Option(help="Name this block, for `fit --block`.")] = None,
     seed: Seed = 0,
     subject: SubjectEndpoint = None,
+    display: InBrowser = False,
+    host: Host = "127.0.0.1",
+    port: Port = DISPLAY_PORT,
+    token: Token = None,
+    allow_host: OtherNames = None,
     endpoint: Endpoint = CONTROL,
     key: Key = None,
     as_json: Json = False,
 ) -> None:
     """Run a task live, as a client of the daemon. It starts the output."""
-    from spikeloop.lab.experiments.terminal import terminal_display
-    from spikeloop.simulation.tasks import find_task
+    from spikeloop.simulation.tasks import Rules, new_task, results_of
     from spikeloop.simulation.tasks.screens import screen_of
 
-    if hand and assist:
+    if name == MOUSE and whose:
+        name, whose = whose, name
+    if whose and not (hand and whose == MOUSE):
+        raise InputError(
+            f"{whose!r} is one word too many; give one task, and --hand or --hand mouse"
+        )
+    mouse, by_hand, rules = bool(whose), hand and not whose, Rules(select, dwell_ms, text)
+    if by_hand and assist:
         raise InputError("the hand cannot be assisted; drop --hand or --assist")
-    running = find_task(name)(seed, by_hand=hand)
+    running = new_task(name, seed, by_hand, rules, has_click=True)  # to refuse before connecting
     screen_of(running).check_assist(assist)
-    with live_rig(endpoint, subject, key) as rig, terminal_display() as display:
-        rig.run(running, trials, seed=seed, assist=assist, block=block, display=display)
-    show({"task": name, **running.scores(), **rig.assist, "simulated": rig.simulated}, as_json)
+    if mouse:
+        check_mouse(running)
+        if not subject:
+            raise InputError("--hand mouse drives a simulated cortex; give its --subject")
+    site = Site(host, port, token, allow_host) if display or mouse else None
+    with live_rig(endpoint, subject, key) as rig:
+        running = new_task(name, seed, by_hand, rules, rig.has_click)
+        with shown(rig, site, mouse) as screen:
+            who = mouse_subject(running, screen) if mouse else None
+            rig.run(
+                running,
+                trials,
+                seed=seed,
+                assist=assist,
+                block=block,
+                display=screen,
+                make_subject=who,
+            )
+    figures = screen.timeline.figures() if site else {}
+    results = {"task": name, **results_of(running), **rig.assist, **figures}
+    show({**results, "simulated": rig.simulated}, as_json)

@@ -12,7 +12,17 @@ from .performance import Performance
 
 _LIVE_S, _BLINK_S = 1.0, 0.3
 _TELEMETRY_LIVE_S = 2.0
-_MOTION_KEYS: Final = ("pos", "vel", "decoder_state", "p_move", "shadow", "task")
+_MOTION_KEYS: Final = (
+    "pos",
+    "vel",
+    "decoder_state",
+    "p_move",
+    "shadow",
+    "task",
+    "p_click",
+    "clicks",
+    "idle",
+)
 
 
 class Board:
@@ -78,7 +88,7 @@ class Board:
         }
 
     def motion(self) -> dict[str, Any]:
-        return {key: self._status[key] for key in _MOTION_KEYS}
+        return {key: self._status.get(key) for key in _MOTION_KEYS}
 
     def _headline(self) -> str:
         """A single bin without input is counted, but is no news."""

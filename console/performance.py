@@ -54,7 +54,7 @@ class Performance:
         outcomes = [outcome for _, outcome in self._ended][1:]
         seconds = self._ended[-1][0] - self._ended[0][0] if outcomes else 0.0
         acquired = outcomes.count(SUCCESS)
-        typed = seconds and self._task == "grid"
+        typed = seconds and self._task in ("grid", "keyboard")
         return {
             "task": self._task,
             "outcomes": outcomes,

@@ -1,32 +1,27 @@
 """The web server: the page, its stream of readings, its actions and the metrics."""
 
 import asyncio
-import json
 import math
-import os
 import signal
 import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
-from importlib.resources import files
 from typing import Any
 
 from aiohttp import WSCloseCode, web
-from aiohttp.typedefs import Handler
 
 from spikeloop.core.errors import InputError, valid_text
 from spikeloop.protocol.client import Refused
 from . import metrics
 from .actions import Actions, TellDemo
 from .board import Board
-from .guard import HEADERS, Guard
+from .guard import Guard
 from .link import Link, Poller
 from .shelf import Shelf
+from .site import guarded_site, listen, to_json
 
 _REPORT_EVERY_S = 0.2
 _SCAN_EVERY_S = 1.0
-_MOST_REQUEST_BYTES = 1 << 16
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
 class Console:
@@ -35,8 +30,6 @@ class Console:
         self._board = Board()
         self._actions = Actions(link, self._board, shelf, tell_demo)
         self._pages: set[web.WebSocketResponse] = set()
-        static = files(__package__).joinpath("static").iterdir()
-        self._files = {file.name: file.read_bytes() for file in static if file.is_file()}
 
     async def serve(self, host: str, port: int, announce: Callable[[int], None]) -> None:
         """Until SIGINT or SIGTERM. `announce` gets the port once the page can be opened."""
@@ -53,7 +46,7 @@ class Console:
             await runner.setup()
             cleanup.push_async_callback(runner.cleanup)
             await asyncio.to_thread(self._shelf.scan)
-            await _listen(runner, host, port)
+            await listen(runner, host, port)
             announce(runner.addresses[0][1])
             while not stopping.is_set():
                 with suppress(TimeoutError):
@@ -61,27 +54,12 @@ class Console:
                 await asyncio.to_thread(self._shelf.scan)
 
     def _application(self) -> web.Application:
-        @web.middleware
-        async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
-            self._guard.check(request)
-            return await handler(request)
-
-        app = web.Application(middlewares=[guarded], client_max_size=_MOST_REQUEST_BYTES)
-        app.router.add_get("/", self._file)
-        app.router.add_get("/static/{name}", self._file)
+        app = guarded_site(self._guard, __package__)
         app.router.add_get("/stream", self._stream)
         app.router.add_post("/action", self._act)
         app.router.add_get("/metrics", self._metrics)
-        app.on_response_prepare.append(_add_headers)
         app.on_shutdown.append(self._close_pages)
         return app
-
-    async def _file(self, request: web.Request) -> web.Response:
-        name = request.match_info.get("name", "index.html")
-        kind = _TYPES.get(name.rpartition(".")[2])
-        if name not in self._files or not kind:
-            raise web.HTTPNotFound
-        return web.Response(body=self._files[name], content_type=kind, charset="utf-8")
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
         """The page asks for each reading, so a slow one never works through a queue of old ones."""
@@ -100,7 +78,7 @@ class Console:
                     reading = {"motion": self._board.motion()}
                     if time.monotonic() - reported_at >= _REPORT_EVERY_S:
                         reported_at, reading["report"] = time.monotonic(), self._report()
-                await page.send_str(_to_json(reading))
+                await page.send_str(to_json(reading))
         except ConnectionError:
             pass
         finally:
@@ -133,26 +111,3 @@ class Console:
 
     async def _close_pages(self, app: web.Application) -> None:
         await asyncio.gather(*(page.close(code=WSCloseCode.GOING_AWAY) for page in self._pages))
-
-
-async def _listen(runner: web.AppRunner, host: str, port: int) -> None:
-    try:
-        await web.TCPSite(runner, host, port).start()
-    except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0
-        cause = os.strerror(number) if number > 0 else "no such address on this machine"
-        raise InputError(
-            f"cannot listen on {host} port {port}: {cause}; change --host or --port"
-        ) from None
-
-
-async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(HEADERS)
-
-
-def _to_json(value: object) -> str:
-    """A browser cannot parse NaN or Infinity, which a faulted decoder may report."""
-    try:
-        return json.dumps(value, allow_nan=False)
-    except ValueError:
-        return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None))

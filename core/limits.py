@@ -9,7 +9,8 @@ SECOND = 1_000_000_000
 
 MAX_CHANNELS = 4096
 MAX_COUNT = 65_535
-MAX_DIMS = 3
+MAX_DIMS = 16
+FIRST_DIMS = 3  # that have a place in the plain frame, and side by side in a step's `out`
 MIN_BIN_MS = 1
 MAX_BIN_MS = 100
 RMEM_MAX = 16 << 20  # the net.core.rmem_max to advise

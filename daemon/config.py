@@ -10,7 +10,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, Validat
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.files import open_input
-from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
+from spikeloop.core.limits import FIRST_DIMS, MAX_BIN_MS, MAX_DIMS, MIN_BIN_MS, MS, bin_ns_from_ms
 from spikeloop.core.tables import Table
 from spikeloop.core.text import detect_encoding
 from spikeloop.decoders.adaptation.choice import AdaptSettings
@@ -60,6 +60,8 @@ class MirrorSettings(Table):
     stream: str = Field(default="spikeloop-commands", min_length=1)
     source_id: str = Field(default="spikeloop-commands", min_length=1)
     loopback: bool = False
+    dims: int = Field(default=FIRST_DIMS, ge=FIRST_DIMS, le=MAX_DIMS)
+    click: bool = False
 
 
 def _service_state(name: str) -> Path:

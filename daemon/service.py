@@ -9,7 +9,7 @@ from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.drivers.base import OpenRecording
 from spikeloop.protocol.array_map import noting_maps
-from spikeloop.protocol.messages import PROTOCOL_VERSION
+from spikeloop.protocol.messages import IDLE, PROTOCOL_VERSION
 from spikeloop.protocol.names import noting_cortex
 from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
@@ -270,6 +270,9 @@ class Service:
             "vel": command["vel"][: plan.dims].tolist(),
             "decoder_state": int(command["state"]),
             "p_move": float(command["p_move"]),
+            "p_click": float(command["p_click"]),
+            "clicks": int(command["clicks"]),
+            "idle": bool(command["flags"] & IDLE),
             "output": plan.output.model_dump(),
             "masked": list(plan.masked),
             "channel_health": {

@@ -9,6 +9,8 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import FIRST_DIMS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from .data import Binned
@@ -92,6 +94,16 @@ class Decoder:
     # True if it takes each input's noise to be its own. A spike shows in a channel's count and in
     # its power, so with both features it gets the power less what the count explains.
     independent_noise: bool = False
+    # Up to 16, for a step that finds its places in `out` with `position_at` and `velocity_at`.
+    most_dims: int = FIRST_DIMS
+    dim_names: tuple[str, ...] = ()  # if its dimensions always mean the same
+
+    def check_dims(self, name: str, dims: int) -> None:
+        if dims > self.most_dims:
+            raise InputError(
+                f"{name} decodes at most {self.most_dims} dimensions, not {dims}; choose another "
+                "decoder, or import fewer columns, as in --velocity 'NAME[0:2]'"
+            )
 
 
 def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:

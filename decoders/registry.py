@@ -20,6 +20,7 @@ DECODERS = {
     "ole": ".linear.ole",
     "pc-smooth": ".linear.pc_smooth",
     "refit-kf": ".linear.refit_kf",
+    "steering": ".cycling.steering",
     "wiener": ".linear.wiener",
 }
 

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import FIRST_DIMS, MS
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.protocol.dimensions import parse_names
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 from spikeloop.protocol.thresholds import AllThresholds
 from .base import Arrays, DayByDay, Options
+from .click.fitting import ClickFit
+from .click.settings import Clicking
 from .data import Binned, known_rows, varies
 from .intention import relabel
 from .pipeline.channels import channel_statistics
@@ -42,6 +45,8 @@ def fit_model(
     checkpoint: Path | None = None,
     hold_out: bool = False,
     features: Features = CROSSINGS,
+    click: Clicking | None = None,
+    dim_names: str | Sequence[str] = (),
 ) -> Model:
     """`data` is one day or several, and `training` is read only after the last of them.
 
@@ -53,14 +58,19 @@ def fit_model(
     days = [data] if isinstance(data, Binned) else data
     if decoder.locomotion and features != CROSSINGS:
         raise InputError(f"{name} decodes from crossings alone; fit with --features crossings")
+    if decoder.locomotion and click:
+        raise InputError(f"{name} has no cursor to click with; fit without --click")
     source = _Source(features, features == BOTH and decoder.independent_noise)
     if isinstance(decoder.fit, DayByDay):
         days = map(source.inputs, days)
     else:
         days = [source.inputs(Binned.join(list(days)))]
-    fit = partial(_fit, name, source, options, units, training, progress, checkpoint)
+    fit = partial(_fit, name, source, options, units, dim_names, training, progress, checkpoint)
+    clicks = ClickFit(click) if click else None
     ends: deque[Binned] = deque(maxlen=_MOST_ENDS)
-    model = fit(_noting_ends(days, getattr(options, "held_out", _END), ends))
+    watched = map(clicks.add, days) if clicks else days
+    model = fit(_noting_ends(watched, getattr(options, "held_out", _END), ends))
+    model = model.with_click(*clicks.fit()) if clicks else model
     if decoder.locomotion or not (hold_out or name in DECODERS):  # a plugin's step is untried
         return model
     judged, kind = model, HELD_OUT if isinstance(decoder.fit, DayByDay) else FITTED
@@ -97,12 +107,14 @@ def _fit(
     source: _Source,
     options: Options,
     units: str,
+    dim_names: str | Sequence[str],
     training: Sequence[dict[str, Any]],
     progress: Progress,
     checkpoint: Path | None,
     days: Iterable[Binned],
 ) -> Model:
     decoder, summary = find_decoder(name), _Summary()
+    days = _checked(days, name, dim_names)
     if isinstance(decoder.fit, DayByDay):
         fitted = decoder.fit.fit(_prepared(days, options, summary), options, progress, checkpoint)
     else:
@@ -111,13 +123,20 @@ def _fit(
     position_range, _ = np.hsplit(summary.range, 2)
     # The papers give the blend per bin; as a time constant it carries over to any width.
     blend = options.blend ** (summary.bin_ns / MS / decoder.paper_bin_ms)
+    dims = position_range.shape[1]
+    names = parse_names(dim_names, dims) if dim_names else list(decoder.dim_names)
+    peaks = (
+        np.abs(summary.range[:, dims:]).max(axis=0).tolist() if names or dims > FIRST_DIMS else []
+    )
     meta = ModelMeta(
-        version=1 if source.features == CROSSINGS else MODEL_VERSION,
+        version=1 if source.features == CROSSINGS and not peaks else MODEL_VERSION,
+        dim_names=names,
+        peak_speeds=peaks,
         features=source.features,
         decoder=name,
         channels=len(summary.statistics["mean_counts"]),
         bin_ns=summary.bin_ns,
-        dims=position_range.shape[1],
+        dims=dims,
         blend=blend if varies(position_range).any() else 1.0,
         center=(summary.position_sum / summary.known_bins).tolist(),
         peak_speed=summary.peak_speed,
@@ -129,6 +148,16 @@ def _fit(
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"the {name} fit diverged; check the recording's kinematics for outliers")
     return Model(meta, arrays).with_thresholds(source.thresholds)
+
+
+def _checked(days: Iterable[Binned], name: str, dim_names: str | Sequence[str]) -> Iterator[Binned]:
+    """Before the fit, which may be long."""
+    for day in days:
+        dims = day.take(slice(3)).velocity().shape[1]
+        find_decoder(name).check_dims(name, dims)
+        if dim_names:
+            parse_names(dim_names, dims)
+        yield day
 
 
 class _Summary:

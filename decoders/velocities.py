@@ -10,6 +10,7 @@ from .data import Binned, known_rows
 from .intention import relabel, usual_reach
 from .pipeline.model import Model
 from .pipeline.offline import UNGUARDED, decode
+from .pipeline.output import OutputSettings
 
 # A model keeps one of these: the first is from data that it was not fitted on.
 HELD_OUT, FITTED = "held_out_velocities", "fitted_velocities"
@@ -26,7 +27,9 @@ def velocities(model: Model, data: Binned) -> Floats:
     """
     data = data.valid_only()
     data = data.take(slice(-(_MOST_ROWS * ROW_NS // data.bin_ns), None))
-    decoded = decode(model.tuned(1.0, 0.0), data, channels=UNGUARDED).velocity
+    decoded = decode(
+        model.tuned(1.0, 0.0), data, OutputSettings(hold_idle=False), UNGUARDED
+    ).velocity
     source = model.meta.options.get("relabel")
     if source == "cursor" or not {"position", "velocity"} & set(data.signals):
         data = relabel(data, "cursor", model.meta.options.get("target_radius"))

@@ -1,6 +1,9 @@
 /* The least a task needs, with no msgpack library: the offsets are in docs/protocol.md.
  *
- *   cc client.c -lzmq -o client && ./client [COMMANDS CONTROL BEHAVIOR]
+ *   cc client.c -lzmq -o client && ./client [COMMANDS [CONTROL BEHAVIOR]]
+ *
+ * It prints each command's seq, position, velocity and count of clicks. Given COMMANDS alone it
+ * only listens, as to `spikeloop replay --publish`.
  */
 #include <stdint.h>
 #include <stdio.h>
@@ -9,6 +12,8 @@
 #include <zmq.h>
 
 enum { AT_VERSION = 4, AT_SEQ = 19, AT_POS = 99, AT_VEL = 131, FLOAT_STRIDE = 9, FRAME_BYTES = 173 };
+enum { AT_DIMS = 92, AT_CLICKS = 186, CLICK_FRAME_BYTES = 211 }; /* with a click */
+enum { AT_ALL_DIMS = 217, AT_ALL_POS = 226, AT_ALL_VEL = 377, WIDE_FRAME_BYTES = 520, MOST_DIMS = 16 };
 enum { FRAMES = 60, QUIET_MS = 100, CONNECT_MS = 5000 };
 
 static uint64_t read_u64(const uint8_t *at) {
@@ -39,17 +44,19 @@ static uint8_t *write_text(uint8_t *at, const char *text) { /* of up to 31 bytes
     return at + length;
 }
 
-static void send_cursor(void *behavior, const double pos[2]) {
+static void send_cursor(void *behavior, const double *pos, int dims) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
     int64_t sent_ns = now.tv_sec * INT64_C(1000000000) + now.tv_nsec;
-    uint8_t message[64], *at = message;
+    uint8_t message[256], *at = message;
     *at++ = 0x83; /* a map of three */
     at = write_text(write_text(at, "sender"), "c");
     at = write_number(write_text(at, "sent_ns"), 0xD3, &sent_ns);
     at = write_text(at, "cursor");
-    *at++ = 0x92; /* an array of two */
-    at = write_number(write_number(at, 0xCB, &pos[0]), 0xCB, &pos[1]);
+    *at++ = 0xDC; /* an array, and its length in two bytes */
+    *at++ = 0;
+    *at++ = (uint8_t)dims;
+    for (int d = 0; d < dims; d++) at = write_number(at, 0xCB, &pos[d]);
     zmq_send(behavior, message, (size_t)(at - message), ZMQ_DONTWAIT);
 }
 
@@ -79,27 +86,35 @@ int main(int argc, char **argv) {
     zmq_connect(commands, argc > 1 ? argv[1] : "tcp://127.0.0.1:5560");
     zmq_connect(control, argc > 2 ? argv[2] : "tcp://127.0.0.1:5561");
     zmq_connect(behavior, argc > 3 ? argv[3] : "tcp://127.0.0.1:5562");
-    if (!start_decoding(control)) {
+    int listens = argc == 2;
+    if (!listens && !start_decoding(control)) {
         fputs("the daemon did not start decoding; is it running, with a model?\n", stderr);
         return 1;
     }
 
-    double pos[2] = {0, 0};
-    uint64_t seq = 0;
+    double pos[MOST_DIMS] = {0};
+    uint64_t seq = 0, clicks = 0;
+    int dims = 2;
     for (int i = 0; i < FRAMES; i++) {
-        uint8_t frame[256];
-        double vel[2] = {0, 0}; /* and so it stays if the daemon has gone quiet */
-        if (zmq_recv(commands, frame, sizeof frame, 0) >= FRAME_BYTES && frame[AT_VERSION] == 1) {
+        uint8_t frame[1024];
+        double vel[MOST_DIMS] = {0}; /* and so it stays if the daemon has gone quiet */
+        int size = zmq_recv(commands, frame, sizeof frame, 0);
+        if (size >= FRAME_BYTES && frame[AT_VERSION] == 1) {
+            int wide = size >= WIDE_FRAME_BYTES;
             seq = read_u64(frame + AT_SEQ);
-            for (int d = 0; d < 2; d++) {
-                pos[d] = read_double(frame + AT_POS + d * FLOAT_STRIDE);
-                vel[d] = read_double(frame + AT_VEL + d * FLOAT_STRIDE);
+            clicks = size >= CLICK_FRAME_BYTES ? read_u64(frame + AT_CLICKS) : 0;
+            dims = frame[wide ? AT_ALL_DIMS : AT_DIMS];
+            if (dims > MOST_DIMS) dims = MOST_DIMS;
+            for (int d = 0; d < dims; d++) {
+                pos[d] = read_double(frame + (wide ? AT_ALL_POS : AT_POS) + d * FLOAT_STRIDE);
+                vel[d] = read_double(frame + (wide ? AT_ALL_VEL : AT_VEL) + d * FLOAT_STRIDE);
             }
         }
         set_option(commands, ZMQ_RCVTIMEO, QUIET_MS);
-        printf("%llu %.17g %.17g %.17g %.17g\n", (unsigned long long)seq, pos[0], pos[1], vel[0],
-               vel[1]);
-        send_cursor(behavior, pos);
+        printf("%llu", (unsigned long long)seq);
+        for (int d = 0; d < 2 * dims; d++) printf(" %.17g", d < dims ? pos[d] : vel[d - dims]);
+        printf(" %llu\n", (unsigned long long)clicks);
+        if (!listens) send_cursor(behavior, pos, dims);
     }
     zmq_close(commands);
     zmq_close(control);

@@ -1,6 +1,9 @@
 % The least a task needs, with no msgpack library: the offsets are in docs/protocol.md.
 %
-%   octave client.m [COMMANDS CONTROL BEHAVIOR]
+%   octave client.m [COMMANDS [CONTROL BEHAVIOR]]
+%
+% It prints each command's seq, position, velocity and count of clicks. Given COMMANDS alone it
+% only listens, as to `spikeloop replay --publish`.
 %
 % It uses Octave's zeromq package. In MATLAB, replace the zmq_ calls with those of your binding.
 
@@ -8,8 +11,11 @@ pkg load zeromq
 endpoints = {'tcp://127.0.0.1:5560', 'tcp://127.0.0.1:5561', 'tcp://127.0.0.1:5562'};
 given = argv();
 endpoints(1:numel(given)) = given;
+listens = numel(given) == 1;
 
 AT_SEQ = 19; AT_POS = 99; AT_VEL = 131; FLOAT_STRIDE = 9;
+AT_DIMS = 92; AT_CLICKS = 186; CLICK_FRAME_BYTES = 211;
+AT_ALL_DIMS = 217; AT_ALL_POS = 226; AT_ALL_VEL = 377; WIDE_FRAME_BYTES = 520;
 FRAMES = 60; QUIET_MS = 100; CONNECT_MS = 5000;
 read = @(frame, offset, type) typecast(frame(offset + 8:-1:offset + 1), type);  % big-endian
 number = @(tag, value) [uint8(tag), fliplr(typecast(value, 'uint8'))];
@@ -23,31 +29,47 @@ zmq_connect(commands, endpoints{1});
 zmq_connect(control, endpoints{2});
 zmq_connect(behavior, endpoints{3});
 
-zmq_send(control, [uint8(129), text('op'), text('start')]);  % 129 begins a map of one
-if ~zmq_poll(control, CONNECT_MS) || ~zmq_poll(commands, CONNECT_MS)
-  error('the daemon does not answer');
+if ~listens
+  zmq_send(control, [uint8(129), text('op'), text('start')]);  % 129 begins a map of one
+  if ~zmq_poll(control, CONNECT_MS)
+    error('the daemon does not answer');
+  end
+  reply = zmq_recv(control, 512, 0);
+  if reply(5) ~= 195  % a reply's first key is "ok", and 195 is true
+    error('the daemon did not start decoding; does it have a model?');
+  end
 end
-reply = zmq_recv(control, 512, 0);
-if reply(5) ~= 195  % a reply's first key is "ok", and 195 is true
-  error('the daemon did not start decoding; does it have a model?');
+if ~zmq_poll(commands, CONNECT_MS)
+  error('no commands arrive');
 end
 
-seq = 0; pos = [0, 0]; started = tic;
+seq = 0; clicks = 0; pos = [0, 0]; started = tic;
 for i = 1:FRAMES
-  vel = [0, 0];  % and so it stays if the daemon has gone quiet
-  wait_ms = QUIET_MS;
+  vel = 0 * pos;  % and so it stays if the daemon has gone quiet
+  frame = []; wait_ms = QUIET_MS;
   while zmq_poll(commands, wait_ms)  % this package has no CONFLATE, so drain to the newest
-    frame = zmq_recv(commands, 256, 0);
-    seq = read(frame, AT_SEQ, 'uint64');
-    for d = 1:2
-      pos(d) = read(frame, AT_POS + (d - 1) * FLOAT_STRIDE, 'double');
-      vel(d) = read(frame, AT_VEL + (d - 1) * FLOAT_STRIDE, 'double');
-    end
+    frame = zmq_recv(commands, 1024, 0);
     wait_ms = 0;
   end
-  fprintf('%d %.17g %.17g %.17g %.17g\n', seq, pos, vel);
-  zmq_send(behavior, [uint8(131), text('sender'), text('octave'), ...
-                      text('sent_ns'), number(211, int64(toc(started) * 1e9)), ...
-                      text('cursor'), uint8(146), number(203, pos(1)), number(203, pos(2))]);
+  if ~isempty(frame)
+    at = [AT_DIMS, AT_POS, AT_VEL];
+    if numel(frame) >= WIDE_FRAME_BYTES
+      at = [AT_ALL_DIMS, AT_ALL_POS, AT_ALL_VEL];
+    end
+    strides = (0:double(frame(at(1) + 1)) - 1) * FLOAT_STRIDE;
+    pos = arrayfun(@(offset) read(frame, offset, 'double'), at(2) + strides);
+    vel = arrayfun(@(offset) read(frame, offset, 'double'), at(3) + strides);
+    seq = read(frame, AT_SEQ, 'uint64');
+    if numel(frame) >= CLICK_FRAME_BYTES
+      clicks = read(frame, AT_CLICKS, 'uint64');
+    end
+  end
+  fprintf('%d%s %d\n', seq, sprintf(' %.17g', [pos, vel]), clicks);
+  if ~listens
+    cursor = cell2mat(arrayfun(@(x) number(203, x), pos, 'UniformOutput', false));
+    zmq_send(behavior, [uint8(131), text('sender'), text('octave'), ...
+                        text('sent_ns'), number(211, int64(toc(started) * 1e9)), ...
+                        text('cursor'), uint8([220, 0, numel(pos)]), cursor]);  % 220: an array
+  end
 end
 zmq_close(commands); zmq_close(control); zmq_close(behavior);

@@ -1,6 +1,9 @@
 """The least a task needs: start the decoder, follow its cursor, and report what was shown.
 
-python client.py [COMMANDS CONTROL BEHAVIOR]
+python client.py [COMMANDS [CONTROL BEHAVIOR]]
+
+It prints each command's seq, position, velocity and count of clicks. Given COMMANDS alone it only
+listens, as to `spikeloop replay --publish`.
 """
 
 import sys
@@ -11,13 +14,16 @@ from spikeloop.protocol.client import Client  # or copy that one file beside thi
 FRAMES, FRAME_S = 60, 1 / 60
 
 endpoints = dict(zip(("commands", "control", "behavior"), sys.argv[1:], strict=False))
+listens = len(endpoints) == 1
 with Client(**endpoints) as client:
-    client.start()
+    if not listens:
+        client.start()
+        client.send_behavior(event="python client", target=(8, 0))
     if client.wait(timeout_s=5) is None:
         sys.exit("no commands arrive")
-    client.send_behavior(event="python client", target=(8, 0))
     for _ in range(FRAMES):
         command = client.latest()  # never blocks; zero velocity if the daemon has gone quiet
-        print(command.seq, *command.pos, *command.vel)
-        client.send_behavior(cursor=command.pos)
+        print(command.seq, *command.pos, *command.vel, command.clicks)
+        if not listens:
+            client.send_behavior(cursor=command.pos)
         time.sleep(FRAME_S)

@@ -20,7 +20,7 @@ import msgpack
 import zmq
 
 PROTOCOL_VERSION = 1
-PAUSED, STALE, LATE, FAULT, HELD = 1, 2, 4, 8, 16
+PAUSED, STALE, LATE, FAULT, HELD, IDLE = 1, 2, 4, 8, 16, 32
 
 _MOST_MODEL_BYTES = (32 << 20) - 1024
 _COMPILE_S = 120.0
@@ -45,6 +45,9 @@ class Command:
     age_s: float = float("inf")  # since the daemon sent it
     gap: int = 0  # commands between the one read before and this one
     quiet: bool = True  # too old to act on: the daemon is down or out of reach
+    p_click: float = 0.0  # from a model fitted with --click
+    clicks: int = 0  # since the daemon started
+    new_clicks: int = 0  # since the command that this client returned before
 
     @property
     def paused(self) -> bool:
@@ -66,6 +69,11 @@ class Command:
     @property
     def fault(self) -> bool:
         return bool(self.flags & FAULT)
+
+    @property
+    def idle(self) -> bool:
+        """The click decoder finds the subject at rest, and holds the cursor."""
+        return bool(self.flags & IDLE)
 
 
 class Refused(Exception):
@@ -100,6 +108,7 @@ class Client:
         self._quiet_after_s = quiet_after_s
         self._local = (commands or "").startswith(_LOCAL_ENDPOINTS)
         self._command = Command()
+        self._new_clicks = 0
         self._opened_ns = self._empty_ns = self._received_ns = time.monotonic_ns()
         self._clock_offset_ns = 0.0
         self._born_ns = -float("inf")  # when the current command was sent, on our clock
@@ -145,14 +154,24 @@ class Client:
         trial: int | None = None,
         event: str | None = None,
         t_ns: int | None = None,
+        click: float | None = None,
+        drawn: Iterable[float] | None = None,
+        drawn_target: Iterable[float] | None = None,
+        drawn_seq: int | None = None,
     ) -> bool:
         """Never blocks; False if the daemon has been away so long that the queue is full.
 
         `t_ns` is when it happened, by `time.monotonic_ns()`. A target of NaNs means none.
+        `click` is true while the subject clicks, or is asked to. `drawn` and `drawn_target` are
+        what reached the screen at `t_ns`, and `drawn_seq` is the command behind it.
         """
         points = {"position": position, "velocity": velocity, "target": target, "cursor": cursor}
         message = {
             **{name: _floats(point) for name, point in points.items()},
+            "drawn": _floats(drawn),
+            "drawn_target": _floats(drawn_target),
+            "drawn_seq": None if drawn_seq is None else int(drawn_seq),
+            "click": None if click is None else float(click),
             "trial": None if trial is None else int(trial),
             "event": event,
             "t_ns": None if t_ns is None else int(t_ns),
@@ -295,6 +314,7 @@ class Client:
         same_run = previous.seq >= 0 and fields["run"] == previous.run
         gap = max(0, fields["seq"] - previous.seq - 1) if same_run else 0
         self.missed += gap
+        self._new_clicks += max(0, fields["clicks"] - previous.clicks) if same_run else 0
         self.restarts += previous.seq >= 0 and not same_run
         self._born_ns = self._on_our_clock(fields["sent_ns"], same_run)
         self._command = Command(**fields, gap=gap)
@@ -321,18 +341,32 @@ class Client:
         age_s = (time.monotonic_ns() - self._born_ns) / 1e9
         quiet = age_s > max(self._quiet_after_s, 3 * command.bin_ns / 1e9)
         vel = (0.0,) * len(command.vel) if quiet else command.vel
-        return replace(command, age_s=age_s, quiet=quiet, vel=vel)
+        new_clicks, self._new_clicks = self._new_clicks, 0
+        command = replace(command, p_click=0.0) if quiet else command
+        return replace(command, age_s=age_s, quiet=quiet, vel=vel, new_clicks=new_clicks)
 
 
 def _unpack(frame: bytes) -> dict[str, Any]:
     try:
         message = msgpack.unpackb(frame)
+        message = {"p_click": 0.0, "clicks": 0, **message, **message.get("ext", {})}
         version, dims = message["v"], message["dims"]
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError("that endpoint does not carry spikeloop commands") from None
     if version != PROTOCOL_VERSION:
         raise ValueError(f"the daemon speaks protocol {version}; copy its client.py")
-    keys = ("run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "p_move")
+    keys = (
+        "run",
+        "seq",
+        "t_ns",
+        "sent_ns",
+        "bin_ns",
+        "flags",
+        "state",
+        "p_move",
+        "p_click",
+        "clicks",
+    )
     fields = {key: message[key] for key in keys}
     return {**fields, "pos": tuple(message["pos"][:dims]), "vel": tuple(message["vel"][:dims])}
 

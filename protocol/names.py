@@ -10,7 +10,13 @@ LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was 
 TASK_EVENT = "task "  # and then its name, at the start of each run
 ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
-GRID_SIDE = 6  # keys in a row of the task named "grid"
+SHOWN = "shown"  # a target, after a rest
+GRID_SIDE = 6  # keys in a row of the tasks named "grid" and "keyboard"
+
+Select: TypeAlias = Literal["dwell", "click", "cued"]  # how a task's targets are selected
+DWELL: Final = "dwell"
+CLICK: Final = "click"
+CUED: Final = "cued"  # by dwelling, while the subject is asked to click
 
 CortexKind: TypeAlias = Literal["typical", "poor", "ideal"]  # of the simulated array
 IDEAL: Final = "ideal"

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.progress import Progress
 from .crossings import Crossings
+from .dimensions import DimNames
 from .messages import COMMAND, had_input
 from .names import CROSSINGS, Features
 from .power import Power
@@ -43,6 +44,7 @@ class RecordingInfo(BaseModel):
     software: dict[str, str] = {}  # the versions that exact replay depends on
     part: Part | None = None
     features: Features = CROSSINGS
+    dim_names: DimNames = []
 
     @property
     def has_power(self) -> bool:

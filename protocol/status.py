@@ -15,6 +15,8 @@ class ModelStatus(TypedDict):
     units: str
     peak_speed: float
     features: str
+    dim_names: list[str]
+    click: bool
 
 
 class ShadowStatus(ModelStatus):
@@ -120,6 +122,9 @@ class Status(Counters):
     vel: list[float]
     decoder_state: int
     p_move: float
+    p_click: float
+    clicks: int
+    idle: bool
     output: dict[str, Any]  # the config's [output]
     masked: list[int]
     channel_health: dict[str, Any]  # channels by ailment, and the config's [channels]

@@ -17,6 +17,7 @@ from .cortex import AnyCortex
 from .cortex.conditions import Faults
 from .cortex.reaching import Cortex
 from .cortex.tuning import STEP_NS
+from .subjects.intent import intended_velocity, stacked
 from .subjects.intent_link import IntentReceiver
 
 LEAST_AHEAD_NS = 40 * MS
@@ -50,9 +51,12 @@ class SteeredCortex:
             while len(rows) < _HORIZON_STEPS and (self._step < due or self._step in self._expected):
                 rows.append(self._next_intent())
             if rows:
-                intent, span_ns = np.array(rows), (first * STEP_NS, self._step * STEP_NS)
+                intent, span_ns = (
+                    stacked([row[None] for row in rows]),
+                    (first * STEP_NS, self._step * STEP_NS),
+                )
                 crossings = self._cortex.fire(intent[:, :2], intent[:, 2:])
-                meant = Samples("intent", np.arange(*span_ns, STEP_NS), intent[:, 2:])
+                meant = Samples("intent", np.arange(*span_ns, STEP_NS), intended_velocity(intent))
                 yield Block(*span_ns, self._faults.apply(crossings, *span_ns), [meant])
 
     def _receive(self) -> None:
@@ -75,7 +79,7 @@ class SteeredCortex:
         self._missed = 0 if self._step in self._expected else self._missed + 1
         self._last = self._expected.pop(self._step, self._last)
         self._step += 1
-        return self._last if self._missed <= _COAST_STEPS else self._last * (1, 1, 0, 0)
+        return self._last if self._missed <= _COAST_STEPS else np.append(self._last[:2], (0, 0))
 
     def counters(self) -> dict[str, int]:
         return {"untimely_intent": self._untimely, "malformed_intent": self._receiver.malformed}

@@ -18,7 +18,8 @@ export function showDemo({ demo, status }) {
   killed = byId("kill").ariaPressed = demo.killed;
   setText("kill", killed ? "Revive the electrodes" : "Kill the ten best electrodes");
   day = demo.day;
-  byId("jump").hidden = status.model?.dims === 1; // the cycling cortex has no days
+  byId("jump").hidden = status.model?.units === "cycles"; // the cycling cortex has no days
+  byId("steer").parentElement.hidden = status.model?.dims > 2 || status.model?.decoder === "steering";
   setText("jump", day ? `Jump a month (day ${day})` : "Jump a month");
 }
 

@@ -35,7 +35,7 @@ function showScores(scores) {
   const trials = outcomes.length ? `last ${outcomes.length} trials` : "waiting for trials";
   setText("task-name", scores ? `${task ?? "unnamed"}, ${trials}${assisted ? ", with assist" : ""}` : "no task is running");
   fillFigures("scores", [
-    ...(task === "grid" ? [{ name: "Bit rate", value: number(bits_per_s, 2), unit: "bits/s" }] : []),
+    ...(["grid", "keyboard"].includes(task) ? [{ name: "Bit rate", value: number(bits_per_s, 2), unit: "bits/s" }] : []),
     { name: "Success", value: number(success_rate && 100 * success_rate), unit: "%" },
     { name: "Acquired", value: number(acquired_per_minute, 1), unit: "targets/min" },
   ]);

@@ -5,7 +5,7 @@ import { COLOR, box, cross, diamond, dot, label, line, outline, roundUp, tickTex
 const TRAIL_S = 1.5;
 const WINDOW_CM = 4;
 const GRID_KEYS = 6;
-const KNOWN_TASKS = ["center-out", "radial8", "grid", "random-target"];
+const KNOWN_TASKS = ["center-out", "radial8", "grid", "keyboard", "random-target"];
 
 // The output's bounds or, where it has none, a round range that holds all seen so far.
 function range({ output, model }, seen, dimension) {
@@ -50,7 +50,7 @@ export function drawPlane({ pen, width, height, rem }, { status, units, task, hi
   pen.beginPath();
   pen.rect(x0 - rem / 2, y0 - rem / 2, scale * (right - left) + rem, scale * (top - bottom) + rem);
   pen.clip();
-  if (task === "grid") drawKeys(pen, at);
+  if (task === "grid" || task === "keyboard") drawKeys(pen, at);
   const now = history.at(-1);
   if (now.target?.length > 1) {
     const [x, y] = at(now.target);

@@ -1,5 +1,6 @@
-// The panel with the decoded movement: a plane, or a track for one dimension.
+// The panel with the decoded movement: a track for one dimension, a plane, or a row for each of many.
 
+import { drawAxes } from "./axes.js";
 import { surface } from "./canvas.js";
 import { byId, fill, make, number, setText } from "./dom.js";
 import { drawPlane } from "./plane.js";
@@ -30,19 +31,25 @@ export function showScene(motion, { status, performance: scores }) {
   });
 
   const units = status.model?.units || "units";
-  const hasGait = pos.length === 1 && Boolean(status.model?.decoder.startsWith("cycling"));
+  const steers = status.model?.decoder === "steering";
+  const hasGait = pos.length === 1 ? Boolean(status.model?.decoder.startsWith("cycling")) : steers;
+  const asRows = pos.length > 3 || steers;
   const scene = { status, units, task: scores?.task, history, seen, hasGait };
-  fromCanvas = (pos.length === 1 ? drawTrack : drawPlane)(surface(byId("scene")), scene);
+  fromCanvas = (asRows ? drawAxes : pos.length === 1 ? drawTrack : drawPlane)(surface(byId("scene")), scene);
 
   const span = seen[0][1] - seen[0][0];
   const digits = span > 0 && span < 1 && !["cm", "cycles"].includes(units) ? 3 : 1;
-  setText("scene-title", pos.length === 1 ? "Track" : "Cursor");
+  setText("scene-title", asRows ? "Dimensions" : pos.length === 1 ? "Track" : "Cursor");
+  for (const id of ["position", "speed"]) byId(id).parentElement.hidden = asRows;
+  byId("click").hidden = !status.model?.click;
+  setText("p-click", motion.idle ? "idle" : number(motion.p_click, 2));
+  setText("clicks", number(motion.clicks));
   setText("position", `${pos.map((value) => number(value, digits)).join(", ")} ${units}`);
   setText("speed", `${number(Math.hypot(...vel), digits)} ${units}/s`);
   setText("live-name", status.model ? `${status.model.decoder}, live` : "no model");
   setText("shadow-name", shadow ? `${shadow.decoder}, shadow` : "");
   byId("shadow-key").hidden = !shadow;
-  byId("hand-key").hidden = !(pos.length === 1 ? hand.handVel : hand.hand);
+  byId("hand-key").hidden = asRows || !(pos.length === 1 ? hand.handVel : hand.hand);
   byId("hand-key").classList.toggle("as-line", pos.length === 1);
   byId("gait").hidden = byId("states").hidden = !hasGait;
   if (!hasGait) return;

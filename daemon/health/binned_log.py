@@ -19,12 +19,15 @@ _LASTS_NS = {"target": 1 << 62, "cursor": 250 * MS, "position": 250 * MS}
 class BinnedLog:
     def __init__(self) -> None:
         self._signals: dict[str, Samples] = {}  # each from the last sample before the next bin
+        self._clicks = 0
 
     def take(self, logged: Logged, behavior: list[Samples], plan: Plan) -> Stretch | None:
         """Hidden channels are silent in it. None without a model, or after a long stall."""
         commands, rows, end_ns = logged.commands, logged.crossings, logged.commands["end_ns"]
         self._note(behavior)
         target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _LASTS_NS)
+        clicks_before = self._clicks
+        self._clicks = int(commands["clicks"].max(initial=clicks_before))
         if not plan.active or not 0 < len(commands) <= _MOST_BINS:
             return None
         channels, bin_of = (
@@ -45,6 +48,7 @@ class BinnedLog:
         for name, t_ns, _ in behavior:
             if name.removeprefix("event/") in SELECTIONS:
                 selected[np.searchsorted(end_ns[:-1], t_ns)] = True
+        selected |= np.diff(commands["clicks"], prepend=clicks_before) > 0
         by_hand = known_rows(hand) & ~known_rows(cursor)
         cursor = np.where(known_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
         cursor[by_hand], target[~running] = hand[by_hand], np.nan

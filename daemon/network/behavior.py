@@ -28,6 +28,7 @@ _LARGEST = 1e12
 
 Label = Annotated[str, Field(min_length=1, max_length=64)]
 _Point = Annotated[list[float], Field(min_length=1, max_length=MAX_DIMS)]
+_Number = Annotated[int, Field(ge=-(1 << 53), le=1 << 53)]
 _Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
 
 
@@ -41,7 +42,11 @@ class Message(BaseModel):
     velocity: _Point | None = None
     target: _Point | None = None  # NaN while there is none
     cursor: _Point | None = None
-    trial: Annotated[int, Field(ge=-(1 << 53), le=1 << 53)] | None = None
+    drawn: _Point | None = None
+    drawn_target: _Point | None = None
+    drawn_seq: _Number | None = None
+    trial: _Number | None = None
+    click: bool | float | None = None  # NaN while it is not known
     event: Label | None = None
 
 
@@ -100,14 +105,19 @@ class Behavior:
         self._aimer = peer if message.target is not None else self._aimer
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
-        for name in ("position", "velocity", "target", "cursor"):
+        for name in ("position", "velocity", "target", "cursor", "drawn", "drawn_target"):
             if (point := getattr(message, name)) is not None:
                 known = all(abs(value) < _LARGEST for value in point)
                 self.latest[name] = point if known else None
                 self._add(name, t_ns, clock, point if known else [math.nan] * len(point))
-        if message.trial is not None:
-            self.latest["trial"] = message.trial
-            self._add("trial", t_ns, clock, [message.trial])
+        if message.click is not None:
+            self._add(
+                "click", t_ns, clock, [message.click if 0 <= message.click <= 1 else math.nan]
+            )
+        for name in ("trial", "drawn_seq"):
+            if (number := getattr(message, name)) is not None:
+                self.latest[name] = number
+                self._add(name, t_ns, clock, [number])
         if message.event is not None:
             self.latest["event"] = message.event
             self._count(message.event)

@@ -2,19 +2,12 @@
 
 import threading
 
-from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, SECOND
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.protocol.client import Client, Command
 from spikeloop.protocol.endpoints import reachable
 from ..config import MirrorSettings
 
-_AXES = "xyz"[:MAX_DIMS]
-_LABELS = [
-    *(f"{kind}_{axis}" for kind in ("pos", "vel") for axis in _AXES),
-    "flags",
-    "state",
-    "seq",
-]
 _POLL_S = 0.1
 
 
@@ -23,11 +16,12 @@ class LslMirror:
 
     def __init__(self, settings: MirrorSettings, commands: str) -> None:
         pylsl = load_pylsl(settings.loopback)
+        self._settings, labels = settings, _labels(settings)
         # Irregular, because a new model can change the bin width.
         info = pylsl.StreamInfo(
-            settings.stream, "Control", len(_LABELS), 0, pylsl.cf_double64, settings.source_id
+            settings.stream, "Control", len(labels), 0, pylsl.cf_double64, settings.source_id
         )
-        info.set_channel_labels(_LABELS)
+        info.set_channel_labels(labels)
         self._outlet = pylsl.StreamOutlet(info)
         # A record wants each command as it was sent, however late this thread reads it.
         self._client = Client(reachable(commands), every=True, quiet_after_s=float("inf"))
@@ -39,7 +33,9 @@ class LslMirror:
         while not self._stopping.is_set():
             if command := self._client.wait(_POLL_S):
                 # LSL's clock is the monotonic one, so the stamp is the moment of the send.
-                self._outlet.push_sample(_as_sample(command), command.sent_ns / SECOND)
+                self._outlet.push_sample(
+                    _as_sample(command, self._settings), command.sent_ns / SECOND
+                )
 
     def close(self) -> None:
         self._stopping.set()
@@ -48,6 +44,15 @@ class LslMirror:
         self._outlet = None
 
 
-def _as_sample(command: Command) -> list[float]:
-    unused = [0.0] * (MAX_DIMS - len(command.pos))
-    return [*command.pos, *unused, *command.vel, *unused, command.flags, command.state, command.seq]
+def _labels(settings: MirrorSettings) -> list[str]:
+    axes = [*"xyz", *range(FIRST_DIMS, settings.dims)]
+    points = [f"{kind}_{axis}" for kind in ("pos", "vel") for axis in axes]
+    return [*points, "flags", "state", "seq", *["p_click", "clicks"] * settings.click]
+
+
+def _as_sample(command: Command, settings: MirrorSettings) -> list[float]:
+    pos, vel = (
+        [*point, *[0.0] * settings.dims][: settings.dims] for point in (command.pos, command.vel)
+    )
+    click = [command.p_click, command.clicks] * settings.click
+    return [*pos, *vel, command.flags, command.state, command.seq, *click]

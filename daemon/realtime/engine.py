@@ -23,7 +23,7 @@ from spikeloop.decoders.pipeline.running import Running
 from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.messages import COMMAND, blank_frame
+from spikeloop.protocol.messages import COMMAND, WIDE, blank_frame
 from spikeloop.protocol.status import Counters
 from . import loop as compiled
 from .binner import EVENT_FATES, LIVE, Inlet, new_binner
@@ -70,7 +70,7 @@ class Engine:
         )
         power_channels = binner.power_sums.shape[1]
         log_rows = min(_COMMAND_LOG_ROWS, _POWER_LOG_VALUES >> (power_channels - 1).bit_length())
-        decoded, pos, vel = split_outputs(outputs := np.zeros(compiled.OUTPUT_FLOATS))
+        decoded, pos, vel, clicks = split_outputs(outputs := np.zeros(compiled.OUTPUT_FLOATS))
         self._loop = compiled.Loop(
             words=np.zeros(compiled.WORDS, np.int64),
             doorbell=new_doorbell(),
@@ -82,9 +82,10 @@ class Engine:
             decoded=decoded,
             pos=pos,
             vel=vel,
+            clicks=clicks[:, 0],
             command=(command := np.zeros(1, COMMAND)),
             command_bytes=command.view(np.uint8),
-            frame=np.array(blank_frame(self.run), np.uint8),
+            frame=np.array(blank_frame(self.run, WIDE), np.uint8),
             commands=new_ring(COMMAND, log_rows),
             power_log=np.full((log_rows, power_channels), 0, np.float32),
             histograms=np.zeros((3, BUCKETS), np.int64),

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS
 from spikeloop.core.native import (
     Floats,
     Ints,
@@ -23,15 +23,28 @@ from spikeloop.core.native import (
     yield_core,
 )
 from spikeloop.decoders.pipeline.kernels import (
-    OUT_SIZE,
-    P_MOVE,
     SLOT,
-    STATE,
     decode_bin,
     gather_inputs,
+    is_click,
+    p_click_to_send,
 )
+from spikeloop.decoders.pipeline.places import OUT_SIZE, P_MOVE, STATE
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
-from spikeloop.protocol.messages import ARTEFACT, BLANKED, FAULT, FRAME_COPIES, HELD, PAUSED, STALE
+from spikeloop.protocol.messages import (
+    ARTEFACT,
+    BLANKED,
+    FAULT,
+    FRAME_COPIES,
+    FRAME_KINDS,
+    HELD,
+    OFFSETS,
+    PAUSED,
+    PLAIN,
+    STALE,
+    WIDE,
+    WITH_CLICK,
+)
 from .binner import CLOSED, LIVE, Binner, open_next, poll
 from .latency import tally
 
@@ -44,7 +57,7 @@ WORDS = 16
 TOTAL, COMPUTE, DELAY = range(3)  # rows of `Loop.histograms`
 
 ACTIVE, SHADOW = 0, 1
-OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS)
+OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS + 1)
 
 PLAN = np.dtype(
     [
@@ -64,6 +77,7 @@ PLAN = np.dtype(
     ]
 )
 
+_DIMS_AT, _EXT_AT = OFFSETS["dims"], OFFSETS["ext"]
 _RETRY_NS = MS // 5
 _WARM_UP_NS = 150_000  # before the expected close
 
@@ -75,10 +89,11 @@ class Loop(NamedTuple):
     plans: Ring  # staged by Python
     plan: Records  # the one in force
     inputs: Floats  # the counts as a decoder is to see them
-    outputs: Floats  # the memory of the next three
+    outputs: Floats  # the memory of the next four
     decoded: Floats  # per slot, the step's last output; a fault stays in it
     pos: Floats  # per slot
     vel: Floats
+    clicks: Floats  # per slot, since the start
     command: Records
     command_bytes: NDArray[np.uint8]  # the same memory
     frame: NDArray[np.uint8]
@@ -127,8 +142,9 @@ def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
     elif woke_ns < expected_ns and loop.plan[0].active.program[0]:
         bring_into_cache(loop.plan[0].active.program[1])
         bring_into_cache(loop.plan[0].active.program[2])
-        if loop.plan[0].active.adjustment[0]:
-            bring_into_cache(loop.plan[0].active.adjustment[0])
+        for params in (loop.plan[0].active.adjustment[0], loop.plan[0].active.click):
+            if params:
+                bring_into_cache(params)
     wait_for_doorbell(address_of(loop.doorbell), wake_ns)
 
 
@@ -183,6 +199,7 @@ def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
         gather_inputs(slot.features, counts, counts[len(counts) // 2 :], loop.inputs)
         counts = loop.inputs
     flags, verdict = decode_bin(slot, flags, counts, loop.inputs, cursor, *outputs)
+    loop.clicks[which] += is_click(slot, outputs[0])
     if which == ACTIVE:
         loop.command[0].guard = verdict
         loop.words[BLANKED_BINS] += verdict in (BLANKED, ARTEFACT)
@@ -198,12 +215,13 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
     command.flags, command.dims = flags, plan.dims
     command.state = 0 if flags & FAULT else int(loop.decoded[ACTIVE, STATE])
     command.p_move = 0.0 if flags & FAULT else loop.decoded[ACTIVE, P_MOVE]
+    command.clicks = int(loop.clicks[ACTIVE])
+    command.p_click = p_click_to_send(loop.decoded[ACTIVE], flags)
     for d in range(MAX_DIMS):
         command.pos[d], command.vel[d] = loop.pos[ACTIVE, d], loop.vel[ACTIVE, d]
     command.sent_ns = now_ns()
-    for byte in range(len(FRAME_COPIES)):
-        loop.frame[FRAME_COPIES[byte, 0]] = loop.command_bytes[FRAME_COPIES[byte, 1]]
-    while loop.words[SOCKET] and not send_frame(loop.words[SOCKET], loop.frame):
+    length = _fill_frame(loop)
+    while loop.words[SOCKET] and not send_frame(loop.words[SOCKET], loop.frame[:length]):
         if not _may_wait(loop):
             loop.words[UNSENT_BINS] += 1
             break
@@ -217,6 +235,19 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
         tally(loop.histograms[DELAY], command.delay_ns)
     loop.words[ASSISTED_BINS] += plan.active.stage.assist > 0 and not flags & (PAUSED | STALE)
     loop.words[FAULT_BINS] += flags & FAULT != 0
+
+
+@kernel
+def _fill_frame(loop: Loop) -> int:
+    """Returns its length. Once there has been a click, the count stays in every frame."""
+    command, frame = loop.command[0], loop.frame
+    kind = WITH_CLICK if loop.plan[0].active.click or command.clicks else PLAIN
+    kind = WIDE if command.dims > FIRST_DIMS else kind
+    for byte in range(FRAME_KINDS[kind, 1]):
+        frame[FRAME_COPIES[byte, 0]] = loop.command_bytes[FRAME_COPIES[byte, 1]]
+    frame[0], frame[_EXT_AT] = FRAME_KINDS[kind, 2], FRAME_KINDS[kind, 3]
+    frame[_DIMS_AT] = min(command.dims, FIRST_DIMS)
+    return int(FRAME_KINDS[kind, 0])
 
 
 @kernel

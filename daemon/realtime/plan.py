@@ -9,9 +9,9 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings, make_stage
+from spikeloop.decoders.pipeline.places import OUT_SIZE
 from spikeloop.decoders.pipeline.running import Running
 
 AT_ONCE = -1
@@ -25,8 +25,9 @@ class Resumption(NamedTuple):
 
 
 def split_outputs(outputs: Floats) -> list[Floats]:
-    """Views of the steps' outputs, the positions and the velocities, with a row for each slot."""
-    return [part.reshape(2, -1) for part in np.split(outputs, [2 * OUT_SIZE, -2 * MAX_DIMS])]
+    """Views of the steps' outputs, positions, velocities and click counts, with a row per slot."""
+    edges = 2 * np.cumsum([OUT_SIZE, MAX_DIMS, MAX_DIMS])
+    return [part.reshape(2, -1) for part in np.split(outputs, edges)]
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,9 @@ class Plan:
             row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
-            slot["program"] = slot["inputs"] = slot["adjustment"] = slot["features"] = 0
+            slot["program"] = slot["inputs"] = slot["adjustment"] = slot["features"] = slot[
+                "click"
+            ] = 0
             if running:
                 adjustment = self.adjustment if running is self.active else None
                 buffers.append(running.write(slot, self.hidden, self.channels, adjustment))

@@ -23,7 +23,7 @@ class State(BaseModel):
     """
 
     plan: Change  # in force, with the number of the next bin
-    outputs: list[bytes]  # the step's `out`, the position and the velocity; each live, then shadow
+    outputs: list[bytes]  # the step's `out`, position, velocity and clicks; each live, then shadow
     memories: list[list[bytes]]  # of the step, the input stage and the guard, for each run
 
     @classmethod
@@ -42,7 +42,7 @@ class State(BaseModel):
         """A plan with runs of its own, in this state. ValueError if the state does not fit them."""
         plan, outputs = self.plan.after(Plan(MS), find_model), np.zeros(OUTPUT_FLOATS)
         _fill([row for part in split_outputs(outputs) for row in part], self.outputs)
-        if not np.isfinite(split_outputs(outputs)[1:]).all():
+        if not np.isfinite(np.hstack(split_outputs(outputs)[1:])).all():
             raise ValueError("the cursor is nowhere")
         for memory, stored in zip(plan.memories, self.memories, strict=True):
             _fill(unpack(memory), stored)

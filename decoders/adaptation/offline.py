@@ -21,21 +21,23 @@ class Adapting:
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
 
     def steps(self, bins: Stretch) -> Decoded:
-        """`bins.usable` says where there was input. The decoding's `verdicts` cover them all."""
+        """`bins.usable` says where there was input. `verdicts` and `buttons` cover them all."""
         decoding, adapter = self._decoding, self.adapter
         if not adapter:
             return decoding.steps(bins.counts, bins.usable)
-        outputs, verdicts, first = [], [], 0
+        outputs, verdicts, buttons, first = [], [], [], 0
         while first < len(bins.counts):
             some = bins.take(slice(first, first := first + adapter.bins_to_tick))
             outputs.append(decoding.steps(some.counts, some.usable))
             verdicts.append(decoding.verdicts)
+            buttons.append(decoding.buttons)
             counts, usable = decoding.heard(some.counts), some.usable & (decoding.verdicts == 0)
-            if adapter.observe(some._replace(counts=counts, usable=usable)):
+            selected = some.selected | decoding.buttons["clicked"]
+            if adapter.observe(some._replace(counts=counts, usable=usable, selected=selected)):
                 decoding.adjust(adapter.adjustment)
         if len(outputs) == 1:
             return outputs[0]
-        decoding.verdicts = np.concatenate(verdicts)
+        decoding.verdicts, decoding.buttons = np.concatenate(verdicts), np.concatenate(buttons)
         return Decoded(*map(np.vstack, zip(*outputs, strict=True)))
 
     def model(self) -> Model | None:

@@ -12,8 +12,9 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Ints
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.inputs import adjustment_params, input_memory
-from ..pipeline.kernels import OUT_SIZE, VELOCITY, adjust_inputs, correct_velocity, run_step
+from ..pipeline.kernels import adjust_inputs, correct_velocity, run_step
 from ..pipeline.model import Model
+from ..pipeline.places import OUT_SIZE, velocity_at
 from ..velocities import FITTED, HELD_OUT
 from .windows import WINDOW_S
 
@@ -161,4 +162,4 @@ def _step_rows(
         if params:
             correct_velocity(params, memory, out, track[1, row])
         for d in range(MAX_DIMS):
-            track[0, row, d] = out[VELOCITY + d]
+            track[0, row, d] = out[velocity_at(d)]

@@ -18,7 +18,8 @@ import numpy as np
 from spikeloop.core.compiled import kernel, simd_kernel
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..pipeline.kernels import P_MOVE, STATE, VELOCITY, affine
+from ..pipeline.affine import affine
+from ..pipeline.places import P_MOVE, STATE, VELOCITY
 from ..pipeline.program import Program
 from .gaussians import log_ratio, row_size
 
@@ -31,6 +32,7 @@ MOVING, MOMENTUM, ALIGNMENT, ROTATION, INITIAL = 0, 1, 3, 5, 9
 # The machines' parameters and memory come first.
 RULES, MOMENTA, INITIALS = range(3)
 _PROJECTION, _OFFSET, _KERNEL, _HIGHPASS, _TRANSITION, _WEIGHTS, _CLASSES, _HMM = range(3, 11)
+FURTHER = 11
 MACHINE, HISTORY, EVIDENCE = range(3)
 _PROJECTED, _RECENT, _DELAYS, _NEXT, _WINDOW, _CLOCKS, _OBSERVED = range(3, 10)
 
@@ -47,8 +49,9 @@ def program(
     dims: int,
     rules: Sequence[float],
     memory: tuple[Floats, Floats],
+    further: Sequence[Floats] = (),
 ) -> Program:
-    """`memory` is the machine's own: MACHINE and HISTORY."""
+    """`memory` is the machine's own: MACHINE and HISTORY. `further` parameters begin at FURTHER."""
     outputs, taps = arrays["offset"].size, arrays["kernel"].size
     sections = arrays["highpass"].size // 6
     if dims != 1 or outputs <= ROTATING:
@@ -68,7 +71,7 @@ def program(
     params = {**arrays, "kernel": arrays["kernel"][::-1]}  # the oldest count comes first
     return Program(
         step,
-        [rules, *(params[name] for name in shapes), scalars(arrays, _HMM_NAMES)],
+        [rules, *(params[name] for name in shapes), scalars(arrays, _HMM_NAMES), *further],
         [
             *memory,
             np.zeros(INITIAL + outputs - ROTATING),

@@ -122,5 +122,9 @@ class SpeedOptions(SharedOptions):
         return self
 
 
+class SteeringOptions(SpeedOptions):
+    turn_ms: _Duration = Field(default=150, description="Time constant of the turn rate's filter.")
+
+
 def in_bins(duration_ms: float, bin_s: float) -> int:
     return round(duration_ms / 1000 / bin_s)

@@ -7,6 +7,7 @@ and STEADY is the rate at which the state turns in the plane of the decoded dire
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -49,8 +50,15 @@ def rules(options: SpeedOptions, bin_s: float) -> Arrays:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    memory = np.zeros(4), np.zeros(1)
-    return features.program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
+    return program(step, arrays, channels, dims)
+
+
+def program(
+    step: Callable[..., None], arrays: Arrays, channels: int, dims: int, *further: Floats
+) -> Program:
+    """The machine leaves its HISTORY, of one value, to the step."""
+    memory, rule = (np.zeros(4), np.zeros(1)), scalars(arrays, _RULE_NAMES)
+    return features.program(step, arrays, channels, dims, rule, memory, further)
 
 
 def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:

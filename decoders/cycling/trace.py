@@ -9,7 +9,8 @@ from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, vector
 from ..data import Binned, float_chunks
-from ..pipeline.kernels import OUT_SIZE, STATE, run_step
+from ..pipeline.kernels import run_step
+from ..pipeline.places import OUT_SIZE, STATE
 from ..pipeline.program import Program
 from .features import ALIGNMENT, EVIDENCE, INITIAL, MOMENTUM, MOVING, ROTATION
 

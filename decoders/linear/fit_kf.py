@@ -10,11 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Ints, Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from ..base import RELABEL_HELP, Arrays, Decoder, Options, Relabel, expect_shapes
 from ..data import Binned, known_rows, varies
-from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.affine import affine
+from ..pipeline.places import position_at, velocity_at
 from ..pipeline.program import Program
 from .kalman import fit_observations
 from .steady_state import correlated_filter, correlated_without, spread
@@ -89,7 +91,7 @@ def feedback_step(params: int, memory: int, counts: Pointer, cursor: Pointer, ou
             next_state[k] += feedback[k, d] * seen
     affine(matrix(params, _GAIN), counts, next_state, state)
     for d in range(len(state)):
-        out[POSITION + d], out[VELOCITY + d] = cursor[d], state[d]
+        out[position_at(d)], out[velocity_at(d)] = cursor[d], state[d]
 
 
 DECODER = Decoder(
@@ -99,4 +101,5 @@ DECODER = Decoder(
     fit=fit,
     build=build,
     without=without,
+    most_dims=MAX_DIMS,
 )

@@ -7,6 +7,7 @@ y  = C x + mean + q     y: counts
 import numpy as np
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, Options
@@ -76,4 +77,5 @@ DECODER = Decoder(
     fit=fit,
     build=state_space_program,
     without=correlated_without,
+    most_dims=MAX_DIMS,
 )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder
 from ..data import Binned
@@ -20,4 +21,5 @@ DECODER = Decoder(
     options=SmoothingOptions,
     fit=fit,
     build=history_program,
+    most_dims=MAX_DIMS,
 )

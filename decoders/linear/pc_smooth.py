@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder
 from ..data import Binned, covariance_of
@@ -34,4 +35,5 @@ DECODER = Decoder(
     options=PcSmoothOptions,
     fit=fit,
     build=history_program,
+    most_dims=MAX_DIMS,
 )

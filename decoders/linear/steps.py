@@ -18,7 +18,8 @@ import numpy as np
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.affine import affine
+from ..pipeline.places import position_at, velocity_at
 from ..pipeline.program import Program
 
 _WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)
@@ -84,7 +85,7 @@ def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
         row = row + 1 if row + 1 < lags else 0
     offset, due, dims = vector(params, _OFFSET), pending[now], outputs // 2
     for d in range(dims):
-        out[POSITION + d] = offset[d] + due[d]
-        out[VELOCITY + d] = offset[dims + d] + due[dims + d]
+        out[position_at(d)] = offset[d] + due[d]
+        out[velocity_at(d)] = offset[dims + d] + due[dims + d]
         due[d] = due[dims + d] = 0.0
     clock[0] = now + 1 if now + 1 < lags else 0

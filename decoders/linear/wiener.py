@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, Options
 from ..data import Binned
@@ -31,4 +32,5 @@ DECODER = Decoder(
     options=WienerOptions,
     fit=fit,
     build=history_program,
+    most_dims=MAX_DIMS,
 )

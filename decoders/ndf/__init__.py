@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, Options, expect_shapes
@@ -22,7 +22,7 @@ from ..data import Binned
 from ..linear.readout import fit_readout
 from ..linear.steady_state import filter_arrays, spread
 from ..linear.steps import state_space_program
-from ..pipeline.kernels import affine
+from ..pipeline.affine import affine
 from ..pipeline.model import load_model
 from ..pipeline.program import Program
 from .em import run_em
@@ -144,4 +144,5 @@ DECODER = Decoder(
     build=build,
     without=without,
     independent_noise=True,
+    most_dims=MAX_DIMS,
 )

@@ -6,7 +6,7 @@ import numpy as np
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.native import Floats, Ints
-from ..pipeline.kernels import affine
+from ..pipeline.affine import affine
 from .covariances import filter_schedule, sum_smoothed
 from .system import Observations, System
 

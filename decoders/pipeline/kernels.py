@@ -1,4 +1,4 @@
-"""One bin's way through the input stage, a decoder's step and the output stage.
+"""One bin's way through the input stage, a decoder's step, its click, and the output stage.
 
 The loop and every offline decode call `decode_bin`, so they cannot disagree. Nothing here reads a
 file or words an error: an edit to this module, or to one it imports, recompiles the loop.
@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeloop.core.compiled import kernel, simd_kernel
-from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.compiled import kernel
 from spikeloop.core.native import (
     Floats,
     Record,
@@ -20,12 +19,12 @@ from spikeloop.core.native import (
     matrix,
     vector,
 )
-from spikeloop.protocol.messages import BLANKED, FAULT, HELD, PAUSED, STALE
+from spikeloop.protocol.messages import BLANKED, FAULT, HELD, IDLE, PAUSED, STALE
+from ..click.step import decide_click, is_idle, update_belief
+from .affine import affine
 from .guard import guard_inputs
-
-# Places in a step's `out`.
-POSITION, VELOCITY, STATE, P_MOVE = 0, MAX_DIMS, 2 * MAX_DIMS, 2 * MAX_DIMS + 1
-OUT_SIZE = 8
+from .moving import STAGE, move_cursor
+from .places import CLICKED, P_CLICK, velocity_at
 
 # The input stage's parameters and memory, as `inputs` packs them.
 _MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)
@@ -39,24 +38,6 @@ _BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
 _POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _POWER_PER_COUNT, _COUNTED = range(5)
 POWER_LEVEL, POWER_SPREAD, POWER_CEILING = 25.0, 5.0, 75.0
 
-_ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
-
-STAGE = np.dtype(
-    [
-        ("bin_s", "f8"),
-        ("blend", "f8"),
-        ("gain", "f8"),
-        ("smoothing", "f8"),
-        ("max_speed", "f8"),
-        ("assist", "f8"),
-        ("assist_speed", "f8"),
-        ("has_target", "i8"),
-        ("target", "f8", (MAX_DIMS,)),
-        ("correction", "f8", (MAX_DIMS,)),  # to take off the decoded velocity; set in each bin
-        ("low", "f8", (MAX_DIMS,)),
-        ("high", "f8", (MAX_DIMS,)),
-    ]
-)
 SLOT = np.dtype(
     [
         ("program", "i8", (3,)),  # Program.addresses, or zeros
@@ -64,6 +45,7 @@ SLOT = np.dtype(
         ("guard", "i8", (2,)),  # those of `guard_inputs`
         ("adjustment", "i8", (2,)),  # those of `adjust_inputs`, or zeros
         ("features", "i8"),  # the parameters of `gather_inputs`, or zero
+        ("click", "i8"),  # those of `update_belief`, or zero
         ("first_memory", "i8", (2,)),  # the step's, and its length
         ("stage", STAGE),
     ]
@@ -106,17 +88,35 @@ def decode_bin(
                 verdict |= prepare_inputs(slot.inputs[0], slot.inputs[1], counts, scratch)
                 counts = scratch
             run_step(slot.program, counts, cursor, decoded)
+            if slot.click and not verdict:
+                update_belief(slot.click, counts, decoded)
             if slot.adjustment[0]:
                 correct_velocity(
                     slot.adjustment[0], slot.adjustment[1], decoded, slot.stage.correction
                 )
     if not is_sound(decoded):
         flags |= FAULT
-    if flags & (PAUSED | STALE | FAULT):
+    if slot.click:
+        stopped = flags & (PAUSED | STALE | FAULT) != 0
+        decide_click(slot.stage, stopped or verdict != 0, decoded)
+        flags |= IDLE if not stopped and is_idle(slot.stage, decoded) else 0
+    if flags & (PAUSED | STALE | FAULT | IDLE):
         vel[:] = 0.0
     else:
         move_cursor(slot.stage, decoded, pos, vel)
     return flags, verdict
+
+
+@kernel
+def is_click(slot: Record, decoded: Floats) -> bool:
+    """After `decode_bin`."""
+    return bool(slot.click != 0 and decoded[CLICKED] != 0)
+
+
+@kernel
+def p_click_to_send(decoded: Floats, flags: int) -> float:
+    """Zero while no click can be made, for a task that sets its own threshold."""
+    return 0.0 if flags & (PAUSED | STALE | FAULT) else float(decoded[P_CLICK])
 
 
 @kernel
@@ -163,9 +163,9 @@ def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floa
     replaced, rate = vector(params, _MIXING)[0], vector(params, _MIXING)[1]
     for d in range(len(bias)):
         read_out[d] += rate * (shared[len(shared) - len(bias) + d] - read_out[d])
-        correction[d] = bias[d] + replaced * decoded[VELOCITY + d] - read_out[d]
+        correction[d] = bias[d] + replaced * decoded[velocity_at(d)] - read_out[d]
         if not math.isfinite(correction[d] ** 2 * 1e6):  # a fault, as if of the step
-            decoded[VELOCITY + d] = math.nan
+            decoded[velocity_at(d)] = math.nan
 
 
 @kernel
@@ -206,70 +206,3 @@ def is_sound(decoded: Floats) -> bool:
     for value in decoded:
         total += value * value
     return math.isfinite(total * 1e6)
-
-
-@kernel
-def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
-    """Kao et al. (2015), eq. 6: p = (1 - α) p̂ + α (p + v Δt), with the previous bin's v.
-
-    Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
-    keeps its share of the velocity last sent, so it starts afresh after a pause and at a bound.
-    """
-    distance = 0.0
-    for d in range(MAX_DIMS):
-        distance += _displacement(stage, decoded, pos, vel, d) ** 2
-    scale, remaining = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s), 0.0
-    for d in range(MAX_DIMS):
-        moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
-        pos[d] = min(max(moved, stage.low[d]), stage.high[d])
-        remaining += (stage.target[d] - pos[d]) ** 2
-    easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
-    pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
-    for d in range(MAX_DIMS):
-        own = (1 - stage.assist) * stage.gain * (decoded[VELOCITY + d] - stage.correction[d])
-        wanted = own + pull * (stage.target[d] - pos[d])
-        vel[d] = wanted + stage.smoothing * (vel[d] - wanted) if stage.smoothing else wanted
-        speed += vel[d] ** 2
-    scale = _shrink(math.sqrt(speed), stage.max_speed)
-    for d in range(MAX_DIMS):
-        vel[d] = 0.0 if _presses_on_bound(stage, pos[d], vel[d], d) else scale * vel[d]
-
-
-@kernel
-def _presses_on_bound(stage: Record, position: float, velocity: float, d: int) -> bool:
-    return bool(position <= stage.low[d] if velocity < 0 else position >= stage.high[d])
-
-
-@kernel
-def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
-    # Pulled off a bound that its velocity presses on, the cursor would rattle against it.
-    held = _presses_on_bound(stage, pos[d], decoded[VELOCITY + d] - stage.correction[d], d)
-    share = 0.0 if held else (1 - stage.blend) * (1 - stage.assist)
-    return float(share * (decoded[POSITION + d] - pos[d]) + (1 - share) * vel[d] * stage.bin_s)
-
-
-@kernel
-def _shrink(size: float, limit: float) -> float:
-    return limit / size if size > limit else 1.0
-
-
-@simd_kernel
-def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
-    """out = weights · x + bias. Four rows share each load of x."""
-    rows, columns = weights.shape
-    blocks = rows // 4
-    for block in range(blocks):
-        i = 4 * block
-        a = b = c = d = 0.0
-        for j in range(columns):
-            a += weights[i, j] * x[j]
-            b += weights[i + 1, j] * x[j]
-            c += weights[i + 2, j] * x[j]
-            d += weights[i + 3, j] * x[j]
-        out[i], out[i + 1] = bias[i] + a, bias[i + 1] + b
-        out[i + 2], out[i + 3] = bias[i + 2] + c, bias[i + 3] + d
-    for i in range(4 * blocks, rows):
-        a = 0.0
-        for j in range(columns):
-            a += weights[i, j] * x[j]
-        out[i] = bias[i] + a

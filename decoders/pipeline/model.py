@@ -13,10 +13,13 @@ from spikeloop.core.errors import InputError, describe
 from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
+from spikeloop.protocol.dimensions import names_for
 from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
 from ..base import Arrays, Decoder
+from ..click.params import click_params
+from ..click.settings import Clicking
 from ..data import counted_among
 from ..registry import find_decoder
 from .adjustment import Adjustment
@@ -51,9 +54,20 @@ class Model:
     @property
     def motion(self) -> Motion:
         meta = self.meta
-        return Motion(
-            meta.bin_ns, meta.dims, meta.blend, meta.peak_speed, meta.gain, meta.smooth_ms
-        )
+        usual = meta.bin_ns, meta.dims, meta.blend, meta.peak_speed, meta.gain, meta.smooth_ms
+        return Motion(*usual, meta.peak_speeds, meta.click)
+
+    @property
+    def dim_names(self) -> list[str]:
+        return names_for(self.meta.dims, self.meta.dim_names)
+
+    def click_params(self) -> Floats | None:
+        """For one run of `update_belief`. ValueError or KeyError unless it may be given them."""
+        return click_params(self.arrays, self.meta.channels) if self.meta.click else None
+
+    def with_click(self, click: Clicking, arrays: Arrays) -> "Model":
+        meta = self.meta.model_copy(update={"version": MODEL_VERSION, "click": click})
+        return Model(meta, {**self.arrays, **arrays})
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
@@ -88,6 +102,7 @@ class Model:
 
     def build(self, arrays: Arrays) -> Program:
         """KeyError or ValueError if the arrays do not suit the decoder."""
+        self.decoder.check_dims(self.meta.decoder, self.meta.dims)
         try:
             program = self.decoder.build(arrays, self.meta.channels, self.meta.dims)
         except (InputError, KeyError, ValueError):
@@ -182,5 +197,5 @@ def read_model(file: bytes, name: str) -> Model:
         check_statistics(model.arrays, model.meta.channels)
         if model.adjustment:
             model.adjustment.check(model.meta.channels, model.meta.dims)
-        _ = model.program(), model.feature_params, model.thresholds
+        _ = model.program(), model.feature_params, model.thresholds, model.click_params()
     return model

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,9 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_DIMS, MIN_BIN_MS, MS
+from spikeloop.protocol.dimensions import DimNames
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features
+from ..click.settings import Clicking
 
 MODEL_VERSION = 2
 MAX_MODEL_BYTES = 256 << 20
@@ -33,7 +35,7 @@ _UNREADABLE = (
 class ModelMeta(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    version: int = 1  # 2 if tuned, adapted or of power, so that a release without those refuses it
+    version: int = 1  # 2 if release 0.1.0 would run it wrongly, so that it refuses instead
     decoder: str
     channels: int = Field(ge=1, le=2 * MAX_CHANNELS)  # the inputs of its step
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
@@ -48,6 +50,11 @@ class ModelMeta(BaseModel):
     training: list[dict[str, Any]] = []
     features: Features = CROSSINGS
     thresholds: list[dict[str, Any]] = []  # the header of each raw source's
+    dim_names: DimNames = []
+    peak_speeds: list[
+        Annotated[float, Field(ge=0, lt=1e100)]
+    ] = []  # if its axes may differ in kind
+    click: Clicking | None = None
 
     @property
     def electrodes(self) -> int:
@@ -58,6 +65,8 @@ class ModelMeta(BaseModel):
     def _center_fits(self) -> Self:
         if len(self.center) != self.dims or max(map(abs, self.center)) > 1e100:
             raise ValueError("center must be a point with `dims` coordinates")
+        if {len(self.dim_names), len(self.peak_speeds)} - {0, self.dims}:
+            raise ValueError("dim_names and peak_speeds must have an entry for each dimension")
         if self.electrodes > MAX_CHANNELS or (self.features == BOTH and self.channels % 2):
             raise ValueError("no source has such channels")
         return self

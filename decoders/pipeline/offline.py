@@ -1,5 +1,6 @@
 """Decoding away from the daemon, with the very stages and step that it runs."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,18 +10,20 @@ from numpy.typing import NDArray
 from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MAX_DIMS, check_mask
 from spikeloop.core.native import Floats, Records
-from spikeloop.protocol.messages import STALE
+from spikeloop.protocol.messages import IDLE, STALE
 from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
 from .inputs import ChannelSettings
-from .kernels import OUT_SIZE, SLOT, decode_bin
+from .kernels import SLOT, decode_bin, is_click, p_click_to_send
 from .model import Model
 from .output import Motion, OutputSettings, make_stage
+from .places import OUT_SIZE
 from .running import Running
 
 _PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
 UNGUARDED = ChannelSettings(guard=False)
+BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=True)
 
 
 class Decoded(NamedTuple):
@@ -45,6 +48,7 @@ class Decoding:
         self._channels = running.model.meta.channels if running else 0
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
         self.verdicts = np.zeros(0, np.int64)  # the guard's, for the last call's bins
+        self.buttons = np.zeros(0, BUTTON)  # the click decoder's answer in those bins
         self._cursor = np.zeros((2, MAX_DIMS))
         self._cursor[0, : motion.dims] = start
         self.hide((), channels)
@@ -73,21 +77,26 @@ class Decoding:
         return counts * ~np.isin(np.arange(self._channels), hidden) if hidden else counts
 
     def aim(self, target: Sequence[float]) -> None:
-        """Where assist leads."""
-        self._slot["stage"]["target"][0, : self._dims] = target
+        """Where assist leads. NaN is nowhere."""
+        stage = self._slot["stage"]
+        stage["has_target"] = shown = not math.isnan(sum(target))
+        stage["target"][0, : self._dims] = target if shown else 0.0
 
     def steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
         """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held."""
         if self._running and counts.shape[1:] != (self._channels,):  # the step checks no bounds
             raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
-        track, scratch = np.zeros((len(counts), 2, MAX_DIMS)), np.zeros(self._channels)
+        track, scratch = np.zeros((len(counts), 2, self._dims)), np.zeros(self._channels)
         self.verdicts = flags  # the kernel overwrites each
+        self.buttons = buttons = np.zeros(len(counts), BUTTON)
         ready = counts.dtype == np.float64 and counts.flags.carray
         for rows, chunk in [(slice(None), counts)] if ready else float_chunks(counts):
             state = self.decoded, self._cursor
-            _decode_rows(self._slot, flags[rows], chunk, scratch, *state, track[rows])
-        return Decoded(track[:, 0, : self._dims], track[:, 1, : self._dims])
+            _decode_rows(
+                self._slot, flags[rows], chunk, scratch, *state, track[rows], buttons[rows]
+            )
+        return Decoded(track[:, 0], track[:, 1])
 
 
 def decode(
@@ -109,10 +118,13 @@ def _decode_rows(
     decoded: Floats,
     cursor: Floats,
     track: Floats,
+    buttons: Records,
 ) -> None:
     pos, vel = cursor[0], cursor[1]
     for row in range(len(counts)):
         result = decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
-        flags[row] = result[1]
-        for d in range(MAX_DIMS):
+        flags[row], button = result[1], buttons[row]
+        button.p_click = p_click_to_send(decoded, result[0])
+        button.clicked, button.idle = is_click(slot[0], decoded), result[0] & IDLE != 0
+        for d in range(track.shape[2]):
             track[row, 0, d], track[row, 1, d] = pos[d], vel[d]

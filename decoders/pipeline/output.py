@@ -7,10 +7,11 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from spikeloop.core.limits import MAX_DIMS, MS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Record
 from spikeloop.core.tables import Table
-from .kernels import STAGE
+from ..click.settings import Clicking, Duration, Threshold
+from .moving import STAGE
 
 # Without a configured limit, an artefact can move the cursor this much faster than the
 # fastest movement in the training data, and no more.
@@ -18,6 +19,9 @@ _SPEED_HEADROOM = 2.0
 
 Point = Annotated[
     list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(min_length=1, max_length=MAX_DIMS)
+]
+_Speeds = Annotated[
+    list[Annotated[float, Field(ge=0, le=1e12)]], Field(min_length=1, max_length=MAX_DIMS)
 ]
 
 
@@ -28,6 +32,12 @@ class OutputSettings(Table):
     assist_speed: float = Field(default=20.0, gt=0, le=1e9)
     low: Point | None = None
     high: Point | None = None
+    max_speeds: _Speeds | None = None  # for each dimension
+    # These three default to the model's.
+    click_threshold: Threshold | None = None
+    click_hold_ms: Duration | None = None
+    click_refractory_ms: Duration | None = None
+    hold_idle: bool = True
 
     @model_validator(mode="after")
     def _bounds_are_ordered(self) -> Self:
@@ -45,6 +55,8 @@ class Motion(NamedTuple):
     peak_speed: float = 0.0
     gain: float = 1.0
     smooth_ms: float = 0.0
+    peak_speeds: Sequence[float] = ()  # of each dimension, if they may differ in kind
+    click: Clicking | None = None
 
 
 def make_stage(
@@ -59,7 +71,13 @@ def make_stage(
     stage["assist_speed"], stage["has_target"] = settings.assist_speed, target is not None
     assisted_speed = settings.assist * settings.assist_speed
     stage["max_speed"] = settings.max_speed or max(usual_speed, assisted_speed)
+    stage["dims"] = max(motion.dims, FIRST_DIMS)
+    usual_speeds = [max(_SPEED_HEADROOM * s * gain, assisted_speed) for s in motion.peak_speeds]
+    fastest = [*(settings.max_speeds or ()), *usual_speeds[len(settings.max_speeds or ()) :]]
+    if motion.click:
+        _set_click(stage, motion.click, settings)
     for name, point, otherwise in (
+        ("fastest", fastest, np.inf),
         ("low", settings.low, -np.inf),
         ("high", settings.high, np.inf),
         ("target", target, 0.0),
@@ -67,3 +85,13 @@ def make_stage(
         used = list(point or [])[: motion.dims]
         stage[name] = used + [otherwise] * (MAX_DIMS - len(used))
     return stage
+
+
+def _set_click(stage: Record, own: Clicking, settings: OutputSettings) -> None:
+    hold_ms, refractory_ms = settings.click_hold_ms, settings.click_refractory_ms
+    stage["click_threshold"] = settings.click_threshold or own.threshold
+    stage["click_hold_s"] = (own.hold_ms if hold_ms is None else hold_ms) / 1000
+    stage["click_refractory_s"] = (
+        own.refractory_ms if refractory_ms is None else refractory_ms
+    ) / 1000
+    stage["holds_idle"] = settings.hold_idle and not settings.assist

@@ -9,8 +9,9 @@ from . import guard
 from .adjustment import Adjustment
 from .guard_limits import guard_params
 from .inputs import ChannelSettings, adjustment_params, input_memory, input_params
-from .kernels import OUT_SIZE, run_step
+from .kernels import run_step
 from .model import Model
+from .places import OUT_SIZE
 from .program import Program
 
 
@@ -23,6 +24,7 @@ class Running:
         counts = np.array(model.arrays["mean_counts"])
         run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
         self.program.reset()
+        self._click = model.click_params()
         self._input_memory = input_memory(model)
         self.guard_memory = pack(guard.first_memory(*model.arrays["channel_factors"].shape))
         # All of its state.
@@ -52,6 +54,7 @@ class Running:
         inputs, refitted, limits, adjusting = self._prepared
         slot["stage"]["correction"] = 0.0
         slot["features"] = 0 if features is None else features.ctypes.data
+        slot["click"] = 0 if self._click is None else self._click.ctypes.data
         for name, params in (("adjustment", adjusting), ("inputs", inputs)):
             slot[name] = (
                 0 if params is None else (params.ctypes.data, self._input_memory.ctypes.data)
@@ -71,4 +74,6 @@ class Running:
             "units": meta.units,
             "peak_speed": meta.peak_speed,
             "features": meta.features,
+            "dim_names": self.model.dim_names,
+            "click": meta.click is not None,
         }

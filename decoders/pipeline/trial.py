@@ -9,8 +9,9 @@ import numpy as np
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.limits import MAX_DIMS
 from .inputs import refit
-from .kernels import OUT_SIZE, POSITION, VELOCITY, is_sound, run_step
+from .kernels import is_sound, run_step
 from .model import Model, read_model
+from .places import OUT_SIZE, POSITIONS, VELOCITIES
 
 _BINS = 1000
 _ABSURD = 50  # times the fastest movement in training
@@ -24,10 +25,10 @@ def try_out(model: Model) -> None:
     cursor[: meta.dims], random = meta.center, np.random.default_rng(0)
     for _ in range(_BINS):
         run_step(program.addresses, random.poisson(rates).astype(np.float64), cursor, out)
-        speed = np.abs(out[VELOCITY : VELOCITY + MAX_DIMS]).max()
+        speed = np.abs(out[VELOCITIES]).max()
         if not is_sound(out) or speed > _ABSURD * meta.peak_speed:
             raise InputError("the model's output runs away on ordinary input; fit it again")
-    if meta.blend < 1 and not out[POSITION:VELOCITY].any():
+    if meta.blend < 1 and not out[POSITIONS].any():
         raise InputError(
             f"the step of {meta.decoder} gives no position to blend in; fix `blend` at 1"
         )

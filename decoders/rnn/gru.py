@@ -13,9 +13,11 @@ from functools import partial
 import numpy as np
 from pydantic import Field
 
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
-from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.affine import affine
+from ..pipeline.places import position_at, velocity_at
 from ..pipeline.program import Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
@@ -94,7 +96,7 @@ def gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Po
     affine(readout, state, vector(params, _OFFSET), decoded)
     dims = len(decoded) // 2
     for d in range(dims):
-        out[POSITION + d], out[VELOCITY + d] = decoded[d], decoded[dims + d]
+        out[position_at(d)], out[velocity_at(d)] = decoded[d], decoded[dims + d]
 
 
 DECODER = Decoder(
@@ -103,4 +105,5 @@ DECODER = Decoder(
     options=GruOptions,
     fit=DayByDay(partial(fit_days, GRU)),
     build=build,
+    most_dims=MAX_DIMS,
 )

@@ -12,9 +12,11 @@ import numpy as np
 from pydantic import Field
 
 from spikeloop.core.compiled import simd_kernel
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
-from ..pipeline.kernels import POSITION, VELOCITY, affine
+from ..pipeline.affine import affine
+from ..pipeline.places import position_at, velocity_at
 from ..pipeline.program import Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days
@@ -88,7 +90,7 @@ def mrnn_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: P
     for network in range(2):
         _advance(params, memory, network, decoded)
         for d in range(len(decoded)):
-            out[(VELOCITY if network else POSITION) + d] = decoded[d]
+            out[velocity_at(d) if network else position_at(d)] = decoded[d]
 
 
 @simd_kernel
@@ -115,4 +117,5 @@ DECODER = Decoder(
     options=MrnnOptions,
     fit=DayByDay(partial(fit_days, MRNN)),
     build=build,
+    most_dims=MAX_DIMS,
 )

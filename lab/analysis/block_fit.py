@@ -11,6 +11,9 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.base import Options
+from spikeloop.decoders.click.fitting import FEWEST_CLICKS
+from spikeloop.decoders.click.labels import pressed, runs
+from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.intention import relabel
 from spikeloop.decoders.pipeline.model import Model
@@ -50,8 +53,15 @@ def fit_and_score(
     options, first = _options_for(decoder, data), split_at(data, _SPLIT)
     progress("fitting", 0, 0)
     training = data.take(slice(first))
+    clicks = "click" in known and len(runs(pressed(training))) >= FEWEST_CLICKS
     model = fit_model(
-        decoder, training, options, units=recording.info.units, progress=progress, features=features
+        decoder,
+        training,
+        options,
+        units=recording.info.units,
+        progress=progress,
+        features=features,
+        click=Clicking() if clicks else None,
     )
     progress("scoring", 0, 0)
     score = _score(model, data, options, first)

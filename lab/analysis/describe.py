@@ -42,6 +42,7 @@ def describe_recording(
         "task_events": marks["event/"],
         "blocks": marks["block/"],
         "units": info.units,
+        "dim_names": info.dim_names,
         "simulated": info.simulated,
         "read_as": info.origin.get("read_as"),
     }

@@ -18,6 +18,7 @@ from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
 from ..formats.binning import bin_for
+from .clicks import click_scores
 from .cycling import Scored, cycling_scores, is_pedalling
 from .fitting import split_at
 
@@ -67,7 +68,7 @@ def evaluate(
     adapt: str = OFF,
 ) -> dict[str, Any]:
     """Decode each recording from its start, as the daemon would, and score what follows `split`."""
-    true, decoded, pedalled, verdicts = [], [], [], []
+    true, decoded, pedalled, verdicts, clicked = [], [], [], [], []
     for recording in recordings:
         data = _binned_for(model, recording)
         decoding = Decoding.of(model)
@@ -78,6 +79,8 @@ def evaluate(
         verdicts += decoding.verdicts[scored].tolist()
         true.append(data.kinematics()[scored])
         decoded.append(np.hstack(output)[scored])
+        if model.meta.click:
+            clicked.append((data.take(slice(first, None)), decoding.buttons["clicked"][first:]))
         if is_pedalling(model):
             pedalled.append(Scored(data.take(slice(first, None)), output.velocity[first:]))
     position, velocity = zip(
@@ -95,7 +98,9 @@ def evaluate(
         "velocity_r2": velocity_r2,
         "velocity_r2_by_dim": r_squared(*velocity),
         "position_r2": mean_r_squared(*position) if estimates_position else None,
+        **({"dim_names": model.dim_names} if model.meta.peak_speeds else {}),
         **pedal_scores,
+        **(click_scores(clicked) if clicked else {}),
         "blanked_bins": verdicts.count(BLANKED),
         "held_bins": sum(verdict > BLANKED for verdict in verdicts),
         "simulated": any(recording.info.simulated for recording in recordings),

@@ -10,6 +10,7 @@ from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.base import Options
+from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.features import check_features, default_features
 from spikeloop.decoders.pipeline.model import Model
@@ -45,6 +46,8 @@ def fit_recordings(
     checkpoint: Path | None = None,
     for_control: bool = False,
     features: Features | None = None,
+    click: Clicking | None = None,
+    dim_names: str | Sequence[str] = (),
 ) -> Model:
     """Fit on the first `split` of each recording, or of its named blocks.
 
@@ -83,6 +86,8 @@ def fit_recordings(
         checkpoint=checkpoint,
         hold_out=for_control,
         features=features,
+        click=click,
+        dim_names=dim_names or next((r.info.dim_names for r in recordings if r.info.dim_names), ()),
     )
     return tuned_if_possible(model) if for_control else model
 
@@ -133,11 +138,18 @@ def fit_for_control(
     recordings: Sequence[Recording],
     blocks: Sequence[str] = (),
     features: Features | None = None,
+    click: Clicking | None = None,
     **chosen: Any,
 ) -> Model:
     options = control_options(decoder, **chosen)
     return fit_recordings(
-        decoder, recordings, options, blocks=blocks, for_control=True, features=features
+        decoder,
+        recordings,
+        options,
+        blocks=blocks,
+        for_control=True,
+        features=features,
+        click=click,
     )
 
 
@@ -145,6 +157,9 @@ def check_alike(recordings: Sequence[Recording]) -> None:
     for other in recordings[1:]:
         first = recordings[0]
         _check_same("channels", first, first.info.channels, other, other.info.channels)
+    named = [recording for recording in recordings if recording.info.dim_names]
+    for other in named[1:]:
+        _check_same("dimensions", named[0], named[0].info.dim_names, other, other.info.dim_names)
     with_units = [recording for recording in recordings if recording.info.units]
     for other in with_units[1:]:
         _check_same("units", with_units[0], with_units[0].info.units, other, other.info.units)

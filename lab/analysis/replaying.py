@@ -113,5 +113,5 @@ def _keep(kept: dict[str, Column], commands: Records) -> None:
     used = slice(commands["dims"].max())
     kept["position"].append(commands["pos"][:, used])
     kept["velocity"].append(commands["vel"][:, used])
-    for name in ("t_ns", "flags", "state", "p_move"):
+    for name in ("t_ns", "flags", "state", "p_move", "p_click", "clicks"):
         kept[name].append(commands[name])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from spikeloop.decoders.data import Binned
-from spikeloop.protocol.names import ENTER, OUTCOMES, SUCCESS, TASK_EVENT
+from spikeloop.protocol.names import ENTER, OUTCOMES, SHOWN, SUCCESS, TASK_EVENT
 from spikeloop.simulation.tasks import TASKS
 from spikeloop.simulation.tasks.metrics import Trial
 
@@ -26,6 +26,8 @@ def recorded_runs(
             known = name.removeprefix(TASK_EVENT) in TASKS
             runs.append((name.removeprefix(TASK_EVENT), []))
             shown_ns, entries_ns = t_ns, []
+        elif name == SHOWN:
+            shown_ns = t_ns
         elif name == ENTER:
             entries_ns.append(t_ns)
         elif name in OUTCOMES and known:

@@ -8,15 +8,17 @@ from typing import NamedTuple
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.adaptation.reference import Reference
+from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import IDEAL, OFF, RAW, Features
+from spikeloop.protocol.names import CUED, DWELL, IDEAL, OFF, RAW, Features, Select
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.tasks import Rules
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
 from spikeloop.simulation.tasks.screens import TASK_OUTPUT
 from ..analysis.fitting import control_options, features_for, fit_for_control, fit_recordings
@@ -36,14 +38,23 @@ class Schedule(NamedTuple):
     stages: Sequence[tuple[float, int]]  # the assist and the trials of each
     quick: bool = False
     features: Features | None = None
+    click: bool = False
 
     @classmethod
     def of(
-        cls, trials: int | None = None, quick: bool = False, features: Features | None = None
+        cls,
+        trials: int | None = None,
+        quick: bool = False,
+        features: Features | None = None,
+        click: bool = False,
     ) -> "Schedule":
         """`trials` is of every stage."""
         stages = QUICK if quick else [(assist, _TRIALS) for assist in ASSISTS]
-        return cls([(assist, trials or usual) for assist, usual in stages], quick, features)
+        return cls([(assist, trials or usual) for assist, usual in stages], quick, features, click)
+
+    @property
+    def select(self) -> Select:
+        return CUED if self.click else DWELL
 
     def adapt(self, number: int) -> str:
         return SUPERVISED if self.quick and number else OFF
@@ -56,16 +67,25 @@ class Stage(NamedTuple):
 
 
 def _refit(
-    decoder: str, recordings: Sequence[Recording], schedule: Schedule, blocks: Sequence[str] = ()
+    decoder: str,
+    recordings: Sequence[Recording],
+    schedule: Schedule,
+    stage: int,
+    blocks: Sequence[str] = (),
 ) -> Model:
     """A minute is too little for a plain fit, or for tuning its gain.
 
     So `supervised` then goes over the same data, and a full push gets a share of assist's speed.
     """
+    click = Clicking() if schedule.click and stage == len(schedule.stages) - 1 else None
     if not schedule.quick:
-        return fit_for_control(decoder, recordings, blocks, schedule.features, relabel="cursor")
+        return fit_for_control(
+            decoder, recordings, blocks, schedule.features, click, relabel="cursor"
+        )
     options = control_options(decoder, relabel="cursor")
-    model = fit_recordings(decoder, recordings, options, blocks=blocks, features=schedule.features)
+    model = fit_recordings(
+        decoder, recordings, options, blocks=blocks, features=schedule.features, click=click
+    )
     gain = _QUICK_SPEED * TASK_OUTPUT["assist_speed"] / Reference(model).full_speed
     model = model.tuned(min(round(gain, 2), 100) or 0.01, 0)
     data = Binned.join([bin_for(model, each, blocks) for each in recordings])
@@ -90,7 +110,7 @@ def calibrate_live(
     blocks: list[str] = []
     for number, (assist, trials) in enumerate(schedule.stages):
         blocks.append(f"calibrate-{status['bins']}-{number}")  # unique within the session
-        task = CenterOut(seed + number)
+        task = CenterOut(seed + number, select=schedule.select)
         rig.run(
             task,
             trials,
@@ -101,7 +121,7 @@ def calibrate_live(
             display=display,
         )
         parts.append(Path(rig.client.status()["recorder"]["path"]))
-        model = _refit(decoder, [session_with(blocks, parts)], schedule, blocks)
+        model = _refit(decoder, [session_with(blocks, parts)], schedule, number, blocks)
         rig.client.load(model.file)
         yield Stage(assist, task, model)
 
@@ -123,6 +143,7 @@ def calibrate_simulated(
             CenterOut.name, trials, channels, array, seed + number, assist=assist, cortex=cortex
         )
         setup = replace(setup, adapt=schedule.adapt(number), conditions=conditions, signal=signal)
+        setup = replace(setup, rules=Rules(CUED if schedule.click else None))
         runs.append(Simulation(setup, model))
-        model = _refit(decoder, runs, schedule)
+        model = _refit(decoder, runs, schedule, number)
         yield Stage(assist, runs[-1].task, model)

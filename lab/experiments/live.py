@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -11,8 +12,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.client import Client, Command, Refused
-from spikeloop.protocol.endpoints import reachable
-from spikeloop.protocol.names import IDEAL, OFF
+from spikeloop.protocol.endpoints import open_client
+from spikeloop.protocol.names import DWELL, IDEAL, OFF
 from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
@@ -43,6 +44,10 @@ class LiveRig:
         self.simulated = any(source["simulated"] for source in sources)
         self._cortex = sources[0].get("cortex") or IDEAL
 
+    @property
+    def has_click(self) -> bool:
+        return bool((self.client.status()["model"] or {}).get("click"))
+
     def run(
         self,
         task: Task,
@@ -61,23 +66,27 @@ class LiveRig:
             settings = screen.settings | ({} if assist is None else {"assist": assist})
             settings |= {} if adapt is None else {"adapt": adapt}
             self._check_model(screen, settings)
-        with self._taking_over(settings, screen.dims, block) as commands:
+        with self._taking_over(settings, screen, block) as commands:
             before = self.client.status()
             if self._intent:
                 self._intent.engage(None if task.by_hand else before["output"]["assist"])
             while len(task.trials) < trials:
                 command, idle_ns = next(commands)
+                born_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
                 t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
                 if 0 < next_frame_ns - t_ns <= length_ns:
                     continue
                 if self.has_subject and not screen.subject:
                     screen.subject = (make_subject or screen.new_subject)(seed, t_ns, self._cortex)
                 # A command that waited for us has had its velocity zeroed, which is not a stop.
-                decoded = Output(command.pos, None if command.quiet else command.vel)
+                decoded = Output(
+                    command.pos, None if command.quiet else command.vel, command.new_clicks > 0
+                )
                 next_frame_ns = t_ns + length_ns
                 frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
-                self._send(frame, command)
-                display(task, frame, command)
+                aged = replace(command, age_s=(time.monotonic_ns() - born_ns) / SECOND)
+                display(task, frame, aged)  # first, since the subject is waiting for it
+                self._send(frame, born_ns)
             after = self.client.status()
         bins, assisted = (
             after[key] - before[key] if key in after else 0 for key in ("bins", "assisted_bins")
@@ -90,25 +99,30 @@ class LiveRig:
 
     @contextmanager
     def _taking_over(
-        self, settings: dict[str, Any] | None, dims: int, block: str | None
+        self, settings: dict[str, Any] | None, screen: Screen[Any, Any], block: str | None
     ) -> Iterator[Iterator[tuple[Command, int]]]:
         """Starts output from the origin with these settings, or leaves it alone for the hand.
 
         Gives the commands to act on, each with the time so far spent paused or without input.
         """
         client, before, by_hand = self.client, self.client.status(), settings is None
+        dims, labels_clicks = screen.dims, getattr(screen.task, "select", DWELL) != DWELL
         if by_hand and not self.has_subject:
             raise InputError("--hand moves the simulated subject's hand; give --subject")
         with ExitStack() as undo:
             first_seq = 0
-            undo.callback(client.send_behavior, target=[math.nan] * dims)
+            undo.callback(
+                client.send_behavior,
+                target=[math.nan] * dims,
+                click=math.nan if labels_clicks else None,
+            )
             if settings is not None:
                 known = before["output"] | {"adapt": before.get("adapt", {}).get("method", OFF)}
                 old = {name: known[name] for name in settings}
                 undo.callback(_if_reachable, client.set, **old)
                 client.send_behavior(target=[0] * dims)  # or assist would head for an old target
                 client.set(**settings)
-                client.recenter([0] * dims)
+                client.recenter([0] * dims if before["model"] else None)
                 if before["paused"]:
                     undo.callback(_if_reachable, client.pause)
                 first_seq = client.start()
@@ -136,10 +150,9 @@ class LiveRig:
             yield command
         raise Interrupted("the daemon has stopped sending commands; check that it is running")
 
-    def _send(self, frame: Frame, command: Command) -> None:
+    def _send(self, frame: Frame, t_ns: int) -> None:
         if self._intent and frame.intent:
             self._intent.send(frame.intent)
-        t_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
         signals: dict[str, Any] = {**frame.signals, "trial": frame.signals["trial"][0]}
         self.client.send_behavior(**signals, t_ns=t_ns)
         for event in frame.events:
@@ -174,7 +187,7 @@ def connect(
 ) -> Iterator[LiveRig]:
     with ExitStack() as cleanup:
         try:
-            client = cleanup.enter_context(_open_client(control, key, timeout_s))
+            client = cleanup.enter_context(open_client(control, key, timeout_s))
             intent = IntentSender(subject) if subject is not None else None
             if intent:
                 cleanup.callback(intent.close)
@@ -183,17 +196,3 @@ def connect(
             raise InputError(str(error)) from None
         except TimeoutError as error:
             raise Interrupted(str(error)) from None
-
-
-def _open_client(control: str, key: Path | None, timeout_s: float) -> Client:
-    """Asks the control socket where the others are."""
-    options: dict[str, Any] = {"control": control, "key": key, "timeout_s": timeout_s}
-    try:
-        with Client(None, **options) as probe:
-            bound = probe.status()["endpoints"]
-        commands, behavior = (reachable(bound[n], control) for n in ("commands", "behavior"))
-        return Client(commands, behavior=behavior, **options)
-    except TimeoutError:
-        raise
-    except (ValueError, OSError) as error:
-        raise InputError(f"{error}; check --endpoint and --key") from None

@@ -36,8 +36,8 @@ from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
 from spikeloop.simulation.cortex.electrodes import Electrodes
 from spikeloop.simulation.recordings.raw import RawArray, measured_on
-from spikeloop.simulation.tasks import find_task
-from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
+from spikeloop.simulation.tasks import Rules, new_task, results_of
+from spikeloop.simulation.tasks.screens import Frame, Output, screen_of
 from .stand_ins import FiredArray, FrameLog
 
 _BLOCK_NS = 2 * SECOND
@@ -57,16 +57,24 @@ class Setup:
     cortex: str = IDEAL
     adapt: str = OFF
     signal: Signal | None = None  # by default, raw only for a model that was fitted on that
+    rules: Rules = field(default_factory=Rules)
 
     def describe(self) -> dict[str, Any]:
         plain = {
-            name: value for name, value in vars(self).items() if name not in ("cortex", "signal")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("cortex", "signal", "rules")
         }
         if self.adapt == OFF:
             del plain["adapt"]
         plain |= {"signal": RAW} if self.signal == RAW else {}
         conditions = self.conditions.model_dump(exclude_defaults=True)
-        return {**plain, "conditions": conditions, **noting_cortex(self.cortex)}
+        return {
+            **plain,
+            **self.rules.chosen(),
+            "conditions": conditions,
+            **noting_cortex(self.cortex),
+        }
 
 
 class Simulation:
@@ -85,6 +93,10 @@ class Simulation:
         )
         self.setup, self.model, self._progress = setup, model, progress
         features: Features = BOTH if setup.signal == RAW else CROSSINGS
+        if setup.rules.text == "":
+            raise InputError(
+                "the simulated subject has nothing of its own to say; give it a --text"
+            )
         self._begin()
         self._screen.check_assist(setup.assist)
         if model:
@@ -101,11 +113,13 @@ class Simulation:
             simulated=True,
             origin=origin,
             features=features,
+            dim_names=list(self._screen.dim_names),
         )
 
     def _begin(self) -> None:
         by_hand = not (self.model or self.setup.assist)
-        self._screen = screen_of(find_task(self.setup.task)(self.setup.seed, by_hand))
+        setup, has_click = self.setup, bool(self.model and self.model.meta.click)
+        self._screen = screen_of(new_task(setup.task, setup.seed, by_hand, setup.rules, has_click))
         self._screen.subject = self._screen.new_subject(self.setup.seed, 0, self.setup.cortex)
         self.task = self._screen.task
 
@@ -119,7 +133,7 @@ class Simulation:
         array = FiredArray(
             cortex, Faults(conditions, setup.channels, setup.seed), setup.channels, raw
         )
-        records_intent = isinstance(self._screen, Plane)  # on a track, the pedal shows it
+        records_intent = self._screen.movement == "reaching"  # on a track, the pedal shows it
         log = FrameLog()
         start_ns = shown_ns = 0
         for frame, end_ns in self._frames(array):
@@ -156,6 +170,7 @@ class Simulation:
         channels = ChannelSettings(guard=setup.guard and not setup.conditions.dead)
         running = Running(model) if model else None
         decoding = Decoding(motion, running, decoded.position, output, channels)
+        can_click = bool(model and model.meta.click)
         self._adapting = adapting = Adapting(decoding, model, setup.adapt)
         for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
             frame = screen.show(t_ns, end_ns, decoded)
@@ -171,7 +186,8 @@ class Simulation:
                     if setup.adapt == OFF
                     else adapting.steps(_as_seen(counts, frame))
                 )
-                decoded = Output(position[-1].tolist(), velocity[-1].tolist())
+                clicked = can_click and bool(decoding.buttons["clicked"].any())
+                decoded = Output(position[-1].tolist(), velocity[-1].tolist(), clicked)
             yield frame, end_ns
 
     def adapted(self) -> Model | None:
@@ -186,7 +202,7 @@ class Simulation:
     def result(self) -> dict[str, Any]:
         control = "hand" if self.task.by_hand else "assist"
         control = self.model.meta.decoder if self.model else control
-        scores = {**self.task.scores(), "assist": self.setup.assist, "simulated": True}
+        scores = {**results_of(self.task), "assist": self.setup.assist, "simulated": True}
         scores |= {} if self.setup.adapt == OFF else {"adapt": self.setup.adapt}
         return {"task": self.task.name, "control": control, **scores, "cortex": self.setup.cortex}
 

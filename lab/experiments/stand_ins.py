@@ -12,6 +12,7 @@ from spikeloop.simulation.cortex import AnyCortex
 from spikeloop.simulation.cortex.conditions import Faults
 from spikeloop.simulation.cortex.tuning import STEP_NS
 from spikeloop.simulation.recordings.raw import RawArray
+from spikeloop.simulation.subjects.intent import intended_velocity, stacked
 from spikeloop.simulation.subjects.reacher import VISUAL_STEPS
 from spikeloop.simulation.tasks.screens import Frame
 
@@ -59,14 +60,14 @@ class FiredArray:
         """The crossings before `end_ns`, and the intended velocity, since the last call."""
         self._fire(keep_from_ns=end_ns)
         self._retire(end_ns)
-        crossings, intent = Crossings.join(self._past), np.vstack(self._fired)
+        crossings, intent = Crossings.join(self._past), stacked(self._fired)
         t_ns = np.arange(self._logged_ns, self._fired_ns, STEP_NS)
         self._past, self._fired, self._logged_ns = [], [], self._fired_ns
-        return crossings, Samples("intent", t_ns, intent[:, 2:])
+        return crossings, Samples("intent", t_ns, intended_velocity(intent))
 
     def _fire(self, keep_from_ns: int) -> None:
         self._retire(keep_from_ns)
-        intent, self._expected = np.vstack(self._expected), [np.zeros((0, 4))]
+        intent, self._expected = stacked(self._expected), [np.zeros((0, 4))]
         start_ns, self._fired_ns = self._fired_ns, self._fired_ns + len(intent) * STEP_NS
         fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
         fired = self._faults.apply(fired, start_ns, self._fired_ns)

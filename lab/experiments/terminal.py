@@ -1,5 +1,6 @@
 """A plain view of a live task, for a terminal."""
 
+import cmath
 import math
 import time
 from collections.abc import Iterator
@@ -14,8 +15,11 @@ from spikeloop.decoders.cycling.states import NAMES
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.names import SUCCESS
 from spikeloop.simulation.tasks import AnyTask
+from spikeloop.simulation.tasks.arm import Arm
 from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
+from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.screens import Frame
+from spikeloop.simulation.tasks.steering import Steering
 from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling
 from .live import Display
 
@@ -24,15 +28,26 @@ _COLUMNS_PER_CYCLE = 3
 _REDRAW_S = 0.04
 
 
-def draw(task: CursorTask, cursor: complex) -> Panel:
+def draw(task: CursorTask | Arm, cursor: complex) -> Panel:
+    """Of the arm, the view from the front."""
+    target = complex(*task.target[:2]) if isinstance(task, Arm) else task.target
     cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
     reach = 0.4 * WINDOW_CM * (1 + 1j)
-    (bottom, left), (top, right) = _cell(task.target - reach), _cell(task.target + reach)
-    for row in range(top, bottom + 1):
-        cells[row][left : right + 1] = "." * (right + 1 - left)
+    if not cmath.isnan(target):
+        (bottom, left), (top, right) = _cell(target - reach), _cell(target + reach)
+        mark = "#" if isinstance(task, CursorTask) and task.asks_for_click else "."
+        for row in range(top, bottom + 1):
+            cells[row][left : right + 1] = mark * (right + 1 - left)
+    for place, letter in task.keys.items() if isinstance(task, Keyboard) else ():
+        row, column = _cell(place)
+        cells[row][column] = {DELETE: "<", " ": "_"}.get(letter, letter)
     row, column = _cell(cursor)
     cells[row][column] = "O"
-    return _panel(task, "\n".join(map("".join, cells)))
+    lines = [*map("".join, cells)]
+    if isinstance(task, Keyboard):
+        first = max(len(task.typed) - _COLUMNS // 2, 0)
+        lines += [text[first : first + _COLUMNS] for text in (task.prompt, task.typed)]
+    return _panel(task, "\n".join(lines))
 
 
 def _cell(point: complex) -> tuple[int, int]:
@@ -53,6 +68,8 @@ def draw_track(task: Cycling, command: Command) -> Panel:
     line = f"{task.position:8.2f} cycles {task.velocity:+6.2f} Hz"
     if not math.isnan(task.instructed_hz):
         line += f", asked {task.direction * task.instructed_hz:+.2f}"
+    if isinstance(task, Steering):
+        line += f", {task.aside:+.2f} left of centre"
     if not task.by_hand and command.state in range(len(NAMES)):
         line += f"  {NAMES[command.state]}"
     return _panel(task, f"{''.join(cells)}\n{line}")
@@ -80,6 +97,6 @@ def terminal_display() -> Iterator[Display]:
             if isinstance(task, Cycling):
                 live.update(draw_track(task, command), refresh=True)
             else:
-                live.update(draw(task, complex(*frame.signals["cursor"])), refresh=True)
+                live.update(draw(task, complex(*frame.signals["cursor"][:2])), refresh=True)
 
         yield display

@@ -109,11 +109,20 @@ def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints, power: bool)
     signals = {}
     for name, samples in joined.items():
         signals[name] = _resample(samples, starts_ns + bin_ns // 2, breaks_ns)
+        if name == "click":  # one may be briefer than a bin
+            _mark_presses(signals[name], samples, starts_ns, bin_ns)
         if name in _INTERPOLATED:
             signals[name][straddles] = np.nan
     data = Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
     thresholds = _in_force(changes, starts_ns, recording.name)
     return replace(data, power=powers if power else None, thresholds=thresholds)
+
+
+def _mark_presses(clicks: Floats, samples: Samples, starts_ns: Ints, bin_ns: int) -> None:
+    down = samples.values[:, 0] > 0.5
+    pressed_ns = samples.t_ns[down & ~np.append(False, down[:-1])]
+    rows = np.searchsorted(starts_ns, pressed_ns, side="right") - 1
+    clicks[rows[(rows >= 0) & (pressed_ns < starts_ns[rows] + bin_ns)]] = 1
 
 
 def _in_force(

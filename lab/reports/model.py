@@ -6,8 +6,9 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE, VELOCITY, run_step
+from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.places import OUT_SIZE, VELOCITIES
 from spikeloop.protocol.recording import Recording
 from ..analysis.dynamics import analyze, modes
 from .cycling import cycling_section
@@ -31,7 +32,7 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
         **{f"--{name.replace('_', '-')}": value for name, value in meta.options.items()},
     }
     simulated = any(source.get("simulated") for source in meta.training)
-    cycling = model.decoder.locomotion and "plane_variance" in model.arrays
+    cycling = model.meta.dims == 1 and model.decoder.locomotion and "plane_variance" in model.arrays
     plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
     if recording is None and model.counted:
         plots.append(channel_rates(model.arrays["mean_counts"][: model.counted] / model.bin_s))
@@ -56,7 +57,7 @@ def _memory(model: Model) -> Plot:
         probe = usual + extra * (np.arange(channels) == channel)
         for row in range(bins):
             run_step(program.addresses, probe if row == settling else usual, cursor, out[row])
-        return out[settling:, VELOCITY : VELOCITY + MAX_DIMS]
+        return out[settling:, VELOCITIES]
 
     def draw(figure: Figure) -> None:
         probed, rest = range(0, channels, -(-channels // _MOST_PROBED)), velocity(0, 0)

@@ -21,7 +21,9 @@ _MOST_PATHS = 48
 _EXCERPT_S = 20
 
 
-def trajectories(what: str, paths: Sequence[Floats], targets: Floats, units: str) -> Plot:
+def trajectories(
+    what: str, paths: Sequence[Floats], targets: Floats, units: str, names: Sequence[str]
+) -> Plot:
     """`targets` has one row per path, NaN where there was none."""
     shown = paths[-_MOST_PATHS:]
 
@@ -32,7 +34,9 @@ def trajectories(what: str, paths: Sequence[Floats], targets: Floats, units: str
             color = colors.setdefault(target.round(4).tobytes(), COLORS[len(colors) % len(COLORS)])
             axes.plot(path[:, 0], path[:, 1], color=color, linewidth=0.9, alpha=0.8)
             axes.plot(*target[:2], "s", color=color, markersize=11, fillstyle="none")
-        axes.set(xlabel=_with_units("x", units), ylabel=_with_units("y", units))
+        axes.set(
+            xlabel=_with_units(short(names[0]), units), ylabel=_with_units(short(names[1]), units)
+        )
         axes.set_aspect("equal", "datalim")
 
     caption = f"The {what}." if np.isnan(targets).all() else f"The {what}; squares mark targets."
@@ -56,17 +60,23 @@ def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
     return Plot("Distance to target", "Median and quartiles over movements.", draw)
 
 
-def velocities(t_s: Floats, traces: Mapping[str, Floats], units: str) -> Plot:
-    """The first trace is the reference."""
+def velocities(
+    t_s: Floats, traces: Mapping[str, Floats], units: str, names: Sequence[str], alike: bool
+) -> Plot:
+    """The first trace is the reference. Dimensions that are `alike` share a scale and a unit."""
     shown = t_s < t_s[0] + _EXCERPT_S
     dims = next(iter(traces.values())).shape[1]
 
     def draw(figure: Figure) -> None:
-        panels = figure.subplots(dims, sharex=True, sharey=True, squeeze=False)[:, 0]
+        figure.set_figheight(max(figure.get_figheight(), 0.85 * dims))
+        panels = figure.subplots(dims, sharex=True, sharey=alike, squeeze=False)[:, 0]
         for d, axes in enumerate(panels):
             for (name, trace), color in zip(traces.items(), (GREY, RED), strict=False):
                 axes.plot(t_s[shown], trace[shown, d], color=color, linewidth=1, label=name)
-            axes.set(ylabel=_with_units("xyz"[d], units and f"{units}/s"), xmargin=0)
+            axes.set(
+                ylabel=_with_units(short(names[d]), f"{units}/s" if units and alike else ""),
+                xmargin=0,
+            )
         panels[-1].set_xlabel("time (s)")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
 

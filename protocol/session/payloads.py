@@ -10,7 +10,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MS
+from spikeloop.core.limits import FIRST_DIMS, MAX_BIN_MS, MAX_CHANNELS, MS
 from ..crossings import Crossings
 from ..messages import COMMAND
 from ..power import Power
@@ -25,11 +25,12 @@ _FIRST_COLUMNS = {
     *("flags", "state", "dims", "shadow_pos", "shadow_vel", "shadow_p_move", "shadow_flags"),
     "shadow_state",
 }
+# These columns hold three dimensions. Any more that are in use lie in `further_pos` and so on.
+_POINTS = ("pos", "vel", "shadow_pos", "shadow_vel")
 
 
 def pack_block(block: Block) -> bytes:
     t_ns, channel, counts = block.crossings
-    commands = {name: _bytes(block.commands[name]) for name in block.commands.dtype.names or ()}
     payload = {
         "start_ns": block.start_ns,
         "end_ns": block.end_ns,
@@ -37,7 +38,7 @@ def pack_block(block: Block) -> bytes:
         "channel": _bytes(channel),
         "count": _bytes(counts),
         "behavior": [_pack_samples(samples) for samples in block.behavior],
-        "commands": commands if len(block.commands) else {},
+        "commands": _pack_commands(block.commands) if len(block.commands) else {},
         "expired_rows": list(block.expired_rows),
         "changes": list(block.changes),
         **({"state": block.state} if block.state else {}),
@@ -115,13 +116,25 @@ def _unpack_power(payload: dict[str, bytes], channels: int, commands: int) -> Po
     return Power.of(t_ns, width_ns, values)
 
 
+def _pack_commands(commands: NDArray[Any]) -> dict[str, bytes]:
+    columns = {name: commands[name] for name in COMMAND.names or ()}
+    for name in _POINTS:
+        columns[name], further = np.hsplit(columns[name], [FIRST_DIMS])
+        if len(used := np.flatnonzero(further.view(np.int64).any(axis=0))):
+            columns[f"further_{name}"] = further[:, : used[-1] + 1]
+    return {name: _bytes(column) for name, column in columns.items()}
+
+
 def _unpack_commands(columns: dict[str, bytes], rows: int) -> NDArray[Any]:
     if not dict(columns):
         return np.zeros(0, COMMAND)
     commands = np.zeros(len(columns["seq"]) // 8, COMMAND)
     for name in _FIRST_COLUMNS | columns.keys() & set(COMMAND.names or ()):
-        column = commands[name]
+        column = commands[name][:, :FIRST_DIMS] if name in _POINTS else commands[name]
         column[:] = np.frombuffer(columns[name], column.dtype).reshape(column.shape)
+        if further := columns.get(f"further_{name}") if name in _POINTS else None:
+            values = np.frombuffer(further, "<f8").reshape(len(commands), -1)
+            commands[name][:, FIRST_DIMS : FIRST_DIMS + values.shape[1]] = values
     taken = commands["rows"]
     if taken.min() < 0 or taken.max() > rows or taken.sum() != rows:
         raise ValueError("commands and crossings disagree")

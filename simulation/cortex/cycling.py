@@ -4,6 +4,8 @@ Each channel's rate is the exponential of a random mixture of: a shift while mov
 with the pedal, in planes that differ but overlap between the directions, with a second
 harmonic; a transient at the start of each direction; weak tuning to speed and to the hand; and
 slow noise, within those dimensions and outside them. Crossings are Poisson, on a 30 kHz clock.
+
+The paper has no turning. A linear tuning to the intended turn rate is made up here.
 """
 
 import math
@@ -25,6 +27,7 @@ _SPREADS = [_MOVING] + 4 * [_ROTATION] + 4 * [_HARMONIC] + 2 * [_ONSET] + 3 * [_
 _TASK = len(_SPREADS)
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
 _COMMON_GAIN = 0.1
+_TURNING = 0.1  # per rad/s
 _OVERLAP = 0.6  # the cosine between a forward dimension and its backward partner
 _WANDER, _WANDER_S = 0.08, 0.2  # noise within the task's dimensions
 
@@ -42,6 +45,7 @@ class CyclingCortex:
         rng = np.random.default_rng([array, 5])
         self._baseline_hz = rng.lognormal(math.log(_MEDIAN_HZ), 0.4, channels)
         self._loadings = _draw_loadings(channels, rng)
+        self._turning = rng.normal(0, _TURNING, channels)
         # A stream for each use, so that the crossings do not depend on how steps are batched.
         self._noise_rng, self._count_rng, self._tick_rng = np.random.default_rng([seed, 6]).spawn(3)
         self._envelopes, self._noise = np.zeros(len(_ENVELOPE_SHARE)), np.zeros(len(_NOISE_DECAY))
@@ -54,9 +58,13 @@ class CyclingCortex:
         """The crossings of the next steps, in time order.
 
         `pedal` holds the cosine and sine of the intended angle. `effort` holds the intended
-        velocity in Hz, and the direction in which the subject means to pedal, or 0 to rest.
+        velocity in Hz, and the direction in which the subject means to pedal, or 0 to rest. A third
+        column is the intended turn rate, in rad/s.
         """
-        rates_hz = self._baseline_hz * np.exp(self._latents(pedal, effort) @ self._loadings)
+        log_rates = self._latents(pedal, effort[:, :2]) @ self._loadings
+        if effort.shape[1] > 2:
+            log_rates += np.clip(effort[:, 2:3], -10, 10) * self._turning
+        rates_hz = self._baseline_hz * np.exp(log_rates)
         counts = self._count_rng.poisson(np.minimum(rates_hz, _FASTEST_HZ) * STEP_S).ravel()
         step, channel = np.divmod(np.repeat(np.arange(counts.size), counts), self.channels)
         within = (self._tick_rng.random(len(step)) * TICKS_PER_S * STEP_S).astype(np.int64)

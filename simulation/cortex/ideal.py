@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from spikeloop.core.native import Floats
-from .tuning import ROTATING, SHARED, SPEED, TASK, Tuning, draw_dynamics
+from .tuning import FURTHER, ROTATING, SHARED, SPEED, TASK, Tuning, draw_dynamics
 
 _POSTURES, _POSTURE_DAYS, _RECURRING_SHARE = 3, 30, 0.15
 _POSTURE_TURN, _POSTURE_LOG_RATE = 0.5, 0.25  # per standard deviation of posture
@@ -20,11 +20,14 @@ def ideal_tuning(channels: int, array: int, day: int) -> Tuning:
     dynamics = draw_dynamics(rng)
     spread = np.array([0.2, 0.2, 0.12, 0.06, 0.06] + [0.1] * ROTATING + [0.06] * SHARED)
     loadings = rng.normal(size=(channels, len(spread))) * spread
-    loadings[:, :TASK] *= rng.gamma(3, 1 / 3, (channels, 1))  # a few stand out
+    strength = rng.gamma(3, 1 / 3, (channels, 1))  # a few stand out
+    loadings[:, :TASK] *= strength
     loadings[:, SPEED] += 0.1  # most channels fire more during movement
     loadings[:, TASK] += 0.275  # and they all wax and wane together
     baseline_hz = rng.lognormal(math.log(52), 0.4, channels)
-    return Tuning(*drift(baseline_hz, loadings, array, day), *dynamics)
+    further = rng.normal(size=(channels, FURTHER)) * spread[0] * strength
+    further = drift(baseline_hz, further, array, day)[1]
+    return Tuning(*drift(baseline_hz, loadings, array, day), *dynamics, further)
 
 
 def drift(baseline_hz: Floats, loadings: Floats, array: int, day: int) -> tuple[Floats, Floats]:

@@ -16,13 +16,14 @@ from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import IDEAL
 from .ideal import ideal_tuning
 from .realistic import RealisticArray
-from .tuning import KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, Tuning
+from .tuning import FURTHER, KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, Tuning
 
 LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 TICKS_PER_S = 30_000
 
 _DEAD_S = 0.002
 _TYPICAL_SPEED_CM_S, _TYPICAL_REACH_CM = 25.0, 12.0
+_CLICK_AS_CM_S = 40.0  # assumed: a click shows as strongly as a full push in one direction
 _WANDER_STEPS = 200  # baseline rates are constant over this many
 
 
@@ -55,11 +56,17 @@ class Cortex:
         if self._real:
             self._tuning = self._real.tuning(assist)
 
-    def fire(self, position_cm: Floats, velocity_cm_s: Floats) -> Crossings:
-        """The crossings of the next steps, in time order, for this intended movement."""
-        speed = np.hypot(velocity_cm_s[:, :1], velocity_cm_s[:, 1:])
-        drive = np.hstack([velocity_cm_s, speed, position_cm]) / _TYPICAL_SPEED_CM_S
-        drive[:, 3:] *= _TYPICAL_SPEED_CM_S / _TYPICAL_REACH_CM
+    def fire(self, position_cm: Floats, intended: Floats) -> Crossings:
+        """The crossings of the next steps, in time order, for this intended movement.
+
+        `intended` has the velocity along x and y in cm/s, and may go on with the effort to click,
+        from 0 to 1, and the velocities of depth and grip.
+        """
+        velocity_cm_s, further = intended[:, :2], intended[:, 2 : 2 + FURTHER]
+        speed = np.hypot.reduce(np.hstack([velocity_cm_s, further[:, 1:]]), axis=1, keepdims=True)
+        drive = np.hstack([velocity_cm_s, speed, position_cm, further]) / _TYPICAL_SPEED_CM_S
+        drive[:, 3:KINEMATIC] *= _TYPICAL_SPEED_CM_S / _TYPICAL_REACH_CM
+        drive[:, KINEMATIC : KINEMATIC + 1] *= _CLICK_AS_CM_S
         parts = []
         while self._real and len(drive) >= (steady := _WANDER_STEPS - self._steps % _WANDER_STEPS):
             parts.append(self._fire_steadily(drive[:steady]))
@@ -101,6 +108,8 @@ def _fire(
             features[KINEMATIC + k] = latents[k]
         for channel in range(channels):
             level = 1 + _dot(array.loadings[channel], features)
+            for k in range(drive.shape[1] - KINEMATIC):
+                level += array.further[channel, k] * drive[step, KINEMATIC + k]
             rate_hz = array.baseline_hz[channel] * (level + math.sqrt(level * level + 0.1)) / 2
             at_s = dead_s[channel]
             while budget[channel] < rate_hz * (STEP_S - at_s):

@@ -16,7 +16,7 @@ import math
 import numpy as np
 
 from spikeloop.core.native import Floats
-from .tuning import KINEMATIC, ROTATING, SHARED, SPEED, TASK, Tuning, draw_dynamics
+from .tuning import FURTHER, KINEMATIC, ROTATING, SHARED, SPEED, TASK, Tuning, draw_dynamics
 
 _CHANGING = {"typical": 0.5, "poor": 0.84}  # the mean share of the weights that is not lasting
 _CHANGING_RATE = 0.95  # rates change far more than tuning does
@@ -51,20 +51,19 @@ class RealisticArray:
         today = _on_day((1 + len(_SPREADS) + 3 * TASK, channels), _CHANGING[kind], array, day)
         self._baseline_hz = _MEDIAN_HZ * np.exp(_LOG_RATE * today[0])
         self._common, self._by_context = today[1 : -3 * TASK], np.split(today[-3 * TASK :], 3)
+        further = _on_day((1 + 4 * FURTHER, channels), _CHANGING[kind], array, day, 1)
+        self._further = np.split(further[1:], 4)  # what the contexts share, and each one's own
         self._wander_rng, self._wandered = np.random.default_rng([seed, 11]), np.zeros(channels)
 
     def tuning(self, assist: float | None) -> Tuning:
         """While the hand moves (None), or from control of the cursor (0) to watching it (1)."""
-        own, controlling, watching = self._by_context
-        if assist is not None:
-            own = math.sqrt(1 - assist) * controlling + math.sqrt(assist) * watching
         weights = self._common.copy()
-        weights[:TASK] *= math.sqrt(_SHARED_BY_CONTEXTS)
-        weights[:TASK] += math.sqrt(1 - _SHARED_BY_CONTEXTS) * own
+        weights[:TASK] = _in_context(assist, weights[:TASK], *self._by_context)
+        further = np.ascontiguousarray(self._spreads[:, :1] * _in_context(assist, *self._further).T)
         loadings = np.ascontiguousarray(self._mean + self._spreads * weights.T)
         # Only a rotation's transient counts. Its steady part would put the counts behind the hand.
         loadings[:, :2] -= loadings[:, KINEMATIC:TASK] @ _steady_response(self._dynamics[0])
-        return Tuning(self._rates_hz(), loadings, *self._dynamics)
+        return Tuning(self._rates_hz(), loadings, *self._dynamics, further)
 
     def wander(self, seconds: float) -> Floats:
         """The baseline rates, this much later in the day."""
@@ -77,20 +76,27 @@ class RealisticArray:
         return np.asarray(self._baseline_hz * np.exp(self._wandered))
 
 
+def _in_context(assist: float | None, shared: Floats, *by_context: Floats) -> Floats:
+    own, controlling, watching = by_context
+    if assist is not None:
+        own = math.sqrt(1 - assist) * controlling + math.sqrt(assist) * watching
+    return math.sqrt(_SHARED_BY_CONTEXTS) * shared + math.sqrt(1 - _SHARED_BY_CONTEXTS) * own
+
+
 def _steady_response(dynamics: Floats) -> Floats:
     """Where a steady velocity along each axis brings the rotations."""
     own = dynamics[:ROTATING, KINEMATIC:TASK]
     return np.asarray(np.linalg.solve(np.eye(ROTATING) - own, dynamics[:ROTATING, :2]))
 
 
-def _on_day(shape: tuple[int, int], changing: float, array: int, day: int) -> Floats:
+def _on_day(shape: tuple[int, int], changing: float, array: int, day: int, *stream: int) -> Floats:
     """Unit Gaussians, values × channels. The first value is the log rate."""
-    rng, channels = np.random.default_rng([array, 12]), shape[1]
+    rng, channels = np.random.default_rng([array, 12, *stream]), shape[1]
     # Turning at Cauchy rates, the channels lose their likeness exponentially on average.
     angle = rng.standard_cauchy(channels) * day / _LASTING_DAYS
     lasting = np.cos(angle) * rng.normal(size=shape) + np.sin(angle) * rng.normal(size=shape)
     posture = rng.normal(size=(*shape, _POSTURES)) @ posture_on(array, day)
-    daily = np.random.default_rng([array, 13, day]).normal(size=shape)
+    daily = np.random.default_rng([array, 13, day, *stream]).normal(size=shape)
     change = math.sqrt(1 - _DAILY) * posture + math.sqrt(_DAILY) * daily
     share = np.full(shape, _CHANGING_RATE)
     share[1:] = rng.beta(_EVENNESS * changing, _EVENNESS * (1 - changing), channels)

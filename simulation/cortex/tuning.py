@@ -1,7 +1,8 @@
 """What drives a simulated channel: the features of a reach, and each channel's weights on them.
 
 The features are velocity, speed and position; three damped rotations that movement excites; and
-slow fluctuations that channels share.
+slow fluctuations that channels share. Further ones, which only some tasks use, are an attempted
+click and the velocities of depth and grip.
 """
 
 import math
@@ -19,6 +20,7 @@ _ROTATIONS_HZ, _ROTATION_DECAY_S = (0.7, 1.4, 2.3), 0.2
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
 KINEMATIC, ROTATING, SHARED = 5, 2 * len(_ROTATIONS_HZ), len(_SHARED_DECAY_S)
 SPEED, TASK = 2, KINEMATIC + ROTATING  # the place of speed, and how many features follow the task
+FURTHER = 3
 
 
 class Tuning(NamedTuple):
@@ -26,6 +28,7 @@ class Tuning(NamedTuple):
     loadings: Floats  # channels × (kinematic features + latents)
     dynamics: Floats  # latents × (kinematic features + latents)
     noise: Floats  # latents
+    further: Floats  # channels × FURTHER
 
 
 def draw_dynamics(rng: np.random.Generator) -> tuple[Floats, Floats]:

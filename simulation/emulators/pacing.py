@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spikeloop.core.limits import MAX_DIMS, MS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.protocol.crossings import Crossings
@@ -73,7 +73,7 @@ class SteeredPlayer:
     def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
         """As `Player.play`. `zero_ns` is what the device's clock reads at `start_ns`."""
         fired: queue.SimpleQueue[Block | None] = queue.SimpleQueue()
-        done, pacer, nowhere = threading.Event(), _Pacer(), np.zeros(MAX_DIMS)
+        done, pacer, nowhere = threading.Event(), _Pacer(), np.zeros(FIRST_DIMS)
 
         def fire() -> None:
             try:
@@ -102,7 +102,7 @@ class Player:
         self, recording: Recording, step_ns: int, stopping: threading.Event, power: bool = False
     ) -> None:
         self._spans, self._stopping = spans(recording, step_ns, power=power), stopping
-        self._t_ns, self._position = np.array([-1]), np.zeros((1, MAX_DIMS))
+        self._t_ns, self._position = np.array([-1]), np.zeros((1, FIRST_DIMS))
         self._first, self._pacer = self._cut(), _Pacer()
 
     def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
@@ -132,8 +132,8 @@ class Player:
             return None
         for samples in span.behavior:
             if samples.name == "position":
-                values = np.nan_to_num(samples.values[:, :MAX_DIMS])
-                padded = np.pad(values, ((0, 0), (0, MAX_DIMS - values.shape[1])))
+                values = np.nan_to_num(samples.values[:, :FIRST_DIMS])
+                padded = np.pad(values, ((0, 0), (0, FIRST_DIMS - values.shape[1])))
                 self._t_ns = np.append(self._t_ns, samples.t_ns)
                 self._position = np.vstack([self._position, padded])
         latest = np.maximum(np.searchsorted(self._t_ns, span.end_ns, "right") - 1, 0)

@@ -10,7 +10,7 @@ import zmq
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from ..cortex.conditions import LAST_DAY
-from .reacher import Intent
+from .intent import PLAIN, WIDEST, Intent
 
 _LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
 _MOST_BYTES = 1 << 16
@@ -50,7 +50,9 @@ class IntentSender:
         rows = intent.rows[-_MOST_STEPS:]  # after a long stall, the rest is long past
         step = intent.first_step + len(intent.rows) - len(rows)
         if len(rows) and self._socket.poll(0, zmq.POLLOUT):
-            self._socket.send(msgpack.packb([step, rows.astype("<f8").tobytes()]), zmq.NOBLOCK)
+            self._socket.send(
+                msgpack.packb([step, rows.astype("<f8").tobytes(), rows.shape[1]]), zmq.NOBLOCK
+            )
 
     def silence(self, channels: Iterable[int]) -> None:
         """Make exactly these electrodes of the simulated array dead."""
@@ -120,8 +122,10 @@ def _assist(level: float | None) -> float | None:
     return level
 
 
-def _intent(step: object, data: bytes) -> Intent:
-    rows = np.frombuffer(data, "<f8").reshape(-1, 4)
+def _intent(step: object, data: bytes, width: int = PLAIN) -> Intent:
+    if not PLAIN <= width <= WIDEST:
+        raise ValueError("not an intent")
+    rows = np.frombuffer(data, "<f8").reshape(-1, width)
     if not isinstance(step, int) or not (np.abs(rows) <= _LARGEST_VALUE).all():
         raise ValueError("not an intent")
     return Intent(step, rows)

@@ -7,14 +7,15 @@ smoothed into a command, whose noise grows with it. Points are complex, in cm.
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from spikeloop.core.native import Floats
 from spikeloop.protocol.names import IDEAL
 from ..cortex.reaching import LEAD_STEPS
 from ..cortex.tuning import STEP_NS, STEP_S
+from .clicker import Asked, Clicker
+from .intent import Intent
 from .policies import IdealPolicy, PublishedPolicy
 
 VISUAL_STEPS = 20  # 100 ms from the screen to motor cortex
@@ -28,13 +29,6 @@ _HAND_STEPS_KEPT = 200
 Point = TypeVar("Point", complex, float)
 
 
-class Intent(NamedTuple):
-    """What motor cortex is told over consecutive steps."""
-
-    first_step: int
-    rows: Floats  # steps × (believed x, y; intended velocity x, y)
-
-
 class Mover(Generic[Point]):
     """Sees the screen late, and has a hand that follows cortex by a fixed lag."""
 
@@ -45,8 +39,11 @@ class Mover(Generic[Point]):
 
     def hand(self, t_ns: int) -> tuple[Point, Point]:
         """Its position and velocity."""
+        return self._hand[self._kept_at(t_ns)]
+
+    def _kept_at(self, t_ns: int) -> int:
         steps_back = self._step + VISUAL_STEPS + LEAD_STEPS - t_ns // STEP_NS
-        return self._hand[-min(max(steps_back, 1), _HAND_STEPS_KEPT)]
+        return -min(max(steps_back, 1), _HAND_STEPS_KEPT)
 
 
 class Subject(Mover[complex]):
@@ -67,20 +64,42 @@ class Subject(Mover[complex]):
         self._goal: complex | None = None
         self._reacts_at = 0
         self._command = self._noise = 0j
+        self._clicker = Clicker()
+        self._asked: Asked | None = None
+        self._button = deque([False] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
 
-    def watch(self, cursor: complex, target: complex, until_ns: int) -> Intent:
-        """Look at this screen until `until_ns`. The result lies one visual delay ahead."""
-        if target != self._shown:
+    def watch(
+        self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
+    ) -> Intent:
+        """Look at this screen until `until_ns`. The result lies one visual delay ahead.
+
+        With no target the subject rests. If `asked`, it clicks on each one.
+        """
+        if (target, asked) != (self._shown, self._asked):
             reaction_s = self._rng.normal(self._policy.reaction_s, _REACTION_SD_S)
-            self._shown = target
+            self._shown, self._asked = target, asked
             self._reacts_at = self._step + round(reaction_s / STEP_S) - VISUAL_STEPS
-        first = self._step + VISUAL_STEPS
-        rows = [self._advance(cursor) for _ in range(self._step, -(-until_ns // STEP_NS))]
-        return Intent(first, np.array(rows, np.complex128).reshape(-1, 2).view(np.float64))
+        first, moves, efforts = self._step + VISUAL_STEPS, [], []
+        for _ in range(self._step, -(-until_ns // STEP_NS)):
+            moves.append(self._advance(cursor))
+            if asked:
+                efforts.append(self._click(moves[-1][0]))
+        rows = np.array(moves, np.complex128).reshape(-1, 2).view(np.float64)
+        return Intent(first, np.column_stack([rows, efforts]) if asked else rows)
+
+    def is_pressing(self, t_ns: int) -> bool:
+        """The hand's button."""
+        return self._button[self._kept_at(t_ns)]
+
+    def _click(self, believed: complex) -> float:
+        effort = self._clicker.step(None if self._goal is None else self._goal - believed)
+        self._button.append(effort > 0.5)
+        return effort
 
     def _advance(self, cursor: complex) -> tuple[complex, complex]:
         if self._step >= self._reacts_at:
             self._goal = self._shown
+            self._clicker.attend(self._asked)
         believed, wanted = self._policy.steer(cursor, self._goal, self._command)
         self._command += (wanted - self._command) * STEP_S / SMOOTHING_S
 

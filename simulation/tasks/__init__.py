@@ -1,28 +1,77 @@
-"""The papers' tasks by name. A task knows nothing of subjects, decoders or sockets."""
+"""The tasks by name. A task knows nothing of subjects, decoders or sockets."""
 
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from spikeloop.core.errors import InputError, suggest
+from spikeloop.protocol.names import CLICK, DWELL, Select
+from .arm import Arm
 from .cursor import CenterOut, CursorTask, Grid, Radial8, RandomTarget
+from .keyboard import Keyboard
 from .speed_tracking import SpeedTracking
+from .steering import Steering
 from .track import Cycling
 
-AnyTask: TypeAlias = CursorTask | Cycling
+AnyTask: TypeAlias = CursorTask | Cycling | Arm
 
 TASKS: dict[str, type[CursorTask]] = {
-    task.name: task for task in (CenterOut, Radial8, Grid, RandomTarget)
+    task.name: task for task in (CenterOut, Radial8, Grid, RandomTarget, Keyboard)
 }
 CYCLING_TASKS: dict[str, type[Cycling]] = {task.name: task for task in (Cycling, SpeedTracking)}
 
 
+class Rules(NamedTuple):
+    """What a user may choose of a cursor task."""
+
+    select: Select | None = None  # by default dwell, but a keyboard takes clicks if there are any
+    dwell_ms: float | None = None
+    text: str | None = None
+
+    def chosen(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
 def find_task(name: str) -> type[AnyTask]:
-    known: dict[str, type[AnyTask]] = {**TASKS, **CYCLING_TASKS}
+    known: dict[str, type[AnyTask]] = {
+        **TASKS,
+        **CYCLING_TASKS,
+        Steering.name: Steering,
+        Arm.name: Arm,
+    }
     if name not in known:
         raise InputError(f"there is no task {name!r}; {suggest(name, known)}")
     return known[name]
 
 
 def find_cursor_task(name: str) -> type[CursorTask]:
-    if issubclass(task := find_task(name), Cycling):
+    if not issubclass(task := find_task(name), CursorTask):
         raise InputError(f"{name!r} is not a cursor task; run it with `simulate` or `task`")
     return task
+
+
+def new_task(name: str, seed: int, by_hand: bool, rules: Rules, has_click: bool) -> AnyTask:
+    """`has_click` is of the model."""
+    kind, chosen, can_click = find_task(name), rules.chosen(), by_hand or has_click
+    if rules.text is not None and kind is not Keyboard:
+        raise InputError("--text is for the keyboard task; drop it")
+    if not issubclass(kind, CursorTask):
+        if chosen:
+            raise InputError("--select and --dwell-ms are for the cursor tasks; drop them")
+        return kind(seed, by_hand)
+    clicks = kind is Keyboard and can_click and rules.dwell_ms is None
+    if chosen.setdefault("select", CLICK if clicks else DWELL) == CLICK:
+        if not can_click:
+            raise InputError(
+                "there is no click decoder to select with; fit the model with --click, or record "
+                "a block for that with --select cued"
+            )
+        if rules.dwell_ms is not None:
+            raise InputError("a click needs no dwell; drop --dwell-ms or --select click")
+    return kind(seed, by_hand, **chosen)
+
+
+def results_of(task: AnyTask) -> dict[str, Any]:
+    """Its scores, with how it was done and what was typed."""
+    results: dict[str, Any] = dict(task.scores())
+    if isinstance(task, CursorTask) and task.select != DWELL:
+        results["select"] = task.select
+    return results | ({"typed": task.text()} if isinstance(task, Keyboard) else {})

@@ -1,72 +1,120 @@
 """The cursor tasks of Kao et al. (2015) and Sussillo et al. (2016). Points are complex, in cm."""
 
 import cmath
+import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.protocol.names import ENTER, GRID_SIDE, SUCCESS, TIMEOUT, WRONG
+from spikeloop.protocol.names import (
+    CLICK,
+    CUED,
+    DWELL,
+    ENTER,
+    GRID_SIDE,
+    SHOWN,
+    SUCCESS,
+    TIMEOUT,
+    WRONG,
+    Select,
+)
 from . import metrics
 from .metrics import Scores, Trial
 
 WINDOW_CM = 4.0
 SCREEN_LOW, SCREEN_HIGH = [-20.0, -15.0], [20.0, 15.0]
 
+NOWHERE = complex(math.nan, math.nan)
+
 _HAND_LIMIT_NS, _LIMIT_NS = 2 * SECOND, 5 * SECOND
+_REST_NS, _TRIALS_PER_REST = 3 * SECOND, 8
 
 
 class CursorTask(ABC):
-    """Call `update` with each frame. `target` is what to show, and `trials` what has ended."""
+    """Call `update` with each frame. `target` is what to show, and `trials` what has ended.
+
+    A run from which a click decoder can learn has rests, with no target. They count for no score.
+    """
 
     name: ClassVar[str]
     headline: ClassVar[str]  # the score by which decoders are compared
     hold_ns = 500 * MS
     lockout_ns = 0  # after a selection, dwell does not count for this long
 
-    def __init__(self, seed: int = 0, by_hand: bool = False) -> None:
+    def __init__(
+        self, seed: int = 0, by_hand: bool = False, select: Select = DWELL, dwell_ms: float = 0
+    ) -> None:
         self.trials: list[Trial] = []
-        self.by_hand = by_hand
+        self.by_hand, self.select = by_hand, select
+        self.hold_ns = round(dwell_ms * MS) or self.hold_ns
+        self.under: complex | None = None  # what the cursor would select
+        self.dwelt = 0.0  # the share of the hold that has passed there
         self._rng = np.random.default_rng([seed, 4])
         self.target = self._next_target()
         self._shown_ns: int | None = None
-        self._unlocks_ns = 0
+        self._rests_until_ns: int | None = None
+        self._unlocks_ns = self._dwelling_since_ns = 0
         self._entries_ns: list[int] = []
-        self._dwelling: complex | None = None
-        self._dwelling_since_ns = 0
 
     @property
     def started(self) -> bool:
         return self._shown_ns is not None
 
     @property
-    def limit_ns(self) -> int:
+    def limit_ns(self) -> float:
         return _LIMIT_NS
 
-    def update(self, t_ns: int, cursor: complex) -> list[str]:
+    @property
+    def asks_for_click(self) -> bool:
+        return self.select == CUED and self.under == self.target
+
+    def update(self, t_ns: int, cursor: complex, clicked: bool = False) -> list[str]:
         """The events of this frame: ENTER, and the outcome if a trial ended."""
+        events = []
+        if self._rests_until_ns is not None:
+            if t_ns < self._rests_until_ns:
+                return []
+            self._rests_until_ns = self._shown_ns = None
+            self.target, events = self._next_target(), [SHOWN]
         if self._shown_ns is None:
             self._shown_ns = self._unlocks_ns = t_ns
-        events, under = [], self._selectable_at(cursor)
-        if under != self._dwelling:
-            self._dwelling, self._dwelling_since_ns = under, t_ns
+        if (under := self._selectable_at(cursor)) != self.under:
+            self.under, self._dwelling_since_ns = under, t_ns
             if under == self.target:
                 self._entries_ns.append(t_ns)
                 events.append(ENTER)
         dwelt_ns = t_ns - max(self._dwelling_since_ns, self._unlocks_ns)
-        if under is not None and dwelt_ns >= self.hold_ns:
-            outcome = SUCCESS if under == self.target else WRONG
+        dwells = under is not None and self.select != CLICK
+        self.dwelt = max(dwelt_ns / self.hold_ns, 0) if dwells else 0.0
+        if under is not None and (dwelt_ns >= self.hold_ns if dwells else clicked):
+            events += self._choose(under)
         elif t_ns - self._shown_ns >= self.limit_ns:
-            outcome = TIMEOUT
+            events.append(TIMEOUT)
         else:
             return events
-        self.trials.append(Trial(self.target, self._shown_ns, t_ns, outcome, (*self._entries_ns,)))
+        self.trials.append(
+            Trial(self.target, self._shown_ns, t_ns, events[-1], (*self._entries_ns,))
+        )
+        self._shown_ns, self._entries_ns, self.under, self.dwelt = t_ns, [], None, 0.0
+        self._unlocks_ns = t_ns + (0 if events[-1] == TIMEOUT else self.lockout_ns)
+        if self._is_time_to_rest():
+            self.target, self._rests_until_ns = NOWHERE, t_ns + _REST_NS
+            return events
         self.target = self._next_target()
-        self._shown_ns, self._entries_ns, self._dwelling = t_ns, [], None
-        self._unlocks_ns = t_ns + (0 if outcome == TIMEOUT else self.lockout_ns)
-        return [*events, outcome, *self.update(t_ns, cursor)]
+        return events + self.update(t_ns, cursor)
+
+    def _choose(self, under: complex) -> list[str]:
+        """The events of a selection. The last is the trial's outcome."""
+        return [SUCCESS if under == self.target else WRONG]
+
+    def _is_time_to_rest(self) -> bool:
+        teaches = self.select == CUED or (self.select == CLICK and self.by_hand)
+        return teaches and len(self.trials) % _TRIALS_PER_REST == 0
 
     def scores(self) -> Scores:
         return metrics.overall(self.trials) | self._own_scores()
@@ -93,7 +141,7 @@ class CenterOut(CursorTask):
     radius_cm = 12.0
 
     @property
-    def limit_ns(self) -> int:
+    def limit_ns(self) -> float:
         return _HAND_LIMIT_NS if self.by_hand else _LIMIT_NS
 
     def _next_target(self) -> complex:
@@ -111,11 +159,18 @@ class Radial8(CenterOut):
 
 
 class Grid(CursorTask):
-    """A keyboard of 6 × 6 keys: dwelling on any of them selects it."""
+    """A keyboard of 6 × 6 keys: a dwell or a click on any of them selects it."""
 
     name, headline = "grid", "bits_per_s"
     hold_ns, lockout_ns = 450 * MS, 200 * MS
     side = GRID_SIDE
+    labels: ClassVar[Sequence[Sequence[str]]] = [[""] * side] * side
+
+    @cached_property
+    def keys(self) -> dict[complex, str]:
+        """Each one's middle and label, from the top left."""
+        places = itertools.product(range(self.side), repeat=2)
+        return {self._key(c, self.side - 1 - row): self.labels[row][c] for row, c in places}
 
     def _selectable_at(self, cursor: complex) -> complex | None:
         column, row = (x // WINDOW_CM + self.side // 2 for x in (cursor.real, cursor.imag))

@@ -1,23 +1,29 @@
-"""One frame of a task, on a plane or a track. Runs differ only in how they carry frames."""
+"""One frame of any task, with its subject. Runs differ only in how they carry frames."""
 
+import cmath
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.protocol.names import TASK_EVENT
+from spikeloop.protocol.names import CLICK, CUED, DWELL, TASK_EVENT
 from ..recordings import cycling
+from ..subjects.arm import ArmSubject
+from ..subjects.clicker import Asked
 from ..subjects.cyclist import Cyclist, Scene
-from ..subjects.reacher import Intent, Subject
-from .cursor import SCREEN_HIGH, SCREEN_LOW, CursorTask
+from ..subjects.intent import Intent
+from ..subjects.reacher import Subject
+from ..subjects.rider import Bend, Rider
+from . import AnyTask, arm, steering
+from .cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
 from .track import Cycling
 
 UNITS = "cm"
 TASK_OUTPUT: dict[str, Any] = {"low": SCREEN_LOW, "high": SCREEN_HIGH, "assist_speed": 20.0}
 
-Task = TypeVar("Task", CursorTask, Cycling)
-Who = TypeVar("Who", Subject, Cyclist)
+Task = TypeVar("Task", bound=AnyTask)
+Who = TypeVar("Who")
 
 
 class Frame(NamedTuple):
@@ -29,6 +35,7 @@ class Frame(NamedTuple):
 class Output(NamedTuple):
     position: Sequence[float]
     velocity: Sequence[float] | None  # None if it is not known
+    clicked: bool = False
 
 
 class Screen(ABC, Generic[Task, Who]):
@@ -36,6 +43,7 @@ class Screen(ABC, Generic[Task, Who]):
 
     movement: ClassVar[str]  # as the simulator source names it
     dims: ClassVar[int]
+    dim_names: ClassVar[tuple[str, ...]] = ()
     units: ClassVar[str]
     settings: ClassVar[dict[str, Any]]  # of the output stage, while the task runs
     hand_bin_ns: ClassVar[int]  # when no model sets the pace
@@ -83,23 +91,58 @@ class Plane(Screen[CursorTask, Subject]):
     movement, dims, units, settings = "reaching", 2, UNITS, TASK_OUTPUT
     hand_bin_ns, has_assist = 15 * MS, True
     _misfit = f"the tasks are in 2 of {units}; fit one on a session from `simulate` or `task`"
+    _was_pressing = False
 
     def new_subject(self, seed: int, start_ns: int, cortex: str) -> Subject:
         return Subject(seed, start_ns, cortex, self.task.by_hand)
 
     def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
         task, subject, cursor, signals = self.task, self.subject, complex(*decoded.position[:2]), {}
+        clicked = decoded.clicked
         if subject and task.by_hand:
             cursor, velocity = subject.hand(t_ns)
             signals = {"position": _pair(cursor), "velocity": _pair(velocity)}
-        events = task.update(task_ns, cursor)
+            if task.select == CLICK:
+                pressing = subject.is_pressing(t_ns)
+                clicked, self._was_pressing = pressing and not self._was_pressing, pressing
+                signals["click"] = (float(pressing),)
+        events = task.update(task_ns, cursor, clicked)
+        if task.select == CUED:
+            signals["click"] = (float(task.asks_for_click),)
         signals |= {"cursor": _pair(cursor), "target": _pair(task.target)}
-        intent = subject.watch(cursor, task.target, until_ns) if subject else None
+        target = None if cmath.isnan(task.target) else task.target
+        asked = None if task.select == DWELL else Asked(len(task.trials), WINDOW_CM / 2)
+        intent = subject.watch(cursor, target, until_ns, asked) if subject else None
         return Frame(signals, events, intent)
 
 
 def _pair(point: complex) -> tuple[float, ...]:
     return point.real, point.imag
+
+
+class Space(Screen[arm.Arm, ArmSubject]):
+    movement, dims, dim_names, units = "reaching", len(arm.DIM_NAMES), arm.DIM_NAMES, UNITS
+    settings: ClassVar[dict[str, Any]] = TASK_OUTPUT | {
+        "low": [-bound for bound in arm.BOUNDS_CM],
+        "high": list(arm.BOUNDS_CM),
+    }
+    hand_bin_ns, has_assist = 15 * MS, True
+    _misfit = f"the arm has {dims} of {units}; fit one on a session of the arm task"
+
+    def new_subject(self, seed: int, start_ns: int, cortex: str) -> ArmSubject:
+        return ArmSubject(seed, start_ns, cortex, self.task.by_hand)
+
+    def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
+        task, subject, signals = self.task, self.subject, {}
+        cursor = (*decoded.position, *[0.0] * self.dims)[: self.dims]  # assist has none at first
+        if subject and task.by_hand:
+            cursor, velocity = subject.hand(t_ns)
+            signals = {"position": cursor, "velocity": velocity}
+        events = task.update(task_ns, cursor)
+        signals |= {"cursor": cursor, "target": task.target}
+        return Frame(
+            signals, events, subject.watch(cursor, task.target, until_ns) if subject else None
+        )
 
 
 class Track(Screen[Cycling, Cyclist]):
@@ -126,5 +169,42 @@ class Track(Screen[Cycling, Cyclist]):
         return Frame({**signals}, events, cyclist.watch(scene, until_ns) if cyclist else None)
 
 
-def screen_of(task: CursorTask | Cycling) -> Screen[Any, Any]:
-    return Track(task) if isinstance(task, Cycling) else Plane(task)
+class Road(Screen[steering.Steering, Rider]):
+    """The dimensions are the distance pedalled and the heading."""
+
+    movement, dims, dim_names, units = "cycling", 2, steering.DIM_NAMES, cycling.UNITS
+    settings, has_assist = Track.settings, False
+    hand_bin_ns = shortest_frame_ns = Track.hand_bin_ns
+    _misfit = f"the road has 2 of {units}; fit `steering` on a session of the steering task"
+    _LOOK_AHEAD_S = 0.35
+
+    def new_subject(self, seed: int, start_ns: int, cortex: str) -> Rider:
+        return Rider(seed, start_ns)
+
+    def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
+        task, rider, signals = self.task, self.subject, dict[str, tuple[float, ...]]()
+        place, speed_hz = (
+            decoded.position,
+            decoded.velocity[0] if decoded.velocity else task.velocity,
+        )
+        if rider:
+            signals["position"], signals["velocity"] = zip(
+                rider.hand(t_ns), rider.wheel, strict=True
+            )
+            if task.by_hand:
+                place, speed_hz = signals["position"], signals["velocity"][0]
+        events = task.move(task_ns, place[0], place[1], speed_hz)
+        signals["cursor"] = place[0], place[1]
+        signals["target"] = place[0] + task.target - task.position, place[1] - task.askew
+        ahead = task.curvature_at(task.position + self._LOOK_AHEAD_S * speed_hz)
+        scene, bend = (
+            Scene(task.position, speed_hz, task.target),
+            Bend(task.aside, task.askew, ahead),
+        )
+        return Frame(signals, events, rider.drive(scene, bend, until_ns) if rider else None)
+
+
+def screen_of(task: AnyTask) -> Screen[Any, Any]:
+    if isinstance(task, Cycling):
+        return Road(task) if isinstance(task, steering.Steering) else Track(task)
+    return Space(task) if isinstance(task, arm.Arm) else Plane(task)

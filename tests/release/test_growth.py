@@ -31,8 +31,8 @@ IDS = {
 }
 # The edits that would add a column to the command and a field to a model, a change and a setting.
 ADDITIONS = {
-    "protocol/messages.py": ('    Field("shadow_state", "u1"),\n', '    Field("clicks", "<i8"),\n'),
-    "daemon/realtime/loop.py": ("    command.shadow_flags = flags\n", "    command.clicks = 7\n"),
+    "protocol/messages.py": ('    Field("shadow_state", "u1"),\n', '    Field("blinks", "<i8"),\n'),
+    "daemon/realtime/loop.py": ("    command.shadow_flags = flags\n", "    command.blinks = 7\n"),
     "decoders/pipeline/model_file.py": ('    units: str = ""\n', "    layers: int = 0\n"),
     "daemon/recording/changes.py": ("    paused: bool\n", "    adapting: bool = False\n"),
     "decoders/pipeline/inputs.py": ("    remove_bad: bool = False\n", "    clip: float = 0.0\n"),
@@ -59,7 +59,7 @@ def test_a_model_with_fields_from_the_future_keeps_them_and_its_id():
 def test_a_block_with_keys_and_columns_from_the_future_is_read():
     block = next(Session(FIRST / "daemon.mcap").blocks())
     payload = msgpack.unpackb(payloads.pack_block(block)) | {"features": b"1234"}
-    payload["commands"]["clicks"] = bytes(8 * len(block.commands))
+    payload["commands"]["blinks"] = bytes(8 * len(block.commands))
     assert (payloads.unpack_block(msgpack.packb(payload), 32).commands == block.commands).all()
     del payload["commands"]["pos"]
     with pytest.raises(KeyError):

@@ -26,7 +26,7 @@ from support import KEPT
 from surface import public_names, status_keys
 
 RELEASES = sorted(KEPT.iterdir())
-UNRELEASED = set()  # decoders added since the last release
+UNRELEASED = {"steering"}  # decoders added since the last release
 UNRELEASED_VERSIONS = {2}  # of the model file
 each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
+from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.training import fit_model
-from spikeloop.protocol.names import noting_cortex
-from spikeloop.simulation.tasks.cursor import Grid
-from spikeloop.simulation.tasks.track import Cycling
+from spikeloop.protocol.names import CLICK, noting_cortex
+from spikeloop.simulation.tasks import Rules
 from ...analysis.electrodes import rank_electrodes
 from ...analysis.fitting import control_options
 from ...analysis.tuning import tuned_if_possible
@@ -23,22 +23,24 @@ _OPTIONS = {"ndf": {"iterations": 30}}  # the usual number would double the wait
 
 
 class Scenario(NamedTuple):
-    task: type[Grid | Cycling]
     movement: str  # of the simulator source
     calibration: str  # the task, done by hand
     trials: int
-    subject: type[SteeredSubject | SteeredCyclist]
+    subject: type[SteeredSubject | SteeredCyclist] | None  # that a visitor can steer
     bin_ms: int
     decoders: tuple[str, ...]  # the first is live at the start
+    click: bool = False
 
 
+_CURSOR = Scenario(
+    "reaching", "center-out", 300, SteeredSubject, 15, ("ndf", "fit-kf", "kalman", "ole")
+)
 SCENARIOS = {
-    "grid": Scenario(
-        Grid, "reaching", "center-out", 300, SteeredSubject, 15, ("ndf", "fit-kf", "kalman", "ole")
-    ),
-    "cycling": Scenario(
-        Cycling, "cycling", "cycling", 54, SteeredCyclist, 1, ("cycling", "cycling-speed")
-    ),
+    "grid": _CURSOR,
+    "keyboard": _CURSOR._replace(click=True),
+    "arm": Scenario("reaching", "arm", 200, None, 15, ("fit-kf", "kalman")),
+    "cycling": Scenario("cycling", "cycling", 54, SteeredCyclist, 1, ("cycling", "cycling-speed")),
+    "steering": Scenario("cycling", "steering", 36, None, 1, ("steering",)),
 }
 
 
@@ -49,7 +51,10 @@ class Calibration(NamedTuple):
 
 def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress) -> Calibration:
     progress("simulating a calibration block", 0, 0)
-    block = Simulation(Setup(scenario.calibration, scenario.trials, channels, cortex=cortex))
+    rules, click = (Rules(CLICK), Clicking()) if scenario.click else (Rules(), None)
+    block = Simulation(
+        Setup(scenario.calibration, scenario.trials, channels, cortex=cortex, rules=rules)
+    )
     data = bin_recording(block, scenario.bin_ms * MS)
     progress("simulating a calibration block", 1, 1)
     training = [{"file": block.name, "bins": len(data), "simulated": True, **noting_cortex(cortex)}]
@@ -58,7 +63,14 @@ def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress
         progress("fitting decoders", len(models), len(scenario.decoders))
         options = control_options(name, **_OPTIONS.get(name, {}))
         model = fit_model(
-            name, data, options, units=block.info.units, training=training, hold_out=True
+            name,
+            data,
+            options,
+            units=block.info.units,
+            training=training,
+            hold_out=True,
+            click=click,
+            dim_names=block.info.dim_names,
         )
         models.append(tuned_if_possible(model))
         models[-1].program()  # compiled here, the daemon finds it in the cache

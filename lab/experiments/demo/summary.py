@@ -14,26 +14,27 @@ from rich.text import Text
 from spikeloop.core.log import log
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.names import SUCCESS
-from spikeloop.simulation.tasks.cursor import Grid
-from spikeloop.simulation.tasks.track import Cycling
+from spikeloop.simulation.tasks import AnyTask, results_of
+from spikeloop.simulation.tasks.keyboard import Keyboard
 
 _REDRAW_S, _LOG_EVERY_S = 0.5, 5.0
+_SHOWN_LETTERS = 60
 _STATUS_KEYS = ("channels", "bin_ms", "bins", "missed_deadlines", "latency_us", "realtime")
 
 
-def figures(status: dict[str, Any], task: Grid | Cycling) -> dict[str, Any]:
+def figures(status: dict[str, Any], task: AnyTask) -> dict[str, Any]:
     return {
         "simulated": True,
         "cortex": status["sources"][0]["cortex"],
         "task": task.name,
         "decoder": status["model"] and status["model"]["decoder"],
-        **task.scores(),
+        **results_of(task),
         **{key: status[key] for key in _STATUS_KEYS},
     }
 
 
 @contextmanager
-def live_summary(control: str, address: str, task: Grid | Cycling) -> Iterator[None]:
+def live_summary(control: str, addresses: dict[str, str], task: AnyTask) -> Iterator[None]:
     """On a thread of its own, since the task's stands still while the output is paused."""
     console, done = Console(stderr=True), threading.Event()
 
@@ -45,7 +46,7 @@ def live_summary(control: str, address: str, task: Grid | Cycling) -> Iterator[N
                 with suppress(TimeoutError):
                     rows = _rows(client.status(), task)
                 if console.is_terminal:
-                    live.update(_panel(address, rows), refresh=True)
+                    live.update(_panel(addresses, rows), refresh=True)
                 else:
                     log.info("; ".join(rows.values()))
 
@@ -58,7 +59,7 @@ def live_summary(control: str, address: str, task: Grid | Cycling) -> Iterator[N
         thread.join()
 
 
-def _rows(status: dict[str, Any], task: Grid | Cycling) -> dict[str, str]:
+def _rows(status: dict[str, Any], task: AnyTask) -> dict[str, str]:
     outcomes = [trial.outcome for trial in task.trials]
     score = f"{task.name}: {outcomes.count(SUCCESS)} of {len(outcomes)} targets acquired"
     if bits_per_s := task.scores().get("bits_per_s"):
@@ -69,14 +70,16 @@ def _rows(status: dict[str, Any], task: Grid | Cycling) -> dict[str, str]:
         "output": f"{status['state']}, {decoder} in {status['bin_ms']:g} ms bins",
         "array": f"{status['channels'] - len(hidden)} of {status['channels']} channels in use",
         "task": score,
+        **({"typed": task.text()[-_SHOWN_LETTERS:]} if isinstance(task, Keyboard) else {}),
         "latency": f"median {latency['p50']:,.0f} µs, p99 {latency['p99']:,.0f} µs, "
         f"{status['missed_deadlines']:,} of {status['bins']:,} commands late",
     }
 
 
-def _panel(address: str, rows: dict[str, str]) -> Panel:
+def _panel(addresses: dict[str, str], rows: dict[str, str]) -> Panel:
     table = Table.grid(padding=(0, 2))
-    table.add_row(Text("open", "dim"), Text(address, "bold"))
+    for name, address in addresses.items():
+        table.add_row(Text(name, "dim"), Text(address, "bold"))
     for name, text in rows.items():
         table.add_row(Text(name, "dim"), Text(text))
     return Panel.fit(table, title="spikeloop demo, simulated", subtitle="Ctrl-C ends it")

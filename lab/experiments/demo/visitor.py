@@ -7,9 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
-from spikeloop.simulation.subjects.cyclist import Cyclist, Scene
+from spikeloop.simulation.subjects.clicker import Asked
+from spikeloop.simulation.subjects.cyclist import Scene
+from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.intent_link import IntentSender
-from spikeloop.simulation.subjects.reacher import Intent, Subject
+from spikeloop.simulation.subjects.reacher import Subject
+from spikeloop.simulation.subjects.rider import Rider
 
 _POINTER_LASTS_S = 1.0  # the page repeats it, so a closed page lets go
 _PEDAL_RANGE_HZ = (0.6, 3.0)
@@ -49,14 +52,16 @@ class SteeredSubject(Subject):
         super().__init__(seed, start_ns, cortex)
         self._visitor = visitor
 
-    def watch(self, cursor: complex, target: complex, until_ns: int) -> Intent:
+    def watch(
+        self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
+    ) -> Intent:
         if (pointer := self._visitor.pointer) is not None:
             # Taken for a new target at each move, it would never outlast the reaction time.
-            target = self._shown = pointer
-        return super().watch(cursor, target, until_ns)
+            target, asked = self._shown, self._asked = pointer, None
+        return super().watch(cursor, target, until_ns, asked)
 
 
-class SteeredCyclist(Cyclist):
+class SteeredCyclist(Rider):
     """Pedals toward the visitor's pointer, which is given in cycles ahead of the subject."""
 
     def __init__(self, visitor: Visitor, seed: int, start_ns: int, cortex: str) -> None:

@@ -85,7 +85,7 @@ class Gathered:
             dims = slice(max(1, commands["dims"].max()))
             for name, field in (("position", "pos"), ("velocity", "vel")):
                 self.decoded[name].add(commands["end_ns"], commands[field][:, dims])
-            for name in ("flags", "state", "p_move"):
+            for name in ("flags", "state", "p_move", "p_click", "clicks"):
                 self.decoded[name].add(commands["end_ns"], commands[name])
         for change in block.changes:
             first = commands[commands["seq"] == change.get("seq")]

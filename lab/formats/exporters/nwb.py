@@ -36,6 +36,8 @@ _DECODED = {
     "flags": f"A sum of: {PAUSED} paused, {STALE} stale input, {LATE} late, {FAULT} fault.",
     "state": "The decoder's discrete state.",
     "p_move": "A cycling decoder's probability that the subject is moving.",
+    "p_click": "The click decoder's probability that the subject is clicking.",
+    "clicks": "The running count of decoded clicks.",
 }
 
 

@@ -48,6 +48,8 @@ def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress)
         arrays["valid"] = valid
     if recording.info.units:
         arrays["units"] = recording.info.units
+    if recording.info.dim_names:
+        arrays["dim_names"] = ",".join(recording.info.dim_names)
     if recording.info.simulated:
         arrays["simulated"] = True
     return arrays

@@ -1,13 +1,15 @@
 """Finding the behaviour in a file and putting it on the spikes' timeline."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, SECOND
+from spikeloop.protocol.dimensions import parse_names
 from spikeloop.protocol.recording import Samples
 from .arrays import Array, computed
 from .binned import changes
@@ -31,6 +33,7 @@ class Behavior:
     signals: list[Signal] = field(default_factory=list)
     read_as: dict[str, Any] = field(default_factory=dict)
     units: str = ""
+    dim_names: list[str] = field(default_factory=list)
 
 
 def read_behavior(contents: Contents, spikes: Spikes, hints: Hints) -> Behavior:
@@ -54,14 +57,50 @@ def read_behavior(contents: Contents, spikes: Spikes, hints: Hints) -> Behavior:
         raise InputError(
             f"{shapes} differ in dimensions; pick columns as in NAME[0:2], or pass `none` for one"
         )
+    behavior.dim_names = _dim_names(contents, widths, hints)
+    _add_click(contents, spikes, hints, behavior)
     if "trial" not in behavior.read_as and (hints.trial != "none" or hints.trial_starts):
         _add_trial_starts(contents, spikes, hints, behavior)
     behavior.units = hints.units or contents.texts.get("units") or behavior.units
     return behavior
 
 
+def _dim_names(contents: Contents, widths: dict[str, int], hints: Hints) -> list[str]:
+    """Those given or stored, or else, beyond three, those of the columns that were joined."""
+    dims = max(widths.values(), default=0)
+    if hints.dim_names:
+        return parse_names(hints.dim_names, dims)
+    stored = contents.words.get("dim_names") or contents.texts.get("dim_names")
+    joined = (contents.words.get(name, name) for name in widths if dims > FIRST_DIMS)
+    for names in filter(None, (stored, *joined)):
+        with suppress(InputError):  # as when only some of the columns were picked
+            return parse_names(names, dims)
+    return []
+
+
+def _add_click(contents: Contents, spikes: Spikes, hints: Hints, behavior: Behavior) -> None:
+    """An array that merely has the name must not keep a file from opening."""
+    read_as = dict(behavior.read_as)
+    try:
+        if (name := contents.choose("click", hints.click)) is None:
+            return
+        values = _oriented(contents, "click", name, spikes)
+        if not all(np.isin(piece[np.isfinite(piece)], (0, 1)).all() for piece in values.pieces()):
+            raise InputError(
+                f"{name} is not 0 or 1 in each sample; pass --click with another array"
+            )
+        times = _times(contents, "click", name, values, spikes, hints, read_as)
+    except InputError as error:
+        if hints.click:
+            raise
+        behavior.read_as["click_skipped"] = str(error)
+        return
+    behavior.read_as |= {**read_as, "click": name}
+    behavior.signals.append(_signal("click", times, values))
+
+
 def _oriented(contents: Contents, role: str, name: str, spikes: Spikes) -> Array:
-    stored, most = contents.matrix(name, role), 1 if role == "trial" else MAX_DIMS
+    stored, most = contents.matrix(name, role), MAX_DIMS if role in KINEMATICS else 1
     per_bin = spikes.bin_centers is not None and len(stored) == len(spikes.bin_centers)
     values = stored.along(0) if per_bin and stored.shape[1] <= most else stored.lengthwise()
     if not values.size or values.shape[1] > most:

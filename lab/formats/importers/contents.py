@@ -31,6 +31,7 @@ USUAL_NAMES = {
     "velocity": tuple(mover + word for mover in _MOVERS for word in ("vel", "velocity", "v")),
     "target": ("target", "targetpos", "targetposition"),
     "trial": ("trial", "trialid", "trialindex", "trialnum", "trialnumber"),
+    "click": ("click", "clicks", "clicked", "clickstate"),
     "trial_starts": ("trialstart", "trialstarts", "trialchange", "startbinned", "startbins"),
 }
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]\d]*)[)\]]\s*$")
@@ -61,6 +62,7 @@ class Contents:
     arrays: dict[str, Array] = field(default_factory=dict)
     lists: dict[str, list[Any]] = field(default_factory=dict)  # a matrix per channel or trial
     texts: dict[str, str] = field(default_factory=dict)
+    words: dict[str, list[str]] = field(default_factory=dict)  # a list of texts, or columns' names
     unreadable: dict[str, str] = field(default_factory=dict)  # name: why
     notes: dict[str, str] = field(default_factory=dict)  # what the user should know, by subject
     first_index: int = 0  # 1 in MATLAB

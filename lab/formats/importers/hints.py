@@ -45,6 +45,8 @@ class Hints:
     behavior_offset_s: float = 0.0
     decimal: str | None = None
     map: Path | None = None
+    click: str | None = None
+    dim_names: str | list[str] | None = None
     power: str | None = None
     voltage: str | None = None
     rate_hz: float | None = None

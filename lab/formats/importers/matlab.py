@@ -46,7 +46,9 @@ def _add(contents: Contents, name: str, value: Any) -> None:
     elif isinstance(value, list):
         if value and all(hasattr(item, "shape") for item in value):
             contents.lists[name] = value
-        elif not all(isinstance(item, str) for item in value):
+        elif all(isinstance(item, str) for item in value):
+            contents.words[name] = value
+        else:
             contents.unreadable[name] = "nested or mixed cells"
     elif isinstance(value, str):
         contents.texts[name] = value

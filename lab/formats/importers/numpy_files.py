@@ -67,6 +67,12 @@ def _add(contents: Contents, name: str, stream: IO[bytes], size: int, reopen: Op
         raise ValueError(f"{name} claims a shape of {shape} but holds {size - offset} bytes")
     if dtype.kind == "U" and math.prod(shape) == 1 and needed < _SMALL_BYTES:
         contents.texts[name] = str(np.frombuffer(stream.read(needed), dtype)[0])
+    elif dtype.kind in "US" and len(shape) == 1 and dtype.itemsize and needed < _SMALL_BYTES:
+        words = np.frombuffer(stream.read(needed), dtype).tolist()
+        contents.words[name] = [
+            w if isinstance(w, str) else w.decode(errors="replace") for w in words
+        ]
+        contents.unreadable[name] = "text"
     elif dtype.names:
         check_loadable(name, needed, "save each field as an array of its own")
         records = np.frombuffer(stream.read(needed), dtype)

@@ -209,5 +209,6 @@ def _assemble(
         simulated=bool(contents.scalar("simulated")),
         origin=origin,
         features=spikes.features,
+        dim_names=behavior.dim_names,
     )
     return ImportedRecording(str(path), info, spikes, behavior.signals)

@@ -27,4 +27,5 @@ def load_behavior(path: Path) -> Contents:
             clock = in_memory(t_ns[order, None])
             contents.arrays[name] = replace(in_memory(values[order]), time_axis=0, clock=clock)
     contents.texts["units"] = session.info.units
+    contents.words["dim_names"] = list(session.info.dim_names)
     return contents

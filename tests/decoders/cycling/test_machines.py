@@ -9,7 +9,7 @@ from spikeloop.decoders.cycling import machine, speed_machine
 from spikeloop.decoders.cycling.features import ALIGNMENT, INITIAL, MOMENTUM, MOVING
 from spikeloop.decoders.cycling.gaussians import gaussian
 from spikeloop.decoders.cycling.states import EARLY, EXIT, INIT, STEADY, STOP
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE, P_MOVE, STATE, VELOCITY
+from spikeloop.decoders.pipeline.places import OUT_SIZE, P_MOVE, STATE, VELOCITY
 from support.pedalling import altered, model_of
 
 # The means of unit Gaussians, so that Mahalanobis distance is plain distance.

@@ -9,9 +9,10 @@ from scipy.signal import lfilter
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.intention import relabel
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE, VELOCITY, run_step
+from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.places import OUT_SIZE, VELOCITY
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import fit_model
 from spikeloop.lab.analysis.evaluation import evaluate

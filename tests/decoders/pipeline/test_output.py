@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
-from spikeloop.decoders.pipeline.kernels import OUT_SIZE, is_sound, move_cursor
+from spikeloop.decoders.pipeline.kernels import is_sound
+from spikeloop.decoders.pipeline.moving import move_cursor
 from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
+from spikeloop.decoders.pipeline.places import OUT_SIZE
 from support import simulated_model
 
 

@@ -18,8 +18,8 @@ from spikeloop.lab.experiments.terminal import draw
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.reports import write_report
 from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
-from spikeloop.simulation.subjects.reacher import Intent
 from spikeloop.simulation.tasks.cursor import Radial8
 from support import ROOT, eventually, refusal_of, result_of, simulated_model
 

@@ -1,0 +1,71 @@
+"""The subject's display, for the commands that run a task."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
+
+import typer
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
+
+if TYPE_CHECKING:
+    from spikeloop.console.display.server import SubjectDisplay
+    from spikeloop.lab.experiments.live import LiveRig
+    from spikeloop.simulation.tasks import AnyTask
+
+DISPLAY_PORT = 8561
+MOUSE = "mouse"
+
+InBrowser = Annotated[
+    bool, typer.Option("--display", help="Serve the subject's page, and wait for its Start.")
+]
+
+
+class Site(NamedTuple):
+    host: str = "127.0.0.1"
+    port: int = DISPLAY_PORT
+    token: str | None = None
+    names: Sequence[str] | None = None
+
+
+@contextmanager
+def served(rig: "LiveRig", site: Site, mouse: bool) -> Iterator[tuple["SubjectDisplay", str]]:
+    """The display, and its address."""
+    from spikeloop.console.display.server import SubjectDisplay
+    from spikeloop.console.guard import Guard
+    from spikeloop.console.site import address_of
+
+    guard = Guard(site.host, site.token, site.names or ())
+    display = SubjectDisplay(guard, rig.client.send_behavior, mouse)
+    port = display.open(site.host, site.port)
+    with closing(display):
+        yield display, address_of(site.host, port, site.token)
+
+
+@contextmanager
+def shown(rig: "LiveRig", site: Site | None, mouse: bool = False) -> Iterator[Any]:
+    """The page, once its Start has been pressed; or with no `site`, the terminal."""
+    if site is None:
+        from spikeloop.lab.experiments.terminal import terminal_display
+
+        with terminal_display() as terminal:
+            yield terminal
+        return
+    with served(rig, site, mouse) as (display, address):
+        log.info("open the subject's display, and press Start", display=address)
+        display.started.wait()
+        yield display
+
+
+def check_mouse(task: "AnyTask") -> None:
+    if task.name == "arm":
+        raise InputError("a mouse has two dimensions and the arm four; choose another task")
+
+
+def mouse_subject(task: "AnyTask", display: "SubjectDisplay") -> Callable[[int, int, str], Any]:
+    from spikeloop.simulation.subjects.mouse import MouseRider, MouseSubject
+    from spikeloop.simulation.tasks.track import Cycling
+
+    return partial(MouseRider if isinstance(task, Cycling) else MouseSubject, lambda: display.mouse)

@@ -1,0 +1,1 @@
+"""The subject's display: a page that a running task serves."""

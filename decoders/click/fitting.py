@@ -1,0 +1,162 @@
+"""Learning the click decoder from labelled bins.
+
+The states' Gaussians share one covariance, taken over 100 ms. Neighbouring bins share much of their
+noise, so a single bin's covariance would count the same evidence many times over, and click on it.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
+from spikeloop.core.native import Floats, Ints
+from ..base import Arrays
+from ..data import Binned
+from .labels import HOLDS, UNKNOWN, label_states, runs
+from .settings import Clicking
+from .step import CLICKING, MOVING, RESTING, STATES
+
+_GRAIN_S, _WINDOW_S = 0.02, 0.1
+_LAGS_S = np.arange(-0.3, 0.51, 0.02)
+_MOST_VALUES = 1 << 25
+FEWEST_CLICKS, _LEAST_REST_S, _FOLDS = 10, 3.0, 5
+_WEAK = 2.0  # a separation below this misses clicks or makes false ones
+
+
+class ClickFit:
+    """Takes one day at a time, and keeps the latest labelled part in grains of about 20 ms."""
+
+    def __init__(self, settings: Clicking) -> None:
+        self._settings, self._sources = settings, set[str]()
+        self._grains: list[NDArray[Any]] = []
+        self._states: list[Ints] = []
+
+    def add(self, day: Binned) -> Binned:
+        states, source = label_states(day)
+        self._sources.add(source)
+        self._bin_s, self._floor = day.bin_s, day.noise_floor
+        self._width = width = max(round(_GRAIN_S / day.bin_s), 1)
+        states[~day.valid] = states[day.segment_starts()] = UNKNOWN
+        known = np.flatnonzero(states != UNKNOWN)
+        stop = known[-1] + 1 if len(known) else 0
+        length = min(stop // width, _MOST_VALUES // day.channels)
+        rows = slice(stop - length * width, stop)
+        grouped = states[rows].reshape(length, width)
+        counts = day.counts[rows].reshape(length, width, day.channels)
+        self._grains.append(counts.mean(axis=1, dtype=np.float32))
+        self._states.append(np.where((grouped == UNKNOWN).any(axis=1), UNKNOWN, grouped[:, 0]))
+        while sum(each.size for each in self._grains) > 2 * _MOST_VALUES:
+            del self._grains[0], self._states[0]
+        return day
+
+    def fit(self) -> tuple[Clicking, Arrays]:
+        grains, states = np.concatenate(self._grains), np.concatenate(self._states)
+        grain_s, clicks = self._width * self._bin_s, len(runs(states == CLICKING))
+        if clicks < FEWEST_CLICKS:
+            raise InputError(
+                f"the recording has {clicks} clicks, and a fit needs at least {FEWEST_CLICKS}; "
+                "record about 50, or fit without --click"
+            )
+        if not (idle := bool((states == RESTING).sum() * grain_s >= _LEAST_REST_S)):
+            states[states == RESTING] = MOVING
+        length = max(round(_WINDOW_S / grain_s), 1)
+        starts = np.arange(0, len(grains) - length + 1, max(length // 2, 1))
+        windows = sum(grains[starts + step] for step in range(length)) / np.float64(length)
+        windows, floor = np.asarray(windows, np.float64), self._floor / (length * self._width)
+        lag = _best_lag(windows, starts + length // 2, states, grain_s, floor)
+        spanned = np.stack([_shifted(states, lag)[starts + step] for step in range(length)])
+        pure = (spanned == spanned[0]).all(axis=0) & (spanned[0] != UNKNOWN)
+        weights, offsets, separation = _emissions(windows[pure], spanned[0, pure], idle, floor)
+        if HOLDS in self._sources:
+            log.warning("there is no click signal, so the model clicks wherever the subject stops")
+        if separation < _WEAK:
+            log.warning(
+                "clicking hardly shows in these channels; record more, or try another gesture",
+                separation=round(separation, 2),
+            )
+        found = {"labels": " and ".join(sorted(self._sources)), "clicks": clicks, "idle": idle}
+        found |= {"lag_ms": round(1000 * lag * grain_s, 3), "separation": round(separation, 2)}
+        return self._settings.model_copy(update=found), {
+            "click_weights": weights / (length * self._width),
+            "click_offsets": offsets / (length * self._width),
+            "click_transitions": _transitions(states, idle, self._width),
+        }
+
+
+def _shifted(states: Ints, lag: int) -> Ints:
+    padded = np.pad(states, abs(lag), constant_values=UNKNOWN)
+    return padded[abs(lag) - lag :][: len(states)]
+
+
+def _best_lag(windows: Floats, middles: Ints, states: Ints, grain_s: float, floor: float) -> int:
+    """In grains. Cortex leads a button, but follows a cue."""
+    centred = windows - windows.mean(axis=0)
+    lags = np.unique(np.round(_LAGS_S / grain_s).astype(int))
+    clicking = np.stack([_shifted(states, lag)[middles] == CLICKING for lag in lags])
+    means = clicking @ centred / np.maximum(clicking.sum(axis=1, keepdims=True), 1)
+    distances = (means.T * np.linalg.solve(_covariance(centred, floor), means.T)).sum(axis=0)
+    return int(lags[distances.argmax()])
+
+
+def _emissions(
+    windows: Floats, states: Ints, idle: bool, floor: float
+) -> tuple[Floats, Floats, float]:
+    """Weights, states × channels, and offsets of a window's log-likelihoods; and the separation.
+
+    The Gaussians are fitted along discriminants that never saw the window in question, so a short
+    recording gives a cautious decoder rather than a sure and wrong one.
+    """
+    used = STATES if idle else RESTING
+    if np.bincount(states, minlength=used).min() < _FOLDS:
+        raise InputError(
+            "the clicks, or the stretches between them, are too short to learn from; check that "
+            "the click signal is 1 during a click and 0 otherwise"
+        )
+    folds, held_out = np.zeros(len(states), int), np.zeros((len(states), used - 1))
+    for state in range(used):  # each state's windows in consecutive parts
+        folds[states == state] = np.linspace(0, _FOLDS, (states == state).sum(), endpoint=False)
+    for fold in range(_FOLDS):
+        axes, origin = _discriminants(windows[folds != fold], states[folds != fold], floor)
+        held_out[folds == fold] = (windows[folds == fold] - origin) @ axes
+    means = _means(held_out, states)
+    scatter = np.atleast_2d(np.cov((held_out - means[states]).T))
+    precision = np.linalg.pinv(scatter, hermitian=True)
+    axes, origin = _discriminants(windows, states, floor)
+    weights, offsets = np.zeros((STATES, windows.shape[1])), np.zeros(STATES)
+    weights[:used] = means @ precision @ axes.T
+    offsets[:used] = -weights[:used] @ origin - (means @ precision * means).sum(axis=1) / 2
+    apart = np.delete(means, CLICKING, axis=0) - means[CLICKING]
+    return weights, offsets, float(np.sqrt(max((apart @ precision * apart).sum(axis=1).min(), 0)))
+
+
+def _means(values: Floats, states: Ints) -> Floats:
+    return np.stack([values[states == state].mean(axis=0) for state in range(states.max() + 1)])
+
+
+def _discriminants(windows: Floats, states: Ints, floor: float) -> tuple[Floats, Floats]:
+    """Σ⁻¹(μⱼ - μ₀) as columns, and μ₀, the mean while moving."""
+    means = _means(windows, states)
+    covariance = _covariance(windows - means[states], floor)
+    return np.linalg.solve(covariance, (means[1:] - means[MOVING]).T), means[MOVING]
+
+
+def _covariance(centred: Floats, floor: float) -> Floats:
+    """Shrunk toward its diagonal by Ledoit and Wolf's rule, for windows that overlap by half."""
+    scale = np.sqrt(np.maximum(centred.var(axis=0), floor))
+    z, identity = centred / scale, np.eye(len(scale))
+    correlation = z.T @ z / len(z)
+    error = (((z**2).sum(axis=1) ** 2).mean() - (correlation**2).sum()) / (len(z) / 2)
+    share = np.clip(error / max(((correlation - identity) ** 2).sum(), 1e-12), 0.01, 1)
+    np.fill_diagonal(correlation, 1)
+    return np.asarray(((1 - share) * correlation + share * identity) * np.outer(scale, scale))
+
+
+def _transitions(states: Ints, idle: bool, bins_per_grain: int) -> Floats:
+    """Counted frequencies per bin. Each change counts once more, so that none is impossible."""
+    known, counted = states[states != UNKNOWN], np.ones((STATES, STATES))
+    np.add.at(counted, (known[:-1], known[1:]), 1)
+    counted[:, RESTING] *= idle
+    per_grain = counted / counted.sum(axis=1, keepdims=True)
+    return np.asarray(np.eye(STATES) + (per_grain - np.eye(STATES)) / bins_per_grain)

@@ -1,0 +1,20 @@
+"""A click decoder's arrays in a model, checked and packed for the step."""
+
+import numpy as np
+
+from spikeloop.core.native import Floats, pack
+from ..base import Arrays, expect_shapes
+from .step import MOVING, STATES
+
+
+def click_params(arrays: Arrays, channels: int) -> Floats:
+    shapes = {
+        "click_weights": (STATES, channels),
+        "click_offsets": (STATES,),
+        "click_transitions": (STATES, STATES),
+    }
+    expect_shapes(arrays, **shapes)
+    transitions = arrays["click_transitions"]
+    if transitions.min() < 0 or transitions.max() > 1 or not transitions[:, MOVING].all():
+        raise ValueError("click_transitions must be probabilities that can lead back to moving")
+    return pack([*(arrays[name] for name in shapes), np.zeros(STATES)])

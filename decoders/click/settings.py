@@ -1,0 +1,30 @@
+"""What a model's file says of its click decoder. Reading it needs no numba."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Threshold = Annotated[float, Field(ge=0.5, le=1)]
+Duration = Annotated[float, Field(ge=0, le=10_000)]
+
+
+class ClickSettings(BaseModel):
+    """The defaults lie in the ranges that BrainGate's rigs are reported to use."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    threshold: Threshold = 0.95
+    hold_ms: Duration = 80
+    refractory_ms: Duration = 400
+
+
+class Clicking(ClickSettings):
+    """With what the fit found."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    labels: str = ""
+    clicks: int = 0
+    lag_ms: float = 0  # of the neural activity, behind the labels
+    separation: float = 0  # of clicking from the nearest other state: d' over 100 ms, held out
+    idle: bool = False  # whether there was rest to learn from

@@ -1,0 +1,56 @@
+"""One bin of the click decoder: the forward recursion, and when its answer becomes a click."""
+
+import math
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Floats, Record, matrix, vector
+from ..pipeline.affine import affine
+from ..pipeline.places import ABOVE_S, BARRED_S, CLICKED, P_CLICK, P_IDLE, RELEASED
+
+MOVING, CLICKING, RESTING = range(3)
+STATES = 3
+WEIGHTS, OFFSETS, TRANSITIONS, _EVIDENCE = range(4)  # of its parameters; the last is room to work
+
+_RELEASE_BELOW = 0.5
+_IDLE_ABOVE = 0.9
+_AFTER_TROUBLE_S = 0.15
+
+
+@kernel
+def update_belief(params: int, counts: Floats, out: Floats) -> None:
+    """pₜ(j) ∝ N(countsₜ; μⱼ, Σ) Σᵢ Aᵢⱼ pₜ₋₁(i). With one Σ, the log-likelihoods are linear."""
+    evidence, transitions = vector(params, _EVIDENCE), matrix(params, TRANSITIONS)
+    affine(matrix(params, WEIGHTS), counts, vector(params, OFFSETS), evidence)
+    clicking, resting = out[P_CLICK], out[P_IDLE]
+    moving, most = max(1 - clicking - resting, 0.0), -math.inf
+    for j in range(STATES):
+        prior = moving * transitions[MOVING, j] + clicking * transitions[CLICKING, j]
+        evidence[j] += math.log(prior + resting * transitions[RESTING, j])
+        most = max(most, evidence[j])
+    total = 0.0
+    for j in range(STATES):
+        evidence[j] = math.exp(evidence[j] - most)
+        total += evidence[j]
+    out[P_CLICK], out[P_IDLE] = evidence[CLICKING] / total, evidence[RESTING] / total
+
+
+@kernel
+def decide_click(stage: Record, barred: bool, out: Floats) -> None:
+    """A click needs a release, and then the probability above the threshold for the hold time.
+
+    An attempt that meets a `barred` bin is void, so none is kept for when a pause ends.
+    """
+    out[CLICKED], out[BARRED_S] = 0.0, max(out[BARRED_S] - stage.bin_s, 0.0)
+    if barred:
+        out[RELEASED], out[BARRED_S] = 0.0, max(out[BARRED_S], _AFTER_TROUBLE_S)
+    elif out[P_CLICK] < _RELEASE_BELOW:
+        out[RELEASED] = 1.0
+    above = out[RELEASED] != 0 and out[P_CLICK] > stage.click_threshold
+    out[ABOVE_S] = out[ABOVE_S] + stage.bin_s if above else 0.0
+    if above and out[ABOVE_S] >= stage.click_hold_s - 1e-9 and out[BARRED_S] < 1e-9:
+        out[CLICKED], out[RELEASED], out[BARRED_S] = 1.0, 0.0, stage.click_refractory_s
+
+
+@kernel
+def is_idle(stage: Record, out: Floats) -> bool:
+    return bool(stage.holds_idle and out[P_IDLE] > _IDLE_ABOVE)

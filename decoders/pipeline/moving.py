@@ -1,0 +1,87 @@
+"""The output stage's kernel: from what a step decoded to the position and velocity to send."""
+
+import math
+
+import numpy as np
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.native import Floats, Record
+from .places import position_at, velocity_at
+
+_ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
+
+STAGE = np.dtype(
+    [
+        ("bin_s", "f8"),
+        ("blend", "f8"),
+        ("gain", "f8"),
+        ("smoothing", "f8"),
+        ("max_speed", "f8"),
+        ("assist", "f8"),
+        ("assist_speed", "f8"),
+        ("has_target", "i8"),
+        ("click_threshold", "f8"),
+        ("click_hold_s", "f8"),
+        ("click_refractory_s", "f8"),
+        ("holds_idle", "i8"),
+        ("dims", "i8"),  # three at least
+        ("target", "f8", (MAX_DIMS,)),
+        ("correction", "f8", (MAX_DIMS,)),  # to take off the decoded velocity; set in each bin
+        ("low", "f8", (MAX_DIMS,)),
+        ("high", "f8", (MAX_DIMS,)),
+        ("fastest", "f8", (MAX_DIMS,)),
+    ]
+)
+
+
+@kernel
+def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
+    """Kao et al. (2015), eq. 6: p = (1 - α) p̂ + α (p + v Δt), with the previous bin's v.
+
+    Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
+    keeps its share of the velocity last sent, so it starts afresh after a pause and at a bound.
+    """
+    distance = 0.0
+    for d in range(stage.dims):
+        distance += _displacement(stage, decoded, pos, vel, d) ** 2
+    scale, remaining = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s), 0.0
+    for d in range(stage.dims):
+        moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
+        pos[d] = min(max(moved, stage.low[d]), stage.high[d])
+        remaining += (stage.target[d] - pos[d]) ** 2
+    easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
+    pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
+    for d in range(stage.dims):
+        own = (1 - stage.assist) * stage.gain * (decoded[velocity_at(d)] - stage.correction[d])
+        wanted = own + pull * (stage.target[d] - pos[d])
+        vel[d] = wanted + stage.smoothing * (vel[d] - wanted) if stage.smoothing else wanted
+        vel[d] = _within(vel[d], stage.fastest[d])
+        speed += vel[d] ** 2
+    scale = _shrink(math.sqrt(speed), stage.max_speed)
+    for d in range(stage.dims):
+        vel[d] = 0.0 if _presses_on_bound(stage, pos[d], vel[d], d) else scale * vel[d]
+
+
+@kernel
+def _presses_on_bound(stage: Record, position: float, velocity: float, d: int) -> bool:
+    return bool(position <= stage.low[d] if velocity < 0 else position >= stage.high[d])
+
+
+@kernel
+def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
+    # Pulled off a bound that its velocity presses on, the cursor would rattle against it.
+    held = _presses_on_bound(stage, pos[d], decoded[velocity_at(d)] - stage.correction[d], d)
+    share = 0.0 if held else (1 - stage.blend) * (1 - stage.assist)
+    step = share * (decoded[position_at(d)] - pos[d]) + (1 - share) * vel[d] * stage.bin_s
+    return _within(step, stage.fastest[d] * stage.bin_s)
+
+
+@kernel
+def _within(value: float, limit: float) -> float:
+    return min(max(value, -limit), limit)
+
+
+@kernel
+def _shrink(size: float, limit: float) -> float:
+    return limit / size if size > limit else 1.0

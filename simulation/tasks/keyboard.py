@@ -1,0 +1,97 @@
+"""The grid with letters on its keys. It types real text."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.protocol.names import DWELL, SELECT, Select
+from .cursor import NOWHERE, Grid
+from .metrics import Scores
+
+DELETE = "\b"
+# From the top left. The most used keys lie in the middle.
+LAYOUT = ("qjvbxz", "kwhrdp", "'ste m", "-iaonc", f"?flug{DELETE}", "!,y.:;")
+KEY_EVENT = "key "  # and then the letter, `space` or `delete`
+
+_SENTENCES = ("hello, i can type.", "please open the window.", "the quick brown fox jumps over it.")
+_LIMIT_NS = 10 * SECOND
+_LONGEST_TEXT = 1000
+
+
+class Keyboard(Grid):
+    """The subject copies `text`, and must delete each mistake. With an empty one it types freely.
+
+    `typed` is the line in hand, and `lines` are those that were copied whole.
+    """
+
+    name, labels = "keyboard", LAYOUT
+
+    def __init__(
+        self,
+        seed: int = 0,
+        by_hand: bool = False,
+        select: Select = DWELL,
+        dwell_ms: float = 0,
+        text: str | None = None,
+    ) -> None:
+        self._places = {letter: place for place, letter in self.keys.items()}
+        if lacking := sorted(
+            set((text or "").lower()) - set(self._places) | {DELETE} & set(text or "")
+        ):
+            raise InputError(
+                f"the keyboard has no {lacking[0]!r}; write --text with a to z, space and .,?!:;'-"
+            )
+        if len(text or "") > _LONGEST_TEXT:
+            raise InputError(
+                f"--text is too long for the screen; give {_LONGEST_TEXT} letters at most"
+            )
+        self._prompts: Iterator[str] = itertools.cycle(
+            _SENTENCES if text is None else [text.lower()]
+        )
+        self.prompt, self.typed, self.lines = next(self._prompts), "", list[str]()
+        super().__init__(seed, by_hand, select, dwell_ms)
+
+    @property
+    def limit_ns(self) -> float:
+        return _LIMIT_NS if self.prompt else math.inf
+
+    def text(self) -> str:
+        """All that has been typed."""
+        in_hand = [self.typed] if self.typed and not self._is_copied() else []
+        return " ".join(self.lines + in_hand)
+
+    def _choose(self, under: complex) -> list[str]:
+        letter = self.keys[under]
+        self.typed = self.typed[:-1] if letter == DELETE else self.typed + letter
+        self.lines += [self.typed] * self._is_copied()
+        name = {DELETE: "delete", " ": "space"}.get(letter, letter)
+        return [KEY_EVENT + name, *(super()._choose(under) if self.prompt else [SELECT])]
+
+    def _is_copied(self) -> bool:
+        return bool(self.prompt) and self.typed == self.prompt
+
+    def _is_time_to_rest(self) -> bool:
+        return self._is_copied()
+
+    def _next_target(self) -> complex:
+        if not self.prompt:
+            return NOWHERE
+        if self._is_copied():
+            self.prompt, self.typed = next(self._prompts), ""
+        right_so_far = self.prompt.startswith(self.typed)
+        return self._places[self.prompt[len(self.typed)] if right_so_far else DELETE]
+
+    def scores(self) -> Scores:
+        scores = super().scores()
+        if not self.prompt:  # nobody knows what was meant
+            scores |= dict.fromkeys(("success_rate", "bits_per_s", "wrong_selections"))
+        letters = sum(map(len, self.lines))
+        if not self._is_copied():
+            wanted = self.prompt or self.typed
+            letters += next(
+                n for n in range(len(self.typed), -1, -1) if wanted.startswith(self.typed[:n])
+            )
+        seconds = scores["duration_s"]
+        return scores | {"characters_per_minute": 60 * letters / seconds if seconds else None}
