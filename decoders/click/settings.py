@@ -9,12 +9,12 @@ Duration = Annotated[float, Field(ge=0, le=10_000)]
 
 
 class ClickSettings(BaseModel):
-    """The defaults lie in the ranges that BrainGate's rigs are reported to use."""
+    """The hold is short because the recursion has already gathered evidence over time."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     threshold: Threshold = 0.95
-    hold_ms: Duration = 80
+    hold_ms: Duration = 30
     refractory_ms: Duration = 400
 
 

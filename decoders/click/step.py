@@ -54,3 +54,9 @@ def decide_click(stage: Record, barred: bool, out: Floats) -> None:
 @kernel
 def is_idle(stage: Record, out: Floats) -> bool:
     return bool(stage.holds_idle and out[P_IDLE] > _IDLE_ABOVE)
+
+
+@kernel
+def is_about_to_click(stage: Record, out: Floats) -> bool:
+    """The attempt leaks into the decoded velocity, and would push the cursor off its target."""
+    return bool(stage.holds_clicking and out[RELEASED] != 0 and out[P_CLICK] >= _RELEASE_BELOW)

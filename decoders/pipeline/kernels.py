@@ -20,7 +20,7 @@ from spikeloop.core.native import (
     vector,
 )
 from spikeloop.protocol.messages import BLANKED, FAULT, HELD, IDLE, PAUSED, STALE
-from ..click.step import decide_click, is_idle, update_belief
+from ..click.step import decide_click, is_about_to_click, is_idle, update_belief
 from .affine import affine
 from .guard import guard_inputs
 from .moving import STAGE, move_cursor
@@ -100,7 +100,7 @@ def decode_bin(
         stopped = flags & (PAUSED | STALE | FAULT) != 0
         decide_click(slot.stage, stopped or verdict != 0, decoded)
         flags |= IDLE if not stopped and is_idle(slot.stage, decoded) else 0
-    if flags & (PAUSED | STALE | FAULT | IDLE):
+    if flags & (PAUSED | STALE | FAULT | IDLE) or is_about_to_click(slot.stage, decoded):
         vel[:] = 0.0
     else:
         move_cursor(slot.stage, decoded, pos, vel)

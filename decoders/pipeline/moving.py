@@ -25,6 +25,7 @@ STAGE = np.dtype(
         ("click_hold_s", "f8"),
         ("click_refractory_s", "f8"),
         ("holds_idle", "i8"),
+        ("holds_clicking", "i8"),
         ("dims", "i8"),  # three at least
         ("target", "f8", (MAX_DIMS,)),
         ("correction", "f8", (MAX_DIMS,)),  # to take off the decoded velocity; set in each bin

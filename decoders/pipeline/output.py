@@ -94,4 +94,5 @@ def _set_click(stage: Record, own: Clicking, settings: OutputSettings) -> None:
     stage["click_refractory_s"] = (
         own.refractory_ms if refractory_ms is None else refractory_ms
     ) / 1000
+    stage["holds_clicking"] = stage["click_threshold"] < 1 and not settings.assist
     stage["holds_idle"] = settings.hold_idle and not settings.assist
