@@ -1,13 +1,16 @@
-"""The example clients against the real daemon."""
+"""The example clients against the real daemon, and against a replay."""
 
+import socket
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 
+from spikeloop import api
 from spikeloop.protocol.session.reader import Session
-from support import ROOT, first_command, simulator_config
+from support import ROOT, SPIKELOOP, first_command, simulator_config
+from support.clicking import arm_arrays
 
 EXAMPLES = ROOT / "examples"
 
@@ -45,10 +48,36 @@ def test_it_starts_the_decoder_reads_its_commands_and_reports_back(daemon, tmp_p
 
     blocks = list(Session(live.session).blocks())
     sent = np.concatenate([block.commands for block in blocks])[printed[:, 0].astype(int)]
-    moving = printed[:, 3:].any(axis=1)
+    moving = printed[:, 3:5].any(axis=1)
     assert moving.sum() > 30
     assert (printed[:, 1:3] == sent["pos"][:, :2]).all()
-    assert (printed[moving, 3:] == sent["vel"][moving, :2]).all()
+    assert (printed[moving, 3:5] == sent["vel"][moving, :2]).all()
     cursor = np.vstack([s.values for block in blocks for s in block.behavior if s.name == "cursor"])
     assert (cursor == printed[: len(cursor), 1:3]).all()
     assert len(cursor) > 50
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("client", [python_client, c_client, octave_client])
+def test_it_follows_a_replay_in_six_dimensions_with_clicks(tmp_path, needs, client):
+    command, arrays = client(tmp_path, needs), arm_arrays()
+    arrays = {name: np.roll(v, -70, axis=0) if np.ndim(v) else v for name, v in arrays.items()}
+    np.savez(tmp_path / "arm.npz", **arrays)
+    model = api.fit("kalman", tmp_path / "arm.npz", click=True)
+    model.save(tmp_path / "arm.model")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        endpoint = f"tcp://127.0.0.1:{free.getsockname()[1]}"
+    replay = [*SPIKELOOP, "replay", "arm.npz", "--model", "arm.model", "--publish", endpoint]
+    with subprocess.Popen([*replay, "--wait-s", "100"], cwd=tmp_path, stderr=subprocess.PIPE) as run:
+        try:
+            assert b"waiting" in run.stderr.readline()
+            lines = subprocess.check_output([*command, endpoint], text=True).splitlines()
+        finally:
+            run.kill()
+    printed, expected = np.loadtxt(lines), model.decode(arrays["counts"])
+    rows, moving = printed[:, 0].astype(int), printed[:, 7:13].any(axis=1)
+    assert moving.sum() > 20
+    assert (printed[:, 1:7] == expected.position[rows]).all()
+    assert (printed[moving, 7:13] == expected.velocity[rows[moving]]).all()
+    assert (printed[:, 13] == expected.clicked.cumsum()[rows]).all()
+    assert printed[-1, 13] > 0
