@@ -57,7 +57,7 @@ def _fit(
         float | None, typer.Option("--click-threshold", help="P(click) to exceed; 0.95 by default.")
     ] = None,
     click_hold_ms_: Annotated[
-        float | None, typer.Option("--click-hold-ms", help="For this long; 80 by default.")
+        float | None, typer.Option("--click-hold-ms", help="For this long; 30 by default.")
     ] = None,
     click_refractory_ms_: Annotated[
         float | None, typer.Option("--click-refractory-ms", help="Between clicks; 400 by default.")

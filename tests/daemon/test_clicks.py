@@ -1,8 +1,8 @@
 """Clicks and further dimensions on the wire, also as the first release's client reads them."""
 
 import importlib
+import shutil
 import struct
-import subprocess
 
 import msgpack
 import numpy as np
@@ -14,8 +14,6 @@ from spikeloop.protocol.messages import FAULT, PAUSED, STALE
 from spikeloop.protocol.session.reader import Session
 from support import ROOT, first_command, next_commands, result_of
 from support.clicking import NAMES, arm_arrays
-
-FIRST_RELEASE = "8f707cf88d41df4c5bf2b419466eae868857e852"
 
 
 @pytest.fixture
@@ -87,11 +85,7 @@ def test_each_frame_has_its_numbers_at_the_documented_offsets(arm_rig):
 
 
 def test_the_first_releases_client_reads_every_frame(arm_rig, tmp_path, monkeypatch):
-    show = ["git", "-C", ROOT, "show", f"{FIRST_RELEASE}:protocol/client.py"]
-    source = subprocess.run(show, capture_output=True, check=False)
-    if source.returncode:
-        pytest.skip("needs the project's git history")
-    (tmp_path / "first_client.py").write_bytes(source.stdout)
+    shutil.copy(ROOT / "tests/release/client-0.1.0.txt", tmp_path / "first_client.py")  # verbatim
     monkeypatch.syspath_prepend(tmp_path)
     old = importlib.import_module("first_client")
     endpoints = {name: arm_rig.ready[name] for name in ("commands", "control")}

@@ -68,7 +68,9 @@ def test_it_follows_a_replay_in_six_dimensions_with_clicks(tmp_path, needs, clie
     with socket.create_server(("127.0.0.1", 0)) as free:
         endpoint = f"tcp://127.0.0.1:{free.getsockname()[1]}"
     replay = [*SPIKELOOP, "replay", "arm.npz", "--model", "arm.model", "--publish", endpoint]
-    with subprocess.Popen([*replay, "--wait-s", "100"], cwd=tmp_path, stderr=subprocess.PIPE) as run:
+    with subprocess.Popen(
+        [*replay, "--wait-s", "100"], cwd=tmp_path, stderr=subprocess.PIPE
+    ) as run:
         try:
             assert b"waiting" in run.stderr.readline()
             lines = subprocess.check_output([*command, endpoint], text=True).splitlines()
