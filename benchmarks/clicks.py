@@ -1,7 +1,7 @@
 """Clicks against dwell on the grid, and false clicks at rest. Everything is simulated.
 
 Dwell gets the best of several times, each with its own tuned gain, chosen on the very runs that
-are scored. The click decoder has its defaults.
+are scored. The click decoder has its defaults. A month later it runs with `auto` adaptation.
 """
 
 import argparse
@@ -54,7 +54,12 @@ def one_array(how, channels, cortex, trials, array):
             )
             for ms in DWELLS_MS
         ]
-        return [*dwell, run(clicking, select="click").bits_per_s, *at_rest(clicking, array, cortex)]
+        click = run(clicking, select="click").bits_per_s
+        later = [
+            run(model, select=select, day=30, adapt="auto").bits_per_s
+            for model, select in ((plain, "dwell"), (clicking, "click"))
+        ]
+        return [*dwell, click, *at_rest(clicking, array, cortex), *later]
 
 
 def main():
@@ -70,7 +75,8 @@ def main():
             for channels in options.channels:
                 job = partial(one_array, how, channels, options.cortex, options.trials)
                 rows = np.array(list(pool.map(job, options.arrays)))
-                dwell, (click, false, idle) = rows[:, :-3].mean(axis=0), rows[:, -3:].T
+                dwell = rows[:, : len(DWELLS_MS)].mean(axis=0)
+                click, false, idle, *later = rows[:, len(DWELLS_MS) :].T
                 result = {
                     "fit": how,
                     "channels": channels,
@@ -80,6 +86,7 @@ def main():
                     "by_array": (click / rows[:, dwell.argmax()]).round(2).tolist(),
                     "false_clicks_per_minute_at_rest": false.round(2).tolist(),
                     "idle_share_at_rest": round(idle.mean(), 3),
+                    "a_month_later_by_dwell_and_click": np.round(later, 2).tolist(),
                 }
                 print(json.dumps(result), flush=True)
 

@@ -17,13 +17,13 @@ GROUPS = {
     "speed": (
         *("delay", "latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
         *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate", "adapt_latency"),
-        *("front_end", "raw_live"),
+        *("front_end", "raw_live", "display_delay"),
     ),
     "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "guard")),
         *(f"rnn_optimizers {REAL}", "cortex", "closed_loop_table", "cycling_table"),
-        *("adaptation", "fading"),
+        *("adaptation", "fading", "clicks", "steering"),
     ),
 }
 

@@ -20,6 +20,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.names import TASK_EVENT
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks import CYCLING_TASKS
+from spikeloop.simulation.tasks.steering import Steering
 from spikeloop.simulation.tasks.track import TRACK_OUTCOMES, WINDOW_CYCLES
 from ..analysis.cycling import Scored, cycling_scores, pedalling_of
 from ..analysis.fitting import split_at
@@ -63,7 +64,7 @@ def cycling_section(
             scores = cycling_scores(model, [Scored(data, decoded)])
             facts |= {label: scores.get(name) for name, label in _FACTS.items()}
         t_s = (first + np.arange(len(data))) * data.bin_s
-        over_time = [_states(t_s, seen, decoded, pedal)]
+        over_time = [_states(t_s, seen, decoded[:, :1], pedal)]
     plots = [_planes(model, seen, pedalling), _momenta(model, seen, pedalling), _variance(model)]
     return Section("Cycling", facts, [*over_time, *plots], simulated=simulated)
 
@@ -78,7 +79,7 @@ def track_section(
             runs.append((name.removeprefix(TASK_EVENT), t_ns, []))
         elif runs and name in TRACK_OUTCOMES:
             runs[-1][2].append(name)
-    runs = [run for run in runs if run[0] in CYCLING_TASKS and run[2]]
+    runs = [run for run in runs if run[0] in (*CYCLING_TASKS, Steering.name) and run[2]]
     if not runs:
         return None
     rows = [

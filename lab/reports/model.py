@@ -6,6 +6,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats
+from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.places import OUT_SIZE, VELOCITIES
@@ -28,11 +29,13 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
         "features": meta.features,
         "bin (ms)": meta.bin_ns / MS,
         "units": meta.units,
+        **({"dimensions": ", ".join(meta.dim_names)} if meta.dim_names else {}),
+        **(_click_facts(meta.click) if meta.click else {}),
         "trained on": ", ".join(str(source.get("file")) for source in meta.training),
         **{f"--{name.replace('_', '-')}": value for name, value in meta.options.items()},
     }
     simulated = any(source.get("simulated") for source in meta.training)
-    cycling = model.meta.dims == 1 and model.decoder.locomotion and "plane_variance" in model.arrays
+    cycling = model.decoder.locomotion and "plane_variance" in model.arrays
     plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
     if recording is None and model.counted:
         plots.append(channel_rates(model.arrays["mean_counts"][: model.counted] / model.bin_s))
@@ -42,6 +45,10 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     if cycling:
         sections.append(cycling_section(model, recording, split, simulated))
     return sections
+
+
+def _click_facts(click: Clicking) -> dict[str, object]:
+    return {f"click: {name}": value for name, value in click.model_dump().items()}
 
 
 def _memory(model: Model) -> Plot:

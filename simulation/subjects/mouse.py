@@ -1,7 +1,6 @@
 """A person at the desk, whose mouse is what the simulated cortex intends.
 
-The mouse's velocity drives the cortex, and the person sees only the decoded cursor, as in the
-online prosthesis simulator of Cunningham et al. (2011).
+The mouse's velocity drives the cortex, and the person sees only the decoded cursor.
 """
 
 from collections.abc import Callable

@@ -50,11 +50,11 @@ def steer(page, across, down):
 
 
 @pytest.mark.slow
-def test_a_headless_run_ends_with_its_figures(tmp_path):
+def test_a_headless_run_types_with_clicks_and_ends_with_its_figures(tmp_path):
     options = ("--headless", "--seconds", 20, "--channels", 96, "--cortex", "ideal", "--port", 0)
-    result = result_of("demo", *options, **keeping_to(tmp_path))
-    assert (result["simulated"], result["task"], result["channels"]) == (True, "grid", 96)
-    assert result["cortex"] == "ideal"
+    result = result_of("demo", "--task", "keyboard", *options, **keeping_to(tmp_path))
+    assert (result["simulated"], result["task"], result["channels"]) == (True, "keyboard", 96)
+    assert (result["cortex"], result["select"], result["typed"][:2]) == ("ideal", "click", "he")
     assert result["bits_per_s"] > 0
     assert 0 < result["latency_us"]["p50"] <= result["latency_us"]["p99"]
     assert list(tmp_path.iterdir()) == []

@@ -1,25 +1,17 @@
 """The console's server as a program sees it: who is admitted, bad input, and the metrics."""
 
-import http.client
 import json
 import re
 import socket
 from types import SimpleNamespace
-from urllib.parse import urlsplit
 
 import pytest
 
 from spikeloop.console.board import Board
 from support import Daemon, eventually, refusal_of, simulator_config
+from support.web import TOKEN, WEBSOCKET, fetch
 
-TOKEN = "a-token-for-this-test"
 JSON = {"Content-Type": "application/json"}
-WEBSOCKET = {
-    "Connection": "Upgrade",
-    "Upgrade": "websocket",
-    "Sec-WebSocket-Version": "13",
-    "Sec-WebSocket-Key": "AAAAAAAAAAAAAAAAAAAAAA==",
-}
 SAMPLE = re.compile(r'(spikeloop_\w+(?:\{\w+="(?:[^"\\\n]|\\["\\n])*"\})?) ([-+.e\d]+)')
 
 pytestmark = pytest.mark.slow  # a daemon runs throughout
@@ -35,17 +27,6 @@ def rig(tmp_path_factory, serving):
             yield SimpleNamespace(client=client, control=control, address=console.address)
     finally:
         daemon.kill()
-
-
-def fetch(address, path, headers=None, body=None):
-    connection = http.client.HTTPConnection(urlsplit(address).netloc, timeout=60)
-    try:
-        connection.request("GET" if body is None else "POST", path, body, headers or {})
-        reply = connection.getresponse()
-        reply.text = reply.read().decode()
-        return reply
-    finally:
-        connection.close()
 
 
 def act(address, headers=None, **action):

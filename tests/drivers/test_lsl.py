@@ -230,12 +230,14 @@ def test_without_liblsl_the_error_names_the_remedy(loopback_only, tmp_path):
     assert (done.returncode, "set PYLSL_LIB" in refusal) == (2, True)
 
 
-def test_every_command_is_mirrored(cleanup):
+@pytest.mark.parametrize(("dims", "click"), [(3, False), (6, True)])
+def test_every_command_is_mirrored(cleanup, dims, click):
     publisher, engine = Publisher("tcp://127.0.0.1:*", "commands"), Engine([Inlet(1)], Plan(5 * MS))
     cleanup.callback(publisher.close)
     cleanup.callback(engine.stop)
     engine.start(publisher.socket.underlying)
-    cleanup.callback(LslMirror(MirrorSettings(loopback=True), publisher.endpoint).close)
+    settings = MirrorSettings(loopback=True, **{"dims": dims, "click": True} if click else {})
+    cleanup.callback(LslMirror(settings, publisher.endpoint).close)
     pylsl = load_pylsl(loopback=True)
     inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "spikeloop-commands", timeout=30)[0])
     labels = inlet.info(30).get_channel_labels()
@@ -244,7 +246,9 @@ def test_every_command_is_mirrored(cleanup):
     engine.stop()
     first = int(pulled[0][0][labels.index("seq")])
     for (sample, stamp_s), sent in zip(pulled, engine.drain().commands[first:], strict=False):
-        assert sample == [*sent["pos"], *sent["vel"], sent["flags"], sent["state"], sent["seq"]]
+        scalars = ["flags", "state", "seq", *["p_click", "clicks"] * click]
+        assert sample == [*sent["pos"][:dims], *sent["vel"][:dims], *sent[scalars].tolist()]
+        assert labels[2 * dims - 1 :] == ["vel_5" if click else "vel_z", *scalars]
         assert stamp_s == int(sent["sent_ns"]) / SECOND
         assert sent["flags"] & STALE
 

@@ -21,7 +21,7 @@ def clicking_model(channels=192):
 
 
 def arm_arrays(bins=4000, scales=SCALES, lag=0):
-    """In 20 ms bins. A press of 300 ms comes every 2 s, and shows in the counts `lag` bins later."""
+    """In 20 ms bins. A 300 ms press comes every 2 s, and shows in the counts `lag` bins later."""
     random, dims = np.random.default_rng(3), len(scales)
     position = gaussian_filter1d(random.normal(size=(bins, dims)), 15, axis=0)
     velocity = np.gradient(position, 0.02, axis=0)

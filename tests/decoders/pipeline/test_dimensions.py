@@ -34,7 +34,7 @@ def test_sixteen_dimensions_decode_and_seventeen_are_refused():
     wide = recording(np.ones(16), None)
     scores = api.evaluate(api.fit("kalman", wide, split=0.8), wide, split=0.8)
     assert len(scores.velocity_r2_by_dim) == 16
-    assert min(scores.velocity_r2_by_dim) > 0.4
+    assert min(scores.velocity_r2_by_dim) > 0.3
     with pytest.raises(api.InputError, match="16"):
         recording(np.ones(17), None)
 

@@ -44,7 +44,7 @@ def score(model, source=None, **options):
 
 @pytest.mark.parametrize("features", ["power", "both"])
 @pytest.mark.parametrize(
-    "decoder", sorted(set(DECODERS) - {"cycling", "cycling-speed", "gru", "mrnn"})
+    "decoder", sorted(set(DECODERS) - {"cycling", "cycling-speed", "steering", "gru", "mrnn"})
 )
 def test_each_linear_decoder_learns_from_power(decoder, features):
     if decoder == "refit-kf":

@@ -62,7 +62,7 @@ def real(request, shared):
     )
 
 
-@pytest.fixture(params=[*DECODERS, "kalman at 1 ms"])
+@pytest.fixture(params=[*sorted(set(DECODERS) - {"steering"}), "kalman at 1 ms"])
 def simulated(request):
     if request.param in DECODERS:
         model = api.load_model(KEPT / "0.1.0" / f"{request.param}.model")

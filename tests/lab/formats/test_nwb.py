@@ -89,7 +89,7 @@ def test_falcon_with_seven_dimensions_and_the_period_as_its_rate(nwb, tmp_path):
     wide = np.hstack([VELOCITY, np.zeros((BINS, 5))])
     nwb.add_acquisition(series("OpenLoopKinematicsVelocity", wide, starting_time=0.01, rate=0.02))
     path = saved(nwb, tmp_path)
-    assert "OpenLoopKinematicsVelocity[0:2]" in refusal(path)
+    np.testing.assert_allclose(binned(path).signals["velocity"], wide, atol=1e-9)
     assert_known(binned(path, velocity="OpenLoopKinematicsVelocity[0:2]"), "velocity")
 
 

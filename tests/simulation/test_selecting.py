@@ -1,0 +1,102 @@
+"""The rules of clicking, typing and the arm, against frames given by hand."""
+
+import math
+
+import pytest
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.simulation.tasks import Rules, new_task, results_of
+from spikeloop.simulation.tasks.arm import Arm
+from spikeloop.simulation.tasks.cursor import CenterOut, Grid
+from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
+
+
+def type_keys(task, letters):
+    """A click a second, from time zero. Returns the events."""
+    places = {letter: place for place, letter in task.keys.items()}
+    task.update(0, 99)
+    clicks = enumerate(letters, 1)
+    return [e for n, letter in clicks for e in task.update(n * SECOND, places[letter], True)]
+
+
+def test_with_clicks_no_dwell_selects_and_a_click_off_the_keys_does_nothing():
+    task = Grid(select="click")
+    first = task.target
+    assert task.update(0, first) == ["enter"]
+    assert task.update(2 * SECOND, first) == []
+    assert task.update(3 * SECOND, 15 + 0j, clicked=True) == []
+    assert task.update(4 * SECOND, first, clicked=True)[:2] == ["enter", "success"]
+    assert task.update(5 * SECOND, -task.target, clicked=True)[0] == "wrong"
+
+
+def test_with_dwell_a_click_selects_nothing():
+    task = Grid(dwell_ms=300)
+    assert task.update(0, task.target, clicked=True) == ["enter"]
+    assert task.update(299 * MS, task.target, clicked=True) == []
+    assert task.update(300 * MS, task.target)[0] == "success"
+
+
+def test_a_cued_run_asks_for_a_click_on_target_and_rests_outside_its_trials():
+    task, resting = CenterOut(select="cued"), 0
+    for t_ns in range(0, 10 * SECOND, 100 * MS):
+        task.update(t_ns, 0j if math.isnan(task.target.real) else task.target)
+        resting += math.isnan(task.target.real)
+        assert not (task.asks_for_click and task.under is None)
+    assert resting == 30
+    assert task.scores()["success_rate"] == 1
+    assert task.scores()["duration_s"] < 7
+
+
+def test_a_mistake_must_be_deleted_and_only_right_letters_count():
+    task = Keyboard(select="click", text="Hi.")
+    events = type_keys(task, f"ho{DELETE}i.")
+    assert [event for event in events if event != "enter"] == [
+        *("key h", "success", "key o", "wrong", "key delete", "success"),
+        *("key i", "success", "key .", "success"),
+    ]
+    results = results_of(task)
+    assert (results["typed"], results["characters_per_minute"]) == ("hi.", 3 * 60 / 5)
+
+
+def test_free_typing_has_no_target_no_limit_and_no_score_for_accuracy():
+    task = Keyboard(select="click", text="")
+    assert type_keys(task, "a b") == ["key a", "select", "key space", "select", "key b", "select"]
+    assert task.update(3600 * SECOND, 99) == []
+    results = results_of(task)
+    assert (results["typed"], results["bits_per_s"], results["success_rate"]) == ("a b", None, None)
+
+
+def test_the_keyboard_has_every_letter_and_clicks_if_it_can():
+    assert set(Keyboard().keys.values()) > set("abcdefghijklmnopqrstuvwxyz ")
+    assert len(set(Keyboard().keys.values())) == 36
+    chosen = [new_task("keyboard", 0, False, Rules(), can).select for can in (True, False)]
+    assert chosen == ["click", "dwell"]
+
+
+@pytest.mark.parametrize(
+    ("name", "rules", "words"),
+    [
+        ("grid", Rules("click"), "fit the model with --click"),
+        ("grid", Rules(text="a"), "for the keyboard task"),
+        ("keyboard", Rules(text="año"), "has no 'ñ'"),
+        ("keyboard", Rules(text="a" * 1001), "too long"),
+        ("arm", Rules("dwell"), "for the cursor tasks"),
+    ],
+)
+def test_rules_that_do_not_fit_are_refused(name, rules, words):
+    with pytest.raises(InputError, match=words):
+        new_task(name, 0, False, rules, has_click=False)
+
+
+def test_the_arm_needs_all_four_dimensions_for_the_whole_hold():
+    task = Arm()
+    there = task.target
+    open_hand = (*there[:3], there[3] + 2.1)
+    assert task.update(0, open_hand) == task.update(SECOND, open_hand) == []
+    assert task.update(2 * SECOND, there) == ["enter"]
+    assert task.update(2200 * MS, open_hand) == []
+    assert task.update(2300 * MS, there) == ["enter"]
+    assert task.update(2599 * MS, there) == []
+    assert task.update(2600 * MS, there) == ["success"]
+    assert task.update(12_600 * MS, there) == ["timeout"]
