@@ -83,7 +83,7 @@ def main():
                     "dwell_bits_per_s": dict(zip(DWELLS_MS, dwell.round(2).tolist(), strict=True)),
                     "click_bits_per_s": round(click.mean(), 2),
                     "click_over_best_dwell": round(click.mean() / dwell.max(), 3),
-                    "by_array": (click / rows[:, dwell.argmax()]).round(2).tolist(),
+                    "by_array": np.round([rows[:, dwell.argmax()], click], 2).tolist(),
                     "false_clicks_per_minute_at_rest": false.round(2).tolist(),
                     "idle_share_at_rest": round(idle.mean(), 3),
                     "a_month_later_by_dwell_and_click": np.round(later, 2).tolist(),

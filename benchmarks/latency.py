@@ -27,6 +27,7 @@ import sys
 import tempfile
 import time
 from contextlib import ExitStack, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -145,8 +146,8 @@ def line_up(cleanup: ExitStack, directory: Path, bin_ms: int) -> dict[str, Conte
     server = start(cleanup, relay, 47801, tcp(47802), len(blank_frame(0)))
     field["C relay"] = enter(server, "cerebus", 47801, tcp(47802), 0, "little")
     place(server, CONTESTANT_CPU)
-    if not (baseline := SHARED / "tools" / "ezmsg_baseline.py").exists():
-        print(f"ezmsg is left out: there is no {baseline}", file=sys.stderr)
+    if not ((baseline := SHARED / "tools" / "ezmsg_baseline.py").exists() and find_spec("ezmsg")):
+        print(f"ezmsg is left out: it needs the bench extra and {baseline}", file=sys.stderr)
         return field
     for name, port, *flags in (("ezmsg", 47811), ("ezmsg on uvloop", 47813, "--uvloop")):
         flags += ["--seconds", 3600, "--udp-port", port, "--pub-port", port + 1]

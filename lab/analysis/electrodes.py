@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.pipeline.model import Model
@@ -36,13 +36,14 @@ def mutual_information(data: Binned) -> Floats:
     moving = speed > _MOVING_SHARE_OF_PEAK * np.quantile(speed[speed > 0], 0.95)
     levels = math.ceil(_HIGHEST_HZ * width * data.bin_s) + 1
     first_cell = _direction(velocity[moving]) * levels
+    sectors = max(_SECTORS, 2 * velocity.shape[1])
     information = np.zeros(data.counted or data.channels)
     for channel in range(len(information)):
         counts = data.counts[: bins * width, channel].reshape(bins, width).sum(axis=1, dtype=float)
         if not data.counted:  # power, in levels that are equally frequent
             counts = np.searchsorted(np.quantile(counts, np.arange(1, levels) / levels), counts)
         cells = first_cell + np.minimum(counts[moving], levels - 1).astype(int)
-        joint = np.bincount(cells, minlength=_SECTORS * levels).reshape(_SECTORS, levels)
+        joint = np.bincount(cells, minlength=sectors * levels).reshape(sectors, levels)
         marginals = _entropy(joint.sum(axis=0)) + _entropy(joint.sum(axis=1))
         information[channel] = marginals - _entropy(joint)
     return information
@@ -87,7 +88,13 @@ def _check_drop(count: int, channels: int) -> None:
 
 
 def _direction(velocity: Floats) -> Ints:
-    """One of eight sectors in a plane; in one or three dimensions, the signs."""
+    """One of eight sectors in a plane; in one or three dimensions, the signs.
+
+    With more, it is the dimension that moves most for its size, and the sign of that.
+    """
+    if velocity.shape[1] > FIRST_DIMS:
+        most = (np.abs(velocity) / np.maximum(velocity.std(axis=0), 1e-300)).argmax(axis=1)
+        return np.asarray(2 * most + (velocity[np.arange(len(most)), most] > 0))
     if velocity.shape[1] != 2:
         return np.asarray((velocity > 0) @ 2 ** np.arange(velocity.shape[1]))
     turns = np.arctan2(velocity[:, 1], velocity[:, 0]) / (2 * np.pi)

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from playwright.sync_api import expect
 
+from spikeloop.core.progress import no_progress
+from spikeloop.lab.experiments.demo.scenario import SCENARIOS, calibrate
 from spikeloop.protocol.client import Client
 from support import SPIKELOOP, eventually, refusal_of, result_of
 
@@ -130,6 +132,12 @@ def test_the_cycling_demo_shows_the_track_and_its_children_end_with_it(page, tmp
         steer(page, 0.1, 0.2)  # the first targets all lie ahead
         eventually(lambda: client.status()["vel"][0] < -1)
     eventually(lambda: not any(map(is_running, demo.children)))
+
+
+@pytest.mark.parametrize("task", ["arm", "steering"])
+def test_the_other_tasks_calibrate(task):
+    models, best = calibrate(SCENARIOS[task]._replace(trials=12), 32, "ideal", no_progress)
+    assert (len(models[0].dim_names), len(best)) == ({"arm": 4, "steering": 2}[task], 10)
 
 
 def test_an_unknown_task_is_refused():

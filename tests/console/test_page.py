@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 
 from spikeloop.decoders.pipeline.model import load_model
 from support import FREE_PORTS, Daemon, eventually, next_commands, simulated_model, simulator_config
+from support.clicking import arm_config
 
 MARKUP = "<img src=x onerror=alert(1)>"
 TOKEN = "a-token-for-this-test"
@@ -241,3 +242,13 @@ def test_a_mapped_raw_rig_sets_its_thresholds_and_fits_on_power(page, daemon, se
         expect(page.locator("#fit-status")).to_contain_text("held-out")
     (path,) = tmp_path.glob("kalman_*.model")
     assert load_model(path).meta.features == "power" and load_model(path).thresholds
+
+
+def test_many_dimensions_get_a_row_each_and_clicks_are_counted(page, daemon, serving, tmp_path):
+    live = daemon(arm_config(tmp_path))
+    with serving(live.ready["control"], tmp_path) as console:
+        page.goto(console.address)
+        expect(page.locator("#scene-title")).to_have_text("Dimensions")
+        before = picture(page)
+        expect(page.locator("#clicks")).not_to_have_text(page.locator("#clicks").text_content())
+        assert picture(page) != before

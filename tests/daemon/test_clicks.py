@@ -13,17 +13,12 @@ from spikeloop import api
 from spikeloop.protocol.messages import FAULT, PAUSED, STALE
 from spikeloop.protocol.session.reader import Session
 from support import ROOT, first_command, next_commands, result_of
-from support.clicking import NAMES, arm_arrays
+from support.clicking import NAMES, arm_arrays, arm_config
 
 
 @pytest.fixture
 def arm_rig(daemon, tmp_path):
-    """A daemon that hears a six-dimensional recording, with a click every two seconds."""
-    np.savez(tmp_path / "arm.npz", **arm_arrays(), dim_names=NAMES)
-    api.fit("kalman", tmp_path / "arm.npz", click=True).save(tmp_path / "arm.model")
-    return daemon(
-        'model = "arm.model"\nautostart = true\n[[source]]\ndriver = "replay"\npath = "arm.npz"\n'
-    )
+    return daemon(arm_config(tmp_path))
 
 
 def plain_model(click):

@@ -195,7 +195,7 @@ def garbage(rng, count):
     made = [b"", b"\xc1", b"\x91" * 5000, b"\xdd\xff\xff\xff\xff", b"\xdc\x0f\xa0" + b"\x90" * 4000]
     for value in (None, 7, [], {1: 2}, {"op": "rm"}, {"op": "load", "model": "/etc/passwd"}):
         made.append(msgpack.packb(value))
-    for value in ({"position": "x"}, {"position": [1] * 4}, {"t_ns": 1}, {"event": "x" * 99}):
+    for value in ({"position": "x"}, {"position": [1] * 17}, {"t_ns": 1}, {"event": "x" * 99}):
         made.append(msgpack.packb(value))
     return made + [b"\xc1" + rng.bytes(rng.integers(200)) for _ in range(count - len(made))]
 

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
+from spikeloop import api
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.lab.analysis.fitting import fit_for_control
 from spikeloop.lab.experiments.simulation import Setup, Simulation
@@ -35,3 +36,12 @@ def arm_arrays(bins=4000, scales=SCALES, lag=0):
         "velocity": velocity * scales,
         "click": click,
     }
+
+
+def arm_config(directory):
+    """A daemon that hears a six-dimensional recording, with a click every two seconds."""
+    np.savez(directory / "arm.npz", **arm_arrays(), dim_names=NAMES)
+    api.fit("kalman", directory / "arm.npz", click=True).save(directory / "arm.model")
+    return (
+        'model = "arm.model"\nautostart = true\n[[source]]\ndriver = "replay"\npath = "arm.npz"\n'
+    )

@@ -84,3 +84,10 @@ def test_the_simulated_arm_reaches_and_grips(decoder):
     model = api.fit(decoder, by_hand.recording, purpose="control")
     assert model.dim_names == ["x", "y", "z", "grip"]
     assert api.simulate("arm", model, trials=10, seed=1).success_rate >= 0.8
+
+
+def test_the_best_electrodes_are_found_in_many_dimensions():
+    arm = recording(np.ones(8), None)
+    model = api.fit("ole", arm, split=0.8)
+    whole, less = (api.evaluate(model, arm, split=0.8, drop_top=n).velocity_r2 for n in (0, 8))
+    assert less < whole - 0.05

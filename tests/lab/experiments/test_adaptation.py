@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 from spikeloop import api
+from spikeloop.decoders.adaptation.offline import Adapting
+from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
 from spikeloop.lab.experiments.simulation import Setup, Simulation
@@ -11,6 +14,7 @@ from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, fitted_once, refusal_of, result_of, simulated_model
+from support.clicking import arm_arrays
 from support.drifting import adapted_run
 
 
@@ -36,6 +40,17 @@ def test_a_minutes_calibration_types_and_a_month_later_only_adaptation_does():
     assert share_right(30, "auto") > 0.8
     assert share_right(1, "supervised") > 0.8
     assert share_right(1, "stabilize+retrospective") > 0.7
+
+
+def test_a_decoded_click_counts_as_a_selection():
+    model = api.fit("kalman", recording := api.Recording.from_arrays(**arm_arrays()), click=True)
+    bins, decoding = api.bin(recording), Decoding.of(model._model)
+    adapting, seen = Adapting(decoding, model._model, "retrospective"), []
+    observe = adapting.adapter.observe
+    adapting.adapter.observe = lambda some: seen.append(some.selected) or observe(some)
+    adapting.steps(Stretch.unprompted(bins.counts[:1000], bins.valid[:1000], model.dims))
+    assert np.concatenate(seen).tolist() == decoding.buttons["clicked"].tolist()
+    assert decoding.buttons["clicked"].sum() >= 9
 
 
 def test_what_one_day_learned_is_carried_to_the_next(tmp_path):
