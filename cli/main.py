@@ -63,6 +63,7 @@ app.command()(keys.keys)
 
 
 def main() -> None:
+    gc.set_threshold(20_000)  # the default spends a sixth of the imports' time on collections
     atexit.register(gc.freeze)  # a last collection of numba's objects takes a third of a second
     try:
         code = app(prog_name="spikeloop", standalone_mode=False)

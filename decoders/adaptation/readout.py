@@ -12,10 +12,10 @@ decoder's velocity as does best on windows that it was not fitted on.
 from dataclasses import replace
 
 import numpy as np
-from scipy.signal import lfilter
 
 from spikeloop.core.native import Floats
 from ..data import known_rows
+from ..low_pass import low_pass
 from ..pipeline.channels import principal_axes
 from .history import History
 from .method import Knowledge
@@ -58,7 +58,7 @@ def refit_readout(
     def read(tuning: Floats) -> Floats:
         """The push, smoothed as the decoder smooths."""
         kept, raw = np.exp(-WINDOW_S / reference.lag_s), all_scores @ noise.readout(tuning).T
-        return np.asarray(lfilter([1 - kept], [1, -kept], raw, axis=0)[rows])
+        return np.asarray(low_pass(raw, kept)[rows])
 
     unseen, own = np.empty_like(x), history.decoded.own[rows]
     for fold in range(_FOLDS):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy  # its parts load when first used, which running a model never does
 from numpy.typing import NDArray
-from scipy import signal, special
 
 from spikeloop.core.native import Floats, Ints
 from ..data import Binned
@@ -21,13 +21,13 @@ def beta_kernel(options: SharedOptions, bin_s: float) -> Floats:
     """The weight of each past bin, newest first, that turns counts into crossings per second."""
     step = 1000 * bin_s / options.kernel_ms
     edges = np.minimum(np.arange(np.ceil(round(1 / step, 9)) + 1) * step, 1)
-    shares = np.diff(special.betainc(options.kernel_alpha, options.kernel_beta, edges))
+    shares = np.diff(scipy.special.betainc(options.kernel_alpha, options.kernel_beta, edges))
     return np.asarray(shares / bin_s)
 
 
 def highpass(options: SharedOptions, bin_s: float) -> Floats:
     order, cutoff_hz = options.highpass_order, options.highpass_hz
-    return np.asarray(signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
+    return np.asarray(scipy.signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
 
 
 def window_counts(data: Binned, used: Ints, bins: int) -> NDArray[Any]:
@@ -56,11 +56,13 @@ class Rates:
         (values, fast), scale_hz = np.empty((2, *counts.shape)), np.empty_like(mean)
         for first in range(0, len(used), _CHANNELS_AT_ONCE):  # SciPy makes several copies
             some = slice(first, first + _CHANNELS_AT_ONCE)
-            rates = signal.oaconvolve(counts[:, some] - mean[some], kernel, axes=0)[: len(counts)]
+            rates = scipy.signal.oaconvolve(counts[:, some] - mean[some], kernel, axes=0)[
+                : len(counts)
+            ]
             low, high = np.quantile(rates[:: 1 + len(rates) // 10_000], _RANGE_QUANTILES, axis=0)
             scale_hz[some] = high - low + options.soft_hz
             values[:, some] = rates = rates / scale_hz[some]
-            fast[:, some] = signal.sosfilt(sections, rates, axis=0)
+            fast[:, some] = scipy.signal.sosfilt(sections, rates, axis=0)
         return Rates(values, fast, mean / sample_s, scale_hz, stride)
 
     def samples(self, start: int, stop: int) -> Ints:

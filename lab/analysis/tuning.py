@@ -10,12 +10,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import lfilter
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
+from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.velocities import FITTED, HELD_OUT
 from spikeloop.simulation.subjects import policies
@@ -99,7 +99,7 @@ def fit_response(record: Floats) -> Response:
     responses, reach = [], float(np.median(record[:, -2])) or _REACH_S * full
     for lag_s, dead in itertools.product(_LAGS_S, range(_MOST_DEAD_ROWS)):
         kept = math.exp(-DECISION_S / lag_s)
-        followed = lfilter([0] * dead + [1 - kept], [1, -kept], intended, axis=0)[known]
+        followed = low_pass(intended, kept, dead)[known]
         gain = float((followed * decoded[known]).sum() / max((followed**2).sum(), 1e-300))
         responses.append(
             Response(gain, lag_s, dead, decoded[known] - gain * followed, float(full), reach)

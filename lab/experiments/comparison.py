@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Self, cast
 
 import numpy as np
+import scipy
 from pydantic import Field, model_validator
-from scipy import stats
 
 from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.metrics import successes
@@ -99,7 +99,7 @@ def estimate(values: Sequence[float]) -> Estimate:
     if len(values) < 2:
         return Estimate(mean=values[0] if values else None)
     mean = float(np.mean(values))
-    margin = stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * _standard_error(values)
+    margin = scipy.stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * _standard_error(values)
     return Estimate(mean=mean, low=mean - margin, high=mean + margin)
 
 
@@ -113,8 +113,8 @@ def _pair(first: Contestant, second: Contestant) -> Pair:
     p_paired_t = p_wilcoxon = None
     if len(set(differences)) > 1:  # neither test is defined without scatter
         t = abs(np.mean(differences)) / _standard_error(differences)
-        p_paired_t = float(2 * stats.t.sf(t, len(differences) - 1))
-        p_wilcoxon = float(stats.wilcoxon([d for d in differences if d]).pvalue)
+        p_paired_t = float(2 * scipy.stats.t.sf(t, len(differences) - 1))
+        p_wilcoxon = float(scipy.stats.wilcoxon([d for d in differences if d]).pvalue)
     return Pair(
         first=first.name,
         second=second.name,

@@ -11,6 +11,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.decoders.base import Options
 from spikeloop.decoders.data import Binned
+from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS, find_decoder
@@ -157,3 +158,10 @@ def test_a_real_array_is_tuned_too(shared):
     assert tuned.held_out
     assert 0.2 < tuned.gain < 3
     assert tuned.selections_per_minute > 20
+
+
+def test_the_low_pass_agrees_with_scipy():
+    values = np.random.default_rng(0).normal(size=(50, 2))
+    for delay in (0, 3):
+        expected = lfilter([0] * delay + [0.2], [1, -0.8], values, axis=0)
+        np.testing.assert_allclose(low_pass(values, 0.8, delay), expected, atol=1e-12)
