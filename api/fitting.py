@@ -8,6 +8,7 @@ from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.core.tables import spelt_as_in
 from spikeloop.decoders.click.settings import Clicking, ClickSettings
 from spikeloop.decoders.pipeline.trial import check_plugin_model
 from spikeloop.decoders.registry import DECODERS, find_decoder
@@ -59,6 +60,7 @@ def fit(
     >>> model.decoder, model.describe()["options"]["states"]
     ('ndf', 6)
     """
+    decoder = spelt_as_in(DECODERS, decoder)
     kind, given = find_decoder(decoder).options, {**(options or {}), **more_options}
     if features is not None and "features" in kind.model_fields:  # an older plugin's own option
         given["features"], features = features, None

@@ -118,8 +118,8 @@ class Stepper:
             counts = model.inputs(counts.astype(np.float32) if model.counted else power, power)
         return self._steps(counts, valid)
 
-    def _steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None) -> Decoded:
-        moved, held = self._decoding.steps(counts, valid), self._decoding.verdicts > BLANKED
+    def _steps(self, counts: NDArray[Any], valid: Any, fresh: Any = None) -> Decoded:
+        moved, held = self._decoding.steps(counts, valid, fresh), self._decoding.verdicts > BLANKED
         fault, buttons = not is_sound(self._decoding.decoded), self._decoding.buttons
         return Decoded(*moved, fault, held, buttons["p_click"], buttons["clicked"], buttons["idle"])
 
@@ -151,7 +151,8 @@ class Model:
 
         The array is bins × channels of crossings, in the model's bins. A bin with NaN is missing,
         and holds the cursor. Without `guard`, implausible input reaches the decoder. A model of
-        other `features` takes `power` of the same shape too, or only that.
+        other `features` takes `power` of the same shape too, or only that. At each break in a
+        `Recording`, as between trials, the decoder and the cursor start again.
 
         >>> model.decode(api.read("day1.mcap")).velocity.shape
         (1500, 2)
@@ -159,7 +160,7 @@ class Model:
         if not isinstance(counts, Recording):
             return self.stepper(guard=guard)._decode(counts, power, ("bins", "channels"))
         data = bin_for(self._model, counts._source)
-        return self.stepper(guard=guard)._steps(data.counts, data.valid)
+        return self.stepper(guard=guard)._steps(data.counts, data.valid, data.after_breaks())
 
     def stepper(self, *, guard: bool = True) -> Stepper:
         """For a loop of your own.

@@ -12,7 +12,13 @@ from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS, MS, SECOND, bin_ns_fro
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import Hints, open_days, open_recording, write_session
+from spikeloop.lab.formats.importers import (
+    Hints,
+    checked_for_sense,
+    open_days,
+    open_recording,
+    write_session,
+)
 from spikeloop.lab.formats.importers.contents import KINEMATICS
 from spikeloop.lab.formats.importers.reading import read_arrays
 from spikeloop.protocol.recording import Recording as Source
@@ -82,7 +88,8 @@ class Recording:
         arrays |= neural
         hints = {"bin_ms": bin_ms, "time_axis": 0, "units": units or None, "continuous": continuous}
         named = {"dim_names": dim_names, **{name: name for name in arrays}}
-        return Recording(read_arrays(arrays, options_as(Hints, hints | named)))
+        given = options_as(Hints, hints | named)
+        return Recording(checked_for_sense(read_arrays(arrays, given), given))
 
     @checked
     def describe(self, progress: Progress = no_progress, *, check: bool = False) -> dict[str, Any]:
@@ -94,6 +101,16 @@ class Recording:
         30.0
         """
         return describe_recording(self._source, progress, check)
+
+    @checked
+    def plot(self, path: AnyPath, overwrite: bool = False) -> None:
+        """Draw its rates and behaviour on one time axis, as a PNG. A misreading shows there.
+
+        >>> api.read("day1.npz").plot("day1.png")
+        """
+        from spikeloop.lab.reports.overview import write_overview  # Matplotlib is slow to load
+
+        write_overview(self._source, path_of(path), overwrite)
 
     @checked
     def save(

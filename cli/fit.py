@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.tables import spelt_as_in
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from .common import FeaturesOption, Force, Json, Output, Purpose, Recordings, progress_bars, show
 
@@ -17,7 +18,7 @@ def fit(
     decoder: Annotated[str, typer.Argument(help=f"{', '.join(DECODERS)}, or a plugin's.")],
 ) -> None:
     """Fit a decoder: fit DECODER RECORDING... -o MODEL. `fit DECODER --help` lists its options."""
-    found = find_decoder(decoder)
+    found = find_decoder(decoder := spelt_as_in(DECODERS, decoder))
 
     def command(context_: typer.Context, **arguments: Any) -> None:
         options = {name: arguments.pop(name) for name in found.options.model_fields}

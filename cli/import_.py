@@ -3,6 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
+from spikeloop.core.errors import InputError
 from .common import Force, Json, Output, progress_bars, show
 
 Name = str | None
@@ -31,6 +32,7 @@ def import_(
     power: Annotated[Name, _spikes("The array of float features, such as band power.")] = None,
     bin_ms: Annotated[float | None, _spikes("The width of the file's bins.")] = None,
     time_axis: Annotated[int | None, _spikes("The axis that is time.", min=0, max=1)] = None,
+    axes: Annotated[Name, _spikes("Their order, as in trials,time,channels.")] = None,
     time: Annotated[Name, _spikes("The array of each bin's start, or `none`.")] = None,
     spike_times: Annotated[Name, _spikes("The array, cells or stream of spike times.")] = None,
     time_unit: Annotated[Name, _spikes("s, ms, us, ns or a tick rate such as 30000hz.")] = None,
@@ -78,11 +80,16 @@ def import_(
     options = {name: value for name, value in locals().items() if name not in _NOT_HINTS}
     from spikeloop import api
     from spikeloop.core.files import check_output
+    from spikeloop.lab.formats.importers.asking import Incomplete
 
     check_output(output, force, file, behavior, thresholds, map)
     if array_channels and len(array_channels) == 1:
         options["array_channels"] = array_channels[0]
     with progress_bars() as progress:
-        api.read(file, progress=progress, **options).save(output, force, progress)
+        try:
+            recording = api.read(file, progress=progress, **options)
+        except Incomplete as error:
+            raise InputError(error.with_output(output, *["--force"] * force)) from None
+        recording.save(output, force, progress)
         description = api.read(output).describe(progress)
     show({"path": str(output), **description}, as_json)

@@ -31,7 +31,12 @@ from . import (
 )
 from .logs import LogFormat, configure_logging, printable
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"token_normalize_func": str.lower},
+)
 
 
 @app.callback()

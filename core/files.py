@@ -2,6 +2,8 @@
 
 import os
 import secrets
+import signal
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,7 +43,7 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
     check_output(path, overwrite)
     partial = path.with_name(f".spikeloop-{secrets.token_hex(6)}.partial")
     try:
-        with partial.open("xb") as stream:
+        with _removed_if_ended(partial), partial.open("xb") as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -53,3 +55,24 @@ def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
         ) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _removed_if_ended(partial: Path) -> Iterator[None]:
+    """SIGTERM and SIGHUP skip every `finally`, unless the program has handlers of its own."""
+
+    def end(number: int, _: object) -> None:
+        partial.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    endings = (signal.SIGTERM, signal.SIGHUP) if may_handle else ()
+    unhandled = [number for number in endings if signal.getsignal(number) == signal.SIG_DFL]
+    for number in unhandled:
+        signal.signal(number, end)
+    try:
+        yield
+    finally:
+        for number in unhandled:
+            signal.signal(number, signal.SIG_DFL)

@@ -10,8 +10,16 @@ from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, Validat
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.files import open_input
-from spikeloop.core.limits import FIRST_DIMS, MAX_BIN_MS, MAX_DIMS, MIN_BIN_MS, MS, bin_ns_from_ms
-from spikeloop.core.tables import Table
+from spikeloop.core.limits import (
+    FIRST_DIMS,
+    MAX_DIMS,
+    MAX_LIVE_BIN_MS,
+    MIN_BIN_MS,
+    MS,
+    bin_ns_from_ms,
+)
+from spikeloop.core.plugins import all_names
+from spikeloop.core.tables import Table, in_any_case, spelt_as_in
 from spikeloop.core.text import detect_encoding
 from spikeloop.decoders.adaptation.choice import AdaptSettings
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
@@ -83,7 +91,7 @@ class Record(Table):
 
 class Config(Table):
     source: list[SerializeAsAny[SourceSettings]] = Field(min_length=1, max_length=16)
-    bin_ms: float | None = Field(default=None, ge=MIN_BIN_MS, le=MAX_BIN_MS)
+    bin_ms: float | None = Field(default=None, ge=MIN_BIN_MS, le=MAX_LIVE_BIN_MS)
     model: ConfigPath | None = None
     autostart: bool = False
     units: str = Field(default="", max_length=16)
@@ -112,7 +120,9 @@ def load_config(path: Path) -> Config:
         if len(data) > _MAX_BYTES:
             raise InputError("it is too large to be a config; give a TOML file")
         own_state = {"state": str(_service_state(f"{path.stem}.state"))}
-        config = parse_config(own_state | _parse_toml(data), path.absolute().parent)
+        config = parse_config(
+            own_state | in_any_case(Config, _parse_toml(data)), path.absolute().parent
+        )
         config._file = path.absolute()
         return config
     except InputError as error:
@@ -121,6 +131,7 @@ def load_config(path: Path) -> Config:
 
 def parse_config(table: dict[str, Any], directory: Path) -> Config:
     """Paths in `table` are relative to `directory`."""
+    table = in_any_case(Config, table)
     sources = table.get("source")
     if sources is None:
         _refuse_unknown_keys(Config, table, "")
@@ -155,11 +166,14 @@ def _parse_toml(data: bytes) -> dict[str, Any]:
 
 
 def _parse_source(table: Any, directory: Path) -> SourceSettings:
-    if not isinstance(table, dict) or not isinstance(table.get("driver"), str):
+    table = in_any_case(SourceSettings, table) if isinstance(table, dict) else {}
+    if not isinstance(table.get("driver"), str):
         raise InputError(f"each [[source]] needs a `driver`; choose from {', '.join(DRIVERS)}")
-    name = table["driver"]
+    known = DRIVERS if table["driver"].lower() in DRIVERS else all_names("driver", DRIVERS)
+    name = table["driver"] = spelt_as_in(known, table["driver"])
     manual = _MANUAL if name in DRIVERS else f"the manual of the driver {name}"
-    return _validate(find_driver(name).Settings, table, directory, "source.", manual)
+    kind = find_driver(name).Settings
+    return _validate(kind, in_any_case(kind, table), directory, "source.", manual)
 
 
 def _validate(

@@ -16,6 +16,7 @@ from spikeloop.protocol.thresholds import AllThresholds
 LAST_SELECTION = "last_selection"  # a signal: when the task last reported one, in seconds
 
 _CHUNK_ROWS = 1024
+_SETTLING_SHARE = 0.02
 # A channel that fired once in training would otherwise look noiseless and get a huge weight.
 _QUIETEST_HZ = 1.0
 
@@ -96,9 +97,17 @@ class Binned:
     def segment_starts(self) -> Ints:
         return np.flatnonzero(np.diff(self.segment, prepend=-1))
 
+    def after_breaks(self) -> NDArray[np.bool_]:
+        return np.asarray(np.diff(self.segment, prepend=self.segment[:1]) != 0)
+
     def bins_since_break(self) -> Ints:
         starts = self.segment_starts()
         return np.arange(len(self)) - np.repeat(starts, np.diff(starts, append=len(self)))
+
+    def is_cut_into_trials(self, settling_bins: int) -> bool:
+        """Whether so much of it lies this soon after a break that a fit must learn that too."""
+        later = np.diff(self.segment_starts(), append=len(self))[1:]
+        return bool(np.minimum(later, settling_bins).sum() > _SETTLING_SHARE * len(self))
 
     def position(self) -> Floats | None:
         """The hand's, or the cursor's if no hand was recorded."""

@@ -29,7 +29,8 @@ from .pipeline.model_file import MODEL_VERSION, ModelMeta
 from .registry import DECODERS, find_decoder
 from .velocities import FITTED, HELD_OUT, keeping
 
-_FEWEST_BINS = 100
+_FEWEST_BINS, _FEWEST_TRIALS = 100, 10
+_FRESH_EVIDENCE_NS = 20 * MS
 _END, _LONGEST_END_S, _MOST_ENDS = 0.15, 120, 4
 _EXTREMES = "peak_rate_hz", "longest_silence_s", "peak_total"  # of the channel statistics
 
@@ -140,6 +141,7 @@ def _fit(
         blend=blend if varies(position_range).any() else 1.0,
         center=(summary.position_sum / summary.known_bins).tolist(),
         peak_speed=summary.peak_speed,
+        **summary.trial_starts(),
         units=units,
         options=options.model_dump(mode="json"),
         training=list(training),
@@ -169,7 +171,8 @@ class _Summary:
 
     def __init__(self) -> None:
         self.known_bins = self.bin_ns = self._bins = self._longest_day = 0
-        self.peak_speed = 0.0
+        self.peak_speed, self._squares = 0.0, 0.0
+        self._starts: list[Floats] = []
 
     def add(self, day: Binned, known: Floats) -> None:
         position, velocity = np.hsplit(known, 2)
@@ -182,6 +185,9 @@ class _Summary:
         self.position_sum += position.sum(axis=0)
         self.peak_speed = max(self.peak_speed, float(np.linalg.norm(velocity, axis=1).max()))
         self.known_bins += len(known)
+        self._squares += float(((position - position.mean(axis=0)) ** 2).sum())
+        if (places := day.position()) is not None:
+            self._starts.append((starts := places[day.segment_starts()])[known_rows(starts)])
         self._merge(today, len(day))
 
     def _merge(self, today: Arrays, bins: int) -> None:
@@ -194,6 +200,15 @@ class _Summary:
             "mean_counts": before["mean_counts"] + change * bins / self._bins,
         }
         self._longest_day = max(self._longest_day, bins)
+
+    def trial_starts(self) -> dict[str, Any]:
+        """Trials that all begin in one place leave little for the cursor to catch up on."""
+        if sum(map(len, self._starts)) < _FEWEST_TRIALS or not self._squares:
+            return {}
+        starts = np.vstack(self._starts)
+        unknown = starts.var(axis=0).sum() * self.known_bins / self._squares
+        share = min(unknown * self.bin_ns / _FRESH_EVIDENCE_NS, 1.0)
+        return {"trial_start": starts.mean(axis=0).tolist(), "catching_up": float(share)}
 
     def check(self) -> None:
         if self.known_bins < _FEWEST_BINS:

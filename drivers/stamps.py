@@ -12,7 +12,7 @@ itself, but it counts as the quickest delivery, so that the next one like it is.
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.limits import MS, SMALL_STEP_NS, WILD_NS
 from spikeloop.core.native import Record, Records
 from .ring import MARK, Ring, commit, new_ring, publish, put
 
@@ -20,8 +20,6 @@ LATEST_NS = 1 << 62  # larger stamps would overflow the arithmetic on them
 
 _AHEAD_NS = MS
 _QUICKER_NS = 20 * MS
-_NEAR_NS = 100 * MS
-_WILD_NS = SECOND
 _TAKEOVER_NS = 15 * MS
 _WINDOW_NS = 250 * MS
 _WAKE_EVERY_NS = MS // 10
@@ -57,7 +55,7 @@ def take_stamp(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
         clock.wild_stamps += 1
         return False
     ahead_ns = t_ns - (now_ns - clock.offset_ns)
-    recent = clock.watermark_ns > 0 and t_ns >= clock.watermark_ns - _NEAR_NS
+    recent = clock.watermark_ns > 0 and t_ns >= clock.watermark_ns - SMALL_STEP_NS
     if recent and ahead_ns <= _AHEAD_NS:
         if clock.rivals:
             _dismiss_rival(clock, ring)
@@ -67,8 +65,8 @@ def take_stamp(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
         clock.window_offset_ns = min(clock.window_offset_ns, now_ns - t_ns)
     if _back_rival(clock, ring, t_ns, now_ns):
         return True
-    near = recent and ahead_ns <= _NEAR_NS
-    if near and t_ns - ahead_ns > clock.watermark_ns + _NEAR_NS:
+    near = recent and ahead_ns <= SMALL_STEP_NS
+    if near and t_ns - ahead_ns > clock.watermark_ns + SMALL_STEP_NS:
         clock.watermark_ns = t_ns - ahead_ns  # after a silence, this much is sure
     return bool(near)
 
@@ -109,7 +107,7 @@ def deliver(clock: Record, ring: Ring, now_ns: int) -> None:
 def _back_rival(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
     """Returns whether the rival has taken over."""
     step_ns, elapsed_ns = t_ns - clock.rival_ns, now_ns - clock.rival_seen_ns
-    if clock.rivals and not -_NEAR_NS <= step_ns <= elapsed_ns + _NEAR_NS:
+    if clock.rivals and not -SMALL_STEP_NS <= step_ns <= elapsed_ns + SMALL_STEP_NS:
         _dismiss_rival(clock, ring)
     if not clock.rivals:
         clock.rival_first_ns, clock.rival_since_ns = t_ns, now_ns
@@ -132,7 +130,7 @@ def _back_rival(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
 
 @kernel
 def _dismiss_rival(clock: Record, ring: Ring) -> None:
-    if abs(clock.rival_ns - clock.watermark_ns) > _NEAR_NS:
+    if abs(clock.rival_ns - clock.watermark_ns) > SMALL_STEP_NS:
         clock.wild_stamps += clock.rivals
     clock.rivals = 0
     _release_held(clock, ring)
@@ -141,7 +139,7 @@ def _dismiss_rival(clock: Record, ring: Ring) -> None:
 @kernel
 def _release_held(clock: Record, ring: Ring) -> None:
     for i in range(clock.held):
-        if clock.watermark_ns and abs(clock.held_ns[i] - clock.watermark_ns) <= _WILD_NS:
+        if clock.watermark_ns and abs(clock.held_ns[i] - clock.watermark_ns) <= WILD_NS:
             put(ring, clock.held_ns[i], clock.held_channel[i], 1)
         else:
             clock.wild_spikes += 1

@@ -111,6 +111,7 @@ class Rig:
         self._change(position=tuple(point))
 
     def set(self, values: dict[str, Any]) -> None:
+        values = {name.lower(): value for name, value in values.items()}
         """Any keys of the config's [output] and [channels], and `adapt` for the method."""
         tables = (
             self.plan.output.model_dump(),

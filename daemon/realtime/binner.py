@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MAX_COUNT, MS, SECOND
+from spikeloop.core.limits import MAX_COUNT, MS, SECOND, WILD_NS
 from spikeloop.core.native import Floats, Ints, Record, Records, load_acquire, store_release
 from spikeloop.drivers.ring import (
     CUE,
@@ -43,7 +43,6 @@ BIN_COUNTERS = ("timed_out_bins", "stale_bins", "skipped_bins", "missed_deadline
 CLOSED = 0
 LIVE, CUED, CUED_IN_REAL_TIME = 0, 1, 2
 
-_WILD_NS = SECOND
 _OVERSLEPT_NS = MS
 _CUE_POLL_NS = 100 * MS
 _DONE, _SPENT = -1, -2  # the kinds of a row that needs no more attention, and of one of power
@@ -231,7 +230,7 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
 
 @kernel
 def _is_wild(source: Record, row: Record) -> bool:
-    return not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + _WILD_NS
+    return not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + WILD_NS
 
 
 @kernel

@@ -11,14 +11,13 @@ and the origin follows it. The other sources' shifts are steered to agree with t
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import MS, SMALL_STEP_NS
 from spikeloop.core.native import Record, Records
 from .delivery import BUCKETS, end_window
 
 NEVER = 1 << 62
 
 _WINDOW_NS = 250 * MS
-_JUMP_NS = 100 * MS  # a larger step is a new clock, not a change in delay
 _CATCHING_UP_NS = 2 * MS  # gained in half a window
 _AGREED_NS = MS  # closer than this, two devices are taken to agree
 _STEER_WITHIN_NS = 5 * MS
@@ -46,7 +45,9 @@ SOURCE = np.dtype(
 def observe(timing: Record, sources: Records, index: int, device_ns: int, host_ns: int) -> None:
     """Take in a watermark of one source."""
     source, offset_ns = sources[index], host_ns - device_ns
-    jumped = device_ns < source.device_ns - _JUMP_NS or offset_ns < source.offset_ns - _JUMP_NS
+    jumped = (
+        device_ns < source.device_ns - SMALL_STEP_NS or offset_ns < source.offset_ns - SMALL_STEP_NS
+    )
     if source.anchors == 0 or jumped:
         _anchor(timing, sources, index, offset_ns, host_ns)
     else:

@@ -28,6 +28,7 @@ from spikeloop.decoders.pipeline.kernels import (
     gather_inputs,
     is_click,
     p_click_to_send,
+    start_afresh,
 )
 from spikeloop.decoders.pipeline.places import OUT_SIZE, P_MOVE, STATE
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
@@ -66,6 +67,7 @@ PLAN = np.dtype(
         ("dims", "i8"),
         ("paused", "i8"),
         ("moves", "i8"),
+        ("restarts", "i8"),  # in a replay, after a break
         ("keeps_out", "i8"),
         ("position", "f8", (MAX_DIMS,)),
         ("active", SLOT),
@@ -163,6 +165,8 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
         for d in range(new.dims, MAX_DIMS):
             loop.pos[ACTIVE, d] = loop.vel[ACTIVE, d] = 0.0
         _hand_over_outputs(loop.decoded, old, new)
+        if new.restarts:
+            start_afresh(new.active, loop.decoded[ACTIVE])
         if new.shadow.program[2] != old.shadow.program[2] or new.moves:
             for d in range(MAX_DIMS):
                 loop.pos[SHADOW, d], loop.vel[SHADOW, d] = loop.pos[ACTIVE, d], 0.0

@@ -45,6 +45,7 @@ class Plan:
     keeps_out: bool = True  # False for release 0.1.0, in which a promotion cleared the steps' `out`
     adjustment: Adjustment | None = None  # of the active run, in place of its model's own
     resumption: Resumption | None = None
+    restarts: bool = False  # the active decoder forgets its past, as after a break in a replay
 
     @property
     def hidden(self) -> tuple[int, ...]:
@@ -75,6 +76,9 @@ class Plan:
         alone = Motion(self.bin_ns, len(self.target or ()))
         motion = self.active.model.motion if self.active else alone
         record["active"]["stage"] = make_stage(motion, self.output, self.target)
+        record["restarts"] = self.restarts
+        if self.restarts and self.active:
+            record["active"]["stage"]["catching_up"] = self.active.model.restart[1]
         if self.shadow:  # it shows what the decoder would do alone
             unassisted = self.output.model_copy(update={"assist": 0.0})
             record["shadow"]["stage"] = make_stage(self.shadow.model.motion, unassisted)
@@ -84,9 +88,8 @@ class Plan:
             row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
-            slot["program"] = slot["inputs"] = slot["adjustment"] = slot["features"] = slot[
-                "click"
-            ] = 0
+            for part in ("program", "inputs", "adjustment", "features", "click"):
+                slot[part] = 0
             if running:
                 adjustment = self.adjustment if running is self.active else None
                 buffers.append(running.write(slot, self.hidden, self.channels, adjustment))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 
 from spikeloop.core.errors import InputError, describe, valid_text
-from spikeloop.core.limits import MAX_CHANNELS, MS, check_bin_width
+from spikeloop.core.limits import MAX_CHANNELS, MAX_LIVE_BIN_MS, MS, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
 from spikeloop.drivers.registry import find_driver
@@ -86,6 +86,11 @@ class Sources:
         self._early: list[list[Samples]] = [[] for _ in settings]
 
     def check_bin_width(self, bin_ns: int) -> None:
+        if bin_ns > MAX_LIVE_BIN_MS * MS:
+            raise InputError(
+                f"bins of {bin_ns / MS:g} ms are for offline use; fit a model with --bin-ms "
+                f"{MAX_LIVE_BIN_MS} or less (1 to 20 on a rig)"
+            )
         for driver, source in zip(self.drivers, self._settings, strict=True):
             check_bin_width(f"the {source.driver} source", driver.resolution_ns, bin_ns)
 

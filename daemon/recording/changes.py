@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field, field_validator
 
-from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS
+from spikeloop.core.limits import MAX_LIVE_BIN_MS, MIN_BIN_MS, MS
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
@@ -38,7 +38,7 @@ class Change(BaseModel):
     """
 
     seq: int  # the first bin that it applied to
-    bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
+    bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_LIVE_BIN_MS * MS)
     model: Run | None
     shadow: Run | None
     output: OutputSettings

@@ -44,7 +44,7 @@ def script_with_model(
     updates: Iterable[tuple[int, Adjustment]] = (),
     **changes: Any,
 ) -> Iterator[Scene]:
-    """The recording cut into the model's bins and decoded from a fresh state at `from_ns`.
+    """The recording cut into the model's bins and decoded afresh from `from_ns` and each break.
 
     `updates` take effect at their bins, counted from there. `changes` are fields of the `Plan`.
     """
@@ -74,14 +74,28 @@ def _comparable(cut: Iterator[Span], model: Model) -> Iterator[Span]:
 def _with_plans(
     cut: Iterator[Span], start_ns: int, plans: Iterator[tuple[int, Plan]]
 ) -> Iterator[Scene]:
-    done, coming = 0, next(plans, None)
+    done, coming, breaks = 0, next(plans, None), list[int]()
+    assert coming and coming[1].active
+    plan, model = coming[1], coming[1].active.model
     for span in cut:
         due: dict[int, list[Plan]] = {0: []}
         while coming and coming[0] < done + len(span.stops):
             due[coming[0] - done], coming = [coming[1]], next(plans, None)
+        breaks += _bins_after_breaks(span, model.meta.bin_ns)
+        here = {at - done for at in breaks if at > 0 and 0 <= at - done < len(span.stops)}
+        breaks = [at for at in breaks if at >= done + len(span.stops)]
+        for at in sorted(here | due.keys()):
+            plan = (due.get(at) or [plan])[-1]
+            if at in here:
+                due[at] = [replace(plan, position=model.restart[0], restarts=True)]
         cues = make_headers(CUE, span.end_ns, start_ns + span.end_ns, np.uint8(STALE) * ~span.valid)
         yield from _split(due, cues, np.append(0, span.stops), span.crossings, span.power)
         done += len(cues)
+
+
+def _bins_after_breaks(span: Span, bin_ns: int) -> list[int]:
+    times_ns = (t for part in span.behavior if part.name == "break" for t in part.t_ns.tolist())
+    return [-(-t_ns // bin_ns) for t_ns in times_ns]
 
 
 def _split(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..data import LAST_SELECTION, Binned
 from ..pipeline.adjustment import Adjustment
@@ -20,15 +21,16 @@ class Adapting:
         self._decoding, self._model = decoding, model
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
 
-    def steps(self, bins: Stretch) -> Decoded:
+    def steps(self, bins: Stretch, fresh: NDArray[np.bool_] | None = None) -> Decoded:
         """`bins.usable` says where there was input. `verdicts` and `buttons` cover them all."""
         decoding, adapter = self._decoding, self.adapter
         if not adapter:
-            return decoding.steps(bins.counts, bins.usable)
+            return decoding.steps(bins.counts, bins.usable, fresh)
         outputs, verdicts, buttons, first = [], [], [], 0
         while first < len(bins.counts):
-            some = bins.take(slice(first, first := first + adapter.bins_to_tick))
-            outputs.append(decoding.steps(some.counts, some.usable))
+            some = bins.take(rows := slice(first, first := first + adapter.bins_to_tick))
+            starts = None if fresh is None else fresh[rows]
+            outputs.append(decoding.steps(some.counts, some.usable, starts))
             verdicts.append(decoding.verdicts)
             buttons.append(decoding.buttons)
             counts, usable = decoding.heard(some.counts), some.usable & (decoding.verdicts == 0)
@@ -49,9 +51,10 @@ class Adapting:
 def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adjustment]]:
     """Each adjustment that a recording leads to, with the bin from which it applies."""
     adapting, bins = Adapting(Decoding.of(model), model, method), recorded(data, model.meta.dims)
-    first, last = 0, model.adjustment
+    first, last, fresh = 0, model.adjustment, data.after_breaks()
     while (adapter := adapting.adapter) and first < len(data):
-        adapting.steps(bins.take(slice(first, first := first + adapter.bins_to_tick)))
+        rows = slice(first, first := first + adapter.bins_to_tick)
+        adapting.steps(bins.take(rows), fresh[rows])
         if adapter.adjustment and adapter.adjustment is not last:
             yield first, (last := adapter.adjustment)
 

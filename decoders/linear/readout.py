@@ -35,22 +35,24 @@ def fit_readout(
     """
     taps, width = _taps(history_ms, data.bin_ns, inputs.shape[1])
     widths, targets = np.full(taps, width), data.kinematics()
-    usable = known_rows(targets) & (data.bins_since_break() >= taps * width - 1)
+    usable, age = known_rows(targets), data.bins_since_break()
+    if not data.is_cut_into_trials(taps * width):
+        usable &= age >= taps * width - 1
     rows = np.flatnonzero(usable)[::width]  # closer rows would nearly repeat each other
     if len(rows) < 20:
         raise InputError(
-            f"too few unbroken stretches are {history_ms:g} ms long; lower --history-ms, give "
-            "more data, or import with --continuous if the trials follow without gaps"
+            f"too few bins have kinematics for {history_ms:g} ms of history; lower --history-ms, "
+            "or give more data"
         )
     input_mean, target_mean = inputs.mean(axis=0), targets[rows].mean(axis=0)
     parts, done = [], 0
     for part in np.split(rows, [len(rows) * 4 // 5]):
         moments = _Moments.empty(taps * inputs.shape[1], targets.shape[1])
-        runs = _runs(part, width)
+        runs = _runs(part, width, age)
         for some in (
             runs[first : first + _RUNS_AT_ONCE] for first in range(0, len(runs), _RUNS_AT_ONCE)
         ):
-            means = (_tap_means(inputs, input_mean, run, taps, width) for run in some)
+            means = (_tap_means(inputs, input_mean, run, age, taps, width) for run in some)
             moments.add(means, [targets[run] - target_mean for run in some])
             progress("regression", done := done + sum(map(len, some)), len(rows))
         moments.complete(inputs.shape[1])
@@ -79,15 +81,24 @@ def _taps(history_ms: float, bin_ns: int, inputs: int) -> tuple[int, int]:
     return min(round(lags / width), most), width
 
 
-def _runs(rows: Ints, width: int) -> list[Ints]:
-    """Stretches of rows that are one tap apart."""
-    breaks = (np.diff(rows) != width) | (np.arange(1, len(rows)) % _ROWS_AT_ONCE == 0)
+def _runs(rows: Ints, width: int, age: Ints) -> list[Ints]:
+    """Unbroken stretches of rows that are one tap apart."""
+    breaks = (np.diff(rows) != width) | (np.diff(age[rows]) != width)
+    breaks |= np.arange(1, len(rows)) % _ROWS_AT_ONCE == 0
     return np.split(rows, np.flatnonzero(breaks) + 1)
 
 
-def _tap_means(inputs: NDArray[Any], mean: Floats, run: Ints, taps: int, width: int) -> Floats:
-    """The mean centred input of each tap, from the first row's oldest to the last row's newest."""
-    spanned = inputs[run[0] + 1 - taps * width : run[-1] + 1]
+def _tap_means(
+    inputs: NDArray[Any], mean: Floats, run: Ints, age: Ints, taps: int, width: int
+) -> Floats:
+    """The mean centred input of each tap, from the first row's oldest to the last row's newest.
+
+    Bins before a break count as the mean, as they do for a step that starts afresh.
+    """
+    lacking = max(taps * width - 1 - age[run[0]], 0)
+    spanned = inputs[run[0] + 1 - taps * width + lacking : run[-1] + 1]
+    if lacking:
+        spanned = np.vstack([np.broadcast_to(mean, (lacking, len(mean))), spanned])
     return np.asarray(spanned.reshape(-1, width, len(mean)).mean(axis=1) - mean)
 
 

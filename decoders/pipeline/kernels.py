@@ -75,10 +75,7 @@ def decode_bin(
             verdict = guard_inputs(slot.guard[0], slot.guard[1], counts, scratch)
             counts = scratch
         if verdict > BLANKED:
-            copy_floats(slot.first_memory[0], slot.first_memory[1], slot.program[2])
-            decoded[:] = 0.0
-            if slot.adjustment[0]:
-                vector(slot.adjustment[1], _READ_OUT)[:] = 0.0
+            start_afresh(slot, decoded)
             flags |= STALE | HELD if slot.stage.assist < 1 else 0  # else the decoder has no say
         else:
             if slot.adjustment[0]:
@@ -105,6 +102,16 @@ def decode_bin(
     else:
         move_cursor(slot.stage, decoded, pos, vel)
     return flags, verdict
+
+
+@kernel
+def start_afresh(slot: Record, decoded: Floats) -> None:
+    """The step forgets all that it has seen. A fault stays."""
+    if slot.program[0] and is_sound(decoded):
+        copy_floats(slot.first_memory[0], slot.first_memory[1], slot.program[2])
+        decoded[:] = 0.0
+        if slot.adjustment[0]:
+            vector(slot.adjustment[1], _READ_OUT)[:] = 0.0
 
 
 @kernel

@@ -61,6 +61,13 @@ class Model:
     def dim_names(self) -> list[str]:
         return names_for(self.meta.dims, self.meta.dim_names)
 
+    @property
+    def restart(self) -> tuple[tuple[float, ...], float]:
+        """After a break: where the cursor begins, and the first share of the decoded position."""
+        meta = self.meta
+        start = meta.trial_start if len(meta.trial_start) == meta.dims else meta.center
+        return tuple(start), meta.catching_up * (meta.blend < 1)
+
     def click_params(self) -> Floats | None:
         """For one run of `update_belief`. ValueError or KeyError unless it may be given them."""
         return click_params(self.arrays, self.meta.channels) if self.meta.click else None

@@ -41,6 +41,9 @@ class ModelMeta(BaseModel):
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
     dims: int = Field(ge=1, le=MAX_DIMS)
     blend: float = Field(ge=0, le=1)  # per bin of this model
+    # Where the trials of its training data began, and how much to trust the first decoded place.
+    trial_start: list[float] = Field(default_factory=list, max_length=MAX_DIMS)
+    catching_up: float = Field(default=1.0, ge=0, le=1)
     center: list[float]  # where the cursor starts
     peak_speed: float = Field(gt=0, lt=1e100)
     gain: float = Field(default=1.0, gt=0, le=100)

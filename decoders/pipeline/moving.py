@@ -15,6 +15,7 @@ STAGE = np.dtype(
     [
         ("bin_s", "f8"),
         ("blend", "f8"),
+        ("catching_up", "f8"),  # the decoded position's share just after a break, if that is more
         ("gain", "f8"),
         ("smoothing", "f8"),
         ("max_speed", "f8"),
@@ -51,6 +52,7 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
         moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
         pos[d] = min(max(moved, stage.low[d]), stage.high[d])
         remaining += (stage.target[d] - pos[d]) ** 2
+    stage.catching_up /= 1 + stage.catching_up  # so the cursor is the mean of what was decoded
     easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
     pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
     for d in range(stage.dims):
@@ -73,7 +75,7 @@ def _presses_on_bound(stage: Record, position: float, velocity: float, d: int) -
 def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: int) -> float:
     # Pulled off a bound that its velocity presses on, the cursor would rattle against it.
     held = _presses_on_bound(stage, pos[d], decoded[velocity_at(d)] - stage.correction[d], d)
-    share = 0.0 if held else (1 - stage.blend) * (1 - stage.assist)
+    share = 0.0 if held else max(1 - stage.blend, stage.catching_up) * (1 - stage.assist)
     step = share * (decoded[position_at(d)] - pos[d]) + (1 - share) * vel[d] * stage.bin_s
     return _within(step, stage.fastest[d] * stage.bin_s)
 

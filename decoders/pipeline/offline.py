@@ -15,13 +15,14 @@ from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
 from .inputs import ChannelSettings
-from .kernels import SLOT, decode_bin, is_click, p_click_to_send
+from .kernels import SLOT, decode_bin, is_click, p_click_to_send, start_afresh
 from .model import Model
 from .output import Motion, OutputSettings, make_stage
 from .places import OUT_SIZE
 from .running import Running
 
 _PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
+_FRESH = 1 << 16  # beside a bin's flags
 UNGUARDED = ChannelSettings(guard=False)
 BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=True)
 
@@ -49,8 +50,10 @@ class Decoding:
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
         self.verdicts = np.zeros(0, np.int64)  # the guard's, for the last call's bins
         self.buttons = np.zeros(0, BUTTON)  # the click decoder's answer in those bins
-        self._cursor = np.zeros((2, MAX_DIMS))
+        self._cursor = np.zeros((4, MAX_DIMS))  # position, velocity, and the two of a restart
         self._cursor[0, : motion.dims] = start
+        if running:
+            self._cursor[2, : motion.dims], self._cursor[3] = running.model.restart
         self.hide((), channels)
 
     @staticmethod
@@ -82,11 +85,21 @@ class Decoding:
         stage["has_target"] = shown = not math.isnan(sum(target))
         stage["target"][0, : self._dims] = target if shown else 0.0
 
-    def steps(self, counts: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Decoded:
-        """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held."""
+    def steps(
+        self,
+        counts: NDArray[Any],
+        valid: NDArray[np.bool_] | None = None,
+        fresh: NDArray[np.bool_] | None = None,
+    ) -> Decoded:
+        """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held.
+
+        In a `fresh` bin, the first after a break, the decoder and the cursor start again.
+        """
         if self._running and counts.shape[1:] != (self._channels,):  # the step checks no bounds
             raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
+        if fresh is not None:
+            flags |= _FRESH * fresh
         track, scratch = np.zeros((len(counts), 2, self._dims)), np.zeros(self._channels)
         self.verdicts = flags  # the kernel overwrites each
         self.buttons = buttons = np.zeros(len(counts), BUTTON)
@@ -106,7 +119,9 @@ def decode(
     channels: ChannelSettings = PLAIN_CHANNELS,
 ) -> Decoded:
     data = as_inputs(data, model.meta.features, model.arrays)
-    return Decoding.of(model, settings, channels).steps(data.counts, data.valid)
+    return Decoding.of(model, settings, channels).steps(
+        data.counts, data.valid, data.after_breaks()
+    )
 
 
 @kernel
@@ -122,6 +137,11 @@ def _decode_rows(
 ) -> None:
     pos, vel = cursor[0], cursor[1]
     for row in range(len(counts)):
+        if flags[row] & _FRESH:
+            start_afresh(slot[0], decoded)
+            flags[row], slot[0].stage.catching_up = flags[row] & ~_FRESH, cursor[3, 0]
+            for d in range(MAX_DIMS):
+                pos[d], vel[d] = cursor[2, d], 0.0
         result = decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
         flags[row], button = result[1], buttons[row]
         button.p_click = p_click_to_send(decoded, result[0])

@@ -129,9 +129,7 @@ def _useful_part(day: Binned, warmup: int) -> Binned:
     """The bins to be scored and those that warm up for them, with the signal `scored`."""
     if not len(day):
         return day
-    lengths = np.diff(day.segment_starts(), append=len(day))
-    # Separate short trials would be all warm-up.
-    settling = min(warmup, int(np.median(np.repeat(lengths, lengths))) // 3)
+    settling = 0 if day.is_cut_into_trials(warmup) else min(warmup, len(day) // 3)
     kinematics = day.kinematics()
     scored = known_rows(kinematics) & (day.bins_since_break() >= settling)
     kinematics[~scored] = np.nan

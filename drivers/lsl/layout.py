@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MS, SECOND
+from spikeloop.core.limits import MAX_CHANNELS, MAX_LIVE_BIN_MS, MS, SECOND
 from spikeloop.protocol.names import SPIKES
 from .settings import MAX_RATE_HZ, LslSettings
 
@@ -47,10 +47,10 @@ def read_layout(info: Any, settings: LslSettings) -> Layout:
 
 def _counts(name: str, info: Any, settings: LslSettings) -> Layout:
     rate_hz, width = info.nominal_srate(), info.channel_count()
-    if not 1000 / MAX_BIN_MS <= rate_hz <= MAX_RATE_HZ:
+    if not 1000 / MAX_LIVE_BIN_MS <= rate_hz <= MAX_RATE_HZ:
         raise InputError(
             f"{name} declares {rate_hz:g} samples/s; have its outlet declare the rate of its "
-            f"samples, from {1000 / MAX_BIN_MS:g} to {MAX_RATE_HZ} Hz"
+            f"samples, from {1000 / MAX_LIVE_BIN_MS:g} to {MAX_RATE_HZ} Hz"
         )
     if settings.rate_hz not in (None, rate_hz):
         raise InputError(f"{name} has {rate_hz} samples/s; correct `rate_hz`")

@@ -9,7 +9,7 @@ leaves a slot empty now and then, and a fast one puts two samples in a slot.
 import math
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.limits import MS, SECOND, SMALL_STEP_NS
 from spikeloop.core.native import Record
 
 FIELDS = [
@@ -25,8 +25,9 @@ FIELDS = [
     *((name, "f8", (3,)) for name in ("best", "old", "older")),
 ]
 
-_JITTER_NS = 100 * MS  # a longer pause between stamps is a gap, however uneven they are
-_SUSPECT_NS = 20 * MS  # a shorter one may be, if the stream does not catch up afterwards
+_SUSPECT_NS = (
+    20 * MS
+)  # even so short a pause may be a gap, if the stream does not catch up afterwards
 _EXACT_NS = 500
 # Between the chunks of a finer stream, jitter often happens to be a whole number of periods.
 _FINE_NS, _LONG_EXACT_NS = 200_000, 250 * MS
@@ -52,7 +53,7 @@ def pause_ns(state: Record, stamp_ns: int) -> float:
 @kernel
 def may_follow_gap(state: Record, stamp_ns: int) -> bool:
     """Only the next sample can tell lost ones from a sender that was held up."""
-    paused = max(_SUSPECT_NS, 1.5 * state.period_ns) < pause_ns(state, stamp_ns) <= _JITTER_NS
+    paused = max(_SUSPECT_NS, 1.5 * state.period_ns) < pause_ns(state, stamp_ns) <= SMALL_STEP_NS
     return bool(state.seen_ns and paused and not (state.exact and _is_exact(state, stamp_ns)))
 
 
@@ -66,7 +67,7 @@ def advance(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
         state.place += (1 + missing) * state.pace
         if missing:
             state.window_ns = state.windows = 0
-        if -MS <= stamp_ns - state.stamp_ns <= _JITTER_NS + state.period_ns:
+        if -MS <= stamp_ns - state.stamp_ns <= SMALL_STEP_NS + state.period_ns:
             _follow_rate(state, stamp_ns)
         drifted_ns = state.offset_ns + (now_ns - state.seen_ns) // _DRIFT
         state.offset_ns = min(drifted_ns, now_ns - edge_ns(state, 0.0))
@@ -96,8 +97,8 @@ def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
     if state.period_ns < _FINE_NS:
         was_exact = was_exact * state.period_ns >= _LONG_EXACT_NS
     behind_ns = now_ns - state.offset_ns - edge_ns(state, state.pace)
-    evident = after_gap or (was_exact > 0 and state.exact > 0) or excess_ns > _JITTER_NS
-    possible = excess_ns <= behind_ns + _JITTER_NS  # otherwise the stamp is wild
+    evident = after_gap or (was_exact > 0 and state.exact > 0) or excess_ns > SMALL_STEP_NS
+    possible = excess_ns <= behind_ns + SMALL_STEP_NS  # otherwise the stamp is wild
     return max(round(excess_ns / state.pace / state.period_ns), 0) if evident and possible else 0
 
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT
+from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, MAX_LIVE_BIN_MS
 from spikeloop.protocol.names import SPIKES
 from ..voltage.source import VoltageSettings
 
@@ -31,7 +31,7 @@ class LslSettings(VoltageSettings):
     channels: int | None = Field(default=None, ge=1, le=MAX_CHANNELS)
     # Counts, voltage and power: one column per channel, one sample per interval.
     columns: list[Column] | None = Field(default=None, min_length=1, max_length=MAX_CHANNELS)
-    rate_hz: float | None = Field(default=None, ge=1000 / MAX_BIN_MS, le=MAX_RATE_HZ)
+    rate_hz: float | None = Field(default=None, ge=1000 / MAX_LIVE_BIN_MS, le=MAX_RATE_HZ)
     max_count: int = Field(default=255, ge=1, le=MAX_COUNT)
     # Events: one sample per spike.
     channel_column: Column = 0

@@ -21,6 +21,7 @@ from ..formats.binning import bin_for
 from .clicks import click_scores
 from .cycling import Scored, cycling_scores, is_pedalling
 from .fitting import split_at
+from .splits import warn_of_unseen_directions
 
 
 def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
@@ -67,14 +68,16 @@ def evaluate(
     channels: ChannelSettings = PLAIN_CHANNELS,
     adapt: str = OFF,
 ) -> dict[str, Any]:
-    """Decode each recording from its start, as the daemon would, and score what follows `split`."""
+    """Decode each recording from its start, and from each break, and score what follows `split`."""
     true, decoded, pedalled, verdicts, clicked = [], [], [], [], []
     for recording in recordings:
         data = _binned_for(model, recording)
         decoding = Decoding.of(model)
         decoding.hide(masked, channels)
-        output = Adapting(decoding, model, adapt).steps(recorded(data, model.meta.dims))
+        bins = recorded(data, model.meta.dims)
+        output = Adapting(decoding, model, adapt).steps(bins, data.after_breaks())
         first = split_at(data, split)
+        warn_of_unseen_directions(data, first, recording.name)
         scored = data.valid & (np.arange(len(data)) >= first)
         verdicts += decoding.verdicts[scored].tolist()
         true.append(data.kinematics()[scored])

@@ -20,13 +20,15 @@ from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import power_grid
 from ..formats.binning import bin_recording, bin_sample
+from .splits import warn_if_short, warn_of_unseen_directions
 from .tuning import tuned_if_possible
 
 
 def split_at(data: Binned, split: float) -> int:
-    """The first bin of the test part."""
+    """The first bin of the test part. Missing time before the first input counts for nothing."""
     _check_split(split)
-    return int(len(data) * split)
+    begin = int(data.valid.argmax()) if len(data) and split else 0
+    return begin + int((len(data) - begin) * split)
 
 
 def _check_split(split: float) -> None:
@@ -58,6 +60,7 @@ def fit_recordings(
     bin_ns = _usual_bin_ns(decoder, recordings, power) if bin_ms is None else bin_ns_from_ms(bin_ms)
     check_alike(recordings)
     sources: list[dict[str, Any]] = []
+    seconds: list[float] = []
     options = options or find_decoder(decoder).options()
     most_s = options.most_training_s() / len(recordings)
 
@@ -73,6 +76,7 @@ def fit_recordings(
             sources[-1] |= noting_cortex(recording.info.origin.get("cortex"))
             if blocks:
                 sources[-1]["blocks"] = list(blocks)
+            seconds.append(data.valid.sum() * data.bin_s)
             progress("reading", len(sources), len(recordings))
             yield data
 
@@ -89,6 +93,8 @@ def fit_recordings(
         click=click,
         dim_names=dim_names or next((r.info.dim_names for r in recordings if r.info.dim_names), ()),
     )
+    if not (blocks and for_control):  # the first blocks of a calibration are meant to be short
+        warn_if_short(sum(seconds))
     return tuned_if_possible(model) if for_control else model
 
 
@@ -125,7 +131,8 @@ def _training_part(
         )
         return sample
     data = bin_recording(recording, bin_ns, blocks, power)
-    return data.take(slice(split_at(data, split)))
+    warn_of_unseen_directions(data, first := split_at(data, split), recording.name)
+    return data.take(slice(first))
 
 
 def control_options(decoder: str, **chosen: Any) -> Options:

@@ -166,13 +166,13 @@ def _states(t_s: Floats, seen: Trace, decoded: Floats, pedal: Floats | None) -> 
 
 def _journey(data: Binned, from_s: float) -> list[Plot]:
     place, target = data.signals.get("cursor"), data.signals.get("target")
-    if place is None or target is None or target.shape[1] != 1:
+    if place is None or target is None or place.shape[1] != target.shape[1]:
         return []
     t_s = np.arange(len(data)) * data.bin_s
     shown = (from_s <= t_s) & (t_s < from_s + _JOURNEY_S)
 
     def draw(figure: Figure) -> None:
-        axes, window = figure.subplots(), (target[shown] + [-WINDOW_CYCLES, WINDOW_CYCLES]).T
+        axes, window = figure.subplots(), (target[shown, :1] + [-WINDOW_CYCLES, WINDOW_CYCLES]).T
         axes.fill_between(t_s[shown], *window, color=GREY, alpha=0.25, linewidth=0)
         axes.plot(t_s[shown], place[shown, 0], color=BLUE, linewidth=1.2)
         axes.set(xlabel="time (s)", ylabel="place on the track (cycles)", xmargin=0)

@@ -98,15 +98,20 @@ def _table(table: Table) -> str:
     return f"<table>{row(table[0], 'th')}{''.join(row(cells, 'td') for cells in table[1:])}</table>"
 
 
-def _plot(plot: Plot) -> str:
+def as_png(draw: Callable[[Figure], None], inches: tuple[float, float]) -> bytes:
     image = io.BytesIO()
     with matplotlib.rc_context(_PLOT_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have every name in full
-        figure = Figure((_HALF_INCHES * (1 + plot.wide), 3.8), layout="constrained")
-        plot.draw(figure)
+        figure = Figure(inches, layout="constrained")
+        draw(figure)
         figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    return image.getvalue()
+
+
+def _plot(plot: Plot) -> str:
+    image = as_png(plot.draw, (_HALF_INCHES * (1 + plot.wide), 3.8))
     return (
         f'<figure class="{"wide" * plot.wide}"><figcaption><b>{escape(plot.title)}</b>'
         f'<span>{escape(plot.caption)}</span></figcaption><img alt="{escape(plot.title)}" '
-        f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"></figure>'
+        f'src="data:image/png;base64,{base64.b64encode(image).decode()}"></figure>'
     )

@@ -37,7 +37,7 @@ def find_task(name: str) -> type[AnyTask]:
         Steering.name: Steering,
         Arm.name: Arm,
     }
-    if name not in known:
+    if (name := name.lower()) not in known:
         raise InputError(f"there is no task {name!r}; {suggest(name, known)}")
     return known[name]
 

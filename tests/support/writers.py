@@ -41,8 +41,11 @@ def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30):
     return data + b"".join(head.pack(1, t, len(x)) + x.astype("<i2").tobytes() for t, x in packets)
 
 
-def xdf_bytes(*streams):
-    """Each stream is (name, type, rate, times, samples × channels)."""
+def xdf_bytes(*streams, offsets=None):
+    """Each stream is (name, type, rate, times, samples × channels), saved 100 samples at a time.
+
+    `offsets` maps a stream's name to its measured clock offsets, each a time and a value.
+    """
 
     def chunk(tag, body):
         return struct.pack("<BQH", 8, len(body) + 2, tag) + body
@@ -55,10 +58,13 @@ def xdf_bytes(*streams):
         xml = "".join(f"<{field}>{value}</{field}>" for field, value in fields.items())
         stream = struct.pack("<I", number)
         data += chunk(2, stream + f"<info>{xml}</info>".encode())
-        rows = zip(times, values, strict=True)
-        samples = b"".join(struct.pack("<Bd", 8, time) + row.tobytes() for time, row in rows)
-        data += chunk(3, stream + struct.pack("<BI", 4, len(times)) + samples)
-        data += chunk(4, stream + struct.pack("<dd", times[0], 0))
+        rows = [
+            struct.pack("<Bd", 8, t) + row.tobytes() for t, row in zip(times, values, strict=True)
+        ]
+        for some in (rows[first : first + 100] for first in range(0, len(rows), 100)):
+            data += chunk(3, stream + struct.pack("<BI", 4, len(some)) + b"".join(some))
+        for offset in (offsets or {}).get(name, [(time, 0) for time in times[:1]]):
+            data += chunk(4, stream + struct.pack("<dd", *offset))
     return data
 
 

@@ -12,19 +12,39 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.recording import Block, Recording, Samples, report_progress
 from spikeloop.protocol.spans import count_span, spans
+from ..importers.intervals import gaps_in, merged
 from ..importers.scratch import EventSorter
-from ..importers.timeline import gaps_in, merged
 from .columns import Column
+
+_CLOCKS_HZ = 1000, 10_000, 20_000, 30_000, 40_000, 100_000, 1_000_000, SECOND
+
+
+def _ticks(t_ns: Ints, rate_hz: int) -> bool:
+    """To the nanosecond to which they were rounded."""
+    return bool(((t_ns % SECOND * rate_hz + rate_hz) % SECOND < 2 * rate_hz).all())
 
 
 class Series:
     def __init__(self) -> None:
         self.times_s, self.values = Column(), Column()
         self._last_ns = -np.inf
+        self._first_ns, self._steps_ns = 0, set[int]()  # up to two of the latter
+
+    def regular(self) -> tuple[float, float] | None:
+        """Its start in seconds and its rate, if all its steps are the same."""
+        if len(self._steps_ns) != 1 or len(self.times_s) < 3 or min(self._steps_ns) <= 0:
+            return None
+        return self._first_ns / SECOND, SECOND / min(self._steps_ns)
 
     def add(self, t_ns: Ints, values: Any) -> None:
         if len(t_ns):
             order = np.argsort(t_ns, kind="stable")
+            before_ns = np.array([self._last_ns] * (len(self.times_s) > 0), np.int64)
+            self._first_ns = self._first_ns if len(before_ns) else int(t_ns.min())
+            if len(self._steps_ns) < 2:
+                self._steps_ns |= {
+                    *np.unique(np.diff(np.append(before_ns, t_ns[order])))[:2].tolist()
+                }
             # NWB wants times that never go back, which a task's adjusted clock can do.
             self.times_s.append(np.maximum(t_ns[order], self._last_ns) / SECOND)
             self.values.append(values[order])
@@ -44,6 +64,7 @@ class Gathered:
         self.decoded: dict[str, Series] = defaultdict(Series)
         self.changes: list[tuple[float, dict[str, Any]]] = []
         self.end_ns = 0
+        self.clocks_hz = list(_CLOCKS_HZ)  # those on whose ticks every crossing so far lies
         self._missing: list[list[int]] = []
         self._trial_marks: list[tuple[int, float]] = []
         self._breaks_ns: list[int] = []
@@ -53,6 +74,7 @@ class Gathered:
         else:
             for block in self.blocks():
                 self.events.add(block.crossings)
+                self.clocks_hz = [hz for hz in self.clocks_hz if _ticks(block.crossings.t_ns, hz)]
         if not self.end_ns:
             raise InputError(f"{self.name} is empty; give a recording with at least one bin")
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pynwb
-from hdmf.common import DynamicTable, VectorData, VectorIndex
+from hdmf.common import DynamicTable, DynamicTableRegion, VectorData, VectorIndex
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
@@ -28,6 +28,7 @@ from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
 from .gathered import Gathered, Series
 from .hdf5 import Chunks, new_hdf5, streamed
+from .nwb_electrodes import add_electrodes
 from .subject import Subject
 
 _DECODED = {
@@ -47,6 +48,7 @@ def write_nwb(
     data = Gathered(recording, progress)
     with quietly():
         file = _new_file(data, subject)
+        add_electrodes(file, data.info)
         if data.info.features != POWER:
             _add_spikes(file, data, progress)
         if len(data.power.values):
@@ -104,8 +106,8 @@ def _add_power(file: Any, power: Series) -> None:
         description="Spike-band power or another float feature, bins by channels. Each time is a "
         "bin's start.",
         data=streamed(power.values),
-        timestamps=streamed(power.times_s),
         unit="n.a.",
+        **_timing(power),
     )
     file.add_acquisition(series)
 
@@ -143,10 +145,18 @@ def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
             VectorIndex(name="obs_intervals_index", data=stops, target=intervals),
             intervals,
         ]
+    own = DynamicTableRegion(
+        name="electrodes",
+        data=np.arange(len(ends)),
+        description="Its electrode.",
+        table=file.electrodes,
+    )
+    rows = np.arange(1, len(ends) + 1, dtype="u8")
+    columns += [VectorIndex(name="electrodes_index", data=rows, target=own), own]
     file.units = Units(
         name="units",
         description="Unsorted threshold crossings, one row for each channel.",
-        resolution=1 / SECOND,
+        resolution=1 / data.clocks_hz[0],
         id=np.arange(len(ends)),
         columns=columns,
     )
@@ -166,17 +176,24 @@ def _by_channel(data: Gathered, progress: Progress) -> Iterator[tuple[int, Any]]
         progress("write", int(piece.t_ns[-1]), data.end_ns)
 
 
+def _timing(series: Series) -> dict[str, Any]:
+    if regular := series.regular():
+        return dict(zip(("starting_time", "rate"), regular, strict=True))
+    return {"timestamps": streamed(series.times_s)}
+
+
 def _series(name: str, series: Series, unit: str, description: str) -> Any:
-    values, times_s = series.values, series.times_s
+    values, times_s, timing = series.values, series.times_s, _timing(series)
     if len(values) < max(values.shape):  # tools would take it for transposed, so repeat the last
         values.append(np.repeat(values.whole()[-1:], values.shape[1] - len(values), axis=0))
         times_s.append(np.repeat(times_s.whole()[-1:], len(values) - len(times_s)))
+        timing = {"timestamps": streamed(times_s)}
     return pynwb.TimeSeries(
         name=name,
         description=_text(description),
         data=streamed(values),
-        timestamps=streamed(times_s),
         unit=_text(unit),
+        **timing,
     )
 
 

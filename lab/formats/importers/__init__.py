@@ -3,20 +3,35 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import whole_file
+from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import Block, Recording, report_progress
 from spikeloop.protocol.session.file import is_session
 from spikeloop.protocol.session.parts import join_parts
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
+from . import nsx
 from .guards import about
 from .hints import Hints
-from .reading import read_file
+from .notes import WARNINGS, warn
+from .nsx_layout import read_layout
+from .reading import NO_SPIKES_REMEDY, read_file
+from .sense import doubts
+from .timeline import ImportedRecording
 
-__all__ = ["Hints", "RecordingFile", "open_days", "open_recording", "write_session"]
+__all__ = [
+    "Hints",
+    "RecordingFile",
+    "checked_for_sense",
+    "describe_without_spikes",
+    "open_days",
+    "open_recording",
+    "write_session",
+]
 
 
 def open_recording(
@@ -31,8 +46,27 @@ def open_recording(
     if len(listed) != 1:
         raise InputError("only the parts of one run can be read together; give one recording")
     (path,) = listed
-    with about(path):
-        return read_file(path, hints or Hints(), progress)
+    return checked_for_sense(read_file(path, hints or Hints(), progress), hints or Hints())
+
+
+def checked_for_sense(recording: ImportedRecording, hints: Hints) -> ImportedRecording:
+    """With every doubt about it in `read_as`, and in the log."""
+    read_as = recording.info.origin["read_as"]
+    for doubt in doubts(recording, hints):
+        warn(read_as, doubt)
+    for text in read_as.get(WARNINGS, ()):
+        log.warning(text, file=Path(recording.name).name)
+    return recording
+
+
+def describe_without_spikes(paths: Sequence[Path]) -> dict[str, Any]:
+    """What an NSx file of slow or analogue channels holds. Empty for any other file."""
+    if len(paths) != 1 or paths[0].suffix.lower() not in nsx.SUFFIXES:
+        return {}
+    from .nsx_voltage import holds_spikes  # it loads the front end
+
+    with about(paths[0]):
+        return {} if holds_spikes(read_layout(paths[0])) else nsx.describe_nsx(paths[0])
 
 
 class RecordingFile:
@@ -43,7 +77,9 @@ class RecordingFile:
         self.name, self.info, self._path = opened.name, opened.info, path.absolute()
 
     def blocks(self) -> Iterator[Block]:
-        return open_recording(self._path).blocks()
+        if is_session(self._path):
+            return Session(self._path).blocks()
+        return read_file(self._path, Hints(), no_progress).blocks()
 
 
 def open_days(days: Sequence[Path | Recording], blocks: Iterable[str] = ()) -> list[Recording]:
@@ -70,6 +106,10 @@ def write_session(
     """Store a recording's crossings, power and behaviour as a session."""
     if isinstance(recording, Session):
         raise InputError(f"{recording.name} is already a session; use it as it is")
+    if isinstance(recording, ImportedRecording) and not recording.spikes.end_ns:
+        raise InputError(
+            f"{recording.name}: {recording.spikes.read_as['note']}; {NO_SPIKES_REMEDY}"
+        )
     with whole_file(path, overwrite) as stream:
         writer, end_ns = SessionWriter(stream.fileno(), recording.info), 0
         for block in recording.blocks():

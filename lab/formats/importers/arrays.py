@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from .guards import check_inflation, needing_extra, refusing_damage
+from .guards import check_inflation, check_loadable, needing_extra, refusing_damage
 
 ROWS = 8192  # in every piece but the last, so that arrays of one length can be zipped
 _HDF5_CACHE_BYTES = 16 << 20
@@ -25,6 +25,9 @@ class Array:
     time_axis: int | None = None  # where the format fixes it
     clock: "Array | None" = None  # each row's time in ns, where the format gives it
     unit: str = ""
+    notes: dict[str, Any] = field(default_factory=dict)  # for the user, if it is used
+    is_live: bool = False  # its times are when it was measured, and never the labels of bins
+    whole: Callable[[], Piece] | None = None  # loads one of more than two axes
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -76,7 +79,7 @@ def in_memory(values: Any) -> Array:
             piece = turned[first : first + ROWS]
             yield piece.toarray() if sparse else piece
 
-    return Array(tuple(values.shape), read)
+    return Array(tuple(values.shape), read, whole=lambda: values)
 
 
 def computed(rows: int, of_row: Callable[[Piece], Piece]) -> Array:
@@ -162,7 +165,16 @@ def in_hdf5(dataset: Any, transposed: bool = False) -> Array:
                 yield data[:, first : first + ROWS].T if across else data[first : first + ROWS]
 
     shape = (*dataset.shape, 1, 1)[: max(2, dataset.ndim)]
-    return Array(shape[::-1] if transposed else shape, read)
+
+    def whole() -> Piece:
+        check_loadable(name, size, "save it as time × channels, with a trial number for each row")
+        if elsewhere:
+            raise InputError(f"{name} is stored in another file; save it within this one")
+        check_inflation(name, size, stored)
+        with refusing_damage("HDF5 file"), h5py.File(path) as file:
+            return np.asarray(file[name][()].T if transposed else file[name][()])
+
+    return Array(shape[::-1] if transposed else shape, read, whole=whole)
 
 
 def _cut_vector(data: Any, across: bool) -> Iterator[Piece]:

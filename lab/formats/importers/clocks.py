@@ -1,6 +1,8 @@
 """Units of time, and turning a file's times into nanoseconds."""
 
 import re
+from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -70,16 +72,16 @@ def stated_unit(name: str, hint: str | None) -> TimeUnit | None:
     return parse_unit(hint) if hint else spelt_unit(unit_in(name))
 
 
-def ordered_range(name: str, times: Array) -> tuple[float, float]:
-    """The first and last of times that must never go back."""
-    last = -np.inf
-    for first, piece in times.numbered():
-        values = piece[:, 0].astype(np.float64)
-        sound = np.isfinite(values) & (values >= np.append(last, values[:-1]))
-        if not sound.all():
-            raise InputError(
-                f"{name} is missing or goes back at sample {first + sound.argmin() + 1}; "
-                "sort the samples by time, on one clock for the whole recording"
-            )
-        last = values[-1]
-    return float(times.head()[0, 0]), float(last)
+def in_ns(name: str, times: Array, unit: TimeUnit) -> Array:
+    """Reading it refuses a missing time by its row."""
+
+    def read(_: int) -> Iterator[Piece]:
+        for first, piece in times.numbered():
+            if not (known := np.isfinite(piece)).all():
+                raise InputError(
+                    f"{name} is missing in row {first + known.argmin() + 1} of the data; fill it "
+                    "in, or remove that row"
+                )
+            yield unit.to_ns(piece)
+
+    return replace(times, read=read)

@@ -1,5 +1,7 @@
 """What a file holds by name, and finding the array for a role among it."""
 
+import copy
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -7,7 +9,7 @@ from typing import Any
 
 from spikeloop.core.errors import InputError
 from .arrays import Array, side_by_side
-from .hints import flag
+from .hints import Missing, flag
 
 KINEMATICS = ("position", "velocity", "target")
 _MOVERS = ("", "hand", "cursor", "finger", "openloopkinematics")
@@ -61,14 +63,30 @@ def _is_channel_family(name: str) -> bool:
 class Contents:
     arrays: dict[str, Array] = field(default_factory=dict)
     lists: dict[str, list[Any]] = field(default_factory=dict)  # a matrix per channel or trial
+    nested: dict[str, list[list[Any]]] = field(default_factory=dict)  # a vector per both
     texts: dict[str, str] = field(default_factory=dict)
     words: dict[str, list[str]] = field(default_factory=dict)  # a list of texts, or columns' names
     unreadable: dict[str, str] = field(default_factory=dict)  # name: why
-    notes: dict[str, str] = field(default_factory=dict)  # what the user should know, by subject
+    notes: dict[str, Any] = field(default_factory=dict)  # what the user should know, by subject
     first_index: int = 0  # 1 in MATLAB
+    is_searched: bool = True  # by content, for what no name gives away
+    taken: set[str] = field(default_factory=set)  # as the neural data, and so nothing else
+
+    def names(self) -> list[str]:
+        return [*self.arrays, *self.lists, *self.nested]
+
+    def copy(self) -> "Contents":
+        return Contents(**{name: copy.copy(value) for name, value in vars(self).items()})
+
+    def names_in(self, text: str) -> list[str]:
+        """The arrays that a selection such as `a[0:2],b` draws on."""
+        if name := self.resolve(text):
+            return [name]
+        parts = (part.rpartition("[")[0] if "[" in part else part for part in text.split(","))
+        return [name for part in parts if (name := self.resolve(part))]
 
     def named_like(self, role: str) -> list[str]:
-        names = [*self.arrays, *self.lists]
+        names = [name for name in self.names() if name not in self.taken]
         if role in names:
             return [role]
         usual = [name for name in USUAL_NAMES[role] if name not in (*_MOVERS, "v")]
@@ -85,7 +103,8 @@ class Contents:
         """Vectors such as `vel_x` and `vel_y`, as one selection."""
         groups: dict[tuple[str, str], dict[str, str]] = {}
         for name in (*self.arrays, *self.lists):
-            word = key(name)
+            is_matrix = name in self.arrays and sorted(self.arrays[name].shape)[-2] > 1
+            word = "" if is_matrix or name in self.taken else key(name)
             for axis, stem in ((word[-1:], word[:-1]), (word[:1], word[1:])):
                 if axis in ("x", "y", "z") and stem in USUAL_NAMES[role]:
                     groups.setdefault((name.rpartition(".")[0], stem), {})[axis] = name
@@ -101,15 +120,16 @@ class Contents:
             return None if hint == "none" else self.resolve(hint) or hint
         found = self.named_like(role)
         if len(found) > 1:
-            raise InputError(
+            raise Missing(
                 f"several arrays could be the {role.replace('_', ' ')}; "
-                f"pass {flag(role)} with one of: {self.listing(found)}"
+                f"pass {flag(role)} with one of: {self.listing(found)}",
+                **{role: found[0]},
             )
         return found[0] if found else None
 
     def resolve(self, text: str) -> str | None:
         """The one name that `text` spells, in any case, with or without parents and unit."""
-        names, wanted = [*self.arrays, *self.lists], text.strip().lower()
+        names, wanted = self.names(), text.strip().lower()
         if text in names:
             return text
         found = [
@@ -123,7 +143,7 @@ class Contents:
     def matrix(self, text: str, role: str) -> Array:
         """The array as stored, or with time first if `text` picks or joins columns."""
         if name := self.resolve(text):
-            if name in self.lists:
+            if name not in self.arrays:
                 raise InputError(
                     f"{self.listing([name])} does not line up with the spikes' trials; "
                     f"pass {flag(role)} with another array, or `none`"
@@ -168,15 +188,21 @@ class Contents:
 
     def listing(self, names: Iterable[str] | None = None) -> str:
         if names is None:
-            names = [*self.arrays, *self.lists, *self.unreadable]
-            names.sort(key=lambda name: name in self.arrays and self.arrays[name].size <= 1)
+            names = [name for name in (*self.names(), *self.unreadable) if self._size(name) > 1]
         shown = [self._with_shape(name) for name in names]
         more = f" and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
         return ", ".join(shown[:_MOST_LISTED]) + more or "nothing numeric"
+
+    def _size(self, name: str) -> float:
+        if name in self.lists:
+            return max(math.prod(item.shape) for item in self.lists[name])
+        return self.arrays[name].size if name in self.arrays else math.inf
 
     def _with_shape(self, name: str) -> str:
         if name in self.arrays:
             return f"{name} ({' × '.join(map(str, self.arrays[name].shape))})"
         if name in self.lists:
             return f"{name} ({len(self.lists[name])} arrays)"
+        if name in self.nested:
+            return f"{name} ({len(self.nested[name])} × {max(map(len, self.nested[name]))} arrays)"
         return f"{name} ({self.unreadable[name]})" if name in self.unreadable else name

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, bin_ns_from_ms
+from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT, bin_ns_from_ms
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.crossings import Crossings
 from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, unit_in
-from .guards import check_channels, check_duration, check_loadable
-from .hints import FOR_EVENT_ROWS, Hints
+from .guards import check_channels, check_loadable
+from .hints import FOR_EVENT_ROWS, Hints, Missing
+from .notes import count_left_out
+from .observation import Stated, timestamped
 from .scratch import EventSorter
-from .timeline import Spikes, timestamped
+from .timeline import Spikes
 
 # Mean rates at which times can only be seconds: in ms they would be impossibly high.
 _PLAUSIBLE_HZ = (0.5, 500)
@@ -64,7 +66,10 @@ def find_events(contents: Contents, name: str, hints: Hints) -> tuple[Events, di
     if hints.counts or weights:
         columns["counts"] = hints.counts or weights[0]
         if hints.bin_ms is None:
-            raise InputError("its rows hold counts, so they are bins; import it with --bin-ms")
+            raise Missing(
+                "its rows hold counts, so they are bins; import it with --bin-ms",
+                bin_ms=_smallest_step_ms(array),
+            )
     vectors = {role: contents.vector(text, role) for role, text in columns.items()}
     if len({len(vector) for vector in vectors.values()}) > 1:
         raise InputError(
@@ -72,6 +77,12 @@ def find_events(contents: Contents, name: str, hints: Hints) -> tuple[Events, di
             "pass --channel-column with the channel of each spike"
         )
     return event_table(name, vectors), columns
+
+
+def _smallest_step_ms(times: Array) -> float:
+    steps = np.diff(np.unique(times.lengthwise().head()))
+    step = float(np.nanmin(steps, initial=MAX_BIN_MS))
+    return round(step if step >= 1 else 1000 * step, 3)
 
 
 def event_table(name: str, vectors: dict[str, Array], unit: TimeUnit | None = None) -> Events:
@@ -132,12 +143,10 @@ def read_events(
     survey = _survey(events, progress)
     first, channels = _numbering(events, survey, hints)
     unit = events.unit or stated_unit(events.name, hints.time_unit) or _guess_unit(events, survey)
-    check_duration((survey.latest - survey.earliest) * float(unit.ns))
     bin_ns = 0 if hints.bin_ms is None else bin_ns_from_ms(hints.bin_ms)
     if bin_ns and "counts" not in read_as:
         raise InputError("it holds spike times, not bins; drop --bin-ms here and give it to `fit`")
     sorter, done = EventSorter(), 0
-    extent: list[int] = []
     left_out = Counter(noise_unit=events.noise)
     for times, numbers, counts in events.rows():
         t_ns, channel = unit.to_ns(times), numbers.astype(np.int64) - first
@@ -146,19 +155,15 @@ def read_events(
         rows = Crossings.of(t_ns, np.minimum(channel, MAX_CHANNELS), counts)
         sorter.add(rows.take((channel < channels) & (rows.counts > 0)))
         left_out["past_last_channel"] += int(rows.counts[channel >= channels].sum())
-        if len(t_ns):
-            extent = [min([int(t_ns.min()), *extent]), max([int(t_ns.max()), *extent])]
         done += len(times)
         progress("sort", done, survey.rows)
     read_as["time_unit"] = unit.name
     if events.channels is None:
         read_as["first_channel"] = first
-    if left_out.total():
-        read_as["left_out"] = dict(+left_out)
-    earliest_ns, latest_ns = extent
-    if bin_ns:
-        observed = np.array([[earliest_ns, latest_ns + bin_ns]])
-    spikes = timestamped(sorter, channels, (earliest_ns, latest_ns), read_as, observed, bin_ns)
+    count_left_out(read_as, **left_out)
+    if not sorter.rows:
+        raise InputError(f"no spike of {events.name} is on those channels; check --channels")
+    spikes = timestamped(sorter, channels, read_as, Stated(observed, observed is not None), bin_ns)
     spikes.time_unit = unit
     return spikes
 
@@ -214,9 +219,10 @@ def _numbering(events: Events, survey: _Survey, hints: Hints) -> tuple[int, int]
         check_channels(survey.highest, "check --channel-column, or pass --first-channel")
         full = survey.highest == hints.channels or not (hints.channels or survey.highest % _BANK)
         if not full:
-            raise InputError(
+            raise Missing(
                 f"its channels run from {survey.lowest} to {survey.highest}, which may count from "
-                "0 or from 1; pass --first-channel 0 or 1"
+                "0 or from 1; pass --first-channel 0 or 1",
+                first_channel=1,
             )
         first = 1
     if survey.lowest < first:
@@ -232,8 +238,10 @@ def _guess_unit(events: Events, survey: _Survey) -> TimeUnit:
     plausible = _PLAUSIBLE_HZ[0] <= rate_hz <= _PLAUSIBLE_HZ[1]
     if plausible and not survey.whole_times and not unit_in(events.name):
         return SECONDS
-    raise InputError(
+    likely = "s" if rate_hz > 0.2 or not span else "ms" if rate_hz > 0.002 else "30000hz"
+    raise Missing(
         f"{events.name} runs from {survey.earliest:g} to {survey.latest:g} in no known unit "
         f"({rate_hz:.3g} Hz per channel if s, {rate_hz * 1000:.3g} Hz if ms); "
-        f"pass --time-unit with {UNIT_CHOICES}"
+        f"pass --time-unit with {UNIT_CHOICES}",
+        time_unit=likely,
     )

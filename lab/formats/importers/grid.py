@@ -1,19 +1,22 @@
 """Where the rows of binned counts lie in time."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
+from spikeloop.core.limits import MAX_BIN_MS, MAX_LIVE_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
 from spikeloop.core.native import Ints
-from .arrays import Array
+from .arrays import Array, Piece
 from .clocks import MICROSECONDS, MILLISECONDS, SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, key, unit_in
 from .guards import check_duration
-from .hints import Hints
+from .hints import Hints, Missing
+from .stamps import verdict_on
 
-_WIDTH_NAMES = ("bin", "binsize", "binwidth", "timebase", "dt")
+_WIDTH_NAMES = ("bin", "binsize", "binwidth", "binlength", "binduration", "timebase", "dt")
 _NO_CLOCK = "pass --time none with --bin-ms to take the rows as consecutive bins"
 _MOST_RUNS = 1_000_000
 
@@ -55,6 +58,19 @@ class Grid:
         return np.asarray(since + np.rint(np.interp(since, knots, shifts)).astype(np.int64))
 
 
+def without_wild(clock: Array, bin_ns: int, read_as: dict[str, Any]) -> Array:
+    """A bin with a wild time is sound itself, and takes its place from its neighbours."""
+    verdict = verdict_on(clock)
+    if not verdict.wild_rows:
+        return clock
+    read_as["wild_stamps_replaced"] = verdict.wild_rows
+
+    def read(_: int) -> Iterator[Piece]:
+        return (verdict.counted(first, t[:, 0], bin_ns)[:, None] for first, t in clock.numbered())
+
+    return replace(clock, read=read)
+
+
 def make_grid(rows: int, bin_ns: int, clock: Array | None) -> Grid:
     check_duration(rows * bin_ns, "check --bin-ms and --time-axis, or split it")
     if clock is None:
@@ -92,9 +108,11 @@ def stated_width(contents: Contents, hints: Hints) -> int | None:
         unit = stated_unit(name, None)
         if unit:
             widths[name] = bin_ns_from_ms(value * float(unit.ns) / MS)
-        elif key(name) != "bin" and not unit_in(name) and _fits(value, SECONDS):
+        elif key(name) != "bin" and not unit_in(name) and _fits(value, SECONDS, not widths):
             widths[name] = bin_ns_from_ms(value * 1000)
-        elif key(name) in ("binsize", "binwidth") and _fits(value, MILLISECONDS) and not widths:
+        elif (
+            key(name) in ("binsize", "binwidth") and _fits(value, MILLISECONDS, True) and not widths
+        ):
             widths[name] = bin_ns_from_ms(value)
     if len(set(widths.values())) > 1:
         claims = " but ".join(f"{name} says {ns / MS:g} ms" for name, ns in widths.items())
@@ -121,16 +139,19 @@ def unit_of_bin_times(name: str, times: Array, bin_ns: int | None, hints: Hints)
         for unit in (SECONDS, MILLISECONDS, MICROSECONDS):
             if abs(step * float(unit.ns) / bin_ns - 1) < 0.01:
                 return unit
-    elif _fits(step, SECONDS):
+    elif _fits(step, SECONDS, True):
         return SECONDS
-    # A step of 1 may be a row number, and one of 30, 60 or 90 may be ticks of 30 kHz.
-    elif _fits(step, MILLISECONDS) and step not in (1, 30, 60, 90):
+    # A step of 1 may be a row number, and a multiple of 30 may be ticks of 30 kHz.
+    elif _fits(step, MILLISECONDS, True) and step != 1 and step % 30:
         return MILLISECONDS
-    raise InputError(
+    example = {"time": "none"} if bin_ns or step < 1 else {"time_unit": "ms"}
+    raise Missing(
         f"{name} advances by {step:g} a row, in no clear unit; pass --time-unit with "
-        f"{UNIT_CHOICES}, or {_NO_CLOCK}"
+        f"{UNIT_CHOICES}, or {_NO_CLOCK}",
+        **example,
     )
 
 
-def _fits(value: float, unit: TimeUnit) -> bool:
-    return MIN_BIN_MS <= round(value * float(unit.ns) / MS, 3) <= MAX_BIN_MS
+def _fits(value: float, unit: TimeUnit, or_wide: bool) -> bool:
+    most_ms = MAX_BIN_MS / 2 if or_wide else MAX_LIVE_BIN_MS  # a 1 must not pass for a second
+    return MIN_BIN_MS <= round(value * float(unit.ns) / MS, 3) <= most_ms

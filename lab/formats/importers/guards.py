@@ -79,4 +79,5 @@ def about(subject: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{subject}: {error}") from None
+        error.args = (f"{subject}: {error}",)
+        raise

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from math import isfinite
 from pathlib import Path
+from typing import Any
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
@@ -14,6 +15,14 @@ FOR_VOLTAGE = ("voltage", "rate_hz", "uv_per_unit", "thresholds", *Method.model_
 
 def flag(role: str) -> str:
     return "--" + role.replace("_", "-")
+
+
+class Missing(InputError):
+    """The file leaves something open. `example` has hints that would settle it."""
+
+    def __init__(self, message: str, **example: Any) -> None:
+        super().__init__(message)
+        self.example = example
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,7 @@ class Hints:
     behavior_offset_s: float = 0.0
     decimal: str | None = None
     map: Path | None = None
+    axes: str | None = None
     click: str | None = None
     dim_names: str | list[str] | None = None
     power: str | None = None

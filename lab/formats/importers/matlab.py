@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -16,6 +17,7 @@ from .guards import check_inflation, check_loadable, needing_extra, quietly, ref
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_EMPTY = np.zeros((0, 0))
 _MOST_DEPTH = 12
 _MOST_NODES = 1_000_000
 _NUMERIC = {"double", "single", "logical"} | {
@@ -40,22 +42,59 @@ def _add(contents: Contents, name: str, value: Any) -> None:
     elif isinstance(value, dict):
         for field, inner in value.items():
             _add(contents, f"{name}.{field}", inner)
-    elif isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
-        for field in value[0]:
-            _add(contents, f"{name}.{field}", [item.get(field) for item in value])
     elif isinstance(value, list):
-        if value and all(hasattr(item, "shape") for item in value):
-            contents.lists[name] = value
-        elif all(isinstance(item, str) for item in value):
-            contents.words[name] = value
-        else:
-            contents.unreadable[name] = "nested or mixed cells"
+        _add_list(contents, name, [_unwrapped(item) for item in value])
     elif isinstance(value, str):
         contents.texts[name] = value
     elif value is None:
         contents.unreadable[name] = "an object, a table or complex"
     else:
         contents.arrays[name] = value if isinstance(value, Array) else in_memory(value)
+
+
+def _unwrapped(item: Any) -> Any:
+    return item[0] if isinstance(item, list) and len(item) == 1 else item
+
+
+def _is_empty(item: Any) -> bool:
+    return 0 in item.shape if hasattr(item, "shape") else item in ("", [], [[]])
+
+
+def _add_list(contents: Contents, name: str, items: list[Any]) -> None:
+    """Any of them may be empty, as for a trial that was aborted."""
+    full = [item for item in items if not _is_empty(item)]
+    if items and all(hasattr(item, "shape") for item in items):
+        contents.lists[name] = items
+    elif all(isinstance(item, str) for item in items):
+        contents.words[name] = items
+    elif full and all(isinstance(item, dict) for item in full):
+        for field in full[0]:
+            inner = [_EMPTY if _is_empty(item) else item.get(field) for item in items]
+            _add(contents, f"{name}.{field}", inner)
+    elif full and all(isinstance(item, list) for item in full):
+        rows = [[] if _is_empty(item) else list(map(_unwrapped, item)) for item in items]
+        _add_grid(contents, name, rows)
+    else:
+        contents.unreadable[name] = "nested or mixed cells"
+
+
+def _add_grid(contents: Contents, name: str, rows: list[list[Any]]) -> None:
+    """Cells within cells: spike times by trial and unit, or several matrices for each trial."""
+    cells = [cell for row in rows for cell in row]
+    if all(isinstance(cell, dict) for cell in cells):
+        for field in cells[0]:
+            _add_grid(contents, f"{name}.{field}", [[c.get(field) for c in row] for row in rows])
+    elif not all(hasattr(cell, "shape") for cell in cells):
+        contents.unreadable[name] = "nested or mixed cells"
+    elif all(
+        (isinstance(cell, np.ndarray) and cell.squeeze().ndim < 2) or 0 in cell.shape
+        for cell in cells
+    ):
+        contents.nested[name] = rows
+    else:
+        columns = list(map(list, zip_longest(*rows, fillvalue=_EMPTY)))
+        for number, trials in enumerate(columns if len(columns) <= len(rows) else rows, 1):
+            contents.lists[f"{name}.{number}"] = trials
 
 
 def _read_v5(stream: BinaryIO, header: bytes) -> dict[str, Any]:

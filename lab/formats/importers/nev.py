@@ -5,24 +5,30 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
-from spikeloop.core.limits import MAX_CHANNELS, MS, SECOND
+from spikeloop.core.limits import MAX_CHANNELS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.crossings import Crossings
 from .clocks import ticks
 from .events import NOISE_UNIT
-from .guards import check_channels, check_duration
+from .guards import check_channels
 from .hints import Hints
+from .intervals import without
+from .notes import count_left_out
+from .nsx import recorded_beside
+from .observation import Stated, timestamped
 from .scratch import EventSorter
-from .timeline import Spikes, timestamped, without
+from .stamps import Epoch, Survey
+from .timeline import Spikes
 
 # Magic, version, header size, packet size, clock rate, start date, number of extended headers.
 _HEADER = struct.Struct("<8sBB2xIII4x8H288xI")
@@ -32,10 +38,8 @@ _LAST_SPIKE_ID = 16_384
 _CONTINUATION = 0xFFFF_FFFF  # in place of a time
 _WINDOW_BYTES = 8 << 20
 _WINDOW_PACKETS = 1 << 16
-_INVERSION_NS = 50 * MS  # a longer step back is a reset of the clock
-_WILD_NS = SECOND
-_SHORTEST_PAUSE_NS = 2 * SECOND
-_PAUSE_INTERVALS = 100  # times the usual wait for a spike
+_RECORDING_ID = 0xFFF9
+_BEGINS, _ENDS = (0, 3), (1, 2)  # its reasons: start and resume, stop and pause
 
 
 @dataclass(frozen=True)
@@ -48,50 +52,100 @@ class _Header:
     started: datetime | None
 
 
-@dataclass(frozen=True)
-class Nev:
+class Nev(NamedTuple):
     spikes: Spikes
-    shifts_ns: list[int]  # what was added to the times after each reset of the clock; 0 first
     started: datetime | None
 
 
-def read_nev(path: Path, hints: Hints, progress: Progress) -> Nev:
-    header = _read_header(path)
-    count, cut = divmod(path.stat().st_size - header.data_at, header.packet.itemsize)
-    clock, sorter, highest = _Clock(header), EventSorter(), 0
-    left_out: Counter[str] = Counter()
-    for stamps, ids, units in _spike_packets(path, header, count, progress):
-        t_ns, sound = clock.follow(stamps)
-        wanted = ids <= (hints.channels or _LAST_SPIKE_ID)
-        kept = sound & wanted & (units != NOISE_UNIT)
-        left_out["wild_times"] += int((~sound).sum())
-        left_out["past_last_channel"] += int((sound & ~wanted).sum())
-        left_out["noise_unit"] += int((sound & wanted & ~kept).sum())
+class _Packets(NamedTuple):
+    """Spikes and recording events, in the file's order."""
+
+    t_ns: Ints
+    ids: NDArray[Any]
+    units: NDArray[Any]  # of an event, its reason
+
+
+class _Reading:
+    """One pass over the packets."""
+
+    def __init__(self, last_channel: int) -> None:
+        self._last_channel = last_channel
+        self.sorter, self.highest = EventSorter(), 0
+        self.left_out: Counter[str] = Counter()
+        self.events: list[tuple[int, int]] = []  # times and reasons
+
+    def add(self, t_ns: Ints, ids: NDArray[Any], units: NDArray[Any]) -> None:
+        is_event, wanted = ids == _RECORDING_ID, ids <= self._last_channel
+        kept = wanted & (units != NOISE_UNIT)
         if not kept.all():
+            self.events += zip(t_ns[is_event].tolist(), units[is_event].tolist(), strict=True)
+            self.left_out["past_last_channel"] += int((~wanted & ~is_event).sum())
+            self.left_out["noise_unit"] += int((wanted & ~kept).sum())
             t_ns, ids = t_ns[kept], ids[kept]
-        highest = max(highest, int(ids.max(initial=0)))
-        check_channels(highest, "keep the electrodes with --channels")
-        sorter.add(Crossings.of(t_ns, ids - 1))
-    channels = hints.channels or max(highest, header.electrodes)
+        self.highest = max(self.highest, int(ids.max(initial=0)))
+        self.sorter.add(Crossings.of(t_ns, ids - 1))
+
+
+def read_nev(path: Path, hints: Hints, progress: Progress) -> Nev:
+    header, digital = _read_header(path), list[Ints]()
+    last_channel = hints.channels or _LAST_SPIKE_ID
+    reading, survey = _Reading(last_channel), Survey()
+    for packets in _packets(path, header, digital, progress):
+        survey.add(packets.t_ns)
+        if not survey.went_back:  # most files need only this pass
+            reading.add(*packets)
+    verdict = survey.verdict()
+    if survey.went_back or verdict.wild_rows:
+        reading, done = _Reading(last_channel), 0
+        for t_ns, ids, units in _packets(path, header, [], progress):
+            (t_ns, sound), done = verdict.placed(done, t_ns), done + len(t_ns)
+            reading.add(t_ns[sound], ids[sound], units[sound])
+    check_channels(reading.highest, "keep the electrodes with --channels")
+    channels = hints.channels or max(reading.highest, header.electrodes)
     if not channels:
         raise InputError("it lists no electrodes and holds no spikes; give another recording")
     notes = {
         "format": f"NEV {header.version}",
         "clock_hz": header.clock_hz,
         "first_channel": 1,
-        "clock_resets": len(clock.shifts_ns) - 1,
-        "pauses": len(clock.holes) - len(clock.shifts_ns) + 1,
-        "cut_last_packet": bool(cut),
-        "left_out": dict(+left_out),
-        "note": "" if sorter.rows else "it holds no spikes",
+        "clock_resets": verdict.resets,
+        "cut_last_packet": bool((path.stat().st_size - header.data_at) % header.packet.itemsize),
+        "digital_events": sum(int(part[0]) for part in digital),
     }
-    read_as = {name: value for name, value in notes.items() if value}
-    spikes = timestamped(sorter, channels, (clock.earliest_ns, clock.latest_ns), read_as)
-    holes = spikes.place(np.array(clock.holes, np.int64).reshape(-1, 2))
-    spikes.observed = without(spikes.observed, holes, spikes.end_ns)
-    if not clock.begun:
-        spikes.end_ns, spikes.observed = 0, spikes.observed[:0]
-    return Nev(spikes, clock.shifts_ns, header.started)
+    read_as: dict[str, Any] = {name: value for name, value in notes.items() if value}
+    count_left_out(read_as, wild_times=verdict.wild_rows, **reading.left_out)
+    if not reading.sorter.rows:
+        return Nev(_no_spikes(channels, read_as, digital), header.started)
+    resets_ns = [epoch.start_ns + epoch.shift_ns for epoch in verdict.epochs[1:]]
+    intervals = _stated_intervals(path, verdict.epochs, sorted(reading.events))
+    spikes = timestamped(reading.sorter, channels, read_as, Stated(intervals, False, resets_ns))
+    spikes.epochs = verdict.epochs
+    return Nev(spikes, header.started)
+
+
+def _no_spikes(channels: int, read_as: dict[str, Any], digital: list[Ints]) -> Spikes:
+    read_as["note"] = "it holds no spikes"
+    if digital:
+        seconds = (digital[-1][2] - digital[0][1]) / SECOND
+        read_as["note"] += f", only {read_as['digital_events']} digital events over {seconds:.3g} s"
+    return Spikes(channels, tuple, 0, np.zeros((0, 2), np.int64), lambda t_ns: t_ns, read_as)
+
+
+def _stated_intervals(
+    path: Path, epochs: list[Epoch], events: list[tuple[int, int]]
+) -> Ints | None:
+    """Where both its own events and the blocks of an NSx file beside it say that it recorded."""
+    blocks = recorded_beside(path, epochs)
+    events = [(t_ns, reason) for t_ns, reason in events if reason in (*_BEGINS, *_ENDS)]
+    if not events:
+        return blocks
+    whole = np.array([[epoch.start_ns, epoch.end_ns + 1] for epoch in epochs])
+    whole += np.array([[epoch.shift_ns] for epoch in epochs])
+    end_ns = int(whole[-1, 1] if blocks is None else max(whole[-1, 1], blocks[-1, 1]))
+    holes = [(0, events[0][0] if events[0][1] == _BEGINS[0] else 0)]
+    for (t_ns, reason), (next_ns, _) in pairwise([*events, (end_ns, 0)]):
+        holes += [(t_ns, next_ns)] * (reason in _ENDS)
+    return without(whole if blocks is None else blocks, np.array(holes), end_ns)
 
 
 def _read_header(path: Path) -> _Header:
@@ -134,98 +188,48 @@ def _date(fields: list[int]) -> datetime | None:
         return None
 
 
-def _spike_packets(
-    path: Path, header: _Header, count: int, progress: Progress
-) -> Iterator[tuple[Ints, NDArray[Any], NDArray[Any]]]:
-    """Times, electrodes and units. The times also hold the neighbour on each side."""
-    size = header.packet.itemsize
-    step = min(_WINDOW_BYTES // size, _WINDOW_PACKETS)
-    held: list[NDArray[Any]] = [np.zeros(0, np.uint8)] * 3
+def _packets(
+    path: Path, header: _Header, digital: list[Ints], progress: Progress
+) -> Iterator[_Packets]:
+    """Adds each window's count of digital events, and their first and last time, to `digital`."""
+    size, unit = header.packet.itemsize, ticks(header.clock_hz)
+    count = (path.stat().st_size - header.data_at) // size
+    step, is_short = (
+        min(_WINDOW_BYTES // size, _WINDOW_PACKETS),
+        header.packet["time"].itemsize == 4,
+    )
+    latest = 39 * 10**8 * header.clock_hz  # later stamps would overflow as ns
+    unwrapping = _Unwrapping(header.clock_hz)
     for first in range(0, count, step):
         rows = min(step, count - first)
         packets = np.memmap(path, header.packet, "r", header.data_at + first * size, rows)
         stamps, ids = np.array(packets["time"], np.int64), np.array(packets["id"])
-        is_spike = (ids >= 1) & (ids <= _LAST_SPIKE_ID)
-        if header.packet["time"].itemsize == 4:
-            is_spike &= stamps != _CONTINUATION
-        new = (stamps[is_spike], ids[is_spike], np.array(packets["unit"])[is_spike])
+        units = np.array(packets["unit"])
         del packets  # unmapped, so that memory does not grow with the file
-        before = held if len(held[0]) else [column[:1] for column in new]
-        stamps, ids, units = map(np.concatenate, zip(before, new, strict=True))
-        if len(stamps) > 2:
-            yield stamps, ids[1:-1], units[1:-1]
-        held = [stamps[-2:], ids[-2:], units[-2:]]
+        timed = stamps != _CONTINUATION if is_short else np.True_
+        stamps = stamps if is_short else np.clip(stamps, 0, latest)
+        if len(at := stamps[timed & (ids == 0)]):
+            digital.append(np.append(len(at), unit.to_ns(at[[0, -1]])))
+        wanted = timed & ((ids >= 1) & (ids <= _LAST_SPIKE_ID) | (ids == _RECORDING_ID))
+        if not wanted.all():
+            stamps, ids, units = stamps[wanted], ids[wanted], units[wanted]
+        if len(stamps):
+            yield _Packets(unit.to_ns(unwrapping(stamps) if is_short else stamps), ids, units)
         progress("read", first + rows, count)
-    if len(held[0]):
-        yield np.append(held[0], held[0][-1]), held[1][1:], held[2][1:]
 
 
-class _Clock:
-    """Turns stamps in file order into one timeline, across wraps, resets and pauses."""
+class _Unwrapping:
+    """A 32-bit counter that passes zero, either way, has not been reset."""
 
-    def __init__(self, header: _Header) -> None:
-        self._unit, self._is_ptp = ticks(header.clock_hz), header.clock_hz == SECOND
-        self._wraps, self._wrapped = header.packet["time"].itemsize == 4, 0
-        self._most = 4 * 10**9 * header.clock_hz  # the last stamp that fits int64 as ns
-        self._last_ns = 0
-        self.begun = False
-        self.earliest_ns = self.latest_ns = 0
-        self.shifts_ns = [0]
-        self.holes: list[tuple[int, int]] = []
+    def __init__(self, clock_hz: int) -> None:
+        self._near = min(10 * clock_hz, 1 << 30)
+        self._last: int | None = None
 
-    def follow(self, stamps: Ints) -> tuple[Ints, NDArray[np.bool_]]:
-        """The time of each stamp but the two neighbours, and whether it can be believed."""
-        raw_ns = self._unit.to_ns(np.clip(stamps, 0, self._most - self._most // 100))
-        steps = np.diff(raw_ns)
-        steady = raw_ns[0] and np.abs(steps).max() <= _WILD_NS
-        if steady and self._wrapped < 1 << 32 and abs(raw_ns[1] - self._last_ns) <= _WILD_NS:
-            # Nearly every window: nothing is wild and the counter has not wrapped.
-            self._wrapped = int(stamps[-2]) * self._wraps
-            return self._joined(raw_ns[1:-1]), np.ones(len(steps) - 1, bool)
-        before, own, after = raw_ns[:-2], raw_ns[1:-1], raw_ns[2:]
-        stray = (own < before - _WILD_NS) | (own > after + _WILD_NS)
-        sound = ~(stray & (after >= before - _INVERSION_NS) & (before != own) & (own != after))
-        # The neighbour of a wild stamp also looks stray, but lies close to its other neighbour.
-        sound |= (np.abs(own - before) <= _WILD_NS) | (np.abs(own - after) <= _WILD_NS)
-        if self._is_ptp:  # a device sends zero until it has its time
-            sound &= (own > 0) | (after < _CONTINUATION * 1000)
-        t_ns = np.zeros(len(own), np.int64)
-        if sound.any():
-            t_ns[sound] = self._joined(self._unwrapped(stamps[1:-1][sound], own[sound]))
-        return t_ns, sound
-
-    def _unwrapped(self, stamps: Ints, t_ns: Ints) -> Ints:
-        if not self._wraps:
-            return t_ns
-        near = round(float(10 * SECOND / self._unit.ns))
-        steps = np.diff(stamps, prepend=self._wrapped % (1 << 32) if self.begun else stamps[0])
-        turns = (steps < near - (1 << 32)).astype(np.int64) - (steps > (1 << 32) - near)
-        stamps = stamps + ((self._wrapped >> 32) + turns.cumsum() << 32)
-        self._wrapped = int(stamps[-1])
-        return self._unit.to_ns(stamps)
-
-    def _joined(self, t_ns: Ints) -> Ints:
-        if not self.begun:
-            self.begun = True
-            self._last_ns = self.earliest_ns = self.latest_ns = int(t_ns[0])
-        steps = np.diff(t_ns, prepend=self._last_ns)
-        self._last_ns = int(t_ns[-1])
-        usual_ns = np.sort(np.abs(steps[:4096]))[min(len(steps), 4096) * 3 // 4]
-        pauses = steps > max(_SHORTEST_PAUSE_NS, _PAUSE_INTERVALS * int(usual_ns))
-        edges = np.flatnonzero(pauses | (steps < -_INVERSION_NS)).tolist()
-        for first, end in zip([0, *edges], [*edges, len(t_ns)], strict=True):
-            if first == end:
-                continue
-            if pauses[first] or steps[first] < -_INVERSION_NS:
-                self._interrupt(int(t_ns[first]), reset=not pauses[first])
-            t_ns[first:end] += self.shifts_ns[-1]
-            self.earliest_ns = min(self.earliest_ns, int(t_ns[first:end].min()))
-            self.latest_ns = max(self.latest_ns, int(t_ns[first:end].max()))
-            check_duration(self.latest_ns - self.earliest_ns, "its times are damaged, or split it")
-        return t_ns
-
-    def _interrupt(self, resumed_ns: int, reset: bool) -> None:
-        if reset:  # the new count starts on the second whole second after the old one's end
-            self.shifts_ns.append((self.latest_ns // SECOND + 2 - resumed_ns // SECOND) * SECOND)
-        resumed_ns += self.shifts_ns[-1]
-        self.holes.append(((self.latest_ns // MS + 1) * MS, resumed_ns // MS * MS))
+    def __call__(self, stamps: Ints) -> Ints:
+        last = int(stamps[0]) if self._last is None else self._last
+        if last >> 32 or max(stamps.max(), last) > (1 << 32) - self._near:
+            steps = np.diff(stamps, prepend=last % (1 << 32))
+            turns = (np.abs(steps) > (1 << 32) - self._near) * -np.sign(steps)
+            stamps = stamps + ((last >> 32) + turns.cumsum() << 32)
+        self._last = int(stamps[-1])
+        return stamps

@@ -85,7 +85,15 @@ def _add(contents: Contents, name: str, stream: IO[bytes], size: int, reopen: Op
             shape = (*shape, 1, 1)[: max(2, len(shape))]
         stored = shape[::-1] if fortran else shape
         read = partial(_cut, reopen, offset, stored, dtype)
-        contents.arrays[name] = Array(shape, lambda axis: read(int(axis != fortran)))
+
+        def whole() -> Piece:
+            check_loadable(name, needed, "save it as time × channels, with a trial for each row")
+            with refusing_damage(_KIND), reopen() as again:
+                again.seek(offset)
+                values = np.frombuffer(again.read(needed), dtype)
+                return values.reshape(shape, order="F" if fortran else "C")
+
+        contents.arrays[name] = Array(shape, lambda axis: read(int(axis != fortran)), whole=whole)
     else:
         contents.unreadable[name] = "not real numbers"
 

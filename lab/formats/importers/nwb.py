@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Ints
+from spikeloop.core.progress import Progress
 from .arrays import Array, Piece, computed, in_hdf5, in_memory, side_by_side
-from .clocks import SECONDS
+from .clocks import SECONDS, stated_unit
 from .contents import Contents
-from .events import Events
+from .events import Events, read_events
 from .guards import (
     check_channels,
     check_inflation,
@@ -23,12 +26,15 @@ from .guards import (
     quietly,
     refusing_damage,
 )
-from .timeline import Signal, Spikes, fixed_signal, merged, without
+from .hints import Hints, Missing
+from .intervals import merged, without
+from .timeline import Signal, Spikes, fixed_signal
 
 SIMULATED = "simulated"  # a keyword
 JOINS = "segments"  # an intervals table with a row for each stretch
 TRIAL_NUMBER = "number"  # a column of the trials
 
+_SHORTEST_IN_MS = 1000
 _FALCON_H1 = "OpenLoopKinematics"  # how the names of its series start
 
 
@@ -49,6 +55,36 @@ class Nwb:
         """The date of the timeline's zero, which need not be the file's."""
         moved_ns = -int(spikes.place(np.zeros(1, np.int64))[0])
         return self.zero + timedelta(microseconds=moved_ns // 1000)
+
+    def read_units(self, hints: Hints, progress: Progress) -> Spikes:
+        """The schema says seconds, but some files hold ms or ticks."""
+        assert self.units
+        unit, observed = stated_unit("", hints.time_unit) or SECONDS, self.observed
+        latest = max((float(times.max(initial=0)) for times, *_ in self.units.rows()), default=0)
+        if not hints.time_unit:
+            self._check_seconds(latest)
+        elif observed is not None and observed[-1, 1] > latest * SECOND / 2:  # in that unit too
+            observed = unit.to_ns(observed / SECOND)
+        units, rest = self.units._replace(unit=unit), replace(hints, time_unit=None)
+        return read_events(units, {"spike_times": "units"}, rest, progress, observed)
+
+    def _check_seconds(self, latest: float) -> None:
+        if latest < _SHORTEST_IN_MS:
+            return
+        ends_ns = [self.trials.max(initial=0)]
+        for array in self.contents.arrays.values():
+            with suppress(InputError):
+                ends_ns += (
+                    [piece.max() for piece in array.clock.pieces()][-1:] if array.clock else []
+                )
+        for unit, per_second in (("ms", 1e3), ("30000hz", 3e4), ("us", 1e6)):
+            if max(ends_ns) > SECOND and 0.5 < latest / per_second / (max(ends_ns) / SECOND) < 2:
+                raise Missing(
+                    f"its spike times reach {latest:g}, about {per_second:g} times as far as the "
+                    f"{max(ends_ns) / SECOND:g} s of its behaviour and trials; pass --time-unit "
+                    f"{unit}, or s if they really are seconds",
+                    time_unit=unit,
+                )
 
     def mark_gaps(self, spikes: Spikes) -> None:
         spikes.observed = without(spikes.observed, spikes.place(self.invalid), spikes.end_ns)

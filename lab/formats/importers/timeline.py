@@ -17,10 +17,11 @@ from spikeloop.protocol.thresholds import AllThresholds
 from spikeloop.protocol.voltage import Voltage
 from .arrays import Array
 from .clocks import SECONDS, TimeUnit
-from .guards import about, check_duration
-from .scratch import EventSorter
+from .guards import about
+from .stamps import Epoch
 
 _BLOCK_NS = 4 * SECOND
+_NEVER_NS = 1 << 62
 _LONGEST_BLANK_NS = 20 * MS
 _LONGEST_TAIL_NS = 2 * SECOND
 _LATEST_START_NS = 60 * SECOND  # a clock that starts later has its zero moved
@@ -58,6 +59,8 @@ class Spikes:
     thresholds: AllThresholds = ()
     voltage: VoltageStream | None = None  # on the timeline, if all this was made from that
     device_ids: Sequence[int] = ()  # of each channel, if the file states them
+    spans_ns: dict[str, tuple[int, int]] = field(default_factory=dict)  # of behaviour with times
+    epochs: Sequence[Epoch] = ()  # of the device's clock, for the files beside it
 
     def reach(self, t_ns: int) -> None:
         """Behaviour soon after the last spike shows that the recording was still running."""
@@ -65,66 +68,8 @@ class Spikes:
             self.end_ns = self.observed[-1, 1] = (t_ns // MS + 1) * MS
 
 
-def timestamped(
-    events: EventSorter,
-    channels: int,
-    extent_ns: tuple[int, int],
-    read_as: dict[str, Any],
-    observed: Ints | None = None,
-    resolution_ns: int = 0,
-) -> Spikes:
-    """Events on the file's clock. `extent_ns` holds the times of the first and the last."""
-    first_ns, end_ns = extent_ns[0], (extent_ns[1] // MS + 1) * MS
-    if observed is not None and len(observed):
-        first_ns = min(first_ns, int(observed[0, 0]))
-        end_ns = max(extent_ns[1] + 1, int(observed[-1, 1]))
-    zero_ns = zero_for(first_ns, resolution_ns or SECOND)
-    check_duration(end_ns - zero_ns)
-    open_ended = observed is None
-    if observed is None:
-        observed = np.array([[first_ns // MS * MS if zero_ns else 0, end_ns]])
-    if zero_ns:
-        read_as["time_zero_s"] = zero_ns / SECOND
-
-    def pieces() -> Iterator[Crossings]:
-        return (piece._replace(t_ns=piece.t_ns - zero_ns) for piece in events.pieces())
-
-    events.flush()
-    return Spikes(
-        channels,
-        pieces,
-        end_ns - zero_ns,
-        observed - zero_ns,
-        lambda t: t - zero_ns,
-        read_as,
-        resolution_ns=resolution_ns,
-        open_ended=open_ended,
-    )
-
-
 def zero_for(first_ns: int, step_ns: int = SECOND) -> int:
     return 0 if 0 <= first_ns < _LATEST_START_NS else first_ns // step_ns * step_ns
-
-
-def merged(intervals: Ints) -> Ints:
-    """The union of intervals, sorted. Those less than a microsecond apart count as touching."""
-    intervals = intervals[intervals[:, 1] > intervals[:, 0]]
-    if not len(intervals):
-        return intervals
-    starts, ends = intervals[np.argsort(intervals[:, 0])].T
-    ends = np.maximum.accumulate(ends)
-    apart = starts[1:] - ends[:-1] >= 1000
-    return np.column_stack([starts[np.append(True, apart)], ends[np.append(apart, True)]])
-
-
-def gaps_in(intervals: Ints, end_ns: int) -> Ints:
-    """What sorted, disjoint intervals leave of the time from zero to `end_ns`."""
-    gaps = np.concatenate([[0], np.clip(intervals, 0, end_ns).ravel(), [end_ns]]).reshape(-1, 2)
-    return np.asarray(gaps[gaps[:, 1] > gaps[:, 0]], np.int64)
-
-
-def without(observed: Ints, holes: Ints, end_ns: int) -> Ints:
-    return gaps_in(merged(np.vstack([gaps_in(observed, end_ns), holes])), end_ns)
 
 
 def fixed_signal(name: str, t_ns: Ints, values: Any) -> Signal:
@@ -138,6 +83,7 @@ class ImportedRecording:
     info: RecordingInfo
     spikes: Spikes
     signals: Sequence[Signal]
+    likely_movement: Callable[[], str | None] = lambda: None  # if none was found, for an example
 
     def blocks(self) -> Iterator[Block]:
         """What falls between the observed stretches travels in blocks of no length."""
@@ -148,7 +94,8 @@ class ImportedRecording:
             signals = [_Queue(signal()) for signal in (*self.signals, breaks)]
             found, thresholds = [Crossings.of()], self.spikes.thresholds
             power = _Queue(_setting_aside(self.spikes.power(), found))
-            for start_ns, end_ns in self._extents():
+            queues: list[_Queue[Any]] = [crossings, power, *signals]
+            for start_ns, end_ns in self._extents(lambda: min(each.next_ns() for each in queues)):
                 behavior = [part for signal in signals for part in signal.before(end_ns)]
                 powers, ready = list(power.before(end_ns)), Crossings.join(found)
                 found[:] = [ready.take(ready.t_ns >= end_ns)]
@@ -164,11 +111,13 @@ class ImportedRecording:
     def progress(self, done_ns: int) -> tuple[int, int]:
         return done_ns, self.spikes.end_ns
 
-    def _extents(self) -> Iterator[tuple[int, int]]:
+    def _extents(self, next_ns: Callable[[], int]) -> Iterator[tuple[int, int]]:
+        """Missing time takes a step only where something is waiting."""
         resolution_ns = self.info.resolution_ns or 1
         step_ns, done_ns = _BLOCK_NS // resolution_ns * resolution_ns, 0
         for start_ns, end_ns in [*self.spikes.observed.tolist(), [self.spikes.end_ns] * 2]:
-            yield from ((t_ns, t_ns) for t_ns in range(done_ns + step_ns, start_ns, step_ns))
+            while (t_ns := (max(next_ns(), done_ns) // step_ns + 1) * step_ns) < start_ns:
+                yield t_ns, t_ns
             for t_ns in range(start_ns, end_ns, step_ns):
                 done_ns = min(t_ns + step_ns, end_ns)
                 yield t_ns, done_ns
@@ -202,6 +151,11 @@ class _Queue(Generic[Rows]):
     def __init__(self, pieces: Iterable[Rows]) -> None:
         self._pieces: Iterator[Rows] = iter(pieces)
         self._next: Rows | None = next(self._pieces, None)
+
+    def next_ns(self) -> int:
+        while self._next is not None and not len(self._next.t_ns):
+            self._next = next(self._pieces, None)
+        return _NEVER_NS if self._next is None else int(self._next.t_ns[0])
 
     def before(self, end_ns: int) -> Iterator[Rows]:
         while self._next is not None:

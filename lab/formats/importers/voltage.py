@@ -25,7 +25,8 @@ from .contents import USUAL_NAMES, Contents, key, unit_in
 from .grid import stated_width
 from .guards import check_channels, check_duration
 from .hints import FOR_EVENT_ROWS, Hints
-from .timeline import Spikes, VoltageStream, merged, zero_for
+from .intervals import merged
+from .timeline import Spikes, VoltageStream, zero_for
 
 UV_PER = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "mv": 1e3, "v": 1e6, "volts": 1e6, "microvolts": 1.0}
 

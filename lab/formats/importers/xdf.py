@@ -1,27 +1,32 @@
 """XDF files, as LabRecorder saves LSL streams: binned counts, or one row for each spike."""
 
+import io
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
-from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
+from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.core.native import Ints
 from .arrays import in_memory
 from .clocks import NANOSECONDS, SECONDS
 from .contents import Contents, key
 from .events import Events, event_table
 from .guards import check_loadable, needing_extra, quietly, refusing_damage
-from .hints import Hints
+from .hints import Hints, Missing
+from .notes import warn
+from .regular_stamps import evened
+from .stamps import verdict_on
+from .xdf_chunks import mended
 
-_SHORTEST_DROPOUT_NS = 5 * MS
+_LATEST_S = 3.9e9  # a later stamp is wild, and would overflow as ns
+_SAME = "name", "type", "channel_count", "channel_format", "nominal_srate"
 
 
 @dataclass(frozen=True)
@@ -47,20 +52,29 @@ def load_xdf(path: Path) -> tuple[Contents, list[Stream]]:
         import pyxdf
 
     check_loadable("it", path.stat().st_size, "record the spike and behaviour streams alone")
-    with refusing_damage("XDF file"), quietly(), open_input(path) as file, _complaints() as damage:
+    contents = Contents()
+    with refusing_damage("XDF file"), quietly(), open_input(path) as file:
         if file.read(4) != b"XDF:":
             raise ValueError("no XDF header")
-        contents, loaded = Contents(), pyxdf.load_xdf(path, dejitter_timestamps=False)[0]
-        streams = [_add(contents, stream) for stream in loaded]
-    if damage:
-        contents.notes["damage"] = f"parts of the XDF file were skipped, in {len(damage)} places"
+        with _complaints() as damage:
+            try:
+                loaded = pyxdf.load_xdf(path, dejitter_timestamps=False)[0]
+            except Exception as error:  # whatever it was, the sound chunks are tried alone
+                damage.append(error)
+        if damage:
+            data, skipped = mended(path.read_bytes())
+            with _complaints() as damage:
+                loaded = pyxdf.load_xdf(io.BytesIO(data), dejitter_timestamps=False)[0]
+            places = max(skipped + len(damage), 1)
+            contents.notes["damage"] = f"parts of the XDF file were skipped, in {places} places"
+        streams = [_add(contents, stream, loaded) for stream in _without_twins(loaded)]
     return contents, streams
 
 
 @contextmanager
-def _complaints() -> Iterator[list[logging.LogRecord]]:
+def _complaints() -> Iterator[list[object]]:
     """pyxdf skips what is damaged, and tells only its log. This takes that log's errors."""
-    errors: list[logging.LogRecord] = []
+    errors: list[object] = []
 
     def take(record: logging.LogRecord) -> bool:
         if record.levelno >= logging.ERROR:
@@ -75,9 +89,32 @@ def _complaints() -> Iterator[list[logging.LogRecord]]:
         logger.removeFilter(take)
 
 
-def _add(contents: Contents, stream: dict[str, Any]) -> Stream:
+def _field(stream: dict[str, Any], name: str) -> str:
+    return str((stream["info"].get(name) or [""])[0] or "")
+
+
+def _without_twins(streams: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """An outlet that was restarted is listed again. Parts that follow each other are joined."""
+    kept: list[dict[str, Any]] = []
+    for stream in sorted(streams, key=lambda each: each["time_stamps"][:1].tolist() or [math.inf]):
+        times, values = stream["time_stamps"], stream["time_series"]
+        twin = next(
+            (k for k in kept if all(_field(k, f) == _field(stream, f) for f in _SAME)), None
+        )
+        if twin and not len(times):
+            continue
+        if twin and isinstance(values, np.ndarray) and times[0] > twin["time_stamps"][-1]:
+            twin["time_stamps"] = np.append(twin["time_stamps"], times)
+            twin["time_series"] = np.vstack([twin["time_series"], values])
+        else:
+            kept.append(stream)
+    order = [id(stream) for stream in streams]
+    return sorted(kept, key=lambda each: (not len(each["time_stamps"]), order.index(id(each))))
+
+
+def _add(contents: Contents, stream: dict[str, Any], others: list[dict[str, Any]]) -> Stream:
     info, times, values = stream["info"], stream["time_stamps"], stream["time_series"]
-    name, kind = (str((info.get(field) or [""])[0] or "") for field in ("name", "type"))
+    name, kind = _field(stream, "name"), _field(stream, "type")
     if name in contents.arrays or name in contents.unreadable:
         name += f"#{info['stream_id']}"
     rate_hz, width = float(info["nominal_srate"][0]), int(info["channel_count"][0])
@@ -85,51 +122,39 @@ def _add(contents: Contents, stream: dict[str, Any]) -> Stream:
     if is_text or not len(times):
         contents.unreadable[name] = "text" if is_text else "empty"
     else:
-        t_ns = SECONDS.to_ns(times)
-        if rate_hz:
-            t_ns = _evened(t_ns, rate_hz)
+        notes: dict[str, Any] = {}
+        t_ns = SECONDS.to_ns(np.clip(np.nan_to_num(times), -_LATEST_S, _LATEST_S))
+        if 0 < rate_hz < math.inf:
+            t_ns = evened(name, t_ns, rate_hz, notes)
         else:
-            order = np.argsort(t_ns, kind="stable")
-            t_ns, values = t_ns[order], values[order]
-        contents.arrays[name] = replace(in_memory(values), time_axis=0, clock=in_memory(t_ns))
+            t_ns, values = _in_order(t_ns, values, notes)
+        if not stream["clock_times"] and not _all_on_one_machine(others):
+            warn(
+                notes,
+                f"the clock of {name} could not be synchronised, since no offset was measured "
+                "for it; check `info --plot`, and correct any lag with --behavior-offset-s",
+            )
+        timed = replace(in_memory(values), time_axis=0, clock=in_memory(t_ns), is_live=True)
+        contents.arrays[name] = replace(timed, notes=notes)
     pace = f"{rate_hz:g} Hz" if rate_hz else "irregular"
     summary = f"{name!r} ({kind}, {len(times)} × {width}{' text' * is_text}, {pace})"
     return Stream(name, kind, rate_hz, summary)
 
 
-def _evened(t_ns: Ints, rate_hz: float) -> Ints:
-    """A regular stream's stamps without their jitter: a straight line between dropouts.
-
-    pyxdf's own version draws its line across any dropout of less than 500 samples, which moves
-    the samples around it by seconds.
-    """
-    evened = t_ns.copy()
-    for first, end in pairwise([*_run_starts(t_ns, rate_hz), len(t_ns)]):
-        if end - first > 2:
-            rows, since_ns = np.arange(end - first), t_ns[first:end] - t_ns[first]
-            line_ns = np.polyval(np.polyfit(rows, since_ns, 1), rows)
-            evened[first:end] = t_ns[first] + np.rint(line_ns).astype(np.int64)
-    return evened
+def _all_on_one_machine(streams: list[dict[str, Any]]) -> bool:
+    hosts = {_field(stream, "hostname") for stream in streams}
+    measured = any(stream["clock_times"] for stream in streams)
+    return len(streams) == 1 or (len(hosts) == 1 and "" not in hosts and not measured)
 
 
-def _run_starts(t_ns: Ints, rate_hz: float) -> list[int]:
-    """Stamps that were only held up soon catch up again. After a dropout they stay late."""
-    period_ns, window = SECOND / rate_hz, max(round(rate_hz), 10)
-    least_ns = max(period_ns / 2, _SHORTEST_DROPOUT_NS)
-    lag_ns = t_ns - t_ns[0] - np.arange(len(t_ns)) * period_ns
-    steps_ns, starts = np.diff(t_ns, prepend=t_ns[0]), [0]
-    resets = steps_ns < -SECOND
-    for row in np.flatnonzero(resets | (steps_ns > period_ns + least_ns)).tolist():
-        ahead = lag_ns[row : row + window + round(abs(steps_ns[row]) / period_ns)]
-        stays_late = ahead.min() - lag_ns[max(starts[-1], row - window) : row].min() > least_ns
-        if resets[row] or stays_late:
-            starts.append(row)
-    # A burst that was cut off before it caught up belongs to the run before it.
-    return [
-        first
-        for first, end in pairwise([*starts, len(t_ns)])
-        if not first or t_ns[end - 1] - t_ns[first] >= (end - 1 - first) * period_ns / 2
-    ]
+def _in_order(t_ns: Ints, values: Any, notes: dict[str, Any]) -> tuple[Ints, Any]:
+    """Irregular samples by time, without the wild ones."""
+    verdict = verdict_on(in_memory(t_ns))
+    sound = np.flatnonzero(verdict.placed(0, t_ns)[1])
+    order = sound[np.argsort(t_ns[sound], kind="stable")]
+    counts = {"wild_samples": verdict.wild_rows, "steps_back": verdict.resets}
+    notes |= {name: count for name, count in counts.items() if count}
+    return t_ns[order], values[order]
 
 
 def choose_stream(contents: Contents, streams: list[Stream], hints: Hints) -> Hints:
@@ -139,9 +164,10 @@ def choose_stream(contents: Contents, streams: list[Stream], hints: Hints) -> Hi
         if len(found) != 1:
             cause = "several of its streams are" if found else "none of its streams is"
             held = ", ".join(stream.summary for stream in streams) or "no streams"
-            raise InputError(
+            raise Missing(
                 f"{cause} marked as spikes; it holds {held}; pass --counts, --rates or "
-                "--spike-times with the name of the stream that has them"
+                "--spike-times with the name of the stream that has them",
+                **({str(found[0].role): found[0].name} if found else {}),
             )
         chosen: dict[str, Any] = {str(found[0].role): found[0].name}
         hints = replace(hints, **chosen)

@@ -1,0 +1,88 @@
+"""A recording's rates and behaviour on one time axis, in which a misreading shows."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.files import whole_file
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.native import Floats
+from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.protocol.dimensions import names_for
+from spikeloop.protocol.names import POWER
+from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.session.reader import outline_of, power_grid
+from ..formats.binning import bin_recording
+from .page import GREY, RED, as_png
+from .plots import short
+
+_FINEST_NS, _MOST_VALUES, _EXCERPT_S = 50 * MS, 1 << 26, 15
+_MOST_COLUMNS, _MOST_BREAKS = 1500, 300
+
+
+def write_overview(recording: Recording, path: Path, overwrite: bool = False) -> None:
+    """The whole of it on the left, and its first seconds of movement on the right."""
+    if path.suffix.lower() != ".png":
+        raise InputError(f"{path} is to be a picture; end its name in .png")
+    info, is_power = recording.info, recording.info.features == POWER
+    wanted_ns = max(_FINEST_NS, outline_of(recording).end_ns * info.channels // _MOST_VALUES)
+    step_ns = info.resolution_ns or power_grid(recording, is_power).width_ns or _FINEST_NS
+    data = bin_recording(recording, max(wanted_ns // step_ns, 1) * step_ns, (), is_power)
+    picture = as_png(partial(_draw, recording, data), (13, 8))
+    with whole_file(path, overwrite) as stream:
+        stream.write(picture)
+
+
+def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
+    signals = {"position": data.position()}
+    if data.position() is not None or "velocity" in data.signals:
+        signals["velocity"] = data.velocity()
+    shown = {name: values for name, values in signals.items() if values is not None}
+    rates = data.counts / np.float32(data.bin_s) if data.power is None else data.power
+    rates = np.where(data.valid[:, None], rates, np.float32(np.nan))
+    moving = data.valid & known_rows(shown.get("velocity", np.zeros((len(data), 1))))
+    first = int(moving.argmax())
+    excerpt = slice(first, first + max(round(_EXCERPT_S * SECOND / data.bin_ns), 2))
+    heights = [3, 1, *[1.3] * len(shown)]
+    panels = figure.subplots(
+        len(heights), 2, sharex="col", height_ratios=heights, width_ratios=[3, 2]
+    )
+    for column, rows in zip(panels.T, (slice(0, len(data)), excerpt), strict=True):
+        t_s = (np.arange(len(data))[rows] + 0.5) * data.bin_s
+        _draw_rates(column[0], column[1], t_s, rates[rows], data)
+        for axes, (name, values) in zip(column[2:], shown.items(), strict=True):
+            labels = names_for(values.shape[1], recording.info.dim_names)
+            for trace, label in zip(values[rows].T, labels, strict=True):
+                axes.plot(t_s, trace, linewidth=0.8, label=short(label))
+            unit = recording.info.units and short(recording.info.units) + "/s" * (
+                name == "velocity"
+            )
+            axes.set_ylabel(f"{name} ({unit})" if unit else name)
+        if len(breaks_s := t_s[data.after_breaks()[rows]] - data.bin_s / 2) <= _MOST_BREAKS:
+            for axes in column[1:]:
+                across = axes.get_xaxis_transform()
+                axes.vlines(breaks_s, 0, 1, RED, linewidth=0.5, alpha=0.5, transform=across)
+        column[-1].set(xlabel="time (s)", xlim=(t_s[0] - data.bin_s / 2, t_s[-1] + data.bin_s / 2))
+    if shown:
+        panels[2, 1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    simulated = ", simulated" * recording.info.simulated
+    name = short(Path(recording.name).name)
+    figure.suptitle(f"{name}{simulated}. Grey is missing time, and red lines are breaks.")
+
+
+def _draw_rates(image: Axes, line: Axes, t_s: Floats, rates: Floats, data: Binned) -> None:
+    """Each channel is scaled to its own spread, so that weak ones show too."""
+    edges = np.arange(0, len(rates), max(len(rates) // _MOST_COLUMNS, 1))
+    known = np.add.reduceat(np.isfinite(rates), edges, dtype=np.float32)
+    means = np.add.reduceat(np.nan_to_num(rates), edges) / np.where(known, known, np.nan)
+    masked = np.ma.masked_invalid(means)
+    scores = (masked - masked.mean(axis=0)) / np.ma.maximum(masked.std(axis=0), 1e-12)
+    extent = t_s[0] - data.bin_s / 2, t_s[-1] + data.bin_s / 2, -0.5, rates.shape[1] - 0.5
+    image.imshow(scores.T, "Blues", vmin=-1, vmax=3, aspect="auto", origin="lower", extent=extent)
+    image.set(ylabel="channel", facecolor="#cccccc")
+    line.plot(t_s[edges], masked.mean(axis=1), color=GREY, linewidth=0.8)
+    line.set_ylabel("mean rate (Hz)" if data.power is None else "mean power")
