@@ -9,7 +9,7 @@ PACKAGES := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 INSTALL := $(BIN)/pip install --quiet $(addprefix --constraint ,$(LOCK)) --editable
 PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-all test-slow test-docs test-systemd lint lock bench clean
+.PHONY: demo test test-all test-long test-slow test-docs test-systemd lint lock bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
@@ -17,7 +17,11 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-dev
 	$(PYTEST) -m 'not (slow or docs or systemd)' $(ARGS)
 
-test-all: test test-slow test-docs test-systemd
+test-all: test test-long test-systemd
+
+# The next two in one run, which leaves no core idle between them.
+test-long: $(VENV)/.has-dev
+	$(PYTEST) -m '(slow or docs) and not systemd' $(ARGS)
 
 test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m 'slow and not (docs or systemd)' $(ARGS)

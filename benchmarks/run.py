@@ -21,7 +21,7 @@ GROUPS = {
     ),
     "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (
-        *(f"{name} {REAL}" for name in ("decoders_table", "bad_channels", "guard")),
+        *(f"{name} {REAL}" for name in ("decoders_table", "trial_cut", "bad_channels", "guard")),
         *(f"rnn_optimizers {REAL}", "cortex", "closed_loop_table", "cycling_table"),
         *("adaptation", "fading", "clicks", "steering"),
     ),

@@ -17,7 +17,7 @@ from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from ..formats.binning import bin_recording
-from .page import GREY, RED, as_png
+from .page import GREY, as_png
 from .plots import short
 
 _FINEST_NS, _MOST_VALUES, _EXCERPT_S = 50 * MS, 1 << 26, 15
@@ -65,13 +65,13 @@ def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
         if len(breaks_s := t_s[data.after_breaks()[rows]] - data.bin_s / 2) <= _MOST_BREAKS:
             for axes in column[1:]:
                 across = axes.get_xaxis_transform()
-                axes.vlines(breaks_s, 0, 1, RED, linewidth=0.5, alpha=0.5, transform=across)
+                axes.vlines(breaks_s, 0, 1, GREY, linewidth=0.5, alpha=0.5, transform=across)
         column[-1].set(xlabel="time (s)", xlim=(t_s[0] - data.bin_s / 2, t_s[-1] + data.bin_s / 2))
     if shown:
         panels[2, 1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     simulated = ", simulated" * recording.info.simulated
     name = short(Path(recording.name).name)
-    figure.suptitle(f"{name}{simulated}. Grey is missing time, and red lines are breaks.")
+    figure.suptitle(f"{name}{simulated}. Grey is missing time, and upright lines are breaks.")
 
 
 def _draw_rates(image: Axes, line: Axes, t_s: Floats, rates: Floats, data: Binned) -> None:

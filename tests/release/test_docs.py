@@ -19,6 +19,7 @@ from spikeloop.daemon.config import load_config
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
+from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import ROOT, SPIKELOOP, eventually, first_command, simulated_model, simulator_config
 from support.writers import nev_bytes, nsx_bytes
@@ -214,6 +215,16 @@ def test_the_client_examples_run(loopback_only, daemon, tmp_path):
     task = "task_is_running = iter([True, True, False]).__next__\ndraw = print\n"
     for example in (*blocks("README.md", "python"), *blocks("protocol.md", "python")):
         subprocess.run([sys.executable, "-c", task + example], check=True)
+
+
+@pytest.mark.parametrize("share", [1, 0.6])
+def test_the_mcap_example_reads_a_session_whole_or_cut(tmp_path, share):
+    write_session(SimulatedReaching(8, 20), path := tmp_path / "day1.mcap")
+    path.write_bytes(path.read_bytes()[: round(share * path.stat().st_size)])
+    (example,) = blocks("files.md", "python")
+    printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
+    sizes = [len(block.crossings.t_ns) for block in Session(path).blocks()]
+    assert list(map(int, printed.split())) == sizes != []
 
 
 def test_the_configs_are_valid(tmp_path):

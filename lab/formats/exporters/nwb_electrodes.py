@@ -16,7 +16,7 @@ def add_electrodes(file: Any, info: RecordingInfo) -> None:
     def new_group(name: str, description: str) -> Any:
         return file.create_electrode_group(name, description, _UNKNOWN, device)
 
-    sites = {}
+    sites: dict[int, Any] = {}
     for number, array in enumerate(stored_maps(info.origin, info.channels), 1):
         group = new_group(f"array{number}", f"The array {_printable(array.name)}.")
         sites |= {site.channel: (group, site) for site in array.sites}

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import whole_file
 from spikeloop.core.log import log
@@ -52,8 +54,9 @@ def open_recording(
 def checked_for_sense(recording: ImportedRecording, hints: Hints) -> ImportedRecording:
     """With every doubt about it in `read_as`, and in the log."""
     read_as = recording.info.origin["read_as"]
-    for doubt in doubts(recording, hints):
-        warn(read_as, doubt)
+    with np.errstate(all="ignore"):
+        for doubt in doubts(recording, hints):
+            warn(read_as, doubt)
     for text in read_as.get(WARNINGS, ()):
         log.warning(text, file=Path(recording.name).name)
     return recording

@@ -7,6 +7,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
@@ -58,7 +59,8 @@ def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
             _ask_for_movement(recording, given)
         return _mapped(recording, given)
 
-    return asking_once(path, hints, read)
+    with np.errstate(all="ignore"):  # any numbers at all may be judged
+        return asking_once(path, hints, read)
 
 
 def _ask_for_movement(recording: ImportedRecording, hints: Hints) -> None:

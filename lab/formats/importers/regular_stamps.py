@@ -18,7 +18,7 @@ from .notes import warn
 from .stamps import verdict_on
 
 _SHORTEST_STEP_NS = 5 * MS  # that can be told from jitter
-_FEWEST_WINDOWS = 5
+_FEWEST_WINDOWS, _FEWEST_AHEAD = 5, 10
 _OFF_SHARE = 0.01  # of the declared rate
 
 
@@ -89,15 +89,15 @@ def _run_starts(t_ns: Ints, period_ns: float, window: int) -> tuple[list[int], s
     steps_ns, starts, steps_back = np.diff(t_ns, prepend=t_ns[0]), [0], set()
     for row in np.flatnonzero((steps_ns < 0) | (steps_ns > period_ns + least_ns)).tolist():
         before_ns = lag_ns[max(starts[-1], row - window) : row].min()
-        if steps_ns[row] < 0:  # and half a window on, they are still early
+        if steps_ns[row] < 0:  # it lasts if they are still early a window on
             later_ns = floor_ns[min(row + 3 * window // 2, len(t_ns) - 1)]
             if max(lag_ns[row], later_ns) < before_ns - least_ns or steps_ns[row] < -SMALL_STEP_NS:
                 starts.append(row)
                 steps_back.add(row)
-        elif (
-            lag_ns[row : row + window + round(steps_ns[row] / period_ns)].min()
-            > before_ns + least_ns
-        ):
+            continue
+        ahead_ns = lag_ns[row : row + window + round(steps_ns[row] / period_ns)]
+        sure = len(ahead_ns) >= _FEWEST_AHEAD  # or the file ended before it could catch up
+        if ahead_ns.min() > before_ns + (least_ns if sure else SMALL_STEP_NS):
             starts.append(row)
     # A burst that was cut off before it caught up belongs to the run before it.
     starts = [

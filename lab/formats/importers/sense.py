@@ -21,7 +21,8 @@ _PLAUSIBLE_HZ = 0.1, 250.0  # as the mean of the channels that fire
 _SCALE_WITHIN = 1.25
 _LEAST_COVERED = 0.5
 _USUAL_LAG_S, _FURTHEST_LAG_S, _SHORTEST_S = (-0.3, 0.1, 0.45), 15.0, 20.0
-_BETTER, _ABOVE_CHANCE = 1.3, 2.0
+_BETTER, _ABOVE_CHANCE, _FAR_ABOVE = 1.3, 2.0, 6.0
+_REPEATING = 0.3  # the correlation of a movement with itself, over two seconds later
 
 
 @dataclass(frozen=True)
@@ -123,18 +124,29 @@ def _lag(inputs: Floats, data: Binned, offset_s: float) -> Iterator[str]:
     fit = sum((each[lags] ** 2).mean(axis=1) for each in products) / y.shape[1] / known.sum()
     lags_s, fit = lags * data.bin_s, np.asarray(fit)
     usual = (_USUAL_LAG_S[0] - data.bin_s <= lags_s) & (lags_s <= _USUAL_LAG_S[2])
-    if fit.max() < _ABOVE_CHANCE and x.shape[1] >= 8:
+    chance = max(float(np.median(fit)), 1.0)
+    # Nothing stands out from the other lags of a movement that repeats itself.
+    repeats = _repeats(y, data.bin_s)
+    stands_out = fit.max() > (_ABOVE_CHANCE if repeats else _FAR_ABOVE) * chance
+    if not stands_out and (chance < _ABOVE_CHANCE or not repeats) and x.shape[1] >= 8:
         yield (
             "the rates show no relation to the movement; check with `info --plot` that the two "
             "belong together, and are on one clock"
         )
-    elif fit.max() > max(_BETTER * fit[usual].max(), _ABOVE_CHANCE * np.median(fit)):
+    elif stands_out and fit.max() > _BETTER * fit[usual].max():
         lag_s = lags_s[fit.argmax()]
         yield (
             f"the movement {'follows' if lag_s > 0 else 'precedes'} the spikes by {abs(lag_s):.3g} "
             f"s, where it usually follows by {_USUAL_LAG_S[1]}; if their clocks differ, pass "
             f"--behavior-offset-s {offset_s + _USUAL_LAG_S[1] - lag_s:.2f}"
         )
+
+
+def _repeats(scores: Floats, bin_s: float) -> bool:
+    power = np.abs(np.fft.rfft(scores, 2 * len(scores), axis=0)) ** 2
+    alike = np.fft.irfft(power, axis=0).sum(axis=1)
+    later = alike[round(2 / bin_s) : round(_FURTHEST_LAG_S / bin_s)]
+    return bool(np.abs(later).max() > _REPEATING * alike[0])
 
 
 def _standard(values: Floats, known: np.ndarray) -> Floats:

@@ -147,8 +147,8 @@ def _out_of_order(stretches: Ints) -> NDArray[np.bool_]:
         choices = itertools.product(
             *(range(_brief(stretches[side]) + 1) for side in (before, after))
         )
-        for back, on in sorted(choices, key=sum):
-            group = before[:back] + after[:on]
+        groups = {(back, on): before[:back] + after[:on] for back, on in choices}
+        for (back, on), group in sorted(groups.items(), key=lambda g: stretches[g[1], 2].sum()):
             if back < len(before) and on < len(after):
                 runs_on = stretches[after[on], 0] >= stretches[before[back], 1] - SMALL_STEP_NS
             else:  # at an end of the file, unless short epochs are usual in it

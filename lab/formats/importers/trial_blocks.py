@@ -27,7 +27,10 @@ def parse_axes(text: str, names: tuple[str, ...] = AXES) -> tuple[int, ...]:
 
 def split_blocks(contents: Contents, name: str, hints: Hints) -> Contents:
     """Every array with that one's trials becomes a list, with time first in each item."""
-    blocks = {n: a.whole() for n, a in contents.arrays.items() if len(a.shape) == 3 and a.whole}
+    arrays = contents.arrays.items()
+    blocks = {n: a.whole() for n, a in arrays if len(a.shape) == 3 and a.size and a.whole}
+    if name not in blocks:
+        raise InputError(f"{name} is empty; give an array of trials, time and channels")
     order = parse_axes(hints.axes) if hints.axes else _find_axes(contents, name, blocks)
     trials, bins, _ = (blocks[name].shape[axis] for axis in order)
     result = contents.copy()

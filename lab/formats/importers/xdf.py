@@ -23,7 +23,7 @@ from .hints import Hints, Missing
 from .notes import warn
 from .regular_stamps import evened
 from .stamps import verdict_on
-from .xdf_chunks import mended
+from .xdf_chunks import is_damaged, mended
 
 _LATEST_S = 3.9e9  # a later stamp is wild, and would overflow as ns
 _SAME = "name", "type", "channel_count", "channel_format", "nominal_srate"
@@ -56,16 +56,13 @@ def load_xdf(path: Path) -> tuple[Contents, list[Stream]]:
     with refusing_damage("XDF file"), quietly(), open_input(path) as file:
         if file.read(4) != b"XDF:":
             raise ValueError("no XDF header")
+        data, skipped = path.read_bytes(), 0
+        if is_damaged(data):
+            data, skipped = mended(data)
         with _complaints() as damage:
-            try:
-                loaded = pyxdf.load_xdf(path, dejitter_timestamps=False)[0]
-            except Exception as error:  # whatever it was, the sound chunks are tried alone
-                damage.append(error)
-        if damage:
-            data, skipped = mended(path.read_bytes())
-            with _complaints() as damage:
-                loaded = pyxdf.load_xdf(io.BytesIO(data), dejitter_timestamps=False)[0]
-            places = max(skipped + len(damage), 1)
+            loaded = pyxdf.load_xdf(io.BytesIO(data), dejitter_timestamps=False)[0]
+        del data
+        if places := skipped + len(damage):
             contents.notes["damage"] = f"parts of the XDF file were skipped, in {places} places"
         streams = [_add(contents, stream, loaded) for stream in _without_twins(loaded)]
     return contents, streams

@@ -11,6 +11,12 @@ _WIDTH, _FORMAT = (re.compile(rb"<channel_%s>\s*(\w{1,9})" % tag) for tag in (b"
 _MAY_BEGIN = re.compile(rb"(?=(?:\x01.|\x04.{4}|\x08.{8})[\x02-\x06]\x00)", re.S)
 
 
+def is_damaged(data: bytes) -> bool:
+    """pyxdf would take some of that for samples."""
+    chunks = _Chunks(data)
+    return any(chunks.skipped for _ in chunks) or bool(chunks.skipped)
+
+
 def mended(data: bytes) -> tuple[bytes, int]:
     """The file with a boundary after each whole chunk, and the number of places skipped."""
     chunks, boundary = _Chunks(data), _chunk(_BOUNDARY, _MARK)
@@ -82,10 +88,18 @@ class _Chunks:
 
     def _samples(self, body: bytes, whole: bool) -> bytes | None:
         (stated, first), size = _length_at(body, 4), self._sample_bytes[body[:4]]
+        if (
+            whole
+            and body[first :: 9 + size] == b"\x08" * min(stated, len(body))
+            and len(body) == first + stated * (9 + size)
+        ):
+            return _chunk(_SAMPLES, body)  # the usual case, in which each has a stamp
         at, count = first, 0
         while count < stated and at < len(body) and body[at] in (0, 8):  # the size of its stamp
             if (end := at + 1 + body[at] + size) > len(body) or not (whole or any(body[at:])):
                 break
+            if not whole and end < len(body) and body[end] not in (0, 8):
+                break  # the damage may begin within it
             at, count = end, count + 1
         if not count or (whole and (count, at) != (stated, len(body))):
             return None if stated or not whole else _chunk(_SAMPLES, body)

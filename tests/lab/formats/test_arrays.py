@@ -100,8 +100,9 @@ def test_a_bare_npy_needs_its_bin_width(tmp_path):
 
 
 def test_candidates_are_listed_with_shapes_and_the_flag(save_npz):
+    rivals = save_npz(a=COUNTS, b=COUNTS, kin=POSITION, bin_s=0.02)
+    assert "--power or --voltage with one of: a (300 × 16), b (300 × 16)" in refusal(rivals)
     path = save_npz(a=COUNTS, kin=np.hstack([POSITION, VELOCITY] * 5), bin_s=0.02)
-    assert "--spike-times, --power or --voltage with one of: a (300 × 16), kin" in refusal(path)
     assert "kin[0:2]" in refusal(path, counts="a", position="kin")
     data = binned(path, counts="a", position="kin[0:2]", velocity="kin[2],kin[3]")
     assert_known(data, "position", "velocity")

@@ -30,6 +30,7 @@ from support.known import (
     signal_of,
     spikes_of,
 )
+from support.writers import nev_bytes, nsx_bytes
 
 TRIAL = np.repeat([4, 5, 9], 100)
 
@@ -129,3 +130,22 @@ def test_a_daemons_session_keeps_its_output_and_its_model(tmp_path, daemon):
 def test_a_subject_that_nwb_would_reject_is_refused(options):
     with pytest.raises(InputError, match="--"):
         Subject(**options)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_nwb_states_the_sources_clock_its_rates_and_its_electrodes(tmp_path):
+    ticks, ramp = T_NS * 3 // 100_000 + CHANNEL % 3, np.arange(12_000).reshape(-1, 2)
+    (tmp_path / "a.nev").write_bytes(nev_bytes(ticks, CHANNEL + 1))
+    (tmp_path / "a.ns2").write_bytes(nsx_bytes([(0, ramp)], ["x", "y"]))
+    (tmp_path / "m1.cmp").write_text("a map\n0 0 A 2 low\n0 1 A 3 high\n")
+    recording = opened(tmp_path / "a.nev", map=tmp_path / "m1.cmp")
+    export_recording(recording, path := tmp_path / "a.nwb")
+    assert_sound(path)
+    with pynwb.NWBHDF5IO(path) as io:
+        file = io.read()
+        position = file.processing["behavior"]["position"]
+        assert (position.timestamps, position.rate, position.starting_time) == (None, 1000, 0)
+        assert file.units.resolution == 1 / 30_000
+        assert file.electrodes["map_label"][:4].tolist() == ["", "low", "high", ""]
+        assert file.units["electrodes"][2]["map_row"].tolist() == [1]
+    assert spikes_of(opened(path)) == spikes_of(recording)

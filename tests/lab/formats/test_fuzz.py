@@ -9,6 +9,8 @@ from collections import Counter
 import msgpack
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from mcap.writer import Writer
 from scipy.io import savemat
 
@@ -22,7 +24,8 @@ from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import container, payloads
 from support import simulated_model
 from support.known import CHANNEL, COUNTS, POSITION, T_NS, opened, spikes_of
-from support.writers import nev_bytes, nsx_bytes
+from support.labs import cells
+from support.writers import nev_bytes, nsx_bytes, xdf_bytes
 
 ODD = [None, -1, 0, 2**63 - 1, 2**64 - 1, 1e300, float("nan"), "x", [], [[]], {}, {"a": 1}, True]
 
@@ -188,3 +191,46 @@ def test_model():
         ),
     ]
     assert outcomes(cases, read) == {"read", "refused"}
+
+
+def test_a_damaged_xdf(tmp_path):
+    stamps = 50 + np.arange(120) / 50
+    streams = (
+        ("spikes", "", 50, stamps, COUNTS[:120, :2].astype("i2")),
+        ("pos", "", 50, stamps, POSITION[:120]),
+    )
+    assert outcomes(mutations(xdf_bytes(*streams), 150), reader_of(tmp_path / "a.xdf")) == {
+        "read",
+        "refused",
+    }
+
+
+@settings(max_examples=120)
+@given(st.data())
+def test_arrays_of_any_shape_and_content_are_read_or_refused(tmp_path_factory, data):
+    lengths = st.sampled_from([0, 1, 2, 4, 25, 60])
+    fills = st.sampled_from([np.nan, np.inf, 0, 1, 50, 0.02, 1e300])
+
+    def array():
+        shape = data.draw(st.lists(lengths, min_size=1, max_size=3))
+        noise = np.random.default_rng(len(shape)).poisson(1, shape)
+        values = data.draw(
+            st.sampled_from([noise, noise.cumsum(axis=0), noise.cumsum(axis=-1), 0 * noise + 1])
+        )
+        with np.errstate(invalid="ignore"):
+            return values * data.draw(fills | st.just(1))
+
+    def value():
+        cell = data.draw(st.sampled_from([None, (1, 5), (5, 4)]))
+        some = [array() for _ in range(1 + 2 * bool(cell))]
+        return cells([some[n % 3] for n in range(np.prod(cell))], *cell) if cell else some[0]
+
+    names = st.sampled_from(
+        ["spikes", "a", "pos", "vel", "time", "trial", "channel", "spike_times"]
+    )
+    arrays = {name: value() for name in data.draw(st.sets(names, min_size=1, max_size=4))}
+    savemat(
+        path := tmp_path_factory.getbasetemp() / "any.mat",
+        arrays | data.draw(st.sampled_from([{}, {"dt": 0.02}])),
+    )
+    assert outcomes([path], lambda path: check_blocks(opened(path))) <= {"read", "refused"}

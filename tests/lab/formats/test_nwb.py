@@ -152,7 +152,7 @@ def test_the_start_follows_the_reference_time_and_the_moved_zero(tmp_path):
 def test_options_that_the_units_table_overrides_are_refused(nwb, tmp_path):
     path = saved(nwb, tmp_path)
     assert "drop --spike-times" in refusal(path, spike_times="other")
-    assert "--time-unit does not apply" in refusal(path, time_unit="ms")
+    assert "--first-channel does not apply" in refusal(path, first_channel=1)
 
 
 def test_a_file_without_spikes_or_cut_short(nwb, tmp_path):

@@ -127,7 +127,7 @@ def test_counts_in_long_form(write):
 
 def test_a_table_without_a_header_is_picked_by_column(write):
     path = write(EVENTS.partition("\n")[2].replace(",", "  "), "a.txt")
-    assert f"table ({len(T_NS)} × 2)" in refusal(path)
+    assert spikes_of(opened(path)) == SPIKES
     assert spikes_of(opened(path, spike_times="table[0]", channel_column="table[1]")) == SPIKES
 
 
@@ -151,7 +151,7 @@ def test_a_mark_that_may_be_decimal_or_thousands_is_asked_about(write):
         (EVENTS + "6.1\n", "has 1 cells"),
         (EVENTS + "6.1,\n", "nan as its channel"),
         (EVENTS + "6.1,2.5\n", "2.5 as its channel"),
-        (EVENTS + "1e6,2\n", "limit of 72"),
+        (EVENTS + "1e6,2\n" * 500 + "1000001,2\n", "limit of 72"),
         (EVENTS + "6.1,5000\n", "limit of 4096"),
         (EVENTS.replace("\n0.", "\n0:", 1), "line 2"),
         (EVENTS.replace("\n0.", "\n0:", 3), "line 2"),
@@ -176,11 +176,20 @@ def test_every_encoding_of_a_config_reads_as_the_clean_one(write, form):
     assert config.model_dump() == load_config(write(CONFIG, "a.toml")).model_dump()
 
 
+def test_a_configs_names_and_choices_match_in_any_case(write):
+    text = f'units = "mV"\n{CONFIG}cortex = "typical"\n[realtime]\nwait = "spin"\n'
+    loud = text.title().replace("Mv", "mV")
+    assert 'Driver = "Simulator"' in loud
+    clean = load_config(write(text, "a.toml")).model_dump()
+    assert load_config(write(loud, "a.toml")).model_dump() == clean
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
         (CONFIG.replace("2.5", "2,5"), "write 2.5 rather than 2,5"),
-        (CONFIG.replace("bin_ms", "BIN_MS"), "did you mean 'bin_ms'"),
+        (CONFIG.replace("bin_ms", "bins_ms"), "did you mean 'bin_ms'"),
+        ("BIN_MS = 5\n" + CONFIG, "given twice"),
         ("Rig 3\n" + CONFIG, "line 1"),
         (('model = "día.model"\n' + CONFIG).encode("cp1252"), "save the file as UTF-8"),
     ],

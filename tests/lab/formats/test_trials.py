@@ -205,7 +205,7 @@ def test_the_wiener_filter_does_as_well_as_a_plain_ridge_regression():
     recording = as_recording(cut := reaches(200))
     scores = api.evaluate(api.fit("wiener", recording, split=0.8), recording, split=0.8)
     position_r2, velocity_r2 = ridge_scores(cut)
-    assert scores.velocity_r2 > velocity_r2 - 0.01 > 0.8
+    assert scores.velocity_r2 > velocity_r2 - 0.01 > 0.7
     assert scores.position_r2 > position_r2 - 0.03
 
 

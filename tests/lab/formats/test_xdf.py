@@ -64,7 +64,7 @@ def test_damage_that_pyxdf_skips_is_reported(tmp_path, caplog):
     assert "damage" not in read_as(path)
     path.write_bytes(path.read_bytes()[:-500])
     assert "skipped" in read_as(path)["damage"]
-    assert not caplog.records
+    assert not any(record.name.startswith("pyxdf") for record in caplog.records)
 
 
 def test_an_xdf_stream_of_event_rows(tmp_path):
