@@ -58,7 +58,8 @@ def time_axis(contents: Contents, name: str, array: Array, hints: Hints) -> int:
     plain = name in ("counts", POWER) and not longer
     if len(possible) < 2 or plain:
         return possible[0] if possible else longer
-    if max(array.shape) < max(_LONG, _TIMES_LONGER * min(array.shape)):
+    is_long = max(array.shape) >= max(_LONG, _TIMES_LONGER * min(array.shape))
+    if not is_long and not clock_step(sample(array.along(longer))[:, 0]):
         raise Missing(
             f"either axis of {contents.listing([name])} could be time; "
             "pass --time-axis 0 if rows are bins, or 1 if columns are",

@@ -165,3 +165,8 @@ def test_the_plot_shows_the_kinematics_and_is_not_overwritten(saved, tmp_path):
     assert orange[0] == 0 and orange[1] > 1000  # the trace of y
     with pytest.raises(api.InputError, match="already exists"):
         run("info", tmp_path / "a.mat", "--plot", tmp_path / "bare.png")
+
+
+def test_a_clock_column_settles_the_axis_of_a_short_table(tmp_path):
+    np.savetxt(tmp_path / "a.csv", np.c_[STARTS_S, COUNTS][:90], "%g", ",")
+    np.testing.assert_array_equal(api.bin(tmp_path / "a.csv").counts, COUNTS[:90])
