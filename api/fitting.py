@@ -15,6 +15,7 @@ from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import tuning
 from spikeloop.lab.analysis.evaluation import velocities_on
 from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.analysis.splits import warn_if_short
 from spikeloop.protocol.names import Features
 from .arguments import AnyPath, checked, options_as, path_of
 from .models import Model
@@ -88,6 +89,7 @@ def fit(
     )
     if decoder not in DECODERS:
         check_plugin_model(model)
+    warn_if_short(sum(day["bins"] for day in model.meta.training) * model.bin_s)
     return Model(model)
 
 

@@ -20,7 +20,7 @@ from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import power_grid
 from ..formats.binning import bin_recording, bin_sample
-from .splits import warn_if_short, warn_of_unseen_directions
+from .splits import warn_of_unseen_directions
 from .tuning import tuned_if_possible
 
 
@@ -60,7 +60,6 @@ def fit_recordings(
     bin_ns = _usual_bin_ns(decoder, recordings, power) if bin_ms is None else bin_ns_from_ms(bin_ms)
     check_alike(recordings)
     sources: list[dict[str, Any]] = []
-    seconds: list[float] = []
     options = options or find_decoder(decoder).options()
     most_s = options.most_training_s() / len(recordings)
 
@@ -76,7 +75,6 @@ def fit_recordings(
             sources[-1] |= noting_cortex(recording.info.origin.get("cortex"))
             if blocks:
                 sources[-1]["blocks"] = list(blocks)
-            seconds.append(data.valid.sum() * data.bin_s)
             progress("reading", len(sources), len(recordings))
             yield data
 
@@ -93,8 +91,6 @@ def fit_recordings(
         click=click,
         dim_names=dim_names or next((r.info.dim_names for r in recordings if r.info.dim_names), ()),
     )
-    if not (blocks and for_control):  # the first blocks of a calibration are meant to be short
-        warn_if_short(sum(seconds))
     return tuned_if_possible(model) if for_control else model
 
 

@@ -128,7 +128,7 @@ def files(tmp_path_factory):
         ("fit kalman junk.npz -o good.model --force", "junk.npz"),
         ("fit ndf good.mcap -o new --states 0", "--states"),
         ("fit ndf good.mcap -o new --ridge 1", "--ridge"),
-        ("fit kalman good.mcap -o new --bin-ms 500", "1 to 100 ms"),
+        ("fit kalman good.mcap -o new --bin-ms 5000", "1 to 1000 ms"),
         ("fit kalman good.mcap eight.mcap -o new", "differ in channels"),
         ("fit kalman good.mcap -o new --block morning", "no block 'morning'"),
         ("evaluate cut.model good.mcap", "not a usable model"),

@@ -61,7 +61,7 @@ def test_it_starts_the_decoder_reads_its_commands_and_reports_back(daemon, tmp_p
 @pytest.mark.parametrize("client", [python_client, c_client, octave_client])
 def test_it_follows_a_replay_in_six_dimensions_with_clicks(tmp_path, needs, client):
     command, arrays = client(tmp_path, needs), arm_arrays()
-    arrays = {name: np.roll(v, -70, axis=0) if np.ndim(v) else v for name, v in arrays.items()}
+    arrays = {name: v[70:] if np.ndim(v) else v for name, v in arrays.items()}
     np.savez(tmp_path / "arm.npz", **arrays)
     model = api.fit("kalman", tmp_path / "arm.npz", click=True)
     model.save(tmp_path / "arm.model")

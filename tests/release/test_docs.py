@@ -43,7 +43,7 @@ SHORTER = {
     "simulate --task cycling --channels": "--trials 18",
     "simulate --task cycling --model": "--trials 4",
     "simulate --task grid": "--trials 10",
-    "simulate --task steering --channels": "--trials 9",
+    "simulate --task steering --channels": "--trials 18",
     "simulate --task steering --model": "--trials 2",
     "sweep electrodes": "--decoder kalman --drop 0 --drop 3 --workers 1",
     "sweep stale": "--decoder kalman --simulate 0,3,180,200 --trials 12 --workers 1",

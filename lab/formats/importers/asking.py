@@ -19,6 +19,9 @@ class Incomplete(InputError):
         self._causes, self._path, self._hints = causes, path, hints
         super().__init__(self.with_output(Path(f"{path.stem}.mcap")))
 
+    def __reduce__(self) -> tuple[type[InputError], tuple[str]]:
+        return InputError, (str(self),)  # as it comes back from a worker process
+
     def with_output(self, output: Path, *more: str) -> str:
         words = ["spikeloop", "import", str(self._path), *_flags(self._hints), "-o", str(output)]
         command = shlex.join([*words, *more])

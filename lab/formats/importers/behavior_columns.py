@@ -25,7 +25,8 @@ def movement_columns(
     rows, kept, clock, notes = sample(values), list(range(values.shape[1])), values.clock, []
     per_bin = spikes.bin_centers is not None and len(spikes.bin_centers) == len(values)
     rising = {column: step for column in (0, kept[-1]) if (step := clock_step(rows[:, column]))}
-    if len(rising) == 1:
+    ramps = sum(bool(clock_step(column) or clock_step(-column)) for column in rows.T)
+    if len(rising) == ramps == 1:  # several ramps are a steady movement
         ((column, step),) = rising.items()
         known_ns = typical_step(clock) if clock else spikes.resolution_ns * per_bin
         if (

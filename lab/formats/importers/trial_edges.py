@@ -106,7 +106,7 @@ def break_at_jumps(
     labels = _labels_changing_at(contents, rows, len(position))
     warn(
         read_as,
-        f"the position jumps {count} times, and each jump is taken for a trial's edge; name the "
+        f"the position jumps {count} time{'s' * (count > 1)}, and each jump is taken for a trial's edge; name the "
         f"trials with --trial {repr(labels) if labels else 'NAME'}, or pass --continuous if the "
         "jumps are movement",
     )

@@ -169,6 +169,11 @@ def test_a_lead_pairs_counts_with_later_movement(data):
     assert np.mean(r_squared(later, leading[:-10])) > np.mean(r_squared(later, plain[:-10]))
 
 
+def test_dynamics_cannot_be_learned_from_lone_bins(data):
+    with pytest.raises(InputError, match="too few"):
+        fit("kalman", replace(data, segment=np.arange(len(data))))
+
+
 def test_the_blend_is_a_time_constant(data):
     assert fit("kalman", data).meta.blend == pytest.approx(0.975 ** (20 / 15))
 
@@ -180,7 +185,6 @@ def test_the_blend_is_a_time_constant(data):
         (lambda data: data.take(slice(50)), "longer recording"),
         (lambda data: replace(data, counts=data.counts * 0), "no channel's counts"),
         (lambda data: replace(data, signals={"velocity": data.velocity() * 0}), "never changes"),
-        (lambda data: replace(data, segment=np.arange(len(data))), "too few"),
     ],
 )
 @pytest.mark.parametrize("name", DECODERS)

@@ -170,3 +170,8 @@ def test_the_plot_shows_the_kinematics_and_is_not_overwritten(saved, tmp_path):
 def test_a_clock_column_settles_the_axis_of_a_short_table(tmp_path):
     np.savetxt(tmp_path / "a.csv", np.c_[STARTS_S, COUNTS][:90], "%g", ",")
     np.testing.assert_array_equal(api.bin(tmp_path / "a.csv").counts, COUNTS[:90])
+
+
+def test_a_steady_movement_is_no_clock(saved):
+    path = saved(**PLAIN, pos=np.c_[STARTS_S, -STARTS_S])
+    assert api.read(path).describe()["behavior_dims"] == {"position": 2}
