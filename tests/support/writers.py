@@ -1,11 +1,13 @@
 """Writers for the formats that no Python library writes, made from their specifications."""
 
+import itertools
 import struct
 
 import h5py
 import numpy as np
 from scipy import sparse
 
+_NUMBERS = itertools.count()
 _DATE = struct.pack("<8H", 2024, 3, 2, 5, 14, 30, 0, 0)
 
 
@@ -104,5 +106,5 @@ def _put(group, name, value):
 
 def _references(group, name, items):
     store = group.file.require_group("#refs#")
-    references = [[_put(store, f"r{len(store)}", item).ref] for item in items]
+    references = [[_put(store, f"r{next(_NUMBERS)}", item).ref] for item in items]
     return group.create_dataset(name, data=references, dtype=h5py.ref_dtype)

@@ -42,7 +42,13 @@ def movement_columns(
             clock = in_ns(label, times, unit)
             read_as |= {"behavior_time": label, "behavior_time_unit": unit.name}
     if (speed := length_column(rows[:, kept])) is not None:
-        notes.append(f"column {kept.pop(speed)} is the length of columns {_listed(kept)}")
+        column = kept.pop(speed)
+        parts = next(
+            some
+            for some in (kept[-2:], kept[-3:], kept)
+            if some is kept or length_column(rows[:, [*some, column]]) == len(some)
+        )
+        notes.append(f"column {column} is the length of columns {_listed(parts)}")
     if not notes:
         return values
     left_out = {"columns_left_out": ", and ".join(notes)}

@@ -11,7 +11,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS
 from spikeloop.core.native import Floats
-from .contents import Contents, key
+from .contents import USUAL_NAMES, Contents, key
 from .judging import (
     FEWEST_ROWS,
     change_per_unit,
@@ -101,6 +101,28 @@ def _rise(trains: list[Any]) -> bool:
         return False
     steps = np.concatenate([np.diff(train) for train in long[:200]])
     return bool((steps > 0).mean() > 0.95 and np.nanstd(steps) > 0.3 * np.nanmean(steps) > 0)
+
+
+def count_vectors(contents: Contents) -> str | None:
+    """As one selection: vectors of one length that look like counts, such as a table's columns."""
+    named = {name for role in USUAL_NAMES for name in contents.named_like(role)}
+    vectors = {
+        name: array.lengthwise()
+        for name, array in contents.arrays.items()
+        if sorted(array.shape)[:-1] == [1] and array.size >= FEWEST_ROWS and name not in named
+    }
+    counts, firing = [], 0
+    for name, vector in list(vectors.items())[:MAX_CHANNELS]:
+        values = vector.head().astype(np.float64)
+        fires = usual_persistence(values) < _MOST_PERSISTENCE
+        if (
+            is_whole(values)
+            and np.nanmean(values) < _MOST_MEAN_COUNT
+            and (fires or not values.any())
+        ):
+            counts, firing = [*counts, name], firing + fires
+    alike = len({len(vectors[name]) for name in counts}) == 1
+    return ",".join(counts) if alike and firing >= 2 * _FEWEST_CHANNELS else None
 
 
 def event_columns(contents: Contents) -> dict[str, Any]:

@@ -91,14 +91,15 @@ def clock_step(column: Floats) -> float | None:
 
 
 def length_column(values: Floats) -> int | None:
-    """The first or last column, if it is the length of the others."""
+    """The first or last column, if it is the length of the others, or of the last few."""
     known = _known(values)
     for column in (values.shape[1] - 1, 0) if values.shape[1] > 2 and len(known) > 2 else ():
         others = np.delete(known, column, axis=1)
-        error = np.abs(np.linalg.norm(others, axis=1) - known[:, column])
-        moves = (np.ptp(others, axis=0) > 0).sum() >= 2
-        if moves and np.quantile(error, 0.9) < 0.02 * known[:, column].mean():
-            return column
+        for parts in (others, others[:, -2:], others[:, -3:]):
+            error = np.abs(np.linalg.norm(parts, axis=1) - known[:, column])
+            moves = (np.ptp(parts, axis=0) > 0).sum() >= 2
+            if moves and np.quantile(error, 0.9) < 0.02 * known[:, column].mean():
+                return column
     return None
 
 

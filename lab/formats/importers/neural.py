@@ -13,10 +13,10 @@ from .arrays import Array
 from .binned import read_binned
 from .contents import USUAL_NAMES, Contents, key
 from .events import find_events, read_events
-from .guessing import Found, event_columns, neural_by_content
+from .guessing import Found, count_vectors, event_columns, neural_by_content
 from .hints import Hints, Missing
 from .timeline import Spikes
-from .trial_blocks import split_blocks
+from .trial_blocks import movements_by_trial, split_blocks
 from .trial_times import read_trials, spikes_by_trial, table_by_trial
 from .trials import join_trials
 
@@ -44,6 +44,7 @@ def find_spikes(
         return contents, hints, read_voltage(stream, {role: name}, hints, progress)
     first = next(iter(parts := contents.names_in(name)), name)
     if role == "spike_times":
+        contents = movements_by_trial(contents)
         if not (trials := spikes_by_trial(contents, name, hints)):
             hints.refuse("spike times that are not split by trial", "axes")
             spikes = read_events(*find_events(contents, name, hints), hints, progress)
@@ -51,7 +52,11 @@ def find_spikes(
             return contents, hints, spikes
         if behavior_file:
             other, hints = behavior_file(), replace(hints, behavior=None)
-            other = other if trials.labels is None else table_by_trial(other, trials.labels, hints)
+            other = (
+                movements_by_trial(other)
+                if trials.labels is None
+                else table_by_trial(other, trials.labels, hints)
+            )
             contents = _merged(contents, other)
         columns = contents.named_like("channel_column") + contents.named_like("unit_column")
         contents.taken |= {*parts, *columns, *contents.names_in(hints.channel_column or "")}
@@ -86,6 +91,7 @@ def _choose(contents: Contents, hints: Hints) -> tuple[str, str, Hints]:
     found = _named_like_neural(contents, hints)
     if ("counts", "counts") in found and not _holds_times(contents, "counts"):
         return "counts", "counts", hints
+    found = [pair for pair in found if pair[1] not in contents.nested] or found
     found = [pair for pair in found if pair[0] != "rates"] or found
     if len(found) == 1:
         role, name = found[0]
@@ -102,6 +108,9 @@ def _choose(contents: Contents, hints: Hints) -> tuple[str, str, Hints]:
         names = [name for name in contents.names() if name in {each.name for each in spikes}]
         contents.notes["spikes_found_by"] = "their content"
         return spikes[0].role, ",".join(names), hints
+    if not judged and not found and (vectors := count_vectors(contents)):
+        contents.notes["spikes_found_by"] = "their content"
+        return "counts", vectors, hints
     if not judged and not found and (columns := event_columns(contents)):
         contents.notes["spikes_found_by"] = "their content"
         return "spike_times", columns["spike_times"], replace(hints, **columns)

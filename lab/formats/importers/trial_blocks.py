@@ -48,6 +48,17 @@ def split_blocks(contents: Contents, name: str, hints: Hints) -> Contents:
     return result
 
 
+def movements_by_trial(contents: Contents) -> Contents:
+    """Each movement of three axes as a list, to go with spike times that are split by trial."""
+    result = contents.copy()
+    for name, array in contents.arrays.items():
+        is_narrow = len(array.shape) == 3 and 0 < min(array.shape) <= MAX_DIMS
+        if is_narrow and array.whole and (order := _movement_axes(block := array.whole())):
+            result.lists[name] = list(block.transpose(order))
+            del result.arrays[name]
+    return result
+
+
 def _by_trial(block: Any, order: tuple[int, ...], trials: int, bins: int) -> list[Any] | None:
     """In the spikes' order if that fits. Behaviour may have a rate of its own."""
     orders = [each for each in (order, *permutations(range(3))) if block.shape[each[0]] == trials]

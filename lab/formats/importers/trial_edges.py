@@ -106,9 +106,9 @@ def break_at_jumps(
     labels = _labels_changing_at(contents, rows, len(position))
     warn(
         read_as,
-        f"the position jumps {count} time{'s' * (count > 1)}, and each jump is taken for a trial's edge; name the "
-        f"trials with --trial {repr(labels) if labels else 'NAME'}, or pass --continuous if the "
-        "jumps are movement",
+        f"the position jumps {count} time{'s' * (count > 1)}, and each jump is taken for a trial's "
+        f"edge; name the trials with --trial {repr(labels) if labels else 'NAME'}, or pass "
+        "--continuous if the jumps are movement",
     )
 
 

@@ -5,7 +5,6 @@ import shlex
 import numpy as np
 import pytest
 from matplotlib.image import imread
-from scipy.io import savemat
 
 from spikeloop import api
 from support import spikeloop
@@ -15,15 +14,6 @@ from support.labs import assert_read, cells, notes_of, spike_trains, wandering, 
 COUNTS, POSITION, VELOCITY = TRUTH = wandering()
 STARTS_S = np.arange(len(COUNTS)) * 0.05
 PLAIN = {"counts": COUNTS, "bin_s": 0.05}
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(name="a.mat", **arrays):
-        savemat(tmp_path / name, arrays)
-        return tmp_path / name
-
-    return save
 
 
 @pytest.mark.parametrize(
@@ -45,8 +35,11 @@ def saved(tmp_path):
             "dt": 0.05,
             **dict(zip("abcd", (*POSITION.T, *VELOCITY.T), strict=True)),
         },
+        {"n": COUNTS, "kin": np.c_[STARTS_S, POSITION, VELOCITY, np.hypot(*VELOCITY.T)]},
+        {"t": STARTS_S, "p": POSITION, "q": VELOCITY}
+        | {f"sig{n}a": c for n, c in enumerate(COUNTS.T)},
     ],
-    ids=["rates", "transposed", "x and y", "clock columns", "vectors"],
+    ids=["rates", "transposed", "x and y", "clock columns", "vectors", "all in one", "channels"],
 )
 def test_an_ordinary_file_opens_with_no_options(saved, arrays):
     recording = api.read(saved(**arrays))

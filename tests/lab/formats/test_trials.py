@@ -30,15 +30,6 @@ TRAINS = [spike_trains(trial, 0.02) for trial in COUNTS]
 MIDDLES_S = (np.arange(BINS) + 0.5) * 0.02
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(name="a.mat", **arrays):
-        savemat(tmp_path / name, arrays)
-        return tmp_path / name
-
-    return save
-
-
 def assert_trials(recording, *signals, truth=WHOLE, trials=TRIALS, **options):
     bins = assert_read(recording, truth, *signals, **options)
     assert len(np.unique(bins.segment[bins.valid])) == trials
@@ -147,11 +138,18 @@ GRID = [train for trial in TRAINS for train in trial]
                 ]
             )
         },
+        {"spikes": cells(GRID, TRIALS, CHANNELS), "vel": np.transpose(FINE, (2, 1, 0))},
     ],
-    ids=["trials by units", "units by trials in ms", "cells", "aligned structs", "rows"],
+    ids=["trials by units", "units by trials in ms", "cells", "aligned structs", "rows", "a block"],
 )
 def test_spike_times_for_each_trial(saved, arrays):
     assert_trials(api.read(saved(**arrays)), "velocity", bin_ms=20)
+
+
+def test_bins_win_over_the_spike_times_beside_them(saved):
+    times = cells(GRID, TRIALS, CHANNELS)
+    path = saved(spikes=cells(list(COUNTS)), spike_times=times, vel=cells(list(VELOCITY)), dt=0.02)
+    assert_trials(api.read(path), "velocity")
 
 
 def test_a_table_whose_times_start_again_in_each_trial(tmp_path):
