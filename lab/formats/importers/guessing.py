@@ -111,7 +111,7 @@ def count_vectors(contents: Contents) -> str | None:
         for name, array in contents.arrays.items()
         if sorted(array.shape)[:-1] == [1] and array.size >= FEWEST_ROWS and name not in named
     }
-    counts, firing = [], 0
+    counts, firing = list[str](), 0
     for name, vector in list(vectors.items())[:MAX_CHANNELS]:
         values = vector.head().astype(np.float64)
         fires = usual_persistence(values) < _MOST_PERSISTENCE
