@@ -1,7 +1,8 @@
-"""Live senders written apart from this project, after public bug reports."""
+"""Live senders with the faults of public bug reports."""
 
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,11 +17,11 @@ ANALOG = '[[source.analog]]\nname = "position"\ngroup = 2\ncolumns = [0]\n'
 
 
 @pytest.fixture
-def play(loopback_only, shared, daemon):
-    def run(case, source):
+def play(loopback_only, daemon):
+    def run(case, source, stale_ms=150):
         """The spikes sent, the last status, and the daemon."""
-        command = [sys.executable, shared / "tools" / "field_cases.py", "--live", case]
-        config = f"bin_ms = 10\n{source}[realtime]\nstale_ms = 150\n"
+        command = [sys.executable, Path(__file__).with_name("senders.py"), case]
+        config = f"bin_ms = 10\n{source}[realtime]\nstale_ms = {stale_ms}\n"
         live = daemon(config) if "cerebus" in case else None
         with subprocess.Popen(command, stdout=subprocess.PIPE) as sender:
             try:
@@ -43,7 +44,7 @@ def logged(live, words):
 
 @pytest.mark.parametrize(("case", "true_hz"), [("slower", 90), ("faster", 200)])
 def test_a_stream_off_its_rate_is_decoded_and_both_rates_are_named(play, case, true_hz):
-    sent, status, live = play(f"lsl_counts_{case}_than_declared", COUNTS)
+    sent, status, live = play(f"counts {case}", COUNTS)
     assert decoded(status) == sent
     told = logged(live, "not at its declared rate")[-1]
     assert (told["declared_hz"], told["true_hz"]) == (100, pytest.approx(true_hz, rel=0.05))
@@ -52,9 +53,9 @@ def test_a_stream_off_its_rate_is_decoded_and_both_rates_are_named(play, case, t
 
 
 WHOLE = {
-    "lsl_counts_skip_six": COUNTS,
-    "lsl_events_in_unix_seconds": EVENTS,
-    "cerebus_preview_packets": CEREBUS,
+    **dict.fromkeys(("counts on time", "counts slightly slow", "counts with gaps"), COUNTS),
+    "events in unix seconds": EVENTS,
+    "cerebus with previews": CEREBUS,
 }
 
 
@@ -64,16 +65,21 @@ def test_every_spike_is_decoded(play, case):
     assert decoded(status) == sent
 
 
+def test_counts_in_bursts_are_all_decoded(play):
+    sent, status, _ = play("counts in bursts", f"{LSL}wait_ms = 200\n", stale_ms=500)
+    assert decoded(status) == sent
+
+
 def test_unusable_stamps_are_named(play):
-    assert logged(play("lsl_events_in_unix_ms", EVENTS)[2], "time stamps are unusable")
+    assert logged(play("events in unix ms", EVENTS)[2], "time stamps are unusable")
 
 
 def test_a_column_follows_its_channel_when_the_group_changes(play):
-    *_, live = play("cerebus_group_gains_a_channel", CEREBUS + ANALOG)
+    *_, live = play("cerebus with a growing group", CEREBUS + ANALOG)
     signals = [samples for block in Session(live.session).blocks() for samples in block.behavior]
     values = np.concatenate([samples.values for samples in signals])
     assert (len(values) > 4000, set(values.ravel())) == (True, {100})
 
 
 def test_nanoseconds_read_as_ticks_are_named(play):
-    assert logged(play("cerebus_small_ns_stamps", CEREBUS)[2], "check `clock`")
+    assert logged(play("cerebus in ns", CEREBUS)[2], "check `clock`")
