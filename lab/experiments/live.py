@@ -153,7 +153,10 @@ class LiveRig:
     def _send(self, frame: Frame, t_ns: int) -> None:
         if self._intent and frame.intent:
             self._intent.send(frame.intent)
-        signals: dict[str, Any] = {**frame.signals, "trial": frame.signals["trial"][0]}
+        signals: dict[str, Any] = {
+            name: values[0] if name in ("trial", "click") else values
+            for name, values in frame.signals.items()
+        }
         self.client.send_behavior(**signals, t_ns=t_ns)
         for event in frame.events:
             self.client.send_behavior(event=event, t_ns=t_ns)

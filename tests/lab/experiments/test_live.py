@@ -70,6 +70,15 @@ def test_the_subjects_intent_reaches_the_cortex(running, subject):
     assert np.corrcoef(intent[known], hand[known])[0, 1] > 0.5
 
 
+def test_a_cued_run_records_its_requests_to_click(running, subject):
+    live = ("--endpoint", running.ready["control"], "--subject", subject)
+    result = result_of("task", "radial8", "--assist", 1, "--select", "cued", "--trials", 3, *live)
+    assert (result["trials"], result["select"]) == (3, "cued")
+    running.stop()
+    click = bin_recording(Session(running.session), 20_000_000).signals["click"]
+    assert set(click[np.isfinite(click)]) == {0, 1}
+
+
 def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
     models = {name: simulated_model(name, 192) for name in ("kalman", "fit-kf")}
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
