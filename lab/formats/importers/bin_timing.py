@@ -47,13 +47,10 @@ def time_axis(contents: Contents, name: str, array: Array, hints: Hints) -> int:
         if n in contents.arrays
     ]
     narrow = [each.shape for each in contents.arrays.values() if 1 < min(each.shape) <= MAX_DIMS]
-    lengths = [
-        {max(shape) for shape in shapes if shape != array.shape} for shapes in (named, narrow)
-    ]
-    lengths[0] |= {max(shape) for shape in named}
+    narrow_lengths = {max(shape) for shape in narrow if shape != array.shape}
     longer = int(array.shape[1] > array.shape[0])
-    possible = [axis for axis in (0, 1) if array.shape[axis] in lengths[0]]
-    possible = possible or [longer] * (array.shape[longer] in lengths[1])
+    possible = [axis for axis in (0, 1) if array.shape[axis] in map(max, named)]
+    possible = possible or [longer] * (array.shape[longer] in narrow_lengths)
     possible = possible or [axis for axis in (0, 1) if array.shape[1 - axis] <= MAX_CHANNELS]
     plain = name in ("counts", POWER) and not longer
     if len(possible) < 2 or plain:

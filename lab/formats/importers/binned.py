@@ -98,13 +98,8 @@ def _survey(
     name: str, array: Array, scale: float | None, bin_ns: int, guessed: bool, progress: Progress
 ) -> tuple[list[Ints], bool]:
     """Checks every value. Returns the ranges of blank rows, and whether all counts are whole."""
-    blank, whole, total, nonzero, like_rates = (
-        [],
-        True,
-        0.0,
-        0,
-        scale is None and bin_ns <= SECOND // 2,
-    )
+    blank, whole, total, nonzero = [], True, 0.0, 0
+    like_rates = scale is None and bin_ns <= SECOND // 2
     for first, piece in array.numbered():
         empty = np.isnan(piece).all(axis=1) if piece.dtype.kind == "f" else np.zeros(1, bool)
         blank.append(_row_ranges(first, empty))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import SECOND, SMALL_STEP_NS
+from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Ints
 from .arrays import Array, Piece, regrouped
 from .contents import Contents
@@ -91,9 +91,7 @@ def describe_nsx(path: Path) -> dict[str, Any]:
 
 
 def _runs(layout: Layout) -> list[Run]:
-    return (
-        stamped_runs(layout, layout.period_ns, SMALL_STEP_NS) if layout.is_stamped else layout.runs
-    )
+    return stamped_runs(layout, layout.period_ns) if layout.is_stamped else layout.runs
 
 
 def _aligned(layout: Layout, epochs: Sequence[Epoch]) -> tuple[list[_Placed], dict[str, Any]]:
