@@ -63,8 +63,9 @@ def test_a_headless_run_types_with_clicks_and_ends_with_its_figures(tmp_path):
 
 
 def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tmp_path):
+    # Without its ten best, a typical array this small hits a key only by luck until it has adapted.
     with (
-        running_demo(tmp_path, "--channels", "96") as demo,
+        running_demo(tmp_path, "--channels", "96", "--cortex", "ideal") as demo,
         Client(None, control=demo.control, timeout_s=60) as client,
     ):
 
