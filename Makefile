@@ -9,7 +9,7 @@ PACKAGES := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 INSTALL := $(BIN)/pip install --quiet $(addprefix --constraint ,$(LOCK)) --editable
 PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-all test-long test-slow test-docs test-systemd lint lock bench clean
+.PHONY: demo test test-all test-long test-slow test-docs test-systemd test-pytorch lint lock bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
@@ -17,7 +17,7 @@ demo: $(VENV)/.has-core
 test: $(VENV)/.has-dev
 	$(PYTEST) -m 'not (slow or docs or systemd)' $(ARGS)
 
-test-all: test test-long test-systemd
+test-all: test test-long test-systemd test-pytorch
 
 # The next two in one run, which leaves no core idle between them.
 test-long: $(VENV)/.has-dev
@@ -31,6 +31,10 @@ test-docs: $(VENV)/.has-dev
 
 test-systemd: $(VENV)/.has-dev
 	$(BIN)/pytest -m systemd $(ARGS) tests/deploy
+
+# Apart from the rest, because PyTorch is large and slow to import.
+test-pytorch: $(VENV)/.has-torch-tests
+	$(BIN)/pytest $(ARGS) tests/with_pytorch
 
 # mypy and import-linter resolve modules by path, so they get the installed layout as symlinks.
 lint: $(VENV)/.has-dev

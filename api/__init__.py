@@ -11,8 +11,10 @@ that names `--bin-ms` means the keyword `bin_ms`. See docs/api.md.
 """
 
 from spikeloop.core.errors import InputError
+from .falcon import falcon_decoder
 from .fitting import Tuned, fit, tune
 from .models import Command, Decoded, Model, Stepper, load_model
+from .networks import import_model
 from .recordings import Bins, Recording, bin, read
 from .scoring import Evaluation, Simulated, evaluate, simulate
 
@@ -29,7 +31,9 @@ __all__ = [
     "Tuned",
     "bin",
     "evaluate",
+    "falcon_decoder",
     "fit",
+    "import_model",
     "load_model",
     "read",
     "simulate",

@@ -1,22 +1,24 @@
 """Fitting, and tuning for a cursor."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.core.tables import spelt_as_in
 from spikeloop.decoders.click.settings import Clicking, ClickSettings
 from spikeloop.decoders.pipeline.trial import check_plugin_model
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import tuning
+from spikeloop.lab.analysis.choosing import AutoOptions, choose
 from spikeloop.lab.analysis.evaluation import velocities_on
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.analysis.splits import warn_if_short
-from spikeloop.protocol.names import Features
+from spikeloop.protocol.names import AUTO, Features
 from .arguments import AnyPath, checked, options_as, path_of
 from .models import Model
 from .recordings import Recordings, sources_of
@@ -48,6 +50,9 @@ def fit(
     --help` lists, go as keywords or in `options`. A network's training can resume from the file
     `checkpoint`. `progress` is called with a stage's name, the work done and its total.
 
+    The decoder "auto" cross-validates those that suit the recordings, or those named in `among`,
+    over `folds` stretches. It fits the best, whose `describe()["compared"]` has the table.
+
     `features` is "crossings", "power" or "both": by default crossings, if the recording has any.
 
     `click=True` adds a click decoder, as docs/click.md describes. A mapping in place of True also
@@ -61,8 +66,9 @@ def fit(
     >>> model.decoder, model.describe()["options"]["states"]
     ('ndf', 6)
     """
-    decoder = spelt_as_in(DECODERS, decoder)
-    kind, given = find_decoder(decoder).options, {**(options or {}), **more_options}
+    decoder = spelt_as_in([*DECODERS, AUTO], decoder)
+    kind: Any = AutoOptions if decoder == AUTO else find_decoder(decoder).options
+    given, for_control = {**(options or {}), **more_options}, purpose == "control"
     if features is not None and "features" in kind.model_fields:  # an older plugin's own option
         given["features"], features = features, None
     if click is not None and "click" in kind.model_fields:
@@ -71,26 +77,29 @@ def fit(
         raise InputError(
             f"there are no features {features!r}; {suggest(str(features), get_args(Features))}"
         )
-    chosen = options_as(kind, kind.to_control(given) if purpose == "control" else given)
+    chosen = options_as(kind, kind.to_control(given) if for_control and decoder != AUTO else given)
     named = [blocks] if isinstance(blocks, str) else blocks or []
+    sources, clicking = sources_of(recordings, named), _clicking(click)
+    table: list[dict[str, Any]] = []
+    how: dict[str, Any] = {"split": split, "blocks": named, "features": features}
+    how |= {"for_control": for_control, "progress": progress}
+    if decoder == AUTO:
+        best, bin_ns, table = choose(sources, chosen, bin_ms=bin_ms, **how)
+        decoder, chosen, bin_ms = best.decoder, best.options(for_control), bin_ns / MS
     model = fit_recordings(
         decoder,
-        sources_of(recordings, named),
+        sources,
         chosen,
+        **how,
         bin_ms=bin_ms,
-        split=split,
-        features=features,
-        click=_clicking(click),
+        click=clicking,
         dim_names=dim_names or (),
-        blocks=named,
-        progress=progress,
-        for_control=purpose == "control",
         checkpoint=path_of(checkpoint) if checkpoint else None,
     )
     if decoder not in DECODERS:
         check_plugin_model(model)
     warn_if_short(sum(day["bins"] for day in model.meta.training) * model.bin_s)
-    return Model(model)
+    return Model(replace(model, meta=model.meta.model_copy(update={"compared": table})))
 
 
 def _clicking(click: Any) -> Clicking | None:

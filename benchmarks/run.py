@@ -16,14 +16,24 @@ REAL = shlex.quote(str(SHARED / "data" / "stevenson2011.mat"))
 GROUPS = {
     "speed": (
         *("delay", "latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
-        *("steps", "rnn_step", "cycling", "em", "nev", "replay", "simulate", "adapt_latency"),
+        *(
+            "steps",
+            "rnn_step",
+            "network_step",
+            "cycling",
+            "em",
+            "nev",
+            "replay",
+            "simulate",
+            "adapt_latency",
+        ),
         *("front_end", "raw_live", "display_delay"),
     ),
     "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "trial_cut", "bad_channels", "guard")),
         *(f"rnn_optimizers {REAL}", "cortex", "closed_loop_table", "cycling_table"),
-        *("adaptation", "fading", "clicks", "steering"),
+        *("gru_accuracy", "adaptation", "fading", "clicks", "steering"),
     ),
 }
 

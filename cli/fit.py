@@ -3,11 +3,14 @@ import time
 from typing import Annotated, Any
 
 import typer
+from pydantic import BaseModel
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.tables import spelt_as_in
 from spikeloop.decoders.registry import DECODERS, find_decoder
+from spikeloop.protocol.names import AUTO
 from .common import FeaturesOption, Force, Json, Output, Purpose, Recordings, progress_bars, show
+from .logs import printable
 
 # Everything after the decoder's name is parsed by a second command, made from its options.
 PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
@@ -15,20 +18,20 @@ PASS_THROUGH = {"allow_extra_args": True, "allow_interspersed_args": False}
 
 def fit(
     context: typer.Context,
-    decoder: Annotated[str, typer.Argument(help=f"{', '.join(DECODERS)}, or a plugin's.")],
+    decoder: Annotated[str, typer.Argument(help=f"{AUTO}, {', '.join(DECODERS)}, or a plugin's.")],
 ) -> None:
     """Fit a decoder: fit DECODER RECORDING... -o MODEL. `fit DECODER --help` lists its options."""
-    found = find_decoder(decoder := spelt_as_in(DECODERS, decoder))
+    summary, kind = described(decoder := spelt_as_in([*DECODERS, AUTO], decoder))
 
     def command(context_: typer.Context, **arguments: Any) -> None:
-        options = {name: arguments.pop(name) for name in found.options.model_fields}
+        options = {name: arguments.pop(name) for name in kind.model_fields}
         sources = {name: context_.get_parameter_source(name) for name in options}
         typed = (name for name, source in sources.items() if source and source.name != "DEFAULT")
         _fit(decoder, {name: options[name] for name in typed}, **arguments)
 
     parameters = [inspect.signature(command).parameters["context_"]]
     common = dict([*inspect.signature(_fit).parameters.items()][2:])
-    for own in found.options.model_fields:  # an older plugin's option may have one of our names
+    for own in kind.model_fields:  # an older plugin's option may have one of our names
         common.pop(f"{own}_", None)
     parameters += [*common.values()] + [
         inspect.Parameter(
@@ -37,13 +40,22 @@ def fit(
             default=field.default,
             annotation=Annotated[field.annotation, typer.Option(help=field.description)],
         )
-        for name, field in found.options.model_fields.items()
+        for name, field in kind.model_fields.items()
     ]
     command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-    app.command(help=found.summary)(command)
+    app.command(help=summary)(command)
     raise typer.Exit(app(context.args, f"spikeloop fit {decoder}", standalone_mode=False) or 0)
+
+
+def described(decoder: str) -> tuple[str, type[BaseModel]]:
+    """Its help, and its options."""
+    if decoder != AUTO:
+        return find_decoder(decoder).summary, find_decoder(decoder).options
+    from spikeloop.lab.analysis.choosing import AutoOptions
+
+    return "Cross-validate the decoders that suit the recordings, and fit the best.", AutoOptions
 
 
 def _fit(
@@ -100,7 +112,24 @@ def _fit(
             progress=bars,
         )
     model.save(output, force)
-    if isinstance(find_decoder(decoder).fit, DayByDay):
+    if isinstance(find_decoder(model.decoder).fit, DayByDay):
         checkpoint.unlink(missing_ok=True)
     fit_s = round(time.monotonic() - started, 2)
-    show({"path": str(output), **model.describe(), "fit_s": fit_s}, as_json)
+    result = {"path": str(output), **model.describe(), "fit_s": fit_s}
+    if result["compared"] and not as_json:
+        _print_table(result.pop("compared"))
+    show(result, as_json)
+
+
+def _print_table(rows: list[dict[str, Any]]) -> None:
+    names = [
+        row["decoder"] + "".join(f" --{k.replace('_', '-')} {v}" for k, v in row["options"].items())
+        for row in rows
+    ]
+    width = max(map(len, ["decoder", *names]))
+    print(f"{'decoder':{width}}  velocity R²  in each fold")
+    for name, row in zip(names, rows, strict=True):
+        folds = " ".join(f"{score:6.3f}" for score in row.get("folds", ()))
+        scores = f"{row['velocity_r2']:11.3f}  {folds}" if folds else f"left out: {row['left_out']}"
+        print(printable(f"{name:{width}}  {scores}"))
+    print()

@@ -46,6 +46,9 @@ def import_(
     velocity: Annotated[Name, _behavior("The array of velocities, or `none`.")] = None,
     target: Annotated[Name, _behavior("The array of targets, or `none`.")] = None,
     click: Annotated[Name, _behavior("The array that is 1 during a click, or `none`.")] = None,
+    eval_mask: Annotated[
+        Name, _behavior("The array that is 0 where not to fit or score, or `none`.")
+    ] = None,
     dim_names: Annotated[Name, _behavior("The dimensions' names, as in x,y,grip.")] = None,
     units: Annotated[Name, _behavior("The unit of position, such as cm.")] = None,
     behavior_time: Annotated[Name, _behavior("The array of the behaviour's times.")] = None,

@@ -18,9 +18,11 @@ from . import (
     evaluate,
     experiments,
     export,
+    falcon,
     fit,
     fit_block,
     import_,
+    import_model,
     info,
     install,
     keys,
@@ -56,8 +58,10 @@ app.command(hidden=True)(fit_block.fit_block)
 app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
 app.command()(tune.tune)
 app.command()(evaluate.evaluate)
+app.command()(falcon.falcon)
 app.command()(replay.replay)
 app.command("import")(import_.import_)
+app.command()(import_model.import_model)
 app.command()(export.export)
 app.command()(info.info)
 app.add_typer(experiments.app)

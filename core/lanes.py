@@ -24,6 +24,7 @@ ALL = (1 << WIDTH) - 1  # as bits, one for each lane
 Lanes: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_INTS = ir.VectorType(ir.IntType(32), WIDTH)
 _LINE_BYTES = 64
 
 
@@ -75,6 +76,17 @@ def _emit_total(builder: Any, lanes: Any) -> Any:
     return terms[0]
 
 
+def _ints(builder: Any, lanes: Any) -> Any:
+    return builder.bitcast(lanes, _INTS)
+
+
+def _emit_shift(builder: Any, lanes: Any, bits: Any) -> Any:
+    count = _emit_splat(
+        builder, builder.bitcast(builder.trunc(bits, _INTS.element), ir.FloatType())
+    )
+    return builder.bitcast(builder.shl(_ints(builder, lanes), _ints(builder, count)), _VECTOR)
+
+
 load = typed(_L(_INT, _INT))(lambda b, at, i: b.load(_place(b, at, i), align=4, typ=_VECTOR))
 store = typed(types.void(_INT, _INT, _L))(_emit_store)
 splat = typed(_L(types.float32))(_emit_splat)  # one value in every lane
@@ -92,6 +104,10 @@ if_equal = typed(_L(_L, _L, _L))(
 )
 below = typed(_INT(_L, _L))(_emit_below)  # a bit for each lane in which x < y, so none for NaN
 total = typed(types.float32(_L))(_emit_total)
+# These three take each lane's bits as an int32.
+int_to_float = typed(_L(_L))(lambda b, x: b.sitofp(_ints(b, x), _VECTOR))
+int_shifted = typed(_L(_L, _INT))(_emit_shift)
+int_sum = typed(_L(_L, _L))(lambda b, x, y: b.bitcast(b.add(_ints(b, x), _ints(b, y)), _VECTOR))
 
 
 def _define(operation: Callable[[Any, Any], Any], instruction: str) -> None:

@@ -19,6 +19,7 @@ from .pipeline.program import Program
 Arrays: TypeAlias = Mapping[str, Floats]
 Relabel: TypeAlias = Literal["none", "hand", "cursor"]
 
+CHOSEN = "chosen."  # before the name of an array that says what a fit took for that option
 HAND_LAG_MS = 80  # behind motor cortex
 RELABEL_HELP = "Train on this movement turned toward the target: hand (FIT) or cursor (ReFIT)."
 
@@ -73,6 +74,8 @@ class DayByDay:
     """A fit that takes one recording at a time, and can resume from the file it is given."""
 
     fit: Callable[[Iterable[Binned], Any, Progress, Path | None], Arrays]
+    # The arrays less whatever was trained on the end of the data, which is otherwise held out.
+    held_out: Callable[[Arrays], Arrays] = dict
 
 
 @dataclass(frozen=True)

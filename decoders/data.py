@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, Features
+from spikeloop.protocol.names import BOTH, CROSSINGS, EVAL_MASK, POWER, Features
 from spikeloop.protocol.thresholds import AllThresholds
 
 LAST_SELECTION = "last_selection"  # a signal: when the task last reported one, in seconds
@@ -114,7 +114,16 @@ class Binned:
         return self.signals.get("position", self.signals.get("cursor"))
 
     def velocity(self) -> Floats:
-        """As recorded, or else central differences of position that never span a break."""
+        """As recorded, or else from the position. NaN on and beside a 0 of any `eval_mask`."""
+        mask = self.signals.get(EVAL_MASK)
+        return (
+            self._velocity()
+            if mask is None
+            else np.where(mask[:, :1] < 1, np.nan, self._velocity())
+        )
+
+    def _velocity(self) -> Floats:
+        """Central differences never span a break."""
         if "velocity" in self.signals:
             return self.signals["velocity"]
         position = self.position()

@@ -23,13 +23,14 @@ DECODERS = {
     "steering": ".cycling.steering",
     "wiener": ".linear.wiener",
 }
+NETWORK = "network"  # imported, and never fitted
 
 
 @functools.cache
 def find_decoder(name: str) -> "Decoder":
     from .base import Decoder  # it needs numba, and `--help` needs only the names
 
-    decoder = load_named("decoder", name, DECODERS)
+    decoder = load_named("decoder", name, {NETWORK: ".network"} if name == NETWORK else DECODERS)
     if not isinstance(decoder, Decoder):
         raise InputError(f"the entry point {name!r} is not a Decoder; see docs/extending.md")
     return decoder

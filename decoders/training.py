@@ -17,7 +17,7 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.dimensions import parse_names
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 from spikeloop.protocol.thresholds import AllThresholds
-from .base import Arrays, DayByDay, Options
+from .base import CHOSEN, Arrays, DayByDay, Options
 from .click.fitting import ClickFit
 from .click.settings import Clicking
 from .data import Binned, known_rows, varies
@@ -74,8 +74,10 @@ def fit_model(
     model = model.with_click(*clicks.fit()) if clicks else model
     if decoder.locomotion or not (hold_out or name in DECODERS):  # a plugin's step is untried
         return model
-    judged, kind = model, HELD_OUT if isinstance(decoder.fit, DayByDay) else FITTED
-    if hold_out and kind == FITTED:
+    judged, kind = model, FITTED
+    if isinstance(decoder.fit, DayByDay):
+        judged, kind = Model(model.meta, decoder.fit.held_out(model.arrays)), HELD_OUT
+    elif hold_out:
         with suppress(InputError):  # the rest alone is too little to fit on
             judged, kind = fit(day.take(slice(len(day) - len(ends[0]))) for day in days), HELD_OUT
     return keeping(model, kind, judged, Binned.join(list(ends)))
@@ -143,13 +145,18 @@ def _fit(
         peak_speed=summary.peak_speed,
         **summary.trial_starts(),
         units=units,
-        options=options.model_dump(mode="json"),
+        options=options.model_dump(mode="json") | _chosen_in(fitted),
         training=list(training),
     )
     arrays = {**fitted, **summary.statistics, **source.scale}
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"the {name} fit diverged; check the recording's kinematics for outliers")
     return Model(meta, arrays).with_thresholds(source.thresholds)
+
+
+def _chosen_in(arrays: Arrays) -> dict[str, float]:
+    chosen = {name: float(arrays[name][0]) for name in arrays if name.startswith(CHOSEN)}
+    return {name.removeprefix(CHOSEN): v if v % 1 else int(v) for name, v in chosen.items()}
 
 
 def _checked(days: Iterable[Binned], name: str, dim_names: str | Sequence[str]) -> Iterator[Binned]:

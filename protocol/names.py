@@ -34,6 +34,7 @@ def bits_typed(outcomes: Sequence[str], keys: int = GRID_SIDE**2) -> float:
 
 
 SELECT = "select"  # from a task that does not know what its user meant to select
+EVAL_MASK = "eval_mask"  # a signal that is 0 where the movement is not to be fitted or scored
 SELECTIONS = (SELECT, SUCCESS, WRONG)
 
 OFF: Final = "off"

@@ -8,6 +8,7 @@ from typing import get_args
 import typer
 
 from spikeloop import api
+from spikeloop.cli.fit import described
 from spikeloop.cli.main import app
 from spikeloop.console import actions
 from spikeloop.console.guard import Guard
@@ -16,7 +17,7 @@ from spikeloop.console.server import Console
 from spikeloop.console.shelf import Shelf
 from spikeloop.daemon.config import Config
 from spikeloop.decoders import api as decoder_api
-from spikeloop.decoders.registry import DECODERS, find_decoder
+from spikeloop.decoders.registry import DECODERS
 from spikeloop.drivers import api as driver_api
 from spikeloop.drivers.registry import DRIVERS, find_driver
 from spikeloop.protocol import client
@@ -26,8 +27,8 @@ _NAMED_BY_OTHERS = ("task", "counters", "clock_offsets_ns", "behavior.events")
 
 def public_names():
     yield from _flags("spikeloop", typer.main.get_command(app))
-    for name in DECODERS:
-        for option in find_decoder(name).options.model_fields:
+    for name in (*DECODERS, "auto"):
+        for option in described(name)[1].model_fields:
             yield f"spikeloop fit {name} --{option.replace('_', '-')}"
     yield from _keys("config ", Config)
     for name in DRIVERS:

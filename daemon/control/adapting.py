@@ -65,7 +65,7 @@ class Adaptation:
             return "off" if learning.method == OFF else "frozen"
         if not learning.model:
             return "starting"
-        return None if learning.model.decoder.follows_baseline else "unsuited"
+        return None if learning.model.follows_baseline else "unsuited"
 
     def _tell(self, bins: Stretch) -> None:
         learning, self._worker = self._learning, self._worker or Worker()

@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.limits import MS, check_mask
+from spikeloop.core.log import log
 from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
@@ -49,6 +50,8 @@ class Rig:
         model.check_source(self._sources.channels, self._sources.features, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
         try_out(model)
+        if not model.meta.knows_channels:
+            log.warning("this model runs with no guard; import it with --recording", id=model.id)
         return Running(model, next(self._numbers))
 
     def load(self, running: Running) -> None:
@@ -111,8 +114,8 @@ class Rig:
         self._change(position=tuple(point))
 
     def set(self, values: dict[str, Any]) -> None:
-        values = {name.lower(): value for name, value in values.items()}
         """Any keys of the config's [output] and [channels], and `adapt` for the method."""
+        values = {name.lower(): value for name, value in values.items()}
         tables = (
             self.plan.output.model_dump(),
             self.plan.channels.model_dump(),

@@ -59,7 +59,7 @@ class ChannelWatch:
         peak_hz: Floats | float = _UNTRAINED_PEAK_HZ
         if model and not model.counted:  # it was fitted on power, which needs no crossings
             self._most_silence_s = np.inf
-        elif model:
+        elif model and model.meta.knows_channels:
             peak_hz = model.arrays["peak_rate_hz"]
             with np.errstate(divide="ignore", over="ignore"):  # one silent in training never dies
                 self._most_silence_s = np.maximum(

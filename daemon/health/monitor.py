@@ -74,6 +74,7 @@ class Monitor:
 
     def follow_drift(self, bins: Stretch | None, plan: Plan) -> None:
         model = plan.active.model if plan.active else None
+        model = model if model and model.meta.knows_channels else None
         if model is not (self._drift and self._drift.model):
             self._drift, self.drift = Drift(model, model.bin_s) if model else None, None
         elif self._drift and bins:

@@ -30,12 +30,16 @@ def method_name(text: str) -> str:
 
 def adapts(model: "Model", method: str) -> bool:
     """For a decoder that cannot, `auto` does nothing and any other method is refused."""
-    if not model.decoder.follows_baseline and method_name(method) not in (OFF, AUTO):
+    if not model.meta.knows_channels and method_name(method) != OFF:
+        raise InputError(
+            "the model does not know its channels, so it cannot adapt; import it with --recording"
+        )
+    if not model.follows_baseline and method_name(method) not in (OFF, AUTO):
         raise InputError(
             f"{model.meta.decoder} cannot adapt, since a long rest is normal for it and would look "
             "like drift; leave adaptation off"
         )
-    return model.decoder.follows_baseline and method_name(method) != OFF
+    return model.follows_baseline and method_name(method) != OFF
 
 
 def _valid_name(text: str) -> str:

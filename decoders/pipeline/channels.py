@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spikeloop.core.limits import MAX_COUNT
 from spikeloop.core.native import Floats
 from ..base import Arrays, expect_shapes
 from ..data import Binned
@@ -22,6 +23,16 @@ def channel_statistics(data: Binned) -> Arrays:
         "peak_total": np.quantile(totals, [0.999]),
         "channel_factors": factors,
         "channel_noise": noise,
+    }
+
+
+def unknown_statistics(channels: int) -> Arrays:
+    """Stand-ins, by which no bin is an artefact and a masked channel reads zero."""
+    return {
+        **dict.fromkeys(("mean_counts", "peak_rate_hz", "longest_silence_s"), np.zeros(channels)),
+        "peak_total": np.array([float(channels * MAX_COUNT)]),
+        "channel_factors": np.zeros((channels, _FACTORS)),
+        "channel_noise": np.ones(channels),
     }
 
 

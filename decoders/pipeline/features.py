@@ -18,7 +18,7 @@ from spikeloop.core.native import Floats, pack
 from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, Features
 from ..base import Arrays, expect_shapes
 from ..data import Binned
-from .kernels import POWER_SPREAD, gather_inputs
+from .kernels import POWER_LEVEL, POWER_SPREAD, gather_inputs
 
 _SCALE = "power_mean", "power_gain", "power_floor", "power_per_count"
 _OUTLIERS = 0.001  # at each end, which an artefact would make huge
@@ -67,6 +67,13 @@ def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:
     """For `gather_inputs`. ValueError or KeyError unless it may be given them."""
     expect_shapes(arrays, **dict.fromkeys(_SCALE, (channels,)))
     return pack([*(arrays[name] for name in _SCALE), [channels * (features == BOTH)]])
+
+
+def restoring(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
+    """Each input's gain and offset back to the units in which it was recorded."""
+    gain = (scale["power_gain"] > 0) / np.where(scale["power_gain"], scale["power_gain"], 1)
+    offset = scale["power_mean"] - POWER_LEVEL * gain
+    return np.append(np.ones(counted), gain), np.append(np.zeros(counted), offset)
 
 
 def gathered(params: Floats, inputs: int, counts: NDArray[Any], power: Floats) -> Floats:

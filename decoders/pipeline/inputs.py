@@ -46,12 +46,11 @@ def input_params(
     model: Model, masked: Sequence[int], settings: ChannelSettings
 ) -> tuple[Floats | None, Program | None]:
     """The parameters of `prepare_inputs`, and a program with new gains. None where not needed."""
-    decoder, meta = model.decoder, model.meta
-    tracked = settings.baseline_s and decoder.follows_baseline
+    tracked = settings.baseline_s and model.follows_baseline
     if not (masked or tracked or settings.remove_bad):
         return None, None
     hidden, mean = np.array(masked, np.int64), model.arrays["mean_counts"]
-    used = np.ones(meta.channels)
+    used = np.ones(model.meta.channels)
     used[hidden] = 0
     # On one thread, BLAS rounds the same way in a replay.
     with threadpool_limits(1), np.errstate(all="ignore"):

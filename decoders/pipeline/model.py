@@ -58,6 +58,11 @@ class Model:
         return Motion(*usual, meta.peak_speeds, meta.click)
 
     @property
+    def follows_baseline(self) -> bool:
+        """Whether its input may be tracked and adapted."""
+        return self.decoder.follows_baseline and self.meta.knows_channels
+
+    @property
     def dim_names(self) -> list[str]:
         return names_for(self.meta.dims, self.meta.dim_names)
 

@@ -58,6 +58,8 @@ class ModelMeta(BaseModel):
         Annotated[float, Field(ge=0, lt=1e100)]
     ] = []  # if its axes may differ in kind
     click: Clicking | None = None
+    compared: list[dict[str, Any]] = []  # the table by which `fit auto` chose it
+    knows_channels: bool = True  # False for a network that was imported with no recording
 
     @property
     def electrodes(self) -> int:

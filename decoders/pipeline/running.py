@@ -46,7 +46,8 @@ class Running:
         model, adjustment = self.model, adjustment or self.model.adjustment
         hidden, features = model.inputs_of(hidden), model.feature_params
         if self._prepared_for != (hidden, settings, adjustment):
-            limits = guard_params(model, hidden, adjustment) if settings.guard else None
+            guarded = settings.guard and model.meta.knows_channels
+            limits = guard_params(model, hidden, adjustment) if guarded else None
             adjusting = adjustment_params(model, adjustment, hidden) if adjustment else None
             unfed = np.flatnonzero(np.isin(adjustment.order, hidden)) if adjustment else hidden
             self._prepared = *input_params(model, tuple(unfed), settings), limits, adjusting

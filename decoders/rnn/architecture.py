@@ -15,11 +15,13 @@ _BIAS_SPREAD = 0.5
 
 
 class Architecture(NamedTuple):
-    name: str
+    name: str  # of its decoder
+    network: str  # in `networks.NETWORKS`
     networks: tuple[str, ...]  # they share out position and velocity, in that order
     shapes: Callable[[Any, int, int], Shapes]  # of one network: (options, channels, outputs)
     constants: Callable[[Any, float], Arrays]  # what is not trained: (options, bin_s)
     position_weight: float = 1.0  # of its squared error, against velocity's
+    noise_floors: float = 1.0  # no channel is taken to vary less than this many of `noise_floor`
 
     def outputs(self, dims: int) -> dict[str, slice]:
         """Each network's columns of the kinematics."""

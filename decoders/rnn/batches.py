@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import SECOND
+from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
 from ..base import Arrays
 from ..data import known_rows
@@ -18,6 +18,7 @@ from .perturbation import perturb, perturb_power
 _MOST_HELD_OUT = 128  # windows
 _MOST_VALUES = 1 << 28
 _SNIPPET_S = 0.2, 0.8
+_OFFSET_BIN_NS = 50 * MS
 
 
 class Batch(NamedTuple):
@@ -33,7 +34,11 @@ class Batch(NamedTuple):
 
 
 class Batches:
-    def __init__(self, corpus: Corpus, scales: Arrays, options: RnnOptions) -> None:
+    def __init__(
+        self, corpus: Corpus, scales: Arrays, options: RnnOptions, whole: bool = False
+    ) -> None:
+        """With `whole`, the rows that are `held_out` are trained on too."""
+        self.whole = whole
         self._corpus, self._scales, self._options = corpus, scales, options
         bin_s, longest = corpus.bin_ns / SECOND, max(day.rows for day in corpus.days)
         self._bins = min(round(options.window_s / bin_s), longest)
@@ -45,7 +50,8 @@ class Batches:
                 "lower --batch or --window-s, or raise --bin-ms"
             )
         # Each day's first rows are trained on, and the rest held out.
-        self._trained = np.array([int(day.rows * (1 - options.held_out)) for day in corpus.days])
+        self._ends = [int(day.rows * (1 - options.held_out)) for day in corpus.days]
+        self._trained = np.array([day.rows for day in corpus.days] if whole else self._ends)
 
     def for_step(self, step: int) -> Batch:
         """A function of the seed and the step alone, so a resumed fit meets the same ones."""
@@ -55,7 +61,7 @@ class Batches:
         counts = rows["counts"].astype(np.float32)
         crossings, power = np.split(counts, [self._corpus.counted], axis=2)
         for part, change in ((crossings, perturb), (power, perturb_power)):
-            if part.size:
+            if part.size and (options.sigma_trial or options.sigma_electrode):
                 change(part, options.sigma_trial, options.sigma_electrode, rng)
         # On a centre-out task the position foretells the velocity, and would pull the cursor home.
         for window, (day, _, _) in zip(counts, windows if options.displace else (), strict=False):
@@ -68,6 +74,12 @@ class Batches:
         # An electrode that has lost its units still has its noise.
         power[:] = np.where(kept[..., : power.shape[2]], power, POWER_LEVEL - POWER_SPREAD)
         batch, hidden = self._batch(rows, counts), round(256 * options.dropout)
+        if options.sigma_offset:  # a count's spread grows with the root of the bin, its mean faster
+            spread = options.sigma_offset * (self._corpus.bin_ns / _OFFSET_BIN_NS) ** 0.5
+            offsets = rng.normal(0, spread, (len(rows), 1, counts.shape[2]))
+            batch.inputs[...] += (offsets * (self._scales["input_gain"] > 0)).astype(np.float32)
+        if options.mixup:
+            batch = _mixed(batch, options.mixup, rng)
         if hidden:
             draws = np.frombuffer(rng.bytes(counts.size), np.uint8).reshape(counts.shape)
             batch.inputs[...] *= (draws >= hidden) * np.float32(256 / (256 - hidden))
@@ -77,8 +89,8 @@ class Batches:
         """Windows that tile the end of every day, thinned evenly if there are many."""
         windows = [
             (day, first, max(first - self._warmup, 0))
-            for day, trained in zip(self._corpus.days, self._trained, strict=True)
-            for first in range(trained, day.rows, self._bins - self._warmup)
+            for day, end in zip(self._corpus.days, self._ends, strict=True)
+            for first in range(end, day.rows, self._bins - self._warmup)
         ]
         chosen = np.linspace(0, len(windows) - 1, min(len(windows), _MOST_HELD_OUT)).astype(int)
         windows = [windows[index] for index in chosen]
@@ -135,3 +147,13 @@ class Batches:
         # The corpus has already blanked the warm-up that follows a break.
         warm = np.logical_or.accumulate(rows["fresh"], 1) | (np.arange(self._bins) >= self._warmup)
         return Batch(counts, rows["fresh"], np.nan_to_num(targets).astype(np.float32), known & warm)
+
+
+def _mixed(batch: Batch, alpha: float, rng: np.random.Generator) -> Batch:
+    """Each window blended with another (Zhang et al. 2018), unless a break lies in either."""
+    other, share = rng.permutation(len(batch.fresh)), rng.beta(alpha, alpha, len(batch.fresh))
+    broken = batch.fresh[:, 1:].any(axis=1)
+    other = np.where(broken | broken[other], np.arange(len(other)), other)
+    weight = share.astype(np.float32)[:, None, None]
+    inputs, targets = (a + weight * (a[other] - a) for a in (batch.inputs, batch.targets))
+    return Batch(inputs, batch.fresh, targets, batch.scored & batch.scored[other])

@@ -63,7 +63,7 @@ class Corpus:
         data = os.pread(self._file.fileno(), (stop - start) * size, (day.first + start) * size)
         return np.frombuffer(data, self.row)
 
-    def scales(self) -> Arrays:
+    def scales(self, noise_floors: float = 1.0) -> Arrays:
         """A channel that never varied gets no gain: its weights would learn nothing."""
         input_mean, variance = self._counts.mean_and_variance()
         if not variance.any():
@@ -71,7 +71,8 @@ class Corpus:
         output_mean, output_variance = self._kinematics.mean_and_variance()
         return {
             "input_mean": input_mean,
-            "input_gain": (variance > 0) / np.sqrt(np.maximum(variance, self._noise_floor)),
+            "input_gain": (variance > 0)
+            / np.sqrt(np.maximum(variance, noise_floors * self._noise_floor)),
             "output_mean": output_mean,
             "output_scale": np.sqrt(output_variance),
         }

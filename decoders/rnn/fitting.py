@@ -1,7 +1,9 @@
 """From days of recordings to a recurrent decoder's arrays."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,46 +22,102 @@ from .checkpoint import Checkpoint
 from .corpus import Corpus, open_corpus
 from .options import RnnOptions
 
+_SEEDS_APART = 1 << 32
+
 
 def fit_days(
     architecture: Architecture,
     days: Iterable[Binned],
     options: RnnOptions,
     progress: Progress,
-    checkpoint_path: Path | None,
+    checkpoint: Path | None,
 ) -> Arrays:
-    if not (find_spec("jax") and find_spec("optax")):
-        raise InputError(
-            f"training {architecture.name} needs JAX and optax; "
-            "in spikeloop's checkout, run pip install '.[rnn]'"
-        )
-    from .trainer import Trainee, Trainer
-
+    """In one run of training."""
     earlier = load_model(options.init) if options.init else None
-    with open_corpus(days, options.warmup_s) as corpus:
+    with open_training(architecture, days, options, earlier, progress, checkpoint) as training:
+        return training.run(options, earlier.arrays if earlier else None)
+
+
+class Training:
+    """Runs of training on one corpus. Those that a checkpoint has finished are not repeated."""
+
+    def __init__(
+        self,
+        architecture: Architecture,
+        corpus: Corpus,
+        progress: Progress,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self.corpus, self._architecture, self._runs = corpus, architecture, 0
+        self._progress, self._checkpoint = progress, checkpoint
+
+    def run(self, options: RnnOptions, start: Arrays | None = None, whole: bool = False) -> Arrays:
+        """Each has a seed of its own. With `whole`, nothing is held out and the end is kept."""
+        run, self._runs, checkpoint = self._runs, self._runs + 1, self._checkpoint
+        if checkpoint and run < len(checkpoint.finished):
+            return checkpoint.finished[run]
+        options = options.model_copy(update={"seed": options.seed + run * _SEEDS_APART})
+        stage = f"training network {run + 1}" if run else "training"
+        arrays = self._train(options, start, whole, partial(self._progress, stage))
+        if checkpoint:
+            checkpoint.finished.append(arrays)
+        return arrays
+
+    def _train(
+        self,
+        options: RnnOptions,
+        start: Arrays | None,
+        whole: bool,
+        progress: Callable[[int, int], None],
+    ) -> Arrays:
+        from .trainer import Trainee, Trainer
+
+        architecture, corpus = self._architecture, self.corpus
         arrays = _cold_start(architecture, corpus, options)
-        if earlier:
-            _check_init(earlier, architecture, corpus, options)
-            arrays = _warm_start(arrays, earlier.arrays)
+        arrays = _warm_start(arrays, start) if start else arrays
         trainees = {
             name: Trainee(weights_of(arrays, name), outputs)
             for name, outputs in architecture.outputs(corpus.dims).items()
             if arrays["output_scale"][outputs].any()  # a recording may have no position
         }
         constants = {name: arrays[name] for name in architecture.constants(options, 1.0)}
-        course = architecture.name, options.model_dump(), corpus.fingerprint, earlier and earlier.id
-        fingerprint = hashlib.sha256(repr((course, corpus.bin_ns)).encode()).hexdigest()
-        checkpoint = Checkpoint(checkpoint_path, fingerprint) if checkpoint_path else None
-        batches = Batches(corpus, arrays, options)
-        trainer = Trainer(architecture.name, constants, trainees, batches, options)
-        arrays = {**arrays, **trainer.run(checkpoint, progress)}
-    large = (name for name, array in arrays.items() if array.ndim == 2 and "readout" not in name)
-    return arrays | {name: to_bfloat16(arrays[name]) for name in large}
+        batches = Batches(corpus, arrays, options, whole)
+        trainer = Trainer(architecture.network, constants, trainees, batches, options)
+        arrays = {**arrays, **trainer.run(self._checkpoint, progress)}
+        large = (name for name, a in arrays.items() if a.ndim == 2 and "readout" not in name)
+        return arrays | {name: to_bfloat16(arrays[name]) for name in large}
+
+
+@contextmanager
+def open_training(
+    architecture: Architecture,
+    days: Iterable[Binned],
+    options: RnnOptions,
+    earlier: Model | None,
+    progress: Progress,
+    checkpoint: Path | None,
+) -> Iterator[Training]:
+    if not (find_spec("jax") and find_spec("optax")):
+        raise InputError(
+            f"training {architecture.name} needs JAX and optax; "
+            "in spikeloop's checkout, run pip install '.[rnn]'"
+        )
+    with open_corpus(days, options.warmup_s) as corpus:
+        if earlier:
+            _check_init(earlier, architecture, corpus, options)
+        asked = options.model_dump(), sorted(options.model_fields_set), earlier and earlier.id
+        course = architecture.network, asked, corpus.fingerprint, corpus.bin_ns
+        fingerprint = hashlib.sha256(repr(course).encode()).hexdigest()
+        saved = Checkpoint(checkpoint, fingerprint) if checkpoint else None
+        yield Training(architecture, corpus, progress, saved)
 
 
 def _cold_start(architecture: Architecture, corpus: Corpus, options: RnnOptions) -> Arrays:
     rng = np.random.default_rng([options.seed, 0])
-    arrays = {**corpus.scales(), **architecture.constants(options, corpus.bin_ns / SECOND)}
+    arrays = {
+        **corpus.scales(architecture.noise_floors),
+        **architecture.constants(options, corpus.bin_ns / SECOND),
+    }
     if not arrays["output_scale"][corpus.dims :].any():
         raise InputError("the velocity never changes after the warm-up; lower --warmup-s")
     arrays["output_scale"][: corpus.dims] /= architecture.position_weight**0.5

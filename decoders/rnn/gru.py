@@ -1,4 +1,4 @@
-"""A gated recurrent unit (Cho et al., 2014), trained as the MRNN is.
+"""A gated recurrent unit (Cho et al., 2014): plain as here, or by default that of `deep_gru.py`.
 
     a = input · u + bias,  b = recurrent · h            each in thirds: keep, reset, new
     keep, reset = sigmoid(a + b)
@@ -8,41 +8,40 @@
 u is the standardised counts. One network gives both position and velocity.
 """
 
-from functools import partial
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
-from pydantic import Field
 
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Pointer, matrix, vector
+from spikeloop.core.progress import Progress
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
+from ..data import Binned
 from ..pipeline.affine import affine
+from ..pipeline.model import load_model
 from ..pipeline.places import position_at, velocity_at
 from ..pipeline.program import Program
+from . import deep_gru
 from .architecture import Architecture, Shapes, weights_of
-from .fitting import fit_days
+from .ensemble import fit_ensemble, held_out_part
+from .fitting import open_training
 from .kernels import (
+    advance_gru,
     as_weights,
     as_words,
     input_params,
     matrix32,
     product,
     readout_params,
-    sigmoid,
     standardize,
-    tanh,
     vector32,
     zero_words,
 )
-from .options import RnnOptions
+from .options import GruOptions
 
 _INPUT, _RECURRENT, _BIAS, _READOUT, _OFFSET = range(2, 7)
 _INPUTS, _FROM_INPUTS, _FROM_STATE, _STATE, _DECODED = range(5)
-
-
-class GruOptions(RnnOptions):
-    learning_rate: float = Field(default=0.01, gt=0, le=1, description="AdamW's peak rate.")
-    weight_decay: float = Field(default=0.5, ge=0, le=10, description="AdamW's weight decay.")
 
 
 def _shapes(hidden: int, channels: int, outputs: int) -> Shapes:
@@ -57,6 +56,7 @@ def _shapes(hidden: int, channels: int, outputs: int) -> Shapes:
 
 GRU = Architecture(
     name="gru",
+    network="gru",
     networks=("kinematics",),
     shapes=lambda options, *ends: _shapes(options.hidden, *ends),
     constants=lambda options, bin_s: {},
@@ -64,7 +64,20 @@ GRU = Architecture(
 )
 
 
+def fit(
+    days: Iterable[Binned], options: GruOptions, progress: Progress, checkpoint: Path | None
+) -> Arrays:
+    earlier = load_model(options.init) if options.init else None
+    start = earlier.arrays if earlier else None
+    is_deep = bool(deep_gru.members_of(start) if start else options.embedding)
+    kind = deep_gru.DEEP_GRU if is_deep else GRU
+    with open_training(kind, days, options, earlier, progress, checkpoint) as training:
+        return fit_ensemble(training, options, start) if is_deep else training.run(options, start)
+
+
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    if deep_gru.members_of(arrays):
+        return deep_gru.build(arrays, channels, dims)
     weights = weights_of(arrays, *GRU.networks)
     hidden = weights["bias"].size // 3
     expect_shapes(weights, **_shapes(hidden, channels, 2 * dims))
@@ -84,14 +97,8 @@ def gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Po
     standardize(params, counts, inputs)
     product(inputs, matrix32(params, _INPUT), a)
     product(state, matrix32(params, _RECURRENT), b)
-    readout, bias = matrix(params, _READOUT), vector32(params, _BIAS)
-    hidden = readout.shape[1]
-    for k in range(2 * hidden):
-        a[k] = sigmoid(a[k] + bias[k] + b[k])
-    for k in range(hidden):
-        reset, third = a[np.uintp(hidden + k)], np.uintp(2 * hidden + k)
-        new = tanh(a[third] + bias[third] + reset * b[third])
-        state[k] = new + a[k] * (state[k] - new)
+    readout = matrix(params, _READOUT)
+    advance_gru(a, b, vector32(params, _BIAS), state, readout.shape[1])
     decoded = vector(memory, _DECODED)
     affine(readout, state, vector(params, _OFFSET), decoded)
     dims = len(decoded) // 2
@@ -100,10 +107,10 @@ def gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Po
 
 
 DECODER = Decoder(
-    summary="A gated recurrent network, trained as the MRNN is.",
+    summary="Gated recurrent networks, regularised to suit the data, and averaged.",
     paper_bin_ms=20,
     options=GruOptions,
-    fit=DayByDay(partial(fit_days, GRU)),
+    fit=DayByDay(fit, held_out_part),
     build=build,
     most_dims=MAX_DIMS,
 )

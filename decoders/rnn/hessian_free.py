@@ -49,12 +49,14 @@ class HessianFree:
     def start(self, weights: Weights) -> Memory:
         return Memory(np.float32(_FIRST_DAMPING), jnp.zeros_like(ravel_pytree(weights)[0]))
 
-    def update(self, weights: Weights, state: Memory, batch: Batch) -> tuple[Weights, Memory]:
+    def update(
+        self, weights: Weights, state: Memory, batch: Batch, step: int
+    ) -> tuple[Weights, Memory]:
         flat, unravel = ravel_pytree(weights)
         before, (steps, values, found) = jax.device_get(self._propose(weights, state, batch))
 
-        def error(step: Any) -> float:
-            return float(np.nan_to_num(self._error(unravel(flat + step), batch), nan=np.inf))
+        def error(change: Any) -> float:
+            return float(np.nan_to_num(self._error(unravel(flat + change), batch), nan=np.inf))
 
         # Late iterates trust the model furthest, so go back while that helps.
         best, after = found - 1, error(steps[found - 1])

@@ -95,6 +95,17 @@ def product(x: Floats, weights: Floats, out: Floats) -> None:
 
 
 @simd_kernel
+def advance_gru(a: Floats, b: Floats, bias: Floats, state: Floats, hidden: int) -> None:
+    """`gru.py`'s update of `state`, from the two products. It overwrites `a`."""
+    for k in range(2 * hidden):
+        a[k] = sigmoid(a[k] + bias[k] + b[k])
+    for k in range(hidden):
+        reset, third = a[np.uintp(hidden + k)], np.uintp(2 * hidden + k)
+        new = tanh(a[third] + bias[third] + reset * b[third])
+        state[k] = new + a[k] * (state[k] - new)
+
+
+@simd_kernel
 def tanh(x: Any) -> Any:
     """Good to float32, and unlike libm's it vectorises: Padé's p / q at x / 4, doubled twice."""
     a = _clip(x, _F(9)) * _F(0.25)

@@ -63,6 +63,7 @@ def _shapes(hidden: int, factors: int, channels: int, outputs: int) -> Shapes:
 
 MRNN = Architecture(
     name="mrnn",
+    network="mrnn",
     networks=("position", "velocity"),
     shapes=lambda options, *ends: _shapes(options.hidden, options.factors or options.hidden, *ends),
     constants=lambda options, bin_s: {"leak": np.array([min(1000 * bin_s / options.tau_ms, 1)])},

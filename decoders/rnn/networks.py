@@ -1,10 +1,12 @@
-"""The networks in JAX, for training. `mrnn.py` and `gru.py` have the equations."""
+"""The networks in JAX, for training. `mrnn.py`, `gru.py` and `deep_gru.py` have the equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .batches import Batch
 
@@ -23,19 +25,47 @@ def mrnn(weights: Weights, batch: Batch, leak: Any) -> jax.Array:
 
 
 def gru(weights: Weights, batch: Batch) -> jax.Array:
+    return _read_out(weights, _gru_states(weights, _by_time(batch.inputs), batch))
+
+
+def deep_gru(weights: Weights, batch: Batch, rates: Any) -> jax.Array:
+    def rectified(name: str, x: jax.Array) -> jax.Array:
+        return jax.nn.relu(x @ weights[name].T + weights[f"{name}_bias"])
+
+    def average(state: jax.Array, now: jax.Array) -> jax.Array:
+        return jnp.asarray(state + each_rate * (jnp.tile(now, len(rates)) - state))
+
+    embedded = rectified("embedding", _by_time(batch.inputs))
+    each_rate = jnp.repeat(rates, embedded.shape[2])
+    averages = _unroll(average, embedded, batch, len(each_rate)) / jnp.sqrt(each_rate)
+    states = _gru_states(weights, jnp.concatenate([embedded, averages], axis=2), batch)
+    return _read_out(weights, rectified("head", states))
+
+
+def _gru_states(weights: Weights, inputs: jax.Array, batch: Batch) -> jax.Array:
     def advance(state: jax.Array, driven: list[jax.Array]) -> jax.Array:
         keep = jax.nn.sigmoid(driven[0] + state @ recurrent[0])
         reset = jax.nn.sigmoid(driven[1] + state @ recurrent[1])
         new = jnp.tanh(driven[2] + reset * (state @ recurrent[2]))
         return new + keep * (state - new)
 
-    recurrent, inputs = jnp.split(weights["recurrent"].T, 3, axis=1), _by_time(batch.inputs)
+    recurrent = jnp.split(weights["recurrent"].T, 3, axis=1)
     thirds = zip(jnp.split(weights["input"], 3), jnp.split(weights["bias"], 3), strict=True)
     driven = [inputs @ matrix.T + bias for matrix, bias in thirds]
-    return _read_out(weights, _unroll(advance, driven, batch, len(recurrent[0])))
+    return _unroll(advance, driven, batch, len(recurrent[0]))
 
 
-NETWORKS: dict[str, Callable[..., jax.Array]] = {"mrnn": mrnn, "gru": gru}
+NETWORKS: dict[str, Callable[..., jax.Array]] = {"mrnn": mrnn, "gru": gru, "deep_gru": deep_gru}
+
+
+def network_of(kind: str, constants: Mapping[str, Any]) -> Network:
+    """The same object for the same constants, by which JAX knows what it has compiled."""
+    return _bound(kind, *((name, tuple(array.tolist())) for name, array in constants.items()))
+
+
+@cache
+def _bound(kind: str, *constants: tuple[str, tuple[float, ...]]) -> Network:
+    return partial(NETWORKS[kind], **{name: np.array(v, np.float32) for name, v in constants})
 
 
 def residuals(network: Network, weights: Weights, batch: Batch) -> jax.Array:

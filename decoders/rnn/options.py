@@ -1,4 +1,4 @@
-"""The options that both recurrent decoders take."""
+"""The options of the recurrent decoders."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,6 +17,8 @@ class Schedule(NamedTuple):
 
 _SCHEDULES = {"adamw": Schedule(2000, 32, 100), "hessian-free": Schedule(200, 256, 10)}
 _FEWEST_SNAPSHOTS = 10
+_MEMBERS = 5
+_RAISED = "Unless given, it is raised if that does better."
 
 
 class RnnOptions(Options):
@@ -70,6 +72,12 @@ class RnnOptions(Options):
     sigma_electrode: float = Field(
         default=0.3, ge=0, le=1, description="Spread of each channel's own spike gain."
     )
+    sigma_offset: float = Field(
+        default=0, ge=0, le=2, description="Spread of each channel's baseline, in its deviations."
+    )
+    mixup: float = Field(
+        default=0, ge=0, le=2, description="Blend pairs of windows, by a beta share of this shape."
+    )
     dropout: float = Field(
         default=0.3, ge=0, le=0.9, description="Share of the inputs hidden, bin by bin."
     )
@@ -104,3 +112,62 @@ class RnnOptions(Options):
         steps = self.steps or usual.steps
         every = min(usual.snapshot_every, max(steps // _FEWEST_SNAPSHOTS, 1))
         return Schedule(steps, self.batch or usual.batch, every)
+
+
+def _help(name: str) -> str | None:
+    return RnnOptions.model_fields[name].description
+
+
+class GruOptions(RnnOptions):
+    # The plain network, as it is trained for the closed-loop results.
+    for_control: ClassVar[Mapping[str, Any]] = {
+        **RnnOptions.for_control,
+        "embedding": 0,
+        "learning_rate": 0.01,
+        "weight_decay": 0.5,
+        "window_s": 2.5,
+        "sigma_trial": 0.045,
+        "sigma_offset": 0,
+        "electrode_loss": 0.05,
+    }
+
+    embedding: int = Field(
+        default=64, ge=0, le=1024, description="Units ahead of the GRU. 0 is one plain GRU."
+    )
+    members: int | None = Field(
+        default=None,
+        ge=1,
+        le=32,
+        description="Networks to average. Default: 5, or 1 with --steps or hessian-free.",
+    )
+    steps: int | None = Field(
+        default=None, ge=1, le=1_000_000, description="Default: chosen from the data."
+    )
+    batch: int | None = Field(
+        default=None,
+        ge=1,
+        le=4096,
+        description="Windows in a minibatch. Default: 16, or 256 for hessian-free.",
+    )
+    weight_decay: float = Field(default=1, ge=0, le=10, description=f"AdamW's. {_RAISED}")
+    window_s: float = Field(default=4, ge=0.2, le=60, description=_help("window_s"))
+    sigma_trial: float = Field(default=0, ge=0, le=1, description=_help("sigma_trial"))
+    sigma_electrode: float = Field(default=0, ge=0, le=1, description=_help("sigma_electrode"))
+    sigma_offset: float = Field(default=0.2, ge=0, le=2, description=_help("sigma_offset"))
+    mixup: float = Field(default=0, ge=0, le=2, description=f"{_help('mixup')} {_RAISED}")
+    dropout: float = Field(default=0.15, ge=0, le=0.9, description=f"{_help('dropout')} {_RAISED}")
+    electrode_loss: float = Field(default=0.12, ge=0, le=0.5, description=_help("electrode_loss"))
+
+    @field_validator("members")
+    @classmethod
+    def _has_an_embedding(cls, members: int | None, info: ValidationInfo) -> int | None:
+        if (members or 1) > 1 and not info.data.get("embedding", 1):
+            raise ValueError("a plain GRU is one network, so add --embedding 64")
+        return members
+
+    def member_count(self) -> int:
+        return self.members or (_MEMBERS if self.optimizer == "adamw" and not self.steps else 1)
+
+    def schedule(self) -> Schedule:
+        usual, halved = super().schedule(), self.embedding and self.optimizer == "adamw"
+        return usual._replace(batch=self.batch or usual.batch // 2) if halved else usual

@@ -1,6 +1,6 @@
 """The training loop: updates, snapshots and checkpoints."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,13 +10,14 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.core.progress import Progress
 from ..base import Arrays
 from .batches import Batches
 from .checkpoint import Checkpoint
-from .networks import NETWORKS, Weights, mean_squared_error
+from .networks import Weights, mean_squared_error, network_of
 from .optimizers import make_optimizer
 from .options import RnnOptions
+
+_error = jax.jit(mean_squared_error, static_argnums=0)
 
 
 class Trainee(NamedTuple):
@@ -42,9 +43,9 @@ class Trainer:
         batches: Batches,
         options: RnnOptions,
     ) -> None:
-        network = partial(NETWORKS[kind], **_float32(constants))
+        network = network_of(kind, constants)
         self._optimizer = make_optimizer(network, options)
-        self._error = jax.jit(partial(mean_squared_error, network))
+        self._error = partial(_error, network)
         self._trainees, self._batches, self._held_out = trainees, batches, batches.held_out()
         steps, _, every = options.schedule()
         self._snapshots = [*range(0, steps, every), steps]
@@ -55,17 +56,15 @@ class Trainer:
                 weights, self._optimizer.start(weights), weights, errors
             )
 
-    def run(self, checkpoint: Checkpoint | None, progress: Progress) -> Arrays:
+    def run(self, checkpoint: Checkpoint | None, progress: Callable[[int, int], None]) -> Arrays:
         """Each network's best snapshot, and its held-out error at all of them."""
-        if checkpoint and checkpoint.path.exists():
-            taken = self._resume(checkpoint)
-        else:
+        if not (taken := self._resume(checkpoint) if checkpoint else 0):
             taken = 1
             self._take_snapshot(0)
         for index in range(taken, len(self._snapshots)):
             for step in range(*self._snapshots[index - 1 : index + 1]):
                 self._update(step)
-                progress("training", step + 1, self._snapshots[-1])
+                progress(step + 1, self._snapshots[-1])
             self._take_snapshot(index)
             if checkpoint:
                 checkpoint.save(jax.tree.leaves(self._learners))
@@ -73,7 +72,9 @@ class Trainer:
 
     def _resume(self, checkpoint: Checkpoint) -> int:
         leaves, tree = jax.tree.flatten(self._learners)
-        self._learners = jax.tree.unflatten(tree, checkpoint.load(leaves))
+        if not (state := checkpoint.take_state(leaves)):
+            return 0
+        self._learners = jax.tree.unflatten(tree, state)
         taken = int(np.isfinite(next(iter(self._learners.values())).errors).sum())
         log.info("resuming", checkpoint=str(checkpoint.path), step=self._snapshots[taken - 1])
         return taken
@@ -83,7 +84,7 @@ class Trainer:
         jax.block_until_ready(self._learners)  # type: ignore[no-untyped-call]
         for name, learner in self._learners.items():
             own = batch.for_outputs(self._trainees[name].outputs)
-            weights, state = self._optimizer.update(learner.weights, learner.optimizer, own)
+            weights, state = self._optimizer.update(learner.weights, learner.optimizer, own, step)
             self._learners[name] = learner._replace(weights=weights, optimizer=state)
 
     def _take_snapshot(self, index: int) -> None:
@@ -92,7 +93,7 @@ class Trainer:
             error = float(self._error(learner.weights, own))
             if not np.isfinite(error):
                 raise InputError("training diverged; lower --learning-rate")
-            if error < learner.errors.min():
+            if error < learner.errors.min() or self._batches.whole:
                 self._learners[name] = learner._replace(best=learner.weights)
             learner.errors[index] = error
 

@@ -56,28 +56,22 @@ def fit_recordings(
     `for_control` tunes the result; the `options` should then come from `Options.to_control`.
     """
     features = features_for(recordings, features)
-    power = features != CROSSINGS
-    bin_ns = _usual_bin_ns(decoder, recordings, power) if bin_ms is None else bin_ns_from_ms(bin_ms)
-    check_alike(recordings)
+    bin_ns = bin_ns_for(decoder, recordings, features, bin_ms)
     sources: list[dict[str, Any]] = []
     options = options or find_decoder(decoder).options()
-    most_s = options.most_training_s() / len(recordings)
 
     def days() -> Iterator[Binned]:
-        first_dims = 0
-        for recording in recordings:
-            data = _training_part(recording, bin_ns, blocks, split, most_s, power)
-            dims = _dimensions(recording, data)
-            first_dims = first_dims or dims
-            _check_same("dimensions", recordings[0], first_dims, recording, dims)
-            name, simulated = Path(recording.name).name, recording.info.simulated
-            sources.append({"file": name, "bins": len(data), "simulated": simulated})
-            sources[-1] |= noting_cortex(recording.info.origin.get("cortex"))
-            if blocks:
-                sources[-1]["blocks"] = list(blocks)
+        parts = training_days(
+            recordings, bin_ns, blocks, split, features, options.most_training_s()
+        )
+        for recording, data in zip(recordings, parts, strict=True):
+            sources.append(
+                source_of(recording, data) | ({"blocks": list(blocks)} if blocks else {})
+            )
             progress("reading", len(sources), len(recordings))
             yield data
 
+    check_alike(recordings)
     model = fit_model(
         decoder,
         days(),
@@ -94,6 +88,31 @@ def fit_recordings(
     return tuned_if_possible(model) if for_control else model
 
 
+def training_days(
+    recordings: Sequence[Recording],
+    bin_ns: int,
+    blocks: Sequence[str],
+    split: float,
+    features: Features,
+    most_s: float = math.inf,
+) -> Iterator[Binned]:
+    """The part of each recording that is fitted on, read one at a time."""
+    first_dims, each_s = 0, most_s / len(recordings)
+    for recording in recordings:
+        data = _training_part(recording, bin_ns, blocks, split, each_s, features != CROSSINGS)
+        dims = _dimensions(recording, data)
+        first_dims = first_dims or dims
+        _check_same("dimensions", recordings[0], first_dims, recording, dims)
+        yield data
+
+
+def source_of(recording: Recording, data: Binned) -> dict[str, Any]:
+    """Its entry in a model's `training`."""
+    name, info = Path(recording.name).name, recording.info
+    source = {"file": name, "bins": len(data), "simulated": info.simulated}
+    return source | noting_cortex(info.origin.get("cortex"))
+
+
 def features_for(recordings: Sequence[Recording], chosen: Features | None) -> Features:
     features = chosen or default_features(recordings[0].info.features)
     for recording in recordings:
@@ -101,8 +120,13 @@ def features_for(recordings: Sequence[Recording], chosen: Features | None) -> Fe
     return features
 
 
-def _usual_bin_ns(decoder: str, recordings: Sequence[Recording], power: bool) -> int:
-    """The recordings' own, or else the nearest to the paper's that a session's power allows."""
+def bin_ns_for(
+    decoder: str, recordings: Sequence[Recording], features: Features, bin_ms: float | None
+) -> int:
+    """By default the recordings' own, or else the nearest to the paper's that any power allows."""
+    if bin_ms is not None:
+        return bin_ns_from_ms(bin_ms)
+    power = features != CROSSINGS
     if own_ns := max(recording.info.resolution_ns for recording in recordings):
         return own_ns
     paper_ns = bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)

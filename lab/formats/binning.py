@@ -16,13 +16,13 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import LAST_SELECTION, Binned
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import SELECTIONS
+from spikeloop.protocol.names import EVAL_MASK, SELECTIONS
 from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from spikeloop.protocol.spans import count_span, spans
 from spikeloop.protocol.thresholds import AllThresholds, mismatch
 
-_INTERPOLATED = ("position", "velocity", "cursor")  # the others hold their last value
+_INTERPOLATED = ("position", "velocity", "cursor", EVAL_MASK)  # the rest hold their last value
 _LONGEST_BRIDGE_NS = 250 * MS
 _STRETCH_S = 90
 

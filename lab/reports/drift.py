@@ -67,7 +67,7 @@ def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) ->
         while coming and coming[0] <= (first + 1) * data.bin_ns:
             (_, model, adjustment, hidden), coming = coming, next(in_force, None)
             if model is not (drift and drift.model):
-                drift = Drift(model, data.bin_s) if model else None
+                drift = Drift(model, data.bin_s) if model and model.meta.knows_channels else None
             updates.add(adjustment and adjustment.id)
         some = data.take(slice(first, first + step))
         if drift:

@@ -37,7 +37,7 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     simulated = any(source.get("simulated") for source in meta.training)
     cycling = model.decoder.locomotion and "plane_variance" in model.arrays
     plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
-    if recording is None and model.counted:
+    if recording is None and model.counted and meta.knows_channels:
         plots.append(channel_rates(model.arrays["mean_counts"][: model.counted] / model.bin_s))
     sections = [Section("Model", facts, plots, simulated=simulated)]
     if meta.decoder == "ndf":

@@ -11,6 +11,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
 from spikeloop.protocol.dimensions import parse_names
+from spikeloop.protocol.names import EVAL_MASK
 from spikeloop.protocol.recording import Samples
 from .arrays import Array
 from .behavior_columns import movement_columns, split_halves
@@ -77,7 +78,9 @@ def _read(contents: Contents, spikes: Spikes, hints: Hints, literal: bool) -> Be
             else {first: "none"},
         )
     behavior.dim_names = _dim_names(contents, widths, hints)
-    _add_click(contents, spikes, hints, behavior)
+    _add_switch("click", contents, spikes, hints, behavior)
+    moved = timed.get("velocity") or timed.get("position")
+    _add_switch(EVAL_MASK, contents, spikes, hints, behavior, moved and moved[0])
     if "trial" not in behavior.read_as and (hints.trial != "none" or hints.trial_starts):
         behavior.signals += trial_starts(contents, spikes, hints, behavior.read_as)
     if "position" in timed and not hints.continuous:
@@ -123,25 +126,36 @@ def _dim_names(contents: Contents, widths: dict[str, int], hints: Hints) -> list
     return []
 
 
-def _add_click(contents: Contents, spikes: Spikes, hints: Hints, behavior: Behavior) -> None:
-    """An array that merely has the name must not keep a file from opening."""
+def _add_switch(
+    role: str,
+    contents: Contents,
+    spikes: Spikes,
+    hints: Hints,
+    behavior: Behavior,
+    times: Array | None = None,
+) -> None:
+    """A signal of 0 and 1, at these `times` if it has as many samples.
+
+    An array that merely has the name must not keep a file from opening.
+    """
     read_as = dict(behavior.read_as)
     try:
-        if (name := contents.choose("click", hints.click)) is None:
+        if (name := contents.choose(role, getattr(hints, role))) is None:
             return
-        _check_width("click", name, values := _oriented(contents, "click", name, spikes))
+        _check_width(role, name, values := _oriented(contents, role, name, spikes))
         if not all(np.isin(piece[np.isfinite(piece)], (0, 1)).all() for piece in values.pieces()):
             raise InputError(
-                f"{name} is not 0 or 1 in each sample; pass --click with another array"
+                f"{name} is not 0 or 1 in each sample; pass {flag(role)} with another array"
             )
-        times = sample_times(contents, "click", name, values, spikes, hints, read_as)
+        if times is None or len(times) != len(values):
+            times = sample_times(contents, role, name, values, spikes, hints, read_as)
     except InputError as error:
-        if hints.click:
+        if getattr(hints, role):
             raise
-        behavior.read_as["click_skipped"] = str(error)
+        behavior.read_as[f"{role}_skipped"] = str(error)
         return
-    behavior.read_as |= {**read_as, "click": name}
-    behavior.signals.append(_signal("click", times, values))
+    behavior.read_as |= {**read_as, role: name}
+    behavior.signals.append(_signal(role, times, values))
 
 
 def _oriented(contents: Contents, role: str, name: str, spikes: Spikes) -> Array:

@@ -34,6 +34,7 @@ USUAL_NAMES = {
     "target": ("target", "targetpos", "targetposition"),
     "trial": ("trial", "trialid", "trialindex", "trialnum", "trialnumber"),
     "click": ("click", "clicks", "clicked", "clickstate"),
+    "eval_mask": ("evalmask",),
     "trial_starts": ("trialstart", "trialstarts", "trialchange", "startbinned", "startbins"),
 }
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]\d]*)[)\]]\s*$")

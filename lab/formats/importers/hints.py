@@ -56,6 +56,7 @@ class Hints:
     map: Path | None = None
     axes: str | None = None
     click: str | None = None
+    eval_mask: str | None = None
     dim_names: str | list[str] | None = None
     power: str | None = None
     voltage: str | None = None

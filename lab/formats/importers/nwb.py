@@ -14,6 +14,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
+from . import falcon
 from .arrays import Array, Piece, computed, in_hdf5, in_memory, side_by_side
 from .clocks import SECONDS, stated_unit
 from .contents import Contents
@@ -35,7 +36,6 @@ JOINS = "segments"  # an intervals table with a row for each stretch
 TRIAL_NUMBER = "number"  # a column of the trials
 
 _SHORTEST_IN_MS = 1000
-_FALCON_H1 = "OpenLoopKinematics"  # how the names of its series start
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,7 @@ def _full_name(file: Any, series: Any) -> str:
 def _series_by_name(all_series: dict[str, Any]) -> Contents:
     contents = Contents()
     siblings: dict[str, list[Array]] = {}
-    is_h1 = any(name.startswith(_FALCON_H1) for name in all_series)
+    is_h1 = falcon.is_h1(list(all_series))
     for name, series in sorted(all_series.items()):
         data = series.data
         if not hasattr(data, "id") or data.dtype.kind not in "biuf" or not data.size:
@@ -216,8 +216,12 @@ def _series_by_name(all_series: dict[str, Any]) -> Contents:
     for name, columns in siblings.items():  # FALCON has one series per dimension
         if len(columns) > 1 and len({len(column) for column in columns}) == 1:
             contents.arrays[name] = side_by_side(name, columns)
-    if contents.resolve("eval_mask"):
-        contents.notes["eval_mask"] = "not applied: fits and scores use every sample"
+            contents.words[name] = [
+                each.removeprefix(f"{name}.")
+                for each in contents.arrays
+                if each.startswith(f"{name}.")
+            ]
+    falcon.stamp_middles(contents)
     return contents
 
 

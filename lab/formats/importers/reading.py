@@ -22,6 +22,7 @@ from .asking import asking_once
 from .behavior import Behavior, read_behavior
 from .contents import KINEMATICS, Contents
 from .events import read_events
+from .falcon import with_muscles
 from .guards import about
 from .guessing import likely_movement
 from .hints import FOR_EVENT_ROWS, FOR_VOLTAGE, Hints, Missing
@@ -202,7 +203,7 @@ def _read_nwb(path: Path, hints: Hints, progress: Progress, load: _Loader) -> Im
     else:
         spikes = find_spikes(nwb.contents, hints, progress)[2]
     _complete(nwb.contents, spikes, hints)
-    behavior = _behavior(nwb.contents, spikes, hints, load)
+    behavior = _behavior(nwb.contents, spikes, with_muscles(nwb.contents, hints), load)
     nwb.mark_gaps(spikes)  # after the behaviour, which may move the end
     has_trials = hints.trial or {"trial", "trial_starts"} & set(behavior.read_as)
     if len(nwb.trials) and not has_trials:

@@ -1,6 +1,6 @@
 """The networks and the optimiser's maths, against independent answers."""
 
-from functools import partial
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,17 +14,18 @@ from spikeloop.decoders.rnn import kernels, networks
 from spikeloop.decoders.rnn.architecture import first_weights, weights_of
 from spikeloop.decoders.rnn.batches import Batch
 from spikeloop.decoders.rnn.bfloat16 import to_bfloat16
+from spikeloop.decoders.rnn.deep_gru import DEEP_GRU
 from spikeloop.decoders.rnn.gru import GRU
 from spikeloop.decoders.rnn.hessian_free import conjugate_gradients, curvature_product
 from spikeloop.decoders.rnn.kernels import as_weights, as_words, product, zero_words
 from spikeloop.decoders.rnn.mrnn import MRNN, MrnnOptions
 from spikeloop.decoders.rnn.perturbation import perturb
 
-both = pytest.mark.parametrize("architecture", [MRNN, GRU], ids=["mrnn", "gru"])
+both = pytest.mark.parametrize("architecture", [MRNN, GRU, DEEP_GRU], ids=lambda each: each.network)
 
 
 def random_arrays(architecture, channels, dims, rng, **options):
-    options = MrnnOptions(**options)
+    options = SimpleNamespace(**dict(MrnnOptions(**options)), embedding=options.get("factors", 2))
     arrays = {
         "input_mean": rng.random(channels),
         "input_gain": 0.5 + rng.random(channels),
@@ -41,8 +42,8 @@ def random_arrays(architecture, channels, dims, rng, **options):
 
 
 def in_jax(architecture, arrays):
-    constants = {"leak": arrays["leak"]} if architecture is MRNN else {}
-    return partial(networks.NETWORKS[architecture.name], **constants)
+    constants = {name: arrays[name] for name in ("leak", "rates") if name in arrays}
+    return networks.network_of(architecture.network, constants)
 
 
 @pytest.mark.parametrize(("hidden", "channels", "count"), [(100, 192, 39_502), (50, 96, 9_952)])
@@ -54,7 +55,7 @@ def test_parameter_counts_are_those_of_the_papers_table(hidden, channels, count)
 
 @both
 @pytest.mark.parametrize(
-    ("channels", "dims", "hidden", "factors"), [(192, 2, 100, 100), (37, 3, 17, 5), (1, 1, 1, 1)]
+    ("channels", "dims", "hidden", "factors"), [(192, 2, 100, 100), (37, 3, 17, 5), (1, 1, 3, 3)]
 )
 def test_the_compiled_step_matches_the_jax_network(architecture, channels, dims, hidden, factors):
     rng = np.random.default_rng(channels)
@@ -67,7 +68,8 @@ def test_the_compiled_step_matches_the_jax_network(architecture, channels, dims,
     outputs = [network(weights_of(arrays, name), batch)[0] for name in architecture.networks]
     expected = np.hstack(outputs) * arrays["output_scale"] + arrays["output_mean"]
 
-    program = find_decoder(architecture.name).build(arrays, channels, dims)
+    stored = {name.replace("member.", "member0."): array for name, array in arrays.items()}
+    program = find_decoder(architecture.name).build(stored, channels, dims)
     out = np.zeros((80, OUT_SIZE))
     for row, into in zip(counts, out, strict=True):
         run_step(program.addresses, row, np.zeros(3), into)
@@ -87,6 +89,30 @@ def test_the_mrnn_follows_the_papers_equation():
         x = x + 20 / 100 * (-x + recurrent @ np.tanh(x) + w["bias"])
         expected.append(w["readout"] @ np.tanh(x) + w["readout_bias"])
     found = in_jax(MRNN, arrays)(w, Batch(inputs[None], fresh[None], None, None))
+    np.testing.assert_allclose(found[0], expected, atol=1e-5)
+
+
+def test_the_deep_gru_follows_its_equations_and_forgets_all_at_a_break():
+    rng = np.random.default_rng(0)
+    arrays = random_arrays(DEEP_GRU, 6, 2, rng, hidden=5, factors=4)
+    w, inputs, rates = (
+        weights_of(arrays, "member"),
+        rng.normal(size=(30, 6)),
+        arrays["rates"][:, None],
+    )
+    fresh, h, averages, expected = np.arange(30) == 17, np.zeros(5), np.zeros((2, 4)), []
+    for u, restart in zip(inputs, fresh, strict=True):
+        h, averages = h * (not restart), averages * (not restart)
+        e = np.maximum(w["embedding"] @ u + w["embedding_bias"], 0)
+        averages += rates * (e - averages)
+        a = (w["input"] @ np.append(e, averages / rates**0.5) + w["bias"]).reshape(3, 5)
+        b = (w["recurrent"] @ h).reshape(3, 5)
+        keep, reset = 1 / (1 + np.exp(-a[:2] - b[:2]))
+        h = keep * h + (1 - keep) * np.tanh(a[2] + reset * b[2])
+        expected.append(
+            w["readout"] @ np.maximum(w["head"] @ h + w["head_bias"], 0) + w["readout_bias"]
+        )
+    found = in_jax(DEEP_GRU, arrays)(w, Batch(inputs[None], fresh[None], None, None))
     np.testing.assert_allclose(found[0], expected, atol=1e-5)
 
 

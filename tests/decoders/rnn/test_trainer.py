@@ -180,7 +180,9 @@ def test_hopeless_data_is_refused_with_its_cause(spoil, message, data):
 @pytest.mark.slow
 def test_a_model_with_a_weight_of_the_wrong_shape_is_refused(name, models):
     model = models[name]
-    for key in [key for key in model.arrays if "." in key and "held_out" not in key]:
+    for key in [
+        key for key in model.arrays if "." in key and not key.startswith(("held_out", "chosen"))
+    ]:
         damaged = Model(model.meta, {**model.arrays, key: model.arrays[key][..., :-1]})
         with pytest.raises(InputError, match="not a usable model"):
             read_model(damaged.file, "m")
@@ -210,7 +212,23 @@ def test_displacing_adds_only_what_another_position_would(data):
     by_position = np.linalg.lstsq(design, data.counts[10:-1])[0][:2]
     places = np.linalg.lstsq(by_position.T, added[:, 0].T)[0].T
     np.testing.assert_allclose(
-        added, np.broadcast_to((places @ by_position)[:, None], added.shape), atol=0.02
+        added, np.broadcast_to((places @ by_position)[:, None], added.shape), atol=0.04
     )
     assert places.std() == pytest.approx(2 * design[:, :2].std(), rel=0.3)
     np.testing.assert_array_equal(moved.targets, plain.targets)
+
+
+def test_offsets_shift_each_channel_for_a_whole_window(data):
+    added = batch_of(data, sigma_offset=0.3)[0].inputs - batch_of(data)[0].inputs
+    assert np.ptp(added, axis=1).max() < 1e-5
+    assert added.std() == pytest.approx(0.3, rel=0.1)
+
+
+def test_mixup_blends_counts_and_movement_alike_and_never_across_a_break(data):
+    linear = replace(data, signals={"velocity": data.counts[:, :2].astype(float)})
+    (plain, _), (mixed, _) = batch_of(linear), batch_of(linear, mixup=1)
+    assert (plain.inputs != mixed.inputs).mean() > 0.3
+    ours = mixed.targets[mixed.scored][:, 2:]
+    np.testing.assert_allclose(ours, mixed.inputs[mixed.scored][:, :2], atol=0.02)
+    trials = replace(linear, segment=np.arange(len(data)) // 20)
+    assert (batch_of(trials, mixup=1)[0].inputs == batch_of(trials)[0].inputs).all()

@@ -70,12 +70,15 @@ def test_the_neural_latents_layout(nwb, tmp_path):
 
 
 def test_falcon_with_a_series_for_each_finger(nwb, tmp_path):
-    fingers = [series(name, VELOCITY[:, i]) for i, name in enumerate(["index", "mrs"])]
+    starts, scored = {"timestamps": CENTERS_S - 0.01}, np.arange(BINS) % 10 > 2
+    fingers = [series(name, VELOCITY[:, i], **starts) for i, name in enumerate(["index", "mrs"])]
     nwb.add_acquisition(BehavioralTimeSeries(name="finger_vel", time_series=fingers))
-    nwb.add_acquisition(series("eval_mask", np.ones(BINS, bool)))
+    nwb.add_acquisition(series("eval_mask", scored, **starts))
     path = saved(nwb, tmp_path)
-    assert_known(binned(path), "velocity")
-    assert "not applied" in read_as(path)["eval_mask"]
+    assert_known(data := binned(path), "velocity")
+    np.testing.assert_array_equal(np.isfinite(data.velocity()).all(axis=1), scored)
+    assert np.isfinite(binned(path, eval_mask="none").velocity()).all()
+    assert read_as(path)["eval_mask"] == "eval_mask"
 
 
 @pytest.mark.parametrize("odd", [{"timestamps": CENTERS_S + 0.5}, {"unit": "cm"}])

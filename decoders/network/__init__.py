@@ -1,0 +1,22 @@
+"""A network that was trained elsewhere, as a list of layers that one compiled step runs."""
+
+from typing import NoReturn
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_DIMS
+from ..base import Decoder, Options
+from .building import build
+
+
+def _fit(*_: object) -> NoReturn:
+    raise InputError("a network is not fitted here; bring in its weights with `import-model`")
+
+
+DECODER = Decoder(
+    summary="A lab's own network, from `spikeloop import-model`.",
+    paper_bin_ms=20,
+    options=Options,
+    fit=_fit,
+    build=build,
+    most_dims=MAX_DIMS,
+)

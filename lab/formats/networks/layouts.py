@@ -1,0 +1,98 @@
+"""The ways in which an input tensor can hold bins and channels. ONNX does not name its axes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.native import Ints
+from .hints import NetworkHints
+from .tracing import COPY
+
+# For axes of any length. With only one of each, a layer that mixes them would go unnoticed.
+_SOME_BINS, _SOME_SEQUENCES = 5, 2
+_MOST_NUMBERS = 1 << 24
+
+
+class Layout(NamedTuple):
+    shape: tuple[int, ...]
+    time: int | None  # the axis, if there is one
+    features: int  # the axis
+    window: int  # in bins
+    restarts: bool  # the window lies along `time`. Otherwise it lies flat among the features
+    fixed: bool  # the file gives the length of `time`
+
+    @property
+    def bins(self) -> int:
+        return 1 if self.time is None else self.shape[self.time]
+
+    @property
+    def sequences(self) -> int:
+        return math.prod(self.shape) // self.bins // self.shape[self.features]
+
+    @property
+    def channels(self) -> int:
+        return self.shape[self.features] // (1 if self.restarts else self.window)
+
+    def labels(self) -> Ints:
+        """Copies count sequence by sequence, and within one from the oldest bin."""
+        width, copies = (
+            self.shape[self.features],
+            self.sequences * (1 if self.restarts else self.bins),
+        )
+        labels = COPY * np.arange(copies)[:, None] + np.arange(self.window * self.channels)
+        last = [self.features] if self.time is None else [self.time, self.features]
+        order = [axis for axis in range(len(self.shape)) if axis not in last] + last
+        shaped = labels.reshape([*(self.shape[axis] for axis in order[:-1]), width])
+        return shaped.transpose(np.argsort(order))
+
+
+def layouts_for(shape: Sequence[int | None], hints: NetworkHints) -> list[Layout]:
+    """Those that suit the shape and the hints, the likeliest first. None is any length."""
+    found = [
+        layout
+        for layout in _layouts(shape, hints)
+        if hints.channels in (None, layout.channels)
+        and 0 < layout.channels <= 2 * MAX_CHANNELS
+        and 0 < math.prod(layout.shape) <= _MOST_NUMBERS
+    ]
+    if not found:
+        shown = " × ".join(str(size or "any") for size in shape)
+        wanted = f"{hints.channels or 'any'} channels" + (
+            f" in a window of {hints.window}" if hints.window else ""
+        )
+        raise InputError(
+            f"the network's input of {shown} cannot be read as {wanted}; export it for batch × "
+            "bins × channels, or say what it holds with --channels and --window"
+        )
+    return found
+
+
+def _layouts(shape: Sequence[int | None], hints: NetworkHints) -> Iterator[Layout]:
+    axes: list[tuple[int | None, int]] = {
+        1: [(None, 0)],
+        2: [(0, 1), (None, 1)],
+        3: [(1, 2), (0, 2), *([(2, 1)] if hints.channels else [])],
+    }.get(len(shape), [])  # type: ignore[assignment]
+    window = hints.window or 1
+
+    def along(time: int | None, features: int, restarts: bool) -> Iterator[Layout]:
+        given = 1 if time is None else shape[time]
+        bins = given or (window if restarts else _SOME_BINS)
+        sizes = [
+            bins if axis == time else size or _SOME_SEQUENCES for axis, size in enumerate(shape)
+        ]
+        sizes[features] = shape[features] or (hints.channels or 0) * (1 if restarts else window)
+        if restarts and bins > 1 and hints.window in (None, bins):
+            yield Layout(tuple(sizes), time, features, bins, True, bool(given))
+        elif not restarts and sizes[features] % window == 0:
+            yield Layout(tuple(sizes), time, features, window, False, bool(given))
+
+    # A window that was asked for lies along time, unless that axis is more likely a batch.
+    along_time = window > 1 and (len(shape) == 3 or shape[0] == window)
+    for restarts in (along_time, not along_time):
+        for time, features in axes:
+            yield from along(time, features, restarts)

@@ -1,0 +1,119 @@
+"""Telling the layers of a `state_dict` by the names and shapes that PyTorch gives their tensors."""
+
+import re
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.native import Floats
+from spikeloop.decoders.network import kinds
+from spikeloop.decoders.network.graph import Cell
+from .hints import NOT_CAUSAL, NOT_COVERED
+
+_PARAMETER = re.compile(r"(weight|bias)(_\w+)?|running_(mean|var)|\w+_(weight|bias)")
+_BATCH_NORM = {"running_mean", "running_var"}
+_EPSILON = 1e-5  # PyTorch's default, which a state_dict does not hold
+_NAMELESS = "network"
+
+
+class Linear(NamedTuple):
+    weights: Floats  # outputs × inputs
+    bias: Floats
+
+    @property
+    def inputs(self) -> int:
+        return int(self.weights.shape[1])
+
+    @property
+    def outputs(self) -> int:
+        return len(self.weights)
+
+
+class Recurrent(NamedTuple):
+    cells: list[Cell]  # stacked
+
+    @property
+    def inputs(self) -> int:
+        return int(self.cells[0].input.shape[1])
+
+    @property
+    def outputs(self) -> int:
+        return int(self.cells[-1].recurrent.shape[1])
+
+
+class Scaling(NamedTuple):
+    gain: Floats
+    offset: Floats
+
+    @property
+    def inputs(self) -> int:
+        return len(self.gain)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.gain)
+
+
+Layer: TypeAlias = Linear | Recurrent | Scaling
+
+
+def layers_in(tensors: dict[str, Floats]) -> tuple[dict[str, Layer], dict[str, Floats]]:
+    """The layers by name, and the tensors that belong to none."""
+    grouped: dict[str, dict[str, Floats]] = {}
+    loose = {}
+    for name, tensor in tensors.items():
+        layer, _, part = name.rpartition(".")
+        if _PARAMETER.fullmatch(part):
+            grouped.setdefault(layer or _NAMELESS, {})[part] = tensor
+        else:
+            loose[name] = tensor
+    return {name: _layer(name, parts) for name, parts in grouped.items()}, loose
+
+
+def scaling_by(operator: str, tensor: Floats, name: str) -> Scaling:
+    values = tensor.ravel()
+    if operator == "/" and not values.all():
+        raise InputError(
+            f"{name!r} has a zero, as for a channel that never fired; give that deviation a floor"
+        )
+    if operator in "+-":
+        return Scaling(np.ones(len(values)), values if operator == "+" else -values)
+    return Scaling(values if operator == "*" else 1 / values, np.zeros(len(values)))
+
+
+def _layer(name: str, parts: dict[str, Floats]) -> Layer:
+    if any(part.endswith("_reverse") for part in parts):
+        raise InputError(f"the layer {name!r} {NOT_CAUSAL}")
+    shapes = {part: tensor.shape for part, tensor in parts.items()}
+    if len(shapes.get("weight", ())) == 2 and set(parts) <= {"weight", "bias"}:
+        bias = parts.get("bias", np.zeros(len(parts["weight"])))
+        if bias.shape == shapes["weight"][:1]:
+            return Linear(parts["weight"], bias)
+    if _BATCH_NORM <= set(parts) <= {*_BATCH_NORM, "weight", "bias"}:
+        variance = parts["running_var"]
+        if set(shapes.values()) == {(variance.size,)} and (variance >= 0).all():
+            gain = parts.get("weight", 1.0) / np.sqrt(variance + _EPSILON)
+            return Scaling(gain, parts.get("bias", 0.0) - gain * parts["running_mean"])
+    if cells := _cells(dict(parts)):
+        return Recurrent(cells)
+    raise InputError(f"the layer {name!r} {NOT_COVERED}")
+
+
+def _cells(parts: dict[str, Floats]) -> list[Cell]:
+    """Those of a GRU, an LSTM or a single cell of either. Empty unless that explains every part."""
+    cells: list[Cell] = []
+    for end in [""] if "weight_ih" in parts else [f"_l{depth}" for depth in range(len(parts))]:
+        if not {f"weight_ih{end}", f"weight_hh{end}"} <= set(parts):
+            break
+        w, r = parts.pop(f"weight_ih{end}"), parts.pop(f"weight_hh{end}")
+        if (w.ndim, r.ndim) != (2, 2):
+            return []
+        rows, units = r.shape
+        biases = [parts.pop(f"bias_{side}{end}", np.zeros(rows)) for side in ("ih", "hh")]
+        kind = {3 * units: kinds.GRU, 4 * units: kinds.LSTM}.get(rows)
+        inputs = cells[-1].recurrent.shape[1] if cells else w.shape[1]
+        if kind is None or w.shape != (rows, inputs) or {b.shape for b in biases} != {(rows,)}:
+            return []
+        cells.append(Cell(kind, w, r, np.array(biases), np.zeros((2, units))))
+    return [] if parts else cells
