@@ -1,4 +1,4 @@
-"""One step of the paper-sized MRNN pair, and of the GRU, against the same maths in NumPy.
+"""One step of the paper-sized MRNN pair, and of the plain GRU, against the same maths in NumPy.
 
 NumPy runs in float32 like ours, and in float64. Its `dot` is quicker than `@` at these sizes.
 """
@@ -68,7 +68,8 @@ def main():
     reaches, table = SimulatedReaching(CHANNELS, 30), []
     counts = bin_recording(reaches, 20_000_000).counts[:BINS].astype(float)
     for decoder, with_numpy in {"mrnn": numpy_mrnn, "gru": numpy_gru}.items():
-        model = fit_recordings(decoder, [reaches], find_decoder(decoder).options(steps=30))
+        plain = {"embedding": 0} if decoder == "gru" else {}
+        model = fit_recordings(decoder, [reaches], find_decoder(decoder).options(steps=30, **plain))
         with threadpool_limits(1):
             seconds = race(contestants(model, counts, with_numpy), rounds=31)
         ours = seconds.pop("spikeloop")

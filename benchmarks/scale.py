@@ -29,7 +29,7 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 SIZES, LIVE_CHANNELS, LIVE_S = (96, 192, 1024, 4096), 1024, 10
-BRIEFLY = {"iterations": 3, "ridge": 0.1, "steps": 2, "batch": 2}
+BRIEFLY = {"iterations": 3, "ridge": 0.1, "steps": 2, "batch": 2, "members": 5}
 STEPS, COLD_STEPS = 2000, 21
 CONFIG = """
 model = "model"

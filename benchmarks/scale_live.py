@@ -21,7 +21,7 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
 CHANNELS, DEVICES, KEPT = 4096, 8, 0.4
-BRIEFLY = {"ndf": {"iterations": 1}, "gru": {"steps": 2, "batch": 2}}
+BRIEFLY = {"ndf": {"iterations": 1}, "gru": {"steps": 2, "batch": 2, "members": 5}}
 COUNTED = ("bins", "skipped_bins", "missed_deadlines", "stale_bins", "unlogged_bins")
 
 

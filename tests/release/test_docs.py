@@ -57,6 +57,8 @@ ELSEWHERE = {
     r"\.venv/bin/": "those who work on it",
     r"python benchmarks/": "make bench",
     r".*/(opt|etc)/spikeloop|systemctl": ".ci/wheel, test_systemd.py and test_access.py",
+    r".*net\.(onnx|model)": "with_pytorch/test_networks.py",
+    r"pip install|dandi |.*000953/": "with_pytorch/test_falcon.py, on simulated files",
     r"\. \.venv/bin/activate": "make test",
 }
 

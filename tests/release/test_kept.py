@@ -13,7 +13,7 @@ import zmq
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import MODEL_VERSION
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.registry import DECODERS
+from spikeloop.decoders.registry import DECODERS, NETWORK
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
@@ -26,7 +26,7 @@ from support import KEPT
 from surface import public_names, status_keys
 
 RELEASES = sorted(KEPT.iterdir())
-UNRELEASED = {"steering"}  # decoders added since the last release
+UNRELEASED = {"steering", "network"}  # decoders added since the last release
 UNRELEASED_VERSIONS = {2}  # of the model file
 each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
 
@@ -37,7 +37,7 @@ def sent_by(session):
 
 def test_every_decoder_and_every_version_has_a_kept_model():
     metas = [load_model(path).meta for kept in RELEASES for path in kept.glob("*.model")]
-    assert {meta.decoder for meta in metas} == set(DECODERS) - UNRELEASED
+    assert {meta.decoder for meta in metas} == {*DECODERS, NETWORK} - UNRELEASED
     versions = {meta.version for meta in metas} | UNRELEASED_VERSIONS
     assert versions == set(range(1, MODEL_VERSION + 1))
 

@@ -197,6 +197,33 @@ def test_a_state_that_goes_in_and_out_is_carried(tmp_path):
     assert_agrees(net, expected, example=tuple(map(torch.zeros, shapes)))
 
 
+def test_a_state_that_the_module_keeps_for_itself_starts_afresh_and_is_left_alone():
+    def run(net, x):
+        y, net.state = net.rnn(x, net.state)
+        return net.head(y)
+
+    net = Net(run, rnn=nn.GRU(CHANNELS, 8, batch_first=True), head=nn.Linear(8, 2))
+    net.state = None
+    expected, net.state = answer(net, COUNTS[None, :50]), None
+    assert_agrees(net, expected)
+    assert net.state is None
+
+
+@pytest.mark.parametrize("width", [2, 7])
+def test_a_batch_norm_is_never_taken_for_one_over_bins(width):
+    net = nn.Sequential(nn.Linear(CHANNELS, width), batch_norm(width), nn.Linear(width, 2))
+    assert_agrees(net, answer(net, COUNTS[:50]))
+
+
+def test_a_layer_that_pytorch_cannot_export_is_named_too():
+    for odd, run in (
+        (nn.TransformerEncoderLayer(CHANNELS, 2, 8, batch_first=True), lambda n, x: n.odd(x)),
+        (nn.LSTM(CHANNELS, 30, proj_size=CHANNELS), first_of),
+    ):
+        with pytest.raises(api.InputError, match=r"the layer 'odd' .* not supported"):
+            api.import_model(around(odd, run), bin_ms=20)
+
+
 def test_a_learned_first_state_is_kept():
     def run(net, x):
         return net.head(net.rnn(x, net.first.expand(-1, x.shape[0], -1).contiguous())[0])
@@ -320,6 +347,7 @@ def test_the_example_drives_the_daemon_without_pytorch_and_replays(tmp_path, dae
     options = ("-o", model, "--bin-ms", 20, "--recording", day)
     imported = result_of("import-model", exported, *options, env=importing_from(tmp_path))
     assert imported["training"][0]["velocity_r2"] > 0.5
+    assert api.evaluate(api.load_model(model), day).velocity_r2 > 0.5
 
     (tmp_path / "sitecustomize.py").write_text(
         "import sys\nsys.modules.update(torch=None, onnx=None, safetensors=None)\n"
