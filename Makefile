@@ -6,7 +6,7 @@ LOCK ?= requirements.lock
 WORKERS ?= 4
 BIN := $(VENV)/bin
 PACKAGES := $(patsubst %/py.typed,%,$(wildcard */py.typed))
-INSTALL := $(BIN)/pip install --quiet $(addprefix --constraint ,$(LOCK)) --editable
+INSTALL := $(BIN)/pip install --quiet $(PIP_ARGS) $(addprefix --constraint ,$(LOCK)) --editable
 PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
 .PHONY: demo test test-all test-long test-slow test-docs test-systemd test-pytorch lint lock bench clean
@@ -64,4 +64,4 @@ $(VENV)/.has-core: pyproject.toml $(LOCK) | $(BIN)/pip
 
 $(VENV)/.has-%: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(INSTALL) ".[$*]"
-	@touch $@ $(VENV)/.has-core
+	@touch $@ $(VENV)/.has-core $(if $(filter torch-tests,$*),$(VENV)/.has-dev)

@@ -51,6 +51,7 @@ def import_model(
     among more. `example` is what a module's `forward` takes, if that is more than the counts.
     docs/networks.md has the rest.
 
+    >>> import numpy as np
     >>> from safetensors.numpy import save_file
     >>> save_file({"readout.weight": np.ones((2, 32), np.float32)}, "net.safetensors")
     >>> api.import_model("net.safetensors", bin_ms=20, recording="day1.mcap").dims

@@ -12,7 +12,7 @@ from support.clicking import NAMES, SCALES, arm_arrays
 
 OPTIONS = {
     "ndf": {"states": 14, "iterations": 8},
-    "gru": {"hidden": 24, "steps": 150, "batch": 8},
+    "gru": {"hidden": 24, "steps": 400, "batch": 8},
     "mrnn": {"hidden": 24, "steps": 150, "batch": 8},
     "pc-smooth": {"components": 10},
 }
