@@ -57,10 +57,8 @@ def import_model(
     >>> api.import_model("net.safetensors", bin_ms=20, recording="day1.mcap").dims
     2
     """
-    bin_ns, is_file = (
-        bin_ns_from_ms(bin_ms),
-        isinstance(network, str) or hasattr(network, "__fspath__"),
-    )
+    bin_ns = bin_ns_from_ms(bin_ms)
+    is_file = isinstance(network, str) or hasattr(network, "__fspath__")
     shown, *others = [None] if recording is None else sources_of(recording)
     if others:
         raise InputError("one recording is enough to learn the channels; give the latest")

@@ -16,10 +16,8 @@ MOST_VALUES = 1 << 22
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
     window, layers = arrays["first_window"], arrays["layers"]
-    by_input, by_output = (
-        ("input_floor", "input_gain", "input_offset"),
-        ("output_gain", "output_offset"),
-    )
+    by_input = "input_floor", "input_gain", "input_offset"
+    by_output = "output_gain", "output_offset"
     expect_shapes(arrays, first_window=(len(window), channels), layers=(len(layers), 4))
     expect_shapes(arrays, **dict.fromkeys(by_input, (channels,)))
     expect_shapes(arrays, **dict.fromkeys(by_output, (dims,)), outputs=(dims,))
@@ -37,9 +35,12 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
         places = size, FIRST_LAYER + len(params), len(states)
         table.append([kind, first, other, rows, inputs, outputs, *places])
         params += own
-        states += own[-1:] if kind in kinds.GATES else []
-        size, widest = size + rows * outputs, max(widest, inputs if kind == kinds.LINEAR else 1)
-        widest = max(widest, inputs, 4 * outputs) if kind in kinds.GATES else widest
+        if kind in kinds.GATES:
+            states.append(own[-1])
+            widest = max(widest, inputs, 4 * outputs)
+        elif kind == kinds.LINEAR:
+            widest = max(widest, inputs)
+        size += rows * outputs
         if size > MOST_VALUES:
             raise ValueError(f"its layers give over {MOST_VALUES:,} values in a bin")
     _whole(arrays["outputs"], size)

@@ -40,17 +40,17 @@ class Adoption:
 
     source: str
     bin_ns: int
-    features: Features = CROSSINGS
-    outputs: Sequence[int] | None = None
-    scaling: Mapping[str, Floats] | None = None
-    peak_speed: float | None = None
-    units: str = ""
-    dim_names: str | Sequence[str] = ()
+    features: Features
+    outputs: Sequence[int] | None
+    scaling: Mapping[str, Floats]
+    peak_speed: float | None
+    units: str
+    dim_names: str | Sequence[str]
 
 
 def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
     """The network's outputs are taken as velocities. `recording` shows its usual input."""
-    arrays = _scaled(graph.arrays(), told.scaling or {})
+    arrays = _scaled(graph.arrays(), told.scaling)
     arrays = _choosing(arrays, told.outputs)
     dims = len(arrays["outputs"])
     if told.features == CROSSINGS and graph.channels > MAX_CHANNELS:
@@ -176,11 +176,10 @@ def _with_speeds(model: Model, decoded: Floats, peak_speed: float | None) -> Mod
 def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Recording) -> Model:
     """With the recording's units, names and centre, if it has a movement of these dimensions."""
     meta, position, info = model.meta, data.position(), recording.info
-    if (position is None and "velocity" not in data.signals) or data.velocity().shape[
-        1
-    ] != meta.dims:
+    moves = position is not None or "velocity" in data.signals
+    if not moves or (velocity := data.velocity()).shape[1] != meta.dims:
         return model
-    score = mean_r_squared(data.velocity(), decoded)
+    score = mean_r_squared(velocity, decoded)
     if score is not None and score < 0:
         log.warning(
             "the network does worse on this recording than standing still; check --bin-ms, the "

@@ -20,12 +20,15 @@ from spikeloop.protocol.names import Features
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.recordings.cycling import UNITS
 from .evaluation import mean_r_squared
-from .fitting import bin_ns_for, check_alike, features_for, training_days
+from .fitting import bin_ns_for, check_alike, control_options, features_for, training_days
 
-_NETWORKS = "gru", "mrnn"
 _VARIANTS = {"wiener": [{}, {"history_ms": 500}], "ndf": [{}, {"history_ms": 250}]}
 # In the folds alone, since a whole fit for each would take too long. That favours their rivals.
-_BRIEFLY = {"gru": {"steps": 500}, "mrnn": {"steps": 500}, "ndf": {"iterations": 30}}
+_BRIEFLY: dict[str, Any] = {
+    "gru": {"steps": 500},
+    "mrnn": {"steps": 500},
+    "ndf": {"iterations": 30},
+}
 
 
 class AutoOptions(BaseModel):
@@ -42,9 +45,10 @@ class Candidate(NamedTuple):
     settings: dict[str, Any]
 
     def options(self, for_control: bool, briefly: bool = False) -> Options:
-        kind = find_decoder(self.decoder).options
         chosen = self.settings | (_BRIEFLY.get(self.decoder, {}) if briefly else {})
-        return kind(**(kind.to_control(chosen) if for_control else chosen))
+        if for_control:
+            return control_options(self.decoder, **chosen)
+        return find_decoder(self.decoder).options(**chosen)
 
 
 class Choice(NamedTuple):
@@ -71,7 +75,8 @@ def choose(
     widest = max(candidates, key=lambda each: find_decoder(each.decoder).paper_bin_ms)
     bin_ns = bin_ns_for(widest.decoder, recordings, features, bin_ms)
     most_s = min(each.options(for_control).most_training_s() for each in candidates)
-    days = list(training_days(recordings, bin_ns, blocks, split, features, most_s))
+    parts = training_days(recordings, bin_ns, blocks, split, features, most_s)
+    days = [day.valid_only() for day in parts]
     table = _cross_validate(candidates, days, auto.folds, features, for_control, progress)
     return Choice(Candidate(table[0]["decoder"], table[0]["options"]), bin_ns, table)
 
@@ -84,9 +89,7 @@ def _candidates_for(recording: Recording, among: str | None) -> list[Candidate]:
     elif recording.info.units == UNITS:
         names = ["cycling", "cycling-speed"]
     else:
-        names = ["wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", *_NETWORKS]
-    for name in names:
-        find_decoder(name)
+        names = ["wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", "gru", "mrnn"]
     return [Candidate(n, each) for n in dict.fromkeys(names) for each in _VARIANTS.get(n, [{}])]
 
 
@@ -127,7 +130,6 @@ def _scores(
     candidate: Candidate, days: Sequence[Binned], folds: int, features: Features, for_control: bool
 ) -> Iterator[float | None]:
     options = candidate.options(for_control, briefly=True)
-    days = [day.valid_only() for day in days]
     for fold in range(folds):
         spans = [(len(day) * fold // folds, len(day) * (fold + 1) // folds) for day in days]
         rest = [

@@ -63,9 +63,9 @@ def describe_recording(
 
 
 def describe_model(model: Model) -> dict[str, Any]:
-    meta = model.meta.model_dump(
-        exclude={"bin_ns", *["knows_channels"] * model.meta.knows_channels}
-    )
+    meta = model.meta.model_dump(exclude={"bin_ns"})
+    if model.meta.knows_channels:  # only the exception is worth a line
+        del meta["knows_channels"]
     meta |= {"channels": model.meta.electrodes, "thresholds": summary_of(model.thresholds)}
     meta |= {"adjustment": model.adjustment.id} if model.adjustment else {}
     return {"kind": "model", "id": model.id, "bin_ms": model.meta.bin_ns / MS, **meta}

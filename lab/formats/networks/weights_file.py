@@ -98,17 +98,20 @@ def _chain(
     for index, (word, step) in enumerate(zip(words, steps, strict=True)):
         if isinstance(step, Linear) and step.inputs == len(x):
             rows = 1
-        x = _applied(graph, step, x, rows, word)
+        at_input = not any(isinstance(earlier, Linear | Recurrent) for earlier in steps[:index])
+        x = _applied(graph, step, x, rows, word, at_input)
         if recurrent[-1:] == [index]:
             x, rows = np.split(x, rows)[-1], 1
     graph.outputs = np.split(x, rows)[-1]
     return graph
 
 
-def _applied(graph: Graph, step: Layer | str, x: Ints, rows: int, word: str) -> Ints:
+def _applied(
+    graph: Graph, step: Layer | str, x: Ints, rows: int, word: str, at_input: bool
+) -> Ints:
     if isinstance(step, str):
         return activate(graph, step, x)
-    width, at_input = len(x) // rows, not any("→" in layer for layer in graph.summary)
+    width = len(x) // rows
     fitting = (1, width, len(x), graph.channels if at_input else 1)
     if step.inputs not in (fitting if isinstance(step, Scaling) else (width,)):
         raise InputError(
