@@ -22,11 +22,11 @@ def keep_off_the_loops_core():
 
 
 def confine():
-    """Go on in a network namespace with only loopback."""
+    """Go on in a network namespace with only loopback, and with mounts of our own."""
     if os.geteuid():
         sys.exit("this benchmark needs root, for SCHED_FIFO and a network namespace")
     if not os.environ.get("SPIKELOOP_CONFINED"):
-        command = ["unshare", "--net", sys.executable, *sys.argv]
+        command = ["unshare", "--net", "--mount", sys.executable, *sys.argv]
         os.execvpe("unshare", command, os.environ | {"SPIKELOOP_CONFINED": "1"})
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
 

@@ -29,7 +29,8 @@ GROUPS = {
         ),
         *("front_end", "raw_live", "display_delay"),
     ),
-    "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory", "soak"),
+    "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory"),
+    "endurance": ("soak", "faults"),
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "trial_cut", "bad_channels", "guard")),
         *(f"rnn_optimizers {REAL}", "cortex", "closed_loop_table", "cycling_table"),

@@ -1,0 +1,84 @@
+"""The emulated raw Cerebus of faults.py, whose samples can be spoiled while it runs.
+
+    python benchmarks/faulty_device.py CHANNELS SEED SUBJECT_ENDPOINT
+
+Each line on its standard input is an artefact: a name, its seconds, and a seed.
+"""
+
+import sys
+import threading
+import time
+
+import numpy as np
+
+from spikeloop.simulation.cortex.conditions import Conditions, Faults
+from spikeloop.simulation.cortex.electrodes import UV_PER_UNIT
+from spikeloop.simulation.cortex.reaching import Cortex
+from spikeloop.simulation.emulators.cerebus import serve_cerebus
+from spikeloop.simulation.emulators.pacing import SteeredPlayer
+from spikeloop.simulation.emulators.voltage import simulated
+from spikeloop.simulation.steered import SteeredCortex
+
+CORTEX, RAIL, BANK = "typical", 32_764, 32
+
+
+def add_noise(rng, channels, rms_uv):
+    def spoil(values):
+        chosen = values[:, channels]
+        noisy = chosen + rng.standard_normal(chosen.shape, np.float32) * (rms_uv / UV_PER_UNIT)
+        values[:, channels] = noisy.clip(-RAIL, RAIL)
+
+    return spoil
+
+
+def hold_at(level, channels):
+    def spoil(values):
+        values[:, channels] = level
+
+    return spoil
+
+
+def spoiler(name, channels, rng):
+    """A function that changes a step's samples × channels in place."""
+    first = BANK * rng.integers(channels // BANK)
+    few = rng.choice(channels, rng.integers(1, 9), replace=False)
+    return {
+        "saturation": hold_at(RAIL, slice(None)),
+        "array-noise": add_noise(rng, slice(None), rng.uniform(20, 200)),
+        "channel-noise": add_noise(rng, few, rng.uniform(20, 200)),
+        "flat-bank": hold_at(0, slice(first, first + BANK)),
+    }[name]
+
+
+class SpoiledSampler:
+    def __init__(self, channels, seed):
+        self._clean, self._channels = simulated(channels, seed, Conditions()), channels
+        self._artefact = None, 0.0
+
+    def __call__(self, step):
+        voltage, (spoil, until_s) = self._clean(step), self._artefact
+        if time.monotonic() < until_s:
+            spoil(voltage.values)
+        return voltage
+
+    def obey(self, lines, stopping):
+        for name, seconds, seed in map(str.split, lines):
+            spoil = spoiler(name, self._channels, np.random.default_rng(int(seed)))
+            self._artefact = spoil, time.monotonic() + float(seconds)
+        stopping.set()
+
+
+def main(channels, seed, subject):
+    sys.setswitchinterval(0.0002)  # as `spikeloop emulate` does
+    cortex, stopping = Cortex(channels, 0, seed, 0, CORTEX), threading.Event()
+    cortex.engage(0.0)  # a task says so only at its start, and this device may start later
+    steered = SteeredCortex(cortex, Faults(Conditions(), channels, seed), subject)
+    sampler = SpoiledSampler(channels, seed)
+    threading.Thread(target=sampler.obey, args=(sys.stdin, stopping), daemon=True).start()
+    wire = {"protocol": "4.2", "gemini": False, "devices": 1, "port": 51001, "host_port": 51002}
+    player = SteeredPlayer(steered, None, stopping)
+    serve_cerebus(player, channels, stopping, **wire, delay_s=0, sampler=sampler)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
