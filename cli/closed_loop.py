@@ -24,7 +24,7 @@ Seed = Annotated[int, typer.Option(min=0, max=1 << 32, help="Seeds the targets a
 Array = Annotated[
     int, typer.Option(min=0, max=1 << 32, help="Seeds the tuning; a model fits one array only.")
 ]
-CORTEX_HELP = "The simulated array: as hard as a real one, less stable than that, or kind."
+CORTEX_HELP = "The simulated array: typical is like a real one, poor drifts more, ideal is easy."
 ModelsCortex = Annotated[
     CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: the model's, or else ideal.")
 ]
@@ -35,23 +35,30 @@ DropTop = Annotated[
     int, typer.Option(min=0, help="Silence this many of the most informative electrodes.")
 ]
 Channels = Annotated[
-    int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Default: the model's, or else 96.")
+    int | None,
+    typer.Option(
+        min=1, max=MAX_CHANNELS, help="How many to simulate. Default: the model's, or else 96."
+    ),
 ]
 Assist = Annotated[
     float | None, typer.Option(min=0, max=1, help="From 0, none, to 1, fully automatic.")
 ]
 Selection = Annotated[
     Select | None,
-    typer.Option(help="cued: dwell selects, and the subject is asked to click. Default: dwell."),
+    typer.Option(help="How to select. cued dwells, but also asks for a click. Default: dwell."),
 ]
-Dwell = Annotated[float | None, typer.Option(min=1, max=4000, help="Default: the task's own.")]
+Dwell = Annotated[
+    float | None,
+    typer.Option(min=1, max=4000, help="The hold that selects. Default: the task's own."),
+]
 Text = Annotated[str | None, typer.Option(help="What to copy on the keyboard; '' to type freely.")]
 SpikeSize = Annotated[
-    float | None, typer.Option(min=0, max=2000, help="Of simulated voltage; 130 by default.")
+    float | None,
+    typer.Option(min=0, max=2000, help="A spike's depth in simulated voltage. Default: 130."),
 ]
 SubjectEndpoint = Annotated[
     str | None,
-    typer.Option("--subject", help="Simulate the subject: the `subject` of its simulator."),
+    typer.Option("--subject", help="Simulate the subject, through its simulator's endpoint."),
 ]
 
 

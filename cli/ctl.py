@@ -68,7 +68,7 @@ def status(context: typer.Context, as_json: Json = False) -> None:
 @app.command()
 def load(
     context: typer.Context,
-    model: Path,
+    model: Annotated[Path, typer.Argument(help="A file from `fit`.")],
     shadow: Annotated[bool, typer.Option("--shadow", help="Run it beside the live one.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -109,7 +109,9 @@ def pause(context: typer.Context, as_json: Json = False) -> None:
 @app.command(context_settings=_NEGATIVE_NUMBERS)
 def recenter(
     context: typer.Context,
-    position: Annotated[list[str] | None, typer.Argument(help="Default: the centre.")] = None,
+    position: Annotated[
+        list[str] | None, typer.Argument(help="A number for each dimension. Default: the centre.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Put the cursor at the centre, or at a position such as `3 -4`."""
@@ -118,23 +120,31 @@ def recenter(
 
 
 @app.command("set", context_settings=_NEGATIVE_NUMBERS)
-def set_(context: typer.Context, name: str, value: list[str], as_json: Json = False) -> None:
-    """Change a setting, such as gain, assist or adapt.
-
-    Also assist_speed, max_speed, low, high, guard, remove_bad and baseline_s. `none` lifts a limit.
-    """
+def set_(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(help="An output or channels key of the config, or adapt.")],
+    value: Annotated[list[str], typer.Argument(help="Its new value. `none` lifts a limit.")],
+    as_json: Json = False,
+) -> None:
+    """Change a setting, such as gain, assist, max_speed, low, high, remove_bad or adapt."""
     name, word = name.replace("-", "_"), " ".join(value).lower()
     setting: Any = word
     if name != "adapt":
         setting = _WORDS[word] if word in _WORDS else _numbers(value, float)
-    if isinstance(setting, list) and len(setting) == 1 and name not in ("low", "high"):
+    if (
+        isinstance(setting, list)
+        and len(setting) == 1
+        and name not in ("low", "high", "max_speeds")
+    ):
         setting = setting[0]
     _ask(context, lambda client: client.set(**{name: setting}), as_json)
 
 
 @app.command()
 def adapt(
-    context: typer.Context, action: Literal["freeze", "resume", "revert"], as_json: Json = False
+    context: typer.Context,
+    action: Annotated[Literal["freeze", "resume", "revert"], typer.Argument(help="What to do.")],
+    as_json: Json = False,
 ) -> None:
     """Freeze or resume adaptation. `revert` takes it back a minute or more, and freezes it."""
     _ask(context, lambda client: client.adapt(action), as_json)
@@ -154,7 +164,12 @@ def thresholds(
 
 
 @app.command()
-def save(context: typer.Context, model: Path, force: Force = False, as_json: Json = False) -> None:
+def save(
+    context: typer.Context,
+    model: Annotated[Path, typer.Argument(help="The file to write.")],
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
     """Write the live model, with what adaptation has learned, to a file on this machine."""
     check_output(model, force)
     file = _answer_to(context, lambda client: client.model_file())
@@ -164,14 +179,22 @@ def save(context: typer.Context, model: Path, force: Force = False, as_json: Jso
 
 
 @app.command()
-def mask(context: typer.Context, channels: list[str], as_json: Json = False) -> None:
+def mask(
+    context: typer.Context,
+    channels: Annotated[list[str], typer.Argument(help="Their numbers, or `none`.")],
+    as_json: Json = False,
+) -> None:
     """Hide exactly these channels, counted from 0, from the decoders. `none` clears the mask."""
     numbers = [] if channels == ["none"] else _numbers(channels, int)
     _ask(context, lambda client: client.mask(numbers), as_json)
 
 
 @record.command("start")
-def start_block(context: typer.Context, name: str, as_json: Json = False) -> None:
+def start_block(
+    context: typer.Context,
+    name: Annotated[str, typer.Argument(help="The block's name.")],
+    as_json: Json = False,
+) -> None:
     """Start a block, ending the one before."""
     _ask(context, lambda client: client.start_block(name), as_json)
 

@@ -35,7 +35,9 @@ def demo(
         Literal["mouse"] | None, typer.Option(help="Drive the simulated cortex yourself.")
     ] = None,
     text: Text = None,
-    channels: Annotated[int, typer.Option(min=32, max=1024, help="96 for each array.")] = 192,
+    channels: Annotated[
+        int, typer.Option(min=32, max=1024, help="How many to simulate: 96 for each array.")
+    ] = 192,
     cortex: Annotated[CortexKind, typer.Option(help=CORTEX_HELP)] = TYPICAL,
     seconds: Annotated[
         float | None,
@@ -44,7 +46,9 @@ def demo(
     headless: Annotated[bool, typer.Option("--headless", help="Show no live summary.")] = False,
     port: Annotated[
         int | None,
-        typer.Option(min=0, max=65535, help=f"Default: {PORT}, or any if that is taken."),
+        typer.Option(
+            min=0, max=65535, help=f"The console's port. Default: {PORT}, or any if that is taken."
+        ),
     ] = None,
     as_json: Json = False,
 ) -> None:

@@ -22,7 +22,7 @@ app = typer.Typer(help="Serve a simulated array or a recording as a device.", no
 
 Source = Annotated[Path | None, typer.Argument(help="A recording; without one, the simulator.")]
 Channels = Annotated[
-    int | None, typer.Option(min=1, max=MAX_CHANNELS, help="Of the simulator; 96 by default.")
+    int | None, typer.Option(min=1, max=MAX_CHANNELS, help="How many to simulate. Default: 96.")
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the simulator's reaches and noise.")]
 Cortex = Annotated[CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: ideal.")]
@@ -38,7 +38,9 @@ def cerebus(
     seconds: Seconds = None,
     protocol: Annotated[str, typer.Option(help="3.11, 4.0, 4.1 or 4.2.")] = "4.2",
     gemini: Annotated[bool, typer.Option("--gemini", help="Stamp nanoseconds, not ticks.")] = False,
-    devices: Annotated[int, typer.Option(min=1, max=16, help="Split among this many.")] = 1,
+    devices: Annotated[
+        int, typer.Option(min=1, max=16, help="Split the channels among this many.")
+    ] = 1,
     port: Annotated[int, typer.Option(help="The device's UDP port.")] = 51001,
     host_port: Annotated[int, typer.Option(help="The UDP port that it sends to.")] = 51002,
     delay: Annotated[float, typer.Option(help="Seconds of only heartbeats first.")] = 0,
@@ -92,7 +94,9 @@ def lsl(
     value_format: Annotated[
         str, typer.Option("--format", help="int16, int32, float32 or double64.")
     ] = "int16",
-    bin_ms: Annotated[float | None, typer.Option(help="Of counts; 1, or the recording's.")] = None,
+    bin_ms: Annotated[
+        float | None, typer.Option(help="A sample's width. Default: the recording's, or 1.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Be an LSL outlet that only this machine discovers. It plays once an inlet connects."""

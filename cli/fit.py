@@ -20,8 +20,13 @@ def fit(
     context: typer.Context,
     decoder: Annotated[str, typer.Argument(help=f"{AUTO}, {', '.join(DECODERS)}, or a plugin's.")],
 ) -> None:
-    """Fit a decoder: fit DECODER RECORDING... -o MODEL. `fit DECODER --help` lists its options."""
-    summary, kind = described(decoder := spelt_as_in([*DECODERS, AUTO], decoder))
+    """Fit a decoder to recordings. `fit DECODER --help` lists the arguments and the options."""
+    app = app_for(decoder := spelt_as_in([*DECODERS, AUTO], decoder))
+    raise typer.Exit(app(context.args, f"spikeloop fit {decoder}", standalone_mode=False) or 0)
+
+
+def app_for(decoder: str) -> typer.Typer:
+    summary, kind = described(decoder)
 
     def command(context_: typer.Context, **arguments: Any) -> None:
         options = {name: arguments.pop(name) for name in kind.model_fields}
@@ -46,7 +51,7 @@ def fit(
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.command(help=summary)(command)
-    raise typer.Exit(app(context.args, f"spikeloop fit {decoder}", standalone_mode=False) or 0)
+    return app
 
 
 def described(decoder: str) -> tuple[str, type[BaseModel]]:
@@ -67,19 +72,21 @@ def _fit(
     features_: FeaturesOption = None,
     click_: Annotated[bool, typer.Option("--click", help="Add a click decoder.")] = False,
     click_threshold_: Annotated[
-        float | None, typer.Option("--click-threshold", help="P(click) to exceed; 0.95 by default.")
+        float | None, typer.Option("--click-threshold", help="P(click) to exceed. Default: 0.95.")
     ] = None,
     click_hold_ms_: Annotated[
-        float | None, typer.Option("--click-hold-ms", help="For this long; 30 by default.")
+        float | None, typer.Option("--click-hold-ms", help="For this long. Default: 30.")
     ] = None,
     click_refractory_ms_: Annotated[
-        float | None, typer.Option("--click-refractory-ms", help="Between clicks; 400 by default.")
+        float | None, typer.Option("--click-refractory-ms", help="Between clicks. Default: 400.")
     ] = None,
     dim_names_: Annotated[
-        str | None, typer.Option("--dim-names", help="As in x,y,grip. Default: the recording's.")
+        str | None,
+        typer.Option("--dim-names", help="Names, as in x,y,grip. Default: the recording's."),
     ] = None,
     bin_ms: Annotated[
-        float | None, typer.Option(help="Default: the recording's own, or else the paper's.")
+        float | None,
+        typer.Option(help="The bins' width. Default: the recording's, or the paper's."),
     ] = None,
     split: Annotated[float, typer.Option(help="Fit on this first share of each recording.")] = 1.0,
     block: Annotated[

@@ -61,17 +61,23 @@ def import_(
     voltage: Annotated[Name, _voltage("The array of samples × channels.")] = None,
     rate_hz: Annotated[float | None, _voltage("Its samples per second.")] = None,
     uv_per_unit: Annotated[float | None, _voltage("The size of its unit, in µV.")] = None,
-    reference: Annotated[Name, _voltage("average (the default), regression or none.")] = None,
+    reference: Annotated[Name, _voltage("average, regression or none. Default: average.")] = None,
     array_channels: Annotated[
         list[int] | None, _voltage("The channels in each array; repeat it if they differ.")
     ] = None,
-    filter: Annotated[Name, _voltage("causal (the default) or zero-phase.")] = None,
-    lag_ms: Annotated[int | None, _voltage("Of the zero-phase filter; 4 by default.")] = None,
-    band_hz: Annotated[tuple[float, float] | None, _voltage("By default 250 5000.")] = None,
-    threshold: Annotated[float | None, _voltage("Times the RMS; -4.5 by default.")] = None,
-    dead_ms: Annotated[float | None, _voltage("After a crossing; 1.6 by default.")] = None,
-    saturation_uv: Annotated[float | None, _voltage("8000 by default.")] = None,
-    thresholds: Annotated[Path | None, _voltage("Take those of this model or session.")] = None,
+    filter: Annotated[Name, _voltage("causal or zero-phase. Default: causal.")] = None,
+    lag_ms: Annotated[int | None, _voltage("The zero-phase filter's delay. Default: 4.")] = None,
+    band_hz: Annotated[
+        tuple[float, float] | None, _voltage("The band-pass's edges. Default: 250 5000.")
+    ] = None,
+    threshold: Annotated[float | None, _voltage("The level, times the RMS. Default: -4.5.")] = None,
+    dead_ms: Annotated[float | None, _voltage("The pause after a crossing. Default: 1.6.")] = None,
+    saturation_uv: Annotated[
+        float | None, _voltage("A sample this large is saturated. Default: 8000.")
+    ] = None,
+    thresholds: Annotated[
+        Path | None, _voltage("Take the thresholds of this model or session.")
+    ] = None,
     decimal: Annotated[Name, typer.Option(help="A table's decimal mark: . or ,")] = None,
     force: Force = False,
     as_json: Json = False,

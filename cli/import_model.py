@@ -18,7 +18,7 @@ def import_model(
         int | None, typer.Option(help="Bins that it takes at once. Default: as the file shows.")
     ] = None,
     channels: Annotated[
-        int | None, typer.Option(help="Default: the recording's, or as the file shows.")
+        int | None, typer.Option(help="How many it takes. Default: the recording's, or the file's.")
     ] = None,
     features: FeaturesOption = None,
     scaling: Annotated[
@@ -37,9 +37,11 @@ def import_model(
     peak_speed: Annotated[
         float | None, typer.Option(help="Half the speed limit. Default: the fastest that it gives.")
     ] = None,
-    units: Annotated[str, typer.Option(help="Of position. Default: the recording's.")] = "",
+    units: Annotated[
+        str, typer.Option(help="The unit of position. Default: the recording's.")
+    ] = "",
     dim_names: Annotated[
-        str | None, typer.Option(help="As in x,y,grip. Default: the recording's.")
+        str | None, typer.Option(help="Names, as in x,y,grip. Default: the recording's.")
     ] = None,
     force: Force = False,
     as_json: Json = False,

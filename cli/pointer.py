@@ -12,7 +12,9 @@ from .common import CONTROL, Endpoint, Json, Key, check_seconds, show
 
 def pointer(
     scale: Annotated[float, typer.Option(help="Pixels for each of the model's units.")] = 36.0,
-    seconds: Annotated[float | None, typer.Option(help="Default: until Esc or Ctrl-C.")] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="How long to run. Default: until Esc or Ctrl-C.")
+    ] = None,
     endpoint: Endpoint = CONTROL,
     key: Key = None,
     as_json: Json = False,

@@ -35,7 +35,8 @@ def sweep(
     ] = None,
     test_days: Annotated[int, typer.Option(min=1, help="Score this many of the last days.")] = 1,
     decoder: Annotated[
-        list[str] | None, typer.Option(help="May be repeated. Default: mrnn and gru.")
+        list[str] | None,
+        typer.Option(help="A decoder to try; may be repeated. Default: mrnn and gru."),
     ] = None,
     settings: Annotated[
         list[str] | None, typer.Option("--set", help="An option of --decoder, as in steps=500.")
@@ -44,17 +45,26 @@ def sweep(
     adapt: Adapt = "off",
     baseline: Annotated[str, typer.Option(help="The decoder to compare with.")] = "fit-kf",
     split: Annotated[float, typer.Option(help="Score what follows this share of a day.")] = 0.8,
-    bin_ms: Annotated[float | None, typer.Option(help="Default: as for `fit`.")] = None,
+    bin_ms: Annotated[
+        float | None, typer.Option(help="The bins' width. Default: as for `fit`.")
+    ] = None,
     drop: Annotated[
-        list[int] | None, typer.Option(help="Electrodes lost; may be repeated. Default: 0 to 10.")
+        list[int] | None,
+        typer.Option(help="Electrodes lost; may be repeated. Default: 0, 1, 2, 3, 5, 7, 10."),
     ] = None,
     components: Annotated[int, typer.Option(min=1, help="Size of a day's subspace.")] = 10,
     closed_loop: Annotated[
         bool, typer.Option("--closed-loop", help="Score a simulated subject's targets per minute.")
     ] = False,
-    gain: Annotated[float, typer.Option(min=0, max=100, help="For --closed-loop.")] = 1.0,
-    channels: Annotated[int, typer.Option(min=1, max=MAX_CHANNELS, help="To simulate.")] = 96,
-    trials: Annotated[int, typer.Option(min=1, max=100_000, help="In a simulated day.")] = 200,
+    gain: Annotated[
+        float, typer.Option(min=0, max=100, help="The cursor's gain in --closed-loop.")
+    ] = 1.0,
+    channels: Annotated[
+        int, typer.Option(min=1, max=MAX_CHANNELS, help="How many to simulate.")
+    ] = 96,
+    trials: Annotated[
+        int, typer.Option(min=1, max=100_000, help="Trials in a simulated day.")
+    ] = 200,
     array: Array = 0,
     cortex: Annotated[
         CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: typical.")

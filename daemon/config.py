@@ -36,21 +36,36 @@ Settings = TypeVar("Settings", bound=Table)
 
 
 class Realtime(Table):
-    cpu: int | None = Field(default=None, ge=0)  # the last one, if there are several
-    priority: int = Field(default=80, ge=0, le=98)  # 0 leaves SCHED_FIFO off
+    cpu: int | None = Field(default=None, ge=0)
+    """The loop's core, counted from 0. Default: the last."""
+    priority: int = Field(default=80, ge=0, le=98)
+    """The loop's SCHED_FIFO priority; 0 for ordinary scheduling."""
     lock_memory: bool = True
-    keep_awake: bool = True  # hold the CPUs out of deep idle states, where permitted
+    """Lock the process in RAM."""
+    keep_awake: bool = True
+    """Hold the CPUs out of deep idle states, if `/dev/cpu_dma_latency` is writable."""
     required: bool = False
+    """Refuse to start if the core, the priority or the memory lock is denied, instead of
+    warning."""
     wait: Literal["sleep", "spin"] = "sleep"
+    """`spin` polls for up to four fifths of each bin, and moves the drivers and ZeroMQ to other
+    cores."""
     stale_ms: float = Field(default=25, ge=1, le=1000)
+    """Input is stale after a silence this long. A spike that is later than this is not decoded."""
     catch_up_ms: float = Field(default=250, ge=1, le=2000)
+    """After a stall up to this long, every bin is still sent. After a longer one, the loop skips to
+    the present."""
 
 
 class Sockets(Table):
     commands: str = "tcp://127.0.0.1:5560"
+    """Publishes a command for every bin."""
     control: str = "tcp://127.0.0.1:5561"
+    """Takes requests, from `ctl` for example."""
     behavior: str = "tcp://127.0.0.1:5562"
+    """Takes what the task showed and measured."""
     telemetry: str = "tcp://127.0.0.1:5563"
+    """Publishes the status and the channels' rates."""
 
 
 def _address_or_network(entry: str) -> str:
@@ -60,16 +75,24 @@ def _address_or_network(entry: str) -> str:
 
 class Access(Table):
     keys: ConfigPath | None = None
+    """A directory made by `spikeloop keys`."""
     allow: list[Annotated[str, AfterValidator(_address_or_network)]] = Field(default_factory=list)
+    """The addresses or networks to admit, such as `["192.168.10.0/24"]`."""
 
 
 class MirrorSettings(Table):
     enabled: bool = False
+    """Copy each command to an LSL outlet."""
     stream: str = Field(default="spikeloop-commands", min_length=1)
+    """The outlet's name."""
     source_id: str = Field(default="spikeloop-commands", min_length=1)
+    """The outlet's source id. Give each rig its own."""
     loopback: bool = False
+    """Answer only this computer's searches."""
     dims: int = Field(default=FIRST_DIMS, ge=FIRST_DIMS, le=MAX_DIMS)
+    """How many dimensions of the position and the velocity to send."""
     click: bool = False
+    """Also send `p_click` and `clicks`."""
 
 
 def _service_state(name: str) -> Path:
@@ -79,25 +102,38 @@ def _service_state(name: str) -> Path:
 
 class Record(Table):
     enabled: bool = True
-    raw: bool = False  # also the samples of raw sources
-    buffer_s: float = Field(default=30, ge=0.5, le=600)  # how long a stalled disk costs nothing
-    # A new file begins once the last is this long or this large.
+    """Record a session."""
+    raw: bool = False
+    """Also record the samples of raw sources, as NS6 files."""
+    buffer_s: float = Field(default=30, ge=0.5, le=600)
+    """How long the disk may stall before anything is lost."""
     rotate_s: float = Field(default=86_400, ge=1, le=2_500_000)
+    """A new file begins after this long."""
     rotate_mb: float | None = Field(default=None, ge=0.01, le=1e7)
+    """A new file also begins once the last has passed this many megabytes."""
     directory: ConfigPath = Field(
         default_factory=lambda: _service_state("sessions"), validate_default=True
     )
+    """Each run makes a new session here. Default: `sessions`."""
 
 
 class Config(Table):
     source: list[SerializeAsAny[SourceSettings]] = Field(min_length=1, max_length=16)
     bin_ms: float | None = Field(default=None, ge=MIN_BIN_MS, le=MAX_LIVE_BIN_MS)
+    """The width of a bin. Use 1 to 20 on a rig. It must match `model`; a model that is loaded later
+    brings its own. Default: the model's, or else 15."""
     model: ConfigPath | None = None
+    """The model file to start with. With none, the daemon only bins and records."""
     autostart: bool = False
+    """Start the output as soon as there is a model, without a `start` request."""
     units: str = Field(default="", max_length=16)
+    """The task's unit of position, such as `"cm"`. It labels sessions and models. Default: the
+    source's."""
     state: ConfigPath = Field(
         default_factory=lambda: _service_state("spikeloop.state"), validate_default=True
     )
+    """The file that keeps the last model and settings. Default: the config's name, ending
+    `.state`."""
     output: OutputSettings = OutputSettings()
     channels: ChannelSettings = ChannelSettings()
     adapt: AdaptSettings = AdaptSettings()

@@ -37,12 +37,16 @@ _FirstId = Annotated[int, Field(strict=False, ge=1, le=MAX_CHANNELS)]
 
 class SourceSettings(Table):
     driver: str
-    # Blackrock .cmp files, each by the id of its first channel.
+    """`cerebus`, `lsl`, `simulator`, `replay`, or the name of a plugin."""
     map: Annotated[dict[_FirstId, ConfigPath], BeforeValidator(_by_first_id)] = Field({})
-    # How far past a bin's end the source's clock must be before the bin counts as complete.
+    """A Blackrock `.cmp` file, or a table of them by the id of each one's first channel."""
     grace_ms: float = Field(default=0, ge=0, le=50)
-    # How much longer than its quickest delivery the source may take before the bin closes anyway.
+    """How far past a bin's end the source's clock must be before the bin is complete. It adds to
+    every command's delay."""
     wait_ms: float = Field(default=3, ge=0, le=500)
+    """How long a bin waits for a source that is overdue, judged by its quickest recent delivery.
+    The bin then closes, and the stragglers go into the next. It delays nothing while the source is
+    prompt."""
 
     def device_ids(self, channels: int) -> Sequence[int]:
         """What the device, and so a map, calls each of the source's channels."""

@@ -45,6 +45,8 @@ def play(recording: Recording, feed: Feed) -> None:
 
 class ReplaySettings(SourceSettings):
     path: ConfigPath
+    """A recording. It is played once in real time, with its power and behaviour. Then the input is
+    stale."""
 
 
 class Replay(Driver):

@@ -24,18 +24,31 @@ Filter: TypeAlias = Literal["causal", "zero-phase"]
 
 
 class Method(Table):
-    """The settings of the front end. docs/voltage.md says what each means."""
+    """The settings of the front end."""
 
     reference: Reference = "average"
+    """What is taken off each channel: the average of its array, its least-squares prediction from
+    the array's other channels, or nothing."""
     array_channels: _Channels | Annotated[list[_Channels], Field(min_length=1)] | None = None
+    """The channels in each array: a number such as `96`, or a list such as `[96, 64]`. Regression
+    takes up to 256. Default: all are one array."""
     filter: Filter = "causal"
+    """`zero-phase` also runs the filter backward, which keeps a spike's shape."""
     lag_ms: int = Field(default=4, ge=1, le=MOST_LAG_MS)
+    """How far ahead that backward pass begins. It delays every command by as much, and `delay_us`
+    does not show that."""
     band_hz: list[Annotated[float, Field(ge=100)]] = Field(
         default=[250, 5000], min_length=2, max_length=2
     )
+    """The edges of a Butterworth band-pass of order four."""
     threshold: float = Field(default=-4.5, ge=-50, le=-1)
+    """The level of a crossing, in multiples of the channel's robust RMS. That is the median of its
+    absolute value, over 0.6745."""
     dead_ms: float = Field(default=1.6, ge=0, le=20)
+    """After a crossing, the channel makes no other for this long. Much less lets the filter's
+    ringing count a spike twice."""
     saturation_uv: float = Field(default=8000, ge=100, le=1e7)
+    """A sample of this size or more is saturated."""
 
     @model_validator(mode="after")
     def _band_is_wide(self) -> Self:

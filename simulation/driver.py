@@ -34,11 +34,19 @@ _RETRY_S = 0.01
 
 class SimulatorSettings(VoltageSettings):
     channels: int = Field(default=96, ge=1, le=MAX_CHANNELS)
-    array: int = Field(default=0, ge=0)  # seeds the tuning: a model fits one array only
-    seed: int = Field(default=0, ge=0)  # seeds the reaches and the noise
-    subject: str | None = None  # the endpoint on which to receive intent
+    """96 for each Utah array."""
+    array: int = Field(default=0, ge=0)
+    """Seeds the tuning. A model fits one array only."""
+    seed: int = Field(default=0, ge=0)
+    """Seeds the reaches and the noise."""
+    subject: str | None = None
+    """A loopback or `ipc://` endpoint, through which a task's simulated subject takes over. With
+    none, the subject moves unprompted, and the hand is recorded as behaviour."""
     movement: Literal["reaching", "cycling"] = "reaching"
+    """Whether the subject reaches out and back, or pedals."""
     cortex: CortexKind = IDEAL
+    """`typical` is as hard as a real array, `poor` is less stable, and `ideal` is kind. A model
+    fits one kind only."""
     conditions: Conditions = Conditions()
 
 

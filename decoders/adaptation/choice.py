@@ -51,3 +51,4 @@ def _valid_name(text: str) -> str:
 
 class AdaptSettings(Table):
     method: Annotated[str, AfterValidator(_valid_name)] = OFF
+    """`off`, `auto`, or the names of methods, joined with `+`."""

@@ -24,8 +24,12 @@ from .program import Program
 
 class ChannelSettings(Table):
     guard: bool = True
+    """Keep implausible input from the decoder."""
     remove_bad: bool = False
-    baseline_s: float = Field(default=0.0, ge=0, le=86_400)  # time constant; 0 is no tracking
+    """Take out channels that look dead, noisy or bursting. They are reported either way."""
+    baseline_s: float = Field(default=0.0, ge=0, le=86_400)
+    """The time constant with which each channel's departure from its training rate is tracked and
+    subtracted. 0 is off."""
 
 
 def input_memory(model: Model) -> Floats:

@@ -27,17 +27,31 @@ _Speeds = Annotated[
 
 class OutputSettings(Table):
     gain: float = Field(default=1.0, ge=0, le=100)
+    """Multiplies the decoded velocity, on top of a tuned model's own gain."""
     max_speed: float | None = Field(default=None, gt=0)
-    assist: float = Field(default=0.0, ge=0, le=1)  # 1 is fully automatic
+    """Limits the velocity, and each step of the position. Default: twice the fastest training
+    movement, times both gains."""
+    assist: float = Field(default=0.0, ge=0, le=1)
+    """The share of the movement that steers straight to the task's target. 1 is automatic, and
+    needs no model."""
     assist_speed: float = Field(default=20.0, gt=0, le=1e9)
+    """The speed of assist, in units per second. It eases off within 0.15 s of the target."""
     low: Point | None = None
+    """The lower corner of the workspace, such as `[-20, -15]`."""
     high: Point | None = None
-    max_speeds: _Speeds | None = None  # for each dimension
-    # These three default to the model's.
+    """The upper corner of the workspace."""
+    max_speeds: _Speeds | None = None
+    """A list that limits each dimension by itself. Default: as for `max_speed`, if the model has
+    named dimensions or over three."""
     click_threshold: Threshold | None = None
+    """A click needs `p_click` to exceed this. 1 turns clicks off. Default: the model's."""
     click_hold_ms: Duration | None = None
+    """It must do so for this long. Default: the model's."""
     click_refractory_ms: Duration | None = None
+    """The least time between two clicks. `p_click` must also have fallen below 0.5 between them.
+    Default: the model's."""
     hold_idle: bool = True
+    """Hold the cursor while the click decoder's probability of rest is above 0.9."""
 
     @model_validator(mode="after")
     def _bounds_are_ordered(self) -> Self:

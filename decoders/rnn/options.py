@@ -39,7 +39,10 @@ class RnnOptions(Options):
         default="adamw", description="hessian-free is the paper's, and far slower."
     )
     steps: int | None = Field(
-        default=None, ge=1, le=1_000_000, description="Default: 2000, or 200 for hessian-free."
+        default=None,
+        ge=1,
+        le=1_000_000,
+        description="Training steps. Default: 2000, or 200 for hessian-free.",
     )
     batch: int | None = Field(
         default=None,
@@ -141,7 +144,10 @@ class GruOptions(RnnOptions):
         description="Networks to average. Default: 5, or 1 with --steps or hessian-free.",
     )
     steps: int | None = Field(
-        default=None, ge=1, le=1_000_000, description="Default: chosen from the data."
+        default=None,
+        ge=1,
+        le=1_000_000,
+        description="Training steps. Default: chosen from the data.",
     )
     batch: int | None = Field(
         default=None,

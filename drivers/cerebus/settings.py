@@ -72,31 +72,56 @@ class Analog(Table):
     """Columns of a continuous sample group, recorded as one behaviour signal."""
 
     name: str = Field(pattern=r"^[a-z][a-z0-9_]{0,31}$")
+    """`fit` learns from `position` and `velocity`. Other names are only recorded."""
     group: int = Field(ge=1, le=8)
+    """The sample group. 1 is 500 Hz, 2 is 1 kHz, 3 is 2 kHz, 4 is 10 kHz, 5 is 30 kHz and 6 is
+    raw."""
     columns: list[Annotated[int, Field(ge=0, le=503)]] = Field(min_length=1, max_length=MAX_COLUMNS)
+    """Places among the group's channels, counted from 0 in order of channel id."""
     scale: float = 1
+    """Multiplies each sample."""
     offset: float = 0
+    """Is added after that."""
 
 
 class CerebusSettings(VoltageSettings):
     device: Annotated[str, AfterValidator(_known_device)]
+    """`legacy-nsp`, `nsp` (Gemini), `hub1`, `hub2`, `hub3` or `nplay`."""
     backend: Literal["sdk", "listen"] = "sdk"
+    """`sdk` goes through Blackrock's library. `listen` only reads the device's broadcasts."""
     channels: Annotated[list[int], BeforeValidator(_channel_ids)] = _channel_ids(96)
+    """A count, a list of the device's ids (from 1), or ranges such as `"1-32,65-96"`. They become
+    channels 0, 1, … in that order. Default: 96."""
     address: Address | None = None
+    """The device's address. `listen` ignores datagrams from any other. Default: by `device`."""
     port: Port | None = None
+    """The device's UDP port. Default: by `device`."""
     host_address: Address | None = None
+    """The address to bind. Hardware broadcasts, so the host's own address hears nothing. Default:
+    automatic."""
     host_port: Port | None = None
+    """The UDP port that the device sends to. Default: by `device`."""
     protocol: Literal["auto", "3.11", "4.0", "4.1", "4.2"] = "auto"
+    """For `listen` only: the device's protocol."""
     clock: Literal["ticks", "ns"] | None = None
-    may_reset: bool = True  # the SDK resets a device that it finds not running
-    simulated: bool = False  # for an emulator, so that its sessions say so
-    cortex: CortexKind | None = None  # the emulator's, so that a task's subject suits it
+    """For `listen` only: the unit of the stamps. Those that count from 1970 are always read as
+    nanoseconds. Default: by `device`."""
+    may_reset: bool = True
+    """For `sdk` only: let the SDK reset and start a device that is not running."""
+    simulated: bool = False
+    """Mark the sessions as simulated. Set it for an emulator."""
+    cortex: CortexKind | None = None
+    """The emulator's kind of array, so that a task's simulated subject suits it."""
     receive_buffer_mb: float = Field(default=8, ge=0.1, le=1000)
+    """The size of the socket's buffer."""
     analog: list[Analog] = Field(default=[], max_length=MAX_SIGNALS)
-    # A spike is sent once its waveform has ended, 1.3 ms after its stamp at the usual length.
     grace_ms: float = Field(default=1.5, ge=0, le=50)
+    """A spike is sent once its waveform has ended, which is 1.3 ms after its stamp at 48 samples.
+    Default: learned, starting from 1.5; 0 for raw samples."""
     group: Literal[5, 6] = 6
+    """For raw samples: 6 is the raw stream, and 5 has passed the device's digital filter."""
     uv_per_unit: float = Field(default=0.25, gt=0, le=1e9)
+    """For raw samples: the size of their unit, in µV."""
 
     @model_validator(mode="before")
     @classmethod

@@ -14,30 +14,51 @@ Column = Annotated[int, Field(ge=0, le=1 << 20)]
 
 
 class LslSettings(VoltageSettings):
-    # A stream must match all of these that are given.
     stream: str | None = None
+    """The stream's name."""
     type: str | None = None
+    """The stream's type."""
     source_id: str | None = None
+    """The stream's source id. Without it, the search takes 1.5 s, to rule out a second match."""
     find_s: float = Field(default=10, ge=0, le=3600)
-    required: bool = True  # false: start without the stream, and take it up when it appears
+    """How long start-up waits for the stream. It then fails, and systemd does not retry."""
+    required: bool = True
+    """`false` starts without the stream, and takes it up when it appears. That needs `channels`,
+    and `rate_hz` or `layout = "events"`."""
     loopback: bool = False
-    simulated: bool = False  # for an emulator, so that its sessions say so
+    """Look on this computer only, whatever liblsl's settings say. The first stream or mirror to
+    open settles this for the process."""
+    simulated: bool = False
+    """Mark the sessions as simulated. Set it for an emulator."""
     buffer_s: int = Field(default=5, ge=1, le=60)
+    """The backlog that liblsl keeps. For events, a second is 100,000 of them."""
     wait_ms: float = Field(default=10, ge=0, le=500)
+    """Set it above the time between the sender's chunks, and `realtime.stale_ms` above that."""
 
     signal: Literal["spikes", "raw", "power"] = SPIKES  # type: ignore[assignment]
+    """`raw` takes voltage, and `power` takes float features."""
     uv_per_unit: float = Field(default=1, gt=0, le=1e9)
+    """For voltage: the size of its unit, in µV. Give 1e6 for volts."""
     layout: Literal["auto", "counts", "events"] = "auto"
+    """With `auto`, a regular stream is counts and an irregular one is events."""
     channels: int | None = Field(default=None, ge=1, le=MAX_CHANNELS)
-    # Counts, voltage and power: one column per channel, one sample per interval.
+    """How many channels there are. Events need it, and any other stream must agree with it.
+    Default: the stream's."""
     columns: list[Column] | None = Field(default=None, min_length=1, max_length=MAX_CHANNELS)
+    """Not for events: the columns to use, counted from 0, in the order of the channels. Default:
+    all."""
     rate_hz: float | None = Field(default=None, ge=1000 / MAX_LIVE_BIN_MS, le=MAX_RATE_HZ)
+    """Not for events: samples per second. The stream must agree with it. Default: the stream's."""
     max_count: int = Field(default=255, ge=1, le=MAX_COUNT)
-    # Events: one sample per spike.
+    """For counts: the largest value that can be one."""
     channel_column: Column = 0
+    """For events: the column, counted from 0, that holds the channel's number."""
     first_channel: int = Field(default=0, ge=0, le=1 << 20)
+    """For events: the number of the first channel, usually 0 or 1."""
     unit_column: Column | None = None
+    """For events: the column that holds the unit. Units are pooled."""
     noise_units: list[Annotated[int, Field(ge=-(1 << 31), le=1 << 31)]] = Field(default=[255])
+    """For events: the units to leave out."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -25,14 +25,21 @@ class Conditions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     day: int = Field(default=0, ge=0, le=LAST_DAY)
+    """The array is as it will be on that day."""
     dead: Channels = []
+    """These channels fall silent."""
     noisy: Channels = []
+    """These gain 400 Hz of untuned crossings."""
     shifted: Channels = []
+    """These gain 25 Hz of untuned crossings."""
     bursting: Channels = []
-    from_s: float = Field(default=0.0, ge=0, le=1e7)  # when those channels fail
-    # Of the voltage, with `signal = "raw"`.
-    spike_uv: float = Field(default=130, ge=0, le=2000)  # the median channel's, at the trough
+    """These fire together, three crossings in 3 ms, five times a second."""
+    from_s: float = Field(default=0.0, ge=0, le=1e7)
+    """When those channels fail."""
+    spike_uv: float = Field(default=130, ge=0, le=2000)
+    """For voltage: the depth of the median channel's spike."""
     artefacts_per_min: float = Field(default=2, ge=0, le=600)
+    """For voltage: how often a step of some millivolts hits all channels."""
 
 
 class Faults:
