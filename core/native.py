@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from .compiled import kernel
 from .limits import SECOND
 
-Floats: TypeAlias = NDArray[np.floating[Any]]  # float64 wherever a kernel sees it
+Floats: TypeAlias = NDArray[np.floating[Any]]  # float64 in most kernels
 Ints: TypeAlias = NDArray[np.int64]
 Record: TypeAlias = Any  # one element of a structured array; compiled code edits it in place
 Records: TypeAlias = NDArray[Any]
@@ -172,6 +172,7 @@ vector, matrix = _packed_view(1), _packed_view(2)
 def pack(arrays: Sequence[ArrayLike]) -> Floats:
     """One buffer: the int64 start, rows and columns of each array, then each on a cache line.
 
+    Each array is stored as rows × columns of float64, and a vector as one row.
     The entry after the last leads nowhere, so that using one array too many crashes the first
     trial of a step and does not corrupt memory now and then.
     """
@@ -196,6 +197,7 @@ def unpack(buffer: Floats) -> list[Floats]:
 
 @kernel
 def copy_floats(source: int, count: int, destination: int) -> None:
+    """`count` float64 values, from one address to another. The two must not overlap."""
     _memcpy(destination, source, 8 * count)
 
 
@@ -207,6 +209,7 @@ def index_below(value: float, size: int) -> int:
 
 @kernel
 def address_of(array: NDArray[Any]) -> int:
+    """Of the first element, whatever the shape. It holds only while the array lives."""
     return np.int64(array.ctypes.data)  # type: ignore[return-value]
 
 
@@ -218,6 +221,7 @@ def load_acquire(words: Ints, index: int) -> int:
 
 @kernel
 def store_release(words: Ints, index: int, value: int) -> None:
+    """Write a word. Whoever reads it with `load_acquire` also sees all that was stored before."""
     _store(address_of(words) + 8 * index, value)
 
 
@@ -234,7 +238,10 @@ def bring_into_cache(handle: int) -> None:
 
 @kernel
 def send_frame(socket: int, frame: NDArray[np.uint8]) -> bool:
-    """Queue one ZeroMQ message without blocking. Only one thread may use the socket."""
+    """Queue the bytes of `frame` as one ZeroMQ message without blocking, or return False.
+
+    Only one thread may use the socket.
+    """
     return _zmq_send(socket, address_of(frame), len(frame), _ZMQ_DONTWAIT) >= 0  # type: ignore[no-any-return]
 
 
@@ -263,6 +270,7 @@ def ring_doorbell(doorbell: int) -> None:
 
 @kernel
 def wait_for_doorbell(doorbell: int, until_ns: int) -> None:
+    """Sleep until it rings, or until `now_ns` reads `until_ns`. This uses up all rings so far."""
     _sem_wait_until(doorbell, until_ns)
     while _sem_trywait(doorbell) == 0:
         pass

@@ -13,6 +13,8 @@ _STEP_BACK_S, _MOST_STEPS = 60.0, 30
 
 
 class Lesson(NamedTuple):
+    """One result of adaptation, and when it came, on the monotonic clock."""
+
     arrays: Arrays  # for `Model.adapted`
     adjustment: Adjustment
     at_s: float

@@ -16,6 +16,8 @@ _MOST_WAITING = 150  # messages, of a fifth of a second each
 
 
 def encode(message: Mapping[str, Any]) -> bytes:
+    """A NumPy array of any shape goes as its dtype, its shape and its bytes."""
+
     def as_extension(array: Any) -> msgpack.ExtType:
         return msgpack.ExtType(
             _ARRAY, msgpack.packb([array.dtype.str, array.shape, array.tobytes()])
@@ -25,6 +27,8 @@ def encode(message: Mapping[str, Any]) -> bytes:
 
 
 def decode(data: bytes) -> dict[str, Any]:
+    """Arrays come back read-only. ValueError for any but float64, float32, uint16 and bool."""
+
     def as_array(code: int, packed: bytes) -> Any:
         kind, shape, values = msgpack.unpackb(packed)
         return np.frombuffer(values, _KINDS[_KINDS.index(kind)]).reshape(shape)

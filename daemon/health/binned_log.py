@@ -22,7 +22,11 @@ class BinnedLog:
         self._clicks = 0
 
     def take(self, logged: Logged, behavior: list[Samples], plan: Plan) -> Stretch | None:
-        """Hidden channels are silent in it. None without a model, or after a long stall."""
+        """A row for each logged command. None without a model or a command, or after a long stall.
+
+        Its counts are bins × the model's inputs, with zeros for hidden channels. Its cursor and
+        target are bins × dims, in the task's units.
+        """
         commands, rows, end_ns = logged.commands, logged.crossings, logged.commands["end_ns"]
         self._note(behavior)
         target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _LASTS_NS)

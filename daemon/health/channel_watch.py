@@ -42,7 +42,7 @@ class _Look(NamedTuple):
 
 class ChannelWatch:
     def __init__(self, channels: int, resolution_ns: int = 0, unspiking: Any = False) -> None:
-        """`unspiking` marks the channels whose source gives no crossings."""
+        """`unspiking` is a bool for each channel, or for all: its source gives no crossings."""
         self._unspiking = unspiking
         self._slot_ns = max(_SLOT_NS, resolution_ns)
         self._looks: deque[_Look] = deque()

@@ -39,7 +39,10 @@ class GuardWatch:
         running: Running | None,
         adjustment: Adjustment | None = None,
     ) -> None:
-        """Take the commands and each channel's crossings of a fraction of a second."""
+        """Take a fraction of a second: a COMMAND record for each bin, and a count per channel.
+
+        `counts` are the crossings of all those bins together.
+        """
         seconds = commands["bin_ns"].sum() / SECOND
         self._report_hold(commands["guard"][commands["flags"] & HELD != 0], seconds)
         if running is not self._running:

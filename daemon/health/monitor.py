@@ -54,6 +54,7 @@ class Monitor:
         return {**self._guard.findings, "held": held}
 
     def rates_hz(self) -> list[float]:
+        """Of each channel's crossings, averaged with a time constant of one second."""
         return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
 
     def update(self, logged: Logged, plan: Plan) -> None:

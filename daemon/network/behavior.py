@@ -133,9 +133,10 @@ class Behavior:
         self._add(name, host_ns, None, [value])
 
     def take(self, origin_ns: int) -> list[Samples]:
-        """What has come since the last call, in session time.
+        """What has come since the last call: samples × dims of each signal, in session time (ns).
 
-        Offsets are applied only now, so that a burst of delayed messages gets the best one.
+        `origin_ns` is the host time at which the session starts. Offsets are applied only now, so
+        that a burst of delayed messages gets the best one.
         """
         pending, self._pending = self._pending, defaultdict(list)
         return [

@@ -74,10 +74,10 @@ class Inlet(NamedTuple):
 
 class Binner(NamedTuple):
     timing: Records  # one TIMING
-    sources: Records
-    cursors: Ints  # the sources' rings, one per row
-    rows: Records
-    counts: Floats  # of each channel; then, if any source has that, its power
+    sources: Records  # a SOURCE for each
+    cursors: Ints  # sources × CURSOR_WORDS, of their rings
+    rows: Records  # sources × ring rows, of ROW
+    counts: Floats  # each channel's in the open bin; then, if any source has power, its mean power
     power_sums: Floats  # 2 × channels: of the open bin's known values, and their number
     log: Ring  # of CROSSING, in session time; the loop publishes it bin by bin
 
@@ -85,6 +85,7 @@ class Binner(NamedTuple):
 def new_binner(
     inlets: Sequence[Inlet], ring_rows: int, log_rows: int, **timing_fields: int
 ) -> Binner:
+    """`ring_rows` and `log_rows` must be powers of two. The keywords set fields of TIMING."""
     timing, sources = np.zeros(1, TIMING), np.zeros(len(inlets), SOURCE)
     for name, value in timing_fields.items():
         timing[name] = value
@@ -141,6 +142,7 @@ def poll(binner: Binner, now_ns: int) -> int:
 
 @kernel
 def open_next(binner: Binner) -> None:
+    """The counts start from zero. Each channel's power stays until a new sample comes."""
     timing = binner.timing[0]
     timing.end_ns += timing.bin_ns
     timing.flags = timing.rows = timing.has_cue = 0

@@ -43,7 +43,10 @@ SOURCE = np.dtype(
 
 @kernel
 def observe(timing: Record, sources: Records, index: int, device_ns: int, host_ns: int) -> None:
-    """Take in a watermark of one source."""
+    """Take in a watermark of source `index`: its stamp, and when it reached the host.
+
+    `timing` is the binner's TIMING record, and `sources` has a SOURCE for each source.
+    """
     source, offset_ns = sources[index], host_ns - device_ns
     jumped = (
         device_ns < source.device_ns - SMALL_STEP_NS or offset_ns < source.offset_ns - SMALL_STEP_NS

@@ -1,6 +1,7 @@
 """Learning how long after their stamps a source's spikes arrive, so that a bin waits no longer.
 
 A delay is counted from the source's quickest delivery of anything, such as a heartbeat.
+`source` is its SOURCE record, whose `delays` count the spikes in each of BUCKETS equal ranges.
 """
 
 from spikeloop.core.compiled import kernel

@@ -38,8 +38,8 @@ _CROSSING_LOG_ROWS = 1 << 19
 
 
 class Logged(NamedTuple):
-    commands: Records
-    crossings: Records  # each command's `rows`, in order
+    commands: Records  # a COMMAND for each bin
+    crossings: Records  # of CROSSING: each command's `rows`, in order
     changes: list[tuple[int, Plan]]  # with the bin at which each took effect
     power: Floats  # commands × channels, as the decoders were given it; no columns if there is none
 
@@ -186,6 +186,7 @@ class Engine:
     def take_state(self) -> tuple[int, Floats] | None:
         """The next bin's number, and the outputs followed by the memories of the plan in force.
 
+        They are one flat array, which may have spare room at its end.
         After `drain`, this has the copy from before any bin that was drained.
         """
         words = self._loop.words

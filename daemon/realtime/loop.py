@@ -85,23 +85,25 @@ _WARM_UP_NS = 150_000  # before the expected close
 
 
 class Loop(NamedTuple):
-    words: Ints
+    """All of the loop's memory. The two slots are ACTIVE and SHADOW, each in its model's units."""
+
+    words: Ints  # WORDS
     doorbell: Ints
     binner: Binner
     plans: Ring  # staged by Python
-    plan: Records  # the one in force
-    inputs: Floats  # the counts as a decoder is to see them
-    outputs: Floats  # the memory of the next four
-    decoded: Floats  # per slot, the step's last output; a fault stays in it
-    pos: Floats  # per slot
-    vel: Floats
+    plan: Records  # one PLAN: the one in force
+    inputs: Floats  # the counts as a decoder is to see them; as long as `binner.counts`
+    outputs: Floats  # OUTPUT_FLOATS: the memory of the next four
+    decoded: Floats  # slots × OUT_SIZE: the step's last output; a fault stays in it
+    pos: Floats  # slots × MAX_DIMS
+    vel: Floats  # slots × MAX_DIMS, per second
     clicks: Floats  # per slot, since the start
-    command: Records
+    command: Records  # one COMMAND
     command_bytes: NDArray[np.uint8]  # the same memory
     frame: NDArray[np.uint8]
     commands: Ring  # the log
-    power_log: Floats  # a row for each of its rows
-    histograms: Ints
+    power_log: Floats  # its rows × channels, in float32; no columns if no source has power
+    histograms: Ints  # 3 × the buckets of `tally`: TOTAL, COMPUTE and DELAY
 
 
 @kernel

@@ -18,14 +18,17 @@ AT_ONCE = -1
 
 
 class Resumption(NamedTuple):
-    """Where a replay takes up a stored state."""
+    """Where a replay takes up a stored state. `outputs` is flat, as `split_outputs` takes it."""
 
     seq: int
     outputs: Floats
 
 
 def split_outputs(outputs: Floats) -> list[Floats]:
-    """Views of the steps' outputs, positions, velocities and click counts, with a row per slot."""
+    """Views of the steps' outputs, positions, velocities and click counts, with a row per slot.
+
+    From the loop's OUTPUT_FLOATS values come 2 × OUT_SIZE, 2 × MAX_DIMS twice, and 2 × 1.
+    """
     edges = 2 * np.cumsum([OUT_SIZE, MAX_DIMS, MAX_DIMS])
     return [part.reshape(2, -1) for part in np.split(outputs, edges)]
 
@@ -57,6 +60,7 @@ class Plan:
 
     @property
     def memories(self) -> list[Floats]:
+        """The flat buffers that hold the runs' state, the active one's first. Not copies."""
         return [m for running in (self.active, self.shadow) if running for m in running.memories]
 
     @property

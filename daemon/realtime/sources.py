@@ -43,6 +43,8 @@ def joined_features(given: Sequence[Features]) -> Features:
 
 
 class Sources:
+    """`unspiking` has a bool for each channel: whether its source gives only power."""
+
     def __init__(
         self, settings: Sequence[SourceSettings], open_recording: OpenRecording, cleanup: ExitStack
     ) -> None:
@@ -117,7 +119,10 @@ class Sources:
             thread.join(_STOP_TIMEOUT_S)
 
     def take_behavior(self) -> list[Samples]:
-        """The drivers' behaviour in session time, as far as the loop has followed their clocks."""
+        """The drivers' behaviour in session time, as far as the loop has followed their clocks.
+
+        Each signal's values are samples × dims, and its times are in ns.
+        """
         taken = []
         for index, (feed, clock) in enumerate(zip(self._feeds, self._clocks, strict=True)):
             if not clock["anchors"]:
