@@ -55,11 +55,11 @@ class CyclingCortex:
         """The cyclist pedals under a decoder too, so nothing changes."""
 
     def fire(self, pedal: Floats, effort: Floats) -> Crossings:
-        """The crossings of the next steps, in time order.
+        """The crossings of the next 5 ms steps, in time order.
 
-        `pedal` holds the cosine and sine of the intended angle. `effort` holds the intended
-        velocity in Hz, and the direction in which the subject means to pedal, or 0 to rest. A third
-        column is the intended turn rate, in rad/s.
+        `pedal` is steps × 2: the cosine and sine of the intended angle. `effort` is steps × 2 or 3:
+        the intended velocity in Hz; the direction in which the subject means to pedal (±1), or 0 to
+        rest; and the intended turn rate, in rad/s.
         """
         log_rates = self._latents(pedal, effort[:, :2]) @ self._loadings
         if effort.shape[1] > 2:

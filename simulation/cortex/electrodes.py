@@ -52,7 +52,10 @@ class Electrodes:
         self._tail = np.zeros((_SHAPE_TICKS, channels), np.float32)
 
     def record(self, crossings: Crossings, start_ns: int, end_ns: int) -> Voltage:
-        """The samples of `[start_ns, end_ns)`, which holds these crossings, in units of 0.25 µV."""
+        """The samples of `[start_ns, end_ns)`, which holds these crossings.
+
+        They are samples × channels at 30 kHz, as int16 in units of 0.25 µV.
+        """
         rng, channels = self._rng, len(self._shapes)
         ticks = np.arange(_tick(start_ns), _tick(end_ns))
         rows = np.repeat(np.arange(len(crossings.t_ns)), crossings.counts)

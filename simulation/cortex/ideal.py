@@ -36,6 +36,8 @@ def drift(baseline_hz: Floats, loadings: Floats, array: int, day: int) -> tuple[
     The array's posture in the tissue wanders, and on some days returns to an earlier day's. Each
     electrode also ages, which never recurs. Both turn its tuning toward other neurons', drawn
     from the same population, and scale its rate.
+
+    There is a rate for each channel, and loadings are channels × features, going in and coming out.
     """
     if day == 0:
         return baseline_hz, loadings

@@ -1,7 +1,8 @@
 """A simulated motor cortex under a Utah array.
 
-Each channel's rate is a softplus of its weighted features. Crossings are Poisson with a dead time,
-on a 30 kHz clock. No decoder assumes this model.
+Each channel's rate is its baseline × (x + √(x² + 0.1)) / 2, a smooth rectifier, where x is 1 plus
+its weighted features. Crossings are Poisson with a dead time, on a 30 kHz clock. No decoder assumes
+this model.
 """
 
 import math
@@ -57,10 +58,10 @@ class Cortex:
             self._tuning = self._real.tuning(assist)
 
     def fire(self, position_cm: Floats, intended: Floats) -> Crossings:
-        """The crossings of the next steps, in time order, for this intended movement.
+        """The crossings of the next 5 ms steps, in time order, for this intended movement.
 
-        `intended` has the velocity along x and y in cm/s, and may go on with the effort to click,
-        from 0 to 1, and the velocities of depth and grip.
+        `position_cm` is steps × 2. `intended` is steps × 2 to 5: the velocity along x and y in
+        cm/s, then the effort to click, from 0 to 1, and the velocities of depth and grip in cm/s.
         """
         velocity_cm_s, further = intended[:, :2], intended[:, 2 : 2 + FURTHER]
         speed = np.hypot.reduce(np.hstack([velocity_cm_s, further[:, 1:]]), axis=1, keepdims=True)

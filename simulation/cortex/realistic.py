@@ -66,7 +66,7 @@ class RealisticArray:
         return Tuning(self._rates_hz(), loadings, *self._dynamics, further)
 
     def wander(self, seconds: float) -> Floats:
-        """The baseline rates, this much later in the day."""
+        """Each channel's baseline rate in Hz, this much later in the day."""
         kept = math.exp(-seconds / _WANDER_S)
         step = _WANDER_LOG_RATE * math.sqrt(1 - kept**2)
         self._wandered[:] = self._wander_rng.normal(kept * self._wandered, step)
@@ -104,7 +104,7 @@ def _on_day(shape: tuple[int, int], changing: float, array: int, day: int, *stre
 
 
 def posture_on(array: int, day: int) -> Floats:
-    """A unit vector."""
+    """The array's place in the tissue: a unit vector of 8 values, the same in every run."""
     rng, kept = np.random.default_rng([array, 14]), math.exp(-1 / _POSTURE_DAYS)
     slow, postures = rng.normal(size=_POSTURES), list[Floats]()
     for day_now in range(day + 1):

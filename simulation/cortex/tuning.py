@@ -24,7 +24,14 @@ FURTHER = 3
 
 
 class Tuning(NamedTuple):
-    baseline_hz: Floats
+    """One array on one day. At each step, latents ← dynamics · features + noise × N(0, 1).
+
+    The features are the kinematic ones and then the latents. They have no units: velocities and
+    speed are in 25 cm/s, and position in 12 cm. A channel's weights on them are shares of its
+    baseline rate.
+    """
+
+    baseline_hz: Floats  # channels
     loadings: Floats  # channels × (kinematic features + latents)
     dynamics: Floats  # latents × (kinematic features + latents)
     noise: Floats  # latents
@@ -32,7 +39,7 @@ class Tuning(NamedTuple):
 
 
 def draw_dynamics(rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """A `Tuning`'s dynamics and noise."""
+    """A `Tuning`'s dynamics, latents × features, and each latent's noise, for one 5 ms step."""
     latents = ROTATING + SHARED
     dynamics, noise = np.zeros((latents, KINEMATIC + latents)), np.zeros(latents)
     own = dynamics[:, KINEMATIC:]

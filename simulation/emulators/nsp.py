@@ -85,14 +85,19 @@ class Nsp:
         return self.packets(chid, kind, payload, [self.now_ns() if t_ns is None else t_ns])[0]
 
     def packets(self, chid: ArrayLike, kind: int, payload: bytes, t_ns: ArrayLike) -> list[bytes]:
+        """A packet for each time on the device's clock, all with this payload.
+
+        `chid` is one id for them all, or one for each.
+        """
         payload += bytes(-len(payload) % 4)
         return [header + payload for header in self._headers(t_ns, chid, kind, len(payload))]
 
     def spikes(self, t_ns: ArrayLike, chid: ArrayLike, unit: int = 0) -> list[bytes]:
+        """A packet with a flat waveform for each time. The channel ids count from 1."""
         return self.packets(chid, unit, bytes(_SPIKE_BYTES), t_ns)
 
     def samples(self, t_ns: ArrayLike, values: NDArray[Any], group: int = RAW_GROUP) -> list[bytes]:
-        """A packet for each row of int16 `values`."""
+        """A packet for each time. `values` is samples × channels, in the device's int16."""
         size = (values.shape[1] + 1) // 2 * 4
         rows = np.zeros(len(values), [("header", self._header), ("values", "<i2", size // 2)])
         rows["header"] = self._header_rows(t_ns, wire.CONTINUOUS, group, size)

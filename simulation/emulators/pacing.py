@@ -26,8 +26,8 @@ _BEHIND_NS, _WARN_EVERY_NS = 25 * MS, 10 * SECOND
 class Step(NamedTuple):
     end_ns: int
     crossings: Crossings
-    position: Floats  # the hand's latest, with zeros for axes that it lacks
-    power: Floats | None = None
+    position: Floats  # FIRST_DIMS: the hand's latest, in the recording's units; 0 where it has none
+    power: Floats | None = None  # each channel's mean over the step
 
 
 class Excerpt:

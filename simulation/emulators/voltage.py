@@ -12,7 +12,7 @@ from ..cortex.conditions import Conditions
 from ..cortex.electrodes import UV_PER_UNIT, Electrodes
 from .pacing import Step
 
-Sampler: TypeAlias = Callable[[Step], Voltage]  # a millisecond's, as int16 of 0.25 µV
+Sampler: TypeAlias = Callable[[Step], Voltage]  # 1 ms of samples × channels, int16 of 0.25 µV
 
 
 def simulated(channels: int, seed: int, conditions: Conditions) -> Sampler:
@@ -23,6 +23,7 @@ def simulated(channels: int, seed: int, conditions: Conditions) -> Sampler:
 
 
 def stored(pieces: Iterable[Voltage]) -> Sampler:
+    """Each step gets the samples that are left from before its end. Missing ones lie on a rail."""
     coming = iter(pieces)
     held = _in_units(next(coming))
 

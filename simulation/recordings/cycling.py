@@ -22,7 +22,10 @@ _GAP_STEPS = 20  # with no target
 
 
 class SimulatedCycling:
-    """A recording that is made as it is read, one block per bout. Endless without `seconds`."""
+    """A recording that is made as it is read, one block per bout. Endless without `seconds`.
+
+    Position and velocity are steps × 1, in cycles and Hz, every 5 ms.
+    """
 
     name = "the simulator"
 

@@ -31,7 +31,10 @@ class RawArray:
         self.thresholds, self.lag_ns = thresholds, front_end.lag_ms * MS
 
     def record(self, spikes: Crossings, start_ns: int, end_ns: int) -> Extracted:
-        """What comes out while these are fired, which is `lag_ns` behind them."""
+        """The power and crossings that come out while these are fired, `lag_ns` behind them.
+
+        Power is rows × channels, in µV².
+        """
         found = list(self._extractor.extract(self._electrodes.record(spikes, start_ns, end_ns)))
         powers, crossings = zip(*found, strict=True)
         return Extracted(Power.join(powers), Crossings.join(crossings))

@@ -18,7 +18,10 @@ _HOLD_STEPS = 100
 
 
 class SimulatedReaching:
-    """A recording that is made as it is read, one block per reach. Endless without `seconds`."""
+    """A recording that is made as it is read, one block per reach. Endless without `seconds`.
+
+    Position and velocity are steps × 2, in cm and cm/s, every 5 ms.
+    """
 
     name = "the simulator"
 

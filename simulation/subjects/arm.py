@@ -15,13 +15,14 @@ class ArmSubject:
         self._planes = [Subject(2 * seed + n, start_ns, cortex, by_hand) for n in range(2)]
 
     def hand(self, t_ns: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """Its position and velocity."""
+        """Its position in cm and its velocity in cm/s, four values each."""
         position, velocity = (
             np.array([plane.hand(t_ns) for plane in self._planes]).T.copy().view(float)
         )
         return tuple(position.tolist()), tuple(velocity.tolist())
 
     def watch(self, cursor: Sequence[float], target: Sequence[float], until_ns: int) -> Intent:
+        """As `Subject.watch`. The rows are steps × 7, and their effort to click is zero."""
         across, deep = (
             plane.watch(complex(*cursor[d : d + 2]), complex(*target[d : d + 2]), until_ns)
             for d, plane in zip((0, 2), self._planes, strict=True)

@@ -49,7 +49,11 @@ class Cyclist(Mover[float]):
         self._effort_hz = self._velocity_hz = self._noise = 0.0
 
     def watch(self, scene: Scene, until_ns: int) -> Intent:
-        """Look at this scene until `until_ns`. The result lies one visual delay ahead."""
+        """Look at this scene until `until_ns`. The result lies one visual delay ahead.
+
+        Its rows are steps × 4: the cosine and sine of the pedal's angle, its velocity in Hz, and
+        the direction in which the subject means to pedal (±1), or 0 to rest.
+        """
         first = self._step + VISUAL_STEPS
         rows = [self._advance(scene) for _ in range(self._step, -(-until_ns // STEP_NS))]
         return Intent(first, np.array(rows, np.float64).reshape(-1, 4))

@@ -11,9 +11,11 @@ PLAIN, CLICK, WIDEST = 4, 4, 7  # the fewest columns, the place of the click, an
 
 
 class Intent(NamedTuple):
-    """Over consecutive steps. A reacher's rows hold the believed x and y, and their velocities.
+    """Over consecutive steps of 5 ms. `rows` is steps × 4 to 7.
 
-    They may go on with the effort to click, and then the velocities of depth and grip.
+    A reacher's hold the believed x and y in cm, and the intended velocity in cm/s. They may go on
+    with the effort to click, from 0 to 1, and then the velocities of depth and grip. For a
+    cyclist's, see `Cyclist.watch`.
     """
 
     first_step: int
@@ -21,7 +23,7 @@ class Intent(NamedTuple):
 
 
 def stacked(parts: Sequence[Floats]) -> Floats:
-    """Columns that a part lacks are zero."""
+    """Parts of steps × columns, one after another. Columns that a part lacks are zero."""
     width = max(part.shape[1] for part in parts)
     return np.vstack(
         [p if p.shape[1] == width else np.pad(p, ((0, 0), (0, width - p.shape[1]))) for p in parts]
@@ -29,4 +31,5 @@ def stacked(parts: Sequence[Floats]) -> Floats:
 
 
 def intended_velocity(rows: Floats) -> Floats:
+    """From a reacher's rows: steps × 2, or × 4 with depth and grip, in cm/s."""
     return np.hstack([rows[:, 2:CLICK], rows[:, CLICK + 1 :]])

@@ -36,6 +36,7 @@ class MouseSubject(Subject):
     def watch(
         self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
     ) -> Intent:
+        """Rows of steps × 5, AHEAD_STEPS ahead: the cursor, the mouse's velocity, its button."""
         mouse, steps = self._read(), max(-(-until_ns // STEP_NS) - self._step, 0)
         first, rows = self._step + AHEAD_STEPS, []
         if steps:

@@ -2,6 +2,7 @@
 
 `steer` is called once a step with the cursor on the screen, the goal, and the last step's command.
 It gives where the subject believes the cursor to be, and the velocity that it wants.
+Points are complex, in cm, and velocities in cm/s.
 """
 
 import math
@@ -31,10 +32,10 @@ _PRIOR_CM2 = 100.0  # the weight of expecting a cursor to move as the hand does:
 
 
 def coasting(inertia_s: Floats, decisions: int) -> tuple[Floats, Floats]:
-    """How far the plant v ← αv + (1 - α)u moves over some decisions, for each inertia.
+    """How far the plant v ← αv + (1 - α)u moves over some decisions (Willett et al. 2017, 2019).
 
-    Returns the seconds by which to multiply its velocity at the start, and those for each u,
-    oldest first.
+    For each inertia, α = exp(-DECISION_S / inertia). Returns the seconds by which to multiply v at
+    the start, one for each inertia, and those for each u: inertias × decisions, oldest first.
     """
     powers = np.exp(-DECISION_S / inertia_s)[:, None] ** np.arange(decisions, 0, -1)
     return DECISION_S * powers.sum(axis=1), DECISION_S * (1 - powers)
@@ -67,12 +68,12 @@ class IdealPolicy:
 
 
 class PublishedPolicy:
-    """The feedback controller of Willett et al.
+    """The feedback controller of Willett et al. (2017, 2019).
 
-    It runs a model of the cursor forward from what it saw, on its own commands since, and pushes
-    toward the goal by the distance left. It knows of no bias, so it holds one off only by standing
-    short of the goal, and its push is bounded. The model's gain and inertia are those that have
-    best foretold the cursor lately.
+    It runs a model of the cursor forward from what it saw, on its own commands since, to a place p.
+    Its push toward the goal g is f(|g - p|) × (g - p) / |g - p|, where f interpolates PUSHES.
+    It knows of no bias, so it holds one off only by standing short of the goal, and its push is
+    bounded. The model's gain and inertia are those that have best foretold the cursor lately.
     """
 
     reaction_s = 0.2

@@ -73,7 +73,8 @@ class Subject(Mover[complex]):
     ) -> Intent:
         """Look at this screen until `until_ns`. The result lies one visual delay ahead.
 
-        With no target the subject rests. If `asked`, it clicks on each one.
+        With no target the subject rests. If `asked`, it clicks on each one, and the rows are
+        steps × 5 instead of steps × 4.
         """
         if (target, asked) != (self._shown, self._asked):
             reaction_s = self._rng.normal(self._policy.reaction_s, _REACTION_SD_S)

@@ -39,11 +39,13 @@ class Rider(Cyclist):
         return self._wheel[0]
 
     def drive(self, scene: Scene, bend: Bend, until_ns: int) -> Intent:
+        """As `watch`, with the intended turn rate in rad/s as a fifth column."""
         first, rows = self.watch(scene, until_ns)
         turns = [self._turn(self.wanted_turn(row[2], bend), bool(row[2])) for row in rows.tolist()]
         return Intent(first, np.column_stack([rows, turns]))
 
     def wanted_turn(self, speed_hz: float, bend: Bend) -> float:
+        """In rad/s, left positive."""
         toward = -math.copysign(1, speed_hz) * math.atan(bend.aside / _LOOK_AHEAD_CYCLES)
         return speed_hz * bend.curvature + _EAGERNESS_PER_S * (toward - bend.askew)
 

@@ -32,6 +32,7 @@ class Arm:
         self._show(0)
 
     def update(self, t_ns: int, cursor: Sequence[float]) -> list[str]:
+        """The events of this frame. `cursor` is x, y, z and grip, in cm."""
         if not self.started:
             self.started, self._shown_ns = True, t_ns
         was_inside, self._inside = self._inside, self._apart(cursor) <= WINDOW_CM / 2

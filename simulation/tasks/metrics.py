@@ -24,6 +24,7 @@ class Trial(NamedTuple):
 
     @property
     def dial_in_s(self) -> float:
+        """From the first entry into the target's window to the last (Sussillo et al. 2016)."""
         return (self.entries_ns[-1] - self.entries_ns[0]) / SECOND
 
 
@@ -40,13 +41,17 @@ def overall(trials: Sequence[Trial]) -> Scores:
 
 
 def radial(trials: Sequence[Trial]) -> Scores:
-    """Only peripheral targets count, though the returns to the centre take time."""
+    """Targets per minute = 60 × acquired / seconds of all trials (Sussillo et al. 2016).
+
+    Only peripheral targets count, though the returns to the centre take time.
+    """
     acquired = [trial for trial in successes(trials) if trial.target != 0]
     rate = 60 * len(acquired) / _duration_s(trials) if trials else None
     return {"targets_per_minute": rate, **_times(acquired)}
 
 
 def keyboard(trials: Sequence[Trial], keys: int) -> Scores:
+    """The achieved bitrate, max(correct - wrong, 0) × log₂ keys / seconds (Kao et al. 2015)."""
     outcomes = [trial.outcome for trial in trials]
     return {
         "bits_per_s": bits_typed(outcomes, keys) / _duration_s(trials) if trials else None,
@@ -56,7 +61,10 @@ def keyboard(trials: Sequence[Trial], keys: int) -> Scores:
 
 
 def point_to_point(trials: Sequence[Trial]) -> Scores:
-    """Time over distance, for successes that follow a success."""
+    """Time to target / distance from the target before, in s/cm (Sussillo et al. 2016).
+
+    It is the mean over the successes that follow a success.
+    """
     normalized = mean(
         trial.time_to_target_s / abs(trial.target - before.target)
         for before, trial in itertools.pairwise(trials)

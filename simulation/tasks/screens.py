@@ -33,6 +33,8 @@ class Frame(NamedTuple):
 
 
 class Output(NamedTuple):
+    """What the decoder gave: a value for each dimension, in the screen's units and those per s."""
+
     position: Sequence[float]
     velocity: Sequence[float] | None  # None if it is not known
     clicked: bool = False

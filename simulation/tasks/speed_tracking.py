@@ -79,7 +79,7 @@ class SpeedTracking(Cycling):
         tally.error_cycles += frame_s * abs(error_hz)
 
     def _speed_hz(self, frame_s: float) -> float:
-        """As in the paper, the hand's speed is smoothed, since a decoder's is."""
+        """As Schroeder, Perkins et al. do, this smooths the hand's speed, since a decoder's is."""
         speed_hz = self.direction * self.velocity
         if not self.by_hand or speed_hz <= _HAND_FILTER_ABOVE_HZ:
             self._filtered_s = 0.0
