@@ -36,7 +36,10 @@ _STRETCHES, _STRETCH_BINS, _MEAN_RATES_HZ = 60, 50, (2.0, 100.0)
 
 @dataclass(frozen=True)
 class Adoption:
-    """What `import-model` is told beside the network itself."""
+    """What `import-model` is told beside the network itself.
+
+    `scaling` maps names in SCALING to one number, or to one for each input or each output.
+    """
 
     source: str
     bin_ns: int

@@ -45,6 +45,7 @@ def fit_and_score(
     progress: Progress = no_progress,
     features: Features | None = None,
 ) -> tuple[Model, HeldOut]:
+    """Fit on the first 80 % of the block. The model is not fitted again on the rest."""
     progress("reading", 0, 0)
     features = features_for([recording], features)
     data = bin_recording(recording, bin_ns_from_ms(bin_ms), [block], features != CROSSINGS)

@@ -13,7 +13,10 @@ _EARLY_S, _LATE_S = 0.3, 0.5  # around a true click, in which a decoded one coun
 
 
 def click_scores(parts: Sequence[tuple[Binned, NDArray[np.bool_]]]) -> Scores:
-    """Each part is some bins, and where a click was decoded. A second one in a press is false."""
+    """Each part is some bins, and a bool for each: whether a click was decoded in it.
+
+    A click from 0.3 s before a press to 0.5 s after it counts as that press. A second one is false.
+    """
     true = false = 0
     seconds, delays_s = 0.0, list[float]()
     for data, clicked in (part for part in parts if "click" in part[0].signals):

@@ -23,7 +23,7 @@ _BEHAVIOR_OPTIONS = ("units_per_cycle", "moving_hz", "stopped_hz")
 
 class Scored(NamedTuple):
     data: Binned  # only the part to be scored
-    decoded: Floats  # its velocity, bins × 1
+    decoded: Floats  # its velocity, bins × 1, in the model's units per second
 
 
 class _Response(NamedTuple):
@@ -50,7 +50,11 @@ def pedalling_of(data: Binned, model: Model) -> Pedalling:
 
 
 def cycling_scores(model: Model, parts: Sequence[Scored]) -> Scores:
-    """Empty if there is no bout of pedalling."""
+    """The measures of Schroeder, Perkins et al. over all parts. Empty if there is no bout.
+
+    `peak_correlation` is the highest `cross_correlation` within ±500 ms, and `lag_ms` is its lag.
+    `stopping_error_ms` is the standard deviation of the time from the pedal's stop to the output's.
+    """
     cycle, bin_s = model.meta.options.get("units_per_cycle", 1.0), model.bin_s
     longest_lag = in_bins(_LONGEST_LAG_MS, bin_s)
     responses, false_starts, true, decoded = [], [], [], []
@@ -87,7 +91,11 @@ def cycling_scores(model: Model, parts: Sequence[Scored]) -> Scores:
 
 
 def cross_correlation(true: Floats, decoded: Floats, longest_lag: int) -> Floats:
-    """Pearson's r over the known pairs, for each lag of `decoded` from -longest to longest."""
+    """Pearson's r of true[t] with decoded[t + lag], for each lag from -longest to longest bins.
+
+    Both have a value for each bin, in any units, and NaN where it is unknown. The result has
+    2 × longest + 1 values, each over the known pairs, and NaN where r is not defined.
+    """
     size = 1 << (len(true) + longest_lag).bit_length()
 
     def powers(values: Floats) -> list[NDArray[np.complex128]]:

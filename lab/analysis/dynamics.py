@@ -1,6 +1,8 @@
 """What Kao et al. (2015) ask of a fitted neural dynamical filter.
 
 M: dynamics    P: loadings    K: gain    s: filtered state    y: counts less their mean
+
+M is states × states, P channels × states and K states × channels. y is in counts per bin.
 """
 
 import cmath
@@ -30,7 +32,10 @@ _FEWEST_BINS = 20
 
 
 def modes(model: Model) -> list[dict[str, float | None]]:
-    """One entry per real eigenvalue of M or conjugate pair, the slowest to decay first."""
+    """One entry per real eigenvalue of M or conjugate pair, the slowest to decay first.
+
+    For an eigenvalue λ, the time constant is -bin / ln |λ| and the frequency is |arg λ| / (2π bin).
+    """
     if model.meta.decoder != "ndf":
         raise InputError(f"a {model.meta.decoder} model has no neural dynamics; give an ndf model")
     values = np.linalg.eigvals(model.arrays["dynamics"])
@@ -48,7 +53,12 @@ def _mode(eigenvalue: complex, bin_s: float) -> dict[str, float | None]:
 
 
 def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str, Any]:
-    """Filter the recording from its start, and measure what follows `split`."""
+    """Filter the recording from its start, and measure what follows `split`.
+
+    `dynamics_share` is the mean of d / (d + |K (y - P M s)|), where d = |(M - I) s| and s is the
+    state of the bin before (Kao et al. 2015, eq. 5). `variance_predicted` is
+    1 - Σ (y - ŷ)² / Σ (y - mean y)² over bins and channels, where the dynamics give ŷ = P M s.
+    """
     described = modes(model)
     whole = bin_for(model, recording)
     late = (np.arange(len(whole)) >= split_at(whole, split))[whole.valid]
@@ -89,7 +99,10 @@ def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str,
 
 
 def _states(model: Model, dynamics: Floats, counts: Floats, data: Binned) -> Floats:
-    """s = M s + K (y - P M s), with the steady-state gain that goes with these dynamics."""
+    """s ← M s + K (y - P M s), with the steady-state gain of these dynamics (Kao et al. 2015).
+
+    From bins × channels of y to bins × states.
+    """
     loadings, noise = model.arrays["loadings"], model.arrays["noise"]
     weighted = loadings.T / np.where(noise > 0, noise, np.inf)
     state_noise = np.diag(model.arrays["state_noise"])
@@ -103,7 +116,10 @@ def _states(model: Model, dynamics: Floats, counts: Floats, data: Binned) -> Flo
 def _hold_over_reach(
     model: Model, data: Binned, flow: Floats, rows: NDArray[np.intp]
 ) -> dict[str, float] | None:
-    """Mean speed while holding over mean speed while reaching. None without such epochs."""
+    """Mean speed while holding over mean speed while reaching. None without such epochs.
+
+    As in Kao et al. (2015), the population's speed is |yₖ - yₖ₋₁|. The model's is |(M - I) s|.
+    """
     try:
         hold, reach = (rows[epoch[rows]] for epoch in epochs(data))
     except InputError:
@@ -124,7 +140,10 @@ def _hold_over_reach(
 
 
 def epochs(data: Binned) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which bins are holds, less their first 100 and last 150 ms, and which outward reaches."""
+    """Which bins are holds, less their first 100 and last 150 ms, and which outward reaches.
+
+    Each is a bool for each bin. The epochs are those of Kao et al. (2015).
+    """
     aim, target = find_aim(data), data.signals["target"]
     hold, reach = np.zeros((2, len(data)), bool)
     middle = target[aim.starts].mean(axis=0)

@@ -25,7 +25,11 @@ _RANKING_S = 240  # about the paper's 200 reaches
 
 
 def mutual_information(data: Binned) -> Floats:
-    """H(count) - H(count | direction) of each channel, in bits, over the bins with movement."""
+    """H(count) - H(count | direction) of each channel, in bits (Sussillo et al. 2016).
+
+    It is over the bins with movement, and finer bins are summed to about 20 ms. The direction is
+    that of the velocity, where the paper takes the reach's.
+    """
     data = data.valid_only()
     width = max(1, _PAPER_BIN_NS // data.bin_ns)
     bins = len(data) // width
@@ -50,12 +54,13 @@ def mutual_information(data: Binned) -> Floats:
 
 
 def rank_electrodes(data: Binned) -> Ints:
-    """Channels, the most informative first."""
+    """The index of every channel, the highest `mutual_information` first."""
     return np.argsort(-mutual_information(data), kind="stable")
 
 
 @functools.cache
 def rank_simulated(channels: int, array: int = 0, day: int = 0, cortex: str = IDEAL) -> Ints:
+    """`rank_electrodes` on 240 s of reaching by hand. The result is cached: do not change it."""
     reaches = SimulatedReaching(channels, _RANKING_S, array, 0, Conditions(day=day), cortex)
     return rank_electrodes(bin_recording(reaches, _PAPER_BIN_NS))
 
@@ -63,6 +68,7 @@ def rank_simulated(channels: int, array: int = 0, day: int = 0, cortex: str = ID
 def simulated_conditions(
     channels: int, array: int, day: int, drop_top: int, cortex: str
 ) -> Conditions:
+    """That day, with its `drop_top` most informative electrodes dead."""
     _check_drop(drop_top, channels)
     dead = rank_simulated(channels, array, day, cortex)[:drop_top].tolist() if drop_top else []
     return Conditions(day=day, dead=dead)

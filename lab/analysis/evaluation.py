@@ -25,7 +25,10 @@ from .splits import warn_of_unseen_directions
 
 
 def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
-    """1 - residual / total for each dimension, over the known bins. None if it never moves."""
+    """1 - Σ (true - decoded)² / Σ (true - its mean)² for each dimension. None if it never moves.
+
+    Both are bins × dims, in the same units. Bins in which `true` is unknown are left out.
+    """
     known = known_rows(true)
     if known.sum() < 2:
         return [None] * true.shape[1]
@@ -38,7 +41,7 @@ def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
 
 
 def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
-    """Over the dimensions that move."""
+    """The mean of `r_squared` over the dimensions that move, of bins × dims. None if none does."""
     return mean(score for score in r_squared(true, decoded) if score is not None)
 
 
@@ -53,7 +56,7 @@ def _binned_for(model: Model, recording: Recording) -> Binned:
 
 
 def velocities_on(model: Model, recordings: Sequence[Recording], split: float) -> Floats:
-    """The model's `velocities` over what follows `split`."""
+    """The model's `velocities` over what follows `split`: rows of 20 ms × (2 dims + 2)."""
     days = (_binned_for(model, recording) for recording in recordings)
     return np.vstack(
         [velocities(model, day.take(slice(split_at(day, split), None))) for day in days]

@@ -84,7 +84,7 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
         self._runs = [_Run(self._by_day.get(day, self._model), self._adapt) for day in days]
 
     def predict(self, neural_observations: NDArray[Any]) -> Floats:
-        """From recordings × channels to recordings × outputs, for one bin of 20 ms."""
+        """From counts, recordings × channels, to recordings × outputs, for one bin of 20 ms."""
         counts, config = np.asarray(neural_observations), self._task_config
         if counts.shape[1:] != (config.n_channels,):
             raise InputError(

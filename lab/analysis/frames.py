@@ -10,7 +10,10 @@ from spikeloop.protocol.recording import Samples
 
 
 def frame_delays_ms(commands: Records, drawn: Sequence[Samples]) -> Floats:
-    """From the send of each command that was drawn. `drawn` is the signal `drawn_seq`."""
+    """A delay for each drawn frame whose command is known, from that command's send.
+
+    `commands` are COMMAND records in order of `seq`. `drawn` is the signal `drawn_seq`.
+    """
     if not drawn or not len(commands):
         return np.zeros(0)
     t_ns, seq = np.hstack([s.t_ns for s in drawn]), np.hstack([s.values[:, 0] for s in drawn])

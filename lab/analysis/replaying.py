@@ -39,7 +39,11 @@ def replay_recording(
     adapt: str = OFF,
     progress: Progress = no_progress,
 ) -> tuple[dict[str, Any], dict[str, Column]]:
-    """A summary and, with `keep`, the output. With no model, a session's own are used."""
+    """A summary and, with `keep`, the output. With no model, a session's own are used.
+
+    Position and velocity are bins × dims, in the model's units and those per second. The other
+    columns have a value for each bin.
+    """
     from_ns = round(from_s * SECOND)
     script = (
         script_with_model(recording, model, from_ns, _learned(recording, model, from_ns, adapt))

@@ -12,7 +12,7 @@ from spikeloop.simulation.tasks.metrics import Trial
 def recorded_runs(
     events: Mapping[str, Sequence[int]], data: Binned
 ) -> list[tuple[str, list[Trial]]]:
-    """The name and trials of each run of a known task, given each event's times."""
+    """The name and trials of each run of a cursor task, given each event's times in ns."""
     target = data.signals.get("target")
     if target is None or target.shape[1] != 2:
         return []

@@ -52,18 +52,21 @@ class Tuning(NamedTuple):
 
 
 class Response(NamedTuple):
-    """decoded = gain × the intention, delayed and low-passed, + errors."""
+    """decoded = gain × the intention, delayed and low-passed, + errors. A row is 20 ms."""
 
     gain: float
-    lag_s: float
+    lag_s: float  # the low-pass's time constant
     dead_rows: int
-    errors: Floats  # rows × dims
+    errors: Floats  # rows with a known intention × dims, in the model's units per second
     full_speed: float  # of the intention
     reach: float
 
 
 def tune(model: Model, targets: Targets, record: Floats | None = None) -> Tuning:
-    """`record` is from `velocities`; by default, the model's own."""
+    """The gain and smoothing that let a simulated user select most (Willett et al. 2017, 2019).
+
+    `record` is from `velocities`, rows of 20 ms × (2 dims + 2); by default, the model's own.
+    """
     if model.decoder.locomotion:
         raise InputError(f"{model.meta.decoder} has no cursor to tune; use `fit --for control`")
     held_out = record is not None or HELD_OUT in model.arrays
@@ -92,6 +95,10 @@ def tuned_if_possible(model: Model) -> Model:
 
 
 def fit_response(record: Floats) -> Response:
+    """The gain, lag and delay that leave the least squared error. The last two come from a grid.
+
+    `record` is from `velocities`: rows of 20 ms × (2 dims + 2).
+    """
     (intended, decoded), known = np.hsplit(record[:, :-2], 2), record[:, -1] > 0
     speeds = np.linalg.norm(intended[known], axis=1)
     if len(speeds) < _FEWEST_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
@@ -144,6 +151,8 @@ def _steer(
 ) -> float:
     """Right selections per minute, times their share of all. Lengths are in reaches.
 
+    The user believes the cursor to be at p, and pushes toward the goal g by
+    f(|g - p|) × (g - p) / |g - p|, where f interpolates PUSHES (Willett et al. 2017, 2019).
     Each target lies among keys of its own size, which a cursor that lingers selects by mistake.
     `kept` is what each low-pass keeps from row to row: the user's, the decoder's, the smoothing.
     """

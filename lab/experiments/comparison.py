@@ -70,7 +70,11 @@ class Comparison(Results):
 
 
 def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comparison:
-    """From each model's finished blocks, in order."""
+    """From each model's finished blocks, in order.
+
+    Each pair of models is compared block by block: by a paired t-test, as in Kao et al. (2015),
+    and by Wilcoxon's signed-rank test. Both are two-sided.
+    """
     models = [_contestant(name, tasks) for name, tasks in runs.items()]
     task = next(iter(runs.values()))[0]
     return Comparison(
@@ -96,6 +100,7 @@ def _contestant(name: str, tasks: Sequence[CursorTask]) -> Contestant:
 
 
 def estimate(values: Sequence[float]) -> Estimate:
+    """mean ± t × sd / √n, where t is the 97.5 % point of Student's t for n values."""
     if len(values) < 2:
         return Estimate(mean=values[0] if values else None)
     mean = float(np.mean(values))

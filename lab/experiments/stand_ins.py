@@ -36,7 +36,7 @@ class FiredArray:
         self._expected.append(frame.intent.rows)
 
     def counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
-        """Bins × channels, over a whole number of bins."""
+        """Bins × channels, in counts per bin, over a whole number of bins."""
         if end_ns > self._fired_ns - (self._raw.lag_ns if self._raw else 0):
             self._fire(keep_from_ns=start_ns)
         first, stop = self._recent.t_ns.searchsorted((start_ns, end_ns))
@@ -46,18 +46,24 @@ class FiredArray:
         return counts.astype(np.float64).reshape(-1, self._channels)
 
     def power(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
-        """After `counts`, for the same bins."""
+        """Bins × channels, in µV². Call it after `counts`, for the same bins."""
         recent = [part for part in self._power if (part.t_ns[-1:] >= start_ns).any()]
         return Power.join(recent).between(np.arange(start_ns, end_ns + 1, bin_ns))
 
     def take_power(self, end_ns: int) -> Power | None:
-        """After `take`."""
+        """Rows × channels in µV², from the last call to `end_ns`. Call it after `take`.
+
+        None unless the array is raw.
+        """
         whole = Power.join(self._power)
         self._power = [whole.take(whole.t_ns >= end_ns)]
         return whole.take(whole.t_ns < end_ns) if self._raw else None
 
     def take(self, end_ns: int) -> tuple[Crossings, Samples]:
-        """The crossings before `end_ns`, and the intended velocity, since the last call."""
+        """The crossings before `end_ns`, and the intended velocity, since the last call.
+
+        A reacher's velocity is steps × dims in cm/s, for every step fired, even after `end_ns`.
+        """
         self._fire(keep_from_ns=end_ns)
         self._retire(end_ns)
         crossings, intent = Crossings.join(self._past), stacked(self._fired)
@@ -98,6 +104,7 @@ class FrameLog:
             self._rows[f"event/{event}"].append((t_ns, (1.0,)))
 
     def take(self) -> list[Samples]:
+        """Each signal since the last call, as frames × dims. An event is a signal of ones."""
         taken = []
         for name, rows in self._rows.items():
             t_ns, values = zip(*rows, strict=True)

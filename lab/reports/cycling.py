@@ -72,7 +72,7 @@ def cycling_section(
 def track_section(
     events: Mapping[str, Sequence[int]], data: Binned, simulated: bool
 ) -> Section | None:
-    """How the trials of each run of a cycling task ended, given each event's times."""
+    """How the trials of each run of a cycling task ended, given each event's times in ns."""
     runs: list[tuple[str, int, list[str]]] = []
     for t_ns, name in sorted((t, name) for name, times in events.items() for t in times):
         if name.startswith(TASK_EVENT):

@@ -27,6 +27,10 @@ InForce = tuple[int, Model | None, Adjustment | None, tuple[int, ...]]
 def as_recorded(
     session: Session, changes: Sequence[Mapping[str, Any]], commands: NDArray[Any]
 ) -> Iterator[InForce]:
+    """What was in force from each change on, with its time in ns. It ends at a damaged change.
+
+    `commands` are the session's COMMAND records, in order of `seq`.
+    """
     with suppress(ValueError):  # a damaged change, which `replay` names
         yield from _in_force(session, (Change(**each) for each in changes), commands)
 
@@ -60,6 +64,7 @@ def _readable(file: bytes | None, session: Session) -> Model | None:
 
 
 def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) -> Section | None:
+    """The drift every 2 s, against the model then in force. None if there never is a score."""
     step, rows, updates = round(_EVERY_S / data.bin_s), [], set()
     coming, drift, adjustment = next(in_force, None), None, None
     hidden: tuple[int, ...] = ()

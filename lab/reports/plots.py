@@ -24,7 +24,10 @@ _EXCERPT_S = 20
 def trajectories(
     what: str, paths: Sequence[Floats], targets: Floats, units: str, names: Sequence[str]
 ) -> Plot:
-    """`targets` has one row per path, NaN where there was none."""
+    """Each path is bins × dims, and `targets` is paths × dims, NaN where there was none.
+
+    Both are in `units`. Only the first two dimensions are drawn.
+    """
     shown = paths[-_MOST_PATHS:]
 
     def draw(figure: Figure) -> None:
@@ -45,7 +48,10 @@ def trajectories(
 
 
 def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
-    """Each movement's distance to its target, bin by bin. One that has ended keeps its last."""
+    """Each movement's distance to its target, in `units`, with a value for each of its bins.
+
+    One that has ended keeps its last.
+    """
     bins = int(np.percentile([len(distance) for distance in distances], 90))
     padded = [np.pad(d[:bins], (0, max(bins - len(d), 0)), "edge") for d in distances]
 
@@ -63,7 +69,10 @@ def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
 def velocities(
     t_s: Floats, traces: Mapping[str, Floats], units: str, names: Sequence[str], alike: bool
 ) -> Plot:
-    """The first trace is the reference. Dimensions that are `alike` share a scale and a unit."""
+    """One or two traces of bins × dims, in `units` per second, and a time for each bin.
+
+    The first trace is the reference. Dimensions that are `alike` share a scale and a unit.
+    """
     shown = t_s < t_s[0] + _EXCERPT_S
     dims = next(iter(traces.values())).shape[1]
 
@@ -85,6 +94,8 @@ def velocities(
 
 
 def agreement(true: Floats, decoded: Floats, name: str, units: str) -> Plot:
+    """Both velocities are bins × dims, in `units` per second, with no NaN. `name` is of `true`."""
+
     def draw(figure: Figure) -> None:
         axes, per_s = figure.subplots(), units and f"{units}/s"
         limit = float(np.quantile(np.abs(true), 0.999)) * 1.1 or 1.0
@@ -99,6 +110,8 @@ def agreement(true: Floats, decoded: Floats, name: str, units: str) -> Plot:
 
 
 def acquire_times(times_s: Mapping[str, Sequence[float]]) -> Plot:
+    """A histogram for each name, of a time for each successful trial."""
+
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         longest_s = max(max(times, default=0) for times in times_s.values())
@@ -116,6 +129,7 @@ def acquire_times(times_s: Mapping[str, Sequence[float]]) -> Plot:
 
 
 def channel_rates(rates_hz: Floats) -> Plot:
+    """`rates_hz` has each channel's mean rate. Those of exactly zero are marked as silent."""
     silent = np.flatnonzero(rates_hz == 0)
 
     def draw(figure: Figure) -> None:
@@ -129,6 +143,7 @@ def channel_rates(rates_hz: Floats) -> Plot:
 
 
 def array_rates(array: ArrayMap, rates_hz: Floats) -> Plot:
+    """`rates_hz` has a mean rate for every channel of the recording, not only this array's."""
     channels, columns, rows, labels = zip(*array.sites, strict=True)
     grid = np.full((max(rows) + 1, max(columns) + 1), np.nan)
     grid[rows, columns] = own_hz = rates_hz[list(channels)]
@@ -151,6 +166,8 @@ def array_rates(array: ArrayMap, rates_hz: Floats) -> Plot:
 
 
 def latency(latency_us: Floats, bin_us: float) -> Plot:
+    """`latency_us` has a value for each bin, from its close to its command's send."""
+
     def draw(figure: Figure) -> None:
         axes, values = figure.subplots(), np.maximum(latency_us, 1)
         edges = np.geomspace(values.min() / 1.5, max(values.max(), bin_us) * 1.5, 80)
@@ -194,6 +211,8 @@ def _with_units(label: str, units: str) -> str:
 
 
 def drift(t_s: Floats, scores: Floats) -> Plot:
+    """`scores` has a divergence in nats for each time in `t_s`."""
+
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         axes.plot(t_s, scores, color=BLUE)

@@ -24,9 +24,11 @@ _PAPER_BIN_NS = 20 * MS
 def principal_angles(
     days: Sequence[Recording], components: int, bin_ms: float | None, workers: Workers
 ) -> Angles:
-    """As in the paper, counts are taken about each channel's mean over all days.
+    """The least angle between each two days' top principal components (Sussillo et al. 2016).
 
-    So a change of rate turns a day's subspace, as a change of covariance does.
+    For orthonormal bases A and B, channels × components, its cosine is the largest singular value
+    of AᵀB. As in the paper, counts are taken about each channel's mean over all days. So a change
+    of rate turns a day's subspace, as a change of covariance does.
     """
     if len(days) < 2:
         raise InputError("angles lie between days; give two or more")

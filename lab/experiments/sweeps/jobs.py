@@ -49,7 +49,7 @@ class Job(NamedTuple):
 
 
 def run_job(job: Job) -> list[list[float]]:
-    """The scores, test days × drops."""
+    """The scores, test days × drops, by the job's `scoring.measure`."""
     recordings, split = (job.training, 1.0) if job.training else (job.tests, job.scoring.split)
     model = fit_recordings(
         job.decoder,
@@ -88,6 +88,7 @@ def _offline_scores(
 def closed_loop_scores(
     model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
 ) -> list[float]:
+    """Targets per minute on `radial8`, one for each drop. `day` must be a `SimulatedDay`."""
     assert isinstance(day, SimulatedDay)
     array = day.channels, day.array, day.closed_loop_seed
     setup = Setup(
