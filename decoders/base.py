@@ -1,4 +1,16 @@
-"""What a decoder module provides."""
+"""What a decoder module provides.
+
+    fit(data, options, progress) -> arrays
+    build(arrays, channels, dims) -> Program
+    without(arrays, masked) -> arrays or None
+
+`fit` learns from a `Binned`, and gives the named, finite arrays that the model file keeps. `build`
+pairs them with a step, which `pipeline/program.py` describes. `masked` lists channels by index.
+
+In this package, unless said otherwise, channels are a step's inputs, in counts per bin; power is
+first brought to that scale. Positions are in the recording's units, and velocities in units per
+second. Kinematics are both side by side, position first, so they have 2·dims columns.
+"""
 
 import inspect
 import math
@@ -110,6 +122,7 @@ class Decoder:
 
 
 def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:
+    """ValueError unless each named array has its shape and is not empty. KeyError if missing."""
     for name, shape in shapes.items():
         if arrays[name].shape != shape or 0 in shape:
             raise ValueError(f"array {name} has shape {arrays[name].shape}, not {shape}")

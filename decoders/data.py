@@ -23,18 +23,24 @@ _QUIETEST_HZ = 1.0
 
 @dataclass(frozen=True)
 class Binned:
+    """Every array has a row for each bin, and `counts` is in counts per bin.
+
+    Among the signals, `position`, `cursor` and `target` are in the recording's units, and
+    `velocity` in units per second.
+    """
+
     counts: NDArray[Any]  # bins × channels: unsigned, unless `features` has power
     bin_ns: int
     segment: Ints  # changes wherever a bin does not follow on from the one before
     valid: NDArray[np.bool_]  # False where the neural input was missing
     signals: dict[str, Floats] = field(default_factory=dict)  # bins × dims, NaN where unknown
-    power: Floats | None = None  # bins × electrodes, as recorded
+    power: Floats | None = None  # bins × electrodes, as recorded: µV² if made from voltage
     features: Features = CROSSINGS  # of `counts`; with both, each electrode has two channels
     thresholds: AllThresholds = ()  # with which most of it was made
 
     @staticmethod
     def of(counts: NDArray[Any], bin_ns: int, **signals: Floats) -> "Binned":
-        """One unbroken stretch."""
+        """One unbroken stretch, from counts of bins × channels and signals of bins × dims."""
         bins = len(counts)
         return Binned(counts, bin_ns, np.zeros(bins, np.int64), np.ones(bins, bool), signals)
 
@@ -79,6 +85,7 @@ class Binned:
         return _QUIETEST_HZ * self.bin_s
 
     def take(self, rows: Any) -> "Binned":
+        """The bins at `rows`. A slice gives views of the arrays; indices or a mask give copies."""
         signals = {name: values[rows] for name, values in self.signals.items()}
         return replace(
             self,
@@ -95,12 +102,15 @@ class Binned:
         return replace(self, segment=self.segment + np.cumsum(~self.valid)).take(self.valid)
 
     def segment_starts(self) -> Ints:
+        """The first bin of each unbroken stretch, beginning with 0."""
         return np.flatnonzero(np.diff(self.segment, prepend=-1))
 
     def after_breaks(self) -> NDArray[np.bool_]:
+        """For each bin, whether a break comes just before it. False for the very first."""
         return np.asarray(np.diff(self.segment, prepend=self.segment[:1]) != 0)
 
     def bins_since_break(self) -> Ints:
+        """For each bin, how many of its stretch came before it: 0 where a stretch starts."""
         starts = self.segment_starts()
         return np.arange(len(self)) - np.repeat(starts, np.diff(starts, append=len(self)))
 
@@ -110,11 +120,14 @@ class Binned:
         return bool(np.minimum(later, settling_bins).sum() > _SETTLING_SHARE * len(self))
 
     def position(self) -> Floats | None:
-        """The hand's, or the cursor's if no hand was recorded."""
+        """Bins × dims, in units: the hand's, or the cursor's if no hand was recorded."""
         return self.signals.get("position", self.signals.get("cursor"))
 
     def velocity(self) -> Floats:
-        """As recorded, or else from the position. NaN on and beside a 0 of any `eval_mask`."""
+        """Bins × dims, in units per second: as recorded, or else from the position.
+
+        NaN on and beside a 0 of any `eval_mask`.
+        """
         mask = self.signals.get(EVAL_MASK)
         return (
             self._velocity()
@@ -153,7 +166,7 @@ class Binned:
         return replace(self, signals=signals)
 
     def informative_channels(self) -> Ints:
-        """Channels that vary, each duplicate only once."""
+        """The ascending indices of the channels that vary, each duplicate only once."""
         varying = np.flatnonzero(self.counts.max(axis=0) > self.counts.min(axis=0))
         probe = np.random.default_rng(0).integers(1 << 20, size=len(self)).astype(np.float64)
         # Whole numbers below 2**53 sum exactly, so equal channels get equal fingerprints.
@@ -182,6 +195,10 @@ def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
 
 
 def covariance_of(counts: NDArray[Any], mean: Floats) -> Floats:
+    """Channels × channels, of counts of bins × channels about each channel's `mean`.
+
+    It divides by the number of bins.
+    """
     total = np.zeros((len(mean), len(mean)))
     for _, chunk in float_chunks(counts):
         chunk -= mean
@@ -190,9 +207,10 @@ def covariance_of(counts: NDArray[Any], mean: Floats) -> Floats:
 
 
 def known_rows(values: Floats) -> NDArray[np.bool_]:
+    """For each row of rows × columns, whether all of it is finite."""
     return np.asarray(np.isfinite(values).all(axis=1))
 
 
 def varies(values: Floats) -> NDArray[np.bool_]:
-    """Per column, whether it moves by more than rounding error."""
+    """For each column of rows × columns, whether it moves by more than rounding error."""
     return np.asarray(np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0))

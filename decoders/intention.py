@@ -21,13 +21,17 @@ _FASTEST_QUANTILE = 0.995  # above it are jumps, as when the cursor is recentred
 class Aim(NamedTuple):
     """Where the target lay, as seen from the position."""
 
-    error: Floats  # bins × dims, NaN where either is unknown
-    inside: NDArray[np.bool_]  # within the acceptance window
+    error: Floats  # target - position: bins × dims, in units, NaN where either is unknown
+    inside: NDArray[np.bool_]  # for each bin, whether it is within the acceptance window
     starts: Ints  # as from `showings`
     stops: Ints
 
 
 def find_aim(data: Binned, radius: float | None = None) -> Aim:
+    """Compare the position with the target, bin by bin. A hand's error loses any `target_offset`.
+
+    `radius` is half the square window's width, in units: by default, a sixth of `usual_reach`.
+    """
     position, target = data.position(), data.signals.get("target")
     if position is None or target is None or position.shape != target.shape:
         raise InputError(
@@ -63,13 +67,20 @@ def _usual_radius(targets: Floats) -> float:
 
 
 def usual_reach(targets: Floats) -> float:
-    """The median step from one target to the next, or 0 if they never move."""
+    """The median step from one target to the next, or 0 if they never move.
+
+    `targets` is rows × dims, NaN where there is none. Both it and the step are in units.
+    """
     reaches = np.linalg.norm(np.diff(targets[known_rows(targets)], axis=0), axis=1)
     return float(np.median(reaches[reaches > 0])) if reaches.any() else 0.0
 
 
 def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
-    """Trials that all end at the same large distance from their targets reveal two origins."""
+    """Trials that all end at the same large distance from their targets reveal two origins.
+
+    From target - position at each trial's end, trials × dims in units, it gives that offset for
+    each dimension. It is zero unless it exceeds both `radius` and three times the scatter.
+    """
     offset, known = np.zeros(final_errors.shape[1]), final_errors[known_rows(final_errors)]
     if len(known) < 3:
         return offset
@@ -79,7 +90,11 @@ def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
 
 
 def relabel(data: Binned, source: str, radius: float | None = None) -> Binned:
-    """Velocity keeps its speed, points at the target, and is zero inside the target's window."""
+    """Velocity keeps its speed, points at the target, and is zero inside the target's window.
+
+    That is v ← |v| e / |e|, with e = target - position. `source` is "cursor" (Gilja et al. 2012) or
+    "hand" (Fan et al. 2014). `radius` is as for `find_aim`.
+    """
     if source == "cursor":
         data = _cursor_only(data)
     aim, recorded = find_aim(data, radius), data.velocity()

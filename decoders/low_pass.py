@@ -7,7 +7,10 @@ from spikeloop.core.native import Floats
 
 
 def low_pass(values: Floats, kept: float, delay: int = 0) -> Floats:
-    """yₜ = kept · yₜ₋₁ + (1 - kept) · xₜ₋delay, down each column, from rest."""
+    """yₜ = kept · yₜ₋₁ + (1 - kept) · xₜ₋delay, down each column, from rest.
+
+    `values` is x, rows × columns, and y has its shape and units. `delay` is in rows.
+    """
     return _filtered(np.array(values, np.float64, order="C"), float(kept), delay)
 
 

@@ -22,6 +22,7 @@ _MOST_ROWS, _SETTLING_S = 6000, 0.5
 def velocities(model: Model, data: Binned) -> Floats:
     """Rows of 20 ms: the intended velocity, the decoded one, the reach, and 1 if intent is known.
 
+    That is rows × (2·dims + 2), with velocities in units per second and the reach in units.
     The decoded velocity is the decoder's own, before any gain or smoothing. The reach is the usual
     step between targets, or 0 if there are none.
     """

@@ -27,13 +27,13 @@ class Adjustment:
     All values are exact in float32, in which a session stores them.
     """
 
-    mean: Floats  # today's counts per bin
+    mean: Floats  # channels: today's counts per bin
     sources: Floats  # for each of the model's channels, today's; a permutation
-    weights: Floats
+    weights: Floats  # for each of the model's channels
     to_factors: Floats  # factors × channels
     from_factors: Floats  # channels × factors
-    readout: Floats  # dims × channels
-    bias: Floats
+    readout: Floats  # dims × channels, from counts per bin to units per second
+    bias: Floats  # dims, in units per second
     mixing: Floats  # that share, and the low-pass's step per bin
 
     def __post_init__(self) -> None:
@@ -45,6 +45,7 @@ class Adjustment:
 
     @property
     def order(self) -> Ints:
+        """`sources` as integers, to index today's channels with."""
         return self.sources.astype(np.int64)
 
     def check(self, channels: int, dims: int) -> None:
@@ -61,10 +62,12 @@ class Adjustment:
             raise ValueError("the adjustment is unstable")
 
     def arrays(self) -> Arrays:
+        """Its fields, under the names that they have in a model."""
         return {_PREFIX + name: array for name, array in self._named().items()}
 
     @classmethod
     def among(cls, arrays: Arrays) -> Self | None:
+        """The one that `arrays()` put among a model's arrays, if any. It is not checked."""
         if _PREFIX + "mean" not in arrays:
             return None
         return cls(*(arrays[_PREFIX + field.name] for field in fields(cls)))
@@ -94,14 +97,21 @@ class Adjustment:
         return adjustment
 
     def departures(self, counts: Floats) -> Floats:
-        """How far what the decoder sees lies from its training mean, rows × channels."""
+        """How far what the decoder sees lies from its training mean, rows × channels.
+
+        `counts` is rows × today's channels. Both are in counts per bin.
+        """
         d = counts - self.mean
         return np.asarray(
             d[:, self.order] * self.weights + d @ self.to_factors.T @ self.from_factors.T
         )
 
     def through(self, readout: Floats) -> Floats:
-        """All that it makes of a linear decoder of the model's channels, dims × channels."""
+        """All that it makes of a linear decoder of the model's channels, dims × channels.
+
+        The result takes today's channels. Both map counts per bin to units per second, and the
+        low-pass and the bias are left out.
+        """
         direct = np.empty_like(readout)
         direct[:, self.order] = readout * self.weights
         own = direct + readout @ self.from_factors @ self.to_factors

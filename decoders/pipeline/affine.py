@@ -8,7 +8,11 @@ from spikeloop.core.native import Floats
 
 @simd_kernel
 def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
-    """out = weights · x + bias. Four rows share each load of x."""
+    """out = weights · x + bias. Four rows share each load of x.
+
+    `weights` is rows × columns. `x` has a value for each column, and may be a pointer. `bias` and
+    `out` have one for each row, and may be the same array.
+    """
     rows, columns = weights.shape
     blocks = rows // 4
     for block in range(blocks):

@@ -13,6 +13,15 @@ _MOST_WINDOWS = 6000
 
 
 def channel_statistics(data: Binned) -> Arrays:
+    """Each has a value for every channel, unless it says otherwise.
+
+    mean_counts          counts per bin
+    peak_rate_hz         over its busiest second
+    longest_silence_s    its longest run of silent seconds, plus one
+    peak_total           one number: the 99.9th percentile of a bin's counts over all channels
+    channel_factors      L, channels × 16, in counts per bin
+    channel_noise        ψ, in their square: 100 ms means have the covariance L Lᵀ + diag(ψ)
+    """
     per_second = _window_means(data, 1.0)
     totals = data.counts.sum(axis=1, dtype=np.float64)
     factors, noise = _shared_factors(data)
@@ -37,6 +46,7 @@ def unknown_statistics(channels: int) -> Arrays:
 
 
 def check_statistics(arrays: Arrays, channels: int) -> None:
+    """ValueError or KeyError unless they have the shapes of `channel_statistics`, and ψ > 0."""
     per_channel = ("mean_counts", "peak_rate_hz", "longest_silence_s", "channel_noise")
     expect_shapes(arrays, **dict.fromkeys(per_channel, (channels,)), peak_total=(1,))
     expect_shapes(arrays, channel_factors=(channels, _FACTORS))
@@ -79,7 +89,10 @@ def _shared_factors(data: Binned) -> tuple[Floats, Floats]:
 
 
 def principal_axes(rows: Floats, count: int) -> tuple[Floats, Floats]:
-    """Up to `count` leading eigenvectors of rowsᵀ · rows, as columns, and their eigenvalues."""
+    """Up to `count` leading eigenvectors of rowsᵀ · rows, as columns, and their eigenvalues.
+
+    `rows` is samples × channels, and the axes are channels × count, largest first.
+    """
     basis = np.random.default_rng(0).normal(size=(rows.shape[1], count))
     for _ in range(4):  # subspace iteration: its cost is linear in the channels
         basis = np.linalg.qr(rows.T @ (rows @ basis))[0]

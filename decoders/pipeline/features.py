@@ -42,7 +42,13 @@ def default_features(held: Features) -> Features:
 
 
 def fit_scale(data: Binned, less_counts: bool) -> Arrays:
-    """With `less_counts`, the part of the power that its channel's count explains is taken off."""
+    """Four arrays with a value for each electrode, by which `gather_inputs` scales its power.
+
+        input = 25 + power_gain · (power - power_per_count · count - power_mean)
+
+    Power below `power_floor` is silence. With `less_counts`, the part of the power that its
+    channel's count explains is taken off; otherwise `power_per_count` is zero.
+    """
     assert data.power is not None
     scale = np.zeros((len(_SCALE), data.channels))
     for channel in range(data.channels):
@@ -64,20 +70,30 @@ def _channel_scale(values: Floats, counts: Floats) -> tuple[float, float, float,
 
 
 def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:
-    """For `gather_inputs`. ValueError or KeyError unless it may be given them."""
+    """For `gather_inputs`. ValueError or KeyError unless it may be given them.
+
+    `arrays` holds those of `fit_scale`, and `channels` is the number of electrodes.
+    """
     expect_shapes(arrays, **dict.fromkeys(_SCALE, (channels,)))
     return pack([*(arrays[name] for name in _SCALE), [channels * (features == BOTH)]])
 
 
 def restoring(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
-    """Each input's gain and offset back to the units in which it was recorded."""
+    """Each input's gain and offset back to the units in which it was recorded.
+
+    That is gain · input + offset, for `counted` counts and then each electrode's power. `scale` is
+    from `fit_scale`; what `less_counts` took off is not put back.
+    """
     gain = (scale["power_gain"] > 0) / np.where(scale["power_gain"], scale["power_gain"], 1)
     offset = scale["power_mean"] - POWER_LEVEL * gain
     return np.append(np.ones(counted), gain), np.append(np.zeros(counted), offset)
 
 
 def gathered(params: Floats, inputs: int, counts: NDArray[Any], power: Floats) -> Floats:
-    """Bins × inputs, from two arrays of bins × channels."""
+    """Bins × inputs, in float32, from counts per bin and power as recorded, bins × electrodes.
+
+    `params` is from `feature_params`.
+    """
     rows = np.empty((len(counts), inputs), np.float32)
     counts, power = (np.require(array, None, ["C", "W"]) for array in (counts, power))
     _gather_rows(params.ctypes.data, counts, power, rows)

@@ -34,13 +34,18 @@ _SCATTERED_MISSED, _SCATTERED_SHARE, _FEWEST_SCATTERED = 7.0, 0.2, 6
 
 
 def first_memory(channels: int, factors: int) -> list[Floats]:
+    """Zeros for `guard_inputs`: its summary, four values a channel, and room for the factors."""
     per_channel = [np.zeros(channels)] * 4
     return [np.zeros(8), *per_channel, np.zeros((factors, factors)), np.zeros(factors)]
 
 
 @kernel
 def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
-    """Fill `out` from `counts`. Returns 0, BLANKED, or the reason to hold the cursor."""
+    """Fill `out` from `counts`. Returns 0, BLANKED, or the reason to hold the cursor.
+
+    Both have a value for each channel, in counts per bin. `params` is a handle to `guard_params`,
+    and `memory` to the packed `first_memory`.
+    """
     mean, trust, summary = vector(params, _MEAN), vector(memory, TRUST), vector(memory, SUMMARY)
     limits = vector(params, _LIMITS)
     if summary[_SWAMPED_S] and _total(vector(params, _USED), counts) <= limits[_USUAL_TOTAL]:

@@ -28,13 +28,17 @@ def most_total(model: Model) -> float:
 
 
 def most_rate_hz(peak_hz: Floats | float) -> Floats | float:
+    """The rate that a channel may keep up, from that of its busiest second; value by value."""
     return _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
 
 
 def guard_params(
     model: Model, hidden: Sequence[int], adjustment: Adjustment | None = None
 ) -> Floats:
-    """For `guard_inputs`. It uses no BLAS, whose rounding could differ in a replay."""
+    """For `guard_inputs`. It uses no BLAS, whose rounding could differ in a replay.
+
+    `hidden` lists the inputs to ignore. The result is one packed buffer.
+    """
     trained, model = model.arrays["mean_counts"], model.on_todays_channels(adjustment)
     arrays, bin_s = model.arrays, model.bin_s
     mean, peak_hz = arrays["mean_counts"], arrays["peak_rate_hz"]

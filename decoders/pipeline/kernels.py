@@ -2,6 +2,10 @@
 
 The loop and every offline decode call `decode_bin`, so they cannot disagree. Nothing here reads a
 file or words an error: an edit to this module, or to one it imports, recompiles the loop.
+
+Arrays are vectors, of one bin. `counts`, `scratch` and the `out` of the input stage have a value
+for each channel, in counts per bin. `decoded` is a step's `out`, of OUT_SIZE. `cursor` and `pos`
+are in units and `vel` in units per second, each of MAX_DIMS.
 """
 
 import math
@@ -128,7 +132,11 @@ def p_click_to_send(decoded: Floats, flags: int) -> float:
 
 @kernel
 def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> None:
-    """A model's inputs: any counts, then power as `features` describes. Exact in float32."""
+    """A model's inputs: any counts, then power as `features` describes. Exact in float32.
+
+    `counts` and `power` have a value for each electrode, the power in its recorded units. With both
+    features, `out` is twice as long.
+    """
     mean, gain = vector(params, _POWER_MEAN), vector(params, _POWER_GAIN)
     floor, counted = vector(params, _POWER_FLOOR), int(vector(params, _COUNTED)[0])
     per_count, scaled = vector(params, _POWER_PER_COUNT), out[counted:]
@@ -161,7 +169,11 @@ def adjust_inputs(params: int, counts: Floats, out: Floats) -> None:
 
 @kernel
 def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floats) -> None:
-    """After `adjust_inputs`, which left the readout's answer behind the factors."""
+    """After `adjust_inputs`, which left the readout's answer behind the factors.
+
+    It fills `correction`, in units per second for each dimension, which `move_cursor` takes off the
+    decoded velocity.
+    """
     bias, shared, read_out = (
         vector(params, _BIAS),
         vector(params, _SHARED),
@@ -202,6 +214,7 @@ def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> boo
 
 @kernel
 def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> None:
+    """Call the step at a `Program`'s `addresses` on one bin. Here `out` is the step's."""
     pointers = (address_of(counts), address_of(cursor), address_of(out))
     call_address(addresses[0], (addresses[1], addresses[2]) + pointers)  # noqa: RUF005
 

@@ -41,7 +41,7 @@ from .program import Program
 @dataclass(frozen=True)
 class Model:
     meta: ModelMeta
-    arrays: Arrays  # the decoder's own, and those of `channel_statistics`
+    arrays: Arrays  # the decoder's own, those of `channel_statistics`, and any other stage's
 
     @property
     def bin_s(self) -> float:
@@ -78,6 +78,7 @@ class Model:
         return click_params(self.arrays, self.meta.channels) if self.meta.click else None
 
     def with_click(self, click: Clicking, arrays: Arrays) -> "Model":
+        """With the click decoder whose settings and arrays `ClickFit.fit` gave."""
         meta = self.meta.model_copy(update={"version": MODEL_VERSION, "click": click})
         return Model(meta, {**self.arrays, **arrays})
 
@@ -157,6 +158,7 @@ class Model:
 
     @cached_property
     def feature_params(self) -> Floats | None:
+        """Packed for `gather_inputs`, or None if it takes only crossings."""
         meta = self.meta
         return (
             feature_params(meta.features, self.arrays, meta.electrodes)
@@ -165,7 +167,10 @@ class Model:
         )
 
     def inputs(self, counts: NDArray[Any], power: Floats) -> NDArray[Any]:
-        """What its step takes, from bins × electrodes of each. Unused power may be empty."""
+        """What its step takes, bins × channels, from bins × electrodes of each.
+
+        `counts` is per bin, and `power` in its recorded units. Unused power may be empty.
+        """
         params = self.feature_params
         return counts if params is None else gathered(params, self.meta.channels, counts, power)
 
@@ -174,6 +179,7 @@ class Model:
         return tuple(first + electrode for first in firsts for electrode in electrodes)
 
     def electrodes_of(self, inputs: Ints) -> list[int]:
+        """The electrodes behind these indices of its inputs, ascending and each only once."""
         return sorted(set((inputs % self.meta.electrodes).tolist()))
 
     @cached_property

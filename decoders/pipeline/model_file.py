@@ -82,6 +82,7 @@ def id_of(file: bytes) -> str:
 
 
 def pack_model(meta: ModelMeta, arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    """The file's bytes. Each array keeps its shape, and is stored as float64."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         # A ZipInfo has a fixed date, so equal models make equal files.
@@ -121,6 +122,10 @@ def refusing_damage(name: str) -> Iterator[None]:
 
 
 def unpack_model(file: bytes, name: str) -> tuple[ModelMeta, dict[str, NDArray[Any]]]:
+    """The arrays are finite, read-only float64; their shapes are left for `read_model` to check.
+
+    `name` is what an InputError calls the file.
+    """
     with refusing_damage(name):
         archive = zipfile.ZipFile(io.BytesIO(file))
         members = archive.infolist()

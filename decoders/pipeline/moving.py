@@ -43,6 +43,9 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
 
     Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
     keeps its share of the velocity last sent, so it starts afresh after a pause and at a bound.
+
+    `decoded` is a step's `out`, and α is `stage.blend`. `pos`, in units, and `vel`, in units per
+    second, have MAX_DIMS values and are updated in place.
     """
     distance = 0.0
     for d in range(stage.dims):

@@ -28,8 +28,8 @@ BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=Tr
 
 
 class Decoded(NamedTuple):
-    position: Floats  # bins × dims
-    velocity: Floats
+    position: Floats  # bins × dims, in units
+    velocity: Floats  # bins × dims, in units per second
 
 
 class Decoding:
@@ -75,12 +75,12 @@ class Decoding:
             self._running.write(self._slot[0], *self._inputs, adjustment)
 
     def heard(self, counts: NDArray[Any]) -> NDArray[Any]:
-        """With the hidden channels silent."""
+        """`counts`, bins × inputs, with the hidden channels silent."""
         hidden = self._running.model.inputs_of(self._inputs[0]) if self._running else ()
         return counts * ~np.isin(np.arange(self._channels), hidden) if hidden else counts
 
     def aim(self, target: Sequence[float]) -> None:
-        """Where assist leads. NaN is nowhere."""
+        """Where assist leads: a value for each dimension, in units. NaN is nowhere."""
         stage = self._slot["stage"]
         stage["has_target"] = shown = not math.isnan(sum(target))
         stage["target"][0, : self._dims] = target if shown else 0.0
@@ -94,6 +94,7 @@ class Decoding:
         """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held.
 
         In a `fresh` bin, the first after a break, the decoder and the cursor start again.
+        Counts are per bin, and `valid` and `fresh` have a value for each bin.
         """
         if self._running and counts.shape[1:] != (self._channels,):  # the step checks no bounds
             raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
@@ -118,6 +119,7 @@ def decode(
     settings: OutputSettings = _PLAIN_OUTPUT,
     channels: ChannelSettings = PLAIN_CHANNELS,
 ) -> Decoded:
+    """The cursor in every bin of `data`, from a new run that starts again after each break."""
     data = as_inputs(data, model.meta.features, model.arrays)
     return Decoding.of(model, settings, channels).steps(
         data.counts, data.valid, data.after_breaks()

@@ -4,8 +4,12 @@
 
 `params` and `memory` are handles to packed float64 arrays, which `native.vector` and
 `native.matrix` open by number. `counts` points to the bin's counts and `cursor` to the position
-last sent. The step writes `out[POSITION + d]`, `out[VELOCITY + d]` and optionally `out[STATE]`
+last sent. The step writes `out[position_at(d)]`, `out[velocity_at(d)]` and optionally `out[STATE]`
 and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or negative.
+
+All three pointers are to float64. `counts` has a value for each channel, in counts per bin,
+`cursor` has MAX_DIMS, and `out` has OUT_SIZE, laid out as in `places.py`. Positions are in the
+recording's units, and velocities in units per second.
 """
 
 import re
@@ -31,6 +35,7 @@ class Program:
     def __init__(
         self, step: Callable[..., None], params: Sequence[ArrayLike], memory: Sequence[ArrayLike]
     ) -> None:
+        """`params` and `memory` are vectors and matrices. The step opens copies, by their order."""
         self._params = pack(params)
         self.memory = pack(memory)
         self.first_memory = self.memory.copy()
