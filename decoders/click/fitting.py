@@ -52,6 +52,7 @@ class ClickFit:
         return day
 
     def fit(self) -> tuple[Clicking, Arrays]:
+        """The settings with what was found, and the arrays that `click_params` takes."""
         grains, states = np.concatenate(self._grains), np.concatenate(self._states)
         grain_s, clicks = self._width * self._bin_s, len(runs(states == CLICKING))
         if clicks < FEWEST_CLICKS:

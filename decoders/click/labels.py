@@ -33,6 +33,7 @@ def label_states(data: Binned) -> tuple[Ints, str]:
 
 
 def pressed(data: Binned) -> NDArray[np.bool_]:
+    """For each bin, whether `click` is above 0.5. Presses that are mere pulses last 200 ms."""
     down = data.signals["click"][:, 0] > 0.5
     presses = runs(down)
     if len(presses) and np.median(np.diff(presses)) * data.bin_s < _PULSE_S + 1e-9:
@@ -42,7 +43,7 @@ def pressed(data: Binned) -> NDArray[np.bool_]:
 
 
 def runs(flags: NDArray[np.bool_]) -> Ints:
-    """Rows of the first bin of each run of True, and the bin after its last."""
+    """Runs × 2: the first bin of each run of True in `flags`, and the bin after its last."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 

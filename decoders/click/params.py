@@ -8,6 +8,11 @@ from .step import MOVING, STATES
 
 
 def click_params(arrays: Arrays, channels: int) -> Floats:
+    """For `update_belief`. ValueError or KeyError unless it may be given them.
+
+    `click_weights` (states × channels) and `click_offsets` (states) take a bin's counts to
+    log-likelihoods. `click_transitions` is states × states: from row to column, per bin.
+    """
     shapes = {
         "click_weights": (STATES, channels),
         "click_offsets": (STATES,),

@@ -1,4 +1,7 @@
-"""One bin of the click decoder: the forward recursion, and when its answer becomes a click."""
+"""One bin of the click decoder: the forward recursion, and when its answer becomes a click.
+
+`out` is the cursor decoder's, in which `places.py` sets room aside for the click's state.
+"""
 
 import math
 
@@ -18,7 +21,11 @@ _AFTER_TROUBLE_S = 0.15
 
 @kernel
 def update_belief(params: int, counts: Floats, out: Floats) -> None:
-    """pₜ(j) ∝ N(countsₜ; μⱼ, Σ) Σᵢ Aᵢⱼ pₜ₋₁(i). With one Σ, the log-likelihoods are linear."""
+    """pₜ(j) ∝ N(countsₜ; μⱼ, Σ) Σᵢ Aᵢⱼ pₜ₋₁(i). With one Σ, the log-likelihoods are linear.
+
+    After Kao et al. (2017). `counts` has each channel's counts per bin. p is kept in `out[P_CLICK]`
+    and `out[P_IDLE]`, and moving has the rest.
+    """
     evidence, transitions = vector(params, _EVIDENCE), matrix(params, TRANSITIONS)
     affine(matrix(params, WEIGHTS), counts, vector(params, OFFSETS), evidence)
     clicking, resting = out[P_CLICK], out[P_IDLE]
@@ -53,6 +60,7 @@ def decide_click(stage: Record, barred: bool, out: Floats) -> None:
 
 @kernel
 def is_idle(stage: Record, out: Floats) -> bool:
+    """Whether to hold the cursor: the stage allows it, and rest is over 90 % probable."""
     return bool(stage.holds_idle and out[P_IDLE] > _IDLE_ABOVE)
 
 

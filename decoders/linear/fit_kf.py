@@ -33,6 +33,11 @@ class FitKfOptions(Options):
 
 
 def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
+    """A, C and D by least squares, and then the steady-state filter of v.
+
+    To the arrays of `correlated_filter` it adds `by_position` (D, channels × dims), `feedback`
+    (-gain · D, dims × dims) and `seen_range` (the lowest and highest position, 2 × dims).
+    """
     kinematics = data.kinematics()
     known = known_rows(kinematics)
     pairs = np.flatnonzero(known[1:] & known[:-1] & (data.bins_since_break()[1:] > 0))
@@ -69,11 +74,13 @@ def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
 
 
 def without(arrays: Arrays, masked: Ints) -> Arrays | None:
+    """As `correlated_without`, with `feedback` redone for the new gain."""
     rest = correlated_without(arrays, masked)
     return rest and {**rest, "feedback": -rest["gain"] @ arrays["by_position"]}
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """The state is the velocity, so `transition` is dims × dims and `gain` dims × channels."""
     expect_shapes(arrays, transition=(dims, dims), gain=(dims, channels), drive=(dims,))
     expect_shapes(arrays, feedback=(dims, dims), seen_range=(2, dims))
     params = [arrays[name] for name in ("transition", "gain", "drive", "feedback")]
@@ -81,6 +88,10 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
 
 
 def feedback_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    """v ← transition · v + gain · counts + drive + feedback · p, with p kept to `seen_range`.
+
+    The position that it gives is the cursor's own.
+    """
     state, next_state = vector(memory, _STATE), vector(memory, _NEXT_STATE)
     feedback, low, high = matrix(params, _FEEDBACK), vector(params, _LOW), vector(params, _HIGH)
     affine(matrix(params, _TRANSITION), state, vector(params, _DRIVE), next_state)

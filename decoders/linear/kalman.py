@@ -17,6 +17,11 @@ from .steps import state_space_program
 
 
 def fit(data: Binned, options: Options, progress: Progress) -> Arrays:
+    """A and C of Kao et al. (2015), eqs. 9 and 10, by least squares, for `state_space_program`.
+
+    The states are the kinematics that vary, less the position if `blend` is 1. The readout only
+    takes them back to the recording's units.
+    """
     kinematics, age = data.kinematics(), data.bins_since_break()
     known = known_rows(kinematics)
     pairs = np.flatnonzero(known[1:] & known[:-1] & (age[1:] > 0))
@@ -53,7 +58,11 @@ def fit(data: Binned, options: Options, progress: Progress) -> Arrays:
 def fit_observations(
     states: Floats, counts: Floats, noise_floor: float
 ) -> tuple[Floats, Floats, Floats]:
-    """C, the mean and cov(q), for centred states."""
+    """C, the mean and cov(q), for centred states.
+
+    `states` is bins × states, and `counts` bins × channels. C is channels × states, and cov(q) is
+    channels × channels, with no variance below `noise_floor`.
+    """
     bins, channels = counts.shape
     mean = counts.mean(axis=0)
     xy, yy = np.zeros((states.shape[1], channels)), np.zeros((channels, channels))

@@ -11,6 +11,7 @@ from .steps import history_program
 
 
 def fit(data: Binned, options: SmoothingOptions, progress: Progress) -> Arrays:
+    """kinematics = L y + b by ridge regression: y is the smoothed counts, L 2·dims × channels."""
     axes = np.eye(data.channels)[:, data.informative_channels()]
     return fit_smoothed(data, axes, options, progress)
 

@@ -23,6 +23,10 @@ class PcSmoothOptions(SmoothingOptions):
 
 
 def fit(data: Binned, options: PcSmoothOptions, progress: Progress) -> Arrays:
+    """kinematics = L Uᵀ y + b by ridge regression, where y is the smoothed counts.
+
+    U is channels × components: the leading eigenvectors of the unsmoothed counts' covariance.
+    """
     used = data.informative_channels()
     counts = data.counts[:, used]
     axes = np.linalg.eigh(covariance_of(counts, counts.mean(axis=0)))[1][:, -options.components :]

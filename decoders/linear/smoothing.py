@@ -35,7 +35,7 @@ class SmoothingOptions(Options):
 
 
 def causal_gaussian(sd_ms: float, bin_ns: int) -> Floats:
-    """The weight of each lag from zero on. They sum to one."""
+    """The weight of each lag in bins, from zero to three deviations. They sum to one."""
     sd_bins = max(sd_ms * MS / bin_ns, 1e-3)
     weights = np.exp(-0.5 * (np.arange(int(_KERNEL_SDS * sd_bins) + 1) / sd_bins) ** 2)
     return np.asarray(weights / weights.sum())
@@ -46,7 +46,9 @@ def smooth_counts(
 ) -> Floats:
     """Smoothed counts less their mean, at `rows`, and projected on any `axes`.
 
-    Bins before a break count as the mean.
+    The result is rows × channels in counts per bin, or rows × n for `axes` of channels × n. `mean`
+    is each channel's, and `kernel` weighs each lag from zero. Bins before a break count as the
+    mean.
     """
     counts, age = np.ascontiguousarray(data.counts), data.bins_since_break()
     if axes is None:

@@ -1,4 +1,8 @@
-"""The steady-state Kalman filter of x' = A x + w, y = C x + mean + q."""
+"""The steady-state Kalman filter of x' = A x + w, y = C x + mean + q.
+
+The state x has `states` values, and y is the counts per bin. `dynamics` (A) and `state_noise`
+(cov(w)) are states × states, `loadings` (C) is channels × states, and `mean` is each channel's.
+"""
 
 import numpy as np
 
@@ -11,7 +15,12 @@ _MOST_CORRELATED = 1024  # beyond it, a channels × channels matrix would bloat 
 def filter_arrays(
     dynamics: Floats, state_noise: Floats, loadings: Floats, weighted: Floats, mean: Floats
 ) -> Arrays:
-    """The filter arrays of `steps.py`, given A, cov(w), C, Cᵀ cov(q)⁻¹ and the mean counts.
+    """The filter arrays of `steps.py`. `weighted` is Cᵀ cov(q)⁻¹, states × channels.
+
+    With P the settled covariance of the prediction, as in Kao et al. (2015):
+
+        gain = (I + P Cᵀ cov(q)⁻¹ C)⁻¹ P Cᵀ cov(q)⁻¹
+        transition = A - gain · C A,  drive = -gain · mean
 
     Everything is in information form, so no channels × channels matrix appears.
     """
@@ -32,7 +41,11 @@ def correlated_filter(
     used: Ints,
     channels: int,
 ) -> Arrays:
-    """`filter_arrays` for a full cov(q) of the used channels, and what it takes to redo them."""
+    """`filter_arrays` for a full cov(q) of the used channels, and what it takes to redo them.
+
+    `loadings`, `mean` and `noise` (cov(q), used × used) cover only the channels that `used` lists.
+    The result covers all `channels`, with no gain for the others.
+    """
     precision = np.linalg.inv(noise)
     weighted = spread(precision @ loadings, used, channels).T
     loadings, mean = spread(loadings, used, channels), spread(mean, used, channels)
@@ -45,7 +58,11 @@ def correlated_filter(
 
 
 def correlated_without(arrays: Arrays, masked: Ints) -> Arrays | None:
-    """The inverse of the remaining channels' cov(q) is a Schur complement of the precision."""
+    """The arrays of `correlated_filter`, redone with no gain for the `masked` channels.
+
+    The inverse of the remaining channels' cov(q) is a Schur complement of the precision. None if
+    there were too many channels for the precision to be kept.
+    """
     if "precision" not in arrays:
         return None
     precision, loadings = arrays["precision"], arrays["loadings"]
@@ -59,7 +76,7 @@ def correlated_without(arrays: Arrays, masked: Ints) -> Arrays | None:
 
 
 def spread(rows: Floats, used: Ints, channels: int) -> Floats:
-    """One row per channel, with zeros for the channels that the fit left out."""
+    """From used × … to channels × …, with zeros for the channels that the fit left out."""
     whole = np.zeros((channels, *rows.shape[1:]))
     whole[used] = rows
     return whole

@@ -27,10 +27,19 @@ _PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)
 
 
 def history_program(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From the readout arrays, which give units and units per second.
+
+    `weights` is taps × 2·dims × channels, `bias` is taps × 2·dims and `offset` is 2·dims. `lag_tap`
+    and `lag_weight` have a value for each lag, in bins from zero.
+    """
     return Program(history_step, *_readout_arrays(arrays, channels, dims))
 
 
 def state_space_program(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From the filter arrays, and those of `history_program` with states in place of channels.
+
+    `transition` is states × states, `gain` is states × channels, and `drive` is states.
+    """
     states = arrays["drive"].size
     expect_shapes(arrays, transition=(states, states), gain=(states, channels), drive=(states,))
     params, memory = _readout_arrays(arrays, states, dims)

@@ -20,6 +20,7 @@ class WienerOptions(Options):
 
 
 def fit(data: Binned, options: WienerOptions, progress: Progress) -> Arrays:
+    """kinematics(t) = Σⱼ Lⱼ counts(t - j) + b by ridge regression; each Lⱼ is 2·dims × channels."""
     data.informative_channels()  # refuses a recording in which nothing fires
     return fit_readout(
         data.counts, data, options.history_ms, options.ridge, progress, data.noise_floor

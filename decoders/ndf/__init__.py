@@ -55,6 +55,11 @@ class NdfOptions(Options):
 
 
 def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
+    """Learn a `System`, then kinematics = L ŝ + b from its filtered state ŝ, by ridge regression.
+
+    Beside the arrays of `state_space_program` it keeps the system's `dynamics`, `state_noise`,
+    `loadings` and `noise`, zero for unused channels, and each iteration's `log_likelihood`.
+    """
     used, channels = data.informative_channels(), data.channels
     observations = Observations.of(data.counts[:, used], data.segment_starts(), data.noise_floor)
     if options.init:
@@ -90,6 +95,7 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
 
 
 def permute_columns(dynamics: Floats, seed: int) -> Floats:
+    """A shuffled copy of states × states: the control for whether the learned dynamics matter."""
     return dynamics[:, np.random.default_rng(seed).permutation(len(dynamics))]
 
 
@@ -116,12 +122,17 @@ def _system_from(path: Path, data: Binned, used: Ints, observations: Observation
 
 @offline_kernel
 def filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
+    """Turn `driven`, bins × states, into sₜ = transition · sₜ₋₁ + drivenₜ, anew in each segment.
+
+    `starts` is as in `Observations`.
+    """
     for segment in range(len(starts) - 1):
         for t in range(starts[segment] + 1, starts[segment + 1]):
             affine(transition, driven[t - 1], driven[t], driven[t])
 
 
 def without(arrays: Arrays, masked: Ints) -> Arrays:
+    """The filter redone with infinite noise on the `masked` channels. The readout stays."""
     noise, loadings = arrays["noise"].copy(), arrays["loadings"]
     noise[masked] = 0
     weighted = loadings.T / np.where(noise > 0, noise, np.inf)
@@ -130,6 +141,7 @@ def without(arrays: Arrays, masked: Ints) -> Arrays:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """As `state_space_program`. It also checks the system's arrays, which `without` reads."""
     n = arrays["drive"].size
     expect_shapes(arrays, dynamics=(n, n), state_noise=(n,), loadings=(channels, n))
     expect_shapes(arrays, noise=(channels,))

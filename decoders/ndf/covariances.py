@@ -17,16 +17,25 @@ _SETTLED = 1e-6
 class Schedule(NamedTuple):
     """By bins since a segment began; the last entry holds from then on."""
 
-    predicted: Floats
+    predicted: Floats  # entries × states × states, as are the next two
     corrected: Floats
     smoother_gain: Floats
-    log_determinant: Floats  # of I + predicted · information
+    log_determinant: Floats  # for each entry, of I + predicted · information
 
 
 @offline_kernel
 def filter_schedule(
     dynamics: Floats, state_noise: Floats, information: Floats, first: Floats, longest: int
 ) -> Schedule:
+    """The Kalman filter's covariances from P = `first`, for at most `longest` bins.
+
+        corrected = (P⁻¹ + information)⁻¹
+        next P = A · corrected · Aᵀ + diag(state_noise)
+        smoother_gain = corrected · Aᵀ (next P)⁻¹
+
+    A is `dynamics`, and `information` is Cᵀ R⁻¹ C for loadings C and noise R. All are
+    states × states but `state_noise`, a vector.
+    """
     states = len(first)
     stacks, log_determinant = np.empty((3, min(longest, 256), states, states)), np.empty(longest)
     predicted, precision = first, first.copy()
@@ -50,7 +59,7 @@ def filter_schedule(
 
 @offline_kernel
 def sum_smoothed(schedule: Schedule, running: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-    """Σ cov(s_t) over all, first and last bins, and Σ cov(s_t+1, s_t).
+    """Σ cov(s_t) over all, first and last bins, and Σ cov(s_t+1, s_t), each states × states.
 
     `running[t]` segments have a bin t. The backward recursion is linear, so it runs on their sum.
     """

@@ -29,6 +29,13 @@ def run_em(
 
 
 def maximise(smoothed: Smoothed, observations: Observations) -> System:
+    """The M-step (Ghahramani and Hinton, 1996), with y the counts less their mean.
+
+        dynamics = Σ E[sₜ₊₁ sₜᵀ] (Σ E[sₜ sₜᵀ])⁻¹        over pairs within a segment
+        loadings = Σ yₜ E[sₜ]ᵀ (Σ E[sₜ sₜᵀ])⁻¹
+
+    Each noise is the diagonal of what its regression leaves, with a floor.
+    """
     means, starts = smoothed.means, observations.starts
     firsts, lasts = means[starts[:-1]], means[starts[1:] - 1]
     bins, segments = len(means), len(firsts)

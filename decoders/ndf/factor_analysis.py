@@ -15,6 +15,7 @@ _ROUNDS = 100
 
 
 def initial_system(observations: Observations, states: int, bin_ns: int) -> System:
+    """Factor analysis, as in Kao et al. (2015), but of windows of up to 200 ms, scaled to a bin."""
     longest = int(np.diff(observations.starts).max())
     most = min(longest // 4, len(observations.counts) // (20 * states))  # leave enough windows
     merged = max(1, min(round(_WINDOW_NS / bin_ns), most))
@@ -40,7 +41,11 @@ def initial_system(observations: Observations, states: int, bin_ns: int) -> Syst
 
 
 def factor_analysis(covariance: Floats, factors: int, least_noise: Floats) -> tuple[Floats, Floats]:
-    """Loadings and private variances by EM, from the leading principal components."""
+    """Loadings and private variances by EM, from the leading principal components.
+
+    They give covariance ≈ L Lᵀ + diag(ψ). That is channels × channels, and L is channels × factors.
+    ψ has a value for each channel, no less than its `least_noise`.
+    """
     from scipy.linalg import eigh  # the daemon has no use for SciPy
 
     variance = covariance.diagonal()

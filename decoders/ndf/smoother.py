@@ -13,14 +13,18 @@ from .system import Observations, System
 
 class Smoothed(NamedTuple):
     means: Floats  # bins × states
-    covariance: Floats  # Σ cov(s_t) over all bins
+    covariance: Floats  # Σ cov(s_t) over all bins: states × states, as are the next three
     first_covariance: Floats  # the part of that sum from bins that start a segment
     last_covariance: Floats  # and from bins that end one
     lag_covariance: Floats  # Σ cov(s_t+1, s_t)
-    log_likelihood: float
+    log_likelihood: float  # of all the counts, in nats
 
 
 def smooth(system: System, observations: Observations) -> Smoothed:
+    """Each bin's state given all the counts of its segment, by a pass forward and one back.
+
+    As in Kao et al. (2015), the covariances count as constant once they have settled.
+    """
     weighted = system.loadings.T / system.noise
     information = weighted @ system.loadings
     lengths = np.diff(observations.starts)
