@@ -15,6 +15,7 @@ MOST_VALUES = 1 << 22
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From the arrays of `Graph.arrays`, whose outputs are the velocity in units per second."""
     window, layers = arrays["first_window"], arrays["layers"]
     by_input = "input_floor", "input_gain", "input_offset"
     by_output = "output_gain", "output_offset"

@@ -16,7 +16,10 @@ _ROOT_HALF, _GELU_SLOPE = math.sqrt(0.5), math.sqrt(2 / math.pi)
 
 @simd_kernel
 def apply_function(kind: int, settings: Floats, x: Floats, out: Floats) -> None:
-    """Each kind has a loop of its own, so that it vectorises. NaN passes through all."""
+    """Each kind has a loop of its own, so that it vectorises. NaN passes through all.
+
+    `x` and `out` are float32 vectors of one length. `settings` are the two of `Graph.function`.
+    """
     first, second, count = _F(settings[0]), _F(settings[1]), len(x)
     if kind == LEAKY_RELU:
         for k in range(count):

@@ -37,6 +37,7 @@ class Graph:
         self._arrays: dict[str, Floats] = {}
 
     def scale(self, x: Ints, gain: ArrayLike, offset: ArrayLike) -> Ints:
+        """gain ∘ x + offset. Each is one number, or one for every position in `x`."""
         gain, offset = (np.broadcast_to(each, x.shape) for each in (gain, offset))
         return self._add(kinds.SCALE, x, len(x), gain=gain, offset=offset)
 
@@ -63,7 +64,12 @@ class Graph:
         return self._add(cell.kind, x, len(x) // inputs * units, restarts, **arrays)
 
     def arrays(self) -> dict[str, Floats]:
-        """With no scaling before or after, and a window that starts as zeros."""
+        """With no scaling before or after, and a window that starts as zeros.
+
+        `layers` is layers × 4: the kind, the first position read, how many are, and a second source
+        or whether it restarts. `first_window` is window × channels. The `input_` arrays have a
+        value for each channel, and `outputs` and the `output_` arrays one for each dimension.
+        """
         # A stand-in for a lost channel's count may be negative, and has no root or logarithm.
         is_fussy = any(layer[0] in (kinds.SQRT, kinds.LOG) for layer in self._layers)
         return {

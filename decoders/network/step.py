@@ -27,6 +27,10 @@ _INPUT, _RECURRENT, _START = 0, PRODUCT_PARAMS, 2 * PRODUCT_PARAMS  # of a recur
 
 
 def network_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    """Add max(counts, floor) ∘ gain + offset to the window, and run each layer in turn.
+
+    The outputs, with a gain and offset of their own, are the velocity. It gives no position.
+    """
     values, table = vector32(memory, _VALUES), matrix(params, _TABLE)
     floor, gain, offset = vector(params, _FLOOR), vector(params, _GAIN), vector(params, _OFFSET)
     kept = int(vector(params, _WINDOW_SIZE)[0]) - len(gain)

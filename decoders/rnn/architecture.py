@@ -30,7 +30,10 @@ class Architecture(NamedTuple):
 
 
 def first_weights(shapes: Shapes, rng: np.random.Generator) -> dict[str, Floats]:
-    """Matrices have variance 1 / inputs and the readout is zero, as in the paper."""
+    """Matrices, outputs × inputs, have variance 1 / inputs and the readout is zero.
+
+    That is as in Sussillo et al. (2016). Unlike theirs, the other biases are random.
+    """
 
     def spread(name: str, shape: tuple[int, ...]) -> float:
         if name.startswith("readout"):

@@ -24,12 +24,13 @@ _OFFSET_BIN_NS = 50 * MS
 class Batch(NamedTuple):
     """Each is windows × bins × ..., in NumPy or JAX."""
 
-    inputs: Any  # standardised counts
-    fresh: Any  # where the state starts again from zero
-    targets: Any  # standardised kinematics
-    scored: Any  # the bins that count in the loss
+    inputs: Any  # ... × channels: standardised counts
+    fresh: Any  # a flag a bin: where the state starts again from zero
+    targets: Any  # ... × 2·dims, or one network's outputs: standardised kinematics
+    scored: Any  # a flag a bin: those that count in the loss
 
     def for_outputs(self, outputs: slice) -> "Batch":
+        """With only these columns of the kinematics as its targets, for one network."""
         return self._replace(targets=self.targets[..., outputs])
 
 

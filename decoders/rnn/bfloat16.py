@@ -25,6 +25,7 @@ def to_bfloat16(array: Floats) -> Floats:
 
 
 def is_bfloat16(weights: NDArray[Any]) -> bool:
+    """Whether every value of a float32 array has a lower half of zeros."""
     return not (weights.view(np.uint32) & ~_UPPER).any()
 
 
@@ -37,7 +38,7 @@ def halve(weights: NDArray[Any]) -> NDArray[np.uint32]:
 
 @simd_kernel
 def halved_product(x: Floats, weights: Floats, out: Floats) -> None:
-    """out = x · weights, for those of `halve`."""
+    """out = x · weights, for those of `halve`. `x` and `out` are float32, padded to 16s."""
     for block in range(len(weights)):
         at = address_of(out) + 4 * 2 * _LANES * block
         _sum_tiles(address_of(x), address_of(weights[block]), len(x) // _ROWS, at)

@@ -59,12 +59,19 @@ class Corpus:
         return self._digest.hexdigest()
 
     def read(self, day: Day, start: int, stop: int) -> Records:
+        """Rows of that day: channels of `counts` per bin, 2·dims of `kinematics`, and `fresh`."""
         size = self.row.itemsize
         data = os.pread(self._file.fileno(), (stop - start) * size, (day.first + start) * size)
         return np.frombuffer(data, self.row)
 
     def scales(self, noise_floors: float = 1.0) -> Arrays:
-        """A channel that never varied gets no gain: its weights would learn nothing."""
+        """What standardises the inputs and the outputs, over all days.
+
+            input = (counts - input_mean) ∘ input_gain              for each channel
+            kinematics = output_mean + output_scale ∘ output        for each of 2·dims
+
+        A channel that never varied gets no gain: its weights would learn nothing.
+        """
         input_mean, variance = self._counts.mean_and_variance()
         if not variance.any():
             raise InputError("no channel's counts ever change; check the thresholds and the source")

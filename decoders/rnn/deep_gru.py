@@ -75,6 +75,7 @@ def members_of(arrays: Arrays) -> list[dict[str, Floats]]:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From each member's weights, as `_shapes` gives them, and the two `rates` per bin."""
     members, rates = members_of(arrays), arrays["rates"]
     hidden, embedding = members[0]["head_bias"].size, members[0]["embedding_bias"].size
     expect_shapes(arrays, rates=_TIME_SCALES_S.shape)
@@ -93,6 +94,7 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
 
 
 def deep_gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    """Advance every member. Their readouts are already divided by their number, so it sums."""
     standardize(params, counts, vector32(memory, _INPUTS))
     decoded = vector(memory, _DECODED)
     dims = len(decoded) // 2

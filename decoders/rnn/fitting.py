@@ -32,7 +32,11 @@ def fit_days(
     progress: Progress,
     checkpoint: Path | None,
 ) -> Arrays:
-    """In one run of training."""
+    """In one run of training.
+
+    The arrays are those of `Corpus.scales`, the architecture's constants, and those of
+    `Trainer.run`, with each weight as NETWORK.NAME in the architecture's `shapes`.
+    """
     earlier = load_model(options.init) if options.init else None
     with open_training(architecture, days, options, earlier, progress, checkpoint) as training:
         return training.run(options, earlier.arrays if earlier else None)

@@ -67,6 +67,10 @@ GRU = Architecture(
 def fit(
     days: Iterable[Binned], options: GruOptions, progress: Progress, checkpoint: Path | None
 ) -> Arrays:
+    """An ensemble as in `deep_gru.py`, or with no `embedding` one plain network.
+
+    With `init`, it is of that model's kind. `fit_days` describes one network's arrays.
+    """
     earlier = load_model(options.init) if options.init else None
     start = earlier.arrays if earlier else None
     is_deep = bool(deep_gru.members_of(start) if start else options.embedding)
@@ -76,6 +80,7 @@ def fit(
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """An ensemble if the arrays have members, or else one network, as `_shapes` gives it."""
     if deep_gru.members_of(arrays):
         return deep_gru.build(arrays, channels, dims)
     weights = weights_of(arrays, *GRU.networks)

@@ -29,15 +29,15 @@ Product = Callable[[jax.Array], jax.Array]
 
 
 class Memory(NamedTuple):
-    damping: Any
-    solution: Any
+    damping: Any  # λ
+    solution: Any  # the last d, over the flattened weights
 
 
 class Candidates(NamedTuple):
     """Every few iterates of conjugate gradients. Rows from `found` on are unused."""
 
-    steps: Any
-    values: Any  # of the quadratic model
+    steps: Any  # candidates × flattened weights
+    values: Any  # of the quadratic model, at each
     found: Any
 
 
@@ -79,7 +79,10 @@ def curvature_product(network: Network, weights: Weights, batch: Batch) -> Produ
 
 
 def conjugate_gradients(product: Product, gradient: jax.Array, start: jax.Array) -> Candidates:
-    """Minimise g·x + ½ x·A x, until the last few iterations have added little."""
+    """Minimise g·x + ½ x·A x, until the last few iterations have added little.
+
+    `product` is x → A x. g and `start`, the first x, are vectors over the flattened weights.
+    """
 
     def unfinished(carry: tuple[Any, ...]) -> Any:
         done, _, residual, _, values, _ = carry

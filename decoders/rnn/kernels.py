@@ -22,7 +22,10 @@ _F = np.float32
 
 
 def as_words(array: Floats) -> Floats:
-    """Float32, with each axis padded by zeros to whole SIMD registers."""
+    """Float32, with each axis padded by zeros to whole SIMD registers.
+
+    The result is viewed as float64, so its last axis is half the padded length.
+    """
     if np.abs(array).max() > np.finfo(_F).max:
         raise ValueError("a weight is too large for float32")
     padded = np.pad(array, [(0, -size % _LANES) for size in array.shape])
@@ -36,17 +39,22 @@ def as_weights(array: Floats) -> Floats:
 
 
 def zero_words(size: int) -> Floats:
+    """Memory for `size` float32 values, padded as by `as_words`."""
     return as_words(np.zeros(size))
 
 
 def input_params(arrays: Arrays, channels: int, dims: int) -> list[Floats]:
+    """The two parameters of `standardize`. It checks all four arrays of `Corpus.scales`."""
     expect_shapes(arrays, input_mean=(channels,), input_gain=(channels,))
     expect_shapes(arrays, output_mean=(2 * dims,), output_scale=(2 * dims,))
     return [arrays["input_mean"], arrays["input_gain"]]
 
 
 def readout_params(arrays: Arrays, weights: Arrays, outputs: slice) -> list[Floats]:
-    """A network's readout, rescaled to the recording's units."""
+    """A network's readout, rescaled to the recording's units.
+
+    It is outputs × hidden, and then its bias, for the `outputs` columns of the kinematics.
+    """
     scale, mean = arrays["output_scale"][outputs], arrays["output_mean"][outputs]
     with np.errstate(over="ignore"):  # the output stage stops what is not finite
         return [scale[:, None] * weights["readout"], scale * weights["readout_bias"] + mean]
@@ -64,6 +72,7 @@ def matrix32(handle: int, index: int) -> Any:
 
 @simd_kernel
 def standardize(params: int, counts: Pointer, inputs: Floats) -> None:
+    """inputs = (counts - mean) ∘ gain for each channel, kept within INPUT_LIMIT deviations."""
     mean, gain = vector(params, _MEAN), vector(params, _GAIN)
     for channel in range(len(mean)):
         inputs[channel] = _clip((counts[channel] - mean[channel]) * gain[channel], INPUT_LIMIT)
@@ -71,7 +80,10 @@ def standardize(params: int, counts: Pointer, inputs: Floats) -> None:
 
 @simd_kernel
 def product(x: Floats, weights: Floats, out: Floats) -> None:
-    """out = x · weights. Summing whole rows, eight at a time, needs no sums across lanes."""
+    """out = x · weights. Summing whole rows, eight at a time, needs no sums across lanes.
+
+    `weights` is inputs × outputs, from `as_weights`. `x` and `out` are float32, padded alike.
+    """
     if weights.size < len(x) * len(out):
         halved_product(x, weights, out)
         return
@@ -96,7 +108,10 @@ def product(x: Floats, weights: Floats, out: Floats) -> None:
 
 @simd_kernel
 def advance_gru(a: Floats, b: Floats, bias: Floats, state: Floats, hidden: int) -> None:
-    """`gru.py`'s update of `state`, from the two products. It overwrites `a`."""
+    """`gru.py`'s update of `state`, from the two products. It overwrites `a`.
+
+    `a`, `b` and `bias` begin with 3·hidden values (keep, reset, new), and `state` with `hidden`.
+    """
     for k in range(2 * hidden):
         a[k] = sigmoid(a[k] + bias[k] + b[k])
     for k in range(hidden):

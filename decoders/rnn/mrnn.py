@@ -71,6 +71,7 @@ MRNN = Architecture(
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From `leak`, and the weights of `position` and `velocity`, as `_shapes` gives them."""
     hidden, factors = arrays["velocity.bias"].size, len(arrays["velocity.j_fu"])
     expect_shapes(arrays, leak=(1,))
     params = [*input_params(arrays, channels, dims), as_words(arrays["leak"])]

@@ -1,4 +1,8 @@
-"""The networks in JAX, for training. `mrnn.py`, `gru.py` and `deep_gru.py` have the equations."""
+"""The networks in JAX, for training. `mrnn.py`, `gru.py` and `deep_gru.py` have the equations.
+
+Each maps a `Batch` to standardised kinematics, windows × bins × outputs. Its state is zero at the
+start of a window, and again in each `fresh` bin. The weights have the `_shapes` of those modules.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial
@@ -15,6 +19,11 @@ Network: TypeAlias = Callable[[Weights, Batch], jax.Array]  # gives windows × b
 
 
 def mrnn(weights: Weights, batch: Batch, leak: Any) -> jax.Array:
+    """Euler steps of τ dx/dt = -x + J_xf diag(J_fu u) J_fx tanh x + bias (Sussillo et al. 2016).
+
+    `leak` is bin / τ.
+    """
+
     def advance(state: jax.Array, gains: jax.Array) -> jax.Array:
         factors = gains * (jnp.tanh(state) @ j_fx)
         return jnp.asarray(state + leak * (factors @ j_xf + weights["bias"] - state))
@@ -25,10 +34,13 @@ def mrnn(weights: Weights, batch: Batch, leak: Any) -> jax.Array:
 
 
 def gru(weights: Weights, batch: Batch) -> jax.Array:
+    """The plain network of `gru.py` (Cho et al., 2014), with a linear readout of its state."""
     return _read_out(weights, _gru_states(weights, _by_time(batch.inputs), batch))
 
 
 def deep_gru(weights: Weights, batch: Batch, rates: Any) -> jax.Array:
+    """One member. `rates` has the step per bin of each running average."""
+
     def rectified(name: str, x: jax.Array) -> jax.Array:
         return jax.nn.relu(x @ weights[name].T + weights[f"{name}_bias"])
 
@@ -69,13 +81,17 @@ def _bound(kind: str, *constants: tuple[str, tuple[float, ...]]) -> Network:
 
 
 def residuals(network: Network, weights: Weights, batch: Batch) -> jax.Array:
-    """Scaled so that their squares sum to the mean squared error over the scored bins."""
+    """Scaled so that their squares sum to the mean squared error over the scored bins.
+
+    They are windows × bins × outputs, and zero in the other bins.
+    """
     values = jnp.maximum(batch.scored.sum(), 1) * batch.targets.shape[-1]
     errors = jnp.where(batch.scored[..., None], network(weights, batch) - batch.targets, 0)
     return errors / jnp.sqrt(values)
 
 
 def mean_squared_error(network: Network, weights: Weights, batch: Batch) -> jax.Array:
+    """One number, over the scored bins and the outputs, in standardised kinematics."""
     return jnp.sum(residuals(network, weights, batch) ** 2)
 
 

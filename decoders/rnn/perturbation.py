@@ -1,4 +1,4 @@
-"""The paper's data augmentation: adding spikes to each channel, or taking them away."""
+"""The augmentation of Sussillo et al. (2016): adding spikes to each channel, or removing them."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def perturb(
     """In each window of `counts` (windows × bins × channels), a channel's n spikes become η η_c n.
 
     η is shared by the window's channels. Both are Gaussian about 1, and drawn again unless the
-    result lies from 0 to 2 n.
+    result lies from 0 to 2 n. It works in place, on whole counts per bin.
     """
     totals = counts.sum(axis=1, dtype=np.int64)
     gains = _window_gains(counts, sigma_trial, sigma_electrode, rng)
@@ -25,7 +25,10 @@ def perturb(
 def perturb_power(
     power: Floats, sigma_trial: float, sigma_electrode: float, rng: np.random.Generator
 ) -> None:
-    """Shift each channel by as many standard deviations as η η_c shifts a count of one."""
+    """Shift each channel by as many standard deviations as η η_c shifts a count of one.
+
+    In place. `power` is windows × bins × channels, on the scale of counts.
+    """
     power += POWER_SPREAD * (_window_gains(power, sigma_trial, sigma_electrode, rng)[:, None] - 1)
 
 

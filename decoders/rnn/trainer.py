@@ -21,7 +21,7 @@ _error = jax.jit(mean_squared_error, static_argnums=0)
 
 
 class Trainee(NamedTuple):
-    weights: Arrays
+    weights: Arrays  # the first ones, in its architecture's `shapes`
     outputs: slice  # its columns of the kinematics
 
 
@@ -57,7 +57,11 @@ class Trainer:
             )
 
     def run(self, checkpoint: Checkpoint | None, progress: Callable[[int, int], None]) -> Arrays:
-        """Each network's best snapshot, and its held-out error at all of them."""
+        """Each network's best snapshot, and its held-out error at all of them.
+
+        The weights are NETWORK.NAME, and `held_out_error.NETWORK` has a value for each of
+        `snapshot_steps`. If nothing is held out from training, the last snapshot is kept.
+        """
         if not (taken := self._resume(checkpoint) if checkpoint else 0):
             taken = 1
             self._take_snapshot(0)
