@@ -73,7 +73,7 @@ class Adapter:
         return self.adjustment is not before
 
     def learned(self) -> dict[str, Floats]:
-        """For `Model.adapted`."""
+        """The arrays of its `Knowledge` and `Adjustment`, for `Model.adapted`. May be empty."""
         return {**self._known.arrays(), **self.adjustment.arrays()} if self.adjustment else {}
 
     def _tick(self, bins: Stretch) -> None:

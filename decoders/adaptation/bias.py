@@ -13,7 +13,11 @@ _TIME_CONSTANT_S, _FAST_QUANTILE, _LEAST_S = 30.0, 0.66, 5.0
 
 
 def remove_bias(known: Knowledge, history: History, reference: Reference) -> Knowledge:
-    """Follow the mean of the fast movements. The slow ones are the user's, against the bias."""
+    """Follow the mean of the fast movements. The slow ones are the user's, against the bias.
+
+    bias ← bias + Σ v Δt / τ, over the new windows whose corrected velocity v is among the fastest
+    third. Δt is a window, and τ grows with the history from 5 to 30 s.
+    """
     if history.seconds < _LEAST_S:
         return known
     recent = history.decoded.corrected[-windows_in(4 * _TIME_CONSTANT_S) :]

@@ -36,7 +36,10 @@ class Drift:
     def observe(
         self, counts: NDArray[Any], adjustment: Adjustment | None, hidden: Sequence[int] = ()
     ) -> None:
-        """Sound bins × inputs, and the adjustment through which the decoder saw them."""
+        """Sound bins × inputs, and the adjustment through which the decoder saw them.
+
+        `counts` is per bin of this `Drift`'s width, and `hidden` lists electrodes.
+        """
         bins = np.vstack([self._waiting, counts])
         whole, self._waiting = np.split(bins, [len(bins) // self._width * self._width])
         windows = whole.reshape(-1, self._width, bins.shape[1]).mean(axis=1)
@@ -54,7 +57,10 @@ class Drift:
 
 
 def divergence(scores: Floats) -> float:
-    """KL(N(0, I) ‖ N(μ, Σ)) = ½ [tr Σ⁻¹ + μᵀ Σ⁻¹ μ - k + ln |Σ|], for rows of k scores."""
+    """KL(N(0, I) ‖ N(μ, Σ)) = ½ [tr Σ⁻¹ + μᵀ Σ⁻¹ μ - k + ln |Σ|], for rows of k scores.
+
+    In nats, after Pun et al. (2024). μ and Σ are the rows' own, with Σ drawn slightly toward I.
+    """
     mean, identity = scores.mean(axis=0), np.eye(scores.shape[1])
     covariance = (scores - mean).T @ (scores - mean) / len(scores)
     precision = np.linalg.inv(covariance + _SHRINKAGE * (identity - covariance))

@@ -58,7 +58,7 @@ class History:
         return np.exp(np.arange(1 - len(self._decoded), 1) * WINDOW_S / time_constant_s)
 
     def add(self, windows: Stretch, decoded: Floats, known: Knowledge) -> None:
-        """About a second. `decoded` is windows × `Velocities` × dims."""
+        """About a second. `decoded` is windows × `Velocities` × dims, in units per second."""
         usable = windows.usable & np.append(windows.usable[1:], True)  # a fault is noticed late
         follows, self._unbroken = np.append(self._unbroken, usable[:-1])[usable], bool(usable[-1])
         windows, decoded = windows.take(usable), decoded[usable]

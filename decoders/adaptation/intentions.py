@@ -1,6 +1,7 @@
 """`supervised` and `retrospective`: two ways to tell what the subject meant in each window.
 
 An intention is a push toward a goal, of length 1 unless the goal is near. It is NaN where unknown.
+Pushes are windows × dims, with a row for each window of the history, and have no unit.
 """
 
 import numpy as np
@@ -34,7 +35,10 @@ def from_the_task(known: Knowledge, history: History, reference: Reference) -> K
 
 
 def toward_targets(history: History) -> Floats:
-    """A target that keeps moving is pursued, so only a leap calls for a reaction."""
+    """Pushes along target - cursor, from 0.3 s to 10 s after the target appears.
+
+    A target that keeps moving is pursued, so only a leap calls for a reaction.
+    """
     windows, rows = history.windows, np.arange(len(history.follows))
     error, reach = windows.target - windows.cursor, _usual_distance(windows.target - windows.cursor)
     step = np.linalg.norm(np.diff(windows.target, axis=0, prepend=np.nan), axis=1)
@@ -46,7 +50,11 @@ def toward_targets(history: History) -> Floats:
 
 
 def toward_selections(history: History) -> Floats:
-    """Retrospective target inference: what was selected had been the goal while it was neared."""
+    """Retrospective target inference: what was selected had been the goal while it was neared.
+
+    After Jarosiewicz et al. (2015). Pushes point to where the cursor was at the selection, from 5 s
+    to 0.4 s before it.
+    """
     cursor, start = history.windows.cursor, 0
     error = np.full_like(cursor, np.nan)
     for end in np.flatnonzero(history.windows.selected).tolist():

@@ -22,15 +22,15 @@ class Knowledge:
     Rows are today's channels, except where they are said to be the model's.
     """
 
-    mean: Floats  # counts per bin
-    spread: Floats  # of a window's mean
+    mean: Floats  # channels, in counts per bin
+    spread: Floats  # channels: the standard deviation of a window's mean, in counts per bin
     sources: Floats  # for each of the model's channels, today's
     kept: Floats  # for each of the model's: how far its source still is that channel, 0 to 1
     loadings: Floats  # channels × factors, in spreads
     tuning: Floats  # the model's channels × dims, in spreads for a full push; zero until learned
     readout: Floats  # dims × channels, from counts to velocity; zero until learned
     replaced: Floats  # one number: the share of the decoder's velocity that it stands in for
-    bias: Floats
+    bias: Floats  # dims, in units per second
     usual_activity: Floats  # one number: see `History`
 
     @classmethod
@@ -54,13 +54,16 @@ class Knowledge:
         return cls(*stored) if fits and sorted(stored[2]) == list(range(channels)) else first
 
     def arrays(self) -> Arrays:
+        """Its fields, under the names by which `of` finds them in a model."""
         return {_PREFIX + field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def order(self) -> Ints:
+        """`sources` as integers, to index today's channels with."""
         return self.sources.astype(np.int64)
 
     def standardized(self, counts: Floats) -> Floats:
+        """Windows × channels, from counts per bin to spreads about the mean."""
         return np.asarray((counts - self.mean) / self.spread)
 
 
@@ -70,11 +73,14 @@ class Method(Protocol):
 
 
 def factor_posterior(loadings: Floats, noise: Floats) -> Floats:
-    """Factors × channels: Λᵀ(ΛΛᵀ + Ψ)⁻¹, which gives the factors' mean from the channels."""
+    """Factors × channels: Λᵀ(ΛΛᵀ + Ψ)⁻¹, which gives the factors' mean from the channels.
+
+    Λ is `loadings`, channels × factors, and `noise` is the diagonal of Ψ.
+    """
     weighted = loadings.T / noise
     return np.linalg.solve(np.eye(len(weighted)) + weighted @ loadings, weighted)
 
 
 def private_share(loadings: Floats) -> Floats:
-    """Of each standardised channel's variance."""
+    """Each channel's variance that the factors leave, from channels × factors in spreads."""
     return np.asarray(np.maximum(1 - (loadings**2).sum(axis=1), 0.1))

@@ -22,7 +22,11 @@ class Adapting:
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
 
     def steps(self, bins: Stretch, fresh: NDArray[np.bool_] | None = None) -> Decoded:
-        """`bins.usable` says where there was input. `verdicts` and `buttons` cover them all."""
+        """As `Decoding.steps`, with a flag in `fresh` for each bin that follows a break.
+
+        `bins.usable` says where there was input. The decoding's `verdicts` and `buttons` then cover
+        all the bins.
+        """
         decoding, adapter = self._decoding, self.adapter
         if not adapter:
             return decoding.steps(bins.counts, bins.usable, fresh)

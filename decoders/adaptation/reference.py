@@ -25,7 +25,11 @@ _FULL_PUSH_QUANTILE, _FULL_PUSH_OF_PEAK = 0.9, 0.4
 
 
 class Reference:
-    """Spreads are of means over a window, in counts per bin. Loadings are in spreads."""
+    """Spreads are of means over a window, in counts per bin. Loadings are in spreads.
+
+    `mean`, `spread` and `noise` have a value for each channel, and `loadings` is
+    channels × factors. `noise` is the share of the variance that the factors leave.
+    """
 
     def __init__(self, model: Model) -> None:
         self.model, self.mean = model, model.arrays["mean_counts"]
@@ -66,7 +70,7 @@ class Reference:
 
     @cached_property
     def readout(self) -> Floats:
-        """Dims × channels: the decoder as one matrix, from counts to velocity."""
+        """Dims × channels: the decoder as one matrix, from counts per bin to units per second."""
         response = self._probed[0]
         return np.asarray(response[len(response) // 3 :].mean(axis=0))
 
@@ -81,7 +85,7 @@ class Reference:
 
     @cached_property
     def pattern(self) -> Floats:
-        """Channels × dims: the likeliest counts behind a unit of decoded velocity."""
+        """Channels × dims: the likeliest counts per bin behind a decoded unit per second."""
         weights = (self.readout * self.spread).T
         moved = self.loadings @ (self.loadings.T @ weights) + self.noise[:, None] * weights
         return np.asarray(self.spread[:, None] * moved @ np.linalg.pinv(weights.T @ moved, 1e-6))
@@ -96,7 +100,7 @@ class Reference:
 
     @cached_property
     def full_speed(self) -> float:
-        """What the decoder gave for a brisk movement."""
+        """What the decoder gave for a brisk movement, in units per second."""
         peak_speed = self.model.meta.peak_speed
         if not self._record:
             return _FULL_PUSH_OF_PEAK * peak_speed
@@ -121,7 +125,7 @@ class Reference:
 
 
 class Velocities(NamedTuple):
-    """Bins × dims, before any gain."""
+    """Bins × dims, in units per second, before any gain."""
 
     own: Floats  # the decoder's
     corrected: Floats
@@ -137,6 +141,7 @@ class Probe:
         self._cursor[: self.dims] = model.meta.center
 
     def velocities(self, counts: NDArray[Any], adjustment: Adjustment | None = None) -> Velocities:
+        """For `counts` of bins × channels, per bin. The state goes on from the last call."""
         params = adjustment_params(self._model, adjustment) if adjustment else None
         adjusting = 0 if params is None else params.ctypes.data, self._input_memory.ctypes.data
         track, rows = np.zeros((2, len(counts), MAX_DIMS)), np.array(counts, np.float64, order="C")

@@ -58,6 +58,11 @@ class _Evidence(NamedTuple):
 
 
 def stabilize(known: Knowledge, history: History, reference: Reference) -> Knowledge:
+    """Revise `sources`, `kept` and `loadings` from the covariance of the history's windows.
+
+    A channel's loadings today are taken to be r · the model's + noise, and the evidence weighs five
+    values of its likeness r, from 0.98 to 0.
+    """
     if history.seconds < _LEAST_S or not reference.loadings.any():
         return known
     scores = known.standardized(history.windows.counts)

@@ -18,13 +18,13 @@ class Stretch(NamedTuple):
     counts: NDArray[Any]  # rows × channels, per bin
     usable: NDArray[np.bool_]  # False if stale, blanked, held or faulted
     steered: NDArray[np.bool_]  # whether the subject was watching a cursor that the daemon moved
-    cursor: Floats  # rows × dims, NaN where unknown
-    target: Floats
-    selected: NDArray[np.bool_]
+    cursor: Floats  # rows × dims, in units, NaN where unknown
+    target: Floats  # likewise
+    selected: NDArray[np.bool_]  # whether a selection was made in the row
 
     @staticmethod
     def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "Stretch":
-        """With nothing from a task."""
+        """With nothing from a task. `counts` is rows × channels, with a `usable` for each."""
         never, nowhere = np.zeros(len(counts), bool), np.full((len(counts), dims), np.nan)
         return Stretch(counts, usable, never, nowhere, nowhere, never)
 
@@ -36,7 +36,10 @@ class Stretch(NamedTuple):
         return Stretch(*(column[rows] for column in self))
 
     def in_windows(self, width: int) -> "Stretch":
-        """The number of bins must be a multiple of `width`."""
+        """A row for every `width` bins, whose number must be a multiple of it.
+
+        Counts are averaged, so they stay per bin. The cursor and the target are the last bin's.
+        """
         counts, usable, steered, cursor, target, selected = (
             column.reshape(-1, width, *column.shape[1:]) for column in self
         )

@@ -28,21 +28,25 @@ class Aligned(NamedTuple):
 
 
 class Average(NamedTuple):
-    cycles: Floats
+    cycles: Floats  # points, ascending
     values: Floats  # points × channels
 
     def at(self, cycles: Floats) -> Floats:
-        """Within the range of `self.cycles`."""
+        """A row of `values` for each of `cycles`, interpolated. Within the range of its own."""
         return _interpolate(cycles, self.cycles, self.values)
 
     def covers(self, cycles: Floats) -> NDArray[np.bool_]:
+        """For each of `cycles`, whether `at` may be asked for it."""
         return np.asarray((self.cycles[0] <= cycles) & (cycles <= self.cycles[-1]))
 
 
 def align(
     bouts: Sequence[Bout], velocity_hz: Floats, angle: Floats | None, rates: Rates, data: Binned
 ) -> list[Aligned]:
-    """Bouts of one direction. `angle` is the pedal's in cycles, if it was recorded."""
+    """Bouts of one direction. `angle` is the pedal's in cycles, if it was recorded.
+
+    It and `velocity_hz`, in cycles per second, have a value for each bin of `data`.
+    """
     first: Floats = np.zeros(len(bouts))
     if angle is not None:
         first = _offsets(np.exp([2j * np.pi * b.sign * angle[b.start] for b in bouts]))
@@ -54,7 +58,7 @@ def align(
 
 
 def average(aligned: Sequence[Aligned], rates: Rates, values: Floats) -> Average:
-    """`values` has a row for each sample of `rates`."""
+    """The bouts' mean at 50 points a cycle. `values` has a row for each sample of `rates`."""
     grid = np.arange(-1, _MOST_CYCLES, 1 / _POINTS_PER_CYCLE)
     total, reached = np.zeros((len(grid), values.shape[1])), np.zeros(len(grid))
     for one in aligned:

@@ -26,12 +26,13 @@ class Bout(NamedTuple):
 class Pedalling(NamedTuple):
     """Each array has one value per bin. Where the velocity is unknown, no label holds."""
 
-    velocity_hz: Floats
+    velocity_hz: Floats  # cycles per second; forward is positive
     moving: NDArray[np.bool_]
     stopped: NDArray[np.bool_]
     bouts: list[Bout]
 
     def going(self, sign: int) -> NDArray[np.bool_]:
+        """For each bin, whether it is `moving` forward (1) or backward (-1)."""
         return np.asarray(self.moving & (sign * self.velocity_hz > 0))
 
 
@@ -54,7 +55,7 @@ def find_pedalling(data: Binned, options: SharedOptions) -> Pedalling:
 
 
 def runs(mask: NDArray[np.bool_]) -> Ints:
-    """The start and stop of each stretch of True."""
+    """Runs × 2: the first bin of each stretch of True, and the bin after its last."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 

@@ -1,13 +1,14 @@
 """From counts to the evidence on which both state machines act.
 
 Rates, high-pass filter and Kalman gain are all linear, so the counts are projected first and
-only seven dimensions are filtered:
+only the four rotating dimensions and the initial-direction ones are filtered:
 
     u = kernel * (projection · counts + offset)
     x = transition · x + highpass(u[:4])
     L = x(t - 1) × x(t), in each plane
 
-The probability of moving comes from an HMM on the counts of non-overlapping windows.
+The probability of moving comes from an HMM on the counts of non-overlapping windows. That, the
+filter and the angular momentum L are from Schroeder, Perkins et al.
 """
 
 import math
@@ -51,7 +52,12 @@ def program(
     memory: tuple[Floats, Floats],
     further: Sequence[Floats] = (),
 ) -> Program:
-    """`memory` is the machine's own: MACHINE and HISTORY. `further` parameters begin at FURTHER."""
+    """`memory` is the machine's own: MACHINE and HISTORY. `further` parameters begin at FURTHER.
+
+    With n = 4 + the initial-direction dimensions, `projection` is n × channels and `offset` is n.
+    `transition` is 4 × 4, and `kernel` and `highpass` are as in `rates.py`. `momenta` and
+    `initials` are rows of `gaussians.py`. The HMM's arrays are those of `fit_moving`.
+    """
     outputs, taps = arrays["offset"].size, arrays["kernel"].size
     sections = arrays["highpass"].size // 6
     if dims != 1 or outputs <= ROTATING:
@@ -87,11 +93,13 @@ def program(
 
 
 def scalars(arrays: Arrays, names: Sequence[str]) -> list[float]:
+    """The numbers that `as_arrays` stored under these names."""
     expect_shapes(arrays, **dict.fromkeys(names, (1,)))
     return [float(arrays[name][0]) for name in names]
 
 
 def as_arrays(**values: float) -> Arrays:
+    """Each number as an array of one value, which is how a model keeps it."""
     return {name: np.array([value], np.float64) for name, value in values.items()}
 
 
@@ -149,6 +157,10 @@ def _rotate(params: int, memory: int, drive: Floats, evidence: Floats) -> None:
 
 @simd_kernel
 def _update_hmm(params: int, memory: int, counts: Pointer, evidence: Floats) -> None:
+    """p ← r q / (r q + 1 - q) at each window's end, as in Schroeder, Perkins et al.
+
+    q = p (1 - p_stop) + (1 - p) p_start, and r is the likelihood of moving over that of rest.
+    """
     window, clocks, hmm = vector(memory, _WINDOW), vector(memory, _CLOCKS), vector(params, _HMM)
     for channel in range(len(window)):
         window[channel] += counts[channel]

@@ -41,7 +41,11 @@ def fit_cycling(
     build: Callable[[Arrays, int, int], Program],
     progress: Progress,
 ) -> Arrays:
-    """`rules` and `build` are those of the state machine."""
+    """The arrays of `features.program`. `rules` and `build` are those of the state machine.
+
+    The velocity is bins × 1: the pedal's, signed. For reports it adds `forward_path`,
+    `backward_path` and `plane_variance`, as in `Planes`, and `variance_captured`.
+    """
     pedalling, used = find_pedalling(data, options), data.informative_channels()
     _check_recording(data, used, pedalling, options)
     progress("fitting", 0, _STAGES)

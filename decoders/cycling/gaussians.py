@@ -21,6 +21,7 @@ def row_size(dims: int) -> int:
 
 
 def gaussian(mean: Floats, covariance: Floats) -> Floats:
+    """The row for a mean of dims and a covariance of dims × dims, which may be singular."""
     jitter = _JITTER * np.trace(covariance) + 1e-100
     whitener = np.linalg.inv(np.linalg.cholesky(covariance + jitter * np.eye(len(mean))))
     return np.concatenate([mean, whitener.ravel(), [np.log(np.diag(whitener)).sum()]])
@@ -43,7 +44,7 @@ def fit_gaussians(classes: Sequence[Floats], pooled_samples: float = 0.0) -> Flo
 
 
 def contour(row: Floats, radius: float) -> Floats:
-    """Points at this Mahalanobis distance from a Gaussian of two dimensions."""
+    """100 × 2: points at this Mahalanobis distance from a Gaussian of two dimensions."""
     angle = np.linspace(0, 2 * np.pi, 100)
     circle = radius * np.column_stack([np.cos(angle), np.sin(angle)])
     return np.asarray(row[:2] + circle @ np.linalg.pinv(row[2:6].reshape(2, 2)).T)
@@ -51,7 +52,7 @@ def contour(row: Floats, radius: float) -> Floats:
 
 @kernel
 def distance(row: Floats, x: Any) -> float:
-    """Mahalanobis."""
+    """Mahalanobis: |W (x - mean)|, for a point `x` of as many dimensions as the row's Gaussian."""
     dims, total = len(x), 0.0
     for i in range(dims):
         whitened = 0.0
@@ -63,6 +64,6 @@ def distance(row: Floats, x: Any) -> float:
 
 @kernel
 def log_ratio(rows: Floats, x: Any) -> float:
-    """The log-likelihood of the first Gaussian less that of the second."""
+    """The log-likelihood of the point `x` under the first row, less that under the second."""
     first, second, last = distance(rows[0], x), distance(rows[1], x), rows.shape[1] - 1
     return float(rows[0, last] - rows[1, last] + (second * second - first * first) / 2)

@@ -15,7 +15,10 @@ _EARLIEST_MS, _LATEST_MS = 750, 750  # around the pedal's start, for an INIT to 
 def init_bins(
     p_move: Floats, bouts: Sequence[Bout], options: SharedOptions, bin_s: float
 ) -> dict[Bout, int]:
-    """When the machine would enter the INIT that leads to each bout's movement, if it would."""
+    """When the machine would enter the INIT that leads to each bout's movement, if it would.
+
+    `p_move` has a probability for each bin, and the times are indices into it.
+    """
     entries = []
     for start, stop in runs(p_move >= options.stop_below).tolist():
         entry = start + int((p_move[start:stop] > options.start_above).argmax())
@@ -31,7 +34,11 @@ def init_bins(
 
 
 def initial_basis(starts: Sequence[Floats], dims: int) -> Floats:
-    """Channels × dims, from each direction's trials × times × channels."""
+    """Channels × dims, from each direction's trials × times × channels.
+
+    They are the leading principal components of the directions' average normalised rates
+    (Schroeder, Perkins et al.).
+    """
     averages = np.vstack([trials.mean(axis=0) for trials in starts])
     return np.asarray(np.linalg.eigh(np.cov(averages.T))[1][:, ::-1][:, :dims])
 
@@ -42,6 +49,7 @@ def basis_for_any_angle(starts: Sequence[Floats], rates: Rates, floor: Floats, d
     By hand every bout starts at the same pedal angle, so the beginning of the rotation passes for a
     sign of the direction. Under a decoder the pedal stops anywhere. The rates as a whole hold the
     rotation at every angle, so a discriminant against them is nearly blind to it.
+    `floor` is each channel's least variance, in normalised rates.
     """
     differences = starts[0].mean(axis=0) - starts[1].mean(axis=0)
     weighted = solve_noise([rates.values], differences.T, floor)

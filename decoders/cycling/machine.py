@@ -32,6 +32,7 @@ _STATE, _BINS_IN_STATE, _EARLY_VELOCITY, _AVERAGED, _SUM = range(5)
 
 
 def rules(options: CyclingOptions, bin_s: float) -> Arrays:
+    """This machine's own thresholds, one number each: Mahalanobis distances, and bins."""
     return as_arrays(
         stopped_distance=options.stopped_distance,
         outlier_distance=options.outlier_distance,
@@ -41,6 +42,7 @@ def rules(options: CyclingOptions, bin_s: float) -> Arrays:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From the arrays of `fit_cycling`. HISTORY holds the trailing average's `average_bins`."""
     (average_bins,) = scalars(arrays, ["average_bins"])
     if not 1 <= average_bins <= LONGEST_MS + 1:
         raise ValueError("average_bins is out of range")
@@ -56,6 +58,10 @@ def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointe
 
 @kernel
 def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
+    """One bin of the machine, on the `evidence` of `features.py`.
+
+    It writes the velocity, in units per second, the state and p_move to `out`.
+    """
     rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
     state = _next_state(rule, int(machine[_STATE]), machine[_BINS_IN_STATE], evidence[MOVING])
@@ -110,14 +116,20 @@ def _steady_velocity(params: int, evidence: Floats) -> float:
 
 @kernel
 def _velocity(rule: Floats, forward_log_ratio: float) -> float:
-    """2 f₁ / (f₁ + f₂) - 1, without likelihoods that underflow."""
+    """speed · (2 f₁ / (f₁ + f₂) - 1), as in Schroeder, Perkins et al.
+
+    f₁ and f₂ are the likelihoods of forward and backward. As a tanh, they cannot underflow.
+    """
     speed = rule[_FORWARD_SPEED] if forward_log_ratio > 0 else rule[_BACKWARD_SPEED]
     return float(speed * math.tanh(forward_log_ratio / 2))
 
 
 @kernel
 def _trailing_average(machine: Floats, sums: Floats, value: float) -> float:
-    """A difference of cumulative sums, so a window of zeros gives exactly zero."""
+    """v'(t) = Σ v(t - i) / (T + 1) for i from 0 to T, as in Schroeder, Perkins et al.
+
+    It is a difference of cumulative sums, so a window of zeros gives exactly zero.
+    """
     averaged = int(machine[_AVERAGED])
     sums[averaged % len(sums)] = machine[_SUM]
     machine[_SUM] += value

@@ -19,6 +19,12 @@ _DEAD_SHARE = 0.25  # of the fewest crossings that a window held in training
 
 
 def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOptions) -> Arrays:
+    """w ∝ Σ⁻¹ (μ_moving - μ_stopped), and a Gaussian along it for each (Schroeder, Perkins et al.).
+
+    It is fitted on the `used` channels' counts in windows of `hmm_ms`, or on their roots.
+    `moving_weights` is w, of length 1 over all channels, and `moving_classes` has a row for moving
+    and one for rest. The others are single numbers, with probabilities per window.
+    """
     bins = max(in_bins(options.hmm_ms, data.bin_s), 1)
     counts = window_counts(data, used, bins)
     as_observed = np.sqrt if options.square_root else np.positive

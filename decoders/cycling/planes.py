@@ -22,7 +22,11 @@ class Planes(NamedTuple):
 
 
 def fit_planes(directions: Sequence[Sequence[Aligned]], rates: Rates, floor: Floats) -> Planes:
-    """From the forward and the backward bouts. `floor` is each channel's least variance."""
+    """From the forward and the backward bouts. `floor` is each channel's least variance.
+
+    The filter is the steady state of xₜ = A xₜ₋₁ + q, yₜ = basis · xₜ + r (Schroeder, Perkins et
+    al.), in steps of one bin. y is `rates.fast`, on whose scale `floor` is too.
+    """
     averages = [average(aligned, rates, rates.fast) for aligned in directions]
     covariances = [np.cov(one.values.T) for one in averages]
     basis = plane_basis(*covariances)
@@ -59,7 +63,11 @@ def fit_planes(directions: Sequence[Sequence[Aligned]], rates: Rates, floor: Flo
 
 
 def plane_basis(forward: Floats, backward: Floats) -> Floats:
-    """The planes that maximise and minimise tr(Wᵀ Σf W) - tr(Wᵀ Σb W)."""
+    """The planes that maximise and minimise tr(Wᵀ Σf W) - tr(Wᵀ Σb W).
+
+    From the covariances Σf and Σb of each direction's average, channels × channels. The result is
+    channels × 4, the forward plane first. The cost is that of Schroeder, Perkins et al.
+    """
     return np.asarray(np.linalg.eigh(forward - backward)[1][:, [-1, -2, 0, 1]])
 
 

@@ -18,7 +18,10 @@ _RANGE_QUANTILES = (0.001, 0.999)  # not the extremes, which one artefact would 
 
 
 def beta_kernel(options: SharedOptions, bin_s: float) -> Floats:
-    """The weight of each past bin, newest first, that turns counts into crossings per second."""
+    """The weight of each past bin, newest first, that turns counts into crossings per second.
+
+    It is a beta density stretched over `kernel_ms` (Schroeder, Perkins et al.).
+    """
     step = 1000 * bin_s / options.kernel_ms
     edges = np.minimum(np.arange(np.ceil(round(1 / step, 9)) + 1) * step, 1)
     shares = np.diff(scipy.special.betainc(options.kernel_alpha, options.kernel_beta, edges))
@@ -26,12 +29,13 @@ def beta_kernel(options: SharedOptions, bin_s: float) -> Floats:
 
 
 def highpass(options: SharedOptions, bin_s: float) -> Floats:
+    """A Butterworth filter for samples `bin_s` apart, as SciPy's second-order sections × 6."""
     order, cutoff_hz = options.highpass_order, options.highpass_hz
     return np.asarray(scipy.signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
 
 
 def window_counts(data: Binned, used: Ints, bins: int) -> NDArray[Any]:
-    """Sums over non-overlapping windows of this many bins, for the channels in use."""
+    """Windows × used: the counts summed over non-overlapping windows of this many bins."""
     whole: NDArray[Any] = data.counts[: len(data) // bins * bins]
     kind = np.min_scalar_type(bins * int(whole.max(initial=0)))
     return np.asarray(whole.reshape(-1, bins, data.channels).sum(axis=1, dtype=kind)[:, used])
@@ -39,16 +43,21 @@ def window_counts(data: Binned, used: Ints, bins: int) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class Rates:
-    """Centred and softly normalised, for the channels in use."""
+    """Centred and softly normalised, for the channels in use.
+
+    values = (rate - mean_hz) / scale_hz, where the scale is the channel's range of rates plus
+    `soft_hz` (Schroeder, Perkins et al.).
+    """
 
     values: Floats  # samples × channels
     fast: Floats  # the same after the high-pass filter
-    mean_hz: Floats
+    mean_hz: Floats  # channels, as is the next
     scale_hz: Floats
     stride: int  # bins per sample
 
     @staticmethod
     def of(data: Binned, used: Ints, options: SharedOptions) -> "Rates":
+        """For the channels that `used` lists, with the counts smoothed by `beta_kernel`."""
         stride = max(in_bins(_SAMPLE_MS, data.bin_s), 1)
         sample_s, counts = stride * data.bin_s, window_counts(data, used, stride)
         mean, kernel = counts.mean(axis=0), beta_kernel(options, sample_s)[:, None]
@@ -66,18 +75,20 @@ class Rates:
         return Rates(values, fast, mean / sample_s, scale_hz, stride)
 
     def samples(self, start: int, stop: int) -> Ints:
-        """Those that end within these bins."""
+        """The indices of those that end within these bins."""
         return np.arange(start // self.stride, min(stop // self.stride, len(self.values)))
 
     def last_bins(self, samples: Ints) -> Ints:
+        """The bin with which each of these samples ends."""
         return (samples + 1) * self.stride - 1
 
 
 def solve_noise(residuals: Iterable[Floats], right: Floats, floor: float | Floats) -> Floats:
     """cov(residuals)⁻¹ · right, with the covariance shrunk toward its diagonal.
 
-    The residuals come in pieces. Smoothed samples are not independent, so this shrinks by more
-    than their number suggests.
+    `right` and the result are channels, or channels × n. No variance is taken to be below `floor`.
+    The residuals come in pieces of samples × channels. Smoothed samples are not independent, so
+    this shrinks by more than their number suggests.
     """
     samples, channels = 0, len(right)
     covariance = np.zeros((channels, channels))

@@ -8,6 +8,7 @@ from .speed_machine import build, rules
 
 
 def fit(data: Binned, options: SpeedOptions, progress: Progress) -> Arrays:
+    """The arrays of `fit_cycling`, with the rules of the state machine in `speed_machine.py`."""
     from .fitting import fit_cycling  # the daemon has no use for SciPy
 
     return fit_cycling(data, options, rules(options, data.bin_s), build, progress)

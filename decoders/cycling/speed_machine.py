@@ -34,6 +34,11 @@ _UNSURE = -1
 
 
 def rules(options: SpeedOptions, bin_s: float) -> Arrays:
+    """This machine's own, one number each: bins, Mahalanobis distances and units per second.
+
+    `speed_per_radian` is the speed at a radian per bin, and `speed_share` the filter's step per
+    bin.
+    """
     cycle = options.units_per_cycle
     return as_arrays(
         exit_bins=in_bins(options.exit_ms, bin_s),
@@ -50,13 +55,17 @@ def rules(options: SpeedOptions, bin_s: float) -> Arrays:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """From the arrays of `fit_cycling`, with this module's `rules` among them. `dims` must be 1."""
     return program(step, arrays, channels, dims)
 
 
 def program(
     step: Callable[..., None], arrays: Arrays, channels: int, dims: int, *further: Floats
 ) -> Program:
-    """The machine leaves its HISTORY, of one value, to the step."""
+    """The machine leaves its HISTORY, of one value, to the step.
+
+    `arrays` are those of `fit_cycling`, and `further` is as for `features.program`.
+    """
     memory, rule = (np.zeros(4), np.zeros(1)), scalars(arrays, _RULE_NAMES)
     return features.program(step, arrays, channels, dims, rule, memory, further)
 
@@ -68,6 +77,12 @@ def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointe
 
 @kernel
 def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
+    """One bin of the machine, on the `evidence` of `features.py` (Schroeder, Perkins et al.).
+
+    speed ← speed + speed_share · (θ · speed_per_radian - speed), within its limits, where θ is the
+    angle that the state turned in this bin. It writes the signed speed, in units per second, the
+    state and p_move to `out`.
+    """
     rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
     before, steady = int(machine[_STATE]), _steady_direction(params, evidence)

@@ -28,6 +28,11 @@ _MOST_BOOST = 3.0
 
 
 def fit(data: Binned, options: SteeringOptions, progress: Progress) -> Arrays:
+    """From a velocity of bins × 2: the pedal's, then the turn rate.
+
+    To the arrays of `cycling-speed` it adds `turn_weights`, one for each channel, and the single
+    numbers `turn_offset` and `turn_share`.
+    """
     velocity = data.velocity()
     if velocity.shape[1] != 2:
         raise InputError(
@@ -74,6 +79,7 @@ def _turn_readout(data: Binned, velocity: Floats, options: SteeringOptions) -> t
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    """`dims` must be 2. The machine of `cycling-speed` gives the first, a readout the second."""
     expect_shapes(arrays, turn_weights=(channels,))
     if dims != 2:
         raise ValueError("a steering model has two dimensions")
@@ -82,6 +88,10 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
 
 
 def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
+    """turn ← turn + turn_share · (turn_weights · counts + turn_offset - turn), in every bin.
+
+    It is the second velocity, while the first is not zero.
+    """
     observe(params, memory, counts)
     advance(params, memory, vector(memory, features.EVIDENCE), out)
     weights, rule = vector(params, _WEIGHTS), vector(params, _RULE)

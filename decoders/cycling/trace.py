@@ -23,6 +23,10 @@ class Trace(NamedTuple):
 
 
 def trace(program: Program, data: Binned) -> Trace:
+    """The state and the evidence after each bin of `data`, and zeros where it is not valid.
+
+    The program goes on from its present memory, and does not start again after a break.
+    """
     kept = np.zeros((len(data), INITIAL + 1))
     for rows, counts in float_chunks(data.counts):
         _trace_rows(program.addresses, counts, data.valid[rows].copy(), kept[rows])

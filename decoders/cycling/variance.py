@@ -18,7 +18,11 @@ def variance_captured(
     velocity_hz: Floats,
     bin_s: float,
 ) -> Floats:
-    """Shares of the decoder's dimensions, the kinematic ones, and as many principal components."""
+    """Shares of the decoder's dimensions, the kinematic ones, and as many principal components.
+
+    Each of the three is tr(Qᵀ Σ Q) / tr Σ, for an orthonormal Q and the covariance Σ of the average
+    rates. `decoder_basis` is channels × n, and `velocity_hz` has a value for each bin.
+    """
     margin = np.arange(1, round(_MARGIN_S / bin_s / rates.stride) + 1)
     averages = []
     for aligned in directions:
