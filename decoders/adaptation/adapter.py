@@ -9,6 +9,7 @@ from spikeloop.protocol.names import AUTO
 from ..pipeline.model import Model
 from .bias import remove_bias
 from .choice import parse_methods
+from .doubts import Doubts
 from .history import History
 from .intentions import from_the_task, retrospective, supervised
 from .method import Knowledge, Method
@@ -48,6 +49,7 @@ class Adapter:
         self._reference, self._probe = Reference(model), Probe(model)
         self._known = Knowledge.of(self._reference, model.arrays)
         self._history, self.adjustment = History(self._known, self._reference), model.adjustment
+        self._doubts, self._doubted = Doubts(self._reference), np.zeros(model.meta.channels, bool)
         self._width = window_bins(model.bin_s)
         self._tick_bins = self._width * windows_in(_TICK_S)
         self._waiting: list[Stretch] = []
@@ -81,10 +83,12 @@ class Adapter:
         decoded = np.zeros((len(bins.counts), 2, self._probe.dims))
         decoded[bins.usable] = np.stack(self._probe.velocities(sound, self.adjustment), axis=1)
         decoded = decoded.reshape(-1, self._width, *decoded.shape[1:]).mean(axis=1)
-        history.add(bins.in_windows(self._width), decoded, self._known)
+        history.add(windows := bins.in_windows(self._width), decoded, self._known)
+        self._doubts.note(windows.counts[windows.usable], self._known)
         trial_bins = round(_TRIAL_S / _TICK_S) * self._tick_bins
         self._trial_counts = np.vstack([self._trial_counts, sound])[-trial_bins:]
-        wait_s = 0 if self._catching_up else min(_WAIT_SHARE * history.seconds, _LONGEST_WAIT_S)
+        urgent = self._catching_up or (self._doubts.channels(self._known) & ~self._doubted).any()
+        wait_s = 0 if urgent else min(_WAIT_SHARE * history.seconds, _LONGEST_WAIT_S)
         if history.settled and history.fresh * WINDOW_S > max(wait_s, _TICK_S / 2):
             self._revise()
 
@@ -97,7 +101,8 @@ class Adapter:
             with np.errstate(all="ignore"):  # whatever comes of it is checked
                 for step in self._steps:
                     known = step(known, history, reference)
-                wanted = compose(known, reference)
+                doubted = self._doubts.channels(known)
+                wanted = compose(known, reference, doubted)
                 allowed = checked(wanted, self.adjustment, self._trial_counts, reference)
         except ValueError:  # which includes a singular matrix
             allowed = None
@@ -105,5 +110,6 @@ class Adapter:
         if allowed:
             self._known, self.adjustment, self.updates = known, allowed, self.updates + 1
             self._catching_up, history.jumped = allowed is not wanted, False
+            self._doubted = doubted
         else:
             self.refused += 1

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
 from ..pipeline.adjustment import Adjustment
@@ -14,10 +15,13 @@ _MOST_SCALING, _LEAST_KEPT = 3.0, 0.5
 _MOST_BIAS, _MOST_SPEED, _LARGEST_STEP = 0.75, 1.5, 0.4
 
 
-def compose(known: Knowledge, reference: Reference) -> Adjustment:
-    """Each of the model's channels gets its share of the factors, and what is its source's own."""
-    order, loadings = known.order, known.loadings
-    alive = known.mean[order] > 0
+def compose(known: Knowledge, reference: Reference, doubted: NDArray[np.bool_]) -> Adjustment:
+    """Each of the model's channels gets its share of the factors, and what is its source's own.
+
+    Those of today's channels that are `doubted` have no say.
+    """
+    order, loadings = known.order, known.loadings * ~doubted[:, None]
+    alive = (known.mean[order] > 0) & ~doubted[order]
     # Factors seen through changed channels come out too small, which would slow the cursor.
     gain = max(known.kept[alive].sum() / max(alive.sum(), 1), _LEAST_KEPT) ** -0.5
     scale = np.minimum(reference.spread / known.spread[order], _MOST_SCALING)
@@ -29,7 +33,7 @@ def compose(known: Knowledge, reference: Reference) -> Adjustment:
         gain * known.kept * scale * alive,
         factor_posterior(loadings, private_share(loadings)) / known.spread,
         gain * missing * reference.spread[:, None],
-        known.readout,
+        known.readout * ~doubted,
         known.bias * min(bias_share, 1),
         np.append(known.replaced, _low_pass(reference) if known.replaced else 1.0),
     )

@@ -148,6 +148,20 @@ def test_channels_that_were_given_up_come_back():
     assert last_quarter(fitted(), data, "auto") > last_quarter(fitted(), reaches(), "off") - 0.03
 
 
+@pytest.mark.parametrize("method", ["normalize", "auto"])
+@pytest.mark.parametrize("rate_hz", [150, 600])
+def test_the_end_of_a_channels_noise_is_no_command(method, rate_hz):
+    clean, rng = reaches().take(slice(5000)), np.random.default_rng(0)
+    undisturbed, errors = adapted_run(fitted(), clean, method)[0], []
+    loudest = np.argsort(np.linalg.norm(Reference(fitted()).readout, axis=0))[-2:]
+    for end in (3300, 3800, 4300):
+        noisy = replace(clean, counts=clean.counts.astype(np.int64))
+        noisy.counts[3000:end, loudest] += rng.poisson(rate_hz * clean.bin_s, (end - 3000, 2))
+        errors.append((adapted_run(fitted(), noisy, method)[0] - undisturbed)[end : end + 150])
+    bias = np.linalg.norm(np.mean(errors, axis=1), axis=1).max()
+    assert bias < 0.2 * Reference(fitted()).full_speed
+
+
 def resting(minutes):
     """While the task goes on showing targets."""
     cortex, rng, bins = Cortex(CHANNELS, seed=9), np.random.default_rng(0), minutes * 3000
