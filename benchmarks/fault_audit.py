@@ -24,9 +24,10 @@ HEARD = np.dtype(
     [(name, float) for name in ("seq", "sent_s", "flags", "clicks")]
     + [(name, float, 2) for name in ("pos", "vel")]
 )
+OUTCOMES = ("success", "wrong", "timeout")
 BLINDING = ("restart", "stall", "saturation")  # after these there is nothing to decode
 NOTICED_S = 0.1  # `stale_ms`, a bin, and the time that a fault takes to reach the device
-AFTERMATH_S = 1.0
+AFTERMATH_S, LATER_TRIALS_S = 1.0, 10.0
 BLOCK_S = 0.5  # a block of up to 250 ms is written up to 200 ms after its end
 MOST_GROWTH = 1.02
 
@@ -59,7 +60,11 @@ def named(run, *names):
 
 def wild_commands(run, heard, limit):
     moved = np.any(np.diff(heard["pos"], axis=0, prepend=heard["pos"][:1]) != 0, axis=1)
-    acted = moved | heard["vel"].any(axis=1) | (np.diff(heard["clicks"], prepend=0) > 0)
+    acted = (
+        moved
+        | heard["vel"].any(axis=1)
+        | (np.diff(heard["clicks"], prepend=heard["clicks"][0]) > 0)
+    )
     flagged = heard["flags"].astype(int) & (PAUSED | STALE | FAULT) != 0
     resting = heard["flags"].astype(int) & IDLE != 0
     blind = during(heard["sent_s"], named(run, *BLINDING), NOTICED_S)
@@ -87,6 +92,20 @@ def recovery_s(run, fault, heard):
     return times_s[well & (times_s > fault.end_s)].min(initial=np.inf) - fault.end_s
 
 
+def share_right(run, faults):
+    """Of the trials that ended during these faults or soon after; with None, of all the others."""
+    times_s = np.array([at_s for at_s, _, _ in run.readings])
+    near = during(times_s, faults or run.faults, past_s=LATER_TRIALS_S)[1:]
+    ended = np.diff(outcomes(run), axis=0)[near if faults else ~near].sum(axis=0)
+    return f"{ended[0] / max(ended.sum(), 1):.0%} of {ended.sum()}"
+
+
+def outcomes(run):
+    """Readings × `OUTCOMES`, as counted so far."""
+    counts = [status["behavior"]["events"] for _, status, _ in run.readings]
+    return np.array([[each.get(outcome, 0) for outcome in OUTCOMES] for each in counts])
+
+
 def print_faults(run, heard, limit):
     """Returns the slowest recovery."""
     speeds, sent_s = np.linalg.norm(heard["vel"], axis=1) / limit, heard["sent_s"]
@@ -96,10 +115,14 @@ def print_faults(run, heard, limit):
         slowest_s.append(max(recovery_s(run, fault, heard) for fault in faults))
         fastest = speeds[during(sent_s, faults, past_s=AFTERMATH_S)].max()
         seconds = sum(fault.end_s - fault.start_s for fault in faults)
-        rows.append([name, len(faults), f"{seconds:.0f}", f"{fastest:.0%}", f"{slowest_s[-1]:.2f}"])
+        figures = f"{seconds:.0f}", f"{fastest:.0%}", f"{slowest_s[-1]:.2f}"
+        rows.append([name, len(faults), *figures, share_right(run, faults)])
     calm_s = calm.sum() * run.final["bin_ms"] / 1000
-    rows.append(["none", "", f"{calm_s:.0f}", f"{speeds[calm].max():.0%}", ""])
-    print_table(["Fault", "Times", "Seconds", "Top speed, of the limit", "Back within, s"], rows)
+    rows.append(
+        ["none", "", f"{calm_s:.0f}", f"{speeds[calm].max():.0%}", "", share_right(run, None)]
+    )
+    header = ["Fault", "Times", "Seconds", "Top speed, of the limit", "Back within, s"]
+    print_table([*header, "Trials right"], rows)
     return max(slowest_s, default=0)
 
 
@@ -149,9 +172,8 @@ def growing_processes(run):
         if not (mib[3] <= MOST_GROWTH * mib[2] and handles[3] <= handles[2]):
             growing.append(name)
     edges = np.linspace(0, len(run.readings) - 1, 5).astype(int)
-    for event in ("success", "wrong", "timeout"):
-        totals = [run.readings[i][1]["behavior"]["events"].get(event, 0) for i in edges]
-        rows.append([f"trials: {event}", *np.diff(totals)])
+    for outcome, counts in zip(OUTCOMES, np.diff(outcomes(run)[edges].T), strict=True):
+        rows.append([f"trials: {outcome}", *counts])
     print_table(["MiB (files and threads), by quarter", 1, 2, 3, 4], rows)
     return growing
 
@@ -159,6 +181,7 @@ def growing_processes(run):
 def audit(run):
     """Prints what happened, and returns the names of the bounds that were broken."""
     heard, final = np.fromfile(run.directory / "heard", HEARD), run.final
+    heard = heard[heard["sent_s"] >= run.readings[0][0]]  # after the task has centred the cursor
     meta = load_model(run.directory / "day.model").meta
     limit = 2 * meta.peak_speed * meta.gain
     slowest_s = print_faults(run, heard, limit)

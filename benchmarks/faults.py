@@ -2,7 +2,7 @@
 
 The daemon takes raw voltage from an emulated Cerebus of 192 `typical` channels, decodes crossings
 and power with a click, adapts by `auto`, and begins a new file every two minutes. All else is the
-default. The simulated subject selects keys on the grid, and Chromium has the console and the
+default. The simulated subject clicks keys on the grid, and Chromium has the console and the
 subject's display open. Three series of faults run side by side, so some overlap:
 
 - The device restarts with a new clock, stalls and sends its backlog, or spoils its samples.
@@ -182,9 +182,10 @@ def open_pages(cleanup, directory, control, errors):
     playwright = cleanup.enter_context(sync_playwright())
     path = shutil.which("chromium")
     browser = playwright.chromium.launch(executable_path=path, args=[LOOPBACK_ONLY])
+    shown = "--display", "--subject", SUBJECT
     commands = {
         "console": ["console", "--models", directory, "--json"],
-        "task": ["task", "grid", "--display", "--subject", SUBJECT, "--trials", 100_000],
+        "task": ["task", "grid", "--select", "click", "--trials", 100_000, *shown],
     }
     processes, pages = {}, {}
     for name, words in commands.items():

@@ -71,7 +71,6 @@ class SpoiledSampler:
 def main(channels, seed, subject):
     sys.setswitchinterval(0.0002)  # as `spikeloop emulate` does
     cortex, stopping = Cortex(channels, 0, seed, 0, CORTEX), threading.Event()
-    cortex.engage(0.0)  # a task says so only at its start, and this device may start later
     steered = SteeredCortex(cortex, Faults(Conditions(), channels, seed), subject)
     sampler = SpoiledSampler(channels, seed)
     threading.Thread(target=sampler.obey, args=(sys.stdin, stopping), daemon=True).start()

@@ -22,7 +22,7 @@ Display: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)
 
 _SILENCE_S = 10.0
-_NOTEWORTHY_NS = SECOND // 2
+_NOTEWORTHY_NS, _NEW_CLOCK_NS = SECOND // 2, 600 * SECOND
 
 
 class Interrupted(Exception):
@@ -68,15 +68,16 @@ class LiveRig:
             self._check_model(screen, settings)
         with self._taking_over(settings, screen, block) as commands:
             before = self.client.status()
-            if self._intent:
-                self._intent.engage(None if task.by_hand else before["output"]["assist"])
             while len(task.trials) < trials:
                 command, idle_ns = next(commands)
                 born_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
                 t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
                 if 0 < next_frame_ns - t_ns <= length_ns:
                     continue
-                if self.has_subject and not screen.subject:
+                # A simulated subject keeps the device's time, so a new clock needs a new subject.
+                restarted = not -length_ns <= t_ns - next_frame_ns < _NEW_CLOCK_NS
+                if self._intent and (restarted or not screen.subject):
+                    self._intent.engage(None if task.by_hand else before["output"]["assist"])
                     screen.subject = (make_subject or screen.new_subject)(seed, t_ns, self._cortex)
                 # A command that waited for us has had its velocity zeroed, which is not a stop.
                 decoded = Output(

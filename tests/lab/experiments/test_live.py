@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+from contextlib import ExitStack, contextmanager
 
 import msgpack
 import numpy as np
@@ -21,7 +22,7 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
 from spikeloop.simulation.tasks.cursor import Radial8
-from support import ROOT, eventually, refusal_of, result_of, simulated_model
+from support import ROOT, SPIKELOOP, eventually, refusal_of, result_of, simulated_model
 
 
 @pytest.fixture
@@ -68,6 +69,32 @@ def test_the_subjects_intent_reaches_the_cortex(running, subject):
     intent, hand = data.signals["intent"][:-4], data.signals["velocity"][4:]  # 80 ms apart
     known = np.isfinite(intent + hand)
     assert np.corrcoef(intent[known], hand[known])[0, 1] > 0.5
+
+
+def test_the_subject_goes_on_after_the_device_restarts(loopback_only, daemon, subject):
+    @contextmanager
+    def device():
+        command = [*SPIKELOOP, "emulate", "cerebus", "--channels", "8", "--subject", subject]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                assert any("ready" in line for line in process.stderr)
+                yield
+            finally:
+                process.kill()
+
+    def restart_once(task, *_):
+        if len(task.trials) == 2 and not restarts:
+            restarts.append(devices.close())
+            devices.enter_context(device())
+
+    source = 'driver = "cerebus"\nbackend = "listen"\ndevice = "nplay"\nchannels = 8\n'
+    live, restarts = daemon(f"[[source]]\n{source}[realtime]\nstale_ms = 1000\n"), []
+    with ExitStack() as devices:
+        devices.enter_context(device())
+        with connect(live.ready["control"], subject, timeout_s=60) as rig:
+            task = rig.run(Radial8(by_hand=True), 7, display=restart_once)
+    assert restarts
+    assert task.scores()["success_rate"] > 0.5
 
 
 def test_a_cued_run_records_its_requests_to_click(running, subject):
