@@ -16,6 +16,9 @@ from spikeloop.drivers.cerebus.datagrams import take_datagram
 from spikeloop.drivers.cerebus.packets import new_receiver
 from spikeloop.drivers.cerebus.settings import CerebusSettings
 from spikeloop.drivers.ring import DOORBELL, EVENT, MARK, ROW, new_ring, peek, release
+from spikeloop.drivers.voltage.front_end import FrontEnd
+from spikeloop.drivers.voltage.state import NO_FRONT
+from support.spoiling import edited, edits
 
 HEADERS = {"3.11": "<IHBB", "4.0": "<QHBH3x", "4.2": "<QHHH2x"}
 ROOM = 1 << 16
@@ -33,10 +36,19 @@ def guarded_memory():
 GUARDED = guarded_memory()
 
 
+def shorts(values):
+    return struct.pack(f"<{len(values)}h{len(values) % 2 * 2}x", *values)
+
+
 class Parser:
     def __init__(self, version="4.2", **changes):
         table = {"driver": "cerebus", "backend": "listen", "device": "nplay", **changes}
-        self.receiver = new_receiver(CerebusSettings.model_validate(table))
+        chosen, fronts = CerebusSettings.model_validate(table), NO_FRONT
+        if chosen.signal == "raw":
+            self.front_end = FrontEnd(chosen, len(chosen.channels), 30_000)
+            self.front_end.tap(True)
+            fronts = self.front_end.records
+        self.receiver = new_receiver(chosen, fronts)
         self.ring, self._doorbell = new_ring(ROW, 1 << 15), new_doorbell()
         self.ring.cursor[DOORBELL] = self._doorbell.ctypes.data
         self.version, self.ms = version, 0
@@ -48,6 +60,17 @@ class Parser:
     def monitor(self, sent, sequence):
         payload = struct.pack("<2I", sent, sequence)
         return self.packet(0x8000, 1, payload if self.version == "4.2" else payload[:4])
+
+    def listing(self, ids, stated=None):
+        length = len(ids) if stated is None else stated
+        return self.packet(
+            0x8000, 0x30, struct.pack("<II16sII", 1, 6, b"", 1, length) + shorts(ids)
+        )
+
+    def samples(self, rows):
+        """Of the raw group, from this millisecond's start."""
+        first = 300_000 + 30 * self.ms
+        return [self.packet(0, 6, shorts(row), first + n) for n, row in enumerate(rows)]
 
     def take(self, *packets, at_end=True):
         """One datagram per millisecond, against the guard page at its end or its start."""
@@ -163,3 +186,50 @@ def test_a_column_whose_channel_leaves_its_group_is_no_longer_recorded():
         parser.take(parser.packet(0x8000), parser.packet(0, 2, struct.pack(f"<{len(ids)}h", *ids)))
     assert peek(parser.receiver.analog)["values"][:, 0].tolist() == [257] * 3
     assert parser.receiver.state["unrecorded_analog_samples"][0] == 1
+
+
+IDS = st.lists(st.integers(1, 12) | st.just(300), min_size=1, max_size=9, unique=True)
+MISSING = -32_767  # as the front end's copy of the samples shows it
+
+
+def check_raw_samples_arrive(parser, listed, selected, is_listed=True):
+    units = np.random.default_rng(listed).integers(-32_000, 32_000, (3, 30, len(listed)))
+    for millisecond in units:
+        parser.front_end.take_tapped()
+        parser.take(*[parser.listing(listed)] * is_listed, *parser.samples(millisecond))
+    by_id = dict(zip(listed, units[-1].T.tolist(), strict=True))
+    t_ns, found = parser.front_end.take_tapped()
+    assert found.T.tolist() == [by_id.get(id_, [MISSING] * 30) for id_ in selected]
+    assert t_ns[0] == 10 * SECOND + (parser.ms - 1) * MS
+
+
+@settings(max_examples=30)
+@given(st.sampled_from(list(HEADERS)), IDS, st.lists(IDS, max_size=3))
+def test_raw_samples_follow_their_channels_through_any_lists(version, selected, lists):
+    parser = Parser(version, signal="raw", channels=selected, protocol=version)
+    check_raw_samples_arrive(parser, list(range(1, max(selected) + 1)), selected, is_listed=False)
+    for listed in lists:
+        check_raw_samples_arrive(parser, listed, selected)
+
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(["4.0", "4.2"]),
+    IDS,
+    st.lists(
+        st.tuples(
+            st.none() | IDS | st.just([]),
+            st.none() | st.sampled_from([0, 1, 20, 2**31, 2**32 - 1]),
+            st.integers(0, 12),
+            st.just([]) | edits(st.integers(0, 150)),
+        ),
+        max_size=4,
+    ),
+)
+def test_no_list_or_raw_packet_is_read_past_its_end(version, selected, datagrams):
+    parser = Parser(version, signal="raw", channels=selected, protocol=version)
+    for listed, stated, width, changes in datagrams:
+        if listed is not None:
+            parser.take(edited(parser.listing(listed, stated), changes))
+        parser.take(edited(b"".join(parser.samples(np.ones((3, width), int))), changes))
+    check_raw_samples_arrive(parser, [*selected[::-1], 99], selected)

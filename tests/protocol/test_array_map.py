@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spikeloop import api
@@ -85,6 +85,22 @@ def test_a_sources_selection_and_headstages_decide_the_channels(tmp_path):
 def test_a_map_that_cannot_be_right_is_refused(tmp_path, rows, words):
     with pytest.raises(InputError, match=words):
         read(tmp_path, text_of(rows))
+
+
+@settings(max_examples=40)
+@given(
+    st.lists(st.integers(0, 95), min_size=1, max_size=12, unique=True),
+    st.integers(1, 4),
+    st.sampled_from([1, 400]),
+    st.sampled_from(["\t", " ", ",", ";"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.text("aZ09-_µ", min_size=1, max_size=8),
+)
+def test_any_wiring_is_read_back(tmp_path_factory, channels, width, pitch, mark, encoding, prefix):
+    sites = [(c, i % width, i // width, f"{prefix}{i}") for i, c in enumerate(channels)]
+    rows = [(pitch * x, pitch * y, "ABC"[c // 32], c % 32 + 1, name) for c, x, y, name in sites]
+    (array,) = read(tmp_path_factory.getbasetemp(), text_of(rows, mark).encode(encoding))
+    assert array.sites == sites
 
 
 def test_damage_gives_a_sound_map_or_a_refusal(tmp_path):

@@ -1,0 +1,32 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from spikeloop.core.limits import MS
+from spikeloop.daemon.control.rig import Rig
+from spikeloop.daemon.realtime.loop import PLAN
+from spikeloop.decoders.pipeline import trial
+from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.output import OutputSettings
+
+
+class BareRig(Rig):
+    """With no loop behind it, and a source that suits `support.version_two`."""
+
+    def __init__(self):
+        sources = SimpleNamespace(channels=2, features="both", check_bin_width=lambda _: None)
+        super().__init__(sources, 20 * MS, OutputSettings(), ChannelSettings())
+
+    def check_loop_can_take_it(self):
+        self.plan.write(record := np.zeros(1, PLAN)[0])
+        stage = record["active"]["stage"]
+        assert not any(np.isnan(stage[name]).any() for name in stage.dtype.names)
+        assert np.isfinite(record["position"]).all()
+
+
+@pytest.fixture(scope="module")
+def bare_rig():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(trial, "_BINS", 2)  # trying a model out is most of the time
+        yield BareRig

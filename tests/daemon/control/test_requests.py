@@ -1,0 +1,59 @@
+"""The control requests for adaptation, thresholds, clicks and many dimensions."""
+
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spikeloop.daemon.control.requests import parse_request
+from spikeloop.decoders.pipeline.model import read_model
+from support.spoiling import ODD, or_refused
+from support.version_two import model_bytes
+
+POINTS = st.lists(st.floats(0, 1e12), min_size=1, max_size=16)
+VALUES = {
+    "max_speeds": POINTS,
+    "high": POINTS,
+    "click_threshold": st.none() | st.floats(0.5, 1),
+    "click_hold_ms": st.floats(0, 10_000),
+    "click_refractory_ms": st.integers(0, 10_000),
+    "hold_idle": st.booleans(),
+    "guard": st.booleans(),
+    "adapt": st.sampled_from(["off", "auto", "stabilize+bias"]),
+}
+KEYS = {
+    "save": {},
+    "adapt": {"action": st.sampled_from(["freeze", "resume", "revert"])},
+    "thresholds": {"seconds": st.none() | st.floats(0.2, 10), "from_model": st.booleans()},
+    "promote": {"id": st.text("0a", min_size=1, max_size=16)},
+    "recenter": {"position": POINTS},
+    "set": {"values": st.fixed_dictionaries({}, optional=VALUES)},
+}
+
+
+@settings(max_examples=30)
+@given(st.one_of(st.fixed_dictionaries({"op": st.just(op), **keys}) for op, keys in KEYS.items()))
+def test_each_request_is_read_back_and_each_setting_is_taken(bare_rig, request_sent):
+    assert parse_request(msgpack.packb(request_sent)).model_dump() == request_sent
+    (rig := bare_rig()).set(values := request_sent.get("values", {}))
+    held = dict(rig.plan.output) | dict(rig.plan.channels) | {"adapt": rig.learning.method}
+    assert held | values == held
+
+
+@pytest.fixture(scope="module")
+def model():
+    return read_model(model_bytes(), "a.model")
+
+
+@settings(max_examples=60)
+@given(
+    st.dictionaries(st.sampled_from([*VALUES, "Adapt", "x\ny"]), st.sampled_from(ODD), max_size=2)
+)
+def test_odd_settings_make_a_plan_for_the_loop_or_change_nothing(bare_rig, model, values):
+    (rig := bare_rig()).load(rig.prepare(model))
+    before = rig.plan, rig.learning.method
+    with or_refused():
+        rig.set(parse_request(msgpack.packb({"op": "set", "values": values})).values)
+        before = rig.plan, rig.learning.method
+    assert (rig.plan, rig.learning.method) == before
+    rig.check_loop_can_take_it()
