@@ -42,7 +42,9 @@ class SessionFile:
     def is_later_than(self, other: "SessionFile") -> bool:
         """Whether it is a later part of the same run."""
         runs = [(f.info.origin.get("run"), f.info.channels) for f in (self, other) if f.info.part]
-        return len(runs) == 2 and runs[0] == runs[1] and self.part.start_ns > other.part.start_ns
+        later_ns = self.part.start_ns - other.part.start_ns
+        most_ns = (self.part.number - other.part.number) * _LONGEST_LEAP_NS  # no part lasts longer
+        return len(runs) == 2 and runs[0] == runs[1] and 0 < later_ns <= most_ns
 
     def blocks(self, from_ns: int = 0, position: int = 0) -> Iterator[tuple[int, Block]]:
         """Each sound block from this time and place on, with its own place."""
@@ -88,7 +90,7 @@ class SessionFile:
             self._absorb_one(at)
         with suppress(*_MALFORMED):
             outline = Outline.model_validate((self.summary or {})["outline"])
-            return outline if len(outline.events) == self.info.channels else None
+            return outline if outline.fits(self.info.channels, self.size) else None
         return None
 
     def _absorb_one(self, position: int) -> None:

@@ -1,30 +1,37 @@
 """What a recording holds, gathered block by block. A finished session stores its own."""
 
 import struct
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
-from pydantic import BaseModel, Field
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, JsonValue
 
+from spikeloop.core.limits import MAX_BIN_MS, MS
 from ..recording import BLOCK_MARK, Block
 from ..thresholds import summary_of
 
 _STATE = struct.Struct("<qq")
 _Place = Annotated[int, Field(ge=0, lt=1 << 62)]  # in the file
+_Count = Annotated[int, Field(ge=0, lt=1 << 48)]  # so that those of all channels can be summed
+_Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
+_Width = Annotated[int, Field(ge=1, le=MAX_BIN_MS * MS)]
 
 
 class Outline(BaseModel):
-    events: list[int]  # of each channel
-    end_ns: int = 0
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    events: list[_Count]  # of each channel
+    end_ns: _Time = 0
     observed_ns: int = 0
-    commands: int = 0
+    commands: _Count = 0
     signals: dict[str, int] = {}  # the dimensions of each
-    marks: list[tuple[int, str, bool]] = []  # when a named block starts, or ends
-    missing: list[tuple[int, int]] = []
+    marks: list[tuple[_Time, str, bool]] = []  # when a named block starts, or ends
+    missing: list[tuple[_Time, _Time]] = []
     models: dict[str, _Place] = {}
     states: bytes = b""  # the time and the place of each block that has a state, as int64
-    last_power_ns: tuple[int, Annotated[int, Field(ge=1)]] | None = None  # its start and width
-    thresholds: list[dict[str, Any]] = []  # a summary of the last
+    last_power_ns: tuple[_Time, _Width] | None = None  # its start and width
+    thresholds: list[dict[str, JsonValue]] = []  # a summary of the last
 
     def add(self, block: Block, at: int = 0) -> None:
         self.miss_until(block.start_ns)
@@ -63,10 +70,23 @@ class Outline(BaseModel):
         self.marks += [(start_ns + t_ns, name, inside) for t_ns, name, inside in later.marks]
         self.missing += [(start_ns + first, start_ns + end) for first, end in later.missing]
 
+    def fits(self, channels: int, file_bytes: int) -> bool:
+        """Whether a stored one can be that of such a file."""
+        t_ns, places = self._states().T
+        return bool(
+            len(self.events) == channels
+            and 0 <= self.observed_ns <= self.end_ns
+            and all(0 <= start_ns <= end_ns for start_ns, end_ns in self.missing)
+            and all(place < file_bytes for place in self.models.values())
+            and ((t_ns >= 0) & (t_ns <= self.end_ns) & (places >= 0) & (places < file_bytes)).all()
+        )
+
     def last_state(self, until_ns: int) -> tuple[int, int] | None:
         """The time and place of the last state that is not after `until_ns`."""
-        pairs = np.frombuffer(self.states, "<i8", len(self.states) // _STATE.size * 2).reshape(
-            -1, 2
-        )
-        early = pairs[(pairs[:, 0] <= until_ns) & (pairs >= 0).all(axis=1)].tolist()
+        pairs = self._states()
+        early = pairs[pairs[:, 0] <= until_ns].tolist()
         return tuple(early[-1]) if early else None
+
+    def _states(self) -> NDArray[np.int64]:
+        whole = len(self.states) // _STATE.size
+        return np.frombuffer(self.states, "<i8", 2 * whole).reshape(whole, 2)

@@ -27,6 +27,7 @@ _FIRST_COLUMNS = {
 }
 # These columns hold three dimensions. Any more that are in use lie in `further_pos` and so on.
 _POINTS = ("pos", "vel", "shadow_pos", "shadow_vel")
+_WIDEST_NS = MAX_BIN_MS * MS  # of a row of power
 
 
 def pack_block(block: Block) -> bytes:
@@ -70,6 +71,13 @@ def unpack_block(data: bytes, channels: int) -> Block:
     if any(not 0 <= row < rows for row in expired_rows):
         raise ValueError("row out of range")
     commands = _unpack_commands(payload["commands"], rows)
+    power = _unpack_power(payload["power"], channels, len(commands)) if "power" in payload else None
+    # A row that is far too late would hide the power of every block after it.
+    if power and not ((power.t_ns > -_WIDEST_NS) & (power.t_ns < end_ns + _WIDEST_NS)).all():
+        raise ValueError("impossible times")
+    thresholds = tuple(map(Thresholds.unpacked, payload.get("thresholds", ())))
+    if any(each.first_channel + len(each.levels_uv) > channels for each in thresholds):
+        raise ValueError("channel out of range")
     return Block(
         start_ns,
         end_ns,
@@ -80,8 +88,8 @@ def unpack_block(data: bytes, channels: int) -> Block:
         [dict(change) for change in payload["changes"]],
         dict(payload["state"]) if "state" in payload else None,
         [name for name in COMMAND.names or () if name not in payload["commands"]],
-        _unpack_power(payload["power"], channels, len(commands)) if "power" in payload else None,
-        tuple(map(Thresholds.unpacked, payload.get("thresholds", ()))),
+        power,
+        thresholds,
     )
 
 
@@ -111,7 +119,7 @@ def _unpack_power(payload: dict[str, bytes], channels: int, commands: int) -> Po
     values = np.frombuffer(payload["values"], "<f4").reshape(len(t_ns), channels).copy()
     if len(width_ns) != len(t_ns) or commands not in (0, len(t_ns)):
         raise ValueError("columns differ in length")
-    if not ((width_ns > 0) & (width_ns <= MAX_BIN_MS * MS)).all() or (np.diff(t_ns) <= 0).any():
+    if not ((width_ns > 0) & (width_ns <= _WIDEST_NS)).all() or (np.diff(t_ns) <= 0).any():
         raise ValueError("impossible times")
     return Power.of(t_ns, width_ns, values)
 
