@@ -112,7 +112,7 @@ class Gathered:
         for change in block.changes:
             first = commands[commands["seq"] == change.get("seq")]
             start_ns = first["end_ns"][0] - first["bin_ns"][0] if len(first) else block.start_ns
-            if change.get("adjustment"):  # its arrays serve only a replay
+            if isinstance(change.get("adjustment"), dict):  # its arrays serve only a replay
                 change = {**change, "adjustment": change["adjustment"].get("id")}
             self.changes.append((start_ns / SECOND, change))
 

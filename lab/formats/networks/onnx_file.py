@@ -161,4 +161,4 @@ def _name_of(node: Any) -> str:
                 name = str(ast.literal_eval(entry.value)[-2])
             except (ValueError, SyntaxError, LookupError, TypeError):
                 continue
-    return f"{name or node.name or ','.join(node.output)!r} ({node.op_type[:100]})"
+    return f"{name or node.name or ','.join(node.output)!r} ({repr(node.op_type[:100])[1:-1]})"

@@ -21,6 +21,7 @@ _TYPES = {"F64": "<f8", "F32": "<f4", "F16": "<f2", "BF16": "<u2"}
 _COUNTER = "num_batches_tracked"
 
 
+@np.errstate(all="ignore")  # weights that overflow are refused once they are a model
 def read_weights(path: Path, hints: NetworkHints) -> Graph:
     if hints.layers and hints.activation:
         raise InputError("--layers names the activations too; drop --activation")
@@ -50,6 +51,8 @@ def _tensors(path: Path) -> dict[str, Floats]:
     for name, entry in sorted(entries, key=lambda entry: entry[0]):
         if name.endswith(_COUNTER):
             continue
+        if not name.isprintable():  # it could not be shown, or named in --layers
+            raise InputError(f"{path}: the name {name!r} is not plain text; rename that tensor")
         if entry["dtype"] not in _TYPES or not entry["data"]:
             raise InputError(f"{path}: {name!r} is empty or not of floats; save float32 weights")
         array = np.frombuffer(entry["data"], _TYPES[entry["dtype"]])

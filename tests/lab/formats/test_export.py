@@ -1,15 +1,20 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pynwb
 import pytest
+from hypothesis import example, given, settings
 from nwbinspector import Importance, inspect_nwbfile
 from scipy.io import loadmat
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
+from spikeloop.core.progress import no_progress
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.exporters import Subject, export_recording
+from spikeloop.lab.formats.exporters.gathered import Gathered
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
@@ -30,6 +35,7 @@ from support.known import (
     signal_of,
     spikes_of,
 )
+from support.spoiling import spoilt
 from support.writers import nev_bytes, nsx_bytes
 
 TRIAL = np.repeat([4, 5, 9], 100)
@@ -149,3 +155,13 @@ def test_an_nwb_states_the_sources_clock_its_rates_and_its_electrodes(tmp_path):
         assert file.electrodes["map_label"][:4].tolist() == ["", "low", "high", ""]
         assert file.units["electrodes"][2]["map_row"].tolist() == [1]
     assert spikes_of(opened(path)) == spikes_of(recording)
+
+
+@settings(max_examples=20)
+@given(spoilt({"id": "a", "packed": bytes(64)}))
+@example("x")
+def test_an_export_keeps_a_change_whatever_its_adjustment(adjustment):
+    block = Block(0, MS, Crossings.of(), changes=[{"seq": 0, "adjustment": adjustment}])
+    recording = SimpleNamespace(name="a", info=RecordingInfo(channels=1), blocks=lambda: [block])
+    ((_, change),) = Gathered(recording, no_progress).changes
+    assert change["seq"] == 0 and "packed" not in str(change)
