@@ -65,9 +65,11 @@ def advance(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
         state.missing_samples += missing
         state.counted += 1 + missing
         state.place += (1 + missing) * state.pace
-        if missing:
+        step_ns = stamp_ns - state.stamp_ns
+        # Stamps on either side of a leap tell nothing of the rate.
+        if missing or abs(step_ns) > SMALL_STEP_NS + state.period_ns:
             state.window_ns = state.windows = 0
-        if -MS <= stamp_ns - state.stamp_ns <= SMALL_STEP_NS + state.period_ns:
+        if -MS <= step_ns <= SMALL_STEP_NS + state.period_ns:
             _follow_rate(state, stamp_ns)
         drifted_ns = state.offset_ns + (now_ns - state.seen_ns) // _DRIFT
         state.offset_ns = min(drifted_ns, now_ns - edge_ns(state, 0.0))

@@ -1,7 +1,10 @@
 """The sample clock of a stream of counts, and the checks of a stream's description."""
 
+import hypothesis
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
@@ -10,7 +13,20 @@ from spikeloop.drivers.lsl.layout import Layout, read_layout
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.drivers.lsl.samples import begin_stream, deliver_samples, new_reader, take_sample
 from spikeloop.drivers.lsl.settings import LslSettings
-from spikeloop.drivers.ring import DOORBELL, EVENT, ROW, new_ring, peek
+from spikeloop.drivers.ring import (
+    DOORBELL,
+    EVENT,
+    POWER,
+    ROW,
+    add_power,
+    new_ring,
+    peek,
+    spare_ring,
+)
+from spikeloop.drivers.voltage.front_end import FrontEnd
+from spikeloop.drivers.voltage.state import NO_FRONT
+from spikeloop.protocol.thresholds import Thresholds
+from support.spoiling import ODD_FLOATS
 
 START_NS = 5000 * SECOND
 
@@ -49,6 +65,14 @@ def test_jitter_in_the_stamps_moves_no_sample(seed):
 @pytest.mark.parametrize("wild_ms", [np.nan, 1e9, -1e6, 1e300])
 def test_one_wild_stamp_moves_no_sample(wild_ms):
     assert place([0, 1, 2, wild_ms, 4, 5], range(6)) == (list(range(6)), 0)
+
+
+@pytest.mark.parametrize("by_ms", [np.nan, 1e9, -1e6])
+@pytest.mark.parametrize("rows", [slice(50, 52), slice(300, 500), slice(300, None)])
+def test_neither_do_several_or_a_new_clock(rows, by_ms):
+    stamps = np.arange(900.0)
+    stamps[rows] += by_ms
+    assert place(stamps, range(900)) == (list(range(900)), 0)
 
 
 def test_computed_stamps_show_a_single_missing_sample():
@@ -114,3 +138,55 @@ def test_a_stream_that_does_not_fit_the_settings_is_refused(loopback_only, strea
     info = load_pylsl(loopback=True).StreamInfo("array", "Spikes", *stream, "rig")
     with pytest.raises(InputError, match=words):
         read_layout(info, settings(**changes))
+
+
+COLUMNS = st.lists(st.integers(0, 4), min_size=1, max_size=5, unique=True)
+
+
+def read(signal, columns, samples, stamps_s=()):
+    """The ring's rows, its power and any front end. `stamps_s` stand in for some rows' own."""
+    chosen, rate_hz = settings(signal=signal, columns=columns), 20_000 if signal == "raw" else 1000
+    power, front_end = add_power(ring := spare_ring(1 << 12), len(columns)), None
+    if signal == "raw":
+        front_end, ones = FrontEnd(chosen, len(columns), rate_hz), np.ones(len(columns))
+        front_end.adopt(Thresholds(front_end.method, -50 * ones, ones, []))
+        front_end.attach(ring)
+        front_end.tap(True)
+    reader = new_reader(chosen, len(columns), front_end.records if front_end else NO_FRONT)
+    begin_stream(reader, Layout(len(columns), rate_hz))
+    for row, sample in enumerate(samples):
+        now_ns = START_NS + row * SECOND // rate_hz
+        take_sample(reader, ring, sample, dict(stamps_s).get(row, now_ns / SECOND), now_ns)
+        deliver_samples(reader, ring, now_ns)
+    rows = peek(ring)
+    return rows, power[rows["value"][rows["kind"] == POWER]], front_end
+
+
+@hypothesis.settings(max_examples=15)
+@given(COLUMNS, st.integers(0, 1000))
+def test_the_chosen_columns_of_power_and_voltage_arrive_unchanged(columns, seed):
+    samples = np.random.default_rng(seed).integers(-32_000, 32_000, (40, 5)) / 4
+    rows, power, _ = read("power", columns, samples)
+    assert power.tolist() == samples[:, columns].tolist()
+    assert (rows["t_ns"][rows["kind"] == POWER] - START_NS).tolist() == [*range(-MS, 39 * MS, MS)]
+    t_ns, units = read("raw", columns, samples)[2].take_tapped()
+    assert (units / 4).tolist() == samples[:, columns].tolist()
+    assert (t_ns - START_NS).tolist() == list(range(0, 2 * MS, MS // 20))
+
+
+@hypothesis.settings(max_examples=30)
+@given(
+    st.sampled_from(["power", "raw"]),
+    COLUMNS,
+    st.lists(st.tuples(st.integers(0, 1499), st.integers(1, 20), st.sampled_from(ODD_FLOATS))),
+    st.dictionaries(st.integers(1, 299), st.sampled_from(ODD_FLOATS) | st.floats(4999, 5001)),
+)
+@example("power", [0], [], {50: 0.0, 51: 0.0})
+def test_odd_values_and_stamps_do_not_outlast_their_samples(signal, columns, values, stamps_s):
+    samples = np.random.default_rng(0).normal(0, 20, (600 if signal == "raw" else 400, 5))
+    for at, count, value in values:
+        samples.ravel()[at : at + count] = value
+    rows, power, _ = read(signal, columns, samples, stamps_s)
+    assert set(rows["channel"][rows["kind"] == EVENT].tolist()) <= set(range(len(columns)))
+    assert (np.abs(rows["t_ns"] - START_NS) < 30 * SECOND).all()
+    assert np.isfinite(power if signal == "raw" else power[-1]).all()
