@@ -23,8 +23,12 @@ class PageClock:
 
     def __init__(self) -> None:
         self._offsets_ns: deque[int] = deque(maxlen=_OFFSETS_KEPT)
+        self._sent_ms = 0.0
 
     def ours(self, at_ms: float, sent_ms: float, received_ns: int) -> int:
+        if sent_ms < self._sent_ms:  # a page's clock only rises, so one of the two is wild
+            self._offsets_ns.clear()
+        self._sent_ms = sent_ms
         self._offsets_ns.append(received_ns - round(sent_ms * MS))
         return min(round(at_ms * MS) + min(self._offsets_ns), received_ns)
 
