@@ -46,6 +46,8 @@ NO_POWER = np.zeros((0, 0), np.float32)
 
 
 class Ring(NamedTuple):
+    """`cursor` is `CURSOR_WORDS` of int64. Its head and tail count rows, and never wrap."""
+
     cursor: Ints
     rows: Records  # a power of two of them
 
@@ -57,7 +59,10 @@ def new_ring(dtype: np.dtype[np.void], rows: int) -> Ring:
 
 
 def add_power(ring: Ring, channels: int) -> NDArray[np.float32]:
-    """Let it carry power too. Whoever owns the ring keeps the result alive."""
+    """Let it carry power too, in the rows × channels that this returns.
+
+    Whoever owns the ring keeps them alive.
+    """
     rows = np.full((min(_MOST_POWER_ROWS, _MOST_POWER_VALUES // channels), channels), 0, np.float32)
     ring.cursor[[_POWER_AT, _POWER_ROWS, POWER_CHANNELS]] = rows.ctypes.data, *rows.shape
     return rows
@@ -117,6 +122,7 @@ def _power_room(cursor: Ints) -> int:
 
 @pasted
 def power_row(cursor: Ints, number: int) -> Floats:
+    """A view of the sample of power with that number: a float32 for each channel."""
     place = cursor[_POWER_AT] + 4 * cursor[POWER_CHANNELS] * (number % cursor[_POWER_ROWS])
     return floats32_at(place, cursor[POWER_CHANNELS])  # type: ignore[no-any-return]
 
@@ -141,6 +147,7 @@ def publish(ring: Ring, kind: int, t_ns: int, value: int, channel: int) -> None:
 
 
 def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | int = 0) -> Records:
+    """A ROW for each of `t_ns`. `value` is in ns: a MARK's arrival, or a CUE's device time."""
     headers = np.empty(len(t_ns), ROW)
     headers["kind"], headers["t_ns"], headers["value"] = kind, t_ns, value
     headers["channel"] = flags
@@ -148,7 +155,10 @@ def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | 
 
 
 class Batches(NamedTuple):
-    """Batch i is `headers[i]`, the event rows up to `stops[i]`, and row i of any `power`."""
+    """Batch i is `headers[i]`, the event rows up to `stops[i]`, and row i of any `power`.
+
+    `power` is batches × channels, or else has no rows.
+    """
 
     headers: Records
     stops: Ints

@@ -125,5 +125,5 @@ def blank_frame(run: int, kind: int = PLAIN) -> bytearray:
 
 
 def had_input(flags: NDArray[np.uint8]) -> NDArray[np.bool_]:
-    """Whether the sources delivered, whatever the guard made of it."""
+    """For each command's flags, whether the sources delivered, whatever the guard made of it."""
     return np.asarray(flags & (STALE | HELD) != STALE)

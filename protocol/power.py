@@ -8,7 +8,10 @@ from numpy.typing import NDArray
 
 
 class Power(NamedTuple):
-    """Rows in order of time, which do not overlap. NaN is unknown."""
+    """Rows in order of time, which do not overlap. NaN is unknown.
+
+    From the front end it is in µV². Imported features keep their own unit.
+    """
 
     t_ns: NDArray[np.int64]  # where each row begins
     width_ns: NDArray[np.int64]
@@ -16,6 +19,10 @@ class Power(NamedTuple):
 
     @staticmethod
     def of(t_ns: Any, width_ns: Any, values: Any) -> "Power":
+        """`values` is rows × channels, and `width_ns` one width or one for each row.
+
+        A value that is infinite as a float32 becomes NaN.
+        """
         with np.errstate(over="ignore"):
             values = np.ascontiguousarray(values, np.float32)
         if np.isinf(values).any():
@@ -24,15 +31,18 @@ class Power(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Power"]) -> "Power":
+        """End to end, with no sorting. All must have the same channels."""
         return Power(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def take(self, rows: Any) -> "Power":
+        """`rows` is a slice, a mask or row numbers."""
         return Power(*(column[rows] for column in self))
 
     def between(self, edges_ns: NDArray[np.int64]) -> NDArray[np.float32]:
         """Bins × channels: each channel's mean over the time for which it is known.
 
-        A bin that no row reaches holds the row before, as the daemon's binner does.
+        `edges_ns` rises, and has one more element than there are bins. A bin that no row reaches
+        holds the row before, as the daemon's binner does.
         """
         if not len(self.t_ns):
             return np.full((len(edges_ns) - 1, self.values.shape[1]), np.nan, np.float32)

@@ -54,7 +54,8 @@ class RecordingInfo(BaseModel):
 class Samples(NamedTuple):
     """Part of one behaviour signal, such as `position`, `velocity`, `target` or `trial`.
 
-    The times of the signal `break` are the moments where separate stretches were joined.
+    Points are in the recording's `units`, and velocities in those per second. The times of the
+    signal `break` are the moments where separate stretches were joined.
     """
 
     name: str
@@ -62,12 +63,16 @@ class Samples(NamedTuple):
     values: NDArray[np.floating[Any]]  # samples × dimensions
 
     def take(self, rows: Any) -> "Samples":
+        """`rows` is a slice, a mask or row numbers."""
         return Samples(self.name, self.t_ns[rows], self.values[rows])
 
 
 @dataclass(frozen=True)
 class Block:
-    """What happened in `[start_ns, end_ns)`. Late crossings carry earlier times."""
+    """What happened in `[start_ns, end_ns)`. Late crossings carry earlier times.
+
+    `commands` has a COMMAND record for each bin, and `power` is rows × channels.
+    """
 
     start_ns: int
     end_ns: int

@@ -17,7 +17,10 @@ _HOLD_BACK_NS = SECOND  # a later block can still bring late crossings for this 
 
 
 class Span(NamedTuple):
-    """Consecutive bins. Bin i ends at `end_ns[i]` and owns the crossing rows up to `stops[i]`."""
+    """Consecutive bins. Bin i ends at `end_ns[i]` and owns the crossing rows up to `stops[i]`.
+
+    `end_ns`, `stops` and `valid` have an element for each bin, as has `power_ns` if there is power.
+    """
 
     end_ns: NDArray[np.int64]
     stops: NDArray[np.int64]
@@ -119,6 +122,7 @@ class _Cutter:
 
 
 def count_span(span: Span, channels: int) -> NDArray[Any]:
+    """Crossings as bins × channels: uint8 if they fit, or else uint16 cut off at `MAX_COUNT`."""
     bins = len(span.stops)
     cells = np.repeat(np.arange(bins) * channels, np.diff(span.stops, prepend=0))
     counts = np.bincount(cells + span.crossings.channel, span.crossings.counts, bins * channels)

@@ -36,6 +36,7 @@ _gettid = c_symbol("gettid", types.int32)
 
 
 def new_table(receiver: Receiver, ring: Ring) -> Ints:
+    """A vector of int64: room for the thread's id, then each array's address and length."""
     arrays = (*receiver[:-1], *receiver.analog, *ring)
     places = [word for array in arrays for word in (array.ctypes.data, len(array))]
     return np.array([0, *places], np.int64)

@@ -12,6 +12,10 @@ _LAST_PREVIEW = wire.SYSTEM + 1024  # a channel's preview has its id plus that o
 
 @kernel
 def take_datagram(receiver: Receiver, ring: Ring, data: Bytes, now_ns: int) -> None:
+    """`data` is the bytes of one datagram, and `now_ns` its arrival on the host's clock.
+
+    From the first thing that is no packet, the rest is dropped and counted as malformed.
+    """
     state = receiver.state[0]
     layout = state.layout or _identify(receiver, data)
     start = 0
@@ -34,7 +38,10 @@ def take_datagram(receiver: Receiver, ring: Ring, data: Bytes, now_ns: int) -> N
 
 @kernel
 def read_header(data: Bytes, start: int, layout: int) -> tuple[int, int, int, int, int]:
-    """Stamp, id, type, and the payload's start and end. The end is 0 if this is no packet."""
+    """Stamp, id, type, and the payload's start and end. The end is 0 if this is no packet.
+
+    Places count bytes of `data`. The stamp is as the device sent it, in ticks or ns.
+    """
     payload = start + (8 if layout == wire.V3_11 else 16)
     if payload > len(data):
         return 0, 0, 0, 0, 0

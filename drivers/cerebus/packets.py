@@ -56,6 +56,8 @@ ANALOG_ROW = np.dtype([("t_ns", "i8"), ("signal", "i8"), ("values", "i2", (MAX_C
 
 
 class Receiver(NamedTuple):
+    """The parser's memory. `signals` is `MAX_SIGNALS` of SIGNAL, and `analog` has ANALOG_ROWs."""
+
     state: Records  # one STATE
     clock: Records  # one CLOCK
     loss: Records  # one LOSS
@@ -82,6 +84,7 @@ def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Recei
 
 @kernel
 def read_uint(data: Bytes, start: int, size: int) -> int:
+    """The little-endian number in `size` bytes from `start`. It checks no bounds."""
     value = 0
     for i in range(size):
         value |= np.int64(data[start + i]) << (8 * i)  # type: ignore[assignment]
@@ -113,6 +116,7 @@ def ns_to_ticks(t_ns: int) -> int:
 def take_packet(
     receiver: Receiver, ring: Ring, t_ns: int, chid: int, kind: int, payload: Bytes, now_ns: int
 ) -> None:
+    """`payload` is the bytes after the header. `t_ns` is device time, and `now_ns` the host's."""
     state, clock = receiver.state[0], receiver.clock[0]
     state.packets += 1
     receiver.loss[0].received += 1

@@ -26,6 +26,7 @@ _shorts = array_at(np.int16)
 
 
 def new_group(settings: CerebusSettings, is_raw: bool) -> Records:
+    """One GROUP, which stays empty unless the signal is raw."""
     group = np.zeros(1, GROUP)
     if is_raw:
         group["number"], group["uv_per_unit"] = settings.group, settings.uv_per_unit
@@ -36,7 +37,7 @@ def new_group(settings: CerebusSettings, is_raw: bool) -> Records:
 
 @kernel
 def follow_list(group: Record, fronts: Records, listed: NDArray[Any]) -> None:
-    """Take the device's list of the group's uint16 ids."""
+    """Take the device's list of the group's uint16 ids, as bytes, in the order of its columns."""
     ids, changed = _shorts(address_of(listed), len(listed) // 2), False
     for i in range(group.channels):
         column = len(ids) - 1
@@ -78,6 +79,10 @@ def _note_columns(group: Record, fronts: Records, changed: bool) -> None:
 def take_samples(
     group: Record, fronts: Records, t_ns: int, payload: NDArray[Any], now_ns: int
 ) -> None:
+    """`payload` is the bytes of one sample: an int16 for each channel of the group.
+
+    The front end gets the selected channels in µV, with NaN for any that the group lacks.
+    """
     if len(payload) != group.payload_bytes and not group.listed:
         _assume_columns(group, fronts, len(payload))
     if len(payload) != group.payload_bytes or not len(payload):

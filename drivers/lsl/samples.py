@@ -43,6 +43,8 @@ STATE = np.dtype(
 
 
 class Reader(NamedTuple):
+    """The kernels' memory. `columns` gives each channel's column in a regular stream."""
+
     state: Records  # one STATE
     clock: Records  # one CLOCK, for events
     columns: Ints
@@ -71,6 +73,10 @@ def begin_stream(reader: Reader, layout: Layout) -> None:
 
 @kernel
 def take_sample(reader: Reader, ring: Ring, sample: Floats, stamp_s: float, now_ns: int) -> None:
+    """`sample` has a float64 for each column of the stream: counts, power, voltage or one spike.
+
+    Voltage is in units of `uv_per_unit`. `stamp_s` is LSL's stamp, and `now_ns` the host's clock.
+    """
     state = reader.state[0]
     state.samples += 1
     stamp_ns = round(stamp_s * SECOND) if 0 < stamp_s * SECOND < LATEST_NS else 0

@@ -25,7 +25,10 @@ _TAP_S = 1.0
 
 
 def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, int]:
-    """The gain, -a1 and -a2 of each section, and the milliseconds that it takes to settle."""
+    """The gain, -a1 and -a2 of each section, and the milliseconds that it takes to settle.
+
+    It is a Butterworth band-pass. The vector has 2 × `SECTIONS` coefficients, each `WIDTH` times.
+    """
     from scipy.signal import butter  # slow to import, and only a raw source needs it
 
     if not state.LEAST_RATE_HZ <= rate_hz <= state.MOST_RATE_HZ:
@@ -133,7 +136,7 @@ class FrontEnd:
         front["tapping"] = wanted
 
     def take_tapped(self) -> tuple[Ints, NDArray[Any]]:
-        """Their stamps, and samples × channels in units of `tap_uv`."""
+        """Their stamps in ns, and samples × channels as int16, in units of `tap_uv`."""
         words = self._front["words"]
         head = load_acquire(words, TAP_HEAD)
         rows = np.arange(words[TAP_TAIL], head) % max(len(self._tap), 1)

@@ -25,7 +25,10 @@ _AT_ONCE = 32  # channels
 
 
 def measure(method: Method, rate_hz: float, block: Sequence[Voltage]) -> Thresholds:
-    """Each level is `method.threshold` times the robust RMS of the referenced, filtered channel."""
+    """Each level is `method.threshold` times the robust RMS of the referenced, filtered channel.
+
+    `block` is pieces of samples × channels. The RMS is median(|y|) / 0.6745, and levels are in µV.
+    """
     channels = block[0].values.shape[1]
     method = method.for_channels(channels)
     plain = FrontEnd(method.model_copy(update={"reference": "none"}), channels, rate_hz)

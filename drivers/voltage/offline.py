@@ -24,6 +24,8 @@ _MOST_MS = 100  # at a time, so that the ring cannot fill
 
 
 class Extracted(NamedTuple):
+    """What the front end made of some voltage. The power is milliseconds × channels, in µV²."""
+
     power: Power  # a row for each millisecond
     crossings: Crossings  # in order of time; the first may lie just before the power
 
@@ -32,7 +34,10 @@ class Extracted(NamedTuple):
 def feed_voltage(
     fronts: Records, t_ns: Ints, values: NDArray[Any], scales: Floats, zero_ns: int
 ) -> None:
-    """Each sample counts as arriving at the end of its period, on a clock with this zero."""
+    """Each sample counts as arriving at the end of its period, on a clock with this zero.
+
+    `values` is samples × channels, and `scales` is each channel's µV per unit.
+    """
     for row in range(len(values)):
         sample = next_sample(fronts)
         for channel in range(len(sample)):

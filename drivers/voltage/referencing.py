@@ -22,7 +22,10 @@ _TILE_FLOATS = FRAME * WIDTH
 
 @inlined
 def find_average(front: Record, tiles: Records, frame_at: int, count: int, bank: int) -> None:
-    """Set `common` from the channels that are in use and heard; to zero if only one is."""
+    """Set `common` from the channels that are in use and heard; to zero if only one is.
+
+    The frame is tiles × `FRAME` × `WIDTH` in µV, of which `count` samples are filled.
+    """
     sums_at, members = address_of(front.sums), splat(0)
     for t in range(count):
         store(sums_at, t * WIDTH, members)
@@ -44,7 +47,10 @@ def _share(tile: Record, bank: int) -> Lanes:
 
 @kernel
 def stand_in(front: Record, tiles: Records, frame_at: int, count: int) -> None:
-    """Give blanked channels the average, so that regression still finds the common noise."""
+    """Give blanked channels the average, so that regression still finds the common noise.
+
+    It changes the frame in place, which is laid out as for `find_average`.
+    """
     for i in range(len(tiles)):
         heard, at = load(address_of(tiles[i].heard), 0), frame_at + 4 * i * _TILE_FLOATS
         for t in range(count if below(heard, splat(1)) & tiles[i].lanes else 0):

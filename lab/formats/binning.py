@@ -30,12 +30,16 @@ _STRETCH_S = 90
 def bin_recording(
     recording: Recording, bin_ns: int, blocks: Sequence[str] = (), power: bool = False
 ) -> Binned:
-    """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin."""
+    """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin.
+
+    Counts and any `power` are bins × channels. Each signal is bins × dims, in the recording's
+    units.
+    """
     return _bin_between(recording, bin_ns, _block_edges(recording, blocks), power)
 
 
 def bin_for(model: Model, recording: Recording, blocks: Sequence[str] = ()) -> Binned:
-    """In the model's bins, with what its step takes as the `counts`."""
+    """In the model's bins, with what its step takes, bins × inputs, as the `counts`."""
     model.check_recording(recording)
     data = bin_recording(recording, model.meta.bin_ns, blocks, model.takes_power)
     if difference := mismatch(model.thresholds, data.thresholds):
@@ -53,7 +57,7 @@ def bin_sample(
 ) -> Binned | None:
     """Stretches that add up to `most_s`, spread evenly over the first `share` of those blocks.
 
-    None if that share is no longer.
+    Shaped as by `bin_recording`. None if that share is no longer.
     """
     edges_ns = _block_edges(recording, blocks)
     closed_ns = np.append(edges_ns, [outline_of(recording).end_ns] * (len(edges_ns) % 2))

@@ -38,6 +38,7 @@ class Column:
         return self.shape[0]
 
     def append(self, rows: NDArray[Any]) -> None:
+        """`rows` is a vector or rows × columns, as the earlier ones were. It is copied."""
         if self._waiting and self._waiting[0].shape[1:] != rows.shape[1:]:
             self._flush()
         self.shape = (len(self) + len(rows), *max(self.shape[1:], rows.shape[1:]))
@@ -52,6 +53,7 @@ class Column:
             self.append(np.full((min(rows - len(self), _FILL_ROWS), 1), self._fill))
 
     def pieces(self) -> Iterator[NDArray[Any]]:
+        """Runs of rows, in order, each in the final type and padded to the final width."""
         self._flush()
         for offset, size, dtype, shape in self._stored:
             data = zstandard.decompress(self._scratch.read(offset, size))
@@ -62,6 +64,7 @@ class Column:
             yield piece
 
     def whole(self) -> NDArray[Any]:
+        """One array of `shape`, in memory."""
         return np.concatenate([np.zeros((0, *self.shape[1:]), self.dtype), *self.pieces()])
 
     def _flush(self) -> None:

@@ -37,6 +37,7 @@ class Series:
         return self._first_ns / SECOND, SECOND / min(self._steps_ns)
 
     def add(self, t_ns: Ints, values: Any) -> None:
+        """`values` is samples, or samples × dims, with a time for each, in any order."""
         if len(t_ns):
             order = np.argsort(t_ns, kind="stable")
             before_ns = np.array([self._last_ns] * (len(self.times_s) > 0), np.int64)
@@ -126,12 +127,15 @@ class Gathered:
         return merged(np.array(self._missing, np.int64).reshape(-1, 2))
 
     def missing_s(self) -> Floats:
+        """Intervals × 2: the start and end of each time with no block or no usable input."""
         return self._missing_ns() / SECOND
 
     def observed_s(self) -> Floats:
+        """Intervals × 2: the start and end of each time that is not missing."""
         return gaps_in(self._missing_ns(), self.end_ns) / SECOND
 
     def stretches_s(self) -> Floats:
+        """Stretches × 2: the start and end of each, from one break to the next."""
         edges = np.unique(np.clip([0, *self._breaks_ns, self.end_ns], 0, self.end_ns)) / SECOND
         return np.column_stack([edges[:-1], edges[1:]])
 

@@ -25,6 +25,10 @@ _LAG_NS = 8 * SECOND  # behaviour may be recorded somewhat after the bins it bel
 
 
 def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress) -> dict[str, Any]:
+    """By name: `counts` and `power` as bins × channels, and each signal as bins × dims.
+
+    Without `bin_ms`, the bins are the recording's own if it has any.
+    """
     info, grid = recording.info, power_grid(recording)
     own_ns = grid.width_ns or info.resolution_ns or _TIMESTAMPED_BIN_NS
     bin_ns = own_ns if bin_ms is None else bin_ns_from_ms(bin_ms)

@@ -20,6 +20,8 @@ Piece: TypeAlias = NDArray[Any]
 
 @dataclass(frozen=True)
 class Array:
+    """A matrix in the file's own orientation and unit. With time first, it is samples × columns."""
+
     shape: tuple[int, ...]  # a vector is n × 1
     read: Callable[[int], Iterable[Piece]]  # cuts along the given axis, which it puts first
     time_axis: int | None = None  # where the format fixes it
@@ -42,24 +44,32 @@ class Array:
         return replace(self, shape=shape, read=lambda _: self.read(axis), time_axis=0)
 
     def lengthwise(self) -> "Array":
+        """As samples × columns. Unless the format says which axis is time, it is the longer."""
         longer = int(self.shape[1] > self.shape[0])
         return self.along(longer if self.time_axis is None else self.time_axis)
 
     def pieces(self) -> Iterator[Piece]:
+        """Each is `ROWS` × columns, but for the last, which may be shorter."""
         return iter(self.read(0))
 
     def numbered(self) -> Iterator[tuple[int, Piece]]:
-        """Each piece with the number of its first row."""
+        """Each piece, rows × columns, with the number of its first row."""
         return ((index * ROWS, piece) for index, piece in enumerate(self.pieces()))
 
     def head(self) -> Piece:
+        """Up to the first `ROWS` × columns."""
         return next(self.pieces(), np.zeros((0, self.shape[1])))
 
     def map(self, change: Callable[[Piece], Piece], width: int | None = None) -> "Array":
+        """`change` turns each piece, as it is read, from rows × columns into rows × `width`.
+
+        Without `width`, the number of columns stays.
+        """
         shape = (len(self), self.shape[1] if width is None else width)
         return replace(self, shape=shape, read=lambda _: map(change, self.pieces()), time_axis=0)
 
     def columns(self, which: Sequence[int]) -> "Array":
+        """Samples × len(which), in that order. Time must be first already."""
         return self.map(lambda piece: piece[:, which], len(which))
 
 
@@ -83,7 +93,7 @@ def in_memory(values: Any) -> Array:
 
 
 def computed(rows: int, of_row: Callable[[Piece], Piece]) -> Array:
-    """A column whose values follow from their row numbers."""
+    """Rows × 1. `of_row` gives a vector of values for a vector of row numbers."""
 
     def read(_: int) -> Iterator[Piece]:
         for first in range(0, rows, ROWS):
@@ -93,7 +103,7 @@ def computed(rows: int, of_row: Callable[[Piece], Piece]) -> Array:
 
 
 def side_by_side(name: str, arrays: Sequence[Array]) -> Array:
-    """Arrays of one length as one, with the first one's clock and unit."""
+    """Arrays of samples × columns, all of one length, as one with the first's clock and unit."""
 
     def read(_: int) -> Iterator[Piece]:
         if not all(_sampled_alike(arrays[0], other) for other in arrays[1:]):
@@ -114,7 +124,7 @@ def _sampled_alike(one: Array, other: Array) -> bool:
 
 
 def regrouped(parts: Iterable[Piece]) -> Iterator[Piece]:
-    """Parts of any length as pieces of `ROWS`."""
+    """Parts of rows × columns, of any length, as pieces of `ROWS`."""
     held: list[Piece] = []
     rows = 0
     for part in parts:
@@ -131,7 +141,10 @@ def regrouped(parts: Iterable[Piece]) -> Iterator[Piece]:
 def cut_bytes(
     read: Callable[[int, int], bytes], shape: tuple[int, ...], dtype: np.dtype[Any], axis: int
 ) -> Iterator[Piece]:
-    """Pieces of a matrix stored row by row. `read` takes an offset and a size."""
+    """Pieces of a matrix stored row by row, cut along `axis` and with that axis first.
+
+    `read` takes an offset and a size, in bytes.
+    """
     (rows, width), item = shape, dtype.itemsize
     for first in range(0, shape[axis], ROWS):
         count = min(ROWS, shape[axis] - first)

@@ -19,7 +19,7 @@ from .timeline import Spikes
 def movement_columns(
     name: str, values: Array, spikes: Spikes, hints: Hints, read_as: dict[str, Any]
 ) -> Array:
-    """Without a clock or a speed. A clock gives the times, unless there are others."""
+    """Samples × columns, without a clock or a speed. A clock gives the times, if none else does."""
     if not 1 < values.shape[1] <= 2 * MAX_DIMS + 2:
         return values
     rows, kept, clock, notes = sample(values), list(range(values.shape[1])), values.clock, []
@@ -60,7 +60,10 @@ def _listed(columns: list[int]) -> str:
 
 
 def split_halves(values: Array) -> tuple[Array, Array] | None:
-    """The position and the velocity, if the first columns are followed by their derivatives."""
+    """The position and the velocity, if the first columns are followed by their derivatives.
+
+    `values` is samples × 2 dims, or × 3 dims with an acceleration. Each result is samples × dims.
+    """
     if not 4 <= values.shape[1] <= 3 * MAX_DIMS or not halves_follow(rows := sample(values)):
         return None
     width = values.shape[1] // 2

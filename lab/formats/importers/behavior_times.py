@@ -28,7 +28,7 @@ def sample_times(
     hints: Hints,
     read_as: dict[str, Any],
 ) -> Array:
-    """The time of each sample on the timeline."""
+    """Samples × 1: the time of each row of `values`, in ns on the timeline."""
     bins = spikes.bin_centers
     bins = bins if bins is not None and len(bins) == len(values) else None
     stated = hints.behavior_time or hints.behavior_hz or hints.behavior_offset_s
@@ -102,7 +102,7 @@ def _named_clock(
 
 
 def matching_unit(name: str, times: Array, spikes: Spikes) -> TimeUnit:
-    """The one unit in which the behaviour lasts about as long as the spikes."""
+    """The one unit in which `times`, samples × 1, last about as long as the spikes."""
     ends = [
         piece[np.isfinite(piece)][[0, -1]] for piece in times.pieces() if np.isfinite(piece).any()
     ]

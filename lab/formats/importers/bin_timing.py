@@ -24,6 +24,8 @@ _SLIDING = 0.45  # from one bin to the next, rates over a sliding window correla
 
 
 class Timing(NamedTuple):
+    """`array` is bins × channels. Any `clock` is bins × 1, in ns; the file had it in `unit`."""
+
     array: Array  # without a column of times
     bin_ns: int
     clock: Array | None
@@ -31,6 +33,7 @@ class Timing(NamedTuple):
 
 
 def time_axis(contents: Contents, name: str, array: Array, hints: Hints) -> int:
+    """0 if `array` is stored as bins × channels, and 1 if as channels × bins."""
     for stated in (hints.time_axis, array.time_axis):
         if stated is not None:
             if array.time_axis not in (None, stated):
@@ -66,6 +69,7 @@ def time_axis(contents: Contents, name: str, array: Array, hints: Hints) -> int:
 
 
 def per_bin(contents: Contents, name: str, bins: int) -> Array | None:
+    """That array as bins × 1, if it is a vector of that length."""
     array = contents.arrays.get(name)
     fits = array is not None and array.shape in ((bins, 1), (1, bins))
     return contents.vector(name, name) if fits else None
@@ -74,7 +78,10 @@ def per_bin(contents: Contents, name: str, bins: int) -> Array | None:
 def find_timing(
     contents: Contents, role: str, name: str, array: Array, hints: Hints, read_as: dict[str, Any]
 ) -> Timing:
-    """What the user or the file states comes first, and then what its numbers imply."""
+    """What the user or the file states comes first, and then what its numbers imply.
+
+    `array` is bins × channels of counts, rates in Hz or power, as `role` says.
+    """
     bin_ns, unit, values = stated_width(contents, hints), SECONDS, sample(array)
     clock = None if hints.time == "none" else array.clock
     names = [] if clock is not None else contents.named_like("time")

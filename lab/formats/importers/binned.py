@@ -85,7 +85,7 @@ def read_binned(
 
 
 def changes(labels: Array) -> Ints:
-    """The rows whose label differs from the one before."""
+    """The numbers of the rows whose label differs from the one before. `labels` is rows × 1."""
     found, last = [], labels.head()[0, 0]
     for first, piece in labels.numbered():
         values = np.nan_to_num(np.append(last, piece).astype(np.float64), nan=-np.inf)

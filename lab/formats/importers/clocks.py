@@ -20,6 +20,7 @@ class TimeUnit(NamedTuple):
     ns: Fraction
 
     def to_ns(self, times: Piece) -> Ints:
+        """From this unit to int64, in the same shape. Floats are rounded, and integers floored."""
         largest = max(float(times.max(initial=0)), -float(times.min(initial=0)))
         if not largest * float(self.ns) < 4e18:
             raise InputError(
@@ -73,7 +74,7 @@ def stated_unit(name: str, hint: str | None) -> TimeUnit | None:
 
 
 def in_ns(name: str, times: Array, unit: TimeUnit) -> Array:
-    """Reading it refuses a missing time by its row."""
+    """`times`, samples × 1 in `unit`, as int64. Reading it refuses a missing time by its row."""
 
     def read(_: int) -> Iterator[Piece]:
         for first, piece in times.numbered():

@@ -62,6 +62,8 @@ def _is_channel_family(name: str) -> bool:
 
 @dataclass
 class Contents:
+    """What a file holds, by name, in its own shapes and units, before any of it has a role."""
+
     arrays: dict[str, Array] = field(default_factory=dict)
     lists: dict[str, list[Any]] = field(default_factory=dict)  # a matrix per channel or trial
     nested: dict[str, list[list[Any]]] = field(default_factory=dict)  # a vector per both
@@ -176,6 +178,7 @@ class Contents:
         )
 
     def vector(self, text: str, role: str) -> Array:
+        """The selection as samples × 1, whichever way it was stored."""
         array = self.matrix(text, role).lengthwise()
         if array.shape[1] != 1:
             raise InputError(

@@ -30,6 +30,8 @@ EventRows: TypeAlias = Callable[[], Iterable[tuple[Piece, Piece, Piece | None]]]
 
 
 class Events(NamedTuple):
+    """Each piece of `rows` has vectors with an element for each spike, and times in `unit`."""
+
     name: str
     rows: EventRows  # pieces of times, channel numbers and perhaps counts
     unit: TimeUnit | None = None
@@ -86,6 +88,11 @@ def _smallest_step_ms(times: Array) -> float:
 
 
 def event_table(name: str, vectors: dict[str, Array], unit: TimeUnit | None = None) -> Events:
+    """`vectors` are spikes × 1, by role: `spike_times`, in `unit`, and `channel_column`.
+
+    There may also be `counts` and a `unit_column`.
+    """
+
     def rows() -> Iterator[tuple[Piece, Piece, Piece | None]]:
         for pieces in zip(*(vector.pieces() for vector in vectors.values()), strict=True):
             by_role = {role: piece[:, 0] for role, piece in zip(vectors, pieces, strict=True)}
@@ -134,6 +141,7 @@ def read_events(
     progress: Progress,
     observed: Ints | None = None,
 ) -> Spikes:
+    """Sorts them by time. `observed`, where the file states it, is intervals × 2 in ns."""
     hints.refuse(f"the spike times in {events.name}", "time")
     if events.unit:
         hints.refuse("a format that fixes its unit of time", "time_unit")

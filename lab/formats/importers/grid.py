@@ -23,7 +23,10 @@ _MOST_RUNS = 1_000_000
 
 @dataclass(frozen=True)
 class Grid:
-    """Runs of consecutive bins. A jump in the file's clock starts a new run."""
+    """Runs of consecutive bins. A jump in the file's clock starts a new run.
+
+    `first_rows` and `first_bins` say where each run begins: in the file, and on the timeline.
+    """
 
     bin_ns: int
     rows: int
@@ -36,17 +39,22 @@ class Grid:
         return int(self.starts_ns(np.array(self.rows - 1))) + self.bin_ns
 
     def starts_ns(self, rows: Ints) -> Ints:
+        """Where the bins in these rows begin on the timeline, in the shape of `rows`."""
         run = np.searchsorted(self.first_rows, rows, side="right") - 1
         return np.asarray((self.first_bins[run] + rows - self.first_rows[run]) * self.bin_ns)
 
     def runs_ns(self) -> Ints:
+        """Runs × 2: the start and end of each on the timeline."""
         last_rows = np.append(self.first_rows[1:], self.rows) - 1
         return np.column_stack(
             [self.starts_ns(self.first_rows), self.starts_ns(last_rows) + self.bin_ns]
         )
 
     def place(self, t_ns: Ints) -> Ints:
-        """Follows the bins' own stamps, so a clock that drifts against them does no harm."""
+        """From the file's clock to the timeline, in the same shape.
+
+        It follows the bins' own stamps, so a clock that drifts against them does no harm.
+        """
         knots = (self.clock_ns - self.clock_ns[0, 0]).ravel()
         if (np.diff(knots) < 0).any():
             raise InputError(
@@ -59,7 +67,10 @@ class Grid:
 
 
 def without_wild(clock: Array, bin_ns: int, read_as: dict[str, Any]) -> Array:
-    """A bin with a wild time is sound itself, and takes its place from its neighbours."""
+    """A bin with a wild time is sound itself, and takes its place from its neighbours.
+
+    `clock` and the result are bins × 1, in ns.
+    """
     verdict = verdict_on(clock)
     if not verdict.wild_rows:
         return clock
@@ -72,6 +83,7 @@ def without_wild(clock: Array, bin_ns: int, read_as: dict[str, Any]) -> Array:
 
 
 def make_grid(rows: int, bin_ns: int, clock: Array | None) -> Grid:
+    """`clock` is rows × 1, in ns. Without one, the rows are consecutive bins from time zero."""
     check_duration(rows * bin_ns, "check --bin-ms and --time-axis, or split it")
     if clock is None:
         zero = np.zeros(1, np.int64)
@@ -123,6 +135,10 @@ def stated_width(contents: Contents, hints: Hints) -> int | None:
 
 
 def typical_step(times: Array) -> float:
+    """The mean of the steps near the median one, in the unit of `times`, which is samples × 1.
+
+    Only the first piece is read.
+    """
     steps = np.diff(times.head()[:, 0]).astype(np.float64)
     steps = steps[steps > 0]
     if not len(steps):
@@ -132,6 +148,7 @@ def typical_step(times: Array) -> float:
 
 
 def unit_of_bin_times(name: str, times: Array, bin_ns: int | None, hints: Hints) -> TimeUnit:
+    """As stated, or else the one in which the step of `times`, bins × 1, is a bin's width."""
     if unit := stated_unit(name, hints.time_unit):
         return unit
     step = typical_step(times)

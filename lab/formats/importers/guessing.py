@@ -195,7 +195,10 @@ def movement_by_content(contents: Contents, rows: int | None = None) -> Movement
 
 
 def halves_follow(values: Floats) -> float | None:
-    """As `change_per_unit`, for a position with its velocity, and perhaps more, in one matrix."""
+    """As `change_per_unit`, for a position with its velocity, and perhaps more, in one matrix.
+
+    `values` is samples × 2 dims, or × 3 dims.
+    """
     for width in (values.shape[1] // parts for parts in (2, 3) if not values.shape[1] % parts):
         if width > 1 and (
             row_s := change_per_unit(values[:, :width], values[:, width : 2 * width])

@@ -6,7 +6,10 @@ from spikeloop.core.native import Ints
 
 
 def merged(intervals: Ints) -> Ints:
-    """The union of intervals, sorted. Those less than a microsecond apart count as touching."""
+    """The union of intervals, sorted. Those less than a microsecond apart count as touching.
+
+    Both are intervals × 2, in ns.
+    """
     intervals = intervals[intervals[:, 1] > intervals[:, 0]]
     if not len(intervals):
         return intervals
@@ -17,10 +20,11 @@ def merged(intervals: Ints) -> Ints:
 
 
 def gaps_in(intervals: Ints, end_ns: int) -> Ints:
-    """What sorted, disjoint intervals leave of the time from zero to `end_ns`."""
+    """What sorted, disjoint intervals × 2, in ns, leave of the time from zero to `end_ns`."""
     gaps = np.concatenate([[0], np.clip(intervals, 0, end_ns).ravel(), [end_ns]]).reshape(-1, 2)
     return np.asarray(gaps[gaps[:, 1] > gaps[:, 0]], np.int64)
 
 
 def without(observed: Ints, holes: Ints, end_ns: int) -> Ints:
+    """What `holes` leave of `observed`, from zero to `end_ns`. All are intervals × 2, in ns."""
     return gaps_in(merged(np.vstack([gaps_in(observed, end_ns), holes])), end_ns)

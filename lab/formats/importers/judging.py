@@ -22,7 +22,7 @@ _JUMP_OVER_FAST, _JUMP_OVER_NEIGHBOURS, _JUMP_SHARE = 3.0, 4.0, 0.1
 
 
 def sample(array: Array) -> Floats:
-    """The first rows, as floats."""
+    """The first samples × columns, as floats. Any absurdly large value is NaN."""
     pieces = int(np.clip(_MOST_VALUES // (ROWS * max(array.shape[1], 1)), 1, _MOST_PIECES))
     rows = np.concatenate([np.zeros((0, array.shape[1])), *islice(array.pieces(), pieces)])
     rows = rows[: max(2 * _MOST_VALUES // max(array.shape[1], 1), FEWEST_ROWS)]
@@ -34,6 +34,7 @@ def _known(values: Floats) -> Floats:
 
 
 def is_whole(values: Floats) -> bool:
+    """Whether the known values, in any shape, could be counts. False if none is known."""
     known = values[np.isfinite(values)]
     return bool(known.size and known.min() >= 0 and (known == np.rint(known)).all())
 
@@ -77,7 +78,7 @@ def rate_step(values: Floats) -> float | None:
 
 
 def clock_step(column: Floats) -> float | None:
-    """The step of a column that rises evenly, but for a few gaps or restarts."""
+    """The step of a vector that rises evenly, but for a few gaps or restarts, in its own unit."""
     steps = np.diff(column[np.isfinite(column)])
     if len(steps) < FEWEST_ROWS - 1 or not (usual := np.median(steps)) > 0:
         return None
@@ -127,7 +128,7 @@ def change_per_unit(position: Floats, velocity: Floats) -> float | None:
 
 
 def least_jump(position: Floats) -> float:
-    """The size from which a lone step is no movement."""
+    """The length, in the position's unit, from which a lone step is no movement."""
     sizes = np.linalg.norm(np.diff(known := _known(position), axis=0), axis=1)
     if len(sizes := sizes[sizes > 0]) < FEWEST_ROWS:
         return np.inf

@@ -35,7 +35,10 @@ def beside(nev: Path) -> list[Path]:
 
 
 def recorded_beside(nev: Path, epochs: Sequence[Epoch]) -> Ints | None:
-    """The times of the blocks in the smallest NSx file of its name that states them."""
+    """The times of the blocks in the smallest NSx file of its name that states them.
+
+    Intervals × 2, in ns, shifted as the NEV's `epochs` are.
+    """
     for path in sorted(beside(nev), key=lambda path: path.stat().st_size):
         with suppress(InputError):
             layout = read_layout(path)

@@ -231,7 +231,7 @@ def stamped_runs(
 def read_rows(
     layout: Layout, run: Run, stride: int = 1, with_values: bool = True
 ) -> Iterator[tuple[Ints, Piece]]:
-    """Times in ns and samples × channels, a few megabytes at a time."""
+    """Times in ns, and samples × channels as the file's int16, a few megabytes at a time."""
     size, rows = layout.row.itemsize, np.zeros(0, layout.row)
     step = max(1, _WINDOW_BYTES // size // stride) * stride
     with refusing_damage("NSx file"), open_input(layout.path) as stream:

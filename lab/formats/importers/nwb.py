@@ -40,7 +40,10 @@ _SHORTEST_IN_MS = 1000
 
 @dataclass(frozen=True)
 class Nwb:
-    """Times are in ns on the file's clock."""
+    """Times are in ns on the file's clock.
+
+    `observed`, `invalid` and `trials` are intervals × 2, and each trial has one of `trial_numbers`.
+    """
 
     contents: Contents
     units: Events | None

@@ -21,7 +21,7 @@ _FEWEST_CHANNELS = 4  # fewer may well fall silent together
 
 
 class Stated(NamedTuple):
-    """What a file says of its own times."""
+    """What a file says of its own times. `intervals` is rows of start and end, in ns."""
 
     intervals: Ints | None = None  # in which it was recording
     is_final: bool = False  # otherwise spikes outside those show that it was recording there too

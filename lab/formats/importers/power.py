@@ -19,7 +19,10 @@ from .timeline import Spikes
 def power_pieces(
     values: Array, starts_ns: Array, width_ns: int
 ) -> Iterator[tuple[Power, Crossings]]:
-    """A row that is not later than all before it is left out."""
+    """`values` is rows × channels, in any unit, and `starts_ns` is rows × 1.
+
+    A row that is not later than all before it is left out.
+    """
     latest_ns = np.array([-1])
     for t_ns, piece in zip(starts_ns.pieces(), values.pieces(), strict=True):
         latest_ns = np.maximum.accumulate(np.append(latest_ns[-1], t_ns))

@@ -104,7 +104,7 @@ def _read_any(path: Path, hints: Hints, progress: Progress, load: _Loader) -> Im
 
 
 def read_arrays(arrays: Mapping[str, NDArray[Any]], hints: Hints) -> ImportedRecording:
-    """As if they were in a file."""
+    """As if they were in a file, under the names and in the shapes that a file may have."""
     contents = Contents({name: in_memory(array) for name, array in arrays.items()})
     contents, hints, spikes = find_spikes(contents, hints, no_progress)
     _complete(contents, spikes, hints)

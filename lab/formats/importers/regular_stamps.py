@@ -23,7 +23,10 @@ _OFF_SHARE = 0.01  # of the declared rate
 
 
 def evened(name: str, t_ns: Ints, rate_hz: float, notes: dict[str, Any]) -> Ints:
-    """A straight line between dropouts. What was found on the way goes into `notes`."""
+    """A time for each of the stamps `t_ns`, on a straight line between dropouts.
+
+    What was found on the way goes into `notes`.
+    """
     period_ns, verdict = SECOND / rate_hz, verdict_on(in_memory(t_ns))
     if verdict.wild_rows:
         t_ns, notes["wild_stamps_replaced"] = verdict.counted(0, t_ns, period_ns), verdict.wild_rows

@@ -43,6 +43,7 @@ class Survey:
         self.went_back = False
 
     def add(self, t_ns: Ints) -> None:
+        """A vector of the next stamps."""
         if not len(t_ns):
             return
         steps = np.diff(t_ns, prepend=self._last_ns if self._parts else t_ns[0])
@@ -84,13 +85,20 @@ class Verdict:
         return max(len(self.epochs) - 1, 0)
 
     def placed(self, first_row: int, t_ns: Ints) -> tuple[Ints, NDArray[np.bool_]]:
-        """These rows' times on one timeline, and which of them are sound."""
+        """These rows' times on one timeline, and which of them are sound.
+
+        `t_ns` is a vector of the file's stamps from `first_row` on. Both results are as long.
+        """
         stretch = self._stretch_of(first_row, len(t_ns))
         shifts_ns = np.array([epoch.shift_ns for epoch in self.epochs], np.int64)
         return t_ns + shifts_ns[self.epoch[stretch]], ~self.wild[stretch]
 
     def counted(self, first_row: int, t_ns: Ints, period_ns: float) -> Ints:
-        """For regular samples: each wild stamp is replaced by counting on from a sound one."""
+        """For regular samples: each wild stamp is replaced by counting on from a sound one.
+
+        `t_ns` is a vector of the file's stamps from `first_row` on. The result stays on their
+        clock.
+        """
         stretch = self._stretch_of(first_row, len(t_ns))
         rows, sound = np.flatnonzero(self.wild[stretch]), np.flatnonzero(~self.wild)
         near = sound[np.maximum(np.searchsorted(sound, stretch[rows]) - 1, 0)]
@@ -105,6 +113,7 @@ class Verdict:
 
 
 def verdict_on(clock: Array) -> Verdict:
+    """`clock` is samples × 1, in ns and in the file's order."""
     survey = Survey()
     for piece in clock.pieces():
         survey.add(piece[:, 0])
@@ -112,7 +121,7 @@ def verdict_on(clock: Array) -> Verdict:
 
 
 def judge(stretches: Ints) -> Verdict:
-    """`stretches` has rows of the first time, the last time and the number of stamps."""
+    """`stretches` has rows of the first time and the last, in ns, and the number of stamps."""
     starts_ns, ends_ns, rows = stretches.T
     wild = _out_of_order(stretches)
     wild[~wild] = _far_out(stretches[~wild])

@@ -31,6 +31,8 @@ Rows = TypeVar("Rows", Crossings, Samples, Power)
 
 
 class VoltageStream(NamedTuple):
+    """Each piece is samples × channels. `observed` is intervals × 2, in ns on the same clock."""
+
     channels: int
     rate_hz: float
     pieces: Callable[[], Iterable[Voltage]]  # in order of time
@@ -39,7 +41,10 @@ class VoltageStream(NamedTuple):
 
 @dataclass
 class Spikes:
-    """A file's neural data, which sets the timeline for everything else in it."""
+    """A file's neural data, which sets the timeline for everything else in it.
+
+    Times are in ns. Crossings are rows of time, channel and count, and power is rows × channels.
+    """
 
     channels: int
     pieces: Callable[[], Iterable[Crossings]]  # in order of time
@@ -73,6 +78,7 @@ def zero_for(first_ns: int, step_ns: int = SECOND) -> int:
 
 
 def fixed_signal(name: str, t_ns: Ints, values: Any) -> Signal:
+    """Of one dimension, from a value for each time, in any order."""
     samples = Samples(name, t_ns, np.asarray(values, np.float64).reshape(-1, 1))
     return lambda: [samples.take(np.argsort(t_ns, kind="stable"))]
 

@@ -26,7 +26,10 @@ def parse_axes(text: str, names: tuple[str, ...] = AXES) -> tuple[int, ...]:
 
 
 def split_blocks(contents: Contents, name: str, hints: Hints) -> Contents:
-    """Every array with that one's trials becomes a list, with time first in each item."""
+    """Every array with that one's trials becomes a list, with time first in each item.
+
+    The array `name` is trials × bins × channels in some order, and its items are bins × channels.
+    """
     arrays = contents.arrays.items()
     blocks = {n: a.whole() for n, a in arrays if len(a.shape) == 3 and a.size and a.whole}
     if name not in blocks:

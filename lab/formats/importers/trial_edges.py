@@ -88,7 +88,10 @@ def _start_rows(name: str, starts: Array, bins: int, first_index: int) -> tuple[
 def break_at_jumps(
     contents: Contents, times: Array, position: Array, spikes: Spikes, read_as: dict[str, Any]
 ) -> None:
-    """A position that jumps was joined from trials, or put back. Neither is movement."""
+    """A position that jumps was joined from trials, or put back. Neither is movement.
+
+    `position` is samples × dims, and `times` is samples × 1, in ns on the timeline.
+    """
     rows, t_ns = _jumps(times, position)
     if times is spikes.bin_centers:
         t_ns = t_ns - spikes.resolution_ns // 2

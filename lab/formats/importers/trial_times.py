@@ -29,6 +29,11 @@ _LONGEST_TRIAL_S = 120
 
 
 class TrialSpikes(NamedTuple):
+    """`times` and `numbers` have a vector for each trial, with an element for each spike.
+
+    Times are in the file's unit. Any `labels` are the trials' own numbers.
+    """
+
     name: str
     times: list[Floats]  # for each trial
     numbers: list[Any]  # each spike's channel
@@ -103,7 +108,10 @@ def _trials_first(contents: Contents, name: str, hints: Hints) -> list[list[Any]
 
 
 def table_by_trial(table: Contents, labels: Floats, hints: Hints) -> Contents:
-    """The columns of a table of behaviour, as a list with an item for each of these trials."""
+    """The columns of a table of behaviour, as a list with an item for each of these trials.
+
+    `labels` is a vector of trial numbers, and each item is that trial's samples × columns.
+    """
     if not (name := _trial_column(table, hints)):
         raise InputError(
             "the spikes' times start again in each trial, but nothing gives the behaviour's "

@@ -20,7 +20,10 @@ ACTIVATIONS = (*_PLAIN, "silu", "swish", "mish", "hardswish", "log1p")
 
 
 def activate(graph: Graph, name: str, x: Ints, **settings: float) -> Ints:
-    """`settings` are ONNX's: `alpha`, and `beta` or `gamma`."""
+    """From a vector of positions in the graph to those of the results, one for each.
+
+    `settings` are ONNX's: `alpha`, and `beta` or `gamma`.
+    """
     graph.summary.append(name)
     alpha = settings.get("alpha")
     if name in _PLAIN:

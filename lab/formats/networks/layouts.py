@@ -38,7 +38,10 @@ class Layout(NamedTuple):
         return self.shape[self.features] // (1 if self.restarts else self.window)
 
     def labels(self) -> Ints:
-        """Copies count sequence by sequence, and within one from the oldest bin."""
+        """A label for each number of the input, in `shape`.
+
+        Copies count sequence by sequence, and within one from the oldest bin.
+        """
         width, copies = (
             self.shape[self.features],
             self.sequences * (1 if self.restarts else self.bins),

@@ -23,6 +23,8 @@ MIXES_BINS = (
 
 
 class Traced(NamedTuple):
+    """In the shape of the tensor that it stands for."""
+
     labels: Ints
 
 
@@ -40,12 +42,15 @@ class Operand:
         self.positions: Ints = self._of_one_copy(positions)
 
     def beside(self, constant: ArrayLike) -> Floats:
-        """The constant's value at each of `positions`."""
+        """The constant's value at each of `positions`. It must broadcast to the tensor's shape."""
         spread = np.broadcast_to(constant, self._shape).reshape(len(self._order), -1)
         return self._of_one_copy(spread).astype(np.float64)
 
     def giving(self, positions: Ints) -> Traced:
-        """The layer's result, with its vectors along the last axis."""
+        """The layer's result, with its vectors along the last axis.
+
+        `positions` is a vector of one copy's results. Only the last axis may change its length.
+        """
         vectors = np.tile(positions, self._count).reshape(len(self._order), -1)
         labels = np.empty_like(vectors)
         labels[self._order] = vectors

@@ -18,6 +18,8 @@ _NAMELESS = "network"
 
 
 class Linear(NamedTuple):
+    """y = weights x + bias, with a bias for each output."""
+
     weights: Floats  # outputs × inputs
     bias: Floats
 
@@ -43,6 +45,8 @@ class Recurrent(NamedTuple):
 
 
 class Scaling(NamedTuple):
+    """y = gain x + offset, value by value. Both are vectors, and a lone value serves for all."""
+
     gain: Floats
     offset: Floats
 
@@ -59,7 +63,7 @@ Layer: TypeAlias = Linear | Recurrent | Scaling
 
 
 def layers_in(tensors: dict[str, Floats]) -> tuple[dict[str, Layer], dict[str, Floats]]:
-    """The layers by name, and the tensors that belong to none."""
+    """The layers by name, and the tensors that belong to none. All are shaped as in PyTorch."""
     grouped: dict[str, dict[str, Floats]] = {}
     loose = {}
     for name, tensor in tensors.items():
@@ -72,6 +76,7 @@ def layers_in(tensors: dict[str, Floats]) -> tuple[dict[str, Layer], dict[str, F
 
 
 def scaling_by(operator: str, tensor: Floats, name: str) -> Scaling:
+    """x + t, x - t, x * t or x / t, where t is the tensor, of any shape, as a vector."""
     values = tensor.ravel()
     if operator == "/" and not values.all():
         raise InputError(
