@@ -98,7 +98,7 @@ def _read_arrays(path: Path) -> dict[str, Any]:
             members = zipfile.ZipFile(stream).infolist()
             if sum(each.file_size for each in members) < _MOST_SCALING_BYTES:
                 return dict(np.lib.npyio.NpzFile(stream, allow_pickle=False))
-        except (zipfile.BadZipFile, ValueError, EOFError, OSError, RuntimeError, MemoryError):
+        except Exception:  # on a damaged file, zipfile and NumPy raise almost anything
             pass
     raise InputError(
         f"{path} is not a small .npz file of numbers; save {', '.join(SCALING)} with numpy.savez"

@@ -27,7 +27,8 @@ def first_problem(error: ValidationError) -> str:
     problem = error.errors()[0]
     where = ".".join(str(part) for part in problem["loc"])
     what = problem["msg"].removeprefix("Value error, ")
-    return f"{where}: {what}" if where else what
+    text = f"{where}: {what}" if where else what  # either may quote the input
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 def valid_text(value: object) -> str:

@@ -8,6 +8,8 @@ with Client() as client:
 
 from __future__ import annotations
 
+import math
+import operator
 import re
 import secrets
 import time
@@ -24,6 +26,7 @@ PAUSED, STALE, LATE, FAULT, HELD, IDLE = 1, 2, 4, 8, 16, 32
 
 _MOST_MODEL_BYTES = (32 << 20) - 1024
 _COMPILE_S = 120.0
+_WHOLE_KEYS = "run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "clicks"
 _LOCAL_ENDPOINTS = ("tcp://127.", "tcp://localhost:", "ipc://")
 _CLOCK_DRIFT = 2e-4  # the most that two computers' clocks are assumed to run apart
 
@@ -351,24 +354,17 @@ def _unpack(frame: bytes) -> dict[str, Any]:
         message = msgpack.unpackb(frame)
         message = {"p_click": 0.0, "clicks": 0, **message, **message.get("ext", {})}
         version, dims = message["v"], message["dims"]
+        if version == PROTOCOL_VERSION:
+            fields = {key: operator.index(message[key]) for key in _WHOLE_KEYS}
+            shares = {key: message[key] for key in ("p_move", "p_click")}
+            pos, vel = tuple(message["pos"][:dims]), tuple(message["vel"][:dims])
+            finite = all(map(math.isfinite, (*pos, *vel, *shares.values())))
+            if not (finite and len(pos) == len(vel) == dims > 0):
+                raise ValueError
+            return {**fields, **shares, "pos": pos, "vel": vel}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError("that endpoint does not carry spikeloop commands") from None
-    if version != PROTOCOL_VERSION:
-        raise ValueError(f"the daemon speaks protocol {version}; copy its client.py")
-    keys = (
-        "run",
-        "seq",
-        "t_ns",
-        "sent_ns",
-        "bin_ns",
-        "flags",
-        "state",
-        "p_move",
-        "p_click",
-        "clicks",
-    )
-    fields = {key: message[key] for key in keys}
-    return {**fields, "pos": tuple(message["pos"][:dims]), "vel": tuple(message["vel"][:dims])}
+    raise ValueError(f"the daemon speaks protocol {version}; copy its client.py")
 
 
 def _floats(point: Iterable[float] | None) -> list[float] | None:

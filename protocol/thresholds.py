@@ -16,6 +16,7 @@ from spikeloop.core.tables import Table
 
 MOST_LAG_MS = 8
 _MOST_REGRESSED = 256  # channels in an array: the work grows with their square
+_LOWEST_UV = -1e12  # far beyond saturation, and safe to sum as float32
 ARRAYS = "levels_uv", "used", "weights"
 
 _Channels = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
@@ -96,9 +97,11 @@ class Thresholds:
             object.__setattr__(self, name, np.asarray(getattr(self, name), "<f4").ravel())
         sizes = np.array([part.stop - part.start for part in self.method.arrays])
         squares = (sizes**2).sum() * (self.method.reference == "regression")
-        fit = len(self.levels_uv) == len(self.used) == sizes.sum() > 0 <= self.first_channel
+        fit = len(self.levels_uv) == len(self.used) == sizes.sum() > 0
+        fit &= 0 <= self.first_channel <= MAX_CHANNELS - len(self.levels_uv)
+        fit &= ((self.levels_uv >= _LOWEST_UV) & (self.levels_uv < 0)).all()
         finite = all(np.isfinite(array).all() for array in self.arrays().values())
-        if not (fit and finite and len(self.weights) == squares and self.levels_uv.max() < 0):
+        if not (fit and finite and len(self.weights) == squares):
             raise ValueError("the thresholds are damaged")
 
     def arrays(self) -> dict[str, NDArray[Any]]:

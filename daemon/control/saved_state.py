@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import operator
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,10 +57,12 @@ class Memory:
     def restore(self, rig: Rig) -> AllThresholds:
         """Returns the thresholds that were in force."""
         thresholds: AllThresholds = ()
+        configured = rig.plan
         try:
             if self._path.exists():
                 thresholds = self._restore(rig)
         except Exception as error:  # whatever it holds, the daemon must start
+            rig.plan = configured
             log.warning("the last state is unusable; starting from the config", cause=str(error))
         self._kept = self._describe(rig, thresholds)
         return thresholds
@@ -71,17 +74,21 @@ class Memory:
             log.info("the config has changed, so the last model and settings are not restored")
             return ()
         running = saved["model"] and rig.prepare(read_model(saved["model"], str(self._path)))
-        rig.mask(saved["masked"])
-        rig.set(saved["settings"])
+        adapt = saved.get("adapt") and (method_name(saved["adapt"][0]), bool(saved["adapt"][1]))
+        learned = running and saved.get("learned")
+        lesson = learned and Lesson.of(decode(learned), running.model)
+        thresholds = tuple(map(Thresholds.unpacked, saved.get("thresholds", ())))
+        rig.mask([operator.index(channel) for channel in saved["masked"]])
+        rig.set(saved["settings"])  # the last step that can fail
         if running:
             rig.load(running)
             rig.recenter(None)
-        if method := saved.get("adapt"):
-            rig.learning.choose(method_name(method[0]), bool(method[1]))
-        if running and saved.get("learned"):
-            rig.learn(Lesson.of(decode(saved["learned"]), running.model))
+        if adapt:
+            rig.learning.choose(*adapt)
+        if lesson:
+            rig.learn(lesson)
         log.info("restored the last model and settings", state=str(self._path))
-        return tuple(map(Thresholds.unpacked, saved.get("thresholds", ())))
+        return thresholds
 
     def keep(self, rig: Rig, thresholds: AllThresholds, last_chance: bool = False) -> None:
         """Save the plan if it differs from the last one saved."""

@@ -13,6 +13,8 @@ import numpy as np
 
 _ARRAY, _KINDS = 1, ("<f8", "<u2", "|b1", "<f4")
 _MOST_WAITING = 150  # messages, of a fifth of a second each
+_MOST_BYTES = 500 << 20  # room for any model, and less than printed text reads as
+_PIECE_BYTES = 1 << 20
 
 
 def encode(message: Mapping[str, Any]) -> bytes:
@@ -33,7 +35,10 @@ def decode(data: bytes) -> dict[str, Any]:
         kind, shape, values = msgpack.unpackb(packed)
         return np.frombuffer(values, _KINDS[_KINDS.index(kind)]).reshape(shape)
 
-    return dict(msgpack.unpackb(data, ext_hook=as_array))
+    try:
+        return dict(msgpack.unpackb(data, ext_hook=as_array))
+    except (TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise ValueError(f"a message is damaged ({error})") from None
 
 
 def write_message(stream: IO[bytes], message: Mapping[str, Any]) -> None:
@@ -43,11 +48,16 @@ def write_message(stream: IO[bytes], message: Mapping[str, Any]) -> None:
 
 
 def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
-    """Until the other side goes."""
-    while (size := int.from_bytes(stream.read(4), "little")) and len(
-        data := stream.read(size)
-    ) == size:
-        yield decode(data)
+    """Until the other side goes. ValueError at anything that is not a message."""
+    while size := int.from_bytes(stream.read(4), "little"):
+        if size > _MOST_BYTES:
+            raise ValueError("the worker's pipe carries something other than messages")
+        data = bytearray()
+        while len(data) < size:
+            if not (piece := stream.read(min(size - len(data), _PIECE_BYTES))):
+                return
+            data += piece
+        yield decode(bytes(data))
 
 
 class Worker:
@@ -91,6 +101,9 @@ class Worker:
     def _read(self) -> None:
         assert self._process.stdout
         with self._process.stdout as pipe:
-            for message in read_messages(pipe):
-                self._incoming.put(message)
+            try:
+                for message in read_messages(pipe):
+                    self._incoming.put(message)
+            except ValueError as error:
+                self._incoming.put({"error": str(error)})
         self._process.wait()

@@ -1,7 +1,7 @@
 """A plan as a session records it."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, Field, field_validator
 
@@ -17,6 +17,7 @@ _SETTINGS = (
     *("bin_ns", "output", "paused", "masked", "position"),
     *("target", "channels", "removed", "keeps_out"),
 )
+_Point = tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...]  # as far as a model's centre
 
 
 class Run(BaseModel):
@@ -44,8 +45,8 @@ class Change(BaseModel):
     output: OutputSettings
     paused: bool
     masked: tuple[int, ...]
-    position: tuple[float, ...] | None
-    target: tuple[float, ...] | None
+    position: _Point | None
+    target: _Point | None
     channels: ChannelSettings
     removed: tuple[int, ...]
     keeps_out: bool = False

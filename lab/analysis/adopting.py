@@ -101,10 +101,12 @@ def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[st
             raise InputError(f"the scaling's {name} is not {size} finite numbers; correct it")
         found[name] = np.resize(given, size)
     # A channel that never varied taught the network nothing.
-    gain = (found["input_std"] != 0) / np.where(found["input_std"], found["input_std"], 1)
+    with np.errstate(all="ignore"):  # a model that is not finite is refused once it is made
+        gain = (found["input_std"] != 0) / np.where(found["input_std"], found["input_std"], 1)
+        offset = -gain * found["input_mean"]
     return arrays | {
         "input_gain": gain,
-        "input_offset": -gain * found["input_mean"],
+        "input_offset": offset,
         "output_gain": found["output_std"],
         "output_offset": found["output_mean"],
     }

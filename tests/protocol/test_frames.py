@@ -5,10 +5,11 @@ import math
 import msgpack
 import pytest
 import zmq
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spikeloop.protocol.client import Client
+from support.spoiling import NAN, damaged, spoilt
 
 PLAIN = {"v": 1, "run": 1, "seq": 0, "t_ns": 0, "sent_ns": 0, "bin_ns": 10**6, "flags": 0}
 PLAIN |= {"state": 0, "dims": 3, "pos": [1.0, 2.0, 3.0], "vel": [4.0, 5.0, 6.0], "p_move": 0.0}
@@ -37,3 +38,23 @@ def test_clicks_and_every_dimension_are_read_back(read, dims, pos, p_click, clic
     assert (command.pos, command.vel) == (tuple(pos[:dims]), tuple(vel[:dims]))
     assert (command.clicks, command.new_clicks, command.p_click) == (clicks + more, more, p_click)
     assert read(msgpack.packb(plain)).pos == tuple(pos[: min(dims, 3)])
+
+
+@settings(max_examples=100)
+@given(
+    spoilt(PLAIN | {"ext": EXT}).map(msgpack.packb) | damaged(msgpack.packb(PLAIN | {"ext": EXT}))
+)
+@example(msgpack.packb(PLAIN | {"ext": EXT | {"vel": [NAN] * 16}}))
+@example(msgpack.packb(PLAIN | {"ext": {"dims": 4}}))
+@example(msgpack.packb(PLAIN | {"ext": {"clicks": None}}))
+@example(msgpack.packb({"v": 1, "dims": 2}))
+def test_any_other_frame_gives_a_sound_command_or_a_refusal(read, frame):
+    try:
+        command = read(frame)
+    except ValueError as error:
+        assert "spikeloop commands" in str(error) or "copy its client.py" in str(error)
+    else:
+        assert 1 <= len(command.pos) == len(command.vel)
+        assert all(map(math.isfinite, (*command.pos, *command.vel, command.p_click)))
+        assert isinstance(command.new_clicks, int) and command.idle in (True, False)
+    assert read(msgpack.packb(PLAIN)).vel == (4, 5, 6)

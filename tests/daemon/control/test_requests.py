@@ -2,12 +2,12 @@
 
 import msgpack
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spikeloop.daemon.control.requests import parse_request
 from spikeloop.decoders.pipeline.model import read_model
-from support.spoiling import ODD, or_refused
+from support.spoiling import ODD, damaged, or_refused, spoilt
 from support.version_two import model_bytes
 
 POINTS = st.lists(st.floats(0, 1e12), min_size=1, max_size=16)
@@ -57,3 +57,23 @@ def test_odd_settings_make_a_plan_for_the_loop_or_change_nothing(bare_rig, model
         before = rig.plan, rig.learning.method
     assert (rig.plan, rig.learning.method) == before
     rig.check_loop_can_take_it()
+
+
+REQUESTS = [
+    {"op": "adapt", "action": "freeze"},
+    {"op": "thresholds", "seconds": 2.0, "from_model": False},
+    {"op": "promote", "id": "0123"},
+    {"op": "recenter", "position": [1.0] * 4},
+]
+
+
+@settings(max_examples=80)
+@given(
+    st.one_of(*map(spoilt, REQUESTS)).map(msgpack.packb)
+    | st.one_of(damaged(msgpack.packb(request)) for request in REQUESTS)
+)
+@example(msgpack.packb({"op": "a\nb"}))
+@example(msgpack.packb({"op": "save", "a\nb": 1}))
+def test_any_other_frame_is_taken_as_sent_or_refused(frame):
+    with or_refused():
+        assert parse_request(frame).model_dump(exclude_unset=True) == msgpack.unpackb(frame)

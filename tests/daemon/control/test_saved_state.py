@@ -5,10 +5,11 @@ from types import SimpleNamespace
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spikeloop.daemon.control.saved_state import Memory
+from support.spoiling import damaged, spoilt
 from support.version_two import adjustment_of, model_bytes
 
 AT_ONCE = SimpleNamespace(submit=lambda work: work())
@@ -55,3 +56,18 @@ def test_a_state_is_restored_exactly_and_so_is_its_copy(
         np.testing.assert_array_equal(thresholds.levels_uv, LEVELS)
         path.unlink()
         Memory(path, "b", AT_ONCE).keep(rig, (thresholds,))
+
+
+@settings(max_examples=70)
+@given(spoilt(STATE) | damaged(STATE["learned"]).map(lambda data: STATE | {"learned": data}))
+@example(STATE | {"masked": [0.0]})
+@example(STATE | {"settings": None})
+@example(STATE | {"learned": b"x"})
+def test_a_spoilt_state_is_taken_up_soundly_or_not_at_all(bare_rig, path, state):
+    path.write_bytes(msgpack.packb(state))
+    rig, fresh = bare_rig(), bare_rig()
+    with np.errstate(all="ignore"):
+        thresholds = Memory(path, "b", AT_ONCE).restore(rig)
+        rig.check_loop_can_take_it()
+    if not thresholds and isinstance(state, dict) and state.get("thresholds"):
+        assert (rig.plan, rig.learning.method) == (fresh.plan, fresh.learning.method)

@@ -2,13 +2,15 @@
 
 import io
 import itertools
+from contextlib import suppress
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from spikeloop.daemon.control.worker_link import read_messages, write_message
+from support.spoiling import damaged
 
 ARRAYS = arrays(
     st.sampled_from(["<f8", "<f4", "<u2", "?"]), array_shapes(min_dims=0, min_side=0, max_side=3)
@@ -32,3 +34,18 @@ def test_a_pipe_that_ends_anywhere_gives_each_whole_message(some, cut):
     ]
     for message, array in zip(found, some, strict=False):
         np.testing.assert_array_equal(*message["bins"], array, strict=True)
+
+
+class Pipe(io.BytesIO):
+    def read(self, size):
+        assert size <= 1 << 20  # a real one sets aside as much as is asked for
+        return super().read(size)
+
+
+@settings(max_examples=80)
+@given(damaged(2 * sent({"course": 1, "learned": {"a": np.ones((1, 2))}})))
+@example(b"a plugin printed this\n")
+@example(b"\1\0\0\0\5")
+def test_anything_else_on_the_pipe_ends_it_or_raises_value_error(data):
+    with suppress(ValueError):
+        assert all(isinstance(message, dict) for message in read_messages(Pipe(data)))

@@ -3,15 +3,17 @@
 import json
 
 import numpy as np
-from hypothesis import given, settings
+import pytest
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.describe import describe_model
-from support.spoiling import ODD_FLOATS, or_refused
-from support.version_two import ADDED_ARRAYS, ARRAYS, META, adjustment_of, model_bytes
+from support.spoiling import ODD, ODD_FLOATS, or_refused, replaced, spoilt
+from support.version_two import ADDED_ARRAYS, ADDED_META, ARRAYS, META, adjustment_of, model_bytes
 
 
 @settings(max_examples=20)
@@ -60,3 +62,16 @@ def test_a_spoilt_array_is_refused_or_gives_finite_commands(name, where, value):
     if where != "gone":
         arrays[name] = changed.get(where, array)
     check_refused_or_finite(arrays=arrays)
+
+
+@settings(max_examples=100)
+@given(spoilt(ADDED_META, [value for value in ODD if not isinstance(value, bytes)]))
+@example(replaced(ADDED_META, ("thresholds", 0, "first_channel"), 1e30))
+def test_a_spoilt_key_is_refused_or_gives_finite_commands(added):
+    plain = {name: value for name, value in META.items() if name not in ADDED_META}
+    check_refused_or_finite(meta=plain | added if isinstance(added, dict) else added)
+
+
+def test_levels_too_large_to_sum_are_refused():
+    with pytest.raises(InputError, match="thresholds are damaged"):
+        read_model(model_bytes(META, ARRAYS | {"thresholds0_levels_uv": np.full(2, -3e38)}), "a")

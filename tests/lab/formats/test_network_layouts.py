@@ -13,7 +13,7 @@ from onnx import helper, numpy_helper
 
 from spikeloop import api
 from spikeloop.lab.analysis import adopting
-from support.spoiling import ODD_FLOATS, or_refused
+from support.spoiling import ODD_FLOATS, damaged, edited, or_refused
 
 COUNTS = np.random.default_rng(0).poisson(1, (8, 3))
 ACTIVATIONS = {
@@ -176,3 +176,19 @@ def test_a_scaling_file_is_applied_as_written(scaled, scales):
     expected = x * scales.get("output_std", 1) + scales.get("output_mean", 0)
     found = scaled(npz_bytes(**scales)).decode(COUNTS).velocity
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+ODD_ARRAYS = st.sampled_from([*ODD_FLOATS, [], [1, 2], [[1, 2, 3]], "x", 1j, True])
+SCALING_FILE = npz_bytes(np.savez_compressed, input_std=np.arange(1.0, 4))
+
+
+@settings(max_examples=80)
+@given(
+    damaged(SCALING_FILE)
+    | st.dictionaries(st.sampled_from(adopting.SCALING), ODD_ARRAYS).map(lambda a: npz_bytes(**a))
+)
+@example(edited(SCALING_FILE, [(63, 1, b"\0")]))
+@example(npz_bytes(input_std=1e-320))
+def test_a_damaged_or_odd_scaling_file_gives_a_model_or_a_refusal(scaled, data):
+    with or_refused():
+        check_runs(scaled(data))
