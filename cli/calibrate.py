@@ -61,7 +61,8 @@ def calibrate(
             scores = stage.task.scores()
             some = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
             stages.append({"assist": stage.assist, **some})
-            log.info("a stage is done", **stages[-1])
+            rounded = {name: value and round(value, 2) for name, value in stages[-1].items()}
+            log.info("a stage is done", **rounded)
     stage.model.save(output, force)
     result: dict[str, object] = {
         "path": str(output),

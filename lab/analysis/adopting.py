@@ -182,7 +182,15 @@ def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Rec
     """With the recording's units, names and centre, if it has a movement of these dimensions."""
     meta, position, info = model.meta, data.position(), recording.info
     moves = position is not None or "velocity" in data.signals
-    if not moves or (velocity := data.velocity()).shape[1] != meta.dims:
+    if not moves:
+        return model
+    if (velocity := data.velocity()).shape[1] != meta.dims:
+        log.warning(
+            "the network was not scored, since the recording moves in other dimensions; pick the "
+            "same ones with --outputs, or with `import --position` and `--velocity`",
+            network=meta.dims,
+            recording=velocity.shape[1],
+        )
         return model
     score = mean_r_squared(velocity, decoded)
     if score is not None and score < 0:

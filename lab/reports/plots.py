@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from spikeloop.core.native import Floats
 from spikeloop.protocol.array_map import ArrayMap
@@ -217,6 +217,9 @@ def drift(t_s: Floats, scores: Floats) -> Plot:
         axes = figure.subplots()
         axes.plot(t_s, scores, color=BLUE)
         axes.set(xlabel="time (s)", ylabel="drift (nats)", yscale="log", xmargin=0)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter(FuncFormatter(plain_number))
+        axes.yaxis.set_minor_formatter(NullFormatter())
 
     caption = "How far the decoder's input over the last minute was from its training data."
     return Plot("Drift", caption, draw, wide=True)

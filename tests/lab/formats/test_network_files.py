@@ -195,6 +195,8 @@ def test_a_wrong_reading_shows_against_the_recording(trained, caplog):
     path, day = trained
     api.import_model(path, bin_ms=100, window=7, recording=day)
     assert "worse on this recording than standing still" in caplog.text
+    api.import_model(path, bin_ms=100, window=7, recording=day, outputs=[0])
+    assert "was not scored, since the recording moves in other dimensions" in caplog.text
 
 
 @pytest.mark.parametrize("features", ["power", "both"])
