@@ -7,9 +7,11 @@ WORKERS ?= 4
 BIN := $(VENV)/bin
 PACKAGES := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 INSTALL := $(BIN)/pip install --quiet $(PIP_ARGS) $(addprefix --constraint ,$(LOCK)) --editable
+WITHIN_dev := site
+WITHIN_torch-tests := dev site
 PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-all test-long test-slow test-docs test-systemd test-pytorch lint lock bench clean
+.PHONY: demo test test-all test-long test-slow test-docs test-systemd test-pytorch lint site reference lock bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
@@ -45,6 +47,12 @@ lint: $(VENV)/.has-dev
 	MYPYPATH=build/tree $(BIN)/mypy -p spikeloop
 	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache
 
+site: $(VENV)/.has-site
+	$(BIN)/mkdocs build --strict
+
+reference: $(VENV)/.has-core
+	$(BIN)/python docs/tools/generate.py
+
 lock: $(VENV)/.has-dev
 	$(BIN)/uv pip compile pyproject.toml --quiet --all-extras --universal --python-version 3.11 \
 		--no-annotate --custom-compile-command "make lock" --output-file requirements.lock $(ARGS)
@@ -64,4 +72,4 @@ $(VENV)/.has-core: pyproject.toml $(LOCK) | $(BIN)/pip
 
 $(VENV)/.has-%: pyproject.toml $(LOCK) | $(BIN)/pip
 	$(INSTALL) ".[$*]"
-	@touch $@ $(VENV)/.has-core $(if $(filter torch-tests,$*),$(VENV)/.has-dev)
+	@touch $@ $(addprefix $(VENV)/.has-,core $(WITHIN_$*))

@@ -7,7 +7,7 @@
 True
 
 Nothing is printed. Bad input raises `InputError`, worded as the commands word it, so a message
-that names `--bin-ms` means the keyword `bin_ms`. See docs/api.md.
+that names `--bin-ms` means the keyword `bin_ms`. See docs/guides/python.md.
 """
 
 from spikeloop.core.errors import InputError

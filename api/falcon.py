@@ -25,8 +25,8 @@ def falcon_decoder(
     """The model as a `falcon_challenge.interface.BCIDecoder`, to give to that evaluator.
 
     It runs the daemon's guard, step and output stage on each recording of a batch. `adapt` names
-    the methods of docs/adaptation.md, which here learn from the counts alone. Before a recording,
-    they hear those of the `calibration` files that are of its day.
+    the methods of docs/guides/adaptation.md, which here learn from the counts alone. Before a
+    recording, they hear those of the `calibration` files that are of its day.
 
     >>> decoder = api.falcon_decoder(model, "m2", adapt="auto")  # doctest: +SKIP
     >>> FalconEvaluator(split="m2").evaluate(decoder, phase="minival")  # doctest: +SKIP

@@ -55,9 +55,9 @@ def fit(
 
     `features` is "crossings", "power" or "both": by default crossings, if the recording has any.
 
-    `click=True` adds a click decoder, as docs/click.md describes. A mapping in place of True also
-    sets its `threshold`, `hold_ms` or `refractory_ms`. `dim_names` names the dimensions, in place
-    of any names that the recording has.
+    `click=True` adds a click decoder, as docs/guides/click.md describes. A mapping in place of True
+    also sets its `threshold`, `hold_ms` or `refractory_ms`. `dim_names` names the dimensions, in
+    place of any names that the recording has.
 
     With `purpose="control"`, the defaults are those that steer a cursor best rather than those that
     follow the hand best, and the model comes tuned as by `tune`.

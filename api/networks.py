@@ -49,7 +49,7 @@ def import_model(
     `scaling` is what the lab does outside the network: a mapping, or an `.npz` file, with any of
     `input_mean`, `input_std`, `output_mean` and `output_std`. `outputs` picks the velocity from
     among more. `example` is what a module's `forward` takes, if that is more than the counts.
-    docs/networks.md has the rest.
+    docs/guides/networks.md has the rest.
 
     >>> import numpy as np
     >>> from safetensors.numpy import save_file

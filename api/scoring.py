@@ -77,7 +77,7 @@ def evaluate(
     from 0, to decode without. `baseline_s` is the time constant with which each channel's mean is
     tracked, in seconds; 0 is no tracking. `guard` is the daemon's guard against implausible input;
     it is on by default, unless `drop_top` asks how the decoder fares alone. `adapt` names the
-    methods of docs/adaptation.md; here "auto" learns from the counts alone.
+    methods of docs/guides/adaptation.md; here "auto" learns from the counts alone.
 
     >>> whole = api.evaluate(model, "day1.mcap", split=0.8)
     >>> api.evaluate(model, "day1.mcap", split=0.8, mask=range(24)).velocity_r2 < whole.velocity_r2
@@ -98,8 +98,8 @@ def evaluate(
 class Simulated(_Scored):
     """`scores` has all that `spikeloop simulate` prints, and each is an attribute too.
 
-    Every task has `trials`, `duration_s` and `success_rate`, from 0 to 1; docs/closed-loop.md has
-    each task's own. `recording` is the run itself, which can be fitted on or saved.
+    Every task has `trials`, `duration_s` and `success_rate`, from 0 to 1; docs/reference/tasks.md
+    has each task's own. `recording` is the run itself, which can be fitted on or saved.
 
     >>> result = api.simulate("grid", channels=32, trials=5)
     >>> result.trials, result.bits_per_s > 0, result.recording.channels
@@ -145,9 +145,9 @@ def simulate(
     has drifted, and `drop_top` how many of its best electrodes are dead. `gain` scales the decoded
     velocity, and `assist` runs from 0, none, to 1. `output` is a session to write.
 
-    `adapt` names the methods of docs/adaptation.md. With `days`, such as "0-60", the task is done
-    on each, and what was learned is carried to the next. The result and `output` are then of the
-    last, and the score `days` lists them all.
+    `adapt` names the methods of docs/guides/adaptation.md. With `days`, such as "0-60", the task
+    is done on each, and what was learned is carried to the next. The result and `output` are then
+    of the last, and the score `days` lists them all.
 
     A cursor task's targets are selected by a "dwell" of `dwell_ms`, or by a "click". With `select`
     "cued", dwell selects and the subject is asked to click meanwhile. The keyboard copies `text`.

@@ -1,4 +1,4 @@
-"""The tables of docs/adaptation.md.
+"""Adaptation's tables in docs/results.md.
 
     python benchmarks/adaptation.py [real] [quick] [drift] [days] [ARRAY...]
 

@@ -1,4 +1,4 @@
-"""The tables of docs/cycling.md. Everything is seeded.
+"""The cycling tables of docs/results.md. Everything is seeded.
 
     python benchmarks/cycling_table.py                        closed loop, simulated
     python benchmarks/cycling_table.py FIT.npz TEST.npz ...   offline, on pairs of recordings

@@ -1,4 +1,4 @@
-"""The table of docs/decoders.md: velocity R² of the linear decoders on a real array.
+"""A table of docs/results.md: velocity R² of the linear decoders on a real array.
 
     python benchmarks/decoders_table.py stevenson2011.mat
 

@@ -1,4 +1,4 @@
-"""AdamW against Hessian-free on a real recording, for the table of docs/robustness.md.
+"""AdamW against Hessian-free on a real recording, for docs/results.md.
 
     python benchmarks/rnn_optimizers.py stevenson2011.mat
 

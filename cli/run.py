@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    config: Annotated[Path, typer.Argument(help="A TOML file; see docs/config.md.")],
+    config: Annotated[Path, typer.Argument(help="A TOML file; see docs/reference/config.md.")],
     seconds: Annotated[float | None, typer.Option(help="Stop after this long.")] = None,
     as_json: Json = False,
 ) -> None:

@@ -92,7 +92,7 @@ def devices() -> Iterator[tuple[Any, list[Any]]]:
         except (evdev.UInputError, OSError) as error:
             raise InputError(
                 f"cannot make a virtual mouse ({error}); run `modprobe uinput`, and let this user "
-                "write to /dev/uinput as docs/pointer.md describes"
+                "write to /dev/uinput as docs/guides/pointer.md describes"
             ) from None
         keyboards = []
         for path in evdev.list_devices():

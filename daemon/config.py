@@ -29,7 +29,7 @@ from spikeloop.drivers.base import ConfigPath, SourceSettings
 from spikeloop.drivers.registry import DRIVERS, find_driver
 
 _MAX_BYTES = 1 << 20
-_MANUAL = "docs/config.md"
+_MANUAL = "docs/reference/config.md"
 _UNDECODABLE = "\ufffd"
 
 Settings = TypeVar("Settings", bound=Table)

@@ -1,4 +1,4 @@
-"""All that a decoder in another package may import. See docs/extending.md."""
+"""All that a decoder in another package may import. See docs/guides/extending.md."""
 
 from spikeloop.core.compiled import kernel
 from spikeloop.core.errors import InputError

@@ -32,5 +32,5 @@ def find_decoder(name: str) -> "Decoder":
 
     decoder = load_named("decoder", name, {NETWORK: ".network"} if name == NETWORK else DECODERS)
     if not isinstance(decoder, Decoder):
-        raise InputError(f"the entry point {name!r} is not a Decoder; see docs/extending.md")
+        raise InputError(f"the entry point {name!r} is not a Decoder; see docs/guides/extending.md")
     return decoder

@@ -15,5 +15,7 @@ DRIVERS = {
 def find_driver(name: str) -> type[Driver]:
     driver = load_named("driver", name, DRIVERS)
     if not (isinstance(driver, type) and issubclass(driver, Driver)):
-        raise InputError(f"the entry point {name!r} is not a Driver class; see docs/extending.md")
+        raise InputError(
+            f"the entry point {name!r} is not a Driver class; see docs/guides/extending.md"
+        )
     return driver

@@ -1,4 +1,4 @@
-/* The least a task needs, with no msgpack library: the offsets are in docs/protocol.md.
+/* The least a task needs, with no msgpack library: the offsets are in docs/reference/protocol.md.
  *
  *   cc client.c -lzmq -o client && ./client [COMMANDS [CONTROL BEHAVIOR]]
  *

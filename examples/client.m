@@ -1,4 +1,4 @@
-% The least a task needs, with no msgpack library: the offsets are in docs/protocol.md.
+% The least a task needs, with no msgpack library: the offsets are in docs/reference/protocol.md.
 %
 %   octave client.m [COMMANDS [CONTROL BEHAVIOR]]
 %

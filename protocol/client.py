@@ -33,7 +33,12 @@ _CLOCK_DRIFT = 2e-4  # the most that two computers' clocks are assumed to run ap
 
 @dataclass(frozen=True)
 class Command:
-    """One bin's output. `vel` is zero if it is `paused`, `stale`, `fault` or `quiet`."""
+    """One bin's output. `vel` is zero if it is `paused`, `stale`, `fault` or `quiet`.
+
+    `pos` has a number for each dimension, in the model's units, and `vel` in those per second.
+    `age_s` counts from the send. `gap` is the number of commands between the one read before and
+    this one, and `new_clicks` the clicks since then. The rest are the frame's fields and flags.
+    """
 
     pos: tuple[float, ...] = (0.0, 0.0)
     vel: tuple[float, ...] = (0.0, 0.0)
@@ -45,12 +50,12 @@ class Command:
     flags: int = 0
     state: int = 0
     p_move: float = 0.0  # from the cycling decoders: the probability that the subject is moving
-    age_s: float = float("inf")  # since the daemon sent it
-    gap: int = 0  # commands between the one read before and this one
+    age_s: float = float("inf")
+    gap: int = 0
     quiet: bool = True  # too old to act on: the daemon is down or out of reach
     p_click: float = 0.0  # from a model fitted with --click
     clicks: int = 0  # since the daemon started
-    new_clicks: int = 0  # since the command that this client returned before
+    new_clicks: int = 0
 
     @property
     def paused(self) -> bool:
@@ -92,6 +97,11 @@ class Client:
 
     Only the newest command is kept, unless `every` is set: then `wait` returns each in turn.
     A command older than `quiet_after_s`, or three bins if that is longer, has zero velocity.
+    `missed` counts the commands that it has not seen, and `restarts` the daemon's restarts.
+
+    `status` and the methods after it are requests. They wait for the daemon, and raise `Refused`
+    or `TimeoutError`. Those that change the output return the `seq` of the first command that the
+    change applies to.
     """
 
     def __init__(
@@ -193,10 +203,8 @@ class Client:
         socket = self._open("telemetry", zmq.SUB, {zmq.CONFLATE: 1, zmq.SUBSCRIBE: b""})
         return msgpack.unpackb(socket.recv()) if socket.poll(round(timeout_s * 1000)) else None
 
-    # Requests wait for the daemon, and raise Refused or TimeoutError. Those that change the
-    # output return the `seq` of the first command that the change applies to.
-
     def status(self) -> dict[str, Any]:
+        """What is in force, the latest command and every counter."""
         return self._request("status")
 
     def load(self, model: str | Path | bytes, shadow: bool = False) -> int:
@@ -215,12 +223,15 @@ class Client:
         return self._change("drop_shadow")
 
     def start(self) -> int:
+        """Let the decoder move the cursor. After a fault, this also resets it."""
         return self._change("start")
 
     def pause(self) -> int:
+        """Hold the cursor. The decoder goes on stepping, so it is warm at the next start."""
         return self._change("pause")
 
     def recenter(self, position: Iterable[float] | None = None) -> int:
+        """Put the cursor there, in the model's units, or at the centre of its training data."""
         return self._change("recenter", position=_floats(position))
 
     def set(self, **values: str | float | Iterable[float] | None) -> int:

@@ -1,4 +1,4 @@
-"""The daemon's answer to `status`. docs/protocol.md says what each key means."""
+"""The daemon's answer to `status`. docs/reference/protocol.md says what each key means."""
 
 from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 

@@ -34,7 +34,7 @@ _RETRY_S = 0.01
 
 class SimulatorSettings(VoltageSettings):
     channels: int = Field(default=96, ge=1, le=MAX_CHANNELS)
-    """96 for each Utah array."""
+    """How many to simulate: 96 for each Utah array."""
     array: int = Field(default=0, ge=0)
     """Seeds the tuning. A model fits one array only."""
     seed: int = Field(default=0, ge=0)
@@ -45,7 +45,7 @@ class SimulatorSettings(VoltageSettings):
     movement: Literal["reaching", "cycling"] = "reaching"
     """Whether the subject reaches out and back, or pedals."""
     cortex: CortexKind = IDEAL
-    """`typical` is as hard as a real array, `poor` is less stable, and `ideal` is kind. A model
+    """`typical` is as hard as a real array, `poor` is less stable, and `ideal` is easy. A model
     fits one kind only."""
     conditions: Conditions = Conditions()
 

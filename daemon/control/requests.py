@@ -73,7 +73,7 @@ def parse_request(frame: bytes) -> Request:
         cause = first_problem(error)
     except (ValueError, TypeError, msgpack.UnpackException):
         cause = "not a msgpack map within the limits"
-    raise InputError(f"bad request ({cause}); see docs/protocol.md")
+    raise InputError(f"bad request ({cause}); see docs/reference/protocol.md")
 
 
 class _ContainerBudget:

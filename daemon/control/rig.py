@@ -131,7 +131,7 @@ class Rig:
             output = OutputSettings.model_validate(tables[0])
             channels = ChannelSettings.model_validate(tables[1])
         except ValidationError as error:
-            raise InputError(f"{first_problem(error)}; see docs/config.md") from None
+            raise InputError(f"{first_problem(error)}; see docs/reference/config.md") from None
         if "adapt" in values:
             self.learning.choose(method_name(str(values["adapt"] or OFF)))
         self._placed |= output.assist > 0

@@ -1,1 +1,1 @@
-"""Keeping a model calibrated while it is in use. docs/adaptation.md describes the methods."""
+"""Keeping a model calibrated while it is in use. docs/reference/adaptation.md has the methods."""

@@ -88,7 +88,7 @@ class CerebusSettings(VoltageSettings):
     device: Annotated[str, AfterValidator(_known_device)]
     """`legacy-nsp`, `nsp` (Gemini), `hub1`, `hub2`, `hub3` or `nplay`."""
     backend: Literal["sdk", "listen"] = "sdk"
-    """`sdk` goes through Blackrock's library. `listen` only reads the device's broadcasts."""
+    """Whether to go through Blackrock's library, or only to read the device's broadcasts."""
     channels: Annotated[list[int], BeforeValidator(_channel_ids)] = _channel_ids(96)
     """A count, a list of the device's ids (from 1), or ranges such as `"1-32,65-96"`. They become
     channels 0, 1, … in that order. Default: 96."""

@@ -36,7 +36,7 @@ class LslSettings(VoltageSettings):
     """Set it above the time between the sender's chunks, and `realtime.stale_ms` above that."""
 
     signal: Literal["spikes", "raw", "power"] = SPIKES  # type: ignore[assignment]
-    """`raw` takes voltage, and `power` takes float features."""
+    """Whether the stream holds spikes, voltage or float features."""
     uv_per_unit: float = Field(default=1, gt=0, le=1e9)
     """For voltage: the size of its unit, in µV. Give 1e6 for volts."""
     layout: Literal["auto", "counts", "events"] = "auto"

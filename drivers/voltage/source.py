@@ -18,7 +18,7 @@ _RAW_KEYS = {*Method.model_fields, "uv_per_unit", "group"}
 
 class VoltageSettings(SourceSettings, Method):
     signal: Signal = SPIKES
-    """`raw` takes voltage in place of spikes."""
+    """Whether the source gives spikes or voltage."""
 
     @model_validator(mode="after")
     def _keys_suit_the_signal(self) -> Self:

@@ -39,7 +39,9 @@ def test_each_public_name_has_an_example_that_holds(name, part, at_work):
 
 
 def test_the_page_runs_and_prints_only_what_it_asks_for(at_work):
-    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/api.md").read_text(), re.S))
+    code = "".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / "docs/guides/python.md").read_text(), re.S)
+    )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert (done.returncode, done.stderr) == (0, "")
     assert len(done.stdout.splitlines()) == code.count("print(") > 0

@@ -22,12 +22,8 @@ from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import ROOT, SPIKELOOP, eventually, first_command, simulated_model, simulator_config
+from support.manual import PAGES, blocks, examples, first_words
 from support.writers import nev_bytes, nsx_bytes
-
-PAGES = {
-    path.name: path
-    for path in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
-}
 
 # Options that are added to make a command quick. The last of two wins.
 SHORTER = {
@@ -37,7 +33,6 @@ SHORTER = {
     "doctor": "--seconds 0.2",
     "fit gru": "--steps 2 --hidden 8 --batch 2",
     "fit ndf": "--iterations 3",
-    "replay day1.mcap": "--wait-s 0.1 --speed max",
     "run": "--seconds 2",
     "simulate --task center-out": "--trials 40",
     "simulate --task cycling --channels": "--trials 18",
@@ -48,6 +43,7 @@ SHORTER = {
     "sweep electrodes": "--decoder kalman --drop 0 --drop 3 --workers 1",
     "sweep stale": "--decoder kalman --simulate 0,3,180,200 --trials 12 --workers 1",
     "task center-out": "--trials 4",
+    "task grid": "--trials 2",
     "task cycling --hand": "--trials 18",
     "task cycling --subject": "--trials 1",
 }
@@ -55,40 +51,36 @@ SHORTER = {
 ELSEWHERE = {
     r"make (demo|test)": ".ci/run and console/test_demo.py",
     r"\.venv/bin/": "those who work on it",
-    r"python benchmarks/": "make bench",
     r".*/(opt|etc)/spikeloop|systemctl": ".ci/wheel, test_systemd.py and test_access.py",
     r".*net\.(onnx|model)": "with_pytorch/test_networks.py",
     r"pip install|dandi |.*000953/": "with_pytorch/test_falcon.py, on simulated files",
-    r"\. \.venv/bin/activate": "make test",
+    r"python3 -m venv|\. \.venv/bin/activate": "make test",
 }
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text(), re.M | re.S)
-
-
-def commands(page):
-    lines = (line for block in blocks(page, "sh") for line in block.splitlines())
-    return [line for line in lines if not re.match("|".join(ELSEWHERE), line)]
+def commands(block):
+    return [line for line in block.splitlines() if not re.match("|".join(ELSEWHERE), line)]
 
 
 class Shell:
     """Runs a page's lines in one directory."""
 
-    def __init__(self, directory, cleanup):
+    def __init__(self, page, directory, cleanup):
+        self.page = page
         self.directory, self._cleanup, self._env = directory, cleanup, dict(os.environ)
         self._background = {}
 
     def run(self, line):
+        """Returns what it printed, unless it goes on in the background."""
         if line.startswith("export "):
             printed = subprocess.check_output(["sh", "-ec", f"{line}; env -0"], text=True)
             self._env |= dict(entry.split("=", 1) for entry in printed.split("\0")[:-1])
-            return
+            return ""
         program, *words = shlex.split(line, comments=True)
         assert program == "spikeloop", f"say in ELSEWHERE what runs {line!r}"
         if words[-1] == "&" or words[0] == "console":
             self._start([word for word in words if word != "&"])
-            return
+            return ""
         arguments = [argument for word in words for argument in self._expand(word)]
         for start, options in SHORTER.items():
             arguments += options.split() if " ".join(words).startswith(start) else []
@@ -104,6 +96,7 @@ class Shell:
         assert done.returncode in allowed and done.stdout, f"{line}\n{done.stderr}"
         if words[:3] == ["ctl", "record", "start"]:
             time.sleep(3)  # the task runs
+        return done.stdout
 
     def _expand(self, word):
         if word == "SESSION":
@@ -152,13 +145,12 @@ def a_recorded_day(shell):
     shell.run("spikeloop run rig.toml")
 
 
-def a_pedalling_rig(shell):
-    (config,) = blocks("cycling.md", "toml")
+def the_pages_rig(shell):
+    (config,) = blocks(shell.page, "toml")
     (shell.directory / "rig.toml").write_text(config)
 
 
 def some_days(shell):
-    save_reaches(shell.directory / "stevenson2011.mat")  # a stand-in
     (shell.directory / "sessions").mkdir()
     for day in range(2):
         reaches = Simulation(Setup("center-out", 30, 32, seed=day))
@@ -179,35 +171,56 @@ def foreign_files(shell):
         np.savetxt(directory / name, np.transpose(columns), "%g", ",", header=header, comments="")
 
 
+def a_day(shell):
+    write_session(SimulatedReaching(96, 60, seed=1), shell.directory / "day1.mcap")
+
+
 def a_day_and_its_model(shell):
     (shell.directory / "rig.toml").write_text(simulator_config(shell.directory))
     simulated_model().save(shell.directory / "day1.model")
-    write_session(SimulatedReaching(96, 20, seed=1), shell.directory / "day1.mcap")
+    a_day(shell)
 
 
 GIVEN = {
-    "adaptation.md": a_day_and_its_model,
-    "README.md": lambda shell: save_reaches(shell.directory / "day1.mat"),
-    "console.md": a_rig,
-    "cycling.md": a_pedalling_rig,
-    "importing.md": foreign_files,
-    "replay.md": a_recorded_day,
-    "robustness.md": some_days,
-    "service.md": a_rig,
+    "adaptation": a_day_and_its_model,
+    "console": a_rig,
+    "cycling": the_pages_rig,
+    "first-day": the_pages_rig,
+    "fitting": a_day,
+    "importing": foreign_files,
+    "many-days": some_days,
+    "operating": a_rig,
+    "replay": a_recorded_day,
+    "results": lambda shell: save_reaches(shell.directory / "stevenson2011.mat"),  # a stand-in
 }
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+@pytest.mark.parametrize("page", [page for page in PAGES if any(map(commands, blocks(page, "sh")))])
 def test_the_commands_succeed(page, loopback_only, tmp_path):
     for folder in ("examples", "deploy/examples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     with ExitStack() as cleanup:
-        shell = Shell(tmp_path, cleanup)
-        GIVEN.get(page, lambda _: None)(shell)
-        for line in commands(page):
-            shell.run(line)
+        shell = Shell(page, tmp_path, cleanup)
+        GIVEN.get(PAGES[page].stem, lambda _: None)(shell)
+        for block, shown in examples(page, "sh"):
+            printed = "".join(map(shell.run, commands(block)))
+            assert first_words(shown) <= first_words(printed), block
         shell.finish()
+
+
+@pytest.mark.docs
+def test_the_python_tutorial_prints_what_it_shows(tmp_path):
+    code, shown = map("".join, zip(*examples("docs/tutorials/python.md", "python"), strict=True))
+    options = {"cwd": tmp_path, "capture_output": True, "text": True, "check": False}
+    done = subprocess.run([sys.executable, "-c", code], **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert first_words(done.stdout) == first_words(shown)
+    for printed, stated in zip(
+        *(re.findall(r"0\.\d+", t) for t in (done.stdout, shown)), strict=True
+    ):
+        assert float(printed) == pytest.approx(float(stated), abs=0.02)
+    assert {"day1.png", "velocity.png", "day1.model"} <= {path.name for path in tmp_path.iterdir()}
 
 
 def test_the_client_examples_run(loopback_only, daemon, tmp_path):
@@ -215,7 +228,7 @@ def test_the_client_examples_run(loopback_only, daemon, tmp_path):
     with live.client() as client:
         first_command(client, lambda command: any(command.vel))
     task = "task_is_running = iter([True, True, False]).__next__\ndraw = print\n"
-    for example in (*blocks("README.md", "python"), *blocks("protocol.md", "python")):
+    for example in blocks("docs/guides/task.md", "python"):
         subprocess.run([sys.executable, "-c", task + example], check=True)
 
 
@@ -223,7 +236,7 @@ def test_the_client_examples_run(loopback_only, daemon, tmp_path):
 def test_the_mcap_example_reads_a_session_whole_or_cut(tmp_path, share):
     write_session(SimulatedReaching(8, 20), path := tmp_path / "day1.mcap")
     path.write_bytes(path.read_bytes()[: round(share * path.stat().st_size)])
-    (example,) = blocks("files.md", "python")
+    (example,) = blocks("docs/reference/files.md", "python")
     printed = subprocess.check_output([sys.executable, "-c", example], cwd=tmp_path, text=True)
     sizes = [len(block.crossings.t_ns) for block in Session(path).blocks()]
     assert list(map(int, printed.split())) == sizes != []
@@ -235,14 +248,3 @@ def test_the_configs_are_valid(tmp_path):
     for text in configs:
         (tmp_path / "rig.toml").write_text(text)
         assert load_config(tmp_path / "rig.toml").source
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_the_links_lead_somewhere(page):
-    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", PAGES[page].read_text()):
-        name, _, anchor = link.partition("#")
-        target = PAGES[page].parent / name if name else PAGES[page]
-        assert target.exists(), link
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
-            assert anchor in (re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings), link

@@ -142,7 +142,7 @@ def _method(hints: Hints) -> Method:
     try:
         return Method(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:
-        raise InputError(f"{first_problem(error)}; see docs/voltage.md") from None
+        raise InputError(f"{first_problem(error)}; see docs/reference/config.md") from None
 
 
 def _measured(stream: VoltageStream, method: Method) -> Thresholds:

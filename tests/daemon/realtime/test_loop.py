@@ -186,7 +186,7 @@ def test_a_frame_reads_the_same_by_msgpack_and_by_the_documented_offsets(tmp_pat
         (frame,) = socket.recv_multipart()
     message = msgpack.unpackb(frame)
     assert (message["v"], message["run"], message["bin_ns"]) == (1, service.engine.run, 10**6)
-    page = (ROOT / "docs/protocol.md").read_text().partition("### Clicks")[0]
+    page = (ROOT / "docs/reference/protocol.md").read_text().partition("### Clicks")[0]
     rows = re.findall(r"^\| `(\w+)` \| ([\d, ]+) \| (u?int|float)(\d+)", page, re.MULTILINE)
     assert (
         [key for key, *_ in rows] == list(message) == [field.name for field in FIELDS if field.sent]
