@@ -29,6 +29,7 @@ def with_imports(source: Path) -> set[Path]:
     return found
 
 
+@functools.cache
 def _library_of(path: Path) -> str | None:
     """None for code that is not installed, such as a checkout."""
     site = next(filter(_holds_libraries, path.parents), None)
@@ -56,10 +57,13 @@ def _imported_by(source: Path) -> list[Path]:
         parts = node.module.split(".") if node.module else []
         bases = [source.parents[node.level - 1].joinpath(*parts)] if node.level else _places(parts)
         modules += [*bases, *(base / alias.name for base in bases for alias in node.names)]
-    files = (
-        file for base in modules for file in (base / "__init__.py", Path(f"{base}.py").resolve())
-    )
-    return [file for file in files if file.is_file()]
+    return [file for base in modules for file in _files_of(base)]
+
+
+@functools.cache
+def _files_of(module: Path) -> list[Path]:
+    files = module / "__init__.py", Path(f"{module}.py")
+    return [file.resolve() for file in files if file.is_file()]
 
 
 def _imports_in(node: ast.AST) -> Iterator[ast.Import | ast.ImportFrom]:

@@ -10,9 +10,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts load when first used
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
-from scipy.special import logsumexp
 
 from spikeloop.core.native import Floats, Ints
 from .history import History
@@ -145,7 +144,7 @@ def _recognise(
     def by_loadings(rows: Ints | None) -> Floats:
         loadings = models if rows is None else models[rows]
         logs = [evidence.log_likelihood(loadings, each, rows) for each in _LIKENESSES]
-        return np.asarray(logsumexp(np.stack(logs, axis=-1), axis=-1, b=shares + 1e-3))
+        return np.asarray(scipy.special.logsumexp(np.stack(logs, -1), axis=-1, b=shares + 1e-3))
 
     fit = by_loadings(None) - evidence.log_likelihood(models, 0.0) + by_rate(today - then)
     rows = np.sort(np.argsort(fit)[:_MOST_SUSPECTS])
@@ -153,7 +152,7 @@ def _recognise(
     moved = max(float(np.mean(taken_for != np.arange(len(today)))), _MOVED_SHARE)
     scores[np.diag_indices(len(rows))] += np.log((1 - moved + 1e-3) / moved * len(rows))
     result = np.arange(len(today))
-    result[rows] = rows[linear_sum_assignment(scores, maximize=True)[1]]
+    result[rows] = rows[scipy.optimize.linear_sum_assignment(scores, maximize=True)[1]]
     return result
 
 

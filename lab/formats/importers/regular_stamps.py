@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+import scipy  # its parts load when first used
 
 from spikeloop.core.limits import MS, SECOND, SMALL_STEP_NS, WILD_NS
 from spikeloop.core.native import Floats, Ints
@@ -88,7 +88,9 @@ def _run_starts(t_ns: Ints, period_ns: float, window: int) -> tuple[list[int], s
     """
     least_ns = max(period_ns / 2, _SHORTEST_STEP_NS)
     lag_ns = t_ns - t_ns[0] - np.arange(len(t_ns)) * period_ns
-    floor_ns = minimum_filter1d(lag_ns, window, origin=(window - 1) // 2, mode="nearest")
+    floor_ns = scipy.ndimage.minimum_filter1d(
+        lag_ns, window, origin=(window - 1) // 2, mode="nearest"
+    )
     steps_ns, starts, steps_back = np.diff(t_ns, prepend=t_ns[0]), [0], set()
     for row in np.flatnonzero((steps_ns < 0) | (steps_ns > period_ns + least_ns)).tolist():
         before_ns = lag_ns[max(starts[-1], row - window) : row].min()
