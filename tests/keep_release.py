@@ -8,84 +8,140 @@ It makes tests/release/kept/VERSION from the simulator. Never edit or remake a k
 import json
 import shutil
 import tempfile
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import zmq
+from safetensors.numpy import save_file
 
+from spikeloop import api
+from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.registry import DECODERS, find_decoder
+from spikeloop.decoders.registry import DECODERS
 from spikeloop.lab.analysis.describe import describe_recording
-from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import KEPT, Daemon, first_command, next_commands, result_of
+from support import KEPT, Daemon, eventually, first_command, next_commands, result_of
 from surface import public_names, status_keys
 
 CHANNELS = 32
 CONFIG = f'units = "cm"\n[[source]]\ndriver = "simulator"\nchannels = {CHANNELS}\n'
+RAW_CONFIG = f'{CONFIG}signal = "raw"\nreference = "regression"\n[record]\nrotate_s = 8\n'
 SMALL = {
     "mrnn": {"hidden": 8, "steps": 100},
-    "gru": {"hidden": 8, "steps": 100},
+    "gru": {"hidden": 8, "embedding": 4, "steps": 100, "members": 2},
     "ndf": {"states": 6, "iterations": 20},
     "wiener": {"history_ms": 60},
 }
 
 
-def keep_models(kept):
-    """Each with the session that it is to decode, and its output there."""
-    write_session(SimulatedReaching(CHANNELS, 2, seed=1), kept / "reaching.mcap")
-    write_session(SimulatedCycling(CHANNELS, 3, seed=1), kept / "cycling.mcap")
-    outputs = {}
-    for name in (*DECODERS, "tuned"):
-        movement = "cycling" if name.startswith("cycling") else "reaching"
-        subject = SimulatedCycling if movement == "cycling" else SimulatedReaching
-        decoder = "ole" if name == "tuned" else name
-        options = find_decoder(decoder).options(**SMALL.get(name, {}))
-        model = fit_recordings(decoder, [subject(CHANNELS, 150)], options, bin_ms=20)
-        model = model.tuned(0.7, 50) if name == "tuned" else model
-        model.save(kept / f"{name}.model")
-        data = bin_recording(Session(kept / f"{movement}.mcap"), model.meta.bin_ns)
-        outputs[f"{name} {movement}"] = np.hstack(decode(model, data))
-    np.savez_compressed(kept / "outputs.npz", **outputs)
+def by_hand(task, trials, **rules):
+    return api.simulate(task, channels=CHANNELS, trials=trials, **rules).recording
+
+
+def fitted_models(scratch):
+    """Each decoder, and each kind of thing that a model can hold, with the session to try it on."""
+    reaches = api.Recording(SimulatedReaching(CHANNELS, 150))
+    pedalling = api.Recording(SimulatedCycling(CHANNELS, 150))
+    days = {"cycling": pedalling, "cycling-speed": pedalling, "steering": by_hand("steering", 18)}
+    for name in DECODERS:
+        model = api.fit(name, days.get(name, reaches), SMALL.get(name), bin_ms=20)
+        yield name, model, "cycling" if name in days else "reaching"
+    plain = {"hidden": 8, "embedding": 0, "steps": 100}
+    yield "plain-gru", api.fit("gru", reaches, plain, bin_ms=20), "reaching"
+    yield "tuned", api.fit("ole", reaches, purpose="control", bin_ms=20), "reaching"
+    yield "arm", api.fit("fit-kf", by_hand("arm", 40), bin_ms=20), "reaching"
+    clicks = by_hand("center-out", 60, select="click", signal="raw")
+    yield "click", api.fit("fit-kf", clicks, features="both", click=True, bin_ms=20), "daemon-raw"
+    yield "network", api.import_model(a_network(scratch), bin_ms=20, recording=reaches), "reaching"
+
+
+def a_network(scratch):
+    shapes = {"lstm.weight_ih_l0": (24, CHANNELS), "lstm.weight_hh_l0": (24, 6)}
+    shapes |= {"gru.weight_ih_l0": (15, 6), "gru.weight_hh_l0": (15, 5)}
+    shapes |= {"head.weight": (2, 5), "head.bias": (2,)}
+    rng, path = np.random.default_rng(0), scratch / "net.safetensors"
+    save_file(
+        {k: rng.normal(0, 0.3, shape).astype(np.float32) for k, shape in shapes.items()}, path
+    )
+    return path
+
+
+@contextmanager
+def running(scratch, kept, name, config):
+    """A daemon and its client. Afterwards its config and its state are kept."""
+    live = Daemon(scratch, f'state = "{name}.state"\n{config}')
+    try:
+        with live.wait_until_ready().client() as client:
+            first_command(client, lambda command: not command.stale)
+            yield live, client
+        live.final = live.stop()
+    finally:
+        live.kill()
+    shutil.copy(scratch / f"{name}.state", kept)
+    (kept / f"{name}.toml").write_text(config)
+
+
+def keep_a_frame(live, path):
+    with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
+        subscriber.subscribe(b"")
+        subscriber.connect(live.ready["commands"])
+        path.write_bytes(subscriber.recv())
 
 
 def keep_a_day(kept, scratch):
-    """A daemon's session with one of each kind of change, its state, and one of its frames."""
-    live = Daemon(scratch, f'state = "rig.state"\n{CONFIG}').wait_until_ready()
-    try:
-        with live.client() as client:
-            first_command(client, lambda command: not command.stale)
-            for change in (
-                lambda: client.load(kept / "kalman.model"),
-                client.start,
-                lambda: client.start_block("morning"),
-                lambda: client.send_behavior(cursor=(1, 2), target=(8, 0), trial=3, event="go"),
-                lambda: client.load(kept / "ndf.model", shadow=True),
-                lambda: client.set(gain=1.5, low=(-20, -15), high=(20, 15)),
-                client.promote,
-                lambda: client.mask([3, 17]),
-                client.end_block,
-                lambda: client.recenter((1, -1)),
-            ):
-                change()
-                next_commands(client, 6)
-            with zmq.Context() as context, context.socket(zmq.SUB) as subscriber:
-                subscriber.subscribe(b"")
-                subscriber.connect(live.ready["commands"])
-                (kept / "command.frame").write_bytes(subscriber.recv())
+    """A daemon's session with one of each kind of change, and two kinds of frame."""
+    with running(scratch, kept, "rig", CONFIG) as (live, client):
+        for change in (
+            lambda: client.load(kept / "arm.model"),
+            client.start,
+            lambda: keep_a_frame(live, kept / "wide.frame"),
+            lambda: client.load(kept / "kalman.model"),
+            lambda: client.start_block("morning"),
+            lambda: client.send_behavior(cursor=(1, 2), target=(8, 0), trial=3, event="go"),
+            lambda: client.load(kept / "ndf.model", shadow=True),
+            lambda: client.set(gain=1.5, low=(-20, -15), high=(20, 15)),
+            client.promote,
+            lambda: client.mask([3, 17]),
+            client.end_block,
+            lambda: client.recenter((1, -1)),
+            lambda: keep_a_frame(live, kept / "command.frame"),
+        ):
+            change()
             next_commands(client, 6)
-        status = live.stop()
-    finally:
-        live.kill()
     shutil.copy(live.session, kept / "daemon.mcap")
-    shutil.copy(scratch / "rig.state", kept / "rig.state")
-    (kept / "rig.toml").write_text(CONFIG)
-    return status
+    return live.final
+
+
+def keep_a_raw_day(kept, scratch):
+    """Parts with power, thresholds and adjustments, and the model that was adapted."""
+    with running(scratch, kept, "raw", f"bin_ms = 20\n{RAW_CONFIG}") as (live, client):
+        client.load(kept / "click.model")
+        client.set_thresholds()
+        client.set(adapt="auto")
+        client.start()
+        eventually(lambda: client.status()["adapt"]["updates"] and client.status()["bins"] > 450)
+        keep_a_frame(live, kept / "click.frame")
+        client.adapt("freeze")
+        (kept / "adapted.model").write_bytes(client.model_file())
+        next_commands(client, 30)
+    first, *later = sorted(scratch.glob(f"sessions/*{live.session.stem[-8:]}*.mcap"))
+    shutil.copy(first, kept / "daemon-raw.mcap")
+    for part in later:
+        shutil.copy(part, kept / f"daemon-raw{part.stem[-9:]}.mcap")
+
+
+def keep_outputs(kept, sessions):
+    outputs = {}
+    for name, session in sessions.items():
+        model = load_model(kept / f"{name}.model")
+        data = bin_for(model, Session(kept / f"{session}.mcap"))
+        outputs[f"{name} {session}"] = np.hstack(decode(model, data))
+    np.savez_compressed(kept / "outputs.npz", **outputs)
 
 
 def keep_results(kept):
@@ -96,18 +152,24 @@ def keep_results(kept):
     result_of("sweep", "angles", *days, "-o", "angles.json", cwd=kept)
 
 
-def main():
-    kept = KEPT / version("spikeloop")
+def main(scratch):
+    kept, sessions = KEPT / version("spikeloop"), {"adapted": "daemon-raw"}
     kept.mkdir(parents=True)
-    keep_models(kept)
+    api.Recording(SimulatedReaching(CHANNELS, 2, seed=1)).save(kept / "reaching.mcap")
+    api.Recording(SimulatedCycling(CHANNELS, 3, seed=1)).save(kept / "cycling.mcap")
+    for name, model, session in fitted_models(scratch):
+        sessions[name] = session
+        model.save(kept / f"{name}.model")
     keep_results(kept)
-    with tempfile.TemporaryDirectory() as scratch:
-        status = keep_a_day(kept, Path(scratch))
-    sessions = {path.name: describe_recording(Session(path)) for path in kept.glob("*.mcap")}
-    (kept / "sessions.txt").write_text(json.dumps(sessions, indent=1) + "\n")
+    status = keep_a_day(kept, scratch)
+    keep_a_raw_day(kept, scratch)
+    keep_outputs(kept, sessions)
+    described = {path.name: describe_recording(Session(path)) for path in kept.glob("*.mcap")}
+    (kept / "sessions.txt").write_text(json.dumps(described, indent=1) + "\n")
     names = sorted({*public_names(), *status_keys(status)})
     (kept / "surface.txt").write_text("\n".join(names) + "\n")
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as folder:
+        main(Path(folder))

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import zmq
 
+from spikeloop import api
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import MODEL_VERSION
 from spikeloop.decoders.pipeline.offline import decode
@@ -18,17 +19,22 @@ from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
 from spikeloop.lab.experiments.sweeps.results import load_sweep
-from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.client import Client
-from spikeloop.protocol.messages import blank_frame
+from spikeloop.protocol.messages import PLAIN, WIDE, WITH_CLICK, blank_frame
 from spikeloop.protocol.session.reader import Session
 from support import KEPT
 from surface import public_names, status_keys
 
 RELEASES = sorted(KEPT.iterdir())
-UNRELEASED = {"steering", "network"}  # decoders added since the last release
-UNRELEASED_VERSIONS = {2}  # of the model file
+UNRELEASED = set()  # decoders added since the last release
+UNRELEASED_VERSIONS = set()  # of the model file
 each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
+
+
+def each(pattern):
+    paths = sorted(KEPT.glob(f"*/{pattern}"))
+    return pytest.mark.parametrize("path", paths, ids=lambda path: str(path.relative_to(KEPT)))
 
 
 def sent_by(session):
@@ -49,7 +55,7 @@ def test_the_models_decode_as_they_did(kept):
         for key, then in outputs.items():
             name, movement = key.split()
             model = load_model(kept / f"{name}.model")
-            data = bin_recording(Session(kept / f"{movement}.mcap"), model.meta.bin_ns)
+            data = bin_for(model, Session(kept / f"{movement}.mcap"))
             assert then.any(), name
             # The networks step in float32, whose rounding differs between CPUs.
             np.testing.assert_allclose(np.hstack(decode(model, data)), then, 0, 1e-3, err_msg=name)
@@ -63,35 +69,47 @@ def test_the_sessions_hold_what_they_did(kept):
         assert (now["finished"], now["missing_s"]) == (True, [])
 
 
-@each_release
-def test_the_daemons_session_replays_to_its_own_commands(kept):
-    sent = sent_by(kept / "daemon.mcap")
-    _, replayed = replay_recording(Session(kept / "daemon.mcap"), None, keep=True)
+@each("daemon*.mcap")
+def test_the_daemons_session_replays_to_its_own_commands(path):
+    sent = sent_by(path)
+    _, replayed = replay_recording(Session(path), None, keep=True)
     assert sent["vel"].any()
     for name, column in (("position", "pos"), ("velocity", "vel")):
-        np.testing.assert_allclose(replayed[name].whole(), sent[column][:, :2], 0, 1e-9)
+        np.testing.assert_allclose(replayed[name].whole()[:, :2], sent[column][:, :2], 0, 1e-9)
 
 
-@each_release
-def test_the_client_reads_the_frame(kept):
+@each("daemon-raw.mcap")
+def test_the_parts_of_a_run_are_one_recording(path):
+    parts = sorted(path.parent.glob("daemon-raw*.mcap"))
+    assert len(parts) > 1
+    assert api.bin(api.read(parts), 20).valid.size == sum(len(sent_by(part)) for part in parts)
+
+
+@each("*.frame")
+def test_the_client_reads_the_frame(path):
     with zmq.Context() as context, context.socket(zmq.XPUB) as publisher:
         port = publisher.bind_to_random_port("tcp://127.0.0.1")
         with Client(f"tcp://127.0.0.1:{port}", quiet_after_s=1e9) as client:
             publisher.recv()  # the subscription
-            publisher.send((kept / "command.frame").read_bytes())
+            publisher.send(path.read_bytes())
             command = client.wait(60)
-    sent = sent_by(kept / "daemon.mcap")[command.seq]
+    sessions = path.parent.glob("daemon-raw*" if path.stem == "click" else "daemon.mcap")
+    recorded, dims = np.concatenate([*map(sent_by, sessions)]), 4 if path.stem == "wide" else 2
+    (sent,) = recorded[recorded["seq"] == command.seq]
+    assert (command.clicks, command.p_click) == (sent["clicks"], sent["p_click"])
     assert (command.t_ns, command.flags) == (sent["t_ns"], sent["flags"])
-    assert (command.pos, command.vel) == (tuple(sent["pos"][:2]), tuple(sent["vel"][:2]))
+    assert (command.pos, command.vel) == (tuple(sent["pos"][:dims]), tuple(sent["vel"][:dims]))
 
 
-@each_release
-def test_todays_frame_has_the_old_fields_at_their_offsets(kept):
-    old, new = (kept / "command.frame").read_bytes(), bytes(blank_frame(0))
-    for key in msgpack.unpackb(old):
-        name = msgpack.packb(key)
-        tagged = old[old.index(name) :][: len(name) + 1]  # the key, and its value's type
-        assert new.index(tagged) == old.index(name), key
+@each("*.frame")
+def test_todays_frame_has_the_old_fields_at_their_offsets(path):
+    kind = {"command": PLAIN, "click": WITH_CLICK, "wide": WIDE}[path.stem]
+    old, new, at = path.read_bytes(), bytes(blank_frame(0, kind)), 0
+    message = msgpack.unpackb(old)
+    for key in (*message, *message.get("ext", ())):
+        at = old.index(name := msgpack.packb(key), at)
+        tagged = slice(at, at + len(name) + (key != "ext"))  # the key, and its value's type
+        assert new[tagged] == old[tagged], key
 
 
 @each_release
@@ -114,6 +132,18 @@ def test_a_daemon_takes_up_the_old_state_and_no_public_name_has_gone(kept, daemo
     assert status["masked"] == [3, 17]
     offered = {*public_names(), *status_keys(status)}
     assert set((kept / "surface.txt").read_text().splitlines()) - offered == set()
+
+
+@each("raw.state")
+def test_a_daemon_takes_up_the_old_thresholds_and_adaptation(path, daemon, tmp_path):
+    shutil.copy(path, tmp_path)
+    adapted = load_model(path.with_name("adapted.model"))
+    with daemon(f'state = "raw.state"\n{path.with_suffix(".toml").read_text()}').client() as client:
+        status = client.status()
+    assert (status["adapt"]["method"], status["adapt"]["state"]) == ("auto", "frozen")
+    assert status["adapt"]["adjustment"] == adapted.adjustment.id
+    recorded = describe_recording(Session(path.with_name("daemon-raw.mcap")))
+    assert status["front_end"]["thresholds"] == recorded["thresholds"]
 
 
 def test_the_names_that_the_first_release_left_unlisted_are_still_there():
