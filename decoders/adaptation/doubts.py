@@ -22,7 +22,7 @@ class Doubts:
 
     def __init__(self, reference: Reference) -> None:
         model = reference.model
-        self._most = most_rate_hz(model.arrays["peak_rate_hz"]) * model.bin_s
+        self._most = np.asarray(most_rate_hz(model.arrays["peak_rate_hz"])) * model.bin_s
         self._unsteady_s = np.zeros(len(reference.mean))
 
     def note(self, windows: Floats, known: Knowledge) -> None:
