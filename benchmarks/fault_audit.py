@@ -27,7 +27,7 @@ HEARD = np.dtype(
 OUTCOMES = ("success", "wrong", "timeout")
 BLINDING = ("restart", "stall", "saturation")  # after these there is nothing to decode
 NOTICED_S = 0.1  # `stale_ms`, a bin, and the time that a fault takes to reach the device
-AFTERMATH_S, LATER_TRIALS_S = 1.0, 10.0
+AFTERMATH_S, RESTART_S, LATER_TRIALS_S = 1.0, 3.0, 10.0
 BLOCK_S = 0.5  # a block of up to 250 ms is written up to 200 ms after its end
 MOST_GROWTH = 1.02
 
@@ -185,9 +185,12 @@ def audit(run):
     meta = load_model(run.directory / "day.model").meta
     limit = 2 * meta.peak_speed * meta.gain
     slowest_s = print_faults(run, heard, limit)
+    sound = ~during(heard["sent_s"], named(run, *BLINDING, "array-noise"), past_s=RESTART_S)
+    needless = (heard["flags"][sound].astype(int) & STALE != 0).mean()
     print(
         f"{final['bins']:,} bins, of which {final['missed_deadlines']} late, "
-        f"{final['stale_bins']:,} stale and {final['held_bins']:,} held. {final['clicks']} clicks. "
+        f"{final['stale_bins']:,} stale and {final['held_bins']:,} held. Away from the device's "
+        f"faults, {needless:.1%} were stale. {final['clicks']} clicks. "
         f"{final['adapt']['updates']} updates by adaptation. The limit is {limit:.0f} cm/s.\n"
     )
     unsent = sum(final[f"{kind}_bins"] for kind in ("skipped", "unsent", "unlogged", "fault"))

@@ -138,13 +138,17 @@ class Injector:
             print(fault.name, fault.end_s - fault.start_s, fault.seed, file=self._device.stdin)
         return True
 
-    def end(self, fault):
+    def end(self, fault, began_s):
+        """Returns when the fault ended."""
         if fault.name == "restart":
             self._start_device(fault.seed)
         elif fault.name == "stall":
             self._device.send_signal(signal.SIGCONT)
         elif fault.name == "full-disk":
             self._ballast.unlink()
+        else:  # it ends by itself, however late we come
+            return began_s + fault.end_s - fault.start_s
+        return time.monotonic()
 
 
 def resources(pid):
@@ -172,8 +176,8 @@ def inject(faults, seconds, injector, client, pids, wait_ms):
         elif not is_end and injector.begin(fault, status):
             began[fault] = now_s
         elif fault in began:
-            injector.end(fault)
-            happened.append(fault._replace(start_s=began[fault], end_s=time.monotonic()))
+            end_s = injector.end(fault, began[fault])
+            happened.append(fault._replace(start_s=began[fault], end_s=end_s))
     return happened, readings
 
 
