@@ -1,5 +1,6 @@
 """Compile the kernels that most tests need, in two halves that can run side by side."""
 
+import gc
 import sys
 
 from spikeloop.core.limits import MS
@@ -32,4 +33,5 @@ def offline():
 
 
 if __name__ == "__main__":
+    gc.set_threshold(20_000)
     {"live": live, "offline": offline}[sys.argv[1]]()

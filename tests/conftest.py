@@ -1,5 +1,6 @@
 import ctypes
 import fcntl
+import gc
 import os
 import shutil
 import signal
@@ -23,7 +24,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 # Hundreds of short processes share the cores: spare them idle BLAS threads and byte-compiling.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+gc.set_threshold(20_000)  # as the command does: by default, numba's objects are swept far too often
 # pynwb writes its cache in place at first import, so a parallel worker could read half of it.
 os.environ.setdefault("PYNWB_NO_CACHE_DIR", "1")
 

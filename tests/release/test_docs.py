@@ -21,7 +21,15 @@ from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import ROOT, SPIKELOOP, eventually, first_command, simulated_model, simulator_config
+from support import (
+    ROOT,
+    SPIKELOOP,
+    eventually,
+    first_command,
+    simulated_model,
+    simulator_config,
+    spikeloop,
+)
 from support.manual import PAGES, blocks, examples, first_words
 from support.writers import nev_bytes, nsx_bytes
 
@@ -84,14 +92,8 @@ class Shell:
         arguments = [argument for word in words for argument in self._expand(word)]
         for start, options in SHORTER.items():
             arguments += options.split() if " ".join(words).startswith(start) else []
-        done = subprocess.run(
-            [*SPIKELOOP, *arguments],
-            cwd=self.directory,
-            env=self._env,
-            capture_output=True,
-            text=True,
-            check=False,
-        )
+        exported = {} if self._env == os.environ else {"env": self._env}
+        done = spikeloop(*arguments, cwd=self.directory, **exported)
         allowed = (0, 1) if words[0] == "doctor" else (0,)  # this need not be a real-time machine
         assert done.returncode in allowed and done.stdout, f"{line}\n{done.stderr}"
         if words[:3] == ["ctl", "record", "start"]:

@@ -14,6 +14,7 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from .forking import run_forked
 
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
 ROOT = Path(__file__).absolute().parents[2]
@@ -25,7 +26,11 @@ FREE_PORTS = "\n[sockets]\n" + "".join(
 
 
 def spikeloop(*arguments, prefix=(), **options):
-    command = [*prefix, *SPIKELOOP, *map(str, arguments)]
+    """A plain call is forked, which is quicker. A daemon always starts afresh."""
+    words = list(map(str, arguments))
+    if not prefix and options.keys() <= {"cwd"} and "run" not in words:
+        return run_forked(words, **options)
+    command = [*prefix, *SPIKELOOP, *words]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
 
 
