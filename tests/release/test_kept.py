@@ -75,7 +75,8 @@ def test_the_daemons_session_replays_to_its_own_commands(path):
     _, replayed = replay_recording(Session(path), None, keep=True)
     assert sent["vel"].any()
     for name, column in (("position", "pos"), ("velocity", "vel")):
-        np.testing.assert_allclose(replayed[name].whole()[:, :2], sent[column][:, :2], 0, 1e-9)
+        then = sent[column][:, : max(2, sent["dims"].max())]
+        np.testing.assert_allclose(replayed[name].whole(), then, 0, 1e-9)
 
 
 @each("daemon-raw.mcap")
