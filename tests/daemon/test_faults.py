@@ -252,8 +252,7 @@ def test_a_read_only_install_with_no_home_and_no_privileges(daemon, tmp_path, ro
         done
         exec prlimit --rtprio=0 --memlock=65536 setpriv --bounding-set=-all --inh-caps=-all "$@"
     """
-    prefix = ["unshare", "-m", "sh", "-c", read_only, "-"]
-    env = {"PATH": os.environ["PATH"], "NUMBA_OPT": "0"}  # with no cache, it compiles everything
+    prefix, env = ["unshare", "-m", "sh", "-c", read_only, "-"], {"PATH": os.environ["PATH"]}
     live = daemon(simulator_config(tmp_path), prefix=prefix, env=env)
     with live.client() as client:
         assert first_command(client, lambda c: any(c.vel))
