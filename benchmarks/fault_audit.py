@@ -2,9 +2,9 @@
 
 A command is wild if it is not finite, leaves the screen, or reaches the speed limit, which is there
 for what the guard misses. So is one that moves or clicks while it is flagged, or while the device
-is dead or saturated. Session time may be lost only while the disk is full. Memory is level if the
-last quarter of the run takes at most 2 % more than the third: adaptation first fills its half hour
-of history.
+is dead or saturated. A command may be stale only if the device has a fault or has sent late.
+Session time may be lost only while the disk is full. Memory is level if the last quarter of the run
+takes at most 2 % more than the third: adaptation first fills its half hour of history.
 """
 
 import json
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from faulty_device import LATE_STEP
 from launch import SPIKELOOP
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.protocol.client import FAULT, IDLE, PAUSED, STALE
@@ -29,6 +30,7 @@ BLINDING = ("restart", "stall", "saturation")  # after these there is nothing to
 NOTICED_S = 0.1  # `stale_ms`, a bin, and the time that a fault takes to reach the device
 AFTERMATH_S, RESTART_S, LATER_TRIALS_S = 1.0, 3.0, 10.0
 BLOCK_S = 0.5  # a block of up to 250 ms is written up to 200 ms after its end
+BEHIND_S = 0.015  # with a bin's wait, a device this late can pass `stale_ms`
 MOST_GROWTH = 1.02
 
 
@@ -77,6 +79,14 @@ def wild_commands(run, heard, limit):
         "moving or clicking while flagged": flagged & acted | resting & moved,
         "moving or clicking with no input": blind & acted,
     }
+
+
+def device_behind(run, t_s):
+    """Whether the device was behind at each of these rising times, or had just been."""
+    steps = np.fromfile(run.directory / "late", LATE_STEP)
+    steps = steps[steps["sent_s"] - steps["due_s"] > BEHIND_S]
+    begun = np.sort(steps["due_s"]).searchsorted(t_s)
+    return begun > np.sort(steps["sent_s"] + NOTICED_S).searchsorted(t_s)
 
 
 def recovery_s(run, fault, heard):
@@ -186,17 +196,20 @@ def audit(run):
     limit = 2 * meta.peak_speed * meta.gain
     slowest_s = print_faults(run, heard, limit)
     sound = ~during(heard["sent_s"], named(run, *BLINDING, "array-noise"), past_s=RESTART_S)
-    needless = (heard["flags"][sound].astype(int) & STALE != 0).mean()
+    stale = heard["flags"][sound].astype(int) & STALE != 0
+    behind = device_behind(run, heard["sent_s"][sound])
     print(
         f"{final['bins']:,} bins, of which {final['missed_deadlines']} late, "
         f"{final['stale_bins']:,} stale and {final['held_bins']:,} held. Away from the device's "
-        f"faults, {needless:.1%} were stale. {final['clicks']} clicks. "
+        f"faults, {stale.mean():.2%} were stale, and it was behind for {behind.mean():.2%}. "
+        f"{final['clicks']} clicks. "
         f"{final['adapt']['updates']} updates by adaptation. The limit is {limit:.0f} cm/s.\n"
     )
     unsent = sum(final[f"{kind}_bins"] for kind in ("skipped", "unsent", "unlogged", "fault"))
     counts = {
         "Bins skipped, unsent, unlogged or faulted": unsent,
         "Commands that the subscriber missed": (np.diff(heard["seq"]) != 1).sum(),
+        "Commands stale while the device was sound and on time": (stale & ~behind).sum(),
         **{f"Commands {how}": wild.sum() for how, wild in wild_commands(run, heard, limit).items()},
         **session_faults(run, heard),
         "Faults with no recovery": int(np.isinf(slowest_s)),

@@ -108,13 +108,14 @@ class Injector:
     def __init__(self, directory, cleanup):
         self._cleanup, self._ballast = cleanup, directory / "disk/ballast"
         self._log = cleanup.enter_context((directory / "device.log").open("w"))
+        self._late_file = directory / "late"
         self._start_device(seed=1)
 
     def _start_device(self, seed):
-        # A real device has a processor of its own.
-        script = ["nice", "-n", -15, sys.executable, Path(__file__).with_name("faulty_device.py")]
+        script = [sys.executable, Path(__file__).with_name("faulty_device.py")]
         pipes = {"stdin": subprocess.PIPE, "stdout": self._log, "stderr": self._log, "bufsize": 1}
-        self._device = self._cleanup.enter_context(child(*script, CHANNELS, seed, SUBJECT, **pipes))
+        command = *script, CHANNELS, seed, SUBJECT, self._late_file
+        self._device = self._cleanup.enter_context(child(*command, **pipes))
 
     def begin(self, fault, status):
         """False if there was nothing to break."""

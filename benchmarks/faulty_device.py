@@ -1,13 +1,17 @@
 """The emulated raw Cerebus of faults.py, whose samples can be spoiled while it runs.
 
-    python benchmarks/faulty_device.py CHANNELS SEED SUBJECT_ENDPOINT
+    python benchmarks/faulty_device.py CHANNELS SEED SUBJECT_ENDPOINT LATE_FILE
 
-Each line on its standard input is an artefact: a name, its seconds, and a seed.
+Each line on its standard input is an artefact: a name, its seconds, and a seed. Each step that it
+sends late is added to the file, so that its own delays can be told from the daemon's.
 """
 
+import os
 import sys
 import threading
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
@@ -20,6 +24,7 @@ from spikeloop.simulation.emulators.voltage import simulated
 from spikeloop.simulation.steered import SteeredCortex
 
 CORTEX, RAIL, BANK = "typical", 32_764, 32
+LATE_STEP, LEAST_LATE_S = np.dtype([("due_s", float), ("sent_s", float)]), 0.005
 
 
 def add_noise(rng, channels, rms_uv):
@@ -68,16 +73,38 @@ class SpoiledSampler:
         stopping.set()
 
 
-def main(channels, seed, subject):
+class TimedPlayer:
+    def __init__(self, player, late_file):
+        self._player, self._late_file = player, late_file
+
+    def play(self, start_ns, zero_ns):
+        with Path(self._late_file).open("ab", buffering=0) as file:
+            for step in self._player.play(start_ns, zero_ns):
+                yield step
+                due_s, sent_s = (start_ns + step.end_ns) / 1e9, time.monotonic()
+                if sent_s - due_s > LEAST_LATE_S:
+                    file.write(np.array((due_s, sent_s), LATE_STEP).tobytes())
+
+
+def go_first():
+    """A real device has a processor of its own. Linux may share the cores by session first."""
+    os.setsid()
+    os.nice(-20)
+    with suppress(FileNotFoundError):
+        Path("/proc/self/autogroup").write_text("-20")
+
+
+def main(channels, seed, subject, late_file):
+    go_first()
     sys.setswitchinterval(0.0002)  # as `spikeloop emulate` does
     cortex, stopping = Cortex(channels, 0, seed, 0, CORTEX), threading.Event()
     steered = SteeredCortex(cortex, Faults(Conditions(), channels, seed), subject)
     sampler = SpoiledSampler(channels, seed)
     threading.Thread(target=sampler.obey, args=(sys.stdin, stopping), daemon=True).start()
     wire = {"protocol": "4.2", "gemini": False, "devices": 1, "port": 51001, "host_port": 51002}
-    player = SteeredPlayer(steered, None, stopping)
+    player = TimedPlayer(SteeredPlayer(steered, None, stopping), late_file)
     serve_cerebus(player, channels, stopping, **wire, delay_s=0, sampler=sampler)
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
+    main(int(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:])
