@@ -137,8 +137,13 @@ def _full_speed(own: Floats, pushes: Floats, reference: Reference) -> float:
     A model fitted on a cursor has a record of that. A hand is quicker, so there the decoder's own
     output is a guide, unless drift has left little of it. A network can be quick and yet hold
     still, which a readout cannot, so it is no guide.
+
+    No push is longer than 1, so a larger spread is noise, and is taken out of the speed. Otherwise
+    a cursor that overshoots would blur the tuning, which raises the gain, and so on.
     """
+    spread = float(np.sqrt(pushes.var(axis=0).sum()))
+    full_speed = reference.full_speed / max(spread, 1)
     if reference.model.meta.options.get("relabel") == "cursor":
-        return reference.full_speed
-    as_loud = reference.is_linear * np.sqrt(own.var(axis=0).sum() / pushes.var(axis=0).sum())
-    return float(np.clip(as_loud, *np.multiply(_BY_HAND, reference.full_speed)))
+        return full_speed
+    as_loud = reference.is_linear * np.sqrt(own.var(axis=0).sum()) / spread
+    return float(np.clip(as_loud, *np.multiply(_BY_HAND, full_speed)))

@@ -14,9 +14,12 @@ from spikeloop.decoders.adaptation.adapter import Adapter
 from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.adaptation.drift import Drift, divergence
 from spikeloop.decoders.adaptation.offline import recorded
+from spikeloop.decoders.adaptation.readout import refit_readout
 from spikeloop.decoders.adaptation.reference import Probe, Reference
 from spikeloop.decoders.adaptation.updates import checked
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import WINDOW_S, Stretch
+from spikeloop.decoders.data import known_rows
+from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding, decode
@@ -192,6 +195,27 @@ def test_a_day_that_begins_with_rest_is_learned_once_the_subject_works():
     adapter.observe(recorded(replace(working, counts=working.counts + np.arange(CHANNELS) % 2), 2))
     expected = working.counts.mean(axis=0) + np.arange(CHANNELS) % 2
     assert adapter.adjustment.mean.sum() == pytest.approx(expected.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("blur_radians", [0, 1.2])
+def test_blurred_intentions_do_not_speed_the_cursor_up(blur_radians):
+    """A cursor that overshoots blurs them, so more speed would feed on itself."""
+    data, model = reaches().take(slice(6000)), fitted()
+    on_a_cursor = model.meta.model_copy(update={"options": {"relabel": "cursor"}})
+    reference = Reference(replace(model, meta=on_a_cursor))
+    adapter = Adapter(reference.model, "normalize")
+    adapter.observe(recorded(data, 2))
+    history, known = adapter._history, adapter._known
+    history.fresh = windows = len(history.follows)
+    hand = data.velocity().reshape(windows, -1, 2).mean(axis=1) @ [1, 1j]
+    angles = np.angle(hand) + np.random.default_rng(0).normal(0, blur_radians, windows)
+    pushes = np.column_stack([np.cos(angles), np.sin(angles)])
+    pushes[abs(hand) < np.median(abs(hand))] = np.nan
+    known = refit_readout(known, history, reference, pushes)
+    assert known.replaced > 0
+    read = (history.windows.counts - known.mean) @ known.readout.T / known.replaced
+    smoothed = low_pass(read, np.exp(-WINDOW_S / reference.lag_s))[known_rows(pushes)]
+    assert 0.7 < np.sqrt(smoothed.var(axis=0).sum()) / reference.full_speed < 1.2
 
 
 def test_an_update_is_refused_if_wild_and_taken_in_part_if_large():
