@@ -1,6 +1,6 @@
 """Adaptation's tables in docs/results.md.
 
-    python benchmarks/adaptation.py [real] [quick] [drift] [days] [ARRAY...]
+    python benchmarks/adaptation.py [real] [quick] [drift] [days] [fresh] [ARRAY...]
 
 `real` needs the recordings in ../shared/data, or under SPIKELOOP_SHARED. The rest is simulated, on
 five `typical` arrays of 192 channels. The methods' settings were chosen on arrays 100 to 110, and
@@ -36,6 +36,7 @@ CHANNELS, CORTEX = 192, "typical"
 LAST_DAY, DAILY_TRIALS, TEST_TRIALS = 60, 40, 150
 METHODS = ("auto", "supervised", "retrospective", "stabilize", "normalize", "bias", "off")
 CUMULATIVE = METHODS[:3]  # the others measure each day against the model, so a few days will do
+FRESH_METHODS, FRESH_TRIALS = ("off", "auto", "retrospective"), (25, 100)
 DECODERS, SEEDS = ("kalman", "ndf", "wiener", "gru"), (2, 3, 4)
 RECORDINGS = ("stevenson2011", "kording_s1", "stevenson2011, 42 channels for 5 minutes")
 DRIFT_DAYS, SEVERITIES = (0, 1, 2, 4, 8, 15, 30, 60), (0, 0.1, 0.25, 0.5, 1, 2)
@@ -121,6 +122,14 @@ def first_day(array, quick):
     return seconds, grid(array, 0, model, trials=2 * TEST_TRIALS).run()["bits_per_s"]
 
 
+def fresh_model(array):
+    model, _ = calibrated(array)
+    return [
+        [grid(array, 0, model, method, trials).run()["bits_per_s"] for trials in FRESH_TRIALS]
+        for method in FRESH_METHODS
+    ]
+
+
 def drift_of(model, counts):
     (drift := Drift(model, model.bin_s)).observe(counts, None)
     return drift.score()
@@ -182,6 +191,14 @@ def show_quick(arrays):
     print_table(["", "Seconds", "bits/s"], rows)
 
 
+def show_fresh(arrays):
+    bits = np.moveaxis(run_all(fresh_model, arrays), 0, -1).tolist()
+    rows = [
+        [f"`{name}`", *map(estimate, row)] for name, row in zip(FRESH_METHODS, bits, strict=True)
+    ]
+    print_table(["bits/s", *(f"First {trials} trials" for trials in FRESH_TRIALS)], rows)
+
+
 def show_drift(arrays):
     cases = {"Simulated days, against success rate": np.vstack(run_all(simulated_drift, arrays))}
     for name, pairs in zip(RECORDINGS, run_all(real_drift, RECORDINGS), strict=True):
@@ -199,7 +216,13 @@ def show_drift(arrays):
     print_table(["", "Runs", "Rank correlation", "Score, unchanged", "Highest"], rows)
 
 
-PARTS = {"real": show_real, "quick": show_quick, "drift": show_drift, "days": show_days}
+PARTS = {
+    "real": show_real,
+    "quick": show_quick,
+    "drift": show_drift,
+    "days": show_days,
+    "fresh": show_fresh,
+}
 
 if __name__ == "__main__":
     for part in [word for word in sys.argv[1:] if not word.isdigit()] or PARTS:
