@@ -30,7 +30,6 @@ BLINDING = ("restart", "stall", "saturation")  # after these there is nothing to
 NOTICED_S = 0.1  # `stale_ms`, a bin, and the time that a fault takes to reach the device
 AFTERMATH_S, RESTART_S, LATER_TRIALS_S = 1.0, 3.0, 10.0
 BLOCK_S = 0.5  # a block of up to 250 ms is written up to 200 ms after its end
-BEHIND_S = 0.015  # with a bin's wait, a device this late can pass `stale_ms`
 MOST_GROWTH = 1.02
 
 
@@ -84,7 +83,6 @@ def wild_commands(run, heard, limit):
 def device_behind(run, t_s):
     """Whether the device was behind at each of these rising times, or had just been."""
     steps = np.fromfile(run.directory / "late", LATE_STEP)
-    steps = steps[steps["sent_s"] - steps["due_s"] > BEHIND_S]
     begun = np.sort(steps["due_s"]).searchsorted(t_s)
     return begun > np.sort(steps["sent_s"] + NOTICED_S).searchsorted(t_s)
 

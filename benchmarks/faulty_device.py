@@ -24,7 +24,8 @@ from spikeloop.simulation.emulators.voltage import simulated
 from spikeloop.simulation.steered import SteeredCortex
 
 CORTEX, RAIL, BANK = "typical", 32_764, 32
-LATE_STEP, LEAST_LATE_S = np.dtype([("due_s", float), ("sent_s", float)]), 0.005
+LATE_STEP = np.dtype([("due_s", float), ("sent_s", float)])
+BEHIND_S = 0.015  # with a bin's wait, a device this late can pass `stale_ms`
 
 
 def add_noise(rng, channels, rms_uv):
@@ -82,7 +83,7 @@ class TimedPlayer:
             for step in self._player.play(start_ns, zero_ns):
                 yield step
                 due_s, sent_s = (start_ns + step.end_ns) / 1e9, time.monotonic()
-                if sent_s - due_s > LEAST_LATE_S:
+                if sent_s - due_s > BEHIND_S:
                     file.write(np.array((due_s, sent_s), LATE_STEP).tobytes())
 
 
