@@ -97,13 +97,13 @@ def drop_shadow(context: typer.Context, as_json: Json = False) -> None:
 @app.command()
 def start(context: typer.Context, as_json: Json = False) -> None:
     """Let the decoder move the cursor. After a fault, this also resets it."""
-    _ask(context, lambda client: client.start(), as_json)
+    _ask(context, lambda client: client.start(operator=True), as_json)
 
 
 @app.command()
 def pause(context: typer.Context, as_json: Json = False) -> None:
     """Hold the cursor still."""
-    _ask(context, lambda client: client.pause(), as_json)
+    _ask(context, lambda client: client.pause(operator=True), as_json)
 
 
 @app.command(context_settings=_NEGATIVE_NUMBERS)

@@ -222,13 +222,19 @@ class Client:
     def drop_shadow(self) -> int:
         return self._change("drop_shadow")
 
-    def start(self) -> int:
-        """Let the decoder move the cursor. After a fault, this also resets it."""
-        return self._change("start")
+    def start(self, *, operator: bool = False) -> int:
+        """Let the decoder move the cursor. After a fault, this also resets it.
 
-    def pause(self) -> int:
-        """Hold the cursor. The decoder goes on stepping, so it is warm at the next start."""
-        return self._change("pause")
+        An operator's pause stays in force, unless this too is sent for the `operator`.
+        """
+        return self._change("start", operator=operator)
+
+    def pause(self, *, operator: bool = False) -> int:
+        """Hold the cursor. The decoder goes on stepping, so it is warm at the next start.
+
+        A pause for the `operator` outlasts a restart, and no task's `start` lifts it.
+        """
+        return self._change("pause", operator=operator)
 
     def recenter(self, position: Iterable[float] | None = None) -> int:
         """Put the cursor there, in the model's units, or at the centre of its training data."""

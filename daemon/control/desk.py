@@ -139,9 +139,9 @@ class Control:
                 rig.adapt(action)
             case requests.Mask(channels=channels):
                 rig.mask(channels)
-            case requests.Simple(op="start"):
+            case requests.StartOrPause(op="start"):
                 rig.start(self._has_faulted(rig.plan.active))
-            case requests.Simple(op="pause"):
+            case requests.StartOrPause(op="pause"):
                 rig.pause()
             case requests.Promote(id=expected):
                 if self._loading:

@@ -15,7 +15,12 @@ MAX_REQUESTS_PER_S = 100
 
 
 class Simple(Table):
-    op: Literal["status", "start", "pause", "drop_shadow", "end_block", "save"]
+    op: Literal["status", "drop_shadow", "end_block", "save"]
+
+
+class StartOrPause(Table):
+    op: Literal["start", "pause"]
+    operator: bool = False
 
 
 class Promote(Table):
@@ -60,7 +65,18 @@ class SetThresholds(Table):
     from_model: bool = False
 
 
-Request = SetThresholds | Adapt | Simple | Promote | Load | Recenter | Set | Mask | StartBlock
+Request = (
+    Simple
+    | StartOrPause
+    | Promote
+    | Load
+    | Recenter
+    | Set
+    | Mask
+    | StartBlock
+    | Adapt
+    | SetThresholds
+)
 _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discriminator="op")])
 
 
