@@ -30,7 +30,6 @@ nav:
       - tutorials/first-day.md
   - "How to set up":
       - guides/installing.md
-      - guides/upgrading.md
       - guides/cerebus.md
       - guides/lsl.md
       - guides/voltage.md

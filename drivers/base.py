@@ -1,6 +1,5 @@
 """What a driver provides, and what the daemon gives it."""
 
-import inspect
 import threading
 from abc import ABC, abstractmethod
 from collections import deque
@@ -53,10 +52,8 @@ class SourceSettings(Table):
         return range(1, channels + 1)
 
     def array_maps(self, channels: int, first_channel: int = 0) -> list[ArrayMap]:
-        """Empty for an older plugin that has a `map` key for its own ends."""
-        kinds = type(self).__mro__[: type(self).__mro__.index(SourceSettings)]
-        own = any("map" in inspect.get_annotations(kind) for kind in kinds)
-        return [] if own else read_maps(self.map, self.device_ids(channels), first_channel)
+        """Read the files of `map`, numbering the source's channels from `first_channel`."""
+        return read_maps(self.map, self.device_ids(channels), first_channel)
 
 
 @dataclass

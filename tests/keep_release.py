@@ -1,4 +1,4 @@
-"""Store what this checkout writes and offers, for every later release to be tested against.
+"""Store what this checkout writes, for every later release to be tested against.
 
     python tests/keep_release.py
 
@@ -18,15 +18,15 @@ from safetensors.numpy import save_file
 
 from spikeloop import api
 from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.decoders.pipeline.model_file import MODEL_VERSION
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.registry import DECODERS
+from spikeloop.decoders.registry import DECODERS, NETWORK
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, Daemon, eventually, first_command, next_commands, result_of
-from surface import public_names, status_keys
 
 CHANNELS = 32
 CONFIG = f'units = "cm"\n[[source]]\ndriver = "simulator"\nchannels = {CHANNELS}\n'
@@ -79,7 +79,7 @@ def running(scratch, kept, name, config):
         with live.wait_until_ready().client() as client:
             first_command(client, lambda command: not command.stale)
             yield live, client
-        live.final = live.stop()
+        live.stop()
     finally:
         live.kill()
     shutil.copy(scratch / f"{name}.state", kept)
@@ -114,7 +114,6 @@ def keep_a_day(kept, scratch):
             change()
             next_commands(client, 6)
     shutil.copy(live.session, kept / "daemon.mcap")
-    return live.final
 
 
 def keep_a_raw_day(kept, scratch):
@@ -152,6 +151,14 @@ def keep_results(kept):
     result_of("sweep", "angles", *days, "-o", "angles.json", cwd=kept)
 
 
+def check_coverage(kept):
+    """Fail unless every decoder, and every version of the model file, now has a kept model."""
+    decoders = {load_model(path).meta.decoder for path in kept.glob("*.model")}
+    assert decoders == {*DECODERS, NETWORK}, "add the missing decoder to `fitted_models`"
+    versions = {load_model(path).meta.version for path in KEPT.glob("*/*.model")}
+    assert versions == set(range(1, MODEL_VERSION + 1)), "keep a model of the new version"
+
+
 def main(scratch):
     kept, sessions = KEPT / version("spikeloop"), {"adapted": "daemon-raw"}
     kept.mkdir(parents=True)
@@ -161,13 +168,12 @@ def main(scratch):
         sessions[name] = session
         model.save(kept / f"{name}.model")
     keep_results(kept)
-    status = keep_a_day(kept, scratch)
+    keep_a_day(kept, scratch)
     keep_a_raw_day(kept, scratch)
+    check_coverage(kept)
     keep_outputs(kept, sessions)
     described = {path.name: describe_recording(Session(path)) for path in kept.glob("*.mcap")}
     (kept / "sessions.txt").write_text(json.dumps(described, indent=1) + "\n")
-    names = sorted({*public_names(), *status_keys(status)})
-    (kept / "surface.txt").write_text("\n".join(names) + "\n")
 
 
 if __name__ == "__main__":

@@ -32,12 +32,6 @@ class RawSource(NamedTuple):
     front_end: "FrontEnd"
 
 
-def features_of(driver: Driver) -> Features:
-    """An older plugin may have an attribute of that name for its own ends."""
-    known = isinstance(driver.features, str) and driver.features in get_args(Features)
-    return driver.features if known else CROSSINGS
-
-
 def joined_features(given: Sequence[Features]) -> Features:
     return given[0] if len(set(given)) == 1 else BOTH
 
@@ -58,7 +52,7 @@ class Sources:
             raise InputError(
                 f"the sources have {self.channels} channels; select at most {MAX_CHANNELS}"
             )
-        given = [features_of(driver) for driver in self.drivers]
+        given = [driver.features for driver in self.drivers]
         self.features = joined_features(given)
         sizes = [driver.channels for driver in self.drivers]
         self.unspiking = np.repeat([features == POWER for features in given], sizes)
@@ -206,6 +200,11 @@ def _open(source: SourceSettings, open_recording: OpenRecording, cleanup: ExitSt
         raise InputError(
             f"the driver {source.driver} has no channels, or a negative `resolution_ns`; "
             "its __init__ must set `channels`"
+        )
+    if not isinstance(driver.features, str) or driver.features not in get_args(Features):
+        raise InputError(
+            f"the driver {source.driver} has a `features` that is none of "
+            f"{', '.join(get_args(Features))}; rename that attribute if it means something else"
         )
     return driver
 

@@ -1,9 +1,7 @@
-"""What each release stored still opens whole, and what it offered is still there."""
+"""What each release stored still opens whole."""
 
 import json
 import shutil
-import subprocess
-import sys
 
 import msgpack
 import numpy as np
@@ -12,9 +10,7 @@ import zmq
 
 from spikeloop import api
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.decoders.pipeline.model_file import MODEL_VERSION
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.registry import DECODERS, NETWORK
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
@@ -24,11 +20,8 @@ from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import PLAIN, WIDE, WITH_CLICK, blank_frame
 from spikeloop.protocol.session.reader import Session
 from support import KEPT
-from surface import public_names, status_keys
 
 RELEASES = sorted(KEPT.iterdir())
-UNRELEASED = set()  # decoders added since the last release
-UNRELEASED_VERSIONS = set()  # of the model file
 each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
 
 
@@ -39,13 +32,6 @@ def each(pattern):
 
 def sent_by(session):
     return np.concatenate([block.commands for block in Session(session).blocks()])
-
-
-def test_every_decoder_and_every_version_has_a_kept_model():
-    metas = [load_model(path).meta for kept in RELEASES for path in kept.glob("*.model")]
-    assert {meta.decoder for meta in metas} == {*DECODERS, NETWORK} - UNRELEASED
-    versions = {meta.version for meta in metas} | UNRELEASED_VERSIONS
-    assert versions == set(range(1, MODEL_VERSION + 1))
 
 
 @each_release
@@ -122,8 +108,7 @@ def test_the_results_of_compare_and_sweep_open(kept):
 
 
 @each_release
-@pytest.mark.quick
-def test_a_daemon_takes_up_the_old_state_and_no_public_name_has_gone(kept, daemon, tmp_path):
+def test_a_daemon_takes_up_the_old_state(kept, daemon, tmp_path):
     shutil.copy(kept / "rig.state", tmp_path)
     live = daemon(f'state = "rig.state"\n{(kept / "rig.toml").read_text()}')
     with live.client() as client:
@@ -131,8 +116,6 @@ def test_a_daemon_takes_up_the_old_state_and_no_public_name_has_gone(kept, daemo
         status = client.status()
     assert (status["model"]["decoder"], status["output"]["gain"]) == ("ndf", 1.5)
     assert status["masked"] == [3, 17]
-    offered = {*public_names(), *status_keys(status)}
-    assert set((kept / "surface.txt").read_text().splitlines()) - offered == set()
 
 
 @each("raw.state")
@@ -145,17 +128,3 @@ def test_a_daemon_takes_up_the_old_thresholds_and_adaptation(path, daemon, tmp_p
     assert status["adapt"]["adjustment"] == adapted.adjustment.id
     recorded = describe_recording(Session(path.with_name("daemon-raw.mcap")))
     assert status["front_end"]["thresholds"] == recorded["thresholds"]
-
-
-def test_the_names_that_the_first_release_left_unlisted_are_still_there():
-    """Its console's routes and actions, and the members of its plugin classes."""
-    unlisted = (KEPT.parent / "unlisted-0.1.0.txt").read_text().splitlines()
-    assert set(unlisted) - set(public_names()) == set()
-
-
-def test_the_public_import_paths_stay():
-    script = (
-        "import spikeloop.protocol.client, spikeloop.decoders.api, spikeloop.drivers.api\n"
-        "from spikeloop.cli.main import main"
-    )
-    subprocess.run([sys.executable, "-c", script], check=True)

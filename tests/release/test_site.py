@@ -4,10 +4,15 @@ import re
 import runpy
 
 import pytest
+import typer
 
+from spikeloop.cli.fit import described
+from spikeloop.cli.main import app
+from spikeloop.daemon.config import Config
+from spikeloop.decoders.registry import DECODERS
+from spikeloop.drivers.registry import DRIVERS, find_driver
 from support import ROOT
 from support.manual import PAGES
-from surface import public_names
 
 TOOLS = ROOT / "docs" / "tools"
 
@@ -20,19 +25,43 @@ def test_the_generated_reference_is_up_to_date(monkeypatch):
     assert stale == [], "run `make reference`"
 
 
-def test_the_reference_has_every_flag_and_config_key():
-    def rows_of(*pages):
-        texts = (PAGES[f"docs/reference/{page}.md"].read_text() for page in pages)
-        return " ".join(re.findall(r"^(?:\||#+) ([^|\n]*)", "\n".join(texts), re.M))
+def flags_of(command):
+    for parameter in command.params:
+        if not getattr(parameter, "hidden", False):
+            yield from (flag for flag in parameter.opts if flag.startswith("-"))
+    for name, inner in getattr(command, "commands", {}).items():
+        if not inner.hidden:
+            yield name
+            yield from flags_of(inner)
 
-    flags, keys = rows_of("commands", "decoders", "recurrent", "cycling"), rows_of("config")
-    tables = {"analog", "conditions"}  # each has a table of its own
-    for name in public_names():
-        last = re.split(r"[ .]", name)[-1]
-        if name.startswith("spikeloop ") and last != "--json":
-            assert re.search(rf"{last}(?![\w-])", flags), name
-        elif name.startswith("config ") and last not in tables:
-            assert re.search(rf"`\[*{last}\]*`", keys), name
+
+def keys_of(table):
+    for key, field in table.model_fields.items():
+        yield key
+        if hasattr(field.annotation, "model_fields"):
+            yield from keys_of(field.annotation)
+
+
+def rows_of(*pages):
+    """The headings and the tables' first columns."""
+    texts = (PAGES[f"docs/reference/{page}.md"].read_text() for page in pages)
+    return " ".join(re.findall(r"^(?:\||#+) ([^|\n]*)", "\n".join(texts), re.M))
+
+
+def test_the_reference_has_every_flag():
+    flags = set(flags_of(typer.main.get_command(app))) - {"--json"}
+    for name in (*DECODERS, "auto"):
+        flags |= {f"--{option.replace('_', '-')}" for option in described(name)[1].model_fields}
+    rows = rows_of("commands", "decoders", "recurrent", "cycling")
+    assert {flag for flag in flags if not re.search(rf"{flag}(?![\w-])", rows)} == set()
+
+
+def test_the_reference_has_every_config_key():
+    tables = [Config, *(find_driver(name).Settings for name in DRIVERS)]
+    keys = {key for table in tables for key in keys_of(table)}
+    keys -= {"analog", "conditions"}  # each has a table of its own
+    rows = rows_of("config")
+    assert {key for key in keys if not re.search(rf"`\[*{key}\]*`", rows)} == set()
 
 
 def test_the_readmes_figures_are_those_of_the_results():
