@@ -35,6 +35,7 @@ model = "model"
 autostart = true
 [[source]]
 driver = "simulator"
+cortex = "ideal"
 channels = 192
 subject = "{subject}"
 [channels]

@@ -34,10 +34,11 @@ def shown(browser, control, subject):
 
 
 def main(directory):
-    block = api.simulate("center-out", channels=192, select="click").recording
+    block = api.simulate("center-out", channels=192, cortex="ideal", select="click").recording
     api.fit("fit-kf", block, purpose="control", click=True, bin_ms=15).save(directory / "a.model")
     subject = f"ipc://{directory}/subject"
     source = f'[[source]]\ndriver = "simulator"\nchannels = 192\nsubject = "{subject}"\n'
+    source += 'cortex = "ideal"\n'
     keep_off_the_loops_core()
     with (
         running_daemon(directory / "rig.toml", f'model = "a.model"\n{source}') as (_, endpoints),

@@ -24,6 +24,7 @@ CONFIG = """\
 model = "ndf"
 [[source]]
 driver = "simulator"
+cortex = "ideal"
 channels = {channels}
 subject = "ipc://{directory}/subject"
 """
@@ -45,7 +46,7 @@ def live(directory):
 
 
 def main():
-    reaches, speeds = Simulation(Setup("center-out", 200, CHANNELS)), []
+    reaches, speeds = Simulation(Setup("center-out", 200, CHANNELS, cortex="ideal")), []
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         for decoder in ("ndf", "fit-kf"):
@@ -55,7 +56,9 @@ def main():
         model, online = load_model(directory / "ndf"), live(directory)
     print_table(["`simulate`, times real time", "Simulation", "Whole command"], speeds)
     offline = [
-        Simulation(Setup("grid", LIVE_TRIALS, CHANNELS, seed=SEED + block), model).run()
+        Simulation(
+            Setup("grid", LIVE_TRIALS, CHANNELS, seed=SEED + block, cortex="ideal"), model
+        ).run()
         for block in range(BLOCKS)
     ]
     rows = []

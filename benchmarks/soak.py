@@ -37,6 +37,7 @@ autostart = true
 state = "{name}.state"
 [[source]]
 driver = "simulator"
+cortex = "ideal"
 channels = 192
 [record]
 enabled = {record}

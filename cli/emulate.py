@@ -9,7 +9,7 @@ import typer
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MS
-from spikeloop.protocol.names import IDEAL, RAW, SPIKES, CortexKind, Signal
+from spikeloop.protocol.names import RAW, SPIKES, TYPICAL, CortexKind, Signal
 from .closed_loop import CORTEX_HELP, SpikeSize
 from .common import Json, check_seconds, show
 
@@ -25,7 +25,7 @@ Channels = Annotated[
     int | None, typer.Option(min=1, max=MAX_CHANNELS, help="How many to simulate. Default: 96.")
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the simulator's reaches and noise.")]
-Cortex = Annotated[CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: ideal.")]
+Cortex = Annotated[CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: typical.")]
 Seconds = Annotated[float | None, typer.Option(help="Play only this much.")]
 
 
@@ -64,7 +64,7 @@ def cerebus(
     with ExitStack() as cleanup:
         player: Player | SteeredPlayer = Player(opened, MS, stopping)
         if subject:
-            steered = _steered(opened.info.channels, seed, cortex or IDEAL, subject)
+            steered = _steered(opened.info.channels, seed, cortex or TYPICAL, subject)
             player = SteeredPlayer(cleanup.enter_context(closing(steered)), seconds, stopping)
         result = serve_cerebus(
             player,
@@ -125,7 +125,7 @@ def _open(
     from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
     if path is None:
-        return SimulatedReaching(channels or 96, seconds, seed=seed, cortex=cortex or IDEAL)
+        return SimulatedReaching(channels or 96, seconds, seed=seed, cortex=cortex or TYPICAL)
     from spikeloop.lab.formats.importers import open_recording
 
     return open_recording(path) if seconds is None else Excerpt(open_recording(path), seconds)

@@ -17,7 +17,7 @@ from spikeloop.drivers.ring import MARK, Batches, make_headers, write_batches
 from spikeloop.drivers.voltage.offline import feed_voltage
 from spikeloop.drivers.voltage.source import VoltageDriver, VoltageSettings
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.names import IDEAL, CortexKind
+from spikeloop.protocol.names import TYPICAL, CortexKind
 from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.spans import stretches
 from .cortex import new_cortex
@@ -44,7 +44,7 @@ class SimulatorSettings(VoltageSettings):
     none, the subject moves unprompted, and the hand is recorded as behaviour."""
     movement: Literal["reaching", "cycling"] = "reaching"
     """Whether the subject reaches out and back, or pedals."""
-    cortex: CortexKind = IDEAL
+    cortex: CortexKind = TYPICAL
     """`typical` is as hard as a real array, `poor` is less stable, and `ideal` is easy. A model
     fits one kind only."""
     conditions: Conditions = Conditions()

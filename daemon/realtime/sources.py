@@ -10,10 +10,11 @@ import numpy as np
 from spikeloop.core.errors import InputError, describe, valid_text
 from spikeloop.core.limits import MAX_CHANNELS, MAX_LIVE_BIN_MS, MS, check_bin_width
 from spikeloop.core.log import log
+from spikeloop.decoders.pipeline.model_file import ModelMeta
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
 from spikeloop.drivers.registry import find_driver
 from spikeloop.drivers.voltage.source import VoltageDriver
-from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, CortexKind, Features
+from spikeloop.protocol.names import BOTH, CROSSINGS, IDEAL, POWER, CortexKind, Features
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import SourceStatus
 from .binner import Inlet
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from spikeloop.drivers.voltage.front_end import FrontEnd
 
 _STOP_TIMEOUT_S = 3.0
+_PEDALLING_UNITS = "cycles"  # the pedalling cortex is the same in every kind
 _LARGEST = (1 << 63) - 1
 
 
@@ -89,6 +91,20 @@ class Sources:
             )
         for driver, source in zip(self.drivers, self._settings, strict=True):
             check_bin_width(f"the {source.driver} source", driver.resolution_ns, bin_ns)
+
+    def check_cortex(self, meta: ModelMeta) -> None:
+        """Refuse a model of another simulated cortex than the one that a simulator defaults to."""
+        kinds = {day.get("cortex", IDEAL) for day in meta.training if day.get("simulated")}
+        if not kinds or meta.units == _PEDALLING_UNITS:
+            return
+        for driver, source in zip(self.drivers, self._settings, strict=True):
+            by_default = source.driver == "simulator" and "cortex" not in source.model_fields_set
+            if by_default and driver.cortex not in kinds:
+                kind = min(map(str, kinds))
+                raise InputError(
+                    f"the model was fitted on the {kind} cortex, but the simulator's is "
+                    f'{driver.cortex}; set cortex = "{kind}" in its [[source]], or fit again'
+                )
 
     def start(self, engine: Engine, promote: Callable[[int], None]) -> None:
         self._clocks = engine.sources

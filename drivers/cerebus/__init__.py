@@ -6,6 +6,7 @@ import numpy as np
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
+from spikeloop.protocol.names import TYPICAL
 from spikeloop.protocol.recording import Samples
 from ..base import Feed, OpenRecording
 from ..ring import peek, release
@@ -29,7 +30,7 @@ class Cerebus(VoltageDriver):
     def __init__(self, settings: CerebusSettings, open_recording: OpenRecording) -> None:
         self.channels = len(settings.channels)
         self._settings, self.simulated = settings, settings.simulated
-        self.cortex = settings.cortex
+        self.cortex = settings.cortex or (TYPICAL if settings.simulated else None)
         self._receiver = new_receiver(settings, self.open_front_end(settings, TICKS_PER_S))
         self.sparse = not self.front_end
         backend = SdkSession if settings.backend == "sdk" else Listener

@@ -111,7 +111,8 @@ class CerebusSettings(VoltageSettings):
     simulated: bool = False
     """Mark the sessions as simulated. Set it for an emulator."""
     cortex: CortexKind | None = None
-    """The emulator's kind of array, so that a task's simulated subject suits it."""
+    """The emulator's kind of array, so that a task's simulated subject suits it, and models
+    remember it. Default: `typical`, if `simulated`."""
     receive_buffer_mb: float = Field(default=8, ge=0.1, le=1000)
     """The size of the socket's buffer."""
     analog: list[Analog] = Field(default=[], max_length=MAX_SIGNALS)

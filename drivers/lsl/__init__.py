@@ -5,7 +5,7 @@ from typing import Any
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from spikeloop.protocol.names import CROSSINGS, POWER
+from spikeloop.protocol.names import CROSSINGS, POWER, TYPICAL
 from ..base import Feed, OpenRecording
 from ..stamps import clock_counters
 from ..voltage.source import VoltageDriver
@@ -38,7 +38,9 @@ class Lsl(VoltageDriver):
             self._first = finder.only(finder.wait(settings.find_s))
             self._layout = read_layout(self._first, settings)
         self.channels, self.resolution_ns = self._layout.channels, self._layout.resolution_ns
-        self.simulated, self.sparse = settings.simulated, not self._layout.rate_hz
+        self.simulated = settings.simulated
+        self.cortex = settings.cortex or (TYPICAL if settings.simulated else None)
+        self.sparse = not self._layout.rate_hz
         self.features = POWER if settings.signal == POWER else CROSSINGS
         fronts = self.open_front_end(settings, self._layout.rate_hz)
         self.resolution_ns *= not self.front_end

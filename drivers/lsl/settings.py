@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, MAX_LIVE_BIN_MS
-from spikeloop.protocol.names import SPIKES
+from spikeloop.protocol.names import SPIKES, CortexKind
 from ..voltage.source import VoltageSettings
 
 MAX_RATE_HZ = 100_000
@@ -30,6 +30,9 @@ class LslSettings(VoltageSettings):
     open settles this for the process."""
     simulated: bool = False
     """Mark the sessions as simulated. Set it for an emulator."""
+    cortex: CortexKind | None = None
+    """The emulator's kind of array, so that models remember it. Default: `typical`, if
+    `simulated`."""
     buffer_s: int = Field(default=5, ge=1, le=60)
     """The backlog that liblsl keeps. For events, a second is 100,000 of them."""
     wait_ms: float = Field(default=10, ge=0, le=500)

@@ -14,7 +14,9 @@ LISTEN = {"driver": "cerebus", "backend": "listen", "device": "nplay"}
 
 
 def simulated(channels, seconds):
-    return Crossings.join([b.crossings for b in SimulatedReaching(channels, seconds).blocks()])
+    """What an emulator sends unless it is given another cortex."""
+    reaches = SimulatedReaching(channels, seconds, cortex="typical")
+    return Crossings.join([block.crossings for block in reaches.blocks()])
 
 
 @pytest.fixture
@@ -70,6 +72,7 @@ def test_the_daemon_runs_on_the_emulator_example(emulate, daemon):
     status = running.wait()
     assert status["events"]["binned"] + status["events"]["late"] > 1000
     assert status["sources"][0]["counters"]["malformed_datagrams"] == 0
+    assert status["sources"][0]["cortex"] == "typical"
     emulator.process.terminate()
     assert emulator.result()["events"] >= status["sources"][0]["counters"]["spikes"]
 

@@ -20,6 +20,8 @@ SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]
 ROOT = Path(__file__).absolute().parents[2]
 KEPT = ROOT / "tests" / "release" / "kept"
 SHARED_MODELS = "SPIKELOOP_TEST_MODELS"
+SIMULATOR = 'driver = "simulator"\n'
+IDEAL_SIMULATOR = f'{SIMULATOR}cortex = "ideal"\n'
 FREE_PORTS = "\n[sockets]\n" + "".join(
     f'{name} = "tcp://127.0.0.1:*"\n' for name in ("commands", "control", "behavior", "telemetry")
 )
@@ -85,14 +87,14 @@ def fitted_once(fit):
 
 @fitted_once
 def simulated_model(decoder="kalman", channels=96, bin_ms=15):
-    """A quick model of the simulator's default array."""
+    """A quick model of the simulator's ideal array."""
     return fit_recordings(decoder, [SimulatedReaching(channels, 30)], bin_ms=bin_ms)
 
 
 def simulator_config(directory, *, channels=96, bin_ms=15, top="", rest=""):
     """A daemon that decodes the simulator from the start."""
     simulated_model("kalman", channels, bin_ms).save(directory / "first.model", overwrite=True)
-    source = f'[[source]]\ndriver = "simulator"\nchannels = {channels}\n'
+    source = f"[[source]]\n{IDEAL_SIMULATOR}channels = {channels}\n"
     return f'model = "first.model"\nautostart = true\n{top}\n{source}{rest}\n'
 
 
@@ -112,11 +114,17 @@ def first_command(client, condition):
 
 
 class Daemon:
-    """`spikeloop run` as a process. A config without [sockets] gets free loopback ports."""
+    """`spikeloop run` as a process.
+
+    A config without [sockets] gets free loopback ports. One that never says "cortex" gets the ideal
+    one, on which the tests' quick models are fitted.
+    """
 
     def __init__(self, directory, config, *arguments, prefix=(), **options):
         home = Path(tempfile.mkdtemp(dir=directory))
         self.config = directory / f"{home.name}.toml"
+        if "cortex" not in config:
+            config = config.replace(SIMULATOR, IDEAL_SIMULATOR)
         self.config.write_text(config if "[sockets]" in config else config + FREE_PORTS)
         self._stdout, self._stderr = home / "stdout", home / "stderr"
         command = [*prefix, *SPIKELOOP, "--log", "json", "run", self.config, "--json", *arguments]
