@@ -125,7 +125,7 @@ class Control:
                     "assist", peer, partial(self._restore_assist, before.output.assist)
                 )
             if (self._rig.plan, self._rig.learning.course) != (before, course):
-                log.info("changed", **request.model_dump(exclude_none=True))
+                log.info("changed", **request.model_dump(exclude={"sender"}, exclude_none=True))
             self.waiting.append(envelope)
 
     def _change(self, request: requests.Request) -> None:

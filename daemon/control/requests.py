@@ -14,52 +14,56 @@ from ..network.behavior import Label
 MAX_REQUESTS_PER_S = 100
 
 
-class Simple(Table):
+class _Request(Table):
+    sender: Label | None = None  # as in its behaviour, by which a task is known
+
+
+class Simple(_Request):
     op: Literal["status", "drop_shadow", "end_block", "save"]
 
 
-class StartOrPause(Table):
+class StartOrPause(_Request):
     op: Literal["start", "pause"]
     operator: bool = False
 
 
-class Promote(Table):
+class Promote(_Request):
     op: Literal["promote"]
     id: Label | None = None  # of the model that is meant
 
 
-class Load(Table):
+class Load(_Request):
     op: Literal["load"]
     model: bytes
     shadow: bool = False
 
 
-class Recenter(Table):
+class Recenter(_Request):
     op: Literal["recenter"]
     position: Point | None = None
 
 
-class Set(Table):
+class Set(_Request):
     op: Literal["set"]
     values: dict[Label, Any]
 
 
-class Mask(Table):
+class Mask(_Request):
     op: Literal["mask"]
     channels: list[int]
 
 
-class StartBlock(Table):
+class StartBlock(_Request):
     op: Literal["start_block"]
     name: Label
 
 
-class Adapt(Table):
+class Adapt(_Request):
     op: Literal["adapt"]
     action: Literal["freeze", "resume", "revert"]
 
 
-class SetThresholds(Table):
+class SetThresholds(_Request):
     op: Literal["thresholds"]
     seconds: float | None = Field(default=None, ge=0.2, le=10)
     from_model: bool = False

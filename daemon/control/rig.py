@@ -49,6 +49,7 @@ class Rig:
         """Check, compile and warm a model. It can take seconds, and may run on another thread."""
         model.check_source(self._sources.channels, self._sources.features, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
+        self._sources.check_cortex(model.meta)
         try_out(model)
         if not model.meta.knows_channels:
             log.warning("this model runs with no guard; import it with --recording", id=model.id)

@@ -13,7 +13,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import open_client
-from spikeloop.protocol.names import DWELL, IDEAL, OFF
+from spikeloop.protocol.names import DWELL, OFF, TYPICAL
 from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
@@ -42,7 +42,7 @@ class LiveRig:
         self.has_subject = intent is not None
         sources = client.status()["sources"]
         self.simulated = any(source["simulated"] for source in sources)
-        self._cortex = sources[0].get("cortex") or IDEAL
+        self._cortex = sources[0].get("cortex") or TYPICAL
 
     @property
     def has_click(self) -> bool:

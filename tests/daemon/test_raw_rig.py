@@ -31,6 +31,7 @@ def favoured():
 def emulator(loopback_only, favoured, tmp_path):
     subject = f"ipc://{tmp_path}/subject"
     command = [*SPIKELOOP, "emulate", "cerebus", "--signal", "raw", "--channels", "48"]
+    command += ["--cortex", "ideal"]
     with subprocess.Popen([*command, "--subject", subject], stderr=subprocess.DEVNULL) as process:
         yield subject
         process.terminate()
@@ -38,12 +39,13 @@ def emulator(loopback_only, favoured, tmp_path):
 
 
 def test_the_closed_loop_runs_on_an_emulated_raw_cerebus(emulator, daemon, tmp_path):
-    hand = api.simulate("radial8", channels=48, trials=40, signal="raw").recording
+    hand = api.simulate("radial8", channels=48, trials=40, signal="raw", cortex="ideal").recording
     model = api.fit("fit-kf", hand, features="both", bin_ms=15)
     model.save(tmp_path / "both.model")
     config = (
         'model = "both.model"\nstate = "rig.state"\n[[source]]\ndriver = "cerebus"\n'
-        f'backend = "listen"\ndevice = "nplay"\nchannels = 48\nsignal = "raw"\n{PATIENT}'
+        f'backend = "listen"\ndevice = "nplay"\nchannels = 48\nsignal = "raw"\n'
+        f'cortex = "ideal"\n{PATIENT}'
         "[record]\nraw = true\n"
     )
     live, (own,) = daemon(config), model.describe()["thresholds"]

@@ -16,6 +16,7 @@ class BareRig(Rig):
 
     def __init__(self):
         sources = SimpleNamespace(channels=2, features="both", check_bin_width=lambda _: None)
+        sources.check_cortex = lambda _: None
         super().__init__(sources, 20 * MS, OutputSettings(), ChannelSettings())
 
     def check_loop_can_take_it(self):

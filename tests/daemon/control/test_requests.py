@@ -34,7 +34,7 @@ KEYS = {
 @settings(max_examples=30)
 @given(st.one_of(st.fixed_dictionaries({"op": st.just(op), **keys}) for op, keys in KEYS.items()))
 def test_each_request_is_read_back_and_each_setting_is_taken(bare_rig, request_sent):
-    assert parse_request(msgpack.packb(request_sent)).model_dump() == request_sent
+    assert parse_request(msgpack.packb(request_sent)).model_dump(exclude={"sender"}) == request_sent
     (rig := bare_rig()).set(values := request_sent.get("values", {}))
     held = dict(rig.plan.output) | dict(rig.plan.channels) | {"adapt": rig.learning.method}
     assert held | values == held

@@ -38,7 +38,7 @@ def serving(directory, **realtime):
     table = {
         "model": "model",
         "autostart": True,
-        "source": [{"driver": "simulator"}],
+        "source": [{"driver": "simulator", "cortex": "ideal"}],
         "realtime": {"lock_memory": False, "catch_up_ms": 2000, **realtime},
         "sockets": dict.fromkeys(SOCKETS, "tcp://127.0.0.1:*"),
     }

@@ -75,6 +75,7 @@ def test_the_subject_goes_on_after_the_device_restarts(loopback_only, daemon, su
     @contextmanager
     def device():
         command = [*SPIKELOOP, "emulate", "cerebus", "--channels", "8", "--subject", subject]
+        command += ["--cortex", "ideal"]
         with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
             try:
                 assert any("ready" in line for line in process.stderr)
@@ -88,6 +89,7 @@ def test_the_subject_goes_on_after_the_device_restarts(loopback_only, daemon, su
             devices.enter_context(device())
 
     source = 'driver = "cerebus"\nbackend = "listen"\ndevice = "nplay"\nchannels = 8\n'
+    source += 'cortex = "ideal"\n'
     live, restarts = daemon(f"[[source]]\n{source}[realtime]\nstale_ms = 1000\n"), []
     with ExitStack() as devices:
         devices.enter_context(device())
