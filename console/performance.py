@@ -1,19 +1,19 @@
 """How the task is going, from the daemon's counts of the events that the task sends."""
 
+import itertools
 import math
 from collections import deque
 from typing import Any
 
-from spikeloop.protocol.names import OUTCOMES, SUCCESS, bits_typed
+import numpy as np
+
+from spikeloop.protocol.names import SUCCESS, bits_typed, is_outcome
 from spikeloop.protocol.status import Status
+from spikeloop.simulation.tasks.metrics import time_waited
 
 _TRIALS = 20
-_TALKING_S = 0.3
 _PRESENT_S = 15.0  # longer than a trial, for a task that sends nothing but its outcomes
-
-
-def is_outcome(event: str) -> bool:
-    return event in OUTCOMES or event.startswith("abort")
+_MOST_HOLDS = 2000
 
 
 class Performance:
@@ -23,36 +23,46 @@ class Performance:
         self._counts: dict[str, int] = {}
         # The oldest entry only says when the next trial began.
         self._ended: deque[tuple[float, str]] = deque(maxlen=_TRIALS + 1)
-        self._assisted_bins, self._assisted_s = 0, -math.inf
-        self._task_clock_s = self._now_s = 0.0
-        self._received, self._heard_s = 0, -math.inf
-        self._waiting = False
+        # Each time that the output's state changed: when, and whether it was paused, and stale.
+        self._holds: deque[tuple[float, bool, bool]] = deque(maxlen=_MOST_HOLDS)
+        self._assisted_bins = self._received = 0
+        self._assisted_s = self._heard_s = -math.inf
+        self._now_s = 0.0
 
     def observe(self, status: Status, now_s: float) -> None:
         behavior = status["behavior"]
         if self._run != (run := (status["run"], behavior["task_runs"])):
-            self._run, self._task, self._counts = run, behavior["task"], behavior["events"]
-            self._received, self._heard_s = behavior["received"], -math.inf
+            self._run = run
+            self._task = behavior["task"]
+            self._counts = behavior["events"]
+            self._received = behavior["received"]
+            self._heard_s = -math.inf
             self._ended.clear()
+            self._holds.clear()
         if behavior["received"] != self._received:
-            self._received, self._heard_s = behavior["received"], now_s
-        # A task waits while the output is held, unless the hand is doing it.
-        self._waiting = status["state"] != "running" and now_s - self._heard_s > _TALKING_S
-        self._task_clock_s += 0.0 if self._waiting else now_s - self._now_s
-        if self._assisted_bins != (assisted_bins := status.get("assisted_bins", 0)):
-            self._assisted_bins, self._assisted_s = assisted_bins, self._task_clock_s
+            self._received = behavior["received"]
+            self._heard_s = now_s
+        paused = status["paused"] or status["state"] == "paused"
+        held = paused, status["state"] in ("stale", "fault")
+        if not self._holds or self._holds[-1][1:] != held:
+            self._holds.append((now_s, *held))
+        if self._assisted_bins != status["assisted_bins"]:
+            self._assisted_bins = status["assisted_bins"]
+            self._assisted_s = now_s
         for event, count in behavior["events"].items():
             if is_outcome(event):
                 new = min(count - self._counts.get(event, 0), _TRIALS + 1)
-                self._ended += [(self._task_clock_s, event)] * new
-        self._counts, self._now_s = behavior["events"], now_s
+                self._ended += [(now_s, event)] * new
+        self._counts = behavior["events"]
+        self._now_s = now_s
 
     def describe(self) -> dict[str, Any] | None:
         """Scores over the last trials, or None if no task is there."""
-        if self._now_s - self._heard_s > _PRESENT_S and not (self._waiting and self._ended):
+        is_waiting = self._ended and any(self._holds[-1][1:])
+        if self._now_s - self._heard_s > _PRESENT_S and not is_waiting:
             return None
         outcomes = [outcome for _, outcome in self._ended][1:]
-        seconds = self._ended[-1][0] - self._ended[0][0] if outcomes else 0.0
+        seconds = self._seconds_on_task() if outcomes else 0.0
         acquired = outcomes.count(SUCCESS)
         typed = seconds and self._task in ("grid", "keyboard")
         return {
@@ -63,3 +73,11 @@ class Performance:
             "acquired_per_minute": 60 * acquired / seconds if seconds else None,
             "bits_per_s": bits_typed(outcomes) / seconds if typed else None,
         }
+
+    def _seconds_on_task(self) -> float:
+        ended_s = [t_s for t_s, _ in self._ended]
+        changed_s, *holds = zip(*self._holds, strict=True)
+        edges_s = np.array([*changed_s, self._now_s])
+        waited_s = time_waited(edges_s, map(np.array, holds), list(itertools.pairwise(ended_s)))
+        before_s, after_s = np.interp([ended_s[0], ended_s[-1]], edges_s, waited_s)
+        return round(float(ended_s[-1] - ended_s[0] - (after_s - before_s)), 6)

@@ -28,6 +28,11 @@ def noting_cortex(kind: object) -> dict[str, object]:
     return {"cortex": kind} if kind in (TYPICAL, "poor") else {}
 
 
+def is_outcome(event: str) -> bool:
+    """Whether this event ends a trial, in any task."""
+    return event in OUTCOMES or event.startswith("abort")
+
+
 def bits_typed(outcomes: Sequence[str], keys: int = GRID_SIDE**2) -> float:
     """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
     return max(outcomes.count(SUCCESS) - outcomes.count(WRONG), 0) * math.log2(keys)

@@ -1,38 +1,185 @@
-"""The trials of a session, recovered from the events that the task sent."""
+"""The runs and trials of a recording, recovered from the events that its tasks sent."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
-from spikeloop.decoders.data import Binned
-from spikeloop.protocol.names import ENTER, OUTCOMES, SHOWN, SUCCESS, TASK_EVENT
-from spikeloop.simulation.tasks import TASKS
-from spikeloop.simulation.tasks.metrics import Trial
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.protocol.messages import FAULT, PAUSED, STALE
+from spikeloop.protocol.names import (
+    ENTER,
+    SELECT,
+    SELECTIONS,
+    SHOWN,
+    SUCCESS,
+    TASK_EVENT,
+    WRONG,
+    is_outcome,
+)
+from spikeloop.protocol.recording import Samples
+from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, metrics
+from spikeloop.simulation.tasks.arm import Arm
+from spikeloop.simulation.tasks.keyboard import DELETE, KEY_EVENT, KEY_NAMES
+from spikeloop.simulation.tasks.metrics import Scores, Trial
+from spikeloop.simulation.tasks.steering import Steering
+
+UNNAMED = "unnamed"  # the run of a task that did not give its name
+
+_EVENT = "event/"
+_LETTERS = {name: letter for letter, name in KEY_NAMES.items()}
 
 
-def recorded_runs(
-    events: Mapping[str, Sequence[int]], data: Binned
-) -> list[tuple[str, list[Trial]]]:
-    """The name and trials of each run of a cursor task, given each event's times in ns."""
-    target = data.signals.get("target")
-    if target is None or target.shape[1] != 2:
-        return []
-    runs: list[tuple[str, list[Trial]]] = []
-    entries_ns: list[int] = []
-    shown_ns, known = 0, False
-    # An entry at the moment a trial ends belongs to the next one.
-    moments = sorted((t, name == ENTER, name) for name, times in events.items() for t in times)
-    for t_ns, _, name in moments:
+@dataclass
+class Run:
+    """One run of a task, until the next one begins.
+
+    Its own times are the recording's. Its trials' are on the task's clock, which skips pauses.
+    """
+
+    task: str
+    start_ns: int
+    stop_ns: float = math.inf
+    last_ns: int = 0  # when its last trial ended
+    events: list[tuple[int, str]] = field(default_factory=list)
+    trials: list[Trial] = field(default_factory=list)
+
+    @property
+    def is_on_track(self) -> bool:
+        return self.task in (*CYCLING_TASKS, Steering.name)
+
+    @property
+    def is_judged(self) -> bool:
+        """False if the task did not know what was meant, as in free typing."""
+        return any(trial.outcome != SELECT for trial in self.trials)
+
+    def headline(self) -> tuple[str, float | None]:
+        """The measure by which such runs are compared, and its value."""
+        if not self.is_judged:
+            return "selections_per_minute", self.per_minute(len(self.trials))
+        if kind := {**TASKS, Arm.name: Arm}.get(self.task):
+            task = kind()
+            task.trials = self.trials
+            if (score := task.scores()[task.headline]) is not None:
+                return task.headline, score
+        return "successes_per_minute", self.per_minute(len(metrics.successes(self.trials)))
+
+    def overall(self) -> Scores:
+        scores = metrics.overall(self.trials)
+        return scores if self.is_judged else scores | {"success_rate": None}
+
+    def per_minute(self, count: int) -> float | None:
+        seconds = metrics.overall(self.trials)["duration_s"]
+        return 60 * count / seconds if seconds else None
+
+    def typing(self) -> tuple[str, int] | None:
+        """The text that stands at the end, and how many of its letters are right.
+
+        None if no key was pressed. A rest ends a line, which can then no longer be deleted.
+        """
+        verdicts = (name for _, name in self.events if name in SELECTIONS)
+        lines: list[list[tuple[str, bool]]] = [[]]
+        for _, name in self.events:
+            if name == SHOWN:
+                lines.append([])
+            elif name.startswith(KEY_EVENT):
+                key = name.removeprefix(KEY_EVENT)
+                letter = _LETTERS.get(key, key)
+                is_right = next(verdicts, SELECT) != WRONG
+                if letter == DELETE:
+                    del lines[-1][-1:]
+                else:
+                    lines[-1].append((letter, is_right))
+        if not any(name.startswith(KEY_EVENT) for _, name in self.events):
+            return None
+        text = " ".join("".join(letter for letter, _ in line) for line in lines if line)
+        return text, sum(is_right for line in lines for _, is_right in line)
+
+
+def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[Run]:
+    """Every run, given the recording's events and targets, and any COMMAND records."""
+    runs = _split_into_runs(behavior)
+    target_ns, targets = _targets(behavior)
+    for run in runs:
+        for shown_ns, ended_ns, outcome, entries_ns in _trial_times(run):
+            row = np.searchsorted(target_ns, (shown_ns + ended_ns) // 2, side="right")
+            target = complex(targets[row])
+            run.trials.append(Trial(target, shown_ns, ended_ns, outcome, entries_ns))
+        run.last_ns = run.trials[-1].ended_ns if run.trials else run.start_ns
+    if len(commands):
+        _skip_pauses(runs, commands)
+    return [run for run in runs if run.trials or run.task != UNNAMED]
+
+
+def _split_into_runs(behavior: Sequence[Samples]) -> list[Run]:
+    events = [
+        (t_ns, name.removeprefix(_EVENT))
+        for name, times_ns, _ in behavior
+        if name.startswith(_EVENT)
+        for t_ns in times_ns.tolist()
+    ]
+    # At one moment, a run begins first, and an entry follows the end of the trial before.
+    events.sort(
+        key=lambda event: (event[0], not event[1].startswith(TASK_EVENT), event[1] == ENTER)
+    )
+    first_ns = min((int(each.t_ns.min()) for each in behavior if len(each.t_ns)), default=0)
+    runs = [Run(UNNAMED, first_ns)]
+    for t_ns, name in events:
         if name.startswith(TASK_EVENT):
-            known = name.removeprefix(TASK_EVENT) in TASKS
-            runs.append((name.removeprefix(TASK_EVENT), []))
-            shown_ns, entries_ns = t_ns, []
-        elif name == SHOWN:
+            runs[-1].stop_ns = t_ns
+            runs.append(Run(name.removeprefix(TASK_EVENT), t_ns))
+        else:
+            runs[-1].events.append((t_ns, name))
+    return runs
+
+
+def _trial_times(run: Run) -> Iterable[tuple[int, int, str, tuple[int, ...]]]:
+    """When each trial began and ended, its outcome, and when the cursor entered its target."""
+    names = {name for _, name in run.events}
+    endings = set(filter(is_outcome, names)) or {SELECT}
+    entered_ns = {t_ns for t_ns, name in run.events if name == ENTER}
+    shown_ns = run.start_ns
+    entries_ns: list[int] = []
+    for t_ns, name in run.events:
+        if name == SHOWN:
             shown_ns = t_ns
-        elif name == ENTER:
+        elif name == ENTER and t_ns in entered_ns:
             entries_ns.append(t_ns)
-        elif name in OUTCOMES and known:
-            x, y = target[min(max((shown_ns + t_ns) // 2 // data.bin_ns, 0), len(target) - 1)]
-            if t_ns > shown_ns and math.isfinite(x + y) and (entries_ns or name != SUCCESS):
-                runs[-1][1].append(Trial(complex(x, y), shown_ns, t_ns, name, tuple(entries_ns)))
-            shown_ns, entries_ns = t_ns, []
-    return [run for run in runs if run[1]]
+        elif name in endings:
+            if name == SUCCESS and not entries_ns and t_ns in entered_ns:  # a click on arrival
+                entries_ns.append(t_ns)
+                entered_ns.remove(t_ns)
+            yield shown_ns, t_ns, name, tuple(entries_ns)
+            shown_ns = t_ns
+            entries_ns = []
+
+
+def _targets(behavior: Sequence[Samples]) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
+    """The times at which a target was sent, and the target before each of them and after the last.
+
+    A target is a point in the plane of the first two dimensions, or NaN.
+    """
+    sent = [each for each in behavior if each.name == "target" and each.values.shape[1] > 1]
+    t_ns = np.concatenate([np.zeros(0, np.int64), *(each.t_ns for each in sent)])
+    points = np.concatenate([np.zeros((0, 2)), *(each.values[:, :2] for each in sent)])
+    order = np.argsort(t_ns, kind="stable")
+    return t_ns[order], np.append(np.nan, points[order] @ np.array([1, 1j]))
+
+
+def _skip_pauses(runs: Sequence[Run], commands: NDArray[Any]) -> None:
+    """Put the trials' times on the task's clock."""
+    holds = []
+    for flags in (PAUSED, STALE | FAULT):
+        held = commands["flags"] & flags != 0
+        holds.append(held | np.append(False, held[:-1]))  # the task goes on with the next command
+    edges_ns = np.append(commands["end_ns"][0] - commands["bin_ns"][0], commands["end_ns"])
+    spans_ns = [(trial.shown_ns, trial.ended_ns) for run in runs for trial in run.trials]
+    waited_ns = metrics.time_waited(edges_ns, holds, spans_ns)
+    edges = edges_ns.astype(np.float64)
+    for run in runs:
+        for index, (target, shown_ns, ended_ns, outcome, entries_ns) in enumerate(run.trials):
+            t_ns = np.array([shown_ns, ended_ns, *entries_ns])
+            own_ns = (t_ns - np.interp(t_ns, edges, waited_ns).astype(np.int64)).tolist()
+            run.trials[index] = Trial(target, own_ns[0], own_ns[1], outcome, tuple(own_ns[2:]))

@@ -1,12 +1,9 @@
 """The report of a cycling model, alone or at work on a recording."""
 
-from collections.abc import Mapping, Sequence
-
 import numpy as np
 from matplotlib.figure import Figure
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats
 from spikeloop.decoders.base import expect_shapes
 from spikeloop.decoders.cycling.bouts import Pedalling
@@ -14,14 +11,9 @@ from spikeloop.decoders.cycling.features import ROTATING
 from spikeloop.decoders.cycling.gaussians import contour
 from spikeloop.decoders.cycling.states import NAMES, STOP
 from spikeloop.decoders.cycling.trace import Trace, trace
-from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.protocol.names import TASK_EVENT
 from spikeloop.protocol.recording import Recording
-from spikeloop.simulation.tasks import CYCLING_TASKS
-from spikeloop.simulation.tasks.steering import Steering
-from spikeloop.simulation.tasks.track import TRACK_OUTCOMES, WINDOW_CYCLES
 from ..analysis.cycling import Scored, cycling_scores, pedalling_of
 from ..analysis.fitting import split_at
 from ..formats.binning import bin_recording
@@ -30,7 +22,7 @@ from .plots import bars
 
 _CLASSES = {"forward": COLORS[2], "backward": RED, "stopped": GREY}
 _STATE_COLORS = (None, COLORS[4], COLORS[3], COLORS[5], GREY)
-_EXCERPT_S, _JOURNEY_S = 25, 60
+_EXCERPT_S = 25
 _MOST_POINTS = 1500
 _MOST_BOUTS = 3
 _FACTS = {
@@ -67,27 +59,6 @@ def cycling_section(
         over_time = [_states(t_s, seen, decoded[:, :1], pedal)]
     plots = [_planes(model, seen, pedalling), _momenta(model, seen, pedalling), _variance(model)]
     return Section("Cycling", facts, [*over_time, *plots], simulated=simulated)
-
-
-def track_section(
-    events: Mapping[str, Sequence[int]], data: Binned, simulated: bool
-) -> Section | None:
-    """How the trials of each run of a cycling task ended, given each event's times in ns."""
-    runs: list[tuple[str, int, list[str]]] = []
-    for t_ns, name in sorted((t, name) for name, times in events.items() for t in times):
-        if name.startswith(TASK_EVENT):
-            runs.append((name.removeprefix(TASK_EVENT), t_ns, []))
-        elif runs and name in TRACK_OUTCOMES:
-            runs[-1][2].append(name)
-    runs = [run for run in runs if run[0] in (*CYCLING_TASKS, Steering.name) and run[2]]
-    if not runs:
-        return None
-    rows = [
-        (name, t_ns / SECOND, len(outcomes), *map(outcomes.count, TRACK_OUTCOMES))
-        for name, t_ns, outcomes in runs
-    ]
-    table = [("task", "from (s)", "trials", *TRACK_OUTCOMES), *rows]
-    return Section("Track", {}, _journey(data, runs[-1][1] / SECOND), [table], simulated)
 
 
 def _check_arrays(model: Model) -> None:
@@ -162,20 +133,3 @@ def _states(t_s: Floats, seen: Trace, decoded: Floats, pedal: Floats | None) -> 
         figure.legend(loc="outside upper right", ncols=6)
 
     return Plot("State over time", f"For up to {_EXCERPT_S} s. White is STOP.", draw, wide=True)
-
-
-def _journey(data: Binned, from_s: float) -> list[Plot]:
-    place, target = data.signals.get("cursor"), data.signals.get("target")
-    if place is None or target is None or place.shape[1] != target.shape[1]:
-        return []
-    t_s = np.arange(len(data)) * data.bin_s
-    shown = (from_s <= t_s) & (t_s < from_s + _JOURNEY_S)
-
-    def draw(figure: Figure) -> None:
-        axes, window = figure.subplots(), (target[shown, :1] + [-WINDOW_CYCLES, WINDOW_CYCLES]).T
-        axes.fill_between(t_s[shown], *window, color=GREY, alpha=0.25, linewidth=0)
-        axes.plot(t_s[shown], place[shown, 0], color=BLUE, linewidth=1.2)
-        axes.set(xlabel="time (s)", ylabel="place on the track (cycles)", xmargin=0)
-
-    caption = f"The last run, for up to {_JOURNEY_S} s. Grey is the target's window."
-    return [Plot("Track", caption, draw, wide=True)]

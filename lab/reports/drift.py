@@ -1,6 +1,6 @@
 """How far a recording's input was from its model's training data, over time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -25,18 +25,18 @@ InForce = tuple[int, Model | None, Adjustment | None, tuple[int, ...]]
 
 
 def as_recorded(
-    session: Session, changes: Sequence[Mapping[str, Any]], commands: NDArray[Any]
+    session: Session, changes: Sequence[Change], commands: NDArray[Any]
 ) -> Iterator[InForce]:
-    """What was in force from each change on, with its time in ns. It ends at a damaged change.
+    """What was in force from each change on, with its time in ns. It ends at any damage.
 
     `commands` are the session's COMMAND records, in order of `seq`.
     """
-    with suppress(ValueError):  # a damaged change, which `replay` names
-        yield from _in_force(session, (Change(**each) for each in changes), commands)
+    with suppress(ValueError):  # a damaged adjustment, which `replay` names
+        yield from _in_force(session, changes, commands)
 
 
 def _in_force(
-    session: Session, changes: Iterator[Change], commands: NDArray[Any]
+    session: Session, changes: Sequence[Change], commands: NDArray[Any]
 ) -> Iterator[InForce]:
     model = adjustment = None
     for change in changes:

@@ -15,6 +15,8 @@ MEASURES = {
     "bits_per_s": "achieved bits/s",
     "targets_per_minute": "targets per minute",
     "normalized_time_s_per_cm": "normalised time to target (s/cm)",
+    "successes_per_minute": "successes per minute",
+    "selections_per_minute": "selections per minute",
 }
 
 _MOST_PATHS = 48

@@ -1,18 +1,19 @@
 """The report of a recording."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.lib.recfunctions import repack_fields
 from numpy.typing import NDArray
+from pydantic import ValidationError
 
+from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.native import Floats
+from spikeloop.daemon.recording.changes import Change
 from spikeloop.decoders.data import Binned, known_rows, varies
-from spikeloop.decoders.intention import showings, target_offset
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.model_file import unpack_model
 from spikeloop.decoders.pipeline.offline import decode
@@ -22,65 +23,125 @@ from spikeloop.protocol.messages import COMMAND, FAULT, HELD, IDLE, LATE, PAUSED
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
-from spikeloop.simulation.tasks import TASKS
-from spikeloop.simulation.tasks.metrics import successes
 from ..analysis.evaluation import evaluate
 from ..analysis.fitting import split_at
 from ..analysis.frames import frame_delays_ms
 from ..analysis.trials import recorded_runs
 from ..formats.binning import bin_recording
 from . import plots
-from .cycling import track_section
 from .drift import InForce, as_recorded, drift_section
-from .page import Plot, Section
+from .movements import cursor_parts, on_track, trajectories
+from .page import Plot, Section, in_words
+from .tasks import task_section
 
 _BIN_NS = 20 * MS
+_SIGNALS = ("cursor", "target", "drawn_seq", "event/")
+
+
+@dataclass
+class _Log:
+    """What the daemon and the task did, without the neural data."""
+
+    commands: NDArray[Any]
+    behavior: list[Samples] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
+    damaged_changes: int = 0
 
 
 def session_sections(recording: Recording, model: Model | None, split: float) -> list[Section]:
-    info, parts = recording.info, [_needed(np.zeros(0, COMMAND))]
-    events: dict[str, list[int]] = defaultdict(list)
-    assists: list[tuple[int, float]] = []  # from which command on, and how much
-    changes: list[dict[str, Any]] = []
-    drawn: list[Samples] = []
+    info = recording.info
     if model:
         model.check_recording(recording)
-    for block in recording.blocks():
-        parts.append(_needed(block.commands))
-        changes += block.changes
-        assists += [(c["seq"], c["output"].get("assist", 0.0)) for c in block.changes]
-        drawn += [samples for samples in block.behavior if samples.name == "drawn_seq"]
-        for name, t_ns, _ in block.behavior:
-            if name.startswith("event/"):
-                events[name.removeprefix("event/")] += t_ns.tolist()
-    commands = np.concatenate(parts)
+    log = _read_log(recording)
+    notes = _flaws(recording, log)
+    runs = recorded_runs(log.behavior, log.commands)
     usual_ns = power_grid(recording).width_ns or info.resolution_ns or _BIN_NS
     data = bin_recording(recording, model.meta.bin_ns if model else usual_ns, power=info.has_power)
-    seconds = data.valid.sum() * data.bin_s
+    parts = cursor_parts(recording, data, log.behavior, runs)
     facts: dict[str, object] = {"channels": info.channels, "duration (s)": len(data) * data.bin_s}
-    if model and ("position" in data.signals or "velocity" in data.signals):
-        facts["velocity R²"] = evaluate(model, [recording], split)["velocity_r2"]
-    decoded = decode(model, data).velocity if model else _decoded(data, commands, assists, info)
-    rates_hz = data.counts[data.valid].sum(axis=0) / (seconds or 1)
-    names = _dim_names(recording, model, changes)
-    shown = [
-        *_trajectories(data, info.units, names),
-        *([] if info.features == POWER else _rates(rates_hz, info)),
-        *_velocities(data, decoded, split_at(data, split), info.units, names),
-    ]
-    sections = [Section("Recording", facts, shown, simulated=info.simulated)]
-    if task := _task(events, data, info.simulated, _assist_over_time(commands, assists, info)):
-        sections.append(task)
-    if track := track_section(events, data, info.simulated):
-        sections.append(track)
+    names = _dim_names(recording, model, log.changes)
+    shown = [plot for part in parts for plot in trajectories(part, info.units, names)]
+    if info.features != POWER:
+        seconds = data.valid.sum() * data.bin_s
+        shown += _rates(data.counts[data.valid].sum(axis=0) / (seconds or 1), info)
+    if model:
+        try:
+            facts["velocity R²"] = _score(model, recording, data, split)
+        except InputError as error:
+            notes.append(f"The model was not scored: {error}.")
+        own = [part for part in parts if _dims(part) == model.meta.dims]
+        moved = own[0] if own and not model.decoder.locomotion else data
+        decoded: Floats | None = decode(model, data).velocity
+    else:
+        moved = parts[0] if parts else data
+        counted = np.ones(len(log.commands), bool)
+        if moved is not data:
+            counted = ~on_track(log.commands["end_ns"], runs)
+            counted &= log.commands["dims"] == _dims(moved)
+        decoded = _decoded(moved, log, counted, info)
+    shown += _velocities(moved, decoded, split_at(data, split), info.units, names)
+    sections = [Section("Recording", facts, shown, simulated=info.simulated, notes=notes)]
+    if runs:
+        assist = _assist_over_time(log, info)
+        sections.append(task_section(runs, log.behavior, assist, info.simulated))
     in_force: Iterator[InForce] = iter([(0, model, model.adjustment, ())] if model else ())
-    if not model and len(commands) and isinstance(recording, Session):
-        in_force = as_recorded(recording, changes, commands)
+    if not model and len(log.commands) and isinstance(recording, Session):
+        in_force = as_recorded(recording, log.changes, log.commands)
     if drift := drift_section(data, in_force, info.simulated):
         sections.append(drift)
-    if len(commands):
-        sections.append(_timing(commands, drawn))
+    if len(log.commands):
+        drawn = [samples for samples in log.behavior if samples.name == "drawn_seq"]
+        sections.append(_timing(log.commands, drawn))
     return sections
+
+
+def _read_log(recording: Recording) -> _Log:
+    log = _Log(_needed(np.zeros(0, COMMAND)))
+    commands = [log.commands]
+    for block in recording.blocks():
+        commands.append(_needed(block.commands))
+        log.behavior += [samples for samples in block.behavior if samples.name.startswith(_SIGNALS)]
+        for change in block.changes:
+            try:
+                log.changes.append(Change.model_validate(change))
+            except ValidationError:
+                log.damaged_changes += 1
+    log.commands = np.concatenate(commands)
+    return log
+
+
+def _flaws(recording: Recording, log: _Log) -> list[str]:
+    """In what ways a session that has just been read is not whole."""
+    if not isinstance(recording, Session):
+        return []
+    notes = []
+    if recording.summary is None:
+        notes.append(
+            "This session was cut off, or is still being written. The report covers what it holds."
+        )
+    if (part := recording.info.part) and part.previous:
+        notes.append(f"It goes on from {part.previous}, which is not in this report.")
+    missing_ns = sum(end_ns - start_ns for start_ns, end_ns in recording.missing)
+    if missing_ns and missing_ns != recording.info.origin.get("unobserved_ns"):
+        first_s = in_words(recording.missing[0][0] / SECOND)
+        notes.append(f"{in_words(missing_ns / SECOND)} s of it are missing, first at {first_s} s.")
+    if log.damaged_changes:
+        notes.append(
+            f"{log.damaged_changes} of its changes of settings are damaged, so the assist and the "
+            "drift may be wrong."
+        )
+    return notes
+
+
+def _score(model: Model, recording: Recording, data: Binned, split: float) -> object:
+    if data.signals.keys() & {"position", "velocity"}:
+        return evaluate(model, [recording], split)["velocity_r2"]
+    return None
+
+
+def _dims(data: Binned) -> int:
+    position = data.position()
+    return 0 if position is None else int(position.shape[1])
 
 
 def _needed(commands: NDArray[Any]) -> NDArray[Any]:
@@ -89,34 +150,13 @@ def _needed(commands: NDArray[Any]) -> NDArray[Any]:
     return repack_fields(commands[[name for name in COMMAND.names or () if name not in unused]])
 
 
-def _dim_names(
-    recording: Recording, model: Model | None, changes: list[dict[str, Any]]
-) -> list[str]:
+def _dim_names(recording: Recording, model: Model | None, changes: Sequence[Change]) -> list[str]:
     """The model's, the recording's, or those of the model that a daemon last ran."""
     names = (model.meta.dim_names if model else []) or recording.info.dim_names
-    ids = [change["model"]["id"] for change in changes if change.get("model")]
+    ids = [change.model.id for change in changes if change.model]
     if not names and ids and isinstance(recording, Session) and (file := recording.model(ids[-1])):
         return unpack_model(file, f"a model in {recording.name}")[0].dim_names
     return names
-
-
-def _trajectories(data: Binned, units: str, names: list[str]) -> list[Plot]:
-    what = "cursor" if "cursor" in data.signals else "position"
-    position, target = data.signals.get(what), data.signals.get("target")
-    if position is None or position.shape[1] < 2 or not known_rows(position).any():
-        return []
-    names = names_for(position.shape[1], names)
-    if target is None or target.shape != position.shape or not known_rows(target).any():
-        paths = np.split(position, data.segment_starts()[1:])
-        return [plots.trajectories(what, paths, np.full((len(paths), 2), np.nan), units, names)]
-    starts, stops = showings(data)
-    offset = 0.0 if what == "cursor" else target_offset((target - position)[stops - 1])
-    targets = target[starts] - offset
-    paths = [position[start:stop] for start, stop in zip(starts, stops, strict=True)]
-    gaps = (np.linalg.norm(path - goal, axis=1) for path, goal in zip(paths, targets, strict=True))
-    distances = [gap for gap in gaps if np.isfinite(gap).all()]
-    shown = [plots.trajectories(what, paths, targets, units, names)]
-    return [*shown, plots.approach(distances, data.bin_s, units)] if distances else shown
 
 
 def _rates(rates_hz: Floats, info: RecordingInfo) -> list[Plot]:
@@ -125,13 +165,14 @@ def _rates(rates_hz: Floats, info: RecordingInfo) -> list[Plot]:
 
 
 def _decoded(
-    data: Binned, commands: NDArray[Any], assists: list[tuple[int, float]], info: RecordingInfo
+    data: Binned, log: _Log, counted: NDArray[np.bool_], info: RecordingInfo
 ) -> Floats | None:
-    """The decoder's output at the time, NaN where it was idle or assisted."""
-    if len(commands):
-        since, levels = np.array([(-1, 0.0), *assists]).T
+    """The decoder's output at the time. NaN where it was idle or assisted, or is not `counted`."""
+    if len(commands := log.commands):
+        since = [-1, *(change.seq for change in log.changes)]
+        levels = np.array([0.0, *(change.output.assist for change in log.changes)])
         alone = levels[np.searchsorted(since, commands["seq"], side="right") - 1] == 0
-        moving = alone & (commands["flags"] & (PAUSED | STALE | FAULT) == 0)
+        moving = counted & alone & (commands["flags"] & (PAUSED | STALE | FAULT) == 0)
         if not moving.any():
             return None
         middles_ns = (np.arange(len(data)) + 0.5) * data.bin_ns
@@ -167,6 +208,7 @@ def _velocities(
     moves = varies(next(iter(traces.values()))[usable])
     if not moves.any():
         return []
+    names = names if len(names) == len(moves) else []  # they may be another task's
     labels = names_for(len(moves), names)
     alike = len(moves) <= FIRST_DIMS and not names
     traces = {name: trace[:, : np.flatnonzero(moves)[-1] + 1] for name, trace in traces.items()}
@@ -181,42 +223,14 @@ def _velocities(
     return shown
 
 
-def _assist_over_time(
-    commands: NDArray[Any], assists: list[tuple[int, float]], info: RecordingInfo
-) -> Floats:
+def _assist_over_time(log: _Log, info: RecordingInfo) -> Floats:
     """Rows of a time and the level from then on."""
+    commands = log.commands
     rows = [(0, float(info.origin.get("assist") or 0))]  # from `simulate`
-    for seq, level in assists if len(commands) else ():
-        row = min(int(np.searchsorted(commands["seq"], seq)), len(commands) - 1)
-        rows.append((int(commands["end_ns"][row]), level))
+    for change in log.changes if len(commands) else ():
+        row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
+        rows.append((int(commands["end_ns"][row]), change.output.assist))
     return np.array(rows, np.float64)
-
-
-def _task(
-    events: dict[str, list[int]], data: Binned, simulated: bool, assist: Floats
-) -> Section | None:
-    runs = recorded_runs(events, data)
-    if not runs:
-        return None
-    table: list[tuple[object, ...]] = [
-        ("task", "from (s)", "trials", "success rate", "score", "assist")
-    ]
-    times_s: dict[str, list[float]] = defaultdict(list)
-    for name, trials in runs:
-        task = TASKS[name]()
-        task.trials = trials
-        scores = task.scores()
-        score = scores[task.headline]
-        headline = None if score is None else f"{score:.3g} {plots.MEASURES[task.headline]}"
-        first = np.searchsorted(assist[:, 0], trials[0].shown_ns, side="right") - 1
-        most = assist[max(first, 0) : np.searchsorted(assist[:, 0], trials[-1].ended_ns), 1].max(
-            initial=0
-        )
-        table.append(
-            (name, trials[0].shown_ns / SECOND, len(trials), scores["success_rate"], headline, most)
-        )
-        times_s[name] += [trial.time_to_target_s for trial in successes(trials)]
-    return Section("Tasks", {}, [plots.acquire_times(times_s)], [table], simulated)
 
 
 def _timing(commands: NDArray[Any], drawn: list[Samples]) -> Section:

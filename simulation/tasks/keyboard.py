@@ -13,7 +13,8 @@ from .metrics import Scores
 DELETE = "\b"
 # From the top left. The most used keys lie in the middle.
 LAYOUT = ("qjvbxz", "kwhrdp", "'ste m", "-iaonc", f"?flug{DELETE}", "!,y.:;")
-KEY_EVENT = "key "  # and then the letter, `space` or `delete`
+KEY_EVENT = "key "  # and then the letter, or its name
+KEY_NAMES = {DELETE: "delete", " ": "space"}
 
 _SENTENCES = ("hello, i can type.", "please open the window.", "the quick brown fox jumps over it.")
 _LIMIT_NS = 10 * SECOND
@@ -66,7 +67,7 @@ class Keyboard(Grid):
         letter = self.keys[under]
         self.typed = self.typed[:-1] if letter == DELETE else self.typed + letter
         self.lines += [self.typed] * self._is_copied()
-        name = {DELETE: "delete", " ": "space"}.get(letter, letter)
+        name = KEY_NAMES.get(letter, letter)
         return [KEY_EVENT + name, *(super()._choose(under) if self.prompt else [SELECT])]
 
     def _is_copied(self) -> bool:

@@ -1,10 +1,15 @@
 """Trials, and the papers' measures of them. A measure that no trial qualifies for is None."""
 
+import cmath
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats
 from spikeloop.protocol.names import SUCCESS, WRONG, bits_typed
 
 Scores: TypeAlias = dict[str, float | None]
@@ -32,6 +37,30 @@ def successes(trials: Iterable[Trial]) -> list[Trial]:
     return [trial for trial in trials if trial.outcome == SUCCESS]
 
 
+def times_to_target_s(trials: Iterable[Trial]) -> list[float]:
+    """Of the successes. A task that does not report entries has none."""
+    return [trial.time_to_target_s for trial in successes(trials) if trial.entries_ns]
+
+
+def time_waited(
+    edges: NDArray[Any], holds: Iterable[NDArray[np.bool_]], trials: Sequence[tuple[float, float]]
+) -> Floats:
+    """How long a task had waited for the daemon's output by each of the times in `edges`.
+
+    Each of `holds` is one cause, and says for each interval between edges whether it held the
+    output. `trials` are starts and ends, in order. A hold in which a whole trial ran is no wait:
+    that task does not depend on the output, as when the hand does it.
+    """
+    starts, ends = np.array([*trials, (np.inf, np.inf)]).T
+    waiting = np.zeros(len(edges) - 1, bool)
+    for held in holds:
+        changes = np.flatnonzero(np.diff(held, prepend=False, append=False))
+        for first, stop in changes.reshape(-1, 2):
+            if ends[np.searchsorted(starts, edges[first])] > edges[stop]:
+                waiting[first:stop] = True
+    return np.append(0.0, np.cumsum(np.where(waiting, np.diff(edges), 0)))
+
+
 def overall(trials: Sequence[Trial]) -> Scores:
     return {
         "trials": len(trials),
@@ -46,15 +75,17 @@ def radial(trials: Sequence[Trial]) -> Scores:
     Only peripheral targets count, though the returns to the centre take time.
     """
     acquired = [trial for trial in successes(trials) if trial.target != 0]
-    rate = 60 * len(acquired) / _duration_s(trials) if trials else None
+    seconds = _duration_s(trials)
+    rate = 60 * len(acquired) / seconds if seconds else None
     return {"targets_per_minute": rate, **_times(acquired)}
 
 
 def keyboard(trials: Sequence[Trial], keys: int) -> Scores:
     """The achieved bitrate, max(correct - wrong, 0) × log₂ keys / seconds (Kao et al. 2015)."""
     outcomes = [trial.outcome for trial in trials]
+    seconds = _duration_s(trials)
     return {
-        "bits_per_s": bits_typed(outcomes, keys) / _duration_s(trials) if trials else None,
+        "bits_per_s": bits_typed(outcomes, keys) / seconds if seconds else None,
         "wrong_selections": outcomes.count(WRONG),
         **_times(successes(trials)),
     }
@@ -69,14 +100,15 @@ def point_to_point(trials: Sequence[Trial]) -> Scores:
         trial.time_to_target_s / abs(trial.target - before.target)
         for before, trial in itertools.pairwise(trials)
         if before.outcome == trial.outcome == SUCCESS and trial.target != before.target
+        if trial.entries_ns and cmath.isfinite(trial.target - before.target)
     )
     return {"normalized_time_s_per_cm": normalized, **_times(successes(trials))}
 
 
 def _times(acquired: Sequence[Trial]) -> Scores:
     return {
-        "time_to_target_s": mean(trial.time_to_target_s for trial in acquired),
-        "dial_in_s": mean(trial.dial_in_s for trial in acquired),
+        "time_to_target_s": mean(times_to_target_s(acquired)),
+        "dial_in_s": mean(trial.dial_in_s for trial in acquired if trial.entries_ns),
     }
 
 

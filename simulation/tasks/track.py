@@ -16,7 +16,6 @@ from .metrics import Scores, mean
 
 FALSE_START, OVERSHOOT, BROKE_HOLD = "abort-false-start", "abort-overshoot", "abort-hold"
 OFF_ROAD = "abort-off-road"
-TRACK_OUTCOMES = (SUCCESS, FALSE_START, OVERSHOOT, BROKE_HOLD, TIMEOUT)
 WINDOW_CYCLES = 0.5  # on either side of the target
 SPEED_WINDOW_HZ = 0.2
 

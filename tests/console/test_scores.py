@@ -42,7 +42,8 @@ def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
     def observe(now_s, event=None, state="running"):
         if event:
             behavior.receive(msgpack.packb({"event": event}), round(now_s * SECOND))
-        performance.observe({"run": 1, "state": state, "behavior": behavior.health()}, now_s)
+        status = {"run": 1, "state": state, "paused": state == "paused", "assisted_bins": 0}
+        performance.observe(status | {"behavior": behavior.health()}, now_s)
 
     rng, trials, paused_s = np.random.default_rng(0), [], 0
     observe(0, "task grid")
@@ -53,7 +54,9 @@ def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
         trials.append(metrics.Trial(0j, shown_ns, ended_ns, outcome, (shown_ns,)))
         if number == 25:
             paused_s = 100
-            observe(shown_ns / SECOND + paused_s, state="paused")
+            for t_s in np.linspace(0, paused_s, 1000):  # a task may go on sending its cursor
+                behavior.receive(msgpack.packb({"cursor": [0.0, 0.0]}), round(t_s * SECOND))
+                observe(shown_ns / SECOND + t_s, state="paused" if t_s < paused_s else "running")
         observe(ended_ns / SECOND + paused_s, outcome)
     shown, expected = performance.describe(), metrics.keyboard(trials[-20:], 36)
     assert expected["wrong_selections"]

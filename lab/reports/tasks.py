@@ -1,0 +1,120 @@
+"""The report of the tasks in a recording."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from spikeloop.core.limits import SECOND
+from spikeloop.core.native import Floats
+from spikeloop.protocol.names import SUCCESS, is_outcome
+from spikeloop.protocol.recording import Samples
+from spikeloop.simulation.tasks.metrics import times_to_target_s
+from spikeloop.simulation.tasks.track import WINDOW_CYCLES
+from ..analysis.trials import Run
+from . import plots
+from .page import BLUE, GREY, RED, Plot, Section, Table
+
+_COLUMNS = ("task", "from (s)", "on task (s)", "trials", "outcomes", "success rate", "score")
+_JOURNEY_S = 60
+
+
+def task_section(
+    runs: Sequence[Run], behavior: Sequence[Samples], assist: Floats, simulated: bool
+) -> Section:
+    """A row for every run. `assist` has rows of a time in ns and the level from then on."""
+    tables: list[Table] = [[(*_COLUMNS, "assist"), *(_row(run, assist) for run in runs)]]
+    typed = [
+        (run.start_ns / SECOND, run.per_minute(typing[1]), typing[0])
+        for run in runs
+        if (typing := run.typing())
+    ]
+    if typed:
+        tables.append([("typing from (s)", "characters per minute", "text"), *typed])
+    times_s: dict[str, list[float]] = defaultdict(list)
+    for run in runs:
+        if not run.is_on_track and (own_s := times_to_target_s(run.trials)):
+            times_s[run.task] += own_s
+    shown = [plots.acquire_times(times_s)] if times_s else []
+    last_rides = {run.task: run for run in runs if run.is_on_track and run.trials}
+    for run in last_rides.values():
+        shown += _journey(run, behavior)
+    notes = []
+    if not all(run.trials for run in runs):
+        notes.append(
+            "A run with no trials ended before its first outcome, or its task sends none. The "
+            "outcomes are the events success, wrong, timeout, and any that starts with abort."
+        )
+    return Section("Tasks", {}, shown, tables, simulated, notes)
+
+
+def _row(run: Run, assist: Floats) -> tuple[object, ...]:
+    counts = Counter(trial.outcome for trial in run.trials)
+    outcomes = ", ".join(f"{count} {name}" for name, count in counts.most_common())
+    measure, score = run.headline()
+    overall = run.overall()
+    first = max(int(np.searchsorted(assist[:, 0], run.start_ns, side="right")) - 1, 0)
+    levels = assist[first : np.searchsorted(assist[:, 0], run.last_ns), 1]
+    return (
+        run.task,
+        run.start_ns / SECOND,
+        overall["duration_s"],
+        len(run.trials),
+        outcomes or None,
+        overall["success_rate"],
+        None if score is None else f"{score:.3g} {plots.MEASURES[measure]}",
+        levels.max(initial=0),
+    )
+
+
+def _journey(run: Run, behavior: Sequence[Samples]) -> list[Plot]:
+    """The place on the track and, on a road, the heading."""
+    stop_ns = min(run.last_ns, run.start_ns + _JOURNEY_S * SECOND)
+    t_s, place = _during(behavior, "cursor", run.start_ns, stop_ns)
+    target_s, target = _during(behavior, "target", run.start_ns, stop_ns)
+    if not len(t_s) or not len(target_s) or place.shape[1] != target.shape[1]:
+        return []
+    steers = place.shape[1] > 1
+    failures_s = [
+        t_ns / SECOND
+        for t_ns, name in run.events
+        if is_outcome(name) and name != SUCCESS and t_ns <= stop_ns
+    ]
+
+    def draw(figure: Figure) -> None:
+        panels = figure.subplots(2 if steers else 1, sharex=True, squeeze=False)[:, 0]
+        window = (target[:, :1] + [-WINDOW_CYCLES, WINDOW_CYCLES]).T
+        panels[0].fill_between(target_s, *window, color=GREY, alpha=0.25, linewidth=0, step="post")
+        panels[0].plot(t_s, place[:, 0], color=BLUE, linewidth=1.2)
+        panels[0].plot(failures_s, np.interp(failures_s, t_s, place[:, 0]), "x", color=RED)
+        panels[0].set_ylabel("place (cycles)")
+        if steers:
+            # A target is unknown as a whole between trials, so the road's direction has gaps.
+            panels[1].plot(target_s, target[:, 1], color=GREY, linewidth=1.2)
+            panels[1].plot(t_s, place[:, 1], color=BLUE, linewidth=1.2)
+            panels[1].set_ylabel("heading (rad)")
+        panels[-1].set(xlabel="time (s)", xlim=(t_s[0], t_s[-1] + 0.5))
+
+    grey = "the target's window, and the road's direction" if steers else "the target's window"
+    caption = (
+        f"The last run of {run.task}, for up to {_JOURNEY_S} s. Grey is {grey}. "
+        "A cross marks a failed trial."
+    )
+    return [Plot("Track", caption, draw, wide=True)]
+
+
+def _during(
+    behavior: Sequence[Samples], name: str, start_ns: int, stop_ns: int
+) -> tuple[Floats, Floats]:
+    """A signal's times in seconds, and its samples × dims."""
+    parts = [
+        each.take(inside)
+        for each in behavior
+        if each.name == name and (inside := (start_ns <= each.t_ns) & (each.t_ns <= stop_ns)).any()
+    ]
+    if not parts:
+        return np.zeros(0), np.zeros((0, 1))
+    parts = [each for each in parts if each.values.shape[1] == parts[-1].values.shape[1]]
+    t_ns = np.concatenate([each.t_ns for each in parts])
+    return t_ns / SECOND, np.concatenate([each.values for each in parts])
