@@ -118,6 +118,7 @@ class Client:
     ) -> None:
         self.missed = 0  # the sum of all gaps
         self.restarts = 0
+        self.keyed = bool(key)
         self._quiet_after_s = quiet_after_s
         self._local = (commands or "").startswith(_LOCAL_ENDPOINTS)
         self._command = Command()
@@ -285,7 +286,7 @@ class Client:
 
     def _request(self, op: str, extra_s: float = 0.0, **fields: Any) -> dict[str, Any]:
         socket = self._open("control", zmq.REQ, {})
-        frame = msgpack.packb({"op": op, **fields})
+        frame = msgpack.packb({"op": op, "sender": self._sender, **fields})
         answer = None
         try:
             socket.send(frame)

@@ -100,8 +100,10 @@ class Behavior:
             return
         self._received += 1
         self._unknown_keys += len(message.model_extra or ())
-        if peer and peer not in self.senders:
-            self.senders.append(peer)
+        if peer:
+            peer.sender = message.sender
+            if peer not in self.senders:
+                self.senders.append(peer)
         self._aimer = peer if message.target is not None else self._aimer
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)

@@ -21,6 +21,7 @@ _KEEP_ALIVE = {
 @dataclass(eq=False)
 class Peer:
     left_s: float | None = None  # on the monotonic clock
+    sender: str | None = None  # the name that its messages give
 
 
 class Peers:
