@@ -1,15 +1,20 @@
-"""Opening users' files with clear errors, and writing them whole or not at all."""
+"""Opening users' files with clear errors, and writing them privately, whole or not at all."""
 
+import fcntl
 import os
 import secrets
 import signal
+import stat
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from .errors import InputError
+from .users import group_id, process_status
+
+_PARTIAL = ".spikeloop-{}.partial"
 
 
 def open_input(path: Path) -> BinaryIO:
@@ -37,24 +42,97 @@ def check_output(path: Path, overwrite: bool, *inputs: Path | None) -> None:
         raise InputError(f"cannot write in {path.parent}; choose another directory")
 
 
+def create_private(path: Path) -> int:
+    """Create a file that other users cannot read, and return a descriptor to write it by."""
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    set_private_mode(descriptor, 0o666)
+    return descriptor
+
+
+def make_private_folder(path: Path) -> None:
+    """Create a folder that other users cannot enter, and its parents. One that exists is kept."""
+    for folder in (*reversed(path.parents), path):
+        if not folder.is_dir():
+            folder.mkdir(0o700, exist_ok=True)
+            set_private_mode(folder, 0o777)
+
+
+def set_private_mode(file: int | Path, widest: int) -> None:
+    """Give a new file the mode `widest`, less the umask and whatever would let strangers in.
+
+    Its group may hold every user of the machine. So that keeps its rights only where somebody
+    chose so: by a umask that shuts others out, as the unit's does, or by a set-group-id folder.
+    Otherwise the group `spikeloop` may read the file, if this user can give it to that group.
+    """
+    umask = int(process_status(Path("/proc/self"))["Umask"][0], 8)
+    mode = widest & ~umask & ~stat.S_IRWXO
+    with suppress(OSError):  # some file systems, such as FAT, have no modes
+        path = Path(f"/proc/self/fd/{file}").readlink() if isinstance(file, int) else file
+        inherited = path.parent.stat().st_mode & stat.S_ISGID
+        if not (umask & stat.S_IROTH or inherited):
+            mode &= ~stat.S_IWGRP if _give_to_group(file) else ~stat.S_IRWXG
+        os.chmod(file, mode | os.stat(file).st_mode & stat.S_ISGID)  # noqa: PTH101, PTH116
+
+
+def hide_from_others(descriptor: int) -> None:
+    """If a stream that is about to carry a secret leads to a file, make that its owner's alone."""
+    with suppress(OSError):
+        mode = os.fstat(descriptor).st_mode
+        if stat.S_ISREG(mode):
+            os.fchmod(descriptor, mode & stat.S_IRWXU)
+
+
+def _give_to_group(file: int | Path) -> bool:
+    with suppress(OSError):
+        if (gid := group_id()) is not None:
+            os.chown(file, -1, gid)
+            return True
+    return False
+
+
 @contextmanager
 def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """A file that appears at `path` only once it is complete and on disk."""
+    """A private file that appears at `path` only once it is complete and on disk."""
     check_output(path, overwrite)
-    partial = path.with_name(f".spikeloop-{secrets.token_hex(6)}.partial")
+    partial = path.with_name(_PARTIAL.format(secrets.token_hex(6)))
     try:
-        with _removed_if_ended(partial), partial.open("xb") as stream:
+        _remove_abandoned(path.parent)
+        with _removed_if_ended(partial), _locked(partial) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        check_output(path, overwrite)
-        partial.replace(path)
+            check_output(path, overwrite)
+            partial.replace(path)
     except OSError as error:
         raise InputError(
             f"cannot write {path}: {error.strerror}; free some space or choose another place"
         ) from None
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _locked(partial: Path) -> Iterator[BinaryIO]:
+    """Create the file, with a lock that shows other commands that its writer lives."""
+    while True:
+        with open(str(partial), "xb", opener=lambda *_: create_private(partial)) as stream:
+            with suppress(OSError):  # where there are no locks, nothing is taken for abandoned
+                fcntl.flock(stream, fcntl.LOCK_EX)
+            if partial.exists():  # or another command came between the creation and the lock
+                yield stream
+                return
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove the partial files of commands that were killed."""
+    for partial in folder.glob(_PARTIAL.format("*")):
+        with suppress(OSError):
+            descriptor = os.open(partial, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                partial.unlink()
+            finally:
+                os.close(descriptor)
 
 
 @contextmanager
