@@ -28,7 +28,7 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
-CONFIG = 'model = "ndf.model"\nautostart = true\n[[source]]\ndriver = "simulator"\nchannels = 192\n'
+CONFIG = 'model = "ndf.model"\nautostart = true\n[[source]]\ndriver = "simulator"\ncortex = "ideal"\nchannels = 192\n'
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 SETTLING_S, TURN_S = 0.7, 2.0
 

@@ -20,10 +20,14 @@ Endpoint = Annotated[
 Key = Annotated[
     Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
 ]
-Host = Annotated[str, typer.Option(help="To serve the page beyond loopback needs a token.")]
+Host = Annotated[str, typer.Option(help="The address on which to serve the page.")]
 Port = Annotated[int, typer.Option(min=0, max=65535, help="The page's; 0 takes any free one.")]
 Token = Annotated[
-    str | None, typer.Option(envvar="SPIKELOOP_TOKEN", help="Admit only those who have this.")
+    str | None,
+    typer.Option(
+        envvar="SPIKELOOP_TOKEN",
+        help="The page's token, in place of a random one. Other users can see an argument.",
+    ),
 ]
 OtherNames = Annotated[
     list[str] | None, typer.Option(help="Another name of this machine; may be repeated.")

@@ -30,13 +30,16 @@ def console(
     from spikeloop.console.link import Link
     from spikeloop.console.server import Console
     from spikeloop.console.shelf import Shelf
-    from spikeloop.console.site import address_of
+    from spikeloop.core.files import hide_from_others
 
-    guard, shelf, link = Guard(host, token, allow_host or ()), Shelf(models), Link(endpoint, key)
+    guard = Guard(host, token, allow_host or (), keyed=key is not None)
+    shelf = Shelf(models)
+    link = Link(endpoint, key)
     link.check()
 
     def announce(bound_port: int) -> None:
-        show({"address": address_of(host, bound_port, token)}, as_json)
+        hide_from_others(sys.stdout.fileno())
+        show({"address": guard.address(bound_port)}, as_json)
         sys.stdout.flush()
 
     server = Console(link, guard, shelf, _tell_demo if demo else None)

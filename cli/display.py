@@ -1,5 +1,6 @@
 """The subject's display, for the commands that run a task."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
@@ -35,13 +36,14 @@ def served(rig: "LiveRig", site: Site, mouse: bool) -> Iterator[tuple["SubjectDi
     """The display, and its address."""
     from spikeloop.console.display.server import SubjectDisplay
     from spikeloop.console.guard import Guard
-    from spikeloop.console.site import address_of
+    from spikeloop.core.files import hide_from_others
 
-    guard = Guard(site.host, site.token, site.names or ())
+    hide_from_others(sys.stderr.fileno())  # the address is logged
+    guard = Guard(site.host, site.token, site.names or (), keyed=rig.client.keyed)
     display = SubjectDisplay(guard, rig.client.send_behavior, mouse)
     port = display.open(site.host, site.port)
     with closing(display):
-        yield display, address_of(site.host, port, site.token)
+        yield display, guard.address(port)
 
 
 @contextmanager

@@ -1,14 +1,17 @@
-"""Who may talk to the console: no other web page, and from afar nobody without the token."""
+"""Who may use the console or the display: no other web page, and nobody without the token."""
 
 import hmac
 import ipaddress
 import re
+import secrets
 import socket
 from collections.abc import Sequence
 
 from aiohttp import web
 
+from spikeloop.core.connections import address_in, tcp_user
 from spikeloop.core.errors import InputError
+from spikeloop.core.users import User
 
 _TOKEN = re.compile(r"[A-Za-z0-9._~-]{16,}")
 _HOST = re.compile(r"(?:\[(?P<v6>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::\d{1,5})?")
@@ -23,18 +26,27 @@ HEADERS = {
 
 
 class Guard:
-    def __init__(self, host: str, token: str | None, names: Sequence[str] = ()) -> None:
-        if token is None and (names or not _is_loopback(host)):
-            raise InputError(
-                f"serving as {names[0] if names else host!r} lets other machines drive the rig, so "
-                "it needs a token; set SPIKELOOP_TOKEN, such as to `openssl rand -hex 16`"
-            )
+    """Makes up a token unless one is given. `keyed` says that the daemon asks for keys."""
+
+    def __init__(
+        self, host: str, token: str | None, names: Sequence[str] = (), keyed: bool = False
+    ) -> None:
         if token is not None and not _TOKEN.fullmatch(token):
             raise InputError(
                 "the token is too short or not plain; use 16 or more letters or digits"
             )
-        self._token = token
+        self.token = token or secrets.token_hex(24)
+        self._host = host
+        self._chosen = token is not None
+        self._keyed = keyed
         self._names = {name.lower() for name in (host, socket.gethostname(), *names)}
+        self._only_here = _is_loopback(host) and not names
+
+    def address(self, port: int) -> str:
+        """The address to print. A chosen token outlasts this process, so it is left out."""
+        name = socket.gethostname() if self._host in ("", "0.0.0.0", "::") else self._host
+        name = f"[{name}]" if ":" in name else name
+        return f"http://{name}:{port}/?token={'TOKEN' if self._chosen else self.token}"
 
     def check(self, request: web.Request) -> None:
         host = request.headers.get("Host", "").lower()
@@ -45,14 +57,32 @@ class Guard:
         origin = request.headers.get("Origin")
         if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
             raise web.HTTPForbidden(text="only the console's own page may use it\n")
-        if self._token and not request.path.startswith("/static/"):
-            bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
-            given = request.query.get("token", bearer).encode(errors="replace")
-            if not hmac.compare_digest(given, self._token.encode()):
-                raise web.HTTPUnauthorized(
-                    text="this console needs its token; add ?token=TOKEN to the address\n",
-                    headers={"WWW-Authenticate": "Bearer"},
-                )
+        if request.path.startswith("/static/") or self._has_token(request):
+            return
+        if not self._is_exempt(request):
+            raise web.HTTPUnauthorized(
+                text="this page needs its token; open the whole address that was printed when it "
+                "was started, which ends in ?token=…\n",
+                headers={"WWW-Authenticate": "Bearer"},
+            )
+
+    def _has_token(self, request: web.Request) -> bool:
+        bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
+        given = request.query.get("token", bearer).encode(errors="replace")
+        return hmac.compare_digest(given, self.token.encode())
+
+    def _is_exempt(self, request: web.Request) -> bool:
+        """Whether this is a trusted user's program that cannot know a made-up token.
+
+        One is a scraper. The other is the subject's page, which asks each new task for its token.
+        """
+        if self._chosen or request.path not in ("/metrics", "/token"):
+            return False
+        if (user := _local_user(request)) is None:
+            return False
+        if request.path == "/token":
+            return user.is_owner if self._keyed else user.is_trusted
+        return self._only_here and not self._keyed and user.is_trusted
 
     def _is_ours(self, host: str) -> bool:
         """A stranger's name may resolve to this machine, and would then pass as our origin."""
@@ -61,7 +91,17 @@ class Guard:
         name = match["v6"] or match["name"]
         if _is_loopback(name):
             return True
-        return self._token is not None and (name in self._names or _address(name) is not None)
+        return name in self._names or _address(name) is not None
+
+
+def _local_user(request: web.Request) -> User | None:
+    """The user who sent this over loopback, unless a proxy did so for somebody else."""
+    ours = request.get_extra_info("sockname")
+    theirs = request.get_extra_info("peername")
+    proxied = any(header in request.headers for header in ("Forwarded", "X-Forwarded-For"))
+    if proxied or not (ours and theirs and address_in(theirs).is_loopback):
+        return None
+    return tcp_user(ours, theirs)
 
 
 def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:

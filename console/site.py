@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 from importlib.resources import files
 
 from aiohttp import web
@@ -37,12 +36,6 @@ def guarded_site(guard: Guard, *packages: str) -> web.Application:
     app.router.add_get("/static/{name}", serve_file)
     app.on_response_prepare.append(_add_headers)
     return app
-
-
-def address_of(host: str, port: int, token: str | None) -> str:
-    name = socket.gethostname() if host in ("", "0.0.0.0", "::") else host
-    name = f"[{name}]" if ":" in name else name
-    return f"http://{name}:{port}/{'?token=TOKEN' if token else ''}"
 
 
 async def listen(runner: web.AppRunner, host: str, port: int) -> None:

@@ -14,12 +14,11 @@ from pydantic import Field, ValidationError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.tables import Table
 from spikeloop.protocol.client import Command
-from spikeloop.protocol.names import SELECT, SUCCESS
+from spikeloop.protocol.names import SELECT, SUCCESS, is_outcome
 from spikeloop.simulation.subjects.mouse import Mouse
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame
 from ..guard import Guard
-from ..performance import is_outcome
 from ..site import guarded_site, listen, to_json
 from .scenes import scene_of
 from .timeline import PageClock, Sent, Timeline
@@ -82,6 +81,7 @@ class SubjectDisplay:
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
         app = guarded_site(self._guard, "spikeloop.console", __package__)
         app.router.add_get("/stream", self._stream)
+        app.router.add_get("/token", self._tell_token)
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
         try:
             await runner.setup()
@@ -93,6 +93,9 @@ class SubjectDisplay:
             await self._stopping.wait()
             await asyncio.gather(*(page.close() for page in list(self._pages)))
         await runner.cleanup()
+
+    async def _tell_token(self, request: web.Request) -> web.Response:
+        return web.Response(text=self._guard.token)
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
         page = web.WebSocketResponse(timeout=0.2, compress=False, max_msg_size=512)

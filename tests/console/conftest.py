@@ -16,7 +16,10 @@ ABOVE_THE_REST = ["nice", "-n", "-10"] if os.geteuid() == 0 else []
 
 @pytest.fixture(scope="session")
 def serving():
-    """`with serving(control, models) as console` runs `spikeloop console` at `console.address`."""
+    """`with serving(control, models) as console` runs `spikeloop console` at `console.address`.
+
+    That has the token in it, unless the test chose one.
+    """
 
     @contextmanager
     def serve(control, models, *arguments, port=0):
@@ -26,7 +29,7 @@ def serving():
             try:
                 line = process.stdout.readline()
                 assert line, process.stderr.read()
-                process.address = json.loads(line)["address"].partition("?")[0]
+                process.address = json.loads(line)["address"].removesuffix("?token=TOKEN")
                 yield process
             finally:
                 process.terminate()

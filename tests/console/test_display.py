@@ -4,6 +4,7 @@ import json
 import subprocess
 import time
 from contextlib import closing, contextmanager
+from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
@@ -19,7 +20,7 @@ from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, Rules, new_task
 from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import SPIKELOOP, eventually, refusal_of
 from support.clicking import clicking_model
-from support.web import TOKEN, WEBSOCKET, fetch
+from support.web import TOKEN, WEBSOCKET, bare, fetch
 
 COLOURS = """() => {
     const scene = document.getElementById("scene");
@@ -58,10 +59,12 @@ def started(page, rig, *arguments):
 
 
 @contextmanager
-def display_of(token=None):
+def display_of(token=None, port=0):
     reports = []
-    display = SubjectDisplay(Guard("127.0.0.1", token, ()), lambda **r: reports.append(r), False)
-    display.address, display.reports = f"http://127.0.0.1:{display.open('127.0.0.1', 0)}/", reports
+    guard = Guard("127.0.0.1", token)
+    display = SubjectDisplay(guard, lambda **r: reports.append(r), False)
+    display.address = guard.address(display.open("127.0.0.1", port))
+    display.reports = reports
     with closing(display):
         yield display
 
@@ -124,6 +127,10 @@ def test_every_task_is_drawn_and_a_silence_is_shown(page):
             eventually(is_reported)
             assert page.evaluate(COLOURS) > 3, name
         expect(page.locator("#status")).to_have_text("Paused")
+    with display_of(port=urlsplit(display.address).port) as following:
+        assert following.address != display.address
+        assert following.started.wait(60)  # the open page joins the next task
+        assert page.evaluate("location.href") == following.address
 
 
 def test_a_page_that_only_watches_or_talks_nonsense_leaves_no_trace(page):
@@ -135,7 +142,7 @@ def test_a_page_that_only_watches_or_talks_nonsense_leaves_no_trace(page):
         page.goto(display.address)
         page.evaluate(
             """(messages) => new Promise((done) => {
-                const socket = new WebSocket(`ws://${location.host}/stream`);
+                const socket = new WebSocket(`ws://${location.host}/stream${location.search}`);
                 socket.onopen = () => [...messages, "x".repeat(999)].forEach((m) => socket.send(m));
                 socket.onclose = done;
             }).then(() => {})""",
@@ -154,7 +161,12 @@ def test_it_is_guarded_like_the_console():
             assert fetch(display.address, "/stream", WEBSOCKET | foreign).status == 403
         policy = fetch(display.address, "/").headers["Content-Security-Policy"]
         assert "frame-ancestors 'none'" in policy
+        for path in ("/", "/stream"):
+            assert fetch(bare(display.address), path, WEBSOCKET).status == 401
+        assert fetch(bare(display.address), "/token", {"Forwarded": "for=afar"}).status == 401
     with display_of(TOKEN) as display:
+        assert TOKEN not in display.address
+        assert fetch(bare(display.address), "/token").status == 401
         assert fetch(display.address, "/stream", WEBSOCKET).status == 401
         assert fetch(display.address, f"/stream?token={TOKEN}", WEBSOCKET).status == 101
 

@@ -1,7 +1,7 @@
 """Plain requests to the console and the display."""
 
 import http.client
-from urllib.parse import urlsplit
+from urllib.parse import parse_qs, urlsplit
 
 TOKEN = "a-token-for-this-test"
 WEBSOCKET = {
@@ -12,7 +12,15 @@ WEBSOCKET = {
 }
 
 
+def bare(address):
+    """The address without its token."""
+    return address.partition("?")[0]
+
+
 def fetch(address, path, headers=None, body=None):
+    """Sends the token, if the address has one."""
+    for token in parse_qs(urlsplit(address).query).get("token", ()):
+        headers = {"Authorization": f"Bearer {token}"} | (headers or {})
     connection = http.client.HTTPConnection(urlsplit(address).netloc, timeout=60)
     try:
         connection.request("GET" if body is None else "POST", path, body, headers or {})

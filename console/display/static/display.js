@@ -18,6 +18,7 @@ let drawn = null;
 let unreported = null; // the seq drawn in the frame before
 let sounds = null; // how many the task has asked for
 let started = false;
+let lockedOut = false; // a task is running, with a token that this page may not have
 let pixelsPerUnit = 1;
 
 function report(message) {
@@ -33,8 +34,20 @@ function connect() {
   socket.onmessage = ({ data }) => ([newest, heardAt] = [JSON.parse(data), performance.now()]);
   socket.onclose = () => {
     sounds = newest = null;
-    setTimeout(connect, RETRY_MS);
+    setTimeout(reconnect, RETRY_MS);
   };
+}
+
+// Each task makes up a token of its own, and tells it to a user whom it trusts.
+async function reconnect() {
+  try {
+    const reply = await fetch(`token${location.search}`);
+    if (reply.ok) history.replaceState(null, "", `?token=${encodeURIComponent(await reply.text())}`);
+    lockedOut = reply.status === 401;
+  } catch {
+    lockedOut = false; // no task is running
+  }
+  connect();
 }
 
 function showText({ prompt, typed }) {
@@ -49,6 +62,7 @@ function showText({ prompt, typed }) {
 }
 
 function statusText(now) {
+  if (lockedOut) return "Open the address that the new task has printed";
   if (socket.readyState !== WebSocket.OPEN) return "Waiting for a task";
   if (!newest) return started ? "Waiting for the task to begin" : "";
   if (now - heardAt > QUIET_MS) return "Paused";
