@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.files import make_private_folder
 from spikeloop.core.limits import MS
 from spikeloop.decoders.pipeline.model_file import id_of, read_file, unpack_model
 
@@ -35,7 +36,7 @@ class Shelf:
 
     def new_path(self, decoder: str) -> Path:
         try:
-            self.directory.mkdir(parents=True, exist_ok=True)
+            make_private_folder(self.directory)
         except OSError as error:
             raise InputError(
                 f"cannot create {self.directory}: {error.strerror}; give --models a writable place"

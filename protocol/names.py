@@ -8,6 +8,7 @@ AILMENTS = ("dead", "noisy", "bursting")  # of a channel
 LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was never decoded
 
 TASK_EVENT = "task "  # and then its name, at the start of each run
+KEY_EVENT = "key "  # and then what was typed, which only the session may hold
 ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
 SHOWN = "shown"  # a target, after a rest

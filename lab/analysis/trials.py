@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spikeloop.protocol.messages import FAULT, PAUSED, STALE
 from spikeloop.protocol.names import (
     ENTER,
+    KEY_EVENT,
     SELECT,
     SELECTIONS,
     SHOWN,
@@ -22,7 +23,7 @@ from spikeloop.protocol.names import (
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, metrics
 from spikeloop.simulation.tasks.arm import Arm
-from spikeloop.simulation.tasks.keyboard import DELETE, KEY_EVENT, KEY_NAMES
+from spikeloop.simulation.tasks.keyboard import DELETE, KEY_NAMES
 from spikeloop.simulation.tasks.metrics import Scores, Trial
 from spikeloop.simulation.tasks.steering import Steering
 

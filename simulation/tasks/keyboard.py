@@ -6,15 +6,14 @@ from collections.abc import Iterator
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
-from spikeloop.protocol.names import DWELL, SELECT, Select
+from spikeloop.protocol.names import DWELL, KEY_EVENT, SELECT, Select
 from .cursor import NOWHERE, Grid
 from .metrics import Scores
 
 DELETE = "\b"
 # From the top left. The most used keys lie in the middle.
 LAYOUT = ("qjvbxz", "kwhrdp", "'ste m", "-iaonc", f"?flug{DELETE}", "!,y.:;")
-KEY_EVENT = "key "  # and then the letter, or its name
-KEY_NAMES = {DELETE: "delete", " ": "space"}
+KEY_NAMES = {DELETE: "delete", " ": "space"}  # in events; any other key goes by its letter
 
 _SENTENCES = ("hello, i can type.", "please open the window.", "the quick brown fox jumps over it.")
 _LIMIT_NS = 10 * SECOND

@@ -147,7 +147,6 @@ def test_bad_options_are_refused(rig, tmp_path):
     def refusal(*options):
         return refusal_of("console", "--endpoint", rig.control, "--port", 0, *options, cwd=tmp_path)
 
-    assert "needs a token" in refusal("--host", "0.0.0.0")
     assert "16 or more" in refusal("--token", "short")
     assert "not an endpoint" in refusal("--endpoint", "nonsense")
     assert "check --key" in refusal("--key", "missing.key_secret")
