@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import suppress
+from pathlib import Path
 from typing import IO
 
 from threadpoolctl import threadpool_limits
@@ -14,6 +15,7 @@ from spikeloop.decoders.pipeline.model import read_model
 from .worker_link import read_messages, write_message
 
 _NICENESS = 5  # the recorder and the task come first
+_OOM_SCORE_ADJUST = 1000  # when memory runs out, the kernel ends this before anything else
 
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
@@ -35,6 +37,8 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
 
 if __name__ == "__main__":
     os.nice(_NICENESS)
+    with suppress(OSError):  # a sandbox may forbid it
+        Path("/proc/self/oom_score_adj").write_text(str(_OOM_SCORE_ADJUST))
     with suppress(BrokenPipeError), os.fdopen(os.dup(1), "wb") as pipe, threadpool_limits(1):
         os.dup2(2, 1)  # a plugin may print
         try:

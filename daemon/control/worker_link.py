@@ -68,7 +68,9 @@ class Worker:
             [sys.executable, "-P", "-m", f"{__package__}.worker"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            start_new_session=True,  # Ctrl-C is for the daemon
+            # Ctrl-C is for the daemon. A new session would also be scheduled apart, whatever its
+            # niceness, where the kernel has autogroups.
+            process_group=0,
         )
         self.pid = self._process.pid
         self._outgoing: queue.SimpleQueue[Mapping[str, Any] | None] = queue.SimpleQueue()

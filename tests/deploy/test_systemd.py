@@ -49,6 +49,7 @@ ctl start
 sleep 7
 ctl status > /out/before.json
 show NRestarts > /out/restarts
+show OOMPolicy > /out/oom
 printf '[output]\\ngain = 0.5\\n' >> /etc/spikeloop/spikeloop.toml
 systemctl reload spikeloop
 sleep 2
@@ -117,6 +118,7 @@ def test_it_is_started_watchdog_killed_and_restarted(root, needs, cgroup, tmp_pa
     assert out.get("endings") == "watchdog\nsuccess\n", "\n".join(out.values())
     before, after = json.loads(out["before.json"]), json.loads(out["after.json"])
     assert out["identity"].split()[1] != "0"
+    assert out["oom"] == "continue\n"
     assert out["restarts"] == "0\n"  # a healthy daemon outlives the watchdog's period
     assert (before["paused"], before["model"]["id"]) == (False, model.id)
     assert [before["realtime"][right] for right in ("pinned", "fifo", "locked")] == [True] * 3
