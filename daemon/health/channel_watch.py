@@ -80,9 +80,17 @@ class ChannelWatch:
         window = _Look._make(sum(column) for column in zip(*self._looks, strict=True))
         self._silent_s = np.where((look.counts > 0) | self._unspiking, 0, self._silent_s + seconds)
         self._well_s += seconds
-        self._well_s[_DEAD, self._silent_s > self._most_silence_s] = 0
+        # One that fires again is back at once: it may only have been silent while at rest.
+        self._well_s[_DEAD] = np.where(self._silent_s > self._most_silence_s, 0, np.inf)
         self._well_s[_NOISY, window.counts > self._most_hz * max(window.seconds, _WINDOW_S)] = 0
         self._well_s[_BURSTING, _burst_members(window)] = 0
+
+    def wait(self, seconds: float) -> None:
+        """Let the findings age while the guard holds the cursor, and nothing can be judged.
+
+        The hold may be for want of the very channels that were taken out.
+        """
+        self._well_s += seconds
 
     def findings(self) -> dict[str, list[int]]:
         ailing = self._well_s < _RECOVERY_S

@@ -87,16 +87,19 @@ class Monitor:
     ) -> None:
         self.watch.expect(model, adjustment)
         commands, rows = logged.commands, logged.crossings
-        if (commands["flags"] & STALE).any() or rows["expired"].any():
+        seconds = commands["bin_ns"].sum() / SECOND
+        if (commands["flags"] & HELD).any():
+            self.watch.wait(seconds)
+        elif (commands["flags"] & STALE).any() or rows["expired"].any():
             return  # a source's silence, backlog or artefact says nothing about one electrode
-        crossings = Crossings.of(rows["t_ns"], rows["channel"], rows["count"])
-        self.watch.observe(crossings, commands["bin_ns"].sum() / SECOND)
+        else:
+            self.watch.observe(Crossings.of(rows["t_ns"], rows["channel"], rows["count"]), seconds)
         if self.findings != (findings := self.watch.findings()):
             self.findings = findings
             if found := {name: channels for name, channels in findings.items() if channels}:
                 log.warning("some channels look bad", **found)
             else:
-                log.info("all channels look well again")
+                log.info("no channel looks bad any more")
 
     def _report_input(self, stale: bool) -> None:
         if stale and self._was_stale is False:

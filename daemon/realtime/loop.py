@@ -68,7 +68,6 @@ PLAN = np.dtype(
         ("paused", "i8"),
         ("moves", "i8"),
         ("restarts", "i8"),  # in a replay, after a break
-        ("keeps_out", "i8"),
         ("position", "f8", (MAX_DIMS,)),
         ("active", SLOT),
         ("shadow", SLOT),
@@ -186,15 +185,15 @@ def _hand_over_outputs(decoded: Floats, old: Record, new: Record) -> None:
     """Each run keeps its `out`, and any fault in it, also if it changes slots."""
     for i in range(OUT_SIZE):
         outs = decoded[ACTIVE, i], decoded[SHADOW, i]
-        decoded[ACTIVE, i] = _out_of(new.active, old.active, old.shadow, outs, new.keeps_out)
-        decoded[SHADOW, i] = _out_of(new.shadow, old.shadow, old.active, outs[::-1], new.keeps_out)
+        decoded[ACTIVE, i] = _out_of(new.active, old.active, old.shadow, outs)
+        decoded[SHADOW, i] = _out_of(new.shadow, old.shadow, old.active, outs[::-1])
 
 
 @kernel
-def _out_of(slot: Record, same: Record, other: Record, outs: Any, crosses: int) -> float:
+def _out_of(slot: Record, same: Record, other: Record, outs: Any) -> float:
     if slot.program[2] == same.program[2]:
         return float(outs[0])
-    return float(outs[1]) if crosses and slot.program[2] == other.program[2] else 0.0
+    return float(outs[1]) if slot.program[2] == other.program[2] else 0.0
 
 
 @kernel

@@ -45,7 +45,7 @@ class Plan:
     target: tuple[float, ...] | None = None  # for assist
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
-    keeps_out: bool = True  # False for release 0.1.0, in which a promotion cleared the steps' `out`
+    blanks: bool = False  # in a replay of an old session: see `input_params`
     adjustment: Adjustment | None = None  # of the active run, in place of its model's own
     resumption: Resumption | None = None
     restarts: bool = False  # the active decoder forgets its past, as after a break in a replay
@@ -75,7 +75,7 @@ class Plan:
         """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
         record["bin_ns"], record["dims"] = self.bin_ns, self.dims
         record["paused"] = self.idle
-        record["moves"], record["keeps_out"] = self.position is not None, self.keeps_out
+        record["moves"] = self.position is not None
         record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]
         alone = Motion(self.bin_ns, len(self.target or ()))
         motion = self.active.model.motion if self.active else alone
@@ -96,7 +96,9 @@ class Plan:
                 slot[part] = 0
             if running:
                 adjustment = self.adjustment if running is self.active else None
-                buffers.append(running.write(slot, self.hidden, self.channels, adjustment))
+                buffers.append(
+                    running.write(slot, self.hidden, self.channels, adjustment, self.blanks)
+                )
         return buffers
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, Field, field_validator
+from pydantic import BaseModel, Field, model_validator
 
 from spikeloop.core.limits import MAX_LIVE_BIN_MS, MIN_BIN_MS, MS
 from spikeloop.decoders.pipeline.adjustment import Adjustment
@@ -15,7 +15,7 @@ from ..realtime.plan import Plan
 
 _SETTINGS = (
     *("bin_ns", "output", "paused", "masked", "position"),
-    *("target", "channels", "removed", "keeps_out"),
+    *("target", "channels", "removed", "blanks"),
 )
 _Point = tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...]  # as far as a model's centre
 
@@ -49,13 +49,17 @@ class Change(BaseModel):
     target: _Point | None
     channels: ChannelSettings
     removed: tuple[int, ...]
-    keeps_out: bool = False
+    blanks: bool
     adjustment: Adjusted | None = None
 
-    @field_validator("channels", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _unguarded_unless_stated(cls, value: Any) -> Any:
-        return {"guard": False, **value} if isinstance(value, dict) else value
+    def _as_older_releases_did(cls, change: Any) -> Any:
+        """Release 0.1.0 had no guard, and up to 0.2.0 `remove_bad` also blanked artefacts."""
+        if not isinstance(change, dict) or not isinstance(change.get("channels"), dict):
+            return change
+        channels = {"guard": False, "remove_bad": False, **change["channels"]}
+        return {"blanks": channels["remove_bad"], **change, "channels": channels}
 
     @classmethod
     def of(cls, plan: Plan, seq: int, stored: Adjustment | None = None) -> Self:

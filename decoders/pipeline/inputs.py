@@ -1,7 +1,7 @@
 """What a decoder is shown in place of the raw counts, when channels are not as in training.
 
-In order: a bin swamped by an artefact is replaced by the usual counts, each channel's slow
-departure from its training rate is subtracted, and each masked channel is estimated from the rest.
+Each channel's slow departure from its training rate is subtracted, and then each masked channel is
+estimated from the rest.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from .program import Program
 class ChannelSettings(Table):
     guard: bool = True
     """Keep implausible input from the decoder."""
-    remove_bad: bool = False
+    remove_bad: bool = True
     """Take out channels that look dead, noisy or bursting. They are reported either way."""
     baseline_s: float = Field(default=0.0, ge=0, le=86_400)
     """The time constant with which each channel's departure from its training rate is tracked and
@@ -47,11 +47,15 @@ def adjustment_params(model: Model, adjustment: Adjustment, hidden: Sequence[int
 
 
 def input_params(
-    model: Model, masked: Sequence[int], settings: ChannelSettings
+    model: Model, masked: Sequence[int], settings: ChannelSettings, blanks: bool = False
 ) -> tuple[Floats | None, Program | None]:
-    """The parameters of `prepare_inputs`, and a program with new gains. None where not needed."""
+    """The parameters of `prepare_inputs`, and a program with new gains. None where not needed.
+
+    `blanks` replaces a swamped bin by the usual counts. The guard does that better, but sessions up
+    to release 0.2.0 need it to replay.
+    """
     tracked = settings.baseline_s and model.follows_baseline
-    if not (masked or tracked or settings.remove_bad):
+    if not (masked or tracked or blanks):
         return None, None
     hidden, mean = np.array(masked, np.int64), model.arrays["mean_counts"]
     used = np.ones(model.meta.channels)
@@ -64,7 +68,7 @@ def input_params(
     if refitted or not masked:  # nothing needs an estimate
         to_factors, from_factors = to_factors[:0], from_factors[:, :0]
     limits = [
-        most_total(model) if settings.remove_bad else np.inf,
+        most_total(model) if blanks else np.inf,
         -np.expm1(-model.bin_s / settings.baseline_s) if tracked else 0.0,
     ]
     params = pack([hidden, used, mean, to_factors, factor_bias, from_factors, mean[hidden], limits])

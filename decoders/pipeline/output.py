@@ -16,6 +16,7 @@ from .moving import STAGE
 # Without a configured limit, an artefact can move the cursor this much faster than the
 # fastest movement in the training data, and no more.
 _SPEED_HEADROOM = 2.0
+MOST_ASSIST_SPEED = 1e9
 
 Point = Annotated[
     list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(min_length=1, max_length=MAX_DIMS)
@@ -23,6 +24,11 @@ Point = Annotated[
 _Speeds = Annotated[
     list[Annotated[float, Field(ge=0, le=1e12)]], Field(min_length=1, max_length=MAX_DIMS)
 ]
+
+
+def are_crossed(low: Sequence[float] | None, high: Sequence[float] | None) -> bool:
+    """Whether these bounds leave no room in some dimension."""
+    return any(lower > upper for lower, upper in zip(low or (), high or (), strict=False))
 
 
 class OutputSettings(Table):
@@ -34,8 +40,9 @@ class OutputSettings(Table):
     assist: float = Field(default=0.0, ge=0, le=1)
     """The share of the movement that steers straight to the task's target. 1 is automatic, and
     needs no model."""
-    assist_speed: float = Field(default=20.0, gt=0, le=1e9)
-    """The speed of assist, in units per second. It eases off within 0.15 s of the target."""
+    assist_speed: float | None = Field(default=None, gt=0, le=MOST_ASSIST_SPEED)
+    """The speed of assist, in units per second. It eases off within 0.15 s of the target. Default:
+    20 cm/s in the rig's unit of length; with none, the longest recent reach in 0.6 s."""
     low: Point | None = None
     """The lower corner of the workspace, such as `[-20, -15]`."""
     high: Point | None = None
@@ -55,7 +62,7 @@ class OutputSettings(Table):
 
     @model_validator(mode="after")
     def _bounds_are_ordered(self) -> Self:
-        if any(low > high for low, high in zip(self.low or (), self.high or (), strict=False)):
+        if are_crossed(self.low, self.high):
             raise ValueError("`low` must not exceed `high` in any dimension")
         return self
 
@@ -82,8 +89,10 @@ def make_stage(
     usual_speed = _SPEED_HEADROOM * motion.peak_speed * gain
     stage["gain"], stage["assist"] = gain, settings.assist
     stage["smoothing"] = math.exp(-motion.bin_ns / smooth_ns) if smooth_ns else 0.0
-    stage["assist_speed"], stage["has_target"] = settings.assist_speed, target is not None
-    assisted_speed = settings.assist * settings.assist_speed
+    assist_speed = settings.assist_speed or motion.peak_speed
+    stage["assist_speed"] = assist_speed
+    stage["has_target"] = target is not None
+    assisted_speed = settings.assist * assist_speed
     stage["max_speed"] = settings.max_speed or max(usual_speed, assisted_speed)
     stage["dims"] = max(motion.dims, FIRST_DIMS)
     usual_speeds = [max(_SPEED_HEADROOM * s * gain, assisted_speed) for s in motion.peak_speeds]

@@ -38,6 +38,7 @@ class Running:
         hidden: tuple[int, ...],
         settings: ChannelSettings,
         adjustment: Adjustment | None = None,
+        blanks: bool = False,
     ) -> object:
         """Point a SLOT record at this run, less the hidden channels. Returns what it points to.
 
@@ -45,13 +46,14 @@ class Running:
         """
         model, adjustment = self.model, adjustment or self.model.adjustment
         hidden, features = model.inputs_of(hidden), model.feature_params
-        if self._prepared_for != (hidden, settings, adjustment):
+        if self._prepared_for != (hidden, settings, adjustment, blanks):
             guarded = settings.guard and model.meta.knows_channels
             limits = guard_params(model, hidden, adjustment) if guarded else None
             adjusting = adjustment_params(model, adjustment, hidden) if adjustment else None
             unfed = np.flatnonzero(np.isin(adjustment.order, hidden)) if adjustment else hidden
-            self._prepared = *input_params(model, tuple(unfed), settings), limits, adjusting
-            self._prepared_for = (hidden, settings, adjustment)
+            inputs, refitted = input_params(model, tuple(unfed), settings, blanks)
+            self._prepared = inputs, refitted, limits, adjusting
+            self._prepared_for = (hidden, settings, adjustment, blanks)
         inputs, refitted, limits, adjusting = self._prepared
         slot["stage"]["correction"] = 0.0
         slot["features"] = 0 if features is None else features.ctypes.data

@@ -2,13 +2,9 @@
 
 import re
 
+from spikeloop.core.lengths import METRES
 from .clocks import SECONDS, spelt_unit
 
-_METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
-    **dict.fromkeys(("mm", "millimeter", "millimeters", "millimetre", "millimetres"), 0.001),
-}
 _NO_UNIT = ("", "unknown", "n/a", "n.a.", "a.u.", "au", "arbitrary", "none")
 _PER = re.compile(r"\s*/\s*|[ _]per[ _]", re.I)
 
@@ -16,7 +12,7 @@ _PER = re.compile(r"\s*/\s*|[ _]per[ _]", re.I)
 def length_in(unit: str, is_speed: bool) -> str:
     """The `cm` of `cm` or `cm/s`, or nothing if no length is stated."""
     length, *per = _PER.split(unit, maxsplit=1)
-    stated = unit.lower() not in _NO_UNIT and (per or not is_speed or length.lower() in _METRES)
+    stated = unit.lower() not in _NO_UNIT and (per or not is_speed or length.lower() in METRES)
     return length if stated else ""
 
 
@@ -27,6 +23,6 @@ def scale_to(common: str, unit: str) -> float | None:
     if time is None:
         return None
     per_second = float(SECONDS.ns / time.ns)
-    if length in _METRES and common.lower() in _METRES:
-        return per_second * _METRES[length] / _METRES[common.lower()]
+    if length in METRES and common.lower() in METRES:
+        return per_second * METRES[length] / METRES[common.lower()]
     return per_second if length == common.lower() else None

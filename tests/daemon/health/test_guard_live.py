@@ -56,7 +56,7 @@ def test_bursts_cost_no_channel_and_a_lost_bank_is_reported(daemon, tmp_path):
     counts = reaching(40, seed=4)
     counts[SECOND : 3 * SECOND : 10] += 5
     counts[4 * SECOND :, 32:64] = 0
-    live = play(daemon, tmp_path, counts, "[channels]\nremove_bad = true")
+    live = play(daemon, tmp_path, counts)
     with live.client() as client:
         status = eventually(lambda: (s := client.status())["guard"]["lost"] and s)
     assert set(range(32, 64)) <= set(status["guard"]["lost"]) <= set(range(29, 67))

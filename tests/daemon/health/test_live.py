@@ -9,7 +9,7 @@ PATIENT = "[realtime]\npriority = 0\nstale_ms = 1000\ncatch_up_ms = 2000\n"
 
 def test_killed_channels_are_taken_out_and_let_back_and_replay_is_exact(daemon, tmp_path):
     subject, best = f"ipc://{tmp_path}/s", sorted(rank_simulated(96)[:10].tolist())
-    rest = f'subject = "{subject}"\n{PATIENT}[channels]\nremove_bad = true\nbaseline_s = 20\n'
+    rest = f'subject = "{subject}"\n{PATIENT}[channels]\nbaseline_s = 20\n'
     live, array = daemon(simulator_config(tmp_path, rest=rest)), IntentSender(subject)
     with live.client(every=True) as client:
         client.load(simulated_model("wiener").file, shadow=True)
@@ -27,14 +27,13 @@ def test_killed_channels_are_taken_out_and_let_back_and_replay_is_exact(daemon, 
     assert result_of("replay", live.session, "--verify")["verified"]
 
 
-def test_bad_channels_are_only_reported_until_removal_is_enabled(daemon, tmp_path):
+def test_bad_channels_are_taken_out_unless_removal_is_turned_off(daemon, tmp_path):
     rest = f"conditions = {{ dead = [3], noisy = [8] }}\n{PATIENT}"
     live = daemon(simulator_config(tmp_path, rest=rest))
     ctl = ("ctl", "--endpoint", live.ready["control"])
     with live.client() as client:
         health = eventually(lambda: (h := client.status()["channel_health"])["dead"] and h)
-        assert (health["dead"], health["noisy"], health["removed"]) == ([3], [8], [])
-        result_of(*ctl, "set", "remove_bad", "true")
-        assert client.status()["channel_health"]["removed"] == [3, 8]
-        client.set(remove_bad=False)
-        assert client.status()["channel_health"]["removed"] == []
+        assert (health["dead"], health["noisy"], health["removed"]) == ([3], [8], [3, 8])
+        result_of(*ctl, "set", "remove_bad", "false")
+        health = client.status()["channel_health"]
+        assert (health["dead"], health["removed"]) == ([3], [])

@@ -41,9 +41,9 @@ def score(model, recording, hidden=(), **settings):
     return np.mean(r_squared(bin_recording(recording, 20 * MS).velocity(), velocity))
 
 
-def shown(model, counts, hidden=(), **settings):
+def shown(model, counts, hidden=(), blanks=False, **settings):
     """What the decoder gets in each bin, and whether the bin was blanked."""
-    params, _ = input_params(model, hidden, ChannelSettings(**settings))
+    params, _ = input_params(model, hidden, ChannelSettings(**settings), blanks)
     memory, out = input_memory(model), np.zeros(counts.shape)
     blanked = [
         prepare_inputs(params.ctypes.data, memory.ctypes.data, row, seen)
@@ -90,7 +90,7 @@ def test_a_stand_in_follows_the_channel_and_ignores_what_it_reads(train, test):
     assert np.corrcoef(true, estimate)[0, 1] > 0.5
     wild = test.counts.copy()
     wild[:, best] = 200
-    np.testing.assert_array_equal(shown(model, wild, [best], remove_bad=True)[0], seen)
+    np.testing.assert_array_equal(shown(model, wild, [best], blanks=True)[0], seen)
 
 
 @pytest.mark.parametrize("name", ["kalman", "ndf", "fit-kf", "wiener"])
@@ -102,10 +102,10 @@ def test_hiding_every_channel_leaves_the_cursor_nearly_still(name, train):
     assert np.abs(commands["vel"]).max() < 0.05 * model.meta.peak_speed
 
 
-def test_only_a_swamped_bin_is_blanked(train, test):
+def test_an_old_session_has_only_its_swamped_bins_blanked(train, test):
     model, counts = fit_model("kalman", train), test.counts.copy()
     counts[100] += 6
-    seen, blanked = shown(model, counts, remove_bad=True)
+    seen, blanked = shown(model, counts, blanks=True)
     assert np.flatnonzero(blanked).tolist() == [100]
     np.testing.assert_array_equal(seen[100], model.arrays["mean_counts"])
     np.testing.assert_array_equal(seen[~blanked], counts[~blanked])
