@@ -59,7 +59,7 @@ def _answer_to(context: typer.Context, request: Callable[["Client"], Any]) -> An
 def status(context: typer.Context, as_json: Json = False) -> None:
     """What the daemon is doing, problems first. --json has every counter."""
     answer = _answer_to(context, lambda client: client.status())
-    if as_json or "guard" not in answer:  # a daemon of release 0.1.0
+    if as_json:
         show(answer, as_json)
     else:
         print(*map(printable, short_view(answer)), sep="\n")
@@ -102,7 +102,7 @@ def start(context: typer.Context, as_json: Json = False) -> None:
 
 @app.command()
 def pause(context: typer.Context, as_json: Json = False) -> None:
-    """Hold the cursor still."""
+    """Hold the cursor still until `ctl start`, whatever a task asks and over any restart."""
     _ask(context, lambda client: client.pause(operator=True), as_json)
 
 

@@ -1,7 +1,7 @@
 """The status for a person: what is wrong first, and then a line for each part."""
 
 from spikeloop.console.checks import Check, adaptation_in_words, run_checks, trouble_counts
-from spikeloop.protocol.status import Status
+from spikeloop.protocol.status import Status, state_in_words
 
 _MARKS = {"bad": "FAULT", "warn": "warn"}
 
@@ -14,9 +14,27 @@ def short_view(status: Status) -> list[str]:
         since = ", ".join(f"{n:,} {name}" for name, n in counts.items())
         problems.append(("so far", Check("warn", since)))
     rows = [(_MARKS[check.level], f"{name}: {check.text}") for name, check in problems]
-    held = status["guard"]["held"]
-    rows.append(("state", f"{'held' if held else status['state']}, after {status['bins']:,} bins"))
+    rows.append(("state", f"{_state(status)}, after {status['bins']:,} bins"))
     return [f"{name:9} {text}" for name, text in [*rows, *_parts(status, checks)] if text]
+
+
+def _state(status: Status) -> str:
+    if status["state"] == "stale" and status["guard"]["held"]:
+        return "held"
+    return state_in_words(status["state"], status["paused_by"])
+
+
+def _bounds(status: Status) -> str | None:
+    corners = [
+        f"{name} {' '.join(f'{x:g}' for x in corner)}"
+        for name in ("low", "high")
+        if (corner := status["output"][name])
+    ]
+    return _with_units(", ".join(corners), status) if corners else None
+
+
+def _with_units(text: str, status: Status) -> str:
+    return f"{text} {status['units']}".rstrip()
 
 
 def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | None]]:
@@ -36,9 +54,10 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
         ),
         ("shadow", f"{shadow['decoder']} {shadow['id']}" if shadow else None),
         ("output", f"gain {output['gain']:g}, assist {output['assist']:g}"),
+        ("bounds", _bounds(status)),
         ("adapt", adaptation_in_words(status["adapt"])),
         ("drift", None if status["drift"] is None else f"{status['drift']:.2f}"),
-        ("cursor", " ".join(f"{x:.3g}" for x in status["pos"])),
+        ("cursor", _with_units(" ".join(f"{x:.3g}" for x in status["pos"]), status)),
         ("delay", timing),
         ("task", status["behavior"]["task"]),
         ("block", status["block"]),
@@ -47,7 +66,7 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
 
 
 def _front_end(status: Status) -> str:
-    front_end = status.get("front_end")
+    front_end = status["front_end"]
     return "; ".join(
         f"{each['reference']}, {each['filter']}, thresholds near {each['median_uv']:g} µV"
         for each in (front_end["thresholds"] if front_end else ())

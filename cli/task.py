@@ -44,7 +44,7 @@ def task(
     key: Key = None,
     as_json: Json = False,
 ) -> None:
-    """Run a task live, as a client of the daemon. It starts the output."""
+    """Run a task as a client of the daemon. It starts the output, or waits if you paused it."""
     from spikeloop.simulation.tasks import Rules, new_task, results_of
     from spikeloop.simulation.tasks.screens import screen_of
 

@@ -2,9 +2,10 @@
 
 import ipaddress
 import os
+import socket
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, ValidationError
 
@@ -75,9 +76,9 @@ def _address_or_network(entry: str) -> str:
 
 class Access(Table):
     keys: ConfigPath | None = None
-    """A directory made by `spikeloop keys`."""
+    """A directory made by `spikeloop keys`. Every socket then needs a key."""
     allow: list[Annotated[str, AfterValidator(_address_or_network)]] = Field(default_factory=list)
-    """The addresses or networks to admit, such as `["192.168.10.0/24"]`."""
+    """The other machines to admit to any socket, such as `["192.168.10.0/24"]`."""
 
 
 class MirrorSettings(Table):
@@ -85,14 +86,26 @@ class MirrorSettings(Table):
     """Copy each command to an LSL outlet."""
     stream: str = Field(default="spikeloop-commands", min_length=1)
     """The outlet's name."""
-    source_id: str = Field(default="spikeloop-commands", min_length=1)
-    """The outlet's source id. Give each rig its own."""
+    source_id: str = Field(
+        default_factory=lambda: f"spikeloop-commands-{socket.gethostname()}", min_length=1
+    )
+    """The outlet's source id. Default: `spikeloop-commands-` and the host's name."""
     loopback: bool = False
     """Answer only this computer's searches."""
+    public: bool = False
+    """Allow the outlet although `access.keys` is set. LSL has no keys, so anyone can read it."""
     dims: int = Field(default=FIRST_DIMS, ge=FIRST_DIMS, le=MAX_DIMS)
-    """How many dimensions of the position and the velocity to send."""
+    """How many dimensions of the position and the velocity to send. Default: those of the model
+    at the start, and three at least."""
     click: bool = False
-    """Also send `p_click` and `clicks`."""
+    """Also send `p_click` and `clicks`. Default: if the model at the start has a click."""
+
+    def sized_for(self, model: Model | None) -> Self:
+        """With what the config leaves open taken from this model."""
+        if not model:
+            return self
+        sizes = {"dims": max(model.meta.dims, FIRST_DIMS), "click": model.meta.click is not None}
+        return self.model_copy(update=sizes | self.model_dump(exclude_unset=True))
 
 
 def _service_state(name: str) -> Path:
@@ -125,15 +138,16 @@ class Config(Table):
     model: ConfigPath | None = None
     """The model file to start with. With none, the daemon only bins and records."""
     autostart: bool = False
-    """Start the output as soon as there is a model, without a `start` request."""
+    """Start the output as soon as there is a model, without a `start` request. An operator's
+    pause outranks it."""
     units: str = Field(default="", max_length=16)
-    """The task's unit of position, such as `"cm"`. It labels sessions and models. Default: the
-    source's."""
+    """The task's unit of position, such as `"cm"`. It labels sessions and models, and a model in
+    another unit of length is refused. Default: the source's."""
     state: ConfigPath = Field(
         default_factory=lambda: _service_state("spikeloop.state"), validate_default=True
     )
-    """The file that keeps the last model and settings. Default: the config's name, ending
-    `.state`."""
+    """The file that keeps what an operator has loaded and set. Default: the config's name,
+    ending `.state`."""
     output: OutputSettings = OutputSettings()
     channels: ChannelSettings = ChannelSettings()
     adapt: AdaptSettings = AdaptSettings()

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
+from spikeloop.decoders.pipeline.model import Model
 from spikeloop.drivers.base import OpenRecording
 from spikeloop.protocol.array_map import noting_maps
 from spikeloop.protocol.messages import IDLE, PROTOCOL_VERSION
@@ -14,7 +15,7 @@ from spikeloop.protocol.names import noting_cortex
 from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.software import software_versions
-from spikeloop.protocol.status import ShadowStatus, State, Status
+from spikeloop.protocol.status import ShadowStatus, State, Status, state_in_words
 from . import systemd
 from .config import Config, configured_model
 from .control.adapting import Adaptation
@@ -23,7 +24,8 @@ from .control.desk import Control, Envelope
 from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
 from .control.rig import Rig
-from .control.saved_state import Memory, basis_of
+from .control.saved_state import Memory
+from .control.settings import stated_in
 from .health.binned_log import BinnedLog
 from .health.monitor import Monitor
 from .health.threads import thread_errors
@@ -59,13 +61,16 @@ class Service:
             log.info("starting; the first time after an install, compiling takes up to a minute")
             self.sources = Sources(config.source, open_recording, cleanup)
             self._maps = noting_maps(self.sources.maps)
-            if config.lsl_mirror.enabled:  # after the sources, whose `loopback` must come first
-                cleanup.callback(LslMirror(config.lsl_mirror, self._publisher.endpoint).close)
+            self._units = config.units or self.sources.drivers[0].units
             self._loader, disk = Background("loader"), Background("state")
             cleanup.callback(self._loader.close)
             cleanup.callback(disk.close)
             self._front_ends = FrontEnds(self.sources, cleanup)
             self._set_up_rig(disk)
+            self._mirror = config.lsl_mirror.sized_for(self._rig.model)
+            self._mirrored: Model | None = None
+            if self._mirror.enabled:  # after the sources, whose `loopback` must come first
+                cleanup.callback(LslMirror(self._mirror, self._publisher.endpoint).close)
             self.engine = Engine(
                 self.sources.inlets,
                 self._rig.hand_over(),
@@ -107,17 +112,21 @@ class Service:
     def _set_up_rig(self, disk: Background) -> None:
         config = self.config
         bin_ns = bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS)
-        self._rig = Rig(self.sources, bin_ns, config.output, config.channels, config.adapt.method)
+        self._rig = Rig(self.sources, bin_ns, stated_in(config), self._units)
         model = configured_model(config)
         if model:
             self._rig.load(self._rig.prepare(model))
-        self._memory = Memory(config.state, basis_of(config, model), disk)
-        kept = self._memory.restore(self._rig)
-        self._front_ends.begin_with(kept, self._rig.model.thresholds if self._rig.model else ())
-        self._reloader = Reloader(config, model, self._rig, self._memory, self._loader)
+        self._memory = Memory(
+            config.state, self._rig, self._front_ends, disk, model and model.id, config.bin_ms
+        )
+        readable = self._memory.restore()
+        self._front_ends.begin_with(self._rig.model)
+        self._reloader = Reloader(config, self._rig, self._memory, self._loader)
         self.sources.check_bin_width(self._rig.plan.bin_ns)
-        if config.autostart:
+        if config.autostart and readable:
             self._rig.autostart()
+        elif config.autostart:
+            log.warning("the last state may have held a pause, so the output waits for a start")
 
     def _open_recorder(self) -> Recorder | None:
         if not self.config.record.enabled:
@@ -126,7 +135,7 @@ class Service:
         info = RecordingInfo(
             channels=self.sources.channels,
             resolution_ns=self.sources.resolution_ns,
-            units=self.config.units or drivers[0].units,
+            units=self._units,
             simulated=any(driver.simulated for driver in drivers),
             origin={
                 "config": self.config.model_dump(mode="json"),
@@ -155,9 +164,10 @@ class Service:
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
-                self._memory.keep(self._rig, self._front_ends.thresholds, last_chance=True)
+                self._memory.keep()
                 if self.recorder:
                     self.recorder.close()
+                self._memory.close()
             return self.status()
 
     def request_stop(self) -> None:
@@ -179,6 +189,7 @@ class Service:
             bin_ms=plan.bin_ns / MS,
             decoder=plan.active and plan.active.model.meta.decoder,
             paused=plan.idle,
+            paused_by=self._rig.pausing.paused_by,
             session=self.recorder and self.recorder.disk.health()["path"],
         )
         systemd.notify("READY=1")
@@ -192,7 +203,7 @@ class Service:
             self._control.finish_waiting()
             self._reloader.advance()
             self._control.clear_up_after_tasks()
-            self._rig.aim(self._behavior.latest.get("target"))
+            self._rig.aim(self._behavior.latest.get("target"), self.engine.last_command["pos"])
             self._steer()
             if time.monotonic() >= chores_at - 0.001:
                 chores_at = time.monotonic() + _HOUSEKEEPING_S
@@ -203,7 +214,8 @@ class Service:
 
     def _steer(self) -> None:
         """Acknowledge the plans that have taken effect, and stage the rig's if it is new."""
-        for seq in self.engine.newly_applied():
+        # An operator's pause takes effect at once, but is acknowledged only once it is on disk.
+        for seq in () if self._memory.is_saving_pause() else self.engine.newly_applied():
             for envelope in self._in_flight.popleft():
                 self._control.reply(envelope, ok=True, seq=seq)
         wanted = self._rig.plan is not self._staged or self._control.waiting
@@ -216,14 +228,16 @@ class Service:
     def _keep_house(self) -> None:
         logged, behavior = self._record()
         self._front_ends.advance(self._rig.model)
-        self._memory.keep(self._rig, self._front_ends.thresholds)
+        self._memory.keep()
+        self._check_mirror()
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
         more = {"rates_hz": rates_hz, "histogram": histogram, **self._maps}
         self._switchboard.publish({**self.status(), **more})
         if self._watched_bins < (sent := self.engine.bins):
             self._watched_bins = sent
-            systemd.notify(f"WATCHDOG=1\nSTATUS={self._state()}")
+            state = state_in_words(self._state(), self._rig.pausing.paused_by)
+            systemd.notify(f"WATCHDOG=1\nSTATUS={state}")
         # Last, so that nothing here can keep the watchdog from being fed.
         bins = self._binned_log.take(logged, behavior, self._rig.plan)
         self._adaptation.advance(bins)
@@ -238,10 +252,24 @@ class Service:
             self.recorder.add(logged, behavior, self._front_ends.thresholds)
         return logged, behavior
 
+    def _check_mirror(self) -> None:
+        """Warn of a model that the LSL outlet has no room for, since an outlet cannot grow."""
+        model = self._rig.model
+        if self._mirror.enabled and model is not self._mirrored:
+            self._mirrored = model
+            needed = self.config.lsl_mirror.sized_for(model)
+            if needed.dims > self._mirror.dims or needed.click > self._mirror.click:
+                log.warning("the LSL mirror lacks this model's click or dimensions; restart")
+
     def _state(self) -> State:
-        monitor, plan = self._monitor, self._rig.plan
-        if monitor.faulted or monitor.stale:
-            return "fault" if monitor.faulted else "stale"
+        plan = self._rig.plan
+        if self._monitor.faulted:
+            return "fault"
+        # A pause comes first, so that one can tell whether the cursor will move once input is back.
+        if plan.idle and (plan.active or self._rig.pausing.paused_by):
+            return "paused"
+        if self._monitor.stale:
+            return "stale"
         return "paused" if plan.idle else "running"
 
     def status(self) -> Status:
@@ -261,6 +289,8 @@ class Service:
             "run": self.engine.run,
             "state": self._state(),
             "paused": plan.idle,
+            "paused_by": self._rig.pausing.paused_by,
+            "units": self._rig.units_with(self._rig.model),
             "channels": self.sources.channels,
             "features": self.sources.features,
             "bin_ms": plan.bin_ns / MS,
@@ -289,6 +319,7 @@ class Service:
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),
             "recorder": self.recorder.disk.health() if self.recorder else None,
+            "state_file": self._memory.status(),
             "front_end": self._front_ends.status(),
             "mismatch": self._front_ends.mismatch,
             "raw_recorder": self._front_ends.raw_status(),

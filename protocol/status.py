@@ -3,9 +3,17 @@
 from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 
 State: TypeAlias = Literal["running", "paused", "stale", "fault"]
+PausedBy: TypeAlias = Literal["operator", "task"]
 AdaptState: TypeAlias = Literal[
     "off", "starting", "learning", "resting", "frozen", "unsuited", "failed"
 ]
+
+
+def state_in_words(state: State, paused_by: PausedBy | None) -> str:
+    if not paused_by:
+        return state
+    pause = f"paused by the {paused_by}"
+    return pause if state == "paused" else f"{state}, {pause}"
 
 
 class ModelStatus(TypedDict):
@@ -45,12 +53,21 @@ class RecorderStatus(TypedDict):
     written_s: float
     lost_s: float
     waiting_s: float
+    moved: int  # how often the file was moved or deleted while it was written
+
+
+class StateFileStatus(TypedDict):
+    path: str
+    error: str | None  # why it cannot be written now
+    unused: str | None  # what of the last state was not used, and why
+    kept_as: str | None  # the copy of that state
 
 
 class BehaviorStatus(TypedDict):
     received: int
     refused: int
     over_rate: int
+    backlog: int  # messages from before the session, which were dropped
     task_runs: int
     unknown_keys: int
     last_error: str | None
@@ -71,7 +88,7 @@ class AdaptStatus(TypedDict):
     state: AdaptState
     adjustment: str | None  # the id of the one in force
     moved: list[int]  # the model's channels that are now read from elsewhere
-    updates: int
+    updates: int  # that are in force for the live model
     refused: int
     failures: int  # of the worker
     error: str | None
@@ -89,6 +106,7 @@ class RawStatus(TypedDict):
     paths: list[str]
     error: str | None
     lost_s: float
+    moved: int
 
 
 class Counters(TypedDict):
@@ -113,6 +131,8 @@ class Status(Counters):
     run: int
     state: State
     paused: bool
+    paused_by: PausedBy | None
+    units: str  # the rig's, or else the live model's
     channels: int
     features: str  # that the sources give
     bin_ms: float
@@ -135,6 +155,7 @@ class Status(Counters):
     realtime: dict[str, Any]
     sources: list[SourceStatus]
     recorder: RecorderStatus | None
+    state_file: StateFileStatus
     front_end: FrontEndStatus | None
     mismatch: str | None  # between the live model's thresholds and those in force
     raw_recorder: RawStatus | None

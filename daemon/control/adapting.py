@@ -22,12 +22,16 @@ class Adaptation:
         self._worker: Worker | None = None
         self._course: int | None = None  # that the worker has been told of
         self._state: AdaptState = "starting"
-        self._updates = self._refused = self._failures = 0
+        self._refused = self._failures = 0
+        self._model = rig.model  # whose updates were refused
         self._error: str | None = None
         self._retry_at_s, self._retry_s = 0.0, _FIRST_RETRY_S
 
     def advance(self, bins: Stretch | None) -> None:
         """With the live model's latest bins, if there are any."""
+        if self._learning.model is not self._model:
+            self._model = self._learning.model
+            self._refused = 0
         if self._idle():
             self.close()
             return
@@ -46,14 +50,14 @@ class Adaptation:
     def status(self) -> AdaptStatus:
         adjustment, state = self._rig.plan.adjustment_in_force, self._idle() or self._state
         moved = adjustment.order != np.arange(len(adjustment.mean)) if adjustment else []
-        model = self._learning.model
+        model, lesson = self._learning.model, self._learning.in_force
         return {
             "method": self._learning.method,
             "state": state,
             "adjustment": adjustment.id if adjustment else None,
             "moved": model.electrodes_of(np.flatnonzero(moved)) if model else [],
-            "updates": self._updates,
-            "refused": self._refused,
+            "updates": lesson.updates if lesson else 0,
+            "refused": self._refused if model is self._model else 0,
             "failures": self._failures,
             "error": self._error if state == "failed" else None,
             "pid": self._worker.pid if self._worker else None,
@@ -95,8 +99,10 @@ class Adaptation:
         self._state, self._error = "resting" if reply["resting"] else "learning", None
         self._refused += reply["refused"]
         if reply["learned"] and self._learning.model:
-            self._rig.learn(Lesson.of(reply["learned"], self._learning.model))
-            self._updates, self._retry_s = self._updates + 1, _FIRST_RETRY_S
+            latest = self._learning.latest
+            updates = latest.updates + 1 if latest else 1
+            self._rig.learn(Lesson.of(reply["learned"], self._learning.model, updates))
+            self._retry_s = _FIRST_RETRY_S
 
     def _fail(self, cause: str) -> None:
         log.error("adaptation has stopped; decoding goes on", cause=cause, retry_s=self._retry_s)

@@ -27,6 +27,8 @@ from .rig import Rig
 
 Envelope = list[bytes]
 
+_MOST_PAUSE_BYTES = 1024  # in the longest encoding, with room to spare
+
 
 class Control:
     def __init__(
@@ -42,7 +44,8 @@ class Control:
     ) -> None:
         self.block: str | None = None
         self.counters = {"received": 0, "refused": 0, "over_rate": 0}
-        self._socket, self._rig, self._behavior, self._leases = socket, rig, behavior, Leases()
+        self._socket, self._rig, self._behavior = socket, rig, behavior
+        self._block_lease = Leases()
         self._has_faulted, self._front_ends = has_faulted, front_ends
         self._measuring: tuple[Envelope, Future[None]] | None = None
         self._loader, self._status, self._recording = loader, status, recording
@@ -75,16 +78,10 @@ class Control:
 
     def clear_up_after_tasks(self) -> None:
         self._behavior.drop_orphaned_target(time.monotonic_ns())
-        self._leases.expire(self._behavior.senders)
-
-    def _restore_assist(self, assist: float) -> None:
-        if assist != self._rig.plan.output.assist:
-            log.warning("the task that set assist has gone, so it is put back", assist=assist)
-            self._rig.set({"assist": assist})
-
-    def _end_orphaned_block(self) -> None:
-        log.warning("the task that started the block has gone", name=self.block)
-        self._switch_block(None)
+        self._rig.clear_up_after(self._behavior.senders)
+        if self._block_lease.expire(self._behavior.senders):
+            log.warning("the task that started the block has gone", name=self.block)
+            self._switch_block(None)
 
     def reply(self, envelope: Envelope, **fields: Any) -> None:
         # A ROUTER drops what a stuck or departed peer cannot take.
@@ -101,6 +98,7 @@ class Control:
 
     def _handle(self, envelope: Envelope, frame: bytes, peer: Peer) -> None:
         request = requests.parse_request(frame)
+        peer.sender = request.sender or peer.sender
         if request.op == "status":
             self.reply(envelope, ok=True, **self._status())
         elif request.op == "save":
@@ -113,36 +111,35 @@ class Control:
             self._set_thresholds(envelope, request)
         elif request.op in ("start_block", "end_block"):
             self._switch_block(request.name if isinstance(request, requests.StartBlock) else None)
-            self._leases.release("block")
+            self._block_lease.drop("block")
             if self.block:
-                self._leases.take("block", peer, self._end_orphaned_block)
+                self._block_lease.take("block", self.block, peer)
             self.reply(envelope, ok=True, block=self.block)
         else:
-            before, course = self._rig.plan, self._rig.learning.course
-            self._change(request)
-            if isinstance(request, requests.Set) and "assist" in request.values:
-                self._leases.take(
-                    "assist", peer, partial(self._restore_assist, before.output.assist)
-                )
-            if (self._rig.plan, self._rig.learning.course) != (before, course):
+            before = self._in_force()
+            self._change(request, peer)
+            if self._in_force() != before:
                 log.info("changed", **request.model_dump(exclude={"sender"}, exclude_none=True))
             self.waiting.append(envelope)
 
-    def _change(self, request: requests.Request) -> None:
+    def _in_force(self) -> tuple[object, ...]:
+        return self._rig.plan, self._rig.learning.course, self._rig.pausing.paused_by
+
+    def _change(self, request: requests.Request, peer: Peer) -> None:
         rig = self._rig
         match request:
             case requests.Recenter(position=position):
                 rig.recenter(position)
             case requests.Set(values=values):
-                rig.set(values)
+                rig.set(values, peer)
             case requests.Adapt(action=action):
                 rig.adapt(action)
             case requests.Mask(channels=channels):
                 rig.mask(channels)
-            case requests.StartOrPause(op="start"):
-                rig.start(self._has_faulted(rig.plan.active))
-            case requests.StartOrPause(op="pause"):
-                rig.pause()
+            case requests.StartOrPause(op="start", operator=operator):
+                rig.start(peer, operator, self._has_faulted(rig.plan.active))
+            case requests.StartOrPause(op="pause", operator=operator):
+                rig.pause(peer, operator)
             case requests.Promote(id=expected):
                 if self._loading:
                     raise InputError("a model is still being prepared; promote once it is loaded")
@@ -182,6 +179,8 @@ class Control:
     def _switch_block(self, name: str | None) -> None:
         if not self._recording:
             raise InputError("this daemon does not record; set record.enabled and restart it")
+        if name is not None and not name.strip():
+            raise InputError("a block's name cannot be only spaces; give one such as calibration")
         if name is None and self.block is None:
             raise InputError("no block is being recorded; start one with `ctl record start NAME`")
         for label, inside in ((self.block, 0), (name, 1)):
@@ -193,4 +192,7 @@ class Control:
 
 def _is_pause(frame: bytes) -> bool:
     """A pause is never turned away."""
-    return frame == b"\x81\xa2op\xa5pause"
+    try:
+        return len(frame) <= _MOST_PAUSE_BYTES and requests.parse_request(frame).op == "pause"
+    except InputError:
+        return False

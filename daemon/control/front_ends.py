@@ -36,12 +36,19 @@ class FrontEnds:
         first, *others = self._sources.drivers
         return first.thresholds if isinstance(first, Replay) and not others else ()
 
-    def begin_with(self, *candidates: AllThresholds) -> None:
-        """The first that suit the sources. If none does, new ones will be measured."""
-        for thresholds in filter(None, candidates):
+    @property
+    def own_thresholds(self) -> AllThresholds:
+        """Those of the raw sources, which a restart takes up again."""
+        return self._thresholding.current if self._thresholding else ()
+
+    def adopt(self, thresholds: AllThresholds) -> None:
+        self._required().adopt(thresholds)
+
+    def begin_with(self, model: Model | None) -> None:
+        """Take its thresholds if there are none yet. If they do not suit, new ones are measured."""
+        if model and model.thresholds and not self.own_thresholds:
             with suppress(InputError):
-                self._required().adopt(thresholds)
-                return
+                self.adopt(model.thresholds)
 
     def take_from(self, model: Model | None) -> None:
         thresholding = self._required()

@@ -18,14 +18,15 @@ class Lesson(NamedTuple):
     arrays: Arrays  # for `Model.adapted`
     adjustment: Adjustment
     at_s: float
+    updates: int = 1  # that it sums up, since the model was loaded
 
     @classmethod
-    def of(cls, arrays: Arrays, model: Model) -> "Lesson":
+    def of(cls, arrays: Arrays, model: Model, updates: int) -> "Lesson":
         """ValueError unless the loop may be given it."""
         if not (adjustment := Adjustment.among(arrays)):
             raise ValueError("there is no adjustment")
         adjustment.check(model.meta.channels, model.meta.dims)
-        return cls(arrays, adjustment, time.monotonic())
+        return cls(arrays, adjustment, time.monotonic(), updates)
 
 
 class Learning:
@@ -55,9 +56,15 @@ class Learning:
             self.model, self.course = model, self.course + 1
             self._lessons = deque(lessons if model is other else (), _MOST_STEPS)
 
-    def choose(self, method: str, frozen: bool = False) -> None:
-        self.course += (method, frozen) != (self.method, self.frozen)
-        self.method, self.frozen = method, frozen
+    def choose(self, method: str) -> None:
+        if method != self.method:
+            self.method = method
+            self.course += 1
+
+    def freeze(self, frozen: bool) -> None:
+        if frozen != self.frozen:
+            self.frozen = frozen
+            self.course += 1
 
     def add(self, lesson: Lesson) -> None:
         lessons = self._lessons

@@ -4,24 +4,22 @@ from concurrent.futures import Future
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.running import Running
 from ..config import Config, configured_model, load_config
 from .background import Background
 from .rig import Rig
-from .saved_state import Memory, basis_of
+from .saved_state import Memory
+from .settings import stated_in
 
-_RELOADABLE = {"model", "bin_ms", "output", "channels", "adapt", "autostart"}
+_RELOADABLE = {"model", "output", "channels", "adapt", "autostart"}
 
 
 class Reloader:
     """Set `wanted`, even from a signal handler, and keep calling `advance`."""
 
-    def __init__(
-        self, config: Config, model: Model | None, rig: Rig, memory: Memory, loader: Background
-    ) -> None:
+    def __init__(self, config: Config, rig: Rig, memory: Memory, loader: Background) -> None:
         self.wanted = False
-        self._config, self._model_id = config, model and model.id
+        self._config = config
         self._rig, self._memory, self._loader = rig, memory, loader
         self._reading: Future[tuple[Config, Running | None]] | None = None
 
@@ -47,18 +45,17 @@ class Reloader:
         return config, self._rig.prepare(model) if model else None
 
     def _apply(self, config: Config, running: Running | None) -> None:
-        model = running.model if running else None
         changed = {name for name, value in config if value != getattr(self._config, name)}
-        if running and running.model.id != self._model_id:
+        reloadable = _RELOADABLE | {"bin_ms"} if running else _RELOADABLE
+        live = self._rig.model
+        if running and running.model.id not in (self._memory.model_id, live and live.id):
+            self._memory.before_replacing_model()
             self._rig.load(running)
-        for table in ("output", "channels"):
-            if table in changed:
-                self._rig.set(getattr(config, table).model_dump())
-        if "adapt" in changed:
-            self._rig.set({"adapt": config.adapt.method})
-        if fixed := (changed - _RELOADABLE) | (set() if model else changed & {"bin_ms"}):
+        self._rig.configure(stated_in(config))
+        if fixed := changed - reloadable:
             log.warning("these take effect only at a restart", keys=sorted(fixed))
-        update = {name: getattr(config, name) for name in _RELOADABLE}
-        self._config, self._model_id = self._config.model_copy(update=update), model and model.id
-        self._memory.basis = basis_of(config, model)
+        update = {name: getattr(config, name) for name in reloadable}
+        self._config = self._config.model_copy(update=update)
+        self._memory.model_id = running.model.id if running else None
+        self._memory.bin_ms = self._config.bin_ms
         log.info("reloaded")

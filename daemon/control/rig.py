@@ -1,45 +1,54 @@
 """The operator's view of the loop: what each request does to the plan, and when it is refused."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from pydantic import ValidationError
-
-from spikeloop.core.errors import InputError, first_problem, suggest
+from spikeloop.core.errors import InputError
+from spikeloop.core.lengths import lengths_differ
 from spikeloop.core.limits import MS, check_mask
 from spikeloop.core.log import log
-from spikeloop.decoders.adaptation.choice import method_name
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.decoders.pipeline.running import Running
 from spikeloop.decoders.pipeline.trial import try_out
 from spikeloop.protocol.names import OFF
+from ..network.peers import Peer
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
+from .assist import AssistSpeed
 from .learning import Learning, Lesson
+from .pausing import Pausing
+from .settings import Settings
 
 
 class Rig:
-    """`plan` is what has been asked for; the service hands each new one to the loop."""
+    """`plan` is what has been asked for; the service hands each new one to the loop.
+
+    A `holder` is the connection that asks. If that is a task's, what it asks for ends with it.
+    """
 
     def __init__(
-        self,
-        sources: Sources,
-        bin_ns: int,
-        output: OutputSettings,
-        channels: ChannelSettings,
-        adapt: str = OFF,
+        self, sources: Sources, bin_ns: int, configured: Mapping[str, Any], units: str = ""
     ) -> None:
-        self.learning = Learning(adapt)
-        self.plan = Plan(bin_ns, output=output, channels=channels)
+        """`configured` are the settings that the config gives, and `units` the rig's, if known."""
+        self.channels = sources.channels
+        self.settings = Settings(configured)
+        self.pausing = Pausing()
+        self.learning = Learning(OFF)
+        self.plan = Plan(bin_ns)
+        self._units = units
+        self._assist_speed = AssistSpeed()
         self._ailing: tuple[int, ...] = ()
         self._sources = sources
         self._numbers = itertools.count()
         self._target: tuple[float, ...] | None = None
         self._placed = False  # whether the cursor is somewhere that a subject may have seen
+        self._follow_settings()
+
+    def units_with(self, model: Model | None) -> str:
+        return self._units or (model.meta.units if model else "")
 
     @property
     def model(self) -> Model | None:
@@ -50,6 +59,12 @@ class Rig:
         model.check_source(self._sources.channels, self._sources.features, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
         self._sources.check_cortex(model.meta)
+        if lengths_differ(model.meta.units, self._units):
+            raise InputError(
+                f"the model moves in {model.meta.units} but this rig in {self._units}; fit it on a "
+                f"recording in {self._units}, or, if the task is in {model.meta.units}, set "
+                f'units = "{model.meta.units}" in the config and restart'
+            )
         try_out(model)
         if not model.meta.knows_channels:
             log.warning("this model runs with no guard; import it with --recording", id=model.id)
@@ -57,6 +72,12 @@ class Rig:
 
     def load(self, running: Running) -> None:
         meta, shadow = running.model.meta, self.plan.shadow
+        if self.model and lengths_differ(meta.units, self.model.meta.units):
+            log.warning(
+                "this model's units are not the last one's; set `units` in the config",
+                units=meta.units,
+                before=self.model.meta.units,
+            )
         shadow = shadow if meta.bin_ns == self.plan.bin_ns else None
         self._change(active=running, shadow=shadow, bin_ns=meta.bin_ns)
         if not self._placed:
@@ -81,21 +102,26 @@ class Rig:
         self.load(self.plan.shadow)
         self._change(shadow=previous)
 
-    def start(self, faulted: bool = False) -> None:
+    def start(
+        self, holder: Peer | None = None, operator: bool = False, faulted: bool = False
+    ) -> None:
         active = self.plan.active
         if active is None and not self.plan.output.assist:
             raise InputError("there is no model to start; load one, or set assist to 1 to watch")
         if active and faulted:
             self._change(active=Running(active.model, next(self._numbers)))
         self._placed = True
-        self._change(paused=False)
+        self.pausing.start(holder, operator)
+        self._change()
 
     def autostart(self) -> None:
         """Unlike `start`, this works with no model yet: output then begins with the first one."""
-        self._change(paused=False)
+        self.pausing.autostart()
+        self._change()
 
-    def pause(self) -> None:
-        self._change(paused=True)
+    def pause(self, holder: Peer | None = None, operator: bool = False) -> None:
+        self.pausing.pause(holder, operator)
+        self._change()
 
     def recenter(self, position: Sequence[float] | None) -> None:
         if position is None:
@@ -114,31 +140,28 @@ class Rig:
         self._placed = True
         self._change(position=tuple(point))
 
-    def set(self, values: dict[str, Any]) -> None:
-        """Any keys of the config's [output] and [channels], and `adapt` for the method."""
-        values = {name.lower(): value for name, value in values.items()}
-        tables = (
-            self.plan.output.model_dump(),
-            self.plan.channels.model_dump(),
-            {"adapt": self.learning.method},
-        )
-        for name, value in values.items():
-            table = next((table for table in tables if name in table), None)
-            if table is None:
-                known = [key for table in tables for key in table]
-                raise InputError(f"there is no setting {name!r}; {suggest(name, known)}")
-            table[name] = value
-        try:
-            output = OutputSettings.model_validate(tables[0])
-            channels = ChannelSettings.model_validate(tables[1])
-        except ValidationError as error:
-            raise InputError(f"{first_problem(error)}; see docs/reference/config.md") from None
-        if "adapt" in values:
-            self.learning.choose(method_name(str(values["adapt"] or OFF)))
-        self._placed |= output.assist > 0
-        self._change(output=output, channels=channels)
-        self.aim(self._target)
-        self.remove(self._ailing)
+    def set(self, values: Mapping[str, Any], holder: Peer | None = None) -> None:
+        """Change any keys of the config's [output] and [channels], or `adapt` for the method."""
+        self.settings.set(values, holder)
+        self._placed |= self.settings.tables.output.assist > 0
+        self._follow_settings()
+
+    def restore_settings(self, chosen: Mapping[str, Any], configured: Mapping[str, Any]) -> None:
+        self.settings.restore(chosen, configured)
+        self._follow_settings()
+
+    def configure(self, configured: Mapping[str, Any]) -> None:
+        self.settings.configure(configured)
+        self._follow_settings()
+
+    def clear_up_after(self, tasks: Collection[Peer]) -> None:
+        """Undo what tasks that have gone had set or started."""
+        was_paused = self.plan.paused
+        start_ended = self.pausing.expire(tasks)
+        if self.settings.expire(tasks) or start_ended:
+            self._follow_settings()
+        if self.plan.paused and not was_paused:
+            log.warning("the task that ran the output has gone, so it is paused")
 
     def adapt(self, action: str) -> None:
         if self.learning.method == OFF:
@@ -146,7 +169,7 @@ class Rig:
         if action == "revert":
             self.learning.go_back()
         else:
-            self.learning.choose(self.learning.method, frozen=action == "freeze")
+            self.learning.freeze(action == "freeze")
         self._change()
 
     def learn(self, lesson: Lesson) -> None:
@@ -165,12 +188,16 @@ class Rig:
         if wanted != self.plan.removed:
             self._change(removed=wanted)
 
-    def aim(self, target: Sequence[float] | None) -> None:
-        """The task's target. The loop needs to know it only while assist is on."""
-        self._target = None if target is None else tuple(target)
-        wanted = self._target if self.plan.output.assist else None
-        if wanted != self.plan.target:
-            self._change(target=wanted)
+    def aim(self, target: Sequence[float] | None, cursor: Sequence[float]) -> None:
+        """Take the task's target. The loop needs to know it only while assist is on."""
+        new = None if target is None else tuple(target)
+        if new == self._target:
+            return
+        self._target = new
+        if new:
+            self._assist_speed.note_reach(cursor, new)
+        if self.plan.output.assist:
+            self._change()
 
     def hand_over(self) -> Plan:
         """The plan to stage now. A move of the cursor happens once, so later plans drop it."""
@@ -178,8 +205,29 @@ class Rig:
         self._change(position=None)
         return plan
 
+    def _follow_settings(self) -> None:
+        self.learning.choose(self.settings.tables.adapt)
+        self._change(channels=self.settings.tables.channels)
+        self.remove(self._ailing)
+
     def _change(self, **fields: Any) -> None:
         active = fields.get("active", self.plan.active)
-        self.learning.follow(active.model if active else None)
-        lesson = self.learning.in_force
-        self.plan = replace(self.plan, adjustment=lesson.adjustment if lesson else None, **fields)
+        model = active.model if active else None
+        self.learning.follow(model)
+        lesson, output = self.learning.in_force, self._output_for(model)
+        if not model and not output.assist:
+            self.pausing.stand_down()
+        self.plan = replace(
+            self.plan,
+            output=output,
+            target=self._target if output.assist else None,
+            paused=self.pausing.paused,
+            adjustment=lesson.adjustment if lesson else None,
+            **fields,
+        )
+
+    def _output_for(self, model: Model | None) -> OutputSettings:
+        """Fill in assist's speed here, so that the session records the one that was used."""
+        output = self.settings.tables.output
+        speed = output.assist_speed or self._assist_speed.suited_to(self.units_with(model), model)
+        return output.model_copy(update={"assist_speed": speed})

@@ -1,119 +1,200 @@
-"""The last model, settings, thresholds and adaptation, kept so that a restart carries on."""
+"""What an operator has set and the daemon has learned, kept so that a restart carries on."""
 
-import hashlib
-import json
-import operator
-from concurrent.futures import Future
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import msgpack
-
-from spikeloop.core.errors import InputError
-from spikeloop.core.files import open_input, whole_file
+from spikeloop.core.errors import InputError, describe
+from spikeloop.core.limits import MS, bin_ns_from_ms
 from spikeloop.core.log import log
-from spikeloop.decoders.adaptation.choice import method_name
-from spikeloop.decoders.base import Arrays
 from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.protocol.status import StateFileStatus
 from spikeloop.protocol.thresholds import AllThresholds, Thresholds
-from ..config import Config
 from .background import Background
+from .front_ends import FrontEnds
 from .learning import Lesson
 from .rig import Rig
+from .state_file import SavedState, pack_state, unpack_state
+from .state_writer import StateWriter
 from .worker_link import decode, encode
 
-_VERSION = 1
+_PAUSE_WAIT_S = 1.0  # for the disk, before a pause is acknowledged all the same
 
 
-class _Kept(NamedTuple):
-    basis: str
+@dataclass(frozen=True)
+class _Snapshot:
+    """A state that is quick to make and to compare. Only `pack` handles its large parts."""
+
+    small: SavedState
     model: Model | None
-    settings: dict[str, Any]
-    masked: tuple[int, ...]
-    adapt: tuple[str, bool]  # the method, and whether it is frozen
+    lesson: Lesson | None
     thresholds: AllThresholds
-    learned: Arrays | None
 
-    def is_like(self, other: "_Kept") -> bool:
-        same = self.model is other.model and self.learned is other.learned
-        return same and (self.basis, *self[2:-1]) == (other.basis, *other[2:-1])
+    def is_like(self, other: "_Snapshot") -> bool:
+        same_parts = self.model is other.model and self.lesson is other.lesson
+        return same_parts and (self.small, self.thresholds) == (other.small, other.thresholds)
 
-
-def basis_of(config: Config, model: Model | None) -> str:
-    """What the config asks for. Once that changes, the config outranks what was kept."""
-    # Defaults are left out, so that a release with a new key still takes up the old state.
-    tables = [each.model_dump(exclude_defaults=True) for each in (config.output, config.channels)]
-    tables += filter(None, [config.adapt.model_dump(exclude_defaults=True)])
-    asked = json.dumps([model and model.id, config.bin_ms, *tables], sort_keys=True)
-    return hashlib.sha256(asked.encode()).hexdigest()
+    def pack(self) -> bytes:
+        large = {
+            "model": self.model.file if self.model else None,
+            "learned": encode(self.lesson.arrays) if self.lesson else None,
+            "thresholds": [each.packed() for each in self.thresholds],
+        }
+        return pack_state(self.small.model_copy(update=large))
 
 
 class Memory:
-    def __init__(self, path: Path, basis: str, disk: Background) -> None:
-        self.basis, self._path, self._disk = basis, path, disk
-        self._kept: _Kept | None = None
-        self._writing: Future[None] | None = None
+    """`model_id` and `bin_ms` are the config's."""
 
-    def restore(self, rig: Rig) -> AllThresholds:
-        """Returns the thresholds that were in force."""
-        thresholds: AllThresholds = ()
-        configured = rig.plan
+    def __init__(
+        self,
+        path: Path,
+        rig: Rig,
+        front_ends: FrontEnds,
+        disk: Background,
+        model_id: str | None = None,
+        bin_ms: float | None = None,
+    ) -> None:
+        self.model_id, self.bin_ms = model_id, bin_ms
+        self._rig, self._front_ends = rig, front_ends
+        self._writer = StateWriter(path, disk)
+        self._last: _Snapshot | None = None  # that was restored or handed to the writer
+        self._pause_due_s = 0.0
+
+    def restore(self) -> bool:
+        """Take up all that can be used of the last state. False if it could not be read at all."""
         try:
-            if self._path.exists():
-                thresholds = self._restore(rig)
+            data = self._writer.read()
+            saved = SavedState() if data is None else unpack_state(data, self._config())
         except Exception as error:  # whatever it holds, the daemon must start
-            rig.plan = configured
-            log.warning("the last state is unusable; starting from the config", cause=str(error))
-        self._kept = self._describe(rig, thresholds)
-        return thresholds
+            cause = f"the last state is not used: {describe(error)}"
+            self._writer.keep_aside(self._writer.read, cause)
+            return False
+        if data:
+            whole = self._take_up(saved, data)
+            config = self._config()
+            edited = any(saved.config.get(key) != config.get(key) for key in self._keys(saved))
+            if whole or edited:
+                return True
+        # Nothing is written until something changes, so one start on a wrong source costs nothing.
+        if self._writer.can_write():
+            self._last = self._snapshot()
+        return True
 
-    def _restore(self, rig: Rig) -> AllThresholds:
-        with open_input(self._path) as stream:
-            saved = msgpack.unpackb(stream.read())
-        if saved["version"] != _VERSION or saved["basis"] != self.basis:
-            log.info("the config has changed, so the last model and settings are not restored")
-            return ()
-        running = saved["model"] and rig.prepare(read_model(saved["model"], str(self._path)))
-        adapt = saved.get("adapt") and (method_name(saved["adapt"][0]), bool(saved["adapt"][1]))
-        learned = running and saved.get("learned")
-        lesson = learned and Lesson.of(decode(learned), running.model)
-        thresholds = tuple(map(Thresholds.unpacked, saved.get("thresholds", ())))
-        rig.mask([operator.index(channel) for channel in saved["masked"]])
-        rig.set(saved["settings"])  # the last step that can fail
-        if running:
-            rig.load(running)
-            rig.recenter(None)
-        if adapt:
-            rig.learning.choose(*adapt)
-        if lesson:
-            rig.learn(lesson)
-        log.info("restored the last model and settings", state=str(self._path))
-        return thresholds
+    def keep(self) -> None:
+        """Save the state if it has changed, or if the last try failed."""
+        now = self._snapshot()
+        if not (self._last and now.is_like(self._last)):
+            self._last = now
+            self._writer.write(now.pack)
+        self._writer.advance()
 
-    def keep(self, rig: Rig, thresholds: AllThresholds, last_chance: bool = False) -> None:
-        """Save the plan if it differs from the last one saved."""
-        wanted, kept = self._describe(rig, thresholds), self._kept
-        if kept and wanted.is_like(kept):
-            return
-        if last_chance or not self._writing or self._writing.done():
-            self._kept, self._writing = wanted, self._disk.submit(lambda: self._write(wanted))
+    def is_saving_pause(self) -> bool:
+        """Save an operator's pause or start at once. True while the reply should wait for that."""
+        if not self._last or self._last.small.paused != self._rig.pausing.by_operator:
+            self._pause_due_s = time.monotonic() + _PAUSE_WAIT_S
+            self.keep()
+        if time.monotonic() < self._pause_due_s:
+            self._writer.advance()
+            if self._writer.busy:
+                return True
+            self._pause_due_s = 0.0
+        return False
 
-    def _describe(self, rig: Rig, thresholds: AllThresholds) -> _Kept:
-        plan, learning = rig.plan, rig.learning
-        output = plan.output.model_dump(exclude={"assist"})  # assist belongs to one calibration
-        settings = output | plan.channels.model_dump()
-        adapt, learned = (
-            (learning.method, learning.frozen),
-            learning.latest.arrays if learning.latest else None,
+    def before_replacing_model(self) -> None:
+        """Keep the state aside, if it is all there is of the live model or of what it learned."""
+        now = self._snapshot()
+        if now.model or now.lesson:
+            self._writer.keep_aside(now.pack, "the config's new model has replaced the last one")
+
+    def close(self) -> None:
+        self.keep()
+        self._writer.finish()
+
+    def status(self) -> StateFileStatus:
+        return self._writer.status()
+
+    def _config(self) -> dict[str, Any]:
+        config = {**self._rig.settings.configured, "model": self.model_id, "bin_ms": self.bin_ms}
+        return {key: value for key, value in config.items() if value is not None}
+
+    @staticmethod
+    def _keys(state: SavedState) -> list[str]:
+        """Those of the config whose edit would outrank something in this state."""
+        return [*state.settings, "model", "bin_ms"]
+
+    def _snapshot(self) -> _Snapshot:
+        rig, config = self._rig, self._config()
+        model, lesson = rig.model, rig.learning.latest
+        small = SavedState(
+            settings=rig.settings.chosen,
+            paused=rig.pausing.by_operator,
+            channels=rig.channels,
+            masked=list(rig.plan.masked),
+            model_id=model.id if model else None,
+            frozen=rig.learning.frozen,
+            updates=lesson.updates if lesson else 0,
         )
-        return _Kept(self.basis, learning.model, settings, plan.masked, adapt, thresholds, learned)
+        small.config = {key: config[key] for key in self._keys(small) if key in config}
+        own_model = None if small.model_id == self.model_id else model
+        return _Snapshot(small, own_model, lesson, self._front_ends.own_thresholds)
 
-    def _write(self, kept: _Kept) -> None:
-        saved = {**kept._asdict(), "version": _VERSION, "model": kept.model and kept.model.file}
-        saved["thresholds"] = [each.packed() for each in kept.thresholds]
-        saved["learned"] = kept.learned and encode(kept.learned)
-        try:
-            with whole_file(self._path, overwrite=True) as stream:
-                stream.write(msgpack.packb(saved))
-        except InputError as error:
-            log.error("a restart would lose the current model and settings", cause=str(error))
+    def _take_up(self, saved: SavedState, data: bytes) -> bool:
+        """Restore each part that fits. Returns whether all did."""
+        if saved.paused:
+            self._rig.pause(operator=True)
+        self._rig.learning.freeze(saved.frozen)
+        parts: dict[str, Callable[[], None]] = {
+            "settings": partial(self._rig.restore_settings, saved.settings, saved.config),
+            "mask": partial(self._restore_mask, saved),
+            "model": partial(self._restore_model, saved),
+            "adaptation": partial(self._restore_lesson, saved),
+            "thresholds": partial(self._restore_thresholds, saved),
+        }
+        unused = {}
+        for name, restore in parts.items():
+            try:
+                restore()
+            except Exception as error:  # one part that does not fit costs no other
+                unused[name] = describe(error)
+        if self._rig.model:
+            self._rig.recenter(None)
+        if unused:
+            cause = unused.get("model") or next(iter(unused.values()))
+            self._writer.keep_aside(lambda: data, f"not restored: {', '.join(unused)} ({cause})")
+        else:
+            log.info("restored the last model and settings", state=str(self._writer.path))
+        return not unused
+
+    def _restore_mask(self, saved: SavedState) -> None:
+        if saved.masked and saved.channels not in (None, self._rig.channels):
+            raise InputError(f"it is for {saved.channels} channels, not {self._rig.channels}")
+        self._rig.mask(saved.masked)
+
+    def _restore_model(self, saved: SavedState) -> None:
+        if not saved.model or saved.model_id == self.model_id:
+            return
+        if self.model_id not in (None, saved.config.get("model")):
+            raise InputError("the config names a new model")
+        model = read_model(saved.model, str(self._writer.path))
+        new_bin_ms = None if self.bin_ms == saved.config.get("bin_ms") else self.bin_ms
+        if new_bin_ms and bin_ns_from_ms(new_bin_ms) != model.meta.bin_ns:
+            raise InputError(
+                f"it has {model.meta.bin_ns / MS:g} ms bins, and bin_ms is now {new_bin_ms:g}"
+            )
+        self._rig.load(self._rig.prepare(model))
+
+    def _restore_lesson(self, saved: SavedState) -> None:
+        if not saved.learned:
+            return
+        model = self._rig.model
+        if not model or model.id != saved.model_id:
+            raise InputError("it was learned with another model")
+        self._rig.learn(Lesson.of(decode(saved.learned), model, saved.updates))
+
+    def _restore_thresholds(self, saved: SavedState) -> None:
+        if saved.thresholds:
+            self._front_ends.adopt(tuple(map(Thresholds.unpacked, saved.thresholds)))

@@ -128,6 +128,7 @@ class Disk:
             "written_s": self._written_ns / SECOND,
             "lost_s": self.lost_ns / SECOND,
             "waiting_s": (self._offered_ns - self._handled_ns) / SECOND,
+            "moved": 0,
         }
 
     def close(self, end_ns: int, summary: Mapping[str, Any]) -> None:

@@ -144,6 +144,7 @@ class RawRecorder:
             "paths": [str(file.path) for file in list(self._files.values())],
             "error": self._error,
             "lost_s": self._refused_s + self._unwritten_s + untapped_s,
+            "moved": 0,
         }
 
     def close(self) -> None:

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.lengths import lengths_differ
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import open_client
-from spikeloop.protocol.names import DWELL, OFF, TYPICAL
+from spikeloop.protocol.names import DWELL, TYPICAL
 from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
@@ -42,7 +43,7 @@ class LiveRig:
         self.has_subject = intent is not None
         sources = client.status()["sources"]
         self.simulated = any(source["simulated"] for source in sources)
-        self._cortex = sources[0].get("cortex") or TYPICAL
+        self._cortex = sources[0]["cortex"] or TYPICAL
 
     @property
     def has_click(self) -> bool:
@@ -68,8 +69,10 @@ class LiveRig:
             self._check_model(screen, settings)
         with self._taking_over(settings, screen, block) as commands:
             before = self.client.status()
+            waited_bins = 0
             while len(task.trials) < trials:
                 command, idle_ns = next(commands)
+                waited_bins = max(idle_ns // command.bin_ns, 0)
                 born_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
                 t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
                 if 0 < next_frame_ns - t_ns <= length_ns:
@@ -89,9 +92,8 @@ class LiveRig:
                 display(task, frame, aged)  # first, since the subject is waiting for it
                 self._send(frame, born_ns)
             after = self.client.status()
-        bins, assisted = (
-            after[key] - before[key] if key in after else 0 for key in ("bins", "assisted_bins")
-        )
+        bins = after["bins"] - before["bins"] - waited_bins
+        assisted = after["assisted_bins"] - before["assisted_bins"]
         levels = (status["output"]["assist"] for status in (before, after))
         self.assist = {"assist": max(levels), "assisted_share": min(assisted / max(bins, 1), 1.0)}
         if task.by_hand:
@@ -110,6 +112,11 @@ class LiveRig:
         dims, labels_clicks = screen.dims, getattr(screen.task, "select", DWELL) != DWELL
         if by_hand and not self.has_subject:
             raise InputError("--hand moves the simulated subject's hand; give --subject")
+        if lengths_differ(before["units"], screen.units):
+            raise InputError(
+                f"this task is in {screen.units} but the daemon in {before['units']}; set "
+                f'units = "{screen.units}" in its config, and use a model in that unit'
+            )
         with ExitStack() as undo:
             first_seq = 0
             undo.callback(
@@ -118,19 +125,23 @@ class LiveRig:
                 click=math.nan if labels_clicks else None,
             )
             if settings is not None:
-                known = before["output"] | {"adapt": before.get("adapt", {}).get("method", OFF)}
+                known = before["output"] | {"adapt": before["adapt"]["method"]}
                 old = {name: known[name] for name in settings}
                 undo.callback(_if_reachable, client.set, **old)
-                client.send_behavior(target=[0] * dims)  # or assist would head for an old target
+                # First, or assist would head for an old target. It also marks this client as a
+                # task, whose settings the daemon undoes if it is killed.
+                client.send_behavior(target=[0] * dims)
                 client.set(**settings)
                 client.recenter([0] * dims if before["model"] else None)
                 if before["paused"]:
                     undo.callback(_if_reachable, client.pause)
                 first_seq = client.start()
+            commands = self._commands(before["run"], first_seq)
+            next(_while_active(commands, by_hand))  # so that no block or trial begins with a wait
             if block is not None:
                 client.start_block(block)
                 undo.callback(_if_reachable, client.end_block)
-            yield _while_active(self._commands(before["run"], first_seq), by_hand)
+            yield _while_active(commands, by_hand)
 
     def _check_model(self, screen: Screen[Any, Any], settings: dict[str, Any]) -> None:
         status = self.client.status()
@@ -169,9 +180,9 @@ def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[
         idle = command.stale or (command.paused and not by_hand)
         idle_bins = idle_bins + 1 if idle else 0
         if idle_bins == _NOTEWORTHY_NS // command.bin_ns:
-            cause = "it is paused; `ctl start` resumes it"
-            if command.stale:
-                cause = "the input is implausible or missing; `ctl status` says why"
+            cause = "the input is implausible or missing; `ctl status` says why"
+            if command.paused and not by_hand:
+                cause = "the output is paused; `ctl start`, or Start in the console, resumes it"
             log.warning("the task is waiting", cause=cause)
         if last_ns is not None and (idle or was_idle or command.t_ns < last_ns):
             idle_ns += command.t_ns - last_ns

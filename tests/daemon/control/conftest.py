@@ -7,17 +7,17 @@ from spikeloop.core.limits import MS
 from spikeloop.daemon.control.rig import Rig
 from spikeloop.daemon.realtime.loop import PLAN
 from spikeloop.decoders.pipeline import trial
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.decoders.pipeline.model import read_model
+from support.version_two import model_bytes
 
 
 class BareRig(Rig):
-    """With no loop behind it, and a source that suits `support.version_two`."""
+    """With no loop behind it, and by default a source that suits `support.version_two`."""
 
-    def __init__(self):
-        sources = SimpleNamespace(channels=2, features="both", check_bin_width=lambda _: None)
-        sources.check_cortex = lambda _: None
-        super().__init__(sources, 20 * MS, OutputSettings(), ChannelSettings())
+    def __init__(self, configured=(), units="", channels=2):
+        sources = SimpleNamespace(channels=channels, features="both")
+        sources.check_bin_width = sources.check_cortex = lambda _: None
+        super().__init__(sources, 20 * MS, dict(configured), units)
 
     def check_loop_can_take_it(self):
         self.plan.write(record := np.zeros(1, PLAN)[0])
@@ -31,3 +31,8 @@ def bare_rig():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(trial, "_BINS", 2)  # trying a model out is most of the time
         yield BareRig
+
+
+@pytest.fixture(scope="module")
+def model():
+    return read_model(model_bytes(), "a.model")

@@ -41,6 +41,8 @@ def test_it_learns_outlives_its_worker_and_replays_bit_for_bit(daemon, tmp_path)
         first = after_updates(client, 2)
         loops_core = client.status()["realtime"]["cpu"]
         assert loops_core not in os.sched_getaffinity(first["pid"]) or os.cpu_count() == 1
+        assert Path(f"/proc/{first['pid']}/oom_score_adj").read_text() == "1000\n"
+        assert os.getsid(first["pid"]) == os.getsid(running.process.pid)  # so its niceness counts
         os.kill(first["pid"], signal.SIGKILL)
         failed = eventually(lambda: (a := client.status()["adapt"])["state"] == "failed" and a)
         assert (failed["error"], bool(failed["adjustment"])) == (
@@ -91,11 +93,12 @@ def test_the_operator_freezes_saves_and_goes_back_and_a_restart_forgets_nothing(
             "frozen",
             frozen["adjustment"],
         )
+        assert kept["updates"] == frozen["updates"] >= 3
         client.adapt("resume")
         assert after_updates(client, 1)["adjustment"] != frozen["adjustment"]
         client.adapt("revert")
         back = client.status()["adapt"]
-        assert (back["state"], back["adjustment"]) == ("frozen", None)
+        assert (back["state"], back["adjustment"], back["updates"]) == ("frozen", None, 0)
         client.load(saved)
         assert client.status()["adapt"]["adjustment"] == frozen["adjustment"]
 

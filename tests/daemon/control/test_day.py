@@ -3,6 +3,7 @@
 import signal
 import socket
 import time
+from pathlib import Path
 
 import msgpack
 import numpy as np
@@ -25,6 +26,7 @@ from support import (
     result_of,
     simulated_model,
     simulator_config,
+    spikeloop,
 )
 
 SIMULATOR = '[[source]]\ndriver = "simulator"\n'
@@ -147,6 +149,7 @@ def altered(model, **arrays):
 
 def test_bad_requests_are_refused_and_the_old_model_runs_on(daemon, tmp_path):
     live, good = daemon(simulator_config(tmp_path)), simulated_model()
+    in_mm = Model(good.meta.model_copy(update={"units": "mm"}), good.arrays)
     with live.client() as client:
         for request, cause in [
             (lambda: client.load(b"\x80\x04 a pickle"), "not a usable model"),
@@ -157,6 +160,8 @@ def test_bad_requests_are_refused_and_the_old_model_runs_on(daemon, tmp_path):
             (lambda: client.load(simulated_model("kalman", 96, 1).file, shadow=True), "15 ms"),
             (client.promote, "no shadow"),
             (client.end_block, "no block"),
+            (lambda: client.start_block(" \t"), "only spaces"),
+            (lambda: client.load(in_mm.file, shadow=True), "in mm but this rig in cm"),
             (lambda: client.mask([96]), "0 to 95"),
             (lambda: client.recenter([1]), "2 dimensions"),
             (lambda: client.recenter([np.nan, 0]), "finite"),
@@ -220,27 +225,29 @@ def test_telemetry_has_rates_latency_and_health(daemon, tmp_path):
     assert (report["sources"][0]["driver"], report["recorder"]["error"]) == ("simulator", None)
 
 
-def test_a_restart_has_the_last_model_and_is_paused_and_reload_reads_the_config(daemon, tmp_path):
-    config = simulator_config(tmp_path, top='state = "kept"').replace("autostart = true", "")
+def test_a_crash_keeps_what_was_set_and_an_edit_changes_only_itself(daemon, tmp_path):
+    config = simulator_config(tmp_path, top='state = "kept"')
     wiener, live = simulated_model("wiener"), daemon(config)
     with live.client() as client:
         client.load(wiener.file)
-        client.set(max_speed=7)
+        client.set(max_speed=7, gain=2)
         client.mask([2])
-        client.start()
-        eventually(
-            lambda: (
-                (tmp_path / "kept").exists()
-                and msgpack.unpackb((tmp_path / "kept").read_bytes())["masked"]
-            )
-        )
-    live.kill()
+        client.start_block("open")
+        written_s = client.status()["recorder"]["written_s"]
+        eventually(lambda: client.status()["recorder"]["written_s"] > written_s + 1)
+        client.pause(operator=True)
+        live.kill()
+    assert len(bin_recording(Session(live.session), 15 * MS, ["open"])) > 30
 
-    live = daemon(config)
+    live = daemon(config + "[output]\nlow = [-20, -15]\n")
     with live.client() as client:
+        assert next_commands(client, 1, client.start())[0].paused
         status = client.status()
-        assert (status["model"]["id"], status["paused"]) == (wiener.id, True)
+        assert (status["model"]["id"], status["paused_by"]) == (wiener.id, "operator")
         assert (status["output"]["max_speed"], status["masked"]) == (7, [2])
+        view = spikeloop("ctl", "--endpoint", live.ready["control"], "status").stdout
+        assert "paused by the operator" in view
+        assert "low -20 -15 cm" in view
 
         text = live.config.read_text()
         live.config.write_text("nonsense")
@@ -248,14 +255,39 @@ def test_a_restart_has_the_last_model_and_is_paused_and_reload_reads_the_config(
         eventually(lambda: any("reload refused" in entry["event"] for entry in live.logs()))
         newer = simulated_model("kalman", 96, 1)
         newer.save(tmp_path / "first.model", overwrite=True)
-        live.config.write_text(text + "[output]\ngain = 0.5\n")
+        live.config.write_text(text.replace("[output]\n", "[output]\ngain = 0.5\n"))
         live.process.send_signal(signal.SIGHUP)
-        eventually(lambda: client.status()["model"]["id"] == newer.id)
-        assert client.status()["output"]["gain"] == 0.5
+        status = eventually(lambda: (s := client.status())["state_file"]["kept_as"] and s)
+        assert (status["model"]["id"], status["paused_by"]) == (newer.id, "operator")
+        assert (status["output"]["gain"], status["output"]["max_speed"]) == (0.5, 7)
+        assert wiener.file in Path(status["state_file"]["kept_as"]).read_bytes()
+        assert not next_commands(client, 1, client.start(operator=True))[0].paused
     live.stop()
+    stored = msgpack.unpackb((tmp_path / "kept").read_bytes())
+    assert (stored["settings"], stored["paused"], stored["model"]) == (
+        {"max_speed": 7},
+        False,
+        None,
+    )
 
-    with daemon(simulator_config(tmp_path, top='state = "kept"')).client() as client:
-        assert client.status()["model"]["id"] == simulated_model().id  # a changed config wins
+
+def test_a_pause_is_never_too_frequent_and_shows_while_the_source_is_stale(daemon, tmp_path):
+    np.savez(tmp_path / "short.npz", counts=np.ones((40, 6), int), bin_s=0.015)
+    live = daemon('[[source]]\ndriver = "replay"\npath = "short.npz"\n')
+    pause = b"\xde\x00\x02\xa8operator\xc3\xd9\x02op\xd9\x05pause"  # not the shortest encoding
+    with zmq.Context() as context, context.socket(zmq.REQ) as control, live.client() as client:
+
+        def ask(frame):
+            control.send(frame)
+            return msgpack.unpackb(control.recv())
+
+        eventually(lambda: client.status()["state"] == "stale")
+        control.connect(live.ready["control"])
+        for _ in range(5):
+            eventually(lambda: "too many" in ask(b"")["error"], pause_s=0)
+            assert ask(pause)["ok"]
+        status = client.status()
+    assert (status["state"], status["sources"][0]["stale"]) == ("paused", True)
 
 
 def test_systemd_hears_ready_and_then_the_watchdog(daemon, tmp_path, monkeypatch):

@@ -1,14 +1,11 @@
 """The control requests for adaptation, thresholds, clicks and many dimensions."""
 
 import msgpack
-import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spikeloop.daemon.control.requests import parse_request
-from spikeloop.decoders.pipeline.model import read_model
 from support.spoiling import ODD, damaged, or_refused, spoilt
-from support.version_two import model_bytes
 
 POINTS = st.lists(st.floats(0, 1e12), min_size=1, max_size=16)
 VALUES = {
@@ -38,11 +35,6 @@ def test_each_request_is_read_back_and_each_setting_is_taken(bare_rig, request_s
     (rig := bare_rig()).set(values := request_sent.get("values", {}))
     held = dict(rig.plan.output) | dict(rig.plan.channels) | {"adapt": rig.learning.method}
     assert held | values == held
-
-
-@pytest.fixture(scope="module")
-def model():
-    return read_model(model_bytes(), "a.model")
 
 
 @settings(max_examples=60)

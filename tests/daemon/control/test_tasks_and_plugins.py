@@ -3,7 +3,7 @@
 import json
 import subprocess
 import sys
-import time
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -29,7 +29,7 @@ TASK = """
 import json, sys, time
 from spikeloop.protocol.client import Client
 client = Client(**json.loads(sys.argv[1]), timeout_s=60)
-client.set(assist=1), client.start_block("mine"), client.start()
+client.set(assist=1, high=(20, 15)), client.start_block("mine"), client.start()
 client.send_behavior(target=(12, 0), trial=1)
 time.sleep(600)
 """
@@ -41,12 +41,13 @@ def start_task(live, script=TASK):
 
 
 @pytest.mark.parametrize("transport", ["tcp", "ipc"])
-def test_a_killed_task_takes_its_assist_target_and_block(
+def test_a_killed_task_takes_its_settings_start_target_and_block(
     daemon, tmp_path, tmp_path_factory, transport
 ):
     folder, names = tmp_path_factory.mktemp("s"), ("commands", "control", "behavior", "telemetry")
     ipc = "[sockets]\n" + "".join(f'{name} = "ipc://{folder}/{name}"\n' for name in names)
-    live = daemon(simulator_config(tmp_path, rest=ipc * (transport == "ipc")), umask=0o027)
+    config = simulator_config(tmp_path, rest=ipc if transport == "ipc" else "")
+    live = daemon(config.replace("autostart = true", ""), umask=0o027)
     if transport == "ipc":
         assert {path.stat().st_mode & 0o777 for path in folder.iterdir()} == {0o770}
     with live.client() as operator, start_task(live) as task:
@@ -55,6 +56,10 @@ def test_a_killed_task_takes_its_assist_target_and_block(
             # It sent its target once, and it is still there.
             eventually(lambda: operator.status()["assisted_bins"] >= 100)
             status = operator.status()
+            operator.set(gain=2)
+            operator.pause(operator=True)  # this is on disk when it is answered
+            stored = msgpack.unpackb(Path(status["state_file"]["path"]).read_bytes())
+            operator.start(operator=True)
         finally:
             task.kill()
         assert (status["task"]["target"], status["output"]["assist"], status["block"]) == (
@@ -64,7 +69,8 @@ def test_a_killed_task_takes_its_assist_target_and_block(
         )
         status = eventually(lambda: not (s := operator.status())["output"]["assist"] and s)
         assert (status["task"]["target"], status["block"]) == (None, None)
-        assert status["assisted_bins"] >= 100
+        assert (status["output"]["high"], status["output"]["gain"]) == (None, 2)
+        assert (status["paused_by"], stored["settings"]) == ("task", {"gain": 2})
     live.stop()
     marks = [inside for _, _, inside in Session(live.session).outline().marks]
     assert marks == [True, False]
@@ -75,8 +81,7 @@ def test_what_the_operator_set_outlives_a_task(daemon, tmp_path):
     live = daemon(simulator_config(tmp_path))
     for words in (("set", "assist", 0.5), ("record", "start", "day")):
         result_of("ctl", "--endpoint", live.ready["control"], *words)
-    time.sleep(0.6)  # or the two would seem to have left together
-    script = TASK.replace('client.set(assist=1), client.start_block("mine"), ', "")
+    script = TASK.replace('client.set(assist=1, high=(20, 15)), client.start_block("mine"), ', "")
     with live.client() as operator, start_task(live, script) as task:
         try:
             eventually(lambda: operator.status()["task"].get("target"))
@@ -85,7 +90,7 @@ def test_what_the_operator_set_outlives_a_task(daemon, tmp_path):
         eventually(lambda: not operator.status()["task"]["target"])
         next_commands(operator, 50)
         status = operator.status()
-    assert (status["output"]["assist"], status["block"]) == (0.5, "day")
+    assert (status["output"]["assist"], status["block"], status["paused"]) == (0.5, "day", False)
     result = result_of("task", "radial8", "--trials", 1, "--endpoint", live.ready["control"])
     assert (result["assist"], result["assisted_share"] > 0.5) == (0.5, True)
 

@@ -123,14 +123,34 @@ def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
 def test_a_pause_does_not_run_down_the_trial(running):
     def pause_past_the_limit(*scene):
         if not resume.ident:
-            operator.pause()
+            operator.pause(operator=True)
             resume.start()
 
     with running.client() as operator, connect(running.ready["control"], timeout_s=60) as rig:
-        resume = threading.Timer(5.5, operator.start)
+        resume = threading.Timer(5.5, operator.start, kwargs={"operator": True})
         task = rig.run(Radial8(), 2, assist=1, display=pause_past_the_limit)
         resume.join()
+    assert rig.assist["assisted_share"] > 0.8
     assert task.scores()["success_rate"] == 1
+
+
+def test_a_task_waits_for_the_operator_and_if_killed_leaves_nothing(running):
+    command = [*SPIKELOOP, "task", "radial8", "--assist", "1", "--block", "b"]
+    command += ["--endpoint", running.ready["control"]]
+    with running.client() as operator:
+        operator.pause(operator=True)
+        before = operator.status()["output"]
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as task:
+            try:
+                assert any("the output is paused" in line for line in task.stderr)
+                waiting = operator.status()
+                operator.start(operator=True)
+                eventually(lambda: operator.status()["behavior"]["events"].get("success"))
+            finally:
+                task.kill()
+        assert (waiting["block"], waiting["assisted_bins"]) == (None, 0)
+        assert waiting["output"]["low"]
+        eventually(lambda: (s := operator.status())["paused"] and s["output"] == before)
 
 
 def test_a_dead_daemon_interrupts_the_task(running, monkeypatch):

@@ -1,0 +1,133 @@
+"""The state file's format. docs/reference/files.md describes its keys."""
+
+import hashlib
+import itertools
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import msgpack
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from spikeloop.core.errors import InputError, first_problem
+from spikeloop.decoders.pipeline.model_file import id_of, unpack_model
+
+_VERSION = 2
+
+# Version 1 stored every setting. These were the defaults of the releases that wrote it.
+_OLD_OUTPUT = {
+    **{"gain": 1.0, "assist": 0.0, "assist_speed": 20.0, "hold_idle": True},
+    **dict.fromkeys(("max_speed", "max_speeds", "low", "high")),
+    **dict.fromkeys(("click_threshold", "click_hold_ms", "click_refractory_ms")),
+}
+_OLD_CHANNELS = {"guard": True, "remove_bad": False, "baseline_s": 0.0}
+_OLD_DEFAULTS = {**_OLD_OUTPUT, **_OLD_CHANNELS, "adapt": "off"}
+_MOST_GUESSES = 20_000
+
+
+class SavedState(BaseModel):
+    """What an operator has set, and what the daemon has learned or measured."""
+
+    model_config = ConfigDict(strict=True)
+
+    settings: dict[str, Any] = {}
+    # What the config said of those settings, and its `model` and `bin_ms`: so an edit shows.
+    config: dict[str, Any] = {}
+    paused: bool = False
+    channels: int | None = None  # of the source that the mask is for
+    masked: list[int] = []
+    model: bytes | None = None  # the live one, unless it is the config's
+    model_id: str | None = None  # of the live one
+    frozen: bool = False
+    learned: bytes | None = None
+    updates: int = Field(default=0, ge=0, lt=1 << 62)
+    thresholds: list[Any] = []
+
+
+def pack_state(state: SavedState) -> bytes:
+    body = {"version": _VERSION, **state.model_dump()}
+    return bytes(msgpack.packb({**body, "checksum": _checksum(body)}))
+
+
+def unpack_state(data: bytes, config: Mapping[str, Any]) -> SavedState:
+    """Read any version. `config` is today's, in the form of `SavedState.config`."""
+    try:
+        body = dict(msgpack.unpackb(data))
+        if body["version"] == 1:
+            return _from_version_1(body, config)
+        if body.pop("checksum") != _checksum(body):
+            raise ValueError("its checksum is wrong")
+        if body["version"] != _VERSION:
+            raise InputError("it is from a later release")
+        return SavedState.model_validate(body)
+    except InputError:
+        raise
+    except ValidationError as error:
+        cause = first_problem(error)
+    except (ValueError, LookupError, TypeError, AttributeError, msgpack.UnpackException) as error:
+        cause = str(error) or type(error).__name__
+    raise InputError(f"it is damaged ({cause})")
+
+
+def _checksum(body: Mapping[str, Any]) -> str:
+    return hashlib.sha256(msgpack.packb(body)).hexdigest()
+
+
+def _from_version_1(old: Mapping[str, Any], config: Mapping[str, Any]) -> SavedState:
+    """Tell what the operator set from what was a default or the config's.
+
+    Of its config, such a state has only a hash, `basis`. Where no guess matches that, every key of
+    today's config counts as edited.
+    """
+    values = dict(old["settings"])
+    method, frozen = old.get("adapt") or (None, False)
+    if method:
+        values["adapt"] = method
+    model, channels = old["model"], None
+    in_force = dict(values)
+    if model:
+        meta, _ = unpack_model(model, "its model")
+        in_force |= {"model": id_of(model), "bin_ms": meta.bin_ns / 1e6}
+        channels = meta.electrodes
+    guesses = itertools.islice(_earlier_configs(config, in_force), _MOST_GUESSES)
+    then = next((guess for guess in guesses if _basis_of(guess) == old["basis"]), {})
+    given = _OLD_DEFAULTS | then
+    return SavedState(
+        settings={name: value for name, value in values.items() if value != given[name]},
+        config=then,
+        channels=channels,
+        masked=old["masked"],
+        model=None if in_force.get("model") == then.get("model") else model,
+        model_id=in_force.get("model"),
+        frozen=frozen,
+        learned=old.get("learned"),
+        updates=1 if old.get("learned") else 0,  # they were not counted
+        thresholds=old.get("thresholds", []),
+    )
+
+
+def _earlier_configs(
+    config: Mapping[str, Any], in_force: Mapping[str, Any]
+) -> Iterator[dict[str, Any]]:
+    """Today's first. Each key may also have been absent, or have had the value then in force."""
+    changed = {name: value for name, value in in_force.items() if value != _OLD_DEFAULTS.get(name)}
+    choices = {}
+    for name in {**config, **changed}:
+        options = [config.get(name), None, changed.get(name)]
+        choices[name] = [each for at, each in enumerate(options) if each not in options[:at]]
+    for values in itertools.product(*choices.values()):
+        pairs = zip(choices, values, strict=True)
+        yield {name: value for name, value in pairs if value is not None}
+
+
+def _basis_of(config: Mapping[str, Any]) -> str:
+    """The hash by which version 1 knew its config."""
+    stated = {name: value for name, value in config.items() if value != _OLD_DEFAULTS.get(name)}
+    tables = [
+        {name: stated[name] for name in table if name in stated}
+        for table in (_OLD_OUTPUT, _OLD_CHANNELS)
+    ]
+    if "adapt" in stated:
+        tables.append({"method": stated["adapt"]})
+    asked = json.dumps([stated.get("model"), stated.get("bin_ms"), *tables], sort_keys=True)
+    return hashlib.sha256(asked.encode()).hexdigest()
