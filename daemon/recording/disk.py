@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import Any
 
 from spikeloop.core.errors import InputError, describe
+from spikeloop.core.files import create_private, make_private_folder
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.protocol.status import RecorderStatus
+from .displacement import DELETED, Displacement, displacement_of
 
 _CLOSE_TIMEOUT_S = 3.0
 
@@ -32,6 +34,9 @@ class PartFile:
     start_ns: int  # on the run's timeline
     models: list[Model] = field(default_factory=list)  # not yet written
     changes: list[dict[str, Any]] = field(default_factory=list)  # the last of the lost blocks
+    displaced: Displacement | None = None
+    seen_ns: int = 0  # on the run's timeline: when it was last known not to be deleted
+    _orphans: list[tuple[int, int]] = field(default_factory=list)  # the blocks written after that
     _descriptor: int | None = None
     _writer: SessionWriter | None = None
 
@@ -41,22 +46,43 @@ class PartFile:
 
     def create(self) -> int:
         if self._descriptor is None:
-            self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+            make_private_folder(self.path.parent)
+            self._descriptor = create_private(self.path)
         return self._descriptor
 
     def add(self, block: Block) -> None:
         changes = [*self.changes, *block.changes]
-        self.changes, writer = changes[-1:], self._ready()
-        writer.add_block(replace(block.shifted(-self.start_ns), changes=changes))
-        self.changes = []
+        self.changes = changes[-1:]
+        self._look()  # also if the write will fail: a full disk is a reason to delete a session
+        if self.displaced != DELETED:
+            self._ready().add_block(replace(block.shifted(-self.start_ns), changes=changes))
+            self.changes = []
+            self._look()
+        if self.displaced == DELETED:
+            self._orphans.append((block.start_ns, block.end_ns))
+        else:
+            self.seen_ns = block.end_ns
 
-    def finish(self, end_ns: int, summary: Mapping[str, Any]) -> None:
+    def finish(self, end_ns: int, summary: Mapping[str, Any]) -> int:
+        """Close it. Returns how much of the time before `end_ns` came after its deletion."""
         try:
-            self._ready().finish(end_ns - self.start_ns, summary)
+            self._look()
+            if self.displaced != DELETED:
+                self._ready().finish(end_ns - self.start_ns, summary)
         finally:
             if self._descriptor is not None:
                 os.close(self._descriptor)
+        return sum(until_ns - from_ns for from_ns, until_ns in self._orphans if from_ns < end_ns)
+
+    def _look(self) -> None:
+        if self._descriptor is None or self.displaced == DELETED:
+            return
+        found = displacement_of(self._descriptor, self.path, self.size)
+        if found and not self.displaced:
+            log.warning(
+                "the session was moved or deleted, so it goes on in a new part", was=str(self.path)
+            )
+        self.displaced = found or self.displaced
 
     def _ready(self) -> SessionWriter:
         if not self._writer:
@@ -87,12 +113,13 @@ class Disk:
         self._lock = threading.Lock()
         self.lost_ns = self._written_ns = 0
         self._offered_ns = self._handled_ns = 0  # each has one writer
+        self._moved = 0
         self._error: str | None = None
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
 
-    def offer(self, block: Block, models: Iterable[Model]) -> None:
-        """`models` are those that the block names."""
+    def offer(self, block: Block, models: Iterable[Model], again: bool = False) -> None:
+        """Queue a block, with the models that it names. One offered `again` always has room."""
         for model in models:
             if model.id not in self._model_ids:
                 self._model_ids.add(model.id)
@@ -101,7 +128,7 @@ class Disk:
             [*self._unqueued_changes, *block.changes],
             block.end_ns - block.start_ns,
         )
-        if self._offered_ns - self._handled_ns < self._buffer_ns:
+        if again or self._offered_ns - self._handled_ns < self._buffer_ns:
             self._offered_ns += duration_ns
             write = partial(self._write, self._file, replace(block, changes=changes))
             self._jobs.put((write, duration_ns))
@@ -111,7 +138,7 @@ class Disk:
             self.note_loss(duration_ns, "the disk is not keeping up")
 
     def rotate(self, end_ns: int, summary: Mapping[str, Any], file: PartFile) -> None:
-        self._jobs.put((partial(self._file.finish, end_ns, summary), 0))
+        self._jobs.put((partial(self._finish, self._file, end_ns, summary), 0))
         self._file, self._model_ids, self._unqueued_changes = file, set(), []
 
     def note_loss(self, duration_ns: int, cause: str) -> None:
@@ -128,7 +155,7 @@ class Disk:
             "written_s": self._written_ns / SECOND,
             "lost_s": self.lost_ns / SECOND,
             "waiting_s": (self._offered_ns - self._handled_ns) / SECOND,
-            "moved": 0,
+            "moved": self._moved,
         }
 
     def close(self, end_ns: int, summary: Mapping[str, Any]) -> None:
@@ -150,12 +177,20 @@ class Disk:
                 self.note_loss(duration_ns, describe(error))
             self._handled_ns += duration_ns
 
+    def _finish(self, file: PartFile, end_ns: int, summary: Mapping[str, Any]) -> None:
+        if lost_ns := file.finish(end_ns, summary):
+            self.note_loss(lost_ns, "the session was deleted while it was written")
+        if file.displaced:
+            self._moved += 1
+
     def _write(self, file: PartFile, block: Block) -> None:
         file.add(block)
         if file is not self._written:
             self._written = file
             log.info("a new part of the session has begun", session=str(file.path))
         with self._lock:
-            self._written_ns, was, self._error = block.end_ns, self._error, None
+            self._written_ns = max(self._written_ns, block.end_ns)
+            was = self._error
+            self._error = None
         if was is not None:
             log.warning("the session is being written again", lost_s=self.lost_ns / SECOND)

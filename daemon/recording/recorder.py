@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
 from spikeloop.decoders.pipeline.adjustment import Adjustment
+from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import BLOCK_MARK, Block, Part, RecordingInfo, Samples
@@ -22,11 +23,34 @@ from ..realtime.engine import Engine, Logged
 from ..realtime.plan import Plan
 from .changes import Change
 from .disk import Disk, PartFile
+from .displacement import COPY_LAG_S, DELETED
 from .states import State
 
 _BLOCK_NS = 250 * MS
 _STATE_EVERY_NS = 5 * SECOND
 _HELD = ("target", "trial")  # sent only when they change
+
+
+@dataclass
+class _Stretch:
+    """The blocks from one stored state to the next, each with the models that it names."""
+
+    held: dict[str, list[float]]  # before the first
+    thresholds: AllThresholds
+    blocks: list[tuple[Block, list[Model]]] = field(default_factory=list)
+
+    @property
+    def start_ns(self) -> int:
+        return self.blocks[0][0].start_ns
+
+    def opening(self) -> Block:
+        """The first block, with all that a part must begin with."""
+        block = self.blocks[0][0]
+        if block.state:
+            plan = block.state["plan"]
+            later = [change for change in block.changes if change["seq"] >= plan["seq"]]
+            block = replace(block, changes=[plan, *later])
+        return replace(block, thresholds=self.thresholds)
 
 
 class Recorder:
@@ -48,6 +72,7 @@ class Recorder:
         self._thresholds: AllThresholds = ()
         self._stored_thresholds: tuple[AllThresholds, int, int] | None = None
         self._copied: tuple[int, Floats] | None = None  # a state whose bin has not come yet
+        self._recent: deque[_Stretch] = deque()  # to write again if the file is deleted
         self._seq, self._end_ns = -1, 0
         self._state_ns = self._lost_ns = 0  # at the last state
         self._part, self._started = Part(), datetime.now(UTC)
@@ -70,6 +95,9 @@ class Recorder:
             rows = int(commands["rows"][:bins].sum())
             self._add_block(commands[:bins], crossings[:rows], power[:bins], bins == len(commands))
             commands, crossings, power = commands[bins:], crossings[rows:], power[bins:]
+        self._forget_old_stretches()
+        if self._file.displaced == DELETED and self._recent:
+            self._begin_again()
         if not self._copied:
             self._engine.want_state(self._state_due_ns())
 
@@ -84,7 +112,7 @@ class Recorder:
 
     def _rotation_due_ns(self) -> int:
         most_mb = self._settings.rotate_mb
-        if most_mb and self._file.size >= most_mb * 1e6:
+        if self._file.displaced or (most_mb and self._file.size >= most_mb * 1e6):
             return 0
         return self._part.start_ns + round(self._settings.rotate_s * SECOND)
 
@@ -101,9 +129,12 @@ class Recorder:
             start_ns = int(commands["end_ns"][0] - commands["bin_ns"][0])
             self.disk.note_loss(start_ns - self._end_ns, "the recorder fell behind the loop")
         changes, state = self._take_changes(seq - 1), self._take_state(seq, start_ns)
-        if state and start_ns >= self._rotation_due_ns():
-            self._rotate(start_ns)
+        if state and start_ns >= self._rotation_due_ns() and self._file.displaced != DELETED:
+            self._rotate(start_ns, self._held)
+            self._recent.clear()
             changes = [(seq, replace(self._plan, position=None))]
+        if state or not self._recent:
+            self._recent.append(_Stretch(dict(self._held), self._thresholds))
         plans = [self._plan] if state else []
         self._seq, self._end_ns = int(commands["seq"][-1]), int(commands["end_ns"][-1])
         changes += self._take_changes(self._seq)
@@ -121,7 +152,24 @@ class Recorder:
             thresholds=self._new_thresholds(),
         )
         plans += [plan for _, plan in changes]
-        self.disk.offer(block, [r.model for p in plans for r in (p.active, p.shadow) if r])
+        models = [run.model for plan in plans for run in (plan.active, plan.shadow) if run]
+        self._recent[-1].blocks.append((block, models))
+        self.disk.offer(block, models)
+
+    def _forget_old_stretches(self) -> None:
+        """Keep what a copy of the file may lack, unless the disk has been stuck for too long."""
+        seen_ns = max(self._file.seen_ns, self._end_ns - round(self._settings.buffer_s * SECOND))
+        while len(self._recent) > 1 and self._recent[1].start_ns <= seen_ns - COPY_LAG_S * SECOND:
+            self._recent.popleft()
+
+    def _begin_again(self) -> None:
+        """Start a new part at a state from before the deletion, so that no bin is in neither."""
+        first = self._recent[0]
+        self._rotate(first.start_ns, first.held)
+        blocks = [each for stretch in self._recent for each in stretch.blocks]
+        blocks[0] = first.opening(), blocks[0][1]
+        for block, models in blocks:
+            self.disk.offer(block, models, again=True)
 
     def _new_thresholds(self) -> AllThresholds:
         """They are stored again in each part, and after a loss that may have held them."""
@@ -169,9 +217,9 @@ class Recorder:
         if np.isfinite(value).all() if name in _HELD else name.startswith(BLOCK_MARK) and value[0]:
             self._held[name] = value.tolist()
 
-    def _rotate(self, start_ns: int) -> None:
+    def _rotate(self, start_ns: int, held: dict[str, list[float]]) -> None:
         number, previous, summary = self._part.number + 1, self._file.path.name, self._status()
-        self._part = Part(number=number, start_ns=start_ns, previous=previous, held=self._held)
+        self._part = Part(number=number, start_ns=start_ns, previous=previous, held=held)
         age_ns = time.monotonic_ns() - self._engine.origin_ns - start_ns
         # From the wall clock, which over months drifts away from the source's.
         self._started = datetime.now(UTC) - timedelta(seconds=age_ns / SECOND)

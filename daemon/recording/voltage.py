@@ -6,17 +6,20 @@ Both happen on threads of their own. A slow or full disk costs samples, and neve
 import os
 import queue
 import threading
+from collections import deque
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
+from spikeloop.core.files import create_private, make_private_folder
 from spikeloop.core.log import log
 from spikeloop.protocol.nsx import stamped_header, stamped_row
 from spikeloop.protocol.status import RawStatus
 from spikeloop.protocol.voltage import Voltage
 from ..realtime.sources import RawSource, Sources
+from .displacement import COPY_LAG_S, DELETED, Displacement, displacement_of
 from .recorder import Recorder
 
 Listener = Callable[[RawSource, Voltage], None]
@@ -57,12 +60,24 @@ class Tap:
 
 
 class _File:
-    def __init__(self, path: Path, source: RawSource) -> None:
-        self.path, self._unsynced_s, front_end = path, 0.0, source.front_end
-        self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
+    """The first file of a source and a part is at `first_path`. Any later one has its `number`."""
+
+    def __init__(self, first_path: Path, number: int, source: RawSource) -> None:
+        self.first_path, self.number = first_path, number
+        self.path = (
+            first_path.with_stem(f"{first_path.stem}_{number}") if number > 1 else first_path
+        )
+        self.recent: deque[Voltage] = deque(maxlen=round(COPY_LAG_S / _TAP_EVERY_S))
+        self._unsynced_s = 0.0
+        front_end = source.front_end
+        make_private_folder(self.path.parent)
+        self._descriptor = create_private(self.path)
         self._size, self._rate_hz = 0, front_end.rate_hz
         shape = front_end.channels, front_end.rate_hz, front_end.tap_uv
         self._header = stamped_header(*shape, datetime.now(UTC))
+
+    def displacement(self) -> Displacement | None:
+        return displacement_of(self._descriptor, self.path, self._size)
 
     def add(self, voltage: Voltage) -> None:
         """Whole, or the next write replaces it."""
@@ -77,6 +92,7 @@ class _File:
                 os.ftruncate(self._descriptor, self._size)
                 raise OSError(0, "the disk took only a part")
             self._size += len(data)
+        self.recent.append(voltage)
         self._unsynced_s += len(rows) / self._rate_hz
         if self._unsynced_s >= _SYNC_EVERY_S:  # or the session's own syncs would queue behind it
             os.fdatasync(self._descriptor)
@@ -94,6 +110,7 @@ class RawRecorder:
         self._sources, self._recorder = sources, recorder
         self._jobs: queue.SimpleQueue[tuple[Path, RawSource, Voltage] | None] = queue.SimpleQueue()
         self._files: dict[int, _File] = {}
+        self._moved = 0
         self._error: str | None = None
         self._refused_s = self._unwritten_s = 0.0  # each has one writer
         self._thread = threading.Thread(target=self._work, name="raw", daemon=True)
@@ -113,22 +130,36 @@ class RawRecorder:
 
     def _work(self) -> None:
         for path, source, voltage in iter(self._jobs.get, None):
+            pieces = deque([voltage])
             try:
-                self._file_at(path, source).add(voltage)
+                file = self._file_at(path, source, pieces)
+                while pieces:
+                    file.add(pieces[0])
+                    pieces.popleft()
                 self._report(self._error if self._jobs.qsize() > 1 else None)
             except OSError as error:
-                self._unwritten_s += len(voltage.t_ns) / source.front_end.rate_hz
+                samples = sum(len(piece.t_ns) for piece in pieces)
+                self._unwritten_s += samples / source.front_end.rate_hz
                 self._report(error.strerror or "write failed")
         for file in self._files.values():
             file.close()
 
-    def _file_at(self, path: Path, source: RawSource) -> _File:
-        old = self._files.get(source.number)
-        if old and old.path == path:
-            return old
-        self._files[source.number] = _File(path, source)
+    def _file_at(self, path: Path, source: RawSource, pieces: deque[Voltage]) -> _File:
+        """The file to write `pieces` to. The last of a deleted one's are put in front of them."""
+        old, number = self._files.get(source.number), 1
+        displaced = old.displacement() if old else None
+        if old and old.first_path == path:
+            if not displaced:
+                return old
+            number = old.number + 1
+        self._files[source.number] = _File(path, number, source)
         if old:
             old.close()
+        if old and displaced:
+            self._moved += 1
+            log.warning("a raw file was moved or deleted, so a new one begins", was=str(old.path))
+            if displaced == DELETED and number > 1:
+                pieces.extendleft(reversed(old.recent))
         return self._files[source.number]
 
     def _report(self, error: str | None) -> None:
@@ -144,7 +175,7 @@ class RawRecorder:
             "paths": [str(file.path) for file in list(self._files.values())],
             "error": self._error,
             "lost_s": self._refused_s + self._unwritten_s + untapped_s,
-            "moved": 0,
+            "moved": self._moved,
         }
 
     def close(self) -> None:

@@ -44,7 +44,8 @@ class SessionFile:
         runs = [(f.info.origin.get("run"), f.info.channels) for f in (self, other) if f.info.part]
         later_ns = self.part.start_ns - other.part.start_ns
         most_ns = (self.part.number - other.part.number) * _LONGEST_LEAP_NS  # no part lasts longer
-        return len(runs) == 2 and runs[0] == runs[1] and 0 < later_ns <= most_ns
+        in_order = most_ns > 0 and 0 <= later_ns <= most_ns
+        return len(runs) == 2 and runs[0] == runs[1] and in_order
 
     def blocks(self, from_ns: int = 0, position: int = 0) -> Iterator[tuple[int, Block]]:
         """Each sound block from this time and place on, with its own place."""

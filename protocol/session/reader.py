@@ -75,7 +75,13 @@ class Session:
         whole.add(self._with_held(Block(0, 0, Crossings.of())))
         for file, start_ns in zip(self.files, self._starts_ns, strict=True):
             seen = file.outline(check, lambda: progress("count", *self.progress(0)))
-            whole.extend(seen, start_ns)
+            if start_ns >= whole.end_ns:
+                whole.extend(seen, start_ns)
+                continue
+            # It repeats the end of a part that was moved away while it was written.
+            whole.models |= seen.models
+            for _, block in file.blocks(whole.end_ns - start_ns):
+                whole.add(block.shifted(start_ns))
         return whole
 
     def _last_state(self, until_ns: int) -> tuple[int, int, int]:

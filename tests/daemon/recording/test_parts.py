@@ -1,6 +1,9 @@
 """A run in many parts: none loses a bin, each stands alone, and together they are one."""
 
 import itertools
+import shutil
+import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +19,7 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, Daemon, eventually, refusal_of, result_of, simulator_config
+from support.voltage import read_by_neo
 
 FIRST = KEPT / "0.1.0"
 CONFIG = f"""
@@ -241,3 +245,52 @@ def test_a_part_that_cannot_be_made_costs_only_its_time(daemon, tmp_path):
     assert result["verified"]
     missing_s = sum(end - start for start, end in whole.missing) / SECOND
     assert missing_s == pytest.approx(status["recorder"]["lost_s"])
+
+
+def test_a_session_that_is_moved_or_deleted_goes_on_and_loses_nothing(daemon, tmp_path):
+    config = CONFIG.replace("rotate_s = 1", "raw = true").replace("= 32", '= 32\nsignal = "raw"')
+    live = daemon(config)
+    folder, archive = live.session.parent, tmp_path / "archive"
+
+    def to_another_disk():
+        shutil.copytree(folder, archive, dirs_exist_ok=True)
+        time.sleep(0.3)  # what is written now is in no copy
+        shutil.rmtree(folder)
+
+    def on_this_disk():
+        for path in list(folder.iterdir()):
+            path.rename(archive / path.name)
+
+    def is_under_way():
+        status = client.status()
+        paths = [Path(status["recorder"]["path"]), *map(Path, status["raw_recorder"]["paths"])]
+        if len(paths) < 2 or not paths[1].name.startswith(paths[0].stem):
+            return False
+        return all(path.exists() and path.stat().st_size > 20_000 for path in paths)
+
+    with live.client() as client:
+        client.start_block("long")
+        eventually(is_under_way)
+        to_another_disk()  # before the first stored state
+        client.set(gain=2)
+        eventually(lambda: client.status()["recorder"]["written_s"] > 7)
+        for move in (to_another_disk, on_this_disk):
+            eventually(is_under_way)
+            move()
+        eventually(is_under_way)
+        (raw,) = client.status()["raw_recorder"]["paths"]
+        Path(raw).unlink()
+        eventually(lambda: client.status()["raw_recorder"]["paths"] != [raw] and is_under_way())
+    status = live.stop()
+    parts = [*archive.glob("*.mcap"), *folder.glob("*.mcap")]
+    assert (len(parts), status["recorder"]["moved"], status["recorder"]["lost_s"]) == (4, 3, 0)
+    assert commands_of(*parts)["seq"].tolist() == list(range(status["bins"]))
+    assert api.read(parts).describe()["commands"] == status["bins"]
+    for some in (parts, *([part] for part in parts)):
+        result = verified(*some)
+        assert (result["verified"], result["unverified_bins"]) == (True, 0)
+        assert "long" in api.read(some).describe()["blocks"]
+    (raw,) = status["raw_recorder"]["paths"]
+    assert raw.endswith("_part0004_source0_2.ns6")
+    assert status["raw_recorder"]["moved"] >= 4
+    assert read_by_neo(raw).shape[1] == 32
