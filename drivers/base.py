@@ -64,6 +64,7 @@ class Feed:
     stopping: threading.Event = field(default_factory=threading.Event)
     behavior: deque[Samples] = field(default_factory=deque)  # in device time
     writes_ahead: bool = False  # whether `behavior` may hold samples whose time has not come
+    fault: str | None = None  # why it gives no input for now, and the remedy; for the status
     # Gives a thread (by native id, 0 for the caller) the scheduling of the real-time path.
     promote: Callable[[int], None] = lambda thread_id: None
 

@@ -73,7 +73,7 @@ class Sources:
                 driver.channels,
                 round(source.grace_ms * MS),
                 round(source.wait_ms * MS),
-                driver.sparse and not {"grace_ms", "wait_ms"} & source.model_fields_set,
+                driver.sparse and "grace_ms" not in source.model_fields_set,
                 features != CROSSINGS,
             )
             for driver, source, features in zip(self.drivers, settings, given, strict=True)
@@ -167,12 +167,16 @@ class Sources:
                 "clock_jumps": max(int(clock["anchors"]) - 1, 0),
                 "delivery_us": int(clock["learned_ns"]) // 1000 if clock["learned_ns"] else None,
                 "counters": self._counters(index),
-                "error": self._errors.get(index),
+                "error": self._errors.get(index) or self._fault(index),
             }
             for index, (source, driver, clock) in enumerate(
                 zip(self._settings, self.drivers, self._clocks, strict=True)
             )
         ]
+
+    def _fault(self, index: int) -> str | None:
+        fault = self._feeds[index].fault if self._feeds else None
+        return valid_text(fault) if fault else None
 
     def _counters(self, index: int) -> dict[str, int]:
         with self._excusing(index, "counters"):

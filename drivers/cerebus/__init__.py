@@ -15,6 +15,7 @@ from ..voltage.source import VoltageDriver
 from .backend import Backend
 from .listen import Listener
 from .packets import COUNTERS, new_receiver
+from .samples import MEMBER, UNHEARD
 from .sdk import SdkSession
 from .settings import CerebusSettings
 from .wire import TICKS_PER_S
@@ -46,7 +47,8 @@ class Cerebus(VoltageDriver):
             while not feed.stopping.wait(_ANALOG_EVERY_S):
                 self._forward_analog(feed)
                 if time.monotonic() - checked_s >= _CHECK_EVERY_S:
-                    self._check({key: now - before[key] for key, now in self._progress().items()})
+                    change = {key: now - before[key] for key, now in self._progress().items()}
+                    self._check(change, feed)
                     before, checked_s = self._progress(), time.monotonic()
         finally:
             self._backend.close()
@@ -65,14 +67,40 @@ class Cerebus(VoltageDriver):
     def _progress(self) -> dict[str, int]:
         return {**self.counters(), "clock_ns": int(self._receiver.clock["watermark_ns"][0])}
 
-    def _check(self, change: dict[str, int]) -> None:
-        trouble = self._diagnose(change)
+    def _check(self, change: dict[str, int], feed: Feed) -> None:
+        refuses_samples = change.get("unusable_samples") and not change["samples"]
+        feed.fault = self._why_no_columns() if refuses_samples else None
+        trouble = feed.fault or self._diagnose(change)
         if trouble != self._trouble:
             report = log.warning if trouble else log.info
             report(trouble or "the device's input is sound again", device=self._settings.device)
         self._trouble = trouble
         if not change["packets"]:
             self._backend.revive()
+        elif refuses_samples:
+            self._backend.ask_for_channels()
+
+    def _why_no_columns(self) -> str:
+        group = self._receiver.group[0]
+        slots = int(group["refused_bytes"]) // 2
+        packets = (
+            f"the packets of group {self._settings.group} hold {slots - 1} or {slots} channels"
+        )
+        if UNHEARD not in group["membership"][1:]:
+            members = np.count_nonzero(group["membership"] == MEMBER)
+            return (
+                f"{packets}, but it had {members} and the device has not said what changed, so no "
+                "samples are taken; restore the group, or restart Central, which has the device "
+                "describe it"
+            )
+        unknown = f"{packets}, and the device has not said which, so no samples are taken"
+        if self._settings.group_channels:
+            return (
+                f"{unknown}; make `group_channels` agree with Central, and take a last channel "
+                "that reads only zero out of the group"
+            )
+        other = ', or set backend = "sdk"' if self._settings.backend == "listen" else ""
+        return f"{unknown}; give the ids that Central shows as `group_channels`{other}"
 
     def _diagnose(self, change: dict[str, int]) -> str | None:
         target = self._settings.connection()
@@ -89,8 +117,8 @@ class Cerebus(VoltageDriver):
             return "the device's clock does not keep time; start its playback, or check `clock`"
         if self.front_end and not change["samples"]:
             return (
-                f"no samples of group {self._settings.group} have the selected channels; enable "
-                "them in Central, and check `channels` and `group`"
+                f"no samples of group {self._settings.group} arrive; enable it for the selected "
+                "channels in Central, and check `group`"
             )
         if change["wild_spikes"] > change["spikes"] // 2:
             return 'the device\'s stamps run wild; check `clock`, which may have to be "ns"'
@@ -100,7 +128,19 @@ class Cerebus(VoltageDriver):
             return (
                 "a sample group lacks, or has lost, a column that `analog` names; check `columns`"
             )
+        if self.front_end:
+            return self._lacking_channels()
         return None
+
+    def _lacking_channels(self) -> str | None:
+        group = self._receiver.group[0]
+        lacking = group["ids"][group["columns"] < 0]
+        if not len(lacking):
+            return None
+        return (
+            f"group {self._settings.group} has lost {len(lacking)} of the selected channels, "
+            f"from {lacking[0]} on, so they are silent; add them to it in Central"
+        )
 
     def counters(self) -> dict[str, int]:
         return {

@@ -17,6 +17,9 @@ class Backend(Protocol):
     def revive(self) -> None:
         """Called now and then for as long as the device is silent."""
 
+    def ask_for_channels(self) -> None:
+        """Called now and then for as long as the raw group's members are unknown."""
+
     def counters(self) -> dict[str, int]: ...
 
     def close(self) -> None:

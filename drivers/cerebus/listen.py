@@ -32,6 +32,7 @@ class Listener:
     def __init__(self, settings: CerebusSettings, receiver: Receiver) -> None:
         self._receiver = receiver
         self._socket = bind_host_port(settings)
+        enlarge_receive_buffer(self._socket, settings)
         device = int.from_bytes(socket.inet_aton(settings.connection().address), "little")
         self._words = np.array([1, self._socket.fileno(), device, 0], np.int64)
         self._buffer, self._sender = np.ones(1 << 16, np.uint8), np.ones(_SOCKADDR_BYTES, np.uint8)
@@ -59,6 +60,9 @@ class Listener:
 
     def revive(self) -> None:
         """The socket outlives the device, so there is nothing to reopen."""
+
+    def ask_for_channels(self) -> None:
+        """Do nothing, since this backend never sends."""
 
     def counters(self) -> dict[str, int]:
         with suppress(OSError):  # once closed, the last reading stands
@@ -91,7 +95,6 @@ def bind_host_port(settings: CerebusSettings) -> socket.socket:
         in_use = error.errno == errno.EADDRINUSE
         remedy = "stop its other user or change host_port" if in_use else "check host_address"
         raise InputError(f"cannot listen on {host}:{port} ({error.strerror}); {remedy}") from None
-    enlarge_receive_buffer(udp, settings)
     return udp
 
 

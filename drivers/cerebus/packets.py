@@ -13,7 +13,7 @@ from ..stamps import new_clock, take_spike, take_stamp
 from ..voltage.state import NO_FRONT
 from . import wire
 from .loss import LOSS, NO_SEQUENCE, start_over, take_monitor
-from .samples import follow_list, new_group, take_samples
+from .samples import follow_channel, follow_list, new_group, take_samples
 from .settings import MAX_COLUMNS, MAX_SIGNALS, CerebusSettings
 
 Bytes: TypeAlias = NDArray[np.uint8]
@@ -39,6 +39,7 @@ STATE = np.dtype(
     [
         *((name, "i8") for name in COUNTERS),
         *((name, "i8") for name in ("layout", "layout_is_fixed", "misfits", "in_ticks", "signals")),
+        ("translated", "i8"),  # by the SDK, to the payloads of 4.1
         ("takeovers", "i8"),  # of the clock, when loss was last counted
         ("index", "i2", (wire.SYSTEM,)),  # by channel id; -1 if not selected
         ("not_analog", "u1", (wire.SYSTEM,)),
@@ -71,6 +72,7 @@ def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Recei
     state, signals = np.zeros(1, STATE), np.zeros(MAX_SIGNALS, SIGNAL)
     state["layout"] = state["layout_is_fixed"] = wire.LAYOUTS.get(settings.protocol, wire.UNKNOWN)
     state["in_ticks"] = settings.connection().clock == "ticks"
+    state["translated"] = settings.backend == "sdk"
     state["index"] = -1
     state["index"][0, settings.channels] = np.arange(len(settings.channels))
     state["signals"] = len(settings.analog)
@@ -164,10 +166,28 @@ def _take_system(
                 follow_group(receiver.signals[index], listed)
         if len(receiver.fronts) and receiver.group[0].number == read_uint(payload, 4, 4):
             follow_list(receiver.group[0], receiver.fronts, listed)
-    elif kind == wire.CHANNEL_INFO and len(payload) >= 20:
-        chid, capabilities = read_uint(payload, 0, 4), read_uint(payload, 16, 4)
-        if chid < wire.SYSTEM and capabilities:
-            state.not_analog[chid] = not capabilities & wire.ANALOG_INPUT
+    elif wire.CHANNEL_INFO <= kind <= wire.LAST_CHANNEL_REPLY and len(payload) >= 20:
+        _take_channel(receiver, payload)
+
+
+@kernel
+def _take_channel(receiver: Receiver, payload: Bytes) -> None:
+    """Note a channel's kind, and whether it is in the raw source's group."""
+    state = receiver.state[0]
+    chid = read_uint(payload, 0, 4)
+    capabilities = read_uint(payload, 16, 4)
+    if chid < wire.SYSTEM and capabilities:
+        state.not_analog[chid] = not capabilities & wire.ANALOG_INPUT
+    is_older = state.layout in (wire.V3_11, wire.V4_0) and not state.translated
+    shift = wire.EARLIER_BEFORE_4_1 if is_older else 0
+    if not len(receiver.fronts) or len(payload) < wire.SAMPLE_GROUP_AT + 4:
+        return
+    group = receiver.group[0]
+    if group.number == wire.RAW_GROUP:
+        is_member = read_uint(payload, wire.INPUT_OPTIONS_AT - shift, 4) & wire.RAW_STREAM != 0
+    else:
+        is_member = read_uint(payload, wire.SAMPLE_GROUP_AT - shift, 4) == group.number
+    follow_channel(group, chid, is_member)
 
 
 @kernel

@@ -24,7 +24,7 @@ from . import wire
 from .backend import enlarge_receive_buffer
 from .callback import THREAD_ID, callback_address, new_table
 from .packets import Receiver, follow_group
-from .run_level import may_be_opened
+from .run_level import check_running, configuration_request
 from .samples import follow_list
 from .settings import CerebusSettings
 
@@ -80,7 +80,10 @@ class SdkSession:
             # The first session sets a SIGINT handler that frees every session behind our back.
             with interrupt_deferred():  # puts ours back
                 self._open()
-        except KeyboardInterrupt:
+            if len(receiver.fronts):
+                self._check_raw_channels()
+                self._follow_raw_group()  # compiles
+        except (InputError, KeyboardInterrupt):
             self._destroy()
             raise
         _types_in_use.add(settings.device)
@@ -99,15 +102,11 @@ class SdkSession:
         config.non_blocking = False  # otherwise it polls, with 100 µs sleeps
         handle = ffi.new("cbsdk_session_t *")
         if settings.may_reset:
-            log.warning(
-                "opening the SDK resets a device that is not running; may_reset = false forbids it",
-                device=settings.device,
+            log.info(
+                "opening the SDK, which resets a device that is not running", device=settings.device
             )
-        elif not may_be_opened(settings):
-            raise InputError(
-                f"the {settings.device} at {target.address} is not running, and may_reset is "
-                "false; start it from Central, and check its cable"
-            )
+        else:
+            check_running(settings, self._buffer_bytes)
         with _one_at_a_time:
             before = thread_ids()
             if sdk.cbsdk_session_create(handle, ffi.addressof(config)):
@@ -153,9 +152,7 @@ class SdkSession:
                 extracts = sdk.cbsdk_session_get_channel_spkopts(session, chid) & _EXTRACTS_SPIKES
                 if chid in settings.channels and not extracts:
                     mute.append(chid)
-        if len(self._receiver.fronts):
-            self._find_raw_channels()
-        elif mute:
+        if mute and not len(self._receiver.fronts):
             log.warning(
                 "some selected channels send no spikes; turn on their spike extraction in Central",
                 device=settings.device,
@@ -172,17 +169,22 @@ class SdkSession:
         failed = self._sdk.cbsdk_session_get_group_list(self._session, group, at, count)
         return ids[: 0 if failed else count[0]]
 
-    def _find_raw_channels(self) -> None:
-        """A device that lists none is left to show by its packets what it sends."""
+    def _check_raw_channels(self) -> None:
+        """Refuse a selected channel that the group lacks, unless the device lists none at all."""
         settings = self._settings
-        if not len(ids := self._group_list(settings.group)):
-            return
-        if lacking := sorted(set(settings.channels) - set(ids.tolist())):
+        ids = self._group_list(settings.group).tolist()
+        lacking = sorted(set(settings.channels) - set(ids))
+        if ids and lacking:
             raise InputError(
                 f"sample group {settings.group} lacks {len(lacking)} of the selected channels, "
                 f"from {lacking[0]} on; add them to it in Central, or change `channels` or `group`"
             )
-        follow_list(self._receiver.group[0], self._receiver.fronts, ids.view(np.uint8))
+
+    def _follow_raw_group(self) -> None:
+        """Take the SDK's list, which it has kept up to date while no packets came to us."""
+        ids = self._group_list(self._settings.group)
+        if len(ids):
+            follow_list(self._receiver.group[0], self._receiver.fronts, ids.view(np.uint8))
 
     def start(self, feed: Feed) -> None:
         self._feed = feed
@@ -192,6 +194,8 @@ class SdkSession:
     def _subscribe(self) -> None:
         self._table[THREAD_ID] = 0
         self._receiver.loss["monitors"] = 0
+        if len(self._receiver.fronts):
+            self._follow_raw_group()
         user = self._ffi.cast("void *", self._table.ctypes.data)
         self._sdk.cbsdk_session_register_packet_callback(self._session, self._callback, user)
         self._promote_threads()
@@ -223,6 +227,14 @@ class SdkSession:
                 return
             self._reopened, self._last_failure = self._reopened + 1, ""
             self._subscribe()
+
+    def ask_for_channels(self) -> None:
+        """Have the device describe its channels again. The replies come in with the samples."""
+        request = configuration_request(wire.V4_1).ljust(wire.MAX_PACKET_BYTES, b"\0")
+        packet = self._ffi.from_buffer("cbPKT_GENERIC *", request)
+        with _one_at_a_time:
+            if self._session is not None:
+                self._sdk.cbsdk_session_send_packet(self._session, packet)
 
     def counters(self) -> dict[str, int]:
         with self._stats_lock:

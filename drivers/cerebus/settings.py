@@ -64,6 +64,7 @@ def _channel_ids(value: Any) -> list[int]:
     return list(ids)
 
 
+ChannelIds = Annotated[list[int], BeforeValidator(_channel_ids)]
 Address = Annotated[str, AfterValidator(_ipv4)]
 Port = Annotated[int, Field(ge=1, le=65_535)]
 
@@ -89,7 +90,7 @@ class CerebusSettings(VoltageSettings):
     """`legacy-nsp`, `nsp` (Gemini), `hub1`, `hub2`, `hub3` or `nplay`."""
     backend: Literal["sdk", "listen"] = "sdk"
     """Whether to go through Blackrock's library, or only to read the device's broadcasts."""
-    channels: Annotated[list[int], BeforeValidator(_channel_ids)] = _channel_ids(96)
+    channels: ChannelIds = _channel_ids(96)
     """A count, a list of the device's ids (from 1), or ranges such as `"1-32,65-96"`. They become
     channels 0, 1, … in that order. Default: 96."""
     address: Address | None = None
@@ -106,8 +107,9 @@ class CerebusSettings(VoltageSettings):
     clock: Literal["ticks", "ns"] | None = None
     """For `listen` only: the unit of the stamps. Those that count from 1970 are always read as
     nanoseconds. Default: by `device`."""
-    may_reset: bool = True
-    """For `sdk` only: let the SDK reset and start a device that is not running."""
+    may_reset: bool = False
+    """For `sdk` only: let the SDK reset and start a device that is not running, each time that it
+    opens one. Leave it off if Central runs the device."""
     simulated: bool = False
     """Mark the sessions as simulated. Set it for an emulator."""
     cortex: CortexKind | None = None
@@ -121,6 +123,9 @@ class CerebusSettings(VoltageSettings):
     Default: learned, starting from 1.5; 0 for raw samples."""
     group: Literal[5, 6] = 6
     """For raw samples: 6 is the raw stream, and 5 has passed the device's digital filter."""
+    group_channels: ChannelIds | None = None
+    """For raw samples: all the ids that the group holds, written like `channels`. It is used only
+    until the device says what they are."""
     uv_per_unit: float = Field(default=0.25, gt=0, le=1e9)
     """For raw samples: the size of their unit, in µV."""
 
@@ -136,6 +141,14 @@ class CerebusSettings(VoltageSettings):
             raise ValueError("the SDK finds the protocol and clock itself; remove those keys")
         if self.signal == RAW and len(self.channels) > MOST_IN_GROUP:
             raise ValueError(f"a sample group has at most {MOST_IN_GROUP} channels; select fewer")
+        if self.group_channels and self.signal != RAW:
+            raise ValueError(
+                '`group_channels` is for raw samples; remove it, or set signal = "raw"'
+            )
+        if self.group_channels and not set(self.channels) <= set(self.group_channels):
+            raise ValueError(
+                "`group_channels` lacks some of `channels`; give all of the group's ids"
+            )
         if len({signal.name for signal in self.analog}) < len(self.analog):
             raise ValueError("two analog signals have one name; rename one")
         return self

@@ -5,6 +5,8 @@ import numpy as np
 TICKS_PER_S = 30_000
 MAX_PACKET_BYTES = 1024
 MOST_IN_GROUP = 504  # channels, so that a sample of each fits a packet
+BANK_CHANNELS = 32
+RAW_GROUP = 6
 MAX_DATAGRAM_BYTES = 58_080
 
 # Header layouts. `words` counts the payload in fours of bytes. 4.2 kept the header of 4.1.
@@ -24,8 +26,14 @@ SPIKE_WORDS = 4  # before the waveform; a digital event is shorter
 # Types of system packet.
 HEARTBEAT, MONITOR, SYSTEM_INFO, RUN_LEVEL = 0x00, 0x01, 0x10, 0x12
 PROCESSOR_INFO, CHANNEL_INFO, CLOCK_PROBE = 0x21, 0x40, 0x5C
+LAST_CHANNEL_REPLY = 0x4F  # those from CHANNEL_INFO on each describe a channel in full
 GROUP_INFO = 0x30  # processor, group, label, period, length, and the ids of its channels
 REQUEST = 0x80  # set in the type of what a host sends
 SEND_CONFIGURATION = 0x08
 
 ANALOG_INPUT = 0x100  # among a channel's capabilities
+RAW_STREAM = 0x40  # among its input options: it is in the raw group
+
+# Places in a channel's description, from protocol 4.1 on.
+INPUT_OPTIONS_AT, SAMPLE_GROUP_AT, SPIKE_OPTIONS_AT = 284, 296, 320
+EARLIER_BEFORE_4_1 = 3  # bytes

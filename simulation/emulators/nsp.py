@@ -22,8 +22,6 @@ from spikeloop.drivers.stamps import LATEST_NS
 
 HOST = "127.0.0.1"
 
-RAW_GROUP = 6
-
 _NPLAY = PRESETS["nplay"]
 _BEAT_NS = 10 * MS
 _GEMINI_EPOCH_NS = 1_700_000_000 * SECOND
@@ -31,7 +29,6 @@ _WAVEFORM_SAMPLES, _PRETRIGGER_SAMPLES = 48, 10
 _SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
 _PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
 _RUNNING, _FRONT_END, _EXTRACTING = 50, 0x107, 0x101
-_INPUT_OPTIONS_BEFORE, _RAW_STREAM = 36, 0x40  # their place before the spike options, and a bit
 
 
 class Nsp:
@@ -48,8 +45,12 @@ class Nsp:
         port: int = _NPLAY.port,
         host_port: int = _NPLAY.host_port,
         raw_ids: Sequence[int] = (),  # the channels of the raw sample group
+        lists_group: bool = True,  # some devices, such as nPlayServer, only describe each channel
+        raw_group: int = wire.RAW_GROUP,
     ) -> None:
         self._raw_ids = raw_ids
+        self._lists_group = lists_group
+        self._raw_group = raw_group
         if protocol not in wire.LAYOUTS:
             raise InputError(
                 f"there is no protocol {protocol!r}; {suggest(protocol, wire.LAYOUTS)}"
@@ -96,7 +97,9 @@ class Nsp:
         """A packet with a flat waveform for each time. The channel ids count from 1."""
         return self.packets(chid, unit, bytes(_SPIKE_BYTES), t_ns)
 
-    def samples(self, t_ns: ArrayLike, values: NDArray[Any], group: int = RAW_GROUP) -> list[bytes]:
+    def samples(
+        self, t_ns: ArrayLike, values: NDArray[Any], group: int = wire.RAW_GROUP
+    ) -> list[bytes]:
         """A packet for each time. `values` is samples × channels, in the device's int16."""
         size = (values.shape[1] + 1) // 2 * 4
         rows = np.zeros(len(values), [("header", self._header), ("values", "<i2", size // 2)])
@@ -159,7 +162,7 @@ class Nsp:
             self.send([self._system_info(wire.RUN_LEVEL)])
         elif kind == wire.SEND_CONFIGURATION:
             channels = map(self._channel_info, range(1, self._channels + 1))
-            groups = [self.group_info(self._raw_ids)] if self._raw_ids else []
+            groups = self._group_lists() if self._raw_ids else []
             last = self._system_info(wire.SYSTEM_INFO)
             self.send([self._processor_info(), *channels, *groups, last])
         elif kind == wire.CLOCK_PROBE:
@@ -175,18 +178,32 @@ class Nsp:
         payload = struct.pack("<I4x64sII28xHH", 1, name, 1, self._channels, minor, major)
         return self._system(wire.PROCESSOR_INFO, payload)
 
-    def group_info(self, ids: Sequence[int], group: int = RAW_GROUP) -> bytes:
+    def group_info(self, ids: Sequence[int], group: int = wire.RAW_GROUP) -> bytes:
         head = struct.pack("<II16sII", 1, group, b"raw", 1, len(ids))
         return self._system(wire.GROUP_INFO, head + np.array(ids, "<u2").tobytes())
 
+    def change_raw_group(self, ids: Sequence[int], announced: bool = True) -> None:
+        """Give the raw group other members. Unless `announced`, the replies are lost on the way."""
+        changed = sorted(set(ids) ^ set(self._raw_ids))
+        self._raw_ids = ids
+        if announced:
+            self.send([*map(self._channel_info, changed), *self._group_lists()])
+
+    def _group_lists(self) -> list[bytes]:
+        return [self.group_info(self._raw_ids, self._raw_group)] if self._lists_group else []
+
     def _channel_info(self, chid: int) -> bytes:
-        size, options_at = (664, 320) if self._layout == wire.V4_1 else (660, 317)
-        payload, (bank, pin) = bytearray(size), divmod(chid - 1, 32)
+        is_older = self._layout != wire.V4_1
+        shift = wire.EARLIER_BEFORE_4_1 if is_older else 0
+        payload = bytearray(660 if is_older else 664)
+        bank, pin = divmod(chid - 1, wire.BANK_CHANNELS)
         struct.pack_into("<5I", payload, 0, chid, 1, bank + 1, pin + 1, _FRONT_END)
         struct.pack_into("16s", payload, 168, f"elec{chid}".encode())
-        struct.pack_into("<I", payload, options_at, _EXTRACTING)
-        if chid in self._raw_ids:
-            struct.pack_into("<I", payload, options_at - _INPUT_OPTIONS_BEFORE, _RAW_STREAM)
+        struct.pack_into("<I", payload, wire.SPIKE_OPTIONS_AT - shift, _EXTRACTING)
+        if chid in self._raw_ids and self._raw_group == wire.RAW_GROUP:
+            struct.pack_into("<I", payload, wire.INPUT_OPTIONS_AT - shift, wire.RAW_STREAM)
+        elif chid in self._raw_ids:
+            struct.pack_into("<I", payload, wire.SAMPLE_GROUP_AT - shift, self._raw_group)
         return self._system(wire.CHANNEL_INFO, bytes(payload))
 
     def close(self) -> None:

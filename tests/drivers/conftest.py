@@ -47,7 +47,9 @@ class Rig:
         self._before_receiving = before_receiving
         config = parse_config({"source": [{"wait_ms": 500, **t} for t in tables]}, Path())
         self.bin_ns, self.promoted = round(bin_ms * MS), []
-        self.sources = Sources(config.source, None, cleanup)
+        # Stating the grace keeps it from being learned, and so from closing a bin early.
+        sources = [each.model_copy(update={"grace_ms": each.grace_ms}) for each in config.source]
+        self.sources = Sources(sources, None, cleanup)
         self.sources.check_bin_width(self.bin_ns)
         plan = Plan(self.bin_ns)
         self.engine = Engine(self.sources.inlets, plan, stale_ns=SECOND, catch_up_ns=5 * SECOND)

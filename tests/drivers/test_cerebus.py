@@ -12,6 +12,8 @@ from structlog.testing import capture_logs
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
+from spikeloop.daemon.config import parse_config
+from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus import wire
 from spikeloop.drivers.cerebus.settings import PRESETS
 from spikeloop.simulation.emulators.nsp import Nsp
@@ -222,6 +224,13 @@ def test_the_threads_that_carry_packets_are_promoted(rig, nsp, source, backend):
 LISTEN = {"driver": "cerebus", "backend": "listen", "device": "nplay", "grace_ms": 50}
 
 
+def test_only_a_stated_grace_is_not_learned(cleanup):
+    table = {"driver": "cerebus", "backend": "listen", "device": "nplay"}
+    tables = [table | {"wait_ms": 20}, table | {"grace_ms": 2, "host_port": 51004}]
+    sources = Sources(parse_config({"source": tables}, Path()).source, None, cleanup)
+    assert [inlet.learns for inlet in sources.inlets] == [True, False]
+
+
 def test_listening_sends_nothing(rig, fake_nsp):
     device = fake_nsp()
     settle(rig(LISTEN).wait_for_clocks())
@@ -283,6 +292,8 @@ def test_ticks_read_as_nanoseconds_are_reported(rig, nsp):
         ({"channels": True}, "count"),
         ({"address": "nsp.local"}, "IPv4"),
         ({"backend": "sdk", "clock": "ns"}, "remove"),
+        ({"group_channels": 96}, "is for raw samples"),
+        ({"signal": "raw", "group_channels": 64}, "lacks some of `channels`"),
         ({"host_port": 51001}, "change host_port"),
     ],
 )

@@ -67,6 +67,13 @@ class Parser:
             0x8000, 0x30, struct.pack("<II16sII", 1, 6, b"", 1, length) + shorts(ids)
         )
 
+    def reply(self, chid, is_member):
+        """What a device sends when a channel joins or leaves the raw group."""
+        payload = bytearray(664 if self.version == "4.2" else 660)
+        struct.pack_into("<5I", payload, 0, chid, 1, 1, 1, 0x107)
+        struct.pack_into("<I", payload, 284 if self.version == "4.2" else 281, 0x40 * is_member)
+        return self.packet(0x8000, 0x47, bytes(payload))
+
     def samples(self, rows):
         """Of the raw group, from this millisecond's start."""
         first = 300_000 + 30 * self.ms
@@ -192,11 +199,11 @@ IDS = st.lists(st.integers(1, 12) | st.just(300), min_size=1, max_size=9, unique
 MISSING = -32_767  # as the front end's copy of the samples shows it
 
 
-def check_raw_samples_arrive(parser, listed, selected, is_listed=True):
+def check_raw_samples_arrive(parser, listed, selected):
     units = np.random.default_rng(listed).integers(-32_000, 32_000, (3, 30, len(listed)))
     for millisecond in units:
         parser.front_end.take_tapped()
-        parser.take(*[parser.listing(listed)] * is_listed, *parser.samples(millisecond))
+        parser.take(parser.listing(listed), *parser.samples(millisecond))
     by_id = dict(zip(listed, units[-1].T.tolist(), strict=True))
     t_ns, found = parser.front_end.take_tapped()
     assert found.T.tolist() == [by_id.get(id_, [MISSING] * 30) for id_ in selected]
@@ -207,7 +214,6 @@ def check_raw_samples_arrive(parser, listed, selected, is_listed=True):
 @given(st.sampled_from(list(HEADERS)), IDS, st.lists(IDS, max_size=3))
 def test_raw_samples_follow_their_channels_through_any_lists(version, selected, lists):
     parser = Parser(version, signal="raw", channels=selected, protocol=version)
-    check_raw_samples_arrive(parser, list(range(1, max(selected) + 1)), selected, is_listed=False)
     for listed in lists:
         check_raw_samples_arrive(parser, listed, selected)
 
@@ -233,3 +239,68 @@ def test_no_list_or_raw_packet_is_read_past_its_end(version, selected, datagrams
             parser.take(edited(parser.listing(listed, stated), changes))
         parser.take(edited(b"".join(parser.samples(np.ones((3, width), int))), changes))
     check_raw_samples_arrive(parser, [*selected[::-1], 99], selected)
+
+
+def all_but(*gone, last=96):
+    return [chid for chid in range(1, last + 1) if chid not in gone]
+
+
+def ids_heard(parser, members):
+    """Each member sends its own id. Returns what each channel last got, or None for no samples."""
+    parser.front_end.take_tapped()
+    for _ in range(4):
+        parser.take(*parser.samples([members] * 30))
+    _, found = parser.front_end.take_tapped()
+    return found[-1].tolist() if len(found) else None
+
+
+@pytest.mark.parametrize(
+    ("selected", "members", "is_known"),
+    [
+        (all_but(), all_but(), True),
+        (all_but(96), all_but(96), True),
+        (all_but(96), all_but(), True),
+        (all_but(last=64), all_but(), True),
+        (all_but(), all_but(last=128), True),
+        (all_but(17, 40), all_but(17, 40), True),
+        (all_but(17, 40, 41), all_but(17, 40, 41), True),
+        (all_but(17), all_but(17), False),  # the same size as the next
+        (all_but(17), all_but(), False),
+        (all_but(1), all_but(1), False),
+        (all_but(17, 40, 41), all_but(17, 40), False),
+        (all_but(17, 40), all_but(17, 40, 41), False),
+        (all_but(), all_but(17), False),
+        (all_but(last=64), all_but(17), False),
+        (all_but(last=64), all_but(17, 40), False),
+        (list(range(33, 65)), list(range(33, 129)), False),
+    ],
+)
+def test_with_no_list_the_columns_are_known_or_no_sample_is_taken(selected, members, is_known):
+    parser = Parser(signal="raw", channels=selected)
+    assert ids_heard(parser, members) == (selected if is_known else None)
+    wanted = [chid if chid in members else MISSING for chid in selected]
+    parser.take(*(parser.reply(chid, chid in members) for chid in range(1, 65)))
+    parser.take(*(parser.reply(chid, chid in members) for chid in range(65, 129)))
+    assert ids_heard(parser, members) == wanted
+    if MISSING not in wanted:
+        stated = Parser(signal="raw", channels=selected, group_channels=members)
+        assert ids_heard(stated, members) == selected
+
+
+@pytest.mark.parametrize("members", [all_but(17), all_but(17, 40), all_but(last=128)])
+def test_a_stated_group_that_the_packets_belie_gives_no_samples(members):
+    assert ids_heard(Parser(signal="raw", channels=64, group_channels=96), members) is None
+
+
+@pytest.mark.parametrize("version", HEADERS)
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_channel_replies_are_followed_and_an_unexplained_change_is_not(version, is_listed):
+    parser = Parser(version, signal="raw", channels=64, protocol=version)
+    if is_listed:
+        parser.take(parser.listing(all_but()))
+    assert ids_heard(parser, all_but()) == all_but(last=64)
+    assert ids_heard(parser, list(range(33, 97))) is None
+    parser.take(parser.reply(17, False))
+    assert ids_heard(parser, all_but(17)) == [*range(1, 17), MISSING, *range(18, 65)]
+    parser.take(parser.reply(17, True), parser.reply(95, False), parser.reply(96, False))
+    assert ids_heard(parser, all_but(95, 96)) == all_but(last=64)

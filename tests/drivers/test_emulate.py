@@ -77,9 +77,11 @@ def test_the_daemon_runs_on_the_emulator_example(emulate, daemon):
     assert emulator.result()["events"] >= status["sources"][0]["counters"]["spikes"]
 
 
-def test_the_examples_are_valid():
-    paths = [*EXAMPLES.glob("cerebus*.toml"), *EXAMPLES.glob("lsl*.toml")]
-    assert {s.driver for path in paths for s in load_config(path).source} == {"cerebus", "lsl"}
+def test_the_examples_for_real_devices_demand_real_time_and_reset_nothing():
+    for name in ("cerebus.toml", "cerebus-two-hubs.toml"):
+        config = load_config(EXAMPLES / name)
+        assert config.realtime.required
+        assert not any(source.may_reset for source in config.source)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from spikeloop.protocol.session.reader import Session
 
 # Patient enough for a busy machine, but far less so than any of these faults would need.
 LSL = '[[source]]\ndriver = "lsl"\nstream = "case"\nloopback = true\nfind_s = 60\n'
-COUNTS, EVENTS = f"{LSL}wait_ms = 100\n", f"{LSL}channels = 4\nwait_ms = 100\n"
+COUNTS, EVENTS = f"{LSL}wait_ms = 100\n", f"{LSL}channels = 4\ngrace_ms = 0\nwait_ms = 100\n"
 CEREBUS = '[[source]]\ndriver = "cerebus"\nbackend = "listen"\ndevice = "nplay"\nchannels = 4\n'
 ANALOG = '[[source.analog]]\nname = "position"\ngroup = 2\ncolumns = [0]\n'
 

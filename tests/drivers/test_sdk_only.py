@@ -7,6 +7,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.simulation.emulators.nsp import Nsp
 from support import eventually
 
+RESET = 40  # a run level
 SDK = {"driver": "cerebus", "device": "nplay", "receive_buffer_mb": 2, "grace_ms": 50}
 
 
@@ -17,28 +18,36 @@ def check_one_spike(running, device):
 
 
 def test_no_device_is_one_line(rig):
-    with pytest.raises(InputError, match=r"cannot open the nplay at 127.0.0.1:51001 .*firewall$"):
-        rig(SDK)
+    for may_reset in (False, True):
+        with pytest.raises(InputError, match=r"the nplay at 127.0.0.1:51001 .*firewall$"):
+            rig(SDK | {"may_reset": may_reset})
 
 
-def test_a_device_in_standby_is_reset_and_the_log_says_so(rig, fake_nsp):
+def run_levels_set(device):
+    return [entry[2] for entry in device("log") if entry[0] == "0x92"]
+
+
+def test_a_device_in_standby_is_reset_only_if_the_config_allows_it(rig, fake_nsp):
     device = fake_nsp("--standby")
-    with capture_logs() as logs:
-        running = rig(SDK).wait_for_clocks()
-    assert any("resets a device" in entry["event"] for entry in logs)
-    assert ["0x92", 40, 40] in device("log")
+    with pytest.raises(InputError, match=r"not running; .*Central, or set may_reset = true"):
+        rig(SDK)
+    assert run_levels_set(device) == []
+    running = rig(SDK | {"may_reset": True}).wait_for_clocks()
+    assert RESET in run_levels_set(device)
     check_one_spike(running, device)
 
 
-@pytest.mark.parametrize("standby", [True, False])
-def test_with_resets_forbidden_only_a_running_device_is_opened(rig, fake_nsp, standby):
-    device = fake_nsp(*["--standby"] * standby)
-    if standby:
-        with pytest.raises(InputError, match="may_reset is false"):
-            rig(SDK | {"may_reset": False})
-        assert not [entry for entry in device("log") if entry[0] == "0x92"]
-    else:
-        check_one_spike(rig(SDK | {"may_reset": False}).wait_for_clocks(), device)
+def test_a_device_that_falls_silent_and_comes_back_in_standby_is_not_reset(rig, fake_nsp):
+    device = fake_nsp()
+    running = rig(SDK).wait_for_clocks()
+    assert RESET not in run_levels_set(device)
+    with capture_logs() as logs:
+        device.process.kill()
+        device.process.wait()
+        device = fake_nsp("--standby", "--omit", "heartbeat")
+        eventually(lambda: any("is not running" in entry["event"] for entry in logs))
+    assert run_levels_set(device) == []
+    assert running.counters()["reconnections"] == 0
 
 
 def test_counts_do_not_depend_on_the_librarys_clock_offset(rig, fake_nsp):
@@ -84,7 +93,12 @@ def test_it_takes_over_when_the_process_that_owned_the_device_dies(rig, fake_nsp
     check_one_spike(running, device)
 
 
-def test_the_library_lists_the_raw_group_and_a_channel_outside_it_is_refused(rig, cleanup):
-    cleanup.callback(Nsp(96, raw_ids=range(1, 33)).close)
-    with pytest.raises(InputError, match="group 6 lacks 64 of the selected channels, from 33 on"):
-        rig(SDK | {"signal": "raw"})
+@pytest.mark.parametrize(("protocol", "group"), [("4.2", 6), ("4.2", 5), ("3.11", 5)])
+def test_a_channel_outside_the_librarys_list_is_refused(rig, cleanup, protocol, group):
+    """The library makes the list from each channel's description, so it checks their layout too."""
+    device = Nsp(96, protocol, raw_ids=range(1, 33), lists_group=False, raw_group=group)
+    cleanup.callback(device.close)
+    with pytest.raises(
+        InputError, match=f"group {group} lacks 64 of the selected channels, from 33"
+    ):
+        rig(SDK | {"signal": "raw", "group": group})
