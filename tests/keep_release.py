@@ -29,8 +29,12 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, Daemon, eventually, first_command, next_commands, result_of
 
 CHANNELS = 32
-CONFIG = f'units = "cm"\n[[source]]\ndriver = "simulator"\nchannels = {CHANNELS}\n'
-RAW_CONFIG = f'{CONFIG}signal = "raw"\nreference = "regression"\n[record]\nrotate_s = 8\n'
+CONFIG = (
+    f'units = "cm"\n[[source]]\ndriver = "simulator"\ncortex = "ideal"\nchannels = {CHANNELS}\n'
+)
+RAW_CONFIG = (
+    f'bin_ms = 20\n{CONFIG}signal = "raw"\nreference = "regression"\n[record]\nrotate_s = 8\n'
+)
 SMALL = {
     "mrnn": {"hidden": 8, "steps": 100},
     "gru": {"hidden": 8, "embedding": 4, "steps": 100, "members": 2},
@@ -40,7 +44,7 @@ SMALL = {
 
 
 def by_hand(task, trials, **rules):
-    return api.simulate(task, channels=CHANNELS, trials=trials, **rules).recording
+    return api.simulate(task, channels=CHANNELS, cortex="ideal", trials=trials, **rules).recording
 
 
 def fitted_models(scratch):
@@ -72,8 +76,8 @@ def a_network(scratch):
 
 
 @contextmanager
-def running(scratch, kept, name, config):
-    """A daemon and its client. Afterwards its config and its state are kept."""
+def running(scratch, name, config):
+    """A daemon and its client."""
     live = Daemon(scratch, f'state = "{name}.state"\n{config}')
     try:
         with live.wait_until_ready().client() as client:
@@ -82,8 +86,18 @@ def running(scratch, kept, name, config):
         live.stop()
     finally:
         live.kill()
+
+
+def keep_state(kept, scratch, name, config):
     shutil.copy(scratch / f"{name}.state", kept)
     (kept / f"{name}.toml").write_text(config)
+
+
+def keep_parts(kept, live, name):
+    first, *later = sorted(live.session.parent.glob(f"*{live.session.stem[-8:]}*.mcap"))
+    shutil.copy(first, kept / f"{name}.mcap")
+    for part in later:
+        shutil.copy(part, kept / f"{name}{part.stem[-9:]}.mcap")
 
 
 def keep_a_frame(live, path):
@@ -95,14 +109,15 @@ def keep_a_frame(live, path):
 
 def keep_a_day(kept, scratch):
     """A daemon's session with one of each kind of change, and two kinds of frame."""
-    with running(scratch, kept, "rig", CONFIG) as (live, client):
+    # What a task sets ends with it, so the operator is another client.
+    with running(scratch, "rig", CONFIG) as (live, client), live.client() as task:
         for change in (
             lambda: client.load(kept / "arm.model"),
             client.start,
             lambda: keep_a_frame(live, kept / "wide.frame"),
             lambda: client.load(kept / "kalman.model"),
             lambda: client.start_block("morning"),
-            lambda: client.send_behavior(cursor=(1, 2), target=(8, 0), trial=3, event="go"),
+            lambda: task.send_behavior(cursor=(1, 2), target=(8, 0), trial=3, event="go"),
             lambda: client.load(kept / "ndf.model", shadow=True),
             lambda: client.set(gain=1.5, low=(-20, -15), high=(20, 15)),
             client.promote,
@@ -114,11 +129,12 @@ def keep_a_day(kept, scratch):
             change()
             next_commands(client, 6)
     shutil.copy(live.session, kept / "daemon.mcap")
+    keep_state(kept, scratch, "rig", CONFIG)
 
 
 def keep_a_raw_day(kept, scratch):
     """Parts with power, thresholds and adjustments, and the model that was adapted."""
-    with running(scratch, kept, "raw", f"bin_ms = 20\n{RAW_CONFIG}") as (live, client):
+    with running(scratch, "raw", RAW_CONFIG) as (live, client):
         client.load(kept / "click.model")
         client.set_thresholds()
         client.set(adapt="auto")
@@ -128,10 +144,25 @@ def keep_a_raw_day(kept, scratch):
         client.adapt("freeze")
         (kept / "adapted.model").write_bytes(client.model_file())
         next_commands(client, 30)
-    first, *later = sorted(scratch.glob(f"sessions/*{live.session.stem[-8:]}*.mcap"))
-    shutil.copy(first, kept / "daemon-raw.mcap")
-    for part in later:
-        shutil.copy(part, kept / f"daemon-raw{part.stem[-9:]}.mcap")
+    keep_parts(kept, live, "daemon-raw")
+    keep_state(kept, scratch, "raw", RAW_CONFIG)
+
+
+def keep_a_day_of_networks(kept, scratch):
+    """Three parts, whose stored states hold the networks' memories, both live and in the shadow.
+
+    The gru is live across the first boundary, and the mrnn across the second.
+    """
+    config = f"bin_ms = 20\n{CONFIG}[record]\nrotate_s = 6\n"
+    with running(scratch, "networks", config) as (live, client):
+        client.load(kept / "gru.model")
+        client.load(kept / "mrnn.model", shadow=True)
+        client.start()
+        assert client.status()["bins"] < 200, "the networks compiled too slowly; run it again"
+        eventually(lambda: client.status()["bins"] > 400)
+        client.promote()
+        eventually(lambda: client.status()["bins"] > 660)
+    keep_parts(kept, live, "networks")
 
 
 def keep_outputs(kept, sessions):
@@ -170,6 +201,7 @@ def main(scratch):
     keep_results(kept)
     keep_a_day(kept, scratch)
     keep_a_raw_day(kept, scratch)
+    keep_a_day_of_networks(kept, scratch)
     check_coverage(kept)
     keep_outputs(kept, sessions)
     described = {path.name: describe_recording(Session(path)) for path in kept.glob("*.mcap")}

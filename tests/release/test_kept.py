@@ -16,6 +16,7 @@ from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
 from spikeloop.lab.experiments.sweeps.results import load_sweep
 from spikeloop.lab.formats.binning import bin_for
+from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import PLAIN, WIDE, WITH_CLICK, blank_frame
 from spikeloop.protocol.session.reader import Session
@@ -63,6 +64,29 @@ def test_the_daemons_session_replays_to_its_own_commands(path):
     for name, column in (("position", "pos"), ("velocity", "vel")):
         then = sent[column][:, : max(2, sent["dims"].max())]
         np.testing.assert_allclose(replayed[name].whole(), then, 0, 1e-9)
+
+
+@each("networks.mcap")
+@pytest.mark.parametrize(
+    ("parts", "from_s"),
+    [
+        pytest.param(slice(0, 3), 0, id="whole"),
+        pytest.param(slice(1, 2), 0, id="the part that begins with the gru live"),
+        pytest.param(slice(2, 3), 0, id="the part that begins with the mrnn live"),
+        pytest.param(slice(0, 3), 5.5, id="from a state of the gru"),
+        pytest.param(slice(0, 3), 11.5, id="from a state of the mrnn"),
+    ],
+)
+def test_the_networks_replay_from_each_stored_state(path, parts, from_s):
+    paths = sorted(path.parent.glob("networks*.mcap"))[parts]
+    result, replayed = replay_recording(open_recording(paths), None, keep=True, from_s=from_s)
+    assert result.get("from_s", 0) == pytest.approx(int(from_s), abs=0.3)
+    skipped = round(result.get("from_s", 0) / 0.02)
+    sent = np.concatenate([sent_by(part) for part in paths])[skipped:]
+    assert sent["vel"][:5].any()
+    # The networks step in float32, whose rounding differs between CPUs.
+    np.testing.assert_allclose(replayed["position"].whole(), sent["pos"][:, :2], 0, 1e-3)
+    np.testing.assert_allclose(replayed["velocity"].whole(), sent["vel"][:, :2], 0, 1e-3)
 
 
 @each("daemon-raw.mcap")
