@@ -228,7 +228,7 @@ def run_with_faults(directory, minutes, seed):
             listening = child(sys.executable, "-c", SUBSCRIBER, sockets["commands"], heard)
             subscriber = outer.enter_context(listening)
             client = rig.enter_context(Client(None, control=sockets["control"], timeout_s=30))
-            while client.status()["state"] == "stale":  # the device is starting
+            while client.status()["sources"][0]["stale"]:  # the device is starting
                 time.sleep(0.2)
             processes, pages = open_pages(rig, directory, sockets["control"], page_errors)
             pids = {"daemon": daemon.pid} | {name: each.pid for name, each in processes.items()}

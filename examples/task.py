@@ -36,6 +36,7 @@ def run_trial(client, number, target):
 
 def main(commands="tcp://127.0.0.1:5560", behavior=None):
     with Client(commands, behavior=behavior) as client:
+        client.send_behavior(event="task example")
         for number in range(TRIALS):
             angle, radius = math.tau * random.randrange(8) / 8, RADIUS_CM * (number % 2)
             target = radius * math.cos(angle), radius * math.sin(angle)

@@ -70,7 +70,7 @@ class Memory:
             data = self._writer.read()
             saved = SavedState() if data is None else unpack_state(data, self._config())
         except Exception as error:  # whatever it holds, the daemon must start
-            cause = f"the last state is not used: {describe(error)}"
+            cause = f"nothing was restored: {describe(error)}"
             self._writer.keep_aside(self._writer.read, cause)
             return False
         if data:

@@ -58,7 +58,7 @@ def unpack_state(data: bytes, config: Mapping[str, Any]) -> SavedState:
         if body.pop("checksum") != _checksum(body):
             raise ValueError("its checksum is wrong")
         if body["version"] != _VERSION:
-            raise InputError("it is from a later release")
+            raise InputError("the state is from a later release")
         return SavedState.model_validate(body)
     except InputError:
         raise
@@ -66,7 +66,7 @@ def unpack_state(data: bytes, config: Mapping[str, Any]) -> SavedState:
         cause = first_problem(error)
     except (ValueError, LookupError, TypeError, AttributeError, msgpack.UnpackException) as error:
         cause = str(error) or type(error).__name__
-    raise InputError(f"it is damaged ({cause})")
+    raise InputError(f"the state is damaged ({cause})")
 
 
 def _checksum(body: Mapping[str, Any]) -> str:

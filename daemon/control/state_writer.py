@@ -56,7 +56,7 @@ class StateWriter:
 
     def keep_aside(self, contents: Contents, cause: str) -> None:
         """Store a copy of a state that is not used in full, before any other is written."""
-        log.warning("the last state is not used in full, and is kept aside", cause=cause)
+        log.warning("the last state is not used in full", cause=cause)
         self._unused = cause
         self._aside.append(contents)
 
@@ -114,7 +114,7 @@ class StateWriter:
             with whole_file(path) as stream:
                 stream.write(data)
         self._kept_as = path
-        log.warning("to go back, stop the daemon and copy this over the state", kept_as=str(path))
+        log.warning("the unused state is kept aside", kept_as=str(path))
 
     def _report(self, error: BaseException | None) -> None:
         was = self._error

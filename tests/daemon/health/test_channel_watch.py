@@ -56,6 +56,26 @@ def test_a_channel_that_recovers_is_let_back():
     assert findings_over_time(failing(7), simulated_model(), watch)[-1] == NOTHING
 
 
+def test_a_channel_that_was_only_silent_is_back_with_its_first_crossing():
+    watch = ChannelWatch(96)
+    assert findings_over_time(failing(5, dead=[3]), simulated_model(), watch)[-1]["dead"] == [3]
+    watch.observe(Crossings.of(np.array([0]), np.array([3])), 0.2)
+    assert watch.ailing() == ()
+
+
+@pytest.mark.parametrize("share", [1.0, 0.02], ids=["usual", "sparse"])
+def test_a_rest_at_half_the_rates_is_no_failure(tmp_path, share):
+    rng = np.random.default_rng(0)
+    counts = share * 10 ** rng.uniform(-2, 0, 96)  # in a bin: 0.5 to 50 Hz, or far less
+    velocity = np.sin(np.arange(6000)[:, None] * [0.02, 0.03])
+    for name, scale in (("work", 1.0), ("rest", 0.5)):
+        drawn = rng.poisson(scale * counts, (6000, 96))
+        np.savez(tmp_path / f"{name}.npz", counts=drawn, bin_s=0.02, velocity=velocity)
+    model = fit_recordings("kalman", [open_recording(tmp_path / "work.npz")])
+    findings = findings_over_time(open_recording(tmp_path / "rest.npz"), model)
+    assert all(found == NOTHING for found in findings)
+
+
 def test_with_no_model_only_gross_failures_count():
     findings = findings_over_time(failing(12, dead=[3], noisy=[4], shifted=[5]), None)
     assert findings[25] == {**NOTHING, "noisy": [4]}

@@ -91,3 +91,15 @@ def test_with_no_channel_left_it_holds_and_the_guard_can_be_switched_off(daemon,
         assert "too few" in client.status()["guard"]["held"]
         seq = client.set(guard=False)
         assert not first_command(client, lambda command: command.seq >= seq).held
+
+
+def test_channels_that_were_all_taken_out_do_not_keep_the_cursor_held(daemon, tmp_path):
+    counts = reaching(60)
+    counts[SECOND : 7 * SECOND] = 0
+    live = play(daemon, tmp_path, counts, "[channels]\nguard = false")
+    with live.client() as client:
+        eventually(lambda: len(client.status()["channel_health"]["removed"]) > 48)
+        client.mask(set(range(96)) - set(client.status()["channel_health"]["removed"]))
+        seq = client.set(guard=True)
+        moving = first_command(client, lambda command: command.seq >= seq and any(command.vel))
+    assert moving.seq < len(counts)

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
+from spikeloop.daemon.realtime.plan import Plan
+from spikeloop.daemon.recording.changes import Change
 from spikeloop.daemon.recording.playback import perform, script_with_model
 from spikeloop.decoders.pipeline.inputs import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
@@ -109,6 +111,15 @@ def test_an_old_session_has_only_its_swamped_bins_blanked(train, test):
     assert np.flatnonzero(blanked).tolist() == [100]
     np.testing.assert_array_equal(seen[100], model.arrays["mean_counts"])
     np.testing.assert_array_equal(seen[~blanked], counts[~blanked])
+
+
+def test_remove_bad_blanks_only_in_the_plans_of_old_sessions():
+    stored = Change.of(Plan(20 * MS), 0).model_dump()
+    assert (stored["channels"]["remove_bad"], Change(**stored).blanks) == (True, False)
+    del stored["blanks"]
+    assert Change(**stored).blanks
+    stored["channels"]["remove_bad"] = False
+    assert not Change(**stored).blanks
 
 
 def test_tracking_removes_a_step_with_its_time_constant(train):
