@@ -1,5 +1,6 @@
 """The daemon's status in Prometheus's text format."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import get_args
 
@@ -22,6 +23,7 @@ _BIN_COUNTERS = {
 }
 # Powers of two are edges of the daemon's own buckets, so these counts are exact.
 _EDGES_NS = [1 << power for power in range(13, 28)]
+_MIDDLE_OF_BUCKET = 2 ** (-1 / 64)  # of its upper edge: the daemon has 32 for each doubling
 
 
 def exposition(status: Status | None, telemetry: Telemetry | None) -> str:
@@ -81,6 +83,8 @@ def _of_telemetry(telemetry: Telemetry) -> Iterator[str]:
         within = sum(bins for up_to_us, bins in buckets if round(up_to_us * 1000) <= edge_ns)
         yield f'{name}_bucket{{le="{edge_ns / 1e9}"}} {within}'
     yield f'{name}_bucket{{le="+Inf"}} {sum(histogram["bins"])}'
+    total_us = sum(up_to_us * bins for up_to_us, bins in buckets) * _MIDDLE_OF_BUCKET
+    yield f"{name}_sum {total_us / 1e6}"
     yield f"{name}_count {sum(histogram['bins'])}"
 
 
@@ -92,6 +96,14 @@ def _family(
     if not isinstance(values, Mapping):
         yield f"spikeloop_{name} {float(values)}"
         return
+    by_label: dict[str, float] = defaultdict(float)
     for text, value in values.items():
-        escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
-        yield f'spikeloop_{name}{{{label}="{escaped}"}} {float(value)}'
+        by_label[_label_value(text)] += value  # a name and its escaped twin are one series
+    for text, value in by_label.items():
+        yield f'spikeloop_{name}{{{label}="{text}"}} {value}'
+
+
+def _label_value(text: str) -> str:
+    """Escape it. The format has an escape for a newline only, so other controls are spelt out."""
+    spelt = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    return spelt.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
