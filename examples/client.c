@@ -3,10 +3,12 @@
  *   cc client.c -lzmq -o client && ./client [COMMANDS [CONTROL BEHAVIOR]]
  *
  * It prints each command's seq, position, velocity and count of clicks. Given COMMANDS alone it
- * only listens, as to `spikeloop replay --publish`.
+ * only listens, as to `spikeloop replay --publish`. If the daemon has keys, set SPIKELOOP_KEY to
+ * a client's .key_secret file.
  */
 #include <stdint.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <string.h>
 #include <time.h>
 #include <zmq.h>
@@ -72,6 +74,23 @@ static void set_option(void *socket, int option, int value) {
     zmq_setsockopt(socket, option, &value, sizeof value);
 }
 
+/* Whether the file held a client's three keys. Call it before connecting. */
+static int use_key(void *socket, const char *path) {
+    FILE *file = fopen(path, "r");
+    if (!file) return 0;
+    char line[128], kind[8], key[41];
+    int found = 0;
+    while (fgets(line, sizeof line, file)) {
+        if (sscanf(line, " %7[a-z]-key = \"%40[^\"]", kind, key) != 2) continue;
+        int option = !strcmp(kind, "public")   ? ZMQ_CURVE_PUBLICKEY
+                     : !strcmp(kind, "secret") ? ZMQ_CURVE_SECRETKEY
+                                               : ZMQ_CURVE_SERVERKEY;
+        if (zmq_setsockopt(socket, option, key, sizeof key) == 0) found++;
+    }
+    fclose(file);
+    return found == 3;
+}
+
 int main(int argc, char **argv) {
     void *context = zmq_ctx_new();
     void *commands = zmq_socket(context, ZMQ_SUB);
@@ -80,15 +99,22 @@ int main(int argc, char **argv) {
     set_option(commands, ZMQ_CONFLATE, 1); /* keep only the newest */
     set_option(commands, ZMQ_RCVTIMEO, CONNECT_MS);
     set_option(control, ZMQ_RCVTIMEO, CONNECT_MS);
+    set_option(control, ZMQ_SNDTIMEO, CONNECT_MS);
     set_option(control, ZMQ_LINGER, 0);
     set_option(behavior, ZMQ_LINGER, 200);
     zmq_setsockopt(commands, ZMQ_SUBSCRIBE, "", 0);
+    const char *key = getenv("SPIKELOOP_KEY");
+    if (key && *key && !(use_key(commands, key) && use_key(control, key) && use_key(behavior, key))) {
+        fprintf(stderr, "%s is not a client's .key_secret; make one with `spikeloop keys`\n", key);
+        return 1;
+    }
     zmq_connect(commands, argc > 1 ? argv[1] : "tcp://127.0.0.1:5560");
     zmq_connect(control, argc > 2 ? argv[2] : "tcp://127.0.0.1:5561");
     zmq_connect(behavior, argc > 3 ? argv[3] : "tcp://127.0.0.1:5562");
     int listens = argc == 2;
     if (!listens && !start_decoding(control)) {
-        fputs("the daemon did not start decoding; is it running, with a model?\n", stderr);
+        fputs("the daemon did not start decoding; is it running, with a model? Does it admit this\n"
+              "user (the group spikeloop), or want a key (SPIKELOOP_KEY)?\n", stderr);
         return 1;
     }
 

@@ -10,10 +10,12 @@ from __future__ import annotations
 
 import math
 import operator
+import os
 import re
 import secrets
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -25,10 +27,19 @@ PROTOCOL_VERSION = 1
 PAUSED, STALE, LATE, FAULT, HELD, IDLE = 1, 2, 4, 8, 16, 32
 
 _MOST_MODEL_BYTES = (32 << 20) - 1024
+_MOST_DIMS = 16
+_LONGEST_EVENT = 64
 _COMPILE_S = 120.0
 _WHOLE_KEYS = "run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "clicks"
 _LOCAL_ENDPOINTS = ("tcp://127.", "tcp://localhost:", "ipc://")
 _CLOCK_DRIFT = 2e-4  # the most that two computers' clocks are assumed to run apart
+# A machine that loses power says no goodbye. With these, the kernel notices within five seconds.
+_KEEP_ALIVE = {
+    zmq.TCP_KEEPALIVE: 1,
+    zmq.TCP_KEEPALIVE_IDLE: 2,
+    zmq.TCP_KEEPALIVE_INTVL: 1,
+    zmq.TCP_KEEPALIVE_CNT: 3,
+}
 
 
 @dataclass(frozen=True)
@@ -91,9 +102,10 @@ class Refused(Exception):
 class Client:
     """Receives commands, sends behaviour and controls the daemon. Use it from one thread.
 
-    It reconnects by itself. `control`, `behavior` and `telemetry` default to the three ports
-    after that of `commands`, which may be None in a program that wants no commands. `key` is a
-    client's `.key_secret` file from `spikeloop keys`.
+    It reconnects by itself, also in a forked child. `control`, `behavior` and `telemetry` default
+    to the three ports after that of `commands`, which may be None in a program that wants no
+    commands. `key` is a client's `.key_secret` file from `spikeloop keys`, or its bytes. A client
+    that the daemon does not admit gets no commands, and its requests time out.
 
     Only the newest command is kept, unless `every` is set: then `wait` returns each in turn.
     A command older than `quiet_after_s`, or three bins if that is longer, has zero velocity.
@@ -111,7 +123,7 @@ class Client:
         control: str | None = None,
         behavior: str | None = None,
         telemetry: str | None = None,
-        key: str | Path | None = None,
+        key: str | Path | bytes | None = None,
         timeout_s: float = 3.0,
         every: bool = False,
         quiet_after_s: float = 0.1,
@@ -126,22 +138,17 @@ class Client:
         self._opened_ns = self._empty_ns = self._received_ns = time.monotonic_ns()
         self._clock_offset_ns = 0.0
         self._born_ns = -float("inf")  # when the current command was sent, on our clock
-        self._timeout_s, self._keys = timeout_s, _read_keys(Path(key)) if key else {}
-        self._sender = secrets.token_hex(4)
+        self._timeout_s = timeout_s
+        self._keys = _read_keys(key) if key else {}
+        self._commands = commands
+        self._every = every
         self._endpoints = {
             name: given or _port_after(commands or "", step)
             for step, (name, given) in enumerate(
                 {"control": control, "behavior": behavior, "telemetry": telemetry}.items(), 1
             )
         }
-        self._context = zmq.Context()
-        self._sockets: dict[str, zmq.Socket[bytes]] = {}
-        keep = {zmq.RCVHWM: 0} if every else {zmq.CONFLATE: 1}
-        try:
-            self._socket = self._connect(zmq.SUB, commands, {**keep, zmq.SUBSCRIBE: b""})
-        except ValueError:
-            self.close()
-            raise
+        self._begin()
 
     def latest(self) -> Command:
         """The newest command, at once."""
@@ -178,12 +185,19 @@ class Client:
         `t_ns` is when it happened, by `time.monotonic_ns()`. A target of NaNs means none.
         `click` is true while the subject clicks, or is asked to. `drawn` and `drawn_target` are
         what reached the screen at `t_ns`, and `drawn_seq` is the command behind it.
+        An event has up to 64 characters, and a point up to 16 numbers; more is a `ValueError`.
+
+        A client that sends behaviour is a task: when it goes, the daemon undoes what it `set`,
+        and its `start`.
         """
+        if event is not None and not (isinstance(event, str) and 0 < len(event) <= _LONGEST_EVENT):
+            raise ValueError(f"an event is text of 1 to {_LONGEST_EVENT} characters; rename it")
+        socket = self._open("behavior", zmq.PUSH, {zmq.LINGER: 200})
         points = {"position": position, "velocity": velocity, "target": target, "cursor": cursor}
         message = {
-            **{name: _floats(point) for name, point in points.items()},
-            "drawn": _floats(drawn),
-            "drawn_target": _floats(drawn_target),
+            **{name: _point(point) for name, point in points.items()},
+            "drawn": _point(drawn),
+            "drawn_target": _point(drawn_target),
             "drawn_seq": None if drawn_seq is None else int(drawn_seq),
             "click": None if click is None else float(click),
             "trial": None if trial is None else int(trial),
@@ -194,7 +208,7 @@ class Client:
         }
         frame = msgpack.packb({key: value for key, value in message.items() if value is not None})
         try:
-            self._open("behavior", zmq.PUSH, {zmq.LINGER: 200}).send(frame, zmq.NOBLOCK)
+            socket.send(frame, zmq.NOBLOCK)
         except zmq.Again:
             return False
         return True
@@ -213,12 +227,11 @@ class Client:
         data = model if isinstance(model, bytes) else Path(model).read_bytes()
         if len(data) > _MOST_MODEL_BYTES:
             raise Refused("that is too large to send; name the model in the config and reload")
-        self._request("status")  # fail quickly if nobody is there: a load may have to compile
-        return self._change("load", _COMPILE_S, model=data, shadow=shadow)
+        return int(self._long_request("load", model=data, shadow=bool(shadow))["seq"])
 
     def promote(self, id: str | None = None) -> int:
         """Exchange the shadow and the live decoder; with `id`, only if the shadow is that model."""
-        return self._change("promote", 0.0, **({"id": id} if id else {}))
+        return self._change("promote", **({"id": id} if id else {}))
 
     def drop_shadow(self) -> int:
         return self._change("drop_shadow")
@@ -254,16 +267,18 @@ class Client:
 
     def set_thresholds(self, seconds: float = 2.0, from_model: bool = False) -> dict[str, Any]:
         """Measure the raw sources' thresholds on the next `seconds`, or take the live model's."""
-        self._request("status")  # fail quickly if nobody is there
-        return self._request("thresholds", _COMPILE_S, seconds=seconds, from_model=from_model)
+        return self._long_request("thresholds", seconds=seconds, from_model=from_model)
 
     def model_file(self) -> bytes:
         """The live model with what adaptation has learned, to write to a file."""
         return bytes(self._request("save")["model"])
 
-    def mask(self, channels: Iterable[int]) -> int:
-        """Hide exactly these channels, counted from 0, from the decoders."""
-        return self._change("mask", channels=[int(channel) for channel in channels])
+    def mask(self, channels: Iterable[int] | Iterable[bool]) -> int:
+        """Hide exactly these channels from the decoders.
+
+        Give their numbers, counted from 0, or a boolean for each channel, as `rates > limit` is.
+        """
+        return self._change("mask", channels=_channel_numbers(channels))
 
     def start_block(self, name: str) -> None:
         """Name the part of the session that follows, for `spikeloop fit --block`."""
@@ -281,34 +296,84 @@ class Client:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _change(self, op: str, extra_s: float = 0.0, **fields: Any) -> int:
-        return int(self._request(op, extra_s, **fields)["seq"])
-
-    def _request(self, op: str, extra_s: float = 0.0, **fields: Any) -> dict[str, Any]:
-        socket = self._open("control", zmq.REQ, {})
-        frame = msgpack.packb({"op": op, "sender": self._sender, **fields})
-        answer = None
+    def _begin(self) -> None:
+        self._pid = os.getpid()
+        self._sender = secrets.token_hex(4)
+        self._context = zmq.Context()
+        self._sockets: dict[str, zmq.Socket[bytes]] = {}
+        keep = {zmq.RCVHWM: 0} if self._every else {zmq.CONFLATE: 1}
         try:
-            socket.send(frame)
-            if socket.poll(round((self._timeout_s + extra_s) * 1000)):
-                answer = socket.recv()
-        finally:
-            if answer is None:  # an unsent "start" must not reach a daemon that comes up later
-                self._sockets.pop("control").close()
-        if answer is None:
-            raise TimeoutError(
-                f"no answer from {self._endpoints['control']}; check that the daemon is running "
-                "and has logged `ready` (a first start compiles for up to a minute), and that it "
-                "admits this machine and this key"
-            )
-        reply: dict[str, Any] = msgpack.unpackb(answer)
-        if not reply.pop("ok"):
-            raise Refused(reply["error"])
-        return reply
+            self._socket = self._connect(zmq.SUB, self._commands, {**keep, zmq.SUBSCRIBE: b""})
+        except ValueError:
+            self.close()
+            raise
+
+    def _follow_fork(self) -> None:
+        """Connect anew in a forked child, which has the sockets but not the threads behind them."""
+        if self._pid != os.getpid() and not self._context.closed:
+            self.close()  # in a child, pyzmq leaves the parent's connections alone
+            self._begin()
+
+    def _change(self, op: str, **fields: Any) -> int:
+        return int(self._request(op, **fields)["seq"])
+
+    def _request(self, op: str, **fields: Any) -> dict[str, Any]:
+        with self._control() as socket:
+            self._send(socket, op, fields)
+            if not socket.poll(round(self._timeout_s * 1000)):
+                raise TimeoutError(self._no_answer())
+            answer = socket.recv()
+        return _reply(answer)
+
+    def _long_request(self, op: str, **fields: Any) -> dict[str, Any]:
+        """Make a request for which the daemon may compile, and wait only as long as it lives."""
+        self._request("status")  # fail quickly if nobody is there
+        with self._control() as socket, _watching_for_loss(socket) as lost:
+            self._send(socket, op, fields)
+            wait_s = self._timeout_s + _COMPILE_S
+            zmq.select([socket, lost], [], [], wait_s)
+            if not socket.poll(0):
+                cause = "went away" if lost.poll(0) else f"gave no answer in {wait_s:g} s"
+                raise TimeoutError(
+                    f"the daemon at {self._endpoints['control']} {cause} during `{op}`; "
+                    "see its log, and try again once it is ready"
+                )
+            answer = socket.recv()
+        return _reply(answer)
+
+    @contextmanager
+    def _control(self) -> Iterator[zmq.Socket[bytes]]:
+        socket = self._open("control", zmq.REQ, _KEEP_ALIVE)
+        try:
+            yield socket
+        except BaseException:  # an unsent "start" must not reach a daemon that comes up later
+            self._sockets.pop("control").close()
+            raise
+
+    def _send(self, socket: zmq.Socket[bytes], op: str, fields: dict[str, Any]) -> None:
+        frame = msgpack.packb({"op": op, "sender": self._sender, **fields})
+        try:
+            socket.send(frame, zmq.NOBLOCK)
+        except zmq.Again:  # ZeroMQ has given up on a daemon that turned this client's key down
+            raise TimeoutError(self._no_answer()) from None
+
+    def _no_answer(self) -> str:
+        admission = (
+            "this key, and this machine if it has an `access.allow`"
+            if self.keyed
+            else "this client: if it has keys, give one; otherwise run as its user or join the "
+            "group `spikeloop`, and from another machine be in its `access.allow`"
+        )
+        return (
+            f"no answer from {self._endpoints['control']}; check that the daemon is running and "
+            "has logged `ready` (a first start compiles for up to a minute), and that it admits "
+            f"{admission}"
+        )
 
     def _open(self, name: str, kind: int, options: dict[Any, Any]) -> zmq.Socket[bytes]:
+        self._follow_fork()
         if name not in self._sockets:
-            self._sockets[name] = self._connect(kind, self._endpoints[name], options | self._keys)
+            self._sockets[name] = self._connect(kind, self._endpoints[name], options)
         return self._sockets[name]
 
     def _connect(
@@ -316,7 +381,7 @@ class Client:
     ) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)
         try:
-            for option, value in {zmq.LINGER: 0, **options}.items():
+            for option, value in {zmq.LINGER: 0, **options, **self._keys}.items():
                 socket.setsockopt(option, value)
             if endpoint is not None:
                 socket.connect(endpoint)
@@ -326,6 +391,7 @@ class Client:
         return socket
 
     def _receive(self) -> bool:
+        self._follow_fork()
         try:
             fields = _unpack(self._socket.recv(zmq.NOBLOCK))
         except zmq.Again:
@@ -385,16 +451,70 @@ def _unpack(frame: bytes) -> dict[str, Any]:
     raise ValueError(f"the daemon speaks protocol {version}; copy its client.py")
 
 
-def _floats(point: Iterable[float] | None) -> list[float] | None:
-    return None if point is None else [float(value) for value in point]
+def _reply(answer: bytes) -> dict[str, Any]:
+    reply: dict[str, Any] = msgpack.unpackb(answer)
+    if not reply.pop("ok"):
+        raise Refused(reply["error"])
+    return reply
+
+
+@contextmanager
+def _watching_for_loss(socket: zmq.Socket[bytes]) -> Iterator[zmq.Socket[bytes]]:
+    """A socket that becomes readable once the connection of this one is lost."""
+    events = zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
+    with socket.get_monitor_socket(events, f"inproc://lost-{secrets.token_hex(8)}") as lost:
+        try:
+            yield lost
+        finally:
+            socket.disable_monitor()
+
+
+def _native(value: Any) -> Any:
+    """A NumPy array as a list, and a NumPy scalar as Python's."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _vector(values: Iterable[Any]) -> list[Any]:
+    """The elements of a vector, which may be a matrix of one row or one column."""
+    items = [_native(value) for value in values]
+    if not any(isinstance(item, (list, tuple)) for item in items):
+        return items
+    if len(items) == 1:
+        return _vector(items[0])
+    if all(isinstance(item, (list, tuple)) and len(item) == 1 for item in items):
+        return _vector(item[0] for item in items)
+    raise ValueError("that is a matrix; give one row or one column")
+
+
+def _floats(values: Iterable[float] | None) -> list[float] | None:
+    return None if values is None else [float(value) for value in _vector(values)]
+
+
+def _point(values: Iterable[float] | None) -> list[float] | None:
+    point = _floats(values)
+    if point is not None and not 0 < len(point) <= _MOST_DIMS:
+        raise ValueError(f"a point of {len(point)} numbers cannot be sent; give 1 to {_MOST_DIMS}")
+    return point
+
+
+def _channel_numbers(channels: Iterable[Any]) -> list[int]:
+    values = _vector(channels)
+    if all(isinstance(value, bool) for value in values):
+        return [channel for channel, flagged in enumerate(values) if flagged]
+    if any(isinstance(value, bool) or not float(value).is_integer() for value in values):
+        raise ValueError("a mask is whole channel numbers, or a boolean for each channel")
+    if len(values) > 2 and set(values) <= {0, 1}:
+        raise ValueError("these zeros and ones look like flags; give them as booleans")
+    return [int(value) for value in values]
 
 
 def _plain(value: str | float | Iterable[float] | None) -> str | float | list[float] | None:
-    if isinstance(value, str):
+    value = _native(value)
+    if isinstance(value, (str, bool)):
         return value
     if value is None or isinstance(value, Iterable):
         return _floats(value)
-    return value if isinstance(value, bool) else float(value)
+    return float(value)
 
 
 def _port_after(endpoint: str, step: int) -> str:
@@ -402,10 +522,12 @@ def _port_after(endpoint: str, step: int) -> str:
     return f"{host}:{int(port) + step}" if port.isdigit() else ""
 
 
-def _read_keys(path: Path) -> dict[Any, Any]:
-    found = dict(re.findall(rb'^\s*(\w+)-key = "(.{40})"', path.read_bytes(), re.MULTILINE))
+def _read_keys(key: str | Path | bytes) -> dict[Any, Any]:
+    text = key if isinstance(key, bytes) else Path(key).read_bytes()
+    found = dict(re.findall(rb'^\s*(\w+)-key = "(.{40})"', text, re.MULTILINE))
     if set(found) != {b"public", b"secret", b"server"}:
-        raise ValueError(f"{path} is not a client's .key_secret; make one with `spikeloop keys`")
+        name = "that" if isinstance(key, bytes) else key
+        raise ValueError(f"{name} is not a client's .key_secret; make one with `spikeloop keys`")
     return {
         zmq.CURVE_PUBLICKEY: found[b"public"],
         zmq.CURVE_SECRETKEY: found[b"secret"],
