@@ -28,7 +28,15 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
-CONFIG = 'model = "ndf.model"\nautostart = true\n[[source]]\ndriver = "simulator"\ncortex = "ideal"\nchannels = 192\n'
+CONFIG = """
+model = "ndf.model"
+autostart = true
+
+[[source]]
+driver = "simulator"
+cortex = "ideal"
+channels = 192
+"""
 LOOPBACK_ONLY = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
 SETTLING_S, TURN_S = 0.7, 2.0
 

@@ -9,9 +9,11 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import Config, Realtime, configured_model
-from spikeloop.daemon.network.access import Gate
-from spikeloop.daemon.network.sockets import Socket, bind
+from spikeloop.daemon.network.access import check_exposure
+from spikeloop.daemon.network.lsl_mirror import check_mirror
 from spikeloop.daemon.realtime.placement import REMEDY, Placement
+from spikeloop.protocol.endpoints import bind
+from spikeloop.protocol.keys import Keyring
 from spikeloop.protocol.names import BOTH
 from .jitter import wake_up_jitter_us
 from .machine import Finding, check_machine, finding
@@ -47,8 +49,8 @@ def examine(config: Config | None, seconds: float) -> list[Finding]:
 
 def _check_config(config: Config) -> Iterator[Finding]:
     yield _attempt("model", lambda: _check_model(config))
+    yield _attempt("access", lambda: _check_access(config))
     with zmq.Context() as context:
-        yield _attempt("access", lambda: _check_access(context, config))
         for name, endpoint in config.sockets:
             with context.socket(zmq.PUB) as socket:
                 yield _attempt(f"{name} socket", lambda: bind(socket, endpoint, f"sockets.{name}"))  # noqa: B023
@@ -79,10 +81,13 @@ def _check_model(config: Config) -> str:
     return f"{model.meta.decoder}, {model.meta.electrodes} channels, {model.bin_s * 1000:g} ms"
 
 
-def _check_access(context: "zmq.Context[Socket]", config: Config) -> str:
-    gate = Gate(context, config.access)
-    with gate.socket:
-        gate.check_exposure(config.sockets)
+def _check_access(config: Config) -> str:
+    for name, endpoint in config.sockets:
+        check_exposure(endpoint, f"sockets.{name}", config.access)
+    if config.access.keys:
+        Keyring(config.access.keys)
+    if config.lsl_mirror.enabled:
+        check_mirror(config.lsl_mirror, keyed=config.access.keys is not None)
     return "keys" if config.access.keys else "address list" if config.access.allow else "loopback"
 
 

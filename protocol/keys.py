@@ -11,10 +11,30 @@ from pathlib import Path
 
 import zmq
 from zmq.auth.certs import load_certificate
+from zmq.utils import z85
 
 from spikeloop.core.errors import InputError
 
 _KEY = re.compile(rb"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}")
+
+
+class Keyring:
+    """A daemon's secret key, and the public keys of the clients that it admits."""
+
+    def __init__(self, directory: Path) -> None:
+        self.secret = read_key(directory / "server.key_secret", secret=True)
+        paths = (directory / "clients").glob("*.key")
+        self._clients = {z85.decode(read_key(path, secret=False)) for path in paths}
+
+    def admits(self, public_key: bytes) -> bool:
+        return public_key in self._clients
+
+    def own_client(self) -> bytes:
+        """Admit a new client within this process, and return what its key file would hold."""
+        public_key, secret_key = zmq.curve_keypair()
+        self._clients.add(z85.decode(public_key))
+        server_key = zmq.curve_public(self.secret)
+        return _certificate(public=public_key, secret=secret_key, server=server_key)
 
 
 def add_client(directory: Path, name: str) -> Path:
@@ -54,6 +74,10 @@ def read_key(path: Path, secret: bool) -> bytes:
 
 
 def _write(path: Path, mode: int, **keys: bytes) -> None:
+    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as stream:
+        stream.write(_certificate(**keys))
+
+
+def _certificate(**keys: bytes) -> bytes:
     lines = ["curve", *(f'    {kind}-key = "{key.decode()}"' for kind, key in keys.items())]
-    with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as stream:
-        stream.write("\n".join(lines) + "\n")
+    return "".join(f"{line}\n" for line in lines).encode()

@@ -82,7 +82,11 @@ class SteeredCortex:
         return self._last if self._missed <= _COAST_STEPS else np.append(self._last[:2], (0, 0))
 
     def counters(self) -> dict[str, int]:
-        return {"untimely_intent": self._untimely, "malformed_intent": self._receiver.malformed}
+        return {
+            "untimely_intent": self._untimely,
+            "malformed_intent": self._receiver.malformed,
+            "denied_intent": self._receiver.gate.refused,
+        }
 
     def close(self) -> None:
         self._receiver.close()

@@ -1,19 +1,21 @@
 """Behaviour from the task: checked, moved from the task's clock to ours, and kept for recording."""
 
 import math
+import time
 from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import msgpack
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from spikeloop.core.errors import first_problem
 from spikeloop.core.limits import MAX_DIMS, SECOND
-from spikeloop.protocol.names import TASK_EVENT
+from spikeloop.protocol.names import KEY_EVENT, TASK_EVENT
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import BehaviorStatus
+from .backlog import Arrival, Backlog
 from .peers import Peer
 from .throttle import Throttle
 
@@ -26,10 +28,17 @@ _MOST_EVENT_NAMES = 32
 _MOST_BACKDATED_NS = 60 * SECOND
 _LARGEST = 1e12
 
+
+def _as_integer(value: object) -> object:
+    """MATLAB and JavaScript send every number as a double."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+Whole = Annotated[int, BeforeValidator(_as_integer)]
 Label = Annotated[str, Field(min_length=1, max_length=64)]
 _Point = Annotated[list[float], Field(min_length=1, max_length=MAX_DIMS)]
-_Number = Annotated[int, Field(ge=-(1 << 53), le=1 << 53)]
-_Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
+_Number = Annotated[Whole, Field(ge=-(1 << 53), le=1 << 53)]
+_Time = Annotated[Whole, Field(gt=-(1 << 62), lt=1 << 62)]
 
 
 class Message(BaseModel):
@@ -81,6 +90,7 @@ class Behavior:
         self._events: dict[str, int] = {}
         self._task: str | None = None
         self._throttle = Throttle(MAX_BEHAVIOR_PER_S)
+        self._backlog: Backlog[Message] = Backlog()
         self._clocks: dict[str, _Clock] = {}
         self._pending: dict[tuple[str, int], list[tuple[int, _Clock | None, Any]]] = defaultdict(
             list
@@ -98,12 +108,16 @@ class Behavior:
         if not self._throttle.admits(message.sender, received_ns):
             self._over_rate += 1
             return
-        self._received += 1
-        self._unknown_keys += len(message.model_extra or ())
         if peer:
             peer.sender = message.sender
             if peer not in self.senders:
                 self.senders.append(peer)
+        for arrival in self._backlog.admit(Arrival(message, received_ns, peer)):
+            self._accept(*arrival)
+
+    def _accept(self, message: Message, received_ns: int, peer: Peer | None) -> None:
+        self._received += 1
+        self._unknown_keys += len(message.model_extra or ())
         self._aimer = peer if message.target is not None else self._aimer
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
@@ -121,8 +135,10 @@ class Behavior:
                 self.latest[name] = number
                 self._add(name, t_ns, clock, [number])
         if message.event is not None:
-            self.latest["event"] = message.event
-            self._count(message.event)
+            # What was typed goes into the session only.
+            shown = KEY_EVENT.strip() if message.event.startswith(KEY_EVENT) else message.event
+            self.latest["event"] = shown
+            self._count(shown)
             self._add(f"event/{message.event}", t_ns, clock, [1])
 
     def drop_orphaned_target(self, now_ns: int) -> None:
@@ -140,7 +156,10 @@ class Behavior:
         `origin_ns` is the host time at which the session starts. Offsets are applied only now, so
         that a burst of delayed messages gets the best one.
         """
-        pending, self._pending = self._pending, defaultdict(list)
+        for arrival in self._backlog.release(origin_ns, time.monotonic_ns()):
+            self._accept(*arrival)
+        pending = self._pending
+        self._pending = defaultdict(list)
         return [
             Samples(
                 name,
@@ -158,6 +177,7 @@ class Behavior:
             "received": self._received,
             "refused": self._refused,
             "over_rate": self._over_rate,
+            "backlog": self._backlog.dropped,
             "task_runs": self._task_runs,
             "unknown_keys": self._unknown_keys,
             "last_error": self._last_error,

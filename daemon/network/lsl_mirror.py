@@ -2,19 +2,31 @@
 
 import threading
 
+from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, SECOND
+from spikeloop.core.log import log
 from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.protocol.client import Client, Command
 from spikeloop.protocol.endpoints import reachable
+from spikeloop.protocol.keys import Keyring
 from ..config import MirrorSettings
+from .access import is_local
 
 _POLL_S = 0.1
 
 
 class LslMirror:
-    """Mirrors from construction until `close`."""
+    """Mirrors from construction until `close`. `keyring` is that of the command socket."""
 
-    def __init__(self, settings: MirrorSettings, commands: str) -> None:
+    def __init__(
+        self, settings: MirrorSettings, commands: str, keyring: Keyring | None = None
+    ) -> None:
+        check_mirror(settings, keyed=keyring is not None)
+        log.warning(
+            "LSL cannot restrict its readers, so the mirror gives the commands, and with them "
+            "what is typed, to any user or machine that reaches its port; keep them out with a "
+            "firewall, or turn lsl_mirror off"
+        )
         pylsl = load_pylsl(settings.loopback)
         self._settings, labels = settings, _labels(settings)
         # Irregular, because a new model can change the bin width.
@@ -24,7 +36,12 @@ class LslMirror:
         info.set_channel_labels(labels)
         self._outlet = pylsl.StreamOutlet(info)
         # A record wants each command as it was sent, however late this thread reads it.
-        self._client = Client(reachable(commands), every=True, quiet_after_s=float("inf"))
+        self._client = Client(
+            _from_loopback(reachable(commands)),
+            key=keyring.own_client() if keyring else None,
+            every=True,
+            quiet_after_s=float("inf"),
+        )
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="lsl-mirror", daemon=True)
         self._thread.start()
@@ -42,6 +59,20 @@ class LslMirror:
         self._thread.join()
         self._client.close()
         self._outlet = None
+
+
+def check_mirror(settings: MirrorSettings, keyed: bool) -> None:
+    """Refuse a mirror that would announce to the network what the keys protect."""
+    if keyed and not (settings.loopback or settings.public):
+        raise InputError(
+            "lsl_mirror would offer the commands to the whole network, although access.keys is "
+            "set; set lsl_mirror.loopback, or lsl_mirror.public if that is meant"
+        )
+
+
+def _from_loopback(endpoint: str) -> str:
+    """Connect from the one address that every allow list admits."""
+    return endpoint if is_local(endpoint) else endpoint.replace("tcp://", "tcp://127.0.0.1:0;")
 
 
 def _labels(settings: MirrorSettings) -> list[str]:

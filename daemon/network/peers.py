@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from .sockets import Socket
+from spikeloop.protocol.endpoints import Socket
 
 # A machine that loses power says no goodbye. The kernel notices within five seconds.
 _KEEP_ALIVE = {
@@ -22,23 +22,25 @@ _KEEP_ALIVE = {
 class Peer:
     left_s: float | None = None  # on the monotonic clock
     sender: str | None = None  # the name that its messages give
+    waited: bool = False  # it connected before the session began
+    caught_up: bool = False  # whatever it had queued has been read
 
 
 class Peers:
-    """Make it before the socket is bound."""
+    """Make it before the socket is bound. `events` are those that its gate reports."""
 
-    def __init__(self, socket: Socket) -> None:
+    def __init__(self, socket: Socket, events: Socket) -> None:
         for option, value in _KEEP_ALIVE.items():
             socket.setsockopt(option, value)
-        self.events = socket.get_monitor_socket(zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED)
+        self.events = events
         self._by_descriptor: dict[int, Peer] = {}
 
-    def update(self) -> None:
+    def update(self, waited: bool = False) -> None:
         with suppress(zmq.Again):
             while True:
                 event = recv_monitor_message(self.events, zmq.NOBLOCK)
                 if event["event"] == zmq.EVENT_ACCEPTED:
-                    self._by_descriptor[event["value"]] = Peer()
+                    self._by_descriptor[event["value"]] = Peer(waited=waited)
                 elif peer := self._by_descriptor.get(event["value"]):
                     peer.left_s = time.monotonic()
 

@@ -8,11 +8,13 @@ from typing import Any
 import msgpack
 import zmq
 
+from spikeloop.protocol.endpoints import Socket, bind
+from spikeloop.protocol.gate import Gate
 from ..config import Access, Sockets
-from .access import Gate
+from .access import check_exposure
 from .behavior import MAX_BEHAVIOR_BYTES
 from .peers import Peer, Peers
-from .sockets import MOST_SUBSCRIPTION_BYTES, Socket, bind
+from .sockets import MOST_SUBSCRIPTION_BYTES
 
 MAX_REQUEST_BYTES = 32 << 20
 
@@ -25,10 +27,11 @@ class Switchboard:
     def __init__(self, sockets: Sockets, access: Access) -> None:
         self.endpoints: dict[str, str] = {}
         self._peers: dict[Socket, Peers] = {}
-        self._context: zmq.Context[Socket] = zmq.Context()
+        for name, endpoint in sockets:
+            check_exposure(endpoint, f"sockets.{name}", access)
+        self._opened = False
+        self.gate = Gate(access.keys, access.allow)
         try:
-            self.gate = Gate(self._context, access)
-            self.gate.check_exposure(sockets)
             self.control = self._open(zmq.ROUTER, sockets, "control", MAX_REQUEST_BYTES, 2)
             self._behavior = self._open(zmq.PULL, sockets, "behavior", MAX_BEHAVIOR_BYTES, 1000)
             self._telemetry = self._open(zmq.PUB, sockets, "telemetry", MOST_SUBSCRIPTION_BYTES, 10)
@@ -37,7 +40,6 @@ class Switchboard:
             raise
         self._poller = zmq.Poller()
         for socket in (
-            self.gate.socket,
             self.control,
             self._behavior,
             *(peers.events for peers in self._peers.values()),
@@ -45,19 +47,21 @@ class Switchboard:
             self._poller.register(socket, zmq.POLLIN)
 
     def _open(self, kind: int, sockets: Sockets, name: str, most_bytes: int, queued: int) -> Socket:
-        socket = self._context.socket(kind)
+        socket = self.gate.socket(kind)
         socket.setsockopt(zmq.MAXMSGSIZE, most_bytes)  # a larger message drops the connection
         socket.setsockopt(zmq.RCVHWM, queued)
         socket.setsockopt(zmq.SNDHWM, 20)
-        self.gate.guard(socket)
         if kind != zmq.PUB:
-            self._peers[socket] = Peers(socket)
-        try:
-            self.endpoints[name] = bind(socket, getattr(sockets, name), f"sockets.{name}")
-        except BaseException:
-            socket.close(0)
-            raise
+            self._peers[socket] = Peers(socket, self.gate.events_of(socket))
+        self.endpoints[name] = bind(socket, getattr(sockets, name), f"sockets.{name}")
         return socket
+
+    def open(self) -> None:
+        """Admit clients, as the session begins. Until then, requests would only grow old here."""
+        self._opened = True
+        self.gate.open()
+        for peers in self._peers.values():
+            peers.update(waited=True)
 
     def serve(
         self,
@@ -65,9 +69,9 @@ class Switchboard:
         on_request: Callable[[list[bytes], Peer], None],
         on_behavior: Callable[[bytes, int, Peer], None],
     ) -> None:
+        if not self._opened:
+            self.open()
         ready = dict(self._poller.poll(max(0, round(timeout_s * 1000))))
-        if self.gate.socket in ready:
-            self.gate.answer()
         for peers in self._peers.values():
             if peers.events in ready:
                 peers.update()
@@ -96,4 +100,4 @@ class Switchboard:
         self._telemetry.send(msgpack.packb(telemetry), zmq.NOBLOCK)
 
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        self.gate.close()

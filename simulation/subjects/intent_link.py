@@ -9,6 +9,8 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.protocol.endpoints import bind
+from spikeloop.protocol.gate import Gate
 from ..cortex.conditions import LAST_DAY
 from .intent import PLAIN, WIDEST, Intent
 
@@ -43,7 +45,8 @@ class IntentSender:
             self.close()
             raise InputError(
                 f"no simulated cortex listens on {endpoint}; give the daemon's simulator source "
-                "the same endpoint as `subject`"
+                "the same endpoint as `subject`, and run this as the daemon's user or in the "
+                "group spikeloop"
             )
 
     def send(self, intent: Intent) -> None:
@@ -81,17 +84,15 @@ class IntentReceiver:
         self.silenced: list[int] | None = None
         self.assist: float | None = None
         self.day: int | None = None
-        self._context = zmq.Context()
-        self._socket = self._context.socket(zmq.PULL)
+        self.gate = Gate()
+        self._socket = self.gate.socket(zmq.PULL)
         self._socket.setsockopt(zmq.MAXMSGSIZE, _MOST_BYTES)
         try:
-            self._socket.bind(endpoint)
-        except zmq.ZMQError as error:
+            bind(self._socket, endpoint, "the simulator's `subject`")
+            self.gate.open()
+        except BaseException:
             self.close()
-            raise InputError(
-                f"cannot listen on {endpoint} ({zmq.strerror(error.errno or 0)}); change the "
-                "simulator's `subject`"
-            ) from None
+            raise
 
     def receive(self, timeout_ms: int) -> list[Intent]:
         received = []
@@ -113,7 +114,7 @@ class IntentReceiver:
         return received
 
     def close(self) -> None:
-        self._context.destroy(linger=0)
+        self.gate.close()
 
 
 def _assist(level: float | None) -> float | None:

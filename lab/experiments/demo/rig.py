@@ -19,9 +19,6 @@ channels = {channels}
 seed = 1  # other noise than in calibration
 subject = "{subject}"
 
-[channels]
-remove_bad = true
-
 [adapt]
 method = "{adapt}"
 

@@ -1,12 +1,14 @@
-"""The keys of a behaviour message that tell of clicks, the screen and many dimensions."""
+"""What is made of behaviour messages: their keys, their age, and what they may give away."""
 
 import msgpack
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spikeloop.core.limits import SECOND
 from spikeloop.daemon.network.behavior import Behavior
+from spikeloop.daemon.network.peers import Peer
 from support.spoiling import damaged, spoilt
 
 NOW_NS = 100 * SECOND
@@ -40,3 +42,68 @@ def test_any_other_frame_is_recorded_soundly_or_counted(frame):
         assert t_ns.dtype == np.int64 and abs(t_ns[0] - NOW_NS) <= 60 * SECOND
         assert 1 <= values.size <= 16 and not np.isinf(values).any()
         assert name != "click" or not (values < 0 or values > 1)
+
+
+def test_whole_doubles_are_integers_and_other_doubles_are_not():
+    behavior = Behavior()
+    whole = {"trial": 4.0, "drawn_seq": 7.0, "sent_ns": 2.0**60, "t_ns": 2.0**60, "target": [1, 2]}
+    for message in (whole, {"trial": 4.5}, {"trial": float("inf")}, {"sent_ns": 1e30}):
+        behavior.receive(msgpack.packb(message), NOW_NS)
+    assert behavior.latest == {"trial": 4, "drawn_seq": 7, "target": [1, 2]}
+    assert behavior.health()["refused"] == 3
+
+
+def test_what_was_typed_is_recorded_and_shown_nowhere():
+    behavior = Behavior()
+    for key in ("p", "i", "space"):
+        behavior.receive(msgpack.packb({"event": f"key {key}"}), NOW_NS)
+    assert (behavior.health()["events"], behavior.latest) == ({"key": 3}, {"event": "key"})
+    assert [s.name for s in behavior.take(0)] == ["event/key p", "event/key i", "event/key space"]
+
+
+def recorded(monkeypatch, peer, clock_ns, queued_s, live_s):
+    """The trials that are kept, in seconds of the session, from a task that numbers them so.
+
+    Those of `queued_s` arrive in a burst at 1 s. A clock of None sends no stamps.
+    """
+    behavior, kept = Behavior(), {}
+    arrivals = [(1.001 + 5e-5 * i, at_s) for i, at_s in enumerate(queued_s)]
+    arrivals += [(at_s, at_s) for at_s in live_s] + [(tick / 5, None) for tick in range(30)]
+    for now_s, at_s in sorted(arrivals, key=lambda arrival: arrival[0]):
+        now_ns = NOW_NS + round(now_s * SECOND)
+        if at_s is None:
+            monkeypatch.setattr("time.monotonic_ns", lambda now_ns=now_ns: now_ns)
+            for _, t_ns, values in behavior.take(NOW_NS):
+                kept |= dict(zip(values[:, 0] / 1000, t_ns / SECOND, strict=True))
+            continue
+        message = {"trial": round(at_s * 1000)}
+        if clock_ns is not None:
+            message["sent_ns"] = NOW_NS + round(at_s * SECOND) + clock_ns
+        behavior.receive(msgpack.packb(message), now_ns, peer)
+    monkeypatch.undo()
+    health = behavior.health()
+    assert (health["received"], health["backlog"]) == (
+        len(kept),
+        len([*queued_s, *live_s]) - len(kept),
+    )
+    return kept
+
+
+FRAMES_S = [frame / 50 for frame in range(60, 150)]
+
+
+@pytest.mark.parametrize("clock_ns", [0, 10**15, -90 * SECOND, None])
+@pytest.mark.parametrize("queued_s", [[-20], [-35 + frame / 50 for frame in range(1000)]])
+@pytest.mark.parametrize("live_s", [[], [3.0], FRAMES_S])
+def test_a_backlog_from_before_the_session_is_dropped(monkeypatch, clock_ns, queued_s, live_s):
+    kept = recorded(monkeypatch, Peer(waited=True), clock_ns, queued_s, live_s)
+    expected = [at_s for at_s in live_s if clock_ns is not None or at_s > 1.1]
+    assert list(kept) == pytest.approx(expected) == list(kept.values())
+
+
+@pytest.mark.parametrize("clock_ns", [0, 10**15])
+def test_a_task_that_connects_late_loses_only_what_predates_the_session(monkeypatch, clock_ns):
+    kept = recorded(monkeypatch, Peer(), clock_ns, [-9, -5, 0.5, 0.99], [1.02, 1.04])
+    assert list(kept) == [0.5, 0.99, 1.02, 1.04]
+    assert list(kept.values()) == pytest.approx(list(kept), abs=0.02)
+    assert list(recorded(monkeypatch, Peer(), clock_ns, [], [1.02])) == [1.02]
