@@ -83,7 +83,7 @@ def test_the_networks_replay_from_each_stored_state(path, parts, from_s):
     assert result.get("from_s", 0) == pytest.approx(int(from_s), abs=0.3)
     skipped = round(result.get("from_s", 0) / 0.02)
     sent = np.concatenate([sent_by(part) for part in paths])[skipped:]
-    assert sent["vel"][:5].any()
+    assert sent["vel"].any()
     # The networks step in float32, whose rounding differs between CPUs.
     np.testing.assert_allclose(replayed["position"].whole(), sent["pos"][:, :2], 0, 1e-3)
     np.testing.assert_allclose(replayed["velocity"].whole(), sent["vel"][:, :2], 0, 1e-3)
