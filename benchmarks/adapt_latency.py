@@ -11,7 +11,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from latency import CHANNELS, CONFIG, PERCENTILES, Contestant, build, start, tcp
+from latency import CHANNELS, PERCENTILES, Contestant, build, config_at, start, tcp
 from launch import confine
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
@@ -24,12 +24,7 @@ MOST_SPIKES = 50  # that the probe puts in one datagram
 
 
 def enter(cleanup, directory, method, port, bin_ms):
-    sockets = enumerate(("commands", "control", "behavior", "telemetry"), port)
-    config = (
-        CONFIG.replace("wait_ms", f"host_port = {port}\nwait_ms")
-        + f'[adapt]\nmethod = "{method}"\n'
-    )
-    config += "[sockets]\n" + "".join(f'{name} = "{tcp(at)}"\n' for at, name in sockets)
+    config = config_at(port) + f'[adapt]\nmethod = "{method}"\n'
     (path := directory / f"{method}.toml").write_text(config)
     log = cleanup.enter_context((directory / f"{method}.log").open("w"))
     daemon = start(cleanup, sys.executable, "-m", "spikeloop.cli", "run", path, stderr=log)

@@ -1,8 +1,9 @@
 """From the Cerebus datagram that closes a bin to a ZeroMQ subscriber, at 192 channels.
 
 The contestants are `spikeloop run` (the listen backend, a 20-state neural dynamical filter, and
-recording on), a C relay that does no work, and an ezmsg pipeline with a filter of the same size,
-which is handed ready-made counts, on each of its event loops.
+recording on), the same with `access.keys`, a C relay that does no work, and an ezmsg pipeline with
+a filter of the same size, which is handed ready-made counts, on each of its event loops. What keys
+cost includes the subscriber's decryption.
 
 A probe in C plays the device, at 12 spikes a bin, and is the subscriber. With `--bin-ms 15` each
 bin finds the caches as a long sleep left them. The probe times each bin from just before its
@@ -21,6 +22,7 @@ tools/ezmsg_baseline.py in ../shared or SPIKELOOP_SHARED. It runs in a network n
 
 import argparse
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -36,6 +38,7 @@ import numpy as np
 from launch import SHARED, confine
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
+from spikeloop.protocol.keys import add_client
 from spikeloop.protocol.messages import OFFSETS, blank_frame
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
@@ -44,6 +47,7 @@ HERE = Path(__file__).parent
 CHANNELS, SPIKES_PER_BIN, FLOOD_PER_BIN = 192, 12, 500
 TURN_MS, SETTLING_MS, FLOOD_BINS = 500, 60, 10_000
 PRIORITY = 80
+KEYED, KEYED_PORT = "spikeloop with keys", 5570
 LIBRARIES = ("-lzmq", "-lm", "-lpthread")
 PERCENTILES = {"p50": 50, "p99": 99, "p99.9": 99.9, "max": 100}
 PROBE_CPU, CONTESTANT_CPU = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
@@ -65,6 +69,13 @@ wait_ms = 20
 cpu = {CONTESTANT_CPU}
 priority = {PRIORITY}
 """
+
+
+def config_at(port: int) -> str:
+    """For a further daemon: it takes datagrams on this port, and has its sockets from there on."""
+    sockets = enumerate(("commands", "control", "behavior", "telemetry"), port)
+    config = CONFIG.replace("wait_ms", f"host_port = {port}\nwait_ms")
+    return config + "[sockets]\n" + "".join(f'{name} = "{tcp(at)}"\n' for at, name in sockets)
 
 
 def start(cleanup: ExitStack, *command: object, **options: Any) -> subprocess.Popen[str]:
@@ -91,9 +102,13 @@ def build(name: str, directory: Path) -> Path:
 class Contestant:
     """A server and its probe. It is left stopped once it has answered."""
 
-    def __init__(self, cleanup: ExitStack, server: subprocess.Popen[str], *probe: object) -> None:
-        self.server, self.latencies_ns = server, list[int]()
-        self._probe = start(cleanup, *probe, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    def __init__(
+        self, cleanup: ExitStack, server: subprocess.Popen[str], *probe: object, **keys: str
+    ) -> None:
+        self.server = server
+        self.latencies_ns: list[int] = []
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        self._probe = start(cleanup, *probe, **pipes, env=os.environ | keys)
 
     def wait_until_ready(self) -> bool:
         deadline = time.monotonic() + 120  # it may have to compile
@@ -134,15 +149,23 @@ def line_up(cleanup: ExitStack, directory: Path, bin_ms: int) -> dict[str, Conte
 
     log = cleanup.enter_context((directory / "log").open("w"))
 
-    def enter(server: subprocess.Popen[str], kind: str, *probed: object) -> Contestant:
-        contestant = Contestant(cleanup, server, probe, kind, *probed, bin_ms)
+    def enter(server: subprocess.Popen[str], kind: str, *probed: object, **keys: str) -> Contestant:
+        contestant = Contestant(cleanup, server, probe, kind, *probed, bin_ms, **keys)
         if not contestant.wait_until_ready():
             sys.exit(f"no answer from {server.args!r}\n{(directory / 'log').read_text()}")
         return contestant
 
-    run = (sys.executable, "-m", "spikeloop.cli", "run", directory / "rig.toml")
-    daemon = start(cleanup, *run, stderr=log)
-    field = {"spikeloop": enter(daemon, "cerebus", 51002, tcp(5560), OFFSETS["t_ns"], "big")}
+    run = (sys.executable, "-m", "spikeloop.cli", "run")
+    stamp = (OFFSETS["t_ns"], "big")
+    daemon = start(cleanup, *run, directory / "rig.toml", stderr=log)
+    field = {"spikeloop": enter(daemon, "cerebus", 51002, tcp(5560), *stamp)}
+    found = re.findall(
+        r'(\w+)-key = "(.{40})"', add_client(directory / "keys", "probe").read_text()
+    )
+    keys = {f"{kind.upper()}_KEY": key for kind, key in found}
+    (directory / "keyed.toml").write_text(config_at(KEYED_PORT) + '[access]\nkeys = "keys"\n')
+    daemon = start(cleanup, *run, directory / "keyed.toml", stderr=log)
+    field[KEYED] = enter(daemon, "cerebus", KEYED_PORT, tcp(KEYED_PORT), *stamp, **keys)
     server = start(cleanup, relay, 47801, tcp(47802), len(blank_frame(0)))
     field["C relay"] = enter(server, "cerebus", 47801, tcp(47802), 0, "little")
     place(server, CONTESTANT_CPU)
@@ -200,6 +223,8 @@ def main(turns: int, bin_ms: int) -> None:
                 for name, contestant in field.items()
             ],
         )
+        keyed_us = field[KEYED].percentiles_us()[0]
+        print(f"With keys, the p50 is {keyed_us / ours_us:.2f} times that without.\n")
         if bin_ms == 1:
             flood(field["spikeloop"], min(FLOOD_BINS, turns * TURN_MS))
 

@@ -5,7 +5,8 @@
 //
 // For each line "BINS SPIKES_PER_BIN" on stdin it plays that many bins, and answers with a
 // line of nanoseconds from each bin's last datagram to the frame that carries the bin's end at
-// STAMP_OFFSET. A bin that gets no frame within 50 ms is -1.
+// STAMP_OFFSET. A bin that gets no frame within 50 ms is -1. For a daemon with keys, set
+// PUBLIC_KEY, SECRET_KEY and SERVER_KEY.
 #include <arpa/inet.h>
 #include <endian.h>
 #include <stdint.h>
@@ -80,6 +81,11 @@ int main(int argc, char **argv) {
     subscriber = zmq_socket(zmq_ctx_new(), ZMQ_SUB);
     zmq_setsockopt(subscriber, ZMQ_SUBSCRIBE, "", 0);
     zmq_setsockopt(subscriber, ZMQ_RCVTIMEO, &patience_ms, sizeof patience_ms);
+    if (getenv("SERVER_KEY")) {
+        zmq_setsockopt(subscriber, ZMQ_CURVE_PUBLICKEY, getenv("PUBLIC_KEY"), 41);
+        zmq_setsockopt(subscriber, ZMQ_CURVE_SECRETKEY, getenv("SECRET_KEY"), 41);
+        zmq_setsockopt(subscriber, ZMQ_CURVE_SERVERKEY, getenv("SERVER_KEY"), 41);
+    }
     zmq_connect(subscriber, argv[3]);
     while (scanf("%d %d", &bins, &spikes) == 2) {
         int64_t *latencies = calloc(bins, sizeof *latencies), end_ns = 0;
