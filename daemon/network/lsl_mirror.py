@@ -22,11 +22,6 @@ class LslMirror:
         self, settings: MirrorSettings, commands: str, keyring: Keyring | None = None
     ) -> None:
         check_mirror(settings, keyed=keyring is not None)
-        log.warning(
-            "LSL cannot restrict its readers, so the mirror gives the commands, and with them "
-            "what is typed, to any user or machine that reaches its port; keep them out with a "
-            "firewall, or turn lsl_mirror off"
-        )
         pylsl = load_pylsl(settings.loopback)
         self._settings, labels = settings, _labels(settings)
         # Irregular, because a new model can change the bin width.
@@ -35,6 +30,11 @@ class LslMirror:
         )
         info.set_channel_labels(labels)
         self._outlet = pylsl.StreamOutlet(info)
+        log.warning(
+            "LSL cannot restrict its readers, so the mirror gives the commands, and with them "
+            "what is typed, to any user or machine that reaches its port; keep them out with a "
+            "firewall, or turn lsl_mirror off"
+        )
         # A record wants each command as it was sent, however late this thread reads it.
         self._client = Client(
             _from_loopback(reachable(commands)),

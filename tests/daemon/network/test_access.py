@@ -15,9 +15,10 @@ from spikeloop.daemon.network.behavior import Behavior
 from spikeloop.daemon.network.lsl_mirror import LslMirror
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.network.switchboard import Switchboard
+from spikeloop.drivers.lsl.library import load_pylsl
 from spikeloop.protocol.keys import Keyring, add_client
 from spikeloop.protocol.session.reader import Session
-from support import SPIKELOOP, eventually, next_commands, refusal_of, result_of
+from support import FREE_PORTS, SPIKELOOP, eventually, next_commands, refusal_of, result_of
 from support.users import GID, GIVEN, LISTED, STRANGER, run_as, with_the_group
 from support.web import bare, fetch
 
@@ -89,9 +90,11 @@ def test_by_default_only_the_owner_and_the_group_get_in(daemon, tmp_path, root, 
         seen = visit(live, STRANGER, 1)
         assert not (seen["commands"] or seen["telemetry"])
         assert "group `spikeloop`" in seen["control"]
-        owner.send_behavior(event="key p")
+        for event in ("\x1b[2J\0", r"\x1b[2J\x00", "key p"):
+            owner.send_behavior(event=event)
         status = eventually(lambda: "key" in (s := owner.status())["behavior"]["events"] and s)
-        assert list(status["behavior"]["events"]) == [f"from {LISTED}", f"from {GIVEN}", "key"]
+        senders = [name for name in status["behavior"]["events"] if name.startswith("from ")]
+        assert senders == [f"from {LISTED}", f"from {GIVEN}"]
         assert (status["masked"], status["task"]) == ([GIVEN % 10], {"event": "key"})
         assert status["control"]["denied"] >= len(SOCKETS)
         assert 0 < len(refusals(live)) <= 2
@@ -104,6 +107,7 @@ def test_by_default_only_the_owner_and_the_group_get_in(daemon, tmp_path, root, 
             lambda: '"key"' in (m := fetch(console.address, "/metrics").text) and m
         )
         assert "key p" not in metrics + str(eventually(owner.telemetry)) + str(live.logs())
+        assert r'{event="\\x1b[2J\\x00"} 2.0' in metrics and metrics.replace("\n", "").isprintable()
     live.stop()
     blocks = Session(live.session).blocks()
     assert "event/key p" in {samples.name for block in blocks for samples in block.behavior}
@@ -142,12 +146,6 @@ def test_only_an_admitted_key_gets_in(daemon, tmp_path, root):
         assert fetch(bare(console.address), "/metrics").status == 401
         assert fetch(bare(console.address), "/action", body='{"op": "pause"}').status == 401
         assert fetch(console.address, "/metrics").status == 200
-
-
-def test_a_mirror_does_not_undo_the_keys_unasked(tmp_path):
-    add_client(tmp_path, "task")
-    with pytest.raises(InputError, match=r"lsl_mirror\.public"):
-        LslMirror(MirrorSettings(enabled=True), "tcp://127.0.0.1:5560", Keyring(tmp_path))
 
 
 def test_the_list_admits_other_machines_and_no_other_users(daemon, tmp_path, root, needs):
@@ -193,3 +191,19 @@ def test_behaviour_keeps_its_time_through_delay_drift_and_a_clock_reset():
         (samples,) = behavior.take(origin_ns=0)
         errors_ms.append(abs(samples.t_ns - happened_ns).max() / 1e6)
     assert max(errors_ms) < 0.3
+
+
+def test_a_mirror_undoes_keys_only_when_told_to_and_says_so(daemon, tmp_path, loopback_only, needs):
+    needs("ip")
+    add_client(tmp_path / "keys", "task")
+    with pytest.raises(InputError, match=r"lsl_mirror\.public"):
+        LslMirror(MirrorSettings(enabled=True), "", Keyring(tmp_path / "keys"))
+    subprocess.run(["ip", "address", "add", "192.0.2.9", "dev", "lo"], check=True)
+    sockets = FREE_PORTS.replace("127.0.0.1", "192.0.2.9")
+    access = '[access]\nkeys = "keys"\nallow = ["192.0.2.1"]\n'
+    live = daemon(f"{SIMULATOR}{sockets}{access}[lsl_mirror]\nenabled = true\nloopback = true\n")
+    pylsl = load_pylsl(loopback=True)
+    inlet = pylsl.StreamInlet(pylsl.resolve_byprop("name", "spikeloop-commands", timeout=30)[0])
+    assert inlet.pull_sample(30)[0]
+    inlet.close_stream()
+    assert any("LSL cannot restrict" in entry["event"] for entry in live.logs())

@@ -4,14 +4,17 @@ import os
 import secrets
 import socket
 import struct
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import pytest
 import zmq
 
 from spikeloop.core.connections import tcp_user
+from spikeloop.core.threads import thread_ids
 from spikeloop.core.users import User
+from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.protocol.endpoints import bind
 from spikeloop.protocol.gate import Gate
 from spikeloop.simulation.subjects.intent_link import IntentReceiver
@@ -73,6 +76,20 @@ def test_the_same_bytes_pass_from_a_member_and_never_from_a_stranger(guarded):
 
     eventually(member_gets_through)
     assert guarded.pull.recv() == b"hello"
+
+
+def test_the_gate_is_not_among_the_threads_that_join_the_loops_core():
+    placed = set()
+
+    @contextmanager
+    def placing():
+        before = thread_ids()
+        yield
+        placed.update(thread_ids() - before)
+
+    with closing(Publisher(ENDPOINTS[0], "", placing=placing())):
+        gates = {thread.native_id for thread in threading.enumerate() if thread.name == "gate"}
+    assert gates and placed and not gates & placed
 
 
 def test_the_simulated_subject_is_guarded_too(root):
