@@ -16,6 +16,12 @@ def replay(
         str | None, typer.Option(help="1 or max. Default: 1 with --publish, otherwise max.")
     ] = None,
     publish: Annotated[str | None, typer.Option(help="Send commands on this endpoint.")] = None,
+    keys: Annotated[
+        Path | None, typer.Option(help="Publish only to holders of a key from this directory.")
+    ] = None,
+    allow: Annotated[
+        list[str] | None, typer.Option(help="Publish to this address or network; may be repeated.")
+    ] = None,
     wait_s: Annotated[float, typer.Option(help="How long to wait for a first subscriber.")] = 10,
     verify: Annotated[
         bool, typer.Option("--verify", help="Compare with the recorded commands, bit for bit.")
@@ -35,6 +41,9 @@ def replay(
         raise InputError(f"--speed is {speed!r}; use 1 or max")
     if verify and model:
         raise InputError("--verify uses the models stored in the session; drop --model")
+    if (keys or allow) and not publish:
+        raise InputError("--keys and --allow say who may subscribe; add --publish")
+    from spikeloop.daemon.network.access import access_from
     from spikeloop.decoders.adaptation.choice import parse_methods
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.analysis.replaying import replay_recording
@@ -43,6 +52,7 @@ def replay(
 
     if parse_methods(adapt) and not model:
         raise InputError("a session replays with the adaptation that it recorded; add --model")
+    access = access_from(keys, allow or [])
     if output:
         check_array_output(output, force, *recording, model)
     with progress_bars() as progress:
@@ -51,6 +61,7 @@ def replay(
             load_model(model) if model else None,
             real_time=speed != "max" if speed else publish is not None,
             publish=publish,
+            access=access,
             wait_s=wait_s,
             verify=verify,
             from_s=from_s,

@@ -11,6 +11,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Records
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.daemon.config import Access
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
 from spikeloop.decoders.adaptation.choice import adapts
@@ -32,6 +33,7 @@ def replay_recording(
     *,
     real_time: bool = False,
     publish: str | None = None,
+    access: Access | None = None,
     wait_s: float = 0.0,
     verify: bool = False,
     keep: bool = False,
@@ -56,7 +58,9 @@ def replay_recording(
         publisher = None
         if publish:
             # At full speed the slowest subscriber sets the pace; in real time none may.
-            publisher = Publisher(publish, "--publish", lossless=not real_time, watched=True)
+            publisher = Publisher(
+                publish, "--publish", access, lossless=not real_time, watched=True
+            )
             cleanup.callback(publisher.close)
             log.info("waiting for a subscriber", commands=publisher.endpoint)
             if not publisher.wait_for_subscriber(wait_s):
