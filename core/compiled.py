@@ -2,7 +2,8 @@
 
 numba's own cache watches only the file that defines a function, so it serves stale code after
 a callee or constant in another file changes. Here each module's cache directory is named after
-its own source and that of everything it imports.
+its own source and that of everything it imports. Where the files lie does not count, so another
+copy of the same code, such as a reinstall, compiles nothing.
 """
 
 import functools
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import UserProvidedCacheLocator
 
 from .imports import with_imports
 
@@ -59,30 +61,56 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
     return _compile(function, compile_with, fastmath=_SIMD, **_REAL_TIME)
 
 
+class ContentLocator(UserProvidedCacheLocator):  # type: ignore[misc]
+    """Has numba use the cache directory as it is given, whatever the source's path and date."""
+
+    def __init__(self, function: Callable[..., Any], source: str) -> None:
+        super().__init__(function, source)
+        self._source = Path(source)
+        self._directory = str(numba.config.CACHE_DIR)
+
+    def get_cache_path(self) -> str:
+        return self._directory
+
+    def get_source_stamp(self) -> bytes:
+        """Tell apart the versions of a module that is edited and reloaded within one process."""
+        return hashlib.sha256(self._source.read_bytes()).digest()
+
+
 def _compile(function: Callable[..., Any], decorator: Any, **options: Any) -> Any:
-    directory = _cache_directory(Path(function.__code__.co_filename))
+    directory = _cache_directory(function.__module__, Path(function.__code__.co_filename))
     if directory is None:
         return decorator(**options)(function)
-    users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(directory)  # read once, when the function is decorated
+    config = numba.config
+    users_choice = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
+    # Both are read once, when the function is decorated.
+    config.CACHE_DIR = str(directory)
+    config.CACHE_LOCATOR_CLASSES = f"{__name__}.{ContentLocator.__name__}"
     try:
         return decorator(cache=True, **options)(function)
     finally:
-        numba.config.CACHE_DIR = users_choice
+        config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = users_choice
 
 
 @functools.cache
-def _cache_directory(source: Path) -> Path | None:
+def _cache_directory(module: str, source: Path) -> Path | None:
     """None where nothing is writable: compiling at each start is slow but works."""
     try:
-        digest = hashlib.sha256()
-        for path in sorted(with_imports(source) | with_imports(Path(__file__))):
-            digest.update(path.read_bytes())
-        directory = _cache_root() / "spikeloop" / f"{source.stem}-{digest.hexdigest()[:16]}"
+        sources = with_imports(source) | with_imports(Path(__file__))
+        # Cached code imports its module by name, and installs may differ in numba's version.
+        names = [module, numba.__version__, *sorted(map(_digest, sources))]
+        digest = hashlib.sha256(" ".join(names).encode()).hexdigest()
+        directory = _cache_root() / "spikeloop" / f"{source.stem}-{digest[:16]}"
         directory.mkdir(parents=True, exist_ok=True)
     except (OSError, RuntimeError):
         return None
     return directory if os.access(directory, os.W_OK) else None
+
+
+@functools.cache
+def _digest(source: Path) -> str:
+    """Hash a file along with its name, so that two files cannot trade contents unseen."""
+    return f"{source.parent.name}/{source.name}:{hashlib.sha256(source.read_bytes()).hexdigest()}"
 
 
 def _cache_root() -> Path:

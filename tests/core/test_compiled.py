@@ -1,7 +1,6 @@
+import os
 import subprocess
 import sys
-
-import pytest
 
 from spikeloop.core.compiled import kernel, offline_kernel
 from spikeloop.core.imports import with_imports
@@ -59,27 +58,38 @@ def write_lab(root, way, value):
         (root / name).write_text(text)
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_a_callee_is_a_dependency_however_it_is_imported(way, tmp_path):
-    write_lab(tmp_path, way, 1)
-    script = (
-        f"import pathlib, {with_imports.__module__} as module\n"
-        "print(*module.with_imports(pathlib.Path('lab/deep/caller.py')), sep='\\n')"
+def test_a_callee_is_a_dependency_however_it_is_imported(tmp_path):
+    for way in WAYS:
+        write_lab(tmp_path / way, way, 1)
+    script = (  # a fresh module for each way, since it remembers where each name was found
+        f"import importlib, pathlib, sys, {with_imports.__module__} as module\n"
+        "for way in sys.argv[1:]:\n"
+        "    sys.path[0] = way\n"
+        "    caller = pathlib.Path(way, 'lab/deep/caller.py')\n"
+        "    print(*importlib.reload(module).with_imports(caller), sep='\\n')"
     )
-    found = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert str(tmp_path.resolve() / WAYS[way][0]) in found.splitlines()
+    roots = [tmp_path.resolve() / way for way in WAYS]
+    found = subprocess.check_output([sys.executable, "-c", script, *roots], text=True).splitlines()
+    assert {str(root / WAYS[root.name][0]) for root in roots} <= set(found)
 
 
-def test_an_edit_behind_a_re_export_is_compiled_and_no_edit_is_not(tmp_path):
-    def answer_and_hits(value):
-        write_lab(tmp_path, "re-export", value)
-        return subprocess.check_output([sys.executable, "-B", "-c", RUN], cwd=tmp_path).split()
+def answer_and_hits(root, value, cache):
+    write_lab(root, "re-export", value)
+    env = os.environ | {"NUMBA_CACHE_DIR": str(cache)}
+    printed = subprocess.check_output([sys.executable, "-B", "-c", RUN], cwd=root, env=env)
+    return tuple(map(int, printed.split()))
 
-    assert [answer_and_hits(value) for value in (1, 1, 22)] == [
-        [b"1", b"0"],
-        [b"1", b"1"],
-        [b"22", b"0"],
-    ]
+
+def test_an_edit_behind_a_re_export_is_compiled_and_a_copy_elsewhere_is_not(tmp_path):
+    cache = tmp_path / "cache"
+    assert answer_and_hits(tmp_path / "first", 1, cache) == (1, 0)
+    assert answer_and_hits(tmp_path / "copy", 1, cache) == (1, 1)
+    assert answer_and_hits(tmp_path / "first", 22, cache) == (22, 0)
+
+
+def test_with_nowhere_to_write_it_compiles_afresh(tmp_path):
+    (tmp_path / "a file").touch()
+    assert answer_and_hits(tmp_path, 1, tmp_path / "a file" / "cache") == (1, 0)
 
 
 def test_rewording_an_error_about_a_file_does_not_recompile_the_loop():
