@@ -1,9 +1,11 @@
 """What the page may ask for, and carrying it out."""
 
 import asyncio
+import os
+import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import Field, TypeAdapter, ValidationError
 
@@ -12,19 +14,25 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.names import Features
-from .board import Board
+from spikeloop.protocol.status import Status
+from .blocks import Blocks
 from .fitter import Fitter
 from .link import Link
 from .shelf import Shelf
+
+_FLUSH_S = 0.3  # the recorder hands over what has happened at least this often
+_LONGEST_FLUSH_S = 3.0
 
 _Name = Annotated[str, Field(min_length=1, max_length=64)]
 _Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
 
 
 class _Relayed(Table):
-    op: Literal[
-        "start", "pause", "recenter", "promote", "drop_shadow", "end_block", "set_thresholds"
-    ]
+    op: Literal["recenter", "promote", "drop_shadow", "end_block", "set_thresholds"]
+
+
+class _Switch(Table):
+    op: Literal["start", "pause"]
 
 
 class _Set(Table):
@@ -72,17 +80,20 @@ class _Demo(Table):
     pointer: tuple[_Coordinate, _Coordinate] | None = None
 
 
-_Any = _Relayed | _Set | _Adapt | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
+_Any = _Relayed | _Switch | _Set | _Adapt | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
 _ADAPTER: TypeAdapter[_Any] = TypeAdapter(Annotated[_Any, Field(discriminator="op")])
 
 TellDemo = Callable[[dict[str, Any]], None]
 
 
 class Actions:
-    def __init__(self, link: Link, board: Board, shelf: Shelf, tell_demo: TellDemo | None) -> None:
+    def __init__(self, link: Link, shelf: Shelf, tell_demo: TellDemo | None) -> None:
         self.fitter = Fitter(shelf)
         self.demo = {"killed": False, "day": 0} if tell_demo else None
-        self._link, self._board, self._shelf, self._tell_demo = link, board, shelf, tell_demo
+        self.blocks = Blocks()
+        self._link = link
+        self._shelf = shelf
+        self._tell_demo = tell_demo
         self._masking = asyncio.Lock()
 
     async def perform(self, body: bytes) -> None:
@@ -95,6 +106,8 @@ class Actions:
         match action:
             case _Relayed(op=op):
                 await ask(lambda client: getattr(client, op)())
+            case _Switch(op=op):
+                await ask(lambda client: getattr(client, op)(operator=True))
             case _Set(values=values):
                 await ask(lambda client: client.set(**{str(k): v for k, v in values.items()}))
             case _Adapt(action=what):
@@ -114,19 +127,42 @@ class Actions:
                 self._pass_to_demo(action.model_dump(exclude={"op"}, exclude_unset=True))
 
     async def _fit(self, action: _Fit) -> None:
-        status = await self._link.ask(Client.status)
-        _, seen = self._board.blocks.get(action.block, (None, set()))
-        parts = sorted(seen) or ([status["recorder"]["path"]] if status["recorder"] else [])
-        if not parts:
+        status = await self._link.ask(_once_written)
+        if not status["recorder"]:
             raise InputError("this daemon does not record; set record.enabled and restart it")
-        paths = list(map(Path, parts))
-        self.fitter.begin(action.decoder, paths, action.block, status["bin_ms"], action.features)
+        await self.blocks.scan(status)
+        if not (block := self.blocks.found.get(action.block)):
+            folder = Path(status["recorder"]["path"]).parent
+            if not os.access(folder, os.R_OK | os.X_OK):
+                raise InputError(
+                    f"cannot read the sessions in {folder}; to fit, run the console on the "
+                    "daemon's machine, as a user who may read them"
+                )
+            raise InputError(
+                f"today's sessions have no block {action.block!r}; choose another under Block, "
+                "or press Record"
+            )
+        bin_ms = status["bin_ms"]
+        self.fitter.begin(action.decoder, block.parts, action.block, bin_ms, action.features)
 
     def _pass_to_demo(self, wishes: dict[str, Any]) -> None:
         if not (self._tell_demo and self.demo):
             raise InputError("only the demo has a subject to steer; run `spikeloop demo`")
         self._tell_demo(wishes)
         self.demo |= {name: wishes[name] for name in self.demo.keys() & wishes}
+
+
+def _once_written(client: Client) -> Status:
+    """The status, once all that has happened so far is on the disk, or the disk is in trouble."""
+    status = cast(Status, client.status())
+    if recorder := status["recorder"]:
+        due_s = recorder["written_s"] + recorder["waiting_s"] + _FLUSH_S
+        deadline = time.monotonic() + _LONGEST_FLUSH_S
+        while recorder and recorder["written_s"] < due_s and time.monotonic() < deadline:
+            time.sleep(_FLUSH_S / 3)
+            status = cast(Status, client.status())
+            recorder = status["recorder"]
+    return status
 
 
 def _change_mask(client: Client, channels: set[int], masked: bool) -> None:

@@ -29,8 +29,6 @@ class Board:
     """Lives on the event loop."""
 
     def __init__(self) -> None:
-        # Each block seen, with the last run that had it and the parts of that run that hold it.
-        self.blocks: dict[str, tuple[int, set[str]]] = {}
         self.performance = Performance()
         self._status = cast(Status, {})
         self._telemetry: Telemetry | None = None
@@ -52,13 +50,6 @@ class Board:
         self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
         if telemetry:
             self._telemetry, self._telemetry_at = telemetry, now
-        if status["block"] and status["recorder"]:
-            run, parts = self.blocks.get(status["block"], (None, set()))
-            earlier_parts = parts if run == status["run"] else set()
-            self.blocks[status["block"]] = (
-                status["run"],
-                {*earlier_parts, status["recorder"]["path"]},
-            )
         self.performance.observe(status, now)
         self._status, self._answered_at = status, now
         self._updated.set()
@@ -92,6 +83,8 @@ class Board:
 
     def _headline(self) -> str:
         """A single bin without input is counted, but is no news."""
+        if self._status["state"] in ("paused", "fault"):
+            return self._status["state"]
         at_s, state = self._had_input
         if self._answered_at - at_s < _BLINK_S:
             return state
@@ -110,5 +103,4 @@ class Board:
             "counts": trouble_counts(status),
             "rising": rising,
             "performance": self.performance.describe(),
-            "blocks": list(self.blocks),
         }

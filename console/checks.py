@@ -125,7 +125,20 @@ def _timing(status: Status, rising: Collection[str]) -> Check:
 
 
 def _recorder(status: Status) -> Check:
+    """Of the session and of the state file, whichever is worse off."""
+    session = _session(status)
+    state_file = status["state_file"]
+    if state_file["error"] and session.level != "bad":
+        return Check("bad", f"settings are not saved: {state_file['error']}")
+    if state_file["unused"] and session.level in ("ok", "off"):
+        kept_as = state_file["kept_as"] or state_file["path"]
+        return Check("warn", f"{state_file['unused']}; the last state is kept as {kept_as}")
+    return session
+
+
+def _session(status: Status) -> Check:
     recorder = status["recorder"]
+    raw = status["raw_recorder"]
     if not recorder:
         return Check("off", "not recording")
     if recorder["error"]:
@@ -134,9 +147,11 @@ def _recorder(status: Status) -> Check:
         return Check("warn", f"disk {recorder['waiting_s']:.0f} s behind")
     if recorder["lost_s"]:
         return Check("warn", f"{recorder['lost_s']:.1f} s lost")
-    if (raw := status.get("raw_recorder")) and (raw["error"] or raw["lost_s"]):
+    if raw and (raw["error"] or raw["lost_s"]):
         return Check(
             "warn", f"raw samples: {raw['error'] or format(raw['lost_s'], '.1f') + ' s lost'}"
         )
+    if recorder["moved"] or (raw and raw["moved"]):
+        return Check("warn", "a file was moved or deleted; recording goes on in a new one")
     minutes, seconds = divmod(int(recorder["written_s"]), 60)
     return Check("ok", f"{minutes} min {seconds:02} s saved")

@@ -42,8 +42,7 @@ class Performance:
         if behavior["received"] != self._received:
             self._received = behavior["received"]
             self._heard_s = now_s
-        paused = status["paused"] or status["state"] == "paused"
-        held = paused, status["state"] in ("stale", "fault")
+        held = status["paused"], status["state"] in ("stale", "fault")
         if not self._holds or self._holds[-1][1:] != held:
             self._holds.append((now_s, *held))
         if self._assisted_bins != status["assisted_bins"]:

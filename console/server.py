@@ -28,7 +28,7 @@ class Console:
     def __init__(self, link: Link, guard: Guard, shelf: Shelf, tell_demo: TellDemo | None) -> None:
         self._link, self._guard, self._shelf = link, guard, shelf
         self._board = Board()
-        self._actions = Actions(link, self._board, shelf, tell_demo)
+        self._actions = Actions(link, shelf, tell_demo)
         self._pages: set[web.WebSocketResponse] = set()
 
     async def serve(self, host: str, port: int, announce: Callable[[int], None]) -> None:
@@ -47,11 +47,19 @@ class Console:
             cleanup.push_async_callback(runner.cleanup)
             await asyncio.to_thread(self._shelf.scan)
             await listen(runner, host, port)
+            cleanup.callback(asyncio.create_task(self._follow_blocks()).cancel)
             announce(runner.addresses[0][1])
             while not stopping.is_set():
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stopping.wait(), _SCAN_EVERY_S)
                 await asyncio.to_thread(self._shelf.scan)
+
+    async def _follow_blocks(self) -> None:
+        """Apart from the scan of the models, since a long session takes a while to read."""
+        while True:
+            if self._pages and (status := self._board.status):
+                await self._actions.blocks.scan(status)
+            await asyncio.sleep(_SCAN_EVERY_S)
 
     def _application(self) -> web.Application:
         app = guarded_site(self._guard, __package__)
@@ -88,6 +96,7 @@ class Console:
     def _report(self) -> dict[str, Any]:
         return {
             **self._board.report(),
+            "blocks": self._actions.blocks.describe(),
             "models": self._shelf.models,
             "decoders": self._actions.fitter.decoders,
             "fit": self._actions.fitter.job,

@@ -11,19 +11,32 @@ const STATES = {
   fault: ["bad", "✕ Fault"],
 };
 
-export function showState(level, text, checks = {}) {
+function whyHeld(headline, { paused_by, model }) {
+  if (paused_by) return `${headline === "paused" ? "by" : "and paused by"} the ${paused_by}`;
+  return headline === "paused" && !model ? "for lack of a model" : "";
+}
+
+// A hidden tab asks for no readings, so its title cannot know the state.
+function showTitle() {
+  const title = document.hidden ? "spikeloop console" : `${byId("state").textContent} · spikeloop`;
+  if (document.title !== title) document.title = title;
+}
+
+document.addEventListener("visibilitychange", showTitle);
+
+export function showState(level, text, checks = {}, cause = "") {
   byId("state").dataset.level = level;
   setText("state", text);
-  const title = `${text} · spikeloop`;
-  if (document.title !== title) document.title = title;
+  setText("state-cause", cause);
+  showTitle();
   const parts = PARTS.map((name) => ({ name, level: "off", text: "unknown", ...checks[name] }));
   fill("checks", parts, (part) =>
-    make("li", { "data-level": part.level, "data-part": part.name, title: part.text },
+    make("li", { "data-level": part.level, "data-part": part.name },
       make("b", {}, part.name), make("span", {}, part.text)));
 }
 
 export function showHealth({ status, headline, checks, performance: scores }) {
-  showState(...STATES[headline], checks);
+  showState(...STATES[headline], checks, whyHeld(headline, status));
   byId("simulated").hidden = !status.sources.some((source) => source.simulated);
   showScores(scores);
   fill("rig", rigDetails(status), ([name, text]) =>

@@ -5,7 +5,7 @@ import { showArrays } from "./arrays.js";
 import { sendPointer, showDemo } from "./demo.js";
 import { byId, number, setText } from "./dom.js";
 import { showHealth, showState } from "./health.js";
-import { follow } from "./link.js";
+import { clearOutageNotice, follow } from "./link.js";
 import { showModels } from "./models.js";
 import { showOutput } from "./output.js";
 import { forgetScene, showScene } from "./scene.js";
@@ -20,14 +20,14 @@ function setDown(down) {
   document.querySelector("main").inert = down;
 }
 
-function showDown(state, title, detail) {
+function showDown(state, title, detail, outlook = "This page reconnects by itself.") {
   lastReport = null;
   forgetScene();
   setDown(true);
   showState("bad", `✕ ${state}`);
   byId("start").disabled = true;
   setText("outage-title", title);
-  setText("outage-detail", `${detail} This page reconnects by itself.`);
+  setText("outage-detail", `${detail} ${outlook}`);
 }
 
 function showOutage({ stalled, for_s, endpoint }) {
@@ -39,6 +39,7 @@ function showOutage({ stalled, for_s, endpoint }) {
 function onReading({ outage, motion, report }) {
   if (outage) return showOutage(outage);
   if (report) {
+    if (!lastReport) clearOutageNotice();
     if (report.status.run !== lastReport?.status.run) forgetScene();
     lastReport = report;
     for (const show of PANELS) show(report);
@@ -48,10 +49,12 @@ function onReading({ outage, motion, report }) {
   sendPointer();
 }
 
-function onSilence(lost) {
-  if (!lost) return showDown("No data", "Connecting", "Waiting for a reading.");
-  showDown("No contact", "The console is out of reach",
-    "The daemon may still be moving the cursor; “spikeloop ctl pause” stops it.");
+function onSilence(cause) {
+  if (cause === "waiting") return showDown("No data", "Connecting", "Waiting for a reading.");
+  const warning = "The daemon may still be moving the cursor; “spikeloop ctl pause” stops it.";
+  if (cause === "lost") return showDown("No contact", "The console is out of reach", warning);
+  showDown("Locked out", "This page's token is wrong", warning,
+    "Open the address that the console printed when it started.");
 }
 
 byId("dismiss").onclick = () => (byId("notice").hidden = true);

@@ -13,7 +13,8 @@ export function showModels({ status, blocks, decoders, fit, models }) {
   setText("recording", recording === null ? "" : `● recording ${recording}`);
   setText("record", recording === null ? "Record" : "End");
   byId("record").ariaPressed = byId("block").disabled = recording !== null;
-  fill("blocks", blocks, (value) => make("option", { value }));
+  fill("blocks", blocks.map(({ name }) => name), (value) => make("option", { value }));
+  setText("block-size", describeBlock(blocks.find(({ name }) => name === byId("block").value)));
   if (!byId("decoder").length) {
     fill("decoder", decoders, (name) => make("option", {}, name));
     byId("decoder").value = status.model?.decoder ?? "ndf";
@@ -23,6 +24,13 @@ export function showModels({ status, blocks, decoders, fit, models }) {
   showFit(fit);
   showList(status, models);
   byId("promote").disabled = byId("drop-shadow").disabled = !status.shadow;
+}
+
+function describeBlock(block) {
+  if (!block) return "nothing recorded today";
+  const seconds = Math.round(block.seconds);
+  const length = seconds < 60 ? `${seconds} s` : `${Math.floor(seconds / 60)} min ${seconds % 60} s`;
+  return `${length} today, in ${block.stretches} ${block.stretches === 1 ? "stretch" : "stretches"}`;
 }
 
 function showFit(fit) {
@@ -61,7 +69,10 @@ function showList(status, models) {
     otherWidth: model.bin_ms !== status.bin_ms,
   }));
   const empty = () => make("li", { class: "aside" }, "None yet. Record a block, then fit to it.");
-  fill("models", rows.length ? rows : [null], (row) => (row ? makeRow(row) : empty()));
+  const others = rows.filter(({ roles }) => !roles.length);
+  const pinned = ["live", "shadow"].map((role) => rows.filter(({ roles }) => roles[0] === role));
+  fill("models-in-use", pinned.flat(), makeRow);
+  fill("other-models", rows.length ? others : [null], (row) => (row ? makeRow(row) : empty()));
 }
 
 function makeRow({ name, id, decoder, bin_ms, held_out_r2, roles, channels, misfit, otherWidth }) {

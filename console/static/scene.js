@@ -30,7 +30,7 @@ export function showScene(motion, { status, performance: scores }) {
     return [Math.min(...values), Math.max(...values)];
   });
 
-  const units = status.model?.units || "units";
+  const units = status.units || "units";
   const steers = status.model?.decoder === "steering";
   const hasGait = pos.length === 1 ? Boolean(status.model?.decoder.startsWith("cycling")) : steers;
   const asRows = pos.length > 3 || steers;

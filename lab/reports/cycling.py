@@ -16,7 +16,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.recording import Recording
 from ..analysis.cycling import Scored, cycling_scores, pedalling_of
 from ..analysis.fitting import split_at
-from ..formats.binning import bin_recording
+from ..formats.binning import bin_for
 from .page import BLUE, COLORS, GREY, RED, Plot, Section
 from .plots import bars
 
@@ -46,7 +46,7 @@ def cycling_section(
     }
     seen, pedalling, over_time = None, None, []
     if recording:
-        data = bin_recording(recording, model.meta.bin_ns)
+        data = bin_for(model, recording)
         first = min(split_at(data, split), len(data) - 1)
         seen = Trace(*(values[first:] for values in trace(model.program(), data)))
         decoded, data = decode(model, data).velocity[first:], data.take(slice(first, None))

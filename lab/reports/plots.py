@@ -43,6 +43,7 @@ def trajectories(
             xlabel=_with_units(short(names[0]), units), ylabel=_with_units(short(names[1]), units)
         )
         axes.set_aspect("equal", "datalim")
+        figure.draw_without_rendering()  # that changes the ticks, which the layout must allow for
 
     caption = f"The {what}." if np.isnan(targets).all() else f"The {what}; squares mark targets."
     share = f" Last {len(shown)} of {len(paths)} movements." if len(paths) > len(shown) else ""

@@ -27,7 +27,7 @@ from ..analysis.evaluation import evaluate
 from ..analysis.fitting import split_at
 from ..analysis.frames import frame_delays_ms
 from ..analysis.trials import recorded_runs
-from ..formats.binning import bin_recording
+from ..formats.binning import bin_for, bin_recording
 from . import plots
 from .drift import InForce, as_recorded, drift_section
 from .movements import cursor_parts, on_track, trajectories
@@ -65,12 +65,12 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         seconds = data.valid.sum() * data.bin_s
         shown += _rates(data.counts[data.valid].sum(axis=0) / (seconds or 1), info)
     if model:
+        own = [part for part in parts if _dims(part) == model.meta.dims]
+        moved = own[0] if own and not model.decoder.locomotion else bin_for(model, recording)
         try:
-            facts["velocity R²"] = _score(model, recording, data, split)
+            facts["velocity R²"] = _score(model, recording, moved, split)
         except InputError as error:
             notes.append(f"The model was not scored: {error}.")
-        own = [part for part in parts if _dims(part) == model.meta.dims]
-        moved = own[0] if own and not model.decoder.locomotion else data
         decoded: Floats | None = decode(model, data).velocity
     else:
         moved = parts[0] if parts else data

@@ -90,7 +90,6 @@ def _journey(run: Run, behavior: Sequence[Samples]) -> list[Plot]:
         panels[0].plot(failures_s, np.interp(failures_s, t_s, place[:, 0]), "x", color=RED)
         panels[0].set_ylabel("place (cycles)")
         if steers:
-            # A target is unknown as a whole between trials, so the road's direction has gaps.
             panels[1].plot(target_s, target[:, 1], color=GREY, linewidth=1.2)
             panels[1].plot(t_s, place[:, 1], color=BLUE, linewidth=1.2)
             panels[1].set_ylabel("heading (rad)")

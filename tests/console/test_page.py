@@ -2,6 +2,7 @@
 
 import re
 import signal
+from contextlib import contextmanager
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
@@ -9,12 +10,22 @@ import pytest
 from playwright.sync_api import expect
 
 from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.reports.page import Section, render
 from support import FREE_PORTS, Daemon, eventually, next_commands, simulated_model, simulator_config
 from support.clicking import arm_config
+from support.web import bare
 
 MARKUP = "<img src=x onerror=alert(1)>"
 TOKEN = "a-token-for-this-test"
 FAILING = "conditions = {dead = [5], noisy = [7]}\n"
+# The text of all that is cut off, or reaches out of its panel or the window.
+CUT_OFF = """() => [...document.querySelectorAll("header *, section *")].filter((element) => {
+  if (!element.checkVisibility() || element.closest("#other-models, #arrays, select")) return false;
+  const own = element.getBoundingClientRect();
+  const panel = element.closest("header, section").getBoundingClientRect();
+  return element.scrollWidth > element.clientWidth + 1 || own.right > panel.right + 1
+    || own.bottom > Math.min(panel.bottom, innerHeight) + 1;
+}).map((element) => element.outerHTML.slice(0, 80))"""
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +57,35 @@ def press(scope, name):
     scope.get_by_role("button", name=name, exact=True).click()
 
 
+def press_twice(scope, name, has_acted):
+    """A double click whose second half comes after the page has shown the first's effect."""
+    scope.get_by_role("button", name=name, exact=True).click()
+    has_acted()
+    scope.mouse.down(click_count=2)
+    scope.mouse.up(click_count=2)
+
+
+def actions_of(page):
+    sent = []
+    page.on("request", lambda each: each.method == "POST" and sent.append(each.post_data_json))
+    return sent
+
+
+@contextmanager
+def first_action_delayed(page):
+    held = []
+    page.route("**/action", lambda route: route.continue_() if held else held.append(route))
+    yield
+    eventually(lambda: page.evaluate("1") and held)[0].continue_()
+    page.unroute("**/action")
+
+
+def expect_all_in_sight(page):
+    for width, height in ((1280, 720), (1920, 1080)):
+        page.set_viewport_size({"width": width, "height": height})
+        assert page.evaluate(CUT_OFF) == []
+
+
 def picture(page):
     return page.locator("#scene").evaluate("canvas => canvas.toDataURL()")
 
@@ -72,8 +112,32 @@ def test_the_cursor_moves_until_it_is_paused(opened, rig):
     press(opened, "Start")
     expect_movement(opened)
     opened.keyboard.press("Escape")
-    eventually(lambda: rig.client.status()["paused"])
-    rig.client.start()
+    expect(opened.locator("#state-cause")).to_have_text("by the operator")
+    rig.client.start()  # as a task would
+    assert rig.client.status()["paused"]
+
+    done = []
+    opened.on("response", lambda reply: done.append(reply.request.post_data_json["op"]))
+    with first_action_delayed(opened):
+        press(opened, "Start")
+        with opened.expect_response("**/action"):  # it does not wait for the Start
+            opened.locator("#pause").click()
+    eventually(lambda: opened.evaluate("1") and len(done) == 3)
+    assert done == ["pause", "start", "pause"]
+    assert rig.client.status()["paused"]
+
+    press(opened, "Start")
+    expect(opened.locator("#state")).to_contain_text("Running")
+    opened.get_by_label("Decoder", exact=True).click()
+    expect(opened.locator("#decoder:open")).to_be_visible()
+    opened.keyboard.press("Escape")
+    expect(opened).to_have_title(re.compile("Paused"))
+    rig.client.start(operator=True)
+    opened.evaluate("""() => {
+      Object.defineProperty(document, "hidden", { value: true });
+      document.dispatchEvent(new Event("visibilitychange"));
+    }""")
+    assert opened.title() == "spikeloop console"
 
 
 def test_settings_go_both_ways(opened, rig):
@@ -82,14 +146,83 @@ def test_settings_go_both_ways(opened, rig):
     output = {"gain": 1.5, "assist": 0.25}
     eventually(lambda: output.items() <= rig.client.status()["output"].items())
     expect(opened.locator("[data-part=decoder]")).to_contain_text("25% assist")
-    rig.client.set(gain=1, assist=0)
+
+    sent = actions_of(opened)
+    with first_action_delayed(opened):
+        for _ in range(5):
+            opened.get_by_role("slider", name="Assist").press("ArrowLeft")
+    expect(opened.locator("[data-part=decoder]")).not_to_contain_text("assist")
+    assert [action["values"] for action in sent] == [{"assist": 0.2}, {"assist": 0}]
+
+    rig.client.set(gain=5)
+    expect(opened.locator("#gain-value")).to_have_text("5.00 ×")
+    opened.get_by_role("slider", name="Gain").press("ArrowLeft")
+    eventually(lambda: rig.client.status()["output"]["gain"] == 4.95)
+    rig.client.set(gain=1)
     expect(opened.locator("#gain-value")).to_have_text("1.00 ×")
+
+
+def test_the_method_of_adaptation_is_the_true_one_and_changes_only_on_purpose(opened, rig):
+    box, state, sent = (
+        opened.get_by_label("Adapt"),
+        opened.locator("#adapt-state"),
+        actions_of(opened),
+    )
+    box.focus()
+    rig.client.set(adapt="normalize")
+    expect(box).to_have_value("normalize")
+    box.press("ArrowDown")
+    opened.get_by_label("Block").click()
+    expect(box).to_have_value("normalize")
+    assert sent == []
+    press(opened, "Freeze")
+    expect(state).to_contain_text("normalize, frozen")
+    box.select_option("bias")
+    press(opened, "Apply")
+    expect(state).to_contain_text(re.compile(r"bias, frozen, \d+ updates? in force for kalman"))
+    rig.client.adapt("resume")
+    rig.client.set(adapt="off")
+
+
+def test_nothing_is_cut_off_when_there_is_most_to_say(opened, rig):
+    for number in range(12):
+        simulated_model("ole").save(rig.models / f"spare-{number}.model")
+    rig.client.send_behavior(event="task grid")
+    expect(opened.locator("[data-model='spare-11.model']")).to_be_attached()
+    rig.client.mask(range(96))
+
+    def has_twenty_trials():
+        rig.client.send_behavior(event="success")
+        return opened.locator("#outcomes li").count() == 20
+
+    eventually(has_twenty_trials)
+    expect(opened.locator("[data-part=array]")).to_contain_text("check the cables and the mask")
+    opened.locator("#other-models li").last.scroll_into_view_if_needed()
+    expect_all_in_sight(opened)
+    expect(opened.locator("[data-role=live]")).to_be_in_viewport(ratio=1)
+    rig.client.mask([])
+    for path in rig.models.glob("spare-*"):
+        path.unlink()
+
+
+def test_a_report_on_a_phone_keeps_its_numbers_whole(page):
+    numbers = [[1234.5, 0.00125, -12.5, 0.333, 12345, 2.52, 100.0, 0.875]] * 2
+    page.set_viewport_size({"width": 390, "height": 844})
+    page.set_content(render("a" * 80, [Section("Tasks", {}, tables=[numbers])]))
+    lines = page.locator("td").evaluate_all("""(cells) => cells.map((cell) => {
+      const text = new Range();
+      text.selectNodeContents(cell);
+      return text.getClientRects().length;
+    })""")
+    assert lines == [1] * 8
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
 def test_bad_channels_are_marked_and_a_click_masks_one(opened, rig):
     dead, noisy = (opened.locator(f"[data-channel='{channel}']") for channel in (5, 7))
     expect(opened.locator(".map .cell")).to_have_count(96)
-    expect(dead).to_have_accessible_name("Channel 5: 0 Hz, dead")
+    expect(dead).to_have_accessible_name("Channel 5: 0 Hz, dead, removed")
+    opened.get_by_label("Remove bad channels").uncheck()
     expect(noisy).to_have_attribute("data-mark", "noisy")
     expect(opened.locator("[data-part=array]")).to_contain_text("1 dead, 1 noisy, in use")
 
@@ -124,7 +257,7 @@ def test_record_fit_shadow_promote_and_load(opened, rig):
     expect(opened.locator("#recording")).to_be_empty()
 
     opened.get_by_label("Decoder", exact=True).select_option("kalman")
-    press(opened, "Fit")
+    press_twice(opened, "Fit", lambda: expect(outcome).to_contain_text("kalman on"))
     expect(outcome).to_contain_text(re.compile(r"held-out R² .?[\d,]+\.\d\d for velocity"))
     (path,) = rig.models.glob("kalman_*.model")
     assert not list(rig.models.glob("ndf_*"))
@@ -134,10 +267,12 @@ def test_record_fit_shadow_promote_and_load(opened, rig):
     press(row, "Shadow")
     expect(opened.locator("#shadow-name")).to_have_text("kalman, shadow")
     assert (status()["model"]["id"], status()["shadow"]["id"]) == (first, fitted.id)
-    press(opened, "Promote shadow")
-    expect(row.locator("[data-role=live]")).to_be_visible()
+    sent = actions_of(opened)
+    press_twice(opened, "Promote shadow", expect(row.locator("[data-role=live]")).to_be_visible)
     press(opened, "Drop")
-    eventually(lambda: status()["shadow"] is None)
+    expect(opened.locator("#drop-shadow")).to_be_disabled()
+    assert [action["op"] for action in sent] == ["promote", "drop_shadow"]
+    assert (status()["model"]["id"], status()["shadow"]) == (fitted.id, None)
 
     press(opened.locator("#models li", has_text=MARKUP), "Load")
     expect(opened.locator("#live-name")).to_have_text("ole, live")
@@ -148,9 +283,13 @@ def test_record_fit_shadow_promote_and_load(opened, rig):
 
 
 def test_failures_are_told_in_words(opened):
+    sent = actions_of(opened)
+    opened.get_by_label("Block").fill("  ")
+    press(opened, "Record")
     opened.get_by_label("Block").fill("never recorded")
     press(opened, "Fit")
-    expect(opened.locator("#fit-status")).to_contain_text("has no block 'never recorded'")
+    expect(opened.locator("#notice")).to_contain_text("have no block 'never recorded'")
+    assert [action["op"] for action in sent] == ["fit"]
     expect(opened.locator("[data-model='damaged.model']")).to_contain_text("not a readable model")
     opened.locator("#drop-shadow").evaluate("b => { b.dataset.op = 'promote'; b.onclick() }")
     expect(opened.locator("#notice")).to_contain_text("there is no shadow")
@@ -170,7 +309,7 @@ def test_names_stay_text_and_nothing_comes_from_elsewhere(page, rig):
     eventually(task_is_shown)
     assert page.locator("img").count() == 0
     assert len(requested) > 10
-    assert all(url.startswith(rig.address) for url in requested)
+    assert all(url.startswith(bare(rig.address)) for url in requested)
 
 
 def test_the_page_works_with_a_token_and_outlives_the_console(page, rig, serving):
@@ -182,7 +321,15 @@ def test_the_page_works_with_a_token_and_outlives_the_console(page, rig, serving
         expect(state).to_contain_text("Paused")
     expect(state).to_contain_text("No contact")
     expect(page.locator("#position")).to_be_hidden()
-    with serving(rig.control, rig.models, "--token", TOKEN, port=urlsplit(console.address).port):
+    page.locator("#pause").click()
+    expect(page.locator("#notice")).to_contain_text("does not answer")
+    port = urlsplit(console.address).port
+    with serving(rig.control, rig.models, "--token", TOKEN[::-1], port=port):
+        expect(page.locator("#outage")).to_contain_text("token is wrong")
+        expect(page.locator("#outage")).not_to_contain_text("by itself")
+    with serving(rig.control, rig.models, "--token", TOKEN, port=port):
+        expect(state).to_contain_text("Paused")
+        expect(page.locator("#notice")).to_be_hidden()
         press(page, "Start")
         expect(state).to_contain_text("Running")
 
@@ -193,7 +340,8 @@ def test_a_killed_daemon_shows_as_down_and_then_comes_back(page, daemon, serving
     control, outage = first.ready["control"], page.locator("#outage")
     with serving(control, tmp_path) as console:
         page.goto(console.address)
-        expect(outage).to_be_hidden()
+        press(page, "Record")
+        expect(page.locator("#block-size")).to_contain_text(re.compile(r"[1-9]\d* s today, in 1 "))
         first.process.send_signal(signal.SIGSTOP)
         expect(outage).to_contain_text("The daemon is down")
         first.process.send_signal(signal.SIGCONT)
@@ -205,15 +353,26 @@ def test_a_killed_daemon_shows_as_down_and_then_comes_back(page, daemon, serving
         for reading in ("#scene", "#position", "#arrays", "#percentiles"):
             expect(page.locator(reading)).to_be_hidden()
         expect(page.locator("#checks span")).to_have_text(["unknown"] * 5)
-        metrics = page.request.get(f"{console.address}metrics").text().splitlines()
+        metrics = page.request.get(f"{bare(console.address)}metrics").text().splitlines()
         assert [line for line in metrics if not line.startswith("#")] == ["spikeloop_up 0.0"]
 
         # Only the control socket is where it was.
-        daemon(config + FREE_PORTS.replace('control = "tcp://127.0.0.1:*', f'control = "{control}'))
+        sockets = FREE_PORTS.replace('control = "tcp://127.0.0.1:*', f'control = "{control}')
+        silent = f"conditions = {{dead = {list(range(64, 96))}}}\n[channels]\nremove_bad = false\n"
+        daemon(config + silent + sockets)
         expect(page.locator("#state")).to_contain_text("Running")
         expect(outage).to_be_hidden()
         expect(page.locator("[data-channel='0']")).to_have_accessible_name(re.compile(r"\d Hz"))
         expect_movement(page)
+        lost = page.locator("[data-channel='80']")  # which the guard leaves out
+        expect(lost).to_have_accessible_name(re.compile("lost"))
+        expect(lost).to_have_class("cell unused")
+
+    with serving(control, tmp_path) as console:
+        page.goto(console.address)
+        expect(page.locator("#block-size")).to_contain_text("in 1 stretch")
+        press(page, "Record")
+        expect(page.locator("#block-size")).to_contain_text("in 2 stretches")
 
 
 def test_a_mapped_raw_rig_sets_its_thresholds_and_fits_on_power(page, daemon, serving, tmp_path):

@@ -1,13 +1,22 @@
 """The console's server as a program sees it: who is admitted, bad input, and the metrics."""
 
+import asyncio
 import json
+import os
 import re
 import socket
+import time
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
+from spikeloop.console.blocks import Blocks, Recorded
 from spikeloop.console.board import Board
+from spikeloop.core.limits import SECOND
+from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.recording import Block, Part, RecordingInfo, Samples
+from spikeloop.protocol.session.writer import SessionWriter
 from support import Daemon, eventually, refusal_of, simulator_config
 from support.web import TOKEN, WEBSOCKET, fetch
 
@@ -24,6 +33,8 @@ def rig(tmp_path_factory, serving):
     try:
         control = daemon.wait_until_ready().ready["control"]
         with daemon.client() as client, serving(control, directory / "models") as console:
+            client.start_block("a")
+            client.end_block()
             yield SimpleNamespace(client=client, control=control, address=console.address)
     finally:
         daemon.kill()
@@ -83,6 +94,7 @@ def test_with_a_token_everything_but_the_static_files_needs_it(rig, serving, tmp
         ({"op": "mask", "channels": [96], "masked": True}, "no channel 96"),
         ({"op": "load", "name": "../first.model"}, "there is no model"),
         ({"op": "fit", "decoder": "../ndf", "block": "a"}, "there is no decoder"),
+        ({"op": "fit", "decoder": "ndf", "block": "b"}, "have no block 'b'"),
         ({"op": "start_block", "name": ""}, "bad request"),
         ({"op": "end_block"}, "no block is being recorded"),
         ({"op": "demo", "killed": True}, "only the demo"),
@@ -130,17 +142,60 @@ def test_trouble_reaches_its_verdict_and_a_stuck_loop_is_not_live(rig):
         ({"state": "fault"}, "decoder", "bad"),
         ({"recorder": full}, "recorder", "bad"),
         ({"recorder": None}, "recorder", "off"),
+        ({"recorder": {**well["recorder"], "moved": 1}}, "recorder", "warn"),
+        (
+            {"recorder": None, "state_file": well["state_file"] | {"error": "full"}},
+            "recorder",
+            "bad",
+        ),
+        ({"state_file": well["state_file"] | {"unused": "it is damaged"}}, "recorder", "warn"),
     ):
         board = Board()
         board.update(well, None)
         board.update(well | change, None)
         assert board.report()["checks"][part]["level"] == level, change
 
+    board = Board()
+    held = {**well["guard"], "held": "the array is silent"}
+    board.update(well | {"state": "paused", "sources": silent, "guard": held}, None)
+    assert board.report()["headline"] == "paused"
+
     def is_stalled():
         board.update(well, None)  # it answers, but `bins` stands still
         return board.status is None and board.outage()["stalled"]
 
     eventually(is_stalled)
+
+
+def test_blocks_are_those_of_the_days_sessions_of_this_rig(rig, tmp_path):
+    def write(name, marks, held=(), channels=96, simulated=True, finished=True):
+        part = Part(held={f"block/{each}": [1.0] for each in held})
+        info = RecordingInfo(channels=channels, simulated=simulated, part=part)
+        with (tmp_path / name).open("wb") as file:
+            writer = SessionWriter(file.fileno(), info)
+            for t_s in range(500):
+                at_ns = np.array([t_s * SECOND])
+                own = [Samples("block/a", at_ns, np.array([[marks[t_s]]]))] if t_s in marks else []
+                writer.add_block(Block(t_s * SECOND, (t_s + 1) * SECOND, Crossings.of(), own))
+            if finished:
+                writer.finish(500 * SECOND, {})
+        return tmp_path / name
+
+    first = write("1.mcap", {10: 1, 20: 0, 490: 1})
+    second = write("2.mcap", {5: 0, 450: 1}, held="a", finished=False)
+    write("3.mcap", {})
+    write("other-array.mcap", {0: 1}, channels=32)
+    write("real-array.mcap", {0: 1}, simulated=False)
+    os.utime(write("yesterday.mcap", {0: 1}), (0, time.time() - 25 * 3600))
+    (tmp_path / "damaged.mcap").write_bytes(b"not a session")
+    status = rig.client.status()
+    status["recorder"]["path"] = str(second)
+    blocks = Blocks()
+    asyncio.run(blocks.scan(status))
+    assert blocks.found == {"a": Recorded([first, second], stretches=3, seconds=75)}
+    first.unlink()
+    asyncio.run(blocks.scan(status))
+    assert blocks.found["a"].parts == [second]
 
 
 def test_bad_options_are_refused(rig, tmp_path):
