@@ -117,6 +117,7 @@ def test_the_cursor_recovers_from_a_jump_of_a_month(page, tmp_path):
         page.get_by_role("button", name="Go back").click()
         eventually(lambda: client.status()["adapt"]["state"] == "frozen")
         page.get_by_label("Adapt").select_option("off")
+        page.get_by_role("button", name="Apply").click()
         eventually(lambda: client.status()["adapt"]["method"] == "off")
 
 
