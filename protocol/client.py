@@ -509,12 +509,12 @@ def _channel_numbers(channels: Iterable[Any]) -> list[int]:
 
 
 def _plain(value: str | float | Iterable[float] | None) -> str | float | list[float] | None:
-    value = _native(value)
-    if isinstance(value, (str, bool)):
-        return value
-    if value is None or isinstance(value, Iterable):
-        return _floats(value)
-    return float(value)
+    native = _native(value)
+    if isinstance(native, (str, bool)):
+        return native
+    if native is None or isinstance(native, Iterable):
+        return _floats(native)
+    return float(native)
 
 
 def _port_after(endpoint: str, step: int) -> str:

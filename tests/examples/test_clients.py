@@ -1,5 +1,6 @@
-"""The example clients against the real daemon, and against a replay."""
+"""The example clients against the real daemon, and against a replay that asks for a key."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from spikeloop import api
+from spikeloop.protocol.keys import add_client
 from spikeloop.protocol.session.reader import Session
 from support import ROOT, SPIKELOOP, first_command, simulator_config
 from support.clicking import arm_arrays
@@ -68,12 +70,13 @@ def test_it_follows_a_replay_in_six_dimensions_with_clicks(tmp_path, needs, clie
     with socket.create_server(("127.0.0.1", 0)) as free:
         endpoint = f"tcp://127.0.0.1:{free.getsockname()[1]}"
     replay = [*SPIKELOOP, "replay", "arm.npz", "--model", "arm.model", "--publish", endpoint]
+    keyed = os.environ | {"SPIKELOOP_KEY": str(add_client(tmp_path / "keys", "task"))}
     with subprocess.Popen(
-        [*replay, "--wait-s", "100"], cwd=tmp_path, stderr=subprocess.PIPE
+        [*replay, "--keys", "keys", "--wait-s", "100"], cwd=tmp_path, stderr=subprocess.PIPE
     ) as run:
         try:
             assert b"waiting" in run.stderr.readline()
-            lines = subprocess.check_output([*command, endpoint], text=True).splitlines()
+            lines = subprocess.check_output([*command, endpoint], text=True, env=keyed).splitlines()
         finally:
             run.kill()
     printed, expected = np.loadtxt(lines), model.decode(arrays["counts"])
