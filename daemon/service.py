@@ -70,7 +70,8 @@ class Service:
             self._mirror = config.lsl_mirror.sized_for(self._rig.model)
             self._mirrored: Model | None = None
             if self._mirror.enabled:  # after the sources, whose `loopback` must come first
-                cleanup.callback(LslMirror(self._mirror, self._publisher.endpoint).close)
+                keyring = self._publisher.gate.keyring
+                cleanup.callback(LslMirror(self._mirror, self._publisher.endpoint, keyring).close)
             self.engine = Engine(
                 self.sources.inlets,
                 self._rig.hand_over(),
@@ -102,8 +103,12 @@ class Service:
             self._cleanup = cleanup.pop_all()
 
     def _open_sockets(self, cleanup: ExitStack) -> None:
-        with self.placement.adopting_senders():
-            self._publisher = Publisher(self.config.sockets.commands, "sockets.commands")
+        self._publisher = Publisher(
+            self.config.sockets.commands,
+            "sockets.commands",
+            self.config.access,
+            placing=self.placement.adopting_senders(),
+        )
         cleanup.callback(self._publisher.close, _LINGER_S)
         self._switchboard = Switchboard(self.config.sockets, self.config.access)
         cleanup.callback(self._switchboard.close)
@@ -116,8 +121,9 @@ class Service:
         model = configured_model(config)
         if model:
             self._rig.load(self._rig.prepare(model))
+        model_id = model.id if model else None
         self._memory = Memory(
-            config.state, self._rig, self._front_ends, disk, model and model.id, config.bin_ms
+            config.state, self._rig, self._front_ends, disk, model_id, config.bin_ms
         )
         readable = self._memory.restore()
         self._front_ends.begin_with(self._rig.model)
@@ -154,6 +160,7 @@ class Service:
             try:
                 self.sources.start(self.engine, self.placement.promote_feeder)
                 socket = self._publisher.socket.underlying
+                self._switchboard.open()
                 self.engine.start(socket, until_ns, self.placement.promote_loop)
                 self._announce()
                 self._serve()
@@ -284,6 +291,7 @@ class Service:
                 "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
                 "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
             }
+        denied = self._publisher.gate.refused + self._switchboard.gate.refused
         return {
             "v": PROTOCOL_VERSION,
             "run": self.engine.run,
@@ -325,7 +333,7 @@ class Service:
             "raw_recorder": self._front_ends.raw_status(),
             "task": dict(self._behavior.latest),
             "behavior": self._behavior.health(),
-            "control": {**self._control.counters, "denied": self._switchboard.gate.refused},
+            "control": {**self._control.counters, "denied": denied},
             "thread_errors": list(self._thread_errors),
             "endpoints": self.endpoints,
         }

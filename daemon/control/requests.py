@@ -9,7 +9,7 @@ from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
 from spikeloop.decoders.pipeline.output import Point
-from ..network.behavior import Label
+from ..network.behavior import Label, Whole
 
 MAX_REQUESTS_PER_S = 100
 
@@ -50,7 +50,7 @@ class Set(_Request):
 
 class Mask(_Request):
     op: Literal["mask"]
-    channels: list[int]
+    channels: list[Whole]
 
 
 class StartBlock(_Request):
