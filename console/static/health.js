@@ -13,7 +13,7 @@ const STATES = {
 
 function whyHeld(headline, { paused_by, model }) {
   if (paused_by) return `${headline === "paused" ? "by" : "and paused by"} the ${paused_by}`;
-  return headline === "paused" && !model ? "for lack of a model" : "";
+  return headline === "paused" && !model ? "no model is loaded" : "";
 }
 
 // A hidden tab asks for no readings, so its title cannot know the state.
