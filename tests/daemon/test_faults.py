@@ -18,6 +18,7 @@ from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
+    IDEAL_SIMULATOR,
     FREE_PORTS,
     SPIKELOOP,
     eventually,
@@ -115,7 +116,7 @@ def test_a_source_that_dies_and_returns(daemon, tmp_path):
 
     write_session(Interrupted(96, 60), tmp_path / "source.mcap")
     config = simulator_config(tmp_path).replace("channels = 96", 'path = "source.mcap"')
-    live = daemon(config.replace('"simulator"', '"replay"'))
+    live = daemon(config.replace(IDEAL_SIMULATOR, 'driver = "replay"\n'))
     with live.client(every=True) as client:
         first_command(client, lambda c: any(c.vel))
         stale = [first_command(client, lambda c: c.stale)]
