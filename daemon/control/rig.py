@@ -156,12 +156,13 @@ class Rig:
 
     def clear_up_after(self, tasks: Collection[Peer]) -> None:
         """Undo what tasks that have gone had set or started."""
-        was_paused = self.plan.paused
         start_ended = self.pausing.expire(tasks)
         if self.settings.expire(tasks) or start_ended:
+            before = self._in_force()
             self._follow_settings()
-        if self.plan.paused and not was_paused:
-            log.warning("the task that ran the output has gone, so it is paused")
+            changed = {name: now for name, now in self._in_force().items() if now != before[name]}
+            if changed:
+                log.warning("a task has gone, so what it changed is put back", **changed)
 
     def adapt(self, action: str) -> None:
         if self.learning.method == OFF:
@@ -204,6 +205,10 @@ class Rig:
         plan = self.plan
         self._change(position=None)
         return plan
+
+    def _in_force(self) -> dict[str, Any]:
+        settings = self.plan.output.model_dump() | self.plan.channels.model_dump()
+        return {**settings, "adapt": self.learning.method, "paused": self.plan.paused}
 
     def _follow_settings(self) -> None:
         self.learning.choose(self.settings.tables.adapt)

@@ -77,14 +77,10 @@ class Settings:
         self._combine()
 
     def expire(self, tasks: Collection[Peer]) -> bool:
-        """Undo what tasks that have gone had set. Returns whether that changes anything."""
-        before = self.tables
-        if ended := self._leases.expire(tasks):
-            self._combine()
-        if self.tables == before:
+        """Undo what tasks that have gone had set. Returns whether there was any such."""
+        if not self._leases.expire(tasks):
             return False
-        names = sorted({lease.name for lease in ended})
-        log.warning("a task has gone, so what it set is put back", keys=names)
+        self._combine()
         return True
 
     def _edited_since(self, before: Mapping[str, Any]) -> frozenset[str]:
