@@ -29,7 +29,6 @@ class Switchboard:
         self._peers: dict[Socket, Peers] = {}
         for name, endpoint in sockets:
             check_exposure(endpoint, f"sockets.{name}", access)
-        self._opened = False
         self.gate = Gate(access.keys, access.allow)
         try:
             self.control = self._open(zmq.ROUTER, sockets, "control", MAX_REQUEST_BYTES, 2)
@@ -58,7 +57,6 @@ class Switchboard:
 
     def open(self) -> None:
         """Admit clients, as the session begins. Until then, requests would only grow old here."""
-        self._opened = True
         self.gate.open()
         for peers in self._peers.values():
             peers.update(waited=True)
@@ -69,8 +67,6 @@ class Switchboard:
         on_request: Callable[[list[bytes], Peer], None],
         on_behavior: Callable[[bytes, int, Peer], None],
     ) -> None:
-        if not self._opened:
-            self.open()
         ready = dict(self._poller.poll(max(0, round(timeout_s * 1000))))
         for peers in self._peers.values():
             if peers.events in ready:
