@@ -41,11 +41,17 @@ StandardError=append:/out/scenario.log
 SCENARIO = """
 ctl() { /opt/run-python -m spikeloop.cli ctl "$@" --json; }
 show() { systemctl show --value --property "$1" spikeloop; }
+sed -i -e '/^cortex/d' -e 's/^driver.*/&\\ncortex = "ideal"/' /etc/spikeloop/spikeloop.toml
 systemctl start spikeloop
 first=$(show MainPID)
 grep -E '^(Uid|CapEff)' /proc/$first/status > /out/identity
 ctl load /opt/today.model
 ctl start
+sed -i '/^spikeloop:/s/$/member/' /etc/group
+for user in member stranger; do
+    setpriv --reuid $user --regid 100 --clear-groups /opt/run-python -m spikeloop.cli ctl status \\
+        > /dev/null && echo $user >> /out/admitted
+done
 sleep 7
 ctl status > /out/before.json
 show NRestarts > /out/restarts
@@ -84,7 +90,7 @@ def test_it_is_started_watchdog_killed_and_restarted(root, needs, cgroup, tmp_pa
         "opt/scenario": SCENARIO,
         "etc/systemd/system/scenario.service": SCENARIO_UNIT,
         "etc/systemd/system/spikeloop.service.d/test.conf": WITHOUT_A_SYSTEM,
-        "etc/passwd": "root:x:0:0::/root:/bin/sh\n",
+        "etc/passwd": "root:x:0:0::/root:/bin/sh\nmember:x:1:100:::\nstranger:x:2:100:::\n",
         "etc/group": "root:x:0:\n",
         "etc/machine-id": "1" * 32 + "\n",
         "out/daemon.log": "",
@@ -119,6 +125,7 @@ def test_it_is_started_watchdog_killed_and_restarted(root, needs, cgroup, tmp_pa
     before, after = json.loads(out["before.json"]), json.loads(out["after.json"])
     assert out["identity"].split()[1] != "0"
     assert out["oom"] == "continue\n"
+    assert out["admitted"] == "member\n"
     assert out["restarts"] == "0\n"  # a healthy daemon outlives the watchdog's period
     assert (before["paused"], before["model"]["id"]) == (False, model.id)
     assert [before["realtime"][right] for right in ("pinned", "fifo", "locked")] == [True] * 3
