@@ -3,10 +3,13 @@
 import json
 import stat
 import subprocess
+import time
+from contextlib import closing
 from pathlib import Path
 
 import msgpack
 import pytest
+import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import Access, MirrorSettings, Sockets
@@ -178,6 +181,33 @@ def test_the_list_admits_other_machines_and_no_other_users(daemon, tmp_path, roo
         "refused a client at 192.0.2.9",
         f"refused a client of the user {STRANGER}",
     }
+
+
+def test_what_a_client_queued_before_the_sockets_opened_is_a_backlog():
+    sockets = Sockets(**dict.fromkeys(SOCKETS, "tcp://127.0.0.1:*"))
+    behavior = Behavior()
+    with (
+        closing(Switchboard(sockets, Access())) as board,
+        zmq.Context() as context,
+        context.socket(zmq.PUSH) as task,
+        task.get_monitor_socket(zmq.EVENT_CONNECTED) as connected,
+    ):
+        task.connect(board.endpoints["behavior"])
+        task.send(msgpack.packb({"event": "success", "sent_ns": 1}))
+        connected.recv_multipart()
+        time.sleep(0.5)  # for the daemon's side to accept it
+        origin_ns = time.monotonic_ns()
+        board.open()
+
+        def counted(name):
+            board.serve(0.02, None, behavior.receive)
+            behavior.take(origin_ns)
+            return behavior.health()[name]
+
+        assert eventually(lambda: counted("backlog")) == 1
+        task.send(msgpack.packb({"event": "wrong", "sent_ns": 30 * 10**9}))
+        assert eventually(lambda: counted("events")) == {"wrong": 1}
+        task.disable_monitor()
 
 
 def test_behaviour_keeps_its_time_through_delay_drift_and_a_clock_reset():

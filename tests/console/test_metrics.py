@@ -1,0 +1,19 @@
+"""The latency histogram, as Prometheus reads it."""
+
+import numpy as np
+import pytest
+
+from spikeloop.console.metrics import _of_telemetry
+from spikeloop.daemon.realtime.latency import BUCKETS, occupied_buckets, tally
+
+
+def test_the_histogram_has_the_sum_of_its_latencies():
+    latencies_ns = np.random.default_rng(0).lognormal(11, 1, 2000).astype(int)
+    histogram = np.zeros(BUCKETS, int)
+    for latency_ns in latencies_ns:
+        tally(histogram, latency_ns)
+    lines = _of_telemetry({"rates_hz": [], "histogram": occupied_buckets(histogram)})
+    samples = dict(line.split() for line in lines if not line.startswith("#"))
+    assert samples["spikeloop_latency_seconds_count"] == "2000"
+    total_s = float(samples["spikeloop_latency_seconds_sum"])
+    assert total_s == pytest.approx(latencies_ns.sum() / 1e9, rel=0.003)
