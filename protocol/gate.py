@@ -9,6 +9,7 @@ has closed it, and only then answers. No message passes either way before that.
 import os
 import select
 import socket as posix
+import struct
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -19,7 +20,6 @@ from itertools import islice
 from pathlib import Path
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from spikeloop.core.connections import address_in, is_this_machine, tcp_user, unix_user
 from spikeloop.core.log import log
@@ -28,9 +28,16 @@ from .endpoints import Socket
 from .keys import Keyring
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
-_FAILED = zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH
-_LEFT_EARLY = zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-_EVENTS = zmq.EVENT_LISTENING | zmq.EVENT_ACCEPTED | zmq.EVENT_DISCONNECTED | _FAILED | _LEFT_EARLY
+# The gate must outrun a flood of connections. pyzmq's enums and multipart helpers would take most
+# of its time, so it uses plain integers and single frames.
+_LISTENING = int(zmq.EVENT_LISTENING)
+_ACCEPTED = int(zmq.EVENT_ACCEPTED)
+_DISCONNECTED = int(zmq.EVENT_DISCONNECTED)
+_FAILED = int(zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_AUTH)
+_LEFT_EARLY = int(zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
+_NOBLOCK = int(zmq.NOBLOCK)
+_SNDMORE = int(zmq.SNDMORE)
+_EVENT = struct.Struct("=HI")  # a monitor's first frame: the kind, and a descriptor or an error
 _REQUESTS_PER_TURN = 1000
 _CLOSING_POLL_MS = 1
 _DISTRUST_S = 1.0  # a refused client tries ten times a second, and looking up its groups is slow
@@ -95,11 +102,12 @@ class Gate:
         """A guarded socket, to be bound."""
         socket = self._context.socket(kind)
         socket.setsockopt(zmq.ZAP_DOMAIN, b"spikeloop")
+        socket.setsockopt(zmq.BACKLOG, posix.SOMAXCONN)  # a full queue costs a client a second
         if self.keyring:
             socket.setsockopt(zmq.CURVE_SERVER, 1)
             socket.setsockopt(zmq.CURVE_SECRETKEY, self.keyring.secret)
         address = f"inproc://monitor-{len(self._listeners)}"
-        socket.monitor(address, _EVENTS)
+        socket.monitor(address, _LISTENING | _ACCEPTED | _DISCONNECTED | _FAILED | _LEFT_EARLY)
         monitor = self._pair()
         monitor.connect(address)
         self._listeners.append(_Listener(socket, monitor))
@@ -157,7 +165,9 @@ class Gate:
         sender, empty, version, number, _domain, _address, _identity, _mechanism, *shown = request
         admitted = not self.keyring or any(map(self.keyring.admits, shown))
         status = b"200" if admitted else b"400"
-        self._requests.send_multipart([sender, empty, version, number, status, b"", b"", b""])
+        for frame in (sender, empty, version, number, status, b"", b""):
+            self._requests.send(frame, _SNDMORE)
+        self._requests.send(b"")
 
     def _screen(self) -> None:
         """Judge every connection that has been accepted so far."""
@@ -173,15 +183,13 @@ class Gate:
         self._forget_closed()
 
     def _note(self, listener: _Listener, frames: list[bytes]) -> None:
-        event = parse_monitor_message(frames)
-        kind = event["event"]
-        descriptor = int(event["value"])
-        if kind == zmq.EVENT_LISTENING:
+        kind, descriptor = _EVENT.unpack(frames[0])
+        if kind == _LISTENING:
             with self._borrowed(descriptor) as listening:
                 listener.place = _place_of(listening)
-        elif kind == zmq.EVENT_ACCEPTED:
+        elif kind == _ACCEPTED:
             listener.new[descriptor] = frames
-        elif kind == zmq.EVENT_DISCONNECTED:
+        elif kind == _DISCONNECTED:
             self._note_end(listener, descriptor, frames)
         else:
             # A client with no key may see the mismatch first, and leave without a word.
@@ -230,21 +238,23 @@ class Gate:
         return self._objection_to_user(user) if user else _UNKNOWN_OWNER
 
     def _objection_to_user(self, user: User) -> str | None:
-        if user not in self._distrusted.now():
+        distrusted = self._distrusted.now()
+        if user not in distrusted:
             if user.is_trusted:
                 return None
-            self._distrusted.now().add(user)
-        return (
-            f"a client of the user {user.name}; to admit it, add that user to the group {GROUP} "
-            f"(`groupadd -f {GROUP}`, then `usermod -aG {GROUP} {user.name}`), or use keys"
-        )
+            name = user.name
+            distrusted[user] = (
+                f"a client of the user {name}; to admit it, add that user to the group {GROUP} "
+                f"(`groupadd -f {GROUP}`, then `usermod -aG {GROUP} {name}`), or use keys"
+            )
+        return distrusted[user]
 
     def _refuse(self, whom: str) -> None:
         self.refused += 1
         logged = self._logged.now()
         if whom not in logged and len(logged) < _MOST_LINES_PER_PERIOD:
-            logged.add(whom)
-            log.warning(f"refused {whom}")
+            logged[whom] = f"refused {whom}"
+            log.warning(logged[whom])
 
     def _forget_closed(self) -> None:
         self._cut = {each: inode for each, inode in self._cut.items() if _inode(each) == inode}
@@ -274,24 +284,27 @@ class _Closed(Exception):
 
 
 class _Recent:
-    """A set that is emptied once in each period."""
+    """Messages by their subject, which are forgotten once in each period."""
 
     def __init__(self, period_s: float) -> None:
         self._period_s = period_s
         self._until_s = 0.0
-        self._members: set[object] = set()
+        self._messages: dict[object, str] = {}
 
-    def now(self) -> set[object]:
+    def now(self) -> dict[object, str]:
         if time.monotonic() >= self._until_s:
             self._until_s = time.monotonic() + self._period_s
-            self._members = set()
-        return self._members
+            self._messages = {}
+        return self._messages
 
 
 def _queued(socket: Socket) -> Iterator[list[bytes]]:
     with suppress(zmq.Again):
         while True:
-            yield socket.recv_multipart(zmq.NOBLOCK)
+            frames = [socket.recv(_NOBLOCK, copy=False)]
+            while frames[-1].more:
+                frames.append(socket.recv(_NOBLOCK, copy=False))
+            yield [frame.bytes for frame in frames]
 
 
 def _place_of(socket: posix.socket) -> int | str | bytes | None:
