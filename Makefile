@@ -9,21 +9,23 @@ PACKAGES := $(patsubst %/py.typed,%,$(wildcard */py.typed))
 INSTALL := $(BIN)/pip install --quiet $(PIP_ARGS) $(addprefix --constraint ,$(LOCK)) --editable
 WITHIN_dev := site
 WITHIN_torch-tests := dev site
-PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
+PYTEST = $(BIN)/pytest --numprocesses $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-all test-long test-slow test-docs test-systemd test-pytorch lint site reference lock bench clean
+.PHONY: demo test test-all test-suite test-slow test-docs test-systemd test-pytorch lint site reference lock bench clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/spikeloop demo $(ARGS)
 
+# The quick tests compute and never wait, so more processes than cores only repeat the imports.
+test: WORKERS = auto --maxprocesses 8
 test: $(VENV)/.has-dev
 	$(PYTEST) -m 'not (slow or docs or systemd)' $(ARGS)
 
-test-all: test test-long test-systemd test-pytorch
+test-all: test-suite test-systemd test-pytorch
 
-# The next two in one run, which leaves no core idle between them.
-test-long: $(VENV)/.has-dev
-	$(PYTEST) -m '(slow or docs) and not systemd' $(ARGS)
+# The quick tests and the next two in one run, which leaves no core idle between them.
+test-suite: $(VENV)/.has-dev
+	$(PYTEST) -m 'not systemd' $(ARGS)
 
 test-slow: $(VENV)/.has-dev
 	$(PYTEST) -m 'slow and not (docs or systemd)' $(ARGS)

@@ -12,12 +12,14 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.simulation import Setup, Simulation
+from spikeloop.simulation.driver import Simulator, SimulatorSettings
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT
 
 
 def live():
     Engine([Inlet(1)], Plan(MS))
+    Simulator(SimulatorSettings(driver="simulator", channels=16, signal="raw"), None).close()
     for path in KEPT.glob("*/cycling*.model"):
         load_model(path)
 

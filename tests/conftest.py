@@ -12,9 +12,10 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import is_hypothesis_test, settings
 
 from support import SHARED_MODELS, Daemon
+from support.spoiling import OUTCOMES
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -40,11 +41,42 @@ def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail the run if any test skips")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
     for item in items:
         if REAL_TIME & {*item.fixturenames} and not item.get_closest_marker("quick"):
             item.add_marker("slow")
+    yield  # for the selection by marker
+    if hasattr(config, "workerinput"):
+        items[:] = longest_first(items, config.workerinput["workercount"])
+
+
+def longest_first(items, workers):
+    """Begin each worker's slice of the list with its share of the longest tests.
+
+    Those are the manual's pages, and any with a timeout of its own. If one started last, the run
+    would end with a core idle.
+    """
+    longest = [item for item in items if {"docs", "timeout"} & {m.name for m in item.own_markers}]
+    others = [item for item in items if item not in longest]
+    ordered = []
+    for worker in range(workers):
+        size = (len(items) - len(ordered)) // (workers - worker)
+        own = longest[worker::workers]
+        taken = max(size - len(own), 0)
+        ordered += own + others[:taken]
+        del others[:taken]
+    return ordered + others
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """Fail a property test that lets its input be refused, if all of it was."""
+    OUTCOMES.clear()
+    result = yield
+    if is_hypothesis_test(getattr(item, "obj", None)):
+        assert {"refused"} != OUTCOMES, "every input was refused; add an @example that is not"
+    return result
 
 
 def pytest_configure(config):

@@ -1,6 +1,6 @@
 """The names that a user gives to a movement's dimensions."""
 
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spikeloop.protocol.dimensions import parse_names
@@ -19,6 +19,7 @@ def test_names_are_read_back_from_text_or_a_list(names):
     st.lists(st.text("xy ,\0\n\u2028µ", max_size=3) | st.just("x" * 65), max_size=3),
     st.integers(1, 3),
 )
+@example(["x", " µ"], 2)
 def test_any_text_gives_names_that_a_session_can_hold_or_a_refusal(words, dims):
     with or_refused():
         names = parse_names(",".join(words), dims)

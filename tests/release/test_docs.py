@@ -37,7 +37,7 @@ from support.writers import nev_bytes, nsx_bytes
 SHORTER = {
     "calibrate": "--trials 6",
     "compare": "--blocks 2 --trials 4",
-    "demo": "--seconds 1",
+    "demo": "--seconds 1 --channels 48",
     "doctor": "--seconds 0.2",
     "fit gru": "--steps 2 --hidden 8 --batch 2",
     "fit ndf": "--iterations 3",
@@ -49,7 +49,7 @@ SHORTER = {
     "simulate --task steering --channels": "--trials 18",
     "simulate --task steering --model": "--trials 2",
     "sweep electrodes": "--decoder kalman --drop 0 --drop 3 --workers 1",
-    "sweep stale": "--decoder kalman --simulate 0,3,180,200 --trials 12 --workers 1",
+    "sweep stale": "--decoder kalman --simulate 0,3,180,200 --trials 12 --channels 32 --workers 1",
     "task center-out": "--trials 4",
     "task grid": "--trials 2",
     "task cycling --hand": "--trials 18",

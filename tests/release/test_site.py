@@ -64,12 +64,16 @@ def test_the_reference_has_every_config_key():
     assert {key for key in keys if not re.search(rf"`\[*{key}\]*`", rows)} == set()
 
 
-def test_the_readmes_figures_are_those_of_the_results():
+def test_the_readmes_figures_each_come_from_one_section_of_the_results():
     def numbers(text):
         return set(re.findall(r"\d[\d,.]*\d", text))
 
     headlines = PAGES["README.md"].read_text().partition("## Figures")[2].partition("## ")[0]
-    assert numbers(headlines) <= numbers(PAGES["docs/results.md"].read_text())
+    rows = [line for line in headlines.splitlines() if numbers(line)]
+    sections = re.split(r"^## ", PAGES["docs/results.md"].read_text(), flags=re.M)
+    assert rows
+    for row in rows:
+        assert any(numbers(row) <= numbers(section) for section in sections), row
 
 
 @pytest.mark.parametrize("page", PAGES)

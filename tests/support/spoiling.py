@@ -15,6 +15,7 @@ ODD_INTEGERS = [0, -1, 1, 3, 5000, 2**31, 2**62, 2**63 - 1, -(2**63), 2**64 - 1]
 ODD = [*ODD_FLOATS, *ODD_INTEGERS, None, True, "", "x", "a\nb", b"", b"x"]
 ODD += [[], [[]], [0.5], [-1], [None], [NAN, 1e308], {}, {"a\nb": 1}]
 GONE = ...
+OUTCOMES = set()  # of `or_refused` in the running test, which conftest.py checks
 
 _WORDS = [
     *(struct.pack("<d", value) for value in ODD_FLOATS),
@@ -28,7 +29,9 @@ def or_refused():
     """Ends quietly on a refusal of one line with a cause and a remedy, and on nothing else."""
     try:
         yield
+        OUTCOMES.add("accepted")
     except InputError as error:
+        OUTCOMES.add("refused")
         assert "\n" not in str(error) and "; " in str(error), repr(str(error))
 
 

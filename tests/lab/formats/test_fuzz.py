@@ -25,6 +25,7 @@ from spikeloop.protocol.session import container, payloads
 from support import simulated_model
 from support.known import CHANNEL, COUNTS, POSITION, T_NS, opened, spikes_of
 from support.labs import cells
+from support.spoiling import or_refused
 from support.writers import nev_bytes, nsx_bytes, xdf_bytes
 
 ODD = [None, -1, 0, 2**63 - 1, 2**64 - 1, 1e300, float("nan"), "x", [], [[]], {}, {"a": 1}, True]
@@ -229,8 +230,8 @@ def test_arrays_of_any_shape_and_content_are_read_or_refused(tmp_path_factory, d
         ["spikes", "a", "pos", "vel", "time", "trial", "channel", "spike_times"]
     )
     arrays = {name: value() for name in data.draw(st.sets(names, min_size=1, max_size=4))}
-    savemat(
-        path := tmp_path_factory.getbasetemp() / "any.mat",
-        arrays | data.draw(st.sampled_from([{}, {"dt": 0.02}])),
-    )
-    assert outcomes([path], lambda path: check_blocks(opened(path))) <= {"read", "refused"}
+    sound = [{}, {"dt": 0.02}, {"dt": 0.02, "spikes": COUNTS[:60]}]
+    path = tmp_path_factory.getbasetemp() / "any.mat"
+    savemat(path, arrays | data.draw(st.sampled_from(sound)))
+    with or_refused():
+        check_blocks(opened(path))
