@@ -265,7 +265,7 @@ class Service:
         if self._mirror.enabled and model is not self._mirrored:
             self._mirrored = model
             needed = self.config.lsl_mirror.sized_for(model)
-            if needed.dims > self._mirror.dims or needed.click > self._mirror.click:
+            if needed.dims > self._mirror.dims or (needed.click and not self._mirror.click):
                 log.warning("the LSL mirror lacks this model's click or dimensions; restart")
 
     def _state(self) -> State:

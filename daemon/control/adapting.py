@@ -50,7 +50,8 @@ class Adaptation:
     def status(self) -> AdaptStatus:
         adjustment, state = self._rig.plan.adjustment_in_force, self._idle() or self._state
         moved = adjustment.order != np.arange(len(adjustment.mean)) if adjustment else []
-        model, lesson = self._learning.model, self._learning.in_force
+        model = self._learning.model
+        lesson = self._learning.in_force
         return {
             "method": self._learning.method,
             "state": state,

@@ -44,7 +44,9 @@ class Control:
     ) -> None:
         self.block: str | None = None
         self.counters = {"received": 0, "refused": 0, "over_rate": 0}
-        self._socket, self._rig, self._behavior = socket, rig, behavior
+        self._socket = socket
+        self._rig = rig
+        self._behavior = behavior
         self._block_lease = Leases()
         self._has_faulted, self._front_ends = has_faulted, front_ends
         self._measuring: tuple[Envelope, Future[None]] | None = None

@@ -219,7 +219,8 @@ class Rig:
         active = fields.get("active", self.plan.active)
         model = active.model if active else None
         self.learning.follow(model)
-        lesson, output = self.learning.in_force, self._output_for(model)
+        lesson = self.learning.in_force
+        output = self._output_for(model)
         if not model and not output.assist:
             self.pausing.stand_down()
         self.plan = replace(

@@ -58,8 +58,10 @@ class Memory:
         model_id: str | None = None,
         bin_ms: float | None = None,
     ) -> None:
-        self.model_id, self.bin_ms = model_id, bin_ms
-        self._rig, self._front_ends = rig, front_ends
+        self.model_id = model_id
+        self.bin_ms = bin_ms
+        self._rig = rig
+        self._front_ends = front_ends
         self._writer = StateWriter(path, disk)
         self._last: _Snapshot | None = None  # that was restored or handed to the writer
         self._pause_due_s = 0.0
@@ -127,8 +129,10 @@ class Memory:
         return [*state.settings, "model", "bin_ms"]
 
     def _snapshot(self) -> _Snapshot:
-        rig, config = self._rig, self._config()
-        model, lesson = rig.model, rig.learning.latest
+        rig = self._rig
+        config = self._config()
+        model = rig.model
+        lesson = rig.learning.latest
         small = SavedState(
             settings=rig.settings.chosen,
             paused=rig.pausing.by_operator,

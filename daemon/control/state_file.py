@@ -83,7 +83,8 @@ def _from_version_1(old: Mapping[str, Any], config: Mapping[str, Any]) -> SavedS
     method, frozen = old.get("adapt") or (None, False)
     if method:
         values["adapt"] = method
-    model, channels = old["model"], None
+    model = old["model"]
+    channels = None
     in_force = dict(values)
     if model:
         meta, _ = unpack_model(model, "its model")

@@ -24,7 +24,8 @@ class StateWriter:
     """Keep calling `advance`. What fails is tried again until it works."""
 
     def __init__(self, path: Path, disk: Background) -> None:
-        self.path, self._disk = path, disk
+        self.path = path
+        self._disk = disk
         self._wanted: Contents | None = None
         self._aside: deque[Contents] = deque()
         self._writing: tuple[Contents | None, Future[None]] | None = None

@@ -63,7 +63,8 @@ class _File:
     """The first file of a source and a part is at `first_path`. Any later one has its `number`."""
 
     def __init__(self, first_path: Path, number: int, source: RawSource) -> None:
-        self.first_path, self.number = first_path, number
+        self.first_path = first_path
+        self.number = number
         self.path = (
             first_path.with_stem(f"{first_path.stem}_{number}") if number > 1 else first_path
         )
@@ -146,7 +147,8 @@ class RawRecorder:
 
     def _file_at(self, path: Path, source: RawSource, pieces: deque[Voltage]) -> _File:
         """The file to write `pieces` to. The last of a deleted one's are put in front of them."""
-        old, number = self._files.get(source.number), 1
+        old = self._files.get(source.number)
+        number = 1
         displaced = old.displacement() if old else None
         if old and old.first_path == path:
             if not displaced:
