@@ -13,13 +13,14 @@ import numpy as np
 import pytest
 import zmq
 
+from spikeloop.core.compiled import _cache_root
 from spikeloop.core.limits import MS
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
-    IDEAL_SIMULATOR,
     FREE_PORTS,
+    IDEAL_SIMULATOR,
     SPIKELOOP,
     eventually,
     first_command,
@@ -246,14 +247,16 @@ def test_garbage_and_floods(daemon, tmp_path, context):
 
 def test_a_read_only_install_with_no_home_and_no_privileges(daemon, tmp_path, root, needs):
     needs("unshare", "mount", "setpriv", "prlimit")
+    cache = _cache_root()  # writable, as the unit's is; test_compiled.py does without one
     read_only = f"""
-        mount --bind "{tmp_path}" "{tmp_path}" || exit
+        for place in "{tmp_path}" "{cache}"; do mount --bind "$place" "$place" || exit; done
         for place in / $(findmnt -n -o TARGET -T "{Path(__file__).parent}"); do
             mount -o remount,bind,ro $place || exit
         done
         exec prlimit --rtprio=0 --memlock=65536 setpriv --bounding-set=-all --inh-caps=-all "$@"
     """
-    prefix, env = ["unshare", "-m", "sh", "-c", read_only, "-"], {"PATH": os.environ["PATH"]}
+    prefix = ["unshare", "-m", "sh", "-c", read_only, "-"]
+    env = {"PATH": os.environ["PATH"], "NUMBA_CACHE_DIR": str(cache)}
     live = daemon(simulator_config(tmp_path), prefix=prefix, env=env)
     with live.client() as client:
         assert first_command(client, lambda c: any(c.vel))

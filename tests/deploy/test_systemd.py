@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import spikeloop.cli
+from spikeloop.core.compiled import _cache_root
 from support import result_of, simulated_model
 
 pytestmark = pytest.mark.systemd
@@ -101,6 +102,9 @@ def test_it_is_started_watchdog_killed_and_restarted(root, needs, cgroup, tmp_pa
     model.save(staged / "opt/today.model")
     for marker in Path(spikeloop.cli.__file__).parents[1].glob("*/py.typed"):
         shutil.copytree(marker.parent, staged / "opt/app/spikeloop" / marker.parent.name)
+    # The loop is half of the compiling. The rest is left to show that the unit can compile.
+    for compiled in _cache_root().glob("spikeloop/loop-*"):
+        shutil.copytree(compiled, staged / "var/cache/spikeloop/spikeloop" / compiled.name)
     new.mkdir()
 
     namespaces = (

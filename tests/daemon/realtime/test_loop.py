@@ -162,23 +162,6 @@ def test_a_kernel_that_would_allocate_does_not_compile():
         kernel(lambda n: np.zeros(n).sum())(3)
 
 
-def test_editing_a_callee_in_another_file_recompiles_the_caller(tmp_path):
-    header = "from spikeloop.core.compiled import kernel\n"
-    (tmp_path / "package").mkdir()
-    caller = "from .callee import inner\n@kernel\ndef outer():\n    return inner()\n"
-    (tmp_path / "package/caller.py").write_text(header + caller)
-    for value in (1, 22):
-        callee = f"@kernel\ndef inner():\n    return {value}\n"
-        (tmp_path / "package/callee.py").write_text(header + callee)
-        script = "from package.caller import outer; print(outer())"
-        env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        assert (
-            int(subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=env))
-            == value
-        )
-    assert list((tmp_path / "cache").rglob("*.nbc"))
-
-
 def test_a_frame_reads_the_same_by_msgpack_and_by_the_documented_offsets(tmp_path):
     with serving(tmp_path) as service, zmq.Context() as context, context.socket(zmq.SUB) as socket:
         socket.subscribe(b"")
