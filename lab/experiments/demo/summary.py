@@ -48,7 +48,7 @@ def live_summary(control: str, addresses: dict[str, str], task: AnyTask) -> Iter
                 if console.is_terminal:
                     live.update(_panel(addresses, rows), refresh=True)
                 else:
-                    log.info("; ".join(rows.values()))
+                    log.info("; ".join(text for name, text in rows.items() if name != "typed"))
 
     thread = threading.Thread(target=run, name="summary", daemon=True)
     thread.start()
