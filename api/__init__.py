@@ -1,13 +1,13 @@
 """spikeloop for notebooks and scripts: read, fit, evaluate, decode, step and simulate.
 
 >>> from spikeloop import api
->>> reaches = api.simulate("center-out", channels=32, trials=30).recording
+>>> reaches = api.simulate("center-out", channels=96, trials=60).recording
 >>> model = api.fit("kalman", reaches, split=0.8)
 >>> api.evaluate(model, reaches, split=0.8).velocity_r2 > 0.3
 True
 
-Nothing is printed. Bad input raises `InputError`, worded as the commands word it, so a message
-that names `--bin-ms` means the keyword `bin_ms`. See docs/guides/python.md.
+Only warnings are printed. Bad input raises `InputError`, worded as the commands word it, so a
+message that names `--bin-ms` means the keyword `bin_ms`. See docs/guides/python.md.
 """
 
 from spikeloop.core.errors import InputError

@@ -1,22 +1,21 @@
 """Fitting, and tuning for a cursor."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal, get_args
 
 from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.core.tables import spelt_as_in
+from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking, ClickSettings
-from spikeloop.decoders.pipeline.trial import check_plugin_model
 from spikeloop.decoders.registry import DECODERS, find_decoder
-from spikeloop.lab.analysis import tuning
-from spikeloop.lab.analysis.choosing import AutoOptions, choose
-from spikeloop.lab.analysis.evaluation import velocities_on
-from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.analysis import fitting, tuning
+from spikeloop.lab.analysis.choosing import AutoOptions
+from spikeloop.lab.analysis.evaluation import unseen_velocities
+from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.splits import warn_if_short
 from spikeloop.protocol.names import AUTO, Features
 from .arguments import AnyPath, checked, options_as, path_of
@@ -35,6 +34,8 @@ def fit(
     purpose: Literal["offline", "control"] = "offline",
     features: Any = None,
     click: Any = None,
+    click_on_holds: bool = False,
+    click_if_recorded: bool = False,
     dim_names: str | list[str] | None = None,
     split: float = 1.0,
     bin_ms: float | None = None,
@@ -56,50 +57,51 @@ def fit(
     `features` is "crossings", "power" or "both": by default crossings, if the recording has any.
 
     `click=True` adds a click decoder, as docs/guides/click.md describes. A mapping in place of True
-    also sets its `threshold`, `hold_ms` or `refractory_ms`. `dim_names` names the dimensions, in
-    place of any names that the recording has.
+    also sets its `threshold`, `hold_ms` or `refractory_ms`. It needs a click signal, unless
+    `click_on_holds` is set. `click_if_recorded` adds one only if there are enough clicks.
+    `dim_names` names the dimensions, in place of any names that the recording has.
 
-    With `purpose="control"`, the defaults are those that steer a cursor best rather than those that
-    follow the hand best, and the model comes tuned as by `tune`.
+    A model gets two decoders: one that follows the hand, for recordings, and one that is
+    tuned to steer. With `purpose="control"` it gets only the second, which is quicker, and "auto"
+    ranks by predicted control. `describe()["held_out"]` has the scores on the end of the data.
 
     >>> model = api.fit("ndf", "day1.npz", split=0.8, states=6, iterations=5)
     >>> model.decoder, model.describe()["options"]["states"]
     ('ndf', 6)
     """
     decoder = spelt_as_in([*DECODERS, AUTO], decoder)
-    kind: Any = AutoOptions if decoder == AUTO else find_decoder(decoder).options
-    given, for_control = {**(options or {}), **more_options}, purpose == "control"
-    if features is not None and "features" in kind.model_fields:  # an older plugin's own option
-        given["features"], features = features, None
-    if click is not None and "click" in kind.model_fields:
-        given["click"], click = click, None
     if features not in (None, *get_args(Features)):
         raise InputError(
             f"there are no features {features!r}; {suggest(str(features), get_args(Features))}"
         )
-    chosen = options_as(kind, kind.to_control(given) if for_control and decoder != AUTO else given)
-    named = [blocks] if isinstance(blocks, str) else blocks or []
-    sources, clicking = sources_of(recordings, named), _clicking(click)
-    table: list[dict[str, Any]] = []
-    how: dict[str, Any] = {"split": split, "blocks": named, "features": features}
-    how |= {"for_control": for_control, "progress": progress}
-    if decoder == AUTO:
-        best, bin_ns, table = choose(sources, chosen, bin_ms=bin_ms, **how)
-        decoder, chosen, bin_ms = best.decoder, best.options(for_control), bin_ns / MS
-    model = fit_recordings(
+    spec = FitSpec(
         decoder,
-        sources,
-        chosen,
-        **how,
+        _checked_options(decoder, {**(options or {}), **more_options}, purpose),
+        purpose,
+        features=features,
         bin_ms=bin_ms,
-        click=clicking,
+        split=split,
+        blocks=[blocks] if isinstance(blocks, str) else blocks or [],
         dim_names=dim_names or (),
+        click=_clicking(click),
+        click_if_recorded=click_if_recorded,
+        click_on_holds=click_on_holds,
         checkpoint=path_of(checkpoint) if checkpoint else None,
     )
-    if decoder not in DECODERS:
-        check_plugin_model(model)
+    model = fitting.fit(spec, sources_of(recordings, spec.blocks), progress)
     warn_if_short(sum(day["bins"] for day in model.meta.training) * model.bin_s)
-    return Model(replace(model, meta=model.meta.model_copy(update={"compared": table})))
+    return Model(model)
+
+
+def _checked_options(decoder: str, given: dict[str, Any], purpose: str) -> dict[str, Any]:
+    """Hold the options to their types, beside the defaults that they will meet."""
+    options: Any
+    if decoder == AUTO:
+        options = options_as(AutoOptions, given)
+    else:
+        kind = find_decoder(decoder).options
+        options = options_as(kind, kind.to_control(given) if purpose == CONTROL else given)
+    return {name: getattr(options, name) for name in given}
 
 
 def _clicking(click: Any) -> Clicking | None:
@@ -121,7 +123,7 @@ class Tuned:
 
     >>> tuned = api.tune(model)
     >>> tuned.model.describe()["gain"] == tuned.gain, tuned.held_out
-    (True, False)
+    (True, True)
     """
 
     model: Model
@@ -145,14 +147,16 @@ def tune(
     """Choose the gain and smoothing with which a simulated user selects targets fastest.
 
     The user meets the model's own errors: those that it keeps from its fit, or those after
-    `split` in the `recordings`. The targets lie about `reach` apart, in the model's units, and the
-    cursor must stay within `target_radius` of one for `dwell_ms`.
+    `split` in the `recordings`, less its training data. The targets lie about `reach` apart, in the
+    model's units, and the cursor must stay within `target_radius` of one for `dwell_ms`.
 
     >>> tuned = api.tune(model, "day1.mcap", split=0.8)
     >>> tuned.held_out, tuned.selections_per_minute >= tuned.untuned_per_minute
     (True, True)
     """
     fitted, targets = model._model, tuning.Targets(reach, target_radius, dwell_ms)
-    record = None if recordings is None else velocities_on(fitted, sources_of(recordings), split)
+    record = None
+    if recordings is not None:
+        record = unseen_velocities(fitted, sources_of(recordings), split)
     found = tuning.tune(fitted, targets, record)
     return Tuned(Model(fitted.tuned(found.gain, found.smooth_ms)), *found)

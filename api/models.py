@@ -74,7 +74,8 @@ class Stepper:
     """
 
     def __init__(self, model: stored.Model, guard: bool) -> None:
-        self._model, self._channels = model, ChannelSettings(guard=bool(guard))
+        self._model = model.offline
+        self._channels = ChannelSettings(guard=bool(guard))
         self.reset()
 
     def step(self, counts: Any = None, power: Any = None) -> Command:
@@ -87,9 +88,17 @@ class Stepper:
         """
         decoded, out = self._decode(counts, power, ("channels",)), self._decoding.decoded
         state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
-        moved, held = (decoded.position[0], decoded.velocity[0]), bool(decoded.held[0])
-        p_click, clicked, idle = self._decoding.buttons[0].item()
-        return Command(*moved, decoded.fault, state, p_move, held, p_click, clicked, idle)
+        return Command(
+            decoded.position[0],
+            decoded.velocity[0],
+            decoded.fault,
+            state,
+            p_move,
+            bool(decoded.held[0]),
+            float(decoded.p_click[0]),
+            bool(decoded.clicked[0]),
+            bool(decoded.idle[0]),
+        )
 
     def reset(self) -> None:
         """Forget all bins and any fault, and put the cursor back at the centre.
@@ -119,9 +128,16 @@ class Stepper:
         return self._steps(counts, valid)
 
     def _steps(self, counts: NDArray[Any], valid: Any, fresh: Any = None) -> Decoded:
-        moved, held = self._decoding.steps(counts, valid, fresh), self._decoding.verdicts > BLANKED
-        fault, buttons = not is_sound(self._decoding.decoded), self._decoding.buttons
-        return Decoded(*moved, fault, held, buttons["p_click"], buttons["clicked"], buttons["idle"])
+        output = self._decoding.steps(counts, valid, fresh)
+        return Decoded(
+            output.position,
+            output.velocity,
+            fault=not is_sound(self._decoding.decoded),
+            held=output.verdicts > BLANKED,
+            p_click=output.buttons["p_click"],
+            clicked=output.buttons["clicked"],
+            idle=output.buttons["idle"],
+        )
 
 
 class Model:
@@ -147,7 +163,7 @@ class Model:
         return f"<Model {self.id}: {self.decoder}, {shape}>"
 
     def decode(self, counts: Any = None, *, power: Any = None, guard: bool = True) -> Decoded:
-        """What the daemon would send, from a fresh state, for a `Recording` or an array.
+        """Decode a `Recording` or an array from a fresh state, with the daemon's own code.
 
         The array is bins × channels of crossings, in the model's bins. A bin with NaN is missing,
         and holds the cursor. Without `guard`, implausible input reaches the decoder. A model of
@@ -169,6 +185,16 @@ class Model:
         (2,)
         """
         return Stepper(self._model, guard)
+
+    def for_steering(self) -> "Model":
+        """Get the decoder that steers in the daemon, as a model of its own.
+
+        `decode`, `stepper` and `evaluate` otherwise use the one that follows the hand.
+
+        >>> model.for_steering().describe()["options"]["lead_ms"]
+        80.0
+        """
+        return Model(self._model.steering)
 
     def describe(self) -> dict[str, Any]:
         """What `spikeloop info` prints: the options, the training data and so on.

@@ -12,7 +12,7 @@ from spikeloop.core.errors import InputError, valid_text
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS, bin_ns_from_ms
 from spikeloop.lab.analysis.adopting import SCALING, Adoption, adopt
-from spikeloop.lab.analysis.fitting import features_for
+from spikeloop.lab.analysis.fit_spec import features_for
 from spikeloop.lab.formats.networks import NetworkHints, read_network
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 from .arguments import AnyPath, checked, path_of, real_array

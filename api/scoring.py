@@ -13,8 +13,9 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.lab.analysis import evaluation
-from spikeloop.lab.analysis.electrodes import simulated_conditions, without_top
-from spikeloop.lab.experiments.simulation import Setup, Simulation, cortex_for, day_after_day
+from spikeloop.lab.analysis.electrodes import simulated_conditions
+from spikeloop.lab.experiments.arrays import array_for
+from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps.days import parse_days
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.names import OFF, RAW, CortexKind, Select, Signal
@@ -68,30 +69,29 @@ def evaluate(
     drop_top: _Count = 0,
     mask: Sequence[int] = (),
     baseline_s: float = 0.0,
-    guard: bool | None = None,
+    guard: bool = True,
     adapt: str = OFF,
 ) -> Evaluation:
-    """Decode each recording from its start, as the daemon would, and score what follows `split`.
+    """Decode each recording from its start, and score what follows `split`.
+
+    The model's training data is left out. If nothing else remains, the result is the held-out score
+    of its fit. With a cursor but no hand, the score is against the inferred intention.
 
     `drop_top` first silences that many of the most informative electrodes. `mask` lists channels,
     from 0, to decode without. `baseline_s` is the time constant with which each channel's mean is
-    tracked, in seconds; 0 is no tracking. `guard` is the daemon's guard against implausible input;
-    it is on by default, unless `drop_top` asks how the decoder fares alone. `adapt` names the
-    methods of docs/guides/adaptation.md; here "auto" learns from the counts alone.
+    tracked, in seconds; 0 is no tracking. `guard` is the daemon's guard against implausible input.
+    `adapt` names the methods of docs/guides/adaptation.md; here "auto" learns from the counts
+    alone.
 
-    >>> whole = api.evaluate(model, "day1.mcap", split=0.8)
-    >>> api.evaluate(model, "day1.mcap", split=0.8, mask=range(24)).velocity_r2 < whole.velocity_r2
+    >>> whole = api.evaluate(model, "day1.mcap")
+    >>> api.evaluate(model, "day1.mcap", mask=range(24)).velocity_r2 < whole.velocity_r2
     True
     """
-    fitted, opened, dropped = model._model, sources_of(recordings), set()
-    guarded = not drop_top if guard is None else guard
-    channels = options_as(ChannelSettings, {"baseline_s": baseline_s, "guard": guarded})
-    for index, recording in enumerate(opened if drop_top else ()):
-        opened[index], silenced = without_top(recording, drop_top, fitted, split)
-        dropped.update(silenced)
-    scores = evaluation.evaluate(fitted, opened, split, mask, channels, method_name(adapt))
+    channels = options_as(ChannelSettings, {"baseline_s": baseline_s, "guard": guard})
+    how = evaluation.RunOptions(mask, channels, method_name(adapt), drop_top)
+    scores = evaluation.evaluate(model._model, sources_of(recordings), split, how)
     typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
-    return Evaluation({**scores, "dropped": sorted(dropped)}, *typed)
+    return Evaluation(scores, *typed)
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,12 +120,13 @@ def simulate(
     trials: Annotated[int, Field(ge=1, le=100_000)] = 100,
     channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None,
     seed: _Count = 0,
-    array: _Count = 0,
+    array: _Count | None = None,
     cortex: CortexKind | None = None,
     day: _Day = 0,
     drop_top: _Count = 0,
     gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
     assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
+    guard: bool = True,
     adapt: str = OFF,
     signal: Signal | None = None,
     spike_uv: Annotated[float, Field(ge=0, le=2000)] | None = None,
@@ -139,11 +140,12 @@ def simulate(
 ) -> Simulated:
     """Have a simulated subject do a task, faster than real time. With no model, the hand steers.
 
-    The model must have been fitted on the simulated `array` of that number. `channels` and `cortex`
-    default to the model's, or else to 96 and "ideal"; a "typical" cortex is as hard as a real one,
-    and a "poor" one changes faster. `seed` sets the targets and the noise, `day` how far the array
-    has drifted, and `drop_top` how many of its best electrodes are dead. `gain` scales the decoded
-    velocity, and `assist` runs from 0, none, to 1. `output` is a session to write.
+    A model of a real array is refused. `array`, `channels` and `cortex` default to the model's, or
+    else to 0, 96 and "typical". That cortex is as hard as a real one, a "poor" one changes faster,
+    and an "ideal" one is easy. `seed` sets the targets and the noise, `day` how far the array has
+    drifted, and `drop_top` how many of its best electrodes are dead. `gain` scales the decoded
+    velocity, and `assist` runs from 0, none, to 1. `guard` is the daemon's guard against
+    implausible input. `output` is a session to write.
 
     `adapt` names the methods of docs/guides/adaptation.md. With `days`, such as "0-60", the task
     is done on each, and what was learned is carried to the next. The result and `output` are then
@@ -166,7 +168,7 @@ def simulate(
         model._model if model else None,
         channels or (model.channels if model else 96),
     )
-    kind = cortex_for([fitted] if fitted else [], cortex)
+    array, kind = array_for([fitted] if fitted else [], array, cortex)
     setup = Setup(
         task,
         trials,
@@ -175,6 +177,7 @@ def simulate(
         seed,
         gain,
         assist,
+        guard=guard,
         cortex=kind,
         adapt=method_name(adapt),
         signal=signal,

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from latency import CHANNELS, PERCENTILES, Contestant, build, config_at, start, tcp
 from launch import confine
-from spikeloop.lab.analysis.fitting import fit_recordings
+from models import fit_offline
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import OFFSETS
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -38,7 +38,7 @@ def enter(cleanup, directory, method, port, bin_ms):
 def main(turns, bin_ms):
     with ExitStack() as cleanup:
         directory = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-        fit_recordings("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=bin_ms).save(
+        fit_offline("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=bin_ms).save(
             directory / "ndf.model"
         )
         field, ports = {}, {"off": 5560, "auto": 5570}

@@ -18,13 +18,14 @@ from scipy import stats
 from scipy.io import loadmat
 
 from launch import SHARED
+from models import calibrate_simulated, fit_offline
+from spikeloop import api
 from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.offline import Decoding
-from spikeloop.decoders.training import fit_model
 from spikeloop.lab.analysis.evaluation import mean_r_squared
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps.workers import Workers
@@ -74,9 +75,17 @@ def last_quarter(model, data, method):
     return mean_r_squared(*(each[3 * len(data) // 4 :] for each in (data.velocity(), decoded)))
 
 
+def fitted_to(decoder, data):
+    """What a plain fit on these bins gives for recordings."""
+    recording = api.Recording.from_arrays(
+        data.counts, data.bin_s, position=data.position(), velocity=data.velocity(), continuous=True
+    )
+    return fit_offline(decoder, [recording._source])
+
+
 def real_row(name, decoder):
     data = real(name)
-    model = fit_model(decoder, data.take(slice(len(data) // 2)))
+    model = fitted_to(decoder, data.take(slice(len(data) // 2)))
     whole = last_quarter(model, data, "off")
     row = [
         name,
@@ -144,7 +153,7 @@ def simulated_drift(array):
 
 def real_drift(name):
     data = real(name)
-    model = fit_model("wiener", data.take(slice(len(data) // 2)))
+    model = fitted_to("wiener", data.take(slice(len(data) // 2)))
     cases = [disturbed(data, seed, severity) for seed in SEEDS for severity in SEVERITIES]
     return [(drift_of(model, case.counts), last_quarter(model, case, "off")) for case in cases]
 

@@ -16,11 +16,11 @@ from pathlib import Path
 import numpy as np
 
 from launch import running_daemon
+from models import fit_offline
 from spikeloop.daemon.recording.playback import perform, script_with_model
 from spikeloop.decoders.pipeline.offline import UNGUARDED
 from spikeloop.lab.analysis.electrodes import rank_simulated, without_top
 from spikeloop.lab.analysis.evaluation import r_squared
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.client import Client
@@ -53,9 +53,9 @@ def score(model, recording, hidden=()):
 
 
 def recovery(name, recording):
-    model = fit_recordings(name, [recording], split=SPLIT)
+    model = fit_offline(name, [recording], split=SPLIT)
     damaged, dead = without_top(recording, LOST, model, SPLIT)
-    refitted = fit_recordings(name, [WithFaults(recording, Conditions(dead=dead))], split=SPLIT)
+    refitted = fit_offline(name, [WithFaults(recording, Conditions(dead=dead))], split=SPLIT)
     left_in, taken_out = score(model, damaged), score(model, damaged, dead)
     refit = score(refitted, damaged)
     scores = (f"{value:.2f}" for value in (score(model, recording), left_in, taken_out, refit))
@@ -64,7 +64,7 @@ def recovery(name, recording):
 
 def seconds_to_remove(directory):
     subject, best = f"ipc://{directory}/subject", sorted(rank_simulated(192)[:LOST].tolist())
-    fit_recordings("ndf", [SimulatedReaching(192, 120)]).save(directory / "model")
+    fit_offline("ndf", [SimulatedReaching(192, 120)]).save(directory / "model")
     with (
         running_daemon(directory / "rig.toml", CONFIG.format(subject=subject)) as (_, endpoints),
         Client(**endpoints) as client,

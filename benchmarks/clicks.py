@@ -12,8 +12,9 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from models import calibrate_simulated
 from spikeloop import api
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.cortex.tuning import STEP_NS, STEP_S
 

@@ -16,10 +16,9 @@ import numpy as np
 import structlog
 from scipy import stats
 
-from spikeloop.decoders.ndf import NdfOptions
+from models import calibrate_simulated, fit_for_control
 from spikeloop.lab.analysis.electrodes import simulated_conditions
-from spikeloop.lab.analysis.fitting import fit_for_control, fit_recordings
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.sweeps.days import SimulatedDay
@@ -68,8 +67,6 @@ def decoders(array, directory):
     same = {"init": directory / "ndf.model", "iterations": 0}  # EM would only repeat
     models["`ndf`"] = best([ndf, fit_for_control("ndf", hand, **same, blend=0.995)])
     models["`ndf --permute 0`"] = fit_for_control("ndf", hand, **same, permute=0)
-    models["`ndf`, plain `fit`"] = fit_recordings("ndf", hand, NdfOptions(**same))
-    models["`fit-kf`, plain `fit`"] = fit_recordings("fit-kf", hand)
     models |= {f"`{name}`": fit_for_control(name, hand) for name in ("gru", "mrnn")}
     block = run("center-out", REFIT_TRIALS, 1, models["`fit-kf`"])
     models["`refit-kf`"] = fit_for_control("refit-kf", [block])

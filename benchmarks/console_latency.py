@@ -21,8 +21,7 @@ import numpy as np
 from playwright.sync_api import sync_playwright
 
 from launch import SPIKELOOP, keep_off_the_loops_core, running_daemon
-from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.lab.analysis.fitting import fit_recordings
+from models import fit_offline
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -62,8 +61,8 @@ def take_turn(endpoint, bin_ms):
 
 
 def measure(browser, directory, bin_ms, rounds):
-    reaches, options = SimulatedReaching(192, 20), NdfOptions(iterations=5)
-    fit_recordings("ndf", [reaches], options, bin_ms=bin_ms).save(directory / "ndf.model", True)
+    reaches, options = SimulatedReaching(192, 20), {"iterations": 5}
+    fit_offline("ndf", [reaches], options, bin_ms=bin_ms).save(directory / "ndf.model", True)
     received = {False: [], True: []}
     with running_daemon(directory / f"{bin_ms}.toml", CONFIG) as (daemon, endpoints):
         for watched in [False, True, True, False] * rounds:

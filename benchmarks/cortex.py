@@ -16,7 +16,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.decoders.pipeline.offline import UNGUARDED, decode
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import mean_r_squared
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.sweeps.workers import Workers
@@ -72,7 +72,7 @@ def same_day(kind, array):
     data = reaches(kind, array, 0, TRAINING_TRIALS, array, 15)
     first = len(data) * 4 // 5
     training, test = data.take(slice(first)), data.take(slice(first, None))
-    kalman, wiener = (fit_model(name, training) for name in ("kalman", "wiener"))
+    kalman, wiener = (train_decoder(name, training) for name in ("kalman", "wiener"))
     silent = decode(kalman, replace(test, counts=0 * test.counts), channels=UNGUARDED)
     return score(kalman, test), score(wiener, test), np.linalg.norm(silent.velocity[-1])
 
@@ -109,7 +109,9 @@ def across_days(kind, array):
     """Ridge regression on 250 ms of counts, as LINK has it, from each of several first days."""
     shares = []
     for first in FIRST_DAYS:
-        model = fit_model("wiener", reaches(kind, array, first, TRAINING_TRIALS // 2, first, 50))
+        model = train_decoder(
+            "wiener", reaches(kind, array, first, TRAINING_TRIALS // 2, first, 50)
+        )
         later = {n: reaches(kind, array, first + n, TEST_TRIALS, n + 1, 50) for n in (0, *APART)}
         kept = [*(score(model, later[n], corrected=True) for n in APART), score(model, later[15])]
         shares.append(np.divide(kept, score(model, later[0], corrected=True)))

@@ -7,7 +7,7 @@ import numpy as np
 from spikeloop.core.limits import MS
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.places import OUT_SIZE
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -26,11 +26,11 @@ def stepping(model, counts):
 def main():
     reaches = bin_recording(SimulatedReaching(CHANNELS, 90), 15 * MS)
     pedalling = bin_recording(SimulatedCycling(CHANNELS, TRAINING_S), MS)
-    contestants, fit_s = {"ndf": stepping(fit_model("ndf", reaches), reaches.counts)}, {}
+    contestants, fit_s = {"ndf": stepping(train_decoder("ndf", reaches), reaches.counts)}, {}
     for decoder in ("cycling", "cycling-speed"):
-        fit_model(decoder, pedalling)  # compiles
+        train_decoder(decoder, pedalling)  # compiles
         started = time.perf_counter()
-        model = fit_model(decoder, pedalling)
+        model = train_decoder(decoder, pedalling)
         fit_s[decoder] = f"{time.perf_counter() - started:.1f} s"
         # A step costs most while moving.
         moving = np.flatnonzero(decode(model, pedalling).velocity)[500]

@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import structlog
 
+from models import fit_for_control, fit_offline
 from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.fitting import fit_for_control, fit_recordings
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
@@ -62,7 +62,7 @@ def offline(paths):
     results = defaultdict(list)
     for training, test in zip(paths[::2], paths[1::2], strict=True):
         for decoder in ("cycling", "wiener"):
-            model = fit_recordings(decoder, [open_recording(training)])
+            model = fit_offline(decoder, [open_recording(training)])
             results[f"`{decoder}`"].append(evaluate(model, [open_recording(test)]))
         model = fit_for_control("cycling", [open_recording(training)])
         results["`cycling --for control`"].append(evaluate(model, [open_recording(test)]))
@@ -83,7 +83,7 @@ def closed_loop(task, decoder, by_hand, decoded, measures):
         models = {f"`{decoder} --for control`": fit_for_control(decoder, [training])}
         if channels == 192:
             results["The pedal"].append(training.result())
-            models[f"`{decoder}`"] = fit_recordings(decoder, [training])
+            models[f"`{decoder}`"] = fit_offline(decoder, [training])
         for name, model in models.items():
             setup = Setup(task, decoded, channels, array, seed=3 * array + 1)
             results[f"{name}, {channels} channels"].append(ride(setup, model))

@@ -11,7 +11,7 @@ from spikeloop.decoders.ndf.em import maximise
 from spikeloop.decoders.ndf.factor_analysis import initial_system
 from spikeloop.decoders.ndf.smoother import smooth
 from spikeloop.decoders.ndf.system import Observations
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table, race
@@ -36,9 +36,9 @@ def dynamax_iteration(counts):
 
 def main():
     data = bin_recording(SimulatedReaching(CHANNELS, FIT_BINS * BIN_NS / 1e9), BIN_NS)
-    fit_model("ndf", data.take(slice(1000)))  # compile
+    train_decoder("ndf", data.take(slice(1000)))  # compile
     started = time.perf_counter()
-    iterations = len(fit_model("ndf", data).arrays["log_likelihood"])
+    iterations = len(train_decoder("ndf", data).arrays["log_likelihood"])
     fit_s = time.perf_counter() - started
 
     counts = data.counts[:RACE_BINS]

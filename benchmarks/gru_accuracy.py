@@ -44,7 +44,9 @@ def row_for(name):
         started = time.process_time()
         model = api.fit(decoder, recording, options, split=0.8)
         cpu_s = time.process_time() - started
-        scores = (api.evaluate(model, recording, split=0.8, drop_top=n) for n in (0, 10))
+        scores = (
+            api.evaluate(model, recording, split=0.8, drop_top=n, guard=False) for n in (0, 10)
+        )
         cells.append("{:.3f} / {:.3f}".format(*(score.velocity_r2 for score in scores)))
     chosen = model.describe()["options"]
     return [*cells, f"{chosen['steps']} steps, decay {chosen['weight_decay']:g}", f"{cpu_s:.0f}"]

@@ -36,7 +36,7 @@ from typing import Any
 import numpy as np
 
 from launch import SHARED, confine
-from spikeloop.lab.analysis.fitting import fit_recordings
+from models import fit_offline
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.keys import add_client
 from spikeloop.protocol.messages import OFFSETS, blank_frame
@@ -143,7 +143,7 @@ class Contestant:
 
 def line_up(cleanup: ExitStack, directory: Path, bin_ms: int) -> dict[str, Contestant]:
     probe, relay = build("latency_probe", directory), build("latency_relay", directory)
-    model = fit_recordings("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=bin_ms)
+    model = fit_offline("ndf", [SimulatedReaching(CHANNELS, 10)], bin_ms=bin_ms)
     model.save(directory / "ndf.model")
     (directory / "rig.toml").write_text(CONFIG)
 

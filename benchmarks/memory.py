@@ -12,7 +12,7 @@ from pathlib import Path
 
 from nev import write_nev
 
-from spikeloop.lab.analysis.fitting import fit_recordings
+from models import fit_offline
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
 
@@ -44,7 +44,7 @@ def main() -> None:
     peaks: dict[str, list[str]] = {name: [] for name in COMMANDS}
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
-        model = fit_recordings("kalman", [SimulatedReaching(CHANNELS, 30)], bin_ms=15)
+        model = fit_offline("kalman", [SimulatedReaching(CHANNELS, 30)], bin_ms=15)
         model.save(directory / "a.model")
         write_nev(directory / "a.nev", 10_000, CHANNELS, RATE_HZ, packet_bytes=12)
         peak_mib("replay a.nev --model a.model", directory)  # compiles the loop, if need be

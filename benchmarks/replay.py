@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from spikeloop.lab.analysis.fitting import fit_recordings
+from models import fit_offline
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
@@ -30,7 +30,7 @@ def main():
         write_session(SimulatedReaching(CHANNELS, SECONDS), session)
         for decoder in ("ndf", "kalman", "wiener"):
             model = Path(directory, decoder)
-            fit_recordings(decoder, [SimulatedReaching(CHANNELS, 90)]).save(model)
+            fit_offline(decoder, [SimulatedReaching(CHANNELS, 90)]).save(model)
             runs = zip(*(replay(session, model) for _ in range(3)), strict=True)
             table.append([f"`{decoder}`", *(f"{statistics.median(run):,.0f}×" for run in runs)])
     print_table(["Replay, times real time", "File to last command", "Whole command"], table)

@@ -14,7 +14,7 @@ import numpy as np
 
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
@@ -28,7 +28,7 @@ def row(data, decoder, optimizer):
     options = find_decoder(decoder).options(optimizer=optimizer, steps=STEPS[optimizer])
     first, data = int(FITTED * len(data)), data.take(slice(int(SCORED * len(data))))
     started = time.process_time()
-    model = fit_model(decoder, data.take(slice(first)), options)
+    model = train_decoder(decoder, data.take(slice(first)), options)
     seconds = time.process_time() - started
     by_dim = r_squared(data.velocity()[first:], decode(model, data).velocity[first:])
     score = np.mean([r2 for r2 in by_dim if r2 is not None])

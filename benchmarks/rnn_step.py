@@ -6,11 +6,10 @@ NumPy runs in float32 like ours, and in float64. Its `dot` is quicker than `@` a
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from models import fit_offline
 from spikeloop.decoders.pipeline.places import OUT_SIZE
-from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.kernels import INPUT_LIMIT
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from stepping import run_steps
@@ -69,7 +68,7 @@ def main():
     counts = bin_recording(reaches, 20_000_000).counts[:BINS].astype(float)
     for decoder, with_numpy in {"mrnn": numpy_mrnn, "gru": numpy_gru}.items():
         plain = {"embedding": 0} if decoder == "gru" else {}
-        model = fit_recordings(decoder, [reaches], find_decoder(decoder).options(steps=30, **plain))
+        model = fit_offline(decoder, [reaches], {"steps": 30, **plain})
         with threadpool_limits(1):
             seconds = race(contestants(model, counts, with_numpy), rounds=31)
         ours = seconds.pop("spikeloop")

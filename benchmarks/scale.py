@@ -21,7 +21,7 @@ from spikeloop.core.native import now_ns
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.places import OUT_SIZE
 from spikeloop.decoders.registry import DECODERS, find_decoder
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
@@ -68,7 +68,7 @@ def training_data(movement, channels):
 
 def fit_briefly(name, data):
     options = find_decoder(name).options
-    return fit_model(
+    return train_decoder(
         name, data, options(**{key: BRIEFLY[key] for key in options.model_fields.keys() & BRIEFLY})
     )
 

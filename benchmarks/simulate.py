@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from launch import result_of, running_daemon
+from models import fit_offline
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from timing import print_table
 
@@ -50,7 +50,7 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         for decoder in ("ndf", "fit-kf"):
-            fit_recordings(decoder, [reaches]).save(directory / decoder)
+            fit_offline(decoder, [reaches]).save(directory / decoder)
             runs = zip(*(speed(directory / decoder) for _ in range(3)), strict=True)
             speeds.append([f"`{decoder}`", *(f"{statistics.median(run):,.0f}×" for run in runs)])
         model, online = load_model(directory / "ndf"), live(directory)

@@ -23,10 +23,10 @@ from pathlib import Path
 import numpy as np
 
 from launch import SPIKELOOP, running_daemon
+from models import fit_offline
 from spikeloop.daemon.config import Realtime
 from spikeloop.daemon.realtime.placement import Placement
 from spikeloop.deploy.jitter import wake_up_jitter_us
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table
@@ -73,7 +73,7 @@ def resident_mib(process):
 def fit_models(directory):
     models = {decoder: directory / decoder for decoder in ("ndf", "kalman", "wiener")}
     for decoder, path in models.items():
-        fit_recordings(decoder, [SimulatedReaching(192, 20)], bin_ms=1).save(path)
+        fit_offline(decoder, [SimulatedReaching(192, 20)], bin_ms=1).save(path)
     return models
 
 

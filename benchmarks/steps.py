@@ -5,7 +5,7 @@ from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
 from filterpy.kalman import KalmanFilter
 
 from spikeloop.decoders.pipeline.places import OUT_SIZE
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from stepping import run_steps
@@ -64,7 +64,7 @@ def main():
     data = bin_recording(SimulatedReaching(CHANNELS, 90), 15_000_000)
     table = []
     for decoder in ("ndf", "kalman"):
-        seconds = race(contestants(fit_model(decoder, data), data), rounds=31)
+        seconds = race(contestants(train_decoder(decoder, data), data), rounds=31)
         ours = seconds.pop("spikeloop")
         cells = [f"{s / BINS / PASSES * 1e6:.1f} µs ({s / ours:.0f}×)" for s in seconds.values()]
         table.append([f"`{decoder}`", f"{ours / BINS / PASSES * 1e6:.2f} µs", *cells])

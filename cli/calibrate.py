@@ -49,15 +49,15 @@ def calibrate(
     from spikeloop.core.files import check_output
     from spikeloop.core.log import log
     from spikeloop.decoders.registry import find_decoder
-    from spikeloop.lab.experiments.calibration import Schedule, calibrate_live
+    from spikeloop.lab.experiments import calibration
+    from spikeloop.lab.experiments.blocks import LiveRunner
 
     find_decoder(decoder)
     check_output(output, force)
     stages, site = [], Site(host, port, token, allow_host) if display else None
     with live_rig(endpoint, subject, key) as rig, shown(rig, site) as screen:
-        for stage in calibrate_live(
-            rig, decoder, Schedule.of(trials, quick, features, click), seed, screen
-        ):
+        schedule = calibration.Schedule.of(trials, quick, features, click)
+        for stage in calibration.calibrate(LiveRunner(rig, screen), decoder, schedule, seed):
             scores = stage.task.scores()
             some = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
             stages.append({"assist": stage.assist, **some})

@@ -26,8 +26,13 @@ Array = Annotated[
 ]
 CORTEX_HELP = "The simulated array: typical is like a real one, poor drifts more, ideal is easy."
 ModelsCortex = Annotated[
-    CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: the model's, or else ideal.")
+    CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: the model's, or else typical.")
 ]
+ModelsArray = Annotated[
+    int | None,
+    typer.Option(min=0, max=1 << 32, help="Seeds the tuning. Default: the model's, or else 0."),
+]
+Guard = Annotated[bool, typer.Option(help="Guard against implausible input, as the daemon does.")]
 Day = Annotated[
     int, typer.Option(min=0, max=3650, help="The simulated array drifts from day 0 to this one.")
 ]

@@ -37,7 +37,7 @@ Force = Annotated[bool, typer.Option("--force", help="Replace the output if it e
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 Purpose = Annotated[
     Literal["offline", "control"],
-    typer.Option("--for", help="control: other defaults and a tuned gain, to steer a cursor."),
+    typer.Option("--for", help="control: only the decoder that steers, which is quicker."),
 ]
 FeaturesOption = Annotated[
     Features | None,

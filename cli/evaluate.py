@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .closed_loop import DropTop
+from .closed_loop import DropTop, Guard
 from .common import Adapt, Json, Recordings, show
 
 
@@ -16,13 +16,11 @@ def evaluate(
         list[int] | None, typer.Option(help="Decode without this channel; may be repeated.")
     ] = None,
     baseline_s: Annotated[float, typer.Option(help="Track each channel's mean this slowly.")] = 0.0,
-    guard: Annotated[
-        bool | None, typer.Option(help="Guard the input. Default: unless --drop-top is given.")
-    ] = None,
+    guard: Guard = True,
     adapt: Adapt = "off",
     as_json: Json = False,
 ) -> None:
-    """Score a model on recordings."""
+    """Score a model on recordings, less what it was trained on."""
     from spikeloop import api
 
     chosen: dict[str, Any] = {"drop_top": drop_top, "mask": mask or (), "baseline_s": baseline_s}

@@ -1,5 +1,7 @@
 import inspect
+import json
 import time
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
@@ -35,10 +37,8 @@ def app_for(decoder: str) -> typer.Typer:
         _fit(decoder, {name: options[name] for name in typed}, **arguments)
 
     parameters = [inspect.signature(command).parameters["context_"]]
-    common = dict([*inspect.signature(_fit).parameters.items()][2:])
-    for own in kind.model_fields:  # an older plugin's option may have one of our names
-        common.pop(f"{own}_", None)
-    parameters += [*common.values()] + [
+    parameters += [*inspect.signature(_fit).parameters.values()][2:]
+    parameters += [
         inspect.Parameter(
             name,
             inspect.Parameter.KEYWORD_ONLY,
@@ -68,21 +68,24 @@ def _fit(
     options: dict[str, Any],
     recordings: Recordings,
     output: Output,
-    for_: Purpose = "offline",
-    features_: FeaturesOption = None,
-    click_: Annotated[bool, typer.Option("--click", help="Add a click decoder.")] = False,
-    click_threshold_: Annotated[
-        float | None, typer.Option("--click-threshold", help="P(click) to exceed. Default: 0.95.")
+    purpose: Purpose = "offline",
+    features: FeaturesOption = None,
+    click: Annotated[bool, typer.Option("--click", help="Add a click decoder.")] = False,
+    click_if_recorded: Annotated[
+        bool, typer.Option("--click-if-recorded", help="Add one if there are enough clicks.")
+    ] = False,
+    click_on_holds: Annotated[
+        bool, typer.Option("--click-on-holds", help="With no click signal, click at each stop.")
+    ] = False,
+    click_threshold: Annotated[
+        float | None, typer.Option(help="P(click) to exceed. Default: 0.95.")
     ] = None,
-    click_hold_ms_: Annotated[
-        float | None, typer.Option("--click-hold-ms", help="For this long. Default: 30.")
+    click_hold_ms: Annotated[float | None, typer.Option(help="For this long. Default: 30.")] = None,
+    click_refractory_ms: Annotated[
+        float | None, typer.Option(help="Between clicks. Default: 400.")
     ] = None,
-    click_refractory_ms_: Annotated[
-        float | None, typer.Option("--click-refractory-ms", help="Between clicks. Default: 400.")
-    ] = None,
-    dim_names_: Annotated[
-        str | None,
-        typer.Option("--dim-names", help="Names, as in x,y,grip. Default: the recording's."),
+    dim_names: Annotated[
+        str | None, typer.Option(help="Names, as in x,y,grip. Default: the recording's.")
     ] = None,
     bin_ms: Annotated[
         float | None,
@@ -92,6 +95,9 @@ def _fit(
     block: Annotated[
         list[str] | None, typer.Option(help="Use only this named block; may be repeated.")
     ] = None,
+    progress: Annotated[
+        bool, typer.Option("--progress", help="Print the progress as lines of JSON.")
+    ] = False,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -100,23 +106,32 @@ def _fit(
     from spikeloop.decoders.base import DayByDay
 
     check_output(output, force, *recordings)
-    started, checkpoint = time.monotonic(), output.with_name(f"{output.name}.checkpoint")
-    chosen: dict[str, Any] = {"purpose": for_, "bin_ms": bin_ms, "split": split, "blocks": block}
-    rules = {"threshold": click_threshold_, "hold_ms": click_hold_ms_}
-    rules |= {"refractory_ms": click_refractory_ms_}
-    click = {name: value for name, value in rules.items() if value is not None}
-    if click and not click_:
+    started = time.monotonic()
+    checkpoint = output.with_name(f"{output.name}.checkpoint")
+    given = {
+        "threshold": click_threshold,
+        "hold_ms": click_hold_ms,
+        "refractory_ms": click_refractory_ms,
+    }
+    click_settings = {name: value for name, value in given.items() if value is not None}
+    if (click_settings or click_on_holds) and not click:
         raise InputError("those settings are of the click decoder; add --click")
-    chosen |= {"click": click if click_ else None, "dim_names": dim_names_}
-    with progress_bars() as bars:
+    with nullcontext(_print_progress) if progress else progress_bars() as report:
         model = api.fit(
             decoder,
             recordings,
             options,
-            **chosen,
-            features=features_,
+            purpose=purpose,
+            features=features,
+            click=click_settings if click else None,
+            click_on_holds=click_on_holds,
+            click_if_recorded=click_if_recorded,
+            dim_names=dim_names,
+            split=split,
+            bin_ms=bin_ms,
+            blocks=block,
             checkpoint=checkpoint,
-            progress=bars,
+            progress=report,
         )
     model.save(output, force)
     if isinstance(find_decoder(model.decoder).fit, DayByDay):
@@ -124,8 +139,38 @@ def _fit(
     fit_s = round(time.monotonic() - started, 2)
     result = {"path": str(output), **model.describe(), "fit_s": fit_s}
     if result["compared"] and not as_json:
-        _print_table(result.pop("compared"))
-    show(result, as_json)
+        _print_table(result["compared"])
+    show(result if as_json else _summary(result), as_json)
+
+
+def _print_progress(stage: str, done: int, total: int) -> None:
+    print(json.dumps({"stage": stage, "done": done, "total": total}), flush=True)
+
+
+def _summary(model: dict[str, Any]) -> dict[str, Any]:
+    """Pick what tells a user how the fit went. `info` prints the rest."""
+    bin_s = model["bin_ms"] / 1000
+    held_out = model["held_out"]
+    score = "none: too little data to hold any out"
+    if held_out:
+        score = (
+            f"{held_out['velocity_r2']:.3f} against {held_out['against']}, "
+            f"over the last {held_out['bins'] * bin_s:.0f} s"
+        )
+    steers = not find_decoder(model["decoder"]).locomotion
+    return {
+        **{name: model[name] for name in ("path", "id", "decoder", "channels", "bin_ms")},
+        "trained_s": round(sum(day["bins"] for day in model["training"]) * bin_s, 1),
+        "left_out": [
+            {"file": d["file"], **d["left_out"]} for d in model["training"] if "left_out" in d
+        ],
+        "held_out_r2": score,
+        "steers_with": {name: model[name] for name in ("gain", "smooth_ms")} if steers else None,
+        "click": model["click"]
+        and {name: model["click"][name] for name in ("clicks", "separation")},
+        "simulated": any(day["simulated"] for day in model["training"]),
+        "fit_s": model["fit_s"],
+    }
 
 
 def _print_table(rows: list[dict[str, Any]]) -> None:
@@ -134,9 +179,16 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         for row in rows
     ]
     width = max(map(len, ["decoder", *names]))
-    print(f"{'decoder':{width}}  velocity R²  in each fold")
+    predicted = "selections/min  " if "selections_per_minute" in rows[0] else ""
+    print(f"{'decoder':{width}}  {predicted}velocity R²  in each fold")
     for name, row in zip(names, rows, strict=True):
-        folds = " ".join(f"{score:6.3f}" for score in row.get("folds", ()))
-        scores = f"{row['velocity_r2']:11.3f}  {folds}" if folds else f"left out: {row['left_out']}"
-        print(printable(f"{name:{width}}  {scores}"))
+        print(printable(f"{name:{width}}  {_scores_in(row)}"))
     print()
+
+
+def _scores_in(row: dict[str, Any]) -> str:
+    if "left_out" in row:
+        return f"left out: {row['left_out']}"
+    rate = f"{row['selections_per_minute']:14.1f}  " if "selections_per_minute" in row else ""
+    folds = " ".join(f"{score:6.3f}" for score in row["folds"])
+    return f"{rate}{row['velocity_r2']:11.3f}  {folds}"

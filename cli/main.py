@@ -20,7 +20,6 @@ from . import (
     export,
     falcon,
     fit,
-    fit_block,
     import_,
     import_model,
     info,
@@ -54,7 +53,6 @@ app.command()(run.run)
 app.add_typer(ctl.app, name="ctl")
 app.command()(console.console)
 app.command()(pointer.pointer)
-app.command(hidden=True)(fit_block.fit_block)
 app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
 app.command()(tune.tune)
 app.command()(evaluate.evaluate)

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -28,6 +28,10 @@ def replay(
     ] = False,
     from_s: Annotated[float, typer.Option(help="Start here, or at the last state before.")] = 0,
     adapt: Adapt = "off",
+    purpose: Annotated[
+        Literal["offline", "control"],
+        typer.Option("--for", help="control: use the decoder of --model that steers."),
+    ] = "offline",
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the output to .npz or .mat.")
     ] = None,
@@ -66,6 +70,7 @@ def replay(
             verify=verify,
             from_s=from_s,
             adapt=adapt,
+            purpose=purpose,
             keep=output is not None,
             progress=progress,
         )

@@ -9,7 +9,7 @@ import typer
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.protocol.names import OFF, TYPICAL, CortexKind
-from .closed_loop import CORTEX_HELP, Array
+from .closed_loop import CORTEX_HELP, Array, Guard
 from .common import Adapt, Force, Json, Purpose, Results, progress_bars, show
 from .logs import LogFormat, configure_logging
 
@@ -43,6 +43,7 @@ def sweep(
     ] = None,
     purpose: Purpose = "offline",
     adapt: Adapt = "off",
+    guard: Guard = True,
     baseline: Annotated[str, typer.Option(help="The decoder to compare with.")] = "fit-kf",
     split: Annotated[float, typer.Option(help="Score what follows this share of a day.")] = 0.8,
     bin_ms: Annotated[
@@ -106,9 +107,9 @@ def sweep(
         if study is Study.ANGLES:
             result = principal_angles(days, components, bin_ms, pool)
         else:
-            control = purpose == "control"
-            options = studies.choose_options(decoder or ("mrnn", "gru"), settings or (), control)
-            scoring = Scoring(split, bin_ms, trials if closed_loop else 0, gain, control, adapt)
+            options = studies.choose_options(decoder or ("mrnn", "gru"), settings or (), purpose)
+            steered = trials if closed_loop else 0
+            scoring = Scoring(split, bin_ms, steered, gain, purpose, adapt, guard)
             design = studies.Design(
                 days[:-test_days], days[-test_days:], options, baseline, scoring
             )

@@ -38,9 +38,7 @@ def tune(
     task: dict[str, Any] = {"reach": reach, "target_radius": target_radius, "dwell_ms": dwell_ms}
     tuned = api.tune(api.load_model(model), recordings or None, split=split, **task)
     if not tuned.held_out:
-        log.warning(
-            "these errors are from the training data; give a recording, or fit --for control"
-        )
+        log.warning("these errors are from the training data; give a recording, or fit again")
     if output:
         tuned.model.save(output, force)
     else:

@@ -1,8 +1,9 @@
-"""One fit at a time, in a process of its own: `spikeloop fit-block`."""
+"""One fit at a time, in a process of its own: `spikeloop fit`."""
 
 import asyncio
 import json
 import os
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,8 @@ from spikeloop.core.plugins import all_names
 from spikeloop.decoders.registry import DECODERS
 from spikeloop.protocol.names import Features
 from .shelf import Shelf
+
+_MAX_LINE_BYTES = 1 << 24
 
 
 class Fitter:
@@ -43,9 +46,10 @@ class Fitter:
         self.job = {"state": "running", "stage": "starting", "done": 0, "total": 0}
         self.job |= {"decoder": decoder, "block": block, "model": output.name}
         arguments = [f"--block={block}", f"--bin-ms={bin_ms}", f"--output={output}"]
+        arguments += ["--for=control", "--click-if-recorded", "--progress", "--json"]
         arguments += [f"--features={features}"] if features else []
         self._task = asyncio.create_task(
-            self._run(self.job, [*arguments, decoder, *map(str, parts)])
+            self._run(self.job, [decoder, *arguments, *map(str, parts)])
         )
 
     async def cancel(self) -> None:
@@ -66,18 +70,20 @@ class Fitter:
 async def _follow(job: dict[str, Any], arguments: list[str]) -> None:
     """Copy the process's reports into `job` until it ends."""
     process = await asyncio.create_subprocess_exec(
-        *(sys.executable, "-m", "spikeloop.cli", "fit-block", *arguments),
+        # The task and the daemon's Python threads may share these cores.
+        *("nice", sys.executable, "-m", "spikeloop.cli", "fit", *arguments),
         stdin=asyncio.subprocess.DEVNULL,
         stdout=asyncio.subprocess.PIPE,
         stderr=asyncio.subprocess.STDOUT,
         env={**os.environ, "OPENBLAS_NUM_THREADS": "1"},
+        limit=_MAX_LINE_BYTES,
     )
     assert process.stdout
     last_words = ""
     try:
         async for line in process.stdout:
             if line.startswith(b"{"):
-                job |= json.loads(line)
+                job |= _shown(json.loads(line))
             else:
                 last_words = line.decode(errors="replace").strip()
         code = await process.wait()
@@ -89,4 +95,26 @@ async def _follow(job: dict[str, Any], arguments: list[str]) -> None:
     if code < 0:
         raise InputError(f"the fit was ended by signal {-code}; check the memory, and try again")
     if code:
-        raise InputError(last_words.removeprefix("error: "))
+        raise InputError(_without_flags(last_words.removeprefix("error: ")))
+
+
+def _shown(report: dict[str, Any]) -> dict[str, Any]:
+    """Pick what the page shows of a line of progress, or of the model that was fitted."""
+    if "stage" in report:
+        return report
+    held_out = report["held_out"]
+    return {
+        "held_out_r2": held_out.get("velocity_r2"),
+        "held_out_s": held_out.get("bins", 0) * report["bin_ms"] / 1000,
+        "relabel": report["options"]["relabel"],
+    }
+
+
+def _without_flags(error: str) -> str:
+    """Replace a remedy that names flags, which the page does not have."""
+    cause, _, remedy = error.partition("; ")
+    if not re.search(r"--[a-z]", remedy):
+        return error
+    if "--features" in remedy:
+        return f"{cause}; choose other features"
+    return f"{cause}; record a longer block while the task runs, or choose another decoder"

@@ -49,7 +49,8 @@ def _describe(path: Path) -> dict[str, Any]:
         meta, _ = unpack_model(file := read_file(path), path.name)
     except (InputError, OSError):
         return {"name": path.name, "id": None}
-    score = meta.training[0].get("held_out_r2") if meta.training else None
+    in_training = meta.training[0].get("held_out_r2") if meta.training else None  # older models'
+    score = (meta.offline or meta).held_out.get("velocity_r2", in_training)
     return {
         "name": path.name,
         "id": id_of(file),

@@ -12,14 +12,13 @@ first brought to that scale. Positions are in the recording's units, and velocit
 second. Kinematics are both side by side, position first, so they have 2·dims columns.
 """
 
-import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Final, Literal, Self, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS
@@ -30,17 +29,23 @@ from .pipeline.program import Program
 
 Arrays: TypeAlias = Mapping[str, Floats]
 Relabel: TypeAlias = Literal["none", "hand", "cursor"]
+Purpose: TypeAlias = Literal["offline", "control"]  # of a decoder: to follow a hand, or to steer
 
+OFFLINE: Final = "offline"
+CONTROL: Final = "control"
 CHOSEN = "chosen."  # before the name of an array that says what a fit took for that option
 HAND_LAG_MS = 80  # behind motor cortex
-RELABEL_HELP = "Train on this movement turned toward the target: hand (FIT) or cursor (ReFIT)."
+RELABEL_HELP = (
+    "Train on this movement turned toward the target: hand (FIT) or cursor (ReFIT). "
+    "A recording with no hand always gets cursor."
+)
 
 
 class Options(BaseModel):
     """Each field becomes a flag of `spikeloop fit`, with its description as the help."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-    # What `fit --for control` takes in place of the defaults.
+    # What the decoder that steers takes in place of the defaults.
     for_control: ClassVar[Mapping[str, Any]] = {"lead_ms": HAND_LAG_MS, "blend": 1}
 
     blend: float = Field(
@@ -62,23 +67,30 @@ class Options(BaseModel):
         description="Pair counts with the kinematics this much later; the output leads the hand.",
     )
 
+    _purpose: Purpose = PrivateAttr(default=OFFLINE)
+
     @classmethod
     def to_control(cls, chosen: Mapping[str, Any]) -> dict[str, Any]:
         """The settings for steering a cursor, under those that were chosen."""
-        settings = dict(cls.for_control)
+        return {**cls.for_control, **chosen}
+
+    @classmethod
+    def for_purpose(cls, purpose: Purpose, chosen: Mapping[str, Any]) -> Self:
+        """Fill in the defaults of that purpose around the options that were chosen."""
         if chosen.get("relabel", cls.model_fields["relabel"].default) == "cursor":
-            settings["lead_ms"] = 0  # the label is the intention already
-        return settings | dict(chosen)
+            # The label is the intention already, and the position is only the last decoder's.
+            chosen = {"lead_ms": 0, "blend": 1, **chosen}
+        options = cls(**(cls.to_control(chosen) if purpose == CONTROL else chosen))
+        options._purpose = purpose
+        return options
+
+    @property
+    def purpose(self) -> Purpose:
+        return self._purpose
 
     def most_training_s(self) -> float:
         """Of a longer recording, stretches that add up to this are read, spread over all of it."""
         return math.inf
-
-    def lead_to_apply_ms(self) -> float:
-        """Zero if a plugin declares `lead_ms` itself, since it then shifts the data itself."""
-        kinds = type(self).__mro__[: type(self).__mro__.index(Options)]
-        own = any("lead_ms" in inspect.get_annotations(kind) for kind in kinds)
-        return 0.0 if own else self.lead_ms
 
 
 @dataclass(frozen=True)

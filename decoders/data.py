@@ -211,6 +211,11 @@ def known_rows(values: Floats) -> NDArray[np.bool_]:
     return np.asarray(np.isfinite(values).all(axis=1))
 
 
+def runs(flags: NDArray[np.bool_]) -> Ints:
+    """Runs × 2: the first bin of each run of True in `flags`, and the bin after its last."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
 def varies(values: Floats) -> NDArray[np.bool_]:
     """For each column of rows × columns, whether it moves by more than rounding error."""
     return np.asarray(np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0))

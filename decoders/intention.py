@@ -4,7 +4,7 @@ Gilja et al. (2012) apply it to a closed-loop cursor (ReFIT), Fan et al. (2014) 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from .data import Binned, known_rows
 
 _RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach
 _REACTION_S = 0.2
+_STRAY_BINS = 2  # a block may catch the last sample of the run before it
 _FASTEST_QUANTILE = 0.995  # above it are jumps, as when the cursor is recentred
 
 
@@ -87,6 +88,48 @@ def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
     usual = np.median(known, axis=0)
     scatter = np.median(np.linalg.norm(known - usual, axis=1))
     return np.asarray(usual) if np.linalg.norm(usual) > max(radius, 3 * scatter) else offset
+
+
+def has_hand(data: Binned, rows: Any = slice(None)) -> bool:
+    """Whether a real movement was recorded in those bins, and not only a decoder's cursor."""
+    recorded = (
+        data.signals[name][rows] for name in ("position", "velocity") if name in data.signals
+    )
+    return any(known_rows(values).sum() > _STRAY_BINS for values in recorded)
+
+
+def is_closed_loop(data: Binned, rows: Any = slice(None)) -> bool:
+    """Whether the only movement in those bins is that of a cursor which a decoder moved."""
+    return "cursor" in data.signals and not has_hand(data, rows)
+
+
+def labelled(
+    data: Binned, source: str = "none", radius: float | None = None, lead_ms: float = 0.0
+) -> Binned:
+    """Give `data` the movement that a decoder learns, or is scored against.
+
+    That is the recorded hand, or `relabel` of `source`, `lead_ms` ahead. It is never a decoder's
+    own cursor: with no hand, it is the intention that the targets imply, and that needs no lead.
+    """
+    if source != "cursor" and is_closed_loop(data):
+        source = "cursor"
+        lead_ms = 0.0
+    if source == "cursor":
+        _check_targets(data)
+    elif "position" not in data.signals:  # or the cursor would stand in for it
+        data = replace(data, signals={k: v for k, v in data.signals.items() if k != "cursor"})
+    if source != "none":
+        data = relabel(data, source, radius)
+    return data.leading(lead_ms)
+
+
+def _check_targets(data: Binned) -> None:
+    shown = "target" in data.signals and known_rows(data.signals["target"]).any()
+    if is_closed_loop(data) and not shown:
+        raise InputError(
+            "the recording has a decoder's cursor but no targets, so what the subject meant is "
+            "unknown; record while the task sends its target, or a hand's position"
+        )
 
 
 def relabel(data: Binned, source: str, radius: float | None = None) -> Binned:

@@ -25,6 +25,13 @@ DECODERS = {
 }
 NETWORK = "network"  # imported, and never fitted
 
+_FITS_OWN_OPTIONS = {
+    *("decoder", "recordings", "options", "output", "purpose", "features", "dim_names", "bin_ms"),
+    *("split", "block", "blocks", "checkpoint", "progress", "force", "json", "as_json", "click"),
+    *("click_threshold", "click_hold_ms", "click_refractory_ms", "click_on_holds"),
+    "click_if_recorded",
+}
+
 
 @functools.cache
 def find_decoder(name: str) -> "Decoder":
@@ -33,4 +40,6 @@ def find_decoder(name: str) -> "Decoder":
     decoder = load_named("decoder", name, {NETWORK: ".network"} if name == NETWORK else DECODERS)
     if not isinstance(decoder, Decoder):
         raise InputError(f"the entry point {name!r} is not a Decoder; see docs/guides/extending.md")
+    for option in sorted(_FITS_OWN_OPTIONS & decoder.options.model_fields.keys()):
+        raise InputError(f"{name} has an option {option!r}, which is one of `fit`'s own; rename it")
     return decoder

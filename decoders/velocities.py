@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
 from .base import HAND_LAG_MS
 from .data import Binned, known_rows
-from .intention import relabel, usual_reach
+from .intention import labelled, usual_reach
 from .pipeline.model import Model
 from .pipeline.offline import UNGUARDED, decode
 from .pipeline.output import OutputSettings
@@ -27,15 +26,13 @@ def velocities(model: Model, data: Binned) -> Floats:
     step between targets, or 0 if there are none.
     """
     data = data.valid_only()
-    data = data.take(slice(-(_MOST_ROWS * ROW_NS // data.bin_ns), None))
-    decoded = decode(
-        model.tuned(1.0, 0.0), data, OutputSettings(hold_idle=False), UNGUARDED
-    ).velocity
-    source = model.meta.options.get("relabel")
-    if source == "cursor" or not {"position", "velocity"} & set(data.signals):
-        data = relabel(data, "cursor", model.meta.options.get("target_radius"))
-    else:
-        data = data.leading(HAND_LAG_MS)
+    source = "cursor" if model.meta.options.get("relabel") == "cursor" else "none"
+    lead_ms = 0 if source == "cursor" else HAND_LAG_MS
+    data = labelled(data, source, model.meta.options.get("target_radius"), lead_ms)
+    stop = int(np.flatnonzero(known_rows(data.velocity())).max(initial=0)) + 1
+    data = data.take(slice(max(stop - _MOST_ROWS * ROW_NS // data.bin_ns, 0), stop))
+    bare = model.tuned(1.0, 0.0)
+    decoded = decode(bare, data, OutputSettings(hold_idle=False), UNGUARDED).velocity
     intended = data.velocity()
     known = known_rows(intended) & (np.arange(len(data)) * data.bin_s >= _SETTLING_S)
     rows = np.arange(0, len(data) * data.bin_ns, ROW_NS) // data.bin_ns
@@ -43,15 +40,7 @@ def velocities(model: Model, data: Binned) -> Floats:
     return np.column_stack([np.where(known[:, None], intended, 0), decoded, reach, known])[rows]
 
 
-def keeping(model: Model, name: str, judged: Model, data: Binned) -> Model:
-    """`model` with the velocities of `judged` on `data`, in place of any that it had."""
-    if model.decoder.locomotion:
-        return model
-    try:
-        record = velocities(judged, data)
-    # A cursor with no targets, for which `tune` asks for a recording, or a plugin that will not
-    # build, which its trial reports.
-    except (InputError, KeyError, ValueError):
-        return model
+def with_velocities(model: Model, name: str, record: Floats) -> Model:
+    """Keep a record from `velocities` under HELD_OUT or FITTED, in place of any other."""
     arrays = {key: array for key, array in model.arrays.items() if key not in (HELD_OUT, FITTED)}
     return Model(model.meta, arrays | {name: record})

@@ -12,6 +12,7 @@ KEY_EVENT = "key "  # and then what was typed, which only the session may hold
 ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
 SHOWN = "shown"  # a target, after a rest
+TRACK_TASKS = ("cycling", "speed-tracking", "steering")  # in which the subject pedals
 GRID_SIDE = 6  # keys in a row of the tasks named "grid" and "keyboard"
 
 Select: TypeAlias = Literal["dwell", "click", "cued"]  # how a task's targets are selected

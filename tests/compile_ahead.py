@@ -7,10 +7,10 @@ from spikeloop.core.limits import MS
 from spikeloop.daemon.realtime.binner import Inlet
 from spikeloop.daemon.realtime.engine import Engine
 from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.analysis.fit_spec import FitSpec
+from spikeloop.lab.analysis.fitting import fit
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.simulation.driver import Simulator, SimulatorSettings
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -26,7 +26,7 @@ def live():
 
 def offline():
     reaches = [SimulatedReaching(16, 10)]
-    model = fit_recordings("ndf", reaches, NdfOptions(states=2, iterations=1))
+    model = fit(FitSpec("ndf", {"states": 2, "iterations": 1}), reaches)
     evaluate(model, reaches, 0)
     Simulation(Setup("grid", 1, 16), model).run()
     for path in KEPT.glob("*/*.model"):

@@ -12,6 +12,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import structlog
 from hypothesis import is_hypothesis_test, settings
 
 from support import SHARED_MODELS, Daemon
@@ -102,6 +103,13 @@ def pytest_sessionfinish(session):
     if session.config.getoption("--no-skips") and reporter and reporter.stats.get("skipped"):
         reporter.write_line("\n--no-skips: a skipped test fails this run")
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(autouse=True)
+def default_logging():
+    """`capture_logs` leaves structlog configured, and the next test's warnings would be printed."""
+    yield
+    structlog.reset_defaults()
 
 
 @pytest.fixture(scope="session")

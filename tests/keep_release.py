@@ -170,7 +170,7 @@ def keep_outputs(kept, sessions):
     for name, session in sessions.items():
         model = load_model(kept / f"{name}.model")
         data = bin_for(model, Session(kept / f"{session}.mcap"))
-        outputs[f"{name} {session}"] = np.hstack(decode(model, data))
+        outputs[f"{name} {session}"] = decode(model, data).kinematics()
     np.savez_compressed(kept / "outputs.npz", **outputs)
 
 

@@ -21,30 +21,32 @@ class Adapting:
         self._decoding, self._model = decoding, model
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
 
-    def steps(self, bins: Stretch, fresh: NDArray[np.bool_] | None = None) -> Decoded:
-        """As `Decoding.steps`, with a flag in `fresh` for each bin that follows a break.
+    def run(self, data: Binned) -> Decoded:
+        """Decode a recording's bins, starting again after each break."""
+        return self.steps(recorded(data, self._decoding.dims), data.after_breaks())
 
-        `bins.usable` says where there was input. The decoding's `verdicts` and `buttons` then cover
-        all the bins.
-        """
+    def steps(self, bins: Stretch, fresh: NDArray[np.bool_] | None = None) -> Decoded:
+        """As `Decoding.steps`. `bins.usable` says where there was input."""
         decoding, adapter = self._decoding, self.adapter
         if not adapter:
             return decoding.steps(bins.counts, bins.usable, fresh)
-        outputs, verdicts, buttons, first = [], [], [], 0
+        outputs, first = [], 0
         while first < len(bins.counts):
-            some = bins.take(rows := slice(first, first := first + adapter.bins_to_tick))
-            starts = None if fresh is None else fresh[rows]
-            outputs.append(decoding.steps(some.counts, some.usable, starts))
-            verdicts.append(decoding.verdicts)
-            buttons.append(decoding.buttons)
-            counts, usable = decoding.heard(some.counts), some.usable & (decoding.verdicts == 0)
-            selected = some.selected | decoding.buttons["clicked"]
-            if adapter.observe(some._replace(counts=counts, usable=usable, selected=selected)):
+            rows = slice(first, first + adapter.bins_to_tick)
+            first = rows.stop
+            some = bins.take(rows)
+            output = decoding.steps(
+                some.counts, some.usable, None if fresh is None else fresh[rows]
+            )
+            outputs.append(output)
+            seen = some._replace(
+                counts=decoding.heard(some.counts),
+                usable=some.usable & (output.verdicts == 0),
+                selected=some.selected | output.buttons["clicked"],
+            )
+            if adapter.observe(seen):
                 decoding.adjust(adapter.adjustment)
-        if len(outputs) == 1:
-            return outputs[0]
-        decoding.verdicts, decoding.buttons = np.concatenate(verdicts), np.concatenate(buttons)
-        return Decoded(*map(np.vstack, zip(*outputs, strict=True)))
+        return Decoded.join(outputs)
 
     def model(self) -> Model | None:
         """With all that has been learned."""

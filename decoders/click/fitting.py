@@ -13,8 +13,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
-from ..data import Binned
-from .labels import HOLDS, UNKNOWN, label_states, runs
+from ..data import Binned, runs
+from .labels import UNKNOWN, label_states
 from .settings import Clicking
 from .step import CLICKING, MOVING, RESTING, STATES
 
@@ -33,7 +33,7 @@ class ClickFit:
         self._grains: list[NDArray[Any]] = []
         self._states: list[Ints] = []
 
-    def add(self, day: Binned) -> Binned:
+    def add(self, day: Binned) -> None:
         states, source = label_states(day)
         self._sources.add(source)
         self._bin_s, self._floor = day.bin_s, day.noise_floor
@@ -49,7 +49,6 @@ class ClickFit:
         self._states.append(np.where((grouped == UNKNOWN).any(axis=1), UNKNOWN, grouped[:, 0]))
         while sum(each.size for each in self._grains) > 2 * _MOST_VALUES:
             del self._grains[0], self._states[0]
-        return day
 
     def fit(self) -> tuple[Clicking, Arrays]:
         """The settings with what was found, and the arrays that `click_params` takes."""
@@ -70,8 +69,6 @@ class ClickFit:
         spanned = np.stack([_shifted(states, lag)[starts + step] for step in range(length)])
         pure = (spanned == spanned[0]).all(axis=0) & (spanned[0] != UNKNOWN)
         weights, offsets, separation = _emissions(windows[pure], spanned[0, pure], idle, floor)
-        if HOLDS in self._sources:
-            log.warning("there is no click signal, so the model clicks wherever the subject stops")
         if separation < _WEAK:
             log.warning(
                 "clicking hardly shows in these channels; record more, or try another gesture",

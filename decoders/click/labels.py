@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Ints
-from ..data import Binned, known_rows
-from ..intention import find_aim
+from ..data import Binned, known_rows, runs
+from ..intention import find_aim, has_hand
 from .step import CLICKING, MOVING, RESTING
 
 UNKNOWN = -1
@@ -24,12 +24,16 @@ def label_states(data: Binned) -> tuple[Ints, str]:
         if (stop - start) * data.bin_s >= _REST_S:
             states[start:stop] = RESTING
             states[start : start + round(_SETTLING_S / data.bin_s)] = UNKNOWN
-    if "click" not in data.signals or not known_rows(data.signals["click"]).any():
+    if not has_click_signal(data):
         states[_holding(data)] = CLICKING
         return states, HOLDS
     states[pressed(data)] = CLICKING
     states[~known_rows(data.signals["click"])] = UNKNOWN
     return states, SIGNAL
+
+
+def has_click_signal(data: Binned) -> bool:
+    return "click" in data.signals and bool(known_rows(data.signals["click"]).any())
 
 
 def pressed(data: Binned) -> NDArray[np.bool_]:
@@ -42,14 +46,9 @@ def pressed(data: Binned) -> NDArray[np.bool_]:
     return down
 
 
-def runs(flags: NDArray[np.bool_]) -> Ints:
-    """Runs × 2: the first bin of each run of True in `flags`, and the bin after its last."""
-    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-
-
 def _at_rest(data: Binned) -> NDArray[np.bool_]:
     """Where the hand is still, or, with no hand, where the task shows no target."""
-    if {"position", "velocity"} & set(data.signals):
+    if has_hand(data):
         speeds = np.abs(data.velocity())
         if (known := known_rows(speeds)).any():
             fast = np.quantile(speeds[known], _FAST_QUANTILE, axis=0)

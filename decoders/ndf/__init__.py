@@ -17,7 +17,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
-from ..base import Arrays, Decoder, Options, expect_shapes
+from ..base import Arrays, Decoder, Options, Purpose, expect_shapes
 from ..data import Binned
 from ..linear.readout import fit_readout
 from ..linear.steady_state import filter_arrays, spread
@@ -31,7 +31,7 @@ from .system import Observations, System
 
 
 class NdfOptions(Options):
-    # Half the iterations, since a fit for control runs twice.
+    # Half the iterations, since the subject is waiting.
     for_control: ClassVar[Mapping[str, Any]] = {**Options.for_control, "iterations": 100}
 
     states: int = Field(default=20, ge=1, le=100, description="Size of the latent state.")
@@ -63,7 +63,7 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
     used, channels = data.informative_channels(), data.channels
     observations = Observations.of(data.counts[:, used], data.segment_starts(), data.noise_floor)
     if options.init:
-        system = _system_from(options.init, data, used, observations)
+        system = _system_from(options.init, options.purpose, data, used, observations)
     else:
         system = initial_system(observations, min(options.states, len(used)), data.bin_ns)
     with threadpool_limits(1):  # these products are too small to gain from threads
@@ -99,8 +99,10 @@ def permute_columns(dynamics: Floats, seed: int) -> Floats:
     return dynamics[:, np.random.default_rng(seed).permutation(len(dynamics))]
 
 
-def _system_from(path: Path, data: Binned, used: Ints, observations: Observations) -> System:
-    model = load_model(path)
+def _system_from(
+    path: Path, purpose: Purpose, data: Binned, used: Ints, observations: Observations
+) -> System:
+    model = load_model(path).for_purpose(purpose)
     model.check_like(data.channels, data.features, path)
     if model.meta.decoder != "ndf" or model.meta.bin_ns != data.bin_ns:
         raise InputError(

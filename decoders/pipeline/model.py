@@ -17,10 +17,11 @@ from spikeloop.protocol.dimensions import names_for
 from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
-from ..base import Arrays, Decoder
+from ..base import CONTROL, Arrays, Decoder, Purpose
 from ..click.params import click_params
 from ..click.settings import Clicking
 from ..data import counted_among
+from ..fingerprints import fingerprints_among
 from ..registry import find_decoder
 from .adjustment import Adjustment
 from .channels import check_statistics
@@ -36,6 +37,8 @@ from .model_file import (
 )
 from .output import Motion
 from .program import Program
+
+_OFFLINE = "offline."  # before the name of each array of the offline decoder
 
 
 @dataclass(frozen=True)
@@ -79,8 +82,39 @@ class Model:
 
     def with_click(self, click: Clicking, arrays: Arrays) -> "Model":
         """With the click decoder whose settings and arrays `ClickFit.fit` gave."""
-        meta = self.meta.model_copy(update={"version": MODEL_VERSION, "click": click})
-        return Model(meta, {**self.arrays, **arrays})
+        return Model(self.meta, {**self.arrays, **arrays}).with_meta(click=click)
+
+    def with_meta(self, **fields: Any) -> "Model":
+        return Model(self.meta.model_copy(update={"version": MODEL_VERSION, **fields}), self.arrays)
+
+    def with_offline(self, offline: "Model") -> "Model":
+        """Also carry that decoder, for use where nobody steers."""
+        arrays = {_OFFLINE + name: array for name, array in offline.arrays.items()}
+        return Model(self.meta, {**self.arrays, **arrays}).with_meta(offline=offline.meta)
+
+    @cached_property
+    def offline(self) -> "Model":
+        """The decoder for recordings, where nobody steers. Some models have only the one."""
+        if self.meta.offline is None:
+            return self
+        own = {
+            name.removeprefix(_OFFLINE): array
+            for name, array in self.arrays.items()
+            if name.startswith(_OFFLINE)
+        }
+        own.update(fingerprints_among(self.arrays))
+        return _checked(Model(self.meta.offline, own), "that")
+
+    @property
+    def steering(self) -> "Model":
+        """The same without its offline decoder, so that even recordings get the one that steers."""
+        if self.meta.offline is None:
+            return self
+        own = {name: array for name, array in self.arrays.items() if not name.startswith(_OFFLINE)}
+        return Model(self.meta, own).with_meta(offline=None)
+
+    def for_purpose(self, purpose: Purpose) -> "Model":
+        return self.steering if purpose == CONTROL else self.offline
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
@@ -88,10 +122,12 @@ class Model:
         return Adjustment.among(self.arrays)
 
     def adapted(self, arrays: Arrays) -> "Model":
-        """With these arrays of an adjustment, and of what adaptation knew."""
-        return Model(
-            self.meta.model_copy(update={"version": MODEL_VERSION}), {**self.arrays, **arrays}
-        )
+        """With these arrays of an adjustment, and of what adaptation knew.
+
+        An offline decoder is left out, since it has learned none of that.
+        """
+        steering = self.steering
+        return Model(steering.meta, {**steering.arrays, **arrays}).with_meta()
 
     def on_todays_channels(self, adjustment: Adjustment | None) -> "Model":
         """For judging the input only: its channel statistics are those that it now expects."""
@@ -197,9 +233,7 @@ class Model:
             for name, array in each.arrays().items()
         }
         headers = [each.header() for each in thresholds]
-        return Model(
-            self.meta.model_copy(update={"thresholds": headers}), {**self.arrays, **arrays}
-        )
+        return Model(self.meta, {**self.arrays, **arrays}).with_meta(thresholds=headers)
 
 
 def load_model(path: Path) -> Model:
@@ -211,6 +245,10 @@ def read_model(file: bytes, name: str) -> Model:
     model = Model(*unpack_model(file, name))
     # Packed again, it would gain any field added since, and with that another id.
     vars(model)["file"] = file
+    return _checked(model, name)
+
+
+def _checked(model: Model, name: str) -> Model:
     with refusing_damage(name):
         check_statistics(model.arrays, model.meta.channels)
         if model.adjustment:

@@ -35,7 +35,7 @@ _UNREADABLE = (
 class ModelMeta(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    version: int = 1  # 2 if release 0.1.0 would run it wrongly, so that it refuses instead
+    version: int = MODEL_VERSION
     decoder: str
     channels: int = Field(ge=1, le=2 * MAX_CHANNELS)  # the inputs of its step
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
@@ -60,6 +60,12 @@ class ModelMeta(BaseModel):
     click: Clicking | None = None
     compared: list[dict[str, Any]] = []  # the table by which `fit auto` chose it
     knows_channels: bool = True  # False for a network that was imported with no recording
+    held_out: dict[
+        str, Any
+    ] = {}  # the scores on the end of its data, by a fit that had not seen it
+    offline: "ModelMeta | None" = (
+        None  # of a second decoder, which follows the hand and never steers
+    )
 
     @property
     def electrodes(self) -> int:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MAX_DIMS, check_mask
-from spikeloop.core.native import Floats, Records
+from spikeloop.core.native import Floats, Ints, Records
 from spikeloop.protocol.messages import IDLE, STALE
 from ..data import Binned, float_chunks
 from .adjustment import Adjustment
@@ -30,6 +30,18 @@ BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=Tr
 class Decoded(NamedTuple):
     position: Floats  # bins × dims, in units
     velocity: Floats  # bins × dims, in units per second
+    verdicts: Ints  # the guard's, for each bin
+    buttons: Records  # the click decoder's answer in each bin, as a BUTTON
+
+    @staticmethod
+    def join(parts: Sequence["Decoded"]) -> "Decoded":
+        return (
+            parts[0] if len(parts) == 1 else Decoded(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+
+    def kinematics(self) -> Floats:
+        """Position then velocity, bins × 2·dims."""
+        return np.hstack([self.position, self.velocity])
 
 
 class Decoding:
@@ -43,13 +55,11 @@ class Decoding:
         output: OutputSettings,
         channels: ChannelSettings = PLAIN_CHANNELS,
     ) -> None:
-        self._running, self._dims = running, motion.dims
+        self._running, self.dims = running, motion.dims
         self._slot = np.zeros(1, SLOT)
         self._slot["stage"] = make_stage(motion, output, start if output.assist else None)
         self._channels = running.model.meta.channels if running else 0
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
-        self.verdicts = np.zeros(0, np.int64)  # the guard's, for the last call's bins
-        self.buttons = np.zeros(0, BUTTON)  # the click decoder's answer in those bins
         self._cursor = np.zeros((4, MAX_DIMS))  # position, velocity, and the two of a restart
         self._cursor[0, : motion.dims] = start
         if running:
@@ -83,7 +93,7 @@ class Decoding:
         """Where assist leads: a value for each dimension, in units. NaN is nowhere."""
         stage = self._slot["stage"]
         stage["has_target"] = shown = not math.isnan(sum(target))
-        stage["target"][0, : self._dims] = target if shown else 0.0
+        stage["target"][0, : self.dims] = target if shown else 0.0
 
     def steps(
         self,
@@ -101,16 +111,15 @@ class Decoding:
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
         if fresh is not None:
             flags |= _FRESH * fresh
-        track, scratch = np.zeros((len(counts), 2, self._dims)), np.zeros(self._channels)
-        self.verdicts = flags  # the kernel overwrites each
-        self.buttons = buttons = np.zeros(len(counts), BUTTON)
+        track, scratch = np.zeros((len(counts), 2, self.dims)), np.zeros(self._channels)
+        buttons = np.zeros(len(counts), BUTTON)
         ready = counts.dtype == np.float64 and counts.flags.carray
         for rows, chunk in [(slice(None), counts)] if ready else float_chunks(counts):
             state = self.decoded, self._cursor
             _decode_rows(
                 self._slot, flags[rows], chunk, scratch, *state, track[rows], buttons[rows]
             )
-        return Decoded(track[:, 0], track[:, 1])
+        return Decoded(track[:, 0], track[:, 1], flags, buttons)  # the flags are now the verdicts
 
 
 def decode(

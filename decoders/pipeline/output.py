@@ -35,8 +35,8 @@ class OutputSettings(Table):
     gain: float = Field(default=1.0, ge=0, le=100)
     """Multiplies the decoded velocity, on top of a tuned model's own gain."""
     max_speed: float | None = Field(default=None, gt=0)
-    """Limits the velocity, and each step of the position. Default: twice the fastest training
-    movement, times both gains."""
+    """Limits the velocity, and each step of the position. Default: twice the model's
+    `peak_speed`, times both gains."""
     assist: float = Field(default=0.0, ge=0, le=1)
     """The share of the movement that steers straight to the task's target. 1 is automatic, and
     needs no model."""

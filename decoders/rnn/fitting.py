@@ -37,7 +37,7 @@ def fit_days(
     The arrays are those of `Corpus.scales`, the architecture's constants, and those of
     `Trainer.run`, with each weight as NETWORK.NAME in the architecture's `shapes`.
     """
-    earlier = load_model(options.init) if options.init else None
+    earlier = load_model(options.init).for_purpose(options.purpose) if options.init else None
     with open_training(architecture, days, options, earlier, progress, checkpoint) as training:
         return training.run(options, earlier.arrays if earlier else None)
 

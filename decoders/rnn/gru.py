@@ -71,7 +71,7 @@ def fit(
 
     With `init`, it is of that model's kind. `fit_days` describes one network's arrays.
     """
-    earlier = load_model(options.init) if options.init else None
+    earlier = load_model(options.init).for_purpose(options.purpose) if options.init else None
     start = earlier.arrays if earlier else None
     is_deep = bool(deep_gru.members_of(start) if start else options.embedding)
     kind = deep_gru.DEEP_GRU if is_deep else GRU

@@ -1,6 +1,7 @@
 """Making a model of a network that was trained elsewhere."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,20 +13,21 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.adaptation.reference import Probe
 from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.network.graph import Graph
 from spikeloop.decoders.pipeline.channels import channel_statistics, unknown_statistics
 from spikeloop.decoders.pipeline.features import as_inputs, fit_scale, restoring
 from spikeloop.decoders.pipeline.model import Model, read_model
-from spikeloop.decoders.pipeline.model_file import MODEL_VERSION, ModelMeta
+from spikeloop.decoders.pipeline.model_file import ModelMeta
 from spikeloop.decoders.registry import NETWORK
-from spikeloop.decoders.velocities import FITTED, keeping
+from spikeloop.decoders.velocities import FITTED, velocities, with_velocities
 from spikeloop.protocol.dimensions import parse_names
 from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
 from .evaluation import mean_r_squared
-from .fitting import source_of
 from .splits import warn_if_short
+from .training_set import source_of, without_outliers
 
 SCALING = "input_mean", "input_std", "output_mean", "output_std"
 
@@ -61,7 +63,6 @@ def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
             f"it takes {graph.channels} channels; pass --window if those are past bins"
         )
     meta = ModelMeta(
-        version=MODEL_VERSION,
         decoder=NETWORK,
         channels=graph.channels,
         bin_ns=told.bin_ns,
@@ -79,11 +80,14 @@ def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
         log.warning("with no --recording, the guard and adaptation cannot work for this model")
         model = _checked(Model(meta, {**arrays, **unknown_statistics(graph.channels)}), told.source)
         return _with_speeds(model, _tried(model, _any_counts(model)), told.peak_speed)
-    data = bin_recording(recording, told.bin_ns, (), told.features != CROSSINGS).valid_only()
+    data = bin_recording(recording, told.bin_ns, (), told.features != CROSSINGS)
+    data, left_out = without_outliers(data, recording.name)
+    data = data.valid_only()
     if len(data) < _FEWEST_BINS:
         raise InputError(f"{recording.name} has only {len(data)} bins of input; give a longer one")
     warn_if_short(len(data) * data.bin_s)
-    model, data = _on_recording(Model(meta, arrays), data, recording)
+    model, data = _on_recording(Model(meta, arrays), data)
+    model = model.with_meta(training=[source_of(recording, data, (), left_out)])
     model, data = _checked(model, told.source), data.take(slice(-_MOST_TRIED_BINS, None))
     decoded = _tried(model, data.counts)
     return _beside_movement(_with_speeds(model, decoded, told.peak_speed), data, decoded, recording)
@@ -123,7 +127,7 @@ def _choosing(arrays: dict[str, Floats], outputs: Sequence[int] | None) -> dict[
     return arrays | {name: arrays[name][chosen] for name in arrays if name.startswith("output")}
 
 
-def _on_recording(model: Model, data: Binned, recording: Recording) -> tuple[Model, Binned]:
+def _on_recording(model: Model, data: Binned) -> tuple[Model, Binned]:
     """The model with the channels' statistics, and the data as its step takes it."""
     arrays, features = dict(model.arrays), model.meta.features
     if features != CROSSINGS:
@@ -138,8 +142,7 @@ def _on_recording(model: Model, data: Binned, recording: Recording) -> tuple[Mod
     arrays |= channel_statistics(data)
     usual = arrays["mean_counts"] * arrays["input_gain"] + arrays["input_offset"]
     arrays["first_window"] = np.tile(usual, (len(arrays["first_window"]), 1))
-    meta = model.meta.model_copy(update={"training": [source_of(recording, data)]})
-    return Model(meta, arrays).with_thresholds(data.thresholds), data
+    return Model(model.meta, arrays).with_thresholds(data.thresholds), data
 
 
 def _checked(model: Model, source: str) -> Model:
@@ -184,15 +187,17 @@ def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Rec
     moves = position is not None or "velocity" in data.signals
     if not moves:
         return model
-    if (velocity := data.velocity()).shape[1] != meta.dims:
+    if (dims := data.velocity().shape[1]) != meta.dims:
         log.warning(
             "the network was not scored, since the recording moves in other dimensions; pick the "
             "same ones with --outputs, or with `import --position` and `--velocity`",
             network=meta.dims,
-            recording=velocity.shape[1],
+            recording=dims,
         )
         return model
-    score = mean_r_squared(velocity, decoded)
+    score = None
+    with suppress(InputError):  # a decoder's cursor with no targets says nothing of intention
+        score = mean_r_squared(labelled(data).velocity(), decoded)
     if score is not None and score < 0:
         log.warning(
             "the network does worse on this recording than standing still; check --bin-ms, the "
@@ -207,4 +212,4 @@ def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Rec
     if position is not None and known_rows(position).any():
         found["center"] = position[known_rows(position)].mean(axis=0).tolist()
     model = replace(model, meta=meta.model_copy(update=found))
-    return keeping(model, FITTED, model, data)
+    return model if score is None else with_velocities(model, FITTED, velocities(model, data))

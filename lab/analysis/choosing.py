@@ -2,25 +2,30 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
 from spikeloop.core.tables import spelt_as_in
-from spikeloop.decoders.base import Options
+from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.trial import check_plugin_model
+from spikeloop.decoders.pipeline.features import as_inputs
+from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import DECODERS, find_decoder
-from spikeloop.decoders.training import fit_model
-from spikeloop.protocol.names import Features
+from spikeloop.decoders.training import train_decoder
+from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.recordings.cycling import UNITS
-from .evaluation import mean_r_squared
-from .fitting import bin_ns_for, check_alike, control_options, features_for, training_days
+from .evaluation import NothingToScore, Part, score
+from .fit_spec import FitSpec, bin_ns_for, features_for
+from .training_set import TrainingSet
+from .tuning import Targets, tune
 
 _VARIANTS = {"wiener": [{}, {"history_ms": 500}], "ndf": [{}, {"history_ms": 250}]}
 # In the folds alone, since a whole fit for each would take too long. That favours their rivals.
@@ -40,107 +45,100 @@ class AutoOptions(BaseModel):
     )
 
 
-class Candidate(NamedTuple):
-    decoder: str
-    settings: dict[str, Any]
-
-    def options(self, for_control: bool, briefly: bool = False) -> Options:
-        chosen = self.settings | (_BRIEFLY.get(self.decoder, {}) if briefly else {})
-        if for_control:
-            return control_options(self.decoder, **chosen)
-        return find_decoder(self.decoder).options(**chosen)
-
-
-class Choice(NamedTuple):
-    best: Candidate
-    bin_ns: int
-    table: list[dict[str, Any]]
-
-
 def choose(
-    recordings: Sequence[Recording],
-    auto: AutoOptions,
-    *,
-    bin_ms: float | None,
-    split: float,
-    blocks: Sequence[str],
-    features: Features | None,
-    for_control: bool,
-    progress: Progress,
-) -> Choice:
-    """On the first `split` of each recording alone. All are tried in the same bins."""
-    check_alike(recordings)
-    candidates = _candidates_for(recordings[0], auto.among)
-    features = features_for(recordings, features)
-    widest = max(candidates, key=lambda each: find_decoder(each.decoder).paper_bin_ms)
-    bin_ns = bin_ns_for(widest.decoder, recordings, features, bin_ms)
-    most_s = min(each.options(for_control).most_training_s() for each in candidates)
-    parts = training_days(recordings, bin_ns, blocks, split, features, most_s)
-    days = [day.valid_only() for day in parts]
-    table = _cross_validate(candidates, days, auto.folds, features, for_control, progress)
-    return Choice(Candidate(table[0]["decoder"], table[0]["options"]), bin_ns, table)
+    spec: FitSpec, recordings: Sequence[Recording], progress: Progress
+) -> tuple[FitSpec, list[dict[str, Any]]]:
+    """Find the best decoder. Also returns a row for each that was tried, the best first.
 
-
-def _candidates_for(recording: Recording, among: str | None) -> list[Candidate]:
-    if among:
-        names = [spelt_as_in(DECODERS, name.strip()) for name in among.split(",")]
-    elif tuple(recording.info.dim_names) == find_decoder("steering").dim_names:
-        names = ["steering"]
-    elif recording.info.units == UNITS:
-        names = ["cycling", "cycling-speed"]
-    else:
-        names = ["wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", "gru", "mrnn"]
-    return [Candidate(n, each) for n in dict.fromkeys(names) for each in _VARIANTS.get(n, [{}])]
-
-
-def _cross_validate(
-    candidates: Sequence[Candidate],
-    days: Sequence[Binned],
-    folds: int,
-    features: Features,
-    for_control: bool,
-    progress: Progress,
-) -> list[dict[str, Any]]:
-    """A row for each candidate, the best first. One that cannot be fitted says why in `left_out`.
-
-    Each fold is an unbroken stretch of every day, since neighbouring bins are not independent.
+    All are tried in the same bins. One that cannot be fitted says why in `left_out`.
     """
-    rows: list[dict[str, Any]] = []
+    auto = AutoOptions(**spec.options)
+    candidates = [
+        replace(spec, decoder=name, options=options)
+        for name in _decoders_for(recordings[0], auto.among)
+        for options in _VARIANTS.get(name, [{}])
+    ]
+    features = features_for(recordings, spec.features)
+    widest = max(candidates, key=lambda each: find_decoder(each.decoder).paper_bin_ms)
+    bin_ns = bin_ns_for(widest.decoder, recordings, features, spec.bin_ms)
+    most_s = min(each.options_for(spec.purpose).most_training_s() for each in candidates)
+    on_track = all(find_decoder(each.decoder).locomotion for each in candidates)
+    data = TrainingSet(
+        recordings, bin_ns, features, spec.blocks, spec.split, most_s, on_track, quiet=True
+    )
     done = itertools.count(1)
+
+    def folds_of(candidate: FitSpec) -> Iterator[tuple[Model, list[Part]]]:
+        for fold in _folds(candidate, data, auto.folds):
+            yield fold
+            progress("cross-validating", next(done), auto.folds * len(candidates))
+
+    table = []
     for candidate in candidates:
-        row: dict[str, Any] = {"decoder": candidate.decoder, "options": candidate.settings}
-        scores: list[float] = []
+        row: dict[str, Any] = {"decoder": candidate.decoder, "options": candidate.options}
         try:
-            for score in _scores(candidate, days, folds, features, for_control):
-                scores += [] if score is None else [score]
-                progress("cross-validating", next(done), folds * len(candidates))
-            if not scores:
-                raise InputError("no fold has any movement; give a longer recording")
+            table.append(row | _judge(candidate, folds_of(candidate)))
         except InputError as error:
-            rows.append(row | {"velocity_r2": None, "left_out": str(error)})
-        else:
-            rows.append(row | {"velocity_r2": float(np.mean(scores)), "folds": scores})
-    rows.sort(key=lambda row: np.inf if "left_out" in row else -row["velocity_r2"])
-    if "left_out" in rows[0]:
-        raise InputError(rows[0]["left_out"])
-    return rows
+            table.append(row | {"velocity_r2": None, "left_out": str(error)})
+    table.sort(key=_merit, reverse=True)
+    best = table[0]
+    if "left_out" in best:
+        raise InputError(best["left_out"])
+    chosen = replace(spec, decoder=best["decoder"], options=best["options"], bin_ms=bin_ns / MS)
+    return chosen, table
 
 
-def _scores(
-    candidate: Candidate, days: Sequence[Binned], folds: int, features: Features, for_control: bool
-) -> Iterator[float | None]:
-    options = candidate.options(for_control, briefly=True)
+def _decoders_for(recording: Recording, among: str | None) -> list[str]:
+    if among:
+        return list(dict.fromkeys(spelt_as_in(DECODERS, name.strip()) for name in among.split(",")))
+    if tuple(recording.info.dim_names) == find_decoder("steering").dim_names:
+        return ["steering"]
+    if recording.info.units == UNITS:
+        return ["cycling", "cycling-speed"]
+    return ["wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", "gru", "mrnn"]
+
+
+def _folds(spec: FitSpec, data: TrainingSet, folds: int) -> Iterator[tuple[Model, list[Part]]]:
+    """Train without each fold in turn, and give the model with that fold.
+
+    A fold is an unbroken stretch of every day, since neighbouring bins are not independent.
+    """
+    brief = replace(spec, options={**spec.options, **_BRIEFLY.get(spec.decoder, {})})
+    options = brief.options_for(spec.purpose, data.closed_loop)
+    days = [day.valid_only() for day in data]
     for fold in range(folds):
         spans = [(len(day) * fold // folds, len(day) * (fold + 1) // folds) for day in days]
         rest = [
-            Binned.join([day.take(slice(first)), day.take(slice(last, None))])
-            for day, (first, last) in zip(days, spans, strict=True)
+            Binned.join([day.take(slice(first)), day.take(slice(stop, None))])
+            for day, (first, stop) in zip(days, spans, strict=True)
         ]
-        model = fit_model(candidate.decoder, rest, options, features=features)
-        if candidate.decoder not in DECODERS:
-            check_plugin_model(model)
-        true, decoded = [], []
-        for day, span in zip(days, spans, strict=True):
-            true.append(day.leading(options.lead_ms).velocity()[slice(*span)])
-            decoded.append(decode(model, day.take(slice(span[1]))).velocity[span[0] :])
-        yield mean_r_squared(np.vstack(true), np.vstack(decoded))
+        model = train_decoder(spec.decoder, rest, options, units=data.units, features=data.features)
+        parts = []
+        for day, (first, stop) in zip(days, spans, strict=True):
+            inputs = as_inputs(day.take(slice(stop)), data.features, model.arrays)
+            parts.append(Part(inputs, np.arange(stop) >= first))
+        yield model, parts
+
+
+def _judge(spec: FitSpec, folds: Iterator[tuple[Model, list[Part]]]) -> dict[str, Any]:
+    """Score each fold. For control, also predict the selections that its errors would allow."""
+    steers = spec.purpose == CONTROL and not find_decoder(spec.decoder).locomotion
+    scores, records = [], []
+    for model, parts in folds:
+        with suppress(NothingToScore):
+            scores.append(score(model, parts)["velocity_r2"])
+            if steers:
+                records.append(velocities(model, Binned.join([p.wanted_only() for p in parts])))
+    if not scores:
+        raise InputError("no fold has any movement; give a longer recording")
+    row = {"velocity_r2": float(np.mean(scores)), "folds": scores}
+    if steers:
+        tuning = tune(model, Targets(), np.vstack(records))
+        row["selections_per_minute"] = tuning.selections_per_minute
+    return row
+
+
+def _merit(row: dict[str, Any]) -> float:
+    if "left_out" in row:
+        return -np.inf
+    return float(row.get("selections_per_minute", row["velocity_r2"]))

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.decoders.click.labels import pressed, runs
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.click.labels import pressed
+from spikeloop.decoders.data import Binned, known_rows, runs
 from spikeloop.simulation.tasks.metrics import Scores
 
 _EARLY_S, _LATE_S = 0.3, 0.5  # around a true click, in which a decoded one counts as it

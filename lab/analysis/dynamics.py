@@ -23,7 +23,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_for
-from .fitting import split_at
+from .evaluation import first_unseen
 
 _SMOOTH_MS = 100
 _HOLD_SETTLING_S, _HOLD_ENDING_S = 0.1, 0.15
@@ -53,15 +53,16 @@ def _mode(eigenvalue: complex, bin_s: float) -> dict[str, float | None]:
 
 
 def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str, Any]:
-    """Filter the recording from its start, and measure what follows `split`.
+    """Filter the recording from its start, and measure what follows `split` and any training data.
 
     `dynamics_share` is the mean of d / (d + |K (y - P M s)|), where d = |(M - I) s| and s is the
     state of the bin before (Kao et al. 2015, eq. 5). `variance_predicted` is
     1 - Σ (y - ŷ)² / Σ (y - mean y)² over bins and channels, where the dynamics give ŷ = P M s.
     """
+    model = model.offline
     described = modes(model)
     whole = bin_for(model, recording)
-    late = (np.arange(len(whole)) >= split_at(whole, split))[whole.valid]
+    late = (np.arange(len(whole)) >= first_unseen(model, recording, whole, split))[whole.valid]
     data = whole.valid_only()
     rows = np.flatnonzero(late & (data.bins_since_break() > 0))
     if len(rows) < _FEWEST_BINS:

@@ -2,20 +2,21 @@
 
 import functools
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.pipeline.kernels import POWER_LEVEL
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import IDEAL
-from spikeloop.protocol.recording import Recording
-from spikeloop.simulation.cortex.conditions import Conditions, WithFaults
+from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from ..formats.binning import bin_for, bin_recording
-from .fitting import split_at
+from ..formats.binning import bin_recording
 
 _PAPER_BIN_NS = 20 * MS  # finer bins are summed to this
 _HIGHEST_HZ = 250  # higher counts are pooled: the paper's "5+"
@@ -74,18 +75,18 @@ def simulated_conditions(
     return Conditions(day=day, dead=dead)
 
 
-def without_top(
-    recording: Recording, count: int, model: Model, split: float
-) -> tuple[Recording, list[int]]:
-    """The recording with its best channels silent after `split`, and those channels.
+def top_electrodes(data: Binned, count: int) -> list[int]:
+    """The `count` most informative electrodes."""
+    _check_drop(count, data.counted or data.channels)
+    return [int(electrode) for electrode in rank_electrodes(data)[:count]]
 
-    They are ranked on what precedes `split`, or on the whole if that is 0.
-    """
-    _check_drop(count, recording.info.channels)
-    data = bin_for(model, recording)
-    first = split_at(data, split)
-    dead = rank_electrodes(data.take(slice(first or None)))[:count].tolist()
-    return WithFaults(recording, Conditions(dead=dead, from_s=first * data.bin_ns / SECOND)), dead
+
+def silenced(model: Model, data: Binned, electrodes: Sequence[int], first: int) -> Binned:
+    """The model's inputs, with those electrodes dead from bin `first`. Their power is unknown."""
+    lost = np.array(model.inputs_of(electrodes), int)
+    counts = data.counts.copy()
+    counts[first:, lost] = np.where(lost >= model.counted, POWER_LEVEL, 0)
+    return replace(data, counts=counts)
 
 
 def _check_drop(count: int, channels: int) -> None:

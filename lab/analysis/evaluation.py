@@ -1,27 +1,76 @@
-"""Scoring a model offline."""
+"""The one way to score a model offline: on bins that it has not seen, against `labelled`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.decoders.adaptation.offline import Adapting, recorded
-from spikeloop.decoders.data import Binned, known_rows, varies
+from spikeloop.decoders.adaptation.offline import Adapting
+from spikeloop.decoders.data import Binned, known_rows, runs, varies
+from spikeloop.decoders.fingerprints import fingerprints_among, recognised
+from spikeloop.decoders.intention import is_closed_loop, labelled
+from spikeloop.decoders.outliers import without_wild_samples
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, Decoding
+from spikeloop.decoders.registry import NETWORK
 from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.messages import BLANKED
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import mean
-from ..formats.binning import bin_for
+from ..formats.binning import bin_for, bins_in_blocks
 from .clicks import click_scores
 from .cycling import Scored, cycling_scores, is_pedalling
-from .fitting import split_at
-from .splits import warn_of_unseen_directions
+from .electrodes import silenced, top_electrodes
+from .splits import split_at, warn_of_unseen_directions
+
+MOVEMENT = "the recorded movement"
+INTENTION = "the inferred intention"
+
+MIN_UNSEEN_S = 1.0  # less is only the edge of the training data
+
+
+class Part(NamedTuple):
+    """Bins to decode from their start, with a flag for each that is to be scored."""
+
+    data: Binned
+    wanted: NDArray[np.bool_]
+
+    def wanted_only(self) -> Binned:
+        return replace(self.data, valid=self.data.valid & self.wanted).valid_only()
+
+    def needs_intention(self) -> bool:
+        """Whether the wanted bins have targets and a cursor, but no hand."""
+        target = self.data.signals.get("target")
+        shown = target is not None and known_rows(target[self.wanted]).any()
+        return bool(shown) and is_closed_loop(self.data, self.wanted)
+
+    def labels(self, model: Model) -> Binned:
+        source = "cursor" if self.needs_intention() else "none"
+        return labelled(self.data, source, model.meta.options.get("target_radius"))
+
+
+class RunOptions(NamedTuple):
+    """How the model is run while it is scored."""
+
+    masked: Sequence[int] = ()
+    channels: ChannelSettings = PLAIN_CHANNELS
+    adapt: str = OFF
+    drop_top: int = 0  # of the most informative electrodes, silenced unknown to the decoder
+
+
+AS_FITTED = RunOptions()
+
+
+class NothingToScore(InputError):
+    pass
 
 
 def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
@@ -45,69 +94,160 @@ def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
     return mean(score for score in r_squared(true, decoded) if score is not None)
 
 
-def _binned_for(model: Model, recording: Recording) -> Binned:
-    data = bin_for(model, recording)
-    if (dims := data.velocity().shape[1]) != model.meta.dims:
-        raise InputError(
-            f"the model has {model.meta.dims} dimensions but {recording.name} has {dims}; "
-            "score it on a recording of the same task"
-        )
-    return data
-
-
-def velocities_on(model: Model, recordings: Sequence[Recording], split: float) -> Floats:
-    """The model's `velocities` over what follows `split`: rows of 20 ms × (2 dims + 2)."""
-    days = (_binned_for(model, recording) for recording in recordings)
-    return np.vstack(
-        [velocities(model, day.take(slice(split_at(day, split), None))) for day in days]
-    )
-
-
 def evaluate(
-    model: Model,
-    recordings: Sequence[Recording],
-    split: float = 0.0,
-    masked: Sequence[int] = (),
-    channels: ChannelSettings = PLAIN_CHANNELS,
-    adapt: str = OFF,
+    model: Model, recordings: Sequence[Recording], split: float = 0.0, how: RunOptions = AS_FITTED
 ) -> dict[str, Any]:
-    """Decode each recording from its start, and from each break, and score what follows `split`."""
-    true, decoded, pedalled, verdicts, clicked = [], [], [], [], []
-    for recording in recordings:
-        data = _binned_for(model, recording)
-        decoding = Decoding.of(model)
-        decoding.hide(masked, channels)
-        bins = recorded(data, model.meta.dims)
-        output = Adapting(decoding, model, adapt).steps(bins, data.after_breaks())
-        first = split_at(data, split)
-        warn_of_unseen_directions(data, first, recording.name)
-        scored = data.valid & (np.arange(len(data)) >= first)
-        verdicts += decoding.verdicts[scored].tolist()
-        true.append(data.kinematics()[scored])
-        decoded.append(np.hstack(output)[scored])
-        if model.meta.click:
-            clicked.append((data.take(slice(first, None)), decoding.buttons["clicked"][first:]))
-        if is_pedalling(model):
-            pedalled.append(Scored(data.take(slice(first, None)), output.velocity[first:]))
-    position, velocity = zip(
-        np.hsplit(np.vstack(true), 2), np.hsplit(np.vstack(decoded), 2), strict=True
-    )
-    if (velocity_r2 := mean_r_squared(*velocity)) is None:
-        raise InputError("the part to be scored has no movement; lower --split or give more data")
-    pedal_scores = cycling_scores(model, pedalled) if pedalled else {}
-    # A pure integral of velocity, or a place on a track, is no estimate of where the limb is.
-    estimates_position = model.meta.blend < 1 and not (model.decoder.locomotion or pedal_scores)
+    """Score the offline decoder on what follows `split`, less whatever it was trained on.
+
+    If that leaves nothing, the scores are those that its fit took on held-out data.
+    """
+    model = model.offline
+    parts = UnseenData(model, recordings, split)
+    try:
+        scores = score(model, parts, how)
+    except NothingToScore:
+        if not parts.training_bins:
+            raise
+        scores = _from_fit(model, how)
     return {
         "decoder": model.meta.decoder,
-        **({} if adapt == OFF else {"adapt": adapt}),
-        "bins": sum(map(len, true)),
+        **scores,
+        "training_bins_left_out": parts.training_bins or None,
+        "simulated": any(recording.info.simulated for recording in recordings),
+    }
+
+
+def _from_fit(model: Model, how: RunOptions) -> dict[str, Any]:
+    if not model.meta.held_out or how._replace(masked=tuple(how.masked)) != AS_FITTED:
+        raise InputError(
+            "the model was trained on all of that; give another recording, or fit with --split 0.8"
+        )
+    log.warning("the model was trained on all of that, so this is the held-out score of its fit")
+    return {**model.meta.held_out, "from_fit": True}
+
+
+class UnseenData:
+    """The recordings in the model's bins, one `Part` at a time. It counts what it leaves out."""
+
+    def __init__(self, model: Model, recordings: Sequence[Recording], split: float) -> None:
+        self.training_bins = 0
+        self._model = model
+        self._recordings = recordings
+        self._split = split
+
+    def __iter__(self) -> Iterator[Part]:
+        for recording in self._recordings:
+            data = self._read(recording)
+            first = split_at(data, self._split)
+            warn_of_unseen_directions(data, first, recording.name)
+            late = np.arange(len(data)) >= first
+            trained = late & trained_on(self._model, recording, data)
+            self.training_bins += int(trained.sum())
+            part = Part(data, late & ~trained)
+            known = known_rows(part.labels(self._model).velocity()) & part.wanted & data.valid
+            if known.sum() * data.bin_s >= MIN_UNSEEN_S or not trained.any():
+                yield part
+
+    def _read(self, recording: Recording) -> Binned:
+        data = bin_for(self._model, recording)
+        data, wild = without_wild_samples(data, self._model.decoder.locomotion)
+        if wild.any():
+            log.warning(
+                "wild samples are not scored", bins=int(wild.sum()), recording=recording.name
+            )
+        dims = data.velocity().shape[1]
+        if dims != self._model.meta.dims:
+            raise InputError(
+                f"the model has {self._model.meta.dims} dimensions but {recording.name} has "
+                f"{dims}; score it on a recording of the same task"
+            )
+        return data
+
+
+def trained_on(model: Model, recording: Recording, data: Binned) -> NDArray[np.bool_]:
+    """Flag the bins of its training data. A model with no fingerprints lists names and lengths."""
+    if fingerprints_among(model.arrays) or model.meta.decoder == NETWORK:
+        return recognised(model.arrays, data)
+    several = len(model.meta.training) > 1
+    for source in model.meta.training:
+        if several and source.get("file") != Path(recording.name).name:
+            continue
+        inside = bins_in_blocks(recording, data, source.get("blocks", ()))
+        flags = inside & (np.cumsum(inside) <= source.get("bins", 0)) & data.valid
+        if several or _has_training_means(model, data, flags):
+            return np.asarray(flags)
+    return np.zeros(len(data), bool)
+
+
+def first_unseen(model: Model, recording: Recording, data: Binned, split: float) -> int:
+    """Find the first bin after both `split` and the training data, or else after `split` alone."""
+    first = split_at(data, split)
+    trained_until = int(np.flatnonzero(trained_on(model, recording, data)).max(initial=-1)) + 1
+    unseen_s = data.valid[trained_until:].sum() * data.bin_s
+    return max(first, trained_until) if unseen_s >= MIN_UNSEEN_S else first
+
+
+def _has_training_means(model: Model, data: Binned, flags: NDArray[np.bool_]) -> bool:
+    means = data.counts[flags].mean(axis=0, dtype=np.float64) if flags.any() else np.nan
+    return bool(np.allclose(means, model.arrays["mean_counts"], rtol=1e-3))
+
+
+def score(model: Model, parts: Iterable[Part], how: RunOptions = AS_FITTED) -> dict[str, Any]:
+    """Decode each part as the daemon would, afresh after each break, and score its wanted bins."""
+    true, decoded, verdicts, pedalled, clicked = [], [], [], [], []
+    dropped: set[int] = set()
+    inferred = False
+    for part in parts:
+        labels = part.labels(model)
+        data = part.data
+        if how.drop_top:
+            first = int(part.wanted.argmax())
+            top = top_electrodes(labelled(data).take(slice(first or None)), how.drop_top)
+            data = silenced(model, data, top, first)
+            dropped.update(top)
+        decoding = Decoding.of(model)
+        decoding.hide(how.masked, how.channels)
+        output = Adapting(decoding, model, how.adapt).run(data)
+        scored = part.wanted & data.valid
+        inferred |= part.needs_intention()
+        true.append(labels.kinematics()[scored])
+        decoded.append(output.kinematics()[scored])
+        verdicts += output.verdicts[scored].tolist()
+        for rows in (slice(*span) for span in runs(part.wanted)):
+            if model.meta.click:
+                clicked.append((data.take(rows), output.buttons["clicked"][rows]))
+            if is_pedalling(model):
+                pedalled.append(Scored(labels.take(rows), output.velocity[rows]))
+    nothing = np.zeros((0, 2 * model.meta.dims))
+    true_position, true_velocity = np.hsplit(np.vstack([nothing, *true]), 2)
+    position, velocity = np.hsplit(np.vstack([nothing, *decoded]), 2)
+    velocity_r2 = mean_r_squared(true_velocity, velocity)
+    if velocity_r2 is None:
+        raise NothingToScore(
+            "the part to be scored has no movement; lower --split or give more data"
+        )
+    pedal_scores = cycling_scores(model, pedalled) if pedalled else {}
+    # A pure integral of velocity, or a place on a track, is no estimate of where the limb is.
+    on_track = model.decoder.locomotion or pedal_scores
+    has_position = model.meta.blend < 1 and not on_track and not inferred
+    return {
+        **({} if how.adapt == OFF else {"adapt": how.adapt}),
+        "against": INTENTION if inferred else MOVEMENT,
+        "bins": len(velocity),
         "velocity_r2": velocity_r2,
-        "velocity_r2_by_dim": r_squared(*velocity),
-        "position_r2": mean_r_squared(*position) if estimates_position else None,
+        "velocity_r2_by_dim": r_squared(true_velocity, velocity),
+        "position_r2": mean_r_squared(true_position, position) if has_position else None,
         **({"dim_names": model.dim_names} if model.meta.peak_speeds else {}),
         **pedal_scores,
         **(click_scores(clicked) if clicked else {}),
         "blanked_bins": verdicts.count(BLANKED),
         "held_bins": sum(verdict > BLANKED for verdict in verdicts),
-        "simulated": any(recording.info.simulated for recording in recordings),
+        "dropped": sorted(dropped),
     }
+
+
+def unseen_velocities(model: Model, recordings: Sequence[Recording], split: float) -> Floats | None:
+    """The model's `velocities` where `evaluate` would score it. None if it has seen all of that."""
+    parts = UnseenData(model, recordings, split)
+    records = [velocities(model, part.wanted_only()) for part in parts]
+    return np.vstack(records) if records else None

@@ -1,207 +1,230 @@
-"""Fitting a decoder to recordings."""
+"""The one way to fit: commands, the API, the console, calibration, sweeps and the demo call `fit`.
+
+A decoder that copies a hand also copies its lag, and steers badly. So a model gets a decoder for
+steering, and beside it one for recordings. Each is scored on the end of the data by a fit that has
+not seen it, and the one that steers is tuned on its errors there.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from pydantic import ValidationError
+
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.decoders.base import Options
+from spikeloop.decoders.base import CONTROL, Arrays, DayByDay, Options
+from spikeloop.decoders.click.fitting import FEWEST_CLICKS, ClickFit
 from spikeloop.decoders.click.settings import Clicking
-from spikeloop.decoders.data import Binned
-from spikeloop.decoders.pipeline.features import check_features, default_features
-from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.fingerprints import fingerprints_among, recognised
+from spikeloop.decoders.intention import labelled
+from spikeloop.decoders.pipeline.features import as_inputs
+from spikeloop.decoders.pipeline.model import Model, load_model
+from spikeloop.decoders.pipeline.model_file import is_model
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import fit_model
-from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
+from spikeloop.decoders.training import train_decoder
+from spikeloop.decoders.velocities import FITTED, HELD_OUT, velocities, with_velocities
+from spikeloop.protocol.names import AUTO, CROSSINGS
 from spikeloop.protocol.recording import Recording
-from spikeloop.protocol.session.reader import power_grid
-from ..formats.binning import bin_recording, bin_sample
-from .splits import warn_of_unseen_directions
-from .tuning import tuned_if_possible
+from .choosing import choose
+from .evaluation import Part, score
+from .fit_spec import FitSpec, bin_ns_for, features_for
+from .training_set import TrainingSet
+from .tuning import FEWEST_ROWS, Targets, tune
+
+HELD_OUT_SHARE = 0.15  # of a day's labelled bins
+MAX_HELD_OUT_S = 120.0
+MAX_HELD_OUT_DAYS = 4
+WARM_UP_S = 2.0  # decoded before the held-out bins, and not scored
 
 
-def split_at(data: Binned, split: float) -> int:
-    """The first bin of the test part. Missing time before the first input counts for nothing."""
-    _check_split(split)
-    begin = int(data.valid.argmax()) if len(data) and split else 0
-    return begin + int((len(data) - begin) * split)
+def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_progress) -> Model:
+    """Fit a model to the recordings, one for each day."""
+    compared: list[dict[str, Any]] = []
+    if spec.decoder == AUTO:
+        spec, compared = choose(spec, recordings, progress)
+    data = _read(spec, recordings, progress)
+    click = _click_for(spec, data)
+    options = spec.options_for(spec.purpose, data.closed_loop)
+    inherited = _inherited_fingerprints(options)
+    if spec.checkpoint and not spec.checkpoint.exists():
+        _second_checkpoint(spec.checkpoint).unlink(missing_ok=True)  # of a fit that was given up
+    first = _fit_decoder(spec, options, data, inherited, progress)
+    shared = {"training": data.sources, "compared": compared}
+    clicking = _fit_click(click, first, data) if click else None
+
+    def finished(decoder: Model) -> Model:
+        return (decoder.with_click(*clicking) if clicking else decoder).with_meta(**shared)
+
+    if not spec.steers:
+        model = finished(first)
+    elif spec.purpose == CONTROL:
+        model = finished(_tuned(first))
+    else:
+        steering = _fit_for_steering(spec, first, options, data, inherited, progress)
+        model = finished(_tuned(steering)).with_offline(finished(first))
+    return Model(model.meta, {**model.arrays, **fingerprints_among(inherited, data.fingerprints)})
 
 
-def _check_split(split: float) -> None:
-    if not 0 <= split <= 1:
-        raise InputError(f"--split is {split:g}; give a share from 0 to 1, such as 0.8")
-
-
-def fit_recordings(
-    decoder: str,
-    recordings: Sequence[Recording],
-    options: Options | None = None,
-    *,
-    bin_ms: float | None = None,
-    split: float = 1.0,
-    blocks: Sequence[str] = (),
-    progress: Progress = no_progress,
-    checkpoint: Path | None = None,
-    for_control: bool = False,
-    features: Features | None = None,
-    click: Clicking | None = None,
-    dim_names: str | Sequence[str] = (),
-) -> Model:
-    """Fit on the first `split` of each recording, or of its named blocks.
-
-    `for_control` tunes the result; the `options` should then come from `Options.to_control`.
-    """
-    features = features_for(recordings, features)
-    bin_ns = bin_ns_for(decoder, recordings, features, bin_ms)
-    sources: list[dict[str, Any]] = []
-    options = options or find_decoder(decoder).options()
-
-    def days() -> Iterator[Binned]:
-        parts = training_days(
-            recordings, bin_ns, blocks, split, features, options.most_training_s()
-        )
-        for recording, data in zip(recordings, parts, strict=True):
-            sources.append(
-                source_of(recording, data) | ({"blocks": list(blocks)} if blocks else {})
-            )
-            progress("reading", len(sources), len(recordings))
-            yield data
-
-    check_alike(recordings)
-    model = fit_model(
-        decoder,
-        days(),
-        options,
-        units=next((each.info.units for each in recordings if each.info.units), ""),
-        training=sources,
-        progress=progress,
-        checkpoint=checkpoint,
-        hold_out=for_control,
-        features=features,
-        click=click,
-        dim_names=dim_names or next((r.info.dim_names for r in recordings if r.info.dim_names), ()),
-    )
-    return tuned_if_possible(model) if for_control else model
-
-
-def training_days(
-    recordings: Sequence[Recording],
-    bin_ns: int,
-    blocks: Sequence[str],
-    split: float,
-    features: Features,
-    most_s: float = math.inf,
-) -> Iterator[Binned]:
-    """The part of each recording that is fitted on, read one at a time."""
-    first_dims, each_s = 0, most_s / len(recordings)
-    for recording in recordings:
-        data = _training_part(recording, bin_ns, blocks, split, each_s, features != CROSSINGS)
-        dims = _dimensions(recording, data)
-        first_dims = first_dims or dims
-        _check_same("dimensions", recordings[0], first_dims, recording, dims)
-        yield data
-
-
-def source_of(recording: Recording, data: Binned) -> dict[str, Any]:
-    """Its entry in a model's `training`."""
-    name, info = Path(recording.name).name, recording.info
-    source = {"file": name, "bins": len(data), "simulated": info.simulated}
-    return source | noting_cortex(info.origin.get("cortex"))
-
-
-def features_for(recordings: Sequence[Recording], chosen: Features | None) -> Features:
-    features = chosen or default_features(recordings[0].info.features)
-    for recording in recordings:
-        check_features(features, recording.info.features, recording.name)
-    return features
-
-
-def bin_ns_for(
-    decoder: str, recordings: Sequence[Recording], features: Features, bin_ms: float | None
-) -> int:
-    """By default the recordings' own, or else the nearest to the paper's that any power allows."""
-    if bin_ms is not None:
-        return bin_ns_from_ms(bin_ms)
-    power = features != CROSSINGS
-    if own_ns := max(recording.info.resolution_ns for recording in recordings):
-        return own_ns
-    paper_ns = bin_ns_from_ms(find_decoder(decoder).paper_bin_ms)
-    step_ns = max(power_grid(each, power).width_ns for each in recordings) or paper_ns
-    return max(round(paper_ns / step_ns), 1) * step_ns
-
-
-def _training_part(
-    recording: Recording,
-    bin_ns: int,
-    blocks: Sequence[str],
-    split: float,
-    most_s: float,
-    power: bool,
-) -> Binned:
-    _check_split(split)
-    if most_s < math.inf and (
-        sample := bin_sample(recording, bin_ns, blocks, split, most_s, power)
-    ):
-        log.info(
-            "fitting on stretches of a long recording; --most-minutes sets how much", seconds=most_s
-        )
-        return sample
-    data = bin_recording(recording, bin_ns, blocks, power)
-    warn_of_unseen_directions(data, first := split_at(data, split), recording.name)
-    return data.take(slice(first))
-
-
-def control_options(decoder: str, **chosen: Any) -> Options:
-    kind = find_decoder(decoder).options
-    return kind(**kind.to_control(chosen))
-
-
-def fit_for_control(
-    decoder: str,
-    recordings: Sequence[Recording],
-    blocks: Sequence[str] = (),
-    features: Features | None = None,
-    click: Clicking | None = None,
-    **chosen: Any,
-) -> Model:
-    options = control_options(decoder, **chosen)
-    return fit_recordings(
-        decoder,
-        recordings,
-        options,
-        blocks=blocks,
-        for_control=True,
-        features=features,
-        click=click,
-    )
-
-
-def check_alike(recordings: Sequence[Recording]) -> None:
-    for other in recordings[1:]:
-        first = recordings[0]
-        _check_same("channels", first, first.info.channels, other, other.info.channels)
-    named = [recording for recording in recordings if recording.info.dim_names]
-    for other in named[1:]:
-        _check_same("dimensions", named[0], named[0].info.dim_names, other, other.info.dim_names)
-    with_units = [recording for recording in recordings if recording.info.units]
-    for other in with_units[1:]:
-        _check_same("units", with_units[0], with_units[0].info.units, other, other.info.units)
-
-
-def _dimensions(recording: Recording, data: Binned) -> int:
-    try:
-        return int(data.velocity().shape[1])
-    except InputError as error:
-        raise InputError(f"{recording.name}: {error}") from None
-
-
-def _check_same(what: str, first: Recording, expected: Any, other: Recording, found: Any) -> None:
-    if expected != found:
+def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) -> TrainingSet:
+    decoder = find_decoder(spec.decoder)
+    features = features_for(recordings, spec.features)
+    if decoder.locomotion and features != CROSSINGS:
         raise InputError(
-            f"{first.name} and {other.name} differ in {what} ({expected} and {found}); "
-            "fit on recordings from one set-up"
+            f"{spec.decoder} decodes from crossings alone; fit with --features crossings"
         )
+    return TrainingSet(
+        recordings,
+        bin_ns_for(spec.decoder, recordings, features, spec.bin_ms),
+        features,
+        spec.blocks,
+        spec.split,
+        most_s=spec.options_for(spec.purpose).most_training_s(),
+        on_track=decoder.locomotion,
+        streaming=isinstance(decoder.fit, DayByDay),
+        progress=progress,
+    )
+
+
+def _click_for(spec: FitSpec, data: TrainingSet) -> Clicking | None:
+    has_cursor = not find_decoder(spec.decoder).locomotion
+    if spec.click_if_recorded and not spec.click:
+        enough = None not in data.clicks and sum(filter(None, data.clicks)) >= FEWEST_CLICKS
+        return Clicking() if enough and has_cursor else None
+    if spec.click and not has_cursor:
+        raise InputError(f"{spec.decoder} has no cursor to click with; fit without --click")
+    if spec.click and None in data.clicks and not spec.click_on_holds:
+        raise InputError(
+            f"{data.sources[data.clicks.index(None)]['file']} has no click signal; import it with "
+            "--click, record while the task sends `click`, or add --click-on-holds for a model "
+            "that clicks wherever the subject stops"
+        )
+    return spec.click
+
+
+def _fit_click(settings: Clicking, model: Model, data: TrainingSet) -> tuple[Clicking, Arrays]:
+    clicks = ClickFit(settings)
+    for day in data:
+        clicks.add(as_inputs(day, data.features, model.arrays))
+    return clicks.fit()
+
+
+def _inherited_fingerprints(options: Options) -> Arrays:
+    """A model that starts from another has seen whatever that one has."""
+    earlier = getattr(options, "init", None)
+    if not (isinstance(earlier, Path) and is_model(earlier)):
+        return {}
+    return fingerprints_among(load_model(earlier).arrays)
+
+
+def _second_checkpoint(checkpoint: Path) -> Path:
+    return checkpoint.with_name(f"{checkpoint.name}.steering")
+
+
+def _fit_for_steering(
+    spec: FitSpec,
+    offline: Model,
+    offline_options: Options,
+    data: TrainingSet,
+    inherited: Arrays,
+    progress: Progress,
+) -> Model:
+    """Fit the decoder that --for control would. Failing that, the offline one has to steer."""
+    checkpoint = spec.checkpoint and _second_checkpoint(spec.checkpoint)
+
+    def report(stage: str, done: int, total: int) -> None:
+        progress(f"{stage}, for steering", done, total)
+
+    try:
+        options = spec.options_for(CONTROL, data.closed_loop)
+        if options.model_dump() == offline_options.model_dump():
+            return offline
+        model = _fit_decoder(replace(spec, checkpoint=checkpoint), options, data, inherited, report)
+    except (InputError, ValidationError) as error:
+        log.warning("no decoder for steering could be fitted", cause=str(error))
+        return offline
+    if checkpoint:
+        checkpoint.unlink(missing_ok=True)
+    return model
+
+
+def _fit_decoder(
+    spec: FitSpec, options: Options, data: TrainingSet, inherited: Arrays, progress: Progress
+) -> Model:
+    """Train on all of the data, and keep the score and the errors of a fit without its end."""
+    train_on = partial(
+        train_decoder,
+        spec.decoder,
+        options=options,
+        units=data.units,
+        features=data.features,
+        dim_names=spec.dim_names or data.dim_names,
+    )
+    ends: deque[Part] = deque(maxlen=MAX_HELD_OUT_DAYS)
+    days = _noting_ends(data, getattr(options, "held_out", HELD_OUT_SHARE), inherited, ends)
+    model = train_on(days, progress=progress, checkpoint=spec.checkpoint)
+    with suppress(InputError):  # too little is left to fit on, or to score
+        if isinstance(model.decoder.fit, DayByDay):  # a network holds the end out by itself
+            tested = Model(model.meta, model.decoder.fit.held_out(model.arrays))
+        else:
+            tested = train_on(_without_ends(data), progress=partial(_held_out_stage, progress))
+        parts = [Part(as_inputs(end, data.features, tested.arrays), new) for end, new in ends]
+        model = model.with_meta(held_out=score(tested, parts))
+        if model.decoder.locomotion:
+            return model
+        record = velocities(tested, Binned.join([part.wanted_only() for part in parts]))
+        if record[:, -1].sum() >= FEWEST_ROWS:
+            return with_velocities(model, HELD_OUT, record)
+    if not model.decoder.locomotion:
+        with suppress(InputError):
+            return with_velocities(model, FITTED, velocities(model, deque(data, maxlen=1)[0]))
+    return model
+
+
+def _held_out_stage(progress: Progress, stage: str, done: int, total: int) -> None:
+    progress(f"{stage}, without the end", done, total)
+
+
+def _end_of(day: Binned, share: float) -> slice:
+    """Find the last `share` of the labelled bins. A session may go on long after its last trial."""
+    rows = np.flatnonzero(known_rows(labelled(day).velocity()) & day.valid)
+    count = min(math.ceil(share * len(rows)), round(MAX_HELD_OUT_S / day.bin_s))
+    return slice(int(rows[-count]), int(rows[-1]) + 1) if count else slice(len(day), len(day))
+
+
+def _noting_ends(
+    days: Iterable[Binned], share: float, inherited: Arrays, ends: deque[Part]
+) -> Iterator[Binned]:
+    for day in days:
+        end = _end_of(day, share)
+        rows = np.arange(max(end.start - round(WARM_UP_S / day.bin_s), 0), end.stop)
+        kept = day.take(rows)  # a copy, so the day can go
+        unseen = (rows >= end.start) & ~recognised(inherited, kept)
+        if unseen.any():
+            ends.append(Part(kept, unseen))
+        yield day
+
+
+def _without_ends(data: TrainingSet) -> Iterator[Binned]:
+    for day in data:
+        yield day.take(slice(_end_of(day, HELD_OUT_SHARE).start))
+
+
+def _tuned(model: Model) -> Model:
+    """A fit must not be lost for want of tuning."""
+    if model.decoder.locomotion:
+        return model
+    try:
+        found = tune(model, Targets())
+    except InputError as error:
+        log.warning("the gain and smoothing were not tuned", cause=str(error))
+        return model
+    return model.tuned(found.gain, found.smooth_ms)

@@ -16,6 +16,7 @@ from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
 from spikeloop.decoders.adaptation.choice import adapts
 from spikeloop.decoders.adaptation.offline import updates
+from spikeloop.decoders.base import OFFLINE, Purpose
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import OFF
@@ -39,6 +40,7 @@ def replay_recording(
     keep: bool = False,
     from_s: float = 0.0,
     adapt: str = OFF,
+    purpose: Purpose = OFFLINE,
     progress: Progress = no_progress,
 ) -> tuple[dict[str, Any], dict[str, Column]]:
     """A summary and, with `keep`, the output. With no model, a session's own are used.
@@ -47,6 +49,7 @@ def replay_recording(
     columns have a value for each bin.
     """
     from_ns = round(from_s * SECOND)
+    model = model and model.for_purpose(purpose)
     script = (
         script_with_model(recording, model, from_ns, _learned(recording, model, from_ns, adapt))
         if model

@@ -1,13 +1,26 @@
-"""Whether a recording is enough to fit on, and whether its split is a fair one."""
+"""Splitting a recording, and whether the parts are enough to fit on and fair to test on."""
 
 import numpy as np
 
+from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.decoders.data import Binned, known_rows
 
 _ENOUGH_S = 30.0
 _SECTORS, _FAST_SHARE = 8, 0.5
 _MUCH, _LITTLE = 0.2, 0.02  # of the movements
+
+
+def split_at(data: Binned, split: float) -> int:
+    """The first bin of the test part. Missing time before the first input counts for nothing."""
+    check_split(split)
+    begin = int(data.valid.argmax()) if len(data) and split else 0
+    return begin + int((len(data) - begin) * split)
+
+
+def check_split(split: float) -> None:
+    if not 0 <= split <= 1:
+        raise InputError(f"--split is {split:g}; give a share from 0 to 1, such as 0.8")
 
 
 def warn_if_short(seconds: float) -> None:

@@ -17,15 +17,15 @@ from spikeloop.protocol.names import (
     SHOWN,
     SUCCESS,
     TASK_EVENT,
+    TRACK_TASKS,
     WRONG,
     is_outcome,
 )
 from spikeloop.protocol.recording import Samples
-from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, metrics
+from spikeloop.simulation.tasks import TASKS, metrics
 from spikeloop.simulation.tasks.arm import Arm
 from spikeloop.simulation.tasks.keyboard import DELETE, KEY_NAMES
 from spikeloop.simulation.tasks.metrics import Scores, Trial
-from spikeloop.simulation.tasks.steering import Steering
 
 UNNAMED = "unnamed"  # the run of a task that did not give its name
 
@@ -49,7 +49,7 @@ class Run:
 
     @property
     def is_on_track(self) -> bool:
-        return self.task in (*CYCLING_TASKS, Steering.name)
+        return self.task in TRACK_TASKS
 
     @property
     def is_judged(self) -> bool:

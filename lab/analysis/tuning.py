@@ -13,7 +13,6 @@ import numpy as np
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.errors import InputError
-from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import Model
@@ -26,7 +25,12 @@ _GAINS = np.round(2 ** (np.arange(-12, 9) / 4), 2)
 _SMOOTHINGS_MS = (0, 25, 50, 100, 150, 250, 400)
 _LAGS_S, _MOST_DEAD_ROWS = (0.001, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5), 10
 _FELT_SHARES = (0.35, 0.7)  # of all the lags, that the user takes for inertia; the better counts
-_TRIALS, _LIMIT_S, _FEWEST_ROWS = 800, 5.0, 150
+_TRIALS = 800
+_SCREENING_TRIALS = 50
+_PROMISING = 0.7  # of the best rate in those
+_UNTUNED = (1.0, 0)
+_LIMIT_S = 5.0
+FEWEST_ROWS = 150
 _FULL_PUSH_QUANTILE = 0.98
 # Tuning changes between calibration and use, which weakens the response but not the errors.
 _KEPT_IN_USE = 0.75
@@ -68,30 +72,23 @@ def tune(model: Model, targets: Targets, record: Floats | None = None) -> Tuning
     `record` is from `velocities`, rows of 20 ms × (2 dims + 2); by default, the model's own.
     """
     if model.decoder.locomotion:
-        raise InputError(f"{model.meta.decoder} has no cursor to tune; use `fit --for control`")
+        raise InputError(f"{model.meta.decoder} has no cursor to tune; use it as it is")
     held_out = record is not None or HELD_OUT in model.arrays
     record = model.arrays.get(HELD_OUT, model.arrays.get(FITTED)) if record is None else record
     if record is None or record.shape[1:] != (2 * model.meta.dims + 2,):
         raise InputError("the model keeps no errors; also give a recording that it has not seen")
     response = fit_response(record)
     settings = list(itertools.product(_GAINS.tolist(), _SMOOTHINGS_MS))
-    rates = dict(zip(settings, _rates(response, settings, targets), strict=True))
+    # A few trials show most settings to be hopeless.
+    rough = _rates(response, settings, targets, _SCREENING_TRIALS)
+    promising = _PROMISING * max(rough.values())
+    kept = [each for each in settings if rough[each] > promising]
+    rates = _rates(response, [*kept, _UNTUNED], targets, _TRIALS)
     enough = _WORTHWHILE * max(rates.values())
-    best = max(settings, key=lambda each: (rates[each] >= enough, -each[1], rates[each]))
+    best = max(rates, key=lambda each: (rates[each] >= enough, -each[1], rates[each]))
     if not rates[best]:
         raise InputError("no gain lets the model select a target; fit on more or better data")
-    return Tuning(best[0], best[1], rates[best], rates[1.0, 0], held_out)
-
-
-def tuned_if_possible(model: Model) -> Model:
-    """For a fit, which must not be lost for want of tuning."""
-    if model.decoder.locomotion:
-        return model
-    try:
-        return model.tuned(*tune(model, Targets())[:2])
-    except InputError as error:
-        log.warning("the gain and smoothing were not tuned", cause=str(error))
-        return model
+    return Tuning(best[0], best[1], rates[best], rates[_UNTUNED], held_out)
 
 
 def fit_response(record: Floats) -> Response:
@@ -101,7 +98,7 @@ def fit_response(record: Floats) -> Response:
     """
     (intended, decoded), known = np.hsplit(record[:, :-2], 2), record[:, -1] > 0
     speeds = np.linalg.norm(intended[known], axis=1)
-    if len(speeds) < _FEWEST_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
+    if len(speeds) < FEWEST_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
         raise InputError("too little movement shows the model's errors; give a longer recording")
     responses, reach = [], float(np.median(record[:, -2])) or _REACH_S * full
     for lag_s, dead in itertools.product(_LAGS_S, range(_MOST_DEAD_ROWS)):
@@ -114,7 +111,9 @@ def fit_response(record: Floats) -> Response:
     return min(responses, key=lambda response: float((response.errors**2).sum()))
 
 
-def _rates(response: Response, settings: list[tuple[float, int]], targets: Targets) -> list[float]:
+def _rates(
+    response: Response, settings: list[tuple[float, int]], targets: Targets, trials: int
+) -> dict[tuple[float, int], float]:
     """Selections per minute for each gain and smoothing, all on the same targets and errors."""
     reach, rng = targets.reach or response.reach, np.random.default_rng(0)
     moves = rng.normal(size=(_TRIALS, response.errors.shape[1])) * response.errors.any(axis=0)
@@ -132,9 +131,9 @@ def _rates(response: Response, settings: list[tuple[float, int]], targets: Targe
         inertia_s = felt * (lags_s.sum() + response.dead_rows * DECISION_S)
         by_velocity, by_command = policies.coasting(np.array([inertia_s]), _UNSEEN)
         plant = gain * speed, np.exp(-DECISION_S / lags_s), response.dead_rows, gain * errors
-        return float(_steer(*plant, by_velocity[0], by_command[0], moves, *task))
+        return float(_steer(*plant, by_velocity[0], by_command[0], moves[:trials], *task))
 
-    return [max(rate(*setting, felt) for felt in _FELT_SHARES) for setting in settings]
+    return {each: max(rate(*each, felt) for felt in _FELT_SHARES) for each in settings}
 
 
 @offline_kernel

@@ -30,7 +30,7 @@ from spikeloop.protocol.names import (
     Signal,
     noting_cortex,
 )
-from spikeloop.protocol.recording import Block, RecordingInfo
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo
 from spikeloop.protocol.thresholds import Method
 from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
@@ -53,7 +53,7 @@ class Setup:
     gain: float = 1.0
     assist: float = 0.0
     conditions: Conditions = field(default_factory=Conditions)
-    guard: bool = True  # but not with dead electrodes, which are there to test the decoder itself
+    guard: bool = True
     cortex: str = IDEAL
     adapt: str = OFF
     signal: Signal | None = None  # by default, raw only for a model that was fitted on that
@@ -75,6 +75,16 @@ class Setup:
             "conditions": conditions,
             **noting_cortex(self.cortex),
         }
+
+
+@dataclass(frozen=True)
+class _Recorded:
+    name: str
+    info: RecordingInfo
+    kept: list[Block]
+
+    def blocks(self) -> Iterator[Block]:
+        return iter(self.kept)
 
 
 class Simulation:
@@ -165,11 +175,11 @@ class Simulation:
         """Without end: each frame, once it has been fired and decoded, and when it ends."""
         screen, model, setup = self._screen, self.model, self.setup
         motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
-        output = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
+        settings = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         decoded = Output([0.0] * screen.dims, [0.0] * screen.dims)
-        channels = ChannelSettings(guard=setup.guard and not setup.conditions.dead)
+        channels = ChannelSettings(guard=setup.guard)
         running = Running(model) if model else None
-        decoding = Decoding(motion, running, decoded.position, output, channels)
+        decoding = Decoding(motion, running, decoded.position, settings, channels)
         can_click = bool(model and model.meta.click)
         self._adapting = adapting = Adapting(decoding, model, setup.adapt)
         for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
@@ -181,18 +191,24 @@ class Simulation:
                 counts = array.counts(t_ns, end_ns, motion.bin_ns)
                 if model and model.takes_power:
                     counts = model.inputs(counts, array.power(t_ns, end_ns, motion.bin_ns))
-                position, velocity = (
+                output = (
                     decoding.steps(counts)
                     if setup.adapt == OFF
                     else adapting.steps(_as_seen(counts, frame))
                 )
-                clicked = can_click and bool(decoding.buttons["clicked"].any())
-                decoded = Output(position[-1].tolist(), velocity[-1].tolist(), clicked)
+                clicked = can_click and bool(output.buttons["clicked"].any())
+                decoded = Output(
+                    output.position[-1].tolist(), output.velocity[-1].tolist(), clicked
+                )
             yield frame, end_ns
 
     def adapted(self) -> Model | None:
         """After a run: the model, with what it has learned."""
         return self._adapting.model()
+
+    def recorded(self) -> Recording:
+        """Run it once and keep the result in memory, for those who would read it again."""
+        return _Recorded(self.name, self.info, list(self.blocks()))
 
     def run(self) -> dict[str, Any]:
         for _ in self.blocks():
@@ -226,14 +242,3 @@ def _as_seen(counts: Floats, frame: Frame) -> Stretch:
         np.array([frame.signals[name]] * len(counts)) for name in ("cursor", "target")
     )
     return Stretch(counts, yes, yes, cursor, target, selected)
-
-
-def cortex_for(models: Iterable[Model], chosen: str | None = None) -> str:
-    """The kind that was chosen, or else the one that the models were fitted on."""
-    days = (day for model in models for day in model.meta.training or [{}])
-    kinds = {str(noting_cortex(day.get("cortex")).get("cortex", IDEAL)) for day in days} or {IDEAL}
-    if not chosen and len(kinds) > 1:
-        raise InputError(
-            f"the fits were on a {' and a '.join(sorted(kinds))} cortex; choose one with --cortex"
-        )
-    return chosen or kinds.pop()

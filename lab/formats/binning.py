@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,35 +16,61 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import LAST_SELECTION, Binned
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import EVAL_MASK, SELECTIONS
+from spikeloop.protocol.names import EVAL_MASK, SELECTIONS, TASK_EVENT, TRACK_TASKS
 from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from spikeloop.protocol.spans import count_span, spans
 from spikeloop.protocol.thresholds import AllThresholds, mismatch
 
-_INTERPOLATED = ("position", "velocity", "cursor", EVAL_MASK)  # the rest hold their last value
+_MOVEMENTS = ("position", "velocity", "cursor")
+_INTERPOLATED = (*_MOVEMENTS, EVAL_MASK)  # the rest hold their last value
 _LONGEST_BRIDGE_NS = 250 * MS
 _STRETCH_S = 90
+_TASK_MARK = f"event/{TASK_EVENT}"
+
+
+class Movement(NamedTuple):
+    """The kind of movement that is wanted from a session with several."""
+
+    on_track: bool
+    dims: int | None = None
 
 
 def bin_recording(
-    recording: Recording, bin_ns: int, blocks: Sequence[str] = (), power: bool = False
+    recording: Recording,
+    bin_ns: int,
+    blocks: Sequence[str] = (),
+    power: bool = False,
+    movement: Movement | None = None,
 ) -> Binned:
     """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin.
 
     Counts and any `power` are bins × channels. Each signal is bins × dims, in the recording's
-    units.
+    units. If it holds tasks of different kinds, those of this `movement` count.
     """
-    return _bin_between(recording, bin_ns, _block_edges(recording, blocks), power)
+    return _bin_between(recording, bin_ns, _block_edges(recording, blocks), power, movement)
 
 
 def bin_for(model: Model, recording: Recording, blocks: Sequence[str] = ()) -> Binned:
     """In the model's bins, with what its step takes, bins × inputs, as the `counts`."""
     model.check_recording(recording)
-    data = bin_recording(recording, model.meta.bin_ns, blocks, model.takes_power)
+    movement = Movement(model.decoder.locomotion or model.meta.dims == 1, model.meta.dims)
+    data = bin_recording(recording, model.meta.bin_ns, blocks, model.takes_power, movement)
     if difference := mismatch(model.thresholds, data.thresholds):
         log.warning(difference, recording=recording.name)
     return as_inputs(data, model.meta.features, model.arrays)
+
+
+def bins_in_blocks(recording: Recording, data: Binned, blocks: Sequence[str]) -> NDArray[np.bool_]:
+    """Flag the bins of the whole recording that lie in those of the named blocks which it has."""
+    if not blocks:
+        return np.ones(len(data), bool)
+    marked = [name for _, name, _ in outline_of(recording).marks if name in blocks]
+    if not marked:
+        return np.zeros(len(data), bool)
+    zero_ns = power_grid(recording, data.power is not None).offset_ns
+    middles_ns = zero_ns + np.arange(len(data)) * data.bin_ns + data.bin_ns // 2
+    return _within(_block_edges(recording, marked), middles_ns)
 
 
 def bin_sample(
@@ -54,6 +80,7 @@ def bin_sample(
     share: float,
     most_s: float,
     power: bool = False,
+    movement: Movement | None = None,
 ) -> Binned | None:
     """Stretches that add up to `most_s`, spread evenly over the first `share` of those blocks.
 
@@ -72,16 +99,19 @@ def bin_sample(
         wanted = np.add.outer(-before_ns, (first_ns, first_ns + stretch_ns))
         pieces.append(starts_ns[:, None] + np.clip(wanted, 0, lengths_ns[:, None]))
     kept = np.vstack(pieces).astype(np.int64)
-    return _bin_between(recording, bin_ns, kept[kept[:, 0] < kept[:, 1]].ravel(), power)
+    return _bin_between(recording, bin_ns, kept[kept[:, 0] < kept[:, 1]].ravel(), power, movement)
 
 
-def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints, power: bool) -> Binned:
+def _bin_between(
+    recording: Recording, bin_ns: int, edges_ns: Ints, power: bool, movement: Movement | None = None
+) -> Binned:
     check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
     counts = np.zeros((0, recording.info.channels), np.uint8)
     valid, starts, parts = [], [], defaultdict(list)
     powers = np.zeros_like(counts, np.float32)
     widths_ns: Counter[int] = Counter()
     changes: list[tuple[int, AllThresholds]] = []
+    task_starts: list[tuple[int, bool]] = []
     zero_ns = power_grid(recording, power).offset_ns
     edges_ns = edges_ns - zero_ns
     for span in spans(recording, bin_ns, zero_ns, power):
@@ -100,11 +130,15 @@ def _bin_between(recording: Recording, bin_ns: int, edges_ns: Ints, power: bool)
             elif samples.name.removeprefix("event/") in SELECTIONS:
                 times = Samples(LAST_SELECTION, samples.t_ns, samples.t_ns[:, None] / SECOND)
                 parts[LAST_SELECTION].append(times)
+            elif samples.name.startswith(_TASK_MARK):
+                on_track = samples.name.removeprefix(_TASK_MARK) in TRACK_TASKS
+                task_starts += [(t_ns, on_track) for t_ns in samples.t_ns.tolist()]
     if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
     for width_ns, _ in widths_ns.most_common(1):
         check_bin_width(f"the power of {recording.name}", width_ns, bin_ns)
-    joined = {name: _join(samples, edges_ns) for name, samples in parts.items()}
+    wanted = _only(movement, parts, task_starts, edges_ns) if movement else parts
+    joined = {name: _join(samples, edges_ns) for name, samples in wanted.items()}
     breaks_ns = joined.pop("break").t_ns if "break" in joined else np.zeros(0, np.int64)
     starts_ns = np.concatenate(starts)
     segment = np.searchsorted(breaks_ns, starts_ns, side="right")
@@ -171,6 +205,38 @@ def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:
 
 def _within(edges_ns: Ints, t_ns: Ints) -> NDArray[np.bool_]:
     return np.asarray(np.searchsorted(edges_ns, t_ns, side="right") % 2 == 1)
+
+
+def _only(
+    movement: Movement,
+    parts: dict[str, list[Samples]],
+    task_starts: list[tuple[int, bool]],
+    edges_ns: Ints,
+) -> dict[str, list[Samples]]:
+    """Leave out the movements and targets of other kinds, where the session has a choice."""
+    starts_ns, on_track = np.array(sorted(task_starts), np.int64).reshape(-1, 2).T
+    both_kinds = len(set(on_track[_within(edges_ns, starts_ns)])) > 1
+    right_task = np.append(not movement.on_track, on_track == movement.on_track)
+    widths = {each.values.shape[1] for name in _MOVEMENTS for each in parts.get(name, ())}
+
+    def is_own(samples: Samples) -> NDArray[np.bool_]:
+        if movement.dims in widths and samples.values.shape[1] != movement.dims:
+            return np.zeros(len(samples.t_ns), bool)
+        tasks = np.searchsorted(starts_ns, samples.t_ns, side="right")
+        return right_task[tasks] if both_kinds else np.ones(len(tasks), bool)
+
+    kept = dict(parts)
+    for name in parts.keys() & {*_MOVEMENTS, "target"}:
+        flags = [is_own(samples) for samples in parts[name]]
+        own = [each.take(rows) for each, rows in zip(parts[name], flags, strict=True) if rows.any()]
+        if own and name == "target":  # or the last one would be held through the other task
+            others_ns = np.concatenate(
+                [s.t_ns[~f] for s, f in zip(parts[name], flags, strict=True)]
+            )
+            unknown = np.full((len(others_ns), own[0].values.shape[1]), np.nan)
+            own.append(Samples(name, others_ns, unknown))
+        kept[name] = own
+    return {name: samples for name, samples in kept.items() if samples}
 
 
 def _join(parts: list[Samples], edges_ns: Ints) -> Samples:

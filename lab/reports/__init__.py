@@ -29,7 +29,7 @@ def write_report(
     recordings = [path for path in paths if path not in results + models]
     if max(len(models), len(comparisons)) > 1:
         raise InputError("a report takes one recording, one model and one comparison at most")
-    model = load_model(models[0]) if models else None
+    model = load_model(models[0]).offline if models else None
     recording = open_recording(recordings) if recordings else None
     sections: list[Section] = [sweep_section(load_sweep(path)) for path in sweeps]
     if comparisons:

@@ -15,7 +15,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.recording import Recording
 from ..analysis.cycling import Scored, cycling_scores, pedalling_of
-from ..analysis.fitting import split_at
+from ..analysis.evaluation import first_unseen, trained_on
 from ..formats.binning import bin_for
 from .page import BLUE, COLORS, GREY, RED, Plot, Section
 from .plots import bars
@@ -47,13 +47,16 @@ def cycling_section(
     seen, pedalling, over_time = None, None, []
     if recording:
         data = bin_for(model, recording)
-        first = min(split_at(data, split), len(data) - 1)
+        first = min(first_unseen(model, recording, data, split), len(data) - 1)
+        unseen = not trained_on(model, recording, data)[first:].any()
         seen = Trace(*(values[first:] for values in trace(model.program(), data)))
         decoded, data = decode(model, data).velocity[first:], data.take(slice(first, None))
         pedal = None
         if data.signals.keys() & {"position", "velocity"} and data.velocity().shape[1] == 1:
             pedalling, pedal = pedalling_of(data, model), data.velocity()
-            scores = cycling_scores(model, [Scored(data, decoded)])
+            scores = (
+                cycling_scores(model, [Scored(data, decoded)]) if unseen else model.meta.held_out
+            )
             facts |= {label: scores.get(name) for name, label in _FACTS.items()}
         t_s = (first + np.arange(len(data))) * data.bin_s
         over_time = [_states(t_s, seen, decoded[:, :1], pedal)]

@@ -1,7 +1,6 @@
 """The plots of a cursor's or a hand's movements. Each kind of task in a recording gets its own."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,9 +9,9 @@ from spikeloop.core.native import Ints
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.intention import showings, target_offset
 from spikeloop.protocol.dimensions import names_for
-from spikeloop.protocol.recording import Block, Recording, Samples
+from spikeloop.protocol.recording import Recording, Samples
 from ..analysis.trials import Run
-from ..formats.binning import bin_recording
+from ..formats.binning import Movement, bin_recording
 from . import plots
 from .page import Plot
 
@@ -42,35 +41,9 @@ def cursor_parts(
     if len(uses) <= 1 and not any(run.is_on_track for run in runs):
         return [data]
     ranked = sorted(uses, key=uses.__getitem__, reverse=True)
-    return [bin_recording(_CursorPart(recording, dims, runs), data.bin_ns) for dims in ranked]
-
-
-class _CursorPart:
-    """A recording without its pedalling, and without cursors and targets of other dimensions."""
-
-    def __init__(self, recording: Recording, dims: int, runs: Sequence[Run]) -> None:
-        self.name = recording.name
-        self.info = recording.info
-        self._recording = recording
-        self._dims = dims
-        self._runs = runs
-
-    def blocks(self) -> Iterator[Block]:
-        for block in self._recording.blocks():
-            kept = map(self._own, block.behavior)
-            yield replace(block, behavior=[samples for samples in kept if len(samples.t_ns)])
-
-    def _own(self, samples: Samples) -> Samples:
-        name, t_ns, values = samples
-        own = ~on_track(t_ns, self._runs)
-        if name in ("cursor", "target", "position", "velocity") and values.shape[1] != self._dims:
-            own[:] = False
-        if name != "target":
-            return samples.take(own)
-        targets = np.full((len(t_ns), self._dims), np.nan)  # or the one before would be held
-        if own.any():
-            targets[own] = values[own]
-        return Samples(name, t_ns, targets)
+    return [
+        bin_recording(recording, data.bin_ns, movement=Movement(False, dims)) for dims in ranked
+    ]
 
 
 def trajectories(data: Binned, units: str, names: list[str]) -> list[Plot]:

@@ -23,9 +23,9 @@ from spikeloop.protocol.messages import COMMAND, FAULT, HELD, IDLE, LATE, PAUSED
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
-from ..analysis.evaluation import evaluate
-from ..analysis.fitting import split_at
+from ..analysis.evaluation import evaluate, first_unseen
 from ..analysis.frames import frame_delays_ms
+from ..analysis.splits import split_at
 from ..analysis.trials import recorded_runs
 from ..formats.binning import bin_for, bin_recording
 from . import plots
@@ -68,18 +68,20 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         own = [part for part in parts if _dims(part) == model.meta.dims]
         moved = own[0] if own and not model.decoder.locomotion else bin_for(model, recording)
         try:
-            facts["velocity R²"] = _score(model, recording, moved, split)
+            facts |= _score(model, recording, split)
         except InputError as error:
             notes.append(f"The model was not scored: {error}.")
+        first = first_unseen(model, recording, bin_for(model, recording), split)
         decoded: Floats | None = decode(model, data).velocity
     else:
+        first = split_at(data, split)
         moved = parts[0] if parts else data
         counted = np.ones(len(log.commands), bool)
         if moved is not data:
             counted = ~on_track(log.commands["end_ns"], runs)
             counted &= log.commands["dims"] == _dims(moved)
         decoded = _decoded(moved, log, counted, info)
-    shown += _velocities(moved, decoded, split_at(data, split), info.units, names)
+    shown += _velocities(moved, decoded, first, info.units, names)
     sections = [Section("Recording", facts, shown, simulated=info.simulated, notes=notes)]
     if runs:
         assist = _assist_over_time(log, info)
@@ -133,10 +135,15 @@ def _flaws(recording: Recording, log: _Log) -> list[str]:
     return notes
 
 
-def _score(model: Model, recording: Recording, data: Binned, split: float) -> object:
-    if data.signals.keys() & {"position", "velocity"}:
-        return evaluate(model, [recording], split)["velocity_r2"]
-    return None
+def _score(model: Model, recording: Recording, split: float) -> dict[str, object]:
+    scores = evaluate(model, [recording], split)
+    facts: dict[str, object] = {"velocity R²": scores["velocity_r2"]}
+    facts["scored against"] = scores["against"]
+    if scores.get("from_fit"):
+        facts["scored on"] = "what its fit held out; the plots show training data"
+    elif scores["training_bins_left_out"]:
+        facts["training data left out (s)"] = scores["training_bins_left_out"] * model.bin_s
+    return facts
 
 
 def _dims(data: Binned) -> int:

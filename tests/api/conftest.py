@@ -14,6 +14,6 @@ def day(tmp_path_factory):
     bins = api.bin(folder / "day1.mcap", 20)
     arrays = {"counts": bins.counts, "velocity": bins.velocity, "position": bins.position}
     np.savez(folder / "day1.npz", **arrays, bin_s=0.02, units="cm")
-    model = api.fit("kalman", folder / "day1.mcap", bin_ms=20)
+    model = api.fit("kalman", folder / "day1.mcap", bin_ms=20, split=0.8)
     model.save(folder / "day1.model")
     return {"folder": folder, "model": model, **arrays}

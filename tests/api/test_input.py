@@ -157,15 +157,17 @@ def test_masking_and_tracking_score_as_in_the_command(day):
     assert ours.velocity_r2 != api.evaluate(day["model"], files[1]).velocity_r2
 
 
-def test_a_warning_is_silent_until_logging_is_set_up(day, tmp_path):
+def test_a_warning_shows_unless_logging_is_told_otherwise(day, tmp_path):
     damaged = bytearray((day["folder"] / "day1.mcap").read_bytes())
     damaged[len(damaged) // 2] ^= 0xFF
     (tmp_path / "damaged.mcap").write_bytes(damaged)
     read = "api.bin('damaged.mcap', 20)\n"
-    script = f"import logging; from spikeloop import api\n{read}logging.basicConfig()\n{read}"
+    script = (
+        f"import logging; from spikeloop import api\n{read}logging.basicConfig(level=40)\n{read}"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
     )
     assert (done.returncode, done.stdout) == (0, "")
     (line,) = done.stderr.splitlines()
-    assert line.startswith("WARNING:spikeloop:event='part of the session is missing'")
+    assert line.startswith("spikeloop warning: part of the session is missing")

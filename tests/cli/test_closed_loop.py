@@ -6,13 +6,11 @@ import re
 import numpy as np
 import pytest
 
-from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
-from support import refusal_of, result_of, simulated_model
+from support import fit_offline, refusal_of, result_of, simulated_model
 
 ODD_NAME = "<img src=x>$\\frac$ 猿.model"
 
@@ -22,7 +20,7 @@ def files(tmp_path_factory):
     directory = tmp_path_factory.mktemp("closed-loop")
     reaches = Simulation(Setup("center-out", 40))
     write_session(reaches, directory / "hand.mcap")
-    fit_recordings("ndf", [reaches], NdfOptions(iterations=10)).save(directory / "ndf.model")
+    fit_offline("ndf", [reaches], {"iterations": 10}).save(directory / "ndf.model")
     kalman = simulated_model()
     kalman.save(directory / ODD_NAME)
     Model(kalman.meta.model_copy(update={"units": "m"}), kalman.arrays).save(directory / "m.model")

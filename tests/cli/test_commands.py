@@ -12,21 +12,19 @@ import pytest
 from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import load_config
 from spikeloop.daemon.service import Service
-from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import FREE_PORTS, ROOT, refusal_of, result_of, simulated_model, spikeloop
+from support import FREE_PORTS, ROOT, fit_offline, refusal_of, result_of, simulated_model, spikeloop
 
 SOURCE = '[[source]]\ndriver = "simulator"\n'
 
 
 @pytest.mark.quick
 def test_a_live_run_at_192_channels_and_1_ms_replays_bit_for_bit(daemon, tmp_path):
-    options = NdfOptions(iterations=5)
-    fit_recordings("ndf", [SimulatedReaching(192, 20)], options, bin_ms=1).save(tmp_path / "m")
+    options = {"iterations": 5}
+    fit_offline("ndf", [SimulatedReaching(192, 20)], options, bin_ms=1).save(tmp_path / "m")
     live = daemon(f'model = "m"\nautostart = true\n{SOURCE}channels = 192\n', "--seconds", 4)
     with live.client(every=True, quiet_after_s=1e9) as client:
         status = live.wait()

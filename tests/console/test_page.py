@@ -359,7 +359,7 @@ def test_a_killed_daemon_shows_as_down_and_then_comes_back(page, daemon, serving
         # Only the control socket is where it was.
         sockets = FREE_PORTS.replace('control = "tcp://127.0.0.1:*', f'control = "{control}')
         silent = f"conditions = {{dead = {list(range(64, 96))}}}\n[channels]\nremove_bad = false\n"
-        daemon(config + silent + sockets)
+        second = daemon(config + silent + sockets)
         expect(page.locator("#state")).to_contain_text("Running")
         expect(outage).to_be_hidden()
         expect(page.locator("[data-channel='0']")).to_have_accessible_name(re.compile(r"\d Hz"))
@@ -373,6 +373,12 @@ def test_a_killed_daemon_shows_as_down_and_then_comes_back(page, daemon, serving
         expect(page.locator("#block-size")).to_contain_text("in 1 stretch")
         press(page, "Record")
         expect(page.locator("#block-size")).to_contain_text("in 2 stretches")
+        expect(page.locator("#block-size")).to_contain_text(re.compile(r"\d\d s today"))
+        press(page, "Fit")
+        expect(page.locator("#fit-status")).to_contain_text("held-out")
+    (path,) = tmp_path.glob("*_*.model")
+    files = [source["file"] for source in load_model(path).meta.training]
+    assert files == [first.session.name, second.session.name]
 
 
 def test_a_mapped_raw_rig_sets_its_thresholds_and_fits_on_power(page, daemon, serving, tmp_path):

@@ -1,39 +1,14 @@
 """The console's own figures, against those of the task and of `evaluate`."""
 
-from dataclasses import replace
-
 import msgpack
 import numpy as np
 import pytest
 
 from spikeloop.console.performance import Performance
-from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.daemon.network.behavior import Behavior
-from spikeloop.decoders.base import Options
-from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.lab.analysis.block_fit import fit_and_score
-from spikeloop.lab.analysis.evaluation import mean_r_squared
-from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.names import OUTCOMES
-from spikeloop.protocol.recording import Samples
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from spikeloop.simulation.tasks import metrics
-
-
-class AsOneBlock:
-    def __init__(self, recording, without=()):
-        self.name, self.info = recording.name, recording.info
-        self._recording, self._without = recording, without
-
-    def blocks(self):
-        marks = [Samples("block/all", np.zeros(1, np.int64), np.ones((1, 1)))]
-        for block in self._recording.blocks():
-            kept = [samples for samples in block.behavior if samples.name not in self._without]
-            yield replace(block, behavior=kept + marks)
-            marks = []
 
 
 def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
@@ -73,26 +48,3 @@ def test_the_daemon_counts_only_so_many_event_names():
             behavior.receive(msgpack.packb({"event": event}), number * SECOND)
     events = behavior.health()["events"]
     assert (len(events), events["success"]) == (32, 100)
-
-
-def test_the_held_out_score_is_that_of_a_fit_for_control_against_the_later_hand():
-    reaches = SimulatedReaching(96, 30)
-    model, score = fit_and_score("kalman", AsOneBlock(reaches), "all", 15)
-    same = fit_recordings("kalman", [reaches], Options(lead_ms=80, blend=1), split=0.8)
-    data = bin_recording(reaches, 15_000_000)
-    expected = mean_r_squared(data.velocity()[1605:], decode(same, data).velocity[1600:-5])
-    assert score.held_out_r2 == pytest.approx(expected)
-    assert model.meta.version == 2  # tuned
-    assert score.held_out_r2 > 0.4
-    assert score.held_out_s == pytest.approx(6, abs=0.05)
-
-
-def test_a_block_with_no_hand_is_fitted_to_the_intention():
-    watched = Simulation(Setup("center-out", 40, assist=1))
-    model, score = fit_and_score("kalman", AsOneBlock(watched), "all", 15)
-    assert model.meta.options["relabel"] == score.relabel == "cursor"
-    assert score.held_out_r2 > 0.2
-    with pytest.raises(InputError, match="learns from the hand"):
-        fit_and_score("cycling", AsOneBlock(watched), "all", 15)
-    with pytest.raises(InputError, match="no movement to learn from"):
-        fit_and_score("kalman", AsOneBlock(watched, without=["cursor"]), "all", 15)

@@ -45,7 +45,9 @@ def test_the_models_decode_as_they_did(kept):
             data = bin_for(model, Session(kept / f"{movement}.mcap"))
             assert then.any(), name
             # The networks step in float32, whose rounding differs between CPUs.
-            np.testing.assert_allclose(np.hstack(decode(model, data)), then, 0, 1e-3, err_msg=name)
+            np.testing.assert_allclose(
+                decode(model, data).kinematics(), then, 0, 1e-3, err_msg=name
+            )
 
 
 @each_release

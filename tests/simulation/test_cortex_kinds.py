@@ -6,7 +6,7 @@ import pytest
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.lab.experiments.simulation import cortex_for
+from spikeloop.lab.experiments.arrays import array_for
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.cortex.realistic import RealisticArray
@@ -61,10 +61,10 @@ def test_a_typical_array_decodes_as_a_real_one_does():
     assert api.simulate("grid", model, trials=1).cortex == "typical"
     assert api.simulate("grid", model, trials=1, cortex="poor").cortex == "poor"
     with pytest.raises(InputError, match="--cortex"):
-        cortex_for([model._model, simulated_model()])
+        array_for([model._model, simulated_model()])
 
 
-def test_the_ideal_array_stays_the_default():
+def test_a_model_of_the_ideal_array_keeps_it():
     assert api.simulate("grid", api.Model(simulated_model()), trials=1).cortex == "ideal"
 
 

@@ -10,9 +10,15 @@ import tempfile
 import time
 from pathlib import Path
 
+from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.analysis.fit_spec import FitSpec
+from spikeloop.lab.analysis.fitting import fit
+from spikeloop.lab.experiments.blocks import SimulatedRunner
+from spikeloop.lab.experiments.calibration import calibrate
+from spikeloop.lab.experiments.simulation import Setup
 from spikeloop.protocol.client import Client
+from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from .forking import run_forked
 
@@ -85,10 +91,24 @@ def fitted_once(fit):
     return shared
 
 
+def fit_offline(decoder, recordings, options=None, **spec):
+    """Only the decoder that follows the hand, which is quick, and has no gain of its own."""
+    return fit(FitSpec(decoder, options or {}, steers=False, **spec), recordings)
+
+
+def fit_for_control(decoder, recordings, click=None, **options):
+    return fit(FitSpec(decoder, options, CONTROL, click=click), recordings)
+
+
+def calibrate_simulated(decoder, channels, schedule, array=0, seed=0, cortex="ideal", day=0):
+    setup = Setup("center-out", 0, channels, array, conditions=Conditions(day=day), cortex=cortex)
+    return calibrate(SimulatedRunner(setup), decoder, schedule, seed)
+
+
 @fitted_once
 def simulated_model(decoder="kalman", channels=96, bin_ms=15):
     """A quick model of the simulator's ideal array."""
-    return fit_recordings(decoder, [SimulatedReaching(channels, 30)], bin_ms=bin_ms)
+    return fit_offline(decoder, [SimulatedReaching(channels, 30)], bin_ms=bin_ms)
 
 
 def simulator_config(directory, *, channels=96, bin_ms=15, top="", rest=""):

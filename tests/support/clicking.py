@@ -5,10 +5,9 @@ from scipy.ndimage import gaussian_filter1d
 
 from spikeloop import api
 from spikeloop.decoders.click.settings import Clicking
-from spikeloop.lab.analysis.fitting import fit_for_control
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.simulation.tasks import Rules
-from . import fitted_once
+from . import fit_for_control, fitted_once
 
 NAMES = ["x", "y", "z", "roll", "pitch", "<grip>"]
 SCALES = np.array([100, 100, 100, 1, 1, 0.01])  # as if in mm, radians and m

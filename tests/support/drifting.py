@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from spikeloop import api
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.evaluation import mean_r_squared
+from . import fit_offline
 
 
 def disturbed(data, seed, first):
@@ -29,3 +31,11 @@ def adapted_run(model, data, method):
 def last_quarter(model, data, method):
     scored = slice(3 * len(data) // 4, None)
     return mean_r_squared(data.velocity()[scored], adapted_run(model, data, method)[0][scored])
+
+
+def fitted_to(decoder, data):
+    """What a plain fit on these bins gives for recordings."""
+    recording = api.Recording.from_arrays(
+        data.counts, data.bin_s, position=data.position(), velocity=data.velocity(), continuous=True
+    )
+    return fit_offline(decoder, [recording._source])

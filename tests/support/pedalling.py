@@ -9,13 +9,13 @@ from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import fit_model
-from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.cycling import CyclingCortex
 from spikeloop.simulation.recordings.cycling import UNITS, SimulatedCycling
 from support import fitted_once
+from . import fit_offline
 
 CHANNELS = 192
 DECODERS = ["cycling", "cycling-speed"]
@@ -32,14 +32,14 @@ def held_out():
 
 
 def fit(data, decoder="cycling", **options):
-    return fit_model(decoder, data, find_decoder(decoder).options(**options), units=UNITS)
+    return train_decoder(decoder, data, find_decoder(decoder).options(**options), units=UNITS)
 
 
 @fitted_once
 def model_of(decoder):
     if decoder == "cycling":
         return fit(training())
-    return fit_recordings(decoder, [Simulation(Setup("speed-tracking", 16, CHANNELS))])
+    return fit_offline(decoder, [Simulation(Setup("speed-tracking", 16, CHANNELS))])
 
 
 def altered(model, **arrays):

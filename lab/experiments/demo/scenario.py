@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
+from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.training import fit_model
-from spikeloop.protocol.names import CLICK, noting_cortex
+from spikeloop.protocol.names import CLICK
 from spikeloop.simulation.tasks import Rules
-from ...analysis.electrodes import rank_electrodes
-from ...analysis.fitting import control_options
-from ...analysis.tuning import tuned_if_possible
+from ...analysis.electrodes import top_electrodes
+from ...analysis.fit_spec import FitSpec
+from ...analysis.fitting import fit
 from ...formats.binning import bin_recording
 from ..simulation import Setup, Simulation
 from .visitor import SteeredCyclist, SteeredSubject
@@ -52,27 +52,13 @@ class Calibration(NamedTuple):
 def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress) -> Calibration:
     progress("simulating a calibration block", 0, 0)
     rules, click = (Rules(CLICK), Clicking()) if scenario.click else (Rules(), None)
-    block = Simulation(
-        Setup(scenario.calibration, scenario.trials, channels, cortex=cortex, rules=rules)
-    )
-    data = bin_recording(block, scenario.bin_ms * MS)
+    setup = Setup(scenario.calibration, scenario.trials, channels, cortex=cortex, rules=rules)
+    block = Simulation(setup).recorded()
     progress("simulating a calibration block", 1, 1)
-    training = [{"file": block.name, "bins": len(data), "simulated": True, **noting_cortex(cortex)}]
     models: list[Model] = []
     for name in scenario.decoders:
         progress("fitting decoders", len(models), len(scenario.decoders))
-        options = control_options(name, **_OPTIONS.get(name, {}))
-        model = fit_model(
-            name,
-            data,
-            options,
-            units=block.info.units,
-            training=training,
-            hold_out=True,
-            click=click,
-            dim_names=block.info.dim_names,
-        )
-        models.append(tuned_if_possible(model))
-        models[-1].program()  # compiled here, the daemon finds it in the cache
+        spec = FitSpec(name, _OPTIONS.get(name, {}), CONTROL, bin_ms=scenario.bin_ms, click=click)
+        models.append(fit(spec, [block]))
     progress("fitting decoders", len(models), len(models))
-    return Calibration(models, rank_electrodes(data)[:_KILLED].tolist())
+    return Calibration(models, top_electrodes(bin_recording(block, scenario.bin_ms * MS), _KILLED))

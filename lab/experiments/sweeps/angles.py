@@ -13,7 +13,8 @@ from spikeloop.core.native import Floats
 from spikeloop.decoders.data import covariance_of
 from spikeloop.protocol.names import CROSSINGS
 from spikeloop.protocol.recording import Recording
-from ...analysis.fitting import check_alike, features_for
+from ...analysis.fit_spec import features_for
+from ...analysis.training_set import check_alike
 from ...formats.binning import bin_recording
 from .results import Angles
 from .workers import Workers

@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
-from spikeloop.decoders.base import Options
+from spikeloop.decoders.base import OFFLINE, Purpose
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.protocol.recording import Recording
-from ...analysis.fitting import check_alike
+from ...analysis.training_set import check_alike
 from .days import SimulatedDay
 from .jobs import Job, Scoring, run_job
 from .results import Scores
@@ -24,7 +24,7 @@ PAPER_DROPS = (0, 1, 2, 3, 5, 7, 10)
 class Design:
     training: Sequence[Recording]  # oldest first
     tests: Sequence[Recording]
-    decoders: Mapping[str, Options]
+    decoders: Mapping[str, Mapping[str, Any]]  # with the options that were chosen
     baseline: str
     scoring: Scoring
 
@@ -38,16 +38,15 @@ class Design:
 
     def jobs(self, decoder: str, days: int, drops: Sequence[int] = (0,)) -> list[Job]:
         """A fit on the latest training days, or with none, a fit on each test day."""
-        usual = choose_options([decoder], (), self.scoring.for_control)
-        options = {**usual, **self.decoders}[decoder]
+        options = self.decoders.get(decoder, {})
         if days:
             return [Job(decoder, options, self.training[-days:], self.tests, drops, self.scoring)]
         return [Job(decoder, options, (), [day], drops, self.scoring) for day in self.tests]
 
 
 def choose_options(
-    decoders: Sequence[str], settings: Sequence[str], for_control: bool = False
-) -> dict[str, Options]:
+    decoders: Sequence[str], settings: Sequence[str], purpose: Purpose = OFFLINE
+) -> dict[str, dict[str, Any]]:
     """Each NAME=VALUE goes to the decoders that have an option of that name."""
     kinds = {name: find_decoder(name).options for name in decoders}
     known = {field for kind in kinds.values() for field in kind.model_fields}
@@ -63,7 +62,8 @@ def choose_options(
     try:
         for name, kind in kinds.items():
             own = {field: value for field, value in chosen.items() if field in kind.model_fields}
-            options[name] = kind.model_validate(kind.to_control(own) if for_control else own)
+            checked = kind.for_purpose(purpose, own)
+            options[name] = {field: getattr(checked, field) for field in own}
     except ValidationError as error:
         raise InputError(f"--set {first_problem(error)}; see `fit DECODER --help`") from None
     return options

@@ -7,13 +7,12 @@ import pytest
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.daemon.health.channel_watch import ChannelWatch
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import simulated_model
+from support import fit_offline, simulated_model
 
 LOOK_NS = 200 * MS
 NOTHING = {"dead": [], "noisy": [], "bursting": []}
@@ -71,7 +70,7 @@ def test_a_rest_at_half_the_rates_is_no_failure(tmp_path, share):
     for name, scale in (("work", 1.0), ("rest", 0.5)):
         drawn = rng.poisson(scale * counts, (6000, 96))
         np.savez(tmp_path / f"{name}.npz", counts=drawn, bin_s=0.02, velocity=velocity)
-    model = fit_recordings("kalman", [open_recording(tmp_path / "work.npz")])
+    model = fit_offline("kalman", [open_recording(tmp_path / "work.npz")])
     findings = findings_over_time(open_recording(tmp_path / "rest.npz"), model)
     assert all(found == NOTHING for found in findings)
 
@@ -90,7 +89,7 @@ def test_a_shifted_baseline_and_a_later_day_are_no_failure():
 def flagged_in(path, split):
     """Each ailment and channel that is ever flagged, and the counts in each second."""
     recording = open_recording(path)
-    model = fit_recordings("kalman", [recording], split=split)
+    model = fit_offline("kalman", [recording], split=split)
     findings = findings_over_time(recording, model)
     assert len(findings) > 1000
     flagged = {(name, c) for found in findings for name in found for c in found[name]}

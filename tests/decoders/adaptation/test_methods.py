@@ -23,11 +23,10 @@ from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding, decode
-from spikeloop.decoders.training import fit_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support.drifting import adapted_run, disturbed, last_quarter
+from support.drifting import adapted_run, disturbed, fitted_to, last_quarter
 
 CHANNELS = 64
 
@@ -39,7 +38,7 @@ def reaches():
 
 @functools.cache
 def fitted(decoder="kalman"):
-    return fit_model(decoder, reaches().take(slice(len(reaches()) // 2)))
+    return fitted_to(decoder, reaches().take(slice(len(reaches()) // 2)))
 
 
 def random_adjustment(seed=0):
@@ -104,6 +103,7 @@ def test_bias_removes_a_steady_drift():
 
 
 @pytest.mark.parametrize("decoder", ["kalman", "wiener"])
+@pytest.mark.slow
 def test_stabilize_puts_moved_channels_back_and_does_without_silent_ones(decoder):
     model, whole = fitted(decoder), last_quarter(fitted(decoder), reaches(), "off")
     data, moved, silent = disturbed(reaches(), 0, len(reaches()) // 2)
@@ -176,6 +176,7 @@ def resting(minutes):
 
 
 @pytest.mark.parametrize("worked_first", [True, False])
+@pytest.mark.slow
 def test_twenty_minutes_of_rest_spoil_nothing(worked_first):
     model, test = fitted(), reaches().take(slice(-3000, None))
     adapter = Adapter(model, "auto")

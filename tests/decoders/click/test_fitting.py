@@ -5,8 +5,9 @@ import pytest
 
 from spikeloop import api
 from spikeloop.decoders.pipeline.model import read_model
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.simulation.cortex.reaching import Cortex
+from support import calibrate_simulated
 from support.clicking import arm_arrays, clicking_model
 
 
@@ -37,10 +38,11 @@ def test_labels_that_the_counts_do_not_follow_give_a_warning_and_no_clicks(caplo
     assert api.evaluate(model, unrelated, split=0.7).clicks == 0
 
 
-def test_without_a_signal_the_holds_on_targets_are_taken(caplog):
-    model = api.fit("ole", api.simulate("center-out", trials=40).recording, click=True)
+def test_without_a_signal_the_holds_on_targets_are_taken_if_asked_for():
+    model = api.fit(
+        "ole", api.simulate("center-out", trials=40).recording, click=True, click_on_holds=True
+    )
     assert model.describe()["click"]["labels"] == "holds on the target"
-    assert "no click signal" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -55,7 +57,7 @@ def test_without_a_signal_the_holds_on_targets_are_taken(caplog):
 )
 def test_what_cannot_teach_a_click_is_refused(changed, click, message):
     with pytest.raises(api.InputError, match=message):
-        api.fit("ole", recording(**changed), click=click)
+        api.fit("ole", recording(**changed), click=click, click_on_holds=True)
 
 
 @pytest.mark.parametrize("value", [np.zeros((3, 3)), np.eye(2), -np.ones((3, 3))])

@@ -42,8 +42,7 @@ def counts_of(means, script):
 def clicks_in(script, output=None, **settings):
     model, means = plain(**settings)
     decoding = Decoding.of(model, OutputSettings(**output or {}), UNGUARDED)
-    decoding.steps(counts_of(means, script))
-    return np.flatnonzero(decoding.buttons["clicked"]).tolist()
+    return np.flatnonzero(decoding.steps(counts_of(means, script)).buttons["clicked"]).tolist()
 
 
 def test_the_probability_is_that_of_the_forward_algorithm():
@@ -52,14 +51,14 @@ def test_the_probability_is_that_of_the_forward_algorithm():
     covariance = np.eye(96) + mixing @ mixing.T
     counts = random.poisson(means[np.repeat(random.integers(3, size=20), 15)])
     decoding = Decoding.of(with_states(means, covariance), channels=UNGUARDED)
-    decoding.steps(counts)
+    buttons = decoding.steps(counts).buttons
     densities = np.array([multivariate_normal(mean, covariance).pdf(counts) for mean in means]).T
     belief, expected = np.array([1.0, 0, 0]), []
     for density in densities:
         belief = density * (belief @ TRANSITIONS)
         expected.append((belief := belief / belief.sum())[1])
     assert min(expected) < 0.01 and max(expected) > 0.99
-    np.testing.assert_allclose(decoding.buttons["p_click"], expected, atol=1e-9)
+    np.testing.assert_allclose(buttons["p_click"], expected, atol=1e-9)
 
 
 def test_a_click_needs_the_whole_hold():
@@ -87,9 +86,9 @@ def test_a_threshold_of_one_switches_clicks_off():
 def test_the_cursor_is_held_at_rest_and_while_a_click_builds_up(hold_idle):
     model, means = plain(hold_ms=30)
     decoding = Decoding.of(model, OutputSettings(hold_idle=hold_idle), UNGUARDED)
-    position, velocity = decoding.steps(counts_of(means, "mmrrrmmccccm"))
+    position, velocity, _, buttons = decoding.steps(counts_of(means, "mmrrrmmccccm"))
     resting = [2, 3, 4] * hold_idle
-    assert np.flatnonzero(decoding.buttons["idle"]).tolist() == resting
+    assert np.flatnonzero(buttons["idle"]).tolist() == resting
     assert np.flatnonzero(~velocity.any(axis=1)).tolist() == [*resting, 7, 8]
     assert (position[6:9] == position[6]).all()
 

@@ -95,13 +95,14 @@ def test_a_fit_for_control_starts_sooner_and_the_right_way_from_any_pedal_angle(
     assert control["lag_ms"] < plain["lag_ms"] - 25
 
 
+@pytest.mark.slow
 def test_ten_minutes_of_rest_give_no_movement_at_all():
     models = *map(model_of, DECODERS), fit_for_control()
     running = [Decoding(m.motion, Running(m), [0.0], OutputSettings()) for m in models]
     for counts in resting_minutes(10):
         for second in np.split(counts, 60):
             for decoding in running:
-                position, velocity = decoding.steps(second.astype(float))
+                position, velocity, _, _ = decoding.steps(second.astype(float))
                 assert not velocity.any()
                 assert not position.any()
 

@@ -14,12 +14,12 @@ from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.places import OUT_SIZE, VELOCITY
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
+from support import fit_offline
 
 MS = 1_000_000
 
@@ -30,7 +30,7 @@ def reaches():
 
 
 def fit(name, data, **options):
-    return fit_model(name, data, find_decoder(name).options(**options))
+    return train_decoder(name, data, find_decoder(name).options(**options))
 
 
 def steps(model, counts, cursors):
@@ -131,5 +131,5 @@ def test_relabelling_without_targets_says_what_to_record(reaches):
 @pytest.mark.parametrize(("name", "least"), [("ole", 0.63), ("pc-smooth", 0.54), ("fit-kf", 0.45)])
 def test_scores_on_a_real_recording(shared, name, least):
     recording = open_recording(shared / "data" / "stevenson2011.mat")
-    model = fit_recordings(name, [recording], split=0.8)
+    model = fit_offline(name, [recording], split=0.8)
     assert evaluate(model, [recording], 0.8)["velocity_r2"] >= least

@@ -14,7 +14,7 @@ from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.places import OUT_SIZE
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import FITTED
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
@@ -30,7 +30,7 @@ def data():
 
 def fit(name, data, **options):
     quick = {"states": 6, "iterations": 15} if name == "ndf" else {}
-    return fit_model(name, data, find_decoder(name).options(**quick | options))
+    return train_decoder(name, data, find_decoder(name).options(**quick | options))
 
 
 def steps(program, counts, dims):

@@ -10,7 +10,7 @@ from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.ndf.em import maximise
 from spikeloop.decoders.ndf.smoother import smooth
 from spikeloop.decoders.ndf.system import Observations, System
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
@@ -90,20 +90,20 @@ def test_200_iterations_stay_finite_and_monotone_with_silent_and_duplicate_chann
     nearly[5] += 1
     counts = np.hstack([data.counts, 0 * nearly, data.counts[:, :1], nearly])
     options = NdfOptions(states=8, iterations=200, tolerance=0)
-    model = fit_model("ndf", Binned.of(counts, data.bin_ns, **data.signals), options)
+    model = train_decoder("ndf", Binned.of(counts, data.bin_ns, **data.signals), options)
     history = model.arrays["log_likelihood"]
     assert len(history) == 200
     assert (np.diff(history) > 0).all()
 
 
 def test_em_can_start_from_an_earlier_model(data, tmp_path):
-    first = fit_model("ndf", data, NdfOptions(states=8, iterations=30))
+    first = train_decoder("ndf", data, NdfOptions(states=8, iterations=30))
     first.save(tmp_path / "first.model")
-    second = fit_model("ndf", data, NdfOptions(init=tmp_path / "first.model", iterations=3))
+    second = train_decoder("ndf", data, NdfOptions(init=tmp_path / "first.model", iterations=3))
     cold, warm = first.arrays["log_likelihood"], second.arrays["log_likelihood"]
     assert second.arrays["dynamics"].shape == (8, 8)
     assert warm[0] > cold[5]
 
-    fit_model("kalman", data).save(tmp_path / "kalman.model")
+    train_decoder("kalman", data).save(tmp_path / "kalman.model")
     with pytest.raises(InputError, match="needs an ndf model at 20 ms"):
-        fit_model("ndf", data, NdfOptions(init=tmp_path / "kalman.model"))
+        train_decoder("ndf", data, NdfOptions(init=tmp_path / "kalman.model"))

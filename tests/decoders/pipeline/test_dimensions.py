@@ -49,7 +49,7 @@ def test_an_artefact_is_limited_in_each_dimensions_own_unit():
 def test_each_dimension_has_its_own_bounds_and_limit():
     settings = OutputSettings(low=list(-SCALES / 20), high=list(SCALES / 20), max_speeds=[1e3, 0])
     model = api.fit("kalman", recording())._model
-    position, velocity = Decoding.of(model, settings).steps(arm_arrays()["counts"])
+    position, velocity, _, _ = Decoding.of(model, settings).steps(arm_arrays()["counts"])
     assert not velocity[:, 1].any()
     np.testing.assert_allclose(np.delete(position.max(axis=0), 1), np.delete(SCALES / 20, 1))
 
@@ -80,7 +80,7 @@ def test_a_decoder_says_when_it_has_too_few_dimensions():
 
 @pytest.mark.parametrize("decoder", ["fit-kf", "refit-kf"])
 def test_the_simulated_arm_reaches_and_grips(decoder):
-    by_hand = api.simulate("arm", channels=192, trials=60)
+    by_hand = api.simulate("arm", channels=192, cortex="ideal", trials=60)
     model = api.fit(decoder, by_hand.recording, purpose="control")
     assert model.dim_names == ["x", "y", "z", "grip"]
     assert api.simulate("arm", model, trials=10, seed=1).success_rate >= 0.8

@@ -10,6 +10,7 @@ from spikeloop import api
 from spikeloop.core.limits import MS
 from spikeloop.decoders.registry import DECODERS
 from spikeloop.lab.analysis.replaying import replay_recording
+from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
@@ -154,7 +155,12 @@ def test_features_that_are_not_there_are_refused():
         (lambda: api.evaluate(fitted("crossings"), power), "has no crossings"),
         (lambda: fitted("power").decode(day()["counts"]), "fitted on power"),
         (lambda: api.fit("cycling", power), "crossings alone"),
-        (lambda: api.simulate("grid", fitted("power")), "has no power"),
+        (
+            lambda: Simulation(
+                Setup("grid", channels=fitted("power").channels), fitted("power")._model
+            ),
+            "has no power",
+        ),
     ):
         with pytest.raises(api.InputError, match=words):
             attempt()

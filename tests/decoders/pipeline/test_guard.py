@@ -192,7 +192,7 @@ def test_the_estimate_is_the_factors_posterior_mean():
     np.testing.assert_allclose(seen[:32], expected, atol=1e-9)
 
 
-def test_drop_top_scores_the_decoder_alone_unless_asked():
-    model, recording = api.Model(simulated_model()), api.Recording(SimulatedReaching(96, 20))
-    assert api.evaluate(model, recording, split=0.5, drop_top=96).held_bins == 0
-    assert api.evaluate(model, recording, split=0.5, drop_top=96, guard=True).held_bins > 600
+def test_drop_top_leaves_the_guard_on_unless_asked():
+    model, later = api.Model(simulated_model()), api.Recording(SimulatedReaching(96, 20, seed=1))
+    assert api.evaluate(model, later, split=0.5, drop_top=96).held_bins > 600
+    assert api.evaluate(model, later, split=0.5, drop_top=96, guard=False).held_bins == 0

@@ -10,7 +10,7 @@ from spikeloop.daemon.recording.playback import perform, script_with_model
 from spikeloop.decoders.pipeline.inputs import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.electrodes import rank_electrodes
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
@@ -56,7 +56,7 @@ def shown(model, counts, hidden=(), blanks=False, **settings):
 
 @pytest.mark.parametrize("name", ["kalman", "ndf"])
 def test_new_gains_match_a_textbook_filter_of_the_other_channels(name, train):
-    arrays, hidden = fit_model(name, train).arrays, np.array([2, 17, 40])
+    arrays, hidden = train_decoder(name, train).arrays, np.array([2, 17, 40])
     kept = np.setdiff1d(np.arange(train.channels), hidden)
     dynamics, loadings, state_noise = arrays["dynamics"], arrays["loadings"], arrays["state_noise"]
     if name == "ndf":
@@ -77,15 +77,15 @@ def test_new_gains_match_a_textbook_filter_of_the_other_channels(name, train):
 @pytest.mark.slow
 def test_taking_dead_channels_out_recovers_most_of_a_refit(name, train):
     dead = rank_electrodes(train)[:10].tolist()
-    model, test = fit_model(name, train), reaching(60, 1, dead=dead)
-    refitted = fit_model(name, bin_recording(reaching(120, 0, dead=dead), 20 * MS))
+    model, test = train_decoder(name, train), reaching(60, 1, dead=dead)
+    refitted = train_decoder(name, bin_recording(reaching(120, 0, dead=dead), 20 * MS))
     left_in, refit = score(model, test), score(refitted, test)
     assert refit > left_in + 0.05
     assert score(model, test, dead) - left_in > 0.6 * (refit - left_in)
 
 
 def test_a_stand_in_follows_the_channel_and_ignores_what_it_reads(train, test):
-    model, best = fit_model("wiener", train), int(rank_electrodes(train)[0])
+    model, best = train_decoder("wiener", train), int(rank_electrodes(train)[0])
     seen, _ = shown(model, test.counts, [best])
     np.testing.assert_array_equal(np.delete(seen, best, 1), np.delete(test.counts, best, 1))
     true, estimate = (np.convolve(rows[:, best], np.ones(10)) for rows in (test.counts, seen))
@@ -98,14 +98,14 @@ def test_a_stand_in_follows_the_channel_and_ignores_what_it_reads(train, test):
 @pytest.mark.parametrize("name", ["kalman", "ndf", "fit-kf", "wiener"])
 def test_hiding_every_channel_leaves_the_cursor_nearly_still(name, train):
     options = find_decoder(name).options(**({"iterations": 3} if name == "ndf" else {}))
-    model = fit_model(name, train, options)
+    model = train_decoder(name, train, options)
     commands = through_the_loop(model, reaching(5, 1), range(train.channels))
     assert not commands["flags"].any()
     assert np.abs(commands["vel"]).max() < 0.05 * model.meta.peak_speed
 
 
 def test_an_old_session_has_only_its_swamped_bins_blanked(train, test):
-    model, counts = fit_model("kalman", train), test.counts.copy()
+    model, counts = train_decoder("kalman", train), test.counts.copy()
     counts[100] += 6
     seen, blanked = shown(model, counts, blanks=True)
     assert np.flatnonzero(blanked).tolist() == [100]
@@ -123,14 +123,14 @@ def test_remove_bad_blanks_only_in_the_plans_of_old_sessions():
 
 
 def test_tracking_removes_a_step_with_its_time_constant(train):
-    model = fit_model("kalman", train)
+    model = train_decoder("kalman", train)
     usual = model.arrays["mean_counts"]
     seen, _ = shown(model, np.tile(usual + 1, (500, 1)), baseline_s=4)
     np.testing.assert_allclose(seen[:, 9] - usual[9], np.exp(-np.arange(500) * 0.02 / 4))
 
 
 def test_tracking_undoes_shifted_baselines(train):
-    model = fit_model("kalman", train)
+    model = train_decoder("kalman", train)
     pushing_one_way = np.argsort(model.arrays["gain"][2])[-10:].tolist()
     shifted = reaching(60, 1, shifted=pushing_one_way)
     well, biased, tracked = (

@@ -38,8 +38,9 @@ def check_refused_or_finite(meta=META, arrays=ARRAYS):
         json.dumps(describe_model(model))
         counts = np.random.default_rng(0).poisson(1, (12, model.meta.electrodes))
         inputs, decoding = model.inputs(counts, counts + np.float32(20)), Decoding.of(model)
-        assert np.isfinite(decoding.steps(inputs, fresh=np.arange(12) == 6)).all()
-        assert np.isfinite(decoding.buttons["p_click"]).all()
+        output = decoding.steps(inputs, fresh=np.arange(12) == 6)
+        assert np.isfinite(output.kinematics()).all()
+        assert np.isfinite(output.buttons["p_click"]).all()
 
 
 @settings(max_examples=100)

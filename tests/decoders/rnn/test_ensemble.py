@@ -11,7 +11,7 @@ from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.deep_gru import members_of
 from spikeloop.decoders.rnn.ensemble import fit_ensemble, held_out_part
 from spikeloop.decoders.rnn.options import GruOptions
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import HELD_OUT, velocities
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -57,7 +57,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def model(data):
-    return fit_model("gru", data, GruOptions(**SMALL))
+    return train_decoder("gru", data, GruOptions(**SMALL))
 
 
 @pytest.mark.slow
@@ -92,8 +92,8 @@ def test_a_fit_that_is_interrupted_in_a_later_member_resumes_to_the_same_model(
 
     options, checkpoint, seen = GruOptions(**SMALL), tmp_path / "checkpoint", []
     with pytest.raises(KeyboardInterrupt):
-        fit_model("gru", data, options, progress=interrupt, checkpoint=checkpoint)
-    resumed = fit_model(
+        train_decoder("gru", data, options, progress=interrupt, checkpoint=checkpoint)
+    resumed = train_decoder(
         "gru", data, options, progress=lambda *now: seen.append(now), checkpoint=checkpoint
     )
     assert seen[0] == ("training network 3", 11, 20)
@@ -103,9 +103,9 @@ def test_a_fit_that_is_interrupted_in_a_later_member_resumes_to_the_same_model(
 @pytest.mark.slow
 def test_a_warm_start_goes_on_with_every_member_or_with_a_plain_network(model, data, tmp_path):
     model.save(tmp_path / "deep.model")
-    later = fit_model("gru", data, GruOptions(init=tmp_path / "deep.model", steps=2, batch=4))
+    later = train_decoder("gru", data, GruOptions(init=tmp_path / "deep.model", steps=2, batch=4))
     assert [each["embedding"].shape for each in members_of(later.arrays)] == [(5, 16)] * 4
     plain = GruOptions(**GruOptions.to_control({"hidden": 8, "steps": 2}))
-    fit_model("gru", data, plain).save(tmp_path / "plain.model")
-    later = fit_model("gru", data, GruOptions(init=tmp_path / "plain.model", steps=2))
+    train_decoder("gru", data, plain).save(tmp_path / "plain.model")
+    later = train_decoder("gru", data, GruOptions(init=tmp_path / "plain.model", steps=2))
     assert later.arrays["kinematics.recurrent"].shape == (24, 8)

@@ -122,6 +122,7 @@ def test_the_compiled_tanh_is_good_to_float32_and_lets_nan_through():
 
 
 @both
+@pytest.mark.slow
 def test_the_curvature_product_matches_a_dense_gauss_newton_matrix(architecture):
     rng = np.random.default_rng(1)
     arrays = random_arrays(architecture, 3, 1, rng, hidden=3)

@@ -14,7 +14,7 @@ from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn.batches import Batches
 from spikeloop.decoders.rnn.corpus import open_corpus
 from spikeloop.decoders.rnn.options import RnnOptions
-from spikeloop.decoders.training import fit_model
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -41,7 +41,7 @@ def models(data):
 
 def fit(name, data, progress=lambda *_: None, checkpoint=None, **options):
     options = find_decoder(name).options(**SMALL | options)
-    return fit_model(name, data, options, progress=progress, checkpoint=checkpoint)
+    return train_decoder(name, data, options, progress=progress, checkpoint=checkpoint)
 
 
 def score(model, data):

@@ -6,6 +6,7 @@ import pytest
 from spikeloop import api
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
+from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import refusal_of, spikeloop
 
 
@@ -34,6 +35,15 @@ def test_the_best_is_fitted_on_everything_with_the_options_that_won():
     np.testing.assert_array_equal(
         model.decode(recording).velocity, direct.decode(recording).velocity
     )
+
+
+def test_for_control_the_ranking_is_by_predicted_selections():
+    reaches = api.Recording(SimulatedReaching(32, 60))
+    model = api.fit("auto", reaches, among="kalman,ole,fit-kf", purpose="control")
+    table = model.describe()["compared"]
+    rates = [row["selections_per_minute"] for row in table]
+    assert rates == sorted(rates, reverse=True) and rates[-1] > 0
+    assert model.decoder == table[0]["decoder"]
 
 
 def test_a_fold_is_scored_by_a_model_that_never_saw_it():

@@ -15,6 +15,7 @@ from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS, find_decoder
+from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.tuning import Targets, fit_response, tune
 from spikeloop.lab.formats.binning import bin_recording, bin_sample
 from spikeloop.lab.formats.importers import write_session
@@ -45,28 +46,30 @@ def test_a_lead_brings_the_output_forward(decoder):
     def lag(lead_ms):
         quick = {"iterations": 5} if decoder == "ndf" else {}
         model = api.fit(decoder, api.Recording(REACHES), quick, bin_ms=20, lead_ms=lead_ms)
-        decoded = decode(model._model, data).velocity
+        decoded = decode(model._model.offline, data).velocity
         return max(range(-9, 9), key=lambda n: np.nansum(np.roll(data.velocity(), n, 0) * decoded))
 
     assert lag(120) < lag(0)
 
 
-def test_a_plugin_with_a_lead_of_its_own_is_not_shifted_twice():
+def test_a_plugin_that_changes_the_default_lead_gets_that_lead():
     class Own(Options):
-        lead_ms: float = 50
+        lead_ms: float = 100
 
-    assert (Own().lead_to_apply_ms(), Options(lead_ms=50).lead_to_apply_ms()) == (0, 50)
+    data = bin_recording(REACHES, 20 * MS)
+    own, given = (train_decoder("kalman", data, each) for each in (Own(), Options(lead_ms=100)))
+    np.testing.assert_array_equal(own.arrays["gain"], given.arrays["gain"])
 
 
 @pytest.mark.parametrize("decoder", DECODERS)
 def test_every_decoder_has_settings_for_control_that_give_way_to_the_users(decoder):
     kind = find_decoder(decoder).options
-    assert kind(**kind.to_control({})) != kind() or decoder == "refit-kf"
-    assert kind(**kind.to_control({"lead_ms": 33})).lead_ms == 33
+    settings = kind.for_purpose("control", {"lead_ms": 33}).model_dump()
+    assert settings == settings | dict(kind.for_control) | {"lead_ms": 33}
 
 
 def test_a_cursor_turned_to_its_target_needs_no_lead():
-    assert Options.to_control({"relabel": "cursor"})["lead_ms"] == 0
+    assert Options.for_purpose("control", {"relabel": "cursor"}).lead_ms == 0
 
 
 def test_the_response_of_a_known_plant_is_found():
@@ -97,7 +100,7 @@ def test_a_model_of_nothing_but_noise_is_refused():
         tune(simulated_model(), Targets(radius=0.01), record(0, 500))
 
 
-def test_a_tuned_model_scales_and_smooths_its_velocity_and_says_so_in_its_version():
+def test_a_tuned_model_scales_and_smooths_its_velocity():
     plain = simulated_model()
     tuned = read_model(plain.tuned(0.5, 100).file, "tuned")
     data, kept = (
@@ -106,7 +109,6 @@ def test_a_tuned_model_scales_and_smooths_its_velocity_and_says_so_in_its_versio
     )
     expected = lfilter([0.5 * (1 - kept)], [1, -kept], decode(plain, data).velocity, axis=0)
     np.testing.assert_allclose(decode(tuned, data).velocity, expected, atol=1e-9)
-    assert (plain.meta.version, tuned.meta.version) == (1, 2)
 
 
 def test_position_is_not_scored_where_it_is_only_integrated():
@@ -142,13 +144,9 @@ def test_fit_for_control_and_tune_as_typed(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_fit_for_control_types_faster_on_a_typical_array_than_a_plain_one():
-    reaches = api.simulate("center-out", channels=192, cortex="typical", trials=300).recording
-    plain, control = (
-        api.simulate("grid", api.fit("ole", reaches, purpose=purpose), seed=1).bits_per_s
-        for purpose in ("offline", "control")
-    )
-    assert control > max(plain, 1.5)
+def test_a_plain_fit_types_on_a_typical_array():
+    reaches = api.simulate("center-out", channels=192, array=100, trials=300).recording
+    assert api.simulate("grid", api.fit("kalman", reaches), seed=1, trials=40).bits_per_s > 1.5
 
 
 @pytest.mark.slow

@@ -7,15 +7,14 @@ from scipy.linalg import block_diag, solve_discrete_are
 from scipy.signal import lfilter
 
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.analysis.dynamics import analyze, epochs, modes
-from spikeloop.lab.analysis.fitting import fit_recordings
 from spikeloop.lab.experiments.comparison import summarize
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.tasks.cursor import Radial8
 from spikeloop.simulation.tasks.metrics import Trial
+from support import fit_offline
 
 MS = 1_000_000
 HELD_OUT = Simulation(Setup("center-out", 30, 48, seed=1))
@@ -23,8 +22,8 @@ HELD_OUT = Simulation(Setup("center-out", 30, 48, seed=1))
 
 @pytest.fixture(scope="module")
 def ndf():
-    options = NdfOptions(states=8, iterations=30)
-    return fit_recordings("ndf", [Simulation(Setup("center-out", 100, 48))], options)
+    options = {"states": 8, "iterations": 30}
+    return fit_offline("ndf", [Simulation(Setup("center-out", 100, 48))], options)
 
 
 def test_eigenvalues_read_as_time_constants_and_frequencies(ndf):

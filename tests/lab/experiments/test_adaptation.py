@@ -8,12 +8,12 @@ from spikeloop.decoders.adaptation.offline import Adapting
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.replaying import replay_recording
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import KEPT, fitted_once, refusal_of, result_of, simulated_model
+from support import KEPT, calibrate_simulated, fitted_once, refusal_of, result_of, simulated_model
 from support.clicking import arm_arrays
 from support.drifting import adapted_run
 
@@ -34,6 +34,7 @@ def share_right(day, method):
     return np.mean([trial.outcome == "success" for trial in run.task.trials[-40:]])
 
 
+@pytest.mark.slow
 def test_a_minutes_calibration_types_and_a_month_later_only_adaptation_does():
     assert share_right(0, "off") > 0.8
     assert share_right(30, "off") < 0.5
@@ -48,11 +49,12 @@ def test_a_decoded_click_counts_as_a_selection():
     adapting, seen = Adapting(decoding, model._model, "retrospective"), []
     observe = adapting.adapter.observe
     adapting.adapter.observe = lambda some: seen.append(some.selected) or observe(some)
-    adapting.steps(Stretch.unprompted(bins.counts[:1000], bins.valid[:1000], model.dims))
-    assert np.concatenate(seen).tolist() == decoding.buttons["clicked"].tolist()
-    assert decoding.buttons["clicked"].sum() >= 9
+    output = adapting.steps(Stretch.unprompted(bins.counts[:1000], bins.valid[:1000], model.dims))
+    assert np.concatenate(seen).tolist() == output.buttons["clicked"].tolist()
+    assert output.buttons["clicked"].sum() >= 9
 
 
+@pytest.mark.slow
 def test_what_one_day_learned_is_carried_to_the_next(tmp_path):
     quickly_calibrated().save(path := tmp_path / "model")
     model, options = api.load_model(path), {"array": 102, "trials": 20, "adapt": "auto"}

@@ -12,8 +12,9 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_live
-from spikeloop.lab.experiments.interleaving import Design, compare_live
+from spikeloop.lab.experiments.blocks import LiveRunner
+from spikeloop.lab.experiments.calibration import Schedule, calibrate
+from spikeloop.lab.experiments.interleaving import Design, compare
 from spikeloop.lab.experiments.live import Interrupted, connect
 from spikeloop.lab.experiments.terminal import draw
 from spikeloop.lab.formats.binning import bin_recording
@@ -45,7 +46,9 @@ def unseen(*scene):
 def test_calibration_goes_from_watching_to_control(running, subject, tmp_path):
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
         before = rig.client.status()["output"]
-        stages = list(calibrate_live(rig, "refit-kf", Schedule([(1.0, 6), (0.5, 6)]), 0, unseen))
+        stages = list(
+            calibrate(LiveRunner(rig, unseen), "refit-kf", Schedule([(1.0, 6), (0.5, 6)]))
+        )
         status = rig.client.status()
     assert stages[0].task.scores()["success_rate"] == 1
     assert status["model"]["id"] == stages[-1].model.id
@@ -111,7 +114,7 @@ def test_a_cued_run_records_its_requests_to_click(running, subject):
 def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
     models = {name: simulated_model(name, 192) for name in ("kalman", "fit-kf")}
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
-        comparison = compare_live(models, Design("radial8", 2, 1, 0), rig, unseen)
+        comparison = compare(LiveRunner(rig, unseen), models, Design("radial8", 2, 1, 0))
     running.stop()
     changes = [change for block in Session(running.session).blocks() for change in block.changes]
     runs = {change["model"]["run"]: change["model"]["id"] for change in changes if change["model"]}

@@ -3,16 +3,14 @@
 import numpy as np
 import pytest
 
-from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.lab.analysis.fitting import fit_recordings
-from spikeloop.lab.experiments.calibration import Schedule, calibrate_simulated
+from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.subjects.reacher import Subject
 from spikeloop.simulation.tasks.screens import TASK_OUTPUT
-from support import simulated_model
+from support import calibrate_simulated, fit_offline, simulated_model
 
 MS = 1_000_000
 
@@ -74,13 +72,13 @@ def test_count_statistics_match_a_real_array(shared):
 @pytest.mark.slow
 def test_ndf_and_fit_kf_master_the_grid_and_permuted_dynamics_do_not(tmp_path):
     reaches = [Simulation(Setup("center-out", 500, 192))]
-    ndf = fit_recordings("ndf", reaches)
+    ndf = fit_offline("ndf", reaches)
     ndf.save(tmp_path / "ndf")
-    control = NdfOptions(init=tmp_path / "ndf", iterations=0, permute=0)
-    intact, permuted = on_the_grid(ndf), on_the_grid(fit_recordings("ndf", reaches, control))
+    control = {"init": tmp_path / "ndf", "iterations": 0, "permute": 0}
+    intact, permuted = on_the_grid(ndf), on_the_grid(fit_offline("ndf", reaches, control))
     assert intact["success_rate"] >= 0.9
     assert permuted["bits_per_s"] < intact["bits_per_s"] / 2
-    assert on_the_grid(fit_recordings("fit-kf", reaches))["success_rate"] >= 0.9
+    assert on_the_grid(fit_offline("fit-kf", reaches))["success_rate"] >= 0.9
 
 
 @pytest.mark.slow

@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
+from spikeloop import api
 from spikeloop.core.errors import InputError
-from spikeloop.lab.analysis.electrodes import without_top
-from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.lab.analysis.evaluation import RunOptions, evaluate
 from spikeloop.lab.experiments.sweeps import studies
 from spikeloop.lab.experiments.sweeps.angles import principal_angles
 from spikeloop.lab.experiments.sweeps.days import SimulatedDay, parse_days
@@ -22,7 +21,7 @@ from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
-from support import refusal_of, result_of
+from support import fit_offline, refusal_of, result_of
 
 
 class CachedDay(SimulatedDay):
@@ -44,9 +43,8 @@ def design(training=TRAINING, tests=TESTS, **scoring):
 
 
 def r2(decoder, training, test, split=1.0, drop=0):
-    model = fit_recordings(decoder, training, split=split)
-    test = without_top(test, drop, model, 0.8)[0] if drop else test
-    return pytest.approx(evaluate(model, [test], 0.8)["velocity_r2"])
+    model = fit_offline(decoder, training, split=split)
+    return pytest.approx(evaluate(model, [test], 0.8, RunOptions(drop_top=drop))["velocity_r2"])
 
 
 def plots_of(result, directory):
@@ -61,6 +59,17 @@ def test_electrode_loss_agrees_with_evaluate(tmp_path):
     intact, dropped = result.scores["fit-kf same day"][0]
     assert intact > dropped == r2("fit-kf", TESTS[:1], TESTS[0], 0.8, 5)
     assert plots_of(result, tmp_path) == ["Electrode loss"]
+
+
+def test_a_sweep_agrees_with_evaluate_on_separate_trials():
+    bins = bin_recording(DAYS[0], 20_000_000)
+    order = np.random.default_rng(0).permutation(len(bins) // 30)
+    rows = (30 * order[:, None] + np.arange(30)).ravel()
+    arrays = {"velocity": bins.velocity()[rows], "trial": np.arange(len(rows)) // 30}
+    trials = api.Recording.from_arrays(bins.counts[rows], 0.02, **arrays)
+    study = studies.Design((), [trials._source], {}, "wiener", Scoring())
+    ((swept,),) = studies.electrode_loss(study, [0], InProcess()).scores["wiener same day"]
+    assert swept == api.evaluate(api.fit("wiener", trials, split=0.8), trials).velocity_r2
 
 
 def test_stale_training_fits_each_baseline_on_its_own_days(tmp_path):

@@ -9,7 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.lab.analysis.fitting import fit_recordings
+from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
@@ -20,6 +21,7 @@ from spikeloop.protocol.messages import COMMAND, PAUSED, STALE
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.track import OFF_ROAD
+from support import KEPT, fit_offline
 
 CHANNELS, BIN_NS = 16, 10 * MS
 
@@ -96,8 +98,19 @@ def test_every_task_gets_its_own_scores_and_spoils_no_other_plots():
     assert (len(plane), len(arm)) == (2 * (6 + 4), 2 * 3)  # a path and a square for each trial
     assert not curves(sections(blocks[1])["Recording"], "Trajectories")
 
-    model = fit_recordings("kalman", [Day(blocks[0])])
-    assert curves(sections(blocks[0], blocks[3], model=model)["Recording"], "Velocity")
+    model = fit_offline("kalman", [Day(blocks[4])])
+    alone, mixed = (sections(*each, model=model)["Recording"] for each in (blocks[:1], blocks[:4]))
+    assert curves(mixed, "Velocity")
+    assert mixed.facts["velocity R²"] == pytest.approx(alone.facts["velocity R²"], abs=0.02)
+
+
+def test_a_cycling_model_is_scored_on_the_pedalling_of_a_mixed_day():
+    model = load_model(KEPT / "0.2.0" / "cycling.model")
+    runs = (Simulation(Setup(task, 3, 32)).blocks() for task in ("cycling", "random-target"))
+    day = Day(*runs)
+    day.info = RecordingInfo(channels=32)
+    scores = evaluate(model, [day])
+    assert (scores["against"], scores["bouts"] > 0) == ("the recorded movement", True)
 
 
 def test_any_abort_is_a_trial_and_no_run_is_left_out():

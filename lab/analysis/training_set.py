@@ -1,0 +1,203 @@
+"""The bins that a fit learns from: read from the recordings, checked, and rid of outliers."""
+
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.log import log
+from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.base import Arrays
+from spikeloop.decoders.click.labels import has_click_signal, pressed
+from spikeloop.decoders.data import Binned, runs
+from spikeloop.decoders.fingerprints import fingerprints_among, fingerprints_of
+from spikeloop.decoders.intention import is_closed_loop, labelled
+from spikeloop.decoders.outliers import without_artefacts, without_wild_samples
+from spikeloop.protocol.names import CROSSINGS, Features, noting_cortex
+from spikeloop.protocol.recording import Recording, RecordingInfo
+from spikeloop.protocol.session.reader import outline_of
+from ..formats.binning import Movement, bin_recording, bin_sample
+from .splits import check_split, split_at, warn_of_unseen_directions
+
+MAX_KEPT_BYTES = 1 << 25  # of days that a streaming fit need not read again
+MAX_TIMES_SHOWN = 5
+
+
+class TrainingSet:
+    """The first `split` of each recording, or of its named blocks. Iterating gives each day's bins.
+
+    Of a long recording, only stretches that add up to its share of `most_s` are read. For a
+    `streaming` fit, days are read anew at each pass, so that memory does not grow with them.
+    A `quiet` one leaves the warnings to the fit that follows.
+    """
+
+    def __init__(
+        self,
+        recordings: Sequence[Recording],
+        bin_ns: int,
+        features: Features,
+        blocks: Sequence[str] = (),
+        split: float = 1.0,
+        most_s: float = math.inf,
+        on_track: bool = False,
+        streaming: bool = False,
+        progress: Progress = no_progress,
+        quiet: bool = False,
+    ) -> None:
+        check_split(split)
+        check_alike(recordings)
+        self.bin_ns = bin_ns
+        self.features = features
+        self.units = next((each.info.units for each in recordings if each.info.units), "")
+        self.dim_names = next((r.info.dim_names for r in recordings if r.info.dim_names), [])
+        self.sources: list[dict[str, Any]] = []  # for the model's `training`
+        self.fingerprints: Arrays = {}
+        self.closed_loop: list[bool] = []  # for each day, whether it has a cursor but no hand
+        self.clicks: list[int | None] = []  # for each day; None if it has no click signal
+        self._blocks = _blocks_in(recordings, blocks)
+        self._recordings = recordings
+        self._split = split
+        self._on_track = on_track
+        self._each_s = most_s / len(self._blocks)
+        self._kept: dict[int, Binned] = {}
+        self._survey(streaming, progress, quiet)
+
+    def __len__(self) -> int:
+        return len(self._blocks)
+
+    def __iter__(self) -> Iterator[Binned]:
+        for index in self._blocks:
+            if index in self._kept:
+                yield self._kept[index]
+            else:
+                yield without_outliers(self._read(index), on_track=self._on_track)[0]
+
+    def _survey(self, streaming: bool, progress: Progress, quiet: bool) -> None:
+        first: tuple[Recording, int] | None = None
+        kept_bytes = 0
+        for index, blocks in self._blocks.items():
+            recording = self._recordings[index]
+            data = self._read(index, warn=not quiet)
+            dims = _dimensions(recording, data)
+            first = first or (recording, dims)
+            _check_same("dimensions", *first, recording, dims)
+            self.fingerprints = fingerprints_among(self.fingerprints, fingerprints_of(data))
+            data, left_out = without_outliers(
+                data, None if quiet else recording.name, self._on_track
+            )
+            self.sources.append(source_of(recording, data, blocks, left_out))
+            self.closed_loop.append(is_closed_loop(data))
+            self.clicks.append(len(runs(pressed(data))) if has_click_signal(data) else None)
+            kept_bytes += data.counts.nbytes
+            if not streaming or len(self) == 1 or kept_bytes <= MAX_KEPT_BYTES:
+                self._kept[index] = data
+            progress("reading", len(self.sources), len(self))
+
+    def _read(self, index: int, warn: bool = False) -> Binned:
+        recording = self._recordings[index]
+        blocks = self._blocks[index]
+        power = self.features != CROSSINGS
+        movement = Movement(self._on_track)
+        if self._each_s < math.inf:
+            sample = bin_sample(
+                recording, self.bin_ns, blocks, self._split, self._each_s, power, movement
+            )
+            if sample:
+                log.info(
+                    "fitting on stretches of a long recording; --most-minutes sets how much",
+                    seconds=self._each_s,
+                )
+                return sample
+        data = bin_recording(recording, self.bin_ns, blocks, power, movement)
+        stop = split_at(data, self._split)
+        if warn:
+            warn_of_unseen_directions(data, stop, recording.name)
+        return data.take(slice(stop))
+
+
+def without_outliers(
+    data: Binned, name: str | None = None, on_track: bool = False
+) -> tuple[Binned, dict[str, Any]]:
+    """Leave out wild samples and artefacts, and say how much. With a `name`, also warn of them."""
+    data, wild = without_wild_samples(data, on_track)
+    data, artefacts = without_artefacts(data)
+    left_out: dict[str, Any] = {}
+    if wild.any():
+        left_out["wild_samples"] = int(wild.sum())
+    if artefacts.any():
+        left_out["artefacts_s"] = round(int(artefacts.sum()) * data.bin_s, 3)
+    if name and left_out:
+        at_s = _first_times_s(wild | artefacts, data.bin_s)
+        log.warning("outliers were left out", **left_out, at_s=at_s, recording=name)
+    return data, left_out
+
+
+def _first_times_s(flags: NDArray[np.bool_], bin_s: float) -> list[float]:
+    return [round(first * bin_s, 1) for first in runs(flags)[:MAX_TIMES_SHOWN, 0].tolist()]
+
+
+def source_of(
+    recording: Recording, data: Binned, blocks: Sequence[str], left_out: dict[str, Any]
+) -> dict[str, Any]:
+    """Make the recording's entry in a model's `training`."""
+    info = recording.info
+    source = {"file": Path(recording.name).name, "bins": len(data), "simulated": info.simulated}
+    source |= noting_cortex(info.origin.get("cortex"))
+    details = {"array": _simulated_array(info), "blocks": list(blocks), "left_out": left_out}
+    return source | {name: value for name, value in details.items() if value not in (None, [], {})}
+
+
+def _simulated_array(info: RecordingInfo) -> int | None:
+    """Find the array's number, which a simulation and a daemon note in different places."""
+    config = info.origin.get("config")
+    sources = config.get("source", []) if isinstance(config, dict) else []
+    for settings in (info.origin, info.origin.get("simulator"), *sources):
+        if info.simulated and isinstance(settings, dict) and isinstance(settings.get("array"), int):
+            return int(settings["array"])
+    return None
+
+
+def _blocks_in(recordings: Sequence[Recording], blocks: Sequence[str]) -> dict[int, list[str]]:
+    """Find which of the blocks each recording has, by its index, unless it has none of them."""
+    everywhere = {index: list(blocks) for index in range(len(recordings))}
+    if not blocks or len(recordings) == 1:
+        return everywhere
+    marked = [{name for _, name, _ in outline_of(each).marks} for each in recordings]
+    if set(blocks) - set().union(*marked):
+        return everywhere  # reading them names the block that is missing
+    for recording, names in zip(recordings, marked, strict=True):
+        if names.isdisjoint(blocks):
+            log.warning("a recording without those blocks was left out", recording=recording.name)
+    found = ([name for name in blocks if name in names] for names in marked)
+    return {index: names for index, names in enumerate(found) if names}
+
+
+def check_alike(recordings: Sequence[Recording]) -> None:
+    for other in recordings[1:]:
+        first = recordings[0]
+        _check_same("channels", first, first.info.channels, other, other.info.channels)
+    named = [recording for recording in recordings if recording.info.dim_names]
+    for other in named[1:]:
+        _check_same("dimensions", named[0], named[0].info.dim_names, other, other.info.dim_names)
+    with_units = [recording for recording in recordings if recording.info.units]
+    for other in with_units[1:]:
+        _check_same("units", with_units[0], with_units[0].info.units, other, other.info.units)
+
+
+def _dimensions(recording: Recording, data: Binned) -> int:
+    try:
+        return int(labelled(data).velocity().shape[1])
+    except InputError as error:
+        raise InputError(f"{recording.name}: {error}") from None
+
+
+def _check_same(what: str, first: Recording, expected: Any, other: Recording, found: Any) -> None:
+    if expected != found:
+        raise InputError(
+            f"{first.name} and {other.name} differ in {what} ({expected} and {found}); "
+            "fit on recordings from one set-up"
+        )

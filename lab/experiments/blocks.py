@@ -1,0 +1,132 @@
+"""Running a block of trials with a model, live or simulated. Calibration and comparisons use it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, Protocol, cast
+
+from spikeloop.core.errors import InputError
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.names import CUED, DWELL, OFF, Features, Select
+from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.session.parts import session_with
+from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.tasks import Rules, find_cursor_task
+from spikeloop.simulation.tasks.cursor import CursorTask
+from ..analysis.fit_spec import features_for
+from .live import Display, LiveRig
+from .simulation import Setup, Simulation
+
+
+class Block(NamedTuple):
+    task: str
+    trials: int
+    seed: int
+    assist: float = 0.0
+    adapt: str | None = None  # None leaves it as it is
+    select: Select = DWELL
+
+
+class Runner(Protocol):
+    channels: int
+    simulated: bool
+
+    def load(self, model: Model) -> None:
+        """Let this model steer from now on."""
+
+    def start_recording(self, features: Features | None) -> None:
+        """Keep the blocks that follow, for a fit on these features."""
+
+    def run(self, block: Block) -> CursorTask: ...
+
+    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
+        """The recordings of the blocks that were kept, and the blocks' names in them, if any."""
+
+
+class LiveRunner:
+    """Runs blocks against the daemon. Each that is kept is a named block of its session."""
+
+    def __init__(self, rig: LiveRig, display: Display) -> None:
+        self.channels: int = rig.client.status()["channels"]
+        self.simulated = rig.simulated
+        self._rig = rig
+        self._display = display
+        self._prefix: str | None = None
+        self._names: list[str] = []
+        self._parts: list[Path] = []
+
+    def load(self, model: Model) -> None:
+        self._rig.client.load(model.file)
+
+    def start_recording(self, features: Features | None) -> None:
+        status = self._rig.client.status()
+        part = Path((status["recorder"] or {}).get("path") or "")
+        if not part.is_file():
+            raise InputError(
+                "the daemon's session cannot be read from here; enable [record], and calibrate on "
+                "the daemon's machine as a user who may read its sessions"
+            )
+        features_for([Session(part)], features)
+        self._parts = [part]
+        self._prefix = f"calibrate-{status['bins']}"  # unique within the session
+
+    def run(self, block: Block) -> CursorTask:
+        name = self._prefix and f"{self._prefix}-{len(self._names)}"
+        kind = find_cursor_task(block.task)
+        task = kind(block.seed) if block.select == DWELL else kind(block.seed, select=block.select)
+        self._rig.run(
+            task,
+            block.trials,
+            seed=block.seed,
+            assist=block.assist,
+            adapt=block.adapt,
+            block=name,
+            display=self._display,
+        )
+        if name:
+            self._names.append(name)
+            self._parts.append(Path(self._rig.client.status()["recorder"]["path"]))
+        return task
+
+    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
+        return [session_with(self._names, self._parts)], self._names
+
+
+class SimulatedRunner:
+    """Runs blocks faster than real time, on the array and with the conditions of `setup`."""
+
+    simulated = True
+
+    def __init__(self, setup: Setup) -> None:
+        self.channels = setup.channels
+        self._setup = setup
+        self._model: Model | None = None
+        self._kept: list[Recording] | None = None
+
+    def load(self, model: Model) -> None:
+        self._model = model
+
+    def start_recording(self, features: Features | None) -> None:
+        self._kept = []
+        if features:  # any choice of features goes through voltage
+            self._setup = replace(self._setup, signal="raw")
+
+    def run(self, block: Block) -> CursorTask:
+        setup = replace(
+            self._setup,
+            task=block.task,
+            trials=block.trials,
+            seed=block.seed,
+            assist=block.assist,
+            adapt=block.adapt or OFF,
+            rules=Rules(CUED if block.select == CUED else None),
+        )
+        simulation = Simulation(setup, self._model)
+        if self._kept is None:
+            simulation.run()
+        else:
+            self._kept.append(simulation.recorded())
+        return cast(CursorTask, simulation.task)
+
+    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
+        return self._kept or [], ()
