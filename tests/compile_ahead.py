@@ -27,7 +27,7 @@ def live():
 def offline():
     reaches = [SimulatedReaching(16, 10)]
     model = fit(FitSpec("ndf", {"states": 2, "iterations": 1}), reaches)
-    evaluate(model, reaches, 0)
+    evaluate(model, [SimulatedReaching(16, 3, seed=1)])
     Simulation(Setup("grid", 1, 16), model).run()
     for path in KEPT.glob("*/*.model"):
         if not path.name.startswith("cycling"):

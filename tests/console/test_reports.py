@@ -23,8 +23,9 @@ START = '{"sent_ms": 0, "start": true}'
 @pytest.fixture(scope="module")
 def told():
     """The mouse and the behaviour to record, once a new page has sent these texts."""
-    with closing(SubjectDisplay(Guard("127.0.0.1", None), print, True)) as display:
-        address = f"http://127.0.0.1:{display.open('127.0.0.1', 0)}/stream"
+    guard = Guard("127.0.0.1", None)
+    with closing(SubjectDisplay(guard, print, True)) as display:
+        address = f"http://127.0.0.1:{display.open('127.0.0.1', 0)}/stream?token={guard.token}"
         for seq in range(4):
             display.timeline.note(seq, Sent(0, (seq, 1.0), (2.0, seq)))
 

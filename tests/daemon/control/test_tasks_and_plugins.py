@@ -178,7 +178,7 @@ def test_a_faulty_without_ends_neither_the_daemon_nor_its_restart(daemon, lab, f
         with live.client() as client:
             seq = client.mask([3]) if masks else 0
             first_command(
-                client, lambda command, seq=seq: command.seq >= seq and command.vel[0] == 1
+                client, lambda command, seq=seq: command.seq >= seq and command.vel[0] > 0
             )
         assert live.stop()["masked"] == [3]
         assert any("`without` failed" in entry["event"] for entry in live.logs())

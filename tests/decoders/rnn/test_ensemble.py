@@ -15,6 +15,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import HELD_OUT, velocities
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from support import fit_offline
 
 SMALL = {"hidden": 8, "embedding": 5, "steps": 20, "batch": 4, "members": 4}
 
@@ -75,7 +76,8 @@ def test_the_output_is_the_mean_of_different_members(model, data):
 
 
 @pytest.mark.slow
-def test_the_errors_for_tuning_come_from_members_that_never_saw_them(model, data):
+def test_the_errors_for_tuning_come_from_members_that_never_saw_them(data):
+    model = fit_offline("gru", [SimulatedReaching(16, 60)], SMALL, bin_ms=50)
     unseen = Model(model.meta, held_out_part(model.arrays))
     assert 1 <= len(members_of(unseen.arrays)) <= 2
     end = data.take(slice(-120, None))
