@@ -13,6 +13,7 @@ from pydantic import Field, ValidationError
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.tables import Table
+from spikeloop.lab.experiments.guidance import Guidance
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.names import SELECT, SUCCESS, is_outcome
 from spikeloop.simulation.subjects.mouse import Mouse
@@ -72,6 +73,9 @@ class SubjectDisplay:
             self._loop.call_soon_threadsafe(self._announce)
         for report in self.timeline.take(time.monotonic_ns()):
             self._send_behavior(**report)
+
+    def tell(self, guidance: Guidance) -> None:
+        self._guidance = guidance
 
     def _announce(self) -> None:
         for news in self._pages.values():

@@ -1,5 +1,6 @@
 """Running a block of trials with a model, live or simulated. Calibration and comparisons use it."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,8 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks import Rules, find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
 from ..analysis.fit_spec import features_for
-from .live import Display, LiveRig
+from .guidance import Display, Guidance, Phase, instruction_for
+from .live import LiveRig
 from .simulation import Setup, Simulation
 
 
@@ -25,6 +27,7 @@ class Block(NamedTuple):
     assist: float = 0.0
     adapt: str | None = None  # None leaves it as it is
     select: Select = DWELL
+    progress: tuple[float, float] | None = None  # the share of the whole at its start and its end
 
 
 class Runner(Protocol):
@@ -39,6 +42,9 @@ class Runner(Protocol):
 
     def run(self, block: Block) -> CursorTask: ...
 
+    def tell(self, phase: Phase) -> None:
+        """Tell the subject, after a block, of `FITTING`, `DONE` or `FAILED`."""
+
     def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
         """The recordings of the blocks that were kept, and the blocks' names in them, if any."""
 
@@ -46,11 +52,12 @@ class Runner(Protocol):
 class LiveRunner:
     """Runs blocks against the daemon. Each that is kept is a named block of its session."""
 
-    def __init__(self, rig: LiveRig, display: Display) -> None:
+    def __init__(self, rig: LiveRig, display: Display | None = None) -> None:
         self.channels: int = rig.client.status()["channels"]
         self.simulated = rig.simulated
         self._rig = rig
         self._display = display
+        self._guidance = Guidance()
         self._prefix: str | None = None
         self._names: list[str] = []
         self._parts: list[Path] = []
@@ -74,6 +81,7 @@ class LiveRunner:
         name = self._prefix and f"{self._prefix}-{len(self._names)}"
         kind = find_cursor_task(block.task)
         task = kind(block.seed) if block.select == DWELL else kind(block.seed, select=block.select)
+        self._introduce(block, task)
         self._rig.run(
             task,
             block.trials,
@@ -90,6 +98,20 @@ class LiveRunner:
 
     def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
         return [session_with(self._names, self._parts)], self._names
+
+    def tell(self, phase: Phase) -> None:
+        if self._display:
+            self._display.tell(self._guidance.then(phase))
+
+    def _introduce(self, block: Block, task: CursorTask) -> None:
+        """A new instruction gets its time to be read, before the block begins."""
+        instruction = instruction_for(task, block.assist)
+        is_new = instruction != self._guidance.instruction
+        self._guidance = Guidance(Phase.RUNNING, instruction, block.trials, block.progress)
+        if is_new and self._display:
+            self.tell(Phase.READING)
+            time.sleep(instruction.reading_s)
+        self.tell(Phase.RUNNING)
 
 
 class SimulatedRunner:
@@ -130,3 +152,6 @@ class SimulatedRunner:
 
     def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
         return self._kept or [], ()
+
+    def tell(self, phase: Phase) -> None:
+        pass

@@ -18,6 +18,7 @@ from ..analysis.fit_spec import FitSpec
 from ..analysis.fitting import fit
 from ..formats.binning import bin_for
 from .blocks import Block, Runner
+from .guidance import Phase
 
 ASSISTS = (1.0, 0.6, 0.3, 0.0)
 _TRIALS = 40
@@ -67,9 +68,11 @@ def calibrate(runner: Runner, decoder: str, schedule: Schedule, seed: int = 0) -
     runner.start_recording(schedule.features)
     for number, (assist, trials) in enumerate(schedule.stages):
         adapt = schedule.adapt(number)
+        progress = number / len(schedule.stages), (number + 1) / len(schedule.stages)
         task = runner.run(
-            Block(CenterOut.name, trials, seed + number, assist, adapt, schedule.select)
+            Block(CenterOut.name, trials, seed + number, assist, adapt, schedule.select, progress)
         )
+        runner.tell(Phase.FITTING)
         recordings, blocks = runner.recorded()
         spec = FitSpec(
             decoder,
@@ -84,6 +87,7 @@ def calibrate(runner: Runner, decoder: str, schedule: Schedule, seed: int = 0) -
             model = _refined(model, [bin_for(model, each, blocks) for each in recordings])
         runner.load(model)
         yield Stage(assist, task, model)
+    runner.tell(Phase.DONE)
 
 
 def _refined(model: Model, days: Sequence[Binned]) -> Model:

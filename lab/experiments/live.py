@@ -19,7 +19,7 @@ from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
 
-Display: TypeAlias = Callable[[AnyTask, Frame, Command], None]
+OnFrame: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)
 
 _SILENCE_S = 10.0
@@ -28,10 +28,6 @@ _NOTEWORTHY_NS, _NEW_CLOCK_NS = SECOND // 2, 600 * SECOND
 
 class Interrupted(Exception):
     """The daemon went away, restarted or faulted."""
-
-
-def _no_display(task: AnyTask, frame: Frame, command: Command) -> None:
-    pass
 
 
 class LiveRig:
@@ -58,7 +54,7 @@ class LiveRig:
         assist: float | None = None,
         adapt: str | None = None,
         block: str | None = None,
-        display: Display = _no_display,
+        display: OnFrame | None = None,
         make_subject: Callable[[int, int, str], Any] | None = None,
     ) -> Task:
         """Start output from the origin, run the trials, and put the settings back."""
@@ -88,8 +84,9 @@ class LiveRig:
                 )
                 next_frame_ns = t_ns + length_ns
                 frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
-                aged = replace(command, age_s=(time.monotonic_ns() - born_ns) / SECOND)
-                display(task, frame, aged)  # first, since the subject is waiting for it
+                if display:  # first, since the subject is waiting for it
+                    age_s = (time.monotonic_ns() - born_ns) / SECOND
+                    display(task, frame, replace(command, age_s=age_s))
                 self._send(frame, born_ns)
             after = self.client.status()
         bins = after["bins"] - before["bins"] - waited_bins

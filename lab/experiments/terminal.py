@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
+from rich.console import Console, Group, RenderableType
 from rich.live import Live
 from rich.panel import Panel
 from rich.text import Text
@@ -21,19 +21,19 @@ from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.screens import Frame
 from spikeloop.simulation.tasks.steering import Steering
 from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling
-from .live import Display
+from .guidance import WAIT, Guidance, Phase
 
-_COLUMNS, _ROWS = 54, 20  # characters are about twice as tall as wide
+_COLUMNS, _ROWS = 54, 19  # characters are about twice as tall as wide
 _COLUMNS_PER_CYCLE = 3
 _REDRAW_S = 0.04
 
 
-def draw(task: CursorTask | Arm, cursor: complex) -> Panel:
+def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> Panel:
     """Of the arm, the view from the front."""
     target = complex(*task.target[:2]) if isinstance(task, Arm) else task.target
     cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
     reach = 0.4 * WINDOW_CM * (1 + 1j)
-    if not cmath.isnan(target):
+    if with_target and not cmath.isnan(target):
         (bottom, left), (top, right) = _cell(target - reach), _cell(target + reach)
         mark = "#" if isinstance(task, CursorTask) and task.asks_for_click else "."
         for row in range(top, bottom + 1):
@@ -80,23 +80,51 @@ def _panel(task: AnyTask, text: str) -> Panel:
     return Panel.fit(Text(text), title=f"{task.name}: {good} of {len(task.trials)} acquired")
 
 
+class TerminalDisplay:
+    def __init__(self, live: Live) -> None:
+        self._live = live
+        self._guidance = Guidance()
+        self._task: AnyTask | None = None
+        self._drawn_at = 0.0
+        self._scene: RenderableType = ""
+
+    def __call__(self, task: AnyTask, frame: Frame, command: Command) -> None:
+        self._task = task
+        is_live = self._guidance.is_live(task)
+        if is_live and time.monotonic() - self._drawn_at < _REDRAW_S:
+            return
+        self._drawn_at = time.monotonic()
+        if isinstance(task, Cycling):
+            self._scene = draw_track(task, command)
+        else:
+            self._scene = draw(task, complex(*frame.signals["cursor"][:2]), is_live)
+        self._refresh()
+
+    def tell(self, guidance: Guidance) -> None:
+        self._guidance = guidance
+        if guidance.phase in (Phase.READING, Phase.RUNNING):
+            self._task = None
+        if guidance.phase is Phase.READING:
+            self._scene = ""
+        self._refresh()
+
+    def _refresh(self) -> None:
+        guidance, task = self._guidance, self._task
+        title, text, note = guidance.words(task)
+        status = WAIT if guidance.phase is Phase.FITTING else guidance.cue(task) or note
+        rows: list[RenderableType] = [Text.assemble((title, "bold"), "  ", text)]
+        if (share := guidance.share_done(task)) is not None:
+            filled = round(share * (_COLUMNS - 1))
+            rows.append(Text(f"{'=' * filled:.<{_COLUMNS - 1}} {share:4.0%}"))
+        self._live.update(Group(*rows, Text(status, "bold yellow"), self._scene), refresh=True)
+
+
 @contextmanager
-def terminal_display() -> Iterator[Display]:
+def terminal_display() -> Iterator[TerminalDisplay | None]:
     """Draws on stderr if that is a terminal."""
-    console, drawn_at = Console(stderr=True), 0.0
+    console = Console(stderr=True)
     if not console.is_terminal:
-        yield lambda *scene: None
+        yield None
         return
     with Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False) as live:
-
-        def display(task: AnyTask, frame: Frame, command: Command) -> None:
-            nonlocal drawn_at
-            if time.monotonic() - drawn_at < _REDRAW_S:
-                return
-            drawn_at = time.monotonic()
-            if isinstance(task, Cycling):
-                live.update(draw_track(task, command), refresh=True)
-            else:
-                live.update(draw(task, complex(*frame.signals["cursor"][:2])), refresh=True)
-
-        yield display
+        yield TerminalDisplay(live)

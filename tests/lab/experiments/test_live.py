@@ -39,16 +39,10 @@ def running(daemon, subject):
     )
 
 
-def unseen(*scene):
-    pass
-
-
 def test_calibration_goes_from_watching_to_control(running, subject, tmp_path):
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
         before = rig.client.status()["output"]
-        stages = list(
-            calibrate(LiveRunner(rig, unseen), "refit-kf", Schedule([(1.0, 6), (0.5, 6)]))
-        )
+        stages = list(calibrate(LiveRunner(rig), "refit-kf", Schedule([(1.0, 6), (0.5, 6)])))
         status = rig.client.status()
     assert stages[0].task.scores()["success_rate"] == 1
     assert status["model"]["id"] == stages[-1].model.id
@@ -114,7 +108,7 @@ def test_a_cued_run_records_its_requests_to_click(running, subject):
 def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
     models = {name: simulated_model(name, 192) for name in ("kalman", "fit-kf")}
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
-        comparison = compare(LiveRunner(rig, unseen), models, Design("radial8", 2, 1, 0))
+        comparison = compare(LiveRunner(rig), models, Design("radial8", 2, 1, 0))
     running.stop()
     changes = [change for block in Session(running.session).blocks() for change in block.changes]
     runs = {change["model"]["run"]: change["model"]["id"] for change in changes if change["model"]}
