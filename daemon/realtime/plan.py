@@ -46,6 +46,7 @@ class Plan:
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
     blanks: bool = False  # in a replay of an old session: see `input_params`
+    lags: bool = False  # likewise: see STAGE
     adjustment: Adjustment | None = None  # of the active run, in place of its model's own
     resumption: Resumption | None = None
     restarts: bool = False  # the active decoder forgets its past, as after a break in a replay
@@ -92,6 +93,7 @@ class Plan:
             row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
+            slot["stage"]["lags"] = self.lags
             for part in ("program", "inputs", "adjustment", "features", "click"):
                 slot[part] = 0
             if running:

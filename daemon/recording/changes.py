@@ -15,7 +15,7 @@ from ..realtime.plan import Plan
 
 _SETTINGS = (
     *("bin_ns", "output", "paused", "masked", "position"),
-    *("target", "channels", "removed", "blanks"),
+    *("target", "channels", "removed", "blanks", "lags"),
 )
 _Point = tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...]  # as far as a model's centre
 
@@ -50,6 +50,7 @@ class Change(BaseModel):
     channels: ChannelSettings
     removed: tuple[int, ...]
     blanks: bool
+    lags: bool = True
     adjustment: Adjusted | None = None
 
     @model_validator(mode="before")

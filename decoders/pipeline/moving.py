@@ -27,6 +27,7 @@ STAGE = np.dtype(
         ("click_refractory_s", "f8"),
         ("holds_idle", "i8"),
         ("holds_clicking", "i8"),
+        ("lags", "i8"),  # move by the previous bin's velocity, to replay sessions up to 0.2.0
         ("dims", "i8"),  # three at least
         ("target", "f8", (MAX_DIMS,)),
         ("correction", "f8", (MAX_DIMS,)),  # to take off the decoded velocity; set in each bin
@@ -39,7 +40,7 @@ STAGE = np.dtype(
 
 @kernel
 def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
-    """Kao et al. (2015), eq. 6: p = (1 - α) p̂ + α (p + v Δt), with the previous bin's v.
+    """p = (1 - α) p̂ + α (p + v Δt), as in Kao et al. (2015), eq. 6, but with this bin's v.
 
     Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
     keeps its share of the velocity last sent, so it starts afresh after a pause and at a bound.
@@ -47,17 +48,25 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
     `decoded` is a step's `out`, and α is `stage.blend`. `pos`, in units, and `vel`, in units per
     second, have MAX_DIMS values and are updated in place.
     """
-    distance = 0.0
+    if stage.lags:
+        _update_position(stage, decoded, pos, vel)
+        _update_velocity(stage, decoded, pos, vel)
+    else:
+        _update_velocity(stage, decoded, pos, vel)
+        _update_position(stage, decoded, pos, vel)
     for d in range(stage.dims):
-        distance += _displacement(stage, decoded, pos, vel, d) ** 2
-    scale, remaining = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s), 0.0
+        if _presses_on_bound(stage, pos[d], vel[d], d):
+            vel[d] = 0.0
+
+
+@kernel
+def _update_velocity(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
+    remaining = 0.0
     for d in range(stage.dims):
-        moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
-        pos[d] = min(max(moved, stage.low[d]), stage.high[d])
         remaining += (stage.target[d] - pos[d]) ** 2
-    stage.catching_up /= 1 + stage.catching_up  # so the cursor is the mean of what was decoded
     easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
-    pull, speed = stage.has_target * stage.assist * easing / _ASSIST_EASING_S, 0.0
+    pull = stage.has_target * stage.assist * easing / _ASSIST_EASING_S
+    speed = 0.0
     for d in range(stage.dims):
         own = (1 - stage.assist) * stage.gain * (decoded[velocity_at(d)] - stage.correction[d])
         wanted = own + pull * (stage.target[d] - pos[d])
@@ -66,7 +75,19 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
         speed += vel[d] ** 2
     scale = _shrink(math.sqrt(speed), stage.max_speed)
     for d in range(stage.dims):
-        vel[d] = 0.0 if _presses_on_bound(stage, pos[d], vel[d], d) else scale * vel[d]
+        vel[d] *= scale
+
+
+@kernel
+def _update_position(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
+    distance = 0.0
+    for d in range(stage.dims):
+        distance += _displacement(stage, decoded, pos, vel, d) ** 2
+    scale = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s)
+    for d in range(stage.dims):
+        moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
+        pos[d] = min(max(moved, stage.low[d]), stage.high[d])
+    stage.catching_up /= 1 + stage.catching_up  # so the cursor is the mean of what was decoded
 
 
 @kernel

@@ -17,7 +17,7 @@ from ..power import Power
 from ..recording import Block, Samples
 from ..thresholds import Thresholds
 
-SESSION_VERSION = 1
+SESSION_VERSION = 2  # a reader of version 1 would ignore `lags` in a change, and replay it wrongly
 
 # Every version 1 block has these. Never add to them: a later column is zero where it is absent.
 _FIRST_COLUMNS = {

@@ -9,8 +9,9 @@ import pytest
 import zmq
 
 from spikeloop import api
+from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
@@ -23,6 +24,7 @@ from spikeloop.protocol.session.reader import Session
 from support import KEPT
 
 RELEASES = sorted(KEPT.iterdir())
+LAGGING = ("0.1.0", "0.2.0")  # these moved the position by the previous bin's velocity
 each_release = pytest.mark.parametrize("kept", RELEASES, ids=lambda path: path.name)
 
 
@@ -44,10 +46,12 @@ def test_the_models_decode_as_they_did(kept):
             model = load_model(kept / f"{name}.model")
             data = bin_for(model, Session(kept / f"{movement}.mcap"))
             assert then.any(), name
+            decoding = Decoding.of(model)
+            decoding._slot["stage"]["lags"] = kept.name in LAGGING
+            inputs = as_inputs(data, model.meta.features, model.arrays)
+            now = decoding.steps(inputs.counts, data.valid, data.after_breaks())
             # The networks step in float32, whose rounding differs between CPUs.
-            np.testing.assert_allclose(
-                decode(model, data).kinematics(), then, 0, 1e-3, err_msg=name
-            )
+            np.testing.assert_allclose(now.kinematics(), then, 0, 1e-3, err_msg=name)
 
 
 @each_release

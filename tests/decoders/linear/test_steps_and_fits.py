@@ -159,7 +159,7 @@ def test_velocity_alone_in_any_dimensions_is_integrated(name, dims, data):
     assert decoded.velocity.shape == (len(data), dims)
     assert r_squared(velocity, decoded.velocity)[0] > 0.2
     np.testing.assert_allclose(
-        np.diff(decoded.position, axis=0), decoded.velocity[:-1] * 0.02, atol=1e-9
+        np.diff(decoded.position, axis=0), decoded.velocity[1:] * 0.02, atol=1e-9
     )
 
 

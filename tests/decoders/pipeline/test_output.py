@@ -18,15 +18,23 @@ def track(stage, decoded_rows):
     return np.array(rows).swapaxes(0, 1)
 
 
-def test_the_blend_is_equation_6_of_kao_et_al():
+def test_the_blend_is_equation_6_of_kao_et_al_with_this_bins_velocity():
     decoded = np.random.default_rng(0).normal(size=(50, 2, 2))
-    expected, previous_velocity = [np.zeros(2)], np.zeros(2)
+    expected = [np.zeros(2)]
     for position, velocity in decoded:
-        expected.append(0.025 * position + 0.975 * (expected[-1] + previous_velocity * 0.015))
-        previous_velocity = 2 * velocity
+        expected.append(0.025 * position + 0.975 * (expected[-1] + 2 * velocity * 0.015))
     pos, vel = track(make_stage(simulated_model().motion, OutputSettings(gain=2)), decoded)
     np.testing.assert_allclose(pos, expected[1:])
     np.testing.assert_allclose(vel, 2 * decoded[:, 1])
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_speed": 3}, {"assist": 0.5, "assist_speed": 10}])
+def test_each_step_is_the_velocity_that_is_sent_with_it(settings):
+    motion = simulated_model().motion._replace(blend=1.0, smooth_ms=50)
+    decoded = np.random.default_rng(0).normal(0, 10, (50, 2, 2))
+    pos, vel = track(make_stage(motion, OutputSettings(**settings), [1, 2]), decoded)
+    assert vel.all()
+    np.testing.assert_allclose(pos, 0.015 * vel.cumsum(axis=0), atol=1e-12)
 
 
 def test_the_speed_limit_keeps_the_direction_and_holds_the_position_too():
