@@ -13,7 +13,7 @@ from spikeloop.protocol.names import TYPICAL, CortexKind
 from .closed_loop import CORTEX_HELP, Text, live_rig
 from .common import Json, check_seconds, progress_bars, show
 from .console import PORT
-from .display import DISPLAY_PORT, Site, check_mouse, mouse_subject, served
+from .display import DISPLAY_PORT, Site, check_mouse, mouse_subject, served, wait_for_start
 
 _HEADLESS_S = 20.0
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
@@ -85,6 +85,7 @@ def _run(
     from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, calibrate
     from spikeloop.lab.experiments.demo.summary import figures, live_summary
     from spikeloop.lab.experiments.demo.visitor import Visitor
+    from spikeloop.lab.experiments.guidance import Guidance, instruction_for
     from spikeloop.protocol.names import SUCCESS
     from spikeloop.simulation.tasks import Rules, new_task
 
@@ -120,13 +121,20 @@ def _run(
             log.info(
                 "open the console in a browser", address=address, display=page, control=control
             )
+            if seconds is not None:
+                signal.setitimer(signal.ITIMER_REAL, max(seconds, 0.001))
+            guidance = Guidance(instruction=instruction_for(task))
+            # The console shows no keys, and takes no mouse.
+            if mouse or (name is Task.KEYBOARD and not headless):
+                log.info("open the subject's display, and press Start", display=page)
+                wait_for_start(display, guidance)
+            else:
+                display.tell(guidance)
             if not headless:
                 summary.enter_context(
                     live_summary(control, {"console": address, "display": page}, task)
                 )
             summary.callback(_ignore_endings)
-            if seconds is not None:
-                signal.setitimer(signal.ITIMER_REAL, max(seconds, 0.001))
             subject = partial(scenario.subject, visitor) if scenario.subject else None
             who = mouse_subject(task, display) if mouse else subject
             live.run(task, sys.maxsize, seed=SEED, display=show_frame, make_subject=who)

@@ -13,6 +13,7 @@ from spikeloop.core.log import log
 
 if TYPE_CHECKING:
     from spikeloop.console.display.server import SubjectDisplay
+    from spikeloop.lab.experiments.guidance import Guidance
     from spikeloop.lab.experiments.live import LiveRig
     from spikeloop.simulation.tasks import AnyTask
 
@@ -33,32 +34,60 @@ class Site(NamedTuple):
 
 @contextmanager
 def served(rig: "LiveRig", site: Site, mouse: bool) -> Iterator[tuple["SubjectDisplay", str]]:
-    """The display, and its address."""
+    """The display, and its address. However the run ends, the subject is told."""
     from spikeloop.console.display.server import SubjectDisplay
     from spikeloop.console.guard import Guard
     from spikeloop.core.files import hide_from_others
+    from spikeloop.lab.experiments.guidance import ENDINGS, Phase
 
     hide_from_others(sys.stderr.fileno())  # the address is logged
     guard = Guard(site.host, site.token, site.names or (), keyed=rig.client.keyed)
     display = SubjectDisplay(guard, rig.client.send_behavior, mouse)
     port = display.open(site.host, site.port)
+    ending = Phase.FAILED
     with closing(display):
-        yield display, guard.address(port)
+        try:
+            yield display, guard.address(port)
+            ending = Phase.DONE
+        except KeyboardInterrupt:
+            ending = Phase.STOPPED
+            raise
+        finally:
+            if display.guidance.phase not in ENDINGS:
+                display.tell(display.guidance.then(ending))
 
 
 @contextmanager
-def shown(rig: "LiveRig", site: Site | None, mouse: bool = False) -> Iterator[Any]:
-    """The page, once its Start has been pressed; or with no `site`, the terminal."""
+def shown(
+    rig: "LiveRig", site: Site | None, mouse: bool = False, guidance: "Guidance | None" = None
+) -> Iterator[Any]:
+    """The page, once its Start has been pressed; or with no `site`, the terminal if there is one.
+
+    `guidance` is for a run of one block.
+    """
     if site is None:
         from spikeloop.lab.experiments.terminal import terminal_display
 
         with terminal_display() as terminal:
+            if terminal and guidance:
+                terminal.tell(guidance)
             yield terminal
         return
     with served(rig, site, mouse) as (display, address):
         log.info("open the subject's display, and press Start", display=address)
-        display.started.wait()
+        wait_for_start(display, guidance)
         yield display
+
+
+def wait_for_start(display: "SubjectDisplay", guidance: "Guidance | None") -> None:
+    """The subject can read the instruction meanwhile."""
+    from spikeloop.lab.experiments.guidance import Phase
+
+    if guidance:
+        display.tell(guidance.then(Phase.READING))
+    display.started.wait()
+    if guidance:
+        display.tell(guidance)
 
 
 def check_mouse(task: "AnyTask") -> None:

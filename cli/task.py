@@ -1,3 +1,4 @@
+import sys
 from typing import Annotated
 
 import typer
@@ -11,12 +12,13 @@ from .closed_loop import (
     Selection,
     SubjectEndpoint,
     Text,
-    Trials,
     live_rig,
 )
 from .common import CONTROL, Endpoint, Host, Json, Key, OtherNames, Port, Token, show
 from .display import DISPLAY_PORT, MOUSE, InBrowser, Site, check_mouse, mouse_subject, shown
 
+_TRIALS = 100
+_TRIALS_HELP = f"How many to run. Default: {_TRIALS}, or until Ctrl-C when typing freely."
 _HAND_HELP = (
     "The simulated hand steers. With `--hand mouse`, your mouse drives the simulated cortex."
 )
@@ -26,7 +28,7 @@ def task(
     name: Annotated[str, typer.Argument(metavar="TASK", help=TASK_HELP)],
     # `--hand` is a flag, so the word after it arrives as an argument.
     whose: Annotated[str | None, typer.Argument(hidden=True, metavar="[mouse]")] = None,
-    trials: Trials = 100,
+    trials: Annotated[int | None, typer.Option(min=1, max=100_000, help=_TRIALS_HELP)] = None,
     assist: Assist = None,
     hand: Annotated[bool, typer.Option("--hand", help=_HAND_HELP)] = False,
     select: Selection = None,
@@ -45,6 +47,7 @@ def task(
     as_json: Json = False,
 ) -> None:
     """Run a task as a client of the daemon. It starts the output, or waits if you paused it."""
+    from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
     from spikeloop.simulation.tasks import Rules, new_task, results_of
     from spikeloop.simulation.tasks.screens import screen_of
 
@@ -64,19 +67,30 @@ def task(
         if not subject:
             raise InputError("--hand mouse drives a simulated cortex; give its --subject")
     site = Site(host, port, token, allow_host) if display or mouse else None
+    types_freely = text == ""
+    if trials is None and not types_freely:
+        trials = _TRIALS
     with live_rig(endpoint, subject, key) as rig:
         running = new_task(name, seed, by_hand, rules, rig.has_click)
-        with shown(rig, site, mouse) as screen:
-            who = mouse_subject(running, screen) if mouse else None
-            rig.run(
-                running,
-                trials,
-                seed=seed,
-                assist=assist,
-                block=block,
-                display=screen,
-                make_subject=who,
-            )
-    figures = screen.timeline.figures() if site else {}
-    results = {"task": name, **results_of(running), **rig.assist, **figures}
-    show({**results, "simulated": rig.simulated}, as_json)
+        level = rig.client.status()["output"]["assist"] if assist is None else assist
+        instruction = instruction_for(running, 0 if by_hand else level)
+        guidance = Guidance(Phase.RUNNING, instruction, trials, (0, 1) if trials else None)
+        try:
+            with shown(rig, site, mouse, guidance) as screen:
+                rig.run(
+                    running,
+                    trials or sys.maxsize,
+                    seed=seed,
+                    assist=assist,
+                    block=block,
+                    display=screen,
+                    make_subject=mouse_subject(running, screen) if mouse else None,
+                )
+        except KeyboardInterrupt:
+            if trials:  # without a number, this is the way to end it
+                raise
+        finally:
+            if running.started:  # however it ended, what was done and typed is not lost
+                figures = screen.timeline.figures() if site else {}
+                results = {"task": name, **results_of(running), **rig.assist, **figures}
+                show({**results, "simulated": rig.simulated}, as_json)

@@ -1,8 +1,10 @@
-"""What the page is to draw of a task's frame, as plain data."""
+"""What the page is to show of a task, as plain data."""
 
+import math
 from typing import Any
 
-from spikeloop.protocol.names import CLICK, DWELL
+from spikeloop.lab.experiments.guidance import ENDINGS, OUTCOME_WORDS, REST, WAIT, Guidance, Phase
+from spikeloop.protocol.names import SELECT, SUCCESS, WRONG
 from spikeloop.simulation.tasks import AnyTask, arm, steering, track
 from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, WINDOW_CM, CursorTask, Grid
 from spikeloop.simulation.tasks.keyboard import Keyboard
@@ -12,34 +14,71 @@ _ROAD_STEP, _ROAD_STEPS = 0.5, 24  # in cycles, and to either side
 _LONGEST_LINE = 2000
 
 
-def scene_of(task: AnyTask, frame: Frame) -> dict[str, Any]:
-    """NaN stands for no target."""
+def guide_of(guidance: Guidance, task: AnyTask | None) -> dict[str, Any]:
+    """The words around the scene, or on a card in its place."""
+    words, has_ended = guidance.words(task), guidance.phase in ENDINGS
+    return {
+        **words._asdict(),
+        "card": has_ended or guidance.phase is Phase.READING,
+        "ended": has_ended,
+        "live": guidance.is_live(task),
+        "rest": words == REST,
+        "cue": guidance.cue(task),
+        "wait": WAIT if guidance.phase is Phase.FITTING else "",
+        "progress": guidance.share_done(task),
+    }
+
+
+def scene_of(task: AnyTask, frame: Frame, is_live: bool) -> dict[str, Any]:
+    """NaN stands for no target, and there is none unless a trial `is_live`."""
     if isinstance(task, track.Cycling):
-        return _road(task)
-    signals = {name: frame.signals[name] for name in ("cursor", "target")}
-    scene = {**signals, "window": WINDOW_CM, "dwelt": task.dwelt}
+        return _road(task) | {"target": task.target if is_live else math.nan}
+    scene = {
+        "cursor": frame.signals["cursor"],
+        "target": shown_target(frame, is_live),
+        "window": WINDOW_CM,
+        "dwelt": task.dwelt,
+    }
     if isinstance(task, arm.Arm):
         return {**scene, "kind": "space", "bounds": arm.BOUNDS_CM}
-    return {**scene, "kind": "plane", "bounds": SCREEN_HIGH, **_choices(task)}
+    return {**scene, "kind": "plane", "bounds": SCREEN_HIGH, **_choices(task, is_live)}
 
 
-def _choices(task: CursorTask) -> dict[str, Any]:
-    scene: dict[str, Any] = {
-        "under": None if task.under is None else (task.under.real, task.under.imag),
-        "cue": task.asks_for_click,
-        "hint": "" if task.select == DWELL else "Click on the target",
-    }
+def shown_target(frame: Frame, is_live: bool) -> tuple[float, ...]:
+    target = frame.signals["target"]
+    return target if is_live else (math.nan,) * len(target)
+
+
+def outcome_of(task: AnyTask, frame: Frame, before: dict[str, Any] | None) -> dict[str, Any]:
+    """Of the trial that ended with this frame. `before` is the scene that still had its target."""
+    outcome = task.trials[-1].outcome
+    place = frame.signals["cursor"]
+    if isinstance(task, Grid) and outcome in (SELECT, WRONG):
+        key = min(task.keys, key=lambda middle: abs(middle - complex(*place)))
+        place = key.real, key.imag
+    elif before:
+        place = before["target"]
+    good = outcome in (SUCCESS, SELECT)
+    return {"good": good, "place": place, "text": OUTCOME_WORDS.get(outcome, "")}
+
+
+def _choices(task: CursorTask, is_live: bool) -> dict[str, Any]:
+    scene: dict[str, Any] = {}
+    if task.under is not None and is_live:
+        scene["under"] = task.under.real, task.under.imag
     if isinstance(task, Grid):
-        scene["keys"] = [(place.real, place.imag, key) for place, key in task.keys.items()]
+        scene["side"] = task.side
     if isinstance(task, Keyboard):
-        hint = "Click on a key" if task.select == CLICK else "Rest on a key"
-        scene |= {"prompt": task.prompt, "typed": task.typed[-_LONGEST_LINE:], "hint": hint}
+        scene |= {"labels": task.labels, "prompt": task.prompt}
+        scene["typed"] = task.typed[-_LONGEST_LINE:]
+        if task.opens_at is not None:
+            scene["opens_at"] = task.opens_at.real, task.opens_at.imag
     return scene
 
 
 def _road(task: track.Cycling) -> dict[str, Any]:
     """A plain track is a straight road."""
-    scene = {"kind": "road", "place": task.position, "target": task.target, "step": _ROAD_STEP}
+    scene = {"kind": "road", "place": task.position, "step": _ROAD_STEP}
     scene |= {"window": 2 * track.WINDOW_CYCLES, "half_width": steering.HALF_WIDTH_CYCLES}
     if not isinstance(task, steering.Steering):
         return {**scene, "bends": [0.0] * 2 * _ROAD_STEPS, "aside": 0.0, "askew": 0.0}

@@ -6,23 +6,26 @@ import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Annotated, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
 from aiohttp import WSMsgType, web
 from pydantic import Field, ValidationError
 
-from spikeloop.core.limits import SECOND
+from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.tables import Table
-from spikeloop.lab.experiments.guidance import Guidance
+from spikeloop.lab.experiments.guidance import Guidance, Phase
 from spikeloop.protocol.client import Command
-from spikeloop.protocol.names import SELECT, SUCCESS, is_outcome
+from spikeloop.protocol.names import SELECT, is_outcome
 from spikeloop.simulation.subjects.mouse import Mouse
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame
 from ..guard import Guard
 from ..site import guarded_site, listen, to_json
-from .scenes import scene_of
+from .scenes import guide_of, outcome_of, scene_of, shown_target
 from .timeline import PageClock, Sent, Timeline
+
+_CLOSING_S = 0.2
 
 _Time = Annotated[float, Field(ge=0, le=1e12)]
 _Move = Annotated[float, Field(ge=-1000, le=1000)]
@@ -31,10 +34,17 @@ _Move = Annotated[float, Field(ge=-1000, le=1000)]
 class _Report(Table):
     sent_ms: _Time
     at_ms: _Time = 0
-    start: bool = False
+    started_ms_ago: _Time | None = None  # so that a page which comes back displaces no later one
     drew: int | None = None
     sound: Literal["right", "wrong", "click"] | None = None
     mouse: tuple[_Move, _Move, _Move, int] | None = None  # right, up, across, buttons
+
+
+@dataclass
+class _Page:
+    news: asyncio.Event = field(default_factory=asyncio.Event)
+    clock: PageClock = field(default_factory=PageClock)
+    started_ns: int | None = None
 
 
 class SubjectDisplay:
@@ -43,10 +53,19 @@ class SubjectDisplay:
     def __init__(self, guard: Guard, send_behavior: Callable[..., object], mouse: bool) -> None:
         self.started = threading.Event()
         self.mouse, self.timeline = Mouse(), Timeline()
-        self._guard, self._send_behavior, self._by_mouse = guard, send_behavior, mouse
-        self._pages: dict[web.WebSocketResponse, asyncio.Event] = {}
-        self._subjects: web.WebSocketResponse | None = None
-        self._scene, self._cue = "", (0, "")
+        self.guidance = Guidance()
+        self._guard, self._send_behavior = guard, send_behavior
+        self._pages: dict[web.WebSocketResponse, _Page] = {}
+        self._task: AnyTask | None = None  # of this block, once it has shown a frame
+        # Replaced and never changed, since the server's thread reads it.
+        self._view: dict[str, Any] = {
+            "guide": guide_of(self.guidance, None),
+            "scene": None,
+            "seq": None,
+            "outcome": {"count": 0},
+            "sound": (0, ""),
+            "mouse": mouse,
+        }
 
     def open(self, host: str, port: int) -> int:
         """Returns the port, once the page can be opened."""
@@ -62,31 +81,44 @@ class SubjectDisplay:
 
     def __call__(self, task: AnyTask, frame: Frame, command: Command) -> None:
         born_ns = time.monotonic_ns() - round(min(command.age_s, 60) * SECOND)
-        if sound := _sound_for(frame.events, command):
-            self._cue = self._cue[0] + 1, sound
+        self._task = task
+        view, is_live = self._view, self.guidance.is_live(task)
+        scene = scene_of(task, frame, is_live) | {"idle": command.idle}
+        changes: dict[str, Any] = {"scene": scene, "seq": command.seq}
+        sound = "click" if command.new_clicks else None
+        if any(event == SELECT or is_outcome(event) for event in frame.events):
+            outcome = outcome_of(task, frame, view["scene"])
+            changes["outcome"] = outcome | {"count": view["outcome"]["count"] + 1}
+            sound = "right" if outcome["good"] else "wrong"
+        if sound:
+            changes["sound"] = view["sound"][0] + 1, sound
+        sent = Sent(born_ns, frame.signals["cursor"], shown_target(frame, is_live))
+        self.timeline.note(command.seq, sent)
+        self._publish(changes)
+
+    def tell(self, guidance: Guidance) -> None:
+        self.guidance = guidance
+        if guidance.phase in (Phase.READING, Phase.RUNNING):
+            self._task = None
+        self._publish({"scene": None} if guidance.phase is Phase.READING else {})
+
+    def _publish(self, changes: dict[str, Any]) -> None:
+        self._view = self._view | changes | {"guide": guide_of(self.guidance, self._task)}
         if self._pages:
-            scene = scene_of(task, frame) | {"seq": command.seq, "idle": command.idle}
-            self._scene = to_json(scene | {"sound": self._cue, "mouse": self._by_mouse})
-            self.timeline.note(
-                command.seq, Sent(born_ns, frame.signals["cursor"], frame.signals["target"])
-            )
             self._loop.call_soon_threadsafe(self._announce)
         for report in self.timeline.take(time.monotonic_ns()):
             self._send_behavior(**report)
 
-    def tell(self, guidance: Guidance) -> None:
-        self._guidance = guidance
-
     def _announce(self) -> None:
-        for news in self._pages.values():
-            news.set()
+        for page in self._pages.values():
+            page.news.set()
 
     async def _serve(self, host: str, port: int, bound: Future[int]) -> None:
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
         app = guarded_site(self._guard, "spikeloop.console", __package__)
         app.router.add_get("/stream", self._stream)
         app.router.add_get("/token", self._tell_token)
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING_S)
         try:
             await runner.setup()
             await listen(runner, host, port)
@@ -95,42 +127,54 @@ class SubjectDisplay:
         else:
             bound.set_result(runner.addresses[0][1])
             await self._stopping.wait()
-            await asyncio.gather(*(page.close() for page in list(self._pages)))
+            await asyncio.gather(*map(self._take_leave, list(self._pages)))
         await runner.cleanup()
 
     async def _tell_token(self, request: web.Request) -> web.Response:
         return web.Response(text=self._guard.token)
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
-        page = web.WebSocketResponse(timeout=0.2, compress=False, max_msg_size=512)
-        await page.prepare(request)
-        self._pages[page], clock = asyncio.Event(), PageClock()
-        sending = asyncio.create_task(self._send_scenes(page))
+        socket = web.WebSocketResponse(timeout=_CLOSING_S, compress=False, max_msg_size=512)
+        await socket.prepare(request)
+        page = self._pages[socket] = _Page()
+        sending = asyncio.create_task(self._send_views(socket, page))
         try:
-            async for message in page:
+            async for message in socket:
                 if message.type == WSMsgType.TEXT:
                     with suppress(ValidationError):
-                        self._take(page, _Report.model_validate_json(message.data), clock)
+                        self._take(page, _Report.model_validate_json(message.data))
         finally:
             sending.cancel()
-            del self._pages[page]
-            if page is self._subjects:
+            if page is self._subjects_page():
                 self.mouse = Mouse(self.mouse.travelled)
-        return page
+            del self._pages[socket]
+        return socket
 
-    async def _send_scenes(self, page: web.WebSocketResponse) -> None:
-        """Always the newest, so that a slow page holds up no other."""
+    async def _send_views(self, socket: web.WebSocketResponse, page: _Page) -> None:
+        """The present one at once, and then always the newest, so a slow page holds up no other."""
         with suppress(ConnectionError):
-            while await self._pages[page].wait():
-                self._pages[page].clear()
-                await page.send_str(self._scene)
+            await socket.send_str(to_json(self._view))
+            while await page.news.wait():
+                page.news.clear()
+                await socket.send_str(to_json(self._view))
 
-    def _take(self, page: web.WebSocketResponse, report: _Report, clock: PageClock) -> None:
-        t_ns = clock.ours(report.at_ms, report.sent_ms, time.monotonic_ns())
-        if report.start:
-            self._subjects = page
+    async def _take_leave(self, socket: web.WebSocketResponse) -> None:
+        """The last view says how it ended, and may still be waiting to be sent."""
+        with suppress(ConnectionError, TimeoutError):
+            await asyncio.wait_for(socket.send_str(to_json(self._view)), _CLOSING_S)
+        await socket.close()
+
+    def _subjects_page(self) -> _Page | None:
+        started = [page for page in self._pages.values() if page.started_ns is not None]
+        return max(started, key=lambda page: page.started_ns or 0, default=None)
+
+    def _take(self, page: _Page, report: _Report) -> None:
+        now_ns = time.monotonic_ns()
+        t_ns = page.clock.ours(report.at_ms, report.sent_ms, now_ns)
+        if report.started_ms_ago is not None:
+            page.started_ns = now_ns - round(report.started_ms_ago * MS)
             self.started.set()
-        if page is not self._subjects:
+        if page is not self._subjects_page():
             return
         self.timeline.reports.extend(
             (t_ns, w) for w in (report.drew, report.sound) if w is not None
@@ -141,10 +185,3 @@ class SubjectDisplay:
             self.mouse = Mouse(
                 travelled, min(max(across, -1), 1), bool(buttons & 1), bool(buttons & 2)
             )
-
-
-def _sound_for(events: list[str], command: Command) -> str | None:
-    for event in events:
-        if event == SELECT or is_outcome(event):
-            return "right" if event in (SUCCESS, SELECT) else "wrong"
-    return "click" if command.new_clicks else None

@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import NamedTuple, Protocol
 
 from spikeloop.protocol.client import Command
-from spikeloop.protocol.names import CLICK, CUED
+from spikeloop.protocol.names import CLICK, CUED, TIMEOUT, WRONG
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.arm import Arm
 from spikeloop.simulation.tasks.cursor import CursorTask
@@ -13,7 +13,7 @@ from spikeloop.simulation.tasks.keyboard import Keyboard
 from spikeloop.simulation.tasks.screens import Frame
 from spikeloop.simulation.tasks.speed_tracking import SpeedTracking
 from spikeloop.simulation.tasks.steering import Steering
-from spikeloop.simulation.tasks.track import Cycling
+from spikeloop.simulation.tasks.track import BROKE_HOLD, FALSE_START, OFF_ROAD, OVERSHOOT, Cycling
 
 _WORDS_PER_S = 4.0  # silent reading, by an adult
 
@@ -38,7 +38,17 @@ class Instruction(NamedTuple):
 
 
 REST = Instruction("Rest", "Do not try to move.")
-CLICK_CUE, WAIT = "Click", "One moment…"
+LOCKED = Instruction("The keys are locked", "To type, hold the cursor on each square in turn.")
+CLICK_CUE = "Click"
+WAIT = "One moment…"
+OUTCOME_WORDS = {
+    WRONG: "Wrong key",
+    TIMEOUT: "Out of time",
+    FALSE_START: "Too early",
+    OVERSHOOT: "Too far",
+    BROKE_HOLD: "Stay still for longer",
+    OFF_ROAD: "Off the road",
+}
 ENDINGS = {
     Phase.DONE: Instruction("Done", "You can rest now."),
     Phase.FAILED: Instruction("That did not work", "It is not your fault. You can rest now."),
@@ -81,6 +91,8 @@ class Guidance(NamedTuple):
             return self.instruction
         if self.is_live(task) and _is_resting(task):
             return REST
+        if isinstance(task, Keyboard) and task.opens_at is not None:
+            return LOCKED
         return self.instruction._replace(note="")
 
     def cue(self, task: AnyTask | None) -> str:

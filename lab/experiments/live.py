@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
@@ -36,6 +37,7 @@ class LiveRig:
     def __init__(self, client: Client, intent: IntentSender | None = None) -> None:
         self.client, self._intent = client, intent
         self.assist: dict[str, float] = {}  # of the last run: the level, and the share of its bins
+        self._waited_bins = 0  # of that run, paused or without input
         self.has_subject = intent is not None
         sources = client.status()["sources"]
         self.simulated = any(source["simulated"] for source in sources)
@@ -58,44 +60,65 @@ class LiveRig:
         make_subject: Callable[[int, int, str], Any] | None = None,
     ) -> Task:
         """Start output from the origin, run the trials, and put the settings back."""
-        screen, settings, next_frame_ns = screen_of(task), None, 0
+        screen, settings = screen_of(task), None
         if not task.by_hand:
             settings = screen.settings | ({} if assist is None else {"assist": assist})
             settings |= {} if adapt is None else {"adapt": adapt}
             self._check_model(screen, settings)
         with self._taking_over(settings, screen, block) as commands:
             before = self.client.status()
-            waited_bins = 0
-            while len(task.trials) < trials:
-                command, idle_ns = next(commands)
-                waited_bins = max(idle_ns // command.bin_ns, 0)
-                born_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
-                t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
-                if 0 < next_frame_ns - t_ns <= length_ns:
-                    continue
-                # A simulated subject keeps the device's time, so a new clock needs a new subject.
-                restarted = not -length_ns <= t_ns - next_frame_ns < _NEW_CLOCK_NS
-                if self._intent and (restarted or not screen.subject):
-                    self._intent.engage(None if task.by_hand else before["output"]["assist"])
-                    screen.subject = (make_subject or screen.new_subject)(seed, t_ns, self._cortex)
-                # A command that waited for us has had its velocity zeroed, which is not a stop.
-                decoded = Output(
-                    command.pos, None if command.quiet else command.vel, command.new_clicks > 0
-                )
-                next_frame_ns = t_ns + length_ns
-                frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
-                if display:  # first, since the subject is waiting for it
-                    age_s = (time.monotonic_ns() - born_ns) / SECOND
-                    display(task, frame, replace(command, age_s=age_s))
-                self._send(frame, born_ns)
-            after = self.client.status()
-        bins = after["bins"] - before["bins"] - waited_bins
+            level = None if task.by_hand else before["output"]["assist"]
+            new_subject = partial(make_subject or screen.new_subject, seed)
+            try:
+                self._play(screen, commands, trials, level, new_subject, display)
+            except KeyboardInterrupt:
+                _if_reachable(self._note_assist, task=task, before=before)
+                raise
+            self._note_assist(task, before)
+        return task
+
+    def _play(
+        self,
+        screen: Screen[Any, Any],
+        commands: Iterator[tuple[Command, int]],
+        trials: int,
+        assist: float | None,
+        new_subject: Callable[[int, str], Any],
+        display: OnFrame | None,
+    ) -> None:
+        task = screen.task
+        next_frame_ns = self._waited_bins = 0
+        while len(task.trials) < trials:
+            command, idle_ns = next(commands)
+            self._waited_bins = max(idle_ns // command.bin_ns, 0)
+            born_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
+            t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
+            if 0 < next_frame_ns - t_ns <= length_ns:
+                continue
+            # A simulated subject keeps the device's time, so a new clock needs a new subject.
+            restarted = not -length_ns <= t_ns - next_frame_ns < _NEW_CLOCK_NS
+            if self._intent and (restarted or not screen.subject):
+                self._intent.engage(assist)
+                screen.subject = new_subject(t_ns, self._cortex)
+            # A command that waited for us has had its velocity zeroed, which is not a stop.
+            decoded = Output(
+                command.pos, None if command.quiet else command.vel, command.new_clicks > 0
+            )
+            next_frame_ns = t_ns + length_ns
+            frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
+            if display:  # first, since the subject is waiting for it
+                age_s = (time.monotonic_ns() - born_ns) / SECOND
+                display(task, frame, replace(command, age_s=age_s))
+            self._send(frame, born_ns)
+
+    def _note_assist(self, task: AnyTask, before: dict[str, Any]) -> None:
+        after = self.client.status()
+        bins = after["bins"] - before["bins"] - self._waited_bins
         assisted = after["assisted_bins"] - before["assisted_bins"]
         levels = (status["output"]["assist"] for status in (before, after))
         self.assist = {"assist": max(levels), "assisted_share": min(assisted / max(bins, 1), 1.0)}
         if task.by_hand:
             self.assist = dict.fromkeys(self.assist, 0.0)
-        return task
 
     @contextmanager
     def _taking_over(

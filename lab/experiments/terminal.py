@@ -21,9 +21,10 @@ from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.screens import Frame
 from spikeloop.simulation.tasks.steering import Steering
 from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling
-from .guidance import WAIT, Guidance, Phase
+from .guidance import OUTCOME_WORDS, WAIT, Guidance, Phase
 
-_COLUMNS, _ROWS = 54, 19  # characters are about twice as tall as wide
+# Characters are about twice as tall as wide, and all must fit in 24 lines.
+_COLUMNS, _ROWS = 48, 17
 _COLUMNS_PER_CYCLE = 3
 _REDRAW_S = 0.04
 
@@ -31,6 +32,8 @@ _REDRAW_S = 0.04
 def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> Panel:
     """Of the arm, the view from the front."""
     target = complex(*task.target[:2]) if isinstance(task, Arm) else task.target
+    if isinstance(task, Keyboard) and task.opens_at is not None:
+        target = task.opens_at
     cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
     reach = 0.4 * WINDOW_CM * (1 + 1j)
     if with_target and not cmath.isnan(target):
@@ -77,7 +80,9 @@ def draw_track(task: Cycling, command: Command) -> Panel:
 
 def _panel(task: AnyTask, text: str) -> Panel:
     good = sum(trial.outcome == SUCCESS for trial in task.trials)
-    return Panel.fit(Text(text), title=f"{task.name}: {good} of {len(task.trials)} acquired")
+    title = f"{task.name}: {good} of {len(task.trials)} acquired"
+    failure = OUTCOME_WORDS.get(task.trials[-1].outcome) if task.trials else None
+    return Panel.fit(Text(text), title=title, subtitle=failure)
 
 
 class TerminalDisplay:

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
-from spikeloop.protocol.names import DWELL, KEY_EVENT, SELECT, Select
-from .cursor import NOWHERE, Grid
+from spikeloop.protocol.names import CLICK, DWELL, KEY_EVENT, SELECT, Select
+from .cursor import NOWHERE, WINDOW_CM, Grid
+from .key_lock import KeyLock
 from .metrics import Scores
 
 DELETE = "\b"
@@ -52,17 +53,36 @@ class Keyboard(Grid):
         )
         self.prompt, self.typed, self.lines = next(self._prompts), "", list[str]()
         super().__init__(seed, by_hand, select, dwell_ms)
+        self._lock = KeyLock(WINDOW_CM) if not self.prompt and select != CLICK else None
 
     @property
     def limit_ns(self) -> float:
         return _LIMIT_NS if self.prompt else math.inf
+
+    @property
+    def opens_at(self) -> complex | None:
+        """Where to hold the cursor, while the keys are locked. Only free typing by dwell locks."""
+        return self._lock.opens_at if self._lock else None
+
+    def update(self, t_ns: int, cursor: complex, clicked: bool = False) -> list[str]:
+        if self._lock:
+            self._lock.update(t_ns, cursor, super()._selectable_at(cursor) is not None)
+        events = super().update(t_ns, cursor, clicked)
+        if self._lock and self.opens_at is not None:
+            self.dwelt = self._lock.dwelt
+        return events
 
     def text(self) -> str:
         """All that has been typed."""
         in_hand = [self.typed] if self.typed and not self._is_copied() else []
         return " ".join(self.lines + in_hand)
 
+    def _selectable_at(self, cursor: complex) -> complex | None:
+        return None if self._lock and not self._lock.lets_type else super()._selectable_at(cursor)
+
     def _choose(self, under: complex) -> list[str]:
+        if self._lock:
+            self._lock.note_use()
         letter = self.keys[under]
         self.typed = self.typed[:-1] if letter == DELETE else self.typed + letter
         self.lines += [self.typed] * self._is_copied()

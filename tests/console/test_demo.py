@@ -31,6 +31,7 @@ def running_demo(directory, *arguments):
         try:
             ready = next(json.loads(line) for line in demo.stderr if '"address"' in line)
             demo.address, demo.control = ready["address"], ready["control"]
+            demo.display = ready["display"]
             demo.children = Path(f"/proc/{demo.pid}/task/{demo.pid}/children").read_text().split()
             assert len(demo.children) == 2
             yield demo
@@ -60,6 +61,17 @@ def test_a_headless_run_types_with_clicks_and_ends_with_its_figures(tmp_path):
     assert result["bits_per_s"] > 0
     assert 0 < result["latency_us"]["p50"] <= result["latency_us"]["p99"]
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.slow
+def test_the_keyboard_waits_for_start(page, tmp_path):
+    options = "--task", "keyboard", "--channels", "96", "--cortex", "ideal"
+    with running_demo(tmp_path, *options) as demo, Client(None, control=demo.control) as client:
+        page.goto(demo.display)
+        expect(page.locator("#card-text")).to_have_text("Click on a key to type it.")
+        assert (client.status()["paused"], client.status()["behavior"]["events"]) == (True, {})
+        page.locator("#start").click()
+        expect(page.locator("#right")).to_contain_text("h")
 
 
 def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tmp_path):

@@ -1,9 +1,11 @@
 """The subject's display in a real browser, served by a real task."""
 
 import json
+import signal
 import subprocess
 import time
 from contextlib import closing, contextmanager
+from itertools import groupby
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -14,9 +16,11 @@ from spikeloop.console.display.server import SubjectDisplay
 from spikeloop.console.display.timeline import PageClock
 from spikeloop.console.guard import Guard
 from spikeloop.core.limits import MS, SECOND
+from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, Rules, new_task
+from spikeloop.simulation.tasks.cursor import Radial8
 from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import SPIKELOOP, eventually, refusal_of
 from support.clicking import clicking_model
@@ -27,6 +31,33 @@ COLOURS = """() => {
     const { data } = scene.getContext("2d").getImageData(0, 0, scene.width, scene.height);
     return new Set(new Uint32Array(data.buffer)).size;
 }"""
+# The box around the scene's pixels of one of the page's colours, and their number.
+FIND = """(name) => {
+    const scene = document.getElementById("scene");
+    const hex = getComputedStyle(scene).getPropertyValue(`--${name}`).trim();
+    const colour = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+    const { data } = scene.getContext("2d").getImageData(0, 0, scene.width, scene.height);
+    const [xs, ys] = [new Set(), new Set()];
+    let pixels = 0;
+    for (let at = 0; at < data.length; at += 4) {
+        if (data[at + 3] < 100 || colour.some((c, i) => Math.abs(data[at + i] - c) > 3)) continue;
+        xs.add((at / 4) % scene.width);
+        ys.add(Math.floor(at / 4 / scene.width));
+        pixels++;
+    }
+    const stretch = scene.clientWidth / scene.width / (scene.clientHeight / scene.height);
+    return { pixels, width: xs.size * stretch, height: ys.size };
+}"""
+# Keeps each state of the page's words in `said`.
+LISTEN = """() => {
+    window.said = [];
+    const ids = ["title", "card-title", "banner", "status"];
+    new MutationObserver(() => {
+        const words = ids.map((id) => [id, document.getElementById(id).textContent]);
+        said.push({ ...Object.fromEntries(words), done: document.querySelector("progress").value });
+    }).observe(document.body, { subtree: true, childList: true });
+}"""
+PORTRAIT = {"width": 768, "height": 1024}
 
 
 @pytest.fixture
@@ -42,8 +73,8 @@ def rig(daemon, tmp_path, tmp_path_factory):
 
 
 @contextmanager
-def started(page, rig, *arguments):
-    command = [*SPIKELOOP, "--log", "json", "task", *arguments, *rig.options, "--json"]
+def started(page, rig, *arguments, verb="task"):
+    command = [*SPIKELOOP, "--log", "json", verb, *map(str, arguments), *rig.options, "--json"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as task:
         try:
@@ -52,6 +83,7 @@ def started(page, rig, *arguments):
             )
             with rig.client() as client:
                 assert client.status()["paused"]  # nothing runs before the subject is ready
+            page.evaluate(LISTEN)
             page.locator("#start").click()
             yield task
         finally:
@@ -126,17 +158,158 @@ def test_every_task_is_drawn_and_a_silence_is_shown(page):
 
             eventually(is_reported)
             assert page.evaluate(COLOURS) > 3, name
-        expect(page.locator("#status")).to_have_text("Paused")
+        expect(page.locator("#banner")).to_have_text("Paused")
     with display_of(port=urlsplit(display.address).port) as following:
         assert following.address != display.address
         assert following.started.wait(60)  # the open page joins the next task
         assert page.evaluate("location.href") == following.address
 
 
+def test_a_calibration_tells_the_subject_each_step(page, rig, tmp_path):
+    options = "--display", "--click", "--trials", 9, "-o", tmp_path / "new.model"
+    with started(page, rig, *options, verb="calibrate") as calibration:
+        calibration.communicate(timeout=400)
+    expect(page.locator("#status")).to_have_text("Waiting for a task")
+    said = page.evaluate("said")
+    cards = [card for card, _ in groupby(words["card-title"] for words in said) if card]
+    assert cards[:3] == ["Watch and try", "Steer, with help", "Steer by yourself"]
+    assert cards[3:] == ["That did not work" if calibration.returncode else "Done"]
+    assert {words["status"] for words in said if words["title"] == "Rest"}.isdisjoint({"Click"})
+    assert {"Rest", "Click"} <= {text for words in said for text in words.values()}
+    done = [words["done"] for words in said]
+    assert done == sorted(done) and len(set(done)) > 9
+
+
+def test_a_reload_in_a_pause_needs_no_press_and_ctrl_c_prints_the_text(page, rig):
+    with started(page, rig, "keyboard", "--display", "--text", "test") as task, rig.client() as op:
+        expect(page.locator("#right")).to_contain_text("t")
+        op.pause(operator=True)
+        expect(page.locator("#banner")).to_have_text("Paused")
+        page.reload()
+        expect(page.locator("#banner")).to_have_text("Paused")
+        expect(page.locator("#prompt")).to_have_text("test")
+        assert page.evaluate(FIND, "panel")["pixels"]
+        resumed = op.start(operator=True)
+        before = op.status()["behavior"]["events"]["success"]
+        eventually(lambda: op.status()["behavior"]["events"]["success"] > before + 1, 120)
+        task.send_signal(signal.SIGINT)
+        result = json.loads(task.communicate(timeout=60)[0])
+    assert (task.returncode, result["typed"][0], result["assist"]) == (130, "t", 0)
+    expect(page.locator("#card-title")).to_have_text("Stopped")
+    rig.stop()
+    signals = [samples for block in Session(rig.session).blocks() for samples in block.behavior]
+    assert max(s.values.max() for s in signals if s.name == "drawn_seq") > resumed
+
+
+def test_free_typing_goes_on_until_ctrl_c_and_waits_for_the_keys_to_be_opened(page, rig):
+    with started(page, rig, "keyboard", "--display", "--text", "", "--select", "dwell") as task:
+        expect(page.locator("#title")).to_have_text("The keys are locked")
+        expect(page.locator("#progress")).to_be_hidden()  # there is no last trial
+        task.send_signal(signal.SIGINT)
+        result = json.loads(task.communicate(timeout=60)[0])
+    assert (task.returncode, result["typed"]) == (0, "")
+
+
+def show(display, screen, seconds, *position):
+    frame = screen.show(round(seconds * SECOND), 0, Output(position, [0.0] * screen.dims))
+    display(screen.task, frame, Command(seq=round(seconds * 1000), age_s=0))
+
+
+@pytest.mark.parametrize("name", ["radial8", "grid", "arm", "cycling", "steering"])
+def test_a_failure_is_drawn_and_named(page, name):
+    screen = screen_of(new_task(name, 0, False, Rules(), has_click=False))
+    away = [14.0] * screen.dims
+    with display_of() as display:
+        page.clock.install()
+        page.goto(display.address)
+        expect(page.locator("#status")).to_have_text("Press Start to begin")
+        page.clock.pause_at(time.time() + 600)  # or the mark might fade before it is looked at
+        assert not page.evaluate(FIND, "bad")["pixels"]
+        for seconds in range(0, 100, 3):
+            if not screen.task.trials:
+                show(display, screen, seconds, *away)
+        eventually(lambda: page.clock.run_for(17) or page.evaluate(FIND, "bad")["pixels"])
+        expect(page.locator("#status")).to_have_text("Out of time")
+        page.clock.run_for(2000)
+        assert not page.evaluate(FIND, "bad")["pixels"]
+
+
+def test_a_fit_shows_no_target_and_a_reload_brings_back_what_was_said(page):
+    screen = screen_of(Radial8())
+    guidance = Guidance(Phase.RUNNING, instruction_for(screen.task, 1), 4, (0.2, 0.6))
+    with display_of() as display:
+        display.tell(guidance.then(Phase.READING))
+        page.goto(display.address)
+        expect(page.locator("#card-text")).to_contain_text("Try to move")
+        display.tell(guidance._replace(trials=1))
+        show(display, screen, 0, 0, 0)
+        eventually(lambda: page.evaluate(FIND, "ok")["pixels"])
+        show(display, screen, 1, 0, 0)
+        display.tell(guidance.then(Phase.FITTING))
+        page.reload()
+        expect(page.locator("#banner")).to_have_text("One moment…")
+        assert page.evaluate(FIND, "ok")["pixels"] == 0 < page.evaluate(COLOURS) - 1
+        assert page.locator("#progress").evaluate("bar => bar.value") == pytest.approx(0.3)
+        display.tell(guidance.then(Phase.FAILED))
+    expect(page.locator("#card-title")).to_have_text("That did not work")
+
+
+def test_a_tablet_that_is_turned_in_a_pause_draws_anew(page):
+    with display_of() as display:
+        show(display, screen_of(new_task("arm", 0, False, Rules(), False)), 0, 0, 0, 0, 0)
+        page.goto(display.address)
+        expect(page.locator("#banner")).to_have_text("Paused")
+        page.set_viewport_size(PORTRAIT)
+
+        def has_two_large_squares_stacked():
+            panels = page.evaluate(FIND, "panel")
+            return panels["width"] > 340 and abs(panels["height"] - 2 * panels["width"]) < 6
+
+        eventually(has_two_large_squares_stacked)
+        display.tell(Guidance(Phase.READING))
+        expect(page.locator("#status")).to_have_text("Press Start to begin")
+        status, start = (page.locator(id).bounding_box() for id in ("#status", "#start"))
+        assert status["x"] + status["width"] <= start["x"]
+
+
+def test_a_kiosk_starts_by_its_address_and_a_reload_displaces_no_later_page(page, browser):
+    screen = screen_of(Radial8())
+    with display_of() as display, browser.new_page() as later:
+        page.goto(display.address + "#start")
+        assert display.started.wait(60)
+        later.goto(display.address)
+        later.locator("#start").click()
+        page.reload()
+        show(display, screen, 0, 0, 0)
+        for each in (page, later):
+            expect(each.locator("#banner")).to_have_text("Paused")
+        later_page, reloaded = display._pages.values()
+        eventually(lambda: reloaded.started_ns and display._subjects_page() is later_page)
+        later.close()
+        eventually(lambda: display._subjects_page() is reloaded)
+
+
+def test_the_screen_is_kept_awake_with_or_without_a_wake_lock(page):
+    page.context.grant_permissions(["screen-wake-lock"])
+    page.add_init_script(
+        """const request = navigator.wakeLock.request.bind(navigator.wakeLock);
+        navigator.wakeLock.request = async (kind) => (window.lock = await request(kind));"""
+    )
+    with display_of() as display:
+        page.goto(display.address)
+        eventually(lambda: page.evaluate("window.lock?.released === false"))
+        page.evaluate("lock.release()")  # as when the page is hidden
+        page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+        eventually(lambda: page.evaluate("!lock.released"))
+        page.add_init_script("delete Navigator.prototype.wakeLock")  # as over plain HTTP
+        page.reload()
+        eventually(lambda: page.evaluate("document.querySelector('video')?.currentTime > 0"))
+
+
 def test_a_page_that_only_watches_or_talks_nonsense_leaves_no_trace(page):
     screen = screen_of(task := new_task("grid", 0, False, Rules(), has_click=False))
     frame = screen.show(0, 15 * MS, Output([0.0, 0.0], [0.0, 0.0]))
-    nonsense = ["", "[]", '{"start": true}', '{"sent_ms": -1, "start": true}']
+    nonsense = ["", "[]", '{"started_ms_ago": 0}', '{"sent_ms": -1, "started_ms_ago": 0}']
     nonsense += ['{"sent_ms": 1, "drew": 0}', '{"sent_ms": 1, "mouse": [1, 1, 1, 1]}']
     with display_of() as display:
         page.goto(display.address)

@@ -17,7 +17,7 @@ from spikeloop.console.guard import Guard
 from spikeloop.simulation.subjects.mouse import Mouse
 from support.spoiling import ODD, damaged, spoilt
 
-START = '{"sent_ms": 0, "start": true}'
+START = '{"sent_ms": 0, "started_ms_ago": 0}'
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +38,8 @@ def told():
                 for text in texts:
                     await page.send_str(text)
                 await page.ping()  # answered only after the texts, and only if the page is kept
-                assert (await page.receive()).type == aiohttp.WSMsgType.PONG
+                kinds = {(await page.receive()).type for _ in range(2)}  # the view comes too
+                assert kinds == {aiohttp.WSMsgType.TEXT, aiohttp.WSMsgType.PONG}
                 found = display.mouse, list(display.timeline.take(0))
             while display._pages:
                 await asyncio.sleep(0.001)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from spikeloop.core.errors import InputError
@@ -100,3 +101,40 @@ def test_the_arm_needs_all_four_dimensions_for_the_whole_hold():
     assert task.update(2599 * MS, there) == []
     assert task.update(2600 * MS, there) == ["success"]
     assert task.update(12_600 * MS, there) == ["timeout"]
+
+
+def glide(task, *legs):
+    """Each leg is where the cursor goes, at an even speed, and the seconds that it takes."""
+    path = [0j]
+    for place, seconds in legs:
+        path += np.linspace(path[-1], place, round(seconds * 50)).tolist()
+    for frame, cursor in enumerate(path):
+        task.update(frame * SECOND // 50, cursor)
+    return task.text()
+
+
+def held(*places, seconds=0.7):
+    return [leg for place in places for leg in ((place, 0.2), (place, seconds))]
+
+
+OPENING = held(-6 - 2j, 6 + 2j)
+H, SPACE = -2 + 6j, 6 + 2j
+
+
+@pytest.mark.parametrize("speed", [0, 0.3, 2, 7])
+def test_a_cursor_that_rests_or_drifts_any_way_types_nothing(speed):
+    for way in np.exp(2j * np.pi * np.arange(16) / 16):
+        assert glide(Keyboard(text=""), (30 * speed * way, 30)) == ""
+
+
+def test_free_typing_by_dwell_needs_the_keys_opened_and_a_move_for_each_letter():
+    assert glide(Keyboard(text=""), *held(H, SPACE)) == ""
+    assert glide(Keyboard(text=""), *OPENING, *held(H, SPACE, seconds=5)) == "h "
+    assert glide(Keyboard(text=""), *OPENING, *held(H), (H + 3, 0.2), *held(H)) == "hh"
+    assert glide(Keyboard(text="hh"), *held(H, seconds=1.5)) == "hh"  # copying has no lock
+
+
+@pytest.mark.parametrize("rest", [held(H, seconds=11), held(16j, seconds=2.5)])
+def test_the_keys_lock_again_when_unused_or_left(rest):
+    assert glide(Keyboard(text=""), *OPENING, *held(H), *rest, *held(-2 + 2j)) == "h"
+    assert glide(Keyboard(text=""), *OPENING, *held(H), *rest, *OPENING, *held(-2 + 2j)) == "ht"

@@ -1,6 +1,7 @@
 // The pedalling tasks, from above. The subject stays in the middle and faces up.
 
 import { COLOR, dot, line } from "./canvas.js";
+import { drawOutcome } from "./outcome.js";
 
 // The centre line around the subject, as [ahead, left, direction] at each step along it.
 function centreLine({ bends, step, aside }) {
@@ -17,7 +18,7 @@ function centreLine({ bends, step, aside }) {
   return [...behind, [0, -aside, 0], ...walk(1, bends.slice(middle))];
 }
 
-export function drawRoad({ pen, width, height }, scene) {
+export function drawRoad({ pen, width, height }, scene, { outcome }) {
   const { place, target, step, askew, half_width, window } = scene;
   const points = centreLine(scene);
   const reach = (step * (points.length - 1)) / 2;
@@ -45,5 +46,6 @@ export function drawRoad({ pen, width, height }, scene) {
   }
   dot(pen, [width / 2, height / 2], 0.25 * scale, COLOR.shadow);
   line(pen, [[width / 2, height / 2], [width / 2, height / 2 - 0.6 * scale]], COLOR.shadow, 0.1 * scale);
+  if (outcome) drawOutcome(pen, [width / 2, height / 2], 0.9 * scale, outcome);
   return scale;
 }

@@ -1,8 +1,10 @@
 // The cursor tasks and the arm. Each function returns the pixels in a centimetre.
 
 import { COLOR, box, dot, label, line, outline } from "./canvas.js";
+import { drawOutcome } from "./outcome.js";
 
 const LABELS = { " ": "space", "\b": "delete" };
+const CURSOR_CM = 0.4; // its radius, unless that would hide a target
 
 const square = ([x, y], half) => [[x - half, y - half], [x + half, y + half]];
 
@@ -13,42 +15,77 @@ function arc(pen, [x, y], radius, share, color, width) {
   pen.stroke();
 }
 
-export function drawPlane({ pen, width, height }, scene) {
-  const { bounds, cursor, target, keys = [], under, cue, dwelt, idle } = scene;
+// Each key's middle and label, from the top left.
+function keysOf({ side = 0, window, labels }) {
+  const middle = (side - 1) / 2;
+  return Array.from({ length: side * side }, (_, index) => {
+    const [row, column] = [Math.floor(index / side), index % side];
+    return [window * (column - middle), window * (middle - row), labels?.[row][column]];
+  });
+}
+
+export function drawPlane({ pen, width, height, rem }, scene, { outcome, cue }) {
+  const { bounds, cursor, target, under, dwelt, idle, opens_at } = scene;
   const scale = Math.min(width / bounds[0], height / bounds[1]) / 2.06;
   const at = ([x, y]) => [width / 2 + scale * x, height / 2 - scale * y];
   const half = (scale * scene.window) / 2;
-  for (const key of keys) box(pen, ...square(at(key), half - 1.5), COLOR.panel);
-  if (target[0] !== null) box(pen, ...square(at(target), half), cue ? COLOR.warn : COLOR.ok, 0.55);
-  for (const key of keys) {
-    pen.font = `${(key[2] in LABELS ? 0.5 : 1.1) * half}px sans-serif`;
-    label(pen, LABELS[key[2]] ?? key[2], ...at(key), "center", COLOR.text);
+  const keys = keysOf(scene);
+  const gap = Math.min(1.5, 0.08 * half);
+  for (const key of keys) box(pen, ...square(at(key), half - gap), COLOR.panel);
+  if (target[0] !== null) {
+    const opacity = scene.window < 2 ? 0.9 : 0.55; // a small one is harder to find
+    box(pen, ...square(at(target), half), cue ? COLOR.warn : COLOR.ok, opacity);
   }
-  if (under) outline(pen, ...square(at(under), half), COLOR.text, 2);
-  dot(pen, at(cursor), 0.5 * scale, COLOR.page);
-  dot(pen, at(cursor), 0.4 * scale, idle ? COLOR.quiet : COLOR.shadow);
-  if (dwelt > 0) arc(pen, at(cursor), 0.7 * scale, dwelt, COLOR.shadow, 0.15 * scale);
+  for (const key of scene.labels ? keys : []) {
+    pen.font = `${(key[2] in LABELS ? 0.5 : 1.1) * half}px sans-serif`;
+    label(pen, LABELS[key[2]] ?? key[2], ...at(key), "center", opens_at ? COLOR.line : COLOR.text);
+  }
+  if (opens_at) box(pen, ...square(at(opens_at), half), COLOR.ok, 0.7);
+  if (under) outline(pen, ...square(at(under), half), COLOR.text, Math.min(2, 0.12 * half));
+  if (outcome) drawOutcome(pen, at(outcome.place), Math.min(Math.max(half, scale), 2 * scale), outcome);
+  if (cue) {
+    const [x, y] = at(target);
+    pen.font = `bold ${1.2 * rem}px sans-serif`;
+    label(pen, cue, x, y + (target[1] > bounds[1] / 2 ? 1 : -1) * (half + rem), "center", COLOR.warn);
+  }
+  const radius = Math.min(CURSOR_CM * scale, 0.4 * half);
+  dot(pen, at(cursor), 1.25 * radius, COLOR.page);
+  dot(pen, at(cursor), radius, idle ? COLOR.quiet : COLOR.shadow);
+  const ring = half < scale ? Math.max(1.7 * half, 0.7 * scale) : 0.7 * scale; // clear of a small key
+  if (half < scale) arc(pen, at(cursor), ring, 1, COLOR.shadow, 1); // or so small a dot gets lost
+  if (dwelt > 0) arc(pen, at(cursor), ring, dwelt, COLOR.shadow, 0.15 * scale);
   return scale;
 }
 
+// Where the two views and the grip go, in half sides of a view from the middle of the screen.
+const SIDE_BY_SIDE = { size: [5.6, 2.5], front: [-1.6, 0], above: [0.55, 0], grip: [2.15, 0] };
+const STACKED = { size: [3.2, 4.8], front: [-0.5, -1.25], above: [-0.5, 1.1], grip: [1.08, -0.07] };
+
 // A view from the front, one from above, and the grip as two fingers.
-export function drawSpace({ pen, width, height, rem }, { bounds, cursor, target, dwelt, window }) {
-  const scale = Math.min(width / (5.6 * bounds[0]), height / (2.5 * bounds[1]));
-  const [side, half] = [scale * bounds[0], (scale * window) / 2];
-  for (const [title, up, middle] of [["From the front", 1, -1.6], ["From above", 2, 0.55]]) {
-    const centre = [width / 2 + middle * side, height / 2];
+export function drawSpace({ pen, width, height, rem }, { bounds, cursor, target, dwelt, window }, { outcome }) {
+  const sideIn = ({ size }) => Math.min(width / size[0], height / size[1]);
+  const layout = sideIn(STACKED) > sideIn(SIDE_BY_SIDE) ? STACKED : SIDE_BY_SIDE;
+  const side = sideIn(layout);
+  const scale = side / bounds[0];
+  const half = (scale * window) / 2;
+  const middleOf = ([x, y]) => [width / 2 + x * side, height / 2 + y * side];
+  const hasTarget = target[0] !== null;
+  for (const [title, up, place] of [["From the front", 1, layout.front], ["From above", 2, layout.above]]) {
+    const centre = middleOf(place);
     const at = (point) => [centre[0] + scale * point[0], centre[1] - scale * point[up]];
     box(pen, ...square(centre, side), COLOR.panel);
-    label(pen, title, centre[0], centre[1] + side + rem);
-    box(pen, ...square(at(target), half), COLOR.ok, 0.55);
+    label(pen, title, centre[0], centre[1] + side + 0.8 * rem);
+    if (hasTarget) box(pen, ...square(at(target), half), COLOR.ok, 0.55);
+    if (outcome) drawOutcome(pen, at(outcome.place), half, outcome);
     dot(pen, at(cursor), 0.5 * scale, COLOR.shadow);
     if (dwelt > 0) arc(pen, at(cursor), 0.9 * scale, dwelt, COLOR.shadow, 0.2 * scale);
   }
-  const [x, reach] = [width / 2 + 2.15 * side, 0.35 * side];
-  label(pen, "Grip", x, height / 2 + side + rem);
+  const [x, middle] = middleOf(layout.grip);
+  const reach = 0.35 * side;
+  label(pen, "Grip", x, middle + side + 0.8 * rem);
   for (const sign of [-1, 1]) {
-    const y = (grip) => height / 2 + sign * scale * (grip + bounds[3] + 0.5);
-    box(pen, [x - reach, y(target[3]) - half], [x + reach, y(target[3]) + half], COLOR.ok, 0.55);
+    const y = (grip) => middle + sign * scale * (grip + bounds[3] + 0.5);
+    if (hasTarget) box(pen, [x - reach, y(target[3]) - half], [x + reach, y(target[3]) + half], COLOR.ok, 0.55);
     line(pen, [[x - reach, y(cursor[3])], [x + reach, y(cursor[3])]], COLOR.shadow, 0.6 * scale);
   }
   return scale;
