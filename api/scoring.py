@@ -8,7 +8,7 @@ from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import check_output
-from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.limits import MAX_CHANNELS, MAX_GRID_SIDE, MIN_GRID_SIDE
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
@@ -134,6 +134,7 @@ def simulate(
     select: Select | None = None,
     dwell_ms: Annotated[float, Field(gt=0, le=4000)] | None = None,
     text: str | None = None,
+    keys: Annotated[int, Field(ge=MIN_GRID_SIDE, le=MAX_GRID_SIDE)] | None = None,
     output: AnyPath | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
@@ -153,6 +154,7 @@ def simulate(
 
     A cursor task's targets are selected by a "dwell" of `dwell_ms`, or by a "click". With `select`
     "cued", dwell selects and the subject is asked to click meanwhile. The keyboard copies `text`.
+    The grid has `keys` along each side of its 24 cm, 6 by default.
 
     With `signal="raw"` the array gives voltage, and the front end makes crossings and power of it.
     That is the default for a model fitted so. `spike_uv` is then the usual size of a spike.
@@ -181,7 +183,7 @@ def simulate(
         cortex=kind,
         adapt=method_name(adapt),
         signal=signal,
-        rules=Rules(select, dwell_ms, text),
+        rules=Rules(select, dwell_ms, text, keys),
     )
     listed = parse_days(days, "--days") if isinstance(days, str) else list(days or [day])
     conditions = (simulated_conditions(channels, array, each, drop_top, kind) for each in listed)

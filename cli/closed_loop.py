@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.limits import MAX_CHANNELS, MAX_GRID_SIDE, MIN_GRID_SIDE
 from spikeloop.protocol.names import CortexKind, Select
 from .logs import printable
 
@@ -57,6 +57,15 @@ Dwell = Annotated[
     typer.Option(min=1, max=4000, help="The hold that selects. Default: the task's own."),
 ]
 Text = Annotated[str | None, typer.Option(help="What to copy on the keyboard; '' to type freely.")]
+GridKeys = Annotated[
+    int | None,
+    typer.Option(
+        "--keys",
+        min=MIN_GRID_SIDE,
+        max=MAX_GRID_SIDE,
+        help="Keys along a side of the grid's 24 cm. Default: 6.",
+    ),
+]
 SpikeSize = Annotated[
     float | None,
     typer.Option(min=0, max=2000, help="A spike's depth in simulated voltage. Default: 130."),

@@ -9,6 +9,7 @@ from .closed_loop import (
     CURSOR_TASK_HELP,
     Day,
     DropTop,
+    GridKeys,
     Guard,
     ModelsArray,
     ModelsCortex,
@@ -23,6 +24,7 @@ from .common import ADAPT_HELP, CONTROL, Endpoint, Force, Json, Key, Results, pr
 def compare(
     models: Annotated[list[Path], typer.Argument(help="Two or more files from `fit`.")],
     task: Annotated[str, typer.Option(help=CURSOR_TASK_HELP)] = "grid",
+    keys: GridKeys = None,
     blocks: Annotated[int, typer.Option(min=2, max=1000, help="Blocks for each model.")] = 10,
     trials: Trials = 100,
     seed: Seed = 1,
@@ -62,7 +64,7 @@ def compare(
     if output:
         check_results_output(output, force)
     loaded = {str(path): load_model(path) for path in models}
-    design = interleaving.Design(task, blocks, trials, seed, adapt and method_name(adapt))
+    design = interleaving.Design(task, blocks, trials, seed, adapt and method_name(adapt), keys)
     with ExitStack() as stack:
         if live:
             rig = stack.enter_context(live_rig(endpoint, subject, key))

@@ -12,6 +12,7 @@ from .closed_loop import (
     Day,
     DropTop,
     Dwell,
+    GridKeys,
     Guard,
     ModelsArray,
     ModelsCortex,
@@ -44,6 +45,7 @@ def simulate(
     select: Selection = None,
     dwell_ms: Dwell = None,
     text: Text = None,
+    keys: GridKeys = None,
     signal: Annotated[
         Signal | None, typer.Option(help="raw: through voltage. Default: as the model was fitted.")
     ] = None,
@@ -70,6 +72,7 @@ def simulate(
         "select": select,
         "dwell_ms": dwell_ms,
         "text": text,
+        "keys": keys,
         "assist": assist or 0.0,
     }
     with progress_bars() as bars:

@@ -8,6 +8,7 @@ from .closed_loop import (
     TASK_HELP,
     Assist,
     Dwell,
+    GridKeys,
     Seed,
     Selection,
     SubjectEndpoint,
@@ -34,6 +35,7 @@ def task(
     select: Selection = None,
     dwell_ms: Dwell = None,
     text: Text = None,
+    keys: GridKeys = None,
     block: Annotated[str | None, typer.Option(help="Name this block, for `fit --block`.")] = None,
     seed: Seed = 0,
     subject: SubjectEndpoint = None,
@@ -57,7 +59,7 @@ def task(
         raise InputError(
             f"{whose!r} is one word too many; give one task, and --hand or --hand mouse"
         )
-    mouse, by_hand, rules = bool(whose), hand and not whose, Rules(select, dwell_ms, text)
+    mouse, by_hand, rules = bool(whose), hand and not whose, Rules(select, dwell_ms, text, keys)
     if by_hand and assist:
         raise InputError("the hand cannot be assisted; drop --hand or --assist")
     running = new_task(name, seed, by_hand, rules, has_click=True)  # to refuse before connecting

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spikeloop.protocol.names import SUCCESS, bits_typed, is_outcome
+from spikeloop.protocol.names import CHOICES, SUCCESS, bits_typed, is_outcome, keys_in
 from spikeloop.protocol.status import Status
 from spikeloop.simulation.tasks.metrics import time_waited
 
@@ -20,6 +20,7 @@ class Performance:
     def __init__(self) -> None:
         self._run: tuple[int, int] | None = None
         self._task: str | None = None
+        self._choices: int | None = None
         self._counts: dict[str, int] = {}
         # The oldest entry only says when the next trial began.
         self._ended: deque[tuple[float, str]] = deque(maxlen=_TRIALS + 1)
@@ -34,11 +35,13 @@ class Performance:
         if self._run != (run := (status["run"], behavior["task_runs"])):
             self._run = run
             self._task = behavior["task"]
+            self._choices = None
             self._counts = behavior["events"]
             self._received = behavior["received"]
             self._heard_s = -math.inf
             self._ended.clear()
             self._holds.clear()
+        self._choices = status["task"].get(CHOICES) or self._choices  # the score outlasts the run
         if behavior["received"] != self._received:
             self._received = behavior["received"]
             self._heard_s = now_s
@@ -63,14 +66,15 @@ class Performance:
         outcomes = [outcome for _, outcome in self._ended][1:]
         seconds = self._seconds_on_task() if outcomes else 0.0
         acquired = outcomes.count(SUCCESS)
-        typed = seconds and self._task in ("grid", "keyboard")
+        keys = keys_in(self._task, self._choices)
         return {
             "task": self._task,
+            "keys": keys,
             "outcomes": outcomes,
             "assisted": bool(outcomes) and self._assisted_s > self._ended[0][0],
             "success_rate": acquired / len(outcomes) if outcomes else None,
             "acquired_per_minute": 60 * acquired / seconds if seconds else None,
-            "bits_per_s": bits_typed(outcomes) / seconds if typed else None,
+            "bits_per_s": bits_typed(outcomes, keys) / seconds if seconds and keys else None,
         }
 
     def _seconds_on_task(self) -> float:

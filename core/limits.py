@@ -11,6 +11,7 @@ MAX_CHANNELS = 4096
 MAX_COUNT = 65_535
 MAX_DIMS = 16
 FIRST_DIMS = 3  # that have a place in the plain frame, and side by side in a step's `out`
+MIN_GRID_SIDE, MAX_GRID_SIDE = 2, 48  # keys along a side of the grid task
 MIN_BIN_MS = 1
 MAX_LIVE_BIN_MS = 100
 MAX_BIN_MS = 1000  # published recordings have bins that no rig would use

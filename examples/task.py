@@ -23,7 +23,9 @@ def run_trial(client, number, target):
         if command is None:
             sys.exit("no commands arrive; is the daemon running?")
         # Draw `target` and `command.pos` here.
-        client.send_behavior(cursor=command.pos, target=target, trial=number)
+        client.send_behavior(
+            cursor=command.pos, target=target, target_radius=WINDOW_CM / 2, trial=number
+        )
         if command.paused or command.stale or command.fault:
             continue  # the subject has no control, so the clock stands still
         frame_ns = command.bin_ns * (1 + command.gap)

@@ -179,12 +179,16 @@ class Client:
         drawn: Iterable[float] | None = None,
         drawn_target: Iterable[float] | None = None,
         drawn_seq: int | None = None,
+        target_radius: float | None = None,
+        choices: int | None = None,
     ) -> bool:
         """Never blocks; False if the daemon has been away so long that the queue is full.
 
         `t_ns` is when it happened, by `time.monotonic_ns()`. A target of NaNs means none.
         `click` is true while the subject clicks, or is asked to. `drawn` and `drawn_target` are
         what reached the screen at `t_ns`, and `drawn_seq` is the command behind it.
+        With a `target` go `target_radius`, half the width of its square window, and `choices`, the
+        number of keys that can be selected. Both last until the next target.
         An event has up to 64 characters, and a point up to 16 numbers; more is a `ValueError`.
 
         A client that sends behaviour is a task: when it goes, the daemon undoes what it `set`,
@@ -192,6 +196,8 @@ class Client:
         """
         if event is not None and not (isinstance(event, str) and 0 < len(event) <= _LONGEST_EVENT):
             raise ValueError(f"an event is text of 1 to {_LONGEST_EVENT} characters; rename it")
+        if target is None and (target_radius is not None or choices is not None):
+            raise ValueError("target_radius and choices describe a target; send it with them")
         socket = self._open("behavior", zmq.PUSH, {zmq.LINGER: 200})
         points = {"position": position, "velocity": velocity, "target": target, "cursor": cursor}
         message = {
@@ -199,6 +205,8 @@ class Client:
             "drawn": _point(drawn),
             "drawn_target": _point(drawn_target),
             "drawn_seq": None if drawn_seq is None else int(drawn_seq),
+            "target_radius": None if target_radius is None else float(target_radius),
+            "choices": None if choices is None else int(choices),
             "click": None if click is None else float(click),
             "trial": None if trial is None else int(trial),
             "event": event,

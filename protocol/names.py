@@ -13,7 +13,10 @@ ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
 SHOWN = "shown"  # a target, after a rest
 TRACK_TASKS = ("cycling", "speed-tracking", "steering")  # in which the subject pedals
-GRID_SIDE = 6  # keys in a row of the tasks named "grid" and "keyboard"
+GRID_SIDE = 6  # keys in a row of the tasks named "grid" and "keyboard", by default
+TARGET_RADIUS = "target_radius"  # a signal: half the width of the target's square window
+CHOICES = "choices"  # a signal: how many keys can be selected, the target among them
+ABOUT_TARGET = (TARGET_RADIUS, CHOICES)  # each is sent with a target, and lasts as long
 
 Select: TypeAlias = Literal["dwell", "click", "cued"]  # how a task's targets are selected
 DWELL: Final = "dwell"
@@ -35,7 +38,14 @@ def is_outcome(event: str) -> bool:
     return event in OUTCOMES or event.startswith("abort")
 
 
-def bits_typed(outcomes: Sequence[str], keys: int = GRID_SIDE**2) -> float:
+def keys_in(task: str | None, choices: float | None) -> int | None:
+    """How many keys a run had, given the CHOICES that it sent. None if it has no bit rate."""
+    if choices is not None and 1 < choices < math.inf:
+        return round(choices)
+    return GRID_SIDE**2 if task in ("grid", "keyboard") else None
+
+
+def bits_typed(outcomes: Sequence[str], keys: int) -> float:
     """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
     return max(outcomes.count(SUCCESS) - outcomes.count(WRONG), 0) * math.log2(keys)
 

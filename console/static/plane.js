@@ -3,9 +3,8 @@
 import { COLOR, box, cross, diamond, dot, label, line, outline, roundUp, tickText, ticks } from "./canvas.js";
 
 const TRAIL_S = 1.5;
-const WINDOW_CM = 4;
-const GRID_KEYS = 6;
-const KNOWN_TASKS = ["center-out", "radial8", "grid", "keyboard", "random-target"];
+const GRID_CM = 24;
+const MOST_KEYS = 48; // along a side
 
 // The output's bounds or, where it has none, a round range that holds all seen so far.
 function range({ output, model }, seen, dimension) {
@@ -20,7 +19,7 @@ function range({ output, model }, seen, dimension) {
 }
 
 // Returns the map from a point on the canvas to one in the workspace.
-export function drawPlane({ pen, width, height, rem }, { status, units, task, history, seen }) {
+export function drawPlane({ pen, width, height, rem }, { status, units, task, keys, history, seen }) {
   const [[left, right], [bottom, top]] = [range(status, seen, 0), range(status, seen, 1)];
   const room = [width - 4.6 * rem, height - 2 * rem];
   const scale = Math.min(room[0] / (right - left), room[1] / (top - bottom));
@@ -50,11 +49,11 @@ export function drawPlane({ pen, width, height, rem }, { status, units, task, hi
   pen.beginPath();
   pen.rect(x0 - rem / 2, y0 - rem / 2, scale * (right - left) + rem, scale * (top - bottom) + rem);
   pen.clip();
-  if (task === "grid" || task === "keyboard") drawKeys(pen, at);
+  if (task === "grid" || task === "keyboard") drawKeys(pen, at, Math.sqrt(keys));
   const now = history.at(-1);
   if (now.target?.length > 1) {
     const [x, y] = at(now.target);
-    const half = KNOWN_TASKS.includes(task) ? (scale * WINDOW_CM) / 2 : 0.7 * rem;
+    const half = now.radius ? scale * now.radius : 0.7 * rem;
     const window = [[x - half, y - half], [x + half, y + half]];
     box(pen, ...window, COLOR.ok, 0.18);
     outline(pen, ...window, COLOR.ok, 2);
@@ -81,9 +80,12 @@ export function drawPlane({ pen, width, height, rem }, { status, units, task, hi
   ];
 }
 
-function drawKeys(pen, at) {
-  const edge = (GRID_KEYS * WINDOW_CM) / 2;
-  for (const place of ticks(-edge, edge, WINDOW_CM)) {
+function drawKeys(pen, at, side) {
+  // A lab's own task of that name may have any number of keys, in another layout.
+  if (!Number.isInteger(side) || side > MOST_KEYS) return;
+  const edge = GRID_CM / 2;
+  for (let index = 0; index <= side; index++) {
+    const place = (index * GRID_CM) / side - edge;
     line(pen, [at([place, -edge]), at([place, edge])], COLOR.line);
     line(pen, [at([-edge, place]), at([edge, place])], COLOR.line);
   }

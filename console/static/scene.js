@@ -24,7 +24,7 @@ export function showScene(motion, { status, performance: scores }) {
   const t_s = performance.now() / 1000;
   const hand = scores ? { hand: task.position, handVel: task.velocity } : {};
   history = history.filter((sample) => t_s - sample.t_s < HISTORY_S);
-  history.push({ t_s, pos, vel, shadow, p_move, target: task.target, ...hand });
+  history.push({ t_s, pos, vel, shadow, p_move, target: task.target, radius: task.target_radius, ...hand });
   seen = pos.map((value, d) => {
     const values = [value, task.target?.[d] ?? value, hand.hand?.[d] ?? value, ...(seen[d] ?? [])];
     return [Math.min(...values), Math.max(...values)];
@@ -34,7 +34,7 @@ export function showScene(motion, { status, performance: scores }) {
   const steers = status.model?.decoder === "steering";
   const hasGait = pos.length === 1 ? Boolean(status.model?.decoder.startsWith("cycling")) : steers;
   const asRows = pos.length > 3 || steers;
-  const scene = { status, units, task: scores?.task, history, seen, hasGait };
+  const scene = { status, units, task: scores?.task, keys: scores?.keys, history, seen, hasGait };
   fromCanvas = (asRows ? drawAxes : pos.length === 1 ? drawTrack : drawPlane)(surface(byId("scene")), scene);
 
   const span = seen[0][1] - seen[0][0];

@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from spikeloop.core.errors import first_problem
 from spikeloop.core.limits import MAX_DIMS, SECOND
-from spikeloop.protocol.names import KEY_EVENT, TASK_EVENT
+from spikeloop.protocol.names import ABOUT_TARGET, KEY_EVENT, TASK_EVENT
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import BehaviorStatus
 from .backlog import Arrival, Backlog
@@ -50,6 +50,8 @@ class Message(BaseModel):
     position: _Point | None = None
     velocity: _Point | None = None
     target: _Point | None = None  # NaN while there is none
+    target_radius: Annotated[float, Field(gt=0, lt=_LARGEST)] | None = None
+    choices: Annotated[Whole, Field(ge=2, le=1 << 53)] | None = None
     cursor: _Point | None = None
     drawn: _Point | None = None
     drawn_target: _Point | None = None
@@ -100,6 +102,7 @@ class Behavior:
         try:
             message = Message.model_validate(msgpack.unpackb(frame))
             _check_times(message)
+            _check_target(message)
         except (ValueError, TypeError, msgpack.UnpackException) as error:
             cause = first_problem(error) if isinstance(error, ValidationError) else str(error)
             self._last_error = cause[:200] or "not msgpack"
@@ -126,6 +129,8 @@ class Behavior:
                 known = all(abs(value) < _LARGEST for value in point)
                 self.latest[name] = point if known else None
                 self._add(name, t_ns, clock, point if known else [math.nan] * len(point))
+        if message.target is not None:
+            self._describe_target(message, t_ns, clock)
         if message.click is not None:
             self._add(
                 "click", t_ns, clock, [message.click if 0 <= message.click <= 1 else math.nan]
@@ -141,9 +146,20 @@ class Behavior:
             self._count(shown)
             self._add(f"event/{message.event}", t_ns, clock, [1])
 
+    def _describe_target(self, message: Message, t_ns: int, clock: _Clock | None) -> None:
+        """What is not said of this target is unknown, so that no task inherits another's."""
+        for name in ABOUT_TARGET:
+            value = getattr(message, name)
+            if value is not None or self.latest.get(name) is not None:
+                self.latest[name] = value
+                self._add(name, t_ns, clock, [math.nan if value is None else value])
+
     def drop_orphaned_target(self, now_ns: int) -> None:
         """A target holds for as long as its sender is connected."""
-        if self._aimer and self._aimer.left_s and (target := self.latest.get("target")):
+        if not (self._aimer and self._aimer.left_s):
+            return
+        self._describe_target(Message(), now_ns, None)
+        if target := self.latest.get("target"):
             self.latest["target"] = None
             self._add("target", now_ns, None, [math.nan] * len(target))
 
@@ -208,6 +224,11 @@ class Behavior:
         if len(self._clocks) > _MOST_CLOCKS:
             del self._clocks[next(iter(self._clocks))]
         return clock
+
+
+def _check_target(message: Message) -> None:
+    if message.target is None and any(getattr(message, name) for name in ABOUT_TARGET):
+        raise ValueError("target_radius and choices describe a target; send it with them")
 
 
 def _check_times(message: Message) -> None:

@@ -14,6 +14,7 @@ from spikeloop.core.native import Floats, Records
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.names import ABOUT_TARGET
 from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import BLOCK_MARK, Block, Part, RecordingInfo, Samples
 from spikeloop.protocol.session.parts import part_name
@@ -28,7 +29,7 @@ from .states import State
 
 _BLOCK_NS = 250 * MS
 _STATE_EVERY_NS = 5 * SECOND
-_HELD = ("target", "trial")  # sent only when they change
+_HELD = ("target", *ABOUT_TARGET, "trial")  # sent only when they change
 
 
 @dataclass

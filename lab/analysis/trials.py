@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.messages import FAULT, PAUSED, STALE
 from spikeloop.protocol.names import (
+    CHOICES,
     ENTER,
+    GRID_SIDE,
     KEY_EVENT,
     SELECT,
     SELECTIONS,
@@ -20,6 +23,7 @@ from spikeloop.protocol.names import (
     TRACK_TASKS,
     WRONG,
     is_outcome,
+    keys_in,
 )
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.tasks import TASKS, metrics
@@ -46,6 +50,11 @@ class Run:
     last_ns: int = 0  # when its last trial ended
     events: list[tuple[int, str]] = field(default_factory=list)
     trials: list[Trial] = field(default_factory=list)
+    keys: int | None = None  # how many could be selected, if it has a bit rate
+
+    @property
+    def title(self) -> str:
+        return self.task if self.keys in (None, GRID_SIDE**2) else f"{self.task}, {self.keys} keys"
 
     @property
     def is_on_track(self) -> bool:
@@ -60,6 +69,8 @@ class Run:
         """The measure by which such runs are compared, and its value."""
         if not self.is_judged:
             return "selections_per_minute", self.per_minute(len(self.trials))
+        if self.keys:
+            return "bits_per_s", metrics.keyboard(self.trials, self.keys)["bits_per_s"]
         if kind := {**TASKS, Arm.name: Arm}.get(self.task):
             task = kind()
             task.trials = self.trials
@@ -102,11 +113,15 @@ class Run:
 def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[Run]:
     """Every run, given the recording's events and targets, and any COMMAND records."""
     runs = _split_into_runs(behavior)
-    target_ns, targets = _targets(behavior)
+    target_ns, targets = _held(behavior, "target", 2)
+    choices_ns, choices = _held(behavior, CHOICES, 1)
     for run in runs:
         for shown_ns, ended_ns, outcome, entries_ns in _trial_times(run):
-            row = np.searchsorted(target_ns, (shown_ns + ended_ns) // 2, side="right")
-            target = complex(targets[row])
+            middle_ns = (shown_ns + ended_ns) // 2
+            target = complex(*targets[np.searchsorted(target_ns, middle_ns, side="right")])
+            row = np.searchsorted(choices_ns, middle_ns, side="right")
+            is_own = row > np.searchsorted(choices_ns, run.start_ns)
+            run.keys = keys_in(run.task, choices[row, 0] if is_own else None)
             run.trials.append(Trial(target, shown_ns, ended_ns, outcome, entries_ns))
         run.last_ns = run.trials[-1].ended_ns if run.trials else run.start_ns
     if len(commands):
@@ -157,16 +172,16 @@ def _trial_times(run: Run) -> Iterable[tuple[int, int, str, tuple[int, ...]]]:
             entries_ns = []
 
 
-def _targets(behavior: Sequence[Samples]) -> tuple[NDArray[np.int64], NDArray[np.complex128]]:
-    """The times at which a target was sent, and the target before each of them and after the last.
+def _held(behavior: Sequence[Samples], name: str, dims: int) -> tuple[Ints, Floats]:
+    """The times at which a signal was sent, and its value before each of them and after the last.
 
-    A target is a point in the plane of the first two dimensions, or NaN.
+    A value has the signal's first `dims` dimensions, and is NaN before the first time.
     """
-    sent = [each for each in behavior if each.name == "target" and each.values.shape[1] > 1]
+    sent = [each for each in behavior if each.name == name and each.values.shape[1] >= dims]
     t_ns = np.concatenate([np.zeros(0, np.int64), *(each.t_ns for each in sent)])
-    points = np.concatenate([np.zeros((0, 2)), *(each.values[:, :2] for each in sent)])
+    values = np.concatenate([np.zeros((0, dims)), *(each.values[:, :dims] for each in sent)])
     order = np.argsort(t_ns, kind="stable")
-    return t_ns[order], np.append(np.nan, points[order] @ np.array([1, 1j]))
+    return t_ns[order], np.vstack([np.full(dims, np.nan), values[order]])
 
 
 def _skip_pauses(runs: Sequence[Run], commands: NDArray[Any]) -> None:

@@ -28,6 +28,7 @@ class Block(NamedTuple):
     adapt: str | None = None  # None leaves it as it is
     select: Select = DWELL
     progress: tuple[float, float] | None = None  # the share of the whole at its start and its end
+    keys: int | None = None  # along a side of the grid
 
 
 class Runner(Protocol):
@@ -79,8 +80,8 @@ class LiveRunner:
 
     def run(self, block: Block) -> CursorTask:
         name = self._prefix and f"{self._prefix}-{len(self._names)}"
-        kind = find_cursor_task(block.task)
-        task = kind(block.seed) if block.select == DWELL else kind(block.seed, select=block.select)
+        rules = Rules(None if block.select == DWELL else block.select, keys=block.keys)
+        task = find_cursor_task(block.task)(block.seed, **rules.chosen())
         self._introduce(block, task)
         self._rig.run(
             task,
@@ -141,7 +142,7 @@ class SimulatedRunner:
             seed=block.seed,
             assist=block.assist,
             adapt=block.adapt or OFF,
-            rules=Rules(CUED if block.select == CUED else None),
+            rules=Rules(CUED if block.select == CUED else None, keys=block.keys),
         )
         simulation = Simulation(setup, self._model)
         if self._kept is None:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from pydantic import Field, model_validator
 
+from spikeloop.simulation.tasks import unusual_keys
 from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.metrics import successes
 from .results_file import Frozen, Results, load_results
@@ -47,6 +48,7 @@ class Pair(Frozen):
 
 class Comparison(Results):
     task: str
+    keys: int | None = None  # along a side of the grid, unless they are the default
     measure: str
     trials_per_block: int
     models: list[Contestant] = Field(min_length=1)
@@ -58,8 +60,12 @@ class Comparison(Results):
             raise ValueError("the models ran different numbers of blocks")
         return self
 
+    @property
+    def title(self) -> str:
+        return f"{self.task}, {self.keys} × {self.keys}" if self.keys else self.task
+
     def in_words(self) -> dict[str, str]:
-        lines = {"measure": f"{self.measure} on {self.task}" + ", simulated" * self.simulated}
+        lines = {"measure": f"{self.measure} on {self.title}" + ", simulated" * self.simulated}
         for number, model in enumerate(self.models, 1):
             lines[f"{number} {model.name}"] = f"{model.score}, success {model.success_rate:.1%}"
         numbers = itertools.combinations(range(1, len(self.models) + 1), 2)
@@ -79,6 +85,7 @@ def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comp
     task = next(iter(runs.values()))[0]
     return Comparison(
         task=task.name,
+        keys=unusual_keys(task),
         measure=task.headline,
         trials_per_block=len(task.trials),
         simulated=simulated,

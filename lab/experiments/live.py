@@ -15,7 +15,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import open_client
-from spikeloop.protocol.names import DWELL, TYPICAL
+from spikeloop.protocol.names import ABOUT_TARGET, DWELL, TYPICAL
 from spikeloop.simulation.subjects.intent_link import IntentSender
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
@@ -186,7 +186,7 @@ class LiveRig:
         if self._intent and frame.intent:
             self._intent.send(frame.intent)
         signals: dict[str, Any] = {
-            name: values[0] if name in ("trial", "click") else values
+            name: values[0] if name in ("trial", "click", *ABOUT_TARGET) else values
             for name, values in frame.signals.items()
         }
         self.client.send_behavior(**signals, t_ns=t_ns)

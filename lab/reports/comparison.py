@@ -11,7 +11,7 @@ from .plots import MEASURES, acquire_times, short
 def comparison_sections(comparison: Comparison) -> list[Section]:
     models, measure = comparison.models, MEASURES.get(comparison.measure, comparison.measure)
     facts: dict[str, object] = {
-        "task": comparison.task,
+        "task": comparison.title,
         "blocks per model": len(models[0].blocks),
         "trials per block": comparison.trials_per_block,
     }

@@ -20,7 +20,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.dimensions import names_for
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, IDLE, LATE, PAUSED, STALE, had_input
-from spikeloop.protocol.names import POWER
+from spikeloop.protocol.names import CHOICES, POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
 from ..analysis.evaluation import evaluate, first_unseen
@@ -35,7 +35,7 @@ from .page import Plot, Section, in_words
 from .tasks import task_section
 
 _BIN_NS = 20 * MS
-_SIGNALS = ("cursor", "target", "drawn_seq", "event/")
+_SIGNALS = ("cursor", "target", CHOICES, "drawn_seq", "event/")
 
 
 @dataclass

@@ -35,7 +35,7 @@ def task_section(
     times_s: dict[str, list[float]] = defaultdict(list)
     for run in runs:
         if not run.is_on_track and (own_s := times_to_target_s(run.trials)):
-            times_s[run.task] += own_s
+            times_s[run.title] += own_s
     shown = [plots.acquire_times(times_s)] if times_s else []
     last_rides = {run.task: run for run in runs if run.is_on_track and run.trials}
     for run in last_rides.values():
@@ -57,7 +57,7 @@ def _row(run: Run, assist: Floats) -> tuple[object, ...]:
     first = max(int(np.searchsorted(assist[:, 0], run.start_ns, side="right")) - 1, 0)
     levels = assist[first : np.searchsorted(assist[:, 0], run.last_ns), 1]
     return (
-        run.task,
+        run.title,
         run.start_ns / SECOND,
         overall["duration_s"],
         len(run.trials),

@@ -3,7 +3,8 @@
 from typing import Any, NamedTuple, TypeAlias
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.protocol.names import CLICK, DWELL, Select
+from spikeloop.core.limits import MAX_GRID_SIDE, MIN_GRID_SIDE
+from spikeloop.protocol.names import CLICK, DWELL, GRID_SIDE, Select
 from .arm import Arm
 from .cursor import CenterOut, CursorTask, Grid, Radial8, RandomTarget
 from .keyboard import Keyboard
@@ -25,6 +26,7 @@ class Rules(NamedTuple):
     select: Select | None = None  # by default dwell, but a keyboard takes clicks if there are any
     dwell_ms: float | None = None
     text: str | None = None
+    keys: int | None = None  # along a side of the grid
 
     def chosen(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}
@@ -48,11 +50,28 @@ def find_cursor_task(name: str) -> type[CursorTask]:
     return task
 
 
+def check_keys(kind: type[AnyTask], keys: int | None) -> None:
+    if keys is None:
+        return
+    if kind is not Grid:
+        raise InputError(f"--keys is for the grid task, not {kind.name}; drop it, or run grid")
+    if not MIN_GRID_SIDE <= keys <= MAX_GRID_SIDE:
+        raise InputError(
+            f"--keys is {keys}; give the keys along one side, {MIN_GRID_SIDE} to {MAX_GRID_SIDE}"
+        )
+
+
+def unusual_keys(task: AnyTask) -> int | None:
+    """The keys along a side of a grid, unless they are the default."""
+    return task.side if isinstance(task, Grid) and task.side != GRID_SIDE else None
+
+
 def new_task(name: str, seed: int, by_hand: bool, rules: Rules, has_click: bool) -> AnyTask:
     """`has_click` is of the model."""
     kind, chosen, can_click = find_task(name), rules.chosen(), by_hand or has_click
     if rules.text is not None and kind is not Keyboard:
         raise InputError("--text is for the keyboard task; drop it")
+    check_keys(kind, rules.keys)
     if not issubclass(kind, CursorTask):
         if chosen:
             raise InputError("--select and --dwell-ms are for the cursor tasks; drop them")
@@ -74,4 +93,6 @@ def results_of(task: AnyTask) -> dict[str, Any]:
     results: dict[str, Any] = dict(task.scores())
     if isinstance(task, CursorTask) and task.select != DWELL:
         results["select"] = task.select
+    if keys := unusual_keys(task):
+        results["keys"] = keys
     return results | ({"typed": task.text()} if isinstance(task, Keyboard) else {})

@@ -27,6 +27,7 @@ from . import metrics
 from .metrics import Scores, Trial
 
 WINDOW_CM = 4.0
+GRID_CM = GRID_SIDE * WINDOW_CM
 SCREEN_LOW, SCREEN_HIGH = [-20.0, -15.0], [20.0, 15.0]
 
 NOWHERE = complex(math.nan, math.nan)
@@ -43,6 +44,7 @@ class CursorTask(ABC):
 
     name: ClassVar[str]
     headline: ClassVar[str]  # the score by which decoders are compared
+    window_cm = WINDOW_CM  # the side of the square that counts as the target
     hold_ns = 500 * MS
     lockout_ns = 0  # after a selection, dwell does not count for this long
 
@@ -120,7 +122,7 @@ class CursorTask(ABC):
         return metrics.overall(self.trials) | self._own_scores()
 
     def _selectable_at(self, cursor: complex) -> complex | None:
-        return self.target if _apart(cursor, self.target) <= WINDOW_CM / 2 else None
+        return self.target if _apart(cursor, self.target) <= self.window_cm / 2 else None
 
     @abstractmethod
     def _next_target(self) -> complex: ...
@@ -159,26 +161,42 @@ class Radial8(CenterOut):
 
 
 class Grid(CursorTask):
-    """A keyboard of 6 × 6 keys: a dwell or a click on any of them selects it."""
+    """A square of 24 cm with `keys` along each side: a dwell or a click on any key selects it."""
 
     name, headline = "grid", "bits_per_s"
     hold_ns, lockout_ns = 450 * MS, 200 * MS
     side = GRID_SIDE
-    labels: ClassVar[Sequence[Sequence[str]]] = [[""] * side] * side
+    labels: ClassVar[Sequence[Sequence[str]]] = ()  # in rows, if the keys have any
+
+    def __init__(
+        self,
+        seed: int = 0,
+        by_hand: bool = False,
+        select: Select = DWELL,
+        dwell_ms: float = 0,
+        keys: int = GRID_SIDE,
+    ) -> None:
+        self.side = keys
+        self.window_cm = GRID_CM / keys
+        super().__init__(seed, by_hand, select, dwell_ms)
 
     @cached_property
     def keys(self) -> dict[complex, str]:
         """Each one's middle and label, from the top left."""
         places = itertools.product(range(self.side), repeat=2)
-        return {self._key(c, self.side - 1 - row): self.labels[row][c] for row, c in places}
+        labels = self.labels or [[""] * self.side] * self.side
+        return {self._key(c, self.side - 1 - row): labels[row][c] for row, c in places}
 
     def _selectable_at(self, cursor: complex) -> complex | None:
-        column, row = (x // WINDOW_CM + self.side // 2 for x in (cursor.real, cursor.imag))
+        shift_cm = self.side % 2 * self.window_cm / 2  # an odd grid has a key on the origin
+        column, row = (
+            (x + shift_cm) // self.window_cm + self.side // 2 for x in (cursor.real, cursor.imag)
+        )
         return self._key(column, row) if 0 <= column < self.side and 0 <= row < self.side else None
 
     def _key(self, column: float, row: float) -> complex:
         middle = (self.side - 1) / 2
-        return WINDOW_CM * complex(column - middle, row - middle)
+        return self.window_cm * complex(column - middle, row - middle)
 
     def _next_target(self) -> complex:
         return self._key(*self._rng.integers(self.side, size=2).tolist())
@@ -195,7 +213,7 @@ class RandomTarget(CursorTask):
     def _next_target(self) -> complex:
         while True:
             target = complex(*self._rng.uniform(-10, 10, 2))
-            if not self.trials or _apart(target, self.trials[-1].target) > WINDOW_CM:
+            if not self.trials or _apart(target, self.trials[-1].target) > self.window_cm:
                 return target
 
     def _own_scores(self) -> Scores:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.protocol.names import CLICK, CUED, DWELL, TASK_EVENT
+from spikeloop.protocol.names import CHOICES, CLICK, CUED, DWELL, TARGET_RADIUS, TASK_EVENT
 from ..recordings import cycling
 from ..subjects.arm import ArmSubject
 from ..subjects.clicker import Asked
@@ -16,7 +16,7 @@ from ..subjects.intent import Intent
 from ..subjects.reacher import Subject
 from ..subjects.rider import Bend, Rider
 from . import AnyTask, arm, steering
-from .cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
+from .cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask, Grid
 from .track import Cycling
 
 UNITS = "cm"
@@ -112,8 +112,12 @@ class Plane(Screen[CursorTask, Subject]):
         if task.select == CUED:
             signals["click"] = (float(task.asks_for_click),)
         signals |= {"cursor": _pair(cursor), "target": _pair(task.target)}
+        radius_cm = task.window_cm / 2
+        signals[TARGET_RADIUS] = (radius_cm,)
+        if isinstance(task, Grid):
+            signals[CHOICES] = (task.side**2,)
         target = None if cmath.isnan(task.target) else task.target
-        asked = None if task.select == DWELL else Asked(len(task.trials), WINDOW_CM / 2)
+        asked = None if task.select == DWELL else Asked(len(task.trials), radius_cm)
         intent = subject.watch(cursor, target, until_ns, asked) if subject else None
         return Frame(signals, events, intent)
 
@@ -141,7 +145,7 @@ class Space(Screen[arm.Arm, ArmSubject]):
             cursor, velocity = subject.hand(t_ns)
             signals = {"position": cursor, "velocity": velocity}
         events = task.update(task_ns, cursor)
-        signals |= {"cursor": cursor, "target": task.target}
+        signals |= {"cursor": cursor, "target": task.target, TARGET_RADIUS: (WINDOW_CM / 2,)}
         return Frame(
             signals, events, subject.watch(cursor, task.target, until_ns) if subject else None
         )

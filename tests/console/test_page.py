@@ -27,6 +27,29 @@ CUT_OFF = """() => [...document.querySelectorAll("header *, section *")].filter(
     || own.bottom > Math.min(panel.bottom, innerHeight) + 1;
 }).map((element) => element.outerHTML.slice(0, 80))"""
 
+# In the last picture of a workspace 40 cm wide: each outline's width, and the lines of 24 cm.
+NOTE_DRAWING = """
+let [widths, lines, from] = [[], 0, null];
+const pen = CanvasRenderingContext2D.prototype;
+const note = (name, noted) => {
+  const own = pen[name];
+  pen[name] = function (...given) {
+    if (this.canvas.id === "scene") noted(...given);
+    return own.apply(this, given);
+  };
+};
+note("strokeRect", (x, y, width) => {
+  if (width > 0.9 * (widths[0] ?? 0)) [widths, lines] = [[], 0];
+  widths.push(width);
+});
+note("lineTo", (x, y) => {
+  if (from) lines += Math.abs((40 * Math.hypot(x - from[0], y - from[1])) / widths[0] - 24) < 0.01;
+  from = [x, y];
+});
+note("beginPath", () => (from = null));
+Object.defineProperties(window, { widths: { get: () => widths }, lines: { get: () => lines } });
+"""
+
 
 @pytest.fixture(scope="module")
 def rig(tmp_path_factory, serving):
@@ -138,6 +161,26 @@ def test_the_cursor_moves_until_it_is_paused(opened, rig):
       document.dispatchEvent(new Event("visibilitychange"));
     }""")
     assert opened.title() == "spikeloop console"
+
+
+def test_the_keys_and_the_target_are_drawn_at_the_size_that_the_task_gives(
+    page, daemon, serving, tmp_path
+):
+    running = daemon('[[source]]\ndriver = "simulator"\nsubject = "tcp://127.0.0.1:0"\n')
+    with running.client() as client, serving(running.ready["control"], tmp_path) as console:
+        page.add_init_script(NOTE_DRAWING)
+        page.goto(console.address)
+        expect(page.locator("#state")).to_contain_text("Paused")
+        client.set(low=[-20, -15], high=[20, 15])
+
+        def drawn(side):
+            client.send_behavior(target=[0, 0], target_radius=12 / side, choices=side**2)
+            widths, lines = page.evaluate("[widths, lines]")
+            return len(widths) == 2 and (round(40 * widths[1] / widths[0], 2), lines)
+
+        for side in (5, 24):
+            client.send_behavior(event="task grid")
+            eventually(lambda side=side: drawn(side) == (24 / side, 2 * (side + 1)))
 
 
 def test_settings_go_both_ways(opened, rig):

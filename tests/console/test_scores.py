@@ -11,17 +11,23 @@ from spikeloop.protocol.names import OUTCOMES
 from spikeloop.simulation.tasks import metrics
 
 
-def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
+@pytest.mark.parametrize(
+    ("task", "told", "keys"),
+    [("grid", {}, 36), ("grid", {"choices": 144}, 144), ("my-speller", {"choices": 28}, 28)],
+)
+def test_running_scores_are_the_tasks_own_and_leave_out_a_pause(task, told, keys):
     behavior, performance = Behavior(), Performance()
 
     def observe(now_s, event=None, state="running"):
         if event:
             behavior.receive(msgpack.packb({"event": event}), round(now_s * SECOND))
         status = {"run": 1, "state": state, "paused": state == "paused", "assisted_bins": 0}
-        performance.observe(status | {"behavior": behavior.health()}, now_s)
+        status |= {"behavior": behavior.health(), "task": behavior.latest}
+        performance.observe(status, now_s)
 
     rng, trials, paused_s = np.random.default_rng(0), [], 0
-    observe(0, "task grid")
+    observe(0, f"task {task}")
+    behavior.receive(msgpack.packb({"target": [0.0, 0.0], **told}), 0)
     for number in range(30):
         shown_ns = trials[-1].ended_ns if trials else 0
         ended_ns = shown_ns + int(rng.integers(SECOND, 3 * SECOND))
@@ -33,7 +39,9 @@ def test_running_scores_are_the_tasks_own_and_leave_out_a_pause():
                 behavior.receive(msgpack.packb({"cursor": [0.0, 0.0]}), round(t_s * SECOND))
                 observe(shown_ns / SECOND + t_s, state="paused" if t_s < paused_s else "running")
         observe(ended_ns / SECOND + paused_s, outcome)
-    shown, expected = performance.describe(), metrics.keyboard(trials[-20:], 36)
+    behavior.receive(msgpack.packb({"target": [np.nan, np.nan]}), ended_ns + paused_s * SECOND)
+    observe(ended_ns / SECOND + paused_s)
+    shown, expected = performance.describe(), metrics.keyboard(trials[-20:], keys)
     assert expected["wrong_selections"]
     assert shown["bits_per_s"] == pytest.approx(expected["bits_per_s"])
     assert shown["success_rate"] == metrics.overall(trials[-20:])["success_rate"]

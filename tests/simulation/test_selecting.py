@@ -1,16 +1,20 @@
 """The rules of clicking, typing and the arm, against frames given by hand."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 
+from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.simulation.tasks import Rules, new_task, results_of
 from spikeloop.simulation.tasks.arm import Arm
 from spikeloop.simulation.tasks.cursor import CenterOut, Grid
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
+
+EDGES = ((11.999, True), (12.001, False))
 
 
 def type_keys(task, letters):
@@ -82,12 +86,41 @@ def test_the_keyboard_has_every_letter_and_clicks_if_it_can():
         ("grid", Rules(text="a"), "for the keyboard task"),
         ("keyboard", Rules(text="año"), "has no 'ñ'"),
         ("keyboard", Rules(text="a" * 1001), "too long"),
+        ("keyboard", Rules(keys=6), "for the grid task, not keyboard"),
+        ("cycling", Rules(keys=6), "for the grid task, not cycling"),
+        ("grid", Rules(keys=1), "2 to 48"),
+        ("grid", Rules(keys=49), "2 to 48"),
         ("arm", Rules("dwell"), "for the cursor tasks"),
     ],
 )
 def test_rules_that_do_not_fit_are_refused(name, rules, words):
     with pytest.raises(InputError, match=words):
         new_task(name, 0, False, rules, has_click=False)
+
+
+@pytest.mark.parametrize("side", [2, 3, 6, 7, 13, 48])
+def test_the_keys_tile_the_same_24_cm_and_each_is_worth_the_log_of_their_number(side):
+    task = new_task("grid", 0, False, Rules(keys=side), has_click=False)
+    assert (len(task.keys), task.window_cm) == (side**2, 24 / side)
+    corner = 0.499 * task.window_cm * (1 + 1j)
+    for middle, turn in itertools.product(task.keys, (1, 1j, -1, -1j)):
+        task.update(0, middle + turn * corner)
+        assert task.under == middle
+    for turn, (reach_cm, is_on_a_key) in itertools.product((1, 1j, -1, -1j), EDGES):
+        task.update(0, turn * reach_cm)
+        assert (task.under is not None) == is_on_a_key
+    for second in range(10):
+        assert task.target in task.keys
+        task.update(second * SECOND + 1, task.target)
+        task.update((second + 1) * SECOND, task.target)
+    results = results_of(task)
+    assert results["bits_per_s"] == pytest.approx(math.log2(side**2))
+    assert results.get("keys") == (None if side == 6 else side)
+
+
+def test_the_subject_waits_to_click_until_it_is_on_a_small_key():
+    result = api.simulate("grid", trials=100, channels=1, keys=24, select="click")
+    assert (result.scores["keys"], result.success_rate > 0.8) == (24, True)
 
 
 def test_the_arm_needs_all_four_dimensions_for_the_whole_hold():

@@ -198,7 +198,8 @@ def _series(name: str, series: Series, unit: str, description: str) -> Any:
 
 
 def _unit(data: Gathered, name: str) -> str:
-    if name not in ("position", "velocity", "target", "cursor") or not data.info.units:
+    lengths = "position", "velocity", "target", "target_radius", "cursor"
+    if name not in lengths or not data.info.units:
         return "unknown"
     return f"{data.info.units}/s" if name == "velocity" else data.info.units
 

@@ -53,6 +53,35 @@ def test_whole_doubles_are_integers_and_other_doubles_are_not():
     assert behavior.health()["refused"] == 3
 
 
+def test_a_targets_size_and_choices_last_as_long_as_it_does():
+    behavior, described = Behavior(), {"target": [1.0, 2.0], "target_radius": 0.5, "choices": 576.0}
+    plain, peer = {"target": [0.0, 0.0]}, Peer()
+    for message in (plain, described, {"cursor": [0.0, 0.0]}, plain, plain, described):
+        behavior.receive(msgpack.packb(message), NOW_NS, peer)
+    assert (behavior.latest["target_radius"], behavior.latest["choices"]) == (0.5, 576)
+    peer.left_s = 1.0
+    behavior.drop_orphaned_target(NOW_NS)
+    found = {name: values.ravel() for name, _, values in behavior.take(0)}
+    np.testing.assert_array_equal(found["target_radius"], [0.5, np.nan, 0.5, np.nan])
+    np.testing.assert_array_equal(found["choices"], [576, np.nan, 576, np.nan])
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"target_radius": 1.0},
+        {"choices": 4},
+        {"target": [0.0], "target_radius": 0.0},
+        {"target": [0.0], "target_radius": np.nan},
+        {"target": [0.0], "choices": 1},
+    ],
+)
+def test_an_impossible_size_or_one_of_no_target_is_refused(message):
+    behavior = Behavior()
+    behavior.receive(msgpack.packb(message), NOW_NS)
+    assert (behavior.health()["refused"], behavior.take(0)) == (1, [])
+
+
 def test_what_was_typed_is_recorded_and_shown_nowhere():
     behavior = Behavior()
     for key in ("p", "i", "space"):

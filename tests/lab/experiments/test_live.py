@@ -12,6 +12,7 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import load_model
+from spikeloop.lab.analysis.trials import recorded_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
 from spikeloop.lab.experiments.calibration import Schedule, calibrate
 from spikeloop.lab.experiments.interleaving import Design, compare
@@ -105,14 +106,32 @@ def test_a_cued_run_records_its_requests_to_click(running, subject):
     assert set(click[np.isfinite(click)]) == {0, 1}
 
 
+def test_a_session_holds_the_size_of_the_keys_and_gives_the_tasks_own_score(running, tmp_path):
+    live = ("--endpoint", running.ready["control"], "--assist", 1, "--trials", 3)
+    fine, usual = (result_of("task", "grid", *keys, *live) for keys in (("--keys", 15), ()))
+    running.stop()
+    session = Session(running.session)
+    behavior = [samples for block in session.blocks() for samples in block.behavior]
+    runs = recorded_runs(behavior, np.concatenate([block.commands for block in session.blocks()]))
+    assert (fine["keys"], [run.keys for run in runs]) == (15, [225, 36])
+    for run, result in zip(runs, (fine, usual), strict=True):
+        bits = run.headline()[1] * run.overall()["duration_s"]
+        assert bits == pytest.approx(result["bits_per_s"] * result["duration_s"], rel=1e-3)
+    result_of("export", running.session, "-o", tmp_path / "binned.npz", "--bin-ms", 20)
+    with np.load(tmp_path / "binned.npz") as exported:
+        for name, values in (("target_radius", {0.8, 2}), ("choices", {225, 36})):
+            assert set(exported[name][np.isfinite(exported[name])]) == values
+
+
 def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
     models = {name: simulated_model(name, 192) for name in ("kalman", "fit-kf")}
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
-        comparison = compare(LiveRunner(rig), models, Design("radial8", 2, 1, 0))
+        comparison = compare(LiveRunner(rig), models, Design("grid", 2, 1, 0, keys=3))
     running.stop()
     changes = [change for block in Session(running.session).blocks() for change in block.changes]
     runs = {change["model"]["run"]: change["model"]["id"] for change in changes if change["model"]}
     assert list(runs.values()) == [model.id for model in models.values()] * 2
+    assert comparison.title == "grid, 3 × 3"
     assert [len(model.blocks) for model in comparison.models] == [2, 2]
     assert "Decoded against true velocity" in write_report([running.session], tmp_path / "a.html")
 

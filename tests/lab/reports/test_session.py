@@ -19,6 +19,7 @@ from spikeloop.lab.reports.session import session_sections
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import COMMAND, PAUSED, STALE
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.simulation.tasks import Rules
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.track import OFF_ROAD
 from support import KEPT, fit_offline
@@ -41,9 +42,9 @@ class Day:
         return iter(self._blocks)
 
 
-def simulated(task, trials):
+def simulated(task, trials, keys=None):
     """The blocks of a run by hand, and its task."""
-    run = Simulation(Setup(task, trials, CHANNELS))
+    run = Simulation(Setup(task, trials, CHANNELS, rules=Rules(keys=keys)))
     return list(run.blocks()), run.task
 
 
@@ -102,6 +103,16 @@ def test_every_task_gets_its_own_scores_and_spoils_no_other_plots():
     alone, mixed = (sections(*each, model=model)["Recording"] for each in (blocks[:1], blocks[:4]))
     assert curves(mixed, "Velocity")
     assert mixed.facts["velocity R²"] == pytest.approx(alone.facts["velocity R²"], abs=0.02)
+
+
+def test_each_grid_is_scored_by_its_own_number_of_keys():
+    blocks, tasks = zip(*(simulated("grid", 4, keys) for keys in (12, None, 3)), strict=True)
+    report = sections(*blocks, told([(0, "task grid"), (1, "success")], 2))
+    *own, unsaid = rows(report["Tasks"])
+    assert [row["task"] for row in own] == ["grid, 144 keys", "grid", "grid, 9 keys"]
+    for row, task in zip(own, tasks, strict=True):
+        assert row["score"] == f"{task.scores()['bits_per_s']:.3g} achieved bits/s"
+    assert unsaid["score"] == "5.17 achieved bits/s"
 
 
 def test_a_cycling_model_is_scored_on_the_pedalling_of_a_mixed_day():
