@@ -1,6 +1,7 @@
 """The subject's display, for the commands that run a task."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
@@ -80,13 +81,15 @@ def shown(
 
 
 def wait_for_start(display: "SubjectDisplay", guidance: "Guidance | None") -> None:
-    """The subject can read the instruction meanwhile."""
+    """The instruction gets its time to be read, also on a page that starts by itself."""
     from spikeloop.lab.experiments.guidance import Phase
 
     if guidance:
         display.tell(guidance.then(Phase.READING))
     display.started.wait()
     if guidance:
+        read_at_s = display.first_seen_s + guidance.instruction.reading_s
+        time.sleep(max(read_at_s - time.monotonic(), 0))
         display.tell(guidance)
 
 

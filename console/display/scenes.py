@@ -36,11 +36,10 @@ def scene_of(task: AnyTask, frame: Frame, is_live: bool) -> dict[str, Any]:
     scene = {
         "cursor": frame.signals["cursor"],
         "target": shown_target(frame, is_live),
-        "window": WINDOW_CM,
         "dwelt": task.dwelt,
     }
     if isinstance(task, arm.Arm):
-        return {**scene, "kind": "space", "bounds": arm.BOUNDS_CM}
+        return {**scene, "kind": "space", "bounds": arm.BOUNDS_CM, "window": WINDOW_CM}
     return {**scene, "kind": "plane", "bounds": SCREEN_HIGH, **_choices(task, is_live)}
 
 
@@ -63,7 +62,7 @@ def outcome_of(task: AnyTask, frame: Frame, before: dict[str, Any] | None) -> di
 
 
 def _choices(task: CursorTask, is_live: bool) -> dict[str, Any]:
-    scene: dict[str, Any] = {}
+    scene: dict[str, Any] = {"window": task.window_cm}
     if task.under is not None and is_live:
         scene["under"] = task.under.real, task.under.imag
     if isinstance(task, Grid):

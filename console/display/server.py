@@ -54,6 +54,7 @@ class SubjectDisplay:
         self.started = threading.Event()
         self.mouse, self.timeline = Mouse(), Timeline()
         self.guidance = Guidance()
+        self.first_seen_s = 0.0  # when a page first connected, by the monotonic clock
         self._guard, self._send_behavior = guard, send_behavior
         self._pages: dict[web.WebSocketResponse, _Page] = {}
         self._task: AnyTask | None = None  # of this block, once it has shown a frame
@@ -137,6 +138,7 @@ class SubjectDisplay:
         socket = web.WebSocketResponse(timeout=_CLOSING_S, compress=False, max_msg_size=512)
         await socket.prepare(request)
         page = self._pages[socket] = _Page()
+        self.first_seen_s = self.first_seen_s or time.monotonic()
         sending = asyncio.create_task(self._send_views(socket, page))
         try:
             async for message in socket:

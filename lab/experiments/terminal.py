@@ -35,17 +35,20 @@ def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> P
     if isinstance(task, Keyboard) and task.opens_at is not None:
         target = task.opens_at
     cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
-    reach = 0.4 * WINDOW_CM * (1 + 1j)
+    reach = 0.4 * (WINDOW_CM if isinstance(task, Arm) else task.window_cm) * (1 + 1j)
     if with_target and not cmath.isnan(target):
         (bottom, left), (top, right) = _cell(target - reach), _cell(target + reach)
         mark = "#" if isinstance(task, CursorTask) and task.asks_for_click else "."
         for row in range(top, bottom + 1):
             cells[row][left : right + 1] = mark * (right + 1 - left)
+        if right - left < 2:  # or the cursor would hide it
+            cells[top][left - 1], cells[top][right + 1] = "[]"
     for place, letter in task.keys.items() if isinstance(task, Keyboard) else ():
         row, column = _cell(place)
         cells[row][column] = {DELETE: "<", " ": "_"}.get(letter, letter)
     row, column = _cell(cursor)
-    cells[row][column] = "O"
+    # A character is larger than a small key, so its place cannot say whether the cursor is on it.
+    cells[row][column] = "@" if isinstance(task, CursorTask) and task.under == target else "O"
     lines = [*map("".join, cells)]
     if isinstance(task, Keyboard):
         first = max(len(task.typed) - _COLUMNS // 2, 0)

@@ -20,7 +20,7 @@ from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, Rules, new_task
-from spikeloop.simulation.tasks.cursor import Radial8
+from spikeloop.simulation.tasks.cursor import Grid, Radial8
 from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import SPIKELOOP, eventually, refusal_of
 from support.clicking import clicking_model
@@ -34,13 +34,16 @@ COLOURS = """() => {
 # The box around the scene's pixels of one of the page's colours, and their number.
 FIND = """(name) => {
     const scene = document.getElementById("scene");
-    const hex = getComputedStyle(scene).getPropertyValue(`--${name}`).trim();
-    const colour = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
+    const matches = {
+        ok: (r, g, b) => g > r + 50 && g > b + 20,
+        bad: (r, g, b) => r > g + 100 && r > b + 100,
+        panel: (r, g, b) => r === 0x16 && g === 0x1c && b === 0x25,
+    }[name];
     const { data } = scene.getContext("2d").getImageData(0, 0, scene.width, scene.height);
     const [xs, ys] = [new Set(), new Set()];
     let pixels = 0;
     for (let at = 0; at < data.length; at += 4) {
-        if (data[at + 3] < 100 || colour.some((c, i) => Math.abs(data[at + i] - c) > 3)) continue;
+        if (data[at + 3] < 100 || !matches(data[at], data[at + 1], data[at + 2])) continue;
         xs.add((at / 4) % scene.width);
         ys.add(Math.floor(at / 4 / scene.width));
         pixels++;
@@ -254,6 +257,20 @@ def test_a_fit_shows_no_target_and_a_reload_brings_back_what_was_said(page):
     expect(page.locator("#card-title")).to_have_text("That did not work")
 
 
+@pytest.mark.parametrize("keys", [5, 24, 48])
+def test_a_key_of_any_size_is_drawn_to_scale_and_the_cursor_does_not_hide_it(page, keys):
+    screen = screen_of(task := Grid(keys=keys))
+    with display_of() as display:
+        show(display, screen, 0, 15, 0)
+        page.goto(display.address)
+        free = eventually(lambda: (found := page.evaluate(FIND, "ok"))["pixels"] and found)
+        cm = page.locator("#scene").bounding_box()["height"] / 30.9
+        assert free["width"] == pytest.approx(24 / keys * cm, abs=3)
+        show(display, screen, 0.01, task.target.real, task.target.imag)
+        eventually(lambda: page.evaluate(FIND, "ok")["pixels"] < free["pixels"])
+        assert page.evaluate(FIND, "ok")["pixels"] > 0.33 * free["pixels"]
+
+
 def test_a_tablet_that_is_turned_in_a_pause_draws_anew(page):
     with display_of() as display:
         show(display, screen_of(new_task("arm", 0, False, Rules(), False)), 0, 0, 0, 0, 0)
@@ -275,7 +292,7 @@ def test_a_tablet_that_is_turned_in_a_pause_draws_anew(page):
 def test_a_kiosk_starts_by_its_address_and_a_reload_displaces_no_later_page(page, browser):
     screen = screen_of(Radial8())
     with display_of() as display, browser.new_page() as later:
-        page.goto(display.address + "#start")
+        page.goto(display.address + "#autostart")
         assert display.started.wait(60)
         later.goto(display.address)
         later.locator("#start").click()

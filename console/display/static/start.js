@@ -33,7 +33,7 @@ export function showStart() {
 }
 
 export function followStart(onPress) {
-  if (!isStarted() && location.hash === "#start") remember();
+  if (!isStarted() && location.hash === "#autostart") remember();
   if (isStarted()) takeOver();
   byId("start").onclick = () => {
     remember();

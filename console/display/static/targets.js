@@ -16,12 +16,22 @@ function arc(pen, [x, y], radius, share, color, width) {
 }
 
 // Each key's middle and label, from the top left.
-function keysOf({ side = 0, window, labels }) {
+function keysOf({ side, window, labels = [] }) {
   const middle = (side - 1) / 2;
-  return Array.from({ length: side * side }, (_, index) => {
-    const [row, column] = [Math.floor(index / side), index % side];
-    return [window * (column - middle), window * (middle - row), labels?.[row][column]];
-  });
+  return labels.flatMap((letters, row) =>
+    [...letters].map((letter, column) => [window * (column - middle), window * (middle - row), letter]));
+}
+
+// One square and the gaps in it, since there may be thousands of keys.
+function drawGrid(pen, middle, side, half) {
+  const [[left, top], [right, bottom]] = square(middle, side * half);
+  const gap = Math.min(1.5, 0.08 * half);
+  box(pen, [left, top], [right, bottom], COLOR.panel);
+  for (let n = 1; n < side; n++) {
+    const offset = 2 * half * n;
+    box(pen, [left + offset - gap, top], [left + offset + gap, bottom], COLOR.page);
+    box(pen, [left, top + offset - gap], [right, top + offset + gap], COLOR.page);
+  }
 }
 
 export function drawPlane({ pen, width, height, rem }, scene, { outcome, cue }) {
@@ -29,14 +39,12 @@ export function drawPlane({ pen, width, height, rem }, scene, { outcome, cue }) 
   const scale = Math.min(width / bounds[0], height / bounds[1]) / 2.06;
   const at = ([x, y]) => [width / 2 + scale * x, height / 2 - scale * y];
   const half = (scale * scene.window) / 2;
-  const keys = keysOf(scene);
-  const gap = Math.min(1.5, 0.08 * half);
-  for (const key of keys) box(pen, ...square(at(key), half - gap), COLOR.panel);
+  if (scene.side) drawGrid(pen, at([0, 0]), scene.side, half);
   if (target[0] !== null) {
     const opacity = scene.window < 2 ? 0.9 : 0.55; // a small one is harder to find
     box(pen, ...square(at(target), half), cue ? COLOR.warn : COLOR.ok, opacity);
   }
-  for (const key of scene.labels ? keys : []) {
+  for (const key of keysOf(scene)) {
     pen.font = `${(key[2] in LABELS ? 0.5 : 1.1) * half}px sans-serif`;
     label(pen, LABELS[key[2]] ?? key[2], ...at(key), "center", opens_at ? COLOR.line : COLOR.text);
   }

@@ -9,21 +9,26 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
+from rich.console import Console
+from rich.live import Live
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.trials import recorded_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
 from spikeloop.lab.experiments.calibration import Schedule, calibrate
+from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.lab.experiments.interleaving import Design, compare
 from spikeloop.lab.experiments.live import Interrupted, connect
-from spikeloop.lab.experiments.terminal import draw
+from spikeloop.lab.experiments.terminal import TerminalDisplay, draw
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.reports import write_report
+from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
-from spikeloop.simulation.tasks.cursor import Radial8
+from spikeloop.simulation.tasks.cursor import Grid, Radial8
+from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import ROOT, SPIKELOOP, eventually, refusal_of, result_of, simulated_model
 
 
@@ -212,3 +217,30 @@ def test_the_terminal_shows_the_cursor_above_and_right_of_a_central_target():
     target_rows = [number for number, row in enumerate(rows) if "." in row]
     assert cursor_row < min(target_rows)
     assert rows[cursor_row].index("O") > rows[target_rows[0]].rindex(".")
+
+
+@pytest.mark.parametrize("keys", [24, 48])
+def test_the_terminal_shows_a_small_key_under_the_cursor(keys):
+    task = Grid(keys=keys)
+    task.update(0, task.target)
+    assert {"[", "@", "]"} <= set(draw(task, task.target).renderable.plain)
+
+
+def test_the_terminal_gives_the_instruction_the_progress_and_the_cue_in_24_lines():
+    def lines():
+        with console.capture() as captured:
+            console.print(live.get_renderable())
+        return [line.strip() for line in captured.get().splitlines()]
+
+    console = Console(width=80)
+    live, screen = Live(console=console), screen_of(task := Radial8(select="cued"))
+    display = TerminalDisplay(live)
+    guidance = Guidance(Phase.RUNNING, instruction_for(task, 1), 1, (0.25, 0.5))
+    display.tell(guidance)
+    display(task, screen.show(0, 0, Output([0, 0], None)), Command())
+    words, bar, cue, *scene = lines()
+    assert ("Try to move" in words, bar[-3:], cue, len(scene) <= 21) == (True, "25%", "Click", True)
+    display(task, screen.show(10**9, 0, Output([0, 0], None)), Command())
+    display.tell(guidance.then(Phase.FITTING))
+    _, bar, status, *scene = lines()
+    assert (bar[-3:], status, "." in "".join(scene)) == ("50%", "One moment…", False)
