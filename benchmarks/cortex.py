@@ -1,10 +1,24 @@
 """The simulated arrays and subject beside the published figures that they were fitted to.
 
-    python benchmarks/cortex.py [ARRAY...]
+    python benchmarks/cortex.py [fitted] [snr] [ARRAY...]
 
 The sizes were fitted on arrays 100 to 107, so the default, 0 to 4, are arrays that the fit never
-met. Each has 192 channels, and reaches by hand on `center-out`. Nothing here closes a loop through
-a decoder. A cell is the mean over arrays, and then the range.
+met. A cell is the mean over arrays, and then the range.
+
+`fitted`: each array has 192 channels, and reaches by hand on `center-out`. No loop is closed.
+
+`snr`: measures that were published for the participant T5, and that the fit did not use. A `fit-kf`
+from the hand steers a block, and a `refit-kf` from that block steers `random-target`. The crossings
+of that run are scored.
+
+- Wilson et al. (github.com/guyhwilson/nonstationarities) take unsmoothed 20 ms bins, less each
+  trial's first 200 ms and those within 0.3 of the workspace, here 6 cm, of the target. They regress
+  the vector to the target on the counts, which gives u, and fit u = a p + noise, with p the unit
+  vector to the target. The SNR is a / sd(noise), on the same bins. The held-out figure is of a
+  regression on the first 200 s, scored on the next 200. So are the noise's correlations.
+- Willsey et al. (github.com/WillseyBCILab/BCI_Finger_Decoding_Quadcopter) take 50 ms bins from 200
+  to 700 ms into each trial, 20 principal components and six folds. The directional SNR is the mean
+  output along the aim over the RMS across it. They used band power and finger movements.
 """
 
 import sys
@@ -14,7 +28,9 @@ from functools import partial
 
 import numpy as np
 
+from models import fit_for_control
 from spikeloop.core.limits import MS, SECOND
+from spikeloop.decoders.intention import showings
 from spikeloop.decoders.pipeline.offline import UNGUARDED, decode
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import mean_r_squared
@@ -52,6 +68,18 @@ PUBLISHED = {
     "…watching with control": "none found",
     "The hand on `random-target` (s/cm)": "0.055",
     "Offset at which the subject holds off a bias of 10 cm/s (cm)": "",
+}
+
+CALIBRATION_TRIALS, STEERED_TRIALS = 120, 500
+BLOCK_S, LONG_BLOCK_S, NEAR_CM = 200, 600, 6
+PARTICIPANT = {
+    f"SNR on {BLOCK_S} s": "1.85; quartiles 1.53 and 2.59",
+    f"…on {LONG_BLOCK_S} s": "",
+    f"…fitted on {BLOCK_S} s, and held out": "",
+    "Correlation of the noise after 20 ms": "",
+    "…100 ms": "",
+    "Directional SNR": "about 1.65",
+    "Success rate of the run": "",
 }
 
 
@@ -148,20 +176,109 @@ def measure(kind, array):
     return [figure for part in parts for figure in part(kind, array)]
 
 
+def steered(kind, channels, array):
+    """The run, and its success rate.
+
+    A decoder from the hand alone has a bias. The aim then mostly opposes it, and the regression's
+    intercept would pass for signal.
+    """
+    setup = Setup("center-out", CALIBRATION_TRIALS, channels, array, 10 * array, cortex=kind)
+    model = fit_for_control("fit-kf", [Simulation(setup).recorded()])
+    block = Simulation(replace(setup, seed=setup.seed + 1, assist=0.3), model)
+    model = fit_for_control("refit-kf", [block.recorded()])
+    setup = replace(setup, task="random-target", trials=STEERED_TRIALS, seed=setup.seed + 2)
+    run = Simulation(setup, model)
+    return run.recorded(), run.task.scores()["success_rate"]
+
+
+def aiming(recording, bin_ms):
+    """For each bin: the counts, the vector to the target, its time and its time in the trial."""
+    data = bin_recording(recording, bin_ms * MS)
+    assert len(data) * data.bin_s >= LONG_BLOCK_S
+    rows, starts = np.arange(len(data)), showings(data)[0]
+    in_trial = rows - starts[np.searchsorted(starts, rows, side="right") - 1]
+    error = data.signals["target"] - data.signals["cursor"]
+    return data.counts * 1.0, error, rows * data.bin_s, in_trial * bin_ms
+
+
+def regression(inputs, outputs):
+    """Least squares with an intercept, as a function of new inputs."""
+    mean = inputs.mean(axis=0)
+    weights = np.linalg.lstsq(inputs - mean, outputs)[0]
+    return lambda new: (new - mean) @ weights + outputs.mean(axis=0)
+
+
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def wilson(recording):
+    counts, error, t_s, in_trial_ms = aiming(recording, 20)
+    used = (in_trial_ms >= 200) & (np.linalg.norm(error, axis=1) >= NEAR_CM)
+
+    def signal_and_noise(fitted, scored):
+        fitted, scored = used & fitted, used & scored
+        output = regression(counts[fitted], error[fitted])(counts[scored])
+        aim = unit(error[scored])
+        size = (output * aim).sum(axis=1).mean()
+        noise = np.full(error.shape, np.nan)
+        noise[scored] = output - size * aim
+        return size / noise[scored].std(), noise
+
+    first, long = t_s < BLOCK_S, t_s < LONG_BLOCK_S
+    held_out, noise = signal_and_noise(first, ~first & (t_s < 2 * BLOCK_S))
+    noise -= np.nanmean(noise, axis=0)
+    alike = [np.nanmean(noise[lag:] * noise[:-lag]) / np.nanvar(noise) for lag in (1, 5)]
+    return *(signal_and_noise(rows, rows)[0] for rows in (first, long)), held_out, *alike
+
+
+def willsey(recording):
+    counts, error, t_s, in_trial_ms = aiming(recording, 50)
+    used = (in_trial_ms >= 200) & (in_trial_ms < 700) & (t_s < BLOCK_S)
+    counts, aim = counts[used], unit(error[used])
+    fold, output = 6 * np.arange(len(aim)) // len(aim), np.zeros_like(aim)
+    for own in (fold == number for number in range(6)):
+        axes = np.linalg.svd(counts[~own] - counts[~own].mean(axis=0), full_matrices=False)[2]
+        components = counts @ axes[:20].T
+        output[own] = regression(components[~own], aim[~own])(components[own])
+    turned = (output @ (1, 1j)) / (aim @ (1, 1j))  # so that the aim is the real axis
+    return turned.real.mean() / np.sqrt(np.mean(turned.imag**2))
+
+
+def signal_to_noise(kind, channels, array):
+    recording, success_rate = steered(kind, channels, array)
+    return [*wilson(recording), willsey(recording), success_rate]
+
+
 def cell(values):
     if np.isnan(values).any():
         return ""
     return f"{np.mean(values):.2g} ({min(values):.2g} to {max(values):.2g})"
 
 
-def main(*arrays):
-    arrays, rows = [int(array) for array in arrays] or range(5), defaultdict(list)
-    for kind in KINDS:
-        figures = np.transpose(Workers().map(partial(measure, kind), arrays))
-        for name, values in zip(PUBLISHED, figures, strict=True):
+def tabulate(published, real, columns, arrays):
+    """`columns` has, for each heading, a function from an array to its figures."""
+    rows = defaultdict(list)
+    for figures_of in columns.values():
+        figures = np.transpose(Workers().map(figures_of, arrays))
+        for name, values in zip(published, figures, strict=True):
             rows[name].append(cell(values))
-    header = ["", "Real", *(f"`{kind}`" for kind in KINDS)]
-    print_table(header, [[name, PUBLISHED[name], *cells] for name, cells in rows.items()])
+    print_table(["", real, *columns], [[name, published[name], *rows[name]] for name in rows])
+
+
+def main(*words):
+    arrays = [int(word) for word in words if word.isdigit()] or range(5)
+    tables = [word for word in words if not word.isdigit()] or ("fitted", "snr")
+    if "fitted" in tables:
+        columns = {f"`{kind}`": partial(measure, kind) for kind in KINDS}
+        tabulate(PUBLISHED, "Real", columns, arrays)
+    if "snr" in tables:
+        columns = {
+            f"`{kind}`, {channels}": partial(signal_to_noise, kind, channels)
+            for kind in ("typical", "poor")
+            for channels in (CHANNELS, 96)
+        }
+        tabulate(PARTICIPANT, "T5, 192 channels", columns, arrays)
 
 
 if __name__ == "__main__":
