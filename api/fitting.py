@@ -106,7 +106,7 @@ def _checked_options(decoder: str, given: dict[str, Any], purpose: str) -> dict[
 
 def _clicking(click: Any) -> Clicking | None:
     if isinstance(click, Mapping):
-        return Clicking(**options_as(ClickSettings, click).model_dump())
+        return Clicking(**options_as(ClickSettings, click).model_dump(exclude_unset=True))
     if click not in (None, True, False):
         raise InputError(
             "click is True, False or a mapping of settings, such as {'threshold': 0.9}"
@@ -116,7 +116,7 @@ def _clicking(click: Any) -> Clicking | None:
 
 @dataclass(frozen=True)
 class Tuned:
-    """`model` has the `gain` and `smooth_ms` that were chosen.
+    """`model` has the `gain`, `smooth_ms` and `exponent` that were chosen, and those of any click.
 
     The two rates are what the simulated user reached with them and without. `held_out` is False if
     the errors came from data that the model was fitted on, which flatters it.
@@ -129,6 +129,9 @@ class Tuned:
     model: Model
     gain: float
     smooth_ms: float
+    exponent: float
+    click_threshold: float | None
+    click_hold_ms: float | None
     selections_per_minute: float
     untuned_per_minute: float
     held_out: bool
@@ -142,13 +145,14 @@ def tune(
     split: float = 0.0,
     reach: _Length | None = None,
     target_radius: _Length | None = None,
-    dwell_ms: Annotated[float, Field(ge=0, le=5000)] = 500,
+    dwell_ms: Annotated[float, Field(ge=0, le=5000)] | None = None,
 ) -> Tuned:
-    """Choose the gain and smoothing with which a simulated user selects targets fastest.
+    """Choose the output settings with which a simulated user selects targets fastest.
 
     The user meets the model's own errors: those that it keeps from its fit, or those after
     `split` in the `recordings`, less its training data. The targets lie about `reach` apart, in the
-    model's units, and the cursor must stay within `target_radius` of one for `dwell_ms`.
+    model's units, and the cursor must stay within `target_radius` of one for `dwell_ms`. With no
+    dwell given, it is 500 ms, unless the model has a click to select with.
 
     >>> tuned = api.tune(model, "day1.mcap", split=0.8)
     >>> tuned.held_out, tuned.selections_per_minute >= tuned.untuned_per_minute
@@ -159,4 +163,15 @@ def tune(
     if recordings is not None:
         record = unseen_velocities(fitted, sources_of(recordings), split)
     found = tuning.tune(fitted, targets, record)
-    return Tuned(Model(fitted.tuned(found.gain, found.smooth_ms)), *found)
+    click = found.click
+    return Tuned(
+        Model(found.applied_to(fitted)),
+        found.gain,
+        found.smooth_ms,
+        found.exponent,
+        click.threshold if click else None,
+        click.hold_ms if click else None,
+        found.selections_per_minute,
+        found.untuned_per_minute,
+        found.held_out,
+    )

@@ -4,9 +4,7 @@ from spikeloop.decoders.base import CONTROL
 from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
 from spikeloop.lab.experiments.blocks import SimulatedRunner
-from spikeloop.lab.experiments.calibration import calibrate
-from spikeloop.lab.experiments.simulation import Setup
-from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.lab.experiments.calibration import Schedule, calibrate
 
 
 def fit_offline(decoder, recordings, options=None, **spec):
@@ -18,6 +16,5 @@ def fit_for_control(decoder, recordings, click=None, **options):
     return fit(FitSpec(decoder, options, CONTROL, click=click), recordings)
 
 
-def calibrate_simulated(decoder, channels, schedule, array=0, seed=0, cortex="ideal", day=0):
-    setup = Setup("center-out", 0, channels, array, conditions=Conditions(day=day), cortex=cortex)
-    return calibrate(SimulatedRunner(setup), decoder, schedule, seed)
+def calibrate_simulated(channels=192, array=0, seed=0, cortex="typical", day=0, **schedule):
+    return calibrate(SimulatedRunner.on(channels, array, cortex, day), Schedule(**schedule), seed)

@@ -1,8 +1,11 @@
-from typing import Annotated
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .closed_loop import Seed, SubjectEndpoint, live_rig
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.protocol.names import GATED, TYPICAL, CortexKind
+from .closed_loop import CORTEX_HELP, Array, Day, Seed, SubjectEndpoint, live_rig
 from .common import (
     CONTROL,
     Endpoint,
@@ -15,25 +18,46 @@ from .common import (
     Output,
     Port,
     Token,
+    progress_bars,
     show,
 )
 from .display import DISPLAY_PORT, InBrowser, Site, shown
 
+if TYPE_CHECKING:
+    from spikeloop.lab.experiments.calibration import Stage
+
+_SIMULATED_ONLY = ("array", "channels", "cortex", "day")
+_LIVE_ONLY = ("subject", "display")
+
 
 def calibrate(
+    context: typer.Context,
     output: Output,
-    decoder: Annotated[str, typer.Option(help="Any cursor decoder.")] = "refit-kf",
-    trials: Annotated[
-        int | None, typer.Option(min=6, max=10_000, help="Trials in each stage. Default: 40.")
-    ] = None,
-    quick: Annotated[
-        bool, typer.Option("--quick", help="About a minute: fewer trials, learning as it goes.")
-    ] = False,
-    features: FeaturesOption = None,
+    decoder: Annotated[str, typer.Option(help="Any cursor decoder.")] = GATED,
     click: Annotated[
         bool, typer.Option("--click", help="Ask for a click on each target, and learn it too.")
     ] = False,
+    seconds: Annotated[
+        float | None,
+        typer.Option(min=20, max=3600, help="Go on this long. Default: while more data helps."),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Stop after a minute, even if more data would help.")
+    ] = False,
+    trials: Annotated[
+        int | None, typer.Option(min=6, max=10_000, help="Trials in each block. Default: 9.")
+    ] = None,
+    features: FeaturesOption = None,
     seed: Seed = 0,
+    simulate: Annotated[
+        bool, typer.Option("--simulate", help="Use no daemon, but a simulated array and subject.")
+    ] = False,
+    array: Array = 0,
+    channels: Annotated[
+        int, typer.Option(min=1, max=MAX_CHANNELS, help="How many to simulate.")
+    ] = 192,
+    cortex: Annotated[CortexKind, typer.Option(help=CORTEX_HELP)] = TYPICAL,
+    day: Day = 0,
     subject: SubjectEndpoint = None,
     display: InBrowser = False,
     host: Host = "127.0.0.1",
@@ -45,30 +69,67 @@ def calibrate(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Calibrate without movement, against the running daemon: watch, assisted control, refit."""
+    """Calibrate without movement, in about a minute: watch, steer with help, steer alone."""
+    from spikeloop.core.errors import InputError
     from spikeloop.core.files import check_output
-    from spikeloop.core.log import log
     from spikeloop.decoders.registry import find_decoder
     from spikeloop.lab.experiments import calibration
-    from spikeloop.lab.experiments.blocks import LiveRunner
+    from spikeloop.lab.experiments.blocks import LiveRunner, Runner, SimulatedRunner
 
+    _check_flags(context, simulate)
+    if quick and seconds:
+        raise InputError("--quick and --seconds both set the length; drop one")
     find_decoder(decoder)
     check_output(output, force)
-    stages, site = [], Site(host, port, token, allow_host) if display else None
-    with live_rig(endpoint, subject, key) as rig, shown(rig, site) as screen:
-        schedule = calibration.Schedule.of(trials, quick, features, click)
-        for stage in calibration.calibrate(LiveRunner(rig, screen), decoder, schedule, seed):
-            scores = stage.task.scores()
-            some = {name: scores[name] for name in ("success_rate", "time_to_target_s")}
-            stages.append({"assist": stage.assist, **some})
-            rounded = {name: value and round(value, 2) for name, value in stages[-1].items()}
-            log.info("a stage is done", **rounded)
-    stage.model.save(output, force)
-    result: dict[str, object] = {
+    schedule = calibration.Schedule(decoder, seconds, quick, trials, features, click)
+    with ExitStack() as stack:
+        runner: Runner
+        if simulate:
+            runner = SimulatedRunner.on(channels, array, cortex, day)
+            progress = stack.enter_context(progress_bars())
+            result = calibration.calibrate(runner, schedule, seed, _log_stage, progress)
+        else:
+            rig = stack.enter_context(live_rig(endpoint, subject, key))
+            site = Site(host, port, token, allow_host) if display else None
+            runner = LiveRunner(rig, stack.enter_context(shown(rig, site)))
+            result = calibration.calibrate(runner, schedule, seed, _log_stage)
+        result.model.save(output, force)
+    click_found = result.model.meta.click
+    summary = {
         "path": str(output),
-        "id": stage.model.id,
+        "id": result.model.id,
         "decoder": decoder,
-        "stages": stages,
+        "seconds": round(result.seconds, 1),
+        "control": result.verdict,
+        "predicted_bits_per_s": round(result.bits_per_s, 2),
+        "stages": [_scores_of(stage) for stage in result.stages],
+        **({"click": click_found.model_dump()} if click_found else {}),
+        "simulated": runner.simulated,
     }
-    result |= {"click": found.model_dump()} if (found := stage.model.meta.click) else {}
-    show({**result, "simulated": rig.simulated}, as_json)
+    show(summary, as_json)
+
+
+def _check_flags(context: typer.Context, simulate: bool) -> None:
+    from spikeloop.core.errors import InputError
+
+    for name in _LIVE_ONLY if simulate else _SIMULATED_ONLY:
+        source = context.get_parameter_source(name)
+        if source and source.name == "COMMANDLINE":
+            remedy = "needs a daemon; drop it or" if simulate else "chooses a simulated array; add"
+            raise InputError(f"--{name} {remedy} --simulate")
+
+
+def _scores_of(stage: "Stage") -> dict[str, Any]:
+    scores = stage.task.scores()
+    return {
+        "assist": stage.assist,
+        "success_rate": scores["success_rate"],
+        "time_to_target_s": scores["time_to_target_s"],
+    }
+
+
+def _log_stage(stage: "Stage") -> None:
+    from spikeloop.core.log import log
+
+    rounded = {name: value and round(value, 2) for name, value in _scores_of(stage).items()}
+    log.info("a block is done", **rounded)

@@ -78,9 +78,11 @@ def _fit(
         bool, typer.Option("--click-on-holds", help="With no click signal, click at each stop.")
     ] = False,
     click_threshold: Annotated[
-        float | None, typer.Option(help="P(click) to exceed. Default: 0.95.")
+        float | None, typer.Option(help="P(click) to exceed. Default: tuned.")
     ] = None,
-    click_hold_ms: Annotated[float | None, typer.Option(help="For this long. Default: 30.")] = None,
+    click_hold_ms: Annotated[
+        float | None, typer.Option(help="For this long. Default: tuned.")
+    ] = None,
     click_refractory_ms: Annotated[
         float | None, typer.Option(help="Between clicks. Default: 400.")
     ] = None,
@@ -158,6 +160,7 @@ def _summary(model: dict[str, Any]) -> dict[str, Any]:
             f"over the last {held_out['bins'] * bin_s:.0f} s"
         )
     steers = not find_decoder(model["decoder"]).locomotion
+    settings = ("gain", "smooth_ms", "exponent")
     return {
         **{name: model[name] for name in ("path", "id", "decoder", "channels", "bin_ms")},
         "trained_s": round(sum(day["bins"] for day in model["training"]) * bin_s, 1),
@@ -165,7 +168,7 @@ def _summary(model: dict[str, Any]) -> dict[str, Any]:
             {"file": d["file"], **d["left_out"]} for d in model["training"] if "left_out" in d
         ],
         "held_out_r2": score,
-        "steers_with": {name: model[name] for name in ("gain", "smooth_ms")} if steers else None,
+        "steers_with": {name: model[name] for name in settings} if steers else None,
         "click": model["click"]
         and {name: model["click"][name] for name in ("clicks", "separation")},
         "simulated": any(day["simulated"] for day in model["training"]),

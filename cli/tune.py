@@ -18,14 +18,17 @@ def tune(
     target_radius: Annotated[
         float | None, typer.Option(help="Half a target's width. Default: a sixth of --reach.")
     ] = None,
-    dwell_ms: Annotated[float, typer.Option(help="The hold that selects a target.")] = 500,
+    dwell_ms: Annotated[
+        float | None,
+        typer.Option(help="The hold that selects. Default: 500, or the model's click."),
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write the tuned model here.")
     ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Choose a model's gain and smoothing, by simulating a user who meets its own errors."""
+    """Choose a model's gains, smoothing and click for a size of target, by simulating its user."""
     from spikeloop import api
     from spikeloop.core.errors import InputError
     from spikeloop.core.files import check_output

@@ -58,7 +58,7 @@ class Options(BaseModel):
     target_radius: float | None = Field(
         default=None,
         gt=0,
-        description="Half the target's width, for --relabel. Default: a sixth of the usual reach.",
+        description="Half the target's width, for --relabel. Default: the task's, or reach / 6.",
     )
     lead_ms: float = Field(
         default=0,
@@ -124,6 +124,8 @@ class Decoder:
     # Up to 16, for a step that finds its places in `out` with `position_at` and `velocity_at`.
     most_dims: int = FIRST_DIMS
     dim_names: tuple[str, ...] = ()  # if its dimensions always mean the same
+    # True if its step also gives `out[MAGNITUDE]`, by which the output stage gates the velocity.
+    gated: bool = False
 
     def check_dims(self, name: str, dims: int) -> None:
         if dims > self.most_dims:

@@ -1,8 +1,10 @@
 """Intention relabelling: the subject is taken to mean "straight at the target" throughout.
 
 Gilja et al. (2012) apply it to a closed-loop cursor (ReFIT), Fan et al. (2014) to the hand (FIT).
+How hard the subject pushed a cursor follows from the target's distance (Willett et al. 2017).
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,12 +13,17 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Ints
-from .data import Binned, known_rows
+from spikeloop.protocol.names import TARGET_RADIUS
+from .data import Binned, known_rows, runs
+from .low_pass import low_pass
 
 _RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach
-_REACTION_S = 0.2
+_REACH_S = 0.5  # the label of a full push is the speed that covers the usual reach in this time
+_REACTION_S = (0.16, 0.26)  # after a new target appears, the subject turns to it within this span
+_SEEN_LATE_S = 0.1  # the cursor that the subject answers is this old
+_PUSH_RISE_S = 0.04
+_SETTLING_S = 0.4  # into a rest
 _STRAY_BINS = 2  # a block may catch the last sample of the run before it
-_FASTEST_QUANTILE = 0.995  # above it are jumps, as when the cursor is recentred
 
 
 class Aim(NamedTuple):
@@ -26,12 +33,14 @@ class Aim(NamedTuple):
     inside: NDArray[np.bool_]  # for each bin, whether it is within the acceptance window
     starts: Ints  # as from `showings`
     stops: Ints
+    radius: float
 
 
 def find_aim(data: Binned, radius: float | None = None) -> Aim:
     """Compare the position with the target, bin by bin. A hand's error loses any `target_offset`.
 
-    `radius` is half the square window's width, in units: by default, a sixth of `usual_reach`.
+    `radius` is half the square window's width, in units. By default it is what the task sent, or
+    else a sixth of `usual_reach`.
     """
     position, target = data.position(), data.signals.get("target")
     if position is None or target is None or position.shape != target.shape:
@@ -46,10 +55,10 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
             "cursor, and for reaches by hand --relabel hand"
         )
     starts, stops = showings(data)
-    radius = radius or _usual_radius(target[starts])
+    radius = radius or _sent_radius(data) or _usual_radius(target[starts])
     if position is not data.signals.get("cursor"):  # which shares the target's screen
         error = error - target_offset(error[stops - 1], radius)
-    return Aim(error, np.abs(error).max(axis=1) <= radius, starts, stops)
+    return Aim(error, np.abs(error).max(axis=1) <= radius, starts, stops, radius)
 
 
 def showings(data: Binned) -> tuple[Ints, Ints]:
@@ -59,6 +68,11 @@ def showings(data: Binned) -> tuple[Ints, Ints]:
     changes = (target[1:] != target[:-1]).any(axis=1) | (np.diff(data.segment) != 0)
     starts = np.flatnonzero(shown & np.append(True, changes))
     return starts, np.flatnonzero(shown & np.append(changes, True)) + 1
+
+
+def _sent_radius(data: Binned) -> float:
+    sent = data.signals.get(TARGET_RADIUS, np.zeros((0, 1)))
+    return float(np.nanmedian(sent)) if np.isfinite(sent).any() else 0.0
 
 
 def _usual_radius(targets: Floats) -> float:
@@ -133,25 +147,66 @@ def _check_targets(data: Binned) -> None:
 
 
 def relabel(data: Binned, source: str, radius: float | None = None) -> Binned:
-    """Velocity keeps its speed, points at the target, and is zero inside the target's window.
+    """Replace the velocity by one that points at the target. `radius` is as for `find_aim`.
 
-    That is v ← |v| e / |e|, with e = target - position. `source` is "cursor" (Gilja et al. 2012) or
-    "hand" (Fan et al. 2014). `radius` is as for `find_aim`.
+    `source` is "hand" or "cursor".
     """
     if source == "cursor":
         data = _cursor_only(data)
-    aim, recorded = find_aim(data, radius), data.velocity()
+    velocity = _push(data, radius) if source == "cursor" else _turned(data, radius)
+    return replace(data, signals={**data.signals, "velocity": velocity})
+
+
+def _turned(data: Binned, radius: float | None) -> Floats:
+    """v ← |v| e / |e|, with e = target - position, and 0 in the window (Fan et al. 2014)."""
+    aim = find_aim(data, radius)
+    recorded = data.velocity()
     speed = np.linalg.norm(recorded, axis=1, keepdims=True)
-    if source == "cursor" and np.isfinite(speed).any():
-        speed = np.minimum(speed, np.nanquantile(speed, _FASTEST_QUANTILE))
     distance = np.linalg.norm(aim.error, axis=1, keepdims=True)
     velocity = speed * aim.error / np.where(aim.inside[:, None], np.inf, distance)
-    if source == "hand":  # with no target to go by, the hand itself is the best guess
-        velocity = np.where(np.isfinite(distance), velocity, recorded)
-    else:  # assist and decoder noise move the cursor before the subject has reacted
-        for start in aim.starts:
-            velocity[start : start + round(_REACTION_S / data.bin_s)] = np.nan
-    return replace(data, signals={**data.signals, "velocity": velocity})
+    # With no target to go by, the hand itself is the best guess.
+    return np.where(np.isfinite(distance), velocity, recorded)
+
+
+def _push(data: Binned, radius: float | None) -> Floats:
+    """v ∝ e / (|e| + reach / 6), with e from the cursor to the target as the subject saw them.
+
+    The cursor's own speed says more of the last decoder than of the subject. The cursor of this
+    very bin would be wrong too: it holds noise that the subject has yet to see.
+    """
+    aim = find_aim(data, radius)
+    target = data.signals["target"]
+    reach = usual_reach(target[aim.starts]) or aim.radius / _RADIUS_PER_REACH
+    knee = _RADIUS_PER_REACH * reach
+    cursor = _earlier(data, target - aim.error, _SEEN_LATE_S)
+    error = _earlier(data, target, sum(_REACTION_S) / 2) - cursor
+    distance = np.linalg.norm(error, axis=1, keepdims=True)
+    push = (reach + knee) / _REACH_S * error / (distance + knee)
+    known = known_rows(push) & known_rows(aim.error)
+    first, stop = (round(seconds / data.bin_s) for seconds in _REACTION_S)
+    age = data.bins_since_break()
+    for start in aim.starts:
+        # What came before a recording or a break is unknown.
+        known[start + (first if age[start] else 0) : start + stop] = False
+    risen = low_pass(np.nan_to_num(push), math.exp(-data.bin_s / _PUSH_RISE_S))
+    risen[~known] = np.nan
+    risen[_asked_to_rest(data)] = 0.0
+    return risen
+
+
+def _asked_to_rest(data: Binned) -> NDArray[np.bool_]:
+    """A task that shows no target, and still sends `click`, is giving a rest."""
+    click = data.signals.get("click", np.full((len(data), 1), np.nan))
+    resting = known_rows(click) & ~known_rows(data.signals["target"])
+    for start, _ in runs(resting):
+        resting[start : start + round(_SETTLING_S / data.bin_s)] = False
+    return resting
+
+
+def _earlier(data: Binned, values: Floats, seconds: float) -> Floats:
+    """Each bin's values from this long before, or from the start of its unbroken stretch."""
+    back = np.minimum(data.bins_since_break(), round(seconds / data.bin_s))
+    return values[np.arange(len(data)) - back]
 
 
 def _cursor_only(data: Binned) -> Binned:

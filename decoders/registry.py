@@ -13,6 +13,7 @@ DECODERS = {
     "cycling": ".cycling",
     "cycling-speed": ".cycling.speed",
     "fit-kf": ".linear.fit_kf",
+    "gated": ".linear.gated",
     "gru": ".rnn.gru",
     "kalman": ".linear.kalman",
     "mrnn": ".rnn.mrnn",

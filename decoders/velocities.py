@@ -1,15 +1,20 @@
 """A record of what a model decoded beside what was meant, from which its cursor is tuned."""
 
+from typing import Any, NamedTuple, Self
+
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
 from .base import HAND_LAG_MS
 from .data import Binned, known_rows
 from .intention import labelled, usual_reach
+from .pipeline.features import as_inputs
 from .pipeline.model import Model
-from .pipeline.offline import UNGUARDED, decode
+from .pipeline.offline import UNGUARDED, Decoding
 from .pipeline.output import OutputSettings
+from .pipeline.running import Running
 
 # A model keeps one of these: the first is from data that it was not fitted on.
 HELD_OUT, FITTED = "held_out_velocities", "fitted_velocities"
@@ -18,26 +23,61 @@ ROW_NS = 20 * MS
 _MOST_ROWS, _SETTLING_S = 6000, 0.5
 
 
-def velocities(model: Model, data: Binned) -> Floats:
-    """Rows of 20 ms: the intended velocity, the decoded one, the reach, and 1 if intent is known.
+class Recorded(NamedTuple):
+    """Rows of 20 ms. Velocities are rows × dims, in units per second."""
 
-    That is rows × (2·dims + 2), with velocities in units per second and the reach in units.
-    The decoded velocity is the decoder's own, before any gain or smoothing. The reach is the usual
-    step between targets, or 0 if there are none.
-    """
+    intended: Floats  # zero where it is not known
+    decoded: Floats  # the decoder's own, before any gain, smoothing or gate
+    magnitude: Floats | None  # of a gated decoder, in full pushes
+    reach: Floats  # the usual step between targets, in units, or 0 if there are none
+    known: NDArray[np.bool_]
+
+    @classmethod
+    def of(cls, record: Floats) -> Self:
+        """A record has those as its columns: rows × (2·dims + 2), and one more if gated."""
+        dims = record.shape[1] // 2 - 1
+        magnitude = record[:, -3] if record.shape[1] % 2 else None
+        intended, decoded = np.hsplit(record[:, : 2 * dims], 2)
+        return cls(intended, decoded, magnitude, record[:, -2], record[:, -1] > 0)
+
+
+def kept_velocities(model: Model) -> Floats | None:
+    """The model's own record, if it has a sound one."""
+    record = model.arrays.get(HELD_OUT, model.arrays.get(FITTED, np.zeros(0)))
+    columns = 2 * model.meta.dims + 2 + model.decoder.gated
+    return record if record.shape[1:] == (columns,) and len(record) > 1 else None
+
+
+def velocities(model: Model, data: Binned) -> Floats:
+    """Make the record that `Recorded.of` takes apart, from the end of `data`."""
     data = data.valid_only()
     source = "cursor" if model.meta.options.get("relabel") == "cursor" else "none"
     lead_ms = 0 if source == "cursor" else HAND_LAG_MS
     data = labelled(data, source, model.meta.options.get("target_radius"), lead_ms)
     stop = int(np.flatnonzero(known_rows(data.velocity())).max(initial=0)) + 1
     data = data.take(slice(max(stop - _MOST_ROWS * ROW_NS // data.bin_ns, 0), stop))
-    bare = model.tuned(1.0, 0.0)
-    decoded = decode(bare, data, OutputSettings(hold_idle=False), UNGUARDED).velocity
+    bare = model.tuned(1.0, 0.0).motion._replace(gated=False)
+    never_held = OutputSettings(hold_idle=False, click_threshold=1)
+    decoding = Decoding(bare, Running(model), model.meta.center, never_held, UNGUARDED)
+    counts = as_inputs(data, model.meta.features, model.arrays).counts
+    output = decoding.steps(counts, data.valid, data.after_breaks())
+    decoded = [output.velocity, output.magnitude] if model.decoder.gated else [output.velocity]
     intended = data.velocity()
     known = known_rows(intended) & (np.arange(len(data)) * data.bin_s >= _SETTLING_S)
-    rows = np.arange(0, len(data) * data.bin_ns, ROW_NS) // data.bin_ns
-    reach = np.full(len(data), usual_reach(data.signals.get("target", intended[:0])))
-    return np.column_stack([np.where(known[:, None], intended, 0), decoded, reach, known])[rows]
+    reach = usual_reach(data.signals.get("target", intended[:0]))
+    intended = np.where(known[:, None], intended, 0)
+    moved = _in_rows(np.column_stack([intended, *decoded]), data.bin_ns)
+    all_known = _in_rows(known[:, None], data.bin_ns) > 1 - 1e-6
+    return np.column_stack([moved, np.full(len(moved), reach), all_known])
+
+
+def _in_rows(values: NDArray[Any], bin_ns: int) -> Floats:
+    """The mean over each row's time, as a cursor would sum it."""
+    bin_edges = np.arange(len(values) + 1) * bin_ns
+    row_edges = np.arange(0, bin_edges[-1] + 1, ROW_NS)
+    sums = np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])
+    at_edges = np.column_stack([np.interp(row_edges, bin_edges, column) for column in sums.T])
+    return np.diff(at_edges, axis=0) * bin_ns / ROW_NS
 
 
 def with_velocities(model: Model, name: str, record: Floats) -> Model:

@@ -237,6 +237,10 @@ class Client:
             raise Refused("that is too large to send; name the model in the config and reload")
         return int(self._long_request("load", model=data, shadow=bool(shadow))["seq"])
 
+    def unload(self) -> int:
+        """Go on with no live model, so that only assist can move the cursor."""
+        return self._change("unload")
+
     def promote(self, id: str | None = None) -> int:
         """Exchange the shadow and the live decoder; with `id`, only if the shadow is that model."""
         return self._change("promote", **({"id": id} if id else {}))

@@ -11,6 +11,7 @@ TASK_EVENT = "task "  # and then its name, at the start of each run
 KEY_EVENT = "key "  # and then what was typed, which only the session may hold
 ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
+GATED = "gated"  # the decoder that is used where none is named
 SHOWN = "shown"  # a target, after a rest
 TRACK_TASKS = ("cycling", "speed-tracking", "steering")  # in which the subject pedals
 GRID_SIDE = 6  # keys in a row of the tasks named "grid" and "keyboard", by default

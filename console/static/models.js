@@ -17,7 +17,7 @@ export function showModels({ status, blocks, decoders, fit, models }) {
   setText("block-size", describeBlock(blocks.find(({ name }) => name === byId("block").value)));
   if (!byId("decoder").length) {
     fill("decoder", decoders, (name) => make("option", {}, name));
-    byId("decoder").value = status.model?.decoder ?? "ndf";
+    byId("decoder").value = status.model?.decoder ?? "gated";
   }
   const features = byId("features");
   features.hidden = features.labels[0].hidden = status.features !== "both";

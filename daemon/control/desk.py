@@ -146,6 +146,8 @@ class Control:
                 if self._loading:
                     raise InputError("a model is still being prepared; promote once it is loaded")
                 rig.promote(self._has_faulted(rig.plan.shadow), expected)
+            case requests.Simple(op="unload"):
+                rig.unload()
             case requests.Simple(op="drop_shadow"):
                 rig.shadow(None)
 

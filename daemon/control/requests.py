@@ -19,7 +19,7 @@ class _Request(Table):
 
 
 class Simple(_Request):
-    op: Literal["status", "drop_shadow", "end_block", "save"]
+    op: Literal["status", "unload", "drop_shadow", "end_block", "save"]
 
 
 class StartOrPause(_Request):

@@ -83,6 +83,9 @@ class Rig:
         if not self._placed:
             self.recenter(None)
 
+    def unload(self) -> None:
+        self._change(active=None)
+
     def shadow(self, running: Running | None) -> None:
         if running and running.model.meta.bin_ns != self.plan.bin_ns:
             raise InputError(

@@ -15,6 +15,7 @@ from .reference import Reference
 from .windows import windows_in
 
 _REACTION_S, _LOOK_BACK_S, _SELECTING_S, _PATIENCE_S = 0.3, 5.0, 0.4, 10.0
+_SEEN_LATE_S = 0.1
 _NEAR, _FULL_PUSH = 0.15, 0.3  # distances from the goal, as shares of the usual first one
 
 
@@ -40,7 +41,10 @@ def toward_targets(history: History) -> Floats:
     A target that keeps moving is pursued, so only a leap calls for a reaction.
     """
     windows, rows = history.windows, np.arange(len(history.follows))
-    error, reach = windows.target - windows.cursor, _usual_distance(windows.target - windows.cursor)
+    # This window's cursor holds the decoder's newest errors, which would count against it.
+    seen = windows.cursor[np.maximum(rows - history.follows * windows_in(_SEEN_LATE_S), 0)]
+    error = windows.target - seen
+    reach = _usual_distance(error)
     step = np.linalg.norm(np.diff(windows.target, axis=0, prepend=np.nan), axis=1)
     shown = np.maximum.accumulate(np.where((step <= _NEAR * reach) & history.follows, 0, rows))
     error[(rows - shown < windows_in(_REACTION_S)) | (rows - shown > windows_in(_PATIENCE_S))] = (

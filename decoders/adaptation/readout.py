@@ -15,8 +15,8 @@ import numpy as np
 
 from spikeloop.core.native import Floats
 from ..data import known_rows
+from ..linear.encoding import Noise
 from ..low_pass import low_pass
-from ..pipeline.channels import principal_axes
 from .history import History
 from .method import Knowledge
 from .reference import Reference
@@ -25,7 +25,7 @@ from .windows import WINDOW_S, windows_in
 _LEAST_S, _TIME_CONSTANT_S, _PRIOR_S, _SLOW_AVERAGE_S, _OFFSET_S = 5.0, 300.0, 10.0, 150.0, 30.0
 _FOLD_S, _FOLDS, _LEAST_STRENGTH, _LEAST_SIGMAS = 2.0, 4, 0.15, 3.0
 _LEAST_CORRELATION = 0.3
-_NOISE_FACTORS, _SLOW_NOISE = 12, 2.0
+_LEAST_VARIANCE = 0.2  # of a channel's standardised counts
 _SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 _NETWORKS_FAVOUR = 1.15
 _BY_HAND = (0.5, 0.9)  # shares of its speed
@@ -44,7 +44,7 @@ def refit_readout(
     weights, taken_for = history.recency(_TIME_CONSTANT_S)[rows], np.argsort(known.order)
     y, x = scores - weights @ scores / weights.sum(), pushes - weights @ pushes / weights.sum()
     folds, plain = np.arange(len(x)) // windows_in(_FOLD_S) % _FOLDS, _tuning(y, x, weights)
-    noise = _Noise(y - x @ plain.T)
+    noise = Noise(y - x @ plain.T, _LEAST_VARIANCE)
     if not _shows_intention(y, x, noise, known.tuning[taken_for]):
         return known
 
@@ -91,34 +91,7 @@ def _tuning(y: Floats, x: Floats, weights: Floats, prior: Floats | None = None) 
     return np.linalg.solve(weighted @ x + seed * np.eye(dims), seeded).T
 
 
-class _Noise:
-    """Q as a few shared factors and each channel's own variance, which little data can tell."""
-
-    def __init__(self, residuals: Floats) -> None:
-        windows, channels = residuals.shape
-        self._scale = np.sqrt(np.maximum((residuals**2).mean(axis=0), 0.2))[:, None]
-        z = residuals / self._scale.T / np.sqrt(windows)
-        self._axes, variances = principal_axes(z, min(_NOISE_FACTORS, channels))
-        # Chance alone gives variances up to the edge of Marchenko and Pastur. Shared noise is slow,
-        # so a cursor sums more of it than a window shows.
-        excess = _SLOW_NOISE * np.maximum(variances - (1 + np.sqrt(channels / windows)) ** 2, 0)
-        self._removed = excess / (1 + excess)
-
-    def solve(self, columns: Floats) -> Floats:
-        scaled = columns / self._scale
-        shared = self._axes * self._removed @ (self._axes.T @ scaled)
-        return np.asarray((scaled - shared) / self._scale)
-
-    def product(self, one: Floats, other: Floats) -> float:
-        return float((one * self.solve(other)).sum() + 1e-300)
-
-    def readout(self, tuning: Floats) -> Floats:
-        """Dims × channels, from standardised counts to the push."""
-        heard = self.solve(tuning).T
-        return np.asarray(np.linalg.pinv(heard @ tuning, 1e-3) @ heard)
-
-
-def _shows_intention(y: Floats, x: Floats, noise: _Noise, usual: Floats) -> bool:
+def _shows_intention(y: Floats, x: Floats, noise: Noise, usual: Floats) -> bool:
     """Whether two halves agree on a tuning, beyond chance and near its usual size."""
     half = np.arange(len(x)) < len(x) // 2  # slow noise would make neighbours agree
     one, other = (_tuning(y, x, 1.0 * rows) for rows in (half, ~half))

@@ -8,18 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.limits import MAX_DIMS, SECOND
 from spikeloop.core.native import Floats, Ints
+from ..linear.encoding import window_means
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.inputs import adjustment_params, input_memory
 from ..pipeline.kernels import adjust_inputs, correct_velocity, run_step
 from ..pipeline.model import Model
 from ..pipeline.places import OUT_SIZE, velocity_at
-from ..velocities import FITTED, HELD_OUT
+from ..velocities import ROW_NS, Recorded, kept_velocities
 from .windows import WINDOW_S
 
 _RESPONSE_S, _STATES = 0.5, 6
-_LAGS_S = (0.05, 0.3)
+_LAGS_S = (0.005, 0.3)
 _NUDGE = 0.5  # in a channel's spreads
 _FULL_PUSH_QUANTILE, _FULL_PUSH_OF_PEAK = 0.9, 0.4
 
@@ -91,12 +92,13 @@ class Reference:
         return np.asarray(self.spread[:, None] * moved @ np.linalg.pinv(weights.T @ moved, 1e-6))
 
     @cached_property
-    def _record(self) -> list[Floats] | None:
-        """Intended and decoded velocities from the end of training. A model of 0.1.0 has none."""
-        arrays = self.model.arrays
-        record = arrays.get(HELD_OUT, arrays.get(FITTED, np.zeros(0)))
-        sound = record.shape[1:] == (2 * self.model.meta.dims + 2,) and len(record) > 1
-        return np.hsplit(record[:, :-2], 2) if sound else None
+    def _record(self) -> tuple[Floats, Floats] | None:
+        """Windows of intended and decoded velocity in training. A model of 0.1.0 has none."""
+        record = kept_velocities(self.model)
+        width = round(WINDOW_S * SECOND / ROW_NS)
+        if record is None or len(record) < 2 * width:
+            return None
+        return Recorded.of(window_means(record, width))[:2]
 
     @cached_property
     def full_speed(self) -> float:

@@ -2,6 +2,9 @@
 
 The states' Gaussians share one covariance, taken over 100 ms. Neighbouring bins share much of their
 noise, so a single bin's covariance would count the same evidence many times over, and click on it.
+
+A subject clicks while hardly moving, so with one state for all movement, stillness would pass for
+a click, and care for rest. Two more states therefore lie on the line from resting to moving.
 """
 
 from typing import Any
@@ -14,14 +17,20 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 from ..data import Binned, runs
+from ..linear.encoding import Noise
 from .labels import UNKNOWN, label_states
 from .settings import Clicking
 from .step import CLICKING, MOVING, RESTING, STATES
 
-_GRAIN_S, _WINDOW_S = 0.02, 0.1
+_GRAIN_S, WINDOW_S = 0.02, 0.1
 _LAGS_S = np.arange(-0.3, 0.51, 0.02)
 _MOST_VALUES = 1 << 25
 FEWEST_CLICKS, _LEAST_REST_S, _FOLDS = 10, 3.0, 5
+_MARGIN_S = 0.1  # around a click, in which the subject may or may not be clicking
+_SLOWER = np.array([0.15, 0.5])  # each slower state's share of the way from resting to moving
+_SLOW, _MEDIUM = STATES, STATES + 1
+# The slowest lasts nearly as rest does, or any steady slow movement would be taken for rest.
+_STAYS_S = {MOVING: 0.3, _MEDIUM: 0.3, _SLOW: 3.0, RESTING: 10.0}
 _WEAK = 2.0  # a separation below this misses clicks or makes false ones
 
 
@@ -61,12 +70,13 @@ class ClickFit:
             )
         if not (idle := bool((states == RESTING).sum() * grain_s >= _LEAST_REST_S)):
             states[states == RESTING] = MOVING
-        length = max(round(_WINDOW_S / grain_s), 1)
+        length = max(round(WINDOW_S / grain_s), 1)
         starts = np.arange(0, len(grains) - length + 1, max(length // 2, 1))
         windows = sum(grains[starts + step] for step in range(length)) / np.float64(length)
         windows, floor = np.asarray(windows, np.float64), self._floor / (length * self._width)
         lag = _best_lag(windows, starts + length // 2, states, grain_s, floor)
-        spanned = np.stack([_shifted(states, lag)[starts + step] for step in range(length)])
+        sure = _without_margins(_shifted(states, lag), round(_MARGIN_S / grain_s))
+        spanned = np.stack([sure[starts + step] for step in range(length)])
         pure = (spanned == spanned[0]).all(axis=0) & (spanned[0] != UNKNOWN)
         weights, offsets, separation = _emissions(windows[pure], spanned[0, pure], idle, floor)
         if separation < _WEAK:
@@ -79,7 +89,7 @@ class ClickFit:
         return self._settings.model_copy(update=found), {
             "click_weights": weights / (length * self._width),
             "click_offsets": offsets / (length * self._width),
-            "click_transitions": _transitions(states, idle, self._width),
+            "click_transitions": _transitions(states, idle, self._width, grain_s),
         }
 
 
@@ -88,13 +98,18 @@ def _shifted(states: Ints, lag: int) -> Ints:
     return padded[abs(lag) - lag :][: len(states)]
 
 
+def _without_margins(states: Ints, margin: int) -> Ints:
+    near = np.convolve(states == CLICKING, np.ones(2 * margin + 1), "same") > 0
+    return np.where(near & (states != CLICKING), UNKNOWN, states)
+
+
 def _best_lag(windows: Floats, middles: Ints, states: Ints, grain_s: float, floor: float) -> int:
     """In grains. Cortex leads a button, but follows a cue."""
     centred = windows - windows.mean(axis=0)
     lags = np.unique(np.round(_LAGS_S / grain_s).astype(int))
     clicking = np.stack([_shifted(states, lag)[middles] == CLICKING for lag in lags])
     means = clicking @ centred / np.maximum(clicking.sum(axis=1, keepdims=True), 1)
-    distances = (means.T * np.linalg.solve(_covariance(centred, floor), means.T)).sum(axis=0)
+    distances = (means.T * Noise(centred, floor).solve(means.T)).sum(axis=0)
     return int(lags[distances.argmax()])
 
 
@@ -119,10 +134,18 @@ def _emissions(
         axes, origin = _discriminants(windows[folds != fold], states[folds != fold], floor)
         held_out[folds == fold] = (windows[folds == fold] - origin) @ axes
     means = _means(held_out, states)
-    scatter = np.atleast_2d(np.cov((held_out - means[states]).T))
+    residuals = held_out - means[states]
+    if idle:
+        residuals = residuals[states != MOVING]  # which vary in how hard the subject pushes
+        means = np.vstack(
+            [means, means[RESTING] + np.outer(_SLOWER, means[MOVING] - means[RESTING])]
+        )
+        used = len(means)
+    scatter = np.atleast_2d(np.cov(residuals.T))
     precision = np.linalg.pinv(scatter, hermitian=True)
     axes, origin = _discriminants(windows, states, floor)
-    weights, offsets = np.zeros((STATES, windows.shape[1])), np.zeros(STATES)
+    weights = np.zeros((max(used, STATES), windows.shape[1]))
+    offsets = np.zeros(len(weights))
     weights[:used] = means @ precision @ axes.T
     offsets[:used] = -weights[:used] @ origin - (means @ precision * means).sum(axis=1) / 2
     apart = np.delete(means, CLICKING, axis=0) - means[CLICKING]
@@ -136,25 +159,26 @@ def _means(values: Floats, states: Ints) -> Floats:
 def _discriminants(windows: Floats, states: Ints, floor: float) -> tuple[Floats, Floats]:
     """Σ⁻¹(μⱼ - μ₀) as columns, and μ₀, the mean while moving."""
     means = _means(windows, states)
-    covariance = _covariance(windows - means[states], floor)
-    return np.linalg.solve(covariance, (means[1:] - means[MOVING]).T), means[MOVING]
+    noise = Noise(windows - means[states], floor)
+    return noise.solve((means[1:] - means[MOVING]).T), means[MOVING]
 
 
-def _covariance(centred: Floats, floor: float) -> Floats:
-    """Shrunk toward its diagonal by Ledoit and Wolf's rule, for windows that overlap by half."""
-    scale = np.sqrt(np.maximum(centred.var(axis=0), floor))
-    z, identity = centred / scale, np.eye(len(scale))
-    correlation = z.T @ z / len(z)
-    error = (((z**2).sum(axis=1) ** 2).mean() - (correlation**2).sum()) / (len(z) / 2)
-    share = np.clip(error / max(((correlation - identity) ** 2).sum(), 1e-12), 0.01, 1)
-    np.fill_diagonal(correlation, 1)
-    return np.asarray(((1 - share) * correlation + share * identity) * np.outer(scale, scale))
-
-
-def _transitions(states: Ints, idle: bool, bins_per_grain: int) -> Floats:
-    """Counted frequencies per bin. Each change counts once more, so that none is impossible."""
-    known, counted = states[states != UNKNOWN], np.ones((STATES, STATES))
-    np.add.at(counted, (known[:-1], known[1:]), 1)
-    counted[:, RESTING] *= idle
-    per_grain = counted / counted.sum(axis=1, keepdims=True)
-    return np.asarray(np.eye(STATES) + (per_grain - np.eye(STATES)) / bins_per_grain)
+def _transitions(states: Ints, idle: bool, bins_per_grain: int, grain_s: float) -> Floats:
+    """Per bin. Clicks begin and end as often as they were counted to, and once more."""
+    known = states[states != UNKNOWN]
+    clicking = known == CLICKING
+    changes = np.count_nonzero(np.diff(clicking)) / 2 + 1
+    presses = changes / (np.count_nonzero(known == MOVING) + 2)
+    releases = changes / (np.count_nonzero(clicking) + 2)
+    moving = [MOVING, _SLOW, _MEDIUM] if idle else [MOVING]
+    per_grain = np.zeros((STATES + len(moving) - 1,) * 2)
+    per_grain[CLICKING, moving] = releases / len(moving)
+    per_grain[RESTING, moving] = grain_s / _STAYS_S[RESTING] / len(moving)
+    per_grain[moving, CLICKING] = presses
+    if idle:
+        for state in moving:
+            per_grain[state, moving] = grain_s / _STAYS_S[state] / (len(moving) - 1)
+        per_grain[_SLOW, RESTING] = grain_s / _STAYS_S[_SLOW]
+    np.fill_diagonal(per_grain, 0)
+    per_bin = per_grain / np.maximum(per_grain.sum(axis=1, keepdims=True), 1) / bins_per_grain
+    return np.asarray(per_bin + np.diag(1 - per_bin.sum(axis=1)))

@@ -8,13 +8,13 @@ import math
 from spikeloop.core.compiled import kernel
 from spikeloop.core.native import Floats, Record, matrix, vector
 from ..pipeline.affine import affine
-from ..pipeline.places import ABOVE_S, BARRED_S, CLICKED, P_CLICK, P_IDLE, RELEASED
+from ..pipeline.places import ABOVE_S, BARRED_S, CLICKED, P_CLICK, P_IDLE, P_SLOWER, RELEASED
 
 MOVING, CLICKING, RESTING = range(3)
-STATES = 3
+STATES = 3  # and then any slower kinds of movement
 WEIGHTS, OFFSETS, TRANSITIONS, _EVIDENCE = range(4)  # of its parameters; the last is room to work
 
-_RELEASE_BELOW = 0.5
+RELEASE_BELOW = 0.5
 _IDLE_ABOVE = 0.9
 _AFTER_TROUBLE_S = 0.15
 
@@ -23,22 +23,32 @@ _AFTER_TROUBLE_S = 0.15
 def update_belief(params: int, counts: Floats, out: Floats) -> None:
     """pₜ(j) ∝ N(countsₜ; μⱼ, Σ) Σᵢ Aᵢⱼ pₜ₋₁(i). With one Σ, the log-likelihoods are linear.
 
-    After Kao et al. (2017). `counts` has each channel's counts per bin. p is kept in `out[P_CLICK]`
-    and `out[P_IDLE]`, and moving has the rest.
+    After Kao et al. (2017). `counts` has each channel's counts per bin. p is in `out[P_CLICK]`,
+    `out[P_IDLE]` and `out[P_SLOWER:]`, and moving has the rest.
     """
     evidence, transitions = vector(params, _EVIDENCE), matrix(params, TRANSITIONS)
     affine(matrix(params, WEIGHTS), counts, vector(params, OFFSETS), evidence)
     clicking, resting = out[P_CLICK], out[P_IDLE]
-    moving, most = max(1 - clicking - resting, 0.0), -math.inf
-    for j in range(STATES):
+    states = len(evidence)
+    moving = 1 - clicking - resting
+    for i in range(STATES, states):
+        moving -= out[P_SLOWER + i - STATES]
+    moving = max(moving, 0.0)
+    most = -math.inf
+    for j in range(states):
         prior = moving * transitions[MOVING, j] + clicking * transitions[CLICKING, j]
-        evidence[j] += math.log(prior + resting * transitions[RESTING, j])
+        prior += resting * transitions[RESTING, j]
+        for i in range(STATES, states):
+            prior += out[P_SLOWER + i - STATES] * transitions[i, j]
+        evidence[j] += math.log(prior)
         most = max(most, evidence[j])
     total = 0.0
-    for j in range(STATES):
+    for j in range(states):
         evidence[j] = math.exp(evidence[j] - most)
         total += evidence[j]
     out[P_CLICK], out[P_IDLE] = evidence[CLICKING] / total, evidence[RESTING] / total
+    for i in range(STATES, states):
+        out[P_SLOWER + i - STATES] = evidence[i] / total
 
 
 @kernel
@@ -50,7 +60,7 @@ def decide_click(stage: Record, barred: bool, out: Floats) -> None:
     out[CLICKED], out[BARRED_S] = 0.0, max(out[BARRED_S] - stage.bin_s, 0.0)
     if barred:
         out[RELEASED], out[BARRED_S] = 0.0, max(out[BARRED_S], _AFTER_TROUBLE_S)
-    elif out[P_CLICK] < _RELEASE_BELOW:
+    elif out[P_CLICK] < RELEASE_BELOW:
         out[RELEASED] = 1.0
     above = out[RELEASED] != 0 and out[P_CLICK] > stage.click_threshold
     out[ABOVE_S] = out[ABOVE_S] + stage.bin_s if above else 0.0
@@ -67,4 +77,4 @@ def is_idle(stage: Record, out: Floats) -> bool:
 @kernel
 def is_about_to_click(stage: Record, out: Floats) -> bool:
     """The attempt leaks into the decoded velocity, and would push the cursor off its target."""
-    return bool(stage.holds_clicking and out[RELEASED] != 0 and out[P_CLICK] >= _RELEASE_BELOW)
+    return bool(stage.holds_clicking and out[RELEASED] != 0 and out[P_CLICK] >= RELEASE_BELOW)

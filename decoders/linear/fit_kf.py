@@ -9,23 +9,22 @@ Position is known, so it has no uncertainty and its share of the counts is subtr
 import numpy as np
 from pydantic import Field
 
-from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Ints, Pointer, matrix, vector
 from spikeloop.core.progress import Progress
-from ..base import RELABEL_HELP, Arrays, Decoder, Options, Relabel, expect_shapes
+from ..base import RELABEL_HELP, Arrays, Decoder, Relabel, expect_shapes
 from ..data import Binned, known_rows, varies
 from ..pipeline.affine import affine
 from ..pipeline.places import position_at, velocity_at
 from ..pipeline.program import Program
-from .kalman import fit_observations
+from .kalman import KalmanOptions, fit_dynamics, fit_observations
 from .steady_state import correlated_filter, correlated_without, spread
 
 _TRANSITION, _GAIN, _DRIVE, _FEEDBACK, _LOW, _HIGH = range(6)
 _STATE, _NEXT_STATE = range(2)
 
 
-class FitKfOptions(Options):
+class FitKfOptions(KalmanOptions):
     blend: float = Field(
         default=1.0, ge=1, le=1, description="Always 1: this filter decodes no position."
     )
@@ -40,26 +39,19 @@ def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
     """
     kinematics = data.kinematics()
     known = known_rows(kinematics)
-    pairs = np.flatnonzero(known[1:] & known[:-1] & (data.bins_since_break()[1:] > 0))
-    if len(pairs) < 20:
-        raise InputError(
-            "too few consecutive bins have kinematics; give more data, or import with "
-            "--continuous if the trials follow without gaps"
-        )
     position, velocity = np.hsplit(kinematics, 2)
-    dynamics = np.linalg.lstsq(velocity[pairs], velocity[pairs + 1], rcond=1e-10)[0].T
-    drift = velocity[pairs + 1] - velocity[pairs] @ dynamics.T
+    dynamics, state_noise = fit_dynamics(np.where(known[:, None], velocity, np.nan), data, options)
     progress("regression", 1, 2)
 
     center = kinematics[known].mean(axis=0)
     scale = np.where(varies(kinematics[known]), kinematics[known].std(axis=0), np.inf)
     used = data.informative_channels()
     loadings, mean, noise = fit_observations(
-        (kinematics[known] - center) / scale, data.counts[known][:, used], data.noise_floor
+        (kinematics[known] - center) / scale, data.counts[known][:, used], data, options.noise_ms
     )
     loadings = loadings / scale
     by_position, by_velocity = np.hsplit(loadings, 2)
-    state_noise, at_origin = drift.T @ drift / len(pairs), mean - loadings @ center
+    at_origin = mean - loadings @ center
     steady = correlated_filter(
         dynamics, state_noise, by_velocity, noise, at_origin, used, data.channels
     )

@@ -11,7 +11,7 @@ from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays
-from ..data import Binned, known_rows
+from ..data import Binned, float_chunks, known_rows
 
 _FINEST_TAP_MS = 15  # the paper's bin; finer bins share a tap
 _MOST_REGRESSORS = 4096  # more channels get fewer, wider taps
@@ -26,15 +26,18 @@ def fit_readout(
     ridge: float | None,
     progress: Progress,
     least_variance: float = 0.0,
+    targets: Floats | None = None,
 ) -> Arrays:
     """The readout arrays of `steps.py`, from inputs of bins × n to the kinematics of `data`.
 
     `ridge` is relative to the mean variance of the regressors. If it is None, position and
     velocity each get the one that does best on the last fifth of `data`. An input that varies less
-    than `least_variance` is penalised for the shortfall, or it would get a huge weight.
+    than `least_variance` is penalised for the shortfall, or it would get a huge weight. `targets`
+    are the kinematics with further columns, which get the velocity's penalty.
     """
     taps, width = _taps(history_ms, data.bin_ns, inputs.shape[1])
-    widths, targets = np.full(taps, width), data.kinematics()
+    widths = np.full(taps, width)
+    targets = data.kinematics() if targets is None else targets
     usable, age = known_rows(targets), data.bins_since_break()
     if not data.is_cut_into_trials(taps * width):
         usable &= age >= taps * width - 1
@@ -58,7 +61,10 @@ def fit_readout(
         moments.complete(inputs.shape[1])
         moments.raise_variances(np.repeat(least_variance / widths, inputs.shape[1]) * len(part))
         parts.append(moments)
-    ridges = _best_ridges(parts, progress) if ridge is None else np.full(len(target_mean), ridge)
+    ridges = np.full(len(target_mean), ridge or 0.0)
+    if ridge is None:
+        dims = data.velocity().shape[1]
+        ridges[:dims], ridges[dims:] = _best_ridges(parts, dims, progress)
     whole = _Moments(*(early + late for early, late in zip(*parts, strict=True)))
     solution = np.empty_like(whole.xy)
     for value in np.unique(ridges):
@@ -71,6 +77,18 @@ def fit_readout(
         "lag_tap": np.repeat(np.arange(len(widths), dtype=np.float64), widths),
         "lag_weight": np.repeat(1 / widths, widths),
     }
+
+
+def read_out(arrays: Arrays, data: Binned) -> Floats:
+    """What the step gives with these arrays, bins × outputs, starting afresh after each break."""
+    age = data.bins_since_break()
+    outputs = np.tile(arrays["offset"], (len(data), 1))
+    for tap, (weights, bias) in enumerate(zip(arrays["weights"], arrays["bias"], strict=True)):
+        projected = np.vstack([chunk @ weights.T for _, chunk in float_chunks(data.counts)]) + bias
+        for lag in np.flatnonzero(arrays["lag_tap"] == tap):
+            rows = np.flatnonzero(age >= lag)
+            outputs[rows] += arrays["lag_weight"][lag] * projected[rows - lag]
+    return outputs
 
 
 def _taps(history_ms: float, bin_ns: int, inputs: int) -> tuple[int, int]:
@@ -152,12 +170,13 @@ class _Moments(NamedTuple):
         return np.asarray(cho_solve(cho_factor(penalised.T, overwrite_a=True), self.xy))
 
 
-def _best_ridges(parts: list[_Moments], progress: Progress) -> Floats:
+def _best_ridges(parts: list[_Moments], dims: int, progress: Progress) -> Floats:
+    """For the position, and for the velocity."""
     (early, late), errors = parts, []
     for done, ridge in enumerate(_RIDGES, 1):
         solution = early.solve(ridge)
         errors.append((solution * (late.xx @ solution - 2 * late.xy)).sum(axis=0))
         progress("choosing the penalty", done, len(_RIDGES))
     # Dimensions choose together: a short last fifth may hold little movement along one of them.
-    by_kind = np.reshape(errors, (len(_RIDGES), 2, -1))
-    return np.repeat(_RIDGES[by_kind.sum(axis=2).argmin(axis=0)], by_kind.shape[2])
+    by_kind = np.array(errors)[:, : 2 * dims].reshape(len(_RIDGES), 2, dims)
+    return np.asarray(_RIDGES[by_kind.sum(axis=2).argmin(axis=0)])

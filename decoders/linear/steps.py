@@ -19,20 +19,21 @@ from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
 from ..pipeline.affine import affine
-from ..pipeline.places import position_at, velocity_at
+from ..pipeline.places import MAGNITUDE, position_at, velocity_at
 from ..pipeline.program import Program
 
 _WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)
 _PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)
 
 
-def history_program(arrays: Arrays, channels: int, dims: int) -> Program:
+def history_program(arrays: Arrays, channels: int, dims: int, magnitude: bool = False) -> Program:
     """From the readout arrays, which give units and units per second.
 
     `weights` is taps × 2·dims × channels, `bias` is taps × 2·dims and `offset` is 2·dims. `lag_tap`
-    and `lag_weight` have a value for each lag, in bins from zero.
+    and `lag_weight` have a value for each lag, in bins from zero. With `magnitude`, that is one
+    more output after the 2·dims.
     """
-    return Program(history_step, *_readout_arrays(arrays, channels, dims))
+    return Program(history_step, *_readout_arrays(arrays, channels, 2 * dims + magnitude))
 
 
 def state_space_program(arrays: Arrays, channels: int, dims: int) -> Program:
@@ -42,13 +43,13 @@ def state_space_program(arrays: Arrays, channels: int, dims: int) -> Program:
     """
     states = arrays["drive"].size
     expect_shapes(arrays, transition=(states, states), gain=(states, channels), drive=(states,))
-    params, memory = _readout_arrays(arrays, states, dims)
+    params, memory = _readout_arrays(arrays, states, 2 * dims)
     params += [arrays["transition"], arrays["gain"], arrays["drive"]]
     return Program(state_space_step, params, [*memory, np.zeros(states), np.zeros(states)])
 
 
-def _readout_arrays(arrays: Arrays, inputs: int, dims: int) -> tuple[list[Floats], list[Floats]]:
-    outputs, lags = 2 * dims, arrays["lag_tap"].size
+def _readout_arrays(arrays: Arrays, inputs: int, outputs: int) -> tuple[list[Floats], list[Floats]]:
+    lags = arrays["lag_tap"].size
     taps = arrays["bias"].size // outputs
     expect_shapes(
         arrays,
@@ -97,4 +98,7 @@ def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
         out[position_at(d)] = offset[d] + due[d]
         out[velocity_at(d)] = offset[dims + d] + due[dims + d]
         due[d] = due[dims + d] = 0.0
+    if outputs > 2 * dims:
+        out[MAGNITUDE] = offset[2 * dims] + due[2 * dims]
+        due[2 * dims] = 0.0
     clock[0] = now + 1 if now + 1 < lags else 0

@@ -27,7 +27,7 @@ from spikeloop.protocol.messages import BLANKED, FAULT, HELD, IDLE, PAUSED, STAL
 from ..click.step import decide_click, is_about_to_click, is_idle, update_belief
 from .affine import affine
 from .guard import guard_inputs
-from .moving import STAGE, move_cursor
+from .moving import STAGE, move_cursor, stop_cursor
 from .places import CLICKED, P_CLICK, velocity_at
 
 # The input stage's parameters and memory, as `inputs` packs them.
@@ -102,7 +102,7 @@ def decode_bin(
         decide_click(slot.stage, stopped or verdict != 0, decoded)
         flags |= IDLE if not stopped and is_idle(slot.stage, decoded) else 0
     if flags & (PAUSED | STALE | FAULT | IDLE) or is_about_to_click(slot.stage, decoded):
-        vel[:] = 0.0
+        stop_cursor(decoded, vel)
     else:
         move_cursor(slot.stage, decoded, pos, vel)
     return flags, verdict

@@ -58,7 +58,7 @@ class Model:
     def motion(self) -> Motion:
         meta = self.meta
         usual = meta.bin_ns, meta.dims, meta.blend, meta.peak_speed, meta.gain, meta.smooth_ms
-        return Motion(*usual, meta.peak_speeds, meta.click)
+        return Motion(*usual, meta.peak_speeds, meta.click, meta.exponent, self.decoder.gated)
 
     @property
     def follows_baseline(self) -> bool:
@@ -134,9 +134,11 @@ class Model:
         today = adjustment.todays_statistics(self.arrays) if adjustment else None
         return Model(self.meta, {**self.arrays, **today}) if today else self
 
-    def tuned(self, gain: float, smooth_ms: float) -> "Model":
-        changed = {"version": MODEL_VERSION, "gain": gain, "smooth_ms": smooth_ms}
-        return Model(ModelMeta.model_validate(self.meta.model_dump() | changed), self.arrays)
+    def tuned(self, gain: float, smooth_ms: float, exponent: float = 1.0) -> "Model":
+        changed = self.with_meta(
+            gain=gain, smooth_ms=smooth_ms, exponent=exponent, predicted_per_minute=None
+        ).meta
+        return Model(ModelMeta.model_validate(changed.model_dump()), self.arrays)
 
     @cached_property
     def file(self) -> bytes:

@@ -23,7 +23,7 @@ from spikeloop.protocol.dimensions import DimNames
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 from ..click.settings import Clicking
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
 MAX_MODEL_BYTES = 256 << 20
 _META = "model.json"
 _UNREADABLE = (
@@ -48,6 +48,8 @@ class ModelMeta(BaseModel):
     peak_speed: float = Field(gt=0, lt=1e100)
     gain: float = Field(default=1.0, gt=0, le=100)
     smooth_ms: float = Field(default=0.0, ge=0, le=10_000)
+    exponent: float = Field(default=1.0, ge=0.1, le=4)  # of the nonlinear gain
+    predicted_per_minute: float | None = None  # selections, by the tuning that chose those three
     units: str = ""
     options: dict[str, Any] = {}
     training: list[dict[str, Any]] = []

@@ -18,7 +18,7 @@ from .inputs import ChannelSettings
 from .kernels import SLOT, decode_bin, is_click, p_click_to_send, start_afresh
 from .model import Model
 from .output import Motion, OutputSettings, make_stage
-from .places import OUT_SIZE
+from .places import MAGNITUDE, OUT_SIZE
 from .running import Running
 
 _PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
@@ -32,6 +32,7 @@ class Decoded(NamedTuple):
     velocity: Floats  # bins × dims, in units per second
     verdicts: Ints  # the guard's, for each bin
     buttons: Records  # the click decoder's answer in each bin, as a BUTTON
+    magnitude: Floats  # a gated decoder's in each bin, in full pushes; otherwise 0
 
     @staticmethod
     def join(parts: Sequence["Decoded"]) -> "Decoded":
@@ -113,13 +114,14 @@ class Decoding:
             flags |= _FRESH * fresh
         track, scratch = np.zeros((len(counts), 2, self.dims)), np.zeros(self._channels)
         buttons = np.zeros(len(counts), BUTTON)
+        magnitude = np.zeros(len(counts))
         ready = counts.dtype == np.float64 and counts.flags.carray
         for rows, chunk in [(slice(None), counts)] if ready else float_chunks(counts):
             state = self.decoded, self._cursor
-            _decode_rows(
-                self._slot, flags[rows], chunk, scratch, *state, track[rows], buttons[rows]
-            )
-        return Decoded(track[:, 0], track[:, 1], flags, buttons)  # the flags are now the verdicts
+            arguments = self._slot, flags[rows], chunk, scratch, *state
+            _decode_rows(*arguments, track[rows], buttons[rows], magnitude[rows])
+        verdicts = flags  # which the kernel has overwritten
+        return Decoded(track[:, 0], track[:, 1], verdicts, buttons, magnitude)
 
 
 def decode(
@@ -145,6 +147,7 @@ def _decode_rows(
     cursor: Floats,
     track: Floats,
     buttons: Records,
+    magnitude: Floats,
 ) -> None:
     pos, vel = cursor[0], cursor[1]
     for row in range(len(counts)):
@@ -157,5 +160,6 @@ def _decode_rows(
         flags[row], button = result[1], buttons[row]
         button.p_click = p_click_to_send(decoded, result[0])
         button.clicked, button.idle = is_click(slot[0], decoded), result[0] & IDLE != 0
+        magnitude[row] = decoded[MAGNITUDE]
         for d in range(track.shape[2]):
             track[row, 0, d], track[row, 1, d] = pos[d], vel[d]

@@ -16,6 +16,7 @@ from .moving import STAGE
 # Without a configured limit, an artefact can move the cursor this much faster than the
 # fastest movement in the training data, and no more.
 _SPEED_HEADROOM = 2.0
+PIVOT_SHARE = 0.5  # of that fastest movement: the speed that the nonlinear gain leaves as it is
 MOST_ASSIST_SPEED = 1e9
 
 Point = Annotated[
@@ -78,6 +79,8 @@ class Motion(NamedTuple):
     smooth_ms: float = 0.0
     peak_speeds: Sequence[float] = ()  # of each dimension, if they may differ in kind
     click: Clicking | None = None
+    exponent: float = 1.0
+    gated: bool = False
 
 
 def make_stage(
@@ -94,6 +97,11 @@ def make_stage(
     stage["has_target"] = target is not None
     assisted_speed = settings.assist * assist_speed
     stage["max_speed"] = settings.max_speed or max(usual_speed, assisted_speed)
+    stage["exponent"] = motion.exponent
+    stage["pivot_speed"] = PIVOT_SHARE * motion.peak_speed or 1.0
+    reaches_limit = stage["max_speed"] / gain if gain else 0.0
+    stage["most_smoothed"] = max(reaches_limit, _SPEED_HEADROOM * motion.peak_speed)
+    stage["gated"] = motion.gated
     stage["dims"] = max(motion.dims, FIRST_DIMS)
     usual_speeds = [max(_SPEED_HEADROOM * s * gain, assisted_speed) for s in motion.peak_speeds]
     fastest = [*(settings.max_speeds or ()), *usual_speeds[len(settings.max_speeds or ()) :]]

@@ -7,7 +7,13 @@ POSITION, VELOCITY, STATE, P_MOVE = 0, FIRST_DIMS, 2 * FIRST_DIMS, 2 * FIRST_DIM
 # The click decoder's, which keeps all of its state here.
 P_CLICK, P_IDLE, ABOVE_S, BARRED_S, RELEASED, CLICKED = range(8, 14)
 _FURTHER = 14  # then a position and a velocity for each further dimension
-OUT_SIZE = _FURTHER + 2 * (MAX_DIMS - FIRST_DIMS)
+MAGNITUDE = _FURTHER + 2 * (MAX_DIMS - FIRST_DIMS)  # of a gated decoder's push; 1 is a full one
+# The output stage's: that magnitude smoothed, and then each dimension's velocity.
+SMOOTHED_MAGNITUDE = MAGNITUDE + 1
+SMOOTHED = MAGNITUDE + 2
+P_SLOWER = SMOOTHED + MAX_DIMS  # the click decoder's, of each slower kind of movement
+SLOWER_STATES = 2
+OUT_SIZE = P_SLOWER + SLOWER_STATES
 
 
 @kernel

@@ -1,16 +1,18 @@
 """Choosing a decoder for some recordings, by cross-validation."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress
 from spikeloop.core.tables import spelt_as_in
 from spikeloop.decoders.base import CONTROL
@@ -68,8 +70,8 @@ def choose(
     )
     done = itertools.count(1)
 
-    def folds_of(candidate: FitSpec) -> Iterator[tuple[Model, list[Part]]]:
-        for fold in _folds(candidate, data, auto.folds):
+    def tried(candidate: FitSpec) -> Iterator[Fold]:
+        for fold in folds_of(data, auto.folds, partial(_train_briefly, candidate, data)):
             yield fold
             progress("cross-validating", next(done), auto.folds * len(candidates))
 
@@ -77,7 +79,7 @@ def choose(
     for candidate in candidates:
         row: dict[str, Any] = {"decoder": candidate.decoder, "options": candidate.options}
         try:
-            table.append(row | _judge(candidate, folds_of(candidate)))
+            table.append(row | _judge(candidate, tried(candidate)))
         except InputError as error:
             table.append(row | {"velocity_r2": None, "left_out": str(error)})
     table.sort(key=_merit, reverse=True)
@@ -95,16 +97,30 @@ def _decoders_for(recording: Recording, among: str | None) -> list[str]:
         return ["steering"]
     if recording.info.units == UNITS:
         return ["cycling", "cycling-speed"]
-    return ["wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", "gru", "mrnn"]
+    return ["gated", "wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", "gru", "mrnn"]
 
 
-def _folds(spec: FitSpec, data: TrainingSet, folds: int) -> Iterator[tuple[Model, list[Part]]]:
-    """Train without each fold in turn, and give the model with that fold.
+class Fold(NamedTuple):
+    model: Model
+    parts: list[Part]  # that it was not trained on
+
+    def velocities(self) -> Floats:
+        return velocities(self.model, Binned.join([part.wanted_only() for part in self.parts]))
+
+
+def _train_briefly(spec: FitSpec, data: TrainingSet, days: list[Binned]) -> Model:
+    brief = replace(spec, options={**spec.options, **_BRIEFLY.get(spec.decoder, {})})
+    options = brief.options_for(spec.purpose, data.closed_loop)
+    return train_decoder(spec.decoder, days, options, units=data.units, features=data.features)
+
+
+def folds_of(
+    data: TrainingSet, folds: int, train: Callable[[list[Binned]], Model]
+) -> Iterator[Fold]:
+    """Train without each fold in turn.
 
     A fold is an unbroken stretch of every day, since neighbouring bins are not independent.
     """
-    brief = replace(spec, options={**spec.options, **_BRIEFLY.get(spec.decoder, {})})
-    options = brief.options_for(spec.purpose, data.closed_loop)
     days = [day.valid_only() for day in data]
     for fold in range(folds):
         spans = [(len(day) * fold // folds, len(day) * (fold + 1) // folds) for day in days]
@@ -112,28 +128,28 @@ def _folds(spec: FitSpec, data: TrainingSet, folds: int) -> Iterator[tuple[Model
             Binned.join([day.take(slice(first)), day.take(slice(stop, None))])
             for day, (first, stop) in zip(days, spans, strict=True)
         ]
-        model = train_decoder(spec.decoder, rest, options, units=data.units, features=data.features)
+        model = train(rest)
         parts = []
         for day, (first, stop) in zip(days, spans, strict=True):
             inputs = as_inputs(day.take(slice(stop)), data.features, model.arrays)
             parts.append(Part(inputs, np.arange(stop) >= first))
-        yield model, parts
+        yield Fold(model, parts)
 
 
-def _judge(spec: FitSpec, folds: Iterator[tuple[Model, list[Part]]]) -> dict[str, Any]:
+def _judge(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
     """Score each fold. For control, also predict the selections that its errors would allow."""
     steers = spec.purpose == CONTROL and not find_decoder(spec.decoder).locomotion
     scores, records = [], []
-    for model, parts in folds:
+    for fold in folds:
         with suppress(NothingToScore):
-            scores.append(score(model, parts)["velocity_r2"])
+            scores.append(score(fold.model, fold.parts)["velocity_r2"])
             if steers:
-                records.append(velocities(model, Binned.join([p.wanted_only() for p in parts])))
+                records.append(fold.velocities())
     if not scores:
         raise InputError("no fold has any movement; give a longer recording")
     row = {"velocity_r2": float(np.mean(scores)), "folds": scores}
     if steers:
-        tuning = tune(model, Targets(), np.vstack(records))
+        tuning = tune(fold.model, Targets(), np.vstack(records))
         row["selections_per_minute"] = tuning.selections_per_minute
     return row
 

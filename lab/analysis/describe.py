@@ -63,9 +63,11 @@ def describe_recording(
 
 
 def describe_model(model: Model) -> dict[str, Any]:
-    """Describe the offline decoder, with the gain, smoothing and options of the one that steers."""
+    """Describe the offline decoder, with the output settings and options of the one that steers."""
     meta = model.offline.meta.model_dump(exclude={"bin_ns", "offline"})
-    meta |= model.meta.model_dump(include={"gain", "smooth_ms"})
+    meta |= model.meta.model_dump(
+        include={"gain", "smooth_ms", "exponent", "predicted_per_minute", "click"}
+    )
     options = model.meta.options.items()
     meta["steering_options"] = {name: v for name, v in options if v != meta["options"].get(name)}
     if model.meta.knows_channels:  # only the exception is worth a line

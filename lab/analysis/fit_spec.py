@@ -33,6 +33,9 @@ class FitSpec:
     click_if_recorded: bool = False  # leave the click out if there are too few to learn from
     click_on_holds: bool = False  # with no click signal, learn from the holds on the targets
     checkpoint: Path | None = None
+    # How often to fit again on less, to see the errors: 1 leaves out the end, and more each
+    # stretch in turn, which short data needs. With 0 the model has no score.
+    folds: int = 1
 
     def options_for(self, purpose: Purpose, closed_loop: Sequence[bool] = ()) -> Options:
         """Resolve the decoder's options. `closed_loop` flags each day that has no hand."""

@@ -34,7 +34,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import FITTED, HELD_OUT, velocities, with_velocities
 from spikeloop.protocol.names import AUTO, CROSSINGS
 from spikeloop.protocol.recording import Recording
-from .choosing import choose
+from .choosing import Fold, choose, folds_of
 from .evaluation import Part, score
 from .fit_spec import FitSpec, bin_ns_for, features_for
 from .training_set import TrainingSet
@@ -64,13 +64,16 @@ def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_
     def finished(decoder: Model) -> Model:
         return (decoder.with_click(*clicking) if clicking else decoder).with_meta(**shared)
 
+    def tuned(decoder: Model) -> Model:
+        return _tuned(finished(decoder), keep=tuple(click.model_fields_set if click else ()))
+
     if not spec.steers:
         model = finished(first)
     elif spec.purpose == CONTROL:
-        model = finished(_tuned(first))
+        model = tuned(first)
     else:
         steering = _fit_for_steering(spec, first, options, data, inherited, progress)
-        model = finished(_tuned(steering)).with_offline(finished(first))
+        model = tuned(steering).with_offline(finished(first))
     return Model(model.meta, {**model.arrays, **fingerprints_among(inherited, data.fingerprints)})
 
 
@@ -171,7 +174,11 @@ def _fit_decoder(
     ends: deque[Part] = deque(maxlen=MAX_HELD_OUT_DAYS)
     days = _noting_ends(data, getattr(options, "held_out", HELD_OUT_SHARE), inherited, ends)
     model = train_on(days, progress=progress, checkpoint=spec.checkpoint)
+    if not spec.folds:
+        return model
     with suppress(InputError):  # too little is left to fit on, or to score
+        if spec.folds > 1 and not isinstance(model.decoder.fit, DayByDay):
+            return _cross_validated(model, folds_of(data, spec.folds, train_on))
         if isinstance(model.decoder.fit, DayByDay):  # a network holds the end out by itself
             tested = Model(model.meta, model.decoder.fit.held_out(model.arrays))
         else:
@@ -187,6 +194,15 @@ def _fit_decoder(
         with suppress(InputError):
             return with_velocities(model, FITTED, velocities(model, deque(data, maxlen=1)[0]))
     return model
+
+
+def _cross_validated(model: Model, folds: Iterable[Fold]) -> Model:
+    """Keep the last fold's score, and the errors of all."""
+    records = []
+    for fold in folds:
+        records.append(fold.velocities())
+    scored = model.with_meta(held_out=score(fold.model, fold.parts))
+    return with_velocities(scored, HELD_OUT, np.vstack(records))
 
 
 def _held_out_stage(progress: Progress, stage: str, done: int, total: int) -> None:
@@ -218,13 +234,13 @@ def _without_ends(data: TrainingSet) -> Iterator[Binned]:
         yield day.take(slice(_end_of(day, HELD_OUT_SHARE).start))
 
 
-def _tuned(model: Model) -> Model:
+def _tuned(model: Model, keep: Sequence[str]) -> Model:
     """A fit must not be lost for want of tuning."""
     if model.decoder.locomotion:
         return model
     try:
-        found = tune(model, Targets())
+        found = tune(model, Targets(), keep=keep)
     except InputError as error:
-        log.warning("the gain and smoothing were not tuned", cause=str(error))
+        log.warning("the output settings were not tuned", cause=str(error))
         return model
-    return model.tuned(found.gain, found.smooth_ms)
+    return found.applied_to(model)

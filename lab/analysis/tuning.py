@@ -1,42 +1,58 @@
-"""Choosing a cursor's gain and smoothing by simulating its user (Willett et al. 2017, 2019).
+"""Choosing a cursor's output settings by simulating its user (Willett et al. 2017, 2019).
 
 The decoder is reduced to how it answered a real or simulated subject's intention, and to what it
-got wrong. The published feedback controller then steers that, with those very errors played into
-it. No cortex is simulated, so this serves a real array as well.
+got wrong. The user of `user_model.py` then steers that, with those very errors played into it.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
+from spikeloop.decoders.click.fitting import WINDOW_S
+from spikeloop.decoders.click.settings import Clicking
+from spikeloop.decoders.click.step import CLICKING, MOVING
 from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.velocities import FITTED, HELD_OUT
-from spikeloop.simulation.subjects import policies
-from spikeloop.simulation.subjects.policies import DECISION_S, DELAY_S, DISTANCES, PUSHES
-from spikeloop.simulation.subjects.reacher import SMOOTHING_S
+from spikeloop.decoders.pipeline.output import PIVOT_SHARE
+from spikeloop.decoders.velocities import HELD_OUT, Recorded, kept_velocities
+from spikeloop.simulation.subjects.policies import DECISION_S, FULL_SPEED_CM_S, REACH_CM
+from .user_model import MOST_DEAD_ROWS, Button, Plant, Settings, selections_per_minute
 
-_GAINS = np.round(2 ** (np.arange(-12, 9) / 4), 2)
-_SMOOTHINGS_MS = (0, 25, 50, 100, 150, 250, 400)
-_LAGS_S, _MOST_DEAD_ROWS = (0.001, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5), 10
-_FELT_SHARES = (0.35, 0.7)  # of all the lags, that the user takes for inertia; the better counts
-_TRIALS = 800
-_SCREENING_TRIALS = 50
-_PROMISING = 0.7  # of the best rate in those
-_UNTUNED = (1.0, 0)
-_LIMIT_S = 5.0
 FEWEST_ROWS = 150
+
+# What is tried of each of the `Settings`.
+_GAINS = np.round(2 ** (np.arange(-24, 19) / 6), 2).tolist()
+_SMOOTHINGS_MS = (0.0, 25.0, 50.0, 80.0, 120.0, 170.0, 260.0, 400.0)
+_EXPONENTS = (0.35, 0.5, 0.7, 1.0, 1.25, 1.5, 2.0, 2.5)
+_CLICK_THRESHOLDS = (0.9, 0.95, 0.99, 0.999)
+_CLICK_HOLDS_MS = (10.0, 30.0, 50.0, 90.0)
+
+_LAGS_S = (0.001, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5)
+_TRIALS = 400
+_SCREENING_TRIALS = 25
+_WORTHWHILE = 1.003  # times the rate, for a setting to be changed
 _FULL_PUSH_QUANTILE = 0.98
-# Tuning changes between calibration and use, which weakens the response but not the errors.
-_KEPT_IN_USE = 0.75
-_WORTHWHILE = 0.98  # of the best rate: within that, the least smoothing wins
-_REACH_S = policies.REACH_CM / policies.FULL_SPEED_CM_S  # a reach, over the speed of a full push
-_UNSEEN = round(DELAY_S / DECISION_S)
+_REACH_S = REACH_CM / FULL_SPEED_CM_S  # a reach, over the speed of a full push
+
+
+class InUse(NamedTuple):
+    """How a decoder answers a user, given how it answered its labels."""
+
+    response: float  # times the measured
+    errors: float  # likewise
+    least_push: float  # what no push at all is labelled as
+
+
+# Tuning differs between the hand and a cursor, which weakens the response but not the errors.
+_FROM_HAND = InUse(response=0.8, errors=1.0, least_push=0.0)
+# Such labels have errors of their own, and near a target they take the cursor's noise for a push.
+_FROM_TARGETS = InUse(response=1.15, errors=0.85, least_push=0.15)
 
 
 class Targets(NamedTuple):
@@ -44,15 +60,21 @@ class Targets(NamedTuple):
 
     reach: float | None = None  # by default the task's, or else what a full push covers in 0.3 s
     radius: float | None = None  # by default, a sixth of that
-    dwell_ms: float = 500
+    dwell_ms: float | None = None  # by default a click selects, or without one 500 ms
 
 
 class Tuning(NamedTuple):
     gain: float
     smooth_ms: float
+    exponent: float
+    click: Clicking | None
     selections_per_minute: float  # predicted
     untuned_per_minute: float
     held_out: bool  # whether the errors came from data that the model was not fitted on
+
+    def applied_to(self, model: Model) -> Model:
+        tuned = model.tuned(self.gain, self.smooth_ms, self.exponent)
+        return tuned.with_meta(click=self.click, predicted_per_minute=self.selections_per_minute)
 
 
 class Response(NamedTuple):
@@ -66,44 +88,86 @@ class Response(NamedTuple):
     reach: float
 
 
-def tune(model: Model, targets: Targets, record: Floats | None = None) -> Tuning:
-    """The gain and smoothing that let a simulated user select most (Willett et al. 2017, 2019).
+def tune(
+    model: Model, targets: Targets, record: Floats | None = None, keep: Sequence[str] = ()
+) -> Tuning:
+    """The settings with which a simulated user selects most.
 
-    `record` is from `velocities`, rows of 20 ms × (2 dims + 2); by default, the model's own.
+    `record` is from `velocities`; by default, the model's own. `keep` names settings of the click
+    that are to stay as they are.
     """
     if model.decoder.locomotion:
         raise InputError(f"{model.meta.decoder} has no cursor to tune; use it as it is")
     held_out = record is not None or HELD_OUT in model.arrays
-    record = model.arrays.get(HELD_OUT, model.arrays.get(FITTED)) if record is None else record
-    if record is None or record.shape[1:] != (2 * model.meta.dims + 2,):
+    record = kept_velocities(model) if record is None else record
+    if record is None:
         raise InputError("the model keeps no errors; also give a recording that it has not seen")
-    response = fit_response(record)
-    settings = list(itertools.product(_GAINS.tolist(), _SMOOTHINGS_MS))
-    # A few trials show most settings to be hopeless.
-    rough = _rates(response, settings, targets, _SCREENING_TRIALS)
-    promising = _PROMISING * max(rough.values())
-    kept = [each for each in settings if rough[each] > promising]
-    rates = _rates(response, [*kept, _UNTUNED], targets, _TRIALS)
-    enough = _WORTHWHILE * max(rates.values())
-    best = max(rates, key=lambda each: (rates[each] >= enough, -each[1], rates[each]))
-    if not rates[best]:
+    click = model.meta.click
+    own = click or Clicking()
+    clicks = bool(click and click.threshold < 1 and click.separation) and targets.dwell_ms is None
+    rate = _simulation(model, record, targets, clicks)
+    untuned = Settings(1.0, 0.0, 1.0, float(own.threshold), float(own.hold_ms))
+    choices = [
+        _GAINS,
+        _SMOOTHINGS_MS,
+        _EXPONENTS,
+        _CLICK_THRESHOLDS if clicks and "threshold" not in keep else [untuned.click_threshold],
+        _CLICK_HOLDS_MS if clicks and "hold_ms" not in keep else [untuned.click_hold_ms],
+    ]
+    best = _search(rate, choices, model.decoder.gated)
+    best = max(best, untuned, key=lambda settings: rate(settings, _TRIALS))
+    if not rate(best, _TRIALS):
         raise InputError("no gain lets the model select a target; fit on more or better data")
-    return Tuning(best[0], best[1], rates[best], rates[_UNTUNED], held_out)
+    if click:
+        chosen = {"threshold": best.click_threshold, "hold_ms": best.click_hold_ms}
+        click = click.model_copy(update=chosen)
+    return Tuning(*best[:3], click, rate(best, _TRIALS), rate(untuned, _TRIALS), held_out)
+
+
+def _search(
+    rate: Callable[[Settings, int], float], choices: Sequence[Sequence[float]], gated: bool
+) -> Settings:
+    """Start from the best of a coarse grid, and climb. A place is an index into each choice."""
+
+    def settings_at(place: tuple[int, ...]) -> Settings:
+        return Settings(*(each[index] for each, index in zip(choices, place, strict=True)))
+
+    def merit(place: tuple[int, ...]) -> float:
+        """Over the nearest gains too, since one run is noisy, and the true gain uncertain."""
+        gains = range(max(place[0] - 1, 0), min(place[0] + 2, len(_GAINS)))
+        return float(np.mean([rate(settings_at((gain, *place[1:])), _TRIALS) for gain in gains]))
+
+    def neighbours(place: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+        for which, step in [*itertools.product(range(len(place)), (-1, 1)), (0, -2), (0, 2)]:
+            moved = list(place)
+            moved[which] += step
+            if all(0 <= index < len(each) for index, each in zip(moved, choices, strict=True)):
+                yield tuple(moved)
+
+    coarse = itertools.product(
+        range(0, len(_GAINS), 3),
+        (2, 5),
+        [int(np.abs(np.subtract(_EXPONENTS, 0.5 if gated else 1.25)).argmin())],
+        *([len(each) // 2] for each in choices[3:]),
+    )
+    place = max(coarse, key=lambda each: rate(settings_at(each), _SCREENING_TRIALS))
+    while True:
+        best = max(neighbours(place), key=merit)
+        if merit(best) <= _WORTHWHILE * merit(place):
+            return settings_at(place)
+        place = best
 
 
 def fit_response(record: Floats) -> Response:
-    """The gain, lag and delay that leave the least squared error. The last two come from a grid.
-
-    `record` is from `velocities`: rows of 20 ms × (2 dims + 2).
-    """
-    (intended, decoded), known = np.hsplit(record[:, :-2], 2), record[:, -1] > 0
+    """The gain, lag and delay that leave the least squared error. The last two come from a grid."""
+    intended, decoded, _, reaches, known = Recorded.of(record)
     speeds = np.linalg.norm(intended[known], axis=1)
     if len(speeds) < FEWEST_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
         raise InputError("too little movement shows the model's errors; give a longer recording")
-    responses, reach = [], float(np.median(record[:, -2])) or _REACH_S * full
-    for lag_s, dead in itertools.product(_LAGS_S, range(_MOST_DEAD_ROWS)):
-        kept = math.exp(-DECISION_S / lag_s)
-        followed = low_pass(intended, kept, dead)[known]
+    responses = []
+    reach = float(np.median(reaches)) or _REACH_S * full
+    for lag_s, dead in itertools.product(_LAGS_S, range(MOST_DEAD_ROWS)):
+        followed = low_pass(intended, math.exp(-DECISION_S / lag_s), dead)[known]
         gain = float((followed * decoded[known]).sum() / max((followed**2).sum(), 1e-300))
         responses.append(
             Response(gain, lag_s, dead, decoded[known] - gain * followed, float(full), reach)
@@ -111,92 +175,63 @@ def fit_response(record: Floats) -> Response:
     return min(responses, key=lambda response: float((response.errors**2).sum()))
 
 
-def _rates(
-    response: Response, settings: list[tuple[float, int]], targets: Targets, trials: int
-) -> dict[tuple[float, int], float]:
-    """Selections per minute for each gain and smoothing, all on the same targets and errors."""
-    reach, rng = targets.reach or response.reach, np.random.default_rng(0)
-    moves = rng.normal(size=(_TRIALS, response.errors.shape[1])) * response.errors.any(axis=0)
+def _simulation(
+    model: Model, record: Floats, targets: Targets, clicks: bool
+) -> Callable[[Settings, int], float]:
+    """Selections per minute, by settings and trials, always on the same targets and errors."""
+    response = fit_response(record)
+    reach = targets.reach or response.reach
+    plant = _plant(model, Recorded.of(record), response, reach)
+    rng = np.random.default_rng(0)
+    moves = rng.normal(size=(_TRIALS, model.meta.dims)) * response.errors.any(axis=0)
     lengths = np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-9)
     moves *= rng.uniform(1 / 3, 3 / 2, (_TRIALS, 1)) / lengths
-    task = (
-        (targets.radius or reach / 6) / reach,
-        max(round(targets.dwell_ms / 1000 / DECISION_S), 1),
+    button = _button(model, rng) if clicks else Button(0.0, np.zeros(1), 0.0, 0.0, 0.0)
+    radius = (targets.radius or reach / 6) / reach
+    dwell_ms = 500 if targets.dwell_ms is None else targets.dwell_ms
+    dwell_rows = max(round(dwell_ms / 1000 / DECISION_S), 1)
+
+    @functools.cache
+    def rate(settings: Settings, trials: int) -> float:
+        return selections_per_minute(plant, button, settings, moves[:trials], radius, dwell_rows)
+
+    return rate
+
+
+def _plant(model: Model, recorded: Recorded, response: Response, reach: float) -> Plant:
+    kept = math.exp(-DECISION_S / response.lag_s)
+    in_use = _FROM_TARGETS if model.meta.options.get("relabel") == "cursor" else _FROM_HAND
+    per_push = 0.0
+    magnitude_errors = np.zeros(len(response.errors))
+    if recorded.magnitude is not None:
+        push = np.linalg.norm(recorded.intended, axis=1, keepdims=True) / response.full_speed
+        followed = low_pass(push, kept, response.dead_rows)[recorded.known, 0]
+        magnitude = recorded.magnitude[recorded.known]
+        slope = float(np.cov(followed, magnitude)[0, 1] / max(followed.var(), 1e-12))
+        errors = magnitude - slope * followed
+        at_rest = errors.mean() + slope * in_use.least_push
+        magnitude_errors = at_rest + in_use.errors * (errors - errors.mean())
+        per_push = slope * (1 - in_use.least_push)
+    return Plant(
+        in_use.response * response.gain * response.full_speed / reach,
+        kept,
+        response.dead_rows,
+        in_use.errors * response.errors / reach,
+        PIVOT_SHARE * model.meta.peak_speed / reach,
+        recorded.magnitude is not None,
+        per_push,
+        magnitude_errors,
     )
-    speed = _KEPT_IN_USE * response.gain * response.full_speed / reach
-    errors = response.errors / reach
-
-    def rate(gain: float, smooth_ms: float, felt: float) -> float:
-        lags_s = np.array([SMOOTHING_S, response.lag_s, max(smooth_ms / 1000, 1e-3)])
-        inertia_s = felt * (lags_s.sum() + response.dead_rows * DECISION_S)
-        by_velocity, by_command = policies.coasting(np.array([inertia_s]), _UNSEEN)
-        plant = gain * speed, np.exp(-DECISION_S / lags_s), response.dead_rows, gain * errors
-        return float(_steer(*plant, by_velocity[0], by_command[0], moves[:trials], *task))
-
-    return {each: max(rate(*each, felt) for felt in _FELT_SHARES) for each in settings}
 
 
-@offline_kernel
-def _steer(
-    speed: float,
-    kept: Floats,
-    dead_rows: int,
-    errors: Floats,
-    by_velocity: float,
-    by_command: Floats,
-    moves: Floats,
-    radius: float,
-    dwell_rows: int,
-) -> float:
-    """Right selections per minute, times their share of all. Lengths are in reaches.
-
-    The user believes the cursor to be at p, and pushes toward the goal g by
-    f(|g - p|) × (g - p) / |g - p|, where f interpolates PUSHES (Willett et al. 2017, 2019).
-    Each target lies among keys of its own size, which a cursor that lingers selects by mistake.
-    `kept` is what each low-pass keeps from row to row: the user's, the decoder's, the smoothing.
-    """
-    dims, ring, limit = (
-        moves.shape[1],
-        _UNSEEN + _MOST_DEAD_ROWS,
-        _LIMIT_S / DECISION_S + dwell_rows,
+def _button(model: Model, rng: np.random.Generator) -> Button:
+    assert model.meta.click
+    evidence = model.meta.click.separation**2 * DECISION_S / WINDOW_S
+    per_row = model.arrays["click_transitions"] * DECISION_S / model.bin_s
+    return Button(
+        evidence,
+        rng.normal(0, math.sqrt(evidence), 100 * _TRIALS),
+        float(np.clip(per_row[MOVING, CLICKING], 1e-6, 0.5)),
+        float(np.clip(DECISION_S / model.bin_s - per_row[CLICKING, CLICKING], 1e-6, 0.5)),
+        model.meta.click.refractory_ms / 1000 / DECISION_S,
     )
-    cursor, velocity, commands = (
-        np.zeros((ring, dims)),
-        np.zeros((ring, dims)),
-        np.zeros((ring, dims)),
-    )
-    passed, goal, aim = np.zeros((2, dims)), np.zeros(dims), np.zeros(dims)
-    key, row, selected, wrong = np.zeros(dims), 0, 0, 0
-    for move in moves:
-        shown, dwelt, off = row, 0, 0.0
-        while dwelt < dwell_rows and row - shown < limit:
-            seen, now, distance, off = (row - _UNSEEN) % ring, row % ring, 0.0, 0.0
-            dwelt = dwelt + 1 if row - shown >= _UNSEEN else 0
-            for d in range(dims):
-                believed = cursor[seen, d] + by_velocity * velocity[seen, d]
-                for k in range(_UNSEEN):
-                    believed += by_command[k] * commands[(seen + k) % ring, d]
-                aim[d] = goal[d] + (move[d] if row - shown >= _UNSEEN else 0.0) - believed
-                distance += aim[d] ** 2
-            distance = max(math.sqrt(distance), 1e-9)
-            place = min(distance / DISTANCES[1], len(PUSHES) - 1.001)
-            push = PUSHES[int(place)] + place % 1 * (PUSHES[int(place) + 1] - PUSHES[int(place)])
-            for d in range(dims):
-                commands[now, d] = speed * push * aim[d] / distance
-                passed[0, d] += (1 - kept[0]) * (
-                    commands[(row - dead_rows) % ring, d] - passed[0, d]
-                )
-                passed[1, d] += (1 - kept[1]) * (passed[0, d] - passed[1, d])
-                decoded, after = passed[1, d] + errors[row % len(errors), d], (row + 1) % ring
-                velocity[after, d] = decoded + kept[2] * (velocity[now, d] - decoded)
-                cursor[after, d] = cursor[now, d] + velocity[after, d] * DECISION_S
-                under = np.rint((cursor[after, d] - goal[d] - move[d]) / (2 * radius))
-                dwelt, key[d], off = dwelt * (under == key[d]), under, off + abs(under)
-            row += 1
-        wrong += dwelt >= dwell_rows and off > 0
-        if dwelt >= dwell_rows and not off:
-            goal += move
-            selected += 1
-        else:  # a screen's edge would keep a lost cursor near
-            goal[:] = cursor[row % ring]
-    return 60 * selected / (row * DECISION_S) * selected / max(selected + wrong, 1)

@@ -1,23 +1,26 @@
 """Running a block of trials with a model, live or simulated. Calibration and comparisons use it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol, Self, cast
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import CUED, DWELL, OFF, Features, Select
+from spikeloop.protocol.client import Refused
+from spikeloop.protocol.names import CUED, DWELL, OFF, TYPICAL, Features, Select
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.tasks import Rules, find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
 from ..analysis.fit_spec import features_for
 from .guidance import Display, Guidance, Phase, instruction_for
 from .live import LiveRig
-from .simulation import Setup, Simulation
+from .simulation import Setup, Simulation, end_to_end
 
 
 class Block(NamedTuple):
@@ -46,8 +49,11 @@ class Runner(Protocol):
     def tell(self, phase: Phase) -> None:
         """Tell the subject, after a block, of `FITTING`, `DONE` or `FAILED`."""
 
-    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
-        """The recordings of the blocks that were kept, and the blocks' names in them, if any."""
+    def on_probation(self) -> AbstractContextManager[None]:
+        """If what is done within fails, no model that it loaded stays in force."""
+
+    def recorded(self, first: int) -> tuple[Sequence[Recording], Sequence[str]]:
+        """The recordings of the kept blocks from that one on, and any names of theirs in them."""
 
 
 class LiveRunner:
@@ -97,8 +103,22 @@ class LiveRunner:
             self._parts.append(Path(self._rig.client.status()["recorder"]["path"]))
         return task
 
-    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
-        return [session_with(self._names, self._parts)], self._names
+    @contextmanager
+    def on_probation(self) -> Iterator[None]:
+        client = self._rig.client
+        before = client.model_file() if client.status()["model"] else None
+        try:
+            yield
+        except BaseException:
+            with suppress(TimeoutError, Refused):
+                if before:
+                    client.load(before)
+                else:
+                    client.unload()
+            raise
+
+    def recorded(self, first: int) -> tuple[Sequence[Recording], Sequence[str]]:
+        return [session_with(self._names, self._parts)], self._names[first:]
 
     def tell(self, phase: Phase) -> None:
         if self._display:
@@ -126,6 +146,10 @@ class SimulatedRunner:
         self._model: Model | None = None
         self._kept: list[Recording] | None = None
 
+    @classmethod
+    def on(cls, channels: int, array: int = 0, cortex: str = TYPICAL, day: int = 0) -> Self:
+        return cls(Setup("", 0, channels, array, conditions=Conditions(day=day), cortex=cortex))
+
     def load(self, model: Model) -> None:
         self._model = model
 
@@ -151,8 +175,11 @@ class SimulatedRunner:
             self._kept.append(simulation.recorded())
         return cast(CursorTask, simulation.task)
 
-    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
-        return self._kept or [], ()
+    def on_probation(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def recorded(self, first: int) -> tuple[Sequence[Recording], Sequence[str]]:
+        return [end_to_end((self._kept or [])[first:])], ()
 
     def tell(self, phase: Phase) -> None:
         pass

@@ -1,102 +1,188 @@
-"""Calibrating a subject who cannot move: watch, control with less and less assist, refit."""
+"""Calibrating a subject who cannot move: watch, steer with help, steer alone.
 
-from collections.abc import Iterator, Sequence
+The blocks are short, and after each a `gated` decoder is fitted on all so far, which takes a
+moment. It steers the next block, and says whether more data would help. The decoder that was asked
+for is fitted once, at the end. Any but `gated` is then tried in one more block.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from spikeloop.decoders.adaptation.offline import Adapting
-from spikeloop.decoders.adaptation.reference import Reference
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import SECOND
+from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking
-from spikeloop.decoders.data import Binned
+from spikeloop.decoders.linear.gated import GENERALISES
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import Decoding
-from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import CUED, DWELL, OFF, Features, Select
-from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask
-from spikeloop.simulation.tasks.screens import TASK_OUTPUT
+from spikeloop.protocol.names import CUED, DWELL, GATED, GRID_SIDE, OFF, Features, Select
+from spikeloop.protocol.recording import Recording
+from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask, RandomTarget
+from spikeloop.simulation.tasks.metrics import successes
 from ..analysis.fit_spec import FitSpec
 from ..analysis.fitting import fit
-from ..formats.binning import bin_for
 from .blocks import Block, Runner
 from .guidance import Phase
 
-ASSISTS = (1.0, 0.6, 0.3, 0.0)
-_TRIALS = 40
-QUICK = ((1.0, 9), (0.6, 7), (0.3, 8), (0.0, 12))
-SUPERVISED, _QUICK_SPEED = "supervised", 0.8
+WATCHING, HELPED, ALONE = 1.0, 0.4, 0.0  # the assist of each stage
+
+# Of a block. An odd number ends at the centre, and with a click, a rest follows the eighth.
+_TRIALS = 9
+_TRIALS_WITHOUT_REST = 7
+_RESTS = 3
+_TRIAL_S = 1.3
+_USUAL_S = 60.0
+_LONGEST_S = 180.0
+_LONGEST_WATCH_S = 40.0
+# Of the readout's share that holds on unseen data. Its signal-to-noise ratio goes with the root.
+_CAN_STEER = 0.25
+_SETTLED = 0.82
+_WATCHED_UNTIL_S = 90.0  # tuning differs while watching, so this much steering does without it
+_CAUTIOUS = (1.3, 80.0, 0.5)  # the gain, smoothing and exponent of a model that is not yet tuned
+FOLDS = 4
+_LEAST_SUCCESS = 0.5
+_LEAST_BITS_PER_S = 0.5
+_VERDICTS = {"good": 3.0, "fair": 1.5, "poor": 0.0}  # from so many bits/s
+_REMEDY = "check the array and its thresholds, and that the subject attempts each movement"
 
 
 class Schedule(NamedTuple):
-    """With `quick`, the decoder also learns within each stage."""
-
-    stages: Sequence[tuple[float, int]]  # the assist and the trials of each
-    quick: bool = False
+    decoder: str = GATED
+    seconds: float | None = None  # by default, for as long as more data helps
+    quick: bool = False  # but not for much over a minute
+    trials: int | None = None  # in each block
     features: Features | None = None
     click: bool = False
 
-    @classmethod
-    def of(
-        cls,
-        trials: int | None = None,
-        quick: bool = False,
-        features: Features | None = None,
-        click: bool = False,
-    ) -> "Schedule":
-        """`trials` is of every stage."""
-        stages = QUICK if quick else [(assist, _TRIALS) for assist in ASSISTS]
-        return cls([(assist, trials or usual) for assist, usual in stages], quick, features, click)
-
-    @property
-    def select(self) -> Select:
-        return CUED if self.click else DWELL
-
-    def adapt(self, number: int) -> str | None:
-        if not self.quick:
-            return None
-        return SUPERVISED if number else OFF
-
 
 class Stage(NamedTuple):
+    """A block that has been run."""
+
     assist: float
-    task: CursorTask  # finished, with the model of the stage before
-    model: Model  # fitted on this stage and all before it
+    task: CursorTask
+
+    @property
+    def seconds(self) -> float:
+        return (self.task.trials[-1].ended_ns - self.task.trials[0].shown_ns) / SECOND
 
 
-def calibrate(runner: Runner, decoder: str, schedule: Schedule, seed: int = 0) -> Iterator[Stage]:
-    """Run each stage, fit on all so far, and load the model."""
-    find_decoder(decoder)
+class Calibrated(NamedTuple):
+    model: Model
+    stages: list[Stage]
+    recordings: Sequence[Recording]  # that it was fitted on
+
+    @property
+    def seconds(self) -> float:
+        return sum(stage.seconds for stage in self.stages)
+
+    @property
+    def bits_per_s(self) -> float:
+        """On the 6 × 6 grid, as its tuning predicted from errors on data that it had not seen."""
+        return (self.model.meta.predicted_per_minute or 0.0) / 60 * math.log2(GRID_SIDE**2)
+
+    @property
+    def verdict(self) -> str:
+        return next(word for word, least in _VERDICTS.items() if self.bits_per_s >= least)
+
+
+def calibrate(
+    runner: Runner,
+    schedule: Schedule,
+    seed: int = 0,
+    on_stage: Callable[[Stage], None] = lambda stage: None,
+    progress: Progress = no_progress,
+) -> Calibrated:
+    """Run the blocks, fit, and load the model. InputError if it cannot steer."""
+    spec = FitSpec(schedule.decoder, {"relabel": "cursor"}, CONTROL, features=schedule.features)
+    spec.options_for(CONTROL, [True])  # refuses a decoder that needs a hand, before any trial
     runner.start_recording(schedule.features)
-    for number, (assist, trials) in enumerate(schedule.stages):
-        adapt = schedule.adapt(number)
-        progress = number / len(schedule.stages), (number + 1) / len(schedule.stages)
-        task = runner.run(
-            Block(CenterOut.name, trials, seed + number, assist, adapt, schedule.select, progress)
-        )
-        runner.tell(Phase.FITTING)
-        recordings, blocks = runner.recorded()
-        spec = FitSpec(
-            decoder,
-            {"relabel": "cursor"},
-            CONTROL,
-            features=schedule.features,
-            blocks=blocks,
-            click=Clicking() if schedule.click and number == len(schedule.stages) - 1 else None,
-        )
-        model = fit(spec, recordings)
-        if schedule.quick:
-            model = _refined(model, [bin_for(model, each, blocks) for each in recordings])
+    run = _Run(runner, schedule, seed)
+    with runner.on_probation():
+        for assist in run.assists():
+            on_stage(run.block(assist))
+        click = Clicking() if schedule.click else None
+        recordings, blocks = run.recorded()
+        model = fit(replace(spec, blocks=blocks, click=click, folds=FOLDS), recordings, progress)
         runner.load(model)
-        yield Stage(assist, task, model)
+        if schedule.decoder != GATED:  # it has yet to steer, and may have learned only this task
+            on_stage(run.block(ALONE, RandomTarget.name))
+        calibrated = Calibrated(model, run.stages, recordings)
+        _check(calibrated)
     runner.tell(Phase.DONE)
+    return calibrated
 
 
-def _refined(model: Model, days: Sequence[Binned]) -> Model:
-    """Let `supervised` go over the data too, since a minute is too little for a fit or its tuning.
+class _Run:
+    def __init__(self, runner: Runner, schedule: Schedule, seed: int) -> None:
+        self.stages: list[Stage] = []
+        self._runner = runner
+        self._schedule = schedule
+        self._seed = seed
+        self._generalises = 0.0
+        self._done = 0.0
 
-    A full push gets a share of assist's speed.
-    """
-    gain = _QUICK_SPEED * TASK_OUTPUT["assist_speed"] / Reference(model).full_speed
-    model = model.tuned(min(round(gain, 2), 100) or 0.01, 0)
-    adapting = Adapting(Decoding.of(model), model, SUPERVISED)
-    adapting.run(Binned.join(days))
-    return adapting.model() or model
+    def _seconds(self, *assists: float) -> float:
+        return sum(stage.seconds for stage in self.stages if not assists or stage.assist in assists)
+
+    def assists(self) -> Iterator[float]:
+        """Each block's, chosen once the one before has been run."""
+        yield WATCHING
+        self._refit()
+        while self._generalises < _CAN_STEER:
+            if self._seconds() > _LONGEST_WATCH_S:
+                raise InputError(f"the activity does not follow the targets; {_REMEDY}")
+            yield WATCHING
+            self._refit()
+        for assist in (HELPED, ALONE):
+            yield assist
+            self._refit()
+        yield ALONE
+        while self._goes_on():
+            yield ALONE
+
+    def _goes_on(self) -> bool:
+        self._refit()
+        schedule = self._schedule
+        longest_s = schedule.seconds or (_USUAL_S if schedule.quick else _LONGEST_S)
+        has_time = self._seconds() + self.stages[-1].seconds / 2 < longest_s
+        return has_time and bool(schedule.seconds or self._generalises < _SETTLED)
+
+    def block(self, assist: float, task: str = CenterOut.name) -> Stage:
+        schedule, number = self._schedule, len(self.stages)
+        rested = schedule.click and number >= _RESTS
+        trials = schedule.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
+        # The number of blocks is not known, so none takes over half of what is left.
+        share = trials * _TRIAL_S / (schedule.seconds or _USUAL_S)
+        step = min(share, 0.25, (1 - self._done) / 2)
+        shares = self._done, self._done + step
+        self._done += step
+        select: Select = CUED if schedule.click else DWELL
+        block = Block(task, trials, self._seed + number, assist, OFF, select)
+        self.stages.append(Stage(assist, self._runner.run(block._replace(progress=shares))))
+        self._runner.tell(Phase.FITTING)
+        return self.stages[-1]
+
+    def _refit(self) -> None:
+        spec = FitSpec(GATED, {}, CONTROL, steers=False, folds=0, features=self._schedule.features)
+        recordings, blocks = self.recorded()
+        model = fit(replace(spec, blocks=blocks), recordings)
+        self._generalises = float(model.arrays[GENERALISES][0])
+        self._runner.load(model.tuned(*_CAUTIOUS))
+
+    def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
+        enough = self._seconds(HELPED, ALONE) > _WATCHED_UNTIL_S
+        first = sum(stage.assist == WATCHING for stage in self.stages) if enough else 0
+        return self._runner.recorded(first)
+
+
+def _check(calibrated: Calibrated) -> None:
+    trials = calibrated.stages[-1].task.trials
+    acquired = len(successes(trials))
+    if acquired < _LEAST_SUCCESS * len(trials) or calibrated.bits_per_s < _LEAST_BITS_PER_S:
+        raise InputError(
+            f"the model cannot steer, so it was not kept (the subject acquired {acquired} of the "
+            f"last {len(trials)} targets, and {calibrated.bits_per_s:.1f} bits/s are predicted); "
+            f"{_REMEDY}"
+        )

@@ -1,7 +1,7 @@
 """A task, a subject and a decoder in one process, as fast as they will go."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -30,7 +30,7 @@ from spikeloop.protocol.names import (
     Signal,
     noting_cortex,
 )
-from spikeloop.protocol.recording import Block, Recording, RecordingInfo
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples
 from spikeloop.protocol.thresholds import Method
 from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
@@ -85,6 +85,19 @@ class _Recorded:
 
     def blocks(self) -> Iterator[Block]:
         return iter(self.kept)
+
+
+def end_to_end(recordings: Sequence[Recording]) -> Recording:
+    """Join runs on one array with breaks, as a daemon would hold them. That has no true intent."""
+    kept: list[Block] = []
+    for recording in recordings:
+        start_ns = kept[-1].end_ns if kept else 0
+        for block in recording.blocks():
+            behavior = [samples for samples in block.behavior if samples.name != "intent"]
+            if start_ns and not block.start_ns:
+                behavior.append(Samples("break", np.zeros(1, np.int64), np.ones((1, 1))))
+            kept.append(replace(block, behavior=behavior).shifted(start_ns))
+    return _Recorded(recordings[-1].name, recordings[-1].info, kept)
 
 
 class Simulation:

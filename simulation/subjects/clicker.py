@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from ..cortex.tuning import STEP_S
 
-_WELL_INSIDE, _SURE_S = 0.8, 0.1  # of the window, and for how long
-_LONGEST_PRESS_S, _PAUSE_S = 0.6, 0.3
-_RISE_S = 0.06
+WELL_INSIDE, SURE_S = 0.8, 0.1  # of the window, and for how long
+LONGEST_PRESS_S, PAUSE_S = 0.6, 0.3
+RISE_S = 0.06
 
 
 class Asked(NamedTuple):
@@ -32,13 +32,13 @@ class Clicker:
         off = 2.0
         if error is not None and self._asked:
             off = max(abs(error.real), abs(error.imag)) / self._asked.half_window_cm
-        self._inside_s = self._inside_s + STEP_S if off <= _WELL_INSIDE else 0.0
+        self._inside_s = self._inside_s + STEP_S if off <= WELL_INSIDE else 0.0
         self._unchanged_s += STEP_S
         if self._pressing:
-            self._press(off <= 1 and self._unchanged_s < _LONGEST_PRESS_S)
+            self._press(off <= 1 and self._unchanged_s < LONGEST_PRESS_S)
         else:
-            self._press(self._inside_s >= _SURE_S and self._unchanged_s >= _PAUSE_S)
-        self._effort += (self._pressing - self._effort) * STEP_S / _RISE_S
+            self._press(self._inside_s >= SURE_S and self._unchanged_s >= PAUSE_S)
+        self._effort += (self._pressing - self._effort) * STEP_S / RISE_S
         return self._effort
 
     def _press(self, pressing: bool) -> None:

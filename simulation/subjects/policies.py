@@ -26,8 +26,8 @@ FULL_SPEED_CM_S = (
 )
 
 _STEPS_PER_DECISION = round(DECISION_S / STEP_S)
-_INERTIAS_S = np.array([0.03, 0.06, 0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.8])  # that it can learn
-_LEARNING_S, _FIRST_INERTIA = 20.0, 1
+INERTIAS_S = np.array([0.03, 0.06, 0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.8])  # that it can learn
+LEARNING_S, _FIRST_INERTIA = 20.0, 1
 _PRIOR_CM2 = 100.0  # the weight of expecting a cursor to move as the hand does: about one reach
 
 
@@ -83,12 +83,12 @@ class PublishedPolicy:
         decisions = round(DELAY_S / DECISION_S) + lag_steps // _STEPS_PER_DECISION
         self._unseen_steps = round(DELAY_S / STEP_S) - visual_steps
         self._screens: deque[complex] = deque(maxlen=self._unseen_steps + _STEPS_PER_DECISION + 1)
-        self._by_velocity, self._by_command = coasting(_INERTIAS_S, decisions)
+        self._by_velocity, self._by_command = coasting(INERTIAS_S, decisions)
         self._commands = np.zeros(decisions, complex)
         self._forecasts: deque[tuple[Any, Any]] = deque(maxlen=decisions)
         # For each inertia, the sums of xx, xy and yy: x is the commands' part, y what it explains.
-        self._moments = np.full((3, len(_INERTIAS_S)), _PRIOR_CM2)
-        self._moments[2, np.arange(len(_INERTIAS_S)) != _FIRST_INERTIA] += 1
+        self._moments = np.full((3, len(INERTIAS_S)), _PRIOR_CM2)
+        self._moments[2, np.arange(len(INERTIAS_S)) != _FIRST_INERTIA] += 1
         self._decided, self._steps = (0j, 0j), 0
 
     def steer(
@@ -108,7 +108,7 @@ class PublishedPolicy:
         if len(self._forecasts) == len(self._commands):
             coasted, x = self._forecasts[0]
             y = seen - coasted
-            self._moments *= 1 - DECISION_S / _LEARNING_S
+            self._moments *= 1 - DECISION_S / LEARNING_S
             self._moments += np.real([x * x.conj(), x * y.conj(), y * y.conj()])
         xx, xy, yy = self._moments
         gains = np.maximum(xy, 0) / np.maximum(xx, 1e-9)

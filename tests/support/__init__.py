@@ -15,10 +15,8 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
 from spikeloop.lab.experiments.blocks import SimulatedRunner
-from spikeloop.lab.experiments.calibration import calibrate
-from spikeloop.lab.experiments.simulation import Setup
+from spikeloop.lab.experiments.calibration import Schedule, calibrate
 from spikeloop.protocol.client import Client
-from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from .forking import run_forked
 
@@ -100,9 +98,8 @@ def fit_for_control(decoder, recordings, click=None, **options):
     return fit(FitSpec(decoder, options, CONTROL, click=click), recordings)
 
 
-def calibrate_simulated(decoder, channels, schedule, array=0, seed=0, cortex="ideal", day=0):
-    setup = Setup("center-out", 0, channels, array, conditions=Conditions(day=day), cortex=cortex)
-    return calibrate(SimulatedRunner(setup), decoder, schedule, seed)
+def calibrate_simulated(channels=192, array=0, seed=0, cortex="typical", day=0, **schedule):
+    return calibrate(SimulatedRunner.on(channels, array, cortex, day), Schedule(**schedule), seed)
 
 
 @fitted_once

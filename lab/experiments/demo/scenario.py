@@ -1,46 +1,50 @@
 """What the demo calibrates and plays for each task."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
 from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking
+from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import CLICK
-from spikeloop.simulation.tasks import Rules
+from spikeloop.protocol.names import GATED
+from spikeloop.protocol.recording import Recording
 from ...analysis.electrodes import top_electrodes
 from ...analysis.fit_spec import FitSpec
 from ...analysis.fitting import fit
 from ...formats.binning import bin_recording
+from .. import calibration
+from ..blocks import SimulatedRunner
 from ..simulation import Setup, Simulation
 from .visitor import SteeredCyclist, SteeredSubject
 
 SEED = 2  # its first target is a real reach away
 
 _KILLED = 10
+_RANKING_BIN_NS = 15 * MS
 _OPTIONS = {"ndf": {"iterations": 30}}  # the usual number would double the wait
 
 
 class Scenario(NamedTuple):
     movement: str  # of the simulator source
-    calibration: str  # the task, done by hand
-    trials: int
+    by_hand: tuple[str, int] | None  # the task and the trials to fit on; None runs `calibrate`
     subject: type[SteeredSubject | SteeredCyclist] | None  # that a visitor can steer
     bin_ms: int
     decoders: tuple[str, ...]  # the first is live at the start
     click: bool = False
 
 
-_CURSOR = Scenario(
-    "reaching", "center-out", 300, SteeredSubject, 15, ("ndf", "fit-kf", "kalman", "ole")
-)
+_CURSOR = Scenario("reaching", None, SteeredSubject, 5, (GATED, "ndf", "refit-kf", "ole"))
 SCENARIOS = {
     "grid": _CURSOR,
     "keyboard": _CURSOR._replace(click=True),
-    "arm": Scenario("reaching", "arm", 200, None, 15, ("fit-kf", "kalman")),
-    "cycling": Scenario("cycling", "cycling", 54, SteeredCyclist, 1, ("cycling", "cycling-speed")),
-    "steering": Scenario("cycling", "steering", 36, None, 1, ("steering",)),
+    "arm": Scenario("reaching", ("arm", 200), None, 15, (GATED, "fit-kf", "kalman")),
+    "cycling": Scenario(
+        "cycling", ("cycling", 54), SteeredCyclist, 1, ("cycling", "cycling-speed")
+    ),
+    "steering": Scenario("cycling", ("steering", 36), None, 1, ("steering",)),
 }
 
 
@@ -51,14 +55,22 @@ class Calibration(NamedTuple):
 
 def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress) -> Calibration:
     progress("simulating a calibration block", 0, 0)
-    rules, click = (Rules(CLICK), Clicking()) if scenario.click else (Rules(), None)
-    setup = Setup(scenario.calibration, scenario.trials, channels, cortex=cortex, rules=rules)
-    block = Simulation(setup).recorded()
-    progress("simulating a calibration block", 1, 1)
+    blocks: Sequence[Recording]
     models: list[Model] = []
-    for name in scenario.decoders:
+    if scenario.by_hand:
+        blocks = [Simulation(Setup(*scenario.by_hand, channels, cortex=cortex)).recorded()]
+    else:
+        runner = SimulatedRunner.on(channels, cortex=cortex)
+        schedule = calibration.Schedule(scenario.decoders[0], click=scenario.click)
+        calibrated = calibration.calibrate(runner, schedule)
+        models.append(calibrated.model)
+        blocks = calibrated.recordings
+    progress("simulating a calibration block", 1, 1)
+    click = Clicking() if scenario.click else None
+    for name in scenario.decoders[len(models) :]:
         progress("fitting decoders", len(models), len(scenario.decoders))
         spec = FitSpec(name, _OPTIONS.get(name, {}), CONTROL, bin_ms=scenario.bin_ms, click=click)
-        models.append(fit(spec, [block]))
+        models.append(fit(spec, blocks))
     progress("fitting decoders", len(models), len(models))
-    return Calibration(models, top_electrodes(bin_recording(block, scenario.bin_ms * MS), _KILLED))
+    data = labelled(bin_recording(blocks[0], _RANKING_BIN_NS))
+    return Calibration(models, top_electrodes(data, _KILLED))

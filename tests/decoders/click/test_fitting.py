@@ -5,9 +5,8 @@ import pytest
 
 from spikeloop import api
 from spikeloop.decoders.pipeline.model import read_model
-from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.simulation.cortex.reaching import Cortex
-from support import calibrate_simulated
+from support import calibrate_simulated, fitted_once
 from support.clicking import arm_arrays, clicking_model
 
 
@@ -85,9 +84,13 @@ def test_at_rest_the_cursor_is_held_and_nothing_is_clicked():
     assert not decoded.velocity[decoded.idle].any()
 
 
+@fitted_once
+def calibrated_with_click():
+    return calibrate_simulated(array=103, click=True).model
+
+
 def test_calibration_without_movement_teaches_the_click():
-    *_, last = calibrate_simulated("refit-kf", 192, Schedule.of(12, click=True))
-    result = api.simulate("grid", api.Model(last.model), trials=20, seed=5, select="click")
+    result = api.simulate("grid", api.Model(calibrated_with_click()), trials=20, seed=5, select="click")
     assert result.success_rate >= 0.8
 
 

@@ -8,7 +8,6 @@ from spikeloop.decoders.adaptation.offline import Adapting
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.replaying import replay_recording
-from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.conditions import Conditions
@@ -20,9 +19,7 @@ from support.drifting import adapted_run
 
 @fitted_once
 def quickly_calibrated():
-    stages = [*calibrate_simulated("refit-kf", 192, Schedule.of(quick=True), 102, 0, "typical")]
-    assert sum(stage.task.scores()["duration_s"] for stage in stages) < 75
-    return stages[-1].model
+    return calibrate_simulated(array=102).model
 
 
 def share_right(day, method):

@@ -5,7 +5,6 @@ import pytest
 
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.subjects.reacher import Subject
@@ -83,9 +82,9 @@ def test_ndf_and_fit_kf_master_the_grid_and_permuted_dynamics_do_not(tmp_path):
 
 @pytest.mark.slow
 def test_watching_and_assist_alone_give_a_working_decoder():
-    stages = list(calibrate_simulated("refit-kf", 192, Schedule.of()))
-    assert not any(stage.task.by_hand for stage in stages)
-    assert on_the_grid(stages[-1].model)["success_rate"] >= 0.9
+    result = calibrate_simulated(cortex="ideal", decoder="refit-kf")
+    assert not any(stage.task.by_hand for stage in result.stages)
+    assert on_the_grid(result.model)["success_rate"] >= 0.9
 
 
 def test_a_model_of_another_array_fails():

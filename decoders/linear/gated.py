@@ -1,0 +1,177 @@
+"""A linear readout of the velocity, and another of the speed, which scales the first.
+
+Motor cortex tells how hard the subject pushes at least as clearly as which way. The output stage
+multiplies the velocity by a gate of that magnitude, so the cursor can be quick and yet hold still.
+
+With a history, both readouts are ridge regressions, and the gate is the one that follows the hand
+best. With none, they invert the model of `encoding.py`, which adds no lag and needs little data.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_DIMS, MS
+from spikeloop.core.native import Floats
+from spikeloop.core.progress import Progress
+from ..base import Arrays, Decoder
+from ..data import Binned, known_rows, varies
+from ..pipeline.moving import gate_of
+from ..pipeline.program import Program
+from .encoding import WINDOW_MS, Noise, window_means
+from .readout import fit_readout, read_out
+from .steady_state import spread
+from .steps import history_program
+from .wiener import WienerOptions
+
+# An array: the share of the velocity readout that holds on unseen data. More data takes it to 1.
+GENERALISES = "generalises"
+
+_SMOOTHING_S = 0.01
+_FULL_PUSH_QUANTILE = 0.95
+_FOLDS = 5
+_FEWEST_WINDOWS = 4 * _FOLDS
+_READABLE = 0.3  # the speed's held-out R² over a window, below which the gate fades out
+
+
+class GatedOptions(WienerOptions):
+    for_control: ClassVar[Mapping[str, Any]] = {**WienerOptions.for_control, "history_ms": 0}
+
+    history_ms: float = Field(
+        default=400, ge=0, le=2000, description="How far back it looks. 0 is best for steering."
+    )
+
+
+def fit(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
+    """The readout arrays of `steps.py`, with the magnitude as a last output."""
+    used = data.informative_channels()
+    if options.history_ms:
+        return _fit_history(data, options, progress)
+    kinematics = data.kinematics()
+    if options.blend == 1:
+        kinematics[:, : kinematics.shape[1] // 2] = 0.0
+    known = known_rows(kinematics)
+    width = max(round(WINDOW_MS * MS / data.bin_ns), 1)
+    labels = window_means(_with_magnitude(kinematics[known]), width)
+    counts = window_means(data.counts[known], width)[:, used]
+    if len(labels) < _FEWEST_WINDOWS:
+        raise InputError("under two seconds have kinematics; give a longer recording")
+    weights, generalises = _invert_encoding(counts, labels, data.noise_floor / width)
+    progress("regression", 1, 1)
+    kernel = np.exp(
+        -np.arange(math.ceil(5 * _SMOOTHING_S / data.bin_s)) * data.bin_s / _SMOOTHING_S
+    )
+    return {
+        "weights": spread(weights.T, used, data.channels).T[None],
+        "bias": -(weights @ counts.mean(axis=0))[None],
+        "offset": labels.mean(axis=0),
+        "lag_tap": np.zeros(len(kernel)),
+        "lag_weight": kernel / kernel.sum(),
+        GENERALISES: np.array([generalises]),
+    }
+
+
+def _with_magnitude(kinematics: Floats) -> Floats:
+    """Add a column: the speed, as a share of a full push's."""
+    speed = np.linalg.norm(np.hsplit(kinematics, 2)[1], axis=1)
+    moving = speed[speed > 0]
+    full = np.quantile(moving, _FULL_PUSH_QUANTILE) if len(moving) else 1.0
+    return np.column_stack([kinematics, speed / full])
+
+
+class _Inverse(NamedTuple):
+    weights: Floats  # outputs × channels
+    generalises: float
+
+
+def _invert_encoding(counts: Floats, labels: Floats, noise_floor: float) -> _Inverse:
+    """From windows × channels, and windows × outputs with the magnitude last."""
+    scale = np.where(varies(labels), labels.std(axis=0), np.inf)
+    x = (labels - labels.mean(axis=0)) / scale
+    y = counts - counts.mean(axis=0)
+
+    def tuning(rows: Any) -> Floats:
+        return np.asarray(y[rows].T @ np.linalg.pinv(x[rows], 1e-6).T)
+
+    noise = Noise(y - x @ tuning(slice(None)).T, noise_floor)
+    folds = np.arange(len(x)) * _FOLDS // len(x)
+    unseen = np.empty_like(x)
+    for fold in range(_FOLDS):
+        unseen[folds == fold] = y[folds == fold] @ noise.readout(tuning(folds != fold)).T
+    slopes = (unseen * x).mean(axis=0)
+    weights = noise.readout(tuning(slice(None))) * labels.std(axis=0)[:, None]
+    if slopes[-1] > 0:
+        r_squared = slopes[-1] ** 2 / unseen[:, -1].var()
+        weights[-1] *= min(r_squared / _READABLE, 1.0) / slopes[-1]
+    else:
+        weights[-1] = 0.0
+    velocities = slice(len(slopes) // 2, -1)
+    moving = max(int(varies(labels)[velocities].sum()), 1)
+    return _Inverse(weights, float(slopes[velocities].sum() / moving))
+
+
+def _fit_history(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
+    labels = _with_magnitude(data.kinematics())
+    arrays = fit_readout(
+        data.counts, data, options.history_ms, options.ridge, progress, data.noise_floor, labels
+    )
+    known = known_rows(labels)
+    velocities = slice(labels.shape[1] // 2, -1)
+    read = read_out(arrays, data)[known]
+    speed = read[:, -1] - arrays["offset"][-1]
+    gain, level, slope = _best_gate(labels[known, velocities], read[:, velocities], speed)
+    scale = np.ones(labels.shape[1])
+    scale[velocities] = gain
+    scale[-1] = slope
+    return {
+        **arrays,
+        "weights": arrays["weights"] * scale[:, None],
+        "bias": arrays["bias"] * scale,
+        "offset": np.append((arrays["offset"] * scale)[:-1], level),
+    }
+
+
+def _best_gate(true: Floats, velocity: Floats, speed: Floats) -> tuple[float, float, float]:
+    """The least squares of true = gain · velocity · gate(level + slope · speed).
+
+    A slope of 0, which is no gate, is among those tried.
+    """
+    agreement = (true * velocity).sum(axis=1)
+    power = (velocity**2).sum(axis=1)
+    spread_of_speed = speed.std() or 1.0
+    best = (-np.inf, 1.0, 1.0, 0.0)
+    for level in (1.0, 0.9, 0.8, 0.7):
+        for slope in np.linspace(0, 0.5, 21) / spread_of_speed:
+            gate = _gates(level + slope * speed)
+            gain = agreement @ gate / max(power @ gate**2, 1e-300)
+            best = max(best, (gain * (agreement @ gate), gain, level, slope))
+    return best[1:]
+
+
+@offline_kernel
+def _gates(magnitudes: Floats) -> Floats:
+    gates = np.empty_like(magnitudes)
+    for row, magnitude in enumerate(magnitudes):
+        gates[row] = gate_of(magnitude, magnitude)
+    return gates
+
+
+def build(arrays: Arrays, channels: int, dims: int) -> Program:
+    return history_program(arrays, channels, dims, magnitude=True)
+
+
+DECODER = Decoder(
+    summary="Linear readouts of direction and of speed, which lets the cursor hold still.",
+    paper_bin_ms=5,
+    options=GatedOptions,
+    fit=fit,
+    build=build,
+    independent_noise=True,
+    most_dims=MAX_DIMS,
+    gated=True,
+)
