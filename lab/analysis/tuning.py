@@ -45,14 +45,13 @@ class InUse(NamedTuple):
     """How a decoder answers a user, given how it answered its labels."""
 
     response: float  # times the measured
-    errors: float  # likewise
     least_push: float  # what no push at all is labelled as
 
 
 # Tuning differs between the hand and a cursor, which weakens the response but not the errors.
-_FROM_HAND = InUse(response=0.8, errors=1.0, least_push=0.0)
+_FROM_HAND = InUse(response=0.8, least_push=0.0)
 # Such labels have errors of their own, and near a target they take the cursor's noise for a push.
-_FROM_TARGETS = InUse(response=1.15, errors=0.85, least_push=0.15)
+_FROM_TARGETS = InUse(response=1.15, least_push=0.15)
 
 
 class Targets(NamedTuple):
@@ -209,14 +208,13 @@ def _plant(model: Model, recorded: Recorded, response: Response, reach: float) -
         magnitude = recorded.magnitude[recorded.known]
         slope = float(np.cov(followed, magnitude)[0, 1] / max(followed.var(), 1e-12))
         errors = magnitude - slope * followed
-        at_rest = errors.mean() + slope * in_use.least_push
-        magnitude_errors = at_rest + in_use.errors * (errors - errors.mean())
+        magnitude_errors = errors + slope * in_use.least_push
         per_push = slope * (1 - in_use.least_push)
     return Plant(
         in_use.response * response.gain * response.full_speed / reach,
         kept,
         response.dead_rows,
-        in_use.errors * response.errors / reach,
+        response.errors / reach,
         PIVOT_SHARE * model.meta.peak_speed / reach,
         recorded.magnitude is not None,
         per_push,
