@@ -1,6 +1,6 @@
 """Adaptation's tables in docs/results.md.
 
-    python benchmarks/adaptation.py [real] [quick] [drift] [days] [fresh] [ARRAY...]
+    python benchmarks/adaptation.py [real] [drift] [days] [fresh] [ARRAY...]
 
 `real` needs the recordings in ../shared/data, or under SPIKELOOP_SHARED. The rest is simulated, on
 five `typical` arrays of 192 channels. The methods' settings were chosen on arrays 100 to 110, and
@@ -25,7 +25,6 @@ from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.evaluation import mean_r_squared
-from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps.workers import Workers
@@ -99,14 +98,8 @@ def real_row(name, decoder):
     return row
 
 
-def calibrated(array, day=0, quick=False):
-    seed = 1000 * array + 900 + day
-    stages = [
-        *calibrate_simulated(
-            "refit-kf", CHANNELS, Schedule.of(quick=quick), array, seed, CORTEX, day
-        )
-    ]
-    return stages[-1].model, sum(stage.task.scores()["duration_s"] for stage in stages)
+def calibrated(array, day=0):
+    return calibrate_simulated(CHANNELS, array, 1000 * array + 900 + day, CORTEX, day).model
 
 
 def grid(array, day, model, method="off", trials=TEST_TRIALS):
@@ -116,7 +109,7 @@ def grid(array, day, model, method="off", trials=TEST_TRIALS):
 
 def bits_on_the_last_day(array, method):
     """The whole of that day's use counts, from its first trial."""
-    model, _ = calibrated(array, 0 if method else LAST_DAY)
+    model = calibrated(array, 0 if method else LAST_DAY)
     if method in METHODS[:-1]:
         days = range(0 if method in CUMULATIVE else LAST_DAY - 3, LAST_DAY)
         daily = grid(array, 0, model, method, DAILY_TRIALS).setup
@@ -126,13 +119,8 @@ def bits_on_the_last_day(array, method):
     return grid(array, LAST_DAY, model, method or "off").run()["bits_per_s"]
 
 
-def first_day(array, quick):
-    model, seconds = calibrated(array, quick=quick)
-    return seconds, grid(array, 0, model, trials=2 * TEST_TRIALS).run()["bits_per_s"]
-
-
 def fresh_model(array):
-    model, _ = calibrated(array)
+    model = calibrated(array)
     return [
         [grid(array, 0, model, method, trials).run()["bits_per_s"] for trials in FRESH_TRIALS]
         for method in FRESH_METHODS
@@ -145,7 +133,7 @@ def drift_of(model, counts):
 
 
 def simulated_drift(array):
-    model, _ = calibrated(array)
+    model = calibrated(array)
     runs = [grid(array, day, model, trials=40) for day in DRIFT_DAYS]
     scores = [drift_of(model, bin_recording(run, model.meta.bin_ns).counts) for run in runs]
     return [(score, run.result()["success_rate"]) for score, run in zip(scores, runs, strict=True)]
@@ -191,15 +179,6 @@ def show_days(arrays):
     print_table(["", f"bits/s on day {LAST_DAY}", "Share"], rows)
 
 
-def show_quick(arrays):
-    results = np.reshape(run_all(first_day, arrays, (False, True)), (-1, 2, 2)).swapaxes(0, 1)
-    rows = [
-        [name, f"{each[:, 0].mean():.0f}", estimate(each[:, 1].tolist())]
-        for name, each in zip(("`calibrate`", "`calibrate --quick`"), results, strict=True)
-    ]
-    print_table(["", "Seconds", "bits/s"], rows)
-
-
 def show_fresh(arrays):
     bits = np.moveaxis(run_all(fresh_model, arrays), 0, -1).tolist()
     rows = [
@@ -227,7 +206,6 @@ def show_drift(arrays):
 
 PARTS = {
     "real": show_real,
-    "quick": show_quick,
     "drift": show_drift,
     "days": show_days,
     "fresh": show_fresh,

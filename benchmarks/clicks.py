@@ -14,7 +14,6 @@ from threadpoolctl import threadpool_limits
 
 from models import calibrate_simulated
 from spikeloop import api
-from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.cortex.tuning import STEP_NS, STEP_S
 
@@ -24,9 +23,7 @@ REST_MINUTES = 10
 
 def calibrated(how, click, channels, array, cortex):
     if how == "calibrate":
-        schedule = Schedule.of(click=click)
-        *_, last = calibrate_simulated("refit-kf", channels, schedule, array, cortex=cortex)
-        return api.Model(last.model)
+        return api.Model(calibrate_simulated(channels, array, cortex=cortex, click=click).model)
     setup = {"channels": channels, "array": array, "cortex": cortex}
     block = api.simulate("center-out", trials=300, select="click" if click else "dwell", **setup)
     return api.fit(how, block.recording, purpose="control", click=click)

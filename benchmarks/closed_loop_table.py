@@ -16,9 +16,8 @@ import numpy as np
 import structlog
 from scipy import stats
 
-from models import calibrate_simulated, fit_for_control
+from models import fit_for_control
 from spikeloop.lab.analysis.electrodes import simulated_conditions
-from spikeloop.lab.experiments.calibration import Schedule
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.sweeps.days import SimulatedDay
@@ -27,7 +26,7 @@ from spikeloop.lab.formats.importers import open_recording, write_session
 from timing import print_table
 
 CHANNELS, CORTEX = 192, "typical"
-TRAINING_TRIALS, REFIT_TRIALS, STAGE_TRIALS, TUNING_TRIALS, TEST_TRIALS = 500, 200, 40, 80, 150
+TRAINING_TRIALS, REFIT_TRIALS, TUNING_TRIALS, TEST_TRIALS = 500, 200, 80, 150
 # Kao et al. tried their baselines' settings in the loop, and kept the best.
 TRIED = {
     "ole": [{"smooth_ms": ms} for ms in (25, 50, 100)],
@@ -67,13 +66,9 @@ def decoders(array, directory):
     same = {"init": directory / "ndf.model", "iterations": 0}  # EM would only repeat
     models["`ndf`"] = best([ndf, fit_for_control("ndf", hand, **same, blend=0.995)])
     models["`ndf --permute 0`"] = fit_for_control("ndf", hand, **same, permute=0)
-    models |= {f"`{name}`": fit_for_control(name, hand) for name in ("gru", "mrnn")}
+    models |= {f"`{name}`": fit_for_control(name, hand) for name in ("gated", "gru", "mrnn")}
     block = run("center-out", REFIT_TRIALS, 1, models["`fit-kf`"])
     models["`refit-kf`"] = fit_for_control("refit-kf", [block])
-    stages = calibrate_simulated(
-        "refit-kf", CHANNELS, Schedule.of(STAGE_TRIALS), array, 100 * array + 10, CORTEX
-    )
-    models["`refit-kf` from `calibrate`"] = [*stages][-1].model
     for name, model in models.items():
         radial, grid = (run(task, TEST_TRIALS, 2, model).run() for task in ("radial8", "grid"))
         yield name, [radial["targets_per_minute"], grid["bits_per_s"], 100 * grid["success_rate"]]

@@ -1,4 +1,4 @@
-"""A table of docs/results.md: velocity R² of the linear decoders on a real array.
+"""A table of docs/results.md: velocity R² of `gated` and the linear decoders on a real array.
 
     python benchmarks/decoders_table.py stevenson2011.mat
 
@@ -11,7 +11,7 @@ from spikeloop import api
 from timing import print_table
 
 FITS = [
-    *((name, {}) for name in ("wiener", "ole", "ndf", "pc-smooth", "kalman", "fit-kf")),
+    *((name, {}) for name in ("gated", "wiener", "ole", "ndf", "pc-smooth", "kalman", "fit-kf")),
     ("ndf", {"history_ms": 250}),
     ("ndf", {"relabel": "hand"}),
     ("ndf", {"permute": 0}),

@@ -150,7 +150,9 @@ def test_the_cycling_demo_shows_the_track_and_its_children_end_with_it(page, tmp
 
 @pytest.mark.parametrize("task", ["arm", "steering"])
 def test_the_other_tasks_calibrate(task):
-    models, best = calibrate(SCENARIOS[task]._replace(trials=18), 32, "ideal", no_progress)
+    scenario = SCENARIOS[task]
+    brief = scenario._replace(by_hand=scenario.by_hand and (scenario.by_hand[0], 18))
+    models, best = calibrate(brief, 32, "ideal", no_progress)
     assert (len(models[0].dim_names), len(best)) == ({"arm": 4, "steering": 2}[task], 10)
 
 

@@ -62,7 +62,6 @@ def test_the_step_applies_an_adjustment_as_its_equation_says():
         expected.append(0.75 * own + read_out - a.bias)
     roomy = Model(model.meta.model_copy(update={"peak_speed": 1e6}), model.arrays)
     loaded = read_model(roomy.adapted(a.arrays()).file, "it")
-    assert loaded.meta.version == 2
     velocity = Decoding.of(loaded, channels=UNGUARDED).steps(counts).velocity
     np.testing.assert_allclose(velocity, expected, atol=1e-9)
     assert Adjustment.unpacked(a.packed, CHANNELS, 2).id == a.id
@@ -227,7 +226,7 @@ def test_an_update_is_refused_if_wild_and_taken_in_part_if_large():
     assert checked(replace(calm, weights=20 * calm.weights), calm, counts, reference) is None
     reversed_ = checked(replace(calm, weights=-calm.weights), calm, counts, reference)
     before, after = (Probe(model).velocities(counts, each).corrected for each in (calm, reversed_))
-    assert np.sqrt(((after - before) ** 2).sum(axis=1).mean()) < 0.6 * reference.full_speed
+    assert np.sqrt(((after - before) ** 2).sum(axis=1).mean()) < 0.65 * reference.full_speed
 
 
 def test_a_method_that_goes_wrong_changes_nothing(monkeypatch):

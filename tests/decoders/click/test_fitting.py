@@ -69,7 +69,7 @@ def test_a_model_with_unsound_transitions_is_refused(value):
 
 def test_the_subject_types_a_sentence_with_clicks():
     model = api.Model(clicking_model())
-    result = api.simulate("keyboard", model, trials=20, seed=5, text="Hello, world.")
+    result = api.simulate("keyboard", model, trials=30, seed=5, text="Hello, world.")
     assert result.typed.startswith("hello, world.")
     assert result.select == "click"
 
@@ -90,8 +90,20 @@ def calibrated_with_click():
 
 
 def test_calibration_without_movement_teaches_the_click():
-    result = api.simulate("grid", api.Model(calibrated_with_click()), trials=20, seed=5, select="click")
-    assert result.success_rate >= 0.8
+    model = api.Model(calibrated_with_click())
+    assert api.simulate("grid", model, trials=20, seed=5, select="click").success_rate >= 0.8
+
+
+@pytest.mark.parametrize(("speed", "held"), [(0, (0.7, 1)), (6, (0, 0.1)), (12, (0, 0.01))])
+def test_slow_movement_is_not_taken_for_rest(speed, held):
+    angle = np.repeat(np.random.default_rng(0).uniform(0, 2 * np.pi, 20), 600)
+    velocity = speed * np.c_[np.cos(angle), np.sin(angle)]
+    cortex = Cortex(192, 103, seed=7, kind="typical")
+    cortex.engage(0.0)
+    fired = cortex.fire(0 * velocity, velocity)
+    counts = np.zeros((12_000, 192), int)
+    np.add.at(counts, (fired.t_ns // 5_000_000, fired.channel), 1)
+    assert held[0] <= api.Model(calibrated_with_click()).decode(counts).idle.mean() <= held[1]
 
 
 def test_selecting_by_click_needs_a_click_decoder():

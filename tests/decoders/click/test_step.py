@@ -19,12 +19,12 @@ TRANSITIONS = np.array([[0.97, 0.02, 0.01], [0.05, 0.94, 0.01], [0.02, 0.01, 0.9
 STATES = {"m": 0, "c": 1, "r": 2}
 
 
-def with_states(means, covariance, **settings):
+def with_states(means, covariance, transitions=TRANSITIONS, **settings):
     weights = np.linalg.solve(covariance, means.T).T
     arrays = {
         "click_weights": weights,
         "click_offsets": -(weights * means).sum(axis=1) / 2,
-        "click_transitions": TRANSITIONS,
+        "click_transitions": transitions,
     }
     return simulated_model(bin_ms=10).with_click(Clicking(**settings), arrays)
 
@@ -45,17 +45,19 @@ def clicks_in(script, output=None, **settings):
     return np.flatnonzero(decoding.steps(counts_of(means, script)).buttons["clicked"]).tolist()
 
 
-def test_the_probability_is_that_of_the_forward_algorithm():
+@pytest.mark.parametrize("states", [3, 5])
+def test_the_probability_is_that_of_the_forward_algorithm(states):
     random = np.random.default_rng(0)
-    means, mixing = random.normal(2, 0.15, (3, 96)), random.normal(0, 0.1, (96, 96))
+    means, mixing = random.normal(2, 0.15, (states, 96)), random.normal(0, 0.1, (96, 96))
     covariance = np.eye(96) + mixing @ mixing.T
-    counts = random.poisson(means[np.repeat(random.integers(3, size=20), 15)])
-    decoding = Decoding.of(with_states(means, covariance), channels=UNGUARDED)
+    counts = random.poisson(means[np.repeat(random.integers(states, size=30), 15)])
+    transitions = 0.9 * np.eye(states) + 0.1 * random.dirichlet(np.ones(states), states)
+    decoding = Decoding.of(with_states(means, covariance, transitions), channels=UNGUARDED)
     buttons = decoding.steps(counts).buttons
     densities = np.array([multivariate_normal(mean, covariance).pdf(counts) for mean in means]).T
-    belief, expected = np.array([1.0, 0, 0]), []
+    belief, expected = np.eye(states)[0], []
     for density in densities:
-        belief = density * (belief @ TRANSITIONS)
+        belief = density * (belief @ transitions)
         expected.append((belief := belief / belief.sum())[1])
     assert min(expected) < 0.01 and max(expected) > 0.99
     np.testing.assert_allclose(buttons["p_click"], expected, atol=1e-9)
@@ -86,7 +88,7 @@ def test_a_threshold_of_one_switches_clicks_off():
 def test_the_cursor_is_held_at_rest_and_while_a_click_builds_up(hold_idle):
     model, means = plain(hold_ms=30)
     decoding = Decoding.of(model, OutputSettings(hold_idle=hold_idle), UNGUARDED)
-    position, velocity, _, buttons = decoding.steps(counts_of(means, "mmrrrmmccccm"))
+    position, velocity, _, buttons, _ = decoding.steps(counts_of(means, "mmrrrmmccccm"))
     resting = [2, 3, 4] * hold_idle
     assert np.flatnonzero(buttons["idle"]).tolist() == resting
     assert np.flatnonzero(~velocity.any(axis=1)).tolist() == [*resting, 7, 8]

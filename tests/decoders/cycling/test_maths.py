@@ -96,4 +96,4 @@ def test_output_is_causal_and_position_is_its_integral(decoder):
     np.testing.assert_array_equal(decoded.velocity[:5003], other.velocity[:5003])
     assert (decoded.velocity != other.velocity).any()
     steps = np.diff(decoded.position[:, 0])
-    np.testing.assert_allclose(steps, decoded.velocity[:-1, 0] / 1000, atol=1e-12)
+    np.testing.assert_allclose(steps, decoded.velocity[1:, 0] / 1000, atol=1e-12)

@@ -91,12 +91,36 @@ def test_relabelling_keeps_speed_aims_at_the_target_and_rests_inside_it():
     np.testing.assert_allclose(relabel(data, "hand", 2).velocity(), expected)
 
 
-def test_cursor_relabelling_ignores_the_hand_and_the_reaction_time():
-    data = moves([(9, 9)] * 6, [(7, 7)] * 6, [(3, 50)] * 6)
-    cursor = np.c_[np.arange(6.0), np.zeros(6)]
-    velocity = relabel(replace(data, signals={**data.signals, "cursor": cursor}), "cursor", 2)
-    assert np.isnan(velocity.velocity()[:2]).all()
-    np.testing.assert_allclose(velocity.velocity()[3], (0, 10))
+def steered(cursor, target, **signals):
+    """The labels of a closed-loop block in 20 ms bins, beside a hand that goes elsewhere."""
+    hand = np.full((len(target), 2), 7.0)
+    signals |= {"cursor": cursor, "target": target, "position": hand, "velocity": hand}
+    data = Binned.of(np.zeros((len(target), 1), np.uint8), 20 * MS, **signals)
+    return relabel(data, "cursor").velocity()
+
+
+def test_a_cursors_label_is_a_push_that_grows_with_the_distance_whatever_the_cursor_does():
+    target = np.repeat([(12.0, 0), (0, 0), (0, 12)], 100, axis=0)
+    cursor = np.repeat([(0.0, 0), (0, 2), (0, 12)], 100, axis=0)
+    labels = steered(cursor, target)
+    # A whole reach away, it would cover that in half a second. At a sixth, it is 7/12 of that.
+    np.testing.assert_allclose(labels[[99, 199, 299]], [(24, 0), (0, -14), (0, 0)], atol=1e-6)
+
+
+def test_the_subject_answers_a_new_target_only_after_a_reaction_time():
+    target = np.repeat([(12.0, 0), (-12, 0), (12, 0)], 100, axis=0)
+    labels = steered(0 * target, target)[:, 0]
+    assert np.isnan(labels[:13]).all()
+    assert (labels[100:108] > 0).all()
+    assert np.isnan(labels[108:113]).all()
+    assert (labels[113:200] < 0).all()
+
+
+def test_a_cued_rest_is_no_push_but_a_mere_gap_between_targets_is_unknown():
+    target = np.repeat([(12.0, 0), (np.nan, np.nan), (0, 0)], 100, axis=0)
+    cursor = np.ones((300, 2))
+    assert np.isnan(steered(cursor, target)[100:200]).all()
+    assert not steered(cursor, target, click=np.zeros((300, 1)))[120:200].any()
 
 
 def test_targets_in_a_shifted_frame_are_brought_back(reaches):

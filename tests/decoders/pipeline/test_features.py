@@ -54,7 +54,7 @@ def test_each_linear_decoder_learns_from_power(decoder, features):
         model = fitted(features, decoder)
     decoded = model.decode(day()["counts"], power=day()["power"]).velocity[2400:]
     assert np.corrcoef(decoded.ravel(), day()["velocity"][2400:].ravel())[0, 1] > 0.5
-    assert (model.features, model.channels, model.describe()["version"]) == (features, 48, 2)
+    assert (model.features, model.channels) == (features, 48)
 
 
 @pytest.mark.slow

@@ -64,8 +64,10 @@ def real(request, shared):
 
 @pytest.fixture(params=[*sorted(set(DECODERS) - {"steering"}), "kalman at 1 ms"])
 def simulated(request):
-    if request.param in DECODERS:
-        model = api.load_model(KEPT / "0.1.0" / f"{request.param}.model")
+    if (kept := KEPT / "0.1.0" / f"{request.param}.model").exists():
+        model = api.load_model(kept)
+    elif request.param in DECODERS:
+        model = api.Model(simulated_model(request.param))
     else:
         model = api.Model(simulated_model("kalman", 96, 1))
     subject = SimulatedCycling if model.dims == 1 else SimulatedReaching

@@ -37,6 +37,15 @@ def test_each_step_is_the_velocity_that_is_sent_with_it(settings):
     np.testing.assert_allclose(pos, 0.015 * vel.cumsum(axis=0), atol=1e-12)
 
 
+@pytest.mark.parametrize("exponent", [0.5, 2])
+def test_the_nonlinear_gain_is_a_power_of_the_speed_and_keeps_the_direction(exponent):
+    motion = simulated_model().motion._replace(peak_speed=100, exponent=exponent, gain=1.5)
+    decoded = [([0, 0], [0.6 * speed, 0.8 * speed]) for speed in (0, 2, 50, 80)]
+    speeds = 1.5 * 50 * (np.array([0, 2, 50, 80]) / 50) ** exponent
+    _, vel = track(make_stage(motion, OutputSettings()), decoded)
+    np.testing.assert_allclose(vel, np.outer(speeds, [0.6, 0.8]))
+
+
 def test_the_speed_limit_keeps_the_direction_and_holds_the_position_too():
     stage = make_stage(simulated_model().motion, OutputSettings(max_speed=5))
     pos, vel = track(stage, [([3e6, 4e6], [300, 400])] * 10)

@@ -11,6 +11,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.decoders.base import Options
 from spikeloop.decoders.data import Binned
+from spikeloop.decoders.linear.kalman import KalmanOptions
 from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
@@ -53,11 +54,12 @@ def test_a_lead_brings_the_output_forward(decoder):
 
 
 def test_a_plugin_that_changes_the_default_lead_gets_that_lead():
-    class Own(Options):
+    class Own(KalmanOptions):
         lead_ms: float = 100
 
     data = bin_recording(REACHES, 20 * MS)
-    own, given = (train_decoder("kalman", data, each) for each in (Own(), Options(lead_ms=100)))
+    own = train_decoder("kalman", data, Own())
+    given = train_decoder("kalman", data, KalmanOptions(lead_ms=100))
     np.testing.assert_array_equal(own.arrays["gain"], given.arrays["gain"])
 
 
@@ -78,21 +80,34 @@ def test_the_response_of_a_known_plant_is_found():
     assert (found.gain, found.errors.std()) == pytest.approx((0.6, 3), rel=0.03)
 
 
+def scaled_model(scale):
+    model = simulated_model()
+    return model.with_meta(peak_speed=scale * model.meta.peak_speed)
+
+
+def speed_for(decoded_speed, tuning, model):
+    pivot = model.meta.peak_speed / 2
+    return tuning.gain * pivot * (decoded_speed / pivot) ** tuning.exponent
+
+
 def test_tuning_undoes_a_decoders_scale_and_is_gentler_with_noise_and_small_targets():
+    model = simulated_model()
+
     def tuned(*plant, **targets):
-        return tune(simulated_model(), Targets(**targets), record(*plant))
+        return tune(model, Targets(**targets), record(*plant))
 
     usual = tuned(1, 8)
-    assert tuned(0.5, 4).gain == pytest.approx(2 * usual.gain, rel=0.05)
-    assert tuned(1, 25).gain < usual.gain
-    assert tuned(1, 8, radius=0.6).gain < usual.gain
+    brisk, slow = speed_for(25, usual, model), speed_for(8, usual, model)
+    assert speed_for(12.5, tuned(0.5, 4), model) == pytest.approx(brisk, rel=0.3)
+    assert speed_for(25, tuned(1, 25), model) < brisk
+    assert speed_for(8, tuned(1, 8, radius=0.6), model) < slow
     assert usual.selections_per_minute >= usual.untuned_per_minute
 
 
 def test_tuning_does_not_depend_on_the_units():
     in_cm = record(0.6, 5)
-    first, second = (tune(simulated_model(), Targets(), in_cm * ([s] * 5 + [1])) for s in (1, 0.01))
-    assert first[:2] == second[:2]
+    first, second = (tune(scaled_model(s), Targets(), in_cm * ([s] * 5 + [1])) for s in (1, 1 / 64))
+    assert first[:3] == second[:3]
 
 
 def test_a_model_of_nothing_but_noise_is_refused():

@@ -60,7 +60,7 @@ def arrays():
 
 @functools.cache
 def watched():
-    return Simulation(Setup("center-out", 40, assist=1)).recorded()
+    return Simulation(Setup("center-out", 80, assist=1)).recorded()
 
 
 @pytest.mark.parametrize(

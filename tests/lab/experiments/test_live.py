@@ -48,18 +48,35 @@ def running(daemon, subject):
 def test_calibration_goes_from_watching_to_control(running, subject, tmp_path):
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
         before = rig.client.status()["output"]
-        stages = list(calibrate(LiveRunner(rig), "refit-kf", Schedule([(1.0, 6), (0.5, 6)])))
+        model, stages, _ = calibrate(LiveRunner(rig), Schedule(seconds=20, trials=6))
         status = rig.client.status()
+    assert [stage.assist for stage in stages] == [1, 0.4, 0, 0]
     assert stages[0].task.scores()["success_rate"] == 1
-    assert status["model"]["id"] == stages[-1].model.id
+    assert status["model"]["id"] == model.id
     assert (status["paused"], status["output"], status["block"]) == (True, before, None)
     running.stop()
-    stages[-1].model.save(tmp_path / "model")
-    assert len(load_model(tmp_path / "model").meta.training[0]["blocks"]) == 2
+    model.save(tmp_path / "model")
+    assert len(load_model(tmp_path / "model").meta.training[0]["blocks"]) == 4
     assert result_of("replay", running.session, "--verify")["verified"]
     plots = write_report([running.session], tmp_path / "live.html")
     assert {"Latency", "Acquire times", "Trajectories"} <= set(plots)
-    assert "Decoded against true velocity" not in plots  # every command was assisted
+
+
+@pytest.mark.parametrize("had_one", [False, True])
+def test_a_calibration_that_fails_leaves_the_model_that_was_there(running, subject, had_one):
+    old = simulated_model("kalman", 192)
+    with connect(running.ready["control"], subject, timeout_s=60) as rig:
+        if had_one:
+            rig.client.load(old.file)
+        runner = LiveRunner(rig)
+        with pytest.raises(KeyboardInterrupt), runner.on_probation():
+            runner.load(simulated_model("gated", 192))
+            raise KeyboardInterrupt
+        status = rig.client.status()
+    assert (status["model"] and status["model"]["id"]) == (old.id if had_one else None)
+    assert status["paused"]
+    running.stop()
+    assert result_of("replay", running.session, "--verify")["verified"]
 
 
 def test_the_subjects_intent_reaches_the_cortex(running, subject):
