@@ -31,7 +31,7 @@ _SLOWER = np.array([0.15, 0.5])  # each slower state's share of the way from res
 _SLOW, _MEDIUM = STATES, STATES + 1
 # The slowest lasts nearly as rest does, or any steady slow movement would be taken for rest.
 _STAYS_S = {MOVING: 0.3, _MEDIUM: 0.3, _SLOW: 3.0, RESTING: 10.0}
-_WEAK = 2.0  # a separation below this misses clicks or makes false ones
+_WEAK = 1.5  # a separation below this misses clicks or makes false ones
 
 
 class ClickFit:

@@ -95,7 +95,7 @@ def calibrate(
     progress: Progress = no_progress,
 ) -> Calibrated:
     """Run the blocks, fit, and load the model. InputError if it cannot steer."""
-    spec = FitSpec(schedule.decoder, {"relabel": "cursor"}, CONTROL, features=schedule.features)
+    spec = FitSpec(schedule.decoder, {}, CONTROL, features=schedule.features)
     spec.options_for(CONTROL, [True])  # refuses a decoder that needs a hand, before any trial
     runner.start_recording(schedule.features)
     run = _Run(runner, schedule, seed)

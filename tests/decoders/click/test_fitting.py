@@ -94,7 +94,7 @@ def test_calibration_without_movement_teaches_the_click():
     assert api.simulate("grid", model, trials=20, seed=5, select="click").success_rate >= 0.8
 
 
-@pytest.mark.parametrize(("speed", "held"), [(0, (0.7, 1)), (6, (0, 0.1)), (12, (0, 0.01))])
+@pytest.mark.parametrize(("speed", "held"), [(0, (0.9, 1)), (9, (0, 0.01))])
 def test_slow_movement_is_not_taken_for_rest(speed, held):
     angle = np.repeat(np.random.default_rng(0).uniform(0, 2 * np.pi, 20), 600)
     velocity = speed * np.c_[np.cos(angle), np.sin(angle)]

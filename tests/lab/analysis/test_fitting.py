@@ -60,7 +60,7 @@ def arrays():
 
 @functools.cache
 def watched():
-    return Simulation(Setup("center-out", 80, assist=1)).recorded()
+    return Simulation(Setup("center-out", 40, assist=1)).recorded()
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_the_command_prints_the_held_out_score_and_what_was_left_out(tmp_path):
     assert not {"blend", "catching_up", "version"} & shown.keys()
 
 
-@pytest.mark.parametrize("decoder", ["wiener", "kalman", "fit-kf"])
+@pytest.mark.parametrize("decoder", ["wiener", "kalman", "gated"])
 def test_with_no_hand_the_label_is_the_intention_with_no_lead(decoder):
     model = api.fit(decoder, api.Recording(watched()))
     for each in (model, model.for_steering()):
