@@ -18,7 +18,7 @@ from spikeloop.lab.experiments.arrays import array_for
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps.days import parse_days
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.names import OFF, RAW, CortexKind, Select, Signal
+from spikeloop.protocol.names import AUTO, OFF, RAW, CortexKind, Select, Signal
 from spikeloop.simulation.cortex.conditions import LAST_DAY
 from spikeloop.simulation.tasks import Rules, find_task
 from spikeloop.simulation.tasks.track import Cycling
@@ -127,7 +127,7 @@ def simulate(
     gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
     assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
     guard: bool = True,
-    adapt: str = OFF,
+    adapt: str | None = None,
     signal: Signal | None = None,
     spike_uv: Annotated[float, Field(ge=0, le=2000)] | None = None,
     days: str | Sequence[_Day] | None = None,
@@ -148,9 +148,10 @@ def simulate(
     velocity, and `assist` runs from 0, none, to 1. `guard` is the daemon's guard against
     implausible input. `output` is a session to write.
 
-    `adapt` names the methods of docs/guides/adaptation.md. With `days`, such as "0-60", the task
-    is done on each, and what was learned is carried to the next. The result and `output` are then
-    of the last, and the score `days` lists them all.
+    A model adapts as in the daemon, unless `adapt` is "off" or names other methods of
+    docs/guides/adaptation.md. With `days`, such as "0-60", the task is done on each, and what was
+    learned is carried to the next. The result and `output` are then of the last, and the score
+    `days` lists them all.
 
     A cursor task's targets are selected by a "dwell" of `dwell_ms`, or by a "click". With `select`
     "cued", dwell selects and the subject is asked to click meanwhile. The keyboard copies `text`.
@@ -181,7 +182,7 @@ def simulate(
         assist,
         guard=guard,
         cortex=kind,
-        adapt=method_name(adapt),
+        adapt=method_name(adapt or (AUTO if model else OFF)),
         signal=signal,
         rules=Rules(select, dwell_ms, text, keys),
     )

@@ -10,7 +10,7 @@ import typer
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MS
 from spikeloop.protocol.names import RAW, SPIKES, TYPICAL, CortexKind, Signal
-from .closed_loop import CORTEX_HELP, SpikeSize
+from .closed_loop import CORTEX_HELP, Array, Day, SpikeSize
 from .common import Json, check_seconds, show
 
 if TYPE_CHECKING:
@@ -35,6 +35,8 @@ def cerebus(
     channels: Channels = None,
     seed: Seed = 0,
     cortex: Cortex = None,
+    array: Array = 0,
+    day: Day = 0,
     seconds: Seconds = None,
     protocol: Annotated[str, typer.Option(help="3.11, 4.0, 4.1 or 4.2.")] = "4.2",
     gemini: Annotated[bool, typer.Option("--gemini", help="Stamp nanoseconds, not ticks.")] = False,
@@ -60,11 +62,12 @@ def cerebus(
 
     if subject and recording:
         raise InputError("a subject steers the simulator; drop --subject or the recording")
-    opened, stopping = _open(recording, channels, seed, cortex, seconds), _prepare_process()
+    opened = _open(recording, channels, seed, cortex, array, day, seconds)
+    stopping = _prepare_process()
     with ExitStack() as cleanup:
         player: Player | SteeredPlayer = Player(opened, MS, stopping)
         if subject:
-            steered = _steered(opened.info.channels, seed, cortex or TYPICAL, subject)
+            steered = _steered(opened.info.channels, seed, cortex or TYPICAL, array, day, subject)
             player = SteeredPlayer(cleanup.enter_context(closing(steered)), seconds, stopping)
         result = serve_cerebus(
             player,
@@ -76,7 +79,7 @@ def cerebus(
             port=port,
             host_port=host_port,
             delay_s=delay,
-            sampler=_sampler(opened, signal_ == RAW, seed, spike_uv),
+            sampler=_sampler(opened, signal_ == RAW, array, seed, spike_uv),
         )
         result |= steered.counters() if subject else {}
     show(result, as_json)
@@ -88,6 +91,8 @@ def lsl(
     channels: Channels = None,
     seed: Seed = 0,
     cortex: Cortex = None,
+    array: Array = 0,
+    day: Day = 0,
     seconds: Seconds = None,
     stream: Annotated[str, typer.Option(help="The stream's name.")] = "spikeloop-emulator",
     layout: Annotated[str, typer.Option(help="counts, events, voltage or power.")] = "counts",
@@ -102,7 +107,7 @@ def lsl(
     """Be an LSL outlet that only this machine discovers. It plays once an inlet connects."""
     from spikeloop.simulation.emulators.lsl import serve_lsl
 
-    opened = _open(recording, channels, seed, cortex, seconds)
+    opened = _open(recording, channels, seed, cortex, array, day, seconds)
     result = serve_lsl(
         opened,
         _prepare_process(),
@@ -110,38 +115,51 @@ def lsl(
         layout=layout,
         value_format=value_format,
         bin_ms=bin_ms,
-        sampler=_sampler(opened, layout == "voltage", seed, None),
+        sampler=_sampler(opened, layout == "voltage", array, seed, None),
     )
     show(result, as_json)
 
 
 def _open(
-    path: Path | None, channels: int | None, seed: int, cortex: str | None, seconds: float | None
+    path: Path | None,
+    channels: int | None,
+    seed: int,
+    cortex: str | None,
+    array: int,
+    day: int,
+    seconds: float | None,
 ) -> "Recording":
     check_seconds(seconds)
-    if path and (channels or cortex):
-        raise InputError("a recording brings its own channels; drop --channels and --cortex")
+    if path and (channels or cortex or array or day):
+        raise InputError(
+            "a recording brings its own channels; drop --channels, --cortex, --array and --day"
+        )
+    from spikeloop.simulation.cortex.conditions import Conditions
     from spikeloop.simulation.emulators.pacing import Excerpt
     from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
     if path is None:
-        return SimulatedReaching(channels or 96, seconds, seed=seed, cortex=cortex or TYPICAL)
+        return SimulatedReaching(
+            channels or 96, seconds, array, seed, Conditions(day=day), cortex or TYPICAL
+        )
     from spikeloop.lab.formats.importers import open_recording
 
     return open_recording(path) if seconds is None else Excerpt(open_recording(path), seconds)
 
 
-def _steered(channels: int, seed: int, cortex: str, endpoint: str) -> "SteeredCortex":
+def _steered(
+    channels: int, seed: int, cortex: str, array: int, day: int, endpoint: str
+) -> "SteeredCortex":
     from spikeloop.simulation.cortex.conditions import Conditions, Faults
     from spikeloop.simulation.cortex.reaching import Cortex
     from spikeloop.simulation.steered import SteeredCortex
 
     faults = Faults(Conditions(), channels, seed)
-    return SteeredCortex(Cortex(channels, 0, seed, 0, cortex), faults, endpoint)
+    return SteeredCortex(Cortex(channels, array, seed, day, cortex), faults, endpoint)
 
 
 def _sampler(
-    recording: "Recording", is_raw: bool, seed: int, spike_uv: float | None
+    recording: "Recording", is_raw: bool, array: int, seed: int, spike_uv: float | None
 ) -> "Sampler | None":
     """A file's own voltage if it has any, and otherwise voltage made from its crossings."""
     if not is_raw:
@@ -159,7 +177,7 @@ def _sampler(
             raise InputError(f"{whole.name} has {stream.rate_hz:g} samples/s; give one of 30,000")
         return voltage.stored(stream.pieces())
     conditions = Conditions() if spike_uv is None else Conditions(spike_uv=spike_uv)
-    return voltage.simulated(recording.info.channels, seed, conditions)
+    return voltage.simulated(recording.info.channels, array, seed, conditions)
 
 
 def _prepare_process() -> threading.Event:

@@ -22,7 +22,7 @@ from .closed_loop import (
     Text,
     Trials,
 )
-from .common import Adapt, Force, Json, progress_bars, show
+from .common import ADAPT_HELP, Force, Json, progress_bars, show
 
 
 def simulate(
@@ -37,7 +37,9 @@ def simulate(
     days: Annotated[
         str | None, typer.Option(help="Carry the model through these days, as in 0-60.")
     ] = None,
-    adapt: Adapt = "off",
+    adapt: Annotated[
+        str | None, typer.Option(metavar="NAME", help=f"{ADAPT_HELP} Default: auto.")
+    ] = None,
     drop_top: DropTop = 0,
     guard: Guard = True,
     gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,

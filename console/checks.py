@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
-from spikeloop.protocol.names import AILMENTS, LOST_FATES
+from spikeloop.protocol.names import AILMENTS, AUTO, LOST_FATES
 from spikeloop.protocol.status import AdaptStatus, Status
 
 RECENT_S = 10.0
@@ -93,8 +93,13 @@ def _decoder(status: Status) -> Check:
         return Check("bad", "faulted; Start resets it")
     if shadow and shadow["fault"]:
         return Check("warn", "the shadow faulted")
-    if status["adapt"]["state"] in ("failed", "unsuited"):
-        return Check("warn", f"not adapting: {status['adapt']['error'] or 'this decoder cannot'}")
+    adapt = status["adapt"]
+    if adapt["state"] == "failed" or (adapt["state"] == "unsuited" and adapt["method"] != AUTO):
+        return Check("warn", f"not adapting: {adapt['error'] or 'this decoder cannot'}")
+    if adapt["problem"]:
+        return Check("warn", adapt["problem"])
+    if status["verdict"] == "drifted" and adapt["state"] in ("off", "frozen"):
+        return Check("warn", "the rates have drifted from the model's; adapt, or calibrate")
     name = model["decoder"] if model else "no model"
     if assist:
         return Check("warn", f"{name}, {assist:.0%} assist")

@@ -54,7 +54,9 @@ def _of_status(status: Status) -> Iterator[str]:
     yield from _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
     if status["drift"] is not None:
         yield from _family(
-            "drift", "The input's divergence from training, in nats.", status["drift"]
+            "drift",
+            "The typical channel's shift from its expected rate, in spreads.",
+            status["drift"],
         )
     adapt = status["adapt"]
     states = {state: state == adapt["state"] for state in get_args(AdaptState)}

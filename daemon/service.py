@@ -67,6 +67,7 @@ class Service:
             cleanup.callback(disk.close)
             self._front_ends = FrontEnds(self.sources, cleanup)
             self._set_up_rig(disk)
+            self._rig.hold(True)  # until the model has been judged against today's array
             self._mirror = config.lsl_mirror.sized_for(self._rig.model)
             self._mirrored: Model | None = None
             if self._mirror.enabled:  # after the sources, whose `loopback` must come first
@@ -249,6 +250,7 @@ class Service:
         bins = self._binned_log.take(logged, behavior, self._rig.plan)
         self._adaptation.advance(bins)
         self._monitor.follow_drift(bins, self._rig.plan)
+        self._rig.hold(self._monitor.unfit)
 
     def _record(self) -> tuple[Logged, list[Samples]]:
         logged = self.engine.drain()
@@ -291,6 +293,7 @@ class Service:
                 "pos": command["shadow_pos"][: plan.shadow.model.meta.dims].tolist(),
                 "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
             }
+        adapt = self._adaptation.status()
         denied = self._publisher.gate.refused + self._switchboard.gate.refused
         return {
             "v": PROTOCOL_VERSION,
@@ -319,9 +322,10 @@ class Service:
                 **plan.channels.model_dump(),
                 "blanked_bins": self.engine.blanked_bins,
             },
-            "guard": self._monitor.guard(),
-            "adapt": self._adaptation.status(),
+            "guard": self._monitor.guard(adapt["state"]),
+            "adapt": adapt,
             "drift": self._monitor.drift,
+            "verdict": self._monitor.verdict,
             "block": self._control.block,
             **self.engine.counters(),
             "realtime": self.placement.describe(),

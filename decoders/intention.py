@@ -169,28 +169,33 @@ def _turned(data: Binned, radius: float | None) -> Floats:
 
 
 def _push(data: Binned, radius: float | None) -> Floats:
-    """v ∝ e / (|e| + reach / 6), with e from the cursor to the target as the subject saw them.
-
-    The cursor's own speed says more of the last decoder than of the subject. The cursor of this
-    very bin would be wrong too: it holds noise that the subject has yet to see.
-    """
     aim = find_aim(data, radius)
     target = data.signals["target"]
     reach = usual_reach(target[aim.starts]) or aim.radius / _RADIUS_PER_REACH
+    velocity = reach / _REACH_S * push_toward(data, target - aim.error, target, aim.starts, reach)
+    velocity[_asked_to_rest(data)] = 0.0
+    return velocity
+
+
+def push_toward(data: Binned, cursor: Floats, target: Floats, starts: Ints, reach: float) -> Floats:
+    """∝ e / (|e| + reach / 6), with e from the cursor to the target as the subject saw them.
+
+    It is 1 from a reach away, and NaN where unknown. A new target appears at each of `starts`.
+    The cursor's own speed says more of the last decoder than of the subject. The cursor of this
+    very bin would be wrong too: it holds noise that the subject has yet to see.
+    """
     knee = _RADIUS_PER_REACH * reach
-    cursor = _earlier(data, target - aim.error, _SEEN_LATE_S)
-    error = _earlier(data, target, sum(_REACTION_S) / 2) - cursor
+    error = _earlier(data, target, sum(_REACTION_S) / 2) - _earlier(data, cursor, _SEEN_LATE_S)
     distance = np.linalg.norm(error, axis=1, keepdims=True)
-    push = (reach + knee) / _REACH_S * error / (distance + knee)
-    known = known_rows(push) & known_rows(aim.error)
+    push = (1 + _RADIUS_PER_REACH) * error / (distance + knee)
+    known = known_rows(push) & known_rows(cursor)
     first, stop = (round(seconds / data.bin_s) for seconds in _REACTION_S)
     age = data.bins_since_break()
-    for start in aim.starts:
+    for start in starts:
         # What came before a recording or a break is unknown.
         known[start + (first if age[start] else 0) : start + stop] = False
     risen = low_pass(np.nan_to_num(push), math.exp(-data.bin_s / _PUSH_RISE_S))
     risen[~known] = np.nan
-    risen[_asked_to_rest(data)] = 0.0
     return risen
 
 

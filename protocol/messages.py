@@ -25,7 +25,7 @@ class Flags(IntFlag):
 
 PAUSED, STALE, LATE, FAULT, HELD, IDLE = (int(flag) for flag in Flags)
 # What the guard made of a bin, if not 0. For all but the first, the cursor is held.
-BLANKED, ARTEFACT, SILENT, FEW_CHANNELS = range(1, 5)
+BLANKED, ARTEFACT, SILENT, FEW_CHANNELS, CHANGED = range(1, 6)
 
 _MSGPACK_TAGS = {"B": 0xCC, "I": 0xCE, "Q": 0xCF, "q": 0xD3, "d": 0xCB}
 

@@ -5,8 +5,9 @@ from typing import Any, Literal, NotRequired, TypeAlias, TypedDict
 State: TypeAlias = Literal["running", "paused", "stale", "fault"]
 PausedBy: TypeAlias = Literal["operator", "task"]
 AdaptState: TypeAlias = Literal[
-    "off", "starting", "learning", "resting", "frozen", "unsuited", "failed"
+    "off", "starting", "settling", "unfit", "learning", "resting", "frozen", "unsuited", "failed"
 ]
+Verdict: TypeAlias = Literal["fits", "drifted", "changed"]  # on the rates, beside those expected
 
 
 def state_in_words(state: State, paused_by: PausedBy | None) -> str:
@@ -25,6 +26,7 @@ class ModelStatus(TypedDict):
     features: str
     dim_names: list[str]
     click: bool
+    fitted_on: str | None  # the date
 
 
 class ShadowStatus(ModelStatus):
@@ -90,6 +92,7 @@ class AdaptStatus(TypedDict):
     moved: list[int]  # the model's channels that are now read from elsewhere
     updates: int  # that are in force for the live model
     refused: int
+    problem: str | None  # why the task teaches it nothing
     failures: int  # of the worker
     error: str | None
     pid: int | None
@@ -151,6 +154,7 @@ class Status(Counters):
     guard: GuardStatus
     adapt: AdaptStatus
     drift: float | None
+    verdict: Verdict | None
     block: str | None
     realtime: dict[str, Any]
     sources: list[SourceStatus]

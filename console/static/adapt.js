@@ -30,7 +30,7 @@ function inWords({ method, state, updates, moved }, model) {
   return words.join(", ");
 }
 
-export function showAdaptation({ status: { adapt, drift, model } }) {
+export function showAdaptation({ status: { adapt, drift, verdict, model } }) {
   fill("adapt", [...new Set([...METHODS, adapt.method])], (name) => make("option", {}, name));
   if (adapt.method !== method) {
     method = adapt.method;
@@ -39,7 +39,7 @@ export function showAdaptation({ status: { adapt, drift, model } }) {
   frozen = byId("freeze").ariaPressed = adapt.state === "frozen";
   setText("freeze", frozen ? "Resume" : "Freeze");
   byId("freeze").disabled = byId("revert").disabled = adapt.state === "off";
-  setText("drift", number(drift, 2));
+  setText("drift", verdict ? `${number(drift, 2)}, ${verdict}` : number(drift, 2));
   setText("adapt-state", inWords(adapt, model));
 }
 

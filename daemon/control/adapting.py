@@ -25,6 +25,7 @@ class Adaptation:
         self._refused = self._failures = 0
         self._model = rig.model  # whose updates were refused
         self._error: str | None = None
+        self._problem: str | None = None
         self._retry_at_s, self._retry_s = 0.0, _FIRST_RETRY_S
 
     def advance(self, bins: Stretch | None) -> None:
@@ -59,6 +60,7 @@ class Adaptation:
             "moved": model.electrodes_of(np.flatnonzero(moved)) if model else [],
             "updates": lesson.updates if lesson else 0,
             "refused": self._refused if model is self._model else 0,
+            "problem": self._problem if self._worker else None,
             "failures": self._failures,
             "error": self._error if state == "failed" else None,
             "pid": self._worker.pid if self._worker else None,
@@ -97,7 +99,9 @@ class Adaptation:
             raise OSError(trouble)
 
     def _take(self, reply: dict[str, Any]) -> None:
-        self._state, self._error = "resting" if reply["resting"] else "learning", None
+        if reply["problem"] and not self._problem:
+            log.warning(reply["problem"])
+        self._state, self._problem, self._error = reply["state"], reply["problem"], None
         self._refused += reply["refused"]
         if reply["learned"] and self._learning.model:
             latest = self._learning.latest

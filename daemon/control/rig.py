@@ -79,12 +79,12 @@ class Rig:
                 before=self.model.meta.units,
             )
         shadow = shadow if meta.bin_ns == self.plan.bin_ns else None
-        self._change(active=running, shadow=shadow, bin_ns=meta.bin_ns)
+        self._change(active=running, shadow=shadow, bin_ns=meta.bin_ns, held=False)
         if not self._placed:
             self.recenter(None)
 
     def unload(self) -> None:
-        self._change(active=None)
+        self._change(active=None, held=False)
 
     def shadow(self, running: Running | None) -> None:
         if running and running.model.meta.bin_ns != self.plan.bin_ns:
@@ -191,6 +191,13 @@ class Rig:
         wanted = ailing if self.plan.channels.remove_bad else ()
         if wanted != self.plan.removed:
             self._change(removed=wanted)
+
+    def hold(self, unfit: bool) -> None:
+        """Whether the array is not known to be as the model expects. It is part of the guard."""
+        channels, model = self.plan.channels, self.model
+        judged = channels.guard and not channels.baseline_s and model and model.follows_baseline
+        if (held := bool(unfit and judged)) != self.plan.held:
+            self._change(held=held)
 
     def aim(self, target: Sequence[float] | None, cursor: Sequence[float]) -> None:
         """Take the task's target. The loop needs to know it only while assist is on."""

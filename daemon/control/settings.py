@@ -14,7 +14,7 @@ from spikeloop.core.log import log
 from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.output import OutputSettings, are_crossed
-from spikeloop.protocol.names import OFF
+from spikeloop.protocol.names import AUTO
 from ..config import Config
 from ..network.peers import Peer
 from .leases import Leases
@@ -104,7 +104,7 @@ def _validated(values: Mapping[str, Any]) -> Tables:
         return Tables(
             OutputSettings.model_validate(output),
             ChannelSettings.model_validate(channels),
-            method_name(str(values.get("adapt") or OFF)),
+            method_name(str(values.get("adapt") or AUTO)),
         )
     except ValidationError as error:
         raise InputError(f"{first_problem(error)}; see docs/reference/config.md") from None

@@ -29,7 +29,8 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
         learned = adapter.learned() if adapter.observe(Stretch(*request["bins"])) else None
         news = {
             "learned": learned,
-            "resting": adapter.resting,
+            "state": adapter.state,
+            "problem": adapter.problem,
             "refused": adapter.refused - refused,
         }
         write_message(replies, {"course": course, **news})

@@ -6,7 +6,7 @@ from spikeloop.core.limits import MAX_COUNT, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.data import known_rows
-from spikeloop.protocol.messages import FAULT, PAUSED, STALE
+from spikeloop.protocol.messages import CHANGED, FAULT, PAUSED, STALE
 from spikeloop.protocol.names import SELECTIONS
 from spikeloop.protocol.recording import Samples
 from ..realtime.engine import Logged
@@ -45,18 +45,20 @@ class BinnedLog:
         counts = np.minimum(summed, MAX_COUNT).astype(np.uint16).reshape(-1, channels)
         counts = plan.active.model.inputs(counts, logged.power)
         counts[:, list(plan.active.model.inputs_of(plan.hidden))] = 0
-        usable = (commands["flags"] & (STALE | FAULT) == 0) & (commands["guard"] == 0)
+        sound = (commands["flags"] & (STALE | FAULT) == 0) & (commands["guard"] == 0)
+        usable = sound | (commands["guard"] == CHANGED)
         usable &= commands["bin_ns"] == plan.bin_ns
 
         running, selected = commands["flags"] & PAUSED == 0, np.zeros(len(commands), bool)
         for name, t_ns, _ in behavior:
             if name.removeprefix("event/") in SELECTIONS:
                 selected[np.searchsorted(end_ns[:-1], t_ns)] = True
-        selected |= np.diff(commands["clicks"], prepend=clicks_before) > 0
+        clicked = np.diff(commands["clicks"], prepend=clicks_before) > 0
         by_hand = known_rows(hand) & ~known_rows(cursor)
         cursor = np.where(known_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
         cursor[by_hand], target[~running] = hand[by_hand], np.nan
-        return Stretch(counts, usable, running & ~by_hand, cursor, target, selected & running)
+        steered, selected = running & sound & ~by_hand, (selected | clicked) & running
+        return Stretch(counts, usable, steered, cursor, target, selected, clicked)
 
     def _note(self, behavior: list[Samples]) -> None:
         for new in behavior:

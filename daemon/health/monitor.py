@@ -13,14 +13,14 @@ from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.messages import FAULT, HELD, STALE, had_input
+from spikeloop.protocol.messages import CHANGED, FAULT, HELD, STALE, had_input
 from spikeloop.protocol.names import LOST_FATES
-from spikeloop.protocol.status import GuardStatus
+from spikeloop.protocol.status import AdaptState, GuardStatus, Verdict
 from ..realtime.engine import Engine, Logged
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
 from .channel_watch import ChannelWatch
-from .guard_watch import CAUSES, GuardWatch
+from .guard_watch import CAUSES, GuardWatch, why_changed
 
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0
@@ -34,7 +34,7 @@ class Monitor:
         self._engine, self._guard = engine, GuardWatch()
         self._counts, self._seconds = np.zeros(sources.channels), 0.0
         self._drift: Drift | None = None
-        self.drift: float | None = None
+        self._unchecked = True  # until the model that the daemon started with has been judged
         self._was_stale: bool | None = None  # None until input first arrives
         self._was_faulted = {"decoder": False, "shadow": False}
         self._reported: dict[str, int] = {}
@@ -48,9 +48,23 @@ class Monitor:
     def stale(self) -> bool:
         return bool(self._engine.last_command["flags"] & STALE)
 
-    def guard(self) -> GuardStatus:
+    @property
+    def drift(self) -> float | None:
+        return self._drift.score if self._drift else None
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return self._drift.verdict if self._drift else None
+
+    @property
+    def unfit(self) -> bool:
+        """Whether the model is not to be trusted with the cursor."""
+        return self._unchecked or self.verdict == "changed"
+
+    def guard(self, adapting: AdaptState) -> GuardStatus:
         command = self._engine.last_command.copy()
-        held = CAUSES.get(int(command["guard"])) if command["flags"] & HELD else None
+        causes = CAUSES | {CHANGED: why_changed(adapting, self.verdict)}
+        held = causes.get(int(command["guard"])) if command["flags"] & HELD else None
         return {**self._guard.findings, "held": held}
 
     def rates_hz(self) -> list[float]:
@@ -66,7 +80,7 @@ class Monitor:
         kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
         self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
-        self._guard.observe(logged.commands, fresh.astype(np.float64), plan.active, adjustment)
+        self._guard.observe(logged.commands, plan.active)
         self._report_input(not had_input(logged.commands["flags"]).any())
         self._report_fault("decoder", logged.commands["flags"])
         self._report_fault("shadow", logged.commands["shadow_flags"])
@@ -77,10 +91,11 @@ class Monitor:
         model = plan.active.model if plan.active else None
         model = model if model and model.meta.knows_channels else None
         if model is not (self._drift and self._drift.model):
-            self._drift, self.drift = Drift(model, model.bin_s) if model else None, None
+            self._unchecked &= not self._drift
+            self._drift = Drift(model, model.bin_s) if model else None
         elif self._drift and bins:
             self._drift.observe(bins.counts[bins.usable], plan.adjustment_in_force, plan.hidden)
-            self.drift = self._drift.score()
+        self._unchecked &= bool(model) and not self.verdict
 
     def _watch_channels(
         self, logged: Logged, model: Model | None, adjustment: Adjustment | None

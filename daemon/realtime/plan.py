@@ -45,6 +45,7 @@ class Plan:
     target: tuple[float, ...] | None = None  # for assist
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
+    held: bool = False  # because the array is not as the active model expects
     blanks: bool = False  # in a replay of an old session: see `input_params`
     lags: bool = False  # likewise: see STAGE
     adjustment: Adjustment | None = None  # of the active run, in place of its model's own
@@ -81,6 +82,7 @@ class Plan:
         alone = Motion(self.bin_ns, len(self.target or ()))
         motion = self.active.model.motion if self.active else alone
         record["active"]["stage"] = make_stage(motion, self.output, self.target)
+        record["active"]["stage"]["held"] = self.held
         record["restarts"] = self.restarts
         if self.restarts and self.active:
             record["active"]["stage"]["catching_up"] = self.active.model.restart[1]

@@ -15,7 +15,7 @@ from ..realtime.plan import Plan
 
 _SETTINGS = (
     *("bin_ns", "output", "paused", "masked", "position"),
-    *("target", "channels", "removed", "blanks", "lags"),
+    *("target", "channels", "removed", "held", "blanks", "lags"),
 )
 _Point = tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...]  # as far as a model's centre
 
@@ -49,6 +49,7 @@ class Change(BaseModel):
     target: _Point | None
     channels: ChannelSettings
     removed: tuple[int, ...]
+    held: bool = False
     blanks: bool
     lags: bool = True
     adjustment: Adjusted | None = None

@@ -30,7 +30,7 @@ def method_name(text: str) -> str:
 
 def adapts(model: "Model", method: str) -> bool:
     """For a decoder that cannot, `auto` does nothing and any other method is refused."""
-    if not model.meta.knows_channels and method_name(method) != OFF:
+    if not model.meta.knows_channels and method_name(method) not in (OFF, AUTO):
         raise InputError(
             "the model does not know its channels, so it cannot adapt; import it with --recording"
         )
@@ -50,5 +50,5 @@ def _valid_name(text: str) -> str:
 
 
 class AdaptSettings(Table):
-    method: Annotated[str, AfterValidator(_valid_name)] = OFF
-    """`off`, `auto`, or the names of methods, joined with `+`."""
+    method: Annotated[str, AfterValidator(_valid_name)] = AUTO
+    """`auto`, `off` for a fixed model, or the names of methods, joined with `+`."""

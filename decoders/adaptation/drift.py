@@ -1,37 +1,114 @@
-"""How far the decoder's input has moved from its training data, judged without targets.
+"""How far the channels' rates have moved from what a model expects, judged without any label.
 
-After Pun et al. (2024): the Kullback-Leibler divergence between two Gaussians over the leading
-factors, one fitted to the last minute and one from training.
+Behaviour and shared noise move channels together, in a few patterns. What those leave is the
+array's own change. It is measured in each channel's *spread*, the standard deviation of its 100 ms
+means, so it means the same on every array.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
+from spikeloop.protocol.status import Verdict
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
-from .reference import Reference
 from .windows import window_bins, windows_in
 
-SPAN_S, _LEAST_S = 60.0, 10.0
-_FACTORS = 8
-_SHRINKAGE = 0.01  # toward the training covariance, so that a silent array has a finite score
+CHANGED = 0.1  # in spreads squared. Hours of drift stay below it, and a new day lies above
+_BURSTS = 2.0  # real channels add up to this much in one window, and in more by as much less
+_DRIFTED = 0.04
+_SPAN_S, QUICK_SPANS_S = 10.0, (0.4, 1.0, 3.0)
+_SIGMAS, _OUTLIER = 4.0, 4.0
+_FEWEST_CHANNELS = 16  # beyond the patterns
+_MEDIAN_SQUARE, _MEDIAN_ERROR = 0.455, 2.33  # of a unit Gaussian's square; and n^-½ times that
+_LEAST_LIKENESS = 0.5  # the correlation between two days' rates, as square roots
+_SHUFFLES = 30
+_UNLIKELY = 0.02
+
+
+def heard_in(counts: Floats) -> NDArray[np.bool_]:
+    """The channels of windows × channels that were never silent for longer than by chance."""
+    fired, rows = counts > 0, np.arange(len(counts))[:, None]
+    silence = (rows - np.maximum.accumulate(np.where(fired, rows, -1))).max(axis=0, initial=0)
+    share = fired.sum(axis=0) / (len(counts) - silence + 1)
+    return np.asarray(fired.any(axis=0) & (len(counts) * (1 - share) ** silence > _UNLIKELY))
+
+
+def _typical(squares: Floats) -> float:
+    return float(np.median(squares)) / _MEDIAN_SQUARE
+
+
+def shift_in(
+    scores: Floats,
+    shared: Floats,
+    heard: NDArray[np.bool_],
+    average: Callable[[Floats], Any] = _typical,
+) -> tuple[float, float]:
+    """The typical channel's squared shift in spreads, and what it surely exceeds.
+
+    `scores` is windows × channels, in spreads about the expected mean, and `shared` is
+    channels × patterns. The median leaves a few failing channels to the guard.
+    """
+    channels = int(heard.sum())
+    shared = shared[heard][:, : max(channels - _FEWEST_CHANNELS, 0) // 2]
+    if channels < _FEWEST_CHANNELS or not len(scores):
+        return 0.0, 0.0
+    mean = scores[:, heard].mean(axis=0)
+    most = _OUTLIER * max(float(np.median(np.abs(mean))), 0.2)  # or one would reach all the rest
+    mean = mean.clip(-most, most)
+    gram = shared.T @ shared
+    sizes = gram.diagonal()
+    weights = np.linalg.solve(gram + np.diag(1e-6 * sizes + 1e-300), shared.T @ mean)
+    free = channels - np.count_nonzero(sizes)
+    square = float(average((mean - shared @ weights) ** 2)) * channels / free
+    chance = 1 / len(scores)
+    return square - chance, square - chance * (1 + _SIGMAS * _MEDIAN_ERROR / math.sqrt(free))
+
+
+def has_changed(counts: Floats, scores: Floats, shared: Floats, limit: float) -> bool:
+    """Whether the latest windows have shifted by over `limit`. The further, the fewer it takes.
+
+    A channel that fell silent has no say.
+    """
+    for windows in {min(windows_in(seconds), len(counts)) for seconds in QUICK_SPANS_S}:
+        surely = shift_in(scores[-windows:], shared, heard_in(counts[-windows:]))[1]
+        if surely > limit + _BURSTS / windows:
+            return True
+    return False
+
+
+def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
+    """Whether windows × channels keep either the rates `mean` or the `shared` patterns."""
+    heard = heard_in(counts)
+    now, then = np.sqrt(counts[:, heard].mean(axis=0)), np.sqrt(mean[heard].clip(0))
+    if heard.sum() < _FEWEST_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
+        return True  # too few, or too even, to tell
+    if now.std() and np.corrcoef(now, then)[0, 1] >= _LEAST_LIKENESS:
+        return True
+    scores = counts[:, heard] - now**2
+    scores /= np.maximum(scores.std(axis=0), 1e-9)
+    # On any array all channels rise and fall together, and the busiest do so most.
+    common = np.linalg.qr(np.column_stack([np.ones(len(now)), now]))[0]
+    scores -= scores @ common @ common.T
+    rng, patterns = np.random.default_rng(0), shared[heard]
+    shuffled = [((scores @ rng.permutation(patterns)) ** 2).sum() for _ in range(_SHUFFLES)]
+    return bool(((scores @ patterns) ** 2).sum() > np.mean(shuffled) + _SIGMAS * np.std(shuffled))
 
 
 class Drift:
+    """`verdict` is None until there is enough to tell."""
+
     def __init__(self, model: Model, bin_s: float) -> None:
         """For bins of this width, which need not be the model's."""
-        reference, self._width = Reference(model), window_bins(bin_s)
-        loadings, noise = reference.loadings, reference.noise
-        axes = np.linalg.qr(loadings[:, :_FACTORS] / noise[:, None])[0].T
-        covariance = axes @ loadings @ (axes @ loadings).T + axes * noise @ axes.T
-        # In training, the scores have zero mean and unit covariance.
-        self._to_scores = np.linalg.solve(np.linalg.cholesky(covariance), axes) / reference.spread
-        self.model, self._scores = model, np.zeros((0, len(axes)))
-        self._bin_s, self._waiting = bin_s, np.zeros((0, model.meta.channels))
+        self.model, self._bin_s = model, bin_s
+        self._width = window_bins(bin_s)
+        self._waiting = self._windows = np.zeros((0, model.meta.channels))
+        self.score: float | None = None  # the typical channel's shift, in spreads
+        self.verdict: Verdict | None = None
 
     def observe(
         self, counts: NDArray[Any], adjustment: Adjustment | None, hidden: Sequence[int] = ()
@@ -44,25 +121,36 @@ class Drift:
         whole, self._waiting = np.split(bins, [len(bins) // self._width * self._width])
         windows = whole.reshape(-1, self._width, bins.shape[1]).mean(axis=1)
         windows[:, : self.model.counted] *= self.model.bin_s / self._bin_s
-        usual, hidden = self.model.arrays["mean_counts"], self.model.inputs_of(hidden)
-        windows[:, list(hidden)] = (adjustment.mean if adjustment else usual)[list(hidden)]
-        departures = adjustment.departures(windows) if adjustment else windows - usual
-        self._scores = np.vstack([self._scores, departures @ self._to_scores.T])[
-            -windows_in(SPAN_S) :
-        ]
+        windows[:, list(self.model.inputs_of(hidden))] = 0
+        self._windows = np.vstack([self._windows, windows])[-windows_in(_SPAN_S) :]
+        if len(windows) and len(self._windows) >= windows_in(QUICK_SPANS_S[0]):
+            self._judge(adjustment)
 
-    def score(self) -> float | None:
-        """In nats: 0 is as in training. None until there is enough to tell."""
-        return divergence(self._scores) if len(self._scores) >= windows_in(_LEAST_S) else None
+    def _can_tell(self, shift: float) -> bool:
+        """A first verdict takes longer in a close case."""
+        return len(self._windows) >= windows_in(QUICK_SPANS_S[1 if shift < _DRIFTED else 2])
 
-
-def divergence(scores: Floats) -> float:
-    """KL(N(0, I) ‖ N(μ, Σ)) = ½ [tr Σ⁻¹ + μᵀ Σ⁻¹ μ - k + ln |Σ|], for rows of k scores.
-
-    In nats, after Pun et al. (2024). μ and Σ are the rows' own, with Σ drawn slightly toward I.
-    """
-    mean, identity = scores.mean(axis=0), np.eye(scores.shape[1])
-    covariance = (scores - mean).T @ (scores - mean) / len(scores)
-    precision = np.linalg.inv(covariance + _SHRINKAGE * (identity - covariance))
-    spread = precision.trace() - len(mean) - np.linalg.slogdet(precision)[1]
-    return float(spread + mean @ precision @ mean) / 2
+    def _judge(self, adjustment: Adjustment | None) -> None:
+        arrays = self.model.on_todays_channels(adjustment).arrays
+        factors, mean = arrays["channel_factors"], arrays["mean_counts"]
+        trained = self.model.arrays["mean_counts"]
+        trained = trained[np.argsort(adjustment.order)] if adjustment else trained
+        spread = np.sqrt((factors**2).sum(axis=1) + arrays["channel_noise"])
+        spread *= np.sqrt((mean + spread / 10) / (trained + spread / 10))
+        shared = factors / spread[:, None]
+        if adjustment:  # it reads the patterns that adaptation has found since
+            shared = np.hstack([adjustment.to_factors.T * spread[:, None], shared])
+        scores = (self._windows - mean) / spread
+        lasting, surely = shift_in(scores, shared, heard_in(self._windows))
+        self.score = math.sqrt(max(lasting, 0.0))
+        latest = slice(-windows_in(QUICK_SPANS_S[-1]), None)
+        stays = self.verdict == "changed" and (
+            shift_in(scores[latest], shared, heard_in(self._windows[latest]))[0] > CHANGED / 2
+        )
+        if stays or has_changed(self._windows, scores, shared, CHANGED):
+            self.verdict = "changed"
+        elif self.verdict == "changed":  # what came before is of no more account
+            self._windows = self._windows[latest]
+            self.verdict = "fits"
+        elif self.verdict or self._can_tell(lasting):
+            self.verdict = "drifted" if surely > _DRIFTED else "fits"

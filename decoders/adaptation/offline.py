@@ -5,21 +5,43 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from spikeloop.protocol.messages import CHANGED
 from ..data import LAST_SELECTION, Binned
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
 from ..pipeline.offline import Decoded, Decoding
 from .adapter import Adapter
 from .choice import adapts
+from .drift import Drift
 from .windows import Stretch
+
+_LOOK_EVERY_S = 0.2  # as the daemon does
 
 
 class Adapting:
-    """A `Decoding` of this model that learns from what it decodes, unless `method` is off."""
+    """A `Decoding` of this model that learns from what it decodes, unless `method` is off.
 
-    def __init__(self, decoding: Decoding, model: Model | None, method: str) -> None:
+    If it `holds`, the cursor is held while the array is not as expected, as in the daemon.
+    """
+
+    def __init__(
+        self, decoding: Decoding, model: Model | None, method: str, holds: bool = False
+    ) -> None:
         self._decoding, self._model = decoding, model
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
+        self._drift = Drift(model, model.bin_s) if model and self.adapter and holds else None
+        self._unseen: list[tuple[Stretch, Decoded]] = []
+        self._to_look = self._bins_to_look()
+
+    def _bins_to_look(self) -> int:
+        if not (self._model and self.adapter):
+            return 0
+        return min(max(round(_LOOK_EVERY_S / self._model.bin_s), 1), self.adapter.bins_to_tick)
+
+    @property
+    def held(self) -> bool:
+        """Or not yet known to fit."""
+        return bool(self._drift and self._drift.verdict in (None, "changed"))
 
     def run(self, data: Binned) -> Decoded:
         """Decode a recording's bins, starting again after each break."""
@@ -27,26 +49,39 @@ class Adapting:
 
     def steps(self, bins: Stretch, fresh: NDArray[np.bool_] | None = None) -> Decoded:
         """As `Decoding.steps`. `bins.usable` says where there was input."""
-        decoding, adapter = self._decoding, self.adapter
-        if not adapter:
-            return decoding.steps(bins.counts, bins.usable, fresh)
-        outputs, first = [], 0
-        while first < len(bins.counts):
-            rows = slice(first, first + adapter.bins_to_tick)
+        if not self.adapter:
+            return self._decoding.steps(bins.counts, bins.usable, fresh)
+        outputs: list[Decoded] = []
+        first, count = 0, len(bins.counts)
+        while first < count:
+            rows = slice(first, first + self._to_look)
             first = rows.stop
-            some = bins.take(rows)
-            output = decoding.steps(
-                some.counts, some.usable, None if fresh is None else fresh[rows]
-            )
-            outputs.append(output)
-            seen = some._replace(
-                counts=decoding.heard(some.counts),
-                usable=some.usable & (output.verdicts == 0),
-                selected=some.selected | output.buttons["clicked"],
-            )
-            if adapter.observe(seen):
-                decoding.adjust(adapter.adjustment)
+            some = bins if count <= self._to_look and not outputs else bins.take(rows)
+            after_breaks = None if fresh is None else fresh[rows]
+            outputs.append(output := self._decoding.steps(some.counts, some.usable, after_breaks))
+            self._unseen.append((some, output))
+            self._to_look -= len(some.counts)
+            if not self._to_look:
+                self._look(self.adapter)
         return Decoded.join(outputs)
+
+    def _look(self, adapter: Adapter) -> None:
+        bins = Stretch.join([some for some, _ in self._unseen])
+        verdicts = np.concatenate([output.verdicts for _, output in self._unseen])
+        clicked = np.concatenate([output.buttons["clicked"] for _, output in self._unseen]) != 0
+        seen = bins._replace(
+            counts=self._decoding.heard(bins.counts),
+            usable=bins.usable & ((verdicts == 0) | (verdicts == CHANGED)),
+            steered=bins.steered & (verdicts == 0),
+            selected=bins.selected | clicked,
+            clicked=clicked,
+        )
+        if adapter.observe(seen):
+            self._decoding.adjust(adapter.adjustment)
+        if self._drift:
+            self._drift.observe(seen.counts[seen.usable], adapter.adjustment)
+            self._decoding.hold(self._drift.verdict == "changed")
+        self._unseen, self._to_look = [], self._bins_to_look()
 
     def model(self) -> Model | None:
         """With all that has been learned."""

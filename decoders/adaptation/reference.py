@@ -2,27 +2,26 @@
 
 import math
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MAX_DIMS, SECOND
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Ints
-from ..linear.encoding import window_means
-from ..pipeline.adjustment import Adjustment
-from ..pipeline.inputs import adjustment_params, input_memory
-from ..pipeline.kernels import adjust_inputs, correct_velocity, run_step
+from ..click.step import CLICKING, MOVING, RESTING
+from ..pipeline.kernels import run_step
 from ..pipeline.model import Model
-from ..pipeline.places import OUT_SIZE, velocity_at
-from ..velocities import ROW_NS, Recorded, kept_velocities
+from ..pipeline.places import MAGNITUDE, OUT_SIZE, velocity_at
+from ..velocities import Recorded, kept_velocities
+from .encoding import Encoding
 from .windows import WINDOW_S
 
 _RESPONSE_S, _STATES = 0.5, 6
-_LAGS_S = (0.005, 0.3)
 _NUDGE = 0.5  # in a channel's spreads
-_FULL_PUSH_QUANTILE, _FULL_PUSH_OF_PEAK = 0.9, 0.4
+_FULL_PUSH_QUANTILE, _FULL_PUSH_OF_PEAK = 0.95, 0.4
+_REACH_S = 0.4  # of a full push, where the training had no targets
 
 
 class Reference:
@@ -33,7 +32,7 @@ class Reference:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.mean = model, model.arrays["mean_counts"]
+        self.model, self.mean, self.dims = model, model.arrays["mean_counts"], model.meta.dims
         factors, noise = model.arrays["channel_factors"], model.arrays["channel_noise"]
         self.spread = np.sqrt((factors**2).sum(axis=1) + noise)
         self.loadings = factors[:, : max(factors.any(axis=0).sum(), 1)] / self.spread[:, None]
@@ -42,7 +41,7 @@ class Reference:
 
     @cached_property
     def _probed(self) -> tuple[Floats, bool]:
-        """Bins × dims × channels: the velocity after a lasting rise of one count in each channel.
+        """Outputs × channels: the answer to a lasting rise of one count in each channel.
 
         Then whether that is the same in any state. A network's answers are averaged over several.
         """
@@ -60,113 +59,94 @@ class Reference:
         probe, bins = Probe(self.model), max(round(_RESPONSE_S / self.model.bin_s), 2)
         rates = self.mean + self.spread * (self.loadings @ rng.normal(size=self.loadings.shape[1]))
         earlier, counts = rng.poisson(rates.clip(0, 1e4), (2, bins, len(rates))).astype(np.float64)
-        probe.velocities(earlier)
-        settled, answer = probe.memory.copy(), np.zeros((bins, probe.dims, len(rates)))
+        answer = np.zeros((probe.outputs(earlier).shape[1], len(rates)))
+        settled = probe.memory.copy()
         for channel, nudge in enumerate(_NUDGE * self.spread):
             for step in (nudge, -nudge):
                 probe.memory[:], nudged = settled, counts.copy()
                 nudged[:, channel] += step
-                answer[..., channel] += probe.velocities(nudged).own / 2 / step
+                answer[:, channel] += probe.outputs(nudged)[bins // 3 :].mean(axis=0) / 2 / step
         return answer
 
     @cached_property
-    def readout(self) -> Floats:
-        """Dims × channels: the decoder as one matrix, from counts per bin to units per second."""
-        response = self._probed[0]
-        return np.asarray(response[len(response) // 3 :].mean(axis=0))
+    def readouts(self) -> Floats:
+        """Outputs × channels, from counts per bin: all of the decoder that can be refitted.
+
+        The velocity comes first. Any magnitude and the evidence for a click and for rest follow,
+        if the model knows how they answered the subject.
+        """
+        probed = self._probed[0]
+        if not Encoding.among(self.model.arrays):
+            return probed[: self.dims]
+        if not (click := self.model.meta.click):
+            return probed
+        weights = self.model.arrays["click_weights"]
+        states = [CLICKING, RESTING] if click.idle else [CLICKING]
+        return np.vstack([probed, weights[states] - weights[MOVING]])
 
     @cached_property
-    def lag_s(self) -> float:
-        """The time constant of the low-pass that is as slow as the decoder."""
-        weighted = self.readout * self.spread**2
-        risen = (self._probed[0] * weighted).sum(axis=(1, 2)) / (
-            (self.readout * weighted).sum() + 1e-300
-        )
-        return float(np.clip((1 - np.minimum(risen, 1)).sum() * self.model.bin_s, *_LAGS_S))
-
-    @cached_property
-    def pattern(self) -> Floats:
-        """Channels × dims: the likeliest counts per bin behind a decoded unit per second."""
-        weights = (self.readout * self.spread).T
+    def patterns(self) -> Floats:
+        """Channels × outputs: the likeliest counts per bin behind a unit of each, and no other."""
+        sizes = np.linalg.norm(self.readouts * self.spread, axis=1) + 1e-300
+        weights = (self.readouts * self.spread).T / sizes
         moved = self.loadings @ (self.loadings.T @ weights) + self.noise[:, None] * weights
-        return np.asarray(self.spread[:, None] * moved @ np.linalg.pinv(weights.T @ moved, 1e-6))
+        unmixed = moved @ np.linalg.pinv(weights.T @ moved, 1e-6)
+        return np.asarray(self.spread[:, None] * unmixed / sizes)
 
     @cached_property
-    def _record(self) -> tuple[Floats, Floats] | None:
-        """Windows of intended and decoded velocity in training. A model of 0.1.0 has none."""
+    def encoding(self) -> Encoding:
+        """The model's own, or else what its decoder implies."""
+        if stored := Encoding.among(self.model.arrays):
+            return stored
+        return Encoding.guessed(self.patterns * self._full_speed, self.spread, self.loadings)
+
+    @cached_property
+    def _record(self) -> Recorded | None:
         record = kept_velocities(self.model)
-        width = round(WINDOW_S * SECOND / ROW_NS)
-        if record is None or len(record) < 2 * width:
-            return None
-        return Recorded.of(window_means(record, width))[:2]
+        return None if record is None else Recorded.of(record)
 
     @cached_property
-    def full_speed(self) -> float:
+    def _full_speed(self) -> float:
         """What the decoder gave for a brisk movement, in units per second."""
-        peak_speed = self.model.meta.peak_speed
+        usual = _FULL_PUSH_OF_PEAK * self.model.meta.peak_speed
         if not self._record:
-            return _FULL_PUSH_OF_PEAK * peak_speed
-        speeds = np.linalg.norm(self._record[1], axis=1)
-        return float(np.quantile(speeds, _FULL_PUSH_QUANTILE)) or peak_speed
+            return usual
+        intended, decoded = self._record.intended, self._record.decoded
+        gain = max((intended * decoded).sum(), 0.0) / max((intended**2).sum(), 1e-300)
+        full_push = np.quantile(np.linalg.norm(intended, axis=1), _FULL_PUSH_QUANTILE)
+        return float(gain * full_push) or usual
 
     @cached_property
-    def activity(self) -> float:
-        """The variance of the decoded velocity in training."""
-        if not self._record:
-            return (self.full_speed / 2) ** 2
-        return float(self._record[1].var(axis=0).sum())
-
-    @cached_property
-    def unexplained(self) -> float:
-        """The share of that which the intention did not explain."""
-        if not self._record or not self.activity:
-            return 1.0
-        intended, decoded = (each - each.mean(axis=0) for each in self._record)
-        errors = decoded - intended @ np.linalg.lstsq(intended, decoded, rcond=None)[0]
-        return float(errors.var(axis=0).sum() / self.activity)
-
-
-class Velocities(NamedTuple):
-    """Bins × dims, in units per second, before any gain."""
-
-    own: Floats  # the decoder's
-    corrected: Floats
+    def reach(self) -> float:
+        """The usual step between targets, in units."""
+        seen = float(np.median(self._record.reach)) if self._record else 0.0
+        return seen or _REACH_S * self._full_speed
 
 
 class Probe:
     """A run of the bare decoder that moves nothing: its cursor stays at the centre."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._program, self.dims = model, model.program(), model.meta.dims
-        self.memory, self._input_memory = self._program.memory, input_memory(model)
+        self._program = model.program()
+        self.memory = self._program.memory
         self._addresses, self._cursor = np.array(self._program.addresses), np.zeros(MAX_DIMS)
-        self._cursor[: self.dims] = model.meta.center
+        self._cursor[: model.meta.dims] = model.meta.center
+        velocities = [velocity_at(d) for d in range(model.meta.dims)]
+        self._places = np.array(velocities + [MAGNITUDE] * model.decoder.gated)
 
-    def velocities(self, counts: NDArray[Any], adjustment: Adjustment | None = None) -> Velocities:
-        """For `counts` of bins × channels, per bin. The state goes on from the last call."""
-        params = adjustment_params(self._model, adjustment) if adjustment else None
-        adjusting = 0 if params is None else params.ctypes.data, self._input_memory.ctypes.data
-        track, rows = np.zeros((2, len(counts), MAX_DIMS)), np.array(counts, np.float64, order="C")
-        _step_rows(self._addresses, *adjusting, rows, self._cursor, np.zeros(OUT_SIZE), track)
-        own, correction = track[..., : self.dims]
-        return Velocities(own, own - correction)
+    def outputs(self, counts: NDArray[Any]) -> Floats:
+        """For each bin of `counts`, the velocity and any magnitude. The state goes on."""
+        rows = np.array(counts, np.float64, order="C")
+        track = np.zeros((len(rows), len(self._places)))
+        _step_rows(self._addresses, rows, self._cursor, np.zeros(OUT_SIZE), self._places, track)
+        return track
 
 
 @kernel
 def _step_rows(
-    program: Ints,
-    params: int,
-    memory: int,
-    counts: Floats,
-    cursor: Floats,
-    out: Floats,
-    track: Floats,
+    program: Ints, counts: Floats, cursor: Floats, out: Floats, places: Ints, track: Floats
 ) -> None:
     for row in range(len(counts)):
-        if params:
-            adjust_inputs(params, counts[row], counts[row])
         run_step(program, counts[row], cursor, out)
-        if params:
-            correct_velocity(params, memory, out, track[1, row])
-        for d in range(MAX_DIMS):
-            track[0, row, d] = out[velocity_at(d)]
+        for column in range(len(places)):
+            track[row, column] = out[places[column]]

@@ -1,78 +1,93 @@
-"""From knowledge to an adjustment, and the check that each must pass before it goes live."""
+"""From knowledge to an adjustment.
 
-from dataclasses import replace
+The decoder is shown today's channels, brought to the model's places, means and spreads. Once a
+tuning has been promoted, each output of the decoder is also replaced by what it gave in training
+for the label that today's channels show. So the decoder, its click and its tuning stay as they are.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
+from ..linear.encoding import Noise
 from ..pipeline.adjustment import Adjustment
-from .method import Knowledge, factor_posterior, private_share
-from .reference import Probe, Reference
+from .encoding import CLICK, REST
+from .knowledge import Knowledge
+from .matching import factor_posterior, private_share
+from .reference import Reference
 
-_MOST_SCALING, _LEAST_KEPT = 3.0, 0.5
-# As shares of the speed of a full push:
-_MOST_BIAS, _MOST_SPEED, _LARGEST_STEP = 0.75, 1.5, 0.4
-
-
-def compose(known: Knowledge, reference: Reference, doubted: NDArray[np.bool_]) -> Adjustment:
-    """Each of the model's channels gets its share of the factors, and what is its source's own.
-
-    Those of today's channels that are `doubted` have no say.
-    """
-    order, loadings = known.order, known.loadings * ~doubted[:, None]
-    alive = (known.mean[order] > 0) & ~doubted[order]
-    # Factors seen through changed channels come out too small, which would slow the cursor.
-    gain = max(known.kept[alive].sum() / max(alive.sum(), 1), _LEAST_KEPT) ** -0.5
-    scale = np.minimum(reference.spread / known.spread[order], _MOST_SCALING)
-    missing = reference.loadings - known.kept[:, None] * loadings[order]
-    bias_share = _MOST_BIAS * reference.full_speed / max(float(np.linalg.norm(known.bias)), 1e-300)
-    return Adjustment(
-        known.mean,
-        known.sources,
-        gain * known.kept * scale * alive,
-        factor_posterior(loadings, private_share(loadings)) / known.spread,
-        gain * missing * reference.spread[:, None],
-        known.readout * ~doubted,
-        known.bias * min(bias_share, 1),
-        np.append(known.replaced, _low_pass(reference) if known.replaced else 1.0),
-    )
+# A channel that has become a little quieter is not turned up: its signal has seldom shrunk with it.
+_USUAL_SCALING, _MOST_SCALING = (1.0, 1.5), 2.0
+_MOST_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
+_WARINESS = 0.6  # of a click
+_RIDGE, _REST_RIDGE = 1e-3, 2.0  # rest may look just like no push, and must not blur that
 
 
-def _low_pass(reference: Reference) -> float:
-    return float(-np.expm1(-reference.model.bin_s / reference.lag_s))
+def label_readout(tuning: Floats, factors: Floats) -> tuple[Floats, Floats]:
+    """Labels × channels, from spreads; and the standard deviation of each label's noise."""
+    heard = Noise(np.ones(len(tuning)), factors).solve(tuning).T
+    ridge = np.full(len(heard), _RIDGE)
+    ridge[REST] = _REST_RIDGE
+    precision = heard @ tuning
+    errors = np.linalg.inv(precision + np.diag(ridge))
+    return errors @ heard, np.sqrt(np.maximum((errors @ precision @ errors).diagonal(), 0))
 
 
-def checked(
-    wanted: Adjustment, current: Adjustment | None, counts: Floats, reference: Reference
-) -> Adjustment | None:
-    """Try both on recent counts, bins × channels, with the decoder itself.
+class Views:
+    """The ways to read today's channels, less the `doubted`. All take spreads about the mean."""
 
-    None if the new one would make the cursor wild. One that changes the velocity by much is taken
-    only a part of the way. ValueError if it is not finite.
-    """
-    model, full_speed = reference.model, reference.full_speed
-    wanted.check(model.meta.channels, model.meta.dims)
-    before, after = (Probe(model).velocities(counts, each).corrected for each in (current, wanted))
-    if not _rms(after) <= max(_MOST_SPEED * full_speed, _rms(before)):
-        return None
-    # What only takes speed away may go at once, or a runaway cursor would be slow to stop.
-    step, most = (
-        _rms(after - before),
-        _LARGEST_STEP * full_speed + max(_rms(before) - _rms(after), 0),
-    )
-    if step <= most:
-        return wanted
-    share, readout = most / step, reference.readout
-    old, new = current.through(readout) if current else readout, wanted.through(readout)
-    partial = replace(
-        wanted,
-        readout=wanted.readout + (1 - share) * (old - new),
-        mixing=np.array([wanted.mixing[0], _low_pass(reference)]),
-    )
-    offset = Probe(model).velocities(counts, partial).corrected - before - share * (after - before)
-    return replace(partial, bias=partial.bias + offset.mean(axis=0))
+    def __init__(self, known: Knowledge, reference: Reference, doubted: NDArray[np.bool_]) -> None:
+        self._known, self._reference = known, reference
+        self._heard = ~doubted[:, None]
+        order = known.order
+        scale = reference.spread / known.spread[order]
+        scale = np.minimum(scale / scale.clip(*_USUAL_SCALING), _MOST_SCALING)
+        self._weights = scale * ~doubted[order]
+        shared = known.shared * self._heard
+        self._to_shared = factor_posterior(shared, private_share(shared))
+        # A doubted channel is estimated through the model's factors.
+        loadings = reference.loadings * self._heard[order]
+        in_models = factor_posterior(loadings, reference.noise) @ shared[order]
+        missing = (reference.loadings - loadings) * reference.spread[:, None]
+        self._from_shared = missing @ in_models
+        self._answers = reference.readouts @ reference.encoding.tuning
 
+    def answer(self, labels: Floats) -> Floats:
+        """Windows × outputs: what the decoder gave for such labels in training."""
+        return np.asarray(labels @ self._answers.T)
 
-def _rms(velocities: Floats) -> float:
-    return float(np.sqrt((velocities**2).sum(axis=1).mean()))
+    def own(self) -> Floats:
+        """Outputs × channels: the model's own decoder."""
+        readouts, order = self._reference.readouts, self._known.order
+        direct = np.empty_like(readouts)
+        direct[:, order] = readouts * self._weights * self._known.spread[order]
+        return np.asarray(direct + readouts @ self._from_shared @ self._to_shared)
+
+    def refitted(self, tuning: Floats) -> Floats:
+        """Outputs × channels, by that tuning."""
+        return np.asarray(self._answers @ self.label_readout(tuning)[0])
+
+    def label_readout(self, tuning: Floats) -> tuple[Floats, Floats]:
+        return label_readout(tuning * self._heard, self._known.factors * self._heard)
+
+    def adjustment(self, wary: bool = False) -> Adjustment:
+        """A `wary` one needs a plainer attempt for a click."""
+        known, reference = self._known, self._reference
+        encoding = reference.encoding
+        trained = encoding.tuning / reference.spread[:, None]
+        assumed = trained[np.argsort(known.order)]
+        to_factors, from_factors = self._to_shared, self._from_shared
+        if known.promoted.any():
+            most = _MOST_NOISE * label_readout(trained, encoding.factors)[1]
+            noise = self.label_readout(known.promoted)[1]
+            excess = np.divide(noise, most, np.ones_like(noise), where=trained.any(axis=0))
+            excess[REST] = 1.0
+            assumed = known.promoted * np.maximum(excess, 1)
+            to_factors = np.vstack([to_factors, self.refitted(assumed) - self.own()])
+            from_factors = np.hstack([from_factors, reference.patterns])
+        # Whatever tuning is assumed, a subject who means nothing must read as that.
+        at_rest = (assumed - known.learned) * trained.any(axis=0) @ encoding.from_rest
+        at_rest += wary * _WARINESS * assumed[:, CLICK]
+        mean = np.maximum(known.mean + known.spread * at_rest, 0)
+        maps = self._weights, to_factors / known.spread, from_factors
+        return Adjustment.of(reference.dims, mean, known.sources, *maps)

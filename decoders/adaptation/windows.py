@@ -13,7 +13,7 @@ WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel sta
 
 
 class Stretch(NamedTuple):
-    """Consecutive bins, or windows."""
+    """Consecutive bins."""
 
     counts: NDArray[Any]  # rows × channels, per bin
     usable: NDArray[np.bool_]  # False if stale, blanked, held or faulted
@@ -21,12 +21,13 @@ class Stretch(NamedTuple):
     cursor: Floats  # rows × dims, in units, NaN where unknown
     target: Floats  # likewise
     selected: NDArray[np.bool_]  # whether a selection was made in the row
+    clicked: NDArray[np.bool_]  # whether the decoder made it
 
     @staticmethod
     def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "Stretch":
         """With nothing from a task. `counts` is rows × channels, with a `usable` for each."""
         never, nowhere = np.zeros(len(counts), bool), np.full((len(counts), dims), np.nan)
-        return Stretch(counts, usable, never, nowhere, nowhere, never)
+        return Stretch(counts, usable, never, nowhere, nowhere, never, never)
 
     @staticmethod
     def join(parts: Sequence["Stretch"]) -> "Stretch":
@@ -34,18 +35,6 @@ class Stretch(NamedTuple):
 
     def take(self, rows: Any) -> "Stretch":
         return Stretch(*(column[rows] for column in self))
-
-    def in_windows(self, width: int) -> "Stretch":
-        """A row for every `width` bins, whose number must be a multiple of it.
-
-        Counts are averaged, so they stay per bin. The cursor and the target are the last bin's.
-        """
-        counts, usable, steered, cursor, target, selected = (
-            column.reshape(-1, width, *column.shape[1:]) for column in self
-        )
-        columns: list[Any] = [counts.mean(axis=1), usable.all(axis=1), steered.all(axis=1)]
-        columns += [cursor[:, -1], target[:, -1], selected.any(axis=1)]
-        return Stretch(*columns)
 
 
 def window_bins(bin_s: float) -> int:

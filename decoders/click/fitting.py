@@ -109,7 +109,7 @@ def _best_lag(windows: Floats, middles: Ints, states: Ints, grain_s: float, floo
     lags = np.unique(np.round(_LAGS_S / grain_s).astype(int))
     clicking = np.stack([_shifted(states, lag)[middles] == CLICKING for lag in lags])
     means = clicking @ centred / np.maximum(clicking.sum(axis=1, keepdims=True), 1)
-    distances = (means.T * Noise(centred, floor).solve(means.T)).sum(axis=0)
+    distances = (means.T * Noise.of(centred, floor).solve(means.T)).sum(axis=0)
     return int(lags[distances.argmax()])
 
 
@@ -159,7 +159,7 @@ def _means(values: Floats, states: Ints) -> Floats:
 def _discriminants(windows: Floats, states: Ints, floor: float) -> tuple[Floats, Floats]:
     """Σ⁻¹(μⱼ - μ₀) as columns, and μ₀, the mean while moving."""
     means = _means(windows, states)
-    noise = Noise(windows - means[states], floor)
+    noise = Noise.of(windows - means[states], floor)
     return noise.solve((means[1:] - means[MOVING]).T), means[MOVING]
 
 

@@ -6,7 +6,7 @@ Noise that channels share is slow. One bin hides it under Poisson noise, and a c
 So Q is taken over windows of 100 ms, as a few shared factors, which little data can tell.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from ..pipeline.channels import principal_axes
 
 WINDOW_MS = 100
 _FACTORS = 12
+_FULL_PUSH_QUANTILE = 0.95
 _SLOW_NOISE = 2.0  # a cursor sums more of the shared noise than one window shows
 
 
@@ -25,16 +26,41 @@ def window_means(rows: NDArray[Any], width: int) -> Floats:
     return np.asarray(whole.reshape(-1, width, rows.shape[1]).mean(axis=1, dtype=np.float64))
 
 
-class Noise:
-    """Q, from `residuals` of windows × channels. No channel's variance is below `floor`."""
+def with_magnitude(velocity: Floats) -> Floats:
+    """Add a column to bins × dims: the speed, as a share of a full push's."""
+    speed = np.linalg.norm(velocity, axis=1)
+    moving = speed[speed > 0]
+    full = np.quantile(moving, _FULL_PUSH_QUANTILE) if len(moving) else 1.0
+    return np.column_stack([velocity, speed / full])
 
-    def __init__(self, residuals: Floats, floor: float) -> None:
-        windows, channels = residuals.shape
-        self._scale = np.sqrt(np.maximum((residuals**2).mean(axis=0), floor))[:, None]
-        z = residuals / self._scale.T / np.sqrt(windows)
-        self._axes, variances = principal_axes(z, min(_FACTORS, channels))
-        by_chance = (1 + np.sqrt(channels / windows)) ** 2  # the edge of Marchenko and Pastur
-        self._excess = _SLOW_NOISE * np.maximum(variances - by_chance, 0)
+
+def shared_factors(
+    scores: Floats, count: int, earlier: Floats | None = None, worth: float = 0.0
+) -> Floats:
+    """Channels × factors: what windows × channels of unit variance share beyond chance.
+
+    Any `earlier` factors count as `worth` windows more.
+    """
+    (windows, channels), total = scores.shape, len(scores) + worth
+    rows = scores if earlier is None else np.vstack([scores, np.sqrt(worth) * earlier.T])
+    axes, variances = principal_axes(rows / np.sqrt(total), min(count, channels))
+    by_chance = (np.sqrt(windows) + np.sqrt(channels)) ** 2 / total  # by Marchenko and Pastur
+    return np.asarray(axes * np.sqrt(np.maximum(variances - by_chance, 0)))
+
+
+class Noise:
+    """Q, from each channel's standard deviation, and channels × factors in those."""
+
+    def __init__(self, scale: Floats, factors: Floats) -> None:
+        self._scale = scale[:, None]
+        self._axes, sizes, _ = np.linalg.svd(factors, full_matrices=False)
+        self._excess = _SLOW_NOISE * sizes**2
+
+    @classmethod
+    def of(cls, residuals: Floats, floor: float) -> Self:
+        """From windows × channels. No channel's variance is below `floor`."""
+        scale = np.sqrt(np.maximum((residuals**2).mean(axis=0), floor))
+        return cls(scale, shared_factors(residuals / scale, _FACTORS))
 
     def covariance(self) -> Floats:
         """Q, channels × channels."""
@@ -46,10 +72,6 @@ class Noise:
         scaled = columns / self._scale
         shared = self._axes * (self._excess / (1 + self._excess)) @ (self._axes.T @ scaled)
         return np.asarray((scaled - shared) / self._scale)
-
-    def product(self, one: Floats, other: Floats) -> float:
-        """The trace of oneᵀ Q⁻¹ other."""
-        return float((one * self.solve(other)).sum() + 1e-300)
 
     def readout(self, tuning: Floats) -> Floats:
         """(Cᵀ Q⁻¹ C)⁻¹ Cᵀ Q⁻¹, states × channels, from a `tuning` C of channels × states."""

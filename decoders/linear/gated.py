@@ -23,7 +23,7 @@ from ..base import Arrays, Decoder
 from ..data import Binned, known_rows, varies
 from ..pipeline.moving import gate_of
 from ..pipeline.program import Program
-from .encoding import WINDOW_MS, Noise, window_means
+from .encoding import WINDOW_MS, Noise, window_means, with_magnitude
 from .readout import fit_readout, read_out
 from .steady_state import spread
 from .steps import history_program
@@ -33,7 +33,6 @@ from .wiener import WienerOptions
 GENERALISES = "generalises"
 
 _SMOOTHING_S = 0.01
-_FULL_PUSH_QUANTILE = 0.95
 _FOLDS = 5
 _FEWEST_WINDOWS = 4 * _FOLDS
 _READABLE = 0.3  # the speed's held-out R² over a window, below which the gate fades out
@@ -77,11 +76,8 @@ def fit(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
 
 
 def _with_magnitude(kinematics: Floats) -> Floats:
-    """Add a column: the speed, as a share of a full push's."""
-    speed = np.linalg.norm(np.hsplit(kinematics, 2)[1], axis=1)
-    moving = speed[speed > 0]
-    full = np.quantile(moving, _FULL_PUSH_QUANTILE) if len(moving) else 1.0
-    return np.column_stack([kinematics, speed / full])
+    position, velocity = np.hsplit(kinematics, 2)
+    return np.hstack([position, with_magnitude(velocity)])
 
 
 class _Inverse(NamedTuple):
@@ -98,7 +94,7 @@ def _invert_encoding(counts: Floats, labels: Floats, noise_floor: float) -> _Inv
     def tuning(rows: Any) -> Floats:
         return np.asarray(y[rows].T @ np.linalg.pinv(x[rows], 1e-6).T)
 
-    noise = Noise(y - x @ tuning(slice(None)).T, noise_floor)
+    noise = Noise.of(y - x @ tuning(slice(None)).T, noise_floor)
     folds = np.arange(len(x)) * _FOLDS // len(x)
     unseen = np.empty_like(x)
     for fold in range(_FOLDS):

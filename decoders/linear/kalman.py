@@ -113,7 +113,7 @@ def fit_observations(
     if noise_ms:
         width = min(max(round(noise_ms * MS / data.bin_ns), 1), bins)
         residuals = window_means(counts, width) - mean - window_means(states, width) @ loadings.T
-        return loadings, mean, width * Noise(residuals, data.noise_floor / width).covariance()
+        return loadings, mean, width * Noise.of(residuals, data.noise_floor / width).covariance()
     noise = (yy - loadings @ xy) / bins
     # Shrinking toward the diagonal keeps cov(q) invertible with few bins or near-duplicates.
     variance = np.maximum(noise.diagonal(), data.noise_floor)

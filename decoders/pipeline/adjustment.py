@@ -14,7 +14,7 @@ from spikeloop.core.native import Floats, Ints
 from ..base import Arrays, expect_shapes
 
 _PREFIX = "adjustment_"  # of its arrays in a model
-_MOST_RATE_RATIO = 2.0  # by which the guard's limits follow a channel that has become busier
+MOST_RATE_RATIO = 2.0  # by which the guard's limits follow a channel that has become busier
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Adjustment:
         its training mean + weights ∘ d[sources] + from_factors · to_factors · d
 
     Its velocity v then becomes (1 - share) v + the low-passed readout · d - bias, before any gain.
+    Only release 0.2.0 learned that part, and its sessions and models still need it.
     All values are exact in float32, in which a session stores them.
     """
 
@@ -39,6 +40,13 @@ class Adjustment:
     def __post_init__(self) -> None:
         for name, array in self._named().items():
             object.__setattr__(self, name, np.asarray(array, np.float32).astype(np.float64))
+
+    @classmethod
+    def of(cls, dims: int, *of_the_inputs: Floats) -> Self:
+        """One that leaves the velocity alone, from the first five fields."""
+        mean, sources, weights, to_factors, from_factors = of_the_inputs
+        behind = np.zeros((dims, len(mean))), np.zeros(dims), np.zeros(2)
+        return cls(mean, sources, weights, to_factors, from_factors, *behind)
 
     def _named(self) -> dict[str, Floats]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -96,38 +104,17 @@ class Adjustment:
         adjustment.check(channels, dims)
         return adjustment
 
-    def departures(self, counts: Floats) -> Floats:
-        """How far what the decoder sees lies from its training mean, rows × channels.
-
-        `counts` is rows × today's channels. Both are in counts per bin.
-        """
-        d = counts - self.mean
-        return np.asarray(
-            d[:, self.order] * self.weights + d @ self.to_factors.T @ self.from_factors.T
-        )
-
-    def through(self, readout: Floats) -> Floats:
-        """All that it makes of a linear decoder of the model's channels, dims × channels.
-
-        The result takes today's channels. Both map counts per bin to units per second, and the
-        low-pass and the bias are left out.
-        """
-        direct = np.empty_like(readout)
-        direct[:, self.order] = readout * self.weights
-        own = direct + readout @ self.from_factors @ self.to_factors
-        return np.asarray((1 - self.mixing[0]) * own + self.readout)
-
     def todays_statistics(self, arrays: Arrays) -> Arrays:
         """The model's `channel_statistics`, as today's channels should be judged. Uses no BLAS."""
         taken_for = np.argsort(self.order)
         ratio = self.mean / np.maximum(arrays["mean_counts"][taken_for], 1e-9)
         overall = self.mean.sum() / max(arrays["mean_counts"].sum(), 1e-9)
-        busier = np.clip(ratio, 1, _MOST_RATE_RATIO)
+        busier = np.clip(ratio, 1, MOST_RATE_RATIO)
         return {
             "mean_counts": self.mean,
             "peak_rate_hz": arrays["peak_rate_hz"][taken_for] * busier,
             "longest_silence_s": arrays["longest_silence_s"][taken_for] / np.clip(ratio, 0.1, 1),
-            "peak_total": arrays["peak_total"] * np.clip(overall, 1, _MOST_RATE_RATIO),
+            "peak_total": arrays["peak_total"] * np.clip(overall, 1, MOST_RATE_RATIO),
             "channel_factors": arrays["channel_factors"][taken_for],
             "channel_noise": arrays["channel_noise"][taken_for],
         }

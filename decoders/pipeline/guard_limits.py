@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spikeloop.core.native import Floats, pack
+from ..base import Arrays
 from .adjustment import Adjustment
 from .kernels import POWER_CEILING
 from .model import Model
@@ -32,6 +33,12 @@ def most_rate_hz(peak_hz: Floats | float) -> Floats | float:
     return _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
 
 
+def sure_rate_hz(arrays: Arrays, bin_s: float) -> Floats:
+    """For each channel, the rate at which its silence counts against it."""
+    longest_s = np.maximum(arrays["longest_silence_s"] - 0.5, 0.5)
+    return np.asarray(np.minimum(arrays["mean_counts"] / bin_s, _MISSED_IN_LONGEST / longest_s))
+
+
 def guard_params(
     model: Model, hidden: Sequence[int], adjustment: Adjustment | None = None
 ) -> Floats:
@@ -45,9 +52,7 @@ def guard_params(
     loadings, noise = arrays["channel_factors"], arrays["channel_noise"]
     used = np.ones(len(mean))
     used[list(hidden)] = 0
-    sure_hz = np.minimum(
-        mean / bin_s, _MISSED_IN_LONGEST / np.maximum(arrays["longest_silence_s"] - 0.5, 0.5)
-    )
+    sure_hz = sure_rate_hz(arrays, bin_s)
     spread = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
     shift = max(_LEAST_SHIFT, 1 + 3 * spread / max(mean.sum(), 1e-9))
     # Channels that come back, after adaptation has given them up, are no artefact.

@@ -23,7 +23,7 @@ from spikeloop.core.native import (
     matrix,
     vector,
 )
-from spikeloop.protocol.messages import BLANKED, FAULT, HELD, IDLE, PAUSED, STALE
+from spikeloop.protocol.messages import BLANKED, CHANGED, FAULT, HELD, IDLE, PAUSED, STALE
 from ..click.step import decide_click, is_about_to_click, is_idle, update_belief
 from .affine import affine
 from .guard import guard_inputs
@@ -78,7 +78,9 @@ def decode_bin(
         if slot.guard[0]:
             verdict = guard_inputs(slot.guard[0], slot.guard[1], counts, scratch)
             counts = scratch
-        if verdict > BLANKED:
+        if slot.stage.held and not verdict:
+            verdict = CHANGED
+        if verdict > BLANKED or slot.stage.held:
             start_afresh(slot, decoded)
             flags |= STALE | HELD if slot.stage.assist < 1 else 0  # else the decoder has no say
         else:

@@ -33,6 +33,7 @@ STAGE = np.dtype(
         ("click_refractory_s", "f8"),
         ("holds_idle", "i8"),
         ("holds_clicking", "i8"),
+        ("held", "i8"),  # because the array has changed
         ("lags", "i8"),  # to replay sessions up to 0.2.0: see `move_cursor`
         ("dims", "i8"),  # three at least
         ("target", "f8", (MAX_DIMS,)),

@@ -85,6 +85,9 @@ class Decoding:
         if self._running:
             self._running.write(self._slot[0], *self._inputs, adjustment)
 
+    def hold(self, held: bool) -> None:
+        self._slot["stage"]["held"] = held
+
     def heard(self, counts: NDArray[Any]) -> NDArray[Any]:
         """`counts`, bins × inputs, with the hidden channels silent."""
         hidden = self._running.model.inputs_of(self._inputs[0]) if self._running else ()

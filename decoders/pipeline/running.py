@@ -79,4 +79,5 @@ class Running:
             "features": meta.features,
             "dim_names": self.model.dim_names,
             "click": meta.click is not None,
+            "fitted_on": meta.fitted_on,
         }

@@ -161,7 +161,7 @@ def _any_counts(model: Model) -> Floats:
 
 
 def _tried(model: Model, counts: Any) -> Floats:
-    decoded = Probe(model).velocities(counts).own
+    decoded = Probe(model).outputs(counts)
     if not (np.abs(decoded) < 1e30).all():
         raise InputError(
             "the network's output is not finite on ordinary counts; check its scaling, and give a "

@@ -10,6 +10,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from pydantic import ValidationError
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.adaptation.encoding import fit_encoding
+from spikeloop.decoders.adaptation.reference import Reference
 from spikeloop.decoders.base import CONTROL, Arrays, DayByDay, Options
 from spikeloop.decoders.click.fitting import FEWEST_CLICKS, ClickFit
 from spikeloop.decoders.click.settings import Clicking
@@ -58,14 +61,17 @@ def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_
     if spec.checkpoint and not spec.checkpoint.exists():
         _second_checkpoint(spec.checkpoint).unlink(missing_ok=True)  # of a fit that was given up
     first = _fit_decoder(spec, options, data, inherited, progress)
-    shared = {"training": data.sources, "compared": compared}
+    shared = {"training": data.sources, "compared": compared, "fitted_on": str(date.today())}
     clicking = _fit_click(click, first, data) if click else None
 
     def finished(decoder: Model) -> Model:
         return (decoder.with_click(*clicking) if clicking else decoder).with_meta(**shared)
 
     def tuned(decoder: Model) -> Model:
-        return _tuned(finished(decoder), keep=tuple(click.model_fields_set if click else ()))
+        return _tuned(
+            _with_encoding(finished(decoder), data),
+            keep=tuple(click.model_fields_set if click else ()),
+        )
 
     if not spec.steers:
         model = finished(first)
@@ -232,6 +238,11 @@ def _noting_ends(
 def _without_ends(data: TrainingSet) -> Iterator[Binned]:
     for day in data:
         yield day.take(slice(_end_of(day, HELD_OUT_SHARE).start))
+
+
+def _with_encoding(model: Model, data: TrainingSet) -> Model:
+    encoding = model.follows_baseline and fit_encoding(model, data, Reference(model).spread)
+    return Model(model.meta, {**model.arrays, **encoding.arrays()}) if encoding else model
 
 
 def _tuned(model: Model, keep: Sequence[str]) -> Model:

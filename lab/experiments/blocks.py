@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, Self, cast
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.client import Refused
-from spikeloop.protocol.names import CUED, DWELL, OFF, TYPICAL, Features, Select
+from spikeloop.protocol.names import AUTO, CUED, DWELL, OFF, TYPICAL, Features, Select
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.parts import session_with
 from spikeloop.protocol.session.reader import Session
@@ -165,7 +165,7 @@ class SimulatedRunner:
             trials=block.trials,
             seed=block.seed,
             assist=block.assist,
-            adapt=block.adapt or OFF,
+            adapt=block.adapt or (AUTO if self._model else OFF),
             rules=Rules(CUED if block.select == CUED else None, keys=block.keys),
         )
         simulation = Simulation(setup, self._model)

@@ -8,11 +8,13 @@ for is fitted once, at the end. Any but `gated` is then tried in one more block.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import NamedTuple
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.adaptation.touch_up import touched_up
 from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.linear.gated import GENERALISES
@@ -23,6 +25,7 @@ from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask, RandomTarge
 from spikeloop.simulation.tasks.metrics import successes
 from ..analysis.fit_spec import FitSpec
 from ..analysis.fitting import fit
+from ..analysis.training_set import TrainingSet
 from .blocks import Block, Runner
 from .guidance import Phase
 
@@ -41,6 +44,7 @@ _CAN_STEER = 0.25
 _SETTLED = 0.82
 _WATCHED_UNTIL_S = 90.0  # tuning differs while watching, so this much steering does without it
 _CAUTIOUS = (1.3, 80.0, 0.5)  # the gain, smoothing and exponent of a model that is not yet tuned
+_TOUCH_UP_S, _TOUCH_UP_TRIALS = 20.0, {WATCHING: 5, HELPED: 5, ALONE: 5}
 FOLDS = 4
 _LEAST_SUCCESS = 0.5
 _LEAST_BITS_PER_S = 0.5
@@ -114,6 +118,32 @@ def calibrate(
     return calibrated
 
 
+def touch_up(
+    runner: Runner,
+    model: Model,
+    seed: int = 0,
+    on_stage: Callable[[Stage], None] = lambda stage: None,
+) -> Calibrated:
+    """Bring a model up to date in about 20 s, and load it. InputError if it cannot steer."""
+    if not model.follows_baseline:
+        raise InputError(f"{model.meta.decoder} cannot be touched up; calibrate afresh")
+    features = model.meta.features
+    runner.start_recording(features)
+    run = _Run(runner, Schedule(seconds=_TOUCH_UP_S, click=bool(model.meta.click)), seed)
+    with runner.on_probation():
+        runner.load(model)
+        for assist, trials in _TOUCH_UP_TRIALS.items():
+            on_stage(run.block(assist, trials=trials))
+            recordings, blocks = run.recorded()
+            (data,) = TrainingSet(recordings, model.meta.bin_ns, features, blocks, quiet=True)
+            new = touched_up(model, data).with_meta(fitted_on=str(date.today()))
+            runner.load(new := new.with_meta(predicted_per_minute=None))
+        calibrated = Calibrated(new, run.stages, recordings)
+        _check(calibrated)
+    runner.tell(Phase.DONE)
+    return calibrated
+
+
 class _Run:
     def __init__(self, runner: Runner, schedule: Schedule, seed: int) -> None:
         self.stages: list[Stage] = []
@@ -149,10 +179,10 @@ class _Run:
         has_time = self._seconds() + self.stages[-1].seconds / 2 < longest_s
         return has_time and bool(schedule.seconds or self._generalises < _SETTLED)
 
-    def block(self, assist: float, task: str = CenterOut.name) -> Stage:
+    def block(self, assist: float, task: str = CenterOut.name, trials: int | None = None) -> Stage:
         schedule, number = self._schedule, len(self.stages)
         rested = schedule.click and number >= _RESTS
-        trials = schedule.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
+        trials = trials or schedule.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
         # The number of blocks is not known, so none takes over half of what is left.
         share = trials * _TRIAL_S / (schedule.seconds or _USUAL_S)
         step = min(share, 0.25, (1 - self._done) / 2)
@@ -180,9 +210,11 @@ class _Run:
 def _check(calibrated: Calibrated) -> None:
     trials = calibrated.stages[-1].task.trials
     acquired = len(successes(trials))
-    if acquired < _LEAST_SUCCESS * len(trials) or calibrated.bits_per_s < _LEAST_BITS_PER_S:
+    predicted = bool(calibrated.model.meta.predicted_per_minute)
+    hopeless = calibrated.bits_per_s < _LEAST_BITS_PER_S and not calibrated.model.adjustment
+    if acquired < _LEAST_SUCCESS * len(trials) or hopeless:
+        rate = f", and {calibrated.bits_per_s:.1f} bits/s are predicted" * predicted
         raise InputError(
             f"the model cannot steer, so it was not kept (the subject acquired {acquired} of the "
-            f"last {len(trials)} targets, and {calibrated.bits_per_s:.1f} bits/s are predicted); "
-            f"{_REMEDY}"
+            f"last {len(trials)} targets{rate}); {_REMEDY}"
         )

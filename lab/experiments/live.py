@@ -200,7 +200,7 @@ def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[
         idle = command.stale or (command.paused and not by_hand)
         idle_bins = idle_bins + 1 if idle else 0
         if idle_bins == _NOTEWORTHY_NS // command.bin_ns:
-            cause = "the input is implausible or missing; `ctl status` says why"
+            cause = "the cursor is held, or the input is missing; `ctl status` says why"
             if command.paused and not by_hand:
                 cause = "the output is paused; `ctl start`, or Start in the console, resumes it"
             log.warning("the task is waiting", cause=cause)

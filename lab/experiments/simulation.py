@@ -1,6 +1,7 @@
 """A task, a subject and a decoder in one process, as fast as they will go."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import SECOND
+from spikeloop.core.limits import MS, SECOND
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.offline import Adapting
@@ -35,12 +37,16 @@ from spikeloop.protocol.thresholds import Method
 from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
 from spikeloop.simulation.cortex.electrodes import Electrodes
+from spikeloop.simulation.cortex.tuning import STEP_NS
 from spikeloop.simulation.recordings.raw import RawArray, measured_on
+from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.tasks import Rules, new_task, results_of
 from spikeloop.simulation.tasks.screens import Frame, Output, screen_of
 from .stand_ins import FiredArray, FrameLog
 
 _BLOCK_NS = 2 * SECOND
+_WAITING_STEP_NS, _LONGEST_WAIT_NS = 200 * MS, 30 * SECOND
+_WAITING_SEED = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -107,6 +113,7 @@ class Simulation:
     """
 
     name = "the simulation"
+    waited_s = 0.0  # before the first trial, for adaptation to take the day's baselines
 
     def __init__(
         self, setup: Setup, model: Model | None = None, progress: Progress = no_progress
@@ -148,14 +155,8 @@ class Simulation:
 
     def blocks(self) -> Iterator[Block]:
         self._begin()
-        setup, conditions = self.setup, self.setup.conditions
-        seeds = setup.channels, setup.array, setup.seed
-        cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
-        cortex.engage(None if self.task.by_hand else setup.assist)
-        raw = self._raw_array() if setup.signal == RAW else None
-        array = FiredArray(
-            cortex, Faults(conditions, setup.channels, setup.seed), setup.channels, raw
-        )
+        setup = self.setup
+        array, raw = self._array(setup.seed)
         records_intent = self._screen.movement == "reaching"  # on a track, the pedal shows it
         log = FrameLog()
         start_ns = shown_ns = 0
@@ -172,6 +173,15 @@ class Simulation:
                 start_ns = end_ns
             if done:
                 return
+
+    def _array(self, seed: int) -> tuple[FiredArray, RawArray | None]:
+        setup, conditions = self.setup, self.setup.conditions
+        seeds = setup.channels, setup.array, seed
+        cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
+        cortex.engage(None if self.task.by_hand else setup.assist)
+        raw = self._raw_array() if setup.signal == RAW else None
+        faults = Faults(conditions, setup.channels, seed)
+        return FiredArray(cortex, faults, setup.channels, raw), raw
 
     def _raw_array(self) -> RawArray:
         """With the model's thresholds, or else new ones."""
@@ -194,16 +204,16 @@ class Simulation:
         running = Running(model) if model else None
         decoding = Decoding(motion, running, decoded.position, settings, channels)
         can_click = bool(model and model.meta.click)
-        self._adapting = adapting = Adapting(decoding, model, setup.adapt)
+        self._adapting = adapting = Adapting(decoding, model, setup.adapt, setup.guard)
+        if model and adapting.held:
+            self._wait_for(adapting, model)
         for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
             frame = screen.show(t_ns, end_ns, decoded)
             array.expect(frame)
             if setup.assist:
                 decoding.aim(frame.signals["target"])
             if not self.task.by_hand:
-                counts = array.counts(t_ns, end_ns, motion.bin_ns)
-                if model and model.takes_power:
-                    counts = model.inputs(counts, array.power(t_ns, end_ns, motion.bin_ns))
+                counts = array.inputs(model, t_ns, end_ns, motion.bin_ns)
                 output = (
                     decoding.steps(counts)
                     if setup.adapt == OFF
@@ -214,6 +224,21 @@ class Simulation:
                     output.position[-1].tolist(), output.velocity[-1].tolist(), clicked
                 )
             yield frame, end_ns
+
+    def _wait_for(self, adapting: Adapting, model: Model) -> None:
+        """A live task waits while the cursor is held, and its subject rests. None of it is kept."""
+        array, bin_ns = self._array(self.setup.seed + _WAITING_SEED)[0], model.meta.bin_ns
+        step_ns = math.lcm(bin_ns, _WAITING_STEP_NS)
+        rest = Frame({}, [], Intent(0, np.zeros((step_ns // STEP_NS, 4))))
+        self.waited_s = 0.0
+        for t_ns in range(0, _LONGEST_WAIT_NS, step_ns):
+            array.expect(rest)
+            counts = array.inputs(model, t_ns, t_ns + step_ns, bin_ns)
+            adapting.steps(Stretch.unprompted(counts, np.ones(len(counts), bool), model.meta.dims))
+            self.waited_s += step_ns / SECOND
+            if not adapting.held:
+                return
+        log.warning("the cursor stays held, since the model does not fit this array")
 
     def adapted(self) -> Model | None:
         """After a run: the model, with what it has learned."""
@@ -254,4 +279,4 @@ def _as_seen(counts: Floats, frame: Frame) -> Stretch:
     cursor, target = (
         np.array([frame.signals[name]] * len(counts)) for name in ("cursor", "target")
     )
-    return Stretch(counts, yes, yes, cursor, target, selected)
+    return Stretch(counts, yes, yes, cursor, target, selected, ~yes)

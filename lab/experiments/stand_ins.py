@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from spikeloop.core.native import Floats
+from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Samples
@@ -35,8 +36,14 @@ class FiredArray:
         assert frame.intent is not None
         self._expected.append(frame.intent.rows)
 
-    def counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
-        """Bins × channels, in counts per bin, over a whole number of bins."""
+    def inputs(self, model: Model | None, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
+        """Bins × what the model takes, over a whole number of bins."""
+        counts = self._counts(start_ns, end_ns, bin_ns)
+        if not (model and model.takes_power):
+            return counts
+        return model.inputs(counts, self._power_in(start_ns, end_ns, bin_ns))
+
+    def _counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         if end_ns > self._fired_ns - (self._raw.lag_ns if self._raw else 0):
             self._fire(keep_from_ns=start_ns)
         first, stop = self._recent.t_ns.searchsorted((start_ns, end_ns))
@@ -45,8 +52,7 @@ class FiredArray:
         counts = np.bincount(cells, minlength=(end_ns - start_ns) // bin_ns * self._channels)
         return counts.astype(np.float64).reshape(-1, self._channels)
 
-    def power(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
-        """Bins × channels, in µV². Call it after `counts`, for the same bins."""
+    def _power_in(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         recent = [part for part in self._power if (part.t_ns[-1:] >= start_ns).any()]
         return Power.join(recent).between(np.arange(start_ns, end_ns + 1, bin_ns))
 

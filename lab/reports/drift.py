@@ -78,7 +78,7 @@ def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) ->
         if drift:
             some = as_inputs(some, drift.model.meta.features, drift.model.arrays)
             drift.observe(some.counts[some.valid], adjustment, hidden)
-        if drift and (score := drift.score()) is not None:
+        if drift and (score := drift.score) is not None:
             rows.append(((first + len(some)) * data.bin_s, score))
     if not rows:
         return None

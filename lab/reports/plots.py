@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from spikeloop.core.native import Floats
 from spikeloop.protocol.array_map import ArrayMap
@@ -214,15 +214,12 @@ def _with_units(label: str, units: str) -> str:
 
 
 def drift(t_s: Floats, scores: Floats) -> Plot:
-    """`scores` has a divergence in nats for each time in `t_s`."""
+    """`scores` has a shift in spreads for each time in `t_s`."""
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         axes.plot(t_s, scores, color=BLUE)
-        axes.set(xlabel="time (s)", ylabel="drift (nats)", yscale="log", xmargin=0)
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter(FuncFormatter(plain_number))
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        axes.set(xlabel="time (s)", ylabel="drift (spreads)", ylim=(0, None), xmargin=0)
 
-    caption = "How far the decoder's input over the last minute was from its training data."
+    caption = "How far the typical channel's rate over the last 10 s was from what was expected."
     return Plot("Drift", caption, draw, wide=True)

@@ -15,10 +15,10 @@ from .pacing import Step
 Sampler: TypeAlias = Callable[[Step], Voltage]  # 1 ms of samples × channels, int16 of 0.25 µV
 
 
-def simulated(channels: int, seed: int, conditions: Conditions) -> Sampler:
+def simulated(channels: int, array: int, seed: int, conditions: Conditions) -> Sampler:
     """With a spike for each of the step's crossings."""
-    electrodes = Electrodes(channels, 0, seed, conditions)
-    Electrodes(channels, 0, seed, conditions).record(Crossings.of(), 0, MS)  # compiles
+    electrodes = Electrodes(channels, array, seed, conditions)
+    Electrodes(channels, array, seed, conditions).record(Crossings.of(), 0, MS)  # compiles
     return lambda step: electrodes.record(step.crossings, step.end_ns - MS, step.end_ns)
 
 

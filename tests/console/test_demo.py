@@ -93,8 +93,8 @@ def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tm
         expect(page.locator("#scores")).to_contain_text(re.compile(r"\d\.\d\d\s*bits/s"))
         page.get_by_role("button", name="Revive").click()
 
-        page.locator("[data-model='fit-kf.model']").get_by_role("button", name="Load").click()
-        expect(page.locator("#live-name")).to_have_text("fit-kf, live")
+        page.locator("[data-model='refit-kf.model']").get_by_role("button", name="Load").click()
+        expect(page.locator("#live-name")).to_have_text("refit-kf, live")
         steer(page, 0.98, 0.5)  # beyond every key
         eventually(lambda: client.status()["pos"][0] > 17)
         expect(page.locator(".map [data-mark=dead]")).to_have_count(0)
@@ -103,7 +103,7 @@ def test_a_visitor_breaks_switches_and_steers_and_ctrl_c_leaves_nothing(page, tm
         eventually(lambda: client.status()["paused"])
         os.killpg(demo.pid, signal.SIGINT)
         result = json.loads(demo.communicate(timeout=60)[0])
-    assert (demo.returncode, result["decoder"]) == (0, "fit-kf")
+    assert (demo.returncode, result["decoder"]) == (0, "refit-kf")
     assert result["trials"] >= 2
     assert not any(map(is_running, demo.children))
     assert list(tmp_path.iterdir()) == []
@@ -121,7 +121,7 @@ def test_the_cursor_recovers_from_a_jump_of_a_month(page, tmp_path):
         expect(page.locator("#adapt-state")).to_contain_text("frozen")
         page.get_by_role("button", name="Jump a month").click()
         expect(page.locator("#jump")).to_contain_text("day 30")
-        eventually(lambda: (client.status()["drift"] or 0) > 1, pause_s=0.2)
+        eventually(lambda: "is frozen" in (client.status()["guard"]["held"] or ""), pause_s=0.2)
         expect(page.locator("#drift")).to_have_text(re.compile(r"\d\.\d\d"))
         page.get_by_role("button", name="Resume").click()
         before = acquired()

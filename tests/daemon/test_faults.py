@@ -24,6 +24,7 @@ from support import (
     SPIKELOOP,
     eventually,
     first_command,
+    first_free_command,
     next_commands,
     result_of,
     simulator_config,
@@ -137,6 +138,7 @@ def states_in(session):
 
 def check_the_gap(live, session, break_disk, mend_disk):
     with live.client(every=True) as client:
+        first_free_command(client)
         eventually(lambda: client.status()["recorder"]["written_s"] > 0.3)
         break_disk()
         broken = eventually(lambda: (s := client.status())["recorder"]["lost_s"] > 0.5 and s)

@@ -130,11 +130,17 @@ def first_command(client, condition):
     )
 
 
+def first_free_command(client):
+    """A daemon holds the cursor until it has checked its model against the array."""
+    return first_command(client, lambda command: any(command.vel))
+
+
 class Daemon:
     """`spikeloop run` as a process.
 
     A config without [sockets] gets free loopback ports. One that never says "cortex" gets the ideal
     one, on which the tests' quick models are fitted.
+    One that never says "adapt" is spared the worker.
     """
 
     def __init__(self, directory, config, *arguments, prefix=(), **options):
@@ -142,6 +148,8 @@ class Daemon:
         self.config = directory / f"{home.name}.toml"
         if "cortex" not in config:
             config = config.replace(SIMULATOR, IDEAL_SIMULATOR)
+        if "adapt" not in config:
+            config += '\n[adapt]\nmethod = "off"\n'
         self.config.write_text(config if "[sockets]" in config else config + FREE_PORTS)
         self._stdout, self._stderr = home / "stdout", home / "stderr"
         command = [*prefix, *SPIKELOOP, "--log", "json", "run", self.config, "--json", *arguments]

@@ -5,7 +5,6 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from spikeloop.protocol.names import AUTO, OFF
 from .children import Child
 
 _CONFIG = """\
@@ -18,9 +17,6 @@ cortex = "{cortex}"
 channels = {channels}
 seed = 1  # other noise than in calibration
 subject = "{subject}"
-
-[adapt]
-method = "{adapt}"
 
 [sockets]
 commands = "tcp://127.0.0.1:*"
@@ -49,7 +45,6 @@ class DemoRig:
                 movement=movement,
                 channels=channels,
                 cortex=cortex,
-                adapt=AUTO if movement == "reaching" else OFF,
                 subject=self.subject,
             )
         )

@@ -19,7 +19,10 @@ from spikeloop.protocol.client import Refused
 from spikeloop.protocol.messages import BLANKED, COMMAND, PAUSED, STALE
 from spikeloop.protocol.recording import Samples
 from support import (
+    calibrate_simulated,
     eventually,
+    first_command,
+    fitted_once,
     next_commands,
     refusal_of,
     result_of,
@@ -101,6 +104,43 @@ def test_the_operator_freezes_saves_and_goes_back_and_a_restart_forgets_nothing(
         assert (back["state"], back["adjustment"], back["updates"]) == ("frozen", None, 0)
         client.load(saved)
         assert client.status()["adapt"]["adjustment"] == frozen["adjustment"]
+
+
+def new_day(tmp_path, source, method="auto"):
+    """A daemon that starts by itself, with a model of day 0 and a subject at rest."""
+    calibrated().save(tmp_path / "old.model", overwrite=True)
+    return (
+        f'model = "old.model"\nautostart = true\n[adapt]\nmethod = "{method}"\n'
+        "[realtime]\npriority = 0\nstale_ms = 1000\n"
+        '[[source]]\ndriver = "simulator"\ncortex = "typical"\nchannels = 192\nwait_ms = 200\n'
+        f'subject = "ipc://{tmp_path}/s"\n{source}\n'
+    )
+
+
+@fitted_once
+def calibrated():
+    return calibrate_simulated(array=101).model
+
+
+def test_on_a_new_day_the_cursor_is_held_until_the_baselines_are_taken(daemon, tmp_path):
+    running = daemon(new_day(tmp_path, "array = 101\nconditions = {day = 30}"))
+    with running.client() as client:
+        eventually(lambda: "baselines" in (client.status()["guard"]["held"] or ""))
+        first_command(client, lambda command: not command.stale)
+        status = eventually(lambda: (s := client.status())["verdict"] == "fits" and s)
+        assert status["model"]["fitted_on"]
+        assert np.linalg.norm(status["pos"]) < 10
+    running.stop()
+    assert result_of("replay", running.session, "--verify")["verified"]
+
+
+@pytest.mark.parametrize(("method", "cause"), [("auto", "does not fit"), ("off", "is off")])
+def test_another_subjects_model_never_moves_the_cursor(daemon, tmp_path, method, cause):
+    with daemon(new_day(tmp_path, "array = 3", method)).client() as client:
+        eventually(lambda: cause in (client.status()["guard"]["held"] or ""), 120)
+        status = client.status()
+    assert "calibrate --touch-up" in status["guard"]["held"]
+    assert (status["pos"], status["verdict"]) == (calibrated().meta.center, "changed")
 
 
 def test_a_wrong_method_in_the_config_is_named(tmp_path):

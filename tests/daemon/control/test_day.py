@@ -21,6 +21,7 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
     eventually,
     first_command,
+    first_free_command,
     next_commands,
     refusal_of,
     result_of,
@@ -118,6 +119,7 @@ def test_record_fit_swap_decode_and_replay(daemon, tmp_path):
 def test_a_promoted_shadow_carries_on_with_its_state(daemon, tmp_path):
     live = daemon(simulator_config(tmp_path))
     with live.client() as client:
+        first_free_command(client)
         next_commands(client, 300, client.load(simulated_model().file, shadow=True))
         promoted = client.promote()
         next_commands(client, 3, promoted)

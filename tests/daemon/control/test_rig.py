@@ -106,7 +106,7 @@ def test_what_a_task_set_ends_with_it_and_what_others_set_stays(rig, sender):
     task, console, script = Task(rig, sender), Peer(), Peer()
     console.sender, script.sender = "console", "script"
     rig.set({"gain": 2}, console)
-    rig.set({"gain": 3, "high": [20, 15], "max_speed": 4, "adapt": "auto"}, task.control)
+    rig.set({"gain": 3, "high": [20, 15], "max_speed": 4, "adapt": "off"}, task.control)
     rig.set({"max_speed": 5}, script)
     task.is_heard()
     assert (rig.plan.output.gain, rig.plan.output.high) == (3, [20, 15])
@@ -116,7 +116,7 @@ def test_what_a_task_set_ends_with_it_and_what_others_set_stays(rig, sender):
     task.dies()
     output = rig.plan.output
     assert (output.gain, output.high, output.max_speed) == (2, [9, 9], 5)
-    assert (rig.settings.chosen, rig.learning.method) == ({"gain": 2, "max_speed": 5}, "off")
+    assert (rig.settings.chosen, rig.learning.method) == ({"gain": 2, "max_speed": 5}, "auto")
 
 
 def test_the_end_of_one_task_does_not_stop_the_next(rig):

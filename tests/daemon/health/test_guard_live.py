@@ -7,7 +7,14 @@ from spikeloop import api
 from spikeloop.protocol.messages import HELD
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import eventually, first_command, result_of, simulated_model, spikeloop
+from support import (
+    eventually,
+    first_command,
+    first_free_command,
+    result_of,
+    simulated_model,
+    spikeloop,
+)
 
 SECOND = 50  # bins
 
@@ -29,9 +36,11 @@ def said(live, words):
 
 def test_silence_holds_says_why_resumes_and_replays(daemon, tmp_path):
     counts = reaching(30, seed=4)
-    counts[2 * SECOND : 6 * SECOND] = 0
+    counts[4 * SECOND : 8 * SECOND] = 0
     live = play(daemon, tmp_path, counts, "[record]\nrotate_s = 1")
     with live.client() as client:
+        first_free_command(client)
+        checking = client.status()["held_bins"]
         command = first_command(client, lambda command: command.held)
         assert (command.stale, command.vel) == (True, (0, 0))
         status = client.status()
@@ -39,7 +48,7 @@ def test_silence_holds_says_why_resumes_and_replays(daemon, tmp_path):
         assert "the array is silent" in status["guard"]["held"]
         view = spikeloop("ctl", "--endpoint", live.ready["control"], "status").stdout
         first_command(client, lambda command: any(command.vel))
-        eventually(lambda: said(live, "no longer held"))
+        eventually(lambda: len(said(live, "no longer held")) == 2)
         assert client.status()["channel_health"]["dead"] == []
     assert "held bins" in view
     assert len(said(live, "the array is silent")) == 1
@@ -47,45 +56,53 @@ def test_silence_holds_says_why_resumes_and_replays(daemon, tmp_path):
     final, parts = live.stop(), sorted(live.session.parent.iterdir())
     sent = np.concatenate([block.commands for block in Session(*parts).blocks()])
     assert (sent["flags"] & HELD != 0).sum() == final["held_bins"]
-    assert final["held_bins"] == pytest.approx(4 * SECOND, abs=5)
-    for some in (parts, parts[3:4], parts[5:]):
+    assert final["held_bins"] - checking == pytest.approx(4 * SECOND, abs=5)
+    for some in (parts, parts[5:6], parts[7:]):
         assert result_of("replay", *some, "--verify")["verified"]
 
 
 def test_bursts_cost_no_channel_and_a_lost_bank_is_reported(daemon, tmp_path):
     counts = reaching(40, seed=4)
-    counts[SECOND : 3 * SECOND : 10] += 5
-    counts[4 * SECOND :, 32:64] = 0
+    counts[4 * SECOND : 6 * SECOND : 10] += 5
+    counts[7 * SECOND :, 32:64] = 0
     live = play(daemon, tmp_path, counts)
     with live.client() as client:
+        first_free_command(client)
+        checking = client.status()["held_bins"]
         status = eventually(lambda: (s := client.status())["guard"]["lost"] and s)
     assert set(range(32, 64)) <= set(status["guard"]["lost"]) <= set(range(29, 67))
     assert status["channel_health"]["blanked_bins"] == 10
     assert set(status["channel_health"]["removed"]) <= set(range(32, 64))
     assert not any(entry.get("bursting") for entry in live.logs())
-    assert (status["held_bins"], bool(said(live, "decoding without"))) == (0, True)
+    assert (status["held_bins"], bool(said(live, "decoding without"))) == (checking, True)
+
+
+def test_rates_that_have_all_halved_are_reported_and_not_held(daemon, tmp_path):
+    live = play(daemon, tmp_path, np.random.default_rng(0).binomial(reaching(40), 0.5))
+    with live.client() as client:
+        status = eventually(lambda: (s := client.status())["guard"]["changed"] and s, 30)
+        first_free_command(client)
+    assert "far lower" in status["guard"]["changed"]
+    assert said(live, "far lower")
 
 
 @pytest.mark.parametrize(
-    ("spoil", "words"),
-    [
-        (lambda: reaching(40, seed=4) + reaching(40, seed=5), "far higher"),
-        (lambda: np.random.default_rng(0).binomial(reaching(40), 0.5), "far lower"),
-        (lambda: reaching(40, array=7), "check that it is of this array"),
-    ],
-    ids=["doubled", "halved", "another array"],
+    "spoil",
+    [lambda: reaching(40, seed=4) + reaching(40, seed=5), lambda: reaching(40, array=7)],
+    ids=["doubled", "another array"],
 )
-def test_a_lasting_change_is_reported_and_not_held(daemon, tmp_path, spoil, words):
+def test_a_fixed_model_never_moves_the_cursor_by_other_rates(daemon, tmp_path, spoil):
     live = play(daemon, tmp_path, spoil())
     with live.client() as client:
-        status = eventually(lambda: (s := client.status())["guard"]["changed"] and s, 30)
-    assert words in status["guard"]["changed"]
-    assert (status["held_bins"], bool(said(live, words))) == (0, True)
+        eventually(lambda: "--touch-up" in (client.status()["guard"]["held"] or ""), 30)
+    live.stop()
+    assert not any(block.commands["vel"].any() for block in Session(live.session).blocks())
 
 
 def test_with_no_channel_left_it_holds_and_the_guard_can_be_switched_off(daemon, tmp_path):
     live = play(daemon, tmp_path, reaching(60))
     with live.client() as client:
+        first_free_command(client)
         client.mask(range(96))
         first_command(client, lambda command: command.held)
         assert "too few" in client.status()["guard"]["held"]

@@ -26,7 +26,7 @@ from spikeloop.daemon.realtime.placement import thread_ids
 from spikeloop.daemon.service import Service
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import FIELDS, OFFSETS, STALE
-from support import ROOT, eventually, simulated_model
+from support import ROOT, eventually, first_free_command, simulated_model
 
 SOCKETS = ("commands", "control", "behavior", "telemetry")
 
@@ -63,8 +63,7 @@ def test_commands_keep_flowing_while_another_thread_holds_the_gil(tmp_path):
         serving(tmp_path) as service,
         Client(**service.endpoints, every=True, quiet_after_s=60) as client,
     ):
-        wait_for_bins(service, 500)
-        assert client.wait(30)
+        first_free_command(client)
         clock = ctypes.PyDLL(None)  # calls through PyDLL keep the GIL
         before = service.engine.bins
         clock.usleep(1_000_000)

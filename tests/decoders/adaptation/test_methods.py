@@ -1,31 +1,28 @@
-"""Each method on input whose right answer is known, and the ways in which none may do harm."""
+"""Adaptation on input whose right answer is known, and the ways in which it may do no harm."""
 
 import functools
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.decoders.adaptation import adapter as adapter_module
 from spikeloop.decoders.adaptation.adapter import Adapter
 from spikeloop.decoders.adaptation.choice import method_name
-from spikeloop.decoders.adaptation.drift import Drift, divergence
+from spikeloop.decoders.adaptation.drift import Drift, shift_in
+from spikeloop.decoders.adaptation.knowledge import Knowledge
 from spikeloop.decoders.adaptation.offline import recorded
-from spikeloop.decoders.adaptation.readout import refit_readout
 from spikeloop.decoders.adaptation.reference import Probe, Reference
-from spikeloop.decoders.adaptation.updates import checked
-from spikeloop.decoders.adaptation.windows import WINDOW_S, Stretch
-from spikeloop.decoders.data import known_rows
-from spikeloop.decoders.low_pass import low_pass
+from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
-from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.decoders.pipeline.model import Model, load_model, read_model
 from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding, decode
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from support import KEPT
 from support.drifting import adapted_run, disturbed, fitted_to, last_quarter
 
 CHANNELS = 64
@@ -57,7 +54,7 @@ def test_the_step_applies_an_adjustment_as_its_equation_says():
         + d @ (a.from_factors @ a.to_factors).T
     )
     read_out, expected = np.zeros(2), []
-    for own, row in zip(Probe(model).velocities(seen).own, d, strict=True):
+    for own, row in zip(Probe(model).outputs(seen), d, strict=True):
         read_out += 0.5 * (a.readout @ row - read_out)
         expected.append(0.75 * own + read_out - a.bias)
     roomy = Model(model.meta.model_copy(update={"peak_speed": 1e6}), model.arrays)
@@ -90,15 +87,30 @@ def test_normalize_finds_each_channels_mean_and_spread():
     adapter = Adapter(fitted(), "normalize")
     adapter.observe(recorded(replace(data, counts=data.counts * scale), 2))
     np.testing.assert_allclose(adapter.adjustment.mean, data.counts.mean(axis=0) * scale, rtol=0.1)
-    np.testing.assert_allclose(adapter.adjustment.weights, 1 / scale, rtol=0.15)
+    np.testing.assert_allclose(adapter.adjustment.weights, 1 / scale, rtol=0.2)
 
 
-def test_bias_removes_a_steady_drift():
-    model = fitted("ole")
-    drifting = Model(model.meta, {**model.arrays, "offset": model.arrays["offset"] + [0, 0, 6, -4]})
-    np.testing.assert_allclose(
-        adapted_run(drifting, reaches(), "bias")[1].adapter.adjustment.bias, [6, -4], atol=1.5
-    )
+def test_learning_bit_by_bit_is_bayesian_regression():
+    rng, first = np.random.default_rng(0), Knowledge.of(Reference(fitted()), {})
+    labels, weights = rng.normal(size=(60, 5)), rng.uniform(0, 1, 60)
+    counts = first.mean + first.spread * rng.normal(0, 0.1, (60, CHANNELS))
+    known = first
+    for rows in np.split(np.arange(60), 3):
+        known = known.taught(known.standardized(counts[rows]), labels[rows], weights[rows])
+    root, x = np.linalg.cholesky(np.linalg.inv(first.doubt)).T, np.c_[np.ones(60), labels]
+    prior, scale = np.c_[np.zeros(CHANNELS), first.learned].T, np.sqrt(weights)[:, None]
+    seen = np.vstack([scale * first.standardized(counts), root @ prior])
+    expected = np.linalg.lstsq(np.vstack([scale * x, root]), seen)[0].T
+    np.testing.assert_allclose(first.standardized(known.mean), expected[:, 0], atol=1e-9)
+    np.testing.assert_allclose(known.learned, expected[:, 1:], atol=1e-9)
+
+
+def test_what_an_earlier_release_had_learned_is_built_on():
+    model = load_model(KEPT / "0.2.0" / "adapted.model")
+    tuning = np.random.default_rng(0).normal(size=model.arrays["knowledge_tuning"].shape)
+    known = Knowledge.of(Reference(model), {**model.arrays, "knowledge_tuning": tuning})
+    np.testing.assert_array_equal(known.mean, model.arrays["knowledge_mean"])
+    np.testing.assert_array_equal(known.promoted[known.order, :2], tuning)
 
 
 @pytest.mark.parametrize("decoder", ["kalman", "wiener"])
@@ -155,13 +167,13 @@ def test_channels_that_were_given_up_come_back():
 def test_the_end_of_a_channels_noise_is_no_command(method, rate_hz):
     clean, rng = reaches().take(slice(5000)), np.random.default_rng(0)
     undisturbed, errors = adapted_run(fitted(), clean, method)[0], []
-    loudest = np.argsort(np.linalg.norm(Reference(fitted()).readout, axis=0))[-2:]
+    loudest = np.argsort(np.linalg.norm(Reference(fitted()).readouts, axis=0))[-2:]
     for end in (3300, 3800, 4300):
         noisy = replace(clean, counts=clean.counts.astype(np.int64))
         noisy.counts[3000:end, loudest] += rng.poisson(rate_hz * clean.bin_s, (end - 3000, 2))
         errors.append((adapted_run(fitted(), noisy, method)[0] - undisturbed)[end : end + 150])
     bias = np.linalg.norm(np.mean(errors, axis=1), axis=1).max()
-    assert bias < 0.2 * Reference(fitted()).full_speed
+    assert bias < 0.1 * fitted().meta.peak_speed
 
 
 def resting(minutes):
@@ -171,7 +183,7 @@ def resting(minutes):
     cells = fired.t_ns // (20 * MS) * CHANNELS + fired.channel
     counts = np.bincount(cells, minlength=bins * CHANNELS).reshape(bins, CHANNELS)
     targets, yes = rng.uniform(-10, 10, (bins // 250, 2)).repeat(250, axis=0), np.ones(bins, bool)
-    return Stretch(counts, yes, yes, np.zeros((bins, 2)), targets, np.arange(bins) % 250 == 0)
+    return Stretch(counts, yes, yes, np.zeros((bins, 2)), targets, np.arange(bins) % 250 == 0, ~yes)
 
 
 @pytest.mark.parametrize("worked_first", [True, False])
@@ -182,8 +194,8 @@ def test_twenty_minutes_of_rest_spoil_nothing(worked_first):
     if worked_first:
         adapter.observe(recorded(reaches().take(slice(6000)), 2))
     adapter.observe(resting(20))
-    assert adapter.resting
-    assert not (adapter.adjustment and adapter.adjustment.mixing[0])
+    assert adapter.state == "resting"
+    assert not adapter.learned()["knowledge_promoted"].any()
     rested = model.adapted(adapter.learned())
     assert last_quarter(rested, test, "off") > last_quarter(model, test, "off") - 0.03
 
@@ -194,75 +206,42 @@ def test_a_day_that_begins_with_rest_is_learned_once_the_subject_works():
     working = reaches().take(slice(2000))
     adapter.observe(recorded(replace(working, counts=working.counts + np.arange(CHANNELS) % 2), 2))
     expected = working.counts.mean(axis=0) + np.arange(CHANNELS) % 2
-    assert adapter.adjustment.mean.sum() == pytest.approx(expected.sum(), rel=0.01)
+    assert adapter.adjustment.mean.sum() == pytest.approx(expected.sum(), rel=0.05)
 
 
-@pytest.mark.parametrize("blur_radians", [0, 1.2])
-def test_blurred_intentions_do_not_speed_the_cursor_up(blur_radians):
-    """A cursor that overshoots blurs them, so more speed would feed on itself."""
-    data, model = reaches().take(slice(6000)), fitted()
-    on_a_cursor = model.meta.model_copy(update={"options": {"relabel": "cursor"}})
-    reference = Reference(replace(model, meta=on_a_cursor))
-    adapter = Adapter(reference.model, "normalize")
-    adapter.observe(recorded(data, 2))
-    history, known = adapter._history, adapter._known
-    history.fresh = windows = len(history.follows)
-    hand = data.velocity().reshape(windows, -1, 2).mean(axis=1) @ [1, 1j]
-    angles = np.angle(hand) + np.random.default_rng(0).normal(0, blur_radians, windows)
-    pushes = np.column_stack([np.cos(angles), np.sin(angles)])
-    pushes[abs(hand) < np.median(abs(hand))] = np.nan
-    known = refit_readout(known, history, reference, pushes)
-    assert known.replaced > 0
-    read = (history.windows.counts - known.mean) @ known.readout.T / known.replaced
-    smoothed = low_pass(read, np.exp(-WINDOW_S / reference.lag_s))[known_rows(pushes)]
-    assert 0.7 < np.sqrt(smoothed.var(axis=0).sum()) / reference.full_speed < 1.2
-
-
-def test_an_update_is_refused_if_wild_and_taken_in_part_if_large():
-    model, counts = fitted(), reaches().counts[:150]
-    reference = Reference(model)
-    calm = adapted_run(model, reaches().take(slice(500)), "normalize")[1].adapter.adjustment
-    assert checked(calm, None, counts, reference) is calm
-    assert checked(replace(calm, weights=20 * calm.weights), calm, counts, reference) is None
-    reversed_ = checked(replace(calm, weights=-calm.weights), calm, counts, reference)
-    before, after = (Probe(model).velocities(counts, each).corrected for each in (calm, reversed_))
-    assert np.sqrt(((after - before) ** 2).sum(axis=1).mean()) < 0.65 * reference.full_speed
-
-
-def test_a_method_that_goes_wrong_changes_nothing(monkeypatch):
-    def broken(known, history, reference):
+def test_an_update_that_goes_wrong_changes_nothing(monkeypatch):
+    def broken(self, known):
         return replace(known, mean=known.mean / 0)
 
-    monkeypatch.setitem(adapter_module._STEPS, "bias", (broken,))
-    velocity, adapting = adapted_run(fitted(), data := reaches().take(slice(600)), "bias")
+    monkeypatch.setattr(adapter_module.Adapter, "_with_statistics", broken)
+    velocity, adapting = adapted_run(fitted(), data := reaches().take(slice(600)), "auto")
     assert adapting.adapter.updates == 0 < adapting.adapter.refused
     np.testing.assert_array_equal(velocity, decode(fitted(), data).velocity)
 
 
-def test_the_divergence_agrees_with_sampling():
+@pytest.mark.parametrize("channels", [96, 1024])
+@pytest.mark.parametrize("shift", [0, 0.5])
+def test_the_shift_is_found_on_any_array_whatever_the_channels_share(channels, shift):
     rng = np.random.default_rng(0)
-    scores = (
-        rng.normal(size=(5000, 3)) @ rng.normal(0.6, 0.5, (3, 3)).T + rng.normal(size=(5000, 3)) + 1
-    )
-    today = multivariate_normal(scores.mean(axis=0), np.cov(scores.T))
-    trained = multivariate_normal(np.zeros(3), seed=0)
-    sample = trained.rvs(200_000)
-    assert divergence(scores) == pytest.approx(
-        (trained.logpdf(sample) - today.logpdf(sample)).mean(), rel=0.02
-    )
+    shared = rng.normal(0, 0.3, (channels, 5))
+    scores = rng.normal(size=(100, channels)) + rng.normal(2, 1, (100, 5)) @ shared.T
+    scores += rng.normal(0, shift, channels)
+    scores[:, 0] += 100
+    found, surely = shift_in(scores, shared, np.ones(channels, bool))
+    assert found == pytest.approx(shift**2, rel=0.4, abs=0.01)
+    assert surely < max(found, 1e-9)
 
 
-def test_the_drift_score_rises_with_a_disturbance_and_falls_with_adaptation():
-    def score(data, adjustment=None):
-        (drift := Drift(fitted(), data.bin_s)).observe(data.counts, adjustment)
-        return drift.score()
+def test_the_verdict_follows_a_change_and_its_correction():
+    def verdict(data, adjustment=None):
+        drift = Drift(fitted(), data.bin_s)
+        drift.observe(data.counts, adjustment)
+        return drift.verdict
 
-    data = disturbed(reaches(), 0, len(reaches()) // 2)[0]
-    assert score(reaches().take(slice(100))) is None
-    assert score(reaches()) < 0.2 < 1 < score(data)
-    assert score(data, adapted_run(fitted(), data, "auto")[1].adapter.adjustment) < 0.25 * score(
-        data
-    )
+    data = replace(reaches(), counts=reaches().counts + np.arange(CHANNELS) % 2)
+    assert verdict(reaches().take(slice(10))) is None
+    assert (verdict(reaches()), verdict(data)) == ("fits", "changed")
+    assert verdict(data, adapted_run(fitted(), data, "auto")[1].adapter.adjustment) == "fits"
 
 
 def test_methods_are_named_in_any_order_and_a_wrong_name_is_corrected():

@@ -102,9 +102,9 @@ def test_ten_minutes_of_rest_give_no_movement_at_all():
     for counts in resting_minutes(10):
         for second in np.split(counts, 60):
             for decoding in running:
-                position, velocity, _, _ = decoding.steps(second.astype(float))
-                assert not velocity.any()
-                assert not position.any()
+                decoded = decoding.steps(second.astype(float))
+                assert not decoded.velocity.any()
+                assert not decoded.position.any()
 
 
 @pytest.mark.parametrize("decoder", DECODERS)

@@ -47,7 +47,7 @@ def moving_over_resting(velocity, data):
 def test_the_noise_is_inverted_as_its_full_covariance_would_be():
     rng = np.random.default_rng(0)
     residuals = rng.normal(size=(400, 30)) + rng.normal(size=(400, 3)) @ rng.normal(size=(3, 30))
-    noise, tuning = Noise(residuals, 1e-3), rng.normal(size=(30, 2))
+    noise, tuning = Noise.of(residuals, 1e-3), rng.normal(size=(30, 2))
     precision = np.linalg.inv(noise.covariance())
     np.testing.assert_allclose(noise.solve(tuning), precision @ tuning, atol=1e-10)
     expected = np.linalg.solve(tuning.T @ precision @ tuning, tuning.T @ precision)

@@ -8,9 +8,12 @@ from spikeloop.decoders.adaptation.offline import Adapting
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.replaying import replay_recording
+from spikeloop.lab.experiments import simulation
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.protocol.messages import CHANGED
 from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, calibrate_simulated, fitted_once, refusal_of, result_of, simulated_model
 from support.clicking import arm_arrays
@@ -38,6 +41,88 @@ def test_a_minutes_calibration_types_and_a_month_later_only_adaptation_does():
     assert share_right(30, "auto") > 0.8
     assert share_right(1, "supervised") > 0.8
     assert share_right(1, "stabilize+retrospective") > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda bins: bins._replace(target=bins.target * [40, -40] + 500),
+        lambda bins: bins._replace(target=bins.target * [40, -40], cursor=bins.cursor * [40, -40]),
+        lambda bins: bins._replace(target=bins.target * [1, -1], cursor=bins.cursor * [1, -1]),
+        lambda bins: bins._replace(target=bins.target + 30),
+        lambda bins: bins._replace(target=0 * bins.target + [8, 0]),
+    ],
+    ids=["target in pixels", "both in pixels", "y down", "another origin", "an old target"],
+)
+def test_a_task_that_reports_wrongly_does_no_harm(spoil, monkeypatch, request):
+    seen = simulation._as_seen
+    monkeypatch.setattr(simulation, "_as_seen", lambda *frame: spoil(seen(*frame)))
+    run = Simulation(
+        Setup("grid", 50, 192, 102, cortex="typical", adapt="auto"), quickly_calibrated()
+    )
+    assert run.run()["bits_per_s"] > 3.2
+    assert bool(run._adapting.adapter.problem) == ("old" not in request.node.name)
+
+
+def at_rest(model, seconds, array=102, day=0, change=lambda counts: counts):
+    cortex = Cortex(192, array, 7, day, "typical")
+    cortex.engage(0.0)
+    fired = cortex.fire(*np.zeros((2, 200 * seconds, 2)))
+    counts = np.zeros((200 * seconds, 192), int)
+    np.add.at(counts, (fired.t_ns // model.meta.bin_ns, fired.channel), 1)
+    adapting = Adapting(Decoding.of(model), model, "auto", holds=True)
+    bins = Stretch.unprompted(change(counts), np.ones(len(counts), bool), 2)
+    return adapting.steps(bins), adapting
+
+
+def test_a_month_old_model_is_held_and_then_still():
+    output, adapting = at_rest(quickly_calibrated(), 25, day=30)
+    assert (output.verdicts[200:800] == CHANGED).all()
+    assert (adapting.held, adapting.adapter.state) == (False, "resting")
+    assert np.linalg.norm(output.velocity[-3000:].mean(axis=0)) < 0.5
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"array": 3}, {"change": lambda counts: np.roll(counts, 96, axis=1)}]
+)
+def test_another_array_or_swapped_cables_stay_held(wrong):
+    output, adapting = at_rest(quickly_calibrated(), 40, **wrong)
+    assert not output.velocity[200:].any()
+    assert (adapting.adapter.state, adapting.adapter.adjustment) == ("unfit", None)
+
+
+@fitted_once
+def clicking():
+    return calibrate_simulated(array=102, click=True).model
+
+
+@pytest.mark.slow
+def test_banks_and_rates_that_change_at_rest_make_no_click():
+    def change(counts):
+        counts[4000:12_000, :32] = 0
+        counts[16_000:] = np.random.default_rng(0).binomial(counts[16_000:], 0.6)
+        return counts
+
+    output, _ = at_rest(clicking(), 120, change=change)
+    assert not output.buttons["clicked"].any()
+    assert output.buttons["idle"].mean() > 0.8
+
+
+@pytest.mark.slow
+def test_a_month_old_click_selects_again():
+    result = api.simulate("grid", api.Model(clicking()), select="click", day=30, trials=80)
+    assert result.bits_per_s > 2
+
+
+@pytest.mark.slow
+def test_a_touch_up_of_20_s_makes_even_another_arrays_model_steer(tmp_path):
+    quickly_calibrated().save(old := tmp_path / "old")
+    flags = "--touch-up", "--simulate", "--array", 103, "-o", tmp_path / "new"
+    assert "give --model" in refusal_of("calibrate", *flags)
+    assert result_of("calibrate", *flags, "--model", old)["seconds"] < 35
+    result = api.simulate("grid", api.load_model(tmp_path / "new"), array=103, trials=40)
+    assert result.bits_per_s > 2
 
 
 def test_a_decoded_click_counts_as_a_selection():
@@ -103,7 +188,7 @@ def test_each_command_takes_a_method(tmp_path):
     scores = [result_of("evaluate", one, day, *more)["velocity_r2"] for more in ((), adapt)]
     assert scores[0] != scores[1]
     compare = "compare", one, other, "--blocks", 2, "--trials", 6, "--day", 60
-    assert result_of(*compare) != result_of(*compare, *adapt)
+    assert result_of(*compare) != result_of(*compare, "--adapt", "off")
     sweep = (
         "sweep",
         "stale",

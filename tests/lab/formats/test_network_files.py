@@ -215,7 +215,7 @@ def test_without_a_recording_it_runs_live_and_says_what_it_lacks(trained, daemon
     model = api.import_model(trained[0], bin_ms=20, window=7, peak_speed=4)
     model.save(tmp_path / "net.model")
     with pytest.raises(api.InputError, match="import it with --recording"):
-        api.evaluate(model, trained[1], adapt="auto")
+        api.evaluate(model, trained[1], adapt="stabilize")
     rest = '[channels]\nremove_bad = true\nbaseline_s = 1\n[adapt]\nmethod = "auto"\n'
     source = f'[[source]]\ndriver = "simulator"\nchannels = {CHANNELS}\n'
     live = daemon(f'model = "net.model"\nautostart = true\n{source}{rest}')

@@ -1,12 +1,11 @@
-"""`stabilize`: realign today's channels to the model's factors (after Degenhart et al. 2020).
+"""Recognising channels that have changed places, by their loadings and their rates.
 
-As in their stabiliser, the channels that have kept their loadings fix the latent space, and the
-others' loadings are learned anew within it. Here each channel is weighed by the evidence, in place
-of a fixed number being kept, and one that has only changed places is recognised and put back.
+As in the stabiliser of Degenhart et al. (2020), the channels that have kept their loadings on the
+shared factors fix the latent space. Theirs then does without the others. Here they are only moved,
+and only on the evidence: other loadings do not show that a channel's tuning has gone.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +13,9 @@ import scipy  # its parts load when first used
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats, Ints
-from .history import History
-from .method import Knowledge, factor_posterior, private_share
 from .reference import Reference
 
-_LEAST_S, _ROUNDS = 8.0, 3
+_ROUNDS = 4
 _LIKENESSES = np.array([0.98, 0.9, 0.7, 0.4, 0.0])  # of a channel's loadings, today and in training
 _PRIOR_CHANNELS = np.array([4, 0.2, 0.2, 0.2, 0.2])  # of each likeness
 _INDEPENDENT_SHARE = 0.5  # of the windows: neighbours are alike
@@ -56,31 +53,45 @@ class _Evidence(NamedTuple):
         )
 
 
-def stabilize(known: Knowledge, history: History, reference: Reference) -> Knowledge:
-    """Revise `sources`, `kept` and `loadings` from the covariance of the history's windows.
+def factor_posterior(loadings: Floats, noise: Floats) -> Floats:
+    """Factors × channels: Λᵀ(ΛΛᵀ + Ψ)⁻¹, which gives the factors' mean from the channels.
+
+    Λ is `loadings`, channels × factors, and `noise` is the diagonal of Ψ.
+    """
+    weighted = loadings.T / noise
+    return np.linalg.solve(np.eye(len(weighted)) + weighted @ loadings, weighted)
+
+
+def private_share(loadings: Floats) -> Floats:
+    """Each channel's variance that the factors leave, from channels × factors in spreads."""
+    return np.asarray(np.maximum(1 - (loadings**2).sum(axis=1), 0.1))
+
+
+def matched_sources(
+    scores: Floats, mean: Floats, sources: Ints, alive: NDArray[np.bool_], reference: Reference
+) -> Ints:
+    """For each of the model's channels, today's. `scores` is windows × channels, in spreads.
 
     A channel's loadings today are taken to be r · the model's + noise, and the evidence weighs five
     values of its likeness r, from 0.98 to 0.
     """
-    if history.seconds < _LEAST_S or not reference.loadings.any():
-        return known
-    scores = known.standardized(history.windows.counts)
+    if not reference.loadings.any():
+        return sources
     scores = (scores - scores.mean(axis=0)) / np.sqrt(len(scores))
     today = _Covariance(lambda x: scores.T @ (scores @ x), (scores**2).sum(axis=0), len(scores))
-    alive, signatures = known.mean > 0, _signatures(reference)
-    loadings, taken_for = known.loadings * alive[:, None], np.argsort(known.order)
+    signatures, taken_for = _signatures(reference), np.argsort(sources)
+    loadings = reference.loadings[taken_for] * alive[:, None]
     for _ in range(_ROUNDS):
         evidence = _regress(today, loadings, reference)
         models = signatures @ evidence.axes
         shares = _classify(evidence, models[taken_for], alive).mean(axis=0)
-        taken_for = _recognise(evidence, models, shares, known, reference, taken_for)
+        taken_for = _recognise(evidence, models, shares, mean, reference, taken_for)
         classes = _classify(evidence, models[taken_for], alive)
         kept = classes @ _LIKENESSES / _LIKENESSES[0] * alive
         seen = _posterior(evidence, models[taken_for], classes) @ np.linalg.inv(evidence.axes)
         unseen = (reference.loadings - signatures)[taken_for] * kept[:, None]
         loadings = (seen + unseen) * alive[:, None]
-    sources = np.argsort(taken_for)
-    return replace(known, sources=sources.astype(np.float64), kept=kept[sources], loadings=loadings)
+    return np.argsort(taken_for)
 
 
 def _signatures(reference: Reference) -> Floats:
@@ -128,13 +139,13 @@ def _recognise(
     evidence: _Evidence,
     models: Floats,
     shares: Floats,
-    known: Knowledge,
+    mean: Floats,
     reference: Reference,
     taken_for: Ints,
 ) -> Ints:
     """For each of today's channels, the model's that it is, by its loadings and by its rate."""
     floor = reference.model.bin_s  # 1 Hz
-    today, then = np.log(known.mean + floor), np.log(reference.mean + floor)
+    today, then = np.log(mean + floor), np.log(reference.mean + floor)
     usual = np.median(today - then[taken_for])
     scatter = max(1.5 * np.median(np.abs(today - then[taken_for] - usual)), _LEAST_RATE_SCATTER)
 
