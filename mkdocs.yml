@@ -28,6 +28,7 @@ nav:
       - tutorials/demo.md
       - tutorials/python.md
       - tutorials/first-day.md
+      - tutorials/second-day.md
   - "How to set up":
       - guides/installing.md
       - guides/cerebus.md

@@ -1,45 +1,60 @@
 """Adaptation's tables in docs/results.md.
 
-    python benchmarks/adaptation.py [real] [drift] [days] [fresh] [ARRAY...]
+    python benchmarks/adaptation.py [pair] [real] [start] [rest] [days] [ARRAY...]
 
-`real` needs the recordings in ../shared/data, or under SPIKELOOP_SHARED. The rest is simulated, on
-five `typical` arrays of 192 channels. The methods' settings were chosen on arrays 100 to 110, and
-on the disturbances of seeds 0 and 1. Everything is seeded.
+`pair` and `real` need the recordings in ../shared/data, or under SPIKELOOP_SHARED. The rest is
+simulated, on five arrays of 192 channels, with models from `calibrate`. The settings were chosen on
+arrays 100 to 107, on the real pair, and on the disturbances of seeds 0 and 1. Everything is seeded.
 """
 
 import itertools
 import json
+import math
 import sys
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import structlog
-from scipy import stats
 from scipy.io import loadmat
 
 from launch import SHARED
 from models import calibrate_simulated, fit_offline
 from spikeloop import api
-from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
+from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.offline import Decoding
 from spikeloop.lab.analysis.evaluation import mean_r_squared
+from spikeloop.lab.experiments import simulation
+from spikeloop.lab.experiments.blocks import SimulatedRunner
+from spikeloop.lab.experiments.calibration import touch_up
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps.workers import Workers
-from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.cortex.reaching import Cortex
+from spikeloop.simulation.tasks import Rules
 from timing import print_table
 
-CHANNELS, CORTEX = 192, "typical"
-LAST_DAY, DAILY_TRIALS, TEST_TRIALS = 60, 40, 150
-METHODS = ("auto", "supervised", "retrospective", "stabilize", "normalize", "bias", "off")
-CUMULATIVE = METHODS[:3]  # the others measure each day against the model, so a few days will do
-FRESH_METHODS, FRESH_TRIALS = ("off", "auto", "retrospective"), (25, 100)
-DECODERS, SEEDS = ("kalman", "ndf", "wiener", "gru"), (2, 3, 4)
+CHANNELS, TYPICAL = 192, "typical"
+MONTH, LAST_DAY, DAILY_TRIALS, TEST_TRIALS = 30, 60, 40, 150
+FULL_CONTROL, STRETCH_TRIALS = 0.9, 20
+DECODERS, SEEDS = ("kalman", "ndf", "wiener", "gated"), (2, 3, 4)
 RECORDINGS = ("stevenson2011", "kording_s1", "stevenson2011, 42 channels for 5 minutes")
-DRIFT_DAYS, SEVERITIES = (0, 1, 2, 4, 8, 15, 30, 60), (0, 0.1, 0.25, 0.5, 1, 2)
+PAIR = ("oby2025_day0.npz", "oby2025_day288.npz")
+# The cortex, what selects, and whether the task sends its targets and selections.
+USES = {
+    "By dwell": (TYPICAL, "dwell", True),
+    "By click": (TYPICAL, "click", True),
+    "By click, with no targets": (TYPICAL, "click", False),
+    "By dwell, on `poor`": ("poor", "dwell", True),
+}
+# What each two minutes of rest do to the counts: the channels, and their rates' factor.
+BANK, ONE_ARRAY, ALL = slice(32), slice(96), slice(None)
+CHANGES = [(ALL, 1), (BANK, 0), (ALL, 1), (ALL, 0.6), (ALL, 1), (ONE_ARRAY, 2), (ALL, 1)]
+CHANGES += [(ALL, 1.4), (ALL, 1), (slice(64, 128), 0), (ALL, 0.8), (BANK, 1.5), (ALL, 1.2)]
+CHANGES += [(ONE_ARRAY, 0.5), (ALL, 1)]
 
 
 def real(name):
@@ -98,57 +113,123 @@ def real_row(name, decoder):
     return row
 
 
-def calibrated(array, day=0):
-    return calibrate_simulated(CHANNELS, array, 1000 * array + 900 + day, CORTEX, day).model
+def pair_row(decoder, names):
+    first, second = (api.read(SHARED / "data" / name) for name in names)
+    model = api.fit(decoder, first)
+    scores = [api.evaluate(model, second, split=0.3, adapt=how) for how in ("off", "auto")]
+    return [names[0], f"`{decoder}`", *(f"{each.velocity_r2:.2f}" for each in scores)]
 
 
-def grid(array, day, model, method="off", trials=TEST_TRIALS):
-    today = {"conditions": Conditions(day=day), "cortex": CORTEX, "adapt": method}
-    return Simulation(Setup("grid", trials, CHANNELS, array, 1000 * array + day, **today), model)
+def calibrated(array, day=0, cortex=TYPICAL, click=False):
+    return calibrate_simulated(CHANNELS, array, 900 + day, cortex, day, click=click).model
 
 
-def bits_on_the_last_day(array, method):
-    """The whole of that day's use counts, from its first trial."""
-    model = calibrated(array, 0 if method else LAST_DAY)
-    if method in METHODS[:-1]:
-        days = range(0 if method in CUMULATIVE else LAST_DAY - 3, LAST_DAY)
-        daily = grid(array, 0, model, method, DAILY_TRIALS).setup
-        for run in day_after_day(daily, model, (Conditions(day=day) for day in days)):
-            run.run()
-        model = run.adapted()
-    return grid(array, LAST_DAY, model, method or "off").run()["bits_per_s"]
+def grid(
+    array, day, model, adapt="auto", trials=TEST_TRIALS, cortex=TYPICAL, select="dwell", seed=0
+):
+    today = {"conditions": Conditions(day=day), "cortex": cortex, "adapt": adapt}
+    seed += 1000 * (array + 1) + day
+    return Simulation(
+        Setup("grid", trials, CHANNELS, array, seed, rules=Rules(select), **today), model
+    )
 
 
-def fresh_model(array):
+def rate(trials):
+    net = sum((trial.outcome == "success") - (trial.outcome == "wrong") for trial in trials)
+    return max(net, 0) * math.log2(36) / (trials[-1].ended_ns - trials[0].shown_ns) * 1e9
+
+
+def resting(array, day, model, changes, seconds):
+    """The output while the subject rests, for `seconds` under each change."""
+    cortex, rng = Cortex(CHANNELS, array, 7, day, TYPICAL), np.random.default_rng(0)
+    cortex.engage(0.0)
+    adapting = Adapting(Decoding.of(model), model, "auto", holds=True)
+    bins, outputs = round(seconds / model.bin_s), []
+    for number, (channels, factor) in enumerate(changes):
+        fired = cortex.fire(*np.zeros((2, round(200 * seconds), 2)))
+        counts = np.zeros((bins, CHANNELS), int)
+        np.add.at(counts, (fired.t_ns // model.meta.bin_ns - number * bins, fired.channel), 1)
+        some = counts[:, channels]
+        if factor <= 1:
+            counts[:, channels] = rng.binomial(some, factor)
+        else:  # crossings that a lower threshold adds are not the same ones again
+            counts[:, channels] = some + rng.poisson((factor - 1) * some.mean(axis=0), some.shape)
+        outputs.append(adapting.steps(Stretch.unprompted(counts, np.ones(bins, bool), 2)))
+    return type(outputs[0]).join(outputs)
+
+
+def start(array):
     model = calibrated(array)
-    return [
-        [grid(array, 0, model, method, trials).run()["bits_per_s"] for trials in FRESH_TRIALS]
-        for method in FRESH_METHODS
+    for day in (0, MONTH):
+        output = resting(array, day, model, [(ALL, 1)], 20)
+        free = output.velocity[output.verdicts == 0]
+        yield f"Drift in 20 s of rest on day {day}, cm/s", np.linalg.norm(free.mean(axis=0))
+    first = [
+        sum(grid(array, 0, model, how, 25, seed=seed).run()["bits_per_s"] for seed in range(8))
+        for how in ("auto", "off")
     ]
+    yield "A fresh model's first 25 trials, % of `off`", 100 * first[0] / first[1]
+    fresh = grid(array, MONTH, calibrated(array, MONTH), "off").run()["bits_per_s"]
+    yield "Calibrated on day 30, bits/s", fresh
+    for day in (1, MONTH):
+        (run := grid(array, day, model)).run()
+        trials = run.task.trials
+        times_s = np.array([run.waited_s + trial.shown_ns / 1e9 for trial in trials])
+        yield f"Day {day}: held, s", run.waited_s
+        yield "…bits/s until 30 s" + " " * day, rate(trials[: max((times_s < 30).sum(), 1)])
+        yield (
+            "…from then to 60 s" + " " * day,
+            rate(trials[(times_s < 30).sum() : (times_s < 60).sum()]),
+        )
+        yield "…after that" + " " * day, rate(trials[(times_s < 60).sum() :])
+        stretches = (
+            trials[first : first + STRETCH_TRIALS] for first in range(len(trials) - STRETCH_TRIALS)
+        )
+        good = (
+            at
+            for at, some in zip(times_s, stretches, strict=False)
+            if rate(some) >= FULL_CONTROL * fresh
+        )
+        yield "…full control from, s" + " " * day, next(good, times_s[-1])
+    for name, other, day in (("day 30", array, MONTH), ("another array", array + 50, 0)):
+        touched = touch_up(SimulatedRunner.on(CHANNELS, other, TYPICAL, day), model)
+        yield f"Touch-up on {name}, s", touched.seconds
+        yield (
+            f"…the next 40 trials on {name}, bits/s",
+            grid(other, day, touched.model, trials=40).run()["bits_per_s"],
+        )
 
 
-def drift_of(model, counts):
-    (drift := Drift(model, model.bin_s)).observe(counts, None)
-    return drift.score()
+def rest(array):
+    output = resting(array, 0, calibrated(array, click=True), CHANGES, 120)
+    yield "False clicks", output.buttons["clicked"].sum()
+    yield "Mean speed, cm/s", np.linalg.norm(output.velocity, axis=1).mean()
 
 
-def simulated_drift(array):
-    model = calibrated(array)
-    runs = [grid(array, day, model, trials=40) for day in DRIFT_DAYS]
-    scores = [drift_of(model, bin_recording(run, model.meta.bin_ns).counts) for run in runs]
-    return [(score, run.result()["success_rate"]) for score, run in zip(scores, runs, strict=True)]
+def unprompted(counts, frame, seen=simulation._as_seen):
+    bins = seen(counts, frame)
+    return bins._replace(target=np.nan * bins.target, selected=bins.clicked)
 
 
-def real_drift(name):
-    data = real(name)
-    model = fitted_to("wiener", data.take(slice(len(data) // 2)))
-    cases = [disturbed(data, seed, severity) for seed in SEEDS for severity in SEVERITIES]
-    return [(drift_of(model, case.counts), last_quarter(model, case, "off")) for case in cases]
+def days(array, use):
+    """Bits/s on the last day, from its first trial, and those of a model calibrated on that day."""
+    cortex, select, prompts = USES[use]
+    how, click = {"cortex": cortex, "select": select}, select == "click"
+    fresh = grid(array, LAST_DAY, calibrated(array, LAST_DAY, cortex, click), "off", **how).run()
+    model = calibrated(array, 0, cortex, click)
+    daily = grid(array, 0, model, trials=DAILY_TRIALS, **how).setup
+    with mock.patch.object(simulation, "_as_seen", simulation._as_seen if prompts else unprompted):
+        for run in day_after_day(daily, model, (Conditions(day=day) for day in range(LAST_DAY))):
+            run.run()
+        last = grid(array, LAST_DAY, run.adapted(), **how).run()
+    return last["bits_per_s"], fresh["bits_per_s"]
 
 
 def run_job(job):
     structlog.configure(logger_factory=structlog.PrintLoggerFactory(sys.stderr))
     result = globals()[job[0]](*job[1:])
+    if not isinstance(result, list | tuple):
+        result = {name: float(value) for name, value in result}
     print(json.dumps([*job, result]), file=sys.stderr, flush=True)
     return result
 
@@ -165,50 +246,40 @@ def show_real(arrays):
     print_table(header, run_all(real_row, RECORDINGS, DECODERS))
 
 
+def show_pair(arrays):
+    rows = run_all(pair_row, ("wiener", "kalman", "gated"), (PAIR, PAIR[::-1]))
+    print_table(["Fitted on", "Decoder", "`off`", "`auto`"], rows)
+
+
+def show_measures(function, arrays):
+    results = run_all(function, arrays)
+    by_name = {name: [each[name] for each in results] for name in results[0]}
+    rows = [
+        [name.strip(), estimate(values), f"{max(values):.3g}"] for name, values in by_name.items()
+    ]
+    print_table(["", "Mean", "Most"], rows)
+
+
 def show_days(arrays):
-    names = ["", *METHODS]
-    bits = np.reshape(run_all(bits_on_the_last_day, arrays, names), (len(arrays), -1)).T
+    bits = np.reshape(run_all(days, arrays, USES), (len(arrays), -1, 2)).transpose(1, 2, 0)
     rows = [
         [
-            f"`{name}`" if name else "Calibrated that day",
-            estimate(row.tolist()),
-            f"{row.mean() / bits[0].mean():.0%}",
+            use,
+            estimate(old.tolist()),
+            estimate(fresh.tolist()),
+            f"{old.mean() / fresh.mean():.0%} ({(old / fresh).min():.0%})",
         ]
-        for name, row in zip(names, bits, strict=True)
+        for use, (old, fresh) in zip(USES, bits, strict=True)
     ]
-    print_table(["", f"bits/s on day {LAST_DAY}", "Share"], rows)
-
-
-def show_fresh(arrays):
-    bits = np.moveaxis(run_all(fresh_model, arrays), 0, -1).tolist()
-    rows = [
-        [f"`{name}`", *map(estimate, row)] for name, row in zip(FRESH_METHODS, bits, strict=True)
-    ]
-    print_table(["bits/s", *(f"First {trials} trials" for trials in FRESH_TRIALS)], rows)
-
-
-def show_drift(arrays):
-    cases = {"Simulated days, against success rate": np.vstack(run_all(simulated_drift, arrays))}
-    for name, pairs in zip(RECORDINGS, run_all(real_drift, RECORDINGS), strict=True):
-        cases[f"{name}, against R²"] = np.array(pairs)
-    rows = [
-        [
-            name,
-            len(pairs),
-            f"{stats.spearmanr(*pairs.T)[0]:.2f}",
-            f"{pairs[0, 0]:.2f}",
-            f"{pairs[:, 0].max():.1f}",
-        ]
-        for name, pairs in cases.items()
-    ]
-    print_table(["", "Runs", "Rank correlation", "Score, unchanged", "Highest"], rows)
+    print_table(["", "Of day 0, adapting", "Calibrated that day", "Share (least)"], rows)
 
 
 PARTS = {
+    "pair": show_pair,
     "real": show_real,
-    "drift": show_drift,
+    "start": lambda arrays: show_measures(start, arrays),
+    "rest": lambda arrays: show_measures(rest, arrays),
     "days": show_days,
-    "fresh": show_fresh,
 }
 
 if __name__ == "__main__":

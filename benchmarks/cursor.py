@@ -91,6 +91,13 @@ def by_cursor_speed(data, radius):
     return velocity
 
 
+def best_gain(array, model, keys):
+    """`tune` takes a label for a push, so these settings are tried in the loop instead."""
+    tried = [model.tuned(gain, ms) for gain in (0.5, 0.7, 1, 1.4, 2) for ms in (0, 100)]
+    best = max(tried, key=lambda each: bits(array, each, 20, keys=keys))
+    return bits(array, best, 100, keys=keys)
+
+
 def causes(array):
     long = calibrated(array, seconds=LONG_S).recordings
 
@@ -99,7 +106,8 @@ def causes(array):
 
     yield "All of them", scores(refitted("refit-kf", long))
     with mock.patch.object(intention, "_push", by_cursor_speed):
-        yield "The cursor's speed as the label", scores(refitted("refit-kf", long))
+        by_speed = refitted("refit-kf", long)
+    yield "The cursor's speed as the label", [best_gain(array, by_speed, keys) for keys in (6, 12)]
     yield "Noise taken bin by bin", scores(refitted("refit-kf", long, noise_ms=0))
     yield "The state noise as fitted", scores(refitted("refit-kf", long, state_noise=1))
     with mock.patch.object(tuning, "_EXPONENTS", (1.0,)):

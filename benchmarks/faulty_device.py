@@ -58,7 +58,7 @@ def spoiler(name, channels, rng):
 
 class SpoiledSampler:
     def __init__(self, channels, seed):
-        self._clean, self._channels = simulated(channels, seed, Conditions()), channels
+        self._clean, self._channels = simulated(channels, 0, seed, Conditions()), channels
         self._artefact = None, 0.0
 
     def __call__(self, step):

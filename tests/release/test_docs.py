@@ -24,6 +24,7 @@ from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import (
     ROOT,
     SPIKELOOP,
+    calibrate_simulated,
     eventually,
     first_command,
     simulated_model,
@@ -35,7 +36,7 @@ from support.writers import nev_bytes, nsx_bytes
 
 # Options that are added to make a command quick. The last of two wins.
 SHORTER = {
-    "calibrate": "--trials 6",
+    "calibrate -o": "--trials 6 --seconds 20",
     "compare": "--blocks 2 --trials 4",
     "demo": "--seconds 1 --channels 48",
     "doctor": "--seconds 0.2",
@@ -183,11 +184,20 @@ def a_day_and_its_model(shell):
     a_day(shell)
 
 
+def after_the_first_day(shell):
+    (config,) = blocks("docs/tutorials/first-day.md", "toml")
+    (shell.directory / "rig.toml").write_text(config)
+    calibrate_simulated().model.save(shell.directory / "today.model")
+    shell.run("spikeloop run rig.toml &")
+    shell.run("spikeloop ctl load today.model")
+
+
 GIVEN = {
     "adaptation": a_day_and_its_model,
     "console": a_rig,
     "cycling": the_pages_rig,
     "first-day": the_pages_rig,
+    "second-day": after_the_first_day,
     "fitting": a_day,
     "importing": foreign_files,
     "many-days": some_days,
