@@ -50,7 +50,7 @@ class ModelMeta(BaseModel):
     smooth_ms: float = Field(default=0.0, ge=0, le=10_000)
     exponent: float = Field(default=1.0, ge=0.1, le=4)  # of the nonlinear gain
     predicted_per_minute: float | None = None  # selections, by the tuning that chose those three
-    fitted_on: str | None = Field(None, pattern=r"^\d{4}-\d\d-\d\d$")
+    fitted_on: str | None = Field(default=None, pattern=r"^\d{4}-\d\d-\d\d$")
     units: str = ""
     options: dict[str, Any] = {}
     training: list[dict[str, Any]] = []
