@@ -1,11 +1,15 @@
 """The simulated arrays and subject beside the published figures that they were fitted to.
 
-    python benchmarks/cortex.py [fitted] [snr] [ARRAY...]
+    python benchmarks/cortex.py [fitted] [stable] [snr] [ARRAY...]
 
 The sizes were fitted on arrays 100 to 107, so the default, 0 to 4, are arrays that the fit never
 met. A cell is the mean over arrays, and then the range.
 
 `fitted`: each array has 192 channels, and reaches by hand on `center-out`. No loop is closed.
+
+`stable`: the offline figures of Sussillo et al. and Kao et al., whose monkeys had 192 and 96
+channels. The days span 22 and 34 months, as theirs did, but are fewer and shorter. The score is
+theirs too: the squared correlation with the hand's velocity, on each day's last fifth.
 
 `snr`: measures that were published for the participant T5, and that the fit did not use. A `fit-kf`
 from the hand steers a block, and a `refit-kf` from that block steers `random-target`. The crossings
@@ -28,13 +32,15 @@ from functools import partial
 
 import numpy as np
 
-from models import fit_for_control
+from models import fit_for_control, fit_offline
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.decoders.intention import showings
 from spikeloop.decoders.pipeline.offline import UNGUARDED, decode
 from spikeloop.decoders.training import train_decoder
+from spikeloop.lab.analysis.dynamics import analyze
 from spikeloop.lab.analysis.evaluation import mean_r_squared
 from spikeloop.lab.experiments.simulation import Setup, Simulation
+from spikeloop.lab.experiments.sweeps.days import SimulatedDay
 from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.conditions import Conditions
@@ -68,6 +74,16 @@ PUBLISHED = {
     "…watching with control": "none found",
     "The hand on `random-target` (s/cm)": "0.055",
     "Offset at which the subject holds off a bias of 10 cm/s (cm)": "",
+}
+
+MONKEYS = {192: 660, 96: 1020}  # channels, and the days that their recordings spanned
+STABLE_DAYS, STABLE_TRIALS = 30, 250
+STANFORD = {
+    "r² of the same day's `fit-kf`": "0.57, 0.52",
+    "…of one `fit-kf` for all days": "0.56, 0.46",
+    "…of one `mrnn` for all days": "0.81, 0.84",
+    "Share of the state's change that is due to its dynamics": "0.37, 0.49",
+    "Variance of the next bin that they predict, beyond smoothing": "0.09, 0.04",
 }
 
 CALIBRATION_TRIALS, STEERED_TRIALS = 120, 500
@@ -176,6 +192,25 @@ def measure(kind, array):
     return [figure for part in parts for figure in part(kind, array)]
 
 
+def squared_correlation(model, day):
+    data = bin_recording(day, model.meta.bin_ns)
+    decoded, last = decode(model, data, channels=UNGUARDED).velocity, slice(-len(data) // 5, -5)
+    pairs = zip(data.velocity()[last].T, decoded[last].T, strict=True)
+    return np.mean([np.corrcoef(*pair)[0, 1] ** 2 for pair in pairs])
+
+
+def like_the_monkeys(kind, channels, array):
+    numbers = np.linspace(0, MONKEYS[channels], STABLE_DAYS).astype(int).tolist()
+    days = [SimulatedDay(n, channels, STABLE_TRIALS, array, kind).recorded() for n in numbers]
+    fit = partial(fit_offline, split=0.8, folds=0)
+    same = np.mean([squared_correlation(fit("fit-kf", [day]), day) for day in days])
+    models = (fit(name, days) for name in ("fit-kf", "mrnn"))
+    long = [np.mean([squared_correlation(model, day) for day in days]) for model in models]
+    found = analyze(fit("ndf", days[:1]), days[0], split=0.8)
+    predicted = found["variance_predicted"]
+    return same, *long, found["dynamics_share"], predicted["dynamics"] - predicted["smoothing"]
+
+
 def steered(kind, channels, array):
     """The run, and its success rate.
 
@@ -268,10 +303,14 @@ def tabulate(published, real, columns, arrays):
 
 def main(*words):
     arrays = [int(word) for word in words if word.isdigit()] or range(5)
-    tables = [word for word in words if not word.isdigit()] or ("fitted", "snr")
+    tables = [word for word in words if not word.isdigit()] or ("fitted", "stable", "snr")
     if "fitted" in tables:
         columns = {f"`{kind}`": partial(measure, kind) for kind in KINDS}
         tabulate(PUBLISHED, "Real", columns, arrays)
+    if "stable" in tables:
+        columns = {f"`stable`, {n}": partial(like_the_monkeys, "stable", n) for n in MONKEYS}
+        columns["`typical`, 192"] = partial(like_the_monkeys, "typical", CHANNELS)
+        tabulate(STANFORD, "The monkeys, 192 and 96", columns, arrays)
     if "snr" in tables:
         columns = {
             f"`{kind}`, {channels}": partial(signal_to_noise, kind, channels)

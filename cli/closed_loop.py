@@ -24,7 +24,9 @@ Seed = Annotated[int, typer.Option(min=0, max=1 << 32, help="Seeds the targets a
 Array = Annotated[
     int, typer.Option(min=0, max=1 << 32, help="Seeds the tuning; a model fits one array only.")
 ]
-CORTEX_HELP = "The simulated array: typical is like a real one, poor drifts more, ideal is easy."
+CORTEX_HELP = (
+    "The simulated array: typical is like a real one, poor drifts more, stable less, ideal is easy."
+)
 ModelsCortex = Annotated[
     CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: the model's, or else typical.")
 ]

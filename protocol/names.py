@@ -24,14 +24,14 @@ DWELL: Final = "dwell"
 CLICK: Final = "click"
 CUED: Final = "cued"  # by dwelling, while the subject is asked to click
 
-CortexKind: TypeAlias = Literal["typical", "poor", "ideal"]  # of the simulated array
+CortexKind: TypeAlias = Literal["typical", "poor", "stable", "ideal"]  # of the simulated array
 IDEAL: Final = "ideal"
 TYPICAL: Final = "typical"
 
 
 def noting_cortex(kind: object) -> dict[str, object]:
     """For a recording's origin and a model's training. Where they name none, it is the ideal."""
-    return {"cortex": kind} if kind in (TYPICAL, "poor") else {}
+    return {"cortex": kind} if kind in (TYPICAL, "poor", "stable") else {}
 
 
 def is_outcome(event: str) -> bool:

@@ -45,8 +45,8 @@ class SimulatorSettings(VoltageSettings):
     movement: Literal["reaching", "cycling"] = "reaching"
     """Whether the subject reaches out and back, or pedals."""
     cortex: CortexKind = TYPICAL
-    """`typical` is as hard as a real array, `poor` is less stable, and `ideal` is easy. A model
-    fits one kind only."""
+    """`typical` is as hard as a real array, `poor` drifts more, `stable` less, and `ideal` is easy.
+    A model fits one kind only."""
     conditions: Conditions = Conditions()
 
 

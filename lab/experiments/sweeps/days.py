@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from spikeloop.core.errors import InputError
 from spikeloop.protocol.names import TYPICAL, noting_cortex
-from spikeloop.protocol.recording import Block, RecordingInfo
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo
 from spikeloop.simulation.cortex.conditions import LAST_DAY, Conditions
 from spikeloop.simulation.tasks.screens import UNITS
 from ..simulation import Setup, Simulation
@@ -43,9 +43,15 @@ class SimulatedDay:
         return 2 * (self.array * (LAST_DAY + 1) + self.day)
 
     def blocks(self) -> Iterator[Block]:
+        return self._simulation().blocks()
+
+    def recorded(self) -> Recording:
+        return self._simulation().recorded()
+
+    def _simulation(self) -> Simulation:
         array = self.channels, self.array, self._seed
         setup = Setup("center-out", self.trials, *array, cortex=self.cortex)
-        return Simulation(replace(setup, conditions=Conditions(day=self.day))).blocks()
+        return Simulation(replace(setup, conditions=Conditions(day=self.day)))
 
 
 def parse_days(text: str, flag: str = "--simulate") -> list[int]:
