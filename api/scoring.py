@@ -127,6 +127,7 @@ def simulate(
     gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
     assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
     guard: bool = True,
+    learns: bool = False,
     adapt: str | None = None,
     signal: Signal | None = None,
     spike_uv: Annotated[float, Field(ge=0, le=2000)] | None = None,
@@ -143,10 +144,11 @@ def simulate(
 
     A model of a real array is refused. `array`, `channels` and `cortex` default to the model's, or
     else to 0, 96 and "typical". That cortex is as hard as a real one, a "poor" one changes faster,
-    and an "ideal" one is easy. `seed` sets the targets and the noise, `day` how far the array has
-    drifted, and `drop_top` how many of its best electrodes are dead. `gain` scales the decoded
-    velocity, and `assist` runs from 0, none, to 1. `guard` is the daemon's guard against
-    implausible input. `output` is a session to write.
+    a "stable" one slower, and an "ideal" one is easy. `seed` sets the targets and the noise, `day`
+    how far the array has drifted, and `drop_top` how many of its best electrodes are dead. `gain`
+    scales the decoded velocity, and `assist` runs from 0, none, to 1. `guard` is the daemon's guard
+    against implausible input. A subject who `learns` aims off to cancel a decoder's bias and
+    rotation, and first has 20 trials that do not count. `output` is a session to write.
 
     A model adapts as in the daemon, unless `adapt` is "off" or names other methods of
     docs/guides/adaptation.md. With `days`, such as "0-60", the task is done on each, and what was
@@ -185,6 +187,7 @@ def simulate(
         adapt=method_name(adapt or (AUTO if model else OFF)),
         signal=signal,
         rules=Rules(select, dwell_ms, text, keys),
+        learns=float(learns),
     )
     listed = parse_days(days, "--days") if isinstance(days, str) else list(days or [day])
     conditions = (simulated_conditions(channels, array, each, drop_top, kind) for each in listed)

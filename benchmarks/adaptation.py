@@ -206,8 +206,8 @@ def rest(array):
     yield "Mean speed, cm/s", np.linalg.norm(output.velocity, axis=1).mean()
 
 
-def unprompted(counts, frame, seen=simulation._as_seen):
-    bins = seen(counts, frame)
+def unprompted(counts, frames, seen=simulation._as_seen):
+    bins = seen(counts, frames)
     return bins._replace(target=np.nan * bins.target, selected=bins.clicked)
 
 

@@ -33,8 +33,8 @@ GROUPS = {
     "endurance": ("soak", "faults"),
     "scores": (
         *(f"{name} {REAL}" for name in ("decoders_table", "trial_cut", "bad_channels", "guard")),
-        *(f"rnn_optimizers {REAL}", "cortex", "cursor", "closed_loop_table", "cycling_table"),
-        *("gru_accuracy", "adaptation", "fading", "clicks", "steering"),
+        *(f"rnn_optimizers {REAL}", "cortex", "cursor", "papers", "cycling_table"),
+        *("gru_accuracy", "adaptation", "fading", "clicks", "steering", "learning"),
     ),
 }
 

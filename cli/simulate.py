@@ -42,6 +42,12 @@ def simulate(
     ] = None,
     drop_top: DropTop = 0,
     guard: Guard = True,
+    learns: Annotated[
+        bool,
+        typer.Option(
+            "--learns", help="The subject learns the decoder, from 20 trials of practice."
+        ),
+    ] = False,
     gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
     assist: Assist = None,
     select: Selection = None,
@@ -68,6 +74,7 @@ def simulate(
         "adapt": adapt,
         "drop_top": drop_top,
         "guard": guard,
+        "learns": learns,
         "gain": gain,
         "signal": signal,
         "spike_uv": spike_uv,

@@ -31,9 +31,9 @@ class Adapting:
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
         self._drift = Drift(model, model.bin_s) if model and self.adapter and holds else None
         self._unseen: list[tuple[Stretch, Decoded]] = []
-        self._to_look = self._bins_to_look()
+        self.bins_to_look = self._bins_between_looks()
 
-    def _bins_to_look(self) -> int:
+    def _bins_between_looks(self) -> int:
         if not (self._model and self.adapter):
             return 0
         return min(max(round(_LOOK_EVERY_S / self._model.bin_s), 1), self.adapter.bins_to_tick)
@@ -54,16 +54,21 @@ class Adapting:
         outputs: list[Decoded] = []
         first, count = 0, len(bins.counts)
         while first < count:
-            rows = slice(first, first + self._to_look)
+            rows = slice(first, first + self.bins_to_look)
             first = rows.stop
-            some = bins if count <= self._to_look and not outputs else bins.take(rows)
+            some = bins.take(rows)
             after_breaks = None if fresh is None else fresh[rows]
-            outputs.append(output := self._decoding.steps(some.counts, some.usable, after_breaks))
-            self._unseen.append((some, output))
-            self._to_look -= len(some.counts)
-            if not self._to_look:
-                self._look(self.adapter)
+            outputs.append(self._decoding.steps(some.counts, some.usable, after_breaks))
+            self.observe(some, outputs[-1])
         return Decoded.join(outputs)
+
+    def observe(self, bins: Stretch, output: Decoded) -> None:
+        """Take in bins that the `Decoding` has been given. Any update waits for `bins_to_look`."""
+        assert self.adapter
+        self._unseen.append((bins, output))
+        self.bins_to_look -= len(bins.counts)
+        if self.bins_to_look <= 0:
+            self._look(self.adapter)
 
     def _look(self, adapter: Adapter) -> None:
         bins = Stretch.join([some for some, _ in self._unseen])
@@ -81,7 +86,8 @@ class Adapting:
         if self._drift:
             self._drift.observe(seen.counts[seen.usable], adapter.adjustment)
             self._decoding.hold(self._drift.verdict == "changed")
-        self._unseen, self._to_look = [], self._bins_to_look()
+        self._unseen = []
+        self.bins_to_look = self._bins_between_looks()
 
     def model(self) -> Model | None:
         """With all that has been learned."""

@@ -17,7 +17,7 @@ from spikeloop.decoders.adaptation.offline import Adapting
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import Decoded, Decoding
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
 from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.names import (
@@ -40,13 +40,16 @@ from spikeloop.simulation.cortex.electrodes import Electrodes
 from spikeloop.simulation.cortex.tuning import STEP_NS
 from spikeloop.simulation.recordings.raw import RawArray, measured_on
 from spikeloop.simulation.subjects.intent import Intent
+from spikeloop.simulation.subjects.learning import PRACTICE_TRIALS, Learner
+from spikeloop.simulation.subjects.reacher import Subject
 from spikeloop.simulation.tasks import Rules, new_task, results_of
-from spikeloop.simulation.tasks.screens import Frame, Output, screen_of
+from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
 from .stand_ins import FiredArray, FrameLog
 
 _BLOCK_NS = 2 * SECOND
 _WAITING_STEP_NS, _LONGEST_WAIT_NS = 200 * MS, 30 * SECOND
 _WAITING_SEED = 1 << 30
+_PRACTICE_SEED = 1 << 29
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Setup:
     adapt: str = OFF
     signal: Signal | None = None  # by default, raw only for a model that was fitted on that
     rules: Rules = field(default_factory=Rules)
+    learns: float = 0.0  # how fast the subject learns a decoder's distortions; 1 is as assumed
 
     def describe(self) -> dict[str, Any]:
         plain = {
@@ -73,6 +77,8 @@ class Setup:
         }
         if self.adapt == OFF:
             del plain["adapt"]
+        if not self.learns:
+            del plain["learns"]
         plain |= {"signal": RAW} if self.signal == RAW else {}
         conditions = self.conditions.model_dump(exclude_defaults=True)
         return {
@@ -129,6 +135,8 @@ class Simulation:
             )
         self._begin()
         self._screen.check_assist(setup.assist)
+        if setup.learns and not (model and isinstance(self._screen, Plane)):
+            raise InputError("--learns needs a cursor task and a --model to learn; leave it out")
         if model:
             self._screen.check_model(model.meta.dims, model.meta.units)
             model.check_source(setup.channels, features, "the simulated array")
@@ -146,15 +154,17 @@ class Simulation:
             dim_names=list(self._screen.dim_names),
         )
 
-    def _begin(self) -> None:
+    def _begin(self, learner: Learner | None = None) -> None:
         by_hand = not (self.model or self.setup.assist)
         setup, has_click = self.setup, bool(self.model and self.model.meta.click)
         self._screen = screen_of(new_task(setup.task, setup.seed, by_hand, setup.rules, has_click))
-        self._screen.subject = self._screen.new_subject(self.setup.seed, 0, self.setup.cortex)
+        self._screen.subject = self._screen.new_subject(setup.seed, 0, setup.cortex)
+        if learner:
+            self._screen.subject = Subject(setup.seed, 0, setup.cortex, learner=learner)
         self.task = self._screen.task
 
     def blocks(self) -> Iterator[Block]:
-        self._begin()
+        self._begin(self._practised() if self.setup.learns else None)
         setup = self.setup
         array, raw = self._array(setup.seed)
         records_intent = self._screen.movement == "reaching"  # on a track, the pedal shows it
@@ -173,6 +183,18 @@ class Simulation:
                 start_ns = end_ns
             if done:
                 return
+
+    def _practised(self) -> Learner:
+        """What the subject learns in some first trials with this decoder. They are not kept."""
+        learner = Learner(self.setup.learns)
+        practice = Simulation(
+            replace(self.setup, seed=self.setup.seed + _PRACTICE_SEED), self.model
+        )
+        practice._begin(learner)
+        for _ in practice._frames(practice._array(practice.setup.seed)[0]):
+            if len(practice.task.trials) >= PRACTICE_TRIALS:
+                break
+        return learner
 
     def _array(self, seed: int) -> tuple[FiredArray, RawArray | None]:
         setup, conditions = self.setup, self.setup.conditions
@@ -199,31 +221,38 @@ class Simulation:
         screen, model, setup = self._screen, self.model, self.setup
         motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
         settings = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
-        decoded = Output([0.0] * screen.dims, [0.0] * screen.dims)
+        shown = Output([0.0] * screen.dims, [0.0] * screen.dims)
         channels = ChannelSettings(guard=setup.guard)
         running = Running(model) if model else None
-        decoding = Decoding(motion, running, decoded.position, settings, channels)
-        can_click = bool(model and model.meta.click)
+        decoding = Decoding(motion, running, shown.position, settings, channels)
         self._adapting = adapting = Adapting(decoding, model, setup.adapt, setup.guard)
         if model and adapting.held:
             self._wait_for(adapting, model)
-        for t_ns, end_ns in itertools.pairwise(itertools.count(0, screen.frame_ns(motion.bin_ns))):
-            frame = screen.show(t_ns, end_ns, decoded)
+        frame_ns = screen.frame_ns(motion.bin_ns)
+        bins = frame_ns // motion.bin_ns
+        # Cortex acts on what was seen a visual delay ago, so several frames are decoded at once.
+        ahead: list[Output] = []
+        frames: list[Frame] = []
+        for t_ns in itertools.count(0, frame_ns):
+            frame = screen.show(t_ns, t_ns + frame_ns, shown)
             array.expect(frame)
-            if setup.assist:
-                decoding.aim(frame.signals["target"])
             if not self.task.by_hand:
-                counts = array.inputs(model, t_ns, end_ns, motion.bin_ns)
-                output = (
-                    decoding.steps(counts)
-                    if setup.adapt == OFF
-                    else adapting.steps(_as_seen(counts, frame))
-                )
-                clicked = can_click and bool(output.buttons["clicked"].any())
-                decoded = Output(
-                    output.position[-1].tolist(), output.velocity[-1].tolist(), clicked
-                )
-            yield frame, end_ns
+                if not ahead:
+                    count = max((array.known_ns - t_ns) // frame_ns, 1)
+                    if adapting.adapter:
+                        count = min(count, math.ceil(adapting.bins_to_look / bins))
+                    if setup.assist:  # which needs each frame's target
+                        count = 1
+                        decoding.aim(frame.signals["target"])
+                    counts = array.inputs(model, t_ns, t_ns + count * frame_ns, motion.bin_ns)
+                    decoded = decoding.steps(counts)
+                    ahead = _outputs(decoded, bins)[::-1]
+                    frames.clear()
+                shown = ahead.pop()
+                frames.append(frame)
+                if adapting.adapter and not ahead:
+                    adapting.observe(_as_seen(counts, frames), decoded)
+            yield frame, t_ns + frame_ns
 
     def _wait_for(self, adapting: Adapting, model: Model) -> None:
         """A live task waits while the cursor is held, and its subject rests. None of it is kept."""
@@ -257,6 +286,7 @@ class Simulation:
         control = "hand" if self.task.by_hand else "assist"
         control = self.model.meta.decoder if self.model else control
         scores = {**results_of(self.task), "assist": self.setup.assist, "simulated": True}
+        scores |= {"learns": True} if self.setup.learns else {}
         scores |= {} if self.setup.adapt == OFF else {"adapt": self.setup.adapt}
         return {"task": self.task.name, "control": control, **scores, "cortex": self.setup.cortex}
 
@@ -273,10 +303,22 @@ def day_after_day(
         model = run.adapted()
 
 
-def _as_seen(counts: Floats, frame: Frame) -> Stretch:
-    yes, selected = np.ones(len(counts), bool), np.zeros(len(counts), bool)
-    selected[0] = any(event in SELECTIONS for event in frame.events)
+def _outputs(decoded: Decoded, bins: int) -> list[Output]:
+    """One for each frame of so many bins."""
+    last = slice(bins - 1, None, bins)
+    clicks = decoded.buttons["clicked"].tolist()
+    clicked = [any(clicks[first : first + bins]) for first in range(0, len(clicks), bins)]
+    columns = decoded.position[last].tolist(), decoded.velocity[last].tolist(), clicked
+    return list(map(Output, *columns))
+
+
+def _as_seen(counts: Floats, frames: Sequence[Frame]) -> Stretch:
+    bins = len(counts) // len(frames)
+    yes = np.ones(len(counts), bool)
+    selected = np.zeros(len(counts), bool)
+    selected[::bins] = [any(event in SELECTIONS for event in frame.events) for frame in frames]
     cursor, target = (
-        np.array([frame.signals[name]] * len(counts)) for name in ("cursor", "target")
+        np.repeat([frame.signals[name] for frame in frames], bins, axis=0)
+        for name in ("cursor", "target")
     )
     return Stretch(counts, yes, yes, cursor, target, selected, ~yes)

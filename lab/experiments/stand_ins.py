@@ -3,8 +3,10 @@
 from collections import defaultdict
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spikeloop.core.native import Floats
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.power import Power
@@ -14,7 +16,7 @@ from spikeloop.simulation.cortex.conditions import Faults
 from spikeloop.simulation.cortex.tuning import STEP_NS
 from spikeloop.simulation.recordings.raw import RawArray
 from spikeloop.simulation.subjects.intent import intended_velocity, stacked
-from spikeloop.simulation.subjects.reacher import VISUAL_STEPS
+from spikeloop.simulation.subjects.policies import VISUAL_STEPS
 from spikeloop.simulation.tasks.screens import Frame
 
 
@@ -31,10 +33,13 @@ class FiredArray:
         self._fired_ns = self._logged_ns = 0
         self._past: list[Crossings] = []
         self._recent = Crossings.of()
+        # The inputs up to this time follow from the frames so far.
+        self.known_ns = VISUAL_STEPS * STEP_NS - (raw.lag_ns if raw else 0)
 
     def expect(self, frame: Frame) -> None:
         assert frame.intent is not None
         self._expected.append(frame.intent.rows)
+        self.known_ns += len(frame.intent.rows) * STEP_NS
 
     def inputs(self, model: Model | None, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         """Bins × what the model takes, over a whole number of bins."""
@@ -46,11 +51,9 @@ class FiredArray:
     def _counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         if end_ns > self._fired_ns - (self._raw.lag_ns if self._raw else 0):
             self._fire(keep_from_ns=start_ns)
-        first, stop = self._recent.t_ns.searchsorted((start_ns, end_ns))
-        rows = (self._recent.t_ns[first:stop] - start_ns) // bin_ns
-        cells = rows * self._channels + self._recent.channel[first:stop]
-        counts = np.bincount(cells, minlength=(end_ns - start_ns) // bin_ns * self._channels)
-        return counts.astype(np.float64).reshape(-1, self._channels)
+        counts = np.zeros(((end_ns - start_ns) // bin_ns, self._channels))
+        _count(self._recent.t_ns, self._recent.channel, start_ns, bin_ns, counts)
+        return counts
 
     def _power_in(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
         recent = [part for part in self._power if (part.t_ns[-1:] >= start_ns).any()]
@@ -86,7 +89,7 @@ class FiredArray:
         if self._raw and len(intent):
             power, fired = self._raw.record(fired, start_ns, self._fired_ns)
             self._power.append(power)
-        self._recent = Crossings.join([self._recent, fired])
+        self._recent = Crossings.join([self._recent, fired]) if len(self._recent.t_ns) else fired
         if self._raw:  # a crossing may be found a moment after later ones
             self._recent = self._recent.take(np.argsort(self._recent.t_ns, kind="stable"))
         self._fired.append(intent)
@@ -97,23 +100,41 @@ class FiredArray:
         self._recent = self._recent.take(slice(stop, None))
 
 
+@kernel
+def _count(
+    t_ns: Ints, channel: NDArray[np.uint16], start_ns: int, bin_ns: int, counts: Floats
+) -> None:
+    """Add crossings, which are in time order, to bins × channels."""
+    row = 0
+    for index in range(len(t_ns)):
+        while t_ns[index] >= start_ns + (row + 1) * bin_ns:
+            row += 1
+        if t_ns[index] >= start_ns and row < len(counts):
+            counts[row, channel[index]] += 1
+
+
 class FrameLog:
     """Frames as the daemon would record them."""
 
     def __init__(self) -> None:
-        self._rows: dict[str, list[tuple[int, tuple[float, ...]]]] = defaultdict(list)
+        self._frames: list[tuple[int, Frame]] = []
 
     def add(self, t_ns: int, frame: Frame) -> None:
-        for name, values in frame.signals.items():
-            self._rows[name].append((t_ns, values))
-        for event in frame.events:
-            self._rows[f"event/{event}"].append((t_ns, (1.0,)))
+        self._frames.append((t_ns, frame))
 
     def take(self) -> list[Samples]:
         """Each signal since the last call, as frames × dims. An event is a signal of ones."""
-        taken = []
-        for name, rows in self._rows.items():
-            t_ns, values = zip(*rows, strict=True)
-            taken.append(Samples(name, np.array(t_ns, np.int64), np.array(values, np.float64)))
-        self._rows.clear()
-        return taken
+        times: dict[str, list[int]] = defaultdict(list)
+        values: dict[str, list[float]] = defaultdict(list)
+        for t_ns, frame in self._frames:
+            for name, value in frame.signals.items():
+                times[name].append(t_ns)
+                values[name] += value
+            for event in frame.events:
+                times[f"event/{event}"].append(t_ns)
+                values[f"event/{event}"].append(1.0)
+        self._frames = []
+        return [
+            Samples(name, np.array(at), np.array(values[name], np.float64).reshape(len(at), -1))
+            for name, at in times.items()
+        ]

@@ -6,10 +6,13 @@ this model.
 """
 
 import math
+from typing import Any
 
 import numpy as np
+from numba.typed import List
+from numpy.typing import NDArray
 
-from spikeloop.core.compiled import offline_kernel
+from spikeloop.core.compiled import offline_kernel, simd_kernel
 from spikeloop.core.interrupts import interrupt_deferred
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
@@ -19,10 +22,12 @@ from .ideal import ideal_tuning
 from .realistic import RealisticArray
 from .tuning import FURTHER, KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, Tuning
 
-LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 TICKS_PER_S = 30_000
 
+_TICKS_PER_STEP = round(TICKS_PER_S * STEP_S)
 _DEAD_S = 0.002
+_MOST_IN_STEP = math.ceil(STEP_S / _DEAD_S)  # crossings of one channel
+_FEATURES = TASK + SHARED
 _TYPICAL_SPEED_CM_S, _TYPICAL_REACH_CM = 25.0, 12.0
 _CLICK_AS_CM_S = 40.0  # assumed: a click shows as strongly as a full push in one direction
 _WANDER_STEPS = 200  # baseline rates are constant over this many
@@ -37,9 +42,10 @@ class Cortex:
         self.channels, self._kind, self._seeds = channels, kind, (array, seed)
         self._assist: float | None = None
         self.turn_to(day)
-        self._rng = np.random.default_rng([seed, 1])
-        self._features = np.zeros(TASK + SHARED)
-        self._budget = self._rng.exponential(size=channels)
+        with interrupt_deferred():  # numba crashes if interrupted while it unpacks a Generator
+            self._rng = _unpacked(rng := np.random.default_rng([seed, 1]))
+        self._features = np.zeros(_FEATURES + FURTHER)
+        self._budget = rng.exponential(size=channels)
         self._dead_s = np.zeros(channels)
         self._steps = 0
 
@@ -49,13 +55,18 @@ class Cortex:
         real = self._real = (
             None if kind == IDEAL else RealisticArray(kind, channels, array, seed, day)
         )
-        self._tuning = real.tuning(self._assist) if real else ideal_tuning(channels, array, day)
+        self._tune(real.tuning(self._assist) if real else ideal_tuning(channels, array, day))
 
     def engage(self, assist: float | None) -> None:
         """From now on the subject controls a cursor with this assist, or with None, the hand."""
         self._assist = assist
         if self._real:
-            self._tuning = self._real.tuning(assist)
+            self._tune(self._real.tuning(assist))
+
+    def _tune(self, tuning: Tuning) -> None:
+        self._baseline_hz = tuning.baseline_hz
+        self._weights = np.ascontiguousarray(np.hstack([tuning.loadings, tuning.further]).T)
+        self._dynamics = np.column_stack([tuning.dynamics, tuning.noise])
 
     def fire(self, position_cm: Floats, intended: Floats) -> Crossings:
         """The crossings of the next 5 ms steps, in time order, for this intended movement.
@@ -63,71 +74,130 @@ class Cortex:
         `position_cm` is steps × 2. `intended` is steps × 2 to 5: the velocity along x and y in
         cm/s, then the effort to click, from 0 to 1, and the velocities of depth and grip in cm/s.
         """
-        velocity_cm_s, further = intended[:, :2], intended[:, 2 : 2 + FURTHER]
-        speed = np.hypot.reduce(np.hstack([velocity_cm_s, further[:, 1:]]), axis=1, keepdims=True)
-        drive = np.hstack([velocity_cm_s, speed, position_cm, further]) / _TYPICAL_SPEED_CM_S
-        drive[:, 3:KINEMATIC] *= _TYPICAL_SPEED_CM_S / _TYPICAL_REACH_CM
-        drive[:, KINEMATIC : KINEMATIC + 1] *= _CLICK_AS_CM_S
+        intent = np.zeros((len(intended), 4 + FURTHER))
+        intent[:, :2] = position_cm
+        intent[:, 2 : 2 + intended.shape[1]] = intended
         parts = []
-        while self._real and len(drive) >= (steady := _WANDER_STEPS - self._steps % _WANDER_STEPS):
-            parts.append(self._fire_steadily(drive[:steady]))
-            self._tuning.baseline_hz[:] = self._real.wander(_WANDER_STEPS * STEP_S)
-            drive = drive[steady:]
-        last = self._fire_steadily(drive)
+        while self._real and len(intent) >= (steady := _WANDER_STEPS - self._steps % _WANDER_STEPS):
+            parts.append(self._fire_steadily(intent[:steady]))
+            self._baseline_hz = self._real.wander(_WANDER_STEPS * STEP_S)
+            intent = intent[steady:]
+        last = self._fire_steadily(intent)
         return Crossings.join([*parts, last]) if parts else last
 
-    def _fire_steadily(self, drive: Floats) -> Crossings:
-        with interrupt_deferred():  # numba crashes if interrupted while it unpacks a Generator
-            ticks, channel = _fire(
-                self._tuning, drive, self._features, self._budget, self._dead_s, self._rng
-            )
-        order = np.argsort(ticks, kind="stable")
-        t_ns = self._steps * STEP_NS + ticks[order] * SECOND // TICKS_PER_S
-        self._steps += len(drive)
-        return Crossings.of(t_ns, channel[order])
+    def _fire_steadily(self, intent: Floats) -> Crossings:
+        most = len(intent) * self.channels * _MOST_IN_STEP
+        t_ns = np.empty(most, np.int64)
+        channel = np.empty(most, np.uint16)
+        array = self._baseline_hz, self._weights, self._dynamics
+        state = self._features, self._budget, self._dead_s, self._rng
+        fired = _fire(*array, *state, intent, self._steps, t_ns, channel)
+        self._steps += len(intent)
+        return Crossings(t_ns[:fired].copy(), channel[:fired].copy(), np.ones(fired, np.uint16))
+
+
+@offline_kernel
+def _unpacked(rng: np.random.Generator) -> Any:
+    """A list of the generator. Unpacking it anew for each call would take longer than the work."""
+    return List([rng])
 
 
 @offline_kernel
 def _fire(
-    array: Tuning,
-    drive: Floats,
+    baseline_hz: Floats,
+    weights: Floats,
+    dynamics: Floats,
     features: Floats,
     budget: Floats,
     dead_s: Floats,
-    rng: np.random.Generator,
-) -> tuple[Ints, Ints]:
-    """A channel fires when its integrated rate has used up an exponentially drawn budget."""
-    channels, ticks_per_step = len(budget), round(TICKS_PER_S * STEP_S)
-    events = np.empty((2, len(drive) * channels * math.ceil(STEP_S / _DEAD_S)), np.int64)
-    latents, fired = np.empty(len(array.noise)), 0
-    for step in range(len(drive)):
-        for k in range(KINEMATIC):
-            features[k] = drive[step, k]
-        for k in range(len(latents)):
-            latents[k] = _dot(array.dynamics[k], features) + array.noise[k] * rng.standard_normal()
-        for k in range(len(latents)):
-            features[KINEMATIC + k] = latents[k]
-        for channel in range(channels):
-            level = 1 + _dot(array.loadings[channel], features)
-            for k in range(drive.shape[1] - KINEMATIC):
-                level += array.further[channel, k] * drive[step, KINEMATIC + k]
-            rate_hz = array.baseline_hz[channel] * (level + math.sqrt(level * level + 0.1)) / 2
-            at_s = dead_s[channel]
-            while budget[channel] < rate_hz * (STEP_S - at_s):
-                at_s += budget[channel] / rate_hz
-                tick = min(int(at_s * TICKS_PER_S), ticks_per_step - 1)
-                events[0, fired], events[1, fired] = step * ticks_per_step + tick, channel
-                fired += 1
+    rngs: Any,
+    intent: Floats,
+    first_step: int,
+    t_ns: Ints,
+    channel: NDArray[np.uint16],
+) -> int:
+    """Write the crossings to `t_ns` and `channel`, and count them.
+
+    A channel fires when its integrated rate has used up an exponentially drawn budget.
+    """
+    rng, channels, fired = rngs[0], len(budget), 0
+    rate_hz = np.empty(channels)
+    firing = np.empty(channels, np.int64)
+    events = np.empty((2, channels * _MOST_IN_STEP), np.int64)
+    places = np.empty(_TICKS_PER_STEP + 1, np.int64)
+    for step in range(len(intent)):
+        _advance_features(features, dynamics, intent[step], rng)
+        _set_rates(rate_hz, baseline_hz, weights, features)
+        # Most channels are silent in a step. Sifting them without a branch is much quicker.
+        count = 0
+        for c in range(channels):
+            spent = rate_hz[c] * (STEP_S - dead_s[c])
+            fires = budget[c] < spent
+            firing[count] = c
+            count += fires
+            budget[c] -= 0.0 if fires else spent
+            dead_s[c] = dead_s[c] if fires else 0.0
+        found = 0
+        places[:] = 0
+        for c in firing[:count]:
+            at_s = dead_s[c]
+            while True:
+                at_s += budget[c] / rate_hz[c]
+                tick = min(int(at_s * TICKS_PER_S), _TICKS_PER_STEP - 1)
+                events[0, found], events[1, found] = tick, c
+                places[tick + 1] += 1
+                found += 1
                 at_s += _DEAD_S
-                budget[channel] = rng.standard_exponential()
-            budget[channel] -= rate_hz * max(STEP_S - at_s, 0.0)
-            dead_s[channel] = max(at_s - STEP_S, 0.0)
-    return events[0, :fired], events[1, :fired]
+                budget[c] = rng.standard_exponential()
+                if budget[c] >= rate_hz[c] * (STEP_S - at_s):
+                    break
+            budget[c] -= rate_hz[c] * max(STEP_S - at_s, 0.0)
+            dead_s[c] = max(at_s - STEP_S, 0.0)
+        # A counting sort by tick.
+        places[0] = fired
+        for tick in range(_TICKS_PER_STEP):
+            places[tick + 1] += places[tick]
+        for event in range(found):
+            tick = events[0, event]
+            t_ns[places[tick]] = (first_step + step) * STEP_NS + tick * SECOND // TICKS_PER_S
+            channel[places[tick]] = events[1, event]
+            places[tick] += 1
+        fired += found
+    return fired
 
 
 @offline_kernel
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+def _advance_features(
+    features: Floats, dynamics: Floats, intent: Floats, rng: np.random.Generator
+) -> None:
+    """The last column of `dynamics` is each latent's noise. The further features come last."""
+    x, y, vx, vy, click, depth, grip = intent
+    features[0] = vx / _TYPICAL_SPEED_CM_S
+    features[1] = vy / _TYPICAL_SPEED_CM_S
+    features[2] = math.sqrt(vx**2 + vy**2 + depth**2 + grip**2) / _TYPICAL_SPEED_CM_S
+    features[3] = x / _TYPICAL_REACH_CM
+    features[4] = y / _TYPICAL_REACH_CM
+    features[_FEATURES] = click * _CLICK_AS_CM_S / _TYPICAL_SPEED_CM_S
+    features[_FEATURES + 1] = depth / _TYPICAL_SPEED_CM_S
+    features[_FEATURES + 2] = grip / _TYPICAL_SPEED_CM_S
+    latents = np.empty(len(dynamics))
+    for k in range(len(latents)):
+        latent = dynamics[k, _FEATURES] * rng.standard_normal()
+        for feature in range(_FEATURES):
+            latent += dynamics[k, feature] * features[feature]
+        latents[k] = latent
+    for k in range(len(latents)):
+        features[KINEMATIC + k] = latents[k]
+
+
+@simd_kernel
+def _set_rates(rate_hz: Floats, baseline_hz: Floats, weights: Floats, features: Floats) -> None:
+    for c in range(len(rate_hz)):
+        rate_hz[c] = 1.0
+    for k in range(len(weights)):
+        feature = features[k]
+        for c in range(len(rate_hz) if feature else 0):
+            rate_hz[c] += weights[k, c] * feature
+    for c in range(len(rate_hz)):
+        level = rate_hz[c]
+        rate_hz[c] = baseline_hz[c] * (level + math.sqrt(level * level + 0.1)) / 2

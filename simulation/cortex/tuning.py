@@ -15,6 +15,7 @@ from spikeloop.core.native import Floats
 
 STEP_NS = 5 * MS  # rates are constant over a step
 STEP_S = STEP_NS / SECOND
+LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 
 _ROTATIONS_HZ, _ROTATION_DECAY_S = (0.7, 1.4, 2.3), 0.2
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)

@@ -11,7 +11,7 @@ from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from ..cortex.cycling import CyclingCortex
 from ..cortex.tuning import STEP_NS
 from ..subjects.cyclist import Cyclist, Scene
-from ..subjects.reacher import VISUAL_STEPS
+from ..subjects.policies import VISUAL_STEPS
 
 UNITS = "cycles"
 

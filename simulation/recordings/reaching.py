@@ -10,8 +10,8 @@ from spikeloop.core.native import Floats
 from spikeloop.protocol.names import IDEAL, noting_cortex
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from ..cortex.conditions import Conditions, Faults
-from ..cortex.reaching import LEAD_STEPS, Cortex
-from ..cortex.tuning import STEP_NS, STEP_S
+from ..cortex.reaching import Cortex
+from ..cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
 
 _RADIUS_CM, _TARGETS = 12.0, 8
 _HOLD_STEPS = 100

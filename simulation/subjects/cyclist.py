@@ -12,7 +12,8 @@ import numpy as np
 
 from ..cortex.tuning import STEP_NS, STEP_S
 from .intent import Intent
-from .reacher import VISUAL_STEPS, Mover
+from .policies import VISUAL_STEPS
+from .reacher import Mover
 
 _REACTION_S, _REACTION_SD_S, _QUICKEST_S = 0.2, 0.025, 0.12  # from a new target to motor cortex
 _PACE_HZ, _PACE_SD_HZ = 2.0, 0.12

@@ -32,6 +32,7 @@ class MouseSubject(Subject):
     def __init__(self, read: Callable[[], Mouse], seed: int, start_ns: int, cortex: str) -> None:
         super().__init__(seed, start_ns, cortex)
         self._read, self._travelled, self._effort = read, read().travelled, 0.0
+        self._command = 0j
 
     def watch(
         self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None

@@ -1,18 +1,20 @@
 """How a simulated subject turns a late view of the cursor into a wanted velocity.
 
-`steer` is called once a step with the cursor on the screen, the goal, and the last step's command.
+A policy is called once a step, with the cursor on the screen and the goal, which is NaN for none.
 It gives where the subject believes the cursor to be, and the velocity that it wants.
 Points are complex, in cm, and velocities in cm/s.
 """
 
 import math
-from collections import deque
-from typing import Any
 
 import numpy as np
 
-from spikeloop.core.native import Floats
-from ..cortex.tuning import STEP_S
+from spikeloop.core.compiled import inlined
+from spikeloop.core.native import Floats, Record
+from ..cortex.tuning import LEAD_STEPS, STEP_S
+from .learning import DISTORTION, compensate, note_error
+
+VISUAL_STEPS = 20  # 100 ms from the screen to motor cortex
 
 # Willett et al. (2017, 2019), as the defaults of their bciSim: the push toward a target at each
 # twelfth of a full reach from it, the step between decisions, and the age of what is seen.
@@ -21,9 +23,8 @@ DISTANCES = np.arange(len(PUSHES)) / 12
 DECISION_S, DELAY_S = 0.02, 0.2
 
 REACH_CM = 12.0
-FULL_SPEED_CM_S = (
-    40.0  # of a full push: the hand is then nearly as quick as Sussillo et al.'s monkeys
-)
+# Of a full push: the hand is then nearly as quick as Sussillo et al.'s monkeys.
+FULL_SPEED_CM_S = 40.0
 
 _STEPS_PER_DECISION = round(DECISION_S / STEP_S)
 INERTIAS_S = np.array([0.03, 0.06, 0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.8])  # that it can learn
@@ -41,79 +42,139 @@ def coasting(inertia_s: Floats, decisions: int) -> tuple[Floats, Floats]:
     return DECISION_S * powers.sum(axis=1), DECISION_S * (1 - powers)
 
 
-class IdealPolicy:
-    """Adds the commands under way to what it sees, and leans against most of any drift."""
+_INERTIAS = len(INERTIAS_S)
+_UNSEEN_STEPS = round(DELAY_S / STEP_S) - VISUAL_STEPS  # the subject adds the rest of the delay
+_SCREENS = _UNSEEN_STEPS + _STEPS_PER_DECISION + 1
+_DECISIONS_UNSEEN = round(DELAY_S / DECISION_S)
+_DECISIONS_BY_HAND = _DECISIONS_UNSEEN + LEAD_STEPS // _STEPS_PER_DECISION
 
-    reaction_s = 0.18
-    _TOP_SPEED_CM_S, _SLOWING_CM = 36.0, 5.5
-    _DRIFT_MEMORY_S, _DRIFT_COUNTERED = 1.0, 0.8
+_STEPS_UNDER_WAY = VISUAL_STEPS + LEAD_STEPS
+_TOP_SPEED_CM_S = 36.0
+_SLOWING_CM = 5.5
+_DRIFT_MEMORY_S = 1.0
+_DRIFT_COUNTERED = 0.8
 
-    def __init__(self, steps_under_way: int) -> None:
-        self._seen: complex | None = None
-        self._drift = 0j
-        self._under_way = deque([0j] * (steps_under_way - 1))
+IDEAL_POLICY = np.dtype(
+    [("seen", "c16"), ("drift", "c16"), ("under_way", "c16", (_STEPS_UNDER_WAY,))], align=True
+)
 
-    def steer(
-        self, cursor: complex, goal: complex | None, command: complex
-    ) -> tuple[complex, complex]:
-        self._under_way.append(command)
-        moved, self._seen = 0j if self._seen is None else cursor - self._seen, cursor
-        surprise = moved / STEP_S - self._under_way.popleft()
-        self._drift += (surprise - self._drift) * STEP_S / self._DRIFT_MEMORY_S
-        lean = -self._DRIFT_COUNTERED * self._drift
-        believed = cursor + (sum(self._under_way) - lean * len(self._under_way)) * STEP_S
-        error = 0j if goal is None else goal - believed
-        speed = self._TOP_SPEED_CM_S * math.tanh(abs(error) / self._SLOWING_CM)
-        return believed, lean + (speed * error / abs(error) if error else 0j)
+PUBLISHED_POLICY = np.dtype(
+    [
+        ("screens", "c16", (_SCREENS,)),  # a ring, by step
+        ("decisions", "i8"),  # how many the subject has made since what it sees
+        ("by_velocity", "f8", (_INERTIAS,)),
+        ("by_command", "f8", (_INERTIAS, _DECISIONS_BY_HAND)),
+        ("commands", "c16", (_DECISIONS_BY_HAND,)),  # oldest first
+        # Rings, by decision: the two parts of each inertia's forecast.
+        ("coasted", "c16", (_DECISIONS_BY_HAND, _INERTIAS)),
+        ("commanded", "c16", (_DECISIONS_BY_HAND, _INERTIAS)),
+        # For each inertia, the sums of xx, xy and yy: x is the commands' part, y what it explains.
+        ("moments", "f8", (_INERTIAS, 3)),
+        ("believed", "c16"),
+        ("wanted", "c16"),
+        ("distortion", DISTORTION),
+    ],
+    align=True,
+)
 
 
-class PublishedPolicy:
-    """The feedback controller of Willett et al. (2017, 2019).
+def start_published(policy: Record, by_hand: bool) -> None:
+    """Set up a zeroed PUBLISHED_POLICY. A hand follows cortex later than a cursor does."""
+    decisions = _DECISIONS_BY_HAND if by_hand else _DECISIONS_UNSEEN
+    policy["decisions"] = decisions
+    policy["by_velocity"], policy["by_command"][:, :decisions] = coasting(INERTIAS_S, decisions)
+    policy["moments"] = _PRIOR_CM2
+    policy["moments"][np.arange(_INERTIAS) != _FIRST_INERTIA, 2] += 1
+
+
+@inlined
+def steer_ideally(
+    policy: Record, step: int, cursor: complex, goal: complex, command: complex
+) -> tuple[complex, complex]:
+    """Add the commands under way to what is seen, and lean against most of any drift."""
+    policy.under_way[step % _STEPS_UNDER_WAY] = command
+    oldest = (step + 1) % _STEPS_UNDER_WAY
+    moved = cursor - policy.seen if step else 0j
+    policy.seen = cursor
+    surprise = moved / STEP_S - policy.under_way[oldest]
+    policy.drift += (surprise - policy.drift) * STEP_S / _DRIFT_MEMORY_S
+    lean = -_DRIFT_COUNTERED * policy.drift
+    ahead = 0j
+    for later in range(1, _STEPS_UNDER_WAY):
+        ahead += policy.under_way[(oldest + later) % _STEPS_UNDER_WAY] - lean
+    believed = cursor + ahead * STEP_S
+    distance = abs(goal - believed)
+    if not distance > 0:
+        return believed, lean
+    speed = _TOP_SPEED_CM_S * math.tanh(distance / _SLOWING_CM)
+    return believed, lean + speed / distance * (goal - believed)
+
+
+@inlined
+def steer_as_published(
+    policy: Record, step: int, cursor: complex, goal: complex
+) -> tuple[complex, complex]:
+    """Steer as the feedback controller of Willett et al. (2017, 2019) does.
 
     It runs a model of the cursor forward from what it saw, on its own commands since, to a place p.
     Its push toward the goal g is f(|g - p|) × (g - p) / |g - p|, where f interpolates PUSHES.
-    It knows of no bias, so it holds one off only by standing short of the goal, and its push is
-    bounded. The model's gain and inertia are those that have best foretold the cursor lately.
+    Unless it has learned a `distortion`, it holds a bias off only by standing short of the goal.
     """
+    for place in range(1 if step else _SCREENS):
+        policy.screens[(step + place) % _SCREENS] = cursor
+    if step % _STEPS_PER_DECISION == 0:
+        seen = policy.screens[(step + 1 + _STEPS_PER_DECISION) % _SCREENS]
+        before = policy.screens[(step + 1) % _SCREENS]
+        policy.believed = _believe(policy, step // _STEPS_PER_DECISION, seen, before)
+        push = _push(goal - policy.believed)
+        policy.wanted, expected = compensate(policy.distortion, push, FULL_SPEED_CM_S)
+        for age in range(policy.decisions - 1):
+            policy.commands[age] = policy.commands[age + 1]
+        policy.commands[policy.decisions - 1] = expected
+    return policy.believed, policy.wanted
 
-    reaction_s = 0.2
 
-    def __init__(self, visual_steps: int, lag_steps: int) -> None:
-        """The caller delays by `visual_steps`, and the hand follows cortex by `lag_steps`."""
-        decisions = round(DELAY_S / DECISION_S) + lag_steps // _STEPS_PER_DECISION
-        self._unseen_steps = round(DELAY_S / STEP_S) - visual_steps
-        self._screens: deque[complex] = deque(maxlen=self._unseen_steps + _STEPS_PER_DECISION + 1)
-        self._by_velocity, self._by_command = coasting(INERTIAS_S, decisions)
-        self._commands = np.zeros(decisions, complex)
-        self._forecasts: deque[tuple[Any, Any]] = deque(maxlen=decisions)
-        # For each inertia, the sums of xx, xy and yy: x is the commands' part, y what it explains.
-        self._moments = np.full((3, len(INERTIAS_S)), _PRIOR_CM2)
-        self._moments[2, np.arange(len(INERTIAS_S)) != _FIRST_INERTIA] += 1
-        self._decided, self._steps = (0j, 0j), 0
+@inlined
+def _push(error: complex) -> complex:
+    distance = abs(error)
+    if not distance > 0:
+        return 0j
+    place = min(distance / REACH_CM / DISTANCES[1], len(PUSHES) - 1.0)
+    below = min(int(place), len(PUSHES) - 2)
+    push = PUSHES[below] + (place - below) * (PUSHES[below + 1] - PUSHES[below])
+    return complex(FULL_SPEED_CM_S * push / distance * error)
 
-    def steer(
-        self, cursor: complex, goal: complex | None, command: complex
-    ) -> tuple[complex, complex]:
-        self._screens.extend([cursor] * (1 if self._steps else self._screens.maxlen or 0))
-        if self._steps % _STEPS_PER_DECISION == 0:
-            believed = self._believe(self._screens[_STEPS_PER_DECISION], self._screens[0])
-            error = 0j if goal is None else goal - believed
-            speed = FULL_SPEED_CM_S * float(np.interp(abs(error) / REACH_CM, DISTANCES, PUSHES))
-            self._decided = believed, speed * error / abs(error) if error else 0j
-            self._commands[:-1], self._commands[-1] = self._commands[1:], self._decided[1]
-        self._steps += 1
-        return self._decided
 
-    def _believe(self, seen: complex, before: complex) -> complex:
-        if len(self._forecasts) == len(self._commands):
-            coasted, x = self._forecasts[0]
-            y = seen - coasted
-            self._moments *= 1 - DECISION_S / LEARNING_S
-            self._moments += np.real([x * x.conj(), x * y.conj(), y * y.conj()])
-        xx, xy, yy = self._moments
-        gains = np.maximum(xy, 0) / np.maximum(xx, 1e-9)
-        best = (yy - gains * xy).argmin()
-        coasted = seen + self._by_velocity * ((seen - before) / DECISION_S)
-        commanded = self._by_command @ self._commands
-        self._forecasts.append((coasted, commanded))
-        return complex(coasted[best] + gains[best] * commanded[best])
+@inlined
+def _believe(policy: Record, decision: int, seen: complex, before: complex) -> complex:
+    """Forecast the cursor, by the gain and the inertia that have best foretold it lately."""
+    turn = decision % policy.decisions
+    is_due = decision >= policy.decisions  # the forecast in this turn's place was for now
+    best, best_gain, least = 0, 0.0, math.inf
+    for inertia in range(_INERTIAS):
+        moments = policy.moments[inertia]
+        if is_due:
+            x = policy.commanded[turn, inertia]
+            y = seen - policy.coasted[turn, inertia]
+            for index, product in enumerate((_dot(x, x), _dot(x, y), _dot(y, y))):
+                moments[index] = (1 - DECISION_S / LEARNING_S) * moments[index] + product
+        gain = max(moments[1], 0.0) / max(moments[0], 1e-9)
+        if moments[2] - gain * moments[1] < least:
+            best, best_gain, least = inertia, gain, moments[2] - gain * moments[1]
+    if is_due:
+        foretold = policy.commanded[turn, best]
+        missed = seen - policy.coasted[turn, best] - best_gain * foretold
+        note_error(policy.distortion, foretold, missed, best_gain, policy.by_command[best].sum())
+    for inertia in range(_INERTIAS):
+        coasted = seen + policy.by_velocity[inertia] / DECISION_S * (seen - before)
+        commanded = 0j
+        for age in range(policy.decisions):
+            commanded += policy.by_command[inertia, age] * policy.commands[age]
+        policy.coasted[turn, inertia] = coasted
+        policy.commanded[turn, inertia] = commanded
+    return complex(policy.coasted[turn, best] + best_gain * policy.commanded[turn, best])
+
+
+@inlined
+def _dot(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag

@@ -6,25 +6,49 @@ smoothed into a command, whose noise grows with it. Points are complex, in cm.
 
 import math
 from collections import deque
-from collections.abc import Iterator
 from typing import Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Records
 from spikeloop.protocol.names import IDEAL
-from ..cortex.reaching import LEAD_STEPS
-from ..cortex.tuning import STEP_NS, STEP_S
+from ..cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
 from .clicker import Asked, Clicker
 from .intent import Intent
-from .policies import IdealPolicy, PublishedPolicy
+from .learning import Learner
+from .policies import (
+    IDEAL_POLICY,
+    PUBLISHED_POLICY,
+    VISUAL_STEPS,
+    start_published,
+    steer_as_published,
+    steer_ideally,
+)
 
-VISUAL_STEPS = 20  # 100 ms from the screen to motor cortex
-
-_REACTION_SD_S = 0.025
+_REACTION_S, _IDEAL_REACTION_S, _REACTION_SD_S = 0.2, 0.18, 0.025
 SMOOTHING_S = 0.06
 _NOISE_SHARE, _NOISE_FLOOR_CM_S, _NOISE_MEMORY_S = 0.15, 0.5, 0.08
 _NOISE_DECAY = math.exp(-STEP_S / _NOISE_MEMORY_S)
+_DRAWS = 1024  # steps of noise that are drawn at once
 _HAND_STEPS_KEPT = 200
+_NO_GOAL = complex(math.nan, math.nan)
+
+_STATE = np.dtype(
+    [
+        ("is_ideal", "?"),
+        ("ideal", IDEAL_POLICY),
+        ("published", PUBLISHED_POLICY),
+        ("steps", "i8"),
+        ("draws", "c16", (_DRAWS,)),
+        ("noise", "c16"),
+        ("command", "c16"),
+        ("position", "c16"),  # of the hand
+        ("velocity", "c16"),
+    ],
+    align=True,
+)
 
 Point = TypeVar("Point", complex, float)
 
@@ -47,23 +71,31 @@ class Mover(Generic[Point]):
 
 
 class Subject(Mover[complex]):
-    """Starts at rest at `start_ns`, with the hand at the origin. `cortex` sets how it steers."""
+    """Starts at rest at `start_ns`, with the hand at the origin. `cortex` sets how it steers.
+
+    With a `learner`, it goes on from what that has learned.
+    """
 
     def __init__(
-        self, seed: int = 0, start_ns: int = 0, cortex: str = IDEAL, by_hand: bool = False
+        self,
+        seed: int = 0,
+        start_ns: int = 0,
+        cortex: str = IDEAL,
+        by_hand: bool = False,
+        learner: Learner | None = None,
     ) -> None:
         super().__init__(start_ns, 0j)
-        self._policy: IdealPolicy | PublishedPolicy = (
-            IdealPolicy(VISUAL_STEPS + LEAD_STEPS)
-            if cortex == IDEAL
-            else PublishedPolicy(VISUAL_STEPS, LEAD_STEPS if by_hand else 0)
-        )
+        is_ideal = cortex == IDEAL and not learner
+        self._state = np.zeros(1, _STATE)
+        self._state["is_ideal"] = is_ideal
+        start_published(self._state[0]["published"], by_hand)
+        self._reaction_s = _IDEAL_REACTION_S if is_ideal else _REACTION_S
+        self._learner = learner
         self._rng = np.random.default_rng([seed, 3])
-        self._normals = self._draw_normals()
+        self._draws_left = 0
         self._shown: complex | None = None
         self._goal: complex | None = None
         self._reacts_at = 0
-        self._command = self._noise = 0j
         self._clicker = Clicker()
         self._asked: Asked | None = None
         self._button = deque([False] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
@@ -76,44 +108,71 @@ class Subject(Mover[complex]):
         With no target the subject rests. If `asked`, it clicks on each one, and the rows are
         steps × 5 instead of steps × 4.
         """
-        if (target, asked) != (self._shown, self._asked):
-            reaction_s = self._rng.normal(self._policy.reaction_s, _REACTION_SD_S)
-            self._shown, self._asked = target, asked
-            self._reacts_at = self._step + round(reaction_s / STEP_S) - VISUAL_STEPS
-        first, moves, efforts = self._step + VISUAL_STEPS, [], []
-        for _ in range(self._step, -(-until_ns // STEP_NS)):
-            moves.append(self._advance(cursor))
-            if asked:
-                efforts.append(self._click(moves[-1][0]))
-        rows = np.array(moves, np.complex128).reshape(-1, 2).view(np.float64)
-        return Intent(first, np.column_stack([rows, efforts]) if asked else rows)
+        if target != self._shown or asked != self._asked:
+            self._notice(target, asked)
+        first, stop = self._step, -(-until_ns // STEP_NS)
+        moves = np.empty((max(stop - first, 0), 3), np.complex128)
+        efforts: list[float] = []
+        while self._step < stop:
+            some = moves[self._step - first :]
+            some = some[: self._prepare()]
+            _advance(self._state, cursor, _NO_GOAL if self._goal is None else self._goal, some)
+            self._step += len(some)
+            self._draws_left -= len(some)
+            for believed, velocity, position in some.tolist():
+                self._hand.append((position, velocity))
+                if asked:
+                    efforts.append(self._click(believed))
+        rows = moves.view(np.float64)[:, :4]
+        return Intent(first + VISUAL_STEPS, np.column_stack([rows, efforts]) if asked else rows)
 
     def is_pressing(self, t_ns: int) -> bool:
         """The hand's button."""
         return self._button[self._kept_at(t_ns)]
+
+    def _notice(self, target: complex | None, asked: Asked | None) -> None:
+        reaction_s = self._rng.normal(self._reaction_s, _REACTION_SD_S)
+        self._shown, self._asked = target, asked
+        self._reacts_at = self._step + round(reaction_s / STEP_S) - VISUAL_STEPS
+        if self._learner:
+            self._learner.end_trial(self._state[0]["published"]["distortion"])
+
+    def _prepare(self) -> int:
+        """React and draw noise, if either is due. Returns the steps until one is due again."""
+        if not self._draws_left:
+            # Scaled so that the noise they drive has unit variance along each axis.
+            draws = self._rng.normal(0, math.sqrt(1 - _NOISE_DECAY**2), 2 * _DRAWS)
+            self._state["draws"] = draws.view(np.complex128)
+            self._draws_left = _DRAWS
+        if self._step < self._reacts_at:
+            return min(self._reacts_at - self._step, self._draws_left)
+        self._goal = self._shown
+        self._clicker.attend(self._asked)
+        return self._draws_left
 
     def _click(self, believed: complex) -> float:
         effort = self._clicker.step(None if self._goal is None else self._goal - believed)
         self._button.append(effort > 0.5)
         return effort
 
-    def _advance(self, cursor: complex) -> tuple[complex, complex]:
-        if self._step >= self._reacts_at:
-            self._goal = self._shown
-            self._clicker.attend(self._asked)
-        believed, wanted = self._policy.steer(cursor, self._goal, self._command)
-        self._command += (wanted - self._command) * STEP_S / SMOOTHING_S
 
-        self._noise = _NOISE_DECAY * self._noise + next(self._normals)
-        spread = _NOISE_FLOOR_CM_S + _NOISE_SHARE * abs(self._command)
-        velocity = self._command + spread * self._noise
-        position, previous = self._hand[-1]
-        self._hand.append((position + previous * STEP_S, velocity))
-        self._step += 1
-        return believed, velocity
-
-    def _draw_normals(self) -> Iterator[complex]:
-        """Scaled so that the noise they drive has unit variance along each axis."""
-        while True:
-            draws = self._rng.normal(0, math.sqrt(1 - _NOISE_DECAY**2), 2048)
-            yield from draws.view(np.complex128).tolist()
+@kernel
+def _advance(
+    states: Records, cursor: complex, goal: complex, moves: NDArray[np.complex128]
+) -> None:
+    """Fill steps × 3: the believed cursor, the intended velocity, and the hand's position."""
+    state = states[0]
+    for row in range(len(moves)):
+        if state.is_ideal:
+            believed, wanted = steer_ideally(state.ideal, state.steps, cursor, goal, state.command)
+        else:
+            believed, wanted = steer_as_published(state.published, state.steps, cursor, goal)
+        state.command += (wanted - state.command) * (STEP_S / SMOOTHING_S)
+        state.noise = _NOISE_DECAY * state.noise + state.draws[state.steps % _DRAWS]
+        spread = _NOISE_FLOOR_CM_S + _NOISE_SHARE * abs(state.command)
+        state.position += state.velocity * STEP_S
+        state.velocity = state.command + spread * state.noise
+        state.steps += 1
+        moves[row, 0] = believed
+        moves[row, 1] = state.velocity
+        moves[row, 2] = state.position

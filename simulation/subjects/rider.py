@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..cortex.reaching import LEAD_STEPS
-from ..cortex.tuning import STEP_S
+from ..cortex.tuning import LEAD_STEPS, STEP_S
 from .cyclist import Cyclist, Scene
 from .intent import Intent
-from .reacher import VISUAL_STEPS
+from .policies import VISUAL_STEPS
 
 _LOOK_AHEAD_CYCLES, _EAGERNESS_PER_S, _FASTEST_RAD_S = 2.5, 1.6, 2.0
 _INERTIA_S, _NOISE_RAD_S, _NOISE_MEMORY_S = 0.08, 0.08, 0.4

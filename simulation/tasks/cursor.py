@@ -189,9 +189,8 @@ class Grid(CursorTask):
 
     def _selectable_at(self, cursor: complex) -> complex | None:
         shift_cm = self.side % 2 * self.window_cm / 2  # an odd grid has a key on the origin
-        column, row = (
-            (x + shift_cm) // self.window_cm + self.side // 2 for x in (cursor.real, cursor.imag)
-        )
+        column = (cursor.real + shift_cm) // self.window_cm + self.side // 2
+        row = (cursor.imag + shift_cm) // self.window_cm + self.side // 2
         return self._key(column, row) if 0 <= column < self.side and 0 <= row < self.side else None
 
     def _key(self, column: float, row: float) -> complex:

@@ -78,9 +78,12 @@ class Screen(ABC, Generic[Task, Who]):
 
         `idle_ns` of the time so far, when the daemon was paused, does not count for the task.
         """
-        opening = [] if self.task.started else [TASK_EVENT + self.task.name]
-        signals, events, intent = self._show(t_ns, until_ns, decoded, t_ns - idle_ns)
-        return Frame({**signals, "trial": (len(self.task.trials),)}, opening + events, intent)
+        started = self.task.started
+        frame = self._show(t_ns, until_ns, decoded, t_ns - idle_ns)
+        frame.signals["trial"] = (len(self.task.trials),)
+        if not started:
+            frame.events.insert(0, TASK_EVENT + self.task.name)
+        return frame
 
     @abstractmethod
     def new_subject(self, seed: int, start_ns: int, cortex: str) -> Who: ...
@@ -111,7 +114,8 @@ class Plane(Screen[CursorTask, Subject]):
         events = task.update(task_ns, cursor, clicked)
         if task.select == CUED:
             signals["click"] = (float(task.asks_for_click),)
-        signals |= {"cursor": _pair(cursor), "target": _pair(task.target)}
+        signals["cursor"] = _pair(cursor)
+        signals["target"] = _pair(task.target)
         radius_cm = task.window_cm / 2
         signals[TARGET_RADIUS] = (radius_cm,)
         if isinstance(task, Grid):

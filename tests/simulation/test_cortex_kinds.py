@@ -1,4 +1,4 @@
-"""The typical and poor arrays, their subject, and the ways to choose them."""
+"""The realistic arrays, their subject, and the ways to choose them."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from spikeloop.protocol.crossings import Crossings
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.cortex.realistic import RealisticArray
 from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
+from spikeloop.simulation.subjects.learning import Learner
 from spikeloop.simulation.subjects.policies import coasting
 from spikeloop.simulation.subjects.reacher import Subject
 from support import simulated_model
@@ -106,3 +107,50 @@ def test_a_live_subject_tells_the_cortex_what_it_is_doing(tmp_path):
     sender.close()
     receiver.close()
     assert (seen, receiver.malformed) == ([0.3, 0.3, None], 1)
+
+
+def test_a_stable_array_keeps_its_tuning_over_years_and_under_control():
+    def alike(kind, day, assist):
+        first, later = (RealisticArray(kind, 192, 0, 0, each) for each in (0, day))
+        return likeness(first.tuning(None), later.tuning(assist))
+
+    assert alike("stable", 0, 0) > 0.97
+    assert alike("stable", 365, None) > max(0.75, alike("typical", 30, None))
+
+
+def steered(learner, turn, bias, trials=80):
+    """The cursor's error at the end of each reach of 1.5 s, the aim at its start, and the top push."""
+    subject = Subject(cortex="typical", learner=learner)
+    cursor, intended, errors, courses = 0j, [0j] * 20, [], []
+    for trial in range(trials):
+        target, start = 8 * np.exp(2.4j * trial), cursor
+        for step in range(300 * trial, 300 * (trial + 1)):
+            rows = subject.watch(cursor, target, 5 * MS * (step + 1)).rows
+            intended.append(complex(*rows[0, 2:]))
+            cursor += 0.005 * (0.5 * turn * intended[step] + bias)
+            if step % 300 == 80:
+                courses.append(np.angle(sum(intended[step - 25 : step]) / (target - start)))
+        errors.append(cursor - target)
+    return np.mean(errors[-30:]), np.mean(courses[-30:]), np.abs(intended).max()
+
+
+def test_a_learner_aims_off_to_cancel_part_of_a_bias_and_of_a_rotation():
+    plain, learned = (steered(learner, 1, 8)[0] for learner in (None, Learner()))
+    assert 0.2 < abs(learned) / abs(plain) < 0.6
+    plain, learned = (steered(learner, np.exp(0.3j), 0)[1] for learner in (None, Learner()))
+    assert plain == pytest.approx(0, abs=0.08)
+    assert 0.2 < (plain - learned) / 0.3 < 0.7
+
+
+def test_a_learner_cannot_push_harder_than_fully():
+    plain, learned = (steered(learner, 1, 30, trials=12) for learner in (None, Learner(4)))
+    assert abs(learned[0]) > 40
+    assert learned[2] < 1.1 * plain[2]
+
+
+def test_practice_does_not_count_and_needs_a_decoder():
+    model = api.Model(simulated_model())
+    result = api.simulate("radial8", model, trials=4, learns=True, adapt="off")
+    assert (result.trials, result.scores["learns"]) == (4, True)
+    with pytest.raises(InputError, match="--learns needs"):
+        api.simulate("radial8", learns=True)
