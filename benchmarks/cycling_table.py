@@ -15,8 +15,12 @@ import numpy as np
 import structlog
 
 from models import fit_for_control, fit_offline
+from spikeloop.decoders.cycling.bouts import runs
+from spikeloop.decoders.pipeline.offline import decode
+from spikeloop.lab.analysis.cycling import pedalling_of
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
+from spikeloop.lab.formats.binning import bin_for
 from spikeloop.lab.formats.importers import open_recording
 from timing import print_table
 
@@ -33,8 +37,10 @@ ON_TRACK = {
     "time_to_target_s": ("Time to target (s)", "{:.2f}"),
     "stopping_error_cycles": ("Stopping error (cycles)", "{:.2f}"),
     "initial_direction_accuracy": ("Initial direction right", "{:.1%}"),
+    "right_at_once": ("…in the very first bin", "{:.1%}"),
     "lag_ms": ("Lag (ms)", "{:.0f}"),
-    "false_start_rate": ("False starts", "{:.1%}"),
+    "false_start_rate": ("False starts", "{:.2%}"),
+    "starts_at_rest": ("…judged by the pedal", "{:.2%}"),
 }
 AT_SPEED = {
     "success_rate": ("Success", "{:.1%}"),
@@ -52,8 +58,8 @@ def show(results, measures):
         return mean if low == high else f"{mean} ({low} to {high})"
 
     rows = [
-        [name, *(cell([run.get(key) for run in runs], form) for key, (_, form) in measures.items())]
-        for name, runs in results.items()
+        [name, *(cell([run.get(key) for run in some], form) for key, (_, form) in measures.items())]
+        for name, some in results.items()
     ]
     print_table(["Control", *(title for title, _ in measures.values())], rows)
 
@@ -69,10 +75,24 @@ def offline(paths):
     show(results, OFFLINE)
 
 
+def right_at_once(model, recording):
+    """The paper's measure: the share of bouts whose output goes the right way as it begins."""
+    data = bin_for(model, recording)
+    velocity = decode(model, data).velocity[:, 0]
+    movements, right = runs(velocity != 0), []
+    for bout in pedalling_of(data, model).bouts:
+        starts = movements[(movements[:, 1] > bout.start) & (movements[:, 0] < bout.stop), 0]
+        right.append(len(starts) > 0 and bout.sign * velocity[starts[0]] > 0)
+    return np.mean(right)
+
+
 def ride(setup, model):
     """The scores on the track over those against the pedal."""
     simulation = Simulation(setup, model)
-    against_pedal = evaluate(model, [simulation])
+    recording = simulation.recorded()
+    against_pedal = evaluate(model, [recording])
+    against_pedal["right_at_once"] = right_at_once(model, recording)
+    against_pedal["starts_at_rest"] = against_pedal["false_start_rate"]
     return against_pedal | simulation.result()
 
 
@@ -95,5 +115,5 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         offline([Path(name) for name in sys.argv[1:]])
     else:
-        closed_loop("cycling", "cycling", 54, 54, ON_TRACK)
+        closed_loop("cycling", "cycling", 54, 400, ON_TRACK)
         closed_loop("speed-tracking", "cycling-speed", 24, 16, AT_SPEED)

@@ -12,11 +12,11 @@ from ..base import Arrays
 from ..data import Binned
 from ..linear.steady_state import spread
 from ..pipeline.program import Program
-from .alignment import align
-from .bouts import Bout, Pedalling, find_pedalling
+from .alignment import Aligned, align
+from .bouts import Pedalling, find_pedalling
 from .features import ROTATING, as_arrays
 from .gaussians import fit_gaussians, row_size
-from .initial import basis_for_any_angle, init_bins, initial_basis
+from .initial import Starts, fit_for_any_angle, fit_initial, init_bins
 from .moving import fit_moving
 from .options import SharedOptions, in_bins
 from .planes import fit_planes
@@ -29,7 +29,6 @@ _FEWEST_BOUTS = 8  # in each direction
 _LEAST_REST_S = 5.0
 _FASTEST_HZ = 5.0
 _LOW_VARIANCE = 0.2
-_POOLED_TRIALS = 10
 _STAGES = 4
 _ADVICE = "record about 25 bouts of 7 cycles each way, with a second or more of rest between"
 
@@ -88,20 +87,12 @@ def fit_cycling(
         raise InputError(f"the stretches between breaks are too short; {_ADVICE}")
     progress("fitting", 3, _STAGES)
 
-    entries = [_entries(seen.p_move, some, options, data.bin_s) for some in bouts]
-    window = np.linspace(0, in_bins(options.initial_ms, data.bin_s), 11).round().astype(np.int64)
-
-    def rates_at(bins: Ints) -> Floats:
-        lagged = np.clip(bins[..., None] - np.arange(len(kernel)), 0, len(data) - 1)
-        rates_hz = np.array([kernel @ data.counts[rows] for rows in lagged])[..., used]
-        return np.asarray((rates_hz - rates.mean_hz) / rates.scale_hz)
-
-    starts = [rates_at(bins[:, None] + window) for bins in entries]
-    early = [rates_at(bins + max(in_bins(options.init_ms, data.bin_s), 1)) for bins in entries]
+    starts = [_starts(seen.p_move, aligned, rates, used, data, options) for aligned in directions]
     if options.any_angle:
-        initial = basis_for_any_angle(starts, rates, floor, options.initial_dims)
+        fitted = fit_for_any_angle(starts, options.initial_dims, directions, rates, floor)
     else:
-        initial = initial_basis(starts, options.initial_dims)
+        fitted = fit_initial(starts, options.initial_dims)
+    initial, initials = fitted
     moving_basis = moving["moving_weights"][used] * rates.scale_hz
     basis = np.column_stack([moving_basis, planes.basis, initial])
     shares = variance_captured(basis, directions, rates, pedalling.velocity_hz, data.bin_s)
@@ -110,7 +101,7 @@ def fit_cycling(
         **arrays,
         **projection(initial),
         "momenta": fit_gaussians(momenta),
-        "initials": fit_gaussians([states @ initial for states in early], _POOLED_TRIALS),
+        "initials": initials,
         "forward_path": planes.paths[0],
         "backward_path": planes.paths[1],
         "plane_variance": planes.captured,
@@ -165,15 +156,37 @@ def _check_recording(
             )
 
 
-def _entries(p_move: Floats, bouts: Sequence[Bout], options: SharedOptions, bin_s: float) -> Ints:
-    entries = init_bins(p_move, bouts, options, bin_s)
+def _starts(
+    p_move: Floats,
+    aligned: Sequence[Aligned],
+    rates: Rates,
+    used: Ints,
+    data: Binned,
+    options: SharedOptions,
+) -> Starts:
+    """Of those bouts of one direction before which the machine would enter INIT."""
+    entries = init_bins(p_move, [one.bout for one in aligned], options, data.bin_s)
     if len(entries) < _FEWEST_BOUTS // 2:
         raise InputError(
-            f"the activity shows the start of only {len(entries)} of {len(bouts)} "
-            f"{_SIGNS[bouts[0].sign]} bouts; check that spikes and pedal share a clock, rest "
-            "longer between bouts, or raise --hmm-ms"
+            f"the activity shows the start of only {len(entries)} of {len(aligned)} "
+            f"{_SIGNS[aligned[0].bout.sign]} bouts; check that spikes and pedal share a clock, "
+            "rest longer between bouts, or raise --hmm-ms"
         )
-    return np.array(list(entries.values()))
+    kernel = beta_kernel(options, data.bin_s)
+
+    def rates_at(bins: Ints) -> Floats:
+        lagged = np.clip(bins[..., None] - np.arange(len(kernel)), 0, len(data) - 1)
+        rates_hz = np.array([kernel @ data.counts[rows] for rows in lagged])[..., used]
+        return np.asarray((rates_hz - rates.mean_hz) / rates.scale_hz)
+
+    window = np.linspace(0, in_bins(options.initial_ms, data.bin_s), 11).round().astype(np.int64)
+    firsts, wait = np.array(list(entries.values())), max(in_bins(options.init_ms, data.bin_s), 1)
+    cycles = [
+        one.cycles.take(entries[one.bout] + wait - one.bout.start, mode="clip")
+        for one in aligned
+        if one.bout in entries
+    ]
+    return Starts(rates_at(firsts[:, None] + window), rates_at(firsts + wait), np.array(cycles))
 
 
 def _report_planes(captured: Floats) -> None:

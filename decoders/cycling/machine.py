@@ -2,9 +2,10 @@
 
     STOP → INIT → EARLY → STEADY, and from any of them back to STOP
 
-EARLY holds the velocity that the initial-direction dimensions gave on entry, or with
-`revise_early` follows them. STEADY takes it from the angular momenta. Both go through a trailing
-average that starts afresh at EARLY.
+INIT may go on, for as long as EARLY lasts, until the initial-direction dimensions give one
+direction `initial_odds`. EARLY holds the velocity that they gave on entry, or with `revise_early`
+follows them. STEADY takes it from the angular momenta. Both go through a trailing average that
+starts afresh at EARLY.
 """
 
 import math
@@ -24,19 +25,21 @@ from .states import EARLY, INIT, STEADY, STOP
 _RULE_NAMES = (
     *("start_above", "stop_below", "init_bins", "early_bins"),
     *("stopped_distance", "outlier_distance", "forward_speed", "backward_speed"),
-    "revise_early",
+    *("revise_early", "initial_log_odds"),
 )
 _START_ABOVE, _STOP_BELOW, _INIT_BINS, _EARLY_BINS = range(4)
-_STOPPED_DISTANCE, _OUTLIER_DISTANCE, _FORWARD_SPEED, _BACKWARD_SPEED, _REVISE = range(4, 9)
+_STOPPED_DISTANCE, _OUTLIER_DISTANCE, _FORWARD_SPEED, _BACKWARD_SPEED = range(4, 8)
+_REVISE, _INITIAL_LOG_ODDS = range(8, 10)
 _STATE, _BINS_IN_STATE, _EARLY_VELOCITY, _AVERAGED, _SUM = range(5)
 
 
 def rules(options: CyclingOptions, bin_s: float) -> Arrays:
-    """This machine's own thresholds, one number each: Mahalanobis distances, and bins."""
+    """This machine's own thresholds, one number each: Mahalanobis distances, odds and bins."""
     return as_arrays(
         stopped_distance=options.stopped_distance,
         outlier_distance=options.outlier_distance,
         revise_early=options.revise_early,
+        initial_log_odds=math.log(options.initial_odds),
         average_bins=in_bins(options.smooth_ms, bin_s) + 1,
     )
 
@@ -47,7 +50,7 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
     if not 1 <= average_bins <= LONGEST_MS + 1:
         raise ValueError("average_bins is out of range")
     memory = np.zeros(5), np.zeros(int(average_bins))
-    arrays = {**as_arrays(revise_early=False), **arrays}  # a model of 0.1.0 has none
+    arrays = {**as_arrays(revise_early=False, initial_log_odds=0), **arrays}  # for older models
     return features.program(step, arrays, channels, dims, scalars(arrays, _RULE_NAMES), memory)
 
 
@@ -64,7 +67,7 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
     """
     rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
-    state = _next_state(rule, int(machine[_STATE]), machine[_BINS_IN_STATE], evidence[MOVING])
+    state = _next_state(params, int(machine[_STATE]), machine[_BINS_IN_STATE], evidence)
     if state != machine[_STATE]:
         machine[_STATE], machine[_BINS_IN_STATE] = state, 0
         if state == EARLY:
@@ -80,13 +83,16 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
 
 
 @kernel
-def _next_state(rule: Floats, state: int, bins_in_state: float, p_move: float) -> int:
+def _next_state(params: int, state: int, bins_in_state: float, evidence: Floats) -> int:
+    rule, p_move = vector(params, features.RULES), evidence[MOVING]
     if p_move < rule[_STOP_BELOW]:
         return STOP
     if state == STOP and p_move > rule[_START_ABOVE]:
         return INIT
     if state == INIT and bins_in_state >= rule[_INIT_BINS]:
-        return EARLY
+        log_odds = abs(log_ratio(matrix(params, features.INITIALS), evidence[INITIAL:]))
+        may_wait = bins_in_state < rule[_INIT_BINS] + rule[_EARLY_BINS]
+        return INIT if may_wait and log_odds < rule[_INITIAL_LOG_ODDS] else EARLY
     if state == EARLY and bins_in_state >= rule[_EARLY_BINS]:
         return STEADY
     return state

@@ -53,7 +53,7 @@ class SharedOptions(Options):
     initial_dims: int = Field(default=3, ge=1, le=8, description="Initial-direction dimensions.")
     initial_ms: _Window = Field(default=200, description="They span this long from INIT on.")
     any_angle: bool = Field(
-        default=False, description="Make those dimensions blind to the pedal's starting angle."
+        default=False, description="Add four dimensions, to start from any angle of the pedal."
     )
     most_minutes: float = Field(
         default=12, ge=1, le=1e6, description="Fit on this much, spread over a longer recording."
@@ -77,10 +77,13 @@ class CyclingOptions(SharedOptions):
     transition_ms = 10
     for_control: ClassVar[Mapping[str, Any]] = {
         **SharedOptions.for_control,
+        "kernel_alpha": 1,
+        "kernel_beta": 2,
         "revise_early": True,
-        "init_ms": 80,
+        "init_ms": 50,
+        "initial_odds": 15,
         "early_ms": 250,
-        "p_stop": 0.01,
+        "p_stop": 1e-4,
         "smooth_ms": 250,
     }
 
@@ -89,6 +92,9 @@ class CyclingOptions(SharedOptions):
         default=10, description="An initial state this far from both directions is not used."
     )
     smooth_ms: _Duration = Field(default=500, description="Length of the trailing average.")
+    initial_odds: float = Field(
+        default=1, ge=1, le=1e6, description="Prolong INIT until one direction has these odds."
+    )
     revise_early: bool = Field(
         default=False, description="Keep judging the initial direction throughout EARLY."
     )

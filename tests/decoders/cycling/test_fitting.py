@@ -1,5 +1,6 @@
 """Fitting on the recordings that labs have, and refusing those that cannot do."""
 
+import functools
 import runpy
 from dataclasses import replace
 
@@ -9,7 +10,7 @@ from structlog.testing import capture_logs
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.decoders.cycling.bouts import find_pedalling
+from spikeloop.decoders.cycling.bouts import find_pedalling, runs
 from spikeloop.decoders.cycling.options import CyclingOptions
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import read_model
@@ -73,16 +74,31 @@ def test_the_reference_recording_is_decoded_as_well_as_in_the_paper(shared):
         data = Binned.of(drawn["counts"], MS, velocity=drawn["velocity"])
         return replace(data, segment=drawn["trial"])
 
-    found = scores(fit(session(50, [7], 0)), session(50, [2, 4, 7], 1))
+    recorded, unseen = session(50, [7], 0), session(50, [2, 4, 7], 1)
+    found = scores(fit(recorded), unseen)
     assert found["bouts"] == 50
     assert found["peak_correlation"] >= 0.93
     assert found["lag_ms"] <= 120
     assert found["initial_direction_accuracy"] >= 0.94
     assert found["false_start_rate"] == 0
+    # Real starts lie within the planes, where a fit for any angle must not discard them.
+    for_control = scores(fit(recorded, **CyclingOptions.to_control({})), unseen)
+    assert for_control["initial_direction_accuracy"] >= 0.94
 
 
+@functools.cache
 def fit_for_control():
     return fit(training(), **CyclingOptions.to_control({}))
+
+
+def test_a_fit_for_control_goes_the_right_way_at_once_and_without_a_break_from_any_angle():
+    ride = Simulation(Setup("cycling", 45, CHANNELS, seed=1), fit_for_control())
+    data = bin_recording(ride, MS)
+    velocity = decode(fit_for_control(), data).velocity
+    signs = [bout.sign for bout in find_pedalling(data, CyclingOptions()).bouts]
+    starts = runs(velocity[:, 0] != 0)[:, 0]
+    assert len(starts) == len(signs)
+    assert np.mean(np.sign(velocity[starts, 0]) == signs) > 0.9
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from spikeloop.decoders.cycling import machine, speed_machine
-from spikeloop.decoders.cycling.features import ALIGNMENT, INITIAL, MOMENTUM, MOVING
+from spikeloop.decoders.cycling.features import ALIGNMENT, INITIAL, MOMENTUM, MOVING, as_arrays
 from spikeloop.decoders.cycling.gaussians import gaussian
 from spikeloop.decoders.cycling.states import EARLY, EXIT, INIT, STEADY, STOP
 from spikeloop.decoders.pipeline.places import OUT_SIZE, P_MOVE, STATE, VELOCITY
@@ -20,13 +20,14 @@ HIGH, UNSURE, LOW = 0.91, 0.5, 0.09
 
 
 class Machine:
-    def __init__(self, decoder, advance, means=(FORWARD, BACKWARD, STILL)):
+    def __init__(self, decoder, advance, means=(FORWARD, BACKWARD, STILL), **rules):
         self._program = altered(
             model_of(decoder),
             momenta=np.array([gaussian(np.array(m), np.eye(2)) for m in means]),
             initials=np.array([gaussian(np.array(m), np.eye(3)) for m in (AHEAD, BEHIND)]),
             forward_speed=np.array([2.0]),
             backward_speed=np.array([1.6]),
+            **as_arrays(**rules),
         ).program()
         self._advance, self.out = advance, np.zeros(OUT_SIZE)
 
@@ -110,6 +111,19 @@ def test_an_unsure_direction_is_slower_by_the_papers_formula(plain):
     plain.reach(INIT).run(175, initial=(-0.1, 0, 0))
     forward, backward = math.exp(-(3.1**2) / 2), math.exp(-(2.9**2) / 2)
     assert plain.velocity == pytest.approx(-1.6 * abs(2 * forward / (forward + backward) - 1))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_init_waits_for_the_odds_but_no_longer_than_early_lasts(sign):
+    sure, unsure = (sign * 0.51, 0, 0), (sign * 0.49, 0, 0)  # the log odds are 6 times these
+    early, late = (Machine("cycling", machine.advance, initial_log_odds=3) for _ in range(2))
+    assert early.reach(INIT).run(174, initial=sure) == INIT
+    assert early.run(50, initial=unsure) == INIT
+    assert not any(early.velocities)
+    assert early.run(1, initial=sure) == EARLY
+    assert sign * early.velocity > 1
+    assert late.reach(INIT).run(374, initial=unsure) == INIT
+    assert late.run(1, initial=unsure) == EARLY
 
 
 @pytest.mark.parametrize(("momentum", "velocity"), [(BACKWARD, -1.6), (STILL, 0)])
