@@ -16,9 +16,10 @@ from ..data import known_rows
 from ..linear.encoding import window_means
 from ..pipeline.model import Model
 from .choice import parse_methods
+from .clicks import ATTEMPT, shows_attempt, shows_no_click
 from .doubts import Doubts
 from .drift import CHANGED, QUICK_SPANS_S, has_changed, heard_in, is_same_array, shift_in
-from .encoding import MAGNITUDE, REST
+from .encoding import CLICK, MAGNITUDE, REST
 from .history import History, Windows
 from .knowledge import Knowledge
 from .labels import meant
@@ -40,7 +41,7 @@ _UNLABELLED_WEIGHT = 0.05  # of a window of work, whose label is taken to be the
 _WAKING_S = 2.0  # for which work may pass for rest
 _IN_A_ROW = 3  # targets that the cursor went for, or did not
 _MOST_UNPROVEN_S = 90.0  # of believing targets that it never goes for
-_GOOD_FOR_S, _WARY_S = 20.0, 30.0
+_GOOD_FOR_S, _WARY_S, _LATELY_S = 20.0, 30.0, 30.0
 
 NOT_FOLLOWED = (
     "the cursor does not go to the task's targets, so nothing is learned from them; check that "
@@ -121,7 +122,7 @@ class Adapter:
         if not usable.any():
             return
         self._unsettled_s = 0.0 if self._settled else self._unsettled_s + _TICK_S
-        self._label()
+        self._label(views)
         self._learn()
         if not self._settled and history.seconds >= _SETTLING_S:
             trusted = self._trusted
@@ -175,11 +176,13 @@ class Adapter:
             [scores @ each.T for each in (own, in_force, views.refitted(known.learned))], 1
         )
 
-    def _label(self) -> None:
+    def _label(self, views: Views) -> None:
         history, reference = self._history, self._reference
         bins, recent = history.bins, history.recent
         shown = meant(bins, reference.model.bin_s, reference.reach, self._targets, self._selections)
         labels = window_means(shown.labels, self._width)
+        read = views.read(self._known.standardized(recent.counts), self._known.learned)
+        labels[np.isnan(labels[:, CLICK]) & shows_no_click(read), CLICK] = 0
         steered, approached, prompted = (
             self._throughout(each) for each in (bins.steered, shown.approached, shown.prompted)
         )
@@ -206,6 +209,10 @@ class Adapter:
         elif told[-windows_in(_OPEN_S) :].any():
             self.problem = None
         labels[~told] = np.nan
+        if self._selections and reference.model.meta.click:
+            missed = shows_attempt(read) & steered & recent.usable & ~(told | still)
+            labels[missed] = np.pad(ATTEMPT, (reference.dims, 1))
+            told |= missed
         idle = still & ~told
         self._resting = bool(idle[-windows_in(_OPEN_S) :].all())  # a short stop is part of work
         # A steady push is no rest. But nobody keeps one up for long, so that is a wrong baseline.
@@ -263,7 +270,8 @@ class Adapter:
         if self._matches and not known.promoted.any():
             known = self._rematched(known)
         self._doubted = self._doubts.channels
-        adjustment = Views(known, reference, self._doubted).adjustment(self._wary)
+        lately = sound.counts[-windows_in(_LATELY_S) :]
+        adjustment = Views(known, reference, self._doubted).adjustment(lately, self._wary)
         adjustment.check(reference.model.meta.channels, reference.dims)
         kept = {name: getattr(known, name) for name in ("spread", "factors", "sources", "promoted")}
         self._closed = replace(self._closed, **kept)

@@ -22,6 +22,8 @@ _APPROACHED = 0.5  # of that first distance
 _LOOK_BACK_S, _LAST_STRETCH_S = 3.0, 1.0  # before a selection
 _NEAR = 1 / 6  # in reaches, where the subject may be clicking
 _PRESS_S = (-0.08, 0.2)  # around a click
+_STOP_S = (-0.05, 0.2)  # around a selection
+_FLYING = 0.5  # in reaches a second. A selection at such a speed was an accident
 _CLICKED = 1.3  # a click that was decoded is plainer than the average attempt in training
 
 
@@ -35,10 +37,12 @@ class Meant(NamedTuple):
 def meant(bins: Stretch, bin_s: float, reach: float, targets: bool, selections: bool) -> Meant:
     """Label bins by the task's `targets`, and where those tell nothing, by the `selections`."""
     nowhere = np.full_like(bins.target, np.nan)
+    deliberate = _deliberate(bins, bin_s, reach)
     shown = _without_stale(bins.target, bin_s)
     push, approached, missed = _pushes(bins.cursor, shown if targets else nowhere, bin_s, reach)
     if selections:
-        inferred, neared, _ = _pushes(bins.cursor, _selected_next(bins, bin_s), bin_s, reach)
+        goal = _selected_next(bins, deliberate, bin_s)
+        inferred, neared, _ = _pushes(bins.cursor, goal, bin_s, reach)
         untold = ~known_rows(shown) if targets else np.ones(len(push), bool)
         push[untold], approached[untold] = inferred[untold], neared[untold]
     labels = np.pad(push, ((0, 0), (0, -MAGNITUDE)))
@@ -47,7 +51,7 @@ def meant(bins: Stretch, bin_s: float, reach: float, targets: bool, selections: 
         # An attempt that was not decoded leaves no trace, so near a goal only a click is sure.
         labels[labels[:, MAGNITUDE] < (1 + _NEAR) / 2, CLICK] = np.nan
         first, stop = (round(seconds / bin_s) for seconds in _PRESS_S)
-        for click in np.flatnonzero(bins.clicked):
+        for click in np.flatnonzero(bins.clicked & deliberate):
             pressed = slice(max(click + first, 0), click + stop)
             labels[pressed] = np.nan_to_num(labels[pressed])
             labels[pressed, CLICK], approached[pressed] = _CLICKED, True
@@ -61,13 +65,24 @@ def _without_stale(target: Floats, bin_s: float) -> Floats:
     return np.where(age_s[:, None] > _PATIENCE_S, np.nan, target)
 
 
-def _selected_next(bins: Stretch, bin_s: float) -> Floats:
+def _deliberate(bins: Stretch, bin_s: float, reach: float) -> NDArray[np.bool_]:
+    """The selections and clicks made at a stop. To learn from the others would breed more."""
+    deliberate = bins.selected | bins.clicked
+    rows = np.flatnonzero(deliberate)
+    first, last = (np.clip(rows + round(s / bin_s), 0, len(deliberate) - 1) for s in _STOP_S)
+    moved = np.linalg.norm(bins.cursor[last] - bins.cursor[first], axis=1)
+    deliberate[rows[moved > _FLYING * reach * (last - first) * bin_s]] = False
+    return deliberate
+
+
+def _selected_next(bins: Stretch, deliberate: NDArray[np.bool_], bin_s: float) -> Floats:
     """After a long gap the subject may have been idle, so only its end counts."""
     goal, start = np.full_like(bins.cursor, np.nan), None
     for end in np.flatnonzero(bins.selected).tolist():
         if start is None or (end - start) * bin_s > _LOOK_BACK_S:
             start = max(end - round(_LAST_STRETCH_S / bin_s), 0)
-        goal[start + 1 : end + 1] = bins.cursor[end]
+        if deliberate[end]:
+            goal[start + 1 : end + 1] = bins.cursor[end]
         start = end
     return goal
 

@@ -31,5 +31,5 @@ def touched_up(model: Model, data: Binned) -> Model:
     known = first.taught(first.standardized(counts), labels, np.ones(len(labels)))
     known = known.with_noise(first, 0, counts, labels)
     known = replace(known, promoted=known.learned)
-    adjustment = Views(known, reference, ~heard).adjustment()
+    adjustment = Views(known, reference, ~heard).adjustment(counts)
     return model.adapted({**known.arrays(), **adjustment.arrays()})

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spikeloop.core.native import Floats
 from ..linear.encoding import Noise
 from ..pipeline.adjustment import Adjustment
+from .clicks import click_bias
 from .encoding import CLICK, REST
 from .knowledge import Knowledge
 from .matching import factor_posterior, private_share
@@ -67,11 +68,15 @@ class Views:
         """Outputs × channels, by that tuning."""
         return np.asarray(self._answers @ self.label_readout(tuning)[0])
 
+    def read(self, scores: Floats, tuning: Floats) -> Floats:
+        """Windows × labels, by that tuning."""
+        return np.asarray(scores @ self.label_readout(tuning)[0].T + self._reference.encoding.usual)
+
     def label_readout(self, tuning: Floats) -> tuple[Floats, Floats]:
         return label_readout(tuning * self._heard, self._known.factors * self._heard)
 
-    def adjustment(self, wary: bool = False) -> Adjustment:
-        """A `wary` one needs a plainer attempt for a click."""
+    def adjustment(self, lately: Floats, wary: bool = False) -> Adjustment:
+        """`lately` is recent windows × channels. A `wary` one needs a plainer click."""
         known, reference = self._known, self._reference
         encoding = reference.encoding
         trained = encoding.tuning / reference.spread[:, None]
@@ -87,7 +92,9 @@ class Views:
             from_factors = np.hstack([from_factors, reference.patterns])
         # Whatever tuning is assumed, a subject who means nothing must read as that.
         at_rest = (assumed - known.learned) * trained.any(axis=0) @ encoding.from_rest
-        at_rest += wary * _WARINESS * assumed[:, CLICK]
+        if reference.model.meta.click:
+            bias = click_bias(self.read(known.standardized(lately) - at_rest, assumed))
+            at_rest += (bias + wary * _WARINESS) * assumed[:, CLICK]
         mean = np.maximum(known.mean + known.spread * at_rest, 0)
         maps = self._weights, to_factors / known.spread, from_factors
         return Adjustment.of(reference.dims, mean, known.sources, *maps)

@@ -119,7 +119,7 @@ def test_a_stable_array_keeps_its_tuning_over_years_and_under_control():
 
 
 def steered(learner, turn, bias, trials=80):
-    """The cursor's error at the end of each reach of 1.5 s, the aim at its start, and the top push."""
+    """The error at the end of each reach of 1.5 s, the aim at its start, and the top push."""
     subject = Subject(cortex="typical", learner=learner)
     cursor, intended, errors, courses = 0j, [0j] * 20, [], []
     for trial in range(trials):
