@@ -38,10 +38,8 @@ const note = (name, noted) => {
     return own.apply(this, given);
   };
 };
-note("strokeRect", (x, y, width) => {
-  if (width > 0.9 * (widths[0] ?? 0)) [widths, lines] = [[], 0];
-  widths.push(width);
-});
+note("clearRect", () => ([widths, lines] = [[], 0]));
+note("strokeRect", (x, y, width) => widths.push(width));
 note("lineTo", (x, y) => {
   if (from) lines += Math.abs((40 * Math.hypot(x - from[0], y - from[1])) / widths[0] - 24) < 0.01;
   from = [x, y];
