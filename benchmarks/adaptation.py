@@ -21,6 +21,7 @@ from scipy.io import loadmat
 from launch import SHARED
 from models import calibrate_simulated, fit_offline
 from spikeloop import api
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.adaptation.offline import Adapting, recorded
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.data import Binned
@@ -192,7 +193,13 @@ def start(array):
         )
         yield "…full control from, s" + " " * day, next(good, times_s[-1])
     for name, other, day in (("day 30", array, MONTH), ("another array", array + 50, 0)):
-        touched = touch_up(SimulatedRunner.on(CHANNELS, other, TYPICAL, day), model)
+        try:
+            touched = touch_up(SimulatedRunner.on(CHANNELS, other, TYPICAL, day), model)
+        except InputError:
+            touched = None
+        yield f"Touch-ups refused on {name}", touched is None
+        if touched is None:
+            continue
         yield f"Touch-up on {name}, s", touched.seconds
         yield (
             f"…the next 40 trials on {name}, bits/s",
@@ -253,7 +260,8 @@ def show_pair(arrays):
 
 def show_measures(function, arrays):
     results = run_all(function, arrays)
-    by_name = {name: [each[name] for each in results] for name in results[0]}
+    names = max(results, key=len)
+    by_name = {name: [each[name] for each in results if name in each] for name in names}
     rows = [
         [name.strip(), estimate(values), f"{max(values):.3g}"] for name, values in by_name.items()
     ]

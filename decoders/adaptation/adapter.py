@@ -25,7 +25,7 @@ from .knowledge import Knowledge
 from .labels import meant
 from .matching import matched_sources
 from .reference import Reference
-from .resting import shows_effort, stillness
+from .resting import has_surged, shows_effort, stillness
 from .trial import IN_FORCE, LEARNED, best_view, follows_labels
 from .updates import Views, label_readout
 from .windows import Stretch, window_bins, windows_in
@@ -188,7 +188,7 @@ class Adapter:
         )
         if self._automatic:  # in a recording, nobody steered by what is decoded now
             labels[~steered] = np.nan
-        still, at_zero = stillness(recent, self._known, reference.encoding)
+        still, at_zero = stillness(recent, self._known, reference.encoding, self._resting)
         lately = shown.missed[-_IN_A_ROW:] if len(shown.missed) >= _IN_A_ROW else None
         self._proven |= bool(lately and not any(lately))
         if self._proven:
@@ -217,7 +217,7 @@ class Adapter:
         self._resting = bool(idle[-windows_in(_OPEN_S) :].all())  # a short stop is part of work
         # A steady push is no rest. But nobody keeps one up for long, so that is a wrong baseline.
         lasting = idle.all() and len(idle) >= 2 * windows_in(_OPEN_S)
-        if self._resting and self._settled and not at_zero[-1]:
+        if self._resting and self._settled and (not at_zero[-1] or has_surged(recent)):
             self._unsteady_s = history.seconds
         idle &= at_zero | lasting | (not self._settled)
         was_rest = recent.labels[:, REST] == 1

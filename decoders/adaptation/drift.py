@@ -148,6 +148,8 @@ class Drift:
             shift_in(scores[latest], shared, heard_in(self._windows[latest]))[0] > CHANGED / 2
         )
         if stays or has_changed(self._windows, scores, shared, CHANGED):
+            if self.verdict not in (None, "changed"):  # what came before would end the hold
+                self._windows = self._windows[-windows_in(QUICK_SPANS_S[0]) :]
             self.verdict = "changed"
         elif self.verdict == "changed":  # what came before is of no more account
             self._windows = self._windows[latest]
