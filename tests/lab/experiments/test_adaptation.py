@@ -110,6 +110,21 @@ def test_banks_and_rates_that_change_at_rest_make_no_click():
 
 
 @pytest.mark.slow
+def test_half_the_array_doubling_at_rest_is_held_once_and_stays_rest():
+    def change(counts):
+        some = counts[4000:, :96]
+        some += np.random.default_rng(0).poisson(some.mean(axis=0), some.shape)
+        return counts
+
+    output, adapting = at_rest(clicking(), 80, change=change)
+    held_from, _ = 4000 + np.flatnonzero(np.diff(output.verdicts[4000:] == CHANGED))
+    assert held_from <= 4100
+    assert not output.buttons["clicked"][held_from:].any()
+    assert output.buttons["idle"][6000:].mean() > 0.9
+    assert adapting.adapter.state == "resting"
+
+
+@pytest.mark.slow
 def test_a_month_old_click_selects_again():
     result = api.simulate("grid", api.Model(clicking()), select="click", day=30, trials=80)
     assert result.bits_per_s > 2
