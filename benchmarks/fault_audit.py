@@ -4,7 +4,7 @@ A command is wild if it is not finite, leaves the screen, or reaches the speed l
 for what the guard misses. So is one that moves or clicks while it is flagged, or while the device
 is dead or saturated. A command may be stale only if the device has a fault or has sent late.
 Session time may be lost only while the disk is full. Memory is level if the last quarter of the run
-takes at most 2 % more than the third: adaptation first fills its half hour of history.
+takes at most 2 % more than the third: adaptation first fills its history.
 """
 
 import json

@@ -188,7 +188,8 @@ class Adapter:
         )
         if self._automatic:  # in a recording, nobody steered by what is decoded now
             labels[~steered] = np.nan
-        still, at_zero = stillness(recent, self._known, reference.encoding, self._resting)
+        left_alone = self._resting and not prompted.any()
+        still, at_zero = stillness(recent, self._known, reference.encoding, left_alone)
         lately = shown.missed[-_IN_A_ROW:] if len(shown.missed) >= _IN_A_ROW else None
         self._proven |= bool(lately and not any(lately))
         if self._proven:
