@@ -81,7 +81,7 @@ class Views:
         )
         sizes = np.linalg.norm(readouts, axis=1) + 1e-300
         wanted[row] = self._answers[row, CLICK] / sizes[row]
-        return np.linalg.lstsq(readouts / sizes[:, None], wanted, rcond=0.1)[0]
+        return np.asarray(np.linalg.lstsq(readouts / sizes[:, None], wanted, rcond=0.1)[0])
 
     def label_readout(self, tuning: Floats) -> tuple[Floats, Floats]:
         return label_readout(tuning * self._heard, self._known.factors * self._heard)
