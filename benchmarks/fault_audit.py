@@ -19,6 +19,7 @@ from launch import SPIKELOOP
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.protocol.client import FAULT, IDLE, PAUSED, STALE
 from spikeloop.protocol.session.reader import Session
+from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, SCREEN_LOW
 from timing import print_table
 
 HEARD = np.dtype(
@@ -69,10 +70,9 @@ def wild_commands(run, heard, limit):
     flagged = heard["flags"].astype(int) & (PAUSED | STALE | FAULT) != 0
     resting = heard["flags"].astype(int) & IDLE != 0
     blind = during(heard["sent_s"], named(run, *BLINDING), NOTICED_S)
-    screen = run.final["output"]["low"], run.final["output"]["high"]
     return {
         "not finite, or off the screen": ~(
-            np.isfinite(heard["vel"]) & (heard["pos"] >= screen[0]) & (heard["pos"] <= screen[1])
+            np.isfinite(heard["vel"]) & (heard["pos"] >= SCREEN_LOW) & (heard["pos"] <= SCREEN_HIGH)
         ).all(axis=1),
         "at the speed limit": np.linalg.norm(heard["vel"], axis=1) >= 0.999 * limit,
         "moving or clicking while flagged": flagged & acted | resting & moved,
