@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Final, Literal, TypeAlias
+from typing import Final, Literal, TypeAlias, get_args
 
 AILMENTS = ("dead", "noisy", "bursting")  # of a channel
 LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was never decoded
@@ -31,7 +31,7 @@ TYPICAL: Final = "typical"
 
 def noting_cortex(kind: object) -> dict[str, object]:
     """For a recording's origin and a model's training. Where they name none, it is the ideal."""
-    return {"cortex": kind} if kind in (TYPICAL, "poor", "stable") else {}
+    return {"cortex": kind} if kind != IDEAL and kind in get_args(CortexKind) else {}
 
 
 def is_outcome(event: str) -> bool:

@@ -5,6 +5,7 @@ before it. They teach the `Knowledge` only provisionally, until they are too old
 """
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,13 +23,15 @@ from .drift import CHANGED, QUICK_SPANS_S, has_changed, heard_in, is_same_array,
 from .encoding import CLICK, MAGNITUDE, REST
 from .history import History, Windows
 from .knowledge import Knowledge
-from .labels import meant
+from .labels import Meant, meant
 from .matching import matched_sources
 from .reference import Reference
-from .resting import has_surged, shows_effort, stillness
+from .resting import Stillness, has_surged, shows_effort, stillness
 from .trial import IN_FORCE, LEARNED, best_view, follows_labels
 from .updates import Views, label_readout
 from .windows import Stretch, window_bins, windows_in
+
+Flags: TypeAlias = NDArray[np.bool_]
 
 _TICK_S = 1.0
 _OPEN_S = 8.0  # for which a window's label may still change
@@ -143,7 +146,7 @@ class Adapter:
             self._wary = wary
             self._update(views)
 
-    def _throughout(self, flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    def _throughout(self, flags: Flags) -> Flags:
         """For each window, whether all of its bins have the flag."""
         return np.asarray(flags.reshape(-1, self._width).all(axis=1))
 
@@ -181,15 +184,29 @@ class Adapter:
         bins, recent = history.bins, history.recent
         shown = meant(bins, reference.model.bin_s, reference.reach, self._targets, self._selections)
         labels = window_means(shown.labels, self._width)
-        read = views.read(self._known.standardized(recent.counts), self._known.learned)
-        labels[np.isnan(labels[:, CLICK]) & shows_no_click(read), CLICK] = 0
-        steered, approached, prompted = (
-            self._throughout(each) for each in (bins.steered, shown.approached, shown.prompted)
-        )
+        steered = self._throughout(bins.steered)
+        prompted = self._throughout(shown.prompted)
+        attempted = np.zeros(len(labels), bool)
+        if reference.model.meta.click:
+            read = views.read(self._known.standardized(recent.counts), self._known.learned)
+            labels[np.isnan(labels[:, CLICK]) & shows_no_click(read), CLICK] = 0
+            attempted = shows_attempt(read) & self._selections
         if self._automatic:  # in a recording, nobody steered by what is decoded now
             labels[~steered] = np.nan
         left_alone = self._resting and not prompted.any()
-        still, at_zero = stillness(recent, self._known, reference.encoding, left_alone)
+        stills = stillness(recent, self._known, reference.encoding, left_alone)
+        told = self._believed(labels, shown, stills.steady, steered)
+        labels[~told] = np.nan
+        missed = attempted & steered & recent.usable & ~(told | stills.steady)
+        labels[missed] = np.pad(ATTEMPT, (reference.dims, 1))
+        rest = self._at_rest(stills, told | missed) & ~prompted
+        labels[rest] = np.eye(labels.shape[1])[REST]
+        history.label(labels)
+
+    def _believed(self, labels: Floats, shown: Meant, still: Flags, steered: Flags) -> Flags:
+        """Which of the recent windows' labels to learn from. None, if they make no sense."""
+        recent, reference = self._history.recent, self._reference
+        approached = self._throughout(shown.approached)
         lately = shown.missed[-_IN_A_ROW:] if len(shown.missed) >= _IN_A_ROW else None
         self._proven |= bool(lately and not any(lately))
         if self._proven:
@@ -197,36 +214,32 @@ class Adapter:
             failing = bool(lately and all(lately)) and steered.all() and not still.any()
         else:  # after a change, the cursor may not get anywhere until the labels have taught it
             unsure = known_rows(labels) & still & ~approached & recent.usable
-            believed = ~unsure | shows_effort(
-                recent.counts[unsure], self._known, reference.encoding
-            )
+            tries = shows_effort(recent.counts[unsure], self._known, reference.encoding)
+            believed = ~unsure | tries
             self._unproven_s += _TICK_S * bool(believed[-1] & known_rows(labels)[-1])
             failing = self._unproven_s > _MOST_UNPROVEN_S
-        told = known_rows(labels) & believed & recent.usable
+        told: Flags = known_rows(labels) & believed & recent.usable
         velocity = recent.outputs[told, IN_FORCE, : reference.dims]
         if failing or not follows_labels(velocity, labels[told, :MAGNITUDE]):
             self._distrust()
             told[:] = False
         elif told[-windows_in(_OPEN_S) :].any():
             self.problem = None
-        labels[~told] = np.nan
-        if self._selections and reference.model.meta.click:
-            missed = shows_attempt(read) & steered & recent.usable & ~(told | still)
-            labels[missed] = np.pad(ATTEMPT, (reference.dims, 1))
-            told |= missed
-        idle = still & ~told
+        return told
+
+    def _at_rest(self, stills: Stillness, told: Flags) -> Flags:
+        """Which of the recent windows are rest. It also notes whether the subject rests now."""
+        recent = self._history.recent
+        idle = stills.steady & ~told
         self._resting = bool(idle[-windows_in(_OPEN_S) :].all())  # a short stop is part of work
         # A steady push is no rest. But nobody keeps one up for long, so that is a wrong baseline.
         lasting = idle.all() and len(idle) >= 2 * windows_in(_OPEN_S)
-        if self._resting and self._settled and (not at_zero[-1] or has_surged(recent)):
-            self._unsteady_s = history.seconds
-        idle &= at_zero | lasting | (not self._settled)
+        if self._resting and self._settled and (not stills.at_zero[-1] or has_surged(recent)):
+            self._unsteady_s = self._history.seconds
+        idle &= stills.at_zero | lasting | (not self._settled)
         was_rest = recent.labels[:, REST] == 1
         was_rest[-windows_in(_WAKING_S) :] = False
-        labels[(idle & self._resting | was_rest & ~told) & ~prompted] = np.eye(labels.shape[1])[
-            REST
-        ]
-        history.label(labels)
+        return np.asarray(idle & self._resting | was_rest & ~told)
 
     def _distrust(self) -> None:
         """The labels have stopped making sense, so what they taught lately is undone."""

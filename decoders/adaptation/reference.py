@@ -11,6 +11,7 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Ints
 from ..click.step import CLICKING, MOVING, RESTING
+from ..linear.encoding import FULL_PUSH_QUANTILE
 from ..pipeline.kernels import run_step
 from ..pipeline.model import Model
 from ..pipeline.places import MAGNITUDE, OUT_SIZE, velocity_at
@@ -20,7 +21,7 @@ from .windows import WINDOW_S
 
 _RESPONSE_S, _STATES = 0.5, 6
 _NUDGE = 0.5  # in a channel's spreads
-_FULL_PUSH_QUANTILE, _FULL_PUSH_OF_PEAK = 0.95, 0.4
+_FULL_PUSH_OF_PEAK = 0.4
 _REACH_S = 0.4  # of a full push, where the training had no targets
 
 
@@ -113,7 +114,7 @@ class Reference:
             return usual
         intended, decoded = self._record.intended, self._record.decoded
         gain = max((intended * decoded).sum(), 0.0) / max((intended**2).sum(), 1e-300)
-        full_push = np.quantile(np.linalg.norm(intended, axis=1), _FULL_PUSH_QUANTILE)
+        full_push = np.quantile(np.linalg.norm(intended, axis=1), FULL_PUSH_QUANTILE)
         return float(gain * full_push) or usual
 
     @cached_property

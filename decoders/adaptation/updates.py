@@ -75,10 +75,8 @@ class Views:
     def _click_alone(self, tuning: Floats) -> Floats:
         """Spreads that give a click's evidence and no other output. Rest must still be held."""
         readouts = self.refitted(tuning) if self._known.promoted.any() else self.own()
-        wanted, row = (
-            np.zeros(len(readouts)),
-            self._reference.dims + self._reference.model.decoder.gated,
-        )
+        row = self._reference.dims + self._reference.model.decoder.gated
+        wanted = np.zeros(len(readouts))
         sizes = np.linalg.norm(readouts, axis=1) + 1e-300
         wanted[row] = self._answers[row, CLICK] / sizes[row]
         return np.asarray(np.linalg.lstsq(readouts / sizes[:, None], wanted, rcond=0.1)[0])
@@ -105,7 +103,8 @@ class Views:
         at_rest = (assumed - known.learned) * trained.any(axis=0) @ encoding.from_rest
         if reference.model.meta.click:
             bias = click_bias(self.read(known.standardized(lately) - at_rest, assumed))
-            at_rest += bias * assumed[:, CLICK] + wary * _WARINESS * self._click_alone(assumed)
+            wariness = _WARINESS * self._click_alone(assumed) if wary else 0.0
+            at_rest += bias * assumed[:, CLICK] + wariness
         mean = np.maximum(known.mean + known.spread * at_rest, 0)
         maps = self._weights, to_factors / known.spread, from_factors
         return Adjustment.of(reference.dims, mean, known.sources, *maps)

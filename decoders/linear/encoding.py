@@ -16,7 +16,7 @@ from ..pipeline.channels import principal_axes
 
 WINDOW_MS = 100
 _FACTORS = 12
-_FULL_PUSH_QUANTILE = 0.95
+FULL_PUSH_QUANTILE = 0.95
 _SLOW_NOISE = 2.0  # a cursor sums more of the shared noise than one window shows
 
 
@@ -30,7 +30,7 @@ def with_magnitude(velocity: Floats) -> Floats:
     """Add a column to bins × dims: the speed, as a share of a full push's."""
     speed = np.linalg.norm(velocity, axis=1)
     moving = speed[speed > 0]
-    full = np.quantile(moving, _FULL_PUSH_QUANTILE) if len(moving) else 1.0
+    full = np.quantile(moving, FULL_PUSH_QUANTILE) if len(moving) else 1.0
     return np.column_stack([velocity, speed / full])
 
 

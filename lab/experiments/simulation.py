@@ -158,9 +158,10 @@ class Simulation:
         by_hand = not (self.model or self.setup.assist)
         setup, has_click = self.setup, bool(self.model and self.model.meta.click)
         self._screen = screen_of(new_task(setup.task, setup.seed, by_hand, setup.rules, has_click))
-        self._screen.subject = self._screen.new_subject(setup.seed, 0, setup.cortex)
         if learner:
             self._screen.subject = Subject(setup.seed, 0, setup.cortex, learner=learner)
+        else:
+            self._screen.subject = self._screen.new_subject(setup.seed, 0, setup.cortex)
         self.task = self._screen.task
 
     def blocks(self) -> Iterator[Block]:
