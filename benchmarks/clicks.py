@@ -1,7 +1,7 @@
 """Clicks against dwell on the grid, and false clicks at rest. Everything is simulated.
 
 Dwell gets the best of several times, each with its own tuned gain, chosen on the very runs that
-are scored. The click decoder has its defaults. A month later it runs with `auto` adaptation.
+are scored. The click decoder has its defaults. Adaptation is off.
 """
 
 import argparse
@@ -42,7 +42,7 @@ def at_rest(model, array, cortex):
 
 
 def one_array(how, channels, cortex, trials, array):
-    run = partial(api.simulate, "grid", trials=trials, seed=100 + array, array=array)
+    run = partial(api.simulate, "grid", trials=trials, seed=100 + array, array=array, adapt="off")
     with threadpool_limits(1):
         plain, clicking = (calibrated(how, c, channels, array, cortex) for c in (False, True))
         dwell = [
@@ -53,11 +53,7 @@ def one_array(how, channels, cortex, trials, array):
             for ms in DWELLS_MS
         ]
         click = run(clicking, select="click").bits_per_s
-        later = [
-            run(model, select=select, day=30, adapt="auto").bits_per_s
-            for model, select in ((plain, "dwell"), (clicking, "click"))
-        ]
-        return [*dwell, click, *at_rest(clicking, array, cortex), *later]
+        return [*dwell, click, *at_rest(clicking, array, cortex)]
 
 
 def main():
@@ -74,7 +70,7 @@ def main():
                 job = partial(one_array, how, channels, options.cortex, options.trials)
                 rows = np.array(list(pool.map(job, options.arrays)))
                 dwell = rows[:, : len(DWELLS_MS)].mean(axis=0)
-                click, false, idle, *later = rows[:, len(DWELLS_MS) :].T
+                click, false, idle = rows[:, len(DWELLS_MS) :].T
                 result = {
                     "fit": how,
                     "channels": channels,
@@ -84,7 +80,6 @@ def main():
                     "by_array": np.round([rows[:, dwell.argmax()], click], 2).tolist(),
                     "false_clicks_per_minute_at_rest": false.round(2).tolist(),
                     "idle_share_at_rest": round(idle.mean(), 3),
-                    "a_month_later_by_dwell_and_click": np.round(later, 2).tolist(),
                 }
                 print(json.dumps(result), flush=True)
 

@@ -3,7 +3,8 @@
 Speed is simulated time over wall time for 300 grid trials, once compiled: the median of three
 runs of `spikeloop simulate`, as it reports it and with the process's start included.
 Agreement sets 50 live grid trials, through `spikeloop run` and `spikeloop task`, beside the same
-targets offline, and beside the range that 30 offline blocks of that length span by chance.
+targets offline, and beside the range that 30 offline blocks of that length span by chance. The
+model is fixed for that.
 """
 
 import statistics
@@ -22,6 +23,8 @@ from timing import print_table
 CHANNELS, SPEED_TRIALS, LIVE_TRIALS, BLOCKS, SEED = 192, 300, 50, 30, 1
 CONFIG = """\
 model = "ndf"
+[adapt]
+method = "off"
 [[source]]
 driver = "simulator"
 cortex = "ideal"
@@ -30,9 +33,10 @@ subject = "ipc://{directory}/subject"
 """
 
 
-def speed(model):
+def speed(model, adapt):
     started = time.perf_counter()
-    result = result_of("simulate", "--task", "grid", "--model", model, "--trials", SPEED_TRIALS)
+    flags = "--task", "grid", "--model", model, "--trials", SPEED_TRIALS, "--adapt", adapt
+    result = result_of("simulate", *flags)
     return result["times_real_time"], result["duration_s"] / (time.perf_counter() - started)
 
 
@@ -51,8 +55,10 @@ def main():
         directory = Path(name)
         for decoder in ("ndf", "fit-kf"):
             fit_offline(decoder, [reaches]).save(directory / decoder)
-            runs = zip(*(speed(directory / decoder) for _ in range(3)), strict=True)
-            speeds.append([f"`{decoder}`", *(f"{statistics.median(run):,.0f}×" for run in runs)])
+            for adapt in ("off", "auto"):
+                runs = zip(*(speed(directory / decoder, adapt) for _ in range(3)), strict=True)
+                medians = (f"{statistics.median(run):,.0f}×" for run in runs)
+                speeds.append([f"`{decoder}`, `{adapt}`", *medians])
         model, online = load_model(directory / "ndf"), live(directory)
     print_table(["`simulate`, times real time", "Simulation", "Whole command"], speeds)
     offline = [

@@ -20,7 +20,7 @@ STUDIES = (("steering", ["steering"], 36, 18, ROAD), ("arm", ["fit-kf", "ole"], 
 
 
 def one_array(task, decoders, fitted, scored, array):
-    run = partial(api.simulate, task, channels=192, array=array, cortex="typical")
+    run = partial(api.simulate, task, channels=192, array=array, cortex="typical", adapt="off")
     with threadpool_limits(1):
         by_hand = run(trials=fitted)
         models = [api.fit(name, by_hand.recording, purpose="control") for name in decoders]
