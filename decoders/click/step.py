@@ -9,14 +9,18 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.native import Floats, Record, matrix, vector
 from ..pipeline.affine import affine
 from ..pipeline.places import ABOVE_S, BARRED_S, CLICKED, P_CLICK, P_IDLE, P_SLOWER, RELEASED
+from .surges import has_surged
 
 MOVING, CLICKING, RESTING = range(3)
 STATES = 3  # and then any slower kinds of movement
 WEIGHTS, OFFSETS, TRANSITIONS, _EVIDENCE = range(4)  # of its parameters; the last is room to work
+_SUM_WEIGHTS, _SUM_OFFSETS, _SUMS = range(4, 7)  # likewise
 
 RELEASE_BELOW = 0.5
 _IDLE_ABOVE = 0.9
 _AFTER_TROUBLE_S = 0.15
+_BARRED_PER_SURGE = 10.0  # times its length: a short one may be chance, and a long one is not
+_LONGEST_BAR_S = 5.0  # after a surge, in which adaptation catches up
 
 
 @kernel
@@ -49,6 +53,17 @@ def update_belief(params: int, counts: Floats, out: Floats) -> None:
     out[P_CLICK], out[P_IDLE] = evidence[CLICKING] / total, evidence[RESTING] / total
     for i in range(STATES, states):
         out[P_SLOWER + i - STATES] = evidence[i] / total
+
+
+@kernel
+def bar_on_surge(params: int, bin_s: float, counts: Floats, out: Floats) -> None:
+    """Void any attempt while a bank's rate, or the array's, is far from what it was lately."""
+    sums = vector(params, _SUMS)
+    affine(matrix(params, _SUM_WEIGHTS), counts, vector(params, _SUM_OFFSETS), sums)
+    if has_surged(sums, bin_s, out):
+        out[RELEASED] = 0.0
+        if out[BARRED_S] < _LONGEST_BAR_S:
+            out[BARRED_S] += _BARRED_PER_SURGE * bin_s
 
 
 @kernel

@@ -24,7 +24,7 @@ from spikeloop.core.native import (
     vector,
 )
 from spikeloop.protocol.messages import BLANKED, CHANGED, FAULT, HELD, IDLE, PAUSED, STALE
-from ..click.step import decide_click, is_about_to_click, is_idle, update_belief
+from ..click.step import bar_on_surge, decide_click, is_about_to_click, is_idle, update_belief
 from .affine import affine
 from .guard import guard_inputs
 from .moving import STAGE, move_cursor, stop_cursor
@@ -93,6 +93,8 @@ def decode_bin(
             run_step(slot.program, counts, cursor, decoded)
             if slot.click and not verdict:
                 update_belief(slot.click, counts, decoded)
+                if not slot.stage.lags:  # which marks the sessions of releases that did not
+                    bar_on_surge(slot.click, slot.stage.bin_s, counts, decoded)
             if slot.adjustment[0]:
                 correct_velocity(
                     slot.adjustment[0], slot.adjustment[1], decoded, slot.stage.correction

@@ -13,7 +13,10 @@ SMOOTHED_MAGNITUDE = MAGNITUDE + 1
 SMOOTHED = MAGNITUDE + 2
 P_SLOWER = SMOOTHED + MAX_DIMS  # the click decoder's, of each slower kind of movement
 SLOWER_STATES = 2
-OUT_SIZE = P_SLOWER + SLOWER_STATES
+RECENT_SUMS = P_SLOWER + SLOWER_STATES  # the click decoder's, by which it tells a surge
+MOST_SUMS = 17
+USUAL_SUMS = RECENT_SUMS + MOST_SUMS
+OUT_SIZE = USUAL_SUMS + MOST_SUMS
 
 
 @kernel

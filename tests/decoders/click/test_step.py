@@ -113,3 +113,20 @@ def test_no_click_is_made_in_trouble_or_kept_for_its_end(trouble):
         assert not flags & (PAUSED | STALE | FAULT) or p_click_to_send(out, flags) == 0
         clicked += [row] * is_click(slot, out)
     assert clicked == {"none": [34, 99], "faulted": []}.get(trouble, [99])
+
+
+@pytest.mark.parametrize("channels", [slice(32), slice(64, 96), slice(None)])
+def test_a_surge_bars_clicks_until_it_has_become_usual(channels):
+    model, means = plain(hold_ms=0)
+    counts = counts_of(means, ("m" * 99 + "c") * 40)
+    surged = counts.copy()
+    surged[450:, channels] *= 3
+    surged[:, :3] = counts[:, :3]  # these tell the state
+    steady, barred = (
+        np.flatnonzero(Decoding.of(model, channels=UNGUARDED).steps(each).buttons["clicked"]) // 100
+        for each in (counts, surged)
+    )
+    assert steady.tolist() == list(range(40))
+    assert barred[:4].tolist() == [0, 1, 2, 3]
+    assert 10 < barred[4] < 35
+    assert barred[4:].tolist() == list(range(barred[4], 40))

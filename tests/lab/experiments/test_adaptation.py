@@ -119,7 +119,7 @@ def test_half_the_array_doubling_at_rest_is_held_once_and_stays_rest():
     output, adapting = at_rest(clicking(), 80, change=change)
     held_from, _ = 4000 + np.flatnonzero(np.diff(output.verdicts[4000:] == CHANGED))
     assert held_from <= 4100
-    assert not output.buttons["clicked"][held_from:].any()
+    assert not output.buttons["clicked"].any()
     assert output.buttons["idle"][6000:].mean() > 0.9
     assert adapting.adapter.state == "resting"
 
