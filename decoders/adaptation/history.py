@@ -9,6 +9,7 @@ from spikeloop.core.native import Floats
 from .reference import Reference
 from .windows import WINDOW_S, Stretch, window_bins, windows_in
 
+OPEN_S = 8.0  # for which a window's label may still change
 _KEPT_S = 240.0
 _UNNOTICED_S = 2.0  # for which a channel may have failed before it is doubted
 
@@ -32,8 +33,8 @@ class Windows(NamedTuple):
 class History:
     """The newest windows are *open*: their labels may change. Twice as many are `recent`."""
 
-    def __init__(self, reference: Reference, open_s: float) -> None:
-        self._open = windows_in(open_s)
+    def __init__(self, reference: Reference) -> None:
+        self._open = windows_in(OPEN_S)
         self._width = window_bins(reference.model.bin_s)
         self._labels = len(reference.encoding.usual)
         self._still_open = 0

@@ -18,7 +18,7 @@ _SPAN_S, _SMOOTHING_S, _STEP_S = 6.0, 0.4, 1.0
 _LABEL_VARIANCE = 0.2  # of each, at work
 _NOISE_HEADROOM, _RESTING_SHARE = 1.7, 0.12  # of the variance at rest, and at work
 _MOST_AT_REST = 0.2  # of a full push or a click
-_SURGE = 0.25  # of the usual rate
+_MOVED = 0.25  # of the usual rate
 _LEAST_EFFORT = 0.02  # the shift from rest, in spreads squared
 
 
@@ -52,11 +52,11 @@ def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: b
     return Stillness(steady, steady & at_zero)
 
 
-def has_surged(windows: Windows) -> bool:
+def total_has_moved(windows: Windows) -> bool:
     """Whether the whole array's rate has just risen or fallen. No label shows that."""
     totals = windows.counts[windows.usable].sum(axis=1)
     lately = totals[-windows_in(_STEP_S) :]
-    return bool(len(totals) and abs(lately.mean() - totals.mean()) > _SURGE * totals.mean())
+    return bool(len(totals) and abs(lately.mean() - totals.mean()) > _MOVED * totals.mean())
 
 
 def shows_effort(counts: Floats, known: Knowledge, encoding: Encoding) -> bool:

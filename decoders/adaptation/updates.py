@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from spikeloop.core.native import Floats
 from ..linear.encoding import Noise
 from ..pipeline.adjustment import Adjustment
-from .clicks import click_bias
-from .encoding import CLICK, REST
+from .encoding import CLICK, MAGNITUDE, REST
 from .knowledge import Knowledge
 from .matching import factor_posterior, private_share
 from .reference import Reference
@@ -21,7 +20,10 @@ from .reference import Reference
 _USUAL_SCALING, _MOST_SCALING = (1.0, 1.5), 2.0
 _MOST_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
 _WARINESS = 0.6  # of a click
-_RIDGE, _REST_RIDGE = 1e-3, 2.0  # rest may look just like no push, and must not blur that
+_PUSHING = 0.55  # a magnitude above this is surely a push
+_UNBIASED_WINDOWS = 15  # the weight of the prior that a click has no bias
+_RIDGE = 1e-3
+_REST_RIDGE = 2.0  # rest may look just like no push, and must not blur that
 
 
 def label_readout(tuning: Floats, factors: Floats) -> tuple[Floats, Floats]:
@@ -32,6 +34,13 @@ def label_readout(tuning: Floats, factors: Floats) -> tuple[Floats, Floats]:
     precision = heard @ tuning
     errors = np.linalg.inv(precision + np.diag(ridge))
     return errors @ heard, np.sqrt(np.maximum((errors @ precision @ errors).diagonal(), 0))
+
+
+def click_bias(read: Floats) -> float:
+    """The click in windows × labels during pushes. It is their median, since some may be drags."""
+    clicks = read[read[:, MAGNITUDE] > _PUSHING, CLICK]
+    share = len(clicks) / (len(clicks) + _UNBIASED_WINDOWS)
+    return float(share * np.median(clicks)) if share else 0.0
 
 
 class Views:

@@ -10,6 +10,7 @@ from spikeloop.core.native import Floats
 from ..pipeline.channels import FACTOR_WINDOW_S
 
 WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
+TICK_S = 1.0  # of bins, that adaptation takes in at a time
 
 
 class Stretch(NamedTuple):
@@ -39,6 +40,11 @@ class Stretch(NamedTuple):
 
 def window_bins(bin_s: float) -> int:
     return max(round(WINDOW_S / bin_s), 1)
+
+
+def throughout(flags: NDArray[np.bool_], width: int) -> NDArray[np.bool_]:
+    """For each window of `width` bins, whether all of them have the flag."""
+    return np.asarray(flags.reshape(-1, width).all(axis=1))
 
 
 def windows_in(seconds: float) -> int:
