@@ -1,6 +1,6 @@
 """The closed-loop claims of Kao et al. and Sussillo et al., on `stable` and `typical` arrays.
 
-    python benchmarks/papers.py [kao] [sussillo] [stable] [typical] [ARRAY...]
+    python benchmarks/papers.py [kao] [sussillo] [adapting] [stable] [typical] [ARRAY...]
 
 Every day, model and score is saved in build/papers as soon as it is made, so the same command goes
 on after an interruption. That folder, or PAPERS_FOLDER, needs 1 GB for each core. Delete it to
@@ -8,8 +8,9 @@ start again.
 
 The arrays have 192 channels, and are 0 to 4 by default. Settings were chosen on arrays from 100 up.
 Every model is fitted to the hand, for control, and its output stage is tuned as in any fit. The
-subject learns, and has 20 trials with each decoder before any count. Unless a row says otherwise,
-the guard and adaptation are off, as in the papers. Everything is seeded.
+subject learns, and has 20 trials with each decoder before any count. The guard and adaptation are off,
+as in the papers, and the gain is the best of several in other trials. `adapting` instead has every
+default. Everything is seeded.
 """
 
 import json
@@ -43,13 +44,14 @@ BIN_NS, SIGNALS = 20_000_000, ("position", "velocity", "target", "target_radius"
 
 # Kao et al. tried their baselines' settings in the loop, and kept the best.
 TRIED = {
-    "ndf": [{}],
+    "ndf": [{"states": count} for count in (10, 20)],
     "ole": [{"smooth_ms": ms} for ms in (25, 50, 100)],
     "pc-smooth": [{"components": 20, "smooth_ms": 100}, {"components": 20}, {}],
     "wiener": [{"history_ms": ms} for ms in (120, 250)],
     "kalman": [{}],
 }
-GAINS = (0.7, 0.85, 1.0, 1.2, 1.4)  # times the tuned one
+LEADS_MS = (40, 80)
+GAINS = (0.6, 0.7, 0.85, 1.0, 1.2, 1.4)  # times the tuned one
 TUNING_TRIALS, GRID_TRIALS = 200, 600
 
 # Monkey R's 154 days spanned 22 months. The gap before the stale tests was of several months.
@@ -57,6 +59,11 @@ TRAINING_DAYS = range(0, 600, 4)
 NEXT_DAYS, LATER_DAYS = (597, 598), (690, 720, 750, 780)
 DROPS = (0, 1, 2, 3, 5, 7, 10)
 RADIAL_TRIALS = 200
+HARDENED = {
+    "sigma_electrode": 0.3,
+    "electrode_loss": 0.1,
+    "steps": 3000,
+}  # the first is the paper's
 FAILED_BELOW = 0.5  # the success rate at which Sussillo et al. gave a decoder up
 
 
@@ -128,42 +135,88 @@ def kao(rig):
         return rig.run(model, "grid", trials, 0, seed=seed, gain=gain)["bits_per_s"]
 
     def best(decoder, settings):
-        models = [rig.model(decoder, [0], **each) for each in settings]
+        models = [
+            rig.model(decoder, [0], lead_ms=ms, **each) for each in settings for ms in LEADS_MS
+        ]
         tried = [(model, gain) for model in models for gain in GAINS]
         return bits(GRID_TRIALS, 2, *max(tried, key=lambda each: bits(TUNING_TRIALS, 1, *each)))
 
     rows = {f"`{decoder}`": best(decoder, settings) for decoder, settings in TRIED.items()}
-    rows["`ndf --permute 0`"] = best("ndf", [{"permute": 0}])
+    for option, value in (("iterations", 0), ("permute", 0)):
+        rows[f"`ndf --{option} {value}`"] = best("ndf", [{"states": 10, option: value}])
     rows |= {f"`{decoder}`": best(decoder, [{}]) for decoder in ("fit-kf", "gated")}
     rows["The hand"] = bits(GRID_TRIALS, 2, None)
     return {name: [value] for name, value in rows.items()}
 
 
-def targets_per_minute(rig, model_on, days, drop=0, **setup):
-    """For each day. As in the paper, a decoder that fails gets 0."""
-    runs = [rig.run(model_on(day), "radial8", RADIAL_TRIALS, day, drop, **setup) for day in days]
-    return np.array(
-        [run["targets_per_minute"] if run["success_rate"] >= FAILED_BELOW else 0 for run in runs]
-    )
+def of_all_days(rig):
+    """The models that need the training days, which are then deleted. Two serve `adapting`."""
+    settings = {"mrnn": HARDENED, "fit-kf": {}}
+    if rig.kind == "typical":
+        settings |= {"gru": {}, "gated": {}}
+    models = {name: rig.model(name, TRAINING_DAYS, **each) for name, each in settings.items()}
+    shutil.rmtree(rig.path("days"), ignore_errors=True)
+    return models
 
 
-def robustness(rig, model_on, **setup):
-    by_drop = [targets_per_minute(rig, model_on, NEXT_DAYS, n, **setup).mean() for n in DROPS]
-    later = targets_per_minute(rig, model_on, LATER_DAYS, **setup)
-    lost = [by_drop[DROPS.index(count)] for count in (0, 3, 10)]
-    return [*lost, np.mean(by_drop), later.mean(), 100 * np.mean(later == 0)]
+def targets_per_minute(rig, fitted, day, drop, learns):
+    """`fitted` is a model and the day on which its gain is chosen, with no electrode lost.
+
+    As in the paper, a decoder that fails gets 0.
+    """
+    model, tuned_on = fitted
+
+    def tried(gain):
+        return rig.run(model, "radial8", RADIAL_TRIALS // 2, tuned_on, seed=1, gain=gain)
+
+    gain = max(GAINS, key=lambda each: tried(each)["targets_per_minute"])
+    run = rig.run(model, "radial8", RADIAL_TRIALS, day, drop, gain=gain, learns=learns)
+    return run["targets_per_minute"] if run["success_rate"] >= FAILED_BELOW else 0
+
+
+def robustness(rig, fitted_for, learns=1):
+    def rates(days, drop):
+        return np.array([targets_per_minute(rig, fitted_for(d), d, drop, learns) for d in days])
+
+    by_drop = {drop: rates(NEXT_DAYS, drop).mean() for drop in DROPS}
+    later = rates(LATER_DAYS, 0)
+    overall = np.mean(list(by_drop.values()))
+    return [by_drop[0], by_drop[3], by_drop[10], overall, later.mean(), 100 * np.mean(later == 0)]
 
 
 def sussillo(rig):
-    models = {
-        "`fit-kf`, same day": lambda day: rig.model("fit-kf", [day]),
-        "`mrnn`, all days": lambda day: rig.model("mrnn", TRAINING_DAYS),
-        "`fit-kf`, all days": lambda day: rig.model("fit-kf", TRAINING_DAYS),
-        "`fit-kf`, last day": lambda day: rig.model("fit-kf", TRAINING_DAYS[-1:]),
+    many, last = of_all_days(rig), TRAINING_DAYS[-1]
+    fitted = {
+        "`fit-kf`, same day": lambda day: (rig.model("fit-kf", [day]), day),
+        "`mrnn`, all days": lambda day: (many["mrnn"], last),
+        "`fit-kf`, all days": lambda day: (many["fit-kf"], last),
+        "`fit-kf`, last day": lambda day: (rig.model("fit-kf", [last]), last),
     }
-    rows = {name: robustness(rig, model_on) for name, model_on in models.items()}
-    shutil.rmtree(rig.path("days"), ignore_errors=True)
+    rows = {name: robustness(rig, fitted_for) for name, fitted_for in fitted.items()}
+    for learns in (0, 4) if rig.kind == "stable" else ():
+        for name in list(fitted)[:2]:
+            rows[f"{name}, `--learns {learns}`"] = robustness(rig, fitted[name], learns)
     return rows
+
+
+def adapting(rig):
+    """Bits/s on the grid from the first trial on, with the guard, adaptation and the tuned gain."""
+    many = of_all_days(rig)
+    models = {
+        "`gated`, same day": lambda day: rig.model("gated", [day]),
+        "`fit-kf`, same day": lambda day: rig.model("fit-kf", [day]),
+        "`gated`, last day": lambda day: rig.model("gated", TRAINING_DAYS[-1:]),
+        **{f"`{name}`, all days": lambda day, name=name: many[name] for name in many},
+    }
+    tests = (NEXT_DAYS[0], 0), (NEXT_DAYS[0], 3), (LATER_DAYS[0], 0)
+    defaults = {"guard": True, "adapt": "auto", "learns": 0}
+    return {
+        name: [
+            rig.run(model_on(day), "grid", TUNING_TRIALS, day, drop, **defaults)["bits_per_s"]
+            for day, drop in tests
+        ]
+        for name, model_on in models.items()
+    }
 
 
 HEADERS = {
@@ -172,6 +225,7 @@ HEADERS = {
         *("Next days", "Best 3 lost", "Best 10 lost", "Over 0 to 10 lost"),
         *("Months later", "…% of days failed"),
     ],
+    adapting: ["Next day", "…best 3 lost", "Three months later"],
 }
 
 
@@ -192,7 +246,7 @@ def show(title, header, results):
         rows.append([name])
         for values, others in zip(own, first, strict=True):
             differs = np.ptp(values - others) > 0 and stats.ttest_rel(values, others).pvalue < 0.05
-            rows[-1].append(estimate(values.tolist()) + (" \\*" if differs else ""))
+            rows[-1].append(str(estimate(values.tolist())) + (" \\*" if differs else ""))
     print_table([title, *header], rows)
 
 
@@ -200,9 +254,11 @@ def main(*words):
     arrays = [int(word) for word in words if word.isdigit()] or range(5)
     parts = [part for part in HEADERS if part.__name__ in words] or HEADERS
     for part in parts:
-        for kind in [kind for kind in KINDS if kind in words] or KINDS:
-            results = Workers().map(run_job, [(part, Rig(kind, array)) for array in arrays])
-            show(f"`{kind}`", HEADERS[part], results)
+        kinds = [kind for kind in KINDS if kind in words] or KINDS
+        jobs = [(part, Rig(kind, array)) for kind in kinds for array in arrays]
+        results = iter(Workers().map(run_job, jobs))
+        for kind in kinds:
+            show(f"`{kind}`", HEADERS[part], [next(results) for _ in arrays])
 
 
 if __name__ == "__main__":

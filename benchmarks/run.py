@@ -35,7 +35,6 @@ GROUPS = {
         *(f"{name} {REAL}" for name in ("decoders_table", "trial_cut", "bad_channels", "guard")),
         *(f"rnn_optimizers {REAL}", "cortex", "cursor", "papers", "cycling_table"),
         *("gru_accuracy", "adaptation", "fading", "clicks", "steering", "learning"),
-        "closed_loop_table",
     ),
 }
 
