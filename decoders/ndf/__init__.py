@@ -31,8 +31,11 @@ from .system import Observations, System
 
 
 class NdfOptions(Options):
-    # Half the iterations, since the subject is waiting.
-    for_control: ClassVar[Mapping[str, Any]] = {**Options.for_control, "iterations": 100}
+    for_control: ClassVar[Mapping[str, Any]] = {
+        **Options.for_control,
+        "iterations": 100,  # the subject is waiting
+        "lead_ms": 40,  # a readout that looks further ahead answers a steady push too weakly
+    }
 
     states: int = Field(default=20, ge=1, le=100, description="Size of the latent state.")
     iterations: int = Field(default=200, ge=0, le=10_000, description="Most EM iterations.")
