@@ -41,6 +41,7 @@ _SAME_DAY_WORTH = 600  # windows, which earlier noise is worth beside today's
 _OTHER_DAY_WORTH = 40  # likewise, after a change
 _UNLABELLED_WEIGHT = 0.05  # of a window of work, whose label is taken to be the usual one
 _GOOD_FOR_S = 20.0  # between the copies to which bad labels send it back
+_NETWORKS_FAVOUR = 1.3  # on the array that it knows, it beats the matrix that stands for it
 _WARY_S = 30.0  # after a change, for which a click out of rest must be plainer
 _LATELY_S = 30.0  # over which a click's bias is taken
 
@@ -74,7 +75,7 @@ class Adapter:
         self._good = [known, known]  # as it was lately, while the labels made sense
         self._settled = settled
         self._labeller = Labeller(self._reference, self._methods, proven=settled)
-        self._worth = _SAME_DAY_WORTH if settled else _OTHER_DAY_WORTH
+        self._changed = not settled
         self._history = History(self._reference)
         self._wary = False
         self._unsteady_s = -np.inf if settled else 0.0
@@ -225,7 +226,8 @@ class Adapter:
         known = self._with_statistics(self._known)
         sound = history.sound
         working = known_rows(sound.labels) & (sound.labels[:, REST] == 0)
-        best = best_view(sound.outputs[working], views.answer(sound.labels[working]), reference)
+        wanted = views.answer(sound.labels[working])
+        best = best_view(sound.outputs[working], wanted, self._favour(), bool(known.promoted.any()))
         if not self.problem and best != IN_FORCE:
             known = replace(known, promoted=known.learned * (best == LEARNED))
         if {AUTO, "stabilize"} & set(self._methods) and not known.promoted.any():
@@ -243,8 +245,15 @@ class Adapter:
         if sensible and history.seconds - self._good_s > _GOOD_FOR_S:
             self._good, self._good_s = [self._good[1], known], history.seconds
 
+    def _favour(self) -> float:
+        """What the model's own view counts for. On a changed array, a network's tells nothing."""
+        if self._reference.is_linear:
+            return 1.0
+        return 0.0 if self._changed or self._known.promoted.any() else _NETWORKS_FAVOUR
+
     def _with_statistics(self, known: Knowledge) -> Knowledge:
         sound, first, least = self._history.sound, self._first, self._reference.least_spread
+        worth = _OTHER_DAY_WORTH if self._changed else _SAME_DAY_WORTH
         # Unlabelled movement would pass for noise, which a refitted readout shuts out.
         told = sound.take(known_rows(sound.labels) | (not known.promoted.any()))
         if len(told.counts) > 1:
@@ -252,11 +261,11 @@ class Adapter:
             read = known.standardized(told.counts) @ readout.T
             given = known_rows(told.labels)[:, None]
             labels = np.where(given, told.relative_labels(self._reference), read)
-            known = known.with_noise(first, self._worth, told.counts, labels)
+            known = known.with_noise(first, worth, told.counts, labels)
         working = sound.take(sound.labels[:, REST] != 1)
         squares = ((working.counts - known.mean) ** 2 * working.heard).sum(axis=0)
         expected = first.spread**2 * (known.mean + least) / (first.mean + least)
-        variance = (squares + self._worth * expected) / (working.heard.sum(axis=0) + self._worth)
+        variance = (squares + worth * expected) / (working.heard.sum(axis=0) + worth)
         return replace(known, spread=np.maximum(np.sqrt(variance), least))
 
     def _rematched(self, known: Knowledge) -> Knowledge:

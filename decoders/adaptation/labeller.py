@@ -31,6 +31,7 @@ _IN_A_ROW = 3  # targets that the cursor went for, or did not
 _MOST_UNPROVEN_S = 90.0  # of believing targets that it never goes for
 _ATTEMPT = (0.15, 1.1)  # the magnitude and the click of an attempt that was not decoded
 _STOPPED = 0.3  # a magnitude below this is no push
+_STRAINING = 0.3  # of a full push, kept up for seconds
 _NO_CLICK = 0.45  # a click that is read below this was surely none
 _PLAIN_CLICK = 0.7  # and above this, surely one
 
@@ -73,7 +74,9 @@ class Labeller:
         labels[~told] = np.nan
         missed = attempted & steered & recent.usable & ~(told | stills.steady)
         labels[missed] = np.pad(_ATTEMPT, (reference.dims, 1))
-        rest = self._at_rest(recent, stills, told | missed, settled) & ~prompted
+        to_target = window_means(bins.target - bins.cursor, self._width)
+        working = told | missed | (steered & pushes_along(stills.push, to_target))
+        rest = self._at_rest(recent, stills, working, settled) & ~prompted
         labels[rest] = np.eye(labels.shape[1])[REST]
         history.label(labels)
 
@@ -108,9 +111,9 @@ class Labeller:
         self.followed = bool(told[-windows_in(OPEN_S) :].any())
         return told
 
-    def _at_rest(self, recent: Windows, stills: Stillness, told: Flags, settled: bool) -> Flags:
+    def _at_rest(self, recent: Windows, stills: Stillness, working: Flags, settled: bool) -> Flags:
         """Which of the recent windows are rest."""
-        idle = stills.steady & ~told
+        idle = stills.steady & ~working
         self.resting = bool(idle[-windows_in(OPEN_S) :].all())  # a short stop is part of work
         self.at_zero = bool(stills.at_zero[-1])
         # A steady push is no rest. But nobody keeps one up for long, so that is a wrong baseline.
@@ -118,7 +121,17 @@ class Labeller:
         idle &= stills.at_zero | lasting | (not settled)
         was_rest = recent.labels[:, REST] == 1
         was_rest[-windows_in(_WAKING_S) :] = False
-        return np.asarray(idle & self.resting | was_rest & ~told)
+        return np.asarray(idle & self.resting | was_rest & ~working)
+
+
+def pushes_along(push: Floats, to_target: Floats) -> Flags:
+    """Whether the subject strains toward a target, however old. Both are windows × dims.
+
+    To take that for rest would make the push the baseline, and drive the cursor away. A wrong
+    baseline does not pass for it for long, since it takes the cursor past the target.
+    """
+    along = (push * to_target).sum(axis=1)
+    return np.asarray(along > _STRAINING * np.linalg.norm(to_target, axis=1))
 
 
 def shows_no_click(read: Floats) -> Flags:

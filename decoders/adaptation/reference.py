@@ -99,7 +99,7 @@ class Reference:
         """The model's own, or else what its decoder implies."""
         if stored := Encoding.among(self.model.arrays):
             return stored
-        return Encoding.guessed(self.patterns * self._full_speed, self.spread, self.loadings)
+        return Encoding.guessed(self.patterns * self.full_speed, self.spread, self.loadings)
 
     @cached_property
     def _record(self) -> Recorded | None:
@@ -107,7 +107,7 @@ class Reference:
         return None if record is None else Recorded.of(record)
 
     @cached_property
-    def _full_speed(self) -> float:
+    def full_speed(self) -> float:
         """What the decoder gave for a brisk movement, in units per second."""
         usual = _FULL_PUSH_OF_PEAK * self.model.meta.peak_speed
         if not self._record:
@@ -121,7 +121,7 @@ class Reference:
     def reach(self) -> float:
         """The usual step between targets, in units."""
         seen = float(np.median(self._record.reach)) if self._record else 0.0
-        return seen or _REACH_S * self._full_speed
+        return seen or _REACH_S * self.full_speed
 
 
 class Probe:

@@ -27,6 +27,7 @@ class Stillness(NamedTuple):
 
     steady: NDArray[np.bool_]  # it varied no more than noise does
     at_zero: NDArray[np.bool_]  # and it was no push
+    push: Floats  # windows × dims: its direction's mean over those seconds, in full pushes
 
 
 def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: bool) -> Stillness:
@@ -40,6 +41,7 @@ def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: b
     judged = slice(encoding.usual.size + MAGNITUDE if resting else None)
     most = max(_NOISE_HEADROOM, _RESTING_SHARE * np.mean(_LABEL_VARIANCE / variances[judged]))
     steady, at_zero = np.zeros((2, len(read)), bool)
+    means_read = np.zeros((len(read), encoding.usual.size))
     for first in range(0, len(read), step):
         stop = min(max(first + (span + step) // 2, span), len(read))
         around, rows = slice(max(stop - span, 0), stop), slice(first, first + step)
@@ -49,7 +51,8 @@ def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: b
         )
         bounds = _MOST_AT_REST + 2 * np.sqrt(variances * width / step)
         at_zero[rows] = (np.abs(read[rows].mean(axis=0)) < bounds).all()
-    return Stillness(steady, steady & at_zero)
+        means_read[rows, tuned] = read[around].mean(axis=0)
+    return Stillness(steady, steady & at_zero, means_read[:, :MAGNITUDE])
 
 
 def total_has_moved(windows: Windows) -> bool:

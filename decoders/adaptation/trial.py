@@ -3,7 +3,6 @@
 import numpy as np
 
 from spikeloop.core.native import Floats
-from .reference import Reference
 from .windows import windows_in
 
 OWN, IN_FORCE, LEARNED = range(3)  # the views: the model's, the adjustment's and the newest
@@ -11,7 +10,6 @@ OWN, IN_FORCE, LEARNED = range(3)  # the views: the model's, the adjustment's an
 _LEAST_S, _SPAN_S = 3.0, 30.0
 _LEAST_AGREEMENT = -0.3
 _GOING_BACK = 1.03  # times as good, so that a tie changes nothing
-_NETWORKS_FAVOUR = 1.3  # a network does better than the matrix that stands for it here
 
 
 def _correlations(one: Floats, other: Floats) -> Floats:
@@ -28,8 +26,11 @@ def follows_labels(velocity: Floats, pushes: Floats) -> bool:
     return bool((_correlations(velocity, pushes)[used] >= _LEAST_AGREEMENT).all())
 
 
-def best_view(outputs: Floats, wanted: Floats, reference: Reference) -> int:
-    """`outputs` is windows × views × outputs, read before any view had learned from that window."""
+def best_view(outputs: Floats, wanted: Floats, favour: float, promoted: bool) -> int:
+    """`outputs` is windows × views × outputs, read before any view had learned from that window.
+
+    The model's own view counts `favour` times. It is in force unless a tuning has been `promoted`.
+    """
     if len(wanted) < windows_in(_LEAST_S):
         return IN_FORCE
     rows = slice(-windows_in(_SPAN_S), None)
@@ -37,7 +38,8 @@ def best_view(outputs: Floats, wanted: Floats, reference: Reference) -> int:
         (_correlations(outputs[rows, view], wanted[rows]).clip(0) ** 2).sum()
         for view in (OWN, IN_FORCE, LEARNED)
     )
-    own *= 1.0 if reference.is_linear else _NETWORKS_FAVOUR
+    own *= favour
+    in_force = in_force if promoted else own
     if learned > max(in_force, own):
         return LEARNED
     return OWN if own > _GOING_BACK * in_force else IN_FORCE

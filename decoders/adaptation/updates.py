@@ -3,7 +3,10 @@
 The decoder is shown today's channels, brought to the model's places, means and spreads. Once a
 tuning has been promoted, each output of the decoder is also replaced by what it gave in training
 for the label that today's channels show. So the decoder, its click and its tuning stay as they are.
+That is done in front of a linear decoder, and behind a network.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +23,9 @@ from .reference import Reference
 _USUAL_SCALING, _MOST_SCALING = (1.0, 1.5), 2.0
 _MOST_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
 _WARINESS = 0.6  # of a click
+# A readout that takes a network's place is noisier, so it is slower and smoothed.
+_LINEAR_PACE = 0.75
+_SMOOTHING_S = 0.1
 _PUSHING = 0.55  # a magnitude above this is surely a push
 _UNBIASED_WINDOWS = 15  # the weight of the prior that a click has no bias
 _RIDGE = 1e-3
@@ -61,6 +67,9 @@ class Views:
         missing = (reference.loadings - loadings) * reference.spread[:, None]
         self._from_shared = missing @ in_models
         self._answers = reference.readouts @ reference.encoding.tuning
+        if not reference.is_linear:  # the matrix says little of how a network answers a full push
+            pushes = np.eye(reference.dims, len(reference.encoding.usual))
+            self._answers[: reference.dims] = _LINEAR_PACE * reference.full_speed * pushes
 
     def answer(self, labels: Floats) -> Floats:
         """Windows × outputs: what the decoder gave for such labels in training."""
@@ -116,4 +125,10 @@ class Views:
             at_rest += bias * assumed[:, CLICK] + wariness
         mean = np.maximum(known.mean + known.spread * at_rest, 0)
         maps = self._weights, to_factors / known.spread, from_factors
-        return Adjustment.of(reference.dims, mean, known.sources, *maps)
+        adjustment = Adjustment.of(reference.dims, mean, known.sources, *maps)
+        if reference.is_linear or not known.promoted.any():
+            return adjustment
+        # No map in front of a network can set its output, so the refit takes its velocity's place.
+        readout = self.refitted(assumed)[: reference.dims] / known.spread
+        step = -np.expm1(-reference.model.bin_s / _SMOOTHING_S)
+        return replace(adjustment, readout=readout, mixing=np.array([1.0, step]))

@@ -24,7 +24,7 @@ class Adjustment:
         its training mean + weights ∘ d[sources] + from_factors · to_factors · d
 
     Its velocity v then becomes (1 - share) v + the low-passed readout · d - bias, before any gain.
-    Only release 0.2.0 learned that part, and its sessions and models still need it.
+    That part refits a network. Release 0.2.0 used it for every decoder, and alone had a bias.
     All values are exact in float32, in which a session stores them.
     """
 

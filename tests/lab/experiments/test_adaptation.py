@@ -15,7 +15,15 @@ from spikeloop.protocol.messages import CHANGED
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from support import KEPT, calibrate_simulated, fitted_once, refusal_of, result_of, simulated_model
+from support import (
+    KEPT,
+    calibrate_simulated,
+    fit_for_control,
+    fitted_once,
+    refusal_of,
+    result_of,
+    simulated_model,
+)
 from support.clicking import arm_arrays
 from support.drifting import adapted_run
 
@@ -63,6 +71,31 @@ def test_a_task_that_reports_wrongly_does_no_harm(spoil, monkeypatch, request):
     )
     assert run.run()["bits_per_s"] > 3.2
     assert bool(run._adapting.adapter.problem) == ("old" not in request.node.name)
+
+
+@pytest.mark.slow
+def test_a_readout_takes_a_month_old_networks_place():
+    reaches = SimulatedReaching(192, 300, 102, cortex="typical")
+    model = fit_for_control("gru", [reaches], steps=200)
+    today = {"conditions": Conditions(day=30), "cortex": "typical", "adapt": "auto"}
+    run = Simulation(Setup("radial8", 40, 192, 102, **today), model)
+    assert run.run()["success_rate"] > 0.9
+    assert run.adapted().adjustment.mixing[0] == 1
+
+
+@pytest.mark.parametrize(("target", "state"), [([9, 0], "learning"), ([-9, 0], "resting")])
+def test_a_long_push_toward_the_target_is_not_taken_for_rest(target, state):
+    model, cortex = quickly_calibrated(), Cortex(192, 102, 7, 0, "typical")
+    cortex.engage(0.0)
+    fired = cortex.fire(np.zeros((6000, 2)), np.tile([30.0, 0], (6000, 1)))
+    counts = np.zeros((6000, 192), int)
+    np.add.at(counts, (fired.t_ns // model.meta.bin_ns, fired.channel), 1)
+    bins = Stretch.unprompted(counts, np.ones(6000, bool), 2)
+    shown = {"cursor": np.zeros((6000, 2)), "target": np.tile(target, (6000, 1)) * 1.0}
+    adapting = Adapting(Decoding.of(model), model, "auto")
+    speed = adapting.steps(bins._replace(steered=bins.usable, **shown)).velocity[-400:, 0].mean()
+    assert adapting.adapter.state == state
+    assert (speed > 10) == (state == "learning")
 
 
 def at_rest(model, seconds, array=102, day=0, change=lambda counts: counts):
