@@ -8,9 +8,9 @@ start again.
 
 The arrays have 192 channels, and are 0 to 4 by default. Settings were chosen on arrays from 100 up.
 Every model is fitted to the hand, for control, and its output stage is tuned as in any fit. The
-subject learns, and has 20 trials with each decoder before any count. The guard and adaptation are off,
-as in the papers, and the gain is the best of several in other trials. `adapting` instead has every
-default. Everything is seeded.
+subject learns, and has 20 trials with each decoder before any count. The guard and adaptation are
+off, as in the papers, and the gain is the best of several in other trials. `adapting` instead has
+every default. Everything is seeded.
 """
 
 import json
