@@ -11,12 +11,10 @@ message that names `--bin-ms` means the keyword `bin_ms`. See docs/guides/python
 """
 
 from spikeloop.core.errors import InputError
-from .falcon import falcon_decoder
-from .fitting import Tuned, fit, tune
+from .fitting import Tuned, fit, import_model, tune
 from .models import Command, Decoded, Model, Stepper, load_model
-from .networks import import_model
 from .recordings import Bins, Recording, bin, read
-from .scoring import Evaluation, Simulated, evaluate, simulate
+from .scoring import Evaluation, Simulated, evaluate, falcon_decoder, simulate
 
 __all__ = [
     "Bins",

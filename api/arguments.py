@@ -12,7 +12,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.limits import MAX_COUNT
-from spikeloop.protocol.power import Power
+from spikeloop.protocol.signals import Power
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")

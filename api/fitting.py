@@ -1,28 +1,37 @@
-"""Fitting, and tuning for a cursor."""
+"""Making a model: fitting, tuning for a cursor, and importing a network."""
 
+import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
+import numpy as np
 from pydantic import Field, SkipValidation
 
-from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.errors import InputError, suggest, valid_text
+from spikeloop.core.files import open_input
+from spikeloop.core.limits import MAX_CHANNELS, bin_ns_from_ms
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.core.tables import spelt_as_in
 from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking, ClickSettings
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import fitting, tuning
-from spikeloop.lab.analysis.choosing import AutoOptions
 from spikeloop.lab.analysis.evaluation import unseen_velocities
-from spikeloop.lab.analysis.fit_spec import FitSpec
-from spikeloop.lab.analysis.splits import warn_if_short
-from spikeloop.protocol.names import AUTO, Features
-from .arguments import AnyPath, checked, options_as, path_of
+from spikeloop.lab.analysis.fit_spec import FitSpec, features_for
+from spikeloop.lab.analysis.model_selection import AutoOptions
+from spikeloop.lab.analysis.network_import import SCALING, Adoption, adopt
+from spikeloop.lab.analysis.training_set import warn_if_short
+from spikeloop.lab.formats.networks import NetworkHints, read_network
+from spikeloop.protocol.names import AUTO, BOTH, CROSSINGS, Features
+from .arguments import AnyPath, checked, options_as, path_of, real_array
 from .models import Model
-from .recordings import Recordings, sources_of
+from .recordings import Recording, Recordings, sources_of
 
 _Length = Annotated[float, Field(gt=0, le=1e12)]
+
+_MOST_SCALING_BYTES = 1 << 20
 
 
 @checked
@@ -174,4 +183,87 @@ def tune(
         found.selections_per_minute,
         found.untuned_per_minute,
         found.held_out,
+    )
+
+
+@checked
+def import_model(
+    network: Any,
+    *,
+    bin_ms: float,
+    recording: SkipValidation[Recording | AnyPath | None] = None,
+    window: Annotated[int, Field(ge=1, le=10_000)] | None = None,
+    channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None,
+    features: Features | None = None,
+    scaling: Any = None,
+    outputs: list[int] | None = None,
+    layers: str | None = None,
+    activation: str | None = None,
+    peak_speed: Annotated[float, Field(gt=0, le=1e12)] | None = None,
+    units: str = "",
+    dim_names: str | list[str] | None = None,
+    example: Any = None,
+) -> Model:
+    """A model of a trained network: a `torch.nn.Module`, or an ONNX or safetensors file.
+
+    The network takes counts in bins of `bin_ms`, and gives a velocity in `units` per second. The
+    model runs without PyTorch. From a `recording` it learns how the channels usually behave, which
+    the guard and adaptation need. `window` is the number of bins that the network takes at once.
+
+    `scaling` is what the lab does outside the network: a mapping, or an `.npz` file, with any of
+    `input_mean`, `input_std`, `output_mean` and `output_std`. `outputs` picks the velocity from
+    among more. `example` is what a module's `forward` takes, if that is more than the counts.
+    docs/guides/networks.md has the rest.
+
+    >>> import numpy as np
+    >>> from safetensors.numpy import save_file
+    >>> save_file({"readout.weight": np.ones((2, 32), np.float32)}, "net.safetensors")
+    >>> api.import_model("net.safetensors", bin_ms=20, recording="day1.mcap").dims
+    2
+    """
+    bin_ns = bin_ns_from_ms(bin_ms)
+    is_file = isinstance(network, str) or hasattr(network, "__fspath__")
+    shown, *others = [None] if recording is None else sources_of(recording)
+    if others:
+        raise InputError("one recording is enough to learn the channels; give the latest")
+    if shown:
+        if channels not in (None, shown.info.channels):
+            raise InputError(f"{shown.name} has {shown.info.channels} channels; drop --channels")
+        features, channels = features_for([shown], features), shown.info.channels
+    elif features not in (None, CROSSINGS):
+        raise InputError("a network of power needs to know its usual size; give a --recording")
+    source = path_of(network) if is_file else network
+    hints = NetworkHints(
+        channels and channels * (1 + (features == BOTH)), window, layers, activation
+    )
+    told = Adoption(
+        valid_text(source.name if is_file else type(network).__name__),
+        bin_ns,
+        features or CROSSINGS,
+        outputs,
+        _scaling(scaling),
+        peak_speed,
+        units,
+        dim_names or (),
+    )
+    return Model(adopt(read_network(source, hints, example), told, shown))
+
+
+def _scaling(given: Any) -> dict[str, Any]:
+    if given is None:
+        return {}
+    arrays = given if isinstance(given, Mapping) else _read_arrays(path_of(given, "scaling"))
+    return {str(name): real_array(name, array) for name, array in arrays.items()}
+
+
+def _read_arrays(path: Path) -> dict[str, Any]:
+    with open_input(path) as stream:
+        try:
+            members = zipfile.ZipFile(stream).infolist()
+            if sum(each.file_size for each in members) < _MOST_SCALING_BYTES:
+                return dict(np.lib.npyio.NpzFile(stream, allow_pickle=False))
+        except Exception:  # on a damaged file, zipfile and NumPy raise almost anything
+            pass
+    raise InputError(
+        f"{path} is not a small .npz file of numbers; save {', '.join(SCALING)} with numpy.savez"
     )

@@ -11,7 +11,7 @@ from spikeloop.decoders.pipeline import model as stored
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.kernels import is_sound
 from spikeloop.decoders.pipeline.offline import Decoding
-from spikeloop.decoders.pipeline.places import P_MOVE, STATE
+from spikeloop.decoders.pipeline.output_layout import P_MOVE, STATE
 from spikeloop.lab.analysis.describe import describe_model
 from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.messages import BLANKED

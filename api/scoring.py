@@ -1,8 +1,9 @@
-"""Scoring a model, on recordings or in a simulated closed loop."""
+"""Scoring a model: on recordings, in a simulated closed loop, or in the FALCON benchmark."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from importlib.util import find_spec
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, SkipValidation
 
@@ -10,13 +11,13 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.files import check_output
 from spikeloop.core.limits import MAX_CHANNELS, MAX_GRID_SIDE, MIN_GRID_SIDE
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.decoders.adaptation.choice import method_name
+from spikeloop.decoders.adaptation.settings import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.lab.analysis import evaluation
 from spikeloop.lab.analysis.electrodes import simulated_conditions
 from spikeloop.lab.experiments.arrays import array_for
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
-from spikeloop.lab.experiments.sweeps.days import parse_days
+from spikeloop.lab.experiments.sweeps.jobs import parse_days
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.names import AUTO, OFF, RAW, CortexKind, Select, Signal
 from spikeloop.simulation.cortex.conditions import LAST_DAY
@@ -217,3 +218,37 @@ def simulate(
             progress("days", done, len(listed))
     typed = scores["trials"], scores["duration_s"], scores["success_rate"]
     return Simulated(scores, *typed, Recording(Simulation(run.setup, run.model)))
+
+
+@checked
+def falcon_decoder(
+    model: Model,
+    task: Literal["h1", "m1", "m2"],
+    *,
+    adapt: str = OFF,
+    calibration: Sequence[AnyPath] = (),
+    batch_size: Annotated[int, Field(ge=1, le=64)] = 1,
+) -> Any:
+    """The model as a `falcon_challenge.interface.BCIDecoder`, to give to that evaluator.
+
+    It runs the daemon's guard, step and output stage on each recording of a batch. `adapt` names
+    the methods of docs/guides/adaptation.md, which here learn from the counts alone. Before a
+    recording, they hear those of the `calibration` files that are of its day.
+
+    >>> decoder = api.falcon_decoder(model, "m2", adapt="auto")  # doctest: +SKIP
+    >>> FalconEvaluator(split="m2").evaluate(decoder, phase="minival")  # doctest: +SKIP
+
+    Handwriting and birdsong are no movements, so they are refused:
+
+    >>> api.falcon_decoder(model, "h2")
+    Traceback (most recent call last):
+    spikeloop.core.errors.InputError: task: Input should be 'h1', 'm1' or 'm2'; ...
+    """
+    if not find_spec("falcon_challenge"):
+        raise InputError(
+            "FALCON needs falcon-challenge; in spikeloop's checkout, run pip install '.[falcon]'"
+        )
+    from spikeloop.lab.analysis.falcon import FalconDecoder
+
+    paths = [path_of(each) for each in calibration]
+    return FalconDecoder(model._model, task, method_name(adapt), paths, batch_size)

@@ -26,7 +26,7 @@ from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.cortex.conditions import Conditions, WithFaults
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
-from spikeloop.simulation.subjects.intent_link import IntentSender
+from spikeloop.simulation.subjects.intent import IntentSender
 from timing import print_table
 
 SPLIT, LOST = 0.8, 10

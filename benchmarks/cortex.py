@@ -40,7 +40,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.dynamics import analyze
 from spikeloop.lab.analysis.evaluation import mean_r_squared
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.experiments.sweeps.days import SimulatedDay
+from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay
 from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.conditions import Conditions

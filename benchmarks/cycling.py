@@ -6,7 +6,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.places import OUT_SIZE
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.cycling import SimulatedCycling

@@ -31,7 +31,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.drivers.cerebus.sdk import load_sdk
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import OFFSETS
-from spikeloop.simulation.emulators.nsp import Nsp
+from spikeloop.simulation.emulators.cerebus import Nsp
 from timing import print_table
 
 BIN_MS, LIMIT_US, SETTLING_S = 15, 1550, 2

@@ -7,10 +7,8 @@ import numpy as np
 from dynamax.linear_gaussian_ssm import LinearGaussianSSM
 from threadpoolctl import threadpool_limits
 
-from spikeloop.decoders.ndf.em import maximise
-from spikeloop.decoders.ndf.factor_analysis import initial_system
-from spikeloop.decoders.ndf.smoother import smooth
-from spikeloop.decoders.ndf.system import Observations
+from spikeloop.decoders.ndf.em import initial_system, maximise
+from spikeloop.decoders.ndf.smoother import Observations, smooth
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching

@@ -19,13 +19,11 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.voltage.front_end import FrontEnd
 from spikeloop.drivers.voltage.offline import Extractor
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.power import Power
+from spikeloop.protocol.signals import Crossings, Power
 from spikeloop.protocol.thresholds import Method
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.cortex.electrodes import Electrodes
-from spikeloop.simulation.recordings.raw import measured_on
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings.reaching import SimulatedReaching, measured_on
 from timing import print_table
 
 CHANNELS, BIN_NS, SIZES_UV, MULTIPLES = 96, 20 * MS, (130, 60, 40, 30, 20), (-4.5, -3.5)

@@ -18,10 +18,9 @@ import numpy as np
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
 from spikeloop.simulation.cortex.electrodes import UV_PER_UNIT
 from spikeloop.simulation.cortex.reaching import Cortex
+from spikeloop.simulation.driver import SteeredCortex
 from spikeloop.simulation.emulators.cerebus import serve_cerebus
-from spikeloop.simulation.emulators.pacing import SteeredPlayer
-from spikeloop.simulation.emulators.voltage import simulated
-from spikeloop.simulation.steered import SteeredCortex
+from spikeloop.simulation.emulators.pacing import SteeredPlayer, simulated
 
 CORTEX, RAIL, BANK = "typical", 32_764, 32
 LATE_STEP = np.dtype([("due_s", float), ("sent_s", float)])

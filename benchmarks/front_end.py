@@ -21,11 +21,10 @@ from threadpoolctl import threadpool_limits
 
 from spikeloop.core.limits import SECOND
 from spikeloop.drivers.voltage.front_end import FrontEnd
-from spikeloop.drivers.voltage.measuring import measure
-from spikeloop.drivers.voltage.offline import Extractor, feed_voltage
+from spikeloop.drivers.voltage.offline import Extractor, feed_voltage, measure
+from spikeloop.protocol.signals import Voltage
 from spikeloop.protocol.spans import stretches
 from spikeloop.protocol.thresholds import Method, Thresholds
-from spikeloop.protocol.voltage import Voltage
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.cortex.electrodes import Electrodes
 from spikeloop.simulation.recordings.reaching import SimulatedReaching

@@ -38,7 +38,7 @@ import numpy as np
 from launch import SHARED, confine
 from models import fit_offline
 from spikeloop.protocol.client import Client
-from spikeloop.protocol.keys import add_client
+from spikeloop.protocol.endpoints import add_client
 from spikeloop.protocol.messages import OFFSETS, blank_frame
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table

@@ -11,8 +11,7 @@ import itertools
 import numpy as np
 
 from spikeloop.core.limits import MS
-from spikeloop.simulation.subjects.learning import Learner
-from spikeloop.simulation.subjects.policies import VISUAL_STEPS
+from spikeloop.simulation.subjects.policies import VISUAL_STEPS, Learner
 from spikeloop.simulation.subjects.reacher import Subject
 from spikeloop.simulation.tasks.cursor import CenterOut
 from timing import print_table

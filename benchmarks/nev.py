@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from spikeloop.lab.formats.importers import open_recording
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from timing import print_table, race
 
 CLOCK_HZ = 30_000

@@ -30,11 +30,11 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.electrodes import simulated_conditions
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.experiments.sweeps.days import SimulatedDay
+from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay
 from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.signals import Crossings
 from timing import print_table
 
 FOLDER = Path(os.environ.get("PAPERS_FOLDER", Path(__file__).parents[1] / "build" / "papers"))

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from models import fit_offline
-from spikeloop.decoders.pipeline.places import OUT_SIZE
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
 from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.kernels import INPUT_LIMIT
 from spikeloop.lab.formats.binning import bin_recording

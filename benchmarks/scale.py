@@ -19,7 +19,7 @@ from launch import running_daemon
 from spikeloop.core.limits import MS
 from spikeloop.core.native import now_ns
 from spikeloop.decoders.pipeline.kernels import run_step
-from spikeloop.decoders.pipeline.places import OUT_SIZE
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording

@@ -14,9 +14,9 @@ from mcap.reader import make_reader
 
 from launch import result_of
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.protocol.signals import Crossings
 from timing import print_table, race
 
 CHANNELS, BLOCK_NS, SPIKES = 96, 200 * MS, 192

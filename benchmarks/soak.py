@@ -26,7 +26,7 @@ from launch import SPIKELOOP, running_daemon
 from models import fit_offline
 from spikeloop.daemon.config import Realtime
 from spikeloop.daemon.realtime.placement import Placement
-from spikeloop.deploy.jitter import wake_up_jitter_us
+from spikeloop.deploy.doctor import wake_up_jitter_us
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from timing import print_table

@@ -4,7 +4,7 @@ import numpy as np
 from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
 from filterpy.kalman import KalmanFilter
 
-from spikeloop.decoders.pipeline.places import OUT_SIZE
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching

@@ -6,7 +6,18 @@ import typer
 
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.protocol.names import GATED, TYPICAL, CortexKind
-from .closed_loop import CORTEX_HELP, Array, Day, Seed, SubjectEndpoint, live_rig
+from .closed_loop import (
+    CORTEX_HELP,
+    DISPLAY_PORT,
+    Array,
+    Day,
+    InBrowser,
+    Seed,
+    Site,
+    SubjectEndpoint,
+    live_rig,
+    shown,
+)
 from .common import (
     CONTROL,
     Endpoint,
@@ -22,7 +33,6 @@ from .common import (
     progress_bars,
     show,
 )
-from .display import DISPLAY_PORT, InBrowser, Site, shown
 
 if TYPE_CHECKING:
     from spikeloop.lab.experiments.calibration import Stage

@@ -10,10 +10,19 @@ import typer
 
 from spikeloop.core.log import log
 from spikeloop.protocol.names import TYPICAL, CortexKind
-from .closed_loop import CORTEX_HELP, Text, live_rig
+from .closed_loop import (
+    CORTEX_HELP,
+    DISPLAY_PORT,
+    Site,
+    Text,
+    check_mouse,
+    live_rig,
+    mouse_subject,
+    served,
+    wait_for_start,
+)
 from .common import Json, check_seconds, progress_bars, show
-from .console import PORT
-from .display import DISPLAY_PORT, Site, check_mouse, mouse_subject, served, wait_for_start
+from .service import PORT
 
 _HEADLESS_S = 20.0
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
@@ -82,9 +91,8 @@ def _run(
     from threadpoolctl import threadpool_limits
 
     from spikeloop.lab.experiments.demo.rig import DemoRig
-    from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, calibrate
+    from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, Visitor, calibrate
     from spikeloop.lab.experiments.demo.summary import figures, live_summary
-    from spikeloop.lab.experiments.demo.visitor import Visitor
     from spikeloop.lab.experiments.guidance import Guidance, instruction_for
     from spikeloop.protocol.names import SUCCESS
     from spikeloop.simulation.tasks import Rules, new_task

@@ -15,8 +15,8 @@ from .common import Json, check_seconds, show
 
 if TYPE_CHECKING:
     from spikeloop.protocol.recording import Recording
-    from spikeloop.simulation.emulators.voltage import Sampler
-    from spikeloop.simulation.steered import SteeredCortex
+    from spikeloop.simulation.driver import SteeredCortex
+    from spikeloop.simulation.emulators.pacing import Sampler
 
 app = typer.Typer(help="Serve a simulated array or a recording as a device.", no_args_is_help=True)
 
@@ -152,7 +152,7 @@ def _steered(
 ) -> "SteeredCortex":
     from spikeloop.simulation.cortex.conditions import Conditions, Faults
     from spikeloop.simulation.cortex.reaching import Cortex
-    from spikeloop.simulation.steered import SteeredCortex
+    from spikeloop.simulation.driver import SteeredCortex
 
     faults = Faults(Conditions(), channels, seed)
     return SteeredCortex(Cortex(channels, array, seed, day, cortex), faults, endpoint)
@@ -169,15 +169,15 @@ def _sampler(
     from spikeloop.lab.formats.importers.timeline import ImportedRecording
     from spikeloop.simulation.cortex.conditions import Conditions
     from spikeloop.simulation.cortex.reaching import TICKS_PER_S
-    from spikeloop.simulation.emulators import voltage
+    from spikeloop.simulation.emulators import pacing
 
     whole = getattr(recording, "whole", recording)
     if isinstance(whole, ImportedRecording) and (stream := whole.spikes.voltage):
         if abs(stream.rate_hz / TICKS_PER_S - 1) > 0.001:
             raise InputError(f"{whole.name} has {stream.rate_hz:g} samples/s; give one of 30,000")
-        return voltage.stored(stream.pieces())
+        return pacing.stored(stream.pieces())
     conditions = Conditions() if spike_uv is None else Conditions(spike_uv=spike_uv)
-    return voltage.simulated(recording.info.channels, array, seed, conditions)
+    return pacing.simulated(recording.info.channels, array, seed, conditions)
 
 
 def _prepare_process() -> threading.Event:

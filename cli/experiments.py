@@ -2,13 +2,13 @@
 
 import typer
 
-from . import analyze, calibrate, compare, report, simulate, sweep, task
+from . import calibrate, scoring, tasks
 
 app = typer.Typer()
-app.command()(simulate.simulate)
-app.command()(task.task)
+app.command()(tasks.simulate)
+app.command()(tasks.task)
 app.command()(calibrate.calibrate)
-app.command()(compare.compare)
-app.command()(sweep.sweep)
-app.command()(analyze.analyze)
-app.command()(report.report)
+app.command()(tasks.compare)
+app.command()(scoring.sweep)
+app.command()(scoring.analyze)
+app.command()(scoring.report)

@@ -9,27 +9,7 @@ from typing import Annotated
 import typer
 
 from spikeloop.core.errors import InputError
-from . import (
-    console,
-    ctl,
-    demo,
-    doctor,
-    emulate,
-    evaluate,
-    experiments,
-    export,
-    falcon,
-    fit,
-    import_,
-    import_model,
-    info,
-    install,
-    keys,
-    pointer,
-    replay,
-    run,
-    tune,
-)
+from . import ctl, demo, emulate, experiments, fitting, recordings, scoring, service
 from .logs import LogFormat, configure_logging, printable
 
 app = typer.Typer(
@@ -49,24 +29,24 @@ def _options(
 
 
 app.command()(demo.demo)
-app.command()(run.run)
+app.command()(service.run)
 app.add_typer(ctl.app, name="ctl")
-app.command()(console.console)
-app.command()(pointer.pointer)
-app.command(context_settings=fit.PASS_THROUGH)(fit.fit)
-app.command()(tune.tune)
-app.command()(evaluate.evaluate)
-app.command()(falcon.falcon)
-app.command()(replay.replay)
-app.command("import")(import_.import_)
-app.command()(import_model.import_model)
-app.command()(export.export)
-app.command()(info.info)
+app.command()(service.console)
+app.command()(service.pointer)
+app.command(context_settings=fitting.PASS_THROUGH)(fitting.fit)
+app.command()(fitting.tune)
+app.command()(scoring.evaluate)
+app.command()(scoring.falcon)
+app.command()(recordings.replay)
+app.command("import")(recordings.import_)
+app.command()(fitting.import_model)
+app.command()(recordings.export)
+app.command()(recordings.info)
 app.add_typer(experiments.app)
 app.add_typer(emulate.app, name="emulate")
-app.command()(doctor.doctor)
-app.command()(install.install)
-app.command()(keys.keys)
+app.command()(service.doctor)
+app.command()(service.install)
+app.command()(service.keys)
 
 
 def main() -> None:

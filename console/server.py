@@ -13,12 +13,10 @@ from aiohttp import WSCloseCode, web
 from spikeloop.core.errors import InputError, valid_text
 from spikeloop.protocol.client import Refused
 from . import metrics
-from .actions import Actions, TellDemo
-from .board import Board
-from .guard import Guard
-from .link import Link, Poller
-from .shelf import Shelf
-from .site import guarded_site, listen, to_json
+from .actions import Actions, Link, Poller, TellDemo
+from .auth import Guard, guarded_site, listen, to_json
+from .model_store import Shelf
+from .status_cache import Board
 
 _REPORT_EVERY_S = 0.2
 _SCAN_EVERY_S = 1.0

@@ -1,14 +1,40 @@
-"""The local users who are trusted with a rig: this process's own, root, and a group's members."""
+"""The local users who are trusted with a rig, and which user is behind a connection.
 
+They are this process's own user, root, and a group's members.
+"""
+
+import array
 import grp
+import ipaddress
 import os
 import pwd
+import socket
+import struct
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 GROUP = "spikeloop"
+
+Address: TypeAlias = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+# From linux/netlink.h, rtnetlink.h, sock_diag.h, inet_diag.h and asm-generic/socket.h.
+_NETLINK_SOCK_DIAG = 4
+_SOCK_DIAG_BY_FAMILY = 20
+_RTM_GETROUTE = 26
+_NLM_F_REQUEST = 1
+_NLMSG_ERROR = 2
+_RTA_DST = 1
+_RTN_LOCAL = 2
+_TCP_LISTEN = 10
+_SO_PEERGROUPS = 59
+_ANY = 0xFFFFFFFF  # as the states to search, and as a socket's cookie
+_HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, port
+_DIAGNOSIS = struct.Struct("=xB62xII")  # inet_diag_msg: state, uid, inode
+_ROUTE = struct.Struct("=BB5xB4x")  # rtmsg: family, length of the prefix, type
+_CREDENTIALS = struct.Struct("=4xII")  # ucred: uid, gid
+_MOST_BYTES = 1024  # that getsockopt returns
 
 
 class User(NamedTuple):
@@ -71,3 +97,58 @@ def _runs_with(uid: int, gid: int) -> bool:
             if is_theirs and str(gid) in (*status["Gid"], *status["Groups"]):
                 return True
     return False
+
+
+def address_in(name: tuple[Any, ...]) -> Address:
+    """The address in a socket's name. An IPv4 one stays so, though an IPv6 socket maps it."""
+    address = ipaddress.ip_address(name[0])
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def is_this_machine(address: Address) -> bool:
+    """Whether the address is loopback, or that of one of this machine's interfaces."""
+    if address.is_loopback:
+        return True
+    request = _ROUTE.pack(_family(address), address.max_prefixlen, 0)
+    request += struct.pack("=HH", 4 + len(address.packed), _RTA_DST) + address.packed
+    route = _ask(socket.NETLINK_ROUTE, _RTM_GETROUTE, request)
+    # Without a route no other machine could have connected, so that counts as this one.
+    return route is None or _ROUTE.unpack_from(route)[2] == _RTN_LOCAL
+
+
+def tcp_user(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> User | None:
+    """The user whose socket, on this machine, is named `theirs` and connected to `ours`."""
+    source = address_in(theirs)
+    request = struct.pack("=BBxxI", _family(source), socket.IPPROTO_TCP, _ANY)
+    request += struct.pack("!HH16s16s", theirs[1], ours[1], source.packed, address_in(ours).packed)
+    request += struct.pack("=III", 0, _ANY, _ANY)
+    found = _ask(_NETLINK_SOCK_DIAG, _SOCK_DIAG_BY_FAMILY, request)
+    if found is None:
+        return None
+    state, uid, inode = _DIAGNOSIS.unpack_from(found)
+    # A closed socket has no inode, and shows as root's. Once it has gone altogether, the kernel
+    # answers with whatever listens on its port.
+    return User(uid) if inode and state != _TCP_LISTEN else None
+
+
+def unix_user(connection: socket.socket) -> User:
+    """The user who made this connection, with the groups that its process then held."""
+    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+    uid, gid = _CREDENTIALS.unpack(credentials)
+    groups = array.array("I", [gid])
+    with suppress(OSError):  # it has more than fit
+        groups.frombytes(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, _MOST_BYTES))
+    return User(uid, tuple(groups))
+
+
+def _family(address: Address) -> int:
+    return socket.AF_INET if address.version == 4 else socket.AF_INET6
+
+
+def _ask(protocol: int, kind: int, request: bytes) -> bytes | None:
+    """The body of the kernel's answer, or None if it has found nothing."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as kernel:
+        header = _HEADER.pack(_HEADER.size + len(request), kind, _NLM_F_REQUEST, 0, 0)
+        kernel.send(header + request)
+        answer = kernel.recv(8192, socket.MSG_DONTWAIT)  # it answers within the send
+    return None if _HEADER.unpack_from(answer)[1] == _NLMSG_ERROR else answer[_HEADER.size :]

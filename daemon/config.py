@@ -22,12 +22,11 @@ from spikeloop.core.limits import (
 from spikeloop.core.plugins import all_names
 from spikeloop.core.tables import Table, in_any_case, spelt_as_in
 from spikeloop.core.text import detect_encoding
-from spikeloop.decoders.adaptation.choice import AdaptSettings
+from spikeloop.decoders.adaptation.settings import AdaptSettings
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.drivers.base import ConfigPath, SourceSettings
-from spikeloop.drivers.registry import DRIVERS, find_driver
+from spikeloop.drivers.base import DRIVERS, ConfigPath, SourceSettings, find_driver
 
 _MAX_BYTES = 1 << 20
 _MANUAL = "docs/reference/config.md"

@@ -14,25 +14,24 @@ from spikeloop.protocol.messages import IDLE, PROTOCOL_VERSION
 from spikeloop.protocol.names import noting_cortex
 from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
-from spikeloop.protocol.session.software import software_versions
+from spikeloop.protocol.session.writer import software_versions
 from spikeloop.protocol.status import ShadowStatus, State, Status, state_in_words
 from . import systemd
 from .config import Config, configured_model
 from .control.adapting import Adaptation
 from .control.background import Background
-from .control.desk import Control, Envelope
+from .control.control_server import Control, Envelope
 from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
 from .control.rig import Rig
-from .control.saved_state import Memory
 from .control.settings import stated_in
+from .control.state_store import Memory
 from .health.binned_log import BinnedLog
 from .health.monitor import Monitor
 from .health.threads import thread_errors
 from .network.behavior import Behavior
 from .network.lsl_mirror import LslMirror
-from .network.sockets import Publisher
-from .network.switchboard import Switchboard
+from .network.sockets import Publisher, Switchboard
 from .realtime.clocks import NEVER
 from .realtime.engine import Engine, Logged
 from .realtime.placement import Placement

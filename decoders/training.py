@@ -17,11 +17,11 @@ from spikeloop.protocol.thresholds import AllThresholds
 from .base import CHOSEN, Arrays, DayByDay, Options
 from .data import Binned, known_rows, varies
 from .intention import labelled
-from .pipeline.channels import channel_statistics
+from .pipeline.channel_statistics import channel_statistics
 from .pipeline.features import as_inputs, fit_scale
 from .pipeline.model import Model
 from .pipeline.model_file import ModelMeta
-from .pipeline.trial import check_plugin_model
+from .pipeline.validation import check_plugin_model
 from .registry import DECODERS, find_decoder
 
 _FEWEST_BINS, _FEWEST_TRIALS = 100, 10

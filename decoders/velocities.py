@@ -11,10 +11,10 @@ from .base import HAND_LAG_MS
 from .data import Binned, known_rows
 from .intention import labelled, usual_reach
 from .pipeline.features import as_inputs
+from .pipeline.instance import Running
 from .pipeline.model import Model
 from .pipeline.offline import UNGUARDED, Decoding
 from .pipeline.output import OutputSettings
-from .pipeline.running import Running
 
 # A model keeps one of these: the first is from data that it was not fitted on.
 HELD_OUT, FITTED = "held_out_velocities", "fitted_velocities"

@@ -1,4 +1,7 @@
-"""What a driver provides, and what the daemon gives it."""
+"""What a driver provides, what the daemon gives it, and finding one by name.
+
+Each driver's module has a `DRIVER`, and is imported only when asked for.
+"""
 
 import threading
 from abc import ABC, abstractmethod
@@ -10,7 +13,9 @@ from typing import Annotated, Any, ClassVar, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
+from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.plugins import load_named
 from spikeloop.core.tables import Table
 from spikeloop.protocol.array_map import ArrayMap, read_maps
 from spikeloop.protocol.names import CROSSINGS, Features
@@ -18,6 +23,13 @@ from spikeloop.protocol.recording import Recording, Samples
 from .ring import Ring
 
 OpenRecording: TypeAlias = Callable[[Path], Recording]
+
+DRIVERS = {
+    "cerebus": ".cerebus",
+    "lsl": ".lsl",
+    "replay": ".replay",
+    "simulator": "spikeloop.simulation.driver",  # a plugin in all but name: nothing imports it
+}
 
 
 def _beside_config(path: Path, validation: ValidationInfo) -> Path:
@@ -94,3 +106,18 @@ class Driver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Release what the constructor opened."""
+
+
+def find_driver(name: str) -> type[Driver]:
+    driver = load_named("driver", name, DRIVERS)
+    if not (isinstance(driver, type) and issubclass(driver, Driver)):
+        raise InputError(
+            f"the entry point {name!r} is not a Driver class; see docs/guides/extending.md"
+        )
+    own = driver.Settings.model_fields["map"]
+    if own.annotation != SourceSettings.model_fields["map"].annotation:
+        raise InputError(
+            f"the driver {name} declares a key `map`, which every source has for its array's "
+            "layout; rename that key in its Settings"
+        )
+    return driver

@@ -25,7 +25,7 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 
 RING_ROWS = 1 << 18
 _MOST_POWER_ROWS, _MOST_POWER_VALUES = 1 << 12, 1 << 22

@@ -21,11 +21,9 @@ from pathlib import Path
 
 import zmq
 
-from spikeloop.core.connections import address_in, is_this_machine, tcp_user, unix_user
 from spikeloop.core.log import log
-from spikeloop.core.users import GROUP, User
-from .endpoints import Socket
-from .keys import Keyring
+from spikeloop.core.users import GROUP, User, address_in, is_this_machine, tcp_user, unix_user
+from .endpoints import Keyring, Socket
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 # The gate must outrun a flood of connections. pyzmq's enums and multipart helpers would take most

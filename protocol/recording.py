@@ -13,11 +13,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.progress import Progress
-from .crossings import Crossings
 from .dimensions import DimNames
 from .messages import COMMAND, had_input
 from .names import CROSSINGS, Features
-from .power import Power
+from .signals import Crossings, Power
 from .thresholds import AllThresholds
 
 BLOCK_MARK = "block/"  # and its name: a signal that is 1 at the start and 0 at the end

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.limits import MAX_COUNT, SECOND
-from .crossings import Crossings
-from .power import Power
 from .recording import Block, Recording, Samples
+from .signals import Crossings, Power
 from .thresholds import AllThresholds
 
 _SPAN_NS = 8 * SECOND

@@ -5,7 +5,7 @@ from typing import Any
 
 from spikeloop.lab.experiments.guidance import ENDINGS, OUTCOME_WORDS, REST, WAIT, Guidance, Phase
 from spikeloop.protocol.names import SELECT, SUCCESS, WRONG
-from spikeloop.simulation.tasks import AnyTask, arm, steering, track
+from spikeloop.simulation.tasks import AnyTask, cursor, track
 from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, WINDOW_CM, CursorTask, Grid
 from spikeloop.simulation.tasks.keyboard import Keyboard
 from spikeloop.simulation.tasks.screens import Frame
@@ -38,8 +38,8 @@ def scene_of(task: AnyTask, frame: Frame, is_live: bool) -> dict[str, Any]:
         "target": shown_target(frame, is_live),
         "dwelt": task.dwelt,
     }
-    if isinstance(task, arm.Arm):
-        return {**scene, "kind": "space", "bounds": arm.BOUNDS_CM, "window": WINDOW_CM}
+    if isinstance(task, cursor.Arm):
+        return {**scene, "kind": "space", "bounds": cursor.BOUNDS_CM, "window": WINDOW_CM}
     return {**scene, "kind": "plane", "bounds": SCREEN_HIGH, **_choices(task, is_live)}
 
 
@@ -78,8 +78,8 @@ def _choices(task: CursorTask, is_live: bool) -> dict[str, Any]:
 def _road(task: track.Cycling) -> dict[str, Any]:
     """A plain track is a straight road."""
     scene = {"kind": "road", "place": task.position, "step": _ROAD_STEP}
-    scene |= {"window": 2 * track.WINDOW_CYCLES, "half_width": steering.HALF_WIDTH_CYCLES}
-    if not isinstance(task, steering.Steering):
+    scene |= {"window": 2 * track.WINDOW_CYCLES, "half_width": track.HALF_WIDTH_CYCLES}
+    if not isinstance(task, track.Steering):
         return {**scene, "bends": [0.0] * 2 * _ROAD_STEPS, "aside": 0.0, "askew": 0.0}
     places = (task.position + (n + 0.5) * _ROAD_STEP for n in range(-_ROAD_STEPS, _ROAD_STEPS))
     here = task.direction_at(task.position)

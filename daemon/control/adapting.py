@@ -9,8 +9,8 @@ from spikeloop.core.log import log
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.status import AdaptState, AdaptStatus
-from .learning import Lesson
 from .rig import Rig
+from .update_history import Lesson
 from .worker_link import Worker
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 300.0

@@ -4,12 +4,12 @@ from concurrent.futures import Future
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from spikeloop.decoders.pipeline.running import Running
+from spikeloop.decoders.pipeline.instance import Running
 from ..config import Config, configured_model, load_config
 from .background import Background
 from .rig import Rig
-from .saved_state import Memory
 from .settings import stated_in
+from .state_store import Memory
 
 _RELOADABLE = {"model", "output", "channels", "adapt", "autostart"}
 

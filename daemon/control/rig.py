@@ -1,26 +1,51 @@
 """The operator's view of the loop: what each request does to the plan, and when it is refused."""
 
 import itertools
+import math
+from collections import deque
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.lengths import lengths_differ
 from spikeloop.core.limits import MS, check_mask
 from spikeloop.core.log import log
+from spikeloop.core.units import lengths_differ, nominal_metres
+from spikeloop.decoders.pipeline.instance import Running
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.decoders.pipeline.running import Running
-from spikeloop.decoders.pipeline.trial import try_out
+from spikeloop.decoders.pipeline.output import MOST_ASSIST_SPEED, OutputSettings
+from spikeloop.decoders.pipeline.validation import try_out
 from spikeloop.protocol.names import OFF
 from ..network.peers import Peer
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
-from .assist import AssistSpeed
-from .learning import Learning, Lesson
-from .pausing import Pausing
-from .settings import Settings
+from .settings import Pausing, Settings
+from .update_history import Learning, Lesson
+
+_SPEED_M_PER_S = 0.2
+_REACH_S = 0.6  # as for 12 cm at that speed
+_RECENT_REACHES = 8
+
+
+class AssistSpeed:
+    """20 cm/s in a unit of length. In any other unit, it follows the distances to the targets."""
+
+    def __init__(self) -> None:
+        self._reaches: deque[float] = deque(maxlen=_RECENT_REACHES)
+
+    def note_reach(self, cursor: Sequence[float], target: Sequence[float]) -> None:
+        distance = math.hypot(*(to - at for at, to in zip(cursor, target, strict=False)))
+        if distance > 0:
+            self._reaches.append(distance)
+
+    def suited_to(self, units: str, model: Model | None) -> float | None:
+        """In units per second. None while there is nothing to go by."""
+        if metres := nominal_metres(units):
+            return round(_SPEED_M_PER_S / metres, 6)
+        if not self._reaches:
+            return None
+        fastest = model.meta.peak_speed if model else math.inf
+        return min(max(self._reaches) / _REACH_S, fastest, MOST_ASSIST_SPEED) or None
 
 
 class Rig:

@@ -1,25 +1,170 @@
-"""The settings that can change while the daemon runs, and where each one's value comes from.
+"""What can be set while the daemon runs, the pause included, and who has set it.
 
-They are the keys of the config's [output] and [channels], and `adapt` for the method. What a
-client has set outranks the config, and the config outranks the default.
+The settings are the keys of the config's [output] and [channels], and `adapt` for the method. What
+a client has set outranks the config, and the config outranks the default.
+
+What a task has set ends with it. A task is a client that sends behaviour. Its requests and its
+behaviour come on two connections, which are linked by the `sender` that both name. If the requests
+name none, the only link is that both end together. What any other client sets stays.
 """
 
+import time
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.log import log
-from spikeloop.decoders.adaptation.choice import method_name
+from spikeloop.decoders.adaptation.settings import method_name
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.output import OutputSettings, are_crossed
 from spikeloop.protocol.names import AUTO
+from spikeloop.protocol.status import PausedBy
 from ..config import Config
 from ..network.peers import Peer
-from .leases import Leases
+
+_TOGETHER_S = 0.5
+
+_RUNS = "runs"
 
 _NAMES = [*OutputSettings.model_fields, *ChannelSettings.model_fields, "adapt"]
+
+
+@dataclass(eq=False)
+class Lease:
+    name: str
+    value: Any
+    holder: Peer | None  # its control connection, until the value is known to stay
+    task: Peer | None = None  # the holder's behaviour connection, once that is known
+
+
+class Leases:
+    """Values by name. The latest is in force, and the one before returns if its task goes."""
+
+    def __init__(self) -> None:
+        self._leases: list[Lease] = []
+
+    @property
+    def held(self) -> list[Lease]:
+        """Those that may yet end, oldest first."""
+        return [lease for lease in self._leases if lease.holder]
+
+    def in_force(self) -> dict[str, Any]:
+        return {lease.name: lease.value for lease in self._leases}
+
+    def lasting(self) -> dict[str, Any]:
+        """What would be in force without the tasks."""
+        return {lease.name: lease.value for lease in self._leases if not lease.task}
+
+    def take(self, name: str, value: Any, holder: Peer | None = None) -> None:
+        """With no `holder`, the value stays."""
+        if holder is None:
+            self.drop(name)
+        self._leases = [old for old in self._leases if (old.name, old.holder) != (name, holder)]
+        self._leases.append(Lease(name, value, holder))
+
+    def drop(self, *names: str) -> None:
+        self._leases = [lease for lease in self._leases if lease.name not in names]
+
+    def expire(self, tasks: Collection[Peer]) -> list[Lease]:
+        """End the leases of tasks that have gone, and return them.
+
+        `tasks` are the connections that have sent behaviour, oldest first.
+        """
+        ended = []
+        for lease in self.held:
+            assert lease.holder
+            lease.task = _task_of(lease.holder, tasks) or lease.task
+            left_s = lease.holder.left_s
+            if lease.task and lease.task.left_s:
+                self._leases.remove(lease)
+                ended.append(lease)
+            elif not lease.task and left_s and time.monotonic() - left_s > 2 * _TOGETHER_S:
+                self._settle(lease)
+        return ended
+
+    def _settle(self, lease: Lease) -> None:
+        """Its holder was no task, so no earlier value of that name can return."""
+        at = self._leases.index(lease)
+        self._leases[:at] = [old for old in self._leases[:at] if old.name != lease.name]
+        lease.holder = None
+
+
+def _task_of(holder: Peer, tasks: Collection[Peer]) -> Peer | None:
+    if holder.sender:
+        found = [task for task in tasks if task.sender == holder.sender]
+    elif left_s := holder.left_s:
+        found = [task for task in tasks if task.left_s and abs(task.left_s - left_s) < _TOGETHER_S]
+    else:
+        return None
+    return found[-1] if found else None
+
+
+class Pausing:
+    """Only an operator lifts an operator's pause. A task's start ends with the task."""
+
+    def __init__(self) -> None:
+        self.by_operator = False
+        self._by_task = False
+        self._awaits_model = False
+        self._starts = Leases()
+
+    @property
+    def paused(self) -> bool:
+        return self.by_operator or not self._started
+
+    @property
+    def paused_by(self) -> PausedBy | None:
+        if self.by_operator:
+            return "operator"
+        return "task" if self._by_task and self.paused else None
+
+    @property
+    def _started(self) -> bool:
+        return bool(self._starts.in_force().get(_RUNS))
+
+    def autostart(self) -> None:
+        self._awaits_model = True
+        self._starts.take(_RUNS, True)
+
+    def start(self, holder: Peer | None, operator: bool) -> None:
+        self._awaits_model = False
+        held = self._starts.held
+        if not operator:
+            if self.by_operator and all(lease.holder is not holder for lease in held):
+                self._starts.take(_RUNS, False)  # as this task found it
+            self._starts.take(_RUNS, True, holder)
+            return
+        self.by_operator = False
+        if held:  # the output resumes for that task, and still ends with it
+            held[-1].value = True
+        else:
+            self._starts.take(_RUNS, True)
+
+    def pause(self, holder: Peer | None, operator: bool) -> None:
+        if operator:
+            self.by_operator = True
+        else:
+            self._by_task = True
+            self._starts.take(_RUNS, False, holder)
+
+    def stand_down(self) -> None:
+        """With nothing to move the cursor, a start is over. Only `autostart` waits for a model."""
+        if self._started and not self._awaits_model:
+            self._by_task = False
+            self._starts.take(_RUNS, False)
+
+    def expire(self, tasks: Collection[Peer]) -> bool:
+        """Returns whether a task that had started or paused the output has gone."""
+        was_started = self._started
+        if not self._starts.expire(tasks):
+            return False
+        self._by_task = True
+        if not was_started:  # a task's end never sets the cursor moving
+            self._starts.take(_RUNS, False)
+        return True
 
 
 class Tables(NamedTuple):

@@ -12,15 +12,14 @@ from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import CHANGED, FAULT, HELD, STALE, had_input
 from spikeloop.protocol.names import LOST_FATES
+from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.status import AdaptState, GuardStatus, Verdict
 from ..realtime.engine import Engine, Logged
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
-from .channel_watch import ChannelWatch
-from .guard_watch import CAUSES, GuardWatch, why_changed
+from .channel_monitor import CAUSES, ChannelWatch, GuardWatch, why_changed
 
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0

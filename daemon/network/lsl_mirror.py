@@ -5,12 +5,11 @@ import threading
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, SECOND
 from spikeloop.core.log import log
-from spikeloop.drivers.lsl.library import load_pylsl
+from spikeloop.drivers.lsl.finder import load_pylsl
 from spikeloop.protocol.client import Client, Command
-from spikeloop.protocol.endpoints import reachable
-from spikeloop.protocol.keys import Keyring
+from spikeloop.protocol.endpoints import Keyring, reachable
 from ..config import MirrorSettings
-from .access import is_local
+from .sockets import is_local
 
 _POLL_S = 0.1
 

@@ -1,12 +1,18 @@
-"""The connections to one socket, so that what a peer has set up can end with it."""
+"""The peers of a socket: their connections, and their rate limits.
+
+What a peer has set up can end with its connection. Each sender has a limit of its own, so that one
+flood does not silence the others.
+"""
 
 import time
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from spikeloop.core.limits import SECOND
 from spikeloop.protocol.endpoints import Socket
 
 # A machine that loses power says no goodbye. The kernel notices within five seconds.
@@ -16,6 +22,8 @@ _KEEP_ALIVE = {
     zmq.TCP_KEEPALIVE_INTVL: 1,
     zmq.TCP_KEEPALIVE_CNT: 3,
 }
+
+_MOST_SENDERS = 256
 
 
 @dataclass(eq=False)
@@ -47,3 +55,20 @@ class Peers:
     def sender_of(self, frame: zmq.Frame) -> Peer:
         self.update()
         return self._by_descriptor.get(int(frame.get(zmq.SRCFD))) or Peer()
+
+
+class Throttle:
+    """Each sender may average `per_second`, in bursts of up to a second's worth."""
+
+    def __init__(self, per_second: float) -> None:
+        self._per_second = per_second
+        self._buckets: dict[Hashable, tuple[float, float]] = {}
+
+    def admits(self, sender: Hashable, now_ns: int) -> bool:
+        now = now_ns / SECOND
+        tokens, then = self._buckets.pop(sender, (self._per_second, now))
+        tokens = min(self._per_second, tokens + max(now - then, 0) * self._per_second)
+        self._buckets[sender] = (tokens - (tokens >= 1), now)
+        if len(self._buckets) > _MOST_SENDERS:
+            del self._buckets[next(iter(self._buckets))]  # the one silent for longest
+        return tokens >= 1

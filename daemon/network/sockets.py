@@ -1,16 +1,64 @@
-"""The socket on which commands go out."""
+"""The daemon's sockets, and who may use them.
 
-from contextlib import AbstractContextManager
+The loop sends the commands. Python serves control, behaviour and telemetry. All stay on this
+machine, unless the config says who else may use them.
+"""
 
+import ipaddress
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any
+
+import msgpack
 import zmq
+from pydantic import ValidationError
 
+from spikeloop.core.errors import InputError, first_problem
 from spikeloop.protocol.endpoints import Socket as Socket
 from spikeloop.protocol.endpoints import bind
 from spikeloop.protocol.gate import Gate
-from ..config import Access
-from .access import check_exposure
+from ..config import Access, Sockets
+from .behavior import MAX_BEHAVIOR_BYTES
+from .peers import Peer, Peers
 
 MOST_SUBSCRIPTION_BYTES = 1024  # a subscriber has nothing to send but a handshake and a topic
+
+MAX_REQUEST_BYTES = 32 << 20
+
+# A flood gets this many messages read, and then a rest. libzmq takes turns among the senders,
+# so the others still get through, and TCP pushes the excess back on whoever sends it.
+_REQUESTS_PER_TURN, _BEHAVIOR_PER_TURN, _REST_S = 10, 100, 0.005
+
+
+def is_local(endpoint: str) -> bool:
+    if endpoint.startswith(("ipc://", "inproc://")):
+        return True
+    host = endpoint.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "lo"
+
+
+def access_from(keys: Path | None, allow: list[str]) -> Access:
+    """The options --keys and --allow as a config's [access]."""
+    try:
+        return Access(keys=keys, allow=allow)
+    except ValidationError as error:
+        raise InputError(f"{first_problem(error)}; give --allow such as 192.168.10.0/24") from None
+
+
+def check_exposure(endpoint: str, setting: str, access: Access) -> None:
+    """Refuse an endpoint that any machine could use. `setting` is a config's key, or an option."""
+    if "://" not in endpoint or is_local(endpoint) or access.keys or access.allow:
+        return  # what is no endpoint at all is refused when it is bound
+    prefix = "--" if setting.startswith("--") else "access."
+    raise InputError(
+        f"{setting} = {endpoint!r} would be open to anyone on the network; "
+        f"set {prefix}keys (see `spikeloop keys`) or list the machines in {prefix}allow"
+    )
 
 
 class Publisher:
@@ -50,3 +98,79 @@ class Publisher:
 
     def close(self, linger_s: float = 0.0) -> None:
         self.gate.close(linger_s)
+
+
+class Switchboard:
+    def __init__(self, sockets: Sockets, access: Access) -> None:
+        self.endpoints: dict[str, str] = {}
+        self._peers: dict[Socket, Peers] = {}
+        for name, endpoint in sockets:
+            check_exposure(endpoint, f"sockets.{name}", access)
+        self.gate = Gate(access.keys, access.allow)
+        try:
+            self.control = self._open(zmq.ROUTER, sockets, "control", MAX_REQUEST_BYTES, 2)
+            self._behavior = self._open(zmq.PULL, sockets, "behavior", MAX_BEHAVIOR_BYTES, 1000)
+            self._telemetry = self._open(zmq.PUB, sockets, "telemetry", MOST_SUBSCRIPTION_BYTES, 10)
+        except BaseException:
+            self.close()
+            raise
+        self._poller = zmq.Poller()
+        for socket in (
+            self.control,
+            self._behavior,
+            *(peers.events for peers in self._peers.values()),
+        ):
+            self._poller.register(socket, zmq.POLLIN)
+
+    def _open(self, kind: int, sockets: Sockets, name: str, most_bytes: int, queued: int) -> Socket:
+        socket = self.gate.socket(kind)
+        socket.setsockopt(zmq.MAXMSGSIZE, most_bytes)  # a larger message drops the connection
+        socket.setsockopt(zmq.RCVHWM, queued)
+        socket.setsockopt(zmq.SNDHWM, 20)
+        if kind != zmq.PUB:
+            self._peers[socket] = Peers(socket, self.gate.events_of(socket))
+        self.endpoints[name] = bind(socket, getattr(sockets, name), f"sockets.{name}")
+        return socket
+
+    def open(self) -> None:
+        """Admit clients, as the session begins. Until then, requests would only grow old here."""
+        self.gate.open()
+        for peers in self._peers.values():
+            peers.update(waited=True)
+
+    def serve(
+        self,
+        timeout_s: float,
+        on_request: Callable[[list[bytes], Peer], None],
+        on_behavior: Callable[[bytes, int, Peer], None],
+    ) -> None:
+        ready = dict(self._poller.poll(max(0, round(timeout_s * 1000))))
+        for peers in self._peers.values():
+            if peers.events in ready:
+                peers.update()
+
+        def take_behavior(frames: list[bytes], peer: Peer) -> None:
+            on_behavior(frames[-1], time.monotonic_ns(), peer)
+
+        flooded = False
+        if self._behavior in ready:
+            flooded = self._read(self._behavior, _BEHAVIOR_PER_TURN, take_behavior)
+        if self.control in ready:
+            flooded |= self._read(self.control, _REQUESTS_PER_TURN, on_request)
+        if flooded:
+            time.sleep(_REST_S)
+
+    def _read(self, socket: Socket, most: int, handle: Callable[[list[bytes], Peer], None]) -> bool:
+        """Whether there may be more."""
+        with suppress(zmq.Again):
+            for _ in range(most):
+                frames = socket.recv_multipart(zmq.NOBLOCK, copy=False)
+                handle([frame.bytes for frame in frames], self._peers[socket].sender_of(frames[-1]))
+            return True
+        return False
+
+    def publish(self, telemetry: dict[str, Any]) -> None:
+        self._telemetry.send(msgpack.packb(telemetry), zmq.NOBLOCK)
+
+    def close(self) -> None:
+        self.gate.close()

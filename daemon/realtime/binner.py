@@ -28,8 +28,7 @@ from spikeloop.drivers.ring import (
     room,
 )
 from spikeloop.protocol.messages import LATE, STALE
-from .clocks import NEVER, SOURCE, observe
-from .delivery import expected_ns, note_spike
+from .clocks import NEVER, SOURCE, expected_ns, note_spike, observe
 
 EVENT_FATES = (
     "binned",  # in its own bin

@@ -18,18 +18,17 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
+from spikeloop.decoders.pipeline.instance import Running
 from spikeloop.decoders.pipeline.kernels import is_sound
-from spikeloop.decoders.pipeline.running import Running
 from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import COMMAND, WIDE, blank_frame
+from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.status import Counters
 from . import loop as compiled
 from .binner import EVENT_FATES, LIVE, Inlet, new_binner
 from .clocks import NEVER
-from .latency import BUCKETS, occupied_buckets, percentiles_us
-from .loop import PLAN
+from .loop import BUCKETS, PLAN, occupied_buckets, percentiles_us
 from .plan import AT_ONCE, Plan, split_outputs
 
 _PLAN_ROWS = 64

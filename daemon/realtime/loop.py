@@ -1,5 +1,10 @@
-"""The real-time loop: bin, decode, send, log. One compiled function that never takes the GIL."""
+"""The real-time loop: bin, decode, send, log. One compiled function that never takes the GIL.
 
+Its latency histograms are BUCKETS counts each. A duration of d ns falls in bucket floor(32 log₂ d),
+so a bucket is 2 % wide.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +35,7 @@ from spikeloop.decoders.pipeline.kernels import (
     p_click_to_send,
     start_afresh,
 )
-from spikeloop.decoders.pipeline.places import OUT_SIZE, P_MOVE, STATE
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, P_MOVE, STATE
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
 from spikeloop.protocol.messages import (
     ARTEFACT,
@@ -47,7 +52,10 @@ from spikeloop.protocol.messages import (
     WITH_CLICK,
 )
 from .binner import CLOSED, LIVE, Binner, open_next, poll
-from .latency import tally
+
+_PER_DOUBLING = 32
+BUCKETS = 36 * _PER_DOUBLING  # up to 69 s
+_PERCENTILES = {"p50": 0.5, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
 
 # Words of `Loop.words`.
 STOP, SOCKET, SPIN, YIELD, UNTIL_NS, SEQ = range(6)
@@ -81,6 +89,32 @@ PLAN = np.dtype(
 _DIMS_AT, _EXT_AT = OFFSETS["dims"], OFFSETS["ext"]
 _RETRY_NS = MS // 5
 _WARM_UP_NS = 150_000  # before the expected close
+
+
+@kernel
+def tally(histogram: Ints, duration_ns: int) -> None:
+    """A duration outside the histogram's range counts in its first or last bucket."""
+    histogram[min(int(_PER_DOUBLING * math.log2(max(duration_ns, 1))), BUCKETS - 1)] += 1
+
+
+def percentiles_us(histogram: Ints) -> dict[str, float | None]:
+    """Each is the upper edge of its bucket, and None while the histogram is empty."""
+    running = np.cumsum(histogram)
+    if not running[-1]:
+        return dict.fromkeys(_PERCENTILES)
+    buckets = np.searchsorted(running, np.array(list(_PERCENTILES.values())) * running[-1])
+    return dict(zip(_PERCENTILES, _upper_edges_us(buckets).round(1).tolist(), strict=True))
+
+
+def occupied_buckets(histogram: Ints) -> dict[str, list[Any]]:
+    """The upper edge, in µs, and the count of each bucket that is not empty."""
+    buckets = np.flatnonzero(histogram)
+    edges_us = _upper_edges_us(buckets).round(3)
+    return {"up_to_us": edges_us.tolist(), "bins": histogram[buckets].tolist()}
+
+
+def _upper_edges_us(buckets: Ints) -> Floats:
+    return np.asarray(2 ** ((buckets + 1) / _PER_DOUBLING) / 1000)
 
 
 class Loop(NamedTuple):

@@ -9,10 +9,10 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.instance import Running
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings, make_stage
-from spikeloop.decoders.pipeline.places import OUT_SIZE
-from spikeloop.decoders.pipeline.running import Running
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
 
 AT_ONCE = -1
 

@@ -11,9 +11,8 @@ from spikeloop.core.errors import InputError, describe, valid_text
 from spikeloop.core.limits import MAX_CHANNELS, MAX_LIVE_BIN_MS, MS, check_bin_width
 from spikeloop.core.log import log
 from spikeloop.decoders.pipeline.model_file import ModelMeta
-from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings
-from spikeloop.drivers.registry import find_driver
-from spikeloop.drivers.voltage.source import VoltageDriver
+from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings, find_driver
+from spikeloop.drivers.voltage.front_end import VoltageDriver
 from spikeloop.protocol.names import BOTH, CROSSINGS, IDEAL, POWER, CortexKind, Features
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import SourceStatus

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Final, Literal, TypeAlias
 
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.files import create_private, make_private_folder
@@ -20,9 +20,28 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.protocol.status import RecorderStatus
-from .displacement import DELETED, Displacement, displacement_of
+
+Displacement: TypeAlias = Literal["renamed", "deleted"]
+RENAMED: Final = "renamed"  # it still gets what is written, under another name
+DELETED: Final = "deleted"  # or emptied, or moved to another disk: what is written now is lost
+
+# A move to another disk is a copy and then a deletion, and the copy lacks what came between.
+COPY_LAG_S = 1.0
 
 _CLOSE_TIMEOUT_S = 3.0
+
+
+def displacement_of(descriptor: int, path: Path, size: int) -> Displacement | None:
+    """What has become of the file that was opened at `path`, and has been given `size` bytes."""
+    opened = os.fstat(descriptor)
+    if not opened.st_nlink or opened.st_size < size:
+        return DELETED
+    try:
+        return None if os.path.samestat(opened, path.stat()) else RENAMED
+    except (FileNotFoundError, NotADirectoryError):
+        return RENAMED
+    except PermissionError:  # the folder has been closed, but the file still takes writes
+        return None
 
 
 @dataclass

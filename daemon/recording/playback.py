@@ -17,17 +17,16 @@ from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.ring import CUE, NO_POWER, Batches, make_headers, write_batches
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE, had_input
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session, power_grid
+from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.spans import Span, spans
 from spikeloop.protocol.thresholds import mismatch
 from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
 from ..realtime.engine import Engine
 from ..realtime.plan import Plan, first_plan
-from .changes import Change
-from .states import State
+from .snapshots import Change, State
 
 
 class Scene(NamedTuple):

@@ -13,19 +13,16 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import ABOUT_TARGET
-from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import BLOCK_MARK, Block, Part, RecordingInfo, Samples
-from spikeloop.protocol.session.parts import part_name
+from spikeloop.protocol.session.reader import part_name
+from spikeloop.protocol.signals import Crossings, Power
 from spikeloop.protocol.thresholds import AllThresholds
 from ..config import Record
 from ..realtime.engine import Engine, Logged
 from ..realtime.plan import Plan
-from .changes import Change
-from .disk import Disk, PartFile
-from .displacement import COPY_LAG_S, DELETED
-from .states import State
+from .disk import COPY_LAG_S, DELETED, Disk, PartFile
+from .snapshots import Change, State
 
 _BLOCK_NS = 250 * MS
 _STATE_EVERY_NS = 5 * SECOND

@@ -16,10 +16,10 @@ import numpy as np
 from spikeloop.core.files import create_private, make_private_folder
 from spikeloop.core.log import log
 from spikeloop.protocol.nsx import stamped_header, stamped_row
+from spikeloop.protocol.signals import Voltage
 from spikeloop.protocol.status import RawStatus
-from spikeloop.protocol.voltage import Voltage
 from ..realtime.sources import RawSource, Sources
-from .displacement import COPY_LAG_S, DELETED, Displacement, displacement_of
+from .disk import COPY_LAG_S, DELETED, Displacement, displacement_of
 from .recorder import Recorder
 
 Listener = Callable[[RawSource, Voltage], None]

@@ -18,18 +18,16 @@ from spikeloop.protocol.status import AdaptState
 from ..data import known_rows
 from ..linear.encoding import window_means
 from ..pipeline.model import Model
-from .choice import parse_methods
-from .doubts import Doubts
 from .drift import CHANGED, QUICK_SPANS_S, has_changed, heard_in, is_same_array, shift_in
 from .encoding import REST
 from .history import History, Windows
-from .knowledge import Knowledge
-from .labeller import Labeller
+from .labels import Labeller, total_has_moved
 from .matching import matched_sources
 from .reference import Reference
-from .resting import total_has_moved
-from .trial import IN_FORCE, LEARNED, best_view
-from .updates import Views, label_readout
+from .settings import parse_methods
+from .state import Knowledge
+from .unstable_channels import Doubts
+from .updates import IN_FORCE, LEARNED, Views, best_view, label_readout
 from .windows import TICK_S, Stretch, throughout, window_bins, windows_in
 
 _SETTLING_S = 4.0  # of baselines, before any go live

@@ -13,7 +13,7 @@ import numpy as np
 
 from spikeloop.core.native import Floats
 from ..base import HAND_LAG_MS, Arrays, expect_shapes
-from ..click.labels import UNKNOWN, label_states
+from ..click.fitting import UNKNOWN, label_states
 from ..click.step import CLICKING, RESTING
 from ..data import Binned, known_rows
 from ..intention import has_hand, labelled

@@ -1,19 +1,31 @@
-"""What the subject meant, as far as the task shows it. Labels are as in `encoding.py`.
+"""Labelling windows with what the subject meant: what the task showed, or rest, or nothing.
 
-A goal is the task's target, or else the place of the next selection (Jarosiewicz et al. 2015). It
-counts only if the subject was seen to go for it, so a task that reports wrongly teaches nothing.
+Labels are as in `encoding.py`. A goal is the task's target, or else the place of the next selection
+(Jarosiewicz et al. 2015). It counts only if the subject was seen to go for it, so a task that
+reports wrongly teaches nothing.
+
+Rest is told from work by the channels. They have a say in clicks too: a click that learned only
+from its own decisions would breed false ones, or fall silent for good.
 """
 
-from typing import NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
+from spikeloop.protocol.names import AUTO
 from ..data import Binned, known_rows
 from ..intention import push_toward
-from .encoding import CLICK, MAGNITUDE
-from .windows import Stretch
+from ..linear.encoding import window_means
+from .drift import heard_in, shift_in
+from .encoding import CLICK, MAGNITUDE, REST, Encoding
+from .history import OPEN_S, History, Windows
+from .reference import Reference
+from .state import Knowledge
+from .updates import IN_FORCE, Views, follows_labels, label_readout
+from .windows import TICK_S, Stretch, throughout, window_bins, windows_in
 
 _PATIENCE_S = 4.0  # after which a target that has not moved may no longer be the goal
 _LEAP = 0.15  # in reaches. A target that moves by less is being pursued
@@ -25,6 +37,24 @@ _PRESS_S = (-0.08, 0.2)  # around a click
 _STOP_S = (-0.05, 0.2)  # around a selection
 _FLYING = 0.5  # in reaches a second. A selection at such a speed was an accident
 _CLICKED = 1.3  # a click that was decoded is plainer than the average attempt in training
+
+_SPAN_S, _SMOOTHING_S, _STEP_S = 6.0, 0.4, 1.0
+_LABEL_VARIANCE = 0.2  # of each, at work
+_NOISE_HEADROOM, _RESTING_SHARE = 1.7, 0.12  # of the variance at rest, and at work
+_MOST_AT_REST = 0.2  # of a full push or a click
+_MOVED = 0.25  # of the usual rate
+_LEAST_EFFORT = 0.02  # the shift from rest, in spreads squared
+
+Flags: TypeAlias = NDArray[np.bool_]
+
+_WAKING_S = 2.0  # for which work may pass for rest
+_IN_A_ROW = 3  # targets that the cursor went for, or did not
+_MOST_UNPROVEN_S = 90.0  # of believing targets that it never goes for
+_ATTEMPT = (0.15, 1.1)  # the magnitude and the click of an attempt that was not decoded
+_STOPPED = 0.3  # a magnitude below this is no push
+_STRAINING = 0.3  # of a full push, kept up for seconds
+_NO_CLICK = 0.45  # a click that is read below this was surely none
+_PLAIN_CLICK = 0.7  # and above this, surely one
 
 
 class Meant(NamedTuple):
@@ -106,3 +136,165 @@ def _pushes(
             )
     missed = [not approached[first] for first, stop in spans if stop < len(goal)]
     return np.where(plausible[:, None], push, np.nan), approached, missed
+
+
+class Stillness(NamedTuple):
+    """For each window, of the label that was read around it."""
+
+    steady: NDArray[np.bool_]  # it varied no more than noise does
+    at_zero: NDArray[np.bool_]  # and it was no push
+    push: Floats  # windows × dims: its direction's mean over those seconds, in full pushes
+
+
+def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: bool) -> Stillness:
+    """Only a direction ends `resting`. A change of the shared noise can pass for a magnitude."""
+    heard = windows.heard[-1][:, None]
+    readout, noise = label_readout(known.learned * heard, known.factors * heard)
+    tuned = np.flatnonzero(encoding.tuning[:, :REST].any(axis=0))
+    width, span, step = map(windows_in, (_SMOOTHING_S, _SPAN_S, _STEP_S))
+    variances = noise[tuned] ** 2 / width
+    read = _from_rest(windows.counts, known, encoding) @ readout[tuned].T
+    judged = slice(encoding.usual.size + MAGNITUDE if resting else None)
+    most = max(_NOISE_HEADROOM, _RESTING_SHARE * np.mean(_LABEL_VARIANCE / variances[judged]))
+    steady, at_zero = np.zeros((2, len(read)), bool)
+    means_read = np.zeros((len(read), encoding.usual.size))
+    for first in range(0, len(read), step):
+        stop = min(max(first + (span + step) // 2, span), len(read))
+        around, rows = slice(max(stop - span, 0), stop), slice(first, first + step)
+        means = window_means(read[around][windows.usable[around]], width)
+        steady[rows] = (
+            len(means) > 4 and (means.var(axis=0, ddof=1) / variances)[judged].mean() < most
+        )
+        bounds = _MOST_AT_REST + 2 * np.sqrt(variances * width / step)
+        at_zero[rows] = (np.abs(read[rows].mean(axis=0)) < bounds).all()
+        means_read[rows, tuned] = read[around].mean(axis=0)
+    return Stillness(steady, steady & at_zero, means_read[:, :MAGNITUDE])
+
+
+def total_has_moved(windows: Windows) -> bool:
+    """Whether the whole array's rate has just risen or fallen. No label shows that."""
+    totals = windows.counts[windows.usable].sum(axis=1)
+    lately = totals[-windows_in(_STEP_S) :]
+    return bool(len(totals) and abs(lately.mean() - totals.mean()) > _MOVED * totals.mean())
+
+
+def shows_effort(counts: Floats, known: Knowledge, encoding: Encoding) -> bool:
+    """Whether these windows are unlike rest. That needs no tuning to be known."""
+    scores = _from_rest(counts, known, encoding)
+    return shift_in(scores, known.factors, heard_in(counts))[1] > _LEAST_EFFORT
+
+
+def _from_rest(counts: Floats, known: Knowledge, encoding: Encoding) -> Floats:
+    return np.asarray(known.standardized(counts) + known.learned @ encoding.from_rest)
+
+
+class Labeller:
+    """Its flags tell of the last call of `label`.
+
+    Until it is `proven`, as after a change of the array, the cursor need not reach its targets.
+    """
+
+    def __init__(self, reference: Reference, methods: Collection[str], proven: bool) -> None:
+        self._reference = reference
+        self._width = window_bins(reference.model.bin_s)
+        self._automatic = AUTO in methods
+        self._targets = self._automatic or "supervised" in methods
+        self._selections = self._automatic or "retrospective" in methods
+        self._unproven_s = 0.0
+        self.proven = proven
+        self.resting = False
+        self.at_zero = True  # whether the latest windows read as no push and no click
+        self.misled = False  # the task's labels make no sense
+        self.followed = False  # they do, and some are new
+
+    def label(self, history: History, known: Knowledge, views: Views, settled: bool) -> None:
+        """Label the history's open windows anew. The baselines may not have `settled` yet."""
+        reference, bins, recent = self._reference, history.bins, history.recent
+        shown = meant(bins, reference.model.bin_s, reference.reach, self._targets, self._selections)
+        labels = window_means(shown.labels, self._width)
+        steered = throughout(bins.steered, self._width)
+        prompted = throughout(shown.prompted, self._width)
+        attempted = np.zeros(len(labels), bool)
+        if reference.model.meta.click:
+            read = views.read(known.standardized(recent.counts), known.learned)
+            labels[np.isnan(labels[:, CLICK]) & shows_no_click(read), CLICK] = 0
+            attempted = shows_attempt(read) & self._selections
+        if self._automatic:  # in a recording, nobody steered by what is decoded now
+            labels[~steered] = np.nan
+        stills = stillness(recent, known, reference.encoding, self.resting and not prompted.any())
+        told = self._believed(recent, known, labels, shown, stills.steady, steered)
+        labels[~told] = np.nan
+        missed = attempted & steered & recent.usable & ~(told | stills.steady)
+        labels[missed] = np.pad(_ATTEMPT, (reference.dims, 1))
+        to_target = window_means(bins.target - bins.cursor, self._width)
+        working = told | missed | (steered & pushes_along(stills.push, to_target))
+        rest = self._at_rest(recent, stills, working, settled) & ~prompted
+        labels[rest] = np.eye(labels.shape[1])[REST]
+        history.label(labels)
+
+    def _believed(
+        self,
+        recent: Windows,
+        known: Knowledge,
+        labels: Floats,
+        shown: Meant,
+        still: Flags,
+        steered: Flags,
+    ) -> Flags:
+        """Which of the recent windows' labels to learn from. None, if they make no sense."""
+        approached = throughout(shown.approached, self._width)
+        lately = shown.missed[-_IN_A_ROW:]
+        self.proven |= lately.count(False) == _IN_A_ROW
+        if self.proven:
+            believed = approached
+            failing = lately.count(True) == _IN_A_ROW and steered.all() and not still.any()
+        else:
+            unsure = known_rows(labels) & still & ~approached & recent.usable
+            tries = shows_effort(recent.counts[unsure], known, self._reference.encoding)
+            believed = ~unsure | tries
+            if believed[-1] and known_rows(labels)[-1]:
+                self._unproven_s += TICK_S
+            failing = self._unproven_s > _MOST_UNPROVEN_S
+        told: Flags = known_rows(labels) & believed & recent.usable
+        velocity = recent.outputs[told, IN_FORCE, : self._reference.dims]
+        self.misled = bool(failing) or not follows_labels(velocity, labels[told, :MAGNITUDE])
+        self.proven |= self.misled  # from now on, a target counts only if it is approached
+        told &= not self.misled
+        self.followed = bool(told[-windows_in(OPEN_S) :].any())
+        return told
+
+    def _at_rest(self, recent: Windows, stills: Stillness, working: Flags, settled: bool) -> Flags:
+        """Which of the recent windows are rest."""
+        idle = stills.steady & ~working
+        self.resting = bool(idle[-windows_in(OPEN_S) :].all())  # a short stop is part of work
+        self.at_zero = bool(stills.at_zero[-1])
+        # A steady push is no rest. But nobody keeps one up for long, so that is a wrong baseline.
+        lasting = idle.all() and len(idle) >= 2 * windows_in(OPEN_S)
+        idle &= stills.at_zero | lasting | (not settled)
+        was_rest = recent.labels[:, REST] == 1
+        was_rest[-windows_in(_WAKING_S) :] = False
+        return np.asarray(idle & self.resting | was_rest & ~working)
+
+
+def pushes_along(push: Floats, to_target: Floats) -> Flags:
+    """Whether the subject strains toward a target, however old. Both are windows × dims.
+
+    To take that for rest would make the push the baseline, and drive the cursor away. A wrong
+    baseline does not pass for it for long, since it takes the cursor past the target.
+    """
+    along = (push * to_target).sum(axis=1)
+    return np.asarray(along > _STRAINING * np.linalg.norm(to_target, axis=1))
+
+
+def shows_no_click(read: Floats) -> Flags:
+    """For each of windows × labels, as read from the channels, with its two neighbours."""
+    return np.asarray(np.convolve(read[:, CLICK], np.ones(3) / 3)[1:-1] < _NO_CLICK)
+
+
+def shows_attempt(read: Floats) -> Flags:
+    """Whether each window is one of two in a row that show a plain click, and no push."""
+    least = np.minimum(read[:-1], read[1:])
+    mean = (read[:-1] + read[1:]) / 2
+    plain = (mean[:, CLICK] > _PLAIN_CLICK) & (least[:, CLICK] > _PLAIN_CLICK / 2)
+    pairs = plain & (mean[:, MAGNITUDE] < _STOPPED)
+    return np.asarray(np.append(pairs, False) | np.append(False, pairs))

@@ -1,21 +1,33 @@
-"""Decoding with adaptation, away from the daemon. An update takes effect at the next bin."""
+"""Adaptation away from the daemon: on recordings, in simulations, and as a touch-up.
+
+An update takes effect at the next bin. A touch-up is a short calibration, whose labels can be
+trusted.
+"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spikeloop.core.errors import InputError
 from spikeloop.protocol.messages import CHANGED
 from ..data import LAST_SELECTION, Binned
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
 from ..pipeline.offline import Decoded, Decoding
 from .adapter import Adapter
-from .choice import adapts
-from .drift import Drift
-from .windows import Stretch
+from .drift import Drift, heard_in, is_same_array, shift_in
+from .encoding import labelled_windows
+from .reference import Reference
+from .settings import adapts
+from .state import Knowledge
+from .updates import Views
+from .windows import Stretch, windows_in
 
 _LOOK_EVERY_S = 0.2  # as the daemon does
+
+_LEAST_S = 3.0
 
 
 class Adapting:
@@ -116,3 +128,21 @@ def recorded(data: Binned, dims: int) -> Stretch:
         bins = bins._replace(target=target)
     last = np.nan_to_num(data.signals.get(LAST_SELECTION, np.zeros((len(data), 1)))[:, 0], nan=-1)
     return bins._replace(selected=np.diff(last, prepend=last[:1]) != 0)
+
+
+def touched_up(model: Model, data: Binned) -> Model:
+    """What it knew counts for as much as the array has kept of it, which may be nothing."""
+    reference = Reference(model)
+    counts, labels = labelled_windows(model, data)
+    if len(labels) < windows_in(_LEAST_S):
+        raise InputError("too little of the calibration was recorded; check the source")
+    old, heard = Knowledge.of(reference, model.arrays), heard_in(counts)
+    same = is_same_array(counts, old.mean, old.shared)
+    moved = shift_in(old.standardized(counts), old.shared, heard)[0] if same else np.inf
+    first = old.after_change(counts.mean(axis=0), moved, reference.least_spread)
+    labels = labels - reference.encoding.usual
+    known = first.taught(first.standardized(counts), labels, np.ones(len(labels)))
+    known = known.with_noise(first, 0, counts, labels)
+    known = replace(known, promoted=known.learned)
+    adjustment = Views(known, reference, ~heard).adjustment(counts)
+    return model.adapted({**known.arrays(), **adjustment.arrays()})

@@ -14,7 +14,7 @@ from ..click.step import CLICKING, MOVING, RESTING
 from ..linear.encoding import FULL_PUSH_QUANTILE
 from ..pipeline.kernels import run_step
 from ..pipeline.model import Model
-from ..pipeline.places import MAGNITUDE, OUT_SIZE, velocity_at
+from ..pipeline.output_layout import MAGNITUDE, OUT_SIZE, velocity_at
 from ..velocities import Recorded, kept_velocities
 from .encoding import Encoding
 from .windows import WINDOW_S

@@ -1,4 +1,4 @@
-"""From knowledge to an adjustment.
+"""From the adaptation's state to an adjustment, by the view of the channels that predicts best.
 
 The decoder is shown today's channels, brought to the model's places, means and spreads. Once a
 tuning has been promoted, each output of the decoder is also replaced by what it gave in training
@@ -15,9 +15,10 @@ from spikeloop.core.native import Floats
 from ..linear.encoding import Noise
 from ..pipeline.adjustment import Adjustment
 from .encoding import CLICK, MAGNITUDE, REST
-from .knowledge import Knowledge
 from .matching import factor_posterior, private_share
 from .reference import Reference
+from .state import Knowledge
+from .windows import windows_in
 
 # A channel that has become a little quieter is not turned up: its signal has seldom shrunk with it.
 _USUAL_SCALING, _MOST_SCALING = (1.0, 1.5), 2.0
@@ -30,6 +31,12 @@ _PUSHING = 0.55  # a magnitude above this is surely a push
 _UNBIASED_WINDOWS = 15  # the weight of the prior that a click has no bias
 _RIDGE = 1e-3
 _REST_RIDGE = 2.0  # rest may look just like no push, and must not blur that
+
+OWN, IN_FORCE, LEARNED = range(3)  # the views: the model's, the adjustment's and the newest
+
+_LEAST_S, _SPAN_S = 3.0, 30.0
+_LEAST_AGREEMENT = -0.3
+_GOING_BACK = 1.03  # times as good, so that a tie changes nothing
 
 
 def label_readout(tuning: Floats, factors: Floats) -> tuple[Floats, Floats]:
@@ -132,3 +139,36 @@ class Views:
         readout = self.refitted(assumed)[: reference.dims] / known.spread
         step = -np.expm1(-reference.model.bin_s / _SMOOTHING_S)
         return replace(adjustment, readout=readout, mixing=np.array([1.0, step]))
+
+
+def _correlations(one: Floats, other: Floats) -> Floats:
+    one, other = one - one.mean(axis=0), other - other.mean(axis=0)
+    sizes = np.linalg.norm(one, axis=0) * np.linalg.norm(other, axis=0)
+    return np.asarray((one * other).sum(axis=0) / np.maximum(sizes, 1e-300))
+
+
+def follows_labels(velocity: Floats, pushes: Floats) -> bool:
+    """False if the decoder goes against the labels along some axis. Both are windows × dims."""
+    if len(pushes) < windows_in(_LEAST_S):
+        return True
+    used = pushes.std(axis=0) > pushes.std(axis=0).max() / 3
+    return bool((_correlations(velocity, pushes)[used] >= _LEAST_AGREEMENT).all())
+
+
+def best_view(outputs: Floats, wanted: Floats, favour: float, promoted: bool) -> int:
+    """`outputs` is windows × views × outputs, read before any view had learned from that window.
+
+    The model's own view counts `favour` times. It is in force unless a tuning has been `promoted`.
+    """
+    if len(wanted) < windows_in(_LEAST_S):
+        return IN_FORCE
+    rows = slice(-windows_in(_SPAN_S), None)
+    own, in_force, learned = (
+        (_correlations(outputs[rows, view], wanted[rows]).clip(0) ** 2).sum()
+        for view in (OWN, IN_FORCE, LEARNED)
+    )
+    own *= favour
+    in_force = in_force if promoted else own
+    if learned > max(in_force, own):
+        return LEARNED
+    return OWN if own > _GOING_BACK * in_force else IN_FORCE

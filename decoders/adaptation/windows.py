@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
-from ..pipeline.channels import FACTOR_WINDOW_S
+from ..pipeline.channel_statistics import FACTOR_WINDOW_S
 
 WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
 TICK_S = 1.0  # of bins, that adaptation takes in at a time

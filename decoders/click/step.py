@@ -1,15 +1,39 @@
 """One bin of the click decoder: the forward recursion, and when its answer becomes a click.
 
-`out` is the cursor decoder's, in which `places.py` sets room aside for the click's state.
+`out` is the cursor decoder's, in which `output_layout.py` sets room aside for the click's state.
+
+A *surge* is a jump in a bank's rate or the whole array's. It can read as a click well before the
+cursor is held for a changed array, and also when it is too small for a hold. Intent and shared
+noise move some of a bank's channels up and others down, on any day. A new threshold or a loose
+connector moves them all one way, so the bank's sum shows it.
 """
 
 import math
 
+import numpy as np
+
 from spikeloop.core.compiled import kernel
-from spikeloop.core.native import Floats, Record, matrix, vector
+from spikeloop.core.native import Floats, Record, matrix, pack, vector
+from ..base import Arrays, expect_shapes
 from ..pipeline.affine import affine
-from ..pipeline.places import ABOVE_S, BARRED_S, CLICKED, P_CLICK, P_IDLE, P_SLOWER, RELEASED
-from .surges import has_surged
+from ..pipeline.output_layout import (
+    ABOVE_S,
+    BARRED_S,
+    CLICKED,
+    MOST_SUMS,
+    P_CLICK,
+    P_IDLE,
+    P_SLOWER,
+    RECENT_SUMS,
+    RELEASED,
+    SLOWER_STATES,
+    USUAL_SUMS,
+)
+
+_BANK = 32  # channels
+_RECENT_S = 0.3
+_USUAL_S = 8.0
+_LIMIT = 2.7  # standard deviations over 100 ms, which is 5 or 6 of the recent sum's
 
 MOVING, CLICKING, RESTING = range(3)
 STATES = 3  # and then any slower kinds of movement
@@ -21,6 +45,34 @@ _IDLE_ABOVE = 0.9
 _AFTER_TROUBLE_S = 0.15
 _BARRED_PER_SURGE = 10.0  # times its length: a short one may be chance, and a long one is not
 _LONGEST_BAR_S = 5.0  # after a surge, in which adaptation catches up
+
+
+def surge_weights(arrays: Arrays) -> tuple[Floats, Floats]:
+    """Weights, sums × channels, and offsets, scaled so that a change of 1 is a surge.
+
+    The sums are the whole array's counts, and what each bank has beyond its usual share of them.
+    """
+    mean = arrays["mean_counts"]
+    width = _BANK * math.ceil(len(mean) / _BANK / (MOST_SUMS - 1))
+    banks = np.arange(len(mean)) // width
+    members = np.eye(banks[-1] + 1)[:, banks]
+    shares = members @ mean / max(mean.sum(), 1e-300)
+    weights = np.vstack([np.ones(len(mean)), members - shares[:, None]])
+    shared = ((weights @ arrays["channel_factors"]) ** 2).sum(axis=1)
+    spread = np.sqrt(shared + weights**2 @ arrays["channel_noise"])
+    weights /= _LIMIT * np.maximum(spread, 1e-9)[:, None]
+    return weights, -weights @ mean
+
+
+@kernel
+def has_surged(sums: Floats, bin_s: float, out: Floats) -> bool:
+    """Take in a bin's `sums`. A change that lasts becomes usual, so no surge goes on for good."""
+    surged = False
+    for i in range(len(sums)):
+        out[RECENT_SUMS + i] += min(bin_s / _RECENT_S, 1.0) * (sums[i] - out[RECENT_SUMS + i])
+        out[USUAL_SUMS + i] += bin_s / _USUAL_S * (sums[i] - out[USUAL_SUMS + i])
+        surged |= abs(out[RECENT_SUMS + i] - out[USUAL_SUMS + i]) > 1
+    return surged
 
 
 @kernel
@@ -93,3 +145,24 @@ def is_idle(stage: Record, out: Floats) -> bool:
 def is_about_to_click(stage: Record, out: Floats) -> bool:
     """The attempt leaks into the decoded velocity, and would push the cursor off its target."""
     return bool(stage.holds_clicking and out[RELEASED] != 0 and out[P_CLICK] >= RELEASE_BELOW)
+
+
+def click_params(arrays: Arrays, channels: int) -> Floats:
+    """For the kernels of `step`. ValueError or KeyError unless they may be given them.
+
+    `click_weights` (states × channels) and `click_offsets` (states) take a bin's counts to
+    log-likelihoods. `click_transitions` is states × states: from row to column, per bin.
+    """
+    states = STATES + SLOWER_STATES * (arrays["click_offsets"].size > STATES)
+    shapes = {
+        "click_weights": (states, channels),
+        "click_offsets": (states,),
+        "click_transitions": (states, states),
+    }
+    expect_shapes(arrays, **shapes)
+    transitions = arrays["click_transitions"]
+    if transitions.min() < 0 or transitions.max() > 1 or not transitions[:, MOVING].all():
+        raise ValueError("click_transitions must be probabilities that can lead back to moving")
+    markov = [*(arrays[name] for name in shapes), np.zeros(states)]
+    weights, offsets = surge_weights(arrays)
+    return pack([*markov, weights, offsets, np.zeros(len(offsets))])

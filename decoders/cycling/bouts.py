@@ -1,16 +1,37 @@
-"""Bouts of pedalling, found from the pedal's velocity alone."""
+"""Bouts of pedalling: finding them, their firing rates, and their average.
 
-from typing import NamedTuple
+Bouts are found from the pedal's velocity alone. Rates are smooth, so they are computed only every
+10 ms or so.
+
+The average is on a common time base: the number of cycles pedalled so far. At constant speed this
+is the paper's uniform stretch (Method A). It also serves bouts whose speed changes, and bouts of
+different lengths share the cycles that they have in common.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # its parts load when first used, which running a model never does
 from numpy.typing import NDArray
 
+from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from ..data import Binned
-from .options import SharedOptions
+from .options import SharedOptions, in_bins
 
 _BRIDGED_S = 0.25  # a shorter gap in the velocity, or a shorter pause, does not end a bout
 _FEWEST_CYCLES = 1.0  # less is a correction
+
+_SAMPLE_MS = 10
+_CHANNELS_AT_ONCE = 8
+_RANGE_QUANTILES = (0.001, 0.999)  # not the extremes, which one artefact would set
+
+_POINTS_PER_CYCLE = 50
+_MOST_CYCLES = 30
+_LEAST_SHARE = 1 / 3  # of the bouts must reach a point, or its average is mostly noise
+_CANCELLED = 2.0  # turning the bouts into step must gain this much power to be believed
 
 
 class Bout(NamedTuple):
@@ -88,3 +109,173 @@ def _bouts(
         and np.isfinite(velocity_hz[[bout.start - 1, bout.stop]]).all()
         and sign * velocity_hz[bout.rows].sum() * data.bin_s >= _FEWEST_CYCLES
     ]
+
+
+def beta_kernel(options: SharedOptions, bin_s: float) -> Floats:
+    """The weight of each past bin, newest first, that turns counts into crossings per second.
+
+    It is a beta density stretched over `kernel_ms` (Schroeder, Perkins et al.).
+    """
+    step = 1000 * bin_s / options.kernel_ms
+    edges = np.minimum(np.arange(np.ceil(round(1 / step, 9)) + 1) * step, 1)
+    shares = np.diff(scipy.special.betainc(options.kernel_alpha, options.kernel_beta, edges))
+    return np.asarray(shares / bin_s)
+
+
+def highpass(options: SharedOptions, bin_s: float) -> Floats:
+    """A Butterworth filter for samples `bin_s` apart, as SciPy's second-order sections × 6."""
+    order, cutoff_hz = options.highpass_order, options.highpass_hz
+    return np.asarray(scipy.signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
+
+
+def window_counts(data: Binned, used: Ints, bins: int) -> NDArray[Any]:
+    """Windows × used: the counts summed over non-overlapping windows of this many bins."""
+    whole: NDArray[Any] = data.counts[: len(data) // bins * bins]
+    kind = np.min_scalar_type(bins * int(whole.max(initial=0)))
+    return np.asarray(whole.reshape(-1, bins, data.channels).sum(axis=1, dtype=kind)[:, used])
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Centred and softly normalised, for the channels in use.
+
+    values = (rate - mean_hz) / scale_hz, where the scale is the channel's range of rates plus
+    `soft_hz` (Schroeder, Perkins et al.).
+    """
+
+    values: Floats  # samples × channels
+    fast: Floats  # the same after the high-pass filter
+    mean_hz: Floats  # channels, as is the next
+    scale_hz: Floats
+    stride: int  # bins per sample
+
+    @staticmethod
+    def of(data: Binned, used: Ints, options: SharedOptions) -> "Rates":
+        """For the channels that `used` lists, with the counts smoothed by `beta_kernel`."""
+        stride = max(in_bins(_SAMPLE_MS, data.bin_s), 1)
+        sample_s, counts = stride * data.bin_s, window_counts(data, used, stride)
+        mean, kernel = counts.mean(axis=0), beta_kernel(options, sample_s)[:, None]
+        sections = highpass(options, sample_s)
+        (values, fast), scale_hz = np.empty((2, *counts.shape)), np.empty_like(mean)
+        for first in range(0, len(used), _CHANNELS_AT_ONCE):  # SciPy makes several copies
+            some = slice(first, first + _CHANNELS_AT_ONCE)
+            rates = scipy.signal.oaconvolve(counts[:, some] - mean[some], kernel, axes=0)[
+                : len(counts)
+            ]
+            low, high = np.quantile(rates[:: 1 + len(rates) // 10_000], _RANGE_QUANTILES, axis=0)
+            scale_hz[some] = high - low + options.soft_hz
+            values[:, some] = rates = rates / scale_hz[some]
+            fast[:, some] = scipy.signal.sosfilt(sections, rates, axis=0)
+        return Rates(values, fast, mean / sample_s, scale_hz, stride)
+
+    def samples(self, start: int, stop: int) -> Ints:
+        """The indices of those that end within these bins."""
+        return np.arange(start // self.stride, min(stop // self.stride, len(self.values)))
+
+    def last_bins(self, samples: Ints) -> Ints:
+        """The bin with which each of these samples ends."""
+        return (samples + 1) * self.stride - 1
+
+
+def solve_noise(residuals: Iterable[Floats], right: Floats, floor: float | Floats) -> Floats:
+    """cov(residuals)⁻¹ · right, with the covariance shrunk toward its diagonal.
+
+    `right` and the result are channels, or channels × n. No variance is taken to be below `floor`.
+    The residuals come in pieces of samples × channels. Smoothed samples are not independent, so
+    this shrinks by more than their number suggests.
+    """
+    samples, channels = 0, len(right)
+    covariance = np.zeros((channels, channels))
+    for piece in residuals:
+        covariance += piece.T @ piece
+        samples += len(piece)
+    covariance /= samples
+    variances = np.maximum(np.diag(covariance), floor)
+    covariance *= 1 - min(max(10 * channels / samples, 0.02), 1)
+    np.fill_diagonal(covariance, variances)
+    return np.asarray(np.linalg.solve(covariance, right))
+
+
+class Aligned(NamedTuple):
+    bout: Bout
+    cycles: Floats  # for each of its bins; whole numbers are the same angle in every bout
+
+
+class Average(NamedTuple):
+    cycles: Floats  # points, ascending
+    values: Floats  # points × channels
+
+    def at(self, cycles: Floats) -> Floats:
+        """A row of `values` for each of `cycles`, interpolated. Within the range of its own."""
+        return _interpolate(cycles, self.cycles, self.values)
+
+    def covers(self, cycles: Floats) -> NDArray[np.bool_]:
+        """For each of `cycles`, whether `at` may be asked for it."""
+        return np.asarray((self.cycles[0] <= cycles) & (cycles <= self.cycles[-1]))
+
+
+def align(
+    bouts: Sequence[Bout], velocity_hz: Floats, angle: Floats | None, rates: Rates, data: Binned
+) -> list[Aligned]:
+    """Bouts of one direction. `angle` is the pedal's in cycles, if it was recorded.
+
+    It and `velocity_hz`, in cycles per second, have a value for each bin of `data`.
+    """
+    first: Floats = np.zeros(len(bouts))
+    if angle is not None:
+        first = _offsets(np.exp([2j * np.pi * b.sign * angle[b.start] for b in bouts]))
+    aligned = [
+        Aligned(bout, start + np.cumsum(np.abs(velocity_hz[bout.rows])) * data.bin_s)
+        for bout, start in zip(bouts, first, strict=True)
+    ]
+    return _in_step(aligned, rates)
+
+
+def average(aligned: Sequence[Aligned], rates: Rates, values: Floats) -> Average:
+    """The bouts' mean at 50 points a cycle. `values` has a row for each sample of `rates`."""
+    grid = np.arange(-1, _MOST_CYCLES, 1 / _POINTS_PER_CYCLE)
+    total, reached = np.zeros((len(grid), values.shape[1])), np.zeros(len(grid))
+    for one in aligned:
+        samples, cycles = sampled(one, rates)
+        inside = (cycles[0] <= grid) & (grid <= cycles[-1])
+        total[inside] += _interpolate(grid[inside], cycles, values[samples])
+        reached += inside
+    kept = reached >= min(_LEAST_SHARE * len(aligned), reached.max())
+    return Average(grid[kept], total[kept] / reached[kept, None])
+
+
+def sampled(one: Aligned, rates: Rates) -> tuple[Ints, Floats]:
+    """The samples of `rates` within a bout, and the cycles at each."""
+    samples = rates.samples(one.bout.start, one.bout.stop)
+    return samples, one.cycles[rates.last_bins(samples) - one.bout.start]
+
+
+def _in_step(aligned: list[Aligned], rates: Rates) -> list[Aligned]:
+    """Where bouts would cancel, take each one's starting phase from its own neural rotation."""
+    rotations = []
+    for one in aligned:
+        samples, cycles = sampled(one, rates)
+        rotations.append(np.exp(-2j * np.pi * cycles) @ rates.fast[samples])
+    phases = np.linalg.svd(np.array(rotations), full_matrices=False)[0][:, 0]
+    turned = np.exp(-1j * np.angle(phases)) @ rotations
+    if np.linalg.norm(turned) ** 2 <= _CANCELLED * np.linalg.norm(np.sum(rotations, axis=0)) ** 2:
+        return aligned
+    log.warning(
+        "the bouts cancel when averaged, as they do if they start at different pedal angles, so "
+        "they were aligned by their neural phase; record the angle as `position`",
+        direction="forward" if aligned[0].bout.sign > 0 else "backward",
+    )
+    shifts = zip(aligned, _offsets(phases), strict=True)
+    return [Aligned(one.bout, one.cycles + shift) for one, shift in shifts]
+
+
+def _offsets(turns: NDArray[np.complex128]) -> Floats:
+    """In cycles, within half a cycle of their circular mean. Unknown ones are at that mean."""
+    return np.asarray(np.nan_to_num(np.angle(turns * np.conj(np.nansum(turns)))) / (2 * np.pi))
+
+
+def _interpolate(at: Floats, known: Floats, values: Floats) -> Floats:
+    index = np.interp(at, known, np.arange(len(known)))
+    left = index.astype(np.int64)
+    right, share = np.minimum(left + 1, len(known) - 1), (index - left)[:, None]
+    return np.asarray((1 - share) * values[left] + share * values[right])

@@ -9,20 +9,30 @@ only the four rotating dimensions and the initial-direction ones are filtered:
 
 The probability of moving comes from an HMM on the counts of non-overlapping windows. That, the
 filter and the angular momentum L are from Schroeder, Perkins et al.
+
+A Gaussian is one row: the mean, a whitening matrix W with Wᵀ W = Σ⁻¹, and log |W|.
 """
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from spikeloop.core.compiled import kernel, simd_kernel
+from spikeloop.core.compiled import kernel, offline_kernel, simd_kernel
+from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
+from ..data import Binned, float_chunks
 from ..pipeline.affine import affine
-from ..pipeline.places import P_MOVE, STATE, VELOCITY
+from ..pipeline.kernels import run_step
+from ..pipeline.output_layout import OUT_SIZE, P_MOVE, STATE, VELOCITY
 from ..pipeline.program import Program
-from .gaussians import log_ratio, row_size
+
+FORWARD, BACKWARD, STOPPED = range(3)  # the rows of the angular momenta; initial states have two
+
+_JITTER = 1e-9
 
 ROTATING = 4  # the forward plane, then the backward one
 
@@ -43,6 +53,59 @@ _NEWEST, _FILLED = range(2)
 _SUREST = 100.0  # bounds a log-likelihood ratio, so that its exponential stays finite
 
 
+def row_size(dims: int) -> int:
+    return dims + dims * dims + 1
+
+
+def gaussian(mean: Floats, covariance: Floats) -> Floats:
+    """The row for a mean of dims and a covariance of dims × dims, which may be singular."""
+    jitter = _JITTER * np.trace(covariance) + 1e-100
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance + jitter * np.eye(len(mean))))
+    return np.concatenate([mean, whitener.ravel(), [np.log(np.diag(whitener)).sum()]])
+
+
+def fit_gaussians(classes: Sequence[Floats], pooled_samples: float = 0.0) -> Floats:
+    """A row for each class of samples × dims.
+
+    Each covariance is drawn toward the classes' common one, as by `pooled_samples` more samples.
+    """
+    means = [samples.mean(axis=0) for samples in classes]
+    scatters = [(x - mean).T @ (x - mean) for x, mean in zip(classes, means, strict=True)]
+    pooled = sum(scatters) / sum(len(samples) - 1 for samples in classes)
+    return np.array(
+        [
+            gaussian(mean, (scatter + pooled_samples * pooled) / (len(x) - 1 + pooled_samples))
+            for x, mean, scatter in zip(classes, means, scatters, strict=True)
+        ]
+    )
+
+
+def contour(row: Floats, radius: float) -> Floats:
+    """100 × 2: points at this Mahalanobis distance from a Gaussian of two dimensions."""
+    angle = np.linspace(0, 2 * np.pi, 100)
+    circle = radius * np.column_stack([np.cos(angle), np.sin(angle)])
+    return np.asarray(row[:2] + circle @ np.linalg.pinv(row[2:6].reshape(2, 2)).T)
+
+
+@kernel
+def distance(row: Floats, x: Any) -> float:
+    """Mahalanobis: |W (x - mean)|, for a point `x` of as many dimensions as the row's Gaussian."""
+    dims, total = len(x), 0.0
+    for i in range(dims):
+        whitened = 0.0
+        for j in range(dims):
+            whitened += row[dims + i * dims + j] * (x[j] - row[j])
+        total += whitened * whitened
+    return float(np.sqrt(total))
+
+
+@kernel
+def log_ratio(rows: Floats, x: Any) -> float:
+    """The log-likelihood of the point `x` under the first row, less that under the second."""
+    first, second, last = distance(rows[0], x), distance(rows[1], x), rows.shape[1] - 1
+    return float(rows[0, last] - rows[1, last] + (second * second - first * first) / 2)
+
+
 def program(
     step: Callable[..., None],
     arrays: Arrays,
@@ -55,8 +118,8 @@ def program(
     """`memory` is the machine's own: MACHINE and HISTORY. `further` parameters begin at FURTHER.
 
     With n = 4 + the initial-direction dimensions, `projection` is n × channels and `offset` is n.
-    `transition` is 4 × 4, and `kernel` and `highpass` are as in `rates.py`. `momenta` and
-    `initials` are rows of `gaussians.py`. The HMM's arrays are those of `fit_moving`.
+    `transition` is 4 × 4, and `kernel` and `highpass` are as in `bouts.py`. `momenta` and
+    `initials` are rows of Gaussians. The HMM's arrays are those of `fit_moving`.
     """
     outputs, taps = arrays["offset"].size, arrays["kernel"].size
     sections = arrays["highpass"].size // 6
@@ -197,3 +260,34 @@ def root(count: float) -> float:
     if count == math.floor(count):
         return math.sqrt(count)
     return count / math.sqrt(count + 0.25 + 0.75 * math.exp(-0.57 * count))
+
+
+class Trace(NamedTuple):
+    state: Floats  # bins
+    p_move: Floats  # bins
+    momentum: Floats  # bins × planes
+    rotation: Floats  # bins × 4
+
+
+def trace(program: Program, data: Binned) -> Trace:
+    """The state and the evidence after each bin of `data`, and zeros where it is not valid.
+
+    The program goes on from its present memory, and does not start again after a break.
+    """
+    kept = np.zeros((len(data), INITIAL + 1))
+    for rows, counts in float_chunks(data.counts):
+        _trace_rows(program.addresses, counts, data.valid[rows].copy(), kept[rows])
+    momentum, rotation = kept[:, MOMENTUM:ALIGNMENT], kept[:, ROTATION:INITIAL]
+    return Trace(kept[:, INITIAL], kept[:, MOVING], momentum, rotation)
+
+
+@offline_kernel
+def _trace_rows(addresses: Any, counts: Floats, valid: NDArray[np.bool_], kept: Floats) -> None:
+    cursor, out = np.zeros(MAX_DIMS), np.zeros(OUT_SIZE)
+    evidence = vector(addresses[2], EVIDENCE)
+    for row in range(len(counts)):
+        if valid[row]:
+            run_step(addresses, counts[row], cursor, out)
+            for k in range(INITIAL):
+                kept[row, k] = evidence[k]
+            kept[row, INITIAL] = out[STATE]

@@ -12,17 +12,18 @@ from ..base import Arrays
 from ..data import Binned
 from ..linear.steady_state import spread
 from ..pipeline.program import Program
-from .alignment import Aligned, align
-from .bouts import Pedalling, find_pedalling
-from .features import ROTATING, as_arrays
-from .gaussians import fit_gaussians, row_size
-from .initial import Starts, fit_for_any_angle, fit_initial, init_bins
-from .moving import fit_moving
+from .bouts import Aligned, Pedalling, Rates, align, beta_kernel, find_pedalling, highpass
+from .features import ROTATING, as_arrays, fit_gaussians, row_size, trace
 from .options import SharedOptions, in_bins
-from .planes import fit_planes
-from .rates import Rates, beta_kernel, highpass
-from .trace import trace
-from .variance import variance_captured
+from .subspaces import (
+    Starts,
+    fit_for_any_angle,
+    fit_initial,
+    fit_moving,
+    fit_planes,
+    init_bins,
+    variance_captured,
+)
 
 _SIGNS = {1: "forward", -1: "backward"}
 _FEWEST_BOUTS = 8  # in each direction

@@ -17,8 +17,21 @@ from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays
 from ..pipeline.program import Program
 from . import features
-from .features import ALIGNMENT, INITIAL, MOMENTUM, MOVING, as_arrays, observe, scalars, send
-from .gaussians import BACKWARD, FORWARD, STOPPED, distance, log_ratio
+from .features import (
+    ALIGNMENT,
+    BACKWARD,
+    FORWARD,
+    INITIAL,
+    MOMENTUM,
+    MOVING,
+    STOPPED,
+    as_arrays,
+    distance,
+    log_ratio,
+    observe,
+    scalars,
+    send,
+)
 from .options import LONGEST_MS, CyclingOptions, in_bins
 from .states import EARLY, INIT, STEADY, STOP
 

@@ -13,12 +13,12 @@ from spikeloop.core.native import Floats, Pointer, vector
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, expect_shapes
 from ..data import Binned, varies
-from ..pipeline.places import VELOCITY
+from ..pipeline.output_layout import VELOCITY
 from ..pipeline.program import Program
-from . import features, speed, speed_machine
+from . import features, speed
 from .features import as_arrays, observe, scalars
 from .options import SteeringOptions
-from .speed_machine import advance
+from .speed import advance
 
 _WEIGHTS, _RULE = features.FURTHER, features.FURTHER + 1
 _OFFSET, _SHARE = range(2)
@@ -84,7 +84,7 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
     if dims != 2:
         raise ValueError("a steering model has two dimensions")
     rule = np.array(scalars(arrays, ("turn_offset", "turn_share")))
-    return speed_machine.program(step, arrays, channels, 1, arrays["turn_weights"], rule)
+    return speed.program(step, arrays, channels, 1, arrays["turn_weights"], rule)
 
 
 def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:

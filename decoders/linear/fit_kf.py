@@ -15,7 +15,7 @@ from spikeloop.core.progress import Progress
 from ..base import RELABEL_HELP, Arrays, Decoder, Relabel, expect_shapes
 from ..data import Binned, known_rows, varies
 from ..pipeline.affine import affine
-from ..pipeline.places import position_at, velocity_at
+from ..pipeline.output_layout import position_at, velocity_at
 from ..pipeline.program import Program
 from .kalman import KalmanOptions, fit_dynamics, fit_observations
 from .steady_state import correlated_filter, correlated_without, spread

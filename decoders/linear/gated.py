@@ -21,7 +21,7 @@ from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder
 from ..data import Binned, known_rows, varies
-from ..pipeline.moving import gate_of
+from ..pipeline.output_kernel import gate_of
 from ..pipeline.program import Program
 from .encoding import WINDOW_MS, Noise, window_means, with_magnitude
 from .readout import fit_readout, read_out

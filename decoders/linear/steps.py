@@ -19,7 +19,7 @@ from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
 from ..pipeline.affine import affine
-from ..pipeline.places import MAGNITUDE, position_at, velocity_at
+from ..pipeline.output_layout import MAGNITUDE, position_at, velocity_at
 from ..pipeline.program import Program
 
 _WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)

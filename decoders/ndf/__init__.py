@@ -25,9 +25,8 @@ from ..linear.steps import state_space_program
 from ..pipeline.affine import affine
 from ..pipeline.model import load_model
 from ..pipeline.program import Program
-from .em import run_em
-from .factor_analysis import initial_system
-from .system import Observations, System
+from .em import initial_system, run_em
+from .smoother import Observations, System
 
 
 class NdfOptions(Options):

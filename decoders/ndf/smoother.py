@@ -1,14 +1,175 @@
-"""The E-step: Kalman smoothing in information form, a few states × states products per bin."""
+"""The latent linear system, and its Kalman smoother: the E-step.
 
-from typing import NamedTuple
+The smoother is in information form, with a few states × states products per bin. Its covariances
+depend only on the time since a segment began, and they settle. So they are worked out once for
+every segment, until they stop changing, rather than for each bin.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.native import Floats, Ints
+from ..data import float_chunks
 from ..pipeline.affine import affine
-from .covariances import filter_schedule, sum_smoothed
-from .system import Observations, System
+
+# Stops a latent state from claiming to be one channel, or a pair of near-duplicates, exactly.
+_LEAST_PRIVATE_SHARE = 0.01
+
+_SETTLED = 1e-6
+
+
+class System(NamedTuple):
+    """s' = dynamics · s + n and y = loadings · s + mean + r, with diagonal noise.
+
+    These are eqs. 7 and 8 of Kao et al. (2015), with the mean added. y is in counts per bin.
+    """
+
+    dynamics: Floats  # states × states
+    state_noise: Floats  # states: the variances of n
+    loadings: Floats  # channels × states
+    noise: Floats  # channels: the variances of r
+    first_mean: Floats  # states: the mean of s where a segment starts
+    first_covariance: Floats  # states × states
+
+
+class Observations(NamedTuple):
+    counts: NDArray[Any]  # bins × channels, in counts per bin
+    starts: Ints  # of each segment, and then the number of bins
+    mean: Floats  # of each channel, as are the next two
+    variance: Floats
+    least_noise: Floats  # the smallest variance that a fit may give r
+
+    @staticmethod
+    def of(counts: NDArray[Any], starts: Ints, noise_floor: float) -> "Observations":
+        """`counts` is bins × channels. Here `starts` has only the first bin of each segment."""
+        counts = np.ascontiguousarray(counts)
+        mean = counts.mean(axis=0, dtype=np.float64)
+        squares = sum(((chunk - mean) ** 2).sum(axis=0) for _, chunk in float_chunks(counts))
+        variance = np.asarray(squares) / len(counts)
+        least_noise = np.maximum(_LEAST_PRIVATE_SHARE * variance, noise_floor)
+        return Observations(counts, np.append(starts, len(counts)), mean, variance, least_noise)
+
+    def project(self, weights: Floats) -> Floats:
+        """(y - mean) · weightsᵀ, bins × n, for weights of n × channels."""
+        projected = np.empty((len(self.counts), len(weights)))
+        for rows, chunk in float_chunks(self.counts):
+            np.matmul(chunk, weights.T, out=projected[rows])
+        projected -= weights @ self.mean
+        return projected
+
+    def correlate(self, states: Floats) -> Floats:
+        """Σ (y - mean) sᵀ, channels × states, for `states` of bins × states."""
+        total = -np.outer(states.sum(axis=0), self.mean)
+        for rows, chunk in float_chunks(self.counts):
+            total += states[rows].T @ chunk
+        return total.T
+
+
+class Schedule(NamedTuple):
+    """By bins since a segment began; the last entry holds from then on."""
+
+    predicted: Floats  # entries × states × states, as are the next two
+    corrected: Floats
+    smoother_gain: Floats
+    log_determinant: Floats  # for each entry, of I + predicted · information
+
+
+@offline_kernel
+def filter_schedule(
+    dynamics: Floats, state_noise: Floats, information: Floats, first: Floats, longest: int
+) -> Schedule:
+    """The Kalman filter's covariances from P = `first`, for at most `longest` bins.
+
+        corrected = (P⁻¹ + information)⁻¹
+        next P = A · corrected · Aᵀ + diag(state_noise)
+        smoother_gain = corrected · Aᵀ (next P)⁻¹
+
+    A is `dynamics`, and `information` is Cᵀ R⁻¹ C for loadings C and noise R. All are
+    states × states but `state_noise`, a vector.
+    """
+    states = len(first)
+    stacks, log_determinant = np.empty((3, min(longest, 256), states, states)), np.empty(longest)
+    predicted, precision = first, first.copy()
+    log_predicted = _invert(precision)
+    for t in range(longest):
+        if t == stacks.shape[1]:
+            stacks = np.concatenate((stacks, stacks), axis=1)
+        corrected = precision + information
+        log_determinant[t] = log_predicted + _invert(corrected)
+        carried = corrected @ dynamics.T
+        following = dynamics @ carried + np.diag(state_noise)
+        precision = (following + following.T) / 2
+        log_predicted = _invert(precision)
+        stacks[0, t], stacks[1, t], stacks[2, t] = predicted, corrected, carried @ precision
+        if _settled(following, predicted):
+            break
+        predicted = following
+    kept = stacks[:, : t + 1].copy()
+    return Schedule(kept[0], kept[1], kept[2], log_determinant[: t + 1])
+
+
+@offline_kernel
+def sum_smoothed(schedule: Schedule, running: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+    """Σ cov(s_t) over all, first and last bins, and Σ cov(s_t+1, s_t), each states × states.
+
+    `running[t]` segments have a bin t. The backward recursion is linear, so it runs on their sum.
+    """
+    predicted, corrected, gains = schedule.predicted, schedule.corrected, schedule.smoother_gain
+    settled_at, shape = len(predicted) - 1, predicted.shape[1:]
+    total, last, lag, later = np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape)
+    t, continuing = len(running) - 1, 0
+    while t >= 0:
+        now, following = min(t, settled_at), min(t + 1, settled_at)
+        news = later - continuing * predicted[following]
+        here = running[t] * corrected[now] + gains[now] @ news @ gains[now].T
+        earliest = t
+        if running[t] > continuing:
+            last += (running[t] - continuing) * corrected[now]
+        elif _settled(here, later):
+            # Nothing changes until another segment joins in or the start draws near.
+            while earliest > settled_at and running[earliest - 1] == continuing:
+                earliest -= 1
+        total += (t - earliest + 1) * here
+        lag += (t - earliest + 1) * (later @ gains[now].T)
+        later, continuing, t = here, running[t], earliest - 1
+    return total, later, last, lag
+
+
+@offline_kernel
+def _settled(new: Floats, old: Floats) -> bool:
+    change = size = 0.0
+    for i in range(len(new)):
+        for j in range(len(new)):
+            change += (new[i, j] - old[i, j]) ** 2
+            size += new[i, j] ** 2
+    return change <= _SETTLED**2 * size
+
+
+@offline_kernel
+def _invert(matrix: Floats) -> float:
+    """Invert a positive definite matrix in place and return its former log-determinant.
+
+    At this size, Gauss-Jordan elimination is several times quicker than a call to LAPACK.
+    """
+    size, log_determinant = len(matrix), 0.0
+    pivot_row, column = np.empty(size), np.empty(size)
+    for k in range(size):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        log_determinant += np.log(pivot)
+        for j in range(size):
+            pivot_row[j] = matrix[k, j] / pivot
+        for i in range(size):
+            column[i], matrix[i, k] = matrix[i, k], 0.0
+        for i in range(size):
+            factor = column[i]
+            for j in range(size):
+                matrix[i, j] -= factor * pivot_row[j]
+        for j in range(size):
+            matrix[k, j] = pivot_row[j]
+    return log_determinant
 
 
 class Smoothed(NamedTuple):

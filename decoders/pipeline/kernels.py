@@ -27,8 +27,8 @@ from spikeloop.protocol.messages import BLANKED, CHANGED, FAULT, HELD, IDLE, PAU
 from ..click.step import bar_on_surge, decide_click, is_about_to_click, is_idle, update_belief
 from .affine import affine
 from .guard import guard_inputs
-from .moving import STAGE, move_cursor, stop_cursor
-from .places import CLICKED, P_CLICK, velocity_at
+from .output_kernel import STAGE, move_cursor, stop_cursor
+from .output_layout import CLICKED, P_CLICK, velocity_at
 
 # The input stage's parameters and memory, as `inputs` packs them.
 _MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)

@@ -18,13 +18,13 @@ from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
 from ..base import CONTROL, Arrays, Decoder, Purpose
-from ..click.params import click_params
 from ..click.settings import Clicking
+from ..click.step import click_params
 from ..data import counted_among
 from ..fingerprints import fingerprints_among
 from ..registry import find_decoder
 from .adjustment import Adjustment
-from .channels import check_statistics
+from .channel_statistics import check_statistics
 from .features import check_features, feature_params, gathered
 from .model_file import (
     MODEL_VERSION,

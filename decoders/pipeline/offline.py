@@ -15,11 +15,11 @@ from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
 from .inputs import ChannelSettings
+from .instance import Running
 from .kernels import SLOT, decode_bin, is_click, p_click_to_send, start_afresh
 from .model import Model
 from .output import Motion, OutputSettings, make_stage
-from .places import MAGNITUDE, OUT_SIZE
-from .running import Running
+from .output_layout import MAGNITUDE, OUT_SIZE
 
 _PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
 _FRESH = 1 << 16  # beside a bin's flags

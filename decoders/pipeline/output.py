@@ -11,7 +11,7 @@ from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Record
 from spikeloop.core.tables import Table
 from ..click.settings import Clicking, Duration, Threshold
-from .moving import STAGE
+from .output_kernel import STAGE
 
 # Without a configured limit, an artefact can move the cursor this much faster than the
 # fastest movement in the training data, and no more.

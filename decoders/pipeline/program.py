@@ -8,8 +8,8 @@ last sent. The step writes `out[position_at(d)]`, `out[velocity_at(d)]` and opti
 and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or negative.
 
 All three pointers are to float64. `counts` has a value for each channel, in counts per bin,
-`cursor` has MAX_DIMS, and `out` has OUT_SIZE, laid out as in `places.py`. Positions are in the
-recording's units, and velocities in units per second.
+`cursor` has MAX_DIMS, and `out` has OUT_SIZE, laid out as in `output_layout.py`. Positions are in
+the recording's units, and velocities in units per second.
 """
 
 import re

@@ -20,7 +20,7 @@ from ..base import Arrays, DayByDay, Decoder, expect_shapes
 from ..data import Binned
 from ..pipeline.affine import affine
 from ..pipeline.model import load_model
-from ..pipeline.places import position_at, velocity_at
+from ..pipeline.output_layout import position_at, velocity_at
 from ..pipeline.program import Program
 from . import deep_gru
 from .architecture import Architecture, Shapes, weights_of

@@ -16,7 +16,7 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, DayByDay, Decoder, expect_shapes
 from ..pipeline.affine import affine
-from ..pipeline.places import position_at, velocity_at
+from ..pipeline.output_layout import position_at, velocity_at
 from ..pipeline.program import Program
 from .architecture import Architecture, Shapes, weights_of
 from .fitting import fit_days

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 import typer
 from markup import as_typed, either, split_default, table
 
-from spikeloop.cli import fit
+from spikeloop.cli import fitting
 from spikeloop.cli.main import app
 from spikeloop.decoders.base import Options
 
@@ -25,7 +25,7 @@ def commands() -> str:
 
 def decoder_options(*decoders: str) -> str:
     """A column for each decoder. With none, the options that all of them have."""
-    kinds = {name: fit.described(name)[1] for name in decoders} or {"Default": Options}
+    kinds = {name: fitting.described(name)[1] for name in decoders} or {"Default": Options}
     own = (name for kind in kinds.values() for name in kind.model_fields)
     rows = []
     for name in dict.fromkeys(own):
@@ -67,8 +67,8 @@ def _visible(group: Any) -> list[tuple[str, Any]]:
 def _sections(path: str, command: Any, level: int) -> Iterator[str]:
     parameters = [each for each in command.params if not each.hidden]
     if path == "spikeloop fit":  # the rest is parsed by a command of the decoder's own
-        of_decoder = fit.described("kalman")[1].model_fields
-        inner = typer.main.get_command(fit.app_for("kalman")).params
+        of_decoder = fitting.described("kalman")[1].model_fields
+        inner = typer.main.get_command(fitting.app_for("kalman")).params
         parameters += [each for each in inner if each.name not in of_decoder]
     parameters = [each for each in parameters if each.name != "as_json"]
     usage = [path, *(_name_of(each) for each in parameters if each.required or _is_argument(each))]

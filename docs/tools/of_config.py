@@ -8,8 +8,7 @@ from typing import Any, Literal, get_args, get_origin
 from markup import as_toml, either, number, split_default, table
 
 from spikeloop.daemon.config import Config
-from spikeloop.drivers.base import SourceSettings
-from spikeloop.drivers.registry import DRIVERS, find_driver
+from spikeloop.drivers.base import DRIVERS, SourceSettings, find_driver
 from spikeloop.protocol.thresholds import Method
 
 _SHARED = {"source": SourceSettings, "raw": Method}  # by several drivers, and so listed once

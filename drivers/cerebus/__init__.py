@@ -11,9 +11,8 @@ from spikeloop.protocol.recording import Samples
 from ..base import Feed, OpenRecording
 from ..ring import peek, release
 from ..stamps import clock_counters
-from ..voltage.source import VoltageDriver
-from .backend import Backend
-from .listen import Listener
+from ..voltage.front_end import VoltageDriver
+from .listen import Backend, Listener
 from .packets import COUNTERS, new_receiver
 from .samples import MEMBER, UNHEARD
 from .sdk import SdkSession

@@ -13,9 +13,9 @@ from ..ring import ROW, Ring
 from ..stamps import CLOCK, deliver
 from ..voltage.state import front_at
 from . import wire
-from .loss import LOSS
 from .packets import (
     ANALOG_ROW,
+    LOSS,
     SIGNAL,
     STATE,
     Receiver,

@@ -1,22 +1,26 @@
-"""The passive backend: a UDP socket that is only ever read."""
+"""Receiving from a device: what both backends share, and the passive one.
+
+That is a UDP socket which is only ever read.
+"""
 
 import errno
 import socket
 import struct
 import threading
 from contextlib import suppress
+from typing import Protocol
 
 import numpy as np
 from numba import types
 
 from spikeloop.core.compiled import kernel
 from spikeloop.core.errors import InputError
+from spikeloop.core.limits import RMEM_MAX
+from spikeloop.core.log import log
 from spikeloop.core.native import Ints, address_of, c_symbol, load_acquire, now_ns, store_release
 from ..base import Feed
 from ..ring import ROW, Ring, new_ring
-from .backend import enlarge_receive_buffer
-from .datagrams import take_datagram
-from .packets import Bytes, Receiver, read_uint
+from .packets import Bytes, Receiver, read_uint, take_datagram
 from .settings import CerebusSettings
 
 _STOP, _SOCKET, _DEVICE, _SENDER_SIZE = range(4)
@@ -26,6 +30,37 @@ _SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")  # the last is the datagrams dro
 _recvfrom = c_symbol(
     "recvfrom", types.intp, types.int32, types.intp, types.intp, types.int32, types.intp, types.intp
 )
+
+
+class Backend(Protocol):
+    """The constructor opens the device, or raises InputError."""
+
+    def start(self, feed: Feed) -> None: ...
+
+    def revive(self) -> None:
+        """Called now and then for as long as the device is silent."""
+
+    def ask_for_channels(self) -> None:
+        """Called now and then for as long as the raw group's members are unknown."""
+
+    def counters(self) -> dict[str, int]: ...
+
+    def close(self) -> None:
+        """Once this returns, nothing writes to the ring. It may be called again."""
+
+
+def enlarge_receive_buffer(udp: socket.socket, settings: CerebusSettings) -> int:
+    """Returns the bytes granted, with a warning if the kernel allowed fewer than asked for."""
+    wanted = round(settings.receive_buffer_mb * 2**20)
+    udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, wanted)
+    granted = udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2  # Linux reports it doubled
+    if granted < wanted:
+        log.warning(
+            f"the receive buffer is limited to {granted} bytes, so a burst may lose packets; "
+            f"run sysctl -w net.core.rmem_max={max(wanted, RMEM_MAX)}",
+            device=settings.device,
+        )
+    return granted
 
 
 class Listener:

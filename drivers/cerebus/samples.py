@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from spikeloop.core.compiled import inlined, kernel
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.native import Record, Records, address_of, array_at
-from ..voltage.intake import break_off, next_sample, take_stamped
+from ..voltage.state import break_off, next_sample, take_stamped
 from .settings import CerebusSettings
 from .wire import BANK_CHANNELS, MOST_IN_GROUP
 

@@ -10,7 +10,7 @@ from spikeloop.core.errors import suggest
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
 from spikeloop.protocol.names import RAW, CortexKind
-from ..voltage.source import VoltageSettings
+from ..voltage.front_end import VoltageSettings
 from .wire import MOST_IN_GROUP
 
 MAX_SIGNALS, MAX_COLUMNS = 8, 16

@@ -8,13 +8,11 @@ from spikeloop.core.log import log
 from spikeloop.protocol.names import CROSSINGS, POWER, TYPICAL
 from ..base import Feed, OpenRecording
 from ..stamps import clock_counters
-from ..voltage.source import VoltageDriver
-from .finder import Finder
+from ..voltage.front_end import VoltageDriver
+from .finder import Finder, load_pylsl
 from .inlet import Connection, prepare
-from .layout import Layout, read_layout
-from .library import load_pylsl
 from .samples import COUNTERS, begin_stream, new_reader
-from .settings import LslSettings
+from .settings import Layout, LslSettings, read_layout
 
 _POLL_S = 0.1
 _CHECK_EVERY_S = 1.0

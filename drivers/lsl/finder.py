@@ -1,4 +1,4 @@
-"""Choosing one stream among those on the network."""
+"""Loading liblsl, which pylsl may lack, and choosing one stream among those on the network."""
 
 import time
 from typing import Any
@@ -6,10 +6,41 @@ from typing import Any
 from spikeloop.core.errors import InputError
 from .settings import LslSettings
 
+_LOOPBACK = """
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+MachineAddresses = {127.0.0.1}
+ListenAddress = 127.0.0.1
+Interfaces = {127.0.0.1}
+[lab]
+KnownPeers = {127.0.0.1}
+[log]
+level = -2
+"""
+
 _SURVEY_S = 1.5  # a shorter search can miss a second outlet
 _FORGET_S = 2.0
 _POLL_S = 0.05
 _MOST_LISTED = 12
+
+
+def load_pylsl(loopback: bool = False) -> Any:
+    """liblsl reads its configuration once, so the first user in a process settles `loopback`."""
+    try:
+        import pylsl
+    except (ImportError, OSError, RuntimeError):
+        raise InputError(
+            "LSL needs pylsl and liblsl, which cannot be loaded; pip install pylsl, and where its "
+            "wheel has no library, install liblsl and set PYLSL_LIB to its path"
+        ) from None
+    if loopback:
+        try:
+            pylsl.set_config_content(_LOOPBACK)
+        except NotImplementedError:
+            raise InputError("this liblsl cannot be kept to loopback; install 1.18") from None
+    return pylsl
 
 
 class Finder:

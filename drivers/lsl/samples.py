@@ -1,4 +1,10 @@
-"""Turning an LSL sample into events, power or a sample for the front end."""
+"""Turning an LSL sample into events, power or a sample for the front end.
+
+Samples of counts are placed on a grid of the declared period, since stamps taken at the push jitter
+across bin edges. The stamps place the first sample, reveal gaps, and give the true rate. A push is
+never early, so that rate is read from the least late stamp in each window. A slow stream then
+leaves a slot empty now and then, and a fast one puts two samples in a slot.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,17 +12,39 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import SECOND
+from spikeloop.core.limits import MS, SECOND, SMALL_STEP_NS
 from spikeloop.core.native import Floats, Ints, Record, Records
 from spikeloop.protocol.names import POWER
 from ..ring import Ring, commit, put, put_power
 from ..stamps import LATEST_NS, deliver, new_clock, take_spike, take_stamp
-from ..voltage import intake
-from ..voltage.state import NO_FRONT
-from . import sample_clock
-from .layout import Layout
-from .sample_clock import advance, edge_ns, may_follow_gap
-from .settings import LslSettings
+from ..voltage.state import NO_FRONT, break_off, next_sample
+from ..voltage.state import take_sample as take_raw_sample
+from .settings import Layout, LslSettings
+
+FIELDS = [
+    *((name, "i8") for name in ("origin_ns", "stamp_ns", "offset_ns", "seen_ns", "exact")),
+    *((name, "i8") for name in ("window_ns", "windows", "missing_samples")),
+    ("step_ns", "f8"),  # of the grid; 0 for events
+    ("period_ns", "f8"),  # as declared, unrounded
+    ("pace", "f8"),  # the true period over the declared one
+    ("place", "f8"),  # the last sample's end, in steps from the origin
+    ("counted", "f8"),  # samples so far, with the missing ones
+    ("usual_lag_ns", "f8"),  # of a prompt stamp behind its place
+    # Stamp, count and lag of the least late sample: in this window, and in two long before.
+    *((name, "f8", (3,)) for name in ("best", "old", "older")),
+]
+
+_SUSPECT_NS = (
+    20 * MS
+)  # even so short a pause may be a gap, if the stream does not catch up afterwards
+_EXACT_NS = 500
+# Between the chunks of a finer stream, jitter often happens to be a whole number of periods.
+_FINE_NS, _LONG_EXACT_NS = 200_000, 250 * MS
+_DRIFT = 1000  # the sample clock may run slow by one part in this many
+_WINDOW_NS, _BASELINE_NS = 110 * MS, 2 * SECOND
+_OFF_SHARE, _OFF_NS = 0.003, 8 * MS  # a rate is off by more than a crystal, and than jitter, can be
+_SLOWEST, _FASTEST = 10.0, 0.1
+_STAMP, _COUNT, _LAG = range(3)
 
 COUNTERS = (
     "samples",
@@ -37,9 +65,111 @@ STATE = np.dtype(
         *((name, "i8") for name in ("max_count", "doubt", "pending", "is_power")),
         ("uv_per_unit", "f8"),
         ("waiting_stamp_ns", "i8"),  # of the sample in `waiting`, if there is one
-        *sample_clock.FIELDS,
+        *FIELDS,
     ]
 )
+
+
+@kernel
+def edge_ns(state: Record, steps_ahead: float) -> int:
+    """The end of the last sample's slot, or of the slot this far on."""
+    return int(state.origin_ns + round(math.floor(state.place + steps_ahead + 0.5) * state.step_ns))
+
+
+@kernel
+def pause_ns(state: Record, stamp_ns: int) -> float:
+    """How much later this stamp is than the last one leads one to expect."""
+    return float(stamp_ns - state.stamp_ns - state.pace * state.period_ns)
+
+
+@kernel
+def may_follow_gap(state: Record, stamp_ns: int) -> bool:
+    """Only the next sample can tell lost ones from a sender that was held up."""
+    paused = max(_SUSPECT_NS, 1.5 * state.period_ns) < pause_ns(state, stamp_ns) <= SMALL_STEP_NS
+    return bool(state.seen_ns and paused and not (state.exact and _is_exact(state, stamp_ns)))
+
+
+@kernel
+def advance(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
+    """Move `place` on to where this sample's interval ends."""
+    if state.seen_ns:
+        missing = _missing(state, stamp_ns, now_ns, after_gap)
+        state.missing_samples += missing
+        state.counted += 1 + missing
+        state.place += (1 + missing) * state.pace
+        step_ns = stamp_ns - state.stamp_ns
+        # Stamps on either side of a leap tell nothing of the rate.
+        if missing or abs(step_ns) > SMALL_STEP_NS + state.period_ns:
+            state.window_ns = state.windows = 0
+        if -MS <= step_ns <= SMALL_STEP_NS + state.period_ns:
+            _follow_rate(state, stamp_ns)
+        drifted_ns = state.offset_ns + (now_ns - state.seen_ns) // _DRIFT
+        state.offset_ns = min(drifted_ns, now_ns - edge_ns(state, 0.0))
+    else:
+        # Samples tile this grid, and so do the bins that are a whole number of them.
+        grid_ns = round(state.step_ns) if state.step_ns == round(state.step_ns) else SECOND
+        first_ns = stamp_ns or now_ns
+        state.origin_ns = first_ns - first_ns % grid_ns
+        state.place = round((first_ns - state.origin_ns) / state.step_ns)
+        state.offset_ns, state.exact = now_ns - edge_ns(state, 0.0), True
+        state.window_ns = state.windows = 0
+    state.stamp_ns, state.seen_ns = stamp_ns, now_ns
+
+
+@kernel
+def _is_exact(state: Record, stamp_ns: int) -> bool:
+    """Stamps that are computed lie a whole number of periods apart."""
+    periods = (stamp_ns - state.stamp_ns) / state.period_ns
+    return bool(periods > 0.5 and abs(periods - round(periods)) * state.period_ns <= _EXACT_NS)
+
+
+@kernel
+def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
+    """The samples missing before this one. Stamps that are computed show even one."""
+    excess_ns, was_exact = pause_ns(state, stamp_ns), state.exact
+    state.exact = was_exact + 1 if _is_exact(state, stamp_ns) else 0
+    if state.period_ns < _FINE_NS:
+        was_exact = was_exact * state.period_ns >= _LONG_EXACT_NS
+    behind_ns = now_ns - state.offset_ns - edge_ns(state, state.pace)
+    evident = after_gap or (was_exact > 0 and state.exact > 0) or excess_ns > SMALL_STEP_NS
+    possible = excess_ns <= behind_ns + SMALL_STEP_NS  # otherwise the stamp is wild
+    return max(round(excess_ns / state.pace / state.period_ns), 0) if evident and possible else 0
+
+
+@kernel
+def _follow_rate(state: Record, stamp_ns: int) -> None:
+    best, since_ns = state.best, stamp_ns - state.origin_ns
+    lag_ns = since_ns - state.place * state.step_ns
+    if not state.window_ns or lag_ns < best[_LAG]:
+        best[_STAMP], best[_COUNT], best[_LAG] = since_ns, state.counted, lag_ns
+    state.window_ns = state.window_ns or stamp_ns
+    if 0 <= stamp_ns - state.window_ns < _WINDOW_NS:
+        return
+    state.window_ns, state.windows = 0, state.windows + 1
+    if state.windows == 1:
+        state.usual_lag_ns = best[_LAG]
+    else:
+        _set_pace(state)
+    if state.windows == 1 or best[_STAMP] - state.old[_STAMP] > _BASELINE_NS:
+        for i in range(3):
+            state.older[i], state.old[i] = best[i] if state.windows == 1 else state.old[i], best[i]
+
+
+@kernel
+def _set_pace(state: Record) -> None:
+    best = state.best
+    declared_ns = (best[_COUNT] - state.older[_COUNT]) * state.period_ns
+    true_ns = best[_STAMP] - state.older[_STAMP]
+    if true_ns < _WINDOW_NS / 2:
+        return
+    off = abs(true_ns - declared_ns) > max(_OFF_SHARE * declared_ns, _OFF_NS)
+    state.pace = min(max(true_ns / declared_ns, _FASTEST), _SLOWEST) if off else 1.0
+    due_ns = best[_STAMP] + (state.counted - best[_COUNT]) * state.pace * state.period_ns
+    error_ns = due_ns - state.place * state.step_ns - state.usual_lag_ns
+    if off and error_ns > -_SUSPECT_NS:
+        state.place += max(error_ns / state.step_ns, -state.pace / 2)
+    else:  # drift is for the daemon to follow, and time that was gained cannot be given back
+        state.usual_lag_ns += error_ns
 
 
 class Reader(NamedTuple):
@@ -124,11 +254,11 @@ def _take_voltage(reader: Reader, sample: Floats, stamp_ns: int, now_ns: int) ->
     )
     advance(state, stamp_ns, now_ns, False)
     if state.missing_samples > missing or not begun:
-        intake.break_off(reader.fronts, round((state.missing_samples - missing) * state.period_ns))
-    values, scale = intake.next_sample(reader.fronts), state.uv_per_unit
+        break_off(reader.fronts, round((state.missing_samples - missing) * state.period_ns))
+    values, scale = next_sample(reader.fronts), state.uv_per_unit
     for channel in range(len(values)):
         values[channel] = scale * sample[np.uintp(reader.columns[channel])]
-    intake.take_sample(reader.fronts, state.origin_ns + round(state.place * state.step_ns), now_ns)
+    take_raw_sample(reader.fronts, state.origin_ns + round(state.place * state.step_ns), now_ns)
 
 
 @kernel

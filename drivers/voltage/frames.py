@@ -33,8 +33,14 @@ from spikeloop.core.native import (
     store_release,
 )
 from ..ring import CURSOR_WORDS, DOORBELL, MARK, ROW, UNPUBLISHED, Ring, publish, put, put_power
-from .filtering import filter_backward, filter_forward, filtered_at
-from .referencing import find_average, regress_pair, stand_in
+from .filtering import (
+    filter_backward,
+    filter_forward,
+    filtered_at,
+    find_average,
+    regress_pair,
+    stand_in,
+)
 from .state import (
     AVERAGE,
     BANKS,

@@ -1,20 +1,25 @@
 """Python's side of a front end: it designs the filter, owns the memory and sets the thresholds."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import model_validator
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.lanes import WIDTH, aligned
 from spikeloop.core.limits import SECOND
-from spikeloop.core.native import Floats, Ints, load_acquire, store_release
+from spikeloop.core.native import Floats, Ints, Records, load_acquire, store_release
+from spikeloop.protocol.names import BOTH, RAW, SPIKES, Signal
 from spikeloop.protocol.thresholds import Method, Thresholds
+from ..base import Driver, Feed, SourceSettings
 from ..ring import Ring, spare_ring
 from . import state
 from .frames import process_address
-from .state import BANKS, FRAME, TAP_HEAD, TAP_TAIL
+from .state import BANKS, FRAME, NO_FRONT, TAP_HEAD, TAP_TAIL
+
+_RAW_KEYS = {*Method.model_fields, "uv_per_unit", "group"}
 
 _REFERENCES = {"none": state.NONE, "average": state.AVERAGE, "regression": state.REGRESSION}
 _SETTLING_TIME_CONSTANTS = 6
@@ -22,6 +27,37 @@ _HIGHEST_SHARE = 0.45  # of the rate
 _TAP_UNITS = 32_000  # at saturation, which makes a unit 0.25 µV as on a Cerebus
 _LEAST_HEARD = 0.2  # of the channels in use, for a frame to count as input
 _TAP_S = 1.0
+
+
+class VoltageSettings(SourceSettings, Method):
+    signal: Signal = SPIKES
+    """Whether the source gives spikes or voltage."""
+
+    @model_validator(mode="after")
+    def _keys_suit_the_signal(self) -> Self:
+        if self.signal != RAW and (stray := self.model_fields_set & _RAW_KEYS):
+            raise ValueError(f'`{min(stray)}` applies to voltage; set signal = "raw", or remove it')
+        return self
+
+
+class VoltageDriver(Driver):
+    """The daemon gives its front end, if it has one, the thresholds."""
+
+    front_end: "FrontEnd | None" = None
+
+    def open_front_end(self, settings: VoltageSettings, rate_hz: float) -> Records:
+        """For the kernels: its record, or none if the signal is not raw."""
+        if settings.signal != RAW:
+            return NO_FRONT
+        self.front_end, self.features = FrontEnd(settings, self.channels, rate_hz), BOTH
+        return self.front_end.records
+
+    def connect_front_end(self, feed: Feed) -> None:
+        if self.front_end:
+            self.front_end.attach(feed.ring)
+
+    def counters(self) -> dict[str, int]:
+        return self.front_end.counters() if self.front_end else {}
 
 
 def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, int]:

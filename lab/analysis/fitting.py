@@ -37,9 +37,9 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import FITTED, HELD_OUT, velocities, with_velocities
 from spikeloop.protocol.names import AUTO, CROSSINGS
 from spikeloop.protocol.recording import Recording
-from .choosing import Fold, choose, folds_of
 from .evaluation import Part, score
 from .fit_spec import FitSpec, bin_ns_for, features_for
+from .model_selection import Fold, choose, folds_of
 from .training_set import TrainingSet
 from .tuning import FEWEST_ROWS, Targets, tune
 

@@ -14,14 +14,14 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.daemon.config import Access
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
-from spikeloop.decoders.adaptation.choice import adapts
 from spikeloop.decoders.adaptation.offline import updates
+from spikeloop.decoders.adaptation.settings import adapts
 from spikeloop.decoders.base import OFFLINE, Purpose
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording, report_progress
-from spikeloop.protocol.session.software import differences
+from spikeloop.protocol.session.writer import differences
 from ..formats.binning import bin_for
 from ..formats.exporters import Column
 

@@ -1,4 +1,4 @@
-"""The runs and trials of a recording, recovered from the events that its tasks sent."""
+"""The runs, trials and frame delays of a recording, recovered from what its tasks sent."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.native import Floats, Ints
+from spikeloop.core.limits import MS
+from spikeloop.core.native import Floats, Ints, Records
 from spikeloop.protocol.messages import FAULT, PAUSED, STALE
 from spikeloop.protocol.names import (
     CHOICES,
@@ -27,7 +28,7 @@ from spikeloop.protocol.names import (
 )
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.tasks import TASKS, metrics
-from spikeloop.simulation.tasks.arm import Arm
+from spikeloop.simulation.tasks.cursor import Arm
 from spikeloop.simulation.tasks.keyboard import DELETE, KEY_NAMES
 from spikeloop.simulation.tasks.metrics import Scores, Trial
 
@@ -199,3 +200,15 @@ def _skip_pauses(runs: Sequence[Run], commands: NDArray[Any]) -> None:
             t_ns = np.array([shown_ns, ended_ns, *entries_ns])
             own_ns = (t_ns - np.interp(t_ns, edges, waited_ns).astype(np.int64)).tolist()
             run.trials[index] = Trial(target, own_ns[0], own_ns[1], outcome, tuple(own_ns[2:]))
+
+
+def frame_delays_ms(commands: Records, drawn: Sequence[Samples]) -> Floats:
+    """A delay for each drawn frame whose command is known, from that command's send.
+
+    `commands` are COMMAND records in order of `seq`. `drawn` is the signal `drawn_seq`.
+    """
+    if not drawn or not len(commands):
+        return np.zeros(0)
+    t_ns, seq = np.hstack([s.t_ns for s in drawn]), np.hstack([s.values[:, 0] for s in drawn])
+    shown = commands[np.minimum(np.searchsorted(commands["seq"], seq), len(commands) - 1)]
+    return np.asarray((t_ns - shown["end_ns"] - shown["delay_ns"])[shown["seq"] == seq] / MS)

@@ -15,8 +15,8 @@ import numpy as np
 from spikeloop.core.compiled import inlined, offline_kernel
 from spikeloop.core.native import Floats
 from spikeloop.decoders.click.step import RELEASE_BELOW
-from spikeloop.decoders.pipeline.moving import gate_of, nonlinear_gain
-from spikeloop.simulation.subjects import clicker
+from spikeloop.decoders.pipeline.output_kernel import gate_of, nonlinear_gain
+from spikeloop.simulation.subjects import reacher
 from spikeloop.simulation.subjects.policies import (
     DECISION_S,
     DELAY_S,
@@ -33,7 +33,7 @@ _UNSEEN = round(DELAY_S / DECISION_S)
 _RING = 32  # rows of the past that are kept
 _LIMIT_ROWS = round(5.0 / DECISION_S)
 _COMMAND_KEPT = math.exp(-DECISION_S / SMOOTHING_S)
-_EFFORT_KEPT = math.exp(-DECISION_S / clicker.RISE_S)
+_EFFORT_KEPT = math.exp(-DECISION_S / reacher.RISE_S)
 _INERTIA_KEPT = np.exp(-DECISION_S / INERTIAS_S)
 _OLDEST_KEPT = _INERTIA_KEPT**_UNSEEN
 _COASTING_S = DECISION_S * _INERTIA_KEPT * (1 - _OLDEST_KEPT) / (1 - _INERTIA_KEPT)
@@ -222,12 +222,12 @@ _CLICK_STATES = 8
 @inlined
 def _attempt(state: Floats, off: float) -> None:
     """As `Clicker.step`. `off` is the believed distance from the goal, in radii."""
-    state[_INSIDE_S] = state[_INSIDE_S] + DECISION_S if off <= clicker.WELL_INSIDE else 0.0
+    state[_INSIDE_S] = state[_INSIDE_S] + DECISION_S if off <= reacher.WELL_INSIDE else 0.0
     state[_UNCHANGED_S] += DECISION_S
     if state[_PRESSING]:
-        pressing = off <= 1 and state[_UNCHANGED_S] < clicker.LONGEST_PRESS_S
+        pressing = off <= 1 and state[_UNCHANGED_S] < reacher.LONGEST_PRESS_S
     else:
-        pressing = state[_INSIDE_S] >= clicker.SURE_S and state[_UNCHANGED_S] >= clicker.PAUSE_S
+        pressing = state[_INSIDE_S] >= reacher.SURE_S and state[_UNCHANGED_S] >= reacher.PAUSE_S
     if pressing != state[_PRESSING]:
         state[_PRESSING] = pressing
         state[_UNCHANGED_S] = 0.0

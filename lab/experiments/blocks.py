@@ -12,8 +12,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.client import Refused
 from spikeloop.protocol.names import AUTO, CUED, DWELL, OFF, TYPICAL, Features, Select
 from spikeloop.protocol.recording import Recording
-from spikeloop.protocol.session.parts import session_with
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import Session, session_with
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.tasks import Rules, find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask

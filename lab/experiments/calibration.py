@@ -14,7 +14,7 @@ from typing import NamedTuple
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.decoders.adaptation.touch_up import touched_up
+from spikeloop.decoders.adaptation.offline import touched_up
 from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.linear.gated import GENERALISES

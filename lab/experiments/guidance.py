@@ -7,13 +7,18 @@ from typing import NamedTuple, Protocol
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.names import CLICK, CUED, TIMEOUT, WRONG
 from spikeloop.simulation.tasks import AnyTask
-from spikeloop.simulation.tasks.arm import Arm
-from spikeloop.simulation.tasks.cursor import CursorTask
+from spikeloop.simulation.tasks.cursor import Arm, CursorTask
 from spikeloop.simulation.tasks.keyboard import Keyboard
 from spikeloop.simulation.tasks.screens import Frame
-from spikeloop.simulation.tasks.speed_tracking import SpeedTracking
-from spikeloop.simulation.tasks.steering import Steering
-from spikeloop.simulation.tasks.track import BROKE_HOLD, FALSE_START, OFF_ROAD, OVERSHOOT, Cycling
+from spikeloop.simulation.tasks.track import (
+    BROKE_HOLD,
+    FALSE_START,
+    OFF_ROAD,
+    OVERSHOOT,
+    Cycling,
+    SpeedTracking,
+    Steering,
+)
 
 _WORDS_PER_S = 4.0  # silent reading, by an adult
 

@@ -16,10 +16,10 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.offline import Adapting
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.instance import Running
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import Decoded, Decoding
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
-from spikeloop.decoders.pipeline.running import Running
 from spikeloop.protocol.names import (
     BOTH,
     CROSSINGS,
@@ -38,13 +38,13 @@ from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
 from spikeloop.simulation.cortex.electrodes import Electrodes
 from spikeloop.simulation.cortex.tuning import STEP_NS
-from spikeloop.simulation.recordings.raw import RawArray, measured_on
+from spikeloop.simulation.recordings.reaching import RawArray, measured_on
 from spikeloop.simulation.subjects.intent import Intent
-from spikeloop.simulation.subjects.learning import PRACTICE_TRIALS, Learner
+from spikeloop.simulation.subjects.policies import PRACTICE_TRIALS, Learner
 from spikeloop.simulation.subjects.reacher import Subject
 from spikeloop.simulation.tasks import Rules, new_task, results_of
 from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
-from .stand_ins import FiredArray, FrameLog
+from .offline_source import FiredArray, FrameLog
 
 _BLOCK_NS = 2 * SECOND
 _WAITING_STEP_NS, _LONGEST_WAIT_NS = 200 * MS, 30 * SECOND

@@ -15,12 +15,10 @@ from spikeloop.decoders.cycling.states import NAMES
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.names import SUCCESS
 from spikeloop.simulation.tasks import AnyTask
-from spikeloop.simulation.tasks.arm import Arm
-from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask
+from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, Arm, CursorTask
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.screens import Frame
-from spikeloop.simulation.tasks.steering import Steering
-from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling
+from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling, Steering
 from .guidance import OUTCOME_WORDS, WAIT, Guidance, Phase
 
 # Characters are about twice as tall as wide, and all must fit in 24 lines.

@@ -10,11 +10,10 @@ from spikeloop.decoders.pipeline.model_file import is_model
 from ..experiments.comparison import load_comparison
 from ..experiments.sweeps.results import is_sweep, load_sweep
 from ..formats.importers import open_recording
-from .comparison import comparison_sections
 from .model import model_sections
 from .page import Section, render
-from .robustness import sweep_section, training_sections
 from .session import session_sections
+from .studies import comparison_sections, sweep_section, training_sections
 
 
 def write_report(

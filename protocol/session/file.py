@@ -13,8 +13,7 @@ from spikeloop.core.limits import MAX_BIN_MS, MIN_BIN_MS, MS, SECOND
 from spikeloop.core.log import log
 from ..recording import Block, Part, RecordingInfo
 from .container import BLOCK, INFO, MAGIC, MODEL, SUMMARY, last_chunk, messages
-from .outline import Outline
-from .payloads import SESSION_VERSION, unpack_block
+from .payloads import SESSION_VERSION, Outline, unpack_block
 
 _MALFORMED = (ValueError, KeyError, TypeError, OverflowError, msgpack.UnpackException)
 _LONGEST_LEAP_NS = 30 * 24 * 3600 * SECOND  # a reader cuts a gap into bins, so it must be finite

@@ -9,9 +9,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MS, SECOND
-from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Block, Recording
+from spikeloop.protocol.signals import Crossings, Power
 
 LAST_DAY = 3650
 

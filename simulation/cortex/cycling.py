@@ -14,7 +14,7 @@ import numpy as np
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from .reaching import TICKS_PER_S
 from .tuning import STEP_NS, STEP_S
 

@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.voltage import Voltage
+from spikeloop.protocol.signals import Crossings, Voltage
 from .conditions import Conditions
 from .reaching import TICKS_PER_S
 

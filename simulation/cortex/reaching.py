@@ -13,11 +13,11 @@ from numba.typed import List
 from numpy.typing import NDArray
 
 from spikeloop.core.compiled import offline_kernel, simd_kernel
-from spikeloop.core.interrupts import interrupt_deferred
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.core.process import interrupt_deferred
 from spikeloop.protocol.names import IDEAL
+from spikeloop.protocol.signals import Crossings
 from .ideal import ideal_tuning
 from .realistic import RealisticArray
 from .tuning import FURTHER, KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, Tuning

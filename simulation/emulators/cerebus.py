@@ -1,26 +1,227 @@
-"""A recording served as one or more Cerebus devices."""
+"""A recording served as one or more Cerebus devices.
+
+The emulated neural signal processor follows the SDK's source, and has not been compared with
+hardware.
+"""
 
 import itertools
+import select
+import socket
+import struct
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from spikeloop.core.errors import InputError
-from spikeloop.core.limits import SECOND
+from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Ints
 from spikeloop.drivers.cerebus import wire
-from spikeloop.protocol.voltage import Voltage
-from .nsp import HOST, Nsp
-from .pacing import Player, SteeredPlayer, Step
-from .voltage import Sampler
+from spikeloop.drivers.cerebus.settings import PRESETS
+from spikeloop.drivers.stamps import LATEST_NS
+from spikeloop.protocol.signals import Voltage
+from .pacing import Player, Sampler, SteeredPlayer, Step
+
+HOST = "127.0.0.1"
+
+_NPLAY = PRESETS["nplay"]
+_BEAT_NS = 10 * MS
+_GEMINI_EPOCH_NS = 1_700_000_000 * SECOND
+_WAVEFORM_SAMPLES, _PRETRIGGER_SAMPLES = 48, 10
+_SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
+_PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
+_RUNNING, _FRONT_END, _EXTRACTING = 50, 0x107, 0x101
 
 _MOST_CHANNELS, _MOST_RAW_CHANNELS = 512, 480  # so that the list of a group fits a packet
 _GROUP_1_KHZ = 2
 _COUNTS_PER_UNIT = 100  # of position, in the analogue columns
 _START_GRID_NS = 60 * SECOND  # the usual bin widths all divide it
+
+
+class Nsp:
+    """Answers the SDK and sends heartbeats from construction until `close`.
+
+    Its clock reads `time.monotonic_ns() + offset_ns`, and starts at one second.
+    """
+
+    def __init__(
+        self,
+        channels: int = 96,
+        protocol: str = "4.2",
+        gemini: bool = False,
+        port: int = _NPLAY.port,
+        host_port: int = _NPLAY.host_port,
+        raw_ids: Sequence[int] = (),  # the channels of the raw sample group
+        lists_group: bool = True,  # some devices, such as nPlayServer, only describe each channel
+        raw_group: int = wire.RAW_GROUP,
+    ) -> None:
+        self._raw_ids = raw_ids
+        self._lists_group = lists_group
+        self._raw_group = raw_group
+        if protocol not in wire.LAYOUTS:
+            raise InputError(
+                f"there is no protocol {protocol!r}; {suggest(protocol, wire.LAYOUTS)}"
+            )
+        if gemini and protocol == "3.11":
+            raise InputError("protocol 3.11 has no room for nanoseconds; choose 4.0 or later")
+        if port == host_port or not (0 < port < 1 << 16 and 0 < host_port < 1 << 16):
+            raise InputError(f"ports {port} and {host_port} cannot be used; give two below 65536")
+        self.offset_ns = SECOND + gemini * _GEMINI_EPOCH_NS - time.monotonic_ns()
+        # Heartbeats are stamped no later than this, so that a slow player's spikes are not late.
+        self.unsent_from_ns = LATEST_NS
+        self._channels, self._protocol, self._gemini = channels, protocol, gemini
+        self._layout = wire.LAYOUTS[protocol]
+        self._header, self._host = wire.HEADERS[self._layout], (HOST, host_port)
+        self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        try:
+            self._socket.bind((HOST, port))
+        except OSError as error:
+            self._socket.close()
+            raise InputError(
+                f"cannot serve on {HOST}:{port} ({error.strerror}); stop its other user, "
+                "or change --port"
+            ) from None
+        self._sending, self._closing = threading.RLock(), threading.Event()
+        self._since_monitor = self._monitors = 0
+        self._thread = threading.Thread(target=self._serve, name="nsp", daemon=True)
+        self._thread.start()
+
+    def now_ns(self) -> int:
+        return time.monotonic_ns() + self.offset_ns
+
+    def packet(self, chid: int, kind: int, payload: bytes = b"", t_ns: int | None = None) -> bytes:
+        return self.packets(chid, kind, payload, [self.now_ns() if t_ns is None else t_ns])[0]
+
+    def packets(self, chid: ArrayLike, kind: int, payload: bytes, t_ns: ArrayLike) -> list[bytes]:
+        """A packet for each time on the device's clock, all with this payload.
+
+        `chid` is one id for them all, or one for each.
+        """
+        payload += bytes(-len(payload) % 4)
+        return [header + payload for header in self._headers(t_ns, chid, kind, len(payload))]
+
+    def spikes(self, t_ns: ArrayLike, chid: ArrayLike, unit: int = 0) -> list[bytes]:
+        """A packet with a flat waveform for each time. The channel ids count from 1."""
+        return self.packets(chid, unit, bytes(_SPIKE_BYTES), t_ns)
+
+    def samples(
+        self, t_ns: ArrayLike, values: NDArray[Any], group: int = wire.RAW_GROUP
+    ) -> list[bytes]:
+        """A packet for each time. `values` is samples × channels, in the device's int16."""
+        size = (values.shape[1] + 1) // 2 * 4
+        rows = np.zeros(len(values), [("header", self._header), ("values", "<i2", size // 2)])
+        rows["header"] = self._header_rows(t_ns, wire.CONTINUOUS, group, size)
+        rows["values"][:, : values.shape[1]] = values
+        return list(rows.view(f"V{rows.itemsize}").tolist())
+
+    def _headers(self, t_ns: ArrayLike, chid: ArrayLike, kind: int, size: int) -> list[bytes]:
+        headers = self._header_rows(t_ns, chid, kind, size)
+        return list(headers.view(f"V{self._header.itemsize}").tolist())
+
+    def _header_rows(self, t_ns: ArrayLike, chid: ArrayLike, kind: int, size: int) -> NDArray[Any]:
+        stamps = np.asarray(t_ns, np.int64)
+        if not self._gemini:
+            stamps = (stamps * (wire.TICKS_PER_S // 10_000) + 50_000) // (SECOND // 10_000)
+        headers = np.zeros(len(stamps), self._header)
+        headers["time"], headers["id"] = stamps, chid  # 3.11 keeps the low 32 bits
+        headers["type"], headers["words"] = kind, size // 4
+        return headers
+
+    def send(self, packets: Sequence[bytes]) -> None:
+        with self._sending:
+            self._since_monitor += len(packets)
+            for first in range(0, len(packets), _PACKETS_PER_DATAGRAM):
+                datagram = b"".join(packets[first : first + _PACKETS_PER_DATAGRAM])
+                self._socket.sendto(datagram, self._host)
+
+    def _serve(self) -> None:
+        beat_ns = time.monotonic_ns() + _BEAT_NS
+        while not self._closing.is_set():
+            wait_ns = beat_ns - time.monotonic_ns()
+            if wait_ns <= 0:
+                self._beat()
+                beat_ns = time.monotonic_ns() + _BEAT_NS
+            elif select.select([self._socket], [], [], wait_ns / SECOND)[0]:
+                self._answer(self._socket.recv(1 << 16))
+
+    def _beat(self) -> None:
+        with self._sending:
+            self._monitors += 1
+            report = struct.pack("<I", self._since_monitor + 2)
+            if self._layout == wire.V4_1:
+                report += struct.pack("<I", self._monitors % (1 << 32))
+            self.send([self._system(wire.HEARTBEAT), self._system(wire.MONITOR, report)])
+            self._since_monitor = 0
+
+    def _system(self, kind: int, payload: bytes = b"") -> bytes:
+        stamp_ns = min(self.now_ns(), self.unsent_from_ns)
+        return self.packet(wire.SYSTEM, kind, payload, stamp_ns)
+
+    def _answer(self, request: bytes) -> None:
+        if len(request) < self._header.itemsize:
+            return
+        header: Any = np.frombuffer(request, self._header, 1)[0]
+        payload = request[self._header.itemsize :]
+        if header["id"] != wire.SYSTEM or len(payload) != 4 * int(header["words"]):
+            return  # the SDK asks in every layout to see which is answered
+        kind = int(header["type"]) ^ wire.REQUEST
+        if kind == wire.RUN_LEVEL:
+            self.send([self._system_info(wire.RUN_LEVEL)])
+        elif kind == wire.SEND_CONFIGURATION:
+            channels = map(self._channel_info, range(1, self._channels + 1))
+            groups = self._group_lists() if self._raw_ids else []
+            last = self._system_info(wire.SYSTEM_INFO)
+            self.send([self._processor_info(), *channels, *groups, last])
+        elif kind == wire.CLOCK_PROBE:
+            self.send([self._system(wire.CLOCK_PROBE, payload)])
+
+    def _system_info(self, kind: int) -> bytes:
+        fields = (wire.TICKS_PER_S, _WAVEFORM_SAMPLES, _PRETRIGGER_SAMPLES, 0, _RUNNING, 0)
+        return self._system(kind, struct.pack("<6I", *fields))
+
+    def _processor_info(self) -> bytes:
+        major, minor = map(int, self._protocol.split("."))
+        name = b"Emulated Gemini" if self._gemini else b"Emulated NSP"  # tells the SDK the clock
+        payload = struct.pack("<I4x64sII28xHH", 1, name, 1, self._channels, minor, major)
+        return self._system(wire.PROCESSOR_INFO, payload)
+
+    def group_info(self, ids: Sequence[int], group: int = wire.RAW_GROUP) -> bytes:
+        head = struct.pack("<II16sII", 1, group, b"raw", 1, len(ids))
+        return self._system(wire.GROUP_INFO, head + np.array(ids, "<u2").tobytes())
+
+    def change_raw_group(self, ids: Sequence[int], announced: bool = True) -> None:
+        """Give the raw group other members. Unless `announced`, the replies are lost on the way."""
+        changed = sorted(set(ids) ^ set(self._raw_ids))
+        self._raw_ids = ids
+        if announced:
+            self.send([*map(self._channel_info, changed), *self._group_lists()])
+
+    def _group_lists(self) -> list[bytes]:
+        return [self.group_info(self._raw_ids, self._raw_group)] if self._lists_group else []
+
+    def _channel_info(self, chid: int) -> bytes:
+        is_older = self._layout != wire.V4_1
+        shift = wire.EARLIER_BEFORE_4_1 if is_older else 0
+        payload = bytearray(660 if is_older else 664)
+        bank, pin = divmod(chid - 1, wire.BANK_CHANNELS)
+        struct.pack_into("<5I", payload, 0, chid, 1, bank + 1, pin + 1, _FRONT_END)
+        struct.pack_into("16s", payload, 168, f"elec{chid}".encode())
+        struct.pack_into("<I", payload, wire.SPIKE_OPTIONS_AT - shift, _EXTRACTING)
+        if chid in self._raw_ids and self._raw_group == wire.RAW_GROUP:
+            struct.pack_into("<I", payload, wire.INPUT_OPTIONS_AT - shift, wire.RAW_STREAM)
+        elif chid in self._raw_ids:
+            struct.pack_into("<I", payload, wire.SAMPLE_GROUP_AT - shift, self._raw_group)
+        return self._system(wire.CHANNEL_INFO, bytes(payload))
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join()
+        self._socket.close()
 
 
 def serve_cerebus(

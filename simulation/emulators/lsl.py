@@ -9,11 +9,10 @@ import numpy as np
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.log import log
-from spikeloop.drivers.lsl.library import load_pylsl
+from spikeloop.drivers.lsl.finder import load_pylsl
 from spikeloop.protocol.recording import Recording
 from ..cortex.reaching import TICKS_PER_S
-from .pacing import Player, Step
-from .voltage import Sampler
+from .pacing import Player, Sampler, Step
 
 _TYPES = {"counts": "SpikeCounts", "events": "SpikeEvents", "power": "Power", "voltage": "Voltage"}
 _FORMATS = ("int16", "int32", "float32", "double64")

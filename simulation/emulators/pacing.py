@@ -1,24 +1,26 @@
-"""Playing a recording against the host's clock."""
+"""Playing a recording, and any raw samples of it, against the host's clock."""
 
 import math
 import queue
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, Recording
+from spikeloop.protocol.signals import Crossings, Voltage
 from spikeloop.protocol.spans import Span, spans
-from ..steered import SteeredCortex
+from ..cortex.conditions import Conditions
+from ..cortex.electrodes import UV_PER_UNIT, Electrodes
+from ..driver import SteeredCortex
 
 _BEHIND_NS, _WARN_EVERY_NS = 25 * MS, 10 * SECOND
 
@@ -140,3 +142,39 @@ class Player:
         positions = self._position[latest]
         self._t_ns, self._position = self._t_ns[latest[-1] :], self._position[latest[-1] :]
         return span, positions
+
+
+Sampler: TypeAlias = Callable[[Step], Voltage]  # 1 ms of samples × channels, int16 of 0.25 µV
+
+
+def simulated(channels: int, array: int, seed: int, conditions: Conditions) -> Sampler:
+    """With a spike for each of the step's crossings."""
+    electrodes = Electrodes(channels, array, seed, conditions)
+    Electrodes(channels, array, seed, conditions).record(Crossings.of(), 0, MS)  # compiles
+    return lambda step: electrodes.record(step.crossings, step.end_ns - MS, step.end_ns)
+
+
+def stored(pieces: Iterable[Voltage]) -> Sampler:
+    """Each step gets the samples that are left from before its end. Missing ones lie on a rail."""
+    coming = iter(pieces)
+    held = _in_units(next(coming))
+
+    def sample(step: Step) -> Voltage:
+        nonlocal held
+        while not (held.t_ns[-1:] >= step.end_ns).any() and (piece := next(coming, None)):
+            t_ns, values, _ = _in_units(piece)
+            held = Voltage(
+                np.append(held.t_ns, t_ns), np.vstack([held.values, values]), UV_PER_UNIT
+            )
+        rows = int(held.t_ns.searchsorted(step.end_ns))
+        due, held = held.take(slice(rows)), held.take(slice(rows, None))
+        return due
+
+    return sample
+
+
+def _in_units(voltage: Voltage) -> Voltage:
+    """What is missing lies on a rail."""
+    units = voltage.values * np.asarray(voltage.uv_per_unit / UV_PER_UNIT, np.float32)
+    units = np.rint(np.nan_to_num(units, nan=-1e9).clip(-32_767, 32_767))
+    return Voltage(voltage.t_ns, units.astype(np.int16), UV_PER_UNIT)

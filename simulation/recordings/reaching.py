@@ -1,4 +1,4 @@
-"""A simulated subject who reaches out and back by hand."""
+"""A simulated subject who reaches out and back by hand, as crossings or from raw voltage."""
 
 import itertools
 import math
@@ -6,11 +6,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
+from spikeloop.drivers.voltage.front_end import FrontEnd
+from spikeloop.drivers.voltage.offline import BLOCK_S, Extracted, Extractor, measure
 from spikeloop.protocol.names import IDEAL, noting_cortex
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.signals import Crossings, Power
+from spikeloop.protocol.thresholds import Method, Thresholds
 from ..cortex.conditions import Conditions, Faults
-from ..cortex.reaching import Cortex
+from ..cortex.electrodes import Electrodes
+from ..cortex.reaching import TICKS_PER_S, Cortex
 from ..cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
 
 _RADIUS_CM, _TARGETS = 12.0, 8
@@ -80,3 +86,30 @@ def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Flo
     phase = np.clip((np.arange(steps) * STEP_S - reaction_s) / duration_s, 0, 1)[:, None]
     position = start + path * (10 * phase**3 - 15 * phase**4 + 6 * phase**5)
     return position, path * 30 * phase**2 * (1 - phase) ** 2 / duration_s
+
+
+def measured_on(
+    channels: int, array: int, conditions: Conditions, cortex: str, method: Method
+) -> Thresholds:
+    """On a block of reaching by hand."""
+    electrodes = Electrodes(channels, array, 0, conditions)
+    blocks = SimulatedReaching(channels, BLOCK_S, array, 0, conditions, cortex).blocks()
+    pieces = [electrodes.record(block.crossings, block.start_ns, block.end_ns) for block in blocks]
+    return measure(method, TICKS_PER_S, pieces)
+
+
+class RawArray:
+    def __init__(self, electrodes: Electrodes, thresholds: Thresholds) -> None:
+        front_end = FrontEnd(thresholds.method, len(thresholds.levels_uv), TICKS_PER_S)
+        front_end.adopt(thresholds)
+        self._electrodes, self._extractor = electrodes, Extractor(front_end)
+        self.thresholds, self.lag_ns = thresholds, front_end.lag_ms * MS
+
+    def record(self, spikes: Crossings, start_ns: int, end_ns: int) -> Extracted:
+        """The power and crossings that come out while these are fired, `lag_ns` behind them.
+
+        Power is rows × channels, in µV².
+        """
+        found = list(self._extractor.extract(self._electrodes.record(spikes, start_ns, end_ns)))
+        powers, crossings = zip(*found, strict=True)
+        return Extracted(Power.join(powers), Crossings.join(crossings))

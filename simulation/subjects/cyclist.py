@@ -3,14 +3,17 @@
 The subject sees the track late. It pedals toward a target at its own pace, or leans on the speed
 error if one is shown, and lets go when the rest of the way is what it expects to coast. Each
 stop teaches it how long it coasts; it knows and learns nothing else about the decoder.
+
+A rider also steers. How it does so is made up: no recording was at hand.
 """
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
-from ..cortex.tuning import STEP_NS, STEP_S
+from ..cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
 from .intent import Intent
 from .policies import VISUAL_STEPS
 from .reacher import Mover
@@ -26,6 +29,9 @@ _STILL_HZ, _SURE_S = 0.05, 0.3  # how slow looks still, and for how long to be s
 _CLOSE_ENOUGH = 0.5
 _GUESS_HZ, _PACE_RANGE_HZ = 1.5, (0.6, 3.0)  # when a speed is instructed
 _ERROR_GAIN, _ERROR_GAIN_PER_S = 0.6, 1.2
+
+_LOOK_AHEAD_CYCLES, _EAGERNESS_PER_S, _FASTEST_RAD_S = 2.5, 1.6, 2.0
+_TURN_INERTIA_S, _NOISE_RAD_S, _TURN_NOISE_MEMORY_S = 0.08, 0.08, 0.4
 
 
 class Scene(NamedTuple):
@@ -119,3 +125,46 @@ class Cyclist(Mover[float]):
         self._hand.append((turns, velocity_hz))
         self._step += 1
         return cos, sin, velocity_hz, (wanted_hz > 0) - (wanted_hz < 0)
+
+
+class Bend(NamedTuple):
+    """What the subject sees of the road. Left is positive."""
+
+    aside: float  # of the centre line, in cycles
+    askew: float  # of the road's direction, in radians
+    curvature: float  # a little way ahead, in radians per cycle
+
+
+class Rider(Cyclist):
+    """Turns with the bend that it sees coming, and heads for the centre line some way ahead."""
+
+    def __init__(self, seed: int = 0, start_ns: int = 0) -> None:
+        super().__init__(seed, start_ns)
+        self._turn_rng = np.random.default_rng([seed, 15])
+        self._turn_rad_s = self._wobble = 0.0
+        self._wheel = deque([(0.0, 0.0)] * (VISUAL_STEPS + LEAD_STEPS), VISUAL_STEPS + LEAD_STEPS)
+
+    @property
+    def wheel(self) -> tuple[float, float]:
+        """The hand's heading and turn rate, at the end of what has been watched."""
+        return self._wheel[0]
+
+    def drive(self, scene: Scene, bend: Bend, until_ns: int) -> Intent:
+        """As `watch`, with the intended turn rate in rad/s as a fifth column."""
+        first, rows = self.watch(scene, until_ns)
+        turns = [self._turn(self.wanted_turn(row[2], bend), bool(row[2])) for row in rows.tolist()]
+        return Intent(first, np.column_stack([rows, turns]))
+
+    def wanted_turn(self, speed_hz: float, bend: Bend) -> float:
+        """In rad/s, left positive."""
+        toward = -math.copysign(1, speed_hz) * math.atan(bend.aside / _LOOK_AHEAD_CYCLES)
+        return speed_hz * bend.curvature + _EAGERNESS_PER_S * (toward - bend.askew)
+
+    def _turn(self, wanted: float, moving: bool) -> float:
+        kept = math.exp(-STEP_S / _TURN_NOISE_MEMORY_S)
+        self._wobble = self._turn_rng.normal(kept * self._wobble, math.sqrt(1 - kept**2))
+        wanted = min(max(wanted + _NOISE_RAD_S * self._wobble, -_FASTEST_RAD_S), _FASTEST_RAD_S)
+        self._turn_rad_s += (moving * wanted - self._turn_rad_s) * STEP_S / _TURN_INERTIA_S
+        heading, before = self._wheel[-1]
+        self._wheel.append((heading + before * STEP_S, self._turn_rad_s))
+        return self._turn_rad_s

@@ -1,13 +1,28 @@
-"""What a simulated subject tells its motor cortex."""
+"""What a simulated subject tells its motor cortex, and how that gets to one in the daemon."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import msgpack
 import numpy as np
+import zmq
 
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.native import Floats
+from spikeloop.protocol.endpoints import bind
+from spikeloop.protocol.gate import Gate
+from ..cortex.conditions import LAST_DAY
 
 PLAIN, CLICK, WIDEST = 4, 4, 7  # the fewest columns, the place of the click, and the most columns
+
+_LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
+_MOST_BYTES = 1 << 16
+_MOST_STEPS = 1024
+_LARGEST_VALUE = 1e4
+_MOST_AT_ONCE = 64
+_CONNECT_MS, _LINGER_MS = 5000, 200
 
 
 class Intent(NamedTuple):
@@ -33,3 +48,113 @@ def stacked(parts: Sequence[Floats]) -> Floats:
 def intended_velocity(rows: Floats) -> Floats:
     """From a reacher's rows: steps × 2, or × 4 with depth and grip, in cm/s."""
     return np.hstack([rows[:, 2:CLICK], rows[:, CLICK + 1 :]])
+
+
+def _check_local(endpoint: str, setting: str) -> None:
+    if not _LOCAL.fullmatch(endpoint):
+        raise InputError(
+            f"{setting} is {endpoint!r}; the simulated subject runs on the daemon's machine, so "
+            "use an endpoint such as tcp://127.0.0.1:5564"
+        )
+
+
+class IntentSender:
+    def __init__(self, endpoint: str) -> None:
+        _check_local(endpoint, "--subject")
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.PUSH)
+        self._socket.setsockopt(zmq.IMMEDIATE, 1)  # writable only once it is connected
+        try:
+            self._socket.connect(endpoint)
+            connected = bool(self._socket.poll(_CONNECT_MS, zmq.POLLOUT))
+        except zmq.ZMQError:
+            connected = False
+        if not connected:
+            self.close()
+            raise InputError(
+                f"no simulated cortex listens on {endpoint}; give the daemon's simulator source "
+                "the same endpoint as `subject`, and run this as the daemon's user or in the "
+                "group spikeloop"
+            )
+
+    def send(self, intent: Intent) -> None:
+        rows = intent.rows[-_MOST_STEPS:]  # after a long stall, the rest is long past
+        step = intent.first_step + len(intent.rows) - len(rows)
+        if len(rows) and self._socket.poll(0, zmq.POLLOUT):
+            self._socket.send(
+                msgpack.packb([step, rows.astype("<f8").tobytes(), rows.shape[1]]), zmq.NOBLOCK
+            )
+
+    def silence(self, channels: Iterable[int]) -> None:
+        """Make exactly these electrodes of the simulated array dead."""
+        self._tell(dead=[int(channel) for channel in channels])
+
+    def engage(self, assist: float | None) -> None:
+        """As `Cortex.engage`."""
+        self._tell(assist=assist)
+
+    def turn_to(self, day: int) -> None:
+        """As `Cortex.turn_to`."""
+        self._tell(day=day)
+
+    def _tell(self, **news: object) -> None:
+        if self._socket.poll(_CONNECT_MS, zmq.POLLOUT):
+            self._socket.send(msgpack.packb(news))
+
+    def close(self) -> None:
+        self._context.destroy(linger=_LINGER_MS)
+
+
+class IntentReceiver:
+    def __init__(self, endpoint: str) -> None:
+        _check_local(endpoint, "the simulator's `subject`")
+        self.malformed = 0
+        self.silenced: list[int] | None = None
+        self.assist: float | None = None
+        self.day: int | None = None
+        self.gate = Gate()
+        self._socket = self.gate.socket(zmq.PULL)
+        self._socket.setsockopt(zmq.MAXMSGSIZE, _MOST_BYTES)
+        try:
+            bind(self._socket, endpoint, "the simulator's `subject`")
+            self.gate.open()
+        except BaseException:
+            self.close()
+            raise
+
+    def receive(self, timeout_ms: int) -> list[Intent]:
+        received = []
+        for attempt in range(_MOST_AT_ONCE):
+            if not self._socket.poll(0 if attempt else timeout_ms):
+                break
+            try:
+                message = msgpack.unpackb(self._socket.recv())
+                if not isinstance(message, dict):
+                    received.append(_intent(*message))
+                elif "assist" in message:
+                    self.assist = _assist(message["assist"])
+                elif "day" in message:
+                    self.day = range(LAST_DAY + 1).index(message["day"])
+                else:
+                    self.silenced = sorted(set(message["dead"]) & set(range(MAX_CHANNELS)))
+            except (ValueError, TypeError, KeyError, msgpack.UnpackException):
+                self.malformed += 1
+        return received
+
+    def close(self) -> None:
+        self.gate.close()
+
+
+def _assist(level: float | None) -> float | None:
+    if level is not None and not 0 <= level <= 1:
+        raise ValueError("not a level of assist")
+    return level
+
+
+def _intent(step: object, data: bytes, width: int = PLAIN) -> Intent:
+    if not PLAIN <= width <= WIDEST:
+        raise ValueError("not an intent")
+    rows = np.frombuffer(data, "<f8").reshape(-1, width)
+    if not isinstance(step, int) or not (np.abs(rows) <= _LARGEST_VALUE).all():
+        raise ValueError("not an intent")
+    return Intent(step, rows)

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cortex.tuning import STEP_NS, STEP_S
-from .clicker import Asked
-from .cyclist import Scene
+from .cyclist import Bend, Rider, Scene
 from .intent import Intent
-from .reacher import Subject
-from .rider import Bend, Rider
+from .reacher import Asked, Subject
 
 AHEAD_STEPS = 14  # the least for which the live cortex can wait, with room for jitter
 

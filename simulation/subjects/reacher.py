@@ -2,11 +2,15 @@
 
 The subject sees the screen late, and a policy turns what it sees into a wanted velocity. That is
 smoothed into a command, whose noise grows with it. Points are complex, in cm.
+
+The timings of its clicks are assumed, not measured. One who reaches in depth and grips is two
+planar reachers side by side.
 """
 
 import math
 from collections import deque
-from typing import Generic, TypeVar
+from collections.abc import Sequence
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,17 +19,20 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.native import Records
 from spikeloop.protocol.names import IDEAL
 from ..cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
-from .clicker import Asked, Clicker
 from .intent import Intent
-from .learning import Learner
 from .policies import (
     IDEAL_POLICY,
     PUBLISHED_POLICY,
     VISUAL_STEPS,
+    Learner,
     start_published,
     steer_as_published,
     steer_ideally,
 )
+
+WELL_INSIDE, SURE_S = 0.8, 0.1  # of the window, and for how long
+LONGEST_PRESS_S, PAUSE_S = 0.6, 0.3
+RISE_S = 0.06
 
 _REACTION_S, _IDEAL_REACTION_S, _REACTION_SD_S = 0.2, 0.18, 0.025
 SMOOTHING_S = 0.06
@@ -51,6 +58,43 @@ _STATE = np.dtype(
 )
 
 Point = TypeVar("Point", complex, float)
+
+
+class Asked(NamedTuple):
+    trial: int  # a new one calls for a new click, also on the same target
+    half_window_cm: float
+
+
+class Clicker:
+    """Presses once it believes the cursor to be on the goal, and tries again if nothing happens."""
+
+    def __init__(self) -> None:
+        self._asked: Asked | None = None
+        self._pressing = False
+        self._effort = self._inside_s = self._unchanged_s = 0.0
+
+    def attend(self, asked: Asked | None) -> None:
+        if asked != self._asked:
+            self._asked, self._inside_s = asked, 0.0
+            self._press(False)
+
+    def step(self, error: complex | None) -> float:
+        """The effort, from 0 to 1. `error` leads from the believed cursor to the goal."""
+        off = 2.0
+        if error is not None and self._asked:
+            off = max(abs(error.real), abs(error.imag)) / self._asked.half_window_cm
+        self._inside_s = self._inside_s + STEP_S if off <= WELL_INSIDE else 0.0
+        self._unchanged_s += STEP_S
+        if self._pressing:
+            self._press(off <= 1 and self._unchanged_s < LONGEST_PRESS_S)
+        else:
+            self._press(self._inside_s >= SURE_S and self._unchanged_s >= PAUSE_S)
+        self._effort += (self._pressing - self._effort) * STEP_S / RISE_S
+        return self._effort
+
+    def _press(self, pressing: bool) -> None:
+        if pressing != self._pressing:
+            self._pressing, self._unchanged_s = pressing, 0.0
 
 
 class Mover(Generic[Point]):
@@ -176,3 +220,26 @@ def _advance(
         moves[row, 0] = believed
         moves[row, 1] = state.velocity
         moves[row, 2] = state.position
+
+
+class ArmSubject:
+    """Points are x, y, z and grip, in cm."""
+
+    def __init__(self, seed: int, start_ns: int, cortex: str, by_hand: bool) -> None:
+        self._planes = [Subject(2 * seed + n, start_ns, cortex, by_hand) for n in range(2)]
+
+    def hand(self, t_ns: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """Its position in cm and its velocity in cm/s, four values each."""
+        position, velocity = (
+            np.array([plane.hand(t_ns) for plane in self._planes]).T.copy().view(float)
+        )
+        return tuple(position.tolist()), tuple(velocity.tolist())
+
+    def watch(self, cursor: Sequence[float], target: Sequence[float], until_ns: int) -> Intent:
+        """As `Subject.watch`. The rows are steps × 7, and their effort to click is zero."""
+        across, deep = (
+            plane.watch(complex(*cursor[d : d + 2]), complex(*target[d : d + 2]), until_ns)
+            for d, plane in zip((0, 2), self._planes, strict=True)
+        )
+        no_click = np.zeros((len(deep.rows), 1))
+        return Intent(across.first_step, np.hstack([across.rows, no_click, deep.rows[:, 2:]]))

@@ -5,12 +5,9 @@ from typing import Any, NamedTuple, TypeAlias
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MAX_GRID_SIDE, MIN_GRID_SIDE
 from spikeloop.protocol.names import CLICK, DWELL, GRID_SIDE, Select
-from .arm import Arm
-from .cursor import CenterOut, CursorTask, Grid, Radial8, RandomTarget
+from .cursor import Arm, CenterOut, CursorTask, Grid, Radial8, RandomTarget
 from .keyboard import Keyboard
-from .speed_tracking import SpeedTracking
-from .steering import Steering
-from .track import Cycling
+from .track import Cycling, SpeedTracking, Steering
 
 AnyTask: TypeAlias = CursorTask | Cycling | Arm
 

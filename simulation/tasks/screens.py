@@ -9,14 +9,11 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.protocol.names import CHOICES, CLICK, CUED, DWELL, TARGET_RADIUS, TASK_EVENT
 from ..recordings import cycling
-from ..subjects.arm import ArmSubject
-from ..subjects.clicker import Asked
-from ..subjects.cyclist import Cyclist, Scene
+from ..subjects.cyclist import Bend, Cyclist, Rider, Scene
 from ..subjects.intent import Intent
-from ..subjects.reacher import Subject
-from ..subjects.rider import Bend, Rider
-from . import AnyTask, arm, steering
-from .cursor import SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, CursorTask, Grid
+from ..subjects.reacher import ArmSubject, Asked, Subject
+from . import AnyTask, track
+from .cursor import BOUNDS_CM, DIM_NAMES, SCREEN_HIGH, SCREEN_LOW, WINDOW_CM, Arm, CursorTask, Grid
 from .track import Cycling
 
 UNITS = "cm"
@@ -130,11 +127,11 @@ def _pair(point: complex) -> tuple[float, ...]:
     return point.real, point.imag
 
 
-class Space(Screen[arm.Arm, ArmSubject]):
-    movement, dims, dim_names, units = "reaching", len(arm.DIM_NAMES), arm.DIM_NAMES, UNITS
+class Space(Screen[Arm, ArmSubject]):
+    movement, dims, dim_names, units = "reaching", len(DIM_NAMES), DIM_NAMES, UNITS
     settings: ClassVar[dict[str, Any]] = TASK_OUTPUT | {
-        "low": [-bound for bound in arm.BOUNDS_CM],
-        "high": list(arm.BOUNDS_CM),
+        "low": [-bound for bound in BOUNDS_CM],
+        "high": list(BOUNDS_CM),
     }
     hand_bin_ns, has_assist = 15 * MS, True
     _misfit = f"the arm has {dims} of {units}; fit one on a session of the arm task"
@@ -179,10 +176,10 @@ class Track(Screen[Cycling, Cyclist]):
         return Frame({**signals}, events, cyclist.watch(scene, until_ns) if cyclist else None)
 
 
-class Road(Screen[steering.Steering, Rider]):
+class Road(Screen[track.Steering, Rider]):
     """The dimensions are the distance pedalled and the heading."""
 
-    movement, dims, dim_names, units = "cycling", 2, steering.DIM_NAMES, cycling.UNITS
+    movement, dims, dim_names, units = "cycling", 2, track.DIM_NAMES, cycling.UNITS
     settings, has_assist = Track.settings, False
     hand_bin_ns = shortest_frame_ns = Track.hand_bin_ns
     _misfit = f"the road has 2 of {units}; fit `steering` on a session of the steering task"
@@ -216,5 +213,5 @@ class Road(Screen[steering.Steering, Rider]):
 
 def screen_of(task: AnyTask) -> Screen[Any, Any]:
     if isinstance(task, Cycling):
-        return Road(task) if isinstance(task, steering.Steering) else Track(task)
-    return Space(task) if isinstance(task, arm.Arm) else Plane(task)
+        return Road(task) if isinstance(task, track.Steering) else Track(task)
+    return Space(task) if isinstance(task, Arm) else Plane(task)

@@ -134,7 +134,7 @@ INFO_ON_EACH = """
 import resource, sys
 from pathlib import Path
 resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30))
-from spikeloop.cli.info import info
+from spikeloop.cli.recordings import info
 from spikeloop.core.errors import InputError
 for name in sys.argv[1:]:
     try:

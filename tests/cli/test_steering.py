@@ -6,7 +6,7 @@ import pytest
 from spikeloop import api
 from spikeloop.core.limits import MS
 from spikeloop.lab.reports import write_report
-from spikeloop.simulation.tasks.steering import Steering
+from spikeloop.simulation.tasks.track import Steering
 from support import simulated_model
 
 

@@ -12,9 +12,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from spikeloop.console.display.server import SubjectDisplay
-from spikeloop.console.display.timeline import PageClock
-from spikeloop.console.guard import Guard
+from spikeloop.console.auth import Guard
+from spikeloop.console.display.server import PageClock, SubjectDisplay
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.protocol.client import Command

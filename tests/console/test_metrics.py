@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spikeloop.console.metrics import _of_telemetry
-from spikeloop.daemon.realtime.latency import BUCKETS, occupied_buckets, tally
+from spikeloop.daemon.realtime.loop import BUCKETS, occupied_buckets, tally
 
 
 def test_the_histogram_has_the_sum_of_its_latencies():

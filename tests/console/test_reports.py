@@ -11,9 +11,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from spikeloop.console.display.server import SubjectDisplay
-from spikeloop.console.display.timeline import Sent
-from spikeloop.console.guard import Guard
+from spikeloop.console.auth import Guard
+from spikeloop.console.display.server import Sent, SubjectDisplay
 from spikeloop.simulation.subjects.mouse import Mouse
 from support.spoiling import ODD, damaged, spoilt
 

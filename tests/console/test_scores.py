@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from spikeloop.console.performance import Performance
+from spikeloop.console.status_cache import Performance
 from spikeloop.core.limits import SECOND
 from spikeloop.daemon.network.behavior import Behavior
 from spikeloop.protocol.names import OUTCOMES

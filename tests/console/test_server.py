@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 from spikeloop.console.blocks import Blocks, Recorded
-from spikeloop.console.board import Board
+from spikeloop.console.status_cache import Board
 from spikeloop.core.limits import SECOND
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, Part, RecordingInfo, Samples
 from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.protocol.signals import Crossings
 from support import Daemon, eventually, refusal_of, simulator_config
 from support.web import TOKEN, WEBSOCKET, fetch
 

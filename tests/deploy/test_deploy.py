@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from spikeloop.daemon.config import load_config
+from spikeloop.deploy.doctor import check_machine
 from spikeloop.deploy.installer import act_as_service
-from spikeloop.deploy.machine import check_machine
 from support import FREE_PORTS, ROOT, SPIKELOOP, refusal_of, result_of, simulator_config, spikeloop
 
 UNIT = "etc/systemd/system/spikeloop.service"

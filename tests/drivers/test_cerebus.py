@@ -16,7 +16,7 @@ from spikeloop.daemon.config import parse_config
 from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus import wire
 from spikeloop.drivers.cerebus.settings import PRESETS
-from spikeloop.simulation.emulators.nsp import Nsp
+from spikeloop.simulation.emulators.cerebus import Nsp
 from support import eventually
 
 DEVICES = [("3.11", False), ("4.0", False), ("4.1", False), ("4.1", True), ("4.2", True)]

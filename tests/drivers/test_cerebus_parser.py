@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import new_doorbell
-from spikeloop.drivers.cerebus.datagrams import take_datagram
-from spikeloop.drivers.cerebus.packets import new_receiver
+from spikeloop.drivers.cerebus.packets import new_receiver, take_datagram
 from spikeloop.drivers.cerebus.settings import CerebusSettings
 from spikeloop.drivers.ring import DOORBELL, EVENT, MARK, ROW, new_ring, peek, release
 from spikeloop.drivers.voltage.front_end import FrontEnd

@@ -8,7 +8,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from spikeloop.core.limits import MS
-from spikeloop.simulation.emulators.nsp import Nsp
+from spikeloop.simulation.emulators.cerebus import Nsp
 from support import eventually
 from support.voltage import expected_features, noisy_voltage, settled, thresholds_of, times_ns
 

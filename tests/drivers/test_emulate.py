@@ -5,7 +5,7 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.config import load_config
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import ROOT, eventually, refusal_of
 

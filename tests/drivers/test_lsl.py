@@ -18,7 +18,7 @@ from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.daemon.realtime.binner import Inlet
 from spikeloop.daemon.realtime.engine import Engine
 from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.drivers.lsl.library import load_pylsl
+from spikeloop.drivers.lsl.finder import load_pylsl
 from spikeloop.protocol.messages import STALE
 from support import eventually, spikeloop
 from support.voltage import expected_features, noisy_voltage, settled, thresholds_of

@@ -4,7 +4,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from spikeloop.core.errors import InputError
-from spikeloop.simulation.emulators.nsp import Nsp
+from spikeloop.simulation.emulators.cerebus import Nsp
 from support import eventually
 
 RESET = 40  # a run level

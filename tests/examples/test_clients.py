@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from spikeloop import api
-from spikeloop.protocol.keys import add_client
+from spikeloop.protocol.endpoints import add_client
 from spikeloop.protocol.session.reader import Session
 from support import ROOT, SPIKELOOP, first_command, simulator_config
 from support.clicking import arm_arrays

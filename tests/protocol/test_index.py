@@ -12,11 +12,11 @@ from mcap.reader import NonSeekingReader, SeekingReader
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.analysis.describe import describe_recording
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import container, file
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.protocol.signals import Crossings
 
 BLOCK_NS = 200 * MS
 DAY_NS = 86_400 * SECOND

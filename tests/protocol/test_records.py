@@ -14,8 +14,7 @@ from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.recording import RecordingInfo
 from spikeloop.protocol.session import container, file
-from spikeloop.protocol.session.parts import join_parts
-from spikeloop.protocol.session.reader import Session, power_grid
+from spikeloop.protocol.session.reader import Session, join_parts, power_grid
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.protocol.spans import spans
 from support.spoiling import NAN, or_refused, replaced, spoilt

@@ -9,11 +9,11 @@ from spikeloop.daemon.recording.playback import perform, script_with_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import payloads
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import simulated_model
 

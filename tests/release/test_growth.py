@@ -7,7 +7,7 @@ import zipfile
 import msgpack
 import pytest
 
-from spikeloop.console.shelf import Shelf
+from spikeloop.console.model_store import Shelf
 from spikeloop.decoders.pipeline.model import load_model, read_model
 from spikeloop.decoders.pipeline.model_file import id_of
 from spikeloop.protocol.session import payloads

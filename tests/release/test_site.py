@@ -6,11 +6,11 @@ import runpy
 import pytest
 import typer
 
-from spikeloop.cli.fit import described
+from spikeloop.cli.fitting import described
 from spikeloop.cli.main import app
 from spikeloop.daemon.config import Config
 from spikeloop.decoders.registry import DECODERS
-from spikeloop.drivers.registry import DRIVERS, find_driver
+from spikeloop.drivers.base import DRIVERS, find_driver
 from support import ROOT
 from support.manual import PAGES
 

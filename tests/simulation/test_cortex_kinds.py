@@ -7,12 +7,11 @@ from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.lab.experiments.arrays import array_for
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.cortex.realistic import RealisticArray
-from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
-from spikeloop.simulation.subjects.learning import Learner
-from spikeloop.simulation.subjects.policies import coasting
+from spikeloop.simulation.subjects.intent import IntentReceiver, IntentSender
+from spikeloop.simulation.subjects.policies import Learner, coasting
 from spikeloop.simulation.subjects.reacher import Subject
 from support import simulated_model
 

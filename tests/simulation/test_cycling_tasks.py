@@ -9,10 +9,9 @@ from spikeloop.core.limits import MS
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.terminal import draw_track
 from spikeloop.protocol.client import Command
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.cortex.cycling import CyclingCortex
-from spikeloop.simulation.tasks.speed_tracking import SpeedTracking
-from spikeloop.simulation.tasks.track import Cycling
+from spikeloop.simulation.tasks.track import Cycling, SpeedTracking
 from support.pedalling import CHANNELS, model_of
 
 

@@ -10,8 +10,7 @@ from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.simulation.tasks import Rules, new_task, results_of
-from spikeloop.simulation.tasks.arm import Arm
-from spikeloop.simulation.tasks.cursor import CenterOut, Grid
+from spikeloop.simulation.tasks.cursor import Arm, CenterOut, Grid
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 
 EDGES = ((11.999, True), (12.001, False))

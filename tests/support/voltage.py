@@ -8,12 +8,9 @@ from scipy.signal import butter, sosfilt
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.voltage.front_end import FrontEnd
-from spikeloop.drivers.voltage.measuring import measure
-from spikeloop.drivers.voltage.offline import Extractor
-from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.power import Power
+from spikeloop.drivers.voltage.offline import Extractor, measure
+from spikeloop.protocol.signals import Crossings, Power, Voltage
 from spikeloop.protocol.thresholds import Method
-from spikeloop.protocol.voltage import Voltage
 
 SETTLED_MS = 20  # the start is blanked
 

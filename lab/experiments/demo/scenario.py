@@ -1,7 +1,14 @@
-"""What the demo calibrates and plays for each task."""
+"""What the demo calibrates and plays for each task.
 
-from collections.abc import Sequence
-from typing import NamedTuple
+From the page, a visitor can steer the simulated subject, and break its array.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from typing import Any, NamedTuple
 
 from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
@@ -11,6 +18,9 @@ from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import GATED
 from spikeloop.protocol.recording import Recording
+from spikeloop.simulation.subjects.cyclist import Rider, Scene
+from spikeloop.simulation.subjects.intent import Intent, IntentSender
+from spikeloop.simulation.subjects.reacher import Asked, Subject
 from ...analysis.electrodes import top_electrodes
 from ...analysis.fit_spec import FitSpec
 from ...analysis.fitting import fit
@@ -18,13 +28,74 @@ from ...formats.binning import bin_recording
 from .. import calibration
 from ..blocks import SimulatedRunner
 from ..simulation import Setup, Simulation
-from .visitor import SteeredCyclist, SteeredSubject
+
+_POINTER_LASTS_S = 1.0  # the page repeats it, so a closed page lets go
+_PEDAL_RANGE_HZ = (0.6, 3.0)
 
 SEED = 2  # its first target is a real reach away
 
 _KILLED = 10
 _RANKING_BIN_NS = 15 * MS
 _OPTIONS = {"ndf": {"iterations": 30}}  # the usual number would double the wait
+
+
+class Visitor:
+    """Follows the wishes that the console prints, also while the task is paused."""
+
+    def __init__(self, wishes: Iterator[dict[str, Any]], subject: str, best: Sequence[int]) -> None:
+        self._pointed: tuple[complex | None, float] = (None, 0.0)
+        arguments = wishes, IntentSender(subject), best
+        threading.Thread(target=self._follow, args=arguments, name="visitor", daemon=True).start()
+
+    @property
+    def pointer(self) -> complex | None:
+        pointer, at_s = self._pointed
+        return pointer if time.monotonic() - at_s < _POINTER_LASTS_S else None
+
+    def _follow(
+        self, wishes: Iterator[dict[str, Any]], array: IntentSender, best: Sequence[int]
+    ) -> None:
+        with closing(array):
+            for wish in wishes:
+                if "killed" in wish:
+                    array.silence(best if wish["killed"] else ())
+                if "day" in wish:
+                    array.turn_to(wish["day"])
+                if "pointer" in wish:
+                    point = wish["pointer"]
+                    self._pointed = complex(*point) if point else None, time.monotonic()
+
+
+class SteeredSubject(Subject):
+    """Heads for the visitor's pointer, while there is one, instead of the target."""
+
+    def __init__(self, visitor: Visitor, seed: int, start_ns: int, cortex: str) -> None:
+        super().__init__(seed, start_ns, cortex)
+        self._visitor = visitor
+
+    def watch(
+        self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
+    ) -> Intent:
+        if (pointer := self._visitor.pointer) is not None:
+            # Taken for a new target at each move, it would never outlast the reaction time.
+            target, asked = self._shown, self._asked = pointer, None
+        return super().watch(cursor, target, until_ns, asked)
+
+
+class SteeredCyclist(Rider):
+    """Pedals toward the visitor's pointer, which is given in cycles ahead of the subject."""
+
+    def __init__(self, visitor: Visitor, seed: int, start_ns: int, cortex: str) -> None:
+        super().__init__(seed, start_ns)
+        self._visitor = visitor
+
+    def wanted_hz(self, scene: Scene) -> float:
+        if (pointer := self._visitor.pointer) is None:
+            return super().wanted_hz(scene)
+        super().wanted_hz(scene._replace(target=math.nan))  # drop the bout under way
+        slowest_hz, fastest_hz = _PEDAL_RANGE_HZ
+        speed_hz = min(abs(pointer.real) / 2, fastest_hz)
+        return math.copysign(speed_hz, pointer.real) if speed_hz >= slowest_hz else 0.0
 
 
 class Scenario(NamedTuple):

@@ -1,22 +1,84 @@
-"""One job of a sweep: fit a decoder, then score it. Only the scores leave the worker."""
+"""One job of a sweep: fit a decoder, then score it. Only the scores leave the worker.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+A simulated day is small enough to send to a worker, which then makes the data.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
+from spikeloop.core.errors import InputError
 from spikeloop.decoders.base import CONTROL, OFFLINE, Purpose
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import OFF
-from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.names import OFF, TYPICAL, noting_cortex
+from spikeloop.protocol.recording import Block, Recording, RecordingInfo
+from spikeloop.simulation.cortex.conditions import LAST_DAY, Conditions
+from spikeloop.simulation.tasks.screens import UNITS
 from ...analysis.electrodes import simulated_conditions
 from ...analysis.evaluation import RunOptions, UnseenData, score
 from ...analysis.fit_spec import FitSpec
 from ...analysis.fitting import fit
 from ..simulation import Setup, Simulation
-from .days import SimulatedDay
+
+_DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")
 
 _TASK = "radial8"  # the paper's, in closed loop
+
+
+@dataclass(frozen=True)
+class SimulatedDay:
+    """A recording of `center-out` reaches by hand."""
+
+    day: int
+    channels: int
+    trials: int
+    array: int = 0
+    cortex: str = TYPICAL
+
+    @property
+    def name(self) -> str:
+        return f"day {self.day}"
+
+    @property
+    def info(self) -> RecordingInfo:
+        origin = noting_cortex(self.cortex)
+        return RecordingInfo(channels=self.channels, units=UNITS, simulated=True, origin=origin)
+
+    @property
+    def closed_loop_seed(self) -> int:
+        """Odd, so that no day's reaches share it."""
+        return self._seed + 1
+
+    @property
+    def _seed(self) -> int:
+        return 2 * (self.array * (LAST_DAY + 1) + self.day)
+
+    def blocks(self) -> Iterator[Block]:
+        return self._simulation().blocks()
+
+    def recorded(self) -> Recording:
+        return self._simulation().recorded()
+
+    def _simulation(self) -> Simulation:
+        array = self.channels, self.array, self._seed
+        setup = Setup("center-out", self.trials, *array, cortex=self.cortex)
+        return Simulation(replace(setup, conditions=Conditions(day=self.day)))
+
+
+def parse_days(text: str, flag: str = "--simulate") -> list[int]:
+    """`0-6/3,90` is days 0, 3, 6 and 90."""
+    days: set[int] = set()
+    for part in text.split(","):
+        match = _DAYS.fullmatch(part.strip())
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (1, 0)
+        if not match or not first <= last <= LAST_DAY:
+            raise InputError(
+                f"{flag} cannot use {part!r}; give days from 0 to {LAST_DAY}, as in 0-30/2,90"
+            )
+        days.update(range(first, last + 1, int(match[3] or 1)))
+    return sorted(days)
 
 
 class Scoring(NamedTuple):

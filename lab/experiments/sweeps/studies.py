@@ -1,23 +1,36 @@
-"""Which decoders each evaluation fits, on which days."""
+"""The studies of a sweep: which decoders each fits on which days, and how alike days are.
 
+Two days are compared by the least principal angle between their neural subspaces.
+"""
+
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from pydantic import ValidationError
+from scipy.linalg import subspace_angles
 
 from spikeloop.core.errors import InputError, first_problem, suggest
+from spikeloop.core.limits import MS, bin_ns_from_ms
+from spikeloop.core.native import Floats
 from spikeloop.decoders.base import OFFLINE, Purpose
+from spikeloop.decoders.data import covariance_of
 from spikeloop.decoders.registry import find_decoder
+from spikeloop.protocol.names import CROSSINGS
 from spikeloop.protocol.recording import Recording
+from ...analysis.fit_spec import features_for
 from ...analysis.training_set import check_alike
-from .days import SimulatedDay
-from .jobs import Job, Scoring, run_job
-from .results import Scores
+from ...formats.binning import bin_recording
+from .jobs import Job, Scoring, SimulatedDay, run_job
+from .results import Angles, Scores
 from .workers import Workers
 
 PAPER_DROPS = (0, 1, 2, 3, 5, 7, 10)
+
+_PAPER_BIN_NS = 20 * MS
 
 
 @dataclass(frozen=True)
@@ -127,3 +140,48 @@ def _run(
         levels=list(levels),
         scores=scores,
     )
+
+
+def principal_angles(
+    days: Sequence[Recording], components: int, bin_ms: float | None, workers: Workers
+) -> Angles:
+    """The least angle between each two days' top principal components (Sussillo et al. 2016).
+
+    For orthonormal bases A and B, channels × components, its cosine is the largest singular value
+    of AᵀB. As in the paper, counts are taken about each channel's mean over all days. So a change
+    of rate turns a day's subspace, as a change of covariance does.
+    """
+    if len(days) < 2:
+        raise InputError("angles lie between days; give two or more")
+    check_alike(days)
+    features_for(days, CROSSINGS)
+    if 2 * components > (channels := days[0].info.channels):
+        raise InputError(
+            f"subspaces of {components} dimensions in {channels} channels always meet; "
+            "lower --components to half the channels or fewer"
+        )
+    own_ns = max(day.info.resolution_ns for day in days) or _PAPER_BIN_NS
+    bin_ns = own_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
+    moments = workers.map(partial(_mean_and_covariance, bin_ns=bin_ns), days)
+    overall = np.mean([mean for mean, _ in moments], axis=0)
+    bases = [
+        np.linalg.eigh(covariance + np.outer(mean - overall, mean - overall))[1][:, -components:]
+        for mean, covariance in moments
+    ]
+    angles = np.zeros((len(days), len(days)))
+    for i, j in itertools.combinations(range(len(days)), 2):
+        angles[i, j] = angles[j, i] = np.degrees(subspace_angles(bases[i], bases[j]).min())
+    return Angles(
+        simulated=any(day.info.simulated for day in days),
+        components=components,
+        days=[day.name for day in days],
+        angles_deg=angles.tolist(),
+    )
+
+
+def _mean_and_covariance(day: Recording, bin_ns: int) -> tuple[Floats, Floats]:
+    counts = bin_recording(day, bin_ns).valid_only().counts
+    if not counts.any():
+        raise InputError(f"{day.name} has no crossings; leave it out")
+    mean = counts.mean(axis=0)
+    return mean, covariance_of(counts, mean)

@@ -20,16 +20,18 @@ from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import read_model
+from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.messages import FAULT, LATE, PAUSED, STALE
 from spikeloop.protocol.names import POWER
-from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
 from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
 from .gathered import Gathered, Series
 from .hdf5 import Chunks, new_hdf5, streamed
-from .nwb_electrodes import add_electrodes
 from .subject import Subject
+
+_UNKNOWN = "unknown"
 
 _DECODED = {
     "position": "The position sent for the bin that ends at each time.",
@@ -40,6 +42,48 @@ _DECODED = {
     "p_click": "The click decoder's probability that the subject is clicking.",
     "clicks": "The running count of decoded clicks.",
 }
+
+
+def add_electrodes(file: Any, info: RecordingInfo) -> None:
+    device = file.create_device(name="source", description="What the channels were recorded by.")
+
+    def new_group(name: str, description: str) -> Any:
+        return file.create_electrode_group(name, description, _UNKNOWN, device)
+
+    sites: dict[int, Any] = {}
+    for number, array in enumerate(stored_maps(info.origin, info.channels), 1):
+        group = new_group(f"array{number}", f"The array {_printable(array.name)}.")
+        sites |= {site.channel: (group, site) for site in array.sites}
+    rest = (
+        new_group("channels", "Channels that no map places.")
+        if len(sites) < info.channels
+        else None
+    )
+    for name, meaning in (
+        {
+            "label": "The electrode's label in its map.",
+            "column": "Its place in the array, from the left.",
+            "row": "Its place in the array, from the bottom.",
+        }.items()
+        if sites
+        else ()
+    ):
+        file.add_electrode_column(f"map_{name}", meaning)
+    for channel in range(info.channels):
+        group, site = sites.get(channel, (rest, None))
+        place = (_printable(site.label), site.column, site.row) if site else ("", -1, -1)
+        mapped = dict(zip(("map_label", "map_column", "map_row"), place, strict=True))
+        file.add_electrode(
+            group=group,
+            location=_UNKNOWN,
+            id=channel,
+            enforce_unique_id=False,
+            **mapped if sites else {},
+        )
+
+
+def _printable(text: str) -> str:
+    return re.sub(r"\0", "", valid_text(text))
 
 
 def write_nwb(

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples, report_progress
 from spikeloop.protocol.session.reader import power_grid
+from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.spans import Span, count_span, spans
 from ..binning import bin_recording
 from .columns import Column

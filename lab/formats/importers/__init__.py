@@ -13,8 +13,7 @@ from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import Block, Recording, report_progress
 from spikeloop.protocol.session.file import is_session
-from spikeloop.protocol.session.parts import join_parts
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import Session, join_parts
 from spikeloop.protocol.session.writer import SessionWriter
 from . import nsx
 from .guards import about

@@ -9,8 +9,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_COUNT, MS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import POWER
+from spikeloop.protocol.signals import Crossings
 from .arrays import Array, Piece, computed
 from .bin_timing import find_timing, per_bin, time_axis
 from .contents import Contents

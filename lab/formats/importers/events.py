@@ -10,7 +10,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT, bin_ns_from_ms
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, unit_in

@@ -17,7 +17,7 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from .clocks import ticks
 from .events import NOISE_UNIT
 from .guards import check_channels

@@ -10,7 +10,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.drivers.voltage.state import LEAST_RATE_HZ
 from spikeloop.protocol.nsx import BASE_HZ
-from spikeloop.protocol.voltage import Voltage
+from spikeloop.protocol.signals import Voltage
 from .hints import Hints
 from .nsx_layout import Layout, Run, in_order, read_layout, read_rows, stamped_runs
 from .stamps import Epoch

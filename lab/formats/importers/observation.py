@@ -7,7 +7,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS, SECOND, SMALL_STEP_NS
 from spikeloop.core.native import Ints
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from .guards import check_duration
 from .intervals import merged
 from .notes import count_left_out, warn

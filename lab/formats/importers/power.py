@@ -6,9 +6,8 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MS
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import BOTH, CROSSINGS
-from spikeloop.protocol.power import Power
+from spikeloop.protocol.signals import Crossings, Power
 from .arrays import Array
 from .contents import Contents
 from .grid import typical_step

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 
 _EVENT = np.dtype([("t_ns", "<i8"), ("channel", "<u2"), ("counts", "<u2")])
 _RUN_EVENTS = 1 << 19

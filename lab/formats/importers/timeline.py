@@ -9,12 +9,10 @@ import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Ints
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.names import CROSSINGS, Features
-from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.signals import Crossings, Power, Voltage
 from spikeloop.protocol.thresholds import AllThresholds
-from spikeloop.protocol.voltage import Voltage
 from .arrays import Array
 from .clocks import SECONDS, TimeUnit
 from .guards import about

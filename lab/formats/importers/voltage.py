@@ -14,12 +14,11 @@ from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import is_model
 from spikeloop.drivers.voltage.front_end import FrontEnd, design_filter
-from spikeloop.drivers.voltage.measuring import BLOCK_S, measure
-from spikeloop.drivers.voltage.offline import Extracted, Extractor
+from spikeloop.drivers.voltage.offline import BLOCK_S, Extracted, Extractor, measure
 from spikeloop.protocol.names import BOTH
 from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.signals import Voltage
 from spikeloop.protocol.thresholds import Method, Thresholds
-from spikeloop.protocol.voltage import Voltage
 from .arrays import Array, Piece, computed, regrouped
 from .contents import USUAL_NAMES, Contents, key, unit_in
 from .grid import stated_width

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
-from spikeloop.daemon.control.learning import Learning, Lesson
+from spikeloop.daemon.control.update_history import Learning, Lesson
 from spikeloop.daemon.health.binned_log import BinnedLog
 from spikeloop.daemon.realtime.engine import Logged
 from spikeloop.daemon.realtime.plan import Plan
+from spikeloop.decoders.pipeline.instance import Running
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.decoders.pipeline.running import Running
 from spikeloop.lab.reports import write_report
 from spikeloop.protocol.client import Refused
 from spikeloop.protocol.messages import BLANKED, COMMAND, PAUSED, STALE

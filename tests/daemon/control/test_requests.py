@@ -4,7 +4,7 @@ import msgpack
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from spikeloop.daemon.control.requests import parse_request
+from spikeloop.daemon.control.control_server import parse_request
 from support.spoiling import ODD, damaged, or_refused, spoilt
 
 POINTS = st.lists(st.floats(0, 1e12), min_size=1, max_size=16)

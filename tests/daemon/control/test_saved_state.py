@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 
-from spikeloop.daemon.control import state_writer
-from spikeloop.daemon.control.learning import Lesson
-from spikeloop.daemon.control.saved_state import Memory
+from spikeloop.daemon.control import state_file
 from spikeloop.daemon.control.state_file import unpack_state
+from spikeloop.daemon.control.state_store import Memory
+from spikeloop.daemon.control.update_history import Lesson
 from spikeloop.daemon.control.worker_link import encode
 from spikeloop.decoders.pipeline.model import read_model
 from support import KEPT
@@ -183,7 +183,7 @@ def test_a_failed_write_is_shown_and_tried_again_also_at_the_end(start, tmp_path
     rig.memory.close()
     assert (start(path).plan.output.gain, rig.memory.status()["error"]) == (2, None)
 
-    monkeypatch.setattr(state_writer, "_RETRY_S", 0)
+    monkeypatch.setattr(state_file, "_RETRY_S", 0)
     shutil.rmtree(path.parent)
     rig.set({"gain": 3})
     for _ in range(2):

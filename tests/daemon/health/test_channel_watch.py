@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.daemon.health.channel_watch import ChannelWatch
+from spikeloop.daemon.health.channel_monitor import ChannelWatch
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import fit_offline, simulated_model

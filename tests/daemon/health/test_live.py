@@ -1,7 +1,7 @@
 """Channels failing under the real daemon."""
 
 from spikeloop.lab.analysis.electrodes import rank_simulated
-from spikeloop.simulation.subjects.intent_link import IntentSender
+from spikeloop.simulation.subjects.intent import IntentSender
 from support import eventually, next_commands, result_of, simulated_model, simulator_config
 
 PATIENT = "[realtime]\npriority = 0\nstale_ms = 1000\ncatch_up_ms = 2000\n"

@@ -13,13 +13,11 @@ import zmq
 
 from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import Access, MirrorSettings, Sockets
-from spikeloop.daemon.network.access import is_local
 from spikeloop.daemon.network.behavior import Behavior
 from spikeloop.daemon.network.lsl_mirror import LslMirror
-from spikeloop.daemon.network.sockets import Publisher
-from spikeloop.daemon.network.switchboard import Switchboard
-from spikeloop.drivers.lsl.library import load_pylsl
-from spikeloop.protocol.keys import Keyring, add_client
+from spikeloop.daemon.network.sockets import Publisher, Switchboard, is_local
+from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.protocol.endpoints import Keyring, add_client
 from spikeloop.protocol.session.reader import Session
 from support import FREE_PORTS, SPIKELOOP, eventually, next_commands, refusal_of, result_of
 from support.users import GID, GIVEN, LISTED, STRANGER, run_as, with_the_group

@@ -11,13 +11,12 @@ from contextlib import closing, contextmanager
 import pytest
 import zmq
 
-from spikeloop.core.connections import tcp_user
-from spikeloop.core.threads import thread_ids
-from spikeloop.core.users import User
+from spikeloop.core.process import thread_ids
+from spikeloop.core.users import User, tcp_user
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.protocol.endpoints import bind
 from spikeloop.protocol.gate import Gate
-from spikeloop.simulation.subjects.intent_link import IntentReceiver
+from spikeloop.simulation.subjects.intent import IntentReceiver
 from support import eventually
 from support.users import GID, GIVEN, STRANGER, run_as
 

@@ -21,7 +21,7 @@ from numba.core import event
 
 from spikeloop.core.compiled import kernel
 from spikeloop.daemon.config import parse_config
-from spikeloop.daemon.realtime.latency import BUCKETS, percentiles_us, tally
+from spikeloop.daemon.realtime.loop import BUCKETS, percentiles_us, tally
 from spikeloop.daemon.realtime.placement import thread_ids
 from spikeloop.daemon.service import Service
 from spikeloop.protocol.client import Client
@@ -109,7 +109,7 @@ WATCH_THE_LOOP = """
     from spikeloop.daemon.realtime.binner import Inlet
     from spikeloop.daemon.realtime.engine import Engine
     from spikeloop.daemon.realtime.plan import Plan
-    from spikeloop.decoders.pipeline.running import Running
+    from spikeloop.decoders.pipeline.instance import Running
     from spikeloop.daemon.network.sockets import Publisher
     from spikeloop.decoders.pipeline.model import read_model
     from spikeloop.drivers.base import Feed

@@ -14,8 +14,7 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.session import file
-from spikeloop.protocol.session.parts import join_parts
-from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.session.reader import Session, join_parts
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from support import KEPT, Daemon, eventually, refusal_of, result_of, simulator_config

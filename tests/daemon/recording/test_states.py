@@ -14,16 +14,15 @@ from spikeloop.core.native import unpack
 from spikeloop.daemon.realtime.loop import OUTPUT_FLOATS
 from spikeloop.daemon.realtime.plan import first_plan
 from spikeloop.daemon.recording.playback import AsRecorded, perform
-from spikeloop.daemon.recording.states import State
+from spikeloop.daemon.recording.snapshots import State
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import COMMAND
-from spikeloop.protocol.power import Power
 from spikeloop.protocol.recording import Block, RecordingInfo
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.protocol.signals import Crossings, Power
 from support.spoiling import INF, NAN, or_refused, spoilt
 from support.version_two import adjustment_of, model_bytes
 

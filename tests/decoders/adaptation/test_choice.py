@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spikeloop.decoders.adaptation.choice import method_name, parse_methods
+from spikeloop.decoders.adaptation.settings import method_name, parse_methods
 from spikeloop.protocol.names import METHODS
 from support.spoiling import or_refused
 

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from spikeloop.decoders.adaptation.encoding import CLICK
-from spikeloop.decoders.adaptation.labeller import shows_attempt, shows_no_click
-from spikeloop.decoders.adaptation.labels import meant
+from spikeloop.decoders.adaptation.labels import meant, shows_attempt, shows_no_click
 from spikeloop.decoders.adaptation.updates import click_bias
 from spikeloop.decoders.adaptation.windows import Stretch
 

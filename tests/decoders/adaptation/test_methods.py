@@ -10,11 +10,11 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.decoders.adaptation import adapter as adapter_module
 from spikeloop.decoders.adaptation.adapter import Adapter
-from spikeloop.decoders.adaptation.choice import method_name
 from spikeloop.decoders.adaptation.drift import Drift, shift_in
-from spikeloop.decoders.adaptation.knowledge import Knowledge
 from spikeloop.decoders.adaptation.offline import recorded
 from spikeloop.decoders.adaptation.reference import Probe, Reference
+from spikeloop.decoders.adaptation.settings import method_name
+from spikeloop.decoders.adaptation.state import Knowledge
 from spikeloop.decoders.adaptation.windows import Stretch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, load_model, read_model

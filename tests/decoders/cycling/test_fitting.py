@@ -13,10 +13,10 @@ from spikeloop.core.limits import MS
 from spikeloop.decoders.cycling.bouts import find_pedalling, runs
 from spikeloop.decoders.cycling.options import CyclingOptions
 from spikeloop.decoders.data import Binned
+from spikeloop.decoders.pipeline.instance import Running
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import Decoding, decode
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.decoders.pipeline.running import Running
 from spikeloop.lab.analysis.cycling import Scored, cycling_scores
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation

@@ -5,11 +5,18 @@ import math
 import numpy as np
 import pytest
 
-from spikeloop.decoders.cycling import machine, speed_machine
-from spikeloop.decoders.cycling.features import ALIGNMENT, INITIAL, MOMENTUM, MOVING, as_arrays
-from spikeloop.decoders.cycling.gaussians import gaussian
+from spikeloop.decoders.cycling import machine
+from spikeloop.decoders.cycling.features import (
+    ALIGNMENT,
+    INITIAL,
+    MOMENTUM,
+    MOVING,
+    as_arrays,
+    gaussian,
+)
+from spikeloop.decoders.cycling.speed import advance as advance_speed
 from spikeloop.decoders.cycling.states import EARLY, EXIT, INIT, STEADY, STOP
-from spikeloop.decoders.pipeline.places import OUT_SIZE, P_MOVE, STATE, VELOCITY
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, P_MOVE, STATE, VELOCITY
 from support.pedalling import altered, model_of
 
 # The means of unit Gaussians, so that Mahalanobis distance is plain distance.
@@ -60,7 +67,7 @@ def plain():
 
 @pytest.fixture
 def speed():
-    return Machine("cycling-speed", speed_machine.advance)
+    return Machine("cycling-speed", advance_speed)
 
 
 @pytest.fixture(params=["plain", "speed"])
@@ -188,7 +195,7 @@ def test_a_new_direction_must_be_near_its_own_distribution(speed, momentum, sign
 
 
 def test_a_new_direction_must_be_far_from_the_other():
-    speed = Machine("cycling-speed", speed_machine.advance, (FORWARD, (10, 5), STILL)).reach(STEADY)
+    speed = Machine("cycling-speed", advance_speed, (FORWARD, (10, 5), STILL)).reach(STEADY)
     speed.run(1, momentum=(10, 5.99))
     assert speed.velocity > 0
     speed.run(1, momentum=(10, 6.01))

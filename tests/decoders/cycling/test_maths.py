@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from spikeloop.decoders.cycling.features import root
-from spikeloop.decoders.cycling.gaussians import distance, fit_gaussians, log_ratio
+from spikeloop.decoders.cycling.bouts import beta_kernel
+from spikeloop.decoders.cycling.features import distance, fit_gaussians, log_ratio, root, trace
 from spikeloop.decoders.cycling.options import CyclingOptions
-from spikeloop.decoders.cycling.planes import plane_basis
-from spikeloop.decoders.cycling.rates import beta_kernel
-from spikeloop.decoders.cycling.trace import trace
+from spikeloop.decoders.cycling.subspaces import plane_basis
 from support.pedalling import DECODERS, decode_counts, held_out, model_of
 
 

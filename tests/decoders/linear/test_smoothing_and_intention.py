@@ -12,7 +12,7 @@ from spikeloop.decoders.intention import relabel
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.places import OUT_SIZE, VELOCITY
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import evaluate

@@ -8,8 +8,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.ndf import NdfOptions
 from spikeloop.decoders.ndf.em import maximise
-from spikeloop.decoders.ndf.smoother import smooth
-from spikeloop.decoders.ndf.system import Observations, System
+from spikeloop.decoders.ndf.smoother import Observations, System, smooth
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings.reaching import SimulatedReaching

@@ -5,8 +5,8 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.daemon.recording.changes import Change
 from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.daemon.recording.snapshots import Change
 from spikeloop.decoders.pipeline.inputs import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
 from spikeloop.decoders.registry import find_decoder

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from spikeloop.decoders.pipeline.kernels import is_sound
-from spikeloop.decoders.pipeline.moving import move_cursor
 from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
-from spikeloop.decoders.pipeline.places import OUT_SIZE
+from spikeloop.decoders.pipeline.output_kernel import move_cursor
+from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
 from support import simulated_model
 
 

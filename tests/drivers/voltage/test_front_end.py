@@ -13,12 +13,11 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.voltage import frames
 from spikeloop.drivers.voltage.state import FRONT
-from spikeloop.protocol.crossings import Crossings
+from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.thresholds import Method, Thresholds, mismatch
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.cortex.electrodes import Electrodes
-from spikeloop.simulation.recordings.raw import RawArray, measured_on
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings.reaching import RawArray, SimulatedReaching, measured_on
 from support.voltage import (
     SETTLED_MS,
     band_passed,

@@ -13,7 +13,7 @@ from spikeloop import api
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.intention import relabel
 from spikeloop.decoders.outliers import without_wild_samples
-from spikeloop.decoders.pipeline.guard_limits import guard_params
+from spikeloop.decoders.pipeline.inputs import guard_params
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.experiments.simulation import Setup, Simulation

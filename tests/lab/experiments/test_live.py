@@ -17,16 +17,15 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.trials import recorded_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
 from spikeloop.lab.experiments.calibration import Schedule, calibrate
+from spikeloop.lab.experiments.comparison import Design, compare
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
-from spikeloop.lab.experiments.interleaving import Design, compare
 from spikeloop.lab.experiments.live import Interrupted, connect
 from spikeloop.lab.experiments.terminal import TerminalDisplay, draw
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.reports import write_report
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.subjects.intent import Intent
-from spikeloop.simulation.subjects.intent_link import IntentReceiver, IntentSender
+from spikeloop.simulation.subjects.intent import Intent, IntentReceiver, IntentSender
 from spikeloop.simulation.tasks.cursor import Grid, Radial8
 from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import ROOT, SPIKELOOP, eventually, refusal_of, result_of, simulated_model

@@ -14,9 +14,8 @@ from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.lab.analysis.evaluation import RunOptions, evaluate
 from spikeloop.lab.experiments.sweeps import studies
-from spikeloop.lab.experiments.sweeps.angles import principal_angles
-from spikeloop.lab.experiments.sweeps.days import SimulatedDay, parse_days
-from spikeloop.lab.experiments.sweeps.jobs import Scoring
+from spikeloop.lab.experiments.sweeps.jobs import Scoring, SimulatedDay, parse_days
+from spikeloop.lab.experiments.sweeps.studies import principal_angles
 from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session

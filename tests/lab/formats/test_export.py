@@ -16,8 +16,8 @@ from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.exporters import Subject, export_recording
 from spikeloop.lab.formats.exporters.gathered import Gathered
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.signals import Crossings
 from support import simulator_config
 from support.known import (
     BINS,

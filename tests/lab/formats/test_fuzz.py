@@ -19,9 +19,9 @@ from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.lab.analysis.describe import describe_model, describe_recording
 from spikeloop.lab.formats.exporters import export_recording
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import container, payloads
+from spikeloop.protocol.signals import Crossings
 from support import simulated_model
 from support.known import CHANNEL, COUNTS, POSITION, T_NS, opened, spikes_of
 from support.labs import cells

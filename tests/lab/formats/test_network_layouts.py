@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from onnx import helper, numpy_helper
 
 from spikeloop import api
-from spikeloop.lab.analysis import adopting
+from spikeloop.lab.analysis import network_import
 from support.spoiling import ODD_FLOATS, damaged, edited, or_refused
 
 COUNTS = np.random.default_rng(0).poisson(1, (8, 3))
@@ -34,7 +34,7 @@ def imported(tmp_path_factory):
         return api.import_model(path, bin_ms=20, peak_speed=1e9, **options)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(adopting, "_STRETCH_BINS", 1)  # finding its speed is most of the time
+        patch.setattr(network_import, "_STRETCH_BINS", 1)  # finding its speed is most of the time
         yield read
 
 
@@ -165,7 +165,7 @@ def scaled(imported, tmp_path_factory):
 
 NUMBERS = st.floats(0.25, 4)
 SCALES = st.dictionaries(
-    st.sampled_from(adopting.SCALING), NUMBERS | st.tuples(NUMBERS, NUMBERS, NUMBERS)
+    st.sampled_from(network_import.SCALING), NUMBERS | st.tuples(NUMBERS, NUMBERS, NUMBERS)
 )
 
 
@@ -185,7 +185,9 @@ SCALING_FILE = npz_bytes(np.savez_compressed, input_std=np.arange(1.0, 4))
 @settings(max_examples=80)
 @given(
     damaged(SCALING_FILE)
-    | st.dictionaries(st.sampled_from(adopting.SCALING), ODD_ARRAYS).map(lambda a: npz_bytes(**a))
+    | st.dictionaries(st.sampled_from(network_import.SCALING), ODD_ARRAYS).map(
+        lambda a: npz_bytes(**a)
+    )
 )
 @example(edited(SCALING_FILE, [(63, 1, b"\0")]))
 @example(npz_bytes(input_std=1e-320))

@@ -10,8 +10,7 @@ from spikeloop import api
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.formats.exporters import export_recording
 from spikeloop.lab.formats.importers import open_recording
-from spikeloop.protocol.crossings import Crossings
-from spikeloop.protocol.power import Power
+from spikeloop.protocol.signals import Crossings, Power
 from support import result_of
 from support.voltage import expected_features, noisy_voltage, read_by_neo, settled, times_ns
 from support.writers import nsx_bytes

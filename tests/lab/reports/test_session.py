@@ -16,9 +16,9 @@ from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
 from spikeloop.lab.reports.page import Section, render
 from spikeloop.lab.reports.session import session_sections
-from spikeloop.protocol.crossings import Crossings
 from spikeloop.protocol.messages import COMMAND, PAUSED, STALE
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
+from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.tasks import Rules
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.track import OFF_ROAD

@@ -1,0 +1,172 @@
+"""Who may use the console or the display, and the server that admits only them.
+
+No other web page may, and nobody without the token.
+"""
+
+import hmac
+import ipaddress
+import json
+import os
+import re
+import secrets
+import socket
+from collections.abc import Sequence
+from importlib.resources import files
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.users import User, address_in, tcp_user
+
+_TOKEN = re.compile(r"[A-Za-z0-9._~-]{16,}")
+_HOST = re.compile(r"(?:\[(?P<v6>[0-9a-f:.]+)\]|(?P<name>[a-z0-9._-]+))(?::\d{1,5})?")
+
+# The page loads only its own files, runs no inline script and cannot be framed.
+HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+_MOST_REQUEST_BYTES = 1 << 16
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+
+
+class Guard:
+    """Makes up a token unless one is given. `keyed` says that the daemon asks for keys."""
+
+    def __init__(
+        self, host: str, token: str | None, names: Sequence[str] = (), keyed: bool = False
+    ) -> None:
+        if token is not None and not _TOKEN.fullmatch(token):
+            raise InputError(
+                "the token is too short or not plain; use 16 or more letters or digits"
+            )
+        self.token = token or secrets.token_hex(24)
+        self._host = host
+        self._chosen = token is not None
+        self._keyed = keyed
+        self._names = {name.lower() for name in (host, socket.gethostname(), *names)}
+        self._only_here = _is_loopback(host) and not names
+
+    def address(self, port: int) -> str:
+        """The address to print. A chosen token outlasts this process, so it is left out."""
+        name = socket.gethostname() if self._host in ("", "0.0.0.0", "::") else self._host
+        name = f"[{name}]" if ":" in name else name
+        return f"http://{name}:{port}/?token={'TOKEN' if self._chosen else self.token}"
+
+    def check(self, request: web.Request) -> None:
+        host = request.headers.get("Host", "").lower()
+        if not self._is_ours(host):
+            raise web.HTTPForbidden(
+                text="this console is not known by that name; use its address, or --allow-host\n"
+            )
+        origin = request.headers.get("Origin")
+        if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
+            raise web.HTTPForbidden(text="only the console's own page may use it\n")
+        if request.path.startswith("/static/") or self._has_token(request):
+            return
+        if not self._is_exempt(request):
+            raise web.HTTPUnauthorized(
+                text="this page needs its token; open the whole address that was printed when it "
+                "was started, which ends in ?token=…\n",
+                headers={"WWW-Authenticate": "Bearer"},
+            )
+
+    def _has_token(self, request: web.Request) -> bool:
+        bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
+        given = request.query.get("token", bearer).encode(errors="replace")
+        return hmac.compare_digest(given, self.token.encode())
+
+    def _is_exempt(self, request: web.Request) -> bool:
+        """Whether this is a trusted user's program that cannot know a made-up token.
+
+        One is a scraper. The other is the subject's page, which asks each new task for its token.
+        """
+        if self._chosen or request.path not in ("/metrics", "/token"):
+            return False
+        if (user := _local_user(request)) is None:
+            return False
+        if request.path == "/token":
+            return user.is_owner if self._keyed else user.is_trusted
+        return self._only_here and not self._keyed and user.is_trusted
+
+    def _is_ours(self, host: str) -> bool:
+        """A stranger's name may resolve to this machine, and would then pass as our origin."""
+        if not (match := _HOST.fullmatch(host)):
+            return False
+        name = match["v6"] or match["name"]
+        if _is_loopback(name):
+            return True
+        return name in self._names or _address(name) is not None
+
+
+def _local_user(request: web.Request) -> User | None:
+    """The user who sent this over loopback, unless a proxy did so for somebody else."""
+    ours = request.get_extra_info("sockname")
+    theirs = request.get_extra_info("peername")
+    proxied = any(header in request.headers for header in ("Forwarded", "X-Forwarded-For"))
+    if proxied or not (ours and theirs and address_in(theirs).is_loopback):
+        return None
+    return tcp_user(ours, theirs)
+
+
+def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None
+
+
+def _is_loopback(host: str) -> bool:
+    address = _address(host)
+    return address.is_loopback if address else host == "localhost"
+
+
+def guarded_site(guard: Guard, *packages: str) -> web.Application:
+    """Serves each package's `static` folder. Of two files with one name, the later counts."""
+    static = (file for package in packages for file in files(package).joinpath("static").iterdir())
+    bodies = {file.name: file.read_bytes() for file in static if file.is_file()}
+
+    @web.middleware
+    async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+        guard.check(request)
+        return await handler(request)
+
+    async def serve_file(request: web.Request) -> web.Response:
+        name = request.match_info.get("name", "index.html")
+        kind = _TYPES.get(name.rpartition(".")[2])
+        if name not in bodies or not kind:
+            raise web.HTTPNotFound
+        return web.Response(body=bodies[name], content_type=kind, charset="utf-8")
+
+    app = web.Application(middlewares=[guarded], client_max_size=_MOST_REQUEST_BYTES)
+    app.router.add_get("/", serve_file)
+    app.router.add_get("/static/{name}", serve_file)
+    app.on_response_prepare.append(_add_headers)
+    return app
+
+
+async def listen(runner: web.AppRunner, host: str, port: int) -> None:
+    try:
+        await web.TCPSite(runner, host, port).start()
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else "no such address on this machine"
+        raise InputError(
+            f"cannot listen on {host} port {port}: {cause}; change --host or --port"
+        ) from None
+
+
+async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)
+
+
+def to_json(value: object) -> str:
+    """A browser cannot parse NaN or Infinity, which a faulted decoder may report."""
+    try:
+        return json.dumps(value, allow_nan=False)
+    except ValueError:
+        return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None))

@@ -1,0 +1,188 @@
+"""What is known of the daemon right now, and of how its task is going.
+
+Whatever is too old to be called live is withheld.
+"""
+
+import asyncio
+import itertools
+import math
+import time
+from collections import deque
+from contextlib import suppress
+from typing import Any, Final, cast
+
+import numpy as np
+
+from spikeloop.protocol.names import CHOICES, SUCCESS, bits_typed, is_outcome, keys_in
+from spikeloop.protocol.status import Status, Telemetry
+from spikeloop.simulation.tasks.metrics import time_waited
+from .checks import RECENT_S, run_checks, trouble_counts
+
+_TRIALS = 20
+_PRESENT_S = 15.0  # longer than a trial, for a task that sends nothing but its outcomes
+_MOST_HOLDS = 2000
+
+_LIVE_S, _BLINK_S = 1.0, 0.3
+_TELEMETRY_LIVE_S = 2.0
+_MOTION_KEYS: Final = (
+    "pos",
+    "vel",
+    "decoder_state",
+    "p_move",
+    "shadow",
+    "task",
+    "p_click",
+    "clicks",
+    "idle",
+)
+
+
+class Performance:
+    def __init__(self) -> None:
+        self._run: tuple[int, int] | None = None
+        self._task: str | None = None
+        self._choices: int | None = None
+        self._counts: dict[str, int] = {}
+        # The oldest entry only says when the next trial began.
+        self._ended: deque[tuple[float, str]] = deque(maxlen=_TRIALS + 1)
+        # Each time that the output's state changed: when, and whether it was paused, and stale.
+        self._holds: deque[tuple[float, bool, bool]] = deque(maxlen=_MOST_HOLDS)
+        self._assisted_bins = self._received = 0
+        self._assisted_s = self._heard_s = -math.inf
+        self._now_s = 0.0
+
+    def observe(self, status: Status, now_s: float) -> None:
+        behavior = status["behavior"]
+        if self._run != (run := (status["run"], behavior["task_runs"])):
+            self._run = run
+            self._task = behavior["task"]
+            self._choices = None
+            self._counts = behavior["events"]
+            self._received = behavior["received"]
+            self._heard_s = -math.inf
+            self._ended.clear()
+            self._holds.clear()
+        self._choices = status["task"].get(CHOICES) or self._choices  # the score outlasts the run
+        if behavior["received"] != self._received:
+            self._received = behavior["received"]
+            self._heard_s = now_s
+        held = status["paused"], status["state"] in ("stale", "fault")
+        if not self._holds or self._holds[-1][1:] != held:
+            self._holds.append((now_s, *held))
+        if self._assisted_bins != status["assisted_bins"]:
+            self._assisted_bins = status["assisted_bins"]
+            self._assisted_s = now_s
+        for event, count in behavior["events"].items():
+            if is_outcome(event):
+                new = min(count - self._counts.get(event, 0), _TRIALS + 1)
+                self._ended += [(now_s, event)] * new
+        self._counts = behavior["events"]
+        self._now_s = now_s
+
+    def describe(self) -> dict[str, Any] | None:
+        """Scores over the last trials, or None if no task is there."""
+        is_waiting = self._ended and any(self._holds[-1][1:])
+        if self._now_s - self._heard_s > _PRESENT_S and not is_waiting:
+            return None
+        outcomes = [outcome for _, outcome in self._ended][1:]
+        seconds = self._seconds_on_task() if outcomes else 0.0
+        acquired = outcomes.count(SUCCESS)
+        keys = keys_in(self._task, self._choices)
+        return {
+            "task": self._task,
+            "keys": keys,
+            "outcomes": outcomes,
+            "assisted": bool(outcomes) and self._assisted_s > self._ended[0][0],
+            "success_rate": acquired / len(outcomes) if outcomes else None,
+            "acquired_per_minute": 60 * acquired / seconds if seconds else None,
+            "bits_per_s": bits_typed(outcomes, keys) / seconds if seconds and keys else None,
+        }
+
+    def _seconds_on_task(self) -> float:
+        ended_s = [t_s for t_s, _ in self._ended]
+        changed_s, *holds = zip(*self._holds, strict=True)
+        edges_s = np.array([*changed_s, self._now_s])
+        waited_s = time_waited(edges_s, map(np.array, holds), list(itertools.pairwise(ended_s)))
+        before_s, after_s = np.interp([ended_s[0], ended_s[-1]], edges_s, waited_s)
+        return round(float(ended_s[-1] - ended_s[0] - (after_s - before_s)), 6)
+
+
+class Board:
+    """Lives on the event loop."""
+
+    def __init__(self) -> None:
+        self.performance = Performance()
+        self._status = cast(Status, {})
+        self._telemetry: Telemetry | None = None
+        self._answered_at = self._advanced_at = self._telemetry_at = -math.inf
+        self._had_input = -math.inf, "stale"  # when last, and the state then
+        self._rose_at: dict[str, float] = {}
+        self._updated = asyncio.Event()
+
+    def update(self, status: Status, telemetry: Telemetry | None) -> None:
+        now, before = time.monotonic(), self._status
+        if status["run"] != before.get("run"):
+            before, self._rose_at = status, {}
+            self._advanced_at, self._telemetry_at = now, -math.inf
+        if status["bins"] > before["bins"]:
+            self._advanced_at = now
+        counts, earlier = trouble_counts(status), trouble_counts(before)
+        if status["state"] != "stale":
+            self._had_input = now, status["state"]
+        self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
+        if telemetry:
+            self._telemetry, self._telemetry_at = telemetry, now
+        self.performance.observe(status, now)
+        self._status, self._answered_at = status, now
+        self._updated.set()
+        self._updated = asyncio.Event()
+
+    async def wait_for_news(self, timeout_s: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._updated.wait()
+
+    @property
+    def status(self) -> Status | None:
+        """None unless the daemon answers and its bins advance."""
+        return self._status if time.monotonic() - self._advanced_at < _LIVE_S else None
+
+    @property
+    def telemetry(self) -> Telemetry | None:
+        fresh = time.monotonic() - self._telemetry_at < _TELEMETRY_LIVE_S
+        return self._telemetry if fresh else None
+
+    def outage(self) -> dict[str, Any]:
+        now = time.monotonic()
+        return {
+            "stalled": self._answered_at - self._advanced_at > _LIVE_S / 2
+            and now - self._answered_at < _LIVE_S,
+            "for_s": now - self._advanced_at if self._status else None,
+        }
+
+    def motion(self) -> dict[str, Any]:
+        return {key: self._status.get(key) for key in _MOTION_KEYS}
+
+    def _headline(self) -> str:
+        """A single bin without input is counted, but is no news."""
+        if self._status["state"] in ("paused", "fault"):
+            return self._status["state"]
+        at_s, state = self._had_input
+        if self._answered_at - at_s < _BLINK_S:
+            return state
+        return "held" if self._status["guard"]["held"] else self._status["state"]
+
+    def report(self) -> dict[str, Any]:
+        status, telemetry, now = self._status, self.telemetry, time.monotonic()
+        rising = [name for name, at in self._rose_at.items() if now - at < RECENT_S]
+        return {
+            "status": status,
+            "headline": self._headline(),
+            "rates_hz": telemetry and telemetry["rates_hz"],
+            "histogram": telemetry and telemetry["histogram"],
+            "arrays": self._telemetry and self._telemetry.get("arrays"),  # they do not go stale
+            "checks": {name: check._asdict() for name, check in run_checks(status, rising).items()},
+            "counts": trouble_counts(status),
+            "rising": rising,
+            "performance": self.performance.describe(),
+        }

@@ -1,0 +1,214 @@
+"""Making a model of a network that was trained elsewhere."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spikeloop.core.errors import InputError, suggest
+from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, MAX_DIMS, SECOND
+from spikeloop.core.log import log
+from spikeloop.core.native import Floats
+from spikeloop.decoders.adaptation.reference import Probe
+from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.intention import labelled
+from spikeloop.decoders.network.graph import Graph
+from spikeloop.decoders.pipeline.channel_statistics import channel_statistics, unknown_statistics
+from spikeloop.decoders.pipeline.features import as_inputs, fit_scale, restoring
+from spikeloop.decoders.pipeline.model import Model, read_model
+from spikeloop.decoders.pipeline.model_file import ModelMeta
+from spikeloop.decoders.registry import NETWORK
+from spikeloop.decoders.velocities import FITTED, velocities, with_velocities
+from spikeloop.protocol.dimensions import parse_names
+from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.recording import Recording
+from ..formats.binning import bin_recording
+from .evaluation import mean_r_squared
+from .training_set import source_of, warn_if_short, without_outliers
+
+SCALING = "input_mean", "input_std", "output_mean", "output_std"
+
+_FEWEST_BINS, _MOST_TRIED_BINS = 100, 20_000
+# With no recording, its speed is found on stretches in which each channel has a rate of its own.
+_STRETCHES, _STRETCH_BINS, _MEAN_RATES_HZ = 60, 50, (2.0, 100.0)
+
+
+@dataclass(frozen=True)
+class Adoption:
+    """What `import-model` is told beside the network itself.
+
+    `scaling` maps names in SCALING to one number, or to one for each input or each output.
+    """
+
+    source: str
+    bin_ns: int
+    features: Features
+    outputs: Sequence[int] | None
+    scaling: Mapping[str, Floats]
+    peak_speed: float | None
+    units: str
+    dim_names: str | Sequence[str]
+
+
+def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
+    """The network's outputs are taken as velocities. `recording` shows its usual input."""
+    arrays = _scaled(graph.arrays(), told.scaling)
+    arrays = _choosing(arrays, told.outputs)
+    dims = len(arrays["outputs"])
+    if told.features == CROSSINGS and graph.channels > MAX_CHANNELS:
+        raise InputError(
+            f"it takes {graph.channels} channels; pass --window if those are past bins"
+        )
+    meta = ModelMeta(
+        decoder=NETWORK,
+        channels=graph.channels,
+        bin_ns=told.bin_ns,
+        dims=dims,
+        blend=1,
+        center=[0.0] * dims,
+        peak_speed=1,
+        units=told.units,
+        features=told.features,
+        dim_names=parse_names(told.dim_names, dims) if told.dim_names else [],
+        knows_channels=recording is not None,
+        options={"source": told.source, "layers": graph.summary, "window": graph.window},
+    )
+    if recording is None:
+        log.warning("with no --recording, the guard and adaptation cannot work for this model")
+        model = _checked(Model(meta, {**arrays, **unknown_statistics(graph.channels)}), told.source)
+        return _with_speeds(model, _tried(model, _any_counts(model)), told.peak_speed)
+    data = bin_recording(recording, told.bin_ns, (), told.features != CROSSINGS)
+    data, left_out = without_outliers(data, recording.name)
+    data = data.valid_only()
+    if len(data) < _FEWEST_BINS:
+        raise InputError(f"{recording.name} has only {len(data)} bins of input; give a longer one")
+    warn_if_short(len(data) * data.bin_s)
+    model, data = _on_recording(Model(meta, arrays), data)
+    model = model.with_meta(training=[source_of(recording, data, (), left_out)])
+    model, data = _checked(model, told.source), data.take(slice(-_MOST_TRIED_BINS, None))
+    decoded = _tried(model, data.counts)
+    return _beside_movement(_with_speeds(model, decoded, told.peak_speed), data, decoded, recording)
+
+
+def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The network gets (x - input_mean) / input_std, and gives y × output_std + output_mean."""
+    for name in scaling.keys() - set(SCALING):
+        raise InputError(f"the scaling has an array {name!r}; {suggest(name, SCALING)}")
+    found = {}
+    for name in SCALING:
+        size = len(arrays[f"{name.partition('_')[0]}_gain"])
+        given = np.ravel(scaling.get(name, float(name.endswith("std")))).astype(np.float64)
+        if given.size not in (1, size) or not np.isfinite(given).all():
+            raise InputError(f"the scaling's {name} is not {size} finite numbers; correct it")
+        found[name] = np.resize(given, size)
+    # A channel that never varied taught the network nothing.
+    with np.errstate(all="ignore"):  # a model that is not finite is refused once it is made
+        gain = (found["input_std"] != 0) / np.where(found["input_std"], found["input_std"], 1)
+        offset = -gain * found["input_mean"]
+    return arrays | {
+        "input_gain": gain,
+        "input_offset": offset,
+        "output_gain": found["output_std"],
+        "output_offset": found["output_mean"],
+    }
+
+
+def _choosing(arrays: dict[str, Floats], outputs: Sequence[int] | None) -> dict[str, Floats]:
+    count = len(arrays["outputs"])
+    chosen = list(range(count) if outputs is None else outputs)
+    if not (0 < len(chosen) <= MAX_DIMS and all(0 <= output < count for output in chosen)):
+        raise InputError(
+            f"the network has {count} outputs, counted from 0; name the 1 to {MAX_DIMS} that are "
+            "the velocity, as in --outputs 0,1"
+        )
+    return arrays | {name: arrays[name][chosen] for name in arrays if name.startswith("output")}
+
+
+def _on_recording(model: Model, data: Binned) -> tuple[Model, Binned]:
+    """The model with the channels' statistics, and the data as its step takes it."""
+    arrays, features = dict(model.arrays), model.meta.features
+    if features != CROSSINGS:
+        scale = fit_scale(data, False)
+        data = as_inputs(data, features, scale)
+        gain, offset = restoring(scale, data.counted)
+        arrays |= scale
+        arrays["input_floor"] = (arrays["input_floor"] - offset) / np.where(gain, gain, 1)
+        arrays["input_offset"] = arrays["input_offset"] + arrays["input_gain"] * offset
+        arrays["input_gain"] = arrays["input_gain"] * gain
+    data.informative_channels()  # it refuses a recording with none
+    arrays |= channel_statistics(data)
+    usual = arrays["mean_counts"] * arrays["input_gain"] + arrays["input_offset"]
+    arrays["first_window"] = np.tile(usual, (len(arrays["first_window"]), 1))
+    return Model(model.meta, arrays).with_thresholds(data.thresholds), data
+
+
+def _checked(model: Model, source: str) -> Model:
+    """As it will be when it is loaded."""
+    try:
+        return read_model(model.file, source)
+    except InputError as error:
+        cause = str(error).rpartition(";")[0]
+        raise InputError(f"{cause}; check its weights, or train a smaller network") from None
+
+
+def _any_counts(model: Model) -> Floats:
+    rng, shape = np.random.default_rng(0), (_STRETCHES, model.meta.channels)
+    rates_hz = np.geomspace(*_MEAN_RATES_HZ, _STRETCHES)[:, None] * rng.exponential(size=shape)
+    return rng.poisson(rates_hz.repeat(_STRETCH_BINS, axis=0) * model.meta.bin_ns / SECOND) * 1.0
+
+
+def _tried(model: Model, counts: Any) -> Floats:
+    decoded = Probe(model).outputs(counts)
+    if not (np.abs(decoded) < 1e30).all():
+        raise InputError(
+            "the network's output is not finite on ordinary counts; check its scaling, and give a "
+            "--recording like those that it was trained on"
+        )
+    return decoded
+
+
+def _with_speeds(model: Model, decoded: Floats, peak_speed: float | None) -> Model:
+    """The daemon's limit on speed follows from these."""
+    fastest = float(np.linalg.norm(decoded, axis=1).max())
+    if not (peak_speed or fastest):
+        raise InputError("the network's output is always zero; check that it was trained")
+    by_dim = not peak_speed and (model.meta.dim_names or model.meta.dims > FIRST_DIMS)
+    speeds = np.abs(decoded).max(axis=0).tolist() if by_dim else []
+    found = {"peak_speed": peak_speed or fastest, "peak_speeds": speeds}
+    return replace(model, meta=model.meta.model_copy(update=found))
+
+
+def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Recording) -> Model:
+    """With the recording's units, names and centre, if it has a movement of these dimensions."""
+    meta, position, info = model.meta, data.position(), recording.info
+    moves = position is not None or "velocity" in data.signals
+    if not moves:
+        return model
+    if (dims := data.velocity().shape[1]) != meta.dims:
+        log.warning(
+            "the network was not scored, since the recording moves in other dimensions; pick the "
+            "same ones with --outputs, or with `import --position` and `--velocity`",
+            network=meta.dims,
+            recording=dims,
+        )
+        return model
+    score = None
+    with suppress(InputError):  # a decoder's cursor with no targets says nothing of intention
+        score = mean_r_squared(labelled(data).velocity(), decoded)
+    if score is not None and score < 0:
+        log.warning(
+            "the network does worse on this recording than standing still; check --bin-ms, the "
+            "scaling, the units and the order of the layers",
+            velocity_r2=round(score, 2),
+        )
+    found: dict[str, Any] = {
+        "units": meta.units or info.units,
+        "dim_names": meta.dim_names or list(info.dim_names),
+    }
+    found["training"] = [meta.training[0] | {"velocity_r2": score}]
+    if position is not None and known_rows(position).any():
+        found["center"] = position[known_rows(position)].mean(axis=0).tolist()
+    model = replace(model, meta=meta.model_copy(update=found))
+    return model if score is None else with_velocities(model, FITTED, velocities(model, data))

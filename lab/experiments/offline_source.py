@@ -1,0 +1,139 @@
+"""What stands in for the daemon in a simulation: its source and its log of behaviour."""
+
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.native import Floats, Ints
+from spikeloop.decoders.pipeline.model import Model
+from spikeloop.protocol.recording import Samples
+from spikeloop.protocol.signals import Crossings, Power
+from spikeloop.simulation.cortex import AnyCortex
+from spikeloop.simulation.cortex.conditions import Faults
+from spikeloop.simulation.cortex.tuning import STEP_NS
+from spikeloop.simulation.recordings.reaching import RawArray
+from spikeloop.simulation.subjects.intent import intended_velocity, stacked
+from spikeloop.simulation.subjects.policies import VISUAL_STEPS
+from spikeloop.simulation.tasks.screens import Frame
+
+
+class FiredArray:
+    """The cortex, fired for many steps at once: intent is known a visual delay ahead."""
+
+    def __init__(
+        self, cortex: AnyCortex, faults: Faults, channels: int, raw: RawArray | None = None
+    ) -> None:
+        self._cortex, self._faults, self._channels, self._raw = cortex, faults, channels, raw
+        self._power = [Power.of((), 0, np.zeros((0, channels)))]
+        self._expected: list[Floats] = [np.zeros((VISUAL_STEPS, 4))]
+        self._fired: list[Floats] = []
+        self._fired_ns = self._logged_ns = 0
+        self._past: list[Crossings] = []
+        self._recent = Crossings.of()
+        # The inputs up to this time follow from the frames so far.
+        self.known_ns = VISUAL_STEPS * STEP_NS - (raw.lag_ns if raw else 0)
+
+    def expect(self, frame: Frame) -> None:
+        assert frame.intent is not None
+        self._expected.append(frame.intent.rows)
+        self.known_ns += len(frame.intent.rows) * STEP_NS
+
+    def inputs(self, model: Model | None, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
+        """Bins × what the model takes, over a whole number of bins."""
+        counts = self._counts(start_ns, end_ns, bin_ns)
+        if not (model and model.takes_power):
+            return counts
+        return model.inputs(counts, self._power_in(start_ns, end_ns, bin_ns))
+
+    def _counts(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
+        if end_ns > self._fired_ns - (self._raw.lag_ns if self._raw else 0):
+            self._fire(keep_from_ns=start_ns)
+        counts = np.zeros(((end_ns - start_ns) // bin_ns, self._channels))
+        _count(self._recent.t_ns, self._recent.channel, start_ns, bin_ns, counts)
+        return counts
+
+    def _power_in(self, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
+        recent = [part for part in self._power if (part.t_ns[-1:] >= start_ns).any()]
+        return Power.join(recent).between(np.arange(start_ns, end_ns + 1, bin_ns))
+
+    def take_power(self, end_ns: int) -> Power | None:
+        """Rows × channels in µV², from the last call to `end_ns`. Call it after `take`.
+
+        None unless the array is raw.
+        """
+        whole = Power.join(self._power)
+        self._power = [whole.take(whole.t_ns >= end_ns)]
+        return whole.take(whole.t_ns < end_ns) if self._raw else None
+
+    def take(self, end_ns: int) -> tuple[Crossings, Samples]:
+        """The crossings before `end_ns`, and the intended velocity, since the last call.
+
+        A reacher's velocity is steps × dims in cm/s, for every step fired, even after `end_ns`.
+        """
+        self._fire(keep_from_ns=end_ns)
+        self._retire(end_ns)
+        crossings, intent = Crossings.join(self._past), stacked(self._fired)
+        t_ns = np.arange(self._logged_ns, self._fired_ns, STEP_NS)
+        self._past, self._fired, self._logged_ns = [], [], self._fired_ns
+        return crossings, Samples("intent", t_ns, intended_velocity(intent))
+
+    def _fire(self, keep_from_ns: int) -> None:
+        self._retire(keep_from_ns)
+        intent, self._expected = stacked(self._expected), [np.zeros((0, 4))]
+        start_ns, self._fired_ns = self._fired_ns, self._fired_ns + len(intent) * STEP_NS
+        fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
+        fired = self._faults.apply(fired, start_ns, self._fired_ns)
+        if self._raw and len(intent):
+            power, fired = self._raw.record(fired, start_ns, self._fired_ns)
+            self._power.append(power)
+        self._recent = Crossings.join([self._recent, fired]) if len(self._recent.t_ns) else fired
+        if self._raw:  # a crossing may be found a moment after later ones
+            self._recent = self._recent.take(np.argsort(self._recent.t_ns, kind="stable"))
+        self._fired.append(intent)
+
+    def _retire(self, before_ns: int) -> None:
+        stop = self._recent.t_ns.searchsorted(before_ns)
+        self._past.append(self._recent.take(slice(stop)))
+        self._recent = self._recent.take(slice(stop, None))
+
+
+@kernel
+def _count(
+    t_ns: Ints, channel: NDArray[np.uint16], start_ns: int, bin_ns: int, counts: Floats
+) -> None:
+    """Add crossings, which are in time order, to bins × channels."""
+    row = 0
+    for index in range(len(t_ns)):
+        while t_ns[index] >= start_ns + (row + 1) * bin_ns:
+            row += 1
+        if t_ns[index] >= start_ns and row < len(counts):
+            counts[row, channel[index]] += 1
+
+
+class FrameLog:
+    """Frames as the daemon would record them."""
+
+    def __init__(self) -> None:
+        self._frames: list[tuple[int, Frame]] = []
+
+    def add(self, t_ns: int, frame: Frame) -> None:
+        self._frames.append((t_ns, frame))
+
+    def take(self) -> list[Samples]:
+        """Each signal since the last call, as frames × dims. An event is a signal of ones."""
+        times: dict[str, list[int]] = defaultdict(list)
+        values: dict[str, list[float]] = defaultdict(list)
+        for t_ns, frame in self._frames:
+            for name, value in frame.signals.items():
+                times[name].append(t_ns)
+                values[name] += value
+            for event in frame.events:
+                times[f"event/{event}"].append(t_ns)
+                values[f"event/{event}"].append(1.0)
+        self._frames = []
+        return [
+            Samples(name, np.array(at), np.array(values[name], np.float64).reshape(len(at), -1))
+            for name, at in times.items()
+        ]
