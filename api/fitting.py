@@ -31,7 +31,7 @@ from .recordings import Recording, Recordings, sources_of
 
 _Length = Annotated[float, Field(gt=0, le=1e12)]
 
-_MOST_SCALING_BYTES = 1 << 20
+_MAX_SCALING_BYTES = 1 << 20
 
 
 @checked
@@ -260,7 +260,7 @@ def _read_arrays(path: Path) -> dict[str, Any]:
     with open_input(path) as stream:
         try:
             members = zipfile.ZipFile(stream).infolist()
-            if sum(each.file_size for each in members) < _MOST_SCALING_BYTES:
+            if sum(each.file_size for each in members) < _MAX_SCALING_BYTES:
                 return dict(np.lib.npyio.NpzFile(stream, allow_pickle=False))
         except Exception:  # on a damaged file, zipfile and NumPy raise almost anything
             pass

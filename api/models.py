@@ -10,7 +10,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline import model as stored
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.kernels import is_sound
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.pipeline.output_layout import P_MOVE, STATE
 from spikeloop.lab.analysis.describe import describe_model
 from spikeloop.lab.formats.binning import bin_for
@@ -109,7 +109,7 @@ class Stepper:
         >>> bool((stepper.step(counts[0]).velocity == first.velocity).all())
         True
         """
-        self._decoding = Decoding.of(self._model, channels=self._channels)
+        self._decoding = OfflineDecoder.of(self._model, channels=self._channels)
 
     def _decode(self, counts: Any, power: Any, axes: tuple[str, ...]) -> Decoded:
         model, channels, valid = self._model, self._model.meta.electrodes, None

@@ -22,10 +22,10 @@ from launch import SHARED
 from models import calibrate_simulated, fit_offline
 from spikeloop import api
 from spikeloop.core.errors import InputError
-from spikeloop.decoders.adaptation.offline import Adapting, recorded
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.offline import AdaptiveDecoder, recorded
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.evaluation import mean_r_squared
 from spikeloop.lab.experiments import simulation
 from spikeloop.lab.experiments.blocks import SimulatedRunner
@@ -86,7 +86,7 @@ def disturbed(data, seed, severity=1.0):
 
 def last_quarter(model, data, method):
     bins = recorded(replace(data, signals={}), model.meta.dims)  # no kinematics
-    decoded = Adapting(Decoding.of(model), model, method).steps(bins).velocity
+    decoded = AdaptiveDecoder(OfflineDecoder.of(model), model, method).steps(bins).velocity
     return mean_r_squared(*(each[3 * len(data) // 4 :] for each in (data.velocity(), decoded)))
 
 
@@ -144,7 +144,7 @@ def resting(array, day, model, changes, seconds):
     """The output while the subject rests, for `seconds` under each change."""
     cortex, rng = Cortex(CHANNELS, array, 7, day, TYPICAL), np.random.default_rng(0)
     cortex.engage(0.0)
-    adapting = Adapting(Decoding.of(model), model, "auto", holds=True)
+    adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, "auto", holds=True)
     bins, outputs = round(seconds / model.bin_s), []
     for number, (channels, factor) in enumerate(changes):
         fired = cortex.fire(*np.zeros((2, round(200 * seconds), 2)))
@@ -155,7 +155,7 @@ def resting(array, day, model, changes, seconds):
             counts[:, channels] = rng.binomial(some, factor)
         else:  # crossings that a lower threshold adds are not the same ones again
             counts[:, channels] = some + rng.poisson((factor - 1) * some.mean(axis=0), some.shape)
-        outputs.append(adapting.steps(Stretch.unprompted(counts, np.ones(bins, bool), 2)))
+        outputs.append(adapting.steps(BinBatch.unprompted(counts, np.ones(bins, bool), 2)))
     return type(outputs[0]).join(outputs)
 
 

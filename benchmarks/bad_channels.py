@@ -17,9 +17,9 @@ import numpy as np
 
 from launch import running_daemon
 from models import fit_offline
-from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.daemon.recording.playback import run_replay, script_with_model
 from spikeloop.decoders.pipeline.offline import UNGUARDED
-from spikeloop.lab.analysis.electrodes import rank_simulated, without_top
+from spikeloop.lab.analysis.electrodes import rank_simulated, top_electrodes
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
@@ -45,7 +45,7 @@ remove_bad = true
 
 def score(model, recording, hidden=()):
     script = script_with_model(recording, model, masked=tuple(hidden), channels=UNGUARDED)
-    decoded = np.concatenate(list(perform(script, recording.info)))["vel"]
+    decoded = np.concatenate(list(run_replay(script, recording.info)))["vel"]
     true = bin_recording(recording, model.meta.bin_ns).velocity()
     test = slice(int(SPLIT * len(true)), None)
     scores = r_squared(true[test], decoded[test, : model.meta.dims])
@@ -54,7 +54,10 @@ def score(model, recording, hidden=()):
 
 def recovery(name, recording):
     model = fit_offline(name, [recording], split=SPLIT)
-    damaged, dead = without_top(recording, LOST, model, SPLIT)
+    data = bin_recording(recording, model.meta.bin_ns)
+    trained = int(SPLIT * len(data))
+    dead = top_electrodes(data.take(slice(trained)), LOST)
+    damaged = WithFaults(recording, Conditions(dead=dead, from_s=trained * data.bin_s))
     refitted = fit_offline(name, [WithFaults(recording, Conditions(dead=dead))], split=SPLIT)
     left_in, taken_out = score(model, damaged), score(model, damaged, dead)
     refit = score(refitted, damaged)

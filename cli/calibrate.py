@@ -11,9 +11,9 @@ from .closed_loop import (
     DISPLAY_PORT,
     Array,
     Day,
+    DisplayOptions,
     InBrowser,
     Seed,
-    Site,
     SubjectEndpoint,
     live_rig,
     shown,
@@ -114,7 +114,7 @@ def calibrate(
         else:
             rig = stack.enter_context(live_rig(endpoint, subject, key))
             old = old or (read_model(rig.client.model_file(), "its model") if touch_up else None)
-            site = Site(host, port, token, allow_host) if display else None
+            site = DisplayOptions(host, port, token, allow_host) if display else None
             runner = LiveRunner(rig, stack.enter_context(shown(rig, site)))
         if old:
             result = calibration.touch_up(runner, old, seed, _log_stage)

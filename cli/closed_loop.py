@@ -108,7 +108,7 @@ def live_rig(endpoint: str, subject: str | None, key: Path | None) -> Iterator["
         raise typer.Exit(1) from None
 
 
-class Site(NamedTuple):
+class DisplayOptions(NamedTuple):
     host: str = "127.0.0.1"
     port: int = DISPLAY_PORT
     token: str | None = None
@@ -116,15 +116,17 @@ class Site(NamedTuple):
 
 
 @contextmanager
-def served(rig: "LiveRig", site: Site, mouse: bool) -> Iterator[tuple["SubjectDisplay", str]]:
+def served(
+    rig: "LiveRig", site: DisplayOptions, mouse: bool
+) -> Iterator[tuple["SubjectDisplay", str]]:
     """The display, and its address. However the run ends, the subject is told."""
-    from spikeloop.console.auth import Guard
+    from spikeloop.console.auth import Auth
     from spikeloop.console.display.server import SubjectDisplay
     from spikeloop.core.files import hide_from_others
     from spikeloop.lab.experiments.guidance import ENDINGS, Phase
 
     hide_from_others(sys.stderr.fileno())  # the address is logged
-    guard = Guard(site.host, site.token, site.names or (), keyed=rig.client.keyed)
+    guard = Auth(site.host, site.token, site.names or (), keyed=rig.client.keyed)
     display = SubjectDisplay(guard, rig.client.send_behavior, mouse)
     port = display.open(site.host, site.port)
     ending = Phase.FAILED
@@ -142,7 +144,10 @@ def served(rig: "LiveRig", site: Site, mouse: bool) -> Iterator[tuple["SubjectDi
 
 @contextmanager
 def shown(
-    rig: "LiveRig", site: Site | None, mouse: bool = False, guidance: "Guidance | None" = None
+    rig: "LiveRig",
+    site: DisplayOptions | None,
+    mouse: bool = False,
+    guidance: "Guidance | None" = None,
 ) -> Iterator[Any]:
     """The page, once its Start has been pressed; or with no `site`, the terminal if there is one.
 

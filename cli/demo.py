@@ -13,7 +13,7 @@ from spikeloop.protocol.names import TYPICAL, CortexKind
 from .closed_loop import (
     CORTEX_HELP,
     DISPLAY_PORT,
-    Site,
+    DisplayOptions,
     Text,
     check_mouse,
     live_rig,
@@ -110,7 +110,7 @@ def _run(
     for model in reversed(models):  # the page lists the newest first
         model.save(rig.models / f"{model.meta.decoder}.model")
     console = rig.start_console(control, _if_free(PORT) if port is None else port)
-    site = Site(port=_if_free(DISPLAY_PORT) if port is None else 0)
+    site = DisplayOptions(port=_if_free(DISPLAY_PORT) if port is None else 0)
 
     def show_frame(*scene: Any) -> None:
         nonlocal acquired

@@ -108,7 +108,7 @@ def _fit(
 ) -> None:
     from spikeloop import api
     from spikeloop.core.files import check_output
-    from spikeloop.decoders.base import DayByDay
+    from spikeloop.decoders.base import StreamingFit
 
     check_output(output, force, *recordings)
     started = time.monotonic()
@@ -139,7 +139,7 @@ def _fit(
             progress=report,
         )
     model.save(output, force)
-    if isinstance(find_decoder(model.decoder).fit, DayByDay):
+    if isinstance(find_decoder(model.decoder).fit, StreamingFit):
         checkpoint.unlink(missing_ok=True)
     fit_s = round(time.monotonic() - started, 2)
     result = {"path": str(output), **model.describe(), "fit_s": fit_s}

@@ -126,11 +126,11 @@ def export(
 ) -> None:
     """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
     from spikeloop.core.files import check_output
-    from spikeloop.lab.formats.exporters import Subject, export_recording
+    from spikeloop.lab.formats.exporters import SubjectInfo, export_recording
     from spikeloop.lab.formats.importers import open_recording
 
     check_output(output, force, *session)
-    who = Subject(subject, species, sex, age)
+    who = SubjectInfo(subject, species, sex, age)
     with progress_bars() as progress:
         recording = open_recording(session, progress=progress)
         summary = export_recording(

@@ -188,7 +188,7 @@ def sweep(
             options = studies.choose_options(decoder or ("mrnn", "gru"), settings or (), purpose)
             steered = trials if closed_loop else 0
             scoring = Scoring(split, bin_ms, steered, gain, purpose, adapt, guard)
-            design = studies.Design(
+            design = studies.SweepDesign(
                 days[:-test_days], days[-test_days:], options, baseline, scoring
             )
             if study is Study.ELECTRODES:

@@ -64,13 +64,13 @@ def console(
     import sys
 
     from spikeloop.console.actions import Link
-    from spikeloop.console.auth import Guard
-    from spikeloop.console.model_store import Shelf
+    from spikeloop.console.auth import Auth
+    from spikeloop.console.model_store import ModelStore
     from spikeloop.console.server import Console
     from spikeloop.core.files import hide_from_others
 
-    guard = Guard(host, token, allow_host or (), keyed=key is not None)
-    shelf = Shelf(models)
+    guard = Auth(host, token, allow_host or (), keyed=key is not None)
+    store = ModelStore(models)
     link = Link(endpoint, key)
     link.check()
 
@@ -79,7 +79,7 @@ def console(
         show({"address": guard.address(bound_port)}, as_json)
         sys.stdout.flush()
 
-    server = Console(link, guard, shelf, _tell_demo if demo else None)
+    server = Console(link, guard, store, _tell_demo if demo else None)
     asyncio.run(server.serve(host, port, announce))
 
 

@@ -18,6 +18,7 @@ from .closed_loop import (
     Assist,
     Channels,
     Day,
+    DisplayOptions,
     DropTop,
     Dwell,
     GridKeys,
@@ -27,7 +28,6 @@ from .closed_loop import (
     ModelsCortex,
     Seed,
     Selection,
-    Site,
     SpikeSize,
     SubjectEndpoint,
     Text,
@@ -172,7 +172,7 @@ def task(
         check_mouse(running)
         if not subject:
             raise InputError("--hand mouse drives a simulated cortex; give its --subject")
-    site = Site(host, port, token, allow_host) if display or mouse else None
+    site = DisplayOptions(host, port, token, allow_host) if display or mouse else None
     types_freely = text == ""
     if trials is None and not types_freely:
         trials = _TRIALS
@@ -245,7 +245,9 @@ def compare(
     if output:
         check_results_output(output, force)
     loaded = {str(path): load_model(path) for path in models}
-    design = comparison.Design(task, blocks, trials, seed, adapt and method_name(adapt), keys)
+    design = comparison.ComparisonDesign(
+        task, blocks, trials, seed, adapt and method_name(adapt), keys
+    )
     with ExitStack() as stack:
         if live:
             rig = stack.enter_context(live_rig(endpoint, subject, key))

@@ -26,7 +26,7 @@ from spikeloop.protocol.endpoints import reachable
 from spikeloop.protocol.names import Features
 from spikeloop.protocol.status import Status, Telemetry
 from .blocks import Blocks
-from .model_store import Fitter, Shelf
+from .model_store import Fitter, ModelStore
 
 Answer = TypeVar("Answer")
 
@@ -101,7 +101,7 @@ class Poller:
         while not self._stopping.is_set():
             try:
                 self._follow_one_run()
-            except (OSError, Refused, ValueError):  # it is away; the board sees the silence
+            except (OSError, Refused, ValueError):  # it is away; the status cache sees the silence
                 self._stopping.wait(_IDLE_PERIOD_S)
 
     def _follow_one_run(self) -> None:
@@ -177,12 +177,12 @@ TellDemo = Callable[[dict[str, Any]], None]
 
 
 class Actions:
-    def __init__(self, link: Link, shelf: Shelf, tell_demo: TellDemo | None) -> None:
-        self.fitter = Fitter(shelf)
+    def __init__(self, link: Link, store: ModelStore, tell_demo: TellDemo | None) -> None:
+        self.fitter = Fitter(store)
         self.demo = {"killed": False, "day": 0} if tell_demo else None
         self.blocks = Blocks()
         self._link = link
-        self._shelf = shelf
+        self._store = store
         self._tell_demo = tell_demo
         self._masking = asyncio.Lock()
 
@@ -208,7 +208,7 @@ class Actions:
             case _StartBlock(name=name):
                 await ask(lambda client: client.start_block(name))
             case _Load(name=name, shadow=shadow):
-                await ask(lambda client: client.load(self._shelf.read(name), shadow))
+                await ask(lambda client: client.load(self._store.read(name), shadow))
             case _Fit():
                 await self._fit(action)
             case _CancelFit():

@@ -30,11 +30,11 @@ HEADERS = {
     "Cache-Control": "no-store",
 }
 
-_MOST_REQUEST_BYTES = 1 << 16
+_MAX_REQUEST_BYTES = 1 << 16
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
-class Guard:
+class Auth:
     """Makes up a token unless one is given. `keyed` says that the daemon asks for keys."""
 
     def __init__(
@@ -125,7 +125,7 @@ def _is_loopback(host: str) -> bool:
     return address.is_loopback if address else host == "localhost"
 
 
-def guarded_site(guard: Guard, *packages: str) -> web.Application:
+def guarded_site(guard: Auth, *packages: str) -> web.Application:
     """Serves each package's `static` folder. Of two files with one name, the later counts."""
     static = (file for package in packages for file in files(package).joinpath("static").iterdir())
     bodies = {file.name: file.read_bytes() for file in static if file.is_file()}
@@ -142,7 +142,7 @@ def guarded_site(guard: Guard, *packages: str) -> web.Application:
             raise web.HTTPNotFound
         return web.Response(body=bodies[name], content_type=kind, charset="utf-8")
 
-    app = web.Application(middlewares=[guarded], client_max_size=_MOST_REQUEST_BYTES)
+    app = web.Application(middlewares=[guarded], client_max_size=_MAX_REQUEST_BYTES)
     app.router.add_get("/", serve_file)
     app.router.add_get("/static/{name}", serve_file)
     app.on_response_prepare.append(_add_headers)

@@ -70,7 +70,7 @@ class _Part:
 
 
 @dataclass
-class Recorded:
+class RecordedBlock:
     """All that the day's sessions hold under one name."""
 
     parts: list[Path] = field(default_factory=list)  # oldest first
@@ -80,7 +80,7 @@ class Recorded:
 
 class Blocks:
     def __init__(self) -> None:
-        self.found: dict[str, Recorded] = {}
+        self.found: dict[str, RecordedBlock] = {}
         self._parts: dict[Path, _Part] = {}
         self._reading = asyncio.Lock()
 
@@ -101,7 +101,7 @@ class Blocks:
         recorder = status["recorder"]
         paths = _written_today(Path(recorder["path"]).parent) if recorder else []
         self._parts = {path: part for path, part in self._parts.items() if path in paths}
-        found: dict[str, Recorded] = {}
+        found: dict[str, RecordedBlock] = {}
         for path in paths:
             with suppress(InputError, OSError):  # it is no session, is only just made, or has gone
                 part = self._part_at(path)
@@ -110,7 +110,7 @@ class Blocks:
                 if not part.read_more():
                     return False
                 for name, began, length_ns in part.stretches():
-                    block = found.setdefault(name, Recorded())
+                    block = found.setdefault(name, RecordedBlock())
                     if path not in block.parts:
                         block.parts.append(path)
                     if began:

@@ -25,7 +25,7 @@ from spikeloop.protocol.names import Features
 _MAX_LINE_BYTES = 1 << 24
 
 
-class Shelf:
+class ModelStore:
     def __init__(self, directory: Path) -> None:
         if directory.exists() and not directory.is_dir():
             raise InputError(f"{directory} is not a directory; give --models a directory")
@@ -76,10 +76,10 @@ def _describe(path: Path) -> dict[str, Any]:
 
 
 class Fitter:
-    def __init__(self, shelf: Shelf) -> None:
+    def __init__(self, store: ModelStore) -> None:
         self.job: dict[str, Any] | None = None  # `state` is running, done, failed or cancelled
         self.decoders = all_names("decoder", DECODERS)
-        self._shelf = shelf
+        self._store = store
         self._task: asyncio.Task[None] | None = None
 
     def begin(
@@ -99,7 +99,7 @@ class Fitter:
                 f"cannot read the session {session}; to fit, run the console on the daemon's "
                 "machine, as a user who may read its sessions"
             )
-        output = self._shelf.new_path(decoder)
+        output = self._store.new_path(decoder)
         self.job = {"state": "running", "stage": "starting", "done": 0, "total": 0}
         self.job |= {"decoder": decoder, "block": block, "model": output.name}
         arguments = [f"--block={block}", f"--bin-ms={bin_ms}", f"--output={output}"]
@@ -120,7 +120,7 @@ class Fitter:
         except (InputError, OSError, ValueError) as error:
             job |= {"state": "failed", "error": str(error)}
         else:
-            await asyncio.to_thread(self._shelf.scan)
+            await asyncio.to_thread(self._store.scan)
             job["state"] = "done"
 
 

@@ -14,19 +14,21 @@ from spikeloop.core.errors import InputError, valid_text
 from spikeloop.protocol.client import Refused
 from . import metrics
 from .actions import Actions, Link, Poller, TellDemo
-from .auth import Guard, guarded_site, listen, to_json
-from .model_store import Shelf
-from .status_cache import Board
+from .auth import Auth, guarded_site, listen, to_json
+from .model_store import ModelStore
+from .status_cache import StatusCache
 
 _REPORT_EVERY_S = 0.2
 _SCAN_EVERY_S = 1.0
 
 
 class Console:
-    def __init__(self, link: Link, guard: Guard, shelf: Shelf, tell_demo: TellDemo | None) -> None:
-        self._link, self._guard, self._shelf = link, guard, shelf
-        self._board = Board()
-        self._actions = Actions(link, shelf, tell_demo)
+    def __init__(
+        self, link: Link, guard: Auth, store: ModelStore, tell_demo: TellDemo | None
+    ) -> None:
+        self._link, self._guard, self._store = link, guard, store
+        self._cache = StatusCache()
+        self._actions = Actions(link, store, tell_demo)
         self._pages: set[web.WebSocketResponse] = set()
 
     async def serve(self, host: str, port: int, announce: Callable[[int], None]) -> None:
@@ -36,26 +38,26 @@ class Console:
             loop.add_signal_handler(number, stopping.set)
         async with AsyncExitStack() as cleanup:
             self._poller = Poller(
-                self._link, lambda *news: loop.call_soon_threadsafe(self._board.update, *news)
+                self._link, lambda *news: loop.call_soon_threadsafe(self._cache.update, *news)
             )
             cleanup.callback(self._poller.close)
             cleanup.push_async_callback(self._actions.fitter.cancel)
             runner = web.AppRunner(self._application(), access_log=None, shutdown_timeout=0.5)
             await runner.setup()
             cleanup.push_async_callback(runner.cleanup)
-            await asyncio.to_thread(self._shelf.scan)
+            await asyncio.to_thread(self._store.scan)
             await listen(runner, host, port)
             cleanup.callback(asyncio.create_task(self._follow_blocks()).cancel)
             announce(runner.addresses[0][1])
             while not stopping.is_set():
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stopping.wait(), _SCAN_EVERY_S)
-                await asyncio.to_thread(self._shelf.scan)
+                await asyncio.to_thread(self._store.scan)
 
     async def _follow_blocks(self) -> None:
         """Apart from the scan of the models, since a long session takes a while to read."""
         while True:
-            if self._pages and (status := self._board.status):
+            if self._pages and (status := self._cache.status):
                 await self._actions.blocks.scan(status)
             await asyncio.sleep(_SCAN_EVERY_S)
 
@@ -76,12 +78,12 @@ class Console:
         try:
             async for _ in page:
                 self._poller.hurry()
-                await self._board.wait_for_news(_REPORT_EVERY_S)
-                if not self._board.status:
+                await self._cache.wait_for_news(_REPORT_EVERY_S)
+                if not self._cache.status:
                     reported_at = -math.inf
-                    reading = {"outage": {**self._board.outage(), "endpoint": self._link.control}}
+                    reading = {"outage": {**self._cache.outage(), "endpoint": self._link.control}}
                 else:
-                    reading = {"motion": self._board.motion()}
+                    reading = {"motion": self._cache.motion()}
                     if time.monotonic() - reported_at >= _REPORT_EVERY_S:
                         reported_at, reading["report"] = time.monotonic(), self._report()
                 await page.send_str(to_json(reading))
@@ -93,9 +95,9 @@ class Console:
 
     def _report(self) -> dict[str, Any]:
         return {
-            **self._board.report(),
+            **self._cache.report(),
             "blocks": self._actions.blocks.describe(),
-            "models": self._shelf.models,
+            "models": self._store.models,
             "decoders": self._actions.fitter.decoders,
             "fit": self._actions.fitter.job,
             "demo": self._actions.demo,
@@ -113,7 +115,7 @@ class Console:
         return web.Response(status=204)
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        text = metrics.exposition(self._board.status, self._board.telemetry)
+        text = metrics.exposition(self._cache.status, self._cache.telemetry)
         return web.Response(body=text.encode(), headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def _close_pages(self, app: web.Application) -> None:

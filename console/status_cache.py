@@ -20,7 +20,7 @@ from .checks import RECENT_S, run_checks, trouble_counts
 
 _TRIALS = 20
 _PRESENT_S = 15.0  # longer than a trial, for a task that sends nothing but its outcomes
-_MOST_HOLDS = 2000
+_MAX_HOLDS = 2000
 
 _LIVE_S, _BLINK_S = 1.0, 0.3
 _TELEMETRY_LIVE_S = 2.0
@@ -46,7 +46,7 @@ class Performance:
         # The oldest entry only says when the next trial began.
         self._ended: deque[tuple[float, str]] = deque(maxlen=_TRIALS + 1)
         # Each time that the output's state changed: when, and whether it was paused, and stale.
-        self._holds: deque[tuple[float, bool, bool]] = deque(maxlen=_MOST_HOLDS)
+        self._holds: deque[tuple[float, bool, bool]] = deque(maxlen=_MAX_HOLDS)
         self._assisted_bins = self._received = 0
         self._assisted_s = self._heard_s = -math.inf
         self._now_s = 0.0
@@ -107,7 +107,7 @@ class Performance:
         return round(float(ended_s[-1] - ended_s[0] - (after_s - before_s)), 6)
 
 
-class Board:
+class StatusCache:
     """Lives on the event loop."""
 
     def __init__(self) -> None:

@@ -34,7 +34,7 @@ _HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, po
 _DIAGNOSIS = struct.Struct("=xB62xII")  # inet_diag_msg: state, uid, inode
 _ROUTE = struct.Struct("=BB5xB4x")  # rtmsg: family, length of the prefix, type
 _CREDENTIALS = struct.Struct("=4xII")  # ucred: uid, gid
-_MOST_BYTES = 1024  # that getsockopt returns
+_MAX_BYTES = 1024  # that getsockopt returns
 
 
 class User(NamedTuple):
@@ -137,7 +137,7 @@ def unix_user(connection: socket.socket) -> User:
     uid, gid = _CREDENTIALS.unpack(credentials)
     groups = array.array("I", [gid])
     with suppress(OSError):  # it has more than fit
-        groups.frombytes(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, _MOST_BYTES))
+        groups.frombytes(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, _MAX_BYTES))
     return User(uid, tuple(groups))
 
 

@@ -20,18 +20,18 @@ from . import systemd
 from .config import Config, configured_model
 from .control.adapting import Adaptation
 from .control.background import Background
-from .control.control_server import Control, Envelope
+from .control.control_server import ControlServer, Envelope
 from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
 from .control.rig import Rig
 from .control.settings import stated_in
-from .control.state_store import Memory
+from .control.state_store import StateStore
 from .health.binned_log import BinnedLog
 from .health.monitor import Monitor
 from .health.threads import thread_errors
 from .network.behavior import Behavior
 from .network.lsl_mirror import LslMirror
-from .network.sockets import Publisher, Switchboard
+from .network.sockets import Publisher, ServerSockets
 from .realtime.clocks import NEVER
 from .realtime.engine import Engine, Logged
 from .realtime.placement import Placement
@@ -85,8 +85,8 @@ class Service:
             self._monitor = Monitor(self.engine, self.sources)
             self._binned_log, self._adaptation = BinnedLog(), Adaptation(self._rig)
             cleanup.callback(self._adaptation.close)
-            self._control = Control(
-                self._switchboard.control,
+            self._control = ControlServer(
+                self._sockets.control,
                 self._rig,
                 self._front_ends,
                 self._behavior,
@@ -110,9 +110,9 @@ class Service:
             placing=self.placement.adopting_senders(),
         )
         cleanup.callback(self._publisher.close, _LINGER_S)
-        self._switchboard = Switchboard(self.config.sockets, self.config.access)
-        cleanup.callback(self._switchboard.close)
-        self.endpoints = {"commands": self._publisher.endpoint, **self._switchboard.endpoints}
+        self._sockets = ServerSockets(self.config.sockets, self.config.access)
+        cleanup.callback(self._sockets.close)
+        self.endpoints = {"commands": self._publisher.endpoint, **self._sockets.endpoints}
 
     def _set_up_rig(self, disk: Background) -> None:
         config = self.config
@@ -122,7 +122,7 @@ class Service:
         if model:
             self._rig.load(self._rig.prepare(model))
         model_id = model.id if model else None
-        self._memory = Memory(
+        self._memory = StateStore(
             config.state, self._rig, self._front_ends, disk, model_id, config.bin_ms
         )
         readable = self._memory.restore()
@@ -160,7 +160,7 @@ class Service:
             try:
                 self.sources.start(self.engine, self.placement.promote_feeder)
                 socket = self._publisher.socket.underlying
-                self._switchboard.open()
+                self._sockets.open()
                 self.engine.start(socket, until_ns, self.placement.promote_loop)
                 self._announce()
                 self._serve()
@@ -206,7 +206,7 @@ class Service:
         while self.engine.running and not self._stopping:
             eager = self._in_flight or self._control.busy or self._reloader.busy
             timeout_s = _EAGER_S if eager else chores_at - time.monotonic()
-            self._switchboard.serve(timeout_s, self._control.receive, self._behavior.receive)
+            self._sockets.serve(timeout_s, self._control.receive, self._behavior.receive)
             self._control.finish_waiting()
             self._reloader.advance()
             self._control.clear_up_after_tasks()
@@ -240,7 +240,7 @@ class Service:
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
         more = {"rates_hz": rates_hz, "histogram": histogram, **self._maps}
-        self._switchboard.publish({**self.status(), **more})
+        self._sockets.publish({**self.status(), **more})
         if self._watched_bins < (sent := self.engine.bins):
             self._watched_bins = sent
             state = state_in_words(self._state(), self._rig.pausing.paused_by)
@@ -293,7 +293,7 @@ class Service:
                 "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
             }
         adapt = self._adaptation.status()
-        denied = self._publisher.gate.refused + self._switchboard.gate.refused
+        denied = self._publisher.gate.refused + self._sockets.gate.refused
         return {
             "v": PROTOCOL_VERSION,
             "run": self.engine.run,

@@ -94,7 +94,7 @@ class Options(BaseModel):
 
 
 @dataclass(frozen=True)
-class DayByDay:
+class StreamingFit:
     """A fit that takes one recording at a time, and can resume from the file it is given."""
 
     fit: Callable[[Iterable[Binned], Any, Progress, Path | None], Arrays]
@@ -107,7 +107,7 @@ class Decoder:
     summary: str
     paper_bin_ms: float
     options: type[Options]
-    fit: Callable[[Binned, Any, Progress], Arrays] | DayByDay
+    fit: Callable[[Binned, Any, Progress], Arrays] | StreamingFit
     # (arrays, channels, dims). It must check every shape, because the step trusts them, and
     # must not call BLAS, whose rounding varies with its thread count and would spoil replay.
     build: Callable[[Arrays, int, int], Program]

@@ -14,7 +14,7 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.dimensions import parse_names
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features
 from spikeloop.protocol.thresholds import AllThresholds
-from .base import CHOSEN, Arrays, DayByDay, Options
+from .base import CHOSEN, Arrays, Options, StreamingFit
 from .data import Binned, known_rows, varies
 from .intention import labelled
 from .pipeline.channel_statistics import channel_statistics
@@ -24,7 +24,7 @@ from .pipeline.model_file import ModelMeta
 from .pipeline.validation import check_plugin_model
 from .registry import DECODERS, find_decoder
 
-_FEWEST_BINS, _FEWEST_TRIALS = 100, 10
+_MIN_BINS, _MIN_TRIALS = 100, 10
 _FRESH_EVIDENCE_NS = 20 * MS
 _EXTREMES = "peak_rate_hz", "longest_silence_s", "peak_total"  # of the channel statistics
 _PEAK_QUANTILE = 0.999  # of the speeds while moving, so that no one sample sets the limit
@@ -50,7 +50,7 @@ def train_decoder(
     days = _prepared([data] if isinstance(data, Binned) else data, name, options, dim_names)
     source = _Source(features, features == BOTH and decoder.independent_noise)
     summary = _Summary()
-    if isinstance(decoder.fit, DayByDay):
+    if isinstance(decoder.fit, StreamingFit):
         inputs = summary.gather(map(source.inputs, days))
         fitted = decoder.fit.fit(inputs, options, progress, checkpoint)
     else:
@@ -185,7 +185,7 @@ class _Summary:
 
     def trial_starts(self) -> dict[str, Any]:
         """Trials that all begin in one place leave little for the cursor to catch up on."""
-        if sum(map(len, self._starts)) < _FEWEST_TRIALS or not self._squares:
+        if sum(map(len, self._starts)) < _MIN_TRIALS or not self._squares:
             return {}
         starts = np.vstack(self._starts)
         unknown = starts.var(axis=0).sum() * self.known_bins / self._squares
@@ -193,10 +193,10 @@ class _Summary:
         return {"trial_start": starts.mean(axis=0).tolist(), "catching_up": float(share)}
 
     def _check(self) -> None:
-        if self.known_bins < _FEWEST_BINS:
+        if self.known_bins < _MIN_BINS:
             raise InputError(
                 f"only {self.known_bins} bins have both spikes and kinematics, and a fit needs at "
-                f"least {_FEWEST_BINS}; give a longer recording"
+                f"least {_MIN_BINS}; give a longer recording"
             )
         if not varies(np.hsplit(self.range, 2)[1]).any():
             raise InputError(

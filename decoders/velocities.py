@@ -11,19 +11,19 @@ from .base import HAND_LAG_MS
 from .data import Binned, known_rows
 from .intention import labelled, usual_reach
 from .pipeline.features import as_inputs
-from .pipeline.instance import Running
+from .pipeline.instance import DecoderInstance
 from .pipeline.model import Model
-from .pipeline.offline import UNGUARDED, Decoding
+from .pipeline.offline import UNGUARDED, OfflineDecoder
 from .pipeline.output import OutputSettings
 
 # A model keeps one of these: the first is from data that it was not fitted on.
 HELD_OUT, FITTED = "held_out_velocities", "fitted_velocities"
 ROW_NS = 20 * MS
 
-_MOST_ROWS, _SETTLING_S = 6000, 0.5
+_MAX_ROWS, _SETTLING_S = 6000, 0.5
 
 
-class Recorded(NamedTuple):
+class ValidationTrace(NamedTuple):
     """Rows of 20 ms. Velocities are rows × dims, in units per second."""
 
     intended: Floats  # zero where it is not known
@@ -49,16 +49,18 @@ def kept_velocities(model: Model) -> Floats | None:
 
 
 def velocities(model: Model, data: Binned) -> Floats:
-    """Make the record that `Recorded.of` takes apart, from the end of `data`."""
+    """Make the record that `ValidationTrace.of` takes apart, from the end of `data`."""
     data = data.valid_only()
     source = "cursor" if model.meta.options.get("relabel") == "cursor" else "none"
     lead_ms = 0 if source == "cursor" else HAND_LAG_MS
     data = labelled(data, source, model.meta.options.get("target_radius"), lead_ms)
     stop = int(np.flatnonzero(known_rows(data.velocity())).max(initial=0)) + 1
-    data = data.take(slice(max(stop - _MOST_ROWS * ROW_NS // data.bin_ns, 0), stop))
+    data = data.take(slice(max(stop - _MAX_ROWS * ROW_NS // data.bin_ns, 0), stop))
     bare = model.tuned(1.0, 0.0).motion._replace(gated=False)
     never_held = OutputSettings(hold_idle=False, click_threshold=1)
-    decoding = Decoding(bare, Running(model), model.meta.center, never_held, UNGUARDED)
+    decoding = OfflineDecoder(
+        bare, DecoderInstance(model), model.meta.center, never_held, UNGUARDED
+    )
     counts = as_inputs(data, model.meta.features, model.arrays).counts
     output = decoding.steps(counts, data.valid, data.after_breaks())
     decoded = [output.velocity, output.magnitude] if model.decoder.gated else [output.velocity]

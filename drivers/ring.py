@@ -28,7 +28,7 @@ from spikeloop.core.native import (
 from spikeloop.protocol.signals import Crossings
 
 RING_ROWS = 1 << 18
-_MOST_POWER_ROWS, _MOST_POWER_VALUES = 1 << 12, 1 << 22
+_MAX_POWER_ROWS, _MAX_POWER_VALUES = 1 << 12, 1 << 22
 
 # Words of `Ring.cursor`. The producer's and the consumer's sit on different cache lines.
 HEAD, UNPUBLISHED, OVERFLOW, DOORBELL, TAIL = 0, 1, 2, 3, 8
@@ -63,7 +63,7 @@ def add_power(ring: Ring, channels: int) -> NDArray[np.float32]:
 
     Whoever owns the ring keeps them alive.
     """
-    rows = np.full((min(_MOST_POWER_ROWS, _MOST_POWER_VALUES // channels), channels), 0, np.float32)
+    rows = np.full((min(_MAX_POWER_ROWS, _MAX_POWER_VALUES // channels), channels), 0, np.float32)
     ring.cursor[[_POWER_AT, _POWER_ROWS, POWER_CHANNELS]] = rows.ctypes.data, *rows.shape
     return rows
 

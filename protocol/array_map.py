@@ -15,7 +15,7 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.text import detect_encoding, is_utf8
 
-_MOST_BYTES, _MOST_SIDE, _MOST_LABEL = 1 << 20, 512, 32
+_MAX_BYTES, _MAX_SIDE, _MAX_LABEL = 1 << 20, 512, 32
 _BANK = 32  # channels
 _APART = 3  # steps between neighbours that begin another array
 _USUAL_ORDER = "col", "row", "bank", "elec", "label"
@@ -28,7 +28,7 @@ _COLUMN_NAMES = {
     **dict.fromkeys(("s", "size"), "size"),
 }
 _NUMBER = re.compile(r"-?\d{1,7}(\.0*)?", re.ASCII)
-_Place = Annotated[int, Field(ge=0, lt=_MOST_SIDE)]
+_Place = Annotated[int, Field(ge=0, lt=_MAX_SIDE)]
 
 
 class Site(NamedTuple):
@@ -98,7 +98,7 @@ def noting_maps(maps: Sequence[ArrayMap]) -> dict[str, object]:
 
 def _read(path: Path) -> list[_Electrode]:
     with open_input(path) as stream:
-        data = stream.read(_MOST_BYTES)
+        data = stream.read(_MAX_BYTES)
     encoding = detect_encoding(data)
     legacy = encoding == "utf-8-sig" and not is_utf8(data)
     text = data.decode("cp1252" if legacy else encoding, errors="replace")
@@ -146,7 +146,7 @@ def _electrode(order: Sequence[str], cells: list[str]) -> _Electrode | None:
     if not (re.fullmatch("[A-Z]", bank) and all(map(_NUMBER.fullmatch, numbers))):
         return None
     column, row, pin = (int(float(number)) for number in numbers)
-    label = (named.get("label") or f"{bank}{pin}")[:_MOST_LABEL]
+    label = (named.get("label") or f"{bank}{pin}")[:_MAX_LABEL]
     return (
         _Electrode(_BANK * (ord(bank) - ord("A")) + pin, column, row, label)
         if 1 <= pin <= _BANK
@@ -170,7 +170,7 @@ def _arrays(electrodes: list[_Electrode]) -> Iterator[list[_Electrode]]:
         sides = []
         for along in _steps(electrodes).T:
             taken = np.unique(along)
-            usual = np.diff(taken).min(initial=_MOST_SIDE)
+            usual = np.diff(taken).min(initial=_MAX_SIDE)
             sides.append(
                 np.searchsorted(taken[1:][np.diff(taken) >= _APART * usual], along, "right")
             )
@@ -183,8 +183,8 @@ def _arrays(electrodes: list[_Electrode]) -> Iterator[list[_Electrode]]:
 def _on_a_grid(array: list[_Electrode]) -> list[Site]:
     """With each one's id as its channel."""
     places = _steps(array).tolist()
-    if np.max(places) >= _MOST_SIDE:
-        raise InputError(f"an array is over {_MOST_SIDE} places wide; correct its columns and rows")
+    if np.max(places) >= _MAX_SIDE:
+        raise InputError(f"an array is over {_MAX_SIDE} places wide; correct its columns and rows")
     at: dict[tuple[int, int], _Electrode] = {}
     for (column, row), electrode in zip(places, array, strict=True):
         if (other := at.setdefault((column, row), electrode)) != electrode:

@@ -26,8 +26,8 @@ import zmq
 PROTOCOL_VERSION = 1
 PAUSED, STALE, LATE, FAULT, HELD, IDLE = 1, 2, 4, 8, 16, 32
 
-_MOST_MODEL_BYTES = (32 << 20) - 1024
-_MOST_DIMS = 16
+_MAX_MODEL_BYTES = (32 << 20) - 1024
+_MAX_DIMS = 16
 _LONGEST_EVENT = 64
 _COMPILE_S = 120.0
 _WHOLE_KEYS = "run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "clicks"
@@ -233,7 +233,7 @@ class Client:
     def load(self, model: str | Path | bytes, shadow: bool = False) -> int:
         """Send a model file from this machine, to run live or as the shadow."""
         data = model if isinstance(model, bytes) else Path(model).read_bytes()
-        if len(data) > _MOST_MODEL_BYTES:
+        if len(data) > _MAX_MODEL_BYTES:
             raise Refused("that is too large to send; name the model in the config and reload")
         return int(self._long_request("load", model=data, shadow=bool(shadow))["seq"])
 
@@ -504,8 +504,8 @@ def _floats(values: Iterable[float] | None) -> list[float] | None:
 
 def _point(values: Iterable[float] | None) -> list[float] | None:
     point = _floats(values)
-    if point is not None and not 0 < len(point) <= _MOST_DIMS:
-        raise ValueError(f"a point of {len(point)} numbers cannot be sent; give 1 to {_MOST_DIMS}")
+    if point is not None and not 0 < len(point) <= _MAX_DIMS:
+        raise ValueError(f"a point of {len(point)} numbers cannot be sent; give 1 to {_MAX_DIMS}")
     return point
 
 

@@ -40,7 +40,7 @@ _REQUESTS_PER_TURN = 1000
 _CLOSING_POLL_MS = 1
 _DISTRUST_S = 1.0  # a refused client tries ten times a second, and looking up its groups is slow
 _LOG_PERIOD_S = 60.0
-_MOST_LINES_PER_PERIOD = 8
+_MAX_LINES_PER_PERIOD = 8
 
 _NO_KEY = (
     "a client without an admitted key; give it one from `spikeloop keys`, on every socket "
@@ -250,7 +250,7 @@ class Gate:
     def _refuse(self, whom: str) -> None:
         self.refused += 1
         logged = self._logged.now()
-        if whom not in logged and len(logged) < _MOST_LINES_PER_PERIOD:
+        if whom not in logged and len(logged) < _MAX_LINES_PER_PERIOD:
             logged[whom] = f"refused {whom}"
             log.warning(logged[whom])
 

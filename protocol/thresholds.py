@@ -14,8 +14,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
 
-MOST_LAG_MS = 8
-_MOST_REGRESSED = 256  # channels in an array: the work grows with their square
+MAX_LAG_MS = 8
+_MAX_REGRESSED = 256  # channels in an array: the work grows with their square
 _LOWEST_UV = -1e12  # far beyond saturation, and safe to sum as float32
 ARRAYS = "levels_uv", "used", "weights"
 
@@ -35,7 +35,7 @@ class Method(Table):
     takes up to 256. Default: all are one array."""
     filter: Filter = "causal"
     """`zero-phase` also runs the filter backward, which keeps a spike's shape."""
-    lag_ms: int = Field(default=4, ge=1, le=MOST_LAG_MS)
+    lag_ms: int = Field(default=4, ge=1, le=MAX_LAG_MS)
     """How far ahead that backward pass begins. It delays every command by as much, and `delay_us`
     does not show that."""
     band_hz: list[Annotated[float, Field(ge=100)]] = Field(
@@ -67,9 +67,9 @@ class Method(Table):
                 f"{channels} channels do not make arrays of {self.array_channels}; correct "
                 "`array_channels`"
             )
-        if self.reference == "regression" and max(sizes) > _MOST_REGRESSED:
+        if self.reference == "regression" and max(sizes) > _MAX_REGRESSED:
             raise InputError(
-                f"regression takes arrays of up to {_MOST_REGRESSED} channels, not {max(sizes)}; "
+                f"regression takes arrays of up to {_MAX_REGRESSED} channels, not {max(sizes)}; "
                 "set `array_channels`"
             )
         own = {name: getattr(self, name) for name in Method.model_fields}

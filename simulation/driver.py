@@ -36,7 +36,7 @@ from .recordings.cycling import SimulatedCycling
 from .recordings.reaching import SimulatedReaching
 from .subjects.intent import IntentReceiver, intended_velocity, stacked
 
-LEAST_AHEAD_NS = 40 * MS
+MIN_AHEAD_NS = 40 * MS
 _POLL_MS = 10
 _HORIZON_STEPS = 200
 _COAST_STEPS = 20  # how long the last intent stands in for missing ones
@@ -64,7 +64,7 @@ class SteeredCortex:
         self._zero_step = zero_ns // STEP_NS
         while not stopping.is_set():
             self._receive()
-            due = (time.monotonic_ns() - started_ns + LEAST_AHEAD_NS) // STEP_NS
+            due = (time.monotonic_ns() - started_ns + MIN_AHEAD_NS) // STEP_NS
             first = self._step
             rows: list[Floats] = []
             while len(rows) < _HORIZON_STEPS and (self._step < due or self._step in self._expected):
@@ -154,7 +154,7 @@ class Simulator(VoltageDriver):
         self.connect_front_end(feed)
         feed.writes_ahead = True
         if self._steered:
-            started_ns = time.monotonic_ns() + LEAST_AHEAD_NS
+            started_ns = time.monotonic_ns() + MIN_AHEAD_NS
             for block in self._steered.fire(feed.stopping, started_ns):
                 feed.behavior.extend(block.behavior)
                 (self._digitize if self.front_end else _write)(feed, block, started_ns)

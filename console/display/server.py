@@ -25,7 +25,7 @@ from spikeloop.protocol.names import SELECT, is_outcome
 from spikeloop.simulation.subjects.mouse import Mouse
 from spikeloop.simulation.tasks import AnyTask
 from spikeloop.simulation.tasks.screens import Frame
-from ..auth import Guard, guarded_site, listen, to_json
+from ..auth import Auth, guarded_site, listen, to_json
 from .scenes import guide_of, outcome_of, scene_of, shown_target
 
 _SCENES_KEPT, _OFFSETS_KEPT = 512, 240
@@ -112,7 +112,7 @@ class _Page:
 class SubjectDisplay:
     """Call it with each frame. Any page may watch; the one last started is the subject's."""
 
-    def __init__(self, guard: Guard, send_behavior: Callable[..., object], mouse: bool) -> None:
+    def __init__(self, guard: Auth, send_behavior: Callable[..., object], mouse: bool) -> None:
         self.started = threading.Event()
         self.mouse, self.timeline = Mouse(), Timeline()
         self.guidance = Guidance()

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.log import log
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.status import AdaptState, AdaptStatus
 from .rig import Rig
-from .update_history import Lesson
+from .update_history import AdaptationUpdate
 from .worker_link import Worker
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 300.0
@@ -28,7 +28,7 @@ class Adaptation:
         self._problem: str | None = None
         self._retry_at_s, self._retry_s = 0.0, _FIRST_RETRY_S
 
-    def advance(self, bins: Stretch | None) -> None:
+    def advance(self, bins: BinBatch | None) -> None:
         """With the live model's latest bins, if there are any."""
         if self._learning.model is not self._model:
             self._model = self._learning.model
@@ -74,7 +74,7 @@ class Adaptation:
             return "starting"
         return None if learning.model.follows_baseline else "unsuited"
 
-    def _tell(self, bins: Stretch) -> None:
+    def _tell(self, bins: BinBatch) -> None:
         learning, self._worker = self._learning, self._worker or Worker()
         if self._course != learning.course and learning.model:
             self._course, self._state = learning.course, "failed" if self._error else "starting"
@@ -106,7 +106,7 @@ class Adaptation:
         if reply["learned"] and self._learning.model:
             latest = self._learning.latest
             updates = latest.updates + 1 if latest else 1
-            self._rig.learn(Lesson.of(reply["learned"], self._learning.model, updates))
+            self._rig.learn(AdaptationUpdate.of(reply["learned"], self._learning.model, updates))
             self._retry_s = _FIRST_RETRY_S
 
     def _fail(self, cause: str) -> None:

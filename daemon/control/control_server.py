@@ -18,7 +18,7 @@ from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.log import log
 from spikeloop.core.tables import Table
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import Point
 from spikeloop.protocol.status import Status
@@ -35,7 +35,7 @@ MAX_REQUESTS_PER_S = 100
 
 Envelope = list[bytes]
 
-_MOST_PAUSE_BYTES = 1024  # in the longest encoding, with room to spare
+_MAX_PAUSE_BYTES = 1024  # in the longest encoding, with room to spare
 
 
 class _Request(Table):
@@ -134,14 +134,14 @@ class _ContainerBudget:
         return container
 
 
-class Control:
+class ControlServer:
     def __init__(
         self,
         socket: Socket,
         rig: Rig,
         front_ends: FrontEnds,
         behavior: Behavior,
-        has_faulted: Callable[[Running | None], bool],
+        has_faulted: Callable[[DecoderInstance | None], bool],
         loader: Background,
         status: Callable[[], Status],
         recording: bool,
@@ -156,7 +156,7 @@ class Control:
         self._measuring: tuple[Envelope, Future[None]] | None = None
         self._loader, self._status, self._recording = loader, status, recording
         self._throttle = Throttle(MAX_REQUESTS_PER_S)
-        self._loading: tuple[Envelope, bool, Future[Running]] | None = None
+        self._loading: tuple[Envelope, bool, Future[DecoderInstance]] | None = None
         self.waiting: list[Envelope] = []  # for the rig's plan to be staged
 
     @property
@@ -261,7 +261,7 @@ class Control:
         future = self._loader.submit(lambda: self._rig.prepare(read_model(request.model, "that")))
         self._loading = (envelope, request.shadow, future)
 
-    def _install(self, envelope: Envelope, as_shadow: bool, running: Running) -> None:
+    def _install(self, envelope: Envelope, as_shadow: bool, running: DecoderInstance) -> None:
         (self._rig.shadow if as_shadow else self._rig.load)(running)
         log.info(
             "loaded", decoder=running.model.meta.decoder, id=running.model.id, shadow=as_shadow
@@ -301,6 +301,6 @@ class Control:
 def _is_pause(frame: bytes) -> bool:
     """A pause is never turned away."""
     try:
-        return len(frame) <= _MOST_PAUSE_BYTES and parse_request(frame).op == "pause"
+        return len(frame) <= _MAX_PAUSE_BYTES and parse_request(frame).op == "pause"
     except InputError:
         return False

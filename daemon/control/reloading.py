@@ -4,12 +4,12 @@ from concurrent.futures import Future
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from ..config import Config, configured_model, load_config
 from .background import Background
 from .rig import Rig
 from .settings import stated_in
-from .state_store import Memory
+from .state_store import StateStore
 
 _RELOADABLE = {"model", "output", "channels", "adapt", "autostart"}
 
@@ -17,11 +17,11 @@ _RELOADABLE = {"model", "output", "channels", "adapt", "autostart"}
 class Reloader:
     """Set `wanted`, even from a signal handler, and keep calling `advance`."""
 
-    def __init__(self, config: Config, rig: Rig, memory: Memory, loader: Background) -> None:
+    def __init__(self, config: Config, rig: Rig, memory: StateStore, loader: Background) -> None:
         self.wanted = False
         self._config = config
         self._rig, self._memory, self._loader = rig, memory, loader
-        self._reading: Future[tuple[Config, Running | None]] | None = None
+        self._reading: Future[tuple[Config, DecoderInstance | None]] | None = None
 
     @property
     def busy(self) -> bool:
@@ -37,14 +37,14 @@ class Reloader:
             else:
                 self._apply(*future.result())
 
-    def _read(self) -> tuple[Config, Running | None]:
+    def _read(self) -> tuple[Config, DecoderInstance | None]:
         if self._config.file is None:
             raise InputError("this daemon was not started from a file")
         config = load_config(self._config.file)
         model = configured_model(config)
         return config, self._rig.prepare(model) if model else None
 
-    def _apply(self, config: Config, running: Running | None) -> None:
+    def _apply(self, config: Config, running: DecoderInstance | None) -> None:
         changed = {name for name, value in config if value != getattr(self._config, name)}
         reloadable = _RELOADABLE | {"bin_ms"} if running else _RELOADABLE
         live = self._rig.model

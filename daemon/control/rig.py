@@ -11,16 +11,16 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, check_mask
 from spikeloop.core.log import log
 from spikeloop.core.units import lengths_differ, nominal_metres
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.output import MOST_ASSIST_SPEED, OutputSettings
-from spikeloop.decoders.pipeline.validation import try_out
+from spikeloop.decoders.pipeline.output import MAX_ASSIST_SPEED, OutputSettings
+from spikeloop.decoders.pipeline.validation import smoke_test
 from spikeloop.protocol.names import OFF
 from ..network.peers import Peer
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
-from .settings import Pausing, Settings
-from .update_history import Learning, Lesson
+from .settings import LiveSettings, Pausing
+from .update_history import AdaptationUpdate, UpdateHistory
 
 _SPEED_M_PER_S = 0.2
 _REACH_S = 0.6  # as for 12 cm at that speed
@@ -45,7 +45,7 @@ class AssistSpeed:
         if not self._reaches:
             return None
         fastest = model.meta.peak_speed if model else math.inf
-        return min(max(self._reaches) / _REACH_S, fastest, MOST_ASSIST_SPEED) or None
+        return min(max(self._reaches) / _REACH_S, fastest, MAX_ASSIST_SPEED) or None
 
 
 class Rig:
@@ -59,9 +59,9 @@ class Rig:
     ) -> None:
         """`configured` are the settings that the config gives, and `units` the rig's, if known."""
         self.channels = sources.channels
-        self.settings = Settings(configured)
+        self.settings = LiveSettings(configured)
         self.pausing = Pausing()
-        self.learning = Learning(OFF)
+        self.learning = UpdateHistory(OFF)
         self.plan = Plan(bin_ns)
         self._units = units
         self._assist_speed = AssistSpeed()
@@ -79,7 +79,7 @@ class Rig:
     def model(self) -> Model | None:
         return self.plan.active.model if self.plan.active else None
 
-    def prepare(self, model: Model) -> Running:
+    def prepare(self, model: Model) -> DecoderInstance:
         """Check, compile and warm a model. It can take seconds, and may run on another thread."""
         model.check_source(self._sources.channels, self._sources.features, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
@@ -90,12 +90,12 @@ class Rig:
                 f"recording in {self._units}, or, if the task is in {model.meta.units}, set "
                 f'units = "{model.meta.units}" in the config and restart'
             )
-        try_out(model)
+        smoke_test(model)
         if not model.meta.knows_channels:
             log.warning("this model runs with no guard; import it with --recording", id=model.id)
-        return Running(model, next(self._numbers))
+        return DecoderInstance(model, next(self._numbers))
 
-    def load(self, running: Running) -> None:
+    def load(self, running: DecoderInstance) -> None:
         meta, shadow = running.model.meta, self.plan.shadow
         if self.model and lengths_differ(meta.units, self.model.meta.units):
             log.warning(
@@ -111,7 +111,7 @@ class Rig:
     def unload(self) -> None:
         self._change(active=None, held=False)
 
-    def shadow(self, running: Running | None) -> None:
+    def shadow(self, running: DecoderInstance | None) -> None:
         if running and running.model.meta.bin_ns != self.plan.bin_ns:
             raise InputError(
                 f"a shadow shares the live {self.plan.bin_ns / MS:g} ms bins, but this model has "
@@ -137,7 +137,7 @@ class Rig:
         if active is None and not self.plan.output.assist:
             raise InputError("there is no model to start; load one, or set assist to 1 to watch")
         if active and faulted:
-            self._change(active=Running(active.model, next(self._numbers)))
+            self._change(active=DecoderInstance(active.model, next(self._numbers)))
         self._placed = True
         self.pausing.start(holder, operator)
         self._change()
@@ -201,7 +201,7 @@ class Rig:
             self.learning.freeze(action == "freeze")
         self._change()
 
-    def learn(self, lesson: Lesson) -> None:
+    def learn(self, lesson: AdaptationUpdate) -> None:
         self.learning.add(lesson)
         self._change()
 

@@ -182,7 +182,7 @@ def stated_in(config: Config) -> dict[str, Any]:
     return stated
 
 
-class Settings:
+class LiveSettings:
     def __init__(self, configured: Mapping[str, Any]) -> None:
         self.configured = dict(configured)
         self.tables = _validated(self.configured)

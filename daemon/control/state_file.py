@@ -34,7 +34,7 @@ _OLD_OUTPUT = {
 }
 _OLD_CHANNELS = {"guard": True, "remove_bad": False, "baseline_s": 0.0}
 _OLD_DEFAULTS = {**_OLD_OUTPUT, **_OLD_CHANNELS, "adapt": "off"}
-_MOST_GUESSES = 20_000
+_MAX_GUESSES = 20_000
 
 _RETRY_S = 1.0
 _LAST_WAIT_S = 5.0
@@ -107,7 +107,7 @@ def _from_version_1(old: Mapping[str, Any], config: Mapping[str, Any]) -> SavedS
         meta, _ = unpack_model(model, "its model")
         in_force |= {"model": id_of(model), "bin_ms": meta.bin_ns / 1e6}
         channels = meta.electrodes
-    guesses = itertools.islice(_earlier_configs(config, in_force), _MOST_GUESSES)
+    guesses = itertools.islice(_earlier_configs(config, in_force), _MAX_GUESSES)
     then = next((guess for guess in guesses if _basis_of(guess) == old["basis"]), {})
     given = _OLD_DEFAULTS | then
     return SavedState(

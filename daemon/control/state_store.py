@@ -17,7 +17,7 @@ from .background import Background
 from .front_ends import FrontEnds
 from .rig import Rig
 from .state_file import SavedState, StateWriter, pack_state, unpack_state
-from .update_history import Lesson
+from .update_history import AdaptationUpdate
 from .worker_link import decode, encode
 
 _PAUSE_WAIT_S = 1.0  # for the disk, before a pause is acknowledged all the same
@@ -29,7 +29,7 @@ class _Snapshot:
 
     small: SavedState
     model: Model | None
-    lesson: Lesson | None
+    lesson: AdaptationUpdate | None
     thresholds: AllThresholds
 
     def is_like(self, other: "_Snapshot") -> bool:
@@ -45,7 +45,7 @@ class _Snapshot:
         return pack_state(self.small.model_copy(update=large))
 
 
-class Memory:
+class StateStore:
     """`model_id` and `bin_ms` are the config's."""
 
     def __init__(
@@ -196,7 +196,7 @@ class Memory:
         model = self._rig.model
         if not model or model.id != saved.model_id:
             raise InputError("it was learned with another model")
-        self._rig.learn(Lesson.of(decode(saved.learned), model, saved.updates))
+        self._rig.learn(AdaptationUpdate.of(decode(saved.learned), model, saved.updates))
 
     def _restore_thresholds(self, saved: SavedState) -> None:
         if saved.thresholds:

@@ -9,10 +9,10 @@ from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import OFF
 
-_STEP_BACK_S, _MOST_STEPS = 60.0, 30
+_STEP_BACK_S, _MAX_STEPS = 60.0, 30
 
 
-class Lesson(NamedTuple):
+class AdaptationUpdate(NamedTuple):
     """One result of adaptation, and when it came, on the monotonic clock."""
 
     arrays: Arrays  # for `Model.adapted`
@@ -21,7 +21,7 @@ class Lesson(NamedTuple):
     updates: int = 1  # that it sums up, since the model was loaded
 
     @classmethod
-    def of(cls, arrays: Arrays, model: Model, updates: int) -> "Lesson":
+    def of(cls, arrays: Arrays, model: Model, updates: int) -> "AdaptationUpdate":
         """ValueError unless the loop may be given it."""
         if not (adjustment := Adjustment.among(arrays)):
             raise ValueError("there is no adjustment")
@@ -29,21 +29,26 @@ class Lesson(NamedTuple):
         return cls(arrays, adjustment, time.monotonic(), updates)
 
 
-class Learning:
+class UpdateHistory:
     """`course` counts the times that a worker had to begin again, from `adapted()`."""
 
     def __init__(self, method: str) -> None:
         self.method, self.frozen, self.course = method, False, 0
         self.model: Model | None = None
-        self._lessons: deque[Lesson] = deque(maxlen=_MOST_STEPS)  # a minute apart, and the latest
-        self._set_aside: tuple[Model | None, deque[Lesson]] = None, deque()  # to undo a promotion
+        self._lessons: deque[AdaptationUpdate] = deque(
+            maxlen=_MAX_STEPS
+        )  # a minute apart, and the latest
+        self._set_aside: tuple[Model | None, deque[AdaptationUpdate]] = (
+            None,
+            deque(),
+        )  # to undo a promotion
 
     @property
-    def latest(self) -> Lesson | None:
+    def latest(self) -> AdaptationUpdate | None:
         return self._lessons[-1] if self._lessons else None
 
     @property
-    def in_force(self) -> Lesson | None:
+    def in_force(self) -> AdaptationUpdate | None:
         return self.latest if self.method != OFF else None
 
     def adapted(self) -> Model | None:
@@ -54,7 +59,7 @@ class Learning:
         if model is not self.model:
             (other, lessons), self._set_aside = self._set_aside, (self.model, self._lessons)
             self.model, self.course = model, self.course + 1
-            self._lessons = deque(lessons if model is other else (), _MOST_STEPS)
+            self._lessons = deque(lessons if model is other else (), _MAX_STEPS)
 
     def choose(self, method: str) -> None:
         if method != self.method:
@@ -66,7 +71,7 @@ class Learning:
             self.frozen = frozen
             self.course += 1
 
-    def add(self, lesson: Lesson) -> None:
+    def add(self, lesson: AdaptationUpdate) -> None:
         lessons = self._lessons
         if len(lessons) > 1 and lessons[-1].at_s - lessons[-2].at_s < _STEP_BACK_S:
             lessons.pop()

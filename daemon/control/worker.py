@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from spikeloop.core.errors import describe
 from spikeloop.decoders.adaptation.adapter import Adapter
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.model import read_model
 from .worker_link import read_messages, write_message
 
@@ -26,7 +26,7 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
             adapter = Adapter(model.adapted(request["learned"]), request["method"])
             continue
         refused = adapter.refused
-        learned = adapter.learned() if adapter.observe(Stretch(*request["bins"])) else None
+        learned = adapter.learned() if adapter.observe(BinBatch(*request["bins"])) else None
         news = {
             "learned": learned,
             "state": adapter.state,

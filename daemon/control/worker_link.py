@@ -12,8 +12,8 @@ import msgpack
 import numpy as np
 
 _ARRAY, _KINDS = 1, ("<f8", "<u2", "|b1", "<f4")
-_MOST_WAITING = 150  # messages, of a fifth of a second each
-_MOST_BYTES = 500 << 20  # room for any model, and less than printed text reads as
+_MAX_WAITING = 150  # messages, of a fifth of a second each
+_MAX_BYTES = 500 << 20  # room for any model, and less than printed text reads as
 _PIECE_BYTES = 1 << 20
 
 
@@ -50,7 +50,7 @@ def write_message(stream: IO[bytes], message: Mapping[str, Any]) -> None:
 def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
     """Until the other side goes. ValueError at anything that is not a message."""
     while size := int.from_bytes(stream.read(4), "little"):
-        if size > _MOST_BYTES:
+        if size > _MAX_BYTES:
             raise ValueError("the worker's pipe carries something other than messages")
         data = bytearray()
         while len(data) < size:
@@ -82,7 +82,7 @@ class Worker:
     def trouble(self) -> str | None:
         if (code := self._process.poll()) is not None:
             return f"the worker ended with {'signal' if code < 0 else 'code'} {abs(code)}"
-        return "the worker does not keep up" if self._outgoing.qsize() > _MOST_WAITING else None
+        return "the worker does not keep up" if self._outgoing.qsize() > _MAX_WAITING else None
 
     def send(self, **message: Any) -> None:
         self._outgoing.put(message)

@@ -4,7 +4,7 @@ import numpy as np
 
 from spikeloop.core.limits import MAX_COUNT, MS
 from spikeloop.core.native import Floats, Ints
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.data import known_rows
 from spikeloop.protocol.messages import CHANGED, FAULT, PAUSED, STALE
 from spikeloop.protocol.names import SELECTIONS
@@ -12,7 +12,7 @@ from spikeloop.protocol.recording import Samples
 from ..realtime.engine import Logged
 from ..realtime.plan import Plan
 
-_MOST_BINS = 3000
+_MAX_BINS = 3000
 _LASTS_NS = {"target": 1 << 62, "cursor": 250 * MS, "position": 250 * MS}
 
 
@@ -21,7 +21,7 @@ class BinnedLog:
         self._signals: dict[str, Samples] = {}  # each from the last sample before the next bin
         self._clicks = 0
 
-    def take(self, logged: Logged, behavior: list[Samples], plan: Plan) -> Stretch | None:
+    def take(self, logged: Logged, behavior: list[Samples], plan: Plan) -> BinBatch | None:
         """A row for each logged command. None without a model or a command, or after a long stall.
 
         Its counts are bins × the model's inputs, with zeros for hidden channels. Its cursor and
@@ -32,7 +32,7 @@ class BinnedLog:
         target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _LASTS_NS)
         clicks_before = self._clicks
         self._clicks = int(commands["clicks"].max(initial=clicks_before))
-        if not plan.active or not 0 < len(commands) <= _MOST_BINS:
+        if not plan.active or not 0 < len(commands) <= _MAX_BINS:
             return None
         channels, bin_of = (
             plan.active.model.meta.electrodes,
@@ -58,7 +58,7 @@ class BinnedLog:
         cursor = np.where(known_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
         cursor[by_hand], target[~running] = hand[by_hand], np.nan
         steered, selected = running & sound & ~by_hand, (selected | clicked) & running
-        return Stretch(counts, usable, steered, cursor, target, selected, clicked)
+        return BinBatch(counts, usable, steered, cursor, target, selected, clicked)
 
     def _note(self, behavior: list[Samples]) -> None:
         for new in behavior:

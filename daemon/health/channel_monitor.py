@@ -16,7 +16,7 @@ from spikeloop.core.native import Floats, Records, unpack
 from spikeloop.decoders.pipeline import guard
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import most_rate_hz
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.messages import (
     ARTEFACT,
@@ -40,7 +40,7 @@ _SILENCE_HEADROOM, _MISSING_EVENTS = 2.5, 60.0
 _UNTRAINED_SILENCE_S, _UNTRAINED_PEAK_HZ = 10.0, 150.0
 # A burst is a slot with this much more than the current level: twice, plus standard deviations.
 _SLOT_NS, _BURST_SIGMAS = MS // 4, 7.0
-_FEWEST_BURSTS, _LEAST_EXCESS_PER_BURST = 4, 0.5
+_MIN_BURSTS, _MIN_EXCESS_PER_BURST = 4, 0.5
 _APART_NS = 20 * MS  # closer bursts are one event
 _ARRAY_WIDE = 0.6  # of the channels
 
@@ -133,7 +133,7 @@ class ChannelWatch:
         totals = np.bincount(slot, weights)
         # A source that stamps a whole chunk with one time has few slots in use, each of them full.
         level = totals.sum() * self._slot_ns / SECOND / seconds
-        if len(totals) >= 2 * _FEWEST_BURSTS:
+        if len(totals) >= 2 * _MIN_BURSTS:
             level = max(level, float(np.median(totals)))
         is_burst = totals > 2 * level + _BURST_SIGMAS * np.sqrt(2 * level + 1)
         bursts = int(is_burst.sum())
@@ -149,8 +149,8 @@ class ChannelWatch:
 
 def _burst_members(window: _Look) -> NDArray[np.bool_]:
     excess = window.in_bursts - 3 * window.expected_in_bursts
-    members = excess >= _LEAST_EXCESS_PER_BURST * max(window.bursts, 2 * _FEWEST_BURSTS)
-    return np.asarray(members & (window.onsets >= _FEWEST_BURSTS))
+    members = excess >= _MIN_EXCESS_PER_BURST * max(window.bursts, 2 * _MIN_BURSTS)
+    return np.asarray(members & (window.onsets >= _MIN_BURSTS))
 
 
 def why_changed(adapting: AdaptState, verdict: Verdict | None) -> str:
@@ -170,10 +170,10 @@ class GuardWatch:
     def __init__(self) -> None:
         self._held: int | None = None
         self._calm_s = 0.0
-        self._running: Running | None = None
+        self._running: DecoderInstance | None = None
         self.findings: GuardStatus = {"held": None, "changed": None, "lost": [], "noisy": []}
 
-    def observe(self, commands: Records, running: Running | None) -> None:
+    def observe(self, commands: Records, running: DecoderInstance | None) -> None:
         """Take a fraction of a second: a COMMAND record for each bin."""
         seconds = commands["bin_ns"].sum() / SECOND
         held = (commands["flags"] & HELD != 0) & (commands["guard"] > BLANKED)
@@ -196,7 +196,7 @@ class GuardWatch:
             self._held = None
             log.info("the cursor is no longer held")
 
-    def _judge(self, seconds: float, running: Running) -> None:
+    def _judge(self, seconds: float, running: DecoderInstance) -> None:
         memory = unpack(running.guard_memory)  # for display only: the loop may be writing it
         summary, trust = memory[guard.SUMMARY], memory[guard.TRUST].copy()
         untrusted = np.isin(trust, (guard.LOST, guard.NOISY))

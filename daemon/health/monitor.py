@@ -9,7 +9,7 @@ import numpy as np
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.decoders.adaptation.drift import Drift
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.messages import CHANGED, FAULT, HELD, STALE, had_input
@@ -86,7 +86,7 @@ class Monitor:
         if self._was_stale is not None:  # the wait for the first input is no trouble
             self._report_counters()
 
-    def follow_drift(self, bins: Stretch | None, plan: Plan) -> None:
+    def follow_drift(self, bins: BinBatch | None, plan: Plan) -> None:
         model = plan.active.model if plan.active else None
         model = model if model and model.meta.knows_channels else None
         if model is not (self._drift and self._drift.model):

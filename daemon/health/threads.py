@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from spikeloop.core.errors import describe
 from spikeloop.core.log import log
 
-_MOST_KEPT = 10
+_MAX_KEPT = 10
 
 
 @contextmanager
@@ -17,7 +17,7 @@ def thread_errors() -> Iterator[list[str]]:
 
     def report(failure: threading.ExceptHookArgs) -> None:
         error, name = failure.exc_value or Exception(), getattr(failure.thread, "name", "a thread")
-        errors[:] = [*errors, f"{name}: {describe(error)}"][-_MOST_KEPT:]
+        errors[:] = [*errors, f"{name}: {describe(error)}"][-_MAX_KEPT:]
         log.error("a thread has died; restart the daemon", thread=name, exc_info=error)
 
     before, threading.excepthook = threading.excepthook, report

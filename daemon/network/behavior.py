@@ -31,9 +31,9 @@ MAX_BEHAVIOR_BYTES = 4096
 MAX_BEHAVIOR_PER_S = 2000
 
 _WINDOW_NS = 2 * SECOND
-_MOST_CLOCKS = 64
-_MOST_EVENT_NAMES = 32
-_MOST_BACKDATED_NS = 60 * SECOND
+_MAX_CLOCKS = 64
+_MAX_EVENT_NAMES = 32
+_MAX_BACKDATED_NS = 60 * SECOND
 _LARGEST = 1e12
 
 
@@ -189,7 +189,7 @@ class Behavior:
     def __init__(self) -> None:
         self.latest: dict[str, Any] = {}
         self._received = self._refused = self._over_rate = self._task_runs = self._unknown_keys = 0
-        self.senders: deque[Peer] = deque(maxlen=_MOST_CLOCKS)
+        self.senders: deque[Peer] = deque(maxlen=_MAX_CLOCKS)
         self._aimer: Peer | None = None  # who sent the target
         self._last_error: str | None = None
         self._events: dict[str, int] = {}
@@ -307,7 +307,7 @@ class Behavior:
 
     def _count(self, event: str) -> None:
         self._events[event] = self._events.pop(event, 0) + 1
-        if len(self._events) > _MOST_EVENT_NAMES:  # forget the one not seen for longest
+        if len(self._events) > _MAX_EVENT_NAMES:  # forget the one not seen for longest
             del self._events[next(iter(self._events))]
         if event.startswith(TASK_EVENT):
             self._task = event.removeprefix(TASK_EVENT)
@@ -324,7 +324,7 @@ class Behavior:
             clock = _Clock(message.sent_ns, received_ns, offset_ns, offset_ns)  # new, or it jumped
         clock.observe(message.sent_ns, received_ns)
         self._clocks[message.sender] = clock
-        if len(self._clocks) > _MOST_CLOCKS:
+        if len(self._clocks) > _MAX_CLOCKS:
             del self._clocks[next(iter(self._clocks))]
         return clock
 
@@ -337,5 +337,5 @@ def _check_target(message: Message) -> None:
 def _check_times(message: Message) -> None:
     if message.t_ns is None:
         return
-    if message.sent_ns is None or abs(message.sent_ns - message.t_ns) > _MOST_BACKDATED_NS:
+    if message.sent_ns is None or abs(message.sent_ns - message.t_ns) > _MAX_BACKDATED_NS:
         raise ValueError("t_ns needs a sent_ns from the same clock, within 60 s of it")

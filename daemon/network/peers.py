@@ -23,7 +23,7 @@ _KEEP_ALIVE = {
     zmq.TCP_KEEPALIVE_CNT: 3,
 }
 
-_MOST_SENDERS = 256
+_MAX_SENDERS = 256
 
 
 @dataclass(eq=False)
@@ -69,6 +69,6 @@ class Throttle:
         tokens, then = self._buckets.pop(sender, (self._per_second, now))
         tokens = min(self._per_second, tokens + max(now - then, 0) * self._per_second)
         self._buckets[sender] = (tokens - (tokens >= 1), now)
-        if len(self._buckets) > _MOST_SENDERS:
+        if len(self._buckets) > _MAX_SENDERS:
             del self._buckets[next(iter(self._buckets))]  # the one silent for longest
         return tokens >= 1

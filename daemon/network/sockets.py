@@ -23,7 +23,7 @@ from ..config import Access, Sockets
 from .behavior import MAX_BEHAVIOR_BYTES
 from .peers import Peer, Peers
 
-MOST_SUBSCRIPTION_BYTES = 1024  # a subscriber has nothing to send but a handshake and a topic
+MAX_SUBSCRIPTION_BYTES = 1024  # a subscriber has nothing to send but a handshake and a topic
 
 MAX_REQUEST_BYTES = 32 << 20
 
@@ -84,7 +84,7 @@ class Publisher:
         self.gate = Gate(access.keys, access.allow, placing)
         try:
             self.socket = self.gate.socket(zmq.XPUB if watched else zmq.PUB)
-            self.socket.setsockopt(zmq.MAXMSGSIZE, MOST_SUBSCRIPTION_BYTES)
+            self.socket.setsockopt(zmq.MAXMSGSIZE, MAX_SUBSCRIPTION_BYTES)
             if lossless:
                 self.socket.setsockopt(zmq.XPUB_NODROP, 1)
             self.endpoint = bind(self.socket, endpoint, setting)
@@ -100,7 +100,7 @@ class Publisher:
         self.gate.close(linger_s)
 
 
-class Switchboard:
+class ServerSockets:
     def __init__(self, sockets: Sockets, access: Access) -> None:
         self.endpoints: dict[str, str] = {}
         self._peers: dict[Socket, Peers] = {}
@@ -110,7 +110,7 @@ class Switchboard:
         try:
             self.control = self._open(zmq.ROUTER, sockets, "control", MAX_REQUEST_BYTES, 2)
             self._behavior = self._open(zmq.PULL, sockets, "behavior", MAX_BEHAVIOR_BYTES, 1000)
-            self._telemetry = self._open(zmq.PUB, sockets, "telemetry", MOST_SUBSCRIPTION_BYTES, 10)
+            self._telemetry = self._open(zmq.PUB, sockets, "telemetry", MAX_SUBSCRIPTION_BYTES, 10)
         except BaseException:
             self.close()
             raise

@@ -21,7 +21,7 @@ from spikeloop.core.native import Record, Records
 BUCKETS = 128  # of `most_delay_ns`, the longest that a bin would wait anyway
 
 _LATE_SHARE = 0.003
-_FEWEST_SPIKES = 100
+_MIN_SPIKES = 100
 _KEPT = 0.95  # of the counts, in each window of a quarter second
 _OVERDUE_GAPS = 5
 
@@ -69,7 +69,7 @@ def end_window(source: Record, window_ns: int, bin_ns: int) -> None:
     total = 0.0
     for bucket in range(BUCKETS):
         total += source.delays[bucket]
-    if total < _FEWEST_SPIKES:
+    if total < _MIN_SPIKES:
         return
     share, later, late, wait = min(source.most_delay_ns / BUCKETS / bin_ns, 1.0), 0.0, 0.0, BUCKETS
     while wait and late + share * (later + source.delays[wait - 1]) <= _LATE_SHARE * total:

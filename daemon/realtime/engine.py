@@ -18,7 +18,7 @@ from spikeloop.core.native import (
     ring_doorbell,
     store_release,
 )
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.kernels import is_sound
 from spikeloop.drivers import ring as rings
 from spikeloop.drivers.ring import DOORBELL, HEAD, OVERFLOW, RING_ROWS, TAIL, Ring, new_ring
@@ -221,7 +221,7 @@ class Engine:
             self._unreported.append(int(plans.rows[index % _PLAN_ROWS]["seq"]))
             self._unlogged.append((self._unreported[-1], self._in_force[0]))
 
-    def has_faulted(self, running: Running | None) -> bool:
+    def has_faulted(self, running: DecoderInstance | None) -> bool:
         """Asked of the run itself: the last command may be from before a change."""
         self._collect_applied()
         plan = self._in_force[0] if self._in_force else Plan(MS)

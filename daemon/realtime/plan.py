@@ -9,7 +9,7 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings, make_stage
 from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
@@ -36,8 +36,8 @@ def split_outputs(outputs: Floats) -> list[Floats]:
 @dataclass(frozen=True)
 class Plan:
     bin_ns: int
-    active: Running | None = None
-    shadow: Running | None = None
+    active: DecoderInstance | None = None
+    shadow: DecoderInstance | None = None
     output: OutputSettings = field(default_factory=OutputSettings)
     paused: bool = True
     masked: tuple[int, ...] = ()
@@ -108,4 +108,4 @@ class Plan:
 
 def first_plan(model: Model, output: OutputSettings, paused: bool) -> Plan:
     position = tuple(model.meta.center)
-    return Plan(model.meta.bin_ns, Running(model, 0), None, output, paused, (), position)
+    return Plan(model.meta.bin_ns, DecoderInstance(model, 0), None, output, paused, (), position)

@@ -29,7 +29,7 @@ from ..realtime.plan import Plan, first_plan
 from .snapshots import Change, State
 
 
-class Scene(NamedTuple):
+class ReplayChunk(NamedTuple):
     """Some bins of a script. The plans take effect at the first."""
 
     plans: Sequence[Plan]
@@ -42,7 +42,7 @@ def script_with_model(
     from_ns: int = 0,
     updates: Iterable[tuple[int, Adjustment]] = (),
     **changes: Any,
-) -> Iterator[Scene]:
+) -> Iterator[ReplayChunk]:
     """The recording cut into the model's bins and decoded afresh from `from_ns` and each break.
 
     `updates` take effect at their bins, counted from there. `changes` are fields of the `Plan`.
@@ -72,7 +72,7 @@ def _comparable(cut: Iterator[Span], model: Model) -> Iterator[Span]:
 
 def _with_plans(
     cut: Iterator[Span], start_ns: int, plans: Iterator[tuple[int, Plan]]
-) -> Iterator[Scene]:
+) -> Iterator[ReplayChunk]:
     done, coming, breaks = 0, next(plans, None), list[int]()
     assert coming and coming[1].active
     plan, model = coming[1], coming[1].active.model
@@ -99,13 +99,13 @@ def _bins_after_breaks(span: Span, bin_ns: int) -> list[int]:
 
 def _split(
     plans: dict[int, list[Plan]], cues: Records, edges: Ints, crossings: Crossings, power: Floats
-) -> Iterator[Scene]:
+) -> Iterator[ReplayChunk]:
     """A scene from each bin that has plans. `edges` are the rows at which bins begin and end."""
     firsts = sorted(plans)
     for first, end in zip(firsts, [*firsts[1:], len(cues)], strict=True):
         own = crossings.take(slice(edges[first], edges[end]))
         stops = edges[first + 1 : end + 1] - edges[first]
-        yield Scene(plans[first], Batches(cues[first:end], stops, own, power[first:end]))
+        yield ReplayChunk(plans[first], Batches(cues[first:end], stops, own, power[first:end]))
 
 
 class AsRecorded:
@@ -127,7 +127,7 @@ class AsRecorded:
         self.compared = self.mismatches = self.unverified = 0
         self.first_mismatch: int | None = None
 
-    def __iter__(self) -> Iterator[Scene]:
+    def __iter__(self) -> Iterator[ReplayChunk]:
         plan = Plan(MS)
         for index, block in enumerate(self._session.blocks(self._from_ns)):
             if self._from_ns and not index:
@@ -143,7 +143,7 @@ class AsRecorded:
                 plan = scene.plans[-1] if scene.plans else plan
                 yield scene
 
-    def _scenes(self, block: Block, plan: Plan) -> Iterator[Scene]:
+    def _scenes(self, block: Block, plan: Plan) -> Iterator[ReplayChunk]:
         commands = block.commands
         if not len(commands):
             return
@@ -208,8 +208,8 @@ def _bits(commands: Records, name: str) -> Any:
     return np.ascontiguousarray(commands[name]).view(np.uint8).reshape(len(commands), -1)
 
 
-def perform(
-    script: Iterator[Scene], info: RecordingInfo, real_time: bool = False, socket: int = 0
+def run_replay(
+    script: Iterator[ReplayChunk], info: RecordingInfo, real_time: bool = False, socket: int = 0
 ) -> Generator[Records, None, None]:
     """Run a script through the loop, yielding the commands as they are sent."""
     inlet = Inlet(info.channels, has_power=info.has_power)

@@ -11,7 +11,7 @@ from spikeloop.core.limits import MAX_LIVE_BIN_MS, MIN_BIN_MS, MS
 from spikeloop.core.native import Floats, unpack
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from ..realtime.loop import OUTPUT_FLOATS
@@ -24,7 +24,7 @@ _SETTINGS = (
 _Point = tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...]  # as far as a model's centre
 
 
-class Run(BaseModel):
+class ModelRun(BaseModel):
     id: str  # of the model
     run: int
 
@@ -44,8 +44,8 @@ class Change(BaseModel):
 
     seq: int  # the first bin that it applied to
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_LIVE_BIN_MS * MS)
-    model: Run | None
-    shadow: Run | None
+    model: ModelRun | None
+    shadow: ModelRun | None
     output: OutputSettings
     paused: bool
     masked: tuple[int, ...]
@@ -71,7 +71,7 @@ class Change(BaseModel):
     def of(cls, plan: Plan, seq: int, stored: Adjustment | None = None) -> Self:
         """`stored` is the adjustment that a reader already has."""
         model, shadow = (
-            Run(id=running.model.id, run=running.number) if running else None
+            ModelRun(id=running.model.id, run=running.number) if running else None
             for running in (plan.active, plan.shadow)
         )
         settings = {name: getattr(plan, name) for name in _SETTINGS}
@@ -85,7 +85,7 @@ class Change(BaseModel):
         """The plan that this describes. Runs that carry on from `plan` keep their state."""
         runs = {running.number: running for running in (plan.active, plan.shadow) if running}
         active, shadow = (
-            runs.get(run.run) or Running(find_model(run.id), run.run) if run else None
+            runs.get(run.run) or DecoderInstance(find_model(run.id), run.run) if run else None
             for run in (self.model, self.shadow)
         )
         settings = {name: getattr(self, name) for name in _SETTINGS}

@@ -4,7 +4,7 @@ Each second of bins goes through four steps:
 
 1. If the array has changed, begin anew from what was last trusted.
 2. Label the last few seconds again, since a selection or a reached target tells what came before.
-3. Teach the `Knowledge` those labels: provisionally, until they are too old to change.
+3. Teach the `AdaptationState` those labels: provisionally, until they are too old to change.
 4. Every few seconds, put an `Adjustment` in force, from the tuning that has predicted best.
 """
 
@@ -23,12 +23,12 @@ from .encoding import REST
 from .history import History, Windows
 from .labels import Labeller, total_has_moved
 from .matching import matched_sources
-from .reference import Reference
+from .reference import TrainingBaseline
 from .settings import parse_methods
-from .state import Knowledge
-from .unstable_channels import Doubts
+from .state import AdaptationState
+from .unstable_channels import UnstableChannels
 from .updates import IN_FORCE, LEARNED, Views, best_view, label_readout
-from .windows import TICK_S, Stretch, throughout, window_bins, windows_in
+from .windows import TICK_S, BinBatch, throughout, window_bins, windows_in
 
 _SETTLING_S = 4.0  # of baselines, before any go live
 _UNFIT_AFTER_S = 15.0  # of an array that is not recognised
@@ -54,13 +54,13 @@ class Adapter:
 
     def __init__(self, model: Model, method: str) -> None:
         self._methods = parse_methods(method)
-        self._reference = reference = Reference(model)
+        self._reference = reference = TrainingBaseline(model)
         self._width = window_bins(model.bin_s)
         self._tick_bins = self._width * windows_in(TICK_S)
-        self._waiting: list[Stretch] = []
-        self._doubts = Doubts(reference)
-        self._doubted = self._doubts.channels
-        self._trusted = Knowledge.of(reference, model.arrays)  # behind the adjustment
+        self._waiting: list[BinBatch] = []
+        self._unstable = UnstableChannels(reference)
+        self._doubted = self._unstable.channels
+        self._trusted = AdaptationState.of(reference, model.arrays)  # behind the adjustment
         self._begin(self._trusted, settled=True)
         self._unsettled_s = 0.0  # over any number of changes in a row
         self.adjustment = model.adjustment
@@ -68,7 +68,7 @@ class Adapter:
         self.updates = self.refused = 0
         self.problem: str | None = None
 
-    def _begin(self, known: Knowledge, settled: bool) -> None:
+    def _begin(self, known: AdaptationState, settled: bool) -> None:
         self._first = self._closed = self._known = known
         self._good = [known, known]  # as it was lately, while the labels made sense
         self._settled = settled
@@ -85,13 +85,13 @@ class Adapter:
             return "unfit" if self._unsettled_s >= _UNFIT_AFTER_S else "settling"
         return "resting" if self._labeller.resting else "learning"
 
-    def observe(self, bins: Stretch) -> bool:
+    def observe(self, bins: BinBatch) -> bool:
         """Take the next bins, however many. True if `adjustment` has changed."""
         self._waiting.append(bins)
         self.bins_to_tick -= len(bins.counts)
         before = self.adjustment
         while self.bins_to_tick <= 0:
-            joined = Stretch.join(self._waiting)
+            joined = BinBatch.join(self._waiting)
             self._waiting = [joined.take(slice(self._tick_bins, None))]
             self.bins_to_tick += self._tick_bins
             try:
@@ -103,17 +103,17 @@ class Adapter:
         return self.adjustment is not before
 
     def learned(self) -> dict[str, Floats]:
-        """The arrays of its `Knowledge` and `Adjustment`, for `Model.adapted`. May be empty."""
+        """The arrays of its state and its adjustment, for `Model.adapted`. May be empty."""
         return {**self._trusted.arrays(), **self.adjustment.arrays()} if self.adjustment else {}
 
-    def _tick(self, bins: Stretch) -> None:
+    def _tick(self, bins: BinBatch) -> None:
         counts = window_means(bins.counts, self._width)
         usable = throughout(bins.usable, self._width)
         usable &= np.append(usable[1:], True)  # a fault is noticed late
         if usable.sum() > 2 and self._has_changed(counts[usable]):
             self._begin_anew(counts[usable])
             usable[: len(usable) // 2] = False  # they may be from before it
-        views = Views(self._known, self._reference, self._doubts.channels)
+        views = Views(self._known, self._reference, self._unstable.channels)
         self._history.add(bins, counts, usable, self._read(views, counts))
         if not usable.any():
             return
@@ -128,8 +128,8 @@ class Adapter:
     def _has_changed(self, counts: Floats) -> bool:
         history = self._history
         known = self._trusted if self._settled else self._known
-        scattered = self._doubts.note(counts, known, self._settled or history.seconds > 2)
-        heard = heard_in(counts) & ~self._doubts.channels
+        scattered = self._unstable.note(counts, known, self._settled or history.seconds > 2)
+        heard = heard_in(counts) & ~self._unstable.channels
         earlier = history.sound.counts if self._settled and history.seconds else counts[:0]
         lately = np.vstack([earlier[-windows_in(QUICK_SPANS_S[-1]) :], counts])
         # A lower limit than the hold's, so that no hold is left without a new baseline.
@@ -139,11 +139,11 @@ class Adapter:
 
     def _begin_anew(self, counts: Floats) -> None:
         trusted = self._trusted
-        heard = heard_in(counts) & ~self._doubts.channels
-        self._doubts.keep_only_silent()
+        heard = heard_in(counts) & ~self._unstable.channels
+        self._unstable.keep_only_silent()
         latest = counts[len(counts) // 2 :]
         moved = shift_in(trusted.standardized(latest), trusted.shared, heard)[0]
-        mean = np.where(self._doubts.channels, trusted.mean, latest.mean(axis=0))
+        mean = np.where(self._unstable.channels, trusted.mean, latest.mean(axis=0))
         least = self._reference.least_spread
         self._begin(trusted.after_change(mean, max(moved, CHANGED), least), settled=False)
 
@@ -169,7 +169,7 @@ class Adapter:
             self.problem = None
 
     def _learn(self) -> None:
-        history, doubted = self._history, self._doubts.channels
+        history, doubted = self._history, self._unstable.channels
         history.forget(doubted, self._known.mean)
         closed = self._taught(self._closed, history.closing())
         open_ = history.open
@@ -178,11 +178,11 @@ class Adapter:
         if moved > CHANGED:  # some channels have changed, if not the array
             history.keep_only_recent()
         self._closed = closed = closed.later(TICK_S, moved)
-        if (lasting := self._doubts.lasting).any():
+        if (lasting := self._unstable.lasting).any():
             self._closed = replace(closed, mean=np.where(lasting, history.latest, closed.mean))
         self._known = replace(self._taught(self._closed, open_), promoted=self._known.promoted)
 
-    def _taught(self, known: Knowledge, windows: Windows) -> Knowledge:
+    def _taught(self, known: AdaptationState, windows: Windows) -> AdaptationState:
         windows = windows.take(windows.usable)
         labels, told = windows.relative_labels(self._reference), known_rows(windows.labels)
         # A doubted channel is taken to do just what is expected of it.
@@ -205,7 +205,7 @@ class Adapter:
         off_baseline = labeller.resting and (
             not labeller.at_zero or total_has_moved(history.recent)
         )
-        if off_baseline or (self._doubts.channels != self._doubted).any():
+        if off_baseline or (self._unstable.channels != self._doubted).any():
             self._unsteady_s = history.seconds
         return labeller.resting and history.seconds - self._unsteady_s < _WARY_S
 
@@ -217,7 +217,7 @@ class Adapter:
         """A channel that has just come into doubt does not wait."""
         seconds = self._history.seconds
         waited = seconds - self._updated_s > min(_WAIT_SHARE * seconds, _LONGEST_WAIT_S)
-        return self._is_ready and (waited or bool((self._doubts.channels & ~self._doubted).any()))
+        return self._is_ready and (waited or bool((self._unstable.channels & ~self._doubted).any()))
 
     def _update(self, views: Views) -> None:
         history, reference = self._history, self._reference
@@ -230,7 +230,7 @@ class Adapter:
             known = replace(known, promoted=known.learned * (best == LEARNED))
         if {AUTO, "stabilize"} & set(self._methods) and not known.promoted.any():
             known = self._rematched(known)
-        self._doubted = self._doubts.channels
+        self._doubted = self._unstable.channels
         lately = sound.counts[-windows_in(_LATELY_S) :]
         adjustment = Views(known, reference, self._doubted).adjustment(lately, self._wary)
         adjustment.check(reference.model.meta.channels, reference.dims)
@@ -249,7 +249,7 @@ class Adapter:
             return 1.0
         return 0.0 if self._changed or self._known.promoted.any() else _NETWORKS_FAVOUR
 
-    def _with_statistics(self, known: Knowledge) -> Knowledge:
+    def _with_statistics(self, known: AdaptationState) -> AdaptationState:
         sound, first, least = self._history.sound, self._first, self._reference.least_spread
         worth = _OTHER_DAY_WORTH if self._changed else _SAME_DAY_WORTH
         # Unlabelled movement would pass for noise, which a refitted readout shuts out.
@@ -266,13 +266,15 @@ class Adapter:
         variance = (squares + worth * expected) / (working.heard.sum(axis=0) + worth)
         return replace(known, spread=np.maximum(np.sqrt(variance), least))
 
-    def _rematched(self, known: Knowledge) -> Knowledge:
+    def _rematched(self, known: AdaptationState) -> AdaptationState:
         history, reference = self._history, self._reference
         if history.seconds - self._matched_s < _MATCHING_EVERY_S:
             return known
         self._matched_s = history.seconds
         scores = known.standardized(history.sound.counts)
-        order = matched_sources(scores, known.mean, known.order, ~self._doubts.channels, reference)
+        order = matched_sources(
+            scores, known.mean, known.order, ~self._unstable.channels, reference
+        )
         moved = order != known.order
         trained = reference.encoding.tuning / reference.spread[:, None]
         tuning = known.learned.copy()

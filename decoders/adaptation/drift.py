@@ -23,9 +23,9 @@ _BURSTS = 2.0  # real channels add up to this much in one window, and in more by
 _DRIFTED = 0.04
 _SPAN_S, QUICK_SPANS_S = 10.0, (0.4, 1.0, 3.0)
 _SIGMAS, _OUTLIER = 4.0, 4.0
-_FEWEST_CHANNELS = 16  # beyond the patterns
+_MIN_CHANNELS = 16  # beyond the patterns
 _MEDIAN_SQUARE, _MEDIAN_ERROR = 0.455, 2.33  # of a unit Gaussian's square; and n^-½ times that
-_LEAST_LIKENESS = 0.5  # the correlation between two days' rates, as square roots
+_MIN_LIKENESS = 0.5  # the correlation between two days' rates, as square roots
 _SHUFFLES = 30
 _UNLIKELY = 0.02
 
@@ -54,8 +54,8 @@ def shift_in(
     channels × patterns. The median leaves a few failing channels to the guard.
     """
     channels = int(heard.sum())
-    shared = shared[heard][:, : max(channels - _FEWEST_CHANNELS, 0) // 2]
-    if channels < _FEWEST_CHANNELS or not len(scores):
+    shared = shared[heard][:, : max(channels - _MIN_CHANNELS, 0) // 2]
+    if channels < _MIN_CHANNELS or not len(scores):
         return 0.0, 0.0
     mean = scores[:, heard].mean(axis=0)
     most = _OUTLIER * max(float(np.median(np.abs(mean))), 0.2)  # or one would reach all the rest
@@ -85,9 +85,9 @@ def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
     """Whether windows × channels keep either the rates `mean` or the `shared` patterns."""
     heard = heard_in(counts)
     now, then = np.sqrt(counts[:, heard].mean(axis=0)), np.sqrt(mean[heard].clip(0))
-    if heard.sum() < _FEWEST_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
+    if heard.sum() < _MIN_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
         return True  # too few, or too even, to tell
-    if now.std() and np.corrcoef(now, then)[0, 1] >= _LEAST_LIKENESS:
+    if now.std() and np.corrcoef(now, then)[0, 1] >= _MIN_LIKENESS:
         return True
     scores = counts[:, heard] - now**2
     scores /= np.maximum(scores.std(axis=0), 1e-9)

@@ -28,8 +28,8 @@ FACTORS = 16
 _PREFIX = "encoding_"  # of its arrays in a model
 _UNSEEN_VARIANCE = 0.01  # of a tuning that the training did not show, in spreads squared
 # A fit is worth no more than this of today's steering. Tuning differs between hand and cursor.
-_MOST_STEERED_S, _MOST_BY_HAND_S = 120.0, 20.0
-_MOST_WINDOWS = 6000  # of a day
+_MAX_STEERED_S, _MAX_BY_HAND_S = 120.0, 20.0
+_MAX_WINDOWS = 6000  # of a day
 _GUESSED_DOUBT = 0.3  # of a guessed tuning's own variance
 _USUAL_MAGNITUDE = 0.5
 
@@ -91,7 +91,7 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
         labels[:, REST] = states == RESTING
     width = window_bins(day.bin_s)
     counts, labels = window_means(day.counts, width), window_means(labels, width)
-    known = np.flatnonzero(known_rows(labels))[-_MOST_WINDOWS:]
+    known = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
     return counts[known], labels[known]
 
 
@@ -118,7 +118,7 @@ def fit_encoding(model: Model, days: Iterable[Binned], spread: Floats) -> Encodi
     prior = np.diag(1 / np.maximum(variances, _UNSEEN_VARIANCE))
     tuning = np.linalg.solve(gram + prior, moments).T
     steered = model.meta.options.get("relabel") == "cursor"
-    worth = min(windows_in(_MOST_STEERED_S if steered else _MOST_BY_HAND_S) / windows, 1.0)
+    worth = min(windows_in(_MAX_STEERED_S if steered else _MAX_BY_HAND_S) / windows, 1.0)
     usual, mean = np.split(sums / windows, [labels])
     factors = padded(shared_factors(y - x @ tuning.T, FACTORS))
     unlabelled = (model.arrays["mean_counts"] - mean) / spread

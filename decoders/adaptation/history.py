@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
-from .reference import Reference
-from .windows import WINDOW_S, Stretch, window_bins, windows_in
+from .reference import TrainingBaseline
+from .windows import WINDOW_S, BinBatch, window_bins, windows_in
 
 OPEN_S = 8.0  # for which a window's label may still change
 _KEPT_S = 240.0
@@ -24,7 +24,7 @@ class Windows(NamedTuple):
     def take(self, rows: Any) -> "Windows":
         return Windows(*(column[rows] for column in self))
 
-    def relative_labels(self, reference: Reference) -> Floats:
+    def relative_labels(self, reference: TrainingBaseline) -> Floats:
         """Less the usual label, which also stands in for an unknown one."""
         relative = self.labels - reference.encoding.usual
         return np.where(np.isfinite(relative).all(axis=1, keepdims=True), relative, 0.0)
@@ -33,7 +33,7 @@ class Windows(NamedTuple):
 class History:
     """The newest windows are *open*: their labels may change. Twice as many are `recent`."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: TrainingBaseline) -> None:
         self._open = windows_in(OPEN_S)
         self._width = window_bins(reference.model.bin_s)
         self._labels = len(reference.encoding.usual)
@@ -42,7 +42,7 @@ class History:
         self.seconds = 0.0  # of usable windows, including any that are no longer kept
 
     def add(
-        self, bins: Stretch, counts: Floats, usable: NDArray[np.bool_], outputs: Floats
+        self, bins: BinBatch, counts: Floats, usable: NDArray[np.bool_], outputs: Floats
     ) -> None:
         """`bins`, and the same in windows."""
         unknown = np.full((len(counts), self._labels), np.nan)
@@ -51,9 +51,9 @@ class History:
         if self._all:
             pairs: Any = zip(self._all, new, strict=True)
             new = Windows._make(np.concatenate(pair) for pair in pairs)
-            bins = Stretch.join([self.bins, bins])
+            bins = BinBatch.join([self.bins, bins])
         self._all = new.take(slice(-windows_in(_KEPT_S), None))
-        self.bins: Stretch = bins.take(slice(-2 * self._open * self._width, None))  # the recent
+        self.bins: BinBatch = bins.take(slice(-2 * self._open * self._width, None))  # the recent
         self.latest = counts.mean(axis=0)
         self._still_open = min(self._still_open + len(counts), 2 * self._open)
         self.seconds += usable.sum() * WINDOW_S

@@ -22,10 +22,10 @@ from ..linear.encoding import window_means
 from .drift import heard_in, shift_in
 from .encoding import CLICK, MAGNITUDE, REST, Encoding
 from .history import OPEN_S, History, Windows
-from .reference import Reference
-from .state import Knowledge
+from .reference import TrainingBaseline
+from .state import AdaptationState
 from .updates import IN_FORCE, Views, follows_labels, label_readout
-from .windows import TICK_S, Stretch, throughout, window_bins, windows_in
+from .windows import TICK_S, BinBatch, throughout, window_bins, windows_in
 
 _PATIENCE_S = 4.0  # after which a target that has not moved may no longer be the goal
 _LEAP = 0.15  # in reaches. A target that moves by less is being pursued
@@ -41,15 +41,15 @@ _CLICKED = 1.3  # a click that was decoded is plainer than the average attempt i
 _SPAN_S, _SMOOTHING_S, _STEP_S = 6.0, 0.4, 1.0
 _LABEL_VARIANCE = 0.2  # of each, at work
 _NOISE_HEADROOM, _RESTING_SHARE = 1.7, 0.12  # of the variance at rest, and at work
-_MOST_AT_REST = 0.2  # of a full push or a click
+_MAX_AT_REST = 0.2  # of a full push or a click
 _MOVED = 0.25  # of the usual rate
-_LEAST_EFFORT = 0.02  # the shift from rest, in spreads squared
+_MIN_EFFORT = 0.02  # the shift from rest, in spreads squared
 
 Flags: TypeAlias = NDArray[np.bool_]
 
 _WAKING_S = 2.0  # for which work may pass for rest
 _IN_A_ROW = 3  # targets that the cursor went for, or did not
-_MOST_UNPROVEN_S = 90.0  # of believing targets that it never goes for
+_MAX_UNPROVEN_S = 90.0  # of believing targets that it never goes for
 _ATTEMPT = (0.15, 1.1)  # the magnitude and the click of an attempt that was not decoded
 _STOPPED = 0.3  # a magnitude below this is no push
 _STRAINING = 0.3  # of a full push, kept up for seconds
@@ -64,7 +64,7 @@ class Meant(NamedTuple):
     missed: list[bool]  # for each target that has ended, whether the cursor failed to go for it
 
 
-def meant(bins: Stretch, bin_s: float, reach: float, targets: bool, selections: bool) -> Meant:
+def meant(bins: BinBatch, bin_s: float, reach: float, targets: bool, selections: bool) -> Meant:
     """Label bins by the task's `targets`, and where those tell nothing, by the `selections`."""
     nowhere = np.full_like(bins.target, np.nan)
     deliberate = _deliberate(bins, bin_s, reach)
@@ -95,7 +95,7 @@ def _without_stale(target: Floats, bin_s: float) -> Floats:
     return np.where(age_s[:, None] > _PATIENCE_S, np.nan, target)
 
 
-def _deliberate(bins: Stretch, bin_s: float, reach: float) -> NDArray[np.bool_]:
+def _deliberate(bins: BinBatch, bin_s: float, reach: float) -> NDArray[np.bool_]:
     """The selections and clicks made at a stop. To learn from the others would breed more."""
     deliberate = bins.selected | bins.clicked
     rows = np.flatnonzero(deliberate)
@@ -105,7 +105,7 @@ def _deliberate(bins: Stretch, bin_s: float, reach: float) -> NDArray[np.bool_]:
     return deliberate
 
 
-def _selected_next(bins: Stretch, deliberate: NDArray[np.bool_], bin_s: float) -> Floats:
+def _selected_next(bins: BinBatch, deliberate: NDArray[np.bool_], bin_s: float) -> Floats:
     """After a long gap the subject may have been idle, so only its end counts."""
     goal, start = np.full_like(bins.cursor, np.nan), None
     for end in np.flatnonzero(bins.selected).tolist():
@@ -146,7 +146,9 @@ class Stillness(NamedTuple):
     push: Floats  # windows × dims: its direction's mean over those seconds, in full pushes
 
 
-def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: bool) -> Stillness:
+def stillness(
+    windows: Windows, known: AdaptationState, encoding: Encoding, resting: bool
+) -> Stillness:
     """Only a direction ends `resting`. A change of the shared noise can pass for a magnitude."""
     heard = windows.heard[-1][:, None]
     readout, noise = label_readout(known.learned * heard, known.factors * heard)
@@ -165,7 +167,7 @@ def stillness(windows: Windows, known: Knowledge, encoding: Encoding, resting: b
         steady[rows] = (
             len(means) > 4 and (means.var(axis=0, ddof=1) / variances)[judged].mean() < most
         )
-        bounds = _MOST_AT_REST + 2 * np.sqrt(variances * width / step)
+        bounds = _MAX_AT_REST + 2 * np.sqrt(variances * width / step)
         at_zero[rows] = (np.abs(read[rows].mean(axis=0)) < bounds).all()
         means_read[rows, tuned] = read[around].mean(axis=0)
     return Stillness(steady, steady & at_zero, means_read[:, :MAGNITUDE])
@@ -178,13 +180,13 @@ def total_has_moved(windows: Windows) -> bool:
     return bool(len(totals) and abs(lately.mean() - totals.mean()) > _MOVED * totals.mean())
 
 
-def shows_effort(counts: Floats, known: Knowledge, encoding: Encoding) -> bool:
+def shows_effort(counts: Floats, known: AdaptationState, encoding: Encoding) -> bool:
     """Whether these windows are unlike rest. That needs no tuning to be known."""
     scores = _from_rest(counts, known, encoding)
-    return shift_in(scores, known.factors, heard_in(counts))[1] > _LEAST_EFFORT
+    return shift_in(scores, known.factors, heard_in(counts))[1] > _MIN_EFFORT
 
 
-def _from_rest(counts: Floats, known: Knowledge, encoding: Encoding) -> Floats:
+def _from_rest(counts: Floats, known: AdaptationState, encoding: Encoding) -> Floats:
     return np.asarray(known.standardized(counts) + known.learned @ encoding.from_rest)
 
 
@@ -194,7 +196,7 @@ class Labeller:
     Until it is `proven`, as after a change of the array, the cursor need not reach its targets.
     """
 
-    def __init__(self, reference: Reference, methods: Collection[str], proven: bool) -> None:
+    def __init__(self, reference: TrainingBaseline, methods: Collection[str], proven: bool) -> None:
         self._reference = reference
         self._width = window_bins(reference.model.bin_s)
         self._automatic = AUTO in methods
@@ -207,7 +209,7 @@ class Labeller:
         self.misled = False  # the task's labels make no sense
         self.followed = False  # they do, and some are new
 
-    def label(self, history: History, known: Knowledge, views: Views, settled: bool) -> None:
+    def label(self, history: History, known: AdaptationState, views: Views, settled: bool) -> None:
         """Label the history's open windows anew. The baselines may not have `settled` yet."""
         reference, bins, recent = self._reference, history.bins, history.recent
         shown = meant(bins, reference.model.bin_s, reference.reach, self._targets, self._selections)
@@ -235,7 +237,7 @@ class Labeller:
     def _believed(
         self,
         recent: Windows,
-        known: Knowledge,
+        known: AdaptationState,
         labels: Floats,
         shown: Meant,
         still: Flags,
@@ -254,7 +256,7 @@ class Labeller:
             believed = ~unsure | tries
             if believed[-1] and known_rows(labels)[-1]:
                 self._unproven_s += TICK_S
-            failing = self._unproven_s > _MOST_UNPROVEN_S
+            failing = self._unproven_s > _MAX_UNPROVEN_S
         told: Flags = known_rows(labels) & believed & recent.usable
         velocity = recent.outputs[told, IN_FORCE, : self._reference.dims]
         self.misled = bool(failing) or not follows_labels(velocity, labels[told, :MAGNITUDE])

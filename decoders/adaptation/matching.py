@@ -13,16 +13,16 @@ import scipy  # its parts load when first used
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats, Ints
-from .reference import Reference
+from .reference import TrainingBaseline
 
 _ROUNDS = 4
 _LIKENESSES = np.array([0.98, 0.9, 0.7, 0.4, 0.0])  # of a channel's loadings, today and in training
 _PRIOR_CHANNELS = np.array([4, 0.2, 0.2, 0.2, 0.2])  # of each likeness
 _INDEPENDENT_SHARE = 0.5  # of the windows: neighbours are alike
 _MOVED_SHARE = 0.05  # before the evidence
-_MOST_SUSPECTS = 256
-_LEAST_STRENGTH = 0.03
-_LEAST_RATE_SCATTER = 0.1
+_MAX_SUSPECTS = 256
+_MIN_STRENGTH = 0.03
+_MIN_RATE_SCATTER = 0.1
 
 
 class _Covariance(NamedTuple):
@@ -68,7 +68,11 @@ def private_share(loadings: Floats) -> Floats:
 
 
 def matched_sources(
-    scores: Floats, mean: Floats, sources: Ints, alive: NDArray[np.bool_], reference: Reference
+    scores: Floats,
+    mean: Floats,
+    sources: Ints,
+    alive: NDArray[np.bool_],
+    reference: TrainingBaseline,
 ) -> Ints:
     """For each of the model's channels, today's. `scores` is windows × channels, in spreads.
 
@@ -94,7 +98,7 @@ def matched_sources(
     return np.argsort(taken_for)
 
 
-def _signatures(reference: Reference) -> Floats:
+def _signatures(reference: TrainingBaseline) -> Floats:
     """What `_regress` would have found in training: the part of the loadings that others show."""
     loadings, residual = reference.loadings, reference.noise.mean()
     ones = np.ones(len(loadings))
@@ -103,7 +107,7 @@ def _signatures(reference: Reference) -> Floats:
     return np.asarray(evidence.estimates @ np.linalg.inv(evidence.axes))
 
 
-def _regress(channels: _Covariance, loadings: Floats, reference: Reference) -> _Evidence:
+def _regress(channels: _Covariance, loadings: Floats, reference: TrainingBaseline) -> _Evidence:
     """A channel is left out of the factors that it is regressed on, or it would confirm itself."""
     to_factors = factor_posterior(loadings, private_share(loadings))
     with_factors, leverage = channels.times(to_factors.T), (to_factors.T * loadings).sum(axis=1)
@@ -120,7 +124,7 @@ def _regress(channels: _Covariance, loadings: Floats, reference: Reference) -> _
     explained = estimates**2 @ seen
     unexplained = np.maximum(channels.diagonal - explained, 0.1)
     variances = unexplained[:, None] / (_INDEPENDENT_SHARE * channels.windows * seen)
-    strengths = np.maximum((explained - variances @ seen) / seen.sum(), _LEAST_STRENGTH)
+    strengths = np.maximum((explained - variances @ seen) / seen.sum(), _MIN_STRENGTH)
     return _Evidence(estimates, variances, strengths[:, None], np.linalg.inv(back).T)
 
 
@@ -140,14 +144,14 @@ def _recognise(
     models: Floats,
     shares: Floats,
     mean: Floats,
-    reference: Reference,
+    reference: TrainingBaseline,
     taken_for: Ints,
 ) -> Ints:
     """For each of today's channels, the model's that it is, by its loadings and by its rate."""
     floor = reference.model.bin_s  # 1 Hz
     today, then = np.log(mean + floor), np.log(reference.mean + floor)
     usual = np.median(today - then[taken_for])
-    scatter = max(1.5 * np.median(np.abs(today - then[taken_for] - usual)), _LEAST_RATE_SCATTER)
+    scatter = max(1.5 * np.median(np.abs(today - then[taken_for] - usual)), _MIN_RATE_SCATTER)
 
     def by_rate(difference: Floats) -> Floats:
         return np.asarray(-2 * np.log1p(((difference - usual) / scatter) ** 2 / 3))  # Student's t
@@ -158,7 +162,7 @@ def _recognise(
         return np.asarray(scipy.special.logsumexp(np.stack(logs, -1), axis=-1, b=shares + 1e-3))
 
     fit = by_loadings(None) - evidence.log_likelihood(models, 0.0) + by_rate(today - then)
-    rows = np.sort(np.argsort(fit)[:_MOST_SUSPECTS])
+    rows = np.sort(np.argsort(fit)[:_MAX_SUSPECTS])
     scores = by_loadings(rows) + by_rate(today[rows, None] - then[rows])
     moved = max(float(np.mean(taken_for != np.arange(len(today)))), _MOVED_SHARE)
     scores[np.diag_indices(len(rows))] += np.log((1 - moved + 1e-3) / moved * len(rows))

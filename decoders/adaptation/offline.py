@@ -15,34 +15,34 @@ from spikeloop.protocol.messages import CHANGED
 from ..data import LAST_SELECTION, Binned
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
-from ..pipeline.offline import Decoded, Decoding
+from ..pipeline.offline import DecoderOutput, OfflineDecoder
 from .adapter import Adapter
 from .drift import Drift, heard_in, is_same_array, shift_in
 from .encoding import labelled_windows
-from .reference import Reference
+from .reference import TrainingBaseline
 from .settings import adapts
-from .state import Knowledge
+from .state import AdaptationState
 from .updates import Views
-from .windows import Stretch, windows_in
+from .windows import BinBatch, windows_in
 
 _LOOK_EVERY_S = 0.2  # as the daemon does
 
-_LEAST_S = 3.0
+_MIN_S = 3.0
 
 
-class Adapting:
-    """A `Decoding` of this model that learns from what it decodes, unless `method` is off.
+class AdaptiveDecoder:
+    """A `OfflineDecoder` of this model that learns from what it decodes, unless `method` is off.
 
     If it `holds`, the cursor is held while the array is not as expected, as in the daemon.
     """
 
     def __init__(
-        self, decoding: Decoding, model: Model | None, method: str, holds: bool = False
+        self, decoding: OfflineDecoder, model: Model | None, method: str, holds: bool = False
     ) -> None:
         self._decoding, self._model = decoding, model
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
         self._drift = Drift(model, model.bin_s) if model and self.adapter and holds else None
-        self._unseen: list[tuple[Stretch, Decoded]] = []
+        self._unseen: list[tuple[BinBatch, DecoderOutput]] = []
         self.bins_to_look = self._bins_between_looks()
 
     def _bins_between_looks(self) -> int:
@@ -55,15 +55,15 @@ class Adapting:
         """Or not yet known to fit."""
         return bool(self._drift and self._drift.verdict in (None, "changed"))
 
-    def run(self, data: Binned) -> Decoded:
+    def run(self, data: Binned) -> DecoderOutput:
         """Decode a recording's bins, starting again after each break."""
         return self.steps(recorded(data, self._decoding.dims), data.after_breaks())
 
-    def steps(self, bins: Stretch, fresh: NDArray[np.bool_] | None = None) -> Decoded:
-        """As `Decoding.steps`. `bins.usable` says where there was input."""
+    def steps(self, bins: BinBatch, fresh: NDArray[np.bool_] | None = None) -> DecoderOutput:
+        """As `OfflineDecoder.steps`. `bins.usable` says where there was input."""
         if not self.adapter:
             return self._decoding.steps(bins.counts, bins.usable, fresh)
-        outputs: list[Decoded] = []
+        outputs: list[DecoderOutput] = []
         first, count = 0, len(bins.counts)
         while first < count:
             rows = slice(first, first + self.bins_to_look)
@@ -72,10 +72,10 @@ class Adapting:
             after_breaks = None if fresh is None else fresh[rows]
             outputs.append(self._decoding.steps(some.counts, some.usable, after_breaks))
             self.observe(some, outputs[-1])
-        return Decoded.join(outputs)
+        return DecoderOutput.join(outputs)
 
-    def observe(self, bins: Stretch, output: Decoded) -> None:
-        """Take in bins that the `Decoding` has been given. Any update waits for `bins_to_look`."""
+    def observe(self, bins: BinBatch, output: DecoderOutput) -> None:
+        """Take in bins that the decoder has been given. Any update waits for `bins_to_look`."""
         assert self.adapter
         self._unseen.append((bins, output))
         self.bins_to_look -= len(bins.counts)
@@ -83,7 +83,7 @@ class Adapting:
             self._look(self.adapter)
 
     def _look(self, adapter: Adapter) -> None:
-        bins = Stretch.join([some for some, _ in self._unseen])
+        bins = BinBatch.join([some for some, _ in self._unseen])
         verdicts = np.concatenate([output.verdicts for _, output in self._unseen])
         clicked = np.concatenate([output.buttons["clicked"] for _, output in self._unseen]) != 0
         seen = bins._replace(
@@ -109,7 +109,10 @@ class Adapting:
 
 def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adjustment]]:
     """Each adjustment that a recording leads to, with the bin from which it applies."""
-    adapting, bins = Adapting(Decoding.of(model), model, method), recorded(data, model.meta.dims)
+    adapting, bins = (
+        AdaptiveDecoder(OfflineDecoder.of(model), model, method),
+        recorded(data, model.meta.dims),
+    )
     first, last, fresh = 0, model.adjustment, data.after_breaks()
     while (adapter := adapting.adapter) and first < len(data):
         rows = slice(first, first := first + adapter.bins_to_tick)
@@ -118,9 +121,9 @@ def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adju
             yield first, (last := adapter.adjustment)
 
 
-def recorded(data: Binned, dims: int) -> Stretch:
+def recorded(data: Binned, dims: int) -> BinBatch:
     """A recording's bins. Nobody steered by what is decoded from them now."""
-    bins = Stretch.unprompted(data.counts, data.valid, dims)
+    bins = BinBatch.unprompted(data.counts, data.valid, dims)
     cursor, target = data.signals.get("cursor", data.position()), data.signals.get("target")
     if cursor is not None and cursor.shape == bins.cursor.shape:
         bins = bins._replace(cursor=cursor)
@@ -132,11 +135,11 @@ def recorded(data: Binned, dims: int) -> Stretch:
 
 def touched_up(model: Model, data: Binned) -> Model:
     """What it knew counts for as much as the array has kept of it, which may be nothing."""
-    reference = Reference(model)
+    reference = TrainingBaseline(model)
     counts, labels = labelled_windows(model, data)
-    if len(labels) < windows_in(_LEAST_S):
+    if len(labels) < windows_in(_MIN_S):
         raise InputError("too little of the calibration was recorded; check the source")
-    old, heard = Knowledge.of(reference, model.arrays), heard_in(counts)
+    old, heard = AdaptationState.of(reference, model.arrays), heard_in(counts)
     same = is_same_array(counts, old.mean, old.shared)
     moved = shift_in(old.standardized(counts), old.shared, heard)[0] if same else np.inf
     first = old.after_change(counts.mean(axis=0), moved, reference.least_spread)

@@ -15,7 +15,7 @@ from ..linear.encoding import FULL_PUSH_QUANTILE
 from ..pipeline.kernels import run_step
 from ..pipeline.model import Model
 from ..pipeline.output_layout import MAGNITUDE, OUT_SIZE, velocity_at
-from ..velocities import Recorded, kept_velocities
+from ..velocities import ValidationTrace, kept_velocities
 from .encoding import Encoding
 from .windows import WINDOW_S
 
@@ -25,7 +25,7 @@ _FULL_PUSH_OF_PEAK = 0.4
 _REACH_S = 0.4  # of a full push, where the training had no targets
 
 
-class Reference:
+class TrainingBaseline:
     """Spreads are of means over a window, in counts per bin. Loadings are in spreads.
 
     `mean`, `spread` and `noise` have a value for each channel, and `loadings` is
@@ -102,9 +102,9 @@ class Reference:
         return Encoding.guessed(self.patterns * self.full_speed, self.spread, self.loadings)
 
     @cached_property
-    def _record(self) -> Recorded | None:
+    def _record(self) -> ValidationTrace | None:
         record = kept_velocities(self.model)
-        return None if record is None else Recorded.of(record)
+        return None if record is None else ValidationTrace.of(record)
 
     @cached_property
     def full_speed(self) -> float:

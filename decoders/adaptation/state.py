@@ -13,21 +13,21 @@ from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 from ..linear.encoding import shared_factors
 from .encoding import FACTORS, MAGNITUDE, padded
-from .reference import Reference
+from .reference import TrainingBaseline
 
 _PREFIX = "knowledge_"  # of its arrays in a model
 _FIRST_DOUBT = 0.003  # of the mean, in spreads squared
 _WANDER_PER_S = 1e-4  # likewise
 _TUNING_LASTS_S = 7200.0
 # Shares of the tuning. Some of it is new each day, and more is lost by a larger change than usual.
-_DAILY_VARIANCE, _LOST_PER_SHIFT, _MOST_LOST = 0.15, 0.35, 0.5
+_DAILY_VARIANCE, _LOST_PER_SHIFT, _MAX_LOST = 0.15, 0.35, 0.5
 _USUAL_SHIFT = 0.25  # in spreads squared
 _LASTING = 0.5  # the share of what one day taught that holds on the next
 _RATE_RATIOS = (0.1, 10.0)
 
 
 @dataclass(frozen=True)
-class Knowledge:
+class AdaptationState:
     """Rows are today's channels. A saved model keeps this, so that learning goes on from there."""
 
     mean: Floats  # channels: counts per bin, for the usual label
@@ -40,7 +40,7 @@ class Knowledge:
     factors: Floats  # channels × FACTORS: the shared noise, in spreads
 
     @classmethod
-    def of(cls, reference: Reference, arrays: Arrays) -> Self:
+    def of(cls, reference: TrainingBaseline, arrays: Arrays) -> Self:
         """As in training, but for what `arrays` hold."""
         encoding, channels = reference.encoding, len(reference.mean)
         tuning = encoding.tuning / reference.spread[:, None]
@@ -105,7 +105,7 @@ class Knowledge:
 
         `moved` is in spreads squared, and infinite for another array.
         """
-        lost = np.clip(_LOST_PER_SHIFT * (moved - _USUAL_SHIFT), 0, _MOST_LOST)
+        lost = np.clip(_LOST_PER_SHIFT * (moved - _USUAL_SHIFT), 0, _MAX_LOST)
         kept = 1 - lost if np.isfinite(moved) else 0.0
         doubt = np.zeros_like(self.doubt)
         doubt[0, 0] = 100.0

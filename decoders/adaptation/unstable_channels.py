@@ -8,26 +8,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
-from ..pipeline.adjustment import MOST_RATE_RATIO
+from ..pipeline.adjustment import MAX_RATE_RATIO
 from ..pipeline.inputs import most_rate_hz, sure_rate_hz
-from .reference import Reference
-from .state import Knowledge
+from .reference import TrainingBaseline
+from .state import AdaptationState
 from .windows import WINDOW_S
 
 _FAR_SPREADS = 3.0
 _BACK_AFTER_S, _LASTING_S = 3.0, 30.0
-_MOST_MISSED = 10.0  # crossings, before a channel counts as silent
-_MOST_SHARE = 0.25  # more than that is a changed array
+_MAX_MISSED = 10.0  # crossings, before a channel counts as silent
+_MAX_SHARE = 0.25  # more than that is a changed array
 
 
-class Doubts:
+class UnstableChannels:
     """A channel is doubted while it is silent or far from its level, and for a moment after."""
 
-    def __init__(self, reference: Reference) -> None:
+    def __init__(self, reference: TrainingBaseline) -> None:
         model = reference.model
         self._bin_s = model.bin_s
         self._most = (
-            np.asarray(most_rate_hz(MOST_RATE_RATIO * model.arrays["peak_rate_hz"])) * model.bin_s
+            np.asarray(most_rate_hz(MAX_RATE_RATIO * model.arrays["peak_rate_hz"])) * model.bin_s
         )
         self._sure_hz = sure_rate_hz(model.arrays, model.bin_s)
         self._silent_s, self._far_s, self._doubted_s = np.zeros((3, len(reference.mean)))
@@ -36,18 +36,18 @@ class Doubts:
     def channels(self) -> NDArray[np.bool_]:
         return self._doubted_s > 0
 
-    def note(self, windows: Floats, known: Knowledge, settled: bool) -> bool:
+    def note(self, windows: Floats, known: AdaptationState, settled: bool) -> bool:
         """Take a second of sound windows × channels. True if too many are far for it to be them."""
         seconds, level = len(windows) * WINDOW_S, windows.mean(axis=0)
         taken_for = np.argsort(known.order)
         last_heard = np.argmax(windows[::-1] > 0, axis=0) * WINDOW_S
         self._silent_s = np.where(level > 0, last_heard, self._silent_s + seconds)
         sure_hz = np.minimum(self._sure_hz[taken_for], known.mean / self._bin_s)
-        silent = self._silent_s * sure_hz >= _MOST_MISSED
+        silent = self._silent_s * sure_hz >= _MAX_MISSED
         far = (np.abs(known.standardized(level)) > _FAR_SPREADS) & ~silent & settled
         noisy = level > self._most[taken_for]
-        changed = bool(far.mean() > _MOST_SHARE)
-        failing = silent | (far & (not changed)) | (noisy & (noisy.mean() <= _MOST_SHARE))
+        changed = bool(far.mean() > _MAX_SHARE)
+        failing = silent | (far & (not changed)) | (noisy & (noisy.mean() <= _MAX_SHARE))
         self._far_s = (self._far_s + seconds) * (far & ~noisy)
         self._doubted_s = np.where(failing, _BACK_AFTER_S, np.maximum(self._doubted_s - seconds, 0))
         return changed

@@ -16,13 +16,13 @@ from ..linear.encoding import Noise
 from ..pipeline.adjustment import Adjustment
 from .encoding import CLICK, MAGNITUDE, REST
 from .matching import factor_posterior, private_share
-from .reference import Reference
-from .state import Knowledge
+from .reference import TrainingBaseline
+from .state import AdaptationState
 from .windows import windows_in
 
 # A channel that has become a little quieter is not turned up: its signal has seldom shrunk with it.
-_USUAL_SCALING, _MOST_SCALING = (1.0, 1.5), 2.0
-_MOST_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
+_USUAL_SCALING, _MAX_SCALING = (1.0, 1.5), 2.0
+_MAX_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
 _WARINESS = 0.6  # of a click
 # A readout that takes a network's place is noisier, so it is slower and smoothed.
 _LINEAR_PACE = 0.75
@@ -34,8 +34,8 @@ _REST_RIDGE = 2.0  # rest may look just like no push, and must not blur that
 
 OWN, IN_FORCE, LEARNED = range(3)  # the views: the model's, the adjustment's and the newest
 
-_LEAST_S, _SPAN_S = 3.0, 30.0
-_LEAST_AGREEMENT = -0.3
+_MIN_S, _SPAN_S = 3.0, 30.0
+_MIN_AGREEMENT = -0.3
 _GOING_BACK = 1.03  # times as good, so that a tie changes nothing
 
 
@@ -59,12 +59,14 @@ def click_bias(read: Floats) -> float:
 class Views:
     """The ways to read today's channels, less the `doubted`. All take spreads about the mean."""
 
-    def __init__(self, known: Knowledge, reference: Reference, doubted: NDArray[np.bool_]) -> None:
+    def __init__(
+        self, known: AdaptationState, reference: TrainingBaseline, doubted: NDArray[np.bool_]
+    ) -> None:
         self._known, self._reference = known, reference
         self._heard = ~doubted[:, None]
         order = known.order
         scale = reference.spread / known.spread[order]
-        scale = np.minimum(scale / scale.clip(*_USUAL_SCALING), _MOST_SCALING)
+        scale = np.minimum(scale / scale.clip(*_USUAL_SCALING), _MAX_SCALING)
         self._weights = scale * ~doubted[order]
         shared = known.shared * self._heard
         self._to_shared = factor_posterior(shared, private_share(shared))
@@ -117,7 +119,7 @@ class Views:
         assumed = trained[np.argsort(known.order)]
         to_factors, from_factors = self._to_shared, self._from_shared
         if known.promoted.any():
-            most = _MOST_NOISE * label_readout(trained, encoding.factors)[1]
+            most = _MAX_NOISE * label_readout(trained, encoding.factors)[1]
             noise = self.label_readout(known.promoted)[1]
             excess = np.divide(noise, most, np.ones_like(noise), where=trained.any(axis=0))
             excess[REST] = 1.0
@@ -149,10 +151,10 @@ def _correlations(one: Floats, other: Floats) -> Floats:
 
 def follows_labels(velocity: Floats, pushes: Floats) -> bool:
     """False if the decoder goes against the labels along some axis. Both are windows × dims."""
-    if len(pushes) < windows_in(_LEAST_S):
+    if len(pushes) < windows_in(_MIN_S):
         return True
     used = pushes.std(axis=0) > pushes.std(axis=0).max() / 3
-    return bool((_correlations(velocity, pushes)[used] >= _LEAST_AGREEMENT).all())
+    return bool((_correlations(velocity, pushes)[used] >= _MIN_AGREEMENT).all())
 
 
 def best_view(outputs: Floats, wanted: Floats, favour: float, promoted: bool) -> int:
@@ -160,7 +162,7 @@ def best_view(outputs: Floats, wanted: Floats, favour: float, promoted: bool) ->
 
     The model's own view counts `favour` times. It is in force unless a tuning has been `promoted`.
     """
-    if len(wanted) < windows_in(_LEAST_S):
+    if len(wanted) < windows_in(_MIN_S):
         return IN_FORCE
     rows = slice(-windows_in(_SPAN_S), None)
     own, in_force, learned = (

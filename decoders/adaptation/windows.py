@@ -13,7 +13,7 @@ WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel sta
 TICK_S = 1.0  # of bins, that adaptation takes in at a time
 
 
-class Stretch(NamedTuple):
+class BinBatch(NamedTuple):
     """Consecutive bins."""
 
     counts: NDArray[Any]  # rows × channels, per bin
@@ -25,17 +25,17 @@ class Stretch(NamedTuple):
     clicked: NDArray[np.bool_]  # whether the decoder made it
 
     @staticmethod
-    def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "Stretch":
+    def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "BinBatch":
         """With nothing from a task. `counts` is rows × channels, with a `usable` for each."""
         never, nowhere = np.zeros(len(counts), bool), np.full((len(counts), dims), np.nan)
-        return Stretch(counts, usable, never, nowhere, nowhere, never, never)
+        return BinBatch(counts, usable, never, nowhere, nowhere, never, never)
 
     @staticmethod
-    def join(parts: Sequence["Stretch"]) -> "Stretch":
-        return Stretch(*map(np.concatenate, zip(*parts, strict=True)))
+    def join(parts: Sequence["BinBatch"]) -> "BinBatch":
+        return BinBatch(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def take(self, rows: Any) -> "Stretch":
-        return Stretch(*(column[rows] for column in self))
+    def take(self, rows: Any) -> "BinBatch":
+        return BinBatch(*(column[rows] for column in self))
 
 
 def window_bins(bin_s: float) -> int:

@@ -31,8 +31,8 @@ _STILL_SHARE, _FAST_QUANTILE = 0.08, 0.98
 
 _GRAIN_S, WINDOW_S = 0.02, 0.1
 _LAGS_S = np.arange(-0.3, 0.51, 0.02)
-_MOST_VALUES = 1 << 25
-FEWEST_CLICKS, _LEAST_REST_S, _FOLDS = 10, 3.0, 5
+_MAX_VALUES = 1 << 25
+MIN_CLICKS, _MIN_REST_S, _FOLDS = 10, 3.0, 5
 _MARGIN_S = 0.1  # around a click, in which the subject may or may not be clicking
 _SLOWER = np.array([0.15, 0.5])  # each slower state's share of the way from resting to moving
 _SLOW, _MEDIUM = STATES, STATES + 1
@@ -113,25 +113,25 @@ class ClickFit:
         states[~day.valid] = states[day.segment_starts()] = UNKNOWN
         known = np.flatnonzero(states != UNKNOWN)
         stop = known[-1] + 1 if len(known) else 0
-        length = min(stop // width, _MOST_VALUES // day.channels)
+        length = min(stop // width, _MAX_VALUES // day.channels)
         rows = slice(stop - length * width, stop)
         grouped = states[rows].reshape(length, width)
         counts = day.counts[rows].reshape(length, width, day.channels)
         self._grains.append(counts.mean(axis=1, dtype=np.float32))
         self._states.append(np.where((grouped == UNKNOWN).any(axis=1), UNKNOWN, grouped[:, 0]))
-        while sum(each.size for each in self._grains) > 2 * _MOST_VALUES:
+        while sum(each.size for each in self._grains) > 2 * _MAX_VALUES:
             del self._grains[0], self._states[0]
 
     def fit(self) -> tuple[Clicking, Arrays]:
         """The settings with what was found, and the arrays that `click_params` takes."""
         grains, states = np.concatenate(self._grains), np.concatenate(self._states)
         grain_s, clicks = self._width * self._bin_s, len(runs(states == CLICKING))
-        if clicks < FEWEST_CLICKS:
+        if clicks < MIN_CLICKS:
             raise InputError(
-                f"the recording has {clicks} clicks, and a fit needs at least {FEWEST_CLICKS}; "
+                f"the recording has {clicks} clicks, and a fit needs at least {MIN_CLICKS}; "
                 "record about 50, or fit without --click"
             )
-        if not (idle := bool((states == RESTING).sum() * grain_s >= _LEAST_REST_S)):
+        if not (idle := bool((states == RESTING).sum() * grain_s >= _MIN_REST_S)):
             states[states == RESTING] = MOVING
         length = max(round(WINDOW_S / grain_s), 1)
         starts = np.arange(0, len(grains) - length + 1, max(length // 2, 1))

@@ -20,7 +20,7 @@ from ..pipeline.output_layout import (
     ABOVE_S,
     BARRED_S,
     CLICKED,
-    MOST_SUMS,
+    MAX_SUMS,
     P_CLICK,
     P_IDLE,
     P_SLOWER,
@@ -53,7 +53,7 @@ def surge_weights(arrays: Arrays) -> tuple[Floats, Floats]:
     The sums are the whole array's counts, and what each bank has beyond its usual share of them.
     """
     mean = arrays["mean_counts"]
-    width = _BANK * math.ceil(len(mean) / _BANK / (MOST_SUMS - 1))
+    width = _BANK * math.ceil(len(mean) / _BANK / (MAX_SUMS - 1))
     banks = np.arange(len(mean)) // width
     members = np.eye(banks[-1] + 1)[:, banks]
     shares = members @ mean / max(mean.sum(), 1e-300)

@@ -22,15 +22,15 @@ from ..data import Binned
 from .options import SharedOptions, in_bins
 
 _BRIDGED_S = 0.25  # a shorter gap in the velocity, or a shorter pause, does not end a bout
-_FEWEST_CYCLES = 1.0  # less is a correction
+_MIN_CYCLES = 1.0  # less is a correction
 
 _SAMPLE_MS = 10
 _CHANNELS_AT_ONCE = 8
 _RANGE_QUANTILES = (0.001, 0.999)  # not the extremes, which one artefact would set
 
 _POINTS_PER_CYCLE = 50
-_MOST_CYCLES = 30
-_LEAST_SHARE = 1 / 3  # of the bouts must reach a point, or its average is mostly noise
+_MAX_CYCLES = 30
+_MIN_SHARE = 1 / 3  # of the bouts must reach a point, or its average is mostly noise
 _CANCELLED = 2.0  # turning the bouts into step must gain this much power to be believed
 
 
@@ -107,7 +107,7 @@ def _bouts(
         and bout.stop < len(data)
         and data.segment[bout.start] == data.segment[bout.stop - 1]
         and np.isfinite(velocity_hz[[bout.start - 1, bout.stop]]).all()
-        and sign * velocity_hz[bout.rows].sum() * data.bin_s >= _FEWEST_CYCLES
+        and sign * velocity_hz[bout.rows].sum() * data.bin_s >= _MIN_CYCLES
     ]
 
 
@@ -233,14 +233,14 @@ def align(
 
 def average(aligned: Sequence[Aligned], rates: Rates, values: Floats) -> Average:
     """The bouts' mean at 50 points a cycle. `values` has a row for each sample of `rates`."""
-    grid = np.arange(-1, _MOST_CYCLES, 1 / _POINTS_PER_CYCLE)
+    grid = np.arange(-1, _MAX_CYCLES, 1 / _POINTS_PER_CYCLE)
     total, reached = np.zeros((len(grid), values.shape[1])), np.zeros(len(grid))
     for one in aligned:
         samples, cycles = sampled(one, rates)
         inside = (cycles[0] <= grid) & (grid <= cycles[-1])
         total[inside] += _interpolate(grid[inside], cycles, values[samples])
         reached += inside
-    kept = reached >= min(_LEAST_SHARE * len(aligned), reached.max())
+    kept = reached >= min(_MIN_SHARE * len(aligned), reached.max())
     return Average(grid[kept], total[kept] / reached[kept, None])
 
 

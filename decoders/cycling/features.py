@@ -48,7 +48,7 @@ MACHINE, HISTORY, EVIDENCE = range(3)
 _PROJECTED, _RECENT, _DELAYS, _NEXT, _WINDOW, _CLOCKS, _OBSERVED = range(3, 10)
 
 _HMM_NAMES = ("hmm_bins", "square_root", "p_start", "p_stop", "least_total", "lowest", "highest")
-_BINS, _ROOT, _P_START, _P_STOP, _LEAST_TOTAL, _LOWEST, _HIGHEST = range(7)
+_BINS, _ROOT, _P_START, _P_STOP, _MIN_TOTAL, _LOWEST, _HIGHEST = range(7)
 _NEWEST, _FILLED = range(2)
 _SUREST = 100.0  # bounds a log-likelihood ratio, so that its exponential stays finite
 
@@ -237,7 +237,7 @@ def _update_hmm(params: int, memory: int, counts: Pointer, evidence: Floats) -> 
         total += count
         window[channel] = 0.0
     clocks[_FILLED] = 0
-    if total < hmm[_LEAST_TOTAL]:  # a dead array must not look like any intention
+    if total < hmm[_MIN_TOTAL]:  # a dead array must not look like any intention
         evidence[MOVING] = 0.0
         return
     # Far enough out on either side, the wider of two Gaussians wins.

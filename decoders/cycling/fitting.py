@@ -26,8 +26,8 @@ from .subspaces import (
 )
 
 _SIGNS = {1: "forward", -1: "backward"}
-_FEWEST_BOUTS = 8  # in each direction
-_LEAST_REST_S = 5.0
+_MIN_BOUTS = 8  # in each direction
+_MIN_REST_S = 5.0
 _FASTEST_HZ = 5.0
 _LOW_VARIANCE = 0.2
 _STAGES = 4
@@ -84,7 +84,7 @@ def fit_cycling(
     settled = data.bins_since_break() >= len(kernel)
     labels = *(pedalling.going(sign) for sign in _SIGNS), pedalling.stopped
     momenta = [seen.momentum[label & settled] for label in labels]
-    if min(map(len, momenta)) < _FEWEST_BOUTS:
+    if min(map(len, momenta)) < _MIN_BOUTS:
         raise InputError(f"the stretches between breaks are too short; {_ADVICE}")
     progress("fitting", 3, _STAGES)
 
@@ -138,16 +138,16 @@ def _check_recording(
             f"the pedal would turn {np.median(speeds_hz):.0f} times a second; give "
             "--units-per-cycle, such as 6.2832 for radians or 360 for degrees"
         )
-    if (rest_s := pedalling.stopped.sum() * data.bin_s) < _LEAST_REST_S:
+    if (rest_s := pedalling.stopped.sum() * data.bin_s) < _MIN_REST_S:
         raise InputError(
             f"the pedal rests (below {options.stopped_hz:g} Hz) for only {rest_s:.1f} s, and a "
-            f"fit needs {_LEAST_REST_S:g} s; {_ADVICE}"
+            f"fit needs {_MIN_REST_S:g} s; {_ADVICE}"
         )
     found = {name: sum(b.sign == sign for b in pedalling.bouts) for sign, name in _SIGNS.items()}
-    if min(found.values()) < _FEWEST_BOUTS:
+    if min(found.values()) < _MIN_BOUTS:
         raise InputError(
             f"there are {found['forward']} forward and {found['backward']} backward bouts of "
-            f"pedalling, and a fit needs {_FEWEST_BOUTS} of each; {_ADVICE}"
+            f"pedalling, and a fit needs {_MIN_BOUTS} of each; {_ADVICE}"
         )
     for sign, name in _SIGNS.items():
         if pedalling.going(sign).sum() * data.bin_s < 1:
@@ -167,7 +167,7 @@ def _starts(
 ) -> Starts:
     """Of those bouts of one direction before which the machine would enter INIT."""
     entries = init_bins(p_move, [one.bout for one in aligned], options, data.bin_s)
-    if len(entries) < _FEWEST_BOUTS // 2:
+    if len(entries) < _MIN_BOUTS // 2:
         raise InputError(
             f"the activity shows the start of only {len(entries)} of {len(aligned)} "
             f"{_SIGNS[aligned[0].bout.sign]} bouts; check that spikes and pedal share a clock, "

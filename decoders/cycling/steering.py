@@ -22,9 +22,9 @@ from .speed import advance
 
 _WEIGHTS, _RULE = features.FURTHER, features.FURTHER + 1
 _OFFSET, _SHARE = range(2)
-_WINDOW_S, _FEWEST_WINDOWS = 0.1, 100
+_WINDOW_S, _MIN_WINDOWS = 0.1, 100
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
-_MOST_BOOST = 3.0
+_MAX_BOOST = 3.0
 
 
 def fit(data: Binned, options: SteeringOptions, progress: Progress) -> Arrays:
@@ -62,7 +62,7 @@ def _turn_readout(data: Binned, velocity: Floats, options: SteeringOptions) -> t
     moving = np.abs(velocity[:, 0]) > options.moving_hz * options.units_per_cycle / 2
     moving &= np.isfinite(velocity[:, 1])
     counts, turn = counts[moving], velocity[moving, 1]
-    if len(turn) < _FEWEST_WINDOWS or not varies(turn[:, None]).all():
+    if len(turn) < _MIN_WINDOWS or not varies(turn[:, None]).all():
         raise InputError("the subject hardly turns while pedalling; record on a winding track")
     scale = np.sqrt(np.maximum(counts.var(axis=0), data.noise_floor / width))
     x, y, split = (counts - counts.mean(axis=0)) / scale, turn - turn.mean(), len(turn) * 4 // 5
@@ -74,7 +74,7 @@ def _turn_readout(data: Binned, velocity: Floats, options: SteeringOptions) -> t
     held_out = {ridge: x[split:] @ solve(slice(split), ridge) for ridge in _RIDGES}
     ridge = min(_RIDGES, key=lambda ridge: float(((held_out[ridge] - y[split:]) ** 2).sum()))
     response = held_out[ridge] @ y[split:] / max(y[split:] @ y[split:], 1e-300)
-    weights = solve(slice(None), ridge) / scale / np.clip(response, 1 / _MOST_BOOST, 1)
+    weights = solve(slice(None), ridge) / scale / np.clip(response, 1 / _MAX_BOOST, 1)
     return weights, float(turn.mean() - weights @ counts.mean(axis=0))
 
 

@@ -31,7 +31,7 @@ from .bouts import (
 from .features import ROTATING, as_arrays, fit_gaussians, gaussian
 from .options import SharedOptions, in_bins
 
-_FEWEST_WINDOWS = 10
+_MIN_WINDOWS = 10
 _BELIEVED_SD = 3.0  # an observation further beyond a class counts as if it were this far
 _DEAD_SHARE = 0.25  # of the fewest crossings that a window held in training
 
@@ -55,7 +55,7 @@ def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOp
         as_observed(counts[label[: len(counts) * bins].reshape(-1, bins).all(axis=1)], dtype=float)
         for label in (pedalling.moving, pedalling.stopped)
     )
-    if min(len(moving), len(stopped)) < _FEWEST_WINDOWS:
+    if min(len(moving), len(stopped)) < _MIN_WINDOWS:
         raise InputError(
             f"too few windows of {options.hmm_ms:g} ms are all movement, or all rest; lower "
             "--hmm-ms, or record longer bouts and rests"

@@ -34,7 +34,7 @@ GENERALISES = "generalises"
 
 _SMOOTHING_S = 0.01
 _FOLDS = 5
-_FEWEST_WINDOWS = 4 * _FOLDS
+_MIN_WINDOWS = 4 * _FOLDS
 _READABLE = 0.3  # the speed's held-out R² over a window, below which the gate fades out
 
 
@@ -58,7 +58,7 @@ def fit(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
     width = max(round(WINDOW_MS * MS / data.bin_ns), 1)
     labels = window_means(_with_magnitude(kinematics[known]), width)
     counts = window_means(data.counts[known], width)[:, used]
-    if len(labels) < _FEWEST_WINDOWS:
+    if len(labels) < _MIN_WINDOWS:
         raise InputError("under two seconds have kinematics; give a longer recording")
     weights, generalises = _invert_encoding(counts, labels, data.noise_floor / width)
     progress("regression", 1, 1)

@@ -21,7 +21,7 @@ from .steady_state import correlated_filter, correlated_without
 from .steps import state_space_program
 
 _LONGEST_GAP_S = 0.16
-_FEWEST_STEPS = 20
+_MIN_STEPS = 20
 
 
 class KalmanOptions(Options):
@@ -84,7 +84,7 @@ def fit_dynamics(states: Floats, data: Binned, options: KalmanOptions) -> tuple[
     follows = np.diff(rows) <= max(_LONGEST_GAP_S / data.bin_s, 1)
     follows &= np.diff(data.segment[rows]) == 0
     before, after = states[rows[:-1][follows]], states[rows[1:][follows]]
-    if len(before) < _FEWEST_STEPS:
+    if len(before) < _MIN_STEPS:
         raise InputError(
             "too few consecutive bins have kinematics; lower --lead-ms, give more data, or "
             "import with --continuous if the trials follow without gaps"

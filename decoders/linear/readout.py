@@ -14,7 +14,7 @@ from ..base import Arrays
 from ..data import Binned, float_chunks, known_rows
 
 _FINEST_TAP_MS = 15  # the paper's bin; finer bins share a tap
-_MOST_REGRESSORS = 4096  # more channels get fewer, wider taps
+_MAX_REGRESSORS = 4096  # more channels get fewer, wider taps
 _ROWS_AT_ONCE, _RUNS_AT_ONCE = 2048, 64
 _RIDGES = np.array([1e-7, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0])
 
@@ -94,7 +94,7 @@ def read_out(arrays: Arrays, data: Binned) -> Floats:
 def _taps(history_ms: float, bin_ns: int, inputs: int) -> tuple[int, int]:
     """How many there are, and the bins in each."""
     lags = max(1, round(history_ms * MS / bin_ns))
-    most = max(_MOST_REGRESSORS // inputs, 1)
+    most = max(_MAX_REGRESSORS // inputs, 1)
     width = min(max(round(_FINEST_TAP_MS * MS / bin_ns), -(-lags // most)), lags)
     return min(round(lags / width), most), width
 

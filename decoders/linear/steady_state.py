@@ -9,7 +9,7 @@ import numpy as np
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 
-_MOST_CORRELATED = 1024  # beyond it, a channels × channels matrix would bloat the model file
+_MAX_CORRELATED = 1024  # beyond it, a channels × channels matrix would bloat the model file
 
 
 def filter_arrays(
@@ -50,7 +50,7 @@ def correlated_filter(
     weighted = spread(precision @ loadings, used, channels).T
     loadings, mean = spread(loadings, used, channels), spread(mean, used, channels)
     steady = filter_arrays(dynamics, state_noise, loadings, weighted, mean)
-    if channels > _MOST_CORRELATED:
+    if channels > _MAX_CORRELATED:
         return steady
     precision = spread(spread(precision, used, channels).T, used, channels)
     system = {"dynamics": dynamics, "state_noise": state_noise, "loadings": loadings}

@@ -16,7 +16,7 @@ from ..data import float_chunks
 from ..pipeline.affine import affine
 
 # Stops a latent state from claiming to be one channel, or a pair of near-duplicates, exactly.
-_LEAST_PRIVATE_SHARE = 0.01
+_MIN_PRIVATE_SHARE = 0.01
 
 _SETTLED = 1e-6
 
@@ -49,7 +49,7 @@ class Observations(NamedTuple):
         mean = counts.mean(axis=0, dtype=np.float64)
         squares = sum(((chunk - mean) ** 2).sum(axis=0) for _, chunk in float_chunks(counts))
         variance = np.asarray(squares) / len(counts)
-        least_noise = np.maximum(_LEAST_PRIVATE_SHARE * variance, noise_floor)
+        least_noise = np.maximum(_MIN_PRIVATE_SHARE * variance, noise_floor)
         return Observations(counts, np.append(starts, len(counts)), mean, variance, least_noise)
 
     def project(self, weights: Floats) -> Floats:
@@ -68,7 +68,7 @@ class Observations(NamedTuple):
         return total.T
 
 
-class Schedule(NamedTuple):
+class CovarianceSchedule(NamedTuple):
     """By bins since a segment began; the last entry holds from then on."""
 
     predicted: Floats  # entries × states × states, as are the next two
@@ -80,7 +80,7 @@ class Schedule(NamedTuple):
 @offline_kernel
 def filter_schedule(
     dynamics: Floats, state_noise: Floats, information: Floats, first: Floats, longest: int
-) -> Schedule:
+) -> CovarianceSchedule:
     """The Kalman filter's covariances from P = `first`, for at most `longest` bins.
 
         corrected = (P⁻¹ + information)⁻¹
@@ -108,11 +108,13 @@ def filter_schedule(
             break
         predicted = following
     kept = stacks[:, : t + 1].copy()
-    return Schedule(kept[0], kept[1], kept[2], log_determinant[: t + 1])
+    return CovarianceSchedule(kept[0], kept[1], kept[2], log_determinant[: t + 1])
 
 
 @offline_kernel
-def sum_smoothed(schedule: Schedule, running: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+def sum_smoothed(
+    schedule: CovarianceSchedule, running: Ints
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Σ cov(s_t) over all, first and last bins, and Σ cov(s_t+1, s_t), each states × states.
 
     `running[t]` segments have a bin t. The backward recursion is linear, so it runs on their sum.

@@ -14,7 +14,7 @@ from spikeloop.core.native import Floats, Ints
 from ..base import Arrays, expect_shapes
 
 _PREFIX = "adjustment_"  # of its arrays in a model
-MOST_RATE_RATIO = 2.0  # by which the guard's limits follow a channel that has become busier
+MAX_RATE_RATIO = 2.0  # by which the guard's limits follow a channel that has become busier
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,12 +109,12 @@ class Adjustment:
         taken_for = np.argsort(self.order)
         ratio = self.mean / np.maximum(arrays["mean_counts"][taken_for], 1e-9)
         overall = self.mean.sum() / max(arrays["mean_counts"].sum(), 1e-9)
-        busier = np.clip(ratio, 1, MOST_RATE_RATIO)
+        busier = np.clip(ratio, 1, MAX_RATE_RATIO)
         return {
             "mean_counts": self.mean,
             "peak_rate_hz": arrays["peak_rate_hz"][taken_for] * busier,
             "longest_silence_s": arrays["longest_silence_s"][taken_for] / np.clip(ratio, 0.1, 1),
-            "peak_total": arrays["peak_total"] * np.clip(overall, 1, MOST_RATE_RATIO),
+            "peak_total": arrays["peak_total"] * np.clip(overall, 1, MAX_RATE_RATIO),
             "channel_factors": arrays["channel_factors"][taken_for],
             "channel_noise": arrays["channel_noise"][taken_for],
         }

@@ -9,7 +9,7 @@ from ..data import Binned
 
 _FACTORS = 16
 FACTOR_WINDOW_S = 0.1
-_MOST_WINDOWS = 6000
+_MAX_WINDOWS = 6000
 
 
 def channel_statistics(data: Binned) -> Arrays:
@@ -74,7 +74,7 @@ def _shared_factors(data: Binned) -> tuple[Floats, Floats]:
 
     Finer bins are mostly Poisson noise, in which the shared part would be lost.
     """
-    windows = _window_means(data, FACTOR_WINDOW_S, _MOST_WINDOWS)
+    windows = _window_means(data, FACTOR_WINDOW_S, _MAX_WINDOWS)
     floor = data.noise_floor * data.bin_s / FACTOR_WINDOW_S
     scale = np.sqrt(np.maximum(windows.var(axis=0), floor))
     z = (windows - windows.mean(axis=0)) / scale / np.sqrt(len(windows))

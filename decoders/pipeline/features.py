@@ -23,7 +23,7 @@ from .kernels import POWER_LEVEL, POWER_SPREAD, gather_inputs
 _SCALE = "power_mean", "power_gain", "power_floor", "power_per_count"
 _OUTLIERS = 0.001  # at each end, which an artefact would make huge
 _SILENT_SHARE = 0.25  # of the least in training
-_LEAST_REST = 0.05  # of its spread, should the power be a function of the count
+_MIN_REST = 0.05  # of its spread, should the power be a function of the count
 _NO_FLOOR = -1e300
 _REMEDIES = {
     CROSSINGS: "fit with --features power, or give an input with spikes",
@@ -65,7 +65,7 @@ def _channel_scale(values: Floats, counts: Floats) -> tuple[float, float, float,
     usual = usual if np.ptp(usual) else values
     per_count = np.cov(counts, usual, ddof=0)[0, 1] / counts.var() if np.ptp(counts) else 0.0
     rest = usual - per_count * counts
-    spread = max(rest.std(), _LEAST_REST * usual.std())
+    spread = max(rest.std(), _MIN_REST * usual.std())
     return rest.mean(), POWER_SPREAD / spread, floor, per_count
 
 

@@ -15,7 +15,7 @@ from spikeloop.protocol.messages import ARTEFACT, BLANKED, FEW_CHANNELS, SILENT
 
 # Parameters, and the last one's entries.
 _USED, _MEAN, _ALLOWED, _BURST, _MOST, _SURE_HZ, _LOADINGS, _NOISE, _LIMITS = range(9)
-_BIN_S, _USUAL_TOTAL, _MOST_TOTAL, _MOST_RECENT = range(4)
+_BIN_S, _USUAL_TOTAL, _MAX_TOTAL, _MAX_RECENT = range(4)
 _LOWEST_RATIO, _HIGHEST_RATIO, _RESCALES = range(4, 7)
 # Memory, and the first one's entries.
 SUMMARY, TRUST, _EXCESS, _SILENT_S, _RECENT, _CHOLESKY, _FACTORS = range(7)
@@ -24,13 +24,13 @@ TRUSTED, NOISY, LOST, _MASKED = range(4)
 
 _HOLD_AFTER_S = 0.05  # of silence or of artefact
 _RECENT_S, _RECENT_TOTAL_S, _RATIO_S = 0.1, 0.03, 1.0
-_LEAST_TRUSTED = 0.2  # of the usual crossings
+_MIN_TRUSTED = 0.2  # of the usual crossings
 # Silence is a CUSUM test of one share of the usual rate against another, in log likelihood.
 _SILENT_SHARE, _LOW_SHARE, _SURELY_SILENT = 0.03, 0.4, 12.0
 # Channels are lost if they lie side by side and have missed this many crossings, a few each,
-_RUN_AFTER_S, _RUN_MISSED, _MOST_MISSED_EACH = 0.1, 36.0, 2.0
+_RUN_AFTER_S, _RUN_MISSED, _MAX_MISSED_EACH = 0.1, 36.0, 2.0
 # or if each has missed this many, and they are this share of the array.
-_SCATTERED_MISSED, _SCATTERED_SHARE, _FEWEST_SCATTERED = 7.0, 0.2, 6
+_SCATTERED_MISSED, _SCATTERED_SHARE, _MIN_SCATTERED = 7.0, 0.2, 6
 
 
 def first_memory(channels: int, factors: int) -> list[Floats]:
@@ -61,10 +61,10 @@ def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
             untrusted, usual_lost = 1.0, usual_lost + mean[c]
 
     ratio = 1 + summary[RATIO_LESS_1] if summary[SHIFTED] else 1.0
-    share = math.sqrt(max(usual / (usual + usual_noisy + usual_lost + 1e-300), _LEAST_TRUSTED))
+    share = math.sqrt(max(usual / (usual + usual_noisy + usual_lost + 1e-300), _MIN_TRUSTED))
     swamped = _is_swamped(limits, summary, total / share / max(ratio, 1.0)) or usual_noisy > usual
     verdict = _verdict(limits[_BIN_S], summary, swamped, total, usual * min(ratio, 1.0))
-    if verdict <= BLANKED and not swamped and usual <= _LEAST_TRUSTED * (usual + usual_lost):
+    if verdict <= BLANKED and not swamped and usual <= _MIN_TRUSTED * (usual + usual_lost):
         verdict = SILENT if total == 0 and usual_lost else FEW_CHANNELS
     summary[VERDICT] = verdict
 
@@ -95,11 +95,11 @@ def _total(used: Floats, counts: Floats) -> float:
 @kernel
 def _is_swamped(limits: Floats, summary: Floats, total: float) -> bool:
     """In this bin, or, where bins are too fine to tell, in the last few."""
-    if total > limits[_MOST_TOTAL]:
+    if total > limits[_MAX_TOTAL]:
         return True
     share = min(limits[_BIN_S] / _RECENT_TOTAL_S, 1.0)
     summary[_RECENT_TOTAL] += share * (total - summary[_RECENT_TOTAL])
-    return bool(share < 1 and summary[_RECENT_TOTAL] > limits[_MOST_RECENT])
+    return bool(share < 1 and summary[_RECENT_TOTAL] > limits[_MAX_RECENT])
 
 
 @kernel
@@ -143,7 +143,7 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
         whole_hz += used[c] * sure_hz[c]
         if used[c] and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED:
             missing, missing_hz = missing + 1, missing_hz + sure_hz[c]
-    scattered = missing >= _FEWEST_SCATTERED and missing_hz >= _SCATTERED_SHARE * whole_hz
+    scattered = missing >= _MIN_SCATTERED and missing_hz >= _SCATTERED_SHARE * whole_hz
 
     run_end, run_is_lost = 0, False
     for c in range(len(used)):
@@ -167,7 +167,7 @@ def _silent_run(used: Floats, sure_hz: Floats, silent_s: Floats, first: int) -> 
     """Where the silent channels from `first` on end, and whether chance cannot explain them."""
     end, missed = first, 0.0
     while end < len(used) and silent_s[end] >= _RUN_AFTER_S:
-        missed += used[end] * min(silent_s[end] * sure_hz[end], _MOST_MISSED_EACH)
+        missed += used[end] * min(silent_s[end] * sure_hz[end], _MAX_MISSED_EACH)
         end += 1
     return end, missed >= _RUN_MISSED
 

@@ -33,7 +33,7 @@ _BIN_SIGMAS = 4.0  # in any one bin, it may exceed that rate by this many standa
 # miss this many crossings in its longest silence, which is known to half a second.
 _MISSED_IN_LONGEST = 8.0
 _POWER_BURST, _POWER_BURST_BINS, _POWER_BURST_S = 0.4 * POWER_CEILING, 3, 0.05
-_LEAST_SHIFT = 1.5  # of all rates, to count as a changed threshold
+_MIN_SHIFT = 1.5  # of all rates, to count as a changed threshold
 
 
 def most_total(model: Model) -> float:
@@ -66,7 +66,7 @@ def guard_params(
     used[list(hidden)] = 0
     sure_hz = sure_rate_hz(arrays, bin_s)
     spread = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
-    shift = max(_LEAST_SHIFT, 1 + 3 * spread / max(mean.sum(), 1e-9))
+    shift = max(_MIN_SHIFT, 1 + 3 * spread / max(mean.sum(), 1e-9))
     # Channels that come back, after adaptation has given them up, are no artefact.
     busy = max(mean.sum(), trained.sum()) + 5 * spread
     totals = 1.5 * busy, most_total(model), _ARTEFACT_HEADROOM * busy

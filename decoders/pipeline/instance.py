@@ -14,7 +14,7 @@ from .output_layout import OUT_SIZE
 from .program import Program
 
 
-class Running:
+class DecoderInstance:
     """One run of a model, warm and ready. `number` tells runs of the same model apart."""
 
     def __init__(self, model: Model, number: int = 0) -> None:

@@ -32,7 +32,7 @@ from .output_layout import CLICKED, P_CLICK, velocity_at
 
 # The input stage's parameters and memory, as `inputs` packs them.
 _MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)
-_MOST_TOTAL, _TRACKING_RATE = range(2)
+_MAX_TOTAL, _TRACKING_RATE = range(2)
 _OFFSETS, _FACTORS, _ESTIMATES, _READ_OUT = range(4)
 # Those of an adjustment, as `inputs` packs them. The last two are room to work in.
 _HEARD, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
@@ -199,7 +199,7 @@ def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> boo
     total = 0.0
     for c in range(len(mean)):
         total += used[c] * counts[c]
-    if total > limits[_MOST_TOTAL]:
+    if total > limits[_MAX_TOTAL]:
         for c in range(len(mean)):
             out[c] = mean[c]
         return True

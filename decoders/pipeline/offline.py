@@ -15,7 +15,7 @@ from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
 from .inputs import ChannelSettings
-from .instance import Running
+from .instance import DecoderInstance
 from .kernels import SLOT, decode_bin, is_click, p_click_to_send, start_afresh
 from .model import Model
 from .output import Motion, OutputSettings, make_stage
@@ -27,7 +27,7 @@ UNGUARDED = ChannelSettings(guard=False)
 BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=True)
 
 
-class Decoded(NamedTuple):
+class DecoderOutput(NamedTuple):
     position: Floats  # bins × dims, in units
     velocity: Floats  # bins × dims, in units per second
     verdicts: Ints  # the guard's, for each bin
@@ -35,9 +35,11 @@ class Decoded(NamedTuple):
     magnitude: Floats  # a gated decoder's in each bin, in full pushes; otherwise 0
 
     @staticmethod
-    def join(parts: Sequence["Decoded"]) -> "Decoded":
+    def join(parts: Sequence["DecoderOutput"]) -> "DecoderOutput":
         return (
-            parts[0] if len(parts) == 1 else Decoded(*map(np.concatenate, zip(*parts, strict=True)))
+            parts[0]
+            if len(parts) == 1
+            else DecoderOutput(*map(np.concatenate, zip(*parts, strict=True)))
         )
 
     def kinematics(self) -> Floats:
@@ -45,13 +47,13 @@ class Decoded(NamedTuple):
         return np.hstack([self.position, self.velocity])
 
 
-class Decoding:
+class OfflineDecoder:
     """A cursor that bins move. With no `running`, only assist moves it."""
 
     def __init__(
         self,
         motion: Motion,
-        running: Running | None,
+        running: DecoderInstance | None,
         start: Sequence[float],
         output: OutputSettings,
         channels: ChannelSettings = PLAIN_CHANNELS,
@@ -72,8 +74,10 @@ class Decoding:
         model: Model,
         output: OutputSettings = _PLAIN_OUTPUT,
         channels: ChannelSettings = PLAIN_CHANNELS,
-    ) -> "Decoding":
-        return Decoding(model.motion, Running(model), model.meta.center, output, channels)
+    ) -> "OfflineDecoder":
+        return OfflineDecoder(
+            model.motion, DecoderInstance(model), model.meta.center, output, channels
+        )
 
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Set up the input stage."""
@@ -104,7 +108,7 @@ class Decoding:
         counts: NDArray[Any],
         valid: NDArray[np.bool_] | None = None,
         fresh: NDArray[np.bool_] | None = None,
-    ) -> Decoded:
+    ) -> DecoderOutput:
         """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held.
 
         In a `fresh` bin, the first after a break, the decoder and the cursor start again.
@@ -124,7 +128,7 @@ class Decoding:
             arguments = self._slot, flags[rows], chunk, scratch, *state
             _decode_rows(*arguments, track[rows], buttons[rows], magnitude[rows])
         verdicts = flags  # which the kernel has overwritten
-        return Decoded(track[:, 0], track[:, 1], verdicts, buttons, magnitude)
+        return DecoderOutput(track[:, 0], track[:, 1], verdicts, buttons, magnitude)
 
 
 def decode(
@@ -132,10 +136,10 @@ def decode(
     data: Binned,
     settings: OutputSettings = _PLAIN_OUTPUT,
     channels: ChannelSettings = PLAIN_CHANNELS,
-) -> Decoded:
+) -> DecoderOutput:
     """The cursor in every bin of `data`, from a new run that starts again after each break."""
     data = as_inputs(data, model.meta.features, model.arrays)
-    return Decoding.of(model, settings, channels).steps(
+    return OfflineDecoder.of(model, settings, channels).steps(
         data.counts, data.valid, data.after_breaks()
     )
 

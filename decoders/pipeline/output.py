@@ -17,7 +17,7 @@ from .output_kernel import STAGE
 # fastest movement in the training data, and no more.
 _SPEED_HEADROOM = 2.0
 PIVOT_SHARE = 0.5  # of that fastest movement: the speed that the nonlinear gain leaves as it is
-MOST_ASSIST_SPEED = 1e9
+MAX_ASSIST_SPEED = 1e9
 
 Point = Annotated[
     list[Annotated[float, Field(ge=-1e12, le=1e12)]], Field(min_length=1, max_length=MAX_DIMS)
@@ -41,7 +41,7 @@ class OutputSettings(Table):
     assist: float = Field(default=0.0, ge=0, le=1)
     """The share of the movement that steers straight to the task's target. 1 is automatic, and
     needs no model."""
-    assist_speed: float | None = Field(default=None, gt=0, le=MOST_ASSIST_SPEED)
+    assist_speed: float | None = Field(default=None, gt=0, le=MAX_ASSIST_SPEED)
     """The speed of assist, in units per second. It eases off within 0.15 s of the target. Default:
     20 cm/s in the rig's unit of length; with none, the longest recent reach in 0.6 s."""
     low: Point | None = None

@@ -11,7 +11,7 @@ from .output_layout import MAGNITUDE, SMOOTHED, SMOOTHED_MAGNITUDE, position_at,
 
 _ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
 _GATE_FLOOR = 0.04  # the lightest push still moves the cursor
-_MOST_MAGNITUDE = 1.4  # in full pushes
+_MAX_MAGNITUDE = 1.4  # in full pushes
 
 STAGE = np.dtype(
     [
@@ -84,8 +84,8 @@ def nonlinear_gain(speed: float, pivot_speed: float, exponent: float) -> float:
 @kernel
 def gate_of(magnitude: float, smoothed: float) -> float:
     """It shuts as soon as the push ends, and opens wide only for a push that lasts."""
-    now = min(max(magnitude, 0.0), _MOST_MAGNITUDE)
-    lately = min(max(smoothed, 0.0), _MOST_MAGNITUDE)
+    now = min(max(magnitude, 0.0), _MAX_MAGNITUDE)
+    lately = min(max(smoothed, 0.0), _MAX_MAGNITUDE)
     return _GATE_FLOOR + (1 - _GATE_FLOOR) * now * math.sqrt(lately)
 
 
@@ -103,7 +103,7 @@ def _smooth(stage: Record, decoded: Floats) -> float:
     factor = nonlinear_gain(scale * math.sqrt(squares), stage.pivot_speed, stage.exponent)
     if not stage.gated:
         return factor
-    new = _within(decoded[MAGNITUDE], 2 * _MOST_MAGNITUDE)
+    new = _within(decoded[MAGNITUDE], 2 * _MAX_MAGNITUDE)
     decoded[SMOOTHED_MAGNITUDE] = new + stage.smoothing * (decoded[SMOOTHED_MAGNITUDE] - new)
     return factor * gate_of(new, decoded[SMOOTHED_MAGNITUDE])
 

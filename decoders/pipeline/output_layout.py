@@ -14,9 +14,9 @@ SMOOTHED = MAGNITUDE + 2
 P_SLOWER = SMOOTHED + MAX_DIMS  # the click decoder's, of each slower kind of movement
 SLOWER_STATES = 2
 RECENT_SUMS = P_SLOWER + SLOWER_STATES  # the click decoder's, by which it tells a surge
-MOST_SUMS = 17
-USUAL_SUMS = RECENT_SUMS + MOST_SUMS
-OUT_SIZE = USUAL_SUMS + MOST_SUMS
+MAX_SUMS = 17
+USUAL_SUMS = RECENT_SUMS + MAX_SUMS
+OUT_SIZE = USUAL_SUMS + MAX_SUMS
 
 
 @kernel

@@ -18,7 +18,7 @@ _ABSURD = 50  # times the fastest movement in training
 _REFUSED = 2  # the exit code of a trial's process
 
 
-def try_out(model: Model) -> None:
+def smoke_test(model: Model) -> None:
     """Refuse a model that runs away on ordinary input, or blends in a position it never gives."""
     meta, program, out = model.meta, model.program(), np.zeros(OUT_SIZE)
     rates, cursor = np.clip(model.arrays["mean_counts"], 0, 1e4), np.zeros(MAX_DIMS)
@@ -35,7 +35,7 @@ def try_out(model: Model) -> None:
 
 
 def check_plugin_model(model: Model) -> None:
-    """`try_out` for a plugin's new model, with its author's mistakes named."""
+    """`smoke_test` for a plugin's new model, with its author's mistakes named."""
     name = model.meta.decoder
     try:
         model.program()
@@ -70,7 +70,7 @@ def check_plugin_model(model: Model) -> None:
 
 if __name__ == "__main__":
     try:
-        try_out(read_model(sys.stdin.buffer.read(), "the model"))
+        smoke_test(read_model(sys.stdin.buffer.read(), "the model"))
     except InputError as error:
         print(f"\n{error}")
         sys.exit(_REFUSED)

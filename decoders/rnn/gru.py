@@ -16,7 +16,7 @@ import numpy as np
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Pointer, matrix, vector
 from spikeloop.core.progress import Progress
-from ..base import Arrays, DayByDay, Decoder, expect_shapes
+from ..base import Arrays, Decoder, StreamingFit, expect_shapes
 from ..data import Binned
 from ..pipeline.affine import affine
 from ..pipeline.model import load_model
@@ -115,7 +115,7 @@ DECODER = Decoder(
     summary="Gated recurrent networks, regularised to suit the data, and averaged.",
     paper_bin_ms=20,
     options=GruOptions,
-    fit=DayByDay(fit, held_out_part),
+    fit=StreamingFit(fit, held_out_part),
     build=build,
     most_dims=MAX_DIMS,
 )

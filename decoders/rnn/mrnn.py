@@ -14,7 +14,7 @@ from pydantic import Field
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Pointer, matrix, vector
-from ..base import Arrays, DayByDay, Decoder, expect_shapes
+from ..base import Arrays, Decoder, StreamingFit, expect_shapes
 from ..pipeline.affine import affine
 from ..pipeline.output_layout import position_at, velocity_at
 from ..pipeline.program import Program
@@ -117,7 +117,7 @@ DECODER = Decoder(
     summary="Multiplicative RNNs for position and velocity, trained to withstand change.",
     paper_bin_ms=20,
     options=MrnnOptions,
-    fit=DayByDay(partial(fit_days, MRNN)),
+    fit=StreamingFit(partial(fit_days, MRNN)),
     build=build,
     most_dims=MAX_DIMS,
 )

@@ -50,7 +50,7 @@ COUNTERS = (
 
 _ANALOG_ROWS = 1 << 14
 _ANALOG_STEP_NS = MS  # faster groups are thinned to this
-_MOST_TICKS = 1 << 46  # 74 years: a larger stamp is in nanoseconds, whatever the device
+_MAX_TICKS = 1 << 46  # 74 years: a larger stamp is in nanoseconds, whatever the device
 _WRAP = 1 << 32
 _GROUP_LIST_AT = 32
 
@@ -74,7 +74,7 @@ SIGNAL = np.dtype(
 )
 ANALOG_ROW = np.dtype([("t_ns", "i8"), ("signal", "i8"), ("values", "i2", (MAX_COLUMNS,))])
 
-_MOST_MISFITS = 3  # datagrams in a row, after which the protocol is worked out anew
+_MAX_MISFITS = 3  # datagrams in a row, after which the protocol is worked out anew
 _LAST_PREVIEW = wire.SYSTEM + 1024  # a channel's preview has its id plus that of system packets
 
 
@@ -149,7 +149,7 @@ def stamp_to_ns(receiver: Receiver, stamp: int) -> int:
         just_wrapped = abs(nearest - latest) < wire.TICKS_PER_S
         if nearest > 0 and (stamp or just_wrapped):
             stamp = nearest
-    elif not (state.in_ticks and 0 <= stamp < _MOST_TICKS):
+    elif not (state.in_ticks and 0 <= stamp < _MAX_TICKS):
         return stamp
     return stamp * (SECOND // 10_000) // (wire.TICKS_PER_S // 10_000)
 
@@ -305,7 +305,7 @@ def take_datagram(receiver: Receiver, ring: Ring, data: Bytes, now_ns: int) -> N
         return
     state.malformed_datagrams += 1
     state.misfits += 1
-    if state.misfits >= _MOST_MISFITS and not state.layout_is_fixed:
+    if state.misfits >= _MAX_MISFITS and not state.layout_is_fixed:
         state.layout = wire.UNKNOWN
 
 

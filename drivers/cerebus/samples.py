@@ -16,7 +16,7 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.native import Record, Records, address_of, array_at
 from ..voltage.state import break_off, next_sample, take_stamped
 from .settings import CerebusSettings
-from .wire import BANK_CHANNELS, MOST_IN_GROUP
+from .wire import BANK_CHANNELS, MAX_IN_GROUP
 
 UNHEARD, OUTSIDE, MEMBER = range(3)  # what is known of a channel id
 
@@ -35,8 +35,8 @@ GROUP = np.dtype(
         ("unusable", "i8"),  # refused packets in all
         ("run_from", "i8"),  # the first column, if the others follow it in order; else -1
         ("uv_per_unit", "f4"),
-        ("ids", "i2", (MOST_IN_GROUP,)),  # the selected ones
-        ("columns", "i2", (MOST_IN_GROUP,)),  # -1 for a channel that the group lacks
+        ("ids", "i2", (MAX_IN_GROUP,)),  # the selected ones
+        ("columns", "i2", (MAX_IN_GROUP,)),  # -1 for a channel that the group lacks
         ("membership", "u1", (_IDS,)),  # by id
         ("expected", "u1", (_IDS,)),  # by id: whether the config takes it for a member
     ],

@@ -33,7 +33,7 @@ _LEVEL_AT, _RUNNING = 16, 50  # in the system's report, which ends its configura
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
 _GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet
 _EXTRACTS_SPIKES = 1
-_MOST_IN_GROUP = 1024
+_MAX_IN_GROUP = 1024
 _RECVFROM = "45"  # on x86-64, the one architecture that the library is built for
 _LOOKS, _LOOK_EVERY_S = 500, 0.002  # for the threads to promote
 
@@ -225,7 +225,7 @@ class SdkSession:
         log.info("the SDK is open", device=settings.device, protocol=protocol, owner=self._owner)
 
     def _group_list(self, group: int) -> NDArray[Any]:
-        ids, count = np.zeros(_MOST_IN_GROUP, "<u2"), self._ffi.new("uint32_t *", _MOST_IN_GROUP)
+        ids, count = np.zeros(_MAX_IN_GROUP, "<u2"), self._ffi.new("uint32_t *", _MAX_IN_GROUP)
         at = self._ffi.from_buffer("uint16_t[]", ids)
         failed = self._sdk.cbsdk_session_get_group_list(self._session, group, at, count)
         return ids[: 0 if failed else count[0]]

@@ -11,7 +11,7 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.tables import Table
 from spikeloop.protocol.names import RAW, CortexKind
 from ..voltage.front_end import VoltageSettings
-from .wire import MOST_IN_GROUP
+from .wire import MAX_IN_GROUP
 
 MAX_SIGNALS, MAX_COLUMNS = 8, 16
 
@@ -139,8 +139,8 @@ class CerebusSettings(VoltageSettings):
     def _check(self) -> Self:
         if self.backend == "sdk" and (self.protocol != "auto" or self.clock):
             raise ValueError("the SDK finds the protocol and clock itself; remove those keys")
-        if self.signal == RAW and len(self.channels) > MOST_IN_GROUP:
-            raise ValueError(f"a sample group has at most {MOST_IN_GROUP} channels; select fewer")
+        if self.signal == RAW and len(self.channels) > MAX_IN_GROUP:
+            raise ValueError(f"a sample group has at most {MAX_IN_GROUP} channels; select fewer")
         if self.group_channels and self.signal != RAW:
             raise ValueError(
                 '`group_channels` is for raw samples; remove it, or set signal = "raw"'

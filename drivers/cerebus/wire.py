@@ -4,7 +4,7 @@ import numpy as np
 
 TICKS_PER_S = 30_000
 MAX_PACKET_BYTES = 1024
-MOST_IN_GROUP = 504  # channels, so that a sample of each fits a packet
+MAX_IN_GROUP = 504  # channels, so that a sample of each fits a packet
 BANK_CHANNELS = 32
 RAW_GROUP = 6
 MAX_DATAGRAM_BYTES = 58_080

@@ -23,7 +23,7 @@ level = -2
 _SURVEY_S = 1.5  # a shorter search can miss a second outlet
 _FORGET_S = 2.0
 _POLL_S = 0.05
-_MOST_LISTED = 12
+_MAX_LISTED = 12
 
 
 def load_pylsl(loopback: bool = False) -> Any:
@@ -89,5 +89,5 @@ def _listing(streams: list[Any]) -> str:
         f"{info.channel_count()} columns)"
         for info in streams
     )
-    more = f" and {len(lines) - _MOST_LISTED} more" if len(lines) > _MOST_LISTED else ""
-    return ", ".join(lines[:_MOST_LISTED]) + more if lines else "none"
+    more = f" and {len(lines) - _MAX_LISTED} more" if len(lines) > _MAX_LISTED else ""
+    return ", ".join(lines[:_MAX_LISTED]) + more if lines else "none"

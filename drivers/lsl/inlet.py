@@ -25,7 +25,7 @@ from .samples import Reader, deliver_samples, release_waiting, take_sample
 _STOP, _HANDLE, _CAPACITY, _ERROR = range(4)
 _TIMEOUT = 0xFFFF_FFFF  # liblsl's int32 -1, in the low half of a word
 _OPEN_S, _WAIT_S = 2.0, 0.1
-_MOST_PER_BATCH = 64
+_MAX_PER_BATCH = 64
 _EVENTS_PER_S = 100_000  # that the buffer of an irregular stream allows for
 
 # It converts any numeric format to float64, and returns the stamp, or 0 for no sample.
@@ -92,7 +92,7 @@ def _pull(reader: Reader, ring: Ring, words: Ints, sample: Floats) -> None:
         full = _samples_available(inlet) >= words[_CAPACITY] - 1  # liblsl then drops the oldest
         reader.state[0].overflows += full and not was_full
         was_full, taken, arrived_ns = full, 0, 0
-        while taken < _MOST_PER_BATCH:
+        while taken < _MAX_PER_BATCH:
             wait_s = 0.0 if taken else _WAIT_S
             stamp_s = _pull_sample(inlet, sample_at, len(sample), wait_s, error_at)
             if stamp_s == 0:

@@ -56,7 +56,7 @@ COUNTERS = (
 )
 
 # Voltages pass for counts now and then, so a stream with many bad samples is not believed at all.
-_DOUBT_PER_INVALID, _DOUBT_LIMIT, _MOST_DOUBT = 8, 32, 64
+_DOUBT_PER_INVALID, _DOUBT_LIMIT, _MAX_DOUBT = 8, 32, 64
 
 STATE = np.dtype(
     [
@@ -307,7 +307,7 @@ def _is_whole(value: float, most: int) -> bool:
 
 @kernel
 def _believe(state: Record, valid: bool) -> bool:
-    state.doubt = min(max(state.doubt + (-1 if valid else _DOUBT_PER_INVALID), 0), _MOST_DOUBT)
+    state.doubt = min(max(state.doubt + (-1 if valid else _DOUBT_PER_INVALID), 0), _MAX_DOUBT)
     believed = valid and state.doubt <= _DOUBT_LIMIT
     state.invalid_samples += not believed
     return bool(believed)

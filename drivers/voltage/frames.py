@@ -53,8 +53,8 @@ from .state import (
     tiles_at,
 )
 
-_USUAL_FRAMES, _MOST_OF_USUAL = 1000, 50  # the running mean that stands in for blanked power
-_MOST_BLIND_FRAMES = 25  # after which the watermark stops, so that the source is stale
+_USUAL_FRAMES, _MAX_OF_USUAL = 1000, 50  # the running mean that stands in for blanked power
+_MAX_BLIND_FRAMES = 25  # after which the watermark stops, so that the source is stale
 _LOWEST_BIT = np.array([(bits & -bits).bit_length() - 1 for bits in range(ALL + 1)])
 
 _words, _rows, _shorts = array_at(np.int64), array_at(ROW), array_at(np.int16)
@@ -167,7 +167,7 @@ def _detect(front: Record, ring: Ring, tile: Record, at: int, slot: int, bank: i
     power, usual = squares * splat(1 / max(count, 1)), load(address_of(tile.usual_power), 0)
     power = if_equal(heard, splat(1), power) + if_equal(heard, splat(0), usual)
     store(front.power_at, tile.first, power)  # what spills over, the next tile overwrites
-    step = smaller(power, multiply_add(usual, splat(_MOST_OF_USUAL), splat(1))) - usual
+    step = smaller(power, multiply_add(usual, splat(_MAX_OF_USUAL), splat(1))) - usual
     store(address_of(tile.usual_power), 0, multiply_add(step, splat(1 / _USUAL_FRAMES), usual))
 
 
@@ -200,7 +200,7 @@ def _publish(front: Record, ring: Ring, slot: int, heard: int) -> None:
     front.emitted_samples += front.slot_samples[slot]
     front.blanked_channel_ms += front.channels - heard
     front.blind_frames = 0 if heard >= front.fewest_heard else front.blind_frames + 1
-    if front.blind_frames > _MOST_BLIND_FRAMES:
+    if front.blind_frames > _MAX_BLIND_FRAMES:
         ring.cursor[UNPUBLISHED] = 0
     else:
         put_power(ring, front.slot_end_ns[slot] - MS, floats32_at(front.power_at, front.channels))

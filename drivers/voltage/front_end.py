@@ -25,7 +25,7 @@ _REFERENCES = {"none": state.NONE, "average": state.AVERAGE, "regression": state
 _SETTLING_TIME_CONSTANTS = 6
 _HIGHEST_SHARE = 0.45  # of the rate
 _TAP_UNITS = 32_000  # at saturation, which makes a unit 0.25 µV as on a Cerebus
-_LEAST_HEARD = 0.2  # of the channels in use, for a frame to count as input
+_MIN_HEARD = 0.2  # of the channels in use, for a frame to count as input
 _TAP_S = 1.0
 
 
@@ -67,10 +67,10 @@ def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, 
     """
     from scipy.signal import butter  # slow to import, and only a raw source needs it
 
-    if not state.LEAST_RATE_HZ <= rate_hz <= state.MOST_RATE_HZ:
+    if not state.MIN_RATE_HZ <= rate_hz <= state.MAX_RATE_HZ:
         raise InputError(
-            f"the voltage has {rate_hz:g} samples/s; spikes need {state.LEAST_RATE_HZ} to "
-            f"{state.MOST_RATE_HZ}, so choose a faster stream or correct its rate"
+            f"the voltage has {rate_hz:g} samples/s; spikes need {state.MIN_RATE_HZ} to "
+            f"{state.MAX_RATE_HZ}, so choose a faster stream or correct its rate"
         )
     if band_hz[1] > _HIGHEST_SHARE * rate_hz:
         raise InputError(
@@ -156,7 +156,7 @@ class FrontEnd:
             self._weights[bank, array["weights"] :][: size**2] = by_pair.ravel()
         if not self.thresholds:
             tiles["usual_power"][self.present] = (thresholds.levels_uv / self.method.threshold) ** 2
-        self._front["fewest_heard"] = math.ceil(_LEAST_HEARD * thresholds.used.sum())
+        self._front["fewest_heard"] = math.ceil(_MIN_HEARD * thresholds.used.sum())
         self.thresholds = thresholds
         store_release(words, BANKS, int(words[BANKS]) + 1)
 

@@ -22,16 +22,16 @@ from .frames import emitted_slots
 from .front_end import FrontEnd
 from .state import FRAME, next_sample, take_stamped, tiles_at
 
-_MOST_MS = 100  # at a time, so that the ring cannot fill
+_MAX_MS = 100  # at a time, so that the ring cannot fill
 
 BLOCK_S = 2.0
 
 _MEDIAN_OF_RMS = 0.6745  # the median of |y| for Gaussian noise, which spikes hardly move
-_LEAST_HEARD, _LEAST_S = 0.5, 0.05  # of the block, for a channel to count; and of all of it
+_MIN_HEARD, _MIN_S = 0.5, 0.05  # of the block, for a channel to count; and of all of it
 _NOISIEST = 5.0  # times the array's median, to be part of its reference
 _LOUDEST_MOMENT = 5.0  # times the usual, to be part of a regression
 _RIDGE = 1e-3  # of each channel's variance
-_LEAST_UV = 1e-9
+_MIN_UV = 1e-9
 _PLAUSIBLE_UV = 0.05, 1000  # the noise of an electrode
 _AT_ONCE = 32  # channels
 
@@ -62,7 +62,7 @@ class Extractor:
     """Takes a stream in pieces of any length. The front end must have its thresholds."""
 
     def __init__(self, front_end: FrontEnd) -> None:
-        self.front_end, self._rows = front_end, round(_MOST_MS * front_end.rate_hz / 1000)
+        self.front_end, self._rows = front_end, round(_MAX_MS * front_end.rate_hz / 1000)
         most_events = (
             front_end.channels * self._rows // max(front_end.records["dead_samples"][0], 2)
         )
@@ -133,7 +133,7 @@ def measure(method: Method, rate_hz: float, block: Sequence[Voltage]) -> Thresho
     plain.adopt(Thresholds(plain.method, np.full(channels, -1e9), np.ones(channels), np.zeros(0)))
     signal = filtered(plain, block, sum(len(piece.t_ns) for piece in block))
     heard = np.isfinite(signal).sum(axis=0)
-    alive = heard >= max(_LEAST_HEARD * heard.max(), _LEAST_S * rate_hz)
+    alive = heard >= max(_MIN_HEARD * heard.max(), _MIN_S * rate_hz)
     if not alive.any():
         raise InputError(
             "every channel is flat, saturated or missing in the block, or it is too short; check "
@@ -156,7 +156,7 @@ def measure(method: Method, rate_hz: float, block: Sequence[Voltage]) -> Thresho
             f"the noise in the spike band is {usual:.2g} µV, which no electrode has; set "
             "`uv_per_unit` to the size of the values' unit, such as 1e6 for volts"
         )
-    levels = method.threshold * np.where(alive & (rms > _LEAST_UV), rms, usual)
+    levels = method.threshold * np.where(alive & (rms > _MIN_UV), rms, usual)
     return Thresholds(method, levels, used, np.concatenate(weights))
 
 
@@ -194,7 +194,7 @@ def _regression(signal: Floats, used: NDArray[np.bool_]) -> Floats:
         loudest = _LOUDEST_MOMENT * np.median(sizes[sizes > 0])
         calm = (part[np.linalg.norm(part, axis=1) <= loudest].astype(np.float64) for part in parts)
         covariance = np.sum([part.T @ part for part in calm], axis=0)
-        inverse = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal() + _LEAST_UV))
+        inverse = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal() + _MIN_UV))
         weights[np.ix_(used, used)] = np.eye(len(inverse)) - inverse / inverse.diagonal()[:, None]
     return weights
 

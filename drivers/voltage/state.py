@@ -14,13 +14,13 @@ from spikeloop.core.compiled import kernel, pasted
 from spikeloop.core.lanes import WIDTH
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records, address_of, array_at, call_address, floats32_at
-from spikeloop.protocol.thresholds import MOST_LAG_MS
+from spikeloop.protocol.thresholds import MAX_LAG_MS
 from ..stamps import LATEST_NS
 
-LEAST_RATE_HZ, MOST_RATE_HZ = 10_000, 50_000
+MIN_RATE_HZ, MAX_RATE_HZ = 10_000, 50_000
 FRAME = 54  # room for a frame's samples, in the sixes in which regression takes them
 SECTIONS = 4
-SLOTS = MOST_LAG_MS + 1  # of frames that wait for the backward pass
+SLOTS = MAX_LAG_MS + 1  # of frames that wait for the backward pass
 COUNTERS = ("samples", "lost_samples", "gaps", "blanked_channel_ms")
 NONE, AVERAGE, REGRESSION = range(3)
 

@@ -28,7 +28,7 @@ from .evaluation import first_unseen
 _SMOOTH_MS = 100
 _HOLD_SETTLING_S, _HOLD_ENDING_S = 0.1, 0.15
 _PERMUTATIONS = 5
-_FEWEST_BINS = 20
+_MIN_BINS = 20
 
 
 def modes(model: Model) -> list[dict[str, float | None]]:
@@ -65,7 +65,7 @@ def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str,
     late = (np.arange(len(whole)) >= first_unseen(model, recording, whole, split))[whole.valid]
     data = whole.valid_only()
     rows = np.flatnonzero(late & (data.bins_since_break() > 0))
-    if len(rows) < _FEWEST_BINS:
+    if len(rows) < _MIN_BINS:
         raise InputError("too few bins are left to analyse; lower --split or give more data")
     dynamics, loadings, mean = (model.arrays[k] for k in ("dynamics", "loadings", "mean_counts"))
     counts = data.counts - mean
@@ -125,7 +125,7 @@ def _hold_over_reach(
         hold, reach = (rows[epoch[rows]] for epoch in epochs(data))
     except InputError:
         return None
-    if min(len(hold), len(reach)) < _FEWEST_BINS:
+    if min(len(hold), len(reach)) < _MIN_BINS:
         return None
     speeds = {
         "population": np.linalg.norm(np.diff(data.counts * 1.0, axis=0, prepend=0), axis=1),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.decoders.adaptation.offline import Adapting
+from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
 from spikeloop.decoders.click.fitting import pressed
 from spikeloop.decoders.data import Binned, known_rows, runs, varies
 from spikeloop.decoders.fingerprints import fingerprints_among, recognised
@@ -19,7 +19,7 @@ from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.outliers import without_wild_samples
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, Decoding
+from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, OfflineDecoder
 from spikeloop.decoders.registry import NETWORK
 from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.messages import BLANKED
@@ -63,7 +63,7 @@ def click_scores(parts: Sequence[tuple[Binned, NDArray[np.bool_]]]) -> Scores:
     return scores
 
 
-class Part(NamedTuple):
+class ScoredPart(NamedTuple):
     """Bins to decode from their start, with a flag for each that is to be scored."""
 
     data: Binned
@@ -153,7 +153,7 @@ def _from_fit(model: Model, how: RunOptions) -> dict[str, Any]:
 
 
 class UnseenData:
-    """The recordings in the model's bins, one `Part` at a time. It counts what it leaves out."""
+    """The recordings in the model's bins, one part at a time. It counts what it leaves out."""
 
     def __init__(self, model: Model, recordings: Sequence[Recording], split: float) -> None:
         self.training_bins = 0
@@ -161,7 +161,7 @@ class UnseenData:
         self._recordings = recordings
         self._split = split
 
-    def __iter__(self) -> Iterator[Part]:
+    def __iter__(self) -> Iterator[ScoredPart]:
         for recording in self._recordings:
             data = self._read(recording)
             first = split_at(data, self._split)
@@ -169,7 +169,7 @@ class UnseenData:
             late = np.arange(len(data)) >= first
             trained = late & trained_on(self._model, recording, data)
             self.training_bins += int(trained.sum())
-            part = Part(data, late & ~trained)
+            part = ScoredPart(data, late & ~trained)
             known = known_rows(part.labels(self._model).velocity()) & part.wanted & data.valid
             if known.sum() * data.bin_s >= MIN_UNSEEN_S or not trained.any():
                 yield part
@@ -218,7 +218,7 @@ def _has_training_means(model: Model, data: Binned, flags: NDArray[np.bool_]) ->
     return bool(np.allclose(means, model.arrays["mean_counts"], rtol=1e-3))
 
 
-def score(model: Model, parts: Iterable[Part], how: RunOptions = AS_FITTED) -> dict[str, Any]:
+def score(model: Model, parts: Iterable[ScoredPart], how: RunOptions = AS_FITTED) -> dict[str, Any]:
     """Decode each part as the daemon would, afresh after each break, and score its wanted bins."""
     true, decoded, verdicts, pedalled, clicked = [], [], [], [], []
     dropped: set[int] = set()
@@ -231,9 +231,9 @@ def score(model: Model, parts: Iterable[Part], how: RunOptions = AS_FITTED) -> d
             top = top_electrodes(labelled(data).take(slice(first or None)), how.drop_top)
             data = silenced(model, data, top, first)
             dropped.update(top)
-        decoding = Decoding.of(model)
+        decoding = OfflineDecoder.of(model)
         decoding.hide(how.masked, how.channels)
-        output = Adapting(decoding, model, how.adapt).run(data)
+        output = AdaptiveDecoder(decoding, model, how.adapt).run(data)
         scored = part.wanted & data.valid
         inferred |= part.needs_intention()
         true.append(labels.kinematics()[scored])

@@ -16,11 +16,11 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.decoders.adaptation.offline import Adapting
+from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
 from spikeloop.decoders.adaptation.settings import adapts
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 
 BIN_NS = 20 * MS
 
@@ -30,7 +30,7 @@ class _Run:
 
     def __init__(self, model: Model, adapt: str) -> None:
         self._bin_ns, self._dims = model.meta.bin_ns, model.meta.dims
-        self._adapting = Adapting(Decoding.of(model), model, adapt)
+        self._adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, adapt)
         self._counts, self._filled_ns = np.zeros(model.meta.channels), 0
         self._velocity = np.zeros(self._dims)
 
@@ -45,7 +45,7 @@ class _Run:
                 closed.append(self._counts)
                 self._counts, self._filled_ns = np.zeros(len(counts)), 0
         if closed:
-            bins = Stretch.unprompted(np.array(closed), np.ones(len(closed), bool), self._dims)
+            bins = BinBatch.unprompted(np.array(closed), np.ones(len(closed), bool), self._dims)
             self._velocity = self._adapting.steps(bins).velocity[-1]
         return self._velocity
 

@@ -22,9 +22,9 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.encoding import fit_encoding
-from spikeloop.decoders.adaptation.reference import Reference
-from spikeloop.decoders.base import CONTROL, Arrays, DayByDay, Options
-from spikeloop.decoders.click.fitting import FEWEST_CLICKS, ClickFit
+from spikeloop.decoders.adaptation.reference import TrainingBaseline
+from spikeloop.decoders.base import CONTROL, Arrays, Options, StreamingFit
+from spikeloop.decoders.click.fitting import MIN_CLICKS, ClickFit
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.fingerprints import fingerprints_among, recognised
@@ -37,11 +37,11 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import FITTED, HELD_OUT, velocities, with_velocities
 from spikeloop.protocol.names import AUTO, CROSSINGS
 from spikeloop.protocol.recording import Recording
-from .evaluation import Part, score
+from .evaluation import ScoredPart, score
 from .fit_spec import FitSpec, bin_ns_for, features_for
 from .model_selection import Fold, choose, folds_of
 from .training_set import TrainingSet
-from .tuning import FEWEST_ROWS, Targets, tune
+from .tuning import MIN_ROWS, Targets, tune
 
 HELD_OUT_SHARE = 0.15  # of a day's labelled bins
 MAX_HELD_OUT_S = 120.0
@@ -98,7 +98,7 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
         spec.split,
         most_s=spec.options_for(spec.purpose).most_training_s(),
         on_track=decoder.locomotion,
-        streaming=isinstance(decoder.fit, DayByDay),
+        streaming=isinstance(decoder.fit, StreamingFit),
         progress=progress,
     )
 
@@ -106,7 +106,7 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
 def _click_for(spec: FitSpec, data: TrainingSet) -> Clicking | None:
     has_cursor = not find_decoder(spec.decoder).locomotion
     if spec.click_if_recorded and not spec.click:
-        enough = None not in data.clicks and sum(filter(None, data.clicks)) >= FEWEST_CLICKS
+        enough = None not in data.clicks and sum(filter(None, data.clicks)) >= MIN_CLICKS
         return Clicking() if enough and has_cursor else None
     if spec.click and not has_cursor:
         raise InputError(f"{spec.decoder} has no cursor to click with; fit without --click")
@@ -177,24 +177,24 @@ def _fit_decoder(
         features=data.features,
         dim_names=spec.dim_names or data.dim_names,
     )
-    ends: deque[Part] = deque(maxlen=MAX_HELD_OUT_DAYS)
+    ends: deque[ScoredPart] = deque(maxlen=MAX_HELD_OUT_DAYS)
     days = _noting_ends(data, getattr(options, "held_out", HELD_OUT_SHARE), inherited, ends)
     model = train_on(days, progress=progress, checkpoint=spec.checkpoint)
     if not spec.folds:
         return model
     with suppress(InputError):  # too little is left to fit on, or to score
-        if spec.folds > 1 and not isinstance(model.decoder.fit, DayByDay):
+        if spec.folds > 1 and not isinstance(model.decoder.fit, StreamingFit):
             return _cross_validated(model, folds_of(data, spec.folds, train_on))
-        if isinstance(model.decoder.fit, DayByDay):  # a network holds the end out by itself
+        if isinstance(model.decoder.fit, StreamingFit):  # a network holds the end out by itself
             tested = Model(model.meta, model.decoder.fit.held_out(model.arrays))
         else:
             tested = train_on(_without_ends(data), progress=partial(_held_out_stage, progress))
-        parts = [Part(as_inputs(end, data.features, tested.arrays), new) for end, new in ends]
+        parts = [ScoredPart(as_inputs(end, data.features, tested.arrays), new) for end, new in ends]
         model = model.with_meta(held_out=score(tested, parts))
         if model.decoder.locomotion:
             return model
         record = velocities(tested, Binned.join([part.wanted_only() for part in parts]))
-        if record[:, -1].sum() >= FEWEST_ROWS:
+        if record[:, -1].sum() >= MIN_ROWS:
             return with_velocities(model, HELD_OUT, record)
     if not model.decoder.locomotion:
         with suppress(InputError):
@@ -223,7 +223,7 @@ def _end_of(day: Binned, share: float) -> slice:
 
 
 def _noting_ends(
-    days: Iterable[Binned], share: float, inherited: Arrays, ends: deque[Part]
+    days: Iterable[Binned], share: float, inherited: Arrays, ends: deque[ScoredPart]
 ) -> Iterator[Binned]:
     for day in days:
         end = _end_of(day, share)
@@ -231,7 +231,7 @@ def _noting_ends(
         kept = day.take(rows)  # a copy, so the day can go
         unseen = (rows >= end.start) & ~recognised(inherited, kept)
         if unseen.any():
-            ends.append(Part(kept, unseen))
+            ends.append(ScoredPart(kept, unseen))
         yield day
 
 
@@ -241,7 +241,7 @@ def _without_ends(data: TrainingSet) -> Iterator[Binned]:
 
 
 def _with_encoding(model: Model, data: TrainingSet) -> Model:
-    encoding = model.follows_baseline and fit_encoding(model, data, Reference(model).spread)
+    encoding = model.follows_baseline and fit_encoding(model, data, TrainingBaseline(model).spread)
     return Model(model.meta, {**model.arrays, **encoding.arrays()}) if encoding else model
 
 

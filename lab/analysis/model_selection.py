@@ -24,7 +24,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.recordings.cycling import UNITS
-from .evaluation import NothingToScore, Part, score
+from .evaluation import NothingToScore, ScoredPart, score
 from .fit_spec import FitSpec, bin_ns_for, features_for
 from .training_set import TrainingSet
 from .tuning import Targets, tune
@@ -102,7 +102,7 @@ def _decoders_for(recording: Recording, among: str | None) -> list[str]:
 
 class Fold(NamedTuple):
     model: Model
-    parts: list[Part]  # that it was not trained on
+    parts: list[ScoredPart]  # that it was not trained on
 
     def velocities(self) -> Floats:
         return velocities(self.model, Binned.join([part.wanted_only() for part in self.parts]))
@@ -132,7 +132,7 @@ def folds_of(
         parts = []
         for day, (first, stop) in zip(days, spans, strict=True):
             inputs = as_inputs(day.take(slice(stop)), data.features, model.arrays)
-            parts.append(Part(inputs, np.arange(stop) >= first))
+            parts.append(ScoredPart(inputs, np.arange(stop) >= first))
         yield Fold(model, parts)
 
 

@@ -30,7 +30,7 @@ from .training_set import source_of, warn_if_short, without_outliers
 
 SCALING = "input_mean", "input_std", "output_mean", "output_std"
 
-_FEWEST_BINS, _MOST_TRIED_BINS = 100, 20_000
+_MIN_BINS, _MAX_TRIED_BINS = 100, 20_000
 # With no recording, its speed is found on stretches in which each channel has a rate of its own.
 _STRETCHES, _STRETCH_BINS, _MEAN_RATES_HZ = 60, 50, (2.0, 100.0)
 
@@ -82,12 +82,12 @@ def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
     data = bin_recording(recording, told.bin_ns, (), told.features != CROSSINGS)
     data, left_out = without_outliers(data, recording.name)
     data = data.valid_only()
-    if len(data) < _FEWEST_BINS:
+    if len(data) < _MIN_BINS:
         raise InputError(f"{recording.name} has only {len(data)} bins of input; give a longer one")
     warn_if_short(len(data) * data.bin_s)
     model, data = _on_recording(Model(meta, arrays), data)
     model = model.with_meta(training=[source_of(recording, data, (), left_out)])
-    model, data = _checked(model, told.source), data.take(slice(-_MOST_TRIED_BINS, None))
+    model, data = _checked(model, told.source), data.take(slice(-_MAX_TRIED_BINS, None))
     decoded = _tried(model, data.counts)
     return _beside_movement(_with_speeds(model, decoded, told.peak_speed), data, decoded, recording)
 

@@ -13,7 +13,7 @@ from spikeloop.core.native import Records
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.daemon.config import Access
 from spikeloop.daemon.network.sockets import Publisher
-from spikeloop.daemon.recording.playback import AsRecorded, perform, script_with_model
+from spikeloop.daemon.recording.playback import AsRecorded, run_replay, script_with_model
 from spikeloop.decoders.adaptation.offline import updates
 from spikeloop.decoders.adaptation.settings import adapts
 from spikeloop.decoders.base import OFFLINE, Purpose
@@ -70,7 +70,7 @@ def replay_recording(
                 log.info("nobody has subscribed; starting anyway")
         socket = publisher.socket.underlying if publisher else 0
         started = time.monotonic()
-        with closing(perform(iter(script), recording.info, real_time, socket)) as batches:
+        with closing(run_replay(iter(script), recording.info, real_time, socket)) as batches:
             for commands in filter(len, batches):
                 bins, end_ns = bins + len(commands), int(commands["end_ns"][-1])
                 if verify and isinstance(script, AsRecorded):

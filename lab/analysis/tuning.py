@@ -20,13 +20,13 @@ from spikeloop.decoders.click.step import CLICKING, MOVING
 from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import PIVOT_SHARE
-from spikeloop.decoders.velocities import HELD_OUT, Recorded, kept_velocities
+from spikeloop.decoders.velocities import HELD_OUT, ValidationTrace, kept_velocities
 from spikeloop.simulation.subjects.policies import DECISION_S, FULL_SPEED_CM_S, REACH_CM
-from .user_model import MOST_DEAD_ROWS, Button, Plant, Settings, selections_per_minute
+from .user_model import MAX_DEAD_ROWS, Button, CursorSettings, Plant, selections_per_minute
 
-FEWEST_ROWS = 150
+MIN_ROWS = 150
 
-# What is tried of each of the `Settings`.
+# What is tried of each of the `CursorSettings`.
 _GAINS = np.round(2 ** (np.arange(-24, 19) / 6), 2).tolist()
 _SMOOTHINGS_MS = (0.0, 25.0, 50.0, 80.0, 120.0, 170.0, 260.0, 400.0)
 _EXPONENTS = (0.35, 0.5, 0.7, 1.0, 1.25, 1.5, 2.0, 2.5)
@@ -105,7 +105,7 @@ def tune(
     own = click or Clicking()
     clicks = bool(click and click.threshold < 1 and click.separation) and targets.dwell_ms is None
     rate = _simulation(model, record, targets, clicks)
-    untuned = Settings(1.0, 0.0, 1.0, float(own.threshold), float(own.hold_ms))
+    untuned = CursorSettings(1.0, 0.0, 1.0, float(own.threshold), float(own.hold_ms))
     choices = [
         _GAINS,
         _SMOOTHINGS_MS,
@@ -124,12 +124,12 @@ def tune(
 
 
 def _search(
-    rate: Callable[[Settings, int], float], choices: Sequence[Sequence[float]], gated: bool
-) -> Settings:
+    rate: Callable[[CursorSettings, int], float], choices: Sequence[Sequence[float]], gated: bool
+) -> CursorSettings:
     """Start from the best of a coarse grid, and climb. A place is an index into each choice."""
 
-    def settings_at(place: tuple[int, ...]) -> Settings:
-        return Settings(*(each[index] for each, index in zip(choices, place, strict=True)))
+    def settings_at(place: tuple[int, ...]) -> CursorSettings:
+        return CursorSettings(*(each[index] for each, index in zip(choices, place, strict=True)))
 
     def merit(place: tuple[int, ...]) -> float:
         """Over the nearest gains too, since one run is noisy, and the true gain uncertain."""
@@ -159,13 +159,13 @@ def _search(
 
 def fit_response(record: Floats) -> Response:
     """The gain, lag and delay that leave the least squared error. The last two come from a grid."""
-    intended, decoded, _, reaches, known = Recorded.of(record)
+    intended, decoded, _, reaches, known = ValidationTrace.of(record)
     speeds = np.linalg.norm(intended[known], axis=1)
-    if len(speeds) < FEWEST_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
+    if len(speeds) < MIN_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
         raise InputError("too little movement shows the model's errors; give a longer recording")
     responses = []
     reach = float(np.median(reaches)) or _REACH_S * full
-    for lag_s, dead in itertools.product(_LAGS_S, range(MOST_DEAD_ROWS)):
+    for lag_s, dead in itertools.product(_LAGS_S, range(MAX_DEAD_ROWS)):
         followed = low_pass(intended, math.exp(-DECISION_S / lag_s), dead)[known]
         gain = float((followed * decoded[known]).sum() / max((followed**2).sum(), 1e-300))
         responses.append(
@@ -176,11 +176,11 @@ def fit_response(record: Floats) -> Response:
 
 def _simulation(
     model: Model, record: Floats, targets: Targets, clicks: bool
-) -> Callable[[Settings, int], float]:
+) -> Callable[[CursorSettings, int], float]:
     """Selections per minute, by settings and trials, always on the same targets and errors."""
     response = fit_response(record)
     reach = targets.reach or response.reach
-    plant = _plant(model, Recorded.of(record), response, reach)
+    plant = _plant(model, ValidationTrace.of(record), response, reach)
     rng = np.random.default_rng(0)
     moves = rng.normal(size=(_TRIALS, model.meta.dims)) * response.errors.any(axis=0)
     lengths = np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-9)
@@ -191,13 +191,13 @@ def _simulation(
     dwell_rows = max(round(dwell_ms / 1000 / DECISION_S), 1)
 
     @functools.cache
-    def rate(settings: Settings, trials: int) -> float:
+    def rate(settings: CursorSettings, trials: int) -> float:
         return selections_per_minute(plant, button, settings, moves[:trials], radius, dwell_rows)
 
     return rate
 
 
-def _plant(model: Model, recorded: Recorded, response: Response, reach: float) -> Plant:
+def _plant(model: Model, recorded: ValidationTrace, response: Response, reach: float) -> Plant:
     kept = math.exp(-DECISION_S / response.lag_s)
     in_use = _FROM_TARGETS if model.meta.options.get("relabel") == "cursor" else _FROM_HAND
     per_push = 0.0

@@ -27,7 +27,7 @@ from spikeloop.simulation.subjects.policies import (
 )
 from spikeloop.simulation.subjects.reacher import SMOOTHING_S
 
-MOST_DEAD_ROWS = 10
+MAX_DEAD_ROWS = 10
 
 _UNSEEN = round(DELAY_S / DECISION_S)
 _RING = 32  # rows of the past that are kept
@@ -62,7 +62,7 @@ class Button(NamedTuple):
     refractory_rows: float
 
 
-class Settings(NamedTuple):
+class CursorSettings(NamedTuple):
     gain: float
     smooth_ms: float
     exponent: float
@@ -72,7 +72,12 @@ class Settings(NamedTuple):
 
 @offline_kernel
 def selections_per_minute(
-    plant: Plant, button: Button, settings: Settings, moves: Floats, radius: float, dwell_rows: int
+    plant: Plant,
+    button: Button,
+    settings: CursorSettings,
+    moves: Floats,
+    radius: float,
+    dwell_rows: int,
 ) -> float:
     """Right selections per minute, times their share of all. `moves` is trials × dims.
 
@@ -186,7 +191,7 @@ def _push(aim: Floats, push: Floats) -> None:
 @inlined
 def _decode(
     plant: Plant,
-    settings: Settings,
+    settings: CursorSettings,
     smoothing: float,
     row: int,
     command: Floats,
@@ -235,7 +240,7 @@ def _attempt(state: Floats, off: float) -> None:
 
 
 @inlined
-def _detect(button: Button, settings: Settings, row: int, state: Floats) -> tuple[bool, bool]:
+def _detect(button: Button, settings: CursorSettings, row: int, state: Floats) -> tuple[bool, bool]:
     """As the click decoder's step. Whether the cursor is held, and whether it clicks."""
     prior = state[_BELIEF] * (1 - button.releases) + (1 - state[_BELIEF]) * button.presses
     evidence = button.evidence * (state[_EFFORT] - 0.5) + button.noise[row % len(button.noise)]

@@ -22,7 +22,7 @@ from .live import LiveRig
 from .simulation import Setup, Simulation, end_to_end
 
 
-class Block(NamedTuple):
+class TrialBlock(NamedTuple):
     task: str
     trials: int
     seed: int
@@ -43,7 +43,7 @@ class Runner(Protocol):
     def start_recording(self, features: Features | None) -> None:
         """Keep the blocks that follow, for a fit on these features."""
 
-    def run(self, block: Block) -> CursorTask: ...
+    def run(self, block: TrialBlock) -> CursorTask: ...
 
     def tell(self, phase: Phase) -> None:
         """Tell the subject, after a block, of `FITTING`, `DONE` or `FAILED`."""
@@ -83,7 +83,7 @@ class LiveRunner:
         self._parts = [part]
         self._prefix = f"calibrate-{status['bins']}"  # unique within the session
 
-    def run(self, block: Block) -> CursorTask:
+    def run(self, block: TrialBlock) -> CursorTask:
         name = self._prefix and f"{self._prefix}-{len(self._names)}"
         rules = Rules(None if block.select == DWELL else block.select, keys=block.keys)
         task = find_cursor_task(block.task)(block.seed, **rules.chosen())
@@ -123,7 +123,7 @@ class LiveRunner:
         if self._display:
             self._display.tell(self._guidance.then(phase))
 
-    def _introduce(self, block: Block, task: CursorTask) -> None:
+    def _introduce(self, block: TrialBlock, task: CursorTask) -> None:
         """A new instruction gets its time to be read, before the block begins."""
         instruction = instruction_for(task, block.assist)
         is_new = instruction != self._guidance.instruction
@@ -157,7 +157,7 @@ class SimulatedRunner:
         if features:  # any choice of features goes through voltage
             self._setup = replace(self._setup, signal="raw")
 
-    def run(self, block: Block) -> CursorTask:
+    def run(self, block: TrialBlock) -> CursorTask:
         setup = replace(
             self._setup,
             task=block.task,

@@ -26,7 +26,7 @@ from spikeloop.simulation.tasks.metrics import successes
 from ..analysis.fit_spec import FitSpec
 from ..analysis.fitting import fit
 from ..analysis.training_set import TrainingSet
-from .blocks import Block, Runner
+from .blocks import Runner, TrialBlock
 from .guidance import Phase
 
 WATCHING, HELPED, ALONE = 1.0, 0.4, 0.0  # the assist of each stage
@@ -46,8 +46,8 @@ _WATCHED_UNTIL_S = 90.0  # tuning differs while watching, so this much steering 
 _CAUTIOUS = (1.3, 80.0, 0.5)  # the gain, smoothing and exponent of a model that is not yet tuned
 _TOUCH_UP_S, _TOUCH_UP_TRIALS = 20.0, {WATCHING: 5, HELPED: 5, ALONE: 5}
 FOLDS = 4
-_LEAST_SUCCESS = 0.5
-_LEAST_BITS_PER_S = 0.5
+_MIN_SUCCESS = 0.5
+_MIN_BITS_PER_S = 0.5
 _VERDICTS = {"good": 3.0, "fair": 1.5, "poor": 0.0}  # from so many bits/s
 _REMEDY = "check the array and its thresholds, and that the subject attempts each movement"
 
@@ -189,7 +189,7 @@ class _Run:
         shares = self._done, self._done + step
         self._done += step
         select: Select = CUED if schedule.click else DWELL
-        block = Block(task, trials, self._seed + number, assist, OFF, select)
+        block = TrialBlock(task, trials, self._seed + number, assist, OFF, select)
         self.stages.append(Stage(assist, self._runner.run(block._replace(progress=shares))))
         self._runner.tell(Phase.FITTING)
         return self.stages[-1]
@@ -211,8 +211,8 @@ def _check(calibrated: Calibrated) -> None:
     trials = calibrated.stages[-1].task.trials
     acquired = len(successes(trials))
     predicted = bool(calibrated.model.meta.predicted_per_minute)
-    hopeless = calibrated.bits_per_s < _LEAST_BITS_PER_S and not calibrated.model.adjustment
-    if acquired < _LEAST_SUCCESS * len(trials) or hopeless:
+    hopeless = calibrated.bits_per_s < _MIN_BITS_PER_S and not calibrated.model.adjustment
+    if acquired < _MIN_SUCCESS * len(trials) or hopeless:
         rate = f", and {calibrated.bits_per_s:.1f} bits/s are predicted" * predicted
         raise InputError(
             f"the model cannot steer, so it was not kept (the subject acquired {acquired} of the "

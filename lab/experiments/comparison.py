@@ -18,7 +18,7 @@ from spikeloop.simulation.tasks import check_keys, find_cursor_task, unusual_key
 from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.metrics import successes
 from spikeloop.simulation.tasks.screens import Plane
-from .blocks import Block, Runner
+from .blocks import Runner, TrialBlock
 from .results_file import Frozen, Results, load_results
 
 _CONFIDENCE = 0.95
@@ -36,7 +36,7 @@ class Estimate(Frozen):
         return "-" if self.mean is None else f"{self.mean:.3g}{interval}"
 
 
-class Contestant(Frozen):
+class ModelResult(Frozen):
     name: str
     blocks: list[float | None]  # the headline score of each
     score: Estimate
@@ -57,7 +57,7 @@ class Comparison(Results):
     keys: int | None = None  # along a side of the grid, unless they are the default
     measure: str
     trials_per_block: int
-    models: list[Contestant] = Field(min_length=1)
+    models: list[ModelResult] = Field(min_length=1)
     pairs: list[Pair]
 
     @model_validator(mode="after")
@@ -100,10 +100,10 @@ def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comp
     )
 
 
-def _contestant(name: str, tasks: Sequence[CursorTask]) -> Contestant:
+def _contestant(name: str, tasks: Sequence[CursorTask]) -> ModelResult:
     scores = [task.scores()[task.headline] for task in tasks]
     trials = [trial for task in tasks for trial in task.trials]
-    return Contestant(
+    return ModelResult(
         name=name,
         blocks=scores,
         score=estimate([score for score in scores if score is not None]),
@@ -125,7 +125,7 @@ def _standard_error(values: Sequence[float]) -> float:
     return float(np.std(values, ddof=1)) / math.sqrt(len(values))
 
 
-def _pair(first: Contestant, second: Contestant) -> Pair:
+def _pair(first: ModelResult, second: ModelResult) -> Pair:
     both = zip(first.blocks, second.blocks, strict=True)
     differences = [a - b for a, b in both if a is not None and b is not None]
     p_paired_t = p_wilcoxon = None
@@ -146,7 +146,7 @@ def load_comparison(path: Path) -> Comparison:
     return cast(Comparison, load_results(path, Comparison, "comparison", "compare"))
 
 
-class Design(NamedTuple):
+class ComparisonDesign(NamedTuple):
     """In block n, every model meets the targets of `seed` + n."""
 
     task: str
@@ -158,7 +158,10 @@ class Design(NamedTuple):
 
 
 def compare(
-    runner: Runner, models: Mapping[str, Model], design: Design, progress: Progress = no_progress
+    runner: Runner,
+    models: Mapping[str, Model],
+    design: ComparisonDesign,
+    progress: Progress = no_progress,
 ) -> Comparison:
     """Let the models take turns. The last one stays loaded."""
     check_keys(find_cursor_task(design.task), design.keys)
@@ -173,7 +176,7 @@ def compare(
     runs: dict[str, list[CursorTask]] = {name: [] for name in models}
     for done, (number, name) in enumerate(itertools.product(range(design.blocks), models), 1):
         runner.load(models[name])
-        block = Block(
+        block = TrialBlock(
             design.task, design.trials, design.seed + number, adapt=design.adapt, keys=design.keys
         )
         runs[name].append(runner.run(block))

@@ -19,7 +19,7 @@ from spikeloop.simulation.subjects.policies import VISUAL_STEPS
 from spikeloop.simulation.tasks.screens import Frame
 
 
-class FiredArray:
+class SimulatedSource:
     """The cortex, fired for many steps at once: intent is known a visual delay ahead."""
 
     def __init__(

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.files import check_output, open_input, whole_file
 
-_MOST_BYTES = 64 << 20
+_MAX_BYTES = 64 << 20
 
 
 class Frozen(BaseModel):
@@ -50,4 +50,4 @@ def load_results(path: Path, kind: Any, name: str, command: str) -> Any:
 
 def _read(path: Path) -> bytes:
     with open_input(path) as stream:
-        return stream.read(_MOST_BYTES)
+        return stream.read(_MAX_BYTES)

@@ -13,12 +13,12 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.decoders.adaptation.offline import Adapting
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import Decoded, Decoding
+from spikeloop.decoders.pipeline.offline import DecoderOutput, OfflineDecoder
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
 from spikeloop.protocol.names import (
     BOTH,
@@ -44,7 +44,7 @@ from spikeloop.simulation.subjects.policies import PRACTICE_TRIALS, Learner
 from spikeloop.simulation.subjects.reacher import Subject
 from spikeloop.simulation.tasks import Rules, new_task, results_of
 from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
-from .offline_source import FiredArray, FrameLog
+from .offline_source import FrameLog, SimulatedSource
 
 _BLOCK_NS = 2 * SECOND
 _WAITING_STEP_NS, _LONGEST_WAIT_NS = 200 * MS, 30 * SECOND
@@ -197,14 +197,14 @@ class Simulation:
                 break
         return learner
 
-    def _array(self, seed: int) -> tuple[FiredArray, RawArray | None]:
+    def _array(self, seed: int) -> tuple[SimulatedSource, RawArray | None]:
         setup, conditions = self.setup, self.setup.conditions
         seeds = setup.channels, setup.array, seed
         cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
         cortex.engage(None if self.task.by_hand else setup.assist)
         raw = self._raw_array() if setup.signal == RAW else None
         faults = Faults(conditions, setup.channels, seed)
-        return FiredArray(cortex, faults, setup.channels, raw), raw
+        return SimulatedSource(cortex, faults, setup.channels, raw), raw
 
     def _raw_array(self) -> RawArray:
         """With the model's thresholds, or else new ones."""
@@ -217,16 +217,16 @@ class Simulation:
         electrodes = Electrodes(setup.channels, setup.array, setup.seed, setup.conditions)
         return RawArray(electrodes, thresholds)
 
-    def _frames(self, array: FiredArray) -> Iterator[tuple[Frame, int]]:
+    def _frames(self, array: SimulatedSource) -> Iterator[tuple[Frame, int]]:
         """Without end: each frame, once it has been fired and decoded, and when it ends."""
         screen, model, setup = self._screen, self.model, self.setup
         motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
         settings = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         shown = Output([0.0] * screen.dims, [0.0] * screen.dims)
         channels = ChannelSettings(guard=setup.guard)
-        running = Running(model) if model else None
-        decoding = Decoding(motion, running, shown.position, settings, channels)
-        self._adapting = adapting = Adapting(decoding, model, setup.adapt, setup.guard)
+        running = DecoderInstance(model) if model else None
+        decoding = OfflineDecoder(motion, running, shown.position, settings, channels)
+        self._adapting = adapting = AdaptiveDecoder(decoding, model, setup.adapt, setup.guard)
         if model and adapting.held:
             self._wait_for(adapting, model)
         frame_ns = screen.frame_ns(motion.bin_ns)
@@ -255,7 +255,7 @@ class Simulation:
                     adapting.observe(_as_seen(counts, frames), decoded)
             yield frame, t_ns + frame_ns
 
-    def _wait_for(self, adapting: Adapting, model: Model) -> None:
+    def _wait_for(self, adapting: AdaptiveDecoder, model: Model) -> None:
         """A live task waits while the cursor is held, and its subject rests. None of it is kept."""
         array, bin_ns = self._array(self.setup.seed + _WAITING_SEED)[0], model.meta.bin_ns
         step_ns = math.lcm(bin_ns, _WAITING_STEP_NS)
@@ -264,7 +264,7 @@ class Simulation:
         for t_ns in range(0, _LONGEST_WAIT_NS, step_ns):
             array.expect(rest)
             counts = array.inputs(model, t_ns, t_ns + step_ns, bin_ns)
-            adapting.steps(Stretch.unprompted(counts, np.ones(len(counts), bool), model.meta.dims))
+            adapting.steps(BinBatch.unprompted(counts, np.ones(len(counts), bool), model.meta.dims))
             self.waited_s += step_ns / SECOND
             if not adapting.held:
                 return
@@ -304,7 +304,7 @@ def day_after_day(
         model = run.adapted()
 
 
-def _outputs(decoded: Decoded, bins: int) -> list[Output]:
+def _outputs(decoded: DecoderOutput, bins: int) -> list[Output]:
     """One for each frame of so many bins."""
     last = slice(bins - 1, None, bins)
     clicks = decoded.buttons["clicked"].tolist()
@@ -313,7 +313,7 @@ def _outputs(decoded: Decoded, bins: int) -> list[Output]:
     return list(map(Output, *columns))
 
 
-def _as_seen(counts: Floats, frames: Sequence[Frame]) -> Stretch:
+def _as_seen(counts: Floats, frames: Sequence[Frame]) -> BinBatch:
     bins = len(counts) // len(frames)
     yes = np.ones(len(counts), bool)
     selected = np.zeros(len(counts), bool)
@@ -322,4 +322,4 @@ def _as_seen(counts: Floats, frames: Sequence[Frame]) -> Stretch:
         np.repeat([frame.signals[name] for frame in frames], bins, axis=0)
         for name in ("cursor", "target")
     )
-    return Stretch(counts, yes, yes, cursor, target, selected, ~yes)
+    return BinBatch(counts, yes, yes, cursor, target, selected, ~yes)

@@ -27,8 +27,8 @@ from .plots import bars, channel_rates, plain_number
 _CLASSES = {"forward": COLORS[2], "backward": RED, "stopped": GREY}
 _STATE_COLORS = (None, COLORS[4], COLORS[3], COLORS[5], GREY)
 _EXCERPT_S = 25
-_MOST_POINTS = 1500
-_MOST_BOUTS = 3
+_MAX_POINTS = 1500
+_MAX_BOUTS = 3
 _FACTS = {
     "peak_correlation": "peak correlation",
     "lag_ms": "lag (ms)",
@@ -39,7 +39,7 @@ _FACTS = {
 }
 
 _RESPONSE_S, _SETTLING_S = 0.6, 1.0
-_MOST_PROBED = 256
+_MAX_PROBED = 256
 
 
 def cycling_section(
@@ -88,7 +88,7 @@ def _planes(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Pl
             dims = slice(2 * plane, 2 * plane + 2)
             for (name, color), sign in zip(_CLASSES.items(), (1, -1), strict=False):
                 bouts = [b for b in pedalling.bouts if b.sign == sign] if pedalling else []
-                for bout in bouts[:_MOST_BOUTS] if seen else []:
+                for bout in bouts[:_MAX_BOUTS] if seen else []:
                     single = seen.rotation[bout.rows, dims] if seen else np.zeros((0, 2))
                     axes.plot(*single.T, color=color, linewidth=0.5, alpha=0.3)
                 axes.plot(*model.arrays[f"{name}_path"][:, dims].T, color=color, label=name)
@@ -96,7 +96,7 @@ def _planes(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Pl
         panels[0].set_ylabel("second dimension")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
 
-    thin = f", and the filter's state in {_MOST_BOUTS} bouts each way (thin)" if pedalling else ""
+    thin = f", and the filter's state in {_MAX_BOUTS} bouts each way (thin)" if pedalling else ""
     return Plot("Rotational planes", f"The training average{thin}.", draw, wide=True)
 
 
@@ -106,7 +106,7 @@ def _momenta(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> P
         if seen and pedalling:
             labels = pedalling.going(1), pedalling.going(-1), pedalling.stopped
             for label, color in zip(labels, _CLASSES.values(), strict=True):
-                points = seen.momentum[label][:: 1 + label.sum() // _MOST_POINTS]
+                points = seen.momentum[label][:: 1 + label.sum() // _MAX_POINTS]
                 axes.plot(*(per_s * points.T), ".", color=color, markersize=2, alpha=0.35)
         for row, (name, color) in zip(model.arrays["momenta"], _CLASSES.items(), strict=True):
             axes.plot(*(per_s * contour(row, 3).T), color=color, label=name)
@@ -192,7 +192,7 @@ def _memory(model: Model) -> Plot:
         return out[settling:, VELOCITIES]
 
     def draw(figure: Figure) -> None:
-        probed, rest = range(0, channels, -(-channels // _MOST_PROBED)), velocity(0, 0)
+        probed, rest = range(0, channels, -(-channels // _MAX_PROBED)), velocity(0, 0)
         sizes = np.linalg.norm([velocity(channel, 1) - rest for channel in probed], axis=2)
         axes, lag_ms = figure.subplots(), np.arange(bins - settling) * model.meta.bin_ns / MS
         axes.fill_between(lag_ms, *np.percentile(sizes, [10, 90], axis=0), alpha=0.2, linewidth=0)

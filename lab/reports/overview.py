@@ -20,8 +20,8 @@ from ..formats.binning import bin_recording
 from .page import GREY, as_png
 from .plots import short
 
-_FINEST_NS, _MOST_VALUES, _EXCERPT_S = 50 * MS, 1 << 26, 15
-_MOST_COLUMNS, _MOST_BREAKS = 1500, 300
+_FINEST_NS, _MAX_VALUES, _EXCERPT_S = 50 * MS, 1 << 26, 15
+_MAX_COLUMNS, _MAX_BREAKS = 1500, 300
 
 
 def write_overview(recording: Recording, path: Path, overwrite: bool = False) -> None:
@@ -29,7 +29,7 @@ def write_overview(recording: Recording, path: Path, overwrite: bool = False) ->
     if path.suffix.lower() != ".png":
         raise InputError(f"{path} is to be a picture; end its name in .png")
     info, is_power = recording.info, recording.info.features == POWER
-    wanted_ns = max(_FINEST_NS, outline_of(recording).end_ns * info.channels // _MOST_VALUES)
+    wanted_ns = max(_FINEST_NS, outline_of(recording).end_ns * info.channels // _MAX_VALUES)
     step_ns = info.resolution_ns or power_grid(recording, is_power).width_ns or _FINEST_NS
     data = bin_recording(recording, max(wanted_ns // step_ns, 1) * step_ns, (), is_power)
     picture = as_png(partial(_draw, recording, data), (13, 8))
@@ -62,7 +62,7 @@ def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
                 name == "velocity"
             )
             axes.set_ylabel(f"{name} ({unit})" if unit else name)
-        if len(breaks_s := t_s[data.after_breaks()[rows]] - data.bin_s / 2) <= _MOST_BREAKS:
+        if len(breaks_s := t_s[data.after_breaks()[rows]] - data.bin_s / 2) <= _MAX_BREAKS:
             for axes in column[1:]:
                 across = axes.get_xaxis_transform()
                 axes.vlines(breaks_s, 0, 1, GREY, linewidth=0.5, alpha=0.5, transform=across)
@@ -76,7 +76,7 @@ def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
 
 def _draw_rates(image: Axes, line: Axes, t_s: Floats, rates: Floats, data: Binned) -> None:
     """Each channel is scaled to its own spread, so that weak ones show too."""
-    edges = np.arange(0, len(rates), max(len(rates) // _MOST_COLUMNS, 1))
+    edges = np.arange(0, len(rates), max(len(rates) // _MAX_COLUMNS, 1))
     known = np.add.reduceat(np.isfinite(rates), edges, dtype=np.float32)
     means = np.add.reduceat(np.nan_to_num(rates), edges) / np.where(known, known, np.nan)
     masked = np.ma.masked_invalid(means)

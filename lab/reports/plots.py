@@ -19,7 +19,7 @@ MEASURES = {
     "selections_per_minute": "selections per minute",
 }
 
-_MOST_PATHS = 48
+_MAX_PATHS = 48
 _EXCERPT_S = 20
 
 
@@ -30,12 +30,12 @@ def trajectories(
 
     Both are in `units`. Only the first two dimensions are drawn.
     """
-    shown = paths[-_MOST_PATHS:]
+    shown = paths[-_MAX_PATHS:]
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         colors: dict[bytes, str] = {}
-        for path, target in zip(shown, targets[-_MOST_PATHS:], strict=True):
+        for path, target in zip(shown, targets[-_MAX_PATHS:], strict=True):
             color = colors.setdefault(target.round(4).tobytes(), COLORS[len(colors) % len(COLORS)])
             axes.plot(path[:, 0], path[:, 1], color=color, linewidth=0.9, alpha=0.8)
             axes.plot(*target[:2], "s", color=color, markersize=11, fillstyle="none")

@@ -19,7 +19,7 @@ _STUDIES = {  # title, and the axis along which the levels lie
     "stale": ("Stale training data", "test day"),
     "days": ("Days of training", "days trained on, counting back"),
 }
-_MOST_TICKS = 12
+_MAX_TICKS = 12
 _LOWEST_R2 = -1.0  # a failed decoder can score far less, and would flatten the others' lines
 _ERRORS = "held_out_error."
 
@@ -147,5 +147,5 @@ def _angles(sweep: Angles) -> Plot:
 
 
 def _ticks(axis: Axis, places: Sequence[int], names: Sequence[str]) -> None:
-    every = -(-len(places) // _MOST_TICKS)
+    every = -(-len(places) // _MAX_TICKS)
     axis.set_ticks(places[::every], [short(name.rpartition("/")[2]) for name in names[::every]])

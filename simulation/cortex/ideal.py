@@ -8,14 +8,14 @@ import math
 import numpy as np
 
 from spikeloop.core.native import Floats
-from .tuning import FURTHER, ROTATING, SHARED, SPEED, TASK, Tuning, draw_dynamics
+from .tuning import FURTHER, ROTATING, SHARED, SPEED, TASK, ChannelTuning, draw_dynamics
 
 _POSTURES, _POSTURE_DAYS, _RECURRING_SHARE = 3, 30, 0.15
 _POSTURE_TURN, _POSTURE_LOG_RATE = 0.5, 0.25  # per standard deviation of posture
 _AGEING_TURN, _AGEING_LOG_RATE = 0.025, 0.01  # per square root of days
 
 
-def ideal_tuning(channels: int, array: int, day: int) -> Tuning:
+def ideal_tuning(channels: int, array: int, day: int) -> ChannelTuning:
     rng = np.random.default_rng([array, 0])
     dynamics = draw_dynamics(rng)
     spread = np.array([0.2, 0.2, 0.12, 0.06, 0.06] + [0.1] * ROTATING + [0.06] * SHARED)
@@ -27,7 +27,7 @@ def ideal_tuning(channels: int, array: int, day: int) -> Tuning:
     baseline_hz = rng.lognormal(math.log(52), 0.4, channels)
     further = rng.normal(size=(channels, FURTHER)) * spread[0] * strength
     further = drift(baseline_hz, further, array, day)[1]
-    return Tuning(*drift(baseline_hz, loadings, array, day), *dynamics, further)
+    return ChannelTuning(*drift(baseline_hz, loadings, array, day), *dynamics, further)
 
 
 def drift(baseline_hz: Floats, loadings: Floats, array: int, day: int) -> tuple[Floats, Floats]:

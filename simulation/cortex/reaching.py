@@ -20,13 +20,13 @@ from spikeloop.protocol.names import IDEAL
 from spikeloop.protocol.signals import Crossings
 from .ideal import ideal_tuning
 from .realistic import RealisticArray
-from .tuning import FURTHER, KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, Tuning
+from .tuning import FURTHER, KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, ChannelTuning
 
 TICKS_PER_S = 30_000
 
 _TICKS_PER_STEP = round(TICKS_PER_S * STEP_S)
 _DEAD_S = 0.002
-_MOST_IN_STEP = math.ceil(STEP_S / _DEAD_S)  # crossings of one channel
+_MAX_IN_STEP = math.ceil(STEP_S / _DEAD_S)  # crossings of one channel
 _FEATURES = TASK + SHARED
 _TYPICAL_SPEED_CM_S, _TYPICAL_REACH_CM = 25.0, 12.0
 _CLICK_AS_CM_S = 40.0  # assumed: a click shows as strongly as a full push in one direction
@@ -63,7 +63,7 @@ class Cortex:
         if self._real:
             self._tune(self._real.tuning(assist))
 
-    def _tune(self, tuning: Tuning) -> None:
+    def _tune(self, tuning: ChannelTuning) -> None:
         self._baseline_hz = tuning.baseline_hz
         self._weights = np.ascontiguousarray(np.hstack([tuning.loadings, tuning.further]).T)
         self._dynamics = np.column_stack([tuning.dynamics, tuning.noise])
@@ -86,7 +86,7 @@ class Cortex:
         return Crossings.join([*parts, last]) if parts else last
 
     def _fire_steadily(self, intent: Floats) -> Crossings:
-        most = len(intent) * self.channels * _MOST_IN_STEP
+        most = len(intent) * self.channels * _MAX_IN_STEP
         t_ns = np.empty(most, np.int64)
         channel = np.empty(most, np.uint16)
         array = self._baseline_hz, self._weights, self._dynamics
@@ -123,7 +123,7 @@ def _fire(
     rng, channels, fired = rngs[0], len(budget), 0
     rate_hz = np.empty(channels)
     firing = np.empty(channels, np.int64)
-    events = np.empty((2, channels * _MOST_IN_STEP), np.int64)
+    events = np.empty((2, channels * _MAX_IN_STEP), np.int64)
     places = np.empty(_TICKS_PER_STEP + 1, np.int64)
     for step in range(len(intent)):
         _advance_features(features, dynamics, intent[step], rng)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeloop.core.native import Floats
-from .tuning import FURTHER, KINEMATIC, ROTATING, SHARED, SPEED, TASK, Tuning, draw_dynamics
+from .tuning import FURTHER, KINEMATIC, ROTATING, SHARED, SPEED, TASK, ChannelTuning, draw_dynamics
 
 
 class Kind(NamedTuple):
@@ -69,7 +69,7 @@ class RealisticArray:
         self._further = np.split(further[1:], 4)  # what the contexts share, and each one's own
         self._wander_rng, self._wandered = np.random.default_rng([seed, 11]), np.zeros(channels)
 
-    def tuning(self, assist: float | None) -> Tuning:
+    def tuning(self, assist: float | None) -> ChannelTuning:
         """While the hand moves (None), or from control of the cursor (0) to watching it (1)."""
         weights = self._common.copy()
         weights[:TASK] = self._in_context(assist, weights[:TASK], *self._by_context)
@@ -77,7 +77,7 @@ class RealisticArray:
         loadings = self._mean + self._spreads * weights.T
         # Only a rotation's transient counts. Its steady part would put the counts behind the hand.
         loadings[:, :2] -= loadings[:, KINEMATIC:TASK] @ _steady_response(self._dynamics[0])
-        return Tuning(self._rates_hz(), loadings, *self._dynamics, further)
+        return ChannelTuning(self._rates_hz(), loadings, *self._dynamics, further)
 
     def wander(self, seconds: float) -> Floats:
         """Each channel's baseline rate in Hz, this much later in the day."""

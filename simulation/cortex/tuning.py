@@ -24,7 +24,7 @@ SPEED, TASK = 2, KINEMATIC + ROTATING  # the place of speed, and how many featur
 FURTHER = 3
 
 
-class Tuning(NamedTuple):
+class ChannelTuning(NamedTuple):
     """One array on one day. At each step, latents ← dynamics · features + noise × N(0, 1).
 
     The features are the kinematic ones and then the latents. They have no units: velocities and
@@ -40,7 +40,7 @@ class Tuning(NamedTuple):
 
 
 def draw_dynamics(rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """A `Tuning`'s dynamics, latents × features, and each latent's noise, for one 5 ms step."""
+    """The dynamics, latents × features, and each latent's noise, for one 5 ms step."""
     latents = ROTATING + SHARED
     dynamics, noise = np.zeros((latents, KINEMATIC + latents)), np.zeros(latents)
     own = dynamics[:, KINEMATIC:]

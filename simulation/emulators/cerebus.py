@@ -37,7 +37,7 @@ _SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
 _PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
 _RUNNING, _FRONT_END, _EXTRACTING = 50, 0x107, 0x101
 
-_MOST_CHANNELS, _MOST_RAW_CHANNELS = 512, 480  # so that the list of a group fits a packet
+_MAX_CHANNELS, _MAX_RAW_CHANNELS = 512, 480  # so that the list of a group fits a packet
 _GROUP_1_KHZ = 2
 _COUNTS_PER_UNIT = 100  # of position, in the analogue columns
 _START_GRID_NS = 60 * SECOND  # the usual bin widths all divide it
@@ -242,7 +242,7 @@ def serve_cerebus(
     With a `sampler` they send raw samples in place of spikes.
     """
     channels, spare = divmod(all_channels, devices)
-    most = _MOST_RAW_CHANNELS if sampler else _MOST_CHANNELS
+    most = _MAX_RAW_CHANNELS if sampler else _MAX_CHANNELS
     if spare or channels > most:
         raise InputError(
             f"{all_channels} channels do not split evenly into {devices} device(s) of "

@@ -18,10 +18,10 @@ from ..cortex.conditions import LAST_DAY
 PLAIN, CLICK, WIDEST = 4, 4, 7  # the fewest columns, the place of the click, and the most columns
 
 _LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
-_MOST_BYTES = 1 << 16
-_MOST_STEPS = 1024
+_MAX_BYTES = 1 << 16
+_MAX_STEPS = 1024
 _LARGEST_VALUE = 1e4
-_MOST_AT_ONCE = 64
+_MAX_AT_ONCE = 64
 _CONNECT_MS, _LINGER_MS = 5000, 200
 
 
@@ -78,7 +78,7 @@ class IntentSender:
             )
 
     def send(self, intent: Intent) -> None:
-        rows = intent.rows[-_MOST_STEPS:]  # after a long stall, the rest is long past
+        rows = intent.rows[-_MAX_STEPS:]  # after a long stall, the rest is long past
         step = intent.first_step + len(intent.rows) - len(rows)
         if len(rows) and self._socket.poll(0, zmq.POLLOUT):
             self._socket.send(
@@ -114,7 +114,7 @@ class IntentReceiver:
         self.day: int | None = None
         self.gate = Gate()
         self._socket = self.gate.socket(zmq.PULL)
-        self._socket.setsockopt(zmq.MAXMSGSIZE, _MOST_BYTES)
+        self._socket.setsockopt(zmq.MAXMSGSIZE, _MAX_BYTES)
         try:
             bind(self._socket, endpoint, "the simulator's `subject`")
             self.gate.open()
@@ -124,7 +124,7 @@ class IntentReceiver:
 
     def receive(self, timeout_ms: int) -> list[Intent]:
         received = []
-        for attempt in range(_MOST_AT_ONCE):
+        for attempt in range(_MAX_AT_ONCE):
             if not self._socket.poll(0 if attempt else timeout_ms):
                 break
             try:

@@ -26,7 +26,7 @@ _KEPT = np.array([0.59, 0.992])
 _TAKEN_UP = np.array([0.21, 0.02])
 # A larger error teaches no more: Jarosiewicz et al. (2008) saw as much learned of either rotation.
 _LARGEST_TURN = math.radians(6)
-_LEAST_GAIN = 0.1  # a cursor that hardly answers says little about the size of a bias
+_MIN_GAIN = 0.1  # a cursor that hardly answers says little about the size of a bias
 
 DISTORTION = np.dtype(
     [
@@ -77,7 +77,7 @@ def note_error(
 
     A steady push adds `seconds` times itself to `foretold`.
     """
-    gain = max(gain, _LEAST_GAIN)
+    gain = max(gain, _MIN_GAIN)
     distortion.across += (missed * foretold.conjugate()).imag
     distortion.across_weight += gain * abs(foretold) ** 2
     distortion.missed += missed

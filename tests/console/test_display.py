@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from spikeloop.console.auth import Guard
+from spikeloop.console.auth import Auth
 from spikeloop.console.display.server import PageClock, SubjectDisplay
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
@@ -95,7 +95,7 @@ def started(page, rig, *arguments, verb="task"):
 @contextmanager
 def display_of(token=None, port=0):
     reports = []
-    guard = Guard("127.0.0.1", token)
+    guard = Auth("127.0.0.1", token)
     display = SubjectDisplay(guard, lambda **r: reports.append(r), False)
     display.address = guard.address(display.open("127.0.0.1", port))
     display.reports = reports

@@ -11,7 +11,7 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from spikeloop.console.auth import Guard
+from spikeloop.console.auth import Auth
 from spikeloop.console.display.server import Sent, SubjectDisplay
 from spikeloop.simulation.subjects.mouse import Mouse
 from support.spoiling import ODD, damaged, spoilt
@@ -22,7 +22,7 @@ START = '{"sent_ms": 0, "started_ms_ago": 0}'
 @pytest.fixture(scope="module")
 def told():
     """The mouse and the behaviour to record, once a new page has sent these texts."""
-    guard = Guard("127.0.0.1", None)
+    guard = Auth("127.0.0.1", None)
     with closing(SubjectDisplay(guard, print, True)) as display:
         address = f"http://127.0.0.1:{display.open('127.0.0.1', 0)}/stream?token={guard.token}"
         for seq in range(4):

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from spikeloop.console.blocks import Blocks, Recorded
-from spikeloop.console.status_cache import Board
+from spikeloop.console.blocks import Blocks, RecordedBlock
+from spikeloop.console.status_cache import StatusCache
 from spikeloop.core.limits import SECOND
 from spikeloop.protocol.recording import Block, Part, RecordingInfo, Samples
 from spikeloop.protocol.session.writer import SessionWriter
@@ -150,19 +150,19 @@ def test_trouble_reaches_its_verdict_and_a_stuck_loop_is_not_live(rig):
         ),
         ({"state_file": well["state_file"] | {"unused": "it is damaged"}}, "recorder", "warn"),
     ):
-        board = Board()
-        board.update(well, None)
-        board.update(well | change, None)
-        assert board.report()["checks"][part]["level"] == level, change
+        cache = StatusCache()
+        cache.update(well, None)
+        cache.update(well | change, None)
+        assert cache.report()["checks"][part]["level"] == level, change
 
-    board = Board()
+    cache = StatusCache()
     held = {**well["guard"], "held": "the array is silent"}
-    board.update(well | {"state": "paused", "sources": silent, "guard": held}, None)
-    assert board.report()["headline"] == "paused"
+    cache.update(well | {"state": "paused", "sources": silent, "guard": held}, None)
+    assert cache.report()["headline"] == "paused"
 
     def is_stalled():
-        board.update(well, None)  # it answers, but `bins` stands still
-        return board.status is None and board.outage()["stalled"]
+        cache.update(well, None)  # it answers, but `bins` stands still
+        return cache.status is None and cache.outage()["stalled"]
 
     eventually(is_stalled)
 
@@ -192,7 +192,7 @@ def test_blocks_are_those_of_the_days_sessions_of_this_rig(rig, tmp_path):
     status["recorder"]["path"] = str(second)
     blocks = Blocks()
     asyncio.run(blocks.scan(status))
-    assert blocks.found == {"a": Recorded([first, second], stretches=3, seconds=75)}
+    assert blocks.found == {"a": RecordedBlock([first, second], stretches=3, seconds=75)}
     first.unlink()
     asyncio.run(blocks.scan(status))
     assert blocks.found["a"].parts == [second]

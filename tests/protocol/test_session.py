@@ -5,7 +5,7 @@ from mcap.reader import make_reader
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.daemon.recording.playback import run_replay, script_with_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
@@ -112,7 +112,7 @@ def test_replay_and_evaluation_agree_to_the_bit_also_across_a_gap(decoder):
     model, recording = simulated_model(decoder), WithGap(96, 25, seed=3)
     data = bin_recording(recording, model.meta.bin_ns)
     offline = decode(model, data)
-    replayed = np.concatenate(list(perform(script_with_model(recording, model), recording.info)))
+    replayed = np.concatenate(list(run_replay(script_with_model(recording, model), recording.info)))
     assert (~data.valid).sum() > 50
     assert not replayed["vel"][:, :2][~data.valid].any()
     assert (replayed["vel"][:, :2] == offline.velocity).all()

@@ -7,7 +7,7 @@ import zipfile
 import msgpack
 import pytest
 
-from spikeloop.console.model_store import Shelf
+from spikeloop.console.model_store import ModelStore
 from spikeloop.decoders.pipeline.model import load_model, read_model
 from spikeloop.decoders.pipeline.model_file import id_of
 from spikeloop.protocol.session import payloads
@@ -32,9 +32,9 @@ IDS = {
 
 def test_the_first_releases_models_keep_their_ids():
     assert {path.stem: load_model(path).id for path in FIRST.glob("*.model")} == IDS
-    shelf = Shelf(FIRST)
-    shelf.scan()
-    assert {model["name"].removesuffix(".model"): model["id"] for model in shelf.models} == IDS
+    store = ModelStore(FIRST)
+    store.scan()
+    assert {model["name"].removesuffix(".model"): model["id"] for model in store.models} == IDS
 
 
 def test_a_model_with_fields_from_the_future_keeps_them_and_its_id():

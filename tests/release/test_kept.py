@@ -11,7 +11,7 @@ import zmq
 from spikeloop import api
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
@@ -46,7 +46,7 @@ def test_the_models_decode_as_they_did(kept):
             model = load_model(kept / f"{name}.model")
             data = bin_for(model, Session(kept / f"{movement}.mcap"))
             assert then.any(), name
-            decoding = Decoding.of(model)
+            decoding = OfflineDecoder.of(model)
             decoding._slot["stage"]["lags"] = kept.name in LAGGING
             inputs = as_inputs(data, model.meta.features, model.arrays)
             now = decoding.steps(inputs.counts, data.valid, data.after_breaks())

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from spikeloop import api
-from spikeloop.decoders.adaptation.offline import Adapting, recorded
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.adaptation.offline import AdaptiveDecoder, recorded
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.evaluation import mean_r_squared
 from . import fit_offline
 
@@ -24,7 +24,7 @@ def disturbed(data, seed, first):
 
 def adapted_run(model, data, method):
     """The decoded velocity, and what ran it."""
-    adapting = Adapting(Decoding.of(model), model, method)
+    adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, method)
     return adapting.steps(recorded(data, model.meta.dims)).velocity, adapting
 
 

@@ -34,7 +34,7 @@ _PAPER_BIN_NS = 20 * MS
 
 
 @dataclass(frozen=True)
-class Design:
+class SweepDesign:
     training: Sequence[Recording]  # oldest first
     tests: Sequence[Recording]
     decoders: Mapping[str, Mapping[str, Any]]  # with the options that were chosen
@@ -82,7 +82,7 @@ def choose_options(
     return options
 
 
-def electrode_loss(design: Design, drops: Sequence[int], workers: Workers) -> Scores:
+def electrode_loss(design: SweepDesign, drops: Sequence[int], workers: Workers) -> Scores:
     """Decoders from the earlier days against a same-day baseline, as the best electrodes fail."""
     drops, channels = sorted(set(drops)), design.tests[0].info.channels
     if not 0 <= drops[0] <= drops[-1] <= channels:
@@ -92,7 +92,7 @@ def electrode_loss(design: Design, drops: Sequence[int], workers: Workers) -> Sc
     return _run("electrodes", design, drops, plan, workers)
 
 
-def stale_training(design: Design, workers: Workers) -> Scores:
+def stale_training(design: SweepDesign, workers: Workers) -> Scores:
     """Decoders from the earlier days against the paper's FIT Sameday, FIT Old and FIT Long."""
     days = _training_days(design)
     plan = {name: [design.jobs(name, days)] for name in design.decoders}
@@ -101,7 +101,7 @@ def stale_training(design: Design, workers: Workers) -> Scores:
     return _run("stale", design, [days], plan, workers)
 
 
-def days_of_training(design: Design, workers: Workers) -> Scores:
+def days_of_training(design: SweepDesign, workers: Workers) -> Scores:
     """Days are added going back in time, so that more data is not also fresher data."""
     days = _training_days(design)
     counts = sorted({days, *(1 << power for power in range(days.bit_length()))})
@@ -112,7 +112,7 @@ def days_of_training(design: Design, workers: Workers) -> Scores:
     return _run("days", design, counts, plan, workers)
 
 
-def _training_days(design: Design) -> int:
+def _training_days(design: SweepDesign) -> int:
     if not design.training:
         raise InputError("no earlier day is left to train on; give more days, or lower --test-days")
     return len(design.training)
@@ -120,7 +120,7 @@ def _training_days(design: Design) -> int:
 
 def _run(
     study: Literal["electrodes", "stale", "days"],
-    design: Design,
+    design: SweepDesign,
     levels: Sequence[int],
     plan: Mapping[str, list[list[Job]]],
     workers: Workers,

@@ -10,9 +10,9 @@ from spikeloop.protocol.recording import Recording
 from ..importers.guards import needing_extra
 from .columns import ARRAY_SUFFIXES, Column, check_suffix, write_arrays
 from .plain import plain_arrays
-from .subject import Subject
+from .subject import SubjectInfo
 
-__all__ = ["Column", "Subject", "check_array_output", "export_recording", "write_arrays"]
+__all__ = ["Column", "SubjectInfo", "check_array_output", "export_recording", "write_arrays"]
 
 
 def check_array_output(path: Path, overwrite: bool, *inputs: Path | None) -> None:
@@ -25,7 +25,7 @@ def export_recording(
     path: Path,
     *,
     bin_ms: float | None = None,
-    subject: Subject | None = None,
+    subject: SubjectInfo | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> dict[str, Any]:
@@ -37,8 +37,8 @@ def export_recording(
             raise InputError("NWB keeps the recording's own resolution; drop --bin-ms")
         with needing_extra("writing NWB"):
             from .nwb import write_nwb
-        return write_nwb(recording, path, subject or Subject(), overwrite, progress)
-    if subject not in (None, Subject()):
+        return write_nwb(recording, path, subject or SubjectInfo(), overwrite, progress)
+    if subject not in (None, SubjectInfo()):
         raise InputError("only NWB describes the subject; drop its options or end -o in .nwb")
     arrays = plain_arrays(recording, bin_ms, progress)
     write_arrays(path, arrays, overwrite, progress)

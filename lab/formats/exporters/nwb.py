@@ -29,7 +29,7 @@ from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
 from .gathered import Gathered, Series
 from .hdf5 import Chunks, new_hdf5, streamed
-from .subject import Subject
+from .subject import SubjectInfo
 
 _UNKNOWN = "unknown"
 
@@ -87,7 +87,7 @@ def _printable(text: str) -> str:
 
 
 def write_nwb(
-    recording: Recording, path: Path, subject: Subject, overwrite: bool, progress: Progress
+    recording: Recording, path: Path, subject: SubjectInfo, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
     data = Gathered(recording, progress)
     with quietly():
@@ -123,7 +123,7 @@ def _text(value: object) -> str:
     return valid_text(value).replace("\0", "")
 
 
-def _new_file(data: Gathered, subject: Subject) -> Any:
+def _new_file(data: Gathered, subject: SubjectInfo) -> Any:
     source, description = Path(data.name), f"Exported by spikeloop from {Path(data.name).name}."
     try:
         started = datetime.fromisoformat(data.info.origin["started"]).astimezone(UTC)

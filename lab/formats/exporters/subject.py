@@ -9,7 +9,7 @@ _DURATION = r"P(?=\d)(\d+Y)?(\d+M)?(\d+W)?(\d+D)?"
 
 
 @dataclass(frozen=True)
-class Subject:
+class SubjectInfo:
     """The defaults are NWB's ways to say unknown."""
 
     id: str = "unknown"

@@ -8,7 +8,7 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
-from spikeloop.drivers.voltage.state import LEAST_RATE_HZ
+from spikeloop.drivers.voltage.state import MIN_RATE_HZ
 from spikeloop.protocol.nsx import BASE_HZ
 from spikeloop.protocol.signals import Voltage
 from .hints import Hints
@@ -30,15 +30,13 @@ class Electrodes(NamedTuple):
 
 
 def holds_spikes(layout: Layout) -> bool:
-    return BASE_HZ / layout.period >= LEAST_RATE_HZ and not all(
-        c.is_analog for c in layout.channels
-    )
+    return BASE_HZ / layout.period >= MIN_RATE_HZ and not all(c.is_analog for c in layout.channels)
 
 
 def read_electrodes(path: Path, hints: Hints) -> Electrodes:
     layout = read_layout(path)
     rate_hz = BASE_HZ / layout.period
-    if rate_hz < LEAST_RATE_HZ:
+    if rate_hz < MIN_RATE_HZ:
         raise InputError(
             f"its {rate_hz:g} samples/s are too few for spikes; give the .nev, .ns5 or .ns6 file "
             "beside it"

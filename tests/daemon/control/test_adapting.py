@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
-from spikeloop.daemon.control.update_history import Learning, Lesson
+from spikeloop.daemon.control.update_history import AdaptationUpdate, UpdateHistory
 from spikeloop.daemon.health.binned_log import BinnedLog
 from spikeloop.daemon.realtime.engine import Logged
 from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.reports import write_report
 from spikeloop.protocol.client import Refused
@@ -153,10 +153,10 @@ def test_a_wrong_method_in_the_config_is_named(tmp_path):
 
 
 def test_going_back_takes_a_minute_at_a_time_and_a_promotion_can_be_undone():
-    learning, one, other = Learning("auto"), object(), object()
+    learning, one, other = UpdateHistory("auto"), object(), object()
     learning.follow(one)
     for at_s in range(0, 200, 10):
-        learning.add(Lesson({}, None, at_s))
+        learning.add(AdaptationUpdate({}, None, at_s))
     learning.follow(other)
     assert learning.latest is None
     learning.follow(one)
@@ -168,7 +168,10 @@ def test_going_back_takes_a_minute_at_a_time_and_a_promotion_can_be_undone():
 
 
 def test_the_worker_is_told_what_was_sound_and_what_the_task_showed():
-    commands, plan = np.zeros(4, COMMAND), Plan(15 * MS, Running(simulated_model()), masked=(2,))
+    commands, plan = (
+        np.zeros(4, COMMAND),
+        Plan(15 * MS, DecoderInstance(simulated_model()), masked=(2,)),
+    )
     commands["end_ns"], commands["bin_ns"], commands["rows"] = np.arange(1, 5) * 15 * MS, 15 * MS, 1
     commands["flags"], commands["guard"], commands["pos"] = (
         [0, STALE, 0, PAUSED],

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from spikeloop.core.errors import InputError
-from spikeloop.daemon.control.update_history import Lesson
+from spikeloop.daemon.control.update_history import AdaptationUpdate
 from spikeloop.daemon.network.peers import Peer
 from spikeloop.decoders.pipeline.model import read_model
 from support.version_two import META, adjustment_of, model_bytes
@@ -140,7 +140,7 @@ def test_a_freeze_outlasts_a_change_of_method(rig):
 
 def test_each_model_has_its_own_count_of_updates(rig):
     rig.set({"adapt": "auto"})
-    rig.learn(Lesson.of(adjustment_of(1), rig.model, 27))
+    rig.learn(AdaptationUpdate.of(adjustment_of(1), rig.model, 27))
     rig.shadow(rig.prepare(in_units("cm")))
     rig.promote(False)
     assert rig.learning.in_force is None

@@ -13,8 +13,8 @@ from hypothesis import example, given, settings
 
 from spikeloop.daemon.control import state_file
 from spikeloop.daemon.control.state_file import unpack_state
-from spikeloop.daemon.control.state_store import Memory
-from spikeloop.daemon.control.update_history import Lesson
+from spikeloop.daemon.control.state_store import StateStore
+from spikeloop.daemon.control.update_history import AdaptationUpdate
 from spikeloop.daemon.control.worker_link import encode
 from spikeloop.decoders.pipeline.model import read_model
 from support import KEPT
@@ -53,7 +53,7 @@ def start(bare_rig):
             rig.load(rig.prepare(model))
         rig.front = Front()
         disk = SimpleNamespace(submit=at_once)
-        rig.memory = Memory(path, rig, rig.front, disk, model and model.id, bin_ms)
+        rig.memory = StateStore(path, rig, rig.front, disk, model and model.id, bin_ms)
         rig.readable = rig.memory.restore()
         rig.memory.close()
         return rig
@@ -71,7 +71,7 @@ def after_a_day(rig, model=None):
         rig.load(rig.prepare(model))
     rig.set({"gain": 0.7, "max_speed": 9, "adapt": "bias", "assist": 0.5})
     rig.mask([1])
-    rig.learn(Lesson.of(adjustment_of(1), rig.model, 27))
+    rig.learn(AdaptationUpdate.of(adjustment_of(1), rig.model, 27))
     rig.adapt("freeze")
     rig.pause(operator=True)
     rig.memory.close()

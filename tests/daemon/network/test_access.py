@@ -15,7 +15,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import Access, MirrorSettings, Sockets
 from spikeloop.daemon.network.behavior import Behavior
 from spikeloop.daemon.network.lsl_mirror import LslMirror
-from spikeloop.daemon.network.sockets import Publisher, Switchboard, is_local
+from spikeloop.daemon.network.sockets import Publisher, ServerSockets, is_local
 from spikeloop.drivers.lsl.finder import load_pylsl
 from spikeloop.protocol.endpoints import Keyring, add_client
 from spikeloop.protocol.session.reader import Session
@@ -75,7 +75,7 @@ def test_every_socket_is_on_loopback_by_default():
 @pytest.mark.parametrize("name", SOCKETS)
 def test_no_socket_leaves_the_machine_without_keys_or_a_list(name):
     with pytest.raises(InputError, match=f"sockets.{name} .* anyone on the network"):
-        Switchboard(Sockets(**{name: "tcp://0.0.0.0:*"}), Access())
+        ServerSockets(Sockets(**{name: "tcp://0.0.0.0:*"}), Access())
     with pytest.raises(InputError, match="--allow"):
         Publisher("tcp://0.0.0.0:*", "--publish")
 
@@ -185,20 +185,20 @@ def test_what_a_client_queued_before_the_sockets_opened_is_a_backlog():
     sockets = Sockets(**dict.fromkeys(SOCKETS, "tcp://127.0.0.1:*"))
     behavior = Behavior()
     with (
-        closing(Switchboard(sockets, Access())) as board,
+        closing(ServerSockets(sockets, Access())) as served,
         zmq.Context() as context,
         context.socket(zmq.PUSH) as task,
         task.get_monitor_socket(zmq.EVENT_CONNECTED) as connected,
     ):
-        task.connect(board.endpoints["behavior"])
+        task.connect(served.endpoints["behavior"])
         task.send(msgpack.packb({"event": "success", "sent_ns": 1}))
         connected.recv_multipart()
         time.sleep(0.5)  # for the daemon's side to accept it
         origin_ns = time.monotonic_ns()
-        board.open()
+        served.open()
 
         def counted(name):
-            board.serve(0.02, None, behavior.receive)
+            served.serve(0.02, None, behavior.receive)
             behavior.take(origin_ns)
             return behavior.health()[name]
 

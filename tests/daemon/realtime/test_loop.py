@@ -109,7 +109,7 @@ WATCH_THE_LOOP = """
     from spikeloop.daemon.realtime.binner import Inlet
     from spikeloop.daemon.realtime.engine import Engine
     from spikeloop.daemon.realtime.plan import Plan
-    from spikeloop.decoders.pipeline.instance import Running
+    from spikeloop.decoders.pipeline.instance import DecoderInstance
     from spikeloop.daemon.network.sockets import Publisher
     from spikeloop.decoders.pipeline.model import read_model
     from spikeloop.drivers.base import Feed
@@ -117,7 +117,7 @@ WATCH_THE_LOOP = """
     from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
     watched, calls = (ctypes.c_long.in_dll(ctypes.CDLL(None), n) for n in ("watched", "calls"))
-    first, second = (Running(read_model(open(p, "rb").read(), p), 0) for p in sys.argv[1:])
+    first, second = (DecoderInstance(read_model(open(p, "rb").read(), p), 0) for p in sys.argv[1:])
     publisher = Publisher("tcp://127.0.0.1:*", "")
     for socket in (0, publisher.socket.underlying):
         engine = Engine([Inlet(96)], Plan(10**6, first, second, paused=False))

@@ -13,7 +13,7 @@ from spikeloop.core.limits import MS
 from spikeloop.core.native import unpack
 from spikeloop.daemon.realtime.loop import OUTPUT_FLOATS
 from spikeloop.daemon.realtime.plan import first_plan
-from spikeloop.daemon.recording.playback import AsRecorded, perform
+from spikeloop.daemon.recording.playback import AsRecorded, run_replay
 from spikeloop.daemon.recording.snapshots import State
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import read_model
@@ -73,7 +73,7 @@ def replayed(model, tmp_path_factory):
             block = Block(0, 60 * MS, Crossings.of(), (), commands, state=state, power=power)
             writer.add_block(block)
         with np.errstate(all="ignore"):
-            return np.hstack([commands[:0], *perform(iter(AsRecorded(Session(path))), info)])
+            return np.hstack([commands[:0], *run_replay(iter(AsRecorded(Session(path))), info)])
 
     return replay
 

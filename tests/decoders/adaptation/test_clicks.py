@@ -6,7 +6,7 @@ import pytest
 from spikeloop.decoders.adaptation.encoding import CLICK
 from spikeloop.decoders.adaptation.labels import meant, shows_attempt, shows_no_click
 from spikeloop.decoders.adaptation.updates import click_bias
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.windows import BinBatch
 
 BIN_S, REACH = 0.02, 10.0
 PUSH, STOP, ATTEMPT = [1, 0, 1, 0, 0], [0, 0, 0.1, 0, 0], [0, 0, 0.1, 1, 0]
@@ -14,7 +14,7 @@ PUSH, STOP, ATTEMPT = [1, 0, 1, 0, 0], [0, 0, 0.1, 0, 0], [0, 0, 0.1, 1, 0]
 
 def reach_with_a_click(at):
     """The cursor waits 10 bins, goes a reach in 50, and stays."""
-    bins = Stretch.unprompted(np.zeros((100, 1)), np.ones(100, bool), 2)
+    bins = BinBatch.unprompted(np.zeros((100, 1)), np.ones(100, bool), 2)
     cursor = np.outer(np.clip(np.arange(100) - 10, 0, 50) / 50, [REACH, 0])
     clicked = np.arange(100) == at
     return meant(

@@ -12,13 +12,13 @@ from spikeloop.decoders.adaptation import adapter as adapter_module
 from spikeloop.decoders.adaptation.adapter import Adapter
 from spikeloop.decoders.adaptation.drift import Drift, shift_in
 from spikeloop.decoders.adaptation.offline import recorded
-from spikeloop.decoders.adaptation.reference import Probe, Reference
+from spikeloop.decoders.adaptation.reference import Probe, TrainingBaseline
 from spikeloop.decoders.adaptation.settings import method_name
-from spikeloop.decoders.adaptation.state import Knowledge
-from spikeloop.decoders.adaptation.windows import Stretch
+from spikeloop.decoders.adaptation.state import AdaptationState
+from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, load_model, read_model
-from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding, decode
+from spikeloop.decoders.pipeline.offline import UNGUARDED, OfflineDecoder, decode
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -59,7 +59,7 @@ def test_the_step_applies_an_adjustment_as_its_equation_says():
         expected.append(0.75 * own + read_out - a.bias)
     roomy = Model(model.meta.model_copy(update={"peak_speed": 1e6}), model.arrays)
     loaded = read_model(roomy.adapted(a.arrays()).file, "it")
-    velocity = Decoding.of(loaded, channels=UNGUARDED).steps(counts).velocity
+    velocity = OfflineDecoder.of(loaded, channels=UNGUARDED).steps(counts).velocity
     np.testing.assert_allclose(velocity, expected, atol=1e-9)
     assert Adjustment.unpacked(a.packed, CHANNELS, 2).id == a.id
 
@@ -68,7 +68,7 @@ def test_a_masked_channel_has_no_say_wherever_it_was_moved():
     model, counts = fitted().adapted(random_adjustment().arrays()), reaches().counts[:100]
     outputs = []
     for level in (0, 3):
-        (decoding := Decoding.of(model)).hide([7], UNGUARDED)
+        (decoding := OfflineDecoder.of(model)).hide([7], UNGUARDED)
         outputs.append(decoding.steps(np.where(np.arange(CHANNELS) == 7, level, counts)).velocity)
     np.testing.assert_array_equal(*outputs)
 
@@ -91,7 +91,7 @@ def test_normalize_finds_each_channels_mean_and_spread():
 
 
 def test_learning_bit_by_bit_is_bayesian_regression():
-    rng, first = np.random.default_rng(0), Knowledge.of(Reference(fitted()), {})
+    rng, first = np.random.default_rng(0), AdaptationState.of(TrainingBaseline(fitted()), {})
     labels, weights = rng.normal(size=(60, 5)), rng.uniform(0, 1, 60)
     counts = first.mean + first.spread * rng.normal(0, 0.1, (60, CHANNELS))
     known = first
@@ -108,7 +108,9 @@ def test_learning_bit_by_bit_is_bayesian_regression():
 def test_what_an_earlier_release_had_learned_is_built_on():
     model = load_model(KEPT / "0.2.0" / "adapted.model")
     tuning = np.random.default_rng(0).normal(size=model.arrays["knowledge_tuning"].shape)
-    known = Knowledge.of(Reference(model), {**model.arrays, "knowledge_tuning": tuning})
+    known = AdaptationState.of(
+        TrainingBaseline(model), {**model.arrays, "knowledge_tuning": tuning}
+    )
     np.testing.assert_array_equal(known.mean, model.arrays["knowledge_mean"])
     np.testing.assert_array_equal(known.promoted[known.order, :2], tuning)
 
@@ -167,7 +169,7 @@ def test_channels_that_were_given_up_come_back():
 def test_the_end_of_a_channels_noise_is_no_command(method, rate_hz):
     clean, rng = reaches().take(slice(5000)), np.random.default_rng(0)
     undisturbed, errors = adapted_run(fitted(), clean, method)[0], []
-    loudest = np.argsort(np.linalg.norm(Reference(fitted()).readouts, axis=0))[-2:]
+    loudest = np.argsort(np.linalg.norm(TrainingBaseline(fitted()).readouts, axis=0))[-2:]
     for end in (3300, 3800, 4300):
         noisy = replace(clean, counts=clean.counts.astype(np.int64))
         noisy.counts[3000:end, loudest] += rng.poisson(rate_hz * clean.bin_s, (end - 3000, 2))
@@ -183,7 +185,9 @@ def resting(minutes):
     cells = fired.t_ns // (20 * MS) * CHANNELS + fired.channel
     counts = np.bincount(cells, minlength=bins * CHANNELS).reshape(bins, CHANNELS)
     targets, yes = rng.uniform(-10, 10, (bins // 250, 2)).repeat(250, axis=0), np.ones(bins, bool)
-    return Stretch(counts, yes, yes, np.zeros((bins, 2)), targets, np.arange(bins) % 250 == 0, ~yes)
+    return BinBatch(
+        counts, yes, yes, np.zeros((bins, 2)), targets, np.arange(bins) % 250 == 0, ~yes
+    )
 
 
 @pytest.mark.parametrize("worked_first", [True, False])

@@ -7,9 +7,9 @@ from scipy.stats import multivariate_normal
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.kernels import SLOT, decode_bin, is_click, p_click_to_send
-from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding
+from spikeloop.decoders.pipeline.offline import UNGUARDED, OfflineDecoder
 from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
 from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
 from spikeloop.protocol.messages import FAULT, PAUSED, STALE
@@ -41,7 +41,7 @@ def counts_of(means, script):
 
 def clicks_in(script, output=None, **settings):
     model, means = plain(**settings)
-    decoding = Decoding.of(model, OutputSettings(**output or {}), UNGUARDED)
+    decoding = OfflineDecoder.of(model, OutputSettings(**output or {}), UNGUARDED)
     return np.flatnonzero(decoding.steps(counts_of(means, script)).buttons["clicked"]).tolist()
 
 
@@ -52,7 +52,7 @@ def test_the_probability_is_that_of_the_forward_algorithm(states):
     covariance = np.eye(96) + mixing @ mixing.T
     counts = random.poisson(means[np.repeat(random.integers(states, size=30), 15)])
     transitions = 0.9 * np.eye(states) + 0.1 * random.dirichlet(np.ones(states), states)
-    decoding = Decoding.of(with_states(means, covariance, transitions), channels=UNGUARDED)
+    decoding = OfflineDecoder.of(with_states(means, covariance, transitions), channels=UNGUARDED)
     buttons = decoding.steps(counts).buttons
     densities = np.array([multivariate_normal(mean, covariance).pdf(counts) for mean in means]).T
     belief, expected = np.eye(states)[0], []
@@ -87,7 +87,7 @@ def test_a_threshold_of_one_switches_clicks_off():
 @pytest.mark.parametrize("hold_idle", [True, False])
 def test_the_cursor_is_held_at_rest_and_while_a_click_builds_up(hold_idle):
     model, means = plain(hold_ms=30)
-    decoding = Decoding.of(model, OutputSettings(hold_idle=hold_idle), UNGUARDED)
+    decoding = OfflineDecoder.of(model, OutputSettings(hold_idle=hold_idle), UNGUARDED)
     position, velocity, _, buttons, _ = decoding.steps(counts_of(means, "mmrrrmmccccm"))
     resting = [2, 3, 4] * hold_idle
     assert np.flatnonzero(buttons["idle"]).tolist() == resting
@@ -99,7 +99,7 @@ def test_the_cursor_is_held_at_rest_and_while_a_click_builds_up(hold_idle):
 def test_no_click_is_made_in_trouble_or_kept_for_its_end(trouble):
     model, means = plain(hold_ms=50)
     counts = counts_of(means, "m" * 30 + "c" * 60 + "m" * 5 + "c" * 10)
-    running, slot = Running(model), np.zeros(1, SLOT)[0]
+    running, slot = DecoderInstance(model), np.zeros(1, SLOT)[0]
     slot["stage"] = make_stage(model.motion, OutputSettings())
     _buffers = running.write(slot, (), ChannelSettings())
     out, (pos, vel), clicked = np.zeros(OUT_SIZE), np.zeros((2, MAX_DIMS)), []
@@ -123,7 +123,8 @@ def test_a_surge_bars_clicks_until_it_has_become_usual(channels):
     surged[450:, channels] *= 3
     surged[:, :3] = counts[:, :3]  # these tell the state
     steady, barred = (
-        np.flatnonzero(Decoding.of(model, channels=UNGUARDED).steps(each).buttons["clicked"]) // 100
+        np.flatnonzero(OfflineDecoder.of(model, channels=UNGUARDED).steps(each).buttons["clicked"])
+        // 100
         for each in (counts, surged)
     )
     assert steady.tolist() == list(range(40))

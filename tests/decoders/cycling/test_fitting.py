@@ -13,9 +13,9 @@ from spikeloop.core.limits import MS
 from spikeloop.decoders.cycling.bouts import find_pedalling, runs
 from spikeloop.decoders.cycling.options import CyclingOptions
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.pipeline.instance import Running
+from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
-from spikeloop.decoders.pipeline.offline import Decoding, decode
+from spikeloop.decoders.pipeline.offline import OfflineDecoder, decode
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.lab.analysis.cycling import Scored, cycling_scores
 from spikeloop.lab.analysis.evaluation import evaluate
@@ -114,7 +114,9 @@ def test_a_fit_for_control_starts_sooner_and_the_right_way_from_any_pedal_angle(
 @pytest.mark.slow
 def test_ten_minutes_of_rest_give_no_movement_at_all():
     models = *map(model_of, DECODERS), fit_for_control()
-    running = [Decoding(m.motion, Running(m), [0.0], OutputSettings()) for m in models]
+    running = [
+        OfflineDecoder(m.motion, DecoderInstance(m), [0.0], OutputSettings()) for m in models
+    ]
     for counts in resting_minutes(10):
         for second in np.split(counts, 60):
             for decoding in running:

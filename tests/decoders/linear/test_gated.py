@@ -10,7 +10,7 @@ from spikeloop.decoders.data import Binned
 from spikeloop.decoders.linear.encoding import Noise
 from spikeloop.decoders.linear.gated import GatedOptions
 from spikeloop.decoders.pipeline.model import read_model
-from spikeloop.decoders.pipeline.offline import UNGUARDED, Decoding, decode
+from spikeloop.decoders.pipeline.offline import UNGUARDED, OfflineDecoder, decode
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import mean_r_squared
@@ -97,7 +97,7 @@ def test_a_masked_channel_moves_neither_the_direction_nor_the_gate():
     wild = np.where(np.arange(CHANNELS) == 3, 9, data.counts)
 
     def masked(counts):
-        decoding = Decoding.of(model)
+        decoding = OfflineDecoder.of(model)
         decoding.hide([3], UNGUARDED)
         return decoding.steps(counts).velocity
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.io import savemat
 
 from spikeloop import api
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.lab.reports import write_report
 from support.clicking import NAMES, SCALES, arm_arrays
@@ -49,7 +49,7 @@ def test_an_artefact_is_limited_in_each_dimensions_own_unit():
 def test_each_dimension_has_its_own_bounds_and_limit():
     settings = OutputSettings(low=list(-SCALES / 20), high=list(SCALES / 20), max_speeds=[1e3, 0])
     model = api.fit("kalman", recording())._model
-    position, velocity, *_ = Decoding.of(model, settings).steps(arm_arrays()["counts"])
+    position, velocity, *_ = OfflineDecoder.of(model, settings).steps(arm_arrays()["counts"])
     assert not velocity[:, 1].any()
     np.testing.assert_allclose(np.delete(position.max(axis=0), 1), np.delete(SCALES / 20, 1))
 

@@ -8,7 +8,7 @@ import pytest
 from spikeloop import api
 from spikeloop.core.native import unpack
 from spikeloop.decoders.pipeline import guard
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.registry import DECODERS
 from spikeloop.simulation.recordings.cycling import SimulatedCycling
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -124,7 +124,7 @@ def test_on_a_real_array_silence_and_artefacts_move_nothing(real):
 @pytest.mark.parametrize("lost", [slice(98), slice(32, 64), slice(0, None, 2)], ids=str)
 def test_lost_channels_are_decoded_without(real, lost):
     counts = real.spoilt(0, lost)
-    told = Decoding.of(real.model._model)
+    told = OfflineDecoder.of(real.model._model)
     told.hide(range(196)[lost], api.models.ChannelSettings(guard=False))
     later = slice(ONSET + 100, None)
     best = ((told.steps(counts).velocity - real.velocity)[later] ** 2).mean()
@@ -179,7 +179,7 @@ def test_the_estimate_is_the_factors_posterior_mean():
     mean, loadings, noise = (
         model.arrays[n] for n in ("mean_counts", "channel_factors", "channel_noise")
     )
-    running, random = Decoding.of(model)._running, np.random.default_rng(0)
+    running, random = OfflineDecoder.of(model)._running, np.random.default_rng(0)
     params, seen = running._prepared[2], np.zeros(96)
     for _ in range(30):
         counts = (1 + random.poisson(0.05, 96)) * (np.arange(96) >= 32) * 1.0

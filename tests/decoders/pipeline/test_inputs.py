@@ -5,7 +5,7 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.daemon.recording.playback import perform, script_with_model
+from spikeloop.daemon.recording.playback import run_replay, script_with_model
 from spikeloop.daemon.recording.snapshots import Change
 from spikeloop.decoders.pipeline.inputs import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
@@ -34,7 +34,7 @@ def test():
 
 def through_the_loop(model, recording, hidden=(), **settings):
     changes = {"masked": tuple(hidden), "channels": ChannelSettings(guard=False, **settings)}
-    commands = perform(script_with_model(recording, model, **changes), recording.info)
+    commands = run_replay(script_with_model(recording, model, **changes), recording.info)
     return np.concatenate(list(commands))
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import read_model
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.describe import describe_model
 from support.spoiling import ODD, ODD_FLOATS, or_refused, replaced, spoilt
 from support.version_two import ADDED_ARRAYS, ADDED_META, ARRAYS, META, adjustment_of, model_bytes
@@ -37,7 +37,7 @@ def check_refused_or_finite(meta=META, arrays=ARRAYS):
         model = read_model(model_bytes(meta, arrays), "a.model")
         json.dumps(describe_model(model))
         counts = np.random.default_rng(0).poisson(1, (12, model.meta.electrodes))
-        inputs, decoding = model.inputs(counts, counts + np.float32(20)), Decoding.of(model)
+        inputs, decoding = model.inputs(counts, counts + np.float32(20)), OfflineDecoder.of(model)
         output = decoding.steps(inputs, fresh=np.arange(12) == 6)
         assert np.isfinite(output.kinematics()).all()
         assert np.isfinite(output.buttons["p_click"]).all()

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from spikeloop import api
-from spikeloop.decoders.adaptation.offline import Adapting
-from spikeloop.decoders.adaptation.windows import Stretch
-from spikeloop.decoders.pipeline.offline import Decoding
+from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
+from spikeloop.decoders.adaptation.windows import BinBatch
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments import simulation
 from spikeloop.lab.experiments.simulation import Setup, Simulation
@@ -90,9 +90,9 @@ def test_a_long_push_toward_the_target_is_not_taken_for_rest(target, state):
     fired = cortex.fire(np.zeros((6000, 2)), np.tile([30.0, 0], (6000, 1)))
     counts = np.zeros((6000, 192), int)
     np.add.at(counts, (fired.t_ns // model.meta.bin_ns, fired.channel), 1)
-    bins = Stretch.unprompted(counts, np.ones(6000, bool), 2)
+    bins = BinBatch.unprompted(counts, np.ones(6000, bool), 2)
     shown = {"cursor": np.zeros((6000, 2)), "target": np.tile(target, (6000, 1)) * 1.0}
-    adapting = Adapting(Decoding.of(model), model, "auto")
+    adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, "auto")
     speed = adapting.steps(bins._replace(steered=bins.usable, **shown)).velocity[-400:, 0].mean()
     assert adapting.adapter.state == state
     assert (speed > 10) == (state == "learning")
@@ -104,8 +104,8 @@ def at_rest(model, seconds, array=102, day=0, change=lambda counts: counts):
     fired = cortex.fire(*np.zeros((2, 200 * seconds, 2)))
     counts = np.zeros((200 * seconds, 192), int)
     np.add.at(counts, (fired.t_ns // model.meta.bin_ns, fired.channel), 1)
-    adapting = Adapting(Decoding.of(model), model, "auto", holds=True)
-    bins = Stretch.unprompted(change(counts), np.ones(len(counts), bool), 2)
+    adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, "auto", holds=True)
+    bins = BinBatch.unprompted(change(counts), np.ones(len(counts), bool), 2)
     return adapting.steps(bins), adapting
 
 
@@ -175,11 +175,11 @@ def test_a_touch_up_of_20_s_makes_even_another_arrays_model_steer(tmp_path):
 
 def test_a_decoded_click_counts_as_a_selection():
     model = api.fit("kalman", recording := api.Recording.from_arrays(**arm_arrays()), click=True)
-    bins, decoding = api.bin(recording), Decoding.of(model._model)
-    adapting, seen = Adapting(decoding, model._model, "retrospective"), []
+    bins, decoding = api.bin(recording), OfflineDecoder.of(model._model)
+    adapting, seen = AdaptiveDecoder(decoding, model._model, "retrospective"), []
     observe = adapting.adapter.observe
     adapting.adapter.observe = lambda some: seen.append(some.selected) or observe(some)
-    output = adapting.steps(Stretch.unprompted(bins.counts[:1000], bins.valid[:1000], model.dims))
+    output = adapting.steps(BinBatch.unprompted(bins.counts[:1000], bins.valid[:1000], model.dims))
     assert np.concatenate(seen).tolist() == output.buttons["clicked"].tolist()
     assert output.buttons["clicked"].sum() >= 9
 

@@ -17,7 +17,7 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.trials import recorded_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
 from spikeloop.lab.experiments.calibration import Schedule, calibrate
-from spikeloop.lab.experiments.comparison import Design, compare
+from spikeloop.lab.experiments.comparison import ComparisonDesign, compare
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.lab.experiments.live import Interrupted, connect
 from spikeloop.lab.experiments.terminal import TerminalDisplay, draw
@@ -147,7 +147,7 @@ def test_a_session_holds_the_size_of_the_keys_and_gives_the_tasks_own_score(runn
 def test_models_take_turns_in_a_live_comparison(running, subject, tmp_path):
     models = {name: simulated_model(name, 192) for name in ("kalman", "fit-kf")}
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
-        comparison = compare(LiveRunner(rig), models, Design("grid", 2, 1, 0, keys=3))
+        comparison = compare(LiveRunner(rig), models, ComparisonDesign("grid", 2, 1, 0, keys=3))
     running.stop()
     changes = [change for block in Session(running.session).blocks() for change in block.changes]
     runs = {change["model"]["run"]: change["model"]["id"] for change in changes if change["model"]}

@@ -38,7 +38,7 @@ class InProcess:
 
 def design(training=TRAINING, tests=TESTS, **scoring):
     options = studies.choose_options(["kalman"], [])
-    return studies.Design(training, tests, options, "fit-kf", Scoring(**scoring))
+    return studies.SweepDesign(training, tests, options, "fit-kf", Scoring(**scoring))
 
 
 def r2(decoder, training, test, split=1.0, drop=0):
@@ -66,7 +66,7 @@ def test_a_sweep_agrees_with_evaluate_on_separate_trials():
     rows = (30 * order[:, None] + np.arange(30)).ravel()
     arrays = {"velocity": bins.velocity()[rows], "trial": np.arange(len(rows)) // 30}
     trials = api.Recording.from_arrays(bins.counts[rows], 0.02, **arrays)
-    study = studies.Design((), [trials._source], {}, "wiener", Scoring())
+    study = studies.SweepDesign((), [trials._source], {}, "wiener", Scoring())
     ((swept,),) = studies.electrode_loss(study, [0], InProcess()).scores["wiener same day"]
     assert swept == api.evaluate(api.fit("wiener", trials, split=0.8), trials).velocity_r2
 

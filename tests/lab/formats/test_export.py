@@ -13,7 +13,7 @@ from spikeloop.core.limits import MS
 from spikeloop.core.progress import no_progress
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.exporters import Subject, export_recording
+from spikeloop.lab.formats.exporters import SubjectInfo, export_recording
 from spikeloop.lab.formats.exporters.gathered import Gathered
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
@@ -74,7 +74,7 @@ def test_binned_counts_make_the_round_trip(tmp_path, suffix):
 def test_spike_times_make_the_round_trip_through_nwb(tmp_path):
     arrays = {"spike_times": T_NS / 1e9, "channel": CHANNEL, "time_s": CENTERS_S, "pos": POSITION}
     np.savez(tmp_path / "in.npz", **arrays)
-    path, subject = tmp_path / "a.nwb", Subject("J", "Macaca mulatta", "M", "P9Y")
+    path, subject = tmp_path / "a.nwb", SubjectInfo("J", "Macaca mulatta", "M", "P9Y")
     export_recording(opened(tmp_path / "in.npz", channels=20), path, subject=subject)
     assert_sound(path)
     assert (spikes_of(opened(path)), opened(path).info.channels) == (SPIKES, 20)
@@ -135,7 +135,7 @@ def test_a_daemons_session_keeps_its_output_and_its_model(tmp_path, daemon):
 @pytest.mark.parametrize("options", [{"sex": "male"}, {"age": "9 years"}, {"id": "a/b"}])
 def test_a_subject_that_nwb_would_reject_is_refused(options):
     with pytest.raises(InputError, match="--"):
-        Subject(**options)
+        SubjectInfo(**options)
 
 
 @pytest.mark.filterwarnings("ignore")
