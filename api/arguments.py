@@ -39,7 +39,8 @@ def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
             try:
                 bound.arguments[name] = adapter(name).validate_python(_plain(value))
             except ValidationError as error:
-                problem, manual = error.errors()[0]["msg"], f"help(api.{function.__qualname__})"
+                problem = error.errors()[0]["msg"]
+                manual = f"help(api.{function.__qualname__})"
                 raise InputError(f"{name}: {problem}; see {manual}") from None
         return function(*bound.args, **bound.kwargs)
 

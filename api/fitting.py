@@ -167,7 +167,8 @@ def tune(
     >>> tuned.held_out, tuned.selections_per_minute >= tuned.untuned_per_minute
     (True, True)
     """
-    fitted, targets = model._model, tuning.Targets(reach, target_radius, dwell_ms)
+    fitted = model._model
+    targets = tuning.Targets(reach, target_radius, dwell_ms)
     record = None
     if recordings is not None:
         record = unseen_velocities(fitted, sources_of(recordings), split)
@@ -229,7 +230,8 @@ def import_model(
     if shown:
         if channels not in (None, shown.info.channels):
             raise InputError(f"{shown.name} has {shown.info.channels} channels; drop --channels")
-        features, channels = features_for([shown], features), shown.info.channels
+        features = features_for([shown], features)
+        channels = shown.info.channels
     elif features not in (None, CROSSINGS):
         raise InputError("a network of power needs to know its usual size; give a --recording")
     source = path_of(network) if is_file else network

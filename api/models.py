@@ -86,7 +86,8 @@ class Stepper:
         >>> model.stepper().step([0] * model.channels).velocity.shape
         (2,)
         """
-        decoded, out = self._decode(counts, power, ("channels",)), self._decoding.decoded
+        decoded = self._decode(counts, power, ("channels",))
+        out = self._decoding.decoded
         state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
         return Command(
             decoded.position[0],
@@ -112,7 +113,9 @@ class Stepper:
         self._decoding = OfflineDecoder.of(self._model, channels=self._channels)
 
     def _decode(self, counts: Any, power: Any, axes: tuple[str, ...]) -> Decoded:
-        model, channels, valid = self._model, self._model.meta.electrodes, None
+        model = self._model
+        channels = self._model.meta.electrodes
+        valid = None
         if model.takes_power and (power is None or (model.counted and counts is None)):
             needed = "counts and power" if model.counted else "power"
             raise InputError(f"the model was fitted on {needed}; pass that, as in power=…")
@@ -152,10 +155,16 @@ class Model:
     """
 
     def __init__(self, model: stored.Model) -> None:
-        self._model, meta = model, model.meta
-        self.id, self.decoder, self.bin_s = model.id, meta.decoder, model.bin_s
-        self.channels, self.dims, self.units = meta.electrodes, meta.dims, meta.units
-        self.features, self.dim_names = meta.features, model.dim_names
+        self._model = model
+        meta = model.meta
+        self.id = model.id
+        self.decoder = meta.decoder
+        self.bin_s = model.bin_s
+        self.channels = meta.electrodes
+        self.dims = meta.dims
+        self.units = meta.units
+        self.features = meta.features
+        self.dim_names = model.dim_names
         self.click = meta.click is not None
 
     def __repr__(self) -> str:

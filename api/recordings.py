@@ -39,9 +39,13 @@ class Recording:
     """
 
     def __init__(self, source: Source) -> None:
-        self._source, info = source, source.info
-        self.channels, self.units, self.simulated = info.channels, info.units, info.simulated
-        self.bin_s, self.features = info.resolution_ns / SECOND or None, info.features
+        self._source = source
+        info = source.info
+        self.channels = info.channels
+        self.units = info.units
+        self.simulated = info.simulated
+        self.bin_s = info.resolution_ns / SECOND or None
+        self.features = info.features
         self.dim_names = list(info.dim_names)
 
     def __repr__(self) -> str:
@@ -76,7 +80,8 @@ class Recording:
         """
         if bin_s is None:
             raise InputError("bin_s is missing; give the width of the bins, in seconds")
-        bin_ms, neural = bin_ns_from_ms(bin_s * 1000) / MS, _neural(counts, power)
+        bin_ms = bin_ns_from_ms(bin_s * 1000) / MS
+        neural = _neural(counts, power)
         shape = next(iter(neural.values())).shape
         behavior = {"velocity": velocity, "position": position, "target": target, "trial": trial}
         behavior["click"] = click
@@ -142,7 +147,8 @@ def _neural(counts: Any, power: Any) -> dict[str, NDArray[Any]]:
 
 
 def _rows(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    array, most = real_array(name, value), MAX_DIMS if name in KINEMATICS else 1
+    array = real_array(name, value)
+    most = MAX_DIMS if name in KINEMATICS else 1
     rows = array[:, None] if array.ndim == 1 else array
     if rows.ndim != 2 or len(rows) != shape[0] or not 1 <= rows.shape[1] <= most:
         raise InputError(

@@ -170,10 +170,8 @@ def simulate(
         raise InputError("--day, --days and --drop-top apply to the cursor tasks; leave them out")
     if days is not None and (day or not len(days)):
         raise InputError("--days takes the place of --day; give one day or more, as in --days 0-60")
-    fitted, channels = (
-        model._model if model else None,
-        channels or (model.channels if model else 96),
-    )
+    fitted = model._model if model else None
+    channels = channels or (model.channels if model else 96)
     array, kind = array_for([fitted] if fitted else [], array, cortex)
     setup = Setup(
         task,

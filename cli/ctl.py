@@ -55,8 +55,11 @@ def _with_units(text: str, status: Status) -> str:
 
 def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | None]]:
     well = {name: check.text for name, check in checks.items() if check.level not in _MARKS}
-    model, shadow, output = status["model"], status["shadow"], status["output"]
-    recorder, delay = status["recorder"], status["delay_us"]
+    model = status["model"]
+    shadow = status["shadow"]
+    output = status["output"]
+    recorder = status["recorder"]
+    delay = status["delay_us"]
     median, p99 = ((delay[key] or 0) / 1000 for key in ("p50", "p99"))
     timing = f"bin's end to send: median {median:.2f} ms, 99 % {p99:.2f} ms" if p99 else None
     return [
@@ -200,7 +203,8 @@ def set_(
     as_json: Json = False,
 ) -> None:
     """Change a setting, such as gain, assist, max_speed, low, high, remove_bad or adapt."""
-    name, word = name.replace("-", "_"), " ".join(value).lower()
+    name = name.replace("-", "_")
+    word = " ".join(value).lower()
     setting: Any = word
     if name != "adapt":
         setting = _WORDS[word] if word in _WORDS else _numbers(value, float)

@@ -98,7 +98,8 @@ def _run(
     from spikeloop.simulation.tasks import Rules, new_task
 
     scenario = SCENARIOS[name]
-    task, acquired = new_task(name, SEED, False, Rules(text=text), scenario.click), False
+    task = new_task(name, SEED, False, Rules(text=text), scenario.click)
+    acquired = False
     if mouse:
         check_mouse(task)
     log.info("calibrating on a simulated array; a first run also compiles, for about half a minute")

@@ -55,6 +55,7 @@ def _for_journal(logger: Any, level: str, entry: MutableMapping[str, Any]) -> st
 
 
 def _lines(entry: MutableMapping[str, Any]) -> list[str]:
-    event, traceback = entry.pop("event"), entry.pop("exception", "")
+    event = entry.pop("event")
+    traceback = entry.pop("exception", "")
     line = " ".join([event, *(f"{key}={value}" for key, value in entry.items())])
     return [printable(text) for text in (line, *traceback.splitlines())]

@@ -114,7 +114,8 @@ def pointer(
             if not keyboards:
                 log.warning("no keyboard can be read, so Esc will not work; join the group `input`")
             log.info(f"{'Esc or ' * bool(keyboards)}Ctrl-C stops the pointer; `ctl pause` holds it")
-            moved, ending = Pointer(mouse, scale), "Ctrl-C"
+            moved = Pointer(mouse, scale)
+            ending = "Ctrl-C"
             with suppress(KeyboardInterrupt):
                 ending = drive(client, moved, keyboards, math.inf if seconds is None else seconds)
     except (TimeoutError, Refused) as error:

@@ -163,7 +163,9 @@ def task(
         raise InputError(
             f"{whose!r} is one word too many; give one task, and --hand or --hand mouse"
         )
-    mouse, by_hand, rules = bool(whose), hand and not whose, Rules(select, dwell_ms, text, keys)
+    mouse = bool(whose)
+    by_hand = hand and not whose
+    rules = Rules(select, dwell_ms, text, keys)
     if by_hand and assist:
         raise InputError("the hand cannot be assisted; drop --hand or --assist")
     running = new_task(name, seed, by_hand, rules, has_click=True)  # to refuse before connecting

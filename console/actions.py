@@ -30,9 +30,11 @@ from .model_store import Fitter, ModelStore
 
 Answer = TypeVar("Answer")
 
-_WATCHED_PERIOD_S, _IDLE_PERIOD_S = 1 / 30, 0.2
+_WATCHED_PERIOD_S = 1 / 30
+_IDLE_PERIOD_S = 0.2
 _WATCHED_FOR_S = 1.0
-_REQUEST_TIMEOUT_S, _POLL_TIMEOUT_S = 3.0, 1.0
+_REQUEST_TIMEOUT_S = 3.0
+_POLL_TIMEOUT_S = 1.0
 
 _FLUSH_S = 0.3  # the recorder hands over what has happened at least this often
 _LONGEST_FLUSH_S = 3.0
@@ -83,7 +85,8 @@ class Poller:
     """Hands each status, with any new telemetry, to `deliver`, on a thread of its own."""
 
     def __init__(self, link: Link, deliver: Callable[[Status, Telemetry | None], object]) -> None:
-        self._link, self._deliver = link, deliver
+        self._link = link
+        self._deliver = deliver
         self._watched_at = -math.inf
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="poller", daemon=True)

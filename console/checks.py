@@ -68,7 +68,8 @@ def _array(status: Status, rising: Collection[str]) -> Check:
     guard = status["guard"]
     if guard["held"]:
         return Check("bad", f"held: {guard['held']}")
-    health, masked = status["channel_health"], set(status["masked"])
+    health = status["channel_health"]
+    masked = set(status["masked"])
     hidden = masked | {*health["removed"], *guard["lost"], *guard["noisy"]}
     ailing = {name: set(health[name]) - masked for name in AILMENTS}
     words = ", ".join(f"{len(found)} {name}" for name, found in ailing.items() if found)
@@ -88,7 +89,9 @@ def _array(status: Status, rising: Collection[str]) -> Check:
 
 
 def _decoder(status: Status) -> Check:
-    model, shadow, assist = status["model"], status["shadow"], status["output"]["assist"]
+    model = status["model"]
+    shadow = status["shadow"]
+    assist = status["output"]["assist"]
     if status["state"] == "fault":
         return Check("bad", "faulted; Start resets it")
     if shadow and shadow["fault"]:

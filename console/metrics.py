@@ -77,7 +77,8 @@ def _of_status(status: Status) -> Iterator[str]:
 def _of_telemetry(telemetry: Telemetry) -> Iterator[str]:
     rates_hz = {str(channel): rate for channel, rate in enumerate(telemetry["rates_hz"])}
     yield from _family("channel_rate_hertz", "Over about the last second.", rates_hz, "channel")
-    histogram, name = telemetry["histogram"], "spikeloop_latency_seconds"
+    histogram = telemetry["histogram"]
+    name = "spikeloop_latency_seconds"
     buckets = list(zip(histogram["up_to_us"], histogram["bins"], strict=True))
     yield f"# HELP {name} From the moment a bin could close until its command was sent."
     yield f"# TYPE {name} histogram"

@@ -12,7 +12,13 @@ from spikeloop.core.limits import SECOND
 from spikeloop.protocol.client import Client, Command
 
 # From linux/input-event-codes.h.
-EV_KEY, EV_REL, REL_X, REL_Y, BTN_LEFT, BTN_RIGHT, KEY_ESC = 1, 2, 0, 1, 0x110, 0x111, 1
+EV_KEY = 1
+EV_REL = 2
+REL_X = 0
+REL_Y = 1
+BTN_LEFT = 0x110
+BTN_RIGHT = 0x111
+KEY_ESC = 1
 
 _POLL_S = 0.05
 _LONGEST_STEP_S = 0.1  # of the commands that were missed, no more than this is made up for
@@ -22,7 +28,9 @@ class Pointer:
     """`device` is an `evdev.UInput`."""
 
     def __init__(self, device: Any, pixels_per_unit: float) -> None:
-        self._device, self._scale, self._owed = device, pixels_per_unit, [0.0, 0.0]
+        self._device = device
+        self._scale = pixels_per_unit
+        self._owed = [0.0, 0.0]
         self.pixels = self.clicks = self.dropped_clicks = 0
 
     def follow(self, command: Command) -> None:

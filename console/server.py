@@ -26,14 +26,17 @@ class Console:
     def __init__(
         self, link: Link, guard: Auth, store: ModelStore, tell_demo: TellDemo | None
     ) -> None:
-        self._link, self._guard, self._store = link, guard, store
+        self._link = link
+        self._guard = guard
+        self._store = store
         self._cache = StatusCache()
         self._actions = Actions(link, store, tell_demo)
         self._pages: set[web.WebSocketResponse] = set()
 
     async def serve(self, host: str, port: int, announce: Callable[[int], None]) -> None:
         """Until SIGINT or SIGTERM. `announce` gets the port once the page can be opened."""
-        loop, stopping = asyncio.get_running_loop(), asyncio.Event()
+        loop = asyncio.get_running_loop()
+        stopping = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stopping.set)
         async with AsyncExitStack() as cleanup:

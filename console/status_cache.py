@@ -22,7 +22,8 @@ _TRIALS = 20
 _PRESENT_S = 15.0  # longer than a trial, for a task that sends nothing but its outcomes
 _MAX_HOLDS = 2000
 
-_LIVE_S, _BLINK_S = 1.0, 0.3
+_LIVE_S = 1.0
+_BLINK_S = 0.3
 _TELEMETRY_LIVE_S = 2.0
 _MOTION_KEYS: Final = (
     "pos",
@@ -120,20 +121,26 @@ class StatusCache:
         self._updated = asyncio.Event()
 
     def update(self, status: Status, telemetry: Telemetry | None) -> None:
-        now, before = time.monotonic(), self._status
+        now = time.monotonic()
+        before = self._status
         if status["run"] != before.get("run"):
-            before, self._rose_at = status, {}
-            self._advanced_at, self._telemetry_at = now, -math.inf
+            before = status
+            self._rose_at = {}
+            self._advanced_at = now
+            self._telemetry_at = -math.inf
         if status["bins"] > before["bins"]:
             self._advanced_at = now
-        counts, earlier = trouble_counts(status), trouble_counts(before)
+        counts = trouble_counts(status)
+        earlier = trouble_counts(before)
         if status["state"] != "stale":
             self._had_input = now, status["state"]
         self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
         if telemetry:
-            self._telemetry, self._telemetry_at = telemetry, now
+            self._telemetry = telemetry
+            self._telemetry_at = now
         self.performance.observe(status, now)
-        self._status, self._answered_at = status, now
+        self._status = status
+        self._answered_at = now
         self._updated.set()
         self._updated = asyncio.Event()
 
@@ -173,7 +180,9 @@ class StatusCache:
         return "held" if self._status["guard"]["held"] else self._status["state"]
 
     def report(self) -> dict[str, Any]:
-        status, telemetry, now = self._status, self.telemetry, time.monotonic()
+        status = self._status
+        telemetry = self.telemetry
+        now = time.monotonic()
         rising = [name for name, at in self._rose_at.items() if now - at < RECENT_S]
         return {
             "status": status,

@@ -18,7 +18,8 @@ def with_imports(source: Path) -> set[Path]:
 
     Another installed library is followed only as far as it compiles code: SciPy is not read whole.
     """
-    found, queue = set(), [source.resolve()]
+    found = set()
+    queue = [source.resolve()]
     own = _library_of(queue[0])
     while queue:
         path = queue.pop()

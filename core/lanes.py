@@ -34,7 +34,8 @@ class _LanesType(types.Type):  # type: ignore[misc]
 
 
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
-_L, _INT = _LanesType(), types.int64
+_L = _LanesType()
+_INT = types.int64
 
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:

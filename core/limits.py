@@ -11,13 +11,16 @@ MAX_CHANNELS = 4096
 MAX_COUNT = 65_535
 MAX_DIMS = 16
 FIRST_DIMS = 3  # that have a place in the plain frame, and side by side in a step's `out`
-MIN_GRID_SIDE, MAX_GRID_SIDE = 2, 48  # keys along a side of the grid task
+# Keys along a side of the grid task.
+MIN_GRID_SIDE = 2
+MAX_GRID_SIDE = 48
 MIN_BIN_MS = 1
 MAX_LIVE_BIN_MS = 100
 MAX_BIN_MS = 1000  # published recordings have bins that no rig would use
 # Every clock, live or in a file, is judged by these. A smaller step is jitter, and a larger one
 # that lasts is a new clock. A live stamp further from its clock than the second is wild.
-SMALL_STEP_NS, WILD_NS = 100 * MS, SECOND
+SMALL_STEP_NS = 100 * MS
+WILD_NS = SECOND
 RMEM_MAX = 16 << 20  # the net.core.rmem_max to advise
 
 

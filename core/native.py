@@ -26,7 +26,8 @@ Records: TypeAlias = NDArray[Any]
 Pointer: TypeAlias = Any
 
 intrinsic: Any = _intrinsic
-_I32, _I64 = ir.IntType(32), ir.IntType(64)
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
 _CLOCK_MONOTONIC = 1
 _ZMQ_DONTWAIT = 1
 _LINE = 8  # floats in a cache line
@@ -166,7 +167,8 @@ def _packed_view(dimensions: int) -> Any:
 
 
 # vector(handle, i) and matrix(handle, i) open array i of a buffer made by `pack`.
-vector, matrix = _packed_view(1), _packed_view(2)
+vector = _packed_view(1)
+matrix = _packed_view(2)
 
 
 def pack(arrays: Sequence[ArrayLike]) -> Floats:
@@ -228,7 +230,8 @@ def store_release(words: Ints, index: int, value: int) -> None:
 @kernel
 def bring_into_cache(handle: int) -> None:
     """Read each cache line of a buffer made by `pack`, or as many as a core's own cache holds."""
-    entry, end = handle, 0
+    entry = handle
+    end = 0
     while _load(entry) != _NOWHERE:
         end = _load(entry) + _load(entry + 8) * _load(entry + 16)
         entry += 24

@@ -61,7 +61,8 @@ class Service:
             self.sources = Sources(config.source, open_recording, cleanup)
             self._maps = noting_maps(self.sources.maps)
             self._units = config.units or self.sources.drivers[0].units
-            self._loader, disk = Background("loader"), Background("state")
+            self._loader = Background("loader")
+            disk = Background("state")
             cleanup.callback(self._loader.close)
             cleanup.callback(disk.close)
             self._front_ends = FrontEnds(self.sources, cleanup)
@@ -281,7 +282,8 @@ class Service:
         return "paused" if plan.idle else "running"
 
     def status(self) -> Status:
-        plan, command = self._rig.plan, self.engine.last_command
+        plan = self._rig.plan
+        command = self.engine.last_command
         shadow: ShadowStatus | None = None
         if plan.shadow:
             shadow = {

@@ -152,7 +152,8 @@ class Binned:
 
     def kinematics(self) -> Floats:
         """Position then velocity, bins × 2·dims. Position is zero if none was recorded."""
-        position, velocity = self.position(), self.velocity()
+        position = self.position()
+        velocity = self.velocity()
         return np.hstack([np.zeros_like(velocity) if position is None else position, velocity])
 
     def leading(self, lead_ms: float) -> "Binned":

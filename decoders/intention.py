@@ -42,7 +42,8 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
     `radius` is half the square window's width, in units. By default it is what the task sent, or
     else a sixth of `usual_reach`.
     """
-    position, target = data.position(), data.signals.get("target")
+    position = data.position()
+    target = data.signals.get("target")
     if position is None or target is None or position.shape != target.shape:
         raise InputError(
             "the recording needs a position and a target with the same dimensions; import it "
@@ -96,7 +97,8 @@ def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
     From target - position at each trial's end, trials × dims in units, it gives that offset for
     each dimension. It is zero unless it exceeds both `radius` and three times the scatter.
     """
-    offset, known = np.zeros(final_errors.shape[1]), final_errors[known_rows(final_errors)]
+    offset = np.zeros(final_errors.shape[1])
+    known = final_errors[known_rows(final_errors)]
     if len(known) < 3:
         return offset
     usual = np.median(known, axis=0)

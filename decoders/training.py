@@ -24,7 +24,8 @@ from .pipeline.model_file import ModelMeta
 from .pipeline.validation import check_plugin_model
 from .registry import DECODERS, find_decoder
 
-_MIN_BINS, _MIN_TRIALS = 100, 10
+_MIN_BINS = 100
+_MIN_TRIALS = 10
 _FRESH_EVIDENCE_NS = 20 * MS
 _EXTREMES = "peak_rate_hz", "longest_silence_s", "peak_total"  # of the channel statistics
 _PEAK_QUANTILE = 0.999  # of the speeds while moving, so that no one sample sets the limit
@@ -141,7 +142,8 @@ class _Summary:
 
     def __init__(self) -> None:
         self.known_bins = self.bin_ns = self._bins = self._longest_day = 0
-        self.peak_speed, self._squares = 0.0, 0.0
+        self.peak_speed = 0.0
+        self._squares = 0.0
         self._starts: list[Floats] = []
 
     def gather(self, days: Iterable[Binned]) -> Iterator[Binned]:
@@ -159,7 +161,8 @@ class _Summary:
         today = channel_statistics(day)
         if not self.known_bins:
             self.range, self.position_sum = known[:1], np.zeros(position.shape[1])
-            self.bin_ns, self.statistics = day.bin_ns, today
+            self.bin_ns = day.bin_ns
+            self.statistics = today
             self.peak_speeds = np.zeros(velocity.shape[1])
         seen = np.vstack([self.range, known])
         self.range = np.stack([seen.min(axis=0), seen.max(axis=0)])
@@ -174,7 +177,8 @@ class _Summary:
 
     def _merge(self, today: Arrays, bins: int) -> None:
         """Means and extremes span all days. The covariance is the longest day's."""
-        before, self._bins = self.statistics, self._bins + bins
+        before = self.statistics
+        self._bins = self._bins + bins
         change = today["mean_counts"] - before["mean_counts"]
         self.statistics = {
             **(today if bins >= self._longest_day else before),

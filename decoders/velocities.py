@@ -17,10 +17,12 @@ from .pipeline.offline import UNGUARDED, OfflineDecoder
 from .pipeline.output import OutputSettings
 
 # A model keeps one of these: the first is from data that it was not fitted on.
-HELD_OUT, FITTED = "held_out_velocities", "fitted_velocities"
+HELD_OUT = "held_out_velocities"
+FITTED = "fitted_velocities"
 ROW_NS = 20 * MS
 
-_MAX_ROWS, _SETTLING_S = 6000, 0.5
+_MAX_ROWS = 6000
+_SETTLING_S = 0.5
 
 
 class ValidationTrace(NamedTuple):

@@ -105,7 +105,8 @@ def _cpu_list(text: str | None) -> set[int]:
 
 
 def wake_up_jitter_us(placement: Placement, seconds: float) -> dict[str, float | None]:
-    histogram, doorbell = np.zeros(BUCKETS, np.int64), new_doorbell()
+    histogram = np.zeros(BUCKETS, np.int64)
+    doorbell = new_doorbell()
     _sleep_repeatedly(doorbell, histogram, 0)  # compile at ordinary priority
     calls = max(1, round(seconds * 1000 / _WAKE_UPS_PER_CALL))
     with ThreadPoolExecutor(1, initializer=placement.promote_loop) as thread:

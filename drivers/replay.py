@@ -23,13 +23,16 @@ _REFILL_S = 0.05
 
 def play(recording: Recording, feed: Feed) -> None:
     """Deliver the crossings of each millisecond at the end of that millisecond."""
-    feed.writes_ahead, started_ns = True, None
+    feed.writes_ahead = True
+    started_ns = None
     for span in spans(recording, _TICK_NS, power=recording.info.has_power):
         feed.behavior.extend(span.behavior)
         started_ns = started_ns or time.monotonic_ns() + 10 * MS
-        end_ns, stops = span.end_ns[span.valid], span.stops[span.valid]
+        end_ns = span.end_ns[span.valid]
+        stops = span.stops[span.valid]
         power = span.power[span.valid] if len(span.power) else span.power
-        headers, written = make_headers(MARK, end_ns, started_ns + end_ns), 0
+        headers = make_headers(MARK, end_ns, started_ns + end_ns)
+        written = 0
         while True:
             horizon_ns = time.monotonic_ns() - started_ns + _WRITE_AHEAD_NS
             due = headers[: np.searchsorted(end_ns, horizon_ns)]
@@ -55,8 +58,10 @@ class Replay(Driver):
     def __init__(self, settings: ReplaySettings, open_recording: OpenRecording) -> None:
         self._recording = open_recording(settings.path)
         info = self._recording.info
-        self.channels, self.resolution_ns = info.channels, info.resolution_ns
-        self.simulated, self.units = info.simulated, info.units
+        self.channels = info.channels
+        self.resolution_ns = info.resolution_ns
+        self.simulated = info.simulated
+        self.units = info.units
         self.features = info.features
         early = takewhile(
             lambda block: block.start_ns < _THRESHOLDS_WITHIN_NS, self._recording.blocks()

@@ -28,11 +28,20 @@ from spikeloop.core.native import (
 from spikeloop.protocol.signals import Crossings
 
 RING_ROWS = 1 << 18
-_MAX_POWER_ROWS, _MAX_POWER_VALUES = 1 << 12, 1 << 22
+_MAX_POWER_ROWS = 1 << 12
+_MAX_POWER_VALUES = 1 << 22
 
 # Words of `Ring.cursor`. The producer's and the consumer's sit on different cache lines.
-HEAD, UNPUBLISHED, OVERFLOW, DOORBELL, TAIL = 0, 1, 2, 3, 8
-_POWER_AT, _POWER_ROWS, POWER_CHANNELS, POWER_HEAD, POWER_TAIL = 4, 5, 6, 7, 9
+HEAD = 0
+UNPUBLISHED = 1
+OVERFLOW = 2
+DOORBELL = 3
+TAIL = 8
+_POWER_AT = 4
+_POWER_ROWS = 5
+POWER_CHANNELS = 6
+POWER_HEAD = 7
+POWER_TAIL = 9
 CURSOR_WORDS = 16
 
 # kind   t_ns          value         channel
@@ -40,7 +49,10 @@ CURSOR_WORDS = 16
 # MARK   watermark     arrival time
 # CUE    bin's end     device time   flags        (replay: exactly one bin, whatever the clock)
 # POWER  device time   its number in the dense ring
-EVENT, MARK, CUE, POWER = 0, 1, 2, 3
+EVENT = 0
+MARK = 1
+CUE = 2
+POWER = 3
 ROW = np.dtype([("t_ns", "i8"), ("value", "i8"), ("channel", "i4"), ("kind", "i4")])
 NO_POWER = np.zeros((0, 0), np.float32)
 
@@ -93,7 +105,10 @@ def put(ring: Ring, t_ns: int, channel: int, count: int) -> None:
         return
     ring.cursor[UNPUBLISHED] += 1  # row 0 of the batch is kept for its header
     row = ring.rows[(ring.cursor[HEAD] + ring.cursor[UNPUBLISHED]) & (len(ring.rows) - 1)]
-    row.t_ns, row.value, row.channel, row.kind = t_ns, count, channel, EVENT
+    row.t_ns = t_ns
+    row.value = count
+    row.channel = channel
+    row.kind = EVENT
 
 
 @kernel
@@ -111,7 +126,10 @@ def put_power(ring: Ring, t_ns: int, values: Floats) -> None:
         stored[channel] = values[channel]
     cursor[UNPUBLISHED] += 1
     row = ring.rows[(cursor[HEAD] + cursor[UNPUBLISHED]) & (len(ring.rows) - 1)]
-    row.t_ns, row.value, row.channel, row.kind = t_ns, cursor[POWER_HEAD], 0, POWER
+    row.t_ns = t_ns
+    row.value = cursor[POWER_HEAD]
+    row.channel = 0
+    row.kind = POWER
     cursor[POWER_HEAD] += 1
 
 
@@ -141,15 +159,21 @@ def publish(ring: Ring, kind: int, t_ns: int, value: int, channel: int) -> None:
         return  # then the batch is empty, and a later watermark says all that this one would
     head = ring.cursor[HEAD]
     row = ring.rows[head & (len(ring.rows) - 1)]
-    row.t_ns, row.value, row.channel, row.kind = t_ns, value, channel, kind
-    rows, ring.cursor[UNPUBLISHED] = 1 + ring.cursor[UNPUBLISHED], 0
+    row.t_ns = t_ns
+    row.value = value
+    row.channel = channel
+    row.kind = kind
+    rows = 1 + ring.cursor[UNPUBLISHED]
+    ring.cursor[UNPUBLISHED] = 0
     store_release(ring.cursor, HEAD, head + rows)
 
 
 def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | int = 0) -> Records:
     """A ROW for each of `t_ns`. `value` is in ns: a MARK's arrival, or a CUE's device time."""
     headers = np.empty(len(t_ns), ROW)
-    headers["kind"], headers["t_ns"], headers["value"] = kind, t_ns, value
+    headers["kind"] = kind
+    headers["t_ns"] = t_ns
+    headers["value"] = value
     headers["channel"] = flags
     return headers
 
@@ -169,7 +193,8 @@ class Batches(NamedTuple):
 @kernel
 def write_batches(ring: Ring, batches: Batches, first: int) -> int:
     """Write whole batches from `first` on while they fit, and return the next one's number."""
-    (headers, stops, events, power), batch = batches, first
+    (headers, stops, events, power) = batches
+    batch = first
     while batch < len(headers):
         start = stops[batch - 1] if batch else 0
         if room(ring) < min(stops[batch] - start + 2, len(ring.rows)):
@@ -189,7 +214,8 @@ def write_batches(ring: Ring, batches: Batches, first: int) -> int:
 
 def peek(ring: Ring) -> Records:
     """For a consumer in Python: a copy of the published rows that it has not released."""
-    first, rows = int(ring.cursor[TAIL]), len(ring.rows)
+    first = int(ring.cursor[TAIL])
+    rows = len(ring.rows)
     waiting = load_acquire(ring.cursor, HEAD) - first
     before_wrap = ring.rows[first % rows :][:waiting]
     return np.concatenate(

@@ -76,7 +76,8 @@ def take_spike(clock: Record, ring: Ring, t_ns: int, channel: int, now_ns: int) 
     if take_stamp(clock, ring, t_ns, now_ns):
         put(ring, t_ns, channel, 1)
     elif 0 < t_ns < LATEST_NS and clock.held < _HELD:
-        clock.held_ns[clock.held], clock.held_channel[clock.held] = t_ns, channel
+        clock.held_ns[clock.held] = t_ns
+        clock.held_channel[clock.held] = channel
         clock.held += 1
     else:
         clock.wild_spikes += 1
@@ -97,22 +98,27 @@ def deliver(clock: Record, ring: Ring, now_ns: int) -> None:
     clock.window_offset_ns = min(clock.window_offset_ns, now_ns - clock.watermark_ns)
     # Not at every packet, or one burst of early stamps could walk the clock forward.
     if now_ns - clock.adjusted_ns >= _AHEAD_NS:
-        clock.offset_ns, clock.adjusted_ns = min(clock.offset_ns, clock.window_offset_ns), now_ns
+        clock.offset_ns = min(clock.offset_ns, clock.window_offset_ns)
+        clock.adjusted_ns = now_ns
     if now_ns - clock.window_start_ns >= _WINDOW_NS:
-        clock.offset_ns, clock.window_start_ns = clock.window_offset_ns, now_ns
+        clock.offset_ns = clock.window_offset_ns
+        clock.window_start_ns = now_ns
         clock.window_offset_ns = now_ns - clock.watermark_ns
 
 
 @kernel
 def _back_rival(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
     """Returns whether the rival has taken over."""
-    step_ns, elapsed_ns = t_ns - clock.rival_ns, now_ns - clock.rival_seen_ns
+    step_ns = t_ns - clock.rival_ns
+    elapsed_ns = now_ns - clock.rival_seen_ns
     if clock.rivals and not -SMALL_STEP_NS <= step_ns <= elapsed_ns + SMALL_STEP_NS:
         _dismiss_rival(clock, ring)
     if not clock.rivals:
-        clock.rival_first_ns, clock.rival_since_ns = t_ns, now_ns
+        clock.rival_first_ns = t_ns
+        clock.rival_since_ns = now_ns
     clock.rivals += 1
-    clock.rival_ns, clock.rival_seen_ns = t_ns, now_ns
+    clock.rival_ns = t_ns
+    clock.rival_seen_ns = now_ns
     if clock.watermark_ns:
         lasted_ns = min(now_ns - clock.rival_since_ns, t_ns - clock.rival_first_ns)
         if clock.rivals < 3 or lasted_ns < _TAKEOVER_NS:
@@ -120,7 +126,8 @@ def _back_rival(clock: Record, ring: Ring, t_ns: int, now_ns: int) -> bool:
     elif clock.rivals < 2:
         return False
     deliver(clock, ring, now_ns)  # the open batch belongs to the old clock
-    clock.watermark_ns, clock.rivals = t_ns, 0
+    clock.watermark_ns = t_ns
+    clock.rivals = 0
     clock.offset_ns = clock.window_offset_ns = now_ns - t_ns
     clock.window_start_ns = now_ns
     clock.takeovers += 1

@@ -15,7 +15,9 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.text import detect_encoding, is_utf8
 
-_MAX_BYTES, _MAX_SIDE, _MAX_LABEL = 1 << 20, 512, 32
+_MAX_BYTES = 1 << 20
+_MAX_SIDE = 512
+_MAX_LABEL = 32
 _BANK = 32  # channels
 _APART = 3  # steps between neighbours that begin another array
 _USUAL_ORDER = "col", "row", "bank", "elec", "label"
@@ -54,7 +56,9 @@ def read_maps(
     files: Mapping[int, Path], ids: Sequence[int], first_channel: int = 0
 ) -> list[ArrayMap]:
     """Each file by the id of its A1. `ids` are those of the source's channels, in order."""
-    channels, maps, seen = {id_: first_channel + i for i, id_ in enumerate(ids)}, [], set[int]()
+    channels = {id_: first_channel + i for i, id_ in enumerate(ids)}
+    maps = []
+    seen = set[int]()
     for first_id, path in files.items():
         try:
             electrodes = [each._replace(id=each.id + first_id - 1) for each in _read(path)]
@@ -139,10 +143,8 @@ def _electrode(order: Sequence[str], cells: list[str]) -> _Electrode | None:
     named = dict(zip(order, cells, strict=False))
     if order[-1] == "label":  # it may have spaces
         named["label"] = " ".join(cells[len(order) - 1 :])
-    bank, numbers = (
-        named.get("bank", "").upper(),
-        [named.get(n, "") for n in ("col", "row", "elec")],
-    )
+    bank = named.get("bank", "").upper()
+    numbers = [named.get(n, "") for n in ("col", "row", "elec")]
     if not (re.fullmatch("[A-Z]", bank) and all(map(_NUMBER.fullmatch, numbers))):
         return None
     column, row, pin = (int(float(number)) for number in numbers)

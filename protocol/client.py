@@ -24,7 +24,12 @@ import msgpack
 import zmq
 
 PROTOCOL_VERSION = 1
-PAUSED, STALE, LATE, FAULT, HELD, IDLE = 1, 2, 4, 8, 16, 32
+PAUSED = 1
+STALE = 2
+LATE = 4
+FAULT = 8
+HELD = 16
+IDLE = 32
 
 _MAX_MODEL_BYTES = (32 << 20) - 1024
 _MAX_DIMS = 16
@@ -425,7 +430,8 @@ class Client:
         Across machines, the quickest delivery so far stands for the offset between the clocks.
         """
         now_ns = time.monotonic_ns()
-        elapsed_ns, self._received_ns = now_ns - self._received_ns, now_ns
+        elapsed_ns = now_ns - self._received_ns
+        self._received_ns = now_ns
         if self._local and self._opened_ns - 1e9 <= sent_ns <= now_ns:
             return sent_ns  # one machine, one clock; the bounds rule out a tunnel
         if not same_run:
@@ -440,7 +446,8 @@ class Client:
         age_s = (time.monotonic_ns() - self._born_ns) / 1e9
         quiet = age_s > max(self._quiet_after_s, 3 * command.bin_ns / 1e9)
         vel = (0.0,) * len(command.vel) if quiet else command.vel
-        new_clicks, self._new_clicks = self._new_clicks, 0
+        new_clicks = self._new_clicks
+        self._new_clicks = 0
         command = replace(command, p_click=0.0) if quiet else command
         return replace(command, age_s=age_s, quiet=quiet, vel=vel, new_clicks=new_clicks)
 
@@ -449,7 +456,8 @@ def _unpack(frame: bytes) -> dict[str, Any]:
     try:
         message = msgpack.unpackb(frame)
         message = {"p_click": 0.0, "clicks": 0, **message, **message.get("ext", {})}
-        version, dims = message["v"], message["dims"]
+        version = message["v"]
+        dims = message["dims"]
         if version == PROTOCOL_VERSION:
             fields = {key: operator.index(message[key]) for key in _WHOLE_KEYS}
             shares = {key: message[key] for key in ("p_move", "p_click")}

@@ -51,7 +51,8 @@ def add_client(directory: Path, name: str) -> Path:
     """Returns the client's secret file. No existing key is ever replaced."""
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,63}", name) or name == "server":
         raise InputError(f"{name!r} cannot name a client; use letters, digits, - and _")
-    server, secret = directory / "server.key_secret", directory / f"{name}.key_secret"
+    server = directory / "server.key_secret"
+    secret = directory / f"{name}.key_secret"
     admitted = directory / "clients" / f"{name}.key"
     try:
         if secret.exists() or admitted.exists():

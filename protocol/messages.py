@@ -82,7 +82,8 @@ PLAIN, WITH_CLICK, WIDE = range(3)  # the kinds of frame; each is the start of t
 
 class _Layout:
     def __init__(self) -> None:
-        self.frame, self.offsets = bytearray(1), dict[str, int]()
+        self.frame = bytearray(1)
+        self.offsets = dict[str, int]()
         self.copies: list[tuple[int, int]] = []
         plain = [f._replace(length=min(f.length, FIRST_DIMS)) for f in FIELDS if f.sent]
         self.kinds = [self._add(plain, "", len(plain), 0)]
@@ -99,10 +100,8 @@ class _Layout:
             for index in range(max(length, 1)):
                 self.frame += struct.pack(f">B{code}", _MSGPACK_TAGS[code], 0)
                 if stored:  # the record is little-endian, and the frame big-endian
-                    at, last = (
-                        cast(Any, COMMAND.fields)[name][1] + index * size,
-                        len(self.frame) - 1,
-                    )
+                    at = cast(Any, COMMAND.fields)[name][1] + index * size
+                    last = len(self.frame) - 1
                     self.copies += [(last - byte, at + byte) for byte in range(size)]
         return len(self.frame), len(self.copies), *(packer.pack_map_header(n)[0] for n in keys)
 

@@ -9,7 +9,10 @@ LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was 
 
 TASK_EVENT = "task "  # and then its name, at the start of each run
 KEY_EVENT = "key "  # and then what was typed, which only the session may hold
-ENTER, SUCCESS, WRONG, TIMEOUT = "enter", "success", "wrong", "timeout"
+ENTER = "enter"
+SUCCESS = "success"
+WRONG = "wrong"
+TIMEOUT = "timeout"
 OUTCOMES = (SUCCESS, WRONG, TIMEOUT)
 GATED = "gated"  # the decoder that is used where none is named
 SHOWN = "shown"  # a target, after a rest

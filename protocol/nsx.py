@@ -23,13 +23,16 @@ def stamped_row(channels: int) -> np.dtype[Any]:
 
 def stamped_header(channels: int, rate_hz: float, uv_per_unit: float, started: datetime) -> bytes:
     """Of a version 3.0 file of `stamped_row`s."""
-    span_uv, unit = 32_000 * uv_per_unit, b"uV"
+    span_uv = 32_000 * uv_per_unit
+    unit = b"uV"
     if span_uv > 32_767:
-        span_uv, unit = span_uv / 1000, b"mV"
+        span_uv = span_uv / 1000
+        unit = b"mV"
     ranges = -32_000, 32_000, -round(span_uv), round(span_uv)
     listed = (CHANNEL.pack(b"CC", n, b"elec%d" % n, *ranges, unit) for n in range(1, channels + 1))
     day = started.year, started.month, started.isoweekday() % 7, started.day
     date = *day, started.hour, started.minute, started.second, started.microsecond // 1000
-    size, period = HEADER.size + channels * CHANNEL.size, max(round(BASE_HZ / rate_hz), 1)
+    size = HEADER.size + channels * CHANNEL.size
+    period = max(round(BASE_HZ / rate_hz), 1)
     head = HEADER.pack(b"BRSMPGRP", 3, 0, size, b"raw", b"", period, SECOND, *date, channels)
     return head + b"".join(listed)

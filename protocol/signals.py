@@ -92,7 +92,8 @@ class Power(NamedTuple):
                 shared_ns -= np.maximum(self.t_ns[rows], edges_ns[several])
                 values = self.values[rows]
                 weights = (shared_ns * (step < reached[several]))[:, None] * (values == values)
-                sums, times = sums + weights * np.nan_to_num(values), times + weights
+                sums = sums + weights * np.nan_to_num(values)
+                times = times + weights
             with np.errstate(invalid="ignore"):
                 result[several] = sums / times
         return result

@@ -49,7 +49,8 @@ def spans(
 def stretches(recording: Recording, length_ns: int) -> Iterator[Block]:
     """Its crossings in even blocks. Behaviour may come with an earlier one than its own."""
     for span in spans(recording, length_ns):
-        edges, behavior = [0, *span.stops.tolist()], span.behavior
+        edges = [0, *span.stops.tolist()]
+        behavior = span.behavior
         for i, end_ns in enumerate(span.end_ns.tolist()):
             crossings = span.crossings.take(slice(edges[i], edges[i + 1]))
             yield Block(end_ns - length_ns, end_ns, crossings, behavior)

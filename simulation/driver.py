@@ -41,13 +41,15 @@ _POLL_MS = 10
 _HORIZON_STEPS = 200
 _COAST_STEPS = 20  # how long the last intent stands in for missing ones
 
-_VOLTAGE_STRETCH_NS, _VOLTAGE_AHEAD_NS = 50 * MS, 500 * MS
+_VOLTAGE_STRETCH_NS = 50 * MS
+_VOLTAGE_AHEAD_NS = 500 * MS
 _RETRY_S = 0.01
 
 
 class SteeredCortex:
     def __init__(self, cortex: AnyCortex, faults: Faults, endpoint: str) -> None:
-        self._cortex, self._faults = cortex, faults
+        self._cortex = cortex
+        self._faults = faults
         self._receiver = IntentReceiver(endpoint)
         self._zero_step = 0
         self._step = 0  # the next to fire
@@ -70,10 +72,8 @@ class SteeredCortex:
             while len(rows) < _HORIZON_STEPS and (self._step < due or self._step in self._expected):
                 rows.append(self._next_intent())
             if rows:
-                intent, span_ns = (
-                    stacked([row[None] for row in rows]),
-                    (first * STEP_NS, self._step * STEP_NS),
-                )
+                intent = stacked([row[None] for row in rows])
+                span_ns = (first * STEP_NS, self._step * STEP_NS)
                 crossings = self._cortex.fire(intent[:, :2], intent[:, 2:])
                 meant = Samples("intent", np.arange(*span_ns, STEP_NS), intended_velocity(intent))
                 yield Block(*span_ns, self._faults.apply(crossings, *span_ns), [meant])
@@ -134,11 +134,13 @@ class Simulator(VoltageDriver):
     simulated = True
 
     def __init__(self, settings: SimulatorSettings, open_recording: OpenRecording) -> None:
-        self.channels, self.cortex = settings.channels, settings.cortex
+        self.channels = settings.channels
+        self.cortex = settings.cortex
         self._recording = _unprompted(settings)
         self.units = self._recording.info.units
         next(self._recording.blocks())  # compile before the first bin
-        self._fronts, self._steered = self.open_front_end(settings, TICKS_PER_S), None
+        self._fronts = self.open_front_end(settings, TICKS_PER_S)
+        self._steered = None
         if self.front_end:
             seeds = settings.channels, settings.array, settings.seed
             self._electrodes = Electrodes(*seeds, settings.conditions)
@@ -183,7 +185,8 @@ class Simulator(VoltageDriver):
 
 def _write(feed: Feed, block: Block, started_ns: int) -> None:
     end_ns = np.arange(block.start_ns, block.end_ns, MS) + MS
-    stops, written = np.searchsorted(block.crossings.t_ns, end_ns), 0
+    stops = np.searchsorted(block.crossings.t_ns, end_ns)
+    written = 0
     batches = Batches(make_headers(MARK, end_ns, started_ns + end_ns), stops, block.crossings)
     while (written := write_batches(feed.ring, batches, written)) < len(end_ns):
         if feed.stopping.wait(_RETRY_S):
@@ -191,10 +194,8 @@ def _write(feed: Feed, block: Block, started_ns: int) -> None:
 
 
 def _unprompted(settings: SimulatorSettings) -> Recording:
-    endless, conditions = (
-        (settings.channels, None, settings.array, settings.seed),
-        settings.conditions,
-    )
+    endless = (settings.channels, None, settings.array, settings.seed)
+    conditions = settings.conditions
     if settings.movement == "reaching":
         return SimulatedReaching(*endless, conditions, settings.cortex)
     if conditions.day:

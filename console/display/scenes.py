@@ -10,13 +10,15 @@ from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, WINDOW_CM, CursorTask
 from spikeloop.simulation.tasks.keyboard import Keyboard
 from spikeloop.simulation.tasks.screens import Frame
 
-_ROAD_STEP, _ROAD_STEPS = 0.5, 24  # in cycles, and to either side
+_ROAD_STEP = 0.5  # in cycles
+_ROAD_STEPS = 24  # to either side
 _LONGEST_LINE = 2000
 
 
 def guide_of(guidance: Guidance, task: AnyTask | None) -> dict[str, Any]:
     """The words around the scene, or on a card in its place."""
-    words, has_ended = guidance.words(task), guidance.phase in ENDINGS
+    words = guidance.words(task)
+    has_ended = guidance.phase in ENDINGS
     return {
         **words._asdict(),
         "card": has_ended or guidance.phase is Phase.READING,

@@ -28,7 +28,8 @@ from spikeloop.simulation.tasks.screens import Frame
 from ..auth import Auth, guarded_site, listen, to_json
 from .scenes import guide_of, outcome_of, scene_of, shown_target
 
-_SCENES_KEPT, _OFFSETS_KEPT = 512, 240
+_SCENES_KEPT = 512
+_OFFSETS_KEPT = 240
 _OLDEST_NS = 30 * SECOND  # the daemon takes nothing much older
 
 _CLOSING_S = 0.2
@@ -114,10 +115,12 @@ class SubjectDisplay:
 
     def __init__(self, guard: Auth, send_behavior: Callable[..., object], mouse: bool) -> None:
         self.started = threading.Event()
-        self.mouse, self.timeline = Mouse(), Timeline()
+        self.mouse = Mouse()
+        self.timeline = Timeline()
         self.guidance = Guidance()
         self.first_seen_s = 0.0  # when a page first connected, by the monotonic clock
-        self._guard, self._send_behavior = guard, send_behavior
+        self._guard = guard
+        self._send_behavior = send_behavior
         self._pages: dict[web.WebSocketResponse, _Page] = {}
         self._task: AnyTask | None = None  # of this block, once it has shown a frame
         # Replaced and never changed, since the server's thread reads it.
@@ -145,7 +148,8 @@ class SubjectDisplay:
     def __call__(self, task: AnyTask, frame: Frame, command: Command) -> None:
         born_ns = time.monotonic_ns() - round(min(command.age_s, 60) * SECOND)
         self._task = task
-        view, is_live = self._view, self.guidance.is_live(task)
+        view = self._view
+        is_live = self.guidance.is_live(task)
         scene = scene_of(task, frame, is_live) | {"idle": command.idle}
         changes: dict[str, Any] = {"scene": scene, "seq": command.seq}
         sound = "click" if command.new_clicks else None

@@ -13,12 +13,14 @@ from .rig import Rig
 from .update_history import AdaptationUpdate
 from .worker_link import Worker
 
-_FIRST_RETRY_S, _LAST_RETRY_S = 2.0, 300.0
+_FIRST_RETRY_S = 2.0
+_LAST_RETRY_S = 300.0
 
 
 class Adaptation:
     def __init__(self, rig: Rig) -> None:
-        self._rig, self._learning = rig, rig.learning
+        self._rig = rig
+        self._learning = rig.learning
         self._worker: Worker | None = None
         self._course: int | None = None  # that the worker has been told of
         self._state: AdaptState = "starting"
@@ -26,7 +28,8 @@ class Adaptation:
         self._model = rig.model  # whose updates were refused
         self._error: str | None = None
         self._problem: str | None = None
-        self._retry_at_s, self._retry_s = 0.0, _FIRST_RETRY_S
+        self._retry_at_s = 0.0
+        self._retry_s = _FIRST_RETRY_S
 
     def advance(self, bins: BinBatch | None) -> None:
         """With the live model's latest bins, if there are any."""
@@ -49,7 +52,8 @@ class Adaptation:
         self._worker = self._course = None
 
     def status(self) -> AdaptStatus:
-        adjustment, state = self._rig.plan.adjustment_in_force, self._idle() or self._state
+        adjustment = self._rig.plan.adjustment_in_force
+        state = self._idle() or self._state
         moved = adjustment.order != np.arange(len(adjustment.mean)) if adjustment else []
         model = self._learning.model
         lesson = self._learning.in_force
@@ -75,7 +79,8 @@ class Adaptation:
         return None if learning.model.follows_baseline else "unsuited"
 
     def _tell(self, bins: BinBatch) -> None:
-        learning, self._worker = self._learning, self._worker or Worker()
+        learning = self._learning
+        self._worker = self._worker or Worker()
         if self._course != learning.course and learning.model:
             self._course, self._state = learning.course, "failed" if self._error else "starting"
             learned = dict(learning.latest.arrays) if learning.latest else {}
@@ -101,7 +106,9 @@ class Adaptation:
     def _take(self, reply: dict[str, Any]) -> None:
         if reply["problem"] and not self._problem:
             log.warning(reply["problem"])
-        self._state, self._problem, self._error = reply["state"], reply["problem"], None
+        self._state = reply["state"]
+        self._problem = reply["problem"]
+        self._error = None
         self._refused += reply["refused"]
         if reply["learned"] and self._learning.model:
             latest = self._learning.latest

@@ -152,9 +152,12 @@ class ControlServer:
         self._rig = rig
         self._behavior = behavior
         self._block_lease = Leases()
-        self._has_faulted, self._front_ends = has_faulted, front_ends
+        self._has_faulted = has_faulted
+        self._front_ends = front_ends
         self._measuring: tuple[Envelope, Future[None]] | None = None
-        self._loader, self._status, self._recording = loader, status, recording
+        self._loader = loader
+        self._status = status
+        self._recording = recording
         self._throttle = Throttle(MAX_REQUESTS_PER_S)
         self._loading: tuple[Envelope, bool, Future[DecoderInstance]] | None = None
         self.waiting: list[Envelope] = []  # for the rig's plan to be staged
@@ -164,7 +167,8 @@ class ControlServer:
         return self._loading is not None
 
     def receive(self, frames: list[bytes], peer: Peer) -> None:
-        envelope, self.counters["received"] = frames[:-1][:3], self.counters["received"] + 1
+        envelope = frames[:-1][:3]
+        self.counters["received"] = self.counters["received"] + 1
         if self._throttle.admits(envelope[0], time.monotonic_ns()) or _is_pause(frames[-1]):
             self._attempt(envelope, lambda: self._handle(envelope, frames[-1], peer))
         else:
@@ -176,10 +180,12 @@ class ControlServer:
 
     def finish_waiting(self) -> None:
         if self._measuring and self._measuring[1].done():
-            (envelope, measured), self._measuring = self._measuring, None
+            (envelope, measured) = self._measuring
+            self._measuring = None
             self._attempt(envelope, partial(self._report_thresholds, envelope, measured))
         if self._loading and self._loading[2].done():
-            (envelope, as_shadow, future), self._loading = self._loading, None
+            (envelope, as_shadow, future) = self._loading
+            self._loading = None
             self._attempt(envelope, lambda: self._install(envelope, as_shadow, future.result()))
 
     def clear_up_after_tasks(self) -> None:

@@ -30,7 +30,9 @@ class Thresholding:
 
     def __init__(self, sources: list[RawSource], tap: Tap, worker: Background) -> None:
         self.current: AllThresholds = ()
-        self._sources, self._tap, self._worker = sources, tap, worker
+        self._sources = sources
+        self._tap = tap
+        self._worker = worker
         self._block: dict[int, list[Voltage]] = {}
         self._seconds = self._give_up_s = 0.0
         self._computing: Future[AllThresholds] | None = None
@@ -51,14 +53,16 @@ class Thresholding:
                 )
         for source, each in pairs:
             source.front_end.adopt(each)
-        self.current, self._error = thresholds, None
+        self.current = thresholds
+        self._error = None
         self._end_measuring()
         log.info("the thresholds are set", ids=[each.id for each in thresholds])
 
     def measure(self, seconds: float | None = None) -> Future[None]:
         """A request during a block joins that one."""
         if not self._outcome:
-            self._block, self._seconds = {s.number: [] for s in self._sources}, seconds or BLOCK_S
+            self._block = {s.number: [] for s in self._sources}
+            self._seconds = seconds or BLOCK_S
             self._outcome = Future()
             self._give_up_s = time.monotonic() + self._seconds + _PATIENCE_S
             self._tap.listen(self._collect)
@@ -96,7 +100,8 @@ class Thresholding:
         )
 
     def _finish(self, error: BaseException | None) -> None:
-        outcome, computed = self._outcome, self._computing
+        outcome = self._outcome
+        computed = self._computing
         assert outcome
         self._end_measuring()
         if computed and not error:
@@ -111,7 +116,9 @@ class Thresholding:
 
     def _end_measuring(self) -> None:
         self._tap.listen(self._collect, False)
-        self._outcome, self._computing, self._block = None, None, {}
+        self._outcome = None
+        self._computing = None
+        self._block = {}
 
     def status(self) -> FrontEndStatus:
         blanked = (s.first_channel + c for s in self._sources for c in s.front_end.blanked)
@@ -131,7 +138,8 @@ class FrontEnds:
         self._compared: tuple[Model | None, AllThresholds] = None, ()
         self.mismatch: str | None = None
         if sources.raw:
-            self._tap, worker = Tap(sources.raw), Background("thresholds")
+            self._tap = Tap(sources.raw)
+            worker = Background("thresholds")
             cleanup.callback(worker.close)
             cleanup.callback(self.close)
             self._thresholding = Thresholding(sources.raw, self._tap, worker)

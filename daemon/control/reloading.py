@@ -20,7 +20,9 @@ class Reloader:
     def __init__(self, config: Config, rig: Rig, memory: StateStore, loader: Background) -> None:
         self.wanted = False
         self._config = config
-        self._rig, self._memory, self._loader = rig, memory, loader
+        self._rig = rig
+        self._memory = memory
+        self._loader = loader
         self._reading: Future[tuple[Config, DecoderInstance | None]] | None = None
 
     @property
@@ -31,7 +33,8 @@ class Reloader:
         if self.wanted and not self._reading:
             self.wanted, self._reading = False, self._loader.submit(self._read)
         if self._reading and self._reading.done():
-            future, self._reading = self._reading, None
+            future = self._reading
+            self._reading = None
             if error := future.exception():
                 log.error("reload refused; nothing has changed", cause=str(error))
             else:

@@ -96,7 +96,8 @@ class Rig:
         return DecoderInstance(model, next(self._numbers))
 
     def load(self, running: DecoderInstance) -> None:
-        meta, shadow = running.model.meta, self.plan.shadow
+        meta = running.model.meta
+        shadow = self.plan.shadow
         if self.model and lengths_differ(meta.units, self.model.meta.units):
             log.warning(
                 "this model's units are not the last one's; set `units` in the config",
@@ -219,7 +220,8 @@ class Rig:
 
     def hold(self, unfit: bool) -> None:
         """Whether the array is not known to be as the model expects. It is part of the guard."""
-        channels, model = self.plan.channels, self.model
+        channels = self.plan.channels
+        model = self.model
         judged = channels.guard and not channels.baseline_s and model and model.follows_baseline
         if (held := bool(unfit and judged)) != self.plan.held:
             self._change(held=held)

@@ -9,7 +9,8 @@ from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import OFF
 
-_STEP_BACK_S, _MAX_STEPS = 60.0, 30
+_STEP_BACK_S = 60.0
+_MAX_STEPS = 30
 
 
 class AdaptationUpdate(NamedTuple):
@@ -33,7 +34,9 @@ class UpdateHistory:
     """`course` counts the times that a worker had to begin again, from `adapted()`."""
 
     def __init__(self, method: str) -> None:
-        self.method, self.frozen, self.course = method, False, 0
+        self.method = method
+        self.frozen = False
+        self.course = 0
         self.model: Model | None = None
         self._lessons: deque[AdaptationUpdate] = deque(
             maxlen=_MAX_STEPS
@@ -57,7 +60,8 @@ class UpdateHistory:
 
     def follow(self, model: Model | None) -> None:
         if model is not self.model:
-            (other, lessons), self._set_aside = self._set_aside, (self.model, self._lessons)
+            (other, lessons) = self._set_aside
+            self._set_aside = (self.model, self._lessons)
             self.model, self.course = model, self.course + 1
             self._lessons = deque(lessons if model is other else (), _MAX_STEPS)
 

@@ -22,7 +22,8 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     """Each course begins with a model and a method, and goes on with bins."""
     for request in read_messages(requests):
         if "model" in request:
-            course, model = request["course"], read_model(request["model"], "the model")
+            course = request["course"]
+            model = read_model(request["model"], "the model")
             adapter = Adapter(model.adapted(request["learned"]), request["method"])
             continue
         refused = adapter.refused

@@ -11,7 +11,8 @@ from typing import IO, Any
 import msgpack
 import numpy as np
 
-_ARRAY, _KINDS = 1, ("<f8", "<u2", "|b1", "<f4")
+_ARRAY = 1
+_KINDS = ("<f8", "<u2", "|b1", "<f4")
 _MAX_WAITING = 150  # messages, of a fifth of a second each
 _MAX_BYTES = 500 << 20  # room for any model, and less than printed text reads as
 _PIECE_BYTES = 1 << 20

@@ -27,17 +27,17 @@ class BinnedLog:
         Its counts are bins × the model's inputs, with zeros for hidden channels. Its cursor and
         target are bins × dims, in the task's units.
         """
-        commands, rows, end_ns = logged.commands, logged.crossings, logged.commands["end_ns"]
+        commands = logged.commands
+        rows = logged.crossings
+        end_ns = logged.commands["end_ns"]
         self._note(behavior)
         target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _LASTS_NS)
         clicks_before = self._clicks
         self._clicks = int(commands["clicks"].max(initial=clicks_before))
         if not plan.active or not 0 < len(commands) <= _MAX_BINS:
             return None
-        channels, bin_of = (
-            plan.active.model.meta.electrodes,
-            np.repeat(np.arange(len(commands)), commands["rows"]),
-        )
+        channels = plan.active.model.meta.electrodes
+        bin_of = np.repeat(np.arange(len(commands)), commands["rows"])
         cells = bin_of * channels + rows["channel"]
         summed = np.bincount(
             cells, rows["count"] * (rows["expired"] == 0), len(commands) * channels
@@ -49,15 +49,18 @@ class BinnedLog:
         usable = sound | (commands["guard"] == CHANGED)
         usable &= commands["bin_ns"] == plan.bin_ns
 
-        running, selected = commands["flags"] & PAUSED == 0, np.zeros(len(commands), bool)
+        running = commands["flags"] & PAUSED == 0
+        selected = np.zeros(len(commands), bool)
         for name, t_ns, _ in behavior:
             if name.removeprefix("event/") in SELECTIONS:
                 selected[np.searchsorted(end_ns[:-1], t_ns)] = True
         clicked = np.diff(commands["clicks"], prepend=clicks_before) > 0
         by_hand = known_rows(hand) & ~known_rows(cursor)
         cursor = np.where(known_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
-        cursor[by_hand], target[~running] = hand[by_hand], np.nan
-        steered, selected = running & sound & ~by_hand, (selected | clicked) & running
+        cursor[by_hand] = hand[by_hand]
+        target[~running] = np.nan
+        steered = running & sound & ~by_hand
+        selected = (selected | clicked) & running
         return BinBatch(counts, usable, steered, cursor, target, selected, clicked)
 
     def _note(self, behavior: list[Samples]) -> None:

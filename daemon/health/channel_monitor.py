@@ -36,11 +36,15 @@ _DEAD, _NOISY, _BURSTING = range(len(AILMENTS))
 _WINDOW_S = 2.0  # rates and bursts are judged over this long
 _RECOVERY_S = 3.0
 # Dead: silent for this many times its longest silence in training, and for this many usual events.
-_SILENCE_HEADROOM, _MISSING_EVENTS = 2.5, 60.0
-_UNTRAINED_SILENCE_S, _UNTRAINED_PEAK_HZ = 10.0, 150.0
+_SILENCE_HEADROOM = 2.5
+_MISSING_EVENTS = 60.0
+_UNTRAINED_SILENCE_S = 10.0
+_UNTRAINED_PEAK_HZ = 150.0
 # A burst is a slot with this much more than the current level: twice, plus standard deviations.
-_SLOT_NS, _BURST_SIGMAS = MS // 4, 7.0
-_MIN_BURSTS, _MIN_EXCESS_PER_BURST = 4, 0.5
+_SLOT_NS = MS // 4
+_BURST_SIGMAS = 7.0
+_MIN_BURSTS = 4
+_MIN_EXCESS_PER_BURST = 0.5
 _APART_NS = 20 * MS  # closer bursts are one event
 _ARRAY_WIDE = 0.6  # of the channels
 
@@ -181,7 +185,8 @@ class GuardWatch:
         if running is not self._running:
             self._running = running
             inputs = running.model.meta.channels if running else 0
-            self._untrusted_s, self._shifted_s = np.zeros(inputs), 0.0
+            self._untrusted_s = np.zeros(inputs)
+            self._shifted_s = 0.0
         if not running:
             self._report(changed=None, lost=[], noisy=[])
         elif not (commands["flags"] & STALE).any():
@@ -198,7 +203,8 @@ class GuardWatch:
 
     def _judge(self, seconds: float, running: DecoderInstance) -> None:
         memory = unpack(running.guard_memory)  # for display only: the loop may be writing it
-        summary, trust = memory[guard.SUMMARY], memory[guard.TRUST].copy()
+        summary = memory[guard.SUMMARY]
+        trust = memory[guard.TRUST].copy()
         untrusted = np.isin(trust, (guard.LOST, guard.NOISY))
         self._untrusted_s = (self._untrusted_s + seconds) * untrusted
         self._shifted_s = (self._shifted_s + seconds) * summary[guard.SHIFTED]

@@ -30,8 +30,10 @@ class Monitor:
     def __init__(self, engine: Engine, sources: Sources) -> None:
         self.watch = ChannelWatch(sources.channels, sources.resolution_ns, sources.unspiking)
         self.findings = self.watch.findings()
-        self._engine, self._guard = engine, GuardWatch()
-        self._counts, self._seconds = np.zeros(sources.channels), 0.0
+        self._engine = engine
+        self._guard = GuardWatch()
+        self._counts = np.zeros(sources.channels)
+        self._seconds = 0.0
         self._drift: Drift | None = None
         self._unchecked = True  # until the model that the daemon started with has been judged
         self._was_stale: bool | None = None  # None until input first arrives
@@ -76,7 +78,8 @@ class Monitor:
         adjustment = plan.adjustment_in_force
         self._watch_channels(logged, plan.active.model if plan.active else None, adjustment)
         seconds = logged.commands["bin_ns"].sum() / SECOND
-        kept, crossings = math.exp(-seconds / _RATE_TIME_CONSTANT_S), logged.crossings
+        kept = math.exp(-seconds / _RATE_TIME_CONSTANT_S)
+        crossings = logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
         self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
         self._guard.observe(logged.commands, plan.active)
@@ -100,7 +103,8 @@ class Monitor:
         self, logged: Logged, model: Model | None, adjustment: Adjustment | None
     ) -> None:
         self.watch.expect(model, adjustment)
-        commands, rows = logged.commands, logged.crossings
+        commands = logged.commands
+        rows = logged.crossings
         seconds = commands["bin_ns"].sum() / SECOND
         if (commands["flags"] & HELD).any():
             self.watch.wait(seconds)

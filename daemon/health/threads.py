@@ -16,11 +16,13 @@ def thread_errors() -> Iterator[list[str]]:
     errors: list[str] = []
 
     def report(failure: threading.ExceptHookArgs) -> None:
-        error, name = failure.exc_value or Exception(), getattr(failure.thread, "name", "a thread")
+        error = failure.exc_value or Exception()
+        name = getattr(failure.thread, "name", "a thread")
         errors[:] = [*errors, f"{name}: {describe(error)}"][-_MAX_KEPT:]
         log.error("a thread has died; restart the daemon", thread=name, exc_info=error)
 
-    before, threading.excepthook = threading.excepthook, report
+    before = threading.excepthook
+    threading.excepthook = report
     try:
         yield errors
     finally:

@@ -319,7 +319,8 @@ class Behavior:
     def _clock(self, message: Message, received_ns: int) -> _Clock | None:
         if message.sent_ns is None:
             return None
-        clock, offset_ns = self._clocks.pop(message.sender, None), received_ns - message.sent_ns
+        clock = self._clocks.pop(message.sender, None)
+        offset_ns = received_ns - message.sent_ns
         if not clock or message.sent_ns < clock.sent_ns or offset_ns < clock.offset_ns - SECOND:
             clock = _Clock(message.sent_ns, received_ns, offset_ns, offset_ns)  # new, or it jumped
         clock.observe(message.sent_ns, received_ns)

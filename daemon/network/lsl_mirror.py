@@ -22,7 +22,8 @@ class LslMirror:
     ) -> None:
         check_mirror(settings, keyed=keyring is not None)
         pylsl = load_pylsl(settings.loopback)
-        self._settings, labels = settings, _labels(settings)
+        self._settings = settings
+        labels = _labels(settings)
         # Irregular, because a new model can change the bin width.
         info = pylsl.StreamInfo(
             settings.stream, "Control", len(labels), 0, pylsl.cf_double64, settings.source_id

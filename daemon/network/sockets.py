@@ -29,7 +29,9 @@ MAX_REQUEST_BYTES = 32 << 20
 
 # A flood gets this many messages read, and then a rest. libzmq takes turns among the senders,
 # so the others still get through, and TCP pushes the excess back on whoever sends it.
-_REQUESTS_PER_TURN, _BEHAVIOR_PER_TURN, _REST_S = 10, 100, 0.005
+_REQUESTS_PER_TURN = 10
+_BEHAVIOR_PER_TURN = 100
+_REST_S = 0.005
 
 
 def is_local(endpoint: str) -> bool:

@@ -40,11 +40,14 @@ EVENT_FATES = (
 BIN_COUNTERS = ("timed_out_bins", "stale_bins", "skipped_bins", "missed_deadlines")
 
 CLOSED = 0
-LIVE, CUED, CUED_IN_REAL_TIME = 0, 1, 2
+LIVE = 0
+CUED = 1
+CUED_IN_REAL_TIME = 2
 
 _OVERSLEPT_NS = MS
 _CUE_POLL_NS = 100 * MS
-_DONE, _SPENT = -1, -2  # the kinds of a row that needs no more attention, and of one of power
+_DONE = -1  # the kind of a row that needs no more attention
+_SPENT = -2  # likewise, of a row of power
 
 TIMING = np.dtype(
     [
@@ -85,7 +88,8 @@ def new_binner(
     inlets: Sequence[Inlet], ring_rows: int, log_rows: int, **timing_fields: int
 ) -> Binner:
     """`ring_rows` and `log_rows` must be powers of two. The keywords set fields of TIMING."""
-    timing, sources = np.zeros(1, TIMING), np.zeros(len(inlets), SOURCE)
+    timing = np.zeros(1, TIMING)
+    sources = np.zeros(len(inlets), SOURCE)
     for name, value in timing_fields.items():
         timing[name] = value
     timing["end_ns"] = timing["bin_ns"]
@@ -94,7 +98,8 @@ def new_binner(
     sources["most_delay_ns"] = sources["grace_ns"] + sources["wait_ns"]
     sources["first_channel"] = np.cumsum(sources["channels"]) - sources["channels"]
     sources["watermark_ns"] = sources["power_ns"] = -NEVER
-    channels, has_power = sources["channels"].sum(), int(sources["has_power"].any())
+    channels = sources["channels"].sum()
+    has_power = int(sources["has_power"].any())
     return Binner(
         timing,
         sources,
@@ -118,7 +123,8 @@ def poll(binner: Binner, now_ns: int) -> int:
         wake_ns = min(wake_ns, _read(binner, index, now_ns))
         _collect(binner, index)
 
-    ready_ns, deadline_ns = -NEVER, -NEVER
+    ready_ns = -NEVER
+    deadline_ns = -NEVER
     for source in binner.sources:
         due_ns = timing.origin_ns + timing.end_ns + source.most_delay_ns
         expected_at_ns = expected_ns(source, timing.end_ns) or NEVER
@@ -174,7 +180,8 @@ def _close(binner: Binner, ready_ns: int, now_ns: int) -> None:
 
 @kernel
 def _recover_from_stall(binner: Binner, now_ns: int) -> None:
-    timing, allowance_ns = binner.timing[0], 0
+    timing = binner.timing[0]
+    allowance_ns = 0
     for source in binner.sources:
         allowance_ns = max(allowance_ns, source.most_delay_ns)
     if now_ns - timing.wake_ns > _OVERSLEPT_NS and timing.wake_ns > timing.hold_ns:
@@ -206,7 +213,9 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
 
     Returns the arrival time of a batch that was written ahead, or NEVER.
     """
-    timing, source, rows = binner.timing[0], binner.sources[index], binner.rows[index]
+    timing = binner.timing[0]
+    source = binner.sources[index]
+    rows = binner.rows[index]
     head = load_acquire(binner.cursors[index], HEAD)
     while source.read < head:
         row = rows[source.read & (len(rows) - 1)]
@@ -218,8 +227,12 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
         elif timing.has_cue or _has_passed(timing, source):
             break
         elif row.kind == CUE:
-            timing.end_ns, timing.t_ns, timing.flags = row.t_ns, row.value, row.channel
-            timing.has_cue, source.device_ns, row.kind = 1, row.t_ns, _DONE
+            timing.end_ns = row.t_ns
+            timing.t_ns = row.value
+            timing.flags = row.channel
+            timing.has_cue = 1
+            source.device_ns = row.t_ns
+            row.kind = _DONE
         elif row.value > now_ns:
             return int(row.value)
         else:
@@ -249,9 +262,14 @@ def _admit(timing: Record, source: Record, row: Record) -> None:
 
 @kernel
 def _collect(binner: Binner, index: int) -> None:
-    timing, source, rows = binner.timing[0], binner.sources[index], binner.rows[index]
-    log, mask, tail = binner.log, len(rows) - 1, binner.cursors[index, TAIL]
-    start_ns, live = timing.end_ns - timing.bin_ns, timing.mode == LIVE
+    timing = binner.timing[0]
+    source = binner.sources[index]
+    rows = binner.rows[index]
+    log = binner.log
+    mask = len(rows) - 1
+    tail = binner.cursors[index, TAIL]
+    start_ns = timing.end_ns - timing.bin_ns
+    live = timing.mode == LIVE
     log_room = room(log) if live else 0
     for position in range(source.scanned, source.read):
         row = rows[position & mask]
@@ -268,7 +286,9 @@ def _collect(binner: Binner, index: int) -> None:
                     timing.binned += row.value
             if log_room:
                 entry = log.rows[(log.cursor[HEAD] + log.cursor[UNPUBLISHED]) & (len(log.rows) - 1)]
-                entry.t_ns, entry.channel, entry.count = row.t_ns, channel, row.value
+                entry.t_ns = row.t_ns
+                entry.channel = channel
+                entry.count = row.value
                 entry.expired = expired
                 log.cursor[UNPUBLISHED] += 1
                 log_room -= 1
@@ -289,7 +309,8 @@ def _collect(binner: Binner, index: int) -> None:
 @kernel
 def _add_power(binner: Binner, index: int, row: Record) -> None:
     """Keep the mean up to date, exact in float32. A bin that gets no sample holds the last."""
-    source, values = binner.sources[index], power_row(binner.cursors[index], row.value)
+    source = binner.sources[index]
+    values = power_row(binner.cursors[index], row.value)
     source.power_ns = max(source.power_ns, row.t_ns)
     sums = binner.power_sums[0, source.first_channel :]
     known = binner.power_sums[1, source.first_channel :]

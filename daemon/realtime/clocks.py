@@ -65,13 +65,17 @@ def end_window(source: Record, window_ns: int, bin_ns: int) -> None:
 
     One that is delayed by x more than the wait misses its bin if it fell in the bin's last x.
     """
-    source.gap_ns, source.marks = window_ns // max(source.marks, 1), 0
+    source.gap_ns = window_ns // max(source.marks, 1)
+    source.marks = 0
     total = 0.0
     for bucket in range(BUCKETS):
         total += source.delays[bucket]
     if total < _MIN_SPIKES:
         return
-    share, later, late, wait = min(source.most_delay_ns / BUCKETS / bin_ns, 1.0), 0.0, 0.0, BUCKETS
+    share = min(source.most_delay_ns / BUCKETS / bin_ns, 1.0)
+    later = 0.0
+    late = 0.0
+    wait = BUCKETS
     while wait and late + share * (later + source.delays[wait - 1]) <= _LATE_SHARE * total:
         wait -= 1
         later += source.delays[wait]
@@ -101,7 +105,8 @@ def observe(timing: Record, sources: Records, index: int, device_ns: int, host_n
 
     `timing` is the binner's TIMING record, and `sources` has a SOURCE for each source.
     """
-    source, offset_ns = sources[index], host_ns - device_ns
+    source = sources[index]
+    offset_ns = host_ns - device_ns
     jumped = (
         device_ns < source.device_ns - SMALL_STEP_NS or offset_ns < source.offset_ns - SMALL_STEP_NS
     )
@@ -122,7 +127,8 @@ def observe(timing: Record, sources: Records, index: int, device_ns: int, host_n
         timing.origin_ns = source.offset_ns - source.shift_ns
     else:
         _steer(timing, sources, index, host_ns - source.arrived_ns)
-    source.device_ns, source.arrived_ns = device_ns, host_ns
+    source.device_ns = device_ns
+    source.arrived_ns = host_ns
     source.watermark_ns = max(source.watermark_ns, device_ns + source.shift_ns)
 
 
@@ -142,7 +148,8 @@ def _anchor(timing: Record, sources: Records, index: int, offset_ns: int, host_n
     source = sources[index]
     source.anchors += 1
     source.offset_ns = source.window_offset_ns = source.first_half_offset_ns = offset_ns
-    source.window_start_ns, source.watermark_ns = host_ns, -NEVER
+    source.window_start_ns = host_ns
+    source.watermark_ns = -NEVER
     source.shift_ns = offset_ns - timing.origin_ns
     if index == 0:  # put bin edges on multiples of the width in device time
         source.shift_ns += (timing.end_ns - source.shift_ns) % timing.bin_ns

@@ -32,7 +32,8 @@ from .loop import BUCKETS, PLAN, occupied_buckets, percentiles_us
 from .plan import AT_ONCE, Plan, split_outputs
 
 _PLAN_ROWS = 64
-_COMMAND_LOG_ROWS, _POWER_LOG_VALUES = 1 << 14, 1 << 23
+_COMMAND_LOG_ROWS = 1 << 14
+_POWER_LOG_VALUES = 1 << 23
 _CROSSING_LOG_ROWS = 1 << 19
 
 
@@ -123,7 +124,9 @@ class Engine:
     ) -> None:
         """Run the loop on a new thread, which first calls `prepare` and then owns `socket`."""
         words = self._loop.words
-        words[compiled.STOP], words[compiled.SOCKET], words[compiled.UNTIL_NS] = 0, socket, until_ns
+        words[compiled.STOP] = 0
+        words[compiled.SOCKET] = socket
+        words[compiled.UNTIL_NS] = until_ns
 
         def run() -> None:
             prepare()
@@ -204,13 +207,15 @@ class Engine:
         rings.release(self._loop.commands, len(commands))
         rings.release(self._loop.binner.log, len(crossings))
         self._collect_applied()
-        changes, self._unlogged = self._unlogged, []
+        changes = self._unlogged
+        self._unlogged = []
         return Logged(commands, crossings, changes, power)
 
     def newly_applied(self) -> list[int]:
         """For each plan that has taken effect since the last call, its first bin."""
         self._collect_applied()
-        applied, self._unreported = self._unreported, []
+        applied = self._unreported
+        self._unreported = []
         return applied
 
     def _collect_applied(self) -> None:
@@ -242,7 +247,8 @@ class Engine:
         return occupied_buckets(self.histograms[compiled.TOTAL].copy())
 
     def counters(self) -> Counters:
-        timing, words = self._loop.binner.timing[0], self._loop.words
+        timing = self._loop.binner.timing[0]
+        words = self._loop.words
         events = {name: int(timing[name]) for name in EVENT_FATES}
         return {
             "bins": self.bins,

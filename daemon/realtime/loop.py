@@ -65,7 +65,8 @@ STATE_WANTED, STATE_DUE_NS, STATE_SEQ, STATE_AT = range(12, 16)
 WORDS = 16
 TOTAL, COMPUTE, DELAY = range(3)  # rows of `Loop.histograms`
 
-ACTIVE, SHADOW = 0, 1
+ACTIVE = 0
+SHADOW = 1
 OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS + 1)
 
 PLAN = np.dtype(
@@ -86,7 +87,8 @@ PLAN = np.dtype(
     ]
 )
 
-_DIMS_AT, _EXT_AT = OFFSETS["dims"], OFFSETS["ext"]
+_DIMS_AT = OFFSETS["dims"]
+_EXT_AT = OFFSETS["ext"]
 _RETRY_NS = MS // 5
 _WARM_UP_NS = 150_000  # before the expected close
 
@@ -188,15 +190,19 @@ def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
 @kernel
 def _adopt_plans(loop: Loop, between_bins: bool) -> None:
     """A new width has to wait until the bin that was cut to the old one has gone out."""
-    plans, timing = loop.plans, loop.binner.timing[0]
+    plans = loop.plans
+    timing = loop.binner.timing[0]
     while plans.cursor[TAIL] < load_acquire(plans.cursor, HEAD):
         index = plans.cursor[TAIL] & (len(plans.rows) - 1)
-        new, old, seq = plans.rows[index], loop.plan[0], loop.words[SEQ]
+        new = plans.rows[index]
+        old = loop.plan[0]
+        seq = loop.words[SEQ]
         if new.seq > seq or (new.bin_ns != timing.bin_ns and not between_bins):
             return
         if new.moves:
             for d in range(MAX_DIMS):
-                loop.pos[ACTIVE, d], loop.vel[ACTIVE, d] = new.position[d], 0.0
+                loop.pos[ACTIVE, d] = new.position[d]
+                loop.vel[ACTIVE, d] = 0.0
         for d in range(new.dims, MAX_DIMS):
             loop.pos[ACTIVE, d] = loop.vel[ACTIVE, d] = 0.0
         _hand_over_outputs(loop.decoded, old, new)
@@ -204,7 +210,8 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
             start_afresh(new.active, loop.decoded[ACTIVE])
         if new.shadow.program[2] != old.shadow.program[2] or new.moves:
             for d in range(MAX_DIMS):
-                loop.pos[SHADOW, d], loop.vel[SHADOW, d] = loop.pos[ACTIVE, d], 0.0
+                loop.pos[SHADOW, d] = loop.pos[ACTIVE, d]
+                loop.vel[SHADOW, d] = 0.0
         if new.resumes_at >= 0:
             for i in range(OUTPUT_FLOATS):
                 loop.outputs[i] = new.outputs[i]
@@ -233,7 +240,8 @@ def _out_of(slot: Record, same: Record, other: Record, outs: Any) -> float:
 @kernel
 def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
     outputs = loop.decoded[which], loop.pos[which], loop.vel[which]
-    counts, cursor = loop.binner.counts, loop.pos[ACTIVE]
+    counts = loop.binner.counts
+    cursor = loop.pos[ACTIVE]
     if slot.features:
         gather_inputs(slot.features, counts, counts[len(counts) // 2 :], loop.inputs)
         counts = loop.inputs
@@ -248,10 +256,15 @@ def _decode(loop: Loop, which: int, slot: Record, flags: int) -> int:
 
 @kernel
 def _send_command(loop: Loop, woke_ns: int) -> None:
-    timing, plan, command = loop.binner.timing[0], loop.plan[0], loop.command[0]
+    timing = loop.binner.timing[0]
+    plan = loop.plan[0]
+    command = loop.command[0]
     flags = _decode(loop, ACTIVE, plan.active, timing.flags | (PAUSED if plan.paused else 0))
-    command.seq, command.t_ns, command.bin_ns = loop.words[SEQ], timing.t_ns, timing.bin_ns
-    command.flags, command.dims = flags, plan.dims
+    command.seq = loop.words[SEQ]
+    command.t_ns = timing.t_ns
+    command.bin_ns = timing.bin_ns
+    command.flags = flags
+    command.dims = plan.dims
     command.state = 0 if flags & FAULT else int(loop.decoded[ACTIVE, STATE])
     command.p_move = 0.0 if flags & FAULT else loop.decoded[ACTIVE, P_MOVE]
     command.clicks = int(loop.clicks[ACTIVE])
@@ -279,7 +292,8 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
 @kernel
 def _fill_frame(loop: Loop) -> int:
     """Returns its length. Once there has been a click, the count stays in every frame."""
-    command, frame = loop.command[0], loop.frame
+    command = loop.command[0]
+    frame = loop.frame
     kind = WITH_CLICK if loop.plan[0].active.click or command.clicks else PLAIN
     kind = WIDE if command.dims > FIRST_DIMS else kind
     for byte in range(FRAME_KINDS[kind, 1]):
@@ -291,7 +305,8 @@ def _fill_frame(loop: Loop) -> int:
 
 @kernel
 def _run_shadow(loop: Loop) -> None:
-    shadow, command = loop.plan[0].shadow, loop.command[0]
+    shadow = loop.plan[0].shadow
+    command = loop.command[0]
     running = shadow.program[0] != 0
     flags = _decode(loop, SHADOW, shadow, loop.binner.timing[0].flags) if running else PAUSED
     command.shadow_flags = flags
@@ -305,16 +320,20 @@ def _run_shadow(loop: Loop) -> None:
 @kernel
 def _log_bin(loop: Loop) -> None:
     """Log the bin with all of its crossings, or not at all: the recorder then sees a gap."""
-    timing, command = loop.binner.timing[0], loop.command[0]
-    commands, crossings = loop.commands, loop.binner.log
+    timing = loop.binner.timing[0]
+    command = loop.command[0]
+    commands = loop.commands
+    crossings = loop.binner.log
     while not room(commands) and _may_wait(loop):
         pass
-    command.end_ns, command.rows = timing.end_ns, crossings.cursor[UNPUBLISHED]
+    command.end_ns = timing.end_ns
+    command.rows = crossings.cursor[UNPUBLISHED]
     crossings.cursor[UNPUBLISHED] = 0
     if not room(commands) or (timing.mode == LIVE and command.rows < timing.rows):
         loop.words[UNLOGGED_BINS] += 1
         return
-    row, channels = commands.cursor[HEAD] & (len(commands.rows) - 1), loop.power_log.shape[1]
+    row = commands.cursor[HEAD] & (len(commands.rows) - 1)
+    channels = loop.power_log.shape[1]
     commands.rows[row] = command
     for channel in range(channels):
         loop.power_log[row, channel] = loop.binner.counts[channels + channel]
@@ -325,14 +344,16 @@ def _log_bin(loop: Loop) -> None:
 @kernel
 def _copy_state(loop: Loop) -> None:
     """Between two bins, after the command has gone and before the next plan."""
-    plan, words = loop.plan[0], loop.words
+    plan = loop.plan[0]
+    words = loop.words
     if load_acquire(words, STATE_WANTED) and loop.binner.timing[0].end_ns >= words[STATE_DUE_NS]:
         copy_floats(address_of(loop.outputs), OUTPUT_FLOATS, plan.state_at)
         at = plan.state_at + 8 * OUTPUT_FLOATS
         for i in range(len(plan.memories)):
             copy_floats(plan.memories[i, 0], plan.memories[i, 1], at)
             at += 8 * plan.memories[i, 1]
-        words[STATE_SEQ], words[STATE_AT] = words[SEQ], plan.state_at
+        words[STATE_SEQ] = words[SEQ]
+        words[STATE_AT] = plan.state_at
         store_release(words, STATE_WANTED, 0)
 
 

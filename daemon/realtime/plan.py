@@ -75,7 +75,8 @@ class Plan:
 
     def write(self, record: Record) -> list[object]:
         """Fill a PLAN record. Returns the buffers it points to, which must outlive its use."""
-        record["bin_ns"], record["dims"] = self.bin_ns, self.dims
+        record["bin_ns"] = self.bin_ns
+        record["dims"] = self.dims
         record["paused"] = self.idle
         record["moves"] = self.position is not None
         record["position"] = (*(self.position or ()), *[0.0] * MAX_DIMS)[:MAX_DIMS]

@@ -136,11 +136,13 @@ class Sources:
         for index, (feed, clock) in enumerate(zip(self._feeds, self._clocks, strict=True)):
             if not clock["anchors"]:
                 continue
-            waiting, self._early[index] = self._early[index], []
+            waiting = self._early[index]
+            self._early[index] = []
             for _ in range(len(feed.behavior)):
                 with self._excusing(index, "behaviour"):
                     waiting.append(_checked(feed.behavior.popleft()))
-            device_ns, shift_ns = int(clock["device_ns"]), int(clock["shift_ns"])
+            device_ns = int(clock["device_ns"])
+            shift_ns = int(clock["shift_ns"])
             for samples in waiting:
                 # Only a driver that writes ahead has samples from the future.
                 due = samples.t_ns <= device_ns if feed.writes_ahead else samples.t_ns >= 0
@@ -237,7 +239,8 @@ def _close(driver: Driver) -> None:
 
 def _checked(samples: Any) -> Samples:
     name, t_ns, values = samples
-    t_ns, values = np.asarray(t_ns, np.int64), np.asarray(values, np.float64)
+    t_ns = np.asarray(t_ns, np.int64)
+    values = np.asarray(values, np.float64)
     if t_ns.ndim != 1 or values.ndim != 2 or len(values) != len(t_ns) or not values.shape[1]:
         raise ValueError("values must be samples × dimensions, with a time for each sample")
     return Samples(valid_text(name), t_ns, values)

@@ -143,10 +143,8 @@ class Disk:
             if model.id not in self._model_ids:
                 self._model_ids.add(model.id)
                 self._jobs.put((partial(self._file.models.append, model), 0))
-        changes, duration_ns = (
-            [*self._unqueued_changes, *block.changes],
-            block.end_ns - block.start_ns,
-        )
+        changes = [*self._unqueued_changes, *block.changes]
+        duration_ns = block.end_ns - block.start_ns
         if again or self._offered_ns - self._handled_ns < self._buffer_ns:
             self._offered_ns += duration_ns
             write = partial(self._write, self._file, replace(block, changes=changes))
@@ -163,7 +161,8 @@ class Disk:
     def note_loss(self, duration_ns: int, cause: str) -> None:
         with self._lock:
             self.lost_ns += duration_ns
-            was, self._error = self._error, cause
+            was = self._error
+            self._error = cause
         if was is None:
             log.error("the session is losing data; decoding continues", cause=cause)
 

@@ -73,9 +73,12 @@ def _comparable(cut: Iterator[Span], model: Model) -> Iterator[Span]:
 def _with_plans(
     cut: Iterator[Span], start_ns: int, plans: Iterator[tuple[int, Plan]]
 ) -> Iterator[ReplayChunk]:
-    done, coming, breaks = 0, next(plans, None), list[int]()
+    done = 0
+    coming = next(plans, None)
+    breaks = list[int]()
     assert coming and coming[1].active
-    plan, model = coming[1], coming[1].active.model
+    plan = coming[1]
+    model = coming[1].active.model
     for span in cut:
         due: dict[int, list[Plan]] = {0: []}
         while coming and coming[0] < done + len(span.stops):
@@ -120,7 +123,8 @@ class AsRecorded:
                 f"{recording.name} was not recorded by the daemon, so it holds no model or "
                 "commands; pass --model, without --verify"
             )
-        self._session, self._from_ns = recording, from_ns
+        self._session = recording
+        self._from_ns = from_ns
         self._expected: deque[tuple[Records, list[str]]] = deque()  # with the columns to compare
         self._next_seq: int | None = 0  # None while the state is unknown
         self.start_ns = 0  # where it began
@@ -157,7 +161,8 @@ class AsRecorded:
         cues = make_headers(CUE, commands["end_ns"], commands["t_ns"], flags)
 
         plans: dict[int, list[Plan]] = {0: []}
-        changes, known = [Change(**change) for change in block.changes], True
+        changes = [Change(**change) for change in block.changes]
+        known = True
         if commands["seq"][0] != self._next_seq and (known := block.state is not None):
             state = State.model_validate(block.state)
             plans[0].append(plan := self._checked(state.resume(self._find_model)))
@@ -237,7 +242,8 @@ def run_replay(
             while written < cues:
                 written = write_batches(engine.rings[0], scene.batches, written)
                 yield collect(patient=written < cues)
-            seq, cued = seq + written, cued + written
+            seq = seq + written
+            cued = cued + written
         while taken < cued:
             yield collect(patient=True)
     finally:

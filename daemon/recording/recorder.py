@@ -61,7 +61,10 @@ class Recorder:
         info: RecordingInfo,
         status: Callable[[], Mapping[str, Any]],
     ) -> None:
-        self._settings, self._engine, self._info, self._status = settings, engine, info, status
+        self._settings = settings
+        self._engine = engine
+        self._info = info
+        self._status = status
         self._behavior: list[Samples] = []
         self._held: dict[str, list[float]] = {}
         self._changes: deque[tuple[int, Plan]] = deque()
@@ -71,9 +74,11 @@ class Recorder:
         self._stored_thresholds: tuple[AllThresholds, int, int] | None = None
         self._copied: tuple[int, Floats] | None = None  # a state whose bin has not come yet
         self._recent: deque[_Stretch] = deque()  # to write again if the file is deleted
-        self._seq, self._end_ns = -1, 0
+        self._seq = -1
+        self._end_ns = 0
         self._state_ns = self._lost_ns = 0  # at the last state
-        self._part, self._started = Part(), datetime.now(UTC)
+        self._part = Part()
+        self._started = datetime.now(UTC)
         self._file = self._new_file()
         self.disk = Disk(self._file, round(settings.buffer_s * SECOND))
         engine.want_state(self._state_due_ns())
@@ -87,12 +92,16 @@ class Recorder:
         self._behavior += behavior
         self._changes += logged.changes
         self._copied = self._copied or self._engine.take_state()
-        commands, crossings, power = logged.commands, logged.crossings, logged.power
+        commands = logged.commands
+        crossings = logged.crossings
+        power = logged.power
         while len(commands):
             bins = self._bins_in_one_block(commands)
             rows = int(commands["rows"][:bins].sum())
             self._add_block(commands[:bins], crossings[:rows], power[:bins], bins == len(commands))
-            commands, crossings, power = commands[bins:], crossings[rows:], power[bins:]
+            commands = commands[bins:]
+            crossings = crossings[rows:]
+            power = power[bins:]
         self._forget_old_stretches()
         if self._file.displaced == DELETED and self._recent:
             self._begin_again()
@@ -115,18 +124,21 @@ class Recorder:
         return self._part.start_ns + round(self._settings.rotate_s * SECOND)
 
     def _bins_in_one_block(self, commands: Records) -> int:
-        seq, start_ns = commands["seq"], commands["end_ns"][0] - commands["bin_ns"][0]
+        seq = commands["seq"]
+        start_ns = commands["end_ns"][0] - commands["bin_ns"][0]
         fits = (seq == seq[0] + np.arange(len(seq))) & (commands["end_ns"] <= start_ns + _BLOCK_NS)
         if self._copied and seq[0] < self._copied[0]:
             fits &= seq < self._copied[0]
         return int(fits.sum())
 
     def _add_block(self, commands: Records, crossings: Records, power: Floats, last: bool) -> None:
-        seq, start_ns = int(commands["seq"][0]), self._end_ns
+        seq = int(commands["seq"][0])
+        start_ns = self._end_ns
         if seq != self._seq + 1:
             start_ns = int(commands["end_ns"][0] - commands["bin_ns"][0])
             self.disk.note_loss(start_ns - self._end_ns, "the recorder fell behind the loop")
-        changes, state = self._take_changes(seq - 1), self._take_state(seq, start_ns)
+        changes = self._take_changes(seq - 1)
+        state = self._take_state(seq, start_ns)
         if state and start_ns >= self._rotation_due_ns() and self._file.displaced != DELETED:
             self._rotate(start_ns, self._held)
             self._recent.clear()
@@ -172,11 +184,13 @@ class Recorder:
     def _new_thresholds(self) -> AllThresholds:
         """They are stored again in each part, and after a loss that may have held them."""
         wanted = self._thresholds, self._part.number, self._lost_ns
-        stored, self._stored_thresholds = self._stored_thresholds, wanted
+        stored = self._stored_thresholds
+        self._stored_thresholds = wanted
         return () if stored == wanted else self._thresholds
 
     def _describe(self, plan: Plan, seq: int) -> dict[str, Any]:
-        stored, self._adjustment = self._adjustment, plan.adjustment
+        stored = self._adjustment
+        self._adjustment = plan.adjustment
         return Change.of(plan, seq, stored).model_dump()
 
     def _take_changes(self, until_seq: int) -> list[tuple[int, Plan]]:
@@ -190,7 +204,8 @@ class Recorder:
         """The one before this bin. One whose bin was never logged is of no use."""
         if not self._copied or self._copied[0] > seq:
             return None
-        (state_seq, copied), self._copied = self._copied, None
+        (state_seq, copied) = self._copied
+        self._copied = None
         if state_seq < seq:
             return None
         self._state_ns, self._lost_ns = start_ns, self.disk.lost_ns
@@ -198,7 +213,9 @@ class Recorder:
 
     def _take_behavior(self, before_ns: int | None) -> list[Samples]:
         """What is later waits for the next block, which may be in the next part."""
-        taken, waiting, self._behavior = [], self._behavior, []
+        taken = []
+        waiting = self._behavior
+        self._behavior = []
         for samples in waiting:
             due = (
                 np.ones(len(samples.t_ns), bool) if before_ns is None else samples.t_ns < before_ns
@@ -216,12 +233,15 @@ class Recorder:
             self._held[name] = value.tolist()
 
     def _rotate(self, start_ns: int, held: dict[str, list[float]]) -> None:
-        number, previous, summary = self._part.number + 1, self._file.path.name, self._status()
+        number = self._part.number + 1
+        previous = self._file.path.name
+        summary = self._status()
         self._part = Part(number=number, start_ns=start_ns, previous=previous, held=held)
         age_ns = time.monotonic_ns() - self._engine.origin_ns - start_ns
         # From the wall clock, which over months drifts away from the source's.
         self._started = datetime.now(UTC) - timedelta(seconds=age_ns / SECOND)
-        self._file, self._adjustment = self._new_file(), None
+        self._file = self._new_file()
+        self._adjustment = None
         self.disk.rotate(start_ns, summary, self._file)
 
     def _new_file(self) -> PartFile:

@@ -126,7 +126,8 @@ class State(BaseModel):
 
     def resume(self, find_model: Callable[[str], Model]) -> Plan:
         """A plan with runs of its own, in this state. ValueError if the state does not fit them."""
-        plan, outputs = self.plan.after(Plan(MS), find_model), np.zeros(OUTPUT_FLOATS)
+        plan = self.plan.after(Plan(MS), find_model)
+        outputs = np.zeros(OUTPUT_FLOATS)
         _fill([row for part in split_outputs(outputs) for row in part], self.outputs)
         if not np.isfinite(np.hstack(split_outputs(outputs)[1:])).all():
             raise ValueError("the cursor is nowhere")

@@ -25,7 +25,8 @@ from .recorder import Recorder
 Listener = Callable[[RawSource, Voltage], None]
 
 _TAP_EVERY_S = 0.05
-_BUFFER_S, _SYNC_EVERY_S = 3.0, 0.5
+_BUFFER_S = 3.0
+_SYNC_EVERY_S = 0.5
 _KEPT_FREE_BYTES = 1 << 30  # for the session, which matters more
 _CLOSE_TIMEOUT_S = 5.0
 
@@ -34,7 +35,8 @@ class Tap:
     """The front ends copy their samples only while someone listens."""
 
     def __init__(self, sources: Sequence[RawSource]) -> None:
-        self._sources, self._closing = sources, threading.Event()
+        self._sources = sources
+        self._closing = threading.Event()
         self._listeners: tuple[Listener, ...] = ()
         self._thread = threading.Thread(target=self._run, name="tap", daemon=True)
         self._thread.start()
@@ -73,7 +75,8 @@ class _File:
         front_end = source.front_end
         make_private_folder(self.path.parent)
         self._descriptor = create_private(self.path)
-        self._size, self._rate_hz = 0, front_end.rate_hz
+        self._size = 0
+        self._rate_hz = front_end.rate_hz
         shape = front_end.channels, front_end.rate_hz, front_end.tap_uv
         self._header = stamped_header(*shape, datetime.now(UTC))
 
@@ -87,7 +90,8 @@ class _File:
             raise OSError(0, "the disk is nearly full")
         rows = np.empty(len(voltage.t_ns), stamped_row(voltage.values.shape[1]))
         rows["mark"] = rows["rows"] = 1
-        rows["time"], rows["values"] = voltage.t_ns, voltage.values
+        rows["time"] = voltage.t_ns
+        rows["values"] = voltage.values
         for data in (b"" if self._size else self._header, rows.view(np.uint8).data):
             if os.pwrite(self._descriptor, data, self._size) < len(data):
                 os.ftruncate(self._descriptor, self._size)
@@ -108,7 +112,8 @@ class RawRecorder:
     """An NS6 file for each raw source and each part of the session, on that part's timeline."""
 
     def __init__(self, sources: Sources, recorder: Recorder) -> None:
-        self._sources, self._recorder = sources, recorder
+        self._sources = sources
+        self._recorder = recorder
         self._jobs: queue.SimpleQueue[tuple[Path, RawSource, Voltage] | None] = queue.SimpleQueue()
         self._files: dict[int, _File] = {}
         self._moved = 0
@@ -118,7 +123,8 @@ class RawRecorder:
         self._thread.start()
 
     def offer(self, source: RawSource, voltage: Voltage) -> None:
-        shift_ns, part = self._sources.shift_ns(source.number), self._recorder.part
+        shift_ns = self._sources.shift_ns(source.number)
+        part = self._recorder.part
         if shift_ns is None:  # the session has no time for them yet
             return
         voltage = voltage._replace(t_ns=voltage.t_ns + shift_ns - part.start_ns)
@@ -165,7 +171,8 @@ class RawRecorder:
         return self._files[source.number]
 
     def _report(self, error: str | None) -> None:
-        was, self._error = self._error, error
+        was = self._error
+        self._error = error
         if error and not was:
             log.error("raw samples are not being recorded; decoding continues", cause=error)
 

@@ -149,7 +149,8 @@ class Adapter:
 
     def _read(self, views: Views, counts: Floats) -> Floats:
         """Windows × views × outputs. No view has seen these windows yet."""
-        known, own = self._known, views.own()
+        known = self._known
+        own = views.own()
         scores = known.standardized(counts)
         in_force = views.refitted(known.promoted) if known.promoted.any() else own
         return np.stack(
@@ -169,7 +170,8 @@ class Adapter:
             self.problem = None
 
     def _learn(self) -> None:
-        history, doubted = self._history, self._unstable.channels
+        history = self._history
+        doubted = self._unstable.channels
         history.forget(doubted, self._known.mean)
         closed = self._taught(self._closed, history.closing())
         open_ = history.open
@@ -184,7 +186,8 @@ class Adapter:
 
     def _taught(self, known: AdaptationState, windows: Windows) -> AdaptationState:
         windows = windows.take(windows.usable)
-        labels, told = windows.relative_labels(self._reference), known_rows(windows.labels)
+        labels = windows.relative_labels(self._reference)
+        told = known_rows(windows.labels)
         # A doubted channel is taken to do just what is expected of it.
         scores = np.where(
             windows.heard, known.standardized(windows.counts), labels @ known.learned.T
@@ -194,14 +197,16 @@ class Adapter:
     def _settle(self) -> None:
         """New baselines go live only on an array that is still the same one."""
         self._unsettled_s = 0.0 if self._settled else self._unsettled_s + TICK_S
-        history, trusted = self._history, self._trusted
+        history = self._history
+        trusted = self._trusted
         if not self._settled and history.seconds >= _SETTLING_S:
             self._settled = is_same_array(history.sound.counts, trusted.mean, trusted.shared)
             self._updated_s = -np.inf
 
     def _is_wary(self) -> bool:
         """Whether the subject rests, and the baselines have lately been in doubt."""
-        history, labeller = self._history, self._labeller
+        history = self._history
+        labeller = self._labeller
         off_baseline = labeller.resting and (
             not labeller.at_zero or total_has_moved(history.recent)
         )
@@ -220,7 +225,8 @@ class Adapter:
         return self._is_ready and (waited or bool((self._unstable.channels & ~self._doubted).any()))
 
     def _update(self, views: Views) -> None:
-        history, reference = self._history, self._reference
+        history = self._history
+        reference = self._reference
         known = self._with_statistics(self._known)
         sound = history.sound
         working = known_rows(sound.labels) & (sound.labels[:, REST] == 0)
@@ -241,7 +247,8 @@ class Adapter:
         self._updated_s = history.seconds
         sensible = self._labeller.proven and not self.problem
         if sensible and history.seconds - self._good_s > _GOOD_FOR_S:
-            self._good, self._good_s = [self._good[1], known], history.seconds
+            self._good = [self._good[1], known]
+            self._good_s = history.seconds
 
     def _favour(self) -> float:
         """What the model's own view counts for. On a changed array, a network's tells nothing."""
@@ -250,7 +257,9 @@ class Adapter:
         return 0.0 if self._changed or self._known.promoted.any() else _NETWORKS_FAVOUR
 
     def _with_statistics(self, known: AdaptationState) -> AdaptationState:
-        sound, first, least = self._history.sound, self._first, self._reference.least_spread
+        sound = self._history.sound
+        first = self._first
+        least = self._reference.least_spread
         worth = _OTHER_DAY_WORTH if self._changed else _SAME_DAY_WORTH
         # Unlabelled movement would pass for noise, which a refitted readout shuts out.
         told = sound.take(known_rows(sound.labels) | (not known.promoted.any()))
@@ -267,7 +276,8 @@ class Adapter:
         return replace(known, spread=np.maximum(np.sqrt(variance), least))
 
     def _rematched(self, known: AdaptationState) -> AdaptationState:
-        history, reference = self._history, self._reference
+        history = self._history
+        reference = self._reference
         if history.seconds - self._matched_s < _MATCHING_EVERY_S:
             return known
         self._matched_s = history.seconds

@@ -21,10 +21,13 @@ from .windows import window_bins, windows_in
 CHANGED = 0.1  # in spreads squared. Hours of drift stay below it, and a new day lies above
 _BURSTS = 2.0  # real channels add up to this much in one window, and in more by as much less
 _DRIFTED = 0.04
-_SPAN_S, QUICK_SPANS_S = 10.0, (0.4, 1.0, 3.0)
-_SIGMAS, _OUTLIER = 4.0, 4.0
+_SPAN_S = 10.0
+QUICK_SPANS_S = (0.4, 1.0, 3.0)
+_SIGMAS = 4.0
+_OUTLIER = 4.0
 _MIN_CHANNELS = 16  # beyond the patterns
-_MEDIAN_SQUARE, _MEDIAN_ERROR = 0.455, 2.33  # of a unit Gaussian's square; and n^-½ times that
+_MEDIAN_SQUARE = 0.455  # of a unit Gaussian's square
+_MEDIAN_ERROR = 2.33  # of that median, times the root of the sample's size
 _MIN_LIKENESS = 0.5  # the correlation between two days' rates, as square roots
 _SHUFFLES = 30
 _UNLIKELY = 0.02
@@ -32,7 +35,8 @@ _UNLIKELY = 0.02
 
 def heard_in(counts: Floats) -> NDArray[np.bool_]:
     """The channels of windows × channels that were never silent for longer than by chance."""
-    fired, rows = counts > 0, np.arange(len(counts))[:, None]
+    fired = counts > 0
+    rows = np.arange(len(counts))[:, None]
     silence = (rows - np.maximum.accumulate(np.where(fired, rows, -1))).max(axis=0, initial=0)
     share = fired.sum(axis=0) / (len(counts) - silence + 1)
     return np.asarray(fired.any(axis=0) & (len(counts) * (1 - share) ** silence > _UNLIKELY))
@@ -84,7 +88,8 @@ def has_changed(counts: Floats, scores: Floats, shared: Floats, limit: float) ->
 def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
     """Whether windows × channels keep either the rates `mean` or the `shared` patterns."""
     heard = heard_in(counts)
-    now, then = np.sqrt(counts[:, heard].mean(axis=0)), np.sqrt(mean[heard].clip(0))
+    now = np.sqrt(counts[:, heard].mean(axis=0))
+    then = np.sqrt(mean[heard].clip(0))
     if heard.sum() < _MIN_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
         return True  # too few, or too even, to tell
     if now.std() and np.corrcoef(now, then)[0, 1] >= _MIN_LIKENESS:
@@ -94,7 +99,8 @@ def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
     # On any array all channels rise and fall together, and the busiest do so most.
     common = np.linalg.qr(np.column_stack([np.ones(len(now)), now]))[0]
     scores -= scores @ common @ common.T
-    rng, patterns = np.random.default_rng(0), shared[heard]
+    rng = np.random.default_rng(0)
+    patterns = shared[heard]
     shuffled = [((scores @ rng.permutation(patterns)) ** 2).sum() for _ in range(_SHUFFLES)]
     return bool(((scores @ patterns) ** 2).sum() > np.mean(shuffled) + _SIGMAS * np.std(shuffled))
 
@@ -104,7 +110,8 @@ class Drift:
 
     def __init__(self, model: Model, bin_s: float) -> None:
         """For bins of this width, which need not be the model's."""
-        self.model, self._bin_s = model, bin_s
+        self.model = model
+        self._bin_s = bin_s
         self._width = window_bins(bin_s)
         self._waiting = self._windows = np.zeros((0, model.meta.channels))
         self.score: float | None = None  # the typical channel's shift, in spreads
@@ -132,7 +139,8 @@ class Drift:
 
     def _judge(self, adjustment: Adjustment | None) -> None:
         arrays = self.model.on_todays_channels(adjustment).arrays
-        factors, mean = arrays["channel_factors"], arrays["mean_counts"]
+        factors = arrays["channel_factors"]
+        mean = arrays["mean_counts"]
         trained = self.model.arrays["mean_counts"]
         trained = trained[np.argsort(adjustment.order)] if adjustment else trained
         spread = np.sqrt((factors**2).sum(axis=1) + arrays["channel_noise"])

@@ -22,13 +22,17 @@ from ..pipeline.features import as_inputs
 from ..pipeline.model import Model
 from .windows import window_bins, windows_in
 
-MAGNITUDE, CLICK, REST = -3, -2, -1  # a label's last columns
+# A label's last columns.
+MAGNITUDE = -3
+CLICK = -2
+REST = -1
 FACTORS = 16
 
 _PREFIX = "encoding_"  # of its arrays in a model
 _UNSEEN_VARIANCE = 0.01  # of a tuning that the training did not show, in spreads squared
 # A fit is worth no more than this of today's steering. Tuning differs between hand and cursor.
-_MAX_STEERED_S, _MAX_BY_HAND_S = 120.0, 20.0
+_MAX_STEERED_S = 120.0
+_MAX_BY_HAND_S = 20.0
 _MAX_WINDOWS = 6000  # of a day
 _GUESSED_DOUBT = 0.3  # of a guessed tuning's own variance
 _USUAL_MAGNITUDE = 0.5
@@ -53,7 +57,8 @@ class Encoding(NamedTuple):
         if _PREFIX + "tuning" not in arrays:
             return None
         found = cls(*(arrays[_PREFIX + name] for name in cls._fields))
-        channels, labels = len(arrays["mean_counts"]), found.usual.size
+        channels = len(arrays["mean_counts"])
+        labels = found.usual.size
         shapes = {"tuning": (channels, labels), "doubt": (labels, labels)}
         expect_shapes(found._asdict(), **shapes, factors=(channels, FACTORS))
         return found
@@ -90,7 +95,8 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
         labels[:, CLICK] = np.where(states == UNKNOWN, np.nan, states == CLICKING)
         labels[:, REST] = states == RESTING
     width = window_bins(day.bin_s)
-    counts, labels = window_means(day.counts, width), window_means(labels, width)
+    counts = window_means(day.counts, width)
+    labels = window_means(labels, width)
     known = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
     return counts[known], labels[known]
 
@@ -98,12 +104,15 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
 def fit_encoding(model: Model, days: Iterable[Binned], spread: Floats) -> Encoding | None:
     """Each day is taken about its own mean. None if too little is labelled."""
     labels = model.meta.dims - MAGNITUDE
-    gram, moments = np.zeros((labels, labels)), np.zeros((labels, len(spread)))
-    sums, windows = np.zeros(labels + len(spread)), 0
+    gram = np.zeros((labels, labels))
+    moments = np.zeros((labels, len(spread)))
+    sums = np.zeros(labels + len(spread))
+    windows = 0
     for day in days:
         counts, meant = labelled_windows(model, day)
         if len(meant) > 2 * labels:
-            x, y = meant - meant.mean(axis=0), (counts - counts.mean(axis=0)) / spread
+            x = meant - meant.mean(axis=0)
+            y = (counts - counts.mean(axis=0)) / spread
             gram += x.T @ x
             moments += x.T @ y
             sums += np.append(meant.sum(axis=0), counts.sum(axis=0))

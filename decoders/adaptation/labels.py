@@ -31,16 +31,20 @@ _PATIENCE_S = 4.0  # after which a target that has not moved may no longer be th
 _LEAP = 0.15  # in reaches. A target that moves by less is being pursued
 _DISTANCES = (0.12, 5.0)  # in reaches, at which a goal can plausibly appear
 _APPROACHED = 0.5  # of that first distance
-_LOOK_BACK_S, _LAST_STRETCH_S = 3.0, 1.0  # before a selection
+_LOOK_BACK_S = 3.0  # before a selection, for which its place was the goal
+_LAST_STRETCH_S = 1.0  # likewise, after a longer gap
 _NEAR = 1 / 6  # in reaches, where the subject may be clicking
 _PRESS_S = (-0.08, 0.2)  # around a click
 _STOP_S = (-0.05, 0.2)  # around a selection
 _FLYING = 0.5  # in reaches a second. A selection at such a speed was an accident
 _CLICKED = 1.3  # a click that was decoded is plainer than the average attempt in training
 
-_SPAN_S, _SMOOTHING_S, _STEP_S = 6.0, 0.4, 1.0
+_SPAN_S = 6.0
+_SMOOTHING_S = 0.4
+_STEP_S = 1.0
 _LABEL_VARIANCE = 0.2  # of each, at work
-_NOISE_HEADROOM, _RESTING_SHARE = 1.7, 0.12  # of the variance at rest, and at work
+_NOISE_HEADROOM = 1.7  # times the variance at rest
+_RESTING_SHARE = 0.12  # of the variance at work
 _MAX_AT_REST = 0.2  # of a full push or a click
 _MOVED = 0.25  # of the usual rate
 _MIN_EFFORT = 0.02  # the shift from rest, in spreads squared
@@ -84,7 +88,8 @@ def meant(bins: BinBatch, bin_s: float, reach: float, targets: bool, selections:
         for click in np.flatnonzero(bins.clicked & deliberate):
             pressed = slice(max(click + first, 0), click + stop)
             labels[pressed] = np.nan_to_num(labels[pressed])
-            labels[pressed, CLICK], approached[pressed] = _CLICKED, True
+            labels[pressed, CLICK] = _CLICKED
+            approached[pressed] = True
     return Meant(labels, approached, known_rows(shown), missed)
 
 
@@ -107,7 +112,8 @@ def _deliberate(bins: BinBatch, bin_s: float, reach: float) -> NDArray[np.bool_]
 
 def _selected_next(bins: BinBatch, deliberate: NDArray[np.bool_], bin_s: float) -> Floats:
     """After a long gap the subject may have been idle, so only its end counts."""
-    goal, start = np.full_like(bins.cursor, np.nan), None
+    goal = np.full_like(bins.cursor, np.nan)
+    start = None
     for end in np.flatnonzero(bins.selected).tolist():
         if start is None or (end - start) * bin_s > _LOOK_BACK_S:
             start = max(end - round(_LAST_STRETCH_S / bin_s), 0)
@@ -162,7 +168,8 @@ def stillness(
     means_read = np.zeros((len(read), encoding.usual.size))
     for first in range(0, len(read), step):
         stop = min(max(first + (span + step) // 2, span), len(read))
-        around, rows = slice(max(stop - span, 0), stop), slice(first, first + step)
+        around = slice(max(stop - span, 0), stop)
+        rows = slice(first, first + step)
         means = window_means(read[around][windows.usable[around]], width)
         steady[rows] = (
             len(means) > 4 and (means.var(axis=0, ddof=1) / variances)[judged].mean() < most
@@ -211,7 +218,9 @@ class Labeller:
 
     def label(self, history: History, known: AdaptationState, views: Views, settled: bool) -> None:
         """Label the history's open windows anew. The baselines may not have `settled` yet."""
-        reference, bins, recent = self._reference, history.bins, history.recent
+        reference = self._reference
+        bins = history.bins
+        recent = history.recent
         shown = meant(bins, reference.model.bin_s, reference.reach, self._targets, self._selections)
         labels = window_means(shown.labels, self._width)
         steered = throughout(bins.steered, self._width)

@@ -45,7 +45,8 @@ class _Evidence(NamedTuple):
         """Of each channel given its own row of `loadings`, or of these rows given every row."""
         variances = self.variances + (1 - likeness**2) * self.strengths
         constant = -0.5 * (np.log(variances) + self.estimates**2 / variances).sum(axis=1)
-        slope, curve = likeness * self.estimates / variances, -0.5 * likeness**2 / variances
+        slope = likeness * self.estimates / variances
+        curve = -0.5 * likeness**2 / variances
         if rows is None:
             return np.asarray(constant + (slope * loadings + curve * loadings**2).sum(axis=1))
         return np.asarray(
@@ -83,7 +84,8 @@ def matched_sources(
         return sources
     scores = (scores - scores.mean(axis=0)) / np.sqrt(len(scores))
     today = _Covariance(lambda x: scores.T @ (scores @ x), (scores**2).sum(axis=0), len(scores))
-    signatures, taken_for = _signatures(reference), np.argsort(sources)
+    signatures = _signatures(reference)
+    taken_for = np.argsort(sources)
     loadings = reference.loadings[taken_for] * alive[:, None]
     for _ in range(_ROUNDS):
         evidence = _regress(today, loadings, reference)
@@ -100,7 +102,8 @@ def matched_sources(
 
 def _signatures(reference: TrainingBaseline) -> Floats:
     """What `_regress` would have found in training: the part of the loadings that others show."""
-    loadings, residual = reference.loadings, reference.noise.mean()
+    loadings = reference.loadings
+    residual = reference.noise.mean()
     ones = np.ones(len(loadings))
     covariance = _Covariance(lambda x: loadings @ (loadings.T @ x) + residual * x, ones, 1)
     evidence = _regress(covariance, loadings, reference)
@@ -110,7 +113,8 @@ def _signatures(reference: TrainingBaseline) -> Floats:
 def _regress(channels: _Covariance, loadings: Floats, reference: TrainingBaseline) -> _Evidence:
     """A channel is left out of the factors that it is regressed on, or it would confirm itself."""
     to_factors = factor_posterior(loadings, private_share(loadings))
-    with_factors, leverage = channels.times(to_factors.T), (to_factors.T * loadings).sum(axis=1)
+    with_factors = channels.times(to_factors.T)
+    leverage = (to_factors.T * loadings).sum(axis=1)
     with_residual = (channels.diagonal - (with_factors * loadings).sum(axis=1)) / (1 - leverage)
     with_others = with_factors - to_factors.T * with_residual[:, None]
 
@@ -118,7 +122,8 @@ def _regress(channels: _Covariance, loadings: Floats, reference: TrainingBaselin
     values, vectors = np.linalg.eigh(reference.loadings.T @ reference.loadings)
     root = vectors * np.sqrt(np.maximum(values / values.sum(), 1e-9))
     seen, rotation = np.linalg.eigh(root.T @ to_factors @ with_factors @ root)
-    back, seen = root @ rotation, np.maximum(seen, 1e-9)
+    back = root @ rotation
+    seen = np.maximum(seen, 1e-9)
 
     estimates = with_others @ back / seen
     explained = estimates**2 @ seen
@@ -149,7 +154,8 @@ def _recognise(
 ) -> Ints:
     """For each of today's channels, the model's that it is, by its loadings and by its rate."""
     floor = reference.model.bin_s  # 1 Hz
-    today, then = np.log(mean + floor), np.log(reference.mean + floor)
+    today = np.log(mean + floor)
+    then = np.log(reference.mean + floor)
     usual = np.median(today - then[taken_for])
     scatter = max(1.5 * np.median(np.abs(today - then[taken_for] - usual)), _MIN_RATE_SCATTER)
 

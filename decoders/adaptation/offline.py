@@ -39,7 +39,8 @@ class AdaptiveDecoder:
     def __init__(
         self, decoding: OfflineDecoder, model: Model | None, method: str, holds: bool = False
     ) -> None:
-        self._decoding, self._model = decoding, model
+        self._decoding = decoding
+        self._model = model
         self.adapter = Adapter(model, method) if model and adapts(model, method) else None
         self._drift = Drift(model, model.bin_s) if model and self.adapter and holds else None
         self._unseen: list[tuple[BinBatch, DecoderOutput]] = []
@@ -64,7 +65,8 @@ class AdaptiveDecoder:
         if not self.adapter:
             return self._decoding.steps(bins.counts, bins.usable, fresh)
         outputs: list[DecoderOutput] = []
-        first, count = 0, len(bins.counts)
+        first = 0
+        count = len(bins.counts)
         while first < count:
             rows = slice(first, first + self.bins_to_look)
             first = rows.stop
@@ -109,11 +111,11 @@ class AdaptiveDecoder:
 
 def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adjustment]]:
     """Each adjustment that a recording leads to, with the bin from which it applies."""
-    adapting, bins = (
-        AdaptiveDecoder(OfflineDecoder.of(model), model, method),
-        recorded(data, model.meta.dims),
-    )
-    first, last, fresh = 0, model.adjustment, data.after_breaks()
+    adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, method)
+    bins = recorded(data, model.meta.dims)
+    first = 0
+    last = model.adjustment
+    fresh = data.after_breaks()
     while (adapter := adapting.adapter) and first < len(data):
         rows = slice(first, first := first + adapter.bins_to_tick)
         adapting.steps(bins.take(rows), fresh[rows])
@@ -124,7 +126,8 @@ def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adju
 def recorded(data: Binned, dims: int) -> BinBatch:
     """A recording's bins. Nobody steered by what is decoded from them now."""
     bins = BinBatch.unprompted(data.counts, data.valid, dims)
-    cursor, target = data.signals.get("cursor", data.position()), data.signals.get("target")
+    cursor = data.signals.get("cursor", data.position())
+    target = data.signals.get("target")
     if cursor is not None and cursor.shape == bins.cursor.shape:
         bins = bins._replace(cursor=cursor)
     if target is not None and target.shape == bins.target.shape:
@@ -139,7 +142,8 @@ def touched_up(model: Model, data: Binned) -> Model:
     counts, labels = labelled_windows(model, data)
     if len(labels) < windows_in(_MIN_S):
         raise InputError("too little of the calibration was recorded; check the source")
-    old, heard = AdaptationState.of(reference, model.arrays), heard_in(counts)
+    old = AdaptationState.of(reference, model.arrays)
+    heard = heard_in(counts)
     same = is_same_array(counts, old.mean, old.shared)
     moved = shift_in(old.standardized(counts), old.shared, heard)[0] if same else np.inf
     first = old.after_change(counts.mean(axis=0), moved, reference.least_spread)

@@ -19,7 +19,8 @@ from ..velocities import ValidationTrace, kept_velocities
 from .encoding import Encoding
 from .windows import WINDOW_S
 
-_RESPONSE_S, _STATES = 0.5, 6
+_RESPONSE_S = 0.5
+_STATES = 6
 _NUDGE = 0.5  # in a channel's spreads
 _FULL_PUSH_OF_PEAK = 0.4
 _REACH_S = 0.4  # of a full push, where the training had no targets
@@ -33,8 +34,11 @@ class TrainingBaseline:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.mean, self.dims = model, model.arrays["mean_counts"], model.meta.dims
-        factors, noise = model.arrays["channel_factors"], model.arrays["channel_noise"]
+        self.model = model
+        self.mean = model.arrays["mean_counts"]
+        self.dims = model.meta.dims
+        factors = model.arrays["channel_factors"]
+        noise = model.arrays["channel_noise"]
         self.spread = np.sqrt((factors**2).sum(axis=1) + noise)
         self.loadings = factors[:, : max(factors.any(axis=0).sum(), 1)] / self.spread[:, None]
         self.noise = noise / self.spread**2
@@ -47,7 +51,8 @@ class TrainingBaseline:
         Then whether that is the same in any state. A network's answers are averaged over several.
         """
         rng = np.random.default_rng(0)
-        first, second = self._answer(rng), self._answer(rng)
+        first = self._answer(rng)
+        second = self._answer(rng)
         if np.allclose(first, second, atol=1e-3 * np.abs(first).max()):
             return first, True
         return sum((self._answer(rng) for _ in range(_STATES - 2)), first + second) / _STATES, False
@@ -57,7 +62,8 @@ class TrainingBaseline:
         return self._probed[1]
 
     def _answer(self, rng: np.random.Generator) -> Floats:
-        probe, bins = Probe(self.model), max(round(_RESPONSE_S / self.model.bin_s), 2)
+        probe = Probe(self.model)
+        bins = max(round(_RESPONSE_S / self.model.bin_s), 2)
         rates = self.mean + self.spread * (self.loadings @ rng.normal(size=self.loadings.shape[1]))
         earlier, counts = rng.poisson(rates.clip(0, 1e4), (2, bins, len(rates))).astype(np.float64)
         answer = np.zeros((probe.outputs(earlier).shape[1], len(rates)))
@@ -112,7 +118,8 @@ class TrainingBaseline:
         usual = _FULL_PUSH_OF_PEAK * self.model.meta.peak_speed
         if not self._record:
             return usual
-        intended, decoded = self._record.intended, self._record.decoded
+        intended = self._record.intended
+        decoded = self._record.decoded
         gain = max((intended * decoded).sum(), 0.0) / max((intended**2).sum(), 1e-300)
         full_push = np.quantile(np.linalg.norm(intended, axis=1), FULL_PUSH_QUANTILE)
         return float(gain * full_push) or usual
@@ -130,7 +137,8 @@ class Probe:
     def __init__(self, model: Model) -> None:
         self._program = model.program()
         self.memory = self._program.memory
-        self._addresses, self._cursor = np.array(self._program.addresses), np.zeros(MAX_DIMS)
+        self._addresses = np.array(self._program.addresses)
+        self._cursor = np.zeros(MAX_DIMS)
         self._cursor[: model.meta.dims] = model.meta.center
         velocities = [velocity_at(d) for d in range(model.meta.dims)]
         self._places = np.array(velocities + [MAGNITUDE] * model.decoder.gated)

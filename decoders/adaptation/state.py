@@ -20,7 +20,9 @@ _FIRST_DOUBT = 0.003  # of the mean, in spreads squared
 _WANDER_PER_S = 1e-4  # likewise
 _TUNING_LASTS_S = 7200.0
 # Shares of the tuning. Some of it is new each day, and more is lost by a larger change than usual.
-_DAILY_VARIANCE, _LOST_PER_SHIFT, _MAX_LOST = 0.15, 0.35, 0.5
+_DAILY_VARIANCE = 0.15
+_LOST_PER_SHIFT = 0.35
+_MAX_LOST = 0.5
 _USUAL_SHIFT = 0.25  # in spreads squared
 _LASTING = 0.5  # the share of what one day taught that holds on the next
 _RATE_RATIOS = (0.1, 10.0)
@@ -42,7 +44,8 @@ class AdaptationState:
     @classmethod
     def of(cls, reference: TrainingBaseline, arrays: Arrays) -> Self:
         """As in training, but for what `arrays` hold."""
-        encoding, channels = reference.encoding, len(reference.mean)
+        encoding = reference.encoding
+        channels = len(reference.mean)
         tuning = encoding.tuning / reference.spread[:, None]
         doubt = np.pad(encoding.doubt, (1, 0))
         doubt[0, 0] = _FIRST_DOUBT
@@ -57,12 +60,14 @@ class AdaptationState:
 
     def _migrated(self, arrays: Arrays) -> Self:
         """Release 0.2.0 kept the tuning to pushes alone, by the model's channels."""
-        tuning, taken_for = self.learned.copy(), np.argsort(self.order)
+        tuning = self.learned.copy()
+        taken_for = np.argsort(self.order)
         old = arrays.get(_PREFIX + "tuning", np.zeros(0))
         refitted = old.shape == tuning[:, :MAGNITUDE].shape and old.any()
         if refitted:
             tuning[:, :MAGNITUDE] = old
-        learned, factors = tuning[taken_for], self.factors[taken_for]
+        learned = tuning[taken_for]
+        factors = self.factors[taken_for]
         return replace(
             self, learned=learned, promoted=learned * refitted, earlier=learned, factors=factors
         )

@@ -15,7 +15,8 @@ from .state import AdaptationState
 from .windows import WINDOW_S
 
 _FAR_SPREADS = 3.0
-_BACK_AFTER_S, _LASTING_S = 3.0, 30.0
+_BACK_AFTER_S = 3.0
+_LASTING_S = 30.0
 _MAX_MISSED = 10.0  # crossings, before a channel counts as silent
 _MAX_SHARE = 0.25  # more than that is a changed array
 
@@ -38,7 +39,8 @@ class UnstableChannels:
 
     def note(self, windows: Floats, known: AdaptationState, settled: bool) -> bool:
         """Take a second of sound windows × channels. True if too many are far for it to be them."""
-        seconds, level = len(windows) * WINDOW_S, windows.mean(axis=0)
+        seconds = len(windows) * WINDOW_S
+        level = windows.mean(axis=0)
         taken_for = np.argsort(known.order)
         last_heard = np.argmax(windows[::-1] > 0, axis=0) * WINDOW_S
         self._silent_s = np.where(level > 0, last_heard, self._silent_s + seconds)

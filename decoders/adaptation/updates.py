@@ -21,7 +21,8 @@ from .state import AdaptationState
 from .windows import windows_in
 
 # A channel that has become a little quieter is not turned up: its signal has seldom shrunk with it.
-_USUAL_SCALING, _MAX_SCALING = (1.0, 1.5), 2.0
+_USUAL_SCALING = (1.0, 1.5)
+_MAX_SCALING = 2.0
 _MAX_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
 _WARINESS = 0.6  # of a click
 # A readout that takes a network's place is noisier, so it is slower and smoothed.
@@ -34,7 +35,8 @@ _REST_RIDGE = 2.0  # rest may look just like no push, and must not blur that
 
 OWN, IN_FORCE, LEARNED = range(3)  # the views: the model's, the adjustment's and the newest
 
-_MIN_S, _SPAN_S = 3.0, 30.0
+_MIN_S = 3.0
+_SPAN_S = 30.0
 _MIN_AGREEMENT = -0.3
 _GOING_BACK = 1.03  # times as good, so that a tie changes nothing
 
@@ -62,7 +64,8 @@ class Views:
     def __init__(
         self, known: AdaptationState, reference: TrainingBaseline, doubted: NDArray[np.bool_]
     ) -> None:
-        self._known, self._reference = known, reference
+        self._known = known
+        self._reference = reference
         self._heard = ~doubted[:, None]
         order = known.order
         scale = reference.spread / known.spread[order]
@@ -86,7 +89,8 @@ class Views:
 
     def own(self) -> Floats:
         """Outputs × channels: the model's own decoder."""
-        readouts, order = self._reference.readouts, self._known.order
+        readouts = self._reference.readouts
+        order = self._known.order
         direct = np.empty_like(readouts)
         direct[:, order] = readouts * self._weights * self._known.spread[order]
         return np.asarray(direct + readouts @ self._from_shared @ self._to_shared)
@@ -113,11 +117,13 @@ class Views:
 
     def adjustment(self, lately: Floats, wary: bool = False) -> Adjustment:
         """`lately` is recent windows × channels. A `wary` one needs a plainer click."""
-        known, reference = self._known, self._reference
+        known = self._known
+        reference = self._reference
         encoding = reference.encoding
         trained = encoding.tuning / reference.spread[:, None]
         assumed = trained[np.argsort(known.order)]
-        to_factors, from_factors = self._to_shared, self._from_shared
+        to_factors = self._to_shared
+        from_factors = self._from_shared
         if known.promoted.any():
             most = _MAX_NOISE * label_readout(trained, encoding.factors)[1]
             noise = self.label_readout(known.promoted)[1]
@@ -144,7 +150,8 @@ class Views:
 
 
 def _correlations(one: Floats, other: Floats) -> Floats:
-    one, other = one - one.mean(axis=0), other - other.mean(axis=0)
+    one = one - one.mean(axis=0)
+    other = other - other.mean(axis=0)
     sizes = np.linalg.norm(one, axis=0) * np.linalg.norm(other, axis=0)
     return np.asarray((one * other).sum(axis=0) / np.maximum(sizes, 1e-300))
 

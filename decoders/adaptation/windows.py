@@ -27,7 +27,8 @@ class BinBatch(NamedTuple):
     @staticmethod
     def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "BinBatch":
         """With nothing from a task. `counts` is rows × channels, with a `usable` for each."""
-        never, nowhere = np.zeros(len(counts), bool), np.full((len(counts), dims), np.nan)
+        never = np.zeros(len(counts), bool)
+        nowhere = np.full((len(counts), dims), np.nan)
         return BinBatch(counts, usable, never, nowhere, nowhere, never, never)
 
     @staticmethod

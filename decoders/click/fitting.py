@@ -23,19 +23,27 @@ from .settings import Clicking
 from .step import CLICKING, MOVING, RESTING, STATES
 
 UNKNOWN = -1
-SIGNAL, HOLDS = "the click signal", "holds on the target"
+SIGNAL = "the click signal"
+HOLDS = "holds on the target"
 
-_PULSE_S, _CLICK_S = 0.1, 0.2  # a shorter mark is only a click's moment, and is made this long
-_REST_S, _SETTLING_S = 1.0, 0.3
-_STILL_SHARE, _FAST_QUANTILE = 0.08, 0.98
+_PULSE_S = 0.1  # a shorter mark is only a click's moment
+_CLICK_S = 0.2  # and is made this long
+_REST_S = 1.0
+_SETTLING_S = 0.3
+_STILL_SHARE = 0.08
+_FAST_QUANTILE = 0.98
 
-_GRAIN_S, WINDOW_S = 0.02, 0.1
+_GRAIN_S = 0.02
+WINDOW_S = 0.1
 _LAGS_S = np.arange(-0.3, 0.51, 0.02)
 _MAX_VALUES = 1 << 25
-MIN_CLICKS, _MIN_REST_S, _FOLDS = 10, 3.0, 5
+MIN_CLICKS = 10
+_MIN_REST_S = 3.0
+_FOLDS = 5
 _MARGIN_S = 0.1  # around a click, in which the subject may or may not be clicking
 _SLOWER = np.array([0.15, 0.5])  # each slower state's share of the way from resting to moving
-_SLOW, _MEDIUM = STATES, STATES + 1
+_SLOW = STATES
+_MEDIUM = STATES + 1
 # The slowest lasts nearly as rest does, or any steady slow movement would be taken for rest.
 _STAYS_S = {MOVING: 0.3, _MEDIUM: 0.3, _SLOW: 3.0, RESTING: 10.0}
 _WEAK = 1.5  # a separation below this misses clicks or makes false ones
@@ -101,14 +109,16 @@ class ClickFit:
     """Takes one day at a time, and keeps the latest labelled part in grains of about 20 ms."""
 
     def __init__(self, settings: Clicking) -> None:
-        self._settings, self._sources = settings, set[str]()
+        self._settings = settings
+        self._sources = set[str]()
         self._grains: list[NDArray[Any]] = []
         self._states: list[Ints] = []
 
     def add(self, day: Binned) -> None:
         states, source = label_states(day)
         self._sources.add(source)
-        self._bin_s, self._floor = day.bin_s, day.noise_floor
+        self._bin_s = day.bin_s
+        self._floor = day.noise_floor
         self._width = width = max(round(_GRAIN_S / day.bin_s), 1)
         states[~day.valid] = states[day.segment_starts()] = UNKNOWN
         known = np.flatnonzero(states != UNKNOWN)
@@ -124,8 +134,10 @@ class ClickFit:
 
     def fit(self) -> tuple[Clicking, Arrays]:
         """The settings with what was found, and the arrays that `click_params` takes."""
-        grains, states = np.concatenate(self._grains), np.concatenate(self._states)
-        grain_s, clicks = self._width * self._bin_s, len(runs(states == CLICKING))
+        grains = np.concatenate(self._grains)
+        states = np.concatenate(self._states)
+        grain_s = self._width * self._bin_s
+        clicks = len(runs(states == CLICKING))
         if clicks < MIN_CLICKS:
             raise InputError(
                 f"the recording has {clicks} clicks, and a fit needs at least {MIN_CLICKS}; "
@@ -136,7 +148,8 @@ class ClickFit:
         length = max(round(WINDOW_S / grain_s), 1)
         starts = np.arange(0, len(grains) - length + 1, max(length // 2, 1))
         windows = sum(grains[starts + step] for step in range(length)) / np.float64(length)
-        windows, floor = np.asarray(windows, np.float64), self._floor / (length * self._width)
+        windows = np.asarray(windows, np.float64)
+        floor = self._floor / (length * self._width)
         lag = _best_lag(windows, starts + length // 2, states, grain_s, floor)
         sure = _without_margins(_shifted(states, lag), round(_MARGIN_S / grain_s))
         spanned = np.stack([sure[starts + step] for step in range(length)])
@@ -190,7 +203,8 @@ def _emissions(
             "the clicks, or the stretches between them, are too short to learn from; check that "
             "the click signal is 1 during a click and 0 otherwise"
         )
-    folds, held_out = np.zeros(len(states), int), np.zeros((len(states), used - 1))
+    folds = np.zeros(len(states), int)
+    held_out = np.zeros((len(states), used - 1))
     for state in range(used):  # each state's windows in consecutive parts
         folds[states == state] = np.linspace(0, _FOLDS, (states == state).sum(), endpoint=False)
     for fold in range(_FOLDS):

@@ -82,9 +82,11 @@ def update_belief(params: int, counts: Floats, out: Floats) -> None:
     After Kao et al. (2017). `counts` has each channel's counts per bin. p is in `out[P_CLICK]`,
     `out[P_IDLE]` and `out[P_SLOWER:]`, and moving has the rest.
     """
-    evidence, transitions = vector(params, _EVIDENCE), matrix(params, TRANSITIONS)
+    evidence = vector(params, _EVIDENCE)
+    transitions = matrix(params, TRANSITIONS)
     affine(matrix(params, WEIGHTS), counts, vector(params, OFFSETS), evidence)
-    clicking, resting = out[P_CLICK], out[P_IDLE]
+    clicking = out[P_CLICK]
+    resting = out[P_IDLE]
     states = len(evidence)
     moving = 1 - clicking - resting
     for i in range(STATES, states):
@@ -132,7 +134,9 @@ def decide_click(stage: Record, barred: bool, out: Floats) -> None:
     above = out[RELEASED] != 0 and out[P_CLICK] > stage.click_threshold
     out[ABOVE_S] = out[ABOVE_S] + stage.bin_s if above else 0.0
     if above and out[ABOVE_S] >= stage.click_hold_s - 1e-9 and out[BARRED_S] < 1e-9:
-        out[CLICKED], out[RELEASED], out[BARRED_S] = 1.0, 0.0, stage.click_refractory_s
+        out[CLICKED] = 1.0
+        out[RELEASED] = 0.0
+        out[BARRED_S] = stage.click_refractory_s
 
 
 @kernel

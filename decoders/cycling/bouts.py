@@ -124,7 +124,8 @@ def beta_kernel(options: SharedOptions, bin_s: float) -> Floats:
 
 def highpass(options: SharedOptions, bin_s: float) -> Floats:
     """A Butterworth filter for samples `bin_s` apart, as SciPy's second-order sections × 6."""
-    order, cutoff_hz = options.highpass_order, options.highpass_hz
+    order = options.highpass_order
+    cutoff_hz = options.highpass_hz
     return np.asarray(scipy.signal.butter(order, cutoff_hz, "highpass", fs=1 / bin_s, output="sos"))
 
 
@@ -153,10 +154,13 @@ class Rates:
     def of(data: Binned, used: Ints, options: SharedOptions) -> "Rates":
         """For the channels that `used` lists, with the counts smoothed by `beta_kernel`."""
         stride = max(in_bins(_SAMPLE_MS, data.bin_s), 1)
-        sample_s, counts = stride * data.bin_s, window_counts(data, used, stride)
-        mean, kernel = counts.mean(axis=0), beta_kernel(options, sample_s)[:, None]
+        sample_s = stride * data.bin_s
+        counts = window_counts(data, used, stride)
+        mean = counts.mean(axis=0)
+        kernel = beta_kernel(options, sample_s)[:, None]
         sections = highpass(options, sample_s)
-        (values, fast), scale_hz = np.empty((2, *counts.shape)), np.empty_like(mean)
+        (values, fast) = np.empty((2, *counts.shape))
+        scale_hz = np.empty_like(mean)
         for first in range(0, len(used), _CHANNELS_AT_ONCE):  # SciPy makes several copies
             some = slice(first, first + _CHANNELS_AT_ONCE)
             rates = scipy.signal.oaconvolve(counts[:, some] - mean[some], kernel, axes=0)[
@@ -184,7 +188,8 @@ def solve_noise(residuals: Iterable[Floats], right: Floats, floor: float | Float
     The residuals come in pieces of samples × channels. Smoothed samples are not independent, so
     this shrinks by more than their number suggests.
     """
-    samples, channels = 0, len(right)
+    samples = 0
+    channels = len(right)
     covariance = np.zeros((channels, channels))
     for piece in residuals:
         covariance += piece.T @ piece
@@ -234,7 +239,8 @@ def align(
 def average(aligned: Sequence[Aligned], rates: Rates, values: Floats) -> Average:
     """The bouts' mean at 50 points a cycle. `values` has a row for each sample of `rates`."""
     grid = np.arange(-1, _MAX_CYCLES, 1 / _POINTS_PER_CYCLE)
-    total, reached = np.zeros((len(grid), values.shape[1])), np.zeros(len(grid))
+    total = np.zeros((len(grid), values.shape[1]))
+    reached = np.zeros(len(grid))
     for one in aligned:
         samples, cycles = sampled(one, rates)
         inside = (cycles[0] <= grid) & (grid <= cycles[-1])
@@ -277,5 +283,6 @@ def _offsets(turns: NDArray[np.complex128]) -> Floats:
 def _interpolate(at: Floats, known: Floats, values: Floats) -> Floats:
     index = np.interp(at, known, np.arange(len(known)))
     left = index.astype(np.int64)
-    right, share = np.minimum(left + 1, len(known) - 1), (index - left)[:, None]
+    right = np.minimum(left + 1, len(known) - 1)
+    share = (index - left)[:, None]
     return np.asarray((1 - share) * values[left] + share * values[right])

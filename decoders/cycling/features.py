@@ -38,7 +38,11 @@ ROTATING = 4  # the forward plane, then the backward one
 
 # The evidence: p_move; per plane, the cross and the dot product of the last two states; the
 # state; and the initial-direction dimensions.
-MOVING, MOMENTUM, ALIGNMENT, ROTATION, INITIAL = 0, 1, 3, 5, 9
+MOVING = 0
+MOMENTUM = 1
+ALIGNMENT = 3
+ROTATION = 5
+INITIAL = 9
 
 # The machines' parameters and memory come first.
 RULES, MOMENTA, INITIALS = range(3)
@@ -90,7 +94,8 @@ def contour(row: Floats, radius: float) -> Floats:
 @kernel
 def distance(row: Floats, x: Any) -> float:
     """Mahalanobis: |W (x - mean)|, for a point `x` of as many dimensions as the row's Gaussian."""
-    dims, total = len(x), 0.0
+    dims = len(x)
+    total = 0.0
     for i in range(dims):
         whitened = 0.0
         for j in range(dims):
@@ -102,7 +107,9 @@ def distance(row: Floats, x: Any) -> float:
 @kernel
 def log_ratio(rows: Floats, x: Any) -> float:
     """The log-likelihood of the point `x` under the first row, less that under the second."""
-    first, second, last = distance(rows[0], x), distance(rows[1], x), rows.shape[1] - 1
+    first = distance(rows[0], x)
+    second = distance(rows[1], x)
+    last = rows.shape[1] - 1
     return float(rows[0, last] - rows[1, last] + (second * second - first * first) / 2)
 
 
@@ -121,7 +128,8 @@ def program(
     `transition` is 4 × 4, and `kernel` and `highpass` are as in `bouts.py`. `momenta` and
     `initials` are rows of Gaussians. The HMM's arrays are those of `fit_moving`.
     """
-    outputs, taps = arrays["offset"].size, arrays["kernel"].size
+    outputs = arrays["offset"].size
+    taps = arrays["kernel"].size
     sections = arrays["highpass"].size // 6
     if dims != 1 or outputs <= ROTATING:
         raise ValueError("a cycling model has one dimension, and some for the initial direction")
@@ -169,7 +177,8 @@ def as_arrays(**values: float) -> Arrays:
 @simd_kernel
 def observe(params: int, memory: int, counts: Pointer) -> None:
     """Bring the evidence up to date with one more bin."""
-    evidence, projected = vector(memory, EVIDENCE), vector(memory, _PROJECTED)
+    evidence = vector(memory, EVIDENCE)
+    projected = vector(memory, _PROJECTED)
     affine(matrix(params, _PROJECTION), counts, vector(params, _OFFSET), projected)
     _smooth(params, memory, projected)
     for k in range(ROTATING, len(projected)):
@@ -187,13 +196,16 @@ def send(evidence: Floats, state: float, velocity: float, out: Pointer) -> None:
 
 @simd_kernel
 def _smooth(params: int, memory: int, values: Floats) -> None:
-    weights, recent = vector(params, _KERNEL), matrix(memory, _RECENT)
-    clocks, taps = vector(memory, _CLOCKS), len(weights)
+    weights = vector(params, _KERNEL)
+    recent = matrix(memory, _RECENT)
+    clocks = vector(memory, _CLOCKS)
+    taps = len(weights)
     newest = index_below(clocks[_NEWEST], taps)
     for k in range(len(values)):
         # Each value is kept twice, so that the last `taps` always lie in one piece.
         recent[k, newest] = recent[k, newest + taps] = values[k]
-        window, total = recent[k, newest + 1 :], 0.0
+        window = recent[k, newest + 1 :]
+        total = 0.0
         for tap in range(taps):
             total += weights[tap] * window[tap]
         values[k] = total
@@ -202,17 +214,22 @@ def _smooth(params: int, memory: int, values: Floats) -> None:
 
 @simd_kernel
 def _rotate(params: int, memory: int, drive: Floats, evidence: Floats) -> None:
-    sections, delays = matrix(params, _HIGHPASS), matrix(memory, _DELAYS)
+    sections = matrix(params, _HIGHPASS)
+    delays = matrix(memory, _DELAYS)
     for k in range(ROTATING):
         for index in range(len(sections)):  # transposed direct form II, as SciPy's sosfilt
-            section, before, z = sections[index], drive[k], 2 * index
+            section = sections[index]
+            before = drive[k]
+            z = 2 * index
             drive[k] = after = section[0] * before + delays[k, z]
             delays[k, z] = section[1] * before - section[4] * after + delays[k, z + 1]
             delays[k, z + 1] = section[2] * before - section[5] * after
-    old, new = evidence[ROTATION:INITIAL], vector(memory, _NEXT)
+    old = evidence[ROTATION:INITIAL]
+    new = vector(memory, _NEXT)
     affine(matrix(params, _TRANSITION), old, drive, new)
     for plane in range(2):
-        i, j = 2 * plane, 2 * plane + 1
+        i = 2 * plane
+        j = 2 * plane + 1
         evidence[MOMENTUM + plane] = old[i] * new[j] - new[i] * old[j]
         evidence[ALIGNMENT + plane] = old[i] * new[i] + old[j] * new[j]
         old[i], old[j] = new[i], new[j]
@@ -224,13 +241,17 @@ def _update_hmm(params: int, memory: int, counts: Pointer, evidence: Floats) -> 
 
     q = p (1 - p_stop) + (1 - p) p_start, and r is the likelihood of moving over that of rest.
     """
-    window, clocks, hmm = vector(memory, _WINDOW), vector(memory, _CLOCKS), vector(params, _HMM)
+    window = vector(memory, _WINDOW)
+    clocks = vector(memory, _CLOCKS)
+    hmm = vector(params, _HMM)
     for channel in range(len(window)):
         window[channel] += counts[channel]
     clocks[_FILLED] += 1
     if clocks[_FILLED] < hmm[_BINS]:
         return
-    weights, projected, total = vector(params, _WEIGHTS), 0.0, 0.0
+    weights = vector(params, _WEIGHTS)
+    projected = 0.0
+    total = 0.0
     for channel in range(len(window)):
         count = window[channel]
         projected += weights[channel] * (root(count) if hmm[_ROOT] else count)
@@ -277,13 +298,15 @@ def trace(program: Program, data: Binned) -> Trace:
     kept = np.zeros((len(data), INITIAL + 1))
     for rows, counts in float_chunks(data.counts):
         _trace_rows(program.addresses, counts, data.valid[rows].copy(), kept[rows])
-    momentum, rotation = kept[:, MOMENTUM:ALIGNMENT], kept[:, ROTATION:INITIAL]
+    momentum = kept[:, MOMENTUM:ALIGNMENT]
+    rotation = kept[:, ROTATION:INITIAL]
     return Trace(kept[:, INITIAL], kept[:, MOVING], momentum, rotation)
 
 
 @offline_kernel
 def _trace_rows(addresses: Any, counts: Floats, valid: NDArray[np.bool_], kept: Floats) -> None:
-    cursor, out = np.zeros(MAX_DIMS), np.zeros(OUT_SIZE)
+    cursor = np.zeros(MAX_DIMS)
+    out = np.zeros(OUT_SIZE)
     evidence = vector(addresses[2], EVIDENCE)
     for row in range(len(counts)):
         if valid[row]:

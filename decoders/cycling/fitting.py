@@ -46,11 +46,13 @@ def fit_cycling(
     The velocity is bins × 1: the pedal's, signed. For reports it adds `forward_path`,
     `backward_path` and `plane_variance`, as in `Planes`, and `variance_captured`.
     """
-    pedalling, used = find_pedalling(data, options), data.informative_channels()
+    pedalling = find_pedalling(data, options)
+    used = data.informative_channels()
     _check_recording(data, used, pedalling, options)
     progress("fitting", 0, _STAGES)
     moving = fit_moving(data, used, pedalling, options)
-    rates, kernel = Rates.of(data, used, options), beta_kernel(options, data.bin_s)
+    rates = Rates.of(data, used, options)
+    kernel = beta_kernel(options, data.bin_s)
     progress("fitting", 1, _STAGES)
 
     bouts = [[bout for bout in pedalling.bouts if bout.sign == sign] for sign in _SIGNS]
@@ -181,7 +183,8 @@ def _starts(
         return np.asarray((rates_hz - rates.mean_hz) / rates.scale_hz)
 
     window = np.linspace(0, in_bins(options.initial_ms, data.bin_s), 11).round().astype(np.int64)
-    firsts, wait = np.array(list(entries.values())), max(in_bins(options.init_ms, data.bin_s), 1)
+    firsts = np.array(list(entries.values()))
+    wait = max(in_bins(options.init_ms, data.bin_s), 1)
     cycles = [
         one.cycles.take(entries[one.bout] + wait - one.bout.start, mode="clip")
         for one in aligned

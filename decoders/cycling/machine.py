@@ -78,11 +78,13 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
 
     It writes the velocity, in units per second, the state and p_move to `out`.
     """
-    rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
+    rule = vector(params, features.RULES)
+    machine = vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
     state = _next_state(params, int(machine[_STATE]), machine[_BINS_IN_STATE], evidence)
     if state != machine[_STATE]:
-        machine[_STATE], machine[_BINS_IN_STATE] = state, 0
+        machine[_STATE] = state
+        machine[_BINS_IN_STATE] = 0
         if state == EARLY:
             machine[_EARLY_VELOCITY] = _initial_velocity(params, evidence)
             machine[_AVERAGED] = machine[_SUM] = 0
@@ -97,7 +99,8 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
 
 @kernel
 def _next_state(params: int, state: int, bins_in_state: float, evidence: Floats) -> int:
-    rule, p_move = vector(params, features.RULES), evidence[MOVING]
+    rule = vector(params, features.RULES)
+    p_move = evidence[MOVING]
     if p_move < rule[_STOP_BELOW]:
         return STOP
     if state == STOP and p_move > rule[_START_ABOVE]:
@@ -113,11 +116,9 @@ def _next_state(params: int, state: int, bins_in_state: float, evidence: Floats)
 
 @kernel
 def _initial_velocity(params: int, evidence: Floats) -> float:
-    rule, initials, state = (
-        vector(params, features.RULES),
-        matrix(params, features.INITIALS),
-        evidence[INITIAL:],
-    )
+    rule = vector(params, features.RULES)
+    initials = matrix(params, features.INITIALS)
+    state = evidence[INITIAL:]
     nearest = min(distance(initials[FORWARD], state), distance(initials[BACKWARD], state))
     if nearest > rule[_OUTLIER_DISTANCE]:
         return _steady_velocity(params, evidence)
@@ -126,7 +127,8 @@ def _initial_velocity(params: int, evidence: Floats) -> float:
 
 @kernel
 def _steady_velocity(params: int, evidence: Floats) -> float:
-    rule, momenta = vector(params, features.RULES), matrix(params, features.MOMENTA)
+    rule = vector(params, features.RULES)
+    momenta = matrix(params, features.MOMENTA)
     momentum = evidence[MOMENTUM:ALIGNMENT]
     if distance(momenta[STOPPED], momentum) < rule[_STOPPED_DISTANCE]:
         return 0.0

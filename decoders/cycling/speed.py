@@ -81,7 +81,8 @@ def program(
 
     `arrays` are those of `fit_cycling`, and `further` is as for `features.program`.
     """
-    memory, rule = (np.zeros(4), np.zeros(1)), scalars(arrays, _RULE_NAMES)
+    memory = (np.zeros(4), np.zeros(1))
+    rule = scalars(arrays, _RULE_NAMES)
     return features.program(step, arrays, channels, dims, rule, memory, further)
 
 
@@ -98,21 +99,25 @@ def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
     angle that the state turned in this bin. It writes the signed speed, in units per second, the
     state and p_move to `out`.
     """
-    rule, machine = vector(params, features.RULES), vector(memory, features.MACHINE)
+    rule = vector(params, features.RULES)
+    machine = vector(memory, features.MACHINE)
     machine[_BINS_IN_STATE] += 1
-    before, steady = int(machine[_STATE]), _steady_direction(params, evidence)
+    before = int(machine[_STATE])
+    steady = _steady_direction(params, evidence)
     initial = _initial_direction(params, evidence) if before == INIT else _UNSURE
     still = _is_stationary(params, evidence)
     state = _next_state(rule, machine, evidence[MOVING], initial, steady, still)
     if state != before:
-        machine[_STATE], machine[_BINS_IN_STATE] = state, 0
+        machine[_STATE] = state
+        machine[_BINS_IN_STATE] = 0
     if state == EARLY and before == INIT:
         machine[_DIRECTION] = initial
     elif state == STEADY and steady != _UNSURE:
         machine[_DIRECTION] = steady
     velocity = 0.0
     if _moves(state):
-        plane, speed = index_below(machine[_DIRECTION], 2), rule[_FIRST_SPEED]
+        plane = index_below(machine[_DIRECTION], 2)
+        speed = rule[_FIRST_SPEED]
         if _moves(before):
             # The angle between two states needs no unwrapping, as a difference of phases would.
             turn = math.atan2(evidence[MOMENTUM + plane], evidence[ALIGNMENT + plane])
@@ -132,8 +137,10 @@ def _moves(state: int) -> bool:
 def _next_state(
     rule: Floats, machine: Floats, p_move: float, initial: int, steady: int, still: bool
 ) -> int:
-    state, bins = int(machine[_STATE]), machine[_BINS_IN_STATE]
-    high, low = p_move > rule[_START_ABOVE], p_move < rule[_STOP_BELOW]
+    state = int(machine[_STATE])
+    bins = machine[_BINS_IN_STATE]
+    high = p_move > rule[_START_ABOVE]
+    low = p_move < rule[_STOP_BELOW]
     rotating = steady != _UNSURE and not still
     if state == STOP and high:
         return INIT
@@ -162,7 +169,8 @@ def _is_stationary(params: int, evidence: Floats) -> bool:
 
 @kernel
 def _initial_direction(params: int, evidence: Floats) -> int:
-    initials, state = matrix(params, features.INITIALS), evidence[INITIAL:]
+    initials = matrix(params, features.INITIALS)
+    state = evidence[INITIAL:]
     nearest = min(distance(initials[FORWARD], state), distance(initials[BACKWARD], state))
     if nearest < vector(params, features.RULES)[_CONFIDENT_DISTANCE]:
         return FORWARD if log_ratio(initials, state) > 0 else BACKWARD
@@ -171,7 +179,8 @@ def _initial_direction(params: int, evidence: Floats) -> int:
 
 @kernel
 def _steady_direction(params: int, evidence: Floats) -> int:
-    rule, momenta = vector(params, features.RULES), matrix(params, features.MOMENTA)
+    rule = vector(params, features.RULES)
+    momenta = matrix(params, features.MOMENTA)
     momentum = evidence[MOMENTUM:ALIGNMENT]
     own, other = (FORWARD, BACKWARD) if log_ratio(momenta, momentum) > 0 else (BACKWARD, FORWARD)
     near = distance(momenta[own], momentum) < rule[_OWN_DISTANCE]

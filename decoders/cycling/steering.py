@@ -20,9 +20,11 @@ from .features import as_arrays, observe, scalars
 from .options import SteeringOptions
 from .speed import advance
 
-_WEIGHTS, _RULE = features.FURTHER, features.FURTHER + 1
+_WEIGHTS = features.FURTHER
+_RULE = features.FURTHER + 1
 _OFFSET, _SHARE = range(2)
-_WINDOW_S, _MIN_WINDOWS = 0.1, 100
+_WINDOW_S = 0.1
+_MIN_WINDOWS = 100
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
 _MAX_BOOST = 3.0
 
@@ -61,11 +63,14 @@ def _turn_readout(data: Binned, velocity: Floats, options: SteeringOptions) -> t
     )
     moving = np.abs(velocity[:, 0]) > options.moving_hz * options.units_per_cycle / 2
     moving &= np.isfinite(velocity[:, 1])
-    counts, turn = counts[moving], velocity[moving, 1]
+    counts = counts[moving]
+    turn = velocity[moving, 1]
     if len(turn) < _MIN_WINDOWS or not varies(turn[:, None]).all():
         raise InputError("the subject hardly turns while pedalling; record on a winding track")
     scale = np.sqrt(np.maximum(counts.var(axis=0), data.noise_floor / width))
-    x, y, split = (counts - counts.mean(axis=0)) / scale, turn - turn.mean(), len(turn) * 4 // 5
+    x = (counts - counts.mean(axis=0)) / scale
+    y = turn - turn.mean()
+    split = len(turn) * 4 // 5
 
     def solve(rows: slice, ridge: float) -> Floats:
         gram = x[rows].T @ x[rows] + ridge * len(y[rows]) * np.eye(data.channels)
@@ -94,8 +99,10 @@ def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointe
     """
     observe(params, memory, counts)
     advance(params, memory, vector(memory, features.EVIDENCE), out)
-    weights, rule = vector(params, _WEIGHTS), vector(params, _RULE)
-    turn, now = vector(memory, features.HISTORY), rule[_OFFSET]
+    weights = vector(params, _WEIGHTS)
+    rule = vector(params, _RULE)
+    turn = vector(memory, features.HISTORY)
+    now = rule[_OFFSET]
     for channel in range(len(weights)):
         now += weights[channel] * counts[channel]
     turn[0] += rule[_SHARE] * (now - turn[0])

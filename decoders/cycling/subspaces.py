@@ -35,7 +35,9 @@ _MIN_WINDOWS = 10
 _BELIEVED_SD = 3.0  # an observation further beyond a class counts as if it were this far
 _DEAD_SHARE = 0.25  # of the fewest crossings that a window held in training
 
-_EARLIEST_MS, _LATEST_MS = 750, 750  # around the pedal's start, for an INIT to belong to it
+# Around the pedal's start, for an INIT to belong to it.
+_EARLIEST_MS = 750
+_LATEST_MS = 750
 _POOLED_TRIALS = 10
 
 _MARGIN_S = 0.5  # of rest before and after each bout
@@ -64,7 +66,8 @@ def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOp
     residuals = (windows - windows.mean(axis=0) for windows in (moving, stopped))
     weights = solve_noise(residuals, difference, bins * data.noise_floor)
     weights /= np.linalg.norm(weights) or 1
-    high, low = moving @ weights, stopped @ weights
+    high = moving @ weights
+    low = stopped @ weights
     periods = 1000 * bins * data.bin_s / options.transition_ms
     return {
         "moving_weights": spread(weights, used, data.channels),
@@ -106,7 +109,8 @@ def init_bins(
         entry = start + int((p_move[start:stop] > options.start_above).argmax())
         if p_move[entry] > options.start_above and stop - entry > in_bins(options.init_ms, bin_s):
             entries.append((entry, stop))
-    earliest, latest = in_bins(_EARLIEST_MS, bin_s), in_bins(_LATEST_MS, bin_s)
+    earliest = in_bins(_EARLIEST_MS, bin_s)
+    latest = in_bins(_LATEST_MS, bin_s)
     return {
         bout: entry
         for bout in bouts
@@ -152,9 +156,13 @@ def fit_for_any_angle(
     lengths = np.linalg.norm(onsets, axis=0)
     basis = np.column_stack([planes, onsets / lengths])
 
-    means, rings, residuals, wobbles = [], [], [], []
+    means = []
+    rings = []
+    residuals = []
+    wobbles = []
     for plane, (sign, some) in enumerate(zip((1, -1), starts, strict=True)):
-        states, deviations = some.early @ basis, some.course - some.course.mean(axis=0)
+        states = some.early @ basis
+        deviations = some.course - some.course.mean(axis=0)
         # Leave each trial out of the discriminants, or its own noise would pass for evidence.
         own = np.einsum("ntc,nc->nt", deviations, some.early @ outside) @ timing
         states[:, ROTATING:] -= sign * own / lengths / (len(states) - 1)
@@ -219,7 +227,8 @@ def fit_planes(directions: Sequence[Sequence[Aligned]], rates: Rates, floor: Flo
             inside = path.covers(cycles)
             yield rates.fast[samples[inside]] - path.at(cycles[inside]) @ basis.T
 
-    old, new = np.vstack([each[:-1] for each in states]), np.vstack([each[1:] for each in states])
+    old = np.vstack([each[:-1] for each in states])
+    new = np.vstack([each[1:] for each in states])
     dynamics = np.linalg.lstsq(old, new)[0].T
     state_noise = np.cov((new - old @ dynamics.T).T)
     weighted = solve_noise(residuals(), basis, floor).T
@@ -295,7 +304,8 @@ def _kinematic_basis(
     mean = sum(rates.values[samples].sum(axis=0) for _, samples, _ in bouts)
     mean /= sum(len(samples) for _, samples, _ in bouts)
     channels = rates.values.shape[1]
-    with_itself, with_kinematics = np.zeros((channels, channels)), np.zeros((channels, 5))
+    with_itself = np.zeros((channels, channels))
+    with_kinematics = np.zeros((channels, 5))
     for one, samples, cycles in bouts:
         hand = np.exp(2j * np.pi * one.bout.sign * cycles)
         pedal = velocity_hz[rates.last_bins(samples)]

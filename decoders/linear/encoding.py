@@ -41,7 +41,8 @@ def shared_factors(
 
     Any `earlier` factors count as `worth` windows more.
     """
-    (windows, channels), total = scores.shape, len(scores) + worth
+    (windows, channels) = scores.shape
+    total = len(scores) + worth
     rows = scores if earlier is None else np.vstack([scores, np.sqrt(worth) * earlier.T])
     axes, variances = principal_axes(rows / np.sqrt(total), min(count, channels))
     by_chance = (np.sqrt(windows) + np.sqrt(channels)) ** 2 / total  # by Marchenko and Pastur

@@ -84,8 +84,11 @@ def feedback_step(params: int, memory: int, counts: Pointer, cursor: Pointer, ou
 
     The position that it gives is the cursor's own.
     """
-    state, next_state = vector(memory, _STATE), vector(memory, _NEXT_STATE)
-    feedback, low, high = matrix(params, _FEEDBACK), vector(params, _LOW), vector(params, _HIGH)
+    state = vector(memory, _STATE)
+    next_state = vector(memory, _NEXT_STATE)
+    feedback = matrix(params, _FEEDBACK)
+    low = vector(params, _LOW)
+    high = vector(params, _HIGH)
     affine(matrix(params, _TRANSITION), state, vector(params, _DRIVE), next_state)
     for d in range(len(state)):
         # Position tuning is not extrapolated, or a cursor that strays could drive itself away.

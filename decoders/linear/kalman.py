@@ -50,7 +50,8 @@ def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
     """
     kinematics = data.kinematics()
     known = known_rows(kinematics)
-    center, scale = kinematics[known].mean(axis=0), kinematics[known].std(axis=0)
+    center = kinematics[known].mean(axis=0)
+    scale = kinematics[known].std(axis=0)
     moving = varies(kinematics[known])
     if options.blend == 1:  # unused, the position would still draw the velocity to the centre
         moving[: len(moving) // 2] = False
@@ -83,7 +84,8 @@ def fit_dynamics(states: Floats, data: Binned, options: KalmanOptions) -> tuple[
     rows = np.flatnonzero(known_rows(states))
     follows = np.diff(rows) <= max(_LONGEST_GAP_S / data.bin_s, 1)
     follows &= np.diff(data.segment[rows]) == 0
-    before, after = states[rows[:-1][follows]], states[rows[1:][follows]]
+    before = states[rows[:-1][follows]]
+    after = states[rows[1:][follows]]
     if len(before) < _MIN_STEPS:
         raise InputError(
             "too few consecutive bins have kinematics; lower --lead-ms, give more data, or "
@@ -104,7 +106,8 @@ def fit_observations(
     """
     bins, channels = counts.shape
     mean = counts.mean(axis=0)
-    xy, yy = np.zeros((states.shape[1], channels)), np.zeros((channels, channels))
+    xy = np.zeros((states.shape[1], channels))
+    yy = np.zeros((channels, channels))
     for rows, chunk in float_chunks(counts):
         chunk -= mean
         xy += states[rows].T @ chunk

@@ -15,7 +15,8 @@ from ..data import Binned, float_chunks, known_rows
 
 _FINEST_TAP_MS = 15  # the paper's bin; finer bins share a tap
 _MAX_REGRESSORS = 4096  # more channels get fewer, wider taps
-_ROWS_AT_ONCE, _RUNS_AT_ONCE = 2048, 64
+_ROWS_AT_ONCE = 2048
+_RUNS_AT_ONCE = 64
 _RIDGES = np.array([1e-7, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0])
 
 
@@ -38,7 +39,8 @@ def fit_readout(
     taps, width = _taps(history_ms, data.bin_ns, inputs.shape[1])
     widths = np.full(taps, width)
     targets = data.kinematics() if targets is None else targets
-    usable, age = known_rows(targets), data.bins_since_break()
+    usable = known_rows(targets)
+    age = data.bins_since_break()
     if not data.is_cut_into_trials(taps * width):
         usable &= age >= taps * width - 1
     rows = np.flatnonzero(usable)[::width]  # closer rows would nearly repeat each other
@@ -47,8 +49,10 @@ def fit_readout(
             f"too few bins have kinematics for {history_ms:g} ms of history; lower --history-ms, "
             "or give more data"
         )
-    input_mean, target_mean = inputs.mean(axis=0), targets[rows].mean(axis=0)
-    parts, done = [], 0
+    input_mean = inputs.mean(axis=0)
+    target_mean = targets[rows].mean(axis=0)
+    parts = []
+    done = 0
     for part in np.split(rows, [len(rows) * 4 // 5]):
         moments = _Moments.empty(taps * inputs.shape[1], targets.shape[1])
         runs = _runs(part, width, age)
@@ -136,11 +140,14 @@ class _Moments(NamedTuple):
         Each tap is the one before, a row later. So only the newest tap is multiplied out, and
         every other block of XᵀX is the one up its diagonal, but for a row at each end of a run.
         """
-        gained, lost = [], []
+        gained = []
+        lost = []
         for mean, y in zip(means, targets, strict=True):
-            n, older = mean.shape[1], len(mean) - len(y)
+            n = mean.shape[1]
+            older = len(mean) - len(y)
             for tap in range(older + 1):
-                x, columns = mean[older - tap :][: len(y)], slice(tap * n, (tap + 1) * n)
+                x = mean[older - tap :][: len(y)]
+                columns = slice(tap * n, (tap + 1) * n)
                 self.xx[:n, columns] += mean[older:].T @ x
                 self.xx[columns, -1] += x.sum(axis=0)
                 self.xy[columns] += x.T @ y
@@ -164,7 +171,8 @@ class _Moments(NamedTuple):
     def solve(self, ridge: float) -> Floats:
         from scipy.linalg import cho_factor, cho_solve  # the daemon has no use for SciPy
 
-        penalised, slopes = self.xx.copy(), np.arange(len(self.xx) - 1)
+        penalised = self.xx.copy()
+        slopes = np.arange(len(self.xx) - 1)
         scale = self.xx[slopes, slopes].mean() or 1.0
         penalised[slopes, slopes] += max(ridge, 1e-10) * scale
         return np.asarray(cho_solve(cho_factor(penalised.T, overwrite_a=True), self.xy))
@@ -172,7 +180,8 @@ class _Moments(NamedTuple):
 
 def _best_ridges(parts: list[_Moments], dims: int, progress: Progress) -> Floats:
     """For the position, and for the velocity."""
-    (early, late), errors = parts, []
+    (early, late) = parts
+    errors = []
     for done, ridge in enumerate(_RIDGES, 1):
         solution = early.solve(ridge)
         errors.append((solution * (late.xx @ solution - 2 * late.xy)).sum(axis=0))

@@ -50,7 +50,8 @@ def smooth_counts(
     is each channel's, and `kernel` weighs each lag from zero. Bins before a break count as the
     mean.
     """
-    counts, age = np.ascontiguousarray(data.counts), data.bins_since_break()
+    counts = np.ascontiguousarray(data.counts)
+    age = data.bins_since_break()
     if axes is None:
         return _smooth(counts, mean, kernel, rows, age)
     projected = np.empty((len(rows), axes.shape[1]))
@@ -74,7 +75,8 @@ def fit_smoothed(
     data: Binned, axes: Floats, options: SmoothingOptions, progress: Progress
 ) -> Arrays:
     """The readout arrays of `steps.py`, from the counts projected on `axes` (channels × n)."""
-    kernel, mean = causal_gaussian(options.smooth_ms, data.bin_ns), data.counts.mean(axis=0)
+    kernel = causal_gaussian(options.smooth_ms, data.bin_ns)
+    mean = data.counts.mean(axis=0)
     rows = np.arange(0, len(data), max(1, _FINEST_ROW_MS * MS // data.bin_ns))
     inputs = smooth_counts(data, mean, kernel, rows, axes)
     position, velocity = np.hsplit(data.kinematics(), 2)

@@ -48,7 +48,8 @@ def correlated_filter(
     """
     precision = np.linalg.inv(noise)
     weighted = spread(precision @ loadings, used, channels).T
-    loadings, mean = spread(loadings, used, channels), spread(mean, used, channels)
+    loadings = spread(loadings, used, channels)
+    mean = spread(mean, used, channels)
     steady = filter_arrays(dynamics, state_noise, loadings, weighted, mean)
     if channels > _MAX_CORRELATED:
         return steady
@@ -65,7 +66,8 @@ def correlated_without(arrays: Arrays, masked: Ints) -> Arrays | None:
     """
     if "precision" not in arrays:
         return None
-    precision, loadings = arrays["precision"], arrays["loadings"]
+    precision = arrays["precision"]
+    loadings = arrays["loadings"]
     masked = masked[precision[masked, masked] > 0]  # the fit had left the others out
     weighted = loadings.T @ precision
     through = np.linalg.solve(precision[np.ix_(masked, masked)], precision[masked])
@@ -87,7 +89,9 @@ def _solve_riccati(dynamics: Floats, state_noise: Floats, information: Floats) -
 
     Unlike a Schur solver, this does not fail on the near-singular W of smooth kinematics.
     """
-    a, g, p = dynamics.T, information, state_noise
+    a = dynamics.T
+    g = information
+    p = state_noise
     for _ in range(40):
         t = np.linalg.inv(np.eye(len(a)) + g @ p)
         growth = a.T @ p @ t @ a

@@ -73,7 +73,8 @@ def history_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out
 def state_space_step(
     params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer
 ) -> None:
-    state, next_state = vector(memory, _STATE), vector(memory, _NEXT_STATE)
+    state = vector(memory, _STATE)
+    next_state = vector(memory, _NEXT_STATE)
     affine(matrix(params, _TRANSITION), state, vector(params, _DRIVE), next_state)
     affine(matrix(params, _GAIN), counts, next_state, state)
     _read_out(params, memory, state, out)
@@ -81,10 +82,12 @@ def state_space_step(
 
 @simd_kernel
 def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
-    projected, pending = vector(memory, _PROJECTED), matrix(memory, _PENDING)
+    projected = vector(memory, _PROJECTED)
+    pending = matrix(memory, _PENDING)
     affine(matrix(params, _WEIGHTS), inputs, vector(params, _BIAS), projected)
     # Rather than keep old inputs, add this one's share to each output still to come.
-    lag_tap, lag_weight = vector(params, _LAG_TAP), vector(params, _LAG_WEIGHT)
+    lag_tap = vector(params, _LAG_TAP)
+    lag_weight = vector(params, _LAG_WEIGHT)
     lags, outputs = pending.shape
     clock = vector(memory, _NOW)
     row = now = index_below(clock[0], lags)
@@ -93,7 +96,9 @@ def _read_out(params: int, memory: int, inputs: Any, out: Pointer) -> None:
         for k in range(outputs):
             pending[np.uintp(row), k] += lag_weight[lag] * projected[np.uintp(first + k)]
         row = row + 1 if row + 1 < lags else 0
-    offset, due, dims = vector(params, _OFFSET), pending[now], outputs // 2
+    offset = vector(params, _OFFSET)
+    due = pending[now]
+    dims = outputs // 2
     for d in range(dims):
         out[position_at(d)] = offset[d] + due[d]
         out[velocity_at(d)] = offset[dims + d] + due[dims + d]

@@ -62,7 +62,8 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
     Beside the arrays of `state_space_program` it keeps the system's `dynamics`, `state_noise`,
     `loadings` and `noise`, zero for unused channels, and each iteration's `log_likelihood`.
     """
-    used, channels = data.informative_channels(), data.channels
+    used = data.informative_channels()
+    channels = data.channels
     observations = Observations.of(data.counts[:, used], data.segment_starts(), data.noise_floor)
     if options.init:
         system = _system_from(options.init, options.purpose, data, used, observations)
@@ -111,7 +112,8 @@ def _system_from(
             f"{path} is a {model.meta.decoder} model at {model.meta.bin_ns / MS:g} ms; "
             f"--init needs an ndf model at {data.bin_ns / MS:g} ms"
         )
-    arrays, states = model.arrays, len(model.arrays["dynamics"])
+    arrays = model.arrays
+    states = len(model.arrays["dynamics"])
     noise = arrays["noise"][used]
     noise = np.where(noise > 0, noise, observations.variance)  # silent then, firing now
     return System(
@@ -137,7 +139,8 @@ def filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
 
 def without(arrays: Arrays, masked: Ints) -> Arrays:
     """The filter redone with infinite noise on the `masked` channels. The readout stays."""
-    noise, loadings = arrays["noise"].copy(), arrays["loadings"]
+    noise = arrays["noise"].copy()
+    loadings = arrays["loadings"]
     noise[masked] = 0
     weighted = loadings.T / np.where(noise > 0, noise, np.inf)
     system = arrays["dynamics"], np.diag(arrays["state_noise"]), loadings

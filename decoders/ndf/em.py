@@ -116,9 +116,12 @@ def maximise(smoothed: Smoothed, observations: Observations) -> System:
 
     Each noise is the diagonal of what its regression leaves, with a floor.
     """
-    means, starts = smoothed.means, observations.starts
-    firsts, lasts = means[starts[:-1]], means[starts[1:] - 1]
-    bins, segments = len(means), len(firsts)
+    means = smoothed.means
+    starts = observations.starts
+    firsts = means[starts[:-1]]
+    lasts = means[starts[1:] - 1]
+    bins = len(means)
+    segments = len(firsts)
 
     second = smoothed.covariance + means.T @ means
     before = second - smoothed.last_covariance - lasts.T @ lasts

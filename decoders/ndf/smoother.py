@@ -91,8 +91,10 @@ def filter_schedule(
     states × states but `state_noise`, a vector.
     """
     states = len(first)
-    stacks, log_determinant = np.empty((3, min(longest, 256), states, states)), np.empty(longest)
-    predicted, precision = first, first.copy()
+    stacks = np.empty((3, min(longest, 256), states, states))
+    log_determinant = np.empty(longest)
+    predicted = first
+    precision = first.copy()
     log_predicted = _invert(precision)
     for t in range(longest):
         if t == stacks.shape[1]:
@@ -103,7 +105,9 @@ def filter_schedule(
         following = dynamics @ carried + np.diag(state_noise)
         precision = (following + following.T) / 2
         log_predicted = _invert(precision)
-        stacks[0, t], stacks[1, t], stacks[2, t] = predicted, corrected, carried @ precision
+        stacks[0, t] = predicted
+        stacks[1, t] = corrected
+        stacks[2, t] = carried @ precision
         if _settled(following, predicted):
             break
         predicted = following
@@ -119,12 +123,20 @@ def sum_smoothed(
 
     `running[t]` segments have a bin t. The backward recursion is linear, so it runs on their sum.
     """
-    predicted, corrected, gains = schedule.predicted, schedule.corrected, schedule.smoother_gain
-    settled_at, shape = len(predicted) - 1, predicted.shape[1:]
-    total, last, lag, later = np.zeros(shape), np.zeros(shape), np.zeros(shape), np.zeros(shape)
-    t, continuing = len(running) - 1, 0
+    predicted = schedule.predicted
+    corrected = schedule.corrected
+    gains = schedule.smoother_gain
+    settled_at = len(predicted) - 1
+    shape = predicted.shape[1:]
+    total = np.zeros(shape)
+    last = np.zeros(shape)
+    lag = np.zeros(shape)
+    later = np.zeros(shape)
+    t = len(running) - 1
+    continuing = 0
     while t >= 0:
-        now, following = min(t, settled_at), min(t + 1, settled_at)
+        now = min(t, settled_at)
+        following = min(t + 1, settled_at)
         news = later - continuing * predicted[following]
         here = running[t] * corrected[now] + gains[now] @ news @ gains[now].T
         earliest = t
@@ -136,7 +148,9 @@ def sum_smoothed(
                 earliest -= 1
         total += (t - earliest + 1) * here
         lag += (t - earliest + 1) * (later @ gains[now].T)
-        later, continuing, t = here, running[t], earliest - 1
+        later = here
+        continuing = running[t]
+        t = earliest - 1
     return total, later, last, lag
 
 
@@ -156,15 +170,19 @@ def _invert(matrix: Floats) -> float:
 
     At this size, Gauss-Jordan elimination is several times quicker than a call to LAPACK.
     """
-    size, log_determinant = len(matrix), 0.0
-    pivot_row, column = np.empty(size), np.empty(size)
+    size = len(matrix)
+    log_determinant = 0.0
+    pivot_row = np.empty(size)
+    column = np.empty(size)
     for k in range(size):
-        pivot, matrix[k, k] = matrix[k, k], 1.0
+        pivot = matrix[k, k]
+        matrix[k, k] = 1.0
         log_determinant += np.log(pivot)
         for j in range(size):
             pivot_row[j] = matrix[k, j] / pivot
         for i in range(size):
-            column[i], matrix[i, k] = matrix[i, k], 0.0
+            column[i] = matrix[i, k]
+            matrix[i, k] = 0.0
         for i in range(size):
             factor = column[i]
             for j in range(size):
@@ -226,15 +244,19 @@ def _smooth_means(
     means: Floats,
 ) -> float:
     """Turn rows of Cᵀ R⁻¹ y into smoothed means. Returns Σ (yᵀ R⁻¹ y - eᵀ S⁻¹ e)."""
-    states, settled_at = len(dynamics), len(corrected) - 1
-    zeros, residual, forgotten = np.zeros(states), np.empty(states), -information
+    states = len(dynamics)
+    settled_at = len(corrected) - 1
+    zeros = np.zeros(states)
+    residual = np.empty(states)
+    forgotten = -information
     predictions = np.empty(((starts[1:] - starts[:-1]).max(), states))
     explained = 0.0
     for segment in range(len(starts) - 1):
         rows = means[starts[segment] : starts[segment + 1]]
         predictions[0] = first_mean
         for t in range(len(rows)):
-            row, prediction = rows[t], predictions[t]
+            row = rows[t]
+            prediction = predictions[t]
             if t:
                 affine(dynamics, rows[t - 1], zeros, prediction)
             affine(forgotten, prediction, row, residual)

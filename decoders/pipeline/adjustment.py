@@ -58,7 +58,8 @@ class Adjustment:
 
     def check(self, channels: int, dims: int) -> None:
         """ValueError unless the step, which checks no bounds, may be given it."""
-        named, factors = self._named(), len(self.to_factors)
+        named = self._named()
+        factors = len(self.to_factors)
         expect_shapes(named, mean=(channels,), sources=(channels,), weights=(channels,))
         expect_shapes(named, to_factors=(factors, channels), from_factors=(channels, factors))
         expect_shapes(named, readout=(dims, channels), bias=(dims,), mixing=(2,))
@@ -91,11 +92,9 @@ class Adjustment:
     @classmethod
     def unpacked(cls, packed: bytes, channels: int, dims: int) -> Self:
         values = np.frombuffer(packed, "<f4").astype(np.float64)
-        rows, bias, mixing = (
-            values[: -dims - 2].reshape(-1, channels),
-            values[-dims - 2 : -2],
-            values[-2:],
-        )
+        rows = values[: -dims - 2].reshape(-1, channels)
+        bias = values[-dims - 2 : -2]
+        mixing = values[-2:]
         to_factors, from_factors = np.split(rows[3:-dims], 2)
         from_factors = from_factors.reshape(channels, -1)
         adjustment = cls(

@@ -105,7 +105,8 @@ def as_inputs(data: Binned, features: Features, arrays: Arrays) -> Binned:
     if data.features == features:
         return data
     assert data.power is not None
-    params, inputs = feature_params(features, arrays, data.channels), data.channels
+    params = feature_params(features, arrays, data.channels)
+    inputs = data.channels
     counts = gathered(params, inputs * (1 + (features == BOTH)), data.counts, data.power)
     return replace(data, counts=counts, features=features)
 

@@ -23,14 +23,22 @@ VERDICT, RATIO_LESS_1, SHIFTED, _SILENCE, _QUIET_S, _SWAMPED_S, _RECENT_TOTAL, _
 TRUSTED, NOISY, LOST, _MASKED = range(4)
 
 _HOLD_AFTER_S = 0.05  # of silence or of artefact
-_RECENT_S, _RECENT_TOTAL_S, _RATIO_S = 0.1, 0.03, 1.0
+_RECENT_S = 0.1
+_RECENT_TOTAL_S = 0.03
+_RATIO_S = 1.0
 _MIN_TRUSTED = 0.2  # of the usual crossings
 # Silence is a CUSUM test of one share of the usual rate against another, in log likelihood.
-_SILENT_SHARE, _LOW_SHARE, _SURELY_SILENT = 0.03, 0.4, 12.0
+_SILENT_SHARE = 0.03
+_LOW_SHARE = 0.4
+_SURELY_SILENT = 12.0
 # Channels are lost if they lie side by side and have missed this many crossings, a few each,
-_RUN_AFTER_S, _RUN_MISSED, _MAX_MISSED_EACH = 0.1, 36.0, 2.0
+_RUN_AFTER_S = 0.1
+_RUN_MISSED = 36.0
+_MAX_MISSED_EACH = 2.0
 # or if each has missed this many, and they are this share of the array.
-_SCATTERED_MISSED, _SCATTERED_SHARE, _MIN_SCATTERED = 7.0, 0.2, 6
+_SCATTERED_MISSED = 7.0
+_SCATTERED_SHARE = 0.2
+_MIN_SCATTERED = 6
 
 
 def first_memory(channels: int, factors: int) -> list[Floats]:
@@ -46,7 +54,9 @@ def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
     Both have a value for each channel, in counts per bin. `params` is a handle to `guard_params`,
     and `memory` to the packed `first_memory`.
     """
-    mean, trust, summary = vector(params, _MEAN), vector(memory, TRUST), vector(memory, SUMMARY)
+    mean = vector(params, _MEAN)
+    trust = vector(memory, TRUST)
+    summary = vector(memory, SUMMARY)
     limits = vector(params, _LIMITS)
     if summary[_SWAMPED_S] and _total(vector(params, _USED), counts) <= limits[_USUAL_TOTAL]:
         vector(memory, _EXCESS)[:] = 0.0  # an artefact is over, and was no channel's fault
@@ -54,11 +64,14 @@ def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
     total = usual = usual_noisy = usual_lost = untrusted = 0.0
     for c in range(len(mean)):
         if trust[c] == TRUSTED:
-            total, usual = total + counts[c], usual + mean[c]
+            total = total + counts[c]
+            usual = usual + mean[c]
         elif trust[c] == NOISY:
-            untrusted, usual_noisy = 1.0, usual_noisy + mean[c]
+            untrusted = 1.0
+            usual_noisy = usual_noisy + mean[c]
         elif trust[c] == LOST:
-            untrusted, usual_lost = 1.0, usual_lost + mean[c]
+            untrusted = 1.0
+            usual_lost = usual_lost + mean[c]
 
     ratio = 1 + summary[RATIO_LESS_1] if summary[SHIFTED] else 1.0
     share = math.sqrt(max(usual / (usual + usual_noisy + usual_lost + 1e-300), _MIN_TRUSTED))
@@ -74,7 +87,8 @@ def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
             out[c] = mean[c] + recent[c]
         return verdict
     _follow_ratio(limits, summary, total / usual)
-    scale, weight = 1 / ratio if limits[_RESCALES] else 1.0, min(limits[_BIN_S] / _RECENT_S, 1.0)
+    scale = 1 / ratio if limits[_RESCALES] else 1.0
+    weight = min(limits[_BIN_S] / _RECENT_S, 1.0)
     for c in range(len(mean)):
         out[c] = scale * counts[c]
     if untrusted:
@@ -129,10 +143,15 @@ def _follow_ratio(limits: Floats, summary: Floats, ratio: float) -> None:
 
 @kernel
 def _judge_channels(params: int, memory: int, counts: Floats) -> None:
-    used, sure_hz = vector(params, _USED), vector(params, _SURE_HZ)
-    allowed, burst, most = vector(params, _ALLOWED), vector(params, _BURST), vector(params, _MOST)
-    excess, silent_s = vector(memory, _EXCESS), vector(memory, _SILENT_S)
-    bin_s, trust = vector(params, _LIMITS)[_BIN_S], vector(memory, TRUST)
+    used = vector(params, _USED)
+    sure_hz = vector(params, _SURE_HZ)
+    allowed = vector(params, _ALLOWED)
+    burst = vector(params, _BURST)
+    most = vector(params, _MOST)
+    excess = vector(memory, _EXCESS)
+    silent_s = vector(memory, _SILENT_S)
+    bin_s = vector(params, _LIMITS)[_BIN_S]
+    trust = vector(memory, TRUST)
     for c in range(len(used)):
         more = 2 * burst[c] if counts[c] > most[c] else counts[c] - allowed[c]
         excess[c] = min(max(excess[c] + more, 0.0), 2 * burst[c])
@@ -142,10 +161,12 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
     for c in range(len(used)):
         whole_hz += used[c] * sure_hz[c]
         if used[c] and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED:
-            missing, missing_hz = missing + 1, missing_hz + sure_hz[c]
+            missing = missing + 1
+            missing_hz = missing_hz + sure_hz[c]
     scattered = missing >= _MIN_SCATTERED and missing_hz >= _SCATTERED_SHARE * whole_hz
 
-    run_end, run_is_lost = 0, False
+    run_end = 0
+    run_is_lost = False
     for c in range(len(used)):
         if c >= run_end and silent_s[c] >= _RUN_AFTER_S:
             run_end, run_is_lost = _silent_run(used, sure_hz, silent_s, c)
@@ -159,13 +180,15 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
         ):
             now = LOST
         if trust[c] != now:
-            trust[c], vector(memory, SUMMARY)[_FACTORED] = now, False
+            trust[c] = now
+            vector(memory, SUMMARY)[_FACTORED] = False
 
 
 @kernel
 def _silent_run(used: Floats, sure_hz: Floats, silent_s: Floats, first: int) -> tuple[int, bool]:
     """Where the silent channels from `first` on end, and whether chance cannot explain them."""
-    end, missed = first, 0.0
+    end = first
+    missed = 0.0
     while end < len(used) and silent_s[end] >= _RUN_AFTER_S:
         missed += used[end] * min(silent_s[end] * sure_hz[end], _MAX_MISSED_EACH)
         end += 1
@@ -175,8 +198,12 @@ def _silent_run(used: Floats, sure_hz: Floats, silent_s: Floats, first: int) -> 
 @kernel
 def _estimate_untrusted(params: int, memory: int, counts: Floats) -> None:
     """By the shared factors' posterior mean given the trusted channels, as for masked ones."""
-    mean, noise, loadings = vector(params, _MEAN), vector(params, _NOISE), matrix(params, _LOADINGS)
-    trust, lower, z = vector(memory, TRUST), matrix(memory, _CHOLESKY), vector(memory, _FACTORS)
+    mean = vector(params, _MEAN)
+    noise = vector(params, _NOISE)
+    loadings = matrix(params, _LOADINGS)
+    trust = vector(memory, TRUST)
+    lower = matrix(memory, _CHOLESKY)
+    z = vector(memory, _FACTORS)
     if not vector(memory, SUMMARY)[_FACTORED]:
         _factor_precision(loadings, noise, trust, lower)
         vector(memory, SUMMARY)[_FACTORED] = True

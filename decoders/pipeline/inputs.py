@@ -23,16 +23,21 @@ from .model import Model
 from .program import Program
 
 # A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
-_ARTEFACT_HEADROOM, _ARTEFACT_MARGIN = 2.0, 10.0
+_ARTEFACT_HEADROOM = 2.0
+_ARTEFACT_MARGIN = 10.0
 # A channel may keep up this much more than its busiest second,
-_RATE_HEADROOM, _RATE_MARGIN_HZ = 1.5, 50.0
+_RATE_HEADROOM = 1.5
+_RATE_MARGIN_HZ = 50.0
 # and exceed even that by this share of that second's crossings, plus a few.
-_BURST_SHARE, _BURST_MARGIN = 0.2, 8.0
+_BURST_SHARE = 0.2
+_BURST_MARGIN = 8.0
 _BIN_SIGMAS = 4.0  # in any one bin, it may exceed that rate by this many standard deviations
 # Real channels pause far longer than Poisson ones. Each is expected only at the rate that would
 # miss this many crossings in its longest silence, which is known to half a second.
 _MISSED_IN_LONGEST = 8.0
-_POWER_BURST, _POWER_BURST_BINS, _POWER_BURST_S = 0.4 * POWER_CEILING, 3, 0.05
+_POWER_BURST = 0.4 * POWER_CEILING
+_POWER_BURST_BINS = 3
+_POWER_BURST_S = 0.05
 _MIN_SHIFT = 1.5  # of all rates, to count as a changed threshold
 
 
@@ -58,10 +63,14 @@ def guard_params(
 
     `hidden` lists the inputs to ignore. The result is one packed buffer.
     """
-    trained, model = model.arrays["mean_counts"], model.on_todays_channels(adjustment)
-    arrays, bin_s = model.arrays, model.bin_s
-    mean, peak_hz = arrays["mean_counts"], arrays["peak_rate_hz"]
-    loadings, noise = arrays["channel_factors"], arrays["channel_noise"]
+    trained = model.arrays["mean_counts"]
+    model = model.on_todays_channels(adjustment)
+    arrays = model.arrays
+    bin_s = model.bin_s
+    mean = arrays["mean_counts"]
+    peak_hz = arrays["peak_rate_hz"]
+    loadings = arrays["channel_factors"]
+    noise = arrays["channel_noise"]
     used = np.ones(len(mean))
     used[list(hidden)] = 0
     sure_hz = sure_rate_hz(arrays, bin_s)
@@ -71,7 +80,8 @@ def guard_params(
     busy = max(mean.sum(), trained.sum()) + 5 * spread
     totals = 1.5 * busy, most_total(model), _ARTEFACT_HEADROOM * busy
     limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
-    allowed, burst = most_rate_hz(peak_hz) * bin_s, _BURST_SHARE * peak_hz + _BURST_MARGIN
+    allowed = most_rate_hz(peak_hz) * bin_s
+    burst = _BURST_SHARE * peak_hz + _BURST_MARGIN
     most = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
     # Power has long tails, but also a ceiling.
     most[model.counted :] = np.inf
@@ -96,10 +106,12 @@ def input_memory(model: Model) -> Floats:
 
 def adjustment_params(model: Model, adjustment: Adjustment, hidden: Sequence[int] = ()) -> Floats:
     """For `adjust_inputs`. A hidden channel counts as being at its mean."""
-    heard, a = np.ones(model.meta.channels), adjustment
+    heard = np.ones(model.meta.channels)
+    a = adjustment
     heard[list(hidden)] = 0
     to_shared = np.vstack([a.to_factors, a.readout])
-    maps, zeros = (a.mean, a.sources, a.weights, to_shared, a.from_factors.T), 0 * to_shared[:, 0]
+    maps = (a.mean, a.sources, a.weights, to_shared, a.from_factors.T)
+    zeros = 0 * to_shared[:, 0]
     return pack([heard, *maps, model.arrays["mean_counts"], a.bias, a.mixing, zeros, heard, zeros])
 
 
@@ -114,7 +126,8 @@ def input_params(
     tracked = settings.baseline_s and model.follows_baseline
     if not (masked or tracked or blanks):
         return None, None
-    hidden, mean = np.array(masked, np.int64), model.arrays["mean_counts"]
+    hidden = np.array(masked, np.int64)
+    mean = model.arrays["mean_counts"]
     used = np.ones(model.meta.channels)
     used[hidden] = 0
     # On one thread, BLAS rounds the same way in a replay.
@@ -123,7 +136,8 @@ def input_params(
         to_factors, from_factors = _regress_on_the_rest(model.arrays, used)
         factor_bias = -to_factors @ mean
     if refitted or not masked:  # nothing needs an estimate
-        to_factors, from_factors = to_factors[:0], from_factors[:, :0]
+        to_factors = to_factors[:0]
+        from_factors = from_factors[:, :0]
     limits = [
         most_total(model) if blanks else np.inf,
         -np.expm1(-model.bin_s / settings.baseline_s) if tracked else 0.0,
@@ -138,7 +152,8 @@ def refit(model: Model, hidden: Ints) -> Program | None:
     arrays = without(dict(model.arrays), hidden.copy()) if without else None
     if not arrays or not all(np.isfinite(array).all() for array in arrays.values()):
         return None
-    program, whole = model.build(arrays), model.program()
+    program = model.build(arrays)
+    whole = model.program()
     sizes = [[len(array) for array in unpack(each.memory)] for each in (program, whole)]
     if sizes[0] != sizes[1] or program.addresses[0] != whole.addresses[0]:
         raise ValueError("its arrays need another memory or step")  # it would write out of bounds

@@ -18,7 +18,8 @@ class DecoderInstance:
     """One run of a model, warm and ready. `number` tells runs of the same model apart."""
 
     def __init__(self, model: Model, number: int = 0) -> None:
-        self.model, self.number = model, number
+        self.model = model
+        self.number = number
         self.program = model.program()
         counts = np.array(model.arrays["mean_counts"])
         run_step(self.program.addresses, counts, np.zeros(MAX_DIMS), np.zeros(OUT_SIZE))
@@ -43,8 +44,10 @@ class DecoderInstance:
 
         `adjustment` takes the place of the model's own.
         """
-        model, adjustment = self.model, adjustment or self.model.adjustment
-        hidden, features = model.inputs_of(hidden), model.feature_params
+        model = self.model
+        adjustment = adjustment or self.model.adjustment
+        hidden = model.inputs_of(hidden)
+        features = model.feature_params
         if self._prepared_for != (hidden, settings, adjustment, blanks):
             guarded = settings.guard and model.meta.knows_channels
             limits = guard_params(model, hidden, adjustment) if guarded else None

@@ -40,7 +40,9 @@ _BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
 
 # Those that bring power to the scale of counts, as `features` packs them.
 _POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _POWER_PER_COUNT, _COUNTED = range(5)
-POWER_LEVEL, POWER_SPREAD, POWER_CEILING = 25.0, 5.0, 75.0
+POWER_LEVEL = 25.0
+POWER_SPREAD = 5.0
+POWER_CEILING = 75.0
 
 SLOT = np.dtype(
     [
@@ -141,9 +143,12 @@ def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> No
     `counts` and `power` have a value for each electrode, the power in its recorded units. With both
     features, `out` is twice as long.
     """
-    mean, gain = vector(params, _POWER_MEAN), vector(params, _POWER_GAIN)
-    floor, counted = vector(params, _POWER_FLOOR), int(vector(params, _COUNTED)[0])
-    per_count, scaled = vector(params, _POWER_PER_COUNT), out[counted:]
+    mean = vector(params, _POWER_MEAN)
+    gain = vector(params, _POWER_GAIN)
+    floor = vector(params, _POWER_FLOOR)
+    counted = int(vector(params, _COUNTED)[0])
+    per_count = vector(params, _POWER_PER_COUNT)
+    scaled = out[counted:]
     for c in range(counted):
         out[c] = counts[c]
     for c in range(len(mean)):
@@ -156,13 +161,17 @@ def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> No
 @kernel
 def adjust_inputs(params: int, counts: Floats, out: Floats) -> None:
     """Fill `out` from `counts`, which may be the same array, as `Adjustment` describes."""
-    heard, mean = vector(params, _HEARD), vector(params, _TODAYS_MEAN)
-    departures, shared = vector(params, _DEPARTURES), vector(params, _SHARED)
+    heard = vector(params, _HEARD)
+    mean = vector(params, _TODAYS_MEAN)
+    departures = vector(params, _DEPARTURES)
+    shared = vector(params, _SHARED)
     for c in range(len(mean)):
         departures[c] = heard[c] * (counts[c] - mean[c])
     affine(matrix(params, _TO_SHARED), departures, vector(params, _ZEROS), shared)
-    sources, weights = vector(params, _SOURCES), vector(params, _WEIGHTS)
-    usual, from_shared = vector(params, _MODELS_MEAN), matrix(params, _FROM_SHARED)
+    sources = vector(params, _SOURCES)
+    weights = vector(params, _WEIGHTS)
+    usual = vector(params, _MODELS_MEAN)
+    from_shared = matrix(params, _FROM_SHARED)
     for c in range(len(mean)):
         out[c] = usual[c] + weights[c] * departures[np.uintp(sources[c])]
     for k in range(len(from_shared)):
@@ -178,12 +187,11 @@ def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floa
     It fills `correction`, in units per second for each dimension, which `move_cursor` takes off the
     decoded velocity.
     """
-    bias, shared, read_out = (
-        vector(params, _BIAS),
-        vector(params, _SHARED),
-        vector(memory, _READ_OUT),
-    )
-    replaced, rate = vector(params, _MIXING)[0], vector(params, _MIXING)[1]
+    bias = vector(params, _BIAS)
+    shared = vector(params, _SHARED)
+    read_out = vector(memory, _READ_OUT)
+    replaced = vector(params, _MIXING)[0]
+    rate = vector(params, _MIXING)[1]
     for d in range(len(bias)):
         read_out[d] += rate * (shared[len(shared) - len(bias) + d] - read_out[d])
         correction[d] = bias[d] + replaced * decoded[velocity_at(d)] - read_out[d]
@@ -194,8 +202,11 @@ def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floa
 @kernel
 def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> bool:
     """Fill `out` from `counts`, which may be the same array. True if the bin was an artefact."""
-    used, mean, limits = vector(params, _USED), vector(params, _MEAN), vector(params, _LIMITS)
-    offsets, rate = vector(memory, _OFFSETS), limits[_TRACKING_RATE]
+    used = vector(params, _USED)
+    mean = vector(params, _MEAN)
+    limits = vector(params, _LIMITS)
+    offsets = vector(memory, _OFFSETS)
+    rate = limits[_TRACKING_RATE]
     total = 0.0
     for c in range(len(mean)):
         total += used[c] * counts[c]
@@ -207,7 +218,8 @@ def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> boo
         offset = offsets[c] if rate else 0.0
         out[c] = counts[c] - offset
         offsets[c] = offset + rate * used[c] * (out[c] - mean[c])
-    factors, estimates = vector(memory, _FACTORS), vector(memory, _ESTIMATES)
+    factors = vector(memory, _FACTORS)
+    estimates = vector(memory, _ESTIMATES)
     affine(matrix(params, _TO_FACTORS), out, vector(params, _FACTOR_BIAS), factors)
     affine(matrix(params, _FROM_FACTORS), factors, vector(params, _MASKED_MEAN), estimates)
     masked = vector(params, _MASKED)

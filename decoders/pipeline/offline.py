@@ -21,7 +21,8 @@ from .model import Model
 from .output import Motion, OutputSettings, make_stage
 from .output_layout import MAGNITUDE, OUT_SIZE
 
-_PLAIN_OUTPUT, PLAIN_CHANNELS = OutputSettings(), ChannelSettings()
+_PLAIN_OUTPUT = OutputSettings()
+PLAIN_CHANNELS = ChannelSettings()
 _FRESH = 1 << 16  # beside a bin's flags
 UNGUARDED = ChannelSettings(guard=False)
 BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=True)
@@ -58,7 +59,8 @@ class OfflineDecoder:
         output: OutputSettings,
         channels: ChannelSettings = PLAIN_CHANNELS,
     ) -> None:
-        self._running, self.dims = running, motion.dims
+        self._running = running
+        self.dims = motion.dims
         self._slot = np.zeros(1, SLOT)
         self._slot["stage"] = make_stage(motion, output, start if output.assist else None)
         self._channels = running.model.meta.channels if running else 0
@@ -119,7 +121,8 @@ class OfflineDecoder:
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
         if fresh is not None:
             flags |= _FRESH * fresh
-        track, scratch = np.zeros((len(counts), 2, self.dims)), np.zeros(self._channels)
+        track = np.zeros((len(counts), 2, self.dims))
+        scratch = np.zeros(self._channels)
         buttons = np.zeros(len(counts), BUTTON)
         magnitude = np.zeros(len(counts))
         ready = counts.dtype == np.float64 and counts.flags.carray
@@ -156,17 +159,20 @@ def _decode_rows(
     buttons: Records,
     magnitude: Floats,
 ) -> None:
-    pos, vel = cursor[0], cursor[1]
+    pos = cursor[0]
+    vel = cursor[1]
     for row in range(len(counts)):
         if flags[row] & _FRESH:
             start_afresh(slot[0], decoded)
             flags[row], slot[0].stage.catching_up = flags[row] & ~_FRESH, cursor[3, 0]
             for d in range(MAX_DIMS):
-                pos[d], vel[d] = cursor[2, d], 0.0
+                pos[d] = cursor[2, d]
+                vel[d] = 0.0
         result = decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
         flags[row], button = result[1], buttons[row]
         button.p_click = p_click_to_send(decoded, result[0])
-        button.clicked, button.idle = is_click(slot[0], decoded), result[0] & IDLE != 0
+        button.clicked = is_click(slot[0], decoded)
+        button.idle = result[0] & IDLE != 0
         magnitude[row] = decoded[MAGNITUDE]
         for d in range(track.shape[2]):
             track[row, 0, d], track[row, 1, d] = pos[d], vel[d]

@@ -87,10 +87,13 @@ def make_stage(
     motion: Motion, settings: OutputSettings, target: Sequence[float] | None = None
 ) -> Record:
     stage = np.zeros(1, STAGE)[0]
-    stage["bin_s"], stage["blend"] = motion.bin_ns / SECOND, motion.blend
-    gain, smooth_ns = settings.gain * motion.gain, motion.smooth_ms * MS * (1 - settings.assist)
+    stage["bin_s"] = motion.bin_ns / SECOND
+    stage["blend"] = motion.blend
+    gain = settings.gain * motion.gain
+    smooth_ns = motion.smooth_ms * MS * (1 - settings.assist)
     usual_speed = _SPEED_HEADROOM * motion.peak_speed * gain
-    stage["gain"], stage["assist"] = gain, settings.assist
+    stage["gain"] = gain
+    stage["assist"] = settings.assist
     stage["smoothing"] = math.exp(-motion.bin_ns / smooth_ns) if smooth_ns else 0.0
     assist_speed = settings.assist_speed or motion.peak_speed
     stage["assist_speed"] = assist_speed
@@ -119,7 +122,8 @@ def make_stage(
 
 
 def _set_click(stage: Record, own: Clicking, settings: OutputSettings) -> None:
-    hold_ms, refractory_ms = settings.click_hold_ms, settings.click_refractory_ms
+    hold_ms = settings.click_hold_ms
+    refractory_ms = settings.click_refractory_ms
     stage["click_threshold"] = settings.click_threshold or own.threshold
     stage["click_hold_s"] = (own.hold_ms if hold_ms is None else hold_ms) / 1000
     stage["click_refractory_s"] = (

@@ -3,7 +3,10 @@
 from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
 
-POSITION, VELOCITY, STATE, P_MOVE = 0, FIRST_DIMS, 2 * FIRST_DIMS, 2 * FIRST_DIMS + 1
+POSITION = 0
+VELOCITY = FIRST_DIMS
+STATE = 2 * FIRST_DIMS
+P_MOVE = 2 * FIRST_DIMS + 1
 # The click decoder's, which keeps all of its state here.
 P_CLICK, P_IDLE, ABOVE_S, BARRED_S, RELEASED, CLICKED = range(8, 14)
 _FURTHER = 14  # then a position and a velocity for each further dimension

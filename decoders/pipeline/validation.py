@@ -20,8 +20,11 @@ _REFUSED = 2  # the exit code of a trial's process
 
 def smoke_test(model: Model) -> None:
     """Refuse a model that runs away on ordinary input, or blends in a position it never gives."""
-    meta, program, out = model.meta, model.program(), np.zeros(OUT_SIZE)
-    rates, cursor = np.clip(model.arrays["mean_counts"], 0, 1e4), np.zeros(MAX_DIMS)
+    meta = model.meta
+    program = model.program()
+    out = np.zeros(OUT_SIZE)
+    rates = np.clip(model.arrays["mean_counts"], 0, 1e4)
+    cursor = np.zeros(MAX_DIMS)
     cursor[: meta.dims], random = meta.center, np.random.default_rng(0)
     for _ in range(_BINS):
         run_step(program.addresses, random.poisson(rates).astype(np.float64), cursor, out)

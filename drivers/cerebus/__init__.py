@@ -29,7 +29,8 @@ class Cerebus(VoltageDriver):
 
     def __init__(self, settings: CerebusSettings, open_recording: OpenRecording) -> None:
         self.channels = len(settings.channels)
-        self._settings, self.simulated = settings, settings.simulated
+        self._settings = settings
+        self.simulated = settings.simulated
         self.cortex = settings.cortex or (TYPICAL if settings.simulated else None)
         self._receiver = new_receiver(settings, self.open_front_end(settings, TICKS_PER_S))
         self.sparse = not self.front_end

@@ -47,16 +47,20 @@ def callback_address() -> int:
     return int(c_function(_on_packets, signature).address)
 
 
-_bytes, _words = array_at(np.uint8), array_at(np.int64)
-_rows, _analog_rows = array_at(ROW), array_at(ANALOG_ROW)
+_bytes = array_at(np.uint8)
+_words = array_at(np.int64)
+_rows = array_at(ROW)
+_analog_rows = array_at(ANALOG_ROW)
 _state, _clock, _loss, _signals, _group = map(array_at, (STATE, CLOCK, LOSS, SIGNAL, GROUP))
 
 
 def _on_packets(packets: int, count: int, user: int) -> None:
-    arrived_ns, table = now_ns(), _words(user, _ARRAYS + 20)
+    arrived_ns = now_ns()
+    table = _words(user, _ARRAYS + 20)
     if not table[THREAD_ID]:
         table[THREAD_ID] = _gettid()
-    at, length = table[_ARRAYS::2], table[_ARRAYS + 1 :: 2]
+    at = table[_ARRAYS::2]
+    length = table[_ARRAYS + 1 :: 2]
     receiver = Receiver(
         _state(at[0], length[0]),
         _clock(at[1], length[1]),
@@ -70,7 +74,8 @@ def _on_packets(packets: int, count: int, user: int) -> None:
     for index in range(count):
         packet = _bytes(packets + index * wire.MAX_PACKET_BYTES, wire.MAX_PACKET_BYTES)
         t_ns = read_uint(packet, 0, 8)
-        chid, kind = read_uint(packet, 8, 2), read_uint(packet, 10, 2)
+        chid = read_uint(packet, 8, 2)
+        kind = read_uint(packet, 10, 2)
         if receiver.state[0].layout == wire.V3_11:  # scaled by the SDK, but not unwrapped
             t_ns = stamp_to_ns(receiver, ns_to_ticks(t_ns))
         if chid == wire.SYSTEM and kind == _MONITOR_FROM_4_1:

@@ -25,7 +25,8 @@ from .settings import CerebusSettings
 
 _STOP, _SOCKET, _DEVICE, _SENDER_SIZE = range(4)
 _SOCKADDR_BYTES = 16
-_SO_MEMINFO, _MEMINFO = 55, struct.Struct("9I")  # the last is the datagrams dropped
+_SO_MEMINFO = 55
+_MEMINFO = struct.Struct("9I")  # the last is the datagrams dropped
 
 _recvfrom = c_symbol(
     "recvfrom", types.intp, types.int32, types.intp, types.intp, types.int32, types.intp, types.intp
@@ -70,7 +71,8 @@ class Listener:
         enlarge_receive_buffer(self._socket, settings)
         device = int.from_bytes(socket.inet_aton(settings.connection().address), "little")
         self._words = np.array([1, self._socket.fileno(), device, 0], np.int64)
-        self._buffer, self._sender = np.ones(1 << 16, np.uint8), np.ones(_SOCKADDR_BYTES, np.uint8)
+        self._buffer = np.ones(1 << 16, np.uint8)
+        self._sender = np.ones(_SOCKADDR_BYTES, np.uint8)
         self._thread: threading.Thread | None = None
         self._closing = threading.Lock()
         self._dropped = self._dropped_before_start = 0
@@ -135,7 +137,8 @@ def bind_host_port(settings: CerebusSettings) -> socket.socket:
 
 @kernel
 def _receive(receiver: Receiver, ring: Ring, words: Ints, buffer: Bytes, sender: Bytes) -> None:
-    data_at, sender_at = address_of(buffer), address_of(sender)
+    data_at = address_of(buffer)
+    sender_at = address_of(sender)
     size_at = address_of(words) + 8 * _SENDER_SIZE
     while not load_acquire(words, _STOP):
         store_release(words, _SENDER_SIZE, len(sender))

@@ -93,7 +93,8 @@ def take_monitor(loss: Record, sent: int, sequence: int) -> None:
         loss.lost += missed + max(sent - loss.received, 0)
     else:
         loss.deficit += sent - loss.received
-    loss.received, loss.sequence = 0, sequence
+    loss.received = 0
+    loss.sequence = sequence
     loss.least, loss.most = min(loss.least, loss.deficit), max(loss.most, loss.deficit)
     loss.monitors += 1
     if loss.monitors % _WINDOW == 0:
@@ -116,7 +117,8 @@ class Receiver(NamedTuple):
 
 
 def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Receiver:
-    state, signals = np.zeros(1, STATE), np.zeros(MAX_SIGNALS, SIGNAL)
+    state = np.zeros(1, STATE)
+    signals = np.zeros(MAX_SIGNALS, SIGNAL)
     state["layout"] = state["layout_is_fixed"] = wire.LAYOUTS.get(settings.protocol, wire.UNKNOWN)
     state["in_ticks"] = settings.connection().clock == "ticks"
     state["translated"] = settings.backend == "sdk"
@@ -126,7 +128,8 @@ def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Recei
     for signal, analog in zip(signals, settings.analog, strict=False):
         signal["group"], signal["width"] = analog.group, len(analog.columns)
         signal["columns"][: len(analog.columns)] = analog.columns
-    rows, clock = new_ring(ANALOG_ROW, _ANALOG_ROWS), new_clock()
+    rows = new_ring(ANALOG_ROW, _ANALOG_ROWS)
+    clock = new_clock()
     clock["muted"], group = len(fronts), new_group(settings, bool(len(fronts)))
     return Receiver(state, clock, np.zeros(1, LOSS), signals, group, fronts, rows)
 
@@ -166,7 +169,8 @@ def take_packet(
     receiver: Receiver, ring: Ring, t_ns: int, chid: int, kind: int, payload: Bytes, now_ns: int
 ) -> None:
     """`payload` is the bytes after the header. `t_ns` is device time, and `now_ns` the host's."""
-    state, clock = receiver.state[0], receiver.clock[0]
+    state = receiver.state[0]
+    clock = receiver.clock[0]
     state.packets += 1
     receiver.loss[0].received += 1
     if chid == wire.CONTINUOUS:
@@ -195,7 +199,9 @@ def take_packet(
 def _take_system(
     receiver: Receiver, ring: Ring, t_ns: int, kind: int, payload: Bytes, now_ns: int
 ) -> None:
-    state, clock, loss = receiver.state[0], receiver.clock[0], receiver.loss[0]
+    state = receiver.state[0]
+    clock = receiver.clock[0]
+    loss = receiver.loss[0]
     if kind == wire.HEARTBEAT:
         take_stamp(clock, ring, t_ns, now_ns)
     elif kind == wire.MONITOR and len(payload) >= 4:
@@ -260,7 +266,8 @@ def follow_group(signal: Record, listed: Bytes) -> None:
 
 @kernel
 def _take_analog(receiver: Receiver, index: int, t_ns: int, group: int, payload: Bytes) -> None:
-    signal, analog = receiver.signals[index], receiver.analog
+    signal = receiver.signals[index]
+    analog = receiver.analog
     if group != signal.group or t_ns // _ANALOG_STEP_NS == signal.last_step:
         return
     signal.last_step = t_ns // _ANALOG_STEP_NS
@@ -269,7 +276,8 @@ def _take_analog(receiver: Receiver, index: int, t_ns: int, group: int, payload:
         receiver.state[0].unrecorded_analog_samples += 1
         return
     row = analog.rows[analog.cursor[HEAD] & (len(analog.rows) - 1)]
-    row.t_ns, row.signal = t_ns, index
+    row.t_ns = t_ns
+    row.signal = index
     for i in range(signal.width):
         row["values"][i] = read_uint(payload, 2 * signal.columns[i], 2)
     store_release(analog.cursor, HEAD, analog.cursor[HEAD] + 1)
@@ -319,14 +327,19 @@ def read_header(data: Bytes, start: int, layout: int) -> tuple[int, int, int, in
     if payload > len(data):
         return 0, 0, 0, 0, 0
     if layout == wire.V3_11:
-        stamp, chid = read_uint(data, start, 4), read_uint(data, start + 4, 2)
-        kind, words = read_uint(data, start + 6, 1), read_uint(data, start + 7, 1)
+        stamp = read_uint(data, start, 4)
+        chid = read_uint(data, start + 4, 2)
+        kind = read_uint(data, start + 6, 1)
+        words = read_uint(data, start + 7, 1)
     else:
-        stamp, chid = read_uint(data, start, 8), read_uint(data, start + 8, 2)
+        stamp = read_uint(data, start, 8)
+        chid = read_uint(data, start + 8, 2)
         if layout == wire.V4_0:
-            kind, words = read_uint(data, start + 10, 1), read_uint(data, start + 11, 2)
+            kind = read_uint(data, start + 10, 1)
+            words = read_uint(data, start + 11, 2)
         else:
-            kind, words = read_uint(data, start + 10, 2), read_uint(data, start + 12, 2)
+            kind = read_uint(data, start + 10, 2)
+            words = read_uint(data, start + 12, 2)
     end = payload + 4 * words
     is_padding = chid == wire.CONTINUOUS and not kind
     if is_padding or end > min(len(data), start + wire.MAX_PACKET_BYTES):
@@ -337,7 +350,9 @@ def read_header(data: Bytes, start: int, layout: int) -> tuple[int, int, int, in
 @kernel
 def _identify(receiver: Receiver, data: Bytes) -> int:
     """The layout to read this datagram with, which is kept if no other fits."""
-    old, middle, new = _fits(data, wire.V3_11), _fits(data, wire.V4_0), _fits(data, wire.V4_1)
+    old = _fits(data, wire.V3_11)
+    middle = _fits(data, wire.V4_0)
+    new = _fits(data, wire.V4_1)
     if old + middle + new == 1:
         receiver.state[0].layout = wire.V3_11 if old else wire.V4_0 if middle else wire.V4_1
     elif new and not old:

@@ -28,14 +28,17 @@ from .settings import CerebusSettings
 
 _SILENCE_S = 1.0
 _PATIENCE_S = 2.5  # for a device that sends, to get through its whole configuration
-_LEVEL_AT, _RUNNING = 16, 50  # in the system's report, which ends its configuration
+_LEVEL_AT = 16  # in the system's report, which ends its configuration
+_RUNNING = 50
 
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
 _GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet
 _EXTRACTS_SPIKES = 1
 _MAX_IN_GROUP = 1024
 _RECVFROM = "45"  # on x86-64, the one architecture that the library is built for
-_LOOKS, _LOOK_EVERY_S = 500, 0.002  # for the threads to promote
+# For the threads to promote.
+_LOOKS = 500
+_LOOK_EVERY_S = 0.002
 
 # The SDK names its shared memory after the device type, so a second session of a type would
 # get the first one's packets, whatever its address.
@@ -129,12 +132,14 @@ class SdkSession:
                 f"the SDK can open only one {settings.device} at a time; "
                 'give the other source another device, or backend = "listen"'
             )
-        self._settings, self._receiver = settings, receiver
+        self._settings = settings
+        self._receiver = receiver
         self._callback = self._ffi.cast("cbsdk_packet_callback_fn", callback_address())
         with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as trial:
             self._buffer_bytes = enlarge_receive_buffer(trial, settings)  # more would fail the open
         self._session: Any = None
-        self._closed, self._last_failure = False, ""
+        self._closed = False
+        self._last_failure = ""
         self._stats_lock = threading.Lock()
         self._dropped = self._dropped_earlier = self._reopened = 0
         try:
@@ -150,15 +155,19 @@ class SdkSession:
         _types_in_use.add(settings.device)
 
     def _open(self) -> None:
-        ffi, sdk, settings = self._ffi, self._sdk, self._settings
-        target, config = settings.connection(), sdk.cbsdk_config_default()
+        ffi = self._ffi
+        sdk = self._sdk
+        settings = self._settings
+        target = settings.connection()
+        config = sdk.cbsdk_config_default()
         host = settings.host_address or ("127.0.0.1" if settings.on_loopback() else None)
         addresses = [
             ffi.new("char[]", a.encode()) if a else ffi.NULL for a in (target.address, host)
         ]
         config.device_type = target.sdk_type
         config.custom_device_address, config.custom_client_address = addresses
-        config.custom_device_port, config.custom_client_port = target.port, target.host_port
+        config.custom_device_port = target.port
+        config.custom_client_port = target.host_port
         config.recv_buffer_size = self._buffer_bytes
         config.non_blocking = False  # otherwise it polls, with 100 µs sleeps
         handle = ffi.new("cbsdk_session_t *")
@@ -177,7 +186,8 @@ class SdkSession:
                     f"({cause}); check that it is on, its cable, and UDP {target.host_port} "
                     "in the firewall"
                 )
-            self._threads, self._session = thread_ids() - before, handle[0]
+            self._threads = thread_ids() - before
+            self._session = handle[0]
         try:
             self._read_configuration()
         except InputError:
@@ -185,8 +195,11 @@ class SdkSession:
             raise
 
     def _read_configuration(self) -> None:
-        sdk, session, settings = self._sdk, self._session, self._settings
-        first, count = self._ffi.new("uint32_t *"), self._ffi.new("uint32_t *")
+        sdk = self._sdk
+        session = self._session
+        settings = self._settings
+        first = self._ffi.new("uint32_t *")
+        count = self._ffi.new("uint32_t *")
         sdk.cbsdk_session_get_proc_chan_range(session, first, count)
         if 0 < count[0] < max(settings.channels):
             raise InputError(
@@ -204,7 +217,8 @@ class SdkSession:
                 f"the SDK garbles sample group {_GARBLED_GROUP} on protocol {protocol}; "
                 'sample those channels in group 2, or set backend = "listen"'
             )
-        state, mute = self._receiver.state, []
+        state = self._receiver.state
+        mute = []
         state["layout"] = wire.LAYOUTS.get(protocol, wire.V4_0)
         for chid in range(1, max(count[0], *settings.channels) + 1):
             capabilities = sdk.cbsdk_session_get_channel_chancaps(session, chid)
@@ -225,7 +239,8 @@ class SdkSession:
         log.info("the SDK is open", device=settings.device, protocol=protocol, owner=self._owner)
 
     def _group_list(self, group: int) -> NDArray[Any]:
-        ids, count = np.zeros(_MAX_IN_GROUP, "<u2"), self._ffi.new("uint32_t *", _MAX_IN_GROUP)
+        ids = np.zeros(_MAX_IN_GROUP, "<u2")
+        count = self._ffi.new("uint32_t *", _MAX_IN_GROUP)
         at = self._ffi.from_buffer("uint16_t[]", ids)
         failed = self._sdk.cbsdk_session_get_group_list(self._session, group, at, count)
         return ids[: 0 if failed else count[0]]
@@ -286,7 +301,8 @@ class SdkSession:
                     log.warning(str(error))
                 self._last_failure = str(error)
                 return
-            self._reopened, self._last_failure = self._reopened + 1, ""
+            self._reopened = self._reopened + 1
+            self._last_failure = ""
             self._subscribe()
 
     def ask_for_channels(self) -> None:

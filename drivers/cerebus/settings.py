@@ -13,7 +13,8 @@ from spikeloop.protocol.names import RAW, CortexKind
 from ..voltage.front_end import VoltageSettings
 from .wire import MAX_IN_GROUP
 
-MAX_SIGNALS, MAX_COLUMNS = 8, 16
+MAX_SIGNALS = 8
+MAX_COLUMNS = 16
 
 
 class Preset(NamedTuple):

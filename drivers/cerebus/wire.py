@@ -19,13 +19,19 @@ HEADERS = {
 }
 
 # Ids between these two are channels, and a packet's type is then its unit.
-CONTINUOUS, SYSTEM = 0, 0x8000
+CONTINUOUS = 0
+SYSTEM = 0x8000
 NOISE_UNIT = 255
 SPIKE_WORDS = 4  # before the waveform; a digital event is shorter
 
 # Types of system packet.
-HEARTBEAT, MONITOR, SYSTEM_INFO, RUN_LEVEL = 0x00, 0x01, 0x10, 0x12
-PROCESSOR_INFO, CHANNEL_INFO, CLOCK_PROBE = 0x21, 0x40, 0x5C
+HEARTBEAT = 0x00
+MONITOR = 0x01
+SYSTEM_INFO = 0x10
+RUN_LEVEL = 0x12
+PROCESSOR_INFO = 0x21
+CHANNEL_INFO = 0x40
+CLOCK_PROBE = 0x5C
 LAST_CHANNEL_REPLY = 0x4F  # those from CHANNEL_INFO on each describe a channel in full
 GROUP_INFO = 0x30  # processor, group, label, period, length, and the ids of its channels
 REQUEST = 0x80  # set in the type of what a host sends
@@ -35,5 +41,7 @@ ANALOG_INPUT = 0x100  # among a channel's capabilities
 RAW_STREAM = 0x40  # among its input options: it is in the raw group
 
 # Places in a channel's description, from protocol 4.1 on.
-INPUT_OPTIONS_AT, SAMPLE_GROUP_AT, SPIKE_OPTIONS_AT = 284, 296, 320
+INPUT_OPTIONS_AT = 284
+SAMPLE_GROUP_AT = 296
+SPIKE_OPTIONS_AT = 320
 EARLIER_BEFORE_4_1 = 3  # bytes

@@ -35,7 +35,8 @@ class Lsl(VoltageDriver):
             finder = Finder(self._pylsl, settings)
             self._first = finder.only(finder.wait(settings.find_s))
             self._layout = read_layout(self._first, settings)
-        self.channels, self.resolution_ns = self._layout.channels, self._layout.resolution_ns
+        self.channels = self._layout.channels
+        self.resolution_ns = self._layout.resolution_ns
         self.simulated = settings.simulated
         self.cortex = settings.cortex or (TYPICAL if settings.simulated else None)
         self.sparse = not self._layout.rate_hz
@@ -48,7 +49,9 @@ class Lsl(VoltageDriver):
         self._connections = 0
         self._pace = self._told_pace = 1.0
         self._trouble: str | None = None
-        self._checked, self._checked_s, self._silent = self.counters(), time.monotonic(), False
+        self._checked = self.counters()
+        self._checked_s = time.monotonic()
+        self._silent = False
 
     def run(self, feed: Feed) -> None:
         self.connect_front_end(feed)
@@ -116,14 +119,16 @@ class Lsl(VoltageDriver):
             )
         self._disconnect()
         begin_stream(self._reader, layout)
-        self._checked_s, self._silent = time.monotonic(), False
+        self._checked_s = time.monotonic()
+        self._silent = False
         self._connection = Connection(
             self._pylsl, info, self._settings.buffer_s, self._reader, feed
         )
         log.info("connecting to an LSL stream", stream=info.name(), rate_hz=layout.rate_hz)
 
     def _disconnect(self) -> None:
-        connection, self._connection = self._connection, None
+        connection = self._connection
+        self._connection = None
         if connection:
             connection.close()
             self._connections += connection.opened

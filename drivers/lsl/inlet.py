@@ -24,7 +24,8 @@ from .samples import Reader, deliver_samples, release_waiting, take_sample
 
 _STOP, _HANDLE, _CAPACITY, _ERROR = range(4)
 _TIMEOUT = 0xFFFF_FFFF  # liblsl's int32 -1, in the low half of a word
-_OPEN_S, _WAIT_S = 2.0, 0.1
+_OPEN_S = 2.0
+_WAIT_S = 0.1
 _MAX_PER_BATCH = 64
 _EVENTS_PER_S = 100_000  # that the buffer of an irregular stream allows for
 
@@ -86,12 +87,16 @@ class Connection:
 
 @kernel
 def _pull(reader: Reader, ring: Ring, words: Ints, sample: Floats) -> None:
-    inlet, sample_at, error_at = words[_HANDLE], address_of(sample), address_of(words) + 8 * _ERROR
+    inlet = words[_HANDLE]
+    sample_at = address_of(sample)
+    error_at = address_of(words) + 8 * _ERROR
     was_full = False
     while not load_acquire(words, _STOP):
         full = _samples_available(inlet) >= words[_CAPACITY] - 1  # liblsl then drops the oldest
         reader.state[0].overflows += full and not was_full
-        was_full, taken, arrived_ns = full, 0, 0
+        was_full = full
+        taken = 0
+        arrived_ns = 0
         while taken < _MAX_PER_BATCH:
             wait_s = 0.0 if taken else _WAIT_S
             stamp_s = _pull_sample(inlet, sample_at, len(sample), wait_s, error_at)

@@ -39,11 +39,15 @@ _SUSPECT_NS = (
 )  # even so short a pause may be a gap, if the stream does not catch up afterwards
 _EXACT_NS = 500
 # Between the chunks of a finer stream, jitter often happens to be a whole number of periods.
-_FINE_NS, _LONG_EXACT_NS = 200_000, 250 * MS
+_FINE_NS = 200_000
+_LONG_EXACT_NS = 250 * MS
 _DRIFT = 1000  # the sample clock may run slow by one part in this many
-_WINDOW_NS, _BASELINE_NS = 110 * MS, 2 * SECOND
-_OFF_SHARE, _OFF_NS = 0.003, 8 * MS  # a rate is off by more than a crystal, and than jitter, can be
-_SLOWEST, _FASTEST = 10.0, 0.1
+_WINDOW_NS = 110 * MS
+_BASELINE_NS = 2 * SECOND
+_OFF_SHARE = 0.003  # a rate that is off by more is no crystal's error
+_OFF_NS = 8 * MS  # and no jitter
+_SLOWEST = 10.0
+_FASTEST = 0.1
 _STAMP, _COUNT, _LAG = range(3)
 
 COUNTERS = (
@@ -56,7 +60,9 @@ COUNTERS = (
 )
 
 # Voltages pass for counts now and then, so a stream with many bad samples is not believed at all.
-_DOUBT_PER_INVALID, _DOUBT_LIMIT, _MAX_DOUBT = 8, 32, 64
+_DOUBT_PER_INVALID = 8
+_DOUBT_LIMIT = 32
+_MAX_DOUBT = 64
 
 STATE = np.dtype(
     [
@@ -111,9 +117,11 @@ def advance(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
         first_ns = stamp_ns or now_ns
         state.origin_ns = first_ns - first_ns % grid_ns
         state.place = round((first_ns - state.origin_ns) / state.step_ns)
-        state.offset_ns, state.exact = now_ns - edge_ns(state, 0.0), True
+        state.offset_ns = now_ns - edge_ns(state, 0.0)
+        state.exact = True
         state.window_ns = state.windows = 0
-    state.stamp_ns, state.seen_ns = stamp_ns, now_ns
+    state.stamp_ns = stamp_ns
+    state.seen_ns = now_ns
 
 
 @kernel
@@ -126,7 +134,8 @@ def _is_exact(state: Record, stamp_ns: int) -> bool:
 @kernel
 def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
     """The samples missing before this one. Stamps that are computed show even one."""
-    excess_ns, was_exact = pause_ns(state, stamp_ns), state.exact
+    excess_ns = pause_ns(state, stamp_ns)
+    was_exact = state.exact
     state.exact = was_exact + 1 if _is_exact(state, stamp_ns) else 0
     if state.period_ns < _FINE_NS:
         was_exact = was_exact * state.period_ns >= _LONG_EXACT_NS
@@ -138,10 +147,13 @@ def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
 
 @kernel
 def _follow_rate(state: Record, stamp_ns: int) -> None:
-    best, since_ns = state.best, stamp_ns - state.origin_ns
+    best = state.best
+    since_ns = stamp_ns - state.origin_ns
     lag_ns = since_ns - state.place * state.step_ns
     if not state.window_ns or lag_ns < best[_LAG]:
-        best[_STAMP], best[_COUNT], best[_LAG] = since_ns, state.counted, lag_ns
+        best[_STAMP] = since_ns
+        best[_COUNT] = state.counted
+        best[_LAG] = lag_ns
     state.window_ns = state.window_ns or stamp_ns
     if 0 <= stamp_ns - state.window_ns < _WINDOW_NS:
         return
@@ -185,11 +197,13 @@ class Reader(NamedTuple):
 
 def new_reader(settings: LslSettings, channels: int, fronts: Records = NO_FRONT) -> Reader:
     state = np.zeros(1, STATE)
-    state["channels"], state["max_count"] = channels, settings.max_count
+    state["channels"] = channels
+    state["max_count"] = settings.max_count
     state["channel_column"] = settings.channel_column
     state["first_channel"] = settings.first_channel
     state["unit_column"] = -1 if settings.unit_column is None else settings.unit_column
-    state["is_power"], state["uv_per_unit"] = settings.signal == POWER, settings.uv_per_unit
+    state["is_power"] = settings.signal == POWER
+    state["uv_per_unit"] = settings.uv_per_unit
     noise_units = np.array(settings.noise_units, np.float64)
     columns = np.array(settings.columns or range(channels), np.int64)
     return Reader(state, new_clock(), columns, noise_units, np.zeros(channels), fronts)
@@ -198,7 +212,9 @@ def new_reader(settings: LslSettings, channels: int, fronts: Records = NO_FRONT)
 def begin_stream(reader: Reader, layout: Layout) -> None:
     reader.state["step_ns"] = layout.rate_hz and layout.step_ns
     reader.state["period_ns"] = layout.rate_hz and SECOND / layout.rate_hz
-    reader.state["seen_ns"], reader.state["waiting_stamp_ns"], reader.state["pace"] = 0, 0, 1
+    reader.state["seen_ns"] = 0
+    reader.state["waiting_stamp_ns"] = 0
+    reader.state["pace"] = 1
 
 
 @kernel
@@ -230,7 +246,8 @@ def deliver_samples(reader: Reader, ring: Ring, now_ns: int) -> None:
 
 @kernel
 def _take_event(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_ns: int) -> None:
-    state, clock = reader.state[0], reader.clock[0]
+    state = reader.state[0]
+    clock = reader.clock[0]
     number = sample[state.channel_column]
     if not _believe(state, _is_whole(number, 1 << 31)):
         return
@@ -247,15 +264,14 @@ def _take_event(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_n
 
 @kernel
 def _take_voltage(reader: Reader, sample: Floats, stamp_ns: int, now_ns: int) -> None:
-    state, missing, begun = (
-        reader.state[0],
-        reader.state[0].missing_samples,
-        reader.state[0].seen_ns,
-    )
+    state = reader.state[0]
+    missing = reader.state[0].missing_samples
+    begun = reader.state[0].seen_ns
     advance(state, stamp_ns, now_ns, False)
     if state.missing_samples > missing or not begun:
         break_off(reader.fronts, round((state.missing_samples - missing) * state.period_ns))
-    values, scale = next_sample(reader.fronts), state.uv_per_unit
+    values = next_sample(reader.fronts)
+    scale = state.uv_per_unit
     for channel in range(len(values)):
         values[channel] = scale * sample[np.uintp(reader.columns[channel])]
     take_raw_sample(reader.fronts, state.origin_ns + round(state.place * state.step_ns), now_ns)
@@ -285,7 +301,9 @@ def release_waiting(reader: Reader, ring: Ring, now_ns: int, after_gap: bool) ->
 
 @kernel
 def _place(reader: Reader, ring: Ring, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
-    state, whole, known = reader.state[0], True, False
+    state = reader.state[0]
+    whole = True
+    known = False
     advance(state, stamp_ns, now_ns, after_gap)
     for value in reader.waiting:
         whole &= _is_whole(value, state.max_count)

@@ -129,7 +129,8 @@ def read_layout(info: Any, settings: LslSettings) -> Layout:
 
 
 def _counts(name: str, info: Any, settings: LslSettings) -> Layout:
-    rate_hz, width = info.nominal_srate(), info.channel_count()
+    rate_hz = info.nominal_srate()
+    width = info.channel_count()
     if not 1000 / MAX_LIVE_BIN_MS <= rate_hz <= MAX_RATE_HZ:
         raise InputError(
             f"{name} declares {rate_hz:g} samples/s; have its outlet declare the rate of its "

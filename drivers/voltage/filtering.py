@@ -68,17 +68,28 @@ def _four(at: int, first: int) -> Any:
 @inlined
 def filter_forward(front: Record, tile: Record, out_at: int, bank: int) -> None:
     """Filter the open frame. A channel that is saturated, flat or missing in it is blanked."""
-    samples_at, stride, count = front.samples_at + 4 * tile.first, front.stride, front.taken
+    samples_at = front.samples_at + 4 * tile.first
+    stride = front.stride
+    count = front.taken
     if tile.restarts:
         _restart(tile, samples_at, front.gain)
-    zero, one, gain = splat(0), splat(1), splat(front.gain)
-    last, repeats = load(address_of(tile.last_uv), 0), load(address_of(tile.repeats), 0)
-    at, feedback_at = address_of(tile.memory), address_of(front.feedback)
-    memory, most_repeats, peak, loudest = _four(at, 0) + _four(at, 4), zero, zero, zero
+    zero = splat(0)
+    one = splat(1)
+    gain = splat(front.gain)
+    last = load(address_of(tile.last_uv), 0)
+    repeats = load(address_of(tile.repeats), 0)
+    at = address_of(tile.memory)
+    feedback_at = address_of(front.feedback)
+    memory = _four(at, 0) + _four(at, 4)
+    most_repeats = zero
+    peak = zero
+    loudest = zero
     for t in range(count):
         x = load(samples_at, t * stride)
-        repeats, last = if_equal(x, last, repeats + one), x
-        most_repeats, peak = larger(most_repeats, repeats), larger(peak, magnitude(x))
+        repeats = if_equal(x, last, repeats + one)
+        last = x
+        most_repeats = larger(most_repeats, repeats)
+        peak = larger(peak, magnitude(x))
         y, memory = _band_pass(x * gain, memory, feedback_at)
         loudest = larger(loudest, magnitude(y))  # NaN stays in the filter, so it ends up here
         store(out_at, t * WIDTH, y)
@@ -130,7 +141,9 @@ def _moves_on(front: Record, tile: Record, lane: int, bank: int) -> bool:
 @inlined
 def filter_backward(front: Record, tile: int, newest: int, out_at: int) -> None:
     """From rest, over the frames that wait. The oldest is written last, and so is the result."""
-    zero, gain, feedback_at = splat(0), splat(front.gain), address_of(front.feedback)
+    zero = splat(0)
+    gain = splat(front.gain)
+    feedback_at = address_of(front.feedback)
     memory = zero, zero, zero, zero, zero, zero, zero, zero
     for age in range(front.lag + 1):
         slot = newest - age if age <= newest else newest - age + front.lag + 1
@@ -146,12 +159,15 @@ def find_average(front: Record, tiles: Records, frame_at: int, count: int, bank:
 
     The frame is tiles × `FRAME` × `WIDTH` in µV, of which `count` samples are filled.
     """
-    sums_at, members = address_of(front.sums), splat(0)
+    sums_at = address_of(front.sums)
+    members = splat(0)
     for t in range(count):
         store(sums_at, t * WIDTH, members)
     for i in range(0, len(tiles), 2):
-        one, other = _share(tiles[i], bank), _share(tiles[i + 1], bank)
-        members, at = members + one + other, frame_at + 4 * i * _TILE_FLOATS
+        one = _share(tiles[i], bank)
+        other = _share(tiles[i + 1], bank)
+        members = members + one + other
+        at = frame_at + 4 * i * _TILE_FLOATS
         for t in range(count):
             sums = multiply_add(one, load(at, t * WIDTH), load(sums_at, t * WIDTH))
             store(sums_at, t * WIDTH, multiply_add(other, load(at, _TILE_FLOATS + t * WIDTH), sums))
@@ -172,7 +188,8 @@ def stand_in(front: Record, tiles: Records, frame_at: int, count: int) -> None:
     It changes the frame in place, which is laid out as for `find_average`.
     """
     for i in range(len(tiles)):
-        heard, at = load(address_of(tiles[i].heard), 0), frame_at + 4 * i * _TILE_FLOATS
+        heard = load(address_of(tiles[i].heard), 0)
+        at = frame_at + 4 * i * _TILE_FLOATS
         for t in range(count if below(heard, splat(1)) & tiles[i].lanes else 0):
             common = load_splat(address_of(front.common), t)
             store(at, t * WIDTH, multiply_add(heard, load(at, t * WIDTH) - common, common))
@@ -202,7 +219,8 @@ def regress_pair(weights_at: int, frame_at: int, tiles: int, count: int, out_at:
             x_at = frame_at + 4 * (tile * _TILE_FLOATS + t * WIDTH)
             w_at = weights_at + 4 * tile * 2 * WIDTH * WIDTH
             for lane in range(WIDTH):
-                one, other = load(w_at, 2 * WIDTH * lane), load(w_at, 2 * WIDTH * lane + WIDTH)
+                one = load(w_at, 2 * WIDTH * lane)
+                other = load(w_at, 2 * WIDTH * lane + WIDTH)
                 a = _add_product(a, one, other, load_splat(x_at, lane))
                 b = _add_product(b, one, other, load_splat(x_at, lane + WIDTH))
                 c = _add_product(c, one, other, load_splat(x_at, lane + 2 * WIDTH))

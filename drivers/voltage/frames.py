@@ -53,11 +53,15 @@ from .state import (
     tiles_at,
 )
 
-_USUAL_FRAMES, _MAX_OF_USUAL = 1000, 50  # the running mean that stands in for blanked power
+# The running mean that stands in for blanked power.
+_USUAL_FRAMES = 1000
+_MAX_OF_USUAL = 50
 _MAX_BLIND_FRAMES = 25  # after which the watermark stops, so that the source is stale
 _LOWEST_BIT = np.array([(bits & -bits).bit_length() - 1 for bits in range(ALL + 1)])
 
-_words, _rows, _shorts = array_at(np.int64), array_at(ROW), array_at(np.int16)
+_words = array_at(np.int64)
+_rows = array_at(ROW)
+_shorts = array_at(np.int16)
 
 
 def process_address() -> int:
@@ -98,14 +102,16 @@ def _extract(front: Record, bank: int) -> None:
     for t in range(front.taken):
         front.slot_stamps[newest, t] = front.stamps[t]
     front.frames += 1
-    (oldest, out), heard = emitted_slots(front), splat(0)
+    (oldest, out) = emitted_slots(front)
+    heard = splat(0)
     for array in arrays_at(front.arrays_at, front.arrays):
         for i in range(array.first_tile, array.first_tile + array.tiles):
             tile = tiles[i]
             filter_forward(front, tile, filtered_at(front, newest, i), bank)
             if front.lag:
                 filter_backward(front, i, newest, filtered_at(front, out, i))
-            quiet, present = load(address_of(tile.quiet), 0), load(address_of(tile.present), 0)
+            quiet = load(address_of(tile.quiet), 0)
+            present = load(address_of(tile.present), 0)
             store(address_of(tile.heard), 0, if_equal(quiet, splat(0), present))
             heard = heard + load(address_of(tile.heard), 0)
         _reference_and_detect(front, ring, array, oldest, out, bank)
@@ -117,7 +123,8 @@ def _extract(front: Record, bank: int) -> None:
 def _start_afresh(front: Record, tiles: Records) -> None:
     front.broken = False
     for tile in tiles:
-        tile.restarts, tile.doubted = ALL, 0
+        tile.restarts = ALL
+        tile.doubted = 0
         store(address_of(tile.quiet), 0, splat(front.settling + front.lag + 1))
 
 
@@ -126,7 +133,8 @@ def _reference_and_detect(
     front: Record, ring: Ring, array: Record, slot: int, out: int, bank: int
 ) -> None:
     tiles = tiles_at(front.tiles_at, front.tiles)[array.first_tile :][: array.tiles]
-    frame_at, count = filtered_at(front, out, array.first_tile), front.slot_samples[slot]
+    frame_at = filtered_at(front, out, array.first_tile)
+    count = front.slot_samples[slot]
     if front.reference:
         find_average(front, tiles, frame_at, count, bank)
     if front.reference == REGRESSION:
@@ -148,23 +156,32 @@ def _reference_and_detect(
 @inlined
 def _detect(front: Record, ring: Ring, tile: Record, at: int, slot: int, bank: int) -> None:
     """A crossing is y[t] < level ≤ y[t - 1]. Power is the frame's mean of y²."""
-    level, heard = load(address_of(tile.levels_uv), bank * WIDTH), load(address_of(tile.heard), 0)
-    listening, count, squares = below(splat(0), heard), front.slot_samples[slot], splat(0)
+    level = load(address_of(tile.levels_uv), bank * WIDTH)
+    heard = load(address_of(tile.heard), 0)
+    listening = below(splat(0), heard)
+    count = front.slot_samples[slot]
+    squares = splat(0)
     if tile.doubted:
         _confirm(ring, tile, listening)
-    before, crossed, common_at = tile.below, 0, address_of(front.common)
+    before = tile.below
+    crossed = 0
+    common_at = address_of(front.common)
     for t in range(count):
         y = load(at, t * WIDTH) - load_splat(common_at, t)
-        squares, now = multiply_add(y, y, squares), below(y, level)
+        squares = multiply_add(y, y, squares)
+        now = below(y, level)
         front.onsets[crossed] = t << WIDTH | now & ~before
-        crossed, before = crossed + (now & ~before & listening != 0), now  # no branch to mispredict
+        # No branch to mispredict.
+        crossed = crossed + (now & ~before & listening != 0)
+        before = now
     tile.below = before
     for i in range(crossed):
         _note_crossings(
             front, ring, tile, front.onsets[i] & listening, front.onsets[i] >> WIDTH, slot
         )
 
-    power, usual = squares * splat(1 / max(count, 1)), load(address_of(tile.usual_power), 0)
+    power = squares * splat(1 / max(count, 1))
+    usual = load(address_of(tile.usual_power), 0)
     power = if_equal(heard, splat(1), power) + if_equal(heard, splat(0), usual)
     store(front.power_at, tile.first, power)  # what spills over, the next tile overwrites
     step = smaller(power, multiply_add(usual, splat(_MAX_OF_USUAL), splat(1))) - usual
@@ -174,15 +191,18 @@ def _detect(front: Record, ring: Ring, tile: Record, at: int, slot: int, bank: i
 @inlined
 def _note_crossings(front: Record, ring: Ring, tile: Record, lanes: int, t: int, slot: int) -> None:
     """One in samples that repeat to the frame's end may be a channel going flat, and waits."""
-    end_ns, number = front.slot_end_ns[slot], front.emitted_samples + t
+    end_ns = front.slot_end_ns[slot]
+    number = front.emitted_samples + t
     t_ns = min(max(front.slot_stamps[slot, t], end_ns - MS), end_ns - 1)
     while lanes:
-        lane, lanes = _LOWEST_BIT[lanes], lanes & lanes - 1
+        lane = _LOWEST_BIT[lanes]
+        lanes = lanes & lanes - 1
         if number - tile.last_crossing[lane] < front.dead_samples:
             continue
         tile.last_crossing[lane] = number
         if tile.repeats[lane] and t >= front.taken - 1 - tile.repeats[lane] and not front.lag:
-            tile.doubted, tile.doubted_ns[lane] = tile.doubted | 1 << lane, t_ns
+            tile.doubted = tile.doubted | 1 << lane
+            tile.doubted_ns[lane] = t_ns
         else:
             put(ring, t_ns, tile.first + lane, 1)
 
@@ -210,7 +230,8 @@ def _publish(front: Record, ring: Ring, slot: int, heard: int) -> None:
 @kernel
 def _tap(front: Record) -> None:
     """Copy the frame for Python, as int16. What is missing or out of range lies on a rail."""
-    head, scale = front.words[TAP_HEAD], front.tap_per_uv
+    head = front.words[TAP_HEAD]
+    scale = front.tap_per_uv
     if head + front.taken - load_acquire(front.words, TAP_TAIL) > front.tap_rows:
         front.untapped_samples += front.taken
         return

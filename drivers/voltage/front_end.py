@@ -49,7 +49,8 @@ class VoltageDriver(Driver):
         """For the kernels: its record, or none if the signal is not raw."""
         if settings.signal != RAW:
             return NO_FRONT
-        self.front_end, self.features = FrontEnd(settings, self.channels, rate_hz), BOTH
+        self.front_end = FrontEnd(settings, self.channels, rate_hz)
+        self.features = BOTH
         return self.front_end.records
 
     def connect_front_end(self, feed: Feed) -> None:
@@ -90,7 +91,9 @@ class FrontEnd:
     """Compiled once constructed. Nothing comes out of it until it has a ring and thresholds."""
 
     def __init__(self, method: Method, channels: int, rate_hz: float) -> None:
-        self.method, self.channels, self.rate_hz = method.for_channels(channels), channels, rate_hz
+        self.method = method.for_channels(channels)
+        self.channels = channels
+        self.rate_hz = rate_hz
         self.thresholds: Thresholds | None = None
         self.records = aligned(1, state.FRONT)  # what the kernels are given
         front = self._front = self.records[0]
@@ -99,16 +102,19 @@ class FrontEnd:
         front["channels"], front["reference"] = channels, _REFERENCES[method.reference]
         front["period_ns"] = round(SECOND / rate_hz)
         front["dead_samples"] = round(method.dead_ms * rate_hz / 1000)
-        front["saturation_uv"], front["broken"] = method.saturation_uv, True
+        front["saturation_uv"] = method.saturation_uv
+        front["broken"] = True
         self.tap_uv = method.saturation_uv / _TAP_UNITS
         self._lay_out()
-        self._tap, self._tap_stamps = np.zeros((0, channels), np.int16), np.zeros(0, np.int64)
+        self._tap = np.zeros((0, channels), np.int16)
+        self._tap_stamps = np.zeros(0, np.int64)
         front["process_at"] = process_address()
         self.attach(spare_ring())
 
     def _lay_out(self) -> None:
         """Each array has an even number of tiles, which regression takes in pairs."""
-        front, parts = self._front, self.method.arrays
+        front = self._front
+        parts = self.method.arrays
         arrays = self._arrays = np.zeros(len(parts), state.ARRAY)
         arrays["tiles"] = [2 * math.ceil((p.stop - p.start) / (2 * WIDTH)) for p in parts]
         arrays["first_tile"] = np.cumsum(arrays["tiles"]) - arrays["tiles"]
@@ -120,8 +126,10 @@ class FrontEnd:
         present = [own < part.stop for own, part in zip(lanes, parts, strict=True)]
         self.present = np.concatenate(present).reshape(-1, WIDTH)
         tiles = self.tiles = aligned(len(self.present), state.TILE)
-        tiles["first"], tiles["present"] = np.concatenate(lanes)[::WIDTH], self.present
-        tiles["lanes"], tiles["last_crossing"] = self.present @ (1 << np.arange(WIDTH)), -SECOND
+        tiles["first"] = np.concatenate(lanes)[::WIDTH]
+        tiles["present"] = self.present
+        tiles["lanes"] = self.present @ (1 << np.arange(WIDTH))
+        tiles["last_crossing"] = -SECOND
         # An odd number of cache lines, or a tile's samples would compete for a few cache sets.
         front["stride"] = 2 * WIDTH * (self.channels // (2 * WIDTH) + 2 | 1)
         front["tiles"], front["arrays"] = len(tiles), len(arrays)
@@ -139,13 +147,16 @@ class FrontEnd:
 
     def attach(self, ring: Ring) -> None:
         """Only while no samples are being taken."""
-        front, self._ring = self._front, ring
-        front["cursor_at"], front["rows_at"] = ring.cursor.ctypes.data, ring.rows.ctypes.data
+        front = self._front
+        self._ring = ring
+        front["cursor_at"] = ring.cursor.ctypes.data
+        front["rows_at"] = ring.rows.ctypes.data
         front["rows"] = len(ring.rows)
 
     def adopt(self, thresholds: Thresholds) -> None:
         """From the next frame on. They must be of this front end's method."""
-        words, tiles = self._front["words"], self.tiles
+        words = self._front["words"]
+        tiles = self.tiles
         bank = (int(words[BANKS]) + 1) % 2
         for name in ("levels_uv", "used"):
             tiles[name].reshape(-1, 2, WIDTH)[:, bank][self.present] = getattr(thresholds, name)
@@ -167,7 +178,8 @@ class FrontEnd:
             rows = front["tap_rows"] = round(_TAP_S * self.rate_hz)
             self._tap = aligned((rows, self.channels), np.int16)
             self._tap_stamps = aligned(rows, np.int64)
-            front["tap_at"], front["tap_per_uv"] = self._tap.ctypes.data, 1 / self.tap_uv
+            front["tap_at"] = self._tap.ctypes.data
+            front["tap_per_uv"] = 1 / self.tap_uv
             front["tap_stamps_at"] = self._tap_stamps.ctypes.data
         front["tapping"] = wanted
 

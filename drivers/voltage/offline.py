@@ -27,7 +27,8 @@ _MAX_MS = 100  # at a time, so that the ring cannot fill
 BLOCK_S = 2.0
 
 _MEDIAN_OF_RMS = 0.6745  # the median of |y| for Gaussian noise, which spikes hardly move
-_MIN_HEARD, _MIN_S = 0.5, 0.05  # of the block, for a channel to count; and of all of it
+_MIN_HEARD = 0.5  # of the block, for a channel to count
+_MIN_S = 0.05  # of the whole block
 _NOISIEST = 5.0  # times the array's median, to be part of its reference
 _LOUDEST_MOMENT = 5.0  # times the usual, to be part of a regression
 _RIDGE = 1e-3  # of each channel's variance
@@ -62,7 +63,8 @@ class Extractor:
     """Takes a stream in pieces of any length. The front end must have its thresholds."""
 
     def __init__(self, front_end: FrontEnd) -> None:
-        self.front_end, self._rows = front_end, round(_MAX_MS * front_end.rate_hz / 1000)
+        self.front_end = front_end
+        self._rows = round(_MAX_MS * front_end.rate_hz / 1000)
         most_events = (
             front_end.channels * self._rows // max(front_end.records["dead_samples"][0], 2)
         )
@@ -84,10 +86,12 @@ class Extractor:
 
     def _drain(self) -> Extracted:
         rows = rings.peek(self._ring)
-        frames, events = rows[rows["kind"] == rings.POWER], rows[rows["kind"] == rings.EVENT]
+        frames = rows[rows["kind"] == rings.POWER]
+        events = rows[rows["kind"] == rings.EVENT]
         self.discard()
         latest_ns = np.maximum.accumulate(np.append(self._end_ns, frames["t_ns"] + MS))
-        frames, self._end_ns = frames[frames["t_ns"] >= latest_ns[:-1]], int(latest_ns[-1])
+        frames = frames[frames["t_ns"] >= latest_ns[:-1]]
+        self._end_ns = int(latest_ns[-1])
         events = events[np.lexsort((events["channel"], events["t_ns"]))]
         power = Power.of(frames["t_ns"], MS, self._power[frames["value"] % len(self._power)])
         return Extracted(power, Crossings.of(events["t_ns"], events["channel"]))
@@ -95,7 +99,8 @@ class Extractor:
 
 def filtered(front_end: FrontEnd, pieces: Iterable[Voltage], samples: int) -> NDArray[np.float32]:
     """Up to so many samples × channels in µV, before any reference. NaN where blanked."""
-    trace, done = np.empty((samples + FRAME, front_end.channels), np.float32), 0
+    trace = np.empty((samples + FRAME, front_end.channels), np.float32)
+    done = 0
     for piece in pieces:
         done = _trace(front_end.records, *piece.for_kernels(), trace, done)
     return trace[:done]
@@ -139,7 +144,8 @@ def measure(method: Method, rate_hz: float, block: Sequence[Voltage]) -> Thresho
             "every channel is flat, saturated or missing in the block, or it is too short; check "
             "the headstage, `uv_per_unit` and `saturation_uv`"
         )
-    rms, used = np.zeros(channels), alive.copy()
+    rms = np.zeros(channels)
+    used = alive.copy()
     weights: list[Floats] = [np.zeros(0)]
     for part in method.arrays:
         array = signal[:, part]

@@ -17,7 +17,8 @@ from spikeloop.core.native import Floats, Records, address_of, array_at, call_ad
 from spikeloop.protocol.thresholds import MAX_LAG_MS
 from ..stamps import LATEST_NS
 
-MIN_RATE_HZ, MAX_RATE_HZ = 10_000, 50_000
+MIN_RATE_HZ = 10_000
+MAX_RATE_HZ = 50_000
 FRAME = 54  # room for a frame's samples, in the sixes in which regression takes them
 SECTIONS = 4
 SLOTS = MAX_LAG_MS + 1  # of frames that wait for the backward pass
@@ -120,9 +121,11 @@ def take_sample(fronts: Records, t_ns: int, arrived_ns: int) -> None:
 def take_stamped(fronts: Records, t_ns: int, arrived_ns: int) -> None:
     """One whose stamp shows whether samples were lost. A lone stray stamp is a glitch."""
     front = fronts[0]
-    error_ns, sound = t_ns - front.expected_ns, 0 <= t_ns < LATEST_NS
+    error_ns = t_ns - front.expected_ns
+    sound = 0 <= t_ns < LATEST_NS
     if sound and not front.samples:
-        front.expected_ns, error_ns = t_ns, 0
+        front.expected_ns = t_ns
+        error_ns = 0
     if sound and 4 * abs(error_ns) < 3 * front.period_ns:
         front.strays = 0
         front.expected_ns += front.period_ns + error_ns // _FOLLOWING

@@ -55,13 +55,18 @@ def cycling_scores(model: Model, parts: Sequence[Scored]) -> Scores:
     `peak_correlation` is the highest `cross_correlation` within ±500 ms, and `lag_ms` is its lag.
     `stopping_error_ms` is the standard deviation of the time from the pedal's stop to the output's.
     """
-    cycle, bin_s = model.meta.options.get("units_per_cycle", 1.0), model.bin_s
+    cycle = model.meta.options.get("units_per_cycle", 1.0)
+    bin_s = model.bin_s
     longest_lag = in_bins(_LONGEST_LAG_MS, bin_s)
-    responses, false_starts, true, decoded = [], [], [], []
+    responses = []
+    false_starts = []
+    true = []
+    decoded = []
     for data, velocity in parts:
         if not len(data):
             continue
-        pedalling, decoded_hz = pedalling_of(data, model), velocity[:, 0] / cycle
+        pedalling = pedalling_of(data, model)
+        decoded_hz = velocity[:, 0] / cycle
         nexts = [bout.start for bout in pedalling.bouts[1:]] + [len(data)]
         responses += [
             _respond(bout, until, pedalling.velocity_hz, decoded_hz, bin_s)
@@ -99,10 +104,13 @@ def cross_correlation(true: Floats, decoded: Floats, longest_lag: int) -> Floats
     size = 1 << (len(true) + longest_lag).bit_length()
 
     def powers(values: Floats) -> list[NDArray[np.complex128]]:
-        known, filled = np.isfinite(values), np.nan_to_num(values)
+        known = np.isfinite(values)
+        filled = np.nan_to_num(values)
         return [np.fft.rfft(series, size) for series in (known, filled, filled**2)]
 
-    xs, ys, lags = powers(true), powers(decoded), np.arange(-longest_lag, longest_lag + 1)
+    xs = powers(true)
+    ys = powers(decoded)
+    lags = np.arange(-longest_lag, longest_lag + 1)
     n, x, y, xx, yy, xy = (
         np.fft.irfft(np.conj(xs[i]) * ys[j], size)[lags]
         for i, j in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
@@ -117,7 +125,8 @@ def _respond(
     bout: Bout, until: int, true_hz: Floats, decoded_hz: Floats, bin_s: float
 ) -> _Response:
     lead = in_bins(_ANTICIPATION_MS, bin_s)
-    first, last = max(bout.start - lead, 0), max(until - lead, bout.stop)
+    first = max(bout.start - lead, 0)
+    last = max(until - lead, bout.stop)
     error = float(decoded_hz[first:last].sum() - np.nansum(true_hz[first:last])) * bin_s
     movements = [
         (start, stop)
@@ -126,7 +135,8 @@ def _respond(
     ]
     if not movements:
         return _Response(False, error, None, None)
-    start, stop = movements[0][0], movements[-1][1]
+    start = movements[0][0]
+    stop = movements[-1][1]
     seen = start if start > first else bout.start  # an output that is never zero has no start
     initial = decoded_hz[seen : seen + max(in_bins(_INITIAL_MS, bin_s), 1)].sum()
     return _Response(
@@ -140,7 +150,8 @@ def _respond(
 def _false_starts(data: Binned, pedalling: Pedalling, decoded_hz: Floats) -> list[bool]:
     """For each trial, or for each bout with the rest before it if no trials are marked."""
     lead, run_on = (in_bins(ms, data.bin_s) for ms in (_ANTICIPATION_MS, _RUN_ON_MS))
-    moving, false = decoded_hz != 0, np.zeros(len(data), bool)
+    moving = decoded_hz != 0
+    false = np.zeros(len(data), bool)
     starting = moving & ~np.append(True, moving[:-1])
     for start, stop in runs(pedalling.stopped).tolist():
         end = stop if stop == len(data) else max(stop - lead, start)

@@ -17,8 +17,11 @@ def describe_recording(
     recording: Recording, progress: Progress = no_progress, check: bool = False
 ) -> dict[str, Any]:
     """With `check`, a finished session is read whole too, and not taken at its word."""
-    info, outline = recording.info, outline_of(recording, check, progress)
-    events, end_ns, observed_ns = np.array(outline.events), outline.end_ns, outline.observed_ns
+    info = recording.info
+    outline = outline_of(recording, check, progress)
+    events = np.array(outline.events)
+    end_ns = outline.end_ns
+    observed_ns = outline.observed_ns
     behavior = {name: dims for name, dims in outline.signals.items() if name != "break"}
     marks = {
         kind: sorted(name.removeprefix(kind) for name in behavior if name.startswith(kind))

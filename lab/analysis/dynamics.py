@@ -26,7 +26,8 @@ from ..formats.binning import bin_for
 from .evaluation import first_unseen
 
 _SMOOTH_MS = 100
-_HOLD_SETTLING_S, _HOLD_ENDING_S = 0.1, 0.15
+_HOLD_SETTLING_S = 0.1
+_HOLD_ENDING_S = 0.15
 _PERMUTATIONS = 5
 _MIN_BINS = 20
 
@@ -104,7 +105,8 @@ def _states(model: Model, dynamics: Floats, counts: Floats, data: Binned) -> Flo
 
     From bins × channels of y to bins × states.
     """
-    loadings, noise = model.arrays["loadings"], model.arrays["noise"]
+    loadings = model.arrays["loadings"]
+    noise = model.arrays["noise"]
     weighted = loadings.T / np.where(noise > 0, noise, np.inf)
     state_noise = np.diag(model.arrays["state_noise"])
     steady = filter_arrays(dynamics, state_noise, loadings, weighted, np.zeros(len(noise)))
@@ -145,10 +147,12 @@ def epochs(data: Binned) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
 
     Each is a bool for each bin. The epochs are those of Kao et al. (2015).
     """
-    aim, target = find_aim(data), data.signals["target"]
+    aim = find_aim(data)
+    target = data.signals["target"]
     hold, reach = np.zeros((2, len(data)), bool)
     middle = target[aim.starts].mean(axis=0)
-    settling, ending = round(_HOLD_SETTLING_S / data.bin_s), round(_HOLD_ENDING_S / data.bin_s)
+    settling = round(_HOLD_SETTLING_S / data.bin_s)
+    ending = round(_HOLD_ENDING_S / data.bin_s)
     for start, stop in zip(aim.starts, aim.stops, strict=True):
         inside = aim.inside[start:stop]
         if not inside[-1]:

@@ -31,7 +31,9 @@ from .cycling import Scored, cycling_scores, is_pedalling
 from .electrodes import silenced, top_electrodes
 from .training_set import split_at, warn_of_unseen_directions
 
-_EARLY_S, _LATE_S = 0.3, 0.5  # around a true click, in which a decoded one counts as it
+# Around a true click, in which a decoded one counts as it.
+_EARLY_S = 0.3
+_LATE_S = 0.5
 
 MOVEMENT = "the recorded movement"
 INTENTION = "the inferred intention"
@@ -45,14 +47,17 @@ def click_scores(parts: Sequence[tuple[Binned, NDArray[np.bool_]]]) -> Scores:
     A click from 0.3 s before a press to 0.5 s after it counts as that press. A second one is false.
     """
     true = false = 0
-    seconds, delays_s = 0.0, list[float]()
+    seconds = 0.0
+    delays_s = list[float]()
     for data, clicked in (part for part in parts if "click" in part[0].signals):
         known = known_rows(data.signals["click"]) & data.valid
-        unmatched, seconds = clicked & known, seconds + int(known.sum()) * data.bin_s
+        unmatched = clicked & known
+        seconds = seconds + int(known.sum()) * data.bin_s
         for start, stop in runs(pressed(data)).tolist():
             first = max(start - round(_EARLY_S / data.bin_s), 0)
             found = first + np.flatnonzero(unmatched[first : stop + round(_LATE_S / data.bin_s)])
-            unmatched[found[:1]], true = False, true + 1
+            unmatched[found[:1]] = False
+            true = true + 1
             delays_s += ((found[:1] + 1 - start) * data.bin_s).tolist()
         false += int(unmatched.sum())
     scores: Scores = {"clicks": sum(int(clicked.sum()) for _, clicked in parts)}
@@ -107,8 +112,10 @@ def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
     known = known_rows(true)
     if known.sum() < 2:
         return [None] * true.shape[1]
-    true, decoded = true[known], decoded[known]
-    errors, variances = ((true - decoded) ** 2).mean(axis=0), true.var(axis=0)
+    true = true[known]
+    decoded = decoded[known]
+    errors = ((true - decoded) ** 2).mean(axis=0)
+    variances = true.var(axis=0)
     return [
         float(1 - error / variance) if moving else None
         for error, variance, moving in zip(errors, variances, varies(true), strict=True)
@@ -220,7 +227,11 @@ def _has_training_means(model: Model, data: Binned, flags: NDArray[np.bool_]) ->
 
 def score(model: Model, parts: Iterable[ScoredPart], how: RunOptions = AS_FITTED) -> dict[str, Any]:
     """Decode each part as the daemon would, afresh after each break, and score its wanted bins."""
-    true, decoded, verdicts, pedalled, clicked = [], [], [], [], []
+    true = []
+    decoded = []
+    verdicts = []
+    pedalled = []
+    clicked = []
     dropped: set[int] = set()
     inferred = False
     for part in parts:

@@ -29,21 +29,26 @@ class _Run:
     """The decoding of one recording, from FALCON's bins, whatever the model's own."""
 
     def __init__(self, model: Model, adapt: str) -> None:
-        self._bin_ns, self._dims = model.meta.bin_ns, model.meta.dims
+        self._bin_ns = model.meta.bin_ns
+        self._dims = model.meta.dims
         self._adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, adapt)
-        self._counts, self._filled_ns = np.zeros(model.meta.channels), 0
+        self._counts = np.zeros(model.meta.channels)
+        self._filled_ns = 0
         self._velocity = np.zeros(self._dims)
 
     def step(self, counts: NDArray[Any]) -> Floats:
         """The latest output. Counts are shared evenly among the model's bins that they overlap."""
-        closed, left_ns = [], BIN_NS
+        closed = []
+        left_ns = BIN_NS
         while left_ns:
             taken_ns = min(left_ns, self._bin_ns - self._filled_ns)
             self._counts = self._counts + counts * (taken_ns / BIN_NS)
-            self._filled_ns, left_ns = self._filled_ns + taken_ns, left_ns - taken_ns
+            self._filled_ns = self._filled_ns + taken_ns
+            left_ns = left_ns - taken_ns
             if self._filled_ns == self._bin_ns:
                 closed.append(self._counts)
-                self._counts, self._filled_ns = np.zeros(len(counts)), 0
+                self._counts = np.zeros(len(counts))
+                self._filled_ns = 0
         if closed:
             bins = BinBatch.unprompted(np.array(closed), np.ones(len(closed), bool), self._dims)
             self._velocity = self._adapting.steps(bins).velocity[-1]
@@ -74,7 +79,9 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
             raise InputError("only adaptation uses the calibration files; add --adapt auto")
         if meta.bin_ns != BIN_NS:
             log.warning("FALCON's bins are resampled; a model of --bin-ms 20 will do better")
-        self._model, self._adapt, self._runs = model, adapt, list[_Run]()
+        self._model = model
+        self._adapt = adapt
+        self._runs = list[_Run]()
         self._by_day: dict[str, Model] = {}
         for path in sorted(calibration):
             self._calibrate(path)
@@ -86,7 +93,8 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
 
     def predict(self, neural_observations: NDArray[Any]) -> Floats:
         """From counts, recordings × channels, to recordings × outputs, for one bin of 20 ms."""
-        counts, config = np.asarray(neural_observations), self._task_config
+        counts = np.asarray(neural_observations)
+        config = self._task_config
         if counts.shape[1:] != (config.n_channels,):
             raise InputError(
                 f"the counts have the shape {counts.shape}; give recordings × {config.n_channels}"
@@ -104,7 +112,8 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
 
         open_input(path).close()
         with _in_its_layout(f"{path} is"):
-            counts, day = load_nwb(path, self._task_config.task)[0], self._day_of(path)
+            counts = load_nwb(path, self._task_config.task)[0]
+            day = self._day_of(path)
             run = _Run(self._by_day.get(day, self._model), self._adapt)
             for row in counts:
                 run.step(row)

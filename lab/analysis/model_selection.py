@@ -139,7 +139,8 @@ def folds_of(
 def _judge(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
     """Score each fold. For control, also predict the selections that its errors would allow."""
     steers = spec.purpose == CONTROL and not find_decoder(spec.decoder).locomotion
-    scores, records = [], []
+    scores = []
+    records = []
     for fold in folds:
         with suppress(NothingToScore):
             scores.append(score(fold.model, fold.parts)["velocity_r2"])

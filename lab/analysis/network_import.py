@@ -30,9 +30,12 @@ from .training_set import source_of, warn_if_short, without_outliers
 
 SCALING = "input_mean", "input_std", "output_mean", "output_std"
 
-_MIN_BINS, _MAX_TRIED_BINS = 100, 20_000
+_MIN_BINS = 100
+_MAX_TRIED_BINS = 20_000
 # With no recording, its speed is found on stretches in which each channel has a rate of its own.
-_STRETCHES, _STRETCH_BINS, _MEAN_RATES_HZ = 60, 50, (2.0, 100.0)
+_STRETCHES = 60
+_STRETCH_BINS = 50
+_MEAN_RATES_HZ = (2.0, 100.0)
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,8 @@ def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
     warn_if_short(len(data) * data.bin_s)
     model, data = _on_recording(Model(meta, arrays), data)
     model = model.with_meta(training=[source_of(recording, data, (), left_out)])
-    model, data = _checked(model, told.source), data.take(slice(-_MAX_TRIED_BINS, None))
+    model = _checked(model, told.source)
+    data = data.take(slice(-_MAX_TRIED_BINS, None))
     decoded = _tried(model, data.counts)
     return _beside_movement(_with_speeds(model, decoded, told.peak_speed), data, decoded, recording)
 
@@ -128,7 +132,8 @@ def _choosing(arrays: dict[str, Floats], outputs: Sequence[int] | None) -> dict[
 
 def _on_recording(model: Model, data: Binned) -> tuple[Model, Binned]:
     """The model with the channels' statistics, and the data as its step takes it."""
-    arrays, features = dict(model.arrays), model.meta.features
+    arrays = dict(model.arrays)
+    features = model.meta.features
     if features != CROSSINGS:
         scale = fit_scale(data, False)
         data = as_inputs(data, features, scale)
@@ -154,7 +159,8 @@ def _checked(model: Model, source: str) -> Model:
 
 
 def _any_counts(model: Model) -> Floats:
-    rng, shape = np.random.default_rng(0), (_STRETCHES, model.meta.channels)
+    rng = np.random.default_rng(0)
+    shape = (_STRETCHES, model.meta.channels)
     rates_hz = np.geomspace(*_MEAN_RATES_HZ, _STRETCHES)[:, None] * rng.exponential(size=shape)
     return rng.poisson(rates_hz.repeat(_STRETCH_BINS, axis=0) * model.meta.bin_ns / SECOND) * 1.0
 
@@ -182,7 +188,9 @@ def _with_speeds(model: Model, decoded: Floats, peak_speed: float | None) -> Mod
 
 def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Recording) -> Model:
     """With the recording's units, names and centre, if it has a movement of these dimensions."""
-    meta, position, info = model.meta, data.position(), recording.info
+    meta = model.meta
+    position = data.position()
+    info = recording.info
     moves = position is not None or "velocity" in data.signals
     if not moves:
         return model

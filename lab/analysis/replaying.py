@@ -72,7 +72,8 @@ def replay_recording(
         started = time.monotonic()
         with closing(run_replay(iter(script), recording.info, real_time, socket)) as batches:
             for commands in filter(len, batches):
-                bins, end_ns = bins + len(commands), int(commands["end_ns"][-1])
+                bins = bins + len(commands)
+                end_ns = int(commands["end_ns"][-1])
                 if verify and isinstance(script, AsRecorded):
                     script.check(commands)
                 if keep:

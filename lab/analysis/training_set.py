@@ -23,8 +23,11 @@ from spikeloop.protocol.session.reader import outline_of
 from ..formats.binning import Movement, bin_recording, bin_sample
 
 _ENOUGH_S = 30.0
-_SECTORS, _FAST_SHARE = 8, 0.5
-_MUCH, _LITTLE = 0.2, 0.02  # of the movements
+_SECTORS = 8
+_FAST_SHARE = 0.5
+# Of the movements.
+_MUCH = 0.2
+_LITTLE = 0.02
 
 MAX_KEPT_BYTES = 1 << 25  # of days that a streaming fit need not read again
 MAX_TIMES_SHOWN = 5

@@ -209,6 +209,7 @@ def frame_delays_ms(commands: Records, drawn: Sequence[Samples]) -> Floats:
     """
     if not drawn or not len(commands):
         return np.zeros(0)
-    t_ns, seq = np.hstack([s.t_ns for s in drawn]), np.hstack([s.values[:, 0] for s in drawn])
+    t_ns = np.hstack([s.t_ns for s in drawn])
+    seq = np.hstack([s.values[:, 0] for s in drawn])
     shown = commands[np.minimum(np.searchsorted(commands["seq"], seq), len(commands) - 1)]
     return np.asarray((t_ns - shown["end_ns"] - shown["delay_ns"])[shown["seq"] == seq] / MS)

@@ -95,7 +95,10 @@ def selections_per_minute(
     smoothing = math.exp(-1000 * DECISION_S / max(settings.smooth_ms, 1e-3))
     row = right = wrong = 0
     for move in moves:
-        shown, dwelt, selected, off = row, 0, False, False
+        shown = row
+        dwelt = 0
+        selected = False
+        off = False
         while not selected and row - shown < _LIMIT_ROWS + dwell_rows:
             reacted = row - shown >= _UNSEEN
             _believe(row, cursor, pushes, forecasts, sums, moments, aim)
@@ -144,11 +147,15 @@ def _believe(
 
     `sums` has the unseen pushes, faded by each inertia, and last their plain sum.
     """
-    now, seen, before = row % _RING, (row - _UNSEEN) % _RING, (row - _UNSEEN - 1) % _RING
+    now = row % _RING
+    seen = (row - _UNSEEN) % _RING
+    before = (row - _UNSEEN - 1) % _RING
     newest = (row - 1) % _RING
     for d in range(len(believed)):
         sums[-1, d] += pushes[newest, d] - pushes[before, d]
-    best, best_gain, least = 0, 0.0, math.inf
+    best = 0
+    best_gain = 0.0
+    least = math.inf
     for i in range(len(_INERTIA_KEPT)):
         for k in range(3):
             moments[k, i] *= 1 - DECISION_S / LEARNING_S
@@ -165,7 +172,9 @@ def _believe(
             forecasts[now, 1, i, d] = DECISION_S * (sums[-1, d] - sums[i, d])
         gain = max(moments[1, i], 0.0) / max(moments[0, i], 1e-9)
         if moments[2, i] - gain * moments[1, i] < least:
-            best, best_gain, least = i, gain, moments[2, i] - gain * moments[1, i]
+            best = i
+            best_gain = gain
+            least = moments[2, i] - gain * moments[1, i]
     for d in range(len(believed)):
         believed[d] = forecasts[now, 0, best, d] + best_gain * forecasts[now, 1, best, d]
 
@@ -199,7 +208,8 @@ def _decode(
     velocity: Floats,
 ) -> None:
     """`filters` has the user's low-pass, the decoder's and the smoothing; the magnitude is last."""
-    dims, sample = len(velocity), row % len(plant.errors)
+    dims = len(velocity)
+    sample = row % len(plant.errors)
     for d in range(dims):
         filters[0, d] = command[d] + _COMMAND_KEPT * (filters[0, d] - command[d])
     filters[0, dims] = _length(filters[0], dims)

@@ -29,7 +29,10 @@ from ..analysis.training_set import TrainingSet
 from .blocks import Runner, TrialBlock
 from .guidance import Phase
 
-WATCHING, HELPED, ALONE = 1.0, 0.4, 0.0  # the assist of each stage
+# The assist of each stage.
+WATCHING = 1.0
+HELPED = 0.4
+ALONE = 0.0
 
 # Of a block. An odd number ends at the centre, and with a click, a rest follows the eighth.
 _TRIALS = 9
@@ -44,7 +47,8 @@ _CAN_STEER = 0.25
 _SETTLED = 0.82
 _WATCHED_UNTIL_S = 90.0  # tuning differs while watching, so this much steering does without it
 _CAUTIOUS = (1.3, 80.0, 0.5)  # the gain, smoothing and exponent of a model that is not yet tuned
-_TOUCH_UP_S, _TOUCH_UP_TRIALS = 20.0, {WATCHING: 5, HELPED: 5, ALONE: 5}
+_TOUCH_UP_S = 20.0
+_TOUCH_UP_TRIALS = {WATCHING: 5, HELPED: 5, ALONE: 5}
 FOLDS = 4
 _MIN_SUCCESS = 0.5
 _MIN_BITS_PER_S = 0.5
@@ -180,7 +184,8 @@ class _Run:
         return has_time and bool(schedule.seconds or self._generalises < _SETTLED)
 
     def block(self, assist: float, task: str = CenterOut.name, trials: int | None = None) -> Stage:
-        schedule, number = self._schedule, len(self.stages)
+        schedule = self._schedule
+        number = len(self.stages)
         rested = schedule.click and number >= _RESTS
         trials = trials or schedule.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
         # The number of blocks is not known, so none takes over half of what is left.

@@ -24,7 +24,8 @@ OnFrame: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)
 
 _SILENCE_S = 10.0
-_NOTEWORTHY_NS, _NEW_CLOCK_NS = SECOND // 2, 600 * SECOND
+_NOTEWORTHY_NS = SECOND // 2
+_NEW_CLOCK_NS = 600 * SECOND
 
 
 class Interrupted(Exception):
@@ -35,7 +36,8 @@ class LiveRig:
     """With `intent`, a simulated subject does the task; without, whoever the array is in."""
 
     def __init__(self, client: Client, intent: IntentSender | None = None) -> None:
-        self.client, self._intent = client, intent
+        self.client = client
+        self._intent = intent
         self.assist: dict[str, float] = {}  # of the last run: the level, and the share of its bins
         self._waited_bins = 0  # of that run, paused or without input
         self.has_subject = intent is not None
@@ -60,7 +62,8 @@ class LiveRig:
         make_subject: Callable[[int, int, str], Any] | None = None,
     ) -> Task:
         """Start output from the origin, run the trials, and put the settings back."""
-        screen, settings = screen_of(task), None
+        screen = screen_of(task)
+        settings = None
         if not task.by_hand:
             settings = screen.settings | ({} if assist is None else {"assist": assist})
             settings |= {} if adapt is None else {"adapt": adapt}
@@ -92,7 +95,8 @@ class LiveRig:
             command, idle_ns = next(commands)
             self._waited_bins = max(idle_ns // command.bin_ns, 0)
             born_ns = time.monotonic_ns() - round(min(command.age_s, 1.0) * SECOND)
-            t_ns, length_ns = command.t_ns, screen.frame_ns(command.bin_ns)
+            t_ns = command.t_ns
+            length_ns = screen.frame_ns(command.bin_ns)
             if 0 < next_frame_ns - t_ns <= length_ns:
                 continue
             # A simulated subject keeps the device's time, so a new clock needs a new subject.
@@ -128,8 +132,11 @@ class LiveRig:
 
         Gives the commands to act on, each with the time so far spent paused or without input.
         """
-        client, before, by_hand = self.client, self.client.status(), settings is None
-        dims, labels_clicks = screen.dims, getattr(screen.task, "select", DWELL) != DWELL
+        client = self.client
+        before = self.client.status()
+        by_hand = settings is None
+        dims = screen.dims
+        labels_clicks = getattr(screen.task, "select", DWELL) != DWELL
         if by_hand and not self.has_subject:
             raise InputError("--hand moves the simulated subject's hand; give --subject")
         if lengths_differ(before["units"], screen.units):
@@ -195,7 +202,10 @@ class LiveRig:
 
 
 def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[Command, int]]:
-    last_ns, idle_ns, was_idle, idle_bins = None, 0, False, 0
+    last_ns = None
+    idle_ns = 0
+    was_idle = False
+    idle_bins = 0
     for command in commands:
         idle = command.stale or (command.paused and not by_hand)
         idle_bins = idle_bins + 1 if idle else 0
@@ -206,7 +216,8 @@ def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[
             log.warning("the task is waiting", cause=cause)
         if last_ns is not None and (idle or was_idle or command.t_ns < last_ns):
             idle_ns += command.t_ns - last_ns
-        last_ns, was_idle = command.t_ns, idle
+        last_ns = command.t_ns
+        was_idle = idle
         if not idle:
             yield command, idle_ns
 

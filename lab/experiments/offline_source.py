@@ -25,7 +25,10 @@ class SimulatedSource:
     def __init__(
         self, cortex: AnyCortex, faults: Faults, channels: int, raw: RawArray | None = None
     ) -> None:
-        self._cortex, self._faults, self._channels, self._raw = cortex, faults, channels, raw
+        self._cortex = cortex
+        self._faults = faults
+        self._channels = channels
+        self._raw = raw
         self._power = [Power.of((), 0, np.zeros((0, channels)))]
         self._expected: list[Floats] = [np.zeros((VISUAL_STEPS, 4))]
         self._fired: list[Floats] = []
@@ -74,15 +77,18 @@ class SimulatedSource:
         """
         self._fire(keep_from_ns=end_ns)
         self._retire(end_ns)
-        crossings, intent = Crossings.join(self._past), stacked(self._fired)
+        crossings = Crossings.join(self._past)
+        intent = stacked(self._fired)
         t_ns = np.arange(self._logged_ns, self._fired_ns, STEP_NS)
         self._past, self._fired, self._logged_ns = [], [], self._fired_ns
         return crossings, Samples("intent", t_ns, intended_velocity(intent))
 
     def _fire(self, keep_from_ns: int) -> None:
         self._retire(keep_from_ns)
-        intent, self._expected = stacked(self._expected), [np.zeros((0, 4))]
-        start_ns, self._fired_ns = self._fired_ns, self._fired_ns + len(intent) * STEP_NS
+        intent = stacked(self._expected)
+        self._expected = [np.zeros((0, 4))]
+        start_ns = self._fired_ns
+        self._fired_ns = self._fired_ns + len(intent) * STEP_NS
         fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
         fired = self._faults.apply(fired, start_ns, self._fired_ns)
         if self._raw and len(intent):

@@ -47,7 +47,8 @@ from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
 from .offline_source import FrameLog, SimulatedSource
 
 _BLOCK_NS = 2 * SECOND
-_WAITING_STEP_NS, _LONGEST_WAIT_NS = 200 * MS, 30 * SECOND
+_WAITING_STEP_NS = 200 * MS
+_LONGEST_WAIT_NS = 30 * SECOND
 _WAITING_SEED = 1 << 30
 _PRACTICE_SEED = 1 << 29
 
@@ -127,7 +128,9 @@ class Simulation:
         setup = replace(
             setup, signal=setup.signal or (RAW if model and model.thresholds else SPIKES)
         )
-        self.setup, self.model, self._progress = setup, model, progress
+        self.setup = setup
+        self.model = model
+        self._progress = progress
         features: Features = BOTH if setup.signal == RAW else CROSSINGS
         if setup.rules.text == "":
             raise InputError(
@@ -156,7 +159,8 @@ class Simulation:
 
     def _begin(self, learner: Learner | None = None) -> None:
         by_hand = not (self.model or self.setup.assist)
-        setup, has_click = self.setup, bool(self.model and self.model.meta.click)
+        setup = self.setup
+        has_click = bool(self.model and self.model.meta.click)
         self._screen = screen_of(new_task(setup.task, setup.seed, by_hand, setup.rules, has_click))
         if learner:
             self._screen.subject = Subject(setup.seed, 0, setup.cortex, learner=learner)
@@ -173,7 +177,8 @@ class Simulation:
         start_ns = shown_ns = 0
         for frame, end_ns in self._frames(array):
             log.add(shown_ns, frame)
-            shown_ns, done = end_ns, len(self.task.trials) >= setup.trials
+            shown_ns = end_ns
+            done = len(self.task.trials) >= setup.trials
             if done or end_ns - start_ns >= _BLOCK_NS:
                 crossings, intent = array.take(end_ns)
                 behavior = [*log.take(), intent] if records_intent else log.take()
@@ -198,7 +203,8 @@ class Simulation:
         return learner
 
     def _array(self, seed: int) -> tuple[SimulatedSource, RawArray | None]:
-        setup, conditions = self.setup, self.setup.conditions
+        setup = self.setup
+        conditions = self.setup.conditions
         seeds = setup.channels, setup.array, seed
         cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
         cortex.engage(None if self.task.by_hand else setup.assist)
@@ -208,7 +214,8 @@ class Simulation:
 
     def _raw_array(self) -> RawArray:
         """With the model's thresholds, or else new ones."""
-        setup, known = self.setup, self.model.thresholds if self.model else ()
+        setup = self.setup
+        known = self.model.thresholds if self.model else ()
         if known and len(known[0].levels_uv) == setup.channels:
             thresholds = known[0]
         else:
@@ -219,7 +226,9 @@ class Simulation:
 
     def _frames(self, array: SimulatedSource) -> Iterator[tuple[Frame, int]]:
         """Without end: each frame, once it has been fired and decoded, and when it ends."""
-        screen, model, setup = self._screen, self.model, self.setup
+        screen = self._screen
+        model = self.model
+        setup = self.setup
         motion = model.motion if model else Motion(screen.hand_bin_ns, screen.dims)
         settings = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         shown = Output([0.0] * screen.dims, [0.0] * screen.dims)
@@ -257,7 +266,8 @@ class Simulation:
 
     def _wait_for(self, adapting: AdaptiveDecoder, model: Model) -> None:
         """A live task waits while the cursor is held, and its subject rests. None of it is kept."""
-        array, bin_ns = self._array(self.setup.seed + _WAITING_SEED)[0], model.meta.bin_ns
+        array = self._array(self.setup.seed + _WAITING_SEED)[0]
+        bin_ns = model.meta.bin_ns
         step_ns = math.lcm(bin_ns, _WAITING_STEP_NS)
         rest = Frame({}, [], Intent(0, np.zeros((step_ns // STEP_NS, 4))))
         self.waited_s = 0.0

@@ -22,7 +22,8 @@ from spikeloop.simulation.tasks.track import WINDOW_CYCLES, Cycling, Steering
 from .guidance import OUTCOME_WORDS, WAIT, Guidance, Phase
 
 # Characters are about twice as tall as wide, and all must fit in 24 lines.
-_COLUMNS, _ROWS = 48, 17
+_COLUMNS = 48
+_ROWS = 17
 _COLUMNS_PER_CYCLE = 3
 _REDRAW_S = 0.04
 
@@ -35,7 +36,8 @@ def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> P
     cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
     reach = 0.4 * (WINDOW_CM if isinstance(task, Arm) else task.window_cm) * (1 + 1j)
     if with_target and not cmath.isnan(target):
-        (bottom, left), (top, right) = _cell(target - reach), _cell(target + reach)
+        (bottom, left) = _cell(target - reach)
+        (top, right) = _cell(target + reach)
         mark = "#" if isinstance(task, CursorTask) and task.asks_for_click else "."
         for row in range(top, bottom + 1):
             cells[row][left : right + 1] = mark * (right + 1 - left)
@@ -55,7 +57,8 @@ def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> P
 
 
 def _cell(point: complex) -> tuple[int, int]:
-    (left, bottom), (right, top) = SCREEN_LOW, SCREEN_HIGH
+    (left, bottom) = SCREEN_LOW
+    (right, top) = SCREEN_HIGH
     row = int((top - point.imag) / (top - bottom) * _ROWS)
     column = int((point.real - left) / (right - left) * _COLUMNS)
     return min(max(row, 0), _ROWS - 1), min(max(column, 0), _COLUMNS - 1)
@@ -115,7 +118,8 @@ class TerminalDisplay:
         self._refresh()
 
     def _refresh(self) -> None:
-        guidance, task = self._guidance, self._task
+        guidance = self._guidance
+        task = self._task
         title, text, note = guidance.words(task)
         status = WAIT if guidance.phase is Phase.FITTING else guidance.cue(task) or note
         rows: list[RenderableType] = [Text.assemble((title, "bold"), "  ", text)]

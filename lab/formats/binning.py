@@ -93,7 +93,8 @@ def bin_sample(
     if (total_ns := share * lengths_ns.sum()) <= most_s * SECOND:
         return None
     count = math.ceil(most_s / _STRETCH_S)
-    stretch_ns, before_ns = most_s * SECOND / count, np.cumsum(lengths_ns) - lengths_ns
+    stretch_ns = most_s * SECOND / count
+    before_ns = np.cumsum(lengths_ns) - lengths_ns
     pieces = []
     for first_ns in np.linspace(0, total_ns - stretch_ns, count):
         wanted = np.add.outer(-before_ns, (first_ns, first_ns + stretch_ns))
@@ -107,7 +108,9 @@ def _bin_between(
 ) -> Binned:
     check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
     counts = np.zeros((0, recording.info.channels), np.uint8)
-    valid, starts, parts = [], [], defaultdict(list)
+    valid = []
+    starts = []
+    parts = defaultdict(list)
     powers = np.zeros_like(counts, np.float32)
     widths_ns: Counter[int] = Counter()
     changes: list[tuple[int, AllThresholds]] = []
@@ -254,7 +257,8 @@ def _join(parts: list[Samples], edges_ns: Ints) -> Samples:
 
 
 def _resample(samples: Samples, at_ns: Ints, breaks_ns: Ints) -> Floats:
-    t_ns, values = samples.t_ns, samples.values
+    t_ns = samples.t_ns
+    values = samples.values
     if not len(t_ns):
         return np.full((len(at_ns), values.shape[1]), np.nan)
     before = np.searchsorted(t_ns, at_ns, side="right") - 1

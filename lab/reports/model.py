@@ -38,7 +38,8 @@ _FACTS = {
     "stopping_error_cycles": "stopping error (cycles)",
 }
 
-_RESPONSE_S, _SETTLING_S = 0.6, 1.0
+_RESPONSE_S = 0.6
+_SETTLING_S = 1.0
 _MAX_PROBED = 256
 
 
@@ -51,16 +52,20 @@ def cycling_section(
         "variance in the forward plane": forward,
         "variance in the backward plane": backward,
     }
-    seen, pedalling, over_time = None, None, []
+    seen = None
+    pedalling = None
+    over_time = []
     if recording:
         data = bin_for(model, recording)
         first = min(first_unseen(model, recording, data, split), len(data) - 1)
         unseen = not trained_on(model, recording, data)[first:].any()
         seen = Trace(*(values[first:] for values in trace(model.program(), data)))
-        decoded, data = decode(model, data).velocity[first:], data.take(slice(first, None))
+        decoded = decode(model, data).velocity[first:]
+        data = data.take(slice(first, None))
         pedal = None
         if data.signals.keys() & {"position", "velocity"} and data.velocity().shape[1] == 1:
-            pedalling, pedal = pedalling_of(data, model), data.velocity()
+            pedalling = pedalling_of(data, model)
+            pedal = data.velocity()
             scores = (
                 cycling_scores(model, [Scored(data, decoded)]) if unseen else model.meta.held_out
             )
@@ -102,7 +107,8 @@ def _planes(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Pl
 
 def _momenta(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Plot:
     def draw(figure: Figure) -> None:
-        axes, per_s = figure.subplots(), 1 / model.bin_s
+        axes = figure.subplots()
+        per_s = 1 / model.bin_s
         if seen and pedalling:
             labels = pedalling.going(1), pedalling.going(-1), pedalling.stopped
             for label, color in zip(labels, _CLASSES.values(), strict=True):
@@ -135,7 +141,8 @@ def _states(t_s: Floats, seen: Trace, decoded: Floats, pedal: Floats | None) -> 
         top.plot(t_s[shown], decoded[shown], color=RED, linewidth=1.2, label="decoded")
         for state in np.setdiff1d(seen.state[shown], [STOP]).astype(int).tolist():
             style = {"color": _STATE_COLORS[state], "alpha": 0.3, "label": NAMES[state]}
-            where, across = seen.state[shown] == state, top.get_xaxis_transform()
+            where = seen.state[shown] == state
+            across = top.get_xaxis_transform()
             top.fill_between(t_s[shown], 0, 1, where, transform=across, linewidth=0, **style)
         bottom.plot(t_s[shown], seen.p_move[shown], color=BLUE, linewidth=1)
         top.set(ylabel="velocity", xmargin=0)
@@ -178,23 +185,28 @@ def _click_facts(click: Clicking) -> dict[str, object]:
 
 def _memory(model: Model) -> Plot:
     """Found by running the step itself, so it serves any decoder."""
-    channels, settling = model.meta.channels, round(_SETTLING_S / model.bin_s)
+    channels = model.meta.channels
+    settling = round(_SETTLING_S / model.bin_s)
     bins = settling + round(_RESPONSE_S / model.bin_s)
-    program, cursor = model.program(), np.zeros(MAX_DIMS)
+    program = model.program()
+    cursor = np.zeros(MAX_DIMS)
     cursor[: model.meta.dims] = model.meta.center
 
     def velocity(channel: int, extra: int) -> Floats:
         program.reset()
-        usual, out = np.array(model.arrays["mean_counts"]), np.zeros((bins, OUT_SIZE))
+        usual = np.array(model.arrays["mean_counts"])
+        out = np.zeros((bins, OUT_SIZE))
         probe = usual + extra * (np.arange(channels) == channel)
         for row in range(bins):
             run_step(program.addresses, probe if row == settling else usual, cursor, out[row])
         return out[settling:, VELOCITIES]
 
     def draw(figure: Figure) -> None:
-        probed, rest = range(0, channels, -(-channels // _MAX_PROBED)), velocity(0, 0)
+        probed = range(0, channels, -(-channels // _MAX_PROBED))
+        rest = velocity(0, 0)
         sizes = np.linalg.norm([velocity(channel, 1) - rest for channel in probed], axis=2)
-        axes, lag_ms = figure.subplots(), np.arange(bins - settling) * model.meta.bin_ns / MS
+        axes = figure.subplots()
+        lag_ms = np.arange(bins - settling) * model.meta.bin_ns / MS
         axes.fill_between(lag_ms, *np.percentile(sizes, [10, 90], axis=0), alpha=0.2, linewidth=0)
         axes.plot(lag_ms, np.median(sizes, axis=0), color=BLUE)
         axes.set(xlabel="time since the crossing (ms)", ylabel="change in velocity (units/s)")

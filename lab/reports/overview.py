@@ -20,15 +20,19 @@ from ..formats.binning import bin_recording
 from .page import GREY, as_png
 from .plots import short
 
-_FINEST_NS, _MAX_VALUES, _EXCERPT_S = 50 * MS, 1 << 26, 15
-_MAX_COLUMNS, _MAX_BREAKS = 1500, 300
+_FINEST_NS = 50 * MS
+_MAX_VALUES = 1 << 26
+_EXCERPT_S = 15
+_MAX_COLUMNS = 1500
+_MAX_BREAKS = 300
 
 
 def write_overview(recording: Recording, path: Path, overwrite: bool = False) -> None:
     """The whole of it on the left, and its first seconds of movement on the right."""
     if path.suffix.lower() != ".png":
         raise InputError(f"{path} is to be a picture; end its name in .png")
-    info, is_power = recording.info, recording.info.features == POWER
+    info = recording.info
+    is_power = recording.info.features == POWER
     wanted_ns = max(_FINEST_NS, outline_of(recording).end_ns * info.channels // _MAX_VALUES)
     step_ns = info.resolution_ns or power_grid(recording, is_power).width_ns or _FINEST_NS
     data = bin_recording(recording, max(wanted_ns // step_ns, 1) * step_ns, (), is_power)

@@ -16,7 +16,9 @@ Table: TypeAlias = Sequence[Sequence[object]]  # the first row is the header
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a800")
-BLUE, RED, GREY = COLORS[0], COLORS[1], COLORS[6]
+BLUE = COLORS[0]
+RED = COLORS[1]
+GREY = COLORS[6]
 
 _HALF_INCHES = 5.4
 # A terminal acts on the first two ranges, and the others turn the text around.

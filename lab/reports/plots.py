@@ -59,7 +59,8 @@ def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
     padded = [np.pad(d[:bins], (0, max(bins - len(d), 0)), "edge") for d in distances]
 
     def draw(figure: Figure) -> None:
-        axes, t_s = figure.subplots(), np.arange(bins) * bin_s
+        axes = figure.subplots()
+        t_s = np.arange(bins) * bin_s
         low, median, high = np.percentile(padded, [25, 50, 75], axis=0)
         axes.fill_between(t_s, low, high, alpha=0.2, linewidth=0)
         axes.plot(t_s, median, color=BLUE)
@@ -100,7 +101,8 @@ def agreement(true: Floats, decoded: Floats, name: str, units: str) -> Plot:
     """Both velocities are bins × dims, in `units` per second, with no NaN. `name` is of `true`."""
 
     def draw(figure: Figure) -> None:
-        axes, per_s = figure.subplots(), units and f"{units}/s"
+        axes = figure.subplots()
+        per_s = units and f"{units}/s"
         limit = float(np.quantile(np.abs(true), 0.999)) * 1.1 or 1.0
         edges = np.linspace(-limit, limit, 70)
         counts = np.histogram2d(true.ravel(), decoded.ravel(), (edges, edges))[0]
@@ -172,7 +174,8 @@ def latency(latency_us: Floats, bin_us: float) -> Plot:
     """`latency_us` has a value for each bin, from its close to its command's send."""
 
     def draw(figure: Figure) -> None:
-        axes, values = figure.subplots(), np.maximum(latency_us, 1)
+        axes = figure.subplots()
+        values = np.maximum(latency_us, 1)
         edges = np.geomspace(values.min() / 1.5, max(values.max(), bin_us) * 1.5, 80)
         axes.stairs(np.histogram(values, edges)[0], edges, fill=True, color=BLUE)
         axes.axvline(bin_us, color=RED, linestyle="--", label="one bin")

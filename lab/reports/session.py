@@ -62,7 +62,8 @@ def _in_force(
     for change in changes:
         if not change.model or not model or change.model.id != model.id:
             file = session.model(change.model.id) if change.model else None
-            model, adjustment = _readable(file, session), None
+            model = _readable(file, session)
+            adjustment = None
         adjustment = change.adjusting(model, adjustment) if model else None
         row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
         hidden = (*change.masked, *change.removed)
@@ -85,12 +86,17 @@ def _readable(file: bytes | None, session: Session) -> Model | None:
 
 def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) -> Section | None:
     """The drift every 2 s, against the model then in force. None if there never is a score."""
-    step, rows, updates = round(_EVERY_S / data.bin_s), [], set()
-    coming, drift, adjustment = next(in_force, None), None, None
+    step = round(_EVERY_S / data.bin_s)
+    rows = []
+    updates = set()
+    coming = next(in_force, None)
+    drift = None
+    adjustment = None
     hidden: tuple[int, ...] = ()
     for first in range(0, len(data), step):
         while coming and coming[0] <= (first + 1) * data.bin_ns:
-            (_, model, adjustment, hidden), coming = coming, next(in_force, None)
+            (_, model, adjustment, hidden) = coming
+            coming = next(in_force, None)
             if model is not (drift and drift.model):
                 drift = Drift(model, data.bin_s) if model and model.meta.knows_channels else None
             updates.add(adjustment and adjustment.id)
@@ -282,7 +288,8 @@ def _velocities(
         cover = {name: (usable & known_rows(truth)).sum() for name, truth in truths.items()}
         by_hand = "hand" in cover and (decoded is None or 2 * cover["hand"] >= max(cover.values()))
         name = "hand" if by_hand else list(truths)[-1]
-        traces, usable = {name: truths[name], **traces}, usable & known_rows(truths[name])
+        traces = {name: truths[name], **traces}
+        usable = usable & known_rows(truths[name])
     if not traces or usable.sum() < 2:
         return []
     moves = varies(next(iter(traces.values()))[usable])

@@ -25,7 +25,8 @@ _ERRORS = "held_out_error."
 
 
 def comparison_sections(comparison: Comparison) -> list[Section]:
-    models, measure = comparison.models, MEASURES.get(comparison.measure, comparison.measure)
+    models = comparison.models
+    measure = MEASURES.get(comparison.measure, comparison.measure)
     facts: dict[str, object] = {
         "task": comparison.title,
         "blocks per model": len(models[0].blocks),
@@ -49,7 +50,8 @@ def comparison_sections(comparison: Comparison) -> list[Section]:
 
 def _blocks(comparison: Comparison, measure: str) -> Plot:
     def draw(figure: Figure) -> None:
-        axes, models = figure.subplots(), comparison.models
+        axes = figure.subplots()
+        models = comparison.models
         blocks = np.array([model.blocks for model in models], float)
         axes.plot(blocks, np.arange(len(models)), ".-", color="#c3c8d0", linewidth=0.6)
         for row, model in enumerate(models):
@@ -104,7 +106,8 @@ def training_sections(model: Model) -> list[Section]:
 
 
 def _scores(sweep: Scores) -> Plot:
-    (title, label), by_day = _STUDIES[sweep.study], sweep.study == "stale"
+    (title, label) = _STUDIES[sweep.study]
+    by_day = sweep.study == "stale"
     places = range(len(sweep.test_days)) if by_day else sweep.levels
     spread = not by_day and len(sweep.test_days) > 1
     cut = sweep.measure == "velocity_r2" and min(map(min, sweep.means().values())) < _LOWEST_R2
@@ -135,7 +138,8 @@ def _scores(sweep: Scores) -> Plot:
 
 def _angles(sweep: Angles) -> Plot:
     def draw(figure: Figure) -> None:
-        axes, days = figure.subplots(), range(len(sweep.days))
+        axes = figure.subplots()
+        days = range(len(sweep.days))
         image = axes.imshow(np.where(np.eye(len(days)), np.nan, sweep.angles_deg), cmap="viridis")
         for axis in (axes.xaxis, axes.yaxis):
             _ticks(axis, days, sweep.days)

@@ -29,8 +29,10 @@ _CHUNK = struct.Struct("<9x16xQI8xQ")
 _CHUNK_START = re.compile(rb"\x06.{36}\x04\x00\x00\x00zstd.{8}", re.DOTALL)
 _RECORD = struct.Struct("<BQ")
 _FOOTER = struct.Struct("<9x8xQ4x8s")  # where the summary's offsets start, and the magic
-_MESSAGE_HEADER_BYTES, _MESSAGE_INDEX_BYTES = 22, 31
-_NEARBY_BYTES, _SEARCH_BYTES = 128, 1 << 16
+_MESSAGE_HEADER_BYTES = 22
+_MESSAGE_INDEX_BYTES = 31
+_NEARBY_BYTES = 128
+_SEARCH_BYTES = 1 << 16
 _INDEXED_AT_ONCE = 1 << 14
 
 # A day has 432,000 chunks, so they are noted in few bytes, and indexed by NumPy.
@@ -62,14 +64,17 @@ class Container:
     """
 
     def __init__(self, descriptor: int, sync: bool) -> None:
-        self._descriptor, self._sync = descriptor, sync
-        self._compressor, self._notes = zstandard.ZstdCompressor(), bytearray()
+        self._descriptor = descriptor
+        self._sync = sync
+        self._compressor = zstandard.ZstdCompressor()
+        self._notes = bytearray()
         self.size = 0
         self._commit(_START)
 
     def append(self, topic: int, t_ns: int, payload: bytes) -> int:
         """Returns where in the file the message's chunk starts."""
-        raw, at = _bytes_of(records.Message(topic, t_ns, payload, t_ns, 0)), self.size
+        raw = _bytes_of(records.Message(topic, t_ns, payload, t_ns, 0))
+        at = self.size
         packed = self._compressor.compress(raw)
         chunk = records.Chunk("zstd", packed, t_ns, t_ns, zlib.crc32(raw), len(raw))
         self._commit(_bytes_of(chunk, records.MessageIndex(topic, [(t_ns, 0)])))
@@ -84,7 +89,9 @@ class Container:
             Opcode.STATISTICS: [_statistics(notes)],
             Opcode.CHUNK_INDEX: _chunk_indexes(notes),  # last, for `last_chunk`
         }
-        summary_at, crc, offsets = self.size, 0, []
+        summary_at = self.size
+        crc = 0
+        offsets = []
         for opcode, pieces in groups.items():
             group_at = self.size
             for piece in pieces:
@@ -109,7 +116,8 @@ class Container:
 
 def _statistics(notes: Any) -> bytes:
     counts = dict(enumerate(np.bincount(notes["topic"]).tolist()[1:], 1))
-    total, last_ns = len(notes), int(notes["t_ns"].max())
+    total = len(notes)
+    last_ns = int(notes["t_ns"].max())
     return _bytes_of(records.Statistics(0, len(TOPICS), counts, total, total, last_ns, 0, 0, 0))
 
 
@@ -118,8 +126,10 @@ def _chunk_indexes(notes: Any) -> Iterator[bytes]:
     for first in range(0, len(notes), _INDEXED_AT_ONCE):
         some = notes[first : first + _INDEXED_AT_ONCE]
         index = np.zeros(len(some), _CHUNK_INDEX)
-        index["opcode"], index["length"] = Opcode.CHUNK_INDEX, _CHUNK_INDEX.itemsize - _RECORD.size
-        index["map_size"], index["index_size"] = 10, _MESSAGE_INDEX_BYTES
+        index["opcode"] = Opcode.CHUNK_INDEX
+        index["length"] = _CHUNK_INDEX.itemsize - _RECORD.size
+        index["map_size"] = 10
+        index["index_size"] = _MESSAGE_INDEX_BYTES
         index["compression"], index["t_ns"] = b"\4\0\0\0zstd", some["t_ns"][:, None]
         for name in ("topic", "packed", "raw"):
             index[name] = some[name]

@@ -29,13 +29,15 @@ class SessionFile:
     """`models`, `summary` and `bytes_read` fill in as `blocks` is consumed."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.name = path, str(path)
+        self.path = path
+        self.name = str(path)
         self.models: dict[str, bytes] = {}
         self.summary: dict[str, Any] | None = None  # None unless the writer finished the file
         self.bytes_read = 0
         self.info = self._read_info()
         self.part = self.info.part or Part()
-        self.path, self.size = path.absolute(), path.stat().st_size
+        self.path = path.absolute()
+        self.size = path.stat().st_size
         self._model_places: dict[str, int] = {}
 
     def is_later_than(self, other: "SessionFile") -> bool:

@@ -64,7 +64,8 @@ def pack_block(block: Block) -> bytes:
 def unpack_block(data: bytes, channels: int) -> Block:
     """Raises ValueError, KeyError or TypeError on anything that is not a sound block."""
     payload = msgpack.unpackb(data)
-    start_ns, end_ns = int(payload["start_ns"]), int(payload["end_ns"])
+    start_ns = int(payload["start_ns"])
+    end_ns = int(payload["end_ns"])
     if not 0 <= start_ns <= end_ns < 1 << 62:
         raise ValueError("impossible times")
     crossings = Crossings.of(

@@ -31,8 +31,10 @@ class Session:
                     f"{before.name} and {after.name} are not two parts of one run; "
                     "give one recording at a time"
                 )
-        first, more = self.files[0], len(self.files) - 1
-        self.name, self.info = first.name + (f" and {more} more" if more else ""), first.info
+        first = self.files[0]
+        more = len(self.files) - 1
+        self.name = first.name + (f" and {more} more" if more else "")
+        self.info = first.info
         self.missing: list[tuple[int, int]] = []
         self._starts_ns = [file.part.start_ns - first.part.start_ns for file in self.files]
         self._excused_ns = 0
@@ -62,7 +64,8 @@ class Session:
                 block = self._with_held(own.shifted(shift_ns)) if fresh else own.shifted(shift_ns)
                 if block.start_ns >= end_ns:
                     self._note_missing(end_ns, block.start_ns)
-                    end_ns, fresh = block.end_ns, False
+                    end_ns = block.end_ns
+                    fresh = False
                     yield block
             start_ns = position = 0
         if last := self.files[-1].summary:
@@ -156,7 +159,8 @@ def join_parts(paths: Sequence[Path], blocks: Iterable[str] = ()) -> list[Sessio
 
     Where one of the named `blocks` runs over a part's edge, the part beyond it is taken in.
     """
-    files, marks = [SessionFile(path) for path in paths], {BLOCK_MARK + name for name in blocks}
+    files = [SessionFile(path) for path in paths]
+    marks = {BLOCK_MARK + name for name in blocks}
     for file in files if marks else ():  # the list grows
         found = [
             n for n in _neighbors(file, marks) if not any(n.path.samefile(f.path) for f in files)
@@ -184,7 +188,8 @@ def _follows(file: SessionFile, before: SessionFile) -> bool:
 
 
 def _neighbors(file: SessionFile, marks: set[str]) -> Iterable[SessionFile]:
-    run, folder = file.info.origin.get("run"), Path(file.name).parent
+    run = file.info.origin.get("run")
+    folder = Path(file.name).parent
     if file.part.previous and marks & file.part.held.keys():
         previous = folder / Path(file.part.previous).name
         if previous.is_file() and _follows(file, before := SessionFile(previous)):

@@ -42,7 +42,8 @@ class SessionWriter:
     """Fills an empty, open file. What fails to be written leaves no trace, also in the index."""
 
     def __init__(self, descriptor: int, info: RecordingInfo, sync: bool = False) -> None:
-        self._file, self._outline = Container(descriptor, sync), Outline(events=[0] * info.channels)
+        self._file = Container(descriptor, sync)
+        self._outline = Outline(events=[0] * info.channels)
         header = {"version": payloads.SESSION_VERSION, **info.model_dump(mode="json")}
         header["software"] = info.software or software_versions()
         for _ in range(2):  # nothing else can be read without it

@@ -14,7 +14,9 @@ from spikeloop.protocol.signals import Crossings, Power
 
 LAST_DAY = 3650
 
-_NOISE_HZ, _SHIFT_HZ, _BURST_HZ = 400.0, 25.0, 5.0
+_NOISE_HZ = 400.0
+_SHIFT_HZ = 25.0
+_BURST_HZ = 5.0
 _BURST_NS = np.arange(3) * MS
 
 Channels = list[Annotated[int, Field(ge=0, lt=MAX_CHANNELS)]]
@@ -56,7 +58,8 @@ class Faults:
         self._rng = np.random.default_rng([seed, 4])
 
     def apply(self, crossings: Crossings, start_ns: int, end_ns: int) -> Crossings:
-        c, start_ns = self._conditions, max(start_ns, self._from_ns)
+        c = self._conditions
+        start_ns = max(start_ns, self._from_ns)
         if end_ns > start_ns and (c.noisy or c.shifted or c.bursting):
             added = [self._poisson(ch, _NOISE_HZ, start_ns, end_ns) for ch in c.noisy]
             added += [self._poisson(ch, _SHIFT_HZ, start_ns, end_ns) for ch in c.shifted]
@@ -85,8 +88,11 @@ class WithFaults:
     """A recording as failing electrodes would have given it."""
 
     def __init__(self, recording: Recording, conditions: Conditions, seed: int = 0) -> None:
-        self.name, self.info = recording.name, recording.info
-        self._recording, self._conditions, self._seed = recording, conditions, seed
+        self.name = recording.name
+        self.info = recording.info
+        self._recording = recording
+        self._conditions = conditions
+        self._seed = seed
 
     def blocks(self) -> Iterator[Block]:
         faults = Faults(self._conditions, self.info.channels, self._seed)

@@ -18,18 +18,27 @@ from spikeloop.protocol.signals import Crossings
 from .reaching import TICKS_PER_S
 from .tuning import STEP_NS, STEP_S
 
-_MEDIAN_HZ, _FASTEST_HZ = 25.0, 400.0
-_FULL_HZ, _USUAL_HZ = 0.5, 2.0  # pedalling speeds: that engages the cortex fully, and the usual
+_MEDIAN_HZ = 25.0
+_FASTEST_HZ = 400.0
+_FULL_HZ = 0.5  # the pedalling speed that engages the cortex fully
+_USUAL_HZ = 2.0
 
 # The standard deviation over channels of each latent's effect on the log rate.
-_MOVING, _ROTATION, _HARMONIC, _ONSET, _KINEMATIC, _SHARED = 0.3, 0.2, 0.06, 0.2, 0.04, 0.06
+_MOVING = 0.3
+_ROTATION = 0.2
+_HARMONIC = 0.06
+_ONSET = 0.2
+_KINEMATIC = 0.04
+_SHARED = 0.06
 _SPREADS = [_MOVING] + 4 * [_ROTATION] + 4 * [_HARMONIC] + 2 * [_ONSET] + 3 * [_KINEMATIC]
 _TASK = len(_SPREADS)
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
 _COMMON_GAIN = 0.1
 _TURNING = 0.1  # per rad/s
 _OVERLAP = 0.6  # the cosine between a forward dimension and its backward partner
-_WANDER, _WANDER_S = 0.08, 0.2  # noise within the task's dimensions
+# Noise within the task's dimensions.
+_WANDER = 0.08
+_WANDER_S = 0.2
 
 # Time constants of the envelopes: moving; each rotation; each onset's rise; each onset's fall.
 _ENVELOPE_SHARE = 1 - np.exp(-STEP_S / np.array([0.04, 0.15, 0.15, 0.05, 0.05, 0.4, 0.4]))
@@ -48,7 +57,8 @@ class CyclingCortex:
         self._turning = rng.normal(0, _TURNING, channels)
         # A stream for each use, so that the crossings do not depend on how steps are batched.
         self._noise_rng, self._count_rng, self._tick_rng = np.random.default_rng([seed, 6]).spawn(3)
-        self._envelopes, self._noise = np.zeros(len(_ENVELOPE_SHARE)), np.zeros(len(_NOISE_DECAY))
+        self._envelopes = np.zeros(len(_ENVELOPE_SHARE))
+        self._noise = np.zeros(len(_NOISE_DECAY))
         self._steps = 0
 
     def engage(self, assist: float | None) -> None:
@@ -83,7 +93,8 @@ class CyclingCortex:
         for step in range(len(pedal)):
             self._envelopes += (envelopes[step] - self._envelopes) * _ENVELOPE_SHARE
             self._noise = _NOISE_DECAY * self._noise + noise[step]
-            envelopes[step], noise[step] = self._envelopes, self._noise
+            envelopes[step] = self._envelopes
+            noise[step] = self._noise
         engaged, rotating, rising, falling = np.hsplit(envelopes, [1, 3, 5])
         angle = np.clip(pedal[:, :1], -1, 1) + 1j * np.clip(pedal[:, 1:], -1, 1)
         pace = velocity_hz[:, None] / _USUAL_HZ

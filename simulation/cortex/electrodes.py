@@ -19,16 +19,26 @@ from spikeloop.protocol.signals import Crossings, Voltage
 from .conditions import Conditions
 from .reaching import TICKS_PER_S
 
-UV_PER_UNIT, _RAIL = 0.25, 32_764
+UV_PER_UNIT = 0.25
+_RAIL = 32_764
 TROUGH_TICKS = 10  # after a spike's time
 
 _SHAPE_TICKS = 48
-_LOG_SPIKE_SIZE, _SPIKE_JITTER = 0.3, 0.08  # over channels, and from spike to spike
-_THERMAL_UV, _OFFSET_UV = 12.0, 200.0
-_BACKGROUND_HZ, _BACKGROUND_UV = 600.0, 18.0  # of each channel, and the largest
-_COMMON_UV, _FIELD_UV, _FIELD_S, _PICKUP_SPREAD = 15.0, 80.0, 0.05, 0.1
-_MAINS_HZ, _MAINS_UV = 60, np.array([40.0, 0, 12, 0, 6, 0, 3])  # of each harmonic
-_ARTEFACT_UV, _LOG_ARTEFACT_SIZE, _ARTEFACT_S = 3000.0, 1.0, 0.004
+_LOG_SPIKE_SIZE = 0.3  # the spread over channels
+_SPIKE_JITTER = 0.08  # and from spike to spike
+_THERMAL_UV = 12.0
+_OFFSET_UV = 200.0
+_BACKGROUND_HZ = 600.0  # of each channel
+_BACKGROUND_UV = 18.0  # the largest
+_COMMON_UV = 15.0
+_FIELD_UV = 80.0
+_FIELD_S = 0.05
+_PICKUP_SPREAD = 0.1
+_MAINS_HZ = 60
+_MAINS_UV = np.array([40.0, 0, 12, 0, 6, 0, 3])  # of each harmonic
+_ARTEFACT_UV = 3000.0
+_LOG_ARTEFACT_SIZE = 1.0
+_ARTEFACT_S = 0.004
 
 
 class Electrodes:
@@ -47,7 +57,8 @@ class Electrodes:
         self._offsets_uv = rng.normal(0, _OFFSET_UV, channels)
         self._pickups = rng.normal(1, _PICKUP_SPREAD, channels)
         self._artefact_chance = conditions.artefacts_per_min / 60 / TICKS_PER_S
-        self._rng, self._slow_uv = np.random.default_rng([seed, 21]), np.zeros(2)
+        self._rng = np.random.default_rng([seed, 21])
+        self._slow_uv = np.zeros(2)
         self._tail = np.zeros((_SHAPE_TICKS, channels), np.float32)
 
     def record(self, crossings: Crossings, start_ns: int, end_ns: int) -> Voltage:
@@ -55,10 +66,12 @@ class Electrodes:
 
         They are samples × channels at 30 kHz, as int16 in units of 0.25 µV.
         """
-        rng, channels = self._rng, len(self._shapes)
+        rng = self._rng
+        channels = len(self._shapes)
         ticks = np.arange(_tick(start_ns), _tick(end_ns))
         rows = np.repeat(np.arange(len(crossings.t_ns)), crossings.counts)
-        channel, small = crossings.channel[rows].astype(np.int64), self._background(len(ticks))
+        channel = crossings.channel[rows].astype(np.int64)
+        small = self._background(len(ticks))
         onsets = np.append(
             np.minimum(_tick(crossings.t_ns[rows] - start_ns), len(ticks) - 1), small[0]
         )

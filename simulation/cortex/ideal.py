@@ -10,9 +10,15 @@ import numpy as np
 from spikeloop.core.native import Floats
 from .tuning import FURTHER, ROTATING, SHARED, SPEED, TASK, ChannelTuning, draw_dynamics
 
-_POSTURES, _POSTURE_DAYS, _RECURRING_SHARE = 3, 30, 0.15
-_POSTURE_TURN, _POSTURE_LOG_RATE = 0.5, 0.25  # per standard deviation of posture
-_AGEING_TURN, _AGEING_LOG_RATE = 0.025, 0.01  # per square root of days
+_POSTURES = 3
+_POSTURE_DAYS = 30
+_RECURRING_SHARE = 0.15
+# Per standard deviation of posture.
+_POSTURE_TURN = 0.5
+_POSTURE_LOG_RATE = 0.25
+# Per square root of days.
+_AGEING_TURN = 0.025
+_AGEING_LOG_RATE = 0.01
 
 
 def ideal_tuning(channels: int, array: int, day: int) -> ChannelTuning:
@@ -41,11 +47,13 @@ def drift(baseline_hz: Floats, loadings: Floats, array: int, day: int) -> tuple[
     """
     if day == 0:
         return baseline_hz, loadings
-    channels, rng = len(baseline_hz), np.random.default_rng([array, 3])
+    channels = len(baseline_hz)
+    rng = np.random.default_rng([array, 3])
     by_posture = rng.normal(size=(2, channels, _POSTURES)) / math.sqrt(_POSTURES)
     usual = loadings.mean(axis=0)
     others = [(loadings - usual)[rng.permutation(channels)] for _ in range(2)]
-    postures, ageing = [np.zeros(_POSTURES)], np.zeros((2, channels))
+    postures = [np.zeros(_POSTURES)]
+    ageing = np.zeros((2, channels))
     kept = math.exp(-1 / _POSTURE_DAYS)
     for _ in range(day):
         onward = kept * postures[-1] + math.sqrt(1 - kept**2) * rng.normal(size=_POSTURES)

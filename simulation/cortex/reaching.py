@@ -28,7 +28,8 @@ _TICKS_PER_STEP = round(TICKS_PER_S * STEP_S)
 _DEAD_S = 0.002
 _MAX_IN_STEP = math.ceil(STEP_S / _DEAD_S)  # crossings of one channel
 _FEATURES = TASK + SHARED
-_TYPICAL_SPEED_CM_S, _TYPICAL_REACH_CM = 25.0, 12.0
+_TYPICAL_SPEED_CM_S = 25.0
+_TYPICAL_REACH_CM = 12.0
 _CLICK_AS_CM_S = 40.0  # assumed: a click shows as strongly as a full push in one direction
 _WANDER_STEPS = 200  # baseline rates are constant over this many
 
@@ -39,7 +40,9 @@ class Cortex:
     def __init__(
         self, channels: int, array: int = 0, seed: int = 0, day: int = 0, kind: str = IDEAL
     ) -> None:
-        self.channels, self._kind, self._seeds = channels, kind, (array, seed)
+        self.channels = channels
+        self._kind = kind
+        self._seeds = (array, seed)
         self._assist: float | None = None
         self.turn_to(day)
         with interrupt_deferred():  # numba crashes if interrupted while it unpacks a Generator
@@ -51,7 +54,9 @@ class Cortex:
 
     def turn_to(self, day: int) -> None:
         """From now on the array is as it is on this day."""
-        kind, channels, (array, seed) = self._kind, self.channels, self._seeds
+        kind = self._kind
+        channels = self.channels
+        (array, seed) = self._seeds
         real = self._real = (
             None if kind == IDEAL else RealisticArray(kind, channels, array, seed, day)
         )
@@ -120,7 +125,9 @@ def _fire(
 
     A channel fires when its integrated rate has used up an exponentially drawn budget.
     """
-    rng, channels, fired = rngs[0], len(budget), 0
+    rng = rngs[0]
+    channels = len(budget)
+    fired = 0
     rate_hz = np.empty(channels)
     firing = np.empty(channels, np.int64)
     events = np.empty((2, channels * _MAX_IN_STEP), np.int64)
@@ -144,7 +151,8 @@ def _fire(
             while True:
                 at_s += budget[c] / rate_hz[c]
                 tick = min(int(at_s * TICKS_PER_S), _TICKS_PER_STEP - 1)
-                events[0, found], events[1, found] = tick, c
+                events[0, found] = tick
+                events[1, found] = c
                 places[tick + 1] += 1
                 found += 1
                 at_s += _DEAD_S

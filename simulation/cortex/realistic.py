@@ -35,18 +35,23 @@ KINDS = {
     "stable": Kind(0.12, 0.23, 3000, shared_by_contexts=0.98, kinematic=0.76),
 }
 
-_MEDIAN_HZ, _LOG_RATE = 52.0, 0.4
+_MEDIAN_HZ = 52.0
+_LOG_RATE = 0.4
 # Over channels, of the weights on velocity, speed, position, rotations and shared fluctuations.
 _SPREADS = np.array([0.06, 0.06, 0.11, 0.015, 0.015] + [0.042] * ROTATING + [0.1] * SHARED)
 _LOG_STRENGTH = 0.6  # a few channels are strongly tuned, and many weakly
 _FAVOURED = 0.55  # the mean weight on velocity, in spreads: an array has a favourite direction
-_SPEED_MEAN, _COMMON_GAIN = 0.1, 0.28
+_SPEED_MEAN = 0.1
+_COMMON_GAIN = 0.28
 
-_POSTURE_DAYS, _POSTURES = 20, 8
-_DAILY, _RECURRING = 0.27, 0.1  # shares: of the change, and of the days
+_POSTURE_DAYS = 20
+_POSTURES = 8
+_DAILY = 0.27  # a share of the change
+_RECURRING = 0.1  # a share of the days
 _EVENNESS = 2.0  # of that change over the channels: some hardly change, and some wholly
 
-_WANDER_LOG_RATE, _WANDER_S = 0.07, 1800.0
+_WANDER_LOG_RATE = 0.07
+_WANDER_S = 1800.0
 
 
 class RealisticArray:
@@ -59,15 +64,19 @@ class RealisticArray:
         strength = rng.lognormal(0, _LOG_STRENGTH, (channels, 1))
         self._spreads = np.where(np.arange(len(_SPREADS)) < TASK, strength, 1) * _SPREADS
         self._spreads[:, :KINEMATIC] *= self._kind.kinematic
-        angle, self._mean = rng.uniform(0, math.tau), np.zeros_like(self._spreads)
+        angle = rng.uniform(0, math.tau)
+        self._mean = np.zeros_like(self._spreads)
         self._mean[:, :2] = self._spreads[:, :2] * _FAVOURED * [math.cos(angle), math.sin(angle)]
-        self._mean[:, SPEED], self._mean[:, TASK] = _SPEED_MEAN, _COMMON_GAIN
+        self._mean[:, SPEED] = _SPEED_MEAN
+        self._mean[:, TASK] = _COMMON_GAIN
         today = _on_day((1 + len(_SPREADS) + 3 * TASK, channels), self._kind, array, day)
         self._baseline_hz = _MEDIAN_HZ * np.exp(_LOG_RATE * today[0])
-        self._common, self._by_context = today[1 : -3 * TASK], np.split(today[-3 * TASK :], 3)
+        self._common = today[1 : -3 * TASK]
+        self._by_context = np.split(today[-3 * TASK :], 3)
         further = _on_day((1 + 4 * FURTHER, channels), self._kind, array, day, 1)
         self._further = np.split(further[1:], 4)  # what the contexts share, and each one's own
-        self._wander_rng, self._wandered = np.random.default_rng([seed, 11]), np.zeros(channels)
+        self._wander_rng = np.random.default_rng([seed, 11])
+        self._wandered = np.zeros(channels)
 
     def tuning(self, assist: float | None) -> ChannelTuning:
         """While the hand moves (None), or from control of the cursor (0) to watching it (1)."""
@@ -105,7 +114,8 @@ def _steady_response(dynamics: Floats) -> Floats:
 
 def _on_day(shape: tuple[int, int], kind: Kind, array: int, day: int, *stream: int) -> Floats:
     """Unit Gaussians, values × channels. The first value is the log rate."""
-    rng, channels = np.random.default_rng([array, 12, *stream]), shape[1]
+    rng = np.random.default_rng([array, 12, *stream])
+    channels = shape[1]
     # Turning at Cauchy rates, the channels lose their likeness exponentially on average.
     angle = rng.standard_cauchy(channels) * day / kind.lasting_days
     lasting = np.cos(angle) * rng.normal(size=shape) + np.sin(angle) * rng.normal(size=shape)
@@ -119,8 +129,10 @@ def _on_day(shape: tuple[int, int], kind: Kind, array: int, day: int, *stream: i
 
 def posture_on(array: int, day: int) -> Floats:
     """The array's place in the tissue: a unit vector of 8 values, the same in every run."""
-    rng, kept = np.random.default_rng([array, 14]), math.exp(-1 / _POSTURE_DAYS)
-    slow, postures = rng.normal(size=_POSTURES), list[Floats]()
+    rng = np.random.default_rng([array, 14])
+    kept = math.exp(-1 / _POSTURE_DAYS)
+    slow = rng.normal(size=_POSTURES)
+    postures = list[Floats]()
     for day_now in range(day + 1):
         slow = rng.normal(kept * slow, math.sqrt(1 - kept**2))
         returns = day_now and rng.random() < _RECURRING

@@ -17,10 +17,14 @@ STEP_NS = 5 * MS  # rates are constant over a step
 STEP_S = STEP_NS / SECOND
 LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 
-_ROTATIONS_HZ, _ROTATION_DECAY_S = (0.7, 1.4, 2.3), 0.2
+_ROTATIONS_HZ = (0.7, 1.4, 2.3)
+_ROTATION_DECAY_S = 0.2
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
-KINEMATIC, ROTATING, SHARED = 5, 2 * len(_ROTATIONS_HZ), len(_SHARED_DECAY_S)
-SPEED, TASK = 2, KINEMATIC + ROTATING  # the place of speed, and how many features follow the task
+KINEMATIC = 5
+ROTATING = 2 * len(_ROTATIONS_HZ)
+SHARED = len(_SHARED_DECAY_S)
+SPEED = 2  # its place among the features
+TASK = KINEMATIC + ROTATING  # how many features follow the task
 FURTHER = 3
 
 
@@ -42,11 +46,13 @@ class ChannelTuning(NamedTuple):
 def draw_dynamics(rng: np.random.Generator) -> tuple[Floats, Floats]:
     """The dynamics, latents × features, and each latent's noise, for one 5 ms step."""
     latents = ROTATING + SHARED
-    dynamics, noise = np.zeros((latents, KINEMATIC + latents)), np.zeros(latents)
+    dynamics = np.zeros((latents, KINEMATIC + latents))
+    noise = np.zeros(latents)
     own = dynamics[:, KINEMATIC:]
     decay = math.exp(-STEP_S / _ROTATION_DECAY_S)
     for plane, hz in enumerate(_ROTATIONS_HZ):
-        cos, sin = math.cos(2 * math.pi * hz * STEP_S), math.sin(2 * math.pi * hz * STEP_S)
+        cos = math.cos(2 * math.pi * hz * STEP_S)
+        sin = math.sin(2 * math.pi * hz * STEP_S)
         pair = slice(2 * plane, 2 * plane + 2)
         own[pair, pair] = decay * np.array([[cos, -sin], [sin, cos]])
         dynamics[pair, :2] = 2 * (1 - decay) * np.linalg.qr(rng.normal(size=(2, 2)))[0]

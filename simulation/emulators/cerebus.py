@@ -32,12 +32,17 @@ HOST = "127.0.0.1"
 _NPLAY = PRESETS["nplay"]
 _BEAT_NS = 10 * MS
 _GEMINI_EPOCH_NS = 1_700_000_000 * SECOND
-_WAVEFORM_SAMPLES, _PRETRIGGER_SAMPLES = 48, 10
+_WAVEFORM_SAMPLES = 48
+_PRETRIGGER_SAMPLES = 10
 _SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
 _PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
-_RUNNING, _FRONT_END, _EXTRACTING = 50, 0x107, 0x101
+_RUNNING = 50
+_FRONT_END = 0x107
+_EXTRACTING = 0x101
 
-_MAX_CHANNELS, _MAX_RAW_CHANNELS = 512, 480  # so that the list of a group fits a packet
+# So that the list of a group fits a packet.
+_MAX_CHANNELS = 512
+_MAX_RAW_CHANNELS = 480
 _GROUP_1_KHZ = 2
 _COUNTS_PER_UNIT = 100  # of position, in the analogue columns
 _START_GRID_NS = 60 * SECOND  # the usual bin widths all divide it
@@ -74,9 +79,12 @@ class Nsp:
         self.offset_ns = SECOND + gemini * _GEMINI_EPOCH_NS - time.monotonic_ns()
         # Heartbeats are stamped no later than this, so that a slow player's spikes are not late.
         self.unsent_from_ns = LATEST_NS
-        self._channels, self._protocol, self._gemini = channels, protocol, gemini
+        self._channels = channels
+        self._protocol = protocol
+        self._gemini = gemini
         self._layout = wire.LAYOUTS[protocol]
-        self._header, self._host = wire.HEADERS[self._layout], (HOST, host_port)
+        self._header = wire.HEADERS[self._layout]
+        self._host = (HOST, host_port)
         self._socket = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
         try:
             self._socket.bind((HOST, port))
@@ -86,7 +94,8 @@ class Nsp:
                 f"cannot serve on {HOST}:{port} ({error.strerror}); stop its other user, "
                 "or change --port"
             ) from None
-        self._sending, self._closing = threading.RLock(), threading.Event()
+        self._sending = threading.RLock()
+        self._closing = threading.Event()
         self._since_monitor = self._monitors = 0
         self._thread = threading.Thread(target=self._serve, name="nsp", daemon=True)
         self._thread.start()
@@ -128,8 +137,11 @@ class Nsp:
         if not self._gemini:
             stamps = (stamps * (wire.TICKS_PER_S // 10_000) + 50_000) // (SECOND // 10_000)
         headers = np.zeros(len(stamps), self._header)
-        headers["time"], headers["id"] = stamps, chid  # 3.11 keeps the low 32 bits
-        headers["type"], headers["words"] = kind, size // 4
+        # 3.11 keeps the low 32 bits.
+        headers["time"] = stamps
+        headers["id"] = chid
+        headers["type"] = kind
+        headers["words"] = size // 4
         return headers
 
     def send(self, packets: Sequence[bytes]) -> None:
@@ -248,9 +260,11 @@ def serve_cerebus(
             f"{all_channels} channels do not split evenly into {devices} device(s) of "
             f"at most {most}; change --devices"
         )
-    raw_ids, sent = range(1, channels + 1) if sampler else (), 0
+    raw_ids = range(1, channels + 1) if sampler else ()
+    sent = 0
     with ExitStack() as cleanup:
-        start_ns, served = time.monotonic_ns() + round(delay_s * SECOND), []
+        start_ns = time.monotonic_ns() + round(delay_s * SECOND)
+        served = []
         for i in range(devices):
             device = Nsp(channels, protocol, gemini, port + 2 * i, host_port + 2 * i, raw_ids)
             cleanup.callback(device.close)

@@ -34,7 +34,8 @@ def serve_lsl(
             raise InputError(f"there is no {what} {value!r}; {suggest(value, known)}")
     if not stream:
         raise InputError("an LSL stream cannot be nameless; give --stream a name")
-    channels, events = recording.info.channels, layout == "events"
+    channels = recording.info.channels
+    events = layout == "events"
     binned = layout in ("counts", "power")
     if not binned and bin_ms is not None:
         raise InputError(f"{layout} cannot be binned; drop --bin-ms, or use --layout counts")
@@ -48,14 +49,13 @@ def serve_lsl(
         check_bin_width(recording.name, recording.info.resolution_ns, step_ns)
     pylsl = load_pylsl(loopback=True)
     labels = ["channel", "unit"] if events else [str(channel) for channel in range(channels)]
-    kind, rate_hz = _TYPES[layout], SECOND / step_ns if binned else TICKS_PER_S * (not events)
+    kind = _TYPES[layout]
+    rate_hz = SECOND / step_ns if binned else TICKS_PER_S * (not events)
     info = pylsl.StreamInfo(stream, kind, len(labels), rate_hz, value_format, f"emulated-{stream}")
     info.set_channel_labels(labels)
-    player, outlet, sent = (
-        Player(recording, step_ns, stopping, layout == "power"),
-        pylsl.StreamOutlet(info),
-        0,
-    )
+    player = Player(recording, step_ns, stopping, layout == "power")
+    outlet = pylsl.StreamOutlet(info)
+    sent = 0
     log.info("ready", stream=stream, type=kind, channels=channels)
     while not (stopping.is_set() or outlet.wait_for_consumers(0.1)):
         pass

@@ -22,7 +22,8 @@ from ..cortex.conditions import Conditions
 from ..cortex.electrodes import UV_PER_UNIT, Electrodes
 from ..driver import SteeredCortex
 
-_BEHIND_NS, _WARN_EVERY_NS = 25 * MS, 10 * SECOND
+_BEHIND_NS = 25 * MS
+_WARN_EVERY_NS = 10 * SECOND
 
 
 class Step(NamedTuple):
@@ -36,8 +37,10 @@ class Excerpt:
     """The first seconds of a recording."""
 
     def __init__(self, recording: Recording, seconds: float) -> None:
-        self.name, self.info = recording.name, recording.info
-        self.whole, self._end_ns = recording, round(seconds * SECOND)
+        self.name = recording.name
+        self.info = recording.info
+        self.whole = recording
+        self._end_ns = round(seconds * SECOND)
 
     def blocks(self) -> Iterator[Block]:
         for block in self.whole.blocks():
@@ -69,13 +72,16 @@ class SteeredPlayer:
     def __init__(
         self, cortex: SteeredCortex, seconds: float | None, stopping: threading.Event
     ) -> None:
-        self._cortex, self._stopping = cortex, stopping
+        self._cortex = cortex
+        self._stopping = stopping
         self._end_ns = math.inf if seconds is None else seconds * SECOND
 
     def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
         """As `Player.play`. `zero_ns` is what the device's clock reads at `start_ns`."""
         fired: queue.SimpleQueue[Block | None] = queue.SimpleQueue()
-        done, pacer, nowhere = threading.Event(), _Pacer(), np.zeros(FIRST_DIMS)
+        done = threading.Event()
+        pacer = _Pacer()
+        nowhere = np.zeros(FIRST_DIMS)
 
         def fire() -> None:
             try:
@@ -103,16 +109,20 @@ class Player:
     def __init__(
         self, recording: Recording, step_ns: int, stopping: threading.Event, power: bool = False
     ) -> None:
-        self._spans, self._stopping = spans(recording, step_ns, power=power), stopping
-        self._t_ns, self._position = np.array([-1]), np.zeros((1, FIRST_DIMS))
-        self._first, self._pacer = self._cut(), _Pacer()
+        self._spans = spans(recording, step_ns, power=power)
+        self._stopping = stopping
+        self._t_ns = np.array([-1])
+        self._position = np.zeros((1, FIRST_DIMS))
+        self._first = self._cut()
+        self._pacer = _Pacer()
 
     def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
         """Each step once it has ended, with time zero at `start_ns` on the monotonic clock."""
         with ThreadPoolExecutor(1) as ahead:
             stretch = self._first
             while stretch:
-                (span, positions), upcoming = stretch, ahead.submit(self._cut)
+                (span, positions) = stretch
+                upcoming = ahead.submit(self._cut)
                 stops = [0, *span.stops.tolist()]
                 for i, end_ns in enumerate(span.end_ns.tolist()):
                     crossings = span.crossings.take(slice(stops[i], stops[i + 1]))
@@ -167,7 +177,8 @@ def stored(pieces: Iterable[Voltage]) -> Sampler:
                 np.append(held.t_ns, t_ns), np.vstack([held.values, values]), UV_PER_UNIT
             )
         rows = int(held.t_ns.searchsorted(step.end_ns))
-        due, held = held.take(slice(rows)), held.take(slice(rows, None))
+        due = held.take(slice(rows))
+        held = held.take(slice(rows, None))
         return due
 
     return sample

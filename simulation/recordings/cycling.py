@@ -35,15 +35,21 @@ class SimulatedCycling:
         origin = {"simulator": {"movement": "cycling", "array": array, "seed": seed}}
         self.info = RecordingInfo(channels=channels, units=UNITS, simulated=True, origin=origin)
         self._steps = math.inf if seconds is None else round(seconds * SECOND / STEP_NS)
-        self._array, self._seed = array, seed
+        self._array = array
+        self._seed = seed
 
     def blocks(self) -> Iterator[Block]:
         cortex = CyclingCortex(self.info.channels, self._array, self._seed)
-        cyclist, rng = Cyclist(self._seed), np.random.default_rng([self._seed, 8])
-        intent, target, step = list(np.zeros((VISUAL_STEPS, 4))), 0, 0
+        cyclist = Cyclist(self._seed)
+        rng = np.random.default_rng([self._seed, 8])
+        intent = list(np.zeros((VISUAL_STEPS, 4)))
+        target = 0
+        step = 0
         for trial in itertools.count():
             target += int(rng.choice(_DISTANCES)) * (-1 if trial // _BLOCK_TRIALS % 2 else 1)
-            first, rest, hand = step, int(rng.integers(*_REST_STEPS)), []
+            first = step
+            rest = int(rng.integers(*_REST_STEPS))
+            hand = []
             while rest and step < self._steps:
                 hand.append(cyclist.hand(step * STEP_NS))
                 scene = Scene(*hand[-1], target if step - first >= _GAP_STEPS else math.nan)
@@ -52,7 +58,8 @@ class SimulatedCycling:
                 rest -= not scene.velocity
             if not hand:
                 return
-            due, intent = np.array(intent[: len(hand)]), intent[len(hand) :]
+            due = np.array(intent[: len(hand)])
+            intent = intent[len(hand) :]
             t_ns = np.arange(first, step) * STEP_NS
             position, velocity = np.hsplit(np.array(hand), 2)
             behavior = [

@@ -19,7 +19,8 @@ from ..cortex.electrodes import Electrodes
 from ..cortex.reaching import TICKS_PER_S, Cortex
 from ..cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
 
-_RADIUS_CM, _TARGETS = 12.0, 8
+_RADIUS_CM = 12.0
+_TARGETS = 8
 _HOLD_STEPS = 100
 
 
@@ -45,7 +46,9 @@ class SimulatedReaching:
         origin = {"simulator": {"array": array, "seed": seed, **changed}, **noting_cortex(cortex)}
         self.info = RecordingInfo(channels=channels, units="cm", simulated=True, origin=origin)
         self._steps = math.inf if seconds is None else round(seconds / STEP_S)
-        self._array, self._seed, self._kind = array, seed, cortex
+        self._array = array
+        self._seed = seed
+        self._kind = cortex
 
     def blocks(self) -> Iterator[Block]:
         cortex = Cortex(
@@ -53,7 +56,8 @@ class SimulatedReaching:
         )
         faults = Faults(self._conditions, self.info.channels, self._seed)
         rng = np.random.default_rng([self._seed, 2])
-        hand, first = np.zeros(2), 0
+        hand = np.zeros(2)
+        first = 0
         for trial in itertools.count():
             angle = 2 * np.pi * rng.integers(_TARGETS) / _TARGETS
             target = (
@@ -80,7 +84,8 @@ class SimulatedReaching:
 
 def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """A reaction time, a minimum-jerk movement that lands near the target, and a hold."""
-    reaction_s, duration_s = rng.uniform(0.18, 0.28), rng.uniform(0.45, 0.7)
+    reaction_s = rng.uniform(0.18, 0.28)
+    duration_s = rng.uniform(0.45, 0.7)
     path = target + rng.normal(0, 0.4, 2) - start
     steps = round((reaction_s + duration_s) / STEP_S) + _HOLD_STEPS + LEAD_STEPS
     phase = np.clip((np.arange(steps) * STEP_S - reaction_s) / duration_s, 0, 1)[:, None]
@@ -102,8 +107,10 @@ class RawArray:
     def __init__(self, electrodes: Electrodes, thresholds: Thresholds) -> None:
         front_end = FrontEnd(thresholds.method, len(thresholds.levels_uv), TICKS_PER_S)
         front_end.adopt(thresholds)
-        self._electrodes, self._extractor = electrodes, Extractor(front_end)
-        self.thresholds, self.lag_ns = thresholds, front_end.lag_ms * MS
+        self._electrodes = electrodes
+        self._extractor = Extractor(front_end)
+        self.thresholds = thresholds
+        self.lag_ns = front_end.lag_ms * MS
 
     def record(self, spikes: Crossings, start_ns: int, end_ns: int) -> Extracted:
         """The power and crossings that come out while these are fired, `lag_ns` behind them.

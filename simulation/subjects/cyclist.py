@@ -18,20 +18,35 @@ from .intent import Intent
 from .policies import VISUAL_STEPS
 from .reacher import Mover
 
-_REACTION_S, _REACTION_SD_S, _QUICKEST_S = 0.2, 0.025, 0.12  # from a new target to motor cortex
-_PACE_HZ, _PACE_SD_HZ = 2.0, 0.12
+# From a new target to motor cortex.
+_REACTION_S = 0.2
+_REACTION_SD_S = 0.025
+_QUICKEST_S = 0.12
+_PACE_HZ = 2.0
+_PACE_SD_HZ = 0.12
 _INERTIA_S = 0.035  # of each of two stages between wanting a speed and having it
 _RIPPLE = 0.08  # the downstroke is faster
-_NOISE_SHARE, _NOISE_MEMORY_S = 0.04, 0.2
-_HAND_COAST_S, _LONGEST_COAST_S, _RELEASE_SD_S = 0.25, 1.2, 0.025
+_NOISE_SHARE = 0.04
+_NOISE_MEMORY_S = 0.2
+_HAND_COAST_S = 0.25
+_LONGEST_COAST_S = 1.2
+_RELEASE_SD_S = 0.025
 _SLOWEST_LEARNING = 0.15
-_STILL_HZ, _SURE_S = 0.05, 0.3  # how slow looks still, and for how long to be sure
+_STILL_HZ = 0.05  # this slow looks still
+_SURE_S = 0.3  # for this long, to be sure
 _CLOSE_ENOUGH = 0.5
-_GUESS_HZ, _PACE_RANGE_HZ = 1.5, (0.6, 3.0)  # when a speed is instructed
-_ERROR_GAIN, _ERROR_GAIN_PER_S = 0.6, 1.2
+# When a speed is instructed.
+_GUESS_HZ = 1.5
+_PACE_RANGE_HZ = (0.6, 3.0)
+_ERROR_GAIN = 0.6
+_ERROR_GAIN_PER_S = 1.2
 
-_LOOK_AHEAD_CYCLES, _EAGERNESS_PER_S, _FASTEST_RAD_S = 2.5, 1.6, 2.0
-_TURN_INERTIA_S, _NOISE_RAD_S, _TURN_NOISE_MEMORY_S = 0.08, 0.08, 0.4
+_LOOK_AHEAD_CYCLES = 2.5
+_EAGERNESS_PER_S = 1.6
+_FASTEST_RAD_S = 2.0
+_TURN_INERTIA_S = 0.08
+_NOISE_RAD_S = 0.08
+_TURN_NOISE_MEMORY_S = 0.4
 
 
 class Scene(NamedTuple):
@@ -52,7 +67,8 @@ class Cyclist(Mover[float]):
         self._pace_hz = self._wanted_hz = self._release_error_s = 0.0
         self._moving_s = self._still_s = 0.0
         self._released: Scene | None = None  # what was seen on letting go, until the stop is sure
-        self._coast_s, self._stops = _HAND_COAST_S, 0
+        self._coast_s = _HAND_COAST_S
+        self._stops = 0
         self._effort_hz = self._velocity_hz = self._noise = 0.0
 
     def watch(self, scene: Scene, until_ns: int) -> Intent:
@@ -71,7 +87,8 @@ class Cyclist(Mover[float]):
         self._still_s = self._still_s + STEP_S if still else 0.0
         self._moving_s = 0.0 if still else self._moving_s + STEP_S
         if math.isnan(scene.target):
-            self._direction, self._starts_at = 0, None
+            self._direction = 0
+            self._starts_at = None
         if self._released and self._still_s >= _SURE_S:
             self._learn(self._released, scene)
         if self._direction:
@@ -85,7 +102,8 @@ class Cyclist(Mover[float]):
             reaction_s = max(self._rng.normal(_REACTION_S, _REACTION_SD_S), _QUICKEST_S)
             self._starts_at = self._step + round(reaction_s / STEP_S) - VISUAL_STEPS
         if self._step >= self._starts_at:
-            self._direction, self._starts_at = 1 if scene.target > scene.position else -1, None
+            self._direction = 1 if scene.target > scene.position else -1
+            self._starts_at = None
             pace_hz = _PACE_HZ if math.isnan(scene.too_slow_hz) else _GUESS_HZ
             self._pace_hz = self._wanted_hz = self._rng.normal(pace_hz, _PACE_SD_HZ)
             self._release_error_s = self._rng.normal(0, _RELEASE_SD_S)
@@ -95,7 +113,8 @@ class Cyclist(Mover[float]):
             remaining = self._direction * (scene.target - scene.position)
             coast_s = self._coast_s + self._release_error_s
             if remaining <= max(self._direction * scene.velocity, 0) * coast_s:
-                self._direction, self._released = 0, scene
+                self._direction = 0
+                self._released = scene
         elif self._moving_s >= _SURE_S:
             low, high = _PACE_RANGE_HZ
             pace_hz = self._pace_hz + _ERROR_GAIN_PER_S * scene.too_slow_hz * STEP_S
@@ -120,7 +139,8 @@ class Cyclist(Mover[float]):
         self._noise = decay * self._noise + self._rng.normal(0, math.sqrt(1 - decay**2))
         turns, previous_hz = self._hand[-1]
         turns += previous_hz * STEP_S
-        cos, sin = math.cos(math.tau * turns), math.sin(math.tau * turns)
+        cos = math.cos(math.tau * turns)
+        sin = math.sin(math.tau * turns)
         velocity_hz = self._velocity_hz * (1 + _RIPPLE * sin + _NOISE_SHARE * self._noise)
         self._hand.append((turns, velocity_hz))
         self._step += 1

@@ -15,14 +15,17 @@ from spikeloop.protocol.endpoints import bind
 from spikeloop.protocol.gate import Gate
 from ..cortex.conditions import LAST_DAY
 
-PLAIN, CLICK, WIDEST = 4, 4, 7  # the fewest columns, the place of the click, and the most columns
+PLAIN = 4  # the fewest columns
+CLICK = 4  # the place of the click
+WIDEST = 7  # the most columns
 
 _LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
 _MAX_BYTES = 1 << 16
 _MAX_STEPS = 1024
 _LARGEST_VALUE = 1e4
 _MAX_AT_ONCE = 64
-_CONNECT_MS, _LINGER_MS = 5000, 200
+_CONNECT_MS = 5000
+_LINGER_MS = 200
 
 
 class Intent(NamedTuple):

@@ -15,8 +15,10 @@ from .reacher import Asked, Subject
 
 AHEAD_STEPS = 14  # the least for which the live cortex can wait, with room for jitter
 
-_SMOOTHING_S, _FASTEST_CM_S = 0.04, 80.0
-_PEDAL_HZ, _FULL_TURN_RAD_S = 2.0, 1.5
+_SMOOTHING_S = 0.04
+_FASTEST_CM_S = 80.0
+_PEDAL_HZ = 2.0
+_FULL_TURN_RAD_S = 1.5
 
 
 class Mouse(NamedTuple):
@@ -29,15 +31,19 @@ class Mouse(NamedTuple):
 class MouseSubject(Subject):
     def __init__(self, read: Callable[[], Mouse], seed: int, start_ns: int, cortex: str) -> None:
         super().__init__(seed, start_ns, cortex)
-        self._read, self._travelled, self._effort = read, read().travelled, 0.0
+        self._read = read
+        self._travelled = read().travelled
+        self._effort = 0.0
         self._command = 0j
 
     def watch(
         self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
     ) -> Intent:
         """Rows of steps × 5, AHEAD_STEPS ahead: the cursor, the mouse's velocity, its button."""
-        mouse, steps = self._read(), max(-(-until_ns // STEP_NS) - self._step, 0)
-        first, rows = self._step + AHEAD_STEPS, []
+        mouse = self._read()
+        steps = max(-(-until_ns // STEP_NS) - self._step, 0)
+        first = self._step + AHEAD_STEPS
+        rows = []
         if steps:
             wanted = (mouse.travelled - self._travelled) / (steps * STEP_S)
             self._travelled, self._step = mouse.travelled, self._step + steps

@@ -47,7 +47,8 @@ VISUAL_STEPS = 20  # 100 ms from the screen to motor cortex
 # twelfth of a full reach from it, the step between decisions, and the age of what is seen.
 PUSHES = np.array([0, 0.40, 0.68, 0.74, 0.80, 0.86, 0.91, 0.95, 0.97, 0.99, 1])
 DISTANCES = np.arange(len(PUSHES)) / 12
-DECISION_S, DELAY_S = 0.02, 0.2
+DECISION_S = 0.02
+DELAY_S = 0.2
 
 REACH_CM = 12.0
 # Of a full push: the hand is then nearly as quick as Sussillo et al.'s monkeys.
@@ -55,7 +56,8 @@ FULL_SPEED_CM_S = 40.0
 
 _STEPS_PER_DECISION = round(DECISION_S / STEP_S)
 INERTIAS_S = np.array([0.03, 0.06, 0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.8])  # that it can learn
-LEARNING_S, _FIRST_INERTIA = 20.0, 1
+LEARNING_S = 20.0
+_FIRST_INERTIA = 1
 _PRIOR_CM2 = 100.0  # the weight of expecting a cursor to move as the hand does: about one reach
 
 
@@ -224,7 +226,9 @@ def _believe(policy: Record, decision: int, seen: complex, before: complex) -> c
     """Forecast the cursor, by the gain and the inertia that have best foretold it lately."""
     turn = decision % policy.decisions
     is_due = decision >= policy.decisions  # the forecast in this turn's place was for now
-    best, best_gain, least = 0, 0.0, math.inf
+    best = 0
+    best_gain = 0.0
+    least = math.inf
     for inertia in range(_INERTIAS):
         moments = policy.moments[inertia]
         if is_due:
@@ -234,7 +238,9 @@ def _believe(policy: Record, decision: int, seen: complex, before: complex) -> c
                 moments[index] = (1 - DECISION_S / LEARNING_S) * moments[index] + product
         gain = max(moments[1], 0.0) / max(moments[0], 1e-9)
         if moments[2] - gain * moments[1] < least:
-            best, best_gain, least = inertia, gain, moments[2] - gain * moments[1]
+            best = inertia
+            best_gain = gain
+            least = moments[2] - gain * moments[1]
     if is_due:
         foretold = policy.commanded[turn, best]
         missed = seen - policy.coasted[turn, best] - best_gain * foretold

@@ -30,13 +30,19 @@ from .policies import (
     steer_ideally,
 )
 
-WELL_INSIDE, SURE_S = 0.8, 0.1  # of the window, and for how long
-LONGEST_PRESS_S, PAUSE_S = 0.6, 0.3
+WELL_INSIDE = 0.8  # of the window
+SURE_S = 0.1  # inside it, before a press
+LONGEST_PRESS_S = 0.6
+PAUSE_S = 0.3
 RISE_S = 0.06
 
-_REACTION_S, _IDEAL_REACTION_S, _REACTION_SD_S = 0.2, 0.18, 0.025
+_REACTION_S = 0.2
+_IDEAL_REACTION_S = 0.18
+_REACTION_SD_S = 0.025
 SMOOTHING_S = 0.06
-_NOISE_SHARE, _NOISE_FLOOR_CM_S, _NOISE_MEMORY_S = 0.15, 0.5, 0.08
+_NOISE_SHARE = 0.15
+_NOISE_FLOOR_CM_S = 0.5
+_NOISE_MEMORY_S = 0.08
 _NOISE_DECAY = math.exp(-STEP_S / _NOISE_MEMORY_S)
 _DRAWS = 1024  # steps of noise that are drawn at once
 _HAND_STEPS_KEPT = 200
@@ -75,7 +81,8 @@ class Clicker:
 
     def attend(self, asked: Asked | None) -> None:
         if asked != self._asked:
-            self._asked, self._inside_s = asked, 0.0
+            self._asked = asked
+            self._inside_s = 0.0
             self._press(False)
 
     def step(self, error: complex | None) -> float:
@@ -94,7 +101,8 @@ class Clicker:
 
     def _press(self, pressing: bool) -> None:
         if pressing != self._pressing:
-            self._pressing, self._unchanged_s = pressing, 0.0
+            self._pressing = pressing
+            self._unchanged_s = 0.0
 
 
 class Mover(Generic[Point]):
@@ -154,7 +162,8 @@ class Subject(Mover[complex]):
         """
         if target != self._shown or asked != self._asked:
             self._notice(target, asked)
-        first, stop = self._step, -(-until_ns // STEP_NS)
+        first = self._step
+        stop = -(-until_ns // STEP_NS)
         moves = np.empty((max(stop - first, 0), 3), np.complex128)
         efforts: list[float] = []
         while self._step < stop:
@@ -176,7 +185,8 @@ class Subject(Mover[complex]):
 
     def _notice(self, target: complex | None, asked: Asked | None) -> None:
         reaction_s = self._rng.normal(self._reaction_s, _REACTION_SD_S)
-        self._shown, self._asked = target, asked
+        self._shown = target
+        self._asked = asked
         self._reacts_at = self._step + round(reaction_s / STEP_S) - VISUAL_STEPS
         if self._learner:
             self._learner.end_trial(self._state[0]["published"]["distortion"])

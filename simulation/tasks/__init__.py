@@ -65,7 +65,9 @@ def unusual_keys(task: AnyTask) -> int | None:
 
 def new_task(name: str, seed: int, by_hand: bool, rules: Rules, has_click: bool) -> AnyTask:
     """`has_click` is of the model."""
-    kind, chosen, can_click = find_task(name), rules.chosen(), by_hand or has_click
+    kind = find_task(name)
+    chosen = rules.chosen()
+    can_click = by_hand or has_click
     if rules.text is not None and kind is not Keyboard:
         raise InputError("--text is for the keyboard task; drop it")
     check_keys(kind, rules.keys)

@@ -31,18 +31,22 @@ from .metrics import Scores, Trial
 
 WINDOW_CM = 4.0
 GRID_CM = GRID_SIDE * WINDOW_CM
-SCREEN_LOW, SCREEN_HIGH = [-20.0, -15.0], [20.0, 15.0]
+SCREEN_LOW = [-20.0, -15.0]
+SCREEN_HIGH = [20.0, 15.0]
 
 NOWHERE = complex(math.nan, math.nan)
 
-_HAND_LIMIT_NS, _LIMIT_NS = 2 * SECOND, 5 * SECOND
-_REST_NS, _TRIALS_PER_REST = 3 * SECOND, 8
+_HAND_LIMIT_NS = 2 * SECOND
+_LIMIT_NS = 5 * SECOND
+_REST_NS = 3 * SECOND
+_TRIALS_PER_REST = 8
 
 DIM_NAMES = ("x", "y", "z", "grip")
 BOUNDS_CM = (15.0, 15.0, 15.0, 6.0)  # either way; the grip is measured from half open
 
 _TARGETS_CM = np.array([8.0, 8.0, 8.0, 4.0])
-_ARM_HOLD_NS, _ARM_LIMIT_NS = 300 * MS, 10 * SECOND
+_ARM_HOLD_NS = 300 * MS
+_ARM_LIMIT_NS = 10 * SECOND
 
 
 class CursorTask(ABC):
@@ -61,7 +65,8 @@ class CursorTask(ABC):
         self, seed: int = 0, by_hand: bool = False, select: Select = DWELL, dwell_ms: float = 0
     ) -> None:
         self.trials: list[Trial] = []
-        self.by_hand, self.select = by_hand, select
+        self.by_hand = by_hand
+        self.select = select
         self.hold_ns = round(dwell_ms * MS) or self.hold_ns
         self.under: complex | None = None  # what the cursor would select
         self.dwelt = 0.0  # the share of the hold that has passed there
@@ -91,11 +96,13 @@ class CursorTask(ABC):
             if t_ns < self._rests_until_ns:
                 return []
             self._rests_until_ns = self._shown_ns = None
-            self.target, events = self._next_target(), [SHOWN]
+            self.target = self._next_target()
+            events = [SHOWN]
         if self._shown_ns is None:
             self._shown_ns = self._unlocks_ns = t_ns
         if (under := self._selectable_at(cursor)) != self.under:
-            self.under, self._dwelling_since_ns = under, t_ns
+            self.under = under
+            self._dwelling_since_ns = t_ns
             if under == self.target:
                 self._entries_ns.append(t_ns)
                 events.append(ENTER)
@@ -111,10 +118,14 @@ class CursorTask(ABC):
         self.trials.append(
             Trial(self.target, self._shown_ns, t_ns, events[-1], (*self._entries_ns,))
         )
-        self._shown_ns, self._entries_ns, self.under, self.dwelt = t_ns, [], None, 0.0
+        self._shown_ns = t_ns
+        self._entries_ns = []
+        self.under = None
+        self.dwelt = 0.0
         self._unlocks_ns = t_ns + (0 if events[-1] == TIMEOUT else self.lockout_ns)
         if self._is_time_to_rest():
-            self.target, self._rests_until_ns = NOWHERE, t_ns + _REST_NS
+            self.target = NOWHERE
+            self._rests_until_ns = t_ns + _REST_NS
             return events
         self.target = self._next_target()
         return events + self.update(t_ns, cursor)
@@ -148,7 +159,8 @@ def _apart(a: complex, b: complex) -> float:
 class CenterOut(CursorTask):
     """Out to one of eight targets and back. Any failure is followed by the centre."""
 
-    name, headline = "center-out", "targets_per_minute"
+    name = "center-out"
+    headline = "targets_per_minute"
     radius_cm = 12.0
 
     @property
@@ -172,8 +184,10 @@ class Radial8(CenterOut):
 class Grid(CursorTask):
     """A square of 24 cm with `keys` along each side: a dwell or a click on any key selects it."""
 
-    name, headline = "grid", "bits_per_s"
-    hold_ns, lockout_ns = 450 * MS, 200 * MS
+    name = "grid"
+    headline = "bits_per_s"
+    hold_ns = 450 * MS
+    lockout_ns = 200 * MS
     side = GRID_SIDE
     labels: ClassVar[Sequence[Sequence[str]]] = ()  # in rows, if the keys have any
 
@@ -216,7 +230,8 @@ class Grid(CursorTask):
 class RandomTarget(CursorTask):
     """Anywhere in 20 × 20 cm, but never overlapping the target before."""
 
-    name, headline = "random-target", "normalized_time_s_per_cm"
+    name = "random-target"
+    headline = "normalized_time_s_per_cm"
 
     def _next_target(self) -> complex:
         while True:
@@ -231,11 +246,13 @@ class RandomTarget(CursorTask):
 class Arm:
     """Call `update` with each frame. All four must stay within their windows for the hold."""
 
-    name, headline = "arm", "targets_per_minute"
+    name = "arm"
+    headline = "targets_per_minute"
 
     def __init__(self, seed: int = 0, by_hand: bool = False) -> None:
         self.trials: list[Trial] = []
-        self.by_hand, self.started = by_hand, False
+        self.by_hand = by_hand
+        self.started = False
         self.dwelt = 0.0  # the share of the hold that has passed
         self._rng = np.random.default_rng([seed, 16])
         self.target: tuple[float, ...] = (0.0,) * len(DIM_NAMES)
@@ -245,14 +262,17 @@ class Arm:
     def update(self, t_ns: int, cursor: Sequence[float]) -> list[str]:
         """The events of this frame. `cursor` is x, y, z and grip, in cm."""
         if not self.started:
-            self.started, self._shown_ns = True, t_ns
-        was_inside, self._inside = self._inside, self._apart(cursor) <= WINDOW_CM / 2
+            self.started = True
+            self._shown_ns = t_ns
+        was_inside = self._inside
+        self._inside = self._apart(cursor) <= WINDOW_CM / 2
         events = [ENTER] if self._inside and not was_inside else []
         self._entries_ns += [t_ns] * len(events)
         self.dwelt = (t_ns - self._entries_ns[-1]) / _ARM_HOLD_NS if self._inside else 0.0
         if self.dwelt < 1 and t_ns - self._shown_ns < _ARM_LIMIT_NS:
             return events
-        outcome, across = SUCCESS if self.dwelt >= 1 else TIMEOUT, complex(*self.target[:2])
+        outcome = SUCCESS if self.dwelt >= 1 else TIMEOUT
+        across = complex(*self.target[:2])
         self.trials.append(Trial(across, self._shown_ns, t_ns, outcome, (*self._entries_ns,)))
         self._show(t_ns)
         return [*events, outcome]
@@ -269,5 +289,8 @@ class Arm:
             <= WINDOW_CM
         ):
             pass
-        self.target, self._shown_ns, self._inside, self.dwelt = tuple(target), t_ns, False, 0.0
+        self.target = tuple(target)
+        self._shown_ns = t_ns
+        self._inside = False
+        self.dwelt = 0.0
         self._entries_ns: list[int] = []

@@ -39,7 +39,8 @@ class KeyLock:
         self._half_key_cm = key_cm / 2
         self._reached = 0  # of the places
         self._used_ns = self._on_keys_ns = self._away_ns = 0
-        self._t_ns, self._cursor = 0, 0j
+        self._t_ns = 0
+        self._cursor = 0j
         self._used_at: complex | None = None  # until the cursor has moved on from there
 
     @property
@@ -52,7 +53,8 @@ class KeyLock:
         return self.opens_at is None and self._used_at is None
 
     def update(self, t_ns: int, cursor: complex, is_on_keys: bool) -> None:
-        self._t_ns, self._cursor = t_ns, cursor
+        self._t_ns = t_ns
+        self._cursor = cursor
         if is_on_keys:
             self._on_keys_ns = t_ns
         if self._used_at is not None and abs(cursor - self._used_at) >= self._half_key_cm:
@@ -65,7 +67,8 @@ class KeyLock:
         self.dwelt = (t_ns - self._away_ns) / _HOLD_NS
         if self.dwelt >= 1:
             self._reached += 1
-            self._away_ns, self.dwelt = t_ns, 0.0
+            self._away_ns = t_ns
+            self.dwelt = 0.0
             self.note_use()
 
     def note_use(self) -> None:
@@ -85,7 +88,8 @@ class Keyboard(Grid):
     `typed` is the line in hand, and `lines` are those that were copied whole.
     """
 
-    name, labels = "keyboard", LAYOUT
+    name = "keyboard"
+    labels = LAYOUT
 
     def __init__(
         self,
@@ -109,7 +113,9 @@ class Keyboard(Grid):
         self._prompts: Iterator[str] = itertools.cycle(
             _SENTENCES if text is None else [text.lower()]
         )
-        self.prompt, self.typed, self.lines = next(self._prompts), "", list[str]()
+        self.prompt = next(self._prompts)
+        self.typed = ""
+        self.lines = list[str]()
         super().__init__(seed, by_hand, select, dwell_ms)
         self._lock = KeyLock(WINDOW_CM) if not self.prompt and select != CLICK else None
 
@@ -157,7 +163,8 @@ class Keyboard(Grid):
         if not self.prompt:
             return NOWHERE
         if self._is_copied():
-            self.prompt, self.typed = next(self._prompts), ""
+            self.prompt = next(self._prompts)
+            self.typed = ""
         right_so_far = self.prompt.startswith(self.typed)
         return self._places[self.prompt[len(self.typed)] if right_so_far else DELETE]
 

@@ -90,8 +90,12 @@ class Screen(ABC, Generic[Task, Who]):
 
 
 class Plane(Screen[CursorTask, Subject]):
-    movement, dims, units, settings = "reaching", 2, UNITS, TASK_OUTPUT
-    hand_bin_ns, has_assist = 15 * MS, True
+    movement = "reaching"
+    dims = 2
+    units = UNITS
+    settings = TASK_OUTPUT
+    hand_bin_ns = 15 * MS
+    has_assist = True
     _misfit = f"the tasks are in 2 of {units}; fit one on a session from `simulate` or `task`"
     _was_pressing = False
 
@@ -99,14 +103,18 @@ class Plane(Screen[CursorTask, Subject]):
         return Subject(seed, start_ns, cortex, self.task.by_hand)
 
     def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
-        task, subject, cursor, signals = self.task, self.subject, complex(*decoded.position[:2]), {}
+        task = self.task
+        subject = self.subject
+        cursor = complex(*decoded.position[:2])
+        signals = {}
         clicked = decoded.clicked
         if subject and task.by_hand:
             cursor, velocity = subject.hand(t_ns)
             signals = {"position": _pair(cursor), "velocity": _pair(velocity)}
             if task.select == CLICK:
                 pressing = subject.is_pressing(t_ns)
-                clicked, self._was_pressing = pressing and not self._was_pressing, pressing
+                clicked = pressing and not self._was_pressing
+                self._was_pressing = pressing
                 signals["click"] = (float(pressing),)
         events = task.update(task_ns, cursor, clicked)
         if task.select == CUED:
@@ -128,19 +136,25 @@ def _pair(point: complex) -> tuple[float, ...]:
 
 
 class Space(Screen[Arm, ArmSubject]):
-    movement, dims, dim_names, units = "reaching", len(DIM_NAMES), DIM_NAMES, UNITS
+    movement = "reaching"
+    dims = len(DIM_NAMES)
+    dim_names = DIM_NAMES
+    units = UNITS
     settings: ClassVar[dict[str, Any]] = TASK_OUTPUT | {
         "low": [-bound for bound in BOUNDS_CM],
         "high": list(BOUNDS_CM),
     }
-    hand_bin_ns, has_assist = 15 * MS, True
+    hand_bin_ns = 15 * MS
+    has_assist = True
     _misfit = f"the arm has {dims} of {units}; fit one on a session of the arm task"
 
     def new_subject(self, seed: int, start_ns: int, cortex: str) -> ArmSubject:
         return ArmSubject(seed, start_ns, cortex, self.task.by_hand)
 
     def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
-        task, subject, signals = self.task, self.subject, {}
+        task = self.task
+        subject = self.subject
+        signals = {}
         cursor = (*decoded.position, *[0.0] * self.dims)[: self.dims]  # assist has none at first
         if subject and task.by_hand:
             cursor, velocity = subject.hand(t_ns)
@@ -155,7 +169,10 @@ class Space(Screen[Arm, ArmSubject]):
 class Track(Screen[Cycling, Cyclist]):
     """As the monkeys did, a simulated subject goes on turning the pedal under a decoder."""
 
-    movement, dims, units, has_assist = "cycling", 1, cycling.UNITS, False
+    movement = "cycling"
+    dims = 1
+    units = cycling.UNITS
+    has_assist = False
     settings: ClassVar[dict[str, Any]] = {"low": None, "high": None, "assist": 0.0}
     hand_bin_ns = shortest_frame_ns = 10 * MS
     _misfit = f"the track has 1 of {units}; fit one on a session of the cycling task"
@@ -164,7 +181,9 @@ class Track(Screen[Cycling, Cyclist]):
         return Cyclist(seed, start_ns)
 
     def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
-        task, cyclist, signals = self.task, self.subject, {}
+        task = self.task
+        cyclist = self.subject
+        signals = {}
         moved = decoded.position[0], decoded.velocity[0] if decoded.velocity else task.velocity
         if cyclist:
             pedal = cyclist.hand(t_ns)
@@ -179,8 +198,12 @@ class Track(Screen[Cycling, Cyclist]):
 class Road(Screen[track.Steering, Rider]):
     """The dimensions are the distance pedalled and the heading."""
 
-    movement, dims, dim_names, units = "cycling", 2, track.DIM_NAMES, cycling.UNITS
-    settings, has_assist = Track.settings, False
+    movement = "cycling"
+    dims = 2
+    dim_names = track.DIM_NAMES
+    units = cycling.UNITS
+    settings = Track.settings
+    has_assist = False
     hand_bin_ns = shortest_frame_ns = Track.hand_bin_ns
     _misfit = f"the road has 2 of {units}; fit `steering` on a session of the steering task"
     _LOOK_AHEAD_S = 0.35
@@ -189,25 +212,24 @@ class Road(Screen[track.Steering, Rider]):
         return Rider(seed, start_ns)
 
     def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame:
-        task, rider, signals = self.task, self.subject, dict[str, tuple[float, ...]]()
-        place, speed_hz = (
-            decoded.position,
-            decoded.velocity[0] if decoded.velocity else task.velocity,
-        )
+        task = self.task
+        rider = self.subject
+        signals = dict[str, tuple[float, ...]]()
+        place = decoded.position
+        speed_hz = decoded.velocity[0] if decoded.velocity else task.velocity
         if rider:
             signals["position"], signals["velocity"] = zip(
                 rider.hand(t_ns), rider.wheel, strict=True
             )
             if task.by_hand:
-                place, speed_hz = signals["position"], signals["velocity"][0]
+                place = signals["position"]
+                speed_hz = signals["velocity"][0]
         events = task.move(task_ns, place[0], place[1], speed_hz)
         signals["cursor"] = place[0], place[1]
         signals["target"] = place[0] + task.target - task.position, place[1] - task.askew
         ahead = task.curvature_at(task.position + self._LOOK_AHEAD_S * speed_hz)
-        scene, bend = (
-            Scene(task.position, speed_hz, task.target),
-            Bend(task.aside, task.askew, ahead),
-        )
+        scene = Scene(task.position, speed_hz, task.target)
+        bend = Bend(task.aside, task.askew, ahead)
         return Frame(signals, events, rider.drive(scene, bend, until_ns) if rider else None)
 
 

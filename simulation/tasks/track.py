@@ -17,21 +17,29 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.protocol.names import ENTER, SUCCESS, TIMEOUT
 from .metrics import Scores, mean
 
-FALSE_START, OVERSHOOT, BROKE_HOLD = "abort-false-start", "abort-overshoot", "abort-hold"
+FALSE_START = "abort-false-start"
+OVERSHOOT = "abort-overshoot"
+BROKE_HOLD = "abort-hold"
 OFF_ROAD = "abort-off-road"
 WINDOW_CYCLES = 0.5  # on either side of the target
 SPEED_WINDOW_HZ = 0.2
 
 _STILL_HZ = 0.05
-_GAP_NS, _ANTICIPATION_NS = 100 * MS, 170 * MS
+_GAP_NS = 100 * MS
+_ANTICIPATION_NS = 170 * MS
 _HOLD_NS = (1000 * MS, 1500 * MS)
-_CALM_NS, _LONGEST_PAUSE_NS = SECOND, 4 * SECOND  # after a failure
+# After a failure.
+_CALM_NS = SECOND
+_LONGEST_PAUSE_NS = 4 * SECOND
 
 _PROFILES_HZ = ((1.0, 1.0), (2.0, 2.0), (1.0, 2.0), (2.0, 1.0))  # before and after the ramp
-_RAMP_FROM_S, _RAMP_S = 3.0, 8.0
-_TRACKED_CYCLES, _LAST_CYCLES = 18, 2
+_RAMP_FROM_S = 3.0
+_RAMP_S = 8.0
+_TRACKED_CYCLES = 18
+_LAST_CYCLES = 2
 _LARGEST_CUE_HZ = 1.0
-_HAND_FILTER_S, _HAND_FILTER_ABOVE_HZ = 1.0, 0.2
+_HAND_FILTER_S = 1.0
+_HAND_FILTER_ABOVE_HZ = 0.2
 
 DIM_NAMES = ("forward", "turn")
 HALF_WIDTH_CYCLES = 1.0
@@ -69,7 +77,8 @@ class Cycling:
 
     def __init__(self, seed: int = 0, by_hand: bool = False) -> None:
         self.trials: list[TrackTrial] = []
-        self.by_hand, self.started = by_hand, False
+        self.by_hand = by_hand
+        self.started = False
         self.position = self.velocity = 0.0
         self.target = self.instructed_hz = self.too_slow_hz = math.nan
         self.direction = -1  # so that the first block is forward
@@ -83,9 +92,14 @@ class Cycling:
     def update(self, t_ns: int, position: float, velocity: float) -> list[str]:
         """The events of this frame: ENTER at the stop on the target, and any outcome."""
         if not self.started:
-            self.started, self._began_ns, self._phase_ns, self._moved_ns = True, t_ns, t_ns, t_ns
-        self.position, self.velocity = position, velocity
-        moving, elapsed_ns = abs(velocity) >= _STILL_HZ, t_ns - self._phase_ns
+            self.started = True
+            self._began_ns = t_ns
+            self._phase_ns = t_ns
+            self._moved_ns = t_ns
+        self.position = position
+        self.velocity = velocity
+        moving = abs(velocity) >= _STILL_HZ
+        elapsed_ns = t_ns - self._phase_ns
         self._moved_ns = t_ns if moving else self._moved_ns
         if self._phase is _Phase.PAUSE:
             if t_ns - self._moved_ns >= _CALM_NS or elapsed_ns >= _LONGEST_PAUSE_NS:
@@ -98,7 +112,9 @@ class Cycling:
         elif self._phase is _Phase.TRAVEL:
             return self._travel(t_ns, moving)
         elif elapsed_ns >= _GAP_NS:
-            self._phase, self._phase_ns, self._shown_ns = _Phase.TRAVEL, t_ns, t_ns
+            self._phase = _Phase.TRAVEL
+            self._phase_ns = t_ns
+            self._shown_ns = t_ns
             self._show()
         return []
 
@@ -119,7 +135,9 @@ class Cycling:
             self.direction *= -1
             self._block = self._rng.permutation([*self.conditions] * self.repeats).tolist()
         self._condition, self._hold_ns = self._block.pop(), int(self._rng.integers(*_HOLD_NS))
-        self._phase, self._phase_ns, self._stop = _Phase.GAP, t_ns, (None, None)
+        self._phase = _Phase.GAP
+        self._phase_ns = t_ns
+        self._stop = (None, None)
 
     def _show(self) -> None:
         # Targets lie on whole cycles, where the pedal hangs straight down.
@@ -130,7 +148,8 @@ class Cycling:
         if beyond > WINDOW_CYCLES:
             return self._end(t_ns, OVERSHOOT)
         if beyond >= -WINDOW_CYCLES and not moving:
-            self._phase, self._phase_ns = _Phase.HOLD, t_ns
+            self._phase = _Phase.HOLD
+            self._phase_ns = t_ns
             self._stop = (t_ns - self._shown_ns) / SECOND, beyond
             return [ENTER]
         return self._end(t_ns, TIMEOUT) if t_ns - self._shown_ns >= self.limit_ns else []
@@ -138,7 +157,9 @@ class Cycling:
     def _end(self, t_ns: int, outcome: str) -> list[str]:
         self.trials.append(TrackTrial(self.direction, self._began_ns, t_ns, outcome, *self._stop))
         self.target = self.instructed_hz = self.too_slow_hz = math.nan
-        self._phase, self._began_ns, self._phase_ns = _Phase.PAUSE, t_ns, t_ns
+        self._phase = _Phase.PAUSE
+        self._began_ns = t_ns
+        self._phase_ns = t_ns
         if outcome == SUCCESS:
             self._begin(t_ns)
         return [outcome]
@@ -180,7 +201,8 @@ class SpeedTracking(Cycling):
 
     def _show(self) -> None:
         self._tallies.append(_Tally())
-        self._start, self._elapsed_s = self.position, 0.0
+        self._start = self.position
+        self._elapsed_s = 0.0
         self._instruct(0.0)
 
     def _travel(self, t_ns: int, moving: bool) -> list[str]:
@@ -193,7 +215,8 @@ class SpeedTracking(Cycling):
         return super()._travel(t_ns, moving)
 
     def _instruct(self, elapsed_s: float) -> None:
-        frame_s, self._elapsed_s = elapsed_s - self._elapsed_s, elapsed_s
+        frame_s = elapsed_s - self._elapsed_s
+        self._elapsed_s = elapsed_s
         first_hz, last_hz = _PROFILES_HZ[self._condition]
         ramped = min(max((elapsed_s - _RAMP_FROM_S) / _RAMP_S, 0), 1)
         self.instructed_hz = first_hz + ramped * (last_hz - first_hz)
@@ -249,8 +272,10 @@ class Steering(Cycling):
 
     def move(self, t_ns: int, distance: float, heading: float, speed_hz: float) -> list[str]:
         """`distance` and `heading` are the integrals of the forward speed and the turn rate."""
-        (was_at, was_heading), self._last = self._last or (distance, heading), (distance, heading)
-        step, stretch = distance - was_at, 1 - self.curvature_at(self.position) * self.aside
+        (was_at, was_heading) = self._last or (distance, heading)
+        self._last = (distance, heading)
+        step = distance - was_at
+        stretch = 1 - self.curvature_at(self.position) * self.aside
         place = self.position + step * math.cos(self.askew) / stretch
         bent = self.direction_at(place) - self.direction_at(self.position)
         self.aside += step * math.sin(self.askew)

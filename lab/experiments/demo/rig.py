@@ -47,7 +47,8 @@ class Child:
     """A `spikeloop` command that logs to a file."""
 
     def __init__(self, name: str, directory: Path, *arguments: object) -> None:
-        self._name, self._log = name, directory / f"{name}.log"
+        self._name = name
+        self._log = directory / f"{name}.log"
         command = [sys.executable, "-m", "spikeloop.cli", "--log", "json", *map(str, arguments)]
         with self._log.open("w") as log:
             self._process = subprocess.Popen(

@@ -17,7 +17,8 @@ from spikeloop.protocol.names import SUCCESS
 from spikeloop.simulation.tasks import AnyTask, results_of
 from spikeloop.simulation.tasks.keyboard import Keyboard
 
-_REDRAW_S, _LOG_EVERY_S = 0.5, 5.0
+_REDRAW_S = 0.5
+_LOG_EVERY_S = 5.0
 _SHOWN_LETTERS = 60
 _STATUS_KEYS = ("channels", "bin_ms", "bins", "missed_deadlines", "latency_us", "realtime")
 
@@ -36,7 +37,8 @@ def figures(status: dict[str, Any], task: AnyTask) -> dict[str, Any]:
 @contextmanager
 def live_summary(control: str, addresses: dict[str, str], task: AnyTask) -> Iterator[None]:
     """On a thread of its own, since the task's stands still while the output is paused."""
-    console, done = Console(stderr=True), threading.Event()
+    console = Console(stderr=True)
+    done = threading.Event()
 
     def run() -> None:
         live = Live(console=console, auto_refresh=False, transient=True, redirect_stdout=False)
@@ -65,7 +67,8 @@ def _rows(status: dict[str, Any], task: AnyTask) -> dict[str, str]:
     if bits_per_s := task.scores().get("bits_per_s"):
         score += f", {bits_per_s:.1f} bits/s"
     hidden = {*status["masked"], *status["channel_health"]["removed"]}
-    latency, decoder = status["latency_us"], status["model"]["decoder"]
+    latency = status["latency_us"]
+    decoder = status["model"]["decoder"]
     return {
         "output": f"{status['state']}, {decoder} in {status['bin_ms']:g} ms bins",
         "array": f"{status['channels'] - len(hidden)} of {status['channels']} channels in use",

@@ -84,7 +84,8 @@ def choose_options(
 
 def electrode_loss(design: SweepDesign, drops: Sequence[int], workers: Workers) -> Scores:
     """Decoders from the earlier days against a same-day baseline, as the best electrodes fail."""
-    drops, channels = sorted(set(drops)), design.tests[0].info.channels
+    drops = sorted(set(drops))
+    channels = design.tests[0].info.channels
     if not 0 <= drops[0] <= drops[-1] <= channels:
         raise InputError(f"there are {channels} channels; give --drop from 0 to {channels}")
     plan = {name: [design.jobs(name, len(design.training), drops)] for name in design.decoders}
@@ -127,7 +128,8 @@ def _run(
 ) -> Scores:
     """Each group of jobs covers the test days. A decoder's groups cover the levels, or are one."""
     jobs = [job for groups in plan.values() for group in groups for job in group]
-    results, scores = iter(workers.map(run_job, jobs)), {}
+    results = iter(workers.map(run_job, jobs))
+    scores = {}
     for name, groups in plan.items():
         table = np.hstack([np.vstack([next(results) for _ in group]) for group in groups])
         scores[name] = np.broadcast_to(table, (len(design.tests), len(levels))).tolist()

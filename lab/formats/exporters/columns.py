@@ -72,7 +72,8 @@ class Column:
             rows = np.concatenate(self._waiting)
             data = zstandard.compress(rows.tobytes(), 1)
             self._stored.append((self._scratch.append(data), len(data), rows.dtype, rows.shape))
-        self._waiting, self._waiting_bytes = [], 0
+        self._waiting = []
+        self._waiting_bytes = 0
 
 
 def check_suffix(path: Path, suffixes: Sequence[str]) -> None:
@@ -93,7 +94,8 @@ def write_arrays(
 
 
 def _write_npz(stream: BinaryIO, arrays: dict[str, Any], progress: Progress) -> None:
-    done, total = 0, sum(map(_bytes, arrays.values()))
+    done = 0
+    total = sum(map(_bytes, arrays.values()))
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, value in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

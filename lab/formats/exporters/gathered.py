@@ -26,9 +26,11 @@ def _ticks(t_ns: Ints, rate_hz: int) -> bool:
 
 class Series:
     def __init__(self) -> None:
-        self.times_s, self.values = Column(), Column()
+        self.times_s = Column()
+        self.values = Column()
         self._last_ns = -np.inf
-        self._first_ns, self._steps_ns = 0, set[int]()  # up to two of the latter
+        self._first_ns = 0
+        self._steps_ns = set[int]()  # up to two
 
     def regular(self) -> tuple[float, float] | None:
         """Its start in seconds and its rate, if all its steps are the same."""
@@ -56,9 +58,12 @@ class Gathered:
     """Spike times go to `events`; counts that came binned go to `counts`."""
 
     def __init__(self, recording: Recording, progress: Progress) -> None:
-        self.name, self.info, self._recording = recording.name, recording.info, recording
+        self.name = recording.name
+        self.info = recording.info
+        self._recording = recording
         self._progress = progress
-        self.events, self.counts = EventSorter(), Column()
+        self.events = EventSorter()
+        self.counts = Column()
         self.power = Series()
         self.per_channel = np.zeros(self.info.channels, np.int64)
         self.behavior: dict[str, Series] = defaultdict(Series)

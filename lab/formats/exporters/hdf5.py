@@ -48,7 +48,9 @@ class Chunks(AbstractDataChunkIterator):  # type: ignore[misc]
     """Hands pynwb one (first row, rows) at a time."""
 
     def __init__(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Any]) -> None:
-        self._shape, self._dtype, self._parts = shape, np.dtype(dtype), iter(parts)
+        self._shape = shape
+        self._dtype = np.dtype(dtype)
+        self._parts = iter(parts)
 
     def __iter__(self) -> "Chunks":
         return self

@@ -124,7 +124,8 @@ def _text(value: object) -> str:
 
 
 def _new_file(data: Gathered, subject: SubjectInfo) -> Any:
-    source, description = Path(data.name), f"Exported by spikeloop from {Path(data.name).name}."
+    source = Path(data.name)
+    description = f"Exported by spikeloop from {Path(data.name).name}."
     try:
         started = datetime.fromisoformat(data.info.origin["started"]).astimezone(UTC)
     except (KeyError, TypeError, ValueError, OverflowError):
@@ -168,7 +169,8 @@ def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
         )
         file.add_acquisition(binned)
         return
-    ends, observed = data.per_channel.cumsum(), data.observed_s()
+    ends = data.per_channel.cumsum()
+    observed = data.observed_s()
     values = Chunks((int(ends[-1]),), np.float64, _by_channel(data, progress))
     times = VectorData(
         name="spike_times",
@@ -227,7 +229,9 @@ def _timing(series: Series) -> dict[str, Any]:
 
 
 def _series(name: str, series: Series, unit: str, description: str) -> Any:
-    values, times_s, timing = series.values, series.times_s, _timing(series)
+    values = series.values
+    times_s = series.times_s
+    timing = _timing(series)
     if len(values) < max(values.shape):  # tools would take it for transposed, so repeat the last
         values.append(np.repeat(values.whole()[-1:], values.shape[1] - len(values), axis=0))
         times_s.append(np.repeat(times_s.whole()[-1:], len(values) - len(times_s)))

@@ -29,11 +29,15 @@ def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress)
 
     Without `bin_ms`, the bins are the recording's own if it has any.
     """
-    info, grid = recording.info, power_grid(recording)
+    info = recording.info
+    grid = power_grid(recording)
     own_ns = grid.width_ns or info.resolution_ns or _TIMESTAMPED_BIN_NS
     bin_ns = own_ns if bin_ms is None else bin_ns_from_ms(bin_ms)
     check_bin_width(recording.name, recording.info.resolution_ns, bin_ns)
-    counts, power, valid, all_valid = Column(), Column(), Column(), True
+    counts = Column()
+    power = Column()
+    valid = Column()
+    all_valid = True
     behavior = _Resampler(bin_ns)
     for span in spans(recording, bin_ns, grid.offset_ns, info.has_power):
         if info.has_power:
@@ -80,7 +84,9 @@ class _Resampler:
         self._held: dict[str, Samples] = {}
         self._waiting: list[tuple[int, NDArray[np.bool_]]] = []  # each span's end and validity
         self._columns: dict[str, Column] = defaultdict(Column)
-        self._segments, self._segment, self._was_valid = Column(), 0, True
+        self._segments = Column()
+        self._segment = 0
+        self._was_valid = True
 
     def add(self, span: Span) -> None:
         for samples in span.behavior:
