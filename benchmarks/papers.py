@@ -4,7 +4,7 @@
 
 Every day, model and score is saved in build/papers as soon as it is made, so the same command goes
 on after an interruption. That folder, or PAPERS_FOLDER, needs 1 GB for each core. Delete it to
-start again.
+start again. A `fit-kf` of all the days takes several GB of memory.
 
 The arrays have 192 channels, and are 0 to 4 by default. Settings were chosen on arrays from 100 up.
 Every model is fitted to the hand, for control, and its output stage is tuned as in any fit. The
@@ -150,10 +150,10 @@ def kao(rig):
 
 
 def of_all_days(rig):
-    """The models that need the training days, which are then deleted. Two serve `adapting`."""
+    """The models that need the training days, which are then deleted. `gru` serves `adapting`."""
     settings = {"mrnn": HARDENED, "fit-kf": {}}
     if rig.kind == "typical":
-        settings |= {"gru": {}, "gated": {}}
+        settings["gru"] = {}
     models = {name: rig.model(name, TRAINING_DAYS, **each) for name, each in settings.items()}
     shutil.rmtree(rig.path("days"), ignore_errors=True)
     return models
