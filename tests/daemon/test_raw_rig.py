@@ -60,7 +60,8 @@ def test_the_closed_loop_runs_on_an_emulated_raw_cerebus(emulator, daemon, tmp_p
             rig.run(Radial8(seed), 6, block="control") for seed in range(3)
         )  # if one is starved
         assert any(run.scores()["success_rate"] > 0.6 for run in runs)
-    answer = result_of("ctl", "--endpoint", live.ready["control"], "thresholds", "--seconds", 0.5)
+    # Over half a second, the noise's level varies by 3 %.
+    answer = result_of("ctl", "--endpoint", live.ready["control"], "thresholds", "--seconds", 3)
     (new,) = answer["thresholds"]
     assert new["median_uv"] == pytest.approx(own["median_uv"], rel=0.05)
     assert "thresholds are not the model's" in answer["mismatch"]
