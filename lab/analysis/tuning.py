@@ -46,10 +46,18 @@ class InUse(NamedTuple):
 
     response: float  # times the measured
     least_push: float  # what no push at all is labelled as
+    click_thresholds: Sequence[float] = _CLICK_THRESHOLDS
+    click_holds_ms: Sequence[float] = _CLICK_HOLDS_MS
 
 
 # Tuning differs between the hand and a cursor, which weakens the response but not the errors.
-_FROM_HAND = InUse(response=0.8, least_push=0.0)
+# Its only rest is a still hand, so a more eager click would fire when the subject relaxes.
+_FROM_HAND = InUse(
+    response=0.8,
+    least_push=0.0,
+    click_thresholds=_CLICK_THRESHOLDS[1:],
+    click_holds_ms=_CLICK_HOLDS_MS[1:],
+)
 # Such labels have errors of their own, and near a target they take the cursor's noise for a push.
 _FROM_TARGETS = InUse(response=1.15, least_push=0.15)
 
@@ -106,12 +114,15 @@ def tune(
     clicks = bool(click and click.threshold < 1 and click.separation) and targets.dwell_ms is None
     rate = _simulation(model, record, targets, clicks)
     untuned = CursorSettings(1.0, 0.0, 1.0, float(own.threshold), float(own.hold_ms))
+    in_use = _in_use(model)
     choices = [
         _GAINS,
         _SMOOTHINGS_MS,
         _EXPONENTS,
-        _CLICK_THRESHOLDS if clicks and "threshold" not in keep else [untuned.click_threshold],
-        _CLICK_HOLDS_MS if clicks and "hold_ms" not in keep else [untuned.click_hold_ms],
+        in_use.click_thresholds
+        if clicks and "threshold" not in keep
+        else [untuned.click_threshold],
+        in_use.click_holds_ms if clicks and "hold_ms" not in keep else [untuned.click_hold_ms],
     ]
     best = _search(rate, choices, model.decoder.gated)
     best = max(best, untuned, key=lambda settings: rate(settings, _TRIALS))
@@ -197,9 +208,13 @@ def _simulation(
     return rate
 
 
+def _in_use(model: Model) -> InUse:
+    return _FROM_TARGETS if model.meta.options.get("relabel") == "cursor" else _FROM_HAND
+
+
 def _plant(model: Model, recorded: ValidationTrace, response: Response, reach: float) -> Plant:
     kept = math.exp(-DECISION_S / response.lag_s)
-    in_use = _FROM_TARGETS if model.meta.options.get("relabel") == "cursor" else _FROM_HAND
+    in_use = _in_use(model)
     per_push = 0.0
     magnitude_errors = np.zeros(len(response.errors))
     if recorded.magnitude is not None:

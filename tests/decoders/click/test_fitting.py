@@ -23,6 +23,12 @@ def test_it_finds_the_lag_and_the_clicks_that_it_has_not_seen(lag):
     assert scores.false_clicks_per_minute == 0
 
 
+def test_a_click_from_the_hand_is_never_tuned_to_be_eager():
+    click = api.fit("kalman", recording(), purpose="control", click=True).describe()["click"]
+    assert click["threshold"] >= 0.95
+    assert click["hold_ms"] >= 30
+
+
 def test_a_mark_at_each_clicks_moment_is_enough():
     marks = np.diff(arm_arrays()["click"], prepend=0) > 0
     model = api.fit("ole", recording(click=marks), split=0.7, click={"threshold": 0.99})
