@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
-from spikeloop.protocol.names import AILMENTS, AUTO, LOST_FATES
+from spikeloop.protocol.names import AUTO, CHANNEL_FAULTS, LOST_FATES
 from spikeloop.protocol.status import AdaptStatus, Status
 
 RECENT_S = 10.0
@@ -68,24 +68,21 @@ def _array(status: Status, rising: Collection[str]) -> Check:
     guard = status["guard"]
     if guard["held"]:
         return Check("bad", f"held: {guard['held']}")
-    health = status["channel_health"]
-    masked = set(status["masked"])
-    hidden = masked | {*health["removed"], *guard["lost"], *guard["noisy"]}
-    ailing = {name: set(health[name]) - masked for name in AILMENTS}
-    words = ", ".join(f"{len(found)} {name}" for name, found in ailing.items() if found)
-    if any(found - hidden for found in ailing.values()):
+    statuses = status["channel_status"]
+    unused = set(status["unused_channels"])
+    faults = {name: statuses[name] for name in ("lost", *CHANNEL_FAULTS) if name in statuses}
+    words = ", ".join(f"{len(channels)} {name}" for name, channels in faults.items())
+    if not all(unused.issuperset(channels) for channels in faults.values()):
         return Check("bad", f"{words}, in use")
-    if guard["lost"]:
-        return Check("warn", f"{len(guard['lost'])} lost, decoded without")
-    if words or guard["noisy"]:
-        return Check("warn", f"{words or str(len(guard['noisy'])) + ' noisy'}, removed")
+    if faults:
+        return Check("warn", f"{words}, removed")
     if "held_bins" in rising:
         return Check("warn", "the cursor was held")
-    if (front_end := status.get("front_end")) and front_end["blanked"]:
-        return Check("warn", f"{len(front_end['blanked'])} flat, saturated or missing")
+    if "blanked" in statuses:
+        return Check("warn", f"{len(statuses['blanked'])} flat, saturated or missing")
     if difference := status.get("mismatch") or guard["changed"]:
         return Check("warn", difference)
-    return Check("ok", f"{status['channels'] - len(hidden)} of {status['channels']} in use")
+    return Check("ok", f"{status['channels'] - len(unused)} of {status['channels']} in use")
 
 
 def _decoder(status: Status) -> Check:

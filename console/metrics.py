@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import get_args
 
-from spikeloop.protocol.names import AILMENTS
+from spikeloop.protocol.names import CHANNEL_FAULTS
 from spikeloop.protocol.status import AdaptState, State, Status, Telemetry
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -45,7 +45,7 @@ def _of_status(status: Status) -> Iterator[str]:
     yield from _family("events_total", "Threshold crossings.", status["events"], "fate")
     for name in ("gain", "assist"):
         yield from _family(name, f"The output's {name}.", status["output"][name])
-    channels = {name: len(status["channel_health"][name]) for name in (*AILMENTS, "removed")}
+    channels = {name: len(status["channel_health"][name]) for name in (*CHANNEL_FAULTS, "removed")}
     channels["lost"] = len(status["guard"]["lost"])
     channels["masked"] = len(status["masked"])
     yield from _family("channels", "Channels in each condition.", channels, "condition")

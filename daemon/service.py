@@ -248,7 +248,7 @@ class Service:
             systemd.notify(f"WATCHDOG=1\nSTATUS={state}")
         # Last, so that nothing here can keep the watchdog from being fed.
         bins = self._binned_log.take(logged, behavior, self._rig.plan)
-        self._adaptation.advance(bins)
+        self._adaptation.advance(bins, self._monitor.channels.failed())
         self._monitor.follow_drift(bins, self._rig.plan)
         self._rig.hold(self._monitor.unfit)
 
@@ -256,7 +256,7 @@ class Service:
         logged = self.engine.drain()
         behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
         self._monitor.update(logged, self._rig.plan)
-        self._rig.remove(self._monitor.watch.ailing())
+        self._rig.remove(self._monitor.channels.bad_channels())
         if self.recorder:
             self.recorder.add(logged, behavior, self._front_ends.thresholds)
         return logged, behavior
@@ -295,6 +295,9 @@ class Service:
                 "vel": command["shadow_vel"][: plan.shadow.model.meta.dims].tolist(),
             }
         adapt = self._adaptation.status()
+        channels = self._monitor.channels
+        front_end = self._front_ends.status()
+        blanked = front_end["blanked"] if front_end else []
         denied = self._publisher.gate.refused + self._sockets.gate.refused
         return {
             "v": PROTOCOL_VERSION,
@@ -317,8 +320,10 @@ class Service:
             "idle": bool(command["flags"] & IDLE),
             "output": plan.output.model_dump(),
             "masked": list(plan.masked),
+            "channel_status": channels.status(plan, blanked),
+            "unused_channels": channels.unused(plan, blanked),
             "channel_health": {
-                **self._monitor.findings,
+                **channels.findings(),
                 "removed": list(plan.removed),
                 **plan.channels.model_dump(),
                 "blanked_bins": self.engine.blanked_bins,
@@ -333,7 +338,7 @@ class Service:
             "sources": self.sources.health(),
             "recorder": self.recorder.disk.health() if self.recorder else None,
             "state_file": self._memory.status(),
-            "front_end": self._front_ends.status(),
+            "front_end": front_end,
             "mismatch": self._front_ends.mismatch,
             "raw_recorder": self._front_ends.raw_status(),
             "task": dict(self._behavior.latest),

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Final, Literal, TypeAlias, get_args
 
-AILMENTS = ("dead", "noisy", "bursting")  # of a channel
+CHANNEL_FAULTS = ("dead", "noisy", "bursting")  # that the monitor finds, and `remove_bad` takes out
 LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was never decoded
 
 TASK_EVENT = "task "  # and then its name, at the start of each run

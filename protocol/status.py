@@ -150,7 +150,9 @@ class Status(Counters):
     idle: bool
     output: dict[str, Any]  # the config's [output]
     masked: list[int]
-    channel_health: dict[str, Any]  # channels by ailment, and the config's [channels]
+    channel_status: dict[str, list[int]]  # each channel that is not ok, under its one status
+    unused_channels: list[int]
+    channel_health: dict[str, Any]  # channels by fault, and the config's [channels]
     guard: GuardStatus
     adapt: AdaptStatus
     drift: float | None

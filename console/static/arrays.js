@@ -6,8 +6,7 @@ import { act } from "./link.js";
 const WIRED = 96; // a Utah array's corners are not
 const TOP_RATES_HZ = [10, 20, 50, 100, 150, 200, 300, 500, 1000];
 const RAMP = ["#13202f", "#1f7fb8", "#d9f4ff"];
-const MARKS = { masked: "masked", dead: "dead", lost: "dead", noisy: "noisy", bursting: "noisy", "too busy": "noisy" };
-const NOT_DECODED = ["masked", "removed", "lost", "too busy", "blanked"];
+const MARKS = { masked: "masked", dead: "dead", lost: "dead", noisy: "noisy", bursting: "noisy" };
 
 let cells = [];
 let masked = [];
@@ -73,22 +72,19 @@ function colorOf(rateHz) {
 }
 
 export function showArrays({ status, rates_hz: ratesHz, arrays }) {
-  const health = status.channel_health;
   masked = status.masked;
   fill("arrays", [...(arrays ?? []), ...unmapped(status.sources, arrays ?? [])], makeMap);
   cells = cells.slice(0, status.channels);
   if (ratesHz) rescale(ratesHz);
-  const { dead, noisy, bursting, removed } = health;
-  const { lost, noisy: tooBusy } = status.guard;
-  const blanked = status.front_end?.blanked ?? [];
-  const lists = { masked, dead, noisy, bursting, lost, "too busy": tooBusy, blanked, removed };
+  const statuses = new Map(Object.entries(status.channel_status).flatMap(([name, channels]) => channels.map((channel) => [channel, name])));
+  const unused = new Set(status.unused_channels);
   cells.forEach((cell, channel) => {
-    const states = Object.keys(lists).filter((name) => lists[name].includes(channel));
+    const state = statuses.get(channel) ?? "ok";
     const rate = `${number(ratesHz?.[channel])} Hz`;
     cell.style.setProperty("--rate", ratesHz ? colorOf(ratesHz[channel]) : "");
-    cell.dataset.mark = MARKS[states[0]] ?? "";
-    cell.classList.toggle("unused", states.some((state) => NOT_DECODED.includes(state)));
-    cell.ariaLabel = [`Channel ${channel}${cell.title && ` (${cell.title})`}: ${rate}`, ...states].join(", ");
+    cell.dataset.mark = MARKS[state] ?? "";
+    cell.classList.toggle("unused", unused.has(channel));
+    cell.ariaLabel = `Channel ${channel}${cell.title && ` (${cell.title})`}: ${rate}, ${state}${unused.has(channel) ? ", not decoded" : ""}`;
   });
   const hint = ratesHz ? "Click a channel to mask it" : "No telemetry from the daemon";
   setText("channel", cells[pointedAt]?.ariaLabel ?? hint);

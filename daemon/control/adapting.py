@@ -1,6 +1,7 @@
 """Feeding adaptation's worker, and handing its results to the rig. Its death costs only itself."""
 
 import time
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,8 +32,8 @@ class Adaptation:
         self._retry_at_s = 0.0
         self._retry_s = _FIRST_RETRY_S
 
-    def advance(self, bins: BinBatch | None) -> None:
-        """With the live model's latest bins, if there are any."""
+    def advance(self, bins: BinBatch | None, failed: Sequence[int]) -> None:
+        """Pass on the live model's latest bins, and the electrodes whose status is not ok."""
         if self._learning.model is not self._model:
             self._model = self._learning.model
             self._refused = 0
@@ -42,7 +43,7 @@ class Adaptation:
         try:
             self._hear()
             if bins and time.monotonic() >= self._retry_at_s:
-                self._tell(bins)
+                self._tell(bins, failed)
         except (OSError, ValueError, KeyError) as error:
             self._fail(str(error))
 
@@ -78,7 +79,7 @@ class Adaptation:
             return "starting"
         return None if learning.model.follows_baseline else "unsuited"
 
-    def _tell(self, bins: BinBatch) -> None:
+    def _tell(self, bins: BinBatch, failed: Sequence[int]) -> None:
         learning = self._learning
         self._worker = self._worker or Worker()
         if self._course != learning.course and learning.model:
@@ -90,8 +91,8 @@ class Adaptation:
                 "method": learning.method,
             }
             self._worker.send(course=self._course, **beginning)
-        else:  # some of the first bins may be of the model before
-            self._worker.send(bins=list(bins))
+        elif learning.model:  # some of the first bins may be of the model before
+            self._worker.send(bins=list(bins), failed=learning.model.inputs_of(failed))
 
     def _hear(self) -> None:
         trouble = self._worker and self._worker.trouble

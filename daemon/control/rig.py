@@ -65,7 +65,7 @@ class Rig:
         self.plan = Plan(bin_ns)
         self._units = units
         self._assist_speed = AssistSpeed()
-        self._ailing: tuple[int, ...] = ()
+        self._bad_channels: tuple[int, ...] = ()
         self._sources = sources
         self._numbers = itertools.count()
         self._target: tuple[float, ...] | None = None
@@ -211,10 +211,10 @@ class Rig:
         check_mask(channels, self._sources.channels)
         self._change(masked=tuple(sorted(set(channels))))
 
-    def remove(self, ailing: tuple[int, ...]) -> None:
+    def remove(self, bad_channels: tuple[int, ...]) -> None:
         """The channels that look bad. They are taken out only if the settings ask for it."""
-        self._ailing = ailing
-        wanted = ailing if self.plan.channels.remove_bad else ()
+        self._bad_channels = bad_channels
+        wanted = bad_channels if self.plan.channels.remove_bad else ()
         if wanted != self.plan.removed:
             self._change(removed=wanted)
 
@@ -250,7 +250,7 @@ class Rig:
     def _follow_settings(self) -> None:
         self.learning.choose(self.settings.tables.adapt)
         self._change(channels=self.settings.tables.channels)
-        self.remove(self._ailing)
+        self.remove(self._bad_channels)
 
     def _change(self, **fields: Any) -> None:
         active = fields.get("active", self.plan.active)

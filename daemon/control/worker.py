@@ -27,7 +27,8 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
             adapter = Adapter(model.adapted(request["learned"]), request["method"])
             continue
         refused = adapter.refused
-        learned = adapter.learned() if adapter.observe(BinBatch(*request["bins"])) else None
+        updated = adapter.observe(BinBatch(*request["bins"]), request["failed"])
+        learned = adapter.learned() if updated else None
         news = {
             "learned": learned,
             "state": adapter.state,

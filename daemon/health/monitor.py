@@ -8,30 +8,63 @@ import numpy as np
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
+from spikeloop.core.native import Records
 from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.adaptation.windows import BinBatch
-from spikeloop.decoders.pipeline.adjustment import Adjustment
-from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.messages import CHANGED, FAULT, HELD, STALE, had_input
+from spikeloop.decoders.pipeline.instance import DecoderInstance
+from spikeloop.protocol.messages import (
+    ARTEFACT,
+    BLANKED,
+    CHANGED,
+    FAULT,
+    FEW_CHANNELS,
+    HELD,
+    SILENT,
+    STALE,
+    had_input,
+)
 from spikeloop.protocol.names import LOST_FATES
-from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.status import AdaptState, GuardStatus, Verdict
 from ..realtime.engine import Engine, Logged
 from ..realtime.plan import Plan
 from ..realtime.sources import Sources
-from .channel_monitor import CAUSES, ChannelWatch, GuardWatch, why_changed
+from .channel_monitor import ChannelMonitor
 
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0
 _TROUBLE: Final = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
+CAUSES = {
+    SILENT: "the array is silent; check the headstage, its cable and the thresholds",
+    ARTEFACT: "the array fires far more than in training; check for noise, and the thresholds",
+    FEW_CHANNELS: "too few of the model's channels are in use; check the cables and the mask",
+    CHANGED: "the channels' rates are not known to be as the model expects; `ctl status` says more",
+}
+_TOUCH_UP = "run `spikeloop calibrate --touch-up`"
+
+_CALM_S = 1.0  # a hold or a shift that comes and goes within this is reported once at most
+
+
+def why_changed(adapting: AdaptState, verdict: Verdict | None) -> str:
+    """The reason for a hold by CHANGED, and what to do."""
+    if verdict != "changed":
+        return "the model is being checked against the array; wait a moment"
+    if adapting == "unfit":
+        return (
+            f"the model does not fit this array; check the subject and the cables, or {_TOUCH_UP}"
+        )
+    if adapting in ("off", "frozen", "failed"):
+        return f"the array has changed, and adaptation is {adapting}; let it run, or {_TOUCH_UP}"
+    return "the array has changed, and its baselines are being taken; rest for a few seconds"
 
 
 class Monitor:
     def __init__(self, engine: Engine, sources: Sources) -> None:
-        self.watch = ChannelWatch(sources.channels, sources.resolution_ns, sources.unspiking)
-        self.findings = self.watch.findings()
+        self.channels = ChannelMonitor(sources.channels, sources.resolution_ns, sources.unspiking)
         self._engine = engine
-        self._guard = GuardWatch()
+        self._held: int | None = None  # the cause of the hold that was last logged
+        self._calm_s = 0.0
+        self._shift: str | None = None
+        self._shifted_s = 0.0
         self._counts = np.zeros(sources.channels)
         self._seconds = 0.0
         self._drift: Drift | None = None
@@ -66,7 +99,13 @@ class Monitor:
         command = self._engine.last_command.copy()
         causes = CAUSES | {CHANGED: why_changed(adapting, self.verdict)}
         held = causes.get(int(command["guard"])) if command["flags"] & HELD else None
-        return {**self._guard.findings, "held": held}
+        found = self.channels.guarded
+        return {
+            "held": held,
+            "changed": self._shift,
+            "lost": found["lost"],
+            "noisy": found["noisy"],
+        }
 
     def rates_hz(self) -> list[float]:
         """Of each channel's crossings, averaged with a time constant of one second."""
@@ -75,14 +114,16 @@ class Monitor:
     def update(self, logged: Logged, plan: Plan) -> None:
         if not len(logged.commands):
             return
-        adjustment = plan.adjustment_in_force
-        self._watch_channels(logged, plan.active.model if plan.active else None, adjustment)
+        self.channels.update(logged, plan)
         seconds = logged.commands["bin_ns"].sum() / SECOND
         kept = math.exp(-seconds / _RATE_TIME_CONSTANT_S)
         crossings = logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
-        self._counts, self._seconds = kept * self._counts + fresh, kept * self._seconds + seconds
-        self._guard.observe(logged.commands, plan.active)
+        self._counts = kept * self._counts + fresh
+        self._seconds = kept * self._seconds + seconds
+        self._report_hold(logged.commands, seconds)
+        is_stale = (logged.commands["flags"] & STALE).any()
+        self._report_shift(plan.active, 0.0 if is_stale else seconds)
         self._report_input(not had_input(logged.commands["flags"]).any())
         self._report_fault("decoder", logged.commands["flags"])
         self._report_fault("shadow", logged.commands["shadow_flags"])
@@ -99,25 +140,29 @@ class Monitor:
             self._drift.observe(bins.counts[bins.usable], plan.adjustment_in_force, plan.hidden)
         self._unchecked &= bool(model) and not self.verdict
 
-    def _watch_channels(
-        self, logged: Logged, model: Model | None, adjustment: Adjustment | None
-    ) -> None:
-        self.watch.expect(model, adjustment)
-        commands = logged.commands
-        rows = logged.crossings
-        seconds = commands["bin_ns"].sum() / SECOND
-        if (commands["flags"] & HELD).any():
-            self.watch.wait(seconds)
-        elif (commands["flags"] & STALE).any() or rows["expired"].any():
-            return  # a source's silence, backlog or artefact says nothing about one electrode
-        else:
-            self.watch.observe(Crossings.of(rows["t_ns"], rows["channel"], rows["count"]), seconds)
-        if self.findings != (findings := self.watch.findings()):
-            self.findings = findings
-            if found := {name: channels for name, channels in findings.items() if channels}:
-                log.warning("some channels look bad", **found)
-            else:
-                log.info("no channel looks bad any more")
+    def _report_hold(self, commands: Records, seconds: float) -> None:
+        causes = commands["guard"][(commands["flags"] & HELD != 0) & (commands["guard"] > BLANKED)]
+        self._calm_s = 0.0 if len(causes) else self._calm_s + seconds
+        if len(causes) and causes[-1] != self._held:
+            self._held = int(causes[-1])
+            log.warning("the cursor is held", cause=CAUSES[self._held])
+        elif self._held and self._calm_s >= _CALM_S:
+            self._held = None
+            log.info("the cursor is no longer held")
+
+    def _report_shift(self, instance: DecoderInstance | None, seconds: float) -> None:
+        """Report a lasting change of all rates together, which the guard scales back."""
+        ratio = instance.rate_shift() if instance else None
+        self._shifted_s = self._shifted_s + seconds if ratio else 0.0
+        shift = None
+        if ratio and self._shifted_s >= _CALM_S:
+            way = "higher" if ratio > 1 else "lower"
+            shift = f"all rates are far {way} than in training; check the thresholds, or fit again"
+        if shift and shift != self._shift:
+            log.warning(shift)
+        elif self._shift and not shift:
+            log.info("the rates are as in training again")
+        self._shift = shift
 
     def _report_input(self, stale: bool) -> None:
         if stale and self._was_stale is False:

@@ -46,8 +46,7 @@ class Plan:
     channels: ChannelSettings = field(default_factory=ChannelSettings)
     removed: tuple[int, ...] = ()  # by the daemon, where `masked` is by the operator
     held: bool = False  # because the array is not as the active model expects
-    blanks: bool = False  # in a replay of an old session: see `input_params`
-    lags: bool = False  # likewise: see STAGE
+    legacy: bool = False  # behave as releases up to 0.2.0 did, to replay their sessions
     adjustment: Adjustment | None = None  # of the active run, in place of its model's own
     resumption: Resumption | None = None
     restarts: bool = False  # the active decoder forgets its past, as after a break in a replay
@@ -96,14 +95,12 @@ class Plan:
             row[:] = memory.ctypes.data, len(memory)
         buffers = []
         for slot, running in ((record["active"], self.active), (record["shadow"], self.shadow)):
-            slot["stage"]["lags"] = self.lags
+            slot["stage"]["legacy"] = self.legacy
             for part in ("program", "inputs", "adjustment", "features", "click"):
                 slot[part] = 0
             if running:
                 adjustment = self.adjustment if running is self.active else None
-                buffers.append(
-                    running.write(slot, self.hidden, self.channels, adjustment, self.blanks)
-                )
+                buffers.append(running.write(slot, self.hidden, self.channels, adjustment))
         return buffers
 
 

@@ -19,7 +19,7 @@ from ..realtime.plan import Plan, Resumption, split_outputs
 
 _SETTINGS = (
     *("bin_ns", "output", "paused", "masked", "position"),
-    *("target", "channels", "removed", "held", "blanks", "lags"),
+    *("target", "channels", "removed", "held", "legacy"),
 )
 _Point = tuple[Annotated[float, Field(ge=-1e100, le=1e100)], ...]  # as far as a model's centre
 
@@ -54,18 +54,17 @@ class Change(BaseModel):
     channels: ChannelSettings
     removed: tuple[int, ...]
     held: bool = False
-    blanks: bool
-    lags: bool = True
+    legacy: bool = True
     adjustment: Adjusted | None = None
 
     @model_validator(mode="before")
     @classmethod
     def _as_older_releases_did(cls, change: Any) -> Any:
-        """Release 0.1.0 had no guard, and up to 0.2.0 `remove_bad` also blanked artefacts."""
+        """Fill in the settings whose defaults have changed. Release 0.1.0 had no guard."""
         if not isinstance(change, dict) or not isinstance(change.get("channels"), dict):
             return change
         channels = {"guard": False, "remove_bad": False, **change["channels"]}
-        return {"blanks": channels["remove_bad"], **change, "channels": channels}
+        return {**change, "channels": channels}
 
     @classmethod
     def of(cls, plan: Plan, seq: int, stored: Adjustment | None = None) -> Self:

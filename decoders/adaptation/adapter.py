@@ -8,6 +8,7 @@ Each second of bins goes through four steps:
 4. Every few seconds, put an `Adjustment` in force, from the tuning that has predicted best.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -58,6 +59,7 @@ class Adapter:
         self._width = window_bins(model.bin_s)
         self._tick_bins = self._width * windows_in(TICK_S)
         self._waiting: list[BinBatch] = []
+        self._failed = np.zeros(model.meta.channels, bool)  # since the last tick
         self._unstable = UnstableChannels(reference)
         self._doubted = self._unstable.channels
         self._trusted = AdaptationState.of(reference, model.arrays)  # behind the adjustment
@@ -85,8 +87,12 @@ class Adapter:
             return "unfit" if self._unsettled_s >= _UNFIT_AFTER_S else "settling"
         return "resting" if self._labeller.resting else "learning"
 
-    def observe(self, bins: BinBatch) -> bool:
-        """Take the next bins, however many. True if `adjustment` has changed."""
+    def observe(self, bins: BinBatch, failed: Sequence[int] = ()) -> bool:
+        """Take the next bins, however many. True if `adjustment` has changed.
+
+        `failed` lists the inputs whose status is not ok.
+        """
+        self._failed[list(failed)] = True
         self._waiting.append(bins)
         self.bins_to_tick -= len(bins.counts)
         before = self.adjustment
@@ -100,6 +106,7 @@ class Adapter:
             except ValueError:  # which includes a singular matrix
                 self.refused += 1
                 self._begin(self._trusted, settled=True)
+            self._failed = np.isin(np.arange(len(self._failed)), failed)
         return self.adjustment is not before
 
     def learned(self) -> dict[str, Floats]:
@@ -128,7 +135,9 @@ class Adapter:
     def _has_changed(self, counts: Floats) -> bool:
         history = self._history
         known = self._trusted if self._settled else self._known
-        scattered = self._unstable.note(counts, known, self._settled or history.seconds > 2)
+        scattered = self._unstable.note(
+            counts, self._failed, known, self._settled or history.seconds > 2
+        )
         heard = heard_in(counts) & ~self._unstable.channels
         earlier = history.sound.counts if self._settled and history.seconds else counts[:0]
         lately = np.vstack([earlier[-windows_in(QUICK_SPANS_S[-1]) :], counts])

@@ -95,7 +95,7 @@ class AdaptiveDecoder:
             selected=bins.selected | clicked,
             clicked=clicked,
         )
-        if adapter.observe(seen):
+        if adapter.observe(seen, self._decoding.failed_inputs()):
             self._decoding.adjust(adapter.adjustment)
         if self._drift:
             self._drift.observe(seen.counts[seen.usable], adapter.adjustment)

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
-from ..pipeline.adjustment import MAX_RATE_RATIO
-from ..pipeline.inputs import most_rate_hz, sure_rate_hz
+from ..pipeline.inputs import sure_rate_hz
 from .reference import TrainingBaseline
 from .state import AdaptationState
 from .windows import WINDOW_S
@@ -22,14 +21,11 @@ _MAX_SHARE = 0.25  # more than that is a changed array
 
 
 class UnstableChannels:
-    """A channel is doubted while it is silent or far from its level, and for a moment after."""
+    """Tracks the channels that have failed or left their level, and for a moment after."""
 
     def __init__(self, reference: TrainingBaseline) -> None:
         model = reference.model
         self._bin_s = model.bin_s
-        self._most = (
-            np.asarray(most_rate_hz(MAX_RATE_RATIO * model.arrays["peak_rate_hz"])) * model.bin_s
-        )
         self._sure_hz = sure_rate_hz(model.arrays, model.bin_s)
         self._silent_s, self._far_s, self._doubted_s = np.zeros((3, len(reference.mean)))
 
@@ -37,8 +33,13 @@ class UnstableChannels:
     def channels(self) -> NDArray[np.bool_]:
         return self._doubted_s > 0
 
-    def note(self, windows: Floats, known: AdaptationState, settled: bool) -> bool:
-        """Take a second of sound windows × channels. True if too many are far for it to be them."""
+    def note(
+        self, windows: Floats, failed: NDArray[np.bool_], known: AdaptationState, settled: bool
+    ) -> bool:
+        """Take a second of windows × channels. True if so many are far that the array has changed.
+
+        `failed` flags the channels whose status was not ok in that second.
+        """
         seconds = len(windows) * WINDOW_S
         level = windows.mean(axis=0)
         taken_for = np.argsort(known.order)
@@ -47,10 +48,9 @@ class UnstableChannels:
         sure_hz = np.minimum(self._sure_hz[taken_for], known.mean / self._bin_s)
         silent = self._silent_s * sure_hz >= _MAX_MISSED
         far = (np.abs(known.standardized(level)) > _FAR_SPREADS) & ~silent & settled
-        noisy = level > self._most[taken_for]
         changed = bool(far.mean() > _MAX_SHARE)
-        failing = silent | (far & (not changed)) | (noisy & (noisy.mean() <= _MAX_SHARE))
-        self._far_s = (self._far_s + seconds) * (far & ~noisy)
+        failing = silent | (far & (not changed)) | (failed & (failed.mean() <= _MAX_SHARE))
+        self._far_s = (self._far_s + seconds) * (far & ~failed)
         self._doubted_s = np.where(failing, _BACK_AFTER_S, np.maximum(self._doubted_s - seconds, 0))
         return changed
 

@@ -2,7 +2,7 @@
 
 A channel that fires far too fast, and channels that fall silent together, are estimated from the
 rest. A bin swamped by an artefact is replaced by the recent counts. If the array as a whole is
-silent or swamped, the cursor is held. `guard_limits` sets the limits from the training data.
+silent or swamped, the cursor is held. `guard_params` sets the limits from the training data.
 """
 
 import math
@@ -14,19 +14,20 @@ from spikeloop.core.native import Floats, matrix, vector
 from spikeloop.protocol.messages import ARTEFACT, BLANKED, FEW_CHANNELS, SILENT
 
 # Parameters, and the last one's entries.
-_USED, _MEAN, _ALLOWED, _BURST, _MOST, _SURE_HZ, _LOADINGS, _NOISE, _LIMITS = range(9)
+_USED, _MEAN, _ALLOWED, _BURST, _MAX_COUNT, _SURE_HZ, _LOADINGS, _NOISE, _LIMITS = range(9)
 _BIN_S, _USUAL_TOTAL, _MAX_TOTAL, _MAX_RECENT = range(4)
 _LOWEST_RATIO, _HIGHEST_RATIO, _RESCALES = range(4, 7)
 # Memory, and the first one's entries.
-SUMMARY, TRUST, _EXCESS, _SILENT_S, _RECENT, _CHOLESKY, _FACTORS = range(7)
+SUMMARY, STATUS, _EXCESS, _SILENT_S, _RECENT, _CHOLESKY, _FACTORS = range(7)
 VERDICT, RATIO_LESS_1, SHIFTED, _SILENCE, _QUIET_S, _SWAMPED_S, _RECENT_TOTAL, _FACTORED = range(8)
-TRUSTED, NOISY, LOST, _MASKED = range(4)
+# A channel's status. Sessions store these numbers.
+OK, NOISY, LOST, MASKED = range(4)
 
 _HOLD_AFTER_S = 0.05  # of silence or of artefact
 _RECENT_S = 0.1
 _RECENT_TOTAL_S = 0.03
 _RATIO_S = 1.0
-_MIN_TRUSTED = 0.2  # of the usual crossings
+_MIN_OK_SHARE = 0.2  # of the usual crossings
 # Silence is a CUSUM test of one share of the usual rate against another, in log likelihood.
 _SILENT_SHARE = 0.03
 _LOW_SHARE = 0.4
@@ -55,29 +56,30 @@ def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
     and `memory` to the packed `first_memory`.
     """
     mean = vector(params, _MEAN)
-    trust = vector(memory, TRUST)
+    status = vector(memory, STATUS)
     summary = vector(memory, SUMMARY)
     limits = vector(params, _LIMITS)
     if summary[_SWAMPED_S] and _total(vector(params, _USED), counts) <= limits[_USUAL_TOTAL]:
         vector(memory, _EXCESS)[:] = 0.0  # an artefact is over, and was no channel's fault
     _judge_channels(params, memory, counts)
-    total = usual = usual_noisy = usual_lost = untrusted = 0.0
+    total = usual = usual_noisy = usual_lost = 0.0
+    any_failed = False
     for c in range(len(mean)):
-        if trust[c] == TRUSTED:
+        if status[c] == OK:
             total = total + counts[c]
             usual = usual + mean[c]
-        elif trust[c] == NOISY:
-            untrusted = 1.0
+        elif status[c] == NOISY:
+            any_failed = True
             usual_noisy = usual_noisy + mean[c]
-        elif trust[c] == LOST:
-            untrusted = 1.0
+        elif status[c] == LOST:
+            any_failed = True
             usual_lost = usual_lost + mean[c]
 
     ratio = 1 + summary[RATIO_LESS_1] if summary[SHIFTED] else 1.0
-    share = math.sqrt(max(usual / (usual + usual_noisy + usual_lost + 1e-300), _MIN_TRUSTED))
+    share = math.sqrt(max(usual / (usual + usual_noisy + usual_lost + 1e-300), _MIN_OK_SHARE))
     swamped = _is_swamped(limits, summary, total / share / max(ratio, 1.0)) or usual_noisy > usual
     verdict = _verdict(limits[_BIN_S], summary, swamped, total, usual * min(ratio, 1.0))
-    if verdict <= BLANKED and not swamped and usual <= _MIN_TRUSTED * (usual + usual_lost):
+    if verdict <= BLANKED and not swamped and usual <= _MIN_OK_SHARE * (usual + usual_lost):
         verdict = SILENT if total == 0 and usual_lost else FEW_CHANNELS
     summary[VERDICT] = verdict
 
@@ -91,8 +93,14 @@ def guard_inputs(params: int, memory: int, counts: Floats, out: Floats) -> int:
     weight = min(limits[_BIN_S] / _RECENT_S, 1.0)
     for c in range(len(mean)):
         out[c] = scale * counts[c]
-    if untrusted:
-        _estimate_untrusted(params, memory, out)
+    if any_failed:
+        loadings = matrix(params, _LOADINGS)
+        noise = vector(params, _NOISE)
+        cholesky = matrix(memory, _CHOLESKY)
+        if not summary[_FACTORED]:
+            _factor_precision(loadings, noise, status, cholesky)
+            summary[_FACTORED] = True
+        estimate_channels(mean, loadings, noise, status, cholesky, vector(memory, _FACTORS), out)
     for c in range(len(mean)):
         recent[c] += weight * (out[c] - mean[c] - recent[c])
     return 0
@@ -147,13 +155,13 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
     sure_hz = vector(params, _SURE_HZ)
     allowed = vector(params, _ALLOWED)
     burst = vector(params, _BURST)
-    most = vector(params, _MOST)
+    max_count = vector(params, _MAX_COUNT)
     excess = vector(memory, _EXCESS)
     silent_s = vector(memory, _SILENT_S)
     bin_s = vector(params, _LIMITS)[_BIN_S]
-    trust = vector(memory, TRUST)
+    status = vector(memory, STATUS)
     for c in range(len(used)):
-        more = 2 * burst[c] if counts[c] > most[c] else counts[c] - allowed[c]
+        more = 2 * burst[c] if counts[c] > max_count[c] else counts[c] - allowed[c]
         excess[c] = min(max(excess[c] + more, 0.0), 2 * burst[c])
         silent_s[c] = 0.0 if counts[c] > 0 else silent_s[c] + bin_s
     whole_hz = missing_hz = 0.0
@@ -170,17 +178,17 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
     for c in range(len(used)):
         if c >= run_end and silent_s[c] >= _RUN_AFTER_S:
             run_end, run_is_lost = _silent_run(used, sure_hz, silent_s, c)
-        now = TRUSTED
+        now = OK
         if not used[c]:
-            now = _MASKED
-        elif excess[c] > (0.0 if trust[c] == NOISY else burst[c]):
+            now = MASKED
+        elif excess[c] > (0.0 if status[c] == NOISY else burst[c]):
             now = NOISY
         elif (c < run_end and run_is_lost) or (
             scattered and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED
         ):
             now = LOST
-        if trust[c] != now:
-            trust[c] = now
+        if status[c] != now:
+            status[c] = now
             vector(memory, SUMMARY)[_FACTORED] = False
 
 
@@ -196,46 +204,51 @@ def _silent_run(used: Floats, sure_hz: Floats, silent_s: Floats, first: int) -> 
 
 
 @kernel
-def _estimate_untrusted(params: int, memory: int, counts: Floats) -> None:
-    """By the shared factors' posterior mean given the trusted channels, as for masked ones."""
-    mean = vector(params, _MEAN)
-    noise = vector(params, _NOISE)
-    loadings = matrix(params, _LOADINGS)
-    trust = vector(memory, TRUST)
-    lower = matrix(memory, _CHOLESKY)
-    z = vector(memory, _FACTORS)
-    if not vector(memory, SUMMARY)[_FACTORED]:
-        _factor_precision(loadings, noise, trust, lower)
-        vector(memory, SUMMARY)[_FACTORED] = True
-    z[:] = 0.0
+def estimate_channels(
+    mean: Floats,
+    loadings: Floats,
+    noise: Floats,
+    status: Floats,
+    cholesky: Floats,
+    factors: Floats,
+    counts: Floats,
+) -> None:
+    """Replace the count of each channel that is not OK by what the OK ones imply.
+
+    That is the posterior mean under the factor model of `channel_statistics`. `cholesky` is the
+    lower factor of I + Lᵀ Ψ⁻¹ L over the OK channels, and `factors` is room to work in. The model
+    is of 100 ms means, but the map is linear, so bin by bin it gives the same mean with no lag.
+    """
+    size = len(cholesky)
+    factors[:] = 0.0
     for c in range(len(mean)):
-        weight = (counts[c] - mean[c]) / noise[c] if trust[c] == TRUSTED else 0.0
-        for k in range(len(z)):
-            z[k] += weight * loadings[c, k]
-    for i in range(len(z)):
+        weight = (counts[c] - mean[c]) / noise[c] if status[c] == OK else 0.0
+        for k in range(size):
+            factors[k] += weight * loadings[c, k]
+    for i in range(size):
         for k in range(i):
-            z[i] -= lower[i, k] * z[k]
-        z[i] /= lower[i, i]
-    for i in range(len(z) - 1, -1, -1):
-        for k in range(i + 1, len(z)):
-            z[i] -= lower[k, i] * z[k]
-        z[i] /= lower[i, i]
+            factors[i] -= cholesky[i, k] * factors[k]
+        factors[i] /= cholesky[i, i]
+    for i in range(size - 1, -1, -1):
+        for k in range(i + 1, size):
+            factors[i] -= cholesky[k, i] * factors[k]
+        factors[i] /= cholesky[i, i]
     for c in range(len(mean)):
-        if trust[c] == NOISY or trust[c] == LOST:
+        if status[c] != OK:
             counts[c] = mean[c]
-            for k in range(len(z)):
-                counts[c] += loadings[c, k] * z[k]
+            for k in range(size):
+                counts[c] += loadings[c, k] * factors[k]
 
 
 @kernel
-def _factor_precision(loadings: Floats, noise: Floats, trust: Floats, lower: Floats) -> None:
-    """The Cholesky factor of I + Lᵀ Ψ⁻¹ L, over the trusted channels."""
+def _factor_precision(loadings: Floats, noise: Floats, status: Floats, lower: Floats) -> None:
+    """The Cholesky factor of I + Lᵀ Ψ⁻¹ L, over the channels that are OK."""
     size = len(lower)
     for i in range(size):
         for k in range(size):
             lower[i, k] = i == k
     for c in range(len(noise)):
-        for i in range(size if trust[c] == TRUSTED else 0):
+        for i in range(size if status[c] == OK else 0):
             weight = loadings[c, i] / noise[c]
             for k in range(size):
                 lower[i, k] += weight * loadings[c, k]

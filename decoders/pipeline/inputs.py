@@ -18,6 +18,7 @@ from spikeloop.core.native import Floats, Ints, pack, unpack
 from spikeloop.core.tables import Table
 from ..base import Arrays
 from .adjustment import Adjustment
+from .guard import MASKED, OK
 from .kernels import POWER_CEILING
 from .model import Model
 from .program import Program
@@ -126,24 +127,22 @@ def input_params(
     tracked = settings.baseline_s and model.follows_baseline
     if not (masked or tracked or blanks):
         return None, None
-    hidden = np.array(masked, np.int64)
-    mean = model.arrays["mean_counts"]
-    used = np.ones(model.meta.channels)
-    used[hidden] = 0
+    status = np.full(model.meta.channels, OK)
+    status[list(masked)] = MASKED
+    noise = model.arrays["channel_noise"]
+    loadings = model.arrays["channel_factors"]
     # On one thread, BLAS rounds the same way in a replay.
     with threadpool_limits(1), np.errstate(all="ignore"):
-        refitted = _refit_if_possible(model, hidden)
-        to_factors, from_factors = _regress_on_the_rest(model.arrays, used)
-        factor_bias = -to_factors @ mean
-    if refitted or not masked:  # nothing needs an estimate
-        to_factors = to_factors[:0]
-        from_factors = from_factors[:, :0]
+        refitted = _refit_if_possible(model, np.array(masked, np.int64))
+        if refitted or not masked:  # nothing needs an estimate
+            loadings = loadings[:, :0]
+        weighted = loadings.T * (status == OK) / noise
+        cholesky = np.linalg.cholesky(np.eye(len(weighted)) + weighted @ loadings)
     limits = [
         most_total(model) if blanks else np.inf,
         -np.expm1(-model.bin_s / settings.baseline_s) if tracked else 0.0,
     ]
-    params = pack([hidden, used, mean, to_factors, factor_bias, from_factors, mean[hidden], limits])
-    return params, refitted
+    return pack([status, model.arrays["mean_counts"], loadings, noise, cholesky, limits]), refitted
 
 
 def refit(model: Model, hidden: Ints) -> Program | None:
@@ -172,15 +171,3 @@ def _refit_if_possible(model: Model, hidden: Ints) -> Program | None:
             cause=describe(error),
         )
         return None
-
-
-def _regress_on_the_rest(arrays: Arrays, used: Floats) -> tuple[Floats, Floats]:
-    """The factors' posterior mean given the channels in use, and the masked channels' loadings.
-
-    The factors describe 100 ms means. The map is linear, so applied bin by bin it gives the same
-    mean over any 100 ms, with no lag.
-    """
-    factors = arrays["channel_factors"]
-    weighted = factors.T * used / arrays["channel_noise"]
-    precision = np.eye(len(weighted)) + weighted @ factors
-    return np.linalg.solve(precision, weighted), factors[used == 0]

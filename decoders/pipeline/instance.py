@@ -1,9 +1,10 @@
 """A model with the memory of one run."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, Record, pack
+from spikeloop.core.native import Floats, Record, pack, unpack
 from spikeloop.protocol.status import ModelStatus
 from . import guard
 from .adjustment import Adjustment
@@ -38,7 +39,6 @@ class DecoderInstance:
         hidden: tuple[int, ...],
         settings: ChannelSettings,
         adjustment: Adjustment | None = None,
-        blanks: bool = False,
     ) -> object:
         """Point a SLOT record at this run, less the hidden channels. Returns what it points to.
 
@@ -48,6 +48,7 @@ class DecoderInstance:
         adjustment = adjustment or self.model.adjustment
         hidden = model.inputs_of(hidden)
         features = model.feature_params
+        blanks = bool(slot["stage"]["legacy"]) and settings.remove_bad
         if self._prepared_for != (hidden, settings, adjustment, blanks):
             guarded = settings.guard and model.meta.knows_channels
             limits = guard_params(model, hidden, adjustment) if guarded else None
@@ -69,6 +70,15 @@ class DecoderInstance:
         slot["guard"] = 0 if limits is None else (limits.ctypes.data, self.guard_memory.ctypes.data)
         slot["first_memory"] = self.program.first_memory.ctypes.data, len(self.program.memory)
         return self._prepared
+
+    def channels_with(self, *statuses: int) -> NDArray[np.bool_]:
+        """Flag the inputs to which the guard last gave any of these. The loop may be writing."""
+        return np.isin(unpack(self.guard_memory)[guard.STATUS], statuses)
+
+    def rate_shift(self) -> float | None:
+        """The ratio of all rates to those expected, if the guard takes it for a new threshold."""
+        summary = unpack(self.guard_memory)[guard.SUMMARY]
+        return 1 + float(summary[guard.RATIO_LESS_1]) if summary[guard.SHIFTED] else None
 
     def describe(self) -> ModelStatus:
         meta = self.model.meta

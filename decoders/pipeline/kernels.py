@@ -26,14 +26,14 @@ from spikeloop.core.native import (
 from spikeloop.protocol.messages import BLANKED, CHANGED, FAULT, HELD, IDLE, PAUSED, STALE
 from ..click.step import bar_on_surge, decide_click, is_about_to_click, is_idle, update_belief
 from .affine import affine
-from .guard import guard_inputs
+from .guard import OK, estimate_channels, guard_inputs
 from .output_kernel import STAGE, move_cursor, stop_cursor
 from .output_layout import CLICKED, P_CLICK, velocity_at
 
 # The input stage's parameters and memory, as `inputs` packs them.
-_MASKED, _USED, _MEAN, _TO_FACTORS, _FACTOR_BIAS, _FROM_FACTORS, _MASKED_MEAN, _LIMITS = range(8)
+_STATUS, _MEAN, _LOADINGS, _NOISE, _CHOLESKY, _LIMITS = range(6)
 _MAX_TOTAL, _TRACKING_RATE = range(2)
-_OFFSETS, _FACTORS, _ESTIMATES, _READ_OUT = range(4)
+_OFFSETS, _FACTORS, _UNUSED, _READ_OUT = range(4)  # sessions store the memory by these places
 # Those of an adjustment, as `inputs` packs them. The last two are room to work in.
 _HEARD, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
 _BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
@@ -95,7 +95,7 @@ def decode_bin(
             run_step(slot.program, counts, cursor, decoded)
             if slot.click and not verdict:
                 update_belief(slot.click, counts, decoded)
-                if not slot.stage.lags:  # which marks the sessions of releases that did not
+                if not slot.stage.legacy:
                     bar_on_surge(slot.click, slot.stage.bin_s, counts, decoded)
             if slot.adjustment[0]:
                 correct_velocity(
@@ -202,14 +202,14 @@ def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floa
 @kernel
 def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> bool:
     """Fill `out` from `counts`, which may be the same array. True if the bin was an artefact."""
-    used = vector(params, _USED)
+    status = vector(params, _STATUS)
     mean = vector(params, _MEAN)
     limits = vector(params, _LIMITS)
     offsets = vector(memory, _OFFSETS)
     rate = limits[_TRACKING_RATE]
     total = 0.0
     for c in range(len(mean)):
-        total += used[c] * counts[c]
+        total += counts[c] if status[c] == OK else 0.0
     if total > limits[_MAX_TOTAL]:
         for c in range(len(mean)):
             out[c] = mean[c]
@@ -217,14 +217,11 @@ def prepare_inputs(params: int, memory: int, counts: Floats, out: Floats) -> boo
     for c in range(len(mean)):
         offset = offsets[c] if rate else 0.0
         out[c] = counts[c] - offset
-        offsets[c] = offset + rate * used[c] * (out[c] - mean[c])
-    factors = vector(memory, _FACTORS)
-    estimates = vector(memory, _ESTIMATES)
-    affine(matrix(params, _TO_FACTORS), out, vector(params, _FACTOR_BIAS), factors)
-    affine(matrix(params, _FROM_FACTORS), factors, vector(params, _MASKED_MEAN), estimates)
-    masked = vector(params, _MASKED)
-    for i in range(len(masked)):
-        out[int(masked[i])] = estimates[i]
+        offsets[c] = offset + rate * (out[c] - mean[c]) if status[c] == OK else offset
+    loadings = matrix(params, _LOADINGS)
+    noise = vector(params, _NOISE)
+    cholesky = matrix(params, _CHOLESKY)
+    estimate_channels(mean, loadings, noise, status, cholesky, vector(memory, _FACTORS), out)
     return False
 
 

@@ -14,6 +14,7 @@ from spikeloop.protocol.messages import IDLE, STALE
 from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
+from .guard import LOST, NOISY
 from .inputs import ChannelSettings
 from .instance import DecoderInstance
 from .kernels import SLOT, decode_bin, is_click, p_click_to_send, start_afresh
@@ -98,6 +99,12 @@ class OfflineDecoder:
         """`counts`, bins × inputs, with the hidden channels silent."""
         hidden = self._running.model.inputs_of(self._inputs[0]) if self._running else ()
         return counts * ~np.isin(np.arange(self._channels), hidden) if hidden else counts
+
+    def failed_inputs(self) -> list[int]:
+        """List the inputs that the guard now finds noisy or lost."""
+        if not self._running:
+            return []
+        return np.flatnonzero(self._running.channels_with(NOISY, LOST)).tolist()
 
     def aim(self, target: Sequence[float]) -> None:
         """Where assist leads: a value for each dimension, in units. NaN is nowhere."""

@@ -34,7 +34,7 @@ STAGE = np.dtype(
         ("holds_idle", "i8"),
         ("holds_clicking", "i8"),
         ("held", "i8"),  # because the array has changed
-        ("lags", "i8"),  # to replay sessions up to 0.2.0: see `move_cursor`
+        ("legacy", "i8"),  # as up to 0.2.0, to replay its sessions: a lag, and no bar on a surge
         ("dims", "i8"),  # three at least
         ("target", "f8", (MAX_DIMS,)),
         ("correction", "f8", (MAX_DIMS,)),  # to take off the decoded velocity; set in each bin
@@ -50,13 +50,13 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
     """p = (1 - α) p̂ + α (p + v Δt), as in Kao et al. (2015), eq. 6, but with this bin's v.
 
     Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
-    starts afresh after a pause and at a bound. With `stage.lags`, the position moves by the
+    starts afresh after a pause and at a bound. With `stage.legacy`, the position moves by the
     previous bin's v, and what is smoothed is the velocity last sent.
 
     `decoded` is a step's `out`, and α is `stage.blend`. `pos`, in units, and `vel`, in units per
     second, have MAX_DIMS values and are updated in place.
     """
-    if stage.lags:
+    if stage.legacy:
         _update_position(stage, decoded, pos, vel)
         _update_velocity(stage, decoded, pos, vel)
     else:
@@ -120,7 +120,7 @@ def _update_velocity(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -
     speed = 0.0
     for d in range(stage.dims):
         helped = pull * (stage.target[d] - pos[d])
-        if stage.lags:
+        if stage.legacy:
             wanted = gain * (decoded[velocity_at(d)] - stage.correction[d]) + helped
             vel[d] = wanted + stage.smoothing * (vel[d] - wanted) if stage.smoothing else wanted
         else:

@@ -21,7 +21,9 @@ from ..recording import BLOCK_MARK, Block, Samples
 from ..signals import Crossings, Power
 from ..thresholds import Thresholds, summary_of
 
-SESSION_VERSION = 2  # a reader of version 1 would ignore `lags` in a change, and replay it wrongly
+SESSION_VERSION = (
+    2  # a reader of version 1 would ignore `legacy` in a change, and replay it wrongly
+)
 
 # Every version 1 block has these. Never add to them: a later column is zero where it is absent.
 _FIRST_COLUMNS = {

@@ -262,7 +262,7 @@ def test_a_report_on_a_phone_keeps_its_numbers_whole(page):
 def test_bad_channels_are_marked_and_a_click_masks_one(opened, rig):
     dead, noisy = (opened.locator(f"[data-channel='{channel}']") for channel in (5, 7))
     expect(opened.locator(".map .cell")).to_have_count(96)
-    expect(dead).to_have_accessible_name("Channel 5: 0 Hz, dead, removed")
+    expect(dead).to_have_accessible_name("Channel 5: 0 Hz, dead, not decoded")
     opened.get_by_label("Remove bad channels").uncheck()
     expect(noisy).to_have_attribute("data-mark", "noisy")
     expect(opened.locator("[data-part=array]")).to_contain_text("1 dead, 1 noisy, in use")

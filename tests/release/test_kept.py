@@ -47,7 +47,7 @@ def test_the_models_decode_as_they_did(kept):
             data = bin_for(model, Session(kept / f"{movement}.mcap"))
             assert then.any(), name
             decoding = OfflineDecoder.of(model)
-            decoding._slot["stage"]["lags"] = kept.name in LAGGING
+            decoding._slot["stage"]["legacy"] = kept.name in LAGGING
             inputs = as_inputs(data, model.meta.features, model.arrays)
             now = decoding.steps(inputs.counts, data.valid, data.after_breaks())
             # The networks step in float32, whose rounding differs between CPUs.

@@ -66,12 +66,12 @@ def _rows(status: dict[str, Any], task: AnyTask) -> dict[str, str]:
     score = f"{task.name}: {outcomes.count(SUCCESS)} of {len(outcomes)} targets acquired"
     if bits_per_s := task.scores().get("bits_per_s"):
         score += f", {bits_per_s:.1f} bits/s"
-    hidden = {*status["masked"], *status["channel_health"]["removed"]}
+    unused = status["unused_channels"]
     latency = status["latency_us"]
     decoder = status["model"]["decoder"]
     return {
         "output": f"{status['state']}, {decoder} in {status['bin_ms']:g} ms bins",
-        "array": f"{status['channels'] - len(hidden)} of {status['channels']} channels in use",
+        "array": f"{status['channels'] - len(unused)} of {status['channels']} channels in use",
         "task": score,
         **({"typed": task.text()[-_SHOWN_LETTERS:]} if isinstance(task, Keyboard) else {}),
         "latency": f"median {latency['p50']:,.0f} µs, p99 {latency['p99']:,.0f} µs, "

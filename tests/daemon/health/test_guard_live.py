@@ -74,7 +74,10 @@ def test_bursts_cost_no_channel_and_a_lost_bank_is_reported(daemon, tmp_path):
     assert status["channel_health"]["blanked_bins"] == 10
     assert set(status["channel_health"]["removed"]) <= set(range(32, 64))
     assert not any(entry.get("bursting") for entry in live.logs())
-    assert (status["held_bins"], bool(said(live, "decoding without"))) == (checking, True)
+    assert status["held_bins"] == checking
+    assert any(entry.get("lost") for entry in live.logs())
+    failed = status["channel_status"]
+    assert set(range(32, 64)) <= {*failed["lost"], *failed.get("dead", ())}
 
 
 def test_rates_that_have_all_halved_are_reported_and_not_held(daemon, tmp_path):

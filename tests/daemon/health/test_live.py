@@ -37,3 +37,10 @@ def test_bad_channels_are_taken_out_unless_removal_is_turned_off(daemon, tmp_pat
         result_of(*ctl, "set", "remove_bad", "false")
         health = client.status()["channel_health"]
         assert (health["dead"], health["removed"]) == ([3], [])
+        # The guard goes on estimating the noisy one.
+        eventually(lambda: client.status()["unused_channels"] == [8])
+        assert client.status()["channel_status"] == {"dead": [3], "noisy": [8]}
+        client.mask([3])
+        status = client.status()
+        assert status["channel_status"] == {"masked": [3], "noisy": [8]}
+        assert (status["unused_channels"], status["channel_health"]["dead"]) == ([3, 8], [3])

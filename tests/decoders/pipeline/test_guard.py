@@ -184,7 +184,7 @@ def test_the_estimate_is_the_factors_posterior_mean():
     for _ in range(30):
         counts = (1 + random.poisson(0.05, 96)) * (np.arange(96) >= 32) * 1.0
         guard.guard_inputs(params.ctypes.data, running.guard_memory.ctypes.data, counts, seen)
-    assert (unpack(running.guard_memory)[guard.TRUST] == guard.LOST).tolist() == [True] * 32 + [
+    assert (unpack(running.guard_memory)[guard.STATUS] == guard.LOST).tolist() == [True] * 32 + [
         False
     ] * 64
     covariance = loadings @ loadings.T + np.diag(noise)

@@ -1,5 +1,7 @@
 """Decoding without some channels, and with baselines that move."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -14,6 +16,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.electrodes import rank_electrodes
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.protocol.messages import BLANKED
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 
@@ -113,13 +116,28 @@ def test_an_old_session_has_only_its_swamped_bins_blanked(train, test):
     np.testing.assert_array_equal(seen[~blanked], counts[~blanked])
 
 
-def test_remove_bad_blanks_only_in_the_plans_of_old_sessions():
+def test_remove_bad_blanks_only_in_the_plans_of_old_sessions(train):
+    model = train_decoder("kalman", train)
     stored = Change.of(Plan(20 * MS), 0).model_dump()
-    assert (stored["channels"]["remove_bad"], Change(**stored).blanks) == (True, False)
-    del stored["blanks"]
-    assert Change(**stored).blanks
-    stored["channels"]["remove_bad"] = False
-    assert not Change(**stored).blanks
+    assert not Change(**stored).legacy
+    del stored["legacy"]
+    assert Change(**stored).legacy
+    noisy = reaching(1, 1, noisy=list(range(48)))
+    for legacy, remove_bad in itertools.product([False, True], repeat=2):
+        channels = ChannelSettings(guard=False, remove_bad=remove_bad)
+        script = script_with_model(noisy, model, channels=channels, legacy=legacy)
+        commands = np.concatenate(list(run_replay(script, noisy.info)))
+        assert (commands["guard"] == BLANKED).any() == (legacy and remove_bad)
+
+
+def test_a_masked_channel_gets_the_factors_posterior_mean(train, test):
+    model = train_decoder("wiener", train)
+    mean = model.arrays["mean_counts"]
+    loadings = model.arrays["channel_factors"]
+    covariance = loadings @ loadings.T + np.diag(model.arrays["channel_noise"])
+    regression = np.linalg.solve(covariance[5:, 5:], covariance[5:, :5])
+    seen, _ = shown(model, test.counts, list(range(5)))
+    np.testing.assert_allclose(seen[:, :5], mean[:5] + (test.counts - mean)[:, 5:] @ regression)
 
 
 def test_tracking_removes_a_step_with_its_time_constant(train):

@@ -178,7 +178,7 @@ def test_a_decoded_click_counts_as_a_selection():
     bins, decoding = api.bin(recording), OfflineDecoder.of(model._model)
     adapting, seen = AdaptiveDecoder(decoding, model._model, "retrospective"), []
     observe = adapting.adapter.observe
-    adapting.adapter.observe = lambda some: seen.append(some.selected) or observe(some)
+    adapting.adapter.observe = lambda some, _: seen.append(some.selected) or observe(some)
     output = adapting.steps(BinBatch.unprompted(bins.counts[:1000], bins.valid[:1000], model.dims))
     assert np.concatenate(seen).tolist() == output.buttons["clicked"].tolist()
     assert output.buttons["clicked"].sum() >= 9

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.daemon.health.channel_monitor import ChannelWatch
+from spikeloop.daemon.health.channel_monitor import ChannelMonitor
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.signals import Crossings
@@ -18,19 +18,19 @@ LOOK_NS = 200 * MS
 NOTHING = {"dead": [], "noisy": [], "bursting": []}
 
 
-def findings_over_time(recording, model, watch=None):
-    """What the watch says after each look, as in the daemon."""
+def findings_over_time(recording, model, monitor=None):
+    """What the monitor says after each look, as in the daemon."""
     info = recording.info
-    watch = watch or ChannelWatch(info.channels, info.resolution_ns)
-    watch.expect(model)
+    monitor = monitor or ChannelMonitor(info.channels, info.resolution_ns)
+    monitor.expect(model)
     crossings = Crossings.join([block.crossings for block in recording.blocks()])
     crossings = crossings.take(np.argsort(crossings.t_ns, kind="stable"))
     look_ns = LOOK_NS - LOOK_NS % (info.resolution_ns or 1)
     edges = crossings.t_ns.searchsorted(np.arange(0, crossings.t_ns[-1], look_ns))
     findings = []
     for start, stop in itertools.pairwise(edges):
-        watch.observe(crossings.take(slice(start, stop)), look_ns / SECOND)
-        findings.append(watch.findings())
+        monitor.observe(crossings.take(slice(start, stop)), look_ns / SECOND)
+        findings.append(monitor.findings())
     return findings
 
 
@@ -39,27 +39,30 @@ def failing(seconds, **conditions):
 
 
 @pytest.mark.parametrize(
-    ("ailment", "channels"),
+    ("fault", "channels"),
     [("dead", list(range(0, 90, 9))), ("noisy", [4, 50]), ("bursting", list(range(30, 60)))],
 )
-def test_exactly_the_failed_channels_are_found_in_five_seconds_of_data(ailment, channels):
-    findings = findings_over_time(failing(15, from_s=4, **{ailment: channels}), simulated_model())
+def test_exactly_the_failed_channels_are_found_in_five_seconds_of_data(fault, channels):
+    findings = findings_over_time(failing(15, from_s=4, **{fault: channels}), simulated_model())
     assert all(found == NOTHING for found in findings[:20])
-    assert all(found == {**NOTHING, ailment: channels} for found in findings[45:])
+    assert all(found == {**NOTHING, fault: channels} for found in findings[45:])
 
 
 def test_a_channel_that_recovers_is_let_back():
-    watch = ChannelWatch(96)
-    ill = findings_over_time(failing(5, dead=[3], noisy=[4]), simulated_model(), watch)
-    assert (ill[-1], watch.ailing()) == ({"dead": [3], "noisy": [4], "bursting": []}, (3, 4))
-    assert findings_over_time(failing(7), simulated_model(), watch)[-1] == NOTHING
+    monitor = ChannelMonitor(96)
+    ill = findings_over_time(failing(5, dead=[3], noisy=[4]), simulated_model(), monitor)
+    assert (ill[-1], monitor.bad_channels()) == (
+        {"dead": [3], "noisy": [4], "bursting": []},
+        (3, 4),
+    )
+    assert findings_over_time(failing(7), simulated_model(), monitor)[-1] == NOTHING
 
 
 def test_a_channel_that_was_only_silent_is_back_with_its_first_crossing():
-    watch = ChannelWatch(96)
-    assert findings_over_time(failing(5, dead=[3]), simulated_model(), watch)[-1]["dead"] == [3]
-    watch.observe(Crossings.of(np.array([0]), np.array([3])), 0.2)
-    assert watch.ailing() == ()
+    monitor = ChannelMonitor(96)
+    assert findings_over_time(failing(5, dead=[3]), simulated_model(), monitor)[-1]["dead"] == [3]
+    monitor.observe(Crossings.of(np.array([0]), np.array([3])), 0.2)
+    assert monitor.bad_channels() == ()
 
 
 @pytest.mark.parametrize("share", [1.0, 0.02], ids=["usual", "sparse"])
@@ -87,7 +90,7 @@ def test_a_shifted_baseline_and_a_later_day_are_no_failure():
 
 
 def flagged_in(path, split):
-    """Each ailment and channel that is ever flagged, and the counts in each second."""
+    """Each fault and channel that is ever flagged, and the counts in each second."""
     recording = open_recording(path)
     model = fit_offline("kalman", [recording], split=split)
     findings = findings_over_time(recording, model)
