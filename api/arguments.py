@@ -1,17 +1,19 @@
 """Checking what a caller passes, since compiled code and the file formats trust what they get."""
 
+import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import ConfigDict, TypeAdapter, ValidationError
+from pydantic import ConfigDict, ValidationError, validate_call
 
-from spikeloop.core.errors import InputError, first_problem, suggest
+from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_COUNT
+from spikeloop.core.options import options_as, spread_options
 from spikeloop.protocol.signals import Power
 
 Parameters = ParamSpec("Parameters")
@@ -22,45 +24,54 @@ _ANY_CLASS = ConfigDict(arbitrary_types_allowed=True)
 
 
 def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Hold each argument to its annotation, unless that is Any, and refuse it by name."""
-    signature = inspect.signature(function)
-
-    @functools.cache
-    def adapter(name: str) -> TypeAdapter[Any]:
-        return TypeAdapter(signature.parameters[name].annotation, config=_ANY_CLASS)
+    """Hold each argument to its annotation, and refuse it by name."""
+    # Built at the first call, when every annotation can be resolved.
+    validated = functools.cache(lambda: validate_call(config=_ANY_CLASS)(function))
+    names = list(inspect.signature(function).parameters)
 
     @functools.wraps(function)
     def call(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
-        bound = signature.bind(*arguments, **keywords)
-        for name, value in bound.arguments.items():
-            parameter = signature.parameters[name]
-            if parameter.annotation in (parameter.empty, Any):
-                continue
-            try:
-                bound.arguments[name] = adapter(name).validate_python(_plain(value))
-            except ValidationError as error:
-                problem = error.errors()[0]["msg"]
-                manual = f"help(api.{function.__qualname__})"
-                raise InputError(f"{name}: {problem}; see {manual}") from None
-        return function(*bound.args, **bound.kwargs)
+        try:
+            return validated()(*arguments, **keywords)
+        except ValidationError as error:
+            if error.title not in (function.__name__, function.__qualname__):
+                raise  # from within the function
+            problem = error.errors()[0]
+            place = problem["loc"][0]
+            name = (
+                place if isinstance(place, str) else [*names, "an argument"][min(place, len(names))]
+            )
+            manual = f"help(api.{function.__qualname__})"
+            raise InputError(f"{name}: {problem['msg']}; see {manual}") from None
 
     return call
 
 
-def options_as(kind: type[Result], values: Mapping[str, Any]) -> Result:
-    """Keywords that are also a command's flags, as the dataclass or table `kind`."""
-    known = inspect.signature(kind).parameters
-    for name in values.keys() - known.keys():
-        raise InputError(f"there is no option {name!r}; {suggest(name, known)}")
-    try:
-        return TypeAdapter(kind).validate_python({k: _plain(v) for k, v in values.items()})
-    except ValidationError as error:
-        flag, colon, problem = first_problem(error).partition(":")
-        raise InputError(f"--{flag.replace('_', '-')}{colon}{problem}; see --help") from None
+def with_keywords(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Take the fields of its `CommandOptions` as keywords, and list them in its docstring."""
+    signature, kinds = spread_options(function, lambda field: field.type)
+    ((parameter, kind),) = kinds.items()
+    own = inspect.signature(function).parameters
+    takes_more = any(each.kind is each.VAR_KEYWORD for each in own.values())
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Result:
+        names = keywords.keys() & fields.keys() if takes_more else keywords.keys() - own.keys()
+        values = {name: _plain(keywords.pop(name)) for name in names}
+        return function(*arguments, **keywords, **{parameter: options_as(kind, values)})
+
+    text, prompt, examples = inspect.cleandoc(function.__doc__ or "").partition(">>>")
+    listed = "".join(
+        f"- `{name}`: {each.metadata['description']}\n" for name, each in fields.items()
+    )
+    call.__doc__ = f"{text}{listed}\n{prompt}{examples}"
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    return call
 
 
 def _plain(value: Any) -> Any:
-    """NumPy's scalars, and its vectors, as Python's."""
+    """Turn NumPy's scalars, and its vectors, into Python's."""
     vector = isinstance(value, np.ndarray) and value.ndim <= 1
     return value.tolist() if vector or isinstance(value, np.generic) else value
 

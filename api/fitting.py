@@ -2,102 +2,74 @@
 
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Any
 
 import numpy as np
-from pydantic import Field, SkipValidation
+from pydantic import SkipValidation
 
-from spikeloop.core.errors import InputError, suggest, valid_text
+from spikeloop.core.errors import InputError, valid_text
 from spikeloop.core.files import open_input
-from spikeloop.core.limits import MAX_CHANNELS, bin_ns_from_ms
+from spikeloop.core.limits import bin_ns_from_ms
+from spikeloop.core.options import options_as, spelt_as_in
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.core.tables import spelt_as_in
-from spikeloop.decoders.base import CONTROL
-from spikeloop.decoders.click.settings import Clicking, ClickSettings
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import fitting, tuning
 from spikeloop.lab.analysis.evaluation import unseen_velocities
 from spikeloop.lab.analysis.fit_spec import FitSpec, features_for
 from spikeloop.lab.analysis.model_selection import AutoOptions
-from spikeloop.lab.analysis.network_import import SCALING, Adoption, adopt
+from spikeloop.lab.analysis.network_import import SCALING, network_model
+from spikeloop.lab.analysis.options import FitOptions, TuneOptions
 from spikeloop.lab.analysis.training_set import warn_if_short
 from spikeloop.lab.formats.networks import NetworkHints, read_network
-from spikeloop.protocol.names import AUTO, BOTH, CROSSINGS, Features
-from .arguments import AnyPath, checked, options_as, path_of, real_array
+from spikeloop.lab.formats.options import NetworkOptions
+from spikeloop.protocol.names import AUTO, BOTH, CONTROL, CROSSINGS
+from .arguments import AnyPath, checked, path_of, real_array, with_keywords
 from .models import Model
-from .recordings import Recording, Recordings, sources_of
-
-_Length = Annotated[float, Field(gt=0, le=1e12)]
+from .recordings import Recordings, sources_of
 
 _MAX_SCALING_BYTES = 1 << 20
 
 
+@with_keywords
 @checked
 def fit(
     decoder: str,
     recordings: SkipValidation[Recordings],
     options: Mapping[str, Any] | None = None,
     *,
-    purpose: Literal["offline", "control"] = "offline",
-    features: Any = None,
-    click: Any = None,
-    click_on_holds: bool = False,
-    click_if_recorded: bool = False,
-    dim_names: str | list[str] | None = None,
-    split: float = 1.0,
-    bin_ms: float | None = None,
-    blocks: str | list[str] | None = None,
+    how: FitOptions,
     checkpoint: AnyPath | None = None,
     progress: Progress = no_progress,
     **more_options: Any,
 ) -> Model:
     """Fit the named decoder to one or more recordings, or to the files at those paths.
 
-    It uses the first `split` of each, or of its named `blocks`, in bins of `bin_ms`: by default
-    the recording's own, or else the paper's. The decoder's options, which `spikeloop fit DECODER
-    --help` lists, go as keywords or in `options`. A network's training can resume from the file
-    `checkpoint`. `progress` is called with a stage's name, the work done and its total.
+    The decoder's options, which `spikeloop fit DECODER --help` lists, go as keywords or in
+    `options`. A network's training can resume from the file `checkpoint`. `progress` is called
+    with a stage's name, the work done and its total.
 
     The decoder "auto" cross-validates those that suit the recordings, or those named in `among`,
     over `folds` stretches. It fits the best, whose `describe()["compared"]` has the table.
 
-    `features` is "crossings", "power" or "both": by default crossings, if the recording has any.
-
-    `click=True` adds a click decoder, as docs/guides/click.md describes. A mapping in place of True
-    also sets its `threshold`, `hold_ms` or `refractory_ms`. It needs a click signal, unless
-    `click_on_holds` is set. `click_if_recorded` adds one only if there are enough clicks.
-    `dim_names` names the dimensions, in place of any names that the recording has.
-
     A model gets two decoders: one that follows the hand, for recordings, and one that is
-    tuned to steer. With `purpose="control"` it gets only the second, which is quicker, and "auto"
-    ranks by predicted control. `describe()["held_out"]` has the scores on the end of the data.
+    tuned to steer. With `purpose="control"` it gets only the second, and "auto" ranks by predicted
+    control. `describe()["held_out"]` has the scores on the end of the data.
+
+    `features` is "crossings", "power" or "both". `click` may be a mapping of its `threshold`,
+    `hold_ms` or `refractory_ms`; see docs/guides/click.md.
 
     >>> model = api.fit("ndf", "day1.npz", split=0.8, states=6, iterations=5)
     >>> model.decoder, model.describe()["options"]["states"]
     ('ndf', 6)
     """
     decoder = spelt_as_in([*DECODERS, AUTO], decoder)
-    if features not in (None, *get_args(Features)):
-        raise InputError(
-            f"there are no features {features!r}; {suggest(str(features), get_args(Features))}"
-        )
-    spec = FitSpec(
-        decoder,
-        _checked_options(decoder, {**(options or {}), **more_options}, purpose),
-        purpose,
-        features=features,
-        bin_ms=bin_ms,
-        split=split,
-        blocks=[blocks] if isinstance(blocks, str) else blocks or [],
-        dim_names=dim_names or (),
-        click=_clicking(click),
-        click_if_recorded=click_if_recorded,
-        click_on_holds=click_on_holds,
-        checkpoint=path_of(checkpoint) if checkpoint else None,
-    )
-    model = fitting.fit(spec, sources_of(recordings, spec.blocks), progress)
+    how.clicking()  # refuses bad settings before anything is read
+    own = _checked_options(decoder, {**(options or {}), **more_options}, how.purpose)
+    resume_from = path_of(checkpoint) if checkpoint else None
+    spec = FitSpec(decoder, own, checkpoint=resume_from, **vars(how))
+    model = fitting.fit(spec, sources_of(recordings, spec.block_names), progress)
     warn_if_short(sum(day["bins"] for day in model.meta.training) * model.bin_s)
     return Model(model)
 
@@ -111,16 +83,6 @@ def _checked_options(decoder: str, given: dict[str, Any], purpose: str) -> dict[
         kind = find_decoder(decoder).options
         options = options_as(kind, kind.to_control(given) if purpose == CONTROL else given)
     return {name: getattr(options, name) for name in given}
-
-
-def _clicking(click: Any) -> Clicking | None:
-    if isinstance(click, Mapping):
-        return Clicking(**options_as(ClickSettings, click).model_dump(exclude_unset=True))
-    if click not in (None, True, False):
-        raise InputError(
-            "click is True, False or a mapping of settings, such as {'threshold': 0.9}"
-        )
-    return Clicking() if click else None
 
 
 @dataclass(frozen=True)
@@ -146,32 +108,24 @@ class Tuned:
     held_out: bool
 
 
+@with_keywords
 @checked
 def tune(
-    model: Model,
-    recordings: SkipValidation[Recordings | None] = None,
-    *,
-    split: float = 0.0,
-    reach: _Length | None = None,
-    target_radius: _Length | None = None,
-    dwell_ms: Annotated[float, Field(ge=0, le=5000)] | None = None,
+    model: Model, recordings: SkipValidation[Recordings | None] = None, *, targets: TuneOptions
 ) -> Tuned:
     """Choose the output settings with which a simulated user selects targets fastest.
 
-    The user meets the model's own errors: those that it keeps from its fit, or those after
-    `split` in the `recordings`, less its training data. The targets lie about `reach` apart, in the
-    model's units, and the cursor must stay within `target_radius` of one for `dwell_ms`. With no
-    dwell given, it is 500 ms, unless the model has a click to select with.
+    The user meets the model's own errors: those that it keeps from its fit, or those in the
+    `recordings`, less its training data. Lengths are in the model's units.
 
     >>> tuned = api.tune(model, "day1.mcap", split=0.8)
     >>> tuned.held_out, tuned.selections_per_minute >= tuned.untuned_per_minute
     (True, True)
     """
     fitted = model._model
-    targets = tuning.Targets(reach, target_radius, dwell_ms)
     record = None
     if recordings is not None:
-        record = unseen_velocities(fitted, sources_of(recordings), split)
+        record = unseen_velocities(fitted, sources_of(recordings), targets.split)
     found = tuning.tune(fitted, targets, record)
     click = found.click
     return Tuned(
@@ -187,34 +141,14 @@ def tune(
     )
 
 
-@checked
-def import_model(
-    network: Any,
-    *,
-    bin_ms: float,
-    recording: SkipValidation[Recording | AnyPath | None] = None,
-    window: Annotated[int, Field(ge=1, le=10_000)] | None = None,
-    channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None,
-    features: Features | None = None,
-    scaling: Any = None,
-    outputs: list[int] | None = None,
-    layers: str | None = None,
-    activation: str | None = None,
-    peak_speed: Annotated[float, Field(gt=0, le=1e12)] | None = None,
-    units: str = "",
-    dim_names: str | list[str] | None = None,
-    example: Any = None,
-) -> Model:
-    """A model of a trained network: a `torch.nn.Module`, or an ONNX or safetensors file.
+@with_keywords
+def import_model(network: Any, *, options: NetworkOptions, example: Any = None) -> Model:
+    """Make a model of a trained network: a `torch.nn.Module`, or an ONNX or safetensors file.
 
-    The network takes counts in bins of `bin_ms`, and gives a velocity in `units` per second. The
-    model runs without PyTorch. From a `recording` it learns how the channels usually behave, which
-    the guard and adaptation need. `window` is the number of bins that the network takes at once.
-
-    `scaling` is what the lab does outside the network: a mapping, or an `.npz` file, with any of
-    `input_mean`, `input_std`, `output_mean` and `output_std`. `outputs` picks the velocity from
-    among more. `example` is what a module's `forward` takes, if that is more than the counts.
-    docs/guides/networks.md has the rest.
+    The network takes counts, and gives a velocity in `units` per second. The model runs without
+    PyTorch. `scaling` is what the lab does outside the network, and may be a mapping. `example` is
+    what a module's `forward` takes, if that is more than the counts. docs/guides/networks.md has
+    the rest.
 
     >>> import numpy as np
     >>> from safetensors.numpy import save_file
@@ -222,33 +156,27 @@ def import_model(
     >>> api.import_model("net.safetensors", bin_ms=20, recording="day1.mcap").dims
     2
     """
-    bin_ns = bin_ns_from_ms(bin_ms)
-    is_file = isinstance(network, str) or hasattr(network, "__fspath__")
-    shown, *others = [None] if recording is None else sources_of(recording)
+    bin_ns_from_ms(options.bin_ms)
+    recording, *others = [None] if options.recording is None else sources_of(options.recording)
     if others:
         raise InputError("one recording is enough to learn the channels; give the latest")
-    if shown:
-        if channels not in (None, shown.info.channels):
-            raise InputError(f"{shown.name} has {shown.info.channels} channels; drop --channels")
-        features = features_for([shown], features)
-        channels = shown.info.channels
-    elif features not in (None, CROSSINGS):
+    channels = options.channels
+    if recording:
+        if channels not in (None, recording.info.channels):
+            raise InputError(
+                f"{recording.name} has {recording.info.channels} channels; drop --channels"
+            )
+        options = replace(options, features=features_for([recording], options.features))
+        channels = recording.info.channels * (2 if options.features == BOTH else 1)
+    elif options.features not in (None, CROSSINGS):
         raise InputError("a network of power needs to know its usual size; give a --recording")
+    is_file = isinstance(network, str) or hasattr(network, "__fspath__")
     source = path_of(network) if is_file else network
-    hints = NetworkHints(
-        channels and channels * (1 + (features == BOTH)), window, layers, activation
-    )
-    told = Adoption(
-        valid_text(source.name if is_file else type(network).__name__),
-        bin_ns,
-        features or CROSSINGS,
-        outputs,
-        _scaling(scaling),
-        peak_speed,
-        units,
-        dim_names or (),
-    )
-    return Model(adopt(read_network(source, hints, example), told, shown))
+    name = valid_text(source.name if is_file else type(network).__name__)
+    scaling = _scaling(options.scaling)
+    hints = NetworkHints(channels, options.window, options.layers, options.activation)
+    graph = read_network(source, hints, example)
+    return Model(network_model(graph, name, options, scaling, recording))
 
 
 def _scaling(given: Any) -> dict[str, Any]:

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS, MS, SECOND, bin_ns_from_ms
+from spikeloop.core.options import options_as
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import (
-    Hints,
     checked_for_sense,
     open_days,
     open_recording,
@@ -21,8 +21,17 @@ from spikeloop.lab.formats.importers import (
 )
 from spikeloop.lab.formats.importers.contents import KINEMATICS
 from spikeloop.lab.formats.importers.reading import read_arrays
+from spikeloop.lab.formats.options import ImportOptions
 from spikeloop.protocol.recording import Recording as Source
-from .arguments import AnyPath, checked, counts_array, options_as, path_of, power_array, real_array
+from .arguments import (
+    AnyPath,
+    checked,
+    counts_array,
+    path_of,
+    power_array,
+    real_array,
+    with_keywords,
+)
 
 
 class Recording:
@@ -93,7 +102,7 @@ class Recording:
         arrays |= neural
         hints = {"bin_ms": bin_ms, "time_axis": 0, "units": units or None, "continuous": continuous}
         named = {"dim_names": dim_names, **{name: name for name in arrays}}
-        given = options_as(Hints, hints | named)
+        given = options_as(ImportOptions, hints | named)
         return Recording(checked_for_sense(read_arrays(arrays, given), given))
 
     @checked
@@ -177,19 +186,19 @@ def sources_of(recordings: Recordings, blocks: Iterable[str] = ()) -> list[Sourc
     )
 
 
+@with_keywords
 def read(
-    path: AnyPath | Iterable[AnyPath], *, progress: Progress = no_progress, **options: Any
+    path: AnyPath | Iterable[AnyPath], *, progress: Progress = no_progress, options: ImportOptions
 ) -> Recording:
     """Open a session, some parts of one run, or a NEV, NS6, NWB, XDF, MATLAB, NumPy or CSV file.
 
-    `options` are those of `spikeloop import`, such as `bin_ms=20` or `velocity="handVel"`.
+    Most files need no option. docs/reference/importing.md says how arrays are named.
 
     >>> api.read("day1.npz", velocity="velocity", units="cm").bin_s
     0.02
     """
     paths = path if isinstance(path, Iterable) and not isinstance(path, str) else [path]
-    hints = options_as(Hints, options)
-    return Recording(open_recording([path_of(each) for each in paths], hints, progress))
+    return Recording(open_recording([path_of(each) for each in paths], options, progress))
 
 
 @dataclass(frozen=True)

@@ -2,33 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, SkipValidation
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.files import check_output
-from spikeloop.core.limits import MAX_CHANNELS, MAX_GRID_SIDE, MIN_GRID_SIDE
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.settings import method_name
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.lab.analysis import evaluation
 from spikeloop.lab.analysis.electrodes import simulated_conditions
+from spikeloop.lab.analysis.options import EvaluateOptions
 from spikeloop.lab.experiments.arrays import array_for
+from spikeloop.lab.experiments.options import SimulateOptions
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps.jobs import parse_days
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.protocol.names import AUTO, OFF, RAW, CortexKind, Select, Signal
-from spikeloop.simulation.cortex.conditions import LAST_DAY
-from spikeloop.simulation.tasks import Rules, find_task
+from spikeloop.protocol.names import AUTO, OFF, RAW
+from spikeloop.simulation.options import Rules
+from spikeloop.simulation.tasks import find_task
 from spikeloop.simulation.tasks.track import Cycling
-from .arguments import AnyPath, checked, options_as, path_of
+from .arguments import AnyPath, checked, path_of, with_keywords
 from .models import Model
 from .recordings import Recording, Recordings, sources_of
-
-_Count = Annotated[int, Field(ge=0, le=1 << 32)]
-_Day = Annotated[int, Field(ge=0, le=LAST_DAY)]
 
 
 @dataclass(frozen=True)
@@ -61,36 +57,23 @@ class Evaluation(_Scored):
     bins: int
 
 
+@with_keywords
 @checked
 def evaluate(
-    model: Model,
-    recordings: SkipValidation[Recordings],
-    *,
-    split: float = 0.0,
-    drop_top: _Count = 0,
-    mask: Sequence[int] = (),
-    baseline_s: float = 0.0,
-    guard: bool = True,
-    adapt: str = OFF,
+    model: Model, recordings: SkipValidation[Recordings], *, options: EvaluateOptions
 ) -> Evaluation:
     """Decode each recording from its start, and score what follows `split`.
 
     The model's training data is left out. If nothing else remains, the result is the held-out score
-    of its fit. With a cursor but no hand, the score is against the inferred intention.
-
-    `drop_top` first silences that many of the most informative electrodes. `mask` lists channels,
-    from 0, to decode without. `baseline_s` is the time constant with which each channel's mean is
-    tracked, in seconds; 0 is no tracking. `guard` is the daemon's guard against implausible input.
-    `adapt` names the methods of docs/guides/adaptation.md; here "auto" learns from the counts
-    alone.
+    of its fit. With a cursor but no hand, the score is against the inferred intention. Here the
+    methods of docs/guides/adaptation.md learn from the counts alone.
 
     >>> whole = api.evaluate(model, "day1.mcap")
     >>> api.evaluate(model, "day1.mcap", mask=range(24)).velocity_r2 < whole.velocity_r2
     True
     """
-    channels = options_as(ChannelSettings, {"baseline_s": baseline_s, "guard": guard})
-    how = evaluation.RunOptions(mask, channels, method_name(adapt), drop_top)
-    scores = evaluation.evaluate(model._model, sources_of(recordings), split, how)
+    options = replace(options, adapt=method_name(options.adapt))
+    scores = evaluation.evaluate(model._model, sources_of(recordings), options)
     typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
     return Evaluation(scores, *typed)
 
@@ -113,86 +96,59 @@ class Simulated(_Scored):
     recording: Recording
 
 
+@with_keywords
 @checked
 def simulate(
     task: str,
     model: Model | None = None,
     *,
-    trials: Annotated[int, Field(ge=1, le=100_000)] = 100,
-    channels: Annotated[int, Field(ge=1, le=MAX_CHANNELS)] | None = None,
-    seed: _Count = 0,
-    array: _Count | None = None,
-    cortex: CortexKind | None = None,
-    day: _Day = 0,
-    drop_top: _Count = 0,
-    gain: Annotated[float, Field(ge=0, le=100)] = 1.0,
-    assist: Annotated[float, Field(ge=0, le=1)] = 0.0,
-    guard: bool = True,
-    learns: bool = False,
-    adapt: str | None = None,
-    signal: Signal | None = None,
-    spike_uv: Annotated[float, Field(ge=0, le=2000)] | None = None,
-    days: str | Sequence[_Day] | None = None,
-    select: Select | None = None,
-    dwell_ms: Annotated[float, Field(gt=0, le=4000)] | None = None,
-    text: str | None = None,
-    keys: Annotated[int, Field(ge=MIN_GRID_SIDE, le=MAX_GRID_SIDE)] | None = None,
+    options: SimulateOptions,
     output: AnyPath | None = None,
     overwrite: bool = False,
     progress: Progress = no_progress,
 ) -> Simulated:
     """Have a simulated subject do a task, faster than real time. With no model, the hand steers.
 
-    A model of a real array is refused. `array`, `channels` and `cortex` default to the model's, or
-    else to 0, 96 and "typical". That cortex is as hard as a real one, a "poor" one changes faster,
-    a "stable" one slower, and an "ideal" one is easy. `seed` sets the targets and the noise, `day`
-    how far the array has drifted, and `drop_top` how many of its best electrodes are dead. `gain`
-    scales the decoded velocity, and `assist` runs from 0, none, to 1. `guard` is the daemon's guard
-    against implausible input. A subject who `learns` aims off to cancel a decoder's bias and
-    rotation, and first has 20 trials that do not count. `output` is a session to write.
+    A model of a real array is refused. Any other adapts as in the daemon; see
+    docs/guides/adaptation.md. `output` is a session to write.
 
-    A model adapts as in the daemon, unless `adapt` is "off" or names other methods of
-    docs/guides/adaptation.md. With `days`, such as "0-60", the task is done on each, and what was
-    learned is carried to the next. The result and `output` are then of the last, and the score
-    `days` lists them all.
-
-    A cursor task's targets are selected by a "dwell" of `dwell_ms`, or by a "click". With `select`
-    "cued", dwell selects and the subject is asked to click meanwhile. The keyboard copies `text`.
-    The grid has `keys` along each side of its 24 cm, 6 by default.
-
-    With `signal="raw"` the array gives voltage, and the front end makes crossings and power of it.
-    That is the default for a model fitted so. `spike_uv` is then the usual size of a spike.
+    With `days`, the task is done on each, and what was learned is carried to the next. The result
+    and `output` are then of the last, and the score `days` lists them all. A subject who `learns`
+    aims off to cancel a decoder's bias and rotation.
 
     >>> api.simulate("radial8", model=model, trials=10).success_rate > 0.5
     True
     """
-    if issubclass(find_task(task), Cycling) and (day or days or drop_top):
+    days = options.days
+    if issubclass(find_task(task), Cycling) and (options.day or days or options.drop_top):
         raise InputError("--day, --days and --drop-top apply to the cursor tasks; leave them out")
-    if days is not None and (day or not len(days)):
+    if days is not None and (options.day or not days):
         raise InputError("--days takes the place of --day; give one day or more, as in --days 0-60")
     fitted = model._model if model else None
-    channels = channels or (model.channels if model else 96)
-    array, kind = array_for([fitted] if fitted else [], array, cortex)
+    channels = options.channels or (model.channels if model else 96)
+    array, cortex = array_for([fitted] if fitted else [], options.array, options.cortex)
     setup = Setup(
         task,
-        trials,
+        options.trials,
         channels,
         array,
-        seed,
-        gain,
-        assist,
-        guard=guard,
-        cortex=kind,
-        adapt=method_name(adapt or (AUTO if model else OFF)),
-        signal=signal,
-        rules=Rules(select, dwell_ms, text, keys),
-        learns=float(learns),
+        options.seed,
+        options.gain,
+        options.assist or 0.0,
+        guard=options.guard,
+        cortex=cortex,
+        adapt=method_name(options.adapt or (AUTO if model else OFF)),
+        signal=options.signal,
+        rules=Rules(options.select, options.dwell_ms, options.text, options.keys),
+        learns=float(options.learns),
     )
-    listed = parse_days(days, "--days") if isinstance(days, str) else list(days or [day])
-    conditions = (simulated_conditions(channels, array, each, drop_top, kind) for each in listed)
-    if spike_uv is not None:
-        setup = replace(setup, signal=signal or RAW)
-        conditions = (each.model_copy(update={"spike_uv": spike_uv}) for each in conditions)
+    listed = parse_days(days, "--days") if isinstance(days, str) else days or [options.day]
+    conditions = (
+        simulated_conditions(channels, array, day, options.drop_top, cortex) for day in listed
+    )
+    if options.spike_uv is not None:
+        setup = replace(setup, signal=options.signal or RAW)
+        conditions = (each.model_copy(update={"spike_uv": options.spike_uv}) for each in conditions)
     if output:
         check_output(path_of(output), overwrite)
     runs = (
@@ -242,10 +198,7 @@ def falcon_decoder(
     Traceback (most recent call last):
     spikeloop.core.errors.InputError: task: Input should be 'h1', 'm1' or 'm2'; ...
     """
-    if not find_spec("falcon_challenge"):
-        raise InputError(
-            "FALCON needs falcon-challenge; in spikeloop's checkout, run pip install '.[falcon]'"
-        )
+    require_extra("falcon", "FALCON", "falcon_challenge")
     from spikeloop.lab.analysis.falcon import FalconDecoder
 
     paths = [path_of(each) for each in calibration]

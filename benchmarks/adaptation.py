@@ -35,7 +35,7 @@ from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_da
 from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.simulation.cortex.conditions import Conditions
 from spikeloop.simulation.cortex.reaching import Cortex
-from spikeloop.simulation.tasks import Rules
+from spikeloop.simulation.options import Rules
 from timing import print_table
 
 CHANNELS, TYPICAL = 192, "typical"

@@ -16,16 +16,18 @@ import numpy as np
 import structlog
 
 from spikeloop.decoders import intention
-from spikeloop.decoders.base import CONTROL
 from spikeloop.lab.analysis import tuning
 from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
+from spikeloop.lab.analysis.options import TuneOptions
 from spikeloop.lab.experiments.blocks import SimulatedRunner
-from spikeloop.lab.experiments.calibration import FOLDS, Schedule, calibrate
+from spikeloop.lab.experiments.calibration import FOLDS, calibrate
 from spikeloop.lab.experiments.comparison import estimate
+from spikeloop.lab.experiments.options import CalibrateOptions
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.sweeps.workers import Workers
-from spikeloop.simulation.tasks import Rules
+from spikeloop.protocol.names import CONTROL
+from spikeloop.simulation.options import Rules
 from timing import print_table
 
 CHANNELS, CORTEX = 192, "typical"
@@ -36,12 +38,12 @@ DECODERS = ("refit-kf", "kalman", "ole", "wiener", "ndf", "gru")
 
 
 def calibrated(array, channels=CHANNELS, **schedule):
-    return calibrate(SimulatedRunner.on(channels, array, CORTEX), Schedule(**schedule))
+    return calibrate(SimulatedRunner.on(channels, array, CORTEX), CalibrateOptions(**schedule))
 
 
 def refitted(decoder, recordings, bin_ms=None, **options):
     options = {"relabel": "cursor", **options}
-    return fit(FitSpec(decoder, options, CONTROL, bin_ms=bin_ms, folds=FOLDS), recordings)
+    return fit(FitSpec(decoder, options, purpose=CONTROL, bin_ms=bin_ms, folds=FOLDS), recordings)
 
 
 def bits(array, model, trials=200, **rules):
@@ -53,7 +55,7 @@ def bits(array, model, trials=200, **rules):
 
 def for_keys(model, keys):
     """As `tune --target-radius` does."""
-    return tuning.tune(model, tuning.Targets(radius=GRID_CM / keys / 2)).applied_to(model)
+    return tuning.tune(model, TuneOptions(target_radius=GRID_CM / keys / 2)).applied_to(model)
 
 
 def targets(array):

@@ -21,6 +21,7 @@ from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.driver import SteeredCortex
 from spikeloop.simulation.emulators.cerebus import serve_cerebus
 from spikeloop.simulation.emulators.pacing import SteeredPlayer, simulated
+from spikeloop.simulation.options import CerebusOptions
 
 CORTEX, RAIL, BANK = "typical", 32_764, 32
 LATE_STEP = np.dtype([("due_s", float), ("sent_s", float)])
@@ -101,9 +102,8 @@ def main(channels, seed, subject, late_file):
     steered = SteeredCortex(cortex, Faults(Conditions(), channels, seed), subject)
     sampler = SpoiledSampler(channels, seed)
     threading.Thread(target=sampler.obey, args=(sys.stdin, stopping), daemon=True).start()
-    wire = {"protocol": "4.2", "gemini": False, "devices": 1, "port": 51001, "host_port": 51002}
     player = TimedPlayer(SteeredPlayer(steered, None, stopping), late_file)
-    serve_cerebus(player, channels, stopping, **wire, delay_s=0, sampler=sampler)
+    serve_cerebus(player, channels, stopping, CerebusOptions(), sampler)
 
 
 if __name__ == "__main__":

@@ -1,89 +1,40 @@
 from contextlib import ExitStack
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.protocol.names import GATED, TYPICAL, CortexKind
-from .closed_loop import (
-    CORTEX_HELP,
-    DISPLAY_PORT,
-    Array,
-    Day,
-    DisplayOptions,
-    InBrowser,
-    Seed,
-    SubjectEndpoint,
-    live_rig,
-    shown,
-)
-from .common import (
-    CONTROL,
-    Endpoint,
-    FeaturesOption,
-    Force,
-    Host,
-    Json,
-    Key,
-    OtherNames,
-    Output,
-    Port,
-    Token,
-    progress_bars,
-    show,
-)
+from spikeloop.core.errors import InputError
+from spikeloop.lab.experiments.options import CalibrateOptions, RehearsalOptions
+from spikeloop.simulation.options import MAX_SEED
+from .closed_loop import SubjectEndpoint, live_rig, shown
+from .common import DaemonAddress, DisplaySite, Force, Json, Output, progress_bars, show
+from .flags import with_flags
 
 if TYPE_CHECKING:
     from spikeloop.lab.experiments.calibration import Stage
 
-_SIMULATED_ONLY = ("array", "channels", "cortex", "day")
-_LIVE_ONLY = ("subject", "display")
-_AFRESH_ONLY = ("decoder", "click", "seconds", "quick", "trials", "features")
 
-
+@with_flags
 def calibrate(
-    context: typer.Context,
+    *,
     output: Output,
-    decoder: Annotated[str, typer.Option(help="Any cursor decoder.")] = GATED,
-    click: Annotated[
-        bool, typer.Option("--click", help="Ask for a click on each target, and learn it too.")
-    ] = False,
-    seconds: Annotated[
-        float | None,
-        typer.Option(min=20, max=3600, help="Go on this long. Default: while more data helps."),
-    ] = None,
-    quick: Annotated[
-        bool, typer.Option("--quick", help="Stop after a minute, even if more data would help.")
-    ] = False,
-    trials: Annotated[
-        int | None, typer.Option(min=6, max=10_000, help="Trials in each block. Default: 9.")
-    ] = None,
+    schedule: CalibrateOptions,
     touch_up: Annotated[
         bool, typer.Option("--touch-up", help="Bring an old model up to date, in about 20 s.")
     ] = False,
     model: Annotated[
         Path | None, typer.Option(help="The one to touch up. Default: the daemon's.")
     ] = None,
-    features: FeaturesOption = None,
-    seed: Seed = 0,
+    seed: Annotated[int, typer.Option(min=0, max=MAX_SEED, help="Seeds the targets.")] = 0,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Use no daemon, but a simulated array and subject.")
     ] = False,
-    array: Array = 0,
-    channels: Annotated[
-        int, typer.Option(min=1, max=MAX_CHANNELS, help="How many to simulate.")
-    ] = 192,
-    cortex: Annotated[CortexKind, typer.Option(help=CORTEX_HELP)] = TYPICAL,
-    day: Day = 0,
+    rehearsal: RehearsalOptions,
     subject: SubjectEndpoint = None,
-    display: InBrowser = False,
-    host: Host = "127.0.0.1",
-    port: Port = DISPLAY_PORT,
-    token: Token = None,
-    allow_host: OtherNames = None,
-    endpoint: Endpoint = CONTROL,
-    key: Key = None,
+    site: DisplaySite,
+    daemon: DaemonAddress,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -94,27 +45,34 @@ def calibrate(
     from spikeloop.decoders.pipeline.model import load_model, read_model
     from spikeloop.decoders.registry import find_decoder
     from spikeloop.lab.experiments import calibration
+    from spikeloop.lab.experiments.arrays import array_for
     from spikeloop.lab.experiments.blocks import LiveRunner, Runner, SimulatedRunner
 
-    _check_flags(context, simulate, touch_up)
-    if quick and seconds:
-        raise InputError("--quick and --seconds both set the length; drop one")
-    find_decoder(decoder)
+    if not simulate:
+        _refuse_any(rehearsal, "chooses a simulated array; add --simulate")
+    elif subject or site.display:
+        flag = "--subject" if subject else "--display"
+        raise InputError(f"{flag} needs a daemon; drop it or --simulate")
+    if touch_up:
+        _refuse_any(schedule, "is for a new model; drop it or --touch-up")
+    elif model:
+        raise InputError("--model is the model to touch up; add --touch-up")
+    if touch_up and simulate and not model:
+        raise InputError("with --simulate there is no daemon's model to touch up; give --model")
+    find_decoder(schedule.decoder)
     check_output(output, force)
-    schedule = calibration.Schedule(decoder, seconds, quick, trials, features, click)
     old = load_model(model) if model else None
     with ExitStack() as stack:
         runner: Runner
         progress: Progress = no_progress
         if simulate:
-            runner = SimulatedRunner.on(
-                old.meta.electrodes if old else channels, array, cortex, day
-            )
+            channels = old.meta.electrodes if old else rehearsal.channels or 192
+            array, cortex = array_for([old] if old else [], rehearsal.array, rehearsal.cortex)
+            runner = SimulatedRunner.on(channels, array, cortex, rehearsal.day)
             progress = stack.enter_context(progress_bars())
         else:
-            rig = stack.enter_context(live_rig(endpoint, subject, key))
+            rig = stack.enter_context(live_rig(daemon, subject))
             old = old or (read_model(rig.client.model_file(), "its model") if touch_up else None)
-            site = DisplayOptions(host, port, token, allow_host) if display else None
             runner = LiveRunner(rig, stack.enter_context(shown(rig, site)))
         if old:
             result = calibration.touch_up(runner, old, seed, _log_stage)
@@ -136,25 +94,10 @@ def calibrate(
     show(summary, as_json)
 
 
-def _check_flags(context: typer.Context, simulate: bool, touch_up: bool) -> None:
-    from spikeloop.core.errors import InputError
-
-    def refuse(names: tuple[str, ...], remedy: str) -> None:
-        for name in names:
-            source = context.get_parameter_source(name)
-            if source and source.name == "COMMANDLINE":
-                raise InputError(f"--{name} {remedy}")
-
-    if simulate:
-        refuse(_LIVE_ONLY, "needs a daemon; drop it or --simulate")
-    else:
-        refuse(_SIMULATED_ONLY, "chooses a simulated array; add --simulate")
-    if not touch_up:
-        refuse(("model",), "is the model to touch up; add --touch-up")
-        return
-    refuse(_AFRESH_ONLY, "is for a new model; drop it or --touch-up")
-    if simulate and not context.params["model"]:
-        raise InputError("with --simulate there is no daemon's model to touch up; give --model")
+def _refuse_any(options: CalibrateOptions | RehearsalOptions, remedy: str) -> None:
+    for field in fields(options):
+        if getattr(options, field.name) != field.default:
+            raise InputError(f"--{field.name} {remedy}")
 
 
 def _scores_of(stage: "Stage") -> dict[str, Any]:

@@ -3,54 +3,57 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
-from spikeloop.core.errors import InputError
-from spikeloop.protocol.names import Features
-from .logs import printable
+from spikeloop.core.errors import InputError, printable
+from spikeloop.core.options import CommandOptions, option
 
-CONTROL = "tcp://127.0.0.1:5561"
+CONSOLE_PORT = 8560
+DISPLAY_PORT = 8561
 
-Endpoint = Annotated[
-    str, typer.Option(envvar="SPIKELOOP_CONTROL", help="The daemon's control socket.")
-]
-Key = Annotated[
-    Path | None, typer.Option(envvar="SPIKELOOP_KEY", help="A client's .key_secret file.")
-]
-Host = Annotated[str, typer.Option(help="The address on which to serve the page.")]
-Port = Annotated[int, typer.Option(min=0, max=65535, help="The page's; 0 takes any free one.")]
-Token = Annotated[
-    str | None,
-    typer.Option(
-        envvar="SPIKELOOP_TOKEN",
-        help="The page's token, in place of a random one. Other users can see an argument.",
-    ),
-]
-OtherNames = Annotated[
-    list[str] | None, typer.Option(help="Another name of this machine; may be repeated.")
-]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
-Purpose = Annotated[
-    Literal["offline", "control"],
-    typer.Option("--for", help="control: only the decoder that steers, which is quicker."),
-]
-FeaturesOption = Annotated[
-    Features | None,
-    typer.Option("--features", help="What to decode from. Default: crossings, if there are any."),
-]
-ADAPT_HELP = "off, auto, or any of normalize, bias, stabilize, retrospective, supervised with +."
-Adapt = Annotated[str, typer.Option(metavar="NAME", help=ADAPT_HELP)]
 Results = Annotated[Path | None, typer.Option("--output", "-o", help="Write a .json for `report`.")]
 Parts = Annotated[
     list[Path],
     typer.Argument(help="A session or some parts of one run, or a file that imports as is."),
 ]
 Recordings = Annotated[list[Path], typer.Argument(help="Sessions, or files that import as is.")]
+
+
+@dataclass(frozen=True)
+class DaemonAddress(CommandOptions):
+    """The way to the daemon."""
+
+    endpoint: str = option(
+        "tcp://127.0.0.1:5561", "The daemon's control socket.", envvar="SPIKELOOP_CONTROL"
+    )
+    key: Path | None = option(None, "A client's .key_secret file.", envvar="SPIKELOOP_KEY")
+
+
+@dataclass(frozen=True)
+class ConsoleSite(CommandOptions):
+    """Where a page is served, and to whom."""
+
+    host: str = option("127.0.0.1", "The address on which to serve the page.")
+    port: int = option(CONSOLE_PORT, "The page's; 0 takes any free one.", ge=0, le=65535)
+    token: str | None = option(
+        None,
+        "The page's token, in place of a random one. Other users can see an argument.",
+        envvar="SPIKELOOP_TOKEN",
+    )
+    allow_host: list[str] | None = option(None, "Another name of this machine; may be repeated.")
+
+
+@dataclass(frozen=True)
+class DisplaySite(ConsoleSite):
+    port: int = option(DISPLAY_PORT, "The page's; 0 takes any free one.", ge=0, le=65535)
+    display: bool = option(False, "Serve the subject's page, and wait for its Start.")
 
 
 def check_seconds(seconds: float | None, flag: str = "--seconds", most: int = 10**6) -> None:

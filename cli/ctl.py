@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from spikeloop.console.checks import Check, adaptation_in_words, run_checks, trouble_counts
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, printable
 from spikeloop.core.files import check_output, open_input, whole_file
 from spikeloop.protocol.status import Status, state_in_words
-from .common import CONTROL, Endpoint, Force, Json, Key, check_seconds, show
-from .logs import printable
+from .common import DaemonAddress, Force, Json, check_seconds, show
+from .flags import with_flags
 
 if TYPE_CHECKING:
     from spikeloop.protocol.client import Client
@@ -100,15 +100,15 @@ _WORDS = {"none": None, "true": True, "false": False}
 
 
 @app.callback()
+@with_flags
 def _connection(
     context: typer.Context,
-    endpoint: Endpoint = CONTROL,
-    key: Key = None,
+    daemon: DaemonAddress,
     timeout_s: Annotated[float, typer.Option(help="How long to wait for an answer.")] = 3.0,
 ) -> None:
     """Control a running daemon."""
     check_seconds(timeout_s, "--timeout-s")
-    context.obj = {"control": endpoint, "key": key, "timeout_s": timeout_s}
+    context.obj = {"control": daemon.endpoint, "key": daemon.key, "timeout_s": timeout_s}
 
 
 def _ask(context: typer.Context, request: Callable[["Client"], Any], as_json: bool) -> None:

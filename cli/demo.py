@@ -10,19 +10,18 @@ import typer
 
 from spikeloop.core.log import log
 from spikeloop.protocol.names import TYPICAL, CortexKind
-from .closed_loop import (
-    CORTEX_HELP,
+from spikeloop.simulation.options import CORTEX_HELP, Rules
+from .closed_loop import check_mouse, live_rig, mouse_subject, served, wait_for_start
+from .common import (
+    CONSOLE_PORT,
     DISPLAY_PORT,
-    DisplayOptions,
-    Text,
-    check_mouse,
-    live_rig,
-    mouse_subject,
-    served,
-    wait_for_start,
+    DaemonAddress,
+    DisplaySite,
+    Json,
+    check_seconds,
+    progress_bars,
+    show,
 )
-from .common import Json, check_seconds, progress_bars, show
-from .service import PORT
 
 _HEADLESS_S = 20.0
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
@@ -43,7 +42,7 @@ def demo(
     hand: Annotated[
         Literal["mouse"] | None, typer.Option(help="Drive the simulated cortex yourself.")
     ] = None,
-    text: Text = None,
+    text: Annotated[str | None, typer.Option(help="What to copy on the keyboard.")] = None,
     channels: Annotated[
         int, typer.Option(min=32, max=1024, help="How many to simulate: 96 for each array.")
     ] = 192,
@@ -56,7 +55,7 @@ def demo(
     port: Annotated[
         int | None,
         typer.Option(
-            min=0, max=65535, help=f"The console's port. Default: {PORT}, or any if that is taken."
+            min=0, max=65535, help=f"The console's. Default: {CONSOLE_PORT}, or any free one."
         ),
     ] = None,
     as_json: Json = False,
@@ -95,7 +94,7 @@ def _run(
     from spikeloop.lab.experiments.demo.summary import figures, live_summary
     from spikeloop.lab.experiments.guidance import Guidance, instruction_for
     from spikeloop.protocol.names import SUCCESS
-    from spikeloop.simulation.tasks import Rules, new_task
+    from spikeloop.simulation.tasks import new_task
 
     scenario = SCENARIOS[name]
     task = new_task(name, SEED, False, Rules(text=text), scenario.click)
@@ -110,8 +109,8 @@ def _run(
         control = rig.wait_for_control()
     for model in reversed(models):  # the page lists the newest first
         model.save(rig.models / f"{model.meta.decoder}.model")
-    console = rig.start_console(control, _if_free(PORT) if port is None else port)
-    site = DisplayOptions(port=_if_free(DISPLAY_PORT) if port is None else 0)
+    console = rig.start_console(control, _if_free(CONSOLE_PORT) if port is None else port)
+    site = DisplaySite(port=_if_free(DISPLAY_PORT) if port is None else 0)
 
     def show_frame(*scene: Any) -> None:
         nonlocal acquired
@@ -120,7 +119,10 @@ def _run(
             acquired = True
             log.info("acquired the first target")
 
-    with live_rig(control, rig.subject, None) as live, served(live, site, mouse) as (display, page):
+    with (
+        live_rig(DaemonAddress(control), rig.subject) as live,
+        served(live, site, mouse) as (display, page),
+    ):
         live.client.load(models[0].file)
         wishes = console.printed()
         if not (address := next(wishes, {}).get("address")):

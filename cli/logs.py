@@ -9,17 +9,14 @@ from typing import Any
 
 import structlog
 
+from spikeloop.core.errors import printable
+
 _PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "debug": 7}
 
 
 class LogFormat(StrEnum):
     TEXT = "text"
     JSON = "json"
-
-
-def printable(text: str) -> str:
-    """Escape control characters, so that a file name cannot forge a line or drive the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def configure_logging(style: LogFormat) -> None:

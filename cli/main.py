@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
-from spikeloop.core.errors import InputError
-from . import ctl, demo, emulate, experiments, fitting, recordings, scoring, service
-from .logs import LogFormat, configure_logging, printable
+from spikeloop.core.errors import InputError, printable
+from . import calibrate, ctl, demo, emulate, fitting, recordings, scoring, service, tasks
+from .logs import LogFormat, configure_logging
 
 app = typer.Typer(
     add_completion=False,
@@ -42,7 +42,13 @@ app.command("import")(recordings.import_)
 app.command()(fitting.import_model)
 app.command()(recordings.export)
 app.command()(recordings.info)
-app.add_typer(experiments.app)
+app.command()(tasks.simulate)
+app.command()(tasks.task)
+app.command()(calibrate.calibrate)
+app.command()(tasks.compare)
+app.command()(scoring.sweep)
+app.command()(scoring.analyze)
+app.command()(scoring.report)
 app.add_typer(emulate.app, name="emulate")
 app.command()(service.doctor)
 app.command()(service.install)

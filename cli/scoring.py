@@ -1,65 +1,45 @@
 """The commands that judge a model: `evaluate`, `falcon`, `analyze`, `sweep` and `report`."""
 
-import math
+from dataclasses import replace
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.lab.analysis.options import ADAPT_HELP, EvaluateOptions
+from spikeloop.lab.experiments.options import Scoring
 from spikeloop.protocol.names import OFF, TYPICAL, CortexKind
-from .closed_loop import CORTEX_HELP, Array, DropTop, Guard
-from .common import (
-    Adapt,
-    Force,
-    Json,
-    Output,
-    Parts,
-    Purpose,
-    Recordings,
-    Results,
-    progress_bars,
-    show,
-)
+from spikeloop.simulation.options import CORTEX_HELP, MAX_SEED
+from .common import Force, Json, Output, Parts, Recordings, Results, progress_bars, show
+from .flags import with_flags
 from .logs import LogFormat, configure_logging
 
 if TYPE_CHECKING:
     from spikeloop.protocol.recording import Recording
 
 
+@with_flags
 def evaluate(
     model: Annotated[Path, typer.Argument(help="A file from `fit`.")],
     recordings: Recordings,
-    split: Annotated[float, typer.Option(help="Score only what follows this share.")] = 0.0,
-    drop_top: DropTop = 0,
-    mask: Annotated[
-        list[int] | None, typer.Option(help="Decode without this channel; may be repeated.")
-    ] = None,
-    baseline_s: Annotated[float, typer.Option(help="Track each channel's mean this slowly.")] = 0.0,
-    guard: Guard = True,
-    adapt: Adapt = "off",
+    options: EvaluateOptions,
     as_json: Json = False,
 ) -> None:
     """Score a model on recordings, less what it was trained on."""
     from spikeloop import api
 
-    chosen: dict[str, Any] = {"drop_top": drop_top, "mask": mask or (), "baseline_s": baseline_s}
-    show(
-        api.evaluate(
-            api.load_model(model), recordings, split=split, guard=guard, adapt=adapt, **chosen
-        ).scores,
-        as_json,
-    )
+    show(api.evaluate(api.load_model(model), recordings, **vars(options)).scores, as_json)
 
 
 def falcon(
     model: Annotated[Path, typer.Argument(help="A file from `fit` or `import-model`.")],
     files: Annotated[list[Path], typer.Argument(help="The task's NWB files to score.")],
     task: Annotated[Literal["h1", "m1", "m2"], typer.Option(help="Which of FALCON's.")],
-    adapt: Adapt = "off",
+    adapt: Annotated[str, typer.Option(help=ADAPT_HELP)] = OFF,
     calibration: Annotated[
         Path | None, typer.Option(help="A folder of NWB files; adapt first to the same day's.")
     ] = None,
@@ -102,6 +82,7 @@ class Study(StrEnum):
     ANGLES = "angles"
 
 
+@with_flags
 def sweep(
     context: typer.Context,
     study: Annotated[Study, typer.Argument(help="What to vary or measure.")],
@@ -119,32 +100,18 @@ def sweep(
     settings: Annotated[
         list[str] | None, typer.Option("--set", help="An option of --decoder, as in steps=500.")
     ] = None,
-    purpose: Purpose = "offline",
-    adapt: Adapt = "off",
-    guard: Guard = True,
+    *,
+    scoring: Scoring,
     baseline: Annotated[str, typer.Option(help="The decoder to compare with.")] = "fit-kf",
-    split: Annotated[float, typer.Option(help="Score what follows this share of a day.")] = 0.8,
-    bin_ms: Annotated[
-        float | None, typer.Option(help="The bins' width. Default: as for `fit`.")
-    ] = None,
     drop: Annotated[
         list[int] | None,
         typer.Option(help="Electrodes lost; may be repeated. Default: 0, 1, 2, 3, 5, 7, 10."),
     ] = None,
     components: Annotated[int, typer.Option(min=1, help="Size of a day's subspace.")] = 10,
-    closed_loop: Annotated[
-        bool, typer.Option("--closed-loop", help="Score a simulated subject's targets per minute.")
-    ] = False,
-    gain: Annotated[
-        float, typer.Option(min=0, max=100, help="The cursor's gain in --closed-loop.")
-    ] = 1.0,
     channels: Annotated[
         int, typer.Option(min=1, max=MAX_CHANNELS, help="How many to simulate.")
     ] = 96,
-    trials: Annotated[
-        int, typer.Option(min=1, max=100_000, help="Trials in a simulated day.")
-    ] = 200,
-    array: Array = 0,
+    array: Annotated[int, typer.Option(min=0, max=MAX_SEED, help="Seeds the tuning.")] = 0,
     cortex: Annotated[
         CortexKind | None, typer.Option(help=f"{CORTEX_HELP} Default: typical.")
     ] = None,
@@ -160,22 +127,20 @@ def sweep(
     from spikeloop.decoders.adaptation.settings import method_name
     from spikeloop.lab.experiments.results_file import check_results_output
     from spikeloop.lab.experiments.sweeps import studies
-    from spikeloop.lab.experiments.sweeps.jobs import Scoring
     from spikeloop.lab.experiments.sweeps.results import Angles, Scores
     from spikeloop.lab.experiments.sweeps.studies import principal_angles
     from spikeloop.lab.experiments.sweeps.workers import Workers
 
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
-    if (gain != 1 and not closed_loop) or not math.isfinite(gain):
-        raise InputError("--gain takes a number from 0 to 100, and needs --closed-loop")
     if drop and study is not Study.ELECTRODES:
         raise InputError("--drop is for `sweep electrodes`; leave it out")
-    if (adapt := method_name(adapt)) != OFF and study is Study.ANGLES:
+    scoring = replace(scoring, adapt=method_name(scoring.adapt))
+    if scoring.adapt != OFF and study is Study.ANGLES:
         raise InputError("`sweep angles` runs no decoder; leave --adapt out")
     if output:
         check_results_output(output, force)
-    days = _days(recordings or [], simulate, channels, trials, array, cortex)
+    days = _days(recordings or [], simulate, channels, scoring.trials, array, cortex)
     if test_days > len(days):
         raise InputError(f"--test-days is {test_days}, of {len(days)} days; lower it")
     logging = partial(configure_logging, LogFormat(context.find_root().params["log"]))
@@ -183,11 +148,11 @@ def sweep(
     with progress_bars() as progress:
         pool = Workers(workers, scheduler, progress, logging)
         if study is Study.ANGLES:
-            result = principal_angles(days, components, bin_ms, pool)
+            result = principal_angles(days, components, scoring.bin_ms, pool)
         else:
-            options = studies.choose_options(decoder or ("mrnn", "gru"), settings or (), purpose)
-            steered = trials if closed_loop else 0
-            scoring = Scoring(split, bin_ms, steered, gain, purpose, adapt, guard)
+            options = studies.choose_options(
+                decoder or ("mrnn", "gru"), settings or (), scoring.purpose
+            )
             design = studies.SweepDesign(
                 days[:-test_days], days[-test_days:], options, baseline, scoring
             )

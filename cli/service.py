@@ -10,15 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, printable
 from spikeloop.core.log import log
-from .common import CONTROL, Endpoint, Host, Json, Key, OtherNames, Port, Token, check_seconds, show
-from .logs import printable
+from .common import ConsoleSite, DaemonAddress, Json, check_seconds, show
+from .flags import with_flags
 
 if TYPE_CHECKING:
     from spikeloop.protocol.recording import Recording
-
-PORT = 8560
 
 
 def run(
@@ -46,16 +44,14 @@ def _open_recording(path: Path) -> "Recording":
     return open_recording(path)
 
 
+@with_flags
 def console(
-    endpoint: Endpoint = CONTROL,
-    key: Key = None,
+    *,
+    daemon: DaemonAddress,
     models: Annotated[
         Path, typer.Option(help="The directory of models to offer, where fits are saved too.")
     ] = Path("models"),
-    host: Host = "127.0.0.1",
-    port: Port = PORT,
-    token: Token = None,
-    allow_host: OtherNames = None,
+    site: ConsoleSite,
     demo: Annotated[bool, typer.Option("--demo", hidden=True)] = False,
     as_json: Json = False,
 ) -> None:
@@ -69,9 +65,9 @@ def console(
     from spikeloop.console.server import Console
     from spikeloop.core.files import hide_from_others
 
-    guard = Auth(host, token, allow_host or (), keyed=key is not None)
+    guard = Auth(site.host, site.token, site.allow_host or (), keyed=daemon.key is not None)
     store = ModelStore(models)
-    link = Link(endpoint, key)
+    link = Link(daemon.endpoint, daemon.key)
     link.check()
 
     def announce(bound_port: int) -> None:
@@ -80,7 +76,7 @@ def console(
         sys.stdout.flush()
 
     server = Console(link, guard, store, _tell_demo if demo else None)
-    asyncio.run(server.serve(host, port, announce))
+    asyncio.run(server.serve(site.host, site.port, announce))
 
 
 def _tell_demo(wishes: dict[str, Any]) -> None:
@@ -88,13 +84,14 @@ def _tell_demo(wishes: dict[str, Any]) -> None:
     print(json.dumps(wishes), flush=True)
 
 
+@with_flags
 def pointer(
+    *,
     scale: Annotated[float, typer.Option(help="Pixels for each of the model's units.")] = 36.0,
     seconds: Annotated[
         float | None, typer.Option(help="How long to run. Default: until Esc or Ctrl-C.")
     ] = None,
-    endpoint: Endpoint = CONTROL,
-    key: Key = None,
+    daemon: DaemonAddress,
     as_json: Json = False,
 ) -> None:
     """Move this machine's pointer, and click, by the daemon's commands. Esc stops it."""
@@ -108,7 +105,10 @@ def pointer(
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     try:
-        with devices() as (mouse, keyboards), open_client(endpoint, key, 5.0) as client:
+        with (
+            devices() as (mouse, keyboards),
+            open_client(daemon.endpoint, daemon.key, 5.0) as client,
+        ):
             if any(client.status()["output"][bound] for bound in ("low", "high")):
                 log.warning("the pointer will halt at the daemon's bounds; lift `low` and `high`")
             if not keyboards:

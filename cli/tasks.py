@@ -3,55 +3,26 @@
 import sys
 import time
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from spikeloop.core.errors import InputError
-from spikeloop.protocol.names import Signal
+from spikeloop.lab.experiments.options import ComparisonDesign, ConditionOptions, SimulateOptions
+from spikeloop.simulation.options import MAX_SEED, Rules
 from .closed_loop import (
-    CURSOR_TASK_HELP,
-    DISPLAY_PORT,
     MOUSE,
     TASK_HELP,
-    Assist,
-    Channels,
-    Day,
-    DisplayOptions,
-    DropTop,
-    Dwell,
-    GridKeys,
-    Guard,
-    InBrowser,
-    ModelsArray,
-    ModelsCortex,
-    Seed,
-    Selection,
-    SpikeSize,
     SubjectEndpoint,
-    Text,
-    Trials,
     check_mouse,
     live_rig,
     mouse_subject,
     shown,
 )
-from .common import (
-    ADAPT_HELP,
-    CONTROL,
-    Endpoint,
-    Force,
-    Host,
-    Json,
-    Key,
-    OtherNames,
-    Port,
-    Results,
-    Token,
-    progress_bars,
-    show,
-)
+from .common import DaemonAddress, DisplaySite, Force, Json, Results, progress_bars, show
+from .flags import with_flags
 
 _TRIALS = 100
 _TRIALS_HELP = f"How many to run. Default: {_TRIALS}, or until Ctrl-C when typing freely."
@@ -60,39 +31,12 @@ _HAND_HELP = (
 )
 
 
+@with_flags
 def simulate(
     task: Annotated[str, typer.Option(help=TASK_HELP)],
     model: Annotated[Path | None, typer.Option(help="Without one, the hand steers.")] = None,
-    channels: Channels = None,
-    trials: Trials = 100,
-    seed: Seed = 0,
-    array: ModelsArray = None,
-    cortex: ModelsCortex = None,
-    day: Day = 0,
-    days: Annotated[
-        str | None, typer.Option(help="Carry the model through these days, as in 0-60.")
-    ] = None,
-    adapt: Annotated[
-        str | None, typer.Option(metavar="NAME", help=f"{ADAPT_HELP} Default: auto.")
-    ] = None,
-    drop_top: DropTop = 0,
-    guard: Guard = True,
-    learns: Annotated[
-        bool,
-        typer.Option(
-            "--learns", help="The subject learns the decoder, from 20 trials of practice."
-        ),
-    ] = False,
-    gain: Annotated[float, typer.Option(min=0, max=100, help="Scales decoded velocity.")] = 1.0,
-    assist: Assist = None,
-    select: Selection = None,
-    dwell_ms: Dwell = None,
-    text: Text = None,
-    keys: GridKeys = None,
-    signal: Annotated[
-        Signal | None, typer.Option(help="raw: through voltage. Default: as the model was fitted.")
-    ] = None,
-    spike_uv: SpikeSize = None,
+    *,
+    options: SimulateOptions,
     output: Annotated[Path | None, typer.Option("--output", "-o", help="Write a session.")] = None,
     force: Force = False,
     as_json: Json = False,
@@ -101,60 +45,40 @@ def simulate(
     from spikeloop import api
 
     loaded = api.load_model(model) if model else None
-    chosen: dict[str, Any] = {"trials": trials, "channels": channels, "seed": seed, "array": array}
-    chosen |= {
-        "cortex": cortex,
-        "day": day,
-        "days": days,
-        "adapt": adapt,
-        "drop_top": drop_top,
-        "guard": guard,
-        "learns": learns,
-        "gain": gain,
-        "signal": signal,
-        "spike_uv": spike_uv,
-        "select": select,
-        "dwell_ms": dwell_ms,
-        "text": text,
-        "keys": keys,
-        "assist": assist or 0.0,
-    }
     with progress_bars() as bars:
         started = time.monotonic()
-        result = api.simulate(task, loaded, **chosen, output=output, overwrite=force, progress=bars)
-    speed = None if days else round(result.duration_s / (time.monotonic() - started), 1)
+        result = api.simulate(
+            task, loaded, **vars(options), output=output, overwrite=force, progress=bars
+        )
+    speed = None if options.days else round(result.duration_s / (time.monotonic() - started), 1)
     scores = result.scores
-    if days and not as_json:
+    if options.days and not as_json:
         scores = {f"day {each.pop('day')}": each for each in scores.pop("days")} | scores
     show({**scores, "times_real_time": speed, "path": output and str(output)}, as_json)
 
 
+@with_flags
 def task(
     name: Annotated[str, typer.Argument(metavar="TASK", help=TASK_HELP)],
     # `--hand` is a flag, so the word after it arrives as an argument.
     whose: Annotated[str | None, typer.Argument(hidden=True, metavar="[mouse]")] = None,
     trials: Annotated[int | None, typer.Option(min=1, max=100_000, help=_TRIALS_HELP)] = None,
-    assist: Assist = None,
+    assist: Annotated[
+        float | None, typer.Option(min=0, max=1, help="From 0, none, to 1, fully automatic.")
+    ] = None,
     hand: Annotated[bool, typer.Option("--hand", help=_HAND_HELP)] = False,
-    select: Selection = None,
-    dwell_ms: Dwell = None,
-    text: Text = None,
-    keys: GridKeys = None,
+    *,
+    rules: Rules,
     block: Annotated[str | None, typer.Option(help="Name this block, for `fit --block`.")] = None,
-    seed: Seed = 0,
+    seed: Annotated[int, typer.Option(min=0, max=MAX_SEED, help="Seeds the targets.")] = 0,
     subject: SubjectEndpoint = None,
-    display: InBrowser = False,
-    host: Host = "127.0.0.1",
-    port: Port = DISPLAY_PORT,
-    token: Token = None,
-    allow_host: OtherNames = None,
-    endpoint: Endpoint = CONTROL,
-    key: Key = None,
+    site: DisplaySite,
+    daemon: DaemonAddress,
     as_json: Json = False,
 ) -> None:
     """Run a task as a client of the daemon. It starts the output, or waits if you paused it."""
     from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
-    from spikeloop.simulation.tasks import Rules, new_task, results_of
+    from spikeloop.simulation.tasks import new_task, results_of
     from spikeloop.simulation.tasks.screens import screen_of
 
     if name == MOUSE and whose:
@@ -165,7 +89,6 @@ def task(
         )
     mouse = bool(whose)
     by_hand = hand and not whose
-    rules = Rules(select, dwell_ms, text, keys)
     if by_hand and assist:
         raise InputError("the hand cannot be assisted; drop --hand or --assist")
     running = new_task(name, seed, by_hand, rules, has_click=True)  # to refuse before connecting
@@ -174,11 +97,10 @@ def task(
         check_mouse(running)
         if not subject:
             raise InputError("--hand mouse drives a simulated cortex; give its --subject")
-    site = DisplayOptions(host, port, token, allow_host) if display or mouse else None
-    types_freely = text == ""
+    types_freely = rules.text == ""
     if trials is None and not types_freely:
         trials = _TRIALS
-    with live_rig(endpoint, subject, key) as rig:
+    with live_rig(daemon, subject) as rig:
         running = new_task(name, seed, by_hand, rules, rig.has_click)
         level = rig.client.status()["output"]["assist"] if assist is None else assist
         instruction = instruction_for(running, 0 if by_hand else level)
@@ -199,28 +121,20 @@ def task(
                 raise
         finally:
             if running.started:  # however it ended, what was done and typed is not lost
-                figures = screen.timeline.figures() if site else {}
+                figures = screen.timeline.figures() if site.display or mouse else {}
                 results = {"task": name, **results_of(running), **rig.assist, **figures}
                 show({**results, "simulated": rig.simulated}, as_json)
 
 
+@with_flags
 def compare(
     models: Annotated[list[Path], typer.Argument(help="Two or more files from `fit`.")],
-    task: Annotated[str, typer.Option(help=CURSOR_TASK_HELP)] = "grid",
-    keys: GridKeys = None,
-    blocks: Annotated[int, typer.Option(min=2, max=1000, help="Blocks for each model.")] = 10,
-    trials: Trials = 100,
-    seed: Seed = 1,
-    array: ModelsArray = None,
-    cortex: ModelsCortex = None,
-    day: Day = 0,
-    drop_top: DropTop = 0,
-    guard: Guard = True,
-    adapt: Annotated[str | None, typer.Option(metavar="NAME", help=ADAPT_HELP)] = None,
+    *,
+    design: ComparisonDesign,
+    simulated: ConditionOptions,
     live: Annotated[bool, typer.Option("--live", help="Run them in the daemon.")] = False,
     subject: SubjectEndpoint = None,
-    endpoint: Endpoint = CONTROL,
-    key: Key = None,
+    daemon: DaemonAddress,
     output: Results = None,
     force: Force = False,
     as_json: Json = False,
@@ -240,28 +154,34 @@ def compare(
         raise InputError("a comparison needs different models; give two or more, each once")
     if subject and not live:
         raise InputError("--subject is for a run in the daemon; add --live")
-    if live and (day or drop_top or cortex or not guard):
+    if live and replace(simulated, array=None) != ConditionOptions():
         raise InputError(
             "--cortex, --day, --drop-top and --no-guard are offline; for --live use the config"
         )
     if output:
         check_results_output(output, force)
     loaded = {str(path): load_model(path) for path in models}
-    design = comparison.ComparisonDesign(
-        task, blocks, trials, seed, adapt and method_name(adapt), keys
-    )
+    design = replace(design, adapt=design.adapt and method_name(design.adapt))
     with ExitStack() as stack:
         if live:
-            rig = stack.enter_context(live_rig(endpoint, subject, key))
+            rig = stack.enter_context(live_rig(daemon, subject))
             display = stack.enter_context(terminal_display())
             result = comparison.compare(LiveRunner(rig, display), loaded, design)
         else:
             progress = stack.enter_context(progress_bars())
             channels = loaded[str(models[0])].meta.electrodes
-            number, kind = array_for(list(loaded.values()), array, cortex)
-            conditions = simulated_conditions(channels, number, day, drop_top, kind)
+            array, cortex = array_for(list(loaded.values()), simulated.array, simulated.cortex)
+            conditions = simulated_conditions(
+                channels, array, simulated.day, simulated.drop_top, cortex
+            )
             setup = Setup(
-                task, trials, channels, number, conditions=conditions, guard=guard, cortex=kind
+                design.task,
+                design.trials,
+                channels,
+                array,
+                conditions=conditions,
+                guard=simulated.guard,
+                cortex=cortex,
             )
             result = comparison.compare(SimulatedRunner(setup), loaded, design, progress)
     if output:

@@ -20,7 +20,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from spikeloop.protocol.client import Client, Refused
 from spikeloop.protocol.endpoints import reachable
 from spikeloop.protocol.names import Features

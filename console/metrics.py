@@ -2,12 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import get_args
 
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+
+from spikeloop.core.errors import printable
 from spikeloop.protocol.names import CHANNEL_FAULTS
 from spikeloop.protocol.status import AdaptState, State, Status, Telemetry
-
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _BIN_COUNTERS = {
     "bins": "Commands sent.",
@@ -26,87 +34,88 @@ _EDGES_NS = [1 << power for power in range(13, 28)]
 _MIDDLE_OF_BUCKET = 2 ** (-1 / 64)  # of its upper edge: the daemon has 32 for each doubling
 
 
-def exposition(status: Status | None, telemetry: Telemetry | None) -> str:
+@dataclass
+class StatusCollector(Collector):
     """While the daemon is down there is only `spikeloop_up 0`, never its last figures."""
-    lines = list(_family("up", "Whether the daemon answers and its bins advance.", bool(status)))
-    if status:
-        lines += _of_status(status)
-    if status and telemetry:
-        lines += _of_telemetry(telemetry)
-    return "\n".join(lines) + "\n"
+
+    status: Status | None
+    telemetry: Telemetry | None
+
+    def collect(self) -> Iterator[Metric]:
+        yield _family("up", "Whether the daemon answers and its bins advance.", bool(self.status))
+        if self.status:
+            yield from _of_status(self.status)
+        if self.status and self.telemetry:
+            yield from _of_telemetry(self.telemetry)
 
 
-def _of_status(status: Status) -> Iterator[str]:
+def _of_status(status: Status) -> Iterator[Metric]:
     states = {state: state == status["state"] for state in get_args(State)}
-    yield from _family("state", "1 for the state in force.", states, "state")
-    yield from _family("bin_seconds", "The bin's width and deadline.", status["bin_ms"] / 1000)
+    yield _family("state", "1 for the state in force.", states, "state")
+    yield _family("bin_seconds", "The bin's width and deadline.", status["bin_ms"] / 1000)
     for name, meaning in _BIN_COUNTERS.items():
-        yield from _family(f"{name}_total", meaning, status[name])  # type: ignore[literal-required]
-    yield from _family("events_total", "Threshold crossings.", status["events"], "fate")
+        yield _family(f"{name}_total", meaning, status[name])  # type: ignore[literal-required]
+    yield _family("events_total", "Threshold crossings.", status["events"], "fate")
     for name in ("gain", "assist"):
-        yield from _family(name, f"The output's {name}.", status["output"][name])
+        yield _family(name, f"The output's {name}.", status["output"][name])
     channels = {name: len(status["channel_health"][name]) for name in (*CHANNEL_FAULTS, "removed")}
     channels["lost"] = len(status["guard"]["lost"])
     channels["masked"] = len(status["masked"])
-    yield from _family("channels", "Channels in each condition.", channels, "condition")
+    yield _family("channels", "Channels in each condition.", channels, "condition")
     delays = {rank: us / 1e6 for rank, us in status["delay_us"].items() if us is not None}
-    yield from _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
-    yield from _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
+    yield _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
+    yield _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
     if status["drift"] is not None:
-        yield from _family(
+        yield _family(
             "drift",
             "The typical channel's shift from its expected rate, in spreads.",
             status["drift"],
         )
     adapt = status["adapt"]
     states = {state: state == adapt["state"] for state in get_args(AdaptState)}
-    yield from _family("adapt_state", "1 for what adaptation is doing.", states, "state")
+    yield _family("adapt_state", "1 for what adaptation is doing.", states, "state")
     fates = {"adopted": adapt["updates"], "refused": adapt["refused"]}
-    yield from _family("adapt_updates_total", "Updates that adaptation made.", fates, "fate")
-    yield from _family("adapt_failures_total", "Times that its worker failed.", adapt["failures"])
+    yield _family("adapt_updates_total", "Updates that adaptation made.", fates, "fate")
+    yield _family("adapt_failures_total", "Times that its worker failed.", adapt["failures"])
     stale = {str(index): source["stale"] for index, source in enumerate(status["sources"])}
-    yield from _family("source_stale", "Whether a source is silent.", stale, "source")
+    yield _family("source_stale", "Whether a source is silent.", stale, "source")
     task_events = status["behavior"]["events"]
-    yield from _family("task_events_total", "Events that the task sent.", task_events, "event")
+    yield _family("task_events_total", "Events that the task sent.", task_events, "event")
     if recorder := status["recorder"]:
-        yield from _family("recorder_failing", "Whether writes fail.", bool(recorder["error"]))
-        yield from _family("recorder_waiting_seconds", "Not yet on disk.", recorder["waiting_s"])
-        yield from _family("recorder_lost_seconds_total", "Never written.", recorder["lost_s"])
+        yield _family("recorder_failing", "Whether writes fail.", bool(recorder["error"]))
+        yield _family("recorder_waiting_seconds", "Not yet on disk.", recorder["waiting_s"])
+        yield _family("recorder_lost_seconds_total", "Never written.", recorder["lost_s"])
 
 
-def _of_telemetry(telemetry: Telemetry) -> Iterator[str]:
+def _of_telemetry(telemetry: Telemetry) -> Iterator[Metric]:
     rates_hz = {str(channel): rate for channel, rate in enumerate(telemetry["rates_hz"])}
-    yield from _family("channel_rate_hertz", "Over about the last second.", rates_hz, "channel")
+    yield _family("channel_rate_hertz", "Over about the last second.", rates_hz, "channel")
     histogram = telemetry["histogram"]
-    name = "spikeloop_latency_seconds"
     buckets = list(zip(histogram["up_to_us"], histogram["bins"], strict=True))
-    yield f"# HELP {name} From the moment a bin could close until its command was sent."
-    yield f"# TYPE {name} histogram"
+    cumulative = []
     for edge_ns in _EDGES_NS:
         within = sum(bins for up_to_us, bins in buckets if round(up_to_us * 1000) <= edge_ns)
-        yield f'{name}_bucket{{le="{edge_ns / 1e9}"}} {within}'
-    yield f'{name}_bucket{{le="+Inf"}} {sum(histogram["bins"])}'
+        cumulative.append((str(edge_ns / 1e9), within))
     total_us = sum(up_to_us * bins for up_to_us, bins in buckets) * _MIDDLE_OF_BUCKET
-    yield f"{name}_sum {total_us / 1e6}"
-    yield f"{name}_count {sum(histogram['bins'])}"
+    yield HistogramMetricFamily(
+        "spikeloop_latency_seconds",
+        "From the moment a bin could close until its command was sent.",
+        buckets=[*cumulative, ("+Inf", sum(histogram["bins"]))],
+        sum_value=total_us / 1e6,
+    )
 
 
 def _family(
     name: str, meaning: str, values: float | Mapping[str, float], label: str = ""
-) -> Iterator[str]:
-    yield f"# HELP spikeloop_{name} {meaning}"
-    yield f"# TYPE spikeloop_{name} {'counter' if name.endswith('_total') else 'gauge'}"
+) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     if not isinstance(values, Mapping):
-        yield f"spikeloop_{name} {float(values)}"
-        return
+        return kind(f"spikeloop_{name}", meaning, values)
+    # The format escapes only a newline, so other control characters are spelt out.
     by_label: dict[str, float] = defaultdict(float)
     for text, value in values.items():
-        by_label[_label_value(text)] += value  # a name and its escaped twin are one series
+        by_label[printable(text)] += value  # a name and its spelt-out twin are one series
+    family = kind(f"spikeloop_{name}", meaning, labels=[label])
     for text, value in by_label.items():
-        yield f'spikeloop_{name}{{{label}="{text}"}} {value}'
-
-
-def _label_value(text: str) -> str:
-    """Escape it. The format has an escape for a newline only, so other controls are spelt out."""
-    spelt = "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-    return spelt.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+        family.add_metric([text], value)
+    return family

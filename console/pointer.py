@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.limits import SECOND
 from spikeloop.protocol.client import Client, Command
 
@@ -87,12 +87,9 @@ def _escaped(keyboards: list[Any]) -> bool:
 @contextmanager
 def devices() -> Iterator[tuple[Any, list[Any]]]:
     """A new virtual mouse, and the keyboards that may be read."""
-    try:
-        import evdev
-    except ImportError:
-        raise InputError(
-            "the pointer needs python-evdev; in spikeloop's checkout, run pip install '.[pointer]'"
-        ) from None
+    require_extra("pointer", "the pointer", "evdev")
+    import evdev
+
     abilities = {EV_REL: [REL_X, REL_Y], EV_KEY: [BTN_LEFT, BTN_RIGHT]}
     with ExitStack() as cleanup:
         try:

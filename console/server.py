@@ -9,15 +9,17 @@ from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 from aiohttp import WSCloseCode, web
+from prometheus_client import generate_latest
 
 from spikeloop.core.errors import InputError, valid_text
 from spikeloop.protocol.client import Refused
-from . import metrics
 from .actions import Actions, Link, Poller, TellDemo
 from .auth import Auth, guarded_site, listen, to_json
+from .metrics import StatusCollector
 from .model_store import ModelStore
 from .status_cache import StatusCache
 
+_METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _REPORT_EVERY_S = 0.2
 _SCAN_EVERY_S = 1.0
 
@@ -118,8 +120,8 @@ class Console:
         return web.Response(status=204)
 
     async def _metrics(self, request: web.Request) -> web.Response:
-        text = metrics.exposition(self._cache.status, self._cache.telemetry)
-        return web.Response(body=text.encode(), headers={"Content-Type": metrics.CONTENT_TYPE})
+        body = generate_latest(StatusCollector(self._cache.status, self._cache.telemetry))
+        return web.Response(body=body, headers={"Content-Type": _METRICS_TYPE})
 
     async def _close_pages(self, app: web.Application) -> None:
         await asyncio.gather(*(page.close(code=WSCloseCode.GOING_AWAY) for page in self._pages))

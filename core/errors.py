@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from importlib.util import find_spec
 
 from pydantic import ValidationError
 
@@ -22,13 +23,17 @@ def suggest(wrong: str, known: Iterable[str]) -> str:
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names)}"
 
 
+def printable(text: str) -> str:
+    """Escape control characters, so that a file name cannot forge a line or drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def first_problem(error: ValidationError) -> str:
     """The first complaint of a failed validation, as `where: what`."""
     problem = error.errors()[0]
     where = ".".join(str(part) for part in problem["loc"])
     what = problem["msg"].removeprefix("Value error, ")
-    text = f"{where}: {what}" if where else what  # either may quote the input
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return printable(f"{where}: {what}" if where else what)  # either may quote the input
 
 
 def valid_text(value: object) -> str:
@@ -40,3 +45,12 @@ def describe(error: BaseException) -> str:
     """One short line of valid text, whatever was raised."""
     text = valid_text(error).partition("\n")[0][:300]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}".strip(": ")
+
+
+def require_extra(extra: str, purpose: str, *modules: str) -> None:
+    """Refuse to go on unless these modules of an optional extra are installed."""
+    if missing := [name for name in modules if not find_spec(name)]:
+        raise InputError(
+            f"{purpose} needs {' and '.join(missing)}; "
+            f"in spikeloop's checkout, run pip install '.[{extra}]'"
+        )

@@ -7,6 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
 
+import webencodings
 from pydantic import AfterValidator, Field, PrivateAttr, SerializeAsAny, ValidationError
 
 from spikeloop.core.errors import InputError, first_problem, suggest
@@ -19,9 +20,8 @@ from spikeloop.core.limits import (
     MS,
     bin_ns_from_ms,
 )
+from spikeloop.core.options import Table, in_any_case, spelt_as_in
 from spikeloop.core.plugins import all_names
-from spikeloop.core.tables import Table, in_any_case, spelt_as_in
-from spikeloop.core.text import detect_encoding
 from spikeloop.decoders.adaptation.settings import AdaptSettings
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model, load_model
@@ -202,7 +202,7 @@ def configured_model(config: Config) -> Model | None:
 
 def _parse_toml(data: bytes) -> dict[str, Any]:
     # A legacy code page is harmless in comments, so it is refused only where it reaches a value.
-    text = data.decode(detect_encoding(data), errors="replace")
+    text, _ = webencodings.decode(data, "utf-8")
     try:
         table = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:

@@ -16,7 +16,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Final, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
@@ -24,15 +24,13 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
+from spikeloop.protocol.names import CONTROL, OFFLINE, Purpose
 from .data import Binned
 from .pipeline.program import Program
 
 Arrays: TypeAlias = Mapping[str, Floats]
 Relabel: TypeAlias = Literal["none", "hand", "cursor"]
-Purpose: TypeAlias = Literal["offline", "control"]  # of a decoder: to follow a hand, or to steer
 
-OFFLINE: Final = "offline"
-CONTROL: Final = "control"
 CHOSEN = "chosen."  # before the name of an array that says what a fit took for that option
 HAND_LAG_MS = 80  # behind motor cortex
 RELABEL_HELP = (

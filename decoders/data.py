@@ -220,3 +220,10 @@ def runs(flags: NDArray[np.bool_]) -> Ints:
 def varies(values: Floats) -> NDArray[np.bool_]:
     """For each column of rows × columns, whether it moves by more than rounding error."""
     return np.asarray(np.ptp(values, axis=0) > 1e-9 * np.abs(values).max(axis=0))
+
+
+def low_pass(values: Floats, kept: float, delay: int = 0) -> Floats:
+    """Filter each column from rest: yₜ = kept · yₜ₋₁ + (1 - kept) · xₜ₋delay, in rows."""
+    from scipy.signal import lfilter  # slow to import
+
+    return np.asarray(lfilter([0.0] * delay + [1 - kept], [1, -kept], values, axis=0))

@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.names import TARGET_RADIUS
-from .data import Binned, known_rows, runs
-from .low_pass import low_pass
+from .data import Binned, known_rows, low_pass, runs
 
 _RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach
 _REACH_S = 0.5  # the label of a full push is the speed that covers the usual reach in this time

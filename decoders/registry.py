@@ -26,11 +26,12 @@ DECODERS = {
 }
 NETWORK = "network"  # imported, and never fitted
 
+# The keywords and flags of `fit` itself, which no decoder's option may shadow.
 _FITS_OWN_OPTIONS = {
-    *("decoder", "recordings", "options", "output", "purpose", "features", "dim_names", "bin_ms"),
-    *("split", "block", "blocks", "checkpoint", "progress", "force", "json", "as_json", "click"),
-    *("click_threshold", "click_hold_ms", "click_refractory_ms", "click_on_holds"),
-    "click_if_recorded",
+    *("decoder", "decoder_options", "recordings", "options", "how", "output", "purpose"),
+    *("features", "dim_names", "bin_ms", "split", "block", "blocks", "checkpoint", "progress"),
+    *("force", "json", "as_json", "click", "click_threshold", "click_hold_ms"),
+    *("click_refractory_ms", "click_on_holds", "click_if_recorded"),
 }
 
 

@@ -15,8 +15,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.options import Table
 from spikeloop.core.plugins import load_named
-from spikeloop.core.tables import Table
 from spikeloop.protocol.array_map import ArrayMap, read_maps
 from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording, Samples

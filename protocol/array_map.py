@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Annotated, NamedTuple
 
 import numpy as np
+import webencodings
 from pydantic import BaseModel, Field, TypeAdapter, ValidationError
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.core.text import detect_encoding, is_utf8
 
 _MAX_BYTES = 1 << 20
 _MAX_SIDE = 512
@@ -102,10 +102,7 @@ def noting_maps(maps: Sequence[ArrayMap]) -> dict[str, object]:
 
 def _read(path: Path) -> list[_Electrode]:
     with open_input(path) as stream:
-        data = stream.read(_MAX_BYTES)
-    encoding = detect_encoding(data)
-    legacy = encoding == "utf-8-sig" and not is_utf8(data)
-    text = data.decode("cp1252" if legacy else encoding, errors="replace")
+        text, _ = webencodings.decode(stream.read(_MAX_BYTES), "utf-8")
     order: Sequence[str] = _USUAL_ORDER
     found: dict[int, _Electrode] = {}
     for number, line in enumerate(text.splitlines(), 1):

@@ -70,3 +70,7 @@ BOTH: Final = "both"
 Signal: TypeAlias = Literal["spikes", "raw"]  # that an array sends
 SPIKES: Final = "spikes"
 RAW: Final = "raw"
+
+Purpose: TypeAlias = Literal["offline", "control"]  # of a decoder: to follow a hand, or to steer
+OFFLINE: Final = "offline"
+CONTROL: Final = "control"

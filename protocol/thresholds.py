@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 
 MAX_LAG_MS = 8
 _MAX_REGRESSED = 256  # channels in an array: the work grows with their square

@@ -18,7 +18,7 @@ from aiohttp import WSMsgType, web
 from pydantic import Field, ValidationError
 
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from spikeloop.lab.experiments.guidance import Guidance, Phase
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.names import SELECT, is_outcome

@@ -17,7 +17,7 @@ from pydantic import Field, TypeAdapter, ValidationError
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.log import log
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import Point

@@ -1,5 +1,6 @@
 """Adaptation's worker process, and the messages between it and the daemon: msgpack, on pipes."""
 
+import io
 import queue
 import subprocess
 import sys
@@ -11,10 +12,13 @@ from typing import IO, Any
 import msgpack
 import numpy as np
 
+from spikeloop.core.limits import MAX_CHANNELS
+
 _ARRAY = 1
 _KINDS = ("<f8", "<u2", "|b1", "<f4")
 _MAX_WAITING = 150  # messages, of a fifth of a second each
-_MAX_BYTES = 500 << 20  # room for any model, and less than printed text reads as
+_MAX_BYTES = 500 << 20  # room for any model
+_MAX_ITEMS = 2 * MAX_CHANNELS  # in a list
 _PIECE_BYTES = 1 << 20
 
 
@@ -29,36 +33,35 @@ def encode(message: Mapping[str, Any]) -> bytes:
     return bytes(msgpack.packb(message, default=as_extension))
 
 
+def _as_array(code: int, packed: bytes) -> Any:
+    kind, shape, values = msgpack.unpackb(packed)
+    if kind not in _KINDS:
+        raise ValueError(f"an array is of the type {kind!r}")
+    return np.frombuffer(values, kind).reshape(shape)
+
+
 def decode(data: bytes) -> dict[str, Any]:
-    """Arrays come back read-only. ValueError for any but float64, float32, uint16 and bool."""
-
-    def as_array(code: int, packed: bytes) -> Any:
-        kind, shape, values = msgpack.unpackb(packed)
-        return np.frombuffer(values, _KINDS[_KINDS.index(kind)]).reshape(shape)
-
-    try:
-        return dict(msgpack.unpackb(data, ext_hook=as_array))
-    except (TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise ValueError(f"a message is damaged ({error})") from None
+    """Read the one message that `encode` made."""
+    (message,) = read_messages(io.BytesIO(data))
+    return message
 
 
 def write_message(stream: IO[bytes], message: Mapping[str, Any]) -> None:
-    data = encode(message)
-    stream.write(len(data).to_bytes(4, "little") + data)
+    stream.write(encode(message))
     stream.flush()
 
 
 def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
-    """Until the other side goes. ValueError at anything that is not a message."""
-    while size := int.from_bytes(stream.read(4), "little"):
-        if size > _MAX_BYTES:
-            raise ValueError("the worker's pipe carries something other than messages")
-        data = bytearray()
-        while len(data) < size:
-            if not (piece := stream.read(min(size - len(data), _PIECE_BYTES))):
-                return
-            data += piece
-        yield decode(bytes(data))
+    """Yield each message until the stream ends, with read-only arrays. ValueError for damage."""
+    unpacker = msgpack.Unpacker(
+        ext_hook=_as_array, max_buffer_size=_MAX_BYTES, max_array_len=_MAX_ITEMS
+    )
+    try:
+        while piece := stream.read1(_PIECE_BYTES):  # type: ignore[attr-defined]
+            unpacker.feed(piece)
+            yield from map(dict, unpacker)
+    except (TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise ValueError(f"a message is damaged ({error})") from None
 
 
 class Worker:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from pydantic import AfterValidator
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from spikeloop.protocol.names import AUTO, METHODS, OFF
 
 if TYPE_CHECKING:

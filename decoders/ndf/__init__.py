@@ -17,7 +17,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
-from ..base import Arrays, Decoder, Options, Purpose, expect_shapes
+from spikeloop.protocol.names import Purpose
+from ..base import Arrays, Decoder, Options, expect_shapes
 from ..data import Binned
 from ..linear.readout import fit_readout
 from ..linear.steady_state import filter_arrays, spread

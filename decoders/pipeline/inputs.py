@@ -15,7 +15,7 @@ from spikeloop.core.errors import describe
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints, pack, unpack
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from ..base import Arrays
 from .adjustment import Adjustment
 from .guard import MASKED, OK

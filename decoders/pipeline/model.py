@@ -14,10 +14,10 @@ from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.dimensions import names_for
-from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.names import CONTROL, CROSSINGS, Features, Purpose
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
-from ..base import CONTROL, Arrays, Decoder, Purpose
+from ..base import Arrays, Decoder
 from ..click.settings import Clicking
 from ..click.step import click_params
 from ..data import counted_among

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Record
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from ..click.settings import Clicking, Duration, Threshold
 from .output_kernel import STAGE
 

@@ -4,12 +4,11 @@ import hashlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import Progress
 from ..base import Arrays
@@ -101,11 +100,7 @@ def open_training(
     progress: Progress,
     checkpoint: Path | None,
 ) -> Iterator[Training]:
-    if not (find_spec("jax") and find_spec("optax")):
-        raise InputError(
-            f"training {architecture.name} needs JAX and optax; "
-            "in spikeloop's checkout, run pip install '.[rnn]'"
-        )
+    require_extra("rnn", f"training {architecture.name}", "jax", "optax")
     with open_corpus(days, options.warmup_s) as corpus:
         if earlier:
             _check_init(earlier, architecture, corpus, options)

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from spikeloop.core.errors import suggest
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.core.tables import Table
+from spikeloop.core.options import Table
 from spikeloop.protocol.names import RAW, CortexKind
 from ..voltage.front_end import VoltageSettings
 from .wire import MAX_IN_GROUP

@@ -31,6 +31,8 @@ def mutual_information(data: Binned) -> Floats:
     It is over the bins with movement, and finer bins are summed to about 20 ms. The direction is
     that of the velocity, where the paper takes the reach's.
     """
+    from scipy.stats import entropy  # slow to import
+
     data = data.valid_only()
     width = max(1, _PAPER_BIN_NS // data.bin_ns)
     bins = len(data) // width
@@ -49,8 +51,8 @@ def mutual_information(data: Binned) -> Floats:
             counts = np.searchsorted(np.quantile(counts, np.arange(1, levels) / levels), counts)
         cells = first_cell + np.minimum(counts[moving], levels - 1).astype(int)
         joint = np.bincount(cells, minlength=sectors * levels).reshape(sectors, levels)
-        marginals = _entropy(joint.sum(axis=0)) + _entropy(joint.sum(axis=1))
-        information[channel] = marginals - _entropy(joint)
+        independent = np.outer(joint.sum(axis=1), joint.sum(axis=0))
+        information[channel] = entropy(joint.ravel(), independent.ravel(), base=2)
     return information
 
 
@@ -106,8 +108,3 @@ def _direction(velocity: Floats) -> Ints:
         return np.asarray((velocity > 0) @ 2 ** np.arange(velocity.shape[1]))
     turns = np.arctan2(velocity[:, 1], velocity[:, 0]) / (2 * np.pi)
     return np.asarray(np.round(turns * _SECTORS).astype(np.int64) % _SECTORS)
-
-
-def _entropy(tally: Ints) -> float:
-    share = tally[tally > 0] / tally.sum()
-    return float(-share @ np.log2(share))

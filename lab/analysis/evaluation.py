@@ -19,7 +19,7 @@ from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.outliers import without_wild_samples
 from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.decoders.pipeline.offline import PLAIN_CHANNELS, OfflineDecoder
+from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.registry import NETWORK
 from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.messages import BLANKED
@@ -29,6 +29,7 @@ from spikeloop.simulation.tasks.metrics import Scores, mean
 from ..formats.binning import bin_for, bins_in_blocks
 from .cycling import Scored, cycling_scores, is_pedalling
 from .electrodes import silenced, top_electrodes
+from .options import EvaluateOptions
 from .training_set import split_at, warn_of_unseen_directions
 
 # Around a true click, in which a decoded one counts as it.
@@ -88,16 +89,7 @@ class ScoredPart(NamedTuple):
         return labelled(self.data, source, model.meta.options.get("target_radius"))
 
 
-class RunOptions(NamedTuple):
-    """How the model is run while it is scored."""
-
-    masked: Sequence[int] = ()
-    channels: ChannelSettings = PLAIN_CHANNELS
-    adapt: str = OFF
-    drop_top: int = 0  # of the most informative electrodes, silenced unknown to the decoder
-
-
-AS_FITTED = RunOptions()
+AS_FITTED = EvaluateOptions()
 
 
 class NothingToScore(InputError):
@@ -128,14 +120,14 @@ def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
 
 
 def evaluate(
-    model: Model, recordings: Sequence[Recording], split: float = 0.0, how: RunOptions = AS_FITTED
+    model: Model, recordings: Sequence[Recording], how: EvaluateOptions = AS_FITTED
 ) -> dict[str, Any]:
     """Score the offline decoder on what follows `split`, less whatever it was trained on.
 
     If that leaves nothing, the scores are those that its fit took on held-out data.
     """
     model = model.offline
-    parts = UnseenData(model, recordings, split)
+    parts = UnseenData(model, recordings, how.split)
     try:
         scores = score(model, parts, how)
     except NothingToScore:
@@ -150,8 +142,8 @@ def evaluate(
     }
 
 
-def _from_fit(model: Model, how: RunOptions) -> dict[str, Any]:
-    if not model.meta.held_out or how._replace(masked=tuple(how.masked)) != AS_FITTED:
+def _from_fit(model: Model, how: EvaluateOptions) -> dict[str, Any]:
+    if not model.meta.held_out or replace(how, split=0.0, mask=how.mask or None) != AS_FITTED:
         raise InputError(
             "the model was trained on all of that; give another recording, or fit with --split 0.8"
         )
@@ -225,7 +217,9 @@ def _has_training_means(model: Model, data: Binned, flags: NDArray[np.bool_]) ->
     return bool(np.allclose(means, model.arrays["mean_counts"], rtol=1e-3))
 
 
-def score(model: Model, parts: Iterable[ScoredPart], how: RunOptions = AS_FITTED) -> dict[str, Any]:
+def score(
+    model: Model, parts: Iterable[ScoredPart], how: EvaluateOptions = AS_FITTED
+) -> dict[str, Any]:
     """Decode each part as the daemon would, afresh after each break, and score its wanted bins."""
     true = []
     decoded = []
@@ -243,7 +237,7 @@ def score(model: Model, parts: Iterable[ScoredPart], how: RunOptions = AS_FITTED
             data = silenced(model, data, top, first)
             dropped.update(top)
         decoding = OfflineDecoder.of(model)
-        decoding.hide(how.masked, how.channels)
+        decoding.hide(how.mask or (), ChannelSettings(guard=how.guard, baseline_s=how.baseline_s))
         output = AdaptiveDecoder(decoding, model, how.adapt).run(data)
         scored = part.wanted & data.valid
         inferred |= part.needs_intention()

@@ -9,29 +9,20 @@ from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import bin_ns_from_ms
-from spikeloop.decoders.base import OFFLINE, Options, Purpose
-from spikeloop.decoders.click.settings import Clicking
+from spikeloop.decoders.base import Options
 from spikeloop.decoders.pipeline.features import check_features, default_features
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.names import CROSSINGS, Features, Purpose
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import power_grid
+from .options import FitOptions
 
 
 @dataclass(frozen=True)
-class FitSpec:
+class FitSpec(FitOptions):
     decoder: str
     options: Mapping[str, Any] = field(default_factory=dict)  # only those that were chosen
-    purpose: Purpose = OFFLINE  # with CONTROL, only the decoder that steers is fitted
     steers: bool = True  # False spares the work for a model that will only be scored
-    features: Features | None = None
-    bin_ms: float | None = None
-    split: float = 1.0
-    blocks: Sequence[str] = ()
-    dim_names: str | Sequence[str] = ()
-    click: Clicking | None = None
-    click_if_recorded: bool = False  # leave the click out if there are too few to learn from
-    click_on_holds: bool = False  # with no click signal, learn from the holds on the targets
     checkpoint: Path | None = None
     # How often to fit again on less, to see the errors: 1 leaves out the end, and more each
     # stretch in turn, which short data needs. With 0 the model has no score.

@@ -23,7 +23,7 @@ from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.encoding import fit_encoding
 from spikeloop.decoders.adaptation.reference import TrainingBaseline
-from spikeloop.decoders.base import CONTROL, Arrays, Options, StreamingFit
+from spikeloop.decoders.base import Arrays, Options, StreamingFit
 from spikeloop.decoders.click.fitting import MIN_CLICKS, ClickFit
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.data import Binned, known_rows
@@ -35,13 +35,14 @@ from spikeloop.decoders.pipeline.model_file import is_model
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import FITTED, HELD_OUT, velocities, with_velocities
-from spikeloop.protocol.names import AUTO, CROSSINGS
+from spikeloop.protocol.names import AUTO, CONTROL, CROSSINGS
 from spikeloop.protocol.recording import Recording
 from .evaluation import ScoredPart, score
 from .fit_spec import FitSpec, bin_ns_for, features_for
 from .model_selection import Fold, choose, folds_of
+from .options import TuneOptions
 from .training_set import TrainingSet
-from .tuning import MIN_ROWS, Targets, tune
+from .tuning import MIN_ROWS, tune
 
 HELD_OUT_SHARE = 0.15  # of a day's labelled bins
 MAX_HELD_OUT_S = 120.0
@@ -94,7 +95,7 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
         recordings,
         bin_ns_for(spec.decoder, recordings, features, spec.bin_ms),
         features,
-        spec.blocks,
+        spec.block_names,
         spec.split,
         most_s=spec.options_for(spec.purpose).most_training_s(),
         on_track=decoder.locomotion,
@@ -105,18 +106,19 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
 
 def _click_for(spec: FitSpec, data: TrainingSet) -> Clicking | None:
     has_cursor = not find_decoder(spec.decoder).locomotion
-    if spec.click_if_recorded and not spec.click:
+    click = spec.clicking()
+    if spec.click_if_recorded and not click:
         enough = None not in data.clicks and sum(filter(None, data.clicks)) >= MIN_CLICKS
         return Clicking() if enough and has_cursor else None
-    if spec.click and not has_cursor:
+    if click and not has_cursor:
         raise InputError(f"{spec.decoder} has no cursor to click with; fit without --click")
-    if spec.click and None in data.clicks and not spec.click_on_holds:
+    if click and None in data.clicks and not spec.click_on_holds:
         raise InputError(
             f"{data.sources[data.clicks.index(None)]['file']} has no click signal; import it with "
             "--click, record while the task sends `click`, or add --click-on-holds for a model "
             "that clicks wherever the subject stops"
         )
-    return spec.click
+    return click
 
 
 def _fit_click(settings: Clicking, model: Model, data: TrainingSet) -> tuple[Clicking, Arrays]:
@@ -250,7 +252,7 @@ def _tuned(model: Model, keep: Sequence[str]) -> Model:
     if model.decoder.locomotion:
         return model
     try:
-        found = tune(model, Targets(), keep=keep)
+        found = tune(model, TuneOptions(), keep=keep)
     except InputError as error:
         log.warning("the output settings were not tuned", cause=str(error))
         return model

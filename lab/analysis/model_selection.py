@@ -13,21 +13,22 @@ from pydantic import BaseModel, ConfigDict, Field
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
+from spikeloop.core.options import spelt_as_in
 from spikeloop.core.progress import Progress
-from spikeloop.core.tables import spelt_as_in
-from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import velocities
+from spikeloop.protocol.names import CONTROL
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.recordings.cycling import UNITS
 from .evaluation import NothingToScore, ScoredPart, score
 from .fit_spec import FitSpec, bin_ns_for, features_for
+from .options import TuneOptions
 from .training_set import TrainingSet
-from .tuning import Targets, tune
+from .tuning import tune
 
 _VARIANTS = {"wiener": [{}, {"history_ms": 500}], "ndf": [{}, {"history_ms": 250}]}
 # In the folds alone, since a whole fit for each would take too long. That favours their rivals.
@@ -66,7 +67,7 @@ def choose(
     most_s = min(each.options_for(spec.purpose).most_training_s() for each in candidates)
     on_track = all(find_decoder(each.decoder).locomotion for each in candidates)
     data = TrainingSet(
-        recordings, bin_ns, features, spec.blocks, spec.split, most_s, on_track, quiet=True
+        recordings, bin_ns, features, spec.block_names, spec.split, most_s, on_track, quiet=True
     )
     done = itertools.count(1)
 
@@ -150,7 +151,7 @@ def _judge(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
         raise InputError("no fold has any movement; give a longer recording")
     row = {"velocity_r2": float(np.mean(scores)), "folds": scores}
     if steers:
-        tuning = tune(fold.model, Targets(), np.vstack(records))
+        tuning = tune(fold.model, TuneOptions(), np.vstack(records))
         row["selections_per_minute"] = tuning.selections_per_minute
     return row
 

@@ -1,14 +1,14 @@
 """Making a model of a network that was trained elsewhere."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, MAX_DIMS, SECOND
+from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, MAX_DIMS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.adaptation.reference import Probe
@@ -22,9 +22,10 @@ from spikeloop.decoders.pipeline.model_file import ModelMeta
 from spikeloop.decoders.registry import NETWORK
 from spikeloop.decoders.velocities import FITTED, velocities, with_velocities
 from spikeloop.protocol.dimensions import parse_names
-from spikeloop.protocol.names import CROSSINGS, Features
+from spikeloop.protocol.names import CROSSINGS
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
+from ..formats.options import NetworkOptions
 from .evaluation import mean_r_squared
 from .training_set import source_of, warn_if_short, without_outliers
 
@@ -38,51 +39,43 @@ _STRETCH_BINS = 50
 _MEAN_RATES_HZ = (2.0, 100.0)
 
 
-@dataclass(frozen=True)
-class Adoption:
-    """What `import-model` is told beside the network itself.
+def network_model(
+    graph: Graph,
+    name: str,
+    options: NetworkOptions,
+    scaling: Mapping[str, Floats],
+    recording: Recording | None,
+) -> Model:
+    """Make a model whose velocities are the network's outputs. `recording` shows its usual input.
 
     `scaling` maps names in SCALING to one number, or to one for each input or each output.
     """
-
-    source: str
-    bin_ns: int
-    features: Features
-    outputs: Sequence[int] | None
-    scaling: Mapping[str, Floats]
-    peak_speed: float | None
-    units: str
-    dim_names: str | Sequence[str]
-
-
-def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
-    """The network's outputs are taken as velocities. `recording` shows its usual input."""
-    arrays = _scaled(graph.arrays(), told.scaling)
-    arrays = _choosing(arrays, told.outputs)
+    arrays = _choosing(_scaled(graph.arrays(), scaling), options.outputs)
+    features = options.features or CROSSINGS
     dims = len(arrays["outputs"])
-    if told.features == CROSSINGS and graph.channels > MAX_CHANNELS:
+    if features == CROSSINGS and graph.channels > MAX_CHANNELS:
         raise InputError(
             f"it takes {graph.channels} channels; pass --window if those are past bins"
         )
     meta = ModelMeta(
         decoder=NETWORK,
         channels=graph.channels,
-        bin_ns=told.bin_ns,
+        bin_ns=bin_ns_from_ms(options.bin_ms),
         dims=dims,
         blend=1,
         center=[0.0] * dims,
         peak_speed=1,
-        units=told.units,
-        features=told.features,
-        dim_names=parse_names(told.dim_names, dims) if told.dim_names else [],
+        units=options.units,
+        features=features,
+        dim_names=parse_names(options.dim_names, dims) if options.dim_names else [],
         knows_channels=recording is not None,
-        options={"source": told.source, "layers": graph.summary, "window": graph.window},
+        options={"source": name, "layers": graph.summary, "window": graph.window},
     )
     if recording is None:
         log.warning("with no --recording, the guard and adaptation cannot work for this model")
-        model = _checked(Model(meta, {**arrays, **unknown_statistics(graph.channels)}), told.source)
-        return _with_speeds(model, _tried(model, _any_counts(model)), told.peak_speed)
-    data = bin_recording(recording, told.bin_ns, (), told.features != CROSSINGS)
+        model = _checked(Model(meta, {**arrays, **unknown_statistics(graph.channels)}), name)
+        return _with_speeds(model, _tried(model, _any_counts(model)), options.peak_speed)
+    data = bin_recording(recording, meta.bin_ns, (), features != CROSSINGS)
     data, left_out = without_outliers(data, recording.name)
     data = data.valid_only()
     if len(data) < _MIN_BINS:
@@ -90,10 +83,12 @@ def adopt(graph: Graph, told: Adoption, recording: Recording | None) -> Model:
     warn_if_short(len(data) * data.bin_s)
     model, data = _on_recording(Model(meta, arrays), data)
     model = model.with_meta(training=[source_of(recording, data, (), left_out)])
-    model = _checked(model, told.source)
+    model = _checked(model, name)
     data = data.take(slice(-_MAX_TRIED_BINS, None))
     decoded = _tried(model, data.counts)
-    return _beside_movement(_with_speeds(model, decoded, told.peak_speed), data, decoded, recording)
+    return _beside_movement(
+        _with_speeds(model, decoded, options.peak_speed), data, decoded, recording
+    )
 
 
 def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[str, Floats]:
@@ -119,7 +114,12 @@ def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[st
     }
 
 
-def _choosing(arrays: dict[str, Floats], outputs: Sequence[int] | None) -> dict[str, Floats]:
+def _choosing(arrays: dict[str, Floats], outputs: str | list[int] | None) -> dict[str, Floats]:
+    if isinstance(outputs, str):
+        try:
+            outputs = [int(each) for each in outputs.split(",")]
+        except ValueError:
+            raise InputError(f"--outputs is {outputs!r}; give numbers from 0, as in 2,3") from None
     count = len(arrays["outputs"])
     chosen = list(range(count) if outputs is None else outputs)
     if not (0 < len(chosen) <= MAX_DIMS and all(0 <= output < count for output in chosen)):

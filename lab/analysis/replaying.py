@@ -11,36 +11,28 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Records
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.daemon.config import Access
-from spikeloop.daemon.network.sockets import Publisher
+from spikeloop.daemon.network.sockets import Publisher, access_from
 from spikeloop.daemon.recording.playback import AsRecorded, run_replay, script_with_model
 from spikeloop.decoders.adaptation.offline import updates
 from spikeloop.decoders.adaptation.settings import adapts
-from spikeloop.decoders.base import OFFLINE, Purpose
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.writer import differences
 from ..formats.binning import bin_for
 from ..formats.exporters import Column
+from .options import ReplayOptions
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
+_PLAIN = ReplayOptions()
 
 
 def replay_recording(
     recording: Recording,
     model: Model | None,
+    options: ReplayOptions = _PLAIN,
     *,
-    real_time: bool = False,
-    publish: str | None = None,
-    access: Access | None = None,
-    wait_s: float = 0.0,
-    verify: bool = False,
     keep: bool = False,
-    from_s: float = 0.0,
-    adapt: str = OFF,
-    purpose: Purpose = OFFLINE,
     progress: Progress = no_progress,
 ) -> tuple[dict[str, Any], dict[str, Column]]:
     """A summary and, with `keep`, the output. With no model, a session's own are used.
@@ -48,25 +40,29 @@ def replay_recording(
     Position and velocity are bins × dims, in the model's units and those per second. The other
     columns have a value for each bin.
     """
-    from_ns = round(from_s * SECOND)
-    model = model and model.for_purpose(purpose)
+    from_ns = round(options.from_s * SECOND)
+    model = model and model.for_purpose(options.purpose)
     script = (
-        script_with_model(recording, model, from_ns, _learned(recording, model, from_ns, adapt))
+        script_with_model(
+            recording, model, from_ns, _learned(recording, model, from_ns, options.adapt)
+        )
         if model
         else AsRecorded(recording, from_ns)
     )
     kept: dict[str, Column] = defaultdict(lambda: Column(fill=0))
     bins = end_ns = 0
+    real_time = options.real_time
     with ExitStack() as cleanup:
         publisher = None
-        if publish:
+        if options.publish:
+            access = access_from(options.keys, options.allow or [])
             # At full speed the slowest subscriber sets the pace; in real time none may.
             publisher = Publisher(
-                publish, "--publish", access, lossless=not real_time, watched=True
+                options.publish, "--publish", access, lossless=not real_time, watched=True
             )
             cleanup.callback(publisher.close)
             log.info("waiting for a subscriber", commands=publisher.endpoint)
-            if not publisher.wait_for_subscriber(wait_s):
+            if not publisher.wait_for_subscriber(options.wait_s):
                 log.info("nobody has subscribed; starting anyway")
         socket = publisher.socket.underlying if publisher else 0
         started = time.monotonic()
@@ -74,7 +70,7 @@ def replay_recording(
             for commands in filter(len, batches):
                 bins = bins + len(commands)
                 end_ns = int(commands["end_ns"][-1])
-                if verify and isinstance(script, AsRecorded):
+                if options.verify and isinstance(script, AsRecorded):
                     script.check(commands)
                 if keep:
                     _keep(kept, commands)
@@ -84,7 +80,7 @@ def replay_recording(
             publisher.close(0.2 if real_time else _LINGER_S)
     start_ns = script.start_ns if isinstance(script, AsRecorded) else from_ns
     if from_ns and start_ns + end_ns <= from_ns:
-        raise InputError(f"{recording.name} ends before {from_s:g} s; lower --from-s")
+        raise InputError(f"{recording.name} ends before {options.from_s:g} s; lower --from-s")
     if not bins:
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
     result: dict[str, Any] = {
@@ -95,7 +91,7 @@ def replay_recording(
     }
     if from_ns:
         result["from_s"] = start_ns / SECOND
-    if verify and isinstance(script, AsRecorded):
+    if options.verify and isinstance(script, AsRecorded):
         result |= _verdict(script, recording)
     return result, dict(kept)
 

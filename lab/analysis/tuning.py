@@ -17,11 +17,12 @@ from spikeloop.core.native import Floats
 from spikeloop.decoders.click.fitting import WINDOW_S
 from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.click.step import CLICKING, MOVING
-from spikeloop.decoders.low_pass import low_pass
+from spikeloop.decoders.data import low_pass
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import PIVOT_SHARE
 from spikeloop.decoders.velocities import HELD_OUT, ValidationTrace, kept_velocities
 from spikeloop.simulation.subjects.policies import DECISION_S, FULL_SPEED_CM_S, REACH_CM
+from .options import TuneOptions
 from .user_model import MAX_DEAD_ROWS, Button, CursorSettings, Plant, selections_per_minute
 
 MIN_ROWS = 150
@@ -62,14 +63,6 @@ _FROM_HAND = InUse(
 _FROM_TARGETS = InUse(response=1.15, least_push=0.15)
 
 
-class Targets(NamedTuple):
-    """In the model's units."""
-
-    reach: float | None = None  # by default the task's, or else what a full push covers in 0.3 s
-    radius: float | None = None  # by default, a sixth of that
-    dwell_ms: float | None = None  # by default a click selects, or without one 500 ms
-
-
 class Tuning(NamedTuple):
     gain: float
     smooth_ms: float
@@ -96,7 +89,7 @@ class Response(NamedTuple):
 
 
 def tune(
-    model: Model, targets: Targets, record: Floats | None = None, keep: Sequence[str] = ()
+    model: Model, targets: TuneOptions, record: Floats | None = None, keep: Sequence[str] = ()
 ) -> Tuning:
     """The settings with which a simulated user selects most.
 
@@ -186,7 +179,7 @@ def fit_response(record: Floats) -> Response:
 
 
 def _simulation(
-    model: Model, record: Floats, targets: Targets, clicks: bool
+    model: Model, record: Floats, targets: TuneOptions, clicks: bool
 ) -> Callable[[CursorSettings, int], float]:
     """Selections per minute, by settings and trials, always on the same targets and errors."""
     response = fit_response(record)
@@ -197,7 +190,7 @@ def _simulation(
     lengths = np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-9)
     moves *= rng.uniform(1 / 3, 3 / 2, (_TRIALS, 1)) / lengths
     button = _button(model, rng) if clicks else Button(0.0, np.zeros(1), 0.0, 0.0, 0.0)
-    radius = (targets.radius or reach / 6) / reach
+    radius = (targets.target_radius or reach / 6) / reach
     dwell_ms = 500 if targets.dwell_ms is None else targets.dwell_ms
     dwell_rows = max(round(dwell_ms / 1000 / DECISION_S), 1)
 

@@ -14,7 +14,8 @@ from spikeloop.protocol.names import AUTO, CUED, DWELL, OFF, TYPICAL, Features, 
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import Session, session_with
 from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.tasks import Rules, find_cursor_task
+from spikeloop.simulation.options import Rules
+from spikeloop.simulation.tasks import find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
 from ..analysis.fit_spec import features_for
 from .guidance import Display, Guidance, Phase, instruction_for

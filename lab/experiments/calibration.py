@@ -15,11 +15,9 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.offline import touched_up
-from spikeloop.decoders.base import CONTROL
-from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.linear.gated import GENERALISES
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import CUED, DWELL, GATED, GRID_SIDE, OFF, Features, Select
+from spikeloop.protocol.names import CONTROL, CUED, DWELL, GATED, GRID_SIDE, OFF, Select
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask, RandomTarget
 from spikeloop.simulation.tasks.metrics import successes
@@ -28,6 +26,7 @@ from ..analysis.fitting import fit
 from ..analysis.training_set import TrainingSet
 from .blocks import Runner, TrialBlock
 from .guidance import Phase
+from .options import CalibrateOptions
 
 # The assist of each stage.
 WATCHING = 1.0
@@ -54,15 +53,6 @@ _MIN_SUCCESS = 0.5
 _MIN_BITS_PER_S = 0.5
 _VERDICTS = {"good": 3.0, "fair": 1.5, "poor": 0.0}  # from so many bits/s
 _REMEDY = "check the array and its thresholds, and that the subject attempts each movement"
-
-
-class Schedule(NamedTuple):
-    decoder: str = GATED
-    seconds: float | None = None  # by default, for as long as more data helps
-    quick: bool = False  # but not for much over a minute
-    trials: int | None = None  # in each block
-    features: Features | None = None
-    click: bool = False
 
 
 class Stage(NamedTuple):
@@ -97,22 +87,25 @@ class Calibrated(NamedTuple):
 
 def calibrate(
     runner: Runner,
-    schedule: Schedule,
+    schedule: CalibrateOptions,
     seed: int = 0,
     on_stage: Callable[[Stage], None] = lambda stage: None,
     progress: Progress = no_progress,
 ) -> Calibrated:
     """Run the blocks, fit, and load the model. InputError if it cannot steer."""
-    spec = FitSpec(schedule.decoder, {}, CONTROL, features=schedule.features)
+    spec = FitSpec(schedule.decoder, purpose=CONTROL, features=schedule.features)
     spec.options_for(CONTROL, [True])  # refuses a decoder that needs a hand, before any trial
     runner.start_recording(schedule.features)
     run = _Run(runner, schedule, seed)
     with runner.on_probation():
         for assist in run.assists():
             on_stage(run.block(assist))
-        click = Clicking() if schedule.click else None
         recordings, blocks = run.recorded()
-        model = fit(replace(spec, blocks=blocks, click=click, folds=FOLDS), recordings, progress)
+        model = fit(
+            replace(spec, blocks=list(blocks), click=schedule.click, folds=FOLDS),
+            recordings,
+            progress,
+        )
         runner.load(model)
         if schedule.decoder != GATED:  # it has yet to steer, and may have learned only this task
             on_stage(run.block(ALONE, RandomTarget.name))
@@ -133,7 +126,7 @@ def touch_up(
         raise InputError(f"{model.meta.decoder} cannot be touched up; calibrate afresh")
     features = model.meta.features
     runner.start_recording(features)
-    run = _Run(runner, Schedule(seconds=_TOUCH_UP_S, click=bool(model.meta.click)), seed)
+    run = _Run(runner, CalibrateOptions(seconds=_TOUCH_UP_S, click=bool(model.meta.click)), seed)
     with runner.on_probation():
         runner.load(model)
         for assist, trials in _TOUCH_UP_TRIALS.items():
@@ -149,7 +142,7 @@ def touch_up(
 
 
 class _Run:
-    def __init__(self, runner: Runner, schedule: Schedule, seed: int) -> None:
+    def __init__(self, runner: Runner, schedule: CalibrateOptions, seed: int) -> None:
         self.stages: list[Stage] = []
         self._runner = runner
         self._schedule = schedule
@@ -200,9 +193,11 @@ class _Run:
         return self.stages[-1]
 
     def _refit(self) -> None:
-        spec = FitSpec(GATED, {}, CONTROL, steers=False, folds=0, features=self._schedule.features)
+        spec = FitSpec(
+            GATED, purpose=CONTROL, steers=False, folds=0, features=self._schedule.features
+        )
         recordings, blocks = self.recorded()
-        model = fit(replace(spec, blocks=blocks), recordings)
+        model = fit(replace(spec, blocks=list(blocks)), recordings)
         self._generalises = float(model.arrays[GENERALISES][0])
         self._runner.load(model.tuned(*_CAUTIOUS))
 

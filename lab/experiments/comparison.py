@@ -1,10 +1,9 @@
 """Comparing models: interleaved blocks, A B C A B C, the papers' statistics, and their file."""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self, cast
+from typing import Self, cast
 
 import numpy as np
 import scipy
@@ -19,6 +18,7 @@ from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.metrics import successes
 from spikeloop.simulation.tasks.screens import Plane
 from .blocks import Runner, TrialBlock
+from .options import ComparisonDesign
 from .results_file import Frozen, Results, load_results
 
 _CONFIDENCE = 0.95
@@ -87,7 +87,7 @@ def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comp
     Each pair of models is compared block by block: by a paired t-test, as in Kao et al. (2015),
     and by Wilcoxon's signed-rank test. Both are two-sided.
     """
-    models = [_contestant(name, tasks) for name, tasks in runs.items()]
+    models = [_result_of(name, tasks) for name, tasks in runs.items()]
     task = next(iter(runs.values()))[0]
     return Comparison(
         task=task.name,
@@ -100,7 +100,7 @@ def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comp
     )
 
 
-def _contestant(name: str, tasks: Sequence[CursorTask]) -> ModelResult:
+def _result_of(name: str, tasks: Sequence[CursorTask]) -> ModelResult:
     scores = [task.scores()[task.headline] for task in tasks]
     trials = [trial for task in tasks for trial in task.trials]
     return ModelResult(
@@ -113,16 +113,13 @@ def _contestant(name: str, tasks: Sequence[CursorTask]) -> ModelResult:
 
 
 def estimate(values: Sequence[float]) -> Estimate:
-    """mean ± t × sd / √n, where t is the 97.5 % point of Student's t for n values."""
+    """Take the mean, with its confidence interval by Student's t."""
     if len(values) < 2:
         return Estimate(mean=values[0] if values else None)
-    mean = float(np.mean(values))
-    margin = scipy.stats.t.ppf((1 + _CONFIDENCE) / 2, len(values) - 1) * _standard_error(values)
-    return Estimate(mean=mean, low=mean - margin, high=mean + margin)
-
-
-def _standard_error(values: Sequence[float]) -> float:
-    return float(np.std(values, ddof=1)) / math.sqrt(len(values))
+    if len(set(values)) == 1:  # SciPy warns where there is no scatter
+        return Estimate(mean=values[0], low=values[0], high=values[0])
+    low, high = scipy.stats.ttest_1samp(values, 0).confidence_interval(_CONFIDENCE)
+    return Estimate(mean=float(np.mean(values)), low=low, high=high)
 
 
 def _pair(first: ModelResult, second: ModelResult) -> Pair:
@@ -130,8 +127,7 @@ def _pair(first: ModelResult, second: ModelResult) -> Pair:
     differences = [a - b for a, b in both if a is not None and b is not None]
     p_paired_t = p_wilcoxon = None
     if len(set(differences)) > 1:  # neither test is defined without scatter
-        t = abs(np.mean(differences)) / _standard_error(differences)
-        p_paired_t = float(2 * scipy.stats.t.sf(t, len(differences) - 1))
+        p_paired_t = float(scipy.stats.ttest_1samp(differences, 0).pvalue)
         p_wilcoxon = float(scipy.stats.wilcoxon([d for d in differences if d]).pvalue)
     return Pair(
         first=first.name,
@@ -144,17 +140,6 @@ def _pair(first: ModelResult, second: ModelResult) -> Pair:
 
 def load_comparison(path: Path) -> Comparison:
     return cast(Comparison, load_results(path, Comparison, "comparison", "compare"))
-
-
-class ComparisonDesign(NamedTuple):
-    """In block n, every model meets the targets of `seed` + n."""
-
-    task: str
-    blocks: int
-    trials: int
-    seed: int
-    adapt: str | None = None  # each block starts from the model as given
-    keys: int | None = None  # along a side of the grid
 
 
 def compare(

@@ -38,11 +38,12 @@ from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.conditions import Conditions, Faults
 from spikeloop.simulation.cortex.electrodes import Electrodes
 from spikeloop.simulation.cortex.tuning import STEP_NS
+from spikeloop.simulation.options import Rules
 from spikeloop.simulation.recordings.reaching import RawArray, measured_on
 from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.policies import PRACTICE_TRIALS, Learner
 from spikeloop.simulation.subjects.reacher import Subject
-from spikeloop.simulation.tasks import Rules, new_task, results_of
+from spikeloop.simulation.tasks import new_task, results_of
 from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
 from .offline_source import FrameLog, SimulatedSource
 

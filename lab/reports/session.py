@@ -28,6 +28,7 @@ from spikeloop.protocol.names import CHOICES, POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
 from ..analysis.evaluation import evaluate, first_unseen
+from ..analysis.options import EvaluateOptions
 from ..analysis.training_set import split_at
 from ..analysis.trials import frame_delays_ms, recorded_runs
 from ..formats.binning import bin_for, bin_recording
@@ -215,7 +216,7 @@ def _flaws(recording: Recording, log: _Log) -> list[str]:
 
 
 def _score(model: Model, recording: Recording, split: float) -> dict[str, object]:
-    scores = evaluate(model, [recording], split)
+    scores = evaluate(model, [recording], EvaluateOptions(split))
     facts: dict[str, object] = {"velocity R²": scores["velocity_r2"]}
     facts["scored against"] = scores["against"]
     if scores.get("from_fit"):

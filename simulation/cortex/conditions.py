@@ -11,8 +11,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MS, SECOND
 from spikeloop.protocol.recording import Block, Recording
 from spikeloop.protocol.signals import Crossings, Power
-
-LAST_DAY = 3650
+from ..options import LAST_DAY
 
 _NOISE_HZ = 400.0
 _SHIFT_HZ = 25.0

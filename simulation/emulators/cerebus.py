@@ -25,6 +25,7 @@ from spikeloop.drivers.cerebus import wire
 from spikeloop.drivers.cerebus.settings import PRESETS
 from spikeloop.drivers.stamps import LATEST_NS
 from spikeloop.protocol.signals import Voltage
+from ..options import CerebusOptions
 from .pacing import Player, Sampler, SteeredPlayer, Step
 
 HOST = "127.0.0.1"
@@ -240,19 +241,14 @@ def serve_cerebus(
     player: Player | SteeredPlayer,
     all_channels: int,
     stopping: threading.Event,
-    *,
-    protocol: str,
-    gemini: bool,
-    devices: int,
-    port: int,
-    host_port: int,
-    delay_s: float,
+    options: CerebusOptions,
     sampler: Sampler | None = None,
 ) -> dict[str, int]:
     """The channels are split evenly; each further device has its own clock, and ports 2 higher.
 
     With a `sampler` they send raw samples in place of spikes.
     """
+    devices = options.devices
     channels, spare = divmod(all_channels, devices)
     most = _MAX_RAW_CHANNELS if sampler else _MAX_CHANNELS
     if spare or channels > most:
@@ -263,18 +259,21 @@ def serve_cerebus(
     raw_ids = range(1, channels + 1) if sampler else ()
     sent = 0
     with ExitStack() as cleanup:
-        start_ns = time.monotonic_ns() + round(delay_s * SECOND)
+        start_ns = time.monotonic_ns() + round(options.delay * SECOND)
         served = []
         for i in range(devices):
-            device = Nsp(channels, protocol, gemini, port + 2 * i, host_port + 2 * i, raw_ids)
+            ports = options.port + 2 * i, options.host_port + 2 * i
+            device = Nsp(channels, options.protocol, options.gemini, *ports, raw_ids)
             cleanup.callback(device.close)
             # The recording starts on a bin's edge, so its counts come out as they went in.
             device.offset_ns += -(start_ns + device.offset_ns) % _START_GRID_NS + i * _START_GRID_NS
             device.unsent_from_ns = start_ns + device.offset_ns
             served.append(device)
         zero_ns = start_ns + served[0].offset_ns
-        log.info("ready", address=HOST, port=port, host_port=host_port, zero_ns=zero_ns)
-        stopping.wait(delay_s)
+        log.info(
+            "ready", address=HOST, port=options.port, host_port=options.host_port, zero_ns=zero_ns
+        )
+        stopping.wait(options.delay)
         zeros_ns = np.array([start_ns + device.offset_ns for device in served])
         for step in player.play(start_ns, zero_ns):
             if sampler:

@@ -2,6 +2,7 @@
 
 import threading
 import time
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from spikeloop.core.log import log
 from spikeloop.drivers.lsl.finder import load_pylsl
 from spikeloop.protocol.recording import Recording
 from ..cortex.reaching import TICKS_PER_S
+from ..options import OutletOptions
 from .pacing import Player, Sampler, Step
 
 _TYPES = {"counts": "SpikeCounts", "events": "SpikeEvents", "power": "Power", "voltage": "Voltage"}
@@ -21,14 +23,11 @@ _FORMATS = ("int16", "int32", "float32", "double64")
 def serve_lsl(
     recording: Recording,
     stopping: threading.Event,
-    *,
-    stream: str,
-    layout: str,
-    value_format: str,
-    bin_ms: float | None,
+    options: OutletOptions,
     sampler: Sampler | None = None,
 ) -> dict[str, int]:
     """Playing starts once an inlet has connected."""
+    stream, layout, value_format, bin_ms = astuple(options)
     for what, value, known in (("layout", layout, _TYPES), ("format", value_format, _FORMATS)):
         if value not in known:
             raise InputError(f"there is no {what} {value!r}; {suggest(value, known)}")

@@ -13,7 +13,7 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.native import Floats
 from spikeloop.protocol.endpoints import bind
 from spikeloop.protocol.gate import Gate
-from ..cortex.conditions import LAST_DAY
+from ..options import LAST_DAY
 
 PLAIN = 4  # the fewest columns
 CLICK = 4  # the place of the click

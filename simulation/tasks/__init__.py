@@ -1,10 +1,11 @@
 """The tasks by name. A task knows nothing of subjects, decoders or sockets."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MAX_GRID_SIDE, MIN_GRID_SIDE
-from spikeloop.protocol.names import CLICK, DWELL, GRID_SIDE, Select
+from spikeloop.protocol.names import CLICK, DWELL, GRID_SIDE
+from ..options import Rules
 from .cursor import Arm, CenterOut, CursorTask, Grid, Radial8, RandomTarget
 from .keyboard import Keyboard
 from .track import Cycling, SpeedTracking, Steering
@@ -15,18 +16,6 @@ TASKS: dict[str, type[CursorTask]] = {
     task.name: task for task in (CenterOut, Radial8, Grid, RandomTarget, Keyboard)
 }
 CYCLING_TASKS: dict[str, type[Cycling]] = {task.name: task for task in (Cycling, SpeedTracking)}
-
-
-class Rules(NamedTuple):
-    """What a user may choose of a cursor task."""
-
-    select: Select | None = None  # by default dwell, but a keyboard takes clicks if there are any
-    dwell_ms: float | None = None
-    text: str | None = None
-    keys: int | None = None  # along a side of the grid
-
-    def chosen(self) -> dict[str, Any]:
-        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
 def find_task(name: str) -> type[AnyTask]:

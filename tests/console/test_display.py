@@ -18,7 +18,8 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, Rules, new_task
+from spikeloop.simulation.options import Rules
+from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, new_task
 from spikeloop.simulation.tasks.cursor import Grid, Radial8
 from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import SPIKELOOP, eventually, refusal_of

@@ -12,8 +12,8 @@ def test_the_histogram_has_the_sum_of_its_latencies():
     histogram = np.zeros(BUCKETS, int)
     for latency_ns in latencies_ns:
         tally(histogram, latency_ns)
-    lines = _of_telemetry({"rates_hz": [], "histogram": occupied_buckets(histogram)})
-    samples = dict(line.split() for line in lines if not line.startswith("#"))
-    assert samples["spikeloop_latency_seconds_count"] == "2000"
-    total_s = float(samples["spikeloop_latency_seconds_sum"])
+    *_, family = _of_telemetry({"rates_hz": [], "histogram": occupied_buckets(histogram)})
+    samples = {sample.name: sample.value for sample in family.samples}
+    assert samples["spikeloop_latency_seconds_count"] == 2000
+    total_s = samples["spikeloop_latency_seconds_sum"]
     assert total_s == pytest.approx(latencies_ns.sum() / 1e9, rel=0.003)

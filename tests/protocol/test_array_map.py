@@ -34,7 +34,7 @@ def read(tmp_path, content, ids=range(1, 97)):
             mark=",", head='"// saved, from a sheet",,,,\nMap,,,,\ncol,row,bank,elec,label\n,,,,\n'
         ),
         text_of(mark=";").replace("elec-7", '"elec-7"'),
-        text_of().replace("\n", "\t\t\r\n").encode("cp1252") + b"\x1a",
+        text_of().replace("\n", "\t\t\r\n").encode() + b"\x1a",
         text_of().replace("\n", "\r").encode("utf-16"),
         text_of().replace("elec-3", "elec-3 // loose").encode("utf-8-sig"),
         text_of(
@@ -100,6 +100,8 @@ def test_any_wiring_is_read_back(tmp_path_factory, channels, width, pitch, mark,
     sites = [(c, i % width, i // width, f"{prefix}{i}") for i, c in enumerate(channels)]
     rows = [(pitch * x, pitch * y, "ABC"[c // 32], c % 32 + 1, name) for c, x, y, name in sites]
     (array,) = read(tmp_path_factory.getbasetemp(), text_of(rows, mark).encode(encoding))
+    if encoding == "cp1252":  # what is not ASCII is replaced, and the wiring stays
+        sites = [(*site[:3], site[3].replace("µ", "\ufffd")) for site in sites]
     assert array.sites == sites
 
 

@@ -13,6 +13,7 @@ from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.describe import describe_recording
+from spikeloop.lab.analysis.options import ReplayOptions
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
 from spikeloop.lab.experiments.sweeps.results import load_sweep
@@ -85,7 +86,9 @@ def test_the_daemons_session_replays_to_its_own_commands(path):
 )
 def test_the_networks_replay_from_each_stored_state(path, parts, from_s):
     paths = sorted(path.parent.glob("networks*.mcap"))[parts]
-    result, replayed = replay_recording(open_recording(paths), None, keep=True, from_s=from_s)
+    result, replayed = replay_recording(
+        open_recording(paths), None, ReplayOptions(from_s=from_s), keep=True
+    )
     assert result.get("from_s", 0) == pytest.approx(int(from_s), abs=0.3)
     skipped = round(result.get("from_s", 0) / 0.02)
     sent = np.concatenate([sent_by(part) for part in paths])[skipped:]

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.simulation.cortex.conditions import LAST_DAY
+from spikeloop.simulation.options import LAST_DAY
 from spikeloop.simulation.subjects.intent import IntentReceiver
 from support.spoiling import damaged, spoilt
 

@@ -9,7 +9,8 @@ import pytest
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.simulation.tasks import Rules, new_task, results_of
+from spikeloop.simulation.options import Rules
+from spikeloop.simulation.tasks import new_task, results_of
 from spikeloop.simulation.tasks.cursor import Arm, CenterOut, Grid
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 

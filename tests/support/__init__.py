@@ -10,13 +10,14 @@ import tempfile
 import time
 from pathlib import Path
 
-from spikeloop.decoders.base import CONTROL
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
 from spikeloop.lab.experiments.blocks import SimulatedRunner
-from spikeloop.lab.experiments.calibration import Schedule, calibrate
+from spikeloop.lab.experiments.calibration import calibrate
+from spikeloop.lab.experiments.options import CalibrateOptions
 from spikeloop.protocol.client import Client
+from spikeloop.protocol.names import CONTROL
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
 from .forking import run_forked
 
@@ -95,11 +96,13 @@ def fit_offline(decoder, recordings, options=None, **spec):
 
 
 def fit_for_control(decoder, recordings, click=None, **options):
-    return fit(FitSpec(decoder, options, CONTROL, click=click), recordings)
+    return fit(FitSpec(decoder, options, purpose=CONTROL, click=click), recordings)
 
 
 def calibrate_simulated(channels=192, array=0, seed=0, cortex="typical", day=0, **schedule):
-    return calibrate(SimulatedRunner.on(channels, array, cortex, day), Schedule(**schedule), seed)
+    return calibrate(
+        SimulatedRunner.on(channels, array, cortex, day), CalibrateOptions(**schedule), seed
+    )
 
 
 @fitted_once

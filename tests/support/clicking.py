@@ -4,9 +4,8 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from spikeloop import api
-from spikeloop.decoders.click.settings import Clicking
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.simulation.tasks import Rules
+from spikeloop.simulation.options import Rules
 from . import fit_for_control, fitted_once
 
 NAMES = ["x", "y", "z", "roll", "pitch", "<grip>"]
@@ -17,7 +16,7 @@ SCALES = np.array([100, 100, 100, 1, 1, 0.01])  # as if in mm, radians and m
 def clicking_model(channels=192):
     """Of the simulator's default array."""
     block = Simulation(Setup("center-out", 100, channels, rules=Rules("click")))
-    return fit_for_control("fit-kf", [block], click=Clicking())
+    return fit_for_control("fit-kf", [block], click=True)
 
 
 def arm_arrays(bins=4000, scales=SCALES, lag=0):

@@ -7,7 +7,8 @@ import typer
 from spikeloop.cli.main import app
 from spikeloop.core.errors import InputError
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import Hints, open_recording
+from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.formats.options import ImportOptions
 
 BINS, CHANNELS, BIN_MS = 300, 16, 20
 _random = np.random.default_rng(8)
@@ -26,7 +27,7 @@ TRAINS_S = [T_NS[channel == CHANNEL] / 1e9 for channel in range(CHANNELS)]
 
 
 def opened(path, **hints):
-    return open_recording(path, Hints(**hints))
+    return open_recording(path, ImportOptions(**hints))
 
 
 def read_as(path, **hints):

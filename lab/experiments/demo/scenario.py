@@ -12,11 +12,9 @@ from typing import Any, NamedTuple
 
 from spikeloop.core.limits import MS
 from spikeloop.core.progress import Progress
-from spikeloop.decoders.base import CONTROL
-from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import GATED
+from spikeloop.protocol.names import CONTROL, GATED
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.subjects.cyclist import Rider, Scene
 from spikeloop.simulation.subjects.intent import Intent, IntentSender
@@ -27,6 +25,7 @@ from ...analysis.fitting import fit
 from ...formats.binning import bin_recording
 from .. import calibration
 from ..blocks import SimulatedRunner
+from ..options import CalibrateOptions
 from ..simulation import Setup, Simulation
 
 _POINTER_LASTS_S = 1.0  # the page repeats it, so a closed page lets go
@@ -132,15 +131,20 @@ def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress
         blocks = [Simulation(Setup(*scenario.by_hand, channels, cortex=cortex)).recorded()]
     else:
         runner = SimulatedRunner.on(channels, cortex=cortex)
-        schedule = calibration.Schedule(scenario.decoders[0], click=scenario.click)
+        schedule = CalibrateOptions(scenario.decoders[0], click=scenario.click)
         calibrated = calibration.calibrate(runner, schedule)
         models.append(calibrated.model)
         blocks = calibrated.recordings
     progress("simulating a calibration block", 1, 1)
-    click = Clicking() if scenario.click else None
     for name in scenario.decoders[len(models) :]:
         progress("fitting decoders", len(models), len(scenario.decoders))
-        spec = FitSpec(name, _OPTIONS.get(name, {}), CONTROL, bin_ms=scenario.bin_ms, click=click)
+        spec = FitSpec(
+            name,
+            _OPTIONS.get(name, {}),
+            purpose=CONTROL,
+            bin_ms=scenario.bin_ms,
+            click=scenario.click,
+        )
         models.append(fit(spec, blocks))
     progress("fitting decoders", len(models), len(models))
     data = labelled(bin_recording(blocks[0], _RANKING_BIN_NS))

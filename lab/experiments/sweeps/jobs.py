@@ -6,20 +6,21 @@ A simulated day is small enough to send to a worker, which then makes the data.
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from spikeloop.core.errors import InputError
-from spikeloop.decoders.base import CONTROL, OFFLINE, Purpose
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import OFF, TYPICAL, noting_cortex
+from spikeloop.protocol.names import CONTROL, TYPICAL, noting_cortex
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo
-from spikeloop.simulation.cortex.conditions import LAST_DAY, Conditions
+from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.options import LAST_DAY
 from spikeloop.simulation.tasks.screens import UNITS
 from ...analysis.electrodes import simulated_conditions
-from ...analysis.evaluation import RunOptions, UnseenData, score
+from ...analysis.evaluation import UnseenData, score
 from ...analysis.fit_spec import FitSpec
 from ...analysis.fitting import fit
+from ...analysis.options import EvaluateOptions
+from ..options import Scoring
 from ..simulation import Setup, Simulation
 
 _DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")
@@ -81,22 +82,6 @@ def parse_days(text: str, flag: str = "--simulate") -> list[int]:
     return sorted(days)
 
 
-class Scoring(NamedTuple):
-    """A test day's first `split` is for same-day fits and for ranking; the rest is scored."""
-
-    split: float = 0.8
-    bin_ms: float | None = None
-    closed_loop_trials: int = 0  # with any, a simulated subject is scored instead
-    gain: float = 1.0  # of the cursor, in closed loop
-    purpose: Purpose = OFFLINE
-    adapt: str = OFF  # each test day starts from the model as fitted
-    guard: bool = True
-
-    @property
-    def measure(self) -> Literal["velocity_r2", "targets_per_minute"]:
-        return "targets_per_minute" if self.closed_loop_trials else "velocity_r2"
-
-
 class Job(NamedTuple):
     decoder: str
     options: Mapping[str, Any]
@@ -111,10 +96,10 @@ def run_job(job: Job) -> list[list[float]]:
     recordings, split = (job.training, 1.0) if job.training else (job.tests, job.scoring.split)
     scoring = job.scoring
     # A plain fit steers with the very decoder that a fit for control makes.
-    purpose = CONTROL if scoring.closed_loop_trials else scoring.purpose
-    spec = FitSpec(job.decoder, job.options, purpose, bin_ms=scoring.bin_ms, split=split)
+    purpose = CONTROL if scoring.closed_loop else scoring.purpose
+    spec = FitSpec(job.decoder, job.options, purpose=purpose, bin_ms=scoring.bin_ms, split=split)
     model = fit(replace(spec, steers=purpose == CONTROL), recordings)
-    scores_of = closed_loop_scores if scoring.closed_loop_trials else _offline_scores
+    scores_of = closed_loop_scores if scoring.closed_loop else _offline_scores
     return [scores_of(model, day, job.drops, scoring) for day in job.tests]
 
 
@@ -122,8 +107,9 @@ def _offline_scores(
     model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
 ) -> list[float]:
     parts = list(UnseenData(model.offline, [day], scoring.split))
-    usual = RunOptions(channels=ChannelSettings(guard=scoring.guard), adapt=scoring.adapt)
-    runs = (usual._replace(drop_top=drop) for drop in drops)
+    runs = (
+        EvaluateOptions(drop_top=drop, guard=scoring.guard, adapt=scoring.adapt) for drop in drops
+    )
     return [score(model.offline, parts, how)["velocity_r2"] for how in runs]
 
 
@@ -135,7 +121,7 @@ def closed_loop_scores(
     array = day.channels, day.array, day.closed_loop_seed
     setup = Setup(
         _TASK,
-        scoring.closed_loop_trials,
+        scoring.trials,
         *array,
         gain=scoring.gain,
         guard=scoring.guard,

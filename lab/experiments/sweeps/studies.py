@@ -16,15 +16,15 @@ from scipy.linalg import subspace_angles
 from spikeloop.core.errors import InputError, first_problem, suggest
 from spikeloop.core.limits import MS, bin_ns_from_ms
 from spikeloop.core.native import Floats
-from spikeloop.decoders.base import OFFLINE, Purpose
 from spikeloop.decoders.data import covariance_of
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import CROSSINGS
+from spikeloop.protocol.names import CROSSINGS, OFFLINE, Purpose
 from spikeloop.protocol.recording import Recording
 from ...analysis.fit_spec import features_for
 from ...analysis.training_set import check_alike
 from ...formats.binning import bin_recording
-from .jobs import Job, Scoring, SimulatedDay, run_job
+from ..options import Scoring
+from .jobs import Job, SimulatedDay, run_job
 from .results import Angles, Scores
 from .workers import Workers
 
@@ -46,7 +46,7 @@ class SweepDesign:
         check_alike([*self.training, *self.tests])
         if not 0 < self.scoring.split < 1:
             raise InputError(f"--split is {self.scoring.split:g}; give a share such as 0.8")
-        if self.scoring.closed_loop_trials and not isinstance(self.tests[0], SimulatedDay):
+        if self.scoring.closed_loop and not isinstance(self.tests[0], SimulatedDay):
             raise InputError("a recording cannot close the loop; use --simulate, or `compare`")
 
     def jobs(self, decoder: str, days: int, drops: Sequence[int] = (0,)) -> list[Job]:

@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 
@@ -72,12 +72,9 @@ def _start_worker(prepare: Callable[[], None] | None) -> None:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client, KilledWorker
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask; in spikeloop's checkout, run pip install '.[cluster]'"
-        ) from None
+    require_extra("cluster", "--scheduler", "distributed")
+    from distributed import Client, KilledWorker
+
     try:
         client = Client(address, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, RuntimeError, OverflowError):

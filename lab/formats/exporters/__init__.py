@@ -3,16 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.files import check_output
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import Recording
-from ..importers.guards import needing_extra
+from ..options import SubjectInfo
 from .columns import ARRAY_SUFFIXES, Column, check_suffix, write_arrays
 from .plain import plain_arrays
-from .subject import SubjectInfo
 
-__all__ = ["Column", "SubjectInfo", "check_array_output", "export_recording", "write_arrays"]
+__all__ = ["Column", "check_array_output", "export_recording", "write_arrays"]
 
 
 def check_array_output(path: Path, overwrite: bool, *inputs: Path | None) -> None:
@@ -35,8 +34,9 @@ def export_recording(
     if path.suffix.lower() == ".nwb":
         if bin_ms is not None:
             raise InputError("NWB keeps the recording's own resolution; drop --bin-ms")
-        with needing_extra("writing NWB"):
-            from .nwb import write_nwb
+        require_extra("files", "writing NWB", "pynwb")
+        from .nwb import write_nwb
+
         return write_nwb(recording, path, subject or SubjectInfo(), overwrite, progress)
     if subject not in (None, SubjectInfo()):
         raise InputError("only NWB describes the subject; drop its options or end -o in .nwb")

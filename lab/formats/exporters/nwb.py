@@ -27,9 +27,9 @@ from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
 from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
+from ..options import SubjectInfo
 from .gathered import Gathered, Series
 from .hdf5 import Chunks, new_hdf5, streamed
-from .subject import SubjectInfo
 
 _UNKNOWN = "unknown"
 

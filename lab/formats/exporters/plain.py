@@ -70,7 +70,7 @@ class _Window:
     end_ns: int
     behavior: list[Samples]
     name: str = "a window"
-    info: RecordingInfo = RecordingInfo(channels=1)  # noqa: RUF009
+    info: RecordingInfo = RecordingInfo(channels=1)
 
     def blocks(self) -> Iterator[Block]:
         yield Block(0, self.end_ns, Crossings.of(), self.behavior)

@@ -15,9 +15,9 @@ from spikeloop.protocol.recording import Block, Recording, report_progress
 from spikeloop.protocol.session.file import is_session
 from spikeloop.protocol.session.reader import Session, join_parts
 from spikeloop.protocol.session.writer import SessionWriter
+from ..options import ImportOptions
 from . import nsx
 from .guards import about
-from .hints import Hints
 from .notes import WARNINGS, warn
 from .nsx_layout import read_layout
 from .reading import NO_SPIKES_REMEDY, read_file
@@ -36,21 +36,25 @@ __all__ = [
 
 
 def open_recording(
-    paths: Path | Sequence[Path], hints: Hints | None = None, progress: Progress = no_progress
+    paths: Path | Sequence[Path],
+    hints: ImportOptions | None = None,
+    progress: Progress = no_progress,
 ) -> Recording:
     """A session or some parts of one run, or any other file that can be read with these hints."""
     listed = [paths] if isinstance(paths, Path) else paths
     if listed and all(map(is_session, listed)):
-        if hints and hints != Hints():
+        if hints and hints != ImportOptions():
             raise InputError(f"{listed[0]} is already a session; drop the import options")
         return Session(*listed)
     if len(listed) != 1:
         raise InputError("only the parts of one run can be read together; give one recording")
     (path,) = listed
-    return checked_for_sense(read_file(path, hints or Hints(), progress), hints or Hints())
+    return checked_for_sense(
+        read_file(path, hints or ImportOptions(), progress), hints or ImportOptions()
+    )
 
 
-def checked_for_sense(recording: ImportedRecording, hints: Hints) -> ImportedRecording:
+def checked_for_sense(recording: ImportedRecording, hints: ImportOptions) -> ImportedRecording:
     """With every doubt about it in `read_as`, and in the log."""
     read_as = recording.info.origin["read_as"]
     with np.errstate(all="ignore"):
@@ -81,7 +85,7 @@ class RecordingFile:
     def blocks(self) -> Iterator[Block]:
         if is_session(self._path):
             return Session(self._path).blocks()
-        return read_file(self._path, Hints(), no_progress).blocks()
+        return read_file(self._path, ImportOptions(), no_progress).blocks()
 
 
 def open_days(days: Sequence[Path | Recording], blocks: Iterable[str] = ()) -> list[Recording]:

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.limits import MS
-from .guards import check_inflation, check_loadable, needing_extra, refusing_damage
+from .guards import check_inflation, check_loadable, refusing_damage
 
 ROWS = 8192  # in every piece but the last, so that arrays of one length can be zipped
 _HDF5_CACHE_BYTES = 16 << 20
@@ -158,8 +158,8 @@ def cut_bytes(
 
 def in_hdf5(dataset: Any, transposed: bool = False) -> Array:
     """A dataset that is opened anew for each pass, so the file it came from may be closed."""
-    with needing_extra("reading HDF5"):
-        import h5py
+    require_extra("files", "reading HDF5", "h5py")
+    import h5py
 
     path, name, stored = dataset.file.filename, dataset.name, dataset.id.get_storage_size()
     size = math.prod(dataset.shape) * dataset.dtype.itemsize

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from spikeloop.core.errors import InputError
-from .hints import Hints, Missing, flag
+from ..options import ImportOptions, flag
+from .hints import Missing
 
 Result = TypeVar("Result")
 
@@ -15,7 +16,7 @@ _MOST_QUESTIONS = 10
 
 
 class Incomplete(InputError):
-    def __init__(self, causes: str, path: Path, hints: Hints) -> None:
+    def __init__(self, causes: str, path: Path, hints: ImportOptions) -> None:
         self._causes, self._path, self._hints = causes, path, hints
         super().__init__(self.with_output(Path(f"{path.stem}.mcap")))
 
@@ -28,7 +29,9 @@ class Incomplete(InputError):
         return f"{self._path}: {self._causes}. Check the guesses in this command: {command}"
 
 
-def asking_once(path: Path, hints: Hints, read: Callable[[Hints], Result]) -> Result:
+def asking_once(
+    path: Path, hints: ImportOptions, read: Callable[[ImportOptions], Result]
+) -> Result:
     """If something is missing, reads on with an example of it, to learn what else is."""
     causes: list[str] = []
     for _ in range(_MOST_QUESTIONS):
@@ -49,7 +52,7 @@ def asking_once(path: Path, hints: Hints, read: Callable[[Hints], Result]) -> Re
     raise InputError(f"{path}: {'. Also, '.join(causes)}")
 
 
-def _flags(hints: Hints) -> list[str]:
+def _flags(hints: ImportOptions) -> list[str]:
     words = []
     for each in fields(hints):
         name, value = flag(each.name), getattr(hints, each.name)

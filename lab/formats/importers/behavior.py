@@ -13,13 +13,14 @@ from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
 from spikeloop.protocol.dimensions import parse_names
 from spikeloop.protocol.names import EVAL_MASK
 from spikeloop.protocol.recording import Samples
+from ..options import ImportOptions, flag
 from .arrays import Array
 from .behavior_columns import movement_columns, split_halves
 from .behavior_times import sample_times
 from .binned import changes
 from .contents import KINEMATICS, Contents, unit_in
 from .guessing import movement_by_content
-from .hints import Hints, Missing, flag
+from .hints import Missing
 from .lengths import length_in, scale_to
 from .notes import WARNINGS, joined_notes
 from .timeline import Signal, Spikes
@@ -35,7 +36,7 @@ class Behavior:
 
 
 def read_behavior(
-    contents: Contents, spikes: Spikes, hints: Hints, literal: bool = False
+    contents: Contents, spikes: Spikes, hints: ImportOptions, literal: bool = False
 ) -> Behavior:
     """Also adds the joins between trials to `spikes`. `literal` takes every column as given."""
     moving = KINEMATICS[:2]
@@ -52,7 +53,7 @@ def read_behavior(
     return _read(contents, spikes, hints, literal)
 
 
-def _read(contents: Contents, spikes: Spikes, hints: Hints, literal: bool) -> Behavior:
+def _read(contents: Contents, spikes: Spikes, hints: ImportOptions, literal: bool) -> Behavior:
     behavior, widths, timed = Behavior(), dict[str, int](), dict[str, tuple[Array, Array]]()
     for role, name, values in _chosen(contents, spikes, hints, behavior.read_as, literal):
         if role == "target" and not hints.target and {*widths.values()} - {values.shape[1]}:
@@ -94,7 +95,7 @@ def _notes(role: str, values: Array) -> dict[str, Any]:
 
 
 def _chosen(
-    contents: Contents, spikes: Spikes, hints: Hints, read_as: dict[str, Any], literal: bool
+    contents: Contents, spikes: Spikes, hints: ImportOptions, read_as: dict[str, Any], literal: bool
 ) -> Iterator[tuple[str, str, Array]]:
     """Each role that the file fills, with its array's name and its values."""
     names = {role: contents.choose(role, getattr(hints, role)) for role in (*KINEMATICS, "trial")}
@@ -113,7 +114,7 @@ def _chosen(
         yield role, name, values
 
 
-def _dim_names(contents: Contents, widths: dict[str, int], hints: Hints) -> list[str]:
+def _dim_names(contents: Contents, widths: dict[str, int], hints: ImportOptions) -> list[str]:
     """Those given or stored, or else, beyond three, those of the columns that were joined."""
     dims = max(widths.values(), default=0)
     if hints.dim_names:
@@ -130,7 +131,7 @@ def _add_switch(
     role: str,
     contents: Contents,
     spikes: Spikes,
-    hints: Hints,
+    hints: ImportOptions,
     behavior: Behavior,
     times: Array | None = None,
 ) -> None:

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.limits import MAX_DIMS, MS, SECOND
+from ..options import ImportOptions
 from .arrays import Array
 from .behavior_times import matching_unit
 from .clocks import in_ns, stated_unit
 from .grid import typical_step
 from .guessing import halves_follow
-from .hints import Hints
 from .judging import change_per_unit, clock_step, length_column, sample
 from .timeline import Spikes
 
 
 def movement_columns(
-    name: str, values: Array, spikes: Spikes, hints: Hints, read_as: dict[str, Any]
+    name: str, values: Array, spikes: Spikes, hints: ImportOptions, read_as: dict[str, Any]
 ) -> Array:
     """Samples × columns, without a clock or a speed. A clock gives the times, if none else does."""
     if not 1 < values.shape[1] <= 2 * MAX_DIMS + 2:

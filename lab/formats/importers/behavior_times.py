@@ -8,11 +8,12 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
+from ..options import ImportOptions, flag
 from .arrays import Array, Piece, computed
 from .clocks import MICROSECONDS, MILLISECONDS, SECONDS, UNIT_CHOICES, TimeUnit, in_ns, stated_unit
 from .contents import Contents
 from .guessing import clocks_by_content
-from .hints import Hints, Missing, flag
+from .hints import Missing
 from .stamps import verdict_on
 from .timeline import Spikes
 
@@ -25,7 +26,7 @@ def sample_times(
     name: str,
     values: Array,
     spikes: Spikes,
-    hints: Hints,
+    hints: ImportOptions,
     read_as: dict[str, Any],
 ) -> Array:
     """Samples × 1: the time of each row of `values`, in ns on the timeline."""
@@ -72,7 +73,12 @@ def sample_times(
 
 
 def _named_clock(
-    contents: Contents, name: str, rows: int, spikes: Spikes, hints: Hints, read_as: dict[str, Any]
+    contents: Contents,
+    name: str,
+    rows: int,
+    spikes: Spikes,
+    hints: ImportOptions,
+    read_as: dict[str, Any],
 ) -> Array | None:
     found = [hints.behavior_time] if hints.behavior_time else contents.named_like("time")
     if not hints.behavior_time:

@@ -7,12 +7,13 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS, MS, SECOND, bin_ns_from_ms
 from spikeloop.protocol.names import POWER
+from ..options import ImportOptions
 from .arrays import Array
 from .clocks import SECONDS, TimeUnit, in_ns
 from .contents import Contents
 from .grid import stated_width, typical_step, unit_of_bin_times, without_wild
 from .guessing import clocks_by_content, movement_by_content
-from .hints import Hints, Missing
+from .hints import Missing
 from .judging import FEWEST_ROWS, clock_step, rate_step, sample, usual_persistence
 from .notes import warn
 
@@ -32,7 +33,7 @@ class Timing(NamedTuple):
     unit: TimeUnit
 
 
-def time_axis(contents: Contents, name: str, array: Array, hints: Hints) -> int:
+def time_axis(contents: Contents, name: str, array: Array, hints: ImportOptions) -> int:
     """0 if `array` is stored as bins × channels, and 1 if as channels × bins."""
     for stated in (hints.time_axis, array.time_axis):
         if stated is not None:
@@ -76,7 +77,12 @@ def per_bin(contents: Contents, name: str, bins: int) -> Array | None:
 
 
 def find_timing(
-    contents: Contents, role: str, name: str, array: Array, hints: Hints, read_as: dict[str, Any]
+    contents: Contents,
+    role: str,
+    name: str,
+    array: Array,
+    hints: ImportOptions,
+    read_as: dict[str, Any],
 ) -> Timing:
     """What the user or the file states comes first, and then what its numbers imply.
 

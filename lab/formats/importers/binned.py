@@ -11,12 +11,13 @@ from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.signals import Crossings
+from ..options import ImportOptions, flag
 from .arrays import Array, Piece, computed
 from .bin_timing import find_timing, per_bin, time_axis
 from .contents import Contents
 from .grid import Grid, make_grid
 from .guards import check_channels
-from .hints import FOR_EVENT_ROWS, Hints, Missing, flag
+from .hints import FOR_EVENT_ROWS, Missing
 from .intervals import merged, without
 from .judging import rate_step, sample, usual_persistence
 from .notes import warn
@@ -32,7 +33,7 @@ _IMPLAUSIBLE_HZ = 300  # as the mean of all channels
 
 
 def read_binned(
-    contents: Contents, role: str, name: str, hints: Hints, progress: Progress
+    contents: Contents, role: str, name: str, hints: ImportOptions, progress: Progress
 ) -> Spikes:
     """`role` is counts, rates or power."""
     hints.refuse(f"the binned {role} in {name}", *FOR_EVENT_ROWS)

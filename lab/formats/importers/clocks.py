@@ -44,7 +44,7 @@ NANOSECONDS = TimeUnit("ns", Fraction(1))
 _SPELLINGS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), SECONDS),
     **dict.fromkeys(("ms", "msec", "milliseconds"), MILLISECONDS),
-    **dict.fromkeys(("us", "µs", "μs", "usec", "microseconds"), MICROSECONDS),
+    **dict.fromkeys(("us", "µs", "μs", "\ufffds", "usec", "microseconds"), MICROSECONDS),
     **dict.fromkeys(("ns", "nanoseconds"), NANOSECONDS),
 }
 UNIT_CHOICES = "s, ms, us, ns or a tick rate such as 30000hz"

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from spikeloop.core.errors import InputError
+from ..options import flag
 from .arrays import Array, side_by_side
-from .hints import Missing, flag
+from .hints import Missing
 
 KINEMATICS = ("position", "velocity", "target")
 _MOVERS = ("", "hand", "cursor", "finger", "openloopkinematics")
@@ -38,7 +39,7 @@ USUAL_NAMES = {
     "trial_starts": ("trialstart", "trialstarts", "trialchange", "startbinned", "startbins"),
 }
 _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]\d]*)[)\]]\s*$")
-_SUFFIXED = re.compile(r"[_ ](s|sec|secs|seconds|ms|msec|us|µs|μs|ns|hz|m|cm|mm|px)$", re.I)
+_SUFFIXED = re.compile(r"[_ ](s|sec|secs|seconds|ms|msec|us|[µμ\ufffd]s|ns|hz|m|cm|mm|px)$", re.I)
 _COLUMNS = re.compile(r"(.+)\[(\d{1,9})(?::(\d{1,9}))?\]")
 _MOST_LISTED = 24
 

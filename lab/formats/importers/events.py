@@ -11,11 +11,12 @@ from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT, bin_ns_fr
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.signals import Crossings
+from ..options import ImportOptions
 from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, unit_in
 from .guards import check_channels, check_loadable
-from .hints import FOR_EVENT_ROWS, Hints, Missing
+from .hints import FOR_EVENT_ROWS, Missing
 from .notes import count_left_out
 from .observation import Stated, timestamped
 from .scratch import EventSorter
@@ -39,7 +40,9 @@ class Events(NamedTuple):
     noise: int = 0  # spikes of the noise unit, which `rows` leaves out
 
 
-def find_events(contents: Contents, name: str, hints: Hints) -> tuple[Events, dict[str, Any]]:
+def find_events(
+    contents: Contents, name: str, hints: ImportOptions
+) -> tuple[Events, dict[str, Any]]:
     read_as: dict[str, Any] = {"spike_times": name}
     if name in contents.lists and not hints.channel_column:
         return _per_channel(name, contents.lists[name]), read_as
@@ -120,7 +123,7 @@ def _per_channel(name: str, trains: list[Any]) -> Events:
     return Events(name, rows, channels=len(trains))
 
 
-def _padded(contents: Contents, name: str, array: Array, hints: Hints) -> Events:
+def _padded(contents: Contents, name: str, array: Array, hints: ImportOptions) -> Events:
     """A matrix with the times of one channel in each column, filled up with blanks."""
     array = array.lengthwise() if hints.time_axis is None else array.along(hints.time_axis)
     check_channels(array.shape[1], "check --time-axis")
@@ -137,7 +140,7 @@ def _padded(contents: Contents, name: str, array: Array, hints: Hints) -> Events
 def read_events(
     events: Events,
     read_as: dict[str, Any],
-    hints: Hints,
+    hints: ImportOptions,
     progress: Progress,
     observed: Ints | None = None,
 ) -> Spikes:
@@ -216,7 +219,7 @@ def _whole_up_to(values: Piece, most: int) -> Any:
     return (values >= 0) & (values <= most) & (values == np.floor(values))
 
 
-def _numbering(events: Events, survey: _Survey, hints: Hints) -> tuple[int, int]:
+def _numbering(events: Events, survey: _Survey, hints: ImportOptions) -> tuple[int, int]:
     """The number of the first channel, and how many there are."""
     if events.channels is not None:
         return 0, hints.channels or events.channels

@@ -6,9 +6,9 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.protocol.names import EVAL_MASK
+from ..options import ImportOptions
 from .arrays import Array
 from .contents import Contents
-from .hints import Hints
 
 _H1, _M1 = "OpenLoopKinematics", "preprocessed_emg"
 # From a sample's stamp to the middle of its 20 ms bin. M2 stamps a bin's start, the rest its end.
@@ -31,7 +31,7 @@ def _shifted(clock: Array, shift_ns: int) -> Array:
     return clock.map(lambda t_ns: t_ns + np.int64(shift_ns))
 
 
-def with_muscles(contents: Contents, hints: Hints) -> Hints:
+def with_muscles(contents: Contents, hints: ImportOptions) -> ImportOptions:
     """M1 has no movement. Its muscles are decoded in the velocity's place."""
     moving = any(getattr(hints, r) or contents.named_like(r) for r in ("position", "velocity"))
     is_m1 = {EVAL_MASK, _M1} <= set(contents.arrays)

@@ -9,11 +9,12 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MAX_LIVE_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
 from spikeloop.core.native import Ints
+from ..options import ImportOptions
 from .arrays import Array, Piece
 from .clocks import MICROSECONDS, MILLISECONDS, SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, key, unit_in
 from .guards import check_duration
-from .hints import Hints, Missing
+from .hints import Missing
 from .stamps import verdict_on
 
 _WIDTH_NAMES = ("bin", "binsize", "binwidth", "binlength", "binduration", "timebase", "dt")
@@ -110,7 +111,7 @@ def make_grid(rows: int, bin_ns: int, clock: Array | None) -> Grid:
     return Grid(bin_ns, rows, np.array(first_rows), first_bins, clock_ns)
 
 
-def stated_width(contents: Contents, hints: Hints) -> int | None:
+def stated_width(contents: Contents, hints: ImportOptions) -> int | None:
     """The bin width from the user or from a number in the file, which must agree."""
     widths = {} if hints.bin_ms is None else {"--bin-ms": bin_ns_from_ms(hints.bin_ms)}
     for name in contents.arrays:
@@ -147,7 +148,9 @@ def typical_step(times: Array) -> float:
     return float(steps[np.abs(steps - middle) < middle / 2].mean())
 
 
-def unit_of_bin_times(name: str, times: Array, bin_ns: int | None, hints: Hints) -> TimeUnit:
+def unit_of_bin_times(
+    name: str, times: Array, bin_ns: int | None, hints: ImportOptions
+) -> TimeUnit:
     """As stated, or else the one in which the step of `times`, bins × 1, is a bin's width."""
     if unit := stated_unit(name, hints.time_unit):
         return unit

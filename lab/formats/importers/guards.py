@@ -63,17 +63,6 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def needing_extra(purpose: str) -> Iterator[None]:
-    try:
-        yield
-    except ImportError as error:
-        raise InputError(
-            f"{purpose} needs {error.name or 'a missing package'}; "
-            "in spikeloop's checkout, run pip install '.[files]'"
-        ) from None
-
-
-@contextmanager
 def about(subject: object) -> Iterator[None]:
     """Puts a file's name in front of any refusal."""
     try:

@@ -9,11 +9,11 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.files import open_input
 from .arrays import Array, in_hdf5, in_memory
 from .contents import Contents
-from .guards import check_inflation, check_loadable, needing_extra, quietly, refusing_damage
+from .guards import check_inflation, check_loadable, quietly, refusing_damage
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -145,8 +145,8 @@ def _cells(items: list[Any], shape: tuple[int, ...]) -> list[Any]:
 
 
 def _read_hdf5(path: Path) -> dict[str, Any]:
-    with needing_extra("reading MATLAB v7.3"):
-        import h5py
+    require_extra("files", "reading MATLAB v7.3", "h5py")
+    import h5py
 
     with h5py.File(path) as file:
         return _Hdf5Reader(h5py).fields(file, lazy=True, depth=0)

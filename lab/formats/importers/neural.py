@@ -9,12 +9,13 @@ from dataclasses import replace
 
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.names import POWER
+from ..options import ImportOptions
 from .arrays import Array
 from .binned import read_binned
 from .contents import USUAL_NAMES, Contents, key
 from .events import find_events, read_events
 from .guessing import Found, count_vectors, event_columns, neural_by_content
-from .hints import Hints, Missing
+from .hints import Missing
 from .timeline import Spikes
 from .trial_blocks import movements_by_trial, split_blocks
 from .trial_times import read_trials, spikes_by_trial, table_by_trial
@@ -28,10 +29,10 @@ _AREA = re.compile(r"[ms]1|pm[dv]|sma|ppc|aip|f5|area|array|medial|lateral|left|
 
 def find_spikes(
     contents: Contents,
-    hints: Hints,
+    hints: ImportOptions,
     progress: Progress,
     behavior_file: Callable[[], Contents] | None = None,
-) -> tuple[Contents, Hints, Spikes]:
+) -> tuple[Contents, ImportOptions, Spikes]:
     """Where trials had to be joined, the contents and the hints come back changed.
 
     `behavior_file` is opened only then, since its trials have to be joined with these.
@@ -82,7 +83,7 @@ def _merged(contents: Contents, other: Contents) -> Contents:
     return replace(contents, arrays=arrays, lists=lists, texts=other.texts | contents.texts)
 
 
-def _choose(contents: Contents, hints: Hints) -> tuple[str, str, Hints]:
+def _choose(contents: Contents, hints: ImportOptions) -> tuple[str, str, ImportOptions]:
     for role in ("voltage", *reversed(NEURAL)):
         if (name := getattr(hints, role)) not in (None, "none"):
             return role, contents.resolve(name) or name, hints
@@ -148,7 +149,7 @@ def _are_areas(found: list[Found]) -> bool:
     )
 
 
-def _named_like_neural(contents: Contents, hints: Hints) -> list[tuple[str, str]]:
+def _named_like_neural(contents: Contents, hints: ImportOptions) -> list[tuple[str, str]]:
     """Spikes if there are any; else the power that was asked for, voltage, or power."""
 
     def like(*roles: str) -> list[tuple[str, str]]:
@@ -165,7 +166,7 @@ def _named_like_neural(contents: Contents, hints: Hints) -> list[tuple[str, str]
     return spikes or like("voltage") or like("power")
 
 
-def _times_of_event_rows(contents: Contents, hints: Hints) -> str | None:
+def _times_of_event_rows(contents: Contents, hints: ImportOptions) -> str | None:
     """The times beside a column of channels, unless a matrix of counts is there too."""
 
     def arrays_like(*roles: str) -> dict[str, Array]:

@@ -18,10 +18,10 @@ from spikeloop.core.limits import MAX_CHANNELS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.signals import Crossings
+from ..options import ImportOptions
 from .clocks import ticks
 from .events import NOISE_UNIT
 from .guards import check_channels
-from .hints import Hints
 from .intervals import without
 from .notes import count_left_out
 from .nsx import recorded_beside
@@ -86,7 +86,7 @@ class _Reading:
         self.sorter.add(Crossings.of(t_ns, ids - 1))
 
 
-def read_nev(path: Path, hints: Hints, progress: Progress) -> Nev:
+def read_nev(path: Path, hints: ImportOptions, progress: Progress) -> Nev:
     header, digital = _read_header(path), list[Ints]()
     last_channel = hints.channels or _LAST_SPIKE_ID
     reading, survey = _Reading(last_channel), Survey()

@@ -11,7 +11,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.drivers.voltage.state import MIN_RATE_HZ
 from spikeloop.protocol.nsx import BASE_HZ
 from spikeloop.protocol.signals import Voltage
-from .hints import Hints
+from ..options import ImportOptions
 from .nsx_layout import Layout, Run, in_order, read_layout, read_rows, stamped_runs
 from .stamps import Epoch
 from .timeline import VoltageStream
@@ -33,7 +33,7 @@ def holds_spikes(layout: Layout) -> bool:
     return BASE_HZ / layout.period >= MIN_RATE_HZ and not all(c.is_analog for c in layout.channels)
 
 
-def read_electrodes(path: Path, hints: Hints) -> Electrodes:
+def read_electrodes(path: Path, hints: ImportOptions) -> Electrodes:
     layout = read_layout(path)
     rate_hz = BASE_HZ / layout.period
     if rate_hz < MIN_RATE_HZ:

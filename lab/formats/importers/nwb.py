@@ -10,24 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
+from ..options import ImportOptions
 from . import falcon
 from .arrays import Array, Piece, computed, in_hdf5, in_memory, side_by_side
 from .clocks import SECONDS, stated_unit
 from .contents import Contents
 from .events import Events, read_events
-from .guards import (
-    check_channels,
-    check_inflation,
-    check_loadable,
-    needing_extra,
-    quietly,
-    refusing_damage,
-)
-from .hints import Hints, Missing
+from .guards import check_channels, check_inflation, check_loadable, quietly, refusing_damage
+from .hints import Missing
 from .intervals import merged, without
 from .timeline import Signal, Spikes, fixed_signal
 
@@ -59,7 +53,7 @@ class Nwb:
         moved_ns = -int(spikes.place(np.zeros(1, np.int64))[0])
         return self.zero + timedelta(microseconds=moved_ns // 1000)
 
-    def read_units(self, hints: Hints, progress: Progress) -> Spikes:
+    def read_units(self, hints: ImportOptions, progress: Progress) -> Spikes:
         """The schema says seconds, but some files hold ms or ticks."""
         assert self.units
         unit, observed = stated_unit("", hints.time_unit) or SECONDS, self.observed
@@ -103,8 +97,8 @@ class Nwb:
 
 
 def load_nwb(path: Path) -> Nwb:
-    with needing_extra("reading NWB"):
-        import pynwb
+    require_extra("files", "reading NWB", "pynwb")
+    import pynwb
 
     with refusing_damage("NWB file"), quietly(), pynwb.NWBHDF5IO(path, "r") as io:
         file = io.read()

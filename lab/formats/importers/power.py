@@ -8,10 +8,10 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MS
 from spikeloop.protocol.names import BOTH, CROSSINGS
 from spikeloop.protocol.signals import Crossings, Power
+from ..options import ImportOptions
 from .arrays import Array
 from .contents import Contents
 from .grid import typical_step
-from .hints import Hints
 from .timeline import Spikes
 
 
@@ -28,7 +28,7 @@ def power_pieces(
         yield Power.of(t_ns[:, 0], width_ns, piece).take(np.diff(latest_ns) > 0), Crossings.of()
 
 
-def add_power(contents: Contents, spikes: Spikes, hints: Hints) -> None:
+def add_power(contents: Contents, spikes: Spikes, hints: ImportOptions) -> None:
     """Beside the spikes. An array that is only named like power is left alone unless it fits."""
     if hints.power == "none" or spikes.features != CROSSINGS:
         return

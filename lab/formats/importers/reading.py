@@ -16,6 +16,7 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.array_map import noting_maps, read_maps
 from spikeloop.protocol.recording import RecordingInfo
 from spikeloop.protocol.session.file import is_session
+from ..options import ImportOptions
 from . import nsx
 from .arrays import in_memory
 from .asking import asking_once
@@ -25,7 +26,7 @@ from .events import read_events
 from .falcon import with_muscles
 from .guards import about
 from .guessing import likely_movement
-from .hints import FOR_EVENT_ROWS, FOR_VOLTAGE, Hints, Missing
+from .hints import FOR_EVENT_ROWS, FOR_VOLTAGE, Missing
 from .matlab import load_mat
 from .neural import NEURAL, find_spikes
 from .nev import read_nev
@@ -49,11 +50,11 @@ _HEADSTAGE = 128  # channels
 _SUFFIXES = (".nev", ".ns5", ".ns6", ".nwb", ".xdf", *_ARRAYS, *_TABLES)
 
 
-def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording:
+def read_file(path: Path, hints: ImportOptions, progress: Progress) -> ImportedRecording:
     """A refusal begins with the file's name."""
     loaded = cache(lambda file: _load(file, hints, progress))
 
-    def read(given: Hints) -> ImportedRecording:
+    def read(given: ImportOptions) -> ImportedRecording:
         given.check()
         recording = _read_any(path, given, progress, lambda file: loaded(file).copy())
         if given != hints:  # it is being refused anyway, so the example may as well be whole
@@ -64,13 +65,13 @@ def read_file(path: Path, hints: Hints, progress: Progress) -> ImportedRecording
         return asking_once(path, hints, read)
 
 
-def _ask_for_movement(recording: ImportedRecording, hints: Hints) -> None:
+def _ask_for_movement(recording: ImportedRecording, hints: ImportOptions) -> None:
     if not (hints.position or hints.velocity) and (name := recording.likely_movement()):
         message = "nothing is plainly the movement; pass --position or --velocity"
         raise Missing(message, position=name)
 
 
-def _mapped(recording: ImportedRecording, hints: Hints) -> ImportedRecording:
+def _mapped(recording: ImportedRecording, hints: ImportOptions) -> ImportedRecording:
     if not hints.map:
         return recording
     ids = recording.spikes.device_ids or range(1, recording.info.channels + 1)
@@ -79,7 +80,9 @@ def _mapped(recording: ImportedRecording, hints: Hints) -> ImportedRecording:
     return replace(recording, info=recording.info.model_copy(update={"origin": origin}))
 
 
-def _read_any(path: Path, hints: Hints, progress: Progress, load: _Loader) -> ImportedRecording:
+def _read_any(
+    path: Path, hints: ImportOptions, progress: Progress, load: _Loader
+) -> ImportedRecording:
     suffix = path.suffix.lower()
     if suffix in nsx.SUFFIXES:
         return _read_nsx(path, hints, progress, load)
@@ -103,7 +106,7 @@ def _read_any(path: Path, hints: Hints, progress: Progress, load: _Loader) -> Im
     return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, load))
 
 
-def read_arrays(arrays: Mapping[str, NDArray[Any]], hints: Hints) -> ImportedRecording:
+def read_arrays(arrays: Mapping[str, NDArray[Any]], hints: ImportOptions) -> ImportedRecording:
     """As if they were in a file, under the names and in the shapes that a file may have."""
     contents = Contents({name: in_memory(array) for name, array in arrays.items()})
     contents, hints, spikes = find_spikes(contents, hints, no_progress)
@@ -112,13 +115,13 @@ def read_arrays(arrays: Mapping[str, NDArray[Any]], hints: Hints) -> ImportedRec
     return _assemble(Path("the arrays"), contents, spikes, behavior)
 
 
-def _complete(contents: Contents, spikes: Spikes, hints: Hints) -> None:
+def _complete(contents: Contents, spikes: Spikes, hints: ImportOptions) -> None:
     if not spikes.voltage:
         hints.refuse("a file that is not read as voltage", *FOR_VOLTAGE)
         add_power(contents, spikes, hints)
 
 
-def _load(path: Path, hints: Hints, progress: Progress) -> Contents:
+def _load(path: Path, hints: ImportOptions, progress: Progress) -> Contents:
     suffix = path.suffix.lower()
     if suffix in _TABLES:
         return load_table(path, hints.decimal, progress)
@@ -141,7 +144,7 @@ def _load_behavior(path: Path, load: _Loader, epochs: Sequence[Epoch]) -> Conten
         return nsx.load_nsx(path, epochs) if path.suffix.lower() in nsx.SUFFIXES else load(path)
 
 
-def _behavior(contents: Contents, spikes: Spikes, hints: Hints, load: _Loader) -> Behavior:
+def _behavior(contents: Contents, spikes: Spikes, hints: ImportOptions, load: _Loader) -> Behavior:
     if hints.behavior is None:
         return read_behavior(contents, spikes, hints)
     contents = _load_behavior(hints.behavior, load, spikes.epochs)
@@ -157,7 +160,9 @@ def _behavior(contents: Contents, spikes: Spikes, hints: Hints, load: _Loader) -
     return behavior
 
 
-def _read_nev(path: Path, hints: Hints, progress: Progress, load: _Loader) -> ImportedRecording:
+def _read_nev(
+    path: Path, hints: ImportOptions, progress: Progress, load: _Loader
+) -> ImportedRecording:
     hints.refuse("a NEV file", *NEURAL, *FOR_EVENT_ROWS, "bin_ms", "time_axis", "time", "time_unit")
     hints.refuse("a NEV file", "power", "axes", *FOR_VOLTAGE)
     spikes, started = read_nev(path, hints, progress)
@@ -167,7 +172,9 @@ def _read_nev(path: Path, hints: Hints, progress: Progress, load: _Loader) -> Im
     return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, load), started)
 
 
-def _read_nsx(path: Path, hints: Hints, progress: Progress, load: _Loader) -> ImportedRecording:
+def _read_nsx(
+    path: Path, hints: ImportOptions, progress: Progress, load: _Loader
+) -> ImportedRecording:
     from .nsx_voltage import read_electrodes  # only these need the front end
     from .voltage import read_voltage
 
@@ -178,7 +185,7 @@ def _read_nsx(path: Path, hints: Hints, progress: Progress, load: _Loader) -> Im
     return _assemble(path, contents, spikes, _behavior(contents, spikes, hints, load))
 
 
-def _companions(path: Path, spikes: Spikes, hints: Hints) -> Contents:
+def _companions(path: Path, spikes: Spikes, hints: ImportOptions) -> Contents:
     """The channels of the NSx files of its name; of the file itself, only the analogue inputs."""
     contents = Contents()
     wanted = any(getattr(hints, role) not in (None, "none") for role in KINEMATICS)
@@ -194,7 +201,9 @@ def _companions(path: Path, spikes: Spikes, hints: Hints) -> Contents:
     return contents
 
 
-def _read_nwb(path: Path, hints: Hints, progress: Progress, load: _Loader) -> ImportedRecording:
+def _read_nwb(
+    path: Path, hints: ImportOptions, progress: Progress, load: _Loader
+) -> ImportedRecording:
     nwb = load_nwb(path)
     if nwb.units and not (hints.counts or hints.rates or hints.voltage):
         if hints.spike_times not in (None, "units"):

@@ -11,7 +11,7 @@ from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.protocol.names import CROSSINGS, POWER
 from spikeloop.protocol.recording import Block, RecordingInfo
 from ..binning import bin_recording
-from .hints import Hints
+from ..options import ImportOptions
 from .judging import change_per_unit, is_smooth
 from .timeline import ImportedRecording
 
@@ -40,7 +40,7 @@ class _Beginning:
             yield block
 
 
-def doubts(recording: ImportedRecording, hints: Hints) -> Iterator[str]:
+def doubts(recording: ImportedRecording, hints: ImportOptions) -> Iterator[str]:
     """The spans are judged whole, and the rest on the first four minutes."""
     spikes = recording.spikes
     if not len(spikes.observed) or spikes.observed[0, 0] > _LATEST_NS:

@@ -15,7 +15,9 @@ _NUMBER = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:e[-+]?\d+)?|inf|infinity)")
 _LABEL = re.compile(r"(?:ch|chan|channel|elec|electrode|unit|neuron)[ _-]?(\d+)")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
-_UNIT = re.compile(r"[(\[]?((?:[cm]?m|px|[mnuµ]?s|sec|hz|counts?|spikes)(?:/m?s)?)[)\]]?", re.I)
+_UNIT = re.compile(
+    r"[(\[]?((?:[cm]?m|px|[mnuµ\ufffd]?s|sec|hz|counts?|spikes)(?:/m?s)?)[)\]]?", re.I
+)
 _ERROR_CELL = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")  # a spreadsheet's, not a comment
 _OTHER = {".": ",", ",": "."}
 

@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
+import webencodings
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress
-from spikeloop.core.text import detect_encoding, is_utf8
 from .arrays import Array, cut_bytes
 from .contents import Contents, unit_in
 from .scratch import Scratch
@@ -33,13 +33,12 @@ def load_table(path: Path, decimal: str | None, progress: Progress) -> Contents:
     size, scratch, rows = path.stat().st_size, Scratch(), 0
     with open_input(path) as stream:
         start = stream.read(_SAMPLE_CHARACTERS)
-        encoding = detect_encoding(start)
+        _, encoding = webencodings.decode(start, "utf-8")
         if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise InputError("it is a workbook or an archive, not text; save it as CSV")
-        # Numbers are ASCII in every legacy code page, so a wrong guess only garbles names.
-        encoding = "cp1252" if encoding == "utf-8-sig" and not is_utf8(start) else encoding
+        codec = "utf-8-sig" if encoding.name == "utf-8" else "utf-16"  # both drop the mark
         stream.seek(0)
-        with io.TextIOWrapper(stream, encoding, errors="replace") as text:
+        with io.TextIOWrapper(stream, codec, errors="replace") as text:
             layout = find_layout(_sample(text), decimal)
             if layout.width > _MOST_COLUMNS:
                 raise InputError(

@@ -7,8 +7,9 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS
+from ..options import ImportOptions
 from .contents import Contents
-from .hints import Hints, Missing
+from .hints import Missing
 from .judging import clock_step
 
 AXES = ("trials", "time", "channels")
@@ -25,7 +26,7 @@ def parse_axes(text: str, names: tuple[str, ...] = AXES) -> tuple[int, ...]:
     return tuple(given.index(name) for name in names)
 
 
-def split_blocks(contents: Contents, name: str, hints: Hints) -> Contents:
+def split_blocks(contents: Contents, name: str, hints: ImportOptions) -> Contents:
     """Every array with that one's trials becomes a list, with time first in each item.
 
     The array `name` is trials × bins × channels in some order, and its items are bins × channels.

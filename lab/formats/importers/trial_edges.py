@@ -6,11 +6,12 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Ints
+from ..options import ImportOptions
 from .arrays import Array
 from .binned import changes
 from .clocks import MILLISECONDS, SECONDS, TimeUnit, stated_unit
 from .contents import Contents
-from .hints import Hints, Missing
+from .hints import Missing
 from .judging import is_smooth, jumps, least_jump, sample
 from .notes import warn
 from .timeline import Signal, Spikes, fixed_signal
@@ -19,14 +20,14 @@ _SAME_MOMENT_NS = 50 * MS
 _MOST_LABELS = 8  # columns of an array that is searched for trial numbers
 
 
-def break_at(spikes: Spikes, rows: Any, hints: Hints) -> None:
+def break_at(spikes: Spikes, rows: Any, hints: ImportOptions) -> None:
     """Without a clock, nothing shows whether trials ran on, so each counts as a break."""
     if not spikes.has_clock and not hints.continuous:
         spikes.breaks_ns = np.union1d(spikes.breaks_ns, rows[rows > 0] * spikes.resolution_ns)
 
 
 def trial_starts(
-    contents: Contents, spikes: Spikes, hints: Hints, read_as: dict[str, Any]
+    contents: Contents, spikes: Spikes, hints: ImportOptions, read_as: dict[str, Any]
 ) -> list[Signal]:
     bins, hint = spikes.bin_centers, hints.trial_starts
     if hint is None and bins is not None:  # a pulse per trial has only one reading

@@ -9,13 +9,14 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
+from ..options import ImportOptions
 from .arrays import in_memory
 from .clocks import MILLISECONDS, NANOSECONDS, SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import KINEMATICS, Contents, key, unit_in
 from .events import Events, read_events
 from .grid import stated_width
 from .guards import check_loadable
-from .hints import Hints, Missing
+from .hints import Missing
 from .intervals import merged
 from .judging import is_whole
 from .timeline import Spikes
@@ -41,7 +42,7 @@ class TrialSpikes(NamedTuple):
     labels: Floats | None = None  # each trial's number, in a table
 
 
-def spikes_by_trial(contents: Contents, name: str, hints: Hints) -> TrialSpikes | None:
+def spikes_by_trial(contents: Contents, name: str, hints: ImportOptions) -> TrialSpikes | None:
     """None unless the times in `name` are split by trial."""
     if (parts := contents.names_in(name)) and all(part in contents.nested for part in parts):
         grids = [_trials_first(contents, part, hints) for part in parts]
@@ -80,13 +81,13 @@ def spikes_by_trial(contents: Contents, name: str, hints: Hints) -> TrialSpikes 
     return TrialSpikes(name, times, numbers, None, kinds) if overlaid and len(kinds) > 2 else None
 
 
-def _trial_column(contents: Contents, hints: Hints) -> str | None:
+def _trial_column(contents: Contents, hints: ImportOptions) -> str | None:
     names = [hints.trial] if hints.trial else contents.named_like("trial")
     known = [n for n in names if any(part in contents.arrays for part in contents.names_in(n))]
     return known[0] if len(known) == 1 else None
 
 
-def _trials_first(contents: Contents, name: str, hints: Hints) -> list[list[Any]]:
+def _trials_first(contents: Contents, name: str, hints: ImportOptions) -> list[list[Any]]:
     rows = contents.nested[name]
     width = max(map(len, rows))
     rows = [row + [np.zeros(0)] * (width - len(row)) for row in rows]
@@ -107,7 +108,7 @@ def _trials_first(contents: Contents, name: str, hints: Hints) -> list[list[Any]
     )
 
 
-def table_by_trial(table: Contents, labels: Floats, hints: Hints) -> Contents:
+def table_by_trial(table: Contents, labels: Floats, hints: ImportOptions) -> Contents:
     """The columns of a table of behaviour, as a list with an item for each of these trials.
 
     `labels` is a vector of trial numbers, and each item is that trial's samples × columns.
@@ -131,8 +132,8 @@ def table_by_trial(table: Contents, labels: Floats, hints: Hints) -> Contents:
 
 
 def read_trials(
-    contents: Contents, trials: TrialSpikes, hints: Hints, progress: Progress
-) -> tuple[Contents, Hints, Spikes]:
+    contents: Contents, trials: TrialSpikes, hints: ImportOptions, progress: Progress
+) -> tuple[Contents, ImportOptions, Spikes]:
     """Also gives contents in which the behaviour has its times, and the hints that still apply."""
     contents, unit = with_repeated_numbers(contents), _unit_of(trials, hints)
     spikes_ns = [unit.to_ns(times) for times in trials.times]
@@ -186,7 +187,7 @@ def _lengthwise(item: Any) -> Any:
     return item.T if item.shape[1] > item.shape[0] else item
 
 
-def _unit_of(trials: TrialSpikes, hints: Hints) -> TimeUnit:
+def _unit_of(trials: TrialSpikes, hints: ImportOptions) -> TimeUnit:
     """Seconds or ms, if only one gives a plausible rate. Ticks would pass for ms of long trials."""
     if unit := stated_unit(trials.name, hints.time_unit):
         return unit
@@ -208,7 +209,7 @@ def _unit_of(trials: TrialSpikes, hints: Hints) -> TimeUnit:
 
 
 def _behavior_clocks(
-    contents: Contents, spikes_ns: list[Ints], unit: TimeUnit, hints: Hints
+    contents: Contents, spikes_ns: list[Ints], unit: TimeUnit, hints: ImportOptions
 ) -> dict[str, list[Ints]]:
     """For each list of samples, their times in each trial."""
     lengths = {
@@ -253,7 +254,7 @@ def _period_ns(
     name: str,
     lengths: list[int],
     spikes_ns: list[Ints],
-    hints: Hints,
+    hints: ImportOptions,
     needed: bool,
 ) -> float | None:
     """As stated, or else at the usual rate with which the samples just cover the spikes."""

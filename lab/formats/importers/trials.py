@@ -8,12 +8,13 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS
+from ..options import ImportOptions
 from .arrays import Array, Piece, computed, in_memory, regrouped
 from .contents import Contents
-from .hints import Hints, Missing
+from .hints import Missing
 
 
-def join_trials(contents: Contents, counts: str, hints: Hints) -> Contents:
+def join_trials(contents: Contents, counts: str, hints: ImportOptions) -> Contents:
     """Every list with a matrix for each trial of `counts` becomes an array with time first."""
     trials = contents.lists[counts]
     axis = _time_axis(contents, counts, hints)
@@ -36,7 +37,7 @@ def join_trials(contents: Contents, counts: str, hints: Hints) -> Contents:
     return result
 
 
-def _time_axis(contents: Contents, counts: str, hints: Hints) -> int:
+def _time_axis(contents: Contents, counts: str, hints: ImportOptions) -> int:
     shapes = [trial.shape for trial in contents.lists[counts] if min(trial.shape)]
     if not shapes or any(len(shape) != 2 for shape in shapes):
         raise InputError(f"{counts} does not hold a matrix for each trial; pass another --counts")

@@ -19,11 +19,12 @@ from spikeloop.protocol.names import BOTH
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.signals import Voltage
 from spikeloop.protocol.thresholds import Method, Thresholds
+from ..options import ImportOptions
 from .arrays import Array, Piece, computed, regrouped
 from .contents import USUAL_NAMES, Contents, key, unit_in
 from .grid import stated_width
 from .guards import check_channels, check_duration
-from .hints import FOR_EVENT_ROWS, Hints
+from .hints import FOR_EVENT_ROWS
 from .intervals import merged
 from .timeline import Spikes, VoltageStream, zero_for
 
@@ -33,7 +34,7 @@ _RATE_NAMES = ("rate", "fs", "samplerate", "samplingrate", "sfreq")
 _MOST_BLOCKS = 30  # that are tried for thresholds, should the recording begin flat
 
 
-def array_stream(contents: Contents, name: str, hints: Hints) -> VoltageStream:
+def array_stream(contents: Contents, name: str, hints: ImportOptions) -> VoltageStream:
     stored = contents.matrix(name, "voltage")
     array = stored.lengthwise() if hints.time_axis is None else stored.along(hints.time_axis)
     if not array.size:
@@ -94,7 +95,7 @@ def _thinned(array: Array, stride: int) -> Array:
 
 
 def read_voltage(
-    stream: VoltageStream, read_as: dict[str, Any], hints: Hints, progress: Progress
+    stream: VoltageStream, read_as: dict[str, Any], hints: ImportOptions, progress: Progress
 ) -> Spikes:
     for_spikes = "counts", "rates", "power", "spike_times", "time", "time_unit"
     hints.refuse("voltage", *for_spikes, *FOR_EVENT_ROWS)
@@ -136,8 +137,9 @@ def read_voltage(
     )
 
 
-def _method(hints: Hints) -> Method:
+def _method(hints: ImportOptions) -> Method:
     given = {name: getattr(hints, name) for name in Method.model_fields}
+    given["band_hz"] = hints.band_hz and list(hints.band_hz)
     try:
         return Method(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:
@@ -169,7 +171,7 @@ def _blocks(stream: VoltageStream) -> Iterator[list[Voltage]]:
         yield block
 
 
-def _borrowed(path: Path, stream: VoltageStream, hints: Hints) -> Thresholds:
+def _borrowed(path: Path, stream: VoltageStream, hints: ImportOptions) -> Thresholds:
     """A model's, or the last of a session's."""
     hints.refuse("thresholds that bring their own settings", *Method.model_fields)
     if is_model(path):

@@ -11,15 +11,17 @@ from typing import Any
 
 import numpy as np
 
+from spikeloop.core.errors import require_extra
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.core.native import Ints
+from ..options import ImportOptions
 from .arrays import in_memory
 from .clocks import NANOSECONDS, SECONDS
 from .contents import Contents, key
 from .events import Events, event_table
-from .guards import check_loadable, needing_extra, quietly, refusing_damage
-from .hints import Hints, Missing
+from .guards import check_loadable, quietly, refusing_damage
+from .hints import Missing
 from .notes import warn
 from .regular_stamps import evened
 from .stamps import verdict_on
@@ -48,8 +50,8 @@ class Stream:
 
 
 def load_xdf(path: Path) -> tuple[Contents, list[Stream]]:
-    with needing_extra("reading XDF"):
-        import pyxdf
+    require_extra("files", "reading XDF", "pyxdf")
+    import pyxdf
 
     check_loadable("it", path.stat().st_size, "record the spike and behaviour streams alone")
     contents = Contents()
@@ -154,7 +156,7 @@ def _in_order(t_ns: Ints, values: Any, notes: dict[str, Any]) -> tuple[Ints, Any
     return t_ns[order], values[order]
 
 
-def choose_stream(contents: Contents, streams: list[Stream], hints: Hints) -> Hints:
+def choose_stream(contents: Contents, streams: list[Stream], hints: ImportOptions) -> ImportOptions:
     """The hints with the neural stream filled in, and its nominal bin width."""
     if not (hints.counts or hints.rates or hints.spike_times):
         found = [stream for stream in streams if stream.role and stream.name in contents.arrays]
@@ -180,7 +182,7 @@ def choose_stream(contents: Contents, streams: list[Stream], hints: Hints) -> Hi
     return replace(hints, bin_ms=hints.bin_ms or 1000 / rate_hz)
 
 
-def event_stream(contents: Contents, hints: Hints) -> tuple[Events, dict[str, Any]]:
+def event_stream(contents: Contents, hints: ImportOptions) -> tuple[Events, dict[str, Any]]:
     name = str(hints.spike_times)
     array = contents.matrix(name, "spike_times")
     columns = {"channel_column": hints.channel_column or "0", "unit_column": hints.unit_column}

@@ -1,10 +1,9 @@
 """Reading a network that was trained elsewhere: ONNX, safetensors, or a live PyTorch module."""
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.files import open_input
 from spikeloop.decoders.network.graph import Graph
 from .hints import NetworkHints
@@ -17,11 +16,7 @@ _ZIP, _PICKLE = b"PK\x03\x04", b"\x80"
 
 def read_network(source: Path | Any, hints: NetworkHints, example: Any = None) -> Graph:
     """`source` is a file, known by its content, or a `torch.nn.Module` that takes `example`."""
-    if not (find_spec("onnx") and find_spec("safetensors")):
-        raise InputError(
-            "importing a network needs onnx and safetensors; "
-            "in spikeloop's checkout, run pip install '.[networks]'"
-        )
+    require_extra("networks", "importing a network", "onnx", "safetensors")
     from .onnx_file import read_onnx
     from .torch_module import read_module
     from .weights_file import read_weights

@@ -5,6 +5,7 @@ import itertools
 from contextlib import suppress
 
 import numpy as np
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
@@ -37,9 +38,9 @@ def test_a_pipe_that_ends_anywhere_gives_each_whole_message(some, cut):
 
 
 class Pipe(io.BytesIO):
-    def read(self, size):
+    def read1(self, size):
         assert size <= 1 << 20  # a real one sets aside as much as is asked for
-        return super().read(size)
+        return super().read1(size)
 
 
 @settings(max_examples=80)
@@ -49,3 +50,11 @@ class Pipe(io.BytesIO):
 def test_anything_else_on_the_pipe_ends_it_or_raises_value_error(data):
     with suppress(ValueError):
         assert all(isinstance(message, dict) for message in read_messages(Pipe(data)))
+
+
+@pytest.mark.parametrize("data", [b"a plugin printed this\n", sent({"a": np.ones(2, "<i8")})])
+def test_text_and_arrays_of_other_types_are_refused(data):
+    messages = read_messages(io.BytesIO(sent({"course": 1}) + data))
+    assert next(messages) == {"course": 1}
+    with pytest.raises(ValueError, match=r"damaged|type"):
+        next(messages)

@@ -11,6 +11,7 @@ import pytest
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
+from spikeloop.lab.analysis.options import ReplayOptions
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.session import file
@@ -37,7 +38,7 @@ def commands_of(*paths):
 
 
 def verified(*paths, **options):
-    return replay_recording(Session(*paths), None, verify=True, **options)[0]
+    return replay_recording(Session(*paths), None, ReplayOptions(verify=True, **options))[0]
 
 
 @pytest.fixture(scope="module")
@@ -165,7 +166,9 @@ def test_a_replay_starts_in_the_middle(run, quick_bytes, monkeypatch):
 
 def test_another_model_starts_in_the_middle_too(run):
     model = api.load_model(FIRST / "wiener.model")
-    _, output = replay_recording(Session(*run.parts), model._model, from_s=2, keep=True)
+    _, output = replay_recording(
+        Session(*run.parts), model._model, ReplayOptions(from_s=2), keep=True
+    )
     bins = api.bin(api.read(run.parts), 20)
     counts = np.where(bins.valid[:, None], bins.counts, np.nan)[100:]
     assert (output["velocity"].whole() == model.decode(counts).velocity).all()
@@ -240,7 +243,7 @@ def test_a_part_that_cannot_be_made_costs_only_its_time(daemon, tmp_path):
         eventually(lambda: len(list(folder.glob("*.mcap"))) >= 3)
     status = live.stop()
     whole = Session(*folder.iterdir(), *(tmp_path / "moved").iterdir())
-    result = replay_recording(whole, None, verify=True)[0]
+    result = replay_recording(whole, None, ReplayOptions(verify=True))[0]
     assert result["verified"]
     missing_s = sum(end - start for start, end in whole.missing) / SECOND
     assert missing_s == pytest.approx(status["recorder"]["lost_s"])

@@ -57,7 +57,7 @@ def test_without_a_signal_the_holds_on_targets_are_taken_if_asked_for():
         ({"click": np.arange(4000) % 1000 < 15}, True, "has 4 clicks"),
         ({"click": np.arange(4000)}, True, "not 0 or 1"),
         ({}, {"threshold": 0.2}, "threshold"),
-        ({}, "yes", "True, False or a mapping"),
+        ({}, "often", "click: Input should be a valid boolean"),
     ],
 )
 def test_what_cannot_teach_a_click_is_refused(changed, click, message):

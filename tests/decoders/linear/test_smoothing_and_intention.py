@@ -16,6 +16,7 @@ from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.options import EvaluateOptions
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
@@ -156,4 +157,4 @@ def test_relabelling_without_targets_says_what_to_record(reaches):
 def test_scores_on_a_real_recording(shared, name, least):
     recording = open_recording(shared / "data" / "stevenson2011.mat")
     model = fit_offline(name, [recording], split=0.8)
-    assert evaluate(model, [recording], 0.8)["velocity_r2"] >= least
+    assert evaluate(model, [recording], EvaluateOptions(0.8))["velocity_r2"] >= least

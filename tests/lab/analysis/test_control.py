@@ -10,14 +10,14 @@ from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.decoders.base import Options
-from spikeloop.decoders.data import Binned
+from spikeloop.decoders.data import Binned, low_pass
 from spikeloop.decoders.linear.kalman import KalmanOptions
-from spikeloop.decoders.low_pass import low_pass
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import train_decoder
-from spikeloop.lab.analysis.tuning import Targets, fit_response, tune
+from spikeloop.lab.analysis.options import TuneOptions
+from spikeloop.lab.analysis.tuning import fit_response, tune
 from spikeloop.lab.formats.binning import bin_recording, bin_sample
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.simulation.recordings.reaching import SimulatedReaching
@@ -94,25 +94,27 @@ def test_tuning_undoes_a_decoders_scale_and_is_gentler_with_noise_and_small_targ
     model = simulated_model()
 
     def tuned(*plant, **targets):
-        return tune(model, Targets(**targets), record(*plant))
+        return tune(model, TuneOptions(**targets), record(*plant))
 
     usual = tuned(1, 8)
     brisk, slow = speed_for(25, usual, model), speed_for(8, usual, model)
     assert speed_for(12.5, tuned(0.5, 4), model) == pytest.approx(brisk, rel=0.3)
     assert speed_for(25, tuned(1, 25), model) < brisk
-    assert speed_for(8, tuned(1, 8, radius=0.6), model) < slow
+    assert speed_for(8, tuned(1, 8, target_radius=0.6), model) < slow
     assert usual.selections_per_minute >= usual.untuned_per_minute
 
 
 def test_tuning_does_not_depend_on_the_units():
     in_cm = record(0.6, 5)
-    first, second = (tune(scaled_model(s), Targets(), in_cm * ([s] * 5 + [1])) for s in (1, 1 / 64))
+    first, second = (
+        tune(scaled_model(s), TuneOptions(), in_cm * ([s] * 5 + [1])) for s in (1, 1 / 64)
+    )
     assert first[:3] == second[:3]
 
 
 def test_a_model_of_nothing_but_noise_is_refused():
     with pytest.raises(InputError, match="more or better data"):
-        tune(simulated_model(), Targets(radius=0.01), record(0, 500))
+        tune(simulated_model(), TuneOptions(target_radius=0.01), record(0, 500))
 
 
 def test_a_tuned_model_scales_and_smooths_its_velocity():
@@ -173,8 +175,6 @@ def test_a_real_array_is_tuned_too(shared):
     assert tuned.selections_per_minute > 20
 
 
-def test_the_low_pass_agrees_with_scipy():
-    values = np.random.default_rng(0).normal(size=(50, 2))
-    for delay in (0, 3):
-        expected = lfilter([0] * delay + [0.2], [1, -0.8], values, axis=0)
-        np.testing.assert_allclose(low_pass(values, 0.8, delay), expected, atol=1e-12)
+def test_the_low_pass_answers_a_step_after_its_delay():
+    expected = np.append(np.zeros(3), 1 - 0.8 ** np.arange(1, 18))
+    np.testing.assert_allclose(low_pass(np.ones((20, 1)), 0.8, 3)[:, 0], expected)

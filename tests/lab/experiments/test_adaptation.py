@@ -7,6 +7,7 @@ from spikeloop import api
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
 from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
+from spikeloop.lab.analysis.options import ReplayOptions
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments import simulation
 from spikeloop.lab.experiments.simulation import Setup, Simulation
@@ -203,7 +204,9 @@ def test_a_replay_adapts_exactly_as_an_evaluation_does():
         simulated_model(),
         SimulatedReaching(96, 30, seed=3, conditions=Conditions(day=20)),
     )
-    replayed = replay_recording(recording, model, keep=True, adapt="stabilize+supervised")[1]
+    replayed = replay_recording(
+        recording, model, ReplayOptions(adapt="stabilize+supervised"), keep=True
+    )[1]
     expected, adapting = adapted_run(
         model, bin_recording(recording, model.meta.bin_ns), "stabilize+supervised"
     )

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spikeloop.lab.experiments.sweeps.jobs import parse_days
-from spikeloop.simulation.cortex.conditions import LAST_DAY
+from spikeloop.simulation.options import LAST_DAY
 from support.spoiling import or_refused
 
 RANGES = st.tuples(st.integers(0, LAST_DAY - 20), st.integers(0, 20), st.integers(1, 30))

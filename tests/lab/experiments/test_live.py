@@ -16,10 +16,11 @@ from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.trials import recorded_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
-from spikeloop.lab.experiments.calibration import Schedule, calibrate
-from spikeloop.lab.experiments.comparison import ComparisonDesign, compare
+from spikeloop.lab.experiments.calibration import calibrate
+from spikeloop.lab.experiments.comparison import compare
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.lab.experiments.live import Interrupted, connect
+from spikeloop.lab.experiments.options import CalibrateOptions, ComparisonDesign
 from spikeloop.lab.experiments.terminal import TerminalDisplay, draw
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.reports import write_report
@@ -47,7 +48,7 @@ def running(daemon, subject):
 def test_calibration_goes_from_watching_to_control(running, subject, tmp_path):
     with connect(running.ready["control"], subject, timeout_s=60) as rig:
         before = rig.client.status()["output"]
-        model, stages, _ = calibrate(LiveRunner(rig), Schedule(seconds=20, trials=6))
+        model, stages, _ = calibrate(LiveRunner(rig), CalibrateOptions(seconds=20, trials=6))
         status = rig.client.status()
     assert [stage.assist for stage in stages] == [1, 0.4, 0, 0]
     assert stages[0].task.scores()["success_rate"] == 1

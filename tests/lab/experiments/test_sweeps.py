@@ -12,9 +12,11 @@ from distributed import LocalCluster
 
 from spikeloop import api
 from spikeloop.core.errors import InputError
-from spikeloop.lab.analysis.evaluation import RunOptions, evaluate
+from spikeloop.lab.analysis.evaluation import evaluate
+from spikeloop.lab.analysis.options import EvaluateOptions
+from spikeloop.lab.experiments.options import Scoring
 from spikeloop.lab.experiments.sweeps import studies
-from spikeloop.lab.experiments.sweeps.jobs import Scoring, SimulatedDay, parse_days
+from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay, parse_days
 from spikeloop.lab.experiments.sweeps.studies import principal_angles
 from spikeloop.lab.experiments.sweeps.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
@@ -43,7 +45,7 @@ def design(training=TRAINING, tests=TESTS, **scoring):
 
 def r2(decoder, training, test, split=1.0, drop=0):
     model = fit_offline(decoder, training, split=split)
-    return pytest.approx(evaluate(model, [test], 0.8, RunOptions(drop_top=drop))["velocity_r2"])
+    return pytest.approx(evaluate(model, [test], EvaluateOptions(0.8, drop))["velocity_r2"])
 
 
 def plots_of(result, directory):
@@ -90,7 +92,7 @@ def test_days_of_training_are_added_going_back(tmp_path):
 
 
 def test_in_closed_loop_a_decoder_with_no_electrodes_left_gets_nowhere():
-    closed = design((), [SimulatedDay(0, 48, 60, cortex="ideal")], closed_loop_trials=12)
+    closed = design((), [SimulatedDay(0, 48, 60, cortex="ideal")], closed_loop=True, trials=12)
     result = studies.electrode_loss(closed, [0, 48], InProcess())
     intact, blind = result.means()["fit-kf same day"]
     assert result.measure == "targets_per_minute" and intact > 5 > blind

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import no_progress
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import Hints
 from spikeloop.lab.formats.importers.nev import read_nev
 from spikeloop.lab.formats.importers.nsx import describe_nsx, load_nsx
 from spikeloop.lab.formats.importers.nsx_layout import read_layout, read_rows
@@ -20,6 +19,7 @@ from spikeloop.lab.formats.importers.tables import load_table
 from spikeloop.lab.formats.importers.trial_blocks import AXES
 from spikeloop.lab.formats.importers.xdf import load_xdf
 from spikeloop.lab.formats.importers.xdf_chunks import is_damaged, mended
+from spikeloop.lab.formats.options import ImportOptions
 from support.known import opened
 from support.spoiling import ODD_FLOATS, damaged, edited, edits, or_refused
 from support.writers import nev_bytes, nsx_bytes, xdf_bytes
@@ -70,7 +70,7 @@ def test_voltage_in_any_blocks_is_read_back_with_its_times(stored, lengths, chan
         blocks = zip(t_ns, units[:, None], strict=True)
         options = {"version": (3, 0), "clock_hz": SECOND}
     path = stored("a.ns6", nsx_bytes(blocks, labels_of(channels), period=1, **options))
-    pieces = list(read_electrodes(path, Hints()).stream.pieces())
+    pieces = list(read_electrodes(path, ImportOptions()).stream.pieces())
     np.testing.assert_array_equal(np.vstack([p.values * p.uv_per_unit for p in pieces]), units / 4)
     np.testing.assert_allclose(np.hstack([p.t_ns for p in pieces]), t_ns, rtol=0, atol=2)
 
@@ -117,7 +117,7 @@ def test_a_damaged_nsx_file_gives_samples_that_fit_in_it_or_a_refusal(stored, so
         for array in load_nsx(path, ()).arrays.values():
             assert len(whole(array)) == len(whole(array.clock)) == len(array)
     with or_refused():
-        stream = read_electrodes(path, Hints()).stream
+        stream = read_electrodes(path, ImportOptions()).stream
         assert (stream.observed[:, 0] >= 0).all()
         for piece in stream.pieces():
             assert piece.values.shape == (len(piece.t_ns), stream.channels)
@@ -129,7 +129,7 @@ def nev_with(stored, spikes_ms, events):
     packets = [(30 * ms + 7, ms // 10 % 4 + 1, 0) for ms in spikes_ms]
     packets += [(30 * ms, RECORDING_EVENT, reason) for ms, reason in events]
     data = nev_bytes(*np.array(sorted(packets)).T, version=(3, 0), electrodes=4, size=12)
-    return read_nev(stored("events.nev", data), Hints(), no_progress).spikes
+    return read_nev(stored("events.nev", data), ImportOptions(), no_progress).spikes
 
 
 @settings(max_examples=40)
@@ -197,6 +197,8 @@ def test_a_table_in_any_dialect_is_read_back(stored, marks, encoding, end, top, 
     rows = [names, *([cell.replace(".", decimal) for cell in row] for row in cells)]
     text = end.join([*top, *map(delimiter.join, rows), ""])
     arrays = load_table(stored("a.csv", text.encode(encoding)), None, no_progress).arrays
+    if encoding == "cp1252":  # what is not ASCII is replaced, and the numbers stay
+        names[1] = "\ufffd"
     found = np.hstack([whole(arrays[name]) for name in names])
     assert found.tolist() == [[float(cell.strip('"')) for cell in row] for row in cells]
 

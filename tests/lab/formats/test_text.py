@@ -41,8 +41,6 @@ ENCODINGS = {
     "mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: text.encode("utf-16"),
     "utf-16 big-endian": lambda text: codecs.BOM_UTF16_BE + text.encode("utf-16-be"),
-    "utf-16 unmarked": lambda text: text.encode("utf-16-le"),
-    "utf-32": lambda text: text.encode("utf-32"),
     "code page": lambda text: ("# Müller's día\n" + text).encode("cp1252"),
     "shift-jis": lambda text: ("# 記録\n" + text).encode("shift_jis"),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),

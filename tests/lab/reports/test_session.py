@@ -19,7 +19,7 @@ from spikeloop.lab.reports.session import session_sections
 from spikeloop.protocol.messages import COMMAND, PAUSED, STALE
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings
-from spikeloop.simulation.tasks import Rules
+from spikeloop.simulation.options import Rules
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.track import OFF_ROAD
 from support import KEPT, fit_offline
