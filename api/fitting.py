@@ -17,13 +17,11 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import fitting, tuning
 from spikeloop.lab.analysis.evaluation import unseen_velocities
-from spikeloop.lab.analysis.fit_spec import FitSpec, features_for
-from spikeloop.lab.analysis.model_selection import AutoOptions
+from spikeloop.lab.analysis.fitting import AutoOptions
 from spikeloop.lab.analysis.network_import import SCALING, network_model
-from spikeloop.lab.analysis.options import FitOptions, TuneOptions
-from spikeloop.lab.analysis.training_set import warn_if_short
+from spikeloop.lab.analysis.training_set import FitSpec, features_for, warn_if_short
 from spikeloop.lab.formats.networks import NetworkHints, read_network
-from spikeloop.lab.formats.options import NetworkOptions
+from spikeloop.lab.options import FitOptions, NetworkOptions, TuneOptions
 from spikeloop.protocol.names import AUTO, BOTH, CONTROL, CROSSINGS
 from .arguments import AnyPath, checked, path_of, real_array, with_keywords
 from .models import Model

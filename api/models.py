@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline import model as stored
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.instance import ChannelSettings
 from spikeloop.decoders.pipeline.kernels import is_sound
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
-from spikeloop.decoders.pipeline.output_layout import P_MOVE, STATE
+from spikeloop.decoders.pipeline.program import P_MOVE, STATE
 from spikeloop.lab.analysis.describe import describe_model
 from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.messages import BLANKED

@@ -21,7 +21,7 @@ from spikeloop.lab.formats.importers import (
 )
 from spikeloop.lab.formats.importers.contents import KINEMATICS
 from spikeloop.lab.formats.importers.reading import read_arrays
-from spikeloop.lab.formats.options import ImportOptions
+from spikeloop.lab.options import ImportOptions
 from spikeloop.protocol.recording import Recording as Source
 from .arguments import (
     AnyPath,

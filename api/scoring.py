@@ -12,12 +12,11 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.settings import method_name
 from spikeloop.lab.analysis import evaluation
 from spikeloop.lab.analysis.electrodes import simulated_conditions
-from spikeloop.lab.analysis.options import EvaluateOptions
-from spikeloop.lab.experiments.arrays import array_for
-from spikeloop.lab.experiments.options import SimulateOptions
+from spikeloop.lab.experiments.simulated_source import array_for
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
-from spikeloop.lab.experiments.sweeps.jobs import parse_days
+from spikeloop.lab.experiments.sweeps import parse_days
 from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.options import EvaluateOptions, SimulateOptions
 from spikeloop.protocol.names import AUTO, OFF, RAW
 from spikeloop.simulation.options import Rules
 from spikeloop.simulation.tasks import find_task

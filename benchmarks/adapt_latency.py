@@ -16,7 +16,7 @@ from launch import confine
 from models import fit_offline
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import OFFSETS
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 WARMING_S = 20

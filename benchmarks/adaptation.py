@@ -22,8 +22,8 @@ from launch import SHARED
 from models import calibrate_simulated, fit_offline
 from spikeloop import api
 from spikeloop.core.errors import InputError
+from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder, recorded
-from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.evaluation import mean_r_squared
@@ -32,8 +32,8 @@ from spikeloop.lab.experiments.blocks import SimulatedRunner
 from spikeloop.lab.experiments.calibration import touch_up
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
-from spikeloop.lab.experiments.sweeps.workers import Workers
-from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.lab.experiments.workers import Workers
+from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.options import Rules
 from timing import print_table

@@ -24,8 +24,8 @@ from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.client import Client
-from spikeloop.simulation.cortex.conditions import Conditions, WithFaults
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.cortex.electrodes import Conditions, WithFaults
+from spikeloop.simulation.recordings import SimulatedReaching
 from spikeloop.simulation.subjects.intent import IntentSender
 from timing import print_table
 

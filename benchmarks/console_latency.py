@@ -24,7 +24,7 @@ from launch import SPIKELOOP, keep_off_the_loops_core, running_daemon
 from models import fit_offline
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 CONFIG = """

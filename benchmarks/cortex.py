@@ -40,12 +40,11 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.dynamics import analyze
 from spikeloop.lab.analysis.evaluation import mean_r_squared
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay
-from spikeloop.lab.experiments.sweeps.workers import Workers
+from spikeloop.lab.experiments.sweeps import SimulatedDay
+from spikeloop.lab.experiments.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.cortex.realistic import RealisticArray, posture_on
-from spikeloop.simulation.cortex.tuning import STEP_S
+from spikeloop.simulation.cortex.electrodes import Conditions
+from spikeloop.simulation.cortex.tuning import STEP_S, RealisticArray, posture_on
 from spikeloop.simulation.subjects.reacher import Subject
 from timing import print_table
 

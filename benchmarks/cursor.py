@@ -17,15 +17,14 @@ import structlog
 
 from spikeloop.decoders import intention
 from spikeloop.lab.analysis import tuning
-from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
-from spikeloop.lab.analysis.options import TuneOptions
+from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.blocks import SimulatedRunner
 from spikeloop.lab.experiments.calibration import FOLDS, calibrate
 from spikeloop.lab.experiments.comparison import estimate
-from spikeloop.lab.experiments.options import CalibrateOptions
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.experiments.sweeps.workers import Workers
+from spikeloop.lab.experiments.workers import Workers
+from spikeloop.lab.options import CalibrateOptions, TuneOptions
 from spikeloop.protocol.names import CONTROL
 from spikeloop.simulation.options import Rules
 from timing import print_table

@@ -6,11 +6,10 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from stepping import run_steps
 from timing import print_table, race
 

@@ -7,11 +7,11 @@ import numpy as np
 from dynamax.linear_gaussian_ssm import LinearGaussianSSM
 from threadpoolctl import threadpool_limits
 
-from spikeloop.decoders.ndf.em import initial_system, maximise
+from spikeloop.decoders.ndf import initial_system, maximise
 from spikeloop.decoders.ndf.smoother import Observations, smooth
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table, race
 
 CHANNELS, STATES, RACE_BINS, FIT_BINS, BIN_NS = 192, 20, 3_000, 30_000, 15_000_000

@@ -21,9 +21,8 @@ from spikeloop.drivers.voltage.offline import Extractor
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.signals import Crossings, Power
 from spikeloop.protocol.thresholds import Method
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.cortex.electrodes import Electrodes
-from spikeloop.simulation.recordings.reaching import SimulatedReaching, measured_on
+from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
+from spikeloop.simulation.recordings import SimulatedReaching, measured_on
 from timing import print_table
 
 CHANNELS, BIN_NS, SIZES_UV, MULTIPLES = 96, 20 * MS, (130, 60, 40, 30, 20), (-4.5, -3.5)

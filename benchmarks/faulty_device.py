@@ -15,8 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spikeloop.simulation.cortex.conditions import Conditions, Faults
-from spikeloop.simulation.cortex.electrodes import UV_PER_UNIT
+from spikeloop.simulation.cortex.electrodes import UV_PER_UNIT, Conditions, Faults
 from spikeloop.simulation.cortex.reaching import Cortex
 from spikeloop.simulation.driver import SteeredCortex
 from spikeloop.simulation.emulators.cerebus import serve_cerebus

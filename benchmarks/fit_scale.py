@@ -15,8 +15,7 @@ from pathlib import Path
 from memory import peak_mib
 
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from timing import print_table
 
 CHANNELS, MINUTES = 192, (10, 100)

@@ -22,12 +22,11 @@ from threadpoolctl import threadpool_limits
 from spikeloop.core.limits import SECOND
 from spikeloop.drivers.voltage.front_end import FrontEnd
 from spikeloop.drivers.voltage.offline import Extractor, feed_voltage, measure
+from spikeloop.protocol.recording import stretches
 from spikeloop.protocol.signals import Voltage
-from spikeloop.protocol.spans import stretches
 from spikeloop.protocol.thresholds import Method, Thresholds
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.cortex.electrodes import Electrodes
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table, race
 
 RATE_HZ, BLOCKS, ROUNDS = 30_000, 100, 40

@@ -40,7 +40,7 @@ from models import fit_offline
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.endpoints import add_client
 from spikeloop.protocol.messages import OFFSETS, blank_frame
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 HERE = Path(__file__).parent

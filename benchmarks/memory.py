@@ -13,7 +13,7 @@ from pathlib import Path
 from nev import write_nev
 
 from models import fit_offline
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 CHANNELS, RATE_HZ, HOURS = 192, 10, (1, 10)

@@ -1,10 +1,10 @@
 """Short ways to the models that the benchmarks measure."""
 
-from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
+from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.blocks import SimulatedRunner
 from spikeloop.lab.experiments.calibration import calibrate
-from spikeloop.lab.experiments.options import CalibrateOptions
+from spikeloop.lab.options import CalibrateOptions
 from spikeloop.protocol.names import CONTROL
 
 

@@ -16,7 +16,7 @@ from torch import nn
 
 from spikeloop import api
 from spikeloop.decoders.pipeline.kernels import run_step
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY
 from timing import print_table, race
 
 CHANNELS, BINS, WINDOW = 192, 200, 5

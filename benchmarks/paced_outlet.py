@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.drivers.lsl.settings import load_pylsl
 
 CHANNELS, TICK_S, WAVEFORM_S = 192, 249e-6, 1.3e-3
 

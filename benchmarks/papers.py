@@ -30,8 +30,8 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.electrodes import simulated_conditions
 from spikeloop.lab.experiments.comparison import estimate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay
-from spikeloop.lab.experiments.sweeps.workers import Workers
+from spikeloop.lab.experiments.sweeps import SimulatedDay
+from spikeloop.lab.experiments.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from models import fit_offline
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 CHANNELS, SECONDS = 192, 3600

@@ -7,7 +7,7 @@ import numpy as np
 from memory import peak_mib
 
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 DAYS = (2, 16, 48)

@@ -7,11 +7,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from models import fit_offline
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.rnn.architecture import weights_of
 from spikeloop.decoders.rnn.kernels import INPUT_LIMIT
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from stepping import run_steps
 from timing import print_table, race
 

@@ -19,13 +19,12 @@ from launch import running_daemon
 from spikeloop.core.limits import MS
 from spikeloop.core.native import now_ns
 from spikeloop.decoders.pipeline.kernels import run_step
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.client import Client
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from timing import print_table
 
 SIZES, LIVE_CHANNELS, LIVE_S = (96, 192, 1024, 4096), 1024, 10

@@ -17,7 +17,7 @@ import numpy as np
 from launch import SPIKELOOP, confine, keep_off_the_loops_core, running_daemon
 from spikeloop import api
 from spikeloop.protocol.client import Client
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 CHANNELS, DEVICES, KEPT = 4096, 8, 0.4

@@ -28,7 +28,7 @@ from spikeloop.daemon.config import Realtime
 from spikeloop.daemon.realtime.placement import Placement
 from spikeloop.deploy.doctor import wake_up_jitter_us
 from spikeloop.protocol.client import Client
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table
 
 CONFIG = """

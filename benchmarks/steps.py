@@ -4,10 +4,10 @@ import numpy as np
 from ezmsg.learn.model.refit_kalman import RefitKalmanFilter
 from filterpy.kalman import KalmanFilter
 
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from stepping import run_steps
 from timing import print_table, race
 

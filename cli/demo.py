@@ -89,9 +89,15 @@ def _run(
 ) -> dict[str, Any]:
     from threadpoolctl import threadpool_limits
 
-    from spikeloop.lab.experiments.demo.rig import DemoRig
-    from spikeloop.lab.experiments.demo.scenario import SCENARIOS, SEED, Visitor, calibrate
-    from spikeloop.lab.experiments.demo.summary import figures, live_summary
+    from spikeloop.lab.experiments.demo import (
+        SCENARIOS,
+        SEED,
+        DemoRig,
+        Visitor,
+        calibrate,
+        figures,
+        live_summary,
+    )
     from spikeloop.lab.experiments.guidance import Guidance, instruction_for
     from spikeloop.protocol.names import SUCCESS
     from spikeloop.simulation.tasks import new_task

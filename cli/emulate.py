@@ -67,9 +67,9 @@ def _open(path: Path | None, play: PlayOptions) -> "Recording":
         raise InputError(
             "a recording brings its own channels; drop --channels, --cortex, --array and --day"
         )
-    from spikeloop.simulation.cortex.conditions import Conditions
+    from spikeloop.simulation.cortex.electrodes import Conditions
     from spikeloop.simulation.emulators.pacing import Excerpt
-    from spikeloop.simulation.recordings.reaching import SimulatedReaching
+    from spikeloop.simulation.recordings import SimulatedReaching
 
     if path is None:
         conditions = Conditions(day=play.day)
@@ -84,7 +84,7 @@ def _open(path: Path | None, play: PlayOptions) -> "Recording":
 
 
 def _steered(channels: int, play: PlayOptions, endpoint: str) -> "SteeredCortex":
-    from spikeloop.simulation.cortex.conditions import Conditions, Faults
+    from spikeloop.simulation.cortex.electrodes import Conditions, Faults
     from spikeloop.simulation.cortex.reaching import Cortex
     from spikeloop.simulation.driver import SteeredCortex
 
@@ -101,7 +101,7 @@ def _sampler(
             raise InputError("--spike-uv applies to voltage; add --signal raw")
         return None
     from spikeloop.lab.formats.importers.timeline import ImportedRecording
-    from spikeloop.simulation.cortex.conditions import Conditions
+    from spikeloop.simulation.cortex.electrodes import Conditions
     from spikeloop.simulation.cortex.reaching import TICKS_PER_S
     from spikeloop.simulation.emulators import pacing
 

@@ -12,8 +12,7 @@ from pydantic import BaseModel
 from spikeloop.core.errors import InputError, printable
 from spikeloop.core.options import spelt_as_in
 from spikeloop.decoders.registry import DECODERS, find_decoder
-from spikeloop.lab.analysis.options import FitOptions, TuneOptions
-from spikeloop.lab.formats.options import NetworkOptions
+from spikeloop.lab.options import FitOptions, NetworkOptions, TuneOptions
 from spikeloop.protocol.names import AUTO
 from .common import Force, Json, Output, Recordings, progress_bars, show
 from .flags import with_decoder_flags, with_flags
@@ -43,7 +42,7 @@ def described(decoder: str) -> tuple[str, type[BaseModel]]:
     """Its help, and its options."""
     if decoder != AUTO:
         return find_decoder(decoder).summary, find_decoder(decoder).options
-    from spikeloop.lab.analysis.model_selection import AutoOptions
+    from spikeloop.lab.analysis.fitting import AutoOptions
 
     return "Cross-validate the decoders that suit the recordings, and fit the best.", AutoOptions
 

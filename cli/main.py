@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 from spikeloop.core.errors import InputError, printable
-from . import calibrate, ctl, demo, emulate, fitting, recordings, scoring, service, tasks
-from .logs import LogFormat, configure_logging
+from . import closed_loop, ctl, demo, emulate, fitting, recordings, scoring, service
+from .common import LogFormat, configure_logging
 
 app = typer.Typer(
     add_completion=False,
@@ -42,10 +42,10 @@ app.command("import")(recordings.import_)
 app.command()(fitting.import_model)
 app.command()(recordings.export)
 app.command()(recordings.info)
-app.command()(tasks.simulate)
-app.command()(tasks.task)
-app.command()(calibrate.calibrate)
-app.command()(tasks.compare)
+app.command()(closed_loop.simulate)
+app.command()(closed_loop.task)
+app.command()(closed_loop.calibrate)
+app.command()(closed_loop.compare)
 app.command()(scoring.sweep)
 app.command()(scoring.analyze)
 app.command()(scoring.report)

@@ -8,8 +8,7 @@ import typer
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import check_output
-from spikeloop.lab.analysis.options import ReplayOptions
-from spikeloop.lab.formats.options import ImportOptions, SubjectInfo
+from spikeloop.lab.options import ImportOptions, ReplayOptions, SubjectInfo
 from .common import Force, Json, Output, Parts, progress_bars, show
 from .flags import with_flags
 

@@ -10,13 +10,22 @@ import typer
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
-from spikeloop.lab.analysis.options import ADAPT_HELP, EvaluateOptions
-from spikeloop.lab.experiments.options import Scoring
+from spikeloop.lab.options import ADAPT_HELP, EvaluateOptions, Scoring
 from spikeloop.protocol.names import OFF, TYPICAL, CortexKind
 from spikeloop.simulation.options import CORTEX_HELP, MAX_SEED
-from .common import Force, Json, Output, Parts, Recordings, Results, progress_bars, show
+from .common import (
+    Force,
+    Json,
+    LogFormat,
+    Output,
+    Parts,
+    Recordings,
+    Results,
+    configure_logging,
+    progress_bars,
+    show,
+)
 from .flags import with_flags
-from .logs import LogFormat, configure_logging
 
 if TYPE_CHECKING:
     from spikeloop.protocol.recording import Recording
@@ -125,11 +134,10 @@ def sweep(
 ) -> None:
     """Measure how decoders stand up to lost electrodes and to the passing of days."""
     from spikeloop.decoders.adaptation.settings import method_name
-    from spikeloop.lab.experiments.results_file import check_results_output
-    from spikeloop.lab.experiments.sweeps import studies
-    from spikeloop.lab.experiments.sweeps.results import Angles, Scores
-    from spikeloop.lab.experiments.sweeps.studies import principal_angles
-    from spikeloop.lab.experiments.sweeps.workers import Workers
+    from spikeloop.lab.experiments import sweeps
+    from spikeloop.lab.experiments.results import Angles, Scores, check_results_output
+    from spikeloop.lab.experiments.sweeps import principal_angles
+    from spikeloop.lab.experiments.workers import Workers
 
     if workers and scheduler:
         raise InputError("--workers counts local processes; leave it out with --scheduler")
@@ -150,18 +158,18 @@ def sweep(
         if study is Study.ANGLES:
             result = principal_angles(days, components, scoring.bin_ms, pool)
         else:
-            options = studies.choose_options(
+            options = sweeps.choose_options(
                 decoder or ("mrnn", "gru"), settings or (), scoring.purpose
             )
-            design = studies.SweepDesign(
+            design = sweeps.SweepDesign(
                 days[:-test_days], days[-test_days:], options, baseline, scoring
             )
             if study is Study.ELECTRODES:
-                result = studies.electrode_loss(design, drop or studies.PAPER_DROPS, pool)
+                result = sweeps.electrode_loss(design, drop or sweeps.PAPER_DROPS, pool)
             elif study is Study.STALE:
-                result = studies.stale_training(design, pool)
+                result = sweeps.stale_training(design, pool)
             else:
-                result = studies.days_of_training(design, pool)
+                result = sweeps.days_of_training(design, pool)
     if output:
         result.save(output, force)
     show(result.model_dump() if as_json else result.in_words(), as_json)
@@ -175,7 +183,7 @@ def _days(
     array: int,
     cortex: str | None,
 ) -> list["Recording"]:
-    from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay, parse_days
+    from spikeloop.lab.experiments.sweeps import SimulatedDay, parse_days
     from spikeloop.lab.formats.importers import RecordingFile
 
     if bool(paths) == bool(simulate):

@@ -12,8 +12,8 @@ from typing import Any
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.protocol.recording import BLOCK_MARK, RecordingInfo
-from spikeloop.protocol.session.file import SessionFile
 from spikeloop.protocol.session.payloads import Outline
+from spikeloop.protocol.session.reader import SessionFile
 from spikeloop.protocol.status import Status
 
 _PAST_MIDNIGHT_S = 3 * 3600  # work that goes on over midnight keeps its blocks

@@ -1,27 +1,140 @@
-"""The web server: the page, its stream of readings, its actions and the metrics."""
+"""The web server: the page, its stream of readings, its actions, and Prometheus's metrics."""
 
 import asyncio
 import math
 import signal
 import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, suppress
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, get_args
 
 from aiohttp import WSCloseCode, web
 from prometheus_client import generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
 
-from spikeloop.core.errors import InputError, valid_text
+from spikeloop.core.errors import InputError, printable, valid_text
 from spikeloop.protocol.client import Refused
+from spikeloop.protocol.names import CHANNEL_FAULTS
+from spikeloop.protocol.status import AdaptState, State, Status, Telemetry
 from .actions import Actions, Link, Poller, TellDemo
 from .auth import Auth, guarded_site, listen, to_json
-from .metrics import StatusCollector
 from .model_store import ModelStore
 from .status_cache import StatusCache
+
+_BIN_COUNTERS = {
+    "bins": "Commands sent.",
+    "missed_deadlines": "Commands flagged late.",
+    "timed_out_bins": "Bins closed by the host's clock.",
+    "stale_bins": "Bins without input.",
+    "skipped_bins": "Bins never sent, after a stall.",
+    "fault_bins": "Bins in which the decoder had faulted.",
+    "unsent_bins": "Commands that ZeroMQ refused; not those that it dropped for a slow reader.",
+    "held_bins": "Bins in which the guard held the cursor.",
+    "assisted_bins": "Bins in which assist had a share of the movement.",
+    "unlogged_bins": "Bins that the recorder's log had no room for.",
+}
+# Powers of two are edges of the daemon's own buckets, so these counts are exact.
+_EDGES_NS = [1 << power for power in range(13, 28)]
+_MIDDLE_OF_BUCKET = 2 ** (-1 / 64)  # of its upper edge: the daemon has 32 for each doubling
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _REPORT_EVERY_S = 0.2
 _SCAN_EVERY_S = 1.0
+
+
+@dataclass
+class StatusCollector(Collector):
+    """While the daemon is down there is only `spikeloop_up 0`, never its last figures."""
+
+    status: Status | None
+    telemetry: Telemetry | None
+
+    def collect(self) -> Iterator[Metric]:
+        yield _family("up", "Whether the daemon answers and its bins advance.", bool(self.status))
+        if self.status:
+            yield from _of_status(self.status)
+        if self.status and self.telemetry:
+            yield from _of_telemetry(self.telemetry)
+
+
+def _of_status(status: Status) -> Iterator[Metric]:
+    states = {state: state == status["state"] for state in get_args(State)}
+    yield _family("state", "1 for the state in force.", states, "state")
+    yield _family("bin_seconds", "The bin's width and deadline.", status["bin_ms"] / 1000)
+    for name, meaning in _BIN_COUNTERS.items():
+        yield _family(f"{name}_total", meaning, status[name])  # type: ignore[literal-required]
+    yield _family("events_total", "Threshold crossings.", status["events"], "fate")
+    for name in ("gain", "assist"):
+        yield _family(name, f"The output's {name}.", status["output"][name])
+    channels = {name: len(status["channel_health"][name]) for name in (*CHANNEL_FAULTS, "removed")}
+    channels["lost"] = len(status["guard"]["lost"])
+    channels["masked"] = len(status["masked"])
+    yield _family("channels", "Channels in each condition.", channels, "condition")
+    delays = {rank: us / 1e6 for rank, us in status["delay_us"].items() if us is not None}
+    yield _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
+    yield _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
+    if status["drift"] is not None:
+        yield _family(
+            "drift",
+            "The typical channel's shift from its expected rate, in spreads.",
+            status["drift"],
+        )
+    adapt = status["adapt"]
+    states = {state: state == adapt["state"] for state in get_args(AdaptState)}
+    yield _family("adapt_state", "1 for what adaptation is doing.", states, "state")
+    fates = {"adopted": adapt["updates"], "refused": adapt["refused"]}
+    yield _family("adapt_updates_total", "Updates that adaptation made.", fates, "fate")
+    yield _family("adapt_failures_total", "Times that its worker failed.", adapt["failures"])
+    stale = {str(index): source["stale"] for index, source in enumerate(status["sources"])}
+    yield _family("source_stale", "Whether a source is silent.", stale, "source")
+    task_events = status["behavior"]["events"]
+    yield _family("task_events_total", "Events that the task sent.", task_events, "event")
+    if recorder := status["recorder"]:
+        yield _family("recorder_failing", "Whether writes fail.", bool(recorder["error"]))
+        yield _family("recorder_waiting_seconds", "Not yet on disk.", recorder["waiting_s"])
+        yield _family("recorder_lost_seconds_total", "Never written.", recorder["lost_s"])
+
+
+def _of_telemetry(telemetry: Telemetry) -> Iterator[Metric]:
+    rates_hz = {str(channel): rate for channel, rate in enumerate(telemetry["rates_hz"])}
+    yield _family("channel_rate_hertz", "Over about the last second.", rates_hz, "channel")
+    histogram = telemetry["histogram"]
+    buckets = list(zip(histogram["up_to_us"], histogram["bins"], strict=True))
+    cumulative = []
+    for edge_ns in _EDGES_NS:
+        within = sum(bins for up_to_us, bins in buckets if round(up_to_us * 1000) <= edge_ns)
+        cumulative.append((str(edge_ns / 1e9), within))
+    total_us = sum(up_to_us * bins for up_to_us, bins in buckets) * _MIDDLE_OF_BUCKET
+    yield HistogramMetricFamily(
+        "spikeloop_latency_seconds",
+        "From the moment a bin could close until its command was sent.",
+        buckets=[*cumulative, ("+Inf", sum(histogram["bins"]))],
+        sum_value=total_us / 1e6,
+    )
+
+
+def _family(
+    name: str, meaning: str, values: float | Mapping[str, float], label: str = ""
+) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    if not isinstance(values, Mapping):
+        return kind(f"spikeloop_{name}", meaning, values)
+    # The format escapes only a newline, so other control characters are spelt out.
+    by_label: dict[str, float] = defaultdict(float)
+    for text, value in values.items():
+        by_label[printable(text)] += value  # a name and its spelt-out twin are one series
+    family = kind(f"spikeloop_{name}", meaning, labels=[label])
+    for text, value in by_label.items():
+        family.add_metric([text], value)
+    return family
 
 
 class Console:

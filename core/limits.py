@@ -1,4 +1,4 @@
-"""Stated limits, shared by everything that checks input."""
+"""Stated limits and units, shared by everything that checks input."""
 
 from collections.abc import Iterable
 
@@ -22,6 +22,16 @@ MAX_BIN_MS = 1000  # published recordings have bins that no rig would use
 SMALL_STEP_NS = 100 * MS
 WILD_NS = SECOND
 RMEM_MAX = 16 << 20  # the net.core.rmem_max to advise
+
+METRES = {
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
+    **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
+    **dict.fromkeys(("mm", "millimeter", "millimeters", "millimetre", "millimetres"), 0.001),
+}
+_ON_SCREENS = {
+    **dict.fromkeys(("in", "inch", "inches"), 0.0254),
+    **dict.fromkeys(("px", "pixel", "pixels"), 0.0254 / 96),  # of a usual monitor
+}
 
 
 def bin_ns_from_ms(bin_ms: float) -> int:
@@ -47,3 +57,14 @@ def check_bin_width(source: str, resolution_ns: int, bin_ns: int) -> None:
             f"{bin_ns / MS:g} ms bins; use a bin width, and a model, of {resolution_ns / MS:g} ms "
             "or a multiple"
         )
+
+
+def nominal_metres(unit: str) -> float | None:
+    """The size of a unit of length, or None for any other word. A pixel's is only typical."""
+    return (METRES | _ON_SCREENS).get(unit.strip().lower())
+
+
+def lengths_differ(one: str, other: str) -> bool:
+    """Whether both are units of length, and not the same one."""
+    sizes = {nominal_metres(one), nominal_metres(other)}
+    return len(sizes) == 2 and None not in sizes

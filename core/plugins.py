@@ -20,8 +20,9 @@ def all_names(kind: str, built_in: Iterable[str]) -> list[str]:
 def load_named(kind: str, name: str, built_in: Mapping[str, str]) -> Any:
     """The `KIND` of the built-in module, or else what the group `spikeloop.<kind>s` offers."""
     if name in built_in:
-        module = importlib.import_module(built_in[name], f"spikeloop.{kind}s")
-        return getattr(module, kind.upper())
+        path, _, attribute = built_in[name].partition(":")
+        module = importlib.import_module(path, f"spikeloop.{kind}s")
+        return getattr(module, attribute or kind.upper())
     found = {entry.value: entry for entry in _offered(kind) if entry.name == name}
     if not found:
         remedy = suggest(name, all_names(kind, built_in))

@@ -23,7 +23,7 @@ from spikeloop.core.limits import (
 from spikeloop.core.options import Table, in_any_case, spelt_as_in
 from spikeloop.core.plugins import all_names
 from spikeloop.decoders.adaptation.settings import AdaptSettings
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.instance import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.base import DRIVERS, ConfigPath, SourceSettings, find_driver

@@ -1,12 +1,15 @@
 """The daemon: sets everything up, then serves requests and keeps house while the loop runs."""
 
 import gc
+import os
+import socket
 import time
 from collections import deque
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
+from spikeloop.core.threads import Background, thread_errors
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.drivers.base import OpenRecording
 from spikeloop.protocol.array_map import noting_maps
@@ -16,22 +19,17 @@ from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import software_versions
 from spikeloop.protocol.status import ShadowStatus, State, Status, state_in_words
-from . import systemd
 from .config import Config, configured_model
 from .control.adapting import Adaptation
-from .control.background import Background
 from .control.control_server import ControlServer, Envelope
 from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
 from .control.rig import Rig
 from .control.settings import stated_in
 from .control.state_store import StateStore
-from .health.binned_log import BinnedLog
-from .health.monitor import Monitor
-from .health.threads import thread_errors
+from .health.monitor import BinnedLog, Monitor
 from .network.behavior import Behavior
-from .network.lsl_mirror import LslMirror
-from .network.sockets import Publisher, ServerSockets
+from .network.sockets import LslMirror, Publisher, ServerSockets
 from .realtime.clocks import NEVER
 from .realtime.engine import Engine, Logged
 from .realtime.placement import Placement
@@ -168,7 +166,7 @@ class Service:
                 if not self.engine.bins and self._thread_errors:
                     raise RuntimeError(f"the loop did not start: {self._thread_errors[-1]}")
             finally:
-                systemd.notify("STOPPING=1")
+                _notify_systemd("STOPPING=1")
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
@@ -200,7 +198,7 @@ class Service:
             paused_by=self._rig.pausing.paused_by,
             session=self.recorder and self.recorder.disk.health()["path"],
         )
-        systemd.notify("READY=1")
+        _notify_systemd("READY=1")
 
     def _serve(self) -> None:
         chores_at = time.monotonic()
@@ -245,7 +243,7 @@ class Service:
         if self._watched_bins < (sent := self.engine.bins):
             self._watched_bins = sent
             state = state_in_words(self._state(), self._rig.pausing.paused_by)
-            systemd.notify(f"WATCHDOG=1\nSTATUS={state}")
+            _notify_systemd(f"WATCHDOG=1\nSTATUS={state}")
         # Last, so that nothing here can keep the watchdog from being fed.
         bins = self._binned_log.take(logged, behavior, self._rig.plan)
         self._adaptation.advance(bins, self._monitor.channels.failed())
@@ -347,3 +345,13 @@ class Service:
             "thread_errors": list(self._thread_errors),
             "endpoints": self.endpoints,
         }
+
+
+def _notify_systemd(message: str) -> None:
+    """Tell systemd how the service is (sd_notify). Without systemd this does nothing."""
+    address = os.environ.get("NOTIFY_SOCKET", "")
+    if not address:
+        return
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel, suppress(OSError):
+        channel.setblocking(False)
+        channel.sendto(message.encode(), "\0" + address[1:] if address[0] == "@" else address)

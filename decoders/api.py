@@ -6,8 +6,7 @@ from spikeloop.core.native import Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from .base import Arrays, Decoder, Options, expect_shapes
 from .data import Binned
-from .pipeline.output_layout import P_MOVE, POSITION, STATE, VELOCITY, position_at, velocity_at
-from .pipeline.program import Program
+from .pipeline.program import P_MOVE, POSITION, STATE, VELOCITY, Program, position_at, velocity_at
 
 __all__ = [
     "POSITION",

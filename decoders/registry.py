@@ -1,4 +1,4 @@
-"""The decoders by name. Each module has a `DECODER`, and is imported only when asked for."""
+"""The decoders by name. Each is its module's `DECODER` unless named, imported when used."""
 
 import functools
 from typing import TYPE_CHECKING
@@ -18,9 +18,9 @@ DECODERS = {
     "kalman": ".linear.kalman",
     "mrnn": ".rnn.mrnn",
     "ndf": ".ndf",
-    "ole": ".linear.ole",
-    "pc-smooth": ".linear.pc_smooth",
-    "refit-kf": ".linear.refit_kf",
+    "ole": ".linear.smoothing:OLE",
+    "pc-smooth": ".linear.smoothing:PC_SMOOTH",
+    "refit-kf": ".linear.fit_kf:REFIT_KF",
     "steering": ".cycling.steering",
     "wiener": ".linear.wiener",
 }

@@ -15,8 +15,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, RMEM_MAX
 from spikeloop.core.native import Ints, address_of, new_doorbell, now_ns, wait_for_doorbell
 from spikeloop.daemon.config import Config, Realtime, configured_model
-from spikeloop.daemon.network.lsl_mirror import check_mirror
-from spikeloop.daemon.network.sockets import check_exposure
+from spikeloop.daemon.network.sockets import check_exposure, check_mirror
 from spikeloop.daemon.realtime.loop import BUCKETS, percentiles_us, tally
 from spikeloop.daemon.realtime.placement import REMEDY, Placement
 from spikeloop.protocol.endpoints import Keyring, bind

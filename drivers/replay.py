@@ -8,8 +8,7 @@ import numpy as np
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.protocol.names import BOTH
-from spikeloop.protocol.recording import Recording
-from spikeloop.protocol.spans import spans
+from spikeloop.protocol.recording import Recording, spans
 from spikeloop.protocol.thresholds import AllThresholds
 from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
 from .ring import MARK, Batches, make_headers, write_batches

@@ -1,8 +1,13 @@
-"""Words of the status and of the task's events, which the daemon and its clients both go by."""
+"""The words that the daemon and its clients go by: of the status, of events and of dimensions."""
 
 import math
 from collections.abc import Sequence
-from typing import Final, Literal, TypeAlias, get_args
+from typing import Annotated, Final, Literal, TypeAlias, get_args
+
+from pydantic import Field
+
+from spikeloop.core.errors import InputError
+from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
 
 CHANNEL_FAULTS = ("dead", "noisy", "bursting")  # that the monitor finds, and `remove_bad` takes out
 LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was never decoded
@@ -30,6 +35,12 @@ CUED: Final = "cued"  # by dwelling, while the subject is asked to click
 CortexKind: TypeAlias = Literal["typical", "poor", "stable", "ideal"]  # of the simulated array
 IDEAL: Final = "ideal"
 TYPICAL: Final = "typical"
+
+_LONGEST = 64
+
+DimNames: TypeAlias = Annotated[
+    list[Annotated[str, Field(min_length=1, max_length=_LONGEST)]], Field(max_length=MAX_DIMS)
+]
 
 
 def noting_cortex(kind: object) -> dict[str, object]:
@@ -74,3 +85,28 @@ RAW: Final = "raw"
 Purpose: TypeAlias = Literal["offline", "control"]  # of a decoder: to follow a hand, or to steer
 OFFLINE: Final = "offline"
 CONTROL: Final = "control"
+
+
+def names_for(dims: int, given: Sequence[str] = ()) -> list[str]:
+    """Those given, if they fit; or else x, y and z, or numbers where there are more."""
+    if len(given) == dims:
+        return list(given)
+    return list("xyz"[:dims]) if dims <= FIRST_DIMS else [f"dim {d}" for d in range(dims)]
+
+
+def parse_names(names: str | Sequence[str], dims: int) -> list[str]:
+    """From a list, or from text with commas."""
+    listed = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
+    if len(listed) != dims:
+        raise InputError(
+            f"{len(listed)} names were given for {dims} dimensions; "
+            "pass --dim-names with one for each, as in x,y,grip"
+        )
+    if len(set(listed)) < dims or not all(
+        0 < len(n) <= _LONGEST and n.isprintable() for n in listed
+    ):
+        raise InputError(
+            f"the dimensions' names must differ, and have 1 to {_LONGEST} printable characters; "
+            "pass others with --dim-names"
+        )
+    return listed

@@ -1,4 +1,6 @@
-"""A recording in memory, whatever file it came from: a stream of blocks on one timeline.
+"""A recording in memory, as a stream of blocks on one timeline, and cutting it into bins.
+
+A recording in memory, whatever file it came from: a stream of blocks on one timeline.
 
 Times are integer nanoseconds from the recording's start.
 """
@@ -11,15 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
-from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, SECOND
 from spikeloop.core.progress import Progress
-from .dimensions import DimNames
 from .messages import COMMAND, had_input
-from .names import CROSSINGS, Features
+from .names import CROSSINGS, DimNames, Features
 from .signals import Crossings, Power
 from .thresholds import AllThresholds
 
 BLOCK_MARK = "block/"  # and its name: a signal that is 1 at the start and 0 at the end
+
+_SPAN_NS = 8 * SECOND
+_HOLD_BACK_NS = SECOND  # a later block can still bring late crossings for this stretch
 
 
 class Part(BaseModel):
@@ -132,3 +136,118 @@ class OfKnownLength(Protocol):
 def report_progress(progress: Progress, stage: str, recording: Recording, done_ns: int) -> None:
     if isinstance(recording, OfKnownLength):
         progress(stage, *recording.progress(done_ns))
+
+
+class Span(NamedTuple):
+    """Consecutive bins. Bin i ends at `end_ns[i]` and owns the crossing rows up to `stops[i]`.
+
+    `end_ns`, `stops` and `valid` have an element for each bin, as has `power_ns` if there is power.
+    """
+
+    end_ns: NDArray[np.int64]
+    stops: NDArray[np.int64]
+    valid: NDArray[np.bool_]  # False where input was missing for any part of the bin
+    crossings: Crossings
+    behavior: list[Samples]
+    power: NDArray[np.float32]  # bins × channels; with no rows unless it was asked for
+    power_ns: NDArray[np.int64]  # the width in which each bin's power was recorded
+    thresholds: list[tuple[int, AllThresholds]]  # new ones, with their times
+
+
+def spans(
+    recording: Recording, bin_ns: int, zero_ns: int = 0, power: bool = False
+) -> Iterator[Span]:
+    """Every bin from `zero_ns` on, timed from there, and the last even if it is not whole."""
+    cutter = _Cutter(bin_ns, recording.info.channels if power else 0)
+    for block in recording.blocks():
+        if block.end_ns >= zero_ns:
+            cutter.add(block.shifted(-zero_ns))
+        if cutter.known_ns - cutter.done_ns >= _SPAN_NS + _HOLD_BACK_NS:
+            yield from cutter.cut((cutter.known_ns - _HOLD_BACK_NS) // bin_ns * bin_ns)
+    end_ns = -(-cutter.known_ns // bin_ns) * bin_ns
+    cutter.mark_missing(end_ns)
+    yield from cutter.cut(end_ns)
+
+
+def stretches(recording: Recording, length_ns: int) -> Iterator[Block]:
+    """Its crossings in even blocks. Behaviour may come with an earlier one than its own."""
+    for span in spans(recording, length_ns):
+        edges = [0, *span.stops.tolist()]
+        behavior = span.behavior
+        for i, end_ns in enumerate(span.end_ns.tolist()):
+            crossings = span.crossings.take(slice(edges[i], edges[i + 1]))
+            yield Block(end_ns - length_ns, end_ns, crossings, behavior)
+            behavior = []
+
+
+class _Cutter:
+    def __init__(self, bin_ns: int, power_channels: int) -> None:
+        self._power = [Power.of((), 0, np.zeros((0, power_channels)))]
+        self._thresholds: list[tuple[int, AllThresholds]] = []
+        self.bin_ns = bin_ns
+        self.done_ns = 0
+        self.known_ns = 0
+        self._crossings = [Crossings.of()]
+        self._behavior: list[Samples] = []
+        self._gaps: list[tuple[int, int]] = []
+
+    def add(self, block: Block) -> None:
+        self.mark_missing(block.start_ns)
+        self.known_ns = block.end_ns
+        self._crossings.append(block.crossings)
+        self._behavior += block.behavior
+        self._gaps += block.blind_spells()
+        if block.power and self._power[0].values.shape[1]:
+            self._power.append(block.power)
+        if block.thresholds:
+            self._thresholds.append((block.start_ns, block.thresholds))
+
+    def mark_missing(self, until_ns: int) -> None:
+        if until_ns > self.known_ns:
+            self._gaps.append((self.known_ns, until_ns))
+
+    def cut(self, until_ns: int) -> Iterator[Span]:
+        crossings = Crossings.join(self._crossings)
+        if (crossings.t_ns[1:] < crossings.t_ns[:-1]).any():
+            crossings = crossings.take(np.argsort(crossings.t_ns, kind="stable"))
+        most_ns = 2 * _SPAN_NS // self.bin_ns * self.bin_ns
+        while self.done_ns < until_ns:
+            edges = np.arange(self.done_ns, min(until_ns, self.done_ns + most_ns) + 1, self.bin_ns)
+            rows = np.searchsorted(crossings.t_ns, edges)
+            owned = crossings.take(slice(rows[0], rows[-1]))
+            yield Span(
+                edges[1:],
+                rows[1:] - rows[0],
+                self._valid(edges),
+                owned,
+                self._behavior,
+                *self._take_power(edges),
+                self._thresholds,
+            )
+            crossings = crossings.take(slice(rows[-1], None))
+            self._behavior, self._thresholds, self.done_ns = [], [], int(edges[-1])
+        self._crossings = [crossings]
+        self._gaps = [gap for gap in self._gaps if gap[1] > self.done_ns]
+
+    def _take_power(self, edges: NDArray[np.int64]) -> tuple[NDArray[Any], NDArray[np.int64]]:
+        power = Power.join(self._power)
+        if not power.values.shape[1]:
+            return power.values, power.width_ns
+        latest = np.searchsorted(power.t_ns, edges, side="right")
+        self._power = [power.take(slice(max(latest[-1] - 1, 0), None))]
+        return power.between(edges), np.append(self.bin_ns, power.width_ns)[latest[:-1]]
+
+    def _valid(self, edges: NDArray[np.int64]) -> NDArray[np.bool_]:
+        valid = np.ones(len(edges) - 1, bool)
+        for start_ns, end_ns in self._gaps:
+            valid &= (edges[1:] <= start_ns) | (edges[:-1] >= end_ns)
+        return valid
+
+
+def count_span(span: Span, channels: int) -> NDArray[Any]:
+    """Crossings as bins × channels: uint8 if they fit, or else uint16 cut off at `MAX_COUNT`."""
+    bins = len(span.stops)
+    cells = np.repeat(np.arange(bins) * channels, np.diff(span.stops, prepend=0))
+    counts = np.bincount(cells + span.crossings.channel, span.crossings.counts, bins * channels)
+    kind = np.uint8 if counts.max() < 256 else np.uint16
+    return np.minimum(counts, MAX_COUNT).astype(kind).reshape(bins, channels)

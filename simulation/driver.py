@@ -24,16 +24,13 @@ from spikeloop.drivers.ring import MARK, Batches, make_headers, write_batches
 from spikeloop.drivers.voltage.front_end import VoltageDriver, VoltageSettings
 from spikeloop.drivers.voltage.offline import feed_voltage
 from spikeloop.protocol.names import TYPICAL, CortexKind
-from spikeloop.protocol.recording import Block, Recording, Samples
+from spikeloop.protocol.recording import Block, Recording, Samples, stretches
 from spikeloop.protocol.signals import Crossings
-from spikeloop.protocol.spans import stretches
 from .cortex import AnyCortex, new_cortex
-from .cortex.conditions import Conditions, Faults, WithFaults
-from .cortex.electrodes import Electrodes
+from .cortex.electrodes import Conditions, Electrodes, Faults, WithFaults
 from .cortex.reaching import TICKS_PER_S, Cortex
 from .cortex.tuning import STEP_NS
-from .recordings.cycling import SimulatedCycling
-from .recordings.reaching import SimulatedReaching
+from .recordings import SimulatedCycling, SimulatedReaching
 from .subjects.intent import IntentReceiver, intended_velocity, stacked
 
 MIN_AHEAD_NS = 40 * MS

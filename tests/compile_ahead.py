@@ -5,15 +5,14 @@ import sys
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.realtime.binner import Inlet
-from spikeloop.daemon.realtime.engine import Engine
-from spikeloop.daemon.realtime.plan import Plan
+from spikeloop.daemon.realtime.engine import Engine, Plan
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
+from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.simulation.driver import Simulator, SimulatorSettings
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import KEPT
 
 

@@ -24,8 +24,7 @@ from spikeloop.decoders.registry import DECODERS, NETWORK
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.formats.binning import bin_for
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from support import KEPT, Daemon, eventually, first_command, next_commands, result_of
 
 CHANNELS = 32

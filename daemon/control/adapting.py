@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.log import log
-from spikeloop.decoders.adaptation.windows import BinBatch
+from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.status import AdaptState, AdaptStatus
 from .rig import Rig
-from .update_history import AdaptationUpdate
-from .worker_link import Worker
+from .settings import AdaptationUpdate
+from .worker import Worker
 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 300.0

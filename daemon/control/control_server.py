@@ -18,6 +18,7 @@ from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.log import log
 from spikeloop.core.options import Table
+from spikeloop.core.threads import Background
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import Point
@@ -26,7 +27,6 @@ from spikeloop.protocol.thresholds import summary_of
 from ..network.behavior import Behavior, Label, Whole
 from ..network.peers import Peer, Throttle
 from ..network.sockets import Socket
-from .background import Background
 from .front_ends import FrontEnds
 from .rig import Rig
 from .settings import Leases

@@ -11,6 +11,7 @@ from functools import partial
 
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.log import log
+from spikeloop.core.threads import Background
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.drivers.replay import Replay
 from spikeloop.drivers.voltage.offline import BLOCK_S, measure
@@ -20,7 +21,6 @@ from spikeloop.protocol.thresholds import AllThresholds, mismatch, other_setting
 from ..realtime.sources import RawSource, Sources
 from ..recording.recorder import Recorder
 from ..recording.voltage import RawRecorder, Tap
-from .background import Background
 
 _PATIENCE_S = 3.0  # beyond the block's own length
 

@@ -4,9 +4,9 @@ from concurrent.futures import Future
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
+from spikeloop.core.threads import Background
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from ..config import Config, configured_model, load_config
-from .background import Background
 from .rig import Rig
 from .settings import stated_in
 from .state_store import StateStore

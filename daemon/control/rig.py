@@ -8,19 +8,17 @@ from dataclasses import replace
 from typing import Any
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS, check_mask
+from spikeloop.core.limits import MS, check_mask, lengths_differ, nominal_metres
 from spikeloop.core.log import log
-from spikeloop.core.units import lengths_differ, nominal_metres
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
+from spikeloop.decoders.pipeline.offline import smoke_test
 from spikeloop.decoders.pipeline.output import MAX_ASSIST_SPEED, OutputSettings
-from spikeloop.decoders.pipeline.validation import smoke_test
 from spikeloop.protocol.names import OFF
 from ..network.peers import Peer
-from ..realtime.plan import Plan
+from ..realtime.engine import Plan
 from ..realtime.sources import Sources
-from .settings import LiveSettings, Pausing
-from .update_history import AdaptationUpdate, UpdateHistory
+from .settings import AdaptationUpdate, LiveSettings, Pausing, UpdateHistory
 
 _SPEED_M_PER_S = 0.2
 _REACH_S = 0.6  # as for 12 cm at that speed

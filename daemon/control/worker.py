@@ -1,25 +1,133 @@
-"""The process in which the daemon adapts. It ends when its input does."""
+"""Adaptation's worker process, and the messages between it and the daemon: msgpack, on pipes."""
 
+import io
 import os
+import queue
+import subprocess
 import sys
+import threading
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import msgpack
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spikeloop.core.errors import describe
-from spikeloop.decoders.adaptation.adapter import Adapter
-from spikeloop.decoders.adaptation.windows import BinBatch
+from spikeloop.core.limits import MAX_CHANNELS
+from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.pipeline.model import read_model
-from .worker_link import read_messages, write_message
+
+_ARRAY = 1
+_KINDS = ("<f8", "<u2", "|b1", "<f4")
+_MAX_WAITING = 150  # messages, of a fifth of a second each
+_MAX_BYTES = 500 << 20  # room for any model
+_MAX_ITEMS = 2 * MAX_CHANNELS  # in a list
+_PIECE_BYTES = 1 << 20
 
 _NICENESS = 5  # the recorder and the task come first
 _OOM_SCORE_ADJUST = 1000  # when memory runs out, the kernel ends this before anything else
 
 
+def encode(message: Mapping[str, Any]) -> bytes:
+    """A NumPy array of any shape goes as its dtype, its shape and its bytes."""
+
+    def as_extension(array: Any) -> msgpack.ExtType:
+        return msgpack.ExtType(
+            _ARRAY, msgpack.packb([array.dtype.str, array.shape, array.tobytes()])
+        )
+
+    return bytes(msgpack.packb(message, default=as_extension))
+
+
+def _as_array(code: int, packed: bytes) -> Any:
+    kind, shape, values = msgpack.unpackb(packed)
+    if kind not in _KINDS:
+        raise ValueError(f"an array is of the type {kind!r}")
+    return np.frombuffer(values, kind).reshape(shape)
+
+
+def decode(data: bytes) -> dict[str, Any]:
+    """Read the one message that `encode` made."""
+    (message,) = read_messages(io.BytesIO(data))
+    return message
+
+
+def write_message(stream: IO[bytes], message: Mapping[str, Any]) -> None:
+    stream.write(encode(message))
+    stream.flush()
+
+
+def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
+    """Yield each message until the stream ends, with read-only arrays. ValueError for damage."""
+    unpacker = msgpack.Unpacker(
+        ext_hook=_as_array, max_buffer_size=_MAX_BYTES, max_array_len=_MAX_ITEMS
+    )
+    try:
+        while piece := stream.read1(_PIECE_BYTES):  # type: ignore[attr-defined]
+            unpacker.feed(piece)
+            yield from map(dict, unpacker)
+    except (TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise ValueError(f"a message is damaged ({error})") from None
+
+
+class Worker:
+    """Nothing here waits for the process. It inherits this thread's cores, so not the loop's."""
+
+    def __init__(self) -> None:
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            # Ctrl-C is for the daemon. A new session would also be scheduled apart, whatever its
+            # niceness, where the kernel has autogroups.
+            process_group=0,
+        )
+        self.pid = self._process.pid
+        self._outgoing: queue.SimpleQueue[Mapping[str, Any] | None] = queue.SimpleQueue()
+        self._incoming: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
+        for pump in (self._write, self._read):
+            threading.Thread(target=pump, name="adaptation", daemon=True).start()
+
+    @property
+    def trouble(self) -> str | None:
+        if (code := self._process.poll()) is not None:
+            return f"the worker ended with {'signal' if code < 0 else 'code'} {abs(code)}"
+        return "the worker does not keep up" if self._outgoing.qsize() > _MAX_WAITING else None
+
+    def send(self, **message: Any) -> None:
+        self._outgoing.put(message)
+
+    def received(self) -> list[dict[str, Any]]:
+        return [self._incoming.get() for _ in range(self._incoming.qsize())]
+
+    def close(self) -> None:
+        self._process.kill()
+        self._outgoing.put(None)
+
+    def _write(self) -> None:
+        assert self._process.stdin
+        with suppress(OSError), self._process.stdin as pipe:
+            for message in iter(self._outgoing.get, None):
+                write_message(pipe, message or {})
+
+    def _read(self) -> None:
+        assert self._process.stdout
+        with self._process.stdout as pipe:
+            try:
+                for message in read_messages(pipe):
+                    self._incoming.put(message)
+            except ValueError as error:
+                self._incoming.put({"error": str(error)})
+        self._process.wait()
+
+
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
     """Each course begins with a model and a method, and goes on with bins."""
+    from spikeloop.decoders.adaptation.adapter import Adapter  # the daemon never loads SciPy
+
     for request in read_messages(requests):
         if "model" in request:
             course = request["course"]

@@ -16,8 +16,7 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.guard import LOST, NOISY
-from spikeloop.decoders.pipeline.inputs import most_rate_hz
-from spikeloop.decoders.pipeline.instance import DecoderInstance
+from spikeloop.decoders.pipeline.instance import DecoderInstance, most_rate_hz
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.messages import (
     HELD,
@@ -25,8 +24,7 @@ from spikeloop.protocol.messages import (
 )
 from spikeloop.protocol.names import CHANNEL_FAULTS
 from spikeloop.protocol.signals import Crossings
-from ..realtime.engine import Logged
-from ..realtime.plan import Plan
+from ..realtime.engine import Logged, Plan
 
 _DEAD, _NOISY, _BURSTING = range(len(CHANNEL_FAULTS))
 

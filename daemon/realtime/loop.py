@@ -35,7 +35,7 @@ from spikeloop.decoders.pipeline.kernels import (
     p_click_to_send,
     start_afresh,
 )
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, P_MOVE, STATE
+from spikeloop.decoders.pipeline.program import OUT_SIZE, P_MOVE, STATE
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
 from spikeloop.protocol.messages import (
     ARTEFACT,

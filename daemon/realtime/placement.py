@@ -11,7 +11,7 @@ from typing import Any
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from spikeloop.core.process import thread_ids
+from spikeloop.core.threads import thread_ids
 from ..config import Realtime
 
 _libc = ctypes.CDLL(None, use_errno=True)

@@ -19,10 +19,9 @@ from spikeloop.protocol.session.reader import part_name
 from spikeloop.protocol.signals import Crossings, Power
 from spikeloop.protocol.thresholds import AllThresholds
 from ..config import Record
-from ..realtime.engine import Engine, Logged
-from ..realtime.plan import Plan
+from ..realtime.engine import Engine, Logged, Plan
 from .disk import COPY_LAG_S, DELETED, Disk, PartFile
-from .snapshots import Change, State
+from .playback import Change, State
 
 _BLOCK_NS = 250 * MS
 _STATE_EVERY_NS = 5 * SECOND

@@ -15,8 +15,7 @@ import numpy as np
 
 from spikeloop.core.files import create_private, make_private_folder
 from spikeloop.core.log import log
-from spikeloop.protocol.nsx import stamped_header, stamped_row
-from spikeloop.protocol.signals import Voltage
+from spikeloop.protocol.signals import Voltage, stamped_header, stamped_row
 from spikeloop.protocol.status import RawStatus
 from ..realtime.sources import RawSource, Sources
 from .disk import COPY_LAG_S, DELETED, Displacement, displacement_of

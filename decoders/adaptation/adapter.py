@@ -19,17 +19,13 @@ from spikeloop.protocol.status import AdaptState
 from ..data import known_rows
 from ..linear.encoding import window_means
 from ..pipeline.model import Model
+from .baseline import REST, TICK_S, BinBatch, TrainingBaseline, throughout, window_bins, windows_in
 from .drift import CHANGED, QUICK_SPANS_S, has_changed, heard_in, is_same_array, shift_in
-from .encoding import REST
-from .history import History, Windows
 from .labels import Labeller, total_has_moved
 from .matching import matched_sources
-from .reference import TrainingBaseline
 from .settings import parse_methods
-from .state import AdaptationState
-from .unstable_channels import UnstableChannels
+from .state import AdaptationState, History, UnstableChannels, Windows
 from .updates import IN_FORCE, LEARNED, Views, best_view, label_readout
-from .windows import TICK_S, BinBatch, throughout, window_bins, windows_in
 
 _SETTLING_S = 4.0  # of baselines, before any go live
 _UNFIT_AFTER_S = 15.0  # of an array that is not recognised

@@ -16,7 +16,7 @@ from spikeloop.core.native import Floats
 from spikeloop.protocol.status import Verdict
 from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
-from .windows import window_bins, windows_in
+from .baseline import window_bins, windows_in
 
 CHANGED = 0.1  # in spreads squared. Hours of drift stay below it, and a new day lies above
 _BURSTS = 2.0  # real channels add up to this much in one window, and in more by as much less

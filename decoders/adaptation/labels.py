@@ -1,6 +1,6 @@
 """Labelling windows with what the subject meant: what the task showed, or rest, or nothing.
 
-Labels are as in `encoding.py`. A goal is the task's target, or else the place of the next selection
+Labels are as in `baseline.py`. A goal is the task's target, or else the place of the next selection
 (Jarosiewicz et al. 2015). It counts only if the subject was seen to go for it, so a task that
 reports wrongly teaches nothing.
 
@@ -19,13 +19,21 @@ from spikeloop.protocol.names import AUTO
 from ..data import Binned, known_rows
 from ..intention import push_toward
 from ..linear.encoding import window_means
+from .baseline import (
+    CLICK,
+    MAGNITUDE,
+    REST,
+    TICK_S,
+    BinBatch,
+    Encoding,
+    TrainingBaseline,
+    throughout,
+    window_bins,
+    windows_in,
+)
 from .drift import heard_in, shift_in
-from .encoding import CLICK, MAGNITUDE, REST, Encoding
-from .history import OPEN_S, History, Windows
-from .reference import TrainingBaseline
-from .state import AdaptationState
+from .state import OPEN_S, AdaptationState, History, Windows
 from .updates import IN_FORCE, Views, follows_labels, label_readout
-from .windows import TICK_S, BinBatch, throughout, window_bins, windows_in
 
 _PATIENCE_S = 4.0  # after which a target that has not moved may no longer be the goal
 _LEAP = 0.15  # in reaches. A target that moves by less is being pursued

@@ -13,7 +13,7 @@ import scipy  # its parts load when first used
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats, Ints
-from .reference import TrainingBaseline
+from .baseline import TrainingBaseline
 
 _ROUNDS = 4
 _LIKENESSES = np.array([0.98, 0.9, 0.7, 0.4, 0.0])  # of a channel's loadings, today and in training

@@ -17,13 +17,11 @@ from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
 from ..pipeline.offline import DecoderOutput, OfflineDecoder
 from .adapter import Adapter
+from .baseline import BinBatch, TrainingBaseline, labelled_windows, windows_in
 from .drift import Drift, heard_in, is_same_array, shift_in
-from .encoding import labelled_windows
-from .reference import TrainingBaseline
 from .settings import adapts
 from .state import AdaptationState
 from .updates import Views
-from .windows import BinBatch, windows_in
 
 _LOOK_EVERY_S = 0.2  # as the daemon does
 

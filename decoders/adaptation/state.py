@@ -1,19 +1,34 @@
 """What is known of the array as it is now, and how evidence changes that.
 
-It is the model of `encoding.py`. Each channel's mean and tuning follow a Kalman filter, whose
+It is the model of `baseline.py`. Each channel's mean and tuning follow a Kalman filter, whose
 observations are windows with a label. All channels see the same labels, so they share one doubt.
+
+Which channels an adjustment does without, and learns nothing from.
+
+Learning a channel's new level is right only while it stays there. When a burst of noise or a
+silence ends, the return to the usual level would read as a strong and steady command.
 """
 
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 from ..linear.encoding import shared_factors
-from .encoding import FACTORS, MAGNITUDE, padded
-from .reference import TrainingBaseline
+from ..pipeline.instance import sure_rate_hz
+from .baseline import (
+    FACTORS,
+    MAGNITUDE,
+    WINDOW_S,
+    BinBatch,
+    TrainingBaseline,
+    padded,
+    window_bins,
+    windows_in,
+)
 
 _PREFIX = "knowledge_"  # of its arrays in a model
 _FIRST_DOUBT = 0.003  # of the mean, in spreads squared
@@ -26,6 +41,16 @@ _MAX_LOST = 0.5
 _USUAL_SHIFT = 0.25  # in spreads squared
 _LASTING = 0.5  # the share of what one day taught that holds on the next
 _RATE_RATIOS = (0.1, 10.0)
+
+OPEN_S = 8.0  # for which a window's label may still change
+_KEPT_S = 240.0
+_UNNOTICED_S = 2.0  # for which a channel may have failed before it is doubted
+
+_FAR_SPREADS = 3.0
+_BACK_AFTER_S = 3.0
+_LASTING_S = 30.0
+_MAX_MISSED = 10.0  # crossings, before a channel counts as silent
+_MAX_SHARE = 0.25  # more than that is a changed array
 
 
 @dataclass(frozen=True)
@@ -130,3 +155,129 @@ class AdaptationState:
             residuals - residuals.mean(axis=0), FACTORS, earlier.factors, worth
         )
         return replace(self, factors=padded(factors))
+
+
+class Windows(NamedTuple):
+    counts: Floats  # windows × channels, per bin
+    heard: NDArray[np.bool_]  # likewise; False where the channel was doubted
+    usable: NDArray[np.bool_]
+    outputs: Floats  # windows × views × outputs, as they were read on arrival
+    labels: Floats  # windows × labels, NaN where unknown
+
+    def take(self, rows: Any) -> "Windows":
+        return Windows(*(column[rows] for column in self))
+
+    def relative_labels(self, reference: TrainingBaseline) -> Floats:
+        """Less the usual label, which also stands in for an unknown one."""
+        relative = self.labels - reference.encoding.usual
+        return np.where(np.isfinite(relative).all(axis=1, keepdims=True), relative, 0.0)
+
+
+class History:
+    """The newest windows are *open*: their labels may change. Twice as many are `recent`."""
+
+    def __init__(self, reference: TrainingBaseline) -> None:
+        self._open = windows_in(OPEN_S)
+        self._width = window_bins(reference.model.bin_s)
+        self._labels = len(reference.encoding.usual)
+        self._still_open = 0
+        self._all: Windows | None = None
+        self.seconds = 0.0  # of usable windows, including any that are no longer kept
+
+    def add(
+        self, bins: BinBatch, counts: Floats, usable: NDArray[np.bool_], outputs: Floats
+    ) -> None:
+        """`bins`, and the same in windows."""
+        unknown = np.full((len(counts), self._labels), np.nan)
+        new = Windows(counts, np.ones(counts.shape, bool), usable, outputs, unknown)
+        bins = bins._replace(counts=bins.counts[:, :0])
+        if self._all:
+            pairs: Any = zip(self._all, new, strict=True)
+            new = Windows._make(np.concatenate(pair) for pair in pairs)
+            bins = BinBatch.join([self.bins, bins])
+        self._all = new.take(slice(-windows_in(_KEPT_S), None))
+        self.bins: BinBatch = bins.take(slice(-2 * self._open * self._width, None))  # the recent
+        self.latest = counts.mean(axis=0)
+        self._still_open = min(self._still_open + len(counts), 2 * self._open)
+        self.seconds += usable.sum() * WINDOW_S
+
+    def _last(self, count: int) -> Windows:
+        assert self._all
+        return self._all.take(slice(max(len(self._all.usable) - count, 0), None))
+
+    @property
+    def recent(self) -> Windows:
+        return self._last(2 * self._open)
+
+    @property
+    def open(self) -> Windows:
+        return self._last(self._still_open)
+
+    @property
+    def sound(self) -> Windows:
+        assert self._all
+        return self._all.take(self._all.usable)
+
+    def label(self, labels: Floats) -> None:
+        """Take those of the open windows, from a label for each recent one."""
+        self.open.labels[:] = labels[-self._still_open :]
+
+    def forget(self, channels: NDArray[np.bool_], mean: Floats) -> None:
+        """What these channels did just now is replaced by their mean."""
+        latest = self._last(windows_in(_UNNOTICED_S))
+        latest.counts[:, channels] = mean[channels]
+        latest.heard[:, channels] = False
+
+    def keep_only_recent(self) -> None:
+        self._all = self.recent
+
+    def closing(self) -> Windows:
+        """Close the windows that have become too old, and give them."""
+        due = self.open.take(slice(max(self._still_open - self._open, 0)))
+        self._still_open -= len(due.usable)
+        return due
+
+
+class UnstableChannels:
+    """Tracks the channels that have failed or left their level, and for a moment after."""
+
+    def __init__(self, reference: TrainingBaseline) -> None:
+        model = reference.model
+        self._bin_s = model.bin_s
+        self._sure_hz = sure_rate_hz(model.arrays, model.bin_s)
+        self._silent_s, self._far_s, self._doubted_s = np.zeros((3, len(reference.mean)))
+
+    @property
+    def channels(self) -> NDArray[np.bool_]:
+        return self._doubted_s > 0
+
+    def note(
+        self, windows: Floats, failed: NDArray[np.bool_], known: AdaptationState, settled: bool
+    ) -> bool:
+        """Take a second of windows × channels. True if so many are far that the array has changed.
+
+        `failed` flags the channels whose status was not ok in that second.
+        """
+        seconds = len(windows) * WINDOW_S
+        level = windows.mean(axis=0)
+        taken_for = np.argsort(known.order)
+        last_heard = np.argmax(windows[::-1] > 0, axis=0) * WINDOW_S
+        self._silent_s = np.where(level > 0, last_heard, self._silent_s + seconds)
+        sure_hz = np.minimum(self._sure_hz[taken_for], known.mean / self._bin_s)
+        silent = self._silent_s * sure_hz >= _MAX_MISSED
+        far = (np.abs(known.standardized(level)) > _FAR_SPREADS) & ~silent & settled
+        changed = bool(far.mean() > _MAX_SHARE)
+        failing = silent | (far & (not changed)) | (failed & (failed.mean() <= _MAX_SHARE))
+        self._far_s = (self._far_s + seconds) * (far & ~failed)
+        self._doubted_s = np.where(failing, _BACK_AFTER_S, np.maximum(self._doubted_s - seconds, 0))
+        return changed
+
+    def keep_only_silent(self) -> None:
+        """The whole array has changed, so no channel's level counts against it."""
+        self._far_s[:] = 0.0
+        self._doubted_s[self._silent_s < 1] = 0.0
+
+    @property
+    def lasting(self) -> NDArray[np.bool_]:
+        """Those that have kept away for so long that their new level is to be believed."""
+        return self._far_s >= _LASTING_S

@@ -14,11 +14,9 @@ from numpy.typing import NDArray
 from spikeloop.core.native import Floats
 from ..linear.encoding import Noise
 from ..pipeline.adjustment import Adjustment
-from .encoding import CLICK, MAGNITUDE, REST
+from .baseline import CLICK, MAGNITUDE, REST, TrainingBaseline, windows_in
 from .matching import factor_posterior, private_share
-from .reference import TrainingBaseline
 from .state import AdaptationState
-from .windows import windows_in
 
 # A channel that has become a little quieter is not turned up: its signal has seldom shrunk with it.
 _USUAL_SCALING = (1.0, 1.5)

@@ -19,7 +19,7 @@ from ..base import Arrays
 from ..data import Binned, known_rows, runs
 from ..intention import find_aim, has_hand
 from ..linear.encoding import Noise
-from .settings import Clicking
+from . import Clicking
 from .step import CLICKING, MOVING, RESTING, STATES
 
 UNKNOWN = -1

@@ -1,6 +1,6 @@
 """One bin of the click decoder: the forward recursion, and when its answer becomes a click.
 
-`out` is the cursor decoder's, in which `output_layout.py` sets room aside for the click's state.
+`out` is the cursor decoder's, in which `program.py` sets room aside for the click's state.
 
 A *surge* is a jump in a bank's rate or the whole array's. It can read as a click well before the
 cursor is held for a changed array, and also when it is too small for a hold. Intent and shared
@@ -15,8 +15,7 @@ import numpy as np
 from spikeloop.core.compiled import kernel
 from spikeloop.core.native import Floats, Record, matrix, pack, vector
 from ..base import Arrays, expect_shapes
-from ..pipeline.affine import affine
-from ..pipeline.output_layout import (
+from ..pipeline.program import (
     ABOVE_S,
     BARRED_S,
     CLICKED,
@@ -28,6 +27,7 @@ from ..pipeline.output_layout import (
     RELEASED,
     SLOWER_STATES,
     USUAL_SUMS,
+    affine,
 )
 
 _BANK = 32  # channels

@@ -25,10 +25,8 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
 from ..data import Binned, float_chunks
-from ..pipeline.affine import affine
 from ..pipeline.kernels import run_step
-from ..pipeline.output_layout import OUT_SIZE, P_MOVE, STATE, VELOCITY
-from ..pipeline.program import Program
+from ..pipeline.program import OUT_SIZE, P_MOVE, STATE, VELOCITY, Program, affine
 
 FORWARD, BACKWARD, STOPPED = range(3)  # the rows of the angular momenta; initial states have two
 

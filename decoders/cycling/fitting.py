@@ -10,7 +10,7 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays
 from ..data import Binned
-from ..linear.steady_state import spread
+from ..linear.kalman import spread
 from ..pipeline.program import Program
 from .bouts import Aligned, Pedalling, Rates, align, beta_kernel, find_pedalling, highpass
 from .features import ROTATING, as_arrays, fit_gaussians, row_size, trace

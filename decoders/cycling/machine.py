@@ -32,8 +32,7 @@ from .features import (
     scalars,
     send,
 )
-from .options import LONGEST_MS, CyclingOptions, in_bins
-from .states import EARLY, INIT, STEADY, STOP
+from .options import EARLY, INIT, LONGEST_MS, STEADY, STOP, CyclingOptions, in_bins
 
 _RULE_NAMES = (
     *("start_above", "stop_below", "init_bins", "early_bins"),

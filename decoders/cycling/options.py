@@ -7,6 +7,9 @@ from pydantic import Field, model_validator
 
 from ..base import Options
 
+STOP, INIT, EARLY, STEADY, EXIT = range(5)
+NAMES = ("STOP", "INIT", "EARLY", "STEADY", "EXIT")
+
 LONGEST_MS = 5000
 
 _Duration = Annotated[float, Field(ge=0, le=LONGEST_MS)]

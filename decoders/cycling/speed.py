@@ -33,8 +33,7 @@ from .features import (
     scalars,
     send,
 )
-from .options import SpeedOptions, in_bins
-from .states import EARLY, EXIT, INIT, STEADY, STOP
+from .options import EARLY, EXIT, INIT, STEADY, STOP, SpeedOptions, in_bins
 
 _RULE_NAMES = (
     *("start_above", "stop_below", "init_bins", "early_bins", "exit_bins"),

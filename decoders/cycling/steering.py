@@ -13,8 +13,7 @@ from spikeloop.core.native import Floats, Pointer, vector
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, expect_shapes
 from ..data import Binned, varies
-from ..pipeline.output_layout import VELOCITY
-from ..pipeline.program import Program
+from ..pipeline.program import VELOCITY, Program
 from . import features, speed
 from .features import as_arrays, observe, scalars
 from .options import SteeringOptions

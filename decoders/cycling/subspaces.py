@@ -15,7 +15,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 from ..data import Binned
-from ..linear.steady_state import filter_arrays, spread
+from ..linear.kalman import filter_arrays, spread
 from .bouts import (
     Aligned,
     Average,

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
-from ..pipeline.channel_statistics import principal_axes
+from ..pipeline.features import principal_axes
 
 WINDOW_MS = 100
 _FACTORS = 12

@@ -6,6 +6,8 @@
 Position is known, so it has no uncertainty and its share of the counts is subtracted.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from pydantic import Field
 
@@ -14,11 +16,15 @@ from spikeloop.core.native import Ints, Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from ..base import RELABEL_HELP, Arrays, Decoder, Relabel, expect_shapes
 from ..data import Binned, known_rows, varies
-from ..pipeline.affine import affine
-from ..pipeline.output_layout import position_at, velocity_at
-from ..pipeline.program import Program
-from .kalman import KalmanOptions, fit_dynamics, fit_observations
-from .steady_state import correlated_filter, correlated_without, spread
+from ..pipeline.program import Program, affine, position_at, velocity_at
+from .kalman import (
+    KalmanOptions,
+    correlated_filter,
+    correlated_without,
+    fit_dynamics,
+    fit_observations,
+    spread,
+)
 
 _TRANSITION, _GAIN, _DRIVE, _FEEDBACK, _LOW, _HIGH = range(6)
 _STATE, _NEXT_STATE = range(2)
@@ -108,4 +114,15 @@ DECODER = Decoder(
     build=build,
     without=without,
     most_dims=MAX_DIMS,
+)
+
+
+class RefitKfOptions(FitKfOptions):
+    relabel: Relabel = Field(default="cursor", description=RELABEL_HELP)
+
+
+REFIT_KF = replace(
+    DECODER,
+    summary="Velocity Kalman filter trained on cursor movements turned toward their targets.",
+    options=RefitKfOptions,
 )

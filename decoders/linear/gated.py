@@ -24,10 +24,9 @@ from ..data import Binned, known_rows, varies
 from ..pipeline.output_kernel import gate_of
 from ..pipeline.program import Program
 from .encoding import WINDOW_MS, Noise, window_means, with_magnitude
-from .readout import fit_readout, read_out
-from .steady_state import spread
+from .kalman import spread
 from .steps import history_program
-from .wiener import WienerOptions
+from .wiener import WienerOptions, fit_readout, read_out
 
 # An array: the share of the velocity readout that holds on unseen data. More data takes it to 1.
 GENERALISES = "generalises"

@@ -1,4 +1,4 @@
-"""Causal Gaussian smoothing of the counts, and a readout fitted to the result."""
+"""The decoders `ole` and `pc-smooth` of Kao et al. (2015): regressions on smoothed counts."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from spikeloop.core.compiled import offline_kernel
-from spikeloop.core.limits import MS
+from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
-from ..base import Arrays, Options
-from ..data import Binned
-from .readout import fit_readout
+from ..base import Arrays, Decoder, Options
+from ..data import Binned, covariance_of
+from .kalman import spread
+from .steps import history_program
+from .wiener import fit_readout
 
 _KERNEL_SDS = 3
 _ROWS_AT_ONCE = 4096
@@ -91,3 +93,47 @@ def fit_smoothed(
         "lag_tap": np.zeros(len(kernel)),
         "lag_weight": kernel,
     }
+
+
+def fit_ole(data: Binned, options: SmoothingOptions, progress: Progress) -> Arrays:
+    """kinematics = L y + b by ridge regression: y is the smoothed counts, L 2·dims × channels."""
+    axes = np.eye(data.channels)[:, data.informative_channels()]
+    return fit_smoothed(data, axes, options, progress)
+
+
+OLE = Decoder(
+    summary="Optimal linear estimator on causally smoothed counts.",
+    paper_bin_ms=15,
+    options=SmoothingOptions,
+    fit=fit_ole,
+    build=history_program,
+    most_dims=MAX_DIMS,
+)
+
+
+class PcSmoothOptions(SmoothingOptions):
+    # The largest components are mostly shared noise.
+    for_control: ClassVar[Mapping[str, Any]] = {**SmoothingOptions.for_control, "components": 60}
+
+    components: int = Field(default=20, ge=1, le=4096, description="Principal components kept.")
+
+
+def fit_pc_smooth(data: Binned, options: PcSmoothOptions, progress: Progress) -> Arrays:
+    """kinematics = L Uᵀ y + b by ridge regression, where y is the smoothed counts.
+
+    U is channels × components: the leading eigenvectors of the unsmoothed counts' covariance.
+    """
+    used = data.informative_channels()
+    counts = data.counts[:, used]
+    axes = np.linalg.eigh(covariance_of(counts, counts.mean(axis=0)))[1][:, -options.components :]
+    return fit_smoothed(data, spread(axes, used, data.channels), options, progress)
+
+
+PC_SMOOTH = Decoder(
+    summary="Linear readout of the counts' principal components, causally smoothed.",
+    paper_bin_ms=15,
+    options=PcSmoothOptions,
+    fit=fit_pc_smooth,
+    build=history_program,
+    most_dims=MAX_DIMS,
+)

@@ -18,9 +18,7 @@ import numpy as np
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, index_below, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..pipeline.affine import affine
-from ..pipeline.output_layout import MAGNITUDE, position_at, velocity_at
-from ..pipeline.program import Program
+from ..pipeline.program import MAGNITUDE, Program, affine, position_at, velocity_at
 
 _WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)
 _PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)

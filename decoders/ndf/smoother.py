@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.native import Floats, Ints
 from ..data import float_chunks
-from ..pipeline.affine import affine
+from ..pipeline.program import affine
 
 # Stops a latent state from claiming to be one channel, or a pair of near-duplicates, exactly.
 _MIN_PRIVATE_SHARE = 0.01

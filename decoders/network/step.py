@@ -12,7 +12,7 @@ from typing import Any
 
 from spikeloop.core.compiled import pasted, simd_kernel
 from spikeloop.core.native import Floats, Pointer, address_of, floats32_at, matrix, vector
-from ..pipeline.output_layout import velocity_at
+from ..pipeline.program import velocity_at
 from ..rnn.kernels import sigmoid, tanh, vector32
 from .functions import apply_function
 from .kinds import ADD, GRU, GRU_RESET_FIRST, LINEAR, LSTM, MULTIPLY, PICK, SCALE

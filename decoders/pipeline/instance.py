@@ -1,18 +1,181 @@
-"""A model with the memory of one run."""
+"""One run of a model: its memory, and the parameters of the stages before its decoder.
+
+The parameters of the stages before a decoder: the guard, any adjustment, and the input stage.
+
+The guard's limits come from the model's record of its channels. The input stage subtracts each
+channel's slow departure from its training rate, and then estimates each masked channel from the
+rest.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
+from threadpoolctl import threadpool_limits
 
+from spikeloop.core.errors import describe
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, Record, pack, unpack
+from spikeloop.core.log import log
+from spikeloop.core.native import Floats, Ints, Record, pack, unpack
+from spikeloop.core.options import Table
 from spikeloop.protocol.status import ModelStatus
+from ..base import Arrays
 from . import guard
 from .adjustment import Adjustment
-from .inputs import ChannelSettings, adjustment_params, guard_params, input_memory, input_params
-from .kernels import run_step
+from .guard import MASKED, OK
+from .kernels import POWER_CEILING, run_step
 from .model import Model
-from .output_layout import OUT_SIZE
-from .program import Program
+from .program import OUT_SIZE, Program
+
+# A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
+_ARTEFACT_HEADROOM = 2.0
+_ARTEFACT_MARGIN = 10.0
+# A channel may keep up this much more than its busiest second,
+_RATE_HEADROOM = 1.5
+_RATE_MARGIN_HZ = 50.0
+# and exceed even that by this share of that second's crossings, plus a few.
+_BURST_SHARE = 0.2
+_BURST_MARGIN = 8.0
+_BIN_SIGMAS = 4.0  # in any one bin, it may exceed that rate by this many standard deviations
+# Real channels pause far longer than Poisson ones. Each is expected only at the rate that would
+# miss this many crossings in its longest silence, which is known to half a second.
+_MISSED_IN_LONGEST = 8.0
+_POWER_BURST = 0.4 * POWER_CEILING
+_POWER_BURST_BINS = 3
+_POWER_BURST_S = 0.05
+_MIN_SHIFT = 1.5  # of all rates, to count as a changed threshold
+
+
+def most_total(model: Model) -> float:
+    return float(_ARTEFACT_HEADROOM * model.arrays["peak_total"][0] + _ARTEFACT_MARGIN)
+
+
+def most_rate_hz(peak_hz: Floats | float) -> Floats | float:
+    """The rate that a channel may keep up, from that of its busiest second; value by value."""
+    return _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
+
+
+def sure_rate_hz(arrays: Arrays, bin_s: float) -> Floats:
+    """For each channel, the rate at which its silence counts against it."""
+    longest_s = np.maximum(arrays["longest_silence_s"] - 0.5, 0.5)
+    return np.asarray(np.minimum(arrays["mean_counts"] / bin_s, _MISSED_IN_LONGEST / longest_s))
+
+
+def guard_params(
+    model: Model, hidden: Sequence[int], adjustment: Adjustment | None = None
+) -> Floats:
+    """For `guard_inputs`. It uses no BLAS, whose rounding could differ in a replay.
+
+    `hidden` lists the inputs to ignore. The result is one packed buffer.
+    """
+    trained = model.arrays["mean_counts"]
+    model = model.on_todays_channels(adjustment)
+    arrays = model.arrays
+    bin_s = model.bin_s
+    mean = arrays["mean_counts"]
+    peak_hz = arrays["peak_rate_hz"]
+    loadings = arrays["channel_factors"]
+    noise = arrays["channel_noise"]
+    used = np.ones(len(mean))
+    used[list(hidden)] = 0
+    sure_hz = sure_rate_hz(arrays, bin_s)
+    spread = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
+    shift = max(_MIN_SHIFT, 1 + 3 * spread / max(mean.sum(), 1e-9))
+    # Channels that come back, after adaptation has given them up, are no artefact.
+    busy = max(mean.sum(), trained.sum()) + 5 * spread
+    totals = 1.5 * busy, most_total(model), _ARTEFACT_HEADROOM * busy
+    limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
+    allowed = most_rate_hz(peak_hz) * bin_s
+    burst = _BURST_SHARE * peak_hz + _BURST_MARGIN
+    most = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
+    # Power has long tails, but also a ceiling.
+    most[model.counted :] = np.inf
+    burst[model.counted :] = _POWER_BURST * max(_POWER_BURST_BINS, _POWER_BURST_S / bin_s)
+    return pack([used, mean, allowed, burst, most, sure_hz, loadings, noise, limits])
+
+
+class ChannelSettings(Table):
+    guard: bool = True
+    """Keep implausible input from the decoder."""
+    remove_bad: bool = True
+    """Take out channels that look dead, noisy or bursting. They are reported either way."""
+    baseline_s: float = Field(default=0.0, ge=0, le=86_400)
+    """The time constant with which each channel's departure from its training rate is tracked and
+    subtracted. 0 is off."""
+
+
+def input_memory(model: Model) -> Floats:
+    channels, factors = model.arrays["channel_factors"].shape
+    return pack([np.zeros(channels), np.zeros(factors), np.zeros(channels), np.zeros(MAX_DIMS)])
+
+
+def adjustment_params(model: Model, adjustment: Adjustment, hidden: Sequence[int] = ()) -> Floats:
+    """For `adjust_inputs`. A hidden channel counts as being at its mean."""
+    heard = np.ones(model.meta.channels)
+    a = adjustment
+    heard[list(hidden)] = 0
+    to_shared = np.vstack([a.to_factors, a.readout])
+    maps = (a.mean, a.sources, a.weights, to_shared, a.from_factors.T)
+    zeros = 0 * to_shared[:, 0]
+    return pack([heard, *maps, model.arrays["mean_counts"], a.bias, a.mixing, zeros, heard, zeros])
+
+
+def input_params(
+    model: Model, masked: Sequence[int], settings: ChannelSettings, blanks: bool = False
+) -> tuple[Floats | None, Program | None]:
+    """The parameters of `prepare_inputs`, and a program with new gains. None where not needed.
+
+    `blanks` replaces a swamped bin by the usual counts. The guard does that better, but sessions up
+    to release 0.2.0 need it to replay.
+    """
+    tracked = settings.baseline_s and model.follows_baseline
+    if not (masked or tracked or blanks):
+        return None, None
+    status = np.full(model.meta.channels, OK)
+    status[list(masked)] = MASKED
+    noise = model.arrays["channel_noise"]
+    loadings = model.arrays["channel_factors"]
+    # On one thread, BLAS rounds the same way in a replay.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        refitted = _refit_if_possible(model, np.array(masked, np.int64))
+        if refitted or not masked:  # nothing needs an estimate
+            loadings = loadings[:, :0]
+        weighted = loadings.T * (status == OK) / noise
+        cholesky = np.linalg.cholesky(np.eye(len(weighted)) + weighted @ loadings)
+    limits = [
+        most_total(model) if blanks else np.inf,
+        -np.expm1(-model.bin_s / settings.baseline_s) if tracked else 0.0,
+    ]
+    return pack([status, model.arrays["mean_counts"], loadings, noise, cholesky, limits]), refitted
+
+
+def refit(model: Model, hidden: Ints) -> Program | None:
+    """The program from the decoder's `without`, if it gives one. It may raise anything."""
+    without = model.decoder.without
+    arrays = without(dict(model.arrays), hidden.copy()) if without else None
+    if not arrays or not all(np.isfinite(array).all() for array in arrays.values()):
+        return None
+    program = model.build(arrays)
+    whole = model.program()
+    sizes = [[len(array) for array in unpack(each.memory)] for each in (program, whole)]
+    if sizes[0] != sizes[1] or program.addresses[0] != whole.addresses[0]:
+        raise ValueError("its arrays need another memory or step")  # it would write out of bounds
+    return program
+
+
+def _refit_if_possible(model: Model, hidden: Ints) -> Program | None:
+    try:
+        return refit(model, hidden) if len(hidden) else None
+    except np.linalg.LinAlgError:
+        return None
+    except (Exception, SystemExit) as error:
+        log.error(
+            "the decoder's `without` failed, so hidden channels are estimated; mend its package",
+            decoder=model.meta.decoder,
+            cause=describe(error),
+        )
+        return None
 
 
 class DecoderInstance:

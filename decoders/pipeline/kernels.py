@@ -25,10 +25,9 @@ from spikeloop.core.native import (
 )
 from spikeloop.protocol.messages import BLANKED, CHANGED, FAULT, HELD, IDLE, PAUSED, STALE
 from ..click.step import bar_on_surge, decide_click, is_about_to_click, is_idle, update_belief
-from .affine import affine
 from .guard import OK, estimate_channels, guard_inputs
 from .output_kernel import STAGE, move_cursor, stop_cursor
-from .output_layout import CLICKED, P_CLICK, velocity_at
+from .program import CLICKED, P_CLICK, affine, velocity_at
 
 # The input stage's parameters and memory, as `inputs` packs them.
 _STATUS, _MEAN, _LOADINGS, _NOISE, _CHOLESKY, _LIMITS = range(6)

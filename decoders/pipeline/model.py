@@ -13,19 +13,17 @@ from spikeloop.core.errors import InputError, describe
 from spikeloop.core.files import whole_file
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.protocol.dimensions import names_for
-from spikeloop.protocol.names import CONTROL, CROSSINGS, Features, Purpose
+from spikeloop.protocol.names import CONTROL, CROSSINGS, Features, Purpose, names_for
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
 from ..base import Arrays, Decoder
-from ..click.settings import Clicking
+from ..click import Clicking
 from ..click.step import click_params
 from ..data import counted_among
 from ..fingerprints import fingerprints_among
 from ..registry import find_decoder
 from .adjustment import Adjustment
-from .channel_statistics import check_statistics
-from .features import check_features, feature_params, gathered
+from .features import check_features, check_statistics, feature_params, gathered
 from .model_file import (
     MODEL_VERSION,
     ModelMeta,

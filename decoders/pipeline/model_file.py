@@ -19,9 +19,8 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_DIMS, MIN_BIN_MS, MS
-from spikeloop.protocol.dimensions import DimNames
-from spikeloop.protocol.names import BOTH, CROSSINGS, Features
-from ..click.settings import Clicking
+from spikeloop.protocol.names import BOTH, CROSSINGS, DimNames, Features
+from ..click import Clicking
 
 MODEL_VERSION = 3
 MAX_MODEL_BYTES = 256 << 20

@@ -1,6 +1,9 @@
-"""Decoding away from the daemon, with the very stages and step that it runs."""
+"""Decoding away from the daemon, with the very stages and step that it runs, and smoke tests."""
 
 import math
+import signal
+import subprocess
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.compiled import kernel
+from spikeloop.core.errors import InputError, describe
 from spikeloop.core.limits import MAX_DIMS, check_mask
 from spikeloop.core.native import Floats, Ints, Records
 from spikeloop.protocol.messages import IDLE, STALE
@@ -15,18 +19,21 @@ from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
 from .guard import LOST, NOISY
-from .inputs import ChannelSettings
-from .instance import DecoderInstance
-from .kernels import SLOT, decode_bin, is_click, p_click_to_send, start_afresh
-from .model import Model
+from .instance import ChannelSettings, DecoderInstance, refit
+from .kernels import SLOT, decode_bin, is_click, is_sound, p_click_to_send, run_step, start_afresh
+from .model import Model, read_model
 from .output import Motion, OutputSettings, make_stage
-from .output_layout import MAGNITUDE, OUT_SIZE
+from .program import MAGNITUDE, OUT_SIZE, POSITIONS, VELOCITIES
 
 _PLAIN_OUTPUT = OutputSettings()
 PLAIN_CHANNELS = ChannelSettings()
 _FRESH = 1 << 16  # beside a bin's flags
 UNGUARDED = ChannelSettings(guard=False)
 BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=True)
+
+_BINS = 1000
+_ABSURD = 50  # times the fastest movement in training
+_REFUSED = 2  # the exit code of a trial's process
 
 
 class DecoderOutput(NamedTuple):
@@ -183,3 +190,64 @@ def _decode_rows(
         magnitude[row] = decoded[MAGNITUDE]
         for d in range(track.shape[2]):
             track[row, 0, d], track[row, 1, d] = pos[d], vel[d]
+
+
+def smoke_test(model: Model) -> None:
+    """Refuse a model that runs away on ordinary input, or blends in a position it never gives."""
+    meta = model.meta
+    program = model.program()
+    out = np.zeros(OUT_SIZE)
+    rates = np.clip(model.arrays["mean_counts"], 0, 1e4)
+    cursor = np.zeros(MAX_DIMS)
+    cursor[: meta.dims], random = meta.center, np.random.default_rng(0)
+    for _ in range(_BINS):
+        run_step(program.addresses, random.poisson(rates).astype(np.float64), cursor, out)
+        speed = np.abs(out[VELOCITIES]).max()
+        if not is_sound(out) or speed > _ABSURD * meta.peak_speed:
+            raise InputError("the model's output runs away on ordinary input; fit it again")
+    if meta.blend < 1 and not out[POSITIONS].any():
+        raise InputError(
+            f"the step of {meta.decoder} gives no position to blend in; fix `blend` at 1"
+        )
+
+
+def check_plugin_model(model: Model) -> None:
+    """`smoke_test` for a plugin's new model, with its author's mistakes named."""
+    name = model.meta.decoder
+    try:
+        model.program()
+    except KeyError as error:
+        raise InputError(
+            f"the `build` of {name} wants an array {error}, but the model has "
+            f"{', '.join(model.arrays)}; make its `fit` and `build` agree"
+        ) from None
+    except ValueError as error:
+        raise InputError(
+            f"{name} cannot build what it fitted ({error}); make its `fit` and `build` agree"
+        ) from None
+    try:
+        refit(model, np.zeros(1, np.int64))
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"the `without` of {name} failed ({describe(error)}); make it return None, or arrays "
+            "that `build` takes with the same memory"
+        ) from None
+    # A step checks no bounds, so it gets a process that it may crash.
+    command = [sys.executable, "-m", __name__]
+    trial = subprocess.run(command, input=model.file, stdout=subprocess.PIPE, check=False)
+    if trial.returncode == _REFUSED:
+        raise InputError(trial.stdout.decode().splitlines()[-1])
+    if trial.returncode:
+        ending = signal.strsignal(-trial.returncode) if trial.returncode < 0 else "see above"
+        raise InputError(
+            f"the step of {name} crashed ({ending}); check that it stays within the arrays that "
+            "`build` gives it"
+        )
+
+
+if __name__ == "__main__":
+    try:
+        smoke_test(read_model(sys.stdin.buffer.read(), "the model"))
+    except InputError as error:
+        print(f"\n{error}")
+        sys.exit(_REFUSED)

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Record
 from spikeloop.core.options import Table
-from ..click.settings import Clicking, Duration, Threshold
+from ..click import Clicking, Duration, Threshold
 from .output_kernel import STAGE
 
 # Without a configured limit, an artefact can move the cursor this much faster than the

@@ -7,7 +7,7 @@ import numpy as np
 from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Floats, Record
-from .output_layout import MAGNITUDE, SMOOTHED, SMOOTHED_MAGNITUDE, position_at, velocity_at
+from .program import MAGNITUDE, SMOOTHED, SMOOTHED_MAGNITUDE, position_at, velocity_at
 
 _ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
 _GATE_FLOOR = 0.04  # the lightest push still moves the cursor

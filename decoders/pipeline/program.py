@@ -8,25 +8,89 @@ last sent. The step writes `out[position_at(d)]`, `out[velocity_at(d)]` and opti
 and `out[P_MOVE]`. An estimate that stands in for a count may be fractional or negative.
 
 All three pointers are to float64. `counts` has a value for each channel, in counts per bin,
-`cursor` has MAX_DIMS, and `out` has OUT_SIZE, laid out as in `output_layout.py`. Positions are in
+`cursor` has MAX_DIMS, and `out` has OUT_SIZE, laid out as below. Positions are in
 the recording's units, and velocities in units per second.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from numba import types
 from numba.core.errors import NumbaError
 from numpy.typing import ArrayLike
 
-from spikeloop.core.compiled import c_function
+from spikeloop.core.compiled import c_function, kernel, simd_kernel
 from spikeloop.core.errors import InputError
-from spikeloop.core.native import pack
+from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
+from spikeloop.core.native import Floats, pack
+
+POSITION = 0
+VELOCITY = FIRST_DIMS
+STATE = 2 * FIRST_DIMS
+P_MOVE = 2 * FIRST_DIMS + 1
+# The click decoder's, which keeps all of its state here.
+P_CLICK, P_IDLE, ABOVE_S, BARRED_S, RELEASED, CLICKED = range(8, 14)
+_FURTHER = 14  # then a position and a velocity for each further dimension
+MAGNITUDE = _FURTHER + 2 * (MAX_DIMS - FIRST_DIMS)  # of a gated decoder's push; 1 is a full one
+# The output stage's: that magnitude smoothed, and then each dimension's velocity.
+SMOOTHED_MAGNITUDE = MAGNITUDE + 1
+SMOOTHED = MAGNITUDE + 2
+P_SLOWER = SMOOTHED + MAX_DIMS  # the click decoder's, of each slower kind of movement
+SLOWER_STATES = 2
+RECENT_SUMS = P_SLOWER + SLOWER_STATES  # the click decoder's, by which it tells a surge
+MAX_SUMS = 17
+USUAL_SUMS = RECENT_SUMS + MAX_SUMS
+OUT_SIZE = USUAL_SUMS + MAX_SUMS
 
 _STYLE = re.compile("\x1b.*?m")  # numba's messages carry terminal codes
 _FLOATS = types.CPointer(types.float64)
 _STEP_SIGNATURE = types.void(types.int64, types.int64, _FLOATS, _FLOATS, _FLOATS)
+
+
+@kernel
+def position_at(d: int) -> int:
+    """The place of dimension `d`'s position. For the first three, that is `POSITION + d`."""
+    return POSITION + d if d < FIRST_DIMS else _FURTHER + 2 * (d - FIRST_DIMS)
+
+
+@kernel
+def velocity_at(d: int) -> int:
+    """The place of dimension `d`'s velocity. For the first three, that is `VELOCITY + d`."""
+    return VELOCITY + d if d < FIRST_DIMS else _FURTHER + 2 * (d - FIRST_DIMS) + 1
+
+
+POSITIONS, VELOCITIES = (
+    [getattr(place, "py_func", place)(d) for d in range(MAX_DIMS)]
+    for place in (position_at, velocity_at)
+)
+
+
+@simd_kernel
+def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
+    """out = weights · x + bias. Four rows share each load of x.
+
+    `weights` is rows × columns. `x` has a value for each column, and may be a pointer. `bias` and
+    `out` have one for each row, and may be the same array.
+    """
+    rows, columns = weights.shape
+    blocks = rows // 4
+    for block in range(blocks):
+        i = 4 * block
+        a = b = c = d = 0.0
+        for j in range(columns):
+            a += weights[i, j] * x[j]
+            b += weights[i + 1, j] * x[j]
+            c += weights[i + 2, j] * x[j]
+            d += weights[i + 3, j] * x[j]
+        out[i], out[i + 1] = bias[i] + a, bias[i + 1] + b
+        out[i + 2], out[i + 3] = bias[i + 2] + c, bias[i + 3] + d
+    for i in range(4 * blocks, rows):
+        a = 0.0
+        for j in range(columns):
+            a += weights[i, j] * x[j]
+        out[i] = bias[i] + a
 
 
 class Program:

@@ -15,9 +15,7 @@ import numpy as np
 from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.native import Floats, Pointer, matrix, vector
 from ..base import Arrays, expect_shapes
-from ..pipeline.affine import affine
-from ..pipeline.output_layout import position_at, velocity_at
-from ..pipeline.program import Program
+from ..pipeline.program import Program, affine, position_at, velocity_at
 from .architecture import Architecture, Shapes, weights_of
 from .kernels import (
     advance_gru,

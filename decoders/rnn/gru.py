@@ -18,10 +18,8 @@ from spikeloop.core.native import Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, StreamingFit, expect_shapes
 from ..data import Binned
-from ..pipeline.affine import affine
 from ..pipeline.model import load_model
-from ..pipeline.output_layout import position_at, velocity_at
-from ..pipeline.program import Program
+from ..pipeline.program import Program, affine, position_at, velocity_at
 from . import deep_gru
 from .architecture import Architecture, Shapes, weights_of
 from .ensemble import fit_ensemble, held_out_part

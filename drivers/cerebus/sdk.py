@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
-from spikeloop.core.process import interrupt_deferred, thread_ids
+from spikeloop.core.threads import interrupt_deferred, thread_ids
 from ..base import Feed
 from . import wire
 from .callback import THREAD_ID, callback_address, new_table

@@ -11,7 +11,7 @@ from spikeloop.decoders.cycling.bouts import Bout, Pedalling, find_pedalling, ru
 from spikeloop.decoders.cycling.options import CyclingOptions, in_bins
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.simulation.recordings.cycling import UNITS
+from spikeloop.simulation.recordings import UNITS
 from spikeloop.simulation.tasks.metrics import Scores, mean
 
 _LONGEST_LAG_MS = 500

@@ -16,8 +16,8 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.intention import find_aim
+from spikeloop.decoders.linear.kalman import filter_arrays
 from spikeloop.decoders.linear.smoothing import causal_gaussian, smooth_counts
-from spikeloop.decoders.linear.steady_state import filter_arrays
 from spikeloop.decoders.ndf import filter_in_place, permute_columns
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode

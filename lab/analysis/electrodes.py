@@ -14,8 +14,8 @@ from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.pipeline.kernels import POWER_LEVEL
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import IDEAL
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.cortex.electrodes import Conditions
+from spikeloop.simulation.recordings import SimulatedReaching
 from ..formats.binning import bin_recording
 
 _PAPER_BIN_NS = 20 * MS  # finer bins are summed to this

@@ -16,20 +16,20 @@ from spikeloop.decoders.click.fitting import pressed
 from spikeloop.decoders.data import Binned, known_rows, runs, varies
 from spikeloop.decoders.fingerprints import fingerprints_among, recognised
 from spikeloop.decoders.intention import is_closed_loop, labelled
-from spikeloop.decoders.outliers import without_wild_samples
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
+from spikeloop.decoders.pipeline.instance import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.registry import NETWORK
+from spikeloop.decoders.training import without_wild_samples
 from spikeloop.decoders.velocities import velocities
 from spikeloop.protocol.messages import BLANKED
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import Scores, mean
 from ..formats.binning import bin_for, bins_in_blocks
+from ..options import EvaluateOptions
 from .cycling import Scored, cycling_scores, is_pedalling
 from .electrodes import silenced, top_electrodes
-from .options import EvaluateOptions
 from .training_set import split_at, warn_of_unseen_directions
 
 # Around a true click, in which a decoded one counts as it.

@@ -16,9 +16,9 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
+from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
 from spikeloop.decoders.adaptation.settings import adapts
-from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 

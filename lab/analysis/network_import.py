@@ -11,21 +11,25 @@ from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, MAX_DIMS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.decoders.adaptation.reference import Probe
+from spikeloop.decoders.adaptation.baseline import Probe
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.network.graph import Graph
-from spikeloop.decoders.pipeline.channel_statistics import channel_statistics, unknown_statistics
-from spikeloop.decoders.pipeline.features import as_inputs, fit_scale, restoring
+from spikeloop.decoders.pipeline.features import (
+    as_inputs,
+    channel_statistics,
+    fit_scale,
+    restoring,
+    unknown_statistics,
+)
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.model_file import ModelMeta
 from spikeloop.decoders.registry import NETWORK
 from spikeloop.decoders.velocities import FITTED, velocities, with_velocities
-from spikeloop.protocol.dimensions import parse_names
-from spikeloop.protocol.names import CROSSINGS
+from spikeloop.protocol.names import CROSSINGS, parse_names
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
-from ..formats.options import NetworkOptions
+from ..options import NetworkOptions
 from .evaluation import mean_r_squared
 from .training_set import source_of, warn_if_short, without_outliers
 

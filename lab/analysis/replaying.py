@@ -21,7 +21,7 @@ from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.writer import differences
 from ..formats.binning import bin_for
 from ..formats.exporters import Column
-from .options import ReplayOptions
+from ..options import ReplayOptions
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
 _PLAIN = ReplayOptions()

@@ -14,15 +14,15 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
+from spikeloop.decoders.click import Clicking
 from spikeloop.decoders.click.fitting import WINDOW_S
-from spikeloop.decoders.click.settings import Clicking
 from spikeloop.decoders.click.step import CLICKING, MOVING
 from spikeloop.decoders.data import low_pass
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import PIVOT_SHARE
 from spikeloop.decoders.velocities import HELD_OUT, ValidationTrace, kept_velocities
 from spikeloop.simulation.subjects.policies import DECISION_S, FULL_SPEED_CM_S, REACH_CM
-from .options import TuneOptions
+from ..options import TuneOptions
 from .user_model import MAX_DEAD_ROWS, Button, CursorSettings, Plant, selections_per_minute
 
 MIN_ROWS = 150

@@ -13,11 +13,11 @@ from spikeloop.protocol.client import Refused
 from spikeloop.protocol.names import AUTO, CUED, DWELL, OFF, TYPICAL, Features, Select
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import Session, session_with
-from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.options import Rules
 from spikeloop.simulation.tasks import find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
-from ..analysis.fit_spec import features_for
+from ..analysis.training_set import features_for
 from .guidance import Display, Guidance, Phase, instruction_for
 from .live import LiveRig
 from .simulation import Setup, Simulation, end_to_end

@@ -21,12 +21,11 @@ from spikeloop.protocol.names import CONTROL, CUED, DWELL, GATED, GRID_SIDE, OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.cursor import CenterOut, CursorTask, RandomTarget
 from spikeloop.simulation.tasks.metrics import successes
-from ..analysis.fit_spec import FitSpec
 from ..analysis.fitting import fit
-from ..analysis.training_set import TrainingSet
+from ..analysis.training_set import FitSpec, TrainingSet
+from ..options import CalibrateOptions
 from .blocks import Runner, TrialBlock
 from .guidance import Phase
-from .options import CalibrateOptions
 
 # The assist of each stage.
 WATCHING = 1.0

@@ -13,13 +13,12 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import BOTH
-from spikeloop.simulation.tasks import check_keys, find_cursor_task, unusual_keys
+from spikeloop.simulation.tasks import Plane, check_keys, find_cursor_task, unusual_keys
 from spikeloop.simulation.tasks.cursor import CursorTask
 from spikeloop.simulation.tasks.metrics import successes
-from spikeloop.simulation.tasks.screens import Plane
+from ..options import ComparisonDesign
 from .blocks import Runner, TrialBlock
-from .options import ComparisonDesign
-from .results_file import Frozen, Results, load_results
+from .results import Frozen, Results, load_results
 
 _CONFIDENCE = 0.95
 

@@ -10,15 +10,13 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import SECOND
+from spikeloop.core.limits import SECOND, lengths_differ
 from spikeloop.core.log import log
-from spikeloop.core.units import lengths_differ
 from spikeloop.protocol.client import Client, Command, Refused
 from spikeloop.protocol.endpoints import open_client
 from spikeloop.protocol.names import ABOUT_TARGET, DWELL, TYPICAL
 from spikeloop.simulation.subjects.intent import IntentSender
-from spikeloop.simulation.tasks import AnyTask
-from spikeloop.simulation.tasks.screens import Frame, Output, Screen, screen_of
+from spikeloop.simulation.tasks import AnyTask, Frame, Output, Screen, screen_of
 
 OnFrame: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)

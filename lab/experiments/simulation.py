@@ -13,10 +13,9 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
-from spikeloop.decoders.adaptation.windows import BinBatch
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.instance import DecoderInstance
+from spikeloop.decoders.pipeline.instance import ChannelSettings, DecoderInstance
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import DecoderOutput, OfflineDecoder
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings
@@ -35,17 +34,15 @@ from spikeloop.protocol.names import (
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples
 from spikeloop.protocol.thresholds import Method
 from spikeloop.simulation.cortex import new_cortex
-from spikeloop.simulation.cortex.conditions import Conditions, Faults
-from spikeloop.simulation.cortex.electrodes import Electrodes
+from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes, Faults
 from spikeloop.simulation.cortex.tuning import STEP_NS
 from spikeloop.simulation.options import Rules
-from spikeloop.simulation.recordings.reaching import RawArray, measured_on
+from spikeloop.simulation.recordings import RawArray, measured_on
 from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.policies import PRACTICE_TRIALS, Learner
 from spikeloop.simulation.subjects.reacher import Subject
-from spikeloop.simulation.tasks import new_task, results_of
-from spikeloop.simulation.tasks.screens import Frame, Output, Plane, screen_of
-from .offline_source import FrameLog, SimulatedSource
+from spikeloop.simulation.tasks import Frame, Output, Plane, new_task, results_of, screen_of
+from .simulated_source import FrameLog, SimulatedSource
 
 _BLOCK_NS = 2 * SECOND
 _WAITING_STEP_NS = 200 * MS

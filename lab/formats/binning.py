@@ -17,9 +17,8 @@ from spikeloop.decoders.data import LAST_SELECTION, Binned
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import EVAL_MASK, SELECTIONS, TASK_EVENT, TRACK_TASKS
-from spikeloop.protocol.recording import Recording, Samples
+from spikeloop.protocol.recording import Recording, Samples, count_span, spans
 from spikeloop.protocol.session.reader import outline_of, power_grid
-from spikeloop.protocol.spans import count_span, spans
 from spikeloop.protocol.thresholds import AllThresholds, mismatch
 
 _MOVEMENTS = ("position", "velocity", "cursor")

@@ -8,21 +8,20 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats
 from spikeloop.decoders.base import expect_shapes
-from spikeloop.decoders.click.settings import Clicking
+from spikeloop.decoders.click import Clicking
 from spikeloop.decoders.cycling.bouts import Pedalling
 from spikeloop.decoders.cycling.features import ROTATING, Trace, contour, trace
-from spikeloop.decoders.cycling.states import NAMES, STOP
+from spikeloop.decoders.cycling.options import NAMES, STOP
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITIES
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITIES
 from spikeloop.protocol.recording import Recording
 from ..analysis.cycling import Scored, cycling_scores, pedalling_of
 from ..analysis.dynamics import analyze, modes
 from ..analysis.evaluation import first_unseen, trained_on
 from ..formats.binning import bin_for
-from .page import BLUE, COLORS, GREY, RED, Plot, Section
-from .plots import bars, channel_rates, plain_number
+from .page import BLUE, COLORS, GREY, RED, Plot, Section, bars, channel_rates, plain_number
 
 _CLASSES = {"forward": COLORS[2], "backward": RED, "stopped": GREY}
 _STATE_COLORS = (None, COLORS[4], COLORS[3], COLORS[5], GREY)

@@ -12,13 +12,11 @@ from spikeloop.core.files import whole_file
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
 from spikeloop.decoders.data import Binned, known_rows
-from spikeloop.protocol.dimensions import names_for
-from spikeloop.protocol.names import POWER
+from spikeloop.protocol.names import POWER, names_for
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from ..formats.binning import bin_recording
-from .page import GREY, as_png
-from .plots import short
+from .page import GREY, as_png, short
 
 _FINEST_NS = 50 * MS
 _MAX_VALUES = 1 << 26

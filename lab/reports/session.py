@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.native import Floats
-from spikeloop.daemon.recording.snapshots import Change
+from spikeloop.daemon.recording.playback import Change
 from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.data import Binned, known_rows, varies
 from spikeloop.decoders.pipeline.adjustment import Adjustment
@@ -22,17 +22,16 @@ from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.model_file import unpack_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.array_map import stored_maps
-from spikeloop.protocol.dimensions import names_for
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, IDLE, LATE, PAUSED, STALE, had_input
-from spikeloop.protocol.names import CHOICES, POWER
+from spikeloop.protocol.names import CHOICES, POWER, names_for
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
 from ..analysis.evaluation import evaluate, first_unseen
-from ..analysis.options import EvaluateOptions
 from ..analysis.training_set import split_at
 from ..analysis.trials import frame_delays_ms, recorded_runs
 from ..formats.binning import bin_for, bin_recording
-from . import plots
+from ..options import EvaluateOptions
+from . import page
 from .page import Plot, Section, in_words
 from .tasks import cursor_parts, on_track, task_section, trajectories
 
@@ -115,7 +114,7 @@ def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) ->
         "drift, at the end": float(scores[-1]),
     }
     facts |= {"adjustments": len(updates - {None})} if updates - {None} else {}
-    return Section("Drift", facts, [plots.drift(t_s, scores)], simulated=simulated)
+    return Section("Drift", facts, [page.drift(t_s, scores)], simulated=simulated)
 
 
 @dataclass
@@ -248,7 +247,7 @@ def _dim_names(recording: Recording, model: Model | None, changes: Sequence[Chan
 
 def _rates(rates_hz: Floats, info: RecordingInfo) -> list[Plot]:
     arrays = stored_maps(info.origin, info.channels)
-    return [plots.channel_rates(rates_hz), *(plots.array_rates(each, rates_hz) for each in arrays)]
+    return [page.channel_rates(rates_hz), *(page.array_rates(each, rates_hz) for each in arrays)]
 
 
 def _decoded(
@@ -303,11 +302,11 @@ def _velocities(
     start = int(usable.argmax())
     t_s = np.arange(start, len(data)) * data.bin_ns / SECOND
     shown = [
-        plots.velocities(t_s, {name: v[start:] for name, v in traces.items()}, units, labels, alike)
+        page.velocities(t_s, {name: v[start:] for name, v in traces.items()}, units, labels, alike)
     ]
     if len(traces) == 2:
         true, output = (trace[usable] for trace in traces.values())
-        shown.append(plots.agreement(true, output, next(iter(traces)), units))
+        shown.append(page.agreement(true, output, next(iter(traces)), units))
     return shown
 
 
@@ -324,7 +323,7 @@ def _assist_over_time(log: _Log, info: RecordingInfo) -> Floats:
 def _timing(commands: NDArray[Any], drawn: list[Samples]) -> Section:
     flags = {"paused": PAUSED, "stale": STALE, "late": LATE, "faulted": FAULT, "held": HELD}
     counts = {name: int((commands["flags"] & flag != 0).sum()) for name, flag in flags.items()}
-    plot = plots.latency(commands["latency_ns"] / 1000, commands["bin_ns"].min() / 1000)
+    plot = page.latency(commands["latency_ns"] / 1000, commands["bin_ns"].min() / 1000)
     facts: dict[str, object] = {"commands": len(commands), **counts}
     delays_ms = commands["delay_ns"][had_input(commands["flags"])] / MS
     if delays_ms.any():  # an older session has none

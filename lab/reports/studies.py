@@ -9,9 +9,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from spikeloop.decoders.pipeline.model import Model
 from ..experiments.comparison import Comparison
-from ..experiments.sweeps.results import Angles, Scores
-from .page import COLORS, Plot, Section
-from .plots import MEASURES, acquire_times, plain_number, short
+from ..experiments.results import Angles, Scores
+from .page import COLORS, MEASURES, Plot, Section, acquire_times, plain_number, short
 
 _MEASURES = {"velocity_r2": "velocity R²", "targets_per_minute": "targets per minute"}
 _STUDIES = {  # title, and the axis along which the levels lie

@@ -11,14 +11,13 @@ from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.decoders.intention import showings, target_offset
-from spikeloop.protocol.dimensions import names_for
-from spikeloop.protocol.names import SUCCESS, is_outcome
+from spikeloop.protocol.names import SUCCESS, is_outcome, names_for
 from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.simulation.tasks.metrics import times_to_target_s
 from spikeloop.simulation.tasks.track import WINDOW_CYCLES
 from ..analysis.trials import Run
 from ..formats.binning import Movement, bin_recording
-from . import plots
+from . import page
 from .page import BLUE, GREY, RED, Plot, Section, Table
 
 _BRIEFEST_SHOWING_S = 0.1  # a target that changes sooner is moving
@@ -65,15 +64,15 @@ def trajectories(data: Binned, units: str, names: list[str]) -> list[Plot]:
     starts, stops = _fixed_showings(data, position.shape[1])
     if not len(starts):
         paths = np.split(position, data.segment_starts()[1:])
-        return [plots.trajectories(what, paths, np.full((len(paths), 2), np.nan), units, names)]
+        return [page.trajectories(what, paths, np.full((len(paths), 2), np.nan), units, names)]
     target = data.signals["target"]
     offset = 0.0 if what == "cursor" else target_offset((target - position)[stops - 1])
     targets = target[starts] - offset
     paths = [position[start:stop] for start, stop in zip(starts, stops, strict=True)]
     gaps = (np.linalg.norm(path - goal, axis=1) for path, goal in zip(paths, targets, strict=True))
     distances = [gap for gap in gaps if np.isfinite(gap).all()]
-    shown = [plots.trajectories(what, paths, targets, units, names)]
-    return [*shown, plots.approach(distances, data.bin_s, units)] if distances else shown
+    shown = [page.trajectories(what, paths, targets, units, names)]
+    return [*shown, page.approach(distances, data.bin_s, units)] if distances else shown
 
 
 def _fixed_showings(data: Binned, dims: int) -> tuple[Ints, Ints]:
@@ -101,7 +100,7 @@ def task_section(
     for run in runs:
         if not run.is_on_track and (own_s := times_to_target_s(run.trials)):
             times_s[run.title] += own_s
-    shown = [plots.acquire_times(times_s)] if times_s else []
+    shown = [page.acquire_times(times_s)] if times_s else []
     last_rides = {run.task: run for run in runs if run.is_on_track and run.trials}
     for run in last_rides.values():
         shown += _journey(run, behavior)
@@ -128,7 +127,7 @@ def _row(run: Run, assist: Floats) -> tuple[object, ...]:
         len(run.trials),
         outcomes or None,
         overall["success_rate"],
-        None if score is None else f"{score:.3g} {plots.MEASURES[measure]}",
+        None if score is None else f"{score:.3g} {page.MEASURES[measure]}",
         levels.max(initial=0),
     )
 

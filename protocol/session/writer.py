@@ -1,19 +1,223 @@
-"""Writing a session: a file that is sound after every chunk."""
+"""Writing a session: an MCAP file that is sound after every chunk, with an index at its end.
+
+The MCAP around a session's messages: each in a chunk of its own, and an index at the end.
+
+The mcap package's writer would index chunks that a full disk refused, and its reader stops at the
+first bad byte. Here a chunk is noted only once it is on disk, and is found by its header and
+trusted by its checksum, so damage costs only the chunks it touches.
+"""
 
 import functools
+import os
 import platform
-from collections.abc import Mapping
+import re
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from importlib import metadata
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgpack
+import numpy as np
+import zstandard
 from llvmlite import binding
+from mcap import records
+from mcap.data_stream import RecordBuilder
+from mcap.opcode import Opcode
 
 from ..recording import Block, RecordingInfo
 from . import payloads
-from .container import BLOCK, INFO, MODEL, SUMMARY, Container
 from .payloads import Outline
+
+MAGIC = b"\x89MCAP0\r\n"
+# MCAP channel ids count from 1 in this order, so a block can be read without the file's start.
+TOPICS = ("info", "block", "model", "summary")
+INFO, BLOCK, MODEL, SUMMARY = range(1, len(TOPICS) + 1)
+
+_MAX_CHUNK_BYTES = 512 << 20
+# Opcode and length, two times, uncompressed size and CRC, compression name, compressed size.
+_CHUNK = struct.Struct("<9x16xQI8xQ")
+_CHUNK_START = re.compile(rb"\x06.{36}\x04\x00\x00\x00zstd.{8}", re.DOTALL)
+_RECORD = struct.Struct("<BQ")
+_FOOTER = struct.Struct("<9x8xQ4x8s")  # where the summary's offsets start, and the magic
+_MESSAGE_HEADER_BYTES = 22
+_MESSAGE_INDEX_BYTES = 31
+_NEARBY_BYTES = 128
+_SEARCH_BYTES = 1 << 16
+_INDEXED_AT_ONCE = 1 << 14
+
+# A day has 432,000 chunks, so they are noted in few bytes, and indexed by NumPy.
+_NOTE = np.dtype([("t_ns", "<u8"), ("raw", "<u4"), ("packed", "<u4"), ("topic", "u1")])
+_CHUNK_INDEX = np.dtype(
+    [
+        *[("opcode", "u1"), ("length", "<u8"), ("t_ns", "<u8", 2), ("at", "<u8"), ("size", "<u8")],
+        *[("map_size", "<u4"), ("topic", "<u2"), ("index_at", "<u8"), ("index_size", "<u8")],
+        *[("compression", "S8"), ("packed", "<u8"), ("raw", "<u8")],
+    ]
+)
+
+
+def _bytes_of(*listed: Any) -> bytes:
+    builder = RecordBuilder()
+    for record in listed:
+        record.write(builder)
+    return bytes(builder.end())  # type: ignore[no-untyped-call]
+
+
+_CHANNELS = _bytes_of(*(records.Channel(n, t, "msgpack", {}, 0) for n, t in enumerate(TOPICS, 1)))
+_START = MAGIC + _bytes_of(records.Header("spikeloop", "spikeloop")) + _CHANNELS
+
+
+class Container:
+    """Fills an empty, open file. A write that fails leaves no trace, so a later one may work.
+
+    With `sync`, each write reaches the disk before the call returns.
+    """
+
+    def __init__(self, descriptor: int, sync: bool) -> None:
+        self._descriptor = descriptor
+        self._sync = sync
+        self._compressor = zstandard.ZstdCompressor()
+        self._notes = bytearray()
+        self.size = 0
+        self._commit(_START)
+
+    def append(self, topic: int, t_ns: int, payload: bytes) -> int:
+        """Returns where in the file the message's chunk starts."""
+        raw = _bytes_of(records.Message(topic, t_ns, payload, t_ns, 0))
+        at = self.size
+        packed = self._compressor.compress(raw)
+        chunk = records.Chunk("zstd", packed, t_ns, t_ns, zlib.crc32(raw), len(raw))
+        self._commit(_bytes_of(chunk, records.MessageIndex(topic, [(t_ns, 0)])))
+        self._notes += np.array((t_ns, len(raw), len(packed), topic), _NOTE).tobytes()
+        return at
+
+    def finish(self) -> None:
+        notes = np.frombuffer(self._notes, _NOTE)
+        self._commit(_bytes_of(records.DataEnd(0)))
+        groups = {
+            Opcode.CHANNEL: [_CHANNELS],
+            Opcode.STATISTICS: [_statistics(notes)],
+            Opcode.CHUNK_INDEX: _chunk_indexes(notes),  # last, for `last_chunk`
+        }
+        summary_at = self.size
+        crc = 0
+        offsets = []
+        for opcode, pieces in groups.items():
+            group_at = self.size
+            for piece in pieces:
+                crc = zlib.crc32(piece, crc)
+                self._commit(piece)
+            offsets.append(records.SummaryOffset(opcode, group_at, self.size - group_at))
+        end = _bytes_of(*offsets, records.Footer(summary_at, self.size, 0))[:-4]
+        self._commit(end + zlib.crc32(end, crc).to_bytes(4, "little") + MAGIC)
+
+    def _commit(self, data: bytes) -> None:
+        written = 0
+        try:
+            while written < len(data):
+                written += os.pwrite(self._descriptor, data[written:], self.size + written)
+            if self._sync:
+                os.fdatasync(self._descriptor)
+        except OSError:
+            os.ftruncate(self._descriptor, self.size)
+            raise
+        self.size += written
+
+
+def _statistics(notes: Any) -> bytes:
+    counts = dict(enumerate(np.bincount(notes["topic"]).tolist()[1:], 1))
+    total = len(notes)
+    last_ns = int(notes["t_ns"].max())
+    return _bytes_of(records.Statistics(0, len(TOPICS), counts, total, total, last_ns, 0, 0, 0))
+
+
+def _chunk_indexes(notes: Any) -> Iterator[bytes]:
+    at = len(_START)
+    for first in range(0, len(notes), _INDEXED_AT_ONCE):
+        some = notes[first : first + _INDEXED_AT_ONCE]
+        index = np.zeros(len(some), _CHUNK_INDEX)
+        index["opcode"] = Opcode.CHUNK_INDEX
+        index["length"] = _CHUNK_INDEX.itemsize - _RECORD.size
+        index["map_size"] = 10
+        index["index_size"] = _MESSAGE_INDEX_BYTES
+        index["compression"], index["t_ns"] = b"\4\0\0\0zstd", some["t_ns"][:, None]
+        for name in ("topic", "packed", "raw"):
+            index[name] = some[name]
+        index["size"] = index["packed"] + _CHUNK.size
+        ends = at + (index["size"] + _MESSAGE_INDEX_BYTES).cumsum()
+        index["index_at"], at = ends - _MESSAGE_INDEX_BYTES, int(ends[-1])
+        index["at"] = index["index_at"] - index["size"]
+        yield index.tobytes()
+
+
+def last_chunk(stream: BinaryIO) -> int | None:
+    """Where the index, if there is one, says that the last chunk starts."""
+    try:
+        stream.seek(-_FOOTER.size, os.SEEK_END)
+        offsets_at, magic = _FOOTER.unpack(stream.read(_FOOTER.size))
+        stream.seek(offsets_at - _CHUNK_INDEX.itemsize)
+        (last,) = np.frombuffer(stream.read(_CHUNK_INDEX.itemsize), _CHUNK_INDEX)
+    except (OSError, ValueError, OverflowError):
+        return None
+    sound = magic == MAGIC and last["opcode"] == Opcode.CHUNK_INDEX and last["at"] < offsets_at
+    return int(last["at"]) if sound else None
+
+
+def messages(stream: BinaryIO, position: int = 0) -> Iterator[tuple[int, int, bytes]]:
+    """The chunk's place, the topic and the payload of each sound message from `position` on."""
+    for at, chunk in _sound_chunks(stream, position):
+        yield from ((at, topic, payload) for topic, payload in _messages_in(chunk))
+
+
+def _sound_chunks(stream: BinaryIO, position: int) -> Iterator[tuple[int, bytes]]:
+    size = os.fstat(stream.fileno()).st_size  # fixed now, or a live file would never end
+    decompressor = zstandard.ZstdDecompressor()
+    while header := _next_chunk_header(stream, position):
+        body_at = stream.tell()
+        raw_bytes, crc, packed_bytes = _CHUNK.unpack(header)
+        position = body_at - _CHUNK.size + 1  # where to search on if this chunk is unsound
+        if max(raw_bytes, packed_bytes) > _MAX_CHUNK_BYTES or body_at + packed_bytes > size:
+            continue
+        packed = stream.read(packed_bytes)
+        try:
+            if zstandard.frame_content_size(packed) != raw_bytes:
+                continue
+            chunk = decompressor.decompress(packed, allow_extra_data=False)
+        except zstandard.ZstdError:
+            continue
+        if zlib.crc32(chunk) == crc:
+            position = body_at + packed_bytes
+            yield body_at - _CHUNK.size, chunk
+
+
+def _next_chunk_header(stream: BinaryIO, position: int) -> bytes | None:
+    """The first chunk header at or after `position`, with the stream left just behind it."""
+    window = _NEARBY_BYTES
+    while True:
+        stream.seek(position)
+        data = stream.read(window)
+        if match := _CHUNK_START.search(data):
+            stream.seek(position + match.end())
+            return match.group()
+        if len(data) < window:
+            return None
+        position += window - _CHUNK.size + 1
+        window = _SEARCH_BYTES
+
+
+def _messages_in(chunk: bytes) -> Iterator[tuple[int, bytes]]:
+    position = 0
+    while position + _RECORD.size <= len(chunk):
+        opcode, length = _RECORD.unpack_from(chunk, position)
+        if not opcode:  # no record has it, and a chunk of zeros would take long to walk
+            return
+        body = position + _RECORD.size
+        position = body + length
+        if opcode == Opcode.MESSAGE:
+            topic = int.from_bytes(chunk[body : body + 2], "little")
+            yield topic, chunk[body + _MESSAGE_HEADER_BYTES : position]
 
 
 @functools.cache

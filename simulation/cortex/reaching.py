@@ -15,12 +15,20 @@ from numpy.typing import NDArray
 from spikeloop.core.compiled import offline_kernel, simd_kernel
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.core.process import interrupt_deferred
+from spikeloop.core.threads import interrupt_deferred
 from spikeloop.protocol.names import IDEAL
 from spikeloop.protocol.signals import Crossings
-from .ideal import ideal_tuning
-from .realistic import RealisticArray
-from .tuning import FURTHER, KINEMATIC, SHARED, STEP_NS, STEP_S, TASK, ChannelTuning
+from .tuning import (
+    FURTHER,
+    KINEMATIC,
+    SHARED,
+    STEP_NS,
+    STEP_S,
+    TASK,
+    ChannelTuning,
+    RealisticArray,
+    ideal_tuning,
+)
 
 TICKS_PER_S = 30_000
 

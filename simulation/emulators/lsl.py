@@ -10,7 +10,7 @@ import numpy as np
 from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.log import log
-from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.drivers.lsl.settings import load_pylsl
 from spikeloop.protocol.recording import Recording
 from ..cortex.reaching import TICKS_PER_S
 from ..options import OutletOptions

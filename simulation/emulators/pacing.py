@@ -15,11 +15,9 @@ import numpy as np
 from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.protocol.recording import Block, Recording
+from spikeloop.protocol.recording import Block, Recording, Span, spans
 from spikeloop.protocol.signals import Crossings, Voltage
-from spikeloop.protocol.spans import Span, spans
-from ..cortex.conditions import Conditions
-from ..cortex.electrodes import UV_PER_UNIT, Electrodes
+from ..cortex.electrodes import UV_PER_UNIT, Conditions, Electrodes
 from ..driver import SteeredCortex
 
 _BEHIND_NS = 25 * MS

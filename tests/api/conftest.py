@@ -3,7 +3,7 @@ import pytest
 
 from spikeloop import api
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 
 
 @pytest.fixture(scope="session")

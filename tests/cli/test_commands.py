@@ -15,7 +15,7 @@ from spikeloop.daemon.service import Service
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import FREE_PORTS, ROOT, fit_offline, refusal_of, result_of, simulated_model, spikeloop
 
 SOURCE = '[[source]]\ndriver = "simulator"\n'

@@ -7,7 +7,7 @@ import pytest
 
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import (
     SPIKELOOP,
     eventually,

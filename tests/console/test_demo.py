@@ -12,7 +12,7 @@ import pytest
 from playwright.sync_api import expect
 
 from spikeloop.core.progress import no_progress
-from spikeloop.lab.experiments.demo.scenario import SCENARIOS, calibrate
+from spikeloop.lab.experiments.demo import SCENARIOS, calibrate
 from spikeloop.protocol.client import Client
 from support import SPIKELOOP, eventually, refusal_of, result_of
 

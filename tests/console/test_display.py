@@ -19,9 +19,8 @@ from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.options import Rules
-from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, new_task
+from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, Output, new_task, screen_of
 from spikeloop.simulation.tasks.cursor import Grid, Radial8
-from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import SPIKELOOP, eventually, refusal_of
 from support.clicking import clicking_model
 from support.web import TOKEN, WEBSOCKET, bare, fetch

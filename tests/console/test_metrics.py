@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from spikeloop.console.metrics import _of_telemetry
+from spikeloop.console.server import _of_telemetry
 from spikeloop.daemon.realtime.loop import BUCKETS, occupied_buckets, tally
 
 

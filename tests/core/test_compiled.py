@@ -2,8 +2,7 @@ import os
 import subprocess
 import sys
 
-from spikeloop.core.compiled import kernel, offline_kernel
-from spikeloop.core.imports import with_imports
+from spikeloop.core.compiled import kernel, offline_kernel, with_imports
 from support import ROOT
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.decoders.cycling.features import trace
-from spikeloop.decoders.cycling.states import EARLY, INIT, STEADY, STOP
+from spikeloop.decoders.cycling.options import EARLY, INIT, STEADY, STOP
 from spikeloop.lab.analysis.cycling import cross_correlation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.reports import write_report

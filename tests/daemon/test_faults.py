@@ -17,7 +17,7 @@ from spikeloop.core.compiled import _cache_root
 from spikeloop.core.limits import MS
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import (
     FREE_PORTS,
     IDEAL_SIMULATOR,

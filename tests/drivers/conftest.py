@@ -13,8 +13,7 @@ import pytest
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.daemon.config import parse_config
-from spikeloop.daemon.realtime.engine import Engine
-from spikeloop.daemon.realtime.plan import Plan
+from spikeloop.daemon.realtime.engine import Engine, Plan
 from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus.sdk import load_sdk
 from spikeloop.protocol.messages import STALE

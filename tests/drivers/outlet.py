@@ -5,7 +5,7 @@ import sys
 
 import pylsl
 
-from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.drivers.lsl.settings import load_pylsl
 
 load_pylsl(loopback=True)
 outlets = []

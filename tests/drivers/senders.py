@@ -9,7 +9,7 @@ import sys
 import time
 from functools import partial
 
-from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.drivers.lsl.settings import load_pylsl
 
 CHANNELS, SECONDS = 4, 8
 CONFIGURATION, GROUP_LIST, GROUP = 0x8000, 0x30, 2

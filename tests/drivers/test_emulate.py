@@ -6,7 +6,7 @@ import pytest
 from spikeloop.core.limits import MS
 from spikeloop.daemon.config import load_config
 from spikeloop.protocol.signals import Crossings
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import ROOT, eventually, refusal_of
 
 EXAMPLES = ROOT / "deploy" / "examples"

@@ -13,12 +13,10 @@ from structlog.testing import capture_logs
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.daemon.config import MirrorSettings
-from spikeloop.daemon.network.lsl_mirror import LslMirror
-from spikeloop.daemon.network.sockets import Publisher
+from spikeloop.daemon.network.sockets import LslMirror, Publisher
 from spikeloop.daemon.realtime.binner import Inlet
-from spikeloop.daemon.realtime.engine import Engine
-from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.daemon.realtime.engine import Engine, Plan
+from spikeloop.drivers.lsl.settings import load_pylsl
 from spikeloop.protocol.messages import STALE
 from support import eventually, spikeloop
 from support.voltage import expected_features, noisy_voltage, settled, thresholds_of

@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import new_doorbell
-from spikeloop.drivers.lsl.finder import load_pylsl
 from spikeloop.drivers.lsl.samples import begin_stream, deliver_samples, new_reader, take_sample
-from spikeloop.drivers.lsl.settings import Layout, LslSettings, read_layout
+from spikeloop.drivers.lsl.settings import Layout, LslSettings, load_pylsl, read_layout
 from spikeloop.drivers.ring import (
     DOORBELL,
     EVENT,

@@ -12,7 +12,7 @@ import pytest
 
 from spikeloop import api
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import ROOT, eventually, first_command, importing_from, refusal_of, result_of
 
 pytestmark = pytest.mark.slow  # each package is installed and compiled afresh

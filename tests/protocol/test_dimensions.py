@@ -3,7 +3,7 @@
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from spikeloop.protocol.dimensions import parse_names
+from spikeloop.protocol.names import parse_names
 from spikeloop.protocol.recording import RecordingInfo
 from support.spoiling import or_refused
 

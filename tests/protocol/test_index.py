@@ -13,7 +13,8 @@ from mcap.reader import NonSeekingReader, SeekingReader
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
-from spikeloop.protocol.session import container, file
+from spikeloop.protocol.session import reader as reading
+from spikeloop.protocol.session import writer as writing
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.protocol.signals import Crossings
@@ -54,11 +55,11 @@ def write(path, blocks, refused=(), monkeypatch=None):
 @pytest.fixture
 def trusting(monkeypatch):
     """Small files are read whole, and these tests are about those that are not."""
-    monkeypatch.setattr(file, "_QUICK_BYTES", 0)
+    monkeypatch.setattr(reading, "_QUICK_BYTES", 0)
 
 
 def test_the_mcap_library_seeks_and_meets_no_refused_chunk(tmp_path, monkeypatch):
-    monkeypatch.setattr(container, "_INDEXED_AT_ONCE", 16)
+    monkeypatch.setattr(writing, "_INDEXED_AT_ONCE", 16)
     path = write(tmp_path / "s.mcap", 100, (52, 53), monkeypatch)
     with path.open("rb") as stream:
         reader = SeekingReader(stream, validate_crcs=True)
@@ -91,8 +92,8 @@ def test_the_stored_outline_is_what_reading_every_chunk_gives(tmp_path, monkeypa
 def test_describing_a_long_session_reads_no_more_chunks_than_a_short(
     tmp_path, monkeypatch, trusting
 ):
-    real, read = container._messages_in, []
-    monkeypatch.setattr(container, "_messages_in", lambda chunk: read.append(1) or real(chunk))
+    real, read = writing._messages_in, []
+    monkeypatch.setattr(writing, "_messages_in", lambda chunk: read.append(1) or real(chunk))
     chunks = []
     for blocks in (30, 1800):
         described = describe_recording(Session(write(tmp_path / "s.mcap", blocks)))

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.protocol.array_map import stored_maps
-from spikeloop.protocol.recording import RecordingInfo
-from spikeloop.protocol.session import container, file
+from spikeloop.protocol.recording import RecordingInfo, spans
+from spikeloop.protocol.session import reader as reading
+from spikeloop.protocol.session import writer as writing
 from spikeloop.protocol.session.reader import Session, join_parts, power_grid
 from spikeloop.protocol.session.writer import SessionWriter
-from spikeloop.protocol.spans import spans
 from support.spoiling import NAN, or_refused, replaced, spoilt
 
 CHANNELS, BLOCK_NS = 3, 20 * MS
@@ -25,7 +25,7 @@ CHANNELS, BLOCK_NS = 3, 20 * MS
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(file, "_QUICK_BYTES", 0)  # or the outline of so small a file goes unread
+        patch.setattr(reading, "_QUICK_BYTES", 0)  # or the outline of so small a file goes unread
         yield tmp_path_factory.mktemp("records")
 
 
@@ -61,12 +61,12 @@ def thresholds_of(levels_uv, sizes, weights=()):
 
 def written(path, info, blocks, summary=None):
     with path.open("wb") as stream:
-        mcap = container.Container(stream.fileno(), sync=False)
-        mcap.append(container.INFO, 0, msgpack.packb(info))
+        mcap = writing.Container(stream.fileno(), sync=False)
+        mcap.append(writing.INFO, 0, msgpack.packb(info))
         for block in blocks:
-            mcap.append(container.BLOCK, 0, msgpack.packb(block))
+            mcap.append(writing.BLOCK, 0, msgpack.packb(block))
         if summary is not None:
-            mcap.append(container.SUMMARY, 0, msgpack.packb(summary))
+            mcap.append(writing.SUMMARY, 0, msgpack.packb(summary))
             mcap.finish()
     return path
 
@@ -101,7 +101,9 @@ def test_power_thresholds_and_state_are_read_back_exactly(folder, data):
         writer = SessionWriter(stream.fileno(), RecordingInfo(channels=CHANNELS, software={"": ""}))
         writer.add_block(block)
         writer.finish(2 * BLOCK_NS, {})
-    assert file.SessionFile(path).trusted_outline(False) == file.SessionFile(path).outline(True)
+    assert reading.SessionFile(path).trusted_outline(False) == reading.SessionFile(path).outline(
+        True
+    )
 
 
 @settings(max_examples=30)

@@ -14,7 +14,7 @@ from spikeloop.protocol.session import payloads
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.protocol.signals import Crossings
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import simulated_model
 
 BLOCKS = 5

@@ -13,12 +13,12 @@ from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.lab.analysis.describe import describe_recording
-from spikeloop.lab.analysis.options import ReplayOptions
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
-from spikeloop.lab.experiments.sweeps.results import load_sweep
+from spikeloop.lab.experiments.results import load_sweep
 from spikeloop.lab.formats.binning import bin_for
 from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.options import ReplayOptions
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import PLAIN, WIDE, WITH_CLICK, blank_frame
 from spikeloop.protocol.session.reader import Session

@@ -10,9 +10,9 @@ from spikeloop.decoders.data import Binned
 from spikeloop.lab.analysis.electrodes import mutual_information, rank_electrodes
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.cortex.ideal import drift
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.cortex.electrodes import Conditions
+from spikeloop.simulation.cortex.tuning import drift
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import refusal_of, result_of, simulated_model
 
 

@@ -6,10 +6,10 @@ import pytest
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.lab.experiments.arrays import array_for
+from spikeloop.lab.experiments.simulated_source import array_for
 from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.cortex.reaching import Cortex
-from spikeloop.simulation.cortex.realistic import RealisticArray
+from spikeloop.simulation.cortex.tuning import RealisticArray
 from spikeloop.simulation.subjects.intent import IntentReceiver, IntentSender
 from spikeloop.simulation.subjects.policies import Learner, coasting
 from spikeloop.simulation.subjects.reacher import Subject

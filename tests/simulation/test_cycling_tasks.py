@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
+from spikeloop.lab.experiments.guidance import draw_track
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.experiments.terminal import draw_track
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.cortex.cycling import CyclingCortex

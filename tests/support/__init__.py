@@ -11,14 +11,14 @@ import time
 from pathlib import Path
 
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.lab.analysis.fit_spec import FitSpec
 from spikeloop.lab.analysis.fitting import fit
+from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.blocks import SimulatedRunner
 from spikeloop.lab.experiments.calibration import calibrate
-from spikeloop.lab.experiments.options import CalibrateOptions
+from spikeloop.lab.options import CalibrateOptions
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.names import CONTROL
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from .forking import run_forked
 
 SPIKELOOP = [sys.executable, "-m", "spikeloop.cli"]

@@ -8,7 +8,7 @@ from spikeloop.cli.main import app
 from spikeloop.core.errors import InputError
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
-from spikeloop.lab.formats.options import ImportOptions
+from spikeloop.lab.options import ImportOptions
 
 BINS, CHANNELS, BIN_MS = 300, 16, 20
 _random = np.random.default_rng(8)

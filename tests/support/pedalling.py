@@ -13,7 +13,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.cycling import CyclingCortex
-from spikeloop.simulation.recordings.cycling import UNITS, SimulatedCycling
+from spikeloop.simulation.recordings import UNITS, SimulatedCycling
 from support import fitted_once
 from . import fit_offline
 

@@ -9,7 +9,7 @@ import pytest
 
 from spikeloop import api
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import ROOT, first_command, importing_from, result_of, spikeloop
 
 REASON = "needs PyTorch and ONNX Runtime, which `make test-pytorch` installs"

@@ -1,17 +1,21 @@
 """A recording as an NWB file, streamed from disk so that its length costs no memory."""
 
+import io
 import json
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pynwb
 from hdmf.common import DynamicTable, DynamicTableRegion, VectorData, VectorIndex
+from hdmf.data_utils import AbstractDataChunkIterator, DataChunk
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
@@ -25,11 +29,12 @@ from spikeloop.protocol.messages import FAULT, LATE, PAUSED, STALE
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
+from ...options import SubjectInfo
 from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
-from ..options import SubjectInfo
-from .gathered import Gathered, Series
-from .hdf5 import Chunks, new_hdf5, streamed
+from .columns import Column, Gathered, Series
+
+_CHUNK_VALUES = 1 << 14
 
 _UNKNOWN = "unknown"
 
@@ -42,6 +47,81 @@ _DECODED = {
     "p_click": "The click decoder's probability that the subject is clicking.",
     "clicks": "The running count of decoded clicks.",
 }
+
+
+class _Forgiving(io.FileIO):
+    """HDF5 crashes the process after a failed write, so it is never told of one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None, /) -> int:
+        return 0 if self.error else super().truncate(size)
+
+
+@contextmanager
+def new_hdf5(name: str) -> Iterator[Any]:
+    with _Forgiving(name, "r+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error:
+                raise raw.error
+
+
+class Chunks(AbstractDataChunkIterator):  # type: ignore[misc]
+    """Hands pynwb one (first row, rows) at a time."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Any]) -> None:
+        self._shape = shape
+        self._dtype = np.dtype(dtype)
+        self._parts = iter(parts)
+
+    def __iter__(self) -> "Chunks":
+        return self
+
+    def __next__(self) -> Any:
+        first, rows = next(self._parts)
+        across = (slice(0, length) for length in self._shape[1:])
+        return DataChunk(rows, (slice(first, first + len(rows)), *across))
+
+    def __len__(self) -> int:
+        return self._shape[0]
+
+    def recommended_chunk_shape(self) -> tuple[int, ...]:
+        rows = _CHUNK_VALUES * 16 // self._shape[1] if len(self._shape) > 1 else _CHUNK_VALUES
+        return (min(len(self), rows, _CHUNK_VALUES), *self._shape[1:])
+
+    def recommended_data_shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def dtype(self) -> Any:
+        return self._dtype
+
+    @property
+    def maxshape(self) -> tuple[int, ...]:
+        return self._shape
+
+
+def streamed(column: Column) -> Any:
+    def parts() -> Iterator[tuple[int, Any]]:
+        first = 0
+        for piece in column.pieces():
+            yield first, piece
+            first += len(piece)
+
+    chunks = Chunks(column.shape, column.dtype, parts())
+    return pynwb.H5DataIO(chunks, compression="gzip", compression_opts=1, shuffle=True)
 
 
 def add_electrodes(file: Any, info: RecordingInfo) -> None:

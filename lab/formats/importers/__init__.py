@@ -12,10 +12,9 @@ from spikeloop.core.files import whole_file
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import Block, Recording, report_progress
-from spikeloop.protocol.session.file import is_session
-from spikeloop.protocol.session.reader import Session, join_parts
+from spikeloop.protocol.session.reader import Session, is_session, join_parts
 from spikeloop.protocol.session.writer import SessionWriter
-from ..options import ImportOptions
+from ...options import ImportOptions
 from . import nsx
 from .guards import about
 from .notes import WARNINGS, warn

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from spikeloop.core.errors import InputError
-from ..options import ImportOptions, flag
+from ...options import ImportOptions, flag
 from .hints import Missing
 
 Result = TypeVar("Result")

@@ -10,10 +10,9 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
-from spikeloop.protocol.dimensions import parse_names
-from spikeloop.protocol.names import EVAL_MASK
+from spikeloop.protocol.names import EVAL_MASK, parse_names
 from spikeloop.protocol.recording import Samples
-from ..options import ImportOptions, flag
+from ...options import ImportOptions, flag
 from .arrays import Array
 from .behavior_columns import movement_columns, split_halves
 from .behavior_times import sample_times

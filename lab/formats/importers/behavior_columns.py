@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.limits import MAX_DIMS, MS, SECOND
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array
 from .behavior_times import matching_unit
 from .clocks import in_ns, stated_unit

@@ -8,7 +8,7 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
-from ..options import ImportOptions, flag
+from ...options import ImportOptions, flag
 from .arrays import Array, Piece, computed
 from .clocks import MICROSECONDS, MILLISECONDS, SECONDS, UNIT_CHOICES, TimeUnit, in_ns, stated_unit
 from .contents import Contents

@@ -7,7 +7,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS, MS, SECOND, bin_ns_from_ms
 from spikeloop.protocol.names import POWER
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array
 from .clocks import SECONDS, TimeUnit, in_ns
 from .contents import Contents

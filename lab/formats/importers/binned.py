@@ -11,7 +11,7 @@ from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.signals import Crossings
-from ..options import ImportOptions, flag
+from ...options import ImportOptions, flag
 from .arrays import Array, Piece, computed
 from .bin_timing import find_timing, per_bin, time_axis
 from .contents import Contents

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from spikeloop.core.errors import InputError
-from ..options import flag
+from ...options import flag
 from .arrays import Array, side_by_side
 from .hints import Missing
 

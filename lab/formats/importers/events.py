@@ -11,7 +11,7 @@ from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_COUNT, bin_ns_fr
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.signals import Crossings
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array, Piece
 from .clocks import SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, unit_in

@@ -6,7 +6,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.protocol.names import EVAL_MASK
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array
 from .contents import Contents
 

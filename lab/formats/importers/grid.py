@@ -9,7 +9,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MAX_LIVE_BIN_MS, MIN_BIN_MS, MS, bin_ns_from_ms
 from spikeloop.core.native import Ints
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array, Piece
 from .clocks import MICROSECONDS, MILLISECONDS, SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import Contents, key, unit_in

@@ -2,7 +2,7 @@
 
 import re
 
-from spikeloop.core.units import METRES
+from spikeloop.core.limits import METRES
 from .clocks import SECONDS, spelt_unit
 
 _NO_UNIT = ("", "unknown", "n/a", "n.a.", "a.u.", "au", "arbitrary", "none")

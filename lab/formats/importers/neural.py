@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.names import POWER
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array
 from .binned import read_binned
 from .contents import USUAL_NAMES, Contents, key

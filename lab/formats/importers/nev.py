@@ -18,7 +18,7 @@ from spikeloop.core.limits import MAX_CHANNELS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
 from spikeloop.protocol.signals import Crossings
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .clocks import ticks
 from .events import NOISE_UNIT
 from .guards import check_channels

@@ -13,7 +13,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS, SECOND, SMALL_STEP_NS
 from spikeloop.core.native import Ints
-from spikeloop.protocol.nsx import BASE_HZ, CHANNEL, HEADER, stamped_row
+from spikeloop.protocol.signals import BASE_HZ, CHANNEL, HEADER, stamped_row
 from .arrays import Piece
 from .clocks import ticks
 from .guards import refusing_damage

@@ -9,9 +9,8 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
 from spikeloop.drivers.voltage.state import MIN_RATE_HZ
-from spikeloop.protocol.nsx import BASE_HZ
-from spikeloop.protocol.signals import Voltage
-from ..options import ImportOptions
+from spikeloop.protocol.signals import BASE_HZ, Voltage
+from ...options import ImportOptions
 from .nsx_layout import Layout, Run, in_order, read_layout, read_rows, stamped_runs
 from .stamps import Epoch
 from .timeline import VoltageStream

@@ -14,7 +14,7 @@ from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
-from ..options import ImportOptions
+from ...options import ImportOptions
 from . import falcon
 from .arrays import Array, Piece, computed, in_hdf5, in_memory, side_by_side
 from .clocks import SECONDS, stated_unit

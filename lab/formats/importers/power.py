@@ -8,7 +8,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_BIN_MS, MS
 from spikeloop.protocol.names import BOTH, CROSSINGS
 from spikeloop.protocol.signals import Crossings, Power
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array
 from .contents import Contents
 from .grid import typical_step

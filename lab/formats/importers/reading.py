@@ -15,8 +15,8 @@ from spikeloop.core.files import open_input
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.array_map import noting_maps, read_maps
 from spikeloop.protocol.recording import RecordingInfo
-from spikeloop.protocol.session.file import is_session
-from ..options import ImportOptions
+from spikeloop.protocol.session.reader import is_session
+from ...options import ImportOptions
 from . import nsx
 from .arrays import in_memory
 from .asking import asking_once

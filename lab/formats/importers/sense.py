@@ -10,8 +10,8 @@ from spikeloop.core.native import Floats
 from spikeloop.decoders.data import Binned, known_rows
 from spikeloop.protocol.names import CROSSINGS, POWER
 from spikeloop.protocol.recording import Block, RecordingInfo
+from ...options import ImportOptions
 from ..binning import bin_recording
-from ..options import ImportOptions
 from .judging import change_per_unit, is_smooth
 from .timeline import ImportedRecording
 

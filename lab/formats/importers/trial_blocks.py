@@ -7,7 +7,7 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .contents import Contents
 from .hints import Missing
 from .judging import clock_step

@@ -6,7 +6,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Ints
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array
 from .binned import changes
 from .clocks import MILLISECONDS, SECONDS, TimeUnit, stated_unit

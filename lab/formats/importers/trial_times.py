@@ -9,7 +9,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import in_memory
 from .clocks import MILLISECONDS, NANOSECONDS, SECONDS, UNIT_CHOICES, TimeUnit, stated_unit
 from .contents import KINEMATICS, Contents, key, unit_in

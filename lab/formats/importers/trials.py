@@ -8,7 +8,7 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array, Piece, computed, in_memory, regrouped
 from .contents import Contents
 from .hints import Missing

@@ -19,7 +19,7 @@ from spikeloop.protocol.names import BOTH
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.signals import Voltage
 from spikeloop.protocol.thresholds import Method, Thresholds
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import Array, Piece, computed, regrouped
 from .contents import USUAL_NAMES, Contents, key, unit_in
 from .grid import stated_width

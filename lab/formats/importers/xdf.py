@@ -15,7 +15,7 @@ from spikeloop.core.errors import require_extra
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.core.native import Ints
-from ..options import ImportOptions
+from ...options import ImportOptions
 from .arrays import in_memory
 from .clocks import NANOSECONDS, SECONDS
 from .contents import Contents, key

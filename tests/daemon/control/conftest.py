@@ -6,7 +6,7 @@ import pytest
 from spikeloop.core.limits import MS
 from spikeloop.daemon.control.rig import Rig
 from spikeloop.daemon.realtime.loop import PLAN
-from spikeloop.decoders.pipeline import validation
+from spikeloop.decoders.pipeline import offline
 from spikeloop.decoders.pipeline.model import read_model
 from support.version_two import model_bytes
 
@@ -29,7 +29,7 @@ class BareRig(Rig):
 @pytest.fixture(scope="module")
 def bare_rig():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(validation, "_BINS", 2)  # trying a model out is most of the time
+        patch.setattr(offline, "_BINS", 2)  # trying a model out is most of the time
         yield BareRig
 
 

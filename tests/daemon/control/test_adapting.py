@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
-from spikeloop.daemon.control.update_history import AdaptationUpdate, UpdateHistory
-from spikeloop.daemon.health.binned_log import BinnedLog
-from spikeloop.daemon.realtime.engine import Logged
-from spikeloop.daemon.realtime.plan import Plan
+from spikeloop.daemon.control.settings import AdaptationUpdate, UpdateHistory
+from spikeloop.daemon.health.monitor import BinnedLog
+from spikeloop.daemon.realtime.engine import Logged, Plan
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.reports import write_report

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from spikeloop.core.errors import InputError
-from spikeloop.daemon.control.update_history import AdaptationUpdate
+from spikeloop.daemon.control.settings import AdaptationUpdate
 from spikeloop.daemon.network.peers import Peer
 from spikeloop.decoders.pipeline.model import read_model
 from support.version_two import META, adjustment_of, model_bytes

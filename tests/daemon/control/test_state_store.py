@@ -11,11 +11,10 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 
-from spikeloop.daemon.control import state_file
-from spikeloop.daemon.control.state_file import unpack_state
-from spikeloop.daemon.control.state_store import StateStore
-from spikeloop.daemon.control.update_history import AdaptationUpdate
-from spikeloop.daemon.control.worker_link import encode
+from spikeloop.daemon.control import state_store
+from spikeloop.daemon.control.settings import AdaptationUpdate
+from spikeloop.daemon.control.state_store import StateStore, unpack_state
+from spikeloop.daemon.control.worker import encode
 from spikeloop.decoders.pipeline.model import read_model
 from support import KEPT
 from support.spoiling import damaged, spoilt
@@ -183,7 +182,7 @@ def test_a_failed_write_is_shown_and_tried_again_also_at_the_end(start, tmp_path
     rig.memory.close()
     assert (start(path).plan.output.gain, rig.memory.status()["error"]) == (2, None)
 
-    monkeypatch.setattr(state_file, "_RETRY_S", 0)
+    monkeypatch.setattr(state_store, "_RETRY_S", 0)
     shutil.rmtree(path.parent)
     rig.set({"gain": 3})
     for _ in range(2):

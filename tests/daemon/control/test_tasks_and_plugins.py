@@ -12,7 +12,7 @@ import zmq
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.client import Refused
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import (
     eventually,
     first_command,

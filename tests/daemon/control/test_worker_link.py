@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from spikeloop.daemon.control.worker_link import read_messages, write_message
+from spikeloop.daemon.control.worker import read_messages, write_message
 from support.spoiling import damaged
 
 ARRAYS = arrays(

@@ -10,8 +10,8 @@ from spikeloop.daemon.health.channel_monitor import ChannelMonitor
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
 from spikeloop.protocol.signals import Crossings
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.cortex.electrodes import Conditions
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline, simulated_model
 
 LOOK_NS = 200 * MS

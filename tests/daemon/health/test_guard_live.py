@@ -6,7 +6,7 @@ import pytest
 from spikeloop import api
 from spikeloop.protocol.messages import HELD
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import (
     eventually,
     first_command,

@@ -14,9 +14,8 @@ import zmq
 from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import Access, MirrorSettings, Sockets
 from spikeloop.daemon.network.behavior import Behavior
-from spikeloop.daemon.network.lsl_mirror import LslMirror
-from spikeloop.daemon.network.sockets import Publisher, ServerSockets, is_local
-from spikeloop.drivers.lsl.finder import load_pylsl
+from spikeloop.daemon.network.sockets import LslMirror, Publisher, ServerSockets, is_local
+from spikeloop.drivers.lsl.settings import load_pylsl
 from spikeloop.protocol.endpoints import Keyring, add_client
 from spikeloop.protocol.session.reader import Session
 from support import FREE_PORTS, SPIKELOOP, eventually, next_commands, refusal_of, result_of

@@ -11,7 +11,7 @@ from contextlib import closing, contextmanager
 import pytest
 import zmq
 
-from spikeloop.core.process import thread_ids
+from spikeloop.core.threads import thread_ids
 from spikeloop.core.users import User, tcp_user
 from spikeloop.daemon.network.sockets import Publisher
 from spikeloop.protocol.endpoints import bind

@@ -108,13 +108,13 @@ WATCH_THE_LOOP = """
     import ctypes, sys, threading, time
     from spikeloop.daemon.realtime.binner import Inlet
     from spikeloop.daemon.realtime.engine import Engine
-    from spikeloop.daemon.realtime.plan import Plan
+    from spikeloop.daemon.realtime.engine import Plan
     from spikeloop.decoders.pipeline.instance import DecoderInstance
     from spikeloop.daemon.network.sockets import Publisher
     from spikeloop.decoders.pipeline.model import read_model
     from spikeloop.drivers.base import Feed
     from spikeloop.drivers.replay import play
-    from spikeloop.simulation.recordings.reaching import SimulatedReaching
+    from spikeloop.simulation.recordings import SimulatedReaching
 
     watched, calls = (ctypes.c_long.in_dll(ctypes.CDLL(None), n) for n in ("watched", "calls"))
     first, second = (DecoderInstance(read_model(open(p, "rb").read(), p), 0) for p in sys.argv[1:])

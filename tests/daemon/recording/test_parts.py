@@ -11,13 +11,13 @@ import pytest
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.lab.analysis.options import ReplayOptions
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.protocol.session import file
+from spikeloop.lab.options import ReplayOptions
+from spikeloop.protocol.session import reader
 from spikeloop.protocol.session.reader import Session, join_parts
 from spikeloop.protocol.session.writer import SessionWriter
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import KEPT, Daemon, eventually, refusal_of, result_of, simulator_config
 from support.voltage import read_by_neo
 
@@ -144,7 +144,7 @@ def test_verifying_resumes_after_a_missing_part_and_after_damage(run, tmp_path):
     assert (result["verified"], result["unverified_bins"]) == (True, 0)
     assert result["bins"] == run.status["bins"] - len(commands_of(run.parts[2]))
 
-    places = [at for at, _ in file.SessionFile(run.parts[2]).blocks()]
+    places = [at for at, _ in reader.SessionFile(run.parts[2]).blocks()]
     data = bytearray(run.parts[2].read_bytes())
     data[places[0] + 80] ^= 0xFF  # the block with the state
     (damaged := tmp_path / "damaged.mcap").write_bytes(data)
@@ -155,7 +155,7 @@ def test_verifying_resumes_after_a_missing_part_and_after_damage(run, tmp_path):
 
 @pytest.mark.parametrize("quick_bytes", [0, 1 << 30], ids=["by the index", "by reading"])
 def test_a_replay_starts_in_the_middle(run, quick_bytes, monkeypatch):
-    monkeypatch.setattr(file, "_QUICK_BYTES", quick_bytes)
+    monkeypatch.setattr(reader, "_QUICK_BYTES", quick_bytes)
     start_s = Session(run.parts[3]).info.part.start_ns / SECOND
     result = verified(*run.parts, from_s=start_s + 0.3)
     assert (result["verified"], result["from_s"]) == (True, start_s)

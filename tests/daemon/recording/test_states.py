@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.core.native import unpack
+from spikeloop.daemon.realtime.engine import first_plan
 from spikeloop.daemon.realtime.loop import OUTPUT_FLOATS
-from spikeloop.daemon.realtime.plan import first_plan
-from spikeloop.daemon.recording.playback import AsRecorded, run_replay
-from spikeloop.daemon.recording.snapshots import State
+from spikeloop.daemon.recording.playback import AsRecorded, State, run_replay
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import OutputSettings

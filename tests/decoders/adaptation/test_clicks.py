@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from spikeloop.decoders.adaptation.encoding import CLICK
+from spikeloop.decoders.adaptation.baseline import CLICK, BinBatch
 from spikeloop.decoders.adaptation.labels import meant, shows_attempt, shows_no_click
 from spikeloop.decoders.adaptation.updates import click_bias
-from spikeloop.decoders.adaptation.windows import BinBatch
 
 BIN_S, REACH = 0.02, 10.0
 PUSH, STOP, ATTEMPT = [1, 0, 1, 0, 0], [0, 0, 0.1, 0, 0], [0, 0, 0.1, 1, 0]

@@ -10,18 +10,17 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.decoders.adaptation import adapter as adapter_module
 from spikeloop.decoders.adaptation.adapter import Adapter
+from spikeloop.decoders.adaptation.baseline import BinBatch, Probe, TrainingBaseline
 from spikeloop.decoders.adaptation.drift import Drift, shift_in
 from spikeloop.decoders.adaptation.offline import recorded
-from spikeloop.decoders.adaptation.reference import Probe, TrainingBaseline
 from spikeloop.decoders.adaptation.settings import method_name
 from spikeloop.decoders.adaptation.state import AdaptationState
-from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model, load_model, read_model
 from spikeloop.decoders.pipeline.offline import UNGUARDED, OfflineDecoder, decode
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.cortex.reaching import Cortex
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import KEPT
 from support.drifting import adapted_run, disturbed, fitted_to, last_quarter
 

@@ -5,13 +5,12 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.decoders.click.settings import Clicking
-from spikeloop.decoders.pipeline.inputs import ChannelSettings
-from spikeloop.decoders.pipeline.instance import DecoderInstance
+from spikeloop.decoders.click import Clicking
+from spikeloop.decoders.pipeline.instance import ChannelSettings, DecoderInstance
 from spikeloop.decoders.pipeline.kernels import SLOT, decode_bin, is_click, p_click_to_send
 from spikeloop.decoders.pipeline.offline import UNGUARDED, OfflineDecoder
 from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY
 from spikeloop.protocol.messages import FAULT, PAUSED, STALE
 from support import simulated_model
 

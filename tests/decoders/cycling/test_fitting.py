@@ -21,7 +21,7 @@ from spikeloop.lab.analysis.cycling import Scored, cycling_scores
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
+from spikeloop.simulation.recordings import SimulatedCycling
 from support.pedalling import (
     CHANNELS,
     DECODERS,

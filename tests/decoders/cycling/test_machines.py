@@ -14,9 +14,9 @@ from spikeloop.decoders.cycling.features import (
     as_arrays,
     gaussian,
 )
+from spikeloop.decoders.cycling.options import EARLY, EXIT, INIT, STEADY, STOP
 from spikeloop.decoders.cycling.speed import advance as advance_speed
-from spikeloop.decoders.cycling.states import EARLY, EXIT, INIT, STEADY, STOP
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, P_MOVE, STATE, VELOCITY
+from spikeloop.decoders.pipeline.program import OUT_SIZE, P_MOVE, STATE, VELOCITY
 from support.pedalling import altered, model_of
 
 # The means of unit Gaussians, so that Mahalanobis distance is plain distance.

@@ -12,14 +12,14 @@ from spikeloop.decoders.intention import relabel
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.options import EvaluateOptions
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.options import EvaluateOptions
 from support import fit_offline
 
 MS = 1_000_000

@@ -9,16 +9,16 @@ from scipy.linalg import solve_discrete_are
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.linear.steps import history_program, state_space_program
-from spikeloop.decoders.pipeline.channel_statistics import channel_statistics
+from spikeloop.decoders.pipeline.features import channel_statistics
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.offline import decode
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import FITTED
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 
 DECODERS = ["kalman", "wiener", "ndf"]
 

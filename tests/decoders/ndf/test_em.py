@@ -6,12 +6,11 @@ from scipy.stats import multivariate_normal
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.data import Binned
-from spikeloop.decoders.ndf import NdfOptions
-from spikeloop.decoders.ndf.em import maximise
+from spikeloop.decoders.ndf import NdfOptions, maximise
 from spikeloop.decoders.ndf.smoother import Observations, System, smooth
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 
 STATES, CHANNELS = 3, 5
 

@@ -11,7 +11,7 @@ from spikeloop.decoders.network.building import build
 from spikeloop.decoders.network.graph import Cell, Graph
 from spikeloop.decoders.network.product import BLOCK, product, product_params
 from spikeloop.decoders.pipeline.kernels import run_step
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, VELOCITY
+from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITY
 
 
 @pytest.mark.parametrize(("inputs", "outputs"), [(1, 1), (2, 17), (48, 16), (512, 300)])

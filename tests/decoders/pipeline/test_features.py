@@ -14,7 +14,7 @@ from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.reports import write_report
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 
 QUICK = {"ndf": {"states": 6, "iterations": 4}}
 NETWORKS = {"steps": 40, "hidden": 16, "batch": 8}

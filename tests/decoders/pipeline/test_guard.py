@@ -10,8 +10,7 @@ from spikeloop.core.native import unpack
 from spikeloop.decoders.pipeline import guard
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.registry import DECODERS
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from support import KEPT, simulated_model
 
 ONSET = 200  # bins of clean input first

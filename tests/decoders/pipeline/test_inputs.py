@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 from spikeloop.core.limits import MS
-from spikeloop.daemon.realtime.plan import Plan
-from spikeloop.daemon.recording.playback import run_replay, script_with_model
-from spikeloop.daemon.recording.snapshots import Change
-from spikeloop.decoders.pipeline.inputs import ChannelSettings, input_memory, input_params
+from spikeloop.daemon.realtime.engine import Plan
+from spikeloop.daemon.recording.playback import Change, run_replay, script_with_model
+from spikeloop.decoders.pipeline.instance import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
@@ -17,8 +16,8 @@ from spikeloop.lab.analysis.electrodes import rank_electrodes
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.messages import BLANKED
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.cortex.electrodes import Conditions
+from spikeloop.simulation.recordings import SimulatedReaching
 
 
 def reaching(seconds, seed, **conditions):

@@ -4,7 +4,7 @@ import pytest
 from spikeloop.decoders.pipeline.kernels import is_sound
 from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
 from spikeloop.decoders.pipeline.output_kernel import move_cursor
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE
+from spikeloop.decoders.pipeline.program import OUT_SIZE
 from support import simulated_model
 
 

@@ -14,7 +14,7 @@ from spikeloop.decoders.rnn.options import GruOptions
 from spikeloop.decoders.training import train_decoder
 from spikeloop.decoders.velocities import HELD_OUT, velocities
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline
 
 SMALL = {"hidden": 8, "embedding": 5, "steps": 20, "batch": 4, "members": 4}

@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from spikeloop.decoders.pipeline.kernels import run_step
-from spikeloop.decoders.pipeline.output_layout import OUT_SIZE, POSITION, VELOCITY
+from spikeloop.decoders.pipeline.program import OUT_SIZE, POSITION, VELOCITY
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.rnn import kernels, networks
 from spikeloop.decoders.rnn.architecture import first_weights, weights_of

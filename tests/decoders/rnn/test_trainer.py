@@ -17,7 +17,7 @@ from spikeloop.decoders.rnn.options import RnnOptions
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 
 BIN_NS = 50_000_000
 SMALL = {"hidden": 16, "steps": 150, "batch": 16, "learning_rate": 0.02}

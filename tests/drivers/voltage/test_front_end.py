@@ -15,9 +15,8 @@ from spikeloop.drivers.voltage import frames
 from spikeloop.drivers.voltage.state import FRONT
 from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.thresholds import Method, Thresholds, mismatch
-from spikeloop.simulation.cortex.conditions import Conditions
-from spikeloop.simulation.cortex.electrodes import Electrodes
-from spikeloop.simulation.recordings.reaching import RawArray, SimulatedReaching, measured_on
+from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
+from spikeloop.simulation.recordings import RawArray, SimulatedReaching, measured_on
 from support.voltage import (
     SETTLED_MS,
     band_passed,

@@ -10,7 +10,7 @@ from spikeloop import api
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.analysis.evaluation import trained_on
 from spikeloop.lab.formats.binning import bin_for
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline, result_of, simulated_model
 
 BINS = 3000

@@ -12,15 +12,14 @@ from structlog.testing import capture_logs
 from spikeloop import api
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.intention import relabel
-from spikeloop.decoders.outliers import without_wild_samples
-from spikeloop.decoders.pipeline.inputs import guard_params
-from spikeloop.decoders.training import train_decoder
-from spikeloop.lab.analysis.fit_spec import FitSpec
+from spikeloop.decoders.pipeline.instance import guard_params
+from spikeloop.decoders.training import train_decoder, without_wild_samples
+from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.recording import Samples
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline, refusal_of, spikeloop
 
 QUICK = {

@@ -5,8 +5,7 @@ import pytest
 
 from spikeloop import api
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.simulation.recordings.cycling import SimulatedCycling
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from support import refusal_of, spikeloop
 
 

@@ -4,18 +4,18 @@ import numpy as np
 import pytest
 
 from spikeloop import api
+from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
-from spikeloop.decoders.adaptation.windows import BinBatch
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
-from spikeloop.lab.analysis.options import ReplayOptions
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments import simulation
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.options import ReplayOptions
 from spikeloop.protocol.messages import CHANGED
-from spikeloop.simulation.cortex.conditions import Conditions
+from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.cortex.reaching import Cortex
-from spikeloop.simulation.recordings.reaching import SimulatedReaching
+from spikeloop.simulation.recordings import SimulatedReaching
 from support import (
     KEPT,
     calibrate_simulated,

@@ -5,7 +5,7 @@ import pytest
 from structlog.testing import capture_logs
 
 from spikeloop import api
-from spikeloop.lab.experiments.arrays import array_for
+from spikeloop.lab.experiments.simulated_source import array_for
 from support import fit_offline
 
 

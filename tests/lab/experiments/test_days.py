@@ -3,7 +3,7 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spikeloop.lab.experiments.sweeps.jobs import parse_days
+from spikeloop.lab.experiments.sweeps import parse_days
 from spikeloop.simulation.options import LAST_DAY
 from support.spoiling import or_refused
 

@@ -18,17 +18,22 @@ from spikeloop.lab.analysis.trials import recorded_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
 from spikeloop.lab.experiments.calibration import calibrate
 from spikeloop.lab.experiments.comparison import compare
-from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
+from spikeloop.lab.experiments.guidance import (
+    Guidance,
+    Phase,
+    TerminalDisplay,
+    draw,
+    instruction_for,
+)
 from spikeloop.lab.experiments.live import Interrupted, connect
-from spikeloop.lab.experiments.options import CalibrateOptions, ComparisonDesign
-from spikeloop.lab.experiments.terminal import TerminalDisplay, draw
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.options import CalibrateOptions, ComparisonDesign
 from spikeloop.lab.reports import write_report
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.subjects.intent import Intent, IntentReceiver, IntentSender
+from spikeloop.simulation.tasks import Output, screen_of
 from spikeloop.simulation.tasks.cursor import Grid, Radial8
-from spikeloop.simulation.tasks.screens import Output, screen_of
 from support import ROOT, SPIKELOOP, eventually, refusal_of, result_of, simulated_model
 
 

@@ -8,7 +8,7 @@ from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.subjects.reacher import Subject
-from spikeloop.simulation.tasks.screens import TASK_OUTPUT
+from spikeloop.simulation.tasks import TASK_OUTPUT
 from support import calibrate_simulated, fit_offline, simulated_model
 
 MS = 1_000_000

@@ -13,14 +13,12 @@ from distributed import LocalCluster
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.lab.analysis.evaluation import evaluate
-from spikeloop.lab.analysis.options import EvaluateOptions
-from spikeloop.lab.experiments.options import Scoring
-from spikeloop.lab.experiments.sweeps import studies
-from spikeloop.lab.experiments.sweeps.jobs import SimulatedDay, parse_days
-from spikeloop.lab.experiments.sweeps.studies import principal_angles
-from spikeloop.lab.experiments.sweeps.workers import Workers
+from spikeloop.lab.experiments import sweeps
+from spikeloop.lab.experiments.sweeps import SimulatedDay, parse_days, principal_angles
+from spikeloop.lab.experiments.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.options import EvaluateOptions, Scoring
 from spikeloop.lab.reports import write_report
 from support import fit_offline, refusal_of, result_of
 
@@ -39,8 +37,8 @@ class InProcess:
 
 
 def design(training=TRAINING, tests=TESTS, **scoring):
-    options = studies.choose_options(["kalman"], [])
-    return studies.SweepDesign(training, tests, options, "fit-kf", Scoring(**scoring))
+    options = sweeps.choose_options(["kalman"], [])
+    return sweeps.SweepDesign(training, tests, options, "fit-kf", Scoring(**scoring))
 
 
 def r2(decoder, training, test, split=1.0, drop=0):
@@ -54,7 +52,7 @@ def plots_of(result, directory):
 
 
 def test_electrode_loss_agrees_with_evaluate(tmp_path):
-    result = studies.electrode_loss(design(), [5, 0], InProcess())
+    result = sweeps.electrode_loss(design(), [5, 0], InProcess())
     assert result.levels == [0, 5] and result.simulated
     assert result.scores["kalman"][1] == [r2("kalman", TRAINING, TESTS[1], drop=n) for n in (0, 5)]
     intact, dropped = result.scores["fit-kf same day"][0]
@@ -68,13 +66,13 @@ def test_a_sweep_agrees_with_evaluate_on_separate_trials():
     rows = (30 * order[:, None] + np.arange(30)).ravel()
     arrays = {"velocity": bins.velocity()[rows], "trial": np.arange(len(rows)) // 30}
     trials = api.Recording.from_arrays(bins.counts[rows], 0.02, **arrays)
-    study = studies.SweepDesign((), [trials._source], {}, "wiener", Scoring())
-    ((swept,),) = studies.electrode_loss(study, [0], InProcess()).scores["wiener same day"]
+    study = sweeps.SweepDesign((), [trials._source], {}, "wiener", Scoring())
+    ((swept,),) = sweeps.electrode_loss(study, [0], InProcess()).scores["wiener same day"]
     assert swept == api.evaluate(api.fit("wiener", trials, split=0.8), trials).velocity_r2
 
 
 def test_stale_training_fits_each_baseline_on_its_own_days(tmp_path):
-    result = studies.stale_training(design(), InProcess())
+    result = sweeps.stale_training(design(), InProcess())
     assert {name: rows[1][0] for name, rows in result.scores.items()} == {
         "kalman": r2("kalman", TRAINING, TESTS[1]),
         "fit-kf same day": r2("fit-kf", TESTS[1:], TESTS[1], 0.8),
@@ -85,7 +83,7 @@ def test_stale_training_fits_each_baseline_on_its_own_days(tmp_path):
 
 
 def test_days_of_training_are_added_going_back(tmp_path):
-    result = studies.days_of_training(design(tests=TESTS[:1]), InProcess())
+    result = sweeps.days_of_training(design(tests=TESTS[:1]), InProcess())
     assert result.levels == [1, 2, 3]
     assert result.scores["kalman"] == [[r2("kalman", TRAINING[-n:], TESTS[0]) for n in (1, 2, 3)]]
     assert plots_of(result, tmp_path) == ["Days of training"]
@@ -93,7 +91,7 @@ def test_days_of_training_are_added_going_back(tmp_path):
 
 def test_in_closed_loop_a_decoder_with_no_electrodes_left_gets_nowhere():
     closed = design((), [SimulatedDay(0, 48, 60, cortex="ideal")], closed_loop=True, trials=12)
-    result = studies.electrode_loss(closed, [0, 48], InProcess())
+    result = sweeps.electrode_loss(closed, [0, 48], InProcess())
     intact, blind = result.means()["fit-kf same day"]
     assert result.measure == "targets_per_minute" and intact > 5 > blind
 
@@ -147,13 +145,13 @@ def test_a_failed_job_or_a_dead_worker_ends_the_rest():
         (lambda: parse_days("5-1"), "cannot use '5-1'"),
         (lambda: parse_days("1,0-9/0"), "cannot use '0-9/0'"),
         (lambda: parse_days("9999"), "0 to 3650"),
-        (lambda: studies.choose_options(["gru"], ["step=1"]), "did you mean 'steps'"),
-        (lambda: studies.choose_options(["gru"], ["steps"]), "has no value"),
-        (lambda: studies.choose_options(["gru"], ["steps=0"]), "--set steps"),
+        (lambda: sweeps.choose_options(["gru"], ["step=1"]), "did you mean 'steps'"),
+        (lambda: sweeps.choose_options(["gru"], ["steps"]), "has no value"),
+        (lambda: sweeps.choose_options(["gru"], ["steps=0"]), "--set steps"),
         (lambda: design(split=1), "--split is 1"),
         (lambda: design([SimulatedDay(0, 8, 1)]), "differ in channels"),
-        (lambda: studies.stale_training(design(()), InProcess()), "no earlier day"),
-        (lambda: studies.electrode_loss(design(), [33], InProcess()), "32 channels"),
+        (lambda: sweeps.stale_training(design(()), InProcess()), "no earlier day"),
+        (lambda: sweeps.electrode_loss(design(), [33], InProcess()), "32 channels"),
         (lambda: principal_angles(DAYS, 17, None, InProcess()), "always meet"),
         (lambda: principal_angles(DAYS[:1], 2, None, InProcess()), "two or more"),
     ],

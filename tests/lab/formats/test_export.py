@@ -14,9 +14,9 @@ from spikeloop.core.progress import no_progress
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.exporters import export_recording
-from spikeloop.lab.formats.exporters.gathered import Gathered
+from spikeloop.lab.formats.exporters.columns import Gathered
 from spikeloop.lab.formats.importers import write_session
-from spikeloop.lab.formats.options import SubjectInfo
+from spikeloop.lab.options import SubjectInfo
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings
 from support import simulator_config

@@ -20,7 +20,8 @@ from spikeloop.lab.analysis.describe import describe_model, describe_recording
 from spikeloop.lab.formats.exporters import export_recording
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
-from spikeloop.protocol.session import container, payloads
+from spikeloop.protocol.session import payloads
+from spikeloop.protocol.session import writer as writing
 from spikeloop.protocol.signals import Crossings
 from support import simulated_model
 from support.known import CHANNEL, COUNTS, POSITION, T_NS, opened, spikes_of
@@ -138,22 +139,22 @@ def test_a_session_with_sound_checksums_and_unsound_contents(tmp_path):
         for samples in (trial, empty)
     ]
     sound = {
-        container.INFO: {"version": 1, **info.model_dump()},
-        container.BLOCK: msgpack.unpackb(packed[0]),
-        container.MODEL: {"id": "a", "file": b"b"},
-        container.SUMMARY: {"end_ns": 10**7},
+        writing.INFO: {"version": 1, **info.model_dump()},
+        writing.BLOCK: msgpack.unpackb(packed[0]),
+        writing.MODEL: {"id": "a", "file": b"b"},
+        writing.SUMMARY: {"end_ns": 10**7},
     }
     cases = [{**sound, topic: value} for topic in sound for value in altered(sound[topic])]
-    cases += [{**sound, container.BLOCK: v} for v in altered(msgpack.unpackb(packed[1]))]
+    cases += [{**sound, writing.BLOCK: v} for v in altered(msgpack.unpackb(packed[1]))]
     hollow = {"name": "trial", "dims": 0, "t_ns": bytes(8), "values": b""}
-    cases += [{**sound, container.BLOCK: sound[container.BLOCK] | {"behavior": [hollow]}}]
+    cases += [{**sound, writing.BLOCK: sound[writing.BLOCK] | {"behavior": [hollow]}}]
 
     def read(case):
         path = tmp_path / "a.mcap"
         with path.open("wb") as stream:
             writer = Writer(stream)
             writer.start()
-            for name in container.TOPICS:
+            for name in writing.TOPICS:
                 writer.register_channel(name, "msgpack", schema_id=0)
             for topic, payload in case.items():
                 writer.add_message(topic, log_time=0, data=msgpack.packb(payload), publish_time=0)

@@ -19,7 +19,7 @@ from spikeloop.lab.formats.importers.tables import load_table
 from spikeloop.lab.formats.importers.trial_blocks import AXES
 from spikeloop.lab.formats.importers.xdf import load_xdf
 from spikeloop.lab.formats.importers.xdf_chunks import is_damaged, mended
-from spikeloop.lab.formats.options import ImportOptions
+from spikeloop.lab.options import ImportOptions
 from support.known import opened
 from support.spoiling import ODD_FLOATS, damaged, edited, edits, or_refused
 from support.writers import nev_bytes, nsx_bytes, xdf_bytes

@@ -1,0 +1,329 @@
+"""What adaptation starts from: the model's channels in training, seen in windows of 100 ms.
+
+How the channels answered the subject in training. A model keeps this for adaptation.
+
+    y = mean + tuning · (x - usual) + noise      y: a window's counts per bin
+
+x is a *label*: the push along each dimension, and then its magnitude, the click and rest. All of
+them are 1 when full.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spikeloop.core.compiled import kernel
+from spikeloop.core.limits import MAX_DIMS
+from spikeloop.core.native import Floats, Ints
+from ..base import HAND_LAG_MS, Arrays, expect_shapes
+from ..click.fitting import UNKNOWN, label_states
+from ..click.step import CLICKING, MOVING, RESTING
+from ..data import Binned, known_rows
+from ..intention import has_hand, labelled
+from ..linear.encoding import FULL_PUSH_QUANTILE, shared_factors, window_means, with_magnitude
+from ..pipeline.features import FACTOR_WINDOW_S, as_inputs
+from ..pipeline.kernels import run_step
+from ..pipeline.model import Model
+from ..pipeline.program import MAGNITUDE as OUT_MAGNITUDE
+from ..pipeline.program import OUT_SIZE, velocity_at
+from ..velocities import ValidationTrace, kept_velocities
+
+WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
+TICK_S = 1.0  # of bins, that adaptation takes in at a time
+
+# A label's last columns.
+MAGNITUDE = -3
+CLICK = -2
+REST = -1
+FACTORS = 16
+
+_PREFIX = "encoding_"  # of its arrays in a model
+_UNSEEN_VARIANCE = 0.01  # of a tuning that the training did not show, in spreads squared
+# A fit is worth no more than this of today's steering. Tuning differs between hand and cursor.
+_MAX_STEERED_S = 120.0
+_MAX_BY_HAND_S = 20.0
+_MAX_WINDOWS = 6000  # of a day
+_GUESSED_DOUBT = 0.3  # of a guessed tuning's own variance
+_USUAL_MAGNITUDE = 0.5
+
+_RESPONSE_S = 0.5
+_STATES = 6
+_NUDGE = 0.5  # in a channel's spreads
+_FULL_PUSH_OF_PEAK = 0.4
+_REACH_S = 0.4  # of a full push, where the training had no targets
+
+
+class BinBatch(NamedTuple):
+    """Consecutive bins."""
+
+    counts: NDArray[Any]  # rows × channels, per bin
+    usable: NDArray[np.bool_]  # False if stale, blanked, held or faulted
+    steered: NDArray[np.bool_]  # whether the subject was watching a cursor that the daemon moved
+    cursor: Floats  # rows × dims, in units, NaN where unknown
+    target: Floats  # likewise
+    selected: NDArray[np.bool_]  # whether a selection was made in the row
+    clicked: NDArray[np.bool_]  # whether the decoder made it
+
+    @staticmethod
+    def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "BinBatch":
+        """With nothing from a task. `counts` is rows × channels, with a `usable` for each."""
+        never = np.zeros(len(counts), bool)
+        nowhere = np.full((len(counts), dims), np.nan)
+        return BinBatch(counts, usable, never, nowhere, nowhere, never, never)
+
+    @staticmethod
+    def join(parts: Sequence["BinBatch"]) -> "BinBatch":
+        return BinBatch(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, rows: Any) -> "BinBatch":
+        return BinBatch(*(column[rows] for column in self))
+
+
+def window_bins(bin_s: float) -> int:
+    return max(round(WINDOW_S / bin_s), 1)
+
+
+def throughout(flags: NDArray[np.bool_], width: int) -> NDArray[np.bool_]:
+    """For each window of `width` bins, whether all of them have the flag."""
+    return np.asarray(flags.reshape(-1, width).all(axis=1))
+
+
+def windows_in(seconds: float) -> int:
+    return round(seconds / WINDOW_S)
+
+
+class Encoding(NamedTuple):
+    tuning: Floats  # channels × labels, in counts per bin
+    usual: Floats  # the label behind the model's mean counts
+    doubt: Floats  # labels × labels: the covariance of a channel's tuning, in spreads squared
+    factors: Floats  # channels × FACTORS: the shared noise, in spreads
+
+    @property
+    def from_rest(self) -> Floats:
+        """The usual label, less that of rest."""
+        return np.asarray(self.usual - np.eye(len(self.usual))[REST])
+
+    def arrays(self) -> Arrays:
+        return {_PREFIX + name: array for name, array in self._asdict().items()}
+
+    @classmethod
+    def among(cls, arrays: Arrays) -> Self | None:
+        if _PREFIX + "tuning" not in arrays:
+            return None
+        found = cls(*(arrays[_PREFIX + name] for name in cls._fields))
+        channels = len(arrays["mean_counts"])
+        labels = found.usual.size
+        shapes = {"tuning": (channels, labels), "doubt": (labels, labels)}
+        expect_shapes(found._asdict(), **shapes, factors=(channels, FACTORS))
+        return found
+
+    @classmethod
+    def guessed(cls, to_pushes: Floats, spread: Floats, loadings: Floats) -> Self:
+        """From the tuning to pushes alone, and the loadings of all that channels share."""
+        tuning = np.pad(to_pushes, ((0, 0), (0, -MAGNITUDE)))
+        usual = np.zeros(tuning.shape[1])
+        usual[MAGNITUDE] = _USUAL_MAGNITUDE
+        signal = to_pushes / spread[:, None]
+        variances = np.full(len(usual), (signal**2).mean())
+        variances[:MAGNITUDE] *= _GUESSED_DOUBT
+        variances[REST] = _UNSEEN_VARIANCE
+        noise = loadings - signal @ np.linalg.lstsq(signal, loadings, rcond=None)[0]
+        return cls(tuning, usual, np.diag(variances), padded(noise))
+
+
+def padded(factors: Floats) -> Floats:
+    return np.pad(factors, ((0, 0), (0, FACTORS - factors.shape[1])))
+
+
+def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
+    """The latest windows of a recording whose label is known: the model's inputs, and the label."""
+    day = as_inputs(day, model.meta.features, model.arrays).valid_only()
+    steered = model.meta.options.get("relabel") == "cursor" or not has_hand(day)
+    radius = model.meta.options.get("target_radius")
+    meant = labelled(day, "cursor", radius) if steered else labelled(day, lead_ms=HAND_LAG_MS)
+    labels = np.pad(with_magnitude(meant.velocity()), ((0, 0), (0, 2)))
+    speeds = np.linalg.norm(labels[:, :MAGNITUDE], axis=1)
+    labels[:, :MAGNITUDE] *= (labels[:, MAGNITUDE] / np.maximum(speeds, 1e-300))[:, None]
+    if click := model.meta.click:
+        states = np.roll(label_states(day)[0], round(click.lag_ms / 1000 / day.bin_s))
+        labels[:, CLICK] = np.where(states == UNKNOWN, np.nan, states == CLICKING)
+        labels[:, REST] = states == RESTING
+    width = window_bins(day.bin_s)
+    counts = window_means(day.counts, width)
+    labels = window_means(labels, width)
+    known = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
+    return counts[known], labels[known]
+
+
+def fit_encoding(model: Model, days: Iterable[Binned], spread: Floats) -> Encoding | None:
+    """Each day is taken about its own mean. None if too little is labelled."""
+    labels = model.meta.dims - MAGNITUDE
+    gram = np.zeros((labels, labels))
+    moments = np.zeros((labels, len(spread)))
+    sums = np.zeros(labels + len(spread))
+    windows = 0
+    for day in days:
+        counts, meant = labelled_windows(model, day)
+        if len(meant) > 2 * labels:
+            x = meant - meant.mean(axis=0)
+            y = (counts - counts.mean(axis=0)) / spread
+            gram += x.T @ x
+            moments += x.T @ y
+            sums += np.append(meant.sum(axis=0), counts.sum(axis=0))
+            windows += len(x)
+    if not windows:
+        return None
+    # The tuning is drawn toward zero by as much as is noise, so it promises only what holds.
+    errors = np.linalg.inv(gram + np.eye(labels))
+    variances = ((errors @ moments) ** 2).mean(axis=1) - errors.diagonal()
+    if model.meta.click:  # it comes with a weak push, and is hard to tell from that
+        variances[CLICK] = max(variances[CLICK], variances[:MAGNITUDE].mean())
+    prior = np.diag(1 / np.maximum(variances, _UNSEEN_VARIANCE))
+    tuning = np.linalg.solve(gram + prior, moments).T
+    steered = model.meta.options.get("relabel") == "cursor"
+    worth = min(windows_in(_MAX_STEERED_S if steered else _MAX_BY_HAND_S) / windows, 1.0)
+    usual, mean = np.split(sums / windows, [labels])
+    factors = padded(shared_factors(y - x @ tuning.T, FACTORS))
+    unlabelled = (model.arrays["mean_counts"] - mean) / spread
+    usual = usual + np.linalg.solve(tuning.T @ tuning + np.eye(labels), tuning.T @ unlabelled)
+    return Encoding(tuning * spread[:, None], usual, np.linalg.inv(worth * gram + prior), factors)
+
+
+class TrainingBaseline:
+    """Spreads are of means over a window, in counts per bin. Loadings are in spreads.
+
+    `mean`, `spread` and `noise` have a value for each channel, and `loadings` is
+    channels × factors. `noise` is the share of the variance that the factors leave.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.mean = model.arrays["mean_counts"]
+        self.dims = model.meta.dims
+        factors = model.arrays["channel_factors"]
+        noise = model.arrays["channel_noise"]
+        self.spread = np.sqrt((factors**2).sum(axis=1) + noise)
+        self.loadings = factors[:, : max(factors.any(axis=0).sum(), 1)] / self.spread[:, None]
+        self.noise = noise / self.spread**2
+        self.least_spread = model.bin_s / math.sqrt(WINDOW_S)  # that of a channel at 1 Hz
+
+    @cached_property
+    def _probed(self) -> tuple[Floats, bool]:
+        """Outputs × channels: the answer to a lasting rise of one count in each channel.
+
+        Then whether that is the same in any state. A network's answers are averaged over several.
+        """
+        rng = np.random.default_rng(0)
+        first = self._answer(rng)
+        second = self._answer(rng)
+        if np.allclose(first, second, atol=1e-3 * np.abs(first).max()):
+            return first, True
+        return sum((self._answer(rng) for _ in range(_STATES - 2)), first + second) / _STATES, False
+
+    @property
+    def is_linear(self) -> bool:
+        return self._probed[1]
+
+    def _answer(self, rng: np.random.Generator) -> Floats:
+        probe = Probe(self.model)
+        bins = max(round(_RESPONSE_S / self.model.bin_s), 2)
+        rates = self.mean + self.spread * (self.loadings @ rng.normal(size=self.loadings.shape[1]))
+        earlier, counts = rng.poisson(rates.clip(0, 1e4), (2, bins, len(rates))).astype(np.float64)
+        answer = np.zeros((probe.outputs(earlier).shape[1], len(rates)))
+        settled = probe.memory.copy()
+        for channel, nudge in enumerate(_NUDGE * self.spread):
+            for step in (nudge, -nudge):
+                probe.memory[:], nudged = settled, counts.copy()
+                nudged[:, channel] += step
+                answer[:, channel] += probe.outputs(nudged)[bins // 3 :].mean(axis=0) / 2 / step
+        return answer
+
+    @cached_property
+    def readouts(self) -> Floats:
+        """Outputs × channels, from counts per bin: all of the decoder that can be refitted.
+
+        The velocity comes first. Any magnitude and the evidence for a click and for rest follow,
+        if the model knows how they answered the subject.
+        """
+        probed = self._probed[0]
+        if not Encoding.among(self.model.arrays):
+            return probed[: self.dims]
+        if not (click := self.model.meta.click):
+            return probed
+        weights = self.model.arrays["click_weights"]
+        states = [CLICKING, RESTING] if click.idle else [CLICKING]
+        return np.vstack([probed, weights[states] - weights[MOVING]])
+
+    @cached_property
+    def patterns(self) -> Floats:
+        """Channels × outputs: the likeliest counts per bin behind a unit of each, and no other."""
+        sizes = np.linalg.norm(self.readouts * self.spread, axis=1) + 1e-300
+        weights = (self.readouts * self.spread).T / sizes
+        moved = self.loadings @ (self.loadings.T @ weights) + self.noise[:, None] * weights
+        unmixed = moved @ np.linalg.pinv(weights.T @ moved, 1e-6)
+        return np.asarray(self.spread[:, None] * unmixed / sizes)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        """The model's own, or else what its decoder implies."""
+        if stored := Encoding.among(self.model.arrays):
+            return stored
+        return Encoding.guessed(self.patterns * self.full_speed, self.spread, self.loadings)
+
+    @cached_property
+    def _record(self) -> ValidationTrace | None:
+        record = kept_velocities(self.model)
+        return None if record is None else ValidationTrace.of(record)
+
+    @cached_property
+    def full_speed(self) -> float:
+        """What the decoder gave for a brisk movement, in units per second."""
+        usual = _FULL_PUSH_OF_PEAK * self.model.meta.peak_speed
+        if not self._record:
+            return usual
+        intended = self._record.intended
+        decoded = self._record.decoded
+        gain = max((intended * decoded).sum(), 0.0) / max((intended**2).sum(), 1e-300)
+        full_push = np.quantile(np.linalg.norm(intended, axis=1), FULL_PUSH_QUANTILE)
+        return float(gain * full_push) or usual
+
+    @cached_property
+    def reach(self) -> float:
+        """The usual step between targets, in units."""
+        seen = float(np.median(self._record.reach)) if self._record else 0.0
+        return seen or _REACH_S * self.full_speed
+
+
+class Probe:
+    """A run of the bare decoder that moves nothing: its cursor stays at the centre."""
+
+    def __init__(self, model: Model) -> None:
+        self._program = model.program()
+        self.memory = self._program.memory
+        self._addresses = np.array(self._program.addresses)
+        self._cursor = np.zeros(MAX_DIMS)
+        self._cursor[: model.meta.dims] = model.meta.center
+        velocities = [velocity_at(d) for d in range(model.meta.dims)]
+        magnitude = [OUT_MAGNITUDE] if model.decoder.gated else []
+        self._places = np.array(velocities + magnitude)
+
+    def outputs(self, counts: NDArray[Any]) -> Floats:
+        """For each bin of `counts`, the velocity and any magnitude. The state goes on."""
+        rows = np.array(counts, np.float64, order="C")
+        track = np.zeros((len(rows), len(self._places)))
+        _step_rows(self._addresses, rows, self._cursor, np.zeros(OUT_SIZE), self._places, track)
+        return track
+
+
+@kernel
+def _step_rows(
+    program: Ints, counts: Floats, cursor: Floats, out: Floats, places: Ints, track: Floats
+) -> None:
+    for row in range(len(counts)):
+        run_step(program, counts[row], cursor, out)
+        for column in range(len(places)):
+            track[row, column] = out[places[column]]

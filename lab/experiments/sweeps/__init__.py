@@ -1,1 +1,0 @@
-"""The evaluations of Sussillo et al. (2016), as sweeps of independent jobs."""

@@ -1,1 +1,0 @@
-"""Subjects who move unprompted, as recordings that are made as they are read."""
