@@ -16,7 +16,7 @@ from spikeloop.core.options import options_as, spelt_as_in
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import fitting, tuning
-from spikeloop.lab.analysis.evaluation import unseen_velocities
+from spikeloop.lab.analysis.evaluation import unseen_validation_trace
 from spikeloop.lab.analysis.fitting import AutoOptions
 from spikeloop.lab.analysis.network_import import SCALING, network_model
 from spikeloop.lab.analysis.training_set import FitSpec, features_for, warn_if_short
@@ -123,7 +123,7 @@ def tune(
     fitted = model._model
     record = None
     if recordings is not None:
-        record = unseen_velocities(fitted, sources_of(recordings), targets.split)
+        record = unseen_validation_trace(fitted, sources_of(recordings), targets.split)
     found = tuning.tune(fitted, targets, record)
     click = found.click
     return Tuned(

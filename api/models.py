@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline import model as stored
 from spikeloop.decoders.pipeline.instance import ChannelSettings
-from spikeloop.decoders.pipeline.kernels import is_sound
+from spikeloop.decoders.pipeline.kernels import is_finite
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.pipeline.program import P_MOVE, STATE
 from spikeloop.lab.analysis.describe import describe_model
@@ -135,7 +135,7 @@ class Stepper:
         return Decoded(
             output.position,
             output.velocity,
-            fault=not is_sound(self._decoding.decoded),
+            fault=not is_finite(self._decoding.decoded),
             held=output.verdicts > BLANKED,
             p_click=output.buttons["p_click"],
             clicked=output.buttons["clicked"],

@@ -18,7 +18,7 @@ from spikeloop.lab.experiments.sweeps import parse_days
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.options import EvaluateOptions, SimulateOptions
 from spikeloop.protocol.names import AUTO, OFF, RAW
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from spikeloop.simulation.tasks import find_task
 from spikeloop.simulation.tasks.track import Cycling
 from .arguments import AnyPath, checked, path_of, with_keywords
@@ -138,7 +138,7 @@ def simulate(
         cortex=cortex,
         adapt=method_name(options.adapt or (AUTO if model else OFF)),
         signal=options.signal,
-        rules=Rules(options.select, options.dwell_ms, options.text, options.keys),
+        rules=TaskRules(options.select, options.dwell_ms, options.text, options.keys),
         learns=float(options.learns),
     )
     listed = parse_days(days, "--days") if isinstance(days, str) else days or [options.day]

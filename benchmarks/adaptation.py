@@ -35,7 +35,7 @@ from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_da
 from spikeloop.lab.experiments.workers import Workers
 from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.cortex.reaching import Cortex
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from timing import print_table
 
 CHANNELS, TYPICAL = 192, "typical"
@@ -131,7 +131,7 @@ def grid(
     today = {"conditions": Conditions(day=day), "cortex": cortex, "adapt": adapt}
     seed += 1000 * (array + 1) + day
     return Simulation(
-        Setup("grid", trials, CHANNELS, array, seed, rules=Rules(select), **today), model
+        Setup("grid", trials, CHANNELS, array, seed, rules=TaskRules(select), **today), model
     )
 
 

@@ -34,7 +34,7 @@ import numpy as np
 
 from models import fit_for_control, fit_offline
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.decoders.intention import showings
+from spikeloop.decoders.intention import target_intervals
 from spikeloop.decoders.pipeline.offline import UNGUARDED, decode
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.dynamics import analyze
@@ -229,7 +229,7 @@ def aiming(recording, bin_ms):
     """For each bin: the counts, the vector to the target, its time and its time in the trial."""
     data = bin_recording(recording, bin_ms * MS)
     assert len(data) * data.bin_s >= LONG_BLOCK_S
-    rows, starts = np.arange(len(data)), showings(data)[0]
+    rows, starts = np.arange(len(data)), target_intervals(data)[0]
     in_trial = rows - starts[np.searchsorted(starts, rows, side="right") - 1]
     error = data.signals["target"] - data.signals["cursor"]
     return data.counts * 1.0, error, rows * data.bin_s, in_trial * bin_ms

@@ -26,7 +26,7 @@ from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.experiments.workers import Workers
 from spikeloop.lab.options import CalibrateOptions, TuneOptions
 from spikeloop.protocol.names import CONTROL
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from timing import print_table
 
 CHANNELS, CORTEX = 192, "typical"
@@ -48,7 +48,7 @@ def refitted(decoder, recordings, bin_ms=None, **options):
 def bits(array, model, trials=200, **rules):
     channels = model.meta.channels if model else CHANNELS
     seed = TEST_SEED + array
-    setup = Setup("grid", trials, channels, array, seed, cortex=CORTEX, rules=Rules(**rules))
+    setup = Setup("grid", trials, channels, array, seed, cortex=CORTEX, rules=TaskRules(**rules))
     return Simulation(setup, model).run()["bits_per_s"]
 
 
@@ -87,7 +87,7 @@ def by_cursor_speed(data, radius):
     velocity = intention._turned(data, radius)
     speed = np.linalg.norm(velocity, axis=1)
     velocity[speed > np.nanquantile(speed, 0.995)] = np.nan  # jumps
-    for start in intention.showings(data)[0]:
+    for start in intention.target_intervals(data)[0]:
         velocity[start : start + round(0.2 / data.bin_s)] = np.nan
     return velocity
 

@@ -20,7 +20,7 @@ from spikeloop.drivers.voltage.front_end import FrontEnd
 from spikeloop.drivers.voltage.offline import Extractor
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.protocol.signals import Crossings, Power
-from spikeloop.protocol.thresholds import Method
+from spikeloop.protocol.thresholds import ThresholdMethod
 from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
 from spikeloop.simulation.recordings import SimulatedReaching, measured_on
 from timing import print_table
@@ -41,7 +41,7 @@ def run(spike_uv: float, array: int, seconds: int) -> list[float]:
     reaches = SimulatedReaching(CHANNELS, seconds, array, 1, conditions, "typical")
     extractors = []
     for multiple in MULTIPLES:
-        method = Method(threshold=multiple)
+        method = ThresholdMethod(threshold=multiple)
         extractors.append(Extractor(FrontEnd(method, CHANNELS, 30_000)))
         extractors[-1].front_end.adopt(measured_on(CHANNELS, array, conditions, "typical", method))
     electrodes, fired, found = Electrodes(CHANNELS, array, 1, conditions), [], ([], [])

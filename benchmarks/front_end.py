@@ -24,7 +24,7 @@ from spikeloop.drivers.voltage.front_end import FrontEnd
 from spikeloop.drivers.voltage.offline import Extractor, feed_voltage, measure
 from spikeloop.protocol.recording import stretches
 from spikeloop.protocol.signals import Voltage
-from spikeloop.protocol.thresholds import Method, Thresholds
+from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds
 from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
 from spikeloop.simulation.recordings import SimulatedReaching
 from timing import print_table, race
@@ -122,7 +122,7 @@ def with_ezmsg(voltage: Voltage, thresholds: Thresholds) -> Callable[[], object]
 def row(name: str, channels: int, settings: dict[str, Any]) -> list[str]:
     whole = simulated_voltage(channels)
     thresholds, voltage = (
-        measure(Method(**settings), RATE_HZ, [whole]),
+        measure(ThresholdMethod(**settings), RATE_HZ, [whole]),
         whole.take(slice(30 * BLOCKS)),
     )
     field = {"ours": ours(voltage, thresholds)}

@@ -20,7 +20,7 @@ from spikeloop.lab.options import (
     RehearsalOptions,
     SimulateOptions,
 )
-from spikeloop.simulation.options import MAX_SEED, Rules
+from spikeloop.simulation.options import MAX_SEED, TaskRules
 from .common import DaemonAddress, DisplaySite, Force, Json, Output, Results, progress_bars, show
 from .flags import with_flags
 
@@ -75,13 +75,13 @@ def served(
     from spikeloop.lab.experiments.guidance import ENDINGS, Phase
 
     hide_from_others(sys.stderr.fileno())  # the address is logged
-    guard = Auth(site.host, site.token, site.allow_host or (), keyed=rig.client.keyed)
-    display = SubjectDisplay(guard, rig.client.send_behavior, mouse)
+    auth = Auth(site.host, site.token, site.allow_host or (), keyed=rig.client.keyed)
+    display = SubjectDisplay(auth, rig.client.send_behavior, mouse)
     port = display.open(site.host, site.port)
     ending = Phase.FAILED
     with closing(display):
         try:
-            yield display, guard.address(port)
+            yield display, auth.address(port)
             ending = Phase.DONE
         except KeyboardInterrupt:
             ending = Phase.STOPPED
@@ -178,7 +178,7 @@ def task(
     ] = None,
     hand: Annotated[bool, typer.Option("--hand", help=_HAND_HELP)] = False,
     *,
-    rules: Rules,
+    rules: TaskRules,
     block: Annotated[str | None, typer.Option(help="Name this block, for `fit --block`.")] = None,
     seed: Annotated[int, typer.Option(min=0, max=MAX_SEED, help="Seeds the targets.")] = 0,
     subject: SubjectEndpoint = None,

@@ -10,7 +10,7 @@ import typer
 
 from spikeloop.core.log import log
 from spikeloop.protocol.names import TYPICAL, CortexKind
-from spikeloop.simulation.options import CORTEX_HELP, Rules
+from spikeloop.simulation.options import CORTEX_HELP, TaskRules
 from .closed_loop import check_mouse, live_rig, mouse_subject, served, wait_for_start
 from .common import (
     CONSOLE_PORT,
@@ -103,7 +103,7 @@ def _run(
     from spikeloop.simulation.tasks import new_task
 
     scenario = SCENARIOS[name]
-    task = new_task(name, SEED, False, Rules(text=text), scenario.click)
+    task = new_task(name, SEED, False, TaskRules(text=text), scenario.click)
     acquired = False
     if mouse:
         check_mouse(task)

@@ -65,17 +65,17 @@ def console(
     from spikeloop.console.server import Console
     from spikeloop.core.files import hide_from_others
 
-    guard = Auth(site.host, site.token, site.allow_host or (), keyed=daemon.key is not None)
+    auth = Auth(site.host, site.token, site.allow_host or (), keyed=daemon.key is not None)
     store = ModelStore(models)
     link = Link(daemon.endpoint, daemon.key)
     link.check()
 
     def announce(bound_port: int) -> None:
         hide_from_others(sys.stdout.fileno())
-        show({"address": guard.address(bound_port)}, as_json)
+        show({"address": auth.address(bound_port)}, as_json)
         sys.stdout.flush()
 
-    server = Console(link, guard, store, _tell_demo if demo else None)
+    server = Console(link, auth, store, _tell_demo if demo else None)
     asyncio.run(server.serve(site.host, site.port, announce))
 
 

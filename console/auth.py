@@ -125,14 +125,14 @@ def _is_loopback(host: str) -> bool:
     return address.is_loopback if address else host == "localhost"
 
 
-def guarded_site(guard: Auth, *packages: str) -> web.Application:
+def guarded_site(auth: Auth, *packages: str) -> web.Application:
     """Serves each package's `static` folder. Of two files with one name, the later counts."""
     static = (file for package in packages for file in files(package).joinpath("static").iterdir())
     bodies = {file.name: file.read_bytes() for file in static if file.is_file()}
 
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
-        guard.check(request)
+        auth.check(request)
         return await handler(request)
 
     async def serve_file(request: web.Request) -> web.Response:

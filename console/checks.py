@@ -65,9 +65,9 @@ def _source(status: Status, rising: Collection[str]) -> Check:
 def _array(status: Status, rising: Collection[str]) -> Check:
     if any(source["stale"] for source in status["sources"]):
         return Check("off", "no input to judge")
-    guard = status["guard"]
-    if guard["held"]:
-        return Check("bad", f"held: {guard['held']}")
+    auth = status["guard"]
+    if auth["held"]:
+        return Check("bad", f"held: {auth['held']}")
     statuses = status["channel_status"]
     unused = set(status["unused_channels"])
     faults = {name: statuses[name] for name in ("lost", *CHANNEL_FAULTS) if name in statuses}
@@ -80,7 +80,7 @@ def _array(status: Status, rising: Collection[str]) -> Check:
         return Check("warn", "the cursor was held")
     if "blanked" in statuses:
         return Check("warn", f"{len(statuses['blanked'])} flat, saturated or missing")
-    if difference := status.get("mismatch") or guard["changed"]:
+    if difference := status.get("mismatch") or auth["changed"]:
         return Check("warn", difference)
     return Check("ok", f"{status['channels'] - len(unused)} of {status['channels']} in use")
 

@@ -139,10 +139,10 @@ def _family(
 
 class Console:
     def __init__(
-        self, link: Link, guard: Auth, store: ModelStore, tell_demo: TellDemo | None
+        self, link: Link, auth: Auth, store: ModelStore, tell_demo: TellDemo | None
     ) -> None:
         self._link = link
-        self._guard = guard
+        self._auth = auth
         self._store = store
         self._cache = StatusCache()
         self._actions = Actions(link, store, tell_demo)
@@ -180,7 +180,7 @@ class Console:
             await asyncio.sleep(_SCAN_EVERY_S)
 
     def _application(self) -> web.Application:
-        app = guarded_site(self._guard, __package__)
+        app = guarded_site(self._auth, __package__)
         app.router.add_get("/stream", self._stream)
         app.router.add_post("/action", self._act)
         app.router.add_get("/metrics", self._metrics)

@@ -12,9 +12,9 @@ from spikeloop.core.log import log
 from spikeloop.core.threads import Background, thread_errors
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.drivers.base import OpenRecording
-from spikeloop.protocol.array_map import noting_maps
+from spikeloop.protocol.array_map import map_metadata
 from spikeloop.protocol.messages import IDLE, PROTOCOL_VERSION
-from spikeloop.protocol.names import noting_cortex
+from spikeloop.protocol.names import cortex_metadata
 from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import software_versions
@@ -31,7 +31,7 @@ from .health.monitor import BinnedLog, Monitor
 from .network.behavior import Behavior
 from .network.sockets import LslMirror, Publisher, ServerSockets
 from .realtime.clocks import NEVER
-from .realtime.engine import Engine, Logged
+from .realtime.engine import Engine, LoopLog
 from .realtime.placement import Placement
 from .realtime.sources import Sources
 from .recording.recorder import Recorder
@@ -57,7 +57,7 @@ class Service:
             self._open_sockets(cleanup)
             log.info("starting; the first time after an install, compiling takes up to a minute")
             self.sources = Sources(config.source, open_recording, cleanup)
-            self._maps = noting_maps(self.sources.maps)
+            self._maps = map_metadata(self.sources.maps)
             self._units = config.units or self.sources.drivers[0].units
             self._loader = Background("loader")
             disk = Background("state")
@@ -121,12 +121,12 @@ class Service:
         if model:
             self._rig.load(self._rig.prepare(model))
         model_id = model.id if model else None
-        self._memory = StateStore(
+        self._state_store = StateStore(
             config.state, self._rig, self._front_ends, disk, model_id, config.bin_ms
         )
-        readable = self._memory.restore()
+        readable = self._state_store.restore()
         self._front_ends.begin_with(self._rig.model)
-        self._reloader = Reloader(config, self._rig, self._memory, self._loader)
+        self._reloader = Reloader(config, self._rig, self._state_store, self._loader)
         self.sources.check_bin_width(self._rig.plan.bin_ns)
         if config.autostart and readable:
             self._rig.autostart()
@@ -144,7 +144,7 @@ class Service:
             simulated=any(driver.simulated for driver in drivers),
             origin={
                 "config": self.config.model_dump(mode="json"),
-                **noting_cortex(drivers[0].cortex),
+                **cortex_metadata(drivers[0].cortex),
                 **self._maps,
             },
             software=software_versions(),
@@ -170,10 +170,10 @@ class Service:
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
-                self._memory.keep()
+                self._state_store.keep()
                 if self.recorder:
                     self.recorder.close()
-                self._memory.close()
+                self._state_store.close()
             return self.status()
 
     def request_stop(self) -> None:
@@ -221,7 +221,7 @@ class Service:
     def _steer(self) -> None:
         """Acknowledge the plans that have taken effect, and stage the rig's if it is new."""
         # An operator's pause takes effect at once, but is acknowledged only once it is on disk.
-        for seq in () if self._memory.is_saving_pause() else self.engine.newly_applied():
+        for seq in () if self._state_store.is_saving_pause() else self.engine.newly_applied():
             for envelope in self._in_flight.popleft():
                 self._control.reply(envelope, ok=True, seq=seq)
         wanted = self._rig.plan is not self._staged or self._control.waiting
@@ -234,7 +234,7 @@ class Service:
     def _keep_house(self) -> None:
         logged, behavior = self._record()
         self._front_ends.advance(self._rig.model)
-        self._memory.keep()
+        self._state_store.keep()
         self._check_mirror()
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
@@ -250,7 +250,7 @@ class Service:
         self._monitor.follow_drift(bins, self._rig.plan)
         self._rig.hold(self._monitor.unfit)
 
-    def _record(self) -> tuple[Logged, list[Samples]]:
+    def _record(self) -> tuple[LoopLog, list[Samples]]:
         logged = self.engine.drain()
         behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
         self._monitor.update(logged, self._rig.plan)
@@ -335,7 +335,7 @@ class Service:
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),
             "recorder": self.recorder.disk.health() if self.recorder else None,
-            "state_file": self._memory.status(),
+            "state_file": self._state_store.status(),
             "front_end": front_end,
             "mismatch": self._front_ends.mismatch,
             "raw_recorder": self._front_ends.raw_status(),

@@ -52,7 +52,7 @@ def fingerprints_among(*arrays: Arrays) -> Arrays:
     return merged
 
 
-def recognised(arrays: Arrays, data: Binned) -> NDArray[np.bool_]:
+def training_bins_in(arrays: Arrays, data: Binned) -> NDArray[np.bool_]:
     """Flag each bin of `data` that the fingerprints among `arrays` were made from."""
     hashes, _ = _bin_hashes(data)
     known = np.zeros(len(hashes), bool)

@@ -30,7 +30,7 @@ class Aim(NamedTuple):
 
     error: Floats  # target - position: bins × dims, in units, NaN where either is unknown
     inside: NDArray[np.bool_]  # for each bin, whether it is within the acceptance window
-    starts: Ints  # as from `showings`
+    starts: Ints  # as from `target_intervals`
     stops: Ints
     radius: float
 
@@ -54,14 +54,14 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
             "no bin has both a position and a target; for a closed-loop block use --relabel "
             "cursor, and for reaches by hand --relabel hand"
         )
-    starts, stops = showings(data)
+    starts, stops = target_intervals(data)
     radius = radius or _sent_radius(data) or _usual_radius(target[starts])
     if position is not data.signals.get("cursor"):  # which shares the target's screen
         error = error - target_offset(error[stops - 1], radius)
     return Aim(error, np.abs(error).max(axis=1) <= radius, starts, stops, radius)
 
 
-def showings(data: Binned) -> tuple[Ints, Ints]:
+def target_intervals(data: Binned) -> tuple[Ints, Ints]:
     """The first bin of each showing of a target, and the bin after its last."""
     target = data.signals["target"]
     shown = known_rows(target)

@@ -53,7 +53,7 @@ _EXTREMES = "peak_rate_hz", "longest_silence_s", "peak_total"  # of the channel 
 _PEAK_QUANTILE = 0.999  # of the speeds while moving, so that no one sample sets the limit
 
 
-def without_wild_samples(data: Binned, may_wrap: bool = False) -> tuple[Binned, Flags]:
+def without_outlier_samples(data: Binned, may_wrap: bool = False) -> tuple[Binned, Flags]:
     """Make each wild sample of the movement unknown. Also returns a flag for each such bin.
 
     A position that `may_wrap`, as a pedal's angle does, may jump.

@@ -11,12 +11,12 @@ from pydantic import Field
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.options import CommandOptions, option, options_as
-from spikeloop.decoders.click import Clicking, ClickSettings
+from spikeloop.decoders.click import ClickMeta, ClickSettings
 from spikeloop.protocol.names import GATED, OFF, OFFLINE, Features, Purpose, Signal
 from spikeloop.simulation.options import (
     LAST_DAY,
     ArrayOptions,
-    Rules,
+    TaskRules,
     channels_option,
     keys_option,
     seed_option,
@@ -200,7 +200,7 @@ class FitOptions(CommandOptions):
     def block_names(self) -> list[str]:
         return [self.blocks] if isinstance(self.blocks, str) else list(self.blocks or ())
 
-    def clicking(self) -> Clicking | None:
+    def clicking(self) -> ClickMeta | None:
         """Check the click's settings. Only those that were chosen count as set."""
         values = {name: getattr(self, f"click_{name}") for name in ClickSettings.model_fields}
         chosen = {name: value for name, value in values.items() if value is not None}
@@ -210,7 +210,7 @@ class FitOptions(CommandOptions):
             if chosen or self.click_on_holds:
                 raise InputError("those settings are of the click decoder; add --click")
             return None
-        return Clicking(**options_as(ClickSettings, chosen).model_dump(exclude_unset=True))
+        return ClickMeta(**options_as(ClickSettings, chosen).model_dump(exclude_unset=True))
 
 
 @dataclass(frozen=True)
@@ -271,7 +271,7 @@ class ConditionOptions(ArrayOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulateOptions(Rules, ConditionOptions):
+class SimulateOptions(TaskRules, ConditionOptions):
     trials: int = option(100, "Trials in a block.", ge=1, le=MAX_TRIALS)
     channels: int | None = channels_option(96)
     seed: int = seed_option()

@@ -95,7 +95,7 @@ def stored_maps(origin: Mapping[str, object], channels: int) -> list[ArrayMap]:
     return maps if all(site.channel < channels for each in maps for site in each.sites) else []
 
 
-def noting_maps(maps: Sequence[ArrayMap]) -> dict[str, object]:
+def map_metadata(maps: Sequence[ArrayMap]) -> dict[str, object]:
     """For a recording's origin and the telemetry."""
     return {"arrays": [each.model_dump(mode="json") for each in maps]} if maps else {}
 

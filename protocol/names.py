@@ -43,7 +43,7 @@ DimNames: TypeAlias = Annotated[
 ]
 
 
-def noting_cortex(kind: object) -> dict[str, object]:
+def cortex_metadata(kind: object) -> dict[str, object]:
     """For a recording's origin and a model's training. Where they name none, it is the ideal."""
     return {"cortex": kind} if kind != IDEAL and kind in get_args(CortexKind) else {}
 

@@ -106,7 +106,7 @@ class Block:
             power=self.power and self.power._replace(t_ns=self.power.t_ns + by_ns),
         )
 
-    def blind_spells(self) -> list[tuple[int, int]]:
+    def missing_intervals(self) -> list[tuple[int, int]]:
         """Intervals within the block during which the daemon had no usable input."""
         if not len(self.commands):
             return []
@@ -196,7 +196,7 @@ class _Cutter:
         self.known_ns = block.end_ns
         self._crossings.append(block.crossings)
         self._behavior += block.behavior
-        self._gaps += block.blind_spells()
+        self._gaps += block.missing_intervals()
         if block.power and self._power[0].values.shape[1]:
             self._power.append(block.power)
         if block.thresholds:

@@ -24,7 +24,7 @@ Reference: TypeAlias = Literal["average", "regression", "none"]
 Filter: TypeAlias = Literal["causal", "zero-phase"]
 
 
-class Method(Table):
+class ThresholdMethod(Table):
     """The settings of the front end."""
 
     reference: Reference = "average"
@@ -57,7 +57,7 @@ class Method(Table):
             raise ValueError("`band_hz` must be a low edge and a high one at least twice that")
         return self
 
-    def for_channels(self, channels: int) -> "Method":
+    def for_channels(self, channels: int) -> "ThresholdMethod":
         """These keys alone, with `array_channels` as a list."""
         sizes = self.array_channels or channels
         if isinstance(sizes, int):
@@ -72,8 +72,8 @@ class Method(Table):
                 f"regression takes arrays of up to {_MAX_REGRESSED} channels, not {max(sizes)}; "
                 "set `array_channels`"
             )
-        own = {name: getattr(self, name) for name in Method.model_fields}
-        return Method.model_validate(own | {"array_channels": sizes})
+        own = {name: getattr(self, name) for name in ThresholdMethod.model_fields}
+        return ThresholdMethod.model_validate(own | {"array_channels": sizes})
 
     @property
     def arrays(self) -> list[slice]:
@@ -86,7 +86,7 @@ class Method(Table):
 class Thresholds:
     """What a block of one source's voltage gave. ValueError if the parts do not fit together."""
 
-    method: Method
+    method: ThresholdMethod
     levels_uv: NDArray[Any]  # for each channel, below zero
     used: NDArray[Any]  # for each channel, 1 if it is sound enough to be part of a reference
     weights: NDArray[Any]  # for regression, each array's P in y = (I - P) x, row by row
@@ -112,9 +112,11 @@ class Thresholds:
 
     @classmethod
     def of(cls, header: Mapping[str, Any], arrays: Sequence[NDArray[Any]]) -> Self:
-        known = {k: v for k, v in dict(header["method"]).items() if k in Method.model_fields}
+        known = {
+            k: v for k, v in dict(header["method"]).items() if k in ThresholdMethod.model_fields
+        }
         levels_uv, used, weights = arrays
-        return cls(Method(**known), levels_uv, used, weights, int(header["first_channel"]))
+        return cls(ThresholdMethod(**known), levels_uv, used, weights, int(header["first_channel"]))
 
     def packed(self) -> dict[str, Any]:
         """For msgpack."""
@@ -151,9 +153,11 @@ def summary_of(thresholds: AllThresholds) -> list[dict[str, Any]]:
     ]
 
 
-def other_settings(one: Method, other: Method) -> str:
+def other_settings(one: ThresholdMethod, other: ThresholdMethod) -> str:
     """The keys in which they differ, with the first's value and then the second's."""
-    pairs = ((name, getattr(one, name), getattr(other, name)) for name in Method.model_fields)
+    pairs = (
+        (name, getattr(one, name), getattr(other, name)) for name in ThresholdMethod.model_fields
+    )
     return ", ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b)
 
 

@@ -44,7 +44,7 @@ class ArrayOptions(CommandOptions):
 
 
 @dataclass(frozen=True)
-class Rules(CommandOptions):
+class TaskRules(CommandOptions):
     """What a user may choose of a cursor task."""
 
     select: Select | None = option(

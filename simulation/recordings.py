@@ -10,10 +10,10 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
 from spikeloop.drivers.voltage.front_end import FrontEnd
 from spikeloop.drivers.voltage.offline import BLOCK_S, Extracted, Extractor, measure
-from spikeloop.protocol.names import IDEAL, noting_cortex
+from spikeloop.protocol.names import IDEAL, cortex_metadata
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings, Power
-from spikeloop.protocol.thresholds import Method, Thresholds
+from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds
 from .cortex.cycling import CyclingCortex
 from .cortex.electrodes import Conditions, Electrodes, Faults
 from .cortex.reaching import TICKS_PER_S, Cortex
@@ -52,7 +52,7 @@ class SimulatedReaching:
     ) -> None:
         self._conditions = conditions or Conditions()
         changed = self._conditions.model_dump(exclude_defaults=True)
-        origin = {"simulator": {"array": array, "seed": seed, **changed}, **noting_cortex(cortex)}
+        origin = {"simulator": {"array": array, "seed": seed, **changed}, **cortex_metadata(cortex)}
         self.info = RecordingInfo(channels=channels, units="cm", simulated=True, origin=origin)
         self._steps = math.inf if seconds is None else round(seconds / STEP_S)
         self._array = array
@@ -103,7 +103,7 @@ def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Flo
 
 
 def measured_on(
-    channels: int, array: int, conditions: Conditions, cortex: str, method: Method
+    channels: int, array: int, conditions: Conditions, cortex: str, method: ThresholdMethod
 ) -> Thresholds:
     """On a block of reaching by hand."""
     electrodes = Electrodes(channels, array, 0, conditions)

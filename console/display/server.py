@@ -192,13 +192,13 @@ class _Page:
 class SubjectDisplay:
     """Call it with each frame. Any page may watch; the one last started is the subject's."""
 
-    def __init__(self, guard: Auth, send_behavior: Callable[..., object], mouse: bool) -> None:
+    def __init__(self, auth: Auth, send_behavior: Callable[..., object], mouse: bool) -> None:
         self.started = threading.Event()
         self.mouse = Mouse()
         self.timeline = Timeline()
         self.guidance = Guidance()
         self.first_seen_s = 0.0  # when a page first connected, by the monotonic clock
-        self._guard = guard
+        self._auth = auth
         self._send_behavior = send_behavior
         self._pages: dict[web.WebSocketResponse, _Page] = {}
         self._task: AnyTask | None = None  # of this block, once it has shown a frame
@@ -261,7 +261,7 @@ class SubjectDisplay:
 
     async def _serve(self, host: str, port: int, bound: Future[int]) -> None:
         self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
-        app = guarded_site(self._guard, "spikeloop.console", __package__)
+        app = guarded_site(self._auth, "spikeloop.console", __package__)
         app.router.add_get("/stream", self._stream)
         app.router.add_get("/token", self._tell_token)
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING_S)
@@ -277,7 +277,7 @@ class SubjectDisplay:
         await runner.cleanup()
 
     async def _tell_token(self, request: web.Request) -> web.Response:
-        return web.Response(text=self._guard.token)
+        return web.Response(text=self._auth.token)
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
         socket = web.WebSocketResponse(timeout=_CLOSING_S, compress=False, max_msg_size=512)

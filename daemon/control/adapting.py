@@ -21,9 +21,9 @@ _LAST_RETRY_S = 300.0
 class Adaptation:
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        self._learning = rig.learning
+        self._history = rig.history
         self._worker: Worker | None = None
-        self._course: int | None = None  # that the worker has been told of
+        self._generation: int | None = None  # that the worker has been told of
         self._state: AdaptState = "starting"
         self._refused = self._failures = 0
         self._model = rig.model  # whose updates were refused
@@ -34,36 +34,36 @@ class Adaptation:
 
     def advance(self, bins: BinBatch | None, failed: Sequence[int]) -> None:
         """Pass on the live model's latest bins, and the electrodes whose status is not ok."""
-        if self._learning.model is not self._model:
-            self._model = self._learning.model
+        if self._history.model is not self._model:
+            self._model = self._history.model
             self._refused = 0
         if self._idle():
             self.close()
             return
         try:
-            self._hear()
+            self._receive()
             if bins and time.monotonic() >= self._retry_at_s:
-                self._tell(bins, failed)
+                self._send(bins, failed)
         except (OSError, ValueError, KeyError) as error:
             self._fail(str(error))
 
     def close(self) -> None:
         if self._worker:
             self._worker.close()
-        self._worker = self._course = None
+        self._worker = self._generation = None
 
     def status(self) -> AdaptStatus:
         adjustment = self._rig.plan.adjustment_in_force
         state = self._idle() or self._state
-        moved = adjustment.order != np.arange(len(adjustment.mean)) if adjustment else []
-        model = self._learning.model
-        lesson = self._learning.in_force
+        moved = adjustment.permutation != np.arange(len(adjustment.mean)) if adjustment else []
+        model = self._history.model
+        update = self._history.in_force
         return {
-            "method": self._learning.method,
+            "method": self._history.method,
             "state": state,
             "adjustment": adjustment.id if adjustment else None,
             "moved": model.electrodes_of(np.flatnonzero(moved)) if model else [],
-            "updates": lesson.updates if lesson else 0,
+            "updates": update.updates if update else 0,
             "refused": self._refused if model is self._model else 0,
             "problem": self._problem if self._worker else None,
             "failures": self._failures,
@@ -72,34 +72,37 @@ class Adaptation:
         }
 
     def _idle(self) -> AdaptState | None:
-        learning = self._learning
-        if learning.method == OFF or learning.frozen:
-            return "off" if learning.method == OFF else "frozen"
-        if not learning.model:
+        history = self._history
+        if history.method == OFF or history.frozen:
+            return "off" if history.method == OFF else "frozen"
+        if not history.model:
             return "starting"
-        return None if learning.model.follows_baseline else "unsuited"
+        return None if history.model.follows_baseline else "unsuited"
 
-    def _tell(self, bins: BinBatch, failed: Sequence[int]) -> None:
-        learning = self._learning
+    def _send(self, bins: BinBatch, failed: Sequence[int]) -> None:
+        history = self._history
         self._worker = self._worker or Worker()
-        if self._course != learning.course and learning.model:
-            self._course, self._state = learning.course, "failed" if self._error else "starting"
-            learned = dict(learning.latest.arrays) if learning.latest else {}
+        if self._generation != history.generation and history.model:
+            self._generation, self._state = (
+                history.generation,
+                "failed" if self._error else "starting",
+            )
+            learned = dict(history.latest.arrays) if history.latest else {}
             beginning = {
-                "model": learning.model.file,
+                "model": history.model.file,
                 "learned": learned,
-                "method": learning.method,
+                "method": history.method,
             }
-            self._worker.send(course=self._course, **beginning)
-        elif learning.model:  # some of the first bins may be of the model before
-            self._worker.send(bins=list(bins), failed=learning.model.inputs_of(failed))
+            self._worker.send(generation=self._generation, **beginning)
+        elif history.model:  # some of the first bins may be of the model before
+            self._worker.send(bins=list(bins), failed=history.model.inputs_of(failed))
 
-    def _hear(self) -> None:
+    def _receive(self) -> None:
         trouble = self._worker and self._worker.trouble
         for reply in self._worker.received() if self._worker else ():
             if "error" in reply:
                 raise ValueError(reply["error"])
-            if reply["course"] == self._learning.course:
+            if reply["generation"] == self._history.generation:
                 self._take(reply)
         if trouble:
             raise OSError(trouble)
@@ -111,10 +114,10 @@ class Adaptation:
         self._problem = reply["problem"]
         self._error = None
         self._refused += reply["refused"]
-        if reply["learned"] and self._learning.model:
-            latest = self._learning.latest
+        if reply["learned"] and self._history.model:
+            latest = self._history.latest
             updates = latest.updates + 1 if latest else 1
-            self._rig.learn(AdaptationUpdate.of(reply["learned"], self._learning.model, updates))
+            self._rig.learn(AdaptationUpdate.of(reply["learned"], self._history.model, updates))
             self._retry_s = _FIRST_RETRY_S
 
     def _fail(self, cause: str) -> None:

@@ -214,7 +214,7 @@ class ControlServer:
         if request.op == "status":
             self.reply(envelope, ok=True, **self._status())
         elif request.op == "save":
-            if not (model := self._rig.learning.adapted()):
+            if not (model := self._rig.history.adapted()):
                 raise InputError("there is no model to save; load one first")
             self.reply(envelope, ok=True, model=model.file)
         elif isinstance(request, Load):
@@ -235,7 +235,7 @@ class ControlServer:
             self.waiting.append(envelope)
 
     def _in_force(self) -> tuple[object, ...]:
-        return self._rig.plan, self._rig.learning.course, self._rig.pausing.paused_by
+        return self._rig.plan, self._rig.history.generation, self._rig.pausing.paused_by
 
     def _change(self, request: Request, peer: Peer) -> None:
         rig = self._rig
@@ -267,10 +267,10 @@ class ControlServer:
         future = self._loader.submit(lambda: self._rig.prepare(read_model(request.model, "that")))
         self._loading = (envelope, request.shadow, future)
 
-    def _install(self, envelope: Envelope, as_shadow: bool, running: DecoderInstance) -> None:
-        (self._rig.shadow if as_shadow else self._rig.load)(running)
+    def _install(self, envelope: Envelope, as_shadow: bool, instance: DecoderInstance) -> None:
+        (self._rig.shadow if as_shadow else self._rig.load)(instance)
         log.info(
-            "loaded", decoder=running.model.meta.decoder, id=running.model.id, shadow=as_shadow
+            "loaded", decoder=instance.model.meta.decoder, id=instance.model.id, shadow=as_shadow
         )
         self.waiting.append(envelope)
 

@@ -17,11 +17,13 @@ _RELOADABLE = {"model", "output", "channels", "adapt", "autostart"}
 class Reloader:
     """Set `wanted`, even from a signal handler, and keep calling `advance`."""
 
-    def __init__(self, config: Config, rig: Rig, memory: StateStore, loader: Background) -> None:
+    def __init__(
+        self, config: Config, rig: Rig, state_store: StateStore, loader: Background
+    ) -> None:
         self.wanted = False
         self._config = config
         self._rig = rig
-        self._memory = memory
+        self._state_store = state_store
         self._loader = loader
         self._reading: Future[tuple[Config, DecoderInstance | None]] | None = None
 
@@ -47,18 +49,18 @@ class Reloader:
         model = configured_model(config)
         return config, self._rig.prepare(model) if model else None
 
-    def _apply(self, config: Config, running: DecoderInstance | None) -> None:
+    def _apply(self, config: Config, instance: DecoderInstance | None) -> None:
         changed = {name for name, value in config if value != getattr(self._config, name)}
-        reloadable = _RELOADABLE | {"bin_ms"} if running else _RELOADABLE
+        reloadable = _RELOADABLE | {"bin_ms"} if instance else _RELOADABLE
         live = self._rig.model
-        if running and running.model.id not in (self._memory.model_id, live and live.id):
-            self._memory.before_replacing_model()
-            self._rig.load(running)
+        if instance and instance.model.id not in (self._state_store.model_id, live and live.id):
+            self._state_store.before_replacing_model()
+            self._rig.load(instance)
         self._rig.configure(stated_in(config))
         if fixed := changed - reloadable:
             log.warning("these take effect only at a restart", keys=sorted(fixed))
         update = {name: getattr(config, name) for name in reloadable}
         self._config = self._config.model_copy(update=update)
-        self._memory.model_id = running.model.id if running else None
-        self._memory.bin_ms = self._config.bin_ms
+        self._state_store.model_id = instance.model.id if instance else None
+        self._state_store.bin_ms = self._config.bin_ms
         log.info("reloaded")

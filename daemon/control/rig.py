@@ -59,7 +59,7 @@ class Rig:
         self.channels = sources.channels
         self.settings = LiveSettings(configured)
         self.pausing = Pausing()
-        self.learning = UpdateHistory(OFF)
+        self.history = UpdateHistory(OFF)
         self.plan = Plan(bin_ns)
         self._units = units
         self._assist_speed = AssistSpeed()
@@ -93,8 +93,8 @@ class Rig:
             log.warning("this model runs with no guard; import it with --recording", id=model.id)
         return DecoderInstance(model, next(self._numbers))
 
-    def load(self, running: DecoderInstance) -> None:
-        meta = running.model.meta
+    def load(self, instance: DecoderInstance) -> None:
+        meta = instance.model.meta
         shadow = self.plan.shadow
         if self.model and lengths_differ(meta.units, self.model.meta.units):
             log.warning(
@@ -103,20 +103,20 @@ class Rig:
                 before=self.model.meta.units,
             )
         shadow = shadow if meta.bin_ns == self.plan.bin_ns else None
-        self._change(active=running, shadow=shadow, bin_ns=meta.bin_ns, held=False)
+        self._change(active=instance, shadow=shadow, bin_ns=meta.bin_ns, held=False)
         if not self._placed:
             self.recenter(None)
 
     def unload(self) -> None:
         self._change(active=None, held=False)
 
-    def shadow(self, running: DecoderInstance | None) -> None:
-        if running and running.model.meta.bin_ns != self.plan.bin_ns:
+    def shadow(self, instance: DecoderInstance | None) -> None:
+        if instance and instance.model.meta.bin_ns != self.plan.bin_ns:
             raise InputError(
                 f"a shadow shares the live {self.plan.bin_ns / MS:g} ms bins, but this model has "
-                f"{running.model.meta.bin_ns / MS:g} ms; load it outright, or fit it with --bin-ms"
+                f"{instance.model.meta.bin_ns / MS:g} ms; load it outright, or fit it with --bin-ms"
             )
-        self._change(shadow=running)
+        self._change(shadow=instance)
 
     def promote(self, shadow_faulted: bool, expected_id: str | None = None) -> None:
         """Exchange the live decoder and the shadow, both with their state."""
@@ -192,16 +192,16 @@ class Rig:
                 log.warning("a task has gone, so what it changed is put back", **changed)
 
     def adapt(self, action: str) -> None:
-        if self.learning.method == OFF:
+        if self.history.method == OFF:
             raise InputError("adaptation is off; turn it on with `ctl set adapt auto`")
         if action == "revert":
-            self.learning.go_back()
+            self.history.go_back()
         else:
-            self.learning.freeze(action == "freeze")
+            self.history.freeze(action == "freeze")
         self._change()
 
-    def learn(self, lesson: AdaptationUpdate) -> None:
-        self.learning.add(lesson)
+    def learn(self, update: AdaptationUpdate) -> None:
+        self.history.add(update)
         self._change()
 
     def mask(self, channels: Sequence[int]) -> None:
@@ -243,18 +243,18 @@ class Rig:
 
     def _in_force(self) -> dict[str, Any]:
         settings = self.plan.output.model_dump() | self.plan.channels.model_dump()
-        return {**settings, "adapt": self.learning.method, "paused": self.plan.paused}
+        return {**settings, "adapt": self.history.method, "paused": self.plan.paused}
 
     def _follow_settings(self) -> None:
-        self.learning.choose(self.settings.tables.adapt)
+        self.history.choose(self.settings.tables.adapt)
         self._change(channels=self.settings.tables.channels)
         self.remove(self._bad_channels)
 
     def _change(self, **fields: Any) -> None:
         active = fields.get("active", self.plan.active)
         model = active.model if active else None
-        self.learning.follow(model)
-        lesson = self.learning.in_force
+        self.history.follow(model)
+        update = self.history.in_force
         output = self._output_for(model)
         if not model and not output.assist:
             self.pausing.stand_down()
@@ -263,7 +263,7 @@ class Rig:
             output=output,
             target=self._target if output.assist else None,
             paused=self.pausing.paused,
-            adjustment=lesson.adjustment if lesson else None,
+            adjustment=update.adjustment if update else None,
             **fields,
         )
 

@@ -280,14 +280,14 @@ class AdaptationUpdate(NamedTuple):
 
 
 class UpdateHistory:
-    """`course` counts the times that a worker had to begin again, from `adapted()`."""
+    """`generation` counts the times that a worker had to begin again, from `adapted()`."""
 
     def __init__(self, method: str) -> None:
         self.method = method
         self.frozen = False
-        self.course = 0
+        self.generation = 0
         self.model: Model | None = None
-        self._lessons: deque[AdaptationUpdate] = deque(
+        self._updates: deque[AdaptationUpdate] = deque(
             maxlen=_MAX_STEPS
         )  # a minute apart, and the latest
         self._set_aside: tuple[Model | None, deque[AdaptationUpdate]] = (
@@ -297,42 +297,42 @@ class UpdateHistory:
 
     @property
     def latest(self) -> AdaptationUpdate | None:
-        return self._lessons[-1] if self._lessons else None
+        return self._updates[-1] if self._updates else None
 
     @property
     def in_force(self) -> AdaptationUpdate | None:
         return self.latest if self.method != OFF else None
 
     def adapted(self) -> Model | None:
-        lesson = self.in_force
-        return self.model.adapted(lesson.arrays) if self.model and lesson else self.model
+        update = self.in_force
+        return self.model.adapted(update.arrays) if self.model and update else self.model
 
     def follow(self, model: Model | None) -> None:
         if model is not self.model:
-            (other, lessons) = self._set_aside
-            self._set_aside = (self.model, self._lessons)
-            self.model, self.course = model, self.course + 1
-            self._lessons = deque(lessons if model is other else (), _MAX_STEPS)
+            (other, updates) = self._set_aside
+            self._set_aside = (self.model, self._updates)
+            self.model, self.generation = model, self.generation + 1
+            self._updates = deque(updates if model is other else (), _MAX_STEPS)
 
     def choose(self, method: str) -> None:
         if method != self.method:
             self.method = method
-            self.course += 1
+            self.generation += 1
 
     def freeze(self, frozen: bool) -> None:
         if frozen != self.frozen:
             self.frozen = frozen
-            self.course += 1
+            self.generation += 1
 
-    def add(self, lesson: AdaptationUpdate) -> None:
-        lessons = self._lessons
-        if len(lessons) > 1 and lessons[-1].at_s - lessons[-2].at_s < _STEP_BACK_S:
-            lessons.pop()
-        lessons.append(lesson)
+    def add(self, update: AdaptationUpdate) -> None:
+        updates = self._updates
+        if len(updates) > 1 and updates[-1].at_s - updates[-2].at_s < _STEP_BACK_S:
+            updates.pop()
+        updates.append(update)
 
     def go_back(self) -> None:
         """By a minute or more, and in the end to the model as loaded. Then it stays there."""
-        until_s = self._lessons[-1].at_s - _STEP_BACK_S if self._lessons else 0
-        while self._lessons and self._lessons[-1].at_s > until_s:
-            self._lessons.pop()
-        self.frozen, self.course = True, self.course + 1
+        until_s = self._updates[-1].at_s - _STEP_BACK_S if self._updates else 0
+        while self._updates and self._updates[-1].at_s > until_s:
+            self._updates.pop()
+        self.frozen, self.generation = True, self.generation + 1

@@ -276,17 +276,17 @@ class _Snapshot:
 
     small: SavedState
     model: Model | None
-    lesson: AdaptationUpdate | None
+    update: AdaptationUpdate | None
     thresholds: AllThresholds
 
     def is_like(self, other: "_Snapshot") -> bool:
-        same_parts = self.model is other.model and self.lesson is other.lesson
+        same_parts = self.model is other.model and self.update is other.update
         return same_parts and (self.small, self.thresholds) == (other.small, other.thresholds)
 
     def pack(self) -> bytes:
         large = {
             "model": self.model.file if self.model else None,
-            "learned": encode(self.lesson.arrays) if self.lesson else None,
+            "learned": encode(self.update.arrays) if self.update else None,
             "thresholds": [each.packed() for each in self.thresholds],
         }
         return pack_state(self.small.model_copy(update=large))
@@ -355,7 +355,7 @@ class StateStore:
     def before_replacing_model(self) -> None:
         """Keep the state aside, if it is all there is of the live model or of what it learned."""
         now = self._snapshot()
-        if now.model or now.lesson:
+        if now.model or now.update:
             self._writer.keep_aside(now.pack, "the config's new model has replaced the last one")
 
     def close(self) -> None:
@@ -378,30 +378,30 @@ class StateStore:
         rig = self._rig
         config = self._config()
         model = rig.model
-        lesson = rig.learning.latest
+        update = rig.history.latest
         small = SavedState(
             settings=rig.settings.chosen,
             paused=rig.pausing.by_operator,
             channels=rig.channels,
             masked=list(rig.plan.masked),
             model_id=model.id if model else None,
-            frozen=rig.learning.frozen,
-            updates=lesson.updates if lesson else 0,
+            frozen=rig.history.frozen,
+            updates=update.updates if update else 0,
         )
         small.config = {key: config[key] for key in self._keys(small) if key in config}
         own_model = None if small.model_id == self.model_id else model
-        return _Snapshot(small, own_model, lesson, self._front_ends.own_thresholds)
+        return _Snapshot(small, own_model, update, self._front_ends.own_thresholds)
 
     def _take_up(self, saved: SavedState, data: bytes) -> bool:
         """Restore each part that fits. Returns whether all did."""
         if saved.paused:
             self._rig.pause(operator=True)
-        self._rig.learning.freeze(saved.frozen)
+        self._rig.history.freeze(saved.frozen)
         parts: dict[str, Callable[[], None]] = {
             "settings": partial(self._rig.restore_settings, saved.settings, saved.config),
             "mask": partial(self._restore_mask, saved),
             "model": partial(self._restore_model, saved),
-            "adaptation": partial(self._restore_lesson, saved),
+            "adaptation": partial(self._restore_update, saved),
             "thresholds": partial(self._restore_thresholds, saved),
         }
         unused = {}
@@ -437,7 +437,7 @@ class StateStore:
             )
         self._rig.load(self._rig.prepare(model))
 
-    def _restore_lesson(self, saved: SavedState) -> None:
+    def _restore_update(self, saved: SavedState) -> None:
         if not saved.learned:
             return
         model = self._rig.model

@@ -125,12 +125,12 @@ class Worker:
 
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
-    """Each course begins with a model and a method, and goes on with bins."""
+    """Each generation begins with a model and a method, and goes on with bins."""
     from spikeloop.decoders.adaptation.adapter import Adapter  # the daemon never loads SciPy
 
     for request in read_messages(requests):
         if "model" in request:
-            course = request["course"]
+            generation = request["generation"]
             model = read_model(request["model"], "the model")
             adapter = Adapter(model.adapted(request["learned"]), request["method"])
             continue
@@ -143,7 +143,7 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
             "problem": adapter.problem,
             "refused": adapter.refused - refused,
         }
-        write_message(replies, {"course": course, **news})
+        write_message(replies, {"generation": generation, **news})
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.guard import LOST, NOISY
-from spikeloop.decoders.pipeline.instance import DecoderInstance, most_rate_hz
+from spikeloop.decoders.pipeline.instance import DecoderInstance, max_rate_hz
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.messages import (
     HELD,
@@ -24,7 +24,7 @@ from spikeloop.protocol.messages import (
 )
 from spikeloop.protocol.names import CHANNEL_FAULTS
 from spikeloop.protocol.signals import Crossings
-from ..realtime.engine import Logged, Plan
+from ..realtime.engine import LoopLog, Plan
 
 _DEAD, _NOISY, _BURSTING = range(len(CHANNEL_FAULTS))
 
@@ -73,7 +73,7 @@ class ChannelMonitor:
         self.guarded: dict[str, list[int]] = {"lost": [], "noisy": []}  # the guard's findings
         self.expect(None)
 
-    def update(self, logged: Logged, plan: Plan) -> None:
+    def update(self, logged: LoopLog, plan: Plan) -> None:
         """Take in the latest bins, and log any change."""
         flags = logged.commands["flags"]
         rows = logged.crossings
@@ -148,10 +148,12 @@ class ChannelMonitor:
                     _SILENCE_HEADROOM * model.arrays["longest_silence_s"],
                     _MISSING_EVENTS * model.bin_s / model.arrays["mean_counts"],
                 )
-            taken_for = np.argsort(adjustment.order) if adjustment else np.arange(model.counted)
+            inverse_permutation = (
+                np.argsort(adjustment.permutation) if adjustment else np.arange(model.counted)
+            )
             limits = np.array([peak_hz, self._max_silence_s])
-            peak_hz, self._max_silence_s = limits[:, taken_for[: model.counted]]
-        self._max_hz = most_rate_hz(peak_hz)
+            peak_hz, self._max_silence_s = limits[:, inverse_permutation[: model.counted]]
+        self._max_hz = max_rate_hz(peak_hz)
 
     def observe(self, crossings: Crossings, seconds: float) -> None:
         """Take the crossings of the next `seconds` of good input: a fraction of a second."""
@@ -226,7 +228,7 @@ def _unstable(plan: Plan) -> list[int]:
     adjustment = plan.adjustment_in_force
     if not (plan.active and adjustment):
         return []
-    return plan.active.model.electrodes_of(adjustment.order[adjustment.weights == 0])
+    return plan.active.model.electrodes_of(adjustment.permutation[adjustment.weights == 0])
 
 
 def _burst_members(window: _Interval) -> NDArray[np.bool_]:

@@ -28,7 +28,7 @@ from spikeloop.protocol.messages import (
 from spikeloop.protocol.names import LOST_FATES, SELECTIONS
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import AdaptState, GuardStatus, Verdict
-from ..realtime.engine import Engine, Logged, Plan
+from ..realtime.engine import Engine, LoopLog, Plan
 from ..realtime.sources import Sources
 from .channel_monitor import ChannelMonitor
 
@@ -54,7 +54,7 @@ class BinnedLog:
         self._signals: dict[str, Samples] = {}  # each from the last sample before the next bin
         self._clicks = 0
 
-    def take(self, logged: Logged, behavior: list[Samples], plan: Plan) -> BinBatch | None:
+    def take(self, logged: LoopLog, behavior: list[Samples], plan: Plan) -> BinBatch | None:
         """A row for each logged command. None without a model or a command, or after a long stall.
 
         Its counts are bins × the model's inputs, with zeros for hidden channels. Its cursor and
@@ -186,7 +186,7 @@ class Monitor:
         """Of each channel's crossings, averaged with a time constant of one second."""
         return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
 
-    def update(self, logged: Logged, plan: Plan) -> None:
+    def update(self, logged: LoopLog, plan: Plan) -> None:
         if not len(logged.commands):
             return
         self.channels.update(logged, plan)

@@ -21,7 +21,7 @@ from spikeloop.core.native import (
 )
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.instance import ChannelSettings, DecoderInstance
-from spikeloop.decoders.pipeline.kernels import is_sound
+from spikeloop.decoders.pipeline.kernels import is_finite
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import Motion, OutputSettings, make_stage
 from spikeloop.decoders.pipeline.program import OUT_SIZE
@@ -135,7 +135,7 @@ def first_plan(model: Model, output: OutputSettings, paused: bool) -> Plan:
     return Plan(model.meta.bin_ns, DecoderInstance(model, 0), None, output, paused, (), position)
 
 
-class Logged(NamedTuple):
+class LoopLog(NamedTuple):
     commands: Records  # a COMMAND for each bin
     crossings: Records  # of CROSSING: each command's `rows`, in order
     changes: list[tuple[int, Plan]]  # with the bin at which each took effect
@@ -213,7 +213,7 @@ class Engine:
         no_rows = np.zeros(0, np.int64)
         headers = rings.make_headers(rings.MARK, no_rows, no_rows)
         rings.write_batches(self.rings[0], rings.Batches(headers, no_rows, Crossings.of()), 0)
-        is_sound(self._loop.decoded[0])
+        is_finite(self._loop.decoded[0])
         self.drain()
         self.stop()
 
@@ -296,7 +296,7 @@ class Engine:
         self._state_asked = False
         return int(words[compiled.STATE_SEQ]), room.copy()
 
-    def drain(self) -> Logged:
+    def drain(self) -> LoopLog:
         """Everything logged since the last call. A change may come one call before its bin."""
         commands = rings.peek(self._loop.commands)
         crossings = rings.peek(self._loop.binner.log)[: commands["rows"].sum()]
@@ -307,7 +307,7 @@ class Engine:
         self._collect_applied()
         changes = self._unlogged
         self._unlogged = []
-        return Logged(commands, crossings, changes, power)
+        return LoopLog(commands, crossings, changes, power)
 
     def newly_applied(self) -> list[int]:
         """For each plan that has taken effect since the last call, its first bin."""
@@ -329,7 +329,7 @@ class Engine:
         self._collect_applied()
         plan = self._in_force[0] if self._in_force else Plan(MS)
         slots = zip((plan.active, plan.shadow), self._loop.decoded, strict=True)
-        return any(run is running and not is_sound(out) for run, out in slots if run)
+        return any(run is running and not is_finite(out) for run, out in slots if run)
 
     @property
     def last_command(self) -> Record:

@@ -33,7 +33,7 @@ from spikeloop.decoders.pipeline.kernels import (
     gather_inputs,
     is_click,
     p_click_to_send,
-    start_afresh,
+    reset_decoder,
 )
 from spikeloop.decoders.pipeline.program import OUT_SIZE, P_MOVE, STATE
 from spikeloop.drivers.ring import HEAD, TAIL, UNPUBLISHED, Ring, room
@@ -207,7 +207,7 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
             loop.pos[ACTIVE, d] = loop.vel[ACTIVE, d] = 0.0
         _hand_over_outputs(loop.decoded, old, new)
         if new.restarts:
-            start_afresh(new.active, loop.decoded[ACTIVE])
+            reset_decoder(new.active, loop.decoded[ACTIVE])
         if new.shadow.program[2] != old.shadow.program[2] or new.moves:
             for d in range(MAX_DIMS):
                 loop.pos[SHADOW, d] = loop.pos[ACTIVE, d]

@@ -40,14 +40,14 @@ class ModelRun(BaseModel):
     run: int
 
 
-class Adjusted(BaseModel):
+class StoredAdjustment(BaseModel):
     """What adaptation came to. A replay takes it up, and never learns it again."""
 
     id: str
     packed: bytes | None  # left out while it is the same as in the change before
 
 
-class Change(BaseModel):
+class StoredPlan(BaseModel):
     """The whole plan, not a difference, so that one lost block does not hide later settings.
 
     A field added here, or to the settings, needs a default that does what older releases did.
@@ -66,7 +66,7 @@ class Change(BaseModel):
     removed: tuple[int, ...]
     held: bool = False
     legacy: bool = True
-    adjustment: Adjusted | None = None
+    adjustment: StoredAdjustment | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -81,19 +81,19 @@ class Change(BaseModel):
     def of(cls, plan: Plan, seq: int, stored: Adjustment | None = None) -> Self:
         """`stored` is the adjustment that a reader already has."""
         model, shadow = (
-            ModelRun(id=running.model.id, run=running.number) if running else None
-            for running in (plan.active, plan.shadow)
+            ModelRun(id=instance.model.id, run=instance.number) if instance else None
+            for instance in (plan.active, plan.shadow)
         )
         settings = {name: getattr(plan, name) for name in _SETTINGS}
         if new := plan.adjustment:
-            settings["adjustment"] = Adjusted(
+            settings["adjustment"] = StoredAdjustment(
                 id=new.id, packed=None if new is stored else new.packed
             )
         return cls(seq=seq, model=model, shadow=shadow, **settings)
 
     def after(self, plan: Plan, find_model: Callable[[str], Model]) -> Plan:
         """The plan that this describes. Runs that carry on from `plan` keep their state."""
-        runs = {running.number: running for running in (plan.active, plan.shadow) if running}
+        runs = {instance.number: instance for instance in (plan.active, plan.shadow) if instance}
         active, shadow = (
             runs.get(run.run) or DecoderInstance(find_model(run.id), run.run) if run else None
             for run in (self.model, self.shadow)
@@ -111,14 +111,14 @@ class Change(BaseModel):
         return Adjustment.unpacked(self.adjustment.packed, model.meta.channels, model.meta.dims)
 
 
-class State(BaseModel):
+class StoredState(BaseModel):
     """Arrays are float64 bytes.
 
     A later release may append to an array, or to a list of them. What an older state lacks then
     keeps its first value.
     """
 
-    plan: Change  # in force, with the number of the next bin
+    plan: StoredPlan  # in force, with the number of the next bin
     outputs: list[bytes]  # the step's `out`, position, velocity and clicks; each live, then shadow
     memories: list[list[bytes]]  # of the step, the input stage and the guard, for each run
 
@@ -129,7 +129,7 @@ class State(BaseModel):
             copied, np.cumsum([OUTPUT_FLOATS, *map(len, plan.memories)])
         )
         return cls(
-            plan=Change.of(replace(plan, position=None), seq),
+            plan=StoredPlan.of(replace(plan, position=None), seq),
             outputs=[row.tobytes() for part in split_outputs(outputs) for row in part],
             memories=[[array.tobytes() for array in unpack(memory)] for memory in memories],
         )
@@ -233,7 +233,7 @@ def _split(
         yield ReplayChunk(plans[first], Batches(cues[first:end], stops, own, power[first:end]))
 
 
-class AsRecorded:
+class RecordedScript:
     """The script of a daemon's session: the bins it saw, with its models and changes.
 
     After a gap the decoders' state is unknown, so nothing is compared until a stored one.
@@ -283,10 +283,10 @@ class AsRecorded:
         cues = make_headers(CUE, commands["end_ns"], commands["t_ns"], flags)
 
         plans: dict[int, list[Plan]] = {0: []}
-        changes = [Change(**change) for change in block.changes]
+        changes = [StoredPlan(**change) for change in block.changes]
         known = True
         if commands["seq"][0] != self._next_seq and (known := block.state is not None):
-            state = State.model_validate(block.state)
+            state = StoredState.model_validate(block.state)
             plans[0].append(plan := self._checked(state.resume(self._find_model)))
             changes = [change for change in changes if change.seq >= state.plan.seq]
         for change in changes:

@@ -19,9 +19,9 @@ from spikeloop.protocol.session.reader import part_name
 from spikeloop.protocol.signals import Crossings, Power
 from spikeloop.protocol.thresholds import AllThresholds
 from ..config import Record
-from ..realtime.engine import Engine, Logged, Plan
+from ..realtime.engine import Engine, LoopLog, Plan
 from .disk import COPY_LAG_S, DELETED, Disk, PartFile
-from .playback import Change, State
+from .playback import StoredPlan, StoredState
 
 _BLOCK_NS = 250 * MS
 _STATE_EVERY_NS = 5 * SECOND
@@ -86,7 +86,7 @@ class Recorder:
     def part(self) -> PartFile:
         return self._file
 
-    def add(self, logged: Logged, behavior: list[Samples], thresholds: AllThresholds = ()) -> None:
+    def add(self, logged: LoopLog, behavior: list[Samples], thresholds: AllThresholds = ()) -> None:
         self._thresholds = thresholds
         self._behavior += behavior
         self._changes += logged.changes
@@ -190,7 +190,7 @@ class Recorder:
     def _describe(self, plan: Plan, seq: int) -> dict[str, Any]:
         stored = self._adjustment
         self._adjustment = plan.adjustment
-        return Change.of(plan, seq, stored).model_dump()
+        return StoredPlan.of(plan, seq, stored).model_dump()
 
     def _take_changes(self, until_seq: int) -> list[tuple[int, Plan]]:
         taken = []
@@ -199,7 +199,7 @@ class Recorder:
             self._plan = taken[-1][1]
         return taken
 
-    def _take_state(self, seq: int, start_ns: int) -> State | None:
+    def _take_state(self, seq: int, start_ns: int) -> StoredState | None:
         """The one before this bin. One whose bin was never logged is of no use."""
         if not self._copied or self._copied[0] > seq:
             return None
@@ -208,7 +208,7 @@ class Recorder:
         if state_seq < seq:
             return None
         self._state_ns, self._lost_ns = start_ns, self.disk.lost_ns
-        return State.of(self._plan, seq, copied)
+        return StoredState.of(self._plan, seq, copied)
 
     def _take_behavior(self, before_ns: int | None) -> list[Samples]:
         """What is later waits for the next block, which may be in the next part."""

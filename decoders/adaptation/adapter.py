@@ -20,12 +20,12 @@ from ..data import known_rows
 from ..linear.encoding import window_means
 from ..pipeline.model import Model
 from .baseline import REST, TICK_S, BinBatch, TrainingBaseline, throughout, window_bins, windows_in
-from .drift import CHANGED, QUICK_SPANS_S, has_changed, heard_in, is_same_array, shift_in
+from .drift import CHANGED, QUICK_SPANS_S, active_channels, has_changed, is_same_array, rate_shift
 from .labels import Labeller, total_has_moved
 from .matching import matched_sources
 from .settings import parse_methods
 from .state import AdaptationState, History, UnstableChannels, Windows
-from .updates import IN_FORCE, LEARNED, Views, best_view, label_readout
+from .updates import IN_FORCE, LEARNED, Readouts, best_view, label_readout
 
 _SETTLING_S = 4.0  # of baselines, before any go live
 _UNFIT_AFTER_S = 15.0  # of an array that is not recognised
@@ -51,14 +51,14 @@ class Adapter:
 
     def __init__(self, model: Model, method: str) -> None:
         self._methods = parse_methods(method)
-        self._reference = reference = TrainingBaseline(model)
+        self._baseline = baseline = TrainingBaseline(model)
         self._width = window_bins(model.bin_s)
         self._tick_bins = self._width * windows_in(TICK_S)
         self._waiting: list[BinBatch] = []
         self._failed = np.zeros(model.meta.channels, bool)  # since the last tick
-        self._unstable = UnstableChannels(reference)
-        self._doubted = self._unstable.channels
-        self._trusted = AdaptationState.of(reference, model.arrays)  # behind the adjustment
+        self._unstable = UnstableChannels(baseline)
+        self._left_out = self._unstable.channels
+        self._trusted = AdaptationState.of(baseline, model.arrays)  # behind the adjustment
         self._begin(self._trusted, settled=True)
         self._unsettled_s = 0.0  # over any number of changes in a row
         self.adjustment = model.adjustment
@@ -66,13 +66,13 @@ class Adapter:
         self.updates = self.refused = 0
         self.problem: str | None = None
 
-    def _begin(self, known: AdaptationState, settled: bool) -> None:
-        self._first = self._closed = self._known = known
-        self._good = [known, known]  # as it was lately, while the labels made sense
+    def _begin(self, state: AdaptationState, settled: bool) -> None:
+        self._first = self._closed = self._current = state
+        self._good = [state, state]  # as it was lately, while the labels made sense
         self._settled = settled
-        self._labeller = Labeller(self._reference, self._methods, proven=settled)
+        self._labeller = Labeller(self._baseline, self._methods, proven=settled)
         self._changed = not settled
-        self._history = History(self._reference)
+        self._history = History(self._baseline)
         self._wary = False
         self._unsteady_s = -np.inf if settled else 0.0
         self._updated_s = self._matched_s = self._good_s = 0.0
@@ -116,7 +116,7 @@ class Adapter:
         if usable.sum() > 2 and self._has_changed(counts[usable]):
             self._begin_anew(counts[usable])
             usable[: len(usable) // 2] = False  # they may be from before it
-        views = Views(self._known, self._reference, self._unstable.channels)
+        views = Readouts(self._current, self._baseline, self._unstable.channels)
         self._history.add(bins, counts, usable, self._read(views, counts))
         if not usable.any():
             return
@@ -130,45 +130,45 @@ class Adapter:
 
     def _has_changed(self, counts: Floats) -> bool:
         history = self._history
-        known = self._trusted if self._settled else self._known
+        state = self._trusted if self._settled else self._current
         scattered = self._unstable.note(
-            counts, self._failed, known, self._settled or history.seconds > 2
+            counts, self._failed, state, self._settled or history.seconds > 2
         )
-        heard = heard_in(counts) & ~self._unstable.channels
+        channel_mask = active_channels(counts) & ~self._unstable.channels
         earlier = history.sound.counts if self._settled and history.seconds else counts[:0]
         lately = np.vstack([earlier[-windows_in(QUICK_SPANS_S[-1]) :], counts])
         # A lower limit than the hold's, so that no hold is left without a new baseline.
         limit = CHANGED / 2 if self._settled else CHANGED + 2 / max(windows_in(history.seconds), 1)
-        scores = known.standardized(lately)
-        return scattered or has_changed(lately * heard, scores, known.shared, limit)
+        z_scores = state.standardized(lately)
+        return scattered or has_changed(lately * channel_mask, z_scores, state.shared, limit)
 
     def _begin_anew(self, counts: Floats) -> None:
         trusted = self._trusted
-        heard = heard_in(counts) & ~self._unstable.channels
+        channel_mask = active_channels(counts) & ~self._unstable.channels
         self._unstable.keep_only_silent()
         latest = counts[len(counts) // 2 :]
-        moved = shift_in(trusted.standardized(latest), trusted.shared, heard)[0]
+        moved = rate_shift(trusted.standardized(latest), trusted.shared, channel_mask)[0]
         mean = np.where(self._unstable.channels, trusted.mean, latest.mean(axis=0))
-        least = self._reference.least_spread
+        least = self._baseline.min_std
         self._begin(trusted.after_change(mean, max(moved, CHANGED), least), settled=False)
 
-    def _read(self, views: Views, counts: Floats) -> Floats:
+    def _read(self, views: Readouts, counts: Floats) -> Floats:
         """Windows × views × outputs. No view has seen these windows yet."""
-        known = self._known
+        state = self._current
         own = views.own()
-        scores = known.standardized(counts)
-        in_force = views.refitted(known.promoted) if known.promoted.any() else own
+        z_scores = state.standardized(counts)
+        in_force = views.refitted(state.promoted) if state.promoted.any() else own
         return np.stack(
-            [scores @ each.T for each in (own, in_force, views.refitted(known.learned))], 1
+            [z_scores @ each.T for each in (own, in_force, views.refitted(state.learned))], 1
         )
 
-    def _label(self, views: Views) -> None:
+    def _label(self, views: Readouts) -> None:
         """When the task's labels stop making sense, what they taught lately is undone."""
-        self._labeller.label(self._history, self._known, views, self._settled)
+        self._labeller.label(self._history, self._current, views, self._settled)
         if self._labeller.misled and not self.problem:
             good = self._good[0]
             self._closed = replace(self._closed, learned=good.learned, promoted=good.promoted)
-            self._known = replace(self._known, promoted=good.promoted)
+            self._current = replace(self._current, promoted=good.promoted)
             self._updated_s = -np.inf
             self.problem = NOT_FOLLOWED
         elif self._labeller.followed:
@@ -176,28 +176,28 @@ class Adapter:
 
     def _learn(self) -> None:
         history = self._history
-        doubted = self._unstable.channels
-        history.forget(doubted, self._known.mean)
-        closed = self._taught(self._closed, history.closing())
+        unstable = self._unstable.channels
+        history.forget(unstable, self._current.mean)
+        closed = self._updated(self._closed, history.closing())
         open_ = history.open
-        scores = closed.standardized(open_.counts[open_.usable])
-        moved = shift_in(scores, closed.shared, ~doubted, np.mean)[1]
+        z_scores = closed.standardized(open_.counts[open_.usable])
+        moved = rate_shift(z_scores, closed.shared, ~unstable, np.mean)[1]
         if moved > CHANGED:  # some channels have changed, if not the array
             history.keep_only_recent()
         self._closed = closed = closed.later(TICK_S, moved)
         if (lasting := self._unstable.lasting).any():
             self._closed = replace(closed, mean=np.where(lasting, history.latest, closed.mean))
-        self._known = replace(self._taught(self._closed, open_), promoted=self._known.promoted)
+        self._current = replace(self._updated(self._closed, open_), promoted=self._current.promoted)
 
-    def _taught(self, known: AdaptationState, windows: Windows) -> AdaptationState:
+    def _updated(self, state: AdaptationState, windows: Windows) -> AdaptationState:
         windows = windows.take(windows.usable)
-        labels = windows.relative_labels(self._reference)
+        labels = windows.relative_labels(self._baseline)
         told = known_rows(windows.labels)
         # A doubted channel is taken to do just what is expected of it.
-        scores = np.where(
-            windows.heard, known.standardized(windows.counts), labels @ known.learned.T
+        z_scores = np.where(
+            windows.channel_mask, state.standardized(windows.counts), labels @ state.learned.T
         )
-        return known.taught(scores, labels, np.where(told, 1.0, _UNLABELLED_WEIGHT))
+        return state.updated(z_scores, labels, np.where(told, 1.0, _UNLABELLED_WEIGHT))
 
     def _settle(self) -> None:
         """New baselines go live only on an array that is still the same one."""
@@ -215,7 +215,7 @@ class Adapter:
         off_baseline = labeller.resting and (
             not labeller.at_zero or total_has_moved(history.recent)
         )
-        if off_baseline or (self._unstable.channels != self._doubted).any():
+        if off_baseline or (self._unstable.channels != self._left_out).any():
             self._unsteady_s = history.seconds
         return labeller.resting and history.seconds - self._unsteady_s < _WARY_S
 
@@ -227,73 +227,75 @@ class Adapter:
         """A channel that has just come into doubt does not wait."""
         seconds = self._history.seconds
         waited = seconds - self._updated_s > min(_WAIT_SHARE * seconds, _LONGEST_WAIT_S)
-        return self._is_ready and (waited or bool((self._unstable.channels & ~self._doubted).any()))
+        return self._is_ready and (
+            waited or bool((self._unstable.channels & ~self._left_out).any())
+        )
 
-    def _update(self, views: Views) -> None:
+    def _update(self, views: Readouts) -> None:
         history = self._history
-        reference = self._reference
-        known = self._with_statistics(self._known)
+        baseline = self._baseline
+        state = self._with_statistics(self._current)
         sound = history.sound
         working = known_rows(sound.labels) & (sound.labels[:, REST] == 0)
         wanted = views.answer(sound.labels[working])
-        best = best_view(sound.outputs[working], wanted, self._favour(), bool(known.promoted.any()))
+        best = best_view(sound.outputs[working], wanted, self._favour(), bool(state.promoted.any()))
         if not self.problem and best != IN_FORCE:
-            known = replace(known, promoted=known.learned * (best == LEARNED))
-        if {AUTO, "stabilize"} & set(self._methods) and not known.promoted.any():
-            known = self._rematched(known)
-        self._doubted = self._unstable.channels
+            state = replace(state, promoted=state.learned * (best == LEARNED))
+        if {AUTO, "stabilize"} & set(self._methods) and not state.promoted.any():
+            state = self._rematched(state)
+        self._left_out = self._unstable.channels
         lately = sound.counts[-windows_in(_LATELY_S) :]
-        adjustment = Views(known, reference, self._doubted).adjustment(lately, self._wary)
-        adjustment.check(reference.model.meta.channels, reference.dims)
-        kept = {name: getattr(known, name) for name in ("spread", "factors", "sources", "promoted")}
+        adjustment = Readouts(state, baseline, self._left_out).adjustment(lately, self._wary)
+        adjustment.check(baseline.model.meta.channels, baseline.dims)
+        kept = {name: getattr(state, name) for name in ("std", "factors", "sources", "promoted")}
         self._closed = replace(self._closed, **kept)
-        self._known = self._trusted = known
+        self._current = self._trusted = state
         self.adjustment, self.updates = adjustment, self.updates + 1
         self._updated_s = history.seconds
         sensible = self._labeller.proven and not self.problem
         if sensible and history.seconds - self._good_s > _GOOD_FOR_S:
-            self._good = [self._good[1], known]
+            self._good = [self._good[1], state]
             self._good_s = history.seconds
 
     def _favour(self) -> float:
         """What the model's own view counts for. On a changed array, a network's tells nothing."""
-        if self._reference.is_linear:
+        if self._baseline.is_linear:
             return 1.0
-        return 0.0 if self._changed or self._known.promoted.any() else _NETWORKS_FAVOUR
+        return 0.0 if self._changed or self._current.promoted.any() else _NETWORKS_FAVOUR
 
-    def _with_statistics(self, known: AdaptationState) -> AdaptationState:
+    def _with_statistics(self, state: AdaptationState) -> AdaptationState:
         sound = self._history.sound
         first = self._first
-        least = self._reference.least_spread
+        least = self._baseline.min_std
         worth = _OTHER_DAY_WORTH if self._changed else _SAME_DAY_WORTH
         # Unlabelled movement would pass for noise, which a refitted readout shuts out.
-        told = sound.take(known_rows(sound.labels) | (not known.promoted.any()))
+        told = sound.take(known_rows(sound.labels) | (not state.promoted.any()))
         if len(told.counts) > 1:
-            readout, _ = label_readout(known.learned, known.factors)
-            read = known.standardized(told.counts) @ readout.T
+            readout, _ = label_readout(state.learned, state.factors)
+            read = state.standardized(told.counts) @ readout.T
             given = known_rows(told.labels)[:, None]
-            labels = np.where(given, told.relative_labels(self._reference), read)
-            known = known.with_noise(first, worth, told.counts, labels)
+            labels = np.where(given, told.relative_labels(self._baseline), read)
+            state = state.with_noise(first, worth, told.counts, labels)
         working = sound.take(sound.labels[:, REST] != 1)
-        squares = ((working.counts - known.mean) ** 2 * working.heard).sum(axis=0)
-        expected = first.spread**2 * (known.mean + least) / (first.mean + least)
-        variance = (squares + worth * expected) / (working.heard.sum(axis=0) + worth)
-        return replace(known, spread=np.maximum(np.sqrt(variance), least))
+        squares = ((working.counts - state.mean) ** 2 * working.channel_mask).sum(axis=0)
+        expected = first.std**2 * (state.mean + least) / (first.mean + least)
+        variance = (squares + worth * expected) / (working.channel_mask.sum(axis=0) + worth)
+        return replace(state, std=np.maximum(np.sqrt(variance), least))
 
-    def _rematched(self, known: AdaptationState) -> AdaptationState:
+    def _rematched(self, state: AdaptationState) -> AdaptationState:
         history = self._history
-        reference = self._reference
+        baseline = self._baseline
         if history.seconds - self._matched_s < _MATCHING_EVERY_S:
-            return known
+            return state
         self._matched_s = history.seconds
-        scores = known.standardized(history.sound.counts)
-        order = matched_sources(
-            scores, known.mean, known.order, ~self._unstable.channels, reference
+        z_scores = state.standardized(history.sound.counts)
+        permutation = matched_sources(
+            z_scores, state.mean, state.permutation, ~self._unstable.channels, baseline
         )
-        moved = order != known.order
-        trained = reference.encoding.tuning / reference.spread[:, None]
-        tuning = known.learned.copy()
-        tuning[order[moved]] = trained[moved]
+        moved = permutation != state.permutation
+        trained = baseline.encoding.tuning / baseline.std[:, None]
+        tuning = state.learned.copy()
+        tuning[permutation[moved]] = trained[moved]
         if moved.any():
             self._closed = replace(self._closed, learned=tuning, earlier=tuning)
-        return replace(known, sources=order.astype(np.float64), learned=tuning)
+        return replace(state, sources=permutation.astype(np.float64), learned=tuning)

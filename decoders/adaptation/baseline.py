@@ -30,7 +30,7 @@ from ..pipeline.kernels import run_step
 from ..pipeline.model import Model
 from ..pipeline.program import MAGNITUDE as OUT_MAGNITUDE
 from ..pipeline.program import OUT_SIZE, velocity_at
-from ..velocities import ValidationTrace, kept_velocities
+from ..validation_trace import ValidationTrace, stored_validation_trace
 
 WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
 TICK_S = 1.0  # of bins, that adaptation takes in at a time
@@ -41,13 +41,14 @@ CLICK = -2
 REST = -1
 FACTORS = 16
 
-_PREFIX = "encoding_"  # of its arrays in a model
+# The names of an encoding's arrays in a model, in the order of its fields.
+_KEYS = ("encoding_tuning", "encoding_usual", "encoding_doubt", "encoding_factors")
 _UNSEEN_VARIANCE = 0.01  # of a tuning that the training did not show, in spreads squared
 # A fit is worth no more than this of today's steering. Tuning differs between hand and cursor.
 _MAX_STEERED_S = 120.0
 _MAX_BY_HAND_S = 20.0
 _MAX_WINDOWS = 6000  # of a day
-_GUESSED_DOUBT = 0.3  # of a guessed tuning's own variance
+_GUESSED_VARIANCE = 0.3  # of a guessed tuning's own variance
 _USUAL_MAGNITUDE = 0.5
 
 _RESPONSE_S = 0.5
@@ -99,7 +100,7 @@ def windows_in(seconds: float) -> int:
 class Encoding(NamedTuple):
     tuning: Floats  # channels × labels, in counts per bin
     usual: Floats  # the label behind the model's mean counts
-    doubt: Floats  # labels × labels: the covariance of a channel's tuning, in spreads squared
+    covariance: Floats  # labels × labels: the covariance of a channel's tuning, in spreads squared
     factors: Floats  # channels × FACTORS: the shared noise, in spreads
 
     @property
@@ -108,28 +109,28 @@ class Encoding(NamedTuple):
         return np.asarray(self.usual - np.eye(len(self.usual))[REST])
 
     def arrays(self) -> Arrays:
-        return {_PREFIX + name: array for name, array in self._asdict().items()}
+        return dict(zip(_KEYS, self, strict=True))
 
     @classmethod
     def among(cls, arrays: Arrays) -> Self | None:
-        if _PREFIX + "tuning" not in arrays:
+        if _KEYS[0] not in arrays:
             return None
-        found = cls(*(arrays[_PREFIX + name] for name in cls._fields))
+        found = cls(*(arrays[key] for key in _KEYS))
         channels = len(arrays["mean_counts"])
         labels = found.usual.size
-        shapes = {"tuning": (channels, labels), "doubt": (labels, labels)}
+        shapes = {"tuning": (channels, labels), "covariance": (labels, labels)}
         expect_shapes(found._asdict(), **shapes, factors=(channels, FACTORS))
         return found
 
     @classmethod
-    def guessed(cls, to_pushes: Floats, spread: Floats, loadings: Floats) -> Self:
+    def guessed(cls, to_pushes: Floats, std: Floats, loadings: Floats) -> Self:
         """From the tuning to pushes alone, and the loadings of all that channels share."""
         tuning = np.pad(to_pushes, ((0, 0), (0, -MAGNITUDE)))
         usual = np.zeros(tuning.shape[1])
         usual[MAGNITUDE] = _USUAL_MAGNITUDE
-        signal = to_pushes / spread[:, None]
+        signal = to_pushes / std[:, None]
         variances = np.full(len(usual), (signal**2).mean())
-        variances[:MAGNITUDE] *= _GUESSED_DOUBT
+        variances[:MAGNITUDE] *= _GUESSED_VARIANCE
         variances[REST] = _UNSEEN_VARIANCE
         noise = loadings - signal @ np.linalg.lstsq(signal, loadings, rcond=None)[0]
         return cls(tuning, usual, np.diag(variances), padded(noise))
@@ -155,22 +156,22 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
     width = window_bins(day.bin_s)
     counts = window_means(day.counts, width)
     labels = window_means(labels, width)
-    known = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
-    return counts[known], labels[known]
+    state = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
+    return counts[state], labels[state]
 
 
-def fit_encoding(model: Model, days: Iterable[Binned], spread: Floats) -> Encoding | None:
+def fit_encoding(model: Model, days: Iterable[Binned], std: Floats) -> Encoding | None:
     """Each day is taken about its own mean. None if too little is labelled."""
     labels = model.meta.dims - MAGNITUDE
     gram = np.zeros((labels, labels))
-    moments = np.zeros((labels, len(spread)))
-    sums = np.zeros(labels + len(spread))
+    moments = np.zeros((labels, len(std)))
+    sums = np.zeros(labels + len(std))
     windows = 0
     for day in days:
         counts, meant = labelled_windows(model, day)
         if len(meant) > 2 * labels:
             x = meant - meant.mean(axis=0)
-            y = (counts - counts.mean(axis=0)) / spread
+            y = (counts - counts.mean(axis=0)) / std
             gram += x.T @ x
             moments += x.T @ y
             sums += np.append(meant.sum(axis=0), counts.sum(axis=0))
@@ -188,15 +189,15 @@ def fit_encoding(model: Model, days: Iterable[Binned], spread: Floats) -> Encodi
     worth = min(windows_in(_MAX_STEERED_S if steered else _MAX_BY_HAND_S) / windows, 1.0)
     usual, mean = np.split(sums / windows, [labels])
     factors = padded(shared_factors(y - x @ tuning.T, FACTORS))
-    unlabelled = (model.arrays["mean_counts"] - mean) / spread
+    unlabelled = (model.arrays["mean_counts"] - mean) / std
     usual = usual + np.linalg.solve(tuning.T @ tuning + np.eye(labels), tuning.T @ unlabelled)
-    return Encoding(tuning * spread[:, None], usual, np.linalg.inv(worth * gram + prior), factors)
+    return Encoding(tuning * std[:, None], usual, np.linalg.inv(worth * gram + prior), factors)
 
 
 class TrainingBaseline:
     """Spreads are of means over a window, in counts per bin. Loadings are in spreads.
 
-    `mean`, `spread` and `noise` have a value for each channel, and `loadings` is
+    `mean`, `std` and `noise` have a value for each channel, and `loadings` is
     channels × factors. `noise` is the share of the variance that the factors leave.
     """
 
@@ -206,10 +207,10 @@ class TrainingBaseline:
         self.dims = model.meta.dims
         factors = model.arrays["channel_factors"]
         noise = model.arrays["channel_noise"]
-        self.spread = np.sqrt((factors**2).sum(axis=1) + noise)
-        self.loadings = factors[:, : max(factors.any(axis=0).sum(), 1)] / self.spread[:, None]
-        self.noise = noise / self.spread**2
-        self.least_spread = model.bin_s / math.sqrt(WINDOW_S)  # that of a channel at 1 Hz
+        self.std = np.sqrt((factors**2).sum(axis=1) + noise)
+        self.loadings = factors[:, : max(factors.any(axis=0).sum(), 1)] / self.std[:, None]
+        self.noise = noise / self.std**2
+        self.min_std = model.bin_s / math.sqrt(WINDOW_S)  # that of a channel at 1 Hz
 
     @cached_property
     def _probed(self) -> tuple[Floats, bool]:
@@ -231,11 +232,11 @@ class TrainingBaseline:
     def _answer(self, rng: np.random.Generator) -> Floats:
         probe = Probe(self.model)
         bins = max(round(_RESPONSE_S / self.model.bin_s), 2)
-        rates = self.mean + self.spread * (self.loadings @ rng.normal(size=self.loadings.shape[1]))
+        rates = self.mean + self.std * (self.loadings @ rng.normal(size=self.loadings.shape[1]))
         earlier, counts = rng.poisson(rates.clip(0, 1e4), (2, bins, len(rates))).astype(np.float64)
         answer = np.zeros((probe.outputs(earlier).shape[1], len(rates)))
         settled = probe.memory.copy()
-        for channel, nudge in enumerate(_NUDGE * self.spread):
+        for channel, nudge in enumerate(_NUDGE * self.std):
             for step in (nudge, -nudge):
                 probe.memory[:], nudged = settled, counts.copy()
                 nudged[:, channel] += step
@@ -261,22 +262,22 @@ class TrainingBaseline:
     @cached_property
     def patterns(self) -> Floats:
         """Channels × outputs: the likeliest counts per bin behind a unit of each, and no other."""
-        sizes = np.linalg.norm(self.readouts * self.spread, axis=1) + 1e-300
-        weights = (self.readouts * self.spread).T / sizes
+        sizes = np.linalg.norm(self.readouts * self.std, axis=1) + 1e-300
+        weights = (self.readouts * self.std).T / sizes
         moved = self.loadings @ (self.loadings.T @ weights) + self.noise[:, None] * weights
         unmixed = moved @ np.linalg.pinv(weights.T @ moved, 1e-6)
-        return np.asarray(self.spread[:, None] * unmixed / sizes)
+        return np.asarray(self.std[:, None] * unmixed / sizes)
 
     @cached_property
     def encoding(self) -> Encoding:
         """The model's own, or else what its decoder implies."""
         if stored := Encoding.among(self.model.arrays):
             return stored
-        return Encoding.guessed(self.patterns * self.full_speed, self.spread, self.loadings)
+        return Encoding.guessed(self.patterns * self.full_speed, self.std, self.loadings)
 
     @cached_property
     def _record(self) -> ValidationTrace | None:
-        record = kept_velocities(self.model)
+        record = stored_validation_trace(self.model)
         return None if record is None else ValidationTrace.of(record)
 
     @cached_property

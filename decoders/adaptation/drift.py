@@ -28,12 +28,12 @@ _OUTLIER = 4.0
 _MIN_CHANNELS = 16  # beyond the patterns
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian's square
 _MEDIAN_ERROR = 2.33  # of that median, times the root of the sample's size
-_MIN_LIKENESS = 0.5  # the correlation between two days' rates, as square roots
+_MIN_CORRELATION = 0.5  # the correlation between two days' rates, as square roots
 _SHUFFLES = 30
 _UNLIKELY = 0.02
 
 
-def heard_in(counts: Floats) -> NDArray[np.bool_]:
+def active_channels(counts: Floats) -> NDArray[np.bool_]:
     """The channels of windows × channels that were never silent for longer than by chance."""
     fired = counts > 0
     rows = np.arange(len(counts))[:, None]
@@ -46,22 +46,22 @@ def _typical(squares: Floats) -> float:
     return float(np.median(squares)) / _MEDIAN_SQUARE
 
 
-def shift_in(
-    scores: Floats,
+def rate_shift(
+    z_scores: Floats,
     shared: Floats,
-    heard: NDArray[np.bool_],
+    channel_mask: NDArray[np.bool_],
     average: Callable[[Floats], Any] = _typical,
 ) -> tuple[float, float]:
     """The typical channel's squared shift in spreads, and what it surely exceeds.
 
-    `scores` is windows × channels, in spreads about the expected mean, and `shared` is
+    `z_scores` is windows × channels, in spreads about the expected mean, and `shared` is
     channels × patterns. The median leaves a few failing channels to the guard.
     """
-    channels = int(heard.sum())
-    shared = shared[heard][:, : max(channels - _MIN_CHANNELS, 0) // 2]
-    if channels < _MIN_CHANNELS or not len(scores):
+    channels = int(channel_mask.sum())
+    shared = shared[channel_mask][:, : max(channels - _MIN_CHANNELS, 0) // 2]
+    if channels < _MIN_CHANNELS or not len(z_scores):
         return 0.0, 0.0
-    mean = scores[:, heard].mean(axis=0)
+    mean = z_scores[:, channel_mask].mean(axis=0)
     most = _OUTLIER * max(float(np.median(np.abs(mean))), 0.2)  # or one would reach all the rest
     mean = mean.clip(-most, most)
     gram = shared.T @ shared
@@ -69,17 +69,17 @@ def shift_in(
     weights = np.linalg.solve(gram + np.diag(1e-6 * sizes + 1e-300), shared.T @ mean)
     free = channels - np.count_nonzero(sizes)
     square = float(average((mean - shared @ weights) ** 2)) * channels / free
-    chance = 1 / len(scores)
+    chance = 1 / len(z_scores)
     return square - chance, square - chance * (1 + _SIGMAS * _MEDIAN_ERROR / math.sqrt(free))
 
 
-def has_changed(counts: Floats, scores: Floats, shared: Floats, limit: float) -> bool:
+def has_changed(counts: Floats, z_scores: Floats, shared: Floats, limit: float) -> bool:
     """Whether the latest windows have shifted by over `limit`. The further, the fewer it takes.
 
     A channel that fell silent has no say.
     """
     for windows in {min(windows_in(seconds), len(counts)) for seconds in QUICK_SPANS_S}:
-        surely = shift_in(scores[-windows:], shared, heard_in(counts[-windows:]))[1]
+        surely = rate_shift(z_scores[-windows:], shared, active_channels(counts[-windows:]))[1]
         if surely > limit + _BURSTS / windows:
             return True
     return False
@@ -87,22 +87,22 @@ def has_changed(counts: Floats, scores: Floats, shared: Floats, limit: float) ->
 
 def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
     """Whether windows × channels keep either the rates `mean` or the `shared` patterns."""
-    heard = heard_in(counts)
-    now = np.sqrt(counts[:, heard].mean(axis=0))
-    then = np.sqrt(mean[heard].clip(0))
-    if heard.sum() < _MIN_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
+    channel_mask = active_channels(counts)
+    now = np.sqrt(counts[:, channel_mask].mean(axis=0))
+    then = np.sqrt(mean[channel_mask].clip(0))
+    if channel_mask.sum() < _MIN_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
         return True  # too few, or too even, to tell
-    if now.std() and np.corrcoef(now, then)[0, 1] >= _MIN_LIKENESS:
+    if now.std() and np.corrcoef(now, then)[0, 1] >= _MIN_CORRELATION:
         return True
-    scores = counts[:, heard] - now**2
-    scores /= np.maximum(scores.std(axis=0), 1e-9)
+    z_scores = counts[:, channel_mask] - now**2
+    z_scores /= np.maximum(z_scores.std(axis=0), 1e-9)
     # On any array all channels rise and fall together, and the busiest do so most.
     common = np.linalg.qr(np.column_stack([np.ones(len(now)), now]))[0]
-    scores -= scores @ common @ common.T
+    z_scores -= z_scores @ common @ common.T
     rng = np.random.default_rng(0)
-    patterns = shared[heard]
-    shuffled = [((scores @ rng.permutation(patterns)) ** 2).sum() for _ in range(_SHUFFLES)]
-    return bool(((scores @ patterns) ** 2).sum() > np.mean(shuffled) + _SIGMAS * np.std(shuffled))
+    patterns = shared[channel_mask]
+    shuffled = [((z_scores @ rng.permutation(patterns)) ** 2).sum() for _ in range(_SHUFFLES)]
+    return bool(((z_scores @ patterns) ** 2).sum() > np.mean(shuffled) + _SIGMAS * np.std(shuffled))
 
 
 class Drift:
@@ -138,24 +138,25 @@ class Drift:
         return len(self._windows) >= windows_in(QUICK_SPANS_S[1 if shift < _DRIFTED else 2])
 
     def _judge(self, adjustment: Adjustment | None) -> None:
-        arrays = self.model.on_todays_channels(adjustment).arrays
+        arrays = self.model.with_adjusted_statistics(adjustment).arrays
         factors = arrays["channel_factors"]
         mean = arrays["mean_counts"]
         trained = self.model.arrays["mean_counts"]
-        trained = trained[np.argsort(adjustment.order)] if adjustment else trained
-        spread = np.sqrt((factors**2).sum(axis=1) + arrays["channel_noise"])
-        spread *= np.sqrt((mean + spread / 10) / (trained + spread / 10))
-        shared = factors / spread[:, None]
+        trained = trained[np.argsort(adjustment.permutation)] if adjustment else trained
+        std = np.sqrt((factors**2).sum(axis=1) + arrays["channel_noise"])
+        std *= np.sqrt((mean + std / 10) / (trained + std / 10))
+        shared = factors / std[:, None]
         if adjustment:  # it reads the patterns that adaptation has found since
-            shared = np.hstack([adjustment.to_factors.T * spread[:, None], shared])
-        scores = (self._windows - mean) / spread
-        lasting, surely = shift_in(scores, shared, heard_in(self._windows))
+            shared = np.hstack([adjustment.to_factors.T * std[:, None], shared])
+        z_scores = (self._windows - mean) / std
+        lasting, surely = rate_shift(z_scores, shared, active_channels(self._windows))
         self.score = math.sqrt(max(lasting, 0.0))
         latest = slice(-windows_in(QUICK_SPANS_S[-1]), None)
         stays = self.verdict == "changed" and (
-            shift_in(scores[latest], shared, heard_in(self._windows[latest]))[0] > CHANGED / 2
+            rate_shift(z_scores[latest], shared, active_channels(self._windows[latest]))[0]
+            > CHANGED / 2
         )
-        if stays or has_changed(self._windows, scores, shared, CHANGED):
+        if stays or has_changed(self._windows, z_scores, shared, CHANGED):
             if self.verdict not in (None, "changed"):  # what came before would end the hold
                 self._windows = self._windows[-windows_in(QUICK_SPANS_S[0]) :]
             self.verdict = "changed"

@@ -31,9 +31,9 @@ from .baseline import (
     window_bins,
     windows_in,
 )
-from .drift import heard_in, shift_in
+from .drift import active_channels, rate_shift
 from .state import OPEN_S, AdaptationState, History, Windows
-from .updates import IN_FORCE, Views, follows_labels, label_readout
+from .updates import IN_FORCE, Readouts, follows_labels, label_readout
 
 _PATIENCE_S = 4.0  # after which a target that has not moved may no longer be the goal
 _LEAP = 0.15  # in reaches. A target that moves by less is being pursued
@@ -69,14 +69,16 @@ _NO_CLICK = 0.45  # a click that is read below this was surely none
 _PLAIN_CLICK = 0.7  # and above this, surely one
 
 
-class Meant(NamedTuple):
+class TaskLabels(NamedTuple):
     labels: Floats  # bins × labels, NaN where unknown
     approached: NDArray[np.bool_]  # whether the cursor went for that goal
     prompted: NDArray[np.bool_]  # whether a fresh target was shown
     missed: list[bool]  # for each target that has ended, whether the cursor failed to go for it
 
 
-def meant(bins: BinBatch, bin_s: float, reach: float, targets: bool, selections: bool) -> Meant:
+def task_labels(
+    bins: BinBatch, bin_s: float, reach: float, targets: bool, selections: bool
+) -> TaskLabels:
     """Label bins by the task's `targets`, and where those tell nothing, by the `selections`."""
     nowhere = np.full_like(bins.target, np.nan)
     deliberate = _deliberate(bins, bin_s, reach)
@@ -98,7 +100,7 @@ def meant(bins: BinBatch, bin_s: float, reach: float, targets: bool, selections:
             labels[pressed] = np.nan_to_num(labels[pressed])
             labels[pressed, CLICK] = _CLICKED
             approached[pressed] = True
-    return Meant(labels, approached, known_rows(shown), missed)
+    return TaskLabels(labels, approached, known_rows(shown), missed)
 
 
 def _without_stale(target: Floats, bin_s: float) -> Floats:
@@ -161,15 +163,15 @@ class Stillness(NamedTuple):
 
 
 def stillness(
-    windows: Windows, known: AdaptationState, encoding: Encoding, resting: bool
+    windows: Windows, state: AdaptationState, encoding: Encoding, resting: bool
 ) -> Stillness:
     """Only a direction ends `resting`. A change of the shared noise can pass for a magnitude."""
-    heard = windows.heard[-1][:, None]
-    readout, noise = label_readout(known.learned * heard, known.factors * heard)
+    channel_mask = windows.channel_mask[-1][:, None]
+    readout, noise = label_readout(state.learned * channel_mask, state.factors * channel_mask)
     tuned = np.flatnonzero(encoding.tuning[:, :REST].any(axis=0))
     width, span, step = map(windows_in, (_SMOOTHING_S, _SPAN_S, _STEP_S))
     variances = noise[tuned] ** 2 / width
-    read = _from_rest(windows.counts, known, encoding) @ readout[tuned].T
+    read = _from_rest(windows.counts, state, encoding) @ readout[tuned].T
     judged = slice(encoding.usual.size + MAGNITUDE if resting else None)
     most = max(_NOISE_HEADROOM, _RESTING_SHARE * np.mean(_LABEL_VARIANCE / variances[judged]))
     steady, at_zero = np.zeros((2, len(read)), bool)
@@ -195,14 +197,14 @@ def total_has_moved(windows: Windows) -> bool:
     return bool(len(totals) and abs(lately.mean() - totals.mean()) > _MOVED * totals.mean())
 
 
-def shows_effort(counts: Floats, known: AdaptationState, encoding: Encoding) -> bool:
+def shows_effort(counts: Floats, state: AdaptationState, encoding: Encoding) -> bool:
     """Whether these windows are unlike rest. That needs no tuning to be known."""
-    scores = _from_rest(counts, known, encoding)
-    return shift_in(scores, known.factors, heard_in(counts))[1] > _MIN_EFFORT
+    z_scores = _from_rest(counts, state, encoding)
+    return rate_shift(z_scores, state.factors, active_channels(counts))[1] > _MIN_EFFORT
 
 
-def _from_rest(counts: Floats, known: AdaptationState, encoding: Encoding) -> Floats:
-    return np.asarray(known.standardized(counts) + known.learned @ encoding.from_rest)
+def _from_rest(counts: Floats, state: AdaptationState, encoding: Encoding) -> Floats:
+    return np.asarray(state.standardized(counts) + state.learned @ encoding.from_rest)
 
 
 class Labeller:
@@ -211,9 +213,9 @@ class Labeller:
     Until it is `proven`, as after a change of the array, the cursor need not reach its targets.
     """
 
-    def __init__(self, reference: TrainingBaseline, methods: Collection[str], proven: bool) -> None:
-        self._reference = reference
-        self._width = window_bins(reference.model.bin_s)
+    def __init__(self, baseline: TrainingBaseline, methods: Collection[str], proven: bool) -> None:
+        self._baseline = baseline
+        self._width = window_bins(baseline.model.bin_s)
         self._automatic = AUTO in methods
         self._targets = self._automatic or "supervised" in methods
         self._selections = self._automatic or "retrospective" in methods
@@ -224,27 +226,31 @@ class Labeller:
         self.misled = False  # the task's labels make no sense
         self.followed = False  # they do, and some are new
 
-    def label(self, history: History, known: AdaptationState, views: Views, settled: bool) -> None:
+    def label(
+        self, history: History, state: AdaptationState, views: Readouts, settled: bool
+    ) -> None:
         """Label the history's open windows anew. The baselines may not have `settled` yet."""
-        reference = self._reference
+        baseline = self._baseline
         bins = history.bins
         recent = history.recent
-        shown = meant(bins, reference.model.bin_s, reference.reach, self._targets, self._selections)
+        shown = task_labels(
+            bins, baseline.model.bin_s, baseline.reach, self._targets, self._selections
+        )
         labels = window_means(shown.labels, self._width)
         steered = throughout(bins.steered, self._width)
         prompted = throughout(shown.prompted, self._width)
         attempted = np.zeros(len(labels), bool)
-        if reference.model.meta.click:
-            read = views.read(known.standardized(recent.counts), known.learned)
+        if baseline.model.meta.click:
+            read = views.read(state.standardized(recent.counts), state.learned)
             labels[np.isnan(labels[:, CLICK]) & shows_no_click(read), CLICK] = 0
             attempted = shows_attempt(read) & self._selections
         if self._automatic:  # in a recording, nobody steered by what is decoded now
             labels[~steered] = np.nan
-        stills = stillness(recent, known, reference.encoding, self.resting and not prompted.any())
-        told = self._believed(recent, known, labels, shown, stills.steady, steered)
+        stills = stillness(recent, state, baseline.encoding, self.resting and not prompted.any())
+        told = self._believed(recent, state, labels, shown, stills.steady, steered)
         labels[~told] = np.nan
         missed = attempted & steered & recent.usable & ~(told | stills.steady)
-        labels[missed] = np.pad(_ATTEMPT, (reference.dims, 1))
+        labels[missed] = np.pad(_ATTEMPT, (baseline.dims, 1))
         to_target = window_means(bins.target - bins.cursor, self._width)
         working = told | missed | (steered & pushes_along(stills.push, to_target))
         rest = self._at_rest(recent, stills, working, settled) & ~prompted
@@ -254,9 +260,9 @@ class Labeller:
     def _believed(
         self,
         recent: Windows,
-        known: AdaptationState,
+        state: AdaptationState,
         labels: Floats,
-        shown: Meant,
+        shown: TaskLabels,
         still: Flags,
         steered: Flags,
     ) -> Flags:
@@ -269,13 +275,13 @@ class Labeller:
             failing = lately.count(True) == _IN_A_ROW and steered.all() and not still.any()
         else:
             unsure = known_rows(labels) & still & ~approached & recent.usable
-            tries = shows_effort(recent.counts[unsure], known, self._reference.encoding)
+            tries = shows_effort(recent.counts[unsure], state, self._baseline.encoding)
             believed = ~unsure | tries
             if believed[-1] and known_rows(labels)[-1]:
                 self._unproven_s += TICK_S
             failing = self._unproven_s > _MAX_UNPROVEN_S
         told: Flags = known_rows(labels) & believed & recent.usable
-        velocity = recent.outputs[told, IN_FORCE, : self._reference.dims]
+        velocity = recent.outputs[told, IN_FORCE, : self._baseline.dims]
         self.misled = bool(failing) or not follows_labels(velocity, labels[told, :MAGNITUDE])
         self.proven |= self.misled  # from now on, a target counts only if it is approached
         told &= not self.misled

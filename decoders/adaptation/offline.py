@@ -18,10 +18,10 @@ from ..pipeline.model import Model
 from ..pipeline.offline import DecoderOutput, OfflineDecoder
 from .adapter import Adapter
 from .baseline import BinBatch, TrainingBaseline, labelled_windows, windows_in
-from .drift import Drift, heard_in, is_same_array, shift_in
+from .drift import Drift, active_channels, is_same_array, rate_shift
 from .settings import adapts
 from .state import AdaptationState
-from .updates import Views
+from .updates import Readouts
 
 _LOOK_EVERY_S = 0.2  # as the daemon does
 
@@ -87,7 +87,7 @@ class AdaptiveDecoder:
         verdicts = np.concatenate([output.verdicts for _, output in self._unseen])
         clicked = np.concatenate([output.buttons["clicked"] for _, output in self._unseen]) != 0
         seen = bins._replace(
-            counts=self._decoding.heard(bins.counts),
+            counts=self._decoding.masked_counts(bins.counts),
             usable=bins.usable & ((verdicts == 0) | (verdicts == CHANGED)),
             steered=bins.steered & (verdicts == 0),
             selected=bins.selected | clicked,
@@ -136,18 +136,18 @@ def recorded(data: Binned, dims: int) -> BinBatch:
 
 def touched_up(model: Model, data: Binned) -> Model:
     """What it knew counts for as much as the array has kept of it, which may be nothing."""
-    reference = TrainingBaseline(model)
+    baseline = TrainingBaseline(model)
     counts, labels = labelled_windows(model, data)
     if len(labels) < windows_in(_MIN_S):
         raise InputError("too little of the calibration was recorded; check the source")
-    old = AdaptationState.of(reference, model.arrays)
-    heard = heard_in(counts)
+    old = AdaptationState.of(baseline, model.arrays)
+    channel_mask = active_channels(counts)
     same = is_same_array(counts, old.mean, old.shared)
-    moved = shift_in(old.standardized(counts), old.shared, heard)[0] if same else np.inf
-    first = old.after_change(counts.mean(axis=0), moved, reference.least_spread)
-    labels = labels - reference.encoding.usual
-    known = first.taught(first.standardized(counts), labels, np.ones(len(labels)))
-    known = known.with_noise(first, 0, counts, labels)
-    known = replace(known, promoted=known.learned)
-    adjustment = Views(known, reference, ~heard).adjustment(counts)
-    return model.adapted({**known.arrays(), **adjustment.arrays()})
+    moved = rate_shift(old.standardized(counts), old.shared, channel_mask)[0] if same else np.inf
+    first = old.after_change(counts.mean(axis=0), moved, baseline.min_std)
+    labels = labels - baseline.encoding.usual
+    state = first.updated(first.standardized(counts), labels, np.ones(len(labels)))
+    state = state.with_noise(first, 0, counts, labels)
+    state = replace(state, promoted=state.learned)
+    adjustment = Readouts(state, baseline, ~channel_mask).adjustment(counts)
+    return model.adapted({**state.arrays(), **adjustment.arrays()})

@@ -9,7 +9,7 @@ Learning a channel's new level is right only while it stays there. When a burst 
 silence ends, the return to the usual level would read as a strong and steady command.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 from ..linear.encoding import shared_factors
-from ..pipeline.instance import sure_rate_hz
+from ..pipeline.instance import min_expected_rate_hz
 from .baseline import (
     FACTORS,
     MAGNITUDE,
@@ -30,8 +30,18 @@ from .baseline import (
     windows_in,
 )
 
-_PREFIX = "knowledge_"  # of its arrays in a model
-_FIRST_DOUBT = 0.003  # of the mean, in spreads squared
+# The name of each field's array in a model. Stored models rely on these.
+_KEYS = {
+    "mean": "knowledge_mean",
+    "std": "knowledge_spread",
+    "sources": "knowledge_sources",
+    "learned": "knowledge_learned",
+    "promoted": "knowledge_promoted",
+    "earlier": "knowledge_earlier",
+    "covariance": "knowledge_doubt",
+    "factors": "knowledge_factors",
+}
+_FIRST_VARIANCE = 0.003  # of the mean, in spreads squared
 _WANDER_PER_S = 1e-4  # likewise
 _TUNING_LASTS_S = 7200.0
 # Shares of the tuning. Some of it is new each day, and more is lost by a larger change than usual.
@@ -46,7 +56,7 @@ OPEN_S = 8.0  # for which a window's label may still change
 _KEPT_S = 240.0
 _UNNOTICED_S = 2.0  # for which a channel may have failed before it is doubted
 
-_FAR_SPREADS = 3.0
+_FAR_Z = 3.0
 _BACK_AFTER_S = 3.0
 _LASTING_S = 30.0
 _MAX_MISSED = 10.0  # crossings, before a channel counts as silent
@@ -58,51 +68,51 @@ class AdaptationState:
     """Rows are today's channels. A saved model keeps this, so that learning goes on from there."""
 
     mean: Floats  # channels: counts per bin, for the usual label
-    spread: Floats  # channels: the standard deviation of a window's mean, in counts per bin
+    std: Floats  # channels: the standard deviation of a window's mean, in counts per bin
     sources: Floats  # for each of the model's channels, today's
     learned: Floats  # channels × labels: the tuning, in spreads
     promoted: Floats  # the same, as it last proved better; zero while the model's own is in force
     earlier: Floats  # the same, as it was known when the array last changed
-    doubt: Floats  # the covariance of a channel's mean and tuning, in spreads squared
+    covariance: Floats  # the covariance of a channel's mean and tuning, in spreads squared
     factors: Floats  # channels × FACTORS: the shared noise, in spreads
 
     @classmethod
-    def of(cls, reference: TrainingBaseline, arrays: Arrays) -> Self:
+    def of(cls, baseline: TrainingBaseline, arrays: Arrays) -> Self:
         """As in training, but for what `arrays` hold."""
-        encoding = reference.encoding
-        channels = len(reference.mean)
-        tuning = encoding.tuning / reference.spread[:, None]
-        doubt = np.pad(encoding.doubt, (1, 0))
-        doubt[0, 0] = _FIRST_DOUBT
+        encoding = baseline.encoding
+        channels = len(baseline.mean)
+        tuning = encoding.tuning / baseline.std[:, None]
+        covariance = np.pad(encoding.covariance, (1, 0))
+        covariance[0, 0] = _FIRST_VARIANCE
         sources = np.arange(channels, dtype=np.float64)
         tunings = tuning, 0 * tuning, tuning
-        first = cls(reference.mean, reference.spread, sources, *tunings, doubt, encoding.factors)
+        first = cls(baseline.mean, baseline.std, sources, *tunings, covariance, encoding.factors)
         stored = [arrays.get(name, array) for name, array in first.arrays().items()]
         fits = [a.shape for a in stored] == [a.shape for a in first.arrays().values()]
         if not fits or sorted(stored[2]) != list(range(channels)):
             return first
-        return cls(*stored) if _PREFIX + "learned" in arrays else cls(*stored)._migrated(arrays)
+        return cls(*stored) if _KEYS["learned"] in arrays else cls(*stored)._migrated(arrays)
 
     def _migrated(self, arrays: Arrays) -> Self:
         """Release 0.2.0 kept the tuning to pushes alone, by the model's channels."""
         tuning = self.learned.copy()
-        taken_for = np.argsort(self.order)
-        old = arrays.get(_PREFIX + "tuning", np.zeros(0))
+        inverse_permutation = np.argsort(self.permutation)
+        old = arrays.get("knowledge_tuning", np.zeros(0))
         refitted = old.shape == tuning[:, :MAGNITUDE].shape and old.any()
         if refitted:
             tuning[:, :MAGNITUDE] = old
-        learned = tuning[taken_for]
-        factors = self.factors[taken_for]
+        learned = tuning[inverse_permutation]
+        factors = self.factors[inverse_permutation]
         return replace(
             self, learned=learned, promoted=learned * refitted, earlier=learned, factors=factors
         )
 
     def arrays(self) -> Arrays:
         """Its fields, under the names by which `of` finds them in a model."""
-        return {_PREFIX + field.name: getattr(self, field.name) for field in fields(self)}
+        return {key: getattr(self, name) for name, key in _KEYS.items()}
 
     @property
-    def order(self) -> Ints:
+    def permutation(self) -> Ints:
         """`sources` as integers, to index today's channels with."""
         return self.sources.astype(np.int64)
 
@@ -113,40 +123,40 @@ class AdaptationState:
 
     def standardized(self, counts: Floats) -> Floats:
         """Windows × channels, from counts per bin to spreads about the mean."""
-        return np.asarray((counts - self.mean) / self.spread)
+        return np.asarray((counts - self.mean) / self.std)
 
-    def taught(self, scores: Floats, labels: Floats, weights: Floats) -> Self:
+    def updated(self, z_scores: Floats, labels: Floats, weights: Floats) -> Self:
         """By windows of `standardized` counts, with their labels less the usual one."""
         x = np.column_stack([np.ones(len(labels)), labels])
         weighted = x.T * weights
-        doubt = np.linalg.inv(np.linalg.inv(self.doubt) + weighted @ x)
-        step = (doubt @ weighted @ (scores - labels @ self.learned.T)).T
-        mean = np.maximum(self.mean + self.spread * step[:, 0], 0)
-        return replace(self, mean=mean, learned=self.learned + step[:, 1:], doubt=doubt)
+        covariance = np.linalg.inv(np.linalg.inv(self.covariance) + weighted @ x)
+        step = (covariance @ weighted @ (z_scores - labels @ self.learned.T)).T
+        mean = np.maximum(self.mean + self.std * step[:, 0], 0)
+        return replace(self, mean=mean, learned=self.learned + step[:, 1:], covariance=covariance)
 
     def later(self, seconds: float, moved: float = 0.0) -> Self:
         """The same, but less sure. The means are seen to have `moved`, in spreads squared."""
         added = np.append(_WANDER_PER_S, (self.learned**2).mean(axis=0) / _TUNING_LASTS_S) * seconds
-        added[0] = max(added[0], moved - self.doubt[0, 0])
-        return replace(self, doubt=self.doubt + np.diag(added))
+        added[0] = max(added[0], moved - self.covariance[0, 0])
+        return replace(self, covariance=self.covariance + np.diag(added))
 
-    def after_change(self, mean: Floats, moved: float, least_spread: float) -> Self:
+    def after_change(self, mean: Floats, moved: float, min_std: float) -> Self:
         """The rates have jumped to about `mean`. The more they `moved`, the less tuning lasts.
 
         `moved` is in spreads squared, and infinite for another array.
         """
         lost = np.clip(_LOST_PER_SHIFT * (moved - _USUAL_SHIFT), 0, _MAX_LOST)
         kept = 1 - lost if np.isfinite(moved) else 0.0
-        doubt = np.zeros_like(self.doubt)
-        doubt[0, 0] = 100.0
+        covariance = np.zeros_like(self.covariance)
+        covariance[0, 0] = 100.0
         new = np.diag((_DAILY_VARIANCE + 1 - kept**2) * (self.learned**2).mean(axis=0))
-        doubt[1:, 1:] = self.doubt[1:, 1:] + new
+        covariance[1:, 1:] = self.covariance[1:, 1:] + new
         # Until it has been seen for a while, a channel's variance is taken to follow its mean.
-        ratio = np.clip((mean + least_spread) / (self.mean + least_spread), *_RATE_RATIOS)
-        spread = np.maximum(self.spread * np.sqrt(ratio), least_spread)
+        ratio = np.clip((mean + min_std) / (self.mean + min_std), *_RATE_RATIOS)
+        std = np.maximum(self.std * np.sqrt(ratio), min_std)
         tuning = kept * (self.earlier + _LASTING * (self.learned - self.earlier))
         tunings = {"learned": tuning, "promoted": tuning * self.promoted.any(), "earlier": tuning}
-        return replace(self, mean=mean, spread=spread, doubt=doubt, **tunings)
+        return replace(self, mean=mean, std=std, covariance=covariance, **tunings)
 
     def with_noise(self, earlier: Self, worth: float, counts: Floats, labels: Floats) -> Self:
         """The factors of these windows, beside `earlier` ones that are `worth` so many."""
@@ -159,7 +169,7 @@ class AdaptationState:
 
 class Windows(NamedTuple):
     counts: Floats  # windows × channels, per bin
-    heard: NDArray[np.bool_]  # likewise; False where the channel was doubted
+    channel_mask: NDArray[np.bool_]  # likewise; False where the channel was doubted
     usable: NDArray[np.bool_]
     outputs: Floats  # windows × views × outputs, as they were read on arrival
     labels: Floats  # windows × labels, NaN where unknown
@@ -167,19 +177,19 @@ class Windows(NamedTuple):
     def take(self, rows: Any) -> "Windows":
         return Windows(*(column[rows] for column in self))
 
-    def relative_labels(self, reference: TrainingBaseline) -> Floats:
+    def relative_labels(self, baseline: TrainingBaseline) -> Floats:
         """Less the usual label, which also stands in for an unknown one."""
-        relative = self.labels - reference.encoding.usual
+        relative = self.labels - baseline.encoding.usual
         return np.where(np.isfinite(relative).all(axis=1, keepdims=True), relative, 0.0)
 
 
 class History:
     """The newest windows are *open*: their labels may change. Twice as many are `recent`."""
 
-    def __init__(self, reference: TrainingBaseline) -> None:
+    def __init__(self, baseline: TrainingBaseline) -> None:
         self._open = windows_in(OPEN_S)
-        self._width = window_bins(reference.model.bin_s)
-        self._labels = len(reference.encoding.usual)
+        self._width = window_bins(baseline.model.bin_s)
+        self._labels = len(baseline.encoding.usual)
         self._still_open = 0
         self._all: Windows | None = None
         self.seconds = 0.0  # of usable windows, including any that are no longer kept
@@ -226,7 +236,7 @@ class History:
         """What these channels did just now is replaced by their mean."""
         latest = self._last(windows_in(_UNNOTICED_S))
         latest.counts[:, channels] = mean[channels]
-        latest.heard[:, channels] = False
+        latest.channel_mask[:, channels] = False
 
     def keep_only_recent(self) -> None:
         self._all = self.recent
@@ -241,18 +251,18 @@ class History:
 class UnstableChannels:
     """Tracks the channels that have failed or left their level, and for a moment after."""
 
-    def __init__(self, reference: TrainingBaseline) -> None:
-        model = reference.model
+    def __init__(self, baseline: TrainingBaseline) -> None:
+        model = baseline.model
         self._bin_s = model.bin_s
-        self._sure_hz = sure_rate_hz(model.arrays, model.bin_s)
-        self._silent_s, self._far_s, self._doubted_s = np.zeros((3, len(reference.mean)))
+        self._sure_hz = min_expected_rate_hz(model.arrays, model.bin_s)
+        self._silent_s, self._far_s, self._unstable_s = np.zeros((3, len(baseline.mean)))
 
     @property
     def channels(self) -> NDArray[np.bool_]:
-        return self._doubted_s > 0
+        return self._unstable_s > 0
 
     def note(
-        self, windows: Floats, failed: NDArray[np.bool_], known: AdaptationState, settled: bool
+        self, windows: Floats, failed: NDArray[np.bool_], state: AdaptationState, settled: bool
     ) -> bool:
         """Take a second of windows × channels. True if so many are far that the array has changed.
 
@@ -260,22 +270,24 @@ class UnstableChannels:
         """
         seconds = len(windows) * WINDOW_S
         level = windows.mean(axis=0)
-        taken_for = np.argsort(known.order)
+        inverse_permutation = np.argsort(state.permutation)
         last_heard = np.argmax(windows[::-1] > 0, axis=0) * WINDOW_S
         self._silent_s = np.where(level > 0, last_heard, self._silent_s + seconds)
-        sure_hz = np.minimum(self._sure_hz[taken_for], known.mean / self._bin_s)
+        sure_hz = np.minimum(self._sure_hz[inverse_permutation], state.mean / self._bin_s)
         silent = self._silent_s * sure_hz >= _MAX_MISSED
-        far = (np.abs(known.standardized(level)) > _FAR_SPREADS) & ~silent & settled
+        far = (np.abs(state.standardized(level)) > _FAR_Z) & ~silent & settled
         changed = bool(far.mean() > _MAX_SHARE)
         failing = silent | (far & (not changed)) | (failed & (failed.mean() <= _MAX_SHARE))
         self._far_s = (self._far_s + seconds) * (far & ~failed)
-        self._doubted_s = np.where(failing, _BACK_AFTER_S, np.maximum(self._doubted_s - seconds, 0))
+        self._unstable_s = np.where(
+            failing, _BACK_AFTER_S, np.maximum(self._unstable_s - seconds, 0)
+        )
         return changed
 
     def keep_only_silent(self) -> None:
         """The whole array has changed, so no channel's level counts against it."""
         self._far_s[:] = 0.0
-        self._doubted_s[self._silent_s < 1] = 0.0
+        self._unstable_s[self._silent_s < 1] = 0.0
 
     @property
     def lasting(self) -> NDArray[np.bool_]:

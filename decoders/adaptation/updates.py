@@ -41,12 +41,12 @@ _GOING_BACK = 1.03  # times as good, so that a tie changes nothing
 
 def label_readout(tuning: Floats, factors: Floats) -> tuple[Floats, Floats]:
     """Labels × channels, from spreads; and the standard deviation of each label's noise."""
-    heard = Noise(np.ones(len(tuning)), factors).solve(tuning).T
-    ridge = np.full(len(heard), _RIDGE)
+    channel_mask = Noise(np.ones(len(tuning)), factors).solve(tuning).T
+    ridge = np.full(len(channel_mask), _RIDGE)
     ridge[REST] = _REST_RIDGE
-    precision = heard @ tuning
+    precision = channel_mask @ tuning
     errors = np.linalg.inv(precision + np.diag(ridge))
-    return errors @ heard, np.sqrt(np.maximum((errors @ precision @ errors).diagonal(), 0))
+    return errors @ channel_mask, np.sqrt(np.maximum((errors @ precision @ errors).diagonal(), 0))
 
 
 def click_bias(read: Floats) -> float:
@@ -56,30 +56,30 @@ def click_bias(read: Floats) -> float:
     return float(share * np.median(clicks)) if share else 0.0
 
 
-class Views:
-    """The ways to read today's channels, less the `doubted`. All take spreads about the mean."""
+class Readouts:
+    """The ways to read today's channels, less the `unstable`. All take spreads about the mean."""
 
     def __init__(
-        self, known: AdaptationState, reference: TrainingBaseline, doubted: NDArray[np.bool_]
+        self, state: AdaptationState, baseline: TrainingBaseline, unstable: NDArray[np.bool_]
     ) -> None:
-        self._known = known
-        self._reference = reference
-        self._heard = ~doubted[:, None]
-        order = known.order
-        scale = reference.spread / known.spread[order]
+        self._current = state
+        self._baseline = baseline
+        self._channel_mask = ~unstable[:, None]
+        permutation = state.permutation
+        scale = baseline.std / state.std[permutation]
         scale = np.minimum(scale / scale.clip(*_USUAL_SCALING), _MAX_SCALING)
-        self._weights = scale * ~doubted[order]
-        shared = known.shared * self._heard
+        self._weights = scale * ~unstable[permutation]
+        shared = state.shared * self._channel_mask
         self._to_shared = factor_posterior(shared, private_share(shared))
         # A doubted channel is estimated through the model's factors.
-        loadings = reference.loadings * self._heard[order]
-        in_models = factor_posterior(loadings, reference.noise) @ shared[order]
-        missing = (reference.loadings - loadings) * reference.spread[:, None]
+        loadings = baseline.loadings * self._channel_mask[permutation]
+        in_models = factor_posterior(loadings, baseline.noise) @ shared[permutation]
+        missing = (baseline.loadings - loadings) * baseline.std[:, None]
         self._from_shared = missing @ in_models
-        self._answers = reference.readouts @ reference.encoding.tuning
-        if not reference.is_linear:  # the matrix says little of how a network answers a full push
-            pushes = np.eye(reference.dims, len(reference.encoding.usual))
-            self._answers[: reference.dims] = _LINEAR_PACE * reference.full_speed * pushes
+        self._answers = baseline.readouts @ baseline.encoding.tuning
+        if not baseline.is_linear:  # the matrix says little of how a network answers a full push
+            pushes = np.eye(baseline.dims, len(baseline.encoding.usual))
+            self._answers[: baseline.dims] = _LINEAR_PACE * baseline.full_speed * pushes
 
     def answer(self, labels: Floats) -> Floats:
         """Windows × outputs: what the decoder gave for such labels in training."""
@@ -87,63 +87,67 @@ class Views:
 
     def own(self) -> Floats:
         """Outputs × channels: the model's own decoder."""
-        readouts = self._reference.readouts
-        order = self._known.order
+        readouts = self._baseline.readouts
+        permutation = self._current.permutation
         direct = np.empty_like(readouts)
-        direct[:, order] = readouts * self._weights * self._known.spread[order]
+        direct[:, permutation] = readouts * self._weights * self._current.std[permutation]
         return np.asarray(direct + readouts @ self._from_shared @ self._to_shared)
 
     def refitted(self, tuning: Floats) -> Floats:
         """Outputs × channels, by that tuning."""
         return np.asarray(self._answers @ self.label_readout(tuning)[0])
 
-    def read(self, scores: Floats, tuning: Floats) -> Floats:
+    def read(self, z_scores: Floats, tuning: Floats) -> Floats:
         """Windows × labels, by that tuning."""
-        return np.asarray(scores @ self.label_readout(tuning)[0].T + self._reference.encoding.usual)
+        return np.asarray(
+            z_scores @ self.label_readout(tuning)[0].T + self._baseline.encoding.usual
+        )
 
     def _click_alone(self, tuning: Floats) -> Floats:
         """Spreads that give a click's evidence and no other output. Rest must still be held."""
-        readouts = self.refitted(tuning) if self._known.promoted.any() else self.own()
-        row = self._reference.dims + self._reference.model.decoder.gated
+        readouts = self.refitted(tuning) if self._current.promoted.any() else self.own()
+        row = self._baseline.dims + self._baseline.model.decoder.gated
         wanted = np.zeros(len(readouts))
         sizes = np.linalg.norm(readouts, axis=1) + 1e-300
         wanted[row] = self._answers[row, CLICK] / sizes[row]
         return np.asarray(np.linalg.lstsq(readouts / sizes[:, None], wanted, rcond=0.1)[0])
 
     def label_readout(self, tuning: Floats) -> tuple[Floats, Floats]:
-        return label_readout(tuning * self._heard, self._known.factors * self._heard)
+        return label_readout(
+            tuning * self._channel_mask, self._current.factors * self._channel_mask
+        )
 
     def adjustment(self, lately: Floats, wary: bool = False) -> Adjustment:
         """`lately` is recent windows × channels. A `wary` one needs a plainer click."""
-        known = self._known
-        reference = self._reference
-        encoding = reference.encoding
-        trained = encoding.tuning / reference.spread[:, None]
-        assumed = trained[np.argsort(known.order)]
+        state = self._current
+        baseline = self._baseline
+        encoding = baseline.encoding
+        trained = encoding.tuning / baseline.std[:, None]
+        assumed = trained[np.argsort(state.permutation)]
         to_factors = self._to_shared
         from_factors = self._from_shared
-        if known.promoted.any():
+        if state.promoted.any():
             most = _MAX_NOISE * label_readout(trained, encoding.factors)[1]
-            noise = self.label_readout(known.promoted)[1]
+            noise = self.label_readout(state.promoted)[1]
             excess = np.divide(noise, most, np.ones_like(noise), where=trained.any(axis=0))
             excess[REST] = 1.0
-            assumed = known.promoted * np.maximum(excess, 1)
+            assumed = state.promoted * np.maximum(excess, 1)
             to_factors = np.vstack([to_factors, self.refitted(assumed) - self.own()])
-            from_factors = np.hstack([from_factors, reference.patterns])
+            from_factors = np.hstack([from_factors, baseline.patterns])
         # Whatever tuning is assumed, a subject who means nothing must read as that.
-        at_rest = (assumed - known.learned) * trained.any(axis=0) @ encoding.from_rest
-        if reference.model.meta.click:
-            bias = click_bias(self.read(known.standardized(lately) - at_rest, assumed))
+        at_rest = (assumed - state.learned) * trained.any(axis=0) @ encoding.from_rest
+        if baseline.model.meta.click:
+            bias = click_bias(self.read(state.standardized(lately) - at_rest, assumed))
             wariness = _WARINESS * self._click_alone(assumed) if wary else 0.0
             at_rest += bias * assumed[:, CLICK] + wariness
-        mean = np.maximum(known.mean + known.spread * at_rest, 0)
-        maps = self._weights, to_factors / known.spread, from_factors
-        adjustment = Adjustment.of(reference.dims, mean, known.sources, *maps)
-        if reference.is_linear or not known.promoted.any():
+        mean = np.maximum(state.mean + state.std * at_rest, 0)
+        maps = self._weights, to_factors / state.std, from_factors
+        adjustment = Adjustment.of(baseline.dims, mean, state.sources, *maps)
+        if baseline.is_linear or not state.promoted.any():
             return adjustment
         # No map in front of a network can set its output, so the refit takes its velocity's place.
-        readout = self.refitted(assumed)[: reference.dims] / known.spread
-        step = -np.expm1(-reference.model.bin_s / _SMOOTHING_S)
+        readout = self.refitted(assumed)[: baseline.dims] / state.std
+        step = -np.expm1(-baseline.model.bin_s / _SMOOTHING_S)
         return replace(adjustment, readout=readout, mixing=np.array([1.0, step]))
 
 

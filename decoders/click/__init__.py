@@ -24,7 +24,7 @@ class ClickSettings(BaseModel):
     refractory_ms: Duration = 400
 
 
-class Clicking(ClickSettings):
+class ClickMeta(ClickSettings):
     """With what the fit found."""
 
     model_config = ConfigDict(extra="ignore")

@@ -19,7 +19,7 @@ from ..base import Arrays
 from ..data import Binned, known_rows, runs
 from ..intention import find_aim, has_hand
 from ..linear.encoding import Noise
-from . import Clicking
+from . import ClickMeta
 from .step import CLICKING, MOVING, RESTING, STATES
 
 UNKNOWN = -1
@@ -108,7 +108,7 @@ def _holding(data: Binned) -> NDArray[np.bool_]:
 class ClickFit:
     """Takes one day at a time, and keeps the latest labelled part in grains of about 20 ms."""
 
-    def __init__(self, settings: Clicking) -> None:
+    def __init__(self, settings: ClickMeta) -> None:
         self._settings = settings
         self._sources = set[str]()
         self._grains: list[NDArray[Any]] = []
@@ -132,7 +132,7 @@ class ClickFit:
         while sum(each.size for each in self._grains) > 2 * _MAX_VALUES:
             del self._grains[0], self._states[0]
 
-    def fit(self) -> tuple[Clicking, Arrays]:
+    def fit(self) -> tuple[ClickMeta, Arrays]:
         """The settings with what was found, and the arrays that `click_params` takes."""
         grains = np.concatenate(self._grains)
         states = np.concatenate(self._states)

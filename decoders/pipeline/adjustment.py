@@ -52,7 +52,7 @@ class Adjustment:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
-    def order(self) -> Ints:
+    def permutation(self) -> Ints:
         """`sources` as integers, to index today's channels with."""
         return self.sources.astype(np.int64)
 
@@ -103,17 +103,18 @@ class Adjustment:
         adjustment.check(channels, dims)
         return adjustment
 
-    def todays_statistics(self, arrays: Arrays) -> Arrays:
+    def adjusted_statistics(self, arrays: Arrays) -> Arrays:
         """The model's `channel_statistics`, as today's channels should be judged. Uses no BLAS."""
-        taken_for = np.argsort(self.order)
-        ratio = self.mean / np.maximum(arrays["mean_counts"][taken_for], 1e-9)
+        inverse_permutation = np.argsort(self.permutation)
+        ratio = self.mean / np.maximum(arrays["mean_counts"][inverse_permutation], 1e-9)
         overall = self.mean.sum() / max(arrays["mean_counts"].sum(), 1e-9)
         busier = np.clip(ratio, 1, MAX_RATE_RATIO)
         return {
             "mean_counts": self.mean,
-            "peak_rate_hz": arrays["peak_rate_hz"][taken_for] * busier,
-            "longest_silence_s": arrays["longest_silence_s"][taken_for] / np.clip(ratio, 0.1, 1),
+            "peak_rate_hz": arrays["peak_rate_hz"][inverse_permutation] * busier,
+            "longest_silence_s": arrays["longest_silence_s"][inverse_permutation]
+            / np.clip(ratio, 0.1, 1),
             "peak_total": arrays["peak_total"] * np.clip(overall, 1, MAX_RATE_RATIO),
-            "channel_factors": arrays["channel_factors"][taken_for],
-            "channel_noise": arrays["channel_noise"][taken_for],
+            "channel_factors": arrays["channel_factors"][inverse_permutation],
+            "channel_noise": arrays["channel_noise"][inverse_permutation],
         }

@@ -21,7 +21,7 @@ from spikeloop.core.native import Floats, pack
 from spikeloop.protocol.names import BOTH, CROSSINGS, POWER, Features
 from ..base import Arrays, expect_shapes
 from ..data import Binned
-from .kernels import POWER_LEVEL, POWER_SPREAD, gather_inputs
+from .kernels import POWER_LEVEL, POWER_STD, gather_inputs
 
 _FACTORS = 16
 FACTOR_WINDOW_S = 0.1
@@ -160,8 +160,8 @@ def _channel_scale(values: Floats, counts: Floats) -> tuple[float, float, float,
     usual = usual if np.ptp(usual) else values
     per_count = np.cov(counts, usual, ddof=0)[0, 1] / counts.var() if np.ptp(counts) else 0.0
     rest = usual - per_count * counts
-    spread = max(rest.std(), _MIN_REST * usual.std())
-    return rest.mean(), POWER_SPREAD / spread, floor, per_count
+    std = max(rest.std(), _MIN_REST * usual.std())
+    return rest.mean(), POWER_STD / std, floor, per_count
 
 
 def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:
@@ -173,7 +173,7 @@ def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:
     return pack([*(arrays[name] for name in _SCALE), [channels * (features == BOTH)]])
 
 
-def restoring(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
+def inverse_scale(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
     """Each input's gain and offset back to the units in which it was recorded.
 
     That is gain · input + offset, for `counted` counts and then each electrode's power. `scale` is
@@ -184,7 +184,7 @@ def restoring(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
     return np.append(np.ones(counted), gain), np.append(np.zeros(counted), offset)
 
 
-def gathered(params: Floats, inputs: int, counts: NDArray[Any], power: Floats) -> Floats:
+def scaled_inputs(params: Floats, inputs: int, counts: NDArray[Any], power: Floats) -> Floats:
     """Bins × inputs, in float32, from counts per bin and power as recorded, bins × electrodes.
 
     `params` is from `feature_params`.
@@ -202,7 +202,7 @@ def as_inputs(data: Binned, features: Features, arrays: Arrays) -> Binned:
     assert data.power is not None
     params = feature_params(features, arrays, data.channels)
     inputs = data.channels
-    counts = gathered(params, inputs * (1 + (features == BOTH)), data.counts, data.power)
+    counts = scaled_inputs(params, inputs * (1 + (features == BOTH)), data.counts, data.power)
     return replace(data, counts=counts, features=features)
 
 

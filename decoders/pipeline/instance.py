@@ -47,16 +47,16 @@ _POWER_BURST_S = 0.05
 _MIN_SHIFT = 1.5  # of all rates, to count as a changed threshold
 
 
-def most_total(model: Model) -> float:
+def max_total(model: Model) -> float:
     return float(_ARTEFACT_HEADROOM * model.arrays["peak_total"][0] + _ARTEFACT_MARGIN)
 
 
-def most_rate_hz(peak_hz: Floats | float) -> Floats | float:
+def max_rate_hz(peak_hz: Floats | float) -> Floats | float:
     """The rate that a channel may keep up, from that of its busiest second; value by value."""
     return _RATE_HEADROOM * peak_hz + _RATE_MARGIN_HZ
 
 
-def sure_rate_hz(arrays: Arrays, bin_s: float) -> Floats:
+def min_expected_rate_hz(arrays: Arrays, bin_s: float) -> Floats:
     """For each channel, the rate at which its silence counts against it."""
     longest_s = np.maximum(arrays["longest_silence_s"] - 0.5, 0.5)
     return np.asarray(np.minimum(arrays["mean_counts"] / bin_s, _MISSED_IN_LONGEST / longest_s))
@@ -70,7 +70,7 @@ def guard_params(
     `hidden` lists the inputs to ignore. The result is one packed buffer.
     """
     trained = model.arrays["mean_counts"]
-    model = model.on_todays_channels(adjustment)
+    model = model.with_adjusted_statistics(adjustment)
     arrays = model.arrays
     bin_s = model.bin_s
     mean = arrays["mean_counts"]
@@ -79,14 +79,14 @@ def guard_params(
     noise = arrays["channel_noise"]
     used = np.ones(len(mean))
     used[list(hidden)] = 0
-    sure_hz = sure_rate_hz(arrays, bin_s)
-    spread = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
-    shift = max(_MIN_SHIFT, 1 + 3 * spread / max(mean.sum(), 1e-9))
+    sure_hz = min_expected_rate_hz(arrays, bin_s)
+    std = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
+    shift = max(_MIN_SHIFT, 1 + 3 * std / max(mean.sum(), 1e-9))
     # Channels that come back, after adaptation has given them up, are no artefact.
-    busy = max(mean.sum(), trained.sum()) + 5 * spread
-    totals = 1.5 * busy, most_total(model), _ARTEFACT_HEADROOM * busy
+    busy = max(mean.sum(), trained.sum()) + 5 * std
+    totals = 1.5 * busy, max_total(model), _ARTEFACT_HEADROOM * busy
     limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
-    allowed = most_rate_hz(peak_hz) * bin_s
+    allowed = max_rate_hz(peak_hz) * bin_s
     burst = _BURST_SHARE * peak_hz + _BURST_MARGIN
     most = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
     # Power has long tails, but also a ceiling.
@@ -112,13 +112,24 @@ def input_memory(model: Model) -> Floats:
 
 def adjustment_params(model: Model, adjustment: Adjustment, hidden: Sequence[int] = ()) -> Floats:
     """For `adjust_inputs`. A hidden channel counts as being at its mean."""
-    heard = np.ones(model.meta.channels)
+    channel_mask = np.ones(model.meta.channels)
     a = adjustment
-    heard[list(hidden)] = 0
+    channel_mask[list(hidden)] = 0
     to_shared = np.vstack([a.to_factors, a.readout])
     maps = (a.mean, a.sources, a.weights, to_shared, a.from_factors.T)
     zeros = 0 * to_shared[:, 0]
-    return pack([heard, *maps, model.arrays["mean_counts"], a.bias, a.mixing, zeros, heard, zeros])
+    return pack(
+        [
+            channel_mask,
+            *maps,
+            model.arrays["mean_counts"],
+            a.bias,
+            a.mixing,
+            zeros,
+            channel_mask,
+            zeros,
+        ]
+    )
 
 
 def input_params(
@@ -144,7 +155,7 @@ def input_params(
         weighted = loadings.T * (status == OK) / noise
         cholesky = np.linalg.cholesky(np.eye(len(weighted)) + weighted @ loadings)
     limits = [
-        most_total(model) if blanks else np.inf,
+        max_total(model) if blanks else np.inf,
         -np.expm1(-model.bin_s / settings.baseline_s) if tracked else 0.0,
     ]
     return pack([status, model.arrays["mean_counts"], loadings, noise, cholesky, limits]), refitted
@@ -216,7 +227,9 @@ class DecoderInstance:
             guarded = settings.guard and model.meta.knows_channels
             limits = guard_params(model, hidden, adjustment) if guarded else None
             adjusting = adjustment_params(model, adjustment, hidden) if adjustment else None
-            unfed = np.flatnonzero(np.isin(adjustment.order, hidden)) if adjustment else hidden
+            unfed = (
+                np.flatnonzero(np.isin(adjustment.permutation, hidden)) if adjustment else hidden
+            )
             inputs, refitted = input_params(model, tuple(unfed), settings, blanks)
             self._prepared = inputs, refitted, limits, adjusting
             self._prepared_for = (hidden, settings, adjustment, blanks)

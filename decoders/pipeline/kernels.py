@@ -34,13 +34,13 @@ _STATUS, _MEAN, _LOADINGS, _NOISE, _CHOLESKY, _LIMITS = range(6)
 _MAX_TOTAL, _TRACKING_RATE = range(2)
 _OFFSETS, _FACTORS, _UNUSED, _READ_OUT = range(4)  # sessions store the memory by these places
 # Those of an adjustment, as `inputs` packs them. The last two are room to work in.
-_HEARD, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
-_BIAS, _MIXING, _ZEROS, _DEPARTURES, _SHARED = range(7, 12)
+_CHANNEL_MASK, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
+_BIAS, _MIXING, _ZEROS, _RESIDUALS, _SHARED = range(7, 12)
 
 # Those that bring power to the scale of counts, as `features` packs them.
 _POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _POWER_PER_COUNT, _COUNTED = range(5)
 POWER_LEVEL = 25.0
-POWER_SPREAD = 5.0
+POWER_STD = 5.0
 POWER_CEILING = 75.0
 
 SLOT = np.dtype(
@@ -75,14 +75,14 @@ def decode_bin(
     guard hold it has already reached its state.
     """
     verdict = 0
-    if slot.program[0] and not flags & STALE and is_sound(decoded):
+    if slot.program[0] and not flags & STALE and is_finite(decoded):
         if slot.guard[0]:
             verdict = guard_inputs(slot.guard[0], slot.guard[1], counts, scratch)
             counts = scratch
         if slot.stage.held and not verdict:
             verdict = CHANGED
         if verdict > BLANKED or slot.stage.held:
-            start_afresh(slot, decoded)
+            reset_decoder(slot, decoded)
             flags |= STALE | HELD if slot.stage.assist < 1 else 0  # else the decoder has no say
         else:
             if slot.adjustment[0]:
@@ -100,7 +100,7 @@ def decode_bin(
                 correct_velocity(
                     slot.adjustment[0], slot.adjustment[1], decoded, slot.stage.correction
                 )
-    if not is_sound(decoded):
+    if not is_finite(decoded):
         flags |= FAULT
     if slot.click:
         stopped = flags & (PAUSED | STALE | FAULT) != 0
@@ -114,9 +114,9 @@ def decode_bin(
 
 
 @kernel
-def start_afresh(slot: Record, decoded: Floats) -> None:
+def reset_decoder(slot: Record, decoded: Floats) -> None:
     """The step forgets all that it has seen. A fault stays."""
-    if slot.program[0] and is_sound(decoded):
+    if slot.program[0] and is_finite(decoded):
         copy_floats(slot.first_memory[0], slot.first_memory[1], slot.program[2])
         decoded[:] = 0.0
         if slot.adjustment[0]:
@@ -160,19 +160,19 @@ def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> No
 @kernel
 def adjust_inputs(params: int, counts: Floats, out: Floats) -> None:
     """Fill `out` from `counts`, which may be the same array, as `Adjustment` describes."""
-    heard = vector(params, _HEARD)
+    channel_mask = vector(params, _CHANNEL_MASK)
     mean = vector(params, _TODAYS_MEAN)
-    departures = vector(params, _DEPARTURES)
+    residuals = vector(params, _RESIDUALS)
     shared = vector(params, _SHARED)
     for c in range(len(mean)):
-        departures[c] = heard[c] * (counts[c] - mean[c])
-    affine(matrix(params, _TO_SHARED), departures, vector(params, _ZEROS), shared)
+        residuals[c] = channel_mask[c] * (counts[c] - mean[c])
+    affine(matrix(params, _TO_SHARED), residuals, vector(params, _ZEROS), shared)
     sources = vector(params, _SOURCES)
     weights = vector(params, _WEIGHTS)
     usual = vector(params, _MODELS_MEAN)
     from_shared = matrix(params, _FROM_SHARED)
     for c in range(len(mean)):
-        out[c] = usual[c] + weights[c] * departures[np.uintp(sources[c])]
+        out[c] = usual[c] + weights[c] * residuals[np.uintp(sources[c])]
     for k in range(len(from_shared)):
         factor = shared[k]
         for c in range(len(mean)):
@@ -232,7 +232,7 @@ def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> Non
 
 
 @kernel
-def is_sound(decoded: Floats) -> bool:
+def is_finite(decoded: Floats) -> bool:
     """False for NaN, infinity, and values so large that their squares overflow."""
     total = 0.0
     for value in decoded:

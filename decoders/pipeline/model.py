@@ -17,13 +17,13 @@ from spikeloop.protocol.names import CONTROL, CROSSINGS, Features, Purpose, name
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.thresholds import ARRAYS, AllThresholds, Thresholds
 from ..base import Arrays, Decoder
-from ..click import Clicking
+from ..click import ClickMeta
 from ..click.step import click_params
 from ..data import counted_among
 from ..fingerprints import fingerprints_among
 from ..registry import find_decoder
 from .adjustment import Adjustment
-from .features import check_features, check_statistics, feature_params, gathered
+from .features import check_features, check_statistics, feature_params, scaled_inputs
 from .model_file import (
     MODEL_VERSION,
     ModelMeta,
@@ -78,7 +78,7 @@ class Model:
         """For one run of `update_belief`. ValueError or KeyError unless it may be given them."""
         return click_params(self.arrays, self.meta.channels) if self.meta.click else None
 
-    def with_click(self, click: Clicking, arrays: Arrays) -> "Model":
+    def with_click(self, click: ClickMeta, arrays: Arrays) -> "Model":
         """With the click decoder whose settings and arrays `ClickFit.fit` gave."""
         return Model(self.meta, {**self.arrays, **arrays}).with_meta(click=click)
 
@@ -127,9 +127,9 @@ class Model:
         steering = self.steering
         return Model(steering.meta, {**steering.arrays, **arrays}).with_meta()
 
-    def on_todays_channels(self, adjustment: Adjustment | None) -> "Model":
+    def with_adjusted_statistics(self, adjustment: Adjustment | None) -> "Model":
         """For judging the input only: its channel statistics are those that it now expects."""
-        today = adjustment.todays_statistics(self.arrays) if adjustment else None
+        today = adjustment.adjusted_statistics(self.arrays) if adjustment else None
         return Model(self.meta, {**self.arrays, **today}) if today else self
 
     def tuned(self, gain: float, smooth_ms: float, exponent: float = 1.0) -> "Model":
@@ -208,7 +208,9 @@ class Model:
         `counts` is per bin, and `power` in its recorded units. Unused power may be empty.
         """
         params = self.feature_params
-        return counts if params is None else gathered(params, self.meta.channels, counts, power)
+        return (
+            counts if params is None else scaled_inputs(params, self.meta.channels, counts, power)
+        )
 
     def inputs_of(self, electrodes: Sequence[int]) -> tuple[int, ...]:
         firsts = range(0, self.meta.channels, self.meta.electrodes)

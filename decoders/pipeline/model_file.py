@@ -20,7 +20,7 @@ from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_BIN_MS, MAX_CHANNELS, MAX_DIMS, MIN_BIN_MS, MS
 from spikeloop.protocol.names import BOTH, CROSSINGS, DimNames, Features
-from ..click import Clicking
+from ..click import ClickMeta
 
 MODEL_VERSION = 3
 MAX_MODEL_BYTES = 256 << 20
@@ -59,7 +59,7 @@ class ModelMeta(BaseModel):
     peak_speeds: list[
         Annotated[float, Field(ge=0, lt=1e100)]
     ] = []  # if its axes may differ in kind
-    click: Clicking | None = None
+    click: ClickMeta | None = None
     compared: list[dict[str, Any]] = []  # the table by which `fit auto` chose it
     knows_channels: bool = True  # False for a network that was imported with no recording
     held_out: dict[

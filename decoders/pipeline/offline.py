@@ -20,7 +20,7 @@ from .adjustment import Adjustment
 from .features import as_inputs
 from .guard import LOST, NOISY
 from .instance import ChannelSettings, DecoderInstance, refit
-from .kernels import SLOT, decode_bin, is_click, is_sound, p_click_to_send, run_step, start_afresh
+from .kernels import SLOT, decode_bin, is_click, is_finite, p_click_to_send, reset_decoder, run_step
 from .model import Model, read_model
 from .output import Motion, OutputSettings, make_stage
 from .program import MAGNITUDE, OUT_SIZE, POSITIONS, VELOCITIES
@@ -57,26 +57,26 @@ class DecoderOutput(NamedTuple):
 
 
 class OfflineDecoder:
-    """A cursor that bins move. With no `running`, only assist moves it."""
+    """A cursor that bins move. With no `instance`, only assist moves it."""
 
     def __init__(
         self,
         motion: Motion,
-        running: DecoderInstance | None,
+        instance: DecoderInstance | None,
         start: Sequence[float],
         output: OutputSettings,
         channels: ChannelSettings = PLAIN_CHANNELS,
     ) -> None:
-        self._running = running
+        self._instance = instance
         self.dims = motion.dims
         self._slot = np.zeros(1, SLOT)
         self._slot["stage"] = make_stage(motion, output, start if output.assist else None)
-        self._channels = running.model.meta.channels if running else 0
+        self._channels = instance.model.meta.channels if instance else 0
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
         self._cursor = np.zeros((4, MAX_DIMS))  # position, velocity, and the two of a restart
         self._cursor[0, : motion.dims] = start
-        if running:
-            self._cursor[2, : motion.dims], self._cursor[3] = running.model.restart
+        if instance:
+            self._cursor[2, : motion.dims], self._cursor[3] = instance.model.restart
         self.hide((), channels)
 
     @staticmethod
@@ -91,27 +91,27 @@ class OfflineDecoder:
 
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Set up the input stage."""
-        check_mask(masked, self._running.model.meta.electrodes if self._running else 0)
+        check_mask(masked, self._instance.model.meta.electrodes if self._instance else 0)
         self._inputs = tuple(sorted(set(masked))), channels
         self.adjust(None)
 
     def adjust(self, adjustment: Adjustment | None) -> None:
-        if self._running:
-            self._running.write(self._slot[0], *self._inputs, adjustment)
+        if self._instance:
+            self._instance.write(self._slot[0], *self._inputs, adjustment)
 
     def hold(self, held: bool) -> None:
         self._slot["stage"]["held"] = held
 
-    def heard(self, counts: NDArray[Any]) -> NDArray[Any]:
+    def masked_counts(self, counts: NDArray[Any]) -> NDArray[Any]:
         """`counts`, bins × inputs, with the hidden channels silent."""
-        hidden = self._running.model.inputs_of(self._inputs[0]) if self._running else ()
+        hidden = self._instance.model.inputs_of(self._inputs[0]) if self._instance else ()
         return counts * ~np.isin(np.arange(self._channels), hidden) if hidden else counts
 
     def failed_inputs(self) -> list[int]:
         """List the inputs that the guard now finds noisy or lost."""
-        if not self._running:
+        if not self._instance:
             return []
-        return np.flatnonzero(self._running.channels_with(NOISY, LOST)).tolist()
+        return np.flatnonzero(self._instance.channels_with(NOISY, LOST)).tolist()
 
     def aim(self, target: Sequence[float]) -> None:
         """Where assist leads: a value for each dimension, in units. NaN is nowhere."""
@@ -130,7 +130,7 @@ class OfflineDecoder:
         In a `fresh` bin, the first after a break, the decoder and the cursor start again.
         Counts are per bin, and `valid` and `fresh` have a value for each bin.
         """
-        if self._running and counts.shape[1:] != (self._channels,):  # the step checks no bounds
+        if self._instance and counts.shape[1:] != (self._channels,):  # the step checks no bounds
             raise ValueError(f"counts of shape {counts.shape} for {self._channels} channels")
         flags = np.zeros(len(counts), np.int64) if valid is None else STALE * ~valid
         if fresh is not None:
@@ -177,7 +177,7 @@ def _decode_rows(
     vel = cursor[1]
     for row in range(len(counts)):
         if flags[row] & _FRESH:
-            start_afresh(slot[0], decoded)
+            reset_decoder(slot[0], decoded)
             flags[row], slot[0].stage.catching_up = flags[row] & ~_FRESH, cursor[3, 0]
             for d in range(MAX_DIMS):
                 pos[d] = cursor[2, d]
@@ -203,7 +203,7 @@ def smoke_test(model: Model) -> None:
     for _ in range(_BINS):
         run_step(program.addresses, random.poisson(rates).astype(np.float64), cursor, out)
         speed = np.abs(out[VELOCITIES]).max()
-        if not is_sound(out) or speed > _ABSURD * meta.peak_speed:
+        if not is_finite(out) or speed > _ABSURD * meta.peak_speed:
             raise InputError("the model's output runs away on ordinary input; fit it again")
     if meta.blend < 1 and not out[POSITIONS].any():
         raise InputError(

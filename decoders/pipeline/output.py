@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS, SECOND
 from spikeloop.core.native import Record
 from spikeloop.core.options import Table
-from ..click import Clicking, Duration, Threshold
+from ..click import ClickMeta, Duration, Threshold
 from .output_kernel import STAGE
 
 # Without a configured limit, an artefact can move the cursor this much faster than the
@@ -78,7 +78,7 @@ class Motion(NamedTuple):
     gain: float = 1.0
     smooth_ms: float = 0.0
     peak_speeds: Sequence[float] = ()  # of each dimension, if they may differ in kind
-    click: Clicking | None = None
+    click: ClickMeta | None = None
     exponent: float = 1.0
     gated: bool = False
 
@@ -121,7 +121,7 @@ def make_stage(
     return stage
 
 
-def _set_click(stage: Record, own: Clicking, settings: OutputSettings) -> None:
+def _set_click(stage: Record, own: ClickMeta, settings: OutputSettings) -> None:
     hold_ms = settings.click_hold_ms
     refractory_ms = settings.click_refractory_ms
     stage["click_threshold"] = settings.click_threshold or own.threshold

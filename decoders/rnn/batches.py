@@ -9,7 +9,7 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
 from ..base import Arrays
 from ..data import known_rows
-from ..pipeline.kernels import POWER_LEVEL, POWER_SPREAD
+from ..pipeline.kernels import POWER_LEVEL, POWER_STD
 from .corpus import Corpus, Day
 from .kernels import INPUT_LIMIT
 from .options import RnnOptions
@@ -73,7 +73,7 @@ class Batches:
         kept = rng.random((len(rows), 1, max(crossings.shape[2], power.shape[2]))) >= loss
         crossings *= kept[..., : crossings.shape[2]]
         # An electrode that has lost its units still has its noise.
-        power[:] = np.where(kept[..., : power.shape[2]], power, POWER_LEVEL - POWER_SPREAD)
+        power[:] = np.where(kept[..., : power.shape[2]], power, POWER_LEVEL - POWER_STD)
         batch, hidden = self._batch(rows, counts), round(256 * options.dropout)
         if options.sigma_offset:  # a count's spread grows with the root of the bin, its mean faster
             spread = options.sigma_offset * (self._corpus.bin_ns / _OFFSET_BIN_NS) ** 0.5

@@ -4,7 +4,7 @@ import numpy as np
 
 from spikeloop.core.compiled import offline_kernel
 from spikeloop.core.native import Floats, Ints
-from ..pipeline.kernels import POWER_SPREAD
+from ..pipeline.kernels import POWER_STD
 
 
 def perturb(
@@ -29,7 +29,7 @@ def perturb_power(
 
     In place. `power` is windows × bins × channels, on the scale of counts.
     """
-    power += POWER_SPREAD * (_window_gains(power, sigma_trial, sigma_electrode, rng)[:, None] - 1)
+    power += POWER_STD * (_window_gains(power, sigma_trial, sigma_electrode, rng)[:, None] - 1)
 
 
 def _window_gains(

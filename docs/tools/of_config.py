@@ -9,9 +9,12 @@ from markup import as_toml, either, number, split_default, table
 
 from spikeloop.daemon.config import Config
 from spikeloop.drivers.base import DRIVERS, SourceSettings, find_driver
-from spikeloop.protocol.thresholds import Method
+from spikeloop.protocol.thresholds import ThresholdMethod
 
-_SHARED = {"source": SourceSettings, "raw": Method}  # by several drivers, and so listed once
+_SHARED = {
+    "source": SourceSettings,
+    "raw": ThresholdMethod,
+}  # by several drivers, and so listed once
 
 
 def keys(path: str = "") -> str:

@@ -12,14 +12,14 @@ from spikeloop.core.lanes import WIDTH, aligned
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints, Records, load_acquire, store_release
 from spikeloop.protocol.names import BOTH, RAW, SPIKES, Signal
-from spikeloop.protocol.thresholds import Method, Thresholds
+from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds
 from ..base import Driver, Feed, SourceSettings
 from ..ring import Ring, spare_ring
 from . import state
 from .frames import process_address
 from .state import BANKS, FRAME, NO_FRONT, TAP_HEAD, TAP_TAIL
 
-_RAW_KEYS = {*Method.model_fields, "uv_per_unit", "group"}
+_RAW_KEYS = {*ThresholdMethod.model_fields, "uv_per_unit", "group"}
 
 _REFERENCES = {"none": state.NONE, "average": state.AVERAGE, "regression": state.REGRESSION}
 _SETTLING_TIME_CONSTANTS = 6
@@ -29,7 +29,7 @@ _MIN_HEARD = 0.2  # of the channels in use, for a frame to count as input
 _TAP_S = 1.0
 
 
-class VoltageSettings(SourceSettings, Method):
+class VoltageSettings(SourceSettings, ThresholdMethod):
     signal: Signal = SPIKES
     """Whether the source gives spikes or voltage."""
 
@@ -90,7 +90,7 @@ def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, 
 class FrontEnd:
     """Compiled once constructed. Nothing comes out of it until it has a ring and thresholds."""
 
-    def __init__(self, method: Method, channels: int, rate_hz: float) -> None:
+    def __init__(self, method: ThresholdMethod, channels: int, rate_hz: float) -> None:
         self.method = method.for_channels(channels)
         self.channels = channels
         self.rate_hz = rate_hz

@@ -15,7 +15,7 @@ from spikeloop.core.lanes import WIDTH
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats, Ints, Records, floats32_at
 from spikeloop.protocol.signals import Crossings, Power, Voltage
-from spikeloop.protocol.thresholds import Method, Thresholds
+from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds
 from .. import ring as rings
 from .filtering import filtered_at
 from .frames import emitted_slots
@@ -127,7 +127,7 @@ def _trace(
     return done
 
 
-def measure(method: Method, rate_hz: float, block: Sequence[Voltage]) -> Thresholds:
+def measure(method: ThresholdMethod, rate_hz: float, block: Sequence[Voltage]) -> Thresholds:
     """Each level is `method.threshold` times the robust RMS of the referenced, filtered channel.
 
     `block` is pieces of samples × channels. The RMS is median(|y|) / 0.6745, and levels are in µV.
@@ -205,7 +205,9 @@ def _regression(signal: Floats, used: NDArray[np.bool_]) -> Floats:
     return weights
 
 
-def _rereference(signal: Floats, used: NDArray[np.bool_], method: Method, weights: Floats) -> None:
+def _rereference(
+    signal: Floats, used: NDArray[np.bool_], method: ThresholdMethod, weights: Floats
+) -> None:
     for chunk in _chunks(signal) if method.reference != "none" else ():
         average, whole = _with_average(chunk, used)
         if method.reference == "regression":

@@ -21,7 +21,7 @@ _RUN_ON_MS = 1000  # nor is a movement that takes this long to end
 _BEHAVIOR_OPTIONS = ("units_per_cycle", "moving_hz", "stopped_hz")
 
 
-class Scored(NamedTuple):
+class PedalledPart(NamedTuple):
     data: Binned  # only the part to be scored
     decoded: Floats  # its velocity, bins × 1, in the model's units per second
 
@@ -49,7 +49,7 @@ def pedalling_of(data: Binned, model: Model) -> Pedalling:
     return find_pedalling(data, CyclingOptions(**chosen))
 
 
-def cycling_scores(model: Model, parts: Sequence[Scored]) -> Scores:
+def cycling_scores(model: Model, parts: Sequence[PedalledPart]) -> Scores:
     """The measures of Schroeder, Perkins et al. over all parts. Empty if there is no bout.
 
     `peak_correlation` is the highest `cross_correlation` within ±500 ms, and `lag_ms` is its lag.

@@ -14,21 +14,21 @@ from spikeloop.core.native import Floats
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
 from spikeloop.decoders.click.fitting import pressed
 from spikeloop.decoders.data import Binned, known_rows, runs, varies
-from spikeloop.decoders.fingerprints import fingerprints_among, recognised
+from spikeloop.decoders.fingerprints import fingerprints_among, training_bins_in
 from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.pipeline.instance import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.registry import NETWORK
-from spikeloop.decoders.training import without_wild_samples
-from spikeloop.decoders.velocities import velocities
+from spikeloop.decoders.training import without_outlier_samples
+from spikeloop.decoders.validation_trace import validation_trace
 from spikeloop.protocol.messages import BLANKED
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import Scores, mean
 from ..formats.binning import bin_for, bins_in_blocks
 from ..options import EvaluateOptions
-from .cycling import Scored, cycling_scores, is_pedalling
+from .cycling import PedalledPart, cycling_scores, is_pedalling
 from .electrodes import silenced, top_electrodes
 from .training_set import split_at, warn_of_unseen_directions
 
@@ -175,7 +175,7 @@ class UnseenData:
 
     def _read(self, recording: Recording) -> Binned:
         data = bin_for(self._model, recording)
-        data, wild = without_wild_samples(data, self._model.decoder.locomotion)
+        data, wild = without_outlier_samples(data, self._model.decoder.locomotion)
         if wild.any():
             log.warning(
                 "wild samples are not scored", bins=int(wild.sum()), recording=recording.name
@@ -192,7 +192,7 @@ class UnseenData:
 def trained_on(model: Model, recording: Recording, data: Binned) -> NDArray[np.bool_]:
     """Flag the bins of its training data. A model with no fingerprints lists names and lengths."""
     if fingerprints_among(model.arrays) or model.meta.decoder == NETWORK:
-        return recognised(model.arrays, data)
+        return training_bins_in(model.arrays, data)
     several = len(model.meta.training) > 1
     for source in model.meta.training:
         if several and source.get("file") != Path(recording.name).name:
@@ -248,7 +248,7 @@ def score(
             if model.meta.click:
                 clicked.append((data.take(rows), output.buttons["clicked"][rows]))
             if is_pedalling(model):
-                pedalled.append(Scored(labels.take(rows), output.velocity[rows]))
+                pedalled.append(PedalledPart(labels.take(rows), output.velocity[rows]))
     nothing = np.zeros((0, 2 * model.meta.dims))
     true_position, true_velocity = np.hsplit(np.vstack([nothing, *true]), 2)
     position, velocity = np.hsplit(np.vstack([nothing, *decoded]), 2)
@@ -277,8 +277,10 @@ def score(
     }
 
 
-def unseen_velocities(model: Model, recordings: Sequence[Recording], split: float) -> Floats | None:
-    """The model's `velocities` where `evaluate` would score it. None if it has seen all of that."""
+def unseen_validation_trace(
+    model: Model, recordings: Sequence[Recording], split: float
+) -> Floats | None:
+    """Take the `validation_trace` where `evaluate` would score. None if all was trained on."""
     parts = UnseenData(model, recordings, split)
-    records = [velocities(model, part.wanted_only()) for part in parts]
+    records = [validation_trace(model, part.wanted_only()) for part in parts]
     return np.vstack(records) if records else None

@@ -27,17 +27,22 @@ from spikeloop.core.options import spelt_as_in
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.baseline import TrainingBaseline, fit_encoding
 from spikeloop.decoders.base import Arrays, Options, StreamingFit
-from spikeloop.decoders.click import Clicking
+from spikeloop.decoders.click import ClickMeta
 from spikeloop.decoders.click.fitting import MIN_CLICKS, ClickFit
 from spikeloop.decoders.data import Binned, known_rows
-from spikeloop.decoders.fingerprints import fingerprints_among, recognised
+from spikeloop.decoders.fingerprints import fingerprints_among, training_bins_in
 from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.model_file import is_model
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import train_decoder
-from spikeloop.decoders.velocities import FITTED, HELD_OUT, velocities, with_velocities
+from spikeloop.decoders.validation_trace import (
+    FITTED,
+    HELD_OUT,
+    validation_trace,
+    with_validation_trace,
+)
 from spikeloop.protocol.names import AUTO, CONTROL, CROSSINGS
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.recordings import UNITS
@@ -126,8 +131,10 @@ class Fold(NamedTuple):
     model: Model
     parts: list[ScoredPart]  # that it was not trained on
 
-    def velocities(self) -> Floats:
-        return velocities(self.model, Binned.join([part.wanted_only() for part in self.parts]))
+    def validation_trace(self) -> Floats:
+        return validation_trace(
+            self.model, Binned.join([part.wanted_only() for part in self.parts])
+        )
 
 
 def _train_briefly(spec: FitSpec, data: TrainingSet, days: list[Binned]) -> Model:
@@ -167,7 +174,7 @@ def _judge(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
         with suppress(NothingToScore):
             scores.append(score(fold.model, fold.parts)["velocity_r2"])
             if steers:
-                records.append(fold.velocities())
+                records.append(fold.validation_trace())
     if not scores:
         raise InputError("no fold has any movement; give a longer recording")
     row = {"velocity_r2": float(np.mean(scores)), "folds": scores}
@@ -237,12 +244,12 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
     )
 
 
-def _click_for(spec: FitSpec, data: TrainingSet) -> Clicking | None:
+def _click_for(spec: FitSpec, data: TrainingSet) -> ClickMeta | None:
     has_cursor = not find_decoder(spec.decoder).locomotion
     click = spec.clicking()
     if spec.click_if_recorded and not click:
         enough = None not in data.clicks and sum(filter(None, data.clicks)) >= MIN_CLICKS
-        return Clicking() if enough and has_cursor else None
+        return ClickMeta() if enough and has_cursor else None
     if click and not has_cursor:
         raise InputError(f"{spec.decoder} has no cursor to click with; fit without --click")
     if click and None in data.clicks and not spec.click_on_holds:
@@ -254,7 +261,7 @@ def _click_for(spec: FitSpec, data: TrainingSet) -> Clicking | None:
     return click
 
 
-def _fit_click(settings: Clicking, model: Model, data: TrainingSet) -> tuple[Clicking, Arrays]:
+def _fit_click(settings: ClickMeta, model: Model, data: TrainingSet) -> tuple[ClickMeta, Arrays]:
     clicks = ClickFit(settings)
     for day in data:
         clicks.add(as_inputs(day, data.features, model.arrays))
@@ -328,12 +335,14 @@ def _fit_decoder(
         model = model.with_meta(held_out=score(tested, parts))
         if model.decoder.locomotion:
             return model
-        record = velocities(tested, Binned.join([part.wanted_only() for part in parts]))
+        record = validation_trace(tested, Binned.join([part.wanted_only() for part in parts]))
         if record[:, -1].sum() >= MIN_ROWS:
-            return with_velocities(model, HELD_OUT, record)
+            return with_validation_trace(model, HELD_OUT, record)
     if not model.decoder.locomotion:
         with suppress(InputError):
-            return with_velocities(model, FITTED, velocities(model, deque(data, maxlen=1)[0]))
+            return with_validation_trace(
+                model, FITTED, validation_trace(model, deque(data, maxlen=1)[0])
+            )
     return model
 
 
@@ -341,9 +350,9 @@ def _cross_validated(model: Model, folds: Iterable[Fold]) -> Model:
     """Keep the last fold's score, and the errors of all."""
     records = []
     for fold in folds:
-        records.append(fold.velocities())
+        records.append(fold.validation_trace())
     scored = model.with_meta(held_out=score(fold.model, fold.parts))
-    return with_velocities(scored, HELD_OUT, np.vstack(records))
+    return with_validation_trace(scored, HELD_OUT, np.vstack(records))
 
 
 def _held_out_stage(progress: Progress, stage: str, done: int, total: int) -> None:
@@ -364,7 +373,7 @@ def _noting_ends(
         end = _end_of(day, share)
         rows = np.arange(max(end.start - round(WARM_UP_S / day.bin_s), 0), end.stop)
         kept = day.take(rows)  # a copy, so the day can go
-        unseen = (rows >= end.start) & ~recognised(inherited, kept)
+        unseen = (rows >= end.start) & ~training_bins_in(inherited, kept)
         if unseen.any():
             ends.append(ScoredPart(kept, unseen))
         yield day
@@ -376,7 +385,7 @@ def _without_ends(data: TrainingSet) -> Iterator[Binned]:
 
 
 def _with_encoding(model: Model, data: TrainingSet) -> Model:
-    encoding = model.follows_baseline and fit_encoding(model, data, TrainingBaseline(model).spread)
+    encoding = model.follows_baseline and fit_encoding(model, data, TrainingBaseline(model).std)
     return Model(model.meta, {**model.arrays, **encoding.arrays()}) if encoding else model
 
 

@@ -19,13 +19,13 @@ from spikeloop.decoders.pipeline.features import (
     as_inputs,
     channel_statistics,
     fit_scale,
-    restoring,
+    inverse_scale,
     unknown_statistics,
 )
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.model_file import ModelMeta
 from spikeloop.decoders.registry import NETWORK
-from spikeloop.decoders.velocities import FITTED, velocities, with_velocities
+from spikeloop.decoders.validation_trace import FITTED, validation_trace, with_validation_trace
 from spikeloop.protocol.names import CROSSINGS, parse_names
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
@@ -141,7 +141,7 @@ def _on_recording(model: Model, data: Binned) -> tuple[Model, Binned]:
     if features != CROSSINGS:
         scale = fit_scale(data, False)
         data = as_inputs(data, features, scale)
-        gain, offset = restoring(scale, data.counted)
+        gain, offset = inverse_scale(scale, data.counted)
         arrays |= scale
         arrays["input_floor"] = (arrays["input_floor"] - offset) / np.where(gain, gain, 1)
         arrays["input_offset"] = arrays["input_offset"] + arrays["input_gain"] * offset
@@ -223,4 +223,8 @@ def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Rec
     if position is not None and known_rows(position).any():
         found["center"] = position[known_rows(position)].mean(axis=0).tolist()
     model = replace(model, meta=meta.model_copy(update=found))
-    return model if score is None else with_velocities(model, FITTED, velocities(model, data))
+    return (
+        model
+        if score is None
+        else with_validation_trace(model, FITTED, validation_trace(model, data))
+    )

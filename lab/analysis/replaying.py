@@ -12,7 +12,7 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Records
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.daemon.network.sockets import Publisher, access_from
-from spikeloop.daemon.recording.playback import AsRecorded, run_replay, script_with_model
+from spikeloop.daemon.recording.playback import RecordedScript, run_replay, script_with_model
 from spikeloop.decoders.adaptation.offline import updates
 from spikeloop.decoders.adaptation.settings import adapts
 from spikeloop.decoders.pipeline.adjustment import Adjustment
@@ -47,7 +47,7 @@ def replay_recording(
             recording, model, from_ns, _learned(recording, model, from_ns, options.adapt)
         )
         if model
-        else AsRecorded(recording, from_ns)
+        else RecordedScript(recording, from_ns)
     )
     kept: dict[str, Column] = defaultdict(lambda: Column(fill=0))
     bins = end_ns = 0
@@ -70,7 +70,7 @@ def replay_recording(
             for commands in filter(len, batches):
                 bins = bins + len(commands)
                 end_ns = int(commands["end_ns"][-1])
-                if options.verify and isinstance(script, AsRecorded):
+                if options.verify and isinstance(script, RecordedScript):
                     script.check(commands)
                 if keep:
                     _keep(kept, commands)
@@ -78,7 +78,7 @@ def replay_recording(
         elapsed_s = time.monotonic() - started
         if publisher:
             publisher.close(0.2 if real_time else _LINGER_S)
-    start_ns = script.start_ns if isinstance(script, AsRecorded) else from_ns
+    start_ns = script.start_ns if isinstance(script, RecordedScript) else from_ns
     if from_ns and start_ns + end_ns <= from_ns:
         raise InputError(f"{recording.name} ends before {options.from_s:g} s; lower --from-s")
     if not bins:
@@ -91,7 +91,7 @@ def replay_recording(
     }
     if from_ns:
         result["from_s"] = start_ns / SECOND
-    if options.verify and isinstance(script, AsRecorded):
+    if options.verify and isinstance(script, RecordedScript):
         result |= _verdict(script, recording)
     return result, dict(kept)
 
@@ -105,7 +105,7 @@ def _learned(
     return updates(model, data.take(slice(from_ns // data.bin_ns, None)), adapt)
 
 
-def _verdict(script: AsRecorded, recording: Recording) -> dict[str, Any]:
+def _verdict(script: RecordedScript, recording: Recording) -> dict[str, Any]:
     if script.unverified:
         log.warning("bins between a gap and the next stored state were not compared")
     return {

@@ -21,8 +21,8 @@ from spikeloop.decoders.fingerprints import fingerprints_among, fingerprints_of
 from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.pipeline.features import check_features, default_features
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.training import without_artefacts, without_wild_samples
-from spikeloop.protocol.names import CROSSINGS, Features, Purpose, noting_cortex
+from spikeloop.decoders.training import without_artefacts, without_outlier_samples
+from spikeloop.protocol.names import CROSSINGS, Features, Purpose, cortex_metadata
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from ..formats.binning import Movement, bin_recording, bin_sample
@@ -234,7 +234,7 @@ def without_outliers(
     data: Binned, name: str | None = None, on_track: bool = False
 ) -> tuple[Binned, dict[str, Any]]:
     """Leave out wild samples and artefacts, and say how much. With a `name`, also warn of them."""
-    data, wild = without_wild_samples(data, on_track)
+    data, wild = without_outlier_samples(data, on_track)
     data, artefacts = without_artefacts(data)
     left_out: dict[str, Any] = {}
     if wild.any():
@@ -257,7 +257,7 @@ def source_of(
     """Make the recording's entry in a model's `training`."""
     info = recording.info
     source = {"file": Path(recording.name).name, "bins": len(data), "simulated": info.simulated}
-    source |= noting_cortex(info.origin.get("cortex"))
+    source |= cortex_metadata(info.origin.get("cortex"))
     details = {"array": _simulated_array(info), "blocks": list(blocks), "left_out": left_out}
     return source | {name: value for name, value in details.items() if value not in (None, [], {})}
 

@@ -39,7 +39,7 @@ _LETTERS = {name: letter for letter, name in KEY_NAMES.items()}
 
 
 @dataclass
-class Run:
+class TaskRun:
     """One run of a task, until the next one begins.
 
     Its own times are the recording's. Its trials' are on the task's clock, which skips pauses.
@@ -111,7 +111,7 @@ class Run:
         return text, sum(is_right for line in lines for _, is_right in line)
 
 
-def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[Run]:
+def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[TaskRun]:
     """Every run, given the recording's events and targets, and any COMMAND records."""
     runs = _split_into_runs(behavior)
     target_ns, targets = _held(behavior, "target", 2)
@@ -130,7 +130,7 @@ def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[R
     return [run for run in runs if run.trials or run.task != UNNAMED]
 
 
-def _split_into_runs(behavior: Sequence[Samples]) -> list[Run]:
+def _split_into_runs(behavior: Sequence[Samples]) -> list[TaskRun]:
     events = [
         (t_ns, name.removeprefix(_EVENT))
         for name, times_ns, _ in behavior
@@ -142,17 +142,17 @@ def _split_into_runs(behavior: Sequence[Samples]) -> list[Run]:
         key=lambda event: (event[0], not event[1].startswith(TASK_EVENT), event[1] == ENTER)
     )
     first_ns = min((int(each.t_ns.min()) for each in behavior if len(each.t_ns)), default=0)
-    runs = [Run(UNNAMED, first_ns)]
+    runs = [TaskRun(UNNAMED, first_ns)]
     for t_ns, name in events:
         if name.startswith(TASK_EVENT):
             runs[-1].stop_ns = t_ns
-            runs.append(Run(name.removeprefix(TASK_EVENT), t_ns))
+            runs.append(TaskRun(name.removeprefix(TASK_EVENT), t_ns))
         else:
             runs[-1].events.append((t_ns, name))
     return runs
 
 
-def _trial_times(run: Run) -> Iterable[tuple[int, int, str, tuple[int, ...]]]:
+def _trial_times(run: TaskRun) -> Iterable[tuple[int, int, str, tuple[int, ...]]]:
     """When each trial began and ended, its outcome, and when the cursor entered its target."""
     names = {name for _, name in run.events}
     endings = set(filter(is_outcome, names)) or {SELECT}
@@ -185,7 +185,7 @@ def _held(behavior: Sequence[Samples], name: str, dims: int) -> tuple[Ints, Floa
     return t_ns[order], np.vstack([np.full(dims, np.nan), values[order]])
 
 
-def _skip_pauses(runs: Sequence[Run], commands: NDArray[Any]) -> None:
+def _skip_pauses(runs: Sequence[TaskRun], commands: NDArray[Any]) -> None:
     """Put the trials' times on the task's clock."""
     holds = []
     for flags in (PAUSED, STALE | FAULT):

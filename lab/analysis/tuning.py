@@ -14,13 +14,13 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
-from spikeloop.decoders.click import Clicking
+from spikeloop.decoders.click import ClickMeta
 from spikeloop.decoders.click.fitting import WINDOW_S
 from spikeloop.decoders.click.step import CLICKING, MOVING
 from spikeloop.decoders.data import low_pass
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.output import PIVOT_SHARE
-from spikeloop.decoders.velocities import HELD_OUT, ValidationTrace, kept_velocities
+from spikeloop.decoders.validation_trace import HELD_OUT, ValidationTrace, stored_validation_trace
 from spikeloop.simulation.subjects.policies import DECISION_S, FULL_SPEED_CM_S, REACH_CM
 from ..options import TuneOptions
 from .user_model import MAX_DEAD_ROWS, Button, CursorSettings, Plant, selections_per_minute
@@ -67,7 +67,7 @@ class Tuning(NamedTuple):
     gain: float
     smooth_ms: float
     exponent: float
-    click: Clicking | None
+    click: ClickMeta | None
     selections_per_minute: float  # predicted
     untuned_per_minute: float
     held_out: bool  # whether the errors came from data that the model was not fitted on
@@ -99,11 +99,11 @@ def tune(
     if model.decoder.locomotion:
         raise InputError(f"{model.meta.decoder} has no cursor to tune; use it as it is")
     held_out = record is not None or HELD_OUT in model.arrays
-    record = kept_velocities(model) if record is None else record
+    record = stored_validation_trace(model) if record is None else record
     if record is None:
         raise InputError("the model keeps no errors; also give a recording that it has not seen")
     click = model.meta.click
-    own = click or Clicking()
+    own = click or ClickMeta()
     clicks = bool(click and click.threshold < 1 and click.separation) and targets.dwell_ms is None
     rate = _simulation(model, record, targets, clicks)
     untuned = CursorSettings(1.0, 0.0, 1.0, float(own.threshold), float(own.hold_ms))

@@ -14,7 +14,7 @@ from spikeloop.protocol.names import AUTO, CUED, DWELL, OFF, TYPICAL, Features, 
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import Session, session_with
 from spikeloop.simulation.cortex.electrodes import Conditions
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from spikeloop.simulation.tasks import find_cursor_task
 from spikeloop.simulation.tasks.cursor import CursorTask
 from ..analysis.training_set import features_for
@@ -86,7 +86,7 @@ class LiveRunner:
 
     def run(self, block: TrialBlock) -> CursorTask:
         name = self._prefix and f"{self._prefix}-{len(self._names)}"
-        rules = Rules(None if block.select == DWELL else block.select, keys=block.keys)
+        rules = TaskRules(None if block.select == DWELL else block.select, keys=block.keys)
         task = find_cursor_task(block.task)(block.seed, **rules.chosen())
         self._introduce(block, task)
         self._rig.run(
@@ -166,7 +166,7 @@ class SimulatedRunner:
             seed=block.seed,
             assist=block.assist,
             adapt=block.adapt or (AUTO if self._model else OFF),
-            rules=Rules(CUED if block.select == CUED else None, keys=block.keys),
+            rules=TaskRules(CUED if block.select == CUED else None, keys=block.keys),
         )
         simulation = Simulation(setup, self._model)
         if self._kept is None:

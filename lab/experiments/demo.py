@@ -42,7 +42,7 @@ from spikeloop.protocol.names import CONTROL, GATED, SUCCESS
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.subjects.cyclist import Rider, Scene
 from spikeloop.simulation.subjects.intent import Intent, IntentSender
-from spikeloop.simulation.subjects.reacher import Asked, Subject
+from spikeloop.simulation.subjects.reacher import Cue, Subject
 from spikeloop.simulation.tasks import AnyTask, results_of
 from spikeloop.simulation.tasks.keyboard import Keyboard
 from ..analysis.electrodes import top_electrodes
@@ -217,7 +217,7 @@ class SteeredSubject(Subject):
         self._visitor = visitor
 
     def watch(
-        self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
+        self, cursor: complex, target: complex | None, until_ns: int, asked: Cue | None = None
     ) -> Intent:
         if (pointer := self._visitor.pointer) is not None:
             # Taken for a new target at each move, it would never outlast the reaction time.

@@ -29,14 +29,14 @@ from spikeloop.protocol.names import (
     SPIKES,
     Features,
     Signal,
-    noting_cortex,
+    cortex_metadata,
 )
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Samples
-from spikeloop.protocol.thresholds import Method
+from spikeloop.protocol.thresholds import ThresholdMethod
 from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes, Faults
 from spikeloop.simulation.cortex.tuning import STEP_NS
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from spikeloop.simulation.recordings import RawArray, measured_on
 from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.policies import PRACTICE_TRIALS, Learner
@@ -65,7 +65,7 @@ class Setup:
     cortex: str = IDEAL
     adapt: str = OFF
     signal: Signal | None = None  # by default, raw only for a model that was fitted on that
-    rules: Rules = field(default_factory=Rules)
+    rules: TaskRules = field(default_factory=TaskRules)
     learns: float = 0.0  # how fast the subject learns a decoder's distortions; 1 is as assumed
 
     def describe(self) -> dict[str, Any]:
@@ -84,7 +84,7 @@ class Setup:
             **plain,
             **self.rules.chosen(),
             "conditions": conditions,
-            **noting_cortex(self.cortex),
+            **cortex_metadata(self.cortex),
         }
 
 
@@ -218,7 +218,7 @@ class Simulation:
             thresholds = known[0]
         else:
             array = setup.channels, setup.array, setup.conditions, setup.cortex
-            thresholds = measured_on(*array, Method())
+            thresholds = measured_on(*array, ThresholdMethod())
         electrodes = Electrodes(setup.channels, setup.array, setup.seed, setup.conditions)
         return RawArray(electrodes, thresholds)
 

@@ -24,7 +24,7 @@ from spikeloop.core.native import Floats
 from spikeloop.decoders.data import covariance_of
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.protocol.names import CONTROL, CROSSINGS, OFFLINE, TYPICAL, Purpose, noting_cortex
+from spikeloop.protocol.names import CONTROL, CROSSINGS, OFFLINE, TYPICAL, Purpose, cortex_metadata
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo
 from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.options import LAST_DAY
@@ -64,7 +64,7 @@ class SimulatedDay:
 
     @property
     def info(self) -> RecordingInfo:
-        origin = noting_cortex(self.cortex)
+        origin = cortex_metadata(self.cortex)
         return RecordingInfo(channels=self.channels, units=UNITS, simulated=True, origin=origin)
 
     @property

@@ -8,7 +8,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats
 from spikeloop.decoders.base import expect_shapes
-from spikeloop.decoders.click import Clicking
+from spikeloop.decoders.click import ClickMeta
 from spikeloop.decoders.cycling.bouts import Pedalling
 from spikeloop.decoders.cycling.features import ROTATING, Trace, contour, trace
 from spikeloop.decoders.cycling.options import NAMES, STOP
@@ -17,7 +17,7 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.program import OUT_SIZE, VELOCITIES
 from spikeloop.protocol.recording import Recording
-from ..analysis.cycling import Scored, cycling_scores, pedalling_of
+from ..analysis.cycling import PedalledPart, cycling_scores, pedalling_of
 from ..analysis.dynamics import analyze, modes
 from ..analysis.evaluation import first_unseen, trained_on
 from ..formats.binning import bin_for
@@ -66,7 +66,9 @@ def cycling_section(
             pedalling = pedalling_of(data, model)
             pedal = data.velocity()
             scores = (
-                cycling_scores(model, [Scored(data, decoded)]) if unseen else model.meta.held_out
+                cycling_scores(model, [PedalledPart(data, decoded)])
+                if unseen
+                else model.meta.held_out
             )
             facts |= {label: scores.get(name) for name, label in _FACTS.items()}
         t_s = (first + np.arange(len(data))) * data.bin_s
@@ -178,7 +180,7 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     return sections
 
 
-def _click_facts(click: Clicking) -> dict[str, object]:
+def _click_facts(click: ClickMeta) -> dict[str, object]:
     return {f"click: {name}": value for name, value in click.model_dump().items()}
 
 

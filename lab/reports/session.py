@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.native import Floats
-from spikeloop.daemon.recording.playback import Change
+from spikeloop.daemon.recording.playback import StoredPlan
 from spikeloop.decoders.adaptation.drift import Drift
 from spikeloop.decoders.data import Binned, known_rows, varies
 from spikeloop.decoders.pipeline.adjustment import Adjustment
@@ -45,7 +45,7 @@ _SIGNALS = ("cursor", "target", CHOICES, "drawn_seq", "event/")
 
 
 def as_recorded(
-    session: Session, changes: Sequence[Change], commands: NDArray[Any]
+    session: Session, changes: Sequence[StoredPlan], commands: NDArray[Any]
 ) -> Iterator[InForce]:
     """What was in force from each change on, with its time in ns. It ends at any damage.
 
@@ -56,7 +56,7 @@ def as_recorded(
 
 
 def _in_force(
-    session: Session, changes: Sequence[Change], commands: NDArray[Any]
+    session: Session, changes: Sequence[StoredPlan], commands: NDArray[Any]
 ) -> Iterator[InForce]:
     model = adjustment = None
     for change in changes:
@@ -123,7 +123,7 @@ class _Log:
 
     commands: NDArray[Any]
     behavior: list[Samples] = field(default_factory=list)
-    changes: list[Change] = field(default_factory=list)
+    changes: list[StoredPlan] = field(default_factory=list)
     damaged_changes: int = 0
 
 
@@ -184,7 +184,7 @@ def _read_log(recording: Recording) -> _Log:
         log.behavior += [samples for samples in block.behavior if samples.name.startswith(_SIGNALS)]
         for change in block.changes:
             try:
-                log.changes.append(Change.model_validate(change))
+                log.changes.append(StoredPlan.model_validate(change))
             except ValidationError:
                 log.damaged_changes += 1
     log.commands = np.concatenate(commands)
@@ -236,7 +236,9 @@ def _needed(commands: NDArray[Any]) -> NDArray[Any]:
     return repack_fields(commands[[name for name in COMMAND.names or () if name not in unused]])
 
 
-def _dim_names(recording: Recording, model: Model | None, changes: Sequence[Change]) -> list[str]:
+def _dim_names(
+    recording: Recording, model: Model | None, changes: Sequence[StoredPlan]
+) -> list[str]:
     """The model's, the recording's, or those of the model that a daemon last ran."""
     names = (model.meta.dim_names if model else []) or recording.info.dim_names
     ids = [change.model.id for change in changes if change.model]

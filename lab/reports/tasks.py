@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import Binned, known_rows
-from spikeloop.decoders.intention import showings, target_offset
+from spikeloop.decoders.intention import target_intervals, target_offset
 from spikeloop.protocol.names import SUCCESS, is_outcome, names_for
 from spikeloop.protocol.recording import Recording, Samples
 from spikeloop.simulation.tasks.metrics import times_to_target_s
 from spikeloop.simulation.tasks.track import WINDOW_CYCLES
-from ..analysis.trials import Run
+from ..analysis.trials import TaskRun
 from ..formats.binning import Movement, bin_recording
 from . import page
 from .page import BLUE, GREY, RED, Plot, Section, Table
@@ -26,7 +26,7 @@ _COLUMNS = ("task", "from (s)", "on task (s)", "trials", "outcomes", "success ra
 _JOURNEY_S = 60
 
 
-def on_track(t_ns: Ints, runs: Sequence[Run]) -> NDArray[np.bool_]:
+def on_track(t_ns: Ints, runs: Sequence[TaskRun]) -> NDArray[np.bool_]:
     """For each time, whether it lies in a run of a pedalling task."""
     inside = np.zeros(len(t_ns), bool)
     for run in runs:
@@ -36,7 +36,7 @@ def on_track(t_ns: Ints, runs: Sequence[Run]) -> NDArray[np.bool_]:
 
 
 def cursor_parts(
-    recording: Recording, data: Binned, behavior: Sequence[Samples], runs: Sequence[Run]
+    recording: Recording, data: Binned, behavior: Sequence[Samples], runs: Sequence[TaskRun]
 ) -> list[Binned]:
     """`data` once for each number of cursor dimensions, with only that movement, most used first.
 
@@ -79,13 +79,13 @@ def _fixed_showings(data: Binned, dims: int) -> tuple[Ints, Ints]:
     target = data.signals.get("target")
     if target is None or target.shape[1] != dims:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
-    starts, stops = showings(data)
+    starts, stops = target_intervals(data)
     fixed = (stops - starts) * data.bin_s >= _BRIEFEST_SHOWING_S
     return starts[fixed], stops[fixed]
 
 
 def task_section(
-    runs: Sequence[Run], behavior: Sequence[Samples], assist: Floats, simulated: bool
+    runs: Sequence[TaskRun], behavior: Sequence[Samples], assist: Floats, simulated: bool
 ) -> Section:
     """A row for every run. `assist` has rows of a time in ns and the level from then on."""
     tables: list[Table] = [[(*_COLUMNS, "assist"), *(_row(run, assist) for run in runs)]]
@@ -113,7 +113,7 @@ def task_section(
     return Section("Tasks", {}, shown, tables, simulated, notes)
 
 
-def _row(run: Run, assist: Floats) -> tuple[object, ...]:
+def _row(run: TaskRun, assist: Floats) -> tuple[object, ...]:
     counts = Counter(trial.outcome for trial in run.trials)
     outcomes = ", ".join(f"{count} {name}" for name, count in counts.most_common())
     measure, score = run.headline()
@@ -132,7 +132,7 @@ def _row(run: Run, assist: Floats) -> tuple[object, ...]:
     )
 
 
-def _journey(run: Run, behavior: Sequence[Samples]) -> list[Plot]:
+def _journey(run: TaskRun, behavior: Sequence[Samples]) -> list[Plot]:
     """The place on the track and, on a road, the heading."""
     stop_ns = min(run.last_ns, run.start_ns + _JOURNEY_S * SECOND)
     t_s, place = _during(behavior, "cursor", run.start_ns, stop_ns)

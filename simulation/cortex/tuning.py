@@ -138,7 +138,7 @@ def drift(baseline_hz: Floats, loadings: Floats, array: int, day: int) -> tuple[
     return baseline_hz * scale, usual + tuning
 
 
-class Kind(NamedTuple):
+class ArrayKind(NamedTuple):
     changing: float  # the mean share of the weights that is not lasting
     changing_rate: float = 0.95  # rates change far more than tuning does
     lasting_days: float = 730
@@ -147,10 +147,10 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "typical": Kind(0.5),
-    "poor": Kind(0.84),
+    "typical": ArrayKind(0.5),
+    "poor": ArrayKind(0.84),
     # The monkeys of Kao et al. and Sussillo et al. went on moving the arm under brain control.
-    "stable": Kind(0.12, 0.23, 3000, shared_by_contexts=0.98, kinematic=0.76),
+    "stable": ArrayKind(0.12, 0.23, 3000, shared_by_contexts=0.98, kinematic=0.76),
 }
 
 _MEDIAN_HZ = 52.0
@@ -230,7 +230,7 @@ def _steady_response(dynamics: Floats) -> Floats:
     return np.asarray(np.linalg.solve(np.eye(ROTATING) - own, dynamics[:ROTATING, :2]))
 
 
-def _on_day(shape: tuple[int, int], kind: Kind, array: int, day: int, *stream: int) -> Floats:
+def _on_day(shape: tuple[int, int], kind: ArrayKind, array: int, day: int, *stream: int) -> Floats:
     """Unit Gaussians, values × channels. The first value is the log rate."""
     rng = np.random.default_rng([array, 12, *stream])
     channels = shape[1]

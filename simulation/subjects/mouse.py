@@ -11,7 +11,7 @@ import numpy as np
 from ..cortex.tuning import STEP_NS, STEP_S
 from .cyclist import Bend, Rider, Scene
 from .intent import Intent
-from .reacher import Asked, Subject
+from .reacher import Cue, Subject
 
 AHEAD_STEPS = 14  # the least for which the live cortex can wait, with room for jitter
 
@@ -37,7 +37,7 @@ class MouseSubject(Subject):
         self._command = 0j
 
     def watch(
-        self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
+        self, cursor: complex, target: complex | None, until_ns: int, asked: Cue | None = None
     ) -> Intent:
         """Rows of steps × 5, AHEAD_STEPS ahead: the cursor, the mouse's velocity, its button."""
         mouse = self._read()

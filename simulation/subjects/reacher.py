@@ -66,7 +66,7 @@ _STATE = np.dtype(
 Point = TypeVar("Point", complex, float)
 
 
-class Asked(NamedTuple):
+class Cue(NamedTuple):
     trial: int  # a new one calls for a new click, also on the same target
     half_window_cm: float
 
@@ -75,11 +75,11 @@ class Clicker:
     """Presses once it believes the cursor to be on the goal, and tries again if nothing happens."""
 
     def __init__(self) -> None:
-        self._asked: Asked | None = None
+        self._asked: Cue | None = None
         self._pressing = False
         self._effort = self._inside_s = self._unchanged_s = 0.0
 
-    def attend(self, asked: Asked | None) -> None:
+    def attend(self, asked: Cue | None) -> None:
         if asked != self._asked:
             self._asked = asked
             self._inside_s = 0.0
@@ -149,11 +149,11 @@ class Subject(Mover[complex]):
         self._goal: complex | None = None
         self._reacts_at = 0
         self._clicker = Clicker()
-        self._asked: Asked | None = None
+        self._asked: Cue | None = None
         self._button = deque([False] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
 
     def watch(
-        self, cursor: complex, target: complex | None, until_ns: int, asked: Asked | None = None
+        self, cursor: complex, target: complex | None, until_ns: int, asked: Cue | None = None
     ) -> Intent:
         """Look at this screen until `until_ns`. The result lies one visual delay ahead.
 
@@ -183,7 +183,7 @@ class Subject(Mover[complex]):
         """The hand's button."""
         return self._button[self._kept_at(t_ns)]
 
-    def _notice(self, target: complex | None, asked: Asked | None) -> None:
+    def _notice(self, target: complex | None, asked: Cue | None) -> None:
         reaction_s = self._rng.normal(self._reaction_s, _REACTION_SD_S)
         self._shown = target
         self._asked = asked

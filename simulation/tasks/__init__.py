@@ -17,10 +17,10 @@ from spikeloop.protocol.names import (
     TASK_EVENT,
 )
 from .. import recordings
-from ..options import Rules
+from ..options import TaskRules
 from ..subjects.cyclist import Bend, Cyclist, Rider, Scene
 from ..subjects.intent import Intent
-from ..subjects.reacher import ArmSubject, Asked, Subject
+from ..subjects.reacher import ArmSubject, Cue, Subject
 from . import track
 from .cursor import (
     BOUNDS_CM,
@@ -86,7 +86,7 @@ def unusual_keys(task: AnyTask) -> int | None:
     return task.side if isinstance(task, Grid) and task.side != GRID_SIDE else None
 
 
-def new_task(name: str, seed: int, by_hand: bool, rules: Rules, has_click: bool) -> AnyTask:
+def new_task(name: str, seed: int, by_hand: bool, rules: TaskRules, has_click: bool) -> AnyTask:
     """`has_click` is of the model."""
     kind = find_task(name)
     chosen = rules.chosen()
@@ -223,7 +223,7 @@ class Plane(Screen[CursorTask, Subject]):
         if isinstance(task, Grid):
             signals[CHOICES] = (task.side**2,)
         target = None if cmath.isnan(task.target) else task.target
-        asked = None if task.select == DWELL else Asked(len(task.trials), radius_cm)
+        asked = None if task.select == DWELL else Cue(len(task.trials), radius_cm)
         intent = subject.watch(cursor, target, until_ns, asked) if subject else None
         return Frame(signals, events, intent)
 

@@ -18,7 +18,7 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.experiments.guidance import Guidance, Phase, instruction_for
 from spikeloop.protocol.client import Command
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from spikeloop.simulation.tasks import CYCLING_TASKS, TASKS, Output, new_task, screen_of
 from spikeloop.simulation.tasks.cursor import Grid, Radial8
 from support import SPIKELOOP, eventually, refusal_of
@@ -151,7 +151,7 @@ def test_every_task_is_drawn_and_a_silence_is_shown(page):
         page.locator("#start").click()
         assert display.started.wait(60)
         for seq, name in enumerate([*TASKS, *CYCLING_TASKS, "steering", "arm"]):
-            screen = screen_of(task := new_task(name, 0, False, Rules(), has_click=False))
+            screen = screen_of(task := new_task(name, 0, False, TaskRules(), has_click=False))
             frame = screen.show(0, 15 * MS, Output([1.0] * screen.dims, [0.0] * screen.dims))
 
             def is_reported(task=task, frame=frame, seq=seq):
@@ -219,7 +219,7 @@ def show(display, screen, seconds, *position):
 
 @pytest.mark.parametrize("name", ["radial8", "grid", "arm", "cycling", "steering"])
 def test_a_failure_is_drawn_and_named(page, name):
-    screen = screen_of(new_task(name, 0, False, Rules(), has_click=False))
+    screen = screen_of(new_task(name, 0, False, TaskRules(), has_click=False))
     away = [14.0] * screen.dims
     with display_of() as display:
         page.clock.install()
@@ -272,7 +272,7 @@ def test_a_key_of_any_size_is_drawn_to_scale_and_the_cursor_does_not_hide_it(pag
 
 def test_a_tablet_that_is_turned_in_a_pause_draws_anew(page):
     with display_of() as display:
-        show(display, screen_of(new_task("arm", 0, False, Rules(), False)), 0, 0, 0, 0, 0)
+        show(display, screen_of(new_task("arm", 0, False, TaskRules(), False)), 0, 0, 0, 0, 0)
         page.goto(display.address)
         expect(page.locator("#banner")).to_have_text("Paused")
         page.set_viewport_size(PORTRAIT)
@@ -323,7 +323,7 @@ def test_the_screen_is_kept_awake_with_or_without_a_wake_lock(page):
 
 
 def test_a_page_that_only_watches_or_talks_nonsense_leaves_no_trace(page):
-    screen = screen_of(task := new_task("grid", 0, False, Rules(), has_click=False))
+    screen = screen_of(task := new_task("grid", 0, False, TaskRules(), has_click=False))
     frame = screen.show(0, 15 * MS, Output([0.0, 0.0], [0.0, 0.0]))
     nonsense = ["", "[]", '{"started_ms_ago": 0}', '{"sent_ms": -1, "started_ms_ago": 0}']
     nonsense += ['{"sent_ms": 1, "drew": 0}', '{"sent_ms": 1, "mouse": [1, 1, 1, 1]}']

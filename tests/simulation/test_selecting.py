@@ -9,7 +9,7 @@ import pytest
 from spikeloop import api
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from spikeloop.simulation.tasks import new_task, results_of
 from spikeloop.simulation.tasks.cursor import Arm, CenterOut, Grid
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
@@ -75,22 +75,22 @@ def test_free_typing_has_no_target_no_limit_and_no_score_for_accuracy():
 def test_the_keyboard_has_every_letter_and_clicks_if_it_can():
     assert set(Keyboard().keys.values()) > set("abcdefghijklmnopqrstuvwxyz ")
     assert len(set(Keyboard().keys.values())) == 36
-    chosen = [new_task("keyboard", 0, False, Rules(), can).select for can in (True, False)]
+    chosen = [new_task("keyboard", 0, False, TaskRules(), can).select for can in (True, False)]
     assert chosen == ["click", "dwell"]
 
 
 @pytest.mark.parametrize(
     ("name", "rules", "words"),
     [
-        ("grid", Rules("click"), "fit the model with --click"),
-        ("grid", Rules(text="a"), "for the keyboard task"),
-        ("keyboard", Rules(text="año"), "has no 'ñ'"),
-        ("keyboard", Rules(text="a" * 1001), "too long"),
-        ("keyboard", Rules(keys=6), "for the grid task, not keyboard"),
-        ("cycling", Rules(keys=6), "for the grid task, not cycling"),
-        ("grid", Rules(keys=1), "2 to 48"),
-        ("grid", Rules(keys=49), "2 to 48"),
-        ("arm", Rules("dwell"), "for the cursor tasks"),
+        ("grid", TaskRules("click"), "fit the model with --click"),
+        ("grid", TaskRules(text="a"), "for the keyboard task"),
+        ("keyboard", TaskRules(text="año"), "has no 'ñ'"),
+        ("keyboard", TaskRules(text="a" * 1001), "too long"),
+        ("keyboard", TaskRules(keys=6), "for the grid task, not keyboard"),
+        ("cycling", TaskRules(keys=6), "for the grid task, not cycling"),
+        ("grid", TaskRules(keys=1), "2 to 48"),
+        ("grid", TaskRules(keys=49), "2 to 48"),
+        ("arm", TaskRules("dwell"), "for the cursor tasks"),
     ],
 )
 def test_rules_that_do_not_fit_are_refused(name, rules, words):
@@ -100,7 +100,7 @@ def test_rules_that_do_not_fit_are_refused(name, rules, words):
 
 @pytest.mark.parametrize("side", [2, 3, 6, 7, 13, 48])
 def test_the_keys_tile_the_same_24_cm_and_each_is_worth_the_log_of_their_number(side):
-    task = new_task("grid", 0, False, Rules(keys=side), has_click=False)
+    task = new_task("grid", 0, False, TaskRules(keys=side), has_click=False)
     assert (len(task.keys), task.window_cm) == (side**2, 24 / side)
     corner = 0.499 * task.window_cm * (1 + 1j)
     for middle, turn in itertools.product(task.keys, (1, 1j, -1, -1j)):

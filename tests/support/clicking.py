@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from spikeloop import api
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from . import fit_for_control, fitted_once
 
 NAMES = ["x", "y", "z", "roll", "pitch", "<grip>"]
@@ -15,7 +15,7 @@ SCALES = np.array([100, 100, 100, 1, 1, 0.01])  # as if in mm, radians and m
 @fitted_once
 def clicking_model(channels=192):
     """Of the simulator's default array."""
-    block = Simulation(Setup("center-out", 100, channels, rules=Rules("click")))
+    block = Simulation(Setup("center-out", 100, channels, rules=TaskRules("click")))
     return fit_for_control("fit-kf", [block], click=True)
 
 

@@ -10,7 +10,7 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.voltage.front_end import FrontEnd
 from spikeloop.drivers.voltage.offline import Extractor, measure
 from spikeloop.protocol.signals import Crossings, Power, Voltage
-from spikeloop.protocol.thresholds import Method
+from spikeloop.protocol.thresholds import ThresholdMethod
 
 SETTLED_MS = 20  # the start is blanked
 
@@ -78,7 +78,7 @@ def settled(crossings, from_ms=SETTLED_MS, to_ms=1 << 40):
 
 
 def thresholds_of(uv, rate_hz=30_000, **settings):
-    return measure(Method(**settings), rate_hz, [Voltage(times_ns(len(uv), rate_hz), uv)])
+    return measure(ThresholdMethod(**settings), rate_hz, [Voltage(times_ns(len(uv), rate_hz), uv)])
 
 
 def extract(uv, thresholds, rate_hz=30_000, cuts=(), t_ns=None):

@@ -173,7 +173,7 @@ class Series:
             self._last_ns = max(self._last_ns, t_ns.max())
 
 
-class Gathered:
+class ExportColumns:
     """Spike times go to `events`; counts that came binned go to `counts`."""
 
     def __init__(self, recording: Recording, progress: Progress) -> None:
@@ -210,7 +210,7 @@ class Gathered:
             yield block
 
     def _take(self, block: Block) -> None:
-        for start_ns, end_ns in ((self.end_ns, block.start_ns), *block.blind_spells()):
+        for start_ns, end_ns in ((self.end_ns, block.start_ns), *block.missing_intervals()):
             if self._missing and self._missing[-1][1] == start_ns:
                 self._missing[-1][1] = end_ns
             elif end_ns > start_ns:

@@ -32,7 +32,7 @@ from spikeloop.protocol.session.reader import Session
 from ...options import SubjectInfo
 from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
-from .columns import Column, Gathered, Series
+from .columns import Column, ExportColumns, Series
 
 _CHUNK_VALUES = 1 << 14
 
@@ -169,7 +169,7 @@ def _printable(text: str) -> str:
 def write_nwb(
     recording: Recording, path: Path, subject: SubjectInfo, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
-    data = Gathered(recording, progress)
+    data = ExportColumns(recording, progress)
     with quietly():
         file = _new_file(data, subject)
         add_electrodes(file, data.info)
@@ -203,7 +203,7 @@ def _text(value: object) -> str:
     return valid_text(value).replace("\0", "")
 
 
-def _new_file(data: Gathered, subject: SubjectInfo) -> Any:
+def _new_file(data: ExportColumns, subject: SubjectInfo) -> Any:
     source = Path(data.name)
     description = f"Exported by spikeloop from {Path(data.name).name}."
     try:
@@ -237,7 +237,7 @@ def _add_power(file: Any, power: Series) -> None:
     file.add_acquisition(series)
 
 
-def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
+def _add_spikes(file: Any, data: ExportColumns, progress: Progress) -> None:
     if data.info.resolution_ns:
         binned = pynwb.TimeSeries(
             name="binned_spikes",
@@ -288,7 +288,7 @@ def _add_spikes(file: Any, data: Gathered, progress: Progress) -> None:
     )
 
 
-def _by_channel(data: Gathered, progress: Progress) -> Iterator[tuple[int, Any]]:
+def _by_channel(data: ExportColumns, progress: Progress) -> Iterator[tuple[int, Any]]:
     """NWB lists one channel after another, so each piece of time is dealt out among them."""
     cursors = data.per_channel.cumsum() - data.per_channel
     for piece in data.events.pieces():
@@ -325,14 +325,14 @@ def _series(name: str, series: Series, unit: str, description: str) -> Any:
     )
 
 
-def _unit(data: Gathered, name: str) -> str:
+def _unit(data: ExportColumns, name: str) -> str:
     lengths = "position", "velocity", "target", "target_radius", "cursor"
     if name not in lengths or not data.info.units:
         return "unknown"
     return f"{data.info.units}/s" if name == "velocity" else data.info.units
 
 
-def _add_behavior(file: Any, data: Gathered) -> None:
+def _add_behavior(file: Any, data: ExportColumns) -> None:
     signals = {name: series for name, series in data.behavior.items() if len(series.values)}
     if not signals:
         return
@@ -361,7 +361,7 @@ def _intervals(name: str, description: str, rows: Any, **more: tuple[str, Any]) 
     return _table(TimeIntervals, name, description, columns | more)
 
 
-def _add_intervals(file: Any, data: Gathered) -> None:
+def _add_intervals(file: Any, data: ExportColumns) -> None:
     if len(trials := np.array(data.trials())):
         number = {TRIAL_NUMBER: ("The task's number for the trial.", trials[:, 2])}
         file.trials = _intervals("trials", "The task's trials.", trials, **number)
@@ -372,7 +372,7 @@ def _add_intervals(file: Any, data: Gathered) -> None:
         file.add_time_intervals(_intervals(JOINS, description, stretches))
 
 
-def _add_decoder(file: Any, data: Gathered, models: dict[str, bytes]) -> None:
+def _add_decoder(file: Any, data: ExportColumns, models: dict[str, bytes]) -> None:
     if not (data.decoded or models):
         return
     module = file.create_processing_module("decoder", "What was sent to the task, and by what.")

@@ -3,10 +3,10 @@
 from typing import Any
 
 from spikeloop.core.errors import InputError
-from spikeloop.protocol.thresholds import Method
+from spikeloop.protocol.thresholds import ThresholdMethod
 
 FOR_EVENT_ROWS = ("channel_column", "unit_column", "first_channel")
-FOR_VOLTAGE = ("voltage", "rate_hz", "uv_per_unit", "thresholds", *Method.model_fields)
+FOR_VOLTAGE = ("voltage", "rate_hz", "uv_per_unit", "thresholds", *ThresholdMethod.model_fields)
 
 
 class Missing(InputError):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.progress import Progress, no_progress
-from spikeloop.protocol.array_map import noting_maps, read_maps
+from spikeloop.protocol.array_map import map_metadata, read_maps
 from spikeloop.protocol.recording import RecordingInfo
 from spikeloop.protocol.session.reader import is_session
 from ...options import ImportOptions
@@ -76,7 +76,7 @@ def _mapped(recording: ImportedRecording, hints: ImportOptions) -> ImportedRecor
         return recording
     ids = recording.spikes.device_ids or range(1, recording.info.channels + 1)
     first_id = 1 + max(min(ids) - 1, 0) // _HEADSTAGE * _HEADSTAGE
-    origin = recording.info.origin | noting_maps(read_maps({first_id: hints.map}, ids))
+    origin = recording.info.origin | map_metadata(read_maps({first_id: hints.map}, ids))
     return replace(recording, info=recording.info.model_copy(update={"origin": origin}))
 
 

@@ -18,7 +18,7 @@ from spikeloop.drivers.voltage.offline import BLOCK_S, Extracted, Extractor, mea
 from spikeloop.protocol.names import BOTH
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.signals import Voltage
-from spikeloop.protocol.thresholds import Method, Thresholds
+from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds
 from ...options import ImportOptions
 from .arrays import Array, Piece, computed, regrouped
 from .contents import USUAL_NAMES, Contents, key, unit_in
@@ -137,16 +137,18 @@ def read_voltage(
     )
 
 
-def _method(hints: ImportOptions) -> Method:
-    given = {name: getattr(hints, name) for name in Method.model_fields}
+def _method(hints: ImportOptions) -> ThresholdMethod:
+    given = {name: getattr(hints, name) for name in ThresholdMethod.model_fields}
     given["band_hz"] = hints.band_hz and list(hints.band_hz)
     try:
-        return Method(**{name: value for name, value in given.items() if value is not None})
+        return ThresholdMethod(
+            **{name: value for name, value in given.items() if value is not None}
+        )
     except ValidationError as error:
         raise InputError(f"{first_problem(error)}; see docs/reference/config.md") from None
 
 
-def _measured(stream: VoltageStream, method: Method) -> Thresholds:
+def _measured(stream: VoltageStream, method: ThresholdMethod) -> Thresholds:
     """From the first block that will do."""
     design_filter(method.band_hz, stream.rate_hz)
     method, failure = method.for_channels(stream.channels), None
@@ -173,7 +175,7 @@ def _blocks(stream: VoltageStream) -> Iterator[list[Voltage]]:
 
 def _borrowed(path: Path, stream: VoltageStream, hints: ImportOptions) -> Thresholds:
     """A model's, or the last of a session's."""
-    hints.refuse("thresholds that bring their own settings", *Method.model_fields)
+    hints.refuse("thresholds that bring their own settings", *ThresholdMethod.model_fields)
     if is_model(path):
         found = load_model(path).thresholds
     else:

@@ -10,7 +10,7 @@ import pytest
 from spikeloop.core.limits import MS
 from spikeloop.daemon.control.settings import AdaptationUpdate, UpdateHistory
 from spikeloop.daemon.health.monitor import BinnedLog
-from spikeloop.daemon.realtime.engine import Logged, Plan
+from spikeloop.daemon.realtime.engine import LoopLog, Plan
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.reports import write_report
@@ -152,18 +152,18 @@ def test_a_wrong_method_in_the_config_is_named(tmp_path):
 
 
 def test_going_back_takes_a_minute_at_a_time_and_a_promotion_can_be_undone():
-    learning, one, other = UpdateHistory("auto"), object(), object()
-    learning.follow(one)
+    history, one, other = UpdateHistory("auto"), object(), object()
+    history.follow(one)
     for at_s in range(0, 200, 10):
-        learning.add(AdaptationUpdate({}, None, at_s))
-    learning.follow(other)
-    assert learning.latest is None
-    learning.follow(one)
+        history.add(AdaptationUpdate({}, None, at_s))
+    history.follow(other)
+    assert history.latest is None
+    history.follow(one)
     steps = []
-    while learning.latest:
-        steps.append(learning.latest.at_s)
-        learning.go_back()
-    assert (steps, learning.frozen) == ([190, 120, 60, 0], True)
+    while history.latest:
+        steps.append(history.latest.at_s)
+        history.go_back()
+    assert (steps, history.frozen) == ([190, 120, 60, 0], True)
 
 
 def test_the_worker_is_told_what_was_sound_and_what_the_task_showed():
@@ -186,7 +186,7 @@ def test_the_worker_is_told_what_was_sound_and_what_the_task_showed():
         Samples("event/select", np.array([35 * MS]), np.ones((1, 1))),
     ]
     bins = BinnedLog().take(
-        Logged(commands, rows, [], np.zeros((len(commands), 0))), behavior, plan
+        LoopLog(commands, rows, [], np.zeros((len(commands), 0))), behavior, plan
     )
     assert (bins.counts.sum(axis=1).tolist(), bins.counts[0, 1]) == ([5, 1, 0, 0], 5)
     assert bins.usable.tolist() == [True, False, False, True]

@@ -33,7 +33,7 @@ KEYS = {
 def test_each_request_is_read_back_and_each_setting_is_taken(bare_rig, request_sent):
     assert parse_request(msgpack.packb(request_sent)).model_dump(exclude={"sender"}) == request_sent
     (rig := bare_rig()).set(values := request_sent.get("values", {}))
-    held = dict(rig.plan.output) | dict(rig.plan.channels) | {"adapt": rig.learning.method}
+    held = dict(rig.plan.output) | dict(rig.plan.channels) | {"adapt": rig.history.method}
     assert held | values == held
 
 
@@ -43,11 +43,11 @@ def test_each_request_is_read_back_and_each_setting_is_taken(bare_rig, request_s
 )
 def test_odd_settings_make_a_plan_for_the_loop_or_change_nothing(bare_rig, model, values):
     (rig := bare_rig()).load(rig.prepare(model))
-    before = rig.plan, rig.learning.method
+    before = rig.plan, rig.history.method
     with or_refused():
         rig.set(parse_request(msgpack.packb({"op": "set", "values": values})).values)
-        before = rig.plan, rig.learning.method
-    assert (rig.plan, rig.learning.method) == before
+        before = rig.plan, rig.history.method
+    assert (rig.plan, rig.history.method) == before
     rig.check_loop_can_take_it()
 
 

@@ -116,7 +116,7 @@ def test_what_a_task_set_ends_with_it_and_what_others_set_stays(rig, sender):
     task.dies()
     output = rig.plan.output
     assert (output.gain, output.high, output.max_speed) == (2, [9, 9], 5)
-    assert (rig.settings.chosen, rig.learning.method) == ({"gain": 2, "max_speed": 5}, "auto")
+    assert (rig.settings.chosen, rig.history.method) == ({"gain": 2, "max_speed": 5}, "auto")
 
 
 def test_the_end_of_one_task_does_not_stop_the_next(rig):
@@ -135,7 +135,7 @@ def test_a_freeze_outlasts_a_change_of_method(rig):
     rig.adapt("freeze")
     for method in ("bias", "off", "auto"):
         rig.set({"adapt": method})
-        assert rig.learning.frozen
+        assert rig.history.frozen
 
 
 def test_each_model_has_its_own_count_of_updates(rig):
@@ -143,9 +143,9 @@ def test_each_model_has_its_own_count_of_updates(rig):
     rig.learn(AdaptationUpdate.of(adjustment_of(1), rig.model, 27))
     rig.shadow(rig.prepare(in_units("cm")))
     rig.promote(False)
-    assert rig.learning.in_force is None
+    assert rig.history.in_force is None
     rig.promote(False)
-    assert rig.learning.in_force.updates == 27
+    assert rig.history.in_force.updates == 27
 
 
 @pytest.mark.parametrize("units", ["mm", "m", "px", "inches"])

@@ -52,9 +52,9 @@ def start(bare_rig):
             rig.load(rig.prepare(model))
         rig.front = Front()
         disk = SimpleNamespace(submit=at_once)
-        rig.memory = StateStore(path, rig, rig.front, disk, model and model.id, bin_ms)
-        rig.readable = rig.memory.restore()
-        rig.memory.close()
+        rig.state_store = StateStore(path, rig, rig.front, disk, model and model.id, bin_ms)
+        rig.readable = rig.state_store.restore()
+        rig.state_store.close()
         return rig
 
     return started
@@ -73,19 +73,19 @@ def after_a_day(rig, model=None):
     rig.learn(AdaptationUpdate.of(adjustment_of(1), rig.model, 27))
     rig.adapt("freeze")
     rig.pause(operator=True)
-    rig.memory.close()
+    rig.state_store.close()
     return in_force(rig) | {"assist": 0}
 
 
 def in_force(rig):
-    lesson = rig.learning.in_force
+    update = rig.history.in_force
     return {
         **rig.plan.output.model_dump(),
         **rig.plan.channels.model_dump(),
         "model": rig.model and rig.model.id,
         "masked": rig.plan.masked,
-        "adapt": (rig.learning.method, rig.learning.frozen),
-        "learned": lesson and (lesson.adjustment.id, lesson.updates),
+        "adapt": (rig.history.method, rig.history.frozen),
+        "learned": update and (update.adjustment.id, update.updates),
         "paused_by": rig.pausing.paused_by,
     }
 
@@ -117,7 +117,7 @@ def test_an_edit_of_the_config_changes_only_what_was_edited(start, path, model):
 def test_an_edited_bound_outranks_one_that_it_would_cross(start, path):
     rig = start(path)
     rig.set({"low": [5, 5], "gain": 2})
-    rig.memory.close()
+    rig.state_store.close()
     output = start(path, high=[0.0, 0.0]).plan.output
     assert (output.low, output.high, output.gain) == (None, [0, 0], 2)
 
@@ -129,8 +129,8 @@ def test_a_new_model_in_the_config_replaces_only_the_model(start, path, model, l
     rig = start(path, other)
     assert in_force(rig) == day | {"model": other.id, "learned": None}
     assert set_aside(path) == {before}
-    assert rig.memory.status()["unused"]
-    assert not start(path, other).memory.status()["unused"]
+    assert rig.state_store.status()["unused"]
+    assert not start(path, other).state_store.status()["unused"]
 
 
 @pytest.mark.parametrize(
@@ -145,18 +145,18 @@ def test_a_state_that_does_not_fit_is_kept_aside(start, path, change, cause, mas
     rig = start(path, **change)
     assert (rig.model, rig.plan.masked, rig.plan.output.gain) == (None, masked, 0.7)
     assert rig.pausing.by_operator
-    assert cause in rig.memory.status()["unused"]
+    assert cause in rig.state_store.status()["unused"]
     rig.set({"gain": 1.1})
-    rig.memory.close()
+    rig.state_store.close()
     assert set_aside(path) == {before}
-    shutil.copy(rig.memory.status()["kept_as"], path)
+    shutil.copy(rig.state_store.status()["kept_as"], path)
     assert in_force(start(path)) == day
 
 
 def test_any_flipped_bit_is_noticed_and_each_damaged_state_is_kept(start, path):
     rig = start(path)
     rig.set({"gain": 0.7})
-    rig.memory.close()
+    rig.state_store.close()
     sound, flipped = path.read_bytes(), []
     for bit in range(8 * len(sound)):
         data = bytearray(sound)
@@ -174,24 +174,24 @@ def test_any_flipped_bit_is_noticed_and_each_damaged_state_is_kept(start, path):
 def test_a_failed_write_is_shown_and_tried_again_also_at_the_end(start, tmp_path, monkeypatch):
     path = tmp_path / "absent" / "rig.state"
     rig = start(path)
-    assert "does not exist" in rig.memory.status()["error"]
+    assert "does not exist" in rig.state_store.status()["error"]
     rig.set({"gain": 2})
-    rig.memory.keep()
-    rig.memory.keep()
+    rig.state_store.keep()
+    rig.state_store.keep()
     path.parent.mkdir()
-    rig.memory.close()
-    assert (start(path).plan.output.gain, rig.memory.status()["error"]) == (2, None)
+    rig.state_store.close()
+    assert (start(path).plan.output.gain, rig.state_store.status()["error"]) == (2, None)
 
     monkeypatch.setattr(state_store, "_RETRY_S", 0)
     shutil.rmtree(path.parent)
     rig.set({"gain": 3})
     for _ in range(2):
-        rig.memory.keep()
-    assert rig.memory.status()["error"]
+        rig.state_store.keep()
+    assert rig.state_store.status()["error"]
     path.parent.mkdir()
     for _ in range(2):
-        rig.memory.keep()
-    assert (start(path).plan.output.gain, rig.memory.status()["error"]) == (3, None)
+        rig.state_store.keep()
+    assert (start(path).plan.output.gain, rig.state_store.status()["error"]) == (3, None)
 
 
 @pytest.mark.parametrize("kept", sorted(KEPT.glob("*/*.state")), ids=lambda path: path.parent.name)
@@ -205,7 +205,7 @@ def test_a_kept_state_opens_whole_and_brings_back_no_default(start, path, kept, 
         rig = start(path, bin_ms=20.0 if is_raw else None, channels=32, units="cm", **edit)
         assert (rig.settings.chosen, rig.plan.channels.remove_bad) == (chosen, True)
         assert (rig.model.file, list(rig.plan.masked)) == (old["model"], old["masked"])
-        assert (rig.learning.frozen, bool(rig.plan.adjustment)) == (is_raw, is_raw)
+        assert (rig.history.frozen, bool(rig.plan.adjustment)) == (is_raw, is_raw)
         assert [each.packed()["levels_uv"] for each in rig.front.own_thresholds] == [
             each["levels_uv"] for each in old.get("thresholds", [])
         ]

@@ -26,11 +26,11 @@ def sent(message):
 @settings(max_examples=25)
 @given(st.lists(ARRAYS, max_size=3), st.integers(0, 200))
 def test_a_pipe_that_ends_anywhere_gives_each_whole_message(some, cut):
-    frames = [sent({"course": n, "bins": [array]}) for n, array in enumerate(some)]
+    frames = [sent({"generation": n, "bins": [array]}) for n, array in enumerate(some)]
     data = b"".join(frames)[: -cut or None]
     found = list(read_messages(io.BytesIO(data)))
     ends = itertools.accumulate(map(len, frames))
-    assert [each["course"] for each in found] == [
+    assert [each["generation"] for each in found] == [
         n for n, end in enumerate(ends) if end <= len(data)
     ]
     for message, array in zip(found, some, strict=False):
@@ -44,7 +44,7 @@ class Pipe(io.BytesIO):
 
 
 @settings(max_examples=80)
-@given(damaged(2 * sent({"course": 1, "learned": {"a": np.ones((1, 2))}})))
+@given(damaged(2 * sent({"generation": 1, "learned": {"a": np.ones((1, 2))}})))
 @example(b"a plugin printed this\n")
 @example(b"\1\0\0\0\5")
 def test_anything_else_on_the_pipe_ends_it_or_raises_value_error(data):
@@ -54,7 +54,7 @@ def test_anything_else_on_the_pipe_ends_it_or_raises_value_error(data):
 
 @pytest.mark.parametrize("data", [b"a plugin printed this\n", sent({"a": np.ones(2, "<i8")})])
 def test_text_and_arrays_of_other_types_are_refused(data):
-    messages = read_messages(io.BytesIO(sent({"course": 1}) + data))
-    assert next(messages) == {"course": 1}
+    messages = read_messages(io.BytesIO(sent({"generation": 1}) + data))
+    assert next(messages) == {"generation": 1}
     with pytest.raises(ValueError, match=r"damaged|type"):
         next(messages)

@@ -13,7 +13,7 @@ from spikeloop.core.limits import MS
 from spikeloop.core.native import unpack
 from spikeloop.daemon.realtime.engine import first_plan
 from spikeloop.daemon.realtime.loop import OUTPUT_FLOATS
-from spikeloop.daemon.recording.playback import AsRecorded, State, run_replay
+from spikeloop.daemon.recording.playback import RecordedScript, StoredState, run_replay
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
@@ -32,7 +32,7 @@ def model():
 
 
 def state_of(plan, seq, outputs):
-    return State.of(plan, seq, np.hstack([outputs, *plan.memories])).model_dump()
+    return StoredState.of(plan, seq, np.hstack([outputs, *plan.memories])).model_dump()
 
 
 @settings(max_examples=15)
@@ -43,7 +43,7 @@ def test_a_state_is_resumed_bit_for_bit(model, seq, seed, factors, assist):
     for array in (array for memory in plan.memories for array in unpack(memory)):
         array.view(np.uint64)[:] = rng.integers(2**64, size=len(array), dtype=np.uint64)
     stored = msgpack.packb(state_of(plan, seq, outputs := rng.normal(size=OUTPUT_FLOATS)))
-    found = State.model_validate(msgpack.unpackb(stored)).resume({model.id: model}.get)
+    found = StoredState.model_validate(msgpack.unpackb(stored)).resume({model.id: model}.get)
     assert [m.tobytes() for m in found.memories] == [m.tobytes() for m in plan.memories]
     assert (found.resumption.seq, found.resumption.outputs.tolist()) == (seq, outputs.tolist())
     assert (found.output, found.adjustment.packed) == (plan.output, adjustment.packed)
@@ -72,7 +72,7 @@ def replayed(model, tmp_path_factory):
             block = Block(0, 60 * MS, Crossings.of(), (), commands, state=state, power=power)
             writer.add_block(block)
         with np.errstate(all="ignore"):
-            return np.hstack([commands[:0], *run_replay(iter(AsRecorded(Session(path))), info)])
+            return np.hstack([commands[:0], *run_replay(iter(RecordedScript(Session(path))), info)])
 
     return replay
 

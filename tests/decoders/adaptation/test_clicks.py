@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spikeloop.decoders.adaptation.baseline import CLICK, BinBatch
-from spikeloop.decoders.adaptation.labels import meant, shows_attempt, shows_no_click
+from spikeloop.decoders.adaptation.labels import shows_attempt, shows_no_click, task_labels
 from spikeloop.decoders.adaptation.updates import click_bias
 
 BIN_S, REACH = 0.02, 10.0
@@ -16,7 +16,7 @@ def reach_with_a_click(at):
     bins = BinBatch.unprompted(np.zeros((100, 1)), np.ones(100, bool), 2)
     cursor = np.outer(np.clip(np.arange(100) - 10, 0, 50) / 50, [REACH, 0])
     clicked = np.arange(100) == at
-    return meant(
+    return task_labels(
         bins._replace(cursor=cursor, selected=clicked, clicked=clicked), BIN_S, REACH, True, True
     )
 

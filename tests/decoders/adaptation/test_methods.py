@@ -11,7 +11,7 @@ from spikeloop.core.limits import MS
 from spikeloop.decoders.adaptation import adapter as adapter_module
 from spikeloop.decoders.adaptation.adapter import Adapter
 from spikeloop.decoders.adaptation.baseline import BinBatch, Probe, TrainingBaseline
-from spikeloop.decoders.adaptation.drift import Drift, shift_in
+from spikeloop.decoders.adaptation.drift import Drift, rate_shift
 from spikeloop.decoders.adaptation.offline import recorded
 from spikeloop.decoders.adaptation.settings import method_name
 from spikeloop.decoders.adaptation.state import AdaptationState
@@ -49,7 +49,7 @@ def test_the_step_applies_an_adjustment_as_its_equation_says():
     d = counts - a.mean
     seen = (
         model.arrays["mean_counts"]
-        + a.weights * d[:, a.order]
+        + a.weights * d[:, a.permutation]
         + d @ (a.from_factors @ a.to_factors).T
     )
     read_out, expected = np.zeros(2), []
@@ -92,11 +92,11 @@ def test_normalize_finds_each_channels_mean_and_spread():
 def test_learning_bit_by_bit_is_bayesian_regression():
     rng, first = np.random.default_rng(0), AdaptationState.of(TrainingBaseline(fitted()), {})
     labels, weights = rng.normal(size=(60, 5)), rng.uniform(0, 1, 60)
-    counts = first.mean + first.spread * rng.normal(0, 0.1, (60, CHANNELS))
+    counts = first.mean + first.std * rng.normal(0, 0.1, (60, CHANNELS))
     known = first
     for rows in np.split(np.arange(60), 3):
-        known = known.taught(known.standardized(counts[rows]), labels[rows], weights[rows])
-    root, x = np.linalg.cholesky(np.linalg.inv(first.doubt)).T, np.c_[np.ones(60), labels]
+        known = known.updated(known.standardized(counts[rows]), labels[rows], weights[rows])
+    root, x = np.linalg.cholesky(np.linalg.inv(first.covariance)).T, np.c_[np.ones(60), labels]
     prior, scale = np.c_[np.zeros(CHANNELS), first.learned].T, np.sqrt(weights)[:, None]
     seen = np.vstack([scale * first.standardized(counts), root @ prior])
     expected = np.linalg.lstsq(np.vstack([scale * x, root]), seen)[0].T
@@ -111,7 +111,7 @@ def test_what_an_earlier_release_had_learned_is_built_on():
         TrainingBaseline(model), {**model.arrays, "knowledge_tuning": tuning}
     )
     np.testing.assert_array_equal(known.mean, model.arrays["knowledge_mean"])
-    np.testing.assert_array_equal(known.promoted[known.order, :2], tuning)
+    np.testing.assert_array_equal(known.promoted[known.permutation, :2], tuning)
 
 
 @pytest.mark.parametrize("decoder", ["kalman", "wiener"])
@@ -123,8 +123,8 @@ def test_stabilize_puts_moved_channels_back_and_does_without_silent_ones(decoder
     assert last_quarter(model, data, "stabilize") > 0.92 * whole
     assert last_quarter(model, reaches(), "auto") > whole - 0.02
     adjustment = adapted_run(model, data, "stabilize")[1].adapter.adjustment
-    assert (adjustment.order[np.roll(moved, 1)] == moved).mean() > 0.8
-    assert not adjustment.weights[np.isin(adjustment.order, silent)].any()
+    assert (adjustment.permutation[np.roll(moved, 1)] == moved).mean() > 0.8
+    assert not adjustment.weights[np.isin(adjustment.permutation, silent)].any()
 
 
 def test_it_is_causal_and_does_not_depend_on_how_the_bins_arrive():
@@ -230,7 +230,7 @@ def test_the_shift_is_found_on_any_array_whatever_the_channels_share(channels, s
     scores = rng.normal(size=(100, channels)) + rng.normal(2, 1, (100, 5)) @ shared.T
     scores += rng.normal(0, shift, channels)
     scores[:, 0] += 100
-    found, surely = shift_in(scores, shared, np.ones(channels, bool))
+    found, surely = rate_shift(scores, shared, np.ones(channels, bool))
     assert found == pytest.approx(shift**2, rel=0.4, abs=0.01)
     assert surely < max(found, 1e-9)
 

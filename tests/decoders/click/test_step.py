@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.decoders.click import Clicking
+from spikeloop.decoders.click import ClickMeta
 from spikeloop.decoders.pipeline.instance import ChannelSettings, DecoderInstance
 from spikeloop.decoders.pipeline.kernels import SLOT, decode_bin, is_click, p_click_to_send
 from spikeloop.decoders.pipeline.offline import UNGUARDED, OfflineDecoder
@@ -25,7 +25,7 @@ def with_states(means, covariance, transitions=TRANSITIONS, **settings):
         "click_offsets": -(weights * means).sum(axis=1) / 2,
         "click_transitions": transitions,
     }
-    return simulated_model(bin_ms=10).with_click(Clicking(**settings), arrays)
+    return simulated_model(bin_ms=10).with_click(ClickMeta(**settings), arrays)
 
 
 def plain(**settings):

@@ -17,7 +17,7 @@ from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder, decode
 from spikeloop.decoders.pipeline.output import OutputSettings
-from spikeloop.lab.analysis.cycling import Scored, cycling_scores
+from spikeloop.lab.analysis.cycling import PedalledPart, cycling_scores
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
@@ -36,7 +36,7 @@ from support.pedalling import (
 
 
 def scores(model, data):
-    return cycling_scores(model, [Scored(data, decode(model, data).velocity)])
+    return cycling_scores(model, [PedalledPart(data, decode(model, data).velocity)])
 
 
 def assert_decodes(model, data=None):

@@ -15,7 +15,7 @@ from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.pipeline.program import OUT_SIZE
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
-from spikeloop.decoders.velocities import FITTED
+from spikeloop.decoders.validation_trace import FITTED
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings import SimulatedReaching

@@ -178,7 +178,7 @@ def test_the_estimate_is_the_factors_posterior_mean():
     mean, loadings, noise = (
         model.arrays[n] for n in ("mean_counts", "channel_factors", "channel_noise")
     )
-    running, random = OfflineDecoder.of(model)._running, np.random.default_rng(0)
+    running, random = OfflineDecoder.of(model)._instance, np.random.default_rng(0)
     params, seen = running._prepared[2], np.zeros(96)
     for _ in range(30):
         counts = (1 + random.poisson(0.05, 96)) * (np.arange(96) >= 32) * 1.0

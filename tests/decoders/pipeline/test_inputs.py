@@ -7,7 +7,7 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.daemon.realtime.engine import Plan
-from spikeloop.daemon.recording.playback import Change, run_replay, script_with_model
+from spikeloop.daemon.recording.playback import StoredPlan, run_replay, script_with_model
 from spikeloop.decoders.pipeline.instance import ChannelSettings, input_memory, input_params
 from spikeloop.decoders.pipeline.kernels import prepare_inputs
 from spikeloop.decoders.registry import find_decoder
@@ -117,10 +117,10 @@ def test_an_old_session_has_only_its_swamped_bins_blanked(train, test):
 
 def test_remove_bad_blanks_only_in_the_plans_of_old_sessions(train):
     model = train_decoder("kalman", train)
-    stored = Change.of(Plan(20 * MS), 0).model_dump()
-    assert not Change(**stored).legacy
+    stored = StoredPlan.of(Plan(20 * MS), 0).model_dump()
+    assert not StoredPlan(**stored).legacy
     del stored["legacy"]
-    assert Change(**stored).legacy
+    assert StoredPlan(**stored).legacy
     noisy = reaching(1, 1, noisy=list(range(48)))
     for legacy, remove_bad in itertools.product([False, True], repeat=2):
         channels = ChannelSettings(guard=False, remove_bad=remove_bad)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from spikeloop.decoders.pipeline.kernels import is_sound
+from spikeloop.decoders.pipeline.kernels import is_finite
 from spikeloop.decoders.pipeline.output import OutputSettings, make_stage
 from spikeloop.decoders.pipeline.output_kernel import move_cursor
 from spikeloop.decoders.pipeline.program import OUT_SIZE
@@ -82,5 +82,5 @@ def test_part_assist_mixes_the_two_velocities():
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf, 1e200])
 def test_the_guard_catches_what_cannot_be_sent(value):
-    assert is_sound(np.ones(OUT_SIZE))
-    assert not any(is_sound(np.where(np.arange(OUT_SIZE) == i, value, 0)) for i in range(OUT_SIZE))
+    assert is_finite(np.ones(OUT_SIZE))
+    assert not any(is_finite(np.where(np.arange(OUT_SIZE) == i, value, 0)) for i in range(OUT_SIZE))

@@ -12,7 +12,7 @@ from spikeloop.decoders.rnn.deep_gru import members_of
 from spikeloop.decoders.rnn.ensemble import fit_ensemble, held_out_part
 from spikeloop.decoders.rnn.options import GruOptions
 from spikeloop.decoders.training import train_decoder
-from spikeloop.decoders.velocities import HELD_OUT, velocities
+from spikeloop.decoders.validation_trace import HELD_OUT, validation_trace
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline
@@ -81,7 +81,7 @@ def test_the_errors_for_tuning_come_from_members_that_never_saw_them(data):
     unseen = Model(model.meta, held_out_part(model.arrays))
     assert 1 <= len(members_of(unseen.arrays)) <= 2
     end = data.take(slice(-120, None))
-    np.testing.assert_array_equal(model.arrays[HELD_OUT], velocities(unseen, end))
+    np.testing.assert_array_equal(model.arrays[HELD_OUT], validation_trace(unseen, end))
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.voltage import frames
 from spikeloop.drivers.voltage.state import FRONT
 from spikeloop.protocol.signals import Crossings
-from spikeloop.protocol.thresholds import Method, Thresholds, mismatch
+from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds, mismatch
 from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
 from spikeloop.simulation.recordings import RawArray, SimulatedReaching, measured_on
 from support.voltage import (
@@ -80,7 +80,10 @@ def test_thresholds_are_a_multiple_of_the_robust_rms(chosen):
 
 
 def test_regression_is_each_channels_least_squares_fit_on_the_others():
-    (weights,), y = thresholds_of(UV, reference="regression").matrices(), band_passed(UV, Method())
+    (weights,), y = (
+        thresholds_of(UV, reference="regression").matrices(),
+        band_passed(UV, ThresholdMethod()),
+    )
     for channel in (0, 11):
         fitted = np.linalg.lstsq(np.delete(y[330:], channel, 1), y[330:, channel])[0]
         np.testing.assert_allclose(weights[channel], np.insert(fitted, channel, 0), atol=2e-3)
@@ -143,7 +146,7 @@ def test_jitter_and_a_lone_wild_stamp_lose_nothing():
 
 def test_the_recovered_spikes_are_the_simulators():
     conditions = Conditions(artefacts_per_min=0)
-    thresholds = measured_on(96, 0, conditions, "ideal", Method())
+    thresholds = measured_on(96, 0, conditions, "ideal", ThresholdMethod())
     array, fired, found = RawArray(Electrodes(96, 0, 1, conditions), thresholds), [], []
     for block in SimulatedReaching(96, 3, seed=1).blocks():
         fired.append(block.crossings)

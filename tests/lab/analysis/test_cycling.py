@@ -5,7 +5,7 @@ import pytest
 
 from spikeloop.core.limits import MS
 from spikeloop.decoders.data import Binned
-from spikeloop.lab.analysis.cycling import Scored, cross_correlation, cycling_scores
+from spikeloop.lab.analysis.cycling import PedalledPart, cross_correlation, cycling_scores
 from support.pedalling import model_of
 
 # Four trials of 5 s, each with a bout from 1 s to 3 s.
@@ -14,7 +14,7 @@ PEDAL = np.concatenate([np.repeat([0, hz, 0], [1000, 2000, 2000]) for hz in (2.0
 
 def scored(decoded, **signals):
     data = Binned.of(np.zeros((len(PEDAL), 1)), MS, velocity=PEDAL[:, None], **signals)
-    return cycling_scores(model_of("cycling"), [Scored(data, decoded[:, None])])
+    return cycling_scores(model_of("cycling"), [PedalledPart(data, decoded[:, None])])
 
 
 def test_cross_correlation_is_pearsons_over_the_known_pairs():

@@ -13,7 +13,7 @@ from spikeloop import api
 from spikeloop.decoders.data import Binned
 from spikeloop.decoders.intention import relabel
 from spikeloop.decoders.pipeline.instance import guard_params
-from spikeloop.decoders.training import train_decoder, without_wild_samples
+from spikeloop.decoders.training import train_decoder, without_outlier_samples
 from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
@@ -224,8 +224,8 @@ def test_rare_movement_amid_rest_is_no_outlier():
 
 def test_a_pedal_angle_that_wraps_is_no_outlier():
     turning = Binned.of(np.zeros((9000, 1)), 1_000_000, position=np.arange(9000.0)[:, None] % 360)
-    assert without_wild_samples(turning)[1].any()
-    assert not without_wild_samples(turning, may_wrap=True)[1].any()
+    assert without_outlier_samples(turning)[1].any()
+    assert not without_outlier_samples(turning, may_wrap=True)[1].any()
 
 
 def test_the_api_prints_its_warnings():

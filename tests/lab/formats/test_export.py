@@ -14,7 +14,7 @@ from spikeloop.core.progress import no_progress
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.exporters import export_recording
-from spikeloop.lab.formats.exporters.columns import Gathered
+from spikeloop.lab.formats.exporters.columns import ExportColumns
 from spikeloop.lab.formats.importers import write_session
 from spikeloop.lab.options import SubjectInfo
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
@@ -164,5 +164,5 @@ def test_an_nwb_states_the_sources_clock_its_rates_and_its_electrodes(tmp_path):
 def test_an_export_keeps_a_change_whatever_its_adjustment(adjustment):
     block = Block(0, MS, Crossings.of(), changes=[{"seq": 0, "adjustment": adjustment}])
     recording = SimpleNamespace(name="a", info=RecordingInfo(channels=1), blocks=lambda: [block])
-    ((_, change),) = Gathered(recording, no_progress).changes
+    ((_, change),) = ExportColumns(recording, no_progress).changes
     assert change["seq"] == 0 and "packed" not in str(change)

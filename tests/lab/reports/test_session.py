@@ -19,7 +19,7 @@ from spikeloop.lab.reports.session import session_sections
 from spikeloop.protocol.messages import COMMAND, PAUSED, STALE
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings
-from spikeloop.simulation.options import Rules
+from spikeloop.simulation.options import TaskRules
 from spikeloop.simulation.tasks.keyboard import DELETE, Keyboard
 from spikeloop.simulation.tasks.track import OFF_ROAD
 from support import KEPT, fit_offline
@@ -44,7 +44,7 @@ class Day:
 
 def simulated(task, trials, keys=None):
     """The blocks of a run by hand, and its task."""
-    run = Simulation(Setup(task, trials, CHANNELS, rules=Rules(keys=keys)))
+    run = Simulation(Setup(task, trials, CHANNELS, rules=TaskRules(keys=keys)))
     return list(run.blocks()), run.task
 
 

@@ -43,14 +43,14 @@ class ValidationTrace(NamedTuple):
         return cls(intended, decoded, magnitude, record[:, -2], record[:, -1] > 0)
 
 
-def kept_velocities(model: Model) -> Floats | None:
+def stored_validation_trace(model: Model) -> Floats | None:
     """The model's own record, if it has a sound one."""
     record = model.arrays.get(HELD_OUT, model.arrays.get(FITTED, np.zeros(0)))
     columns = 2 * model.meta.dims + 2 + model.decoder.gated
     return record if record.shape[1:] == (columns,) and len(record) > 1 else None
 
 
-def velocities(model: Model, data: Binned) -> Floats:
+def validation_trace(model: Model, data: Binned) -> Floats:
     """Make the record that `ValidationTrace.of` takes apart, from the end of `data`."""
     data = data.valid_only()
     source = "cursor" if model.meta.options.get("relabel") == "cursor" else "none"
@@ -84,7 +84,7 @@ def _in_rows(values: NDArray[Any], bin_ns: int) -> Floats:
     return np.diff(at_edges, axis=0) * bin_ns / ROW_NS
 
 
-def with_velocities(model: Model, name: str, record: Floats) -> Model:
-    """Keep a record from `velocities` under HELD_OUT or FITTED, in place of any other."""
+def with_validation_trace(model: Model, name: str, record: Floats) -> Model:
+    """Keep a record from `validation_trace` under HELD_OUT or FITTED, in place of any other."""
     arrays = {key: array for key, array in model.arrays.items() if key not in (HELD_OUT, FITTED)}
     return Model(model.meta, arrays | {name: record})
