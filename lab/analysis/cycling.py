@@ -14,10 +14,10 @@ from spikeloop.decoders.pipeline.model import Model
 from spikeloop.simulation.recordings import UNITS
 from spikeloop.simulation.tasks.metrics import Scores, mean
 
-_LONGEST_LAG_MS = 500
-_INITIAL_MS = 200
+_MAX_LAG_MS = 500  # of the cross-correlation, either way
+_INITIAL_MS = 200  # of a decoded movement, over which its initial direction is taken
 _ANTICIPATION_MS = 250  # cortex leads the pedal, so a start this early is not false
-_RUN_ON_MS = 1000  # nor is a movement that takes this long to end
+_RUN_ON_MS = 1000  # a decoded movement may outlast the pedal's by this much, and not be false
 _BEHAVIOR_OPTIONS = ("units_per_cycle", "moving_hz", "stopped_hz")
 
 
@@ -27,7 +27,7 @@ class PedalledPart(NamedTuple):
 
 
 class _Response(NamedTuple):
-    """To one bout."""
+    """The decoder's response to one bout."""
 
     right_way: bool
     distance_error: float
@@ -36,28 +36,26 @@ class _Response(NamedTuple):
 
 
 def is_pedalling(model: Model) -> bool:
-    """Whether its output may be a pedal's velocity. A plain array does not name its units."""
+    """Whether the model may decode a pedal's velocity. A plain array does not name its units."""
     meta = model.meta
     return meta.dims == 1 and (model.decoder.locomotion or meta.units in (UNITS, ""))
 
 
 def pedalling_of(data: Binned, model: Model) -> Pedalling:
-    """By the model's own units and thresholds, if it has any."""
-    chosen = {
-        name: value for name, value in model.meta.options.items() if name in _BEHAVIOR_OPTIONS
-    }
-    return find_pedalling(data, CyclingOptions(**chosen))
+    """Find the bouts of pedalling, by the model's own units and thresholds if it has any."""
+    options = {key: value for key, value in model.meta.options.items() if key in _BEHAVIOR_OPTIONS}
+    return find_pedalling(data, CyclingOptions(**options))
 
 
 def cycling_scores(model: Model, parts: Sequence[PedalledPart]) -> Scores:
-    """The measures of Schroeder, Perkins et al. over all parts. Empty if there is no bout.
+    """Compute the measures of Schroeder, Perkins et al. over all parts. Empty with no bout.
 
     `peak_correlation` is the highest `cross_correlation` within ±500 ms, and `lag_ms` is its lag.
     `stopping_error_ms` is the standard deviation of the time from the pedal's stop to the output's.
     """
     cycle = model.meta.options.get("units_per_cycle", 1.0)
     bin_s = model.bin_s
-    longest_lag = in_bins(_LONGEST_LAG_MS, bin_s)
+    max_lag = in_bins(_MAX_LAG_MS, bin_s)
     responses = []
     false_starts = []
     true = []
@@ -67,25 +65,25 @@ def cycling_scores(model: Model, parts: Sequence[PedalledPart]) -> Scores:
             continue
         pedalling = pedalling_of(data, model)
         decoded_hz = velocity[:, 0] / cycle
-        nexts = [bout.start for bout in pedalling.bouts[1:]] + [len(data)]
+        next_starts = [bout.start for bout in pedalling.bouts[1:]] + [len(data)]
         responses += [
-            _respond(bout, until, pedalling.velocity_hz, decoded_hz, bin_s)
-            for bout, until in zip(pedalling.bouts, nexts, strict=False)
+            _response_to(bout, until, pedalling.velocity_hz, decoded_hz, bin_s)
+            for bout, until in zip(pedalling.bouts, next_starts, strict=False)
         ]
         false_starts += _false_starts(data, pedalling, decoded_hz)
         # The padding keeps a lag from reaching from one recording into the next.
-        true += [np.where(data.valid, pedalling.velocity_hz, np.nan), np.full(longest_lag, np.nan)]
-        decoded += [np.where(data.valid, decoded_hz, np.nan), np.full(longest_lag, np.nan)]
+        true += [np.where(data.valid, pedalling.velocity_hz, np.nan), np.full(max_lag, np.nan)]
+        decoded += [np.where(data.valid, decoded_hz, np.nan), np.full(max_lag, np.nan)]
     if not responses:
         return {}
-    correlations = cross_correlation(np.concatenate(true), np.concatenate(decoded), longest_lag)
+    correlations = cross_correlation(np.concatenate(true), np.concatenate(decoded), max_lag)
     peak = int(np.nanargmax(correlations)) if np.isfinite(correlations).any() else None
     starts_ms = [r.start_delay_ms for r in responses if r.start_delay_ms is not None]
     stops_ms = [r.stop_delay_ms for r in responses if r.stop_delay_ms is not None]
     return {
         "bouts": len(responses),
         "peak_correlation": None if peak is None else float(correlations[peak]),
-        "lag_ms": None if peak is None else round(1000 * (peak - longest_lag) * bin_s, 3),
+        "lag_ms": None if peak is None else round(1000 * (peak - max_lag) * bin_s, 3),
         "initial_direction_accuracy": mean(response.right_way for response in responses),
         "false_start_rate": mean(false_starts),
         "start_delay_ms": mean(starts_ms),
@@ -95,13 +93,13 @@ def cycling_scores(model: Model, parts: Sequence[PedalledPart]) -> Scores:
     }
 
 
-def cross_correlation(true: Floats, decoded: Floats, longest_lag: int) -> Floats:
-    """Pearson's r of true[t] with decoded[t + lag], for each lag from -longest to longest bins.
+def cross_correlation(true: Floats, decoded: Floats, max_lag: int) -> Floats:
+    """Compute Pearson's r of true[t] with decoded[t + lag], for each lag within ±`max_lag` bins.
 
     Both have a value for each bin, in any units, and NaN where it is unknown. The result has
-    2 × longest + 1 values, each over the known pairs, and NaN where r is not defined.
+    2 × max_lag + 1 values, each over the known pairs, and NaN where r is not defined.
     """
-    size = 1 << (len(true) + longest_lag).bit_length()
+    size = 1 << (len(true) + max_lag).bit_length()
 
     def powers(values: Floats) -> list[NDArray[np.complex128]]:
         known = np.isfinite(values)
@@ -110,18 +108,17 @@ def cross_correlation(true: Floats, decoded: Floats, longest_lag: int) -> Floats
 
     xs = powers(true)
     ys = powers(decoded)
-    lags = np.arange(-longest_lag, longest_lag + 1)
+    lags = np.arange(-max_lag, max_lag + 1)
     n, x, y, xx, yy, xy = (
         np.fft.irfft(np.conj(xs[i]) * ys[j], size)[lags]
         for i, j in ((0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1))
     )
-    spread = (n * xx - x * x) * (n * yy - y * y)
-    return np.asarray(
-        (n * xy - x * y) / np.sqrt(np.where((n > 1.5) & (spread > 0), spread, np.nan))
-    )
+    variances = (n * xx - x * x) * (n * yy - y * y)
+    defined = (n > 1.5) & (variances > 0)
+    return np.asarray((n * xy - x * y) / np.sqrt(np.where(defined, variances, np.nan)))
 
 
-def _respond(
+def _response_to(
     bout: Bout, until: int, true_hz: Floats, decoded_hz: Floats, bin_s: float
 ) -> _Response:
     lead = in_bins(_ANTICIPATION_MS, bin_s)
@@ -148,17 +145,17 @@ def _respond(
 
 
 def _false_starts(data: Binned, pedalling: Pedalling, decoded_hz: Floats) -> list[bool]:
-    """For each trial, or for each bout with the rest before it if no trials are marked."""
+    """Flag each trial with a false start. With none marked, a trial is a rest and its bout."""
     lead, run_on = (in_bins(ms, data.bin_s) for ms in (_ANTICIPATION_MS, _RUN_ON_MS))
     moving = decoded_hz != 0
-    false = np.zeros(len(data), bool)
+    is_false = np.zeros(len(data), bool)
     starting = moving & ~np.append(True, moving[:-1])
     for start, stop in runs(pedalling.stopped).tolist():
         end = stop if stop == len(data) else max(stop - lead, start)
-        false[start:end] = starting[start:end]
-        false[start + run_on : end] = moving[start + run_on : end]
+        is_false[start:end] = starting[start:end]
+        is_false[start + run_on : end] = moving[start + run_on : end]
     marked = data.signals.get("trial", np.zeros((len(data), 1)))[:, 0]
     firsts = np.flatnonzero(np.diff(np.nan_to_num(marked, nan=-1))) + 1
     if 2 * len(firsts) < len(pedalling.bouts):
         firsts = np.array([bout.stop for bout in pedalling.bouts[:-1]], np.int64)
-    return [bool(trial.any()) for trial in np.split(false, firsts)]
+    return [bool(trial.any()) for trial in np.split(is_false, firsts)]

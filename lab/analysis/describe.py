@@ -16,7 +16,7 @@ from spikeloop.protocol.thresholds import summary_of
 def describe_recording(
     recording: Recording, progress: Progress = no_progress, check: bool = False
 ) -> dict[str, Any]:
-    """With `check`, a finished session is read whole too, and not taken at its word."""
+    """Summarise a recording. With `check`, read even a finished session whole, to verify it."""
     info = recording.info
     outline = outline_of(recording, check, progress)
     events = np.array(outline.events)
@@ -28,6 +28,7 @@ def describe_recording(
         for kind in ("event/", "block/")
     }
     spikes = info.features != POWER
+    has_rate = spikes and observed_ns
     description = {
         "kind": "session" if isinstance(recording, Session) else "recording",
         "channels": info.channels,
@@ -36,9 +37,7 @@ def describe_recording(
         "events": int(events.sum()),
         "duration_s": end_ns / SECOND,
         "unobserved_s": (end_ns - observed_ns) / SECOND or None,
-        "mean_rate_hz": float(events.mean()) * SECOND / observed_ns
-        if observed_ns and spikes
-        else None,
+        "mean_rate_hz": float(events.mean()) * SECOND / observed_ns if has_rate else None,
         "bin_ms": info.resolution_ns / MS or None,
         "silent_channels": np.flatnonzero(events == 0).tolist() if spikes else [],
         "behavior_dims": {name: dims for name, dims in behavior.items() if "/" not in name},

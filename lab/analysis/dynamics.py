@@ -1,4 +1,4 @@
-"""What Kao et al. (2015) ask of a fitted neural dynamical filter.
+"""The analyses of a fitted neural dynamical filter in Kao et al. (2015).
 
 M: dynamics    P: loadings    K: gain    s: filtered state    y: counts less their mean
 
@@ -25,15 +25,15 @@ from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_for
 from .evaluation import first_unseen
 
-_SMOOTH_MS = 100
-_HOLD_SETTLING_S = 0.1
-_HOLD_ENDING_S = 0.15
-_PERMUTATIONS = 5
+_SMOOTH_MS = 100  # of the Gaussian kernel that the dynamics are compared with
+_HOLD_SETTLING_S = 0.1  # left out at the start of a hold
+_HOLD_ENDING_S = 0.15  # left out at the end of a hold
+_PERMUTATIONS = 5  # of M's columns, as a control
 _MIN_BINS = 20
 
 
 def modes(model: Model) -> list[dict[str, float | None]]:
-    """One entry per real eigenvalue of M or conjugate pair, the slowest to decay first.
+    """Describe each real eigenvalue or conjugate pair of M, the slowest to decay first.
 
     For an eigenvalue λ, the time constant is -bin / ln |λ| and the frequency is |arg λ| / (2π bin).
     """
@@ -45,10 +45,10 @@ def modes(model: Model) -> list[dict[str, float | None]]:
 
 
 def _mode(eigenvalue: complex, bin_s: float) -> dict[str, float | None]:
-    size, angle = cmath.polar(eigenvalue)
+    magnitude, angle = cmath.polar(eigenvalue)
     return {
-        "magnitude": size,
-        "time_constant_ms": -1000 * bin_s / math.log(size) if 0 < size < 1 else None,
+        "magnitude": magnitude,
+        "time_constant_ms": -1000 * bin_s / math.log(magnitude) if 0 < magnitude < 1 else None,
         "frequency_hz": abs(angle) / (math.tau * bin_s),
     }
 
@@ -101,7 +101,7 @@ def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str,
 
 
 def _states(model: Model, dynamics: Floats, counts: Floats, data: Binned) -> Floats:
-    """s ← M s + K (y - P M s), with the steady-state gain of these dynamics (Kao et al. 2015).
+    """Filter by s ← M s + K (y - P M s), with these dynamics' steady-state K (Kao et al. 2015).
 
     From bins × channels of y to bins × states.
     """
@@ -119,7 +119,7 @@ def _states(model: Model, dynamics: Floats, counts: Floats, data: Binned) -> Flo
 def _hold_over_reach(
     model: Model, data: Binned, flow: Floats, rows: NDArray[np.intp]
 ) -> dict[str, float] | None:
-    """Mean speed while holding over mean speed while reaching. None without such epochs.
+    """Divide mean speed while holding by mean speed while reaching. None without such epochs.
 
     As in Kao et al. (2015), the population's speed is |yₖ - yₖ₋₁|. The model's is |(M - I) s|.
     """
@@ -143,10 +143,7 @@ def _hold_over_reach(
 
 
 def epochs(data: Binned) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Which bins are holds, less their first 100 and last 150 ms, and which outward reaches.
-
-    Each is a bool for each bin. The epochs are those of Kao et al. (2015).
-    """
+    """Mask the holds, less their edges, and the outward reaches, as in Kao et al. (2015)."""
     aim = find_aim(data)
     target = data.signals["target"]
     hold, reach = np.zeros((2, len(data)), bool)

@@ -19,14 +19,14 @@ from spikeloop.simulation.recordings import SimulatedReaching
 from ..formats.binning import bin_recording
 
 _PAPER_BIN_NS = 20 * MS  # finer bins are summed to this
-_HIGHEST_HZ = 250  # higher counts are pooled: the paper's "5+"
-_SECTORS = 8
-_MOVING_SHARE_OF_PEAK = 0.25
+_MAX_RATE_HZ = 250  # higher counts are pooled: the paper's "5+"
+_SECTORS = 8  # into which directions in a plane are sorted
+_MOVING_SHARE_OF_PEAK = 0.25  # of the 95th percentile of speed; slower bins are left out
 _RANKING_S = 240  # about the paper's 200 reaches
 
 
 def mutual_information(data: Binned) -> Floats:
-    """H(count) - H(count | direction) of each channel, in bits (Sussillo et al. 2016).
+    """Compute each channel's H(count) - H(count | direction), in bits (Sussillo et al. 2016).
 
     It is over the bins with movement, and finer bins are summed to about 20 ms. The direction is
     that of the velocity, where the paper takes the reach's.
@@ -41,7 +41,7 @@ def mutual_information(data: Binned) -> Floats:
     if not speed.any():
         raise InputError("electrodes are ranked during movement, and there is none; raise --split")
     moving = speed > _MOVING_SHARE_OF_PEAK * np.quantile(speed[speed > 0], 0.95)
-    levels = math.ceil(_HIGHEST_HZ * width * data.bin_s) + 1
+    levels = math.ceil(_MAX_RATE_HZ * width * data.bin_s) + 1
     first_cell = _direction(velocity[moving]) * levels
     sectors = max(_SECTORS, 2 * velocity.shape[1])
     information = np.zeros(data.counted or data.channels)
@@ -57,13 +57,13 @@ def mutual_information(data: Binned) -> Floats:
 
 
 def rank_electrodes(data: Binned) -> Ints:
-    """The index of every channel, the highest `mutual_information` first."""
+    """Sort the channels' indices by `mutual_information`, the highest first."""
     return np.argsort(-mutual_information(data), kind="stable")
 
 
 @functools.cache
 def rank_simulated(channels: int, array: int = 0, day: int = 0, cortex: str = IDEAL) -> Ints:
-    """`rank_electrodes` on 240 s of reaching by hand. The result is cached: do not change it."""
+    """Rank a simulated array on 240 s of hand reaches. The result is cached: do not change it."""
     reaches = SimulatedReaching(channels, _RANKING_S, array, 0, Conditions(day=day), cortex)
     return rank_electrodes(bin_recording(reaches, _PAPER_BIN_NS))
 
@@ -71,20 +71,20 @@ def rank_simulated(channels: int, array: int = 0, day: int = 0, cortex: str = ID
 def simulated_conditions(
     channels: int, array: int, day: int, drop_top: int, cortex: str
 ) -> Conditions:
-    """That day, with its `drop_top` most informative electrodes dead."""
+    """Make that day's conditions, with its `drop_top` most informative electrodes dead."""
     _check_drop(drop_top, channels)
     dead = rank_simulated(channels, array, day, cortex)[:drop_top].tolist() if drop_top else []
     return Conditions(day=day, dead=dead)
 
 
 def top_electrodes(data: Binned, count: int) -> list[int]:
-    """The `count` most informative electrodes."""
+    """Find the `count` most informative electrodes."""
     _check_drop(count, data.counted or data.channels)
     return [int(electrode) for electrode in rank_electrodes(data)[:count]]
 
 
 def silenced(model: Model, data: Binned, electrodes: Sequence[int], first: int) -> Binned:
-    """The model's inputs, with those electrodes dead from bin `first`. Their power is unknown."""
+    """Copy the model's inputs with `electrodes` dead from bin `first`. Their power is unknown."""
     lost = np.array(model.inputs_of(electrodes), int)
     counts = data.counts.copy()
     counts[first:, lost] = np.where(lost >= model.counted, POWER_LEVEL, 0)
@@ -97,13 +97,13 @@ def _check_drop(count: int, channels: int) -> None:
 
 
 def _direction(velocity: Floats) -> Ints:
-    """One of eight sectors in a plane; in one or three dimensions, the signs.
+    """Label each bin's direction: one of eight sectors in 2-D, and the signs in 1-D or 3-D.
 
     With more, it is the dimension that moves most for its size, and the sign of that.
     """
     if velocity.shape[1] > FIRST_DIMS:
-        most = (np.abs(velocity) / np.maximum(velocity.std(axis=0), 1e-300)).argmax(axis=1)
-        return np.asarray(2 * most + (velocity[np.arange(len(most)), most] > 0))
+        dim = (np.abs(velocity) / np.maximum(velocity.std(axis=0), 1e-300)).argmax(axis=1)
+        return np.asarray(2 * dim + (velocity[np.arange(len(dim)), dim] > 0))
     if velocity.shape[1] != 2:
         return np.asarray((velocity > 0) @ 2 ** np.arange(velocity.shape[1]))
     turns = np.arctan2(velocity[:, 1], velocity[:, 0]) / (2 * np.pi)

@@ -32,9 +32,8 @@ from .cycling import PedalledPart, cycling_scores, is_pedalling
 from .electrodes import silenced, top_electrodes
 from .training_set import split_at, warn_of_unseen_directions
 
-# Around a true click, in which a decoded one counts as it.
-_EARLY_S = 0.3
-_LATE_S = 0.5
+_EARLY_S = 0.3  # a decoded click this long before a press still counts as that press
+_LATE_S = 0.5  # a decoded click this long after a press still counts as that press
 
 MOVEMENT = "the recorded movement"
 INTENTION = "the inferred intention"
@@ -43,34 +42,34 @@ MIN_UNSEEN_S = 1.0  # less is only the edge of the training data
 
 
 def click_scores(parts: Sequence[tuple[Binned, NDArray[np.bool_]]]) -> Scores:
-    """Each part is some bins, and a bool for each: whether a click was decoded in it.
+    """Score decoded clicks. Each part is some bins, and a mask of those with a decoded click.
 
     A click from 0.3 s before a press to 0.5 s after it counts as that press. A second one is false.
     """
-    true = false = 0
+    presses = false_clicks = 0
     seconds = 0.0
     delays_s = list[float]()
     for data, clicked in (part for part in parts if "click" in part[0].signals):
         known = known_rows(data.signals["click"]) & data.valid
         unmatched = clicked & known
-        seconds = seconds + int(known.sum()) * data.bin_s
+        seconds += int(known.sum()) * data.bin_s
         for start, stop in runs(pressed(data)).tolist():
             first = max(start - round(_EARLY_S / data.bin_s), 0)
             found = first + np.flatnonzero(unmatched[first : stop + round(_LATE_S / data.bin_s)])
             unmatched[found[:1]] = False
-            true = true + 1
+            presses += 1
             delays_s += ((found[:1] + 1 - start) * data.bin_s).tolist()
-        false += int(unmatched.sum())
+        false_clicks += int(unmatched.sum())
     scores: Scores = {"clicks": sum(int(clicked.sum()) for _, clicked in parts)}
     if seconds:
-        scores["clicks_found"] = len(delays_s) / true if true else None
-        scores["false_clicks_per_minute"] = 60 * false / seconds
+        scores["clicks_found"] = len(delays_s) / presses if presses else None
+        scores["false_clicks_per_minute"] = 60 * false_clicks / seconds
         scores["click_delay_ms"] = 1000 * float(np.median(delays_s)) if delays_s else None
     return scores
 
 
 class ScoredPart(NamedTuple):
-    """Bins to decode from their start, with a flag for each that is to be scored."""
+    """Bins to decode from their start, with a mask of those to be scored."""
 
     data: Binned
     wanted: NDArray[np.bool_]
@@ -89,7 +88,7 @@ class ScoredPart(NamedTuple):
         return labelled(self.data, source, model.meta.options.get("target_radius"))
 
 
-AS_FITTED = EvaluateOptions()
+_DEFAULTS = EvaluateOptions()
 
 
 class NothingToScore(InputError):
@@ -97,7 +96,7 @@ class NothingToScore(InputError):
 
 
 def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
-    """1 - Σ (true - decoded)² / Σ (true - its mean)² for each dimension. None if it never moves.
+    """Compute each dimension's 1 - Σ (true - decoded)² / Σ (true - mean)², or None if constant.
 
     Both are bins × dims, in the same units. Bins in which `true` is unknown are left out.
     """
@@ -115,25 +114,25 @@ def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
 
 
 def mean_r_squared(true: Floats, decoded: Floats) -> float | None:
-    """The mean of `r_squared` over the dimensions that move, of bins × dims. None if none does."""
+    """Average `r_squared`, of bins × dims, over the dimensions that move. None if none does."""
     return mean(score for score in r_squared(true, decoded) if score is not None)
 
 
 def evaluate(
-    model: Model, recordings: Sequence[Recording], how: EvaluateOptions = AS_FITTED
+    model: Model, recordings: Sequence[Recording], options: EvaluateOptions = _DEFAULTS
 ) -> dict[str, Any]:
     """Score the offline decoder on what follows `split`, less whatever it was trained on.
 
     If that leaves nothing, the scores are those that its fit took on held-out data.
     """
     model = model.offline
-    parts = UnseenData(model, recordings, how.split)
+    parts = UnseenData(model, recordings, options.split)
     try:
-        scores = score(model, parts, how)
+        scores = score(model, parts, options)
     except NothingToScore:
         if not parts.training_bins:
             raise
-        scores = _from_fit(model, how)
+        scores = _from_fit(model, options)
     return {
         "decoder": model.meta.decoder,
         **scores,
@@ -142,8 +141,9 @@ def evaluate(
     }
 
 
-def _from_fit(model: Model, how: EvaluateOptions) -> dict[str, Any]:
-    if not model.meta.held_out or replace(how, split=0.0, mask=how.mask or None) != AS_FITTED:
+def _from_fit(model: Model, options: EvaluateOptions) -> dict[str, Any]:
+    is_default = replace(options, split=0.0, mask=options.mask or None) == _DEFAULTS
+    if not (model.meta.held_out and is_default):
         raise InputError(
             "the model was trained on all of that; give another recording, or fit with --split 0.8"
         )
@@ -152,7 +152,7 @@ def _from_fit(model: Model, how: EvaluateOptions) -> dict[str, Any]:
 
 
 class UnseenData:
-    """The recordings in the model's bins, one part at a time. It counts what it leaves out."""
+    """The recordings as `ScoredPart`s in the model's bins. Counts the training bins left out."""
 
     def __init__(self, model: Model, recordings: Sequence[Recording], split: float) -> None:
         self.training_bins = 0
@@ -175,10 +175,10 @@ class UnseenData:
 
     def _read(self, recording: Recording) -> Binned:
         data = bin_for(self._model, recording)
-        data, wild = without_outlier_samples(data, self._model.decoder.locomotion)
-        if wild.any():
+        data, outliers = without_outlier_samples(data, self._model.decoder.locomotion)
+        if outliers.any():
             log.warning(
-                "wild samples are not scored", bins=int(wild.sum()), recording=recording.name
+                "wild samples are not scored", bins=int(outliers.sum()), recording=recording.name
             )
         dims = data.velocity().shape[1]
         if dims != self._model.meta.dims:
@@ -190,7 +190,7 @@ class UnseenData:
 
 
 def trained_on(model: Model, recording: Recording, data: Binned) -> NDArray[np.bool_]:
-    """Flag the bins of its training data. A model with no fingerprints lists names and lengths."""
+    """Mask the bins that the model was trained on: by fingerprint, or else by name and length."""
     if fingerprints_among(model.arrays) or model.meta.decoder == NETWORK:
         return training_bins_in(model.arrays, data)
     several = len(model.meta.training) > 1
@@ -198,9 +198,9 @@ def trained_on(model: Model, recording: Recording, data: Binned) -> NDArray[np.b
         if several and source.get("file") != Path(recording.name).name:
             continue
         inside = bins_in_blocks(recording, data, source.get("blocks", ()))
-        flags = inside & (np.cumsum(inside) <= source.get("bins", 0)) & data.valid
-        if several or _has_training_means(model, data, flags):
-            return np.asarray(flags)
+        mask = inside & (np.cumsum(inside) <= source.get("bins", 0)) & data.valid
+        if several or _has_training_means(model, data, mask):
+            return np.asarray(mask)
     return np.zeros(len(data), bool)
 
 
@@ -212,13 +212,13 @@ def first_unseen(model: Model, recording: Recording, data: Binned, split: float)
     return max(first, trained_until) if unseen_s >= MIN_UNSEEN_S else first
 
 
-def _has_training_means(model: Model, data: Binned, flags: NDArray[np.bool_]) -> bool:
-    means = data.counts[flags].mean(axis=0, dtype=np.float64) if flags.any() else np.nan
+def _has_training_means(model: Model, data: Binned, mask: NDArray[np.bool_]) -> bool:
+    means = data.counts[mask].mean(axis=0, dtype=np.float64) if mask.any() else np.nan
     return bool(np.allclose(means, model.arrays["mean_counts"], rtol=1e-3))
 
 
 def score(
-    model: Model, parts: Iterable[ScoredPart], how: EvaluateOptions = AS_FITTED
+    model: Model, parts: Iterable[ScoredPart], options: EvaluateOptions = _DEFAULTS
 ) -> dict[str, Any]:
     """Decode each part as the daemon would, afresh after each break, and score its wanted bins."""
     true = []
@@ -231,14 +231,15 @@ def score(
     for part in parts:
         labels = part.labels(model)
         data = part.data
-        if how.drop_top:
+        if options.drop_top:
             first = int(part.wanted.argmax())
-            top = top_electrodes(labelled(data).take(slice(first or None)), how.drop_top)
+            top = top_electrodes(labelled(data).take(slice(first or None)), options.drop_top)
             data = silenced(model, data, top, first)
             dropped.update(top)
-        decoding = OfflineDecoder.of(model)
-        decoding.hide(how.mask or (), ChannelSettings(guard=how.guard, baseline_s=how.baseline_s))
-        output = AdaptiveDecoder(decoding, model, how.adapt).run(data)
+        decoder = OfflineDecoder.of(model)
+        settings = ChannelSettings(guard=options.guard, baseline_s=options.baseline_s)
+        decoder.hide(options.mask or (), settings)
+        output = AdaptiveDecoder(decoder, model, options.adapt).run(data)
         scored = part.wanted & data.valid
         inferred |= part.needs_intention()
         true.append(labels.kinematics()[scored])
@@ -249,9 +250,9 @@ def score(
                 clicked.append((data.take(rows), output.buttons["clicked"][rows]))
             if is_pedalling(model):
                 pedalled.append(PedalledPart(labels.take(rows), output.velocity[rows]))
-    nothing = np.zeros((0, 2 * model.meta.dims))
-    true_position, true_velocity = np.hsplit(np.vstack([nothing, *true]), 2)
-    position, velocity = np.hsplit(np.vstack([nothing, *decoded]), 2)
+    empty = np.zeros((0, 2 * model.meta.dims))
+    true_position, true_velocity = np.hsplit(np.vstack([empty, *true]), 2)
+    position, velocity = np.hsplit(np.vstack([empty, *decoded]), 2)
     velocity_r2 = mean_r_squared(true_velocity, velocity)
     if velocity_r2 is None:
         raise NothingToScore(
@@ -262,7 +263,7 @@ def score(
     on_track = model.decoder.locomotion or pedal_scores
     has_position = model.meta.blend < 1 and not on_track and not inferred
     return {
-        **({} if how.adapt == OFF else {"adapt": how.adapt}),
+        **({} if options.adapt == OFF else {"adapt": options.adapt}),
         "against": INTENTION if inferred else MOVEMENT,
         "bins": len(velocity),
         "velocity_r2": velocity_r2,
@@ -282,5 +283,5 @@ def unseen_validation_trace(
 ) -> Floats | None:
     """Take the `validation_trace` where `evaluate` would score. None if all was trained on."""
     parts = UnseenData(model, recordings, split)
-    records = [validation_trace(model, part.wanted_only()) for part in parts]
-    return np.vstack(records) if records else None
+    traces = [validation_trace(model, part.wanted_only()) for part in parts]
+    return np.vstack(traces) if traces else None

@@ -37,14 +37,14 @@ class _Run:
         self._velocity = np.zeros(self._dims)
 
     def step(self, counts: NDArray[Any]) -> Floats:
-        """The latest output. Counts are shared evenly among the model's bins that they overlap."""
+        """Decode 20 ms, and return the latest output. Counts are split evenly over model bins."""
         closed = []
         left_ns = BIN_NS
         while left_ns:
             taken_ns = min(left_ns, self._bin_ns - self._filled_ns)
             self._counts = self._counts + counts * (taken_ns / BIN_NS)
-            self._filled_ns = self._filled_ns + taken_ns
-            left_ns = left_ns - taken_ns
+            self._filled_ns += taken_ns
+            left_ns -= taken_ns
             if self._filled_ns == self._bin_ns:
                 closed.append(self._counts)
                 self._counts = np.zeros(len(counts))
@@ -61,7 +61,7 @@ class _Run:
 
 
 class FalconDecoder(BCIDecoder):  # type: ignore[misc]
-    """Each recording starts from the model, adapted to any `calibration` files of its day."""
+    """A FALCON decoder. Each recording starts afresh, adapted to its day's `calibration`."""
 
     def __init__(
         self, model: Model, task: str, adapt: str, calibration: Sequence[Path], batch_size: int
@@ -92,7 +92,7 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
         self._runs = [_Run(self._by_day.get(day, self._model), self._adapt) for day in days]
 
     def predict(self, neural_observations: NDArray[Any]) -> Floats:
-        """From counts, recordings × channels, to recordings × outputs, for one bin of 20 ms."""
+        """Decode one bin of 20 ms, from recordings × channels of counts to recordings × outputs."""
         counts = np.asarray(neural_observations)
         config = self._task_config
         if counts.shape[1:] != (config.n_channels,):
@@ -105,13 +105,13 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
         return outputs
 
     def on_done(self, dones: NDArray[Any]) -> None:
-        """The movement tasks are continuous, so a trial's end changes nothing."""
+        """Do nothing at a trial's end, since the movement tasks are continuous."""
 
     def _calibrate(self, path: Path) -> None:
         from falcon_challenge.dataloaders import load_nwb
 
         open_input(path).close()
-        with _in_its_layout(f"{path} is"):
+        with _layout_errors(f"{path} is"):
             counts = load_nwb(path, self._task_config.task)[0]
             day = self._day_of(path)
             run = _Run(self._by_day.get(day, self._model), self._adapt)
@@ -127,13 +127,13 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
 
 
 def score(decoder: FalconDecoder, task: str, paths: Sequence[Path]) -> dict[str, Any]:
-    """By the benchmark's own loop and metric. Its `evaluate` would pass them through pickles."""
+    """Score by the benchmark's own loop and metric, without the pickles of its `evaluate`."""
     from falcon_challenge.evaluator import FalconEvaluator, reduce_key
 
     for path in paths:
         open_input(path).close()
     evaluator = FalconEvaluator(split=task, dataloader_workers=0)
-    with _in_its_layout("a file is"), contextlib.redirect_stderr(io.StringIO()):
+    with _layout_errors("a file is"), contextlib.redirect_stderr(io.StringIO()):
         *arrays, computing_s, lasting_s = evaluator.predict_files(decoder, list(paths))
     by_day = {}
     for day in sorted({reduce_key(name) for name in arrays[0]}):
@@ -141,11 +141,10 @@ def score(decoder: FalconDecoder, task: str, paths: Sequence[Path]) -> dict[str,
             np.concatenate([each[name] for name in each if reduce_key(name) == day])
             for each in arrays
         )
-        with _in_its_layout(f"the day {day} is"):
-            found = evaluator.compute_metrics_regression(
-                decoded, true[mask], mask, {day: [len(mask)]}
-            )
-        by_day[day] = float(found["R2 Mean"])
+        with _layout_errors(f"the day {day} is"):
+            lengths = {day: [len(mask)]}
+            metrics = evaluator.compute_metrics_regression(decoded, true[mask], mask, lengths)
+        by_day[day] = float(metrics["R2 Mean"])
     return {
         "task": task,
         "r2_mean": float(np.mean([*by_day.values()])),
@@ -157,13 +156,14 @@ def score(decoder: FalconDecoder, task: str, paths: Sequence[Path]) -> dict[str,
 
 
 @contextlib.contextmanager
-def _in_its_layout(subject: str) -> Iterator[None]:
+def _layout_errors(subject: str) -> Iterator[None]:
+    """Turn any failure of FALCON's code into an InputError about `subject`."""
     try:
-        with contextlib.redirect_stdout(io.StringIO()):  # its loader prints
+        with contextlib.redirect_stdout(io.StringIO()):  # FALCON's loader prints
             yield
     except InputError:
         raise
-    except Exception as error:  # it checks nothing, so any kind
+    except Exception as error:  # FALCON checks nothing, so any kind is possible
         raise InputError(
             f"{subject} not as FALCON's evaluator expects ({describe(error)}); check --task, and "
             "keep the files' own names"

@@ -51,9 +51,10 @@ from .evaluation import NothingToScore, ScoredPart, score
 from .training_set import FitSpec, TrainingSet, bin_ns_for, features_for
 from .tuning import MIN_ROWS, tune
 
+# The sets of options that `auto` tries, of decoders that have more than one.
 _VARIANTS = {"wiener": [{}, {"history_ms": 500}], "ndf": [{}, {"history_ms": 250}]}
-# In the folds alone, since a whole fit for each would take too long. That favours their rivals.
-_BRIEFLY: dict[str, Any] = {
+# Shorter training in the folds, where whole fits would take too long. It favours the others.
+_BRIEF_OPTIONS: dict[str, Any] = {
     "gru": {"steps": 500},
     "mrnn": {"steps": 500},
     "ndf": {"iterations": 30},
@@ -90,14 +91,14 @@ def choose(
     features = features_for(recordings, spec.features)
     widest = max(candidates, key=lambda each: find_decoder(each.decoder).paper_bin_ms)
     bin_ns = bin_ns_for(widest.decoder, recordings, features, spec.bin_ms)
-    most_s = min(each.options_for(spec.purpose).most_training_s() for each in candidates)
+    max_s = min(each.options_for(spec.purpose).most_training_s() for each in candidates)
     on_track = all(find_decoder(each.decoder).locomotion for each in candidates)
     data = TrainingSet(
-        recordings, bin_ns, features, spec.block_names, spec.split, most_s, on_track, quiet=True
+        recordings, bin_ns, features, spec.block_names, spec.split, max_s, on_track, quiet=True
     )
     done = itertools.count(1)
 
-    def tried(candidate: FitSpec) -> Iterator[Fold]:
+    def cross_validate(candidate: FitSpec) -> Iterator[Fold]:
         for fold in folds_of(data, auto.folds, partial(_train_briefly, candidate, data)):
             yield fold
             progress("cross-validating", next(done), auto.folds * len(candidates))
@@ -106,10 +107,10 @@ def choose(
     for candidate in candidates:
         row: dict[str, Any] = {"decoder": candidate.decoder, "options": candidate.options}
         try:
-            table.append(row | _judge(candidate, tried(candidate)))
+            table.append(row | _score_folds(candidate, cross_validate(candidate)))
         except InputError as error:
             table.append(row | {"velocity_r2": None, "left_out": str(error)})
-    table.sort(key=_merit, reverse=True)
+    table.sort(key=_ranking_score, reverse=True)
     best = table[0]
     if "left_out" in best:
         raise InputError(best["left_out"])
@@ -132,13 +133,12 @@ class Fold(NamedTuple):
     parts: list[ScoredPart]  # that it was not trained on
 
     def validation_trace(self) -> Floats:
-        return validation_trace(
-            self.model, Binned.join([part.wanted_only() for part in self.parts])
-        )
+        unseen = Binned.join([part.wanted_only() for part in self.parts])
+        return validation_trace(self.model, unseen)
 
 
 def _train_briefly(spec: FitSpec, data: TrainingSet, days: list[Binned]) -> Model:
-    brief = replace(spec, options={**spec.options, **_BRIEFLY.get(spec.decoder, {})})
+    brief = replace(spec, options={**spec.options, **_BRIEF_OPTIONS.get(spec.decoder, {})})
     options = brief.options_for(spec.purpose, data.closed_loop)
     return train_decoder(spec.decoder, days, options, units=data.units, features=data.features)
 
@@ -165,26 +165,26 @@ def folds_of(
         yield Fold(model, parts)
 
 
-def _judge(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
+def _score_folds(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
     """Score each fold. For control, also predict the selections that its errors would allow."""
     steers = spec.purpose == CONTROL and not find_decoder(spec.decoder).locomotion
     scores = []
-    records = []
+    traces = []
     for fold in folds:
         with suppress(NothingToScore):
             scores.append(score(fold.model, fold.parts)["velocity_r2"])
             if steers:
-                records.append(fold.validation_trace())
+                traces.append(fold.validation_trace())
     if not scores:
         raise InputError("no fold has any movement; give a longer recording")
     row = {"velocity_r2": float(np.mean(scores)), "folds": scores}
     if steers:
-        tuning = tune(fold.model, TuneOptions(), np.vstack(records))
+        tuning = tune(fold.model, TuneOptions(), np.vstack(traces))
         row["selections_per_minute"] = tuning.selections_per_minute
     return row
 
 
-def _merit(row: dict[str, Any]) -> float:
+def _ranking_score(row: dict[str, Any]) -> float:
     if "left_out" in row:
         return -np.inf
     return float(row.get("selections_per_minute", row["velocity_r2"]))
@@ -209,10 +209,8 @@ def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_
         return (decoder.with_click(*clicking) if clicking else decoder).with_meta(**shared)
 
     def tuned(decoder: Model) -> Model:
-        return _tuned(
-            _with_encoding(finished(decoder), data),
-            keep=tuple(click.model_fields_set if click else ()),
-        )
+        keep = tuple(click.model_fields_set) if click else ()
+        return _tuned(_with_encoding(finished(decoder), data), keep)
 
     if not spec.steers:
         model = finished(first)
@@ -237,7 +235,7 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
         features,
         spec.block_names,
         spec.split,
-        most_s=spec.options_for(spec.purpose).most_training_s(),
+        max_s=spec.options_for(spec.purpose).most_training_s(),
         on_track=decoder.locomotion,
         streaming=isinstance(decoder.fit, StreamingFit),
         progress=progress,
@@ -245,6 +243,7 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
 
 
 def _click_for(spec: FitSpec, data: TrainingSet) -> ClickMeta | None:
+    """Decide whether to fit a click decoder, and return its settings if so."""
     has_cursor = not find_decoder(spec.decoder).locomotion
     click = spec.clicking()
     if spec.click_if_recorded and not click:
@@ -269,7 +268,7 @@ def _fit_click(settings: ClickMeta, model: Model, data: TrainingSet) -> tuple[Cl
 
 
 def _inherited_fingerprints(options: Options) -> Arrays:
-    """A model that starts from another has seen whatever that one has."""
+    """Load the fingerprints of the `init` model, whose training data counts as seen."""
     earlier = getattr(options, "init", None)
     if not (isinstance(earlier, Path) and is_model(earlier)):
         return {}
@@ -320,7 +319,7 @@ def _fit_decoder(
         dim_names=spec.dim_names or data.dim_names,
     )
     ends: deque[ScoredPart] = deque(maxlen=MAX_HELD_OUT_DAYS)
-    days = _noting_ends(data, getattr(options, "held_out", HELD_OUT_SHARE), inherited, ends)
+    days = _collecting_ends(data, getattr(options, "held_out", HELD_OUT_SHARE), inherited, ends)
     model = train_on(days, progress=progress, checkpoint=spec.checkpoint)
     if not spec.folds:
         return model
@@ -335,24 +334,23 @@ def _fit_decoder(
         model = model.with_meta(held_out=score(tested, parts))
         if model.decoder.locomotion:
             return model
-        record = validation_trace(tested, Binned.join([part.wanted_only() for part in parts]))
-        if record[:, -1].sum() >= MIN_ROWS:
-            return with_validation_trace(model, HELD_OUT, record)
+        trace = Fold(tested, parts).validation_trace()
+        if trace[:, -1].sum() >= MIN_ROWS:
+            return with_validation_trace(model, HELD_OUT, trace)
     if not model.decoder.locomotion:
         with suppress(InputError):
-            return with_validation_trace(
-                model, FITTED, validation_trace(model, deque(data, maxlen=1)[0])
-            )
+            last_day = deque(data, maxlen=1)[0]
+            return with_validation_trace(model, FITTED, validation_trace(model, last_day))
     return model
 
 
 def _cross_validated(model: Model, folds: Iterable[Fold]) -> Model:
     """Keep the last fold's score, and the errors of all."""
-    records = []
+    traces = []
     for fold in folds:
-        records.append(fold.validation_trace())
+        traces.append(fold.validation_trace())
     scored = model.with_meta(held_out=score(fold.model, fold.parts))
-    return with_validation_trace(scored, HELD_OUT, np.vstack(records))
+    return with_validation_trace(scored, HELD_OUT, np.vstack(traces))
 
 
 def _held_out_stage(progress: Progress, stage: str, done: int, total: int) -> None:
@@ -366,9 +364,10 @@ def _end_of(day: Binned, share: float) -> slice:
     return slice(int(rows[-count]), int(rows[-1]) + 1) if count else slice(len(day), len(day))
 
 
-def _noting_ends(
+def _collecting_ends(
     days: Iterable[Binned], share: float, inherited: Arrays, ends: deque[ScoredPart]
 ) -> Iterator[Binned]:
+    """Yield the days, and append each one's held-out end, with its warm-up, to `ends`."""
     for day in days:
         end = _end_of(day, share)
         rows = np.arange(max(end.start - round(WARM_UP_S / day.bin_s), 0), end.stop)
@@ -390,12 +389,12 @@ def _with_encoding(model: Model, data: TrainingSet) -> Model:
 
 
 def _tuned(model: Model, keep: Sequence[str]) -> Model:
-    """A fit must not be lost for want of tuning."""
+    """Tune the output settings. A failure only warns, so that the fit is not lost."""
     if model.decoder.locomotion:
         return model
     try:
-        found = tune(model, TuneOptions(), keep=keep)
+        tuning = tune(model, TuneOptions(), keep=keep)
     except InputError as error:
         log.warning("the output settings were not tuned", cause=str(error))
         return model
-    return found.applied_to(model)
+    return tuning.applied_to(model)

@@ -35,9 +35,9 @@ from .training_set import source_of, warn_if_short, without_outliers
 
 SCALING = "input_mean", "input_std", "output_mean", "output_std"
 
-_MIN_BINS = 100
-_MAX_TRIED_BINS = 20_000
-# With no recording, its speed is found on stretches in which each channel has a rate of its own.
+_MIN_BINS = 100  # of a recording
+_MAX_PROBE_BINS = 20_000  # at the end of a recording, on which the network is run
+# With no recording, peak speed is found on stretches of counts with a random rate per channel.
 _STRETCHES = 60
 _STRETCH_BINS = 50
 _MEAN_RATES_HZ = (2.0, 100.0)
@@ -54,7 +54,7 @@ def network_model(
 
     `scaling` maps names in SCALING to one number, or to one for each input or each output.
     """
-    arrays = _choosing(_scaled(graph.arrays(), scaling), options.outputs)
+    arrays = _with_outputs(_scaled(graph.arrays(), scaling), options.outputs)
     features = options.features or CROSSINGS
     dims = len(arrays["outputs"])
     if features == CROSSINGS and graph.channels > MAX_CHANNELS:
@@ -78,31 +78,31 @@ def network_model(
     if recording is None:
         log.warning("with no --recording, the guard and adaptation cannot work for this model")
         model = _checked(Model(meta, {**arrays, **unknown_statistics(graph.channels)}), name)
-        return _with_speeds(model, _tried(model, _any_counts(model)), options.peak_speed)
+        return _with_speeds(model, _probe(model, _random_counts(model)), options.peak_speed)
     data = bin_recording(recording, meta.bin_ns, (), features != CROSSINGS)
     data, left_out = without_outliers(data, recording.name)
     data = data.valid_only()
     if len(data) < _MIN_BINS:
         raise InputError(f"{recording.name} has only {len(data)} bins of input; give a longer one")
     warn_if_short(len(data) * data.bin_s)
-    model, data = _on_recording(Model(meta, arrays), data)
+    model, data = _with_statistics(Model(meta, arrays), data)
     model = model.with_meta(training=[source_of(recording, data, (), left_out)])
     model = _checked(model, name)
-    data = data.take(slice(-_MAX_TRIED_BINS, None))
-    decoded = _tried(model, data.counts)
-    return _beside_movement(
-        _with_speeds(model, decoded, options.peak_speed), data, decoded, recording
-    )
+    data = data.take(slice(-_MAX_PROBE_BINS, None))
+    decoded = _probe(model, data.counts)
+    model = _with_speeds(model, decoded, options.peak_speed)
+    return _with_movement(model, data, decoded, recording)
 
 
 def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[str, Floats]:
-    """The network gets (x - input_mean) / input_std, and gives y × output_std + output_mean."""
-    for name in scaling.keys() - set(SCALING):
+    """Fold in the scaling: (x - input_mean) / input_std in, y × output_std + output_mean out."""
+    if unknown := scaling.keys() - set(SCALING):
+        name = next(iter(unknown))
         raise InputError(f"the scaling has an array {name!r}; {suggest(name, SCALING)}")
     found = {}
     for name in SCALING:
         size = len(arrays[f"{name.partition('_')[0]}_gain"])
-        given = np.ravel(scaling.get(name, float(name.endswith("std")))).astype(np.float64)
+        given = np.ravel(scaling.get(name, 1.0 if name.endswith("std") else 0.0)).astype(np.float64)
         if given.size not in (1, size) or not np.isfinite(given).all():
             raise InputError(f"the scaling's {name} is not {size} finite numbers; correct it")
         found[name] = np.resize(given, size)
@@ -118,24 +118,24 @@ def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[st
     }
 
 
-def _choosing(arrays: dict[str, Floats], outputs: str | list[int] | None) -> dict[str, Floats]:
+def _with_outputs(arrays: dict[str, Floats], outputs: str | list[int] | None) -> dict[str, Floats]:
     if isinstance(outputs, str):
         try:
             outputs = [int(each) for each in outputs.split(",")]
         except ValueError:
             raise InputError(f"--outputs is {outputs!r}; give numbers from 0, as in 2,3") from None
     count = len(arrays["outputs"])
-    chosen = list(range(count) if outputs is None else outputs)
-    if not (0 < len(chosen) <= MAX_DIMS and all(0 <= output < count for output in chosen)):
+    indices = list(range(count) if outputs is None else outputs)
+    if not (0 < len(indices) <= MAX_DIMS and all(0 <= output < count for output in indices)):
         raise InputError(
             f"the network has {count} outputs, counted from 0; name the 1 to {MAX_DIMS} that are "
             "the velocity, as in --outputs 0,1"
         )
-    return arrays | {name: arrays[name][chosen] for name in arrays if name.startswith("output")}
+    return arrays | {name: arrays[name][indices] for name in arrays if name.startswith("output")}
 
 
-def _on_recording(model: Model, data: Binned) -> tuple[Model, Binned]:
-    """The model with the channels' statistics, and the data as its step takes it."""
+def _with_statistics(model: Model, data: Binned) -> tuple[Model, Binned]:
+    """Add the channels' statistics to the model. Also returns the data as the model's inputs."""
     arrays = dict(model.arrays)
     features = model.meta.features
     if features != CROSSINGS:
@@ -154,7 +154,7 @@ def _on_recording(model: Model, data: Binned) -> tuple[Model, Binned]:
 
 
 def _checked(model: Model, source: str) -> Model:
-    """As it will be when it is loaded."""
+    """Read the model back from its bytes, so that it passes the checks of loading."""
     try:
         return read_model(model.file, source)
     except InputError as error:
@@ -162,14 +162,14 @@ def _checked(model: Model, source: str) -> Model:
         raise InputError(f"{cause}; check its weights, or train a smaller network") from None
 
 
-def _any_counts(model: Model) -> Floats:
+def _random_counts(model: Model) -> Floats:
     rng = np.random.default_rng(0)
     shape = (_STRETCHES, model.meta.channels)
     rates_hz = np.geomspace(*_MEAN_RATES_HZ, _STRETCHES)[:, None] * rng.exponential(size=shape)
     return rng.poisson(rates_hz.repeat(_STRETCH_BINS, axis=0) * model.meta.bin_ns / SECOND) * 1.0
 
 
-def _tried(model: Model, counts: Any) -> Floats:
+def _probe(model: Model, counts: Any) -> Floats:
     decoded = Probe(model).outputs(counts)
     if not (np.abs(decoded) < 1e30).all():
         raise InputError(
@@ -180,23 +180,22 @@ def _tried(model: Model, counts: Any) -> Floats:
 
 
 def _with_speeds(model: Model, decoded: Floats, peak_speed: float | None) -> Model:
-    """The daemon's limit on speed follows from these."""
+    """Set the model's peak speeds, from which the daemon's speed limit follows."""
     fastest = float(np.linalg.norm(decoded, axis=1).max())
     if not (peak_speed or fastest):
         raise InputError("the network's output is always zero; check that it was trained")
     by_dim = not peak_speed and (model.meta.dim_names or model.meta.dims > FIRST_DIMS)
     speeds = np.abs(decoded).max(axis=0).tolist() if by_dim else []
-    found = {"peak_speed": peak_speed or fastest, "peak_speeds": speeds}
-    return replace(model, meta=model.meta.model_copy(update=found))
+    update = {"peak_speed": peak_speed or fastest, "peak_speeds": speeds}
+    return replace(model, meta=model.meta.model_copy(update=update))
 
 
-def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Recording) -> Model:
-    """With the recording's units, names and centre, if it has a movement of these dimensions."""
+def _with_movement(model: Model, data: Binned, decoded: Floats, recording: Recording) -> Model:
+    """Add the recording's units, names, centre and score, if it moves in the same dimensions."""
     meta = model.meta
     position = data.position()
     info = recording.info
-    moves = position is not None or "velocity" in data.signals
-    if not moves:
+    if position is None and "velocity" not in data.signals:
         return model
     if (dims := data.velocity().shape[1]) != meta.dims:
         log.warning(
@@ -215,16 +214,14 @@ def _beside_movement(model: Model, data: Binned, decoded: Floats, recording: Rec
             "scaling, the units and the order of the layers",
             velocity_r2=round(score, 2),
         )
-    found: dict[str, Any] = {
+    update: dict[str, Any] = {
         "units": meta.units or info.units,
         "dim_names": meta.dim_names or list(info.dim_names),
     }
-    found["training"] = [meta.training[0] | {"velocity_r2": score}]
+    update["training"] = [meta.training[0] | {"velocity_r2": score}]
     if position is not None and known_rows(position).any():
-        found["center"] = position[known_rows(position)].mean(axis=0).tolist()
-    model = replace(model, meta=meta.model_copy(update=found))
-    return (
-        model
-        if score is None
-        else with_validation_trace(model, FITTED, validation_trace(model, data))
-    )
+        update["center"] = position[known_rows(position)].mean(axis=0).tolist()
+    model = replace(model, meta=meta.model_copy(update=update))
+    if score is None:
+        return model
+    return with_validation_trace(model, FITTED, validation_trace(model, data))

@@ -24,28 +24,27 @@ from ..formats.exporters import Column
 from ..options import ReplayOptions
 
 _LINGER_S = 30.0  # for a slow subscriber to take the last commands
-_PLAIN = ReplayOptions()
+_DEFAULTS = ReplayOptions()
 
 
 def replay_recording(
     recording: Recording,
     model: Model | None,
-    options: ReplayOptions = _PLAIN,
+    options: ReplayOptions = _DEFAULTS,
     *,
     keep: bool = False,
     progress: Progress = no_progress,
 ) -> tuple[dict[str, Any], dict[str, Column]]:
-    """A summary and, with `keep`, the output. With no model, a session's own are used.
+    """Replay, and return a summary and, with `keep`, the output. No `model` means the session's.
 
     Position and velocity are bins × dims, in the model's units and those per second. The other
     columns have a value for each bin.
     """
     from_ns = round(options.from_s * SECOND)
     model = model and model.for_purpose(options.purpose)
+    learned = _adaptation_updates(recording, model, from_ns, options.adapt) if model else ()
     script = (
-        script_with_model(
-            recording, model, from_ns, _learned(recording, model, from_ns, options.adapt)
-        )
+        script_with_model(recording, model, from_ns, learned)
         if model
         else RecordedScript(recording, from_ns)
     )
@@ -68,7 +67,7 @@ def replay_recording(
         started = time.monotonic()
         with closing(run_replay(iter(script), recording.info, real_time, socket)) as batches:
             for commands in filter(len, batches):
-                bins = bins + len(commands)
+                bins += len(commands)
                 end_ns = int(commands["end_ns"][-1])
                 if options.verify and isinstance(script, RecordedScript):
                     script.check(commands)
@@ -92,11 +91,11 @@ def replay_recording(
     if from_ns:
         result["from_s"] = start_ns / SECOND
     if options.verify and isinstance(script, RecordedScript):
-        result |= _verdict(script, recording)
+        result |= _verification(script, recording)
     return result, dict(kept)
 
 
-def _learned(
+def _adaptation_updates(
     recording: Recording, model: Model, from_ns: int, adapt: str
 ) -> Iterable[tuple[int, Adjustment]]:
     if not adapts(model, adapt):
@@ -105,7 +104,7 @@ def _learned(
     return updates(model, data.take(slice(from_ns // data.bin_ns, None)), adapt)
 
 
-def _verdict(script: RecordedScript, recording: Recording) -> dict[str, Any]:
+def _verification(script: RecordedScript, recording: Recording) -> dict[str, Any]:
     if script.unverified:
         log.warning("bins between a gap and the next stored state were not compared")
     return {

@@ -28,15 +28,14 @@ from spikeloop.protocol.session.reader import outline_of, power_grid
 from ..formats.binning import Movement, bin_recording, bin_sample
 from ..options import FitOptions
 
-_ENOUGH_S = 30.0
-_SECTORS = 8
-_FAST_SHARE = 0.5
-# Of the movements.
-_MUCH = 0.2
-_LITTLE = 0.02
+_MIN_USEFUL_S = 30.0  # less training data gets a warning
+_SECTORS = 8  # into which movement directions are sorted
+_FAST_SHARE = 0.5  # of the 90th percentile of speed; slower bins have no direction
+_MAX_UNSEEN_SHARE = 0.2  # of the test movements, that may go in unseen directions
+_MIN_SEEN_SHARE = 0.02  # of the training movements; a direction with less is unseen
 
 MAX_KEPT_BYTES = 1 << 25  # of days that a streaming fit need not read again
-MAX_TIMES_SHOWN = 5
+MAX_TIMES_SHOWN = 5  # of outliers, in a warning
 
 
 @dataclass(frozen=True)
@@ -51,13 +50,13 @@ class FitSpec(FitOptions):
 
     def options_for(self, purpose: Purpose, closed_loop: Sequence[bool] = ()) -> Options:
         """Resolve the decoder's options. `closed_loop` flags each day that has no hand."""
-        kind = find_decoder(self.decoder).options
+        options_type = find_decoder(self.decoder).options
         if not any(closed_loop):
-            return kind.for_purpose(purpose, self.options)
+            return options_type.for_purpose(purpose, self.options)
         required: dict[str, Any] = {"blend": 1}
         if all(closed_loop):
             required["relabel"] = "cursor"
-        asked = kind.for_purpose(purpose, self.options)
+        asked = options_type.for_purpose(purpose, self.options)
         for name in required.keys() & self.options.keys():
             if getattr(asked, name) != required[name]:
                 raise InputError(
@@ -65,8 +64,8 @@ class FitSpec(FitOptions):
                     "decoder's cursor, since no hand was recorded; leave that option out"
                 )
         try:
-            kind.for_purpose(purpose, {"relabel": "cursor"})
-            return kind.for_purpose(purpose, {**self.options, **required})
+            options_type.for_purpose(purpose, {"relabel": "cursor"})
+            return options_type.for_purpose(purpose, {**self.options, **required})
         except ValidationError:
             raise InputError(
                 f"{self.decoder} learns from the hand, and the recording has only a cursor; choose "
@@ -74,8 +73,9 @@ class FitSpec(FitOptions):
             ) from None
 
 
-def features_for(recordings: Sequence[Recording], chosen: Features | None) -> Features:
-    features = chosen or default_features(recordings[0].info.features)
+def features_for(recordings: Sequence[Recording], requested: Features | None) -> Features:
+    """Choose the features to fit on, and check that every recording has them."""
+    features = requested or default_features(recordings[0].info.features)
     for recording in recordings:
         check_features(features, recording.info.features, recording.name)
     return features
@@ -84,7 +84,7 @@ def features_for(recordings: Sequence[Recording], chosen: Features | None) -> Fe
 def bin_ns_for(
     decoder: str, recordings: Sequence[Recording], features: Features, bin_ms: float | None
 ) -> int:
-    """By default the recordings' own, or else the nearest to the paper's that any power allows."""
+    """Choose the bin: `bin_ms`, the recordings' own, or the paper's rounded to the power's grid."""
     if bin_ms is not None:
         return bin_ns_from_ms(bin_ms)
     power = features != CROSSINGS
@@ -96,7 +96,7 @@ def bin_ns_for(
 
 
 def split_at(data: Binned, split: float) -> int:
-    """The first bin of the test part. Missing time before the first input counts for nothing."""
+    """Find the first bin of the test part. Missing time before the first input does not count."""
     check_split(split)
     begin = int(data.valid.argmax()) if len(data) and split else 0
     return begin + int((len(data) - begin) * split)
@@ -108,7 +108,7 @@ def check_split(split: float) -> None:
 
 
 def warn_if_short(seconds: float) -> None:
-    if seconds < _ENOUGH_S:
+    if seconds < _MIN_USEFUL_S:
         log.warning(
             f"only {seconds:.3g} s of data to fit on, so the model will probably be useless; "
             "give a few minutes"
@@ -116,7 +116,7 @@ def warn_if_short(seconds: float) -> None:
 
 
 def warn_of_unseen_directions(data: Binned, first: int, name: str) -> None:
-    """As when trials are sorted by their direction. The test part begins at bin `first`."""
+    """Warn if bins from `first` on move in new directions, as when trials are sorted by angle."""
     if not 0 < first < len(data) or (data.position() is None and "velocity" not in data.signals):
         return
     velocity = data.velocity()[:, :2]
@@ -129,7 +129,7 @@ def warn_of_unseen_directions(data: Binned, first: int, name: str) -> None:
             np.bincount(part, minlength=_SECTORS) / max(len(part), 1)
             for part in np.split(sectors, [np.searchsorted(fast, first)])
         )
-        if (unseen := tested[fitted < _LITTLE].sum()) > _MUCH and fitted.any():
+        if (unseen := tested[fitted < _MIN_SEEN_SHARE].sum()) > _MAX_UNSEEN_SHARE and fitted.any():
             log.warning(
                 f"the split holds out whole directions: {unseen:.0%} of the later movements go "
                 "where the earlier ones never do; shuffle the trials before splitting them",
@@ -141,7 +141,7 @@ def warn_of_unseen_directions(data: Binned, first: int, name: str) -> None:
 class TrainingSet:
     """The first `split` of each recording, or of its named blocks. Iterating gives each day's bins.
 
-    Of a long recording, only stretches that add up to its share of `most_s` are read. For a
+    Of a long recording, only stretches that add up to its share of `max_s` are read. For a
     `streaming` fit, days are read anew at each pass, so that memory does not grow with them.
     A `quiet` one leaves the warnings to the fit that follows.
     """
@@ -153,7 +153,7 @@ class TrainingSet:
         features: Features,
         blocks: Sequence[str] = (),
         split: float = 1.0,
-        most_s: float = math.inf,
+        max_s: float = math.inf,
         on_track: bool = False,
         streaming: bool = False,
         progress: Progress = no_progress,
@@ -173,9 +173,9 @@ class TrainingSet:
         self._recordings = recordings
         self._split = split
         self._on_track = on_track
-        self._each_s = most_s / len(self._blocks)
+        self._max_day_s = max_s / len(self._blocks)
         self._kept: dict[int, Binned] = {}
-        self._survey(streaming, progress, quiet)
+        self._scan_days(streaming, progress, quiet)
 
     def __len__(self) -> int:
         return len(self._blocks)
@@ -187,7 +187,7 @@ class TrainingSet:
             else:
                 yield without_outliers(self._read(index), on_track=self._on_track)[0]
 
-    def _survey(self, streaming: bool, progress: Progress, quiet: bool) -> None:
+    def _scan_days(self, streaming: bool, progress: Progress, quiet: bool) -> None:
         first: tuple[Recording, int] | None = None
         kept_bytes = 0
         for index, blocks in self._blocks.items():
@@ -213,14 +213,14 @@ class TrainingSet:
         blocks = self._blocks[index]
         power = self.features != CROSSINGS
         movement = Movement(self._on_track)
-        if self._each_s < math.inf:
+        if self._max_day_s < math.inf:
             sample = bin_sample(
-                recording, self.bin_ns, blocks, self._split, self._each_s, power, movement
+                recording, self.bin_ns, blocks, self._split, self._max_day_s, power, movement
             )
             if sample:
                 log.info(
                     "fitting on stretches of a long recording; --most-minutes sets how much",
-                    seconds=self._each_s,
+                    seconds=self._max_day_s,
                 )
                 return sample
         data = bin_recording(recording, self.bin_ns, blocks, power, movement)
@@ -233,22 +233,22 @@ class TrainingSet:
 def without_outliers(
     data: Binned, name: str | None = None, on_track: bool = False
 ) -> tuple[Binned, dict[str, Any]]:
-    """Leave out wild samples and artefacts, and say how much. With a `name`, also warn of them."""
-    data, wild = without_outlier_samples(data, on_track)
+    """Leave out outlier samples and artefacts, and say how much. With a `name`, also warn."""
+    data, outliers = without_outlier_samples(data, on_track)
     data, artefacts = without_artefacts(data)
     left_out: dict[str, Any] = {}
-    if wild.any():
-        left_out["wild_samples"] = int(wild.sum())
+    if outliers.any():
+        left_out["wild_samples"] = int(outliers.sum())
     if artefacts.any():
         left_out["artefacts_s"] = round(int(artefacts.sum()) * data.bin_s, 3)
     if name and left_out:
-        at_s = _first_times_s(wild | artefacts, data.bin_s)
+        at_s = _first_times_s(outliers | artefacts, data.bin_s)
         log.warning("outliers were left out", **left_out, at_s=at_s, recording=name)
     return data, left_out
 
 
-def _first_times_s(flags: NDArray[np.bool_], bin_s: float) -> list[float]:
-    return [round(first * bin_s, 1) for first in runs(flags)[:MAX_TIMES_SHOWN, 0].tolist()]
+def _first_times_s(mask: NDArray[np.bool_], bin_s: float) -> list[float]:
+    return [round(first * bin_s, 1) for first in runs(mask)[:MAX_TIMES_SHOWN, 0].tolist()]
 
 
 def source_of(
@@ -273,7 +273,7 @@ def _simulated_array(info: RecordingInfo) -> int | None:
 
 
 def _blocks_in(recordings: Sequence[Recording], blocks: Sequence[str]) -> dict[int, list[str]]:
-    """Find which of the blocks each recording has, by its index, unless it has none of them."""
+    """Map each recording's index to the `blocks` that it has. One with none is left out."""
     everywhere = {index: list(blocks) for index in range(len(recordings))}
     if not blocks or len(recordings) == 1:
         return everywhere
@@ -288,6 +288,7 @@ def _blocks_in(recordings: Sequence[Recording], blocks: Sequence[str]) -> dict[i
 
 
 def check_alike(recordings: Sequence[Recording]) -> None:
+    """Refuse recordings that differ in channels, dimension names or units."""
     for other in recordings[1:]:
         first = recordings[0]
         _check_same("channels", first, first.info.channels, other, other.info.channels)

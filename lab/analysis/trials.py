@@ -63,11 +63,11 @@ class TaskRun:
 
     @property
     def is_judged(self) -> bool:
-        """False if the task did not know what was meant, as in free typing."""
+        """Whether trials can succeed or fail. In free typing, the task cannot know the intent."""
         return any(trial.outcome != SELECT for trial in self.trials)
 
     def headline(self) -> tuple[str, float | None]:
-        """The measure by which such runs are compared, and its value."""
+        """Return the measure by which such runs are compared, and its value."""
         if not self.is_judged:
             return "selections_per_minute", self.per_minute(len(self.trials))
         if self.keys:
@@ -88,7 +88,7 @@ class TaskRun:
         return 60 * count / seconds if seconds else None
 
     def typing(self) -> tuple[str, int] | None:
-        """The text that stands at the end, and how many of its letters are right.
+        """Return the text that stands at the end, and how many of its letters are right.
 
         None if no key was pressed. A rest ends a line, which can then no longer be deleted.
         """
@@ -112,10 +112,10 @@ class TaskRun:
 
 
 def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[TaskRun]:
-    """Every run, given the recording's events and targets, and any COMMAND records."""
+    """Recover every run from the recording's events and targets, and any COMMAND records."""
     runs = _split_into_runs(behavior)
-    target_ns, targets = _held(behavior, "target", 2)
-    choices_ns, choices = _held(behavior, CHOICES, 1)
+    target_ns, targets = _held_signal(behavior, "target", 2)
+    choices_ns, choices = _held_signal(behavior, CHOICES, 1)
     for run in runs:
         for shown_ns, ended_ns, outcome, entries_ns in _trial_times(run):
             middle_ns = (shown_ns + ended_ns) // 2
@@ -153,7 +153,7 @@ def _split_into_runs(behavior: Sequence[Samples]) -> list[TaskRun]:
 
 
 def _trial_times(run: TaskRun) -> Iterable[tuple[int, int, str, tuple[int, ...]]]:
-    """When each trial began and ended, its outcome, and when the cursor entered its target."""
+    """Yield each trial's start, end and outcome, and when the cursor entered its target."""
     names = {name for _, name in run.events}
     endings = set(filter(is_outcome, names)) or {SELECT}
     entered_ns = {t_ns for t_ns, name in run.events if name == ENTER}
@@ -173,8 +173,8 @@ def _trial_times(run: TaskRun) -> Iterable[tuple[int, int, str, tuple[int, ...]]
             entries_ns = []
 
 
-def _held(behavior: Sequence[Samples], name: str, dims: int) -> tuple[Ints, Floats]:
-    """The times at which a signal was sent, and its value before each of them and after the last.
+def _held_signal(behavior: Sequence[Samples], name: str, dims: int) -> tuple[Ints, Floats]:
+    """Return the times at which a signal was sent, and its value before each and after the last.
 
     A value has the signal's first `dims` dimensions, and is NaN before the first time.
     """
@@ -203,7 +203,7 @@ def _skip_pauses(runs: Sequence[TaskRun], commands: NDArray[Any]) -> None:
 
 
 def frame_delays_ms(commands: Records, drawn: Sequence[Samples]) -> Floats:
-    """A delay for each drawn frame whose command is known, from that command's send.
+    """Compute the delay from a command's send to its frame, for frames whose command is known.
 
     `commands` are COMMAND records in order of `seq`. `drawn` is the signal `drawn_seq`.
     """

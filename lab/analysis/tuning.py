@@ -25,7 +25,7 @@ from spikeloop.simulation.subjects.policies import DECISION_S, FULL_SPEED_CM_S, 
 from ..options import TuneOptions
 from .user_model import MAX_DEAD_ROWS, Button, CursorSettings, Plant, selections_per_minute
 
-MIN_ROWS = 150
+MIN_ROWS = 150  # with a known intention, to fit a response on
 
 # What is tried of each of the `CursorSettings`.
 _GAINS = np.round(2 ** (np.arange(-24, 19) / 6), 2).tolist()
@@ -34,33 +34,33 @@ _EXPONENTS = (0.35, 0.5, 0.7, 1.0, 1.25, 1.5, 2.0, 2.5)
 _CLICK_THRESHOLDS = (0.9, 0.95, 0.99, 0.999)
 _CLICK_HOLDS_MS = (10.0, 30.0, 50.0, 90.0)
 
-_LAGS_S = (0.001, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5)
-_TRIALS = 400
-_SCREENING_TRIALS = 25
-_WORTHWHILE = 1.003  # times the rate, for a setting to be changed
-_FULL_PUSH_QUANTILE = 0.98
+_LAGS_S = (0.001, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.3, 0.5)  # low-pass time constants tried
+_TRIALS = 400  # simulated for each setting
+_SCREENING_TRIALS = 25  # simulated for each setting of the coarse grid
+_MIN_IMPROVEMENT = 1.003  # times the rate, for a setting to be changed
+_FULL_PUSH_QUANTILE = 0.98  # of the intended speeds
 _REACH_S = REACH_CM / FULL_SPEED_CM_S  # a reach, over the speed of a full push
 
 
-class InUse(NamedTuple):
-    """How a decoder answers a user, given how it answered its labels."""
+class ClosedLoop(NamedTuple):
+    """How a decoder responds to a user in closed loop, given how it responded to its labels."""
 
     response: float  # times the measured
-    least_push: float  # what no push at all is labelled as
+    min_push: float  # what no push at all is labelled as
     click_thresholds: Sequence[float] = _CLICK_THRESHOLDS
     click_holds_ms: Sequence[float] = _CLICK_HOLDS_MS
 
 
 # Tuning differs between the hand and a cursor, which weakens the response but not the errors.
 # Its only rest is a still hand, so a more eager click would fire when the subject relaxes.
-_FROM_HAND = InUse(
+_FROM_HAND = ClosedLoop(
     response=0.8,
-    least_push=0.0,
+    min_push=0.0,
     click_thresholds=_CLICK_THRESHOLDS[1:],
     click_holds_ms=_CLICK_HOLDS_MS[1:],
 )
 # Such labels have errors of their own, and near a target they take the cursor's noise for a push.
-_FROM_TARGETS = InUse(response=1.15, least_push=0.15)
+_FROM_TARGETS = ClosedLoop(response=1.15, min_push=0.15)
 
 
 class Tuning(NamedTuple):
@@ -78,7 +78,7 @@ class Tuning(NamedTuple):
 
 
 class Response(NamedTuple):
-    """decoded = gain × the intention, delayed and low-passed, + errors. A row is 20 ms."""
+    """A decoder's fitted response: gain × the delayed, low-passed intention + errors, per 20 ms."""
 
     gain: float
     lag_s: float  # the low-pass's time constant
@@ -89,34 +89,31 @@ class Response(NamedTuple):
 
 
 def tune(
-    model: Model, targets: TuneOptions, record: Floats | None = None, keep: Sequence[str] = ()
+    model: Model, options: TuneOptions, trace: Floats | None = None, keep: Sequence[str] = ()
 ) -> Tuning:
-    """The settings with which a simulated user selects most.
+    """Find the settings with which a simulated user selects the most targets.
 
-    `record` is from `velocities`; by default, the model's own. `keep` names settings of the click
-    that are to stay as they are.
+    `trace` is a `validation_trace`, by default the model's own. `keep` lists fixed click settings.
     """
     if model.decoder.locomotion:
         raise InputError(f"{model.meta.decoder} has no cursor to tune; use it as it is")
-    held_out = record is not None or HELD_OUT in model.arrays
-    record = stored_validation_trace(model) if record is None else record
-    if record is None:
+    held_out = trace is not None or HELD_OUT in model.arrays
+    trace = stored_validation_trace(model) if trace is None else trace
+    if trace is None:
         raise InputError("the model keeps no errors; also give a recording that it has not seen")
     click = model.meta.click
-    own = click or ClickMeta()
-    clicks = bool(click and click.threshold < 1 and click.separation) and targets.dwell_ms is None
-    rate = _simulation(model, record, targets, clicks)
-    untuned = CursorSettings(1.0, 0.0, 1.0, float(own.threshold), float(own.hold_ms))
-    in_use = _in_use(model)
-    choices = [
-        _GAINS,
-        _SMOOTHINGS_MS,
-        _EXPONENTS,
-        in_use.click_thresholds
-        if clicks and "threshold" not in keep
-        else [untuned.click_threshold],
-        in_use.click_holds_ms if clicks and "hold_ms" not in keep else [untuned.click_hold_ms],
-    ]
+    click_meta = click or ClickMeta()
+    clicks = bool(click and click.threshold < 1 and click.separation) and options.dwell_ms is None
+    rate = _simulation(model, trace, options, clicks)
+    untuned = CursorSettings(1.0, 0.0, 1.0, float(click_meta.threshold), float(click_meta.hold_ms))
+    closed_loop = _closed_loop(model)
+    thresholds: Sequence[float] = [untuned.click_threshold]
+    holds_ms: Sequence[float] = [untuned.click_hold_ms]
+    if clicks and "threshold" not in keep:
+        thresholds = closed_loop.click_thresholds
+    if clicks and "hold_ms" not in keep:
+        holds_ms = closed_loop.click_holds_ms
+    choices = [_GAINS, _SMOOTHINGS_MS, _EXPONENTS, thresholds, holds_ms]
     best = _search(rate, choices, model.decoder.gated)
     best = max(best, untuned, key=lambda settings: rate(settings, _TRIALS))
     if not rate(best, _TRIALS):
@@ -130,19 +127,19 @@ def tune(
 def _search(
     rate: Callable[[CursorSettings, int], float], choices: Sequence[Sequence[float]], gated: bool
 ) -> CursorSettings:
-    """Start from the best of a coarse grid, and climb. A place is an index into each choice."""
+    """Hill-climb from the best of a coarse grid. A point has an index into each of `choices`."""
 
-    def settings_at(place: tuple[int, ...]) -> CursorSettings:
-        return CursorSettings(*(each[index] for each, index in zip(choices, place, strict=True)))
+    def settings_at(point: tuple[int, ...]) -> CursorSettings:
+        return CursorSettings(*(each[index] for each, index in zip(choices, point, strict=True)))
 
-    def merit(place: tuple[int, ...]) -> float:
-        """Over the nearest gains too, since one run is noisy, and the true gain uncertain."""
-        gains = range(max(place[0] - 1, 0), min(place[0] + 2, len(_GAINS)))
-        return float(np.mean([rate(settings_at((gain, *place[1:])), _TRIALS) for gain in gains]))
+    def mean_rate(point: tuple[int, ...]) -> float:
+        """Average over the nearest gains, since one run is noisy, and the true gain uncertain."""
+        gains = range(max(point[0] - 1, 0), min(point[0] + 2, len(_GAINS)))
+        return float(np.mean([rate(settings_at((gain, *point[1:])), _TRIALS) for gain in gains]))
 
-    def neighbours(place: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
-        for which, step in [*itertools.product(range(len(place)), (-1, 1)), (0, -2), (0, 2)]:
-            moved = list(place)
+    def neighbours(point: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+        for which, step in [*itertools.product(range(len(point)), (-1, 1)), (0, -2), (0, 2)]:
+            moved = list(point)
             moved[which] += step
             if all(0 <= index < len(each) for index, each in zip(moved, choices, strict=True)):
                 yield tuple(moved)
@@ -153,17 +150,17 @@ def _search(
         [int(np.abs(np.subtract(_EXPONENTS, 0.5 if gated else 1.25)).argmin())],
         *([len(each) // 2] for each in choices[3:]),
     )
-    place = max(coarse, key=lambda each: rate(settings_at(each), _SCREENING_TRIALS))
+    point = max(coarse, key=lambda each: rate(settings_at(each), _SCREENING_TRIALS))
     while True:
-        best = max(neighbours(place), key=merit)
-        if merit(best) <= _WORTHWHILE * merit(place):
-            return settings_at(place)
-        place = best
+        best = max(neighbours(point), key=mean_rate)
+        if mean_rate(best) <= _MIN_IMPROVEMENT * mean_rate(point):
+            return settings_at(point)
+        point = best
 
 
-def fit_response(record: Floats) -> Response:
-    """The gain, lag and delay that leave the least squared error. The last two come from a grid."""
-    intended, decoded, _, reaches, known = ValidationTrace.of(record)
+def fit_response(trace: Floats) -> Response:
+    """Fit the gain, lag and delay by least squares. The last two come from a grid."""
+    intended, decoded, _, reaches, known = ValidationTrace.of(trace)
     speeds = np.linalg.norm(intended[known], axis=1)
     if len(speeds) < MIN_ROWS or not (full := np.quantile(speeds, _FULL_PUSH_QUANTILE)):
         raise InputError("too little movement shows the model's errors; give a longer recording")
@@ -172,26 +169,25 @@ def fit_response(record: Floats) -> Response:
     for lag_s, dead in itertools.product(_LAGS_S, range(MAX_DEAD_ROWS)):
         followed = low_pass(intended, math.exp(-DECISION_S / lag_s), dead)[known]
         gain = float((followed * decoded[known]).sum() / max((followed**2).sum(), 1e-300))
-        responses.append(
-            Response(gain, lag_s, dead, decoded[known] - gain * followed, float(full), reach)
-        )
+        residuals = decoded[known] - gain * followed
+        responses.append(Response(gain, lag_s, dead, residuals, float(full), reach))
     return min(responses, key=lambda response: float((response.errors**2).sum()))
 
 
 def _simulation(
-    model: Model, record: Floats, targets: TuneOptions, clicks: bool
+    model: Model, trace: Floats, options: TuneOptions, clicks: bool
 ) -> Callable[[CursorSettings, int], float]:
-    """Selections per minute, by settings and trials, always on the same targets and errors."""
-    response = fit_response(record)
-    reach = targets.reach or response.reach
-    plant = _plant(model, ValidationTrace.of(record), response, reach)
+    """Make a function that rates settings in selections per minute, on fixed targets and errors."""
+    response = fit_response(trace)
+    reach = options.reach or response.reach
+    plant = _plant(model, ValidationTrace.of(trace), response, reach)
     rng = np.random.default_rng(0)
     moves = rng.normal(size=(_TRIALS, model.meta.dims)) * response.errors.any(axis=0)
     lengths = np.maximum(np.linalg.norm(moves, axis=1, keepdims=True), 1e-9)
     moves *= rng.uniform(1 / 3, 3 / 2, (_TRIALS, 1)) / lengths
     button = _button(model, rng) if clicks else Button(0.0, np.zeros(1), 0.0, 0.0, 0.0)
-    radius = (targets.target_radius or reach / 6) / reach
-    dwell_ms = 500 if targets.dwell_ms is None else targets.dwell_ms
+    radius = (options.target_radius or reach / 6) / reach
+    dwell_ms = 500 if options.dwell_ms is None else options.dwell_ms
     dwell_rows = max(round(dwell_ms / 1000 / DECISION_S), 1)
 
     @functools.cache
@@ -201,26 +197,26 @@ def _simulation(
     return rate
 
 
-def _in_use(model: Model) -> InUse:
+def _closed_loop(model: Model) -> ClosedLoop:
     return _FROM_TARGETS if model.meta.options.get("relabel") == "cursor" else _FROM_HAND
 
 
 def _plant(model: Model, recorded: ValidationTrace, response: Response, reach: float) -> Plant:
-    kept = math.exp(-DECISION_S / response.lag_s)
-    in_use = _in_use(model)
+    decay = math.exp(-DECISION_S / response.lag_s)
+    closed_loop = _closed_loop(model)
     per_push = 0.0
     magnitude_errors = np.zeros(len(response.errors))
     if recorded.magnitude is not None:
         push = np.linalg.norm(recorded.intended, axis=1, keepdims=True) / response.full_speed
-        followed = low_pass(push, kept, response.dead_rows)[recorded.known, 0]
+        followed = low_pass(push, decay, response.dead_rows)[recorded.known, 0]
         magnitude = recorded.magnitude[recorded.known]
         slope = float(np.cov(followed, magnitude)[0, 1] / max(followed.var(), 1e-12))
         errors = magnitude - slope * followed
-        magnitude_errors = errors + slope * in_use.least_push
-        per_push = slope * (1 - in_use.least_push)
+        magnitude_errors = errors + slope * closed_loop.min_push
+        per_push = slope * (1 - closed_loop.min_push)
     return Plant(
-        in_use.response * response.gain * response.full_speed / reach,
-        kept,
+        closed_loop.response * response.gain * response.full_speed / reach,
+        decay,
         response.dead_rows,
         response.errors / reach,
         PIVOT_SHARE * model.meta.peak_speed / reach,

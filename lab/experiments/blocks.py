@@ -50,10 +50,10 @@ class Runner(Protocol):
         """Tell the subject, after a block, of `FITTING`, `DONE` or `FAILED`."""
 
     def on_probation(self) -> AbstractContextManager[None]:
-        """If what is done within fails, no model that it loaded stays in force."""
+        """Open a context that, on failure, undoes any load of a model within it."""
 
     def recorded(self, first: int) -> tuple[Sequence[Recording], Sequence[str]]:
-        """The recordings of the kept blocks from that one on, and any names of theirs in them."""
+        """Return the recordings of the kept blocks from `first` on, and any names of theirs."""
 
 
 class LiveRunner:
@@ -125,7 +125,7 @@ class LiveRunner:
             self._display.tell(self._guidance.then(phase))
 
     def _introduce(self, block: TrialBlock, task: CursorTask) -> None:
-        """A new instruction gets its time to be read, before the block begins."""
+        """Tell the subject of the block, and allow time to read an instruction that is new."""
         instruction = instruction_for(task, block.assist)
         is_new = instruction != self._guidance.instruction
         self._guidance = Guidance(Phase.RUNNING, instruction, block.trials, block.progress)

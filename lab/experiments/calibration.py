@@ -32,24 +32,23 @@ WATCHING = 1.0
 HELPED = 0.4
 ALONE = 0.0
 
-# Of a block. An odd number ends at the centre, and with a click, a rest follows the eighth.
-_TRIALS = 9
-_TRIALS_WITHOUT_REST = 7
-_RESTS = 3
-_TRIAL_S = 1.3
-_USUAL_S = 60.0
-_LONGEST_S = 180.0
-_LONGEST_WATCH_S = 40.0
-# Of the readout's share that holds on unseen data. Its signal-to-noise ratio goes with the root.
-_CAN_STEER = 0.25
-_SETTLED = 0.82
+_TRIALS = 9  # of a block; an odd number ends at the centre
+_TRIALS_WITHOUT_REST = 7  # with a click, a rest follows the eighth trial
+_RESTS = 3  # with a click, the first so many blocks have a rest
+_TRIAL_S = 1.3  # a typical trial, for the progress bar
+_USUAL_S = 60.0  # a typical calibration, and the limit of a quick one
+_MAX_S = 180.0  # of a calibration whose length was not set
+_MAX_WATCH_S = 40.0  # of watching, before the calibration gives up
+# Thresholds on the readout's share that holds on unseen data. Its SNR goes with the square root.
+_CAN_STEER = 0.25  # watching can end
+_SETTLED = 0.82  # more data would help little
 _WATCHED_UNTIL_S = 90.0  # tuning differs while watching, so this much steering does without it
-_CAUTIOUS = (1.3, 80.0, 0.5)  # the gain, smoothing and exponent of a model that is not yet tuned
+_CAUTIOUS_SETTINGS = (1.3, 80.0, 0.5)  # gain, smoothing and exponent of an untuned model
 _TOUCH_UP_S = 20.0
 _TOUCH_UP_TRIALS = {WATCHING: 5, HELPED: 5, ALONE: 5}
-FOLDS = 4
-_MIN_SUCCESS = 0.5
-_MIN_BITS_PER_S = 0.5
+FOLDS = 4  # of the final fit's cross-validation
+_MIN_SUCCESS = 0.5  # share of the last block's targets, for the model to be kept
+_MIN_BITS_PER_S = 0.5  # predicted, for the model to be kept
 _VERDICTS = {"good": 3.0, "fair": 1.5, "poor": 0.0}  # from so many bits/s
 _REMEDY = "check the array and its thresholds, and that the subject attempts each movement"
 
@@ -76,37 +75,34 @@ class Calibrated(NamedTuple):
 
     @property
     def bits_per_s(self) -> float:
-        """On the 6 × 6 grid, as its tuning predicted from errors on data that it had not seen."""
+        """The bit rate on the 6 × 6 grid, as tuning predicted it from held-out errors."""
         return (self.model.meta.predicted_per_minute or 0.0) / 60 * math.log2(GRID_SIDE**2)
 
     @property
     def verdict(self) -> str:
-        return next(word for word, least in _VERDICTS.items() if self.bits_per_s >= least)
+        return next(word for word, minimum in _VERDICTS.items() if self.bits_per_s >= minimum)
 
 
 def calibrate(
     runner: Runner,
-    schedule: CalibrateOptions,
+    options: CalibrateOptions,
     seed: int = 0,
     on_stage: Callable[[Stage], None] = lambda stage: None,
     progress: Progress = no_progress,
 ) -> Calibrated:
     """Run the blocks, fit, and load the model. InputError if it cannot steer."""
-    spec = FitSpec(schedule.decoder, purpose=CONTROL, features=schedule.features)
+    spec = FitSpec(options.decoder, purpose=CONTROL, features=options.features)
     spec.options_for(CONTROL, [True])  # refuses a decoder that needs a hand, before any trial
-    runner.start_recording(schedule.features)
-    run = _Run(runner, schedule, seed)
+    runner.start_recording(options.features)
+    run = _Run(runner, options, seed)
     with runner.on_probation():
         for assist in run.assists():
             on_stage(run.block(assist))
         recordings, blocks = run.recorded()
-        model = fit(
-            replace(spec, blocks=list(blocks), click=schedule.click, folds=FOLDS),
-            recordings,
-            progress,
-        )
+        spec = replace(spec, blocks=list(blocks), click=options.click, folds=FOLDS)
+        model = fit(spec, recordings, progress)
         runner.load(model)
-        if schedule.decoder != GATED:  # it has yet to steer, and may have learned only this task
+        if options.decoder != GATED:  # it has yet to steer, and may have learned only this task
             on_stage(run.block(ALONE, RandomTarget.name))
         calibrated = Calibrated(model, run.stages, recordings)
         _check(calibrated)
@@ -133,7 +129,8 @@ def touch_up(
             recordings, blocks = run.recorded()
             (data,) = TrainingSet(recordings, model.meta.bin_ns, features, blocks, quiet=True)
             new = touched_up(model, data).with_meta(fitted_on=str(date.today()))
-            runner.load(new := new.with_meta(predicted_per_minute=None))
+            new = new.with_meta(predicted_per_minute=None)
+            runner.load(new)
         calibrated = Calibrated(new, run.stages, recordings)
         _check(calibrated)
     runner.tell(Phase.DONE)
@@ -141,10 +138,10 @@ def touch_up(
 
 
 class _Run:
-    def __init__(self, runner: Runner, schedule: CalibrateOptions, seed: int) -> None:
+    def __init__(self, runner: Runner, options: CalibrateOptions, seed: int) -> None:
         self.stages: list[Stage] = []
         self._runner = runner
-        self._schedule = schedule
+        self._options = options
         self._seed = seed
         self._generalises = 0.0
         self._done = 0.0
@@ -153,11 +150,11 @@ class _Run:
         return sum(stage.seconds for stage in self.stages if not assists or stage.assist in assists)
 
     def assists(self) -> Iterator[float]:
-        """Each block's, chosen once the one before has been run."""
+        """Yield each block's assist, which is chosen once the block before has been run."""
         yield WATCHING
         self._refit()
         while self._generalises < _CAN_STEER:
-            if self._seconds() > _LONGEST_WATCH_S:
+            if self._seconds() > _MAX_WATCH_S:
                 raise InputError(f"the activity does not follow the targets; {_REMEDY}")
             yield WATCHING
             self._refit()
@@ -165,40 +162,39 @@ class _Run:
             yield assist
             self._refit()
         yield ALONE
-        while self._goes_on():
+        while self._needs_more():
             yield ALONE
 
-    def _goes_on(self) -> bool:
+    def _needs_more(self) -> bool:
         self._refit()
-        schedule = self._schedule
-        longest_s = schedule.seconds or (_USUAL_S if schedule.quick else _LONGEST_S)
-        has_time = self._seconds() + self.stages[-1].seconds / 2 < longest_s
-        return has_time and bool(schedule.seconds or self._generalises < _SETTLED)
+        options = self._options
+        max_s = options.seconds or (_USUAL_S if options.quick else _MAX_S)
+        has_time = self._seconds() + self.stages[-1].seconds / 2 < max_s
+        return has_time and bool(options.seconds or self._generalises < _SETTLED)
 
     def block(self, assist: float, task: str = CenterOut.name, trials: int | None = None) -> Stage:
-        schedule = self._schedule
+        options = self._options
         number = len(self.stages)
-        rested = schedule.click and number >= _RESTS
-        trials = trials or schedule.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
+        rested = options.click and number >= _RESTS
+        trials = trials or options.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
         # The number of blocks is not known, so none takes over half of what is left.
-        share = trials * _TRIAL_S / (schedule.seconds or _USUAL_S)
+        share = trials * _TRIAL_S / (options.seconds or _USUAL_S)
         step = min(share, 0.25, (1 - self._done) / 2)
         shares = self._done, self._done + step
         self._done += step
-        select: Select = CUED if schedule.click else DWELL
+        select: Select = CUED if options.click else DWELL
         block = TrialBlock(task, trials, self._seed + number, assist, OFF, select)
         self.stages.append(Stage(assist, self._runner.run(block._replace(progress=shares))))
         self._runner.tell(Phase.FITTING)
         return self.stages[-1]
 
     def _refit(self) -> None:
-        spec = FitSpec(
-            GATED, purpose=CONTROL, steers=False, folds=0, features=self._schedule.features
-        )
+        features = self._options.features
+        spec = FitSpec(GATED, purpose=CONTROL, steers=False, folds=0, features=features)
         recordings, blocks = self.recorded()
         model = fit(replace(spec, blocks=list(blocks)), recordings)
         self._generalises = float(model.arrays[GENERALISES][0])
-        self._runner.load(model.tuned(*_CAUTIOUS))
+        self._runner.load(model.tuned(*_CAUTIOUS_SETTINGS))
 
     def recorded(self) -> tuple[Sequence[Recording], Sequence[str]]:
         enough = self._seconds(HELPED, ALONE) > _WATCHED_UNTIL_S
@@ -212,7 +208,7 @@ def _check(calibrated: Calibrated) -> None:
     predicted = bool(calibrated.model.meta.predicted_per_minute)
     hopeless = calibrated.bits_per_s < _MIN_BITS_PER_S and not calibrated.model.adjustment
     if acquired < _MIN_SUCCESS * len(trials) or hopeless:
-        rate = f", and {calibrated.bits_per_s:.1f} bits/s are predicted" * predicted
+        rate = f", and {calibrated.bits_per_s:.1f} bits/s are predicted" if predicted else ""
         raise InputError(
             f"the model cannot steer, so it was not kept (the subject acquired {acquired} of the "
             f"last {len(trials)} targets{rate}); {_REMEDY}"

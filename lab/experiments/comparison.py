@@ -70,7 +70,7 @@ class Comparison(Results):
         return f"{self.task}, {self.keys} × {self.keys}" if self.keys else self.task
 
     def in_words(self) -> dict[str, str]:
-        lines = {"measure": f"{self.measure} on {self.title}" + ", simulated" * self.simulated}
+        lines = {"measure": self._mark_simulated(f"{self.measure} on {self.title}")}
         for number, model in enumerate(self.models, 1):
             lines[f"{number} {model.name}"] = f"{model.score}, success {model.success_rate:.1%}"
         numbers = itertools.combinations(range(1, len(self.models) + 1), 2)
@@ -81,7 +81,7 @@ class Comparison(Results):
 
 
 def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comparison:
-    """From each model's finished blocks, in order.
+    """Compare the models, given each one's finished blocks in order.
 
     Each pair of models is compared block by block: by a paired t-test, as in Kao et al. (2015),
     and by Wilcoxon's signed-rank test. Both are two-sided.
@@ -95,7 +95,7 @@ def summarize(runs: Mapping[str, Sequence[CursorTask]], simulated: bool) -> Comp
         trials_per_block=len(task.trials),
         simulated=simulated,
         models=models,
-        pairs=[_pair(*two) for two in itertools.combinations(models, 2)],
+        pairs=[_pair(first, second) for first, second in itertools.combinations(models, 2)],
     )
 
 
@@ -115,7 +115,7 @@ def estimate(values: Sequence[float]) -> Estimate:
     """Take the mean, with its confidence interval by Student's t."""
     if len(values) < 2:
         return Estimate(mean=values[0] if values else None)
-    if len(set(values)) == 1:  # SciPy warns where there is no scatter
+    if len(set(values)) == 1:  # SciPy warns where there is no variance
         return Estimate(mean=values[0], low=values[0], high=values[0])
     low, high = scipy.stats.ttest_1samp(values, 0).confidence_interval(_CONFIDENCE)
     return Estimate(mean=float(np.mean(values)), low=low, high=high)
@@ -125,7 +125,7 @@ def _pair(first: ModelResult, second: ModelResult) -> Pair:
     both = zip(first.blocks, second.blocks, strict=True)
     differences = [a - b for a, b in both if a is not None and b is not None]
     p_paired_t = p_wilcoxon = None
-    if len(set(differences)) > 1:  # neither test is defined without scatter
+    if len(set(differences)) > 1:  # neither test is defined without variance
         p_paired_t = float(scipy.stats.ttest_1samp(differences, 0).pvalue)
         p_wilcoxon = float(scipy.stats.wilcoxon([d for d in differences if d]).pvalue)
     return Pair(
@@ -152,9 +152,7 @@ def compare(
     for name, model in models.items():
         try:
             Plane.check_model(model.meta.dims, model.meta.units)
-            model.check_source(
-                runner.channels, BOTH, "the array"
-            )  # features are checked as it runs
+            model.check_source(runner.channels, BOTH, "the array")  # a run checks the features
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     runs: dict[str, list[CursorTask]] = {name: [] for name in models}

@@ -1,12 +1,7 @@
 """The demo: its daemon and console, what it calibrates and plays for each task, and its figures.
 
-The demo's daemon and console, and the temporary directory that they work in.
-
-They are child processes, which cannot outlive the demo.
-
-What the demo calibrates and plays for each task.
-
-From the page, a visitor can steer the simulated subject, and break its array.
+The daemon and console are child processes in a temporary directory, and cannot outlive the demo.
+From the console's page, a visitor can steer the simulated subject, and break its array.
 """
 
 import ctypes
@@ -54,9 +49,9 @@ from . import calibration
 from .blocks import SimulatedRunner
 from .simulation import Setup, Simulation
 
-_PR_SET_PDEATHSIG = 1
-_PATIENCE_S = 10.0
-_OF_A_RIG = ("SPIKELOOP_KEY", "SPIKELOOP_TOKEN", "STATE_DIRECTORY")  # not meant for the demo
+_PR_SET_PDEATHSIG = 1  # the prctl option that signals a process when its parent dies
+_STOP_TIMEOUT_S = 10.0  # from SIGTERM to SIGKILL
+_RIG_VARIABLES = ("SPIKELOOP_KEY", "SPIKELOOP_TOKEN", "STATE_DIRECTORY")  # hidden from children
 _prctl = ctypes.CDLL(None).prctl
 
 _CONFIG = """\
@@ -78,17 +73,17 @@ telemetry = "tcp://127.0.0.1:*"
 """
 
 _POINTER_LASTS_S = 1.0  # the page repeats it, so a closed page lets go
-_PEDAL_RANGE_HZ = (0.6, 3.0)
+_PEDAL_RANGE_HZ = (0.6, 3.0)  # that a visitor can ask for; slower is a stop
 
 SEED = 2  # its first target is a real reach away
 
-_KILLED = 10
-_RANKING_BIN_NS = 15 * MS
+_KILLED_ELECTRODES = 10  # the most informative, which a visitor can silence
+_RANKING_BIN_NS = 15 * MS  # in which the electrodes are ranked
 _OPTIONS = {"ndf": {"iterations": 30}}  # the usual number would double the wait
 
 _REDRAW_S = 0.5
-_LOG_EVERY_S = 5.0
-_SHOWN_LETTERS = 60
+_LOG_EVERY_S = 5.0  # between summaries, when stderr is not a terminal
+_SHOWN_LETTERS = 60  # of the typed text, in the summary
 _STATUS_KEYS = ("channels", "bin_ms", "bins", "missed_deadlines", "latency_us", "realtime")
 
 
@@ -105,7 +100,7 @@ class Child:
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                env={name: value for name, value in os.environ.items() if name not in _OF_A_RIG},
+                env={key: value for key, value in os.environ.items() if key not in _RIG_VARIABLES},
                 start_new_session=True,  # Ctrl-C goes to the demo, which ends things in order
                 preexec_fn=_end_with_parent,
             )
@@ -120,7 +115,7 @@ class Child:
         raise self.failure()
 
     def printed(self) -> Iterator[dict[str, Any]]:
-        """Each result that it prints, until it ends."""
+        """Iterate over the results that the child prints, until it ends."""
         assert self._process.stdout
         return map(json.loads, self._process.stdout)
 
@@ -132,7 +127,7 @@ class Child:
     def stop(self) -> None:
         self._process.terminate()
         try:
-            self._process.wait(_PATIENCE_S)
+            self._process.wait(_STOP_TIMEOUT_S)
         except subprocess.TimeoutExpired:
             self._process.kill()
             self._process.wait()
@@ -146,7 +141,7 @@ def _end_with_parent() -> None:
 
 
 class DemoRig:
-    """The daemon starts at once and with no model, so that it compiles while the demo fits."""
+    """The demo's daemon and console. The daemon starts with no model, to compile during the fit."""
 
     def __init__(
         self, cleanup: ExitStack, movement: str, bin_ms: int, channels: int, cortex: str
@@ -158,15 +153,10 @@ class DemoRig:
         self.models.mkdir()
         self.subject = f"ipc://@spikeloop-demo-{secrets.token_hex(8)}"  # needs no port or file
         config = self._directory / "demo.toml"
-        config.write_text(
-            _CONFIG.format(
-                bin_ms=bin_ms,
-                movement=movement,
-                channels=channels,
-                cortex=cortex,
-                subject=self.subject,
-            )
+        text = _CONFIG.format(
+            bin_ms=bin_ms, movement=movement, channels=channels, cortex=cortex, subject=self.subject
         )
+        config.write_text(text)
         self._daemon = self._start("daemon", "run", config)
 
     def wait_for_control(self) -> str:
@@ -183,11 +173,13 @@ class DemoRig:
 
 
 class Visitor:
-    """Follows the wishes that the console prints, also while the task is paused."""
+    """Follows a visitor's requests, which the console prints, also while the task is paused."""
 
-    def __init__(self, wishes: Iterator[dict[str, Any]], subject: str, best: Sequence[int]) -> None:
+    def __init__(
+        self, requests: Iterator[dict[str, Any]], subject: str, best: Sequence[int]
+    ) -> None:
         self._pointed: tuple[complex | None, float] = (None, 0.0)
-        arguments = wishes, IntentSender(subject), best
+        arguments = requests, IntentSender(subject), best
         threading.Thread(target=self._follow, args=arguments, name="visitor", daemon=True).start()
 
     @property
@@ -196,16 +188,16 @@ class Visitor:
         return pointer if time.monotonic() - at_s < _POINTER_LASTS_S else None
 
     def _follow(
-        self, wishes: Iterator[dict[str, Any]], array: IntentSender, best: Sequence[int]
+        self, requests: Iterator[dict[str, Any]], array: IntentSender, best: Sequence[int]
     ) -> None:
         with closing(array):
-            for wish in wishes:
-                if "killed" in wish:
-                    array.silence(best if wish["killed"] else ())
-                if "day" in wish:
-                    array.turn_to(wish["day"])
-                if "pointer" in wish:
-                    point = wish["pointer"]
+            for request in requests:
+                if "killed" in request:
+                    array.silence(best if request["killed"] else ())
+                if "day" in request:
+                    array.turn_to(request["day"])
+                if "pointer" in request:
+                    point = request["pointer"]
                     self._pointed = complex(*point) if point else None, time.monotonic()
 
 
@@ -221,7 +213,8 @@ class SteeredSubject(Subject):
     ) -> Intent:
         if (pointer := self._visitor.pointer) is not None:
             # Taken for a new target at each move, it would never outlast the reaction time.
-            target, asked = self._shown, self._asked = pointer, None
+            target = self._shown = pointer
+            asked = self._asked = None
         return super().watch(cursor, target, until_ns, asked)
 
 
@@ -268,6 +261,7 @@ class Calibration(NamedTuple):
 
 
 def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress) -> Calibration:
+    """Fit the scenario's decoders on a simulated calibration, and rank the electrodes."""
     progress("simulating a calibration block", 0, 0)
     blocks: Sequence[Recording]
     models: list[Model] = []
@@ -275,8 +269,8 @@ def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress
         blocks = [Simulation(Setup(*scenario.by_hand, channels, cortex=cortex)).recorded()]
     else:
         runner = SimulatedRunner.on(channels, cortex=cortex)
-        schedule = CalibrateOptions(scenario.decoders[0], click=scenario.click)
-        calibrated = calibration.calibrate(runner, schedule)
+        options = CalibrateOptions(scenario.decoders[0], click=scenario.click)
+        calibrated = calibration.calibrate(runner, options)
         models.append(calibrated.model)
         blocks = calibrated.recordings
     progress("simulating a calibration block", 1, 1)
@@ -292,10 +286,11 @@ def calibrate(scenario: Scenario, channels: int, cortex: str, progress: Progress
         models.append(fit(spec, blocks))
     progress("fitting decoders", len(models), len(models))
     data = labelled(bin_recording(blocks[0], _RANKING_BIN_NS))
-    return Calibration(models, top_electrodes(data, _KILLED))
+    return Calibration(models, top_electrodes(data, _KILLED_ELECTRODES))
 
 
 def figures(status: dict[str, Any], task: AnyTask) -> dict[str, Any]:
+    """Collect the task's scores and the daemon's timing, for the demo's result."""
     return {
         "simulated": True,
         "cortex": status["sources"][0]["cortex"],
@@ -308,7 +303,7 @@ def figures(status: dict[str, Any], task: AnyTask) -> dict[str, Any]:
 
 @contextmanager
 def live_summary(control: str, addresses: dict[str, str], task: AnyTask) -> Iterator[None]:
-    """On a thread of its own, since the task's stands still while the output is paused."""
+    """Show a running summary from its own thread, since the task's stops while output is paused."""
     console = Console(stderr=True)
     done = threading.Event()
 

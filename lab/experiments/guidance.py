@@ -35,8 +35,8 @@ _WORDS_PER_S = 4.0  # silent reading, by an adult
 # Characters are about twice as tall as wide, and all must fit in 24 lines.
 _COLUMNS = 48
 _ROWS = 17
-_COLUMNS_PER_CYCLE = 3
-_REDRAW_S = 0.04
+_COLUMNS_PER_CYCLE = 3  # of the pedal, along the track
+_REDRAW_S = 0.04  # the least time between redraws during a trial
 
 
 class Phase(StrEnum):
@@ -78,7 +78,7 @@ ENDINGS = {
 
 
 class Guidance(NamedTuple):
-    """`progress` is the share of the whole that is done before and after these `trials`."""
+    """What the subject is told now. `progress` is the share done before and after `trials`."""
 
     phase: Phase = Phase.RUNNING
     instruction: Instruction = Instruction()
@@ -105,7 +105,7 @@ class Guidance(NamedTuple):
         return start + (end - start) * len(task.trials) / self.trials
 
     def words(self, task: AnyTask | None) -> Instruction:
-        """What to do just now."""
+        """Choose the instruction to show just now."""
         if self.phase in ENDINGS:
             return ENDINGS[self.phase]
         if self.phase is Phase.READING:
@@ -127,12 +127,12 @@ class Display(Protocol):
     def __call__(self, task: AnyTask, frame: Frame, command: Command) -> None: ...
 
     def tell(self, guidance: Guidance) -> None:
-        """It holds until the next. With `READING` or `RUNNING`, a new block begins."""
+        """Show `guidance` until the next call. `READING` or `RUNNING` begins a new block."""
 
 
 def instruction_for(task: AnyTask, assist: float = 0.0) -> Instruction:
     if isinstance(task, Cycling):
-        return _on_a_road(task)
+        return _track_instruction(task)
     cued = isinstance(task, CursorTask) and task.select == CUED
     note = f"Click only while you see “{CLICK_CUE}”." if cued else ""
     if assist >= 1:
@@ -150,7 +150,7 @@ def _goal_of(task: CursorTask | Arm) -> str:
     return f"{how} on the target."
 
 
-def _on_a_road(task: Cycling) -> Instruction:
+def _track_instruction(task: Cycling) -> Instruction:
     if isinstance(task, Steering):
         return Instruction("Pedal and steer", "Stay on the road, and stop on green.")
     if isinstance(task, SpeedTracking):
@@ -164,23 +164,24 @@ def _is_resting(task: AnyTask | None) -> bool:
 
 
 def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> Panel:
-    """Of the arm, the view from the front."""
+    """Draw a cursor task, or the arm from the front."""
     target = complex(*task.target[:2]) if isinstance(task, Arm) else task.target
     if isinstance(task, Keyboard) and task.opens_at is not None:
         target = task.opens_at
     cells = [[" "] * _COLUMNS for _ in range(_ROWS)]
     reach = 0.4 * (WINDOW_CM if isinstance(task, Arm) else task.window_cm) * (1 + 1j)
     if with_target and not cmath.isnan(target):
-        (bottom, left) = _cell(target - reach)
-        (top, right) = _cell(target + reach)
+        bottom, left = _cell(target - reach)
+        top, right = _cell(target + reach)
         mark = "#" if isinstance(task, CursorTask) and task.asks_for_click else "."
         for row in range(top, bottom + 1):
             cells[row][left : right + 1] = mark * (right + 1 - left)
         if right - left < 2:  # or the cursor would hide it
             cells[top][left - 1], cells[top][right + 1] = "[]"
-    for place, letter in task.keys.items() if isinstance(task, Keyboard) else ():
-        row, column = _cell(place)
-        cells[row][column] = {DELETE: "<", " ": "_"}.get(letter, letter)
+    if isinstance(task, Keyboard):
+        for place, letter in task.keys.items():
+            row, column = _cell(place)
+            cells[row][column] = {DELETE: "<", " ": "_"}.get(letter, letter)
     row, column = _cell(cursor)
     # A character is larger than a small key, so its place cannot say whether the cursor is on it.
     cells[row][column] = "@" if isinstance(task, CursorTask) and task.under == target else "O"
@@ -192,15 +193,15 @@ def draw(task: CursorTask | Arm, cursor: complex, with_target: bool = True) -> P
 
 
 def _cell(point: complex) -> tuple[int, int]:
-    (left, bottom) = SCREEN_LOW
-    (right, top) = SCREEN_HIGH
+    left, bottom = SCREEN_LOW
+    right, top = SCREEN_HIGH
     row = int((top - point.imag) / (top - bottom) * _ROWS)
     column = int((point.real - left) / (right - left) * _COLUMNS)
     return min(max(row, 0), _ROWS - 1), min(max(column, 0), _COLUMNS - 1)
 
 
 def draw_track(task: Cycling, command: Command) -> Panel:
-    """The track scrolls past the subject, who stays in the middle."""
+    """Draw the track, which scrolls past the subject in the middle."""
     cells = []
     for column in range(-_COLUMNS // 2, _COLUMNS // 2 + 1):
         here = task.position + column / _COLUMNS_PER_CYCLE
@@ -218,8 +219,8 @@ def draw_track(task: Cycling, command: Command) -> Panel:
 
 
 def _panel(task: AnyTask, text: str) -> Panel:
-    good = sum(trial.outcome == SUCCESS for trial in task.trials)
-    title = f"{task.name}: {good} of {len(task.trials)} acquired"
+    acquired = sum(trial.outcome == SUCCESS for trial in task.trials)
+    title = f"{task.name}: {acquired} of {len(task.trials)} acquired"
     failure = OUTCOME_WORDS.get(task.trials[-1].outcome) if task.trials else None
     return Panel.fit(Text(text), title=title, subtitle=failure)
 
@@ -266,7 +267,7 @@ class TerminalDisplay:
 
 @contextmanager
 def terminal_display() -> Iterator[TerminalDisplay | None]:
-    """Draws on stderr if that is a terminal."""
+    """Open a display on stderr, or give None if that is not a terminal."""
     console = Console(stderr=True)
     if not console.is_terminal:
         yield None

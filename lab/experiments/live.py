@@ -21,9 +21,9 @@ from spikeloop.simulation.tasks import AnyTask, Frame, Output, Screen, screen_of
 OnFrame: TypeAlias = Callable[[AnyTask, Frame, Command], None]
 Task = TypeVar("Task", bound=AnyTask)
 
-_SILENCE_S = 10.0
-_NOTEWORTHY_NS = SECOND // 2
-_NEW_CLOCK_NS = 600 * SECOND
+_SILENCE_S = 10.0  # without a command, before the daemon counts as gone
+_WARN_IDLE_NS = SECOND // 2  # paused or without input, before a warning
+_NEW_CLOCK_NS = 600 * SECOND  # a jump forward this long means that the device's clock is new
 
 
 class Interrupted(Exception):
@@ -31,7 +31,7 @@ class Interrupted(Exception):
 
 
 class LiveRig:
-    """With `intent`, a simulated subject does the task; without, whoever the array is in."""
+    """Runs tasks on a daemon: by a simulated subject with `intent`, or else by the real one."""
 
     def __init__(self, client: Client, intent: IntentSender | None = None) -> None:
         self.client = client
@@ -103,9 +103,8 @@ class LiveRig:
                 self._intent.engage(assist)
                 screen.subject = new_subject(t_ns, self._cortex)
             # A command that waited for us has had its velocity zeroed, which is not a stop.
-            decoded = Output(
-                command.pos, None if command.quiet else command.vel, command.new_clicks > 0
-            )
+            velocity = None if command.quiet else command.vel
+            decoded = Output(command.pos, velocity, command.new_clicks > 0)
             next_frame_ns = t_ns + length_ns
             frame = screen.show(t_ns, next_frame_ns, decoded, idle_ns)
             if display:  # first, since the subject is waiting for it
@@ -126,7 +125,7 @@ class LiveRig:
     def _taking_over(
         self, settings: dict[str, Any] | None, screen: Screen[Any, Any], block: str | None
     ) -> Iterator[Iterator[tuple[Command, int]]]:
-        """Starts output from the origin with these settings, or leaves it alone for the hand.
+        """Start output from the origin with these settings, or leave it alone for the hand.
 
         Gives the commands to act on, each with the time so far spent paused or without input.
         """
@@ -150,8 +149,8 @@ class LiveRig:
                 click=math.nan if labels_clicks else None,
             )
             if settings is not None:
-                known = before["output"] | {"adapt": before["adapt"]["method"]}
-                old = {name: known[name] for name in settings}
+                current = before["output"] | {"adapt": before["adapt"]["method"]}
+                old = {name: current[name] for name in settings}
                 undo.callback(_if_reachable, client.set, **old)
                 # First, or assist would head for an old target. It also marks this client as a
                 # task, whose settings the daemon undoes if it is killed.
@@ -200,6 +199,7 @@ class LiveRig:
 
 
 def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[Command, int]]:
+    """Yield the commands that are not stale or paused, each with the idle time so far."""
     last_ns = None
     idle_ns = 0
     was_idle = False
@@ -207,7 +207,7 @@ def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[
     for command in commands:
         idle = command.stale or (command.paused and not by_hand)
         idle_bins = idle_bins + 1 if idle else 0
-        if idle_bins == _NOTEWORTHY_NS // command.bin_ns:
+        if idle_bins == _WARN_IDLE_NS // command.bin_ns:
             cause = "the cursor is held, or the input is missing; `ctl status` says why"
             if command.paused and not by_hand:
                 cause = "the output is paused; `ctl start`, or Start in the console, resumes it"

@@ -27,6 +27,9 @@ class Results(Frozen):
         with whole_file(path, overwrite) as stream:
             stream.write(self.model_dump_json().encode())
 
+    def _mark_simulated(self, measure: str) -> str:
+        return f"{measure}, simulated" if self.simulated else measure
+
 
 def check_results_output(path: Path, overwrite: bool) -> None:
     if path.suffix.lower() != ".json":
@@ -80,17 +83,16 @@ class Scores(Results):
         return [f"{level} {unit}" for level in self.levels]
 
     def means(self) -> dict[str, list[float]]:
-        """Each decoder's score in each of the columns."""
-        axis = int(self.study == "stale")
+        """Average each decoder's scores in each of the columns."""
+        axis = 1 if self.study == "stale" else 0
         return {name: np.mean(rows, axis).tolist() for name, rows in self.scores.items()}
 
     def in_words(self) -> dict[str, object]:
-        measure = self.measure + ", simulated" * self.simulated
         rows = {
             name: ", ".join(f"{c}: {mean:.3g}" for c, mean in zip(self.columns, row, strict=True))
             for name, row in self.means().items()
         }
-        return {"measure": measure, **rows}
+        return {"measure": self._mark_simulated(self.measure), **rows}
 
 
 class Angles(Results):
@@ -106,7 +108,7 @@ class Angles(Results):
         return self
 
     def nearest(self) -> list[tuple[str, str, float]]:
-        """Each day, the other day most like it, and the angle between them."""
+        """List each day with the other day most like it, and the angle between them."""
         angles = np.array(self.angles_deg) + np.diag([np.inf] * len(self.days))
         return [
             (day, self.days[row.argmin()], float(row.min()))
@@ -114,9 +116,8 @@ class Angles(Results):
         ]
 
     def in_words(self) -> dict[str, object]:
-        measure = "least principal angle" + ", simulated" * self.simulated
         rows = {day: f"nearest is {other}, at {angle:.1f}°" for day, other, angle in self.nearest()}
-        return {"measure": measure, **rows}
+        return {"measure": self._mark_simulated("least principal angle"), **rows}
 
 
 def is_sweep(path: Path) -> bool:

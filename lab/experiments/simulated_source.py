@@ -1,4 +1,4 @@
-"""The array of a simulation: the one that a model belongs to, as a stand-in for a source."""
+"""The neural source of a simulation, and the choice of the array that a model was fitted on."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ from spikeloop.simulation.subjects.policies import VISUAL_STEPS
 from spikeloop.simulation.tasks import Frame
 from ..formats.binning import bin_recording
 
-SAMPLE_S = 20
+SAMPLE_S = 20  # of simulated reaching, from which an array's mean rates are taken
 MIN_RATE_CORRELATION = 0.9  # over the channels; two different arrays have about 0
 MIN_CHANNELS_COMPARED = 16
 
@@ -43,10 +43,9 @@ def array_for(
         raise InputError(
             f"the fits were on a {' and a '.join(kinds)} cortex; choose one with --cortex"
         )
-    chosen = (
-        next(iter(arrays), 0) if array is None else array,
-        cortex or next(iter(kinds), TYPICAL),
-    )
+    if array is None:
+        array = next(iter(arrays), 0)
+    chosen = (array, cortex or next(iter(kinds), TYPICAL))
     if own and chosen not in own:
         log.warning("the model was fitted on another array", array=arrays[0], cortex=kinds[0])
     return chosen
@@ -105,7 +104,7 @@ class SimulatedSource:
         self.known_ns += len(frame.intent.rows) * STEP_NS
 
     def inputs(self, model: Model | None, start_ns: int, end_ns: int, bin_ns: int) -> Floats:
-        """Bins × what the model takes, over a whole number of bins."""
+        """Return bins × the model's inputs, over a whole number of bins."""
         counts = self._counts(start_ns, end_ns, bin_ns)
         if not (model and model.takes_power):
             return counts
@@ -123,16 +122,16 @@ class SimulatedSource:
         return Power.join(recent).between(np.arange(start_ns, end_ns + 1, bin_ns))
 
     def take_power(self, end_ns: int) -> Power | None:
-        """Rows × channels in µV², from the last call to `end_ns`. Call it after `take`.
+        """Take the power since the last call, up to `end_ns`, as rows × channels in µV².
 
-        None unless the array is raw.
+        Call it after `take`. None unless the array is raw.
         """
         whole = Power.join(self._power)
         self._power = [whole.take(whole.t_ns >= end_ns)]
         return whole.take(whole.t_ns < end_ns) if self._raw else None
 
     def take(self, end_ns: int) -> tuple[Crossings, Samples]:
-        """The crossings before `end_ns`, and the intended velocity, since the last call.
+        """Take the crossings before `end_ns`, and the intended velocity, since the last call.
 
         A reacher's velocity is steps × dims in cm/s, for every step fired, even after `end_ns`.
         """
@@ -141,7 +140,9 @@ class SimulatedSource:
         crossings = Crossings.join(self._past)
         intent = stacked(self._fired)
         t_ns = np.arange(self._logged_ns, self._fired_ns, STEP_NS)
-        self._past, self._fired, self._logged_ns = [], [], self._fired_ns
+        self._past = []
+        self._fired = []
+        self._logged_ns = self._fired_ns
         return crossings, Samples("intent", t_ns, intended_velocity(intent))
 
     def _fire(self, keep_from_ns: int) -> None:
@@ -149,7 +150,7 @@ class SimulatedSource:
         intent = stacked(self._expected)
         self._expected = [np.zeros((0, 4))]
         start_ns = self._fired_ns
-        self._fired_ns = self._fired_ns + len(intent) * STEP_NS
+        self._fired_ns += len(intent) * STEP_NS
         fired = self._cortex.fire(intent[:, :2], intent[:, 2:])
         fired = self._faults.apply(fired, start_ns, self._fired_ns)
         if self._raw and len(intent):
@@ -189,7 +190,7 @@ class FrameLog:
         self._frames.append((t_ns, frame))
 
     def take(self) -> list[Samples]:
-        """Each signal since the last call, as frames × dims. An event is a signal of ones."""
+        """Take each signal since the last call, as frames × dims. An event is a signal of ones."""
         times: dict[str, list[int]] = defaultdict(list)
         values: dict[str, list[float]] = defaultdict(list)
         for t_ns, frame in self._frames:

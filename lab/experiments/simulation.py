@@ -44,11 +44,11 @@ from spikeloop.simulation.subjects.reacher import Subject
 from spikeloop.simulation.tasks import Frame, Output, Plane, new_task, results_of, screen_of
 from .simulated_source import FrameLog, SimulatedSource
 
-_BLOCK_NS = 2 * SECOND
-_WAITING_STEP_NS = 200 * MS
-_LONGEST_WAIT_NS = 30 * SECOND
-_WAITING_SEED = 1 << 30
-_PRACTICE_SEED = 1 << 29
+_BLOCK_NS = 2 * SECOND  # of the recording, made at a time
+_WAITING_STEP_NS = 200 * MS  # simulated at a time, while adaptation holds the cursor
+_MAX_WAIT_NS = 30 * SECOND  # for adaptation to release the cursor
+_WAITING_SEED = 1 << 30  # added to the seed, so that the wait has noise of its own
+_PRACTICE_SEED = 1 << 29  # added to the seed, so that practice has trials of its own
 
 
 @dataclass(frozen=True)
@@ -69,23 +69,17 @@ class Setup:
     learns: float = 0.0  # how fast the subject learns a decoder's distortions; 1 is as assumed
 
     def describe(self) -> dict[str, Any]:
-        plain = {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("cortex", "signal", "rules")
-        }
+        apart = ("cortex", "signal", "rules")
+        plain = {name: value for name, value in vars(self).items() if name not in apart}
         if self.adapt == OFF:
             del plain["adapt"]
         if not self.learns:
             del plain["learns"]
-        plain |= {"signal": RAW} if self.signal == RAW else {}
-        conditions = self.conditions.model_dump(exclude_defaults=True)
-        return {
-            **plain,
-            **self.rules.chosen(),
-            "conditions": conditions,
-            **cortex_metadata(self.cortex),
-        }
+        if self.signal == RAW:
+            plain["signal"] = RAW
+        plain |= self.rules.chosen()
+        plain["conditions"] = self.conditions.model_dump(exclude_defaults=True)
+        return {**plain, **cortex_metadata(self.cortex)}
 
 
 @dataclass(frozen=True)
@@ -99,7 +93,7 @@ class _Recorded:
 
 
 def end_to_end(recordings: Sequence[Recording]) -> Recording:
-    """Join runs on one array with breaks, as a daemon would hold them. That has no true intent."""
+    """Join runs on one array with breaks, as a daemon would record them: without the intent."""
     kept: list[Block] = []
     for recording in recordings:
         start_ns = kept[-1].end_ns if kept else 0
@@ -123,9 +117,8 @@ class Simulation:
     def __init__(
         self, setup: Setup, model: Model | None = None, progress: Progress = no_progress
     ) -> None:
-        setup = replace(
-            setup, signal=setup.signal or (RAW if model and model.thresholds else SPIKES)
-        )
+        default_signal: Signal = RAW if model and model.thresholds else SPIKES
+        setup = replace(setup, signal=setup.signal or default_signal)
         self.setup = setup
         self.model = model
         self._progress = progress
@@ -171,15 +164,15 @@ class Simulation:
         setup = self.setup
         array, raw = self._array(setup.seed)
         records_intent = self._screen.movement == "reaching"  # on a track, the pedal shows it
-        log = FrameLog()
+        frames = FrameLog()
         start_ns = shown_ns = 0
         for frame, end_ns in self._frames(array):
-            log.add(shown_ns, frame)
+            frames.add(shown_ns, frame)
             shown_ns = end_ns
             done = len(self.task.trials) >= setup.trials
             if done or end_ns - start_ns >= _BLOCK_NS:
                 crossings, intent = array.take(end_ns)
-                behavior = [*log.take(), intent] if records_intent else log.take()
+                behavior = [*frames.take(), intent] if records_intent else frames.take()
                 thresholds = (raw.thresholds,) if raw and not start_ns else ()
                 made: dict[str, Any] = {"power": array.take_power(end_ns), "thresholds": thresholds}
                 yield Block(start_ns, end_ns, crossings, behavior, **made)
@@ -189,41 +182,41 @@ class Simulation:
                 return
 
     def _practised(self) -> Learner:
-        """What the subject learns in some first trials with this decoder. They are not kept."""
+        """Run unrecorded practice trials with this decoder, and return what the subject learns."""
         learner = Learner(self.setup.learns)
-        practice = Simulation(
-            replace(self.setup, seed=self.setup.seed + _PRACTICE_SEED), self.model
-        )
+        seed = self.setup.seed + _PRACTICE_SEED
+        practice = Simulation(replace(self.setup, seed=seed), self.model)
         practice._begin(learner)
-        for _ in practice._frames(practice._array(practice.setup.seed)[0]):
+        for _ in practice._frames(practice._array(seed)[0]):
             if len(practice.task.trials) >= PRACTICE_TRIALS:
                 break
         return learner
 
     def _array(self, seed: int) -> tuple[SimulatedSource, RawArray | None]:
         setup = self.setup
-        conditions = self.setup.conditions
-        seeds = setup.channels, setup.array, seed
-        cortex = new_cortex(self._screen.movement, *seeds, conditions.day, setup.cortex)
+        day = setup.conditions.day
+        movement = self._screen.movement
+        cortex = new_cortex(movement, setup.channels, setup.array, seed, day, setup.cortex)
         cortex.engage(None if self.task.by_hand else setup.assist)
         raw = self._raw_array() if setup.signal == RAW else None
-        faults = Faults(conditions, setup.channels, seed)
+        faults = Faults(setup.conditions, setup.channels, seed)
         return SimulatedSource(cortex, faults, setup.channels, raw), raw
 
     def _raw_array(self) -> RawArray:
-        """With the model's thresholds, or else new ones."""
+        """Make the voltage source, with the model's thresholds or else newly measured ones."""
         setup = self.setup
         known = self.model.thresholds if self.model else ()
         if known and len(known[0].levels_uv) == setup.channels:
             thresholds = known[0]
         else:
-            array = setup.channels, setup.array, setup.conditions, setup.cortex
-            thresholds = measured_on(*array, ThresholdMethod())
+            thresholds = measured_on(
+                setup.channels, setup.array, setup.conditions, setup.cortex, ThresholdMethod()
+            )
         electrodes = Electrodes(setup.channels, setup.array, setup.seed, setup.conditions)
         return RawArray(electrodes, thresholds)
 
     def _frames(self, array: SimulatedSource) -> Iterator[tuple[Frame, int]]:
-        """Without end: each frame, once it has been fired and decoded, and when it ends."""
+        """Yield each frame and its end time, once it has been fired and decoded, without end."""
         screen = self._screen
         model = self.model
         setup = self.setup
@@ -231,9 +224,9 @@ class Simulation:
         settings = OutputSettings(**{**screen.settings, "gain": setup.gain, "assist": setup.assist})
         shown = Output([0.0] * screen.dims, [0.0] * screen.dims)
         channels = ChannelSettings(guard=setup.guard)
-        running = DecoderInstance(model) if model else None
-        decoding = OfflineDecoder(motion, running, shown.position, settings, channels)
-        self._adapting = adapting = AdaptiveDecoder(decoding, model, setup.adapt, setup.guard)
+        instance = DecoderInstance(model) if model else None
+        decoder = OfflineDecoder(motion, instance, shown.position, settings, channels)
+        self._adapting = adapting = AdaptiveDecoder(decoder, model, setup.adapt, setup.guard)
         if model and adapting.held:
             self._wait_for(adapting, model)
         frame_ns = screen.frame_ns(motion.bin_ns)
@@ -251,9 +244,9 @@ class Simulation:
                         count = min(count, math.ceil(adapting.bins_to_look / bins))
                     if setup.assist:  # which needs each frame's target
                         count = 1
-                        decoding.aim(frame.signals["target"])
+                        decoder.aim(frame.signals["target"])
                     counts = array.inputs(model, t_ns, t_ns + count * frame_ns, motion.bin_ns)
-                    decoded = decoding.steps(counts)
+                    decoded = decoder.steps(counts)
                     ahead = _outputs(decoded, bins)[::-1]
                     frames.clear()
                 shown = ahead.pop()
@@ -263,13 +256,13 @@ class Simulation:
             yield frame, t_ns + frame_ns
 
     def _wait_for(self, adapting: AdaptiveDecoder, model: Model) -> None:
-        """A live task waits while the cursor is held, and its subject rests. None of it is kept."""
+        """Let the subject rest while adaptation holds the cursor, as live. Nothing is recorded."""
         array = self._array(self.setup.seed + _WAITING_SEED)[0]
         bin_ns = model.meta.bin_ns
         step_ns = math.lcm(bin_ns, _WAITING_STEP_NS)
         rest = Frame({}, [], Intent(0, np.zeros((step_ns // STEP_NS, 4))))
         self.waited_s = 0.0
-        for t_ns in range(0, _LONGEST_WAIT_NS, step_ns):
+        for t_ns in range(0, _MAX_WAIT_NS, step_ns):
             array.expect(rest)
             counts = array.inputs(model, t_ns, t_ns + step_ns, bin_ns)
             adapting.steps(BinBatch.unprompted(counts, np.ones(len(counts), bool), model.meta.dims))
@@ -279,11 +272,11 @@ class Simulation:
         log.warning("the cursor stays held, since the model does not fit this array")
 
     def adapted(self) -> Model | None:
-        """After a run: the model, with what it has learned."""
+        """Return the model with what it has learned. Call it after a run."""
         return self._adapting.model()
 
     def recorded(self) -> Recording:
-        """Run it once and keep the result in memory, for those who would read it again."""
+        """Run once and keep the recording in memory, so that it can be read again."""
         return _Recorded(self.name, self.info, list(self.blocks()))
 
     def run(self) -> dict[str, Any]:
@@ -303,31 +296,31 @@ class Simulation:
 def day_after_day(
     setup: Setup, model: Model | None, days: Iterable[Conditions]
 ) -> Iterator[Simulation]:
-    """A run for each day, with its own seed. Run each: the next begins with what it learned."""
+    """Yield a run per day, each with its own seed. Run each: the next starts from its model."""
     for conditions in days:
-        run = Simulation(
-            replace(setup, seed=setup.seed + conditions.day, conditions=conditions), model
-        )
+        seed = setup.seed + conditions.day
+        run = Simulation(replace(setup, seed=seed, conditions=conditions), model)
         yield run
         model = run.adapted()
 
 
 def _outputs(decoded: DecoderOutput, bins: int) -> list[Output]:
-    """One for each frame of so many bins."""
+    """Reduce decoded bins to one output for each frame of `bins` bins."""
     last = slice(bins - 1, None, bins)
     clicks = decoded.buttons["clicked"].tolist()
     clicked = [any(clicks[first : first + bins]) for first in range(0, len(clicks), bins)]
-    columns = decoded.position[last].tolist(), decoded.velocity[last].tolist(), clicked
-    return list(map(Output, *columns))
+    positions = decoded.position[last].tolist()
+    return list(map(Output, positions, decoded.velocity[last].tolist(), clicked))
 
 
 def _as_seen(counts: Floats, frames: Sequence[Frame]) -> BinBatch:
+    """Pair the counts with each frame's cursor, target and selections, for adaptation."""
     bins = len(counts) // len(frames)
-    yes = np.ones(len(counts), bool)
+    all_true = np.ones(len(counts), bool)
     selected = np.zeros(len(counts), bool)
     selected[::bins] = [any(event in SELECTIONS for event in frame.events) for frame in frames]
     cursor, target = (
         np.repeat([frame.signals[name] for frame in frames], bins, axis=0)
         for name in ("cursor", "target")
     )
-    return BinBatch(counts, yes, yes, cursor, target, selected, ~yes)
+    return BinBatch(counts, all_true, all_true, cursor, target, selected, ~all_true)

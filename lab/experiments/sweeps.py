@@ -1,10 +1,7 @@
-"""The studies of a sweep: which decoders each fits on which days, and how alike days are.
+"""The studies of a sweep: which decoders each fits on which days, and how alike the days are.
 
-Two days are compared by the least principal angle between their neural subspaces.
-
-One job of a sweep: fit a decoder, then score it. Only the scores leave the worker.
-
-A simulated day is small enough to send to a worker, which then makes the data.
+A job fits a decoder and scores it, and only the scores leave the worker. A simulated day is small
+enough to send to a worker, which then makes the data.
 """
 
 import itertools
@@ -39,13 +36,10 @@ from .results import Angles, Scores
 from .simulation import Setup, Simulation
 from .workers import Workers
 
-_DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")
-
+_DAYS = re.compile(r"(\d{1,9})(?:-(\d{1,9})(?:/([1-9]\d{0,8}))?)?")  # first[-last[/step]]
 _TASK = "radial8"  # the paper's, in closed loop
-
-PAPER_DROPS = (0, 1, 2, 3, 5, 7, 10)
-
-_PAPER_BIN_NS = 20 * MS
+PAPER_DROPS = (0, 1, 2, 3, 5, 7, 10)  # electrodes lost, as in Sussillo et al. (2016)
+_PAPER_BIN_NS = 20 * MS  # for principal angles, unless the recordings have their own
 
 
 @dataclass(frozen=True)
@@ -69,7 +63,7 @@ class SimulatedDay:
 
     @property
     def closed_loop_seed(self) -> int:
-        """Odd, so that no day's reaches share it."""
+        """The seed of closed-loop runs. It is odd, so that no day's reaches share it."""
         return self._seed + 1
 
     @property
@@ -83,13 +77,12 @@ class SimulatedDay:
         return self._simulation().recorded()
 
     def _simulation(self) -> Simulation:
-        array = self.channels, self.array, self._seed
-        setup = Setup("center-out", self.trials, *array, cortex=self.cortex)
-        return Simulation(replace(setup, conditions=Conditions(day=self.day)))
+        setup = Setup("center-out", self.trials, self.channels, self.array, self._seed)
+        return Simulation(replace(setup, conditions=Conditions(day=self.day), cortex=self.cortex))
 
 
 def parse_days(text: str, flag: str = "--simulate") -> list[int]:
-    """`0-6/3,90` is days 0, 3, 6 and 90."""
+    """Parse a list of days: `0-6/3,90` is days 0, 3, 6 and 90."""
     days: set[int] = set()
     for part in text.split(","):
         match = _DAYS.fullmatch(part.strip())
@@ -112,13 +105,13 @@ class Job(NamedTuple):
 
 
 def run_job(job: Job) -> list[list[float]]:
-    """The scores, test days × drops, by the job's `scoring.measure`."""
-    recordings, split = (job.training, 1.0) if job.training else (job.tests, job.scoring.split)
+    """Fit the job's decoder, and score it by `scoring.measure`, as test days × drops."""
     scoring = job.scoring
+    split = 1.0 if job.training else scoring.split
     # A plain fit steers with the very decoder that a fit for control makes.
     purpose = CONTROL if scoring.closed_loop else scoring.purpose
     spec = FitSpec(job.decoder, job.options, purpose=purpose, bin_ms=scoring.bin_ms, split=split)
-    model = fit(replace(spec, steers=purpose == CONTROL), recordings)
+    model = fit(replace(spec, steers=purpose == CONTROL), job.training or job.tests)
     scores_of = closed_loop_scores if scoring.closed_loop else _offline_scores
     return [scores_of(model, day, job.drops, scoring) for day in job.tests]
 
@@ -130,23 +123,16 @@ def _offline_scores(
     runs = (
         EvaluateOptions(drop_top=drop, guard=scoring.guard, adapt=scoring.adapt) for drop in drops
     )
-    return [score(model.offline, parts, how)["velocity_r2"] for how in runs]
+    return [score(model.offline, parts, options)["velocity_r2"] for options in runs]
 
 
 def closed_loop_scores(
     model: Model, day: Recording, drops: Sequence[int], scoring: Scoring
 ) -> list[float]:
-    """Targets per minute on `radial8`, one for each drop. `day` must be a `SimulatedDay`."""
+    """Measure targets per minute on `radial8` for each drop. `day` must be a `SimulatedDay`."""
     assert isinstance(day, SimulatedDay)
-    array = day.channels, day.array, day.closed_loop_seed
-    setup = Setup(
-        _TASK,
-        scoring.trials,
-        *array,
-        gain=scoring.gain,
-        guard=scoring.guard,
-        cortex=day.cortex,
-    )
+    setup = Setup(_TASK, scoring.trials, day.channels, day.array, day.closed_loop_seed)
+    setup = replace(setup, gain=scoring.gain, guard=scoring.guard, cortex=day.cortex)
     conditions = [
         simulated_conditions(day.channels, day.array, day.day, drop, day.cortex) for drop in drops
     ]
@@ -174,7 +160,7 @@ class SweepDesign:
             raise InputError("a recording cannot close the loop; use --simulate, or `compare`")
 
     def jobs(self, decoder: str, days: int, drops: Sequence[int] = (0,)) -> list[Job]:
-        """A fit on the latest training days, or with none, a fit on each test day."""
+        """Plan a fit on the latest `days` training days, or with 0, a fit on each test day."""
         options = self.decoders.get(decoder, {})
         if days:
             return [Job(decoder, options, self.training[-days:], self.tests, drops, self.scoring)]
@@ -184,21 +170,21 @@ class SweepDesign:
 def choose_options(
     decoders: Sequence[str], settings: Sequence[str], purpose: Purpose = OFFLINE
 ) -> dict[str, dict[str, Any]]:
-    """Each NAME=VALUE goes to the decoders that have an option of that name."""
+    """Give each NAME=VALUE of `settings` to the decoders that have an option of that name."""
     kinds = {name: find_decoder(name).options for name in decoders}
     known = {field for kind in kinds.values() for field in kind.model_fields}
-    chosen = {}
+    values = {}
     for setting in settings:
         name, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"--set {setting} has no value; write it as in --set steps=500")
         if (field := name.replace("-", "_")) not in known:
             raise InputError(f"no decoder here has --{name}; {suggest(field, sorted(known))}")
-        chosen[field] = value
+        values[field] = value
     options = {}
     try:
         for name, kind in kinds.items():
-            own = {field: value for field, value in chosen.items() if field in kind.model_fields}
+            own = {field: value for field, value in values.items() if field in kind.model_fields}
             checked = kind.for_purpose(purpose, own)
             options[name] = {field: getattr(checked, field) for field in own}
     except ValidationError as error:
@@ -207,7 +193,7 @@ def choose_options(
 
 
 def electrode_loss(design: SweepDesign, drops: Sequence[int], workers: Workers) -> Scores:
-    """Decoders from the earlier days against a same-day baseline, as the best electrodes fail."""
+    """Compare decoders from earlier days with a same-day baseline, as the best electrodes fail."""
     drops = sorted(set(drops))
     channels = design.tests[0].info.channels
     if not 0 <= drops[0] <= drops[-1] <= channels:
@@ -218,7 +204,7 @@ def electrode_loss(design: SweepDesign, drops: Sequence[int], workers: Workers) 
 
 
 def stale_training(design: SweepDesign, workers: Workers) -> Scores:
-    """Decoders from the earlier days against the paper's FIT Sameday, FIT Old and FIT Long."""
+    """Compare decoders from earlier days with the paper's FIT Sameday, FIT Old and FIT Long."""
     days = _training_days(design)
     plan = {name: [design.jobs(name, days)] for name in design.decoders}
     for label, count in {"same day": 0, "old": 1, "pooled": days}.items():
@@ -227,7 +213,7 @@ def stale_training(design: SweepDesign, workers: Workers) -> Scores:
 
 
 def days_of_training(design: SweepDesign, workers: Workers) -> Scores:
-    """Days are added going back in time, so that more data is not also fresher data."""
+    """Score by the days of training, added back in time so that more data is not also fresher."""
     days = _training_days(design)
     counts = sorted({days, *(1 << power for power in range(days.bit_length()))})
     decoders = {name: name for name in design.decoders}
@@ -250,7 +236,7 @@ def _run(
     plan: Mapping[str, list[list[Job]]],
     workers: Workers,
 ) -> Scores:
-    """Each group of jobs covers the test days. A decoder's groups cover the levels, or are one."""
+    """Run the plan. A group of jobs covers the test days; a decoder has one, or one per level."""
     jobs = [job for groups in plan.values() for group in groups for job in group]
     results = iter(workers.map(run_job, jobs))
     scores = {}
@@ -271,7 +257,7 @@ def _run(
 def principal_angles(
     days: Sequence[Recording], components: int, bin_ms: float | None, workers: Workers
 ) -> Angles:
-    """The least angle between each two days' top principal components (Sussillo et al. 2016).
+    """Find the least angle between each two days' principal subspaces (Sussillo et al. 2016).
 
     For orthonormal bases A and B, channels × components, its cosine is the largest singular value
     of AᵀB. As in the paper, counts are taken about each channel's mean over all days. So a change

@@ -19,7 +19,7 @@ from spikeloop.core.progress import Progress, no_progress
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-_CONNECT_S = 10
+_CONNECT_S = 10  # the timeout for reaching a Dask scheduler
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Workers:
     prepare: Callable[[], None] | None = None  # runs first in each local process
 
     def map(self, function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-        """Results in the order of the tasks. The first failure ends all the rest."""
+        """Run `function` on each task, and return results in order. A failure ends the rest."""
         processes = min(self.processes or len(os.sched_getaffinity(0)), len(tasks))
         pool = _cluster(self.scheduler) if self.scheduler else _local(processes, self.prepare)
         with pool as executor:
