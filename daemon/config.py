@@ -30,7 +30,7 @@ from spikeloop.drivers.base import DRIVERS, ConfigPath, SourceSettings, find_dri
 
 _MAX_BYTES = 1 << 20
 _MANUAL = "docs/reference/config.md"
-_UNDECODABLE = "\ufffd"
+_UNDECODABLE = "\ufffd"  # what decoding puts in place of a bad byte
 
 Settings = TypeVar("Settings", bound=Table)
 
@@ -100,7 +100,7 @@ class MirrorSettings(Table):
     """Also send `p_click` and `clicks`. Default: if the model at the start has a click."""
 
     def sized_for(self, model: Model | None) -> Self:
-        """With what the config leaves open taken from this model."""
+        """Return these settings, with what the config leaves open taken from the model."""
         if not model:
             return self
         sizes = {"dims": max(model.meta.dims, FIRST_DIMS), "click": model.meta.click is not None}
@@ -108,7 +108,7 @@ class MirrorSettings(Table):
 
 
 def _service_state(name: str) -> Path:
-    """Under systemd, in the unit's StateDirectory; otherwise beside the config."""
+    """Place `name` in systemd's StateDirectory if there is one, or else beside the config."""
     return Path(os.environ.get("STATE_DIRECTORY", "").split(":")[0], name)
 
 
@@ -169,9 +169,8 @@ def load_config(path: Path) -> Config:
         if len(data) > _MAX_BYTES:
             raise InputError("it is too large to be a config; give a TOML file")
         own_state = {"state": str(_service_state(f"{path.stem}.state"))}
-        config = parse_config(
-            own_state | in_any_case(Config, _parse_toml(data)), path.absolute().parent
-        )
+        table = own_state | in_any_case(Config, _parse_toml(data))
+        config = parse_config(table, path.absolute().parent)
         config._file = path.absolute()
         return config
     except InputError as error:
@@ -179,7 +178,7 @@ def load_config(path: Path) -> Config:
 
 
 def parse_config(table: dict[str, Any], directory: Path) -> Config:
-    """Paths in `table` are relative to `directory`."""
+    """Validate a table as a config. Its paths are relative to `directory`."""
     table = in_any_case(Config, table)
     sources = table.get("source")
     if sources is None:

@@ -1,4 +1,4 @@
-"""The daemon: sets everything up, then serves requests and keeps house while the loop runs."""
+"""The daemon: sets everything up, then serves requests and does housekeeping as the loop runs."""
 
 import gc
 import os
@@ -37,13 +37,13 @@ from .realtime.sources import Sources
 from .recording.recorder import Recorder
 
 _DEFAULT_BIN_MS = 15
-_HOUSEKEEPING_S = 0.2
-_EAGER_S = 0.002  # how often to look while someone waits for a reply
-_LINGER_S = 0.2
+_HOUSEKEEPING_S = 0.2  # between rounds of recording, monitoring and telemetry
+_EAGER_S = 0.002  # the polling interval while a client waits for a reply
+_LINGER_S = 0.2  # for the last commands to leave as the socket closes
 
 
 class Service:
-    """Construction checks everything and raises InputError; nothing is sent before `run`."""
+    """The daemon. Construction checks everything (InputError); nothing is sent before `run`."""
 
     def __init__(self, config: Config, open_recording: OpenRecording = Session) -> None:
         self.config = config
@@ -82,7 +82,8 @@ class Service:
             self._staged = self._rig.plan
             self._behavior = Behavior()
             self._monitor = Monitor(self.engine, self.sources)
-            self._binned_log, self._adaptation = BinnedLog(), Adaptation(self._rig)
+            self._binned_log = BinnedLog()
+            self._adaptation = Adaptation(self._rig)
             cleanup.callback(self._adaptation.close)
             self._control = ControlServer(
                 self._sockets.control,
@@ -177,11 +178,11 @@ class Service:
             return self.status()
 
     def request_stop(self) -> None:
-        """Safe in a signal handler, because it takes no lock."""
+        """Ask `run` to return. Safe in a signal handler, because it takes no lock."""
         self._stopping = True
 
     def request_reload(self) -> None:
-        """Safe in a signal handler."""
+        """Ask for the config to be read again. Safe in a signal handler."""
         self._reloader.wanted = True
 
     def _announce(self) -> None:
@@ -201,29 +202,30 @@ class Service:
         _notify_systemd("READY=1")
 
     def _serve(self) -> None:
-        chores_at = time.monotonic()
+        housekeeping_at = time.monotonic()
         while self.engine.running and not self._stopping:
             eager = self._in_flight or self._control.busy or self._reloader.busy
-            timeout_s = _EAGER_S if eager else chores_at - time.monotonic()
+            timeout_s = _EAGER_S if eager else housekeeping_at - time.monotonic()
             self._sockets.serve(timeout_s, self._control.receive, self._behavior.receive)
             self._control.finish_waiting()
             self._reloader.advance()
             self._control.clear_up_after_tasks()
             self._rig.aim(self._behavior.latest.get("target"), self.engine.last_command["pos"])
-            self._steer()
-            if time.monotonic() >= chores_at - 0.001:
-                chores_at = time.monotonic() + _HOUSEKEEPING_S
+            self._sync_plans()
+            if time.monotonic() >= housekeeping_at - 0.001:
+                housekeeping_at = time.monotonic() + _HOUSEKEEPING_S
                 try:
-                    self._keep_house()
+                    self._do_housekeeping()
                 except Exception:  # the subject keeps the cursor; if it lasts, the watchdog acts
                     log.exception("housekeeping failed")
 
-    def _steer(self) -> None:
+    def _sync_plans(self) -> None:
         """Acknowledge the plans that have taken effect, and stage the rig's if it is new."""
         # An operator's pause takes effect at once, but is acknowledged only once it is on disk.
-        for seq in () if self._state_store.is_saving_pause() else self.engine.newly_applied():
-            for envelope in self._in_flight.popleft():
-                self._control.reply(envelope, ok=True, seq=seq)
+        if not self._state_store.is_saving_pause():
+            for seq in self.engine.newly_applied():
+                for envelope in self._in_flight.popleft():
+                    self._control.reply(envelope, ok=True, seq=seq)
         wanted = self._rig.plan is not self._staged or self._control.waiting
         if wanted and self.engine.can_stage:
             self.engine.stage(self._rig.hand_over())
@@ -231,7 +233,7 @@ class Service:
             self._in_flight.append(self._control.waiting)
             self._control.waiting = []
 
-    def _keep_house(self) -> None:
+    def _do_housekeeping(self) -> None:
         logged, behavior = self._record()
         self._front_ends.advance(self._rig.model)
         self._state_store.keep()

@@ -22,12 +22,10 @@ from spikeloop.protocol.endpoints import Keyring, bind
 from spikeloop.protocol.names import BOTH
 
 _CPUS = "sys/devices/system/cpu"
-_RECEIVE_BUFFER_BYTES = 8 << 20
-_SHALLOW_US = 10
-
-_WAKE_UPS_PER_CALL = 200
-
-_ENOUGH_DISK_GB = 5
+_MIN_RECEIVE_BUFFER_BYTES = 8 << 20
+_MAX_IDLE_EXIT_US = 10
+_WAKE_UPS_PER_CALL = 200  # of the jitter test, 1 ms apart; Ctrl-C gets in between calls
+_MIN_FREE_DISK_GB = 5
 
 
 class Finding(NamedTuple):
@@ -70,7 +68,7 @@ def check_machine(cpu: int, held_awake: bool, root: Path = Path("/")) -> Iterato
     exit_us = max((int(read(state) or 0) for state in states), default=0)
     found = "held shallow by the daemon" if held_awake else f"deepest takes {exit_us} µs to leave"
     fix = "run as the installed service, whose udev rule opens /dev/cpu_dma_latency to it"
-    yield finding("idle states", found, held_awake or exit_us <= _SHALLOW_US, fix)
+    yield finding("idle states", found, held_awake or exit_us <= _MAX_IDLE_EXIT_US, fix)
     siblings = read(f"{_CPUS}/cpu{cpu}/topology/thread_siblings_list")
     alone = _cpu_list(siblings) - {cpu} <= _cpu_list(isolated)
     yield finding("CPUs on this core", siblings, alone, boot("nosmt"))
@@ -84,7 +82,7 @@ def check_machine(cpu: int, held_awake: bool, root: Path = Path("/")) -> Iterato
     yield finding("workqueue CPU mask", mask, clear, boot(f"isolcpus=managed_irq,domain,{cpu}"))
 
     buffer = read("proc/sys/net/core/rmem_max")
-    enough = buffer and int(buffer) >= _RECEIVE_BUFFER_BYTES
+    enough = buffer and int(buffer) >= _MIN_RECEIVE_BUFFER_BYTES
     yield finding("largest receive buffer", buffer, enough, f"sysctl net.core.rmem_max={RMEM_MAX}")
     huge = read("sys/kernel/mm/transparent_hugepage/enabled")
     fix = boot("transparent_hugepage=madvise")
@@ -98,7 +96,7 @@ def check_machine(cpu: int, held_awake: bool, root: Path = Path("/")) -> Iterato
 
 
 def _cpu_list(text: str | None) -> set[int]:
-    """The CPUs in a kernel list such as `1,4-6`."""
+    """Parse a kernel list of CPUs, such as `1,4-6`."""
     ranges = [part.split("-") for part in (text or "").split(",") if part[:1].isdigit()]
     return {cpu for ends in ranges for cpu in range(int(ends[0]), int(ends[-1]) + 1)}
 
@@ -109,7 +107,7 @@ def wake_up_jitter_us(placement: Placement, seconds: float) -> dict[str, float |
     _sleep_repeatedly(doorbell, histogram, 0)  # compile at ordinary priority
     calls = max(1, round(seconds * 1000 / _WAKE_UPS_PER_CALL))
     with ThreadPoolExecutor(1, initializer=placement.promote_loop) as thread:
-        for _ in range(calls):  # Ctrl-C gets in between
+        for _ in range(calls):
             thread.submit(_sleep_repeatedly, doorbell, histogram, _WAKE_UPS_PER_CALL).result()
     return percentiles_us(histogram)
 
@@ -124,6 +122,7 @@ def _sleep_repeatedly(doorbell: Ints, histogram: Ints, times: int) -> None:
 
 
 def examine(config: Config | None, seconds: float) -> list[Finding]:
+    """Check the machine and any config, measuring the wake-up jitter for `seconds`."""
     settings = config.realtime if config else Realtime()
     placement = Placement(settings)
     with placement.keeping_clear():
@@ -190,7 +189,9 @@ def _check_access(config: Config) -> str:
         Keyring(config.access.keys)
     if config.lsl_mirror.enabled:
         check_mirror(config.lsl_mirror, keyed=config.access.keys is not None)
-    return "keys" if config.access.keys else "address list" if config.access.allow else "loopback"
+    if config.access.keys:
+        return "keys"
+    return "address list" if config.access.allow else "loopback"
 
 
 def _check_disk(directory: Path) -> Finding:
@@ -199,4 +200,5 @@ def _check_disk(directory: Path) -> Finding:
         return Finding("disk", "fail", f"cannot write in {existing}", "change record.directory")
     free_gb = shutil.disk_usage(existing).free / 1e9
     fix = "free some space, or change record.directory"
-    return finding("disk", f"{free_gb:.1f} GB free in {existing}", free_gb >= _ENOUGH_DISK_GB, fix)
+    enough = free_gb >= _MIN_FREE_DISK_GB
+    return finding("disk", f"{free_gb:.1f} GB free in {existing}", enough, fix)

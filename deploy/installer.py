@@ -67,7 +67,7 @@ def act_as_service(config: Path, root: Path = Path("/")) -> None:
 
 
 def _make_parents(path: Path) -> None:
-    """Open to the service's user, whatever root's umask."""
+    """Create the missing folders, open to the service's user whatever root's umask."""
     for directory in reversed(path.parents):
         if not directory.is_dir():
             directory.mkdir()

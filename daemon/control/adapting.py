@@ -1,4 +1,4 @@
-"""Feeding adaptation's worker, and handing its results to the rig. Its death costs only itself."""
+"""Feeding adaptation's worker, and giving the rig its results. If it dies, decoding goes on."""
 
 import time
 from collections.abc import Sequence
@@ -14,8 +14,8 @@ from .rig import Rig
 from .settings import AdaptationUpdate
 from .worker import Worker
 
-_FIRST_RETRY_S = 2.0
-_LAST_RETRY_S = 300.0
+_FIRST_RETRY_S = 2.0  # before a failed worker is started again; doubles with each failure
+_MAX_RETRY_S = 300.0
 
 
 class Adaptation:
@@ -83,23 +83,22 @@ class Adaptation:
         history = self._history
         self._worker = self._worker or Worker()
         if self._generation != history.generation and history.model:
-            self._generation, self._state = (
-                history.generation,
-                "failed" if self._error else "starting",
+            self._generation = history.generation
+            self._state = "failed" if self._error else "starting"
+            self._worker.send(
+                generation=self._generation,
+                model=history.model.file,
+                learned=dict(history.latest.arrays) if history.latest else {},
+                method=history.method,
             )
-            learned = dict(history.latest.arrays) if history.latest else {}
-            beginning = {
-                "model": history.model.file,
-                "learned": learned,
-                "method": history.method,
-            }
-            self._worker.send(generation=self._generation, **beginning)
         elif history.model:  # some of the first bins may be of the model before
             self._worker.send(bins=list(bins), failed=history.model.inputs_of(failed))
 
     def _receive(self) -> None:
-        trouble = self._worker and self._worker.trouble
-        for reply in self._worker.received() if self._worker else ():
+        if not self._worker:
+            return
+        trouble = self._worker.trouble
+        for reply in self._worker.received():
             if "error" in reply:
                 raise ValueError(reply["error"])
             if reply["generation"] == self._history.generation:
@@ -123,6 +122,8 @@ class Adaptation:
     def _fail(self, cause: str) -> None:
         log.error("adaptation has stopped; decoding goes on", cause=cause, retry_s=self._retry_s)
         self.close()
-        self._state, self._error, self._failures = "failed", cause, self._failures + 1
+        self._state = "failed"
+        self._error = cause
+        self._failures += 1
         self._retry_at_s = time.monotonic() + self._retry_s
-        self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
+        self._retry_s = min(2 * self._retry_s, _MAX_RETRY_S)

@@ -22,20 +22,19 @@ from spikeloop.core.threads import Background
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import Point
+from spikeloop.protocol.endpoints import Socket
 from spikeloop.protocol.status import Status
 from spikeloop.protocol.thresholds import summary_of
 from ..network.behavior import Behavior, Label, Whole
 from ..network.peers import Peer, Throttle
-from ..network.sockets import Socket
 from .front_ends import FrontEnds
 from .rig import Rig
 from .settings import Leases
 
 MAX_REQUESTS_PER_S = 100
+_MAX_PAUSE_BYTES = 1024  # a pause request in its longest encoding, with room to spare
 
-Envelope = list[bytes]
-
-_MAX_PAUSE_BYTES = 1024  # in the longest encoding, with room to spare
+Envelope = list[bytes]  # the frames that route a reply to its client
 
 
 class _Request(Table):
@@ -121,7 +120,7 @@ def parse_request(frame: bytes) -> Request:
 
 
 class _ContainerBudget:
-    """Nested empty lists would otherwise unpack to sixty times their size on the wire."""
+    """Limits lists and maps: nested empty ones unpack to sixty times their size on the wire."""
 
     def __init__(self) -> None:
         self._left = 16
@@ -168,23 +167,21 @@ class ControlServer:
 
     def receive(self, frames: list[bytes], peer: Peer) -> None:
         envelope = frames[:-1][:3]
-        self.counters["received"] = self.counters["received"] + 1
+        self.counters["received"] += 1
         if self._throttle.admits(envelope[0], time.monotonic_ns()) or _is_pause(frames[-1]):
             self._attempt(envelope, lambda: self._handle(envelope, frames[-1], peer))
         else:
             self.counters["over_rate"] += 1
-            limit = MAX_REQUESTS_PER_S
-            self.reply(
-                envelope, ok=False, error=f"too many requests; send at most {limit} a second"
-            )
+            error = f"too many requests; send at most {MAX_REQUESTS_PER_S} a second"
+            self.reply(envelope, ok=False, error=error)
 
     def finish_waiting(self) -> None:
         if self._measuring and self._measuring[1].done():
-            (envelope, measured) = self._measuring
+            envelope, measured = self._measuring
             self._measuring = None
             self._attempt(envelope, partial(self._report_thresholds, envelope, measured))
         if self._loading and self._loading[2].done():
-            (envelope, as_shadow, future) = self._loading
+            envelope, as_shadow, future = self._loading
             self._loading = None
             self._attempt(envelope, lambda: self._install(envelope, as_shadow, future.result()))
 
@@ -268,10 +265,10 @@ class ControlServer:
         self._loading = (envelope, request.shadow, future)
 
     def _install(self, envelope: Envelope, as_shadow: bool, instance: DecoderInstance) -> None:
-        (self._rig.shadow if as_shadow else self._rig.load)(instance)
-        log.info(
-            "loaded", decoder=instance.model.meta.decoder, id=instance.model.id, shadow=as_shadow
-        )
+        install = self._rig.shadow if as_shadow else self._rig.load
+        install(instance)
+        model = instance.model
+        log.info("loaded", decoder=model.meta.decoder, id=model.id, shadow=as_shadow)
         self.waiting.append(envelope)
 
     def _set_thresholds(self, envelope: Envelope, request: SetThresholds) -> None:
@@ -305,7 +302,7 @@ class ControlServer:
 
 
 def _is_pause(frame: bytes) -> bool:
-    """A pause is never turned away."""
+    """Tell whether a request is a pause, which the rate limit never turns away."""
     try:
         return len(frame) <= _MAX_PAUSE_BYTES and parse_request(frame).op == "pause"
     except InputError:

@@ -22,11 +22,11 @@ from ..realtime.sources import RawSource, Sources
 from ..recording.recorder import Recorder
 from ..recording.voltage import RawRecorder, Tap
 
-_PATIENCE_S = 3.0  # beyond the block's own length
+_PATIENCE_S = 3.0  # how long to wait for samples, beyond the block's own length
 
 
 class Thresholding:
-    """Until there are any, it measures again and again. Keep calling `advance`."""
+    """Keeps the thresholds, and measures until there are some. Keep calling `advance`."""
 
     def __init__(self, sources: list[RawSource], tap: Tap, worker: Background) -> None:
         self.current: AllThresholds = ()
@@ -40,7 +40,7 @@ class Thresholding:
         self._error: str | None = None
 
     def adopt(self, thresholds: AllThresholds) -> None:
-        """This also ends any measurement, which would otherwise replace them."""
+        """Put thresholds in force, and end any measurement, which would replace them."""
         places = [source.first_channel for source in self._sources]
         if [each.first_channel for each in thresholds] != places:
             raise InputError("it has no thresholds for these raw sources; measure new ones")
@@ -59,7 +59,7 @@ class Thresholding:
         log.info("the thresholds are set", ids=[each.id for each in thresholds])
 
     def measure(self, seconds: float | None = None) -> Future[None]:
-        """A request during a block joins that one."""
+        """Start measuring thresholds on a block of samples, or join the block under way."""
         if not self._outcome:
             self._block = {s.number: [] for s in self._sources}
             self._seconds = seconds or BLOCK_S
@@ -69,16 +69,16 @@ class Thresholding:
         return self._outcome
 
     def _collect(self, source: RawSource, voltage: Voltage) -> None:
-        """On the tap's thread, so the block may have been given up meanwhile."""
-        if (pieces := self._block.get(source.number)) is not None:
-            pieces.append(voltage.take(slice(self._lacking(source, pieces))))
+        """Add samples to the block, on the tap's thread: it may have been given up meanwhile."""
+        if (chunks := self._block.get(source.number)) is not None:
+            chunks.append(voltage.take(slice(self._missing_samples(source, chunks))))
 
-    def _lacking(self, source: RawSource, pieces: list[Voltage]) -> int:
+    def _missing_samples(self, source: RawSource, chunks: list[Voltage]) -> int:
         wanted = round(self._seconds * source.front_end.rate_hz)
-        return max(wanted - sum(len(piece.t_ns) for piece in pieces), 0)
+        return max(wanted - sum(len(chunk.t_ns) for chunk in chunks), 0)
 
     def _short_sources(self) -> list[int]:
-        return [s.number for s in self._sources if self._lacking(s, self._block[s.number])]
+        return [s.number for s in self._sources if self._missing_samples(s, self._block[s.number])]
 
     def advance(self) -> None:
         if not self._outcome:
@@ -153,14 +153,14 @@ class FrontEnds:
 
     @property
     def own_thresholds(self) -> AllThresholds:
-        """Those of the raw sources, which a restart takes up again."""
+        """The raw sources' thresholds, which a restart takes up again."""
         return self._thresholding.current if self._thresholding else ()
 
     def adopt(self, thresholds: AllThresholds) -> None:
         self._required().adopt(thresholds)
 
     def begin_with(self, model: Model | None) -> None:
-        """Take its thresholds if there are none yet. If they do not suit, new ones are measured."""
+        """Take the model's thresholds if there are none. If unsuitable, new ones are measured."""
         if model and model.thresholds and not self.own_thresholds:
             with suppress(InputError):
                 self.adopt(model.thresholds)
@@ -191,7 +191,7 @@ class FrontEnds:
         self._tap.listen(self._raw.offer)
 
     def advance(self, model: Model | None) -> None:
-        """With the live model."""
+        """Go on with any measurement, and warn if the thresholds are not the live model's."""
         if self._thresholding:
             self._thresholding.advance()
         if model is not self._compared[0] or self.thresholds != self._compared[1]:

@@ -15,7 +15,7 @@ _RELOADABLE = {"model", "output", "channels", "adapt", "autostart"}
 
 
 class Reloader:
-    """Set `wanted`, even from a signal handler, and keep calling `advance`."""
+    """Reloads the config. Set `wanted`, even in a signal handler, and keep calling `advance`."""
 
     def __init__(
         self, config: Config, rig: Rig, state_store: StateStore, loader: Background
@@ -33,7 +33,8 @@ class Reloader:
 
     def advance(self) -> None:
         if self.wanted and not self._reading:
-            self.wanted, self._reading = False, self._loader.submit(self._read)
+            self.wanted = False
+            self._reading = self._loader.submit(self._read)
         if self._reading and self._reading.done():
             future = self._reading
             self._reading = None

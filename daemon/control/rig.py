@@ -20,13 +20,13 @@ from ..realtime.engine import Plan
 from ..realtime.sources import Sources
 from .settings import AdaptationUpdate, LiveSettings, Pausing, UpdateHistory
 
-_SPEED_M_PER_S = 0.2
-_REACH_S = 0.6  # as for 12 cm at that speed
-_RECENT_REACHES = 8
+_SPEED_M_PER_S = 0.2  # assist's default speed
+_REACH_S = 0.6  # the duration of an assisted reach: 12 cm at that speed
+_RECENT_REACHES = 8  # the longest of this many sets assist's speed
 
 
 class AssistSpeed:
-    """20 cm/s in a unit of length. In any other unit, it follows the distances to the targets."""
+    """Assist's default speed: 20 cm/s in a unit of length, or else from the targets' distances."""
 
     def __init__(self) -> None:
         self._reaches: deque[float] = deque(maxlen=_RECENT_REACHES)
@@ -37,7 +37,7 @@ class AssistSpeed:
             self._reaches.append(distance)
 
     def suited_to(self, units: str, model: Model | None) -> float | None:
-        """In units per second. None while there is nothing to go by."""
+        """Return the speed in units per second, or None while there is nothing to go by."""
         if metres := nominal_metres(units):
             return round(_SPEED_M_PER_S / metres, 6)
         if not self._reaches:
@@ -47,7 +47,7 @@ class AssistSpeed:
 
 
 class Rig:
-    """`plan` is what has been asked for; the service hands each new one to the loop.
+    """Turns requests into a new `plan`, which the service hands to the loop.
 
     A `holder` is the connection that asks. If that is a task's, what it asks for ends with it.
     """
@@ -142,7 +142,7 @@ class Rig:
         self._change()
 
     def autostart(self) -> None:
-        """Unlike `start`, this works with no model yet: output then begins with the first one."""
+        """Start the output. Unlike `start` this needs no model: output begins with the first."""
         self.pausing.autostart()
         self._change()
 
@@ -192,6 +192,7 @@ class Rig:
                 log.warning("a task has gone, so what it changed is put back", **changed)
 
     def adapt(self, action: str) -> None:
+        """Freeze, resume or revert adaptation."""
         if self.history.method == OFF:
             raise InputError("adaptation is off; turn it on with `ctl set adapt auto`")
         if action == "revert":
@@ -210,14 +211,14 @@ class Rig:
         self._change(masked=tuple(sorted(set(channels))))
 
     def remove(self, bad_channels: tuple[int, ...]) -> None:
-        """The channels that look bad. They are taken out only if the settings ask for it."""
+        """Note the channels that look bad, and take them out if the settings ask for it."""
         self._bad_channels = bad_channels
         wanted = bad_channels if self.plan.channels.remove_bad else ()
         if wanted != self.plan.removed:
             self._change(removed=wanted)
 
     def hold(self, unfit: bool) -> None:
-        """Whether the array is not known to be as the model expects. It is part of the guard."""
+        """Hold the cursor, as part of the guard, while the array may not fit the model."""
         channels = self.plan.channels
         model = self.model
         judged = channels.guard and not channels.baseline_s and model and model.follows_baseline
@@ -236,7 +237,7 @@ class Rig:
             self._change()
 
     def hand_over(self) -> Plan:
-        """The plan to stage now. A move of the cursor happens once, so later plans drop it."""
+        """Return the plan to stage. A move of the cursor happens once, so later plans drop it."""
         plan = self.plan
         self._change(position=None)
         return plan

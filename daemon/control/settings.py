@@ -29,14 +29,11 @@ from spikeloop.protocol.status import PausedBy
 from ..config import Config
 from ..network.peers import Peer
 
-_TOGETHER_S = 0.5
-
-_RUNS = "runs"
-
 _NAMES = [*OutputSettings.model_fields, *ChannelSettings.model_fields, "adapt"]
-
-_STEP_BACK_S = 60.0
-_MAX_STEPS = 30
+_RUNS = "runs"  # the name of the lease on whether the output is started
+_TOGETHER_S = 0.5  # two connections that end within this are taken for one task's
+_STEP_BACK_S = 60.0  # how far one revert takes adaptation back, at least
+_MAX_STEPS = 30  # updates kept for reverting: a step apart, and the latest
 
 
 @dataclass(eq=False)
@@ -55,18 +52,18 @@ class Leases:
 
     @property
     def held(self) -> list[Lease]:
-        """Those that may yet end, oldest first."""
+        """The leases that may yet end, oldest first."""
         return [lease for lease in self._leases if lease.holder]
 
     def in_force(self) -> dict[str, Any]:
         return {lease.name: lease.value for lease in self._leases}
 
     def lasting(self) -> dict[str, Any]:
-        """What would be in force without the tasks."""
+        """Return the values that would be in force without the tasks."""
         return {lease.name: lease.value for lease in self._leases if not lease.task}
 
     def take(self, name: str, value: Any, holder: Peer | None = None) -> None:
-        """With no `holder`, the value stays."""
+        """Set a value on behalf of `holder`. With no holder, the value stays."""
         if holder is None:
             self.drop(name)
         self._leases = [old for old in self._leases if (old.name, old.holder) != (name, holder)]
@@ -93,7 +90,7 @@ class Leases:
         return ended
 
     def _settle(self, lease: Lease) -> None:
-        """Its holder was no task, so no earlier value of that name can return."""
+        """Make a lease permanent: its holder was no task, so no earlier value can return."""
         at = self._leases.index(lease)
         self._leases[:at] = [old for old in self._leases[:at] if old.name != lease.name]
         lease.holder = None
@@ -110,7 +107,10 @@ def _task_of(holder: Peer, tasks: Collection[Peer]) -> Peer | None:
 
 
 class Pausing:
-    """Only an operator lifts an operator's pause. A task's start ends with the task."""
+    """Whether the output is paused, and by whom.
+
+    Only an operator lifts an operator's pause. A task's start ends with the task.
+    """
 
     def __init__(self) -> None:
         self.by_operator = False
@@ -158,13 +158,13 @@ class Pausing:
             self._starts.take(_RUNS, False, holder)
 
     def stand_down(self) -> None:
-        """With nothing to move the cursor, a start is over. Only `autostart` waits for a model."""
+        """End a start, as nothing can move the cursor. Only `autostart` waits for a model."""
         if self._started and not self._awaits_model:
             self._by_task = False
             self._starts.take(_RUNS, False)
 
     def expire(self, tasks: Collection[Peer]) -> bool:
-        """Returns whether a task that had started or paused the output has gone."""
+        """End the starts and pauses of tasks that have gone. Returns whether there were any."""
         was_started = self._started
         if not self._starts.expire(tasks):
             return False
@@ -181,7 +181,7 @@ class Tables(NamedTuple):
 
 
 def stated_in(config: Config) -> dict[str, Any]:
-    """The settings that the config's file gives, without any default."""
+    """Return the settings that the config's file gives, without any default."""
     stated = config.output.model_dump(exclude_unset=True)
     stated |= config.channels.model_dump(exclude_unset=True)
     if "method" in config.adapt.model_fields_set:
@@ -272,7 +272,7 @@ class AdaptationUpdate(NamedTuple):
 
     @classmethod
     def of(cls, arrays: Arrays, model: Model, updates: int) -> "AdaptationUpdate":
-        """ValueError unless the loop may be given it."""
+        """Check the worker's arrays and wrap them. ValueError unless the loop may use them."""
         if not (adjustment := Adjustment.among(arrays)):
             raise ValueError("there is no adjustment")
         adjustment.check(model.meta.channels, model.meta.dims)
@@ -280,20 +280,19 @@ class AdaptationUpdate(NamedTuple):
 
 
 class UpdateHistory:
-    """`generation` counts the times that a worker had to begin again, from `adapted()`."""
+    """Keeps the live model's recent adaptation updates, so that the operator can revert them.
+
+    `generation` rises whenever the worker must begin again, from `adapted()`.
+    """
 
     def __init__(self, method: str) -> None:
         self.method = method
         self.frozen = False
         self.generation = 0
         self.model: Model | None = None
-        self._updates: deque[AdaptationUpdate] = deque(
-            maxlen=_MAX_STEPS
-        )  # a minute apart, and the latest
-        self._set_aside: tuple[Model | None, deque[AdaptationUpdate]] = (
-            None,
-            deque(),
-        )  # to undo a promotion
+        self._updates: deque[AdaptationUpdate] = deque(maxlen=_MAX_STEPS)
+        # The model before and its updates, to undo a promotion.
+        self._set_aside: tuple[Model | None, deque[AdaptationUpdate]] = (None, deque())
 
     @property
     def latest(self) -> AdaptationUpdate | None:
@@ -309,9 +308,10 @@ class UpdateHistory:
 
     def follow(self, model: Model | None) -> None:
         if model is not self.model:
-            (other, updates) = self._set_aside
+            other, updates = self._set_aside
             self._set_aside = (self.model, self._updates)
-            self.model, self.generation = model, self.generation + 1
+            self.model = model
+            self.generation += 1
             self._updates = deque(updates if model is other else (), _MAX_STEPS)
 
     def choose(self, method: str) -> None:
@@ -331,8 +331,9 @@ class UpdateHistory:
         updates.append(update)
 
     def go_back(self) -> None:
-        """By a minute or more, and in the end to the model as loaded. Then it stays there."""
+        """Revert by a minute or more, in the end to the model as loaded, and freeze there."""
         until_s = self._updates[-1].at_s - _STEP_BACK_S if self._updates else 0
         while self._updates and self._updates[-1].at_s > until_s:
             self._updates.pop()
-        self.frozen, self.generation = True, self.generation + 1
+        self.frozen = True
+        self.generation += 1

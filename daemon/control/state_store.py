@@ -1,8 +1,6 @@
 """The state file, by which a restart carries on with what was set and learned.
 
-The state file: its format, and writing it. docs/reference/files.md describes its keys.
-
-A state that was not used is never written over.
+docs/reference/files.md describes its keys. A state that was not used is never written over.
 """
 
 import hashlib
@@ -45,14 +43,13 @@ _OLD_OUTPUT = {
 }
 _OLD_CHANNELS = {"guard": True, "remove_bad": False, "baseline_s": 0.0}
 _OLD_DEFAULTS = {**_OLD_OUTPUT, **_OLD_CHANNELS, "adapt": "off"}
-_MAX_GUESSES = 20_000
+_MAX_GUESSES = 20_000  # at the config that a state of version 1 was saved under
 
-_RETRY_S = 1.0
-_LAST_WAIT_S = 5.0
+_RETRY_S = 1.0  # after a failed write
+_CLOSE_TIMEOUT_S = 5.0  # for each of the last writes
+_PAUSE_WAIT_S = 1.0  # for the disk, before a pause is acknowledged all the same
 
 Contents = Callable[[], bytes | None]  # called on the disk's thread
-
-_PAUSE_WAIT_S = 1.0  # for the disk, before a pause is acknowledged all the same
 
 
 class SavedState(BaseModel):
@@ -121,14 +118,14 @@ def _from_version_1(old: Mapping[str, Any], config: Mapping[str, Any]) -> SavedS
         in_force |= {"model": id_of(model), "bin_ms": meta.bin_ns / 1e6}
         channels = meta.electrodes
     guesses = itertools.islice(_earlier_configs(config, in_force), _MAX_GUESSES)
-    then = next((guess for guess in guesses if _basis_of(guess) == old["basis"]), {})
-    given = _OLD_DEFAULTS | then
+    old_config = next((guess for guess in guesses if _basis_of(guess) == old["basis"]), {})
+    given = _OLD_DEFAULTS | old_config
     return SavedState(
         settings={name: value for name, value in values.items() if value != given[name]},
-        config=then,
+        config=old_config,
         channels=channels,
         masked=old["masked"],
-        model=None if in_force.get("model") == then.get("model") else model,
+        model=None if in_force.get("model") == old_config.get("model") else model,
         model_id=in_force.get("model"),
         frozen=frozen,
         learned=old.get("learned"),
@@ -140,7 +137,7 @@ def _from_version_1(old: Mapping[str, Any], config: Mapping[str, Any]) -> SavedS
 def _earlier_configs(
     config: Mapping[str, Any], in_force: Mapping[str, Any]
 ) -> Iterator[dict[str, Any]]:
-    """Today's first. Each key may also have been absent, or have had the value then in force."""
+    """Guess old configs, today's first. A key may also have been absent, or as then in force."""
     changed = {name: value for name, value in in_force.items() if value != _OLD_DEFAULTS.get(name)}
     choices = {}
     for name in {**config, **changed}:
@@ -152,7 +149,7 @@ def _earlier_configs(
 
 
 def _basis_of(config: Mapping[str, Any]) -> str:
-    """The hash by which version 1 knew its config."""
+    """Compute the hash by which version 1 knew its config."""
     stated = {name: value for name, value in config.items() if value != _OLD_DEFAULTS.get(name)}
     tables = [
         {name: stated[name] for name in table if name in stated}
@@ -165,7 +162,7 @@ def _basis_of(config: Mapping[str, Any]) -> str:
 
 
 class StateWriter:
-    """Keep calling `advance`. What fails is tried again until it works."""
+    """Writes the state in the background, and retries until it works. Keep calling `advance`."""
 
     def __init__(self, path: Path, disk: Background) -> None:
         self.path = path
@@ -225,7 +222,7 @@ class StateWriter:
             self._retry_at_s = 0.0
             self.advance()
             if self._writing:
-                wait([self._writing[1]], _LAST_WAIT_S)
+                wait([self._writing[1]], _CLOSE_TIMEOUT_S)
         self.advance()
         if self._pending:
             log.error("the last model and settings were not saved", state=str(self.path))
@@ -247,12 +244,12 @@ class StateWriter:
             if data := self._aside[0]():
                 self._store_aside(data)
             self._aside.popleft()
-        if data := wanted() if wanted else None:
+        if wanted and (data := wanted()):
             with whole_file(self.path, overwrite=True) as stream:
                 stream.write(data)
 
     def _store_aside(self, data: bytes) -> None:
-        """Named by its contents, so no other state replaces it and no restart doubles it."""
+        """Store a copy named by its hash, so no other state replaces it nor restart doubles it."""
         digest = hashlib.sha256(data).hexdigest()[:12]
         path = self.path.with_name(f"{self.path.name}.unused-{digest}")
         if not path.exists():
@@ -279,7 +276,7 @@ class _Snapshot:
     update: AdaptationUpdate | None
     thresholds: AllThresholds
 
-    def is_like(self, other: "_Snapshot") -> bool:
+    def equals(self, other: "_Snapshot") -> bool:
         same_parts = self.model is other.model and self.update is other.update
         return same_parts and (self.small, self.thresholds) == (other.small, other.thresholds)
 
@@ -293,7 +290,7 @@ class _Snapshot:
 
 
 class StateStore:
-    """`model_id` and `bin_ms` are the config's."""
+    """Saves the rig's state and restores it. `model_id` and `bin_ms` are the config's."""
 
     def __init__(
         self,
@@ -322,7 +319,7 @@ class StateStore:
             self._writer.keep_aside(self._writer.read, cause)
             return False
         if data:
-            whole = self._take_up(saved, data)
+            whole = self._restore_parts(saved, data)
             config = self._config()
             edited = any(saved.config.get(key) != config.get(key) for key in self._keys(saved))
             if whole or edited:
@@ -335,7 +332,7 @@ class StateStore:
     def keep(self) -> None:
         """Save the state if it has changed, or if the last try failed."""
         now = self._snapshot()
-        if not (self._last and now.is_like(self._last)):
+        if not (self._last and now.equals(self._last)):
             self._last = now
             self._writer.write(now.pack)
         self._writer.advance()
@@ -371,7 +368,7 @@ class StateStore:
 
     @staticmethod
     def _keys(state: SavedState) -> list[str]:
-        """Those of the config whose edit would outrank something in this state."""
+        """List the config's keys whose edit would outrank something in this state."""
         return [*state.settings, "model", "bin_ms"]
 
     def _snapshot(self) -> _Snapshot:
@@ -392,7 +389,7 @@ class StateStore:
         own_model = None if small.model_id == self.model_id else model
         return _Snapshot(small, own_model, update, self._front_ends.own_thresholds)
 
-    def _take_up(self, saved: SavedState, data: bytes) -> bool:
+    def _restore_parts(self, saved: SavedState, data: bytes) -> bool:
         """Restore each part that fits. Returns whether all did."""
         if saved.paused:
             self._rig.pause(operator=True)

@@ -20,31 +20,29 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.pipeline.model import read_model
 
-_ARRAY = 1
-_KINDS = ("<f8", "<u2", "|b1", "<f4")
+_ARRAY = 1  # the msgpack extension code of a NumPy array
+_DTYPES = ("<f8", "<u2", "|b1", "<f4")  # the only ones that a message may hold
 _MAX_WAITING = 150  # messages, of a fifth of a second each
 _MAX_BYTES = 500 << 20  # room for any model
 _MAX_ITEMS = 2 * MAX_CHANNELS  # in a list
-_PIECE_BYTES = 1 << 20
-
+_CHUNK_BYTES = 1 << 20
 _NICENESS = 5  # the recorder and the task come first
 _OOM_SCORE_ADJUST = 1000  # when memory runs out, the kernel ends this before anything else
 
 
 def encode(message: Mapping[str, Any]) -> bytes:
-    """A NumPy array of any shape goes as its dtype, its shape and its bytes."""
+    """Pack a message. A NumPy array of any shape goes as its dtype, its shape and its bytes."""
 
     def as_extension(array: Any) -> msgpack.ExtType:
-        return msgpack.ExtType(
-            _ARRAY, msgpack.packb([array.dtype.str, array.shape, array.tobytes()])
-        )
+        packed = msgpack.packb([array.dtype.str, array.shape, array.tobytes()])
+        return msgpack.ExtType(_ARRAY, packed)
 
     return bytes(msgpack.packb(message, default=as_extension))
 
 
 def _as_array(code: int, packed: bytes) -> Any:
     kind, shape, values = msgpack.unpackb(packed)
-    if kind not in _KINDS:
+    if kind not in _DTYPES:
         raise ValueError(f"an array is of the type {kind!r}")
     return np.frombuffer(values, kind).reshape(shape)
 
@@ -66,15 +64,15 @@ def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
         ext_hook=_as_array, max_buffer_size=_MAX_BYTES, max_array_len=_MAX_ITEMS
     )
     try:
-        while piece := stream.read1(_PIECE_BYTES):  # type: ignore[attr-defined]
-            unpacker.feed(piece)
+        while chunk := stream.read1(_CHUNK_BYTES):  # type: ignore[attr-defined]
+            unpacker.feed(chunk)
             yield from map(dict, unpacker)
     except (TypeError, OverflowError, msgpack.UnpackException) as error:
         raise ValueError(f"a message is damaged ({error})") from None
 
 
 class Worker:
-    """Nothing here waits for the process. It inherits this thread's cores, so not the loop's."""
+    """The worker process, never waited for. It inherits this thread's cores, not the loop's."""
 
     def __init__(self) -> None:
         self._process = subprocess.Popen(
@@ -125,7 +123,7 @@ class Worker:
 
 
 def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
-    """Each generation begins with a model and a method, and goes on with bins."""
+    """Answer the daemon. Each generation begins with a model and a method, and then has bins."""
     from spikeloop.decoders.adaptation.adapter import Adapter  # the daemon never loads SciPy
 
     for request in read_messages(requests):
@@ -136,14 +134,14 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
             continue
         refused = adapter.refused
         updated = adapter.observe(BinBatch(*request["bins"]), request["failed"])
-        learned = adapter.learned() if updated else None
-        news = {
-            "learned": learned,
+        reply = {
+            "generation": generation,
+            "learned": adapter.learned() if updated else None,
             "state": adapter.state,
             "problem": adapter.problem,
             "refused": adapter.refused - refused,
         }
-        write_message(replies, {"generation": generation, **news})
+        write_message(replies, reply)
 
 
 if __name__ == "__main__":

@@ -18,10 +18,7 @@ from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.guard import LOST, NOISY
 from spikeloop.decoders.pipeline.instance import DecoderInstance, max_rate_hz
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.messages import (
-    HELD,
-    STALE,
-)
+from spikeloop.protocol.messages import HELD, STALE
 from spikeloop.protocol.names import CHANNEL_FAULTS
 from spikeloop.protocol.signals import Crossings
 from ..realtime.engine import LoopLog, Plan
@@ -29,20 +26,17 @@ from ..realtime.engine import LoopLog, Plan
 _DEAD, _NOISY, _BURSTING = range(len(CHANNEL_FAULTS))
 
 _WINDOW_S = 2.0  # rates and bursts are judged over this long
-_RECOVERY_S = 3.0
-# Dead: silent for this many times its longest silence in training, and for this many usual events.
-_SILENCE_HEADROOM = 2.5
-_MISSING_EVENTS = 60.0
-_UNTRAINED_SILENCE_S = 10.0
-_UNTRAINED_PEAK_HZ = 150.0
-# A burst is a slot with this much more than the current level: twice, plus standard deviations.
-_SLOT_NS = MS // 4
-_BURST_SIGMAS = 7.0
-_MIN_BURSTS = 4
-_MIN_EXCESS_PER_BURST = 0.5
-_APART_NS = 20 * MS  # closer bursts are one event
-_ARRAY_WIDE = 0.6  # of the channels
-
+_RECOVERY_S = 3.0  # a finding stands this long after it was last seen
+_SILENCE_HEADROOM = 2.5  # to be dead, a silence must be this many times the longest in training
+_MISSING_EVENTS = 60.0  # to be dead, a channel must also miss this many of its usual crossings
+_UNTRAINED_SILENCE_S = 10.0  # the longest silence allowed without training data
+_UNTRAINED_PEAK_HZ = 150.0  # the peak rate assumed without training data
+_SLOT_NS = MS // 4  # bursts are sought in time slots this wide
+_BURST_SIGMAS = 7.0  # a burst exceeds twice the usual count by this many standard deviations
+_MIN_BURSTS = 4  # separate bursts in a window, before any channel is blamed
+_MIN_EXCESS_PER_BURST = 0.5  # a bursting channel's crossings beyond chance, for each burst
+_MIN_BURST_GAP_NS = 20 * MS  # closer bursts are one event
+_ARTEFACT_FRACTION = 0.6  # bursts on more of the channels than this are an artefact
 _LASTING_S = 1.0  # a shorter finding of the guard is dealt with, but not reported
 
 
@@ -58,15 +52,13 @@ class _Interval(NamedTuple):
 class ChannelMonitor:
     """Judges the channels on the crossings of each fraction of a second."""
 
-    def __init__(self, channels: int, resolution_ns: int = 0, unspiking: Any = False) -> None:
-        """`unspiking` is a bool for each channel, or for all: its source gives no crossings."""
-        self._unspiking = unspiking
+    def __init__(self, channels: int, resolution_ns: int = 0, power_only: Any = False) -> None:
+        """`power_only` is a bool for each channel, or for all: its source gives no crossings."""
+        self._power_only = power_only
         self._slot_ns = max(_SLOT_NS, resolution_ns)
         self._intervals: deque[_Interval] = deque()
         self._silent_s = np.zeros(channels)
-        self._healthy_s = np.full(
-            (len(CHANNEL_FAULTS), channels), np.inf
-        )  # since each was last seen
+        self._healthy_s = np.full((len(CHANNEL_FAULTS), channels), np.inf)  # since each fault
         self._instance: DecoderInstance | None = None
         self._guarded_s = np.zeros(0)  # for which the guard has done without each input
         self._logged: dict[str, list[int]] = {}
@@ -148,27 +140,23 @@ class ChannelMonitor:
                     _SILENCE_HEADROOM * model.arrays["longest_silence_s"],
                     _MISSING_EVENTS * model.bin_s / model.arrays["mean_counts"],
                 )
-            inverse_permutation = (
-                np.argsort(adjustment.permutation) if adjustment else np.arange(model.counted)
-            )
+            inverse = np.argsort(adjustment.permutation) if adjustment else np.arange(model.counted)
             limits = np.array([peak_hz, self._max_silence_s])
-            peak_hz, self._max_silence_s = limits[:, inverse_permutation[: model.counted]]
+            peak_hz, self._max_silence_s = limits[:, inverse[: model.counted]]
         self._max_hz = max_rate_hz(peak_hz)
 
     def observe(self, crossings: Crossings, seconds: float) -> None:
         """Take the crossings of the next `seconds` of good input: a fraction of a second."""
         interval = self._summarize(crossings, seconds)
-        self._intervals.append(interval)
-        while (
-            sum(kept.seconds for kept in self._intervals) - self._intervals[0].seconds >= _WINDOW_S
-        ):
-            self._intervals.popleft()
-        window = _Interval._make(sum(column) for column in zip(*self._intervals, strict=True))
-        self._silent_s = np.where(
-            (interval.counts > 0) | self._unspiking, 0, self._silent_s + seconds
-        )
+        recent = self._intervals
+        recent.append(interval)
+        while sum(kept.seconds for kept in recent) - recent[0].seconds >= _WINDOW_S:
+            recent.popleft()
+        window = _Interval._make(sum(column) for column in zip(*recent, strict=True))
+        alive = (interval.counts > 0) | self._power_only
+        self._silent_s = np.where(alive, 0, self._silent_s + seconds)
         self._healthy_s += seconds
-        # One that fires again is back at once: it may only have been silent while at rest.
+        # A channel that fires again is back at once: it may only have been silent while at rest.
         self._healthy_s[_DEAD] = np.where(self._silent_s > self._max_silence_s, 0, np.inf)
         self._healthy_s[_NOISY, window.counts > self._max_hz * max(window.seconds, _WINDOW_S)] = 0
         self._healthy_s[_BURSTING, _burst_members(window)] = 0
@@ -186,7 +174,7 @@ class ChannelMonitor:
         return {name: np.flatnonzero(recent[i]).tolist() for i, name in enumerate(CHANNEL_FAULTS)}
 
     def bad_channels(self) -> tuple[int, ...]:
-        """List those that fail any of them, which `remove_bad` takes out."""
+        """List the channels that fail any slow test, which `remove_bad` takes out."""
         return tuple(np.flatnonzero((self._healthy_s < _RECOVERY_S).any(axis=0)).tolist())
 
     def _summarize(self, crossings: Crossings, seconds: float) -> _Interval:
@@ -204,11 +192,10 @@ class ChannelMonitor:
         bursts = int(is_burst.sum())
         in_bursts = np.bincount(channel, weights * is_burst[slot], len(counts)).astype(np.float64)
         expected = bursts * level * counts / totals.sum()
-        if (in_bursts > 3 * expected).mean() > _ARRAY_WIDE:  # an artefact, and no channel's fault
+        if (in_bursts > 3 * expected).mean() > _ARTEFACT_FRACTION:  # no channel's fault
             return _Interval(seconds, counts - in_bursts, 0, 0, 0 * counts, 0 * counts)
-        onsets = int(
-            (np.diff(slots[is_burst], prepend=-(1 << 62)) * self._slot_ns > _APART_NS).sum()
-        )
+        gaps_ns = np.diff(slots[is_burst], prepend=-(1 << 62)) * self._slot_ns
+        onsets = int((gaps_ns > _MIN_BURST_GAP_NS).sum())
         return _Interval(seconds, counts, bursts, onsets, in_bursts, expected)
 
 

@@ -32,12 +32,11 @@ from ..realtime.engine import Engine, LoopLog, Plan
 from ..realtime.sources import Sources
 from .channel_monitor import ChannelMonitor
 
-_MAX_BINS = 3000
-_LASTS_NS = {"target": 1 << 62, "cursor": 250 * MS, "position": 250 * MS}
-
+_MAX_BINS = 3000  # in one batch for adaptation; more mean a long stall
+_VALID_FOR_NS = {"target": 1 << 62, "cursor": 250 * MS, "position": 250 * MS}  # each sample
 _RATE_TIME_CONSTANT_S = 1.0
 _REPORT_EVERY_S = 10.0
-_TROUBLE: Final = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
+_PROBLEM_COUNTERS: Final = ("missed_deadlines", "skipped_bins", "stale_bins", "unsent_bins")
 CAUSES = {
     SILENT: "the array is silent; check the headstage, its cable and the thresholds",
     ARTEFACT: "the array fires far more than in training; check for noise, and the thresholds",
@@ -45,17 +44,18 @@ CAUSES = {
     CHANGED: "the channels' rates are not known to be as the model expects; `ctl status` says more",
 }
 _TOUCH_UP = "run `spikeloop calibrate --touch-up`"
-
 _CALM_S = 1.0  # a hold or a shift that comes and goes within this is reported once at most
 
 
 class BinnedLog:
+    """Joins the loop's log and the task's behaviour into bins, for adaptation and drift."""
+
     def __init__(self) -> None:
         self._signals: dict[str, Samples] = {}  # each from the last sample before the next bin
         self._clicks = 0
 
     def take(self, logged: LoopLog, behavior: list[Samples], plan: Plan) -> BinBatch | None:
-        """A row for each logged command. None without a model or a command, or after a long stall.
+        """Make a row for each command. None without a model or a command, or after a long stall.
 
         Its counts are bins × the model's inputs, with zeros for hidden channels. Its cursor and
         target are bins × dims, in the task's units.
@@ -64,7 +64,7 @@ class BinnedLog:
         rows = logged.crossings
         end_ns = logged.commands["end_ns"]
         self._note(behavior)
-        target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _LASTS_NS)
+        target, cursor, hand = (self._at(name, end_ns, plan.dims) for name in _VALID_FOR_NS)
         clicks_before = self._clicks
         self._clicks = int(commands["clicks"].max(initial=clicks_before))
         if not plan.active or not 0 < len(commands) <= _MAX_BINS:
@@ -72,14 +72,13 @@ class BinnedLog:
         channels = plan.active.model.meta.electrodes
         bin_of = np.repeat(np.arange(len(commands)), commands["rows"])
         cells = bin_of * channels + rows["channel"]
-        summed = np.bincount(
-            cells, rows["count"] * (rows["expired"] == 0), len(commands) * channels
-        )
+        decoded = rows["count"] * (rows["expired"] == 0)
+        summed = np.bincount(cells, decoded, len(commands) * channels)
         counts = np.minimum(summed, MAX_COUNT).astype(np.uint16).reshape(-1, channels)
         counts = plan.active.model.inputs(counts, logged.power)
         counts[:, list(plan.active.model.inputs_of(plan.hidden))] = 0
-        sound = (commands["flags"] & (STALE | FAULT) == 0) & (commands["guard"] == 0)
-        usable = sound | (commands["guard"] == CHANGED)
+        valid = (commands["flags"] & (STALE | FAULT) == 0) & (commands["guard"] == 0)
+        usable = valid | (commands["guard"] == CHANGED)
         usable &= commands["bin_ns"] == plan.bin_ns
 
         running = commands["flags"] & PAUSED == 0
@@ -92,7 +91,7 @@ class BinnedLog:
         cursor = np.where(known_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
         cursor[by_hand] = hand[by_hand]
         target[~running] = np.nan
-        steered = running & sound & ~by_hand
+        steered = running & valid & ~by_hand
         selected = (selected | clicked) & running
         return BinBatch(counts, usable, steered, cursor, target, selected, clicked)
 
@@ -100,11 +99,10 @@ class BinnedLog:
         for new in behavior:
             old = self._signals.get(new.name)
             if old and old.values.shape[1] == new.values.shape[1]:
-                both = np.append(old.t_ns, new.t_ns), np.vstack([old.values, new.values])
-                self._signals[new.name] = Samples(new.name, *both).take(
-                    np.argsort(both[0], kind="stable")
-                )
-            elif new.name in _LASTS_NS and len(new.t_ns):
+                t_ns = np.append(old.t_ns, new.t_ns)
+                joined = Samples(new.name, t_ns, np.vstack([old.values, new.values]))
+                self._signals[new.name] = joined.take(np.argsort(t_ns, kind="stable"))
+            elif new.name in _VALID_FOR_NS and len(new.t_ns):
                 self._signals[new.name] = new
 
     def _at(self, name: str, t_ns: Ints, dims: int) -> Floats:
@@ -112,7 +110,7 @@ class BinnedLog:
         if not (samples := self._signals.get(name)) or not len(t_ns):
             return values
         last = np.searchsorted(samples.t_ns, t_ns, side="right") - 1
-        lasting = (last >= 0) & (t_ns - samples.t_ns[last] < _LASTS_NS[name])
+        lasting = (last >= 0) & (t_ns - samples.t_ns[last] < _VALID_FOR_NS[name])
         if samples.values.shape[1] == dims:
             values[lasting] = samples.values[last[lasting]]
         self._signals[name] = samples.take(slice(max(last[-1], 0), None))
@@ -120,7 +118,7 @@ class BinnedLog:
 
 
 def why_changed(adapting: AdaptState, verdict: Verdict | None) -> str:
-    """The reason for a hold by CHANGED, and what to do."""
+    """Explain a hold by CHANGED, and say what to do."""
     if verdict != "changed":
         return "the model is being checked against the array; wait a moment"
     if adapting == "unfit":
@@ -134,7 +132,7 @@ def why_changed(adapting: AdaptState, verdict: Verdict | None) -> str:
 
 class Monitor:
     def __init__(self, engine: Engine, sources: Sources) -> None:
-        self.channels = ChannelMonitor(sources.channels, sources.resolution_ns, sources.unspiking)
+        self.channels = ChannelMonitor(sources.channels, sources.resolution_ns, sources.power_only)
         self._engine = engine
         self._held: int | None = None  # the cause of the hold that was last logged
         self._calm_s = 0.0
@@ -183,7 +181,7 @@ class Monitor:
         }
 
     def rates_hz(self) -> list[float]:
-        """Of each channel's crossings, averaged with a time constant of one second."""
+        """Return each channel's crossing rate, averaged with a time constant of one second."""
         return [round(rate, 2) for rate in (self._counts / (self._seconds or 1)).tolist()]
 
     def update(self, logged: LoopLog, plan: Plan) -> None:
@@ -191,11 +189,11 @@ class Monitor:
             return
         self.channels.update(logged, plan)
         seconds = logged.commands["bin_ns"].sum() / SECOND
-        kept = math.exp(-seconds / _RATE_TIME_CONSTANT_S)
+        decay = math.exp(-seconds / _RATE_TIME_CONSTANT_S)
         crossings = logged.crossings
         fresh = np.bincount(crossings["channel"], crossings["count"], len(self._counts))
-        self._counts = kept * self._counts + fresh
-        self._seconds = kept * self._seconds + seconds
+        self._counts = decay * self._counts + fresh
+        self._seconds = decay * self._seconds + seconds
         self._report_hold(logged.commands, seconds)
         is_stale = (logged.commands["flags"] & STALE).any()
         self._report_shift(plan.active, 0.0 if is_stale else seconds)
@@ -256,7 +254,7 @@ class Monitor:
         if time.monotonic() - self._reported_at < _REPORT_EVERY_S:
             return
         counters = self._engine.counters()
-        totals: dict[str, int] = {name: counters[name] for name in _TROUBLE}
+        totals: dict[str, int] = {name: counters[name] for name in _PROBLEM_COUNTERS}
         totals |= {f"{name}_events": counters["events"][name] for name in LOST_FATES}
         new = {name: total - self._reported.get(name, 0) for name, total in totals.items()}
         if self._reported and any(new.values()):

@@ -24,17 +24,16 @@ from .peers import Peer, Throttle
 
 _GAIN_NS = 50 * MS  # a sender's clock that gains this much on ours is working through a queue
 _BURST_NS = 100 * MS  # what comes this long after the last gain did not wait in that queue
-_PATIENCE_NS = 250 * MS  # for such a message
-_LONGEST_HOLD_NS = 5 * SECOND
+_PATIENCE_NS = 250 * MS  # a hold ends this long after the last gain
+_MAX_HOLD_NS = 5 * SECOND
 
 MAX_BEHAVIOR_BYTES = 4096
 MAX_BEHAVIOR_PER_S = 2000
-
-_WINDOW_NS = 2 * SECOND
+_WINDOW_NS = 2 * SECOND  # over which the quickest delivery gives a clock's offset
 _MAX_CLOCKS = 64
 _MAX_EVENT_NAMES = 32
-_MAX_BACKDATED_NS = 60 * SECOND
-_LARGEST = 1e12
+_MAX_BACKDATED_NS = 60 * SECOND  # between a message's `t_ns` and its `sent_ns`
+_MAX_COORDINATE = 1e12
 
 
 class Stamped(Protocol):
@@ -71,41 +70,42 @@ class _Hold(Generic[Item]):
         self.offset_ns = max(self.offset_ns, offset_ns)
 
     def is_over(self, now_ns: int) -> bool:
-        overdue = now_ns - self.arrivals[0].received_ns > _LONGEST_HOLD_NS
+        overdue = now_ns - self.arrivals[0].received_ns > _MAX_HOLD_NS
         return overdue or now_ns - self.gained_ns > _PATIENCE_NS
 
 
 class Backlog(Generic[Item]):
+    """Holds each connection's first messages, and drops those from before the session."""
+
     def __init__(self) -> None:
         self.dropped = 0
         self._origin_ns = math.inf
         self._holds: dict[Peer, _Hold[Item]] = {}
 
     def admit(self, arrival: Arrival[Item]) -> list[Arrival[Item]]:
-        """The messages to act on now: this one, none, or all that were held with it."""
+        """Return the messages to act on now: this one, none, or all that were held with it."""
         peer = arrival.peer
         if peer is None or peer.caught_up:
             return [arrival]
         if peer not in self._holds:
             if arrival.message.sent_ns is None and not peer.waited:
                 return [arrival]  # nothing will tell its age
-            self._holds[peer] = _Hold(
-                peer.waited, arrival.received_ns if peer.waited else -math.inf
-            )
+            gained_ns = arrival.received_ns if peer.waited else -math.inf
+            self._holds[peer] = _Hold(peer.waited, gained_ns)
         self._holds[peer].add(arrival)
-        return self._sift(peer) if self._is_on_our_clock(arrival) else []
+        return self._end_hold(peer) if self._is_on_our_clock(arrival) else []
 
     def release(self, origin_ns: int, now_ns: int) -> list[Arrival[Item]]:
-        """The messages of the holds that are over. The session began at `origin_ns`."""
+        """Return the messages of the holds that are over. The session began at `origin_ns`."""
         self._origin_ns = origin_ns
         over = [peer for peer, hold in self._holds.items() if hold.is_over(now_ns)]
-        return [arrival for peer in over for arrival in self._sift(peer)]
+        return [arrival for peer in over for arrival in self._end_hold(peer)]
 
     def _is_on_our_clock(self, arrival: Arrival[Item]) -> bool:
         sent_ns = arrival.message.sent_ns
         return sent_ns is not None and self._origin_ns <= sent_ns <= arrival.received_ns
 
-    def _sift(self, peer: Peer) -> list[Arrival[Item]]:
+    def _end_hold(self, peer: Peer) -> list[Arrival[Item]]:
         hold = self._holds.pop(peer)
         peer.caught_up = True
 
@@ -133,7 +133,7 @@ class Backlog(Generic[Item]):
 
 
 def _as_integer(value: object) -> object:
-    """MATLAB and JavaScript send every number as a double."""
+    """Turn a whole float into an int: MATLAB and JavaScript send every number as a double."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
@@ -153,7 +153,7 @@ class Message(BaseModel):
     position: _Point | None = None
     velocity: _Point | None = None
     target: _Point | None = None  # NaN while there is none
-    target_radius: Annotated[float, Field(gt=0, lt=_LARGEST)] | None = None
+    target_radius: Annotated[float, Field(gt=0, lt=_MAX_COORDINATE)] | None = None
     choices: Annotated[Whole, Field(ge=2, le=1 << 53)] | None = None
     cursor: _Point | None = None
     drawn: _Point | None = None
@@ -166,7 +166,7 @@ class Message(BaseModel):
 
 @dataclass
 class _Clock:
-    """Ours minus the sender's, for the quickest delivery in this window and the one before."""
+    """Our clock minus the sender's, at the quickest delivery in the last two windows."""
 
     sent_ns: int
     window_start_ns: int
@@ -180,9 +180,14 @@ class _Clock:
     def observe(self, sent_ns: int, received_ns: int) -> None:
         offset_ns = received_ns - sent_ns
         if received_ns - self.window_start_ns > _WINDOW_NS:
-            self.window_start_ns, self.earlier_ns = received_ns, self.recent_ns
+            self.window_start_ns = received_ns
+            self.earlier_ns = self.recent_ns
             self.recent_ns = offset_ns
-        self.sent_ns, self.recent_ns = sent_ns, min(self.recent_ns, offset_ns)
+        self.sent_ns = sent_ns
+        self.recent_ns = min(self.recent_ns, offset_ns)
+
+
+_Row = tuple[int, _Clock | None, Any]  # a time, the clock that it is on, and the values
 
 
 class Behavior:
@@ -190,16 +195,14 @@ class Behavior:
         self.latest: dict[str, Any] = {}
         self._received = self._refused = self._over_rate = self._task_runs = self._unknown_keys = 0
         self.senders: deque[Peer] = deque(maxlen=_MAX_CLOCKS)
-        self._aimer: Peer | None = None  # who sent the target
+        self._target_sender: Peer | None = None
         self._last_error: str | None = None
         self._events: dict[str, int] = {}
         self._task: str | None = None
         self._throttle = Throttle(MAX_BEHAVIOR_PER_S)
         self._backlog: Backlog[Message] = Backlog()
         self._clocks: dict[str, _Clock] = {}
-        self._pending: dict[tuple[str, int], list[tuple[int, _Clock | None, Any]]] = defaultdict(
-            list
-        )
+        self._pending: dict[tuple[str, int], list[_Row]] = defaultdict(list)
 
     def receive(self, frame: bytes, received_ns: int, peer: Peer | None = None) -> None:
         try:
@@ -224,20 +227,19 @@ class Behavior:
     def _accept(self, message: Message, received_ns: int, peer: Peer | None) -> None:
         self._received += 1
         self._unknown_keys += len(message.model_extra or ())
-        self._aimer = peer if message.target is not None else self._aimer
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
         for name in ("position", "velocity", "target", "cursor", "drawn", "drawn_target"):
             if (point := getattr(message, name)) is not None:
-                known = all(abs(value) < _LARGEST for value in point)
+                known = all(abs(value) < _MAX_COORDINATE for value in point)
                 self.latest[name] = point if known else None
                 self._add(name, t_ns, clock, point if known else [math.nan] * len(point))
         if message.target is not None:
+            self._target_sender = peer
             self._describe_target(message, t_ns, clock)
         if message.click is not None:
-            self._add(
-                "click", t_ns, clock, [message.click if 0 <= message.click <= 1 else math.nan]
-            )
+            click = message.click if 0 <= message.click <= 1 else math.nan
+            self._add("click", t_ns, clock, [click])
         for name in ("trial", "drawn_seq"):
             if (number := getattr(message, name)) is not None:
                 self.latest[name] = number
@@ -250,7 +252,7 @@ class Behavior:
             self._add(f"event/{message.event}", t_ns, clock, [1])
 
     def _describe_target(self, message: Message, t_ns: int, clock: _Clock | None) -> None:
-        """What is not said of this target is unknown, so that no task inherits another's."""
+        """Record the target's details. One left out is unknown, so no task inherits another's."""
         for name in ABOUT_TARGET:
             value = getattr(message, name)
             if value is not None or self.latest.get(name) is not None:
@@ -258,8 +260,8 @@ class Behavior:
                 self._add(name, t_ns, clock, [math.nan if value is None else value])
 
     def drop_orphaned_target(self, now_ns: int) -> None:
-        """A target holds for as long as its sender is connected."""
-        if not (self._aimer and self._aimer.left_s):
+        """Forget the target once its sender has disconnected."""
+        if not (self._target_sender and self._target_sender.left_s):
             return
         self._describe_target(Message(), now_ns, None)
         if target := self.latest.get("target"):
@@ -270,7 +272,7 @@ class Behavior:
         self._add(name, host_ns, None, [value])
 
     def take(self, origin_ns: int) -> list[Samples]:
-        """What has come since the last call: samples × dims of each signal, in session time (ns).
+        """Return what came since the last call: each signal, samples × dims, in session ns.
 
         `origin_ns` is the host time at which the session starts. Offsets are applied only now, so
         that a burst of delayed messages gets the best one.
@@ -279,16 +281,12 @@ class Behavior:
             self._accept(*arrival)
         pending = self._pending
         self._pending = defaultdict(list)
-        return [
-            Samples(
-                name,
-                np.array(
-                    [t + (clock.offset_ns if clock else 0) - origin_ns for t, clock, _ in rows]
-                ),
-                np.array([values for _, _, values in rows], np.float64),
-            )
-            for (name, _), rows in pending.items()
-        ]
+        taken = []
+        for (name, _), rows in pending.items():
+            t_ns = [t + (clock.offset_ns if clock else 0) - origin_ns for t, clock, _ in rows]
+            values = [row for _, _, row in rows]
+            taken.append(Samples(name, np.array(t_ns), np.array(values, np.float64)))
+        return taken
 
     def health(self) -> BehaviorStatus:
         offsets = {sender: clock.offset_ns for sender, clock in self._clocks.items()}

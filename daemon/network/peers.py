@@ -22,7 +22,6 @@ _KEEP_ALIVE = {
     zmq.TCP_KEEPALIVE_INTVL: 1,
     zmq.TCP_KEEPALIVE_CNT: 3,
 }
-
 _MAX_SENDERS = 256
 
 
@@ -35,7 +34,7 @@ class Peer:
 
 
 class Peers:
-    """Make it before the socket is bound. `events` are those that its gate reports."""
+    """Tracks a socket's connections from its gate's `events`. Make it before binding."""
 
     def __init__(self, socket: Socket, events: Socket) -> None:
         for option, value in _KEEP_ALIVE.items():
@@ -58,7 +57,7 @@ class Peers:
 
 
 class Throttle:
-    """Each sender may average `per_second`, in bursts of up to a second's worth."""
+    """A rate limit: each sender may average `per_second`, in bursts of a second's worth."""
 
     def __init__(self, per_second: float) -> None:
         self._per_second = per_second
@@ -68,7 +67,7 @@ class Throttle:
         now = now_ns / SECOND
         tokens, then = self._buckets.pop(sender, (self._per_second, now))
         tokens = min(self._per_second, tokens + max(now - then, 0) * self._per_second)
-        self._buckets[sender] = (tokens - (tokens >= 1), now)
+        self._buckets[sender] = (tokens - 1 if tokens >= 1 else tokens, now)
         if len(self._buckets) > _MAX_SENDERS:
             del self._buckets[next(iter(self._buckets))]  # the one silent for longest
         return tokens >= 1

@@ -1,7 +1,5 @@
 """The daemon's sockets, who may use them, and the mirror of the commands on LSL.
 
-The daemon's sockets, and who may use them.
-
 The loop sends the commands. Python serves control, behaviour and telemetry. All stay on this
 machine, unless the config says who else may use them.
 """
@@ -23,16 +21,15 @@ from spikeloop.core.limits import FIRST_DIMS, SECOND
 from spikeloop.core.log import log
 from spikeloop.drivers.lsl.settings import load_pylsl
 from spikeloop.protocol.client import Client, Command
-from spikeloop.protocol.endpoints import Keyring, bind, reachable
-from spikeloop.protocol.endpoints import Socket as Socket
+from spikeloop.protocol.endpoints import Keyring, Socket, bind, reachable
 from spikeloop.protocol.gate import Gate
 from ..config import Access, MirrorSettings, Sockets
 from .behavior import MAX_BEHAVIOR_BYTES
 from .peers import Peer, Peers
 
 MAX_SUBSCRIPTION_BYTES = 1024  # a subscriber has nothing to send but a handshake and a topic
-
-MAX_REQUEST_BYTES = 32 << 20
+MAX_REQUEST_BYTES = 32 << 20  # a request may carry a model
+_POLL_S = 0.1  # how often the LSL mirror checks whether to stop
 
 # A flood gets this many messages read, and then a rest. libzmq takes turns among the senders,
 # so the others still get through, and TCP pushes the excess back on whoever sends it.
@@ -40,7 +37,7 @@ _REQUESTS_PER_TURN = 10
 _BEHAVIOR_PER_TURN = 100
 _REST_S = 0.005
 
-_POLL_S = 0.1
+_Handler = Callable[[list[bytes], Peer], None]
 
 
 def is_local(endpoint: str) -> bool:
@@ -54,7 +51,7 @@ def is_local(endpoint: str) -> bool:
 
 
 def access_from(keys: Path | None, allow: list[str]) -> Access:
-    """The options --keys and --allow as a config's [access]."""
+    """Turn the options --keys and --allow into a config's [access]."""
     try:
         return Access(keys=keys, allow=allow)
     except ValidationError as error:
@@ -112,6 +109,8 @@ class Publisher:
 
 
 class ServerSockets:
+    """The sockets that Python serves: control, behaviour and telemetry."""
+
     def __init__(self, sockets: Sockets, access: Access) -> None:
         self.endpoints: dict[str, str] = {}
         self._peers: dict[Socket, Peers] = {}
@@ -126,16 +125,13 @@ class ServerSockets:
             self.close()
             raise
         self._poller = zmq.Poller()
-        for socket in (
-            self.control,
-            self._behavior,
-            *(peers.events for peers in self._peers.values()),
-        ):
+        events = [peers.events for peers in self._peers.values()]
+        for socket in (self.control, self._behavior, *events):
             self._poller.register(socket, zmq.POLLIN)
 
-    def _open(self, kind: int, sockets: Sockets, name: str, most_bytes: int, queued: int) -> Socket:
+    def _open(self, kind: int, sockets: Sockets, name: str, max_bytes: int, queued: int) -> Socket:
         socket = self.gate.socket(kind)
-        socket.setsockopt(zmq.MAXMSGSIZE, most_bytes)  # a larger message drops the connection
+        socket.setsockopt(zmq.MAXMSGSIZE, max_bytes)  # a larger message drops the connection
         socket.setsockopt(zmq.RCVHWM, queued)
         socket.setsockopt(zmq.SNDHWM, 20)
         if kind != zmq.PUB:
@@ -152,7 +148,7 @@ class ServerSockets:
     def serve(
         self,
         timeout_s: float,
-        on_request: Callable[[list[bytes], Peer], None],
+        on_request: _Handler,
         on_behavior: Callable[[bytes, int, Peer], None],
     ) -> None:
         ready = dict(self._poller.poll(max(0, round(timeout_s * 1000))))
@@ -171,10 +167,10 @@ class ServerSockets:
         if flooded:
             time.sleep(_REST_S)
 
-    def _read(self, socket: Socket, most: int, handle: Callable[[list[bytes], Peer], None]) -> bool:
-        """Whether there may be more."""
+    def _read(self, socket: Socket, limit: int, handle: _Handler) -> bool:
+        """Handle up to `limit` messages. Returns whether there may be more."""
         with suppress(zmq.Again):
-            for _ in range(most):
+            for _ in range(limit):
                 frames = socket.recv_multipart(zmq.NOBLOCK, copy=False)
                 handle([frame.bytes for frame in frames], self._peers[socket].sender_of(frames[-1]))
             return True
@@ -188,7 +184,7 @@ class ServerSockets:
 
 
 class LslMirror:
-    """Mirrors from construction until `close`. `keyring` is that of the command socket."""
+    """Copies each command to an LSL outlet until `close`. `keyring` is the command socket's."""
 
     def __init__(
         self, settings: MirrorSettings, commands: str, keyring: Keyring | None = None
@@ -223,9 +219,8 @@ class LslMirror:
         while not self._stopping.is_set():
             if command := self._client.wait(_POLL_S):
                 # LSL's clock is the monotonic one, so the stamp is the moment of the send.
-                self._outlet.push_sample(
-                    _as_sample(command, self._settings), command.sent_ns / SECOND
-                )
+                sent_s = command.sent_ns / SECOND
+                self._outlet.push_sample(_as_sample(command, self._settings), sent_s)
 
     def close(self) -> None:
         self._stopping.set()
@@ -251,12 +246,13 @@ def _from_loopback(endpoint: str) -> str:
 def _labels(settings: MirrorSettings) -> list[str]:
     axes = [*"xyz", *range(FIRST_DIMS, settings.dims)]
     points = [f"{kind}_{axis}" for kind in ("pos", "vel") for axis in axes]
-    return [*points, "flags", "state", "seq", *["p_click", "clicks"] * settings.click]
+    click = ["p_click", "clicks"] if settings.click else []
+    return [*points, "flags", "state", "seq", *click]
 
 
 def _as_sample(command: Command, settings: MirrorSettings) -> list[float]:
-    pos, vel = (
-        [*point, *[0.0] * settings.dims][: settings.dims] for point in (command.pos, command.vel)
-    )
-    click = [command.p_click, command.clicks] * settings.click
+    padding = [0.0] * settings.dims
+    pos = [*command.pos, *padding][: settings.dims]
+    vel = [*command.vel, *padding][: settings.dims]
+    click = [command.p_click, command.clicks] if settings.click else []
     return [*pos, *vel, command.flags, command.state, command.seq, *click]

@@ -39,15 +39,15 @@ EVENT_FATES = (
 )
 BIN_COUNTERS = ("timed_out_bins", "stale_bins", "skipped_bins", "missed_deadlines")
 
-CLOSED = 0
-LIVE = 0
-CUED = 1
-CUED_IN_REAL_TIME = 2
+CLOSED = 0  # what `poll` returns once the bin is complete
+LIVE = 0  # a mode: the sources' clocks close the bins
+CUED = 1  # a mode: cues close the bins, as fast as they come
+CUED_IN_REAL_TIME = 2  # a mode: cues close the bins, at the recorded pace
 
-_OVERSLEPT_NS = MS
+_OVERSLEPT_NS = MS  # a wake-up later than this is a stall
 _CUE_POLL_NS = 100 * MS
 _DONE = -1  # the kind of a row that needs no more attention
-_SPENT = -2  # likewise, of a row of power
+_SPENT = -2  # the kind of a row of power that needs no more attention
 
 TIMING = np.dtype(
     [
@@ -80,14 +80,14 @@ class Binner(NamedTuple):
     cursors: Ints  # sources × CURSOR_WORDS, of their rings
     rows: Records  # sources × ring rows, of ROW
     counts: Floats  # each channel's in the open bin; then, if any source has power, its mean power
-    power_sums: Floats  # 2 × channels: of the open bin's known values, and their number
+    power_sums: Floats  # 2 × channels: of the open bin's finite values, and their number
     log: Ring  # of CROSSING, in session time; the loop publishes it bin by bin
 
 
 def new_binner(
     inlets: Sequence[Inlet], ring_rows: int, log_rows: int, **timing_fields: int
 ) -> Binner:
-    """`ring_rows` and `log_rows` must be powers of two. The keywords set fields of TIMING."""
+    """Allocate a binner. Both row counts must be powers of two. Keywords set TIMING fields."""
     timing = np.zeros(1, TIMING)
     sources = np.zeros(len(inlets), SOURCE)
     for name, value in timing_fields.items():
@@ -99,14 +99,14 @@ def new_binner(
     sources["first_channel"] = np.cumsum(sources["channels"]) - sources["channels"]
     sources["watermark_ns"] = sources["power_ns"] = -NEVER
     channels = sources["channels"].sum()
-    has_power = int(sources["has_power"].any())
+    power_channels = channels if sources["has_power"].any() else 0
     return Binner(
         timing,
         sources,
         np.zeros((len(inlets), CURSOR_WORDS), np.int64),
         new_ring(ROW, len(inlets) * ring_rows).rows.reshape(len(inlets), ring_rows),
-        np.zeros(channels * (1 + has_power)),
-        np.zeros((2, channels * has_power)),
+        np.zeros(channels + power_channels),
+        np.zeros((2, power_channels)),
         new_ring(CROSSING, log_rows),
     )
 
@@ -147,7 +147,7 @@ def poll(binner: Binner, now_ns: int) -> int:
 
 @kernel
 def open_next(binner: Binner) -> None:
-    """The counts start from zero. Each channel's power stays until a new sample comes."""
+    """Open the next bin with zero counts. Each channel's power stays until a new sample."""
     timing = binner.timing[0]
     timing.end_ns += timing.bin_ns
     timing.flags = timing.rows = timing.has_cue = 0
@@ -222,7 +222,7 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
         if row.kind == EVENT:
             _admit(timing, source, row)
         elif row.kind == POWER:
-            row.kind = _SPENT if _is_wild(source, row) else POWER
+            row.kind = _SPENT if _is_outlier(source, row) else POWER
             row.t_ns += source.shift_ns
         elif timing.has_cue or _has_passed(timing, source):
             break
@@ -243,7 +243,7 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
 
 
 @kernel
-def _is_wild(source: Record, row: Record) -> bool:
+def _is_outlier(source: Record, row: Record) -> bool:
     return not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + WILD_NS
 
 
@@ -252,7 +252,7 @@ def _admit(timing: Record, source: Record, row: Record) -> None:
     if not (0 <= row.channel < source.channels and 0 < row.value <= MAX_COUNT):
         timing.invalid += 1
         row.kind = _DONE
-    elif _is_wild(source, row):
+    elif _is_outlier(source, row):
         timing.wild += row.value
         row.kind = _DONE
     else:
@@ -262,6 +262,7 @@ def _admit(timing: Record, source: Record, row: Record) -> None:
 
 @kernel
 def _collect(binner: Binner, index: int) -> None:
+    """Add a source's checked rows to the open bin, log the crossings, and free the rows."""
     timing = binner.timing[0]
     source = binner.sources[index]
     rows = binner.rows[index]
@@ -308,16 +309,16 @@ def _collect(binner: Binner, index: int) -> None:
 
 @kernel
 def _add_power(binner: Binner, index: int, row: Record) -> None:
-    """Keep the mean up to date, exact in float32. A bin that gets no sample holds the last."""
+    """Update the bin's mean power, exact in float32. A bin with no sample holds the last."""
     source = binner.sources[index]
     values = power_row(binner.cursors[index], row.value)
     source.power_ns = max(source.power_ns, row.t_ns)
     sums = binner.power_sums[0, source.first_channel :]
-    known = binner.power_sums[1, source.first_channel :]
+    n_finite = binner.power_sums[1, source.first_channel :]
     means = binner.counts[binner.power_sums.shape[1] + source.first_channel :]
     for channel in range(len(values)):
         finite = abs(values[channel]) < np.inf
         sums[channel] += values[channel] if finite else 0.0
-        known[channel] += 1.0 if finite else 0.0
+        n_finite[channel] += 1.0 if finite else 0.0
     for channel in range(len(values)):
-        means[channel] = np.float32(sums[channel] / known[channel])
+        means[channel] = np.float32(sums[channel] / n_finite[channel])

@@ -7,9 +7,9 @@
 The first source is the reference: its shift stays put, so bins are exact intervals of its clock,
 and the origin follows it. The other sources' shifts are steered to agree with that origin.
 
-It also learns how long after their stamps a source's spikes arrive, so that a bin waits no longer.
-A delay is counted from the source's quickest delivery of anything, such as a heartbeat. `source` is
-its SOURCE record, whose `delays` count the spikes in each of BUCKETS equal ranges.
+Each source's spike delays are also measured, so that a bin waits no longer than it must. A delay is
+counted from the source's quickest delivery of anything, such as a heartbeat. Below, `source` is a
+SOURCE record, whose `delays` are a histogram of BUCKETS equal ranges.
 """
 
 import numpy as np
@@ -18,20 +18,18 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.limits import MS, SMALL_STEP_NS
 from spikeloop.core.native import Record, Records
 
-BUCKETS = 128  # of `most_delay_ns`, the longest that a bin would wait anyway
+NEVER = 1 << 62  # a time, in ns, later than any other
+BUCKETS = 128  # the ranges of delay up to `most_delay_ns`, the longest that a bin would wait anyway
 
-_LATE_SHARE = 0.003
-_MIN_SPIKES = 100
-_KEPT = 0.95  # of the counts, in each window of a quarter second
-_OVERDUE_GAPS = 5
-
-NEVER = 1 << 62
-
-_WINDOW_NS = 250 * MS
-_CATCHING_UP_NS = 2 * MS  # gained in half a window
+_MAX_LATE_FRACTION = 0.003  # of the spikes, which may miss their bin
+_MIN_SPIKES = 100  # in the histogram, before a wait is learned from it
+_DECAY = 0.95  # multiplies the histogram's counts after each window
+_OVERDUE_GAPS = 5  # a source is overdue once it is this many of its usual gaps behind
+_WINDOW_NS = 250 * MS  # over which the quickest delivery gives a clock's offset
+_CATCHING_UP_NS = 2 * MS  # a clock that gains more in half a window is clearing a backlog
 _AGREED_NS = MS  # closer than this, two devices are taken to agree
-_STEER_WITHIN_NS = 5 * MS
-_STEER_RATE = 1000  # one part in this many
+_STEER_WITHIN_NS = 5 * MS  # a larger error in a shift is corrected at once
+_STEER_RATE = 1000  # a shift is steered by at most 1 ns in this many
 
 SOURCE = np.dtype(
     [
@@ -43,7 +41,7 @@ SOURCE = np.dtype(
                 *("window_start_ns", "window_offset_ns", "first_half_offset_ns"),
                 *("device_ns", "arrived_ns", "watermark_ns"),  # of the latest mark
                 *("read", "scanned", "stale", "has_power", "power_ns"),  # the binner's
-                *("marks", "gap_ns", "learned_ns"),  # those of `delivery`
+                *("marks", "gap_ns", "learned_ns"),  # for learning the wait
             )
         ),
         ("delays", "f8", (BUCKETS,)),
@@ -53,7 +51,7 @@ SOURCE = np.dtype(
 
 @kernel
 def note_spike(source: Record, device_ns: int) -> None:
-    """One that came with the latest mark. Waiting would not have saved one beyond the range."""
+    """Count the delay of a spike that came with the latest mark, if a wait could save it."""
     delay_ns = max(source.arrived_ns - source.offset_ns - device_ns, 0)
     if delay_ns < source.most_delay_ns:
         source.delays[delay_ns * BUCKETS // source.most_delay_ns] += 1
@@ -61,9 +59,9 @@ def note_spike(source: Record, device_ns: int) -> None:
 
 @kernel
 def end_window(source: Record, window_ns: int, bin_ns: int) -> None:
-    """Find the shortest wait after a bin's end that would have left `_LATE_SHARE` of spikes out.
+    """Find the shortest wait after a bin's end that misses at most `_MAX_LATE_FRACTION` of spikes.
 
-    One that is delayed by x more than the wait misses its bin if it fell in the bin's last x.
+    A spike delayed by x more than the wait misses its bin if it fell in the bin's last x.
     """
     source.gap_ns = window_ns // max(source.marks, 1)
     source.marks = 0
@@ -72,24 +70,26 @@ def end_window(source: Record, window_ns: int, bin_ns: int) -> None:
         total += source.delays[bucket]
     if total < _MIN_SPIKES:
         return
-    share = min(source.most_delay_ns / BUCKETS / bin_ns, 1.0)
+    fraction = min(source.most_delay_ns / BUCKETS / bin_ns, 1.0)
     later = 0.0
     late = 0.0
     wait = BUCKETS
-    while wait and late + share * (later + source.delays[wait - 1]) <= _LATE_SHARE * total:
+    while (
+        wait and late + fraction * (later + source.delays[wait - 1]) <= _MAX_LATE_FRACTION * total
+    ):
         wait -= 1
         later += source.delays[wait]
-        late += share * later
+        late += fraction * later
     source.learned_ns = max(wait * source.most_delay_ns // BUCKETS, 1)
     if source.learns:
         source.grace_ns = source.learned_ns
     for bucket in range(BUCKETS):
-        source.delays[bucket] *= _KEPT
+        source.delays[bucket] *= _DECAY
 
 
 @kernel
 def expected_ns(source: Record, end_ns: int) -> int:
-    """The host time by which a bin's spikes should be in, or 0 if only a mark can tell.
+    """Return the host time by which a bin's spikes should be in, or 0 if only a mark can tell.
 
     A source that has fallen far behind its usual traffic is overdue, and is waited for.
     """
@@ -145,6 +145,7 @@ def _follow_window(timing: Record, sources: Records, index: int, host_ns: int) -
 
 @kernel
 def _anchor(timing: Record, sources: Records, index: int, offset_ns: int, host_ns: int) -> None:
+    """Place a source's clock on the session's timeline afresh: at its start, or after a jump."""
     source = sources[index]
     source.anchors += 1
     source.offset_ns = source.window_offset_ns = source.first_half_offset_ns = offset_ns
@@ -166,12 +167,12 @@ def _steer(timing: Record, sources: Records, index: int, elapsed_ns: int) -> Non
         source.watermark_ns = -NEVER
         _share_clock(sources, index)
     elif abs(error_ns) > _AGREED_NS:
-        most_ns = min(elapsed_ns // _STEER_RATE, _AGREED_NS)
-        source.shift_ns += most_ns if error_ns > 0 else -most_ns
+        step_ns = min(elapsed_ns // _STEER_RATE, _AGREED_NS)
+        source.shift_ns += step_ns if error_ns > 0 else -step_ns
 
 
 @kernel
 def _share_clock(sources: Records, index: int) -> None:
-    """Devices on one clock, such as PTP hubs, get exactly the same bins."""
+    """Give devices on one clock, such as PTP hubs, exactly the same bins."""
     if sources[0].anchors and abs(sources[index].shift_ns - sources[0].shift_ns) <= _AGREED_NS:
         sources[index].shift_ns = sources[0].shift_ns

@@ -35,7 +35,7 @@ from .binner import EVENT_FATES, LIVE, Inlet, new_binner
 from .clocks import NEVER
 from .loop import BUCKETS, PLAN, occupied_buckets, percentiles_us
 
-AT_ONCE = -1
+AT_ONCE = -1  # as the `seq` of `Engine.stage`: the next bin
 
 _PLAN_ROWS = 64
 _COMMAND_LOG_ROWS = 1 << 14
@@ -51,7 +51,7 @@ class Resumption(NamedTuple):
 
 
 def split_outputs(outputs: Floats) -> list[Floats]:
-    """Views of the steps' outputs, positions, velocities and click counts, with a row per slot.
+    """Split into views of the steps' outputs, positions, velocities and clicks: a row per slot.
 
     From the loop's OUTPUT_FLOATS values come 2 × OUT_SIZE, 2 × MAX_DIMS twice, and 2 × 1.
     """
@@ -61,6 +61,8 @@ def split_outputs(outputs: Floats) -> list[Floats]:
 
 @dataclass(frozen=True)
 class Plan:
+    """What the loop is to do: the decoders, their settings and the channel mask."""
+
     bin_ns: int
     active: DecoderInstance | None = None
     shadow: DecoderInstance | None = None
@@ -143,7 +145,7 @@ class LoopLog(NamedTuple):
 
 
 class Engine:
-    """Compiled and warm once constructed. One thread at a time may call `stage` and `drain`."""
+    """Runs the loop, compiled and warm. One thread at a time may call `stage` and `drain`."""
 
     def __init__(
         self,
@@ -202,7 +204,7 @@ class Engine:
         self._in_force: tuple[Plan, list[object]] | None = None  # keeps its memory alive
         self._unreported: list[int] = []
         self._unlogged: list[tuple[int, Plan]] = []
-        self._rooms = [np.zeros(compiled.OUTPUT_FLOATS)]  # for copies of the state, ever larger
+        self._state_buffers = [np.zeros(compiled.OUTPUT_FLOATS)]  # for copies; ever larger
         self._state_asked = False
         self._thread: threading.Thread | None = None
         self._compile()
@@ -262,15 +264,16 @@ class Engine:
         plans = self._loop.plans
         head = int(plans.cursor[HEAD])
         record = plans.rows[head % _PLAN_ROWS]
-        record["seq"], record["state_at"] = seq, self._room_for(plan).ctypes.data
+        record["seq"] = seq
+        record["state_at"] = self._state_buffer_for(plan).ctypes.data
         self._staged.append((plan, plan.write(record)))
         store_release(plans.cursor, HEAD, head + 1)
 
-    def _room_for(self, plan: Plan) -> Floats:
+    def _state_buffer_for(self, plan: Plan) -> Floats:
         floats = compiled.OUTPUT_FLOATS + sum(map(len, plan.memories))
-        if floats > len(self._rooms[-1]):
-            self._rooms.append(np.full(2 * floats, 0.0))  # filled, so that its pages are mapped
-        return self._rooms[-1]
+        if floats > len(self._state_buffers[-1]):
+            self._state_buffers.append(np.full(2 * floats, 0.0))  # filled, to map its pages
+        return self._state_buffers[-1]
 
     def want_state(self, due_ns: int) -> None:
         """Have the loop copy its state once, after the first bin that ends then or later.
@@ -284,7 +287,7 @@ class Engine:
             store_release(words, compiled.STATE_WANTED, 1)
 
     def take_state(self) -> tuple[int, Floats] | None:
-        """The next bin's number, and the outputs followed by the memories of the plan in force.
+        """Return the next bin's number, and the outputs and then memories of the plan in force.
 
         They are one flat array, which may have spare room at its end.
         After `drain`, this has the copy from before any bin that was drained.
@@ -292,12 +295,13 @@ class Engine:
         words = self._loop.words
         if not self._state_asked or load_acquire(words, compiled.STATE_WANTED):
             return None
-        room = next(room for room in self._rooms if room.ctypes.data == words[compiled.STATE_AT])
+        address = words[compiled.STATE_AT]
+        buffer = next(each for each in self._state_buffers if each.ctypes.data == address)
         self._state_asked = False
-        return int(words[compiled.STATE_SEQ]), room.copy()
+        return int(words[compiled.STATE_SEQ]), buffer.copy()
 
     def drain(self) -> LoopLog:
-        """Everything logged since the last call. A change may come one call before its bin."""
+        """Take all that was logged since the last call. A change may come a call before its bin."""
         commands = rings.peek(self._loop.commands)
         crossings = rings.peek(self._loop.binner.log)[: commands["rows"].sum()]
         logged = self._loop.commands.cursor[TAIL] + np.arange(len(commands))
@@ -310,7 +314,7 @@ class Engine:
         return LoopLog(commands, crossings, changes, power)
 
     def newly_applied(self) -> list[int]:
-        """For each plan that has taken effect since the last call, its first bin."""
+        """List the first bin of each plan that has taken effect since the last call."""
         self._collect_applied()
         applied = self._unreported
         self._unreported = []
@@ -325,7 +329,7 @@ class Engine:
             self._unlogged.append((self._unreported[-1], self._in_force[0]))
 
     def has_faulted(self, running: DecoderInstance | None) -> bool:
-        """Asked of the run itself: the last command may be from before a change."""
+        """Tell whether a run's own output is non-finite. The last command may be another run's."""
         self._collect_applied()
         plan = self._in_force[0] if self._in_force else Plan(MS)
         slots = zip((plan.active, plan.shadow), self._loop.decoded, strict=True)
@@ -333,7 +337,7 @@ class Engine:
 
     @property
     def last_command(self) -> Record:
-        """For display only: the loop may be writing it."""
+        """The latest command, for display only: the loop may be writing it."""
         return self._loop.command[0]
 
     @property

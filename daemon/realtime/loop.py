@@ -53,7 +53,7 @@ from spikeloop.protocol.messages import (
 )
 from .binner import CLOSED, LIVE, Binner, open_next, poll
 
-_PER_DOUBLING = 32
+_PER_DOUBLING = 32  # buckets of a histogram
 BUCKETS = 36 * _PER_DOUBLING  # up to 69 s
 _PERCENTILES = {"p50": 0.5, "p99": 0.99, "p99.9": 0.999, "max": 1.0}
 
@@ -65,9 +65,9 @@ STATE_WANTED, STATE_DUE_NS, STATE_SEQ, STATE_AT = range(12, 16)
 WORDS = 16
 TOTAL, COMPUTE, DELAY = range(3)  # rows of `Loop.histograms`
 
-ACTIVE = 0
-SHADOW = 1
-OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS + 1)
+ACTIVE = 0  # the slot of the live decoder
+SHADOW = 1  # the slot of the decoder that runs beside it, and moves no cursor
+OUTPUT_FLOATS = 2 * (OUT_SIZE + 2 * MAX_DIMS + 1)  # each slot: `out`, position, velocity, clicks
 
 PLAN = np.dtype(
     [
@@ -89,18 +89,18 @@ PLAN = np.dtype(
 
 _DIMS_AT = OFFSETS["dims"]
 _EXT_AT = OFFSETS["ext"]
-_RETRY_NS = MS // 5
-_WARM_UP_NS = 150_000  # before the expected close
+_RETRY_NS = MS // 5  # a replay's wait for a slow reader
+_WARM_UP_NS = 150_000  # how long before a bin's expected close the core is woken
 
 
 @kernel
 def tally(histogram: Ints, duration_ns: int) -> None:
-    """A duration outside the histogram's range counts in its first or last bucket."""
+    """Count a duration in its bucket. One out of range counts in the first or the last."""
     histogram[min(int(_PER_DOUBLING * math.log2(max(duration_ns, 1))), BUCKETS - 1)] += 1
 
 
 def percentiles_us(histogram: Ints) -> dict[str, float | None]:
-    """Each is the upper edge of its bucket, and None while the histogram is empty."""
+    """Return each percentile as its bucket's upper edge, or None if the histogram is empty."""
     running = np.cumsum(histogram)
     if not running[-1]:
         return dict.fromkeys(_PERCENTILES)
@@ -109,7 +109,7 @@ def percentiles_us(histogram: Ints) -> dict[str, float | None]:
 
 
 def occupied_buckets(histogram: Ints) -> dict[str, list[Any]]:
-    """The upper edge, in µs, and the count of each bucket that is not empty."""
+    """List the upper edge, in µs, and the count of each bucket that is not empty."""
     buckets = np.flatnonzero(histogram)
     edges_us = _upper_edges_us(buckets).round(3)
     return {"up_to_us": edges_us.tolist(), "bins": histogram[buckets].tolist()}
@@ -189,7 +189,7 @@ def _wait(loop: Loop, woke_ns: int, wake_ns: int) -> None:
 
 @kernel
 def _adopt_plans(loop: Loop, between_bins: bool) -> None:
-    """A new width has to wait until the bin that was cut to the old one has gone out."""
+    """Put the due plans in force. A new bin width waits until the open bin has gone out."""
     plans = loop.plans
     timing = loop.binner.timing[0]
     while plans.cursor[TAIL] < load_acquire(plans.cursor, HEAD):
@@ -216,14 +216,15 @@ def _adopt_plans(loop: Loop, between_bins: bool) -> None:
             for i in range(OUTPUT_FLOATS):
                 loop.outputs[i] = new.outputs[i]
             store_release(loop.words, SEQ, new.resumes_at)
-        new.seq, timing.bin_ns = seq, new.bin_ns
+        new.seq = seq
+        timing.bin_ns = new.bin_ns
         loop.plan[0] = new
         store_release(plans.cursor, TAIL, plans.cursor[TAIL] + 1)
 
 
 @kernel
 def _hand_over_outputs(decoded: Floats, old: Record, new: Record) -> None:
-    """Each run keeps its `out`, and any fault in it, also if it changes slots."""
+    """Carry each run's `out`, and any fault in it, to its slot in the new plan."""
     for i in range(OUT_SIZE):
         outs = decoded[ACTIVE, i], decoded[SHADOW, i]
         decoded[ACTIVE, i] = _out_of(new.active, old.active, old.shadow, outs)
@@ -270,7 +271,8 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
     command.clicks = int(loop.clicks[ACTIVE])
     command.p_click = p_click_to_send(loop.decoded[ACTIVE], flags)
     for d in range(MAX_DIMS):
-        command.pos[d], command.vel[d] = loop.pos[ACTIVE, d], loop.vel[ACTIVE, d]
+        command.pos[d] = loop.pos[ACTIVE, d]
+        command.vel[d] = loop.vel[ACTIVE, d]
     command.sent_ns = now_ns()
     length = _fill_frame(loop)
     while loop.words[SOCKET] and not send_frame(loop.words[SOCKET], loop.frame[:length]):
@@ -291,14 +293,15 @@ def _send_command(loop: Loop, woke_ns: int) -> None:
 
 @kernel
 def _fill_frame(loop: Loop) -> int:
-    """Returns its length. Once there has been a click, the count stays in every frame."""
+    """Fill the frame and return its length. After any click, every frame has the count."""
     command = loop.command[0]
     frame = loop.frame
     kind = WITH_CLICK if loop.plan[0].active.click or command.clicks else PLAIN
     kind = WIDE if command.dims > FIRST_DIMS else kind
     for byte in range(FRAME_KINDS[kind, 1]):
         frame[FRAME_COPIES[byte, 0]] = loop.command_bytes[FRAME_COPIES[byte, 1]]
-    frame[0], frame[_EXT_AT] = FRAME_KINDS[kind, 2], FRAME_KINDS[kind, 3]
+    frame[0] = FRAME_KINDS[kind, 2]
+    frame[_EXT_AT] = FRAME_KINDS[kind, 3]
     frame[_DIMS_AT] = min(command.dims, FIRST_DIMS)
     return int(FRAME_KINDS[kind, 0])
 
@@ -343,7 +346,7 @@ def _log_bin(loop: Loop) -> None:
 
 @kernel
 def _copy_state(loop: Loop) -> None:
-    """Between two bins, after the command has gone and before the next plan."""
+    """Copy the state if Python wants it: after a command has gone, and before the next plan."""
     plan = loop.plan[0]
     words = loop.words
     if load_acquire(words, STATE_WANTED) and loop.binner.timing[0].end_ns >= words[STATE_DUE_NS]:
@@ -359,7 +362,7 @@ def _copy_state(loop: Loop) -> None:
 
 @kernel
 def _may_wait(loop: Loop) -> bool:
-    """A replay waits a moment for a slow reader. A live loop never does."""
+    """Wait a moment for a slow reader, and return True. Only a running replay does so."""
     if loop.binner.timing[0].mode == LIVE or load_acquire(loop.words, STOP):
         return False
     wait_for_doorbell(address_of(loop.doorbell), now_ns() + _RETRY_NS)

@@ -16,13 +16,13 @@ from ..config import Realtime
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _MCL_CURRENT_AND_FUTURE_ON_FAULT = 1 | 2 | 4
-_LARGEST_PRELOADED_BYTES = 4 << 20
+_MAX_PRELOADED_BYTES = 4 << 20  # a library's mapping up to this size is locked whole
 _PR_SET_TIMERSLACK = 29
 REMEDY = "run with CAP_SYS_NICE and CAP_IPC_LOCK, or raise the rtprio and memlock limits"
 
 
 def _wait_until_named(thread_id: int) -> None:
-    """libzmq's threads reset their own scheduling as they start, and then take a name."""
+    """Wait until a libzmq thread takes a name, which it does after resetting its scheduling."""
     inherited = Path("/proc/thread-self/comm").read_bytes()
     with suppress(OSError):  # it has already ended
         for _ in range(200):
@@ -41,13 +41,13 @@ def _lock_memory() -> bool:
         return False
     for line in Path("/proc/self/maps").read_bytes().splitlines():
         start, end = (int(address, 16) for address in line.split()[0].split(b"-"))
-        if b".so" in line and end - start <= _LARGEST_PRELOADED_BYTES:
+        if b".so" in line and end - start <= _MAX_PRELOADED_BYTES:
             _libc.mlock(ctypes.c_void_p(start), ctypes.c_size_t(end - start))
     return True
 
 
 def _forbid_deep_idle(held: ExitStack) -> bool:
-    """The kernel honours the request for as long as the file stays open."""
+    """Keep the CPUs out of deep idle states, for as long as `held` keeps the file open."""
     with suppress(OSError):
         descriptor = os.open("/dev/cpu_dma_latency", os.O_WRONLY)
         held.callback(os.close, descriptor)
@@ -56,7 +56,7 @@ def _forbid_deep_idle(held: ExitStack) -> bool:
 
 
 class Placement:
-    """What the config asks for, and how much of it this process is allowed."""
+    """The core, priority and memory lock that the config asks for, as far as they are granted."""
 
     def __init__(self, settings: Realtime) -> None:
         self._settings = settings
@@ -77,7 +77,7 @@ class Placement:
         self.locked = self._settings.lock_memory and _lock_memory()
 
     def refused(self) -> str:
-        """What was asked for and not granted, in words."""
+        """Say in words what was asked for and not granted."""
         failed = {
             f"pinning to CPU {self.cpu}": not self.pinned,
             "SCHED_FIFO": self._settings.priority and not self.fifo,
@@ -86,7 +86,7 @@ class Placement:
         return " and ".join(name for name in failed if failed[name])
 
     def finish(self) -> None:
-        """The last step of set-up. Warns once about all that was refused, or refuses to go on."""
+        """Lock memory, last in set-up. Warn once of all that was refused, or refuse to go on."""
         self.try_locking()
         refused = self.refused()
         if refused and self._settings.required:
@@ -95,18 +95,18 @@ class Placement:
             log.warning(f"running without {refused}, so commands may be late; {REMEDY}")
 
     def promote_loop(self) -> None:
-        """Call on the loop's own thread."""
+        """Give the calling thread the loop's core and priority."""
         _libc.prctl(_PR_SET_TIMERSLACK, ctypes.c_ulong(1))  # without FIFO, sleeps run 50 µs over
         self._pin(0, {self.cpu})
         self._raise_priority(0, self._settings.priority)
 
     def promote_feeder(self, thread_id: int) -> None:
-        """A driver's thread. The loop outranks it, and takes over as soon as a bin is whole."""
+        """Raise a driver's thread to just below the loop, which takes over once a bin is whole."""
         self._promote_neighbor(thread_id, max(self._settings.priority - 1, 1))
 
     @contextmanager
     def adopting_senders(self) -> Iterator[None]:
-        """ZeroMQ's threads started in the block get the loop's priority, for it to yield to."""
+        """Give ZeroMQ threads started in the block the loop's priority, for it to yield to."""
         before = thread_ids()
         yield
         for thread_id in thread_ids() - before:
@@ -118,7 +118,7 @@ class Placement:
         return self.pinned and self.fifo and self._settings.wait != "spin"
 
     def _promote_neighbor(self, thread_id: int, priority: int) -> None:
-        """Waking an idle core costs more than a switch, so share the loop's unless it spins."""
+        """Put a thread on the loop's core unless that spins: waking an idle core costs more."""
         spinning = self._settings.wait == "spin"
         self._pin(thread_id, self._other_cpus() if spinning else {self.cpu})
         self._raise_priority(thread_id, priority)

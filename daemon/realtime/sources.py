@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _STOP_TIMEOUT_S = 3.0
 _PEDALLING_UNITS = "cycles"  # the pedalling cortex is the same in every kind
-_LARGEST = (1 << 63) - 1
+_MAX_INT64 = (1 << 63) - 1
 
 
 class RawSource(NamedTuple):
@@ -38,15 +38,13 @@ def joined_features(given: Sequence[Features]) -> Features:
 
 
 class Sources:
-    """`unspiking` has a bool for each channel: whether its source gives only power."""
+    """The open drivers. `power_only` has a bool for each channel: it gives no crossings."""
 
     def __init__(
         self, settings: Sequence[SourceSettings], open_recording: OpenRecording, cleanup: ExitStack
     ) -> None:
         self._settings = settings
-        self.drivers: list[Driver] = []
-        for source in settings:
-            self.drivers.append(_open(source, open_recording, cleanup))
+        self.drivers = [_open(source, open_recording, cleanup) for source in settings]
         self.channels = sum(driver.channels for driver in self.drivers)
         self.resolution_ns = max(driver.resolution_ns for driver in self.drivers)
         if self.channels > MAX_CHANNELS:
@@ -56,7 +54,7 @@ class Sources:
         given = [driver.features for driver in self.drivers]
         self.features = joined_features(given)
         sizes = [driver.channels for driver in self.drivers]
-        self.unspiking = np.repeat([features == POWER for features in given], sizes)
+        self.power_only = np.repeat([features == POWER for features in given], sizes)
         self.maps = [
             array
             for index, source in enumerate(settings)
@@ -128,7 +126,7 @@ class Sources:
             thread.join(_STOP_TIMEOUT_S)
 
     def take_behavior(self) -> list[Samples]:
-        """The drivers' behaviour in session time, as far as the loop has followed their clocks.
+        """Take the drivers' behaviour in session time, as far as the loop follows their clocks.
 
         Each signal's values are samples × dims, and its times are in ns.
         """
@@ -139,7 +137,7 @@ class Sources:
             waiting = self._early[index]
             self._early[index] = []
             for _ in range(len(feed.behavior)):
-                with self._excusing(index, "behaviour"):
+                with self._tolerating_errors(index, "behaviour"):
                     waiting.append(_checked(feed.behavior.popleft()))
             device_ns = int(clock["device_ns"])
             shift_ns = int(clock["shift_ns"])
@@ -153,7 +151,7 @@ class Sources:
         return taken
 
     def shift_ns(self, number: int) -> int | None:
-        """From a source's clock to the session's, once the loop has followed it."""
+        """Return session time minus a source's time, or None until the loop follows its clock."""
         clock = self._clocks[number]
         return int(clock["shift_ns"]) if clock["anchors"] else None
 
@@ -180,14 +178,16 @@ class Sources:
         return valid_text(fault) if fault else None
 
     def _counters(self, index: int) -> dict[str, int]:
-        with self._excusing(index, "counters"):
+        with self._tolerating_errors(index, "counters"):
             counted = self.drivers[index].counters().items()
-            return {valid_text(name): min(max(int(n), -_LARGEST), _LARGEST) for name, n in counted}
+            return {
+                valid_text(name): min(max(int(n), -_MAX_INT64), _MAX_INT64) for name, n in counted
+            }
         return {}
 
     @contextmanager
-    def _excusing(self, index: int, what: str) -> Iterator[None]:
-        """A driver's mistake costs only what it was asked for."""
+    def _tolerating_errors(self, index: int, what: str) -> Iterator[None]:
+        """Catch and report a driver's error, so that it costs only what was asked for."""
         try:
             yield
         except (Exception, SystemExit) as error:
@@ -197,17 +197,17 @@ class Sources:
 
 
 def _open(source: SourceSettings, open_recording: OpenRecording, cleanup: ExitStack) -> Driver:
-    """With its attributes as the plain types that the status and the session need."""
+    """Open a driver, with its attributes as the plain types that status and session need."""
     kind = find_driver(source.driver)
     try:
         driver = kind(source, open_recording)
         cleanup.callback(_close, driver)
-        plain = (
-            int(getattr(driver, "channels", 0)),
-            int(driver.resolution_ns),
-            valid_text(driver.units),
-        )
-        for name, value in zip(("channels", "resolution_ns", "units"), plain, strict=True):
+        plain = {
+            "channels": int(getattr(driver, "channels", 0)),
+            "resolution_ns": int(driver.resolution_ns),
+            "units": valid_text(driver.units),
+        }
+        for name, value in plain.items():
             if type(getattr(driver, name, None)) is not type(value):
                 setattr(driver, name, value)
     except InputError:

@@ -27,12 +27,11 @@ DELETED: Final = "deleted"  # or emptied, or moved to another disk: what is writ
 
 # A move to another disk is a copy and then a deletion, and the copy lacks what came between.
 COPY_LAG_S = 1.0
-
 _CLOSE_TIMEOUT_S = 3.0
 
 
 def displacement_of(descriptor: int, path: Path, size: int) -> Displacement | None:
-    """What has become of the file that was opened at `path`, and has been given `size` bytes."""
+    """Tell whether the file opened at `path`, and given `size` bytes, was renamed or deleted."""
     opened = os.fstat(descriptor)
     if not opened.st_nlink or opened.st_size < size:
         return DELETED
@@ -46,7 +45,7 @@ def displacement_of(descriptor: int, path: Path, size: int) -> Displacement | No
 
 @dataclass
 class PartFile:
-    """Each step that fails is tried again with the next block."""
+    """The file of one part of a run. Each step that fails is tried again with the next block."""
 
     path: Path
     info: RecordingInfo
@@ -72,28 +71,28 @@ class PartFile:
     def add(self, block: Block) -> None:
         changes = [*self.changes, *block.changes]
         self.changes = changes[-1:]
-        self._look()  # also if the write will fail: a full disk is a reason to delete a session
+        self._check_displacement()  # even if the write will fail: a full disk invites deletion
         if self.displaced != DELETED:
-            self._ready().add_block(replace(block.shifted(-self.start_ns), changes=changes))
+            self._ready_writer().add_block(replace(block.shifted(-self.start_ns), changes=changes))
             self.changes = []
-            self._look()
+            self._check_displacement()
         if self.displaced == DELETED:
             self._orphans.append((block.start_ns, block.end_ns))
         else:
             self.seen_ns = block.end_ns
 
     def finish(self, end_ns: int, summary: Mapping[str, Any]) -> int:
-        """Close it. Returns how much of the time before `end_ns` came after its deletion."""
+        """Close the file. Returns how much of the time before `end_ns` came after its deletion."""
         try:
-            self._look()
+            self._check_displacement()
             if self.displaced != DELETED:
-                self._ready().finish(end_ns - self.start_ns, summary)
+                self._ready_writer().finish(end_ns - self.start_ns, summary)
         finally:
             if self._descriptor is not None:
                 os.close(self._descriptor)
         return sum(until_ns - from_ns for from_ns, until_ns in self._orphans if from_ns < end_ns)
 
-    def _look(self) -> None:
+    def _check_displacement(self) -> None:
         if self._descriptor is None or self.displaced == DELETED:
             return
         found = displacement_of(self._descriptor, self.path, self.size)
@@ -103,7 +102,7 @@ class PartFile:
             )
         self.displaced = found or self.displaced
 
-    def _ready(self) -> SessionWriter:
+    def _ready_writer(self) -> SessionWriter:
         if not self._writer:
             os.ftruncate(self.create(), 0)  # of half a header
             self._writer = SessionWriter(self.create(), self.info, sync=True)
@@ -114,7 +113,7 @@ class PartFile:
 
 
 class Disk:
-    """Takes blocks on the run's timeline."""
+    """Queues blocks, which are on the run's timeline, and writes them on its own thread."""
 
     def __init__(self, file: PartFile, buffer_ns: int) -> None:
         try:
@@ -156,7 +155,9 @@ class Disk:
 
     def rotate(self, end_ns: int, summary: Mapping[str, Any], file: PartFile) -> None:
         self._jobs.put((partial(self._finish, self._file, end_ns, summary), 0))
-        self._file, self._model_ids, self._unqueued_changes = file, set(), []
+        self._file = file
+        self._model_ids = set()
+        self._unqueued_changes = []
 
     def note_loss(self, duration_ns: int, cause: str) -> None:
         with self._lock:

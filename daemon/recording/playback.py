@@ -28,7 +28,7 @@ from ..realtime.binner import CUED, CUED_IN_REAL_TIME, Inlet
 from ..realtime.engine import Engine, Plan, Resumption, first_plan, split_outputs
 from ..realtime.loop import OUTPUT_FLOATS
 
-_SETTINGS = (
+_PLAN_FIELDS = (
     *("bin_ns", "output", "paused", "masked", "position"),
     *("target", "channels", "removed", "held", "legacy"),
 )
@@ -41,7 +41,7 @@ class ModelRun(BaseModel):
 
 
 class StoredAdjustment(BaseModel):
-    """What adaptation came to. A replay takes it up, and never learns it again."""
+    """Adaptation's result. A replay applies it, and never learns it again."""
 
     id: str
     packed: bytes | None  # left out while it is the same as in the change before
@@ -79,40 +79,39 @@ class StoredPlan(BaseModel):
 
     @classmethod
     def of(cls, plan: Plan, seq: int, stored: Adjustment | None = None) -> Self:
-        """`stored` is the adjustment that a reader already has."""
+        """Describe a plan from bin `seq` on. `stored` is the adjustment that a reader has."""
         model, shadow = (
             ModelRun(id=instance.model.id, run=instance.number) if instance else None
             for instance in (plan.active, plan.shadow)
         )
-        settings = {name: getattr(plan, name) for name in _SETTINGS}
+        settings = {name: getattr(plan, name) for name in _PLAN_FIELDS}
         if new := plan.adjustment:
-            settings["adjustment"] = StoredAdjustment(
-                id=new.id, packed=None if new is stored else new.packed
-            )
+            packed = None if new is stored else new.packed
+            settings["adjustment"] = StoredAdjustment(id=new.id, packed=packed)
         return cls(seq=seq, model=model, shadow=shadow, **settings)
 
     def after(self, plan: Plan, find_model: Callable[[str], Model]) -> Plan:
-        """The plan that this describes. Runs that carry on from `plan` keep their state."""
+        """Build the plan that this describes. Runs that go on from `plan` keep their state."""
         runs = {instance.number: instance for instance in (plan.active, plan.shadow) if instance}
         active, shadow = (
-            runs.get(run.run) or DecoderInstance(find_model(run.id), run.run) if run else None
+            (runs.get(run.run) or DecoderInstance(find_model(run.id), run.run)) if run else None
             for run in (self.model, self.shadow)
         )
-        settings = {name: getattr(self, name) for name in _SETTINGS}
+        settings = {name: getattr(self, name) for name in _PLAN_FIELDS}
         if active:
             same = plan.active is not None and plan.active.model.id == active.model.id
             settings["adjustment"] = self.adjusting(active.model, plan.adjustment if same else None)
         return Plan(active=active, shadow=shadow, **settings)
 
     def adjusting(self, model: Model, before: Adjustment | None) -> Adjustment | None:
-        """Where a lost block held it, the one before stands until the next stored state."""
+        """Unpack the adjustment. If a lost block held it, `before` stands until a new state."""
         if not self.adjustment or not self.adjustment.packed:
             return before if self.adjustment else None
         return Adjustment.unpacked(self.adjustment.packed, model.meta.channels, model.meta.dims)
 
 
 class StoredState(BaseModel):
-    """Arrays are float64 bytes.
+    """The loop's state between two bins, from which a replay can resume. Arrays are float64 bytes.
 
     A later release may append to an array, or to a list of them. What an older state lacks then
     keeps its first value.
@@ -124,10 +123,9 @@ class StoredState(BaseModel):
 
     @classmethod
     def of(cls, plan: Plan, seq: int, copied: Floats) -> Self:
-        """From the loop's copy, made while `plan` was in force."""
-        outputs, *memories, _ = np.split(
-            copied, np.cumsum([OUTPUT_FLOATS, *map(len, plan.memories)])
-        )
+        """Build the state from the loop's copy, made while `plan` was in force."""
+        edges = np.cumsum([OUTPUT_FLOATS, *map(len, plan.memories)])
+        outputs, *memories, _ = np.split(copied, edges)
         return cls(
             plan=StoredPlan.of(replace(plan, position=None), seq),
             outputs=[row.tobytes() for part in split_outputs(outputs) for row in part],
@@ -135,7 +133,7 @@ class StoredState(BaseModel):
         )
 
     def resume(self, find_model: Callable[[str], Model]) -> Plan:
-        """A plan with runs of its own, in this state. ValueError if the state does not fit them."""
+        """Build a plan with new runs in this state. ValueError if the state does not fit."""
         plan = self.plan.after(Plan(MS), find_model)
         outputs = np.zeros(OUTPUT_FLOATS)
         _fill([row for part in split_outputs(outputs) for row in part], self.outputs)
@@ -165,7 +163,7 @@ def script_with_model(
     updates: Iterable[tuple[int, Adjustment]] = (),
     **changes: Any,
 ) -> Iterator[ReplayChunk]:
-    """The recording cut into the model's bins and decoded afresh from `from_ns` and each break.
+    """Cut the recording into the model's bins, to decode afresh from `from_ns` and each break.
 
     `updates` take effect at their bins, counted from there. `changes` are fields of the `Plan`.
     """
@@ -175,20 +173,21 @@ def script_with_model(
     later = ((at, replace(plan, position=None, adjustment=each)) for at, each in updates)
     start_ns = from_ns // model.meta.bin_ns * model.meta.bin_ns
     start_ns += power_grid(recording, model.takes_power).offset_ns
-    cut = _comparable(spans(recording, model.meta.bin_ns, start_ns, model.takes_power), model)
-    return _with_plans(cut, start_ns, itertools.chain([(0, plan)], later))
+    cut = spans(recording, model.meta.bin_ns, start_ns, model.takes_power)
+    plans = itertools.chain([(0, plan)], later)
+    return _with_plans(_warn_of_mismatches(cut, model), start_ns, plans)
 
 
-def _comparable(cut: Iterator[Span], model: Model) -> Iterator[Span]:
-    """Says once of each way in which the input is not as the model's was."""
-    said: set[str | None] = {None}
+def _warn_of_mismatches(cut: Iterator[Span], model: Model) -> Iterator[Span]:
+    """Pass the spans on, and warn once of each way in which they differ from training."""
+    warned: set[str | None] = {None}
     for span in cut:
-        news = [mismatch(model.thresholds, thresholds) for _, thresholds in span.thresholds]
+        notes = [mismatch(model.thresholds, thresholds) for _, thresholds in span.thresholds]
         if (model.meta.bin_ns % span.power_ns).any():
-            news.append("power was recorded in other bins than the model's, and is interpolated")
-        for text in set(news) - said:
+            notes.append("power was recorded in other bins than the model's, and is interpolated")
+        for text in set(notes) - warned:
             log.warning(text)
-        said.update(news)
+        warned.update(notes)
         yield span
 
 
@@ -196,21 +195,22 @@ def _with_plans(
     cut: Iterator[Span], start_ns: int, plans: Iterator[tuple[int, Plan]]
 ) -> Iterator[ReplayChunk]:
     done = 0
-    coming = next(plans, None)
+    upcoming = next(plans, None)
     breaks = list[int]()
-    assert coming and coming[1].active
-    plan = coming[1]
-    model = coming[1].active.model
+    assert upcoming and upcoming[1].active
+    plan = upcoming[1]
+    model = upcoming[1].active.model
     for span in cut:
         due: dict[int, list[Plan]] = {0: []}
-        while coming and coming[0] < done + len(span.stops):
-            due[coming[0] - done], coming = [coming[1]], next(plans, None)
+        while upcoming and upcoming[0] < done + len(span.stops):
+            due[upcoming[0] - done] = [upcoming[1]]
+            upcoming = next(plans, None)
         breaks += _bins_after_breaks(span, model.meta.bin_ns)
-        here = {at - done for at in breaks if at > 0 and 0 <= at - done < len(span.stops)}
+        restarts = {at - done for at in breaks if at > 0 and 0 <= at - done < len(span.stops)}
         breaks = [at for at in breaks if at >= done + len(span.stops)]
-        for at in sorted(here | due.keys()):
+        for at in sorted(restarts | due.keys()):
             plan = (due.get(at) or [plan])[-1]
-            if at in here:
+            if at in restarts:
                 due[at] = [replace(plan, position=model.restart[0], restarts=True)]
         cues = make_headers(CUE, span.end_ns, start_ns + span.end_ns, np.uint8(STALE) * ~span.valid)
         yield from _split(due, cues, np.append(0, span.stops), span.crossings, span.power)
@@ -225,7 +225,7 @@ def _bins_after_breaks(span: Span, bin_ns: int) -> list[int]:
 def _split(
     plans: dict[int, list[Plan]], cues: Records, edges: Ints, crossings: Crossings, power: Floats
 ) -> Iterator[ReplayChunk]:
-    """A scene from each bin that has plans. `edges` are the rows at which bins begin and end."""
+    """Start a chunk at each bin with plans. `edges` are the rows at which bins begin and end."""
     firsts = sorted(plans)
     for first, end in zip(firsts, [*firsts[1:], len(cues)], strict=True):
         own = crossings.take(slice(edges[first], edges[end]))
@@ -259,17 +259,17 @@ class RecordedScript:
             if self._from_ns and not index:
                 self.start_ns = block.start_ns
             try:
-                scenes = list(self._scenes(block.shifted(-self.start_ns), plan))
+                chunks = list(self._chunks(block.shifted(-self.start_ns), plan))
             except (ValueError, LookupError, TypeError) as error:
                 raise InputError(
                     f"{self._session.name} has a change or a state that cannot be replayed "
                     f"({type(error).__name__}: {str(error).splitlines()[0]}); pass --model"
                 ) from None
-            for scene in scenes:
-                plan = scene.plans[-1] if scene.plans else plan
-                yield scene
+            for chunk in chunks:
+                plan = chunk.plans[-1] if chunk.plans else plan
+                yield chunk
 
-    def _scenes(self, block: Block, plan: Plan) -> Iterator[ReplayChunk]:
+    def _chunks(self, block: Block, plan: Plan) -> Iterator[ReplayChunk]:
         commands = block.commands
         if not len(commands):
             return
@@ -297,9 +297,8 @@ class RecordedScript:
         self._expected.append((commands, columns))
         if bool(block.power) != self._session.info.has_power:
             raise ValueError("its power does not match its header")
-        yield from _split(
-            plans, cues, edges, crossings, block.power.values if block.power else NO_POWER
-        )
+        power = block.power.values if block.power else NO_POWER
+        yield from _split(plans, cues, edges, crossings, power)
 
     def _find_model(self, model_id: str) -> Model:
         if not (file := self._session.model(model_id)):
@@ -343,30 +342,31 @@ def run_replay(
     engine = Engine([inlet], Plan(MS), mode=CUED_IN_REAL_TIME if real_time else CUED)
     seq = cued = taken = 0
 
-    def collect(patient: bool) -> Records:
+    def collect(wait: bool) -> Records:
         nonlocal taken
-        if patient:
+        if wait:
             time.sleep(0.01 if real_time else 0.0005)
         commands = engine.drain().commands
         taken += len(commands)
         return commands
 
     try:
-        for scene in script:
+        for chunk in script:
             if not engine.running:
                 engine.start(socket)
-            for plan in scene.plans:
+            for plan in chunk.plans:
                 while not engine.can_stage:
-                    yield collect(patient=True)
+                    yield collect(wait=True)
                 engine.stage(plan, seq)
                 seq = plan.resumption.seq if plan.resumption else seq
-            written, cues = 0, len(scene.batches.headers)
+            written = 0
+            cues = len(chunk.batches.headers)
             while written < cues:
-                written = write_batches(engine.rings[0], scene.batches, written)
-                yield collect(patient=written < cues)
-            seq = seq + written
-            cued = cued + written
+                written = write_batches(engine.rings[0], chunk.batches, written)
+                yield collect(wait=written < cues)
+            seq += written
+            cued += written
         while taken < cued:
-            yield collect(patient=True)
+            yield collect(wait=True)
     finally:
         engine.stop()

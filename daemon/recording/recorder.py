@@ -23,13 +23,13 @@ from ..realtime.engine import Engine, LoopLog, Plan
 from .disk import COPY_LAG_S, DELETED, Disk, PartFile
 from .playback import StoredPlan, StoredState
 
-_BLOCK_NS = 250 * MS
-_STATE_EVERY_NS = 5 * SECOND
-_HELD = ("target", *ABOUT_TARGET, "trial")  # sent only when they change
+_BLOCK_NS = 250 * MS  # the longest block of a session
+_STATE_EVERY_NS = 5 * SECOND  # between stored states, from which a replay can start
+_HELD = ("target", *ABOUT_TARGET, "trial")  # signals that are sent only when they change
 
 
 @dataclass
-class _Stretch:
+class _Segment:
     """The blocks from one stored state to the next, each with the models that it names."""
 
     held: dict[str, list[float]]  # before the first
@@ -41,7 +41,7 @@ class _Stretch:
         return self.blocks[0][0].start_ns
 
     def opening(self) -> Block:
-        """The first block, with all that a part must begin with."""
+        """Return the first block, with all that a part must begin with."""
         block = self.blocks[0][0]
         if block.state:
             plan = block.state["plan"]
@@ -51,7 +51,7 @@ class _Stretch:
 
 
 class Recorder:
-    """`status` gives what each part's summary holds. A part begins only at a stored state."""
+    """Records a run in parts, each from a stored state. `status` gives each part's summary."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class Recorder:
         self._thresholds: AllThresholds = ()
         self._stored_thresholds: tuple[AllThresholds, int, int] | None = None
         self._copied: tuple[int, Floats] | None = None  # a state whose bin has not come yet
-        self._recent: deque[_Stretch] = deque()  # to write again if the file is deleted
+        self._recent: deque[_Segment] = deque()  # to write again if the file is deleted
         self._seq = -1
         self._end_ns = 0
         self._state_ns = self._lost_ns = 0  # at the last state
@@ -101,9 +101,9 @@ class Recorder:
             commands = commands[bins:]
             crossings = crossings[rows:]
             power = power[bins:]
-        self._forget_old_stretches()
+        self._forget_old_segments()
         if self._file.displaced == DELETED and self._recent:
-            self._begin_again()
+            self._rewrite_after_deletion()
         if not self._copied:
             self._engine.want_state(self._state_due_ns())
 
@@ -111,14 +111,14 @@ class Recorder:
         self.disk.close(self._end_ns, self._status())
 
     def _state_due_ns(self) -> int:
-        """After a loss, a replay cannot be verified until the next state, so that comes at once."""
+        """Return when the next state is due: at once after a loss, to verify replays from."""
         if self.disk.lost_ns > self._lost_ns:
             return 0
         return min(self._state_ns + _STATE_EVERY_NS, self._rotation_due_ns())
 
     def _rotation_due_ns(self) -> int:
-        most_mb = self._settings.rotate_mb
-        if self._file.displaced or (most_mb and self._file.size >= most_mb * 1e6):
+        max_mb = self._settings.rotate_mb
+        if self._file.displaced or (max_mb and self._file.size >= max_mb * 1e6):
             return 0
         return self._part.start_ns + round(self._settings.rotate_s * SECOND)
 
@@ -143,9 +143,10 @@ class Recorder:
             self._recent.clear()
             changes = [(seq, replace(self._plan, position=None))]
         if state or not self._recent:
-            self._recent.append(_Stretch(dict(self._held), self._thresholds))
+            self._recent.append(_Segment(dict(self._held), self._thresholds))
         plans = [self._plan] if state else []
-        self._seq, self._end_ns = int(commands["seq"][-1]), int(commands["end_ns"][-1])
+        self._seq = int(commands["seq"][-1])
+        self._end_ns = int(commands["end_ns"][-1])
         changes += self._take_changes(self._seq)
         starts_ns = commands["end_ns"] - commands["bin_ns"]
         block = Block(
@@ -165,23 +166,23 @@ class Recorder:
         self._recent[-1].blocks.append((block, models))
         self.disk.offer(block, models)
 
-    def _forget_old_stretches(self) -> None:
+    def _forget_old_segments(self) -> None:
         """Keep what a copy of the file may lack, unless the disk has been stuck for too long."""
         seen_ns = max(self._file.seen_ns, self._end_ns - round(self._settings.buffer_s * SECOND))
         while len(self._recent) > 1 and self._recent[1].start_ns <= seen_ns - COPY_LAG_S * SECOND:
             self._recent.popleft()
 
-    def _begin_again(self) -> None:
+    def _rewrite_after_deletion(self) -> None:
         """Start a new part at a state from before the deletion, so that no bin is in neither."""
         first = self._recent[0]
         self._rotate(first.start_ns, first.held)
-        blocks = [each for stretch in self._recent for each in stretch.blocks]
+        blocks = [each for segment in self._recent for each in segment.blocks]
         blocks[0] = first.opening(), blocks[0][1]
         for block, models in blocks:
             self.disk.offer(block, models, again=True)
 
     def _new_thresholds(self) -> AllThresholds:
-        """They are stored again in each part, and after a loss that may have held them."""
+        """Return the thresholds if they must be stored: on a change, a new part or a loss."""
         wanted = self._thresholds, self._part.number, self._lost_ns
         stored = self._stored_thresholds
         self._stored_thresholds = wanted
@@ -200,25 +201,26 @@ class Recorder:
         return taken
 
     def _take_state(self, seq: int, start_ns: int) -> StoredState | None:
-        """The one before this bin. One whose bin was never logged is of no use."""
+        """Take the state from just before bin `seq`. One whose bin went unlogged is dropped."""
         if not self._copied or self._copied[0] > seq:
             return None
-        (state_seq, copied) = self._copied
+        state_seq, copied = self._copied
         self._copied = None
         if state_seq < seq:
             return None
-        self._state_ns, self._lost_ns = start_ns, self.disk.lost_ns
+        self._state_ns = start_ns
+        self._lost_ns = self.disk.lost_ns
         return StoredState.of(self._plan, seq, copied)
 
     def _take_behavior(self, before_ns: int | None) -> list[Samples]:
-        """What is later waits for the next block, which may be in the next part."""
+        """Take samples before `before_ns`. The rest await the next block, in whichever part."""
         taken = []
         waiting = self._behavior
         self._behavior = []
         for samples in waiting:
-            due = (
-                np.ones(len(samples.t_ns), bool) if before_ns is None else samples.t_ns < before_ns
-            )
+            due = np.ones(len(samples.t_ns), bool)
+            if before_ns is not None:
+                due = samples.t_ns < before_ns
             if not due.all():
                 self._behavior.append(samples.take(~due))
             if due.any():

@@ -24,14 +24,14 @@ from .recorder import Recorder
 Listener = Callable[[RawSource, Voltage], None]
 
 _TAP_EVERY_S = 0.05
-_BUFFER_S = 3.0
+_BUFFER_S = 3.0  # how long the disk may stall before samples are lost
 _SYNC_EVERY_S = 0.5
 _KEPT_FREE_BYTES = 1 << 30  # for the session, which matters more
 _CLOSE_TIMEOUT_S = 5.0
 
 
 class Tap:
-    """The front ends copy their samples only while someone listens."""
+    """Passes raw samples to listeners. The front ends copy them only while there is one."""
 
     def __init__(self, sources: Sequence[RawSource]) -> None:
         self._sources = sources
@@ -42,7 +42,7 @@ class Tap:
 
     def listen(self, listener: Listener, wanted: bool = True) -> None:
         others = [each for each in self._listeners if each != listener]
-        self._listeners = (*others, *[listener] * wanted)
+        self._listeners = (*others, listener) if wanted else tuple(others)
         for source in self._sources:
             source.front_end.tap(bool(self._listeners))
 
@@ -52,8 +52,9 @@ class Tap:
             closing = self._closing.wait(_TAP_EVERY_S)
             for source in self._sources:
                 voltage = Voltage(*source.front_end.take_tapped(), source.front_end.tap_uv)
-                for listener in self._listeners if len(voltage.t_ns) else ():
-                    listener(source, voltage)
+                if len(voltage.t_ns):
+                    for listener in self._listeners:
+                        listener(source, voltage)
 
     def close(self) -> None:
         self._closing.set()
@@ -61,14 +62,13 @@ class Tap:
 
 
 class _File:
-    """The first file of a source and a part is at `first_path`. Any later one has its `number`."""
+    """An NS6 file. A source's first in a part is at `first_path`; later ones add `number`."""
 
     def __init__(self, first_path: Path, number: int, source: RawSource) -> None:
         self.first_path = first_path
         self.number = number
-        self.path = (
-            first_path.with_stem(f"{first_path.stem}_{number}") if number > 1 else first_path
-        )
+        suffix = f"_{number}" if number > 1 else ""
+        self.path = first_path.with_stem(first_path.stem + suffix)
         self.recent: deque[Voltage] = deque(maxlen=round(COPY_LAG_S / _TAP_EVERY_S))
         self._unsynced_s = 0.0
         front_end = source.front_end
@@ -76,14 +76,14 @@ class _File:
         self._descriptor = create_private(self.path)
         self._size = 0
         self._rate_hz = front_end.rate_hz
-        shape = front_end.channels, front_end.rate_hz, front_end.tap_uv
-        self._header = stamped_header(*shape, datetime.now(UTC))
+        now = datetime.now(UTC)
+        self._header = stamped_header(front_end.channels, front_end.rate_hz, front_end.tap_uv, now)
 
     def displacement(self) -> Displacement | None:
         return displacement_of(self._descriptor, self.path, self._size)
 
     def add(self, voltage: Voltage) -> None:
-        """Whole, or the next write replaces it."""
+        """Append the samples whole. After a partial write, the next one takes its place."""
         room = os.fstatvfs(self._descriptor)
         if room.f_bavail * room.f_frsize < _KEPT_FREE_BYTES:
             raise OSError(0, "the disk is nearly full")
@@ -108,7 +108,7 @@ class _File:
 
 
 class RawRecorder:
-    """An NS6 file for each raw source and each part of the session, on that part's timeline."""
+    """Writes an NS6 file for each raw source and part of the session, on the part's timeline."""
 
     def __init__(self, sources: Sources, recorder: Recorder) -> None:
         self._sources = sources
@@ -136,22 +136,22 @@ class RawRecorder:
 
     def _work(self) -> None:
         for path, source, voltage in iter(self._jobs.get, None):
-            pieces = deque([voltage])
+            chunks = deque([voltage])
             try:
-                file = self._file_at(path, source, pieces)
-                while pieces:
-                    file.add(pieces[0])
-                    pieces.popleft()
+                file = self._file_at(path, source, chunks)
+                while chunks:
+                    file.add(chunks[0])
+                    chunks.popleft()
                 self._report(self._error if self._jobs.qsize() > 1 else None)
             except OSError as error:
-                samples = sum(len(piece.t_ns) for piece in pieces)
+                samples = sum(len(chunk.t_ns) for chunk in chunks)
                 self._unwritten_s += samples / source.front_end.rate_hz
                 self._report(error.strerror or "write failed")
         for file in self._files.values():
             file.close()
 
-    def _file_at(self, path: Path, source: RawSource, pieces: deque[Voltage]) -> _File:
-        """The file to write `pieces` to. The last of a deleted one's are put in front of them."""
+    def _file_at(self, path: Path, source: RawSource, chunks: deque[Voltage]) -> _File:
+        """Return the file for `chunks`. A deleted file's last chunks are put in front of them."""
         old = self._files.get(source.number)
         number = 1
         displaced = old.displacement() if old else None
@@ -166,7 +166,7 @@ class RawRecorder:
             self._moved += 1
             log.warning("a raw file was moved or deleted, so a new one begins", was=str(old.path))
             if displaced == DELETED and number > 1:
-                pieces.extendleft(reversed(old.recent))
+                chunks.extendleft(reversed(old.recent))
         return self._files[source.number]
 
     def _report(self, error: str | None) -> None:
@@ -176,9 +176,8 @@ class RawRecorder:
             log.error("raw samples are not being recorded; decoding continues", cause=error)
 
     def health(self) -> RawStatus:
-        untapped_s = sum(
-            s.front_end.untapped_samples / s.front_end.rate_hz for s in self._sources.raw
-        )
+        front_ends = [source.front_end for source in self._sources.raw]
+        untapped_s = sum(each.untapped_samples / each.rate_hz for each in front_ends)
         return {
             "paths": [str(file.path) for file in list(self._files.values())],
             "error": self._error,
