@@ -38,9 +38,8 @@ def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
                 raise  # from within the function
             problem = error.errors()[0]
             place = problem["loc"][0]
-            name = (
-                place if isinstance(place, str) else [*names, "an argument"][min(place, len(names))]
-            )
+            positional = [*names, "an argument"]
+            name = place if isinstance(place, str) else positional[min(place, len(names))]
             manual = f"help(api.{function.__qualname__})"
             raise InputError(f"{name}: {problem['msg']}; see {manual}") from None
 
@@ -104,8 +103,9 @@ def counts_array(value: Any, axes: tuple[str, ...], channels: int | None = None)
             "counts has fractions; give crossings per bin, or pass such floats as `power`"
         )
     if counts.dtype.kind == "f" and counts[1:].size and counts.ndim == 2:
-        for channel in np.flatnonzero(np.isnan(counts).all(axis=0)):
-            raise InputError(f"counts has only NaN in channel {channel}; give zeros for a dead one")
+        dead = np.flatnonzero(np.isnan(counts).all(axis=0))
+        if len(dead):
+            raise InputError(f"counts has only NaN in channel {dead[0]}; give zeros for a dead one")
     if (counts < 0).any() or (counts > np.uint16(MAX_COUNT)).any():
         raise InputError(f"counts has values outside 0 to {MAX_COUNT}; give crossings per bin")
     return counts
@@ -123,7 +123,7 @@ def _check_shape(
 ) -> None:
     if array.ndim != len(axes) or channels not in (None, array.shape[-1]):
         wanted = " × ".join(axes) + (f", with the model's {channels} channels" if channels else "")
-        turned = array.ndim == len(axes) == 2 and len(array) == channels
+        transposed = array.ndim == len(axes) == 2 and len(array) == channels
         raise InputError(
-            f"{name} has the shape {array.shape}; give {name + '.T' if turned else wanted}"
+            f"{name} has the shape {array.shape}; give {name + '.T' if transposed else wanted}"
         )

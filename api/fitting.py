@@ -27,7 +27,7 @@ from .arguments import AnyPath, checked, path_of, real_array, with_keywords
 from .models import Model
 from .recordings import Recordings, sources_of
 
-_MAX_SCALING_BYTES = 1 << 20
+_MAX_SCALING_BYTES = 1 << 20  # of a `scaling` file's arrays, uncompressed
 
 
 @with_keywords

@@ -88,13 +88,12 @@ class Stepper:
         """
         decoded = self._decode(counts, power, ("channels",))
         out = self._decoding.decoded
-        state, p_move = (0, 0.0) if decoded.fault else (int(out[STATE]), float(out[P_MOVE]))
         return Command(
             decoded.position[0],
             decoded.velocity[0],
             decoded.fault,
-            state,
-            p_move,
+            0 if decoded.fault else int(out[STATE]),
+            0.0 if decoded.fault else float(out[P_MOVE]),
             bool(decoded.held[0]),
             float(decoded.p_click[0]),
             bool(decoded.clicked[0]),

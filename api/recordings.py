@@ -157,12 +157,12 @@ def _neural(counts: Any, power: Any) -> dict[str, NDArray[Any]]:
 
 def _rows(name: str, value: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
     array = real_array(name, value)
-    most = MAX_DIMS if name in KINEMATICS else 1
+    max_columns = MAX_DIMS if name in KINEMATICS else 1
     rows = array[:, None] if array.ndim == 1 else array
-    if rows.ndim != 2 or len(rows) != shape[0] or not 1 <= rows.shape[1] <= most:
+    if rows.ndim != 2 or len(rows) != shape[0] or not 1 <= rows.shape[1] <= max_columns:
         raise InputError(
             f"{name} has the shape {array.shape} and counts {shape}; give both a row for each "
-            f"bin, and {name} no more columns than {most}"
+            f"bin, and {name} no more columns than {max_columns}"
         )
     return rows.astype(np.float64, "C")
 
@@ -240,8 +240,8 @@ def bin(recording: Any, bin_ms: float | None = None) -> Bins:
     if not bin_ns:
         raise InputError(f"{source.name} has a time for each crossing; give bin_ms")
     data = bin_recording(source, bin_ns, power=source.info.has_power)
-    moves = data.position() is not None or "velocity" in data.signals
-    movement = data.position(), data.velocity() if moves else None
+    pos = data.position()
+    vel = data.velocity() if pos is not None or "velocity" in data.signals else None
     return Bins(
-        data.counts, data.bin_s, *movement, data.valid, data.segment, data.signals, data.power
+        data.counts, data.bin_s, pos, vel, data.valid, data.segment, data.signals, data.power
     )

@@ -163,14 +163,12 @@ def simulate(
         else:
             scores = run.run()
         if days:
-            shown = "success_rate", run.task.headline
-            daily.append(
-                {"day": run.setup.conditions.day, **{name: scores[name] for name in shown}}
-            )
+            shown = {name: scores[name] for name in ("success_rate", run.task.headline)}
+            daily.append({"day": run.setup.conditions.day, **shown})
             scores["days"] = daily
             progress("days", done, len(listed))
-    typed = scores["trials"], scores["duration_s"], scores["success_rate"]
-    return Simulated(scores, *typed, Recording(Simulation(run.setup, run.model)))
+    rerun = Recording(Simulation(run.setup, run.model))
+    return Simulated(scores, scores["trials"], scores["duration_s"], scores["success_rate"], rerun)
 
 
 @checked

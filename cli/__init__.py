@@ -1,1 +1,1 @@
-"""One module per command. Heavy imports stay inside the functions, so help is quick."""
+"""The commands, a module for each family. Heavy imports stay in functions, so help is quick."""

@@ -1,5 +1,6 @@
 """The commands that close the loop: `simulate`, `task`, `calibrate` and `compare`."""
 
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -51,8 +52,7 @@ _HAND_HELP = (
 
 @contextmanager
 def live_rig(daemon: DaemonAddress, subject: str | None) -> Iterator["LiveRig"]:
-    import signal
-
+    """Connect to the daemon. An interrupted run prints its error, and exits with 1."""
     from spikeloop.lab.experiments.live import Interrupted, connect
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that settings are put back
@@ -68,7 +68,7 @@ def live_rig(daemon: DaemonAddress, subject: str | None) -> Iterator["LiveRig"]:
 def served(
     rig: "LiveRig", site: DisplaySite, mouse: bool
 ) -> Iterator[tuple["SubjectDisplay", str]]:
-    """The display, and its address. However the run ends, the subject is told."""
+    """Serve the display, and yield it with its address. The subject is told how the run ends."""
     from spikeloop.console.auth import Auth
     from spikeloop.console.display.server import SubjectDisplay
     from spikeloop.core.files import hide_from_others
@@ -93,12 +93,9 @@ def served(
 
 @contextmanager
 def shown(
-    rig: "LiveRig",
-    site: DisplaySite,
-    mouse: bool = False,
-    guidance: "Guidance | None" = None,
+    rig: "LiveRig", site: DisplaySite, mouse: bool = False, guidance: "Guidance | None" = None
 ) -> Iterator[Any]:
-    """Give the page, once its Start has been pressed, or else the terminal if there is one.
+    """Yield the page, once its Start has been pressed, or else the terminal if there is one.
 
     `guidance` is for a run of one block.
     """
@@ -117,7 +114,7 @@ def shown(
 
 
 def wait_for_start(display: "SubjectDisplay", guidance: "Guidance | None") -> None:
-    """The instruction gets its time to be read, also on a page that starts by itself."""
+    """Wait for Start, and for the instruction to be read, even if the page starts by itself."""
     from spikeloop.lab.experiments.guidance import Phase
 
     if guidance:
@@ -322,7 +319,6 @@ def calibrate(
     as_json: Json = False,
 ) -> None:
     """Calibrate without movement, in about a minute: watch, steer with help, steer alone."""
-    from spikeloop.core.errors import InputError
     from spikeloop.core.files import check_output
     from spikeloop.core.progress import Progress, no_progress
     from spikeloop.decoders.pipeline.model import load_model, read_model
@@ -385,15 +381,10 @@ def _refuse_any(options: CalibrateOptions | RehearsalOptions, remedy: str) -> No
 
 def _scores_of(stage: "Stage") -> dict[str, Any]:
     scores = stage.task.scores()
-    return {
-        "assist": stage.assist,
-        "success_rate": scores["success_rate"],
-        "time_to_target_s": scores["time_to_target_s"],
-    }
+    names = "success_rate", "time_to_target_s"
+    return {"assist": stage.assist, **{name: scores[name] for name in names}}
 
 
 def _log_stage(stage: "Stage") -> None:
-    from spikeloop.core.log import log
-
     rounded = {name: value and round(value, 2) for name, value in _scores_of(stage).items()}
     log.info("a block is done", **rounded)

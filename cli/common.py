@@ -16,7 +16,8 @@ import typer
 from spikeloop.core.errors import InputError, printable
 from spikeloop.core.options import CommandOptions, option
 
-_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "debug": 7}
+_PRIORITIES = {"critical": 2, "error": 3, "warning": 4, "debug": 7}  # syslog's; info is 6
+_MAX_SECONDS = 10**6
 
 CONSOLE_PORT = 8560
 DISPLAY_PORT = 8561
@@ -63,7 +64,7 @@ def _for_terminal(logger: Any, level: str, entry: MutableMapping[str, Any]) -> s
 
 
 def _for_journal(logger: Any, level: str, entry: MutableMapping[str, Any]) -> str:
-    """journald stamps the time itself, and reads a leading <N> as the priority."""
+    """Format an entry for journald, which stamps the time and reads a leading <N> as priority."""
     del entry["timestamp"]
     priority = _PRIORITIES.get(entry.pop("level"), 6)
     return "\n".join(f"<{priority}>{line}" for line in _lines(entry))
@@ -106,12 +107,13 @@ class DisplaySite(ConsoleSite):
     display: bool = option(False, "Serve the subject's page, and wait for its Start.")
 
 
-def check_seconds(seconds: float | None, flag: str = "--seconds", most: int = 10**6) -> None:
-    if seconds is not None and not 0 <= seconds <= most:
-        raise InputError(f"{flag} is {seconds:g}; give a time from 0 to {most}")
+def check_seconds(seconds: float | None, flag: str = "--seconds") -> None:
+    if seconds is not None and not 0 <= seconds <= _MAX_SECONDS:
+        raise InputError(f"{flag} is {seconds:g}; give a time from 0 to {_MAX_SECONDS}")
 
 
 def show(result: Mapping[str, Any], as_json: bool) -> None:
+    """Print a result as JSON, or as a line for each value that is not empty."""
     if as_json:
         print(json.dumps(result))
         return
@@ -131,7 +133,9 @@ def _in_words(value: Any) -> str:
         return f"[{items}]" if all(isinstance(inner, int) for inner in value) else items
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return "-" if value is None else str(value)
 
 
 def _nested(value: Any) -> str:
@@ -141,7 +145,7 @@ def _nested(value: Any) -> str:
 
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar for each stage, on stderr if that is a terminal."""
+    """Show a bar for each stage, on stderr if that is a terminal."""
     from rich.console import Console
     from rich.progress import Progress, TaskID
 

@@ -16,13 +16,17 @@ from .flags import with_flags
 if TYPE_CHECKING:
     from spikeloop.protocol.client import Client
 
-_MARKS = {"bad": "FAULT", "warn": "warn"}
+_MARKS = {"bad": "FAULT", "warn": "warn"}  # how `status` labels a check of each level
+_NEGATIVE_NUMBERS = {"ignore_unknown_options": True}  # or -4 would be taken for an option
+_WORDS = {"none": None, "true": True, "false": False}  # values of `set` that are no numbers
 
 app = typer.Typer(no_args_is_help=True)
 record = typer.Typer(no_args_is_help=True, help="Name a stretch of the session, for `fit --block`.")
+app.add_typer(record, name="record")
 
 
 def short_view(status: Status) -> list[str]:
+    """Format the status as lines for a terminal, problems first."""
     checks = run_checks(status, ())
     problems = [(n, c) for level in _MARKS for n, c in checks.items() if c.level == level]
     counts = {name.replace("_", " "): n for name, n in trouble_counts(status).items() if n}
@@ -54,7 +58,7 @@ def _with_units(text: str, status: Status) -> str:
 
 
 def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | None]]:
-    well = {name: check.text for name, check in checks.items() if check.level not in _MARKS}
+    healthy = {name: check.text for name, check in checks.items() if check.level not in _MARKS}
     model = status["model"]
     shadow = status["shadow"]
     output = status["output"]
@@ -62,15 +66,13 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
     delay = status["delay_us"]
     median, p99 = ((delay[key] or 0) / 1000 for key in ("p50", "p99"))
     timing = f"bin's end to send: median {median:.2f} ms, 99 % {p99:.2f} ms" if p99 else None
+    live = f"{model['decoder']} {model['id']}, {status['bin_ms']:g} ms" if model else "none"
     return [
-        ("source", well.get("source")),
-        ("array", well.get("array")),
+        ("source", healthy.get("source")),
+        ("array", healthy.get("array")),
         ("raw", _front_end(status)),
         ("masked", " ".join(map(str, status["masked"]))),
-        (
-            "model",
-            f"{model['decoder']} {model['id']}, {status['bin_ms']:g} ms" if model else "none",
-        ),
+        ("model", live),
         ("fitted", model["fitted_on"] if model else None),
         ("shadow", f"{shadow['decoder']} {shadow['id']}" if shadow else None),
         ("output", f"gain {output['gain']:g}, assist {output['assist']:g}"),
@@ -91,12 +93,6 @@ def _front_end(status: Status) -> str:
         f"{each['reference']}, {each['filter']}, thresholds near {each['median_uv']:g} µV"
         for each in (front_end["thresholds"] if front_end else ())
     )
-
-
-app.add_typer(record, name="record")
-
-_NEGATIVE_NUMBERS = {"ignore_unknown_options": True}
-_WORDS = {"none": None, "true": True, "false": False}
 
 
 @app.callback()
@@ -208,11 +204,8 @@ def set_(
     setting: Any = word
     if name != "adapt":
         setting = _WORDS[word] if word in _WORDS else _numbers(value, float)
-    if (
-        isinstance(setting, list)
-        and len(setting) == 1
-        and name not in ("low", "high", "max_speeds")
-    ):
+    takes_list = name in ("low", "high", "max_speeds")
+    if isinstance(setting, list) and len(setting) == 1 and not takes_list:
         setting = setting[0]
     _ask(context, lambda client: client.set(**{name: setting}), as_json)
 

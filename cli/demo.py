@@ -1,3 +1,5 @@
+"""`spikeloop demo`: the whole product on a simulated array."""
+
 import signal
 import socket
 import sys
@@ -23,8 +25,8 @@ from .common import (
     show,
 )
 
-_HEADLESS_S = 20.0
-_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
+_HEADLESS_S = 20.0  # how long a headless run lasts by default
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 
 
 class Task(StrEnum):
@@ -64,7 +66,7 @@ def demo(
     check_seconds(seconds)
     if seconds is None and headless:
         seconds = _HEADLESS_S
-    for number in _ENDINGS:
+    for number in _STOP_SIGNALS:
         signal.signal(number, signal.default_int_handler)
     with ExitStack() as cleanup:
         try:
@@ -72,7 +74,7 @@ def demo(
                 cleanup, task, channels, cortex, seconds, headless, port, bool(hand), text
             )
         finally:
-            _ignore_endings()
+            _ignore_stop_signals()
     show(result, as_json)
 
 
@@ -130,10 +132,10 @@ def _run(
         served(live, site, mouse) as (display, page),
     ):
         live.client.load(models[0].file)
-        wishes = console.printed()
-        if not (address := next(wishes, {}).get("address")):
+        messages = console.printed()
+        if not (address := next(messages, {}).get("address")):
             raise console.failure()
-        visitor = Visitor(wishes, rig.subject, best_electrodes)
+        visitor = Visitor(messages, rig.subject, best_electrodes)
         with suppress(KeyboardInterrupt), ExitStack() as summary:
             log.info(
                 "open the console in a browser", address=address, display=page, control=control
@@ -148,19 +150,18 @@ def _run(
             else:
                 display.tell(guidance)
             if not headless:
-                summary.enter_context(
-                    live_summary(control, {"console": address, "display": page}, task)
-                )
-            summary.callback(_ignore_endings)
-            subject = partial(scenario.subject, visitor) if scenario.subject else None
-            who = mouse_subject(task, display) if mouse else subject
-            live.run(task, sys.maxsize, seed=SEED, display=show_frame, make_subject=who)
+                pages = {"console": address, "display": page}
+                summary.enter_context(live_summary(control, pages, task))
+            summary.callback(_ignore_stop_signals)
+            simulated = partial(scenario.subject, visitor) if scenario.subject else None
+            subject = mouse_subject(task, display) if mouse else simulated
+            live.run(task, sys.maxsize, seed=SEED, display=show_frame, make_subject=subject)
         return figures(live.client.status(), task) | display.timeline.figures()
 
 
-def _ignore_endings() -> None:
-    """A second Ctrl-C must not cut the clearing up short."""
-    for number in _ENDINGS:
+def _ignore_stop_signals() -> None:
+    """Ignore further signals, so that a second Ctrl-C does not cut the cleanup short."""
+    for number in _STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
 

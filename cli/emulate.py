@@ -1,3 +1,5 @@
+"""`spikeloop emulate`: a simulated array or a recording, served as a device."""
+
 import signal
 import sys
 import threading
@@ -73,10 +75,10 @@ def _open(path: Path | None, play: PlayOptions) -> "Recording":
 
     if path is None:
         conditions = Conditions(day=play.day)
-        seeds = play.array or 0, play.seed
-        return SimulatedReaching(
-            play.channels or 96, play.seconds, *seeds, conditions, play.cortex or TYPICAL
-        )
+        channels = play.channels or 96
+        cortex = play.cortex or TYPICAL
+        array = play.array or 0
+        return SimulatedReaching(channels, play.seconds, array, play.seed, conditions, cortex)
     from spikeloop.lab.formats.importers import open_recording
 
     recording = open_recording(path)
@@ -95,7 +97,7 @@ def _steered(channels: int, play: PlayOptions, endpoint: str) -> "SteeredCortex"
 def _sampler(
     recording: "Recording", is_raw: bool, play: PlayOptions, spike_uv: float | None
 ) -> "Sampler | None":
-    """A file's own voltage if it has any, and otherwise voltage made from its crossings."""
+    """Choose the voltage to play: a file's own if it has any, or else made from its crossings."""
     if not is_raw:
         if spike_uv is not None:
             raise InputError("--spike-uv applies to voltage; add --signal raw")
@@ -115,7 +117,7 @@ def _sampler(
 
 
 def _prepare_process() -> threading.Event:
-    """Returns the event that SIGINT and SIGTERM set."""
+    """Prepare for paced sending, and return the event that SIGINT and SIGTERM set."""
     sys.setswitchinterval(0.0002)  # reading ahead must not hold up the sender for 5 ms
     stopping = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):

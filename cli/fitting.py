@@ -10,6 +10,8 @@ import typer
 from pydantic import BaseModel
 
 from spikeloop.core.errors import InputError, printable
+from spikeloop.core.files import check_output
+from spikeloop.core.log import log
 from spikeloop.core.options import spelt_as_in
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.options import FitOptions, NetworkOptions, TuneOptions
@@ -31,15 +33,15 @@ def fit(
 
 
 def app_for(decoder: str) -> typer.Typer:
+    """Make the command `fit DECODER`, with a flag for each of the decoder's options."""
     summary, kind = described(decoder)
-
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
     app.command(help=summary)(with_decoder_flags(_fit, decoder, kind))
     return app
 
 
 def described(decoder: str) -> tuple[str, type[BaseModel]]:
-    """Its help, and its options."""
+    """Return a decoder's help text and the class of its options."""
     if decoder != AUTO:
         return find_decoder(decoder).summary, find_decoder(decoder).options
     from spikeloop.lab.analysis.fitting import AutoOptions
@@ -54,7 +56,7 @@ def _fit(
     *,
     recordings: Recordings,
     output: Output,
-    how: FitOptions,
+    options: FitOptions,
     progress: Annotated[
         bool, typer.Option("--progress", help="Print the progress as lines of JSON.")
     ] = False,
@@ -62,7 +64,6 @@ def _fit(
     as_json: Json = False,
 ) -> None:
     from spikeloop import api
-    from spikeloop.core.files import check_output
     from spikeloop.decoders.base import StreamingFit
 
     check_output(output, force, *recordings)
@@ -75,7 +76,7 @@ def _fit(
             decoder_options,
             checkpoint=checkpoint,
             progress=report,
-            **vars(how),
+            **vars(options),
         )
     model.save(output, force)
     if isinstance(find_decoder(model.decoder).fit, StreamingFit):
@@ -155,8 +156,6 @@ def tune(
 ) -> None:
     """Choose a model's gains, smoothing and click for a size of target, by simulating its user."""
     from spikeloop import api
-    from spikeloop.core.files import check_output
-    from spikeloop.core.log import log
 
     if targets.split and not recordings:
         raise InputError("--split divides a recording; give one, or leave it out")
@@ -183,7 +182,6 @@ def import_model(
 ) -> None:
     """Make a model of a network that was trained elsewhere, to run without PyTorch."""
     from spikeloop import api
-    from spikeloop.core.files import check_output
 
     check_output(output, force, file, options.recording, options.scaling)
     model = api.import_model(file, **vars(options))

@@ -25,7 +25,7 @@ def with_flags(command: Callable[..., None]) -> Callable[..., None]:
             arguments[parameter] = options_as(kind, given)
         command(**arguments)
 
-    return _signed(call, list(signature.parameters.values()))
+    return _with_signature(call, list(signature.parameters.values()))
 
 
 def with_decoder_flags(
@@ -51,19 +51,19 @@ def with_decoder_flags(
         flag: Any = Annotated[field.annotation, typer.Option(help=field.description)]
         keyword = inspect.Parameter.KEYWORD_ONLY
         parameters.append(inspect.Parameter(name, keyword, default=field.default, annotation=flag))
-    return _signed(call, parameters)
+    return _with_signature(call, parameters)
 
 
 def _flag_for(field: dataclasses.Field[Any]) -> Any:
-    about = field.metadata
-    flags = about["flags"]
+    metadata = field.metadata
+    flags = metadata["flags"]
     if field.default is False and not flags:  # or Typer would add a --no- form
         flags = [f"--{field.name.replace('_', '-')}"]
     flag = typer.Option(
         *flags,
-        help=about["description"],
-        envvar=about.get("envvar"),
-        rich_help_panel=about.get("panel"),
+        help=metadata["description"],
+        envvar=metadata.get("envvar"),
+        rich_help_panel=metadata.get("panel"),
     )
     kind: Any = field.type
     while get_origin(kind) in (Union, UnionType, Annotated):
@@ -71,8 +71,10 @@ def _flag_for(field: dataclasses.Field[Any]) -> Any:
     return Annotated[kind | None if field.default is None else kind, flag]
 
 
-def _signed(call: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
-    """Typer reads both the signature and the annotations."""
+def _with_signature(
+    call: Callable[..., None], parameters: list[inspect.Parameter]
+) -> Callable[..., None]:
+    """Give `call` these parameters, in both its signature and annotations: Typer reads both."""
     call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return call

@@ -66,10 +66,10 @@ def main() -> None:
         message = getattr(error, "format_message", error.__str__)()
         code = _refuse(f"{message.rstrip('.')}; see --help") if message else 2
     except (KeyboardInterrupt, typer.Abort):
-        code = 130
+        code = 130  # 128 + SIGINT, as a shell reports it
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the exit flush fails
-        code = 141
+        code = 141  # 128 + SIGPIPE
     sys.exit(code)
 
 

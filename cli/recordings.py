@@ -28,7 +28,6 @@ def import_(
     An array is NAME, a dotted PARENT.NAME, some columns as NAME[0:2], or a list as X,Y.
     """
     from spikeloop import api
-    from spikeloop.core.files import check_output
     from spikeloop.lab.formats.importers.asking import Incomplete
 
     check_output(output, force, file, options.behavior, options.thresholds, options.map)
@@ -57,7 +56,6 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
-    from spikeloop.core.files import check_output
     from spikeloop.lab.formats.exporters import export_recording
     from spikeloop.lab.formats.importers import open_recording
 

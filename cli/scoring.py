@@ -56,12 +56,11 @@ def falcon(
 ) -> None:
     """Score a model with the FALCON benchmark's own evaluator."""
     from spikeloop import api
-    from spikeloop.core.errors import InputError
 
-    heard = sorted(calibration.glob("*.nwb")) if calibration else []
-    if calibration and not heard:
+    nwb_files = sorted(calibration.glob("*.nwb")) if calibration else []
+    if calibration and not nwb_files:
         raise InputError(f"there is no .nwb file in {calibration}; give the folder that has them")
-    decoder = api.falcon_decoder(api.load_model(model), task, adapt=adapt, calibration=heard)
+    decoder = api.falcon_decoder(api.load_model(model), task, adapt=adapt, calibration=nwb_files)
     from spikeloop.lab.analysis.falcon import score
 
     show({**score(decoder, task, files), "adapt": adapt}, as_json)
@@ -136,7 +135,6 @@ def sweep(
     from spikeloop.decoders.adaptation.settings import method_name
     from spikeloop.lab.experiments import sweeps
     from spikeloop.lab.experiments.results import Angles, Scores, check_results_output
-    from spikeloop.lab.experiments.sweeps import principal_angles
     from spikeloop.lab.experiments.workers import Workers
 
     if workers and scheduler:
@@ -156,7 +154,7 @@ def sweep(
     with progress_bars() as progress:
         pool = Workers(workers, scheduler, progress, logging)
         if study is Study.ANGLES:
-            result = principal_angles(days, components, scoring.bin_ms, pool)
+            result = sweeps.principal_angles(days, components, scoring.bin_ms, pool)
         else:
             options = sweeps.choose_options(
                 decoder or ("mrnn", "gru"), settings or (), scoring.purpose
@@ -189,10 +187,8 @@ def _days(
     if bool(paths) == bool(simulate):
         raise InputError("a sweep needs one source of days; give recordings or else --simulate")
     if simulate:
-        return [
-            SimulatedDay(day, channels, trials, array, cortex or TYPICAL)
-            for day in parse_days(simulate)
-        ]
+        kind = cortex or TYPICAL
+        return [SimulatedDay(day, channels, trials, array, kind) for day in parse_days(simulate)]
     if cortex:
         raise InputError("--cortex is for --simulate; leave it out with recordings")
     days: list[Recording] = [RecordingFile(path) for path in paths]

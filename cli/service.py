@@ -79,9 +79,9 @@ def console(
     asyncio.run(server.serve(site.host, site.port, announce))
 
 
-def _tell_demo(wishes: dict[str, Any]) -> None:
-    """The demo is the parent process, and reads our output."""
-    print(json.dumps(wishes), flush=True)
+def _tell_demo(request: dict[str, Any]) -> None:
+    """Pass a request to the demo, which is the parent process and reads our output."""
+    print(json.dumps(request), flush=True)
 
 
 @with_flags
@@ -113,14 +113,15 @@ def pointer(
                 log.warning("the pointer will halt at the daemon's bounds; lift `low` and `high`")
             if not keyboards:
                 log.warning("no keyboard can be read, so Esc will not work; join the group `input`")
-            log.info(f"{'Esc or ' * bool(keyboards)}Ctrl-C stops the pointer; `ctl pause` holds it")
-            moved = Pointer(mouse, scale)
+            stop_keys = "Esc or Ctrl-C" if keyboards else "Ctrl-C"
+            log.info(f"{stop_keys} stops the pointer; `ctl pause` holds it")
+            cursor = Pointer(mouse, scale)
             ending = "Ctrl-C"
             with suppress(KeyboardInterrupt):
-                ending = drive(client, moved, keyboards, math.inf if seconds is None else seconds)
+                ending = drive(client, cursor, keyboards, math.inf if seconds is None else seconds)
     except (TimeoutError, Refused) as error:
         raise InputError(str(error)) from None
-    counts = {name: getattr(moved, name) for name in ("pixels", "clicks", "dropped_clicks")}
+    counts = {name: getattr(cursor, name) for name in ("pixels", "clicks", "dropped_clicks")}
     show({"stopped_by": ending, **counts}, as_json)
 
 
@@ -145,7 +146,7 @@ def doctor(
             print(printable(f"{status:8}{check:28}{found}"))
             if fix:
                 print(printable(f"{'':36}fix: {fix}"))
-    raise typer.Exit(int(any(finding.status == "fail" for finding in findings)))
+    raise typer.Exit(1 if any(finding.status == "fail" for finding in findings) else 0)
 
 
 def install(

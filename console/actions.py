@@ -30,14 +30,14 @@ from .model_store import Fitter, ModelStore
 
 Answer = TypeVar("Answer")
 
-_WATCHED_PERIOD_S = 1 / 30
-_IDLE_PERIOD_S = 0.2
-_WATCHED_FOR_S = 1.0
+_WATCHED_PERIOD_S = 1 / 30  # between polls while a page is open
+_IDLE_PERIOD_S = 0.2  # between polls while no page is open
+_WATCHED_FOR_S = 1.0  # how long fast polling goes on after a page's last request
 _REQUEST_TIMEOUT_S = 3.0
 _POLL_TIMEOUT_S = 1.0
 
 _FLUSH_S = 0.3  # the recorder hands over what has happened at least this often
-_LONGEST_FLUSH_S = 3.0
+_MAX_FLUSH_WAIT_S = 3.0
 
 _Name = Annotated[str, Field(min_length=1, max_length=64)]
 _Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
@@ -45,6 +45,8 @@ _Coordinate = Annotated[float, Field(ge=-1000, le=1000)]
 
 @dataclass(frozen=True)
 class Link:
+    """The daemon's control endpoint, and the client's key for it."""
+
     control: str
     key: Path | None = None
 
@@ -66,7 +68,7 @@ class Link:
         )
 
     async def ask(self, request: Callable[[Client], Answer]) -> Answer:
-        """Each request has its own thread and socket, so a pause never waits behind a load."""
+        """Run a request on its own thread and socket, so a pause never waits behind a load."""
         answer: Future[Answer] = Future()
         answer.set_running_or_notify_cancel()
 
@@ -93,7 +95,7 @@ class Poller:
         self._thread.start()
 
     def hurry(self) -> None:
-        """Someone is watching the cursor."""
+        """Poll fast for a while, since someone is watching the cursor."""
         self._watched_at = time.monotonic()
 
     def close(self) -> None:
@@ -104,7 +106,7 @@ class Poller:
         while not self._stopping.is_set():
             try:
                 self._follow_one_run()
-            except (OSError, Refused, ValueError):  # it is away; the status cache sees the silence
+            except (OSError, Refused, ValueError):  # no daemon; the status cache notices
                 self._stopping.wait(_IDLE_PERIOD_S)
 
     def _follow_one_run(self) -> None:
@@ -173,13 +175,15 @@ class _Demo(Table):
     pointer: tuple[_Coordinate, _Coordinate] | None = None
 
 
-_Any = _Relayed | _Switch | _Set | _Adapt | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
-_ADAPTER: TypeAdapter[_Any] = TypeAdapter(Annotated[_Any, Field(discriminator="op")])
+_Op = _Relayed | _Switch | _Set | _Adapt | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
+_ADAPTER: TypeAdapter[_Op] = TypeAdapter(Annotated[_Op, Field(discriminator="op")])
 
 TellDemo = Callable[[dict[str, Any]], None]
 
 
 class Actions:
+    """Checks each request of the page, and passes it to the daemon, the fitter or the demo."""
+
     def __init__(self, link: Link, store: ModelStore, tell_demo: TellDemo | None) -> None:
         self.fitter = Fitter(store)
         self.demo = {"killed": False, "day": 0} if tell_demo else None
@@ -190,7 +194,7 @@ class Actions:
         self._masking = asyncio.Lock()
 
     async def perform(self, body: bytes) -> None:
-        """Raises InputError, Refused or TimeoutError, with a message for the operator."""
+        """Carry out a JSON action. Raises InputError, Refused or TimeoutError for the operator."""
         try:
             action = _ADAPTER.validate_json(body)
         except ValidationError as error:
@@ -220,7 +224,7 @@ class Actions:
                 self._pass_to_demo(action.model_dump(exclude={"op"}, exclude_unset=True))
 
     async def _fit(self, action: _Fit) -> None:
-        status = await self._link.ask(_once_written)
+        status = await self._link.ask(_status_after_flush)
         if not status["recorder"]:
             raise InputError("this daemon does not record; set record.enabled and restart it")
         await self.blocks.scan(status)
@@ -238,19 +242,19 @@ class Actions:
         bin_ms = status["bin_ms"]
         self.fitter.begin(action.decoder, block.parts, action.block, bin_ms, action.features)
 
-    def _pass_to_demo(self, wishes: dict[str, Any]) -> None:
+    def _pass_to_demo(self, request: dict[str, Any]) -> None:
         if not (self._tell_demo and self.demo):
             raise InputError("only the demo has a subject to steer; run `spikeloop demo`")
-        self._tell_demo(wishes)
-        self.demo |= {name: wishes[name] for name in self.demo.keys() & wishes}
+        self._tell_demo(request)
+        self.demo |= {name: request[name] for name in self.demo.keys() & request}
 
 
-def _once_written(client: Client) -> Status:
-    """The status, once all that has happened so far is on the disk, or the disk is in trouble."""
+def _status_after_flush(client: Client) -> Status:
+    """Return the status once everything so far is on the disk, or the wait for that runs out."""
     status = cast(Status, client.status())
     if recorder := status["recorder"]:
         due_s = recorder["written_s"] + recorder["waiting_s"] + _FLUSH_S
-        deadline = time.monotonic() + _LONGEST_FLUSH_S
+        deadline = time.monotonic() + _MAX_FLUSH_WAIT_S
         while recorder and recorder["written_s"] < due_s and time.monotonic() < deadline:
             time.sleep(_FLUSH_S / 3)
             status = cast(Status, client.status())
@@ -259,6 +263,6 @@ def _once_written(client: Client) -> Status:
 
 
 def _change_mask(client: Client, channels: set[int], masked: bool) -> None:
-    """The daemon takes the whole mask, and what the page last saw of it may be out of date."""
+    """Mask or unmask channels. The daemon takes a whole mask, and the page's may be out of date."""
     before = set(client.status()["masked"])
     client.mask(before | channels if masked else before - channels)

@@ -1,7 +1,4 @@
-"""Who may use the console or the display, and the server that admits only them.
-
-No other web page may, and nobody without the token.
-"""
+"""Access control for the console and the display: a token is needed, and no other origin."""
 
 import hmac
 import ipaddress
@@ -35,7 +32,7 @@ _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg"
 
 
 class Auth:
-    """Makes up a token unless one is given. `keyed` says that the daemon asks for keys."""
+    """Checks requests against a token, random unless given. `keyed`: the daemon asks for keys."""
 
     def __init__(
         self, host: str, token: str | None, names: Sequence[str] = (), keyed: bool = False
@@ -46,20 +43,20 @@ class Auth:
             )
         self.token = token or secrets.token_hex(24)
         self._host = host
-        self._chosen = token is not None
+        self._token_given = token is not None
         self._keyed = keyed
         self._names = {name.lower() for name in (host, socket.gethostname(), *names)}
-        self._only_here = _is_loopback(host) and not names
+        self._loopback_only = _is_loopback(host) and not names
 
     def address(self, port: int) -> str:
-        """The address to print. A chosen token outlasts this process, so it is left out."""
+        """Return the URL to print. A given token outlasts this process, so it is left out."""
         name = socket.gethostname() if self._host in ("", "0.0.0.0", "::") else self._host
         name = f"[{name}]" if ":" in name else name
-        return f"http://{name}:{port}/?token={'TOKEN' if self._chosen else self.token}"
+        return f"http://{name}:{port}/?token={'TOKEN' if self._token_given else self.token}"
 
     def check(self, request: web.Request) -> None:
         host = request.headers.get("Host", "").lower()
-        if not self._is_ours(host):
+        if not self._is_own_host(host):
             raise web.HTTPForbidden(
                 text="this console is not known by that name; use its address, or --allow-host\n"
             )
@@ -85,26 +82,24 @@ class Auth:
 
         One is a scraper. The other is the subject's page, which asks each new task for its token.
         """
-        if self._chosen or request.path not in ("/metrics", "/token"):
+        if self._token_given or request.path not in ("/metrics", "/token"):
             return False
         if (user := _local_user(request)) is None:
             return False
         if request.path == "/token":
             return user.is_owner if self._keyed else user.is_trusted
-        return self._only_here and not self._keyed and user.is_trusted
+        return self._loopback_only and not self._keyed and user.is_trusted
 
-    def _is_ours(self, host: str) -> bool:
-        """A stranger's name may resolve to this machine, and would then pass as our origin."""
+    def _is_own_host(self, host: str) -> bool:
+        """Whether `host` is ours: a stranger's name that resolves here would pass as our origin."""
         if not (match := _HOST.fullmatch(host)):
             return False
         name = match["v6"] or match["name"]
-        if _is_loopback(name):
-            return True
-        return name in self._names or _address(name) is not None
+        return _is_loopback(name) or name in self._names or _address(name) is not None
 
 
 def _local_user(request: web.Request) -> User | None:
-    """The user who sent this over loopback, unless a proxy did so for somebody else."""
+    """Find the user who sent this over loopback, unless a proxy did so for somebody else."""
     ours = request.get_extra_info("sockname")
     theirs = request.get_extra_info("peername")
     proxied = any(header in request.headers for header in ("Forwarded", "X-Forwarded-For"))
@@ -126,7 +121,7 @@ def _is_loopback(host: str) -> bool:
 
 
 def guarded_site(auth: Auth, *packages: str) -> web.Application:
-    """Serves each package's `static` folder. Of two files with one name, the later counts."""
+    """Serve each package's `static` folder behind `auth`. A later file hides its namesake."""
     static = (file for package in packages for file in files(package).joinpath("static").iterdir())
     bodies = {file.name: file.read_bytes() for file in static if file.is_file()}
 
@@ -165,7 +160,7 @@ async def _add_headers(request: web.Request, response: web.StreamResponse) -> No
 
 
 def to_json(value: object) -> str:
-    """A browser cannot parse NaN or Infinity, which a faulted decoder may report."""
+    """Encode as JSON, with null for a faulted decoder's NaN or Infinity, which browsers refuse."""
     try:
         return json.dumps(value, allow_nan=False)
     except ValueError:

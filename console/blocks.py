@@ -31,7 +31,7 @@ class _Part:
     size: int = 0  # when it was last read to its end
 
     def read_more(self) -> bool:
-        """Whether that was all."""
+        """Read the next step of the file, and return whether its end was reached."""
         if self.path.stat().st_size == self.size:
             return True
         file = SessionFile(self.path)
@@ -50,7 +50,7 @@ class _Part:
         return True
 
     def stretches(self) -> list[tuple[str, bool, int]]:
-        """The name of each, whether it began in this part, and its length here in ns."""
+        """List each stretch of a block: its name, whether it began here, its length here in ns."""
         held = self.info.part.held if self.info.part else {}
         running = {
             name.removeprefix(BLOCK_MARK): (False, 0)
@@ -79,6 +79,8 @@ class RecordedBlock:
 
 
 class Blocks:
+    """Follows the day's session files, and keeps their blocks by name in `found`."""
+
     def __init__(self) -> None:
         self.found: dict[str, RecordedBlock] = {}
         self._parts: dict[Path, _Part] = {}
@@ -97,7 +99,7 @@ class Blocks:
         ]
 
     def _read_more(self, status: Status) -> bool:
-        """Whether that was all."""
+        """Read the next step of the day's sessions, and return whether all are now read."""
         recorder = status["recorder"]
         paths = _written_today(Path(recorder["path"]).parent) if recorder else []
         self._parts = {path: part for path, part in self._parts.items() if path in paths}
@@ -127,7 +129,7 @@ class Blocks:
 
 
 def _written_today(folder: Path) -> list[Path]:
-    """Oldest first."""
+    """List the day's session files, oldest first."""
     midnight = datetime.now().replace(hour=0, minute=0, second=0, microsecond=0)
     since_s = min(midnight.timestamp(), time.time() - _PAST_MIDNIGHT_S)
     written_s = {}
@@ -139,7 +141,7 @@ def _written_today(folder: Path) -> list[Path]:
 
 
 def _is_of_this_rig(info: RecordingInfo, status: Status) -> bool:
-    """A rehearsal with the simulator, or another array's session, may lie in the same folder."""
+    """Whether a session is this rig's: a rehearsal or another array's may share the folder."""
     simulated = any(source["simulated"] for source in status["sources"])
     rig = status["channels"], status["features"], simulated
     return info.part is not None and (info.channels, info.features, info.simulated) == rig

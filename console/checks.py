@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 from spikeloop.protocol.names import AUTO, CHANNEL_FAULTS, LOST_FATES
 from spikeloop.protocol.status import AdaptStatus, Status
 
-RECENT_S = 10.0
-_SLOW_DISK_S = 2.0
+RECENT_S = 10.0  # a trouble count is reported as rising for this long after it grew
+_SLOW_DISK_S = 2.0  # unwritten data beyond this gives a warning
 
 
 class Check(NamedTuple):
@@ -16,6 +16,7 @@ class Check(NamedTuple):
 
 
 def trouble_counts(status: Status) -> dict[str, int]:
+    """Pick the counters that stay at zero on a healthy rig."""
     events = status["events"]
     return {
         "late_commands": status["missed_deadlines"],
@@ -28,7 +29,7 @@ def trouble_counts(status: Status) -> dict[str, int]:
 
 
 def run_checks(status: Status, rising: Collection[str]) -> dict[str, Check]:
-    """`rising` names the trouble counts that grew in the last `RECENT_S`."""
+    """Check each part of the rig. `rising` names the trouble counts that grew within `RECENT_S`."""
     return {
         "source": _source(status, rising),
         "array": _array(status, rising),
@@ -42,19 +43,14 @@ def _source(status: Status, rising: Collection[str]) -> Check:
     for source in status["sources"]:
         if source["error"]:
             return Check("bad", f"{source['driver']} failed: {source['error']}")
-        if (
-            source["stale"]
-            and (front_end := status.get("front_end"))
-            and not front_end["thresholds"]
-        ):
-            error = front_end["error"]
-            return (
-                Check("bad", f"no thresholds: {error}")
-                if error
-                else Check("warn", "setting thresholds")
-            )
-        if source["stale"]:
+        if not source["stale"]:
+            continue
+        front_end = status.get("front_end")
+        if not front_end or front_end["thresholds"]:
             return Check("bad", f"{source['driver']} is silent")
+        if front_end["error"]:
+            return Check("bad", f"no thresholds: {front_end['error']}")
+        return Check("warn", "setting thresholds")
     if "lost_spikes" in rising:
         return Check("warn", "losing spikes")
     if "stale_bins" in rising:
@@ -65,9 +61,9 @@ def _source(status: Status, rising: Collection[str]) -> Check:
 def _array(status: Status, rising: Collection[str]) -> Check:
     if any(source["stale"] for source in status["sources"]):
         return Check("off", "no input to judge")
-    auth = status["guard"]
-    if auth["held"]:
-        return Check("bad", f"held: {auth['held']}")
+    guard = status["guard"]
+    if guard["held"]:
+        return Check("bad", f"held: {guard['held']}")
     statuses = status["channel_status"]
     unused = set(status["unused_channels"])
     faults = {name: statuses[name] for name in ("lost", *CHANNEL_FAULTS) if name in statuses}
@@ -80,7 +76,7 @@ def _array(status: Status, rising: Collection[str]) -> Check:
         return Check("warn", "the cursor was held")
     if "blanked" in statuses:
         return Check("warn", f"{len(statuses['blanked'])} flat, saturated or missing")
-    if difference := status.get("mismatch") or auth["changed"]:
+    if difference := status.get("mismatch") or guard["changed"]:
         return Check("warn", difference)
     return Check("ok", f"{status['channels'] - len(unused)} of {status['channels']} in use")
 
@@ -114,9 +110,8 @@ def adaptation_in_words(adapt: AdaptStatus) -> str:
         "refused": adapt["refused"],
         "moved": len(adapt["moved"]),
     }
-    return ", ".join(
-        [adapt["method"], adapt["state"], *(f"{n} {w}" for w, n in counts.items() if n)]
-    )
+    nonzero = [f"{count} {name}" for name, count in counts.items() if count]
+    return ", ".join([adapt["method"], adapt["state"], *nonzero])
 
 
 def _timing(status: Status, rising: Collection[str]) -> Check:
@@ -130,7 +125,7 @@ def _timing(status: Status, rising: Collection[str]) -> Check:
 
 
 def _recorder(status: Status) -> Check:
-    """Of the session and of the state file, whichever is worse off."""
+    """Check the session and the state file, and report whichever is worse off."""
     session = _session(status)
     state_file = status["state_file"]
     if state_file["error"] and session.level != "bad":
@@ -153,9 +148,8 @@ def _session(status: Status) -> Check:
     if recorder["lost_s"]:
         return Check("warn", f"{recorder['lost_s']:.1f} s lost")
     if raw and (raw["error"] or raw["lost_s"]):
-        return Check(
-            "warn", f"raw samples: {raw['error'] or format(raw['lost_s'], '.1f') + ' s lost'}"
-        )
+        problem = raw["error"] or f"{raw['lost_s']:.1f} s lost"
+        return Check("warn", f"raw samples: {problem}")
     if recorder["moved"] or (raw and raw["moved"]):
         return Check("warn", "a file was moved or deleted; recording goes on in a new one")
     minutes, seconds = divmod(int(recorder["written_s"]), 60)

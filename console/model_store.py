@@ -22,10 +22,12 @@ from spikeloop.decoders.pipeline.model_file import id_of, read_file, unpack_mode
 from spikeloop.decoders.registry import DECODERS
 from spikeloop.protocol.names import Features
 
-_MAX_LINE_BYTES = 1 << 24
+_MAX_LINE_BYTES = 1 << 24  # of the fit process's output
 
 
 class ModelStore:
+    """The model files in one directory, each described once for the page."""
+
     def __init__(self, directory: Path) -> None:
         if directory.exists() and not directory.is_dir():
             raise InputError(f"{directory} is not a directory; give --models a directory")
@@ -41,7 +43,8 @@ class ModelStore:
                 stat = path.stat()
                 version = -stat.st_mtime_ns, stat.st_size, path.name
                 known[version] = self._known.get(version) or _describe(path)
-        self._known, self.models = known, [known[version] for version in sorted(known)]
+        self._known = known
+        self.models = [known[version] for version in sorted(known)]
 
     def read(self, name: str) -> bytes:
         if name not in (model["name"] for model in self.models):
@@ -76,6 +79,8 @@ def _describe(path: Path) -> dict[str, Any]:
 
 
 class Fitter:
+    """Runs one fit at a time, and keeps its progress in `job`."""
+
     def __init__(self, store: ModelStore) -> None:
         self.job: dict[str, Any] | None = None  # `state` is running, done, failed or cancelled
         self.decoders = all_names("decoder", DECODERS)
@@ -94,10 +99,10 @@ class Fitter:
             raise InputError("a fit is already running; wait for it, or cancel it")
         if decoder not in self.decoders:
             raise InputError(f"there is no decoder {decoder!r}; {suggest(decoder, self.decoders)}")
-        for session in (part for part in parts if not os.access(part, os.R_OK)):
+        if unreadable := [part for part in parts if not os.access(part, os.R_OK)]:
             raise InputError(
-                f"cannot read the session {session}; to fit, run the console on the daemon's "
-                "machine, as a user who may read its sessions"
+                f"cannot read the session {unreadable[0]}; to fit, run the console on the "
+                "daemon's machine, as a user who may read its sessions"
             )
         output = self._store.new_path(decoder)
         self.job = {"state": "running", "stage": "starting", "done": 0, "total": 0}
@@ -105,9 +110,8 @@ class Fitter:
         arguments = [f"--block={block}", f"--bin-ms={bin_ms}", f"--output={output}"]
         arguments += ["--for=control", "--click-if-recorded", "--progress", "--json"]
         arguments += [f"--features={features}"] if features else []
-        self._task = asyncio.create_task(
-            self._run(self.job, [decoder, *arguments, *map(str, parts)])
-        )
+        arguments += map(str, parts)
+        self._task = asyncio.create_task(self._run(self.job, [decoder, *arguments]))
 
     async def cancel(self) -> None:
         if self.job and self._task and self._task.cancel():
@@ -116,7 +120,7 @@ class Fitter:
 
     async def _run(self, job: dict[str, Any], arguments: list[str]) -> None:
         try:
-            await _follow(job, arguments)
+            await _run_fit(job, arguments)
         except (InputError, OSError, ValueError) as error:
             job |= {"state": "failed", "error": str(error)}
         else:
@@ -124,8 +128,8 @@ class Fitter:
             job["state"] = "done"
 
 
-async def _follow(job: dict[str, Any], arguments: list[str]) -> None:
-    """Copy the process's reports into `job` until it ends."""
+async def _run_fit(job: dict[str, Any], arguments: list[str]) -> None:
+    """Run `spikeloop fit`, and copy its reports into `job` until it ends."""
     process = await asyncio.create_subprocess_exec(
         # The task and the daemon's Python threads may share these cores.
         *("nice", sys.executable, "-m", "spikeloop.cli", "fit", *arguments),
@@ -136,13 +140,13 @@ async def _follow(job: dict[str, Any], arguments: list[str]) -> None:
         limit=_MAX_LINE_BYTES,
     )
     assert process.stdout
-    last_words = ""
+    last_line = ""
     try:
         async for line in process.stdout:
             if line.startswith(b"{"):
-                job |= _shown(json.loads(line))
+                job |= _job_fields(json.loads(line))
             else:
-                last_words = line.decode(errors="replace").strip()
+                last_line = line.decode(errors="replace").strip()
         code = await process.wait()
     finally:
         if process.returncode is None:
@@ -152,10 +156,10 @@ async def _follow(job: dict[str, Any], arguments: list[str]) -> None:
     if code < 0:
         raise InputError(f"the fit was ended by signal {-code}; check the memory, and try again")
     if code:
-        raise InputError(_without_flags(last_words.removeprefix("error: ")))
+        raise InputError(_without_flags(last_line.removeprefix("error: ")))
 
 
-def _shown(report: dict[str, Any]) -> dict[str, Any]:
+def _job_fields(report: dict[str, Any]) -> dict[str, Any]:
     """Pick what the page shows of a line of progress, or of the model that was fitted."""
     if "stage" in report:
         return report

@@ -20,24 +20,26 @@ BTN_LEFT = 0x110
 BTN_RIGHT = 0x111
 KEY_ESC = 1
 
-_POLL_S = 0.05
-_LONGEST_STEP_S = 0.1  # of the commands that were missed, no more than this is made up for
+_POLL_S = 0.05  # the longest wait for a command, between checks for Esc
+_MAX_GAP_S = 0.1  # missed commands are made up for only if they span no more than this
 
 
 class Pointer:
-    """`device` is an `evdev.UInput`."""
+    """Turns commands into mouse events on `device`, an `evdev.UInput`."""
 
     def __init__(self, device: Any, pixels_per_unit: float) -> None:
         self._device = device
         self._scale = pixels_per_unit
-        self._owed = [0.0, 0.0]
-        self.pixels = self.clicks = self.dropped_clicks = 0
+        self._remainder = [0.0, 0.0]  # fractions of a pixel not yet moved
+        self.pixels = 0
+        self.clicks = 0
+        self.dropped_clicks = 0
 
     def follow(self, command: Command) -> None:
-        """A click that comes late would land on something else, so it is dropped."""
+        """Move and click as commanded. A late click is dropped, as it would land elsewhere."""
         bin_s = command.bin_ns / SECOND
         acts = not (command.quiet or command.paused or command.stale or command.fault)
-        timely = acts and command.gap * bin_s <= _LONGEST_STEP_S
+        timely = acts and command.gap * bin_s <= _MAX_GAP_S
         if acts:
             self._move(command.vel, bin_s * (1 + command.gap) if timely else bin_s)
         if command.new_clicks and timely:
@@ -45,14 +47,16 @@ class Pointer:
                 self._device.write(EV_KEY, BTN_LEFT, down)
                 self._device.syn()
             self.clicks += 1
-        self.dropped_clicks += max(command.new_clicks - timely, 0)
+        self.dropped_clicks += max(command.new_clicks - (1 if timely else 0), 0)
 
     def _move(self, velocity: Sequence[float], seconds: float) -> None:
         right, up = (*velocity, 0.0)[:2]
         steps = []
         for axis, speed in ((REL_X, right), (REL_Y, -up)):
-            self._owed[axis], whole = math.modf(self._owed[axis] + speed * seconds * self._scale)
-            steps += [(axis, round(min(max(whole, -1e4), 1e4)))] if whole else []
+            pixels = self._remainder[axis] + speed * seconds * self._scale
+            self._remainder[axis], whole = math.modf(pixels)
+            if whole:
+                steps.append((axis, round(min(max(whole, -1e4), 1e4))))
         for axis, step in steps:
             self._device.write(EV_REL, axis, step)
             self.pixels += abs(step)
@@ -61,7 +65,7 @@ class Pointer:
 
 
 def drive(client: Client, pointer: Pointer, keyboards: list[Any], seconds: float) -> str:
-    """Until Esc is pressed on one of the `keyboards`, or the time is up. Returns which."""
+    """Follow commands until Esc is pressed on a keyboard or the time is up, and return which."""
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         command = client.wait(_POLL_S)
@@ -86,14 +90,14 @@ def _escaped(keyboards: list[Any]) -> bool:
 
 @contextmanager
 def devices() -> Iterator[tuple[Any, list[Any]]]:
-    """A new virtual mouse, and the keyboards that may be read."""
+    """Open a new virtual mouse, and the keyboards that may be read."""
     require_extra("pointer", "the pointer", "evdev")
     import evdev
 
-    abilities = {EV_REL: [REL_X, REL_Y], EV_KEY: [BTN_LEFT, BTN_RIGHT]}
+    capabilities = {EV_REL: [REL_X, REL_Y], EV_KEY: [BTN_LEFT, BTN_RIGHT]}
     with ExitStack() as cleanup:
         try:
-            mouse = cleanup.enter_context(evdev.UInput(abilities, name="spikeloop pointer"))
+            mouse = cleanup.enter_context(evdev.UInput(capabilities, name="spikeloop pointer"))
         except (evdev.UInputError, OSError) as error:
             raise InputError(
                 f"cannot make a virtual mouse ({error}); run `modprobe uinput`, and let this user "
@@ -103,5 +107,6 @@ def devices() -> Iterator[tuple[Any, list[Any]]]:
         for path in evdev.list_devices():
             with suppress(OSError):
                 cleanup.callback((device := evdev.InputDevice(path)).close)
-                keyboards += [device] * (KEY_ESC in device.capabilities().get(EV_KEY, ()))
+                if KEY_ESC in device.capabilities().get(EV_KEY, ()):
+                    keyboards.append(device)
         yield mouse, keyboards

@@ -46,13 +46,13 @@ _EDGES_NS = [1 << power for power in range(13, 28)]
 _MIDDLE_OF_BUCKET = 2 ** (-1 / 64)  # of its upper edge: the daemon has 32 for each doubling
 
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_REPORT_EVERY_S = 0.2
-_SCAN_EVERY_S = 1.0
+_REPORT_EVERY_S = 0.2  # between full reports to a page; motion is sent more often
+_SCAN_EVERY_S = 1.0  # between scans of the disk for models and blocks
 
 
 @dataclass
 class StatusCollector(Collector):
-    """While the daemon is down there is only `spikeloop_up 0`, never its last figures."""
+    """Prometheus metrics. While the daemon is down: only `spikeloop_up 0`, no stale figures."""
 
     status: Status | None
     telemetry: Telemetry | None
@@ -82,11 +82,8 @@ def _of_status(status: Status) -> Iterator[Metric]:
     yield _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
     yield _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
     if status["drift"] is not None:
-        yield _family(
-            "drift",
-            "The typical channel's shift from its expected rate, in spreads.",
-            status["drift"],
-        )
+        meaning = "The typical channel's shift from its expected rate, in spreads."
+        yield _family("drift", meaning, status["drift"])
     adapt = status["adapt"]
     states = {state: state == adapt["state"] for state in get_args(AdaptState)}
     yield _family("adapt_state", "1 for what adaptation is doing.", states, "state")
@@ -138,6 +135,8 @@ def _family(
 
 
 class Console:
+    """The operator's web server, which polls one daemon for any number of pages."""
+
     def __init__(
         self, link: Link, auth: Auth, store: ModelStore, tell_demo: TellDemo | None
     ) -> None:
@@ -149,14 +148,14 @@ class Console:
         self._pages: set[web.WebSocketResponse] = set()
 
     async def serve(self, host: str, port: int, announce: Callable[[int], None]) -> None:
-        """Until SIGINT or SIGTERM. `announce` gets the port once the page can be opened."""
+        """Serve until SIGINT or SIGTERM. `announce` gets the port once the page can be opened."""
         loop = asyncio.get_running_loop()
         stopping = asyncio.Event()
         for number in (signal.SIGINT, signal.SIGTERM):
             loop.add_signal_handler(number, stopping.set)
         async with AsyncExitStack() as cleanup:
             self._poller = Poller(
-                self._link, lambda *news: loop.call_soon_threadsafe(self._cache.update, *news)
+                self._link, lambda *update: loop.call_soon_threadsafe(self._cache.update, *update)
             )
             cleanup.callback(self._poller.close)
             cleanup.push_async_callback(self._actions.fitter.cancel)
@@ -173,7 +172,7 @@ class Console:
                 await asyncio.to_thread(self._store.scan)
 
     async def _follow_blocks(self) -> None:
-        """Apart from the scan of the models, since a long session takes a while to read."""
+        """Keep scanning for blocks, apart from the models, as a long session is slow to read."""
         while True:
             if self._pages and (status := self._cache.status):
                 await self._actions.blocks.scan(status)
@@ -188,7 +187,7 @@ class Console:
         return app
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
-        """The page asks for each reading, so a slow one never works through a queue of old ones."""
+        """Send a reading each time the page asks, so a slow page never has a queue of old ones."""
         page = web.WebSocketResponse(timeout=0.5, compress=False, max_msg_size=64)
         await page.prepare(request)
         self._pages.add(page)
@@ -196,14 +195,15 @@ class Console:
         try:
             async for _ in page:
                 self._poller.hurry()
-                await self._cache.wait_for_news(_REPORT_EVERY_S)
+                await self._cache.wait_for_update(_REPORT_EVERY_S)
                 if not self._cache.status:
                     reported_at = -math.inf
                     reading = {"outage": {**self._cache.outage(), "endpoint": self._link.control}}
                 else:
                     reading = {"motion": self._cache.motion()}
                     if time.monotonic() - reported_at >= _REPORT_EVERY_S:
-                        reported_at, reading["report"] = time.monotonic(), self._report()
+                        reported_at = time.monotonic()
+                        reading["report"] = self._report()
                 await page.send_str(to_json(reading))
         except ConnectionError:
             pass

@@ -18,13 +18,13 @@ from spikeloop.protocol.status import Status, Telemetry
 from spikeloop.simulation.tasks.metrics import time_waited
 from .checks import RECENT_S, run_checks, trouble_counts
 
-_TRIALS = 20
-_PRESENT_S = 15.0  # longer than a trial, for a task that sends nothing but its outcomes
-_MAX_HOLDS = 2000
+_TRIALS = 20  # recent trials that are scored
+_PRESENT_S = 15.0  # a task silent this long is gone; some send nothing but their outcomes
+_MAX_HOLDS = 2000  # changes of the output's state that are kept
 
-_LIVE_S = 1.0
-_BLINK_S = 0.3
-_TELEMETRY_LIVE_S = 2.0
+_LIVE_S = 1.0  # the status is withheld once the bins have not advanced for this long
+_BLINK_S = 0.3  # a shorter gap in the input does not change the headline
+_TELEMETRY_LIVE_S = 2.0  # older telemetry is withheld
 _MOTION_KEYS: Final = (
     "pos",
     "vel",
@@ -39,6 +39,8 @@ _MOTION_KEYS: Final = (
 
 
 class Performance:
+    """Scores the running task's last trials from the event counts in each status."""
+
     def __init__(self) -> None:
         self._run: tuple[int, int] | None = None
         self._task: str | None = None
@@ -48,8 +50,10 @@ class Performance:
         self._ended: deque[tuple[float, str]] = deque(maxlen=_TRIALS + 1)
         # Each time that the output's state changed: when, and whether it was paused, and stale.
         self._holds: deque[tuple[float, bool, bool]] = deque(maxlen=_MAX_HOLDS)
-        self._assisted_bins = self._received = 0
-        self._assisted_s = self._heard_s = -math.inf
+        self._assisted_bins = 0
+        self._assisted_s = -math.inf
+        self._received = 0
+        self._received_s = -math.inf
         self._now_s = 0.0
 
     def observe(self, status: Status, now_s: float) -> None:
@@ -60,13 +64,13 @@ class Performance:
             self._choices = None
             self._counts = behavior["events"]
             self._received = behavior["received"]
-            self._heard_s = -math.inf
+            self._received_s = -math.inf
             self._ended.clear()
             self._holds.clear()
         self._choices = status["task"].get(CHOICES) or self._choices  # the score outlasts the run
         if behavior["received"] != self._received:
             self._received = behavior["received"]
-            self._heard_s = now_s
+            self._received_s = now_s
         held = status["paused"], status["state"] in ("stale", "fault")
         if not self._holds or self._holds[-1][1:] != held:
             self._holds.append((now_s, *held))
@@ -81,9 +85,9 @@ class Performance:
         self._now_s = now_s
 
     def describe(self) -> dict[str, Any] | None:
-        """Scores over the last trials, or None if no task is there."""
+        """Score the last trials, or return None if no task is running."""
         is_waiting = self._ended and any(self._holds[-1][1:])
-        if self._now_s - self._heard_s > _PRESENT_S and not is_waiting:
+        if self._now_s - self._received_s > _PRESENT_S and not is_waiting:
             return None
         outcomes = [outcome for _, outcome in self._ended][1:]
         seconds = self._seconds_on_task() if outcomes else 0.0
@@ -109,15 +113,17 @@ class Performance:
 
 
 class StatusCache:
-    """Lives on the event loop."""
+    """The latest status and telemetry, with their ages. Use it only on the event loop."""
 
     def __init__(self) -> None:
         self.performance = Performance()
         self._status = cast(Status, {})
         self._telemetry: Telemetry | None = None
-        self._answered_at = self._advanced_at = self._telemetry_at = -math.inf
+        self._answered_at = -math.inf
+        self._advanced_at = -math.inf  # when the count of bins last rose
+        self._telemetry_at = -math.inf
         self._had_input = -math.inf, "stale"  # when last, and the state then
-        self._rose_at: dict[str, float] = {}
+        self._increased_at: dict[str, float] = {}
         self._updated = asyncio.Event()
 
     def update(self, status: Status, telemetry: Telemetry | None) -> None:
@@ -125,7 +131,7 @@ class StatusCache:
         before = self._status
         if status["run"] != before.get("run"):
             before = status
-            self._rose_at = {}
+            self._increased_at = {}
             self._advanced_at = now
             self._telemetry_at = -math.inf
         if status["bins"] > before["bins"]:
@@ -134,7 +140,7 @@ class StatusCache:
         earlier = trouble_counts(before)
         if status["state"] != "stale":
             self._had_input = now, status["state"]
-        self._rose_at |= {name: now for name in counts if counts[name] > earlier[name]}
+        self._increased_at |= {name: now for name in counts if counts[name] > earlier[name]}
         if telemetry:
             self._telemetry = telemetry
             self._telemetry_at = now
@@ -144,14 +150,14 @@ class StatusCache:
         self._updated.set()
         self._updated = asyncio.Event()
 
-    async def wait_for_news(self, timeout_s: float) -> None:
+    async def wait_for_update(self, timeout_s: float) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout_s):
                 await self._updated.wait()
 
     @property
     def status(self) -> Status | None:
-        """None unless the daemon answers and its bins advance."""
+        """The latest status, or None unless the daemon answers and its bins advance."""
         return self._status if time.monotonic() - self._advanced_at < _LIVE_S else None
 
     @property
@@ -171,7 +177,7 @@ class StatusCache:
         return {key: self._status.get(key) for key in _MOTION_KEYS}
 
     def _headline(self) -> str:
-        """A single bin without input is counted, but is no news."""
+        """Choose the state to show. A single bin without input is counted, but not shown."""
         if self._status["state"] in ("paused", "fault"):
             return self._status["state"]
         at_s, state = self._had_input
@@ -183,7 +189,7 @@ class StatusCache:
         status = self._status
         telemetry = self.telemetry
         now = time.monotonic()
-        rising = [name for name, at in self._rose_at.items() if now - at < RECENT_S]
+        rising = [name for name, at in self._increased_at.items() if now - at < RECENT_S]
         return {
             "status": status,
             "headline": self._headline(),

@@ -1,6 +1,6 @@
-"""Serving the display from a task's process, on a thread of its own.
+"""The server of the subject's display, which runs on a thread of the task's process.
 
-What the page says it drew, and when, is brought onto this machine's clock.
+The page reports what it drew and when, and those times are converted to this machine's clock.
 """
 
 import asyncio
@@ -29,22 +29,22 @@ from spikeloop.simulation.tasks.cursor import SCREEN_HIGH, WINDOW_CM, CursorTask
 from spikeloop.simulation.tasks.keyboard import Keyboard
 from ..auth import Auth, guarded_site, listen, to_json
 
-_ROAD_STEP = 0.5  # in cycles
-_ROAD_STEPS = 24  # to either side
-_LONGEST_LINE = 2000
+_ROAD_STEP = 0.5  # length of one drawn segment of the road, in cycles
+_ROAD_STEPS = 24  # segments drawn ahead, and as many behind
+_MAX_TYPED_CHARS = 2000
 
-_SCENES_KEPT = 512
-_OFFSETS_KEPT = 240
-_OLDEST_NS = 30 * SECOND  # the daemon takes nothing much older
+_SCENES_KEPT = 512  # sent scenes that a page's report can still refer to
+_OFFSETS_KEPT = 240  # messages over which the page's clock offset is estimated
+_MAX_REPORT_AGE_NS = 30 * SECOND  # the daemon takes nothing much older
 
-_CLOSING_S = 0.2
+_CLOSING_S = 0.2  # how long a page may take to close
 
 _Time = Annotated[float, Field(ge=0, le=1e12)]
 _Move = Annotated[float, Field(ge=-1000, le=1000)]
 
 
 def guide_of(guidance: Guidance, task: AnyTask | None) -> dict[str, Any]:
-    """The words around the scene, or on a card in its place."""
+    """Describe the words around the scene, or on a card in its place."""
     words = guidance.words(task)
     has_ended = guidance.phase in ENDINGS
     return {
@@ -60,7 +60,7 @@ def guide_of(guidance: Guidance, task: AnyTask | None) -> dict[str, Any]:
 
 
 def scene_of(task: AnyTask, frame: Frame, is_live: bool) -> dict[str, Any]:
-    """NaN stands for no target, and there is none unless a trial `is_live`."""
+    """Describe what the page draws. The target is NaN (none) unless a trial `is_live`."""
     if isinstance(task, track.Cycling):
         return _road(task) | {"target": task.target if is_live else math.nan}
     scene = {
@@ -79,7 +79,7 @@ def shown_target(frame: Frame, is_live: bool) -> tuple[float, ...]:
 
 
 def outcome_of(task: AnyTask, frame: Frame, before: dict[str, Any] | None) -> dict[str, Any]:
-    """Of the trial that ended with this frame. `before` is the scene that still had its target."""
+    """Describe the trial that this frame ended. `before` is the last scene with its target."""
     outcome = task.trials[-1].outcome
     place = frame.signals["cursor"]
     if isinstance(task, Grid) and outcome in (SELECT, WRONG):
@@ -99,14 +99,14 @@ def _choices(task: CursorTask, is_live: bool) -> dict[str, Any]:
         scene["side"] = task.side
     if isinstance(task, Keyboard):
         scene |= {"labels": task.labels, "prompt": task.prompt}
-        scene["typed"] = task.typed[-_LONGEST_LINE:]
+        scene["typed"] = task.typed[-_MAX_TYPED_CHARS:]
         if task.opens_at is not None:
             scene["opens_at"] = task.opens_at.real, task.opens_at.imag
     return scene
 
 
 def _road(task: track.Cycling) -> dict[str, Any]:
-    """A plain track is a straight road."""
+    """Describe a pedalling task's scene. A plain track is a straight road."""
     scene = {"kind": "road", "place": task.position, "step": _ROAD_STEP}
     scene |= {"window": 2 * track.WINDOW_CYCLES, "half_width": track.HALF_WIDTH_CYCLES}
     if not isinstance(task, track.Steering):
@@ -124,14 +124,14 @@ class Sent(NamedTuple):
 
 
 class PageClock:
-    """The quickest of the last messages stands for the offset between the two clocks."""
+    """Converts a page's times to ours, by the offset of the quickest recent message."""
 
     def __init__(self) -> None:
         self._offsets_ns: deque[int] = deque(maxlen=_OFFSETS_KEPT)
         self._sent_ms = 0.0
 
     def ours(self, at_ms: float, sent_ms: float, received_ns: int) -> int:
-        if sent_ms < self._sent_ms:  # a page's clock only rises, so one of the two is wild
+        if sent_ms < self._sent_ms:  # a page's clock only rises, so one of the two is an outlier
             self._offsets_ns.clear()
         self._sent_ms = sent_ms
         self._offsets_ns.append(received_ns - round(sent_ms * MS))
@@ -139,7 +139,7 @@ class PageClock:
 
 
 class Timeline:
-    """The server's thread adds the page's reports, and the task's thread does the rest."""
+    """Matches a page's reports to sent scenes. The server's thread only appends to `reports`."""
 
     def __init__(self) -> None:
         self.reports: deque[tuple[int, int | str]] = deque(maxlen=_SCENES_KEPT)  # a seq or a sound
@@ -152,10 +152,10 @@ class Timeline:
             del self._sent[next(iter(self._sent))]
 
     def take(self, now_ns: int) -> Iterator[dict[str, Any]]:
-        """As the arguments of `send_behavior`."""
+        """Drain the reports, each as the arguments of `send_behavior`."""
         while self.reports:
             t_ns, what = self.reports.popleft()
-            if now_ns - t_ns > _OLDEST_NS:
+            if now_ns - t_ns > _MAX_REPORT_AGE_NS:
                 continue
             if isinstance(what, str):
                 yield {"event": f"sound {what}", "t_ns": t_ns}
@@ -184,13 +184,13 @@ class _Report(Table):
 
 @dataclass
 class _Page:
-    news: asyncio.Event = field(default_factory=asyncio.Event)
+    changed: asyncio.Event = field(default_factory=asyncio.Event)
     clock: PageClock = field(default_factory=PageClock)
     started_ns: int | None = None
 
 
 class SubjectDisplay:
-    """Call it with each frame. Any page may watch; the one last started is the subject's."""
+    """Sends each frame that it is called with to every page. The last started is the subject's."""
 
     def __init__(self, auth: Auth, send_behavior: Callable[..., object], mouse: bool) -> None:
         self.started = threading.Event()
@@ -213,7 +213,7 @@ class SubjectDisplay:
         }
 
     def open(self, host: str, port: int) -> int:
-        """Returns the port, once the page can be opened."""
+        """Start serving, and return the port once the page can be opened."""
         bound: Future[int] = Future()
         serving = self._serve(host, port, bound)
         self._thread = threading.Thread(target=asyncio.run, args=[serving], daemon=True)
@@ -257,13 +257,14 @@ class SubjectDisplay:
 
     def _announce(self) -> None:
         for page in self._pages.values():
-            page.news.set()
+            page.changed.set()
 
     async def _serve(self, host: str, port: int, bound: Future[int]) -> None:
-        self._loop, self._stopping = asyncio.get_running_loop(), asyncio.Event()
+        self._loop = asyncio.get_running_loop()
+        self._stopping = asyncio.Event()
         app = guarded_site(self._auth, "spikeloop.console", __package__)
         app.router.add_get("/stream", self._stream)
-        app.router.add_get("/token", self._tell_token)
+        app.router.add_get("/token", self._serve_token)
         runner = web.AppRunner(app, access_log=None, shutdown_timeout=_CLOSING_S)
         try:
             await runner.setup()
@@ -273,10 +274,10 @@ class SubjectDisplay:
         else:
             bound.set_result(runner.addresses[0][1])
             await self._stopping.wait()
-            await asyncio.gather(*map(self._take_leave, list(self._pages)))
+            await asyncio.gather(*map(self._close_page, list(self._pages)))
         await runner.cleanup()
 
-    async def _tell_token(self, request: web.Request) -> web.Response:
+    async def _serve_token(self, request: web.Request) -> web.Response:
         return web.Response(text=self._auth.token)
 
     async def _stream(self, request: web.Request) -> web.WebSocketResponse:
@@ -289,7 +290,7 @@ class SubjectDisplay:
             async for message in socket:
                 if message.type == WSMsgType.TEXT:
                     with suppress(ValidationError):
-                        self._take(page, _Report.model_validate_json(message.data))
+                        self._handle_report(page, _Report.model_validate_json(message.data))
         finally:
             sending.cancel()
             if page is self._subjects_page():
@@ -298,15 +299,15 @@ class SubjectDisplay:
         return socket
 
     async def _send_views(self, socket: web.WebSocketResponse, page: _Page) -> None:
-        """The present one at once, and then always the newest, so a slow page holds up no other."""
+        """Send the current view, then always the newest, so a slow page holds up no other."""
         with suppress(ConnectionError):
             await socket.send_str(to_json(self._view))
-            while await page.news.wait():
-                page.news.clear()
+            while await page.changed.wait():
+                page.changed.clear()
                 await socket.send_str(to_json(self._view))
 
-    async def _take_leave(self, socket: web.WebSocketResponse) -> None:
-        """The last view says how it ended, and may still be waiting to be sent."""
+    async def _close_page(self, socket: web.WebSocketResponse) -> None:
+        """Close a page after sending the last view, which says how the run ended."""
         with suppress(ConnectionError, TimeoutError):
             await asyncio.wait_for(socket.send_str(to_json(self._view)), _CLOSING_S)
         await socket.close()
@@ -315,7 +316,7 @@ class SubjectDisplay:
         started = [page for page in self._pages.values() if page.started_ns is not None]
         return max(started, key=lambda page: page.started_ns or 0, default=None)
 
-    def _take(self, page: _Page, report: _Report) -> None:
+    def _handle_report(self, page: _Page, report: _Report) -> None:
         now_ns = time.monotonic_ns()
         t_ns = page.clock.ours(report.at_ms, report.sent_ms, now_ns)
         if report.started_ms_ago is not None:
@@ -323,12 +324,11 @@ class SubjectDisplay:
             self.started.set()
         if page is not self._subjects_page():
             return
-        self.timeline.reports.extend(
-            (t_ns, w) for w in (report.drew, report.sound) if w is not None
-        )
+        for what in (report.drew, report.sound):
+            if what is not None:
+                self.timeline.reports.append((t_ns, what))
         if report.mouse:
             right, up, across, buttons = report.mouse
             travelled = self.mouse.travelled + complex(right, up)
-            self.mouse = Mouse(
-                travelled, min(max(across, -1), 1), bool(buttons & 1), bool(buttons & 2)
-            )
+            across = min(max(across, -1), 1)
+            self.mouse = Mouse(travelled, across, bool(buttons & 1), bool(buttons & 2))

@@ -23,9 +23,9 @@ from spikeloop.protocol.thresholds import AllThresholds, mismatch
 
 _MOVEMENTS = ("position", "velocity", "cursor")
 _INTERPOLATED = (*_MOVEMENTS, EVAL_MASK)  # the rest hold their last value
-_LONGEST_BRIDGE_NS = 250 * MS
-_STRETCH_S = 90
-_TASK_MARK = f"event/{TASK_EVENT}"
+_MAX_GAP_NS = 250 * MS  # samples further apart are not interpolated between
+_STRETCH_S = 90  # the longest stretch that `bin_sample` takes in one place
+_TASK_MARK = f"event/{TASK_EVENT}"  # prefix of the event with which a task starts
 
 
 class Movement(NamedTuple):
@@ -42,7 +42,7 @@ def bin_recording(
     power: bool = False,
     movement: Movement | None = None,
 ) -> Binned:
-    """All of the recording, or its named blocks. Behaviour is taken at the middle of each bin.
+    """Bin the recording, or its named blocks. Behaviour is taken at the middle of each bin.
 
     Counts and any `power` are bins × channels. Each signal is bins × dims, in the recording's
     units. If it holds tasks of different kinds, those of this `movement` count.
@@ -51,7 +51,7 @@ def bin_recording(
 
 
 def bin_for(model: Model, recording: Recording, blocks: Sequence[str] = ()) -> Binned:
-    """In the model's bins, with what its step takes, bins × inputs, as the `counts`."""
+    """Bin a recording for a model. `counts` is what its step takes, as bins × inputs."""
     model.check_recording(recording)
     movement = Movement(model.decoder.locomotion or model.meta.dims == 1, model.meta.dims)
     data = bin_recording(recording, model.meta.bin_ns, blocks, model.takes_power, movement)
@@ -77,28 +77,29 @@ def bin_sample(
     bin_ns: int,
     blocks: Sequence[str],
     share: float,
-    most_s: float,
+    max_s: float,
     power: bool = False,
     movement: Movement | None = None,
 ) -> Binned | None:
-    """Stretches that add up to `most_s`, spread evenly over the first `share` of those blocks.
+    """Bin stretches that add up to `max_s`, spaced evenly over the first `share` of the blocks.
 
-    Shaped as by `bin_recording`. None if that share is no longer.
+    Shaped as by `bin_recording`. None if that share is no longer than `max_s`.
     """
     edges_ns = _block_edges(recording, blocks)
-    closed_ns = np.append(edges_ns, [outline_of(recording).end_ns] * (len(edges_ns) % 2))
+    end_ns = outline_of(recording).end_ns
+    closed_ns = np.append(edges_ns, [end_ns] if len(edges_ns) % 2 else [])
     starts_ns, stops_ns = closed_ns.astype(np.int64).reshape(-1, 2).T
     lengths_ns = stops_ns - starts_ns
-    if (total_ns := share * lengths_ns.sum()) <= most_s * SECOND:
+    if (total_ns := share * lengths_ns.sum()) <= max_s * SECOND:
         return None
-    count = math.ceil(most_s / _STRETCH_S)
-    stretch_ns = most_s * SECOND / count
+    count = math.ceil(max_s / _STRETCH_S)
+    stretch_ns = max_s * SECOND / count
     before_ns = np.cumsum(lengths_ns) - lengths_ns
-    pieces = []
+    chunks = []
     for first_ns in np.linspace(0, total_ns - stretch_ns, count):
         wanted = np.add.outer(-before_ns, (first_ns, first_ns + stretch_ns))
-        pieces.append(starts_ns[:, None] + np.clip(wanted, 0, lengths_ns[:, None]))
-    kept = np.vstack(pieces).astype(np.int64)
+        chunks.append(starts_ns[:, None] + np.clip(wanted, 0, lengths_ns[:, None]))
+    kept = np.vstack(chunks).astype(np.int64)
     return _bin_between(recording, bin_ns, kept[kept[:, 0] < kept[:, 1]].ravel(), power, movement)
 
 
@@ -137,25 +138,35 @@ def _bin_between(
                 task_starts += [(t_ns, on_track) for t_ns in samples.t_ns.tolist()]
     if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
-    for width_ns, _ in widths_ns.most_common(1):
-        check_bin_width(f"the power of {recording.name}", width_ns, bin_ns)
-    wanted = _only(movement, parts, task_starts, edges_ns) if movement else parts
+    if widths_ns:
+        check_bin_width(f"the power of {recording.name}", widths_ns.most_common(1)[0][0], bin_ns)
+    wanted = _select_movement(movement, parts, task_starts, edges_ns) if movement else parts
     joined = {name: _join(samples, edges_ns) for name, samples in wanted.items()}
-    breaks_ns = joined.pop("break").t_ns if "break" in joined else np.zeros(0, np.int64)
     starts_ns = np.concatenate(starts)
+    signals, segment = bin_behavior(joined, starts_ns, bin_ns)
+    segment += np.searchsorted(edges_ns, starts_ns + bin_ns // 2, side="right") // 2
+    data = Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
+    thresholds = _main_thresholds(changes, starts_ns, recording.name)
+    return replace(data, power=powers if power else None, thresholds=thresholds)
+
+
+def bin_behavior(
+    behavior: dict[str, Samples], starts_ns: Ints, bin_ns: int
+) -> tuple[dict[str, Floats], Ints]:
+    """Resample time-sorted signals at the bins' middles, and count the breaks up to each bin."""
+    breaks_ns = behavior["break"].t_ns if "break" in behavior else np.zeros(0, np.int64)
     segment = np.searchsorted(breaks_ns, starts_ns, side="right")
     straddles = np.searchsorted(breaks_ns, starts_ns + bin_ns) > segment
-    segment += np.searchsorted(edges_ns, starts_ns + bin_ns // 2, side="right") // 2
     signals = {}
-    for name, samples in joined.items():
+    for name, samples in behavior.items():
+        if name == "break":
+            continue
         signals[name] = _resample(samples, starts_ns + bin_ns // 2, breaks_ns)
         if name == "click":  # one may be briefer than a bin
             _mark_presses(signals[name], samples, starts_ns, bin_ns)
         if name in _INTERPOLATED:
             signals[name][straddles] = np.nan
-    data = Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
-    thresholds = _in_force(changes, starts_ns, recording.name)
-    return replace(data, power=powers if power else None, thresholds=thresholds)
+    return signals, segment
 
 
 def _mark_presses(clicks: Floats, samples: Samples, starts_ns: Ints, bin_ns: int) -> None:
@@ -165,10 +176,10 @@ def _mark_presses(clicks: Floats, samples: Samples, starts_ns: Ints, bin_ns: int
     clicks[rows[(rows >= 0) & (pressed_ns < starts_ns[rows] + bin_ns)]] = 1
 
 
-def _in_force(
+def _main_thresholds(
     changes: list[tuple[int, AllThresholds]], starts_ns: Ints, name: str
 ) -> AllThresholds:
-    """Those that most of the bins were made with."""
+    """Find the thresholds that most of the bins were made with."""
     firsts = np.searchsorted(starts_ns, [t_ns for t_ns, _ in changes])
     bins: Counter[tuple[str, ...]] = Counter()
     by_ids = {}
@@ -181,15 +192,16 @@ def _in_force(
 
 
 def _extended(counts: NDArray[Any], more: NDArray[Any]) -> NDArray[Any]:
-    """Grown in place: joining the pieces at the end would hold a long session twice."""
-    counts, start = counts.astype(np.result_type(counts, more), copy=False), len(counts)
+    """Append rows in place: joining chunks at the end would hold a long session twice."""
+    start = len(counts)
+    counts = counts.astype(np.result_type(counts, more), copy=False)
     counts.resize((start + len(more), counts.shape[1]), refcheck=False)
     counts[start:] = more
     return counts
 
 
 def _block_edges(recording: Recording, names: Sequence[str]) -> Ints:
-    """The times at which the named blocks start and end, in turn. The last may still be open."""
+    """List the named blocks' start and end times, in turn. The last may still be open."""
     if not names:
         return np.array([0])
     marks = outline_of(recording).marks
@@ -209,7 +221,7 @@ def _within(edges_ns: Ints, t_ns: Ints) -> NDArray[np.bool_]:
     return np.asarray(np.searchsorted(edges_ns, t_ns, side="right") % 2 == 1)
 
 
-def _only(
+def _select_movement(
     movement: Movement,
     parts: dict[str, list[Samples]],
     task_starts: list[tuple[int, bool]],
@@ -232,9 +244,8 @@ def _only(
         flags = [is_own(samples) for samples in parts[name]]
         own = [each.take(rows) for each, rows in zip(parts[name], flags, strict=True) if rows.any()]
         if own and name == "target":  # or the last one would be held through the other task
-            others_ns = np.concatenate(
-                [s.t_ns[~f] for s, f in zip(parts[name], flags, strict=True)]
-            )
+            pairs = zip(parts[name], flags, strict=True)
+            others_ns = np.concatenate([each.t_ns[~rows] for each, rows in pairs])
             unknown = np.full((len(others_ns), own[0].values.shape[1]), np.nan)
             own.append(Samples(name, others_ns, unknown))
         kept[name] = own
@@ -242,7 +253,7 @@ def _only(
 
 
 def _join(parts: list[Samples], edges_ns: Ints) -> Samples:
-    """If a day held tasks of different dimensions, the one most used between the edges counts."""
+    """Join a signal's parts in time order, keeping the dimensions most used between the edges."""
     uses: Counter[int] = Counter()
     for part in parts:
         uses[part.values.shape[1]] += int(_within(edges_ns, part.t_ns).sum())
@@ -269,7 +280,7 @@ def _resample(samples: Samples, at_ns: Ints, breaks_ns: Ints) -> Floats:
     right = np.minimum(left + 1, len(t_ns) - 1)
     width_ns = t_ns[right] - t_ns[left]
     stretch = np.searchsorted(breaks_ns, t_ns, side="right")
-    bridged = (width_ns > 0) & (width_ns <= _LONGEST_BRIDGE_NS) & (stretch[left] == stretch[right])
+    bridged = (width_ns > 0) & (width_ns <= _MAX_GAP_NS) & (stretch[left] == stretch[right])
     share = (at_ns[between] - t_ns[left]) / np.where(bridged, width_ns, np.nan)
     result[between] += share[:, None] * (values[right] - values[left])
     return result

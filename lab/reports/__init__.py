@@ -19,7 +19,7 @@ from .studies import comparison_sections, sweep_section, training_sections
 def write_report(
     paths: Sequence[Path], output: Path, split: float = 0.0, overwrite: bool = False
 ) -> list[str]:
-    """A model given with a recording is run on it, after `split`. Returns the plots' titles."""
+    """Write the page and return its plots' titles. A model runs on the recording after `split`."""
     check_output(output, overwrite, *paths)
     results = [path for path in paths if path.suffix.lower() == ".json"]
     sweeps = [path for path in results if is_sweep(path)]

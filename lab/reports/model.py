@@ -24,10 +24,10 @@ from ..formats.binning import bin_for
 from .page import BLUE, COLORS, GREY, RED, Plot, Section, bars, channel_rates, plain_number
 
 _CLASSES = {"forward": COLORS[2], "backward": RED, "stopped": GREY}
-_STATE_COLORS = (None, COLORS[4], COLORS[3], COLORS[5], GREY)
-_EXCERPT_S = 25
-_MAX_POINTS = 1500
-_MAX_BOUTS = 3
+_STATE_COLORS = (None, COLORS[4], COLORS[3], COLORS[5], GREY)  # by the decoder's state
+_EXCERPT_S = 25  # how much of the recording the states are plotted for
+_MAX_POINTS = 1500  # of each class, in the plot of angular momentum
+_MAX_BOUTS = 3  # drawn for each direction of pedalling
 _FACTS = {
     "peak_correlation": "peak correlation",
     "lag_ms": "lag (ms)",
@@ -37,9 +37,9 @@ _FACTS = {
     "stopping_error_cycles": "stopping error (cycles)",
 }
 
-_RESPONSE_S = 0.6
-_SETTLING_S = 1.0
-_MAX_PROBED = 256
+_RESPONSE_S = 0.6  # length of the impulse response
+_SETTLING_S = 1.0  # of baseline input before the impulse
+_MAX_PROBED = 256  # channels whose impulse response is measured
 
 
 def cycling_section(
@@ -51,34 +51,32 @@ def cycling_section(
         "variance in the forward plane": forward,
         "variance in the backward plane": backward,
     }
-    seen = None
+    traced = None
     pedalling = None
-    over_time = []
+    plots = []
     if recording:
         data = bin_for(model, recording)
         first = min(first_unseen(model, recording, data, split), len(data) - 1)
         unseen = not trained_on(model, recording, data)[first:].any()
-        seen = Trace(*(values[first:] for values in trace(model.program(), data)))
+        traced = Trace(*(values[first:] for values in trace(model.program(), data)))
         decoded = decode(model, data).velocity[first:]
         data = data.take(slice(first, None))
         pedal = None
         if data.signals.keys() & {"position", "velocity"} and data.velocity().shape[1] == 1:
             pedalling = pedalling_of(data, model)
             pedal = data.velocity()
-            scores = (
-                cycling_scores(model, [PedalledPart(data, decoded)])
-                if unseen
-                else model.meta.held_out
-            )
+            scores = model.meta.held_out
+            if unseen:
+                scores = cycling_scores(model, [PedalledPart(data, decoded)])
             facts |= {label: scores.get(name) for name, label in _FACTS.items()}
         t_s = (first + np.arange(len(data))) * data.bin_s
-        over_time = [_states(t_s, seen, decoded[:, :1], pedal)]
-    plots = [_planes(model, seen, pedalling), _momenta(model, seen, pedalling), _variance(model)]
-    return Section("Cycling", facts, [*over_time, *plots], simulated=simulated)
+        plots.append(_states(t_s, traced, decoded[:, :1], pedal))
+    plots += [_planes(model, traced, pedalling), _momenta(model, traced, pedalling)]
+    return Section("Cycling", facts, [*plots, _variance(model)], simulated=simulated)
 
 
 def _check_arrays(model: Model) -> None:
-    """Loading a model checks only what its step needs."""
+    """Check the arrays that the plots need. Loading a model checks only those of its step."""
     arrays = model.arrays
     try:
         paths = {n: (len(arrays[n]), ROTATING) for n in ("forward_path", "backward_path")}
@@ -87,16 +85,17 @@ def _check_arrays(model: Model) -> None:
         raise InputError("the model lacks the record of its training; fit it again") from None
 
 
-def _planes(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Plot:
+def _planes(model: Model, traced: Trace | None, pedalling: Pedalling | None) -> Plot:
     def draw(figure: Figure) -> None:
         panels = figure.subplots(1, 2, sharex=True, sharey=True)
         for plane, (axes, title) in enumerate(zip(panels, _CLASSES, strict=False)):
             dims = slice(2 * plane, 2 * plane + 2)
             for (name, color), sign in zip(_CLASSES.items(), (1, -1), strict=False):
                 bouts = [b for b in pedalling.bouts if b.sign == sign] if pedalling else []
-                for bout in bouts[:_MAX_BOUTS] if seen else []:
-                    single = seen.rotation[bout.rows, dims] if seen else np.zeros((0, 2))
-                    axes.plot(*single.T, color=color, linewidth=0.5, alpha=0.3)
+                if traced:
+                    for bout in bouts[:_MAX_BOUTS]:
+                        single = traced.rotation[bout.rows, dims]
+                        axes.plot(*single.T, color=color, linewidth=0.5, alpha=0.3)
                 axes.plot(*model.arrays[f"{name}_path"][:, dims].T, color=color, label=name)
             axes.set(title=f"{title} plane", xlabel="first dimension", aspect="equal")
         panels[0].set_ylabel("second dimension")
@@ -106,14 +105,14 @@ def _planes(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Pl
     return Plot("Rotational planes", f"The training average{thin}.", draw, wide=True)
 
 
-def _momenta(model: Model, seen: Trace | None, pedalling: Pedalling | None) -> Plot:
+def _momenta(model: Model, traced: Trace | None, pedalling: Pedalling | None) -> Plot:
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         per_s = 1 / model.bin_s
-        if seen and pedalling:
+        if traced and pedalling:
             labels = pedalling.going(1), pedalling.going(-1), pedalling.stopped
             for label, color in zip(labels, _CLASSES.values(), strict=True):
-                points = seen.momentum[label][:: 1 + label.sum() // _MAX_POINTS]
+                points = traced.momentum[label][:: 1 + label.sum() // _MAX_POINTS]
                 axes.plot(*(per_s * points.T), ".", color=color, markersize=2, alpha=0.35)
         for row, (name, color) in zip(model.arrays["momenta"], _CLASSES.items(), strict=True):
             axes.plot(*(per_s * contour(row, 3).T), color=color, label=name)
@@ -132,7 +131,7 @@ def _variance(model: Model) -> Plot:
     return bars("Variance captured", caption, shares, "share")
 
 
-def _states(t_s: Floats, seen: Trace, decoded: Floats, pedal: Floats | None) -> Plot:
+def _states(t_s: Floats, traced: Trace, decoded: Floats, pedal: Floats | None) -> Plot:
     shown = t_s < t_s[0] + _EXCERPT_S
 
     def draw(figure: Figure) -> None:
@@ -140,12 +139,12 @@ def _states(t_s: Floats, seen: Trace, decoded: Floats, pedal: Floats | None) -> 
         if pedal is not None:
             top.plot(t_s[shown], pedal[shown], color="black", linewidth=1, label="pedal")
         top.plot(t_s[shown], decoded[shown], color=RED, linewidth=1.2, label="decoded")
-        for state in np.setdiff1d(seen.state[shown], [STOP]).astype(int).tolist():
+        for state in np.setdiff1d(traced.state[shown], [STOP]).astype(int).tolist():
             style = {"color": _STATE_COLORS[state], "alpha": 0.3, "label": NAMES[state]}
-            where = seen.state[shown] == state
+            where = traced.state[shown] == state
             across = top.get_xaxis_transform()
             top.fill_between(t_s[shown], 0, 1, where, transform=across, linewidth=0, **style)
-        bottom.plot(t_s[shown], seen.p_move[shown], color=BLUE, linewidth=1)
+        bottom.plot(t_s[shown], traced.p_move[shown], color=BLUE, linewidth=1)
         top.set(ylabel="velocity", xmargin=0)
         bottom.set(xlabel="time (s)", ylabel="p_move", xmargin=0, ylim=(-0.05, 1.05))
         figure.legend(loc="outside upper right", ncols=6)
@@ -154,6 +153,7 @@ def _states(t_s: Floats, seen: Trace, decoded: Floats, pedal: Floats | None) -> 
 
 
 def model_sections(model: Model, recording: Recording | None, split: float) -> list[Section]:
+    """Report a model, with further sections for an ndf or a cycling decoder."""
     meta = model.meta
     facts: dict[str, object] = {
         "decoder": meta.decoder,
@@ -169,7 +169,8 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     }
     simulated = any(source.get("simulated") for source in meta.training)
     cycling = model.decoder.locomotion and "plane_variance" in model.arrays
-    plots = [] if cycling else [_memory(model)]  # one crossing does not move a state machine
+    # One crossing does not move a state machine.
+    plots = [] if cycling else [_impulse_response(model)]
     if recording is None and model.counted and meta.knows_channels:
         plots.append(channel_rates(model.arrays["mean_counts"][: model.counted] / model.bin_s))
     sections = [Section("Model", facts, plots, simulated=simulated)]
@@ -184,8 +185,8 @@ def _click_facts(click: ClickMeta) -> dict[str, object]:
     return {f"click: {name}": value for name, value in click.model_dump().items()}
 
 
-def _memory(model: Model) -> Plot:
-    """Found by running the step itself, so it serves any decoder."""
+def _impulse_response(model: Model) -> Plot:
+    """Plot the response to one crossing. It runs the step itself, so it serves any decoder."""
     channels = model.meta.channels
     settling = round(_SETTLING_S / model.bin_s)
     bins = settling + round(_RESPONSE_S / model.bin_s)
@@ -195,11 +196,11 @@ def _memory(model: Model) -> Plot:
 
     def velocity(channel: int, extra: int) -> Floats:
         program.reset()
-        usual = np.array(model.arrays["mean_counts"])
+        baseline = np.array(model.arrays["mean_counts"])
         out = np.zeros((bins, OUT_SIZE))
-        probe = usual + extra * (np.arange(channels) == channel)
+        probe = baseline + extra * (np.arange(channels) == channel)
         for row in range(bins):
-            run_step(program.addresses, probe if row == settling else usual, cursor, out[row])
+            run_step(program.addresses, probe if row == settling else baseline, cursor, out[row])
         return out[settling:, VELOCITIES]
 
     def draw(figure: Figure) -> None:

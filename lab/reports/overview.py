@@ -18,21 +18,21 @@ from spikeloop.protocol.session.reader import outline_of, power_grid
 from ..formats.binning import bin_recording
 from .page import GREY, as_png, short
 
-_FINEST_NS = 50 * MS
-_MAX_VALUES = 1 << 26
-_EXCERPT_S = 15
-_MAX_COLUMNS = 1500
-_MAX_BREAKS = 300
+_MIN_BIN_NS = 50 * MS
+_MAX_VALUES = 1 << 26  # bins × channels; a longer recording gets wider bins
+_EXCERPT_S = 15  # length of the close-up on the right
+_MAX_COLUMNS = 1500  # of the image of the rates, roughly
+_MAX_BREAKS = 300  # with more breaks than this, none is drawn
 
 
 def write_overview(recording: Recording, path: Path, overwrite: bool = False) -> None:
-    """The whole of it on the left, and its first seconds of movement on the right."""
+    """Write a PNG: the whole recording on the left, its first seconds of movement on the right."""
     if path.suffix.lower() != ".png":
         raise InputError(f"{path} is to be a picture; end its name in .png")
     info = recording.info
     is_power = recording.info.features == POWER
-    wanted_ns = max(_FINEST_NS, outline_of(recording).end_ns * info.channels // _MAX_VALUES)
-    step_ns = info.resolution_ns or power_grid(recording, is_power).width_ns or _FINEST_NS
+    wanted_ns = max(_MIN_BIN_NS, outline_of(recording).end_ns * info.channels // _MAX_VALUES)
+    step_ns = info.resolution_ns or power_grid(recording, is_power).width_ns or _MIN_BIN_NS
     data = bin_recording(recording, max(wanted_ns // step_ns, 1) * step_ns, (), is_power)
     picture = as_png(partial(_draw, recording, data), (13, 8))
     with whole_file(path, overwrite) as stream:
@@ -60,10 +60,8 @@ def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
             labels = names_for(values.shape[1], recording.info.dim_names)
             for trace, label in zip(values[rows].T, labels, strict=True):
                 axes.plot(t_s, trace, linewidth=0.8, label=short(label))
-            unit = recording.info.units and short(recording.info.units) + "/s" * (
-                name == "velocity"
-            )
-            axes.set_ylabel(f"{name} ({unit})" if unit else name)
+            unit = short(recording.info.units) + ("/s" if name == "velocity" else "")
+            axes.set_ylabel(f"{name} ({unit})" if recording.info.units else name)
         if len(breaks_s := t_s[data.after_breaks()[rows]] - data.bin_s / 2) <= _MAX_BREAKS:
             for axes in column[1:]:
                 across = axes.get_xaxis_transform()
@@ -71,20 +69,20 @@ def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
         column[-1].set(xlabel="time (s)", xlim=(t_s[0] - data.bin_s / 2, t_s[-1] + data.bin_s / 2))
     if shown:
         panels[2, 1].legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
-    simulated = ", simulated" * recording.info.simulated
+    simulated = ", simulated" if recording.info.simulated else ""
     name = short(Path(recording.name).name)
     figure.suptitle(f"{name}{simulated}. Grey is missing time, and upright lines are breaks.")
 
 
 def _draw_rates(image: Axes, line: Axes, t_s: Floats, rates: Floats, data: Binned) -> None:
-    """Each channel is scaled to its own spread, so that weak ones show too."""
+    """Draw each channel's z-scored rate, so that weak ones show too, and the mean rate."""
     edges = np.arange(0, len(rates), max(len(rates) // _MAX_COLUMNS, 1))
     known = np.add.reduceat(np.isfinite(rates), edges, dtype=np.float32)
     means = np.add.reduceat(np.nan_to_num(rates), edges) / np.where(known, known, np.nan)
     masked = np.ma.masked_invalid(means)
-    scores = (masked - masked.mean(axis=0)) / np.ma.maximum(masked.std(axis=0), 1e-12)
+    z_scores = (masked - masked.mean(axis=0)) / np.ma.maximum(masked.std(axis=0), 1e-12)
     extent = t_s[0] - data.bin_s / 2, t_s[-1] + data.bin_s / 2, -0.5, rates.shape[1] - 0.5
-    image.imshow(scores.T, "Blues", vmin=-1, vmax=3, aspect="auto", origin="lower", extent=extent)
+    image.imshow(z_scores.T, "Blues", vmin=-1, vmax=3, aspect="auto", origin="lower", extent=extent)
     image.set(ylabel="channel", facecolor="#cccccc")
     line.plot(t_s[edges], masked.mean(axis=1), color=GREY, linewidth=0.8)
     line.set_ylabel("mean rate (Hz)" if data.power is None else "mean power")

@@ -25,7 +25,7 @@ BLUE = COLORS[0]
 RED = COLORS[1]
 GREY = COLORS[6]
 
-_HALF_INCHES = 5.4
+_HALF_INCHES = 5.4  # width of a plot that takes half the page
 # A terminal acts on the first two ranges, and the others turn the text around.
 _CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _PLOT_STYLE: Any = {
@@ -70,8 +70,8 @@ MEASURES = {
     "selections_per_minute": "selections per minute",
 }
 
-_MAX_PATHS = 48
-_EXCERPT_S = 20
+_MAX_PATHS = 48  # trajectories drawn in one plot
+_EXCERPT_S = 20  # how much of the velocity is plotted
 
 
 @dataclass(frozen=True)
@@ -140,9 +140,9 @@ def as_png(draw: Callable[[Figure], None], inches: tuple[float, float]) -> bytes
 
 
 def _plot(plot: Plot) -> str:
-    image = as_png(plot.draw, (_HALF_INCHES * (1 + plot.wide), 3.8))
+    image = as_png(plot.draw, (2 * _HALF_INCHES if plot.wide else _HALF_INCHES, 3.8))
     return (
-        f'<figure class="{"wide" * plot.wide}"><figcaption><b>{_html(plot.title)}</b>'
+        f'<figure class="{"wide" if plot.wide else ""}"><figcaption><b>{_html(plot.title)}</b>'
         f'<span>{_html(plot.caption)}</span></figcaption><img alt="{_html(plot.title)}" '
         f'src="data:image/png;base64,{base64.b64encode(image).decode()}"></figure>'
     )
@@ -151,9 +151,9 @@ def _plot(plot: Plot) -> str:
 def trajectories(
     what: str, paths: Sequence[Floats], targets: Floats, units: str, names: Sequence[str]
 ) -> Plot:
-    """Each path is bins × dims, and `targets` is paths × dims, NaN where there was none.
+    """Plot the first two dimensions of the last paths, with their targets.
 
-    Both are in `units`. Only the first two dimensions are drawn.
+    Each path is bins × dims, and `targets` is paths × dims, NaN for none. Both are in `units`.
     """
     shown = paths[-_MAX_PATHS:]
 
@@ -164,9 +164,8 @@ def trajectories(
             color = colors.setdefault(target.round(4).tobytes(), COLORS[len(colors) % len(COLORS)])
             axes.plot(path[:, 0], path[:, 1], color=color, linewidth=0.9, alpha=0.8)
             axes.plot(*target[:2], "s", color=color, markersize=11, fillstyle="none")
-        axes.set(
-            xlabel=_with_units(short(names[0]), units), ylabel=_with_units(short(names[1]), units)
-        )
+        axes.set_xlabel(_with_units(short(names[0]), units))
+        axes.set_ylabel(_with_units(short(names[1]), units))
         axes.set_aspect("equal", "datalim")
         figure.draw_without_rendering()  # that changes the ticks, which the layout must allow for
 
@@ -176,10 +175,7 @@ def trajectories(
 
 
 def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
-    """Each movement's distance to its target, in `units`, with a value for each of its bins.
-
-    One that has ended keeps its last.
-    """
+    """Plot each movement's distance to target by bin, in `units`. One that ends keeps its last."""
     bins = int(np.percentile([len(distance) for distance in distances], 90))
     padded = [np.pad(d[:bins], (0, max(bins - len(d), 0)), "edge") for d in distances]
 
@@ -198,12 +194,13 @@ def approach(distances: Sequence[Floats], bin_s: float, units: str) -> Plot:
 def velocities(
     t_s: Floats, traces: Mapping[str, Floats], units: str, names: Sequence[str], alike: bool
 ) -> Plot:
-    """One or two traces of bins × dims, in `units` per second, and a time for each bin.
+    """Plot one or two traces of bins × dims, in `units` per second, against each bin's time.
 
     The first trace is the reference. Dimensions that are `alike` share a scale and a unit.
     """
     shown = t_s < t_s[0] + _EXCERPT_S
     dims = next(iter(traces.values())).shape[1]
+    per_s = f"{units}/s" if units and alike else ""
 
     def draw(figure: Figure) -> None:
         figure.set_figheight(max(figure.get_figheight(), 0.85 * dims))
@@ -211,10 +208,7 @@ def velocities(
         for d, axes in enumerate(panels):
             for (name, trace), color in zip(traces.items(), (GREY, RED), strict=False):
                 axes.plot(t_s[shown], trace[shown, d], color=color, linewidth=1, label=name)
-            axes.set(
-                ylabel=_with_units(short(names[d]), f"{units}/s" if units and alike else ""),
-                xmargin=0,
-            )
+            axes.set(ylabel=_with_units(short(names[d]), per_s), xmargin=0)
         panels[-1].set_xlabel("time (s)")
         figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
 
@@ -223,7 +217,7 @@ def velocities(
 
 
 def agreement(true: Floats, decoded: Floats, name: str, units: str) -> Plot:
-    """Both velocities are bins × dims, in `units` per second, with no NaN. `name` is of `true`."""
+    """Plot decoded against true velocity (called `name`): bins × dims, in `units`/s, no NaN."""
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -240,7 +234,7 @@ def agreement(true: Floats, decoded: Floats, name: str, units: str) -> Plot:
 
 
 def acquire_times(times_s: Mapping[str, Sequence[float]]) -> Plot:
-    """A histogram for each name, of a time for each successful trial."""
+    """Plot a histogram for each name, of its successful trials' times to target."""
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -259,7 +253,7 @@ def acquire_times(times_s: Mapping[str, Sequence[float]]) -> Plot:
 
 
 def channel_rates(rates_hz: Floats) -> Plot:
-    """`rates_hz` has each channel's mean rate. Those of exactly zero are marked as silent."""
+    """Plot each channel's mean rate. Rates of exactly zero are marked as silent."""
     silent = np.flatnonzero(rates_hz == 0)
 
     def draw(figure: Figure) -> None:
@@ -273,7 +267,7 @@ def channel_rates(rates_hz: Floats) -> Plot:
 
 
 def array_rates(array: ArrayMap, rates_hz: Floats) -> Plot:
-    """`rates_hz` has a mean rate for every channel of the recording, not only this array's."""
+    """Plot the mean rates on an array's map. `rates_hz` covers every channel of the recording."""
     channels, columns, rows, labels = zip(*array.sites, strict=True)
     grid = np.full((max(rows) + 1, max(columns) + 1), np.nan)
     grid[rows, columns] = own_hz = rates_hz[list(channels)]
@@ -284,19 +278,19 @@ def array_rates(array: ArrayMap, rates_hz: Floats) -> Plot:
         image = axes.pcolormesh(grid, cmap="Blues", vmin=0, vmax=top_hz, edgecolors="white")
         size = min(8, 400 / grid.shape[1] / max(1, *map(len, labels)))  # points, to fit a cell
         for column, row, label, rate_hz in zip(columns, rows, labels, own_hz, strict=True):
-            color = RED if not rate_hz else "white" if rate_hz > 0.6 * top_hz else "black"
+            legible = "white" if rate_hz > 0.6 * top_hz else "black"
+            color = legible if rate_hz else RED
             style: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
             axes.text(column + 0.5, row + 0.5, label, size=size, color=color, **style)
         axes.set_axis_off()
         figure.colorbar(image, label="mean rate (Hz)")
 
-    return Plot(
-        f"Array {array.name}", "Each electrode in its place; a silent one's label is red.", draw
-    )
+    caption = "Each electrode in its place; a silent one's label is red."
+    return Plot(f"Array {array.name}", caption, draw)
 
 
 def latency(latency_us: Floats, bin_us: float) -> Plot:
-    """`latency_us` has a value for each bin, from its close to its command's send."""
+    """Plot a histogram of each bin's latency, from its close to its command's send."""
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -327,12 +321,12 @@ def bars(title: str, caption: str, values: Mapping[str, float], label: str) -> P
 
 
 def plain_number(value: float, _: object) -> str:
-    """A tick label for a log axis, whose own labels need the maths parser."""
+    """Format a tick label for a log axis, whose own labels need the maths parser."""
     return f"{value:,.10g}"
 
 
 def short(name: str) -> str:
-    """A user's name for something, cut to fit in a plot."""
+    """Cut a user's name for something to fit in a plot."""
     printable = "".join(letter if letter.isprintable() else "?" for letter in name)
     return printable if len(printable) <= 24 else f"…{printable[-23:]}"
 
@@ -342,7 +336,7 @@ def _with_units(label: str, units: str) -> str:
 
 
 def drift(t_s: Floats, scores: Floats) -> Plot:
-    """`scores` has a shift in spreads for each time in `t_s`."""
+    """Plot the drift: a shift in standard deviations for each time in `t_s`."""
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()

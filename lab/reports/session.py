@@ -35,44 +35,38 @@ from . import page
 from .page import Plot, Section, in_words
 from .tasks import cursor_parts, on_track, task_section, trajectories
 
-_EVERY_S = 2.0
+_EVERY_S = 2.0  # between drift scores
+_BIN_NS = 20 * MS  # where neither a model nor the recording sets a bin width
+_SIGNALS = ("cursor", "target", CHOICES, "drawn_seq", "event/")  # prefixes of the behaviour used
 
 # From which time on, the live model, its adjustment and the hidden channels.
 InForce = tuple[int, Model | None, Adjustment | None, tuple[int, ...]]
-
-_BIN_NS = 20 * MS
-_SIGNALS = ("cursor", "target", CHOICES, "drawn_seq", "event/")
 
 
 def as_recorded(
     session: Session, changes: Sequence[StoredPlan], commands: NDArray[Any]
 ) -> Iterator[InForce]:
-    """What was in force from each change on, with its time in ns. It ends at any damage.
+    """Yield what was in force from each change on, with its time in ns, up to any damage.
 
     `commands` are the session's COMMAND records, in order of `seq`.
     """
+    model = None
+    adjustment = None
     with suppress(ValueError):  # a damaged adjustment, which `replay` names
-        yield from _in_force(session, changes, commands)
+        for change in changes:
+            if not change.model or not model or change.model.id != model.id:
+                file = session.model(change.model.id) if change.model else None
+                model = _readable(file, session)
+                adjustment = None
+            adjustment = change.adjusting(model, adjustment) if model else None
+            applied = adjustment or (model.adjustment if model else None)
+            yield _time_ns(change, commands), model, applied, (*change.masked, *change.removed)
 
 
-def _in_force(
-    session: Session, changes: Sequence[StoredPlan], commands: NDArray[Any]
-) -> Iterator[InForce]:
-    model = adjustment = None
-    for change in changes:
-        if not change.model or not model or change.model.id != model.id:
-            file = session.model(change.model.id) if change.model else None
-            model = _readable(file, session)
-            adjustment = None
-        adjustment = change.adjusting(model, adjustment) if model else None
-        row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
-        hidden = (*change.masked, *change.removed)
-        yield (
-            int(commands["end_ns"][row]),
-            model,
-            adjustment or (model.adjustment if model else None),
-            hidden,
-        )
+def _time_ns(change: StoredPlan, commands: NDArray[Any]) -> int:
+    """Find the end of the first bin that a change applied to, or else of the last bin."""
+    row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
+    return int(commands["end_ns"][row])
 
 
 def _readable(file: bytes | None, session: Session) -> Model | None:
@@ -85,27 +79,27 @@ def _readable(file: bytes | None, session: Session) -> Model | None:
 
 
 def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) -> Section | None:
-    """The drift every 2 s, against the model then in force. None if there never is a score."""
+    """Report the drift every 2 s, against the model then in force. None if it is never scored."""
     step = round(_EVERY_S / data.bin_s)
     rows = []
     updates = set()
-    coming = next(in_force, None)
+    upcoming = next(in_force, None)
     drift = None
     adjustment = None
     hidden: tuple[int, ...] = ()
     for first in range(0, len(data), step):
-        while coming and coming[0] <= (first + 1) * data.bin_ns:
-            (_, model, adjustment, hidden) = coming
-            coming = next(in_force, None)
+        while upcoming and upcoming[0] <= (first + 1) * data.bin_ns:
+            _, model, adjustment, hidden = upcoming
+            upcoming = next(in_force, None)
             if model is not (drift and drift.model):
                 drift = Drift(model, data.bin_s) if model and model.meta.knows_channels else None
             updates.add(adjustment and adjustment.id)
-        some = data.take(slice(first, first + step))
+        chunk = data.take(slice(first, first + step))
         if drift:
-            some = as_inputs(some, drift.model.meta.features, drift.model.arrays)
-            drift.observe(some.counts[some.valid], adjustment, hidden)
-        if drift and (score := drift.score) is not None:
-            rows.append(((first + len(some)) * data.bin_s, score))
+            chunk = as_inputs(chunk, drift.model.meta.features, drift.model.arrays)
+            drift.observe(chunk.counts[chunk.valid], adjustment, hidden)
+            if drift.score is not None:
+                rows.append(((first + len(chunk)) * data.bin_s, drift.score))
     if not rows:
         return None
     t_s, scores = np.array(rows).T
@@ -113,7 +107,8 @@ def drift_section(data: Binned, in_force: Iterator[InForce], simulated: bool) ->
         "drift, median": float(np.median(scores)),
         "drift, at the end": float(scores[-1]),
     }
-    facts |= {"adjustments": len(updates - {None})} if updates - {None} else {}
+    if adjustments := updates - {None}:
+        facts["adjustments"] = len(adjustments)
     return Section("Drift", facts, [page.drift(t_s, scores)], simulated=simulated)
 
 
@@ -128,11 +123,12 @@ class _Log:
 
 
 def session_sections(recording: Recording, model: Model | None, split: float) -> list[Section]:
+    """Report a recording, its tasks, drift and timing. A `model` is scored after `split`."""
     info = recording.info
     if model:
         model.check_recording(recording)
     log = _read_log(recording)
-    notes = _flaws(recording, log)
+    notes = _damage_notes(recording, log)
     runs = recorded_runs(log.behavior, log.commands)
     usual_ns = power_grid(recording).width_ns or info.resolution_ns or _BIN_NS
     data = bin_recording(recording, model.meta.bin_ns if model else usual_ns, power=info.has_power)
@@ -177,10 +173,10 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
 
 
 def _read_log(recording: Recording) -> _Log:
-    log = _Log(_needed(np.zeros(0, COMMAND)))
+    log = _Log(_without_unused_fields(np.zeros(0, COMMAND)))
     commands = [log.commands]
     for block in recording.blocks():
-        commands.append(_needed(block.commands))
+        commands.append(_without_unused_fields(block.commands))
         log.behavior += [samples for samples in block.behavior if samples.name.startswith(_SIGNALS)]
         for change in block.changes:
             try:
@@ -191,8 +187,8 @@ def _read_log(recording: Recording) -> _Log:
     return log
 
 
-def _flaws(recording: Recording, log: _Log) -> list[str]:
-    """In what ways a session that has just been read is not whole."""
+def _damage_notes(recording: Recording, log: _Log) -> list[str]:
+    """Say in what ways a session that has just been read is not whole."""
     if not isinstance(recording, Session):
         return []
     notes = []
@@ -230,8 +226,8 @@ def _dims(data: Binned) -> int:
     return 0 if position is None else int(position.shape[1])
 
 
-def _needed(commands: NDArray[Any]) -> NDArray[Any]:
-    """A day's commands, whole, would fill the memory."""
+def _without_unused_fields(commands: NDArray[Any]) -> NDArray[Any]:
+    """Drop the fields that no plot uses: a day's commands, whole, would fill the memory."""
     unused = ("pos", "shadow_pos", "shadow_vel")
     return repack_fields(commands[[name for name in COMMAND.names or () if name not in unused]])
 
@@ -239,7 +235,7 @@ def _needed(commands: NDArray[Any]) -> NDArray[Any]:
 def _dim_names(
     recording: Recording, model: Model | None, changes: Sequence[StoredPlan]
 ) -> list[str]:
-    """The model's, the recording's, or those of the model that a daemon last ran."""
+    """Take the dimensions' names from the model, the recording, or the daemon's last model."""
     names = (model.meta.dim_names if model else []) or recording.info.dim_names
     ids = [change.model.id for change in changes if change.model]
     if not names and ids and isinstance(recording, Session) and (file := recording.model(ids[-1])):
@@ -255,12 +251,12 @@ def _rates(rates_hz: Floats, info: RecordingInfo) -> list[Plot]:
 def _decoded(
     data: Binned, log: _Log, counted: NDArray[np.bool_], info: RecordingInfo
 ) -> Floats | None:
-    """The decoder's output at the time. NaN where it was idle or assisted, or is not `counted`."""
+    """Return the velocity decoded at the time: NaN where idle, assisted or not `counted`."""
     if len(commands := log.commands):
         since = [-1, *(change.seq for change in log.changes)]
         levels = np.array([0.0, *(change.output.assist for change in log.changes)])
-        alone = levels[np.searchsorted(since, commands["seq"], side="right") - 1] == 0
-        moving = counted & alone & (commands["flags"] & (PAUSED | STALE | FAULT) == 0)
+        without_assist = levels[np.searchsorted(since, commands["seq"], side="right") - 1] == 0
+        moving = counted & without_assist & (commands["flags"] & (PAUSED | STALE | FAULT) == 0)
         if not moving.any():
             return None
         middles_ns = (np.arange(len(data)) + 0.5) * data.bin_ns
@@ -276,7 +272,7 @@ def _decoded(
 def _velocities(
     data: Binned, decoded: Floats | None, first: int, units: str, names: list[str]
 ) -> list[Plot]:
-    """The truth is the hand or a simulated subject's intent, whichever goes with more output."""
+    """Plot decoded and true velocity: the hand's or a simulated intent, by which covers more."""
     truths = {}
     if data.signals.keys() & {"position", "velocity"}:
         truths["hand"] = data.velocity()
@@ -303,9 +299,8 @@ def _velocities(
     traces = {name: trace[:, : np.flatnonzero(moves)[-1] + 1] for name, trace in traces.items()}
     start = int(usable.argmax())
     t_s = np.arange(start, len(data)) * data.bin_ns / SECOND
-    shown = [
-        page.velocities(t_s, {name: v[start:] for name, v in traces.items()}, units, labels, alike)
-    ]
+    from_start = {name: trace[start:] for name, trace in traces.items()}
+    shown = [page.velocities(t_s, from_start, units, labels, alike)]
     if len(traces) == 2:
         true, output = (trace[usable] for trace in traces.values())
         shown.append(page.agreement(true, output, next(iter(traces)), units))
@@ -313,12 +308,10 @@ def _velocities(
 
 
 def _assist_over_time(log: _Log, info: RecordingInfo) -> Floats:
-    """Rows of a time and the level from then on."""
-    commands = log.commands
+    """Return rows of a time in ns and the assist level from then on."""
     rows = [(0, float(info.origin.get("assist") or 0))]  # from `simulate`
-    for change in log.changes if len(commands) else ():
-        row = min(int(np.searchsorted(commands["seq"], change.seq)), len(commands) - 1)
-        rows.append((int(commands["end_ns"][row]), change.output.assist))
+    if len(log.commands):
+        rows += [(_time_ns(change, log.commands), change.output.assist) for change in log.changes]
     return np.array(rows, np.float64)
 
 
@@ -332,10 +325,8 @@ def _timing(commands: NDArray[Any], drawn: list[Samples]) -> Section:
         median, p99 = np.percentile(delays_ms, [50, 99]).tolist()
         facts |= {"bin's end to send, median (ms)": median, "bin's end to send, 99 % (ms)": p99}
     if commands["p_click"].any():
-        facts |= {
-            "clicks": int(np.ptp(commands["clicks"])),
-            "idle": int((commands["flags"] & IDLE != 0).sum()),
-        }
+        facts["clicks"] = int(np.ptp(commands["clicks"]))
+        facts["idle"] = int((commands["flags"] & IDLE != 0).sum())
     if len(waits_ms := frame_delays_ms(commands, drawn)):
         median, p99 = np.percentile(waits_ms, [50, 99]).tolist()
         facts |= {"send to frame, median (ms)": median, "send to frame, 99 % (ms)": p99}

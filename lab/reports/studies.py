@@ -19,8 +19,8 @@ _STUDIES = {  # title, and the axis along which the levels lie
     "days": ("Days of training", "days trained on, counting back"),
 }
 _MAX_TICKS = 12
-_LOWEST_R2 = -1.0  # a failed decoder can score far less, and would flatten the others' lines
-_ERRORS = "held_out_error."
+_MIN_R2 = -1.0  # a failed decoder can score far less, and would flatten the others' lines
+_ERROR_PREFIX = "held_out_error."  # of the model's arrays that hold a history of errors
 
 
 def comparison_sections(comparison: Comparison) -> list[Section]:
@@ -80,12 +80,12 @@ def sweep_section(sweep: Scores | Angles) -> Section:
 
 
 def training_sections(model: Model) -> list[Section]:
-    """Empty unless the model has a history of snapshots."""
+    """Report the held-out error during training. Empty unless the model has snapshots."""
     steps = model.arrays.get("snapshot_steps", np.zeros(0)).ravel()
     errors = {
-        name.removeprefix(_ERRORS): history
+        name.removeprefix(_ERROR_PREFIX): history
         for name, history in model.arrays.items()
-        if name.startswith(_ERRORS) and history.shape == steps.shape and (history > 0).any()
+        if name.startswith(_ERROR_PREFIX) and history.shape == steps.shape and (history > 0).any()
     }
 
     def draw(figure: Figure) -> None:
@@ -105,17 +105,17 @@ def training_sections(model: Model) -> list[Section]:
 
 
 def _scores(sweep: Scores) -> Plot:
-    (title, label) = _STUDIES[sweep.study]
+    title, label = _STUDIES[sweep.study]
     by_day = sweep.study == "stale"
     places = range(len(sweep.test_days)) if by_day else sweep.levels
-    spread = not by_day and len(sweep.test_days) > 1
-    cut = sweep.measure == "velocity_r2" and min(map(min, sweep.means().values())) < _LOWEST_R2
+    has_error_bars = not by_day and len(sweep.test_days) > 1
+    cut = sweep.measure == "velocity_r2" and min(map(min, sweep.means().values())) < _MIN_R2
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         for name, means in sweep.means().items():
             errors = None
-            if spread:
+            if has_error_bars:
                 errors = np.std(sweep.scores[name], axis=0, ddof=1) / np.sqrt(len(sweep.test_days))
             style = "o--" if name.endswith("same day") else "o-"
             # matplotlib hides a label that starts with an underscore.
@@ -126,13 +126,15 @@ def _scores(sweep: Scores) -> Plot:
         _ticks(axes.xaxis, places, sweep.test_days if by_day else list(map(str, places)))
         axes.set(xlabel=label, ylabel=_MEASURES[sweep.measure])
         if cut:
-            axes.set_ylim(_LOWEST_R2, 1)
+            axes.set_ylim(_MIN_R2, 1)
         elif sweep.measure == "targets_per_minute":
             axes.set_ylim(0)
         figure.legend(loc="outside right upper")
 
-    caption = "Means over the test days, with their standard errors." if spread else ""
-    return Plot(title, caption + f" Scores below {_LOWEST_R2:g} are cut off." * cut, draw, True)
+    caption = "Means over the test days, with their standard errors." if has_error_bars else ""
+    if cut:
+        caption += f" Scores below {_MIN_R2:g} are cut off."
+    return Plot(title, caption, draw, wide=True)
 
 
 def _angles(sweep: Angles) -> Plot:

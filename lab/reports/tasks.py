@@ -20,14 +20,14 @@ from ..formats.binning import Movement, bin_recording
 from . import page
 from .page import BLUE, GREY, RED, Plot, Section, Table
 
-_BRIEFEST_SHOWING_S = 0.1  # a target that changes sooner is moving
+_MIN_TARGET_S = 0.1  # a target that changes sooner counts as moving
 
 _COLUMNS = ("task", "from (s)", "on task (s)", "trials", "outcomes", "success rate", "score")
-_JOURNEY_S = 60
+_TRACK_PLOT_S = 60  # how much of a pedalling run is plotted
 
 
 def on_track(t_ns: Ints, runs: Sequence[TaskRun]) -> NDArray[np.bool_]:
-    """For each time, whether it lies in a run of a pedalling task."""
+    """Flag the times that lie in a run of a pedalling task."""
     inside = np.zeros(len(t_ns), bool)
     for run in runs:
         if run.is_on_track:
@@ -38,10 +38,7 @@ def on_track(t_ns: Ints, runs: Sequence[TaskRun]) -> NDArray[np.bool_]:
 def cursor_parts(
     recording: Recording, data: Binned, behavior: Sequence[Samples], runs: Sequence[TaskRun]
 ) -> list[Binned]:
-    """`data` once for each number of cursor dimensions, with only that movement, most used first.
-
-    Pedalling is in none of them.
-    """
+    """Split `data` by the cursor's number of dimensions, most used first, without pedalling."""
     uses: dict[int, int] = {}
     for name, t_ns, values in behavior:
         if name == "cursor" and (count := int((~on_track(t_ns, runs)).sum())):
@@ -49,19 +46,18 @@ def cursor_parts(
     if len(uses) <= 1 and not any(run.is_on_track for run in runs):
         return [data]
     ranked = sorted(uses, key=uses.__getitem__, reverse=True)
-    return [
-        bin_recording(recording, data.bin_ns, movement=Movement(False, dims)) for dims in ranked
-    ]
+    movements = [Movement(on_track=False, dims=dims) for dims in ranked]
+    return [bin_recording(recording, data.bin_ns, movement=movement) for movement in movements]
 
 
 def trajectories(data: Binned, units: str, names: list[str]) -> list[Plot]:
-    """The paths, and with fixed targets how they approached them."""
+    """Plot the paths and, with fixed targets, the distance to target."""
     what = "cursor" if "cursor" in data.signals else "position"
     position = data.signals.get(what)
     if position is None or position.shape[1] < 2 or not known_rows(position).any():
         return []
     names = names_for(position.shape[1], names if len(names) == position.shape[1] else [])
-    starts, stops = _fixed_showings(data, position.shape[1])
+    starts, stops = _fixed_target_intervals(data, position.shape[1])
     if not len(starts):
         paths = np.split(position, data.segment_starts()[1:])
         return [page.trajectories(what, paths, np.full((len(paths), 2), np.nan), units, names)]
@@ -75,19 +71,19 @@ def trajectories(data: Binned, units: str, names: list[str]) -> list[Plot]:
     return [*shown, page.approach(distances, data.bin_s, units)] if distances else shown
 
 
-def _fixed_showings(data: Binned, dims: int) -> tuple[Ints, Ints]:
+def _fixed_target_intervals(data: Binned, dims: int) -> tuple[Ints, Ints]:
     target = data.signals.get("target")
     if target is None or target.shape[1] != dims:
         return np.zeros(0, np.int64), np.zeros(0, np.int64)
     starts, stops = target_intervals(data)
-    fixed = (stops - starts) * data.bin_s >= _BRIEFEST_SHOWING_S
+    fixed = (stops - starts) * data.bin_s >= _MIN_TARGET_S
     return starts[fixed], stops[fixed]
 
 
 def task_section(
     runs: Sequence[TaskRun], behavior: Sequence[Samples], assist: Floats, simulated: bool
 ) -> Section:
-    """A row for every run. `assist` has rows of a time in ns and the level from then on."""
+    """Tabulate and plot every run. `assist` has rows of a time in ns and the level from then on."""
     tables: list[Table] = [[(*_COLUMNS, "assist"), *(_row(run, assist) for run in runs)]]
     typed = [
         (run.start_ns / SECOND, run.per_minute(typing[1]), typing[0])
@@ -103,7 +99,7 @@ def task_section(
     shown = [page.acquire_times(times_s)] if times_s else []
     last_rides = {run.task: run for run in runs if run.is_on_track and run.trials}
     for run in last_rides.values():
-        shown += _journey(run, behavior)
+        shown += _track_plots(run, behavior)
     notes = []
     if not all(run.trials for run in runs):
         notes.append(
@@ -132,9 +128,9 @@ def _row(run: TaskRun, assist: Floats) -> tuple[object, ...]:
     )
 
 
-def _journey(run: TaskRun, behavior: Sequence[Samples]) -> list[Plot]:
-    """The place on the track and, on a road, the heading."""
-    stop_ns = min(run.last_ns, run.start_ns + _JOURNEY_S * SECOND)
+def _track_plots(run: TaskRun, behavior: Sequence[Samples]) -> list[Plot]:
+    """Plot the place on the track and, on a road, the heading."""
+    stop_ns = min(run.last_ns, run.start_ns + _TRACK_PLOT_S * SECOND)
     t_s, place = _during(behavior, "cursor", run.start_ns, stop_ns)
     target_s, target = _during(behavior, "target", run.start_ns, stop_ns)
     if not len(t_s) or not len(target_s) or place.shape[1] != target.shape[1]:
@@ -161,7 +157,7 @@ def _journey(run: TaskRun, behavior: Sequence[Samples]) -> list[Plot]:
 
     grey = "the target's window, and the road's direction" if steers else "the target's window"
     caption = (
-        f"The last run of {run.task}, for up to {_JOURNEY_S} s. Grey is {grey}. "
+        f"The last run of {run.task}, for up to {_TRACK_PLOT_S} s. Grey is {grey}. "
         "A cross marks a failed trial."
     )
     return [Plot("Track", caption, draw, wide=True)]
@@ -170,7 +166,7 @@ def _journey(run: TaskRun, behavior: Sequence[Samples]) -> list[Plot]:
 def _during(
     behavior: Sequence[Samples], name: str, start_ns: int, stop_ns: int
 ) -> tuple[Floats, Floats]:
-    """A signal's times in seconds, and its samples × dims."""
+    """Return a signal's times in seconds, and its samples × dims, between two times."""
     parts = [
         each.take(inside)
         for each in behavior

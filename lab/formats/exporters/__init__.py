@@ -1,8 +1,6 @@
 """Writing recordings and decoded output for other tools."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +13,7 @@ from spikeloop.core.limits import MS, SECOND, bin_ns_from_ms, check_bin_width
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.recording import (
-    Block,
     Recording,
-    RecordingInfo,
     Samples,
     Span,
     count_span,
@@ -25,20 +21,19 @@ from spikeloop.protocol.recording import (
     spans,
 )
 from spikeloop.protocol.session.reader import power_grid
-from spikeloop.protocol.signals import Crossings
 from ...options import SubjectInfo
-from ..binning import bin_recording
+from ..binning import bin_behavior
 from .columns import ARRAY_SUFFIXES, Column, check_suffix, write_arrays
 
-_TIMESTAMPED_BIN_NS = MS
-_CONTEXT_NS = SECOND  # further than any interpolation reaches
+_TIMESTAMPED_BIN_NS = MS  # the default bin for crossings that each have their own time
+_CONTEXT_NS = SECOND  # behaviour kept before the next bin: more than interpolation reaches
 _LAG_NS = 8 * SECOND  # behaviour may be recorded somewhat after the bins it belongs to
 
 __all__ = ["Column", "check_array_output", "export_recording", "write_arrays"]
 
 
 def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress) -> dict[str, Any]:
-    """By name: `counts` and `power` as bins × channels, and each signal as bins × dims.
+    """Gather arrays by name: `counts` and `power` as bins × channels, signals as bins × dims.
 
     Without `bin_ms`, the bins are the recording's own if it has any.
     """
@@ -63,8 +58,10 @@ def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress)
     if not len(counts):
         raise InputError(f"{recording.name} is empty; give a recording with at least one bin")
     arrays: dict[str, Any] = {**behavior.finish(), "bin_s": bin_ns / SECOND}
-    arrays |= {} if info.features == POWER else {"counts": counts}
-    arrays |= {"power": power} if info.has_power else {}
+    if info.features != POWER:
+        arrays["counts"] = counts
+    if info.has_power:
+        arrays["power"] = power
     if not all_valid:
         arrays["valid"] = valid
     if recording.info.units:
@@ -74,19 +71,6 @@ def plain_arrays(recording: Recording, bin_ms: float | None, progress: Progress)
     if recording.info.simulated:
         arrays["simulated"] = True
     return arrays
-
-
-@dataclass(frozen=True)
-class _Window:
-    """The behaviour around one span, as a recording of its own."""
-
-    end_ns: int
-    behavior: list[Samples]
-    name: str = "a window"
-    info: RecordingInfo = RecordingInfo(channels=1)
-
-    def blocks(self) -> Iterator[Block]:
-        yield Block(0, self.end_ns, Crossings.of(), self.behavior)
 
 
 class _Resampler:
@@ -124,19 +108,21 @@ class _Resampler:
 
     def _emit(self, end_ns: int, valid: NDArray[np.bool_]) -> None:
         start_ns = end_ns - len(valid) * self._bin_ns
-        shifted = [held._replace(t_ns=held.t_ns - start_ns) for held in self._held.values()]
-        data = bin_recording(_Window(end_ns - start_ns, shifted), self._bin_ns)
-        for name, values in data.signals.items():
+        for name, held in self._held.items():
+            self._held[name] = held.take(np.argsort(held.t_ns, kind="stable"))
+        starts_ns = start_ns + np.arange(len(valid)) * self._bin_ns
+        signals, segment = bin_behavior(self._held, starts_ns, self._bin_ns)
+        for name, values in signals.items():
             self._columns[name].fill_to(len(self._segments))
             self._columns[name].append(values)
         breaks_ns = self._held["break"].t_ns if "break" in self._held else np.zeros(0)
-        joins = np.diff(data.segment, prepend=(breaks_ns <= start_ns - self._bin_ns).sum()) > 0
+        joins = np.diff(segment, prepend=(breaks_ns <= start_ns - self._bin_ns).sum()) > 0
         starts = joins | np.diff(valid, prepend=self._was_valid)
         starts[0] &= start_ns > 0
         self._segments.append(self._segment + starts.cumsum())
-        self._segment, self._was_valid = self._segment + int(starts.sum()), bool(valid[-1])
+        self._segment += int(starts.sum())
+        self._was_valid = bool(valid[-1])
         for name, held in self._held.items():
-            held = held.take(np.argsort(held.t_ns, kind="stable"))
             old = int(np.searchsorted(held.t_ns, end_ns - _CONTEXT_NS))
             self._held[name] = held.take(slice(max(old - 1, 0), None))  # one still holds its value
 
@@ -148,11 +134,11 @@ def _widened(values: NDArray[Any], width: int) -> NDArray[Any]:
 
 
 def _as_numbers(trial: Column) -> Column:
-    """A vector, of integers if every bin is in a trial."""
-    whole = all((np.abs(piece) < 2**53).all() and not (piece % 1).any() for piece in trial.pieces())
+    """Turn the trial numbers into a vector, of integers if every bin is in a trial."""
+    whole = all((np.abs(chunk) < 2**53).all() and not (chunk % 1).any() for chunk in trial.pieces())
     numbers = Column()
-    for piece in trial.pieces():
-        numbers.append(piece[:, 0].astype(np.int64 if whole else np.float64))
+    for chunk in trial.pieces():
+        numbers.append(chunk[:, 0].astype(np.int64 if whole else np.float64))
     return numbers
 
 

@@ -30,9 +30,9 @@ from ..importers.scratch import EventSorter, Scratch
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 
-_PIECE_BYTES = 1 << 18
-_FILL_ROWS = 1 << 14
-
+_CHUNK_BYTES = 1 << 18  # rows are compressed and stored once this much is waiting
+_FILL_ROWS = 1 << 14  # rows of padding appended at once
+# The sampling clocks that spike times may have come from.
 _CLOCKS_HZ = 1000, 10_000, 20_000, 30_000, 40_000, 100_000, 1_000_000, SECOND
 
 
@@ -52,14 +52,14 @@ class Column:
         return self.shape[0]
 
     def append(self, rows: NDArray[Any]) -> None:
-        """`rows` is a vector or rows × columns, as the earlier ones were. It is copied."""
+        """Append a copy of `rows`: a vector or rows × columns, as the earlier ones were."""
         if self._waiting and self._waiting[0].shape[1:] != rows.shape[1:]:
             self._flush()
         self.shape = (len(self) + len(rows), *max(self.shape[1:], rows.shape[1:]))
         self.dtype = np.result_type(self.dtype, rows.dtype)
         self._waiting.append(rows.copy())
         self._waiting_bytes += rows.nbytes
-        if self._waiting_bytes >= _PIECE_BYTES or len(self._waiting) > 256:
+        if self._waiting_bytes >= _CHUNK_BYTES or len(self._waiting) > 256:
             self._flush()
 
     def fill_to(self, rows: int) -> None:
@@ -67,18 +67,18 @@ class Column:
             self.append(np.full((min(rows - len(self), _FILL_ROWS), 1), self._fill))
 
     def pieces(self) -> Iterator[NDArray[Any]]:
-        """Runs of rows, in order, each in the final type and padded to the final width."""
+        """Yield chunks of rows in order, each in the final type and padded to the final width."""
         self._flush()
         for offset, size, dtype, shape in self._stored:
             data = zstandard.decompress(self._scratch.read(offset, size))
-            piece = np.frombuffer(data, dtype).reshape(shape).astype(self.dtype)
+            chunk = np.frombuffer(data, dtype).reshape(shape).astype(self.dtype)
             if shape[1:] != self.shape[1:]:
                 lacking = ((0, 0), (0, self.shape[1] - shape[1]))
-                piece = np.pad(piece, lacking, constant_values=self._fill)
-            yield piece
+                chunk = np.pad(chunk, lacking, constant_values=self._fill)
+            yield chunk
 
     def whole(self) -> NDArray[Any]:
-        """One array of `shape`, in memory."""
+        """Read all rows into one array of `shape`."""
         return np.concatenate([np.zeros((0, *self.shape[1:]), self.dtype), *self.pieces()])
 
     def _flush(self) -> None:
@@ -98,7 +98,7 @@ def check_suffix(path: Path, suffixes: Sequence[str]) -> None:
 def write_arrays(
     path: Path, arrays: dict[str, Any], overwrite: bool = False, progress: Progress = no_progress
 ) -> None:
-    """Each value is a `Column`, or anything small that NumPy takes."""
+    """Write an .npz or .mat file. Each value is a `Column`, or anything small that NumPy takes."""
     check_suffix(path, ARRAY_SUFFIXES)
     with whole_file(path, overwrite) as stream:
         if path.suffix.lower() == ".npz":
@@ -118,8 +118,8 @@ def _write_npz(stream: BinaryIO, arrays: dict[str, Any], progress: Progress) -> 
                     continue
                 header = {"descr": value.dtype.str, "fortran_order": False, "shape": value.shape}
                 np.lib.format.write_array_header_1_0(member, header)
-                for piece in value.pieces():
-                    done += member.write(piece.tobytes())
+                for chunk in value.pieces():
+                    done += member.write(chunk.tobytes())
                     progress("write", done, total)
 
 
@@ -138,12 +138,14 @@ def _bytes(value: Any) -> int:
     return math.prod(value.shape) * value.dtype.itemsize if isinstance(value, Column) else 0
 
 
-def _ticks(t_ns: Ints, rate_hz: int) -> bool:
-    """To the nanosecond to which they were rounded."""
+def _on_ticks(t_ns: Ints, rate_hz: int) -> bool:
+    """Whether all times lie on a clock's ticks, to the nanosecond to which they were rounded."""
     return bool(((t_ns % SECOND * rate_hz + rate_hz) % SECOND < 2 * rate_hz).all())
 
 
 class Series:
+    """A signal's times and values, on disk."""
+
     def __init__(self) -> None:
         self.times_s = Column()
         self.values = Column()
@@ -152,29 +154,29 @@ class Series:
         self._steps_ns = set[int]()  # up to two
 
     def regular(self) -> tuple[float, float] | None:
-        """Its start in seconds and its rate, if all its steps are the same."""
+        """Return the start in seconds and the rate, or None unless the steps are all equal."""
         if len(self._steps_ns) != 1 or len(self.times_s) < 3 or min(self._steps_ns) <= 0:
             return None
         return self._first_ns / SECOND, SECOND / min(self._steps_ns)
 
     def add(self, t_ns: Ints, values: Any) -> None:
-        """`values` is samples, or samples × dims, with a time for each, in any order."""
-        if len(t_ns):
-            order = np.argsort(t_ns, kind="stable")
-            before_ns = np.array([self._last_ns] * (len(self.times_s) > 0), np.int64)
-            self._first_ns = self._first_ns if len(before_ns) else int(t_ns.min())
-            if len(self._steps_ns) < 2:
-                self._steps_ns |= {
-                    *np.unique(np.diff(np.append(before_ns, t_ns[order])))[:2].tolist()
-                }
-            # NWB wants times that never go back, which a task's adjusted clock can do.
-            self.times_s.append(np.maximum(t_ns[order], self._last_ns) / SECOND)
-            self.values.append(values[order])
-            self._last_ns = max(self._last_ns, t_ns.max())
+        """Append samples, or samples × dims, with a time for each, in any order."""
+        if not len(t_ns):
+            return
+        order = np.argsort(t_ns, kind="stable")
+        before_ns = np.array([self._last_ns] if len(self.times_s) else [], np.int64)
+        self._first_ns = self._first_ns if len(before_ns) else int(t_ns.min())
+        if len(self._steps_ns) < 2:
+            steps_ns = np.diff(np.append(before_ns, t_ns[order]))
+            self._steps_ns.update(np.unique(steps_ns)[:2].tolist())
+        # NWB wants times that never go back, which a task's adjusted clock can do.
+        self.times_s.append(np.maximum(t_ns[order], self._last_ns) / SECOND)
+        self.values.append(values[order])
+        self._last_ns = max(self._last_ns, t_ns.max())
 
 
 class ExportColumns:
-    """Spike times go to `events`; counts that came binned go to `counts`."""
+    """A recording gathered on disk: spike times in `events`, or binned counts in `counts`."""
 
     def __init__(self, recording: Recording, progress: Progress) -> None:
         self.name = recording.name
@@ -199,7 +201,8 @@ class ExportColumns:
         else:
             for block in self.blocks():
                 self.events.add(block.crossings)
-                self.clocks_hz = [hz for hz in self.clocks_hz if _ticks(block.crossings.t_ns, hz)]
+                t_ns = block.crossings.t_ns
+                self.clocks_hz = [hz for hz in self.clocks_hz if _on_ticks(t_ns, hz)]
         if not self.end_ns:
             raise InputError(f"{self.name} is empty; give a recording with at least one bin")
 
@@ -251,20 +254,20 @@ class ExportColumns:
         return merged(np.array(self._missing, np.int64).reshape(-1, 2))
 
     def missing_s(self) -> Floats:
-        """Intervals × 2: the start and end of each time with no block or no usable input."""
+        """Return the start and end of each time with no block or usable input: intervals × 2."""
         return self._missing_ns() / SECOND
 
     def observed_s(self) -> Floats:
-        """Intervals × 2: the start and end of each time that is not missing."""
+        """Return the start and end of each time that is not missing: intervals × 2."""
         return gaps_in(self._missing_ns(), self.end_ns) / SECOND
 
     def stretches_s(self) -> Floats:
-        """Stretches × 2: the start and end of each, from one break to the next."""
+        """Return the start and end of each stretch between breaks: stretches × 2."""
         edges = np.unique(np.clip([0, *self._breaks_ns, self.end_ns], 0, self.end_ns)) / SECOND
         return np.column_stack([edges[:-1], edges[1:]])
 
     def trials(self) -> list[tuple[float, float, float]]:
-        """Start, stop and number. A label at the middle of a bin holds for all of that bin."""
+        """List each trial's start, stop and number. A label at a bin's middle covers the bin."""
         step_ns = self.info.resolution_ns or 1
         marks = sorted(self._trial_marks, key=lambda mark: mark[0])
         edges_ns = [(max(t_ns, 0) + (step_ns - 1) // 2) // step_ns * step_ns for t_ns, _ in marks]

@@ -34,10 +34,14 @@ from ..importers.guards import quietly
 from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
 from .columns import Column, ExportColumns, Series
 
-_CHUNK_VALUES = 1 << 14
-
+_CHUNK_ROWS = 1 << 14  # the most rows in one HDF5 chunk
 _UNKNOWN = "unknown"
 
+_MAP_COLUMNS = {
+    "map_label": "The electrode's label in its map.",
+    "map_column": "Its place in the array, from the left.",
+    "map_row": "Its place in the array, from the bottom.",
+}
 _DECODED = {
     "position": "The position sent for the bin that ends at each time.",
     "velocity": "The velocity sent for the bin that ends at each time.",
@@ -49,8 +53,8 @@ _DECODED = {
 }
 
 
-class _Forgiving(io.FileIO):
-    """HDF5 crashes the process after a failed write, so it is never told of one."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that keeps a write's error for later, since HDF5 crashes the process on one."""
 
     error: OSError | None = None
 
@@ -69,7 +73,8 @@ class _Forgiving(io.FileIO):
 
 @contextmanager
 def new_hdf5(name: str) -> Iterator[Any]:
-    with _Forgiving(name, "r+") as raw:
+    """Open an HDF5 file for writing, and raise any failed write once it is closed."""
+    with _DeferredErrorFile(name, "r+") as raw:
         try:
             with h5py.File(raw, "w") as file:
                 yield file
@@ -98,8 +103,8 @@ class Chunks(AbstractDataChunkIterator):  # type: ignore[misc]
         return self._shape[0]
 
     def recommended_chunk_shape(self) -> tuple[int, ...]:
-        rows = _CHUNK_VALUES * 16 // self._shape[1] if len(self._shape) > 1 else _CHUNK_VALUES
-        return (min(len(self), rows, _CHUNK_VALUES), *self._shape[1:])
+        rows = _CHUNK_ROWS * 16 // self._shape[1] if len(self._shape) > 1 else _CHUNK_ROWS
+        return (min(len(self), rows, _CHUNK_ROWS), *self._shape[1:])
 
     def recommended_data_shape(self) -> tuple[int, ...]:
         return self._shape
@@ -114,11 +119,13 @@ class Chunks(AbstractDataChunkIterator):  # type: ignore[misc]
 
 
 def streamed(column: Column) -> Any:
+    """Wrap a column so that pynwb writes it compressed, a chunk at a time."""
+
     def parts() -> Iterator[tuple[int, Any]]:
         first = 0
-        for piece in column.pieces():
-            yield first, piece
-            first += len(piece)
+        for chunk in column.pieces():
+            yield first, chunk
+            first += len(chunk)
 
     chunks = Chunks(column.shape, column.dtype, parts())
     return pynwb.H5DataIO(chunks, compression="gzip", compression_opts=1, shuffle=True)
@@ -132,38 +139,21 @@ def add_electrodes(file: Any, info: RecordingInfo) -> None:
 
     sites: dict[int, Any] = {}
     for number, array in enumerate(stored_maps(info.origin, info.channels), 1):
-        group = new_group(f"array{number}", f"The array {_printable(array.name)}.")
+        group = new_group(f"array{number}", f"The array {_text(array.name)}.")
         sites |= {site.channel: (group, site) for site in array.sites}
-    rest = (
-        new_group("channels", "Channels that no map places.")
-        if len(sites) < info.channels
-        else None
-    )
-    for name, meaning in (
-        {
-            "label": "The electrode's label in its map.",
-            "column": "Its place in the array, from the left.",
-            "row": "Its place in the array, from the bottom.",
-        }.items()
-        if sites
-        else ()
-    ):
-        file.add_electrode_column(f"map_{name}", meaning)
+    rest = None
+    if len(sites) < info.channels:
+        rest = new_group("channels", "Channels that no map places.")
+    if sites:
+        for name, meaning in _MAP_COLUMNS.items():
+            file.add_electrode_column(name, meaning)
     for channel in range(info.channels):
         group, site = sites.get(channel, (rest, None))
-        place = (_printable(site.label), site.column, site.row) if site else ("", -1, -1)
-        mapped = dict(zip(("map_label", "map_column", "map_row"), place, strict=True))
+        place = (_text(site.label), site.column, site.row) if site else ("", -1, -1)
+        mapped = dict(zip(_MAP_COLUMNS, place, strict=True)) if sites else {}
         file.add_electrode(
-            group=group,
-            location=_UNKNOWN,
-            id=channel,
-            enforce_unique_id=False,
-            **mapped if sites else {},
+            group=group, location=_UNKNOWN, id=channel, enforce_unique_id=False, **mapped
         )
-
-
-def _printable(text: str) -> str:
-    return re.sub(r"\0", "", valid_text(text))
 
 
 def write_nwb(
@@ -199,7 +189,7 @@ def write_nwb(
 
 
 def _text(value: object) -> str:
-    """HDF5 refuses a NUL, and the stand-ins for undecodable bytes in a file's name."""
+    """Make text safe for HDF5, which refuses NUL and the surrogates of undecodable file names."""
     return valid_text(value).replace("\0", "")
 
 
@@ -216,7 +206,7 @@ def _new_file(data: ExportColumns, subject: SubjectInfo) -> Any:
         session_description=_text(description),
         identifier=str(uuid.uuid4()),
         session_start_time=started,
-        keywords=["brain-computer interface", *[SIMULATED] * data.info.simulated],
+        keywords=["brain-computer interface", *([SIMULATED] if data.info.simulated else [])],
         notes=json.dumps(data.info.origin, default=str),
         was_generated_by=[["spikeloop", version("spikeloop")]],
         subject=pynwb.file.Subject(
@@ -267,10 +257,8 @@ def _add_spikes(file: Any, data: ExportColumns, progress: Progress) -> None:
             data=Chunks((len(ends) * len(observed), 2), np.float64, repeated),
         )
         stops = np.arange(1, len(ends) + 1, dtype="u8") * len(observed)
-        columns += [
-            VectorIndex(name="obs_intervals_index", data=stops, target=intervals),
-            intervals,
-        ]
+        by_unit = VectorIndex(name="obs_intervals_index", data=stops, target=intervals)
+        columns += [by_unit, intervals]
     own = DynamicTableRegion(
         name="electrodes",
         data=np.arange(len(ends)),
@@ -289,22 +277,22 @@ def _add_spikes(file: Any, data: ExportColumns, progress: Progress) -> None:
 
 
 def _by_channel(data: ExportColumns, progress: Progress) -> Iterator[tuple[int, Any]]:
-    """NWB lists one channel after another, so each piece of time is dealt out among them."""
+    """Yield (first row, spike times) for each chunk and channel: NWB lists channels in turn."""
     cursors = data.per_channel.cumsum() - data.per_channel
-    for piece in data.events.pieces():
-        rows = np.argsort(piece.channel, kind="stable")
-        times_s = np.repeat(piece.t_ns[rows], piece.counts[rows]) / SECOND
-        sizes = np.bincount(piece.channel, piece.counts, len(cursors)).astype(np.int64)
+    for chunk in data.events.pieces():
+        rows = np.argsort(chunk.channel, kind="stable")
+        times_s = np.repeat(chunk.t_ns[rows], chunk.counts[rows]) / SECOND
+        sizes = np.bincount(chunk.channel, chunk.counts, len(cursors)).astype(np.int64)
         for first, times in zip(cursors.tolist(), np.split(times_s, sizes.cumsum()), strict=False):
             if len(times):
                 yield first, times
         cursors = cursors + sizes
-        progress("write", int(piece.t_ns[-1]), data.end_ns)
+        progress("write", int(chunk.t_ns[-1]), data.end_ns)
 
 
 def _timing(series: Series) -> dict[str, Any]:
     if regular := series.regular():
-        return dict(zip(("starting_time", "rate"), regular, strict=True))
+        return {"starting_time": regular[0], "rate": regular[1]}
     return {"timestamps": streamed(series.times_s)}
 
 
@@ -317,18 +305,14 @@ def _series(name: str, series: Series, unit: str, description: str) -> Any:
         times_s.append(np.repeat(times_s.whole()[-1:], len(values) - len(times_s)))
         timing = {"timestamps": streamed(times_s)}
     return pynwb.TimeSeries(
-        name=name,
-        description=_text(description),
-        data=streamed(values),
-        unit=_text(unit),
-        **timing,
+        name=name, description=_text(description), data=streamed(values), unit=_text(unit), **timing
     )
 
 
 def _unit(data: ExportColumns, name: str) -> str:
     lengths = "position", "velocity", "target", "target_radius", "cursor"
     if name not in lengths or not data.info.units:
-        return "unknown"
+        return _UNKNOWN
     return f"{data.info.units}/s" if name == "velocity" else data.info.units
 
 
