@@ -31,8 +31,8 @@ from .pipeline.program import Program
 Arrays: TypeAlias = Mapping[str, Floats]
 Relabel: TypeAlias = Literal["none", "hand", "cursor"]
 
-CHOSEN = "chosen."  # before the name of an array that says what a fit took for that option
-HAND_LAG_MS = 80  # behind motor cortex
+CHOSEN = "chosen."  # prefix of an array that holds the value which a fit chose for an option
+HAND_LAG_MS = 80  # by which the hand lags motor cortex
 RELABEL_HELP = (
     "Train on this movement turned toward the target: hand (FIT) or cursor (ReFIT). "
     "A recording with no hand always gets cursor."
@@ -68,17 +68,17 @@ class Options(BaseModel):
     _purpose: Purpose = PrivateAttr(default=OFFLINE)
 
     @classmethod
-    def to_control(cls, chosen: Mapping[str, Any]) -> dict[str, Any]:
-        """The settings for steering a cursor, under those that were chosen."""
-        return {**cls.for_control, **chosen}
+    def to_control(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Add the defaults for steering a cursor to the options that were given."""
+        return {**cls.for_control, **given}
 
     @classmethod
-    def for_purpose(cls, purpose: Purpose, chosen: Mapping[str, Any]) -> Self:
-        """Fill in the defaults of that purpose around the options that were chosen."""
-        if chosen.get("relabel", cls.model_fields["relabel"].default) == "cursor":
+    def for_purpose(cls, purpose: Purpose, given: Mapping[str, Any]) -> Self:
+        """Make the options, with that purpose's default for each that was not given."""
+        if given.get("relabel", cls.model_fields["relabel"].default) == "cursor":
             # The label is the intention already, and the position is only the last decoder's.
-            chosen = {"lead_ms": 0, "blend": 1, **chosen}
-        options = cls(**(cls.to_control(chosen) if purpose == CONTROL else chosen))
+            given = {"lead_ms": 0, "blend": 1, **given}
+        options = cls(**(cls.to_control(given) if purpose == CONTROL else given))
         options._purpose = purpose
         return options
 
@@ -87,7 +87,7 @@ class Options(BaseModel):
         return self._purpose
 
     def most_training_s(self) -> float:
-        """Of a longer recording, stretches that add up to this are read, spread over all of it."""
+        """The most data to train on, taken in stretches from all over a longer recording."""
         return math.inf
 
 
@@ -102,6 +102,8 @@ class StreamingFit:
 
 @dataclass(frozen=True)
 class Decoder:
+    """A kind of decoder: how to fit it, how to build its step, and what it supports."""
+
     summary: str
     paper_bin_ms: float
     options: type[Options]
@@ -134,7 +136,7 @@ class Decoder:
 
 
 def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:
-    """ValueError unless each named array has its shape and is not empty. KeyError if missing."""
+    """Check the named arrays. ValueError if misshapen or empty, and KeyError if missing."""
     for name, shape in shapes.items():
         if arrays[name].shape != shape or 0 in shape:
             raise ValueError(f"array {name} has shape {arrays[name].shape}, not {shape}")

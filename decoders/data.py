@@ -15,15 +15,15 @@ from spikeloop.protocol.thresholds import AllThresholds
 
 LAST_SELECTION = "last_selection"  # a signal: when the task last reported one, in seconds
 
-_CHUNK_ROWS = 1024
-_SETTLING_SHARE = 0.02
+_CHUNK_ROWS = 1024  # converted to float at a time, so that they stay in the cache
+_SETTLING_SHARE = 0.02  # of the bins; with more just after a break, the data is cut into trials
 # A channel that fired once in training would otherwise look noiseless and get a huge weight.
-_QUIETEST_HZ = 1.0
+_MIN_RATE_HZ = 1.0
 
 
 @dataclass(frozen=True)
 class Binned:
-    """Every array has a row for each bin, and `counts` is in counts per bin.
+    """Counts per bin and behavioural signals. Every array has a row for each bin.
 
     Among the signals, `position`, `cursor` and `target` are in the recording's units, and
     `velocity` in units per second.
@@ -40,13 +40,13 @@ class Binned:
 
     @staticmethod
     def of(counts: NDArray[Any], bin_ns: int, **signals: Floats) -> "Binned":
-        """One unbroken stretch, from counts of bins × channels and signals of bins × dims."""
+        """Make one unbroken stretch, from counts of bins × channels and signals of bins × dims."""
         bins = len(counts)
         return Binned(counts, bin_ns, np.zeros(bins, np.int64), np.ones(bins, bool), signals)
 
     @staticmethod
     def join(parts: Sequence["Binned"]) -> "Binned":
-        """End to end, with a break between parts. Keeps the signals that all of them have."""
+        """Concatenate the parts, with a break between them. Keeps the signals that all have."""
         if len(parts) == 1:
             return parts[0]
         firsts = np.cumsum([0] + [part.segment.max(initial=0) + 1 for part in parts])
@@ -81,8 +81,8 @@ class Binned:
 
     @property
     def noise_floor(self) -> float:
-        """The least count variance that a fit may assume for a channel."""
-        return _QUIETEST_HZ * self.bin_s
+        """The minimum count variance that a fit may assume for a channel."""
+        return _MIN_RATE_HZ * self.bin_s
 
     def take(self, rows: Any) -> "Binned":
         """The bins at `rows`. A slice gives views of the arrays; indices or a mask give copies."""
@@ -97,6 +97,7 @@ class Binned:
         )
 
     def valid_only(self) -> "Binned":
+        """Drop the bins with missing input, and leave a break in their place."""
         if self.valid.all():
             return self
         return replace(self, segment=self.segment + np.cumsum(~self.valid)).take(self.valid)
@@ -120,23 +121,20 @@ class Binned:
         return bool(np.minimum(later, settling_bins).sum() > _SETTLING_SHARE * len(self))
 
     def position(self) -> Floats | None:
-        """Bins × dims, in units: the hand's, or the cursor's if no hand was recorded."""
+        """The hand's position, or the cursor's if no hand was recorded: bins × dims, in units."""
         return self.signals.get("position", self.signals.get("cursor"))
 
     def velocity(self) -> Floats:
-        """Bins × dims, in units per second: as recorded, or else from the position.
+        """The velocity as recorded, or else from the position: bins × dims, in units per second.
 
         NaN on and beside a 0 of any `eval_mask`.
         """
         mask = self.signals.get(EVAL_MASK)
-        return (
-            self._velocity()
-            if mask is None
-            else np.where(mask[:, :1] < 1, np.nan, self._velocity())
-        )
+        velocity = self._velocity()
+        return velocity if mask is None else np.where(mask[:, :1] < 1, np.nan, velocity)
 
     def _velocity(self) -> Floats:
-        """Central differences never span a break."""
+        """The unmasked velocity. Central differences never span a break."""
         if "velocity" in self.signals:
             return self.signals["velocity"]
         position = self.position()
@@ -157,7 +155,7 @@ class Binned:
         return np.hstack([np.zeros_like(velocity) if position is None else position, velocity])
 
     def leading(self, lead_ms: float) -> "Binned":
-        """Each bin with the behaviour that came this much later, or NaN if a break came first."""
+        """Pair each bin with the behaviour `lead_ms` later, or NaN if a break came first."""
         if not (lead := round(lead_ms * MS / self.bin_ns)):
             return self
         unbroken = np.flatnonzero(self.segment[lead:] == self.segment[:-lead])
@@ -179,11 +177,12 @@ class Binned:
 
 
 def counted_among(channels: int, features: Features) -> int:
+    """Count the channels, from the first, that hold crossings and not power."""
     return {CROSSINGS: channels, POWER: 0, BOTH: channels // 2}[features]
 
 
 def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
-    """Rows as float64, a cache's worth at a time: a whole copy would be eight times the counts.
+    """Yield the rows as float64 in chunks, since a whole copy would be eight times the counts.
 
     Each chunk overwrites the one before.
     """
@@ -196,10 +195,7 @@ def float_chunks(array: NDArray[Any]) -> Iterator[tuple[slice, Floats]]:
 
 
 def covariance_of(counts: NDArray[Any], mean: Floats) -> Floats:
-    """Channels × channels, of counts of bins × channels about each channel's `mean`.
-
-    It divides by the number of bins.
-    """
+    """The covariance of `counts`, bins × channels, about `mean`. Divides by the number of bins."""
     total = np.zeros((len(mean), len(mean)))
     for _, chunk in float_chunks(counts):
         chunk -= mean
@@ -213,7 +209,7 @@ def known_rows(values: Floats) -> NDArray[np.bool_]:
 
 
 def runs(flags: NDArray[np.bool_]) -> Ints:
-    """Runs × 2: the first bin of each run of True in `flags`, and the bin after its last."""
+    """Find the runs of True in `flags`, as runs × 2: the first bin, and the bin after the last."""
     return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
 
 

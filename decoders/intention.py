@@ -19,9 +19,9 @@ from .data import Binned, known_rows, low_pass, runs
 _RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach
 _REACH_S = 0.5  # the label of a full push is the speed that covers the usual reach in this time
 _REACTION_S = (0.16, 0.26)  # after a new target appears, the subject turns to it within this span
-_SEEN_LATE_S = 0.1  # the cursor that the subject answers is this old
-_PUSH_RISE_S = 0.04
-_SETTLING_S = 0.4  # into a rest
+_VISUAL_DELAY_S = 0.1  # the subject responds to the cursor of this long ago
+_PUSH_RISE_S = 0.04  # the time constant with which a push builds up
+_SETTLING_S = 0.4  # the start of a rest, which is not labelled as rest
 _STRAY_BINS = 2  # a block may catch the last sample of the run before it
 
 
@@ -91,18 +91,18 @@ def usual_reach(targets: Floats) -> float:
 
 
 def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
-    """Trials that all end at the same large distance from their targets reveal two origins.
+    """Estimate the offset between the targets' origin and the position's.
 
-    From target - position at each trial's end, trials × dims in units, it gives that offset for
-    each dimension. It is zero unless it exceeds both `radius` and three times the scatter.
+    It shows as trials that all end equally far off. `final_errors` is target - position there,
+    trials × dims in units. The offset is zero unless it exceeds `radius` and thrice the scatter.
     """
     offset = np.zeros(final_errors.shape[1])
-    known = final_errors[known_rows(final_errors)]
-    if len(known) < 3:
+    finite = final_errors[known_rows(final_errors)]
+    if len(finite) < 3:
         return offset
-    usual = np.median(known, axis=0)
-    scatter = np.median(np.linalg.norm(known - usual, axis=1))
-    return np.asarray(usual) if np.linalg.norm(usual) > max(radius, 3 * scatter) else offset
+    median = np.median(finite, axis=0)
+    scatter = np.median(np.linalg.norm(finite - median, axis=1))
+    return np.asarray(median) if np.linalg.norm(median) > max(radius, 3 * scatter) else offset
 
 
 def has_hand(data: Binned, rows: Any = slice(None)) -> bool:
@@ -148,10 +148,7 @@ def _check_targets(data: Binned) -> None:
 
 
 def relabel(data: Binned, source: str, radius: float | None = None) -> Binned:
-    """Replace the velocity by one that points at the target. `radius` is as for `find_aim`.
-
-    `source` is "hand" or "cursor".
-    """
+    """Aim the velocity of `source`, "hand" or "cursor", at the target that `find_aim` finds."""
     if source == "cursor":
         data = _cursor_only(data)
     velocity = _push(data, radius) if source == "cursor" else _turned(data, radius)
@@ -159,7 +156,7 @@ def relabel(data: Binned, source: str, radius: float | None = None) -> Binned:
 
 
 def _turned(data: Binned, radius: float | None) -> Floats:
-    """v ← |v| e / |e|, with e = target - position, and 0 in the window (Fan et al. 2014)."""
+    """Turn v to |v| e / |e|, with e = target - position, or 0 in the window (Fan et al. 2014)."""
     aim = find_aim(data, radius)
     recorded = data.velocity()
     speed = np.linalg.norm(recorded, axis=1, keepdims=True)
@@ -170,6 +167,7 @@ def _turned(data: Binned, radius: float | None) -> Floats:
 
 
 def _push(data: Binned, radius: float | None) -> Floats:
+    """The velocity that the subject meant the cursor to have, in units per second."""
     aim = find_aim(data, radius)
     target = data.signals["target"]
     reach = usual_reach(target[aim.starts]) or aim.radius / _RADIUS_PER_REACH
@@ -179,14 +177,14 @@ def _push(data: Binned, radius: float | None) -> Floats:
 
 
 def push_toward(data: Binned, cursor: Floats, target: Floats, starts: Ints, reach: float) -> Floats:
-    """∝ e / (|e| + reach / 6), with e from the cursor to the target as the subject saw them.
+    """Model the subject's push as ∝ e / (|e| + reach / 6), with e the error that the subject saw.
 
-    It is 1 from a reach away, and NaN where unknown. A new target appears at each of `starts`.
+    The push is 1 from a reach away, and NaN where unknown. A target appears at each of `starts`.
     The cursor's own speed says more of the last decoder than of the subject. The cursor of this
     very bin would be wrong too: it holds noise that the subject has yet to see.
     """
     knee = _RADIUS_PER_REACH * reach
-    error = _earlier(data, target, sum(_REACTION_S) / 2) - _earlier(data, cursor, _SEEN_LATE_S)
+    error = _earlier(data, target, sum(_REACTION_S) / 2) - _earlier(data, cursor, _VISUAL_DELAY_S)
     distance = np.linalg.norm(error, axis=1, keepdims=True)
     push = (1 + _RADIUS_PER_REACH) * error / (distance + knee)
     known = known_rows(push) & known_rows(cursor)
@@ -201,7 +199,7 @@ def push_toward(data: Binned, cursor: Floats, target: Floats, starts: Ints, reac
 
 
 def _asked_to_rest(data: Binned) -> NDArray[np.bool_]:
-    """A task that shows no target, and still sends `click`, is giving a rest."""
+    """Flag the bins of rest: those in which the task shows no target, and still sends `click`."""
     click = data.signals.get("click", np.full((len(data), 1), np.nan))
     resting = known_rows(click) & ~known_rows(data.signals["target"])
     for start, _ in runs(resting):
@@ -216,7 +214,7 @@ def _earlier(data: Binned, values: Floats, seconds: float) -> Floats:
 
 
 def _cursor_only(data: Binned) -> Binned:
-    """A recording with no `cursor` is taken to hold the cursor in `position`."""
+    """Make the cursor the position. With no `cursor`, `position` is taken to hold it already."""
     if "cursor" not in data.signals:
         return data
     kept = {name: values for name, values in data.signals.items() if name != "velocity"}

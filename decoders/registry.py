@@ -42,6 +42,6 @@ def find_decoder(name: str) -> "Decoder":
     decoder = load_named("decoder", name, {NETWORK: ".network"} if name == NETWORK else DECODERS)
     if not isinstance(decoder, Decoder):
         raise InputError(f"the entry point {name!r} is not a Decoder; see docs/guides/extending.md")
-    for option in sorted(_FITS_OWN_OPTIONS & decoder.options.model_fields.keys()):
+    if option := min(_FITS_OWN_OPTIONS & decoder.options.model_fields.keys(), default=None):
         raise InputError(f"{name} has an option {option!r}, which is one of `fit`'s own; rename it")
     return decoder

@@ -27,34 +27,34 @@ from .registry import DECODERS, find_decoder
 Flags: TypeAlias = NDArray[np.bool_]
 
 # Real movement fills its range, so values beyond an empty stretch are a tracker's dropout codes.
-GAP_RATIO = 3.0
-MAX_DROPOUT_SHARE = 0.05
+GAP_RATIO = 3.0  # a step by this factor in the sorted distances from the median is a gap
+MAX_DROPOUT_SHARE = 0.05  # of the samples that may lie beyond a gap
 MIN_DROPOUT_OF_MEDIAN = 0.1  # so that a gap just above perfect rest does not count
 # Real movement also lasts, so it survives a running median. A glitch does not.
-GLITCH_RATIO = 4.0
+GLITCH_RATIO = 4.0  # a glitch is this many times faster than the fastest windowed median
 GLITCH_WINDOW_S = 0.1
 MIN_GLITCH_WINDOW_BINS = 5
-MAX_GLITCH_SHARE = 0.01
+MAX_GLITCH_SHARE = 0.01  # of the samples; if more are that fast, they are real movement
 
 ARTEFACT_WINDOW_S = 0.1
 PEAK_RANK = 20  # a channel's usual peak leaves out this many of its busiest windows
-TOTAL_PEAK_SHARE = 0.02  # the array's leaves out at least this share
-PEAK_HEADROOM = 1.5
-POISSON_SIGMAS = 4.0
-COUNT_MARGIN = 5.0
+TOTAL_PEAK_SHARE = 0.02  # the array's usual peak leaves out at least this share of the windows
+PEAK_HEADROOM = 1.5  # a window's count is an artefact beyond this many times the usual peak,
+POISSON_SIGMAS = 4.0  # plus this many Poisson standard deviations,
+COUNT_MARGIN = 5.0  # plus this many counts
 MAX_CHANNEL_POWER = 10.0  # above the median, in units of the usual peak's height
-MAX_MEAN_POWER = 2.0
-MAX_SINGLE_CHANNEL_SHARE = 0.05  # beyond this, such bursts are the recording's normal behaviour
+MAX_MEAN_POWER = 2.0  # the same limit, for the mean over all channels
+MAX_SINGLE_CHANNEL_SHARE = 0.05  # of windows; one channel's bursts are normal if more common
 
-_MIN_BINS = 100
-_MIN_TRIALS = 10
-_FRESH_EVIDENCE_NS = 20 * MS
+_MIN_BINS = 100  # with both spikes and kinematics, for a fit
+_MIN_TRIALS = 10  # to estimate where trials begin
+_FRESH_EVIDENCE_NS = 20 * MS  # decoded positions this far apart count as independent
 _EXTREMES = "peak_rate_hz", "longest_silence_s", "peak_total"  # of the channel statistics
 _PEAK_QUANTILE = 0.999  # of the speeds while moving, so that no one sample sets the limit
 
 
 def without_outlier_samples(data: Binned, may_wrap: bool = False) -> tuple[Binned, Flags]:
-    """Make each wild sample of the movement unknown. Also returns a flag for each such bin.
+    """Set each outlier sample of the movement to NaN. Also returns a flag for each such bin.
 
     A position that `may_wrap`, as a pedal's angle does, may jump.
     """
@@ -62,15 +62,15 @@ def without_outlier_samples(data: Binned, may_wrap: bool = False) -> tuple[Binne
     found = np.zeros(len(data), bool)
     for name in signals.keys() & {"position", "velocity", "cursor", "target"}:
         values = signals[name]
-        wild = _beyond_gap(values)
+        outliers = _beyond_gap(values)
         if name == "velocity":
-            wild |= _glitches(_unknown_at(values, wild), data.bin_s)
+            outliers |= _glitches(_unknown_at(values, outliers), data.bin_s)
         if name == "position" and not may_wrap:
-            wild |= _jumps(_unknown_at(values, wild), data)
-        if wild.any():
+            outliers |= _jumps(_unknown_at(values, outliers), data)
+        if outliers.any():
             # A neighbour may have been interpolated toward it.
-            signals[name] = _unknown_at(values, _widened(wild))
-            found |= wild
+            signals[name] = _unknown_at(values, _dilated(outliers))
+            found |= outliers
     return replace(data, signals=signals), found
 
 
@@ -84,7 +84,7 @@ def without_artefacts(data: Binned) -> tuple[Binned, Flags]:
         found[observed] = _count_artefacts(_window_sums(data.counts, width)[observed])
     if observed.any() and data.power is not None:
         found[observed] |= _power_artefacts(_window_sums(data.power, width)[observed])
-    bins = np.repeat(_widened(found), width)[: len(data)] & data.valid
+    bins = np.repeat(_dilated(found), width)[: len(data)] & data.valid
     return replace(data, valid=data.valid & ~bins), bins
 
 
@@ -92,25 +92,25 @@ def _unknown_at(values: Floats, rows: Flags) -> Floats:
     return np.where(rows[:, None], np.nan, values)
 
 
-def _widened(flags: Flags) -> Flags:
+def _dilated(flags: Flags) -> Flags:
     padded = np.pad(flags, 1)
     return np.asarray(padded[:-2] | flags | padded[2:])
 
 
 def _beyond_gap(values: Floats) -> Flags:
     """Flag the few rows that lie far beyond all the others, with nothing in between."""
-    known = known_rows(values)
-    wild = np.zeros(len(values), bool)
-    if not known.any():
-        return wild
-    distances = np.abs(values[known] - np.median(values[known], axis=0)).max(axis=1)
+    finite = known_rows(values)
+    outliers = np.zeros(len(values), bool)
+    if not finite.any():
+        return outliers
+    distances = np.abs(values[finite] - np.median(values[finite], axis=0)).max(axis=1)
     largest = np.sort(distances)[-1 - int(MAX_DROPOUT_SHARE * len(distances)) :]
     gaps = (largest[1:] > GAP_RATIO * largest[:-1]) & (largest[:-1] > 0)
     for first in np.flatnonzero(gaps) + 1:
         if largest[first] >= MIN_DROPOUT_OF_MEDIAN * np.median(largest[first:]):
-            wild[known] = distances >= largest[first]
+            outliers[finite] = distances >= largest[first]
             break
-    return wild
+    return outliers
 
 
 def _glitches(velocity: Floats, bin_s: float) -> Flags:
@@ -118,8 +118,8 @@ def _glitches(velocity: Floats, bin_s: float) -> Flags:
     width = max(round(GLITCH_WINDOW_S / bin_s), MIN_GLITCH_WINDOW_BINS)
     speeds = np.abs(np.where(np.isfinite(velocity), velocity, 0))
     windows = speeds[: len(speeds) // width * width].reshape(-1, width, speeds.shape[1])
-    lasting = np.median(windows, axis=1).max(axis=0, initial=0)
-    fast = (speeds > GLITCH_RATIO * lasting) & (lasting > 0)
+    sustained = np.median(windows, axis=1).max(axis=0, initial=0)
+    fast = (speeds > GLITCH_RATIO * sustained) & (sustained > 0)
     rare = fast.sum(axis=0) <= MAX_GLITCH_SHARE * known_rows(velocity).sum()
     return np.asarray(fast[:, rare].any(axis=1))
 
@@ -130,7 +130,7 @@ def _jumps(position: Floats, data: Binned) -> Flags:
 
 
 def _window_sums(values: NDArray[Any], width: int) -> Floats:
-    """Windows × channels. Unknown values count as zero, and the last window may be short."""
+    """Sum bins into windows × channels. NaN counts as zero, and the last window may be short."""
     sums = np.zeros((math.ceil(len(values) / width), values.shape[1]), np.float32)
     for offset in range(width):
         rows = values[offset::width]
@@ -151,17 +151,18 @@ def _count_artefacts(windows: Floats) -> Flags:
     totals = windows.sum(axis=1)
     shared = totals > _count_limit(_usual_peak(totals, TOTAL_PEAK_SHARE))
     single = (windows > _count_limit(_usual_peak(windows[~shared]))).any(axis=1)
-    return _either(shared, np.asarray(single))
+    return _combined(shared, np.asarray(single))
 
 
 def _power_artefacts(windows: Floats) -> Flags:
-    usual = np.median(windows, axis=0)
-    height = _usual_peak(windows, TOTAL_PEAK_SHARE) - usual
-    excess = (windows - usual) / np.where(height > 0, height, np.inf)
-    return _either(excess.mean(axis=1) > MAX_MEAN_POWER, excess.max(axis=1) > MAX_CHANNEL_POWER)
+    median = np.median(windows, axis=0)
+    height = _usual_peak(windows, TOTAL_PEAK_SHARE) - median
+    excess = (windows - median) / np.where(height > 0, height, np.inf)
+    return _combined(excess.mean(axis=1) > MAX_MEAN_POWER, excess.max(axis=1) > MAX_CHANNEL_POWER)
 
 
-def _either(shared: Flags, single: Flags) -> Flags:
+def _combined(shared: Flags, single: Flags) -> Flags:
+    """Merge the array's artefacts with those of single channels, unless the latter are common."""
     return shared | single if (single & ~shared).mean() <= MAX_SINGLE_CHANNEL_SHARE else shared
 
 
@@ -183,7 +184,7 @@ def train_decoder(
     decoder = find_decoder(name)
     options = options or decoder.options()
     days = _prepared([data] if isinstance(data, Binned) else data, name, options, dim_names)
-    source = _Source(features, features == BOTH and decoder.independent_noise)
+    source = _InputRecord(features, features == BOTH and decoder.independent_noise)
     summary = _Summary()
     if isinstance(decoder.fit, StreamingFit):
         inputs = summary.gather(map(source.inputs, days))
@@ -240,7 +241,7 @@ def _pooled(days: list[Binned]) -> Binned:
     return Binned.join(days)
 
 
-class _Source:
+class _InputRecord:
     """What a model keeps of its input: the first day's scale, and the last one's thresholds."""
 
     def __init__(self, features: Features, less_counts: bool) -> None:
@@ -262,6 +263,7 @@ def _peak(speeds: Floats) -> float:
 
 
 def _chosen_in(arrays: Arrays) -> dict[str, float]:
+    """The option values that a fit chose for itself, from its `CHOSEN` arrays."""
     chosen = {name: float(arrays[name][0]) for name in arrays if name.startswith(CHOSEN)}
     return {name.removeprefix(CHOSEN): v if v % 1 else int(v) for name, v in chosen.items()}
 
@@ -294,7 +296,8 @@ class _Summary:
         position, velocity = np.hsplit(known, 2)
         today = channel_statistics(day)
         if not self.known_bins:
-            self.range, self.position_sum = known[:1], np.zeros(position.shape[1])
+            self.range = known[:1]
+            self.position_sum = np.zeros(position.shape[1])
             self.bin_ns = day.bin_ns
             self.statistics = today
             self.peak_speeds = np.zeros(velocity.shape[1])
@@ -305,14 +308,15 @@ class _Summary:
         self.peak_speeds = np.maximum(self.peak_speeds, [_peak(each) for each in abs(velocity.T)])
         self.known_bins += len(known)
         self._squares += float(((position - position.mean(axis=0)) ** 2).sum())
-        if (places := day.position()) is not None:
-            self._starts.append((starts := places[day.segment_starts()])[known_rows(starts)])
+        if (positions := day.position()) is not None:
+            starts = positions[day.segment_starts()]
+            self._starts.append(starts[known_rows(starts)])
         self._merge(today, len(day))
 
     def _merge(self, today: Arrays, bins: int) -> None:
-        """Means and extremes span all days. The covariance is the longest day's."""
+        """Add a day's statistics. Means and extremes pool; the covariance is the longest day's."""
         before = self.statistics
-        self._bins = self._bins + bins
+        self._bins += bins
         change = today["mean_counts"] - before["mean_counts"]
         self.statistics = {
             **(today if bins >= self._longest_day else before),
@@ -322,12 +326,12 @@ class _Summary:
         self._longest_day = max(self._longest_day, bins)
 
     def trial_starts(self) -> dict[str, Any]:
-        """Trials that all begin in one place leave little for the cursor to catch up on."""
+        """Find where trials begin. The less that varies, the less the cursor must catch up."""
         if sum(map(len, self._starts)) < _MIN_TRIALS or not self._squares:
             return {}
         starts = np.vstack(self._starts)
-        unknown = starts.var(axis=0).sum() * self.known_bins / self._squares
-        share = min(unknown * self.bin_ns / _FRESH_EVIDENCE_NS, 1.0)
+        variance_ratio = starts.var(axis=0).sum() * self.known_bins / self._squares
+        share = min(variance_ratio * self.bin_ns / _FRESH_EVIDENCE_NS, 1.0)
         return {"trial_start": starts.mean(axis=0).tolist(), "catching_up": float(share)}
 
     def _check(self) -> None:

@@ -19,14 +19,14 @@ from .pipeline.output import OutputSettings
 # A model keeps one of these: the first is from data that it was not fitted on.
 HELD_OUT = "held_out_velocities"
 FITTED = "fitted_velocities"
-ROW_NS = 20 * MS
+ROW_NS = 20 * MS  # the duration of a trace's row
 
-_MAX_ROWS = 6000
-_SETTLING_S = 0.5
+_MAX_ROWS = 6000  # in a trace, from the end of the data
+_SETTLING_S = 0.5  # at a trace's start, which counts as unknown while the decoder warms up
 
 
 class ValidationTrace(NamedTuple):
-    """Rows of 20 ms. Velocities are rows × dims, in units per second."""
+    """Intended and decoded movement in 20 ms rows. Velocities are rows × dims, in units/s."""
 
     intended: Floats  # zero where it is not known
     decoded: Floats  # the decoder's own, before any gain, smoothing or gate
@@ -36,7 +36,7 @@ class ValidationTrace(NamedTuple):
 
     @classmethod
     def of(cls, record: Floats) -> Self:
-        """A record has those as its columns: rows × (2·dims + 2), and one more if gated."""
+        """Split a record, of rows × (2·dims + 2) and a column more if gated, into the fields."""
         dims = record.shape[1] // 2 - 1
         magnitude = record[:, -3] if record.shape[1] % 2 else None
         intended, decoded = np.hsplit(record[:, : 2 * dims], 2)
@@ -44,9 +44,9 @@ class ValidationTrace(NamedTuple):
 
 
 def stored_validation_trace(model: Model) -> Floats | None:
-    """The model's own record, if it has a sound one."""
+    """The record that the model holds, or None if it has no valid one."""
     record = model.arrays.get(HELD_OUT, model.arrays.get(FITTED, np.zeros(0)))
-    columns = 2 * model.meta.dims + 2 + model.decoder.gated
+    columns = 2 * model.meta.dims + (3 if model.decoder.gated else 2)
     return record if record.shape[1:] == (columns,) and len(record) > 1 else None
 
 
@@ -60,11 +60,9 @@ def validation_trace(model: Model, data: Binned) -> Floats:
     data = data.take(slice(max(stop - _MAX_ROWS * ROW_NS // data.bin_ns, 0), stop))
     bare = model.tuned(1.0, 0.0).motion._replace(gated=False)
     never_held = OutputSettings(hold_idle=False, click_threshold=1)
-    decoding = OfflineDecoder(
-        bare, DecoderInstance(model), model.meta.center, never_held, UNGUARDED
-    )
+    decoder = OfflineDecoder(bare, DecoderInstance(model), model.meta.center, never_held, UNGUARDED)
     counts = as_inputs(data, model.meta.features, model.arrays).counts
-    output = decoding.steps(counts, data.valid, data.after_breaks())
+    output = decoder.steps(counts, data.valid, data.after_breaks())
     decoded = [output.velocity, output.magnitude] if model.decoder.gated else [output.velocity]
     intended = data.velocity()
     known = known_rows(intended) & (np.arange(len(data)) * data.bin_s >= _SETTLING_S)
@@ -76,7 +74,7 @@ def validation_trace(model: Model, data: Binned) -> Floats:
 
 
 def _in_rows(values: NDArray[Any], bin_ns: int) -> Floats:
-    """The mean over each row's time, as a cursor would sum it."""
+    """Resample bins to rows, by the mean over each row's time, as a cursor would sum it."""
     bin_edges = np.arange(len(values) + 1) * bin_ns
     row_edges = np.arange(0, bin_edges[-1] + 1, ROW_NS)
     sums = np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])

@@ -27,18 +27,18 @@ from .settings import parse_methods
 from .state import AdaptationState, History, UnstableChannels, Windows
 from .updates import IN_FORCE, LEARNED, Readouts, best_view, label_readout
 
-_SETTLING_S = 4.0  # of baselines, before any go live
-_UNFIT_AFTER_S = 15.0  # of an array that is not recognised
-_WAIT_SHARE = 0.1  # of the history, between updates
-_LONGEST_WAIT_S = 5.0
-_MATCHING_EVERY_S = 10.0
-_SAME_DAY_WORTH = 600  # windows, which earlier noise is worth beside today's
-_OTHER_DAY_WORTH = 40  # likewise, after a change
+_SETTLING_S = 4.0  # of data for new baselines, before any go live
+_UNFIT_AFTER_S = 15.0  # after which an array that is not recognised is reported as unfit
+_WAIT_SHARE = 0.1  # the wait between updates, as a share of the history's length
+_MAX_WAIT_S = 5.0  # between updates
+_MATCHING_EVERY_S = 10.0  # between searches for channels that have changed places
+_SAME_DAY_WORTH = 600  # the weight of the earlier noise estimate beside today's, in windows
+_OTHER_DAY_WORTH = 40  # that weight after a change of the array
 _UNLABELLED_WEIGHT = 0.05  # of a window of work, whose label is taken to be the usual one
-_GOOD_FOR_S = 20.0  # between the copies to which bad labels send it back
-_NETWORKS_FAVOUR = 1.3  # on the array that it knows, it beats the matrix that stands for it
+_SNAPSHOT_EVERY_S = 20.0  # between the copies of the state to which bad labels revert it
+_NETWORK_WEIGHT = 1.3  # on the array that it knows, a network beats its linear approximation
 _WARY_S = 30.0  # after a change, for which a click out of rest must be plainer
-_LATELY_S = 30.0  # over which a click's bias is taken
+_CLICK_BIAS_S = 30.0  # over which a click's bias is taken
 
 NOT_FOLLOWED = (
     "the cursor does not go to the task's targets, so nothing is learned from them; check that "
@@ -47,7 +47,7 @@ NOT_FOLLOWED = (
 
 
 class Adapter:
-    """Goes on from whatever the model had learned when it was saved."""
+    """Learns adjustments from a stream of bins, starting from the model's saved state."""
 
     def __init__(self, model: Model, method: str) -> None:
         self._methods = parse_methods(method)
@@ -68,14 +68,14 @@ class Adapter:
 
     def _begin(self, state: AdaptationState, settled: bool) -> None:
         self._first = self._closed = self._current = state
-        self._good = [state, state]  # as it was lately, while the labels made sense
+        self._snapshots = [state, state]  # as it was lately, while the labels made sense
         self._settled = settled
         self._labeller = Labeller(self._baseline, self._methods, proven=settled)
         self._changed = not settled
         self._history = History(self._baseline)
         self._wary = False
         self._unsteady_s = -np.inf if settled else 0.0
-        self._updated_s = self._matched_s = self._good_s = 0.0
+        self._updated_s = self._matched_s = self._snapshot_s = 0.0
 
     @property
     def state(self) -> AdaptState:
@@ -117,7 +117,7 @@ class Adapter:
             self._begin_anew(counts[usable])
             usable[: len(usable) // 2] = False  # they may be from before it
         views = Readouts(self._current, self._baseline, self._unstable.channels)
-        self._history.add(bins, counts, usable, self._read(views, counts))
+        self._history.add(bins, counts, usable, self._outputs(views, counts))
         if not usable.any():
             return
         self._label(views)
@@ -131,16 +131,15 @@ class Adapter:
     def _has_changed(self, counts: Floats) -> bool:
         history = self._history
         state = self._trusted if self._settled else self._current
-        scattered = self._unstable.note(
-            counts, self._failed, state, self._settled or history.seconds > 2
-        )
+        has_baseline = self._settled or history.seconds > 2
+        scattered = self._unstable.note(counts, self._failed, state, has_baseline)
         channel_mask = active_channels(counts) & ~self._unstable.channels
-        earlier = history.sound.counts if self._settled and history.seconds else counts[:0]
-        lately = np.vstack([earlier[-windows_in(QUICK_SPANS_S[-1]) :], counts])
+        earlier = history.valid.counts if self._settled and history.seconds else counts[:0]
+        recent = np.vstack([earlier[-windows_in(QUICK_SPANS_S[-1]) :], counts])
         # A lower limit than the hold's, so that no hold is left without a new baseline.
         limit = CHANGED / 2 if self._settled else CHANGED + 2 / max(windows_in(history.seconds), 1)
-        z_scores = state.standardized(lately)
-        return scattered or has_changed(lately * channel_mask, z_scores, state.shared, limit)
+        z_scores = state.standardized(recent)
+        return scattered or has_changed(recent * channel_mask, z_scores, state.shared, limit)
 
     def _begin_anew(self, counts: Floats) -> None:
         trusted = self._trusted
@@ -149,26 +148,25 @@ class Adapter:
         latest = counts[len(counts) // 2 :]
         moved = rate_shift(trusted.standardized(latest), trusted.shared, channel_mask)[0]
         mean = np.where(self._unstable.channels, trusted.mean, latest.mean(axis=0))
-        least = self._baseline.min_std
-        self._begin(trusted.after_change(mean, max(moved, CHANGED), least), settled=False)
+        min_std = self._baseline.min_std
+        self._begin(trusted.after_change(mean, max(moved, CHANGED), min_std), settled=False)
 
-    def _read(self, views: Readouts, counts: Floats) -> Floats:
-        """Windows × views × outputs. No view has seen these windows yet."""
+    def _outputs(self, views: Readouts, counts: Floats) -> Floats:
+        """Decode by each view, as windows × views × outputs. No view has seen these windows yet."""
         state = self._current
         own = views.own()
         z_scores = state.standardized(counts)
         in_force = views.refitted(state.promoted) if state.promoted.any() else own
-        return np.stack(
-            [z_scores @ each.T for each in (own, in_force, views.refitted(state.learned))], 1
-        )
+        readouts = own, in_force, views.refitted(state.learned)
+        return np.stack([z_scores @ each.T for each in readouts], 1)
 
     def _label(self, views: Readouts) -> None:
-        """When the task's labels stop making sense, what they taught lately is undone."""
+        """Label the open windows. If the task's labels stop making sense, undo what they taught."""
         self._labeller.label(self._history, self._current, views, self._settled)
         if self._labeller.misled and not self.problem:
-            good = self._good[0]
-            self._closed = replace(self._closed, learned=good.learned, promoted=good.promoted)
-            self._current = replace(self._current, promoted=good.promoted)
+            older = self._snapshots[0]
+            self._closed = replace(self._closed, learned=older.learned, promoted=older.promoted)
+            self._current = replace(self._current, promoted=older.promoted)
             self._updated_s = -np.inf
             self.problem = NOT_FOLLOWED
         elif self._labeller.followed:
@@ -192,24 +190,23 @@ class Adapter:
     def _updated(self, state: AdaptationState, windows: Windows) -> AdaptationState:
         windows = windows.take(windows.usable)
         labels = windows.relative_labels(self._baseline)
-        told = known_rows(windows.labels)
-        # A doubted channel is taken to do just what is expected of it.
-        z_scores = np.where(
-            windows.channel_mask, state.standardized(windows.counts), labels @ state.learned.T
-        )
-        return state.updated(z_scores, labels, np.where(told, 1.0, _UNLABELLED_WEIGHT))
+        labelled = known_rows(windows.labels)
+        # An unstable channel is taken to do just what is expected of it.
+        expected = labels @ state.learned.T
+        z_scores = np.where(windows.channel_mask, state.standardized(windows.counts), expected)
+        return state.updated(z_scores, labels, np.where(labelled, 1.0, _UNLABELLED_WEIGHT))
 
     def _settle(self) -> None:
-        """New baselines go live only on an array that is still the same one."""
+        """Accept new baselines once there is enough data, if the array is still the same one."""
         self._unsettled_s = 0.0 if self._settled else self._unsettled_s + TICK_S
         history = self._history
         trusted = self._trusted
         if not self._settled and history.seconds >= _SETTLING_S:
-            self._settled = is_same_array(history.sound.counts, trusted.mean, trusted.shared)
+            self._settled = is_same_array(history.valid.counts, trusted.mean, trusted.shared)
             self._updated_s = -np.inf
 
     def _is_wary(self) -> bool:
-        """Whether the subject rests, and the baselines have lately been in doubt."""
+        """Whether the subject rests, and the baselines have lately been unstable."""
         history = self._history
         labeller = self._labeller
         off_baseline = labeller.resting and (
@@ -224,63 +221,65 @@ class Adapter:
         return self._settled and self._history.seconds >= _SETTLING_S
 
     def _is_due(self) -> bool:
-        """A channel that has just come into doubt does not wait."""
+        """Whether it is time for an update. A newly unstable channel does not wait."""
         seconds = self._history.seconds
-        waited = seconds - self._updated_s > min(_WAIT_SHARE * seconds, _LONGEST_WAIT_S)
-        return self._is_ready and (
-            waited or bool((self._unstable.channels & ~self._left_out).any())
-        )
+        waited = seconds - self._updated_s > min(_WAIT_SHARE * seconds, _MAX_WAIT_S)
+        newly_unstable = self._unstable.channels & ~self._left_out
+        return self._is_ready and (waited or bool(newly_unstable.any()))
 
     def _update(self, views: Readouts) -> None:
         history = self._history
         baseline = self._baseline
         state = self._with_statistics(self._current)
-        sound = history.sound
-        working = known_rows(sound.labels) & (sound.labels[:, REST] == 0)
-        wanted = views.answer(sound.labels[working])
-        best = best_view(sound.outputs[working], wanted, self._favour(), bool(state.promoted.any()))
+        valid = history.valid
+        working = known_rows(valid.labels) & (valid.labels[:, REST] == 0)
+        expected = views.response(valid.labels[working])
+        promoted = bool(state.promoted.any())
+        best = best_view(valid.outputs[working], expected, self._own_weight(), promoted)
         if not self.problem and best != IN_FORCE:
             state = replace(state, promoted=state.learned * (best == LEARNED))
         if {AUTO, "stabilize"} & set(self._methods) and not state.promoted.any():
             state = self._rematched(state)
         self._left_out = self._unstable.channels
-        lately = sound.counts[-windows_in(_LATELY_S) :]
-        adjustment = Readouts(state, baseline, self._left_out).adjustment(lately, self._wary)
+        recent = valid.counts[-windows_in(_CLICK_BIAS_S) :]
+        adjustment = Readouts(state, baseline, self._left_out).adjustment(recent, self._wary)
         adjustment.check(baseline.model.meta.channels, baseline.dims)
         kept = {name: getattr(state, name) for name in ("std", "factors", "sources", "promoted")}
         self._closed = replace(self._closed, **kept)
         self._current = self._trusted = state
-        self.adjustment, self.updates = adjustment, self.updates + 1
+        self.adjustment = adjustment
+        self.updates += 1
         self._updated_s = history.seconds
         sensible = self._labeller.proven and not self.problem
-        if sensible and history.seconds - self._good_s > _GOOD_FOR_S:
-            self._good = [self._good[1], state]
-            self._good_s = history.seconds
+        if sensible and history.seconds - self._snapshot_s > _SNAPSHOT_EVERY_S:
+            self._snapshots = [self._snapshots[1], state]
+            self._snapshot_s = history.seconds
 
-    def _favour(self) -> float:
-        """What the model's own view counts for. On a changed array, a network's tells nothing."""
+    def _own_weight(self) -> float:
+        """The weight of the model's own view. On a changed array, a network's tells nothing."""
         if self._baseline.is_linear:
             return 1.0
-        return 0.0 if self._changed or self._current.promoted.any() else _NETWORKS_FAVOUR
+        return 0.0 if self._changed or self._current.promoted.any() else _NETWORK_WEIGHT
 
     def _with_statistics(self, state: AdaptationState) -> AdaptationState:
-        sound = self._history.sound
+        """Estimate the noise factors and each channel's standard deviation from the history."""
+        valid = self._history.valid
         first = self._first
-        least = self._baseline.min_std
+        min_std = self._baseline.min_std
         worth = _OTHER_DAY_WORTH if self._changed else _SAME_DAY_WORTH
         # Unlabelled movement would pass for noise, which a refitted readout shuts out.
-        told = sound.take(known_rows(sound.labels) | (not state.promoted.any()))
-        if len(told.counts) > 1:
+        labelled = valid.take(known_rows(valid.labels) | (not state.promoted.any()))
+        if len(labelled.counts) > 1:
             readout, _ = label_readout(state.learned, state.factors)
-            read = state.standardized(told.counts) @ readout.T
-            given = known_rows(told.labels)[:, None]
-            labels = np.where(given, told.relative_labels(self._baseline), read)
-            state = state.with_noise(first, worth, told.counts, labels)
-        working = sound.take(sound.labels[:, REST] != 1)
+            read = state.standardized(labelled.counts) @ readout.T
+            given = known_rows(labelled.labels)[:, None]
+            labels = np.where(given, labelled.relative_labels(self._baseline), read)
+            state = state.with_noise(first, worth, labelled.counts, labels)
+        working = valid.take(valid.labels[:, REST] != 1)
         squares = ((working.counts - state.mean) ** 2 * working.channel_mask).sum(axis=0)
-        expected = first.std**2 * (state.mean + least) / (first.mean + least)
+        expected = first.std**2 * (state.mean + min_std) / (first.mean + min_std)
         variance = (squares + worth * expected) / (working.channel_mask.sum(axis=0) + worth)
-        return replace(state, std=np.maximum(np.sqrt(variance), least))
+        return replace(state, std=np.maximum(np.sqrt(variance), min_std))
 
     def _rematched(self, state: AdaptationState) -> AdaptationState:
         history = self._history
@@ -288,10 +287,9 @@ class Adapter:
         if history.seconds - self._matched_s < _MATCHING_EVERY_S:
             return state
         self._matched_s = history.seconds
-        z_scores = state.standardized(history.sound.counts)
-        permutation = matched_sources(
-            z_scores, state.mean, state.permutation, ~self._unstable.channels, baseline
-        )
+        z_scores = state.standardized(history.valid.counts)
+        stable = ~self._unstable.channels
+        permutation = matched_sources(z_scores, state.mean, state.permutation, stable, baseline)
         moved = permutation != state.permutation
         trained = baseline.encoding.tuning / baseline.std[:, None]
         tuning = state.learned.copy()

@@ -1,6 +1,6 @@
 """What adaptation starts from: the model's channels in training, seen in windows of 100 ms.
 
-How the channels answered the subject in training. A model keeps this for adaptation.
+A model's `Encoding` says how its channels responded to the subject:
 
     y = mean + tuning · (x - usual) + noise      y: a window's counts per bin
 
@@ -33,33 +33,33 @@ from ..pipeline.program import OUT_SIZE, velocity_at
 from ..validation_trace import ValidationTrace, stored_validation_trace
 
 WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
-TICK_S = 1.0  # of bins, that adaptation takes in at a time
+TICK_S = 1.0  # adaptation takes in this many seconds of bins at a time
 
 # A label's last columns.
 MAGNITUDE = -3
 CLICK = -2
 REST = -1
-FACTORS = 16
+FACTORS = 16  # of the shared noise
 
 # The names of an encoding's arrays in a model, in the order of its fields.
 _KEYS = ("encoding_tuning", "encoding_usual", "encoding_doubt", "encoding_factors")
-_UNSEEN_VARIANCE = 0.01  # of a tuning that the training did not show, in spreads squared
+_UNSEEN_VARIANCE = 0.01  # of a tuning that the training did not show, in squared z-scores
 # A fit is worth no more than this of today's steering. Tuning differs between hand and cursor.
 _MAX_STEERED_S = 120.0
 _MAX_BY_HAND_S = 20.0
-_MAX_WINDOWS = 6000  # of a day
-_GUESSED_VARIANCE = 0.3  # of a guessed tuning's own variance
-_USUAL_MAGNITUDE = 0.5
+_MAX_WINDOWS = 6000  # used from each day, the latest
+_GUESSED_VARIANCE = 0.3  # the error variance of a guessed tuning, as a share of its mean square
+_USUAL_MAGNITUDE = 0.5  # the mean push that a guessed encoding assumes
 
-_RESPONSE_S = 0.5
-_STATES = 6
-_NUDGE = 0.5  # in a channel's spreads
-_FULL_PUSH_OF_PEAK = 0.4
-_REACH_S = 0.4  # of a full push, where the training had no targets
+_RESPONSE_S = 0.5  # for which the decoder is probed with each channel
+_STATES = 6  # random states over which a network's response is averaged
+_NUDGE = 0.5  # the size of a probe, in the channel's standard deviations
+_FULL_PUSH_OF_PEAK = 0.4  # a full push's share of the peak speed, if no trace shows it
+_REACH_S = 0.4  # a reach takes this long at a full push, if the training had no targets
 
 
 class BinBatch(NamedTuple):
-    """Consecutive bins."""
+    """Consecutive bins of input, with what the task showed in each."""
 
     counts: NDArray[Any]  # rows × channels, per bin
     usable: NDArray[np.bool_]  # False if stale, blanked, held or faulted
@@ -71,7 +71,7 @@ class BinBatch(NamedTuple):
 
     @staticmethod
     def unprompted(counts: NDArray[Any], usable: NDArray[np.bool_], dims: int) -> "BinBatch":
-        """With nothing from a task. `counts` is rows × channels, with a `usable` for each."""
+        """Make a batch with no task. `counts` is rows × channels, with a `usable` for each row."""
         never = np.zeros(len(counts), bool)
         nowhere = np.full((len(counts), dims), np.nan)
         return BinBatch(counts, usable, never, nowhere, nowhere, never, never)
@@ -98,10 +98,12 @@ def windows_in(seconds: float) -> int:
 
 
 class Encoding(NamedTuple):
+    """How the channels responded to the labels in training."""
+
     tuning: Floats  # channels × labels, in counts per bin
     usual: Floats  # the label behind the model's mean counts
-    covariance: Floats  # labels × labels: the covariance of a channel's tuning, in spreads squared
-    factors: Floats  # channels × FACTORS: the shared noise, in spreads
+    covariance: Floats  # labels × labels: of a channel's tuning, in squared z-scores
+    factors: Floats  # channels × FACTORS: the shared noise, in z-scores
 
     @property
     def from_rest(self) -> Floats:
@@ -113,6 +115,7 @@ class Encoding(NamedTuple):
 
     @classmethod
     def among(cls, arrays: Arrays) -> Self | None:
+        """Find the encoding among a model's arrays, if there is one, and check its shapes."""
         if _KEYS[0] not in arrays:
             return None
         found = cls(*(arrays[key] for key in _KEYS))
@@ -124,7 +127,7 @@ class Encoding(NamedTuple):
 
     @classmethod
     def guessed(cls, to_pushes: Floats, std: Floats, loadings: Floats) -> Self:
-        """From the tuning to pushes alone, and the loadings of all that channels share."""
+        """Guess an encoding from the tuning to pushes, and the loadings of all shared activity."""
         tuning = np.pad(to_pushes, ((0, 0), (0, -MAGNITUDE)))
         usual = np.zeros(tuning.shape[1])
         usual[MAGNITUDE] = _USUAL_MAGNITUDE
@@ -137,6 +140,7 @@ class Encoding(NamedTuple):
 
 
 def padded(factors: Floats) -> Floats:
+    """Pad channels × factors with zeros, to FACTORS columns."""
     return np.pad(factors, ((0, 0), (0, FACTORS - factors.shape[1])))
 
 
@@ -145,8 +149,8 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
     day = as_inputs(day, model.meta.features, model.arrays).valid_only()
     steered = model.meta.options.get("relabel") == "cursor" or not has_hand(day)
     radius = model.meta.options.get("target_radius")
-    meant = labelled(day, "cursor", radius) if steered else labelled(day, lead_ms=HAND_LAG_MS)
-    labels = np.pad(with_magnitude(meant.velocity()), ((0, 0), (0, 2)))
+    intended = labelled(day, "cursor", radius) if steered else labelled(day, lead_ms=HAND_LAG_MS)
+    labels = np.pad(with_magnitude(intended.velocity()), ((0, 0), (0, 2)))
     speeds = np.linalg.norm(labels[:, :MAGNITUDE], axis=1)
     labels[:, :MAGNITUDE] *= (labels[:, MAGNITUDE] / np.maximum(speeds, 1e-300))[:, None]
     if click := model.meta.click:
@@ -156,25 +160,25 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
     width = window_bins(day.bin_s)
     counts = window_means(day.counts, width)
     labels = window_means(labels, width)
-    state = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
-    return counts[state], labels[state]
+    rows = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
+    return counts[rows], labels[rows]
 
 
 def fit_encoding(model: Model, days: Iterable[Binned], std: Floats) -> Encoding | None:
-    """Each day is taken about its own mean. None if too little is labelled."""
+    """Regress the counts on the labels, each day about its own mean. None if labels are too few."""
     labels = model.meta.dims - MAGNITUDE
     gram = np.zeros((labels, labels))
     moments = np.zeros((labels, len(std)))
     sums = np.zeros(labels + len(std))
     windows = 0
     for day in days:
-        counts, meant = labelled_windows(model, day)
-        if len(meant) > 2 * labels:
-            x = meant - meant.mean(axis=0)
+        counts, intended = labelled_windows(model, day)
+        if len(intended) > 2 * labels:
+            x = intended - intended.mean(axis=0)
             y = (counts - counts.mean(axis=0)) / std
             gram += x.T @ x
             moments += x.T @ y
-            sums += np.append(meant.sum(axis=0), counts.sum(axis=0))
+            sums += np.append(intended.sum(axis=0), counts.sum(axis=0))
             windows += len(x)
     if not windows:
         return None
@@ -186,19 +190,20 @@ def fit_encoding(model: Model, days: Iterable[Binned], std: Floats) -> Encoding 
     prior = np.diag(1 / np.maximum(variances, _UNSEEN_VARIANCE))
     tuning = np.linalg.solve(gram + prior, moments).T
     steered = model.meta.options.get("relabel") == "cursor"
-    worth = min(windows_in(_MAX_STEERED_S if steered else _MAX_BY_HAND_S) / windows, 1.0)
+    weight = min(windows_in(_MAX_STEERED_S if steered else _MAX_BY_HAND_S) / windows, 1.0)
     usual, mean = np.split(sums / windows, [labels])
     factors = padded(shared_factors(y - x @ tuning.T, FACTORS))
     unlabelled = (model.arrays["mean_counts"] - mean) / std
     usual = usual + np.linalg.solve(tuning.T @ tuning + np.eye(labels), tuning.T @ unlabelled)
-    return Encoding(tuning * std[:, None], usual, np.linalg.inv(worth * gram + prior), factors)
+    return Encoding(tuning * std[:, None], usual, np.linalg.inv(weight * gram + prior), factors)
 
 
 class TrainingBaseline:
-    """Spreads are of means over a window, in counts per bin. Loadings are in spreads.
+    """A model's channels and its decoder's responses to them, as they were in training.
 
-    `mean`, `std` and `noise` have a value for each channel, and `loadings` is
-    channels × factors. `noise` is the share of the variance that the factors leave.
+    `mean`, `std` and `noise` have a value for each channel. `std` is of a window's mean, in counts
+    per bin, and `noise` is the share of the variance that the factors leave. `loadings` is
+    channels × factors, in z-scores.
     """
 
     def __init__(self, model: Model) -> None:
@@ -214,41 +219,43 @@ class TrainingBaseline:
 
     @cached_property
     def _probed(self) -> tuple[Floats, bool]:
-        """Outputs × channels: the answer to a lasting rise of one count in each channel.
+        """The decoder's response, outputs × channels, to a lasting rise of one count.
 
-        Then whether that is the same in any state. A network's answers are averaged over several.
+        Also whether that is the same in any state. A network's response is averaged over several.
         """
         rng = np.random.default_rng(0)
-        first = self._answer(rng)
-        second = self._answer(rng)
+        first = self._response(rng)
+        second = self._response(rng)
         if np.allclose(first, second, atol=1e-3 * np.abs(first).max()):
             return first, True
-        return sum((self._answer(rng) for _ in range(_STATES - 2)), first + second) / _STATES, False
+        total = sum((self._response(rng) for _ in range(_STATES - 2)), first + second)
+        return total / _STATES, False
 
     @property
     def is_linear(self) -> bool:
         return self._probed[1]
 
-    def _answer(self, rng: np.random.Generator) -> Floats:
+    def _response(self, rng: np.random.Generator) -> Floats:
         probe = Probe(self.model)
         bins = max(round(_RESPONSE_S / self.model.bin_s), 2)
         rates = self.mean + self.std * (self.loadings @ rng.normal(size=self.loadings.shape[1]))
         earlier, counts = rng.poisson(rates.clip(0, 1e4), (2, bins, len(rates))).astype(np.float64)
-        answer = np.zeros((probe.outputs(earlier).shape[1], len(rates)))
+        response = np.zeros((probe.outputs(earlier).shape[1], len(rates)))
         settled = probe.memory.copy()
         for channel, nudge in enumerate(_NUDGE * self.std):
             for step in (nudge, -nudge):
-                probe.memory[:], nudged = settled, counts.copy()
+                probe.memory[:] = settled
+                nudged = counts.copy()
                 nudged[:, channel] += step
-                answer[:, channel] += probe.outputs(nudged)[bins // 3 :].mean(axis=0) / 2 / step
-        return answer
+                response[:, channel] += probe.outputs(nudged)[bins // 3 :].mean(axis=0) / 2 / step
+        return response
 
     @cached_property
     def readouts(self) -> Floats:
-        """Outputs × channels, from counts per bin: all of the decoder that can be refitted.
+        """The refittable part of the decoder: outputs × channels, from counts per bin.
 
         The velocity comes first. Any magnitude and the evidence for a click and for rest follow,
-        if the model knows how they answered the subject.
+        if the model knows how they responded to the subject.
         """
         probed = self._probed[0]
         if not Encoding.among(self.model.arrays):
@@ -261,7 +268,7 @@ class TrainingBaseline:
 
     @cached_property
     def patterns(self) -> Floats:
-        """Channels × outputs: the likeliest counts per bin behind a unit of each, and no other."""
+        """The likeliest counts per bin behind a unit of each output alone: channels × outputs."""
         sizes = np.linalg.norm(self.readouts * self.std, axis=1) + 1e-300
         weights = (self.readouts * self.std).T / sizes
         moved = self.loadings @ (self.loadings.T @ weights) + self.noise[:, None] * weights
@@ -270,13 +277,13 @@ class TrainingBaseline:
 
     @cached_property
     def encoding(self) -> Encoding:
-        """The model's own, or else what its decoder implies."""
+        """The model's stored encoding, or else the one that its decoder implies."""
         if stored := Encoding.among(self.model.arrays):
             return stored
         return Encoding.guessed(self.patterns * self.full_speed, self.std, self.loadings)
 
     @cached_property
-    def _record(self) -> ValidationTrace | None:
+    def _trace(self) -> ValidationTrace | None:
         record = stored_validation_trace(self.model)
         return None if record is None else ValidationTrace.of(record)
 
@@ -284,10 +291,10 @@ class TrainingBaseline:
     def full_speed(self) -> float:
         """What the decoder gave for a brisk movement, in units per second."""
         usual = _FULL_PUSH_OF_PEAK * self.model.meta.peak_speed
-        if not self._record:
+        if not self._trace:
             return usual
-        intended = self._record.intended
-        decoded = self._record.decoded
+        intended = self._trace.intended
+        decoded = self._trace.decoded
         gain = max((intended * decoded).sum(), 0.0) / max((intended**2).sum(), 1e-300)
         full_push = np.quantile(np.linalg.norm(intended, axis=1), FULL_PUSH_QUANTILE)
         return float(gain * full_push) or usual
@@ -295,7 +302,7 @@ class TrainingBaseline:
     @cached_property
     def reach(self) -> float:
         """The usual step between targets, in units."""
-        seen = float(np.median(self._record.reach)) if self._record else 0.0
+        seen = float(np.median(self._trace.reach)) if self._trace else 0.0
         return seen or _REACH_S * self.full_speed
 
 
@@ -313,7 +320,7 @@ class Probe:
         self._places = np.array(velocities + magnitude)
 
     def outputs(self, counts: NDArray[Any]) -> Floats:
-        """For each bin of `counts`, the velocity and any magnitude. The state goes on."""
+        """Decode the velocity and any magnitude for each bin of `counts`. The state carries on."""
         rows = np.array(counts, np.float64, order="C")
         track = np.zeros((len(rows), len(self._places)))
         _step_rows(self._addresses, rows, self._cursor, np.zeros(OUT_SIZE), self._places, track)

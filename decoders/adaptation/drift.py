@@ -1,7 +1,7 @@
 """How far the channels' rates have moved from what a model expects, judged without any label.
 
 Behaviour and shared noise move channels together, in a few patterns. What those leave is the
-array's own change. It is measured in each channel's *spread*, the standard deviation of its 100 ms
+array's own change. It is measured in z-scores, by the standard deviation of each channel's 100 ms
 means, so it means the same on every array.
 """
 
@@ -18,31 +18,31 @@ from ..pipeline.adjustment import Adjustment
 from ..pipeline.model import Model
 from .baseline import window_bins, windows_in
 
-CHANGED = 0.1  # in spreads squared. Hours of drift stay below it, and a new day lies above
-_BURSTS = 2.0  # real channels add up to this much in one window, and in more by as much less
-_DRIFTED = 0.04
-_SPAN_S = 10.0
-QUICK_SPANS_S = (0.4, 1.0, 3.0)
-_SIGMAS = 4.0
-_OUTLIER = 4.0
-_MIN_CHANNELS = 16  # beyond the patterns
-_MEDIAN_SQUARE = 0.455  # of a unit Gaussian's square
-_MEDIAN_ERROR = 2.33  # of that median, times the root of the sample's size
-_MIN_CORRELATION = 0.5  # the correlation between two days' rates, as square roots
-_SHUFFLES = 30
-_UNLIKELY = 0.02
+CHANGED = 0.1  # in squared z-scores. Hours of drift stay below it, and a new day lies above
+_BURST_MARGIN = 2.0  # real bursts add up to this squared shift, divided by the number of windows
+_DRIFTED = 0.04  # the squared shift above which the verdict is "drifted"
+_SPAN_S = 10.0  # over which the drift score is taken
+QUICK_SPANS_S = (0.4, 1.0, 3.0)  # over each of which a sudden change is looked for
+_SIGMAS = 4.0  # standard deviations beyond chance, for a result to be significant
+_OUTLIER_RATIO = 4.0  # a channel's shift is clipped at this many times the median
+_MIN_CHANNELS = 16  # needed to judge the array, besides two for each shared pattern
+_MEDIAN_SQUARE = 0.455  # the median of a unit Gaussian's square
+_MEDIAN_ERROR = 2.33  # that median's relative standard error, times the root of the sample's size
+_MIN_CORRELATION = 0.5  # between the square roots of two days' rates, on the same array
+_SHUFFLES = 30  # of the channels, to find how well the shared patterns fit by chance
+_SILENCE_P = 0.02  # a silence that is less probable than this makes a channel inactive
 
 
 def active_channels(counts: Floats) -> NDArray[np.bool_]:
-    """The channels of windows × channels that were never silent for longer than by chance."""
+    """Flag the channels of windows × channels that were never silent for longer than by chance."""
     fired = counts > 0
     rows = np.arange(len(counts))[:, None]
     silence = (rows - np.maximum.accumulate(np.where(fired, rows, -1))).max(axis=0, initial=0)
     share = fired.sum(axis=0) / (len(counts) - silence + 1)
-    return np.asarray(fired.any(axis=0) & (len(counts) * (1 - share) ** silence > _UNLIKELY))
+    return np.asarray(fired.any(axis=0) & (len(counts) * (1 - share) ** silence > _SILENCE_P))
 
 
-def _typical(squares: Floats) -> float:
+def _robust_mean_square(squares: Floats) -> float:
     return float(np.median(squares)) / _MEDIAN_SQUARE
 
 
@@ -50,11 +50,11 @@ def rate_shift(
     z_scores: Floats,
     shared: Floats,
     channel_mask: NDArray[np.bool_],
-    average: Callable[[Floats], Any] = _typical,
+    average: Callable[[Floats], Any] = _robust_mean_square,
 ) -> tuple[float, float]:
-    """The typical channel's squared shift in spreads, and what it surely exceeds.
+    """Estimate the typical channel's squared shift in z-scores, and a lower confidence bound.
 
-    `z_scores` is windows × channels, in spreads about the expected mean, and `shared` is
+    `z_scores` is windows × channels, about the expected mean, and `shared` is
     channels × patterns. The median leaves a few failing channels to the guard.
     """
     channels = int(channel_mask.sum())
@@ -62,25 +62,25 @@ def rate_shift(
     if channels < _MIN_CHANNELS or not len(z_scores):
         return 0.0, 0.0
     mean = z_scores[:, channel_mask].mean(axis=0)
-    most = _OUTLIER * max(float(np.median(np.abs(mean))), 0.2)  # or one would reach all the rest
-    mean = mean.clip(-most, most)
+    limit = _OUTLIER_RATIO * max(float(np.median(np.abs(mean))), 0.2)  # or one would bias the rest
+    mean = mean.clip(-limit, limit)
     gram = shared.T @ shared
     sizes = gram.diagonal()
     weights = np.linalg.solve(gram + np.diag(1e-6 * sizes + 1e-300), shared.T @ mean)
-    free = channels - np.count_nonzero(sizes)
-    square = float(average((mean - shared @ weights) ** 2)) * channels / free
+    dof = channels - np.count_nonzero(sizes)
+    square = float(average((mean - shared @ weights) ** 2)) * channels / dof
     chance = 1 / len(z_scores)
-    return square - chance, square - chance * (1 + _SIGMAS * _MEDIAN_ERROR / math.sqrt(free))
+    return square - chance, square - chance * (1 + _SIGMAS * _MEDIAN_ERROR / math.sqrt(dof))
 
 
 def has_changed(counts: Floats, z_scores: Floats, shared: Floats, limit: float) -> bool:
-    """Whether the latest windows have shifted by over `limit`. The further, the fewer it takes.
+    """Whether the latest windows have shifted by over `limit`. Larger shifts need fewer windows.
 
-    A channel that fell silent has no say.
+    A channel that fell silent is left out.
     """
     for windows in {min(windows_in(seconds), len(counts)) for seconds in QUICK_SPANS_S}:
-        surely = rate_shift(z_scores[-windows:], shared, active_channels(counts[-windows:]))[1]
-        if surely > limit + _BURSTS / windows:
+        bound = rate_shift(z_scores[-windows:], shared, active_channels(counts[-windows:]))[1]
+        if bound > limit + _BURST_MARGIN / windows:
             return True
     return False
 
@@ -89,10 +89,10 @@ def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
     """Whether windows × channels keep either the rates `mean` or the `shared` patterns."""
     channel_mask = active_channels(counts)
     now = np.sqrt(counts[:, channel_mask].mean(axis=0))
-    then = np.sqrt(mean[channel_mask].clip(0))
-    if channel_mask.sum() < _MIN_CHANNELS or then.std() < 0.1 * then.mean() or not then.any():
+    before = np.sqrt(mean[channel_mask].clip(0))
+    if channel_mask.sum() < _MIN_CHANNELS or before.std() < 0.1 * before.mean() or not before.any():
         return True  # too few, or too even, to tell
-    if now.std() and np.corrcoef(now, then)[0, 1] >= _MIN_CORRELATION:
+    if now.std() and np.corrcoef(now, before)[0, 1] >= _MIN_CORRELATION:
         return True
     z_scores = counts[:, channel_mask] - now**2
     z_scores /= np.maximum(z_scores.std(axis=0), 1e-9)
@@ -106,21 +106,21 @@ def is_same_array(counts: Floats, mean: Floats, shared: Floats) -> bool:
 
 
 class Drift:
-    """`verdict` is None until there is enough to tell."""
+    """Scores the drift of a model's input. `verdict` is None until there is enough to tell."""
 
     def __init__(self, model: Model, bin_s: float) -> None:
-        """For bins of this width, which need not be the model's."""
+        """`bin_s` is the width of the bins to observe, which need not be the model's."""
         self.model = model
         self._bin_s = bin_s
         self._width = window_bins(bin_s)
         self._waiting = self._windows = np.zeros((0, model.meta.channels))
-        self.score: float | None = None  # the typical channel's shift, in spreads
+        self.score: float | None = None  # the typical channel's shift, in z-scores
         self.verdict: Verdict | None = None
 
     def observe(
         self, counts: NDArray[Any], adjustment: Adjustment | None, hidden: Sequence[int] = ()
     ) -> None:
-        """Sound bins × inputs, and the adjustment through which the decoder saw them.
+        """Take in valid bins × inputs, and the adjustment through which the decoder saw them.
 
         `counts` is per bin of this `Drift`'s width, and `hidden` lists electrodes.
         """
@@ -134,7 +134,7 @@ class Drift:
             self._judge(adjustment)
 
     def _can_tell(self, shift: float) -> bool:
-        """A first verdict takes longer in a close case."""
+        """Whether there is enough data for a first verdict. A close case needs more."""
         return len(self._windows) >= windows_in(QUICK_SPANS_S[1 if shift < _DRIFTED else 2])
 
     def _judge(self, adjustment: Adjustment | None) -> None:
@@ -149,8 +149,8 @@ class Drift:
         if adjustment:  # it reads the patterns that adaptation has found since
             shared = np.hstack([adjustment.to_factors.T * std[:, None], shared])
         z_scores = (self._windows - mean) / std
-        lasting, surely = rate_shift(z_scores, shared, active_channels(self._windows))
-        self.score = math.sqrt(max(lasting, 0.0))
+        shift, lower_bound = rate_shift(z_scores, shared, active_channels(self._windows))
+        self.score = math.sqrt(max(shift, 0.0))
         latest = slice(-windows_in(QUICK_SPANS_S[-1]), None)
         stays = self.verdict == "changed" and (
             rate_shift(z_scores[latest], shared, active_channels(self._windows[latest]))[0]
@@ -160,8 +160,8 @@ class Drift:
             if self.verdict not in (None, "changed"):  # what came before would end the hold
                 self._windows = self._windows[-windows_in(QUICK_SPANS_S[0]) :]
             self.verdict = "changed"
-        elif self.verdict == "changed":  # what came before is of no more account
+        elif self.verdict == "changed":  # what came before no longer counts
             self._windows = self._windows[latest]
             self.verdict = "fits"
-        elif self.verdict or self._can_tell(lasting):
-            self.verdict = "drifted" if surely > _DRIFTED else "fits"
+        elif self.verdict or self._can_tell(shift):
+            self.verdict = "drifted" if lower_bound > _DRIFTED else "fits"

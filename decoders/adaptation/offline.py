@@ -23,13 +23,12 @@ from .settings import adapts
 from .state import AdaptationState
 from .updates import Readouts
 
-_LOOK_EVERY_S = 0.2  # as the daemon does
-
-_MIN_S = 3.0
+_LOOK_EVERY_S = 0.2  # between looks at the decoded bins, as in the daemon
+_MIN_TOUCH_UP_S = 3.0  # of labelled windows
 
 
 class AdaptiveDecoder:
-    """A `OfflineDecoder` of this model that learns from what it decodes, unless `method` is off.
+    """An `OfflineDecoder` of this model that learns from what it decodes, unless `method` is off.
 
     If it `holds`, the cursor is held while the array is not as expected, as in the daemon.
     """
@@ -51,7 +50,7 @@ class AdaptiveDecoder:
 
     @property
     def held(self) -> bool:
-        """Or not yet known to fit."""
+        """Whether the cursor is held: the array has changed, or is not yet known to fit."""
         return bool(self._drift and self._drift.verdict in (None, "changed"))
 
     def run(self, data: Binned) -> DecoderOutput:
@@ -59,7 +58,7 @@ class AdaptiveDecoder:
         return self.steps(recorded(data, self._decoding.dims), data.after_breaks())
 
     def steps(self, bins: BinBatch, fresh: NDArray[np.bool_] | None = None) -> DecoderOutput:
-        """As `OfflineDecoder.steps`. `bins.usable` says where there was input."""
+        """Decode as `OfflineDecoder.steps`, and learn. `bins.usable` says where there was input."""
         if not self.adapter:
             return self._decoding.steps(bins.counts, bins.usable, fresh)
         outputs: list[DecoderOutput] = []
@@ -68,10 +67,10 @@ class AdaptiveDecoder:
         while first < count:
             rows = slice(first, first + self.bins_to_look)
             first = rows.stop
-            some = bins.take(rows)
+            chunk = bins.take(rows)
             after_breaks = None if fresh is None else fresh[rows]
-            outputs.append(self._decoding.steps(some.counts, some.usable, after_breaks))
-            self.observe(some, outputs[-1])
+            outputs.append(self._decoding.steps(chunk.counts, chunk.usable, after_breaks))
+            self.observe(chunk, outputs[-1])
         return DecoderOutput.join(outputs)
 
     def observe(self, bins: BinBatch, output: DecoderOutput) -> None:
@@ -83,7 +82,7 @@ class AdaptiveDecoder:
             self._look(self.adapter)
 
     def _look(self, adapter: Adapter) -> None:
-        bins = BinBatch.join([some for some, _ in self._unseen])
+        bins = BinBatch.join([chunk for chunk, _ in self._unseen])
         verdicts = np.concatenate([output.verdicts for _, output in self._unseen])
         clicked = np.concatenate([output.buttons["clicked"] for _, output in self._unseen]) != 0
         seen = bins._replace(
@@ -102,27 +101,29 @@ class AdaptiveDecoder:
         self.bins_to_look = self._bins_between_looks()
 
     def model(self) -> Model | None:
-        """With all that has been learned."""
+        """The model with all that has been learned."""
         learned = self.adapter and self.adapter.learned()
         return self._model.adapted(learned) if self._model and learned else self._model
 
 
 def updates(model: Model, data: Binned, method: str) -> Iterator[tuple[int, Adjustment]]:
-    """Each adjustment that a recording leads to, with the bin from which it applies."""
+    """Yield each adjustment that a recording leads to, with the bin from which it applies."""
     adapting = AdaptiveDecoder(OfflineDecoder.of(model), model, method)
     bins = recorded(data, model.meta.dims)
     first = 0
     last = model.adjustment
     fresh = data.after_breaks()
     while (adapter := adapting.adapter) and first < len(data):
-        rows = slice(first, first := first + adapter.bins_to_tick)
+        rows = slice(first, first + adapter.bins_to_tick)
+        first = rows.stop
         adapting.steps(bins.take(rows), fresh[rows])
         if adapter.adjustment and adapter.adjustment is not last:
-            yield first, (last := adapter.adjustment)
+            last = adapter.adjustment
+            yield first, last
 
 
 def recorded(data: Binned, dims: int) -> BinBatch:
-    """A recording's bins. Nobody steered by what is decoded from them now."""
+    """Make a batch of a recording's bins. Nobody steered by what is decoded from them now."""
     bins = BinBatch.unprompted(data.counts, data.valid, dims)
     cursor = data.signals.get("cursor", data.position())
     target = data.signals.get("target")
@@ -135,10 +136,10 @@ def recorded(data: Binned, dims: int) -> BinBatch:
 
 
 def touched_up(model: Model, data: Binned) -> Model:
-    """What it knew counts for as much as the array has kept of it, which may be nothing."""
+    """Refit to a short calibration. The more the array changed, the less the old tuning counts."""
     baseline = TrainingBaseline(model)
     counts, labels = labelled_windows(model, data)
-    if len(labels) < windows_in(_MIN_S):
+    if len(labels) < windows_in(_MIN_TOUCH_UP_S):
         raise InputError("too little of the calibration was recorded; check the source")
     old = AdaptationState.of(baseline, model.arrays)
     channel_mask = active_channels(counts)

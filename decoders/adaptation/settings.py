@@ -1,4 +1,4 @@
-"""Naming the methods. This imports no maths, so that a config can be checked quickly."""
+"""The names of the adaptation methods. This imports no maths, so a config is checked quickly."""
 
 import re
 from typing import TYPE_CHECKING, Annotated
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def parse_methods(text: str) -> tuple[str, ...]:
-    """The methods in a name such as `stabilize+bias`, in the order in which they run."""
+    """Split a name such as `stabilize+bias` into its methods, in the order in which they run."""
     names = set(re.split(r"[+,\s]+", text.strip().lower()))
     if unknown := sorted(names - {OFF, AUTO, *METHODS}):
         remedy = suggest(unknown[0], [OFF, AUTO, *METHODS])
@@ -29,7 +29,7 @@ def method_name(text: str) -> str:
 
 
 def adapts(model: "Model", method: str) -> bool:
-    """For a decoder that cannot, `auto` does nothing and any other method is refused."""
+    """Whether `method` adapts this model. If it cannot adapt, only `auto` and `off` are allowed."""
     if not model.meta.knows_channels and method_name(method) not in (OFF, AUTO):
         raise InputError(
             "the model does not know its channels, so it cannot adapt; import it with --recording"

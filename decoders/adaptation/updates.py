@@ -1,6 +1,6 @@
 """From the adaptation's state to an adjustment, by the view of the channels that predicts best.
 
-The decoder is shown today's channels, brought to the model's places, means and spreads. Once a
+The decoder is shown today's channels, brought to the model's order, means and variances. Once a
 tuning has been promoted, each output of the decoder is also replaced by what it gave in training
 for the label that today's channels show. So the decoder, its click and its tuning stay as they are.
 That is done in front of a linear decoder, and behind a network.
@@ -20,49 +20,49 @@ from .state import AdaptationState
 
 # A channel that has become a little quieter is not turned up: its signal has seldom shrunk with it.
 _USUAL_SCALING = (1.0, 1.5)
-_MAX_SCALING = 2.0
-_MAX_NOISE = 1.2  # times that in training. A weaker signal makes the cursor slower, not wilder
-_WARINESS = 0.6  # of a click
+_MAX_SCALING = 2.0  # of any channel's counts
+_MAX_NOISE = 1.2  # times a label's noise in training, so a weak signal slows the cursor instead
+_CLICK_MARGIN = 0.6  # the share of a full click that a wary adjustment subtracts
 # A readout that takes a network's place is noisier, so it is slower and smoothed.
 _LINEAR_PACE = 0.75
 _SMOOTHING_S = 0.1
 _PUSHING = 0.55  # a magnitude above this is surely a push
 _UNBIASED_WINDOWS = 15  # the weight of the prior that a click has no bias
-_RIDGE = 1e-3
+_RIDGE = 1e-3  # the penalty on each label in a readout
 _REST_RIDGE = 2.0  # rest may look just like no push, and must not blur that
 
 OWN, IN_FORCE, LEARNED = range(3)  # the views: the model's, the adjustment's and the newest
 
-_MIN_S = 3.0
-_SPAN_S = 30.0
-_MIN_AGREEMENT = -0.3
-_GOING_BACK = 1.03  # times as good, so that a tie changes nothing
+_MIN_S = 3.0  # of labels, before views are judged by them
+_SPAN_S = 30.0  # of the latest labels, on which the views are scored
+_MIN_CORRELATION = -0.3  # of velocity and labels along any axis; below it, the labels are wrong
+_REVERT_RATIO = 1.03  # the model's own view must score this much better, so a tie changes nothing
 
 
 def label_readout(tuning: Floats, factors: Floats) -> tuple[Floats, Floats]:
-    """Labels × channels, from spreads; and the standard deviation of each label's noise."""
-    channel_mask = Noise(np.ones(len(tuning)), factors).solve(tuning).T
-    ridge = np.full(len(channel_mask), _RIDGE)
+    """Make a readout of labels from z-scores, labels × channels. Also each label's noise std."""
+    weighted = Noise(np.ones(len(tuning)), factors).solve(tuning).T
+    ridge = np.full(len(weighted), _RIDGE)
     ridge[REST] = _REST_RIDGE
-    precision = channel_mask @ tuning
+    precision = weighted @ tuning
     errors = np.linalg.inv(precision + np.diag(ridge))
-    return errors @ channel_mask, np.sqrt(np.maximum((errors @ precision @ errors).diagonal(), 0))
+    return errors @ weighted, np.sqrt(np.maximum((errors @ precision @ errors).diagonal(), 0))
 
 
-def click_bias(read: Floats) -> float:
-    """The click in windows × labels during pushes. It is their median, since some may be drags."""
-    clicks = read[read[:, MAGNITUDE] > _PUSHING, CLICK]
+def click_bias(decoded: Floats) -> float:
+    """Estimate the click read during pushes in windows × labels: a median, as some may be drags."""
+    clicks = decoded[decoded[:, MAGNITUDE] > _PUSHING, CLICK]
     share = len(clicks) / (len(clicks) + _UNBIASED_WINDOWS)
     return float(share * np.median(clicks)) if share else 0.0
 
 
 class Readouts:
-    """The ways to read today's channels, less the `unstable`. All take spreads about the mean."""
+    """The ways to read today's channels, less the `unstable`. All take z-scores."""
 
     def __init__(
         self, state: AdaptationState, baseline: TrainingBaseline, unstable: NDArray[np.bool_]
     ) -> None:
-        self._current = state
+        self._state = state
         self._baseline = baseline
         self._channel_mask = ~unstable[:, None]
         permutation = state.permutation
@@ -71,55 +71,52 @@ class Readouts:
         self._weights = scale * ~unstable[permutation]
         shared = state.shared * self._channel_mask
         self._to_shared = factor_posterior(shared, private_share(shared))
-        # A doubted channel is estimated through the model's factors.
+        # An unstable channel is estimated through the model's factors.
         loadings = baseline.loadings * self._channel_mask[permutation]
         in_models = factor_posterior(loadings, baseline.noise) @ shared[permutation]
         missing = (baseline.loadings - loadings) * baseline.std[:, None]
         self._from_shared = missing @ in_models
-        self._answers = baseline.readouts @ baseline.encoding.tuning
-        if not baseline.is_linear:  # the matrix says little of how a network answers a full push
+        self._responses = baseline.readouts @ baseline.encoding.tuning
+        if not baseline.is_linear:  # the matrix says little of a network's response to a full push
             pushes = np.eye(baseline.dims, len(baseline.encoding.usual))
-            self._answers[: baseline.dims] = _LINEAR_PACE * baseline.full_speed * pushes
+            self._responses[: baseline.dims] = _LINEAR_PACE * baseline.full_speed * pushes
 
-    def answer(self, labels: Floats) -> Floats:
-        """Windows × outputs: what the decoder gave for such labels in training."""
-        return np.asarray(labels @ self._answers.T)
+    def response(self, labels: Floats) -> Floats:
+        """What the decoder gave for such labels in training, as windows × outputs."""
+        return np.asarray(labels @ self._responses.T)
 
     def own(self) -> Floats:
-        """Outputs × channels: the model's own decoder."""
+        """The model's own decoder, as outputs × channels."""
         readouts = self._baseline.readouts
-        permutation = self._current.permutation
+        permutation = self._state.permutation
         direct = np.empty_like(readouts)
-        direct[:, permutation] = readouts * self._weights * self._current.std[permutation]
+        direct[:, permutation] = readouts * self._weights * self._state.std[permutation]
         return np.asarray(direct + readouts @ self._from_shared @ self._to_shared)
 
     def refitted(self, tuning: Floats) -> Floats:
-        """Outputs × channels, by that tuning."""
-        return np.asarray(self._answers @ self.label_readout(tuning)[0])
+        """The decoder refitted to that tuning, as outputs × channels."""
+        return np.asarray(self._responses @ self.label_readout(tuning)[0])
 
-    def read(self, z_scores: Floats, tuning: Floats) -> Floats:
-        """Windows × labels, by that tuning."""
-        return np.asarray(
-            z_scores @ self.label_readout(tuning)[0].T + self._baseline.encoding.usual
-        )
+    def decode_labels(self, z_scores: Floats, tuning: Floats) -> Floats:
+        """Estimate windows × labels from the channels, by that tuning."""
+        readout, _ = self.label_readout(tuning)
+        return np.asarray(z_scores @ readout.T + self._baseline.encoding.usual)
 
     def _click_alone(self, tuning: Floats) -> Floats:
-        """Spreads that give a click's evidence and no other output. Rest must still be held."""
-        readouts = self.refitted(tuning) if self._current.promoted.any() else self.own()
-        row = self._baseline.dims + self._baseline.model.decoder.gated
+        """The z-scores that give a click's evidence and no other output, so rest is still held."""
+        readouts = self.refitted(tuning) if self._state.promoted.any() else self.own()
+        row = self._baseline.dims + (1 if self._baseline.model.decoder.gated else 0)
         wanted = np.zeros(len(readouts))
         sizes = np.linalg.norm(readouts, axis=1) + 1e-300
-        wanted[row] = self._answers[row, CLICK] / sizes[row]
+        wanted[row] = self._responses[row, CLICK] / sizes[row]
         return np.asarray(np.linalg.lstsq(readouts / sizes[:, None], wanted, rcond=0.1)[0])
 
     def label_readout(self, tuning: Floats) -> tuple[Floats, Floats]:
-        return label_readout(
-            tuning * self._channel_mask, self._current.factors * self._channel_mask
-        )
+        return label_readout(tuning * self._channel_mask, self._state.factors * self._channel_mask)
 
-    def adjustment(self, lately: Floats, wary: bool = False) -> Adjustment:
-        """`lately` is recent windows × channels. A `wary` one needs a plainer click."""
-        state = self._current
+    def adjustment(self, recent: Floats, wary: bool = False) -> Adjustment:
+        """Make the adjustment. `recent` is windows × channels. If `wary`, clicks are harder."""
+        state = self._state
         baseline = self._baseline
         encoding = baseline.encoding
         trained = encoding.tuning / baseline.std[:, None]
@@ -127,9 +124,9 @@ class Readouts:
         to_factors = self._to_shared
         from_factors = self._from_shared
         if state.promoted.any():
-            most = _MAX_NOISE * label_readout(trained, encoding.factors)[1]
+            max_noise = _MAX_NOISE * label_readout(trained, encoding.factors)[1]
             noise = self.label_readout(state.promoted)[1]
-            excess = np.divide(noise, most, np.ones_like(noise), where=trained.any(axis=0))
+            excess = np.divide(noise, max_noise, np.ones_like(noise), where=trained.any(axis=0))
             excess[REST] = 1.0
             assumed = state.promoted * np.maximum(excess, 1)
             to_factors = np.vstack([to_factors, self.refitted(assumed) - self.own()])
@@ -137,12 +134,13 @@ class Readouts:
         # Whatever tuning is assumed, a subject who means nothing must read as that.
         at_rest = (assumed - state.learned) * trained.any(axis=0) @ encoding.from_rest
         if baseline.model.meta.click:
-            bias = click_bias(self.read(state.standardized(lately) - at_rest, assumed))
-            wariness = _WARINESS * self._click_alone(assumed) if wary else 0.0
-            at_rest += bias * assumed[:, CLICK] + wariness
+            bias = click_bias(self.decode_labels(state.standardized(recent) - at_rest, assumed))
+            margin = _CLICK_MARGIN * self._click_alone(assumed) if wary else 0.0
+            at_rest += bias * assumed[:, CLICK] + margin
         mean = np.maximum(state.mean + state.std * at_rest, 0)
-        maps = self._weights, to_factors / state.std, from_factors
-        adjustment = Adjustment.of(baseline.dims, mean, state.sources, *maps)
+        adjustment = Adjustment.of(
+            baseline.dims, mean, state.sources, self._weights, to_factors / state.std, from_factors
+        )
         if baseline.is_linear or not state.promoted.any():
             return adjustment
         # No map in front of a network can set its output, so the refit takes its velocity's place.
@@ -159,27 +157,28 @@ def _correlations(one: Floats, other: Floats) -> Floats:
 
 
 def follows_labels(velocity: Floats, pushes: Floats) -> bool:
-    """False if the decoder goes against the labels along some axis. Both are windows × dims."""
+    """Whether the decoder opposes the labels along no axis. Both are windows × dims."""
     if len(pushes) < windows_in(_MIN_S):
         return True
     used = pushes.std(axis=0) > pushes.std(axis=0).max() / 3
-    return bool((_correlations(velocity, pushes)[used] >= _MIN_AGREEMENT).all())
+    return bool((_correlations(velocity, pushes)[used] >= _MIN_CORRELATION).all())
 
 
-def best_view(outputs: Floats, wanted: Floats, favour: float, promoted: bool) -> int:
-    """`outputs` is windows × views × outputs, read before any view had learned from that window.
+def best_view(outputs: Floats, expected: Floats, own_weight: float, promoted: bool) -> int:
+    """Choose the view that best predicts the `expected` outputs.
 
-    The model's own view counts `favour` times. It is in force unless a tuning has been `promoted`.
+    `outputs` is windows × views × outputs, read before any view had learned from that window.
+    The model's own view counts `own_weight` times, and is in force unless a tuning is `promoted`.
     """
-    if len(wanted) < windows_in(_MIN_S):
+    if len(expected) < windows_in(_MIN_S):
         return IN_FORCE
     rows = slice(-windows_in(_SPAN_S), None)
     own, in_force, learned = (
-        (_correlations(outputs[rows, view], wanted[rows]).clip(0) ** 2).sum()
+        (_correlations(outputs[rows, view], expected[rows]).clip(0) ** 2).sum()
         for view in (OWN, IN_FORCE, LEARNED)
     )
-    own *= favour
+    own *= own_weight
     in_force = in_force if promoted else own
     if learned > max(in_force, own):
         return LEARNED
-    return OWN if own > _GOING_BACK * in_force else IN_FORCE
+    return OWN if own > _REVERT_RATIO * in_force else IN_FORCE

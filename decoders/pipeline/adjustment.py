@@ -13,13 +13,13 @@ import numpy as np
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays, expect_shapes
 
-_PREFIX = "adjustment_"  # of its arrays in a model
-MAX_RATE_RATIO = 2.0  # by which the guard's limits follow a channel that has become busier
+_PREFIX = "adjustment_"  # of an adjustment's arrays in a model
+MAX_RATE_RATIO = 2.0  # the guard's limits follow a busier channel up to this factor
 
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """With d = counts - mean, the decoder sees
+    """A linear map of the decoder's input and velocity. With d = counts - mean, the decoder sees
 
         its training mean + weights ∘ d[sources] + from_factors · to_factors · d
 
@@ -43,10 +43,11 @@ class Adjustment:
 
     @classmethod
     def of(cls, dims: int, *of_the_inputs: Floats) -> Self:
-        """One that leaves the velocity alone, from the first five fields."""
+        """Make an adjustment that leaves the velocity alone, from the first five fields."""
         mean, sources, weights, to_factors, from_factors = of_the_inputs
-        behind = np.zeros((dims, len(mean))), np.zeros(dims), np.zeros(2)
-        return cls(mean, sources, weights, to_factors, from_factors, *behind)
+        readout = np.zeros((dims, len(mean)))
+        bias = np.zeros(dims)
+        return cls(mean, sources, weights, to_factors, from_factors, readout, bias, np.zeros(2))
 
     def _named(self) -> dict[str, Floats]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -57,7 +58,7 @@ class Adjustment:
         return self.sources.astype(np.int64)
 
     def check(self, channels: int, dims: int) -> None:
-        """ValueError unless the step, which checks no bounds, may be given it."""
+        """Raise ValueError unless this is safe for the step, which checks no bounds."""
         named = self._named()
         factors = len(self.to_factors)
         expect_shapes(named, mean=(channels,), sources=(channels,), weights=(channels,))
@@ -76,7 +77,7 @@ class Adjustment:
 
     @classmethod
     def among(cls, arrays: Arrays) -> Self | None:
-        """The one that `arrays()` put among a model's arrays, if any. It is not checked."""
+        """Find the adjustment among a model's arrays, if there is one. It is not checked."""
         if _PREFIX + "mean" not in arrays:
             return None
         return cls(*(arrays[_PREFIX + field.name] for field in fields(cls)))
@@ -105,16 +106,15 @@ class Adjustment:
 
     def adjusted_statistics(self, arrays: Arrays) -> Arrays:
         """The model's `channel_statistics`, as today's channels should be judged. Uses no BLAS."""
-        inverse_permutation = np.argsort(self.permutation)
-        ratio = self.mean / np.maximum(arrays["mean_counts"][inverse_permutation], 1e-9)
+        inverse = np.argsort(self.permutation)
+        ratio = self.mean / np.maximum(arrays["mean_counts"][inverse], 1e-9)
         overall = self.mean.sum() / max(arrays["mean_counts"].sum(), 1e-9)
         busier = np.clip(ratio, 1, MAX_RATE_RATIO)
         return {
             "mean_counts": self.mean,
-            "peak_rate_hz": arrays["peak_rate_hz"][inverse_permutation] * busier,
-            "longest_silence_s": arrays["longest_silence_s"][inverse_permutation]
-            / np.clip(ratio, 0.1, 1),
+            "peak_rate_hz": arrays["peak_rate_hz"][inverse] * busier,
+            "longest_silence_s": arrays["longest_silence_s"][inverse] / np.clip(ratio, 0.1, 1),
             "peak_total": arrays["peak_total"] * np.clip(overall, 1, MAX_RATE_RATIO),
-            "channel_factors": arrays["channel_factors"][inverse_permutation],
-            "channel_noise": arrays["channel_noise"][inverse_permutation],
+            "channel_factors": arrays["channel_factors"][inverse],
+            "channel_noise": arrays["channel_noise"][inverse],
         }

@@ -1,10 +1,9 @@
 """A model's record of its inputs: how the channels behaved in training, and the scale of any power.
 
-Giving a decoder power, or any other float feature, beside its counts or in their place.
-
-Each channel's power is standardised on the training data and brought to the scale of counts: a
-mean of 25 and a standard deviation of 5, as a Poisson count has. So every decoder, the guard and
-adaptation take it as they take counts. It is cut off 5 deviations below the mean and 10 above.
+A decoder may take power, or any other float feature, beside its counts or in their place. Each
+channel's power is z-scored on the training data and brought to the scale of counts: a mean of 25
+and a standard deviation of 5, as a Poisson count has. So every decoder, the guard and adaptation
+take it as they take counts. It is clipped 5 standard deviations below the mean and 10 above.
 Power that is unknown counts as its mean, and power far below any in training as silence.
 """
 
@@ -23,15 +22,15 @@ from ..base import Arrays, expect_shapes
 from ..data import Binned
 from .kernels import POWER_LEVEL, POWER_STD, gather_inputs
 
-_FACTORS = 16
-FACTOR_WINDOW_S = 0.1
-_MAX_WINDOWS = 6000
+_FACTORS = 16  # of the channels' covariance
+FACTOR_WINDOW_S = 0.1  # counts are averaged over this long before the factors are fitted
+_MAX_WINDOWS = 6000  # to which the factors are fitted, evenly spaced
 
-_SCALE = "power_mean", "power_gain", "power_floor", "power_per_count"
-_OUTLIERS = 0.001  # at each end, which an artefact would make huge
-_SILENT_SHARE = 0.25  # of the least in training
-_MIN_REST = 0.05  # of its spread, should the power be a function of the count
-_NO_FLOOR = -1e300
+_SCALE_KEYS = "power_mean", "power_gain", "power_floor", "power_per_count"
+_OUTLIER_SHARE = 0.001  # of the power, clipped at each end, since an artefact would make it huge
+_SILENT_SHARE = 0.25  # power below this share of its minimum in training is silence
+_MIN_RESIDUAL_SHARE = 0.05  # of the power's std, should the count explain all of the power
+_NO_FLOOR = -1e300  # the floor of a feature that is not always positive
 _REMEDIES = {
     CROSSINGS: "fit with --features power, or give an input with spikes",
     POWER: "give one made from raw voltage or with power, or fit with --features crossings",
@@ -39,7 +38,7 @@ _REMEDIES = {
 
 
 def channel_statistics(data: Binned) -> Arrays:
-    """Each has a value for every channel, unless it says otherwise.
+    """Summarise the channels in training. Each array has a value per channel, unless noted.
 
     mean_counts          counts per bin
     peak_rate_hz         over its busiest second
@@ -62,7 +61,7 @@ def channel_statistics(data: Binned) -> Arrays:
 
 
 def unknown_statistics(channels: int) -> Arrays:
-    """Stand-ins, by which no bin is an artefact and a masked channel reads zero."""
+    """Make stand-in statistics, by which no bin is an artefact and a masked channel reads zero."""
     return {
         **dict.fromkeys(("mean_counts", "peak_rate_hz", "longest_silence_s"), np.zeros(channels)),
         "peak_total": np.array([float(channels * MAX_COUNT)]),
@@ -72,7 +71,7 @@ def unknown_statistics(channels: int) -> Arrays:
 
 
 def check_statistics(arrays: Arrays, channels: int) -> None:
-    """ValueError or KeyError unless they have the shapes of `channel_statistics`, and ψ > 0."""
+    """Check the shapes of `channel_statistics`, and that ψ > 0. Raises ValueError or KeyError."""
     per_channel = ("mean_counts", "peak_rate_hz", "longest_silence_s", "channel_noise")
     expect_shapes(arrays, **dict.fromkeys(per_channel, (channels,)), peak_total=(1,))
     expect_shapes(arrays, channel_factors=(channels, _FACTORS))
@@ -80,10 +79,10 @@ def check_statistics(arrays: Arrays, channels: int) -> None:
         raise ValueError("channel_noise must be positive")
 
 
-def _window_means(data: Binned, window_s: float, most: int | None = None) -> Floats:
+def _window_means(data: Binned, window_s: float, max_windows: int | None = None) -> Floats:
     width = min(max(1, round(window_s / data.bin_s)), len(data))
     windows = data.counts[: len(data) // width * width].reshape(-1, width, data.channels)
-    stride = 1 + (len(windows) // most if most else 0)
+    stride = 1 + (len(windows) // max_windows if max_windows else 0)
     return np.asarray(windows[::stride].mean(axis=1))
 
 
@@ -96,7 +95,7 @@ def _longest_silences(per_second: Floats) -> Floats:
 
 
 def _shared_factors(data: Binned) -> tuple[Floats, Floats]:
-    """L and ψ with cov(counts) ≈ L Lᵀ + diag(ψ), by probabilistic PCA of 100 ms means.
+    """Fit L and ψ with cov(counts) ≈ L Lᵀ + diag(ψ), by probabilistic PCA of 100 ms means.
 
     Finer bins are mostly Poisson noise, in which the shared part would be lost.
     """
@@ -126,18 +125,18 @@ def principal_axes(rows: Floats, count: int) -> tuple[Floats, Floats]:
     return basis @ rotation.T, singular**2
 
 
-def check_features(wanted: Features, held: Features, source: str) -> None:
-    if held not in (wanted, BOTH):
-        lacking = POWER if held == CROSSINGS else CROSSINGS
+def check_features(wanted: Features, available: Features, source: str) -> None:
+    if available not in (wanted, BOTH):
+        lacking = POWER if available == CROSSINGS else CROSSINGS
         raise InputError(f"{source} has no {lacking} to decode from; {_REMEDIES[lacking]}")
 
 
-def default_features(held: Features) -> Features:
-    return POWER if held == POWER else CROSSINGS
+def default_features(available: Features) -> Features:
+    return POWER if available == POWER else CROSSINGS
 
 
 def fit_scale(data: Binned, less_counts: bool) -> Arrays:
-    """Four arrays with a value for each electrode, by which `gather_inputs` scales its power.
+    """Fit the four arrays, of a value per electrode, by which `gather_inputs` scales power.
 
         input = 25 + power_gain · (power - power_per_count · count - power_mean)
 
@@ -145,32 +144,32 @@ def fit_scale(data: Binned, less_counts: bool) -> Arrays:
     channel's count explains is taken off; otherwise `power_per_count` is zero.
     """
     assert data.power is not None
-    scale = np.zeros((len(_SCALE), data.channels))
+    scale = np.zeros((len(_SCALE_KEYS), data.channels))
     for channel in range(data.channels):
-        known = data.valid & np.isfinite(data.power[:, channel])
-        values, counts = (each[known, channel].astype(float) for each in (data.power, data.counts))
+        valid = data.valid & np.isfinite(data.power[:, channel])
+        values, counts = (each[valid, channel].astype(float) for each in (data.power, data.counts))
         if len(values) and np.ptp(values):
             scale[:, channel] = _channel_scale(values, counts * less_counts)
-    return dict(zip(_SCALE, scale, strict=True))
+    return dict(zip(_SCALE_KEYS, scale, strict=True))
 
 
 def _channel_scale(values: Floats, counts: Floats) -> tuple[float, float, float, float]:
-    usual = values.clip(*np.quantile(values, [_OUTLIERS, 1 - _OUTLIERS]))
-    floor = _SILENT_SHARE * usual.min() if usual.min() > 0 else _NO_FLOOR
-    usual = usual if np.ptp(usual) else values
-    per_count = np.cov(counts, usual, ddof=0)[0, 1] / counts.var() if np.ptp(counts) else 0.0
-    rest = usual - per_count * counts
-    std = max(rest.std(), _MIN_REST * usual.std())
-    return rest.mean(), POWER_STD / std, floor, per_count
+    clipped = values.clip(*np.quantile(values, [_OUTLIER_SHARE, 1 - _OUTLIER_SHARE]))
+    floor = _SILENT_SHARE * clipped.min() if clipped.min() > 0 else _NO_FLOOR
+    clipped = clipped if np.ptp(clipped) else values
+    per_count = np.cov(counts, clipped, ddof=0)[0, 1] / counts.var() if np.ptp(counts) else 0.0
+    residual = clipped - per_count * counts
+    std = max(residual.std(), _MIN_RESIDUAL_SHARE * clipped.std())
+    return residual.mean(), POWER_STD / std, floor, per_count
 
 
 def feature_params(features: Features, arrays: Arrays, channels: int) -> Floats:
-    """For `gather_inputs`. ValueError or KeyError unless it may be given them.
+    """Pack the parameters of `gather_inputs`. ValueError or KeyError if they are invalid.
 
     `arrays` holds those of `fit_scale`, and `channels` is the number of electrodes.
     """
-    expect_shapes(arrays, **dict.fromkeys(_SCALE, (channels,)))
-    return pack([*(arrays[name] for name in _SCALE), [channels * (features == BOTH)]])
+    expect_shapes(arrays, **dict.fromkeys(_SCALE_KEYS, (channels,)))
+    return pack([*(arrays[name] for name in _SCALE_KEYS), [channels if features == BOTH else 0]])
 
 
 def inverse_scale(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
@@ -185,7 +184,7 @@ def inverse_scale(scale: Arrays, counted: int) -> tuple[Floats, Floats]:
 
 
 def scaled_inputs(params: Floats, inputs: int, counts: NDArray[Any], power: Floats) -> Floats:
-    """Bins × inputs, in float32, from counts per bin and power as recorded, bins × electrodes.
+    """Make bins × inputs, in float32, from counts per bin and recorded power, bins × electrodes.
 
     `params` is from `feature_params`.
     """
@@ -196,13 +195,13 @@ def scaled_inputs(params: Floats, inputs: int, counts: NDArray[Any], power: Floa
 
 
 def as_inputs(data: Binned, features: Features, arrays: Arrays) -> Binned:
-    """With what a model of these features takes as its `counts`."""
+    """Replace `counts` by the inputs that a model of these features takes."""
     if data.features == features:
         return data
     assert data.power is not None
     params = feature_params(features, arrays, data.channels)
-    inputs = data.channels
-    counts = scaled_inputs(params, inputs * (1 + (features == BOTH)), data.counts, data.power)
+    inputs = 2 * data.channels if features == BOTH else data.channels
+    counts = scaled_inputs(params, inputs, data.counts, data.power)
     return replace(data, counts=counts, features=features)
 
 

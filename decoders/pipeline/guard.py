@@ -14,7 +14,7 @@ from spikeloop.core.native import Floats, matrix, vector
 from spikeloop.protocol.messages import ARTEFACT, BLANKED, FEW_CHANNELS, SILENT
 
 # Parameters, and the last one's entries.
-_USED, _MEAN, _ALLOWED, _BURST, _MAX_COUNT, _SURE_HZ, _LOADINGS, _NOISE, _LIMITS = range(9)
+_USED, _MEAN, _ALLOWED, _BURST, _MAX_COUNT, _MIN_HZ, _LOADINGS, _NOISE, _LIMITS = range(9)
 _BIN_S, _USUAL_TOTAL, _MAX_TOTAL, _MAX_RECENT = range(4)
 _LOWEST_RATIO, _HIGHEST_RATIO, _RESCALES = range(4, 7)
 # Memory, and the first one's entries.
@@ -23,15 +23,15 @@ VERDICT, RATIO_LESS_1, SHIFTED, _SILENCE, _QUIET_S, _SWAMPED_S, _RECENT_TOTAL, _
 # A channel's status. Sessions store these numbers.
 OK, NOISY, LOST, MASKED = range(4)
 
-_HOLD_AFTER_S = 0.05  # of silence or of artefact
-_RECENT_S = 0.1
-_RECENT_TOTAL_S = 0.03
-_RATIO_S = 1.0
-_MIN_OK_SHARE = 0.2  # of the usual crossings
+_HOLD_AFTER_S = 0.05  # of silence or of artefact, before the cursor is held
+_RECENT_S = 0.1  # the time constant of the recent counts, which replace a blanked bin
+_RECENT_TOTAL_S = 0.03  # the time constant of the total that reveals an artefact in fine bins
+_RATIO_S = 1.0  # the time constant of the ratio of all rates to those expected
+_MIN_OK_SHARE = 0.2  # of the usual crossings must come from OK channels, or the cursor is held
 # Silence is a CUSUM test of one share of the usual rate against another, in log likelihood.
 _SILENT_SHARE = 0.03
 _LOW_SHARE = 0.4
-_SURELY_SILENT = 12.0
+_SILENCE_THRESHOLD = 12.0
 # Channels are lost if they lie side by side and have missed this many crossings, a few each,
 _RUN_AFTER_S = 0.1
 _RUN_MISSED = 36.0
@@ -43,7 +43,7 @@ _MIN_SCATTERED = 6
 
 
 def first_memory(channels: int, factors: int) -> list[Floats]:
-    """Zeros for `guard_inputs`: its summary, four values a channel, and room for the factors."""
+    """Make zeroed memory for `guard_inputs`: a summary, four values a channel, and the factors."""
     per_channel = [np.zeros(channels)] * 4
     return [np.zeros(8), *per_channel, np.zeros((factors, factors)), np.zeros(factors)]
 
@@ -116,7 +116,7 @@ def _total(used: Floats, counts: Floats) -> float:
 
 @kernel
 def _is_swamped(limits: Floats, summary: Floats, total: float) -> bool:
-    """In this bin, or, where bins are too fine to tell, in the last few."""
+    """Whether the total is too high in this bin or, if bins are too fine to tell, the last few."""
     if total > limits[_MAX_TOTAL]:
         return True
     share = min(limits[_BIN_S] / _RECENT_TOTAL_S, 1.0)
@@ -126,12 +126,13 @@ def _is_swamped(limits: Floats, summary: Floats, total: float) -> bool:
 
 @kernel
 def _verdict(bin_s: float, summary: Floats, swamped: bool, total: float, usual: float) -> int:
-    """Neither hold begins in less than `_HOLD_AFTER_S`."""
+    """Judge the whole array: 0, BLANKED, or, after at least `_HOLD_AFTER_S`, ARTEFACT or SILENT."""
     swamped_s = summary[_SWAMPED_S] + (bin_s if swamped else -bin_s)
     summary[_SWAMPED_S] = swamped_s = min(swamped_s, 2 * _HOLD_AFTER_S) if swamped_s > 1e-9 else 0.0
     evidence = (_LOW_SHARE - _SILENT_SHARE) * usual - total * math.log(_LOW_SHARE / _SILENT_SHARE)
-    silence = min(max(summary[_SILENCE] + evidence / _SURELY_SILENT, 0.0), 1.0)
-    summary[_SILENCE], summary[_QUIET_S] = silence, summary[_QUIET_S] + bin_s if silence else 0.0
+    silence = min(max(summary[_SILENCE] + evidence / _SILENCE_THRESHOLD, 0.0), 1.0)
+    summary[_SILENCE] = silence
+    summary[_QUIET_S] = summary[_QUIET_S] + bin_s if silence else 0.0
     sure = silence == 1 and summary[_QUIET_S] > _HOLD_AFTER_S - 1e-9
     if swamped_s > _HOLD_AFTER_S + 1e-9 or (summary[VERDICT] == ARTEFACT and swamped):
         return ARTEFACT
@@ -142,7 +143,7 @@ def _verdict(bin_s: float, summary: Floats, swamped: bool, total: float, usual: 
 
 @kernel
 def _follow_ratio(limits: Floats, summary: Floats, ratio: float) -> None:
-    """A changed threshold scales every rate. That counts as over once it is half undone."""
+    """Track the factor by which a changed threshold scales all rates. Half undone, it is over."""
     summary[RATIO_LESS_1] += limits[_BIN_S] / _RATIO_S * (ratio - 1 - summary[RATIO_LESS_1])
     smooth = 1 + summary[RATIO_LESS_1]
     judged = smooth * smooth if summary[SHIFTED] else smooth
@@ -151,8 +152,9 @@ def _follow_ratio(limits: Floats, summary: Floats, ratio: float) -> None:
 
 @kernel
 def _judge_channels(params: int, memory: int, counts: Floats) -> None:
+    """Update each channel's status: OK, NOISY, LOST or MASKED."""
     used = vector(params, _USED)
-    sure_hz = vector(params, _SURE_HZ)
+    min_hz = vector(params, _MIN_HZ)
     allowed = vector(params, _ALLOWED)
     burst = vector(params, _BURST)
     max_count = vector(params, _MAX_COUNT)
@@ -164,27 +166,27 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
         more = 2 * burst[c] if counts[c] > max_count[c] else counts[c] - allowed[c]
         excess[c] = min(max(excess[c] + more, 0.0), 2 * burst[c])
         silent_s[c] = 0.0 if counts[c] > 0 else silent_s[c] + bin_s
-    whole_hz = missing_hz = 0.0
+    total_hz = missing_hz = 0.0
     missing = 0
     for c in range(len(used)):
-        whole_hz += used[c] * sure_hz[c]
-        if used[c] and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED:
+        total_hz += used[c] * min_hz[c]
+        if used[c] and silent_s[c] * min_hz[c] >= _SCATTERED_MISSED:
             missing = missing + 1
-            missing_hz = missing_hz + sure_hz[c]
-    scattered = missing >= _MIN_SCATTERED and missing_hz >= _SCATTERED_SHARE * whole_hz
+            missing_hz = missing_hz + min_hz[c]
+    scattered = missing >= _MIN_SCATTERED and missing_hz >= _SCATTERED_SHARE * total_hz
 
     run_end = 0
     run_is_lost = False
     for c in range(len(used)):
         if c >= run_end and silent_s[c] >= _RUN_AFTER_S:
-            run_end, run_is_lost = _silent_run(used, sure_hz, silent_s, c)
+            run_end, run_is_lost = _silent_run(used, min_hz, silent_s, c)
         now = OK
         if not used[c]:
             now = MASKED
         elif excess[c] > (0.0 if status[c] == NOISY else burst[c]):
             now = NOISY
         elif (c < run_end and run_is_lost) or (
-            scattered and silent_s[c] * sure_hz[c] >= _SCATTERED_MISSED
+            scattered and silent_s[c] * min_hz[c] >= _SCATTERED_MISSED
         ):
             now = LOST
         if status[c] != now:
@@ -193,12 +195,12 @@ def _judge_channels(params: int, memory: int, counts: Floats) -> None:
 
 
 @kernel
-def _silent_run(used: Floats, sure_hz: Floats, silent_s: Floats, first: int) -> tuple[int, bool]:
+def _silent_run(used: Floats, min_hz: Floats, silent_s: Floats, first: int) -> tuple[int, bool]:
     """Where the silent channels from `first` on end, and whether chance cannot explain them."""
     end = first
     missed = 0.0
     while end < len(used) and silent_s[end] >= _RUN_AFTER_S:
-        missed += used[end] * min(silent_s[end] * sure_hz[end], _MAX_MISSED_EACH)
+        missed += used[end] * min(silent_s[end] * min_hz[end], _MAX_MISSED_EACH)
         end += 1
     return end, missed >= _RUN_MISSED
 

@@ -1,10 +1,8 @@
 """One run of a model: its memory, and the parameters of the stages before its decoder.
 
-The parameters of the stages before a decoder: the guard, any adjustment, and the input stage.
-
-The guard's limits come from the model's record of its channels. The input stage subtracts each
-channel's slow departure from its training rate, and then estimates each masked channel from the
-rest.
+Those are the guard, any adjustment, and the input stage. The guard's limits come from the model's
+channel statistics. The input stage subtracts each channel's slow departure from its training rate,
+and then estimates each masked channel from the rest.
 """
 
 from collections.abc import Sequence
@@ -31,23 +29,22 @@ from .program import OUT_SIZE, Program
 # A bin is an artefact beyond twice the training data's 99.9th percentile, plus a few counts.
 _ARTEFACT_HEADROOM = 2.0
 _ARTEFACT_MARGIN = 10.0
-# A channel may keep up this much more than its busiest second,
-_RATE_HEADROOM = 1.5
-_RATE_MARGIN_HZ = 50.0
-# and exceed even that by this share of that second's crossings, plus a few.
-_BURST_SHARE = 0.2
-_BURST_MARGIN = 8.0
+_RATE_HEADROOM = 1.5  # a channel may sustain this many times the rate of its busiest second,
+_RATE_MARGIN_HZ = 50.0  # plus this
+_BURST_SHARE = 0.2  # a burst may exceed that by this share of the busiest second's crossings,
+_BURST_MARGIN = 8.0  # plus this many
 _BIN_SIGMAS = 4.0  # in any one bin, it may exceed that rate by this many standard deviations
 # Real channels pause far longer than Poisson ones. Each is expected only at the rate that would
 # miss this many crossings in its longest silence, which is known to half a second.
 _MISSED_IN_LONGEST = 8.0
-_POWER_BURST = 0.4 * POWER_CEILING
-_POWER_BURST_BINS = 3
-_POWER_BURST_S = 0.05
-_MIN_SHIFT = 1.5  # of all rates, to count as a changed threshold
+_POWER_BURST = 0.4 * POWER_CEILING  # scaled power may exceed its allowed level by this much,
+_POWER_BURST_BINS = 3  # for this many bins,
+_POWER_BURST_S = 0.05  # or for this long if that is more
+_MIN_SHIFT = 1.5  # the factor by which all rates must move to count as a changed threshold
 
 
 def max_total(model: Model) -> float:
+    """The total count over all channels above which a bin is an artefact."""
     return float(_ARTEFACT_HEADROOM * model.arrays["peak_total"][0] + _ARTEFACT_MARGIN)
 
 
@@ -65,9 +62,9 @@ def min_expected_rate_hz(arrays: Arrays, bin_s: float) -> Floats:
 def guard_params(
     model: Model, hidden: Sequence[int], adjustment: Adjustment | None = None
 ) -> Floats:
-    """For `guard_inputs`. It uses no BLAS, whose rounding could differ in a replay.
+    """Pack the parameters of `guard_inputs`, without BLAS, whose rounding could differ in replay.
 
-    `hidden` lists the inputs to ignore. The result is one packed buffer.
+    `hidden` lists the inputs to ignore.
     """
     trained = model.arrays["mean_counts"]
     model = model.with_adjusted_statistics(adjustment)
@@ -79,7 +76,7 @@ def guard_params(
     noise = arrays["channel_noise"]
     used = np.ones(len(mean))
     used[list(hidden)] = 0
-    sure_hz = min_expected_rate_hz(arrays, bin_s)
+    min_hz = min_expected_rate_hz(arrays, bin_s)
     std = np.sqrt((loadings.sum(axis=0) ** 2).sum() + noise.sum())  # of the total, over 100 ms
     shift = max(_MIN_SHIFT, 1 + 3 * std / max(mean.sum(), 1e-9))
     # Channels that come back, after adaptation has given them up, are no artefact.
@@ -88,11 +85,11 @@ def guard_params(
     limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
     allowed = max_rate_hz(peak_hz) * bin_s
     burst = _BURST_SHARE * peak_hz + _BURST_MARGIN
-    most = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
+    max_count = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
     # Power has long tails, but also a ceiling.
-    most[model.counted :] = np.inf
+    max_count[model.counted :] = np.inf
     burst[model.counted :] = _POWER_BURST * max(_POWER_BURST_BINS, _POWER_BURST_S / bin_s)
-    return pack([used, mean, allowed, burst, most, sure_hz, loadings, noise, limits])
+    return pack([used, mean, allowed, burst, max_count, min_hz, loadings, noise, limits])
 
 
 class ChannelSettings(Table):
@@ -111,31 +108,22 @@ def input_memory(model: Model) -> Floats:
 
 
 def adjustment_params(model: Model, adjustment: Adjustment, hidden: Sequence[int] = ()) -> Floats:
-    """For `adjust_inputs`. A hidden channel counts as being at its mean."""
+    """Pack the parameters of `adjust_inputs`. A hidden channel counts as being at its mean."""
     channel_mask = np.ones(model.meta.channels)
-    a = adjustment
     channel_mask[list(hidden)] = 0
-    to_shared = np.vstack([a.to_factors, a.readout])
-    maps = (a.mean, a.sources, a.weights, to_shared, a.from_factors.T)
+    to_shared = np.vstack([adjustment.to_factors, adjustment.readout])
     zeros = 0 * to_shared[:, 0]
-    return pack(
-        [
-            channel_mask,
-            *maps,
-            model.arrays["mean_counts"],
-            a.bias,
-            a.mixing,
-            zeros,
-            channel_mask,
-            zeros,
-        ]
-    )
+    direct = [channel_mask, adjustment.mean, adjustment.sources, adjustment.weights]
+    shared = [to_shared, adjustment.from_factors.T, model.arrays["mean_counts"]]
+    velocity = [adjustment.bias, adjustment.mixing]
+    scratch = [channel_mask, zeros]  # only their sizes matter
+    return pack([*direct, *shared, *velocity, zeros, *scratch])
 
 
 def input_params(
     model: Model, masked: Sequence[int], settings: ChannelSettings, blanks: bool = False
 ) -> tuple[Floats | None, Program | None]:
-    """The parameters of `prepare_inputs`, and a program with new gains. None where not needed.
+    """Make the parameters of `prepare_inputs`, and a program with new gains. None if not needed.
 
     `blanks` replaces a swamped bin by the usual counts. The guard does that better, but sessions up
     to release 0.2.0 need it to replay.
@@ -162,7 +150,7 @@ def input_params(
 
 
 def refit(model: Model, hidden: Ints) -> Program | None:
-    """The program from the decoder's `without`, if it gives one. It may raise anything."""
+    """Build the program from the decoder's `without`, if it gives one. It may raise anything."""
     without = model.decoder.without
     arrays = without(dict(model.arrays), hidden.copy()) if without else None
     if not arrays or not all(np.isfinite(array).all() for array in arrays.values()):
@@ -227,20 +215,19 @@ class DecoderInstance:
             guarded = settings.guard and model.meta.knows_channels
             limits = guard_params(model, hidden, adjustment) if guarded else None
             adjusting = adjustment_params(model, adjustment, hidden) if adjustment else None
-            unfed = (
-                np.flatnonzero(np.isin(adjustment.permutation, hidden)) if adjustment else hidden
-            )
-            inputs, refitted = input_params(model, tuple(unfed), settings, blanks)
+            masked = hidden  # in the model's order of channels
+            if adjustment:
+                masked = tuple(np.flatnonzero(np.isin(adjustment.permutation, hidden)).tolist())
+            inputs, refitted = input_params(model, masked, settings, blanks)
             self._prepared = inputs, refitted, limits, adjusting
             self._prepared_for = (hidden, settings, adjustment, blanks)
         inputs, refitted, limits, adjusting = self._prepared
         slot["stage"]["correction"] = 0.0
         slot["features"] = 0 if features is None else features.ctypes.data
         slot["click"] = 0 if self._click is None else self._click.ctypes.data
+        memory = self._input_memory.ctypes.data
         for name, params in (("adjustment", adjusting), ("inputs", inputs)):
-            slot[name] = (
-                0 if params is None else (params.ctypes.data, self._input_memory.ctypes.data)
-            )
+            slot[name] = 0 if params is None else (params.ctypes.data, memory)
         # New gains take over the old memory, so the decoder's state carries on.
         slot["program"] = (*(refitted or self.program).addresses[:2], self.program.addresses[2])
         slot["guard"] = 0 if limits is None else (limits.ctypes.data, self.guard_memory.ctypes.data)

@@ -29,19 +29,19 @@ from .guard import OK, estimate_channels, guard_inputs
 from .output_kernel import STAGE, move_cursor, stop_cursor
 from .program import CLICKED, P_CLICK, affine, velocity_at
 
-# The input stage's parameters and memory, as `inputs` packs them.
+# The input stage's parameters and memory, as `instance.py` packs them.
 _STATUS, _MEAN, _LOADINGS, _NOISE, _CHOLESKY, _LIMITS = range(6)
 _MAX_TOTAL, _TRACKING_RATE = range(2)
 _OFFSETS, _FACTORS, _UNUSED, _READ_OUT = range(4)  # sessions store the memory by these places
-# Those of an adjustment, as `inputs` packs them. The last two are room to work in.
+# An adjustment's parameters, as `adjustment_params` packs them. The last two are scratch space.
 _CHANNEL_MASK, _TODAYS_MEAN, _SOURCES, _WEIGHTS, _TO_SHARED, _FROM_SHARED, _MODELS_MEAN = range(7)
 _BIAS, _MIXING, _ZEROS, _RESIDUALS, _SHARED = range(7, 12)
 
-# Those that bring power to the scale of counts, as `features` packs them.
+# The parameters that bring power to the scale of counts, as `feature_params` packs them.
 _POWER_MEAN, _POWER_GAIN, _POWER_FLOOR, _POWER_PER_COUNT, _COUNTED = range(5)
-POWER_LEVEL = 25.0
-POWER_STD = 5.0
-POWER_CEILING = 75.0
+POWER_LEVEL = 25.0  # the mean of scaled power
+POWER_STD = 5.0  # its standard deviation, as of a Poisson count with that mean
+POWER_CEILING = 75.0  # at which scaled power is clipped
 
 SLOT = np.dtype(
     [
@@ -115,7 +115,7 @@ def decode_bin(
 
 @kernel
 def reset_decoder(slot: Record, decoded: Floats) -> None:
-    """The step forgets all that it has seen. A fault stays."""
+    """Return the step's memory to its initial state. A fault stays."""
     if slot.program[0] and is_finite(decoded):
         copy_floats(slot.first_memory[0], slot.first_memory[1], slot.program[2])
         decoded[:] = 0.0
@@ -125,19 +125,19 @@ def reset_decoder(slot: Record, decoded: Floats) -> None:
 
 @kernel
 def is_click(slot: Record, decoded: Floats) -> bool:
-    """After `decode_bin`."""
+    """Whether the last `decode_bin` made a click."""
     return bool(slot.click != 0 and decoded[CLICKED] != 0)
 
 
 @kernel
 def p_click_to_send(decoded: Floats, flags: int) -> float:
-    """Zero while no click can be made, for a task that sets its own threshold."""
+    """The click probability for a task with its own threshold; 0 while no click can be made."""
     return 0.0 if flags & (PAUSED | STALE | FAULT) else float(decoded[P_CLICK])
 
 
 @kernel
 def gather_inputs(params: int, counts: Floats, power: Floats, out: Floats) -> None:
-    """A model's inputs: any counts, then power as `features` describes. Exact in float32.
+    """Fill `out` with any counts, then power scaled as in `features.py`. Exact in float32.
 
     `counts` and `power` have a value for each electrode, the power in its recorded units. With both
     features, `out` is twice as long.
@@ -169,10 +169,10 @@ def adjust_inputs(params: int, counts: Floats, out: Floats) -> None:
     affine(matrix(params, _TO_SHARED), residuals, vector(params, _ZEROS), shared)
     sources = vector(params, _SOURCES)
     weights = vector(params, _WEIGHTS)
-    usual = vector(params, _MODELS_MEAN)
+    trained_mean = vector(params, _MODELS_MEAN)
     from_shared = matrix(params, _FROM_SHARED)
     for c in range(len(mean)):
-        out[c] = usual[c] + weights[c] * residuals[np.uintp(sources[c])]
+        out[c] = trained_mean[c] + weights[c] * residuals[np.uintp(sources[c])]
     for k in range(len(from_shared)):
         factor = shared[k]
         for c in range(len(mean)):
@@ -181,10 +181,9 @@ def adjust_inputs(params: int, counts: Floats, out: Floats) -> None:
 
 @kernel
 def correct_velocity(params: int, memory: int, decoded: Floats, correction: Floats) -> None:
-    """After `adjust_inputs`, which left the readout's answer behind the factors.
+    """Fill `correction`, which `move_cursor` subtracts from the decoded velocity.
 
-    It fills `correction`, in units per second for each dimension, which `move_cursor` takes off the
-    decoded velocity.
+    It is in units per second. Call `adjust_inputs` first: it leaves the readout behind the factors.
     """
     bias = vector(params, _BIAS)
     shared = vector(params, _SHARED)
@@ -233,7 +232,7 @@ def run_step(addresses: Any, counts: Floats, cursor: Floats, out: Floats) -> Non
 
 @kernel
 def is_finite(decoded: Floats) -> bool:
-    """False for NaN, infinity, and values so large that their squares overflow."""
+    """Whether no value is NaN, infinite, or so large that its square overflows."""
     total = 0.0
     for value in decoded:
         total += value * value

@@ -1,4 +1,4 @@
-"""A fitted decoder."""
+"""A fitted decoder: its metadata and arrays, and what is derived from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ from .model_file import (
 from .output import Motion
 from .program import Program
 
-_OFFLINE = "offline."  # before the name of each array of the offline decoder
+_OFFLINE = "offline."  # the prefix of the offline decoder's arrays
 
 
 @dataclass(frozen=True)
@@ -69,24 +69,24 @@ class Model:
 
     @property
     def restart(self) -> tuple[tuple[float, ...], float]:
-        """After a break: where the cursor begins, and the first share of the decoded position."""
+        """Where the cursor begins after a break, and the decoded position's first weight."""
         meta = self.meta
         start = meta.trial_start if len(meta.trial_start) == meta.dims else meta.center
-        return tuple(start), meta.catching_up * (meta.blend < 1)
+        return tuple(start), meta.catching_up if meta.blend < 1 else 0.0
 
     def click_params(self) -> Floats | None:
-        """For one run of `update_belief`. ValueError or KeyError unless it may be given them."""
+        """Pack the parameters for one run of `update_belief`. ValueError or KeyError if invalid."""
         return click_params(self.arrays, self.meta.channels) if self.meta.click else None
 
     def with_click(self, click: ClickMeta, arrays: Arrays) -> "Model":
-        """With the click decoder whose settings and arrays `ClickFit.fit` gave."""
+        """Add the click decoder whose settings and arrays `ClickFit.fit` gave."""
         return Model(self.meta, {**self.arrays, **arrays}).with_meta(click=click)
 
     def with_meta(self, **fields: Any) -> "Model":
         return Model(self.meta.model_copy(update={"version": MODEL_VERSION, **fields}), self.arrays)
 
     def with_offline(self, offline: "Model") -> "Model":
-        """Also carry that decoder, for use where nobody steers."""
+        """Add a second decoder, for use where nobody steers."""
         arrays = {_OFFLINE + name: array for name, array in offline.arrays.items()}
         return Model(self.meta, {**self.arrays, **arrays}).with_meta(offline=offline.meta)
 
@@ -105,7 +105,7 @@ class Model:
 
     @property
     def steering(self) -> "Model":
-        """The same without its offline decoder, so that even recordings get the one that steers."""
+        """The model without its offline decoder, so even recordings get the one that steers."""
         if self.meta.offline is None:
             return self
         own = {name: array for name, array in self.arrays.items() if not name.startswith(_OFFLINE)}
@@ -116,11 +116,11 @@ class Model:
 
     @cached_property
     def adjustment(self) -> Adjustment | None:
-        """What adaptation had made of it when it was saved."""
+        """The adjustment that adaptation had reached when the model was saved, if any."""
         return Adjustment.among(self.arrays)
 
     def adapted(self, arrays: Arrays) -> "Model":
-        """With these arrays of an adjustment, and of what adaptation knew.
+        """Add the arrays of an adjustment and of adaptation's state.
 
         An offline decoder is left out, since it has learned none of that.
         """
@@ -128,7 +128,7 @@ class Model:
         return Model(steering.meta, {**steering.arrays, **arrays}).with_meta()
 
     def with_adjusted_statistics(self, adjustment: Adjustment | None) -> "Model":
-        """For judging the input only: its channel statistics are those that it now expects."""
+        """Swap in the channel statistics that an adjustment expects. Only for judging the input."""
         today = adjustment.adjusted_statistics(self.arrays) if adjustment else None
         return Model(self.meta, {**self.arrays, **today}) if today else self
 
@@ -150,7 +150,7 @@ class Model:
         return self.build(self.arrays)
 
     def build(self, arrays: Arrays) -> Program:
-        """KeyError or ValueError if the arrays do not suit the decoder."""
+        """Build the decoder's program. KeyError or ValueError if the arrays do not suit it."""
         self.decoder.check_dims(self.meta.decoder, self.meta.dims)
         try:
             program = self.decoder.build(arrays, self.meta.channels, self.meta.dims)
@@ -178,7 +178,7 @@ class Model:
         self.check_source(recording.info.channels, recording.info.features, recording.name)
 
     def check_like(self, inputs: int, features: Features, name: object) -> None:
-        """That a fit on such inputs can start from it."""
+        """Check that a fit on such inputs can start from this model."""
         if features != self.meta.features:
             raise InputError(f"{name} has other features; add --features {self.meta.features}")
         self.check_source(counted_among(inputs, features) or inputs, features, "the recording")
@@ -194,25 +194,23 @@ class Model:
 
     @cached_property
     def feature_params(self) -> Floats | None:
-        """Packed for `gather_inputs`, or None if it takes only crossings."""
-        meta = self.meta
-        return (
-            feature_params(meta.features, self.arrays, meta.electrodes)
-            if self.takes_power
-            else None
-        )
+        """The packed parameters of `gather_inputs`, or None if the model takes only crossings."""
+        if not self.takes_power:
+            return None
+        return feature_params(self.meta.features, self.arrays, self.meta.electrodes)
 
     def inputs(self, counts: NDArray[Any], power: Floats) -> NDArray[Any]:
-        """What its step takes, bins × channels, from bins × electrodes of each.
+        """Make the step's input, bins × channels, from counts and power of bins × electrodes.
 
         `counts` is per bin, and `power` in its recorded units. Unused power may be empty.
         """
         params = self.feature_params
-        return (
-            counts if params is None else scaled_inputs(params, self.meta.channels, counts, power)
-        )
+        if params is None:
+            return counts
+        return scaled_inputs(params, self.meta.channels, counts, power)
 
     def inputs_of(self, electrodes: Sequence[int]) -> tuple[int, ...]:
+        """The indices of the inputs that come from these electrodes."""
         firsts = range(0, self.meta.channels, self.meta.electrodes)
         return tuple(first + electrode for first in firsts for electrode in electrodes)
 
@@ -222,7 +220,7 @@ class Model:
 
     @cached_property
     def thresholds(self) -> AllThresholds:
-        """Those with which its training data was made, if that came from raw voltage."""
+        """The thresholds with which the training data was made, if it came from raw voltage."""
         return tuple(
             Thresholds.of(header, [self.arrays[f"thresholds{i}_{name}"] for name in ARRAYS])
             for i, header in enumerate(self.meta.thresholds)
@@ -243,7 +241,7 @@ def load_model(path: Path) -> Model:
 
 
 def read_model(file: bytes, name: str) -> Model:
-    """A model that is safe to run: finite, and of the shapes its step expects."""
+    """Parse a model's file, and check that it is finite and of the shapes its step expects."""
     model = Model(*unpack_model(file, name))
     # Packed again, it would gain any field added since, and with that another id.
     vars(model)["file"] = file

@@ -56,23 +56,18 @@ class ModelMeta(BaseModel):
     features: Features = CROSSINGS
     thresholds: list[dict[str, Any]] = []  # the header of each raw source's
     dim_names: DimNames = []
-    peak_speeds: list[
-        Annotated[float, Field(ge=0, lt=1e100)]
-    ] = []  # if its axes may differ in kind
+    # Of each dimension, if they may differ in kind.
+    peak_speeds: list[Annotated[float, Field(ge=0, lt=1e100)]] = []
     click: ClickMeta | None = None
     compared: list[dict[str, Any]] = []  # the table by which `fit auto` chose it
     knows_channels: bool = True  # False for a network that was imported with no recording
-    held_out: dict[
-        str, Any
-    ] = {}  # the scores on the end of its data, by a fit that had not seen it
-    offline: "ModelMeta | None" = (
-        None  # of a second decoder, which follows the hand and never steers
-    )
+    held_out: dict[str, Any] = {}  # scores on the end of its data, by a fit that had not seen it
+    offline: "ModelMeta | None" = None  # a second decoder, which follows the hand and never steers
 
     @property
     def electrodes(self) -> int:
         """The channels of its source. With both features, each gives two inputs."""
-        return self.channels // (1 + (self.features == BOTH))
+        return self.channels // 2 if self.features == BOTH else self.channels
 
     @model_validator(mode="after")
     def _center_fits(self) -> Self:
@@ -90,7 +85,7 @@ def id_of(file: bytes) -> str:
 
 
 def pack_model(meta: ModelMeta, arrays: Mapping[str, NDArray[Any]]) -> bytes:
-    """The file's bytes. Each array keeps its shape, and is stored as float64."""
+    """Make the file's bytes. Each array keeps its shape, and is stored as float64."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         # A ZipInfo has a fixed date, so equal models make equal files.
@@ -116,6 +111,7 @@ def read_file(path: Path) -> bytes:
 
 @contextmanager
 def refusing_damage(name: str) -> Iterator[None]:
+    """Turn any error from reading or checking a model into an InputError."""
     try:
         yield
     except ValidationError as error:
@@ -130,9 +126,9 @@ def refusing_damage(name: str) -> Iterator[None]:
 
 
 def unpack_model(file: bytes, name: str) -> tuple[ModelMeta, dict[str, NDArray[Any]]]:
-    """The arrays are finite, read-only float64; their shapes are left for `read_model` to check.
+    """Parse a model's file into its metadata and finite, read-only float64 arrays.
 
-    `name` is what an InputError calls the file.
+    Their shapes are left for `read_model` to check. `name` is what an InputError calls the file.
     """
     with refusing_damage(name):
         archive = zipfile.ZipFile(io.BytesIO(file))
@@ -153,7 +149,7 @@ def unpack_model(file: bytes, name: str) -> tuple[ModelMeta, dict[str, NDArray[A
 
 
 def _parse_array(name: str, data: bytes) -> NDArray[Any]:
-    """Unlike `np.load`, this believes no header's size and accepts no other type."""
+    """Parse a `.npy` file. Unlike `np.load`, trust no header's size and accept only float64."""
     stream = io.BytesIO(data)
     np.lib.format.read_magic(stream)
     shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)

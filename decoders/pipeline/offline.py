@@ -25,15 +25,15 @@ from .model import Model, read_model
 from .output import Motion, OutputSettings, make_stage
 from .program import MAGNITUDE, OUT_SIZE, POSITIONS, VELOCITIES
 
-_PLAIN_OUTPUT = OutputSettings()
-PLAIN_CHANNELS = ChannelSettings()
-_FRESH = 1 << 16  # beside a bin's flags
+_DEFAULT_OUTPUT = OutputSettings()
+_DEFAULT_CHANNELS = ChannelSettings()
+_FRESH = 1 << 16  # a flag beside the protocol's: the first bin after a break
 UNGUARDED = ChannelSettings(guard=False)
 BUTTON = np.dtype([("p_click", "f8"), ("clicked", "?"), ("idle", "?")], align=True)
 
-_BINS = 1000
-_ABSURD = 50  # times the fastest movement in training
-_REFUSED = 2  # the exit code of a trial's process
+_BINS = 1000  # that a smoke test decodes
+_RUNAWAY_RATIO = 50  # a smoke test fails at this many times the peak speed in training
+_REFUSED = 2  # the exit code of a smoke test's process that refuses the model
 
 
 class DecoderOutput(NamedTuple):
@@ -45,11 +45,9 @@ class DecoderOutput(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["DecoderOutput"]) -> "DecoderOutput":
-        return (
-            parts[0]
-            if len(parts) == 1
-            else DecoderOutput(*map(np.concatenate, zip(*parts, strict=True)))
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return DecoderOutput(*map(np.concatenate, zip(*parts, strict=True)))
 
     def kinematics(self) -> Floats:
         """Position then velocity, bins × 2·dims."""
@@ -57,7 +55,7 @@ class DecoderOutput(NamedTuple):
 
 
 class OfflineDecoder:
-    """A cursor that bins move. With no `instance`, only assist moves it."""
+    """Moves a cursor by arrays of bins, as the daemon would. With no `instance`, only assists."""
 
     def __init__(
         self,
@@ -65,7 +63,7 @@ class OfflineDecoder:
         instance: DecoderInstance | None,
         start: Sequence[float],
         output: OutputSettings,
-        channels: ChannelSettings = PLAIN_CHANNELS,
+        channels: ChannelSettings = _DEFAULT_CHANNELS,
     ) -> None:
         self._instance = instance
         self.dims = motion.dims
@@ -82,15 +80,14 @@ class OfflineDecoder:
     @staticmethod
     def of(
         model: Model,
-        output: OutputSettings = _PLAIN_OUTPUT,
-        channels: ChannelSettings = PLAIN_CHANNELS,
+        output: OutputSettings = _DEFAULT_OUTPUT,
+        channels: ChannelSettings = _DEFAULT_CHANNELS,
     ) -> "OfflineDecoder":
-        return OfflineDecoder(
-            model.motion, DecoderInstance(model), model.meta.center, output, channels
-        )
+        instance = DecoderInstance(model)
+        return OfflineDecoder(model.motion, instance, model.meta.center, output, channels)
 
     def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
-        """Set up the input stage."""
+        """Mask these electrodes, and set up the input stage."""
         check_mask(masked, self._instance.model.meta.electrodes if self._instance else 0)
         self._inputs = tuple(sorted(set(masked))), channels
         self.adjust(None)
@@ -114,9 +111,10 @@ class OfflineDecoder:
         return np.flatnonzero(self._instance.channels_with(NOISY, LOST)).tolist()
 
     def aim(self, target: Sequence[float]) -> None:
-        """Where assist leads: a value for each dimension, in units. NaN is nowhere."""
+        """Set the target of assist: a value for each dimension, in units. NaN is no target."""
         stage = self._slot["stage"]
-        stage["has_target"] = shown = not math.isnan(sum(target))
+        shown = not math.isnan(sum(target))
+        stage["has_target"] = shown
         stage["target"][0, : self.dims] = target if shown else 0.0
 
     def steps(
@@ -125,7 +123,7 @@ class OfflineDecoder:
         valid: NDArray[np.bool_] | None = None,
         fresh: NDArray[np.bool_] | None = None,
     ) -> DecoderOutput:
-        """The output for `counts`, bins × inputs. Where not `valid`, the cursor is held.
+        """Decode `counts`, bins × inputs. Where not `valid`, the cursor is held.
 
         In a `fresh` bin, the first after a break, the decoder and the cursor start again.
         Counts are per bin, and `valid` and `fresh` have a value for each bin.
@@ -151,14 +149,13 @@ class OfflineDecoder:
 def decode(
     model: Model,
     data: Binned,
-    settings: OutputSettings = _PLAIN_OUTPUT,
-    channels: ChannelSettings = PLAIN_CHANNELS,
+    settings: OutputSettings = _DEFAULT_OUTPUT,
+    channels: ChannelSettings = _DEFAULT_CHANNELS,
 ) -> DecoderOutput:
-    """The cursor in every bin of `data`, from a new run that starts again after each break."""
+    """Decode every bin of `data`, in a new run that starts again after each break."""
     data = as_inputs(data, model.meta.features, model.arrays)
-    return OfflineDecoder.of(model, settings, channels).steps(
-        data.counts, data.valid, data.after_breaks()
-    )
+    decoder = OfflineDecoder.of(model, settings, channels)
+    return decoder.steps(data.counts, data.valid, data.after_breaks())
 
 
 @kernel
@@ -178,18 +175,21 @@ def _decode_rows(
     for row in range(len(counts)):
         if flags[row] & _FRESH:
             reset_decoder(slot[0], decoded)
-            flags[row], slot[0].stage.catching_up = flags[row] & ~_FRESH, cursor[3, 0]
+            flags[row] = flags[row] & ~_FRESH
+            slot[0].stage.catching_up = cursor[3, 0]
             for d in range(MAX_DIMS):
                 pos[d] = cursor[2, d]
                 vel[d] = 0.0
         result = decode_bin(slot[0], flags[row], counts[row], scratch, pos, decoded, pos, vel)
-        flags[row], button = result[1], buttons[row]
+        flags[row] = result[1]  # the guard's verdict
+        button = buttons[row]
         button.p_click = p_click_to_send(decoded, result[0])
         button.clicked = is_click(slot[0], decoded)
         button.idle = result[0] & IDLE != 0
         magnitude[row] = decoded[MAGNITUDE]
         for d in range(track.shape[2]):
-            track[row, 0, d], track[row, 1, d] = pos[d], vel[d]
+            track[row, 0, d] = pos[d]
+            track[row, 1, d] = vel[d]
 
 
 def smoke_test(model: Model) -> None:
@@ -199,11 +199,12 @@ def smoke_test(model: Model) -> None:
     out = np.zeros(OUT_SIZE)
     rates = np.clip(model.arrays["mean_counts"], 0, 1e4)
     cursor = np.zeros(MAX_DIMS)
-    cursor[: meta.dims], random = meta.center, np.random.default_rng(0)
+    cursor[: meta.dims] = meta.center
+    rng = np.random.default_rng(0)
     for _ in range(_BINS):
-        run_step(program.addresses, random.poisson(rates).astype(np.float64), cursor, out)
+        run_step(program.addresses, rng.poisson(rates).astype(np.float64), cursor, out)
         speed = np.abs(out[VELOCITIES]).max()
-        if not is_finite(out) or speed > _ABSURD * meta.peak_speed:
+        if not is_finite(out) or speed > _RUNAWAY_RATIO * meta.peak_speed:
             raise InputError("the model's output runs away on ordinary input; fit it again")
     if meta.blend < 1 and not out[POSITIONS].any():
         raise InputError(
@@ -212,7 +213,7 @@ def smoke_test(model: Model) -> None:
 
 
 def check_plugin_model(model: Model) -> None:
-    """`smoke_test` for a plugin's new model, with its author's mistakes named."""
+    """Run `smoke_test` on a plugin's new model, and name its author's mistakes."""
     name = model.meta.decoder
     try:
         model.program()
@@ -234,11 +235,11 @@ def check_plugin_model(model: Model) -> None:
         ) from None
     # A step checks no bounds, so it gets a process that it may crash.
     command = [sys.executable, "-m", __name__]
-    trial = subprocess.run(command, input=model.file, stdout=subprocess.PIPE, check=False)
-    if trial.returncode == _REFUSED:
-        raise InputError(trial.stdout.decode().splitlines()[-1])
-    if trial.returncode:
-        ending = signal.strsignal(-trial.returncode) if trial.returncode < 0 else "see above"
+    process = subprocess.run(command, input=model.file, stdout=subprocess.PIPE, check=False)
+    if process.returncode == _REFUSED:
+        raise InputError(process.stdout.decode().splitlines()[-1])
+    if process.returncode:
+        ending = signal.strsignal(-process.returncode) if process.returncode < 0 else "see above"
         raise InputError(
             f"the step of {name} crashed ({ending}); check that it stays within the arrays that "
             "`build` gives it"

@@ -16,7 +16,7 @@ from .output_kernel import STAGE
 # Without a configured limit, an artefact can move the cursor this much faster than the
 # fastest movement in the training data, and no more.
 _SPEED_HEADROOM = 2.0
-PIVOT_SHARE = 0.5  # of that fastest movement: the speed that the nonlinear gain leaves as it is
+PIVOT_SHARE = 0.5  # the nonlinear gain leaves this share of the peak speed as it is
 MAX_ASSIST_SPEED = 1e9
 
 Point = Annotated[
@@ -86,12 +86,13 @@ class Motion(NamedTuple):
 def make_stage(
     motion: Motion, settings: OutputSettings, target: Sequence[float] | None = None
 ) -> Record:
+    """Fill a STAGE record from a model's motion, the user's settings and any assist target."""
     stage = np.zeros(1, STAGE)[0]
     stage["bin_s"] = motion.bin_ns / SECOND
     stage["blend"] = motion.blend
     gain = settings.gain * motion.gain
     smooth_ns = motion.smooth_ms * MS * (1 - settings.assist)
-    usual_speed = _SPEED_HEADROOM * motion.peak_speed * gain
+    default_limit = _SPEED_HEADROOM * motion.peak_speed * gain
     stage["gain"] = gain
     stage["assist"] = settings.assist
     stage["smoothing"] = math.exp(-motion.bin_ns / smooth_ns) if smooth_ns else 0.0
@@ -99,35 +100,33 @@ def make_stage(
     stage["assist_speed"] = assist_speed
     stage["has_target"] = target is not None
     assisted_speed = settings.assist * assist_speed
-    stage["max_speed"] = settings.max_speed or max(usual_speed, assisted_speed)
+    stage["max_speed"] = settings.max_speed or max(default_limit, assisted_speed)
     stage["exponent"] = motion.exponent
     stage["pivot_speed"] = PIVOT_SHARE * motion.peak_speed or 1.0
     reaches_limit = stage["max_speed"] / gain if gain else 0.0
     stage["most_smoothed"] = max(reaches_limit, _SPEED_HEADROOM * motion.peak_speed)
     stage["gated"] = motion.gated
     stage["dims"] = max(motion.dims, FIRST_DIMS)
-    usual_speeds = [max(_SPEED_HEADROOM * s * gain, assisted_speed) for s in motion.peak_speeds]
-    fastest = [*(settings.max_speeds or ()), *usual_speeds[len(settings.max_speeds or ()) :]]
+    default_limits = [max(_SPEED_HEADROOM * s * gain, assisted_speed) for s in motion.peak_speeds]
+    fastest = [*(settings.max_speeds or ()), *default_limits[len(settings.max_speeds or ()) :]]
     if motion.click:
         _set_click(stage, motion.click, settings)
-    for name, point, otherwise in (
+    for name, point, default in (
         ("fastest", fastest, np.inf),
         ("low", settings.low, -np.inf),
         ("high", settings.high, np.inf),
         ("target", target, 0.0),
     ):
         used = list(point or [])[: motion.dims]
-        stage[name] = used + [otherwise] * (MAX_DIMS - len(used))
+        stage[name] = used + [default] * (MAX_DIMS - len(used))
     return stage
 
 
-def _set_click(stage: Record, own: ClickMeta, settings: OutputSettings) -> None:
-    hold_ms = settings.click_hold_ms
-    refractory_ms = settings.click_refractory_ms
-    stage["click_threshold"] = settings.click_threshold or own.threshold
-    stage["click_hold_s"] = (own.hold_ms if hold_ms is None else hold_ms) / 1000
-    stage["click_refractory_s"] = (
-        own.refractory_ms if refractory_ms is None else refractory_ms
-    ) / 1000
+def _set_click(stage: Record, click: ClickMeta, settings: OutputSettings) -> None:
+    hold_ms = click.hold_ms if settings.click_hold_ms is None else settings.click_hold_ms
+    gap_ms = settings.click_refractory_ms
+    stage["click_threshold"] = settings.click_threshold or click.threshold
+    stage["click_hold_s"] = hold_ms / 1000
+    stage["click_refractory_s"] = (click.refractory_ms if gap_ms is None else gap_ms) / 1000
     stage["holds_clicking"] = stage["click_threshold"] < 1 and not settings.assist
     stage["holds_idle"] = settings.hold_idle and not settings.assist

@@ -10,8 +10,8 @@ from spikeloop.core.native import Floats, Record
 from .program import MAGNITUDE, SMOOTHED, SMOOTHED_MAGNITUDE, position_at, velocity_at
 
 _ASSIST_EASING_S = 0.15  # near the target, assist closes the distance with this time constant
-_GATE_FLOOR = 0.04  # the lightest push still moves the cursor
-_MAX_MAGNITUDE = 1.4  # in full pushes
+_GATE_FLOOR = 0.04  # the gate's minimum, so that the lightest push still moves the cursor
+_MAX_MAGNITUDE = 1.4  # at which the gate saturates, in full pushes
 
 STAGE = np.dtype(
     [
@@ -22,7 +22,7 @@ STAGE = np.dtype(
         ("smoothing", "f8"),
         ("exponent", "f8"),  # of the nonlinear gain
         ("pivot_speed", "f8"),  # the decoded speed that the nonlinear gain leaves as it is
-        ("most_smoothed", "f8"),  # so that one wild bin does not linger in the smoothing
+        ("most_smoothed", "f8"),  # so that one outlier bin does not linger in the smoothing
         ("gated", "i8"),
         ("max_speed", "f8"),
         ("assist", "f8"),
@@ -47,7 +47,7 @@ STAGE = np.dtype(
 
 @kernel
 def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> None:
-    """p = (1 - α) p̂ + α (p + v Δt), as in Kao et al. (2015), eq. 6, but with this bin's v.
+    """Move to p = (1 - α) p̂ + α (p + v Δt), as in Kao et al. (2015), eq. 6, with this bin's v.
 
     Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
     starts afresh after a pause and at a bound. With `stage.legacy`, the position moves by the
@@ -83,7 +83,7 @@ def nonlinear_gain(speed: float, pivot_speed: float, exponent: float) -> float:
 
 @kernel
 def gate_of(magnitude: float, smoothed: float) -> float:
-    """It shuts as soon as the push ends, and opens wide only for a push that lasts."""
+    """The gate's factor. It shuts as soon as a push ends, and opens wide only if one lasts."""
     now = min(max(magnitude, 0.0), _MAX_MAGNITUDE)
     lately = min(max(smoothed, 0.0), _MAX_MAGNITUDE)
     return _GATE_FLOOR + (1 - _GATE_FLOOR) * now * math.sqrt(lately)
@@ -97,13 +97,13 @@ def _smooth(stage: Record, decoded: Floats) -> float:
         new = decoded[velocity_at(d)] - stage.correction[d]
         decoded[SMOOTHED + d] = new + stage.smoothing * (decoded[SMOOTHED + d] - new)
         squares += decoded[SMOOTHED + d] ** 2
-    scale = _shrink(math.sqrt(squares), stage.most_smoothed)
+    scale = _limiting_scale(math.sqrt(squares), stage.most_smoothed)
     for d in range(stage.dims):
         decoded[SMOOTHED + d] *= scale
     factor = nonlinear_gain(scale * math.sqrt(squares), stage.pivot_speed, stage.exponent)
     if not stage.gated:
         return factor
-    new = _within(decoded[MAGNITUDE], 2 * _MAX_MAGNITUDE)
+    new = _clipped(decoded[MAGNITUDE], 2 * _MAX_MAGNITUDE)
     decoded[SMOOTHED_MAGNITUDE] = new + stage.smoothing * (decoded[SMOOTHED_MAGNITUDE] - new)
     return factor * gate_of(new, decoded[SMOOTHED_MAGNITUDE])
 
@@ -113,21 +113,21 @@ def _update_velocity(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -
     remaining = 0.0
     for d in range(stage.dims):
         remaining += (stage.target[d] - pos[d]) ** 2
-    easing = _shrink(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
+    easing = _limiting_scale(math.sqrt(remaining), stage.assist_speed * _ASSIST_EASING_S)
     pull = stage.has_target * stage.assist * easing / _ASSIST_EASING_S
     gain = (1 - stage.assist) * stage.gain
     factor = _smooth(stage, decoded)
     speed = 0.0
     for d in range(stage.dims):
-        helped = pull * (stage.target[d] - pos[d])
+        assisted = pull * (stage.target[d] - pos[d])
         if stage.legacy:
-            wanted = gain * (decoded[velocity_at(d)] - stage.correction[d]) + helped
+            wanted = gain * (decoded[velocity_at(d)] - stage.correction[d]) + assisted
             vel[d] = wanted + stage.smoothing * (vel[d] - wanted) if stage.smoothing else wanted
         else:
-            vel[d] = gain * factor * decoded[SMOOTHED + d] + helped
-        vel[d] = _within(vel[d], stage.fastest[d])
+            vel[d] = gain * factor * decoded[SMOOTHED + d] + assisted
+        vel[d] = _clipped(vel[d], stage.fastest[d])
         speed += vel[d] ** 2
-    scale = _shrink(math.sqrt(speed), stage.max_speed)
+    scale = _limiting_scale(math.sqrt(speed), stage.max_speed)
     for d in range(stage.dims):
         vel[d] *= scale
 
@@ -137,7 +137,7 @@ def _update_position(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -
     distance = 0.0
     for d in range(stage.dims):
         distance += _displacement(stage, decoded, pos, vel, d) ** 2
-    scale = _shrink(math.sqrt(distance), stage.max_speed * stage.bin_s)
+    scale = _limiting_scale(math.sqrt(distance), stage.max_speed * stage.bin_s)
     for d in range(stage.dims):
         moved = pos[d] + scale * _displacement(stage, decoded, pos, vel, d)
         pos[d] = min(max(moved, stage.low[d]), stage.high[d])
@@ -155,14 +155,14 @@ def _displacement(stage: Record, decoded: Floats, pos: Floats, vel: Floats, d: i
     held = _presses_on_bound(stage, pos[d], decoded[velocity_at(d)] - stage.correction[d], d)
     share = 0.0 if held else max(1 - stage.blend, stage.catching_up) * (1 - stage.assist)
     step = share * (decoded[position_at(d)] - pos[d]) + (1 - share) * vel[d] * stage.bin_s
-    return _within(step, stage.fastest[d] * stage.bin_s)
+    return _clipped(step, stage.fastest[d] * stage.bin_s)
 
 
 @kernel
-def _within(value: float, limit: float) -> float:
+def _clipped(value: float, limit: float) -> float:
     return min(max(value, -limit), limit)
 
 
 @kernel
-def _shrink(size: float, limit: float) -> float:
+def _limiting_scale(size: float, limit: float) -> float:
     return limit / size if size > limit else 1.0

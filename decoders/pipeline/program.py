@@ -26,20 +26,21 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
 from spikeloop.core.native import Floats, pack
 
+# The layout of `out`.
 POSITION = 0
 VELOCITY = FIRST_DIMS
 STATE = 2 * FIRST_DIMS
 P_MOVE = 2 * FIRST_DIMS + 1
-# The click decoder's, which keeps all of its state here.
+# The click decoder keeps all of its state here.
 P_CLICK, P_IDLE, ABOVE_S, BARRED_S, RELEASED, CLICKED = range(8, 14)
-_FURTHER = 14  # then a position and a velocity for each further dimension
+_FURTHER = 14  # from here, a position and a velocity for each dimension beyond the third
 MAGNITUDE = _FURTHER + 2 * (MAX_DIMS - FIRST_DIMS)  # of a gated decoder's push; 1 is a full one
 # The output stage's: that magnitude smoothed, and then each dimension's velocity.
 SMOOTHED_MAGNITUDE = MAGNITUDE + 1
 SMOOTHED = MAGNITUDE + 2
-P_SLOWER = SMOOTHED + MAX_DIMS  # the click decoder's, of each slower kind of movement
+P_SLOWER = SMOOTHED + MAX_DIMS  # the click decoder's probability of each slower kind of movement
 SLOWER_STATES = 2
-RECENT_SUMS = P_SLOWER + SLOWER_STATES  # the click decoder's, by which it tells a surge
+RECENT_SUMS = P_SLOWER + SLOWER_STATES  # against USUAL_SUMS, they show the click decoder a surge
 MAX_SUMS = 17
 USUAL_SUMS = RECENT_SUMS + MAX_SUMS
 OUT_SIZE = USUAL_SUMS + MAX_SUMS
@@ -69,7 +70,7 @@ POSITIONS, VELOCITIES = (
 
 @simd_kernel
 def affine(weights: Floats, x: Any, bias: Floats, out: Floats) -> None:
-    """out = weights · x + bias. Four rows share each load of x.
+    """Compute out = weights · x + bias. Four rows share each load of x.
 
     `weights` is rows × columns. `x` has a value for each column, and may be a pointer. `bias` and
     `out` have one for each row, and may be the same array.
