@@ -33,7 +33,7 @@ _SIMD = {"reassoc", "contract"}
 
 
 def with_imports(source: Path) -> set[Path]:
-    """`source`, and what it imports, directly or not.
+    """Return `source` and the files that it imports, directly or not.
 
     Another installed library is followed only as far as it compiles code: SciPy is not read whole.
     """
@@ -51,7 +51,7 @@ def with_imports(source: Path) -> set[Path]:
 
 @functools.cache
 def _library_of(path: Path) -> str | None:
-    """None for code that is not installed, such as a checkout."""
+    """Name the installed library that holds a file. None if it is not installed, as a checkout."""
     site = next(filter(_holds_libraries, path.parents), None)
     return path.relative_to(site).parts[0] if site else None
 
@@ -72,10 +72,10 @@ def _imported_by(source: Path) -> list[Path]:
     for node in _imports_in(ast.parse(source.read_bytes())):
         if isinstance(node, ast.Import):  # `import a.b` binds `a`, so each level counts
             for parts in (alias.name.split(".") for alias in node.names):
-                modules += [base for n in range(len(parts)) for base in _places(parts[: n + 1])]
+                modules += [base for n in range(len(parts)) for base in _locate(parts[: n + 1])]
             continue
         parts = node.module.split(".") if node.module else []
-        bases = [source.parents[node.level - 1].joinpath(*parts)] if node.level else _places(parts)
+        bases = [source.parents[node.level - 1].joinpath(*parts)] if node.level else _locate(parts)
         modules += [*bases, *(base / alias.name for base in bases for alias in node.names)]
     return [file for base in modules for file in _files_of(base)]
 
@@ -87,7 +87,7 @@ def _files_of(module: Path) -> list[Path]:
 
 
 def _imports_in(node: ast.AST) -> Iterator[ast.Import | ast.ImportFrom]:
-    """Compiled code sees only a module's globals, so imports within functions do not count."""
+    """Yield the imports outside functions, since compiled code sees only a module's globals."""
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.Import | ast.ImportFrom):
             yield child
@@ -95,8 +95,8 @@ def _imports_in(node: ast.AST) -> Iterator[ast.Import | ast.ImportFrom]:
             yield from _imports_in(child)
 
 
-def _places(parts: list[str]) -> list[Path]:
-    """Where the module of this absolute name may be, less `.py` or `__init__.py`."""
+def _locate(parts: list[str]) -> list[Path]:
+    """List where the module of this absolute name may be, less `.py` or `__init__.py`."""
     return [top.joinpath(*parts[1:]) for top in _top_level(parts[0])]
 
 
@@ -120,18 +120,18 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A `kernel` that becomes part of each caller, so that its values stay in registers."""
+    """Compile a `kernel` into each of its callers, so that its values stay in registers."""
     options = {"nogil": True, "fastmath": False, "forceinline": True, **_REAL_TIME}
     return cast(Function, _compile(function, numba.njit, **options))
 
 
 def pasted(function: Function) -> Function:
-    """A kernel cannot return an array, so such a function is pasted into its callers instead."""
+    """Paste a function that returns an array into its callers, since a kernel cannot return one."""
     return cast(Function, numba.njit(inline="always")(function))
 
 
 def simd_kernel(function: Function) -> Function:
-    """A `kernel` whose floating-point sums are vectorised, inlined into its callers."""
+    """Compile an inlined `kernel` whose floating-point sums are vectorised."""
     options = {"nogil": True, "fastmath": _SIMD, "forceinline": True, **_REAL_TIME}
     return cast(Function, _compile(function, numba.njit, **options))
 
@@ -149,7 +149,7 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
 
 
 class ContentLocator(UserProvidedCacheLocator):  # type: ignore[misc]
-    """Has numba use the cache directory as it is given, whatever the source's path and date."""
+    """A locator that uses the cache directory as given, whatever the source's path and date."""
 
     def __init__(self, function: Callable[..., Any], source: str) -> None:
         super().__init__(function, source)
@@ -181,7 +181,7 @@ def _compile(function: Callable[..., Any], decorator: Any, **options: Any) -> An
 
 @functools.cache
 def _cache_directory(module: str, source: Path) -> Path | None:
-    """None where nothing is writable: compiling at each start is slow but works."""
+    """Make a module's cache directory. None if nothing is writable: each start then compiles."""
     try:
         sources = with_imports(source) | with_imports(Path(__file__))
         # Cached code imports its module by name, and installs may differ in numba's version.
@@ -201,5 +201,5 @@ def _digest(source: Path) -> str:
 
 
 def _cache_root() -> Path:
-    chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    return Path(chosen) if chosen else Path.home() / ".cache"
+    configured = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(configured) if configured else Path.home() / ".cache"

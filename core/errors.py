@@ -17,7 +17,7 @@ class InputError(Exception):
 
 
 def suggest(wrong: str, known: Iterable[str]) -> str:
-    """The remedy for a name that is not among the known ones."""
+    """Suggest the nearest known name for a wrong one, or else list them all."""
     names = list(known)
     nearest = difflib.get_close_matches(wrong.lower(), names, n=1)
     return f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(names)}"
@@ -29,7 +29,7 @@ def printable(text: str) -> str:
 
 
 def first_problem(error: ValidationError) -> str:
-    """The first complaint of a failed validation, as `where: what`."""
+    """Format the first complaint of a failed validation as `where: what`."""
     problem = error.errors()[0]
     where = ".".join(str(part) for part in problem["loc"])
     what = problem["msg"].removeprefix("Value error, ")
@@ -37,12 +37,12 @@ def first_problem(error: ValidationError) -> str:
 
 
 def valid_text(value: object) -> str:
-    """A path, or a plugin's text, may hold stand-ins for bytes that are not UTF-8."""
+    """Convert to valid UTF-8, since a path or a plugin's text may hold surrogates for bad bytes."""
     return str(value).encode(errors="replace").decode()
 
 
 def describe(error: BaseException) -> str:
-    """One short line of valid text, whatever was raised."""
+    """Describe any exception in one short line of valid text."""
     text = valid_text(error).partition("\n")[0][:300]
     return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}".strip(": ")
 

@@ -60,7 +60,7 @@ def make_private_folder(path: Path) -> None:
 def set_private_mode(file: int | Path, widest: int) -> None:
     """Give a new file the mode `widest`, less the umask and whatever would let strangers in.
 
-    Its group may hold every user of the machine. So that keeps its rights only where somebody
+    Its group may hold every user of the machine. So it keeps its rights only where somebody
     chose so: by a umask that shuts others out, as the unit's does, or by a set-group-id folder.
     Otherwise the group `spikeloop` may read the file, if this user can give it to that group.
     """
@@ -75,7 +75,7 @@ def set_private_mode(file: int | Path, widest: int) -> None:
 
 
 def hide_from_others(descriptor: int) -> None:
-    """If a stream that is about to carry a secret leads to a file, make that its owner's alone."""
+    """Make a stream that is about to carry a secret its owner's alone, if it leads to a file."""
     with suppress(OSError):
         mode = os.fstat(descriptor).st_mode
         if stat.S_ISREG(mode):
@@ -92,7 +92,7 @@ def _give_to_group(file: int | Path) -> bool:
 
 @contextmanager
 def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
-    """A private file that appears at `path` only once it is complete and on disk."""
+    """Open a private file that appears at `path` only once it is complete and on disk."""
     check_output(path, overwrite)
     partial = path.with_name(_PARTIAL.format(secrets.token_hex(6)))
     try:
@@ -137,7 +137,7 @@ def _remove_abandoned(folder: Path) -> None:
 
 @contextmanager
 def _removed_if_ended(partial: Path) -> Iterator[None]:
-    """SIGTERM and SIGHUP skip every `finally`, unless the program has handlers of its own."""
+    """Remove the file on a SIGTERM or SIGHUP that has no handler, since those skip `finally`."""
 
     def end(number: int, _: object) -> None:
         partial.unlink(missing_ok=True)

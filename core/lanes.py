@@ -18,8 +18,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from .native import typed
 
-WIDTH = 8
-ALL = (1 << WIDTH) - 1  # as bits, one for each lane
+WIDTH = 8  # lanes in a vector
+ALL = (1 << WIDTH) - 1  # a mask with the bit of every lane set
 
 Lanes: TypeAlias = Any
 
@@ -39,13 +39,13 @@ _INT = types.int64
 
 
 def aligned(shape: int | tuple[int, ...], dtype: DTypeLike = np.float32) -> NDArray[Any]:
-    """Zeros that start on a cache line, with their pages mapped."""
+    """Allocate zeros that start on a cache line, with their pages mapped."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     spare = np.full(size + _LINE_BYTES, 0, np.uint8)
     return spare[-spare.ctypes.data % _LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
-def _place(builder: Any, address: Any, index: Any, kind: Any = _VECTOR) -> Any:
+def _slot(builder: Any, address: Any, index: Any, kind: Any = _VECTOR) -> Any:
     floats = builder.gep(builder.inttoptr(address, ir.FloatType().as_pointer()), [index])
     return builder.bitcast(floats, kind.as_pointer())
 
@@ -62,7 +62,7 @@ def _emit_splat(builder: Any, value: Any) -> Any:
 
 
 def _emit_store(builder: Any, address: Any, index: Any, lanes: Any) -> None:
-    builder.store(lanes, _place(builder, address, index), align=4)
+    builder.store(lanes, _slot(builder, address, index), align=4)
 
 
 def _emit_below(builder: Any, a: Any, b: Any) -> Any:
@@ -82,17 +82,16 @@ def _ints(builder: Any, lanes: Any) -> Any:
 
 
 def _emit_shift(builder: Any, lanes: Any, bits: Any) -> Any:
-    count = _emit_splat(
-        builder, builder.bitcast(builder.trunc(bits, _INTS.element), ir.FloatType())
-    )
+    as_float = builder.bitcast(builder.trunc(bits, _INTS.element), ir.FloatType())
+    count = _emit_splat(builder, as_float)
     return builder.bitcast(builder.shl(_ints(builder, lanes), _ints(builder, count)), _VECTOR)
 
 
-load = typed(_L(_INT, _INT))(lambda b, at, i: b.load(_place(b, at, i), align=4, typ=_VECTOR))
+load = typed(_L(_INT, _INT))(lambda b, at, i: b.load(_slot(b, at, i), align=4, typ=_VECTOR))
 store = typed(types.void(_INT, _INT, _L))(_emit_store)
 splat = typed(_L(types.float32))(_emit_splat)  # one value in every lane
 load_splat = typed(_L(_INT, _INT))(
-    lambda b, at, i: _emit_splat(b, b.load(_place(b, at, i, ir.FloatType()), typ=ir.FloatType()))
+    lambda b, at, i: _emit_splat(b, b.load(_slot(b, at, i, ir.FloatType()), typ=ir.FloatType()))
 )
 multiply_add = typed(_L(_L, _L, _L))(lambda b, x, y, z: _llvm(b, "fmuladd", x, y, z))  # x y + z
 multiply_subtract = typed(_L(_L, _L, _L))(lambda b, x, y, z: _llvm(b, "fmuladd", x, y, b.fneg(z)))

@@ -4,23 +4,21 @@ from collections.abc import Iterable
 
 from .errors import InputError
 
-MS = 1_000_000
-SECOND = 1_000_000_000
+MS = 1_000_000  # in ns
+SECOND = 1_000_000_000  # in ns
 
 MAX_CHANNELS = 4096
-MAX_COUNT = 65_535
+MAX_COUNT = 65_535  # crossings of one channel in one bin
 MAX_DIMS = 16
-FIRST_DIMS = 3  # that have a place in the plain frame, and side by side in a step's `out`
-# Keys along a side of the grid task.
-MIN_GRID_SIDE = 2
+FIRST_DIMS = 3  # dimensions that fit the plain frame, and lie side by side in a step's `out`
+MIN_GRID_SIDE = 2  # keys along a side of the grid task
 MAX_GRID_SIDE = 48
 MIN_BIN_MS = 1
 MAX_LIVE_BIN_MS = 100
 MAX_BIN_MS = 1000  # published recordings have bins that no rig would use
-# Every clock, live or in a file, is judged by these. A smaller step is jitter, and a larger one
-# that lasts is a new clock. A live stamp further from its clock than the second is wild.
-SMALL_STEP_NS = 100 * MS
-WILD_NS = SECOND
+# Every clock, live or in a file, is judged by these two.
+SMALL_STEP_NS = 100 * MS  # a smaller step is jitter, and a larger one that lasts is a new clock
+WILD_NS = SECOND  # a live stamp that is further from its clock is an outlier
 RMEM_MAX = 16 << 20  # the net.core.rmem_max to advise
 
 METRES = {
@@ -28,14 +26,14 @@ METRES = {
     **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
     **dict.fromkeys(("mm", "millimeter", "millimeters", "millimetre", "millimetres"), 0.001),
 }
-_ON_SCREENS = {
+_SCREEN_METRES = {
     **dict.fromkeys(("in", "inch", "inches"), 0.0254),
     **dict.fromkeys(("px", "pixel", "pixels"), 0.0254 / 96),  # of a usual monitor
 }
 
 
 def bin_ns_from_ms(bin_ms: float) -> int:
-    """A checked bin width, rounded to the microsecond to shed float32 noise."""
+    """Check a bin width and convert it to ns, rounded to the microsecond to shed float32 noise."""
     if not MIN_BIN_MS <= round(bin_ms, 3) <= MAX_BIN_MS:
         raise InputError(
             f"a bin width of {bin_ms:g} ms is not supported; "
@@ -60,8 +58,8 @@ def check_bin_width(source: str, resolution_ns: int, bin_ns: int) -> None:
 
 
 def nominal_metres(unit: str) -> float | None:
-    """The size of a unit of length, or None for any other word. A pixel's is only typical."""
-    return (METRES | _ON_SCREENS).get(unit.strip().lower())
+    """Return a unit's length in metres, or None for any other word. A pixel's is only typical."""
+    return (METRES | _SCREEN_METRES).get(unit.strip().lower())
 
 
 def lengths_differ(one: str, other: str) -> bool:

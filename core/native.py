@@ -30,9 +30,9 @@ _I32 = ir.IntType(32)
 _I64 = ir.IntType(64)
 _CLOCK_MONOTONIC = 1
 _ZMQ_DONTWAIT = 1
-_LINE = 8  # floats in a cache line
-_CACHE_FLOATS = (512 << 10) // 8
-_NOWHERE = 1 << 58  # floats past any address
+_LINE_FLOATS = 8  # floats in a cache line
+_CACHE_FLOATS = (512 << 10) // 8  # floats that a core's own cache holds
+_END_MARK = 1 << 58  # ends a packed buffer's entries; as a start, it lies past any address
 
 
 def register_symbols(library: ctypes.CDLL, *names: str) -> None:
@@ -123,7 +123,7 @@ call_address = intrinsic(_type_call_address)
 
 
 def array_at(dtype: DTypeLike) -> Any:
-    """An intrinsic from an address and a length to an array. `carray` needs numba's runtime."""
+    """Make an intrinsic from an address and length to an array. `carray` needs numba's runtime."""
     kind = types.Array(from_dtype(np.dtype(dtype)), 1, "C")
 
     def codegen(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -172,7 +172,7 @@ matrix = _packed_view(2)
 
 
 def pack(arrays: Sequence[ArrayLike]) -> Floats:
-    """One buffer: the int64 start, rows and columns of each array, then each on a cache line.
+    """Pack into one buffer each array's int64 start, rows and columns, then each on a cache line.
 
     Each array is stored as rows × columns of float64, and a vector as one row.
     The entry after the last leads nowhere, so that using one array too many crashes the first
@@ -180,38 +180,38 @@ def pack(arrays: Sequence[ArrayLike]) -> Floats:
     """
     matrices = [np.atleast_2d(np.asarray(array, np.float64)) for array in arrays]
     sizes = [3 * len(matrices) + 3, *(array.size for array in matrices)]
-    ends = np.cumsum([-(-size // _LINE) * _LINE for size in sizes])
-    unaligned = np.zeros(ends[-1] + _LINE)
-    buffer = unaligned[-unaligned.ctypes.data // 8 % _LINE :][: ends[-1]]
+    ends = np.cumsum([-(-size // _LINE_FLOATS) * _LINE_FLOATS for size in sizes])
+    unaligned = np.zeros(ends[-1] + _LINE_FLOATS)
+    buffer = unaligned[-unaligned.ctypes.data // 8 % _LINE_FLOATS :][: ends[-1]]
     for index, array in enumerate(matrices):
         buffer.view(np.int64)[3 * index : 3 * index + 3] = ends[index], *array.shape
         buffer[ends[index] : ends[index] + array.size] = array.ravel()
-    buffer.view(np.int64)[3 * len(matrices) :][:3] = _NOWHERE, 1, 1
+    buffer.view(np.int64)[3 * len(matrices) :][:3] = _END_MARK, 1, 1
     return buffer
 
 
 def unpack(buffer: Floats) -> list[Floats]:
-    """Flat views of the arrays in a buffer made by `pack`."""
+    """Return flat views of the arrays in a buffer made by `pack`."""
     entries = buffer.view(np.int64)[: len(buffer) // 3 * 3].reshape(-1, 3)
-    used = entries[: int(np.argmax(entries[:, 0] == _NOWHERE))]
+    used = entries[: int(np.argmax(entries[:, 0] == _END_MARK))]
     return [buffer[start : start + rows * columns] for start, rows, columns in used.tolist()]
 
 
 @kernel
 def copy_floats(source: int, count: int, destination: int) -> None:
-    """`count` float64 values, from one address to another. The two must not overlap."""
+    """Copy `count` float64 values from one address to another. The two must not overlap."""
     _memcpy(destination, source, 8 * count)
 
 
 @kernel
 def index_below(value: float, size: int) -> int:
-    """An index that a step keeps in its memory, which in a replay comes from a file."""
+    """Convert a value in a step's memory to a safe index, since a replay takes it from a file."""
     return int(value) if 0 <= value < size else 0
 
 
 @kernel
 def address_of(array: NDArray[Any]) -> int:
-    """Of the first element, whatever the shape. It holds only while the array lives."""
+    """Return the address of the first element, which holds only while the array lives."""
     return np.int64(array.ctypes.data)  # type: ignore[return-value]
 
 
@@ -232,10 +232,10 @@ def bring_into_cache(handle: int) -> None:
     """Read each cache line of a buffer made by `pack`, or as many as a core's own cache holds."""
     entry = handle
     end = 0
-    while _load(entry) != _NOWHERE:
+    while _load(entry) != _END_MARK:
         end = _load(entry) + _load(entry + 8) * _load(entry + 16)
         entry += 24
-    for index in range(0, min(end, _CACHE_FLOATS), _LINE):
+    for index in range(0, min(end, _CACHE_FLOATS), _LINE_FLOATS):
         _load(handle + 8 * index)
 
 
@@ -255,7 +255,7 @@ def yield_core() -> None:
 
 
 def new_doorbell() -> Ints:
-    """A POSIX semaphore: ringing it takes no lock, and a system call only if someone waits."""
+    """Make a POSIX semaphore. Ringing it takes no lock, and a system call only if someone waits."""
     semaphore = np.zeros(8, np.int64)
     _init_doorbell(semaphore.ctypes.data)
     return semaphore
@@ -273,7 +273,7 @@ def ring_doorbell(doorbell: int) -> None:
 
 @kernel
 def wait_for_doorbell(doorbell: int, until_ns: int) -> None:
-    """Sleep until it rings, or until `now_ns` reads `until_ns`. This uses up all rings so far."""
+    """Sleep until the doorbell rings or `now_ns` reads `until_ns`, and use up all rings so far."""
     _sem_wait_until(doorbell, until_ns)
     while _sem_trywait(doorbell) == 0:
         pass

@@ -13,18 +13,20 @@ Result = TypeVar("Result")
 
 
 class Table(BaseModel):
+    """The base of a config table or a request: frozen, strictly typed, and with no unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
 def spelt_as_in(known: Iterable[str], name: Any) -> Any:
-    """The known name that differs from `name` only in letter case, or else `name`."""
+    """Return the known name that differs from `name` only in letter case, or else `name`."""
     names = list(known)
     alike = [each for each in names if isinstance(name, str) and each.lower() == name.lower()]
     return alike[0] if len(alike) == 1 and name not in names else name
 
 
 def in_any_case(kind: Any, table: Mapping[str, Any]) -> dict[str, Any]:
-    """With the keys and the choices of the model `kind` spelt as it spells them, at any depth."""
+    """Respell a table's keys and choices in the letter case of the model `kind`, at any depth."""
     result: dict[str, Any] = {}
     for given, value in table.items():
         if (key := spelt_as_in(kind.model_fields, given)) in result:
@@ -39,7 +41,7 @@ def in_any_case(kind: Any, table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _parts(annotation: Any) -> list[Any]:
-    """The types in a union, and the values of a Literal."""
+    """List an annotation with the types in its unions and the values of its Literals."""
     return [annotation, *(part for each in get_args(annotation) for part in _parts(each))]
 
 
@@ -89,7 +91,8 @@ def spread_options(
 def options_as(kind: type[Result], values: Mapping[str, Any]) -> Result:
     """Check keywords or flags against the dataclass or table `kind`, and make one of them."""
     known = inspect.signature(kind).parameters
-    for name in values.keys() - known.keys():
+    if unknown := values.keys() - known.keys():
+        name = next(iter(unknown))
         raise InputError(f"there is no option {name!r}; {suggest(name, known)}")
     try:
         return TypeAdapter(kind).validate_python(values)

@@ -18,7 +18,7 @@ def all_names(kind: str, built_in: Iterable[str]) -> list[str]:
 
 
 def load_named(kind: str, name: str, built_in: Mapping[str, str]) -> Any:
-    """The `KIND` of the built-in module, or else what the group `spikeloop.<kind>s` offers."""
+    """Load the `KIND` of a built-in module, or else an entry point of `spikeloop.<kind>s`."""
     if name in built_in:
         path, _, attribute = built_in[name].partition(":")
         module = importlib.import_module(path, f"spikeloop.{kind}s")

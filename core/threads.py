@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from .errors import describe
 from .log import log
 
-_MAX_KEPT = 10
+_MAX_ERRORS = 10  # only the latest are kept
 
 Result = TypeVar("Result")
 
@@ -23,6 +23,7 @@ def thread_ids() -> set[int]:
 
 @contextmanager
 def interrupt_deferred() -> Iterator[None]:
+    """Hold back SIGINT until the block ends, and then restore its handler."""
     if threading.current_thread() is not threading.main_thread():  # only that one is interrupted
         yield
         return
@@ -38,13 +39,13 @@ def interrupt_deferred() -> Iterator[None]:
 
 @contextmanager
 def thread_errors() -> Iterator[list[str]]:
-    """A list that fills with what ended each thread that fails, which is also logged."""
+    """Log each thread that dies of an exception, and add the cause to the list that is yielded."""
     errors: list[str] = []
 
     def report(failure: threading.ExceptHookArgs) -> None:
         error = failure.exc_value or Exception()
         name = getattr(failure.thread, "name", "a thread")
-        errors[:] = [*errors, f"{name}: {describe(error)}"][-_MAX_KEPT:]
+        errors[:] = [*errors, f"{name}: {describe(error)}"][-_MAX_ERRORS:]
         log.error("a thread has died; restart the daemon", thread=name, exc_info=error)
 
     before = threading.excepthook
@@ -56,7 +57,7 @@ def thread_errors() -> Iterator[list[str]]:
 
 
 class Background:
-    """One job at a time. Unlike an executor's, its thread cannot hold up the process's exit."""
+    """A thread that runs jobs in turn. Unlike an executor's, it cannot hold up the exit."""
 
     def __init__(self, name: str) -> None:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None]

@@ -1,6 +1,6 @@
-"""The local users who are trusted with a rig, and which user is behind a connection.
+"""Which local user is behind a connection, and whether that user is trusted with a rig.
 
-They are this process's own user, root, and a group's members.
+The trusted users are this process's own, root, and the members of `GROUP`.
 """
 
 import array
@@ -34,12 +34,12 @@ _HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, po
 _DIAGNOSIS = struct.Struct("=xB62xII")  # inet_diag_msg: state, uid, inode
 _ROUTE = struct.Struct("=BB5xB4x")  # rtmsg: family, length of the prefix, type
 _CREDENTIALS = struct.Struct("=4xII")  # ucred: uid, gid
-_MAX_BYTES = 1024  # that getsockopt returns
+_MAX_BYTES = 1024  # the most that getsockopt returns
 
 
 class User(NamedTuple):
     uid: int
-    groups: Collection[int] = ()  # that its process is known to hold
+    groups: Collection[int] = ()  # the group ids that the user's process is known to hold
 
     @property
     def name(self) -> str:
@@ -50,7 +50,7 @@ class User(NamedTuple):
 
     @property
     def is_owner(self) -> bool:
-        """Whether it can read whatever this process can."""
+        """Whether the user can read whatever this process can."""
         return self.uid in (0, os.geteuid())
 
     @property
@@ -63,7 +63,7 @@ class User(NamedTuple):
 
 
 def group_id() -> int | None:
-    """The id of the group, on a machine that has it."""
+    """Return the id of `GROUP`, or None on a machine that lacks it."""
     try:
         return grp.getgrnam(GROUP).gr_gid
     except KeyError:
@@ -71,7 +71,7 @@ def group_id() -> int | None:
 
 
 def process_status(process: Path) -> dict[str, list[str]]:
-    """The fields of `status` in a process's folder under /proc."""
+    """Read the fields of `status` in a process's folder under /proc."""
     lines = (process / "status").read_bytes().decode(errors="replace").split("\n")
     fields = (line.partition(":") for line in lines)
     return {name: values.split() for name, _, values in fields}
@@ -100,7 +100,7 @@ def _runs_with(uid: int, gid: int) -> bool:
 
 
 def address_in(name: tuple[Any, ...]) -> Address:
-    """The address in a socket's name. An IPv4 one stays so, though an IPv6 socket maps it."""
+    """Return the address in a socket's name, as IPv4 if an IPv6 socket has mapped it."""
     address = ipaddress.ip_address(name[0])
     return getattr(address, "ipv4_mapped", None) or address
 
@@ -111,18 +111,18 @@ def is_this_machine(address: Address) -> bool:
         return True
     request = _ROUTE.pack(_family(address), address.max_prefixlen, 0)
     request += struct.pack("=HH", 4 + len(address.packed), _RTA_DST) + address.packed
-    route = _ask(socket.NETLINK_ROUTE, _RTM_GETROUTE, request)
+    route = _query_kernel(socket.NETLINK_ROUTE, _RTM_GETROUTE, request)
     # Without a route no other machine could have connected, so that counts as this one.
     return route is None or _ROUTE.unpack_from(route)[2] == _RTN_LOCAL
 
 
 def tcp_user(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> User | None:
-    """The user whose socket, on this machine, is named `theirs` and connected to `ours`."""
+    """Find the user whose socket, on this machine, is named `theirs` and connected to `ours`."""
     source = address_in(theirs)
     request = struct.pack("=BBxxI", _family(source), socket.IPPROTO_TCP, _ANY)
     request += struct.pack("!HH16s16s", theirs[1], ours[1], source.packed, address_in(ours).packed)
     request += struct.pack("=III", 0, _ANY, _ANY)
-    found = _ask(_NETLINK_SOCK_DIAG, _SOCK_DIAG_BY_FAMILY, request)
+    found = _query_kernel(_NETLINK_SOCK_DIAG, _SOCK_DIAG_BY_FAMILY, request)
     if found is None:
         return None
     state, uid, inode = _DIAGNOSIS.unpack_from(found)
@@ -132,11 +132,11 @@ def tcp_user(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> User | None:
 
 
 def unix_user(connection: socket.socket) -> User:
-    """The user who made this connection, with the groups that its process then held."""
+    """Return the user who made this connection, with the groups that its process then held."""
     credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     uid, gid = _CREDENTIALS.unpack(credentials)
     groups = array.array("I", [gid])
-    with suppress(OSError):  # it has more than fit
+    with suppress(OSError):  # the user has more groups than fit
         groups.frombytes(connection.getsockopt(socket.SOL_SOCKET, _SO_PEERGROUPS, _MAX_BYTES))
     return User(uid, tuple(groups))
 
@@ -145,8 +145,8 @@ def _family(address: Address) -> int:
     return socket.AF_INET if address.version == 4 else socket.AF_INET6
 
 
-def _ask(protocol: int, kind: int, request: bytes) -> bytes | None:
-    """The body of the kernel's answer, or None if it has found nothing."""
+def _query_kernel(protocol: int, kind: int, request: bytes) -> bytes | None:
+    """Query the kernel by netlink. Return its answer's body, or None if it found nothing."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as kernel:
         header = _HEADER.pack(_HEADER.size + len(request), kind, _NLM_F_REQUEST, 0, 0)
         kernel.send(header + request)

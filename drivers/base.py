@@ -60,7 +60,7 @@ class SourceSettings(Table):
     prompt."""
 
     def device_ids(self, channels: int) -> Sequence[int]:
-        """What the device, and so a map, calls each of the source's channels."""
+        """Return the id that the device, and so a map, gives each of the source's channels."""
         return range(1, channels + 1)
 
     def array_maps(self, channels: int, first_channel: int = 0) -> list[ArrayMap]:
@@ -82,11 +82,11 @@ class Feed:
 
 
 class Driver(ABC):
-    """The constructor checks the settings and raises InputError; `run` then gets a thread."""
+    """A source. Bad settings make the constructor raise InputError; `run` gets a thread."""
 
     Settings: ClassVar[type[SourceSettings]]
     channels: int
-    resolution_ns = 0  # if the source is already binned
+    resolution_ns = 0  # the bin width, if the source is already binned
     simulated = False
     cortex: str | None = None  # the simulator's kind
     units = ""
@@ -101,7 +101,7 @@ class Driver(ABC):
         """Fill `feed.ring` until `feed.stopping` is set."""
 
     def counters(self) -> dict[str, int]:
-        """Whatever the driver discarded or noticed, by reason."""
+        """Return counts of whatever the driver discarded or noticed, by reason."""
         return {}
 
     def close(self) -> None:  # noqa: B027

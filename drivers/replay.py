@@ -13,11 +13,11 @@ from spikeloop.protocol.thresholds import AllThresholds
 from .base import ConfigPath, Driver, Feed, OpenRecording, SourceSettings
 from .ring import MARK, Batches, make_headers, write_batches
 
-_TICK_NS = MS
+_TICK_NS = MS  # the time that one batch covers
 # Batches wait in the ring for their arrival times, so a busy interpreter does not delay them.
 _WRITE_AHEAD_NS = 2 * SECOND
 _THRESHOLDS_WITHIN_NS = 30 * SECOND  # a daemon may have had to measure them first
-_REFILL_S = 0.05
+_REFILL_S = 0.05  # between writes to the ring
 
 
 def play(recording: Recording, feed: Feed) -> None:
@@ -62,9 +62,8 @@ class Replay(Driver):
         self.simulated = info.simulated
         self.units = info.units
         self.features = info.features
-        early = takewhile(
-            lambda block: block.start_ns < _THRESHOLDS_WITHIN_NS, self._recording.blocks()
-        )
+        blocks = self._recording.blocks()
+        early = takewhile(lambda block: block.start_ns < _THRESHOLDS_WITHIN_NS, blocks)
         stored = (block.thresholds for block in early) if info.features == BOTH else ()
         self.thresholds: AllThresholds = next(filter(None, stored), ())
 

@@ -32,16 +32,16 @@ _MAX_POWER_ROWS = 1 << 12
 _MAX_POWER_VALUES = 1 << 22
 
 # Words of `Ring.cursor`. The producer's and the consumer's sit on different cache lines.
-HEAD = 0
-UNPUBLISHED = 1
-OVERFLOW = 2
-DOORBELL = 3
-TAIL = 8
-_POWER_AT = 4
+HEAD = 0  # rows published so far
+UNPUBLISHED = 1  # rows in the open batch, less its header
+OVERFLOW = 2  # events and samples of power that found no room
+DOORBELL = 3  # the address of the semaphore that wakes the loop
+TAIL = 8  # rows that the consumer has released
+_POWER_AT = 4  # the address of the dense ring
 _POWER_ROWS = 5
 POWER_CHANNELS = 6
-POWER_HEAD = 7
-POWER_TAIL = 9
+POWER_HEAD = 7  # samples of power written so far
+POWER_TAIL = 9  # samples of power that the consumer has released
 CURSOR_WORDS = 16
 
 # kind   t_ns          value         channel
@@ -58,7 +58,7 @@ NO_POWER = np.zeros((0, 0), np.float32)
 
 
 class Ring(NamedTuple):
-    """`cursor` is `CURSOR_WORDS` of int64. Its head and tail count rows, and never wrap."""
+    """A ring's memory. `cursor` is `CURSOR_WORDS` int64; its head and tail never wrap."""
 
     cursor: Ints
     rows: Records  # a power of two of them
@@ -71,28 +71,25 @@ def new_ring(dtype: np.dtype[np.void], rows: int) -> Ring:
 
 
 def add_power(ring: Ring, channels: int) -> NDArray[np.float32]:
-    """Let it carry power too, in the rows × channels that this returns.
-
-    Whoever owns the ring keeps them alive.
-    """
+    """Give a ring rows × channels for power, and return them. Its owner must keep them alive."""
     rows = np.full((min(_MAX_POWER_ROWS, _MAX_POWER_VALUES // channels), channels), 0, np.float32)
     ring.cursor[[_POWER_AT, _POWER_ROWS, POWER_CHANNELS]] = rows.ctypes.data, *rows.shape
     return rows
 
 
 def spare_ring(rows: int = 64) -> Ring:
-    """One that nobody reads: calling a kernel on it compiles the kernel before it is needed."""
+    """Make a ring that nobody reads. Calling a kernel on it compiles the kernel ahead of need."""
     ring = new_ring(ROW, rows)
-    ring.cursor[DOORBELL] = _unheard_doorbell().ctypes.data
+    ring.cursor[DOORBELL] = _spare_doorbell().ctypes.data
     return ring
 
 
-_unheard_doorbell = functools.cache(new_doorbell)
+_spare_doorbell = functools.cache(new_doorbell)
 
 
 @kernel
 def room(ring: Ring) -> int:
-    """Rows that the producer may still write."""
+    """Count the rows that the producer may still write."""
     used = ring.cursor[HEAD] + ring.cursor[UNPUBLISHED] - load_acquire(ring.cursor, TAIL)
     return int(len(ring.rows) - used)
 
@@ -140,9 +137,9 @@ def _power_room(cursor: Ints) -> int:
 
 @pasted
 def power_row(cursor: Ints, number: int) -> Floats:
-    """A view of the sample of power with that number: a float32 for each channel."""
-    place = cursor[_POWER_AT] + 4 * cursor[POWER_CHANNELS] * (number % cursor[_POWER_ROWS])
-    return floats32_at(place, cursor[POWER_CHANNELS])  # type: ignore[no-any-return]
+    """Return a view of the sample of power with that number: a float32 for each channel."""
+    address = cursor[_POWER_AT] + 4 * cursor[POWER_CHANNELS] * (number % cursor[_POWER_ROWS])
+    return floats32_at(address, cursor[POWER_CHANNELS])  # type: ignore[no-any-return]
 
 
 @kernel
@@ -169,7 +166,7 @@ def publish(ring: Ring, kind: int, t_ns: int, value: int, channel: int) -> None:
 
 
 def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | int = 0) -> Records:
-    """A ROW for each of `t_ns`. `value` is in ns: a MARK's arrival, or a CUE's device time."""
+    """Make a ROW for each of `t_ns`. `value` is in ns: a MARK's arrival, or a CUE's device time."""
     headers = np.empty(len(t_ns), ROW)
     headers["kind"] = kind
     headers["t_ns"] = t_ns
@@ -179,7 +176,7 @@ def make_headers(kind: int, t_ns: Ints, value: Ints, flags: NDArray[np.uint8] | 
 
 
 class Batches(NamedTuple):
-    """Batch i is `headers[i]`, the event rows up to `stops[i]`, and row i of any `power`.
+    """Batches to write. Batch i is `headers[i]`, the events up to `stops[i]`, and `power[i]`.
 
     `power` is batches × channels, or else has no rows.
     """
@@ -213,14 +210,13 @@ def write_batches(ring: Ring, batches: Batches, first: int) -> int:
 
 
 def peek(ring: Ring) -> Records:
-    """For a consumer in Python: a copy of the published rows that it has not released."""
+    """Copy the published rows that are not yet released, for a consumer in Python."""
     first = int(ring.cursor[TAIL])
     rows = len(ring.rows)
     waiting = load_acquire(ring.cursor, HEAD) - first
     before_wrap = ring.rows[first % rows :][:waiting]
-    return np.concatenate(
-        [before_wrap, ring.rows[: waiting - len(before_wrap)]], dtype=ring.rows.dtype
-    )
+    after_wrap = ring.rows[: waiting - len(before_wrap)]
+    return np.concatenate([before_wrap, after_wrap], dtype=ring.rows.dtype)
 
 
 def release(ring: Ring, rows: int) -> None:

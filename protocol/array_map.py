@@ -15,12 +15,12 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS
 
-_MAX_BYTES = 1 << 20
-_MAX_SIDE = 512
-_MAX_LABEL = 32
-_BANK = 32  # channels
-_APART = 3  # steps between neighbours that begin another array
-_USUAL_ORDER = "col", "row", "bank", "elec", "label"
+_MAX_BYTES = 1 << 20  # read from a map's file
+_MAX_SIDE = 512  # columns or rows of an array
+_MAX_LABEL = 32  # characters
+_BANK_CHANNELS = 32
+_ARRAY_GAP = 3  # a gap of this many electrode pitches begins another array
+_DEFAULT_COLUMNS = "col", "row", "bank", "elec", "label"
 _COLUMN_NAMES = {
     **dict.fromkeys(("c", "col", "column"), "col"),
     **dict.fromkeys(("r", "row"), "row"),
@@ -30,13 +30,13 @@ _COLUMN_NAMES = {
     **dict.fromkeys(("s", "size"), "size"),
 }
 _NUMBER = re.compile(r"-?\d{1,7}(\.0*)?", re.ASCII)
-_Place = Annotated[int, Field(ge=0, lt=_MAX_SIDE)]
+_Coordinate = Annotated[int, Field(ge=0, lt=_MAX_SIDE)]
 
 
 class Site(NamedTuple):
     channel: Annotated[int, Field(ge=0, lt=MAX_CHANNELS)]  # as spikeloop counts them
-    column: _Place  # from the left
-    row: _Place  # from the bottom
+    column: _Coordinate  # from the left
+    row: _Coordinate  # from the bottom
     label: str
 
 
@@ -55,7 +55,7 @@ class _Electrode(NamedTuple):
 def read_maps(
     files: Mapping[int, Path], ids: Sequence[int], first_channel: int = 0
 ) -> list[ArrayMap]:
-    """Each file by the id of its A1. `ids` are those of the source's channels, in order."""
+    """Read map files, keyed by the id of each one's A1. `ids` are the source's, in order."""
     channels = {id_: first_channel + i for i, id_ in enumerate(ids)}
     maps = []
     seen = set[int]()
@@ -74,11 +74,8 @@ def read_maps(
             arrays = list(_arrays(electrodes))
             for number, array in enumerate(arrays, 1):
                 name = path.stem if len(arrays) == 1 else f"{path.stem} {number}"
-                if sites := [
-                    s._replace(channel=channels[s.channel])
-                    for s in _on_a_grid(array)
-                    if s.channel in channels
-                ]:
+                selected = [site for site in _on_a_grid(array) if site.channel in channels]
+                if sites := [site._replace(channel=channels[site.channel]) for site in selected]:
                     maps.append(ArrayMap(name=name, sites=sites))
         except InputError as error:
             raise InputError(f"the map {path}: {error}") from None
@@ -87,7 +84,7 @@ def read_maps(
 
 
 def stored_maps(origin: Mapping[str, object], channels: int) -> list[ArrayMap]:
-    """A recording's; none if they are damaged."""
+    """Return the maps in a recording's origin; none if they are damaged."""
     try:
         maps = TypeAdapter(list[ArrayMap]).validate_python(origin.get("arrays", []))
     except ValidationError:
@@ -96,27 +93,27 @@ def stored_maps(origin: Mapping[str, object], channels: int) -> list[ArrayMap]:
 
 
 def map_metadata(maps: Sequence[ArrayMap]) -> dict[str, object]:
-    """For a recording's origin and the telemetry."""
+    """Serialise the maps for a recording's origin and the telemetry."""
     return {"arrays": [each.model_dump(mode="json") for each in maps]} if maps else {}
 
 
 def _read(path: Path) -> list[_Electrode]:
     with open_input(path) as stream:
         text, _ = webencodings.decode(stream.read(_MAX_BYTES), "utf-8")
-    order: Sequence[str] = _USUAL_ORDER
+    order: Sequence[str] = _DEFAULT_COLUMNS
     found: dict[int, _Electrode] = {}
     for number, line in enumerate(text.splitlines(), 1):
         is_comment = line.lstrip(' \t"').startswith("//")
         cells = _cells(line.replace("//", "", 1) if is_comment else line.partition("//")[0])
         names = [_COLUMN_NAMES.get(cell.lower(), "") for cell in cells]
-        if set(_USUAL_ORDER[:4]) <= set(names) and all(names[:4]):
+        if set(_DEFAULT_COLUMNS[:4]) <= set(names) and all(names[:4]):
             order = names
         elif cells and not is_comment:
             electrode = _electrode(order, cells)
-            if not electrode and (found or _is_like_a_row(cells)):  # else it is the description
+            if not electrode and (found or _looks_like_row(cells)):  # else it is the description
                 raise InputError(
                     f"line {number} is not {' '.join(filter(None, order))}, with a bank from A and "
-                    f"an electrode from 1 to {_BANK}; correct it, or begin it with //"
+                    f"an electrode from 1 to {_BANK_CHANNELS}; correct it, or begin it with //"
                 )
             if electrode and found.setdefault(electrode.id, electrode) != electrode:
                 raise InputError(f"line {number} places an earlier line's channel anew; remove one")
@@ -126,13 +123,13 @@ def _read(path: Path) -> list[_Electrode]:
 
 
 def _cells(line: str) -> list[str]:
-    """Parted by white space or, as a spreadsheet saves them, by commas or semicolons."""
+    """Split a line at white space or, as a spreadsheet saves it, at commas or semicolons."""
     line = line.replace("\0", "").strip("\x1a")[: csv.field_size_limit() - 1]
     mark = next((mark for mark in ";," if line.count(mark) >= 3), "\t")
     return " ".join(next(csv.reader([line], delimiter=mark, skipinitialspace=True), [])).split()
 
 
-def _is_like_a_row(cells: list[str]) -> bool:
+def _looks_like_row(cells: list[str]) -> bool:
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells[:4]) >= 3
 
 
@@ -146,22 +143,19 @@ def _electrode(order: Sequence[str], cells: list[str]) -> _Electrode | None:
         return None
     column, row, pin = (int(float(number)) for number in numbers)
     label = (named.get("label") or f"{bank}{pin}")[:_MAX_LABEL]
-    return (
-        _Electrode(_BANK * (ord(bank) - ord("A")) + pin, column, row, label)
-        if 1 <= pin <= _BANK
-        else None
-    )
+    channel_id = _BANK_CHANNELS * (ord(bank) - ord("A")) + pin
+    return _Electrode(channel_id, column, row, label) if 1 <= pin <= _BANK_CHANNELS else None
 
 
 def _steps(electrodes: list[_Electrode]) -> np.ndarray[tuple[int, int], np.dtype[np.int64]]:
-    """Electrodes × 2, from the corner. Some files give µm, which have a common factor."""
+    """Return electrodes × 2 in grid steps from the corner. Files in µm have a common factor."""
     places = np.array([each[1:3] for each in electrodes])
     places -= places.min(axis=0)
     return places // max(np.gcd.reduce(places.ravel()), 1)  # type: ignore[no-any-return]
 
 
 def _arrays(electrodes: list[_Electrode]) -> Iterator[list[_Electrode]]:
-    """One file may have several: set apart, or on the same places under other prefixes."""
+    """Split a file into its arrays: set apart, or on the same places under other prefixes."""
     groups: dict[object, list[_Electrode]] = defaultdict(list)
     if len({each[1:3] for each in electrodes}) < len(electrodes):
         keys: list[object] = [re.sub(r"\d+$", "", each.label) for each in electrodes]
@@ -169,10 +163,9 @@ def _arrays(electrodes: list[_Electrode]) -> Iterator[list[_Electrode]]:
         sides = []
         for along in _steps(electrodes).T:
             taken = np.unique(along)
-            usual = np.diff(taken).min(initial=_MAX_SIDE)
-            sides.append(
-                np.searchsorted(taken[1:][np.diff(taken) >= _APART * usual], along, "right")
-            )
+            pitch = np.diff(taken).min(initial=_MAX_SIDE)
+            starts = taken[1:][np.diff(taken) >= _ARRAY_GAP * pitch]
+            sides.append(np.searchsorted(starts, along, "right"))
         keys = list(zip(*sides, strict=True))
     for key, electrode in zip(keys, electrodes, strict=True):
         groups[key].append(electrode)
@@ -180,7 +173,7 @@ def _arrays(electrodes: list[_Electrode]) -> Iterator[list[_Electrode]]:
 
 
 def _on_a_grid(array: list[_Electrode]) -> list[Site]:
-    """With each one's id as its channel."""
+    """Place an array's electrodes on its grid, with each one's id as its channel."""
     places = _steps(array).tolist()
     if np.max(places) >= _MAX_SIDE:
         raise InputError(f"an array is over {_MAX_SIDE} places wide; correct its columns and rows")

@@ -33,9 +33,9 @@ IDLE = 32
 
 _MAX_MODEL_BYTES = (32 << 20) - 1024
 _MAX_DIMS = 16
-_LONGEST_EVENT = 64
-_COMPILE_S = 120.0
-_WHOLE_KEYS = "run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "clicks"
+_MAX_EVENT = 64  # characters in an event's name
+_COMPILE_S = 120.0  # extra time for a request that may make the daemon compile
+_INTEGER_KEYS = "run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "clicks"
 _LOCAL_ENDPOINTS = ("tcp://127.", "tcp://localhost:", "ipc://")
 _CLOCK_DRIFT = 2e-4  # the most that two computers' clocks are assumed to run apart
 # A machine that loses power says no goodbye. With these, the kernel notices within five seconds.
@@ -148,10 +148,9 @@ class Client:
         self._commands = commands
         self._every = every
         self._endpoints = {
-            name: given or _port_after(commands or "", step)
-            for step, (name, given) in enumerate(
-                {"control": control, "behavior": behavior, "telemetry": telemetry}.items(), 1
-            )
+            "control": control or _port_after(commands or "", 1),
+            "behavior": behavior or _port_after(commands or "", 2),
+            "telemetry": telemetry or _port_after(commands or "", 3),
         }
         self._begin()
 
@@ -199,8 +198,8 @@ class Client:
         A client that sends behaviour is a task: when it goes, the daemon undoes what it `set`,
         and its `start`.
         """
-        if event is not None and not (isinstance(event, str) and 0 < len(event) <= _LONGEST_EVENT):
-            raise ValueError(f"an event is text of 1 to {_LONGEST_EVENT} characters; rename it")
+        if event is not None and not (isinstance(event, str) and 0 < len(event) <= _MAX_EVENT):
+            raise ValueError(f"an event is text of 1 to {_MAX_EVENT} characters; rename it")
         if target is None and (target_radius is not None or choices is not None):
             raise ValueError("target_radius and choices describe a target; send it with them")
         socket = self._open("behavior", zmq.PUSH, {zmq.LINGER: 200})
@@ -419,7 +418,8 @@ class Client:
         gap = max(0, fields["seq"] - previous.seq - 1) if same_run else 0
         self.missed += gap
         self._new_clicks += max(0, fields["clicks"] - previous.clicks) if same_run else 0
-        self.restarts += previous.seq >= 0 and not same_run
+        if previous.seq >= 0 and not same_run:
+            self.restarts += 1
         self._born_ns = self._on_our_clock(fields["sent_ns"], same_run)
         self._command = Command(**fields, gap=gap)
         return True
@@ -459,13 +459,14 @@ def _unpack(frame: bytes) -> dict[str, Any]:
         version = message["v"]
         dims = message["dims"]
         if version == PROTOCOL_VERSION:
-            fields = {key: operator.index(message[key]) for key in _WHOLE_KEYS}
-            shares = {key: message[key] for key in ("p_move", "p_click")}
-            pos, vel = tuple(message["pos"][:dims]), tuple(message["vel"][:dims])
-            finite = all(map(math.isfinite, (*pos, *vel, *shares.values())))
+            fields = {key: operator.index(message[key]) for key in _INTEGER_KEYS}
+            probabilities = {key: message[key] for key in ("p_move", "p_click")}
+            pos = tuple(message["pos"][:dims])
+            vel = tuple(message["vel"][:dims])
+            finite = all(map(math.isfinite, (*pos, *vel, *probabilities.values())))
             if not (finite and len(pos) == len(vel) == dims > 0):
                 raise ValueError
-            return {**fields, **shares, "pos": pos, "vel": vel}
+            return {**fields, **probabilities, "pos": pos, "vel": vel}
     except (ValueError, KeyError, TypeError, AttributeError):
         raise ValueError("that endpoint does not carry spikeloop commands") from None
     raise ValueError(f"the daemon speaks protocol {version}; copy its client.py")

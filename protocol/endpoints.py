@@ -48,7 +48,7 @@ class Keyring:
 
 
 def add_client(directory: Path, name: str) -> Path:
-    """Returns the client's secret file. No existing key is ever replaced."""
+    """Make a client's keys, and return its secret file. No existing key is ever replaced."""
     if not re.fullmatch(r"[A-Za-z0-9][\w-]{0,63}", name) or name == "server":
         raise InputError(f"{name!r} cannot name a client; use letters, digits, - and _")
     server = directory / "server.key_secret"
@@ -95,7 +95,7 @@ def _certificate(**keys: bytes) -> bytes:
 
 
 def bind(socket: Socket, endpoint: str, setting: str) -> str:
-    """Bind it, and return the endpoint with any `*` port filled in."""
+    """Bind a socket, and return the endpoint with any `*` port filled in."""
     try:
         if endpoint.startswith("ipc://") and _is_served(endpoint.removeprefix("ipc://")):
             raise zmq.ZMQError(errno.EADDRINUSE)  # libzmq would silently take the path over
@@ -124,13 +124,13 @@ def _is_served(path: str) -> bool:
 
 
 def reachable(bound: str, control: str = "") -> str:
-    """A socket bound to every interface is reached at the address that `control` was."""
+    """Return where to connect: for a socket bound to every interface, at the host of `control`."""
     host = control.rpartition(":")[0] if control.startswith("tcp://") else "tcp://127.0.0.1"
     return bound.replace("tcp://0.0.0.0", host)
 
 
 def open_client(control: str, key: Path | None, timeout_s: float) -> Client:
-    """Asks the control socket where the others are."""
+    """Connect a client, after asking the control socket where the other sockets are."""
     options: dict[str, Any] = {"control": control, "key": key, "timeout_s": timeout_s}
     try:
         with Client(None, **options) as probe:

@@ -36,10 +36,10 @@ _LEFT_EARLY = int(zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL)
 _NOBLOCK = int(zmq.NOBLOCK)
 _SNDMORE = int(zmq.SNDMORE)
 _EVENT = struct.Struct("=HI")  # a monitor's first frame: the kind, and a descriptor or an error
-_REQUESTS_PER_TURN = 1000
-_CLOSING_POLL_MS = 1
+_REQUESTS_PER_TURN = 1000  # ZAP requests answered before new connections are screened again
+_CLOSING_POLL_MS = 1  # between checks that libzmq has closed the cut connections
 _DISTRUST_S = 1.0  # a refused client tries ten times a second, and looking up its groups is slow
-_LOG_PERIOD_S = 60.0
+_LOG_PERIOD_S = 60.0  # the same refusal is logged at most once in this time
 _MAX_LINES_PER_PERIOD = 8
 
 _NO_KEY = (
@@ -60,10 +60,10 @@ class _Listener:
     socket: Socket
     monitor: Socket
     report: "Socket | None" = None
-    place: int | str | bytes | None = None  # its port or path, once it is bound
+    port_or_path: int | str | bytes | None = None  # once it is bound
     new: dict[int, list[bytes]] = field(default_factory=dict)  # with the event that named each
     admitted: set[int] = field(default_factory=set)
-    failed: bool = False  # the handshake of the next connection to end
+    failed: bool = False  # whether the next connection to end failed its handshake
 
 
 class Gate:
@@ -97,7 +97,7 @@ class Gate:
         self._spare = os.dup(self._stopping)
 
     def socket(self, kind: int) -> Socket:
-        """A guarded socket, to be bound."""
+        """Make a guarded socket, for the caller to bind."""
         socket = self._context.socket(kind)
         socket.setsockopt(zmq.ZAP_DOMAIN, b"spikeloop")
         socket.setsockopt(zmq.BACKLOG, posix.SOMAXCONN)  # a full queue costs a client a second
@@ -112,7 +112,7 @@ class Gate:
         return socket
 
     def events_of(self, socket: Socket) -> Socket:
-        """A monitor that has ACCEPTED and DISCONNECTED for the connections that were not cut."""
+        """Make a monitor with ACCEPTED and DISCONNECTED for the connections that were not cut."""
         listener = next(each for each in self._listeners if each.socket is socket)
         address = f"inproc://report-{self._listeners.index(listener)}"
         listener.report = self._pair()
@@ -122,7 +122,7 @@ class Gate:
         return events
 
     def open(self) -> None:
-        """Judge those who have been waiting, and from now on whoever comes."""
+        """Start judging connections, first those that have been waiting."""
         self._screen()
         self._thread.start()
 
@@ -160,8 +160,8 @@ class Gate:
                 self._answer(request)
 
     def _answer(self, request: list[bytes]) -> None:
-        sender, empty, version, number, _domain, _address, _identity, _mechanism, *shown = request
-        admitted = not self.keyring or any(map(self.keyring.admits, shown))
+        sender, empty, version, number, _domain, _address, _identity, _mechanism, *keys = request
+        admitted = not self.keyring or any(map(self.keyring.admits, keys))
         status = b"200" if admitted else b"400"
         for frame in (sender, empty, version, number, status, b"", b""):
             self._requests.send(frame, _SNDMORE)
@@ -184,7 +184,7 @@ class Gate:
         kind, descriptor = _EVENT.unpack(frames[0])
         if kind == _LISTENING:
             with self._borrowed(descriptor) as listening:
-                listener.place = _place_of(listening)
+                listener.port_or_path = _port_or_path(listening)
         elif kind == _ACCEPTED:
             listener.new[descriptor] = frames
         elif kind == _DISCONNECTED:
@@ -206,7 +206,7 @@ class Gate:
     def _admits(self, listener: _Listener, descriptor: int) -> bool:
         """Cut the connection unless it may go on. It may have ended since its event."""
         with suppress(_Closed), self._borrowed(descriptor) as connection:
-            if _place_of(connection) != listener.place:
+            if _port_or_path(connection) != listener.port_or_path:
                 return False  # the descriptor has been used again, for something else
             try:
                 objection = self._objection_to(connection)
@@ -259,7 +259,7 @@ class Gate:
 
     @contextmanager
     def _borrowed(self, descriptor: int) -> Iterator[posix.socket]:
-        """A copy of libzmq's descriptor, which stays the same socket whatever libzmq does.
+        """Lend a copy of libzmq's descriptor, which stays the same socket whatever libzmq does.
 
         The copy takes the place of a spare one, so a flood cannot leave the gate without any.
         """
@@ -305,8 +305,8 @@ def _queued(socket: Socket) -> Iterator[list[bytes]]:
             yield [frame.bytes for frame in frames]
 
 
-def _place_of(socket: posix.socket) -> int | str | bytes | None:
-    """The port or the path, which an accepted connection shares with its listener."""
+def _port_or_path(socket: posix.socket) -> int | str | bytes | None:
+    """Return the port or the path, which an accepted connection shares with its listener."""
     if socket.type != posix.SOCK_STREAM:
         return None
     name = socket.getsockname()

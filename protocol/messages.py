@@ -96,7 +96,8 @@ class _Layout:
         packer = msgpack.Packer()
         for name, stored, code, length, _ in fields:
             self.frame += packer.pack(name) + (packer.pack_array_header(length) if length else b"")
-            self.offsets[prefix + name], size = len(self.frame) + 1, struct.calcsize(f">{code}")
+            self.offsets[prefix + name] = len(self.frame) + 1
+            size = struct.calcsize(f">{code}")
             for index in range(max(length, 1)):
                 self.frame += struct.pack(f">B{code}", _MSGPACK_TAGS[code], 0)
                 if stored:  # the record is little-endian, and the frame big-endian
@@ -115,7 +116,7 @@ FRAME_KINDS = np.array(_LAYOUT.kinds, np.int64)
 
 
 def blank_frame(run: int, kind: int = PLAIN) -> bytearray:
-    """A frame with the fields that never change during a run filled in."""
+    """Make a frame with the fields that never change during a run filled in."""
     frame = bytearray(_LAYOUT.frame)
     length, _, frame[0], frame[OFFSETS["ext"]] = _LAYOUT.kinds[kind]
     struct.pack_into(">B", frame, OFFSETS["v"], PROTOCOL_VERSION)
@@ -124,5 +125,5 @@ def blank_frame(run: int, kind: int = PLAIN) -> bytearray:
 
 
 def had_input(flags: NDArray[np.uint8]) -> NDArray[np.bool_]:
-    """For each command's flags, whether the sources delivered, whatever the guard made of it."""
+    """Tell from each command's flags whether the sources delivered, whatever the guard did."""
     return np.asarray(flags & (STALE | HELD) != STALE)

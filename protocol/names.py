@@ -36,15 +36,15 @@ CortexKind: TypeAlias = Literal["typical", "poor", "stable", "ideal"]  # of the 
 IDEAL: Final = "ideal"
 TYPICAL: Final = "typical"
 
-_LONGEST = 64
+_MAX_NAME = 64  # characters in a dimension's name
 
 DimNames: TypeAlias = Annotated[
-    list[Annotated[str, Field(min_length=1, max_length=_LONGEST)]], Field(max_length=MAX_DIMS)
+    list[Annotated[str, Field(min_length=1, max_length=_MAX_NAME)]], Field(max_length=MAX_DIMS)
 ]
 
 
 def cortex_metadata(kind: object) -> dict[str, object]:
-    """For a recording's origin and a model's training. Where they name none, it is the ideal."""
+    """Name the cortex for a recording's origin or a model's training. No entry means ideal."""
     return {"cortex": kind} if kind != IDEAL and kind in get_args(CortexKind) else {}
 
 
@@ -54,14 +54,14 @@ def is_outcome(event: str) -> bool:
 
 
 def keys_in(task: str | None, choices: float | None) -> int | None:
-    """How many keys a run had, given the CHOICES that it sent. None if it has no bit rate."""
+    """Count a run's keys, given the CHOICES that it sent. None if it has no bit rate."""
     if choices is not None and 1 < choices < math.inf:
         return round(choices)
     return GRID_SIDE**2 if task in ("grid", "keyboard") else None
 
 
 def bits_typed(outcomes: Sequence[str], keys: int) -> float:
-    """Each wrong selection takes a correct one to undo. A timeout only costs its time."""
+    """Compute the bits typed. A wrong selection undoes a correct one; a timeout only costs time."""
     return max(outcomes.count(SUCCESS) - outcomes.count(WRONG), 0) * math.log2(keys)
 
 
@@ -88,25 +88,24 @@ CONTROL: Final = "control"
 
 
 def names_for(dims: int, given: Sequence[str] = ()) -> list[str]:
-    """Those given, if they fit; or else x, y and z, or numbers where there are more."""
+    """Name the dimensions: as given if that fits, else x, y and z, or by number if more."""
     if len(given) == dims:
         return list(given)
     return list("xyz"[:dims]) if dims <= FIRST_DIMS else [f"dim {d}" for d in range(dims)]
 
 
 def parse_names(names: str | Sequence[str], dims: int) -> list[str]:
-    """From a list, or from text with commas."""
+    """Read and check the dimensions' names, from a list or from text with commas."""
     listed = [name.strip() for name in (names.split(",") if isinstance(names, str) else names)]
     if len(listed) != dims:
         raise InputError(
             f"{len(listed)} names were given for {dims} dimensions; "
             "pass --dim-names with one for each, as in x,y,grip"
         )
-    if len(set(listed)) < dims or not all(
-        0 < len(n) <= _LONGEST and n.isprintable() for n in listed
-    ):
+    valid = all(0 < len(name) <= _MAX_NAME and name.isprintable() for name in listed)
+    if len(set(listed)) < dims or not valid:
         raise InputError(
-            f"the dimensions' names must differ, and have 1 to {_LONGEST} printable characters; "
+            f"the dimensions' names must differ, and have 1 to {_MAX_NAME} printable characters; "
             "pass others with --dim-names"
         )
     return listed

@@ -1,6 +1,4 @@
-"""A recording in memory, as a stream of blocks on one timeline, and cutting it into bins.
-
-A recording in memory, whatever file it came from: a stream of blocks on one timeline.
+"""A recording from any file, as a stream of blocks on one timeline, and cutting it into bins.
 
 Times are integer nanoseconds from the recording's start.
 """
@@ -22,7 +20,7 @@ from .thresholds import AllThresholds
 
 BLOCK_MARK = "block/"  # and its name: a signal that is 1 at the start and 0 at the end
 
-_SPAN_NS = 8 * SECOND
+_SPAN_NS = 8 * SECOND  # how much is gathered before it is cut into bins
 _HOLD_BACK_NS = SECOND  # a later block can still bring late crossings for this stretch
 
 
@@ -66,7 +64,7 @@ class Samples(NamedTuple):
     values: NDArray[np.floating[Any]]  # samples × dimensions
 
     def take(self, rows: Any) -> "Samples":
-        """`rows` is a slice, a mask or row numbers."""
+        """Select rows by a slice, a mask or row numbers."""
         return Samples(self.name, self.t_ns[rows], self.values[rows])
 
 
@@ -107,14 +105,14 @@ class Block:
         )
 
     def missing_intervals(self) -> list[tuple[int, int]]:
-        """Intervals within the block during which the daemon had no usable input."""
+        """List the intervals within the block during which the daemon had no usable input."""
         if not len(self.commands):
             return []
         seen = self.commands[had_input(self.commands["flags"])]
         starts = np.append(self.start_ns, seen["end_ns"])
         ends = np.append(seen["end_ns"] - seen["bin_ns"], self.end_ns)
-        blind = starts < ends
-        return list(zip(starts[blind].tolist(), ends[blind].tolist(), strict=True))
+        is_dropout = starts < ends
+        return list(zip(starts[is_dropout].tolist(), ends[is_dropout].tolist(), strict=True))
 
 
 class Recording(Protocol):
@@ -130,7 +128,7 @@ class Recording(Protocol):
 @runtime_checkable
 class OfKnownLength(Protocol):
     def progress(self, done_ns: int) -> tuple[int, int]:
-        """How far `blocks` has come and how far it will go, in any unit."""
+        """Return how far `blocks` has come and how far it will go, in any unit."""
 
 
 def report_progress(progress: Progress, stage: str, recording: Recording, done_ns: int) -> None:
@@ -157,7 +155,7 @@ class Span(NamedTuple):
 def spans(
     recording: Recording, bin_ns: int, zero_ns: int = 0, power: bool = False
 ) -> Iterator[Span]:
-    """Every bin from `zero_ns` on, timed from there, and the last even if it is not whole."""
+    """Yield every bin from `zero_ns` on, timed from there, and the last even if it is not whole."""
     cutter = _Cutter(bin_ns, recording.info.channels if power else 0)
     for block in recording.blocks():
         if block.end_ns >= zero_ns:
@@ -170,7 +168,7 @@ def spans(
 
 
 def stretches(recording: Recording, length_ns: int) -> Iterator[Block]:
-    """Its crossings in even blocks. Behaviour may come with an earlier one than its own."""
+    """Yield the crossings in even blocks. Behaviour may come with an earlier block than its own."""
     for span in spans(recording, length_ns):
         edges = [0, *span.stops.tolist()]
         behavior = span.behavior
@@ -210,9 +208,10 @@ class _Cutter:
         crossings = Crossings.join(self._crossings)
         if (crossings.t_ns[1:] < crossings.t_ns[:-1]).any():
             crossings = crossings.take(np.argsort(crossings.t_ns, kind="stable"))
-        most_ns = 2 * _SPAN_NS // self.bin_ns * self.bin_ns
+        max_span_ns = 2 * _SPAN_NS // self.bin_ns * self.bin_ns
         while self.done_ns < until_ns:
-            edges = np.arange(self.done_ns, min(until_ns, self.done_ns + most_ns) + 1, self.bin_ns)
+            end_ns = min(until_ns, self.done_ns + max_span_ns)
+            edges = np.arange(self.done_ns, end_ns + 1, self.bin_ns)
             rows = np.searchsorted(crossings.t_ns, edges)
             owned = crossings.take(slice(rows[0], rows[-1]))
             yield Span(
@@ -225,7 +224,9 @@ class _Cutter:
                 self._thresholds,
             )
             crossings = crossings.take(slice(rows[-1], None))
-            self._behavior, self._thresholds, self.done_ns = [], [], int(edges[-1])
+            self._behavior = []
+            self._thresholds = []
+            self.done_ns = int(edges[-1])
         self._crossings = [crossings]
         self._gaps = [gap for gap in self._gaps if gap[1] > self.done_ns]
 
@@ -245,7 +246,7 @@ class _Cutter:
 
 
 def count_span(span: Span, channels: int) -> NDArray[Any]:
-    """Crossings as bins × channels: uint8 if they fit, or else uint16 cut off at `MAX_COUNT`."""
+    """Count crossings as bins × channels: uint8 if they fit, else uint16 cut off at `MAX_COUNT`."""
     bins = len(span.stops)
     cells = np.repeat(np.arange(bins) * channels, np.diff(span.stops, prepend=0))
     counts = np.bincount(cells + span.crossings.channel, span.crossings.counts, bins * channels)

@@ -1,6 +1,4 @@
-"""The three kinds of neural signal: crossings, power, and raw voltage with its NSx layout.
-
-The three kinds of neural signal: threshold crossings, power and raw voltage.
+"""The three neural signals: threshold crossings, power, and raw voltage with its NSx layout.
 
 Crossings are columns, which compiled code can take whole. Power is a float for each channel over a
 stretch of time, such as spike-band power.
@@ -16,7 +14,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.limits import SECOND
 
-BASE_HZ = 30_000
+BASE_HZ = 30_000  # an NSx file gives its sample period in ticks of this rate
 # Magic, version, size, label, comment, period in ticks of 30 kHz, clock rate, date, channels.
 HEADER = struct.Struct("<8sBBI16s256sII8HI")
 # Mark, electrode, label, digital range, analogue range, unit.
@@ -35,7 +33,7 @@ class Crossings(NamedTuple):
 
     @staticmethod
     def of(t_ns: Any = (), channel: Any = (), counts: Any = None) -> "Crossings":
-        """From vectors of one length, as contiguous arrays. Without `counts`, each row is one."""
+        """Make contiguous columns from vectors of one length. Without `counts`, each row is one."""
         counts = np.ones(len(t_ns), np.uint16) if counts is None else counts
         return Crossings(
             np.ascontiguousarray(t_ns, np.int64),
@@ -45,16 +43,16 @@ class Crossings(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Crossings"]) -> "Crossings":
-        """End to end, with no sorting."""
+        """Concatenate the parts, with no sorting."""
         return Crossings.of(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def take(self, rows: Any) -> "Crossings":
-        """`rows` is a slice, a mask or row numbers."""
+        """Select rows by a slice, a mask or row numbers."""
         return Crossings(self.t_ns[rows], self.channel[rows], self.counts[rows])
 
 
 class Power(NamedTuple):
-    """Rows in order of time, which do not overlap. NaN is unknown.
+    """Rows of power in order of time, which do not overlap. NaN is unknown.
 
     From the front end it is in µV². Imported features keep their own unit.
     """
@@ -65,7 +63,7 @@ class Power(NamedTuple):
 
     @staticmethod
     def of(t_ns: Any, width_ns: Any, values: Any) -> "Power":
-        """`values` is rows × channels, and `width_ns` one width or one for each row.
+        """Make power from `values`, rows × channels, and one `width_ns` or one for each row.
 
         A value that is infinite as a float32 becomes NaN.
         """
@@ -77,15 +75,15 @@ class Power(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Power"]) -> "Power":
-        """End to end, with no sorting. All must have the same channels."""
+        """Concatenate the parts, with no sorting. All must have the same channels."""
         return Power(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
     def take(self, rows: Any) -> "Power":
-        """`rows` is a slice, a mask or row numbers."""
+        """Select rows by a slice, a mask or row numbers."""
         return Power(*(column[rows] for column in self))
 
     def between(self, edges_ns: NDArray[np.int64]) -> NDArray[np.float32]:
-        """Bins × channels: each channel's mean over the time for which it is known.
+        """Average into bins × channels, over the time for which each channel is known.
 
         `edges_ns` rises, and has one more element than there are bins. A bin that no row reaches
         holds the row before, as the daemon's binner does.
@@ -119,11 +117,11 @@ class Voltage(NamedTuple):
     uv_per_unit: Any = 1.0  # of all channels, or of each
 
     def take(self, rows: Any) -> "Voltage":
-        """`rows` is a slice, a mask or row numbers."""
+        """Select rows by a slice, a mask or row numbers."""
         return Voltage(self.t_ns[rows], self.values[rows], self.uv_per_unit)
 
     def for_kernels(self) -> tuple[NDArray[np.int64], NDArray[Any], NDArray[np.float32]]:
-        """The times, samples × channels as int16 or float32, and each channel's µV per unit.
+        """Return the times, int16 or float32 samples × channels, and each channel's µV per unit.
 
         The kernels are compiled for those two types.
         """
@@ -135,13 +133,13 @@ class Voltage(NamedTuple):
 
 
 def stamped_row(channels: int) -> np.dtype[Any]:
-    """A packet of one sample with its time in ns, as devices on a PTP clock write."""
+    """Make the dtype of an NSx packet of one sample stamped in ns, as PTP devices write it."""
     head = [("mark", "u1"), ("time", "<u8"), ("rows", "<u4")]
     return np.dtype([*head, ("values", "<i2", (channels,))])
 
 
 def stamped_header(channels: int, rate_hz: float, uv_per_unit: float, started: datetime) -> bytes:
-    """Of a version 3.0 file of `stamped_row`s."""
+    """Make the header of a version 3.0 NSx file of `stamped_row`s."""
     span_uv = 32_000 * uv_per_unit
     unit = b"uV"
     if span_uv > 32_767:

@@ -14,9 +14,9 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.options import Table
 
-MAX_LAG_MS = 8
+MAX_LAG_MS = 8  # how far ahead the zero-phase filter's backward pass may begin
 _MAX_REGRESSED = 256  # channels in an array: the work grows with their square
-_LOWEST_UV = -1e12  # far beyond saturation, and safe to sum as float32
+_MIN_LEVEL_UV = -1e12  # far beyond saturation, and safe to sum as float32
 ARRAYS = "levels_uv", "used", "weights"
 
 _Channels = Annotated[int, Field(ge=1, le=MAX_CHANNELS)]
@@ -58,7 +58,7 @@ class ThresholdMethod(Table):
         return self
 
     def for_channels(self, channels: int) -> "ThresholdMethod":
-        """These keys alone, with `array_channels` as a list."""
+        """Return only the method's own keys, with `array_channels` as a list."""
         sizes = self.array_channels or channels
         if isinstance(sizes, int):
             sizes = [sizes] * (channels // sizes)
@@ -77,18 +77,18 @@ class ThresholdMethod(Table):
 
     @property
     def arrays(self) -> list[slice]:
-        """After `for_channels`."""
+        """The channels of each array. Valid only after `for_channels`."""
         edges = np.append(0, np.cumsum(self.array_channels or 0)).tolist()
         return list(map(slice, edges[:-1], edges[1:]))
 
 
 @dataclass(frozen=True, eq=False)
 class Thresholds:
-    """What a block of one source's voltage gave. ValueError if the parts do not fit together."""
+    """One source's thresholds and reference. Raises ValueError if the parts do not fit together."""
 
     method: ThresholdMethod
     levels_uv: NDArray[Any]  # for each channel, below zero
-    used: NDArray[Any]  # for each channel, 1 if it is sound enough to be part of a reference
+    used: NDArray[Any]  # for each channel, 1 if it is clean enough to be part of a reference
     weights: NDArray[Any]  # for regression, each array's P in y = (I - P) x, row by row
     first_channel: int = 0  # of the source, among all
 
@@ -96,12 +96,12 @@ class Thresholds:
         for name in ARRAYS:
             object.__setattr__(self, name, np.asarray(getattr(self, name), "<f4").ravel())
         sizes = np.array([part.stop - part.start for part in self.method.arrays])
-        squares = (sizes**2).sum() * (self.method.reference == "regression")
-        fit = len(self.levels_uv) == len(self.used) == sizes.sum() > 0
-        fit &= 0 <= self.first_channel <= MAX_CHANNELS - len(self.levels_uv)
-        fit &= ((self.levels_uv >= _LOWEST_UV) & (self.levels_uv < 0)).all()
+        squares = (sizes**2).sum() if self.method.reference == "regression" else 0
+        valid = len(self.levels_uv) == len(self.used) == sizes.sum() > 0
+        valid &= 0 <= self.first_channel <= MAX_CHANNELS - len(self.levels_uv)
+        valid &= ((self.levels_uv >= _MIN_LEVEL_UV) & (self.levels_uv < 0)).all()
         finite = all(np.isfinite(array).all() for array in self.arrays().values())
-        if not (fit and finite and len(self.weights) == squares):
+        if not (valid and finite and len(self.weights) == squares):
             raise ValueError("the thresholds are damaged")
 
     def arrays(self) -> dict[str, NDArray[Any]]:
@@ -112,14 +112,13 @@ class Thresholds:
 
     @classmethod
     def of(cls, header: Mapping[str, Any], arrays: Sequence[NDArray[Any]]) -> Self:
-        known = {
-            k: v for k, v in dict(header["method"]).items() if k in ThresholdMethod.model_fields
-        }
+        stored = dict(header["method"])
+        known = {key: value for key, value in stored.items() if key in ThresholdMethod.model_fields}
         levels_uv, used, weights = arrays
         return cls(ThresholdMethod(**known), levels_uv, used, weights, int(header["first_channel"]))
 
     def packed(self) -> dict[str, Any]:
-        """For msgpack."""
+        """Return the header and the arrays' bytes, for msgpack."""
         return self.header() | {name: array.tobytes() for name, array in self.arrays().items()}
 
     @classmethod
@@ -131,7 +130,7 @@ class Thresholds:
         return hashlib.sha256(repr(self.packed()).encode()).hexdigest()[:16]
 
     def matrices(self) -> list[NDArray[Any]]:
-        """Each array's P; none without regression."""
+        """Return each array's P; none without regression."""
         sizes = [part.stop - part.start for part in self.method.arrays if len(self.weights)]
         parts = np.split(self.weights, np.cumsum(np.array(sizes, np.int64) ** 2))
         return [part.reshape(size, size) for part, size in zip(parts, sizes, strict=False)]
@@ -154,15 +153,13 @@ def summary_of(thresholds: AllThresholds) -> list[dict[str, Any]]:
 
 
 def other_settings(one: ThresholdMethod, other: ThresholdMethod) -> str:
-    """The keys in which they differ, with the first's value and then the second's."""
-    pairs = (
-        (name, getattr(one, name), getattr(other, name)) for name in ThresholdMethod.model_fields
-    )
+    """Describe the keys that differ, with the first method's value and then the second's."""
+    pairs = ((key, getattr(one, key), getattr(other, key)) for key in ThresholdMethod.model_fields)
     return ", ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b)
 
 
 def mismatch(models: AllThresholds, found: AllThresholds) -> str | None:
-    """How the input's differ from a model's, in words."""
+    """Describe how the input's thresholds differ from a model's, or return None."""
     if bool(models) != bool(found):
         alone = "the model's training data" if models else "the input"
         return f"only {alone} came through the front end; check that the features are alike"

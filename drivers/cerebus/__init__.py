@@ -21,7 +21,7 @@ from .wire import TICKS_PER_S
 
 _ANALOG_EVERY_S = 0.05
 _CHECK_EVERY_S = 1.0
-_SLOWEST_CLOCK = 0.01  # of real time; ticks read as nanoseconds run at 0.00003
+_MIN_CLOCK_RATE = 0.01  # relative to real time; ticks read as nanoseconds run at 0.00003
 
 
 class Cerebus(VoltageDriver):
@@ -36,20 +36,22 @@ class Cerebus(VoltageDriver):
         self.sparse = not self.front_end
         backend = SdkSession if settings.backend == "sdk" else Listener
         self._backend: Backend = backend(settings, self._receiver)
-        self._trouble: str | None = None
+        self._problem: str | None = None
         self._forward_analog(None)  # compiles
 
     def run(self, feed: Feed) -> None:
         self.connect_front_end(feed)
         try:
             self._backend.start(feed)
-            before, checked_s = self._progress(), time.monotonic()
+            before = self._progress()
+            checked_s = time.monotonic()
             while not feed.stopping.wait(_ANALOG_EVERY_S):
                 self._forward_analog(feed)
                 if time.monotonic() - checked_s >= _CHECK_EVERY_S:
                     change = {key: now - before[key] for key, now in self._progress().items()}
                     self._check(change, feed)
-                    before, checked_s = self._progress(), time.monotonic()
+                    before = self._progress()
+                    checked_s = time.monotonic()
         finally:
             self._backend.close()
             self._forward_analog(feed)
@@ -70,11 +72,11 @@ class Cerebus(VoltageDriver):
     def _check(self, change: dict[str, int], feed: Feed) -> None:
         refuses_samples = change.get("unusable_samples") and not change["samples"]
         feed.fault = self._why_no_columns() if refuses_samples else None
-        trouble = feed.fault or self._diagnose(change)
-        if trouble != self._trouble:
-            report = log.warning if trouble else log.info
-            report(trouble or "the device's input is sound again", device=self._settings.device)
-        self._trouble = trouble
+        problem = feed.fault or self._diagnose(change)
+        if problem != self._problem:
+            report = log.warning if problem else log.info
+            report(problem or "the device's input is sound again", device=self._settings.device)
+        self._problem = problem
         if not change["packets"]:
             self._backend.revive()
         elif refuses_samples:
@@ -83,9 +85,8 @@ class Cerebus(VoltageDriver):
     def _why_no_columns(self) -> str:
         group = self._receiver.group[0]
         slots = int(group["refused_bytes"]) // 2
-        packets = (
-            f"the packets of group {self._settings.group} hold {slots - 1} or {slots} channels"
-        )
+        number = self._settings.group
+        packets = f"the packets of group {number} hold {slots - 1} or {slots} channels"
         if UNHEARD not in group["membership"][1:]:
             members = np.count_nonzero(group["membership"] == MEMBER)
             return (
@@ -113,7 +114,7 @@ class Cerebus(VoltageDriver):
                 f"nothing arrives from {target.address} on UDP {target.host_port}; "
                 "check that the device is running, its cable, and the firewall"
             )
-        if abs(change["clock_ns"]) < _SLOWEST_CLOCK * SECOND:
+        if abs(change["clock_ns"]) < _MIN_CLOCK_RATE * SECOND:
             return "the device's clock does not keep time; start its playback, or check `clock`"
         if self.front_end and not change["samples"]:
             return (
@@ -128,9 +129,7 @@ class Cerebus(VoltageDriver):
             return (
                 "a sample group lacks, or has lost, a column that `analog` names; check `columns`"
             )
-        if self.front_end:
-            return self._lacking_channels()
-        return None
+        return self._lacking_channels() if self.front_end else None
 
     def _lacking_channels(self) -> str | None:
         group = self._receiver.group[0]
@@ -143,18 +142,16 @@ class Cerebus(VoltageDriver):
         )
 
     def counters(self) -> dict[str, int]:
-        return {
+        counters = {
             **{name: int(self._receiver.state[name][0]) for name in COUNTERS},
             **clock_counters(self._receiver.clock[0]),
             "lost_packets": int(self._receiver.loss["lost"][0]),
             **self._backend.counters(),
             **super().counters(),
-            **(
-                {"unusable_samples": int(self._receiver.group["unusable"][0])}
-                if self.front_end
-                else {}
-            ),
         }
+        if self.front_end:
+            counters["unusable_samples"] = int(self._receiver.group["unusable"][0])
+        return counters
 
     def close(self) -> None:
         self._backend.close()

@@ -30,16 +30,16 @@ from .samples import GROUP
 THREAD_ID, _ARRAYS = range(2)
 
 _HEADER_BYTES = 16  # the SDK translates every protocol to the layout of 4.1
-_MONITOR_FROM_4_1 = 4  # as it renumbers that protocol's monitor
+_MONITOR_FROM_4_1 = 4  # the type that the SDK gives to a monitor packet of protocol 4.1
 
 _gettid = c_symbol("gettid", types.int32)
 
 
 def new_table(receiver: Receiver, ring: Ring) -> Ints:
-    """A vector of int64: room for the thread's id, then each array's address and length."""
+    """Make the int64 table: room for the thread's id, then each array's address and length."""
     arrays = (*receiver[:-1], *receiver.analog, *ring)
-    places = [word for array in arrays for word in (array.ctypes.data, len(array))]
-    return np.array([0, *places], np.int64)
+    words = [word for array in arrays for word in (array.ctypes.data, len(array))]
+    return np.array([0, *words], np.int64)
 
 
 def callback_address() -> int:

@@ -1,7 +1,4 @@
-"""Receiving from a device: what both backends share, and the passive one.
-
-That is a UDP socket which is only ever read.
-"""
+"""The passive backend, a UDP socket that is only ever read, and what both backends share."""
 
 import errno
 import socket
@@ -11,7 +8,7 @@ from contextlib import suppress
 from typing import Protocol
 
 import numpy as np
-from numba import types
+from numba import int32, intp
 
 from spikeloop.core.compiled import kernel
 from spikeloop.core.errors import InputError
@@ -28,30 +25,28 @@ _SOCKADDR_BYTES = 16
 _SO_MEMINFO = 55
 _MEMINFO = struct.Struct("9I")  # the last is the datagrams dropped
 
-_recvfrom = c_symbol(
-    "recvfrom", types.intp, types.int32, types.intp, types.intp, types.int32, types.intp, types.intp
-)
+_recvfrom = c_symbol("recvfrom", intp, int32, intp, intp, int32, intp, intp)
 
 
 class Backend(Protocol):
-    """The constructor opens the device, or raises InputError."""
+    """A way to receive a device's packets. The constructor opens it, or raises InputError."""
 
     def start(self, feed: Feed) -> None: ...
 
     def revive(self) -> None:
-        """Called now and then for as long as the device is silent."""
+        """Try to reconnect. Called now and then for as long as the device is silent."""
 
     def ask_for_channels(self) -> None:
-        """Called now and then for as long as the raw group's members are unknown."""
+        """Ask for the raw group's members. Called now and then for as long as they are unknown."""
 
     def counters(self) -> dict[str, int]: ...
 
     def close(self) -> None:
-        """Once this returns, nothing writes to the ring. It may be called again."""
+        """Stop, so that nothing writes to the ring once this returns. It may be called again."""
 
 
 def enlarge_receive_buffer(udp: socket.socket, settings: CerebusSettings) -> int:
-    """Returns the bytes granted, with a warning if the kernel allowed fewer than asked for."""
+    """Ask for the configured buffer and return the bytes granted, warning if they are fewer."""
     wanted = round(settings.receive_buffer_mb * 2**20)
     udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, wanted)
     granted = udp.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // 2  # Linux reports it doubled
@@ -96,7 +91,7 @@ class Listener:
         _receive(self._receiver, ring, self._words, self._buffer, self._sender)
 
     def revive(self) -> None:
-        """The socket outlives the device, so there is nothing to reopen."""
+        """Do nothing, since the socket outlives the device."""
 
     def ask_for_channels(self) -> None:
         """Do nothing, since this backend never sends."""

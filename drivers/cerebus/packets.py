@@ -1,4 +1,4 @@
-"""What each packet means, whichever backend brought it.
+"""Parsing Cerebus packets, whichever backend brought them.
 
 Every length in a datagram is checked before it is used.
 
@@ -22,18 +22,14 @@ from . import wire
 from .samples import follow_channel, follow_list, new_group, take_samples
 from .settings import MAX_COLUMNS, MAX_SIGNALS, CerebusSettings
 
-NO_SEQUENCE = -1
+NO_SEQUENCE = -1  # for a monitor packet that is not numbered
 
-_WINDOW = 10
+_WINDOW_MONITORS = 10  # a deficit of packets must outlast this many to count as loss
 _SEQUENCE_MASK = 0xFFFF_FFFF
-_LONGEST_GAP = 360_000  # an hour of monitors; more means that the device restarted
+_MAX_MISSED_MONITORS = 360_000  # an hour of them; more means that the device restarted
 
-LOSS = np.dtype(
-    [
-        (name, "i8")
-        for name in ("lost", "received", "deficit", "least", "most", "monitors", "sequence")
-    ]
-)
+_LOSS_FIELDS = ("lost", "received", "deficit", "least", "most", "monitors", "sequence")
+LOSS = np.dtype([(name, "i8") for name in _LOSS_FIELDS])
 
 Bytes: TypeAlias = NDArray[np.uint8]
 
@@ -51,8 +47,8 @@ COUNTERS = (
 _ANALOG_ROWS = 1 << 14
 _ANALOG_STEP_NS = MS  # faster groups are thinned to this
 _MAX_TICKS = 1 << 46  # 74 years: a larger stamp is in nanoseconds, whatever the device
-_WRAP = 1 << 32
-_GROUP_LIST_AT = 32
+_WRAP = 1 << 32  # the stamps of protocol 3.11 wrap here
+_GROUP_LIST_AT = 32  # where the channel ids start in a group's description, in bytes
 
 STATE = np.dtype(
     [
@@ -74,20 +70,21 @@ SIGNAL = np.dtype(
 )
 ANALOG_ROW = np.dtype([("t_ns", "i8"), ("signal", "i8"), ("values", "i2", (MAX_COLUMNS,))])
 
-_MAX_MISFITS = 3  # datagrams in a row, after which the protocol is worked out anew
+_MAX_MISFITS = 3  # malformed datagrams in a row, after which the protocol is worked out anew
 _LAST_PREVIEW = wire.SYSTEM + 1024  # a channel's preview has its id plus that of system packets
 
 
 @kernel
-def start_over(loss: Record) -> None:
+def restart_loss_count(loss: Record) -> None:
     """Take the next monitor as the baseline."""
     loss.monitors = 0
 
 
 @kernel
 def take_monitor(loss: Record, sent: int, sequence: int) -> None:
+    """Count lost packets from a monitor, which says how many were `sent` since the last."""
     missed = 0 if sequence == NO_SEQUENCE else (sequence - loss.sequence - 1) & _SEQUENCE_MASK
-    if not loss.monitors or missed > _LONGEST_GAP:
+    if not loss.monitors or missed > _MAX_MISSED_MONITORS:
         loss.deficit = loss.least = loss.most = 0
     elif missed:  # their counts went with them, so this much is all that is certain
         loss.lost += missed + max(sent - loss.received, 0)
@@ -95,9 +92,10 @@ def take_monitor(loss: Record, sent: int, sequence: int) -> None:
         loss.deficit += sent - loss.received
     loss.received = 0
     loss.sequence = sequence
-    loss.least, loss.most = min(loss.least, loss.deficit), max(loss.most, loss.deficit)
+    loss.least = min(loss.least, loss.deficit)
+    loss.most = max(loss.most, loss.deficit)
     loss.monitors += 1
-    if loss.monitors % _WINDOW == 0:
+    if loss.monitors % _WINDOW_MONITORS == 0:
         loss.lost += max(loss.least, 0)
         # A lasting surplus is left by a lost monitor, and would hide later loss.
         loss.deficit -= max(loss.least, 0) + min(loss.most, 0)
@@ -126,17 +124,19 @@ def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Recei
     state["index"][0, settings.channels] = np.arange(len(settings.channels))
     state["signals"] = len(settings.analog)
     for signal, analog in zip(signals, settings.analog, strict=False):
-        signal["group"], signal["width"] = analog.group, len(analog.columns)
+        signal["group"] = analog.group
+        signal["width"] = len(analog.columns)
         signal["columns"][: len(analog.columns)] = analog.columns
     rows = new_ring(ANALOG_ROW, _ANALOG_ROWS)
     clock = new_clock()
-    clock["muted"], group = len(fronts), new_group(settings, bool(len(fronts)))
+    clock["muted"] = len(fronts)
+    group = new_group(settings, bool(len(fronts)))
     return Receiver(state, clock, np.zeros(1, LOSS), signals, group, fronts, rows)
 
 
 @kernel
 def read_uint(data: Bytes, start: int, size: int) -> int:
-    """The little-endian number in `size` bytes from `start`. It checks no bounds."""
+    """Read the little-endian number in `size` bytes from `start`, checking no bounds."""
     value = 0
     for i in range(size):
         value |= np.int64(data[start + i]) << (8 * i)  # type: ignore[assignment]
@@ -159,7 +159,7 @@ def stamp_to_ns(receiver: Receiver, stamp: int) -> int:
 
 @kernel
 def ns_to_ticks(t_ns: int) -> int:
-    """Rounds, since the nanoseconds were floored."""
+    """Convert to ticks of 30 kHz. It rounds, since the nanoseconds were floored."""
     seconds, rest_ns = divmod(t_ns, SECOND)
     return seconds * wire.TICKS_PER_S + (rest_ns * wire.TICKS_PER_S + SECOND // 2) // SECOND
 
@@ -168,7 +168,7 @@ def ns_to_ticks(t_ns: int) -> int:
 def take_packet(
     receiver: Receiver, ring: Ring, t_ns: int, chid: int, kind: int, payload: Bytes, now_ns: int
 ) -> None:
-    """`payload` is the bytes after the header. `t_ns` is device time, and `now_ns` the host's."""
+    """Take one packet. `payload` follows its header; `t_ns` is device time, `now_ns` the host's."""
     state = receiver.state[0]
     clock = receiver.clock[0]
     state.packets += 1
@@ -208,7 +208,7 @@ def _take_system(
         take_stamp(clock, ring, t_ns, now_ns)
         if state.takeovers != clock.takeovers:
             state.takeovers = clock.takeovers
-            start_over(loss)
+            restart_loss_count(loss)
         numbered = state.layout == wire.V4_1 and len(payload) >= 8
         sequence = read_uint(payload, 4, 4) if numbered else NO_SEQUENCE
         take_monitor(loss, read_uint(payload, 0, 4), sequence)
@@ -261,7 +261,8 @@ def follow_group(signal: Record, listed: Bytes) -> None:
         column = 0
         while column < length and read_uint(listed, 2 * column, 2) != signal.ids[i]:
             column += 1
-        signal.columns[i], signal.orphaned = column, signal.orphaned or column == length
+        signal.columns[i] = column
+        signal.orphaned = signal.orphaned or column == length
 
 
 @kernel
@@ -293,7 +294,7 @@ def _last_column(signal: Record) -> int:
 
 @kernel
 def take_datagram(receiver: Receiver, ring: Ring, data: Bytes, now_ns: int) -> None:
-    """`data` is the bytes of one datagram, and `now_ns` its arrival on the host's clock.
+    """Take the packets in one datagram's bytes, which arrived at `now_ns` on the host's clock.
 
     From the first thing that is no packet, the rest is dropped and counted as malformed.
     """
@@ -319,9 +320,9 @@ def take_datagram(receiver: Receiver, ring: Ring, data: Bytes, now_ns: int) -> N
 
 @kernel
 def read_header(data: Bytes, start: int, layout: int) -> tuple[int, int, int, int, int]:
-    """Stamp, id, type, and the payload's start and end. The end is 0 if this is no packet.
+    """Read stamp, id, type, and the payload's start and end. The end is 0 if this is no packet.
 
-    Places count bytes of `data`. The stamp is as the device sent it, in ticks or ns.
+    Offsets count bytes of `data`. The stamp is as the device sent it, in ticks or ns.
     """
     payload = start + (8 if layout == wire.V3_11 else 16)
     if payload > len(data):
@@ -349,7 +350,7 @@ def read_header(data: Bytes, start: int, layout: int) -> tuple[int, int, int, in
 
 @kernel
 def _identify(receiver: Receiver, data: Bytes) -> int:
-    """The layout to read this datagram with, which is kept if no other fits."""
+    """Find the layout to read this datagram with, and keep it if no other fits."""
     old = _fits(data, wire.V3_11)
     middle = _fits(data, wire.V4_0)
     new = _fits(data, wire.V4_1)

@@ -18,7 +18,7 @@ from ..voltage.state import break_off, next_sample, take_stamped
 from .settings import CerebusSettings
 from .wire import BANK_CHANNELS, MAX_IN_GROUP
 
-UNHEARD, OUTSIDE, MEMBER = range(3)  # what is known of a channel id
+UNHEARD, OUTSIDE, MEMBER = range(3)  # a channel id's membership: unknown, no or yes
 
 _IDS = MAX_CHANNELS + 1
 _PADDING_SAMPLES = 30  # zeros in a row, which show that a packet's last slot is padding
@@ -29,7 +29,7 @@ GROUP = np.dtype(
         ("number", "i8"),
         ("channels", "i8"),  # how many are selected
         ("is_stated", "i8"),  # whether the config gives `group_channels`
-        ("payload_bytes", "i8"),  # that `columns` hold for; 0 while they are unknown
+        ("payload_bytes", "i8"),  # the size that `columns` are right for; 0 while they are unknown
         ("refused_bytes", "i8"),  # the size of the packets that are being refused, or 0
         ("zeros", "i8"),  # in a row, in the last slot of those packets
         ("unusable", "i8"),  # refused packets in all
@@ -116,14 +116,14 @@ def take_samples(
 @kernel
 def _examine(group: Record, fronts: Records, payload: NDArray[Any]) -> None:
     """Try to find the columns of a packet of unexpected size, if it shows anything new."""
-    is_news = len(payload) != group.refused_bytes
-    if is_news:
+    is_new = len(payload) != group.refused_bytes
+    if is_new:
         group.refused_bytes = len(payload)
         group.zeros = 0
     if group.zeros != _IN_USE:
         group.zeros = _IN_USE if payload[-2] or payload[-1] else group.zeros + 1
-        is_news |= group.zeros in (_IN_USE, _PADDING_SAMPLES)
-    if is_news and _settle_membership(group, len(payload)):
+        is_new |= group.zeros in (_IN_USE, _PADDING_SAMPLES)
+    if is_new and _settle_membership(group, len(payload)):
         _rank_columns(group, fronts)
 
 
@@ -134,7 +134,7 @@ def _settle_membership(group: Record, size: int) -> bool:
     for i in range(group.channels):
         highest = max(highest, group.ids[i])
     members = expected = 0
-    unheard = gaps = 0  # up to the highest selected id, where a member moves a selected column
+    unknown = gaps = 0  # up to the highest selected id, where a member moves a selected column
     for chid in range(1, _IDS):
         if group.membership[chid] == MEMBER:
             members += 1
@@ -142,10 +142,10 @@ def _settle_membership(group: Record, size: int) -> bool:
             if group.expected[chid]:
                 expected += 1
             if chid <= highest:
-                unheard += 1
+                unknown += 1
                 if not group.expected[chid]:
                     gaps += 1
-    if not unheard and _padded(members) == size:
+    if not unknown and _padded(members) == size:
         _assume_members(group, 0, False)
         return True
     count = members + expected
@@ -176,7 +176,7 @@ def _confirms(group: Record, count: int, size: int) -> bool:
 
 @kernel
 def _assume_members(group: Record, up_to: int, with_expected: bool) -> None:
-    """Take the unheard ids to be members up to `up_to`, and if asked, the expected ones too."""
+    """Take the unknown ids to be members up to `up_to`, and if asked, the expected ones too."""
     for chid in range(1, _IDS):
         if group.membership[chid] == UNHEARD:
             is_member = chid <= up_to or (with_expected and group.expected[chid] != 0)
@@ -218,5 +218,5 @@ def _adopt_columns(group: Record, fronts: Records, members: int, changed: bool) 
 
 @kernel
 def _padded(channels: int) -> int:
-    """The bytes that a sample of so many channels takes."""
+    """Return the bytes that a sample of so many channels takes."""
     return (channels + 1) // 2 * 4

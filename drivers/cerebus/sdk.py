@@ -26,24 +26,23 @@ from .packets import Bytes, Receiver, follow_group, read_header, read_uint
 from .samples import follow_list
 from .settings import CerebusSettings
 
-_SILENCE_S = 1.0
-_PATIENCE_S = 2.5  # for a device that sends, to get through its whole configuration
-_LEVEL_AT = 16  # in the system's report, which ends its configuration
-_RUNNING = 50
+_SILENCE_S = 1.0  # a device that sends nothing for this long does not answer
+_CONFIGURATION_S = 2.5  # the time allowed for a device to send its whole configuration
+_LEVEL_AT = 16  # the run level's offset in the system report, which ends the configuration
+_RUNNING = 50  # the run level of a running device
 
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
 _GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet
-_EXTRACTS_SPIKES = 1
-_MAX_IN_GROUP = 1024
-_RECVFROM = "45"  # on x86-64, the one architecture that the library is built for
-# For the threads to promote.
-_LOOKS = 500
-_LOOK_EVERY_S = 0.002
+_EXTRACTS_SPIKES = 1  # a bit of a channel's spike options
+_MAX_IN_GROUP = 1024  # room for the ids of a group's channels
+_RECVFROM = "45"  # the system call's number on x86-64, the library's one architecture
+_MAX_THREAD_POLLS = 500  # tries at finding the threads to promote
+_THREAD_POLL_S = 0.002
 
 # The SDK names its shared memory after the device type, so a second session of a type would
 # get the first one's packets, whatever its address.
 _types_in_use: set[str] = set()
-_one_at_a_time = threading.RLock()  # also so that a session's new threads can be told apart
+_session_lock = threading.RLock()  # also so that a session's new threads can be told apart
 
 
 def check_running(settings: CerebusSettings, buffer_bytes: int) -> None:
@@ -85,7 +84,7 @@ def _ask_run_level(udp: socket.socket, settings: CerebusSettings) -> int:
         udp.settimeout(_SILENCE_S)
         for layout in wire.HEADERS:  # a device answers only its own
             udp.sendto(configuration_request(layout), (target.address, target.port))
-        until_s = time.monotonic() + _PATIENCE_S
+        until_s = time.monotonic() + _CONFIGURATION_S
         while time.monotonic() < until_s:
             data, (sender, _) = udp.recvfrom(1 << 16)
             packets = np.frombuffer(data, np.uint8).copy()
@@ -106,7 +105,7 @@ def _level_in(data: Bytes, layout: int) -> int:
 
 
 def load_sdk() -> tuple[Any, Any]:
-    """cffi's `ffi` and the library."""
+    """Load and return cffi's `ffi` and the SDK's library."""
     instead = 'or set backend = "listen", which needs no library'
     try:
         from pycbsdk._lib import ffi, load_library
@@ -177,7 +176,7 @@ class SdkSession:
             )
         else:
             check_running(settings, self._buffer_bytes)
-        with _one_at_a_time:
+        with _session_lock:
             before = thread_ids()
             if sdk.cbsdk_session_create(handle, ffi.addressof(config)):
                 cause = " ".join(ffi.string(sdk.cbsdk_get_last_error()).decode().split())
@@ -218,7 +217,7 @@ class SdkSession:
                 'sample those channels in group 2, or set backend = "listen"'
             )
         state = self._receiver.state
-        mute = []
+        not_extracting = []
         state["layout"] = wire.LAYOUTS.get(protocol, wire.V4_0)
         for chid in range(1, max(count[0], *settings.channels) + 1):
             capabilities = sdk.cbsdk_session_get_channel_chancaps(session, chid)
@@ -226,12 +225,12 @@ class SdkSession:
                 state["not_analog"][0, chid] = not capabilities & wire.ANALOG_INPUT
                 extracts = sdk.cbsdk_session_get_channel_spkopts(session, chid) & _EXTRACTS_SPIKES
                 if chid in settings.channels and not extracts:
-                    mute.append(chid)
-        if mute and not len(self._receiver.fronts):
+                    not_extracting.append(chid)
+        if not_extracting and not len(self._receiver.fronts):
             log.warning(
                 "some selected channels send no spikes; turn on their spike extraction in Central",
                 device=settings.device,
-                channels=mute,
+                channels=not_extracting,
             )
         for signal in self._receiver.signals[: len(settings.analog)]:
             if len(ids := self._group_list(signal["group"])):
@@ -277,20 +276,20 @@ class SdkSession:
         self._promote_threads()
 
     def _promote_threads(self) -> None:
-        """Only those that carry packets: its sender wakes every 100 µs. A client has no reader."""
-        reader = None
-        for _ in range(_LOOKS):
+        """Promote only threads that carry packets: the sender wakes every 100 µs."""
+        reader = None  # a client of another process's session has none
+        for _ in range(_MAX_THREAD_POLLS):
             reader = reader or next(filter(_is_receiving, self._threads), None)
             if self._table[THREAD_ID] and (reader or not self._owner):
                 break
-            time.sleep(_LOOK_EVERY_S)
+            time.sleep(_THREAD_POLL_S)
         for thread_id in {reader, int(self._table[THREAD_ID])}:
             if thread_id:
                 self._feed.promote(thread_id)
 
     def revive(self) -> None:
-        """A rebooted device needs a handshake, and a dead owner's client a session of its own."""
-        with _one_at_a_time:
+        """Reopen: a rebooted device needs a handshake, and a dead owner's client a new session."""
+        with _session_lock:
             if self._closed:
                 return
             self._destroy()
@@ -301,7 +300,7 @@ class SdkSession:
                     log.warning(str(error))
                 self._last_failure = str(error)
                 return
-            self._reopened = self._reopened + 1
+            self._reopened += 1
             self._last_failure = ""
             self._subscribe()
 
@@ -309,7 +308,7 @@ class SdkSession:
         """Have the device describe its channels again. The replies come in with the samples."""
         request = configuration_request(wire.V4_1).ljust(wire.MAX_PACKET_BYTES, b"\0")
         packet = self._ffi.from_buffer("cbPKT_GENERIC *", request)
-        with _one_at_a_time:
+        with _session_lock:
             if self._session is not None:
                 self._sdk.cbsdk_session_send_packet(self._session, packet)
 
@@ -324,13 +323,15 @@ class SdkSession:
     def _destroy(self) -> None:
         self.counters()
         with self._stats_lock:
-            session, self._session, self._dropped_earlier = self._session, None, self._dropped
+            session = self._session
+            self._session = None
+            self._dropped_earlier = self._dropped
         if session is not None:
             self._sdk.cbsdk_session_stop(session)  # joins its threads: no callback comes after
             self._sdk.cbsdk_session_destroy(session)
 
     def close(self) -> None:
-        with _one_at_a_time:
+        with _session_lock:
             if not self._closed:
                 self._closed = True
                 self._destroy()

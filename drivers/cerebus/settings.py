@@ -13,8 +13,8 @@ from spikeloop.protocol.names import RAW, CortexKind
 from ..voltage.front_end import VoltageSettings
 from .wire import MAX_IN_GROUP
 
-MAX_SIGNALS = 8
-MAX_COLUMNS = 16
+MAX_SIGNALS = 8  # analog signals of one source
+MAX_COLUMNS = 16  # columns of one analog signal
 
 
 class Preset(NamedTuple):
@@ -158,7 +158,7 @@ class CerebusSettings(VoltageSettings):
         return self.channels
 
     def connection(self) -> Preset:
-        """The device's preset, with what the table overrides."""
+        """Return the device's preset, with what the table overrides."""
         keys = ("address", "port", "host_port", "clock")
         given = {key: getattr(self, key) for key in keys if getattr(self, key)}
         return PRESETS[self.device]._replace(**given)

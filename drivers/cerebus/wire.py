@@ -40,8 +40,8 @@ SEND_CONFIGURATION = 0x08
 ANALOG_INPUT = 0x100  # among a channel's capabilities
 RAW_STREAM = 0x40  # among its input options: it is in the raw group
 
-# Places in a channel's description, from protocol 4.1 on.
+# Byte offsets in a channel's description, from protocol 4.1 on.
 INPUT_OPTIONS_AT = 284
 SAMPLE_GROUP_AT = 296
 SPIKE_OPTIONS_AT = 320
-EARLIER_BEFORE_4_1 = 3  # bytes
+EARLIER_BEFORE_4_1 = 3  # bytes by which these offsets are smaller in older protocols

@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import float64, int32, intp, uint32
 
 from spikeloop.core.compiled import kernel
 from spikeloop.core.errors import InputError
@@ -39,24 +39,16 @@ from .settings import Finder, Layout, LslSettings, load_pylsl, read_layout
 
 _STOP, _HANDLE, _CAPACITY, _ERROR = range(4)
 _TIMEOUT = 0xFFFF_FFFF  # liblsl's int32 -1, in the low half of a word
-_OPEN_S = 2.0
-_WAIT_S = 0.1
-_MAX_PER_BATCH = 64
-_EVENTS_PER_S = 100_000  # that the buffer of an irregular stream allows for
+_OPEN_S = 2.0  # the timeout for opening a stream
+_WAIT_S = 0.1  # the timeout for a batch's first sample
+_MAX_PER_BATCH = 64  # samples
+_EVENTS_PER_S = 100_000  # the rate that the buffer of an irregular stream allows for
 
 # It converts any numeric format to float64, and returns the stamp, or 0 for no sample.
-_pull_sample = c_symbol(
-    "lsl_pull_sample_d",
-    types.float64,
-    types.intp,
-    types.intp,
-    types.int32,
-    types.float64,
-    types.intp,
-)
-_samples_available = c_symbol("lsl_samples_available", types.uint32, types.intp)
+_pull_sample = c_symbol("lsl_pull_sample_d", float64, intp, intp, int32, float64, intp)
+_samples_available = c_symbol("lsl_samples_available", uint32, intp)
 
-_POLL_S = 0.1
+_POLL_S = 0.1  # between looks at whether the connection lives
 _CHECK_EVERY_S = 1.0
 _LOST = "the LSL outlet has gone; looking for it again"
 _UNREACHABLE = "the LSL outlet is listed but cannot be reached; open TCP 16572-16604 on its host"
@@ -71,7 +63,7 @@ def prepare(pylsl: Any, reader: Reader) -> None:
 
 
 class Connection:
-    """It ends by itself when the outlet goes away."""
+    """A thread that pulls samples from one outlet. It ends by itself when the outlet goes away."""
 
     def __init__(self, pylsl: Any, info: Any, buffer_s: int, reader: Reader, feed: Feed) -> None:
         self.uid: str = info.uid()
@@ -93,7 +85,8 @@ class Connection:
         except RuntimeError:  # pylsl's LostError and TimeoutError
             return
         self.opened = True
-        self._words[_HANDLE], self._words[_CAPACITY] = inlet.obj.value, max(capacity, 2)
+        self._words[_HANDLE] = inlet.obj.value
+        self._words[_CAPACITY] = max(capacity, 2)
         _pull(reader, feed.ring, self._words, np.zeros(info.channel_count()))
 
     @property
@@ -142,28 +135,26 @@ class Lsl(VoltageDriver):
         self._pylsl = load_pylsl(settings.loopback)
         self._finder: Finder | None = None
         self._first: Any = None
-        self._layout = Layout(
-            settings.channels or len(settings.columns or ()), settings.rate_hz or 0
-        )
+        channels = settings.channels or len(settings.columns or ())
+        self._layout = Layout(channels, settings.rate_hz or 0)
         if settings.required:
             finder = Finder(self._pylsl, settings)
             self._first = finder.only(finder.wait(settings.find_s))
             self._layout = read_layout(self._first, settings)
         self.channels = self._layout.channels
-        self.resolution_ns = self._layout.resolution_ns
         self.simulated = settings.simulated
         self.cortex = settings.cortex or (TYPICAL if settings.simulated else None)
         self.sparse = not self._layout.rate_hz
         self.features = POWER if settings.signal == POWER else CROSSINGS
         fronts = self.open_front_end(settings, self._layout.rate_hz)
-        self.resolution_ns *= not self.front_end
+        self.resolution_ns = 0 if self.front_end else self._layout.resolution_ns
         self._reader = new_reader(settings, self.channels, fronts)
         prepare(self._pylsl, self._reader)
         self._connection: Connection | None = None
         self._connections = 0
-        self._pace = self._told_pace = 1.0
-        self._trouble: str | None = None
-        self._checked = self.counters()
+        self._pace = self._logged_pace = 1.0
+        self._problem: str | None = None
+        self._last_counters = self.counters()
         self._checked_s = time.monotonic()
         self._silent = False
 
@@ -182,8 +173,10 @@ class Lsl(VoltageDriver):
             self._disconnect()
 
     def _check(self) -> None:
-        before, self._checked, self._checked_s = self._checked, self.counters(), time.monotonic()
-        change = {name: count - before[name] for name, count in self._checked.items()}
+        before = self._last_counters
+        self._last_counters = self.counters()
+        self._checked_s = time.monotonic()
+        change = {name: count - before[name] for name, count in self._last_counters.items()}
         self._silent = not change["samples"]
         if not self._silent and self._connection:
             self._finder = None  # its queries are needless traffic
@@ -191,15 +184,14 @@ class Lsl(VoltageDriver):
             self._report_rate()
 
     def _report_rate(self) -> None:
-        """Once it has held for two checks, since a stall can look like a change of rate."""
-        paces = self._pace, float(self._reader.state["pace"][0])
-        self._pace, declared_hz = paces[1], self._layout.rate_hz
-        if declared_hz and abs(paces[1] / paces[0] - 1) < 0.01 < abs(
-            paces[1] / self._told_pace - 1
-        ):
-            self._told_pace = paces[1]
-            rates = {"declared_hz": declared_hz, "true_hz": round(declared_hz / paces[1], 1)}
-            if paces[1] == 1:
+        """Log a new rate once it has held for two checks, since a stall can look like one."""
+        previous = self._pace
+        pace = self._pace = float(self._reader.state["pace"][0])
+        declared_hz = self._layout.rate_hz
+        if declared_hz and abs(pace / previous - 1) < 0.01 < abs(pace / self._logged_pace - 1):
+            self._logged_pace = pace
+            rates = {"declared_hz": declared_hz, "true_hz": round(declared_hz / pace, 1)}
+            if pace == 1:
                 log.info("the LSL stream is at its declared rate again", **rates)
             else:
                 log.warning(
@@ -207,7 +199,7 @@ class Lsl(VoltageDriver):
                 )
 
     def _search(self, feed: Feed) -> None:
-        """A silent outlet is kept, since it may thaw, until another has taken its place."""
+        """Look for the outlet. A silent one may recover, so it stays until another replaces it."""
         if self._connection and not self._connection.alive:
             self._report(_LOST if self._connection.opened else _UNREACHABLE)
             self._disconnect()
@@ -235,9 +227,8 @@ class Lsl(VoltageDriver):
         begin_stream(self._reader, layout)
         self._checked_s = time.monotonic()
         self._silent = False
-        self._connection = Connection(
-            self._pylsl, info, self._settings.buffer_s, self._reader, feed
-        )
+        buffer_s = self._settings.buffer_s
+        self._connection = Connection(self._pylsl, info, buffer_s, self._reader, feed)
         log.info("connecting to an LSL stream", stream=info.name(), rate_hz=layout.rate_hz)
 
     def _disconnect(self) -> None:
@@ -245,13 +236,13 @@ class Lsl(VoltageDriver):
         self._connection = None
         if connection:
             connection.close()
-            self._connections += connection.opened
+            self._connections += 1 if connection.opened else 0
 
-    def _report(self, trouble: str | None) -> None:
-        if trouble != self._trouble:
-            report = log.warning if trouble else log.info
-            report(trouble or "the LSL stream is sound again", **self._settings.criteria())
-        self._trouble = trouble
+    def _report(self, problem: str | None) -> None:
+        if problem != self._problem:
+            report = log.warning if problem else log.info
+            report(problem or "the LSL stream is sound again", **self._settings.criteria())
+        self._problem = problem
 
     def counters(self) -> dict[str, int]:
         connection = self._connection
@@ -259,7 +250,7 @@ class Lsl(VoltageDriver):
             **super().counters(),
             **{name: int(self._reader.state[name][0]) for name in COUNTERS},
             **clock_counters(self._reader.clock[0]),
-            "connections": self._connections + bool(connection and connection.opened),
+            "connections": self._connections + (1 if connection and connection.opened else 0),
         }
 
 

@@ -21,7 +21,7 @@ from ..voltage.state import NO_FRONT, break_off, next_sample
 from ..voltage.state import take_sample as take_raw_sample
 from .settings import Layout, LslSettings
 
-FIELDS = [
+_GRID_FIELDS = [
     *((name, "i8") for name in ("origin_ns", "stamp_ns", "offset_ns", "seen_ns", "exact")),
     *((name, "i8") for name in ("window_ns", "windows", "missing_samples")),
     ("step_ns", "f8"),  # of the grid; 0 for events
@@ -34,20 +34,18 @@ FIELDS = [
     *((name, "f8", (3,)) for name in ("best", "old", "older")),
 ]
 
-_SUSPECT_NS = (
-    20 * MS
-)  # even so short a pause may be a gap, if the stream does not catch up afterwards
-_EXACT_NS = 500
+_MIN_GAP_NS = 20 * MS  # a longer pause is a gap, unless the stream catches up afterwards
+_EXACT_NS = 500  # a computed stamp is this near to a whole number of periods after the last
 # Between the chunks of a finer stream, jitter often happens to be a whole number of periods.
-_FINE_NS = 200_000
-_LONG_EXACT_NS = 250 * MS
+_FINE_NS = 200_000  # a shorter period makes a stream fine
+_LONG_EXACT_NS = 250 * MS  # how long a fine stream's stamps must be exact to count as computed
 _DRIFT = 1000  # the sample clock may run slow by one part in this many
-_WINDOW_NS = 110 * MS
-_BASELINE_NS = 2 * SECOND
-_OFF_SHARE = 0.003  # a rate that is off by more is no crystal's error
-_OFF_NS = 8 * MS  # and no jitter
-_SLOWEST = 10.0
-_FASTEST = 0.1
+_WINDOW_NS = 110 * MS  # each window gives one least late stamp
+_BASELINE_NS = 2 * SECOND  # the rate is measured over one to two of these
+_MAX_RATE_ERROR = 0.003  # a rate that is off by a larger fraction is no crystal's error
+_MAX_JITTER_NS = 8 * MS  # stamps that stray further from the declared rate are not just jitter
+_MAX_PACE = 10.0  # the true period over the declared one
+_MIN_PACE = 0.1
 _STAMP, _COUNT, _LAG = range(3)
 
 COUNTERS = (
@@ -60,9 +58,9 @@ COUNTERS = (
 )
 
 # Voltages pass for counts now and then, so a stream with many bad samples is not believed at all.
-_DOUBT_PER_INVALID = 8
-_DOUBT_LIMIT = 32
-_MAX_DOUBT = 64
+_INVALID_PENALTY = 8  # added to `doubt` by an invalid sample; a valid one takes off 1
+_PENALTY_THRESHOLD = 32  # while `doubt` is above this, valid samples are refused too
+_MAX_PENALTY = 64
 
 STATE = np.dtype(
     [
@@ -71,27 +69,27 @@ STATE = np.dtype(
         *((name, "i8") for name in ("max_count", "doubt", "pending", "is_power")),
         ("uv_per_unit", "f8"),
         ("waiting_stamp_ns", "i8"),  # of the sample in `waiting`, if there is one
-        *FIELDS,
+        *_GRID_FIELDS,
     ]
 )
 
 
 @kernel
 def edge_ns(state: Record, steps_ahead: float) -> int:
-    """The end of the last sample's slot, or of the slot this far on."""
+    """Return the end of the last sample's slot, or of the slot this many steps on."""
     return int(state.origin_ns + round(math.floor(state.place + steps_ahead + 0.5) * state.step_ns))
 
 
 @kernel
 def pause_ns(state: Record, stamp_ns: int) -> float:
-    """How much later this stamp is than the last one leads one to expect."""
+    """Return how much later this stamp is than expected from the last one."""
     return float(stamp_ns - state.stamp_ns - state.pace * state.period_ns)
 
 
 @kernel
 def may_follow_gap(state: Record, stamp_ns: int) -> bool:
-    """Only the next sample can tell lost ones from a sender that was held up."""
-    paused = max(_SUSPECT_NS, 1.5 * state.period_ns) < pause_ns(state, stamp_ns) <= SMALL_STEP_NS
+    """Whether a gap may precede this stamp. Only the next sample tells that from a late sender."""
+    paused = max(_MIN_GAP_NS, 1.5 * state.period_ns) < pause_ns(state, stamp_ns) <= SMALL_STEP_NS
     return bool(state.seen_ns and paused and not (state.exact and _is_exact(state, stamp_ns)))
 
 
@@ -99,7 +97,7 @@ def may_follow_gap(state: Record, stamp_ns: int) -> bool:
 def advance(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
     """Move `place` on to where this sample's interval ends."""
     if state.seen_ns:
-        missing = _missing(state, stamp_ns, now_ns, after_gap)
+        missing = _count_missing(state, stamp_ns, now_ns, after_gap)
         state.missing_samples += missing
         state.counted += 1 + missing
         state.place += (1 + missing) * state.pace
@@ -126,14 +124,14 @@ def advance(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
 
 @kernel
 def _is_exact(state: Record, stamp_ns: int) -> bool:
-    """Stamps that are computed lie a whole number of periods apart."""
+    """Whether the stamp looks computed: a whole number of periods after the last."""
     periods = (stamp_ns - state.stamp_ns) / state.period_ns
     return bool(periods > 0.5 and abs(periods - round(periods)) * state.period_ns <= _EXACT_NS)
 
 
 @kernel
-def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
-    """The samples missing before this one. Stamps that are computed show even one."""
+def _count_missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
+    """Count the samples missing before this one. Stamps that are computed show even one."""
     excess_ns = pause_ns(state, stamp_ns)
     was_exact = state.exact
     state.exact = was_exact + 1 if _is_exact(state, stamp_ns) else 0
@@ -141,7 +139,7 @@ def _missing(state: Record, stamp_ns: int, now_ns: int, after_gap: bool) -> int:
         was_exact = was_exact * state.period_ns >= _LONG_EXACT_NS
     behind_ns = now_ns - state.offset_ns - edge_ns(state, state.pace)
     evident = after_gap or (was_exact > 0 and state.exact > 0) or excess_ns > SMALL_STEP_NS
-    possible = excess_ns <= behind_ns + SMALL_STEP_NS  # otherwise the stamp is wild
+    possible = excess_ns <= behind_ns + SMALL_STEP_NS  # otherwise the stamp is an outlier
     return max(round(excess_ns / state.pace / state.period_ns), 0) if evident and possible else 0
 
 
@@ -157,14 +155,16 @@ def _follow_rate(state: Record, stamp_ns: int) -> None:
     state.window_ns = state.window_ns or stamp_ns
     if 0 <= stamp_ns - state.window_ns < _WINDOW_NS:
         return
-    state.window_ns, state.windows = 0, state.windows + 1
+    state.window_ns = 0
+    state.windows += 1
     if state.windows == 1:
         state.usual_lag_ns = best[_LAG]
     else:
         _set_pace(state)
     if state.windows == 1 or best[_STAMP] - state.old[_STAMP] > _BASELINE_NS:
         for i in range(3):
-            state.older[i], state.old[i] = best[i] if state.windows == 1 else state.old[i], best[i]
+            state.older[i] = best[i] if state.windows == 1 else state.old[i]
+            state.old[i] = best[i]
 
 
 @kernel
@@ -174,11 +174,11 @@ def _set_pace(state: Record) -> None:
     true_ns = best[_STAMP] - state.older[_STAMP]
     if true_ns < _WINDOW_NS / 2:
         return
-    off = abs(true_ns - declared_ns) > max(_OFF_SHARE * declared_ns, _OFF_NS)
-    state.pace = min(max(true_ns / declared_ns, _FASTEST), _SLOWEST) if off else 1.0
+    rate_is_off = abs(true_ns - declared_ns) > max(_MAX_RATE_ERROR * declared_ns, _MAX_JITTER_NS)
+    state.pace = min(max(true_ns / declared_ns, _MIN_PACE), _MAX_PACE) if rate_is_off else 1.0
     due_ns = best[_STAMP] + (state.counted - best[_COUNT]) * state.pace * state.period_ns
     error_ns = due_ns - state.place * state.step_ns - state.usual_lag_ns
-    if off and error_ns > -_SUSPECT_NS:
+    if rate_is_off and error_ns > -_MIN_GAP_NS:
         state.place += max(error_ns / state.step_ns, -state.pace / 2)
     else:  # drift is for the daemon to follow, and time that was gained cannot be given back
         state.usual_lag_ns += error_ns
@@ -219,7 +219,7 @@ def begin_stream(reader: Reader, layout: Layout) -> None:
 
 @kernel
 def take_sample(reader: Reader, ring: Ring, sample: Floats, stamp_s: float, now_ns: int) -> None:
-    """`sample` has a float64 for each column of the stream: counts, power, voltage or one spike.
+    """Take a sample: a float64 for each column of the stream's counts, power, voltage or spike.
 
     Voltage is in units of `uv_per_unit`. `stamp_s` is LSL's stamp, and `now_ns` the host's clock.
     """
@@ -249,7 +249,7 @@ def _take_event(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_n
     state = reader.state[0]
     clock = reader.clock[0]
     number = sample[state.channel_column]
-    if not _believe(state, _is_whole(number, 1 << 31)):
+    if not _accept(state, _is_whole(number, 1 << 31)):
         return
     channel = int(number) - state.first_channel
     if not 0 <= channel < state.channels:
@@ -288,27 +288,28 @@ def _take_counts(reader: Reader, ring: Ring, sample: Floats, stamp_ns: int, now_
     if may_follow_gap(state, stamp_ns):
         state.waiting_stamp_ns = stamp_ns
     else:
-        _place(reader, ring, stamp_ns, now_ns, False)
+        _place_waiting(reader, ring, stamp_ns, now_ns, False)
 
 
 @kernel
 def release_waiting(reader: Reader, ring: Ring, now_ns: int, after_gap: bool) -> None:
+    """Place the sample that was kept back because it might follow a gap, if there is one."""
     state = reader.state[0]
     if state.waiting_stamp_ns:
-        _place(reader, ring, state.waiting_stamp_ns, now_ns, after_gap)
+        _place_waiting(reader, ring, state.waiting_stamp_ns, now_ns, after_gap)
         state.waiting_stamp_ns = 0
 
 
 @kernel
-def _place(reader: Reader, ring: Ring, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
+def _place_waiting(reader: Reader, ring: Ring, stamp_ns: int, now_ns: int, after_gap: bool) -> None:
     state = reader.state[0]
-    whole = True
-    known = False
+    all_whole = True
+    any_finite = False
     advance(state, stamp_ns, now_ns, after_gap)
     for value in reader.waiting:
-        whole &= _is_whole(value, state.max_count)
-        known |= math.isfinite(value)
-    if _believe(state, known if state.is_power else whole):
+        all_whole &= _is_whole(value, state.max_count)
+        any_finite |= math.isfinite(value)
+    if _accept(state, any_finite if state.is_power else all_whole):
         start_ns = edge_ns(state, -1.0)
         if state.is_power:
             put_power(ring, start_ns, reader.waiting)
@@ -319,13 +320,14 @@ def _place(reader: Reader, ring: Ring, stamp_ns: int, now_ns: int, after_gap: bo
 
 
 @kernel
-def _is_whole(value: float, most: int) -> bool:
-    return 0 <= value <= most and value == math.floor(value)
+def _is_whole(value: float, max_value: int) -> bool:
+    return 0 <= value <= max_value and value == math.floor(value)
 
 
 @kernel
-def _believe(state: Record, valid: bool) -> bool:
-    state.doubt = min(max(state.doubt + (-1 if valid else _DOUBT_PER_INVALID), 0), _MAX_DOUBT)
-    believed = valid and state.doubt <= _DOUBT_LIMIT
-    state.invalid_samples += not believed
-    return bool(believed)
+def _accept(state: Record, valid: bool) -> bool:
+    """Whether to use a sample: it must be valid, and not come among many invalid ones."""
+    state.doubt = min(max(state.doubt + (-1 if valid else _INVALID_PENALTY), 0), _MAX_PENALTY)
+    accepted = valid and state.doubt <= _PENALTY_THRESHOLD
+    state.invalid_samples += not accepted
+    return bool(accepted)

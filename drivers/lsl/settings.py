@@ -14,8 +14,8 @@ MAX_RATE_HZ = 100_000
 
 Column = Annotated[int, Field(ge=0, le=1 << 20)]
 
-_STRING_FORMAT = 3
-_MICROSECOND = 1000
+_STRING_FORMAT = 3  # liblsl's cf_string
+_MICROSECOND = 1000  # in ns
 _COUNTS_KEYS = {"columns", "max_count", "rate_hz"}
 _EVENTS_KEYS = {"channel_column", "first_channel", "unit_column", "noise_units"}
 
@@ -34,9 +34,9 @@ level = -2
 """
 
 _SURVEY_S = 1.5  # a shorter search can miss a second outlet
-_FORGET_S = 2.0
+_FORGET_S = 2.0  # after this long without an answer, an outlet is no longer listed
 _POLL_S = 0.05
-_MAX_LISTED = 12
+_MAX_LISTED = 12  # streams named in an error
 
 
 class LslSettings(VoltageSettings):
@@ -111,7 +111,7 @@ class LslSettings(VoltageSettings):
         return [column + 1 for column in self.columns or range(channels)]
 
     def criteria(self) -> dict[str, str]:
-        """By the names of the stream's own properties."""
+        """Return what the stream must match, by the names of the stream's own properties."""
         given = {"name": self.stream, "type": self.type, "source_id": self.source_id}
         return {key: value for key, value in given.items() if value}
 
@@ -133,6 +133,7 @@ class Layout(NamedTuple):
 
 
 def read_layout(info: Any, settings: LslSettings) -> Layout:
+    """Check a stream's description against the settings, and return its channels and rate."""
     name = f"the LSL stream {info.name()!r}"
     if info.channel_format() == _STRING_FORMAT:
         raise InputError(f"{name} carries text; choose a stream of counts or of spike events")
@@ -183,7 +184,7 @@ def _check_column(name: str, width: int, column: int, key: str) -> None:
 
 
 def load_pylsl(loopback: bool = False) -> Any:
-    """liblsl reads its configuration once, so the first user in a process settles `loopback`."""
+    """Import pylsl. The first call settles `loopback`, as liblsl reads its configuration once."""
     try:
         import pylsl
     except (ImportError, OSError, RuntimeError):
@@ -200,7 +201,7 @@ def load_pylsl(loopback: bool = False) -> Any:
 
 
 class Finder:
-    """Keeps looking in the background for as long as it exists."""
+    """A search for the stream, which goes on in the background for as long as this exists."""
 
     def __init__(self, pylsl: Any, settings: LslSettings) -> None:
         self._criteria = settings.criteria()
@@ -208,7 +209,7 @@ class Finder:
         self._started_s = time.monotonic()
 
     def matches(self) -> list[Any] | None:
-        """None while it is too early to tell. A source id is taken to be unique."""
+        """List the matching streams; None if it is too early. A source id counts as unique."""
         found = [
             info
             for info in self._resolver.results()
@@ -225,6 +226,7 @@ class Finder:
             time.sleep(_POLL_S)
 
     def only(self, found: list[Any]) -> Any:
+        """Return the one stream that was found, or raise InputError."""
         wanted = " and ".join(f"{key} {value!r}" for key, value in self._criteria.items())
         if len(found) > 1:
             raise InputError(

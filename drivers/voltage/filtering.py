@@ -28,22 +28,22 @@ from spikeloop.core.lanes import (
 from spikeloop.core.native import Record, Records, address_of, floats32_at
 from .state import FRAME, SECTIONS
 
-_FLAT_REPEATS = 7
-_LOUDEST_SHARE = 0.25  # of the saturation: no spike is as large as this after the filter
-_STEP_LEVELS = 2.0  # a jump of this many thresholds that then stands still is no spike
+_FLAT_REPEATS = 7  # a channel whose value repeats this often in a row is flat
+_MAX_FILTERED_FRACTION = 0.25  # of saturation: no filtered spike is as large as this
+_MAX_STEP_THRESHOLDS = 2.0  # a larger jump that then stands still is no spike
 
 _TILE_FLOATS = FRAME * WIDTH
 
 
 @inlined
 def filtered_at(front: Record, slot: int, tile: int) -> int:
-    """The address of samples × lanes."""
+    """Return the address of a tile's filtered samples × lanes in a slot."""
     return int(front.filtered_at + 4 * FRAME * WIDTH * (slot * front.tiles + tile))
 
 
 @inlined
 def _section(x: Lanes, s1: Lanes, s2: Lanes, feedback_at: int, number: int) -> Any:
-    """Transposed direct form II, in which the next section waits for only one addition."""
+    """Run one section in transposed direct form II, so the next waits for only one addition."""
     y = x + s1
     s1 = multiply_add(load(feedback_at, 2 * number * WIDTH), y, s2)
     return y, s1, multiply_subtract(load(feedback_at, (2 * number + 1) * WIDTH), y, x)
@@ -60,7 +60,7 @@ def _band_pass(x: Lanes, memory: Any, feedback_at: int) -> Any:
 
 
 @inlined
-def _four(at: int, first: int) -> Any:
+def _load_four(at: int, first: int) -> Any:
     at += 4 * WIDTH * first
     return load(at, 0), load(at, WIDTH), load(at, 2 * WIDTH), load(at, 3 * WIDTH)
 
@@ -80,36 +80,36 @@ def filter_forward(front: Record, tile: Record, out_at: int, bank: int) -> None:
     repeats = load(address_of(tile.repeats), 0)
     at = address_of(tile.memory)
     feedback_at = address_of(front.feedback)
-    memory = _four(at, 0) + _four(at, 4)
-    most_repeats = zero
+    memory = _load_four(at, 0) + _load_four(at, 4)
+    max_repeats = zero
     peak = zero
-    loudest = zero
+    filtered_peak = zero
     for t in range(count):
         x = load(samples_at, t * stride)
         repeats = if_equal(x, last, repeats + one)
         last = x
-        most_repeats = larger(most_repeats, repeats)
+        max_repeats = larger(max_repeats, repeats)
         peak = larger(peak, magnitude(x))
         y, memory = _band_pass(x * gain, memory, feedback_at)
-        loudest = larger(loudest, magnitude(y))  # NaN stays in the filter, so it ends up here
+        filtered_peak = larger(filtered_peak, magnitude(y))  # a NaN persists, so it ends up here
         store(out_at, t * WIDTH, y)
     store(address_of(tile.last_uv), 0, last)
     store(address_of(tile.repeats), 0, repeats)
     for i in range(2 * SECTIONS):
         store(at, i * WIDTH, memory[i])
 
-    sound = below(peak, splat(front.saturation_uv)) & below(most_repeats, splat(_FLAT_REPEATS))
-    sound &= below(loudest, splat(_LOUDEST_SHARE * front.saturation_uv))
+    valid = below(peak, splat(front.saturation_uv)) & below(max_repeats, splat(_FLAT_REPEATS))
+    valid &= below(filtered_peak, splat(_MAX_FILTERED_FRACTION * front.saturation_uv))
     quiet_at = address_of(tile.quiet)
     store(quiet_at, 0, larger(load(quiet_at, 0) - one, zero))
-    suspects = (~sound | below(one, repeats)) & tile.lanes
+    suspects = (~valid | below(one, repeats)) & tile.lanes
     if suspects:
-        _blank(front, tile, suspects, sound, out_at, bank)
+        _blank(front, tile, suspects, valid, out_at, bank)
 
 
 @kernel
 def _restart(tile: Record, samples_at: int, gain: np.float32) -> None:
-    """As if the first sample had always been there, so that an offset is no step."""
+    """Set the filter as if the first sample had always been there, so that an offset is no step."""
     for lane in range(WIDTH):
         if tile.restarts >> lane & 1:
             steady = -gain * floats32_at(samples_at, WIDTH)[lane]
@@ -119,10 +119,10 @@ def _restart(tile: Record, samples_at: int, gain: np.float32) -> None:
 
 
 @kernel
-def _blank(front: Record, tile: Record, suspects: int, sound: int, out_at: int, bank: int) -> None:
+def _blank(front: Record, tile: Record, suspects: int, valid: int, out_at: int, bank: int) -> None:
     out = floats32_at(out_at, FRAME * WIDTH)
     for lane in range(WIDTH):
-        if suspects >> lane & 1 and not (sound >> lane & 1 and _moves_on(front, tile, lane, bank)):
+        if suspects >> lane & 1 and not (valid >> lane & 1 and _no_step(front, tile, lane, bank)):
             tile.restarts |= 1 << lane
             tile.quiet[lane] = front.settling + front.lag + 1
             for t in range(front.taken):
@@ -130,17 +130,17 @@ def _blank(front: Record, tile: Record, suspects: int, sound: int, out_at: int, 
 
 
 @kernel
-def _moves_on(front: Record, tile: Record, lane: int, bank: int) -> bool:
-    """False if the frame ends with a large step to a value that has come three times."""
+def _no_step(front: Record, tile: Record, lane: int, bank: int) -> bool:
+    """Whether the frame does not end with a large step to a value that has come three times."""
     before = max(front.taken - 2 - np.int64(tile.repeats[lane]), 0)
     earlier = floats32_at(front.samples_at + 4 * (before * front.stride + tile.first), WIDTH)[lane]
     level = tile.levels_uv[bank * WIDTH + lane]
-    return bool(abs(tile.last_uv[lane] - earlier) <= -_STEP_LEVELS * level)
+    return bool(abs(tile.last_uv[lane] - earlier) <= -_MAX_STEP_THRESHOLDS * level)
 
 
 @inlined
 def filter_backward(front: Record, tile: int, newest: int, out_at: int) -> None:
-    """From rest, over the frames that wait. The oldest is written last, and so is the result."""
+    """Filter the waiting frames backward from rest. The oldest, written last, is the result."""
     zero = splat(0)
     gain = splat(front.gain)
     feedback_at = address_of(front.feedback)
@@ -155,7 +155,7 @@ def filter_backward(front: Record, tile: int, newest: int, out_at: int) -> None:
 
 @inlined
 def find_average(front: Record, tiles: Records, frame_at: int, count: int, bank: int) -> None:
-    """Set `common` from the channels that are in use and heard; to zero if only one is.
+    """Set `common` to the mean of the unblanked channels in use, or to zero if there is only one.
 
     The frame is tiles × `FRAME` × `WIDTH` in µV, of which `count` samples are filled.
     """
@@ -164,35 +164,35 @@ def find_average(front: Record, tiles: Records, frame_at: int, count: int, bank:
     for t in range(count):
         store(sums_at, t * WIDTH, members)
     for i in range(0, len(tiles), 2):
-        one = _share(tiles[i], bank)
-        other = _share(tiles[i + 1], bank)
+        one = _reference_mask(tiles[i], bank)
+        other = _reference_mask(tiles[i + 1], bank)
         members = members + one + other
         at = frame_at + 4 * i * _TILE_FLOATS
         for t in range(count):
             sums = multiply_add(one, load(at, t * WIDTH), load(sums_at, t * WIDTH))
             store(sums_at, t * WIDTH, multiply_add(other, load(at, _TILE_FLOATS + t * WIDTH), sums))
-    share = 1 / total(members) if total(members) > 1 else 0.0
+    weight = 1 / total(members) if total(members) > 1 else 0.0
     for t in range(count):
-        front.common[t] = share * total(load(sums_at, t * WIDTH))
+        front.common[t] = weight * total(load(sums_at, t * WIDTH))
 
 
 @inlined
-def _share(tile: Record, bank: int) -> Lanes:
+def _reference_mask(tile: Record, bank: int) -> Lanes:
     return load(address_of(tile.used), bank * WIDTH) * load(address_of(tile.heard), 0)
 
 
 @kernel
-def stand_in(front: Record, tiles: Records, frame_at: int, count: int) -> None:
+def fill_blanked(front: Record, tiles: Records, frame_at: int, count: int) -> None:
     """Give blanked channels the average, so that regression still finds the common noise.
 
     It changes the frame in place, which is laid out as for `find_average`.
     """
     for i in range(len(tiles)):
-        heard = load(address_of(tiles[i].heard), 0)
+        unblanked = load(address_of(tiles[i].heard), 0)
         at = frame_at + 4 * i * _TILE_FLOATS
-        for t in range(count if below(heard, splat(1)) & tiles[i].lanes else 0):
+        for t in range(count if below(unblanked, splat(1)) & tiles[i].lanes else 0):
             common = load_splat(address_of(front.common), t)
-            store(at, t * WIDTH, multiply_add(heard, load(at, t * WIDTH) - common, common))
+            store(at, t * WIDTH, multiply_add(unblanked, load(at, t * WIDTH) - common, common))
 
 
 @inlined
@@ -208,7 +208,7 @@ def _store_pair(at: int, t: int, pair: Any) -> None:
 
 @kernel
 def regress_pair(weights_at: int, frame_at: int, tiles: int, count: int, out_at: int) -> None:
-    """Two tiles' rows of (I - P) x. The weights are the array's channels × sixteen lanes.
+    """Compute two tiles' rows of (I - P) x. The weights are the array's channels × sixteen lanes.
 
     Six samples at a time make twelve sums, which is what the registers hold.
     """

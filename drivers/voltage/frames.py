@@ -34,12 +34,12 @@ from spikeloop.core.native import (
 )
 from ..ring import CURSOR_WORDS, DOORBELL, MARK, ROW, UNPUBLISHED, Ring, publish, put, put_power
 from .filtering import (
+    fill_blanked,
     filter_backward,
     filter_forward,
     filtered_at,
     find_average,
     regress_pair,
-    stand_in,
 )
 from .state import (
     AVERAGE,
@@ -53,10 +53,9 @@ from .state import (
     tiles_at,
 )
 
-# The running mean that stands in for blanked power.
-_USUAL_FRAMES = 1000
-_MAX_OF_USUAL = 50
-_MAX_BLIND_FRAMES = 25  # after which the watermark stops, so that the source is stale
+_BASELINE_FRAMES = 1000  # time constant of the running mean that replaces blanked power
+_MAX_OVER_BASELINE = 50  # power is clipped to this multiple of that mean before it joins it
+_MAX_DROPOUT_FRAMES = 25  # after this many, the watermark stops, so that the source is stale
 _LOWEST_BIT = np.array([(bits & -bits).bit_length() - 1 for bits in range(ALL + 1)])
 
 _words = array_at(np.int64)
@@ -87,7 +86,7 @@ def process_frame(front: Record) -> None:
 
 @inlined
 def emitted_slots(front: Record) -> tuple[int, int]:
-    """After a frame: where the stamps of the one that came out are, and where its samples."""
+    """Return the slots that hold the stamps, and the samples, of the frame that last came out."""
     return front.frames % (front.lag + 1), front.lag + 1 if front.lag else 0
 
 
@@ -96,14 +95,15 @@ def _extract(front: Record, bank: int) -> None:
     tiles = tiles_at(front.tiles_at, front.tiles)
     ring = Ring(_words(front.cursor_at, CURSOR_WORDS), _rows(front.rows_at, front.rows))
     if front.broken:
-        _start_afresh(front, tiles)
+        _restart_filters(front, tiles)
     newest = front.frames % (front.lag + 1)
-    front.slot_samples[newest], front.slot_end_ns[newest] = front.taken, front.frame_end_ns
+    front.slot_samples[newest] = front.taken
+    front.slot_end_ns[newest] = front.frame_end_ns
     for t in range(front.taken):
         front.slot_stamps[newest, t] = front.stamps[t]
     front.frames += 1
     (oldest, out) = emitted_slots(front)
-    heard = splat(0)
+    unblanked = splat(0)
     for array in arrays_at(front.arrays_at, front.arrays):
         for i in range(array.first_tile, array.first_tile + array.tiles):
             tile = tiles[i]
@@ -113,14 +113,14 @@ def _extract(front: Record, bank: int) -> None:
             quiet = load(address_of(tile.quiet), 0)
             present = load(address_of(tile.present), 0)
             store(address_of(tile.heard), 0, if_equal(quiet, splat(0), present))
-            heard = heard + load(address_of(tile.heard), 0)
+            unblanked = unblanked + load(address_of(tile.heard), 0)
         _reference_and_detect(front, ring, array, oldest, out, bank)
     if front.frames > front.lag:
-        _publish(front, ring, oldest, np.int64(total(heard)))  # type: ignore[arg-type]
+        _publish(front, ring, oldest, np.int64(total(unblanked)))  # type: ignore[arg-type]
 
 
 @kernel
-def _start_afresh(front: Record, tiles: Records) -> None:
+def _restart_filters(front: Record, tiles: Records) -> None:
     front.broken = False
     for tile in tiles:
         tile.restarts = ALL
@@ -138,7 +138,7 @@ def _reference_and_detect(
     if front.reference:
         find_average(front, tiles, frame_at, count, bank)
     if front.reference == REGRESSION:
-        stand_in(front, tiles, frame_at, count)
+        fill_blanked(front, tiles, frame_at, count)
     if front.reference != AVERAGE:
         front.common[:] = 0
     pair_at = filtered_at(front, out + 1, 0)
@@ -155,14 +155,14 @@ def _reference_and_detect(
 
 @inlined
 def _detect(front: Record, ring: Ring, tile: Record, at: int, slot: int, bank: int) -> None:
-    """A crossing is y[t] < level ≤ y[t - 1]. Power is the frame's mean of y²."""
+    """Find a tile's crossings, y[t] < level ≤ y[t - 1], and its power, the frame's mean of y²."""
     level = load(address_of(tile.levels_uv), bank * WIDTH)
-    heard = load(address_of(tile.heard), 0)
-    listening = below(splat(0), heard)
+    unblanked = load(address_of(tile.heard), 0)
+    mask = below(splat(0), unblanked)
     count = front.slot_samples[slot]
     squares = splat(0)
     if tile.doubted:
-        _confirm(ring, tile, listening)
+        _confirm_crossings(ring, tile, mask)
     before = tile.below
     crossed = 0
     common_at = address_of(front.common)
@@ -172,25 +172,24 @@ def _detect(front: Record, ring: Ring, tile: Record, at: int, slot: int, bank: i
         now = below(y, level)
         front.onsets[crossed] = t << WIDTH | now & ~before
         # No branch to mispredict.
-        crossed = crossed + (now & ~before & listening != 0)
+        crossed = crossed + (now & ~before & mask != 0)
         before = now
     tile.below = before
     for i in range(crossed):
-        _note_crossings(
-            front, ring, tile, front.onsets[i] & listening, front.onsets[i] >> WIDTH, slot
-        )
+        _note_crossings(front, ring, tile, front.onsets[i] & mask, front.onsets[i] >> WIDTH, slot)
 
     power = squares * splat(1 / max(count, 1))
-    usual = load(address_of(tile.usual_power), 0)
-    power = if_equal(heard, splat(1), power) + if_equal(heard, splat(0), usual)
+    baseline = load(address_of(tile.usual_power), 0)
+    power = if_equal(unblanked, splat(1), power) + if_equal(unblanked, splat(0), baseline)
     store(front.power_at, tile.first, power)  # what spills over, the next tile overwrites
-    step = smaller(power, multiply_add(usual, splat(_MAX_OF_USUAL), splat(1))) - usual
-    store(address_of(tile.usual_power), 0, multiply_add(step, splat(1 / _USUAL_FRAMES), usual))
+    step = smaller(power, multiply_add(baseline, splat(_MAX_OVER_BASELINE), splat(1))) - baseline
+    updated = multiply_add(step, splat(1 / _BASELINE_FRAMES), baseline)
+    store(address_of(tile.usual_power), 0, updated)
 
 
 @inlined
 def _note_crossings(front: Record, ring: Ring, tile: Record, lanes: int, t: int, slot: int) -> None:
-    """One in samples that repeat to the frame's end may be a channel going flat, and waits."""
+    """Emit crossings. One amid repeats up to the frame's end waits: its channel may be flat."""
     end_ns = front.slot_end_ns[slot]
     number = front.emitted_samples + t
     t_ns = min(max(front.slot_stamps[slot, t], end_ns - MS), end_ns - 1)
@@ -208,19 +207,19 @@ def _note_crossings(front: Record, ring: Ring, tile: Record, lanes: int, t: int,
 
 
 @kernel
-def _confirm(ring: Ring, tile: Record, listening: int) -> None:
+def _confirm_crossings(ring: Ring, tile: Record, mask: int) -> None:
     for lane in range(WIDTH):
-        if (tile.doubted & listening) >> lane & 1:
+        if (tile.doubted & mask) >> lane & 1:
             put(ring, tile.doubted_ns[lane], tile.first + lane, 1)
     tile.doubted = 0
 
 
 @inlined
-def _publish(front: Record, ring: Ring, slot: int, heard: int) -> None:
+def _publish(front: Record, ring: Ring, slot: int, unblanked: int) -> None:
     front.emitted_samples += front.slot_samples[slot]
-    front.blanked_channel_ms += front.channels - heard
-    front.blind_frames = 0 if heard >= front.fewest_heard else front.blind_frames + 1
-    if front.blind_frames > _MAX_BLIND_FRAMES:
+    front.blanked_channel_ms += front.channels - unblanked
+    front.blind_frames = 0 if unblanked >= front.fewest_heard else front.blind_frames + 1
+    if front.blind_frames > _MAX_DROPOUT_FRAMES:
         ring.cursor[UNPUBLISHED] = 0
     else:
         put_power(ring, front.slot_end_ns[slot] - MS, floats32_at(front.power_at, front.channels))

@@ -23,10 +23,10 @@ _RAW_KEYS = {*ThresholdMethod.model_fields, "uv_per_unit", "group"}
 
 _REFERENCES = {"none": state.NONE, "average": state.AVERAGE, "regression": state.REGRESSION}
 _SETTLING_TIME_CONSTANTS = 6
-_HIGHEST_SHARE = 0.45  # of the rate
-_TAP_UNITS = 32_000  # at saturation, which makes a unit 0.25 µV as on a Cerebus
-_MIN_HEARD = 0.2  # of the channels in use, for a frame to count as input
-_TAP_S = 1.0
+_MAX_BAND_FRACTION = 0.45  # the band's highest edge, over the sample rate
+_TAP_UNITS = 32_000  # int16 units at saturation, which makes a unit 0.25 µV as on a Cerebus
+_MIN_VALID_FRACTION = 0.2  # of the channels in use, for a frame to count as input
+_TAP_S = 1.0  # how much raw voltage the tap can hold
 
 
 class VoltageSettings(SourceSettings, ThresholdMethod):
@@ -41,12 +41,12 @@ class VoltageSettings(SourceSettings, ThresholdMethod):
 
 
 class VoltageDriver(Driver):
-    """The daemon gives its front end, if it has one, the thresholds."""
+    """A driver that may have a front end, to which the daemon then gives the thresholds."""
 
     front_end: "FrontEnd | None" = None
 
     def open_front_end(self, settings: VoltageSettings, rate_hz: float) -> Records:
-        """For the kernels: its record, or none if the signal is not raw."""
+        """Make the front end, and return the kernels' record; none if the signal is not raw."""
         if settings.signal != RAW:
             return NO_FRONT
         self.front_end = FrontEnd(settings, self.channels, rate_hz)
@@ -62,9 +62,9 @@ class VoltageDriver(Driver):
 
 
 def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, int]:
-    """The gain, -a1 and -a2 of each section, and the milliseconds that it takes to settle.
+    """Design the Butterworth band-pass: its gain, its feedback, and its settling time in ms.
 
-    It is a Butterworth band-pass. The vector has 2 × `SECTIONS` coefficients, each `WIDTH` times.
+    The feedback is -a1 and -a2 of each of the `SECTIONS`, each repeated `WIDTH` times.
     """
     from scipy.signal import butter  # slow to import, and only a raw source needs it
 
@@ -73,10 +73,10 @@ def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, 
             f"the voltage has {rate_hz:g} samples/s; spikes need {state.MIN_RATE_HZ} to "
             f"{state.MAX_RATE_HZ}, so choose a faster stream or correct its rate"
         )
-    if band_hz[1] > _HIGHEST_SHARE * rate_hz:
+    if band_hz[1] > _MAX_BAND_FRACTION * rate_hz:
         raise InputError(
             f"{band_hz[1]:g} Hz is too high for {rate_hz:g} samples/s; lower the top of "
-            f"`band_hz` to {_HIGHEST_SHARE * rate_hz:g}"
+            f"`band_hz` to {_MAX_BAND_FRACTION * rate_hz:g}"
         )
     _, poles, gain = butter(state.SECTIONS, band_hz, "bandpass", output="zpk", fs=rate_hz)
     upper = sorted(poles[poles.imag > 0], key=np.angle)
@@ -88,7 +88,7 @@ def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, 
 
 
 class FrontEnd:
-    """Compiled once constructed. Nothing comes out of it until it has a ring and thresholds."""
+    """A source's front end, compiled once made. It gives nothing without a ring and thresholds."""
 
     def __init__(self, method: ThresholdMethod, channels: int, rate_hz: float) -> None:
         self.method = method.for_channels(channels)
@@ -98,8 +98,9 @@ class FrontEnd:
         self.records = aligned(1, state.FRONT)  # what the kernels are given
         front = self._front = self.records[0]
         front["gain"], front["feedback"], front["settling"] = design_filter(method.band_hz, rate_hz)
-        front["lag"] = self.lag_ms = method.lag_ms * (method.filter == "zero-phase")
-        front["channels"], front["reference"] = channels, _REFERENCES[method.reference]
+        front["lag"] = self.lag_ms = method.lag_ms if method.filter == "zero-phase" else 0
+        front["channels"] = channels
+        front["reference"] = _REFERENCES[method.reference]
         front["period_ns"] = round(SECOND / rate_hz)
         front["dead_samples"] = round(method.dead_ms * rate_hz / 1000)
         front["saturation_uv"] = method.saturation_uv
@@ -112,17 +113,17 @@ class FrontEnd:
         self.attach(spare_ring())
 
     def _lay_out(self) -> None:
-        """Each array has an even number of tiles, which regression takes in pairs."""
+        """Allocate the memory. An array has an even number of tiles, as regression takes pairs."""
         front = self._front
         parts = self.method.arrays
         arrays = self._arrays = np.zeros(len(parts), state.ARRAY)
         arrays["tiles"] = [2 * math.ceil((p.stop - p.start) / (2 * WIDTH)) for p in parts]
         arrays["first_tile"] = np.cumsum(arrays["tiles"]) - arrays["tiles"]
         squares = (arrays["tiles"] * WIDTH) ** 2 * (self.method.reference == "regression")
-        arrays["weights"], front["bank_floats"] = np.cumsum(squares) - squares, squares.sum()
-        lanes = [
-            p.start + np.arange(n * WIDTH) for p, n in zip(parts, arrays["tiles"], strict=True)
-        ]
+        arrays["weights"] = np.cumsum(squares) - squares
+        front["bank_floats"] = squares.sum()
+        widths = arrays["tiles"] * WIDTH
+        lanes = [part.start + np.arange(width) for part, width in zip(parts, widths, strict=True)]
         present = [own < part.stop for own, part in zip(lanes, parts, strict=True)]
         self.present = np.concatenate(present).reshape(-1, WIDTH)
         tiles = self.tiles = aligned(len(self.present), state.TILE)
@@ -132,7 +133,8 @@ class FrontEnd:
         tiles["last_crossing"] = -SECOND
         # An odd number of cache lines, or a tile's samples would compete for a few cache sets.
         front["stride"] = 2 * WIDTH * (self.channels // (2 * WIDTH) + 2 | 1)
-        front["tiles"], front["arrays"] = len(tiles), len(arrays)
+        front["tiles"] = len(tiles)
+        front["arrays"] = len(arrays)
         self._weights = aligned((2, squares.sum()))
         self._memory = {
             "samples_at": aligned((FRAME, front["stride"])),
@@ -146,7 +148,7 @@ class FrontEnd:
             front[name] = array.ctypes.data
 
     def attach(self, ring: Ring) -> None:
-        """Only while no samples are being taken."""
+        """Send the output to this ring. Call it only while no samples are being taken."""
         front = self._front
         self._ring = ring
         front["cursor_at"] = ring.cursor.ctypes.data
@@ -154,7 +156,7 @@ class FrontEnd:
         front["rows"] = len(ring.rows)
 
     def adopt(self, thresholds: Thresholds) -> None:
-        """From the next frame on. They must be of this front end's method."""
+        """Use these thresholds from the next frame on. They must be of this front end's method."""
         words = self._front["words"]
         tiles = self.tiles
         bank = (int(words[BANKS]) + 1) % 2
@@ -167,12 +169,12 @@ class FrontEnd:
             self._weights[bank, array["weights"] :][: size**2] = by_pair.ravel()
         if not self.thresholds:
             tiles["usual_power"][self.present] = (thresholds.levels_uv / self.method.threshold) ** 2
-        self._front["fewest_heard"] = math.ceil(_MIN_HEARD * thresholds.used.sum())
+        self._front["fewest_heard"] = math.ceil(_MIN_VALID_FRACTION * thresholds.used.sum())
         self.thresholds = thresholds
         store_release(words, BANKS, int(words[BANKS]) + 1)
 
     def tap(self, wanted: bool) -> None:
-        """Have it keep the samples for `take_tapped`, or stop that."""
+        """Start or stop keeping the raw samples for `take_tapped`."""
         front = self._front
         if wanted and not len(self._tap):
             rows = front["tap_rows"] = round(_TAP_S * self.rate_hz)
@@ -184,7 +186,7 @@ class FrontEnd:
         front["tapping"] = wanted
 
     def take_tapped(self) -> tuple[Ints, NDArray[Any]]:
-        """Their stamps in ns, and samples × channels as int16, in units of `tap_uv`."""
+        """Take the kept stamps in ns, and samples × channels as int16, in units of `tap_uv`."""
         words = self._front["words"]
         head = load_acquire(words, TAP_HEAD)
         rows = np.arange(words[TAP_TAIL], head) % max(len(self._tap), 1)

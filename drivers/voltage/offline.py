@@ -22,19 +22,19 @@ from .frames import emitted_slots
 from .front_end import FrontEnd
 from .state import FRAME, next_sample, take_stamped, tiles_at
 
-_MAX_MS = 100  # at a time, so that the ring cannot fill
+_CHUNK_MS = 100  # voltage fed at a time, so that the ring cannot fill
 
-BLOCK_S = 2.0
+BLOCK_S = 2.0  # the voltage on which thresholds are measured, by default
 
 _MEDIAN_OF_RMS = 0.6745  # the median of |y| for Gaussian noise, which spikes hardly move
-_MIN_HEARD = 0.5  # of the block, for a channel to count
-_MIN_S = 0.05  # of the whole block
-_NOISIEST = 5.0  # times the array's median, to be part of its reference
-_LOUDEST_MOMENT = 5.0  # times the usual, to be part of a regression
-_RIDGE = 1e-3  # of each channel's variance
-_MIN_UV = 1e-9
-_PLAUSIBLE_UV = 0.05, 1000  # the noise of an electrode
-_AT_ONCE = 32  # channels
+_MIN_VALID_FRACTION = 0.5  # of the best channel's valid samples, for a channel to count
+_MIN_VALID_S = 0.05  # the least valid voltage for a channel to count
+_MAX_NOISE_RATIO = 5.0  # a channel's RMS over its array's median, to be part of the reference
+_MAX_NORM_RATIO = 5.0  # a sample's norm over the median, to be part of the regression
+_RIDGE = 1e-3  # the regression's penalty, as a fraction of each channel's variance
+_MIN_UV = 1e-9  # a smaller RMS counts as zero
+_PLAUSIBLE_UV = 0.05, 1000  # the range of an electrode's RMS noise
+_CHANNELS_AT_ONCE = 32
 
 
 class Extracted(NamedTuple):
@@ -48,7 +48,7 @@ class Extracted(NamedTuple):
 def feed_voltage(
     fronts: Records, t_ns: Ints, values: NDArray[Any], scales: Floats, zero_ns: int
 ) -> None:
-    """Each sample counts as arriving at the end of its period, on a clock with this zero.
+    """Feed samples in. Each arrives at the end of its period, on a clock with this zero.
 
     `values` is samples × channels, and `scales` is each channel's µV per unit.
     """
@@ -60,23 +60,22 @@ def feed_voltage(
 
 
 class Extractor:
-    """Takes a stream in pieces of any length. The front end must have its thresholds."""
+    """A front end fed with chunks of any length. It must already have its thresholds."""
 
     def __init__(self, front_end: FrontEnd) -> None:
         self.front_end = front_end
-        self._rows = round(_MAX_MS * front_end.rate_hz / 1000)
-        most_events = (
-            front_end.channels * self._rows // max(front_end.records["dead_samples"][0], 2)
-        )
-        self._ring = rings.spare_ring(1 << int(most_events + self._rows).bit_length())
+        self._rows = round(_CHUNK_MS * front_end.rate_hz / 1000)
+        min_interval = max(front_end.records["dead_samples"][0], 2)
+        max_events = front_end.channels * self._rows // min_interval
+        self._ring = rings.spare_ring(1 << int(max_events + self._rows).bit_length())
         self._power = rings.add_power(self._ring, front_end.channels)
         self._end_ns = 0
         front_end.attach(self._ring)
 
     def extract(self, voltage: Voltage) -> Iterator[Extracted]:
         for first in range(0, len(voltage.t_ns), self._rows):
-            some = voltage.take(slice(first, first + self._rows))
-            feed_voltage(self.front_end.records, *some.for_kernels(), 0)
+            chunk = voltage.take(slice(first, first + self._rows))
+            feed_voltage(self.front_end.records, *chunk.for_kernels(), 0)
             yield self._drain()
 
     def discard(self) -> None:
@@ -97,12 +96,12 @@ class Extractor:
         return Extracted(power, Crossings.of(events["t_ns"], events["channel"]))
 
 
-def filtered(front_end: FrontEnd, pieces: Iterable[Voltage], samples: int) -> NDArray[np.float32]:
-    """Up to so many samples × channels in µV, before any reference. NaN where blanked."""
+def filtered(front_end: FrontEnd, chunks: Iterable[Voltage], samples: int) -> NDArray[np.float32]:
+    """Filter up to so many samples × channels, in µV, before any reference. NaN where blanked."""
     trace = np.empty((samples + FRAME, front_end.channels), np.float32)
     done = 0
-    for piece in pieces:
-        done = _trace(front_end.records, *piece.for_kernels(), trace, done)
+    for chunk in chunks:
+        done = _trace(front_end.records, *chunk.for_kernels(), trace, done)
     return trace[:done]
 
 
@@ -128,17 +127,17 @@ def _trace(
 
 
 def measure(method: ThresholdMethod, rate_hz: float, block: Sequence[Voltage]) -> Thresholds:
-    """Each level is `method.threshold` times the robust RMS of the referenced, filtered channel.
+    """Measure the thresholds and the reference weights on `block`, chunks of samples × channels.
 
-    `block` is pieces of samples × channels. The RMS is median(|y|) / 0.6745, and levels are in µV.
+    A level, in µV, is `method.threshold` × median(|y|) / 0.6745 of the referenced, filtered y.
     """
     channels = block[0].values.shape[1]
     method = method.for_channels(channels)
     plain = FrontEnd(method.model_copy(update={"reference": "none"}), channels, rate_hz)
     plain.adopt(Thresholds(plain.method, np.full(channels, -1e9), np.ones(channels), np.zeros(0)))
-    signal = filtered(plain, block, sum(len(piece.t_ns) for piece in block))
-    heard = np.isfinite(signal).sum(axis=0)
-    alive = heard >= max(_MIN_HEARD * heard.max(), _MIN_S * rate_hz)
+    signal = filtered(plain, block, sum(len(chunk.t_ns) for chunk in block))
+    valid_samples = np.isfinite(signal).sum(axis=0)
+    alive = valid_samples >= max(_MIN_VALID_FRACTION * valid_samples.max(), _MIN_VALID_S * rate_hz)
     if not alive.any():
         raise InputError(
             "every channel is flat, saturated or missing in the block, or it is too short; check "
@@ -151,28 +150,28 @@ def measure(method: ThresholdMethod, rate_hz: float, block: Sequence[Voltage]) -
         array = signal[:, part]
         if method.reference != "none" and alive[part].any():
             own = _robust_rms(array)
-            used[part] &= own <= _NOISIEST * np.median(own[alive[part]])
+            used[part] &= own <= _MAX_NOISE_RATIO * np.median(own[alive[part]])
         if method.reference == "regression":
             weights.append(_regression(array, used[part]).ravel())
         _rereference(array, used[part], method, weights[-1])
         rms[part] = _robust_rms(array)
-    usual = float(np.median(rms[alive]))
-    if not _PLAUSIBLE_UV[0] <= usual <= _PLAUSIBLE_UV[1]:
+    median_rms = float(np.median(rms[alive]))
+    if not _PLAUSIBLE_UV[0] <= median_rms <= _PLAUSIBLE_UV[1]:
         raise InputError(
-            f"the noise in the spike band is {usual:.2g} µV, which no electrode has; set "
+            f"the noise in the spike band is {median_rms:.2g} µV, which no electrode has; set "
             "`uv_per_unit` to the size of the values' unit, such as 1e6 for volts"
         )
-    levels = method.threshold * np.where(alive & (rms > _MIN_UV), rms, usual)
+    levels = method.threshold * np.where(alive & (rms > _MIN_UV), rms, median_rms)
     return Thresholds(method, levels, used, np.concatenate(weights))
 
 
 def _robust_rms(signal: Floats) -> Floats:
-    """Over the samples that were heard; 0 if none was."""
+    """Estimate each channel's RMS from the median of its unblanked samples; 0 if it has none."""
     medians = []
-    for first in range(0, signal.shape[1], _AT_ONCE):
-        for channel in np.abs(signal[:, first : first + _AT_ONCE].T, order="C"):
-            known = channel[channel == channel]
-            medians.append(np.median(known, overwrite_input=True) if len(known) else 0.0)
+    for first in range(0, signal.shape[1], _CHANNELS_AT_ONCE):
+        for channel in np.abs(signal[:, first : first + _CHANNELS_AT_ONCE].T, order="C"):
+            valid = channel[channel == channel]
+            medians.append(np.median(valid, overwrite_input=True) if len(valid) else 0.0)
     return np.asarray(np.divide(medians, _MEDIAN_OF_RMS))
 
 
@@ -181,7 +180,7 @@ def _chunks(signal: Floats) -> list[Floats]:
 
 
 def _with_average(chunk: Floats, used: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-    """The average of the heard channels in use, and the chunk with that in its blanks."""
+    """Average the unblanked channels in use. Also return the chunk with that in its blanks."""
     members = (chunk == chunk) & used
     count = members.sum(axis=1, keepdims=True)
     average = np.where(members, chunk, 0).sum(axis=1, keepdims=True) / np.maximum(count, 1)
@@ -190,16 +189,18 @@ def _with_average(chunk: Floats, used: NDArray[np.bool_]) -> tuple[Floats, Float
 
 
 def _regression(signal: Floats, used: NDArray[np.bool_]) -> Floats:
-    """P, whose row i predicts channel i from the others: with K the inverse covariance, Pᵢⱼ is
-    -Kᵢⱼ / Kᵢᵢ. A channel that is not in use gets the average, and has no say in the others.
+    """Fit P, whose row i predicts channel i from the others.
+
+    With K the inverse covariance, Pᵢⱼ is -Kᵢⱼ / Kᵢᵢ. A channel that is not in use gets the
+    average, and has no say in the others.
     """
     weights = np.outer(~used, used) / max(used.sum(), 1)
     if used.sum() > 1:
         parts = [_with_average(chunk, used)[1][:, used] for chunk in _chunks(signal)]
-        sizes = np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
-        loudest = _LOUDEST_MOMENT * np.median(sizes[sizes > 0])
-        calm = (part[np.linalg.norm(part, axis=1) <= loudest].astype(np.float64) for part in parts)
-        covariance = np.sum([part.T @ part for part in calm], axis=0)
+        norms = np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
+        max_norm = _MAX_NORM_RATIO * np.median(norms[norms > 0])
+        kept = (part[np.linalg.norm(part, axis=1) <= max_norm].astype(np.float64) for part in parts)
+        covariance = np.sum([part.T @ part for part in kept], axis=0)
         inverse = np.linalg.inv(covariance + np.diag(_RIDGE * covariance.diagonal() + _MIN_UV))
         weights[np.ix_(used, used)] = np.eye(len(inverse)) - inverse / inverse.diagonal()[:, None]
     return weights
@@ -208,7 +209,9 @@ def _regression(signal: Floats, used: NDArray[np.bool_]) -> Floats:
 def _rereference(
     signal: Floats, used: NDArray[np.bool_], method: ThresholdMethod, weights: Floats
 ) -> None:
-    for chunk in _chunks(signal) if method.reference != "none" else ():
+    if method.reference == "none":
+        return
+    for chunk in _chunks(signal):
         average, whole = _with_average(chunk, used)
         if method.reference == "regression":
             chunk -= whole @ weights.reshape(len(used), -1).T.astype(np.float32)

@@ -20,8 +20,8 @@ from ..stamps import LATEST_NS
 MIN_RATE_HZ = 10_000
 MAX_RATE_HZ = 50_000
 FRAME = 54  # room for a frame's samples, in the sixes in which regression takes them
-SECTIONS = 4
-SLOTS = MAX_LAG_MS + 1  # of frames that wait for the backward pass
+SECTIONS = 4  # second-order sections of the band-pass filter
+SLOTS = MAX_LAG_MS + 1  # room for the frames that wait for the backward pass
 COUNTERS = ("samples", "lost_samples", "gaps", "blanked_channel_ms")
 NONE, AVERAGE, REGRESSION = range(3)
 
@@ -55,7 +55,7 @@ FRONT = np.dtype(
     ],
     align=True,
 )
-NO_FRONT = np.zeros(0, FRONT)  # in its place, where the signal is not raw
+NO_FRONT = np.zeros(0, FRONT)  # stands for the front end where the signal is not raw
 # Python fills the bank of thresholds that is not in use, and then counts BANKS up.
 BANKS, TAP_HEAD, TAP_TAIL = range(3)
 
@@ -71,12 +71,12 @@ TILE = np.dtype(
                 "last_uv",
                 "repeats",  # how often that has come in a row
                 "quiet",  # frames for which the channel stays blanked
-                "heard",
-                "usual_power",
+                "heard",  # 1 in the lanes that are present and not blanked
+                "usual_power",  # the baseline that replaces a blanked channel's power
             )
         ),
         ("last_crossing", "i8", (WIDTH,)),  # in samples
-        ("doubted_ns", "i8", (WIDTH,)),
+        ("doubted_ns", "i8", (WIDTH,)),  # of a crossing that the next frame must confirm
         ("first", "i8"),  # channel
         *((name, "i8") for name in ("lanes", "restarts", "below", "doubted")),  # a bit for each
         ("padding", "i8", (3,)),
@@ -84,26 +84,28 @@ TILE = np.dtype(
 )
 ARRAY = np.dtype([(name, "i8") for name in ("first_tile", "tiles", "weights")])
 
-front_at, tiles_at, arrays_at = map(array_at, (FRONT, TILE, ARRAY))
+front_at = array_at(FRONT)
+tiles_at = array_at(TILE)
+arrays_at = array_at(ARRAY)
 
-_ROUNDING_NS = 3  # by which a stamp may fall short of the frame that it begins
-_UNTIL_HEARD = 1 << 30  # for `blind_frames`: no watermark until a frame has been heard
-_FOLLOWING = 16  # samples, over which jitter in the stamps is averaged
-_FAR_NS = 100 * MS
-_LONGEST_LOSS_NS = 10 * SECOND  # a longer step is a new clock
+_ROUNDING_NS = 3  # a stamp may fall this far short of the frame that it begins
+_UNTIL_VALID = 1 << 30  # for `blind_frames`: no watermark until a frame has enough valid channels
+_SMOOTHING_SAMPLES = 16  # jitter in the stamps is averaged over this many
+_FAR_NS = 100 * MS  # after a larger step, the watermark waits for a valid frame
+_MAX_LOSS_NS = 10 * SECOND  # a longer step is a new clock
 
 
 @pasted
 def next_sample(fronts: Records) -> Floats:
-    """Room for a value in µV for each channel. NaN is missing."""
+    """Return room for the next sample: a value in µV for each channel, or NaN if missing."""
     front = fronts[0]
-    place = front.samples_at + 4 * front.taken * front.stride
-    return floats32_at(place, front.channels)  # type: ignore[no-any-return]
+    address = front.samples_at + 4 * front.taken * front.stride
+    return floats32_at(address, front.channels)  # type: ignore[no-any-return]
 
 
 @kernel
 def take_sample(fronts: Records, t_ns: int, arrived_ns: int) -> None:
-    """One that follows straight on from the last."""
+    """Take a sample that follows straight on from the last, and process the frame once whole."""
     front = fronts[0]
     if not front.taken:
         own_end_ns = ((t_ns + _ROUNDING_NS) // MS + 1) * MS
@@ -119,22 +121,22 @@ def take_sample(fronts: Records, t_ns: int, arrived_ns: int) -> None:
 
 @kernel
 def take_stamped(fronts: Records, t_ns: int, arrived_ns: int) -> None:
-    """One whose stamp shows whether samples were lost. A lone stray stamp is a glitch."""
+    """Take a sample whose stamp shows whether any were lost. A lone outlier stamp is a glitch."""
     front = fronts[0]
     error_ns = t_ns - front.expected_ns
-    sound = 0 <= t_ns < LATEST_NS
-    if sound and not front.samples:
+    valid = 0 <= t_ns < LATEST_NS
+    if valid and not front.samples:
         front.expected_ns = t_ns
         error_ns = 0
-    if sound and 4 * abs(error_ns) < 3 * front.period_ns:
+    if valid and 4 * abs(error_ns) < 3 * front.period_ns:
         front.strays = 0
-        front.expected_ns += front.period_ns + error_ns // _FOLLOWING
+        front.expected_ns += front.period_ns + error_ns // _SMOOTHING_SAMPLES
         take_sample(fronts, t_ns, arrived_ns)
     elif front.samples and not front.strays:
         front.strays = 1
         front.expected_ns += front.period_ns
         take_sample(fronts, front.expected_ns - front.period_ns, arrived_ns)
-    elif sound:
+    elif valid:
         break_off(fronts, error_ns)
         front.expected_ns = t_ns + front.period_ns
 
@@ -144,9 +146,9 @@ def break_off(fronts: Records, skipped_ns: int) -> None:
     """Drop the open frame and start the filters afresh, since the next sample does not follow."""
     front = fronts[0]
     front.gaps += not front.broken
-    if 0 < skipped_ns < _LONGEST_LOSS_NS:
+    if 0 < skipped_ns < _MAX_LOSS_NS:
         front.lost_samples += (skipped_ns + front.period_ns // 2) // front.period_ns
     if abs(skipped_ns) > _FAR_NS:
-        front.blind_frames = _UNTIL_HEARD
+        front.blind_frames = _UNTIL_VALID
     front.taken = front.frames = front.frame_end_ns = 0
     front.broken = True

@@ -21,9 +21,7 @@ from ..recording import BLOCK_MARK, Block, Samples
 from ..signals import Crossings, Power
 from ..thresholds import Thresholds, summary_of
 
-SESSION_VERSION = (
-    2  # a reader of version 1 would ignore `legacy` in a change, and replay it wrongly
-)
+SESSION_VERSION = 2  # a reader of version 1 would ignore `legacy` in a change, and replay wrongly
 
 # Every version 1 block has these. Never add to them: a later column is zero where it is absent.
 _FIRST_COLUMNS = {
@@ -33,10 +31,10 @@ _FIRST_COLUMNS = {
 }
 # These columns hold three dimensions. Any more that are in use lie in `further_pos` and so on.
 _POINTS = ("pos", "vel", "shadow_pos", "shadow_vel")
-_WIDEST_NS = MAX_BIN_MS * MS  # of a row of power
+_MAX_WIDTH_NS = MAX_BIN_MS * MS  # of a row of power
 
-_STATE = struct.Struct("<qq")
-_Place = Annotated[int, Field(ge=0, lt=1 << 62)]  # in the file
+_STATE = struct.Struct("<qq")  # the time and the file offset of a block that has a state
+_Offset = Annotated[int, Field(ge=0, lt=1 << 62)]  # in the file
 _Count = Annotated[int, Field(ge=0, lt=1 << 48)]  # so that those of all channels can be summed
 _Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
 _Width = Annotated[int, Field(ge=1, le=MAX_BIN_MS * MS)]
@@ -64,7 +62,7 @@ def pack_block(block: Block) -> bytes:
 
 
 def unpack_block(data: bytes, channels: int) -> Block:
-    """Raises ValueError, KeyError or TypeError on anything that is not a sound block."""
+    """Unpack a block, raising ValueError, KeyError or TypeError if it is not a valid one."""
     payload = msgpack.unpackb(data)
     start_ns = int(payload["start_ns"])
     end_ns = int(payload["end_ns"])
@@ -86,7 +84,7 @@ def unpack_block(data: bytes, channels: int) -> Block:
     commands = _unpack_commands(payload["commands"], rows)
     power = _unpack_power(payload["power"], channels, len(commands)) if "power" in payload else None
     # A row that is far too late would hide the power of every block after it.
-    if power and not ((power.t_ns > -_WIDEST_NS) & (power.t_ns < end_ns + _WIDEST_NS)).all():
+    if power and not ((power.t_ns > -_MAX_WIDTH_NS) & (power.t_ns < end_ns + _MAX_WIDTH_NS)).all():
         raise ValueError("impossible times")
     thresholds = tuple(map(Thresholds.unpacked, payload.get("thresholds", ())))
     if any(each.first_channel + len(each.levels_uv) > channels for each in thresholds):
@@ -132,7 +130,7 @@ def _unpack_power(payload: dict[str, bytes], channels: int, commands: int) -> Po
     values = np.frombuffer(payload["values"], "<f4").reshape(len(t_ns), channels).copy()
     if len(width_ns) != len(t_ns) or commands not in (0, len(t_ns)):
         raise ValueError("columns differ in length")
-    if not ((width_ns > 0) & (width_ns <= _WIDEST_NS)).all() or (np.diff(t_ns) <= 0).any():
+    if not ((width_ns > 0) & (width_ns <= _MAX_WIDTH_NS)).all() or (np.diff(t_ns) <= 0).any():
         raise ValueError("impossible times")
     return Power.of(t_ns, width_ns, values)
 
@@ -153,7 +151,7 @@ def _unpack_commands(columns: dict[str, bytes], rows: int) -> NDArray[Any]:
     for name in _FIRST_COLUMNS | columns.keys() & set(COMMAND.names or ()):
         column = commands[name][:, :FIRST_DIMS] if name in _POINTS else commands[name]
         column[:] = np.frombuffer(columns[name], column.dtype).reshape(column.shape)
-        if further := columns.get(f"further_{name}") if name in _POINTS else None:
+        if name in _POINTS and (further := columns.get(f"further_{name}")):
             values = np.frombuffer(further, "<f8").reshape(len(commands), -1)
             commands[name][:, FIRST_DIMS : FIRST_DIMS + values.shape[1]] = values
     taken = commands["rows"]
@@ -172,8 +170,8 @@ class Outline(BaseModel):
     signals: dict[str, int] = {}  # the dimensions of each
     marks: list[tuple[_Time, str, bool]] = []  # when a named block starts, or ends
     missing: list[tuple[_Time, _Time]] = []
-    models: dict[str, _Place] = {}
-    states: bytes = b""  # the time and the place of each block that has a state, as int64
+    models: dict[str, _Offset] = {}
+    states: bytes = b""  # the time and the offset of each block that has a state, as int64
     last_power_ns: tuple[_Time, _Width] | None = None  # its start and width
     thresholds: list[dict[str, JsonValue]] = []  # a summary of the last
 
@@ -182,7 +180,8 @@ class Outline(BaseModel):
         _, channel, counts = block.crossings
         events = np.bincount(channel, counts, len(self.events)).astype(np.int64)
         self.events = (events + self.events).tolist()
-        self.end_ns, self.commands = block.end_ns, self.commands + len(block.commands)
+        self.end_ns = block.end_ns
+        self.commands += len(block.commands)
         self.observed_ns += block.end_ns - block.start_ns
         self.states += _STATE.pack(block.start_ns, at) if block.state else b""
         if block.power and len(block.power.t_ns):
@@ -197,14 +196,15 @@ class Outline(BaseModel):
     def miss_until(self, t_ns: int) -> None:
         """Note that no block covers the time from the last one's end."""
         if t_ns > self.end_ns:
-            goes_on = self.missing and self.missing[-1][1] >= self.end_ns
-            self.missing.append((self.missing.pop()[0] if goes_on else self.end_ns, t_ns))
+            continues = self.missing and self.missing[-1][1] >= self.end_ns
+            self.missing.append((self.missing.pop()[0] if continues else self.end_ns, t_ns))
 
     def extend(self, later: "Outline", start_ns: int) -> None:
-        """Add the part that starts then. Places stay those in each part's own file."""
+        """Add the part that starts then. Offsets stay those in each part's own file."""
         self.miss_until(start_ns)
         self.events = np.add(self.events, later.events).tolist()
-        self.end_ns, self.commands = start_ns + later.end_ns, self.commands + later.commands
+        self.end_ns = start_ns + later.end_ns
+        self.commands += later.commands
         self.observed_ns += later.observed_ns
         self.signals |= later.signals
         self.models |= later.models
@@ -215,18 +215,18 @@ class Outline(BaseModel):
         self.missing += [(start_ns + first, start_ns + end) for first, end in later.missing]
 
     def fits(self, channels: int, file_bytes: int) -> bool:
-        """Whether a stored one can be that of such a file."""
-        t_ns, places = self._states().T
+        """Whether a stored outline can be that of a file with these channels and this size."""
+        t_ns, at = self._states().T
         return bool(
             len(self.events) == channels
             and 0 <= self.observed_ns <= self.end_ns
             and all(0 <= start_ns <= end_ns for start_ns, end_ns in self.missing)
-            and all(place < file_bytes for place in self.models.values())
-            and ((t_ns >= 0) & (t_ns <= self.end_ns) & (places >= 0) & (places < file_bytes)).all()
+            and all(offset < file_bytes for offset in self.models.values())
+            and ((t_ns >= 0) & (t_ns <= self.end_ns) & (at >= 0) & (at < file_bytes)).all()
         )
 
     def last_state(self, until_ns: int) -> tuple[int, int] | None:
-        """The time and place of the last state that is not after `until_ns`."""
+        """Return the time and file offset of the last state that is not after `until_ns`."""
         pairs = self._states()
         early = pairs[pairs[:, 0] <= until_ns].tolist()
         return tuple(early[-1]) if early else None

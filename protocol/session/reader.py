@@ -22,8 +22,8 @@ from .payloads import SESSION_VERSION, Outline, unpack_block
 from .writer import BLOCK, INFO, MAGIC, MODEL, SUMMARY, last_chunk, messages
 
 _MALFORMED = (ValueError, KeyError, TypeError, OverflowError, msgpack.UnpackException)
-_LONGEST_LEAP_NS = 30 * 24 * 3600 * SECOND  # a reader cuts a gap into bins, so it must be finite
-_QUICK_BYTES = 2 << 20  # so little is read whole sooner than a command starts
+_MAX_GAP_NS = 30 * 24 * 3600 * SECOND  # a reader cuts a gap into bins, so it must be finite
+_QUICK_BYTES = 2 << 20  # a file this small is read whole in less time than a command's start
 
 
 def is_session(path: Path) -> bool:
@@ -32,7 +32,7 @@ def is_session(path: Path) -> bool:
 
 
 class SessionFile:
-    """`models`, `summary` and `bytes_read` fill in as `blocks` is consumed."""
+    """One part of a session. `models`, `summary` and `bytes_read` fill in as `blocks` is read."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -44,23 +44,23 @@ class SessionFile:
         self.part = self.info.part or Part()
         self.path = path.absolute()
         self.size = path.stat().st_size
-        self._model_places: dict[str, int] = {}
+        self._model_offsets: dict[str, int] = {}
 
     def is_later_than(self, other: "SessionFile") -> bool:
-        """Whether it is a later part of the same run."""
+        """Whether this file is a later part of the same run as `other`."""
         runs = [(f.info.origin.get("run"), f.info.channels) for f in (self, other) if f.info.part]
         later_ns = self.part.start_ns - other.part.start_ns
-        most_ns = (self.part.number - other.part.number) * _LONGEST_LEAP_NS  # no part lasts longer
-        in_order = most_ns > 0 and 0 <= later_ns <= most_ns
+        max_ns = (self.part.number - other.part.number) * _MAX_GAP_NS  # no part lasts longer
+        in_order = max_ns > 0 and 0 <= later_ns <= max_ns
         return len(runs) == 2 and runs[0] == runs[1] and in_order
 
     def blocks(self, from_ns: int = 0, position: int = 0) -> Iterator[tuple[int, Block]]:
-        """Each sound block from this time and place on, with its own place."""
+        """Yield each valid block from this time and file offset on, with its own offset."""
         end_ns = from_ns
         for at, topic, payload in self._messages(position):
             try:
                 block = self._absorb(at, topic, payload)
-                if block and block.end_ns > end_ns + _LONGEST_LEAP_NS:
+                if block and block.end_ns > end_ns + _MAX_GAP_NS:
                     raise ValueError("impossible times")
             except _MALFORMED as error:
                 log.warning("a message is unreadable", session=self.name, cause=repr(error)[:200])
@@ -72,19 +72,19 @@ class SessionFile:
                 yield at, block
 
     def outline(self, check: bool = False, on_block: Callable[[], None] = lambda: None) -> Outline:
-        """The stored one if it may be trusted; else that of every block that can be read."""
+        """Return the stored outline if it may be trusted, or else build one from the blocks."""
         if stored := self.trusted_outline(check):
             return stored
         outline = Outline(events=[0] * self.info.channels)
         for at, block in self.blocks():
             outline.add(block, at)
             on_block()
-        outline.models = dict(self._model_places)
+        outline.models = dict(self._model_offsets)
         outline.miss_until(self.summary["end_ns"] if self.summary else 0)
         return outline
 
     def model(self, model_id: str) -> bytes | None:
-        """Also one that lies before the place from which `blocks` began."""
+        """Return a model's file, even one that lies before the offset where `blocks` began."""
         if model_id not in self.models and (at := self.outline().models.get(model_id)):
             self._absorb_one(at)
         return self.models.get(model_id)
@@ -111,7 +111,7 @@ class SessionFile:
         if topic == MODEL:
             model = msgpack.unpackb(payload)
             self.models[str(model["id"])] = bytes(memoryview(model["file"]))
-            self._model_places[str(model["id"])] = at
+            self._model_offsets[str(model["id"])] = at
         elif topic == SUMMARY:
             summary = dict(msgpack.unpackb(payload))
             self.summary = {**summary, "end_ns": int(summary["end_ns"])}
@@ -148,7 +148,7 @@ class SessionFile:
 
 
 class Session:
-    """`models`, `summary` and `missing` fill in as `blocks()` is consumed."""
+    """The parts of one run. `models`, `summary` and `missing` fill in as `blocks` is read."""
 
     def __init__(self, *paths: Path) -> None:
         self.files = sorted(map(SessionFile, paths), key=lambda file: file.part.number)
@@ -172,7 +172,7 @@ class Session:
 
     @property
     def summary(self) -> dict[str, Any] | None:
-        """The last part's. None unless the writer finished every part."""
+        """The last part's summary, or None unless the writer finished every part."""
         return self.files[-1].summary if all(file.summary for file in self.files) else None
 
     def model(self, model_id: str) -> bytes | None:
@@ -180,9 +180,11 @@ class Session:
         return self.models.get(model_id) or next(filter(None, found), None)
 
     def blocks(self, from_ns: int = 0) -> Iterator[Block]:
-        """With `from_ns`, from the last stored state that is not after it, if there is one."""
+        """Yield the blocks; with `from_ns`, from the last stored state not after it, if any."""
         first, start_ns, position = self._last_state(from_ns) if from_ns else (0, 0, 0)
-        self.missing, end_ns, fresh = [], self._starts_ns[first] + start_ns, not position
+        self.missing = []
+        end_ns = self._starts_ns[first] + start_ns
+        fresh = not position
         # Time that an imported file never observed is missing too, but it is no damage.
         unobserved_ns = self.info.origin.get("unobserved_ns")
         self._excused_ns = unobserved_ns if isinstance(unobserved_ns, int) else 0
@@ -202,7 +204,7 @@ class Session:
         return sum(file.bytes_read for file in self.files), sum(file.size for file in self.files)
 
     def outline(self, check: bool = False, progress: Progress = no_progress) -> Outline:
-        """With `check`, every chunk is read, so that damage shows."""
+        """Join the parts' outlines. With `check`, every chunk is read, so that damage shows."""
         whole = Outline(events=[0] * self.info.channels)
         whole.add(self._with_held(Block(0, 0, Crossings.of())))
         for file, start_ns in zip(self.files, self._starts_ns, strict=True):
@@ -217,12 +219,10 @@ class Session:
         return whole
 
     def _last_state(self, until_ns: int) -> tuple[int, int, int]:
-        """Its file's number in `files`, and its time and place there."""
+        """Find the last state up to a time: its file's index, and its time and offset there."""
         for index, start_ns in reversed(list(enumerate(self._starts_ns))):
-            state = start_ns <= until_ns and self.files[index].outline().last_state(
-                until_ns - start_ns
-            )
-            if state:
+            own_ns = until_ns - start_ns
+            if own_ns >= 0 and (state := self.files[index].outline().last_state(own_ns)):
                 return index, *state
         return 0, 0, 0
 
@@ -230,17 +230,15 @@ class Session:
         """Put what earlier parts left in force ahead of the first block's own behaviour."""
         held = []
         for name, values in self.files[0].part.held.items():
-            own_ns = [
-                samples.t_ns.min(initial=0) for samples in block.behavior if samples.name == name
-            ]
+            own_ns = [each.t_ns.min(initial=0) for each in block.behavior if each.name == name]
             held.append(Samples(name, np.array([min(own_ns, default=0)]), np.array([values])))
         return replace(block, behavior=[*held, *block.behavior])
 
     def _note_missing(self, start_ns: int, end_ns: int) -> None:
         if end_ns <= start_ns:
             return
-        goes_on = self.missing and self.missing[-1][1] == start_ns
-        self.missing.append((self.missing.pop()[0] if goes_on else start_ns, end_ns))
+        continues = self.missing and self.missing[-1][1] == start_ns
+        self.missing.append((self.missing.pop()[0] if continues else start_ns, end_ns))
         self._excused_ns -= end_ns - start_ns
         if self._excused_ns < 0:
             self._excused_ns = 0
@@ -282,17 +280,15 @@ def _ending(run: int, number: int) -> str:
 
 
 def join_parts(paths: Sequence[Path], blocks: Iterable[str] = ()) -> list[Session]:
-    """Each stretch of consecutive parts as one session, in the order of the paths.
+    """Join each stretch of consecutive parts into one session, in the order of the paths.
 
     Where one of the named `blocks` runs over a part's edge, the part beyond it is taken in.
     """
     files = [SessionFile(path) for path in paths]
     marks = {BLOCK_MARK + name for name in blocks}
     for file in files if marks else ():  # the list grows
-        found = [
-            n for n in _neighbors(file, marks) if not any(n.path.samefile(f.path) for f in files)
-        ]
-        files += found
+        neighbors = _neighbors(file, marks)
+        files += [n for n in neighbors if not any(n.path.samefile(f.path) for f in files)]
     stretches: list[list[SessionFile]] = []
     for file in sorted(files, key=lambda file: file.part.number):
         before = next((stretch for stretch in stretches if _follows(file, stretch[-1])), None)
@@ -305,7 +301,7 @@ def join_parts(paths: Sequence[Path], blocks: Iterable[str] = ()) -> list[Sessio
 
 
 def session_with(blocks: Iterable[str], paths: Iterable[Path]) -> Session:
-    """These parts of one run as one session, with all that the named blocks run into."""
+    """Open these parts of one run as one session, with all that the named blocks run into."""
     stretches = join_parts(list(dict.fromkeys(paths)), blocks)
     return Session(*(file.path for stretch in stretches for file in stretch.files))
 

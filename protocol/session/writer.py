@@ -1,7 +1,6 @@
-"""Writing a session: an MCAP file that is sound after every chunk, with an index at its end.
+"""Writing a session as an MCAP file, and finding the messages in one.
 
-The MCAP around a session's messages: each in a chunk of its own, and an index at the end.
-
+Each message has a chunk of its own. The file is valid after every chunk, and ends with an index.
 The mcap package's writer would index chunks that a full disk refused, and its reader stops at the
 first bad byte. Here a chunk is noted only once it is on disk, and is found by its header and
 trusted by its checksum, so damage costs only the chunks it touches.
@@ -39,13 +38,13 @@ _MAX_CHUNK_BYTES = 512 << 20
 # Opcode and length, two times, uncompressed size and CRC, compression name, compressed size.
 _CHUNK = struct.Struct("<9x16xQI8xQ")
 _CHUNK_START = re.compile(rb"\x06.{36}\x04\x00\x00\x00zstd.{8}", re.DOTALL)
-_RECORD = struct.Struct("<BQ")
+_RECORD = struct.Struct("<BQ")  # opcode and length
 _FOOTER = struct.Struct("<9x8xQ4x8s")  # where the summary's offsets start, and the magic
 _MESSAGE_HEADER_BYTES = 22
 _MESSAGE_INDEX_BYTES = 31
-_NEARBY_BYTES = 128
-_SEARCH_BYTES = 1 << 16
-_INDEXED_AT_ONCE = 1 << 14
+_NEARBY_BYTES = 128  # the first read in a search for a chunk's header
+_SEARCH_BYTES = 1 << 16  # each later read in that search
+_INDEXED_AT_ONCE = 1 << 14  # chunks
 
 # A day has 432,000 chunks, so they are noted in few bytes, and indexed by NumPy.
 _NOTE = np.dtype([("t_ns", "<u8"), ("raw", "<u4"), ("packed", "<u4"), ("topic", "u1")])
@@ -70,7 +69,7 @@ _START = MAGIC + _bytes_of(records.Header("spikeloop", "spikeloop")) + _CHANNELS
 
 
 class Container:
-    """Fills an empty, open file. A write that fails leaves no trace, so a later one may work.
+    """The MCAP in an empty, open file. A failed write leaves no trace, so a later one may work.
 
     With `sync`, each write reaches the disk before the call returns.
     """
@@ -84,7 +83,7 @@ class Container:
         self._commit(_START)
 
     def append(self, topic: int, t_ns: int, payload: bytes) -> int:
-        """Returns where in the file the message's chunk starts."""
+        """Write a message in a chunk of its own, and return that chunk's offset in the file."""
         raw = _bytes_of(records.Message(topic, t_ns, payload, t_ns, 0))
         at = self.size
         packed = self._compressor.compress(raw)
@@ -104,11 +103,11 @@ class Container:
         summary_at = self.size
         crc = 0
         offsets = []
-        for opcode, pieces in groups.items():
+        for opcode, parts in groups.items():
             group_at = self.size
-            for piece in pieces:
-                crc = zlib.crc32(piece, crc)
-                self._commit(piece)
+            for part in parts:
+                crc = zlib.crc32(part, crc)
+                self._commit(part)
             offsets.append(records.SummaryOffset(opcode, group_at, self.size - group_at))
         end = _bytes_of(*offsets, records.Footer(summary_at, self.size, 0))[:-4]
         self._commit(end + zlib.crc32(end, crc).to_bytes(4, "little") + MAGIC)
@@ -136,24 +135,26 @@ def _statistics(notes: Any) -> bytes:
 def _chunk_indexes(notes: Any) -> Iterator[bytes]:
     at = len(_START)
     for first in range(0, len(notes), _INDEXED_AT_ONCE):
-        some = notes[first : first + _INDEXED_AT_ONCE]
-        index = np.zeros(len(some), _CHUNK_INDEX)
+        batch = notes[first : first + _INDEXED_AT_ONCE]
+        index = np.zeros(len(batch), _CHUNK_INDEX)
         index["opcode"] = Opcode.CHUNK_INDEX
         index["length"] = _CHUNK_INDEX.itemsize - _RECORD.size
         index["map_size"] = 10
         index["index_size"] = _MESSAGE_INDEX_BYTES
-        index["compression"], index["t_ns"] = b"\4\0\0\0zstd", some["t_ns"][:, None]
+        index["compression"] = b"\4\0\0\0zstd"
+        index["t_ns"] = batch["t_ns"][:, None]
         for name in ("topic", "packed", "raw"):
-            index[name] = some[name]
+            index[name] = batch[name]
         index["size"] = index["packed"] + _CHUNK.size
         ends = at + (index["size"] + _MESSAGE_INDEX_BYTES).cumsum()
-        index["index_at"], at = ends - _MESSAGE_INDEX_BYTES, int(ends[-1])
+        index["index_at"] = ends - _MESSAGE_INDEX_BYTES
+        at = int(ends[-1])
         index["at"] = index["index_at"] - index["size"]
         yield index.tobytes()
 
 
 def last_chunk(stream: BinaryIO) -> int | None:
-    """Where the index, if there is one, says that the last chunk starts."""
+    """Return the last chunk's offset according to the index, or None if there is no index."""
     try:
         stream.seek(-_FOOTER.size, os.SEEK_END)
         offsets_at, magic = _FOOTER.unpack(stream.read(_FOOTER.size))
@@ -161,23 +162,23 @@ def last_chunk(stream: BinaryIO) -> int | None:
         (last,) = np.frombuffer(stream.read(_CHUNK_INDEX.itemsize), _CHUNK_INDEX)
     except (OSError, ValueError, OverflowError):
         return None
-    sound = magic == MAGIC and last["opcode"] == Opcode.CHUNK_INDEX and last["at"] < offsets_at
-    return int(last["at"]) if sound else None
+    valid = magic == MAGIC and last["opcode"] == Opcode.CHUNK_INDEX and last["at"] < offsets_at
+    return int(last["at"]) if valid else None
 
 
 def messages(stream: BinaryIO, position: int = 0) -> Iterator[tuple[int, int, bytes]]:
-    """The chunk's place, the topic and the payload of each sound message from `position` on."""
-    for at, chunk in _sound_chunks(stream, position):
+    """Yield the chunk's offset, the topic and the payload of each valid message from `position`."""
+    for at, chunk in _valid_chunks(stream, position):
         yield from ((at, topic, payload) for topic, payload in _messages_in(chunk))
 
 
-def _sound_chunks(stream: BinaryIO, position: int) -> Iterator[tuple[int, bytes]]:
+def _valid_chunks(stream: BinaryIO, position: int) -> Iterator[tuple[int, bytes]]:
     size = os.fstat(stream.fileno()).st_size  # fixed now, or a live file would never end
     decompressor = zstandard.ZstdDecompressor()
     while header := _next_chunk_header(stream, position):
         body_at = stream.tell()
         raw_bytes, crc, packed_bytes = _CHUNK.unpack(header)
-        position = body_at - _CHUNK.size + 1  # where to search on if this chunk is unsound
+        position = body_at - _CHUNK.size + 1  # where to search on if this chunk is damaged
         if max(raw_bytes, packed_bytes) > _MAX_CHUNK_BYTES or body_at + packed_bytes > size:
             continue
         packed = stream.read(packed_bytes)
@@ -193,7 +194,7 @@ def _sound_chunks(stream: BinaryIO, position: int) -> Iterator[tuple[int, bytes]
 
 
 def _next_chunk_header(stream: BinaryIO, position: int) -> bytes | None:
-    """The first chunk header at or after `position`, with the stream left just behind it."""
+    """Find the first chunk header at or after `position`, and leave the stream just behind it."""
     window = _NEARBY_BYTES
     while True:
         stream.seek(position)
@@ -224,26 +225,22 @@ def _messages_in(chunk: bytes) -> Iterator[tuple[int, bytes]]:
 def software_versions() -> dict[str, str]:
     versions = {"python": platform.python_version(), "cpu": binding.get_host_cpu_name()}
     plugins = metadata.entry_points(group="spikeloop.decoders")
-    for name in (
-        "spikeloop",
-        "numpy",
-        "numba",
-        "llvmlite",
-        *(p.dist.name for p in plugins if p.dist),
-    ):
+    plugin_packages = [plugin.dist.name for plugin in plugins if plugin.dist]
+    for name in ("spikeloop", "numpy", "numba", "llvmlite", *plugin_packages):
         with suppress(metadata.PackageNotFoundError):  # run from a checkout
             versions[name] = metadata.version(name)
     return versions
 
 
 def differences(recorded: dict[str, str]) -> dict[str, str]:
+    """Describe each recorded software version that differs from the one here."""
     here = software_versions()
     changed = (name for name, then in recorded.items() if here.get(name) != then)
     return {name: f"{recorded[name]} then, {here.get(name, 'absent')} now" for name in changed}
 
 
 class SessionWriter:
-    """Fills an empty, open file. What fails to be written leaves no trace, also in the index."""
+    """A writer to an empty, open file. A failed write leaves no trace, not even in the index."""
 
     def __init__(self, descriptor: int, info: RecordingInfo, sync: bool = False) -> None:
         self._file = Container(descriptor, sync)
