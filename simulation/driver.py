@@ -33,17 +33,19 @@ from .cortex.tuning import STEP_NS
 from .recordings import SimulatedCycling, SimulatedReaching
 from .subjects.intent import IntentReceiver, intended_velocity, stacked
 
-MIN_AHEAD_NS = 40 * MS
+MIN_AHEAD_NS = 40 * MS  # crossings are fired at least this long before they are due
 _POLL_MS = 10
-_HORIZON_STEPS = 200
+_HORIZON_STEPS = 200  # intent that is further ahead is dropped
 _COAST_STEPS = 20  # how long the last intent stands in for missing ones
 
-_VOLTAGE_STRETCH_NS = 50 * MS
-_VOLTAGE_AHEAD_NS = 500 * MS
-_RETRY_S = 0.01
+_VOLTAGE_STRETCH_NS = 50 * MS  # the voltage simulated at once
+_VOLTAGE_AHEAD_NS = 500 * MS  # how long before it is due that voltage is simulated
+_RETRY_S = 0.01  # the wait while the ring is full
 
 
 class SteeredCortex:
+    """A cortex that fires in real time, following the intent that arrives at `endpoint`."""
+
     def __init__(self, cortex: AnyCortex, faults: Faults, endpoint: str) -> None:
         self._cortex = cortex
         self._faults = faults
@@ -56,7 +58,7 @@ class SteeredCortex:
         self._missed = self._untimely = 0
 
     def fire(self, stopping: threading.Event, started_ns: int, zero_ns: int = 0) -> Iterator[Block]:
-        """Each stretch some time before it is due, with time zero at `started_ns` on the host.
+        """Yield each block some time before it is due, with time zero at the host's `started_ns`.
 
         `zero_ns` is what the task's clock then reads.
         """
@@ -141,8 +143,8 @@ class Simulator(VoltageDriver):
         if self.front_end:
             seeds = settings.channels, settings.array, settings.seed
             self._electrodes = Electrodes(*seeds, settings.conditions)
-            trial = Electrodes(*seeds, settings.conditions).record(Crossings.of(), 0, MS)
-            feed_voltage(self._fronts, *trial.take(slice(0)).for_kernels(), 0)
+            warm_up = Electrodes(*seeds, settings.conditions).record(Crossings.of(), 0, MS)
+            feed_voltage(self._fronts, *warm_up.take(slice(0)).for_kernels(), 0)
         if settings.subject is not None:
             array = settings.channels, settings.array, settings.seed, settings.conditions.day
             cortex = new_cortex(settings.movement, *array, settings.cortex)
@@ -156,7 +158,8 @@ class Simulator(VoltageDriver):
             started_ns = time.monotonic_ns() + MIN_AHEAD_NS
             for block in self._steered.fire(feed.stopping, started_ns):
                 feed.behavior.extend(block.behavior)
-                (self._digitize if self.front_end else _write)(feed, block, started_ns)
+                write = self._digitize if self.front_end else _write
+                write(feed, block, started_ns)
         elif self.front_end:
             started_ns = time.monotonic_ns() + _VOLTAGE_AHEAD_NS
             for block in stretches(self._recording, _VOLTAGE_STRETCH_NS):

@@ -21,14 +21,14 @@ from .cortex.tuning import LEAD_STEPS, STEP_NS, STEP_S
 from .subjects.cyclist import Cyclist, Scene
 from .subjects.policies import VISUAL_STEPS
 
-_RADIUS_CM = 12.0
+_RADIUS_CM = 12.0  # from the centre to each reaching target
 _TARGETS = 8
-_HOLD_STEPS = 100
+_HOLD_STEPS = 100  # at the end of each reach
 
 UNITS = "cycles"
 
-_DISTANCES = (2, 4, 7)
-_BLOCK_TRIALS = 3
+_DISTANCES = (2, 4, 7)  # of the cycling targets, in cycles
+_BLOCK_TRIALS = 3  # bouts in one direction, before it reverses
 _REST_STEPS = (300, 400)  # a hold, and the wait for the next target
 _GAP_STEPS = 20  # with no target
 
@@ -60,18 +60,16 @@ class SimulatedReaching:
         self._kind = cortex
 
     def blocks(self) -> Iterator[Block]:
-        cortex = Cortex(
-            self.info.channels, self._array, self._seed, self._conditions.day, self._kind
-        )
-        faults = Faults(self._conditions, self.info.channels, self._seed)
+        channels = self.info.channels
+        cortex = Cortex(channels, self._array, self._seed, self._conditions.day, self._kind)
+        faults = Faults(self._conditions, channels, self._seed)
         rng = np.random.default_rng([self._seed, 2])
         hand = np.zeros(2)
         first = 0
         for trial in itertools.count():
             angle = 2 * np.pi * rng.integers(_TARGETS) / _TARGETS
-            target = (
-                np.zeros(2) if trial % 2 else _RADIUS_CM * np.array([np.cos(angle), np.sin(angle)])
-            )
+            outer = _RADIUS_CM * np.array([np.cos(angle), np.sin(angle)])
+            target = np.zeros(2) if trial % 2 else outer
             position, velocity = _reach(hand, target, rng)
             hand = position[-1]
             steps = int(min(len(position) - LEAD_STEPS, self._steps - first))
@@ -105,11 +103,11 @@ def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Flo
 def measured_on(
     channels: int, array: int, conditions: Conditions, cortex: str, method: ThresholdMethod
 ) -> Thresholds:
-    """On a block of reaching by hand."""
+    """Measure the thresholds of a simulated array, on a block of reaching by hand."""
     electrodes = Electrodes(channels, array, 0, conditions)
     blocks = SimulatedReaching(channels, BLOCK_S, array, 0, conditions, cortex).blocks()
-    pieces = [electrodes.record(block.crossings, block.start_ns, block.end_ns) for block in blocks]
-    return measure(method, TICKS_PER_S, pieces)
+    chunks = [electrodes.record(block.crossings, block.start_ns, block.end_ns) for block in blocks]
+    return measure(method, TICKS_PER_S, chunks)
 
 
 class RawArray:
@@ -122,7 +120,7 @@ class RawArray:
         self.lag_ns = front_end.lag_ms * MS
 
     def record(self, spikes: Crossings, start_ns: int, end_ns: int) -> Extracted:
-        """The power and crossings that come out while these are fired, `lag_ns` behind them.
+        """Extract the power and crossings that come out `lag_ns` behind these spikes.
 
         Power is rows × channels, in µV².
         """
@@ -165,7 +163,8 @@ class SimulatedCycling:
                 scene = Scene(*hand[-1], target if step - first >= _GAP_STEPS else math.nan)
                 step += 1
                 intent.extend(cyclist.watch(scene, step * STEP_NS).rows)
-                rest -= not scene.velocity
+                if not scene.velocity:
+                    rest -= 1
             if not hand:
                 return
             due = np.array(intent[: len(hand)])

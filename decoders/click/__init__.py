@@ -1,9 +1,7 @@
 """A hidden Markov state decoder that runs beside a cursor decoder: moving, clicking or resting.
 
-A hidden Markov state decoder that runs beside a cursor decoder: moving, clicking or idle.
-
-After Kao et al. (2017) and Pandarinath et al. (2017). `labels` says which state each bin was in,
-`fitting` learns the model from that, and `step` is what the loop runs.
+After Kao et al. (2017) and Pandarinath et al. (2017). `fitting` labels each bin with its state and
+learns the model from the labels, and `step` is what the loop runs.
 """
 
 from typing import Annotated
@@ -15,7 +13,7 @@ Duration = Annotated[float, Field(ge=0, le=10_000)]
 
 
 class ClickSettings(BaseModel):
-    """The hold is short because the recursion has already gathered evidence over time."""
+    """When to click. The hold is short because the recursion has already gathered evidence."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -25,7 +23,7 @@ class ClickSettings(BaseModel):
 
 
 class ClickMeta(ClickSettings):
-    """With what the fit found."""
+    """The click settings, with what the fit found."""
 
     model_config = ConfigDict(extra="ignore")
 

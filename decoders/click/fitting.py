@@ -27,16 +27,16 @@ SIGNAL = "the click signal"
 HOLDS = "holds on the target"
 
 _PULSE_S = 0.1  # a shorter mark is only a click's moment
-_CLICK_S = 0.2  # and is made this long
-_REST_S = 1.0
-_SETTLING_S = 0.3
-_STILL_SHARE = 0.08
-_FAST_QUANTILE = 0.98
+_CLICK_S = 0.2  # the length to which such pulses are stretched
+_REST_S = 1.0  # stillness this long counts as rest
+_SETTLING_S = 0.3  # the start of each rest, which is left unlabelled
+_STILL_SHARE = 0.08  # the hand is still below this share of a fast speed
+_FAST_QUANTILE = 0.98  # the quantile of speed that counts as fast
 
-_GRAIN_S = 0.02
-WINDOW_S = 0.1
-_LAGS_S = np.arange(-0.3, 0.51, 0.02)
-_MAX_VALUES = 1 << 25
+_GRAIN_S = 0.02  # bins are averaged into grains of this length, to save memory
+WINDOW_S = 0.1  # the Gaussians are fitted to means over this long
+_LAGS_S = np.arange(-0.3, 0.51, 0.02)  # the lags of the activity behind the labels that are tried
+_MAX_VALUES = 1 << 25  # grains × channels kept from one day
 MIN_CLICKS = 10
 _MIN_REST_S = 3.0
 _FOLDS = 5
@@ -46,11 +46,11 @@ _SLOW = STATES
 _MEDIUM = STATES + 1
 # The slowest lasts nearly as rest does, or any steady slow movement would be taken for rest.
 _STAYS_S = {MOVING: 0.3, _MEDIUM: 0.3, _SLOW: 3.0, RESTING: 10.0}
-_WEAK = 1.5  # a separation below this misses clicks or makes false ones
+_MIN_SEPARATION = 1.5  # a lower one misses clicks or makes false ones
 
 
 def label_states(data: Binned) -> tuple[Ints, str]:
-    """A state or UNKNOWN for each bin, and what the clicks were taken from."""
+    """Label each bin with a state or UNKNOWN, and say what the clicks were taken from."""
     states = np.full(len(data), MOVING)
     for start, stop in runs(_at_rest(data)):
         if (stop - start) * data.bin_s >= _REST_S:
@@ -90,7 +90,7 @@ def _at_rest(data: Binned) -> NDArray[np.bool_]:
 
 
 def _holding(data: Binned) -> NDArray[np.bool_]:
-    """As in Kao et al. (2017): the stay on each target with which its trial ended."""
+    """Mark the stay on the target with which each trial ended, as in Kao et al. (2017)."""
     try:
         aim = find_aim(data)
     except InputError:
@@ -106,7 +106,7 @@ def _holding(data: Binned) -> NDArray[np.bool_]:
 
 
 class ClickFit:
-    """Takes one day at a time, and keeps the latest labelled part in grains of about 20 ms."""
+    """Fits the click decoder to days added one by one, keeping their latest labelled grains."""
 
     def __init__(self, settings: ClickMeta) -> None:
         self._settings = settings
@@ -133,7 +133,7 @@ class ClickFit:
             del self._grains[0], self._states[0]
 
     def fit(self) -> tuple[ClickMeta, Arrays]:
-        """The settings with what was found, and the arrays that `click_params` takes."""
+        """Return the settings with what the fit found, and the arrays that `click_params` takes."""
         grains = np.concatenate(self._grains)
         states = np.concatenate(self._states)
         grain_s = self._width * self._bin_s
@@ -143,7 +143,8 @@ class ClickFit:
                 f"the recording has {clicks} clicks, and a fit needs at least {MIN_CLICKS}; "
                 "record about 50, or fit without --click"
             )
-        if not (idle := bool((states == RESTING).sum() * grain_s >= _MIN_REST_S)):
+        idle = bool((states == RESTING).sum() * grain_s >= _MIN_REST_S)
+        if not idle:
             states[states == RESTING] = MOVING
         length = max(round(WINDOW_S / grain_s), 1)
         starts = np.arange(0, len(grains) - length + 1, max(length // 2, 1))
@@ -151,11 +152,11 @@ class ClickFit:
         windows = np.asarray(windows, np.float64)
         floor = self._floor / (length * self._width)
         lag = _best_lag(windows, starts + length // 2, states, grain_s, floor)
-        sure = _without_margins(_shifted(states, lag), round(_MARGIN_S / grain_s))
-        spanned = np.stack([sure[starts + step] for step in range(length)])
+        labels = _without_margins(_shifted(states, lag), round(_MARGIN_S / grain_s))
+        spanned = np.stack([labels[starts + step] for step in range(length)])
         pure = (spanned == spanned[0]).all(axis=0) & (spanned[0] != UNKNOWN)
         weights, offsets, separation = _emissions(windows[pure], spanned[0, pure], idle, floor)
-        if separation < _WEAK:
+        if separation < _MIN_SEPARATION:
             log.warning(
                 "clicking hardly shows in these channels; record more, or try another gesture",
                 separation=round(separation, 2),
@@ -180,7 +181,7 @@ def _without_margins(states: Ints, margin: int) -> Ints:
 
 
 def _best_lag(windows: Floats, middles: Ints, states: Ints, grain_s: float, floor: float) -> int:
-    """In grains. Cortex leads a button, but follows a cue."""
+    """Find the activity's lag behind the labels in grains. It leads a button, but follows a cue."""
     centred = windows - windows.mean(axis=0)
     lags = np.unique(np.round(_LAGS_S / grain_s).astype(int))
     clicking = np.stack([_shifted(states, lag)[middles] == CLICKING for lag in lags])
@@ -192,10 +193,10 @@ def _best_lag(windows: Floats, middles: Ints, states: Ints, grain_s: float, floo
 def _emissions(
     windows: Floats, states: Ints, idle: bool, floor: float
 ) -> tuple[Floats, Floats, float]:
-    """Weights, states × channels, and offsets of a window's log-likelihoods; and the separation.
+    """Fit a window's log-likelihoods: weights of states × channels, offsets, and the separation.
 
     The Gaussians are fitted along discriminants that never saw the window in question, so a short
-    recording gives a cautious decoder rather than a sure and wrong one.
+    recording gives a cautious decoder rather than a confident and wrong one.
     """
     used = STATES if idle else RESTING
     if np.bincount(states, minlength=used).min() < _FOLDS:
@@ -214,9 +215,8 @@ def _emissions(
     residuals = held_out - means[states]
     if idle:
         residuals = residuals[states != MOVING]  # which vary in how hard the subject pushes
-        means = np.vstack(
-            [means, means[RESTING] + np.outer(_SLOWER, means[MOVING] - means[RESTING])]
-        )
+        slower = means[RESTING] + np.outer(_SLOWER, means[MOVING] - means[RESTING])
+        means = np.vstack([means, slower])
         used = len(means)
     scatter = np.atleast_2d(np.cov(residuals.T))
     precision = np.linalg.pinv(scatter, hermitian=True)
@@ -241,7 +241,7 @@ def _discriminants(windows: Floats, states: Ints, floor: float) -> tuple[Floats,
 
 
 def _transitions(states: Ints, idle: bool, bins_per_grain: int, grain_s: float) -> Floats:
-    """Per bin. Clicks begin and end as often as they were counted to, and once more."""
+    """Estimate the transitions per bin. Clicks begin and end as often as counted, and once more."""
     known = states[states != UNKNOWN]
     clicking = known == CLICKING
     changes = np.count_nonzero(np.diff(clicking)) / 2 + 1

@@ -30,47 +30,47 @@ from ..pipeline.program import (
     affine,
 )
 
-_BANK = 32  # channels
-_RECENT_S = 0.3
-_USUAL_S = 8.0
-_LIMIT = 2.7  # standard deviations over 100 ms, which is 5 or 6 of the recent sum's
+_BANK_CHANNELS = 32
+_RECENT_S = 0.3  # time constant of each sum's recent mean
+_BASELINE_S = 8.0  # time constant of each sum's baseline
+_SURGE_THRESHOLD = 2.7  # standard deviations over 100 ms, which is 5 or 6 of the recent mean's
 
 MOVING, CLICKING, RESTING = range(3)
 STATES = 3  # and then any slower kinds of movement
 WEIGHTS, OFFSETS, TRANSITIONS, _EVIDENCE = range(4)  # of its parameters; the last is room to work
 _SUM_WEIGHTS, _SUM_OFFSETS, _SUMS = range(4, 7)  # likewise
 
-RELEASE_BELOW = 0.5
-_IDLE_ABOVE = 0.9
-_AFTER_TROUBLE_S = 0.15
+RELEASE_BELOW = 0.5  # a lower probability of clicking counts as a release
+_IDLE_ABOVE = 0.9  # a higher probability of rest counts as idle
+_AFTER_TROUBLE_S = 0.15  # clicks stay barred for this long after a barred bin
 _BARRED_PER_SURGE = 10.0  # times its length: a short one may be chance, and a long one is not
-_LONGEST_BAR_S = 5.0  # after a surge, in which adaptation catches up
+_MAX_BAR_S = 5.0  # after a surge, in which adaptation catches up
 
 
 def surge_weights(arrays: Arrays) -> tuple[Floats, Floats]:
-    """Weights, sums × channels, and offsets, scaled so that a change of 1 is a surge.
+    """Compute weights, sums × channels, and offsets, scaled so that a change of 1 is a surge.
 
     The sums are the whole array's counts, and what each bank has beyond its usual share of them.
     """
     mean = arrays["mean_counts"]
-    width = _BANK * math.ceil(len(mean) / _BANK / (MAX_SUMS - 1))
+    width = _BANK_CHANNELS * math.ceil(len(mean) / _BANK_CHANNELS / (MAX_SUMS - 1))
     banks = np.arange(len(mean)) // width
     members = np.eye(banks[-1] + 1)[:, banks]
     shares = members @ mean / max(mean.sum(), 1e-300)
     weights = np.vstack([np.ones(len(mean)), members - shares[:, None]])
     shared = ((weights @ arrays["channel_factors"]) ** 2).sum(axis=1)
-    spread = np.sqrt(shared + weights**2 @ arrays["channel_noise"])
-    weights /= _LIMIT * np.maximum(spread, 1e-9)[:, None]
+    std = np.sqrt(shared + weights**2 @ arrays["channel_noise"])
+    weights /= _SURGE_THRESHOLD * np.maximum(std, 1e-9)[:, None]
     return weights, -weights @ mean
 
 
 @kernel
 def has_surged(sums: Floats, bin_s: float, out: Floats) -> bool:
-    """Take in a bin's `sums`. A change that lasts becomes usual, so no surge goes on for good."""
+    """Take in a bin's `sums`, and detect a surge. A lasting change becomes the baseline."""
     surged = False
     for i in range(len(sums)):
         out[RECENT_SUMS + i] += min(bin_s / _RECENT_S, 1.0) * (sums[i] - out[RECENT_SUMS + i])
-        out[USUAL_SUMS + i] += bin_s / _USUAL_S * (sums[i] - out[USUAL_SUMS + i])
+        out[USUAL_SUMS + i] += bin_s / _BASELINE_S * (sums[i] - out[USUAL_SUMS + i])
         surged |= abs(out[RECENT_SUMS + i] - out[USUAL_SUMS + i]) > 1
     return surged
 
@@ -92,19 +92,20 @@ def update_belief(params: int, counts: Floats, out: Floats) -> None:
     for i in range(STATES, states):
         moving -= out[P_SLOWER + i - STATES]
     moving = max(moving, 0.0)
-    most = -math.inf
+    peak = -math.inf
     for j in range(states):
         prior = moving * transitions[MOVING, j] + clicking * transitions[CLICKING, j]
         prior += resting * transitions[RESTING, j]
         for i in range(STATES, states):
             prior += out[P_SLOWER + i - STATES] * transitions[i, j]
         evidence[j] += math.log(prior)
-        most = max(most, evidence[j])
+        peak = max(peak, evidence[j])
     total = 0.0
     for j in range(states):
-        evidence[j] = math.exp(evidence[j] - most)
+        evidence[j] = math.exp(evidence[j] - peak)
         total += evidence[j]
-    out[P_CLICK], out[P_IDLE] = evidence[CLICKING] / total, evidence[RESTING] / total
+    out[P_CLICK] = evidence[CLICKING] / total
+    out[P_IDLE] = evidence[RESTING] / total
     for i in range(STATES, states):
         out[P_SLOWER + i - STATES] = evidence[i] / total
 
@@ -116,19 +117,21 @@ def bar_on_surge(params: int, bin_s: float, counts: Floats, out: Floats) -> None
     affine(matrix(params, _SUM_WEIGHTS), counts, vector(params, _SUM_OFFSETS), sums)
     if has_surged(sums, bin_s, out):
         out[RELEASED] = 0.0
-        if out[BARRED_S] < _LONGEST_BAR_S:
+        if out[BARRED_S] < _MAX_BAR_S:
             out[BARRED_S] += _BARRED_PER_SURGE * bin_s
 
 
 @kernel
 def decide_click(stage: Record, barred: bool, out: Floats) -> None:
-    """A click needs a release, and then the probability above the threshold for the hold time.
+    """Click after a release, once the probability has been above threshold for the hold time.
 
     An attempt that meets a `barred` bin is void, so none is kept for when a pause ends.
     """
-    out[CLICKED], out[BARRED_S] = 0.0, max(out[BARRED_S] - stage.bin_s, 0.0)
+    out[CLICKED] = 0.0
+    out[BARRED_S] = max(out[BARRED_S] - stage.bin_s, 0.0)
     if barred:
-        out[RELEASED], out[BARRED_S] = 0.0, max(out[BARRED_S], _AFTER_TROUBLE_S)
+        out[RELEASED] = 0.0
+        out[BARRED_S] = max(out[BARRED_S], _AFTER_TROUBLE_S)
     elif out[P_CLICK] < RELEASE_BELOW:
         out[RELEASED] = 1.0
     above = out[RELEASED] != 0 and out[P_CLICK] > stage.click_threshold
@@ -147,17 +150,17 @@ def is_idle(stage: Record, out: Floats) -> bool:
 
 @kernel
 def is_about_to_click(stage: Record, out: Floats) -> bool:
-    """The attempt leaks into the decoded velocity, and would push the cursor off its target."""
+    """Whether to hold the cursor during an attempt, which leaks into the decoded velocity."""
     return bool(stage.holds_clicking and out[RELEASED] != 0 and out[P_CLICK] >= RELEASE_BELOW)
 
 
 def click_params(arrays: Arrays, channels: int) -> Floats:
-    """For the kernels of `step`. ValueError or KeyError unless they may be given them.
+    """Pack the parameters of this module's kernels. Bad arrays raise ValueError or KeyError.
 
     `click_weights` (states × channels) and `click_offsets` (states) take a bin's counts to
     log-likelihoods. `click_transitions` is states × states: from row to column, per bin.
     """
-    states = STATES + SLOWER_STATES * (arrays["click_offsets"].size > STATES)
+    states = STATES + SLOWER_STATES if arrays["click_offsets"].size > STATES else STATES
     shapes = {
         "click_weights": (states, channels),
         "click_offsets": (states,),

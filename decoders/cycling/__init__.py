@@ -12,7 +12,7 @@ from .options import CyclingOptions
 
 
 def fit(data: Binned, options: CyclingOptions, progress: Progress) -> Arrays:
-    """The arrays of `fit_cycling`, with the rules of the state machine in `machine.py`."""
+    """Fit the arrays of `fit_cycling`, with the rules of the state machine in `machine.py`."""
     from .fitting import fit_cycling  # the daemon has no use for SciPy
 
     return fit_cycling(data, options, rules(options, data.bin_s), build, progress)

@@ -21,17 +21,17 @@ from spikeloop.core.native import Floats, Ints
 from ..data import Binned
 from .options import SharedOptions, in_bins
 
-_BRIDGED_S = 0.25  # a shorter gap in the velocity, or a shorter pause, does not end a bout
-_MIN_CYCLES = 1.0  # less is a correction
+_MAX_GAP_S = 0.25  # a shorter gap in the velocity, or a shorter pause, does not end a bout
+_MIN_CYCLES = 1.0  # a shorter movement is a correction, not a bout
 
-_SAMPLE_MS = 10
+_SAMPLE_MS = 10  # between samples of the rates
 _CHANNELS_AT_ONCE = 8
 _RANGE_QUANTILES = (0.001, 0.999)  # not the extremes, which one artefact would set
 
 _POINTS_PER_CYCLE = 50
-_MAX_CYCLES = 30
+_MAX_CYCLES = 30  # the longest average
 _MIN_SHARE = 1 / 3  # of the bouts must reach a point, or its average is mostly noise
-_CANCELLED = 2.0  # turning the bouts into step must gain this much power to be believed
+_MIN_ALIGNMENT_GAIN = 2.0  # the gain in power that justifies aligning the bouts by neural phase
 
 
 class Bout(NamedTuple):
@@ -45,7 +45,7 @@ class Bout(NamedTuple):
 
 
 class Pedalling(NamedTuple):
-    """Each array has one value per bin. Where the velocity is unknown, no label holds."""
+    """The pedal's velocity and labels for each bin, and its bouts. Unknown bins have no label."""
 
     velocity_hz: Floats  # cycles per second; forward is positive
     moving: NDArray[np.bool_]
@@ -59,20 +59,21 @@ class Pedalling(NamedTuple):
 
 def find_pedalling(data: Binned, options: SharedOptions) -> Pedalling:
     velocity_hz = _pedal_velocity(data, options.units_per_cycle)
-    bridged = round(_BRIDGED_S / data.bin_s)
+    max_gap = round(_MAX_GAP_S / data.bin_s)
     for start, stop in runs(np.isnan(velocity_hz)):
         inside = start > 0 and stop < len(data) and data.segment[start - 1] == data.segment[stop]
-        if inside and stop - start <= bridged:
-            ends = velocity_hz[start - 1], velocity_hz[stop]
-            velocity_hz[start - 1 : stop + 1] = np.linspace(*ends, stop - start + 2)
+        if inside and stop - start <= max_gap:
+            ramp = np.linspace(velocity_hz[start - 1], velocity_hz[stop], stop - start + 2)
+            velocity_hz[start - 1 : stop + 1] = ramp
     speed_hz = np.abs(velocity_hz)
     bouts = [
         bout
         for sign in (1, -1)
-        for bout in _bouts(sign, velocity_hz, data, options.stopped_hz, bridged)
+        for bout in _bouts(sign, velocity_hz, data, options.stopped_hz, max_gap)
     ]
-    labels = speed_hz > options.moving_hz, speed_hz < options.stopped_hz
-    return Pedalling(velocity_hz, *labels, sorted(bouts))
+    moving = speed_hz > options.moving_hz
+    stopped = speed_hz < options.stopped_hz
+    return Pedalling(velocity_hz, moving, stopped, sorted(bouts))
 
 
 def runs(mask: NDArray[np.bool_]) -> Ints:
@@ -90,14 +91,14 @@ def _pedal_velocity(data: Binned, units_per_cycle: float) -> Floats:
 
 
 def _bouts(
-    sign: int, velocity_hz: Floats, data: Binned, stopped_hz: float, bridged: int
+    sign: int, velocity_hz: Floats, data: Binned, stopped_hz: float, max_gap: int
 ) -> list[Bout]:
-    """Only those seen from end to end: a part of one would misplace its start or its stop."""
+    """Find the bouts seen from end to end: a part of one would misplace its start or its stop."""
     joined: list[Bout] = []
     for start, stop in runs(sign * velocity_hz >= stopped_hz).tolist():
         if np.abs(velocity_hz[start:stop]).max() < 5 * stopped_hz:
             continue  # the sensor's noise
-        if joined and start - joined[-1].stop <= bridged:
+        if joined and start - joined[-1].stop <= max_gap:
             start = joined.pop().start
         joined.append(Bout(start, stop, sign))
     return [
@@ -138,7 +139,7 @@ def window_counts(data: Binned, used: Ints, bins: int) -> NDArray[Any]:
 
 @dataclass(frozen=True)
 class Rates:
-    """Centred and softly normalised, for the channels in use.
+    """Firing rates of the channels in use, centred and softly normalised.
 
     values = (rate - mean_hz) / scale_hz, where the scale is the channel's range of rates plus
     `soft_hz` (Schroeder, Perkins et al.).
@@ -152,28 +153,27 @@ class Rates:
 
     @staticmethod
     def of(data: Binned, used: Ints, options: SharedOptions) -> "Rates":
-        """For the channels that `used` lists, with the counts smoothed by `beta_kernel`."""
+        """Compute the rates of the `used` channels, smoothing their counts by `beta_kernel`."""
         stride = max(in_bins(_SAMPLE_MS, data.bin_s), 1)
         sample_s = stride * data.bin_s
         counts = window_counts(data, used, stride)
         mean = counts.mean(axis=0)
         kernel = beta_kernel(options, sample_s)[:, None]
         sections = highpass(options, sample_s)
-        (values, fast) = np.empty((2, *counts.shape))
+        values, fast = np.empty((2, *counts.shape))
         scale_hz = np.empty_like(mean)
         for first in range(0, len(used), _CHANNELS_AT_ONCE):  # SciPy makes several copies
-            some = slice(first, first + _CHANNELS_AT_ONCE)
-            rates = scipy.signal.oaconvolve(counts[:, some] - mean[some], kernel, axes=0)[
-                : len(counts)
-            ]
+            part = slice(first, first + _CHANNELS_AT_ONCE)
+            centred = counts[:, part] - mean[part]
+            rates = scipy.signal.oaconvolve(centred, kernel, axes=0)[: len(counts)]
             low, high = np.quantile(rates[:: 1 + len(rates) // 10_000], _RANGE_QUANTILES, axis=0)
-            scale_hz[some] = high - low + options.soft_hz
-            values[:, some] = rates = rates / scale_hz[some]
-            fast[:, some] = scipy.signal.sosfilt(sections, rates, axis=0)
+            scale_hz[part] = high - low + options.soft_hz
+            values[:, part] = rates = rates / scale_hz[part]
+            fast[:, part] = scipy.signal.sosfilt(sections, rates, axis=0)
         return Rates(values, fast, mean / sample_s, scale_hz, stride)
 
     def samples(self, start: int, stop: int) -> Ints:
-        """The indices of those that end within these bins."""
+        """The indices of the samples that end within these bins."""
         return np.arange(start // self.stride, min(stop // self.stride, len(self.values)))
 
     def last_bins(self, samples: Ints) -> Ints:
@@ -185,15 +185,15 @@ def solve_noise(residuals: Iterable[Floats], right: Floats, floor: float | Float
     """cov(residuals)⁻¹ · right, with the covariance shrunk toward its diagonal.
 
     `right` and the result are channels, or channels × n. No variance is taken to be below `floor`.
-    The residuals come in pieces of samples × channels. Smoothed samples are not independent, so
+    The residuals come in chunks of samples × channels. Smoothed samples are not independent, so
     this shrinks by more than their number suggests.
     """
     samples = 0
     channels = len(right)
     covariance = np.zeros((channels, channels))
-    for piece in residuals:
-        covariance += piece.T @ piece
-        samples += len(piece)
+    for chunk in residuals:
+        covariance += chunk.T @ chunk
+        samples += len(chunk)
     covariance /= samples
     variances = np.maximum(np.diag(covariance), floor)
     covariance *= 1 - min(max(10 * channels / samples, 0.02), 1)
@@ -211,7 +211,7 @@ class Average(NamedTuple):
     values: Floats  # points × channels
 
     def at(self, cycles: Floats) -> Floats:
-        """A row of `values` for each of `cycles`, interpolated. Within the range of its own."""
+        """Interpolate a row of `values` for each of `cycles`, which the average must cover."""
         return _interpolate(cycles, self.cycles, self.values)
 
     def covers(self, cycles: Floats) -> NDArray[np.bool_]:
@@ -222,9 +222,9 @@ class Average(NamedTuple):
 def align(
     bouts: Sequence[Bout], velocity_hz: Floats, angle: Floats | None, rates: Rates, data: Binned
 ) -> list[Aligned]:
-    """Bouts of one direction. `angle` is the pedal's in cycles, if it was recorded.
+    """Align bouts of one direction by cycles pedalled. `angle` is the pedal's in cycles, if known.
 
-    It and `velocity_hz`, in cycles per second, have a value for each bin of `data`.
+    `angle` and `velocity_hz`, in cycles per second, have a value for each bin of `data`.
     """
     first: Floats = np.zeros(len(bouts))
     if angle is not None:
@@ -233,11 +233,11 @@ def align(
         Aligned(bout, start + np.cumsum(np.abs(velocity_hz[bout.rows])) * data.bin_s)
         for bout, start in zip(bouts, first, strict=True)
     ]
-    return _in_step(aligned, rates)
+    return _align_by_phase(aligned, rates)
 
 
 def average(aligned: Sequence[Aligned], rates: Rates, values: Floats) -> Average:
-    """The bouts' mean at 50 points a cycle. `values` has a row for each sample of `rates`."""
+    """Average the bouts at 50 points a cycle. `values` has a row for each sample of `rates`."""
     grid = np.arange(-1, _MAX_CYCLES, 1 / _POINTS_PER_CYCLE)
     total = np.zeros((len(grid), values.shape[1]))
     reached = np.zeros(len(grid))
@@ -256,7 +256,7 @@ def sampled(one: Aligned, rates: Rates) -> tuple[Ints, Floats]:
     return samples, one.cycles[rates.last_bins(samples) - one.bout.start]
 
 
-def _in_step(aligned: list[Aligned], rates: Rates) -> list[Aligned]:
+def _align_by_phase(aligned: list[Aligned], rates: Rates) -> list[Aligned]:
     """Where bouts would cancel, take each one's starting phase from its own neural rotation."""
     rotations = []
     for one in aligned:
@@ -264,7 +264,10 @@ def _in_step(aligned: list[Aligned], rates: Rates) -> list[Aligned]:
         rotations.append(np.exp(-2j * np.pi * cycles) @ rates.fast[samples])
     phases = np.linalg.svd(np.array(rotations), full_matrices=False)[0][:, 0]
     turned = np.exp(-1j * np.angle(phases)) @ rotations
-    if np.linalg.norm(turned) ** 2 <= _CANCELLED * np.linalg.norm(np.sum(rotations, axis=0)) ** 2:
+    if (
+        np.linalg.norm(turned) ** 2
+        <= _MIN_ALIGNMENT_GAIN * np.linalg.norm(np.sum(rotations, axis=0)) ** 2
+    ):
         return aligned
     log.warning(
         "the bouts cancel when averaged, as they do if they start at different pedal angles, so "
@@ -276,7 +279,7 @@ def _in_step(aligned: list[Aligned], rates: Rates) -> list[Aligned]:
 
 
 def _offsets(turns: NDArray[np.complex128]) -> Floats:
-    """In cycles, within half a cycle of their circular mean. Unknown ones are at that mean."""
+    """Turn phasors into cycles from their circular mean, within ±0.5. Unknown ones give 0."""
     return np.asarray(np.nan_to_num(np.angle(turns * np.conj(np.nansum(turns)))) / (2 * np.pi))
 
 

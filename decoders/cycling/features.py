@@ -30,29 +30,27 @@ from ..pipeline.program import OUT_SIZE, P_MOVE, STATE, VELOCITY, Program, affin
 
 FORWARD, BACKWARD, STOPPED = range(3)  # the rows of the angular momenta; initial states have two
 
-_JITTER = 1e-9
-
+_JITTER = 1e-9  # of a covariance's trace, added to its diagonal so that it can be inverted
 ROTATING = 4  # the forward plane, then the backward one
 
-# The evidence: p_move; per plane, the cross and the dot product of the last two states; the
-# state; and the initial-direction dimensions.
-MOVING = 0
-MOMENTUM = 1
-ALIGNMENT = 3
-ROTATION = 5
-INITIAL = 9
+# Where each part of the evidence begins.
+MOVING = 0  # p_move
+MOMENTUM = 1  # for each plane, the cross product of the last two states
+ALIGNMENT = 3  # for each plane, their dot product
+ROTATION = 5  # the state
+INITIAL = 9  # the initial-direction dimensions
 
 # The machines' parameters and memory come first.
 RULES, MOMENTA, INITIALS = range(3)
 _PROJECTION, _OFFSET, _KERNEL, _HIGHPASS, _TRANSITION, _WEIGHTS, _CLASSES, _HMM = range(3, 11)
-FURTHER = 11
+FURTHER = 11  # the first of a decoder's further parameters
 MACHINE, HISTORY, EVIDENCE = range(3)
 _PROJECTED, _RECENT, _DELAYS, _NEXT, _WINDOW, _CLOCKS, _OBSERVED = range(3, 10)
 
 _HMM_NAMES = ("hmm_bins", "square_root", "p_start", "p_stop", "least_total", "lowest", "highest")
 _BINS, _ROOT, _P_START, _P_STOP, _MIN_TOTAL, _LOWEST, _HIGHEST = range(7)
 _NEWEST, _FILLED = range(2)
-_SUREST = 100.0  # bounds a log-likelihood ratio, so that its exponential stays finite
+_MAX_LOG_RATIO = 100.0  # so that its exponential stays finite
 
 
 def row_size(dims: int) -> int:
@@ -60,26 +58,25 @@ def row_size(dims: int) -> int:
 
 
 def gaussian(mean: Floats, covariance: Floats) -> Floats:
-    """The row for a mean of dims and a covariance of dims × dims, which may be singular."""
+    """Pack a mean of dims and a covariance of dims × dims, which may be singular, as a row."""
     jitter = _JITTER * np.trace(covariance) + 1e-100
     whitener = np.linalg.inv(np.linalg.cholesky(covariance + jitter * np.eye(len(mean))))
     return np.concatenate([mean, whitener.ravel(), [np.log(np.diag(whitener)).sum()]])
 
 
 def fit_gaussians(classes: Sequence[Floats], pooled_samples: float = 0.0) -> Floats:
-    """A row for each class of samples × dims.
+    """Fit a Gaussian row to each class of samples × dims.
 
     Each covariance is drawn toward the classes' common one, as by `pooled_samples` more samples.
     """
     means = [samples.mean(axis=0) for samples in classes]
     scatters = [(x - mean).T @ (x - mean) for x, mean in zip(classes, means, strict=True)]
     pooled = sum(scatters) / sum(len(samples) - 1 for samples in classes)
-    return np.array(
-        [
-            gaussian(mean, (scatter + pooled_samples * pooled) / (len(x) - 1 + pooled_samples))
-            for x, mean, scatter in zip(classes, means, scatters, strict=True)
-        ]
-    )
+    rows = [
+        gaussian(mean, (scatter + pooled_samples * pooled) / (len(x) - 1 + pooled_samples))
+        for x, mean, scatter in zip(classes, means, scatters, strict=True)
+    ]
+    return np.array(rows)
 
 
 def contour(row: Floats, radius: float) -> Floats:
@@ -120,8 +117,9 @@ def program(
     memory: tuple[Floats, Floats],
     further: Sequence[Floats] = (),
 ) -> Program:
-    """`memory` is the machine's own: MACHINE and HISTORY. `further` parameters begin at FURTHER.
+    """Pack the parameters and memory of a machine's `step`.
 
+    `memory` is the machine's own: MACHINE and HISTORY. `further` parameters begin at FURTHER.
     With n = 4 + the initial-direction dimensions, `projection` is n × channels and `offset` is n.
     `transition` is 4 × 4, and `kernel` and `highpass` are as in `bouts.py`. `momenta` and
     `initials` are rows of Gaussians. The HMM's arrays are those of `fit_moving`.
@@ -162,13 +160,13 @@ def program(
 
 
 def scalars(arrays: Arrays, names: Sequence[str]) -> list[float]:
-    """The numbers that `as_arrays` stored under these names."""
+    """Read the numbers that `as_arrays` stored under these names."""
     expect_shapes(arrays, **dict.fromkeys(names, (1,)))
     return [float(arrays[name][0]) for name in names]
 
 
 def as_arrays(**values: float) -> Arrays:
-    """Each number as an array of one value, which is how a model keeps it."""
+    """Wrap each number in an array of one value, which is how a model keeps it."""
     return {name: np.array([value], np.float64) for name, value in values.items()}
 
 
@@ -187,9 +185,10 @@ def observe(params: int, memory: int, counts: Pointer) -> None:
 
 @kernel
 def send(evidence: Floats, state: float, velocity: float, out: Pointer) -> None:
-    """Comparisons hide a NaN, so pass it on for the output stage to call a fault."""
+    """Write the outputs. Comparisons hide a NaN, so pass it on for the output stage to fault on."""
     out[VELOCITY] = velocity if math.isfinite(evidence[MOMENTUM]) else math.nan
-    out[STATE], out[P_MOVE] = state, evidence[MOVING]
+    out[STATE] = state
+    out[P_MOVE] = evidence[MOVING]
 
 
 @simd_kernel
@@ -200,7 +199,7 @@ def _smooth(params: int, memory: int, values: Floats) -> None:
     taps = len(weights)
     newest = index_below(clocks[_NEWEST], taps)
     for k in range(len(values)):
-        # Each value is kept twice, so that the last `taps` always lie in one piece.
+        # Each value is kept twice, so that the last `taps` are always contiguous.
         recent[k, newest] = recent[k, newest + taps] = values[k]
         window = recent[k, newest + 1 :]
         total = 0.0
@@ -230,7 +229,8 @@ def _rotate(params: int, memory: int, drive: Floats, evidence: Floats) -> None:
         j = 2 * plane + 1
         evidence[MOMENTUM + plane] = old[i] * new[j] - new[i] * old[j]
         evidence[ALIGNMENT + plane] = old[i] * new[i] + old[j] * new[j]
-        old[i], old[j] = new[i], new[j]
+        old[i] = new[i]
+        old[j] = new[j]
 
 
 @simd_kernel
@@ -262,7 +262,7 @@ def _update_hmm(params: int, memory: int, counts: Pointer, evidence: Floats) -> 
     # Far enough out on either side, the wider of two Gaussians wins.
     observed = vector(memory, _OBSERVED)
     observed[0] = min(max(projected, hmm[_LOWEST]), hmm[_HIGHEST])
-    ratio = math.exp(min(log_ratio(matrix(params, _CLASSES), observed), _SUREST))
+    ratio = math.exp(min(log_ratio(matrix(params, _CLASSES), observed), _MAX_LOG_RATIO))
     prior = evidence[MOVING] * (1 - hmm[_P_STOP]) + (1 - evidence[MOVING]) * hmm[_P_START]
     evidence[MOVING] = prior * ratio / (prior * ratio + 1 - prior)
 
@@ -289,7 +289,7 @@ class Trace(NamedTuple):
 
 
 def trace(program: Program, data: Binned) -> Trace:
-    """The state and the evidence after each bin of `data`, and zeros where it is not valid.
+    """Record the state and the evidence after each bin of `data`, with zeros for invalid bins.
 
     The program goes on from its present memory, and does not start again after a break.
     """

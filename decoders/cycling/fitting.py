@@ -10,7 +10,7 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays
 from ..data import Binned
-from ..linear.kalman import spread
+from ..linear.kalman import expand_channels
 from ..pipeline.program import Program
 from .bouts import Aligned, Pedalling, Rates, align, beta_kernel, find_pedalling, highpass
 from .features import ROTATING, as_arrays, fit_gaussians, row_size, trace
@@ -28,9 +28,9 @@ from .subspaces import (
 _SIGNS = {1: "forward", -1: "backward"}
 _MIN_BOUTS = 8  # in each direction
 _MIN_REST_S = 5.0
-_FASTEST_HZ = 5.0
-_LOW_VARIANCE = 0.2
-_STAGES = 4
+_MAX_PEDAL_HZ = 5.0  # a higher median speed means that the units are wrong
+_LOW_VARIANCE = 0.2  # warn if a plane captures a smaller share of the variance
+_STAGES = 4  # of the fit, for reporting progress
 _ADVICE = "record about 25 bouts of 7 cycles each way, with a second or more of rest between"
 
 
@@ -41,7 +41,7 @@ def fit_cycling(
     build: Callable[[Arrays, int, int], Program],
     progress: Progress,
 ) -> Arrays:
-    """The arrays of `features.program`. `rules` and `build` are those of the state machine.
+    """Fit the arrays of `features.program`. `rules` and `build` are those of the state machine.
 
     The velocity is bins × 1: the pedal's, signed. For reports it adds `forward_path`,
     `backward_path` and `plane_variance`, as in `Planes`, and `variance_captured`.
@@ -56,8 +56,8 @@ def fit_cycling(
     progress("fitting", 1, _STAGES)
 
     bouts = [[bout for bout in pedalling.bouts if bout.sign == sign] for sign in _SIGNS]
-    angle = data.signals["position"][:, 0] if "position" in data.signals else None
-    angle = None if angle is None else angle / options.units_per_cycle
+    position = data.signals.get("position")
+    angle = None if position is None else position[:, 0] / options.units_per_cycle
     directions = [align(some, pedalling.velocity_hz, angle, rates, data) for some in bouts]
     floor = data.noise_floor * (kernel**2).sum() / rates.scale_hz**2
     planes = fit_planes(directions, rates, floor)
@@ -65,10 +65,10 @@ def fit_cycling(
     progress("fitting", 2, _STAGES)
 
     def projection(initial: Floats) -> Arrays:
-        """Folds the normalisation in, so that it applies to counts."""
+        """Fold the normalisation into the weights, so that they apply to counts."""
         weights = np.vstack([planes.gain, initial.T]) / rates.scale_hz
         offset = -weights @ rates.mean_hz * data.bin_s
-        return {"projection": spread(weights.T, used, data.channels).T, "offset": offset}
+        return {"projection": expand_channels(weights.T, used, data.channels).T, "offset": offset}
 
     arrays = {
         **rules,
@@ -82,15 +82,15 @@ def fit_cycling(
         "initials": np.zeros((2, row_size(options.initial_dims))),
     }
     # The remaining parts are learned from what the step itself computes.
-    seen = trace(build(arrays, data.channels, 1), data)
+    traced = trace(build(arrays, data.channels, 1), data)
     settled = data.bins_since_break() >= len(kernel)
     labels = *(pedalling.going(sign) for sign in _SIGNS), pedalling.stopped
-    momenta = [seen.momentum[label & settled] for label in labels]
+    momenta = [traced.momentum[label & settled] for label in labels]
     if min(map(len, momenta)) < _MIN_BOUTS:
         raise InputError(f"the stretches between breaks are too short; {_ADVICE}")
     progress("fitting", 3, _STAGES)
 
-    starts = [_starts(seen.p_move, aligned, rates, used, data, options) for aligned in directions]
+    starts = [_starts(traced.p_move, aligned, rates, used, data, options) for aligned in directions]
     if options.any_angle:
         fitted = fit_for_any_angle(starts, options.initial_dims, directions, rates, floor)
     else:
@@ -135,7 +135,7 @@ def _check_recording(
     if len(used) < (needed := 1 + ROTATING + options.initial_dims):
         raise InputError(f"only {len(used)} channels fire; record at least {needed}")
     speeds_hz = np.abs(pedalling.velocity_hz[pedalling.moving])
-    if len(speeds_hz) and np.median(speeds_hz) > _FASTEST_HZ:
+    if len(speeds_hz) and np.median(speeds_hz) > _MAX_PEDAL_HZ:
         raise InputError(
             f"the pedal would turn {np.median(speeds_hz):.0f} times a second; give "
             "--units-per-cycle, such as 6.2832 for radians or 360 for degrees"
@@ -167,7 +167,7 @@ def _starts(
     data: Binned,
     options: SharedOptions,
 ) -> Starts:
-    """Of those bouts of one direction before which the machine would enter INIT."""
+    """Gather the starts of those bouts of one direction before which the machine enters INIT."""
     entries = init_bins(p_move, [one.bout for one in aligned], options, data.bin_s)
     if len(entries) < _MIN_BOUTS // 2:
         raise InputError(

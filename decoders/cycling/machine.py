@@ -32,7 +32,7 @@ from .features import (
     scalars,
     send,
 )
-from .options import EARLY, INIT, LONGEST_MS, STEADY, STOP, CyclingOptions, in_bins
+from .options import EARLY, INIT, MAX_DURATION_MS, STEADY, STOP, CyclingOptions, in_bins
 
 _RULE_NAMES = (
     *("start_above", "stop_below", "init_bins", "early_bins"),
@@ -46,7 +46,7 @@ _STATE, _BINS_IN_STATE, _EARLY_VELOCITY, _AVERAGED, _SUM = range(5)
 
 
 def rules(options: CyclingOptions, bin_s: float) -> Arrays:
-    """This machine's own thresholds, one number each: Mahalanobis distances, odds and bins."""
+    """Make this machine's own thresholds, one number each: Mahalanobis distances, odds and bins."""
     return as_arrays(
         stopped_distance=options.stopped_distance,
         outlier_distance=options.outlier_distance,
@@ -57,9 +57,9 @@ def rules(options: CyclingOptions, bin_s: float) -> Arrays:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """From the arrays of `fit_cycling`. HISTORY holds the trailing average's `average_bins`."""
+    """Build the step from the arrays of `fit_cycling`. HISTORY has `average_bins` values."""
     (average_bins,) = scalars(arrays, ["average_bins"])
-    if not 1 <= average_bins <= LONGEST_MS + 1:
+    if not 1 <= average_bins <= MAX_DURATION_MS + 1:
         raise ValueError("average_bins is out of range")
     memory = np.zeros(5), np.zeros(int(average_bins))
     arrays = {**as_arrays(revise_early=False, initial_log_odds=0), **arrays}  # for older models
@@ -73,7 +73,7 @@ def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointe
 
 @kernel
 def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
-    """One bin of the machine, on the `evidence` of `features.py`.
+    """Advance the machine by one bin, on the `evidence` of `features.py`.
 
     It writes the velocity, in units per second, the state and p_move to `out`.
     """

@@ -10,9 +10,9 @@ from ..base import Options
 STOP, INIT, EARLY, STEADY, EXIT = range(5)
 NAMES = ("STOP", "INIT", "EARLY", "STEADY", "EXIT")
 
-LONGEST_MS = 5000
+MAX_DURATION_MS = 5000
 
-_Duration = Annotated[float, Field(ge=0, le=LONGEST_MS)]
+_Duration = Annotated[float, Field(ge=0, le=MAX_DURATION_MS)]
 _Window = Annotated[float, Field(ge=1, le=500)]
 _Probability = Annotated[float, Field(ge=1e-12, lt=1)]
 _Positive = Annotated[float, Field(ge=1e-6, le=1e6)]

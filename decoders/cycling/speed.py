@@ -44,14 +44,13 @@ _START_ABOVE, _STOP_BELOW, _INIT_BINS, _EARLY_BINS, _EXIT_BINS = range(5)
 _STOPPED_DISTANCE, _CONFIDENT_DISTANCE, _OWN_DISTANCE, _OPPOSITE_DISTANCE = range(5, 9)
 _SPEED_PER_RADIAN, _SPEED_SHARE, _SLOWEST, _FASTEST, _FIRST_SPEED = range(9, 14)
 _STATE, _BINS_IN_STATE, _DIRECTION, _SPEED = range(4)
-_UNSURE = -1
+_UNSURE = -1  # in place of FORWARD or BACKWARD
 
 
 def rules(options: SpeedOptions, bin_s: float) -> Arrays:
-    """This machine's own, one number each: bins, Mahalanobis distances and units per second.
+    """Make this machine's own rules: bins, Mahalanobis distances and units per second.
 
-    `speed_per_radian` is the speed at a radian per bin, and `speed_share` the filter's step per
-    bin.
+    `speed_per_radian` is the speed at a radian per bin; `speed_share` is the filter's step per bin.
     """
     cycle = options.units_per_cycle
     return as_arrays(
@@ -69,14 +68,14 @@ def rules(options: SpeedOptions, bin_s: float) -> Arrays:
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """From the arrays of `fit_cycling`, with this module's `rules` among them. `dims` must be 1."""
+    """Build the step from the arrays of `fit_cycling`, `rules` among them. `dims` must be 1."""
     return program(step, arrays, channels, dims)
 
 
 def program(
     step: Callable[..., None], arrays: Arrays, channels: int, dims: int, *further: Floats
 ) -> Program:
-    """The machine leaves its HISTORY, of one value, to the step.
+    """Build a program around this machine, which leaves its HISTORY, of one value, to `step`.
 
     `arrays` are those of `fit_cycling`, and `further` is as for `features.program`.
     """
@@ -92,7 +91,7 @@ def step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointe
 
 @kernel
 def advance(params: int, memory: int, evidence: Floats, out: Pointer) -> None:
-    """One bin of the machine, on the `evidence` of `features.py` (Schroeder, Perkins et al.).
+    """Advance the machine a bin, on the `evidence` of `features.py` (Schroeder, Perkins et al.).
 
     speed ← speed + speed_share · (θ · speed_per_radian - speed), within its limits, where θ is the
     angle that the state turned in this bin. It writes the signed speed, in units per second, the
@@ -188,7 +187,7 @@ def _steady_direction(params: int, evidence: Floats) -> int:
 
 
 def fit(data: Binned, options: SpeedOptions, progress: Progress) -> Arrays:
-    """The arrays of `fit_cycling`, with the rules of the state machine above."""
+    """Fit the arrays of `fit_cycling`, with the rules of the state machine above."""
     from .fitting import fit_cycling  # the daemon has no use for SciPy
 
     return fit_cycling(data, options, rules(options, data.bin_s), build, progress)

@@ -22,14 +22,14 @@ from .speed import advance
 _WEIGHTS = features.FURTHER
 _RULE = features.FURTHER + 1
 _OFFSET, _SHARE = range(2)
-_WINDOW_S = 0.1
+_WINDOW_S = 0.1  # the turn rate is regressed on means over this long
 _MIN_WINDOWS = 100
-_RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)
-_MAX_BOOST = 3.0
+_RIDGES = (1e-3, 1e-2, 0.1, 1.0, 10.0)  # the penalties that cross-validation tries
+_MAX_BOOST = 3.0  # the largest factor by which the regression's shrinkage is undone
 
 
 def fit(data: Binned, options: SteeringOptions, progress: Progress) -> Arrays:
-    """From a velocity of bins × 2: the pedal's, then the turn rate.
+    """Fit speed and turn rate to a velocity of bins × 2: the pedal's, then the turn rate.
 
     To the arrays of `cycling-speed` it adds `turn_weights`, one for each channel, and the single
     numbers `turn_offset` and `turn_share`.
@@ -83,7 +83,7 @@ def _turn_readout(data: Binned, velocity: Floats, options: SteeringOptions) -> t
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """`dims` must be 2. The machine of `cycling-speed` gives the first, a readout the second."""
+    """Build the step, whose two `dims` come from the machine of `cycling-speed` and a readout."""
     expect_shapes(arrays, turn_weights=(channels,))
     if dims != 2:
         raise ValueError("a steering model has two dimensions")

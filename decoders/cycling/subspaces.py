@@ -15,7 +15,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
 from ..data import Binned
-from ..linear.kalman import filter_arrays, spread
+from ..linear.kalman import expand_channels, filter_arrays
 from .bouts import (
     Aligned,
     Average,
@@ -32,19 +32,17 @@ from .features import ROTATING, as_arrays, fit_gaussians, gaussian
 from .options import SharedOptions, in_bins
 
 _MIN_WINDOWS = 10
-_BELIEVED_SD = 3.0  # an observation further beyond a class counts as if it were this far
-_DEAD_SHARE = 0.25  # of the fewest crossings that a window held in training
+_CLIP_SDS = 3.0  # observations are clipped this many standard deviations beyond a class
+_DEAD_SHARE = 0.25  # the array counts as dead below this share of a quiet window's crossings
 
-# Around the pedal's start, for an INIT to belong to it.
-_EARLIEST_MS = 750
-_LATEST_MS = 750
-_POOLED_TRIALS = 10
-
+_EARLIEST_MS = 750  # an INIT belongs to a bout from this long before the pedal starts
+_LATEST_MS = 750  # an INIT belongs to a bout until this long after the pedal starts
+_POOLED_TRIALS = 10  # the weight, in trials, of the pooled covariance of the initial states
 _MARGIN_S = 0.5  # of rest before and after each bout
 
 
 def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOptions) -> Arrays:
-    """w ∝ Σ⁻¹ (μ_moving - μ_stopped), and a Gaussian along it for each (Schroeder, Perkins et al.).
+    """Fit w ∝ Σ⁻¹ (μ_moving - μ_stopped), and each class's Gaussian (Schroeder, Perkins et al.).
 
     It is fitted on the `used` channels' counts in windows of `hmm_ms`, or on their roots.
     `moving_weights` is w, of length 1 over all channels, and `moving_classes` has a row for moving
@@ -70,22 +68,22 @@ def fit_moving(data: Binned, used: Ints, pedalling: Pedalling, options: SharedOp
     low = stopped @ weights
     periods = 1000 * bins * data.bin_s / options.transition_ms
     return {
-        "moving_weights": spread(weights, used, data.channels),
+        "moving_weights": expand_channels(weights, used, data.channels),
         "moving_classes": fit_gaussians([high[:, None], low[:, None]]),
         **as_arrays(
             hmm_bins=bins,
             square_root=options.square_root,
-            p_start=_over(periods, options.p_start),
-            p_stop=_over(periods, options.p_stop),
+            p_start=_rescale_probability(periods, options.p_start),
+            p_stop=_rescale_probability(periods, options.p_stop),
             least_total=_DEAD_SHARE * np.quantile(counts.sum(axis=1), 0.01),
-            lowest=low.mean() - _BELIEVED_SD * low.std(),
-            highest=high.mean() + _BELIEVED_SD * high.std(),
+            lowest=low.mean() - _CLIP_SDS * low.std(),
+            highest=high.mean() + _CLIP_SDS * high.std(),
         ),
     }
 
 
-def _over(periods: float, probability: float) -> float:
-    """A transition's probability over a longer or shorter time. Never certain."""
+def _rescale_probability(periods: float, probability: float) -> float:
+    """Rescale a transition's probability to this many periods. It never reaches 1."""
     return float(min(1 - (1 - probability) ** periods, 1 - 1e-12))
 
 
@@ -100,7 +98,7 @@ class Starts(NamedTuple):
 def init_bins(
     p_move: Floats, bouts: Sequence[Bout], options: SharedOptions, bin_s: float
 ) -> dict[Bout, int]:
-    """When the machine would enter the INIT that leads to each bout's movement, if it would.
+    """Find when the machine would enter the INIT that leads to each bout's movement, if it would.
 
     `p_move` has a probability for each bin, and the times are indices into it.
     """
@@ -120,7 +118,7 @@ def init_bins(
 
 
 def fit_initial(starts: Sequence[Starts], dims: int) -> tuple[Floats, Floats]:
-    """A basis of channels × dims, and a Gaussian in it for the forward and the backward starts.
+    """Fit a basis of channels × dims, and a Gaussian in it for each direction's starts.
 
     The basis is the leading principal components of the directions' average normalised rates
     (Schroeder, Perkins et al.).
@@ -137,7 +135,7 @@ def fit_for_any_angle(
     rates: Rates,
     floor: Floats,
 ) -> tuple[Floats, Floats]:
-    """As `fit_initial`, with four more dimensions in front: a plane for each direction's rotation.
+    """Fit as `fit_initial` does, with four more dimensions in front: each direction's plane.
 
     By hand every bout starts at the same pedal angle, but under a decoder the pedal stops anywhere.
     So where in a plane the rotation begins says nothing, while which plane it is says much. Each
@@ -159,7 +157,7 @@ def fit_for_any_angle(
     means = []
     rings = []
     residuals = []
-    wobbles = []
+    course_deviations = []
     for plane, (sign, some) in enumerate(zip((1, -1), starts, strict=True)):
         states = some.early @ basis
         deviations = some.course - some.course.mean(axis=0)
@@ -169,10 +167,11 @@ def fit_for_any_angle(
         rings.append(_remove_rotation(states, slice(2 * plane, 2 * plane + 2), some.cycles))
         means.append(states.mean(axis=0))
         residuals.append(states - means[-1])
-        wobbles.append(np.vstack(deviations @ basis))
+        course_deviations.append(np.vstack(deviations @ basis))
     # A few trials cannot fill a covariance, so it is drawn toward that of the whole course.
     share = _POOLED_TRIALS / (_POOLED_TRIALS + sum(map(len, residuals)))
-    noise = (1 - share) * np.cov(np.vstack(residuals).T) + share * np.cov(np.vstack(wobbles).T)
+    course_covariance = np.cov(np.vstack(course_deviations).T)
+    noise = (1 - share) * np.cov(np.vstack(residuals).T) + share * course_covariance
     rows = [gaussian(mean, noise + ring) for mean, ring in zip(means, rings, strict=True)]
     return basis, np.array(rows)
 
@@ -185,7 +184,7 @@ def _circle(aligned: Sequence[Aligned], rates: Rates) -> Floats:
 
 
 def _remove_rotation(states: Floats, plane: slice, cycles: Floats) -> Floats:
-    """Take it out of trials × dims, and return the covariance that it has over all angles."""
+    """Subtract the rotation from trials × dims, and return its covariance over all angles."""
     pointing = _on_circle(cycles)
     # Real starts overshoot the steady circle. The excess is a transient, and stays as evidence.
     radius = np.clip((states[:, plane] * pointing).sum(axis=1).mean(), 0, 1)
@@ -208,10 +207,10 @@ class Planes(NamedTuple):
 
 
 def fit_planes(directions: Sequence[Sequence[Aligned]], rates: Rates, floor: Floats) -> Planes:
-    """From the forward and the backward bouts. `floor` is each channel's least variance.
+    """Fit the planes and their filter to the forward and the backward bouts.
 
     The filter is the steady state of xₜ = A xₜ₋₁ + q, yₜ = basis · xₜ + r (Schroeder, Perkins et
-    al.), in steps of one bin. y is `rates.fast`, on whose scale `floor` is too.
+    al.), in steps of one bin. y is `rates.fast`, and `floor` its least variance by channel.
     """
     averages = [average(aligned, rates, rates.fast) for aligned in directions]
     covariances = [np.cov(one.values.T) for one in averages]
@@ -250,7 +249,7 @@ def fit_planes(directions: Sequence[Sequence[Aligned]], rates: Rates, floor: Flo
 
 
 def plane_basis(forward: Floats, backward: Floats) -> Floats:
-    """The planes that maximise and minimise tr(Wᵀ Σf W) - tr(Wᵀ Σb W).
+    """Find the planes that maximise and minimise tr(Wᵀ Σf W) - tr(Wᵀ Σb W).
 
     From the covariances Σf and Σb of each direction's average, channels × channels. The result is
     channels × 4, the forward plane first. The cost is that of Schroeder, Perkins et al.
@@ -277,7 +276,7 @@ def variance_captured(
     velocity_hz: Floats,
     bin_s: float,
 ) -> Floats:
-    """Shares of the decoder's dimensions, the kinematic ones, and as many principal components.
+    """The variance shares of the decoder's dimensions, the kinematic ones, and as many PCs.
 
     Each of the three is tr(Qᵀ Σ Q) / tr Σ, for an orthonormal Q and the covariance Σ of the average
     rates. `decoder_basis` is channels × n, and `velocity_hz` has a value for each bin.
@@ -304,13 +303,13 @@ def _kinematic_basis(
     mean = sum(rates.values[samples].sum(axis=0) for _, samples, _ in bouts)
     mean /= sum(len(samples) for _, samples, _ in bouts)
     channels = rates.values.shape[1]
-    with_itself = np.zeros((channels, channels))
-    with_kinematics = np.zeros((channels, 5))
+    gram = np.zeros((channels, channels))
+    cross = np.zeros((channels, 5))
     for one, samples, cycles in bouts:
         hand = np.exp(2j * np.pi * one.bout.sign * cycles)
         pedal = velocity_hz[rates.last_bins(samples)]
         kinematics = [hand.real, hand.imag, -pedal * hand.imag, pedal * hand.real, pedal]
         activity = rates.values[samples] - mean
-        with_itself += activity.T @ activity
-        with_kinematics += activity.T @ np.transpose(kinematics)
-    return np.asarray(np.linalg.lstsq(with_itself, with_kinematics)[0])
+        gram += activity.T @ activity
+        cross += activity.T @ np.transpose(kinematics)
+    return np.asarray(np.linalg.lstsq(gram, cross)[0])

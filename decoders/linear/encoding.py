@@ -15,13 +15,13 @@ from spikeloop.core.native import Floats
 from ..pipeline.features import principal_axes
 
 WINDOW_MS = 100
-_FACTORS = 12
-FULL_PUSH_QUANTILE = 0.95
-_SLOW_NOISE = 2.0  # a cursor sums more of the shared noise than one window shows
+_FACTORS = 12  # shared noise factors kept in Q
+FULL_PUSH_QUANTILE = 0.95  # the quantile of speed that counts as a full push
+_SHARED_NOISE_GAIN = 2.0  # a cursor sums more of the shared noise than one window shows
 
 
 def window_means(rows: NDArray[Any], width: int) -> Floats:
-    """From bins × columns to windows × columns. Bins that fill no window are left out."""
+    """Average bins × columns into windows × columns. Bins that fill no window are left out."""
     whole = rows[: len(rows) // width * width]
     return np.asarray(whole.reshape(-1, width, rows.shape[1]).mean(axis=1, dtype=np.float64))
 
@@ -37,11 +37,11 @@ def with_magnitude(velocity: Floats) -> Floats:
 def shared_factors(
     scores: Floats, count: int, earlier: Floats | None = None, worth: float = 0.0
 ) -> Floats:
-    """Channels × factors: what windows × channels of unit variance share beyond chance.
+    """Find channels × factors: what z-scores of windows × channels share beyond chance.
 
     Any `earlier` factors count as `worth` windows more.
     """
-    (windows, channels) = scores.shape
+    windows, channels = scores.shape
     total = len(scores) + worth
     rows = scores if earlier is None else np.vstack([scores, np.sqrt(worth) * earlier.T])
     axes, variances = principal_axes(rows / np.sqrt(total), min(count, channels))
@@ -50,16 +50,17 @@ def shared_factors(
 
 
 class Noise:
-    """Q, from each channel's standard deviation, and channels × factors in those."""
+    """The noise covariance Q: each channel's standard deviation, and z-scored shared factors."""
 
     def __init__(self, scale: Floats, factors: Floats) -> None:
+        """Take a `scale` for each channel, and `factors` of channels × factors."""
         self._scale = scale[:, None]
         self._axes, sizes, _ = np.linalg.svd(factors, full_matrices=False)
-        self._excess = _SLOW_NOISE * sizes**2
+        self._excess = _SHARED_NOISE_GAIN * sizes**2
 
     @classmethod
     def of(cls, residuals: Floats, floor: float) -> Self:
-        """From windows × channels. No channel's variance is below `floor`."""
+        """Estimate Q from residuals of windows × channels. No variance is below `floor`."""
         scale = np.sqrt(np.maximum((residuals**2).mean(axis=0), floor))
         return cls(scale, shared_factors(residuals / scale, _FACTORS))
 
@@ -76,5 +77,5 @@ class Noise:
 
     def readout(self, tuning: Floats) -> Floats:
         """(Cᵀ Q⁻¹ C)⁻¹ Cᵀ Q⁻¹, states × channels, from a `tuning` C of channels × states."""
-        heard = self.solve(tuning).T
-        return np.asarray(np.linalg.pinv(heard @ tuning, 1e-3) @ heard)
+        weighted = self.solve(tuning).T
+        return np.asarray(np.linalg.pinv(weighted @ tuning, 1e-3) @ weighted)

@@ -21,9 +21,9 @@ from .kalman import (
     KalmanOptions,
     correlated_filter,
     correlated_without,
+    expand_channels,
     fit_dynamics,
     fit_observations,
-    spread,
 )
 
 _TRANSITION, _GAIN, _DRIVE, _FEEDBACK, _LOW, _HIGH = range(6)
@@ -38,7 +38,7 @@ class FitKfOptions(KalmanOptions):
 
 
 def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
-    """A, C and D by least squares, and then the steady-state filter of v.
+    """Fit A, C and D by least squares, and then the steady-state filter of v.
 
     To the arrays of `correlated_filter` it adds `by_position` (D, channels × dims), `feedback`
     (-gain · D, dims × dims) and `seen_range` (the lowest and highest position, 2 × dims).
@@ -61,24 +61,24 @@ def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
     steady = correlated_filter(
         dynamics, state_noise, by_velocity, noise, at_origin, used, data.channels
     )
-    whole = spread(by_position, used, data.channels)
+    position_loadings = expand_channels(by_position, used, data.channels)
     progress("regression", 2, 2)
     return {
         **steady,
-        "by_position": whole,
-        "feedback": -steady["gain"] @ whole,
+        "by_position": position_loadings,
+        "feedback": -steady["gain"] @ position_loadings,
         "seen_range": np.stack([position[known].min(axis=0), position[known].max(axis=0)]),
     }
 
 
 def without(arrays: Arrays, masked: Ints) -> Arrays | None:
-    """As `correlated_without`, with `feedback` redone for the new gain."""
+    """Redo the filter as `correlated_without` does, and `feedback` for the new gain."""
     rest = correlated_without(arrays, masked)
     return rest and {**rest, "feedback": -rest["gain"] @ arrays["by_position"]}
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """The state is the velocity, so `transition` is dims × dims and `gain` dims × channels."""
+    """Build the velocity filter: `transition` is dims × dims, and `gain` dims × channels."""
     expect_shapes(arrays, transition=(dims, dims), gain=(dims, channels), drive=(dims,))
     expect_shapes(arrays, feedback=(dims, dims), seen_range=(2, dims))
     params = [arrays[name] for name in ("transition", "gain", "drive", "feedback")]
@@ -103,7 +103,8 @@ def feedback_step(params: int, memory: int, counts: Pointer, cursor: Pointer, ou
             next_state[k] += feedback[k, d] * seen
     affine(matrix(params, _GAIN), counts, next_state, state)
     for d in range(len(state)):
-        out[position_at(d)], out[velocity_at(d)] = cursor[d], state[d]
+        out[position_at(d)] = cursor[d]
+        out[velocity_at(d)] = state[d]
 
 
 DECODER = Decoder(

@@ -24,17 +24,17 @@ from ..data import Binned, known_rows, varies
 from ..pipeline.output_kernel import gate_of
 from ..pipeline.program import Program
 from .encoding import WINDOW_MS, Noise, window_means, with_magnitude
-from .kalman import spread
+from .kalman import expand_channels
 from .steps import history_program
 from .wiener import WienerOptions, fit_readout, read_out
 
-# An array: the share of the velocity readout that holds on unseen data. More data takes it to 1.
+# Array name: the share of the velocity readout that holds on unseen data, 1 with enough data.
 GENERALISES = "generalises"
 
-_SMOOTHING_S = 0.01
+_SMOOTHING_S = 0.01  # time constant of the readout that has no history
 _FOLDS = 5
 _MIN_WINDOWS = 4 * _FOLDS
-_READABLE = 0.3  # the speed's held-out R² over a window, below which the gate fades out
+_FULL_GATE_R2 = 0.3  # the speed's held-out R² over a window, below which the gate fades out
 
 
 class GatedOptions(WienerOptions):
@@ -46,7 +46,7 @@ class GatedOptions(WienerOptions):
 
 
 def fit(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
-    """The readout arrays of `steps.py`, with the magnitude as a last output."""
+    """Fit the readout arrays of `steps.py`, with the magnitude as a last output."""
     used = data.informative_channels()
     if options.history_ms:
         return _fit_history(data, options, progress)
@@ -61,11 +61,10 @@ def fit(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
         raise InputError("under two seconds have kinematics; give a longer recording")
     weights, generalises = _invert_encoding(counts, labels, data.noise_floor / width)
     progress("regression", 1, 1)
-    kernel = np.exp(
-        -np.arange(math.ceil(5 * _SMOOTHING_S / data.bin_s)) * data.bin_s / _SMOOTHING_S
-    )
+    lags = np.arange(math.ceil(5 * _SMOOTHING_S / data.bin_s))
+    kernel = np.exp(-lags * data.bin_s / _SMOOTHING_S)
     return {
-        "weights": spread(weights.T, used, data.channels).T[None],
+        "weights": expand_channels(weights.T, used, data.channels).T[None],
         "bias": -(weights @ counts.mean(axis=0))[None],
         "offset": labels.mean(axis=0),
         "lag_tap": np.zeros(len(kernel)),
@@ -85,7 +84,7 @@ class _Inverse(NamedTuple):
 
 
 def _invert_encoding(counts: Floats, labels: Floats, noise_floor: float) -> _Inverse:
-    """From windows × channels, and windows × outputs with the magnitude last."""
+    """Fit a readout from windows × channels, to windows × outputs, magnitude last."""
     scale = np.where(varies(labels), labels.std(axis=0), np.inf)
     x = (labels - labels.mean(axis=0)) / scale
     y = counts - counts.mean(axis=0)
@@ -95,14 +94,14 @@ def _invert_encoding(counts: Floats, labels: Floats, noise_floor: float) -> _Inv
 
     noise = Noise.of(y - x @ tuning(slice(None)).T, noise_floor)
     folds = np.arange(len(x)) * _FOLDS // len(x)
-    unseen = np.empty_like(x)
+    held_out = np.empty_like(x)
     for fold in range(_FOLDS):
-        unseen[folds == fold] = y[folds == fold] @ noise.readout(tuning(folds != fold)).T
-    slopes = (unseen * x).mean(axis=0)
+        held_out[folds == fold] = y[folds == fold] @ noise.readout(tuning(folds != fold)).T
+    slopes = (held_out * x).mean(axis=0)
     weights = noise.readout(tuning(slice(None))) * labels.std(axis=0)[:, None]
     if slopes[-1] > 0:
-        r_squared = slopes[-1] ** 2 / unseen[:, -1].var()
-        weights[-1] *= min(r_squared / _READABLE, 1.0) / slopes[-1]
+        r_squared = slopes[-1] ** 2 / held_out[:, -1].var()
+        weights[-1] *= min(r_squared / _FULL_GATE_R2, 1.0) / slopes[-1]
     else:
         weights[-1] = 0.0
     velocities = slice(len(slopes) // 2, -1)
@@ -117,9 +116,9 @@ def _fit_history(data: Binned, options: GatedOptions, progress: Progress) -> Arr
     )
     known = known_rows(labels)
     velocities = slice(labels.shape[1] // 2, -1)
-    read = read_out(arrays, data)[known]
-    speed = read[:, -1] - arrays["offset"][-1]
-    gain, level, slope = _best_gate(labels[known, velocities], read[:, velocities], speed)
+    decoded = read_out(arrays, data)[known]
+    speed = decoded[:, -1] - arrays["offset"][-1]
+    gain, level, slope = _best_gate(labels[known, velocities], decoded[:, velocities], speed)
     scale = np.ones(labels.shape[1])
     scale[velocities] = gain
     scale[-1] = slope
@@ -132,16 +131,16 @@ def _fit_history(data: Binned, options: GatedOptions, progress: Progress) -> Arr
 
 
 def _best_gate(true: Floats, velocity: Floats, speed: Floats) -> tuple[float, float, float]:
-    """The least squares of true = gain · velocity · gate(level + slope · speed).
+    """Fit true = gain · velocity · gate(level + slope · speed) by least squares.
 
     A slope of 0, which is no gate, is among those tried.
     """
     agreement = (true * velocity).sum(axis=1)
     power = (velocity**2).sum(axis=1)
-    spread_of_speed = speed.std() or 1.0
+    speed_std = speed.std() or 1.0
     best = (-np.inf, 1.0, 1.0, 0.0)
     for level in (1.0, 0.9, 0.8, 0.7):
-        for slope in np.linspace(0, 0.5, 21) / spread_of_speed:
+        for slope in np.linspace(0, 0.5, 21) / speed_std:
             gate = _gates(level + slope * speed)
             gain = agreement @ gate / max(power @ gate**2, 1e-300)
             best = max(best, (gain * (agreement @ gate), gain, level, slope))

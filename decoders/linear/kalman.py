@@ -1,12 +1,10 @@
-"""The kinematic-state Kalman filter of Kao et al. (2015), with offsets added.
+"""The steady-state Kalman filter, and the kinematic-state decoder of Kao et al. (2015) built on it.
 
-x' = A x + w        x: position and velocity, standardised
-y  = C x + mean + q     y: counts
+    x' = A x + w            x: the state; in this decoder, position and velocity, standardised
+    y  = C x + mean + q     y: counts per bin, with an offset added to the paper's model
 
-The steady-state Kalman filter of x' = A x + w, y = C x + mean + q.
-
-The state x has `states` values, and y is the counts per bin. `dynamics` (A) and `state_noise`
-(cov(w)) are states × states, `loadings` (C) is channels × states, and `mean` is each channel's.
+The state has `states` values. `dynamics` (A) and `state_noise` (cov(w)) are states × states,
+`loadings` (C) is channels × states, and `mean` is each channel's.
 """
 
 from collections.abc import Mapping
@@ -24,16 +22,15 @@ from ..data import Binned, float_chunks, known_rows, varies
 from .encoding import WINDOW_MS, Noise, window_means
 from .steps import state_space_program
 
-_MAX_CORRELATED = 1024  # beyond it, a channels × channels matrix would bloat the model file
-
-_LONGEST_GAP_S = 0.16
-_MIN_STEPS = 20
+_MAX_FULL_CHANNELS = 1024  # with more, a channels × channels matrix would bloat the model file
+_MAX_GAP_S = 0.16  # a gap in the kinematics up to this long counts as one step
+_MIN_STEPS = 20  # pairs of consecutive states that a fit of the dynamics needs
 
 
 def filter_arrays(
     dynamics: Floats, state_noise: Floats, loadings: Floats, weighted: Floats, mean: Floats
 ) -> Arrays:
-    """The filter arrays of `steps.py`. `weighted` is Cᵀ cov(q)⁻¹, states × channels.
+    """Compute the filter arrays of `steps.py`. `weighted` is Cᵀ cov(q)⁻¹, states × channels.
 
     With P the settled covariance of the prediction, as in Kao et al. (2015):
 
@@ -59,25 +56,25 @@ def correlated_filter(
     used: Ints,
     channels: int,
 ) -> Arrays:
-    """`filter_arrays` for a full cov(q) of the used channels, and what it takes to redo them.
+    """Compute `filter_arrays` for a full cov(q), and keep what it takes to redo them.
 
     `loadings`, `mean` and `noise` (cov(q), used × used) cover only the channels that `used` lists.
     The result covers all `channels`, with no gain for the others.
     """
     precision = np.linalg.inv(noise)
-    weighted = spread(precision @ loadings, used, channels).T
-    loadings = spread(loadings, used, channels)
-    mean = spread(mean, used, channels)
+    weighted = expand_channels(precision @ loadings, used, channels).T
+    loadings = expand_channels(loadings, used, channels)
+    mean = expand_channels(mean, used, channels)
     steady = filter_arrays(dynamics, state_noise, loadings, weighted, mean)
-    if channels > _MAX_CORRELATED:
+    if channels > _MAX_FULL_CHANNELS:
         return steady
-    precision = spread(spread(precision, used, channels).T, used, channels)
+    precision = expand_channels(expand_channels(precision, used, channels).T, used, channels)
     system = {"dynamics": dynamics, "state_noise": state_noise, "loadings": loadings}
     return {**steady, **system, "precision": precision, "observed_mean": mean}
 
 
 def correlated_without(arrays: Arrays, masked: Ints) -> Arrays | None:
-    """The arrays of `correlated_filter`, redone with no gain for the `masked` channels.
+    """Redo the arrays of `correlated_filter` with no gain for the `masked` channels.
 
     The inverse of the remaining channels' cov(q) is a Schur complement of the precision. None if
     there were too many channels for the precision to be kept.
@@ -91,19 +88,20 @@ def correlated_without(arrays: Arrays, masked: Ints) -> Arrays | None:
     through = np.linalg.solve(precision[np.ix_(masked, masked)], precision[masked])
     weighted -= weighted[:, masked] @ through
     weighted[:, masked] = 0
-    system = arrays["dynamics"], arrays["state_noise"], loadings
-    return {**arrays, **filter_arrays(*system, weighted, arrays["observed_mean"])}
+    mean = arrays["observed_mean"]
+    steady = filter_arrays(arrays["dynamics"], arrays["state_noise"], loadings, weighted, mean)
+    return {**arrays, **steady}
 
 
-def spread(rows: Floats, used: Ints, channels: int) -> Floats:
-    """From used × … to channels × …, with zeros for the channels that the fit left out."""
-    whole = np.zeros((channels, *rows.shape[1:]))
-    whole[used] = rows
-    return whole
+def expand_channels(rows: Floats, used: Ints, channels: int) -> Floats:
+    """Expand used × … to channels × …, with zeros for the channels that the fit left out."""
+    expanded = np.zeros((channels, *rows.shape[1:]))
+    expanded[used] = rows
+    return expanded
 
 
 def _solve_riccati(dynamics: Floats, state_noise: Floats, information: Floats) -> Floats:
-    """P = A (P⁻¹ + G)⁻¹ Aᵀ + W by doubling: round k stands for 2ᵏ steps of the filter.
+    """Solve P = A (P⁻¹ + G)⁻¹ Aᵀ + W by doubling: round k stands for 2ᵏ steps of the filter.
 
     Unlike a Schur solver, this does not fail on the near-singular W of smooth kinematics.
     """
@@ -138,10 +136,10 @@ class KalmanOptions(Options):
 
 
 def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
-    """A and C of Kao et al. (2015), eqs. 9 and 10, by least squares, for `state_space_program`.
+    """Fit A and C of Kao et al. (2015), eqs. 9 and 10, by least squares.
 
-    The states are the kinematics that vary, less the position if `blend` is 1. The readout only
-    takes them back to the recording's units.
+    The states are the kinematics that vary, less the position if `blend` is 1. The readout of
+    `state_space_program` only takes them back to the recording's units.
     """
     kinematics = data.kinematics()
     known = known_rows(kinematics)
@@ -171,13 +169,13 @@ def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
 
 
 def fit_dynamics(states: Floats, data: Binned, options: KalmanOptions) -> tuple[Floats, Floats]:
-    """A and cov(w), each states × states, from `states` of bins × states, NaN where unknown.
+    """Fit A and cov(w), each states × states, to `states` of bins × states, NaN where unknown.
 
     A short gap counts as one step. The intention is unknown just when it turns to a new target,
     and a filter that had never seen it turn would be slow to follow.
     """
     rows = np.flatnonzero(known_rows(states))
-    follows = np.diff(rows) <= max(_LONGEST_GAP_S / data.bin_s, 1)
+    follows = np.diff(rows) <= max(_MAX_GAP_S / data.bin_s, 1)
     follows &= np.diff(data.segment[rows]) == 0
     before = states[rows[:-1][follows]]
     after = states[rows[1:][follows]]
@@ -187,14 +185,14 @@ def fit_dynamics(states: Floats, data: Binned, options: KalmanOptions) -> tuple[
             "import with --continuous if the trials follow without gaps"
         )
     dynamics = np.linalg.lstsq(before, after, rcond=1e-10)[0].T
-    drift = after - before @ dynamics.T
-    return dynamics, options.state_noise * drift.T @ drift / len(drift)
+    innovations = after - before @ dynamics.T
+    return dynamics, options.state_noise * innovations.T @ innovations / len(innovations)
 
 
 def fit_observations(
     states: Floats, counts: Floats, data: Binned, noise_ms: float
 ) -> tuple[Floats, Floats, Floats]:
-    """C, the mean and cov(q), for centred states.
+    """Fit C, the mean and cov(q), for centred states.
 
     `states` is bins × states, and `counts` bins × channels. C is channels × states, and cov(q) is
     channels × channels, with no variance below the `noise_floor` of `data`.

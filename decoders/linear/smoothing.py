@@ -14,13 +14,13 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, Options
 from ..data import Binned, covariance_of
-from .kalman import spread
+from .kalman import expand_channels
 from .steps import history_program
 from .wiener import fit_readout
 
-_KERNEL_SDS = 3
+_KERNEL_SDS = 3  # the kernel's length, in standard deviations
 _ROWS_AT_ONCE = 4096
-_FINEST_ROW_MS = 15  # closer rows would nearly repeat each other
+_MIN_ROW_SPACING_MS = 15  # closer rows would nearly repeat each other
 
 
 class SmoothingOptions(Options):
@@ -37,7 +37,7 @@ class SmoothingOptions(Options):
 
 
 def causal_gaussian(sd_ms: float, bin_ns: int) -> Floats:
-    """The weight of each lag in bins, from zero to three deviations. They sum to one."""
+    """Weigh each lag in bins, from zero to three standard deviations. The weights sum to one."""
     sd_bins = max(sd_ms * MS / bin_ns, 1e-3)
     weights = np.exp(-0.5 * (np.arange(int(_KERNEL_SDS * sd_bins) + 1) / sd_bins) ** 2)
     return np.asarray(weights / weights.sum())
@@ -46,7 +46,7 @@ def causal_gaussian(sd_ms: float, bin_ns: int) -> Floats:
 def smooth_counts(
     data: Binned, mean: Floats, kernel: Floats, rows: Ints, axes: Floats | None = None
 ) -> Floats:
-    """Smoothed counts less their mean, at `rows`, and projected on any `axes`.
+    """Smooth the counts less their mean, at `rows`, and project them on any `axes`.
 
     The result is rows × channels in counts per bin, or rows × n for `axes` of channels × n. `mean`
     is each channel's, and `kernel` weighs each lag from zero. Bins before a break count as the
@@ -76,15 +76,15 @@ def _smooth(counts: NDArray[Any], mean: Floats, kernel: Floats, rows: Ints, age:
 def fit_smoothed(
     data: Binned, axes: Floats, options: SmoothingOptions, progress: Progress
 ) -> Arrays:
-    """The readout arrays of `steps.py`, from the counts projected on `axes` (channels × n)."""
+    """Fit the readout arrays of `steps.py`, on the counts projected on `axes` (channels × n)."""
     kernel = causal_gaussian(options.smooth_ms, data.bin_ns)
     mean = data.counts.mean(axis=0)
-    rows = np.arange(0, len(data), max(1, _FINEST_ROW_MS * MS // data.bin_ns))
+    rows = np.arange(0, len(data), max(1, _MIN_ROW_SPACING_MS * MS // data.bin_ns))
     inputs = smooth_counts(data, mean, kernel, rows, axes)
     position, velocity = np.hsplit(data.kinematics(), 2)
     labelled = replace(data, signals={"position": position, "velocity": velocity}).take(rows)
-    least_variance = data.noise_floor * float(kernel @ kernel)
-    readout = fit_readout(inputs, labelled, 0, options.ridge, progress, least_variance)
+    min_variance = data.noise_floor * float(kernel @ kernel)
+    readout = fit_readout(inputs, labelled, 0, options.ridge, progress, min_variance)
     weights = readout["weights"] @ axes.T
     return {
         "weights": weights,
@@ -96,7 +96,7 @@ def fit_smoothed(
 
 
 def fit_ole(data: Binned, options: SmoothingOptions, progress: Progress) -> Arrays:
-    """kinematics = L y + b by ridge regression: y is the smoothed counts, L 2·dims × channels."""
+    """Fit kinematics = L y + b by ridge regression: y is smoothed counts, L 2·dims × channels."""
     axes = np.eye(data.channels)[:, data.informative_channels()]
     return fit_smoothed(data, axes, options, progress)
 
@@ -119,14 +119,14 @@ class PcSmoothOptions(SmoothingOptions):
 
 
 def fit_pc_smooth(data: Binned, options: PcSmoothOptions, progress: Progress) -> Arrays:
-    """kinematics = L Uᵀ y + b by ridge regression, where y is the smoothed counts.
+    """Fit kinematics = L Uᵀ y + b by ridge regression, where y is the smoothed counts.
 
     U is channels × components: the leading eigenvectors of the unsmoothed counts' covariance.
     """
     used = data.informative_channels()
     counts = data.counts[:, used]
     axes = np.linalg.eigh(covariance_of(counts, counts.mean(axis=0)))[1][:, -options.components :]
-    return fit_smoothed(data, spread(axes, used, data.channels), options, progress)
+    return fit_smoothed(data, expand_channels(axes, used, data.channels), options, progress)
 
 
 PC_SMOOTH = Decoder(

@@ -25,17 +25,18 @@ _PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)
 
 
 def history_program(arrays: Arrays, channels: int, dims: int, magnitude: bool = False) -> Program:
-    """From the readout arrays, which give units and units per second.
+    """Build `history_step` from the readout arrays, which give units and units per second.
 
     `weights` is taps × 2·dims × channels, `bias` is taps × 2·dims and `offset` is 2·dims. `lag_tap`
     and `lag_weight` have a value for each lag, in bins from zero. With `magnitude`, that is one
     more output after the 2·dims.
     """
-    return Program(history_step, *_readout_arrays(arrays, channels, 2 * dims + magnitude))
+    outputs = 2 * dims + 1 if magnitude else 2 * dims
+    return Program(history_step, *_readout_arrays(arrays, channels, outputs))
 
 
 def state_space_program(arrays: Arrays, channels: int, dims: int) -> Program:
-    """From the filter arrays, and those of `history_program` with states in place of channels.
+    """Build `state_space_step` from the filter arrays, and readout arrays over the states.
 
     `transition` is states × states, `gain` is states × channels, and `drive` is states.
     """

@@ -15,11 +15,13 @@ from ..base import Arrays, Decoder, Options
 from ..data import Binned, float_chunks, known_rows
 from .steps import history_program
 
-_FINEST_TAP_MS = 15  # the paper's bin; finer bins share a tap
+_MIN_TAP_MS = 15  # the paper's bin; finer bins share a tap
 _MAX_REGRESSORS = 4096  # more channels get fewer, wider taps
 _ROWS_AT_ONCE = 2048
 _RUNS_AT_ONCE = 64
-_RIDGES = np.array([1e-7, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0])
+_RIDGES = np.array(
+    [1e-7, 1e-4, 1e-3, 1e-2, 0.1, 1.0, 10.0]
+)  # the penalties that cross-validation tries
 
 
 def fit_readout(
@@ -28,14 +30,14 @@ def fit_readout(
     history_ms: float,
     ridge: float | None,
     progress: Progress,
-    least_variance: float = 0.0,
+    min_variance: float = 0.0,
     targets: Floats | None = None,
 ) -> Arrays:
-    """The readout arrays of `steps.py`, from inputs of bins × n to the kinematics of `data`.
+    """Fit the readout arrays of `steps.py`, from inputs of bins × n to the kinematics of `data`.
 
     `ridge` is relative to the mean variance of the regressors. If it is None, position and
     velocity each get the one that does best on the last fifth of `data`. An input that varies less
-    than `least_variance` is penalised for the shortfall, or it would get a huge weight. `targets`
+    than `min_variance` is penalised for the shortfall, or it would get a huge weight. `targets`
     are the kinematics with further columns, which get the velocity's penalty.
     """
     taps, width = _taps(history_ms, data.bin_ns, inputs.shape[1])
@@ -58,14 +60,14 @@ def fit_readout(
     for part in np.split(rows, [len(rows) * 4 // 5]):
         moments = _Moments.empty(taps * inputs.shape[1], targets.shape[1])
         runs = _runs(part, width, age)
-        for some in (
-            runs[first : first + _RUNS_AT_ONCE] for first in range(0, len(runs), _RUNS_AT_ONCE)
-        ):
-            means = (_tap_means(inputs, input_mean, run, age, taps, width) for run in some)
-            moments.add(means, [targets[run] - target_mean for run in some])
-            progress("regression", done := done + sum(map(len, some)), len(rows))
+        for first in range(0, len(runs), _RUNS_AT_ONCE):
+            batch = runs[first : first + _RUNS_AT_ONCE]
+            means = (_tap_means(inputs, input_mean, run, age, taps, width) for run in batch)
+            moments.add(means, [targets[run] - target_mean for run in batch])
+            done += sum(map(len, batch))
+            progress("regression", done, len(rows))
         moments.complete(inputs.shape[1])
-        moments.raise_variances(np.repeat(least_variance / widths, inputs.shape[1]) * len(part))
+        moments.floor_variances(np.repeat(min_variance / widths, inputs.shape[1]) * len(part))
         parts.append(moments)
     ridges = np.full(len(target_mean), ridge or 0.0)
     if ridge is None:
@@ -86,7 +88,7 @@ def fit_readout(
 
 
 def read_out(arrays: Arrays, data: Binned) -> Floats:
-    """What the step gives with these arrays, bins × outputs, starting afresh after each break."""
+    """Compute the step's outputs offline, bins × outputs, starting afresh after each break."""
     age = data.bins_since_break()
     outputs = np.tile(arrays["offset"], (len(data), 1))
     for tap, (weights, bias) in enumerate(zip(arrays["weights"], arrays["bias"], strict=True)):
@@ -98,11 +100,11 @@ def read_out(arrays: Arrays, data: Binned) -> Floats:
 
 
 def _taps(history_ms: float, bin_ns: int, inputs: int) -> tuple[int, int]:
-    """How many there are, and the bins in each."""
+    """Choose the number of taps, and the bins in each."""
     lags = max(1, round(history_ms * MS / bin_ns))
-    most = max(_MAX_REGRESSORS // inputs, 1)
-    width = min(max(round(_FINEST_TAP_MS * MS / bin_ns), -(-lags // most)), lags)
-    return min(round(lags / width), most), width
+    max_taps = max(_MAX_REGRESSORS // inputs, 1)
+    width = min(max(round(_MIN_TAP_MS * MS / bin_ns), -(-lags // max_taps)), lags)
+    return min(round(lags / width), max_taps), width
 
 
 def _runs(rows: Ints, width: int, age: Ints) -> list[Ints]:
@@ -119,10 +121,10 @@ def _tap_means(
 
     Bins before a break count as the mean, as they do for a step that starts afresh.
     """
-    lacking = max(taps * width - 1 - age[run[0]], 0)
-    spanned = inputs[run[0] + 1 - taps * width + lacking : run[-1] + 1]
-    if lacking:
-        spanned = np.vstack([np.broadcast_to(mean, (lacking, len(mean))), spanned])
+    missing = max(taps * width - 1 - age[run[0]], 0)
+    spanned = inputs[run[0] + 1 - taps * width + missing : run[-1] + 1]
+    if missing:
+        spanned = np.vstack([np.broadcast_to(mean, (missing, len(mean))), spanned])
     return np.asarray(spanned.reshape(-1, width, len(mean)).mean(axis=1) - mean)
 
 
@@ -137,7 +139,7 @@ class _Moments(NamedTuple):
         return _Moments(np.zeros((regressors + 1,) * 2), np.zeros((regressors + 1, outputs)))
 
     def add(self, means: Iterable[Floats], targets: Sequence[Floats]) -> None:
-        """Runs of rows. Call `complete` after the last.
+        """Accumulate runs of rows. Call `complete` after the last.
 
         Each tap is the one before, a row later. So only the newest tap is multiplied out, and
         every other block of XᵀX is the one up its diagonal, but for a row at each end of a run.
@@ -161,14 +163,16 @@ class _Moments(NamedTuple):
         self.xx[n:-1, n:-1] += (ends.T * np.repeat([1, -1], len(gained))) @ ends
 
     def complete(self, n: int) -> None:
+        """Fill in the blocks of XᵀX that `add` left out, for `n` inputs to a tap."""
         xx = self.xx
-        xx[n:-1, :n], xx[-1, :-1] = xx[:n, n:-1].T, xx[:-1, -1]
+        xx[n:-1, :n] = xx[:n, n:-1].T
+        xx[-1, :-1] = xx[:-1, -1]
         for first in range(n, len(xx) - 1, n):
             xx[first : first + n, n:-1] += xx[first - n : first, : -1 - n]
 
-    def raise_variances(self, least: Floats) -> None:
-        slopes = np.arange(len(least))
-        self.xx[slopes, slopes] = np.maximum(self.xx[slopes, slopes], least)
+    def floor_variances(self, floors: Floats) -> None:
+        slopes = np.arange(len(floors))
+        self.xx[slopes, slopes] = np.maximum(self.xx[slopes, slopes], floors)
 
     def solve(self, ridge: float) -> Floats:
         from scipy.linalg import cho_factor, cho_solve  # the daemon has no use for SciPy
@@ -181,8 +185,8 @@ class _Moments(NamedTuple):
 
 
 def _best_ridges(parts: list[_Moments], dims: int, progress: Progress) -> Floats:
-    """For the position, and for the velocity."""
-    (early, late) = parts
+    """Choose the position's penalty and the velocity's, by their error on the late part."""
+    early, late = parts
     errors = []
     for done, ridge in enumerate(_RIDGES, 1):
         solution = early.solve(ridge)
@@ -203,7 +207,7 @@ class WienerOptions(Options):
 
 
 def fit(data: Binned, options: WienerOptions, progress: Progress) -> Arrays:
-    """kinematics(t) = Σⱼ Lⱼ counts(t - j) + b by ridge regression; each Lⱼ is 2·dims × channels."""
+    """Fit kinematics(t) = Σⱼ Lⱼ counts(t - j) + b by ridge regression. Lⱼ is 2·dims × channels."""
     data.informative_channels()  # refuses a recording in which nothing fires
     return fit_readout(
         data.counts, data, options.history_ms, options.ridge, progress, data.noise_floor

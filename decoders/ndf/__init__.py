@@ -1,11 +1,8 @@
 """The neural dynamical filter of Kao et al. (2015).
 
-EM learns a latent linear system from the counts alone. Its steady-state Kalman filter then
-estimates the latent state, and a linear readout gives position and velocity.
-
-Expectation maximisation for the latent linear system (Ghahramani and Hinton, 1996).
-
-It starts from factor analysis of the counts, and a regression for the dynamics.
+Expectation maximisation (EM; Ghahramani and Hinton, 1996) learns a latent linear system from the
+counts alone, starting from factor analysis and a regression for the dynamics. The system's
+steady-state Kalman filter then estimates the state, and a linear readout gives the kinematics.
 """
 
 from collections.abc import Mapping
@@ -24,7 +21,7 @@ from spikeloop.core.progress import Progress
 from spikeloop.protocol.names import Purpose
 from ..base import Arrays, Decoder, Options, expect_shapes
 from ..data import Binned, covariance_of
-from ..linear.kalman import filter_arrays, spread
+from ..linear.kalman import expand_channels, filter_arrays
 from ..linear.steps import state_space_program
 from ..linear.wiener import fit_readout
 from ..pipeline.model import load_model
@@ -34,14 +31,14 @@ from .smoother import Observations, Smoothed, System, smooth
 # In single bins, spiking noise and crosstalk between electrodes hide the slow shared structure.
 # EM then spends latent states on pairs of channels, and settles at a lower likelihood.
 _WINDOW_NS = 200 * MS
-_ROUNDS = 100
+_FACTOR_ANALYSIS_ITERATIONS = 100
 
 
 def initial_system(observations: Observations, states: int, bin_ns: int) -> System:
-    """Factor analysis, as in Kao et al. (2015), but of windows of up to 200 ms, scaled to a bin."""
+    """Initialise by factor analysis (Kao et al. 2015), of windows up to 200 ms scaled to a bin."""
     longest = int(np.diff(observations.starts).max())
-    most = min(longest // 4, len(observations.counts) // (20 * states))  # leave enough windows
-    merged = max(1, min(round(_WINDOW_NS / bin_ns), most))
+    max_merged = min(longest // 4, len(observations.counts) // (20 * states))  # keep enough windows
+    merged = max(1, min(round(_WINDOW_NS / bin_ns), max_merged))
     windows = _merge_bins(observations, merged)
     follows = np.ones(len(windows.counts), bool)
     follows[windows.starts[:-1]] = False
@@ -51,7 +48,7 @@ def initial_system(observations: Observations, states: int, bin_ns: int) -> Syst
             "lower --states or give more data"
         )
     covariance = covariance_of(windows.counts, windows.mean)
-    loadings, noise = factor_analysis(covariance, states, windows.least_noise)
+    loadings, noise = factor_analysis(covariance, states, windows.min_noise)
 
     factors = windows.project(_posterior(loadings, noise)[0])
     later = np.flatnonzero(follows)
@@ -59,37 +56,37 @@ def initial_system(observations: Observations, states: int, bin_ns: int) -> Syst
     dynamics = np.eye(states) + (dynamics - np.eye(states)) / merged
     state_noise = np.maximum(1 - (dynamics**2).sum(axis=1), 0.01 / merged)  # unit variance
     loadings = loadings / merged
-    noise = np.maximum(observations.variance - (loadings**2).sum(axis=1), observations.least_noise)
+    noise = np.maximum(observations.variance - (loadings**2).sum(axis=1), observations.min_noise)
     return System(dynamics, state_noise, loadings, noise, np.zeros(states), np.eye(states))
 
 
-def factor_analysis(covariance: Floats, factors: int, least_noise: Floats) -> tuple[Floats, Floats]:
-    """Loadings and private variances by EM, from the leading principal components.
+def factor_analysis(covariance: Floats, factors: int, min_noise: Floats) -> tuple[Floats, Floats]:
+    """Fit loadings and private variances by EM, from the leading principal components.
 
     They give covariance ≈ L Lᵀ + diag(ψ). That is channels × channels, and L is channels × factors.
-    ψ has a value for each channel, no less than its `least_noise`.
+    ψ has a value for each channel, no less than its `min_noise`.
     """
     from scipy.linalg import eigh  # the daemon has no use for SciPy
 
     variance = covariance.diagonal()
-    noise = np.maximum(variance, least_noise)
+    noise = np.maximum(variance, min_noise)
     scale = np.sqrt(noise)
     leading = (len(variance) - factors, len(variance) - 1)
     values, vectors = eigh(covariance / np.outer(scale, scale), subset_by_index=leading)
     loadings = scale[:, None] * vectors * np.sqrt(np.maximum(values - 1, 0.01))
-    for _ in range(_ROUNDS):
-        to_factors, uncertainty = _posterior(loadings, noise)
+    for _ in range(_FACTOR_ANALYSIS_ITERATIONS):
+        to_factors, posterior_cov = _posterior(loadings, noise)
         cross = covariance @ to_factors.T
-        loadings = np.linalg.solve(uncertainty + to_factors @ cross, cross.T).T
-        noise = np.maximum(variance - (loadings * cross).sum(axis=1), least_noise)
+        loadings = np.linalg.solve(posterior_cov + to_factors @ cross, cross.T).T
+        noise = np.maximum(variance - (loadings * cross).sum(axis=1), min_noise)
     return loadings, noise
 
 
 def _posterior(loadings: Floats, noise: Floats) -> tuple[Floats, Floats]:
     """The map from counts to the factors' mean, and the factors' covariance."""
     weighted = loadings.T / noise
-    uncertainty = np.asarray(np.linalg.inv(np.eye(len(weighted)) + weighted @ loadings), np.float64)
-    return uncertainty @ weighted, uncertainty
+    covariance = np.asarray(np.linalg.inv(np.eye(len(weighted)) + weighted @ loadings), np.float64)
+    return covariance @ weighted, covariance
 
 
 def _merge_bins(observations: Observations, merged: int) -> Observations:
@@ -103,7 +100,7 @@ def _merge_bins(observations: Observations, merged: int) -> Observations:
         if len(segment) >= merged
     ]
     starts = np.cumsum([0] + [len(part) for part in parts[:-1]])
-    noise_floor = merged * observations.least_noise.min()
+    noise_floor = merged * observations.min_noise.min()
     return Observations.of(np.concatenate(parts), starts, noise_floor)
 
 
@@ -114,7 +111,7 @@ def run_em(
     tolerance: float,
     progress: Progress,
 ) -> tuple[System, list[float]]:
-    """The fitted system, and the log-likelihood before each iteration."""
+    """Run EM, and return the fitted system and the log-likelihood before each iteration."""
     history: list[float] = []
     for done in range(1, iterations + 1):
         smoothed = smooth(system, observations)
@@ -160,7 +157,7 @@ def maximise(smoothed: Smoothed, observations: Observations) -> System:
         dynamics,
         np.maximum(state_noise, 1e-9 * second.diagonal() / bins),
         loadings,
-        np.maximum(noise, observations.least_noise),
+        np.maximum(noise, observations.min_noise),
         first_mean,
         (smoothed.first_covariance + scatter) / segments,
     )
@@ -229,17 +226,17 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
         **steady,
         **readout,
         "weights": readout["weights"] / scale,
-        "gain": spread(steady["gain"].T, used, channels).T,
+        "gain": expand_channels(steady["gain"].T, used, channels).T,
         "dynamics": system.dynamics,
         "state_noise": system.state_noise,
-        "loadings": spread(system.loadings, used, channels),
-        "noise": spread(system.noise, used, channels),
+        "loadings": expand_channels(system.loadings, used, channels),
+        "noise": expand_channels(system.noise, used, channels),
         "log_likelihood": np.array(history),
     }
 
 
 def permute_columns(dynamics: Floats, seed: int) -> Floats:
-    """A shuffled copy of states × states: the control for whether the learned dynamics matter."""
+    """Shuffle a copy of states × states: the control for whether the learned dynamics matter."""
     return dynamics[:, np.random.default_rng(seed).permutation(len(dynamics))]
 
 
@@ -261,7 +258,7 @@ def _system_from(
         np.array(arrays["dynamics"]),
         np.maximum(arrays["state_noise"], 1e-12),
         arrays["loadings"][used],
-        np.maximum(noise, observations.least_noise),
+        np.maximum(noise, observations.min_noise),
         np.zeros(states),
         np.eye(states),
     )
@@ -279,17 +276,18 @@ def filter_in_place(transition: Floats, driven: Floats, starts: Ints) -> None:
 
 
 def without(arrays: Arrays, masked: Ints) -> Arrays:
-    """The filter redone with infinite noise on the `masked` channels. The readout stays."""
+    """Redo the filter with infinite noise on the `masked` channels. The readout stays."""
     noise = arrays["noise"].copy()
     loadings = arrays["loadings"]
     noise[masked] = 0
     weighted = loadings.T / np.where(noise > 0, noise, np.inf)
-    system = arrays["dynamics"], np.diag(arrays["state_noise"]), loadings
-    return {**arrays, **filter_arrays(*system, weighted, arrays["mean_counts"])}
+    state_noise = np.diag(arrays["state_noise"])
+    mean = arrays["mean_counts"]
+    return {**arrays, **filter_arrays(arrays["dynamics"], state_noise, loadings, weighted, mean)}
 
 
 def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """As `state_space_program`. It also checks the system's arrays, which `without` reads."""
+    """Build `state_space_program`, after checking the system's arrays, which `without` reads."""
     n = arrays["drive"].size
     expect_shapes(arrays, dynamics=(n, n), state_noise=(n,), loadings=(channels, n))
     expect_shapes(arrays, noise=(channels,))

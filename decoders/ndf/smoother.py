@@ -18,7 +18,7 @@ from ..pipeline.program import affine
 # Stops a latent state from claiming to be one channel, or a pair of near-duplicates, exactly.
 _MIN_PRIVATE_SHARE = 0.01
 
-_SETTLED = 1e-6
+_SETTLED = 1e-6  # the relative change below which a covariance counts as constant
 
 
 class System(NamedTuple):
@@ -40,17 +40,17 @@ class Observations(NamedTuple):
     starts: Ints  # of each segment, and then the number of bins
     mean: Floats  # of each channel, as are the next two
     variance: Floats
-    least_noise: Floats  # the smallest variance that a fit may give r
+    min_noise: Floats  # the smallest variance that a fit may give r
 
     @staticmethod
     def of(counts: NDArray[Any], starts: Ints, noise_floor: float) -> "Observations":
-        """`counts` is bins × channels. Here `starts` has only the first bin of each segment."""
+        """Summarise `counts`, bins × channels. Here `starts` has only each segment's first bin."""
         counts = np.ascontiguousarray(counts)
         mean = counts.mean(axis=0, dtype=np.float64)
         squares = sum(((chunk - mean) ** 2).sum(axis=0) for _, chunk in float_chunks(counts))
         variance = np.asarray(squares) / len(counts)
-        least_noise = np.maximum(_MIN_PRIVATE_SHARE * variance, noise_floor)
-        return Observations(counts, np.append(starts, len(counts)), mean, variance, least_noise)
+        min_noise = np.maximum(_MIN_PRIVATE_SHARE * variance, noise_floor)
+        return Observations(counts, np.append(starts, len(counts)), mean, variance, min_noise)
 
     def project(self, weights: Floats) -> Floats:
         """(y - mean) · weightsᵀ, bins × n, for weights of n × channels."""
@@ -69,7 +69,7 @@ class Observations(NamedTuple):
 
 
 class CovarianceSchedule(NamedTuple):
-    """By bins since a segment began; the last entry holds from then on."""
+    """The filter's covariances by bins since a segment began. The last entry holds from then on."""
 
     predicted: Floats  # entries × states × states, as are the next two
     corrected: Floats
@@ -81,7 +81,7 @@ class CovarianceSchedule(NamedTuple):
 def filter_schedule(
     dynamics: Floats, state_noise: Floats, information: Floats, first: Floats, longest: int
 ) -> CovarianceSchedule:
-    """The Kalman filter's covariances from P = `first`, for at most `longest` bins.
+    """Compute the Kalman filter's covariances from P = `first`, for at most `longest` bins.
 
         corrected = (P⁻¹ + information)⁻¹
         next P = A · corrected · Aᵀ + diag(state_noise)
@@ -137,8 +137,8 @@ def sum_smoothed(
     while t >= 0:
         now = min(t, settled_at)
         following = min(t + 1, settled_at)
-        news = later - continuing * predicted[following]
-        here = running[t] * corrected[now] + gains[now] @ news @ gains[now].T
+        correction = later - continuing * predicted[following]
+        here = running[t] * corrected[now] + gains[now] @ correction @ gains[now].T
         earliest = t
         if running[t] > continuing:
             last += (running[t] - continuing) * corrected[now]
@@ -202,7 +202,7 @@ class Smoothed(NamedTuple):
 
 
 def smooth(system: System, observations: Observations) -> Smoothed:
-    """Each bin's state given all the counts of its segment, by a pass forward and one back.
+    """Estimate each bin's state from all the counts of its segment, by a pass forward and back.
 
     As in Kao et al. (2015), the covariances count as constant once they have settled.
     """
@@ -228,9 +228,9 @@ def smooth(system: System, observations: Observations) -> Smoothed:
     running = np.cumsum(np.bincount(lengths)[::-1])[::-1][1:].copy()
     steps = np.minimum(np.arange(len(running)), len(schedule.predicted) - 1)
     per_bin = (np.log(2 * np.pi * system.noise) + observations.variance / system.noise).sum()
-    surprise = len(means) * per_bin - explained + (running * schedule.log_determinant[steps]).sum()
+    deviance = len(means) * per_bin - explained + (running * schedule.log_determinant[steps]).sum()
     covariance, first, last, lag = sum_smoothed(schedule, running)
-    return Smoothed(means, covariance, first, last, lag, float(-surprise / 2))
+    return Smoothed(means, covariance, first, last, lag, float(-deviance / 2))
 
 
 @offline_kernel
@@ -248,7 +248,7 @@ def _smooth_means(
     settled_at = len(corrected) - 1
     zeros = np.zeros(states)
     residual = np.empty(states)
-    forgotten = -information
+    negative_information = -information
     predictions = np.empty(((starts[1:] - starts[:-1]).max(), states))
     explained = 0.0
     for segment in range(len(starts) - 1):
@@ -259,7 +259,7 @@ def _smooth_means(
             prediction = predictions[t]
             if t:
                 affine(dynamics, rows[t - 1], zeros, prediction)
-            affine(forgotten, prediction, row, residual)
+            affine(negative_information, prediction, row, residual)
             for i in range(states):
                 explained += prediction[i] * row[i]
             affine(corrected[min(t, settled_at)], residual, prediction, row)

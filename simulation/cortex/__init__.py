@@ -11,6 +11,7 @@ AnyCortex: TypeAlias = Cortex | CyclingCortex
 def new_cortex(
     movement: str, channels: int, array: int, seed: int, day: int, kind: str
 ) -> AnyCortex:
-    """Only the reaching cortex has kinds, and changes by the day."""
-    seeds = channels, array, seed
-    return CyclingCortex(*seeds) if movement == "cycling" else Cortex(*seeds, day, kind)
+    """Make the cortex for a movement. Only the reaching one has kinds, and changes by the day."""
+    if movement == "cycling":
+        return CyclingCortex(channels, array, seed)
+    return Cortex(channels, array, seed, day, kind)

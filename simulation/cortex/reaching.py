@@ -33,7 +33,7 @@ from .tuning import (
 TICKS_PER_S = 30_000
 
 _TICKS_PER_STEP = round(TICKS_PER_S * STEP_S)
-_DEAD_S = 0.002
+_DEAD_S = 0.002  # a channel cannot cross again for this long
 _MAX_IN_STEP = math.ceil(STEP_S / _DEAD_S)  # crossings of one channel
 _FEATURES = TASK + SHARED
 _TYPICAL_SPEED_CM_S = 25.0
@@ -43,7 +43,7 @@ _WANDER_STEPS = 200  # baseline rates are constant over this many
 
 
 class Cortex:
-    """`array` seeds the channels' tuning and `seed` their noise."""
+    """The cortex of a reaching subject. `array` seeds the tuning, and `seed` the noise."""
 
     def __init__(
         self, channels: int, array: int = 0, seed: int = 0, day: int = 0, kind: str = IDEAL
@@ -52,29 +52,30 @@ class Cortex:
         self._kind = kind
         self._seeds = (array, seed)
         self._assist: float | None = None
+        self._realistic: RealisticArray | None = None
         self.turn_to(day)
         with interrupt_deferred():  # numba crashes if interrupted while it unpacks a Generator
-            self._rng = _unpacked(rng := np.random.default_rng([seed, 1]))
+            rng = np.random.default_rng([seed, 1])
+            self._rng = _unpacked(rng)
         self._features = np.zeros(_FEATURES + FURTHER)
         self._budget = rng.exponential(size=channels)
         self._dead_s = np.zeros(channels)
         self._steps = 0
 
     def turn_to(self, day: int) -> None:
-        """From now on the array is as it is on this day."""
-        kind = self._kind
-        channels = self.channels
-        (array, seed) = self._seeds
-        real = self._real = (
-            None if kind == IDEAL else RealisticArray(kind, channels, array, seed, day)
-        )
-        self._tune(real.tuning(self._assist) if real else ideal_tuning(channels, array, day))
+        """Make the array as it is on this day, from now on."""
+        array, seed = self._seeds
+        if self._kind == IDEAL:
+            self._tune(ideal_tuning(self.channels, array, day))
+        else:
+            self._realistic = RealisticArray(self._kind, self.channels, array, seed, day)
+            self._tune(self._realistic.tuning(self._assist))
 
     def engage(self, assist: float | None) -> None:
-        """From now on the subject controls a cursor with this assist, or with None, the hand."""
+        """Retune for control of a cursor with this assist, or with None, for moving the hand."""
         self._assist = assist
-        if self._real:
-            self._tune(self._real.tuning(assist))
+        if self._realistic:
+            self._tune(self._realistic.tuning(assist))
 
     def _tune(self, tuning: ChannelTuning) -> None:
         self._baseline_hz = tuning.baseline_hz
@@ -82,7 +83,7 @@ class Cortex:
         self._dynamics = np.column_stack([tuning.dynamics, tuning.noise])
 
     def fire(self, position_cm: Floats, intended: Floats) -> Crossings:
-        """The crossings of the next 5 ms steps, in time order, for this intended movement.
+        """Fire the crossings of the next 5 ms steps, in time order, for this intended movement.
 
         `position_cm` is steps × 2. `intended` is steps × 2 to 5: the velocity along x and y in
         cm/s, then the effort to click, from 0 to 1, and the velocities of depth and grip in cm/s.
@@ -91,17 +92,20 @@ class Cortex:
         intent[:, :2] = position_cm
         intent[:, 2 : 2 + intended.shape[1]] = intended
         parts = []
-        while self._real and len(intent) >= (steady := _WANDER_STEPS - self._steps % _WANDER_STEPS):
+        while self._realistic:
+            steady = _WANDER_STEPS - self._steps % _WANDER_STEPS
+            if len(intent) < steady:
+                break
             parts.append(self._fire_steadily(intent[:steady]))
-            self._baseline_hz = self._real.wander(_WANDER_STEPS * STEP_S)
+            self._baseline_hz = self._realistic.wander(_WANDER_STEPS * STEP_S)
             intent = intent[steady:]
         last = self._fire_steadily(intent)
         return Crossings.join([*parts, last]) if parts else last
 
     def _fire_steadily(self, intent: Floats) -> Crossings:
-        most = len(intent) * self.channels * _MAX_IN_STEP
-        t_ns = np.empty(most, np.int64)
-        channel = np.empty(most, np.uint16)
+        capacity = len(intent) * self.channels * _MAX_IN_STEP
+        t_ns = np.empty(capacity, np.int64)
+        channel = np.empty(capacity, np.uint16)
         array = self._baseline_hz, self._weights, self._dynamics
         state = self._features, self._budget, self._dead_s, self._rng
         fired = _fire(*array, *state, intent, self._steps, t_ns, channel)
@@ -111,7 +115,7 @@ class Cortex:
 
 @offline_kernel
 def _unpacked(rng: np.random.Generator) -> Any:
-    """A list of the generator. Unpacking it anew for each call would take longer than the work."""
+    """Wrap the generator in a typed list. Unpacking it for each call would outlast the work."""
     return List([rng])
 
 
@@ -186,7 +190,7 @@ def _fire(
 def _advance_features(
     features: Floats, dynamics: Floats, intent: Floats, rng: np.random.Generator
 ) -> None:
-    """The last column of `dynamics` is each latent's noise. The further features come last."""
+    """Step the features, the further ones last. The last column of `dynamics` is the noise."""
     x, y, vx, vy, click, depth, grip = intent
     features[0] = vx / _TYPICAL_SPEED_CM_S
     features[1] = vy / _TYPICAL_SPEED_CM_S

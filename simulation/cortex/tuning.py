@@ -1,22 +1,16 @@
 """What drives a simulated channel: the features of a reach, and each kind of array's weights.
 
-What drives a simulated channel: the features of a reach, and each channel's weights on them.
-
 The features are velocity, speed and position; three damped rotations that movement excites; and
 slow fluctuations that channels share. Further ones, which only some tasks use, are an attempted
 click and the velocities of depth and grip.
 
-The `ideal` array: evenly and strongly tuned, and slow to change. Its sizes are assumed.
+The `ideal` array is evenly and strongly tuned, and slow to change. Its sizes are assumed. Stored
+models depend on every random draw here.
 
-Stored models depend on every draw here.
-
-The `typical`, `poor` and `stable` arrays, whose sizes are fitted to real ones.
-
-benchmarks/cortex.py sets them beside the published figures. They are never changed for the sake of
-a closed-loop result.
-
-A channel's weights and log rate are unit Gaussians, mixed from parts whose shares sum to one. So
-every day and context is an equally good array, and two agree by the parts that they share:
+The sizes of the `typical`, `poor` and `stable` arrays are fitted to real ones, and never changed
+for the sake of a closed-loop result. benchmarks/cortex.py sets them beside the published figures.
+Their channels' weights and log rates are unit Gaussians, mixed from parts whose shares sum to one.
+So every day and context is an equally good array, and two agree by the parts that they share:
 
     lasting     turns over years
     posture     follows the array's place in the tissue, which wanders and sometimes returns
@@ -38,22 +32,20 @@ LEAD_STEPS = 16  # cortex runs 80 ms ahead of the hand
 _ROTATIONS_HZ = (0.7, 1.4, 2.3)
 _ROTATION_DECAY_S = 0.2
 _SHARED_DECAY_S = (0.08, 0.15, 0.3, 1.0)
-KINEMATIC = 5
+KINEMATIC = 5  # features: velocity along x and y, speed, and position along x and y
 ROTATING = 2 * len(_ROTATIONS_HZ)
 SHARED = len(_SHARED_DECAY_S)
-SPEED = 2  # its place among the features
+SPEED = 2  # the index of speed among the features
 TASK = KINEMATIC + ROTATING  # how many features follow the task
-FURTHER = 3
+FURTHER = 3  # features: the click, and the velocities of depth and grip
 
-_IDEAL_POSTURES = 3
-_IDEAL_POSTURE_DAYS = 30
-_RECURRING_SHARE = 0.15
-# Per standard deviation of posture.
-_POSTURE_TURN = 0.5
-_POSTURE_LOG_RATE = 0.25
-# Per square root of days.
-_AGEING_TURN = 0.025
-_AGEING_LOG_RATE = 0.01
+_IDEAL_POSTURES = 3  # dimensions of the ideal array's posture
+_IDEAL_POSTURE_DAYS = 30  # time constant of that posture's wandering
+_RECURRING_SHARE = 0.15  # of days on which the ideal array returns to an earlier posture
+_POSTURE_TURN = 0.5  # radians of tuning, per standard deviation of posture
+_POSTURE_LOG_RATE = 0.25  # per standard deviation of posture
+_AGEING_TURN = 0.025  # radians of tuning, per square root of days
+_AGEING_LOG_RATE = 0.01  # per square root of days
 
 
 class ChannelTuning(NamedTuple):
@@ -72,7 +64,7 @@ class ChannelTuning(NamedTuple):
 
 
 def draw_dynamics(rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """The dynamics, latents × features, and each latent's noise, for one 5 ms step."""
+    """Draw the dynamics, latents × features, and each latent's noise, for one 5 ms step."""
     latents = ROTATING + SHARED
     dynamics = np.zeros((latents, KINEMATIC + latents))
     noise = np.zeros(latents)
@@ -94,20 +86,20 @@ def draw_dynamics(rng: np.random.Generator) -> tuple[Floats, Floats]:
 def ideal_tuning(channels: int, array: int, day: int) -> ChannelTuning:
     rng = np.random.default_rng([array, 0])
     dynamics = draw_dynamics(rng)
-    spread = np.array([0.2, 0.2, 0.12, 0.06, 0.06] + [0.1] * ROTATING + [0.06] * SHARED)
-    loadings = rng.normal(size=(channels, len(spread))) * spread
+    stds = np.array([0.2, 0.2, 0.12, 0.06, 0.06] + [0.1] * ROTATING + [0.06] * SHARED)
+    loadings = rng.normal(size=(channels, len(stds))) * stds
     strength = rng.gamma(3, 1 / 3, (channels, 1))  # a few stand out
     loadings[:, :TASK] *= strength
     loadings[:, SPEED] += 0.1  # most channels fire more during movement
     loadings[:, TASK] += 0.275  # and they all wax and wane together
     baseline_hz = rng.lognormal(math.log(52), 0.4, channels)
-    further = rng.normal(size=(channels, FURTHER)) * spread[0] * strength
+    further = rng.normal(size=(channels, FURTHER)) * stds[0] * strength
     further = drift(baseline_hz, further, array, day)[1]
     return ChannelTuning(*drift(baseline_hz, loadings, array, day), *dynamics, further)
 
 
 def drift(baseline_hz: Floats, loadings: Floats, array: int, day: int) -> tuple[Floats, Floats]:
-    """The channels' rates and tuning on a later day.
+    """Move the channels' rates and tuning on to a later day.
 
     The array's posture in the tissue wanders, and on some days returns to an earlier day's. Each
     electrode also ages, which never recurs. Both turn its tuning toward other neurons', drawn
@@ -153,23 +145,23 @@ KINDS = {
     "stable": ArrayKind(0.12, 0.23, 3000, shared_by_contexts=0.98, kinematic=0.76),
 }
 
-_MEDIAN_HZ = 52.0
-_LOG_RATE = 0.4
+_MEDIAN_HZ = 52.0  # of the baseline firing rates
+_LOG_RATE = 0.4  # standard deviation of the log baseline rate, over channels
 # Over channels, of the weights on velocity, speed, position, rotations and shared fluctuations.
-_SPREADS = np.array([0.06, 0.06, 0.11, 0.015, 0.015] + [0.042] * ROTATING + [0.1] * SHARED)
+_WEIGHT_STDS = np.array([0.06, 0.06, 0.11, 0.015, 0.015] + [0.042] * ROTATING + [0.1] * SHARED)
 _LOG_STRENGTH = 0.6  # a few channels are strongly tuned, and many weakly
-_FAVOURED = 0.55  # the mean weight on velocity, in spreads: an array has a favourite direction
-_SPEED_MEAN = 0.1
-_COMMON_GAIN = 0.28
+_FAVOURED = 0.55  # the mean weight on velocity, in stds: an array has a favoured direction
+_SPEED_MEAN = 0.1  # the mean weight on speed
+_COMMON_GAIN = 0.28  # the mean weight on the first shared fluctuation
 
-_POSTURE_DAYS = 20
-_POSTURES = 8
-_DAILY = 0.27  # a share of the change
-_RECURRING = 0.1  # a share of the days
-_EVENNESS = 2.0  # of that change over the channels: some hardly change, and some wholly
+_POSTURE_DAYS = 20  # time constant of the posture's wandering
+_POSTURES = 8  # dimensions of the posture
+_DAILY = 0.27  # the share of the change that belongs to one day
+_RECURRING = 0.1  # the share of days that return to an earlier posture
+_EVENNESS = 2.0  # of the change over the channels: some hardly change, and some wholly
 
-_WANDER_LOG_RATE = 0.07
-_WANDER_S = 1800.0
+_WANDER_LOG_RATE = 0.07  # standard deviation of the log rate's drift within a day
+_WANDER_S = 1800.0  # time constant of that drift
 
 
 class RealisticArray:
@@ -180,14 +172,14 @@ class RealisticArray:
         self._dynamics = draw_dynamics(rng)
         self._kind = KINDS[kind]
         strength = rng.lognormal(0, _LOG_STRENGTH, (channels, 1))
-        self._spreads = np.where(np.arange(len(_SPREADS)) < TASK, strength, 1) * _SPREADS
-        self._spreads[:, :KINEMATIC] *= self._kind.kinematic
+        self._stds = np.where(np.arange(len(_WEIGHT_STDS)) < TASK, strength, 1) * _WEIGHT_STDS
+        self._stds[:, :KINEMATIC] *= self._kind.kinematic
         angle = rng.uniform(0, math.tau)
-        self._mean = np.zeros_like(self._spreads)
-        self._mean[:, :2] = self._spreads[:, :2] * _FAVOURED * [math.cos(angle), math.sin(angle)]
+        self._mean = np.zeros_like(self._stds)
+        self._mean[:, :2] = self._stds[:, :2] * _FAVOURED * [math.cos(angle), math.sin(angle)]
         self._mean[:, SPEED] = _SPEED_MEAN
         self._mean[:, TASK] = _COMMON_GAIN
-        today = _on_day((1 + len(_SPREADS) + 3 * TASK, channels), self._kind, array, day)
+        today = _on_day((1 + len(_WEIGHT_STDS) + 3 * TASK, channels), self._kind, array, day)
         self._baseline_hz = _MEDIAN_HZ * np.exp(_LOG_RATE * today[0])
         self._common = today[1 : -3 * TASK]
         self._by_context = np.split(today[-3 * TASK :], 3)
@@ -197,17 +189,17 @@ class RealisticArray:
         self._wandered = np.zeros(channels)
 
     def tuning(self, assist: float | None) -> ChannelTuning:
-        """While the hand moves (None), or from control of the cursor (0) to watching it (1)."""
+        """The tuning while the hand moves (None), or from steering a cursor (0) to watching (1)."""
         weights = self._common.copy()
         weights[:TASK] = self._in_context(assist, weights[:TASK], *self._by_context)
-        further = self._spreads[:, :1] * self._in_context(assist, *self._further).T
-        loadings = self._mean + self._spreads * weights.T
+        further = self._stds[:, :1] * self._in_context(assist, *self._further).T
+        loadings = self._mean + self._stds * weights.T
         # Only a rotation's transient counts. Its steady part would put the counts behind the hand.
         loadings[:, :2] -= loadings[:, KINEMATIC:TASK] @ _steady_response(self._dynamics[0])
         return ChannelTuning(self._rates_hz(), loadings, *self._dynamics, further)
 
     def wander(self, seconds: float) -> Floats:
-        """Each channel's baseline rate in Hz, this much later in the day."""
+        """Let the baseline rates drift for this long, and return each channel's in Hz."""
         kept = math.exp(-seconds / _WANDER_S)
         step = _WANDER_LOG_RATE * math.sqrt(1 - kept**2)
         self._wandered[:] = self._wander_rng.normal(kept * self._wandered, step)
@@ -231,10 +223,10 @@ def _steady_response(dynamics: Floats) -> Floats:
 
 
 def _on_day(shape: tuple[int, int], kind: ArrayKind, array: int, day: int, *stream: int) -> Floats:
-    """Unit Gaussians, values × channels. The first value is the log rate."""
+    """Draw a day's unit Gaussians, values × channels. The first value is the log rate."""
     rng = np.random.default_rng([array, 12, *stream])
     channels = shape[1]
-    # Turning at Cauchy rates, the channels lose their likeness exponentially on average.
+    # Turning at Cauchy rates, the channels decorrelate exponentially on average.
     angle = rng.standard_cauchy(channels) * day / kind.lasting_days
     lasting = np.cos(angle) * rng.normal(size=shape) + np.sin(angle) * rng.normal(size=shape)
     posture = rng.normal(size=(*shape, _POSTURES)) @ posture_on(array, day)

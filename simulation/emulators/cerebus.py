@@ -31,26 +31,25 @@ from .pacing import Player, Sampler, SteeredPlayer, Step
 HOST = "127.0.0.1"
 
 _NPLAY = PRESETS["nplay"]
-_BEAT_NS = 10 * MS
+_BEAT_NS = 10 * MS  # between heartbeats
 _GEMINI_EPOCH_NS = 1_700_000_000 * SECOND
 _WAVEFORM_SAMPLES = 48
 _PRETRIGGER_SAMPLES = 10
 _SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
 _PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
-_RUNNING = 50
-_FRONT_END = 0x107
-_EXTRACTING = 0x101
+_RUNNING = 50  # the run level of a device that is acquiring
+_FRONT_END = 0x107  # the capability flags of a front-end channel
+_EXTRACTING = 0x101  # the spike options of a channel that extracts spikes
 
-# So that the list of a group fits a packet.
-_MAX_CHANNELS = 512
-_MAX_RAW_CHANNELS = 480
+_MAX_CHANNELS = 512  # of one device
+_MAX_RAW_CHANNELS = 480  # so that the list of a group fits a packet
 _GROUP_1_KHZ = 2
 _COUNTS_PER_UNIT = 100  # of position, in the analogue columns
 _START_GRID_NS = 60 * SECOND  # the usual bin widths all divide it
 
 
 class Nsp:
-    """Answers the SDK and sends heartbeats from construction until `close`.
+    """A neural signal processor, which answers the SDK and sends heartbeats until `close`.
 
     Its clock reads `time.monotonic_ns() + offset_ns`, and starts at one second.
     """
@@ -77,7 +76,8 @@ class Nsp:
             raise InputError("protocol 3.11 has no room for nanoseconds; choose 4.0 or later")
         if port == host_port or not (0 < port < 1 << 16 and 0 < host_port < 1 << 16):
             raise InputError(f"ports {port} and {host_port} cannot be used; give two below 65536")
-        self.offset_ns = SECOND + gemini * _GEMINI_EPOCH_NS - time.monotonic_ns()
+        epoch_ns = _GEMINI_EPOCH_NS if gemini else 0
+        self.offset_ns = SECOND + epoch_ns - time.monotonic_ns()
         # Heartbeats are stamped no later than this, so that a slow player's spikes are not late.
         self.unsent_from_ns = LATEST_NS
         self._channels = channels
@@ -138,8 +138,7 @@ class Nsp:
         if not self._gemini:
             stamps = (stamps * (wire.TICKS_PER_S // 10_000) + 50_000) // (SECOND // 10_000)
         headers = np.zeros(len(stamps), self._header)
-        # 3.11 keeps the low 32 bits.
-        headers["time"] = stamps
+        headers["time"] = stamps  # 3.11 keeps the low 32 bits
         headers["id"] = chid
         headers["type"] = kind
         headers["words"] = size // 4
@@ -244,17 +243,17 @@ def serve_cerebus(
     options: CerebusOptions,
     sampler: Sampler | None = None,
 ) -> dict[str, int]:
-    """The channels are split evenly; each further device has its own clock, and ports 2 higher.
+    """Play as Cerebus devices that split the channels evenly, each with its own clock.
 
-    With a `sampler` they send raw samples in place of spikes.
+    Each further device has ports 2 higher. With a `sampler` they send raw samples, not spikes.
     """
     devices = options.devices
     channels, spare = divmod(all_channels, devices)
-    most = _MAX_RAW_CHANNELS if sampler else _MAX_CHANNELS
-    if spare or channels > most:
+    max_channels = _MAX_RAW_CHANNELS if sampler else _MAX_CHANNELS
+    if spare or channels > max_channels:
         raise InputError(
             f"{all_channels} channels do not split evenly into {devices} device(s) of "
-            f"at most {most}; change --devices"
+            f"at most {max_channels}; change --devices"
         )
     raw_ids = range(1, channels + 1) if sampler else ()
     sent = 0
@@ -262,8 +261,9 @@ def serve_cerebus(
         start_ns = time.monotonic_ns() + round(options.delay * SECOND)
         served = []
         for i in range(devices):
-            ports = options.port + 2 * i, options.host_port + 2 * i
-            device = Nsp(channels, options.protocol, options.gemini, *ports, raw_ids)
+            port = options.port + 2 * i
+            host_port = options.host_port + 2 * i
+            device = Nsp(channels, options.protocol, options.gemini, port, host_port, raw_ids)
             cleanup.callback(device.close)
             # The recording starts on a bin's edge, so its counts come out as they went in.
             device.offset_ns += -(start_ns + device.offset_ns) % _START_GRID_NS + i * _START_GRID_NS
@@ -294,7 +294,7 @@ def _samples(devices: list[Nsp], zeros_ns: Ints, voltage: Voltage) -> list[list[
 
 
 def _spikes(device: Nsp, zeros_ns: Ints, step: Step, channels: int) -> list[list[bytes]]:
-    """All devices' spikes are packed at once: NumPy's cost is in the calls, not in the rows."""
+    """Pack all devices' spikes at once: NumPy's cost is in the calls, not in the rows."""
     t_ns, channel, counts = step.crossings
     rows = np.repeat(np.arange(len(t_ns)), counts)
     rows = rows[np.argsort(channel[rows] // channels, kind="stable")]
@@ -305,9 +305,8 @@ def _spikes(device: Nsp, zeros_ns: Ints, step: Step, channels: int) -> list[list
 
 
 def _send(devices: list[Nsp], zeros_ns: Ints, step: Step, packets: list[list[bytes]]) -> None:
-    analog = (
-        np.round(step.position * _COUNTS_PER_UNIT).clip(-32_768, 32_767).astype("<i2").tobytes()
-    )
+    position = np.round(step.position * _COUNTS_PER_UNIT).clip(-32_768, 32_767)
+    analog = position.astype("<i2").tobytes()
     ends_ns = zeros_ns + step.end_ns
     samples = devices[0].packets(wire.CONTINUOUS, _GROUP_1_KHZ, analog, ends_ns)
     for i, device in enumerate(devices):

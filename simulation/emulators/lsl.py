@@ -26,7 +26,7 @@ def serve_lsl(
     options: OutletOptions,
     sampler: Sampler | None = None,
 ) -> dict[str, int]:
-    """Playing starts once an inlet has connected."""
+    """Play a recording as an LSL stream, starting once an inlet has connected."""
     stream, layout, value_format, bin_ms = astuple(options)
     for what, value, known in (("layout", layout, _TYPES), ("format", value_format, _FORMATS)):
         if value not in known:
@@ -49,7 +49,8 @@ def serve_lsl(
     pylsl = load_pylsl(loopback=True)
     labels = ["channel", "unit"] if events else [str(channel) for channel in range(channels)]
     kind = _TYPES[layout]
-    rate_hz = SECOND / step_ns if binned else TICKS_PER_S * (not events)
+    unbinned_hz = 0 if events else TICKS_PER_S  # 0 is LSL's irregular rate
+    rate_hz = SECOND / step_ns if binned else unbinned_hz
     info = pylsl.StreamInfo(stream, kind, len(labels), rate_hz, value_format, f"emulated-{stream}")
     info.set_channel_labels(labels)
     player = Player(recording, step_ns, stopping, layout == "power")

@@ -20,7 +20,7 @@ from spikeloop.protocol.signals import Crossings, Voltage
 from ..cortex.electrodes import UV_PER_UNIT, Conditions, Electrodes
 from ..driver import SteeredCortex
 
-_BEHIND_NS = 25 * MS
+_BEHIND_NS = 25 * MS  # warn when playing lags by more than this
 _WARN_EVERY_NS = 10 * SECOND
 
 
@@ -75,7 +75,7 @@ class SteeredPlayer:
         self._end_ns = math.inf if seconds is None else seconds * SECOND
 
     def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
-        """As `Player.play`. `zero_ns` is what the device's clock reads at `start_ns`."""
+        """Play as `Player.play` does. `zero_ns` is what the device's clock reads at `start_ns`."""
         fired: queue.SimpleQueue[Block | None] = queue.SimpleQueue()
         done = threading.Event()
         pacer = _Pacer()
@@ -102,7 +102,7 @@ class SteeredPlayer:
 
 
 class Player:
-    """Cuts the next stretch of a recording on a thread while this one plays."""
+    """Plays a recording in real time, while a thread cuts its next span into steps."""
 
     def __init__(
         self, recording: Recording, step_ns: int, stopping: threading.Event, power: bool = False
@@ -115,11 +115,11 @@ class Player:
         self._pacer = _Pacer()
 
     def play(self, start_ns: int, zero_ns: int = 0) -> Iterator[Step]:
-        """Each step once it has ended, with time zero at `start_ns` on the monotonic clock."""
+        """Yield each step once it has ended, with time zero at the monotonic `start_ns`."""
         with ThreadPoolExecutor(1) as ahead:
             stretch = self._first
             while stretch:
-                (span, positions) = stretch
+                span, positions = stretch
                 upcoming = ahead.submit(self._cut)
                 stops = [0, *span.stops.tolist()]
                 for i, end_ns in enumerate(span.end_ns.tolist()):
@@ -128,12 +128,8 @@ class Player:
                     if self._stopping.is_set():
                         return
                     if span.valid[i]:  # a gap in the recording is an outage of the device
-                        yield Step(
-                            end_ns,
-                            crossings,
-                            positions[i],
-                            span.power[i] if len(span.power) else None,
-                        )
+                        power = span.power[i] if len(span.power) else None
+                        yield Step(end_ns, crossings, positions[i], power)
                 stretch = upcoming.result()
 
     def _cut(self) -> tuple[Span, Floats] | None:
@@ -148,7 +144,8 @@ class Player:
                 self._position = np.vstack([self._position, padded])
         latest = np.maximum(np.searchsorted(self._t_ns, span.end_ns, "right") - 1, 0)
         positions = self._position[latest]
-        self._t_ns, self._position = self._t_ns[latest[-1] :], self._position[latest[-1] :]
+        self._t_ns = self._t_ns[latest[-1] :]
+        self._position = self._position[latest[-1] :]
         return span, positions
 
 
@@ -156,24 +153,23 @@ Sampler: TypeAlias = Callable[[Step], Voltage]  # 1 ms of samples × channels, i
 
 
 def simulated(channels: int, array: int, seed: int, conditions: Conditions) -> Sampler:
-    """With a spike for each of the step's crossings."""
+    """Make a sampler of simulated voltage, with a spike for each of the step's crossings."""
     electrodes = Electrodes(channels, array, seed, conditions)
     Electrodes(channels, array, seed, conditions).record(Crossings.of(), 0, MS)  # compiles
     return lambda step: electrodes.record(step.crossings, step.end_ns - MS, step.end_ns)
 
 
-def stored(pieces: Iterable[Voltage]) -> Sampler:
-    """Each step gets the samples that are left from before its end. Missing ones lie on a rail."""
-    coming = iter(pieces)
+def stored(chunks: Iterable[Voltage]) -> Sampler:
+    """Make a sampler of recorded voltage: each step gets the samples left from before its end."""
+    coming = iter(chunks)
     held = _in_units(next(coming))
 
     def sample(step: Step) -> Voltage:
         nonlocal held
-        while not (held.t_ns[-1:] >= step.end_ns).any() and (piece := next(coming, None)):
-            t_ns, values, _ = _in_units(piece)
-            held = Voltage(
-                np.append(held.t_ns, t_ns), np.vstack([held.values, values]), UV_PER_UNIT
-            )
+        while not (held.t_ns[-1:] >= step.end_ns).any() and (chunk := next(coming, None)):
+            t_ns, values, _ = _in_units(chunk)
+            values = np.vstack([held.values, values])
+            held = Voltage(np.append(held.t_ns, t_ns), values, UV_PER_UNIT)
         rows = int(held.t_ns.searchsorted(step.end_ns))
         due = held.take(slice(rows))
         held = held.take(slice(rows, None))
@@ -183,7 +179,7 @@ def stored(pieces: Iterable[Voltage]) -> Sampler:
 
 
 def _in_units(voltage: Voltage) -> Voltage:
-    """What is missing lies on a rail."""
+    """Convert to int16 units of 0.25 µV. Missing samples lie on a rail."""
     units = voltage.values * np.asarray(voltage.uv_per_unit / UV_PER_UNIT, np.float32)
     units = np.rint(np.nan_to_num(units, nan=-1e9).clip(-32_767, 32_767))
     return Voltage(voltage.t_ns, units.astype(np.int16), UV_PER_UNIT)

@@ -18,32 +18,30 @@ from .intent import Intent
 from .policies import VISUAL_STEPS
 from .reacher import Mover
 
-# From a new target to motor cortex.
-_REACTION_S = 0.2
+_REACTION_S = 0.2  # from a new target to motor cortex
 _REACTION_SD_S = 0.025
-_QUICKEST_S = 0.12
+_MIN_REACTION_S = 0.12
 _PACE_HZ = 2.0
 _PACE_SD_HZ = 0.12
 _INERTIA_S = 0.035  # of each of two stages between wanting a speed and having it
 _RIPPLE = 0.08  # the downstroke is faster
-_NOISE_SHARE = 0.04
-_NOISE_MEMORY_S = 0.2
-_HAND_COAST_S = 0.25
-_LONGEST_COAST_S = 1.2
-_RELEASE_SD_S = 0.025
-_SLOWEST_LEARNING = 0.15
-_STILL_HZ = 0.05  # this slow looks still
-_SURE_S = 0.3  # for this long, to be sure
-_CLOSE_ENOUGH = 0.5
-# When a speed is instructed.
-_GUESS_HZ = 1.5
+_NOISE_SHARE = 0.04  # standard deviation of the speed, as a share of it
+_NOISE_MEMORY_S = 0.2  # time constant of that noise
+_HAND_COAST_S = 0.25  # how long the subject first expects to coast
+_MAX_COAST_S = 1.2
+_RELEASE_SD_S = 0.025  # of the timing of letting go
+_MIN_LEARNING_RATE = 0.15
+_STILL_HZ = 0.05  # a lower speed looks still
+_SURE_S = 0.3  # the subject is sure of having stopped, or started, after this long
+_CLOSE_ENOUGH = 0.5  # in cycles: the subject does not set off for a nearer target
+_GUESS_HZ = 1.5  # the first pace when a speed is instructed
 _PACE_RANGE_HZ = (0.6, 3.0)
-_ERROR_GAIN = 0.6
-_ERROR_GAIN_PER_S = 1.2
+_ERROR_GAIN = 0.6  # proportional, on the speed error
+_ERROR_GAIN_PER_S = 1.2  # integral, on the speed error
 
-_LOOK_AHEAD_CYCLES = 2.5
-_EAGERNESS_PER_S = 1.6
-_FASTEST_RAD_S = 2.0
+_LOOK_AHEAD_CYCLES = 2.5  # a rider aims at the centre line this far ahead
+_HEADING_GAIN_PER_S = 1.6  # turn rate for each radian of heading error
+_MAX_TURN_RAD_S = 2.0
 _TURN_INERTIA_S = 0.08
 _NOISE_RAD_S = 0.08
 _TURN_NOISE_MEMORY_S = 0.4
@@ -57,7 +55,7 @@ class Scene(NamedTuple):
 
 
 class Cyclist(Mover[float]):
-    """Starts at rest at `start_ns`, with the pedal at angle 0."""
+    """A subject who pedals, from rest at `start_ns` with the pedal at angle 0."""
 
     def __init__(self, seed: int = 0, start_ns: int = 0) -> None:
         super().__init__(start_ns, 0.0)
@@ -99,7 +97,7 @@ class Cyclist(Mover[float]):
 
     def _get_going(self, scene: Scene) -> None:
         if self._starts_at is None:
-            reaction_s = max(self._rng.normal(_REACTION_S, _REACTION_SD_S), _QUICKEST_S)
+            reaction_s = max(self._rng.normal(_REACTION_S, _REACTION_SD_S), _MIN_REACTION_S)
             self._starts_at = self._step + round(reaction_s / STEP_S) - VISUAL_STEPS
         if self._step >= self._starts_at:
             self._direction = 1 if scene.target > scene.position else -1
@@ -126,8 +124,8 @@ class Cyclist(Mover[float]):
         if abs(released.velocity) > _PACE_RANGE_HZ[0]:
             coast_s = (stopped.position - released.position) / released.velocity
             self._stops += 1
-            rate = max(1 / self._stops, _SLOWEST_LEARNING)
-            self._coast_s += rate * (min(max(coast_s, 0), _LONGEST_COAST_S) - self._coast_s)
+            rate = max(1 / self._stops, _MIN_LEARNING_RATE)
+            self._coast_s += rate * (min(max(coast_s, 0), _MAX_COAST_S) - self._coast_s)
 
     def _advance(self, scene: Scene) -> tuple[float, float, float, float]:
         wanted_hz = self.wanted_hz(scene)
@@ -144,7 +142,7 @@ class Cyclist(Mover[float]):
         velocity_hz = self._velocity_hz * (1 + _RIPPLE * sin + _NOISE_SHARE * self._noise)
         self._hand.append((turns, velocity_hz))
         self._step += 1
-        return cos, sin, velocity_hz, (wanted_hz > 0) - (wanted_hz < 0)
+        return cos, sin, velocity_hz, int(wanted_hz > 0) - int(wanted_hz < 0)
 
 
 class Bend(NamedTuple):
@@ -161,7 +159,7 @@ class Rider(Cyclist):
     def __init__(self, seed: int = 0, start_ns: int = 0) -> None:
         super().__init__(seed, start_ns)
         self._turn_rng = np.random.default_rng([seed, 15])
-        self._turn_rad_s = self._wobble = 0.0
+        self._turn_rad_s = self._turn_noise = 0.0
         self._wheel = deque([(0.0, 0.0)] * (VISUAL_STEPS + LEAD_STEPS), VISUAL_STEPS + LEAD_STEPS)
 
     @property
@@ -170,21 +168,22 @@ class Rider(Cyclist):
         return self._wheel[0]
 
     def drive(self, scene: Scene, bend: Bend, until_ns: int) -> Intent:
-        """As `watch`, with the intended turn rate in rad/s as a fifth column."""
+        """Look as `watch` does, and add the intended turn rate in rad/s as a fifth column."""
         first, rows = self.watch(scene, until_ns)
         turns = [self._turn(self.wanted_turn(row[2], bend), bool(row[2])) for row in rows.tolist()]
         return Intent(first, np.column_stack([rows, turns]))
 
     def wanted_turn(self, speed_hz: float, bend: Bend) -> float:
-        """In rad/s, left positive."""
+        """The turn rate that the subject wants, in rad/s, left positive."""
         toward = -math.copysign(1, speed_hz) * math.atan(bend.aside / _LOOK_AHEAD_CYCLES)
-        return speed_hz * bend.curvature + _EAGERNESS_PER_S * (toward - bend.askew)
+        return speed_hz * bend.curvature + _HEADING_GAIN_PER_S * (toward - bend.askew)
 
     def _turn(self, wanted: float, moving: bool) -> float:
         kept = math.exp(-STEP_S / _TURN_NOISE_MEMORY_S)
-        self._wobble = self._turn_rng.normal(kept * self._wobble, math.sqrt(1 - kept**2))
-        wanted = min(max(wanted + _NOISE_RAD_S * self._wobble, -_FASTEST_RAD_S), _FASTEST_RAD_S)
-        self._turn_rad_s += (moving * wanted - self._turn_rad_s) * STEP_S / _TURN_INERTIA_S
+        self._turn_noise = self._turn_rng.normal(kept * self._turn_noise, math.sqrt(1 - kept**2))
+        wanted += _NOISE_RAD_S * self._turn_noise
+        wanted = min(max(wanted, -_MAX_TURN_RAD_S), _MAX_TURN_RAD_S) if moving else 0.0
+        self._turn_rad_s += (wanted - self._turn_rad_s) * STEP_S / _TURN_INERTIA_S
         heading, before = self._wheel[-1]
         self._wheel.append((heading + before * STEP_S, self._turn_rad_s))
         return self._turn_rad_s

@@ -15,23 +15,23 @@ from spikeloop.protocol.endpoints import bind
 from spikeloop.protocol.gate import Gate
 from ..options import LAST_DAY
 
-PLAIN = 4  # the fewest columns
-CLICK = 4  # the place of the click
-WIDEST = 7  # the most columns
+PLAIN = 4  # the fewest columns that intent has
+CLICK = 4  # the column of the effort to click
+WIDEST = 7  # the most columns that intent has
 
 _LOCAL = re.compile(r"tcp://127(\.\d{1,3}){3}:\d{1,5}|ipc://.+")
-_MAX_BYTES = 1 << 16
-_MAX_STEPS = 1024
-_LARGEST_VALUE = 1e4
-_MAX_AT_ONCE = 64
+_MAX_BYTES = 1 << 16  # of one message
+_MAX_STEPS = 1024  # in one message
+_MAX_VALUE = 1e4
+_MAX_AT_ONCE = 64  # messages that one call of `receive` takes
 _CONNECT_MS = 5000
 _LINGER_MS = 200
 
 
 class Intent(NamedTuple):
-    """Over consecutive steps of 5 ms. `rows` is steps × 4 to 7.
+    """A subject's intent over consecutive steps of 5 ms. `rows` is steps × 4 to 7.
 
-    A reacher's hold the believed x and y in cm, and the intended velocity in cm/s. They may go on
+    A reacher's rows hold the believed x and y in cm, and the intended velocity in cm/s. Some go on
     with the effort to click, from 0 to 1, and then the velocities of depth and grip. For a
     cyclist's, see `Cyclist.watch`.
     """
@@ -41,7 +41,7 @@ class Intent(NamedTuple):
 
 
 def stacked(parts: Sequence[Floats]) -> Floats:
-    """Parts of steps × columns, one after another. Columns that a part lacks are zero."""
+    """Stack parts of steps × columns, one after another. Columns that a part lacks are zero."""
     width = max(part.shape[1] for part in parts)
     return np.vstack(
         [p if p.shape[1] == width else np.pad(p, ((0, 0), (0, width - p.shape[1]))) for p in parts]
@@ -49,7 +49,7 @@ def stacked(parts: Sequence[Floats]) -> Floats:
 
 
 def intended_velocity(rows: Floats) -> Floats:
-    """From a reacher's rows: steps × 2, or × 4 with depth and grip, in cm/s."""
+    """Take the velocity from a reacher's rows: steps × 2, or × 4 with depth and grip, in cm/s."""
     return np.hstack([rows[:, 2:CLICK], rows[:, CLICK + 1 :]])
 
 
@@ -84,25 +84,24 @@ class IntentSender:
         rows = intent.rows[-_MAX_STEPS:]  # after a long stall, the rest is long past
         step = intent.first_step + len(intent.rows) - len(rows)
         if len(rows) and self._socket.poll(0, zmq.POLLOUT):
-            self._socket.send(
-                msgpack.packb([step, rows.astype("<f8").tobytes(), rows.shape[1]]), zmq.NOBLOCK
-            )
+            message = msgpack.packb([step, rows.astype("<f8").tobytes(), rows.shape[1]])
+            self._socket.send(message, zmq.NOBLOCK)
 
     def silence(self, channels: Iterable[int]) -> None:
         """Make exactly these electrodes of the simulated array dead."""
-        self._tell(dead=[int(channel) for channel in channels])
+        self._send_settings(dead=[int(channel) for channel in channels])
 
     def engage(self, assist: float | None) -> None:
-        """As `Cortex.engage`."""
-        self._tell(assist=assist)
+        """Have the daemon's cortex do `Cortex.engage`."""
+        self._send_settings(assist=assist)
 
     def turn_to(self, day: int) -> None:
-        """As `Cortex.turn_to`."""
-        self._tell(day=day)
+        """Have the daemon's cortex do `Cortex.turn_to`."""
+        self._send_settings(day=day)
 
-    def _tell(self, **news: object) -> None:
+    def _send_settings(self, **settings: object) -> None:
         if self._socket.poll(_CONNECT_MS, zmq.POLLOUT):
-            self._socket.send(msgpack.packb(news))
+            self._socket.send(msgpack.packb(settings))
 
     def close(self) -> None:
         self._context.destroy(linger=_LINGER_MS)
@@ -158,6 +157,6 @@ def _intent(step: object, data: bytes, width: int = PLAIN) -> Intent:
     if not PLAIN <= width <= WIDEST:
         raise ValueError("not an intent")
     rows = np.frombuffer(data, "<f8").reshape(-1, width)
-    if not isinstance(step, int) or not (np.abs(rows) <= _LARGEST_VALUE).all():
+    if not isinstance(step, int) or not (np.abs(rows) <= _MAX_VALUE).all():
         raise ValueError("not an intent")
     return Intent(step, rows)

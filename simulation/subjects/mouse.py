@@ -15,10 +15,10 @@ from .reacher import Cue, Subject
 
 AHEAD_STEPS = 14  # the least for which the live cortex can wait, with room for jitter
 
-_SMOOTHING_S = 0.04
-_FASTEST_CM_S = 80.0
+_SMOOTHING_S = 0.04  # time constant for the mouse's velocity and button
+_MAX_SPEED_CM_S = 80.0
 _PEDAL_HZ = 2.0
-_FULL_TURN_RAD_S = 1.5
+_FULL_TURN_RAD_S = 1.5  # with the pointer at an edge of the screen
 
 
 class Mouse(NamedTuple):
@@ -39,18 +39,19 @@ class MouseSubject(Subject):
     def watch(
         self, cursor: complex, target: complex | None, until_ns: int, asked: Cue | None = None
     ) -> Intent:
-        """Rows of steps × 5, AHEAD_STEPS ahead: the cursor, the mouse's velocity, its button."""
+        """Read steps × 5, AHEAD_STEPS ahead: the cursor, the mouse's velocity and its button."""
         mouse = self._read()
         steps = max(-(-until_ns // STEP_NS) - self._step, 0)
         first = self._step + AHEAD_STEPS
         rows = []
         if steps:
             wanted = (mouse.travelled - self._travelled) / (steps * STEP_S)
-            self._travelled, self._step = mouse.travelled, self._step + steps
+            self._travelled = mouse.travelled
+            self._step += steps
         for _ in range(steps):
             self._command += (wanted - self._command) * STEP_S / _SMOOTHING_S
-            self._effort += (mouse.left - self._effort) * STEP_S / _SMOOTHING_S
-            push = self._command / max(abs(self._command) / _FASTEST_CM_S, 1)
+            self._effort += (float(mouse.left) - self._effort) * STEP_S / _SMOOTHING_S
+            push = self._command / max(abs(self._command) / _MAX_SPEED_CM_S, 1)
             rows.append((cursor.real, cursor.imag, push.real, push.imag, self._effort))
         return Intent(first, np.array(rows, np.float64).reshape(-1, 5))
 
@@ -64,7 +65,7 @@ class MouseRider(Rider):
 
     def wanted_hz(self, scene: Scene) -> float:
         mouse = self._read()
-        return _PEDAL_HZ * (mouse.left - mouse.right)
+        return _PEDAL_HZ * (int(mouse.left) - int(mouse.right))
 
     def wanted_turn(self, speed_hz: float, bend: Bend) -> float:
         return -_FULL_TURN_RAD_S * self._read().across

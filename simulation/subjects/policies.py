@@ -22,10 +22,10 @@ from ..cortex.tuning import LEAD_STEPS, STEP_S
 PRACTICE_TRIALS = 20  # with each decoder before counting, as Sussillo et al. (2016) gave
 
 # For each trial, of the fast and the slow process. They were measured in reaching, not with a BCI.
-_KEPT = np.array([0.59, 0.992])
-_TAKEN_UP = np.array([0.21, 0.02])
+_RETENTION = np.array([0.59, 0.992])
+_LEARNING_RATES = np.array([0.21, 0.02])
 # A larger error teaches no more: Jarosiewicz et al. (2008) saw as much learned of either rotation.
-_LARGEST_TURN = math.radians(6)
+_MAX_ANGLE_ERROR = math.radians(6)
 _MIN_GAIN = 0.1  # a cursor that hardly answers says little about the size of a bias
 
 DISTORTION = np.dtype(
@@ -50,20 +50,20 @@ DISTANCES = np.arange(len(PUSHES)) / 12
 DECISION_S = 0.02
 DELAY_S = 0.2
 
-REACH_CM = 12.0
+REACH_CM = 12.0  # a full reach
 # Of a full push: the hand is then nearly as quick as Sussillo et al.'s monkeys.
 FULL_SPEED_CM_S = 40.0
 
 _STEPS_PER_DECISION = round(DECISION_S / STEP_S)
 INERTIAS_S = np.array([0.03, 0.06, 0.09, 0.13, 0.18, 0.25, 0.35, 0.5, 0.8])  # that it can learn
-LEARNING_S = 20.0
-_FIRST_INERTIA = 1
+LEARNING_S = 20.0  # time constant over which the subject learns the cursor's gain and inertia
+_FIRST_INERTIA = 1  # the index of the inertia that is expected at first
 _PRIOR_CM2 = 100.0  # the weight of expecting a cursor to move as the hand does: about one reach
 
 
 @inlined
 def compensate(distortion: Record, push: complex, full: float) -> tuple[complex, complex]:
-    """The command that should act as `push`, cut to a `full` one, and how it should then act."""
+    """Find the command that should act as `push`, cut to a `full` one, and how it will then act."""
     rotation = 1 + distortion.turn
     command = (push - distortion.offset) * rotation.conjugate()
     if abs(command) > full:
@@ -73,15 +73,15 @@ def compensate(distortion: Record, push: complex, full: float) -> tuple[complex,
 
 @inlined
 def note_error(
-    distortion: Record, foretold: complex, missed: complex, gain: float, seconds: float
+    distortion: Record, forecast: complex, missed: complex, gain: float, seconds: float
 ) -> None:
-    """The cursor was to move by `gain` × `foretold` cm, and `missed` that by so much.
+    """Note that the cursor `missed` its forecast movement, `gain` × `forecast` cm, by so much.
 
-    A steady push adds `seconds` times itself to `foretold`.
+    A steady push adds `seconds` times itself to `forecast`.
     """
     gain = max(gain, _MIN_GAIN)
-    distortion.across += (missed * foretold.conjugate()).imag
-    distortion.across_weight += gain * abs(foretold) ** 2
+    distortion.across += (missed * forecast.conjugate()).imag
+    distortion.across_weight += gain * abs(forecast) ** 2
     distortion.missed += missed
     distortion.missed_weight += gain * seconds
 
@@ -90,7 +90,7 @@ class Learner:
     """What a subject has learned. `rate` scales how much it takes up of each error."""
 
     def __init__(self, rate: float = 1.0) -> None:
-        self._taken_up = rate * _TAKEN_UP
+        self._learning_rates = rate * _LEARNING_RATES
         self._angles = np.zeros(2)
         self._offsets = np.zeros(2, complex)
 
@@ -98,10 +98,10 @@ class Learner:
         """Learn from the errors that are noted in `distortion`, and put the result in its place."""
         if distortion["across_weight"]:
             angle = math.atan2(distortion["across"], distortion["across_weight"])
-            angle = np.clip(angle, -_LARGEST_TURN, _LARGEST_TURN)
+            angle = np.clip(angle, -_MAX_ANGLE_ERROR, _MAX_ANGLE_ERROR)
             offset = distortion["missed"] / distortion["missed_weight"]
-            self._angles = _KEPT * self._angles + self._taken_up * angle
-            self._offsets = _KEPT * self._offsets + self._taken_up * offset
+            self._angles = _RETENTION * self._angles + self._learning_rates * angle
+            self._offsets = _RETENTION * self._offsets + self._learning_rates * offset
         distortion["turn"] = cmath.rect(1, self._angles.sum()) - 1
         distortion["offset"] = self._offsets.sum()
         for name in ("across", "across_weight", "missed", "missed_weight"):
@@ -126,9 +126,9 @@ _DECISIONS_BY_HAND = _DECISIONS_UNSEEN + LEAD_STEPS // _STEPS_PER_DECISION
 
 _STEPS_UNDER_WAY = VISUAL_STEPS + LEAD_STEPS
 _TOP_SPEED_CM_S = 36.0
-_SLOWING_CM = 5.5
-_DRIFT_MEMORY_S = 1.0
-_DRIFT_COUNTERED = 0.8
+_SLOWING_CM = 5.5  # the ideal subject slows within about this distance of the goal
+_DRIFT_MEMORY_S = 1.0  # time constant of the ideal subject's estimate of drift
+_DRIFT_COUNTERED = 0.8  # the share of that drift that it leans against
 
 IDEAL_POLICY = np.dtype(
     [("seen", "c16"), ("drift", "c16"), ("under_way", "c16", (_STEPS_UNDER_WAY,))], align=True
@@ -223,12 +223,12 @@ def _push(error: complex) -> complex:
 
 @inlined
 def _believe(policy: Record, decision: int, seen: complex, before: complex) -> complex:
-    """Forecast the cursor, by the gain and the inertia that have best foretold it lately."""
+    """Forecast the cursor, by the gain and the inertia that have best predicted it lately."""
     turn = decision % policy.decisions
     is_due = decision >= policy.decisions  # the forecast in this turn's place was for now
     best = 0
     best_gain = 0.0
-    least = math.inf
+    min_error = math.inf
     for inertia in range(_INERTIAS):
         moments = policy.moments[inertia]
         if is_due:
@@ -237,14 +237,14 @@ def _believe(policy: Record, decision: int, seen: complex, before: complex) -> c
             for index, product in enumerate((_dot(x, x), _dot(x, y), _dot(y, y))):
                 moments[index] = (1 - DECISION_S / LEARNING_S) * moments[index] + product
         gain = max(moments[1], 0.0) / max(moments[0], 1e-9)
-        if moments[2] - gain * moments[1] < least:
+        if moments[2] - gain * moments[1] < min_error:
             best = inertia
             best_gain = gain
-            least = moments[2] - gain * moments[1]
+            min_error = moments[2] - gain * moments[1]
     if is_due:
-        foretold = policy.commanded[turn, best]
-        missed = seen - policy.coasted[turn, best] - best_gain * foretold
-        note_error(policy.distortion, foretold, missed, best_gain, policy.by_command[best].sum())
+        forecast = policy.commanded[turn, best]
+        missed = seen - policy.coasted[turn, best] - best_gain * forecast
+        note_error(policy.distortion, forecast, missed, best_gain, policy.by_command[best].sum())
     for inertia in range(_INERTIAS):
         coasted = seen + policy.by_velocity[inertia] / DECISION_S * (seen - before)
         commanded = 0j

@@ -30,19 +30,19 @@ from .policies import (
     steer_ideally,
 )
 
-WELL_INSIDE = 0.8  # of the window
-SURE_S = 0.1  # inside it, before a press
+WELL_INSIDE = 0.8  # the share of the window within which the subject will press
+SURE_S = 0.1  # the time well inside the window before a press
 LONGEST_PRESS_S = 0.6
-PAUSE_S = 0.3
-RISE_S = 0.06
+PAUSE_S = 0.3  # between a release and the next press
+RISE_S = 0.06  # time constant of the effort to click
 
 _REACTION_S = 0.2
 _IDEAL_REACTION_S = 0.18
 _REACTION_SD_S = 0.025
-SMOOTHING_S = 0.06
-_NOISE_SHARE = 0.15
+SMOOTHING_S = 0.06  # time constant from the wanted velocity to the command
+_NOISE_SHARE = 0.15  # the noise's standard deviation grows by this share of the command
 _NOISE_FLOOR_CM_S = 0.5
-_NOISE_MEMORY_S = 0.08
+_NOISE_MEMORY_S = 0.08  # time constant of the noise
 _NOISE_DECAY = math.exp(-STEP_S / _NOISE_MEMORY_S)
 _DRAWS = 1024  # steps of noise that are drawn at once
 _HAND_STEPS_KEPT = 200
@@ -86,7 +86,7 @@ class Clicker:
             self._press(False)
 
     def step(self, error: complex | None) -> float:
-        """The effort, from 0 to 1. `error` leads from the believed cursor to the goal."""
+        """Return the effort, 0 to 1. `error` leads from the believed cursor to the goal."""
         off = 2.0
         if error is not None and self._asked:
             off = max(abs(error.real), abs(error.imag)) / self._asked.half_window_cm
@@ -96,7 +96,7 @@ class Clicker:
             self._press(off <= 1 and self._unchanged_s < LONGEST_PRESS_S)
         else:
             self._press(self._inside_s >= SURE_S and self._unchanged_s >= PAUSE_S)
-        self._effort += (self._pressing - self._effort) * STEP_S / RISE_S
+        self._effort += (float(self._pressing) - self._effort) * STEP_S / RISE_S
         return self._effort
 
     def _press(self, pressing: bool) -> None:
@@ -114,7 +114,7 @@ class Mover(Generic[Point]):
         self._hand = deque([(origin, origin)] * _HAND_STEPS_KEPT, _HAND_STEPS_KEPT)
 
     def hand(self, t_ns: int) -> tuple[Point, Point]:
-        """Its position and velocity."""
+        """The hand's position and velocity at this time."""
         return self._hand[self._kept_at(t_ns)]
 
     def _kept_at(self, t_ns: int) -> int:
@@ -123,9 +123,9 @@ class Mover(Generic[Point]):
 
 
 class Subject(Mover[complex]):
-    """Starts at rest at `start_ns`, with the hand at the origin. `cortex` sets how it steers.
+    """A subject who reaches in the plane, from rest at the origin at `start_ns`.
 
-    With a `learner`, it goes on from what that has learned.
+    `cortex` sets how it steers. With a `learner`, it goes on from what that has learned.
     """
 
     def __init__(
@@ -167,12 +167,12 @@ class Subject(Mover[complex]):
         moves = np.empty((max(stop - first, 0), 3), np.complex128)
         efforts: list[float] = []
         while self._step < stop:
-            some = moves[self._step - first :]
-            some = some[: self._prepare()]
-            _advance(self._state, cursor, _NO_GOAL if self._goal is None else self._goal, some)
-            self._step += len(some)
-            self._draws_left -= len(some)
-            for believed, velocity, position in some.tolist():
+            batch = moves[self._step - first :]
+            batch = batch[: self._prepare()]
+            _advance(self._state, cursor, _NO_GOAL if self._goal is None else self._goal, batch)
+            self._step += len(batch)
+            self._draws_left -= len(batch)
+            for believed, velocity, position in batch.tolist():
                 self._hand.append((position, velocity))
                 if asked:
                     efforts.append(self._click(believed))
@@ -180,7 +180,7 @@ class Subject(Mover[complex]):
         return Intent(first + VISUAL_STEPS, np.column_stack([rows, efforts]) if asked else rows)
 
     def is_pressing(self, t_ns: int) -> bool:
-        """The hand's button."""
+        """Whether the hand's button is down at this time."""
         return self._button[self._kept_at(t_ns)]
 
     def _notice(self, target: complex | None, asked: Cue | None) -> None:
@@ -223,9 +223,9 @@ def _advance(
             believed, wanted = steer_as_published(state.published, state.steps, cursor, goal)
         state.command += (wanted - state.command) * (STEP_S / SMOOTHING_S)
         state.noise = _NOISE_DECAY * state.noise + state.draws[state.steps % _DRAWS]
-        spread = _NOISE_FLOOR_CM_S + _NOISE_SHARE * abs(state.command)
+        noise_std = _NOISE_FLOOR_CM_S + _NOISE_SHARE * abs(state.command)
         state.position += state.velocity * STEP_S
-        state.velocity = state.command + spread * state.noise
+        state.velocity = state.command + noise_std * state.noise
         state.steps += 1
         moves[row, 0] = believed
         moves[row, 1] = state.velocity
@@ -233,16 +233,15 @@ def _advance(
 
 
 class ArmSubject:
-    """Points are x, y, z and grip, in cm."""
+    """Two planar subjects side by side. Points are x, y, z and grip, in cm."""
 
     def __init__(self, seed: int, start_ns: int, cortex: str, by_hand: bool) -> None:
         self._planes = [Subject(2 * seed + n, start_ns, cortex, by_hand) for n in range(2)]
 
     def hand(self, t_ns: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """Its position in cm and its velocity in cm/s, four values each."""
-        position, velocity = (
-            np.array([plane.hand(t_ns) for plane in self._planes]).T.copy().view(float)
-        )
+        """The hand's position in cm and velocity in cm/s, four values each."""
+        by_plane = np.array([plane.hand(t_ns) for plane in self._planes])
+        position, velocity = by_plane.T.copy().view(float)
         return tuple(position.tolist()), tuple(velocity.tolist())
 
     def watch(self, cursor: Sequence[float], target: Sequence[float], until_ns: int) -> Intent:

@@ -48,18 +48,15 @@ CYCLING_TASKS: dict[str, type[Cycling]] = {task.name: task for task in (Cycling,
 UNITS = "cm"
 TASK_OUTPUT: dict[str, Any] = {"low": SCREEN_LOW, "high": SCREEN_HIGH, "assist_speed": 20.0}
 
-Task = TypeVar("Task", bound=AnyTask)
-Who = TypeVar("Who")
+TaskT = TypeVar("TaskT", bound=AnyTask)
+SubjectT = TypeVar("SubjectT")
 
 
 def find_task(name: str) -> type[AnyTask]:
-    known: dict[str, type[AnyTask]] = {
-        **TASKS,
-        **CYCLING_TASKS,
-        Steering.name: Steering,
-        Arm.name: Arm,
-    }
-    if (name := name.lower()) not in known:
+    known: dict[str, type[AnyTask]] = {**TASKS, **CYCLING_TASKS}
+    known |= {Steering.name: Steering, Arm.name: Arm}
+    name = name.lower()
+    if name not in known:
         raise InputError(f"there is no task {name!r}; {suggest(name, known)}")
     return known[name]
 
@@ -87,19 +84,19 @@ def unusual_keys(task: AnyTask) -> int | None:
 
 
 def new_task(name: str, seed: int, by_hand: bool, rules: TaskRules, has_click: bool) -> AnyTask:
-    """`has_click` is of the model."""
+    """Make a task under the user's `rules`. `has_click` says whether the model decodes clicks."""
     kind = find_task(name)
-    chosen = rules.chosen()
+    options = rules.chosen()
     can_click = by_hand or has_click
     if rules.text is not None and kind is not Keyboard:
         raise InputError("--text is for the keyboard task; drop it")
     check_keys(kind, rules.keys)
     if not issubclass(kind, CursorTask):
-        if chosen:
+        if options:
             raise InputError("--select and --dwell-ms are for the cursor tasks; drop them")
         return kind(seed, by_hand)
     clicks = kind is Keyboard and can_click and rules.dwell_ms is None
-    if chosen.setdefault("select", CLICK if clicks else DWELL) == CLICK:
+    if options.setdefault("select", CLICK if clicks else DWELL) == CLICK:
         if not can_click:
             raise InputError(
                 "there is no click decoder to select with; fit the model with --click, or record "
@@ -107,11 +104,11 @@ def new_task(name: str, seed: int, by_hand: bool, rules: TaskRules, has_click: b
             )
         if rules.dwell_ms is not None:
             raise InputError("a click needs no dwell; drop --dwell-ms or --select click")
-    return kind(seed, by_hand, **chosen)
+    return kind(seed, by_hand, **options)
 
 
 def results_of(task: AnyTask) -> dict[str, Any]:
-    """Its scores, with how it was done and what was typed."""
+    """The task's scores, with how it was done and what was typed."""
     results: dict[str, Any] = dict(task.scores())
     if isinstance(task, CursorTask) and task.select != DWELL:
         results["select"] = task.select
@@ -134,7 +131,7 @@ class Output(NamedTuple):
     clicked: bool = False
 
 
-class Screen(ABC, Generic[Task, Who]):
+class Screen(ABC, Generic[TaskT, SubjectT]):
     """A task, and the simulated `subject` who watches it, if there is one."""
 
     movement: ClassVar[str]  # as the simulator source names it
@@ -147,9 +144,9 @@ class Screen(ABC, Generic[Task, Who]):
     has_assist: ClassVar[bool]
     _misfit: ClassVar[str]
 
-    def __init__(self, task: Task) -> None:
-        self.task: Task = task
-        self.subject: Who | None = None
+    def __init__(self, task: TaskT) -> None:
+        self.task: TaskT = task
+        self.subject: SubjectT | None = None
 
     @classmethod
     def check_model(cls, dims: int, units: str) -> None:
@@ -164,7 +161,7 @@ class Screen(ABC, Generic[Task, Who]):
             )
 
     def frame_ns(self, bin_ns: int) -> int:
-        """A screen needs no frame for each millisecond, so a frame is a whole number of bins."""
+        """The length of a frame, in whole bins: a screen needs no frame for each millisecond."""
         return max(self.shortest_frame_ns // bin_ns, 1) * bin_ns
 
     def show(self, t_ns: int, until_ns: int, decoded: Output, idle_ns: int = 0) -> Frame:
@@ -180,7 +177,7 @@ class Screen(ABC, Generic[Task, Who]):
         return frame
 
     @abstractmethod
-    def new_subject(self, seed: int, start_ns: int, cortex: str) -> Who: ...
+    def new_subject(self, seed: int, start_ns: int, cortex: str) -> SubjectT: ...
 
     @abstractmethod
     def _show(self, t_ns: int, until_ns: int, decoded: Output, task_ns: int) -> Frame: ...
@@ -258,13 +255,12 @@ class Space(Screen[Arm, ArmSubject]):
             signals = {"position": cursor, "velocity": velocity}
         events = task.update(task_ns, cursor)
         signals |= {"cursor": cursor, "target": task.target, TARGET_RADIUS: (WINDOW_CM / 2,)}
-        return Frame(
-            signals, events, subject.watch(cursor, task.target, until_ns) if subject else None
-        )
+        intent = subject.watch(cursor, task.target, until_ns) if subject else None
+        return Frame(signals, events, intent)
 
 
 class Track(Screen[Cycling, Cyclist]):
-    """As the monkeys did, a simulated subject goes on turning the pedal under a decoder."""
+    """The cycling screen. As the monkeys did, a simulated subject pedals under a decoder too."""
 
     movement = "cycling"
     dims = 1
@@ -293,7 +289,7 @@ class Track(Screen[Cycling, Cyclist]):
 
 
 class Road(Screen[track.Steering, Rider]):
-    """The dimensions are the distance pedalled and the heading."""
+    """The steering screen, whose dimensions are the distance pedalled and the heading."""
 
     movement = "cycling"
     dims = 2
@@ -315,9 +311,8 @@ class Road(Screen[track.Steering, Rider]):
         place = decoded.position
         speed_hz = decoded.velocity[0] if decoded.velocity else task.velocity
         if rider:
-            signals["position"], signals["velocity"] = zip(
-                rider.hand(t_ns), rider.wheel, strict=True
-            )
+            pedal = rider.hand(t_ns)
+            signals["position"], signals["velocity"] = zip(pedal, rider.wheel, strict=True)
             if task.by_hand:
                 place = signals["position"]
                 speed_hz = signals["velocity"][0]

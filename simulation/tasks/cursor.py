@@ -29,30 +29,30 @@ from spikeloop.protocol.names import (
 from . import metrics
 from .metrics import Scores, Trial
 
-WINDOW_CM = 4.0
+WINDOW_CM = 4.0  # the side of the square that counts as a target
 GRID_CM = GRID_SIDE * WINDOW_CM
 SCREEN_LOW = [-20.0, -15.0]
 SCREEN_HIGH = [20.0, 15.0]
 
-NOWHERE = complex(math.nan, math.nan)
+NOWHERE = complex(math.nan, math.nan)  # the target while none is shown
 
-_HAND_LIMIT_NS = 2 * SECOND
-_LIMIT_NS = 5 * SECOND
+_HAND_LIMIT_NS = 2 * SECOND  # a center-out trial by hand times out after this long
+_LIMIT_NS = 5 * SECOND  # a trial times out after this long
 _REST_NS = 3 * SECOND
 _TRIALS_PER_REST = 8
 
 DIM_NAMES = ("x", "y", "z", "grip")
 BOUNDS_CM = (15.0, 15.0, 15.0, 6.0)  # either way; the grip is measured from half open
 
-_TARGETS_CM = np.array([8.0, 8.0, 8.0, 4.0])
+_TARGETS_CM = np.array([8.0, 8.0, 8.0, 4.0])  # the arm's targets lie within this, either way
 _ARM_HOLD_NS = 300 * MS
 _ARM_LIMIT_NS = 10 * SECOND
 
 
 class CursorTask(ABC):
-    """Call `update` with each frame. `target` is what to show, and `trials` what has ended.
+    """A task in the plane. Call `update` with each frame, and show `target`.
 
-    A run from which a click decoder can learn has rests, with no target. They count for no score.
+    `trials` is what has ended. A run that trains a click decoder has unscored, targetless rests.
     """
 
     name: ClassVar[str]
@@ -90,7 +90,7 @@ class CursorTask(ABC):
         return self.select == CUED and self.under == self.target
 
     def update(self, t_ns: int, cursor: complex, clicked: bool = False) -> list[str]:
-        """The events of this frame: ENTER, and the outcome if a trial ended."""
+        """Advance a frame, and return its events: ENTER, and the outcome if a trial ended."""
         events = []
         if self._rests_until_ns is not None:
             if t_ns < self._rests_until_ns:
@@ -109,20 +109,20 @@ class CursorTask(ABC):
         dwelt_ns = t_ns - max(self._dwelling_since_ns, self._unlocks_ns)
         dwells = under is not None and self.select != CLICK
         self.dwelt = max(dwelt_ns / self.hold_ns, 0) if dwells else 0.0
-        if under is not None and (dwelt_ns >= self.hold_ns if dwells else clicked):
+        selects = dwelt_ns >= self.hold_ns if dwells else clicked
+        if under is not None and selects:
             events += self._choose(under)
         elif t_ns - self._shown_ns >= self.limit_ns:
             events.append(TIMEOUT)
         else:
             return events
-        self.trials.append(
-            Trial(self.target, self._shown_ns, t_ns, events[-1], (*self._entries_ns,))
-        )
+        outcome = events[-1]
+        self.trials.append(Trial(self.target, self._shown_ns, t_ns, outcome, (*self._entries_ns,)))
         self._shown_ns = t_ns
         self._entries_ns = []
         self.under = None
         self.dwelt = 0.0
-        self._unlocks_ns = t_ns + (0 if events[-1] == TIMEOUT else self.lockout_ns)
+        self._unlocks_ns = t_ns + (0 if outcome == TIMEOUT else self.lockout_ns)
         if self._is_time_to_rest():
             self.target = NOWHERE
             self._rests_until_ns = t_ns + _REST_NS
@@ -142,7 +142,7 @@ class CursorTask(ABC):
         return metrics.overall(self.trials) | self._own_scores()
 
     def _selectable_at(self, cursor: complex) -> complex | None:
-        return self.target if _apart(cursor, self.target) <= self.window_cm / 2 else None
+        return self.target if _distance(cursor, self.target) <= self.window_cm / 2 else None
 
     @abstractmethod
     def _next_target(self) -> complex: ...
@@ -151,13 +151,13 @@ class CursorTask(ABC):
     def _own_scores(self) -> Scores: ...
 
 
-def _apart(a: complex, b: complex) -> float:
+def _distance(a: complex, b: complex) -> float:
     """Distance as square windows measure it."""
     return max(abs(a.real - b.real), abs(a.imag - b.imag))
 
 
 class CenterOut(CursorTask):
-    """Out to one of eight targets and back. Any failure is followed by the centre."""
+    """Reaches out to one of eight targets and back. Any failure is followed by the centre."""
 
     name = "center-out"
     headline = "targets_per_minute"
@@ -205,7 +205,7 @@ class Grid(CursorTask):
 
     @cached_property
     def keys(self) -> dict[complex, str]:
-        """Each one's middle and label, from the top left."""
+        """Each key's centre and label, from the top left."""
         places = itertools.product(range(self.side), repeat=2)
         labels = self.labels or [[""] * self.side] * self.side
         return {self._key(c, self.side - 1 - row): labels[row][c] for row, c in places}
@@ -228,7 +228,7 @@ class Grid(CursorTask):
 
 
 class RandomTarget(CursorTask):
-    """Anywhere in 20 × 20 cm, but never overlapping the target before."""
+    """Targets anywhere in 20 × 20 cm, but never overlapping the one before."""
 
     name = "random-target"
     headline = "normalized_time_s_per_cm"
@@ -236,7 +236,7 @@ class RandomTarget(CursorTask):
     def _next_target(self) -> complex:
         while True:
             target = complex(*self._rng.uniform(-10, 10, 2))
-            if not self.trials or _apart(target, self.trials[-1].target) > self.window_cm:
+            if not self.trials or _distance(target, self.trials[-1].target) > self.window_cm:
                 return target
 
     def _own_scores(self) -> Scores:
@@ -244,7 +244,7 @@ class RandomTarget(CursorTask):
 
 
 class Arm:
-    """Call `update` with each frame. All four must stay within their windows for the hold."""
+    """Reaching and gripping: all four dimensions must stay in their windows for the hold."""
 
     name = "arm"
     headline = "targets_per_minute"
@@ -260,14 +260,15 @@ class Arm:
         self._show(0)
 
     def update(self, t_ns: int, cursor: Sequence[float]) -> list[str]:
-        """The events of this frame. `cursor` is x, y, z and grip, in cm."""
+        """Advance a frame, and return its events. `cursor` is x, y, z and grip, in cm."""
         if not self.started:
             self.started = True
             self._shown_ns = t_ns
         was_inside = self._inside
-        self._inside = self._apart(cursor) <= WINDOW_CM / 2
+        self._inside = self._distance(cursor) <= WINDOW_CM / 2
         events = [ENTER] if self._inside and not was_inside else []
-        self._entries_ns += [t_ns] * len(events)
+        if events:
+            self._entries_ns.append(t_ns)
         self.dwelt = (t_ns - self._entries_ns[-1]) / _ARM_HOLD_NS if self._inside else 0.0
         if self.dwelt < 1 and t_ns - self._shown_ns < _ARM_LIMIT_NS:
             return events
@@ -280,15 +281,13 @@ class Arm:
     def scores(self) -> Scores:
         return metrics.overall(self.trials) | metrics.radial(self.trials)
 
-    def _apart(self, point: Sequence[float]) -> float:
+    def _distance(self, point: Sequence[float]) -> float:
         return max(abs(a - b) for a, b in zip(point, self.target, strict=True))
 
     def _show(self, t_ns: int) -> None:
-        while (
-            self._apart(target := self._rng.uniform(-_TARGETS_CM, _TARGETS_CM).tolist())
-            <= WINDOW_CM
-        ):
-            pass
+        target: Sequence[float] = self.target
+        while self._distance(target) <= WINDOW_CM:
+            target = self._rng.uniform(-_TARGETS_CM, _TARGETS_CM).tolist()
         self.target = tuple(target)
         self._shown_ns = t_ns
         self._inside = False

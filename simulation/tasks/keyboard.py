@@ -15,11 +15,11 @@ from spikeloop.protocol.names import CLICK, DWELL, KEY_EVENT, SELECT, Select
 from .cursor import NOWHERE, WINDOW_CM, Grid
 from .metrics import Scores
 
-_PLACES = (-6 - 2j, 6 + 2j)  # in cm
-_HOLD_NS = 450 * MS
-_BETWEEN_PLACES_NS = 6 * SECOND
-_UNUSED_NS = 10 * SECOND
-_OFF_THE_KEYS_NS = 2 * SECOND
+_PLACES = (-6 - 2j, 6 + 2j)  # in cm: holding the cursor on each in turn unlocks the keys
+_HOLD_NS = 450 * MS  # on each of those places
+_BETWEEN_PLACES_NS = 6 * SECOND  # unlocking starts again if the next place takes longer
+_UNUSED_NS = 10 * SECOND  # the keys lock after this long without a selection
+_OFF_THE_KEYS_NS = 2 * SECOND  # the keys lock once the cursor has been off them for this long
 
 DELETE = "\b"
 # From the top left. The most used keys lie in the middle.
@@ -27,12 +27,12 @@ LAYOUT = ("qjvbxz", "kwhrdp", "'ste m", "-iaonc", f"?flug{DELETE}", "!,y.:;")
 KEY_NAMES = {DELETE: "delete", " ": "space"}  # in events; any other key goes by its letter
 
 _SENTENCES = ("hello, i can type.", "please open the window.", "the quick brown fox jumps over it.")
-_LIMIT_NS = 10 * SECOND
+_LIMIT_NS = 10 * SECOND  # a prompted letter times out after this long
 _LONGEST_TEXT = 1000
 
 
 class KeyLock:
-    """Locked at first, and again once the keys go unused or the cursor is parked beside them."""
+    """Locks the keys at first, and again once they go unused or the cursor parks beside them."""
 
     def __init__(self, key_cm: float) -> None:
         self.dwelt = 0.0  # the share of the hold that has passed at `opens_at`
@@ -72,8 +72,9 @@ class KeyLock:
             self.note_use()
 
     def note_use(self) -> None:
-        """A cursor that stays where it typed must not type again."""
-        self._used_ns, self._used_at = self._t_ns, self._cursor
+        """Note a selection, so that a cursor that stays where it typed does not type again."""
+        self._used_ns = self._t_ns
+        self._used_at = self._cursor
 
     def _is_at(self, place: complex | None) -> bool:
         if place is None:
@@ -100,9 +101,8 @@ class Keyboard(Grid):
         text: str | None = None,
     ) -> None:
         self._places = {letter: place for place, letter in self.keys.items()}
-        if lacking := sorted(
-            set((text or "").lower()) - set(self._places) | {DELETE} & set(text or "")
-        ):
+        typeable = set(self._places) - {DELETE}
+        if lacking := sorted(set((text or "").lower()) - typeable):
             raise InputError(
                 f"the keyboard has no {lacking[0]!r}; write --text with a to z, space and .,?!:;'-"
             )
@@ -110,9 +110,8 @@ class Keyboard(Grid):
             raise InputError(
                 f"--text is too long for the screen; give {_LONGEST_TEXT} letters at most"
             )
-        self._prompts: Iterator[str] = itertools.cycle(
-            _SENTENCES if text is None else [text.lower()]
-        )
+        prompts = _SENTENCES if text is None else (text.lower(),)
+        self._prompts: Iterator[str] = itertools.cycle(prompts)
         self.prompt = next(self._prompts)
         self.typed = ""
         self.lines = list[str]()
@@ -149,7 +148,8 @@ class Keyboard(Grid):
             self._lock.note_use()
         letter = self.keys[under]
         self.typed = self.typed[:-1] if letter == DELETE else self.typed + letter
-        self.lines += [self.typed] * self._is_copied()
+        if self._is_copied():
+            self.lines.append(self.typed)
         name = KEY_NAMES.get(letter, letter)
         return [KEY_EVENT + name, *(super()._choose(under) if self.prompt else [SELECT])]
 

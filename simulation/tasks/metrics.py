@@ -24,12 +24,12 @@ class Trial(NamedTuple):
 
     @property
     def time_to_target_s(self) -> float:
-        """Until the entry that began the successful hold."""
+        """The time until the entry that began the successful hold."""
         return (self.entries_ns[-1] - self.shown_ns) / SECOND
 
     @property
     def dial_in_s(self) -> float:
-        """From the first entry into the target's window to the last (Sussillo et al. 2016)."""
+        """The time from the first entry into the window to the last (Sussillo et al. 2016)."""
         return (self.entries_ns[-1] - self.entries_ns[0]) / SECOND
 
 
@@ -38,7 +38,7 @@ def successes(trials: Iterable[Trial]) -> list[Trial]:
 
 
 def times_to_target_s(trials: Iterable[Trial]) -> list[float]:
-    """Of the successes. A task that does not report entries has none."""
+    """The successes' times to target. A task that does not report entries has none."""
     return [trial.time_to_target_s for trial in successes(trials) if trial.entries_ns]
 
 

@@ -24,28 +24,27 @@ OFF_ROAD = "abort-off-road"
 WINDOW_CYCLES = 0.5  # on either side of the target
 SPEED_WINDOW_HZ = 0.2
 
-_STILL_HZ = 0.05
-_GAP_NS = 100 * MS
-_ANTICIPATION_NS = 170 * MS
-_HOLD_NS = (1000 * MS, 1500 * MS)
-# After a failure.
-_CALM_NS = SECOND
-_LONGEST_PAUSE_NS = 4 * SECOND
+_STILL_HZ = 0.05  # a lower speed counts as standing still
+_GAP_NS = 100 * MS  # with no target, before each trial
+_ANTICIPATION_NS = 170 * MS  # moving this soon after the target appears is a false start
+_HOLD_NS = (1000 * MS, 1500 * MS)  # the range of the hold on the target
+_CALM_NS = SECOND  # stillness that ends the pause after a failure
+_MAX_PAUSE_NS = 4 * SECOND  # after a failure
 
 _PROFILES_HZ = ((1.0, 1.0), (2.0, 2.0), (1.0, 2.0), (2.0, 1.0))  # before and after the ramp
 _RAMP_FROM_S = 3.0
 _RAMP_S = 8.0
 _TRACKED_CYCLES = 18
-_LAST_CYCLES = 2
-_LARGEST_CUE_HZ = 1.0
-_HAND_FILTER_S = 1.0
-_HAND_FILTER_ABOVE_HZ = 0.2
+_LAST_CYCLES = 2  # from the end of tracking to the target
+_MAX_CUE_HZ = 1.0  # the speed error that is shown is clipped to this
+_HAND_FILTER_S = 1.0  # time constant with which the hand's speed is smoothed
+_HAND_FILTER_ABOVE_HZ = 0.2  # a slower hand is not smoothed
 
 DIM_NAMES = ("forward", "turn")
-HALF_WIDTH_CYCLES = 1.0
+HALF_WIDTH_CYCLES = 1.0  # of the road
 
 _WAVES_CYCLES = (13.0, 21.0, 34.0)  # the road's direction swings with these lengths
-_SWINGS_RAD = (0.35, 0.5, 0.6)
+_SWINGS_RAD = (0.35, 0.5, 0.6)  # the amplitude of each of those waves
 
 
 class TrackTrial(NamedTuple):
@@ -65,9 +64,10 @@ class _Phase(Enum):
 
 
 class Cycling:
-    """Call `update` with each frame. `target` is what to show, and `trials` what has ended.
+    """Pedalling to targets. Call `update` with each frame.
 
-    Blocks alternate in direction, and hold each condition `repeats` times in random order.
+    `target` is what to show, and `trials` what has ended. Blocks alternate in direction, and hold
+    each condition `repeats` times in random order.
     """
 
     name: ClassVar[str] = "cycling"
@@ -90,7 +90,7 @@ class Cycling:
         self._stop: tuple[float | None, float | None] = (None, None)
 
     def update(self, t_ns: int, position: float, velocity: float) -> list[str]:
-        """The events of this frame: ENTER at the stop on the target, and any outcome."""
+        """Advance a frame and return its events: ENTER at a stop on the target, and any outcome."""
         if not self.started:
             self.started = True
             self._began_ns = t_ns
@@ -102,7 +102,7 @@ class Cycling:
         elapsed_ns = t_ns - self._phase_ns
         self._moved_ns = t_ns if moving else self._moved_ns
         if self._phase is _Phase.PAUSE:
-            if t_ns - self._moved_ns >= _CALM_NS or elapsed_ns >= _LONGEST_PAUSE_NS:
+            if t_ns - self._moved_ns >= _CALM_NS or elapsed_ns >= _MAX_PAUSE_NS:
                 self._begin(t_ns)
         elif self._phase is _Phase.HOLD:
             if moving or elapsed_ns >= self._hold_ns:
@@ -134,7 +134,8 @@ class Cycling:
         if not self._block:
             self.direction *= -1
             self._block = self._rng.permutation([*self.conditions] * self.repeats).tolist()
-        self._condition, self._hold_ns = self._block.pop(), int(self._rng.integers(*_HOLD_NS))
+        self._condition = self._block.pop()
+        self._hold_ns = int(self._rng.integers(*_HOLD_NS))
         self._phase = _Phase.GAP
         self._phase_ns = t_ns
         self._stop = (None, None)
@@ -176,7 +177,7 @@ class _Tally:
 
 
 class SpeedTracking(Cycling):
-    """While a speed is instructed, `target` floats ahead, and further if the speed is too low."""
+    """Holding an instructed speed. `target` floats ahead, and further if the speed is too low."""
 
     name = "speed-tracking"
     conditions = range(len(_PROFILES_HZ))
@@ -189,7 +190,7 @@ class SpeedTracking(Cycling):
         self._start = self._filtered_hz = self._filtered_s = self._elapsed_s = 0.0
 
     def scores(self) -> Scores:
-        """A trial that never reached the window counts as outside it from start to end."""
+        """Score the run. A trial that never reached the window counts as outside it throughout."""
         total_s = sum(tally.total_s for tally in self._tallies)
         inside_s = sum(tally.inside_s for tally in self._tallies)
         error = sum(tally.error_cycles for tally in self._tallies)
@@ -221,18 +222,18 @@ class SpeedTracking(Cycling):
         ramped = min(max((elapsed_s - _RAMP_FROM_S) / _RAMP_S, 0), 1)
         self.instructed_hz = first_hz + ramped * (last_hz - first_hz)
         error_hz = self.instructed_hz - self._speed_hz(frame_s)
-        self.too_slow_hz = min(max(error_hz, -_LARGEST_CUE_HZ), _LARGEST_CUE_HZ)
+        self.too_slow_hz = min(max(error_hz, -_MAX_CUE_HZ), _MAX_CUE_HZ)
         self.target = self.position + self.direction * (_LAST_CYCLES + self.too_slow_hz)
         inside = abs(error_hz) <= SPEED_WINDOW_HZ
         if inside and not self._tallies[-1].honed_in:
             self._tallies[-1] = _Tally(honed_in=True)
         tally = self._tallies[-1]
         tally.total_s += frame_s
-        tally.inside_s += frame_s * inside
+        tally.inside_s += frame_s if inside else 0.0
         tally.error_cycles += frame_s * abs(error_hz)
 
     def _speed_hz(self, frame_s: float) -> float:
-        """As Schroeder, Perkins et al. do, this smooths the hand's speed, since a decoder's is."""
+        """The speed to judge. A hand's is smoothed like a decoder's (Schroeder, Perkins et al.)."""
         speed_hz = self.direction * self.velocity
         if not self.by_hand or speed_hz <= _HAND_FILTER_ABOVE_HZ:
             self._filtered_s = 0.0
@@ -245,7 +246,7 @@ class SpeedTracking(Cycling):
 
 
 class Steering(Cycling):
-    """Call `move` with each frame. `position` is then the way along the road.
+    """Pedalling on a winding road. Call `move` with each frame; `position` is the way along it.
 
     A subject who leaves the road fails the trial, and is put back on its centre line.
     """
@@ -271,8 +272,8 @@ class Steering(Cycling):
         return self.direction_at(place + 0.5) - self.direction_at(place - 0.5)
 
     def move(self, t_ns: int, distance: float, heading: float, speed_hz: float) -> list[str]:
-        """`distance` and `heading` are the integrals of the forward speed and the turn rate."""
-        (was_at, was_heading) = self._last or (distance, heading)
+        """Advance a frame. `distance` and `heading` integrate the forward speed and turn rate."""
+        was_at, was_heading = self._last or (distance, heading)
         self._last = (distance, heading)
         step = distance - was_at
         stretch = 1 - self.curvature_at(self.position) * self.aside
@@ -285,7 +286,8 @@ class Steering(Cycling):
         events = self.update(t_ns, place, speed_hz)
         if abs(self.aside) > HALF_WIDTH_CYCLES:
             self.aside = self.askew = 0.0
-            events += [] if math.isnan(self.target) else self._end(t_ns, OFF_ROAD)
+            if not math.isnan(self.target):
+                events += self._end(t_ns, OFF_ROAD)
         return events
 
     def scores(self) -> Scores:
