@@ -60,7 +60,7 @@ lock: $(VENV)/.has-dev
 		--no-annotate --custom-compile-command "make lock" --output-file requirements.lock $(ARGS)
 
 bench: $(VENV)/.has-bench
-	$(BIN)/python benchmarks/run.py $(ARGS)
+	$(BIN)/python -m benchmarks.run $(ARGS)
 
 clean:
 	rm -rf $(VENV) build *.egg-info

@@ -13,7 +13,7 @@ from pydantic import ConfigDict, ValidationError, validate_call
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_COUNT
-from spikeloop.core.options import options_as, spread_options
+from spikeloop.core.options import expand_options, options_as
 from spikeloop.protocol.signals import Power
 
 Parameters = ParamSpec("Parameters")
@@ -48,7 +48,7 @@ def checked(function: Callable[Parameters, Result]) -> Callable[Parameters, Resu
 
 def with_keywords(function: Callable[..., Result]) -> Callable[..., Result]:
     """Take the fields of its `CommandOptions` as keywords, and list them in its docstring."""
-    signature, kinds = spread_options(function, lambda field: field.type)
+    signature, kinds = expand_options(function, lambda field: field.type)
     ((parameter, kind),) = kinds.items()
     own = inspect.signature(function).parameters
     takes_more = any(each.kind is each.VAR_KEYWORD for each in own.values())

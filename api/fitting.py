@@ -12,7 +12,7 @@ from pydantic import SkipValidation
 from spikeloop.core.errors import InputError, valid_text
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import bin_ns_from_ms
-from spikeloop.core.options import options_as, spelt_as_in
+from spikeloop.core.options import match_case, options_as
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import fitting, tuning
@@ -62,7 +62,7 @@ def fit(
     >>> model.decoder, model.describe()["options"]["states"]
     ('ndf', 6)
     """
-    decoder = spelt_as_in([*DECODERS, AUTO], decoder)
+    decoder = match_case([*DECODERS, AUTO], decoder)
     how.clicking()  # refuses bad settings before anything is read
     own = _checked_options(decoder, {**(options or {}), **more_options}, how.purpose)
     resume_from = path_of(checkpoint) if checkpoint else None

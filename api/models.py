@@ -13,7 +13,7 @@ from spikeloop.decoders.pipeline.kernels import is_finite
 from spikeloop.decoders.pipeline.offline import OfflineDecoder
 from spikeloop.decoders.pipeline.program import P_MOVE, STATE
 from spikeloop.lab.analysis.describe import describe_model
-from spikeloop.lab.formats.binning import bin_for
+from spikeloop.lab.formats.binning import bin_for_model
 from spikeloop.protocol.messages import BLANKED
 from .arguments import AnyPath, checked, counts_array, path_of, power_array
 from .recordings import Recording
@@ -183,7 +183,7 @@ class Model:
         """
         if not isinstance(counts, Recording):
             return self.stepper(guard=guard)._decode(counts, power, ("bins", "channels"))
-        data = bin_for(self._model, counts._source)
+        data = bin_for_model(self._model, counts._source)
         return self.stepper(guard=guard)._steps(data.counts, data.valid, data.after_breaks())
 
     def stepper(self, *, guard: bool = True) -> Stepper:

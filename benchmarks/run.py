@@ -1,52 +1,55 @@
-"""Run all the benchmarks, or the named ones, each in a process of its own.
+"""Run one benchmark, a group of them or all, each in a process of its own.
 
-    python benchmarks/run.py [GROUP | "NAME ARGUMENTS"]...
+    python -m benchmarks.run [GROUP | NAME [ARGUMENTS]]
 
-The scores need stevenson2011.mat, in ../shared/data or under SPIKELOOP_SHARED.
+A group is a folder here, and a section of docs/results.md. `harness/` holds what they share. The
+real scores need stevenson2011.mat, in ../shared/data or under SPIKELOOP_SHARED.
 """
 
-import shlex
 import subprocess
 import sys
 from pathlib import Path
 
-from launch import SHARED
+from benchmarks.harness.launch import SHARED
 
-REAL = shlex.quote(str(SHARED / "data" / "stevenson2011.mat"))
+STEVENSON = str(SHARED / "data" / "stevenson2011.mat")
 GROUPS = {
-    "speed": (
-        *("delay", "latency", "latency --bin-ms 15", "load", "console_latency", "console_startup"),
-        *(
-            "steps",
-            "rnn_step",
-            "network_step",
-            "cycling",
-            "em",
-            "nev",
-            "replay",
-            "simulate",
-            "adapt_latency",
-        ),
-        *("front_end", "raw_live", "display_delay"),
-    ),
-    "size": ("scale", "scale_live", "fit_scale", "memory", "session_index", "rnn_memory"),
-    "endurance": ("soak", "faults"),
-    "scores": (
-        *(f"{name} {REAL}" for name in ("decoders_table", "trial_cut", "bad_channels", "guard")),
-        *(f"rnn_optimizers {REAL}", "cortex", "cursor", "papers", "cycling_table"),
-        *("gru_accuracy", "adaptation", "fading", "clicks", "steering", "learning"),
-    ),
+    "latency": "delay own_share raw_live load console_latency adapt_latency display_delay",
+    "endurance": "faults soak",
+    "speed": "steps rnn_step network_step scale scale_live front_end cycling_step em nev replay "
+    "simulate console_startup",
+    "size": "fit_scale memory session_index rnn_memory",
+    "accuracy": "decoders_table gru_accuracy rnn_optimizers trial_cut guard bad_channels fading",
+    "closed_loop": "cursor papers clicks learning",
+    "adaptation": "adaptation",
+    "cycling": "cycling_table steering",
+    "simulator": "cortex",
+}
+GROUP_OF = {name: group for group, names in GROUPS.items() for name in names.split()}
+# The arguments of each run, where none are given.
+RUNS = {"own_share": [[], ["--bin-ms", "15"]]} | {
+    name: [[STEVENSON]]
+    for name in ("decoders_table", "rnn_optimizers", "trial_cut", "guard", "bad_channels")
 }
 
 
-def succeeds(benchmark: str) -> bool:
-    name, *arguments = shlex.split(benchmark)
+def succeeds(name: str, arguments: list[str]) -> bool:
     print(f"## {name}\n", flush=True)
-    script = Path(__file__).with_name(f"{name}.py")
-    return not subprocess.run([sys.executable, script, *arguments], check=False).returncode
+    command = [sys.executable, "-m", f"benchmarks.{GROUP_OF[name]}.{name}", *arguments]
+    return not subprocess.run(command, cwd=Path(__file__).parents[1], check=False).returncode
+
+
+def main(chosen: str | None = None, *arguments: str) -> None:
+    if chosen not in (None, *GROUPS, *GROUP_OF):
+        sys.exit(f"there is no benchmark {chosen!r}; choose from {', '.join(GROUPS | GROUP_OF)}")
+    failed = []
+    for name, group in GROUP_OF.items():
+        if chosen in (None, group, name):
+            runs = [list(arguments)] if arguments else RUNS.get(name, [[]])
+            failed += [name for each in runs if not succeeds(name, each)]
+    if failed:
+        sys.exit(f"these did not finish: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
-    chosen = [each for word in sys.argv[1:] or GROUPS for each in GROUPS.get(word, [word])]
-    if failed := [benchmark for benchmark in chosen if not succeeds(benchmark)]:
-        sys.exit(f"these did not finish: {', '.join(failed)}")
+    main(*sys.argv[1:])

@@ -8,7 +8,7 @@ import typer
 
 from spikeloop.console.checks import Check, adaptation_in_words, run_checks, trouble_counts
 from spikeloop.core.errors import InputError, printable
-from spikeloop.core.files import check_output, open_input, whole_file
+from spikeloop.core.files import atomic_write, check_output, open_input
 from spikeloop.protocol.status import Status, state_in_words
 from .common import DaemonAddress, Force, Json, check_seconds, show
 from .flags import with_flags
@@ -243,7 +243,7 @@ def save(
     """Write the live model, with what adaptation has learned, to a file on this machine."""
     check_output(model, force)
     file = _answer_to(context, lambda client: client.model_file())
-    with whole_file(model, force) as stream:
+    with atomic_write(model, force) as stream:
         stream.write(file)
     show({"path": str(model)}, as_json)
 

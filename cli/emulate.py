@@ -111,9 +111,9 @@ def _sampler(
     if isinstance(whole, ImportedRecording) and (stream := whole.spikes.voltage):
         if abs(stream.rate_hz / TICKS_PER_S - 1) > 0.001:
             raise InputError(f"{whole.name} has {stream.rate_hz:g} samples/s; give one of 30,000")
-        return pacing.stored(stream.pieces())
+        return pacing.recorded_sampler(stream.pieces())
     conditions = Conditions() if spike_uv is None else Conditions(spike_uv=spike_uv)
-    return pacing.simulated(recording.info.channels, play.array or 0, play.seed, conditions)
+    return pacing.simulated_sampler(recording.info.channels, play.array or 0, play.seed, conditions)
 
 
 def _prepare_process() -> threading.Event:

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from spikeloop.core.errors import InputError, printable
 from spikeloop.core.files import check_output
 from spikeloop.core.log import log
-from spikeloop.core.options import spelt_as_in
+from spikeloop.core.options import match_case
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.options import FitOptions, NetworkOptions, TuneOptions
 from spikeloop.protocol.names import AUTO
@@ -28,7 +28,7 @@ def fit(
     decoder: Annotated[str, typer.Argument(help=f"{AUTO}, {', '.join(DECODERS)}, or a plugin's.")],
 ) -> None:
     """Fit a decoder to recordings. `fit DECODER --help` lists the arguments and the options."""
-    app = app_for(decoder := spelt_as_in([*DECODERS, AUTO], decoder))
+    app = app_for(decoder := match_case([*DECODERS, AUTO], decoder))
     raise typer.Exit(app(context.args, f"spikeloop fit {decoder}", standalone_mode=False) or 0)
 
 

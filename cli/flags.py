@@ -10,12 +10,12 @@ from typing import Annotated, Any, Union, get_args, get_origin
 import typer
 from pydantic import BaseModel
 
-from spikeloop.core.options import options_as, spread_options
+from spikeloop.core.options import expand_options, options_as
 
 
 def with_flags(command: Callable[..., None]) -> Callable[..., None]:
     """Give the command a flag for each field of its `CommandOptions`, which it gets checked."""
-    signature, kinds = spread_options(command, _flag_for)
+    signature, kinds = expand_options(command, _flag_for)
 
     @functools.wraps(command)
     def call(**arguments: Any) -> None:

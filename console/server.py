@@ -82,7 +82,7 @@ def _of_status(status: Status) -> Iterator[Metric]:
     yield _family("delay_seconds", "From a bin's end to its send.", delays, "rank")
     yield _family("held", "Whether the guard holds the cursor.", bool(status["guard"]["held"]))
     if status["drift"] is not None:
-        meaning = "The typical channel's shift from its expected rate, in spreads."
+        meaning = "The typical channel's shift from its expected rate, as a z-score."
         yield _family("drift", meaning, status["drift"])
     adapt = status["adapt"]
     states = {state: state == adapt["state"] for state in get_args(AdaptState)}

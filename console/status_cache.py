@@ -13,7 +13,7 @@ from typing import Any, Final, cast
 
 import numpy as np
 
-from spikeloop.protocol.names import CHOICES, SUCCESS, bits_typed, is_outcome, keys_in
+from spikeloop.protocol.names import CHOICES, SUCCESS, bits_typed, is_outcome, key_count
 from spikeloop.protocol.status import Status, Telemetry
 from spikeloop.simulation.tasks.metrics import time_waited
 from .checks import RECENT_S, run_checks, trouble_counts
@@ -92,7 +92,7 @@ class Performance:
         outcomes = [outcome for _, outcome in self._ended][1:]
         seconds = self._seconds_on_task() if outcomes else 0.0
         acquired = outcomes.count(SUCCESS)
-        keys = keys_in(self._task, self._choices)
+        keys = key_count(self._task, self._choices)
         return {
             "task": self._task,
             "keys": keys,

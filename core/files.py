@@ -91,7 +91,7 @@ def _give_to_group(file: int | Path) -> bool:
 
 
 @contextmanager
-def whole_file(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, overwrite: bool = False) -> Iterator[BinaryIO]:
     """Open a private file that appears at `path` only once it is complete and on disk."""
     check_output(path, overwrite)
     partial = path.with_name(_PARTIAL.format(secrets.token_hex(6)))

@@ -18,7 +18,7 @@ MAX_LIVE_BIN_MS = 100
 MAX_BIN_MS = 1000  # published recordings have bins that no rig would use
 # Every clock, live or in a file, is judged by these two.
 SMALL_STEP_NS = 100 * MS  # a smaller step is jitter, and a larger one that lasts is a new clock
-WILD_NS = SECOND  # a live stamp that is further from its clock is an outlier
+OUTLIER_NS = SECOND  # a live stamp that is further from its clock is an outlier
 RMEM_MAX = 16 << 20  # the net.core.rmem_max to advise
 
 METRES = {

@@ -18,25 +18,25 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
 
-def spelt_as_in(known: Iterable[str], name: Any) -> Any:
+def match_case(known: Iterable[str], name: Any) -> Any:
     """Return the known name that differs from `name` only in letter case, or else `name`."""
     names = list(known)
     alike = [each for each in names if isinstance(name, str) and each.lower() == name.lower()]
     return alike[0] if len(alike) == 1 and name not in names else name
 
 
-def in_any_case(kind: Any, table: Mapping[str, Any]) -> dict[str, Any]:
+def normalize_case(kind: Any, table: Mapping[str, Any]) -> dict[str, Any]:
     """Respell a table's keys and choices in the letter case of the model `kind`, at any depth."""
     result: dict[str, Any] = {}
     for given, value in table.items():
-        if (key := spelt_as_in(kind.model_fields, given)) in result:
+        if (key := match_case(kind.model_fields, given)) in result:
             raise InputError(f"{key!r} is given twice, in different letter case; remove one")
         annotation = kind.model_fields[key].annotation if key in kind.model_fields else None
         inner = [each for each in _parts(annotation) if hasattr(each, "model_fields")]
         if isinstance(value, dict) and inner:
-            result[key] = in_any_case(inner[0], value)
+            result[key] = normalize_case(inner[0], value)
         else:
-            result[key] = spelt_as_in((p for p in _parts(annotation) if isinstance(p, str)), value)
+            result[key] = match_case((p for p in _parts(annotation) if isinstance(p, str)), value)
     return result
 
 
@@ -64,7 +64,7 @@ def option(default: Any, description: str, *flags: str, **more: Any) -> Any:
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def spread_options(
+def expand_options(
     function: Callable[..., Any], annotate: Callable[[dataclasses.Field[Any]], Any]
 ) -> tuple[inspect.Signature, dict[str, Any]]:
     """Replace each `CommandOptions` parameter in a signature by its fields, as keywords.

@@ -20,7 +20,7 @@ from spikeloop.core.limits import (
     MS,
     bin_ns_from_ms,
 )
-from spikeloop.core.options import Table, in_any_case, spelt_as_in
+from spikeloop.core.options import Table, match_case, normalize_case
 from spikeloop.core.plugins import all_names
 from spikeloop.decoders.adaptation.settings import AdaptSettings
 from spikeloop.decoders.pipeline.instance import ChannelSettings
@@ -169,7 +169,7 @@ def load_config(path: Path) -> Config:
         if len(data) > _MAX_BYTES:
             raise InputError("it is too large to be a config; give a TOML file")
         own_state = {"state": str(_service_state(f"{path.stem}.state"))}
-        table = own_state | in_any_case(Config, _parse_toml(data))
+        table = own_state | normalize_case(Config, _parse_toml(data))
         config = parse_config(table, path.absolute().parent)
         config._file = path.absolute()
         return config
@@ -179,7 +179,7 @@ def load_config(path: Path) -> Config:
 
 def parse_config(table: dict[str, Any], directory: Path) -> Config:
     """Validate a table as a config. Its paths are relative to `directory`."""
-    table = in_any_case(Config, table)
+    table = normalize_case(Config, table)
     sources = table.get("source")
     if sources is None:
         _refuse_unknown_keys(Config, table, "")
@@ -214,14 +214,14 @@ def _parse_toml(data: bytes) -> dict[str, Any]:
 
 
 def _parse_source(table: Any, directory: Path) -> SourceSettings:
-    table = in_any_case(SourceSettings, table) if isinstance(table, dict) else {}
+    table = normalize_case(SourceSettings, table) if isinstance(table, dict) else {}
     if not isinstance(table.get("driver"), str):
         raise InputError(f"each [[source]] needs a `driver`; choose from {', '.join(DRIVERS)}")
     known = DRIVERS if table["driver"].lower() in DRIVERS else all_names("driver", DRIVERS)
-    name = table["driver"] = spelt_as_in(known, table["driver"])
+    name = table["driver"] = match_case(known, table["driver"])
     manual = _MANUAL if name in DRIVERS else f"the manual of the driver {name}"
     kind = find_driver(name).Settings
-    return _validate(kind, in_any_case(kind, table), directory, "source.", manual)
+    return _validate(kind, normalize_case(kind, table), directory, "source.", manual)
 
 
 def _validate(

@@ -53,7 +53,7 @@ class Service:
         with ExitStack() as cleanup:
             self._thread_errors = cleanup.enter_context(thread_errors())
             self.placement = Placement(config.realtime)
-            cleanup.enter_context(self.placement.keeping_clear())
+            cleanup.enter_context(self.placement.avoiding_loop_core())
             self._open_sockets(cleanup)
             log.info("starting; the first time after an install, compiling takes up to a minute")
             self.sources = Sources(config.source, open_recording, cleanup)
@@ -73,7 +73,7 @@ class Service:
                 cleanup.callback(LslMirror(self._mirror, self._publisher.endpoint, keyring).close)
             self.engine = Engine(
                 self.sources.inlets,
-                self._rig.hand_over(),
+                self._rig.take_plan(),
                 stale_ns=round(config.realtime.stale_ms * MS),
                 catch_up_ns=round(config.realtime.catch_up_ms * MS),
                 spin=config.realtime.wait == "spin",
@@ -171,7 +171,7 @@ class Service:
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
-                self._state_store.keep()
+                self._state_store.save_if_changed()
                 if self.recorder:
                     self.recorder.close()
                 self._state_store.close()
@@ -228,7 +228,7 @@ class Service:
                     self._control.reply(envelope, ok=True, seq=seq)
         wanted = self._rig.plan is not self._staged or self._control.waiting
         if wanted and self.engine.can_stage:
-            self.engine.stage(self._rig.hand_over())
+            self.engine.stage(self._rig.take_plan())
             self._staged = self._rig.plan
             self._in_flight.append(self._control.waiting)
             self._control.waiting = []
@@ -236,7 +236,7 @@ class Service:
     def _do_housekeeping(self) -> None:
         logged, behavior = self._record()
         self._front_ends.advance(self._rig.model)
-        self._state_store.keep()
+        self._state_store.save_if_changed()
         self._check_mirror()
         histogram = self.engine.latency_histogram()
         rates_hz = self._monitor.rates_hz()
@@ -256,7 +256,7 @@ class Service:
         logged = self.engine.drain()
         behavior = self.sources.take_behavior() + self._behavior.take(self.engine.origin_ns)
         self._monitor.update(logged, self._rig.plan)
-        self._rig.remove(self._monitor.channels.bad_channels())
+        self._rig.set_bad_channels(self._monitor.channels.bad_channels())
         if self.recorder:
             self.recorder.add(logged, behavior, self._front_ends.thresholds)
         return logged, behavior

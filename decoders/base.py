@@ -86,7 +86,7 @@ class Options(BaseModel):
     def purpose(self) -> Purpose:
         return self._purpose
 
-    def most_training_s(self) -> float:
+    def max_training_s(self) -> float:
         """The most data to train on, taken in stretches from all over a longer recording."""
         return math.inf
 

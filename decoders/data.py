@@ -203,7 +203,7 @@ def covariance_of(counts: NDArray[Any], mean: Floats) -> Floats:
     return total / len(counts)
 
 
-def known_rows(values: Floats) -> NDArray[np.bool_]:
+def finite_rows(values: Floats) -> NDArray[np.bool_]:
     """For each row of rows × columns, whether all of it is finite."""
     return np.asarray(np.isfinite(values).all(axis=1))
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.names import TARGET_RADIUS
-from .data import Binned, known_rows, low_pass, runs
+from .data import Binned, finite_rows, low_pass, runs
 
 _RADIUS_PER_REACH = 1 / 6  # the papers' 4 cm window on a 12 cm reach
 _REACH_S = 0.5  # the label of a full push is the speed that covers the usual reach in this time
@@ -49,7 +49,7 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
             "with --position and --target, or record while the task sends both"
         )
     error = target - position
-    if not known_rows(error).any():
+    if not finite_rows(error).any():
         raise InputError(
             "no bin has both a position and a target; for a closed-loop block use --relabel "
             "cursor, and for reaches by hand --relabel hand"
@@ -64,7 +64,7 @@ def find_aim(data: Binned, radius: float | None = None) -> Aim:
 def target_intervals(data: Binned) -> tuple[Ints, Ints]:
     """The first bin of each showing of a target, and the bin after its last."""
     target = data.signals["target"]
-    shown = known_rows(target)
+    shown = finite_rows(target)
     changes = (target[1:] != target[:-1]).any(axis=1) | (np.diff(data.segment) != 0)
     starts = np.flatnonzero(shown & np.append(True, changes))
     return starts, np.flatnonzero(shown & np.append(changes, True)) + 1
@@ -86,7 +86,7 @@ def usual_reach(targets: Floats) -> float:
 
     `targets` is rows × dims, NaN where there is none. Both it and the step are in units.
     """
-    reaches = np.linalg.norm(np.diff(targets[known_rows(targets)], axis=0), axis=1)
+    reaches = np.linalg.norm(np.diff(targets[finite_rows(targets)], axis=0), axis=1)
     return float(np.median(reaches[reaches > 0])) if reaches.any() else 0.0
 
 
@@ -97,7 +97,7 @@ def target_offset(final_errors: Floats, radius: float = 0.0) -> Floats:
     trials × dims in units. The offset is zero unless it exceeds `radius` and thrice the scatter.
     """
     offset = np.zeros(final_errors.shape[1])
-    finite = final_errors[known_rows(final_errors)]
+    finite = final_errors[finite_rows(final_errors)]
     if len(finite) < 3:
         return offset
     median = np.median(finite, axis=0)
@@ -110,7 +110,7 @@ def has_hand(data: Binned, rows: Any = slice(None)) -> bool:
     recorded = (
         data.signals[name][rows] for name in ("position", "velocity") if name in data.signals
     )
-    return any(known_rows(values).sum() > _STRAY_BINS for values in recorded)
+    return any(finite_rows(values).sum() > _STRAY_BINS for values in recorded)
 
 
 def is_closed_loop(data: Binned, rows: Any = slice(None)) -> bool:
@@ -139,7 +139,7 @@ def labelled(
 
 
 def _check_targets(data: Binned) -> None:
-    shown = "target" in data.signals and known_rows(data.signals["target"]).any()
+    shown = "target" in data.signals and finite_rows(data.signals["target"]).any()
     if is_closed_loop(data) and not shown:
         raise InputError(
             "the recording has a decoder's cursor but no targets, so what the subject meant is "
@@ -187,7 +187,7 @@ def push_toward(data: Binned, cursor: Floats, target: Floats, starts: Ints, reac
     error = _earlier(data, target, sum(_REACTION_S) / 2) - _earlier(data, cursor, _VISUAL_DELAY_S)
     distance = np.linalg.norm(error, axis=1, keepdims=True)
     push = (1 + _RADIUS_PER_REACH) * error / (distance + knee)
-    known = known_rows(push) & known_rows(cursor)
+    known = finite_rows(push) & finite_rows(cursor)
     first, stop = (round(seconds / data.bin_s) for seconds in _REACTION_S)
     age = data.bins_since_break()
     for start in starts:
@@ -201,7 +201,7 @@ def push_toward(data: Binned, cursor: Floats, target: Floats, starts: Ints, reac
 def _asked_to_rest(data: Binned) -> NDArray[np.bool_]:
     """Flag the bins of rest: those in which the task shows no target, and still sends `click`."""
     click = data.signals.get("click", np.full((len(data), 1), np.nan))
-    resting = known_rows(click) & ~known_rows(data.signals["target"])
+    resting = finite_rows(click) & ~finite_rows(data.signals["target"])
     for start, _ in runs(resting):
         resting[start : start + round(_SETTLING_S / data.bin_s)] = False
     return resting

@@ -16,7 +16,7 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.names import BOTH, CROSSINGS, Features, parse_names
 from spikeloop.protocol.thresholds import AllThresholds
 from .base import CHOSEN, Arrays, Options, StreamingFit
-from .data import Binned, known_rows, varies
+from .data import Binned, finite_rows, varies
 from .intention import labelled
 from .pipeline.features import as_inputs, channel_statistics, fit_scale
 from .pipeline.model import Model
@@ -99,7 +99,7 @@ def _dilated(flags: Flags) -> Flags:
 
 def _beyond_gap(values: Floats) -> Flags:
     """Flag the few rows that lie far beyond all the others, with nothing in between."""
-    finite = known_rows(values)
+    finite = finite_rows(values)
     outliers = np.zeros(len(values), bool)
     if not finite.any():
         return outliers
@@ -120,7 +120,7 @@ def _glitches(velocity: Floats, bin_s: float) -> Flags:
     windows = speeds[: len(speeds) // width * width].reshape(-1, width, speeds.shape[1])
     sustained = np.median(windows, axis=1).max(axis=0, initial=0)
     fast = (speeds > GLITCH_RATIO * sustained) & (sustained > 0)
-    rare = fast.sum(axis=0) <= MAX_GLITCH_SHARE * known_rows(velocity).sum()
+    rare = fast.sum(axis=0) <= MAX_GLITCH_SHARE * finite_rows(velocity).sum()
     return np.asarray(fast[:, rare].any(axis=1))
 
 
@@ -286,7 +286,7 @@ class _Summary:
         """Pass on the days that have something to learn from, and refuse if that is too little."""
         for day in days:
             kinematics = day.kinematics()
-            known = kinematics[known_rows(kinematics)]
+            known = kinematics[finite_rows(kinematics)]
             if len(known):
                 self._add(day, known)
                 yield day
@@ -310,7 +310,7 @@ class _Summary:
         self._squares += float(((position - position.mean(axis=0)) ** 2).sum())
         if (positions := day.position()) is not None:
             starts = positions[day.segment_starts()]
-            self._starts.append(starts[known_rows(starts)])
+            self._starts.append(starts[finite_rows(starts)])
         self._merge(today, len(day))
 
     def _merge(self, today: Arrays, bins: int) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from spikeloop.core.limits import MS
 from spikeloop.core.native import Floats
 from .base import HAND_LAG_MS
-from .data import Binned, known_rows
+from .data import Binned, finite_rows
 from .intention import labelled, usual_reach
 from .pipeline.features import as_inputs
 from .pipeline.instance import DecoderInstance
@@ -56,7 +56,7 @@ def validation_trace(model: Model, data: Binned) -> Floats:
     source = "cursor" if model.meta.options.get("relabel") == "cursor" else "none"
     lead_ms = 0 if source == "cursor" else HAND_LAG_MS
     data = labelled(data, source, model.meta.options.get("target_radius"), lead_ms)
-    stop = int(np.flatnonzero(known_rows(data.velocity())).max(initial=0)) + 1
+    stop = int(np.flatnonzero(finite_rows(data.velocity())).max(initial=0)) + 1
     data = data.take(slice(max(stop - _MAX_ROWS * ROW_NS // data.bin_ns, 0), stop))
     bare = model.tuned(1.0, 0.0).motion._replace(gated=False)
     never_held = OutputSettings(hold_idle=False, click_threshold=1)
@@ -65,7 +65,7 @@ def validation_trace(model: Model, data: Binned) -> Floats:
     output = decoder.steps(counts, data.valid, data.after_breaks())
     decoded = [output.velocity, output.magnitude] if model.decoder.gated else [output.velocity]
     intended = data.velocity()
-    known = known_rows(intended) & (np.arange(len(data)) * data.bin_s >= _SETTLING_S)
+    known = finite_rows(intended) & (np.arange(len(data)) * data.bin_s >= _SETTLING_S)
     reach = usual_reach(data.signals.get("target", intended[:0]))
     intended = np.where(known[:, None], intended, 0)
     moved = _in_rows(np.column_stack([intended, *decoded]), data.bin_ns)

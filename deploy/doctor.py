@@ -125,7 +125,7 @@ def examine(config: Config | None, seconds: float) -> list[Finding]:
     """Check the machine and any config, measuring the wake-up jitter for `seconds`."""
     settings = config.realtime if config else Realtime()
     placement = Placement(settings)
-    with placement.keeping_clear():
+    with placement.avoiding_loop_core():
         placement.try_locking()
         jitter_us = wake_up_jitter_us(placement, seconds)
     refused = placement.refused()

@@ -8,7 +8,7 @@ from importlib import resources
 from pathlib import Path
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import whole_file
+from spikeloop.core.files import atomic_write
 
 _SYSTEM_FILES = {
     "spikeloop.service": "etc/systemd/system/spikeloop.service",
@@ -50,7 +50,7 @@ def install(root: Path, python: Path | None, overwrite: bool) -> dict[str, list[
                 raise InputError(f"{path} exists and differs; pass --force to replace it")
         for path, text in wanted.items():
             _make_parents(path)
-            with whole_file(path, overwrite=True) as stream:
+            with atomic_write(path, overwrite=True) as stream:
                 stream.write(text.encode())
             path.chmod(0o644)
     except OSError as error:

@@ -12,7 +12,7 @@ itself, but it counts as the quickest delivery, so that the next one like it is.
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MS, SMALL_STEP_NS, WILD_NS
+from spikeloop.core.limits import MS, OUTLIER_NS, SMALL_STEP_NS
 from spikeloop.core.native import Record, Records
 from .ring import MARK, Ring, commit, new_ring, publish, put
 
@@ -148,7 +148,7 @@ def _dismiss_candidate_clock(clock: Record, ring: Ring) -> None:
 @kernel
 def _release_held(clock: Record, ring: Ring) -> None:
     for i in range(clock.held):
-        if clock.watermark_ns and abs(clock.held_ns[i] - clock.watermark_ns) <= WILD_NS:
+        if clock.watermark_ns and abs(clock.held_ns[i] - clock.watermark_ns) <= OUTLIER_NS:
             put(ring, clock.held_ns[i], clock.held_channel[i], 1)
         else:
             clock.wild_spikes += 1

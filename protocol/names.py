@@ -53,7 +53,7 @@ def is_outcome(event: str) -> bool:
     return event in OUTCOMES or event.startswith("abort")
 
 
-def keys_in(task: str | None, choices: float | None) -> int | None:
+def key_count(task: str | None, choices: float | None) -> int | None:
     """Count a run's keys, given the CHOICES that it sent. None if it has no bit rate."""
     if choices is not None and 1 < choices < math.inf:
         return round(choices)

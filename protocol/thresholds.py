@@ -152,7 +152,7 @@ def summary_of(thresholds: AllThresholds) -> list[dict[str, Any]]:
     ]
 
 
-def other_settings(one: ThresholdMethod, other: ThresholdMethod) -> str:
+def describe_differences(one: ThresholdMethod, other: ThresholdMethod) -> str:
     """Describe the keys that differ, with the first method's value and then the second's."""
     pairs = ((key, getattr(one, key), getattr(other, key)) for key in ThresholdMethod.model_fields)
     return ", ".join(f"{name} is {a}, not {b}" for name, a, b in pairs if a != b)
@@ -166,7 +166,7 @@ def mismatch(models: AllThresholds, found: AllThresholds) -> str | None:
     if [each.first_channel for each in models] != [each.first_channel for each in found]:
         return "the raw sources are not those of the model"
     for then, now in zip(models, found, strict=True):
-        if differences := other_settings(now.method, then.method):
+        if differences := describe_differences(now.method, then.method):
             return (
                 f"the front end is set unlike the model's ({differences}); fit again, or set it so"
             )

@@ -86,12 +86,12 @@ class SteeredCortex:
                     self._untimely += 1
         if self._receiver.assist != self._assist:
             self._assist = self._receiver.assist
-            self._cortex.engage(self._assist)
+            self._cortex.set_assist(self._assist)
         if self._receiver.day is not None and isinstance(self._cortex, Cortex):
-            self._cortex.turn_to(self._receiver.day)
+            self._cortex.set_day(self._receiver.day)
             self._receiver.day = None
-        if self._receiver.silenced is not None:
-            self._faults.dead = self._receiver.silenced
+        if self._receiver.with_dead_electrodes is not None:
+            self._faults.dead = self._receiver.with_dead_electrodes
 
     def _next_intent(self) -> Floats:
         self._missed = 0 if self._step in self._expected else self._missed + 1

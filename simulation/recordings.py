@@ -100,7 +100,7 @@ def _reach(start: Floats, target: Floats, rng: np.random.Generator) -> tuple[Flo
     return position, path * 30 * phase**2 * (1 - phase) ** 2 / duration_s
 
 
-def measured_on(
+def measure_thresholds(
     channels: int, array: int, conditions: Conditions, cortex: str, method: ThresholdMethod
 ) -> Thresholds:
     """Measure the thresholds of a simulated array, on a block of reaching by hand."""

@@ -22,7 +22,7 @@ from spikeloop.decoders.pipeline.model_file import MODEL_VERSION
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.decoders.registry import DECODERS, NETWORK
 from spikeloop.lab.analysis.describe import describe_recording
-from spikeloop.lab.formats.binning import bin_for
+from spikeloop.lab.formats.binning import bin_for_model
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from support import KEPT, Daemon, eventually, first_command, next_commands, result_of
@@ -168,7 +168,7 @@ def keep_outputs(kept, sessions):
     outputs = {}
     for name, session in sessions.items():
         model = load_model(kept / f"{name}.model")
-        data = bin_for(model, Session(kept / f"{session}.mcap"))
+        data = bin_for_model(model, Session(kept / f"{session}.mcap"))
         outputs[f"{name} {session}"] = decode(model, data).kinematics()
     np.savez_compressed(kept / "outputs.npz", **outputs)
 

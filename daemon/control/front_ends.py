@@ -17,7 +17,7 @@ from spikeloop.drivers.replay import Replay
 from spikeloop.drivers.voltage.offline import BLOCK_S, measure
 from spikeloop.protocol.signals import Voltage
 from spikeloop.protocol.status import FrontEndStatus, RawStatus
-from spikeloop.protocol.thresholds import AllThresholds, mismatch, other_settings, summary_of
+from spikeloop.protocol.thresholds import AllThresholds, describe_differences, mismatch, summary_of
 from ..realtime.sources import RawSource, Sources
 from ..recording.recorder import Recorder
 from ..recording.voltage import RawRecorder, Tap
@@ -46,7 +46,7 @@ class Thresholding:
             raise InputError("it has no thresholds for these raw sources; measure new ones")
         pairs = list(zip(self._sources, thresholds, strict=True))
         for source, each in pairs:
-            if differences := other_settings(source.front_end.method, each.method):
+            if differences := describe_differences(source.front_end.method, each.method):
                 raise InputError(
                     f"its thresholds are for other settings ({differences}); change the config, "
                     "or measure new ones"

@@ -196,7 +196,7 @@ class Rig:
         if self.history.method == OFF:
             raise InputError("adaptation is off; turn it on with `ctl set adapt auto`")
         if action == "revert":
-            self.history.go_back()
+            self.history.revert()
         else:
             self.history.freeze(action == "freeze")
         self._change()
@@ -210,7 +210,7 @@ class Rig:
         check_mask(channels, self._sources.channels)
         self._change(masked=tuple(sorted(set(channels))))
 
-    def remove(self, bad_channels: tuple[int, ...]) -> None:
+    def set_bad_channels(self, bad_channels: tuple[int, ...]) -> None:
         """Note the channels that look bad, and take them out if the settings ask for it."""
         self._bad_channels = bad_channels
         wanted = bad_channels if self.plan.channels.remove_bad else ()
@@ -236,7 +236,7 @@ class Rig:
         if self.plan.output.assist:
             self._change()
 
-    def hand_over(self) -> Plan:
+    def take_plan(self) -> Plan:
         """Return the plan to stage. A move of the cursor happens once, so later plans drop it."""
         plan = self.plan
         self._change(position=None)
@@ -249,7 +249,7 @@ class Rig:
     def _follow_settings(self) -> None:
         self.history.choose(self.settings.tables.adapt)
         self._change(channels=self.settings.tables.channels)
-        self.remove(self._bad_channels)
+        self.set_bad_channels(self._bad_channels)
 
     def _change(self, **fields: Any) -> None:
         active = fields.get("active", self.plan.active)

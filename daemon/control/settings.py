@@ -330,7 +330,7 @@ class UpdateHistory:
             updates.pop()
         updates.append(update)
 
-    def go_back(self) -> None:
+    def revert(self) -> None:
         """Revert by a minute or more, in the end to the model as loaded, and freeze there."""
         until_s = self._updates[-1].at_s - _STEP_BACK_S if self._updates else 0
         while self._updates and self._updates[-1].at_s > until_s:

@@ -20,7 +20,7 @@ import msgpack
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from spikeloop.core.errors import InputError, describe, first_problem
-from spikeloop.core.files import check_output, open_input, whole_file
+from spikeloop.core.files import atomic_write, check_output, open_input
 from spikeloop.core.limits import MS, bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.core.threads import Background
@@ -245,7 +245,7 @@ class StateWriter:
                 self._store_aside(data)
             self._aside.popleft()
         if wanted and (data := wanted()):
-            with whole_file(self.path, overwrite=True) as stream:
+            with atomic_write(self.path, overwrite=True) as stream:
                 stream.write(data)
 
     def _store_aside(self, data: bytes) -> None:
@@ -253,7 +253,7 @@ class StateWriter:
         digest = hashlib.sha256(data).hexdigest()[:12]
         path = self.path.with_name(f"{self.path.name}.unused-{digest}")
         if not path.exists():
-            with whole_file(path) as stream:
+            with atomic_write(path) as stream:
                 stream.write(data)
         self._kept_as = path
         log.warning("the unused state is kept aside", kept_as=str(path))
@@ -329,7 +329,7 @@ class StateStore:
             self._last = self._snapshot()
         return True
 
-    def keep(self) -> None:
+    def save_if_changed(self) -> None:
         """Save the state if it has changed, or if the last try failed."""
         now = self._snapshot()
         if not (self._last and now.equals(self._last)):
@@ -341,7 +341,7 @@ class StateStore:
         """Save an operator's pause or start at once. True while the reply should wait for that."""
         if not self._last or self._last.small.paused != self._rig.pausing.by_operator:
             self._pause_due_s = time.monotonic() + _PAUSE_WAIT_S
-            self.keep()
+            self.save_if_changed()
         if time.monotonic() < self._pause_due_s:
             self._writer.advance()
             if self._writer.busy:
@@ -356,7 +356,7 @@ class StateStore:
             self._writer.keep_aside(now.pack, "the config's new model has replaced the last one")
 
     def close(self) -> None:
-        self.keep()
+        self.save_if_changed()
         self._writer.finish()
 
     def status(self) -> StateFileStatus:

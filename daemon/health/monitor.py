@@ -11,7 +11,7 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints, Records
 from spikeloop.decoders.adaptation.baseline import BinBatch
 from spikeloop.decoders.adaptation.drift import Drift
-from spikeloop.decoders.data import known_rows
+from spikeloop.decoders.data import finite_rows
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.protocol.messages import (
     ARTEFACT,
@@ -87,8 +87,8 @@ class BinnedLog:
             if name.removeprefix("event/") in SELECTIONS:
                 selected[np.searchsorted(end_ns[:-1], t_ns)] = True
         clicked = np.diff(commands["clicks"], prepend=clicks_before) > 0
-        by_hand = known_rows(hand) & ~known_rows(cursor)
-        cursor = np.where(known_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
+        by_hand = finite_rows(hand) & ~finite_rows(cursor)
+        cursor = np.where(finite_rows(cursor)[:, None], cursor, commands["pos"][:, : plan.dims])
         cursor[by_hand] = hand[by_hand]
         target[~running] = np.nan
         steered = running & valid & ~by_hand

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeloop.core.compiled import kernel
-from spikeloop.core.limits import MAX_COUNT, MS, SECOND, WILD_NS
+from spikeloop.core.limits import MAX_COUNT, MS, OUTLIER_NS, SECOND
 from spikeloop.core.native import Floats, Ints, Record, Records, load_acquire, store_release
 from spikeloop.drivers.ring import (
     CUE,
@@ -244,7 +244,7 @@ def _read(binner: Binner, index: int, now_ns: int) -> int:
 
 @kernel
 def _is_outlier(source: Record, row: Record) -> bool:
-    return not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + WILD_NS
+    return not source.device_ns - 3600 * SECOND <= row.t_ns <= source.device_ns + OUTLIER_NS
 
 
 @kernel

@@ -124,7 +124,7 @@ class Placement:
         self._raise_priority(thread_id, priority)
 
     @contextmanager
-    def keeping_clear(self) -> Iterator[None]:
+    def avoiding_loop_core(self) -> Iterator[None]:
         """Keep this thread, and those it starts, off the loop's core. Undo everything after."""
         self._pin(0, self._other_cpus())
         try:

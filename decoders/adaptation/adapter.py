@@ -16,10 +16,18 @@ import numpy as np
 from spikeloop.core.native import Floats
 from spikeloop.protocol.names import AUTO
 from spikeloop.protocol.status import AdaptState
-from ..data import known_rows
+from ..data import finite_rows
 from ..linear.encoding import window_means
 from ..pipeline.model import Model
-from .baseline import REST, TICK_S, BinBatch, TrainingBaseline, throughout, window_bins, windows_in
+from .baseline import (
+    REST,
+    TICK_S,
+    BinBatch,
+    TrainingBaseline,
+    all_in_window,
+    window_bins,
+    windows_in,
+)
 from .drift import CHANGED, QUICK_SPANS_S, active_channels, has_changed, is_same_array, rate_shift
 from .labels import Labeller, total_has_moved
 from .matching import matched_sources
@@ -111,7 +119,7 @@ class Adapter:
 
     def _tick(self, bins: BinBatch) -> None:
         counts = window_means(bins.counts, self._width)
-        usable = throughout(bins.usable, self._width)
+        usable = all_in_window(bins.usable, self._width)
         usable &= np.append(usable[1:], True)  # a fault is noticed late
         if usable.sum() > 2 and self._has_changed(counts[usable]):
             self._begin_anew(counts[usable])
@@ -190,7 +198,7 @@ class Adapter:
     def _updated(self, state: AdaptationState, windows: Windows) -> AdaptationState:
         windows = windows.take(windows.usable)
         labels = windows.relative_labels(self._baseline)
-        labelled = known_rows(windows.labels)
+        labelled = finite_rows(windows.labels)
         # An unstable channel is taken to do just what is expected of it.
         expected = labels @ state.learned.T
         z_scores = np.where(windows.channel_mask, state.standardized(windows.counts), expected)
@@ -232,7 +240,7 @@ class Adapter:
         baseline = self._baseline
         state = self._with_statistics(self._current)
         valid = history.valid
-        working = known_rows(valid.labels) & (valid.labels[:, REST] == 0)
+        working = finite_rows(valid.labels) & (valid.labels[:, REST] == 0)
         expected = views.response(valid.labels[working])
         promoted = bool(state.promoted.any())
         best = best_view(valid.outputs[working], expected, self._own_weight(), promoted)
@@ -268,11 +276,11 @@ class Adapter:
         min_std = self._baseline.min_std
         worth = _OTHER_DAY_WORTH if self._changed else _SAME_DAY_WORTH
         # Unlabelled movement would pass for noise, which a refitted readout shuts out.
-        labelled = valid.take(known_rows(valid.labels) | (not state.promoted.any()))
+        labelled = valid.take(finite_rows(valid.labels) | (not state.promoted.any()))
         if len(labelled.counts) > 1:
             readout, _ = label_readout(state.learned, state.factors)
             read = state.standardized(labelled.counts) @ readout.T
-            given = known_rows(labelled.labels)[:, None]
+            given = finite_rows(labelled.labels)[:, None]
             labels = np.where(given, labelled.relative_labels(self._baseline), read)
             state = state.with_noise(first, worth, labelled.counts, labels)
         working = valid.take(valid.labels[:, REST] != 1)

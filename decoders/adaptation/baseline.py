@@ -22,7 +22,7 @@ from spikeloop.core.native import Floats, Ints
 from ..base import HAND_LAG_MS, Arrays, expect_shapes
 from ..click.fitting import UNKNOWN, label_states
 from ..click.step import CLICKING, MOVING, RESTING
-from ..data import Binned, known_rows
+from ..data import Binned, finite_rows
 from ..intention import has_hand, labelled
 from ..linear.encoding import FULL_PUSH_QUANTILE, shared_factors, window_means, with_magnitude
 from ..pipeline.features import FACTOR_WINDOW_S, as_inputs
@@ -88,7 +88,7 @@ def window_bins(bin_s: float) -> int:
     return max(round(WINDOW_S / bin_s), 1)
 
 
-def throughout(flags: NDArray[np.bool_], width: int) -> NDArray[np.bool_]:
+def all_in_window(flags: NDArray[np.bool_], width: int) -> NDArray[np.bool_]:
     """For each window of `width` bins, whether all of them have the flag."""
     return np.asarray(flags.reshape(-1, width).all(axis=1))
 
@@ -160,7 +160,7 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
     width = window_bins(day.bin_s)
     counts = window_means(day.counts, width)
     labels = window_means(labels, width)
-    rows = np.flatnonzero(known_rows(labels))[-_MAX_WINDOWS:]
+    rows = np.flatnonzero(finite_rows(labels))[-_MAX_WINDOWS:]
     return counts[rows], labels[rows]
 
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
 from spikeloop.protocol.names import AUTO
-from ..data import Binned, known_rows
+from ..data import Binned, finite_rows
 from ..intention import push_toward
 from ..linear.encoding import window_means
 from .baseline import (
@@ -27,7 +27,7 @@ from .baseline import (
     BinBatch,
     Encoding,
     TrainingBaseline,
-    throughout,
+    all_in_window,
     window_bins,
     windows_in,
 )
@@ -87,7 +87,7 @@ def task_labels(
     if selections:
         goal = _selected_next(bins, deliberate, bin_s)
         inferred, neared, _ = _pushes(bins.cursor, goal, bin_s, reach)
-        no_target = ~known_rows(shown) if targets else np.ones(len(push), bool)
+        no_target = ~finite_rows(shown) if targets else np.ones(len(push), bool)
         push[no_target] = inferred[no_target]
         approached[no_target] = neared[no_target]
     labels = np.pad(push, ((0, 0), (0, -MAGNITUDE)))
@@ -101,7 +101,7 @@ def task_labels(
             labels[pressed] = np.nan_to_num(labels[pressed])
             labels[pressed, CLICK] = _CLICKED
             approached[pressed] = True
-    return TaskLabels(labels, approached, known_rows(shown), missed)
+    return TaskLabels(labels, approached, finite_rows(shown), missed)
 
 
 def _without_stale(target: Floats, bin_s: float) -> Floats:
@@ -138,7 +138,7 @@ def _pushes(
     cursor: Floats, goal: Floats, bin_s: float, reach: float
 ) -> tuple[Floats, Flags, list[bool]]:
     """The push toward `goal` in each bin, then `approached` and `missed` as in `TaskLabels`."""
-    shown = known_rows(goal) & known_rows(cursor)
+    shown = finite_rows(goal) & finite_rows(cursor)
     steps = np.linalg.norm(np.diff(goal, axis=0, prepend=np.nan), axis=1)
     edges = np.flatnonzero(~(steps <= _MIN_JUMP * reach) & (shown | np.roll(shown, 1)))
     spans = [(a, b) for a, b in zip(edges, [*edges[1:], len(goal)], strict=False) if shown[a]]
@@ -241,8 +241,8 @@ class Labeller:
             bins, baseline.model.bin_s, baseline.reach, self._targets, self._selections
         )
         labels = window_means(shown.labels, self._width)
-        steered = throughout(bins.steered, self._width)
-        prompted = throughout(shown.prompted, self._width)
+        steered = all_in_window(bins.steered, self._width)
+        prompted = all_in_window(shown.prompted, self._width)
         attempted = np.zeros(len(labels), bool)
         if baseline.model.meta.click:
             read = views.decode_labels(state.standardized(recent.counts), state.learned)
@@ -271,20 +271,20 @@ class Labeller:
         steered: Flags,
     ) -> Flags:
         """Flag the recent windows whose labels to learn from: none, if they make no sense."""
-        approached = throughout(shown.approached, self._width)
+        approached = all_in_window(shown.approached, self._width)
         latest = shown.missed[-_IN_A_ROW:]
         self.proven |= latest.count(False) == _IN_A_ROW
         if self.proven:
             believed = approached
             failing = latest.count(True) == _IN_A_ROW and steered.all() and not still.any()
         else:
-            unsure = known_rows(labels) & still & ~approached & recent.usable
+            unsure = finite_rows(labels) & still & ~approached & recent.usable
             tries = shows_effort(recent.counts[unsure], state, self._baseline.encoding)
             believed = ~unsure | tries
-            if believed[-1] and known_rows(labels)[-1]:
+            if believed[-1] and finite_rows(labels)[-1]:
                 self._unproven_s += TICK_S
             failing = self._unproven_s > _MAX_UNPROVEN_S
-        accepted: Flags = known_rows(labels) & believed & recent.usable
+        accepted: Flags = finite_rows(labels) & believed & recent.usable
         velocity = recent.outputs[accepted, IN_FORCE, : self._baseline.dims]
         self.misled = bool(failing) or not follows_labels(velocity, labels[accepted, :MAGNITUDE])
         self.proven |= self.misled  # from now on, a target counts only if it is approached

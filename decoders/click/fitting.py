@@ -16,7 +16,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
-from ..data import Binned, known_rows, runs
+from ..data import Binned, finite_rows, runs
 from ..intention import find_aim, has_hand
 from ..linear.encoding import Noise
 from . import ClickMeta
@@ -60,12 +60,12 @@ def label_states(data: Binned) -> tuple[Ints, str]:
         states[_holding(data)] = CLICKING
         return states, HOLDS
     states[pressed(data)] = CLICKING
-    states[~known_rows(data.signals["click"])] = UNKNOWN
+    states[~finite_rows(data.signals["click"])] = UNKNOWN
     return states, SIGNAL
 
 
 def has_click_signal(data: Binned) -> bool:
-    return "click" in data.signals and bool(known_rows(data.signals["click"]).any())
+    return "click" in data.signals and bool(finite_rows(data.signals["click"]).any())
 
 
 def pressed(data: Binned) -> NDArray[np.bool_]:
@@ -82,10 +82,10 @@ def _at_rest(data: Binned) -> NDArray[np.bool_]:
     """Where the hand is still, or, with no hand, where the task shows no target."""
     if has_hand(data):
         speeds = np.abs(data.velocity())
-        if (known := known_rows(speeds)).any():
+        if (known := finite_rows(speeds)).any():
             fast = np.quantile(speeds[known], _FAST_QUANTILE, axis=0)
             return np.asarray((speeds <= _STILL_SHARE * fast).all(axis=1))
-    shown = known_rows(data.signals.get("target", np.zeros((len(data), 1))))
+    shown = finite_rows(data.signals.get("target", np.zeros((len(data), 1))))
     return ~shown & shown.any()
 
 

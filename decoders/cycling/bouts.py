@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats, Ints
-from ..data import Binned
+from ..data import Binned, runs
 from .options import SharedOptions, in_bins
 
 _MAX_GAP_S = 0.25  # a shorter gap in the velocity, or a shorter pause, does not end a bout
@@ -74,11 +74,6 @@ def find_pedalling(data: Binned, options: SharedOptions) -> Pedalling:
     moving = speed_hz > options.moving_hz
     stopped = speed_hz < options.stopped_hz
     return Pedalling(velocity_hz, moving, stopped, sorted(bouts))
-
-
-def runs(mask: NDArray[np.bool_]) -> Ints:
-    """Runs × 2: the first bin of each stretch of True, and the bin after its last."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 def _pedal_velocity(data: Binned, units_per_cycle: float) -> Floats:

@@ -62,7 +62,7 @@ class SharedOptions(Options):
         default=12, ge=1, le=1e6, description="Fit on this much, spread over a longer recording."
     )
 
-    def most_training_s(self) -> float:
+    def max_training_s(self) -> float:
         return 60 * self.most_minutes
 
     @model_validator(mode="after")

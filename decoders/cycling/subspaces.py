@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Ints
 from ..base import Arrays
-from ..data import Binned
+from ..data import Binned, runs
 from ..linear.kalman import expand_channels, filter_arrays
 from .bouts import (
     Aligned,
@@ -23,7 +23,6 @@ from .bouts import (
     Pedalling,
     Rates,
     average,
-    runs,
     sampled,
     solve_noise,
     window_counts,

@@ -15,7 +15,7 @@ from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Ints, Pointer, matrix, vector
 from spikeloop.core.progress import Progress
 from ..base import RELABEL_HELP, Arrays, Decoder, Relabel, expect_shapes
-from ..data import Binned, known_rows, varies
+from ..data import Binned, finite_rows, varies
 from ..pipeline.program import Program, affine, position_at, velocity_at
 from .kalman import (
     KalmanOptions,
@@ -44,7 +44,7 @@ def fit(data: Binned, options: FitKfOptions, progress: Progress) -> Arrays:
     (-gain · D, dims × dims) and `seen_range` (the lowest and highest position, 2 × dims).
     """
     kinematics = data.kinematics()
-    known = known_rows(kinematics)
+    known = finite_rows(kinematics)
     position, velocity = np.hsplit(kinematics, 2)
     dynamics, state_noise = fit_dynamics(np.where(known[:, None], velocity, np.nan), data, options)
     progress("regression", 1, 2)

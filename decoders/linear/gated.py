@@ -20,7 +20,7 @@ from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder
-from ..data import Binned, known_rows, varies
+from ..data import Binned, finite_rows, varies
 from ..pipeline.output_kernel import gate_of
 from ..pipeline.program import Program
 from .encoding import WINDOW_MS, Noise, window_means, with_magnitude
@@ -53,7 +53,7 @@ def fit(data: Binned, options: GatedOptions, progress: Progress) -> Arrays:
     kinematics = data.kinematics()
     if options.blend == 1:
         kinematics[:, : kinematics.shape[1] // 2] = 0.0
-    known = known_rows(kinematics)
+    known = finite_rows(kinematics)
     width = max(round(WINDOW_MS * MS / data.bin_ns), 1)
     labels = window_means(_with_magnitude(kinematics[known]), width)
     counts = window_means(data.counts[known], width)[:, used]
@@ -114,7 +114,7 @@ def _fit_history(data: Binned, options: GatedOptions, progress: Progress) -> Arr
     arrays = fit_readout(
         data.counts, data, options.history_ms, options.ridge, progress, data.noise_floor, labels
     )
-    known = known_rows(labels)
+    known = finite_rows(labels)
     velocities = slice(labels.shape[1] // 2, -1)
     decoded = read_out(arrays, data)[known]
     speed = decoded[:, -1] - arrays["offset"][-1]

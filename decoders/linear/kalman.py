@@ -18,7 +18,7 @@ from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, Options
-from ..data import Binned, float_chunks, known_rows, varies
+from ..data import Binned, finite_rows, float_chunks, varies
 from .encoding import WINDOW_MS, Noise, window_means
 from .steps import state_space_program
 
@@ -142,7 +142,7 @@ def fit(data: Binned, options: KalmanOptions, progress: Progress) -> Arrays:
     `state_space_program` only takes them back to the recording's units.
     """
     kinematics = data.kinematics()
-    known = known_rows(kinematics)
+    known = finite_rows(kinematics)
     center = kinematics[known].mean(axis=0)
     scale = kinematics[known].std(axis=0)
     moving = varies(kinematics[known])
@@ -174,7 +174,7 @@ def fit_dynamics(states: Floats, data: Binned, options: KalmanOptions) -> tuple[
     A short gap counts as one step. The intention is unknown just when it turns to a new target,
     and a filter that had never seen it turn would be slow to follow.
     """
-    rows = np.flatnonzero(known_rows(states))
+    rows = np.flatnonzero(finite_rows(states))
     follows = np.diff(rows) <= max(_MAX_GAP_S / data.bin_s, 1)
     follows &= np.diff(data.segment[rows]) == 0
     before = states[rows[:-1][follows]]

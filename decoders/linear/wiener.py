@@ -12,7 +12,7 @@ from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress
 from ..base import Arrays, Decoder, Options
-from ..data import Binned, float_chunks, known_rows
+from ..data import Binned, finite_rows, float_chunks
 from .steps import history_program
 
 _MIN_TAP_MS = 15  # the paper's bin; finer bins share a tap
@@ -43,7 +43,7 @@ def fit_readout(
     taps, width = _taps(history_ms, data.bin_ns, inputs.shape[1])
     widths = np.full(taps, width)
     targets = data.kinematics() if targets is None else targets
-    usable = known_rows(targets)
+    usable = finite_rows(targets)
     age = data.bins_since_break()
     if not data.is_cut_into_trials(taps * width):
         usable &= age >= taps * width - 1

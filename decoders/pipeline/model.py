@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError, describe
-from spikeloop.core.files import whole_file
+from spikeloop.core.files import atomic_write
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.names import CONTROL, CROSSINGS, Features, Purpose, names_for
@@ -163,7 +163,7 @@ class Model:
         return program
 
     def save(self, path: Path, overwrite: bool = False) -> None:
-        with whole_file(path, overwrite) as stream:
+        with atomic_write(path, overwrite) as stream:
             stream.write(self.file)
 
     def check_source(self, channels: int, features: Features, source: str) -> None:

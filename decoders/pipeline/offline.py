@@ -75,7 +75,7 @@ class OfflineDecoder:
         self._cursor[0, : motion.dims] = start
         if instance:
             self._cursor[2, : motion.dims], self._cursor[3] = instance.model.restart
-        self.hide((), channels)
+        self.mask_channels((), channels)
 
     @staticmethod
     def of(
@@ -86,7 +86,7 @@ class OfflineDecoder:
         instance = DecoderInstance(model)
         return OfflineDecoder(model.motion, instance, model.meta.center, output, channels)
 
-    def hide(self, masked: Sequence[int], channels: ChannelSettings) -> None:
+    def mask_channels(self, masked: Sequence[int], channels: ChannelSettings) -> None:
         """Mask these electrodes, and set up the input stage."""
         check_mask(masked, self._instance.model.meta.electrodes if self._instance else 0)
         self._inputs = tuple(sorted(set(masked))), channels

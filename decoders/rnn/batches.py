@@ -8,7 +8,7 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records
 from ..base import Arrays
-from ..data import known_rows
+from ..data import finite_rows
 from ..pipeline.kernels import POWER_LEVEL, POWER_STD
 from .corpus import Corpus, Day
 from .kernels import INPUT_LIMIT
@@ -144,7 +144,7 @@ class Batches:
         np.clip(counts, -INPUT_LIMIT, INPUT_LIMIT, out=counts)
         spread = np.where(scales["output_scale"] > 0, scales["output_scale"], np.inf)
         targets = (rows["kinematics"] - scales["output_mean"]) / spread
-        known = known_rows(targets.reshape(rows.size, -1)).reshape(rows.shape)
+        known = finite_rows(targets.reshape(rows.size, -1)).reshape(rows.shape)
         # The corpus has already blanked the warm-up that follows a break.
         warm = np.logical_or.accumulate(rows["fresh"], 1) | (np.arange(self._bins) >= self._warmup)
         return Batch(counts, rows["fresh"], np.nan_to_num(targets).astype(np.float32), known & warm)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import open_input, whole_file
+from spikeloop.core.files import atomic_write, open_input
 from ..base import Arrays
 
 CHECKPOINT_VERSION = 2
@@ -32,7 +32,7 @@ class Checkpoint:
         named: dict[str, Any] = {"version": CHECKPOINT_VERSION, "fingerprint": self._fingerprint}
         for run, arrays in enumerate(self.finished):
             named |= {f"{run}:{name}": array for name, array in arrays.items()}
-        with whole_file(self.path, overwrite=True) as stream:
+        with atomic_write(self.path, overwrite=True) as stream:
             np.savez(stream, *state, **named)
 
     def take_state(self, like: Sequence[Any]) -> list[NDArray[Any]]:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats, Records
 from ..base import Arrays
-from ..data import Binned, float_chunks, known_rows
+from ..data import Binned, finite_rows, float_chunks
 
 
 class Day(NamedTuple):
@@ -90,7 +90,7 @@ class Corpus:
 
     def _add(self, day: Binned) -> None:
         kinematics = day.signals["scored"]
-        known = kinematics[known_rows(kinematics)]
+        known = kinematics[finite_rows(kinematics)]
         if not self.days:
             self.channels, self.dims, self.bin_ns = day.channels, known.shape[1] // 2, day.bin_ns
             self._noise_floor = day.noise_floor
@@ -125,7 +125,7 @@ def open_corpus(days: Iterable[Binned], warmup_s: float) -> Iterator[Corpus]:
 
 
 def _position_tuning(day: Binned) -> Floats:
-    known = known_rows(day.signals["scored"])
+    known = finite_rows(day.signals["scored"])
     kinematics = day.signals["scored"] - day.signals["scored"][known].mean(axis=0)
     kinematics[~known] = 0
     products = sum(kinematics[rows].T @ chunk for rows, chunk in float_chunks(day.counts))
@@ -139,7 +139,7 @@ def _useful_part(day: Binned, warmup: int) -> Binned:
         return day
     settling = 0 if day.is_cut_into_trials(warmup) else min(warmup, len(day) // 3)
     kinematics = day.kinematics()
-    scored = known_rows(kinematics) & (day.bins_since_break() >= settling)
+    scored = finite_rows(kinematics) & (day.bins_since_break() >= settling)
     kinematics[~scored] = np.nan
     before = np.append(0, np.cumsum(scored))
     useful = before[np.minimum(np.arange(len(day)) + warmup + 1, len(day))] > before[:-1]

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spikeloop.core.native import Floats
-from spikeloop.decoders.cycling.bouts import Bout, Pedalling, find_pedalling, runs
+from spikeloop.decoders.cycling.bouts import Bout, Pedalling, find_pedalling
 from spikeloop.decoders.cycling.options import CyclingOptions, in_bins
-from spikeloop.decoders.data import Binned
+from spikeloop.decoders.data import Binned, runs
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.simulation.recordings import UNITS
 from spikeloop.simulation.tasks.metrics import Scores, mean

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.decoders.intention import find_aim
 from spikeloop.decoders.linear.kalman import filter_arrays
 from spikeloop.decoders.linear.smoothing import causal_gaussian, smooth_counts
@@ -22,7 +22,7 @@ from spikeloop.decoders.ndf import filter_in_place, permute_columns
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.recording import Recording
-from ..formats.binning import bin_for
+from ..formats.binning import bin_for_model
 from .evaluation import first_unseen
 
 _SMOOTH_MS = 100  # of the Gaussian kernel that the dynamics are compared with
@@ -62,7 +62,7 @@ def analyze(model: Model, recording: Recording, split: float = 0.0) -> dict[str,
     """
     model = model.offline
     described = modes(model)
-    whole = bin_for(model, recording)
+    whole = bin_for_model(model, recording)
     late = (np.arange(len(whole)) >= first_unseen(model, recording, whole, split))[whole.valid]
     data = whole.valid_only()
     rows = np.flatnonzero(late & (data.bins_since_break() > 0))
@@ -159,4 +159,4 @@ def epochs(data: Binned) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         goal = target[start] - middle
         outward = np.linalg.norm(goal) > np.linalg.norm(goal - aim.error[start])
         reach[start : start + inside.argmax()] = outward
-    return hold, reach & known_rows(aim.error)
+    return hold, reach & finite_rows(aim.error)

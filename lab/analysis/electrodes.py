@@ -10,7 +10,7 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MS
 from spikeloop.core.native import Floats, Ints
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.decoders.pipeline.kernels import POWER_LEVEL
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.names import IDEAL
@@ -37,7 +37,7 @@ def mutual_information(data: Binned) -> Floats:
     width = max(1, _PAPER_BIN_NS // data.bin_ns)
     bins = len(data) // width
     velocity = data.velocity()[width // 2 :: width][:bins]
-    speed = np.where(known_rows(velocity), np.linalg.norm(velocity, axis=1), 0.0)
+    speed = np.where(finite_rows(velocity), np.linalg.norm(velocity, axis=1), 0.0)
     if not speed.any():
         raise InputError("electrodes are ranked during movement, and there is none; raise --split")
     moving = speed > _MOVING_SHARE_OF_PEAK * np.quantile(speed[speed > 0], 0.95)
@@ -83,7 +83,9 @@ def top_electrodes(data: Binned, count: int) -> list[int]:
     return [int(electrode) for electrode in rank_electrodes(data)[:count]]
 
 
-def silenced(model: Model, data: Binned, electrodes: Sequence[int], first: int) -> Binned:
+def with_dead_electrodes(
+    model: Model, data: Binned, electrodes: Sequence[int], first: int
+) -> Binned:
     """Copy the model's inputs with `electrodes` dead from bin `first`. Their power is unknown."""
     lost = np.array(model.inputs_of(electrodes), int)
     counts = data.counts.copy()

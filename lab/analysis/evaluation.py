@@ -13,7 +13,7 @@ from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.adaptation.offline import AdaptiveDecoder
 from spikeloop.decoders.click.fitting import pressed
-from spikeloop.decoders.data import Binned, known_rows, runs, varies
+from spikeloop.decoders.data import Binned, finite_rows, runs, varies
 from spikeloop.decoders.fingerprints import fingerprints_among, training_bins_in
 from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.pipeline.instance import ChannelSettings
@@ -26,10 +26,10 @@ from spikeloop.protocol.messages import BLANKED
 from spikeloop.protocol.names import OFF
 from spikeloop.protocol.recording import Recording
 from spikeloop.simulation.tasks.metrics import Scores, mean
-from ..formats.binning import bin_for, bins_in_blocks
+from ..formats.binning import bin_for_model, bins_in_blocks
 from ..options import EvaluateOptions
 from .cycling import PedalledPart, cycling_scores, is_pedalling
-from .electrodes import silenced, top_electrodes
+from .electrodes import top_electrodes, with_dead_electrodes
 from .training_set import split_at, warn_of_unseen_directions
 
 _EARLY_S = 0.3  # a decoded click this long before a press still counts as that press
@@ -50,7 +50,7 @@ def click_scores(parts: Sequence[tuple[Binned, NDArray[np.bool_]]]) -> Scores:
     seconds = 0.0
     delays_s = list[float]()
     for data, clicked in (part for part in parts if "click" in part[0].signals):
-        known = known_rows(data.signals["click"]) & data.valid
+        known = finite_rows(data.signals["click"]) & data.valid
         unmatched = clicked & known
         seconds += int(known.sum()) * data.bin_s
         for start, stop in runs(pressed(data)).tolist():
@@ -80,7 +80,7 @@ class ScoredPart(NamedTuple):
     def needs_intention(self) -> bool:
         """Whether the wanted bins have targets and a cursor, but no hand."""
         target = self.data.signals.get("target")
-        shown = target is not None and known_rows(target[self.wanted]).any()
+        shown = target is not None and finite_rows(target[self.wanted]).any()
         return bool(shown) and is_closed_loop(self.data, self.wanted)
 
     def labels(self, model: Model) -> Binned:
@@ -100,7 +100,7 @@ def r_squared(true: Floats, decoded: Floats) -> list[float | None]:
 
     Both are bins × dims, in the same units. Bins in which `true` is unknown are left out.
     """
-    known = known_rows(true)
+    known = finite_rows(true)
     if known.sum() < 2:
         return [None] * true.shape[1]
     true = true[known]
@@ -169,12 +169,12 @@ class UnseenData:
             trained = late & trained_on(self._model, recording, data)
             self.training_bins += int(trained.sum())
             part = ScoredPart(data, late & ~trained)
-            known = known_rows(part.labels(self._model).velocity()) & part.wanted & data.valid
+            known = finite_rows(part.labels(self._model).velocity()) & part.wanted & data.valid
             if known.sum() * data.bin_s >= MIN_UNSEEN_S or not trained.any():
                 yield part
 
     def _read(self, recording: Recording) -> Binned:
-        data = bin_for(self._model, recording)
+        data = bin_for_model(self._model, recording)
         data, outliers = without_outlier_samples(data, self._model.decoder.locomotion)
         if outliers.any():
             log.warning(
@@ -234,11 +234,11 @@ def score(
         if options.drop_top:
             first = int(part.wanted.argmax())
             top = top_electrodes(labelled(data).take(slice(first or None)), options.drop_top)
-            data = silenced(model, data, top, first)
+            data = with_dead_electrodes(model, data, top, first)
             dropped.update(top)
         decoder = OfflineDecoder.of(model)
         settings = ChannelSettings(guard=options.guard, baseline_s=options.baseline_s)
-        decoder.hide(options.mask or (), settings)
+        decoder.mask_channels(options.mask or (), settings)
         output = AdaptiveDecoder(decoder, model, options.adapt).run(data)
         scored = part.wanted & data.valid
         inferred |= part.needs_intention()

@@ -23,13 +23,13 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
-from spikeloop.core.options import spelt_as_in
+from spikeloop.core.options import match_case
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.baseline import TrainingBaseline, fit_encoding
 from spikeloop.decoders.base import Arrays, Options, StreamingFit
 from spikeloop.decoders.click import ClickMeta
 from spikeloop.decoders.click.fitting import MIN_CLICKS, ClickFit
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.decoders.fingerprints import fingerprints_among, training_bins_in
 from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.pipeline.features import as_inputs
@@ -75,7 +75,7 @@ class AutoOptions(BaseModel):
     )
 
 
-def choose(
+def select_decoder(
     spec: FitSpec, recordings: Sequence[Recording], progress: Progress
 ) -> tuple[FitSpec, list[dict[str, Any]]]:
     """Find the best decoder. Also returns a row for each that was tried, the best first.
@@ -91,7 +91,7 @@ def choose(
     features = features_for(recordings, spec.features)
     widest = max(candidates, key=lambda each: find_decoder(each.decoder).paper_bin_ms)
     bin_ns = bin_ns_for(widest.decoder, recordings, features, spec.bin_ms)
-    max_s = min(each.options_for(spec.purpose).most_training_s() for each in candidates)
+    max_s = min(each.options_for(spec.purpose).max_training_s() for each in candidates)
     on_track = all(find_decoder(each.decoder).locomotion for each in candidates)
     data = TrainingSet(
         recordings, bin_ns, features, spec.block_names, spec.split, max_s, on_track, quiet=True
@@ -120,7 +120,7 @@ def choose(
 
 def _decoders_for(recording: Recording, among: str | None) -> list[str]:
     if among:
-        return list(dict.fromkeys(spelt_as_in(DECODERS, name.strip()) for name in among.split(",")))
+        return list(dict.fromkeys(match_case(DECODERS, name.strip()) for name in among.split(",")))
     if tuple(recording.info.dim_names) == find_decoder("steering").dim_names:
         return ["steering"]
     if recording.info.units == UNITS:
@@ -194,7 +194,7 @@ def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_
     """Fit a model to the recordings, one for each day."""
     compared: list[dict[str, Any]] = []
     if spec.decoder == AUTO:
-        spec, compared = choose(spec, recordings, progress)
+        spec, compared = select_decoder(spec, recordings, progress)
     data = _read(spec, recordings, progress)
     click = _click_for(spec, data)
     options = spec.options_for(spec.purpose, data.closed_loop)
@@ -235,7 +235,7 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
         features,
         spec.block_names,
         spec.split,
-        max_s=spec.options_for(spec.purpose).most_training_s(),
+        max_s=spec.options_for(spec.purpose).max_training_s(),
         on_track=decoder.locomotion,
         streaming=isinstance(decoder.fit, StreamingFit),
         progress=progress,
@@ -359,7 +359,7 @@ def _held_out_stage(progress: Progress, stage: str, done: int, total: int) -> No
 
 def _end_of(day: Binned, share: float) -> slice:
     """Find the last `share` of the labelled bins. A session may go on long after its last trial."""
-    rows = np.flatnonzero(known_rows(labelled(day).velocity()) & day.valid)
+    rows = np.flatnonzero(finite_rows(labelled(day).velocity()) & day.valid)
     count = min(math.ceil(share * len(rows)), round(MAX_HELD_OUT_S / day.bin_s))
     return slice(int(rows[-count]), int(rows[-1]) + 1) if count else slice(len(day), len(day))
 

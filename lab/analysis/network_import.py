@@ -12,7 +12,7 @@ from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, MAX_DIMS, SECOND, bi
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.adaptation.baseline import Probe
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.network.graph import Graph
 from spikeloop.decoders.pipeline.features import (
@@ -219,8 +219,8 @@ def _with_movement(model: Model, data: Binned, decoded: Floats, recording: Recor
         "dim_names": meta.dim_names or list(info.dim_names),
     }
     update["training"] = [meta.training[0] | {"velocity_r2": score}]
-    if position is not None and known_rows(position).any():
-        update["center"] = position[known_rows(position)].mean(axis=0).tolist()
+    if position is not None and finite_rows(position).any():
+        update["center"] = position[finite_rows(position)].mean(axis=0).tolist()
     model = replace(model, meta=meta.model_copy(update=update))
     if score is None:
         return model

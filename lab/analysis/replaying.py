@@ -19,7 +19,7 @@ from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.protocol.recording import Recording, report_progress
 from spikeloop.protocol.session.writer import differences
-from ..formats.binning import bin_for
+from ..formats.binning import bin_for_model
 from ..formats.exporters import Column
 from ..options import ReplayOptions
 
@@ -100,7 +100,7 @@ def _adaptation_updates(
 ) -> Iterable[tuple[int, Adjustment]]:
     if not adapts(model, adapt):
         return ()
-    data = bin_for(model, recording)
+    data = bin_for_model(model, recording)
     return updates(model, data.take(slice(from_ns // data.bin_ns, None)), adapt)
 
 

@@ -16,7 +16,7 @@ from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.base import Arrays, Options
 from spikeloop.decoders.click.fitting import has_click_signal, pressed
-from spikeloop.decoders.data import Binned, known_rows, runs
+from spikeloop.decoders.data import Binned, finite_rows, runs
 from spikeloop.decoders.fingerprints import fingerprints_among, fingerprints_of
 from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.pipeline.features import check_features, default_features
@@ -120,7 +120,7 @@ def warn_of_unseen_directions(data: Binned, first: int, name: str) -> None:
     if not 0 < first < len(data) or (data.position() is None and "velocity" not in data.signals):
         return
     velocity = data.velocity()[:, :2]
-    speed = np.where(known_rows(velocity), np.linalg.norm(velocity, axis=1), 0)
+    speed = np.where(finite_rows(velocity), np.linalg.norm(velocity, axis=1), 0)
     fast = np.flatnonzero(speed > _FAST_SHARE * np.quantile(speed, 0.9))
     angles = np.arctan2(velocity[fast, -1] * (velocity.shape[1] > 1), velocity[fast, 0])
     for turn in (0, 0.5):  # a direction may lie on the edge between two sectors

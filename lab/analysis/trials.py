@@ -24,7 +24,7 @@ from spikeloop.protocol.names import (
     TRACK_TASKS,
     WRONG,
     is_outcome,
-    keys_in,
+    key_count,
 )
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.tasks import TASKS, metrics
@@ -122,7 +122,7 @@ def recorded_runs(behavior: Sequence[Samples], commands: NDArray[Any]) -> list[T
             target = complex(*targets[np.searchsorted(target_ns, middle_ns, side="right")])
             row = np.searchsorted(choices_ns, middle_ns, side="right")
             is_own = row > np.searchsorted(choices_ns, run.start_ns)
-            run.keys = keys_in(run.task, choices[row, 0] if is_own else None)
+            run.keys = key_count(run.task, choices[row, 0] if is_own else None)
             run.trials.append(Trial(target, shown_ns, ended_ns, outcome, entries_ns))
         run.last_ns = run.trials[-1].ended_ns if run.trials else run.start_ns
     if len(commands):

@@ -244,7 +244,7 @@ def _attempt_click(state: Floats, distance: float) -> None:
     state[_INSIDE_S] = state[_INSIDE_S] + DECISION_S if distance <= reacher.WELL_INSIDE else 0.0
     state[_UNCHANGED_S] += DECISION_S
     if state[_PRESSING]:
-        pressing = distance <= 1 and state[_UNCHANGED_S] < reacher.LONGEST_PRESS_S
+        pressing = distance <= 1 and state[_UNCHANGED_S] < reacher.MAX_PRESS_S
     else:
         pressing = state[_INSIDE_S] >= reacher.SURE_S and state[_UNCHANGED_S] >= reacher.PAUSE_S
     if pressing != state[_PRESSING]:

@@ -49,7 +49,7 @@ class Runner(Protocol):
     def tell(self, phase: Phase) -> None:
         """Tell the subject, after a block, of `FITTING`, `DONE` or `FAILED`."""
 
-    def on_probation(self) -> AbstractContextManager[None]:
+    def rollback_on_failure(self) -> AbstractContextManager[None]:
         """Open a context that, on failure, undoes any load of a model within it."""
 
     def recorded(self, first: int) -> tuple[Sequence[Recording], Sequence[str]]:
@@ -104,7 +104,7 @@ class LiveRunner:
         return task
 
     @contextmanager
-    def on_probation(self) -> Iterator[None]:
+    def rollback_on_failure(self) -> Iterator[None]:
         client = self._rig.client
         before = client.model_file() if client.status()["model"] else None
         try:
@@ -175,7 +175,7 @@ class SimulatedRunner:
             self._kept.append(simulation.recorded())
         return cast(CursorTask, simulation.task)
 
-    def on_probation(self) -> AbstractContextManager[None]:
+    def rollback_on_failure(self) -> AbstractContextManager[None]:
         return nullcontext()
 
     def recorded(self, first: int) -> tuple[Sequence[Recording], Sequence[str]]:

@@ -95,7 +95,7 @@ def calibrate(
     spec.options_for(CONTROL, [True])  # refuses a decoder that needs a hand, before any trial
     runner.start_recording(options.features)
     run = _Run(runner, options, seed)
-    with runner.on_probation():
+    with runner.rollback_on_failure():
         for assist in run.assists():
             on_stage(run.block(assist))
         recordings, blocks = run.recorded()
@@ -122,7 +122,7 @@ def touch_up(
     features = model.meta.features
     runner.start_recording(features)
     run = _Run(runner, CalibrateOptions(seconds=_TOUCH_UP_S, click=bool(model.meta.click)), seed)
-    with runner.on_probation():
+    with runner.rollback_on_failure():
         runner.load(model)
         for assist, trials in _TOUCH_UP_TRIALS.items():
             on_stage(run.block(assist, trials=trials))

@@ -195,7 +195,7 @@ class Visitor:
                 if "killed" in request:
                     array.silence(best if request["killed"] else ())
                 if "day" in request:
-                    array.turn_to(request["day"])
+                    array.set_day(request["day"])
                 if "pointer" in request:
                     point = request["pointer"]
                     self._pointed = complex(*point) if point else None, time.monotonic()

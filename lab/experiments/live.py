@@ -100,7 +100,7 @@ class LiveRig:
             # A simulated subject keeps the device's time, so a new clock needs a new subject.
             restarted = not -length_ns <= t_ns - next_frame_ns < _NEW_CLOCK_NS
             if self._intent and (restarted or not screen.subject):
-                self._intent.engage(assist)
+                self._intent.set_assist(assist)
                 screen.subject = new_subject(t_ns, self._cortex)
             # A command that waited for us has had its velocity zeroed, which is not a stop.
             velocity = None if command.quiet else command.vel

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
 
 from spikeloop.core.errors import InputError, first_problem
-from spikeloop.core.files import check_output, open_input, whole_file
+from spikeloop.core.files import atomic_write, check_output, open_input
 
 _MAX_BYTES = 64 << 20
 
@@ -24,7 +24,7 @@ class Results(Frozen):
     simulated: bool
 
     def save(self, path: Path, overwrite: bool) -> None:
-        with whole_file(path, overwrite) as stream:
+        with atomic_write(path, overwrite) as stream:
             stream.write(self.model_dump_json().encode())
 
     def _mark_simulated(self, measure: str) -> str:

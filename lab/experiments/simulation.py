@@ -37,7 +37,7 @@ from spikeloop.simulation.cortex import new_cortex
 from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes, Faults
 from spikeloop.simulation.cortex.tuning import STEP_NS
 from spikeloop.simulation.options import TaskRules
-from spikeloop.simulation.recordings import RawArray, measured_on
+from spikeloop.simulation.recordings import RawArray, measure_thresholds
 from spikeloop.simulation.subjects.intent import Intent
 from spikeloop.simulation.subjects.policies import PRACTICE_TRIALS, Learner
 from spikeloop.simulation.subjects.reacher import Subject
@@ -197,7 +197,7 @@ class Simulation:
         day = setup.conditions.day
         movement = self._screen.movement
         cortex = new_cortex(movement, setup.channels, setup.array, seed, day, setup.cortex)
-        cortex.engage(None if self.task.by_hand else setup.assist)
+        cortex.set_assist(None if self.task.by_hand else setup.assist)
         raw = self._raw_array() if setup.signal == RAW else None
         faults = Faults(setup.conditions, setup.channels, seed)
         return SimulatedSource(cortex, faults, setup.channels, raw), raw
@@ -209,7 +209,7 @@ class Simulation:
         if known and len(known[0].levels_uv) == setup.channels:
             thresholds = known[0]
         else:
-            thresholds = measured_on(
+            thresholds = measure_thresholds(
                 setup.channels, setup.array, setup.conditions, setup.cortex, ThresholdMethod()
             )
         electrodes = Electrodes(setup.channels, setup.array, setup.seed, setup.conditions)

@@ -50,7 +50,7 @@ def bin_recording(
     return _bin_between(recording, bin_ns, _block_edges(recording, blocks), power, movement)
 
 
-def bin_for(model: Model, recording: Recording, blocks: Sequence[str] = ()) -> Binned:
+def bin_for_model(model: Model, recording: Recording, blocks: Sequence[str] = ()) -> Binned:
     """Bin a recording for a model. `counts` is what its step takes, as bins × inputs."""
     model.check_recording(recording)
     movement = Movement(model.decoder.locomotion or model.meta.dims == 1, model.meta.dims)

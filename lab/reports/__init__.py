@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import check_output, whole_file
+from spikeloop.core.files import atomic_write, check_output
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import is_model
 from ..experiments.comparison import load_comparison
@@ -38,6 +38,6 @@ def write_report(
     if model:
         sections += model_sections(model, recording, split) + training_sections(model)
     page = render(", ".join(path.name for path in paths), sections)
-    with whole_file(output, overwrite) as stream:
+    with atomic_write(output, overwrite) as stream:
         stream.write(page.encode(errors="replace"))
     return [plot.title for section in sections for plot in section.plots]

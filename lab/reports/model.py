@@ -20,7 +20,7 @@ from spikeloop.protocol.recording import Recording
 from ..analysis.cycling import PedalledPart, cycling_scores, pedalling_of
 from ..analysis.dynamics import analyze, modes
 from ..analysis.evaluation import first_unseen, trained_on
-from ..formats.binning import bin_for
+from ..formats.binning import bin_for_model
 from .page import BLUE, COLORS, GREY, RED, Plot, Section, bars, channel_rates, plain_number
 
 _CLASSES = {"forward": COLORS[2], "backward": RED, "stopped": GREY}
@@ -55,7 +55,7 @@ def cycling_section(
     pedalling = None
     plots = []
     if recording:
-        data = bin_for(model, recording)
+        data = bin_for_model(model, recording)
         first = min(first_unseen(model, recording, data, split), len(data) - 1)
         unseen = not trained_on(model, recording, data)[first:].any()
         traced = Trace(*(values[first:] for values in trace(model.program(), data)))

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import whole_file
+from spikeloop.core.files import atomic_write
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.protocol.names import POWER, names_for
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import outline_of, power_grid
@@ -35,7 +35,7 @@ def write_overview(recording: Recording, path: Path, overwrite: bool = False) ->
     step_ns = info.resolution_ns or power_grid(recording, is_power).width_ns or _MIN_BIN_NS
     data = bin_recording(recording, max(wanted_ns // step_ns, 1) * step_ns, (), is_power)
     picture = as_png(partial(_draw, recording, data), (13, 8))
-    with whole_file(path, overwrite) as stream:
+    with atomic_write(path, overwrite) as stream:
         stream.write(picture)
 
 
@@ -46,7 +46,7 @@ def _draw(recording: Recording, data: Binned, figure: Figure) -> None:
     shown = {name: values for name, values in signals.items() if values is not None}
     rates = data.counts / np.float32(data.bin_s) if data.power is None else data.power
     rates = np.where(data.valid[:, None], rates, np.float32(np.nan))
-    moving = data.valid & known_rows(shown.get("velocity", np.zeros((len(data), 1))))
+    moving = data.valid & finite_rows(shown.get("velocity", np.zeros((len(data), 1))))
     first = int(moving.argmax())
     excerpt = slice(first, first + max(round(_EXCERPT_S * SECOND / data.bin_ns), 2))
     heights = [3, 1, *[1.3] * len(shown)]

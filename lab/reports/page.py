@@ -341,7 +341,7 @@ def drift(t_s: Floats, scores: Floats) -> Plot:
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
         axes.plot(t_s, scores, color=BLUE)
-        axes.set(xlabel="time (s)", ylabel="drift (spreads)", ylim=(0, None), xmargin=0)
+        axes.set(xlabel="time (s)", ylabel="drift (z-score)", ylim=(0, None), xmargin=0)
 
     caption = "How far the typical channel's rate over the last 10 s was from what was expected."
     return Plot("Drift", caption, draw, wide=True)

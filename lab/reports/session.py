@@ -15,7 +15,7 @@ from spikeloop.core.limits import FIRST_DIMS, MS, SECOND
 from spikeloop.core.native import Floats
 from spikeloop.daemon.recording.playback import StoredPlan
 from spikeloop.decoders.adaptation.drift import Drift
-from spikeloop.decoders.data import Binned, known_rows, varies
+from spikeloop.decoders.data import Binned, finite_rows, varies
 from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model, read_model
@@ -29,7 +29,7 @@ from spikeloop.protocol.session.reader import Session, power_grid
 from ..analysis.evaluation import evaluate, first_unseen
 from ..analysis.training_set import split_at
 from ..analysis.trials import frame_delays_ms, recorded_runs
-from ..formats.binning import bin_for, bin_recording
+from ..formats.binning import bin_for_model, bin_recording
 from ..options import EvaluateOptions
 from . import page
 from .page import Plot, Section, in_words
@@ -141,12 +141,12 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         shown += _rates(data.counts[data.valid].sum(axis=0) / (seconds or 1), info)
     if model:
         own = [part for part in parts if _dims(part) == model.meta.dims]
-        moved = own[0] if own and not model.decoder.locomotion else bin_for(model, recording)
+        moved = own[0] if own and not model.decoder.locomotion else bin_for_model(model, recording)
         try:
             facts |= _score(model, recording, split)
         except InputError as error:
             notes.append(f"The model was not scored: {error}.")
-        first = first_unseen(model, recording, bin_for(model, recording), split)
+        first = first_unseen(model, recording, bin_for_model(model, recording), split)
         decoded: Floats | None = decode(model, data).velocity
     else:
         first = split_at(data, split)
@@ -281,13 +281,13 @@ def _velocities(
     traces = {} if decoded is None else {"decoded": decoded}
     truths = {k: v for k, v in truths.items() if decoded is None or v.shape == decoded.shape}
     usable = data.valid & (np.arange(len(data)) >= first)
-    usable &= decoded is None or known_rows(decoded)
+    usable &= decoded is None or finite_rows(decoded)
     if truths:
-        cover = {name: (usable & known_rows(truth)).sum() for name, truth in truths.items()}
+        cover = {name: (usable & finite_rows(truth)).sum() for name, truth in truths.items()}
         by_hand = "hand" in cover and (decoded is None or 2 * cover["hand"] >= max(cover.values()))
         name = "hand" if by_hand else list(truths)[-1]
         traces = {name: truths[name], **traces}
-        usable = usable & known_rows(truths[name])
+        usable = usable & finite_rows(truths[name])
     if not traces or usable.sum() < 2:
         return []
     moves = varies(next(iter(traces.values()))[usable])

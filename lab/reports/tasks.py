@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.decoders.intention import target_intervals, target_offset
 from spikeloop.protocol.names import SUCCESS, is_outcome, names_for
 from spikeloop.protocol.recording import Recording, Samples
@@ -54,7 +54,7 @@ def trajectories(data: Binned, units: str, names: list[str]) -> list[Plot]:
     """Plot the paths and, with fixed targets, the distance to target."""
     what = "cursor" if "cursor" in data.signals else "position"
     position = data.signals.get(what)
-    if position is None or position.shape[1] < 2 or not known_rows(position).any():
+    if position is None or position.shape[1] < 2 or not finite_rows(position).any():
         return []
     names = names_for(position.shape[1], names if len(names) == position.shape[1] else [])
     starts, stops = _fixed_target_intervals(data, position.shape[1])

@@ -60,7 +60,7 @@ class CyclingCortex:
         self._noise = np.zeros(len(_NOISE_DECAY))
         self._steps = 0
 
-    def engage(self, assist: float | None) -> None:
+    def set_assist(self, assist: float | None) -> None:
         """Change nothing, since the cyclist pedals under a decoder too."""
 
     def fire(self, pedal: Floats, effort: Floats) -> Crossings:

@@ -53,7 +53,7 @@ class Cortex:
         self._seeds = (array, seed)
         self._assist: float | None = None
         self._realistic: RealisticArray | None = None
-        self.turn_to(day)
+        self.set_day(day)
         with interrupt_deferred():  # numba crashes if interrupted while it unpacks a Generator
             rng = np.random.default_rng([seed, 1])
             self._rng = _unpacked(rng)
@@ -62,7 +62,7 @@ class Cortex:
         self._dead_s = np.zeros(channels)
         self._steps = 0
 
-    def turn_to(self, day: int) -> None:
+    def set_day(self, day: int) -> None:
         """Make the array as it is on this day, from now on."""
         array, seed = self._seeds
         if self._kind == IDEAL:
@@ -71,7 +71,7 @@ class Cortex:
             self._realistic = RealisticArray(self._kind, self.channels, array, seed, day)
             self._tune(self._realistic.tuning(self._assist))
 
-    def engage(self, assist: float | None) -> None:
+    def set_assist(self, assist: float | None) -> None:
         """Retune for control of a cursor with this assist, or with None, for moving the hand."""
         self._assist = assist
         if self._realistic:

@@ -152,14 +152,14 @@ class Player:
 Sampler: TypeAlias = Callable[[Step], Voltage]  # 1 ms of samples × channels, int16 of 0.25 µV
 
 
-def simulated(channels: int, array: int, seed: int, conditions: Conditions) -> Sampler:
+def simulated_sampler(channels: int, array: int, seed: int, conditions: Conditions) -> Sampler:
     """Make a sampler of simulated voltage, with a spike for each of the step's crossings."""
     electrodes = Electrodes(channels, array, seed, conditions)
     Electrodes(channels, array, seed, conditions).record(Crossings.of(), 0, MS)  # compiles
     return lambda step: electrodes.record(step.crossings, step.end_ns - MS, step.end_ns)
 
 
-def stored(chunks: Iterable[Voltage]) -> Sampler:
+def recorded_sampler(chunks: Iterable[Voltage]) -> Sampler:
     """Make a sampler of recorded voltage: each step gets the samples left from before its end."""
     coming = iter(chunks)
     held = _in_units(next(coming))

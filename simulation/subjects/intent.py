@@ -91,11 +91,11 @@ class IntentSender:
         """Make exactly these electrodes of the simulated array dead."""
         self._send_settings(dead=[int(channel) for channel in channels])
 
-    def engage(self, assist: float | None) -> None:
+    def set_assist(self, assist: float | None) -> None:
         """Have the daemon's cortex do `Cortex.engage`."""
         self._send_settings(assist=assist)
 
-    def turn_to(self, day: int) -> None:
+    def set_day(self, day: int) -> None:
         """Have the daemon's cortex do `Cortex.turn_to`."""
         self._send_settings(day=day)
 
@@ -111,7 +111,7 @@ class IntentReceiver:
     def __init__(self, endpoint: str) -> None:
         _check_local(endpoint, "the simulator's `subject`")
         self.malformed = 0
-        self.silenced: list[int] | None = None
+        self.with_dead_electrodes: list[int] | None = None
         self.assist: float | None = None
         self.day: int | None = None
         self.gate = Gate()
@@ -138,7 +138,9 @@ class IntentReceiver:
                 elif "day" in message:
                     self.day = range(LAST_DAY + 1).index(message["day"])
                 else:
-                    self.silenced = sorted(set(message["dead"]) & set(range(MAX_CHANNELS)))
+                    self.with_dead_electrodes = sorted(
+                        set(message["dead"]) & set(range(MAX_CHANNELS))
+                    )
             except (ValueError, TypeError, KeyError, msgpack.UnpackException):
                 self.malformed += 1
         return received

@@ -32,7 +32,7 @@ from .policies import (
 
 WELL_INSIDE = 0.8  # the share of the window within which the subject will press
 SURE_S = 0.1  # the time well inside the window before a press
-LONGEST_PRESS_S = 0.6
+MAX_PRESS_S = 0.6
 PAUSE_S = 0.3  # between a release and the next press
 RISE_S = 0.06  # time constant of the effort to click
 
@@ -93,7 +93,7 @@ class Clicker:
         self._inside_s = self._inside_s + STEP_S if off <= WELL_INSIDE else 0.0
         self._unchanged_s += STEP_S
         if self._pressing:
-            self._press(off <= 1 and self._unchanged_s < LONGEST_PRESS_S)
+            self._press(off <= 1 and self._unchanged_s < MAX_PRESS_S)
         else:
             self._press(self._inside_s >= SURE_S and self._unchanged_s >= PAUSE_S)
         self._effort += (float(self._pressing) - self._effort) * STEP_S / RISE_S

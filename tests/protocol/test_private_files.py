@@ -7,14 +7,14 @@ import sys
 
 import pytest
 
-from spikeloop.core.files import hide_from_others, make_private_folder, whole_file
+from spikeloop.core.files import atomic_write, hide_from_others, make_private_folder
 from support.users import GID, with_the_group
 
 WRITE = """
 import sys, time
 from pathlib import Path
-from spikeloop.core.files import whole_file
-with whole_file(Path(sys.argv[1])):
+from spikeloop.core.files import atomic_write
+with atomic_write(Path(sys.argv[1])):
     print(flush=True)
     sys.stdin.read()
 """
@@ -28,7 +28,7 @@ def written(path, umask):
     before = os.umask(umask)
     try:
         make_private_folder(path.parent)
-        with whole_file(path) as stream:
+        with atomic_write(path) as stream:
             assert not os.fstat(stream.fileno()).st_mode & stat.S_IRWXO
     finally:
         os.umask(before)
@@ -76,6 +76,6 @@ def test_the_next_command_removes_a_killed_ones_partial_file_and_spares_a_live_o
         killed.kill()
         killed.wait()
         assert len(list(tmp_path.glob(".*.partial"))) == 2
-        with whole_file(tmp_path / "next"):
+        with atomic_write(tmp_path / "next"):
             pass
     assert sorted(path.name for path in tmp_path.iterdir()) == ["next", "slow"]

@@ -16,7 +16,7 @@ from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
 from spikeloop.lab.experiments.results import load_sweep
-from spikeloop.lab.formats.binning import bin_for
+from spikeloop.lab.formats.binning import bin_for_model
 from spikeloop.lab.formats.importers import open_recording
 from spikeloop.lab.options import ReplayOptions
 from spikeloop.protocol.client import Client
@@ -45,7 +45,7 @@ def test_the_models_decode_as_they_did(kept):
         for key, then in outputs.items():
             name, movement = key.split()
             model = load_model(kept / f"{name}.model")
-            data = bin_for(model, Session(kept / f"{movement}.mcap"))
+            data = bin_for_model(model, Session(kept / f"{movement}.mcap"))
             assert then.any(), name
             decoding = OfflineDecoder.of(model)
             decoding._slot["stage"]["legacy"] = kept.name in LAGGING

@@ -93,3 +93,11 @@ def test_the_code_names_only_pages_that_exist():
     for path in (path for folder in folders for path in folder.rglob("*")):
         if path.suffix in (".py", ".toml", ".c", ".m", ".service"):
             assert set(re.findall(r"docs/[\w/-]+\.md", path.read_text())) <= set(PAGES), path
+
+
+def test_the_architectures_ways_through_the_code_have_their_real_names():
+    page = PAGES["docs/reference/architecture.md"].read_text()
+    places = re.findall(r"`(\w+)` (?:in|of) `(\w+/[\w/]+\.py)`", page)
+    assert len(places) > 12
+    for name, path in places:
+        assert re.search(rf"^(def|class) {name}\b", (ROOT / path).read_text(), re.M), name

@@ -100,7 +100,7 @@ def test_a_live_subject_tells_the_cortex_what_it_is_doing(tmp_path):
     receiver = IntentReceiver(endpoint := f"ipc://@cortex-kinds-{abs(hash(tmp_path))}")
     sender, seen = IntentSender(endpoint), []
     for assist in (0.3, 7, None):
-        sender.engage(assist)
+        sender.set_assist(assist)
         receiver.receive(5000)
         seen.append(receiver.assist)
     sender.close()

@@ -41,7 +41,11 @@ def test_each_kind_of_message_is_read_back(link, step, row, assist, day, dead):
     assert (intent.first_step, intent.rows.tolist()) == (step, [row, row[::-1]])
     for news in ({"assist": assist}, {"day": day}, {"dead": dead}):
         assert read(msgpack.packb(news)) == []
-    assert (receiver.assist, receiver.day, receiver.silenced) == (assist, day, sorted(set(dead)))
+    assert (receiver.assist, receiver.day, receiver.with_dead_electrodes) == (
+        assist,
+        day,
+        sorted(set(dead)),
+    )
 
 
 MESSAGES = [[7, bytes(80), 5], {"assist": 0.5}, {"day": 3}, {"dead": [1, 2]}]
@@ -54,11 +58,14 @@ MESSAGES = [[7, bytes(80), 5], {"assist": 0.5}, {"day": 3}, {"dead": [1, 2]}]
 )
 def test_any_other_frame_is_sound_or_counted_and_changes_nothing(link, frame):
     receiver, read = link
-    before = receiver.malformed, receiver.assist, receiver.day, receiver.silenced
+    before = receiver.malformed, receiver.assist, receiver.day, receiver.with_dead_electrodes
     intents = read(frame)
     if receiver.malformed > before[0]:
-        assert (intents, receiver.assist, receiver.day, receiver.silenced) == ([], *before[1:])
+        assert (intents, receiver.assist, receiver.day, receiver.with_dead_electrodes) == (
+            [],
+            *before[1:],
+        )
     for step, rows in intents:
         assert isinstance(step, int) and 4 <= rows.shape[1] <= 7 and (np.abs(rows) <= 1e4).all()
     assert 0 <= (receiver.assist or 0) <= 1 and (receiver.day or 0) in range(LAST_DAY + 1)
-    assert all(channel in range(MAX_CHANNELS) for channel in receiver.silenced or ())
+    assert all(channel in range(MAX_CHANNELS) for channel in receiver.with_dead_electrodes or ())

@@ -12,7 +12,7 @@ import zstandard
 from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import whole_file
+from spikeloop.core.files import atomic_write
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress, no_progress
@@ -100,7 +100,7 @@ def write_arrays(
 ) -> None:
     """Write an .npz or .mat file. Each value is a `Column`, or anything small that NumPy takes."""
     check_suffix(path, ARRAY_SUFFIXES)
-    with whole_file(path, overwrite) as stream:
+    with atomic_write(path, overwrite) as stream:
         if path.suffix.lower() == ".npz":
             _write_npz(stream, arrays, progress)
         else:

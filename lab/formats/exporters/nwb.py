@@ -20,7 +20,7 @@ from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
 from spikeloop.core.errors import valid_text
-from spikeloop.core.files import whole_file
+from spikeloop.core.files import atomic_write
 from spikeloop.core.limits import SECOND
 from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import read_model
@@ -172,7 +172,7 @@ def write_nwb(
         models = recording.models if isinstance(recording, Session) else {}
         _add_decoder(file, data, models)
         with (
-            whole_file(path, overwrite) as stream,
+            atomic_write(path, overwrite) as stream,
             new_hdf5(stream.name) as target,
             pynwb.NWBHDF5IO(file=target, mode="w") as io,
         ):

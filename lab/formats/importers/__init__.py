@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import whole_file
+from spikeloop.core.files import atomic_write
 from spikeloop.core.log import log
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.protocol.recording import Block, Recording, report_progress
@@ -115,7 +115,7 @@ def write_session(
         raise InputError(
             f"{recording.name}: {recording.spikes.read_as['note']}; {NO_SPIKES_REMEDY}"
         )
-    with whole_file(path, overwrite) as stream:
+    with atomic_write(path, overwrite) as stream:
         writer, end_ns = SessionWriter(stream.fileno(), recording.info), 0
         for block in recording.blocks():
             writer.add_block(block)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy  # its parts load when first used
 
-from spikeloop.core.limits import MS, SECOND, SMALL_STEP_NS, WILD_NS
+from spikeloop.core.limits import MS, OUTLIER_NS, SECOND, SMALL_STEP_NS
 from spikeloop.core.native import Floats, Ints
 from .arrays import in_memory
 from .notes import warn
@@ -40,7 +40,7 @@ def evened(name: str, t_ns: Ints, rate_hz: float, notes: dict[str, Any]) -> Ints
         step_ns = even_ns[first] - even_ns[first - 1] - round(period_ns) if first else 0
         if first in steps_back:
             _report_step(name, t_ns[first - 1] - t_ns[0], step_ns, notes)
-            if step_ns >= -WILD_NS:  # samples cannot overlap, so the count goes on
+            if step_ns >= -OUTLIER_NS:  # samples cannot overlap, so the count goes on
                 even_ns[first:end] -= step_ns
                 t_ns = np.append(t_ns[:end], t_ns[end:] - step_ns)
     if dropouts := len(starts) - 1 - len(steps_back):

@@ -7,7 +7,7 @@ import numpy as np
 
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats
-from spikeloop.decoders.data import Binned, known_rows
+from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.protocol.names import CROSSINGS, POWER
 from spikeloop.protocol.recording import Block, RecordingInfo
 from ...options import ImportOptions
@@ -92,7 +92,7 @@ def _scale(data: Binned) -> Iterator[str]:
     position, velocity = data.signals["position"].copy(), data.signals["velocity"]
     position[data.segment_starts()] = np.nan
     within = np.diff(position, axis=0)
-    if (known_rows(within) & known_rows(velocity[1:])).sum() < 100 or not is_smooth(position):
+    if (finite_rows(within) & finite_rows(velocity[1:])).sum() < 100 or not is_smooth(position):
         return
     if not (row_s := change_per_unit(position, velocity)):
         yield (
@@ -109,7 +109,7 @@ def _scale(data: Binned) -> Iterator[str]:
 def _lag(inputs: Floats, data: Binned, offset_s: float) -> Iterator[str]:
     """At which shift the channels correlate best with the velocity."""
     velocity = data.velocity()
-    known = known_rows(velocity)
+    known = finite_rows(velocity)
     if (known & data.valid).sum() * data.bin_s < _SHORTEST_S or not is_smooth(velocity):
         return
     busiest = np.argsort(-inputs[data.valid].var(axis=0, dtype=np.float64))[:_MOST_CHANNELS]

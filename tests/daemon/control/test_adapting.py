@@ -162,7 +162,7 @@ def test_going_back_takes_a_minute_at_a_time_and_a_promotion_can_be_undone():
     steps = []
     while history.latest:
         steps.append(history.latest.at_s)
-        history.go_back()
+        history.revert()
     assert (steps, history.frozen) == ([190, 120, 60, 0], True)
 
 

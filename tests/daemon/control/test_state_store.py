@@ -176,8 +176,8 @@ def test_a_failed_write_is_shown_and_tried_again_also_at_the_end(start, tmp_path
     rig = start(path)
     assert "does not exist" in rig.state_store.status()["error"]
     rig.set({"gain": 2})
-    rig.state_store.keep()
-    rig.state_store.keep()
+    rig.state_store.save_if_changed()
+    rig.state_store.save_if_changed()
     path.parent.mkdir()
     rig.state_store.close()
     assert (start(path).plan.output.gain, rig.state_store.status()["error"]) == (2, None)
@@ -186,11 +186,11 @@ def test_a_failed_write_is_shown_and_tried_again_also_at_the_end(start, tmp_path
     shutil.rmtree(path.parent)
     rig.set({"gain": 3})
     for _ in range(2):
-        rig.state_store.keep()
+        rig.state_store.save_if_changed()
     assert rig.state_store.status()["error"]
     path.parent.mkdir()
     for _ in range(2):
-        rig.state_store.keep()
+        rig.state_store.save_if_changed()
     assert (start(path).plan.output.gain, rig.state_store.status()["error"]) == (3, None)
 
 

@@ -67,7 +67,7 @@ def test_a_masked_channel_has_no_say_wherever_it_was_moved():
     model, counts = fitted().adapted(random_adjustment().arrays()), reaches().counts[:100]
     outputs = []
     for level in (0, 3):
-        (decoding := OfflineDecoder.of(model)).hide([7], UNGUARDED)
+        (decoding := OfflineDecoder.of(model)).mask_channels([7], UNGUARDED)
         outputs.append(decoding.steps(np.where(np.arange(CHANNELS) == 7, level, counts)).velocity)
     np.testing.assert_array_equal(*outputs)
 

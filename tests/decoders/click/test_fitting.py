@@ -105,7 +105,7 @@ def test_slow_movement_is_not_taken_for_rest(speed, held):
     angle = np.repeat(np.random.default_rng(0).uniform(0, 2 * np.pi, 20), 600)
     velocity = speed * np.c_[np.cos(angle), np.sin(angle)]
     cortex = Cortex(192, 103, seed=7, kind="typical")
-    cortex.engage(0.0)
+    cortex.set_assist(0.0)
     fired = cortex.fire(0 * velocity, velocity)
     counts = np.zeros((12_000, 192), int)
     np.add.at(counts, (fired.t_ns // 5_000_000, fired.channel), 1)

@@ -10,9 +10,9 @@ from structlog.testing import capture_logs
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
-from spikeloop.decoders.cycling.bouts import find_pedalling, runs
+from spikeloop.decoders.cycling.bouts import find_pedalling
 from spikeloop.decoders.cycling.options import CyclingOptions
-from spikeloop.decoders.data import Binned
+from spikeloop.decoders.data import Binned, runs
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.offline import OfflineDecoder, decode

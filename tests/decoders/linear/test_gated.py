@@ -98,7 +98,7 @@ def test_a_masked_channel_moves_neither_the_direction_nor_the_gate():
 
     def masked(counts):
         decoding = OfflineDecoder.of(model)
-        decoding.hide([3], UNGUARDED)
+        decoding.mask_channels([3], UNGUARDED)
         return decoding.steps(counts).velocity
 
     first, second = masked(data.counts), masked(wild)

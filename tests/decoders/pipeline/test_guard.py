@@ -124,7 +124,7 @@ def test_on_a_real_array_silence_and_artefacts_move_nothing(real):
 def test_lost_channels_are_decoded_without(real, lost):
     counts = real.spoilt(0, lost)
     told = OfflineDecoder.of(real.model._model)
-    told.hide(range(196)[lost], api.models.ChannelSettings(guard=False))
+    told.mask_channels(range(196)[lost], api.models.ChannelSettings(guard=False))
     later = slice(ONSET + 100, None)
     best = ((told.steps(counts).velocity - real.velocity)[later] ** 2).mean()
     decoded = real.model.decode(counts)

@@ -16,7 +16,7 @@ from spikeloop.drivers.voltage.state import FRONT
 from spikeloop.protocol.signals import Crossings
 from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds, mismatch
 from spikeloop.simulation.cortex.electrodes import Conditions, Electrodes
-from spikeloop.simulation.recordings import RawArray, SimulatedReaching, measured_on
+from spikeloop.simulation.recordings import RawArray, SimulatedReaching, measure_thresholds
 from support.voltage import (
     SETTLED_MS,
     band_passed,
@@ -146,7 +146,7 @@ def test_jitter_and_a_lone_wild_stamp_lose_nothing():
 
 def test_the_recovered_spikes_are_the_simulators():
     conditions = Conditions(artefacts_per_min=0)
-    thresholds = measured_on(96, 0, conditions, "ideal", ThresholdMethod())
+    thresholds = measure_thresholds(96, 0, conditions, "ideal", ThresholdMethod())
     array, fired, found = RawArray(Electrodes(96, 0, 1, conditions), thresholds), [], []
     for block in SimulatedReaching(96, 3, seed=1).blocks():
         fired.append(block.crossings)

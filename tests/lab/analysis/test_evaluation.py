@@ -9,7 +9,7 @@ from structlog.testing import capture_logs
 from spikeloop import api
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.analysis.evaluation import trained_on
-from spikeloop.lab.formats.binning import bin_for
+from spikeloop.lab.formats.binning import bin_for_model
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline, result_of, simulated_model
 
@@ -49,14 +49,14 @@ def test_trials_that_a_user_has_shuffled_into_folds_are_told_apart():
     held = np.isin(trial, np.random.default_rng(0).permutation(100)[:20])
     fitted = fit_offline("wiener", [cut(~held, trial=trial[~held])._source])
     whole = cut(trial=trial)._source
-    np.testing.assert_array_equal(trained_on(fitted, whole, bin_for(fitted, whole)), ~held)
+    np.testing.assert_array_equal(trained_on(fitted, whole, bin_for_model(fitted, whole)), ~held)
 
 
 def test_sparse_counts_in_fine_bins_are_known_too():
     recording = SimulatedReaching(4, 40)
     fitted = fit_offline("kalman", [recording], bin_ms=1, split=0.5)
     for each, expected in ((recording, 20_000), (SimulatedReaching(4, 40, seed=1), 0)):
-        assert trained_on(fitted, each, bin_for(fitted, each)).sum() == expected
+        assert trained_on(fitted, each, bin_for_model(fitted, each)).sum() == expected
 
 
 def test_with_nothing_unseen_the_score_is_the_fits_own_held_out_one():

@@ -87,7 +87,7 @@ def test_a_readout_takes_a_month_old_networks_place():
 @pytest.mark.parametrize(("target", "state"), [([9, 0], "learning"), ([-9, 0], "resting")])
 def test_a_long_push_toward_the_target_is_not_taken_for_rest(target, state):
     model, cortex = quickly_calibrated(), Cortex(192, 102, 7, 0, "typical")
-    cortex.engage(0.0)
+    cortex.set_assist(0.0)
     fired = cortex.fire(np.zeros((6000, 2)), np.tile([30.0, 0], (6000, 1)))
     counts = np.zeros((6000, 192), int)
     np.add.at(counts, (fired.t_ns // model.meta.bin_ns, fired.channel), 1)
@@ -101,7 +101,7 @@ def test_a_long_push_toward_the_target_is_not_taken_for_rest(target, state):
 
 def at_rest(model, seconds, array=102, day=0, change=lambda counts: counts):
     cortex = Cortex(192, array, 7, day, "typical")
-    cortex.engage(0.0)
+    cortex.set_assist(0.0)
     fired = cortex.fire(*np.zeros((2, 200 * seconds, 2)))
     counts = np.zeros((200 * seconds, 192), int)
     np.add.at(counts, (fired.t_ns // model.meta.bin_ns, fired.channel), 1)

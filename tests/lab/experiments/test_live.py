@@ -74,7 +74,7 @@ def test_a_calibration_that_fails_leaves_the_model_that_was_there(running, subje
         if had_one:
             rig.client.load(old.file)
         runner = LiveRunner(rig)
-        with pytest.raises(KeyboardInterrupt), runner.on_probation():
+        with pytest.raises(KeyboardInterrupt), runner.rollback_on_failure():
             runner.load(simulated_model("gated", 192))
             raise KeyboardInterrupt
         status = rig.client.status()

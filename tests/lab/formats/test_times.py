@@ -318,8 +318,8 @@ def test_the_blocks_follow_the_data_and_not_the_span(tmp_path):
 
 def test_sigterm_leaves_no_partial_file(tmp_path):
     script = (
-        "import pathlib, signal; from spikeloop.core.files import whole_file\n"
-        "with whole_file(pathlib.Path('a')): signal.raise_signal(signal.SIGTERM)"
+        "import pathlib, signal; from spikeloop.core.files import atomic_write\n"
+        "with atomic_write(pathlib.Path('a')): signal.raise_signal(signal.SIGTERM)"
     )
     ended = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=False)
     assert (ended.returncode, list(tmp_path.iterdir())) == (-signal.SIGTERM, [])

@@ -1,0 +1,47 @@
+"""Peak memory of the file commands on a one-hour and a ten-hour recording.
+
+The recording is a synthetic NEV file of 192 channels at 10 Hz (69 million spikes in ten hours).
+Each command runs as its own process, and the figure is that process's own peak resident set,
+mapped file pages included. It takes minutes and about 4 GB of temporary disk space.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.harness.inputs import fit_offline, write_nev
+from benchmarks.harness.launch import peak_mib
+from benchmarks.harness.timing import print_table
+from spikeloop.simulation.recordings import SimulatedReaching
+
+CHANNELS, RATE_HZ, HOURS = 192, 10, (1, 10)
+COMMANDS = {
+    "import NEV": "import a.nev -o a.mcap",
+    "replay -o": "replay a.mcap --model a.model -o decoded.npz",
+    "export .npz, 15 ms": "export a.mcap -o a.npz --bin-ms 15",
+    "import .npz": "import a.npz -o b.mcap",
+    "export NWB": "export a.mcap -o a.nwb",
+    "import NWB": "import a.nwb -o b.mcap",
+}
+
+
+def main() -> None:
+    peaks: dict[str, list[str]] = {name: [] for name in COMMANDS}
+    with tempfile.TemporaryDirectory() as name:
+        directory = Path(name)
+        model = fit_offline("kalman", [SimulatedReaching(CHANNELS, 30)], bin_ms=15)
+        model.save(directory / "a.model")
+        write_nev(directory / "a.nev", 10_000, CHANNELS, RATE_HZ, packet_bytes=12)
+        peak_mib("replay a.nev --model a.model", directory)  # compiles the loop, if need be
+        for hours in HOURS:
+            spikes = hours * 3600 * CHANNELS * RATE_HZ
+            write_nev(directory / "a.nev", spikes, CHANNELS, RATE_HZ, packet_bytes=12)
+            for label, command in COMMANDS.items():
+                peaks[label].append(f"{peak_mib(command, directory):.0f}")
+                print(f"{label}, {hours} h: {peaks[label][-1]} MiB", file=sys.stderr)
+    header = ["Peak memory, MiB", *(f"{hours} h" for hours in HOURS)]
+    print_table(header, [(label, *values) for label, values in peaks.items()])
+
+
+if __name__ == "__main__":
+    main()
