@@ -127,7 +127,8 @@ def _family(
     # The format escapes only a newline, so other control characters are spelt out.
     by_label: dict[str, float] = defaultdict(float)
     for text, value in values.items():
-        by_label[printable(text)] += value  # a name and its spelt-out twin are one series
+        label_value = "\n".join(map(printable, text.split("\n")))
+        by_label[label_value] += value  # a name and its spelt-out twin are one series
     family = kind(f"spikeloop_{name}", meaning, labels=[label])
     for text, value in by_label.items():
         family.add_metric([text], value)

@@ -24,7 +24,6 @@ from .sense import doubts
 from .timeline import ImportedRecording
 
 __all__ = [
-    "Hints",
     "RecordingFile",
     "checked_for_sense",
     "describe_without_spikes",
