@@ -13,14 +13,8 @@ from spikeloop.core.options import options_as
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.lab.analysis.describe import describe_recording
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import (
-    checked_for_sense,
-    open_days,
-    open_recording,
-    write_session,
-)
-from spikeloop.lab.formats.importers.contents import KINEMATICS
-from spikeloop.lab.formats.importers.reading import read_arrays
+from spikeloop.lab.importers import open_days, open_recording, read_arrays, write_session
+from spikeloop.lab.importers.plan import KINEMATICS
 from spikeloop.lab.options import ImportOptions
 from spikeloop.protocol.recording import Recording as Source
 from .arguments import (
@@ -99,11 +93,8 @@ class Recording:
         if len({rows.shape[1] for rows in points.values()}) > 1:
             shapes = " and ".join(f"{name} {rows.shape}" for name, rows in points.items())
             raise InputError(f"{shapes} differ in dimensions; give each the same columns")
-        arrays |= neural
-        hints = {"bin_ms": bin_ms, "time_axis": 0, "units": units or None, "continuous": continuous}
-        named = {"dim_names": dim_names, **{name: name for name in arrays}}
-        given = options_as(ImportOptions, hints | named)
-        return Recording(checked_for_sense(read_arrays(arrays, given), given))
+        given = {"bin_ms": bin_ms, "units": units, "continuous": continuous, "dim_names": dim_names}
+        return Recording(read_arrays(neural | arrays, options_as(ImportOptions, given)))
 
     @checked
     def describe(self, progress: Progress = no_progress, *, check: bool = False) -> dict[str, Any]:
@@ -190,7 +181,7 @@ def sources_of(recordings: Recordings, blocks: Iterable[str] = ()) -> list[Sourc
 def read(
     path: AnyPath | Iterable[AnyPath], *, progress: Progress = no_progress, options: ImportOptions
 ) -> Recording:
-    """Open a session, some parts of one run, or a NEV, NS6, NWB, XDF, MATLAB, NumPy or CSV file.
+    """Open a session or parts of one run, or a NEV, NS6, NWB, XDF, MATLAB, NumPy, HDF5 or CSV file.
 
     Most files need no option. docs/reference/importing.md says how arrays are named.
 

@@ -15,7 +15,7 @@ from spikeloop.lab.analysis.electrodes import simulated_conditions
 from spikeloop.lab.experiments.simulated_source import array_for
 from spikeloop.lab.experiments.simulation import Setup, Simulation, day_after_day
 from spikeloop.lab.experiments.sweeps import parse_days
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.options import EvaluateOptions, SimulateOptions
 from spikeloop.protocol.names import AUTO, OFF, RAW
 from spikeloop.simulation.options import TaskRules

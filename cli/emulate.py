@@ -79,7 +79,7 @@ def _open(path: Path | None, play: PlayOptions) -> "Recording":
         cortex = play.cortex or TYPICAL
         array = play.array or 0
         return SimulatedReaching(channels, play.seconds, array, play.seed, conditions, cortex)
-    from spikeloop.lab.formats.importers import open_recording
+    from spikeloop.lab.importers import open_recording
 
     recording = open_recording(path)
     return recording if play.seconds is None else Excerpt(recording, play.seconds)
@@ -102,13 +102,13 @@ def _sampler(
         if spike_uv is not None:
             raise InputError("--spike-uv applies to voltage; add --signal raw")
         return None
-    from spikeloop.lab.formats.importers.timeline import ImportedRecording
+    from spikeloop.lab.importers.build.timeline import ImportedRecording
     from spikeloop.simulation.cortex.electrodes import Conditions
     from spikeloop.simulation.cortex.reaching import TICKS_PER_S
     from spikeloop.simulation.emulators import pacing
 
     whole = getattr(recording, "whole", recording)
-    if isinstance(whole, ImportedRecording) and (stream := whole.spikes.voltage):
+    if isinstance(whole, ImportedRecording) and (stream := whole.timeline.voltage):
         if abs(stream.rate_hz / TICKS_PER_S - 1) > 0.001:
             raise InputError(f"{whole.name} has {stream.rate_hz:g} samples/s; give one of 30,000")
         return pacing.recorded_sampler(stream.pieces())

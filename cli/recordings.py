@@ -16,7 +16,8 @@ from .flags import with_flags
 @with_flags
 def import_(
     file: Annotated[
-        Path, typer.Argument(help="A NEV, NS5, NS6, NWB, XDF, MATLAB, NumPy, CSV or TSV file.")
+        Path,
+        typer.Argument(help="A NEV, NS5, NS6, NWB, XDF, MATLAB, NumPy, HDF5, CSV or TSV file."),
     ],
     output: Output,
     options: ImportOptions,
@@ -28,7 +29,7 @@ def import_(
     An array is NAME, a dotted PARENT.NAME, some columns as NAME[0:2], or a list as X,Y.
     """
     from spikeloop import api
-    from spikeloop.lab.formats.importers.asking import Incomplete
+    from spikeloop.lab.importers.plan import Incomplete
 
     check_output(output, force, file, options.behavior, options.thresholds, options.map)
     if isinstance(options.array_channels, list) and len(options.array_channels) == 1:
@@ -57,7 +58,7 @@ def export(
 ) -> None:
     """Write a session to .nwb, or its counts and behaviour to .npz or .mat."""
     from spikeloop.lab.formats.exporters import export_recording
-    from spikeloop.lab.formats.importers import open_recording
+    from spikeloop.lab.importers import open_recording
 
     check_output(output, force, *session)
     with progress_bars() as progress:
@@ -84,7 +85,7 @@ def info(
     """Say what a file holds, and how it is understood."""
     from spikeloop import api
     from spikeloop.decoders.pipeline.model_file import is_model
-    from spikeloop.lab.formats.importers import describe_without_spikes
+    from spikeloop.lab.importers import describe_without_spikes
 
     if plot:
         check_output(plot, force, *files)
@@ -125,7 +126,7 @@ def replay(
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.analysis.replaying import replay_recording
     from spikeloop.lab.formats.exporters import check_array_output, write_arrays
-    from spikeloop.lab.formats.importers import open_recording
+    from spikeloop.lab.importers import open_recording
 
     if parse_methods(options.adapt) and not model:
         raise InputError("a session replays with the adaptation that it recorded; add --model")

@@ -75,7 +75,7 @@ def analyze(
     """Analyse the neural dynamics that an ndf model has learned."""
     from spikeloop.decoders.pipeline.model import load_model
     from spikeloop.lab.analysis import dynamics
-    from spikeloop.lab.formats.importers import open_recording
+    from spikeloop.lab.importers import open_recording
 
     result = dynamics.analyze(load_model(model), open_recording(recording), split)
     if not as_json:
@@ -182,7 +182,7 @@ def _days(
     cortex: str | None,
 ) -> list["Recording"]:
     from spikeloop.lab.experiments.sweeps import SimulatedDay, parse_days
-    from spikeloop.lab.formats.importers import RecordingFile
+    from spikeloop.lab.importers import RecordingFile
 
     if bool(paths) == bool(simulate):
         raise InputError("a sweep needs one source of days; give recordings or else --simulate")

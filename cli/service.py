@@ -39,7 +39,7 @@ def run(
 
 
 def _open_recording(path: Path) -> "Recording":
-    from spikeloop.lab.formats.importers import open_recording
+    from spikeloop.lab.importers import open_recording
 
     return open_recording(path)
 

@@ -19,15 +19,16 @@ _MAX_BYTES = 1 << 20  # read from a map's file
 _MAX_SIDE = 512  # columns or rows of an array
 _MAX_LABEL = 32  # characters
 _BANK_CHANNELS = 32
+_HEADSTAGE_CHANNELS = 128
 _ARRAY_GAP = 3  # a gap of this many electrode pitches begins another array
 _DEFAULT_COLUMNS = "col", "row", "bank", "elec", "label"
 _COLUMN_NAMES = {
-    **dict.fromkeys(("c", "col", "column"), "col"),
-    **dict.fromkeys(("r", "row"), "row"),
+    **dict.fromkeys(("c", "col", "column", "x"), "col"),
+    **dict.fromkeys(("r", "row", "y"), "row"),
     **dict.fromkeys(("b", "bank"), "bank"),
-    **dict.fromkeys(("e", "elec", "electrode", "term", "pin"), "elec"),
-    **dict.fromkeys(("l", "label"), "label"),
-    **dict.fromkeys(("s", "size"), "size"),
+    **dict.fromkeys(("e", "elec", "electrode", "term", "terminal", "pin"), "elec"),
+    **dict.fromkeys(("l", "label", "name"), "label"),
+    **dict.fromkeys(("s", "size", "sz"), "size"),
 }
 _NUMBER = re.compile(r"-?\d{1,7}(\.0*)?", re.ASCII)
 _Coordinate = Annotated[int, Field(ge=0, lt=_MAX_SIDE)]
@@ -50,6 +51,10 @@ class _Electrode(NamedTuple):
     column: int
     row: int
     label: str
+
+
+def first_of_headstage(channel_id: int) -> int:
+    return 1 + max(channel_id - 1, 0) // _HEADSTAGE_CHANNELS * _HEADSTAGE_CHANNELS
 
 
 def read_maps(
@@ -105,7 +110,7 @@ def _read(path: Path) -> list[_Electrode]:
     for number, line in enumerate(text.splitlines(), 1):
         is_comment = line.lstrip(' \t"').startswith("//")
         cells = _cells(line.replace("//", "", 1) if is_comment else line.partition("//")[0])
-        names = [_COLUMN_NAMES.get(cell.lower(), "") for cell in cells]
+        names = [_COLUMN_NAMES.get(cell.lower().strip("',"), "") for cell in cells]
         if set(_DEFAULT_COLUMNS[:4]) <= set(names) and all(names[:4]):
             order = names
         elif cells and not is_comment:

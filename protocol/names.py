@@ -66,6 +66,9 @@ def bits_typed(outcomes: Sequence[str], keys: int) -> float:
 
 
 SELECT = "select"  # from a task that does not know what its user meant to select
+NWB_SIMULATED = "simulated"  # a keyword of an exported file
+NWB_SEGMENTS = "segments"  # its intervals table with a row for each stretch
+NWB_TRIAL_NUMBER = "number"  # a column of its trials
 EVAL_MASK = "eval_mask"  # a signal that is 0 where the movement is not to be fitted or scored
 SELECTIONS = (SELECT, SUCCESS, WRONG)
 

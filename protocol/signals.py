@@ -15,6 +15,10 @@ from numpy.typing import NDArray
 from spikeloop.core.limits import SECOND
 
 BASE_HZ = 30_000  # an NSx file gives its sample period in ticks of this rate
+MIN_RATE_HZ = 10_000  # of voltage in which spikes can be found
+MAX_BRIDGED = 4  # so many absent samples in a row are filled in, and more are a gap
+OWN_COMMENT = b"spikeloop"  # marks an NSx file whose columns are a session's channels
+UV_PER = {"uv": 1.0, "µv": 1.0, "μv": 1.0, "microvolts": 1.0, "mv": 1e3, "v": 1e6, "volts": 1e6}
 # Magic, version, size, label, comment, period in ticks of 30 kHz, clock rate, date, channels.
 HEADER = struct.Struct("<8sBBI16s256sII8HI")
 # Mark, electrode, label, digital range, analogue range, unit.
@@ -138,18 +142,22 @@ def stamped_row(channels: int) -> np.dtype[Any]:
     return np.dtype([*head, ("values", "<i2", (channels,))])
 
 
-def stamped_header(channels: int, rate_hz: float, uv_per_unit: float, started: datetime) -> bytes:
-    """Make the header of a version 3.0 NSx file of `stamped_row`s."""
+def stamped_header(
+    ids: Sequence[int], rate_hz: float, uv_per_unit: float, started: datetime
+) -> bytes:
+    """Make the header of a version 3.0 NSx file of `stamped_row`s, for these electrodes."""
     span_uv = 32_000 * uv_per_unit
     unit = b"uV"
     if span_uv > 32_767:
         span_uv = span_uv / 1000
         unit = b"mV"
     ranges = -32_000, 32_000, -round(span_uv), round(span_uv)
-    listed = (CHANNEL.pack(b"CC", n, b"elec%d" % n, *ranges, unit) for n in range(1, channels + 1))
+    listed = (CHANNEL.pack(b"CC", n, b"elec%d" % n, *ranges, unit) for n in ids)
     day = started.year, started.month, started.isoweekday() % 7, started.day
     date = *day, started.hour, started.minute, started.second, started.microsecond // 1000
-    size = HEADER.size + channels * CHANNEL.size
+    size = HEADER.size + len(ids) * CHANNEL.size
     period = max(round(BASE_HZ / rate_hz), 1)
-    head = HEADER.pack(b"BRSMPGRP", 3, 0, size, b"raw", b"", period, SECOND, *date, channels)
+    head = HEADER.pack(
+        b"BRSMPGRP", 3, 0, size, b"raw", OWN_COMMENT, period, SECOND, *date, len(ids)
+    )
     return head + b"".join(listed)

@@ -23,7 +23,7 @@ from spikeloop.decoders.pipeline.offline import UNGUARDED
 from spikeloop.lab.analysis.electrodes import rank_simulated, top_electrodes
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 from spikeloop.protocol.client import Client
 from spikeloop.simulation.cortex.electrodes import Conditions, WithFaults
 from spikeloop.simulation.recordings import SimulatedReaching

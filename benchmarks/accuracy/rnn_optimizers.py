@@ -18,7 +18,7 @@ from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import r_squared
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 
 FITTED, SCORED = 0.68, 0.8
 STEPS = {"adamw": 2000, "hessian-free": 200}

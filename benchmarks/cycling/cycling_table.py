@@ -22,7 +22,7 @@ from spikeloop.lab.analysis.cycling import pedalling_of
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_for_model
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 
 ARRAYS = 5
 OFFLINE = {

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from benchmarks.harness.launch import peak_mib
 from benchmarks.harness.timing import print_table
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 
 CHANNELS, MINUTES = 192, (10, 100)

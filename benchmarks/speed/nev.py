@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.harness.inputs import CLOCK_HZ, write_nev
 from benchmarks.harness.timing import print_table, race
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 from spikeloop.protocol.signals import Crossings
 
 SPIKES, CHANNELS, RATE_HZ = 1_000_000, 96, 20

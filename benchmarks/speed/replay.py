@@ -10,7 +10,7 @@ from pathlib import Path
 
 from benchmarks.harness.inputs import fit_offline
 from benchmarks.harness.timing import print_table
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedReaching
 
 CHANNELS, SECONDS = 192, 3600

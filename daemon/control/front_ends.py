@@ -96,7 +96,7 @@ class Thresholding:
     def _compute(self, block: dict[int, list[Voltage]]) -> AllThresholds:
         return tuple(
             replace(measure(front.method, front.rate_hz, block[number]), first_channel=first)
-            for number, first, front in self._sources
+            for number, first, front, _ in self._sources
         )
 
     def _finish(self, error: BaseException | None) -> None:

@@ -31,6 +31,7 @@ class RawSource(NamedTuple):
     number: int
     first_channel: int
     front_end: "FrontEnd"
+    ids: Sequence[int]  # of its channels, on the device
 
 
 def joined_features(given: Sequence[Features]) -> Features:
@@ -61,7 +62,12 @@ class Sources:
             for array in source.array_maps(sizes[index], sum(sizes[:index]))
         ]
         self.raw = [
-            RawSource(index, sum(sizes[:index]), driver.front_end)
+            RawSource(
+                index,
+                sum(sizes[:index]),
+                driver.front_end,
+                settings[index].device_ids(sizes[index]),
+            )
             for index, driver in enumerate(self.drivers)
             if isinstance(driver, VoltageDriver) and driver.front_end
         ]

@@ -77,7 +77,7 @@ class _File:
         self._size = 0
         self._rate_hz = front_end.rate_hz
         now = datetime.now(UTC)
-        self._header = stamped_header(front_end.channels, front_end.rate_hz, front_end.tap_uv, now)
+        self._header = stamped_header(source.ids, front_end.rate_hz, front_end.tap_uv, now)
 
     def displacement(self) -> Displacement | None:
         return displacement_of(self._descriptor, self.path, self._size)

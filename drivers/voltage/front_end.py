@@ -12,6 +12,7 @@ from spikeloop.core.lanes import WIDTH, aligned
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints, Records, load_acquire, store_release
 from spikeloop.protocol.names import BOTH, RAW, SPIKES, Signal
+from spikeloop.protocol.signals import MIN_RATE_HZ
 from spikeloop.protocol.thresholds import ThresholdMethod, Thresholds
 from ..base import Driver, Feed, SourceSettings
 from ..ring import Ring, spare_ring
@@ -68,9 +69,9 @@ def design_filter(band_hz: list[float], rate_hz: float) -> tuple[float, Floats, 
     """
     from scipy.signal import butter  # slow to import, and only a raw source needs it
 
-    if not state.MIN_RATE_HZ <= rate_hz <= state.MAX_RATE_HZ:
+    if not MIN_RATE_HZ <= rate_hz <= state.MAX_RATE_HZ:
         raise InputError(
-            f"the voltage has {rate_hz:g} samples/s; spikes need {state.MIN_RATE_HZ} to "
+            f"the voltage has {rate_hz:g} samples/s; spikes need {MIN_RATE_HZ} to "
             f"{state.MAX_RATE_HZ}, so choose a faster stream or correct its rate"
         )
     if band_hz[1] > _MAX_BAND_FRACTION * rate_hz:

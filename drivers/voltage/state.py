@@ -14,10 +14,10 @@ from spikeloop.core.compiled import kernel, pasted
 from spikeloop.core.lanes import WIDTH
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Records, address_of, array_at, call_address, floats32_at
+from spikeloop.protocol.signals import MAX_BRIDGED
 from spikeloop.protocol.thresholds import MAX_LAG_MS
 from ..stamps import LATEST_NS
 
-MIN_RATE_HZ = 10_000
 MAX_RATE_HZ = 50_000
 FRAME = 54  # room for a frame's samples, in the sixes in which regression takes them
 SECTIONS = 4  # second-order sections of the band-pass filter
@@ -136,9 +136,29 @@ def take_stamped(fronts: Records, t_ns: int, arrived_ns: int) -> None:
         front.strays = 1
         front.expected_ns += front.period_ns
         take_sample(fronts, front.expected_ns - front.period_ns, arrived_ns)
+    elif valid and 0 < 2 * error_ns < (2 * MAX_BRIDGED + 1) * front.period_ns:
+        _bridge(fronts, t_ns, arrived_ns)
     elif valid:
         break_off(fronts, error_ns)
         front.expected_ns = t_ns + front.period_ns
+
+
+@kernel
+def _bridge(fronts: Records, t_ns: int, arrived_ns: int) -> None:
+    """Take a sample, and repeat it for the few that are absent, so that the filters run on."""
+    front = fronts[0]
+    absent = (t_ns - front.expected_ns + front.period_ns // 2) // front.period_ns
+    for early in range(absent, 0, -1):
+        sample = next_sample(fronts)
+        take_sample(fronts, t_ns - early * front.period_ns, arrived_ns)
+        copy = next_sample(fronts)
+        for channel in range(len(copy)):
+            copy[channel] = sample[channel]
+    take_sample(fronts, t_ns, arrived_ns)
+    front.samples -= absent
+    front.lost_samples += absent
+    front.strays = 0
+    front.expected_ns = t_ns + front.period_ns
 
 
 @kernel

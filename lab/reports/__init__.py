@@ -9,7 +9,7 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import is_model
 from ..experiments.comparison import load_comparison
 from ..experiments.results import is_sweep, load_sweep
-from ..formats.importers import open_recording
+from ..importers import open_recording
 from .model import model_sections
 from .page import Section, render
 from .session import session_sections

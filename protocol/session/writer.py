@@ -17,6 +17,7 @@ from contextlib import suppress
 from importlib import metadata
 from typing import Any, BinaryIO
 
+import lz4.frame
 import msgpack
 import numpy as np
 import zstandard
@@ -35,9 +36,11 @@ TOPICS = ("info", "block", "model", "summary")
 INFO, BLOCK, MODEL, SUMMARY = range(1, len(TOPICS) + 1)
 
 _MAX_CHUNK_BYTES = 512 << 20
-# Opcode and length, two times, uncompressed size and CRC, compression name, compressed size.
-_CHUNK = struct.Struct("<9x16xQI8xQ")
-_CHUNK_START = re.compile(rb"\x06.{36}\x04\x00\x00\x00zstd.{8}", re.DOTALL)
+_CHUNK_BYTES = 53  # of a chunk's header, with zstd
+# Opcode and length, two times; then uncompressed size, CRC, compression and compressed size.
+_CHUNK_START = re.compile(
+    rb"\x06.{24}(.{8})(.{4})(\x04\0\0\0zstd|\x03\0\0\0lz4|\0\0\0\0)(.{8})", re.DOTALL
+)
 _RECORD = struct.Struct("<BQ")  # opcode and length
 _FOOTER = struct.Struct("<9x8xQ4x8s")  # where the summary's offsets start, and the magic
 _MESSAGE_HEADER_BYTES = 22
@@ -145,7 +148,7 @@ def _chunk_indexes(notes: Any) -> Iterator[bytes]:
         index["t_ns"] = batch["t_ns"][:, None]
         for name in ("topic", "packed", "raw"):
             index[name] = batch[name]
-        index["size"] = index["packed"] + _CHUNK.size
+        index["size"] = index["packed"] + _CHUNK_BYTES
         ends = at + (index["size"] + _MESSAGE_INDEX_BYTES).cumsum()
         index["index_at"] = ends - _MESSAGE_INDEX_BYTES
         at = int(ends[-1])
@@ -174,26 +177,30 @@ def messages(stream: BinaryIO, position: int = 0) -> Iterator[tuple[int, int, by
 
 def _valid_chunks(stream: BinaryIO, position: int) -> Iterator[tuple[int, bytes]]:
     size = os.fstat(stream.fileno()).st_size  # fixed now, or a live file would never end
-    decompressor = zstandard.ZstdDecompressor()
+    zstd = zstandard.ZstdDecompressor()
     while header := _next_chunk_header(stream, position):
         body_at = stream.tell()
-        raw_bytes, crc, packed_bytes = _CHUNK.unpack(header)
-        position = body_at - _CHUNK.size + 1  # where to search on if this chunk is damaged
-        if max(raw_bytes, packed_bytes) > _MAX_CHUNK_BYTES or body_at + packed_bytes > size:
+        at = body_at - len(header[0])
+        raw_bytes, crc, packed_bytes = (int.from_bytes(header[i], "little") for i in (1, 2, 4))
+        position = at + 1  # where to search on if this chunk is damaged
+        end = body_at + packed_bytes
+        is_record = _RECORD.unpack_from(header[0])[1] == end - at - _RECORD.size
+        if max(raw_bytes, packed_bytes) > _MAX_CHUNK_BYTES or end > size or not (crc or is_record):
             continue
-        packed = stream.read(packed_bytes)
-        try:
-            if zstandard.frame_content_size(packed) != raw_bytes:
-                continue
-            chunk = decompressor.decompress(packed, allow_extra_data=False)
-        except zstandard.ZstdError:
+        chunk = stream.read(packed_bytes)
+        try:  # another tool's copy may have any of these compressions, and 0 for no CRC
+            if header[3].endswith(b"lz4"):
+                chunk = lz4.frame.LZ4FrameDecompressor().decompress(chunk, raw_bytes)
+            elif header[3].endswith(b"zstd") and zstandard.frame_content_size(chunk) <= raw_bytes:
+                chunk = zstd.decompress(chunk, raw_bytes, allow_extra_data=False)
+        except (zstandard.ZstdError, RuntimeError):
             continue
-        if zlib.crc32(chunk) == crc:
-            position = body_at + packed_bytes
-            yield body_at - _CHUNK.size, chunk
+        if len(chunk) == raw_bytes > 0 and crc in (0, zlib.crc32(chunk)):
+            position = end
+            yield at, chunk
 
 
-def _next_chunk_header(stream: BinaryIO, position: int) -> bytes | None:
+def _next_chunk_header(stream: BinaryIO, position: int) -> re.Match[bytes] | None:
     """Find the first chunk header at or after `position`, and leave the stream just behind it."""
     window = _NEARBY_BYTES
     while True:
@@ -201,10 +208,10 @@ def _next_chunk_header(stream: BinaryIO, position: int) -> bytes | None:
         data = stream.read(window)
         if match := _CHUNK_START.search(data):
             stream.seek(position + match.end())
-            return match.group()
+            return match
         if len(data) < window:
             return None
-        position += window - _CHUNK.size + 1
+        position += window - _CHUNK_BYTES + 1
         window = _SEARCH_BYTES
 
 

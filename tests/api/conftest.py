@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spikeloop import api
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedReaching
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.reports import write_report
 from support import fit_offline, refusal_of, result_of, simulated_model
 

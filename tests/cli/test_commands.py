@@ -12,7 +12,7 @@ import pytest
 from spikeloop.core.errors import InputError
 from spikeloop.daemon.config import load_config
 from spikeloop.daemon.service import Service
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.simulation.recordings import SimulatedReaching

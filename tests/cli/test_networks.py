@@ -5,7 +5,7 @@ import subprocess
 
 import pytest
 
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.reports import write_report
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import (

@@ -15,7 +15,7 @@ import zmq
 
 from spikeloop.core.compiled import _cache_root
 from spikeloop.core.limits import MS
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import (

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from spikeloop import api
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import ROOT, eventually, first_command, importing_from, refusal_of, result_of
 

@@ -8,7 +8,7 @@ from spikeloop.core.limits import MS
 from spikeloop.daemon.recording.playback import run_replay, script_with_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import payloads
 from spikeloop.protocol.session.reader import Session

@@ -18,7 +18,7 @@ from spikeloop.core.limits import MS
 from spikeloop.daemon.config import load_config
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import (

@@ -17,7 +17,7 @@ from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.comparison import load_comparison
 from spikeloop.lab.experiments.results import load_sweep
 from spikeloop.lab.formats.binning import bin_for_model
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 from spikeloop.lab.options import ReplayOptions
 from spikeloop.protocol.client import Client
 from spikeloop.protocol.messages import PLAIN, WIDE, WITH_CLICK, blank_frame

@@ -9,7 +9,7 @@ from spikeloop.core.limits import MS
 from spikeloop.decoders.data import Binned
 from spikeloop.lab.analysis.electrodes import mutual_information, rank_electrodes
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.cortex.tuning import drift
 from spikeloop.simulation.recordings import SimulatedReaching

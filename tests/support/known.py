@@ -7,7 +7,7 @@ import typer
 from spikeloop.cli.main import app
 from spikeloop.core.errors import InputError
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 from spikeloop.lab.options import ImportOptions
 
 BINS, CHANNELS, BIN_MS = 300, 16, 20

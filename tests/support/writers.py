@@ -27,10 +27,10 @@ def nev_bytes(stamps, ids, units=0, *, version=(2, 3), clock_hz=30_000, electrod
     return head + packets.tobytes()
 
 
-def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30):
+def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30, ids=None):
     """`packets` are (stamp, samples × channels). Four steps make a mV, or on an `elec` a µV."""
+    ids = np.array(ids or [n + (1 if "elec" in x else 129) for n, x in enumerate(labels)], "<u4")
     if version == (2, 1):
-        ids = np.arange(len(labels), dtype="<u4") + 129
         head = b"NEURALSG" + bytes(16) + struct.pack("<II", period, len(labels)) + ids.tobytes()
         return head + packets[0][1].astype("<i2").tobytes()
     data = b"BRSMPGRP" if version[0] == 3 else b"NEURALCD"
@@ -38,7 +38,7 @@ def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30):
     data += _DATE + struct.pack("<I", len(labels))
     for index, label in enumerate(labels):
         ranges, unit = (-20000, 20000, -5000, 5000), b"uV" if "elec" in label else b"mV"
-        data += struct.pack("<2sH16s2x4h16s20x", b"CC", 129 + index, label.encode(), *ranges, unit)
+        data += struct.pack("<2sH16s2x4h16s20x", b"CC", ids[index], label.encode(), *ranges, unit)
     head = struct.Struct("<BQI" if version[0] == 3 else "<BII")
     return data + b"".join(head.pack(1, t, len(x)) + x.astype("<i2").tobytes() for t, x in packets)
 

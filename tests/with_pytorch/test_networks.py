@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from spikeloop import api
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import ROOT, first_command, importing_from, result_of, spikeloop
 

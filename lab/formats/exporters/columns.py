@@ -24,9 +24,8 @@ from spikeloop.protocol.recording import (
     report_progress,
     spans,
 )
-from ..importers.guards import check_loadable
-from ..importers.intervals import gaps_in, merged
-from ..importers.scratch import EventSorter, Scratch
+from ..intervals import gaps_in, merged
+from ..scratch import EventSorter, Scratch, check_loadable
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 

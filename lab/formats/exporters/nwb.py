@@ -4,6 +4,7 @@ import io
 import json
 import re
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
@@ -26,12 +27,10 @@ from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.messages import FAULT, LATE, PAUSED, STALE
-from spikeloop.protocol.names import POWER
+from spikeloop.protocol.names import NWB_SEGMENTS, NWB_SIMULATED, NWB_TRIAL_NUMBER, POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
 from ...options import SubjectInfo
-from ..importers.guards import quietly
-from ..importers.nwb import JOINS, SIMULATED, TRIAL_NUMBER
 from .columns import Column, ExportColumns, Series
 
 _CHUNK_ROWS = 1 << 14  # the most rows in one HDF5 chunk
@@ -160,7 +159,7 @@ def write_nwb(
     recording: Recording, path: Path, subject: SubjectInfo, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
     data = ExportColumns(recording, progress)
-    with quietly():
+    with warnings.catch_warnings(action="ignore"):
         file = _new_file(data, subject)
         add_electrodes(file, data.info)
         if data.info.features != POWER:
@@ -206,7 +205,7 @@ def _new_file(data: ExportColumns, subject: SubjectInfo) -> Any:
         session_description=_text(description),
         identifier=str(uuid.uuid4()),
         session_start_time=started,
-        keywords=["brain-computer interface", *([SIMULATED] if data.info.simulated else [])],
+        keywords=["brain-computer interface", *([NWB_SIMULATED] if data.info.simulated else [])],
         notes=json.dumps(data.info.origin, default=str),
         was_generated_by=[["spikeloop", version("spikeloop")]],
         subject=pynwb.file.Subject(
@@ -347,13 +346,13 @@ def _intervals(name: str, description: str, rows: Any, **more: tuple[str, Any]) 
 
 def _add_intervals(file: Any, data: ExportColumns) -> None:
     if len(trials := np.array(data.trials())):
-        number = {TRIAL_NUMBER: ("The task's number for the trial.", trials[:, 2])}
+        number = {NWB_TRIAL_NUMBER: ("The task's number for the trial.", trials[:, 2])}
         file.trials = _intervals("trials", "The task's trials.", trials, **number)
     if len(missing := data.missing_s()):
         file.invalid_times = _intervals("invalid_times", "Times without neural input.", missing)
     if len(stretches := data.stretches_s()) > 1:
         description = "Stretches that were recorded apart and joined."
-        file.add_time_intervals(_intervals(JOINS, description, stretches))
+        file.add_time_intervals(_intervals(NWB_SEGMENTS, description, stretches))
 
 
 def _add_decoder(file: Any, data: ExportColumns, models: dict[str, bytes]) -> None:

@@ -13,7 +13,7 @@ import zmq
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.decoders.pipeline.model import Model
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.client import Refused
 from spikeloop.protocol.recording import Block
 from spikeloop.protocol.session.reader import Session

@@ -9,7 +9,7 @@ import msgpack
 import pytest
 import zmq
 
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.client import Refused
 from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.recordings import SimulatedReaching

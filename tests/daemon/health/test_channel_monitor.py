@@ -8,7 +8,7 @@ import pytest
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.daemon.health.channel_monitor import ChannelMonitor
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.cortex.electrodes import Conditions
 from spikeloop.simulation.recordings import SimulatedReaching

@@ -18,7 +18,7 @@ from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import open_recording
+from spikeloop.lab.importers import open_recording
 from spikeloop.lab.options import EvaluateOptions
 from support import fit_offline
 

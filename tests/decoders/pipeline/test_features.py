@@ -12,7 +12,7 @@ from spikeloop.decoders.registry import DECODERS
 from spikeloop.lab.analysis.replaying import replay_recording
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.reports import write_report
 from spikeloop.simulation.recordings import SimulatedReaching
 

@@ -125,7 +125,18 @@ def test_a_slow_swing_to_the_rail_and_back_is_at_most_one_crossing(chosen, most)
         assert not len(crossings.t_ns[crossings.t_ns > 103 * MS])
 
 
-@pytest.mark.parametrize("lost", [1, 7, 30, 1000])
+@pytest.mark.parametrize("lost", [1, 2, 4])
+def test_a_few_absent_samples_are_bridged_and_counted(lost):
+    thresholds = thresholds_of(UV)
+    kept = np.flatnonzero((np.arange(len(UV)) + 1507) % 3001 >= lost)
+    crossings, power, counters = extract(UV[kept], thresholds, t_ns=times_ns(len(UV))[kept])
+    whole_crossings, whole_power, _ = extract(UV, thresholds)
+    assert (counters["gaps"], counters["lost_samples"]) == (0, len(UV) - len(kept))
+    np.testing.assert_array_equal(power.t_ns, whole_power.t_ns)
+    assert len(crossings.t_ns) == pytest.approx(len(whole_crossings.t_ns), rel=0.01)
+
+
+@pytest.mark.parametrize("lost", [5, 7, 30, 1000])
 def test_lost_samples_are_counted_and_make_no_crossing(lost):
     thresholds, uv = thresholds_of(QUIET, threshold=-6), QUIET.copy()
     uv[3010:] += np.random.default_rng(0).normal(0, 300, 24)  # where the field has got to

@@ -18,7 +18,7 @@ from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.decoders.training import train_decoder
 from spikeloop.lab.analysis.tuning import fit_response, tune
 from spikeloop.lab.formats.binning import bin_recording, bin_sample
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.options import TuneOptions
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import refusal_of, result_of, simulated_model

@@ -17,7 +17,7 @@ from spikeloop.decoders.training import train_decoder, without_outlier_samples
 from spikeloop.lab.analysis.training_set import FitSpec
 from spikeloop.lab.experiments.simulation import Setup, Simulation
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.protocol.recording import Samples
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import fit_offline, refusal_of, spikeloop

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spikeloop import api
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedCycling, SimulatedReaching
 from support import refusal_of, spikeloop
 

@@ -17,7 +17,7 @@ from spikeloop.lab.experiments import sweeps
 from spikeloop.lab.experiments.sweeps import SimulatedDay, parse_days, principal_angles
 from spikeloop.lab.experiments.workers import Workers
 from spikeloop.lab.formats.binning import bin_recording
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.options import EvaluateOptions, Scoring
 from spikeloop.lab.reports import write_report
 from support import fit_offline, refusal_of, result_of

@@ -15,7 +15,7 @@ from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.lab.formats.exporters import export_recording
 from spikeloop.lab.formats.exporters.columns import ExportColumns
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.options import SubjectInfo
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings

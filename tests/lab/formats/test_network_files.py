@@ -12,7 +12,7 @@ from onnx.reference import ReferenceEvaluator
 from safetensors.numpy import save_file
 
 from spikeloop import api
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.reports import write_report
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import first_command, refusal_of, result_of

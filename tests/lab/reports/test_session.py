@@ -12,7 +12,7 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.analysis.evaluation import evaluate
 from spikeloop.lab.experiments.simulation import Setup, Simulation
-from spikeloop.lab.formats.importers import write_session
+from spikeloop.lab.importers import write_session
 from spikeloop.lab.reports import write_report
 from spikeloop.lab.reports.page import Section, render
 from spikeloop.lab.reports.session import session_sections
