@@ -41,6 +41,8 @@ def read(tmp_path, content, ids=range(1, 97)):
             [(b.lower(), e, 400 * r + 200, 400.0 * c, 50, n) for c, r, b, e, n in ROWS],
             head="// bank elec row col size label\nµm\n",
         ),
+        text_of([(r, c, b, e, n) for c, r, b, e, n in ROWS], head="//y x bank terminal label\n"),
+        text_of([(b, e, c, r, 1, n) for c, r, b, e, n in ROWS], head="//bank elec x y sz name\n"),
         text_of([*ROWS, ROWS[0]]),
     ],
 )

@@ -1,7 +1,10 @@
+import io
+
 import msgpack
 import numpy as np
 import pytest
 from mcap.reader import make_reader
+from mcap.writer import CompressionType, Writer
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS
@@ -12,7 +15,7 @@ from spikeloop.lab.importers import write_session
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.session import payloads
 from spikeloop.protocol.session.reader import Session
-from spikeloop.protocol.session.writer import SessionWriter
+from spikeloop.protocol.session.writer import TOPICS, SessionWriter
 from spikeloop.protocol.signals import Crossings
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import simulated_model
@@ -75,6 +78,24 @@ def test_the_mcap_library_reads_it(small, tmp_path):
     with (tmp_path / "copy.mcap").open("rb") as stream:
         messages = list(make_reader(stream, validate_crcs=True).iter_messages(topics=["block"]))
     assert [msgpack.unpackb(m.data)["end_ns"] // MS for _, _, m in messages] == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize("has_crcs", [True, False])
+@pytest.mark.parametrize("compression", CompressionType)
+def test_a_copy_that_the_mcap_library_made_is_read(small, tmp_path, compression, has_crcs):
+    copy = io.BytesIO()
+    writer = Writer(copy, chunk_size=200, compression=compression, enable_crcs=has_crcs)
+    writer.start()
+    for topic in TOPICS:
+        writer.register_channel(topic, "msgpack", 0)
+    for _, channel, message in make_reader(io.BytesIO(small[0])).iter_messages(
+        log_time_order=False
+    ):
+        writer.add_message(channel.id, message.log_time, message.data, message.log_time)
+    writer.finish()
+    session, blocks = read(tmp_path / "copy.mcap", copy.getvalue())
+    assert blocks == list(range(BLOCKS))
+    assert session.summary["end_ns"] == BLOCKS * MS
 
 
 def test_a_newer_version_asks_for_an_upgrade(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import itertools
 import struct
+from datetime import UTC, datetime
 
 import h5py
 import numpy as np
@@ -91,6 +92,11 @@ def _put(group, name, value):
             _references(node, field, [item[field] for item in value])
     elif isinstance(value, list):
         node, kind = _references(group, name, value), "cell"
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        node, kind = _references(group, name, value.T.ravel(), value.T.shape), "cell"
+    elif isinstance(value, np.ndarray) and not value.size:
+        node = group.create_dataset(name, data=np.zeros(2, "u8"))
+        node.attrs["MATLAB_empty"] = np.uint8(1)
     elif sparse.issparse(value):
         node, value = group.create_group(name), value.tocsc()
         node["data"], node["ir"] = value.data.astype(float), value.indices.astype("u8")
@@ -104,7 +110,28 @@ def _put(group, name, value):
     return node
 
 
-def _references(group, name, items):
+def _references(group, name, items, shape=(-1, 1)):
     store = group.file.require_group("#refs#")
     references = [[_put(store, f"r{next(_NUMBERS)}", item).ref] for item in items]
-    return group.create_dataset(name, data=references, dtype=h5py.ref_dtype)
+    return group.create_dataset(name, data=np.reshape(references, shape), dtype=h5py.ref_dtype)
+
+
+def save_nwb(path, trains=(), series=(), trials=(), replaced=None):
+    """`series` are containers or their keywords. `replaced` swaps datasets, as lax writers do."""
+    import pynwb
+
+    nwb = pynwb.NWBFile("a", "a", datetime(2025, 1, 1, tzinfo=UTC))
+    for train in trains:
+        nwb.add_unit(spike_times=train)
+    for start_s, stop_s in trials:
+        nwb.add_trial(start_s, stop_s)
+    for each in series:
+        nwb.add_acquisition(pynwb.TimeSeries(**each) if isinstance(each, dict) else each)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(nwb)
+    with h5py.File(path, "r+") as file:
+        for name, data in (replaced or {}).items():
+            attributes = dict(file[name].attrs)
+            del file[name]
+            file.create_dataset(name, data=data).attrs.update(attributes)
+    return path

@@ -68,7 +68,7 @@ class Channel(NamedTuple):
 class NsxFile:
     path: Path
     period: int  # in ticks of 30 kHz
-    period_ns: float  # the true one, which that may not be able to state
+    rate_hz: float  # the true one, which that may not be able to state
     row: np.dtype[Any]  # has a `time` if each sample is stamped, as with PTP
     channels: list[Channel]
     runs: list[Run]
@@ -77,12 +77,16 @@ class NsxFile:
     is_own: bool = False  # the daemon wrote it
 
     @property
+    def period_ns(self) -> float:
+        return SECOND / self.rate_hz
+
+    @property
     def is_stamped(self) -> bool:
         return "time" in (self.row.names or ())
 
     @property
     def holds_spikes(self) -> bool:
-        is_fast = SECOND / self.period_ns >= MIN_RATE_HZ * (1 - _RATE_TOLERANCE)
+        is_fast = self.rate_hz >= MIN_RATE_HZ * (1 - _RATE_TOLERANCE)
         return is_fast and not all(channel.is_analog for channel in self.channels)
 
 
@@ -92,7 +96,7 @@ def load_electrodes(path: Path) -> Contents:
     if not file.holds_spikes:
         raise InputError(
             f"it holds only analogue inputs, or too few samples for spikes, at "
-            f"{SECOND / file.period_ns:g} a second; give the .nev, .ns5 or .ns6 file beside it"
+            f"{file.rate_hz:g} a second; give the .nev, .ns5 or .ns6 file beside it"
         )
     runs, bridged = _runs(file, (MAX_BRIDGED + 0.5) * file.period_ns)
     runs = [run for run in runs if run.rows >= _MIN_SAMPLES or not file.is_stamped]
@@ -120,7 +124,7 @@ def load_electrodes(path: Path) -> Contents:
 
     observed = np.array([_extent(file, run, epochs[run.epoch].shift_ns) for run in runs])
     contents = load_companions(path, epochs)
-    contents.neural = VoltageStream(len(ids), SECOND / file.period_ns, pieces, observed, ids)
+    contents.neural = VoltageStream(len(ids), file.rate_hz, pieces, observed, ids)
     contents.times.epochs = epochs
     contents.notes |= notes | {
         "voltage": f"{len(electrodes)} electrodes",
@@ -218,7 +222,7 @@ def describe_nsx(path: Path) -> dict[str, Any]:
         "kind": "continuous channels",
         "channels": len(file.channels),
         "labels": [channel.label for channel in file.channels],
-        "rate_hz": SECOND / file.period_ns,
+        "rate_hz": file.rate_hz,
         "samples": samples,
         "duration_s": samples * file.period_ns / SECOND,
         "blocks": len(runs),
@@ -311,7 +315,7 @@ def open_nsx(path: Path) -> NsxFile:
     t_ns, _ = next(read_rows(file, file.runs[0]), ((), ())) if file.is_stamped else ((), ())
     step_ns = float(np.median(np.diff(t_ns))) if len(t_ns) > _MIN_SAMPLES else 0
     is_off = step_ns > 0 and abs(step_ns / file.period_ns - 1) >= _RATE_TOLERANCE
-    return replace(file, period_ns=step_ns) if is_off else file
+    return replace(file, rate_hz=SECOND / step_ns) if is_off else file
 
 
 def _read_header(path: Path, stream: BinaryIO) -> NsxFile:
@@ -330,18 +334,18 @@ def _read_header(path: Path, stream: BinaryIO) -> NsxFile:
         raise ValueError("no NSx header")
     if not (1 <= count <= MAX_CHANNELS and period and clock_hz >= 1000 and data_at <= size):
         raise ValueError("impossible sizes in the header")
-    period_ns = period * SECOND / BASE_HZ
+    rate_hz = BASE_HZ / period
     row = np.dtype([("values", "<i2", (count,))])
 
     def run_of(offset: int, rows: int, start_ns: int) -> Run:
-        last_ns = start_ns + round((rows - 1) * period_ns)
+        last_ns = start_ns + round((rows - 1) * SECOND / rate_hz)
         return Run(offset, rows, min(start_ns, _LATEST_NS), min(last_ns, _LATEST_NS))
 
     if magic == b"NEURALSG":
         ids = np.frombuffer(stream.read(4 * count), "<u4").tolist()
         channels = [Channel(id_, f"chan{id_}", id_ in _OLD_ANALOG_IDS) for id_ in ids]
         runs = [run_of(data_at, (size - data_at) // row.itemsize, 0)]
-        return NsxFile(path, period, period_ns, row, channels, runs, has_times=False)
+        return NsxFile(path, period, rate_hz, row, channels, runs, has_times=False)
     channels = [_channel(stream.read(CHANNEL.size)) for _ in range(count)]
     blocks = _Blocks(stream, size, struct.Struct("<BQI" if major >= 3 else "<BII"), row.itemsize)
     if clock_hz == SECOND and (first := blocks.header_at(data_at)) and first.rows == 1:
@@ -351,7 +355,7 @@ def _read_header(path: Path, stream: BinaryIO) -> NsxFile:
         found = blocks.from_offset(data_at)
         runs = [run_of(at, rows, stamp * SECOND // clock_hz) for at, rows, stamp in found if rows]
     is_own = comment.startswith(OWN_COMMENT)
-    return NsxFile(path, period, period_ns, row, channels, runs, blocks.notes, is_own=is_own)
+    return NsxFile(path, period, rate_hz, row, channels, runs, blocks.notes, is_own=is_own)
 
 
 def _channel(data: bytes) -> Channel:

@@ -162,7 +162,8 @@ class Timing:
             return own_times, "content"
         chosen = choose(contents, "behavior_time", self.options, report, found)
         if not chosen and len(values) != self._bins:
-            chosen = next(iter(search.clock_candidates(contents, len(values))), None)
+            clocks = search.clock_candidates(contents, len(values))
+            chosen = next((each for each in clocks if each.partition("[")[0] != name), None)
             origin = "content"
         if not chosen:
             return None

@@ -1,6 +1,7 @@
 """Planning binned counts, rates or power: which axis is time, how wide the bins are, and when."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from spikeloop.core.native import Floats
 from spikeloop.protocol.names import POWER
 from ...options import ImportOptions, flag
 from ..clocks import MILLISECONDS, SECONDS, SPELLINGS, TimeUnit, ticks
-from ..contents import Array, Contents, key, unit_in
+from ..contents import Array, Contents, Piece, key, unit_in
 from ..limits import check_channels
 from ..plan import KINEMATICS, Bins, Origin, Report
 from . import content, search
@@ -39,7 +40,10 @@ _SLIDING = 0.45  # from one bin to the next, rates over a sliding window correla
 _SMOOTHED = 0.7  # and smoothed rates so
 _FLOOR_SHARE = 0.15  # of its mean, below which a rate often falls
 _STRAY_SHARE = 0.01  # with fewer values that are no counts, it is a damaged array of counts
-_MIN_ODD_STEPS = 10  # with fewer, a clock's odd steps are gaps
+_ODD_STEP = 0.45  # of a clock's usual step, by which an odd one differs from it
+_MIN_ODD_STEPS = 10  # with fewer, they are gaps
+_MAX_TICKS = 3.5  # usual steps, by which no coarse clock is off
+_PRECISION = 0.0005  # a width that is this near whole ms is taken for them
 
 
 def resolve_bins(
@@ -231,84 +235,101 @@ def _with_clock(
     return replace(bins, bin_ns=bin_ns, clock=clock, unit=unit, jitter_ns=jitter_ns, runs_on=True)
 
 
+class _Steps(NamedTuple):
+    """How a clock advances, in its own unit.
+
+    One with coarse ticks or jitter has many odd steps, as one with many gaps has. But its stamps
+    stay near a straight line, and that line's slope is the width.
+    """
+
+    widths: list[float]  # that it may mean, with any such slope first
+    jitter: float  # how far the stamps are from that line; 0 if there is none
+    precision: float  # of the first width, as a share of it
+
+    @staticmethod
+    def of(times: Piece) -> "_Steps":
+        steps = np.diff(times[np.isfinite(times)]).astype(np.float64)
+        usual = usual_step(times)
+        is_cut = np.abs(steps) > _MAX_TICKS * usual
+        if not usual or (mean := steps[~is_cut].mean()) <= 0:
+            raise InputError(
+                "its times do not advance; pass --time none and --bin-ms to ignore them"
+            )
+        off_line = np.append(0, np.cumsum(np.where(is_cut, 0, steps - mean)))
+        jitter = max(map(np.ptp, np.split(off_line, np.flatnonzero(is_cut) + 1)))
+        errors = steps[~is_cut] / usual - 1
+        if (np.abs(errors) > _ODD_STEP).sum() < _MIN_ODD_STEPS or jitter > _MAX_TICKS * usual:
+            return _Steps([usual], 0, _PRECISION)
+        precision = max(jitter * np.sqrt(1 + is_cut.sum()) / mean / len(errors), _PRECISION)
+        may_be_gaps = errors.min() > -_ODD_STEP  # since those only lengthen a step
+        return _Steps([mean, usual] if may_be_gaps else [mean], float(jitter), precision)
+
+
 def _unit_of_bins(
     name: str, times: Array, bins: Bins, values: Floats, options: ImportOptions, report: Report
 ) -> TimeUnit | None:
     """Find the unit in which a step of `times` is a bin's width."""
     head = sample(times)[:, 0]
-    step = usual_step(head)
+    steps = _Steps.of(head)
+    is_whole = content.is_whole(head)
+    numbers_bins = is_whole and steps.widths[-1] == 1
     mean_count = float(np.nanmean(values)) if bins.role == "counts" else 0
     step_hz = content.rate_step(values) if bins.role == "rates" else None
+    known_ns = bins.bin_ns or (SECOND / step_hz if step_hz and is_whole else 0)
 
     def fits(unit: TimeUnit) -> bool:
-        step_ns = step * float(unit.ns)
-        if bins.bin_ns or step_hz:
-            return is_near(
-                step_ns, bins.bin_ns or SECOND / (step_hz or 1), 0.3 if is_coarse else 0.02
-            )
-        if not content.is_whole(head):
-            return is_usual_width(step_ns)
-        rate_hz = mean_count * SECOND / max(step_ns, 1)  # whole numbers may be ticks
-        is_whole_ms = is_near(step_ns, round(step_ns / MS) * MS, 0.3 if is_coarse else 0.001)
+        widths_ns = [width * float(unit.ns) for width in steps.widths]
+        if known_ns:
+            return any(is_near(width_ns, known_ns, 0.02) for width_ns in widths_ns)
+        if not is_usual_width(widths_ns[0]) or not is_whole:
+            return is_usual_width(widths_ns[0])
+        # Whole numbers may be ticks, so the firing rates must agree.
+        rate_hz = mean_count * SECOND / widths_ns[0]
         is_plausible = not mean_count or _USUAL_HZ[0] <= rate_hz <= _USUAL_HZ[1]
-        return step != 1 and is_usual_width(step_ns) and is_whole_ms and is_plausible
+        is_round = any(_whole_ms(width_ns, steps.precision) for width_ns in widths_ns)
+        return is_plausible and is_round and not numbers_bins
 
-    is_coarse = not is_near(step, float(np.nanmean(np.diff(head).clip(0, 4 * step))), 0.01)
-    if is_coarse and bins.bin_ns:  # a step is a tick of the clock, and their mean is the width
-        step = float(np.nanmean(np.diff(head).clip(0, 4 * step)))
     if unit := find_unit(name, times, "time_unit", options, report, fits):
-        if report.origins["time_unit"] == "content" and content.is_whole(head) and not bins.bin_ns:
+        if report.origins["time_unit"] == "content" and is_whole and not known_ns:
             report.warn(f"{name} has no stated unit, and only {unit.name} fits; check --time-unit")
         return unit
-    if step == 1 and bins.bin_ns:
+    if numbers_bins and known_ns:
         report.decide("time_unit", "bins", "content")
-        return ticks(SECONDS.ns / bins.bin_ns)
-    if step != 1:  # otherwise it only numbers the bins, and their width is asked for
-        cause = f"{name} advances by {step:g} a row, in no clear unit (--time none ignores it)"
-        ask_unit(report, cause, "time_unit")
+        return ticks(SECONDS.ns / round(known_ns))
+    if not numbers_bins:  # otherwise only their width is open
+        cause = f"{name} advances by {steps.widths[0]:g} a row, in no clear unit"
+        ask_unit(report, f"{cause} (--time none ignores it)", "time_unit")
     return None
 
 
-def _width_of_clock(clock: Array, stated_ns: int, report: Report) -> tuple[int, int]:
-    """Find the bins' width, and how far a step of their clock may be from it without a gap.
+def _whole_ms(width_ns: float, within: float) -> int:
+    """Round a width to whole ms if it is that near them, and otherwise return 0."""
+    whole_ns = round(width_ns / MS) * MS
+    return whole_ns if is_near(width_ns, whole_ns, within) else 0
 
-    A clock with coarse ticks or jitter has many odd steps, as one with many gaps has. But its
-    stamps stay near a straight line, and that line's slope is the width.
-    """
-    t_ns = clock.head()[:, 0]
-    steps_ns = np.diff(t_ns).astype(np.float64)
-    if not (usual_ns := usual_step(t_ns)):
-        raise InputError("its times do not advance; pass --time none with --bin-ms to ignore them")
-    is_cut = (steps_ns > 3.5 * usual_ns) | (steps_ns < -usual_ns)
-    mean_ns = steps_ns[~is_cut].mean()
-    off_line_ns = np.append(0, np.cumsum(np.where(is_cut, 0, steps_ns - mean_ns)))
-    wander_ns = max(map(np.ptp, np.split(off_line_ns, np.flatnonzero(is_cut) + 1)))
-    odd_steps = (np.abs(steps_ns[~is_cut] - usual_ns) > 0.45 * usual_ns).sum()
-    is_straight = odd_steps >= _MIN_ODD_STEPS and wander_ns <= 3 * max(usual_ns, mean_ns)
-    widths_ns = [mean_ns, usual_ns] if is_straight else [usual_ns]
-    whole_ns = [round(width_ns / MS) * MS for width_ns in widths_ns]
-    fitting = [w for w, whole in zip(widths_ns, whole_ns, strict=True) if is_near(w, whole, 0.001)]
+
+def _width_of_clock(clock: Array, stated_ns: int, report: Report) -> tuple[int, int]:
+    """Find the bins' width, and how far a step of their clock may be from it without a gap."""
+    widths_ns, jitter_ns, precision = _Steps.of(clock.head()[:, 0])
+    fitting = [width_ns for width_ns in widths_ns if _whole_ms(width_ns, precision)]
     if stated_ns:
-        fitting = [width_ns for width_ns in widths_ns if is_near(width_ns, stated_ns, 0.01)][:1]
-    elif is_near(widths_ns[0], usual_ns, 0.02 if odd_steps > len(steps_ns) / 20 else 0):
-        fitting = widths_ns[:1]
-    if stated_ns and not fitting:
-        raise InputError(
-            f"its times are {widths_ns[0] / MS:g} ms apart, not {stated_ns / MS:g}; check --bin-ms "
-            "and --time-unit, or pass --time none to ignore the times"
-        )
-    if len(fitting) != 1:
+        fitting = sorted(widths_ns, key=lambda width_ns: abs(width_ns - stated_ns))[:1]
+        if not is_near(fitting[0], stated_ns, 0.01):
+            raise InputError(
+                f"its times are {fitting[0] / MS:g} ms apart, not {stated_ns / MS:g}; check "
+                "--bin-ms and --time-unit, or pass --time none to ignore the times"
+            )
+    elif len(fitting) != 1 and len(widths_ns) == 2:
         report.ask(
-            f"its times fit unbroken bins of {mean_ns / MS:.5g} ms on a coarse clock, or bins of "
-            f"{usual_ns / MS:.5g} ms with gaps; pass --bin-ms",
+            f"its times fit unbroken bins of {widths_ns[0] / MS:.5g} ms on a coarse clock, or bins "
+            f"of {widths_ns[1] / MS:.5g} ms with gaps; pass --bin-ms",
             bin_ms="MS",
         )
     width_ns = (fitting or widths_ns)[0]
-    jitter_ns = round(1.5 * wander_ns) if is_straight and width_ns == mean_ns else 0
-    if is_near(width_ns, whole := round(width_ns / MS) * MS, 0.001 if jitter_ns else 0.0002):
-        width_ns = whole
-    report.note({"clock_jitter_ms": round(wander_ns / MS, 1) if jitter_ns else 0})
-    return stated_ns or _decided(report, width_ns, "the times", "file"), jitter_ns
+    jitter_ns = jitter_ns if width_ns == widths_ns[0] else 0
+    report.note({"clock_jitter_ms": round(jitter_ns / MS, 1)})
+    width_ns = _whole_ms(width_ns, precision) or width_ns
+    return stated_ns or _decided(report, width_ns, "the times", "file"), round(1.5 * jitter_ns)
 
 
 def _width(bins: Bins, contents: Contents, values: Floats, report: Report) -> int:
@@ -333,7 +354,10 @@ def _width(bins: Bins, contents: Contents, values: Floats, report: Report) -> in
     rows = len(bins.values)
     movement = search.find_movement(contents, rows)
     row_ns = (movement.row_s or 0) * SECOND
-    lengths = [unit_in(name or "").partition("/")[0].lower() for name in (movement.position, movement.velocity)]
+    lengths = [
+        unit_in(name or "").partition("/")[0].lower()
+        for name in (movement.position, movement.velocity)
+    ]
     if all(length in METRES for length in lengths):
         row_ns *= METRES[lengths[0]] / METRES[lengths[1]]
     rate_hz = np.nanmean(values) * SECOND / row_ns if bins.role == "counts" and row_ns else 1

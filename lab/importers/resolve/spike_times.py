@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MAX_COUNT, SECOND, bin_ns_from_ms
+from spikeloop.core.limits import MAX_COUNT, MS, SECOND, bin_ns_from_ms
 from spikeloop.core.native import Floats, Ints
 from ...formats.intervals import merged
 from ...options import ImportOptions
@@ -26,11 +26,12 @@ from ..plan import Report, SpikeTimes
 from .content import is_whole, sample
 from .names import choose, listing, matrix, named_like, names_in, parent_of, vector, vectors_like
 from .neural import FOR_BINS, FOR_EVENT_ROWS
-from .times import ask_unit, find_unit, is_near, other_spans_ns, span_of, unwrapped
+from .times import WHOLE_UNITS, ask_unit, find_unit, is_near, other_spans_ns, span_of, unwrapped
 from .trials import join_lists, parse_axes, split_blocks, split_table, transposed
 
 _PLAUSIBLE_HZ = 0.5, 500  # the channels' mean rate
 _MAX_TRIAL_MS = 10_000  # longer trials in ms could as well be ticks
+_MAX_UNITS = 10  # that are sorted from one electrode
 _BANK = 16  # arrays and amplifiers have a multiple of this many channels
 _SHUFFLED = 0.4  # with this share of steps back, times are in no order at all
 _NWB_UNITS = {"ms": MILLISECONDS, "30000hz": ticks(30_000), "us": MICROSECONDS}  # against its rule
@@ -231,27 +232,26 @@ def _unit_numbers(by_channel: list[list[Array]]) -> Array:
 
 
 def _grid_axes(contents: Contents, name: str, report: Report) -> list[str]:
-    """Name a grid's axes after what lies beside it: a list of trials, or one unbroken clock."""
+    """Name a grid's axes after what lies beside it: one unbroken clock, or a list of trials."""
     rows = contents.grids[name]
     shape = len(rows), len(rows[0])
-    lengths = {len(items) for items in contents.lists.values() if max(i.size for i in items) > 2}
-    lengths |= {
-        n for array in contents.arrays.values() if len(array.shape) == 3 for n in array.shape
-    }
+    # Most cells of a unit last as long as the recording, in whatever unit of time.
+    spans = [span_of(cell.lengthwise()) for row in rows for cell in row if cell.size > 1]
+    usual_ns = [np.quantile(spans, 0.75) * float(unit.ns) for unit in WHOLE_UNITS if spans]
+    long_ns = [span_ns for span_ns in other_spans_ns(contents) if span_ns > 2 * _MAX_TRIAL_MS * MS]
+    is_unbroken = any(is_near(ns, other_ns, 0.25) for ns in usual_ns for other_ns in long_ns)
+    if is_unbroken and min(shape) <= _MAX_UNITS and shape[0] != shape[1]:
+        return ["channels", "units"] if shape[0] > shape[1] else ["units", "channels"]
+    # Lists such as wf.1 and wf.2 are another grid, of waveforms.
+    lists = (items for other, items in contents.lists.items() if not key(other).isdigit())
+    lengths = {len(items) for items in lists if max(item.size for item in items) > 2}
+    lengths |= {n for each in contents.arrays.values() if len(each.shape) == 3 for n in each.shape}
     is_trials = [length in lengths for length in shape]
     parent = key(parent_of(name).partition(".")[0])
     if parent.startswith(("unit", "neuron")) or is_trials == [False, True]:
         return ["channels", "trials"]
     if parent.startswith("trial") or is_trials == [True, False]:
         return ["trials", "channels"]
-    # Nearly every cell of a unit lasts as long as the recording, in whatever unit of time.
-    spans = [span_of(cell.lengthwise()) for row in rows for cell in row if cell.size > 1]
-    usual_ns = [np.quantile(spans, 0.75) * float(u.ns) for u in (SECONDS, MILLISECONDS) if spans]
-    is_unbroken = any(
-        is_near(ns, other, 0.25) for ns in usual_ns for other in other_spans_ns(contents)
-    )
-    if is_unbroken and shape[0] != shape[1]:
-        return ["channels", "units"] if shape[0] > shape[1] else ["units", "channels"]
     report.ask(
         f"nothing tells what the axes of {listing(contents, [name])} are; pass --axes with "
         "channels and trials or units in the file's order, as in trials,channels or channels,units",

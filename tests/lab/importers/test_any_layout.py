@@ -64,14 +64,18 @@ class Lab:
         position_name = self.pick(["pos", "handPos", "cursor_position"])
         velocity_name = self.pick(["vel", "hand_vel", "cursorVelocity"])
         if self.moves != "both":
-            return {position_name: position} if self.moves == "position" else {velocity_name: velocity}
+            return (
+                {position_name: position} if self.moves == "position" else {velocity_name: velocity}
+            )
         named = [
             {position_name: position, velocity_name: velocity},
             {"pos_cm": position, "vel_mm": 10 * velocity},
         ]
         if self.layout == self.trial_trains or self.suffix == ".csv":
             return self.pick(named)
-        return self.pick([*named, {"kin": np.c_[position, velocity]}, {"a": position, "b": velocity}])
+        return self.pick(
+            [*named, {"kin": np.c_[position, velocity]}, {"a": position, "b": velocity}]
+        )
 
     def timed_movement(self):
         middles_s = (np.arange(self.bins) + 0.5) * self.bin_s
@@ -221,7 +225,9 @@ def outcome(seed, folder):
         assert words, error
     else:
         return "right"
-    options = {flag[2:].replace("-", "_"): v for flag, v in zip(words[::2], words[1::2], strict=True)}
+    options = {
+        flag[2:].replace("-", "_"): v for flag, v in zip(words[::2], words[1::2], strict=True)
+    }
     options |= {name: lab.answers[name] for name, value in options.items() if value.isupper()}
     lab.check(api.read(path, **options))
     return "right once answered"

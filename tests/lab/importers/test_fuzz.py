@@ -231,7 +231,7 @@ def test_arrays_of_any_shape_and_content_are_read_or_refused(tmp_path_factory, d
         ["spikes", "a", "pos", "vel", "time", "trial", "channel", "spike_times"]
     )
     arrays = {name: value() for name in data.draw(st.sets(names, min_size=1, max_size=4))}
-    sound = [{}, {"dt": 0.02}, {"dt": 0.02, "spikes": COUNTS[:60]}]
+    sound = [{}, {"dt": 0.02}, {"bin_s": 0.02, "counts": COUNTS[:60]}, {"bin_ms": 20}]
     path = tmp_path_factory.getbasetemp() / "any.mat"
     savemat(path, arrays | data.draw(st.sampled_from(sound)))
     with or_refused():

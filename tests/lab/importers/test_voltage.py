@@ -1,6 +1,7 @@
 """Raw voltage and ready-made float features, from files and back to them."""
 
 import tracemalloc
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from spikeloop import api
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.lab.formats.exporters import export_recording
 from spikeloop.lab.importers import open_recording
-from spikeloop.protocol.signals import Crossings, Power
+from spikeloop.protocol.signals import Crossings, Power, stamped_header, stamped_row
 from support import result_of
+from support.known import signal_of
 from support.voltage import expected_features, noisy_voltage, read_by_neo, settled, times_ns
 from support.writers import nsx_bytes
 
@@ -64,6 +66,74 @@ def test_a_map_goes_by_the_ids_of_an_nsx_files_channels(tmp_path):
     api.read(tmp_path / "day.ns6", map=tmp_path / "m1.cmp").save(tmp_path / "day.mcap")
     (array,) = open_recording(tmp_path / "day.mcap").info.origin["arrays"]
     assert array["sites"] == [[0, 0, 0, "first"], [1, 1, 0, "absent"], [2, 1, 1, "third"]]
+
+
+def stamped(t_ns, values):
+    rows = np.ones(len(t_ns), stamped_row(values.shape[1]))
+    rows["time"], rows["values"] = t_ns, values
+    return rows.tobytes()
+
+
+@pytest.mark.parametrize("rate_hz", [10_000, 20_000, 25_000, 40_000])
+def test_the_daemons_own_file_keeps_its_rate_its_gap_and_its_electrodes(tmp_path, rate_hz):
+    uv, t_ns = noisy_voltage(3, 3, rate_hz), times_ns(3 * rate_hz, rate_hz)
+    kept = (t_ns < 2 * SECOND) | (t_ns >= 2050 * MS)
+    header = stamped_header([35, 33, 64], rate_hz, 0.25, datetime.now(UTC))
+    (path := tmp_path / "day.ns6").write_bytes(header + stamped(t_ns[kept], 4 * uv[kept]))
+    (tmp_path / "m1.cmp").write_text("0 0 A 1 absent\n1 0 B 1 second\n1 1 B 3 first\n")
+    recording = api.read(path, map=tmp_path / "m1.cmp", band_hz=(250, 4000))
+    found = recording.describe()
+    assert (found["channels"], found["duration_s"]) == (3, 3)
+    assert found["unobserved_s"] == pytest.approx(0.05, abs=0.021)
+    (array,) = recording._source.info.origin["arrays"]
+    assert {site[3]: site[0] for site in array["sites"]} == {"first": 0, "second": 1}
+
+
+def test_a_few_absent_samples_cost_no_bin_and_are_counted(tmp_path):
+    kept = (np.arange(len(UV)) + 7) % 3000 >= 2
+    header = stamped_header(range(1, 7), 30_000, 0.25, datetime.now(UTC))
+    events = []
+    for rows in (slice(None), kept):
+        (tmp_path / "day.ns6").write_bytes(header + stamped(times_ns(len(UV))[rows], 4 * UV[rows]))
+        events.append((found := api.read(tmp_path / "day.ns6").describe())["events"])
+    assert found["read_as"]["bridged_samples"] == (~kept).sum()
+    assert api.bin(tmp_path / "day.ns6", 20).valid.all()
+    assert events[1] == pytest.approx(events[0], abs=1)
+
+
+def test_a_disabled_electrode_renumbers_no_other(tmp_path):
+    rates = []
+    for ids in ([1, 2, 3, 4, 5, 6], [1, 2, 4, 5, 6], [2, 3, 4, 5]):
+        units = 4 * UV[:, np.array(ids) - 1]
+        (path := tmp_path / "day.ns6").write_bytes(
+            nsx_bytes([(0, units)], LABELS[: len(ids)], period=1, ids=ids)
+        )
+        rates.append(api.bin(api.read(path, channels=6, reference="none"), 20).counts.sum(axis=0))
+        assert rates[-1].tolist() == (rates[0] * np.isin(range(1, 7), ids)).tolist()
+    assert rates[0].all()
+
+
+def test_the_oldest_header_tells_analogue_inputs_by_their_ids(tmp_path):
+    units = np.c_[4 * UV, np.arange(len(UV))]
+    data = nsx_bytes([(0, units)], [*LABELS, "ainp"], version=(2, 1), period=1)
+    (tmp_path / "day.ns5").write_bytes(data)
+    check_against_scipy(api.read(tmp_path / "day.ns5", position="chan135"), UV)
+
+
+@pytest.mark.parametrize("suffix", [".ns5", ".npz"])
+def test_fast_behaviour_is_filtered_before_it_is_thinned(tmp_path, suffix):
+    t_s = np.arange(len(UV)) / 30_000
+    slow = 500 * np.sin(2 * np.pi * 3 * t_s)
+    noisy = slow + 400 * np.cos(2 * np.pi * 1002 * t_s)  # every 30th sample of it is a 2 Hz wave
+    path = tmp_path / f"day{suffix}"
+    if suffix == ".npz":
+        np.savez(path, voltage=UV, rate_hz=30_000, x=noisy)
+    else:
+        path.write_bytes(nsx_bytes([(0, 4 * np.c_[UV, noisy])], [*LABELS, "ainp1"], period=1))
+    recording = api.read(path, position="x" if suffix == ".npz" else "ainp1")
+    t_ns, position = signal_of(recording._source, "position")
+    np.testing.assert_allclose(t_ns, np.arange(600) * MS, atol=1)
+    np.testing.assert_allclose(position[5:-5, 0], slow[::30][5:-5], atol=1)
 
 
 def test_a_plain_npz_imports_exports_and_keeps_its_thresholds(tmp_path):
@@ -169,6 +239,8 @@ def test_an_unrelated_array_named_power_is_left_alone(tmp_path):
     ("arrays", "options", "words"),
     [
         ({"voltage": UV}, {}, "pass --rate-hz"),
+        ({"voltage": (4 * UV).astype("i2"), "rate_hz": 3e4}, {}, "--uv-per-unit UV"),
+        ({"voltage": UV / 1e6}, {}, "--rate-hz HZ --uv-per-unit UV"),
         ({"voltage": UV, "rate_hz": 30}, {}, "correct its rate"),
         ({"voltage": UV, "rate_hz": 3e4}, {"reference": "car"}, "'average'"),
         ({"counts": SCORES, "bin_s": 0.02}, {}, "--power counts"),
