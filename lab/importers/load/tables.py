@@ -7,6 +7,7 @@ pandas then reads the rows.
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -37,6 +38,7 @@ _WORDS = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"[-+]?(?:[\d.,]*\d[\d.,]*(?:e[-+]?\d+)?|inf|infinity)")
 _LABEL = re.compile(r"(?:ch|chan|channel|elec|electrode|unit|neuron)[ _-]?(\d+)")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
+_NEGATIVE = re.compile(r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$")  # as accounts write it
 _SPACED = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f](?=\d{3}(?!\d))")
 _UNIT = re.compile(
     r"[(\[]?((?:[cm]?m|px|[mnuµ\ufffd]?s|sec|hz|counts?|spikes)(?:/m?s)?)[)\]]?", re.I
@@ -107,7 +109,9 @@ def _batches(text: TextIO, characters: int) -> Iterator[list[str]]:
 def _is_row(line: str) -> bool:
     """Tell a row from a blank line, a line of empty cells or a comment."""
     text = line.lstrip(_DELIMITERS + '"\x1a\u00a0\n')
-    return bool(text) and (text[0] != "#" or bool(_ERROR_CELL.match(text)))
+    if not text:
+        return line.count('"') % 2 == 1  # it ends a cell of several lines
+    return text[0] != "#" or bool(_ERROR_CELL.match(text))
 
 
 def _parse(lines: dict[int, str], dialect: _Dialect) -> Floats:
@@ -191,7 +195,8 @@ def _name_columns(table: Array, dialect: _Dialect) -> Contents:
 
 def _tidy(cell: str) -> str:
     """Strip a cell of the decoration that spreadsheets add. A blank one becomes `nan`."""
-    text = cell.strip().lower().lstrip("='").strip('"').replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", cell).strip().lower().lstrip("='").strip('"')
+    text = _NEGATIVE.sub(r"-\1\2", text.replace("\u2212", "-"))
     if text in _BLANKS:
         return "nan"
     label = _LABEL.fullmatch(text)
@@ -202,10 +207,12 @@ def _rows_of(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[s
     """Yield rows with their line numbers, without blank ones and `#` comments."""
     source = (line.strip() for line in lines) if delimiter == " " else lines
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    first_line = 1
     try:
         for row in reader:
             if _is_row("".join(row)):
-                yield reader.line_num, row
+                yield first_line, row
+            first_line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"line {reader.line_num} is not CSV ({error}); check its quotes") from None
 

@@ -17,7 +17,7 @@ from ..plan import KINEMATICS, MOVEMENTS, Behavior, Bins, Neural, Origin, Report
 from . import content, search
 from .behavior_times import Timing
 from .content import clock_step, sample
-from .names import USUAL_NAMES, choose, listing, matrix, named_like, origin_of
+from .names import choose, listing, matrix, named_like, origin_of
 
 _SWITCHES = ("click", EVAL_MASK)  # signals of 0 and 1
 _FALCON_MUSCLES = "preprocessed_emg"  # M1 has no movement, and these are decoded in its place
@@ -328,7 +328,7 @@ def _offer_movement(
     report.note({"for --position or --velocity": unused and listing(contents, unused)})
     report.note({"not_read": contents.unreadable and listing(contents, contents.unreadable)})
     for name, why in contents.unreadable.items():
-        if key(name) in USUAL_NAMES["position"] + USUAL_NAMES["velocity"]:
+        if re.search("pos|vel", key(name)):
             report.warn(f"{name} is left out, since it is {why}; save it again as plain numbers")
     if any(
         role in question.answers or "behavior_hz" in question.answers

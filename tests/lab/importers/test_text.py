@@ -60,6 +60,9 @@ LAYOUTS = {
     "empty cells": lambda text: text.replace("\n", ",,\n") + ",,,\n",
     "spaces": lambda text: text.replace(",", " , "),
     "true minus": lambda text: text.replace("-", "\u2212"),
+    "brackets": lambda text: re.sub(r"-([\d.]+)", r"(\1)", text),
+    "trailing minus": lambda text: re.sub(r"-([\d.]+)", r"\1-", text),
+    "notes": lambda text: text.replace("\n", ",note\n", 1).replace("5\n", '5,"two\n\nlines\n"\n'),
     "commented header": lambda text: "# " + text,
 }
 FORMS = ENCODINGS | {name: lambda text, f=f: f(text).encode() for name, f in LAYOUTS.items()}
