@@ -77,10 +77,10 @@ class Array:
         shape = self.shape[::-1] if axis else self.shape
         return replace(self, shape=shape, read=lambda _: self.read(axis), load=None, time_axis=0)
 
-    def lengthwise(self) -> "Array":
-        """Put time first. Unless the format says which axis that is, it is the longer."""
-        longer = int(self.shape[1] > self.shape[0])
-        return self.along(longer if self.time_axis is None else self.time_axis)
+    def lengthwise(self, given: int | None = None) -> "Array":
+        """Put time first. Unless that axis is given or the format fixes it, it is the longer."""
+        axes = given, self.time_axis, int(self.shape[1] > self.shape[0])
+        return self.along(next(axis for axis in axes if axis is not None))
 
     def pieces(self) -> Iterator[Piece]:
         return iter(self.read(0))
@@ -98,6 +98,11 @@ class Array:
         if self.load:
             return self.load()
         return np.concatenate(list(self.pieces())) if self.size else np.zeros(self.shape)
+
+    def parts(self) -> list[Piece]:
+        """Split a joined vector into its trials again."""
+        assert self.lengths is not None
+        return np.split(self.whole()[:, 0], np.cumsum(self.lengths)[:-1])
 
     def map(self, change: Callable[[Piece], Piece], width: int | None = None) -> "Array":
         """Change each piece as it is read. `width` is the new number of columns, if it differs."""
@@ -283,7 +288,7 @@ class Contents:
     times: StatedTimes = field(default_factory=StatedTimes)
     notes: dict[str, Any] = field(default_factory=dict)  # what the user should know, by subject
     first_index: int = 0  # 1 in MATLAB
-    taken: frozenset[str] = frozenset()  # as the neural data, and so as nothing else
+    is_searched: bool = True  # by content; a device's field potentials may pass for anything
 
     def names(self) -> list[str]:
         return [*self.arrays, *self.lists, *self.grids]

@@ -2,7 +2,7 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -14,7 +14,7 @@ from spikeloop.core.native import Ints
 from spikeloop.protocol.thresholds import ThresholdMethod
 from ..options import ImportOptions, flag
 from .clocks import SECONDS, ClockRepair, TimeUnit
-from .contents import WARNINGS, Array, Piece, SortedSpikes, StatedTimes, VoltageStream
+from .contents import WARNINGS, Array, Piece, SortedSpikes, StatedTimes, VoltageStream, computed
 
 KINEMATICS = ("position", "velocity", "target")
 MOVEMENTS = ("position", "velocity")
@@ -43,6 +43,9 @@ class Report:
         self.notes[part] = value
         self.origins[part] = origin
 
+    def retract(self, part: str) -> None:
+        del self.notes[part], self.origins[part]
+
     def note(self, notes: Mapping[str, Any], prefix: str = "") -> None:
         """Add the notes that are not empty or zero."""
         for name, value in notes.items():
@@ -66,6 +69,9 @@ class Report:
     def ask_or_warn(self, text: str, **answers: Any) -> None:
         """Ask along with any other question. With none, the file is read, and this is a warning."""
         self.questions.append(Question(text, answers, is_optional=True))
+
+    def asks(self, *options: str) -> bool:
+        return any(question.answers.keys() & {*options} for question in self.questions)
 
     @property
     def is_open(self) -> bool:
@@ -133,6 +139,10 @@ class Bins:
     runs_on: bool = False  # the file shows where bins follow each other, so a trial is no break
     silence_is_missing: bool = False
 
+    @property
+    def channels(self) -> int:
+        return self.values.shape[1]
+
 
 @dataclass(frozen=True)
 class SpikeTimes:
@@ -141,15 +151,22 @@ class SpikeTimes:
     name: str
     times: Array  # NaN is padding; it has `lengths` if each trial has times of its own
     numbers: Array  # of each spike's channel
-    first_channel: int
-    channels: int
-    span_ns: float  # from the first spike to the last; 0 while the unit is an open question
-    unit: TimeUnit  # of the times
+    channels: int = 0
+    first_channel: int = 0
+    unit: TimeUnit = SECONDS  # of the times
+    span_ns: float = 0  # from the first spike to the last; 0 while the unit is an open question
     sorted_units: Array | None = None
     counts: Array | None = None  # then each row is a bin
     bin_ns: int = 0
     repair: ClockRepair | None = None  # if the clock was reset
     trial_numbers: Piece | None = None
+
+    def columns(self) -> Iterator[tuple[Piece, ...]]:
+        """Yield vectors of times, channel numbers, sorted units and counts, piece by piece."""
+        ones = computed(len(self.times), np.ones_like)
+        arrays = self.times, self.numbers, self.sorted_units or ones, self.counts or ones
+        for pieces in zip(*(array.pieces() for array in arrays), strict=True):
+            yield tuple(piece[:, 0] for piece in pieces)
 
 
 class RawVoltage(NamedTuple):
@@ -161,8 +178,15 @@ class RawVoltage(NamedTuple):
 Neural: TypeAlias = Bins | SpikeTimes | SortedSpikes | RawVoltage
 
 
+class PowerRows(NamedTuple):
+    name: str
+    values: Array  # rows × channels
+    width_ns: int
+    clock: Array | None = None  # each row's start, in ns; None for a row in each bin
+
+
 class Signal(NamedTuple):
-    """Samples × dims of behaviour, or samples × channels of power beside the spikes."""
+    """Samples × dims of behaviour."""
 
     name: str
     values: Array
@@ -189,8 +213,7 @@ class Behavior:
 class Plan:
     neural: Neural
     behavior: Behavior
-    power: Signal | None = None
-    power_ns: int = 0  # the width of its rows
+    power: PowerRows | None = None  # beside the spikes
     continuous: bool = False  # the trials have no gaps
     times: StatedTimes = field(default_factory=StatedTimes)
     simulated: bool = False

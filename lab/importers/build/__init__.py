@@ -15,7 +15,7 @@ from ...formats.intervals import without
 from ..limits import about
 from ..plan import Bins, Plan, RawVoltage, SpikeTimes
 from .behavior import build_behavior
-from .bins import build_bins, power_beside
+from .bins import build_bins, place_power
 from .spikes import build_spikes, trials_end_to_end
 from .timeline import ImportedRecording
 
@@ -35,7 +35,7 @@ def build(path: Path, plan: Plan, progress: Progress) -> ImportedRecording:
             timeline = build_spikes(plan.neural, plan.times, plan.report, progress)
         if plan.power:
             timeline.features = BOTH
-            timeline.power = power_beside(plan.power, plan.power_ns, timeline)
+            timeline.power = place_power(plan.power, timeline)
         times = plan.times
         if len(times.stretches):
             timeline.add_breaks(timeline.place(times.stretches[1:, 0]))

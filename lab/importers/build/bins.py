@@ -16,7 +16,7 @@ from ...formats.intervals import merged, without
 from ..clocks import repair_of
 from ..contents import Array, Piece, changes, computed
 from ..limits import check_duration
-from ..plan import Bins, Report, Signal
+from ..plan import Bins, PowerRows, Report
 from .spikes import longest_silence_ns
 from .timeline import Timeline
 
@@ -103,7 +103,7 @@ def build_bins(bins: Bins, continuous: bool, report: Report, progress: Progress)
     runs_ns = grid.runs_ns()
     end_ns = int(runs_ns[-1, 1])
     timeline = Timeline(
-        bins.values.shape[1],
+        bins.channels,
         lambda: _crossings(bins, grid),
         end_ns,
         without(merged(runs_ns), grid.intervals_ns(np.vstack(missing)), end_ns),
@@ -121,7 +121,7 @@ def build_bins(bins: Bins, continuous: bool, report: Report, progress: Progress)
     if bins.role == POWER:
         timeline.features = POWER
         timeline.crossings = tuple
-        timeline.power = power_beside(Signal(bins.name, bins.values), bins.bin_ns, timeline)
+        timeline.power = place_power(PowerRows(bins.name, bins.values, bins.bin_ns), timeline)
     return timeline
 
 
@@ -129,7 +129,9 @@ def _check_values(bins: Bins, report: Report, progress: Progress) -> list[Ints]:
     """Check every value, and return the ranges of rows that are missing time."""
     missing = []
     silences = np.zeros((0, 2), np.int64)
-    totals = np.zeros(bins.values.shape[1])
+    totals = np.zeros(bins.channels)
+    has_values = False
+    is_rounded = bins.role == "rates" and bins.is_whole
     for first, piece in bins.values.numbered():
         progress("check", first + len(piece), len(bins.values))
         if bins.role == POWER:
@@ -141,7 +143,7 @@ def _check_values(bins: Bins, report: Report, progress: Progress) -> list[Ints]:
         is_sound = (counts >= 0) & (counts <= MAX_COUNT)
         if bins.is_whole and counts.dtype.kind == "f":
             # Rates that were rounded to whole Hz miss a count by up to half a hertz.
-            slack = _ROUNDING + bins.bin_ns / SECOND / 2 if bins.role == "rates" else 0
+            slack = _ROUNDING + bins.bin_ns / SECOND / 2 if is_rounded else 0
             is_sound &= np.abs(counts - np.rint(counts)) <= slack
         if not is_sound.all():
             row, channel = np.unravel_index(is_sound.argmin(), is_sound.shape)
@@ -149,12 +151,13 @@ def _check_values(bins: Bins, report: Report, progress: Progress) -> list[Ints]:
                 f"{bins.name} holds {piece[row, channel]} at bin {first + row}, channel {channel}, "
                 f"which gives no spike count; correct it, or pass --power {bins.name}"
             )
-        totals += counts.sum(axis=0, dtype=np.float64)
+        totals += (np.rint(counts) if is_rounded else counts).sum(axis=0, dtype=np.float64)
+        has_values |= bool(counts.any())
         ranges = np.vstack([silences, _row_ranges(first, ~counts.any(axis=1) & ~is_blank)])
         silences = merged(ranges * bins.bin_ns) // bins.bin_ns
         is_open = silences[:, 1] == first + len(piece)
         silences = silences[is_open | (np.diff(silences)[:, 0] * bins.bin_ns >= SECOND)]
-    if 0 < totals.max(initial=0) < 0.5:
+    if has_values and totals.max() < 0.5:
         raise InputError(
             f"as rates in Hz, {bins.name} would give no spike at all; check --bin-ms, or pass "
             f"--counts {bins.name} or --power {bins.name}"
@@ -183,7 +186,7 @@ def _row_ranges(first: int, marked: Any) -> Ints:
 
 
 def _crossings(bins: Bins, grid: _Grid) -> Iterator[Crossings]:
-    carried = np.full(bins.values.shape[1], 0.5)
+    carried = np.full(bins.channels, 0.5)
     for first, piece in bins.values.numbered():
         counts = _as_counts(bins, piece)
         if not bins.is_whole:
@@ -197,8 +200,8 @@ def _crossings(bins: Bins, grid: _Grid) -> Iterator[Crossings]:
         yield Crossings.of(starts_ns[rows], channel, counts[rows, channel])
 
 
-def power_beside(
-    power: Signal, width_ns: int, timeline: Timeline
+def place_power(
+    power: PowerRows, timeline: Timeline
 ) -> Callable[[], Iterator[tuple[Power, Crossings]]]:
     """Place rows of power, unrounded. One that is not later than all before it is left out."""
     if power.clock is None:
@@ -211,6 +214,7 @@ def power_beside(
         latest_ns = np.array([-1])
         for t_ns, piece in zip(starts.pieces(), power.values.pieces(), strict=True):
             latest_ns = np.maximum.accumulate(np.append(latest_ns[-1], t_ns))
-            yield Power.of(t_ns[:, 0], width_ns, piece).take(np.diff(latest_ns) > 0), Crossings.of()
+            rows = Power.of(t_ns[:, 0], power.width_ns, piece)
+            yield rows.take(np.diff(latest_ns) > 0), Crossings.of()
 
     return pieces

@@ -122,24 +122,18 @@ def build_spikes(
 
 def _crossings(spikes: SpikeTimes, report: Report, progress: Progress) -> Iterator[Crossings]:
     """Yield the spikes in ns and on channels from 0, in the file's order."""
-    optional = spikes.sorted_units, spikes.counts
-    vectors = [spikes.times, spikes.numbers, *(each or spikes.numbers for each in optional)]
     done = 0
-    for pieces in zip(*(vector.pieces() for vector in vectors), strict=True):
-        times, numbers, units, counts = (piece[:, 0] for piece in pieces)
+    for times, numbers, units, counts in spikes.columns():
         kept = ~np.isnan(times)
         t_ns = spikes.unit.to_ns(np.where(kept, times, 0))
         if spikes.repair:
             t_ns, kept = spikes.repair.placed(done, t_ns)
             report.leave_out(wild_times=int((~kept).sum()))
-        if spikes.sorted_units:
-            report.leave_out(noise_unit=int((units == NOISE_UNIT).sum()))
-            kept &= units != NOISE_UNIT
-        if spikes.counts:  # to the bin's start, allowing for times saved with few digits
+        if spikes.bin_ns:  # to the bin's start, allowing for times saved with few digits
             t_ns = (t_ns + spikes.bin_ns // 100) // spikes.bin_ns * spikes.bin_ns
-            kept &= counts > 0
+        report.leave_out(noise_unit=int((units == NOISE_UNIT).sum()))
         channel = np.minimum(numbers.astype(np.int64) - spikes.first_channel, MAX_CHANNELS)
-        yield Crossings.of(t_ns, channel, counts if spikes.counts else None).take(kept)
+        yield Crossings.of(t_ns, channel, counts).take(kept & (units != NOISE_UNIT) & (counts > 0))
         done += len(times)
         progress("sort", done, len(spikes.times))
 

@@ -158,7 +158,7 @@ def _beside(path: Path) -> list[Path]:
 
 def load_companions(path: Path, epochs: Sequence[Epoch]) -> Contents:
     """Load the channels of the NSx files of its name; of the file itself, only analogue inputs."""
-    contents = Contents()
+    contents = Contents(is_searched=False)
     for companion in _beside(path):
         try:
             contents.arrays |= load_channels(companion, epochs, only_analog=companion == path)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS, MS
 from spikeloop.core.native import Ints
 from spikeloop.protocol.names import EVAL_MASK, NWB_SEGMENTS, NWB_SIMULATED, NWB_TRIAL_NUMBER
@@ -22,6 +23,7 @@ from .arrays import as_text, in_hdf5, members, open_hdf5, read_dataset
 
 _FOLDERS = ("acquisition", "processing", "analysis", "scratch", "stimulus/presentation")
 _MAX_DEPTH = 8
+_WILD_S = -1e9  # stands for a stamp that was never written, so that its sample is set aside
 _OBSERVED_ALIKE = 0.999  # a unit's share of the observed time, below which it is reported
 
 # FALCON's conventions, from its loader in `falcon-challenge`.
@@ -120,9 +122,10 @@ def _load_series(file: Any) -> Contents:
     contents = Contents()
     siblings: dict[str, dict[str, Array]] = defaultdict(dict)
     for name, series in sorted(named.items()):
-        array = _load_one(name, series, is_h1)
-        if isinstance(array, str):
-            contents.unreadable[name] = array
+        try:
+            array = _load_one(name, series, is_h1)
+        except (KeyError, TypeError, ValueError, InputError) as error:
+            contents.unreadable[name] = f"a series with {error}"
             continue
         if EVAL_MASK in named:  # other labs may use the same names
             array = _falcon_middles(name, array)
@@ -145,11 +148,11 @@ def _falcon_middles(name: str, array: Array) -> Array:
     return replace(array, clock=array.clock.map(lambda t_ns: t_ns + shift_ns))
 
 
-def _load_one(name: str, series: dict[str, Any], is_h1: bool) -> Array | str:
-    """Load a series in its own unit and with its times, or say why it is of no use."""
+def _load_one(name: str, series: dict[str, Any], is_h1: bool) -> Array:
+    """Load a series in its own unit and with its times."""
     data = series["data"]
     if not data.size or data.dtype.kind not in "biuf":
-        return "empty or not numbers"
+        raise ValueError("no numbers")
     array = replace(in_hdf5(data), time_axis=0, unit=as_text(data.attrs.get("unit", "")))
     gains = np.asarray(float(data.attrs.get("conversion", 1)))
     if "channel_conversion" in series:
@@ -163,12 +166,12 @@ def _load_one(name: str, series: dict[str, Any], is_h1: bool) -> Array | str:
 
         array = replace(array, read=read, load=None)
     if len(array.shape) > 2:
-        return "an array of more than two axes"
+        raise ValueError("more than two axes")
     if "timestamps" in series:
-        return _stamped(name, array, in_hdf5(series["timestamps"]).lengthwise())
+        return _stamped(name, array, series["timestamps"])
     rate_hz = float(series["starting_time"].attrs["rate"])
     if len(array) > 1 and not 0 < rate_hz < np.inf:
-        return f"a series with a rate of {rate_hz:g} Hz"
+        raise ValueError(f"a rate of {rate_hz:g} Hz")
     if is_h1 and 0 < rate_hz <= 0.1:
         rate_hz = 1 / rate_hz
     start_ns = int(SECONDS.to_ns(np.asarray(series["starting_time"][()])))
@@ -182,9 +185,10 @@ def _transposed(name: str, array: Array) -> Array:
     return replace(array.along(1), notes={WARNINGS: [text]})
 
 
-def _stamped(name: str, array: Array, stamps: Array) -> Array | str:
-    if stamps.shape[1:] != (1,):
-        return f"a series with {' × '.join(map(str, stamps.shape))} timestamps"
+def _stamped(name: str, array: Array, dataset: Any) -> Array:
+    stamps = in_hdf5(dataset).lengthwise()
+    if stamps.shape[1:] != (1,) or not stamps.size or dataset.dtype.kind not in "iuf":
+        raise ValueError(f"timestamps of {dataset.dtype} in the shape {dataset.shape}")
     if len(array) != len(stamps) == array.shape[1]:
         array = _transposed(name, array)
     if len(array) != len(stamps):
@@ -196,7 +200,8 @@ def _stamped(name: str, array: Array, stamps: Array) -> Array | str:
         trimmed = _first_rows(array, rows)
         array = replace(trimmed, unit=array.unit, notes={WARNINGS: [text]})
         stamps = _first_rows(stamps, rows)
-    return replace(array, clock=stamps.map(SECONDS.to_ns))
+    known = stamps.map(lambda times: np.where(np.isfinite(times), times, _WILD_S))
+    return replace(array, clock=known.map(SECONDS.to_ns))
 
 
 def _first_rows(array: Array, rows: int) -> Array:

@@ -5,6 +5,7 @@ usual name. A guess from content is used only if a second, independent fact agre
 Whatever is still open is asked, all at once.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,13 +15,30 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.protocol.names import POWER, parse_names
 from ...options import ImportOptions
-from ..contents import Array, Contents, Piece, SortedSpikes, VoltageStream, in_memory
+from ..contents import Contents, Piece, SortedSpikes, in_memory
 from ..limits import about
-from ..plan import KINEMATICS, Behavior, Bins, Incomplete, Neural, Plan, RawVoltage, Report, Signal
+from ..plan import (
+    KINEMATICS,
+    Behavior,
+    Bins,
+    Incomplete,
+    Neural,
+    Plan,
+    PowerRows,
+    Report,
+    Signal,
+    SpikeTimes,
+)
 from .behavior import find_jumps, resolve_behavior
 from .bins import resolve_bins
-from .names import full_name, names_in
-from .neural import FOR_VOLTAGE, choose_neural, device_spikes, power_beside, resolve_voltage
+from .names import LabFile
+from .neural import (
+    FOR_VOLTAGE,
+    choose_neural,
+    resolve_device_spikes,
+    resolve_power,
+    resolve_voltage,
+)
 from .spike_times import resolve_spike_times
 
 
@@ -31,7 +49,8 @@ def resolve(
     report = Report()
     try:
         with about(path):
-            plan = _plan(contents, behavior, options, report)
+            second = LabFile(behavior, options, report) if behavior else None
+            plan = _plan(LabFile(contents, options, report), second)
     except InputError:
         if not report.is_open:  # otherwise the cause may be a stand-in for an answer
             raise
@@ -40,53 +59,45 @@ def resolve(
     return plan
 
 
-def _plan(
-    contents: Contents, other: Contents | None, options: ImportOptions, report: Report
-) -> Plan:
-    role, name, options = choose_neural(contents, options, report)
-    parts = [part for part in names_in(contents, name) if "[" not in name or part == name]
-    if other and _has_trials(other) and _has_trials(contents, parts):
-        contents = _merged(contents, other)
-        other = None
-    contents = replace(contents, taken=frozenset(parts))
+def _plan(file: LabFile, second: LabFile | None) -> Plan:
+    role, name = choose_neural(file)
+    file.taken = frozenset(part for part in file.names_in(name) if "[" not in name or part == name)
+    if second and _are_trials(second, second.contents.names()) and _are_trials(file, file.taken):
+        file.contents = _merged(file.contents, second.contents)
+        second = None
     neural: Neural
     if role == "voltage":
-        stream = contents.neural if isinstance(contents.neural, VoltageStream) else None
-        neural = resolve_voltage(contents, name, stream, options, report)
-    elif isinstance(contents.neural, SortedSpikes):
-        neural = device_spikes(contents, contents.neural, options)
+        neural = resolve_voltage(file, name)
+    elif isinstance(file.contents.neural, SortedSpikes):
+        neural = resolve_device_spikes(file, file.contents.neural)
     elif role == "spike_times":
-        neural, contents, other = resolve_spike_times(contents, other, name, options, report)
-        if full_name(contents, options.trial or "") in contents.taken:  # it numbers the spikes
-            options = replace(options, trial=None)
+        neural = resolve_spike_times(file, second, name)
     else:
-        neural, contents = resolve_bins(contents, role, name, options, report)
+        neural = resolve_bins(file, role, name)
+    options = file.options
     power = None
-    power_ns = 0
-    if not isinstance(neural, RawVoltage):
+    if isinstance(neural, Bins | SpikeTimes):
         options.refuse("a file that is not read as voltage", *FOR_VOLTAGE)
-        power, power_ns = power_beside(contents, neural, options, report)
-    report.note(contents.notes)
-    if other:
+        power = resolve_power(file, neural)
+    file.report.note(file.contents.notes)
+    if second and options.behavior:
         with about(options.behavior):
-            behavior = resolve_behavior(other, neural, options, report, is_second_file=True)
-        report.note({"behavior": options.behavior and options.behavior.name, **other.notes})
+            behavior = resolve_behavior(second, neural, is_second_file=True)
+        file.report.note({"behavior": options.behavior.name, **second.contents.notes})
     else:
-        behavior = resolve_behavior(contents, neural, options, report)
-    times = contents.times
-    if options.trial:
+        behavior = resolve_behavior(file, neural, is_second_file=False)
+    times = file.contents.times
+    if options.trial == "none":
         times = replace(times, trials=times.trials[:0])
-    simulated = bool(contents.scalar("simulated"))
+    simulated = bool(file.contents.scalar("simulated"))
     return Plan(
-        neural, behavior, power, power_ns, options.continuous, times, simulated, options.map, report
+        neural, behavior, power, options.continuous, times, simulated, options.map, file.report
     )
 
 
-def _has_trials(contents: Contents, names: list[str] | None = None) -> bool:
-    """Tell whether any of these arrays, by default all, is a list or has three axes."""
-    arrays = contents.arrays
-    chosen = contents.names() if names is None else names
-    return any(name not in arrays or len(arrays[name].shape) == 3 for name in chosen)
+def _are_trials(file: LabFile, names: Iterable[str]) -> bool:
+    """Tell whether any of these arrays is a list or has three axes."""
+    return any(name not in file.arrays or len(file.arrays[name].shape) == 3 for name in names)
 
 
 def _merged(contents: Contents, other: Contents) -> Contents:
@@ -98,10 +109,10 @@ def _merged(contents: Contents, other: Contents) -> Contents:
 def plan_of_arrays(arrays: dict[str, Piece], options: ImportOptions) -> Plan:
     """Plan a recording whose arrays are named by their roles, and have a row for each bin."""
     report = Report({name: name for name in arrays})
-    given: dict[str, Array] = {name: in_memory(array).along(0) for name, array in arrays.items()}
+    given = {name: in_memory(array).along(0) for name, array in arrays.items()}
     role = "counts" if "counts" in given else POWER
     bins = Bins(role, role, given.pop(role), bin_ns_from_ms(options.bin_ms or 0))
-    power = Signal(POWER, given.pop(POWER)) if POWER in given else None
+    power = PowerRows(POWER, given.pop(POWER), bins.bin_ns) if POWER in given else None
     behavior = Behavior({name: Signal(name, values) for name, values in given.items()})
     behavior.units = options.units or ""
     if "click" in arrays and not np.isin(np.nan_to_num(arrays["click"]), (0, 1)).all():
@@ -111,4 +122,4 @@ def plan_of_arrays(arrays: dict[str, Piece], options: ImportOptions) -> Plan:
         behavior.dim_names = parse_names(options.dim_names, dims)
     if "position" in given and not options.continuous:
         behavior.jumps = find_jumps(given["position"])
-    return Plan(bins, behavior, power, bins.bin_ns, options.continuous, report=report)
+    return Plan(bins, behavior, power, options.continuous, report=report)

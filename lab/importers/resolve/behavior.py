@@ -8,16 +8,16 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, METRES, SECOND
-from spikeloop.core.native import Ints
+from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.names import EVAL_MASK, parse_names
-from ...options import ImportOptions, flag
+from ...options import flag
 from ..clocks import SECONDS, SPELLINGS
-from ..contents import Array, Contents, key, unit_in
+from ..contents import Array, key, unit_in
 from ..plan import KINEMATICS, MOVEMENTS, Behavior, Bins, Neural, Origin, Report, Signal
 from . import content, search
 from .behavior_times import Timing
 from .content import clock_step, sample
-from .names import choose, listing, matrix, named_like, origin_of
+from .names import LabFile
 
 _SWITCHES = ("click", EVAL_MASK)  # signals of 0 and 1
 _FALCON_MUSCLES = "preprocessed_emg"  # M1 has no movement, and these are decoded in its place
@@ -25,232 +25,197 @@ _NO_UNIT = ("", "unknown", "n/a", "n.a.", "a.u.", "au", "arbitrary", "none")
 _PER = re.compile(r"\s*/\s*|[ _]per[ _]", re.I)
 
 
-def resolve_behavior(
-    contents: Contents,
-    neural: Neural,
-    options: ImportOptions,
-    report: Report,
-    is_second_file: bool = False,
-) -> Behavior:
-    timing = Timing(contents, neural, options, is_second_file)
+def resolve_behavior(file: LabFile, neural: Neural, is_second_file: bool) -> Behavior:
+    options = file.options
+    timing = Timing(file, neural, is_second_file)
     behavior = Behavior(offset_ns=round(options.behavior_offset_s * SECOND))
     signals = behavior.signals
-    for role, (name, origin) in _choose_movement(contents, options, report).items():
-        signals |= _movement(timing, role, name, origin, report)
-    signals |= _halves(signals, options, report)
-    _check_dimensions(signals, options, report)
+    for role, (name, origin) in _choose_movement(file).items():
+        if signal := _movement(file, timing, role, name, origin):
+            signals[role] = signal
+    _split_halves(file, signals)
+    _check_dimensions(signals, file.report)
+    movement = signals.get("velocity") or signals.get("position")
     for role in ("target", "trial", *_SWITCHES):
-        signals |= _other_signal(timing, role, signals, report)
+        if signal := _other_signal(file, timing, role, movement):
+            signals[role] = signal
     if "trial" not in signals and (options.trial != "none" or options.trial_starts):
-        behavior.trial_starts = timing.trial_starts(report)
-    behavior.units = _convert_units(signals, contents, options, report)
-    if (
-        signals.keys() >= {*MOVEMENTS} and EVAL_MASK not in contents.arrays
-    ):  # FALCON scores it as is
-        signals["velocity"] = _per_second(signals["position"], signals["velocity"], neural, report)
-    behavior.dim_names = _dim_names(contents, signals, options)
-    if "position" in signals and not options.continuous:
-        behavior.jumps = find_jumps(position := signals["position"].values)
-        if len(behavior.jumps):
-            behavior.jump_labels = search.labels_changing_at(
-                contents, behavior.jumps, len(position)
-            )
-    if not signals.keys() & {*MOVEMENTS}:
-        _offer_movement(contents, options, report, is_needed=is_second_file and not signals)
+        behavior.trial_starts = timing.trial_starts()
+    behavior.units = _convert_units(file, signals)
+    behavior.dim_names = _dim_names(file, signals)
+    position = signals.get("position")
+    is_falcon = EVAL_MASK in file.arrays  # which scores a velocity per bin
+    if position and "velocity" in signals and not is_falcon:
+        signals["velocity"] = _per_second(position, signals["velocity"], neural, file.report)
+    if position and not options.continuous and len(jumps := find_jumps(position.values)):
+        behavior.jumps = jumps
+        behavior.jump_labels = search.labels_changing_at(file, jumps, len(position.values))
+    if not movement and "none" not in (options.position, options.velocity):
+        _offer_movement(file, is_needed=is_second_file and not signals)
     return behavior
 
 
-def _choose_movement(
-    contents: Contents, options: ImportOptions, report: Report
-) -> dict[str, tuple[str, Origin]]:
+def _choose_movement(file: LabFile) -> dict[str, tuple[str, Origin]]:
     """Choose the position and the velocity. If either has a name, the other is not guessed."""
-    chosen = {}
+    chosen: dict[str, tuple[str, Origin]] = {}
+    targets = {array.shape for array in file.arrays_like("target").values()}
+    like_targets = {name for name, array in file.arrays.items() if array.shape in targets}
     for role in MOVEMENTS:
-        # A position that goes with the target is the likelier one.
-        targets = [
-            contents.arrays[n] for n in named_like(contents, "target") if n in contents.arrays
-        ]
-        shapes = [array.shape for array in targets]
-        named = named_like(contents, role)
-        named.sort(
-            key=lambda name: (
-                name not in contents.arrays or contents.arrays[name].shape not in shapes
-            )
-        )
-        if name := choose(contents, role, options, report, named):
-            chosen[role] = name, origin_of(options, role)
-    is_falcon_m1 = {EVAL_MASK, _FALCON_MUSCLES} <= contents.arrays.keys()
-    if chosen or contents.times.epochs:  # a device's field potentials may pass for anything
+        likeliest_first = sorted(file.named_like(role), key=lambda name: name not in like_targets)
+        if name := file.choose(role, likeliest_first):
+            chosen[role] = name, "name"
+    if chosen:
         return chosen
-    if is_falcon_m1 and not options.velocity:
+    if {EVAL_MASK, _FALCON_MUSCLES} <= file.arrays.keys() and not file.options.velocity:
         return {"velocity": (_FALCON_MUSCLES, "name")}
-    found = search.find_movement(contents)
-    if found.row_s and found.position and "pos" not in key(found.position):
-        report.warn(
-            f"{found.position} is taken for a position, since it comes with its derivative; if "
-            "those are a velocity and an acceleration, name the velocity with --velocity"
+    position, velocity, row_s = search.find_movement(file)
+    if row_s and position and "pos" not in key(position):
+        file.report.warn(
+            f"{position} is taken for a position, since it comes with its derivative; if those "
+            "are a velocity and an acceleration, name the velocity with --velocity"
         )
-    names = {"position": found.position, "velocity": found.velocity}
-    is_both = found.row_s and not found.velocity
-    wanted = [role for role in MOVEMENTS if is_both or not getattr(options, role)]
-    return {role: (name, "content") for role in wanted if (name := names[role])}
+    holds_both = row_s and not velocity
+    if position and (holds_both or not file.options.position):
+        chosen["position"] = position, "content"
+    if velocity and not file.options.velocity:
+        chosen["velocity"] = velocity, "content"
+    return chosen
 
 
-def _movement(
-    timing: Timing, role: str, name: str, origin: Origin, report: Report
-) -> dict[str, Signal]:
-    values = timing.oriented(matrix(timing.contents, name, role), MAX_DIMS)
+def _movement(file: LabFile, timing: Timing, role: str, name: str, origin: Origin) -> Signal | None:
+    """Select a movement, without columns that are stored with it but are a clock or a speed."""
+    values = timing.oriented(file.matrix(name, role), MAX_DIMS)
     own_times = None
-    if name in timing.contents.arrays and 1 < values.shape[1] <= search.MAX_COLUMNS:
-        values, own_times = _without_clock_or_speed(name, values, timing)
-    signal = timing.signal(role, name, values, report, own_times, is_optional=origin == "content")
-    if signal:
-        report.decide(role, name, origin)
-        report.note(values.notes, f"{role}_")
-    return {role: signal} if signal else {}
-
-
-def _without_clock_or_speed(
-    name: str, values: Array, timing: Timing
-) -> tuple[Array, Signal | None]:
-    """Leave out columns that are stored with a movement but are none, and return any clock."""
-    rows = sample(values)
-    kept = list(range(values.shape[1]))
-    notes = []
-    clock = None
-    rising = [(column, step) for column in (0, kept[-1]) if (step := clock_step(rows[:, column]))]
-    ramps = [column for column in rows.T if clock_step(column) or clock_step(-column)]
-    if len(rising) == len(ramps) == 1:  # several ramps are a steady movement
-        ((column, step),) = rising
+    if name in file.arrays and 1 < values.shape[1] <= search.MAX_COLUMNS:
+        rows = sample(values)
+        kept = list(range(values.shape[1]))
+        left_out = []
         known_s = timing.step_ns(values) / SECOND
-        if not known_s or step == 1 or np.isclose([step, step / 1000], known_s, 0.02).any():
+        if (column := _clock_column(rows, known_s)) is not None:
             kept.remove(column)
-            notes.append(f"column {column} is a clock")
-            clock = None if known_s else Signal(f"{name}[{column}]", values.columns([column]))
-    if speed := content.length_column(rows[:, kept]):
-        *some, last = (str(kept[part]) for part in speed[1])
-        notes.append(
-            f"column {kept.pop(speed[0])} is the length of columns {', '.join(some)} and {last}"
-        )
-    if notes:
-        left_out = {"columns_left_out": ", and ".join(notes)}
-        values = replace(values.columns(kept), notes=values.notes | left_out)
-    return values, clock
+            left_out.append(f"column {column} is a clock")
+            own_times = None if known_s else Signal(f"{name}[{column}]", values.columns([column]))
+        if speed := content.length_column(rows[:, kept]):
+            *some, last = (str(kept[part]) for part in speed[1])
+            column = kept.pop(speed[0])
+            left_out.append(
+                f"column {column} is the length of columns {', '.join(some)} and {last}"
+            )
+        values = values.columns(kept) if left_out else values
+        file.report.note({f"{role}_columns_left_out": ", and ".join(left_out)})
+    return timing.signal(role, Signal(name, values), origin, origin == "content", own_times)
 
 
-def _halves(
-    signals: dict[str, Signal], options: ImportOptions, report: Report
-) -> dict[str, Signal]:
+def _clock_column(rows: Floats, known_s: float) -> int | None:
+    """Find a first or last column that rises evenly, by any known time between the rows."""
+    ramps = sum(1 for column in rows.T if clock_step(column) or clock_step(-column))
+    for column in (0, rows.shape[1] - 1) if ramps == 1 else ():  # several are a steady movement
+        step = clock_step(rows[:, column])
+        if step and (
+            not known_s or step == 1 or np.isclose([step, step / 1000], known_s, 0.02).any()
+        ):
+            return column
+    return None
+
+
+def _split_halves(file: LabFile, signals: dict[str, Signal]) -> None:
     """Split a matrix whose first columns are followed by their derivatives."""
-    parts = {}
-    for role, signal in list(signals.items()):
-        is_picked = "[" in signal.name or "," in signal.name
-        if is_picked or not (found := content.halves(sample(signal.values))):
+    for role, (name, values, clock) in list(signals.items()):
+        is_picked = "[" in name or "," in name
+        if is_picked or not (found := content.halves(sample(values))):
             continue
-        dims = found[0]
-        del signals[role], report.notes[role]
+        del signals[role]
+        file.report.retract(role)
+        values = replace(values, unit=values.unit or unit_in(name))
         for index, part in enumerate(MOVEMENTS if role == "position" else (role,)):
-            if getattr(options, part) != "none" and part not in signals:
-                columns = range(index * dims, (index + 1) * dims)
-                name = f"{signal.name}[{columns.start}:{columns.stop}]"
-                values = replace(
-                    signal.values.columns(columns), unit=signal.values.unit or unit_in(signal.name)
-                )
-                parts[part] = Signal(name, values, signal.clock)
-                report.decide(part, name, "content")
-    return parts
+            if getattr(file.options, part) != "none" and part not in signals:
+                columns = range(index * found[0], (index + 1) * found[0])
+                picked = f"{name}[{columns.start}:{columns.stop}]"
+                signals[part] = Signal(picked, values.columns(columns), clock)
+                file.report.decide(part, picked, "content")
 
 
-def _check_dimensions(signals: dict[str, Signal], options: ImportOptions, report: Report) -> None:
+def _check_dimensions(signals: dict[str, Signal], report: Report) -> None:
+    widths = {role: signal.values.shape[1] for role, signal in signals.items()}
     for role, (name, values, _) in signals.items():
-        if values.shape[1] > MAX_DIMS:
+        if widths[role] > MAX_DIMS:
             report.ask(
-                f"{name} is {len(values)} samples × {values.shape[1]}, but the {role} has at most "
+                f"{name} is {len(values)} samples × {widths[role]}, but the {role} has at most "
                 f"{MAX_DIMS} columns; pass {flag(role)} with some, such as '{name}[0:2]', with "
                 "another array, or `none`",
                 **{role: "COLUMNS"},
             )
-    widths = {role: signal.values.shape[1] for role, signal in signals.items()}
     if len(set(widths.values())) > 1 and max(widths.values()) <= MAX_DIMS:
         shapes = ", ".join(f"{signals[role].name} ({width})" for role, width in widths.items())
+        narrower, wider = sorted(widths, key=widths.__getitem__)
         report.ask(
             f"{shapes} differ in dimensions; pick columns as in NAME[0:2], or pass `none` for one",
-            **{role: signals[role].name for role in widths}
-            | {min(widths, key=widths.__getitem__): "none"},
+            **{wider: signals[wider].name, narrower: "none"},
         )
 
 
 def _other_signal(
-    timing: Timing, role: str, signals: dict[str, Signal], report: Report
-) -> dict[str, Signal]:
-    """Add a target, trial numbers or a switch. One that only has the name may be skipped."""
-    contents = timing.contents
-    is_given = bool(getattr(timing.options, role))
-    movement = signals.get("velocity") or signals.get("position")
-    found = {}
-    given = choose(contents, role, timing.options, report, [])
-    for name in [given] if given else [] if is_given else named_like(contents, role):
+    file: LabFile, timing: Timing, role: str, movement: Signal | None
+) -> Signal | None:
+    """Choose a target, trial numbers or a switch. One that only has the name may be skipped."""
+    is_given = bool(getattr(file.options, role))
+    fitting = []
+    reason = ""
+    for candidate in [] if is_given else file.named_like(role):
         try:
-            values = timing.oriented(
-                matrix(contents, name, role), MAX_DIMS if role == "target" else 1
-            )
-            dims = movement.values.shape[1] if movement else min(values.shape[1], MAX_DIMS)
-            if values.shape[1] != (dims := dims if role == "target" else 1) or not values.size:
-                raise InputError(
-                    f"{name} has {values.shape[1]} dimensions, not {dims}; pass {flag(role)} with "
-                    "another array, or `none`"
-                )
-            pieces = (piece[np.isfinite(piece)] for piece in values.pieces())
-            if role in _SWITCHES and not all(np.isin(piece, (0, 1)).all() for piece in pieces):
-                raise InputError(
-                    f"{name} is not 0 or 1 in each sample; pass {flag(role)} with another array"
-                )
-            found[name] = values
+            _checked_values(file, timing, role, candidate, movement)
+            fitting.append(candidate)
         except InputError as error:
-            if is_given:
-                raise
-            report.note({f"{role}_skipped": str(error)})
-    if not found or not (
-        chosen := given or choose(contents, role, timing.options, report, [*found])
-    ):
-        return {}
-    report.notes.pop(f"{role}_skipped", None)
-    values = found[chosen]
+            reason = str(error)
+    if not (name := file.choose(role, fitting)):
+        file.report.note({f"{role}_skipped": reason})
+        return None
+    values = _checked_values(file, timing, role, name, movement)
     if role == EVAL_MASK and movement and len(movement.values) == len(values):
-        signal: Signal | None = Signal(chosen, values, movement.clock)
-    else:
-        signal = timing.signal(role, chosen, values, report, is_optional=not is_given)
-    if signal:
-        report.decide(role, chosen, origin_of(timing.options, role))
-        report.note(values.notes, f"{role}_")
-    return {role: signal} if signal else {}
+        file.decide(role, name)
+        return Signal(name, values, movement.clock)
+    return timing.signal(role, Signal(name, values), "name", is_optional=not is_given)
 
 
-def _convert_units(
-    signals: dict[str, Signal], contents: Contents, options: ImportOptions, report: Report
-) -> str:
+def _checked_values(
+    file: LabFile, timing: Timing, role: str, name: str, movement: Signal | None
+) -> Array:
+    max_dims = MAX_DIMS if role == "target" else 1
+    values = timing.oriented(file.matrix(name, role), max_dims)
+    dims = min((movement.values if movement else values).shape[1], max_dims)
+    remedy = f"pass {flag(role)} with another array, or `none`"
+    if values.shape[1] != dims or not values.size:
+        raise InputError(f"{name} has {values.shape[1]} dimensions, not {dims}; {remedy}")
+    pieces = (piece[np.isfinite(piece)] for piece in values.pieces())
+    if role in _SWITCHES and not all(np.isin(piece, (0, 1)).all() for piece in pieces):
+        raise InputError(f"{name} is not 0 or 1 in each sample; {remedy}")
+    return values
+
+
+def _convert_units(file: LabFile, signals: dict[str, Signal]) -> str:
     """Bring each signal to the unit that was asked for, or else the file's, and return that."""
+    stored = file.contents.texts.get("units")
     stated = {}
     for role in (role for role in KINEMATICS if role in signals):
         unit = signals[role].values.unit or unit_in(signals[role].name)
         length, *per = _PER.split(unit, maxsplit=1)
         if unit.lower() not in _NO_UNIT and (per or role != "velocity" or length.lower() in METRES):
             stated[role] = unit
-        elif fallback := stated.get("position") or contents.texts.get("units"):
+        elif fallback := stated.get("position") or stored:
             stated[role] = fallback
-    first = _PER.split(next(iter(stated.values()), ""), maxsplit=1)[0]
-    common = options.units or contents.texts.get("units") or first
+    first = next(iter(stated), "")
+    common = file.options.units or stored or _PER.split(stated.get(first, ""), maxsplit=1)[0]
     for role, unit in stated.items():
         scale = _scale_to(common, unit)
-        if scale is None and options.units and role == next(iter(stated)):
+        if scale is None and file.options.units and role == first:
             raise InputError(
                 f"its {role} is in {unit}, which cannot be converted to {common}; drop --units"
             )
         if scale is None:
             wanted = f"{common}/s" if role == "velocity" else common
-            report.note({f"{role}_unit": f"{unit}, not converted to {wanted}"})
+            file.report.note({f"{role}_unit": f"{unit}, not converted to {wanted}"})
         elif scale != 1:
-            signals[role] = _scaled(role, signals[role], scale, report)
+            signals[role] = _scaled(role, signals[role], scale, file.report)
     return common
 
 
@@ -287,16 +252,15 @@ def _per_second(position: Signal, velocity: Signal, neural: Neural, report: Repo
     return _scaled("velocity", velocity, SECOND / step_ns, report)
 
 
-def _dim_names(contents: Contents, signals: dict[str, Signal], options: ImportOptions) -> list[str]:
+def _dim_names(file: LabFile, signals: dict[str, Signal]) -> list[str]:
     """Take the names given or stored, or else, beyond three, those of the joined columns."""
     points = [signals[role] for role in KINEMATICS if role in signals]
     dims = max((signal.values.shape[1] for signal in points), default=0)
-    if options.dim_names:
-        return parse_names(options.dim_names, dims)
-    stored = contents.words.get("dim_names") or contents.texts.get("dim_names")
-    joined = (
-        contents.words.get(signal.name, signal.name) for signal in points if dims > FIRST_DIMS
-    )
+    if file.options.dim_names:
+        return parse_names(file.options.dim_names, dims)
+    words = file.contents.words
+    stored = words.get("dim_names") or file.contents.texts.get("dim_names")
+    joined = (words.get(signal.name, signal.name) for signal in points if dims > FIRST_DIMS)
     for names in filter(None, (stored, *joined)):
         with suppress(InputError):  # as when only some of the columns were picked
             return parse_names(names, dims)
@@ -315,32 +279,19 @@ def find_jumps(position: Array) -> Ints:
     return np.concatenate(found)
 
 
-def _offer_movement(
-    contents: Contents, options: ImportOptions, report: Report, is_needed: bool
-) -> None:
+def _offer_movement(file: LabFile, is_needed: bool) -> None:
     """Say what the file holds besides, since no movement was found in it."""
-    if "none" in (options.position, options.velocity):
-        return
-    used = {part for name in report.notes.values() for part in str(name).split(",")}
-    unused = [
-        n for n, array in contents.arrays.items() if array.size > 1 and n not in {*used, "segment"}
-    ]
-    report.note({"for --position or --velocity": unused and listing(contents, unused)})
-    report.note({"not_read": contents.unreadable and listing(contents, contents.unreadable)})
-    for name, why in contents.unreadable.items():
+    report = file.report
+    used = {part for name in report.notes.values() for part in str(name).split(",")} | {"segment"}
+    if unused := [n for n, array in file.arrays.items() if array.size > 1 and n not in used]:
+        report.note({"for --position or --velocity": file.listing(unused)})
+    if unreadable := file.contents.unreadable:
+        report.note({"not_read": file.listing(unreadable)})
+    for name, why in unreadable.items():
         if re.search("pos|vel", key(name)):
             report.warn(f"{name} is left out, since it is {why}; save it again as plain numbers")
-    if any(
-        role in question.answers or "behavior_hz" in question.answers
-        for question in report.questions
-        for role in MOVEMENTS
-    ):
-        return
-    likely = [] if contents.times.epochs else search.movement_candidates(contents)
-    if likely or is_needed:
+    likely = search.movement_candidates(file)
+    if (likely or is_needed) and not report.asks(*MOVEMENTS, "behavior_hz"):
         ask = report.ask if is_needed else report.ask_or_warn
-        ask(
-            "nothing is plainly the movement; pass --position or --velocity with one of: "
-            + listing(contents, likely or None),
-            position="ARRAY",
-        )
+        text = "nothing is plainly the movement; pass --position or --velocity with one of"
+        ask(f"{text}: {file.listing(likely or None)}", position="ARRAY")

@@ -11,18 +11,9 @@ import scipy  # its parts load when first used
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Floats, Ints
-from ...options import ImportOptions, flag
-from ..clocks import MILLISECONDS, SECONDS, SPELLINGS, TimeUnit, parse_unit
-from ..contents import (
-    Array,
-    Contents,
-    Piece,
-    changes,
-    end_to_end,
-    in_parts,
-    regular_clock,
-    unit_in,
-)
+from ...options import flag
+from ..clocks import MILLISECONDS, SECONDS, TimeUnit, parse_unit
+from ..contents import Array, Piece, changes, end_to_end, in_parts, regular_clock
 from ..plan import (
     MOVEMENTS,
     Bins,
@@ -34,22 +25,11 @@ from ..plan import (
     SpikeTimes,
     TrialStarts,
 )
-from . import search
-from .bins import stated_width
+from . import search, times
+from .bins import widths_named
 from .content import is_whole, usual_step
-from .names import choose, full_name, named_like, origin_of, parent_of, vector, vectors_like
-from .neural import stated_rates_hz
-from .times import (
-    WHOLE_UNITS,
-    ask_unit,
-    ends_of,
-    find_unit,
-    in_ns,
-    is_near,
-    lasts_about,
-    span_of,
-    unwrapped,
-)
+from .names import LabFile, parent_of
+from .times import is_near
 
 _USUAL_HZ = (10, 20, 25, 30, 40, 50, 60, 100, 120, 200, 250, 500, 1000, 2000)
 _KEPT_STEP_NS = MS  # behaviour that is several times faster is thinned to this
@@ -58,28 +38,27 @@ _MAX_THINNING = 1000
 _FILTER_REACH = 5  # of the thinned samples, on either side
 _FILTER_EDGE = 0.6  # of the highest frequency that those can hold
 _MIN_COVERED = 0.25  # of the recording, by its trials' starts
+_BINS = "bins"  # as the unit of trials' starts
 
 
 class Timing:
-    """Matches a file's behaviour to its neural data."""
+    """Matches a file's behaviour to the neural data."""
 
-    def __init__(
-        self, contents: Contents, neural: Neural, options: ImportOptions, is_second_file: bool
-    ) -> None:
-        self.contents = contents
-        self.options = options
+    def __init__(self, file: LabFile, neural: Neural, is_second_file: bool) -> None:
+        self._file = file
         self._neural = neural
         self._is_second_file = is_second_file
         self._bins = len(neural.values) if isinstance(neural, Bins) else None
+        self._bin_ns = neural.bin_ns if isinstance(neural, Bins) else 0
         self._unit = neural.unit if isinstance(neural, Bins | SpikeTimes) else SECONDS
-        self._trials = neural.times.lengths if isinstance(neural, SpikeTimes) else None
+        self._has_trials = isinstance(neural, SpikeTimes) and neural.times.lengths is not None
 
     @cached_property
     def _span_ns(self) -> float:
         """How long the neural data last, or 0 while that depends on an open question."""
         neural = self._neural
         if isinstance(neural, Bins):
-            first, last = (0, 0) if neural.clock is None else ends_of(neural.clock)
+            first, last = (0, 0) if neural.clock is None else times.ends_of(neural.clock)
             return max(last - first + neural.bin_ns, len(neural.values) * neural.bin_ns)
         if isinstance(neural, RawVoltage):
             return float(np.ptp(neural.stream.observed))
@@ -96,188 +75,177 @@ class Timing:
         """Return the time between its rows, if the format or the bins give it; or else 0."""
         if (clock := values.times()) is not None:
             return usual_step(clock.head()[:, 0])
-        return (
-            self._neural.bin_ns
-            if isinstance(self._neural, Bins) and len(values) == self._bins
-            else 0
-        )
+        return self._bin_ns if len(values) == self._bins else 0
 
     def signal(
         self,
         role: str,
-        name: str,
-        values: Array,
-        report: Report,
+        untimed: Signal,
+        origin: Origin,
+        is_optional: bool,
         own_times: Signal | None = None,
-        is_optional: bool = False,
     ) -> Signal | None:
-        """Give samples their times, and thin them if they are fast. None if that is left open.
+        """Give samples their times, and thin them if they are fast. None if they have no times.
 
         `own_times` is any column of their own array that is a clock.
         """
-        options = self.options
+        file = self._file
+        name, values, _ = untimed
         if not values.size:
             raise InputError(f"{name} is empty; pass {flag(role)} with another array, or `none`")
-        is_stated = options.behavior_hz or options.behavior_time or options.behavior_offset_s
-        clock = None if options.behavior_time else values.times()
-        is_per_bin = len(values) == self._bins
-        if clock is None and is_per_bin and not (is_stated or self._is_second_file):
-            return Signal(name, values)
-        if self._trials is not None and values.lengths is not None and values.lengths.max() == 1:
-            return Signal(name, values)  # one point for each trial
-        if options.behavior_hz:
-            report.decide("behavior_hz", options.behavior_hz, "option")
-            start_ns = 0 if clock is None else int(clock.head()[0, 0])
-            clock = self._regular(values, options.behavior_hz, start_ns)
-        elif clock is None and (times := self._choose_times(name, values, own_times, report)):
-            if (clock := self._in_ns(times, report)) is None:
-                return Signal(name, values)
-        elif clock is None and is_per_bin:
-            return Signal(name, values)
-        elif clock is None and (clock := self._by_rate(name, values, report)) is None:
+        is_per_trial = self._has_trials and values.lengths is not None and values.lengths.max() == 1
+        clock = None if is_per_trial else self._clock(name, values, own_times)
+        has_place = clock is not None or is_per_trial or len(values) == self._bins
+        if not has_place and not file.report.asks("behavior_time_unit", "time_unit"):
             per_bin = f" for {self._bins} bins" if self._bins else ""
-            ask = report.ask_or_warn if is_optional else report.ask
+            ask = file.report.ask_or_warn if is_optional else file.report.ask
             ask(
                 f"{name} has {len(values)} samples{per_bin} and no times; pass --behavior-time or "
                 f"--behavior-hz, or {flag(role)} with another array or `none`",
                 **{"behavior_hz": "HZ"} if role in MOVEMENTS or not is_optional else {},
             )
             return None
-        return _thinned(role, Signal(name, values, clock), report)
+        file.decide(role, name, origin)
+        file.report.note(values.notes, f"{role}_")
+        return (
+            untimed if clock is None else _thinned(role, Signal(name, values, clock), file.report)
+        )
+
+    def _clock(self, name: str, values: Array, own_times: Signal | None) -> Array | None:
+        """Take an option, or else the format's times, the bins, an array of times or a rate."""
+        options = self._file.options
+        clock = None if options.behavior_time else values.times()
+        if options.behavior_hz:
+            self._file.decide("behavior_hz", options.behavior_hz)
+            start_ns = 0 if clock is None else int(clock.head()[0, 0])
+            return self._regular(values, options.behavior_hz, start_ns)
+        is_per_bin = len(values) == self._bins
+        has_own_clock = options.behavior_time or options.behavior_offset_s or self._is_second_file
+        if clock is not None or (is_per_bin and not has_own_clock):
+            return clock
+        if own_times and not options.behavior_time:
+            self._file.decide("behavior_time", own_times.name, "content")
+            return self._in_ns(own_times.name, own_times.values)
+        if chosen := self._choose_times(name, len(values)):
+            return self._in_ns(chosen, self._file.vector(chosen, "behavior_time", len(values)))
+        return None if is_per_bin else self._by_rate(name, values)
 
     def _regular(self, values: Array, rate_hz: float, start_ns: int = 0) -> Array:
         """Make a clock. Beside spike times that start again in each trial, it does so too."""
-        if self._trials is None or values.lengths is None:
+        if not self._has_trials or values.lengths is None:
             return regular_clock(len(values), SECOND / rate_hz, start_ns)
         return end_to_end([regular_clock(rows, SECOND / rate_hz) for rows in values.lengths])
 
-    def _choose_times(
-        self, name: str, values: Array, own_times: Signal | None, report: Report
-    ) -> tuple[Signal, Origin] | None:
-        contents = self.contents
-        found = vectors_like(contents, "time", len(values))
-        found = [other for other in found if parent_of(other) == parent_of(name)] or found
-        origin = origin_of(self.options, "behavior_time")
-        if own_times and not self.options.behavior_time:
-            return own_times, "content"
-        chosen = choose(contents, "behavior_time", self.options, report, found)
-        if not chosen and len(values) != self._bins:
-            clocks = search.clock_candidates(contents, len(values))
+    def _choose_times(self, name: str, rows: int) -> str | None:
+        file = self._file
+        named = file.vectors_like("time", rows)
+        siblings = [other for other in named if parent_of(other) == parent_of(name)]
+        chosen = file.choose("behavior_time", siblings or named)
+        if not chosen and rows != self._bins:
+            clocks = search.clock_candidates(file, rows)
             chosen = next((each for each in clocks if each.partition("[")[0] != name), None)
-            origin = "content"
-        if not chosen:
-            return None
-        if len(times := vector(contents, chosen, "behavior_time")) != len(values):
-            raise InputError(f"{chosen} and {name} differ in length; check --behavior-time")
-        return Signal(chosen, times), origin
+        if chosen:
+            file.decide("behavior_time", chosen, "name" if named else "content")
+        return chosen
 
-    def _in_ns(self, chosen: tuple[Signal, Origin], report: Report) -> Array | None:
+    def _in_ns(self, name: str, stamps: Array) -> Array | None:
         """Convert times, in the unit in which they last about as long as the neural data."""
-        (name, times, _), origin = chosen
-        times = unwrapped(times)
-        span = span_of(times)
-        report.decide("behavior_time", name, origin)
+        stamps = times.unwrapped(stamps)
+        span = times.span_of(stamps)
+        close = [u for u in times.USUAL_UNITS if is_near(span * float(u.ns), self._span_ns, 0.05)]
 
         def fits(unit: TimeUnit) -> bool:
-            return lasts_about(span * float(unit.ns), self._span_ns)
+            return (
+                unit in close if close else times.lasts_about(span * float(unit.ns), self._span_ns)
+            )
 
-        is_shared = not self._is_second_file and name == getattr(self._neural, "name", None)
-        close = tuple(u for u in WHOLE_UNITS if is_near(span * float(u.ns), self._span_ns, 0.05))
-        units = (self._unit,) if is_shared else close or WHOLE_UNITS
-        if fits(self._unit) and self._unit not in WHOLE_UNITS:
-            units = (self._unit,)
         option = "behavior_time_unit"
-        if unit := find_unit(name, times, option, self.options, report, fits, units):
-            return in_ns(name, times, unit)
+        if unit := times.find_unit(self._file, option, name, stamps, fits):
+            return times.in_ns(name, stamps, unit)
+        if times.lasts_about(span * float(self._unit.ns), self._span_ns):
+            self._file.decide(option, self._unit.name, "content")
+            return times.in_ns(name, stamps, self._unit)
         if self._span_ns:
-            first, last = ends_of(times)
+            first, last = times.ends_of(stamps)
             cause = f"{name} runs from {first:g} to {last:g} in no stated unit"
-            ask_unit(report, f"{cause}, beside {self._span_ns / SECOND:g} s of spikes", option)
+            times.ask_unit(
+                self._file, option, f"{cause}, beside {self._span_ns / SECOND:g} s of spikes"
+            )
         return None
 
-    def _by_rate(self, name: str, values: Array, report: Report) -> Array | None:
+    def _by_rate(self, name: str, values: Array) -> Array | None:
         """Make a clock from a rate in the file at which the samples just cover the neural data."""
         neural = self._neural
-        rates_hz = stated_rates_hz(self.contents)
-        if width_ns := stated_width(self.contents, replace(self.options, bin_ms=None), Report()):
-            rates_hz.append(SECOND / width_ns)
-        start_ns = 0
-        if (
-            isinstance(neural, SpikeTimes)
-            and self._trials is not None
-            and values.lengths is not None
-        ):
-            rates_hz = self._covering_trials(name, neural, values.lengths, rates_hz, report)
+        # Each rate, with the time of the first sample. That of a bin is its middle.
+        starts_ns = dict.fromkeys(times.stated_rates_hz(self._file), 0)
+        starts_ns |= {
+            SECOND / ns: round(ns / 2) for ns in widths_named(self._file).values() if ns > 0
+        }
+        if isinstance(neural, RawVoltage):
+            starts_ns[neural.stream.rate_hz] = 0
+            starts_ns = {hz: int(ns + neural.stream.observed[0, 0]) for hz, ns in starts_ns.items()}
+        if isinstance(neural, SpikeTimes) and self._has_trials and values.lengths is not None:
+            fitting = self._covering_trials(name, neural, values.lengths, [*starts_ns])
         else:
-            if isinstance(neural, RawVoltage):
-                rates_hz.append(neural.stream.rate_hz)
-                start_ns = int(neural.stream.observed[0, 0])
-            rates_hz = [
-                hz for hz in rates_hz if is_near(len(values) / hz * SECOND, self._span_ns, 0.02)
+            fitting = [
+                hz for hz in starts_ns if is_near(len(values) / hz * SECOND, self._span_ns, 0.02)
             ]
-        if not rates_hz:
+        if not fitting:
             return None
-        report.decide("behavior_hz", rates_hz[0], "content")
-        is_binned = width_ns and rates_hz[0] == SECOND / width_ns and self._trials is None
-        return self._regular(values, rates_hz[0], start_ns + (width_ns // 2 if is_binned else 0))
+        self._file.decide("behavior_hz", fitting[0], "content")
+        return self._regular(values, fitting[0], starts_ns.get(fitting[0], 0))
 
     def _covering_trials(
-        self, name: str, spikes: SpikeTimes, samples: Ints, stated_hz: list[float], report: Report
+        self, name: str, spikes: SpikeTimes, samples: Ints, stated_hz: list[float]
     ) -> list[float]:
         """List the rates at which each trial's samples end just after its last spike."""
-        assert self._trials is not None
-        trials = np.split(spikes.times.whole()[:, 0], np.cumsum(self._trials)[:-1])
-        known = [
-            (t, rows)
-            for t, rows in zip(trials, samples, strict=True)
-            if rows and np.isfinite(t).any()
-        ]
+        pairs = zip(spikes.times.parts(), samples, strict=True)
+        known = [(stamps, rows) for stamps, rows in pairs if rows and np.isfinite(stamps).any()]
         if not known or not spikes.span_ns:
             return []
         unit_s = float(spikes.unit.ns) / SECOND
-        first_s = min(np.nanmin(t) for t, _ in known) * unit_s
-        start_s = self.options.behavior_offset_s
+        first_s = min(np.nanmin(stamps) for stamps, _ in known) * unit_s
+        start_s = self._file.options.behavior_offset_s
         if first_s < 0 and not start_s:
-            report.ask(
+            self._file.report.ask(
                 f"its spikes begin {-first_s:.3g} s before zero, and {name} has no times; "
                 "pass --behavior-offset-s with the time of each trial's first sample",
                 behavior_offset_s="SECONDS",
             )
             start_s = first_s
-        step_s = max((np.nanmax(t) * unit_s - start_s) / rows for t, rows in known)
+        step_s = max((np.nanmax(stamps) * unit_s - start_s) / rows for stamps, rows in known)
         # The last spike of all comes this near its trial's end, give or take a sample.
         within = 8 / len(spikes.times) + 1 / np.median([rows for _, rows in known])
         usual_hz = [hz for hz in _USUAL_HZ if is_near(hz * step_s, 1, min(within, 0.03))]
         return [hz for hz in stated_hz if is_near(hz * step_s, 1, 0.03)] + usual_hz
 
-    def trial_starts(self, report: Report) -> TrialStarts | None:
+    def trial_starts(self) -> TrialStarts | None:
         """Read the trials' starts, as pulses, bin numbers or times."""
-        contents = self.contents
-        named = named_like(contents, "trial_starts") if self._bins else []
-        named = [name for name in named if name in contents.arrays]
-        pulses = vectors_like(contents, "trial_starts", self._bins or -1)[:1]
-        if not (name := choose(contents, "trial_starts", self.options, report, pulses or named)):
+        file = self._file
+        named = file.vectors_like("trial_starts", self._bins or -1)[:1]  # pulses have one reading
+        if isinstance(self._neural, Bins) and self._neural.values.lengths is None:
+            named = named or [*file.arrays_like("trial_starts")]
+        elif named and not _are_pulses(file.arrays[named[0]]):  # such as each trial's own start
+            named = []
+        if not (name := file.choose("trial_starts", named)):
             return None
-        starts = vector(contents, name, "trial_starts")
-        origin = origin_of(self.options, "trial_starts")
-        if len(starts) == self._bins and all(np.isin(p, (0, 1)).all() for p in starts.pieces()):
+        starts = file.vector(name, "trial_starts")
+        if len(starts) == self._bins and _are_pulses(starts):
             edges = np.append(np.zeros(int(starts.head()[0, 0]), np.int64), changes(starts))
-            report.decide("trial_starts", f"{name} (pulses)", origin)
+            file.decide("trial_starts", f"{name} (pulses)")
             return TrialStarts(edges[::2], are_bins=True)
         numbers = starts.whole()[:, 0].astype(np.float64)
         numbers = np.unique(numbers[np.isfinite(numbers)])
-        first = 0 if 0 in numbers else contents.first_index
-        reading = self._reading_of_starts(
-            full_name(contents, name) or name, numbers - first, numbers
-        )
-        if isinstance(reading, TimeUnit):
-            report.decide("trial_starts", f"{name} (times in {reading.name})", origin)
-            return TrialStarts(reading.to_ns(numbers), are_bins=False)
-        if reading:
-            report.decide("trial_starts", f"{name} (bin numbers from {first})", origin)
+        first = 0 if 0 in numbers else file.contents.first_index
+        unit = self._unit_of_starts(name, numbers, numbers - first)
+        if isinstance(unit, TimeUnit):
+            file.decide("trial_starts", f"{name} (times in {unit.name})")
+            return TrialStarts(unit.to_ns(numbers), are_bins=False)
+        if unit == _BINS:
+            file.decide("trial_starts", f"{name} (bin numbers from {first})")
             return TrialStarts(numbers.astype(np.int64) - first, are_bins=True)
         if self._span_ns:
-            report.ask(
+            file.report.ask(
                 f"{name} holds neither a 0 or 1 per bin, nor bin numbers or times that cover the "
                 "recording; pass --behavior-time-unit with bins, s or ms, or --trial-starts with "
                 "another array or `none`",
@@ -285,27 +253,31 @@ class Timing:
             )
         return None
 
-    def _reading_of_starts(self, name: str, rows: Floats, numbers: Floats) -> TimeUnit | bool:
-        """Find the unit, or True for bins, in which the starts best cover the recording."""
+    def _unit_of_starts(self, name: str, numbers: Floats, rows: Floats) -> TimeUnit | str | None:
+        """Find the unit in which the starts best cover the recording. It may be bins."""
         bins = self._neural
-        given = self.options.behavior_time_unit
+        given = self._file.options.behavior_time_unit
         are_rows = is_whole(rows) and rows[0] >= 0 and rows[-1] < (self._bins or 0)
-        if given == "bins":
-            return are_rows
-        if unit := parse_unit(given) if given else SPELLINGS.get(unit_in(name).lower()):
-            return unit
+        if given == _BINS:
+            return _BINS if are_rows else None
+        if stated := parse_unit(given) if given else times.unit_named(name):
+            return stated
         if not isinstance(bins, Bins) or not len(numbers):
             return self._unit
+        covered: dict[TimeUnit | str, float] = {}
+        if are_rows:
+            covered[_BINS] = (rows[-1] + 1) / len(bins.values)
         zero_ns = 0 if bins.clock is None else int(bins.clock.head()[0, 0])
-        reach: dict[TimeUnit | bool, float] = (
-            {True: (rows[-1] + 1) / len(bins.values)} if are_rows else {}
-        )
         for unit in (SECONDS, MILLISECONDS, self._unit):
             first_ns, last_ns = numbers[[0, -1]] * float(unit.ns) - zero_ns
             if -bins.bin_ns <= first_ns and last_ns <= self._span_ns:
-                reach[unit] = last_ns / max(self._span_ns, 1)
-        best = max(reach, key=reach.__getitem__, default=False)
-        return best if reach.get(best, 0) >= _MIN_COVERED or len(numbers) == 1 else False
+                covered[unit] = last_ns / max(self._span_ns, 1)
+        enough = [unit for unit in covered if covered[unit] >= _MIN_COVERED or len(numbers) == 1]
+        return max(enough, key=covered.__getitem__, default=None)
+
+
+def _are_pulses(values: Array) -> bool:
+    return all(np.isin(piece, (0, 1)).all() for piece in values.pieces())
 
 
 def _thinned(role: str, signal: Signal, report: Report) -> Signal:

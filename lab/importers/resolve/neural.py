@@ -9,17 +9,18 @@ from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError, first_problem
 from spikeloop.core.limits import MAX_BIN_MS, MS, SECOND
-from spikeloop.core.native import Ints
+from spikeloop.core.native import Floats, Ints
 from spikeloop.protocol.names import POWER
 from spikeloop.protocol.signals import UV_PER, Voltage
 from spikeloop.protocol.thresholds import ThresholdMethod
-from ...options import ImportOptions, flag
-from ..contents import RATE_NAMES, Array, Contents, SortedSpikes, VoltageStream, key, unit_in
+from ...options import flag
+from ..contents import Contents, SortedSpikes, VoltageStream, key, unit_in
 from ..limits import check_channels
-from ..plan import Bins, RawVoltage, Report, Signal, SpikeTimes
+from ..plan import Bins, PowerRows, RawVoltage, SpikeTimes
 from . import search
 from .content import is_whole, sample, usual_step
-from .names import USUAL_NAMES, full_name, listing, matrix, named_like, parent_of
+from .names import USUAL_NAMES, LabFile, parent_of
+from .times import stated_rates_hz
 
 SPIKES = ("spike_times", "rates", "counts")
 FOR_BINS = ("time", "valid")
@@ -31,41 +32,37 @@ _DWARFED = 20  # an array this many times smaller than another is no rival
 _AREA = re.compile(r"[ms]1|pm[dv]|sma|ppc|aip|f5|area|array|medial|lateral|left|right")
 _USUAL_NOISE_UV = 1, 200  # of an electrode, from one sample to the next
 
-Choice = tuple[str, str, ImportOptions]  # the role, the array, and the options that go with it
 
-
-def choose_neural(contents: Contents, options: ImportOptions, report: Report) -> Choice:
-    """Choose the spikes. Where there are none, voltage or power may stand in their place."""
-    if isinstance(contents.neural, VoltageStream):
-        return "voltage", "", options
-    if isinstance(contents.neural, SortedSpikes):
-        return "spike_times", "", options
-    if contents.neural is not None and not (options.counts or options.rates or options.voltage):
+def choose_neural(file: LabFile) -> tuple[str, str]:
+    """Choose a role and its array: spikes, voltage or power. The format's own has no name."""
+    options = file.options
+    if isinstance(file.contents.neural, VoltageStream):
+        return "voltage", ""
+    if isinstance(file.contents.neural, SortedSpikes):
+        return "spike_times", ""
+    if file.contents.neural is not None and not (
+        options.counts or options.rates or options.voltage
+    ):
         if options.spike_times not in (None, "units"):
             raise InputError("its spike times are those of its Units table; drop --spike-times")
-        report.decide("spike_times", "units", "file")
-        return "spike_times", "", options
-    for role in ("voltage", *SPIKES):
-        if (given := getattr(options, role)) not in (None, "none"):
-            report.decide(role, name := full_name(contents, given) or given, "option")
-            return role, name, options
-    if contents.streams is not None:
-        return *_choose_stream(contents, contents.streams, report), options
-    named = _named_like_neural(contents, options)
-    if len(named) == 1:
-        ((name, role),) = named.items()
-        report.decide(role, name, "option" if role == POWER and options.power else "name")
-        return role, name, options
-    return _choose_by_content(contents, named, options, report)
+        file.decide("spike_times", "units", "file")
+        return "spike_times", ""
+    named = next(({name: r} for r in ("voltage", *SPIKES) if (name := file.given(r))), None)
+    if not named and file.contents.streams is not None:
+        named = _marked_stream(file, file.contents.streams)
+    named = named or _named_like_neural(file)
+    if len(named) != 1:
+        return _choose_by_content(file, named)
+    ((name, role),) = named.items()
+    file.decide(role, name)
+    return role, name
 
 
-def _choose_stream(
-    contents: Contents, streams: dict[str, tuple[str, str]], report: Report
-) -> tuple[str, str]:
-    """Choose the LSL stream whose name or type says that it holds spikes."""
+def _marked_stream(file: LabFile, streams: dict[str, tuple[str, str]]) -> dict[str, str]:
+    """Give the role of the LSL stream whose name or type says that it holds spikes."""
     words = {name: f"{key(name)} {key(kind)}" for name, (kind, _) in streams.items()}
+    marked = [name for name in file.arrays if re.search("spik|count|crossing", words[name])]
     # Rates are a simulator's input, recorded beside the spikes that it makes.
-    marked = [n for n in contents.arrays if re.search("spik|count|crossing", words[n])]
     marked = [name for name in marked if not re.search("counter|rate", words[name])]
     held = ", ".join(summary for _, summary in streams.values()) or "no streams"
     text = (
@@ -74,95 +71,92 @@ def _choose_stream(
     )
     if not marked:
         raise InputError(text)
-    role = "counts" if contents.arrays[marked[0]].rate_hz else "spike_times"
+    role = "counts" if file.arrays[marked[0]].rate_hz else "spike_times"
     if len(marked) > 1:
-        report.ask(text, **{role: "STREAM"})
-    report.decide(role, marked[0], "name")
-    return role, marked[0]
+        file.report.ask(text, **{role: "STREAM"})
+    return {marked[0]: role}
 
 
-def _named_like_neural(contents: Contents, options: ImportOptions) -> dict[str, str]:
+def _named_like_neural(file: LabFile) -> dict[str, str]:
     """Give the role of each array that is named like spikes; or else like voltage, or power."""
 
     def like(*roles: str) -> dict[str, str]:
-        named = {name: role for role in roles for name in named_like(contents, role)}
+        named = {name: role for role in roles for name in file.named_like(role)}
         # A lone number named like a rate is the sampling rate.
-        return {name: role for name, role in named.items() if contents.scalar(name) is None}
+        return {name: role for name, role in named.items() if file.contents.scalar(name) is None}
 
-    power = full_name(contents, options.power or "") or options.power
-    found = {} if options.counts == "none" else like(*SPIKES)
-    if options.counts != "none" and (times := _times_of_event_rows(contents, found, options)):
-        return {times: "spike_times"}
-    if power and power != "none":
+    found = {}
+    if file.options.counts != "none":
+        if times := _times_of_event_rows(file):
+            return {times: "spike_times"}
+        found = like(*SPIKES)
+    if power := file.given(POWER):
         return {n: r for n, r in found.items() if r != "rates" and n != power} or {power: POWER}
-    found |= {name: "spike_times" for name in found if _holds_vectors(contents, name)}
+    for name in found:
+        items = file.contents.lists.get(name)
+        if name in file.contents.grids or (items and all(item.is_vector for item in items)):
+            found[name] = "spike_times"  # whatever it is called
     if found.get("counts") == "counts":
         return {"counts": "counts"}
-    found = {name: role for name, role in found.items() if name not in contents.grids} or found
+    found = {name: role for name, role in found.items() if name not in file.contents.grids} or found
     found = {name: role for name, role in found.items() if role != "rates"} or found
     return found or like("voltage") or like(POWER)
 
 
-def _holds_vectors(contents: Contents, name: str) -> bool:
-    items = contents.lists.get(name)
-    return name in contents.grids or bool(items and all(item.is_vector for item in items))
-
-
-def _times_of_event_rows(
-    contents: Contents, named: dict[str, str], options: ImportOptions
-) -> str | None:
+def _times_of_event_rows(file: LabFile) -> str | None:
     """Find the times beside a column of channels, unless a matrix of counts is there too."""
-
-    def arrays_like(*roles: str) -> dict[str, Array]:
-        names = (name for role in roles for name in named_like(contents, role))
-        return {name: contents.arrays[name] for name in names if name in contents.arrays}
-
-    binned = (name for name, role in named.items() if role != "spike_times")
-    if any(name in contents.arrays and not contents.arrays[name].is_vector for name in binned):
+    if not all(array.is_vector for array in file.arrays_like("counts", "rates").values()):
         return None
-    rows = {array.size for array in arrays_like("channel_column", "unit_column").values()}
-    if options.channel_column not in (None, "none") and not contents.lists:
-        rows = {matrix(contents, str(options.channel_column), "channel_column").size}
-    times = arrays_like("spike_times") or arrays_like("time")
+    rows = {array.size for array in file.arrays_like("channel_column", "unit_column").values()}
+    if (column := file.given("channel_column")) and not file.contents.lists:
+        rows = {file.matrix(column, "channel_column").size}
+    times = file.arrays_like("spike_times") or file.arrays_like("time")
     fitting = [name for name, array in times.items() if array.size in rows]
     return fitting[0] if len(fitting) == 1 else None
 
 
-def _choose_by_content(
-    contents: Contents, named: dict[str, str], options: ImportOptions, report: Report
-) -> Choice:
-    """Take what looks like spikes, if nothing else does and its shape fits the rest of the file."""
-    searched = [] if options.counts == "none" else [*named] or contents.names()
+def _choose_by_content(file: LabFile, named: dict[str, str]) -> tuple[str, str]:
+    """Take what looks like spikes, if nothing else does and its name or shape agrees."""
+    contents = file.contents
+    searched = [] if file.options.counts == "none" else [*named] or contents.names()
     wide = search.neural_candidates(contents, searched)
     spikes = [each for each in wide if each.role != POWER]
     spikes = [each for each in spikes if _DWARFED * each.size > spikes[0].size]
-    is_sure = True
+    is_confirmed = True
     if len(spikes) == 1 or _are_areas(spikes):
         role = spikes[0].role
         name = ",".join(name for name in contents.names() if name in {s.name for s in spikes})
-        is_sure = bool(named) or role == "spike_times" or _fits_the_rest(contents, spikes[0])
-    elif wide or named:
-        rivals = {each.name: each.role for each in spikes} or named
-        name, role = next(iter(rivals.items())) if rivals else (wide[0].name, POWER)
-        cause = "several arrays could be" if rivals else "no array is named like"
-        answer = "ARRAY" if rivals or len(wide) > 1 else name
-        report.ask(_which(cause, listing(contents, rivals or None)), **{role: answer})
-    elif searched and (vectors := search.count_vectors(contents)):
+        is_confirmed = bool(named) or role == "spike_times" or _fits_the_rest(contents, spikes[0])
+    elif rivals := {each.name: each.role for each in spikes} or named:
+        name, role = next(iter(rivals.items()))
+        file.report.ask(_which("several arrays could be", file.listing(rivals)), **{role: "ARRAY"})
+    elif searched and (vectors := search.count_vectors(file)):
         role = "counts"
-        name = ",".join(vectors)
-        stems = {match and match[0] for match in (re.match(r"\D*(?=\d)", n) for n in vectors)}
-        is_sure = len(stems) == 1 and None not in stems  # as in sig1a and sig2b
-    elif searched and len(columns := search.event_columns(contents)) == 1:
+        numbered = [each for each in vectors if re.search(r"\d", each)]  # as in sig1a and sig2b
+        stems = {re.split(r"\d", each)[0] for each in numbered}
+        is_confirmed = numbered == vectors and len(stems) == 1
+        flags = [each for each in vectors if file.arrays[each].lengthwise().head().max() <= 1]
+        left_out = {*flags} - {*numbered} if 2 * len(numbered) > len(vectors) else set()
+        name = ",".join(each for each in vectors if each not in left_out)
+    elif searched and len(columns := search.event_columns(file)) == 1:
         role = "spike_times"
         name, channel_column = columns[0]
-        options = replace(options, channel_column=channel_column)
+        file.options = replace(file.options, channel_column=channel_column)
+    elif wide:
+        role = POWER
+        name = wide[0].name
+        answer = name if len(wide) == 1 else "ARRAY"
+        file.report.ask(_which("no array is named like", file.listing()), power=answer)
     else:
-        raise InputError(_which("no array is named like", listing(contents)))
-    if not is_sure:
-        text = f"only their content suggests that the spikes are {name[:200]}"
-        report.ask(f"{text}; if they are, and nothing else is, pass {flag(role)}", **{role: name})
-    report.decide(role, name, "content")
-    return role, name, options
+        raise InputError(_which("no array is named like", file.listing()))
+    if not is_confirmed:
+        file.report.ask(
+            f"only their content suggests that the spikes are {name[:200]}; if they are, and "
+            f"nothing else is, pass {flag(role)}",
+            **{role: name},
+        )
+    file.decide(role, name, "content")
+    return role, name
 
 
 def _which(cause: str, arrays: str) -> str:
@@ -189,11 +183,12 @@ def _are_areas(found: list[search.Candidate]) -> bool:
     )
 
 
-def device_spikes(contents: Contents, spikes: SortedSpikes, options: ImportOptions) -> SortedSpikes:
+def resolve_device_spikes(file: LabFile, spikes: SortedSpikes) -> SortedSpikes:
+    options = file.options
     unused = "bin_ms", "time_axis", "time_unit", "power", "axes"
     options.refuse("a NEV file", *SPIKES, *FOR_EVENT_ROWS, *FOR_BINS, *FOR_VOLTAGE, *unused)
     if not spikes.events.rows and (options.behavior or options.position or options.velocity):
-        raise InputError(f"{contents.notes['note']}; {NO_SPIKES_REMEDY}")
+        raise InputError(f"{file.contents.notes['note']}; {NO_SPIKES_REMEDY}")
     channels = options.channels or spikes.channels
     if not channels:
         raise InputError("it lists no electrodes and holds no spikes; give another recording")
@@ -201,29 +196,23 @@ def device_spikes(contents: Contents, spikes: SortedSpikes, options: ImportOptio
     return spikes._replace(channels=channels)
 
 
-def resolve_voltage(
-    contents: Contents,
-    name: str,
-    stream: VoltageStream | None,
-    options: ImportOptions,
-    report: Report,
-) -> RawVoltage:
-    """Plan the voltage in the array `name`, or else the `stream` of an NSx file."""
+def resolve_voltage(file: LabFile, name: str) -> RawVoltage:
+    options = file.options
     options.refuse("voltage", *SPIKES, *FOR_EVENT_ROWS, *FOR_BINS, "power", "time_unit")
     if options.thresholds:
         options.refuse("thresholds that bring their own settings", *ThresholdMethod.model_fields)
-    if stream:
+    if isinstance(stream := file.contents.neural, VoltageStream):
         options.refuse("an NSx file", "voltage", "rate_hz", "time_axis", "bin_ms")
+        channels = options.channels or stream.channels
     else:
-        stream = _array_stream(contents, name, options, report)
+        stream = _array_stream(file, name)
+        channels = min(options.channels or stream.channels, stream.channels)
     given = {setting: getattr(options, setting) for setting in ThresholdMethod.model_fields}
     given["band_hz"] = options.band_hz and list(options.band_hz)
     try:
         method = ThresholdMethod(**{n: value for n, value in given.items() if value is not None})
     except ValidationError as error:
         raise InputError(f"{first_problem(error)}; see docs/reference/config.md") from None
-    channels = options.channels or stream.channels
-    channels = channels if stream.ids else min(channels, stream.channels)
     stream = _with_channels(stream, channels, options.uv_per_unit)
     return RawVoltage(stream, method, options.thresholds)
 
@@ -245,83 +234,69 @@ def _with_channels(
     return stream._replace(channels=channels, pieces=pieces, ids=ids)
 
 
-def _array_stream(
-    contents: Contents, name: str, options: ImportOptions, report: Report
-) -> VoltageStream:
-    stored = matrix(contents, name, "voltage")
-    array = stored.lengthwise() if options.time_axis is None else stored.along(options.time_axis)
+def _array_stream(file: LabFile, name: str) -> VoltageStream:
+    array = file.matrix(name, "voltage").lengthwise(file.options.time_axis)
     if not array.size:
         raise InputError(f"{name} is empty; pass --voltage with an array of samples × channels")
     check_channels(array.shape[1], f"check --time-axis, or pick columns as in {name}[0:96]")
-    uv_per_unit = options.uv_per_unit or UV_PER.get((array.unit or unit_in(name)).lower())
-    if not uv_per_unit:  # µV is the plain form's unit, but a converter's steps are whole numbers
-        values = sample(array)
-        noise = np.diff(values, axis=0).std(axis=0) if len(values) > 1 else np.zeros(1)
-        noise = np.median(noise[noise > 0]) if (noise > 0).any() else 0
-        if is_whole(values) or not _USUAL_NOISE_UV[0] <= noise <= _USUAL_NOISE_UV[1]:
-            report.ask(
-                f"it does not state the unit of {name}; pass --uv-per-unit: 1 for µV, 1e6 for "
-                "volts, or 0.25 for a Cerebus's integers",
-                uv_per_unit="UV",
-            )
-        report.decide("uv_per_unit", uv_per_unit := 1.0, "content")
-    rate_hz = options.rate_hz or array.rate_hz or next(iter(stated_rates_hz(contents)), 0)
-    if not 0 < rate_hz < SECOND:
+    uv_per_unit = file.options.uv_per_unit or UV_PER.get((array.unit or unit_in(name)).lower())
+    if not uv_per_unit and not _looks_like_microvolts(sample(array)):
+        file.report.ask(
+            f"it does not state the unit of {name}; pass --uv-per-unit: 1 for µV, 1e6 for volts, "
+            "or 0.25 for a Cerebus's integers",
+            uv_per_unit="UV",
+        )
+    file.decide("uv_per_unit", uv_per_unit or 1.0, "file" if uv_per_unit else "content")
+    rate_hz = file.options.rate_hz or array.rate_hz or next(iter(stated_rates_hz(file)), 0)
+    if not 1 <= rate_hz < SECOND:
         text = f"it does not state the rate of {name}; pass --rate-hz, such as 30000"
-        report.ask(text, rate_hz="HZ")
+        file.report.ask(text, rate_hz="HZ")
         raise InputError(text)
 
     def time_of(rows: Ints) -> Ints:
-        return array.start_ns + np.floor(rows * (SECOND / max(rate_hz, 1)) + 0.01).astype(np.int64)
+        return array.start_ns + np.floor(rows * (SECOND / rate_hz) + 0.01).astype(np.int64)
 
     def pieces() -> Iterator[Voltage]:
         for first, piece in array.numbered():
-            yield Voltage(time_of(first + np.arange(len(piece))), piece, uv_per_unit)
+            yield Voltage(time_of(first + np.arange(len(piece))), piece, uv_per_unit or 1.0)
 
     return VoltageStream(array.shape[1], rate_hz, pieces, time_of(np.array([[0, len(array)]])))
 
 
-def stated_rates_hz(contents: Contents) -> list[float]:
-    """List the file's numbers that are named like a sampling rate."""
-    named = (contents.scalar(name) for name in contents.arrays if key(name) in RATE_NAMES)
-    return [rate_hz for rate_hz in named if rate_hz and 0 < rate_hz < np.inf]
+def _looks_like_microvolts(values: Floats) -> bool:
+    """Tell whether the noise is an electrode's in µV. Whole numbers may be a converter's steps."""
+    noise = np.diff(values, axis=0, prepend=values[:1]).std(axis=0)
+    usual = np.median(noise[noise > 0]) if (noise > 0).any() else 0
+    return bool(_USUAL_NOISE_UV[0] <= usual <= _USUAL_NOISE_UV[1]) and not is_whole(values)
 
 
-def power_beside(
-    contents: Contents,
-    spikes: Bins | SpikeTimes | SortedSpikes,
-    options: ImportOptions,
-    report: Report,
-) -> tuple[Signal | None, int]:
-    """Find power, and its rows' width. An array that only has the name is left unless it fits."""
-    if options.power == "none" or (isinstance(spikes, Bins) and spikes.role == POWER):
-        return None, 0
-    names = [n for n in named_like(contents, POWER) if n in contents.arrays]
-    names = (
-        [options.power]
-        if options.power
-        else [n for n in names if len(contents.arrays[n].shape) == 2]
-    )
-    channels = spikes.values.shape[1] if isinstance(spikes, Bins) else spikes.channels
-    fitting: list[tuple[Signal, int]] = []
-    for name in names:
-        stored = matrix(contents, name, POWER)
-        first = int(report.notes.get("time_axis", 0))
-        turned = [stored.along(axis) for axis in (first, 1 - first)]
-        if isinstance(spikes, Bins) and (
-            alike := [t for t in turned if t.shape == spikes.values.shape]
-        ):
-            fitting.append((Signal(name, alike[0]), spikes.bin_ns))
-        elif (clock := stored.times()) is not None and stored.shape[1] == channels:
-            width_ns = int(round(usual_step(clock.head()[:, 0]), -3))
-            if 0 < width_ns <= MAX_BIN_MS * MS:
-                fitting.append((Signal(name, stored, clock), width_ns))
+def resolve_power(file: LabFile, spikes: Bins | SpikeTimes) -> PowerRows | None:
+    """Find power beside the spikes. An array that only has the name is left unless it fits."""
+    if file.options.power == "none" or (isinstance(spikes, Bins) and spikes.role == POWER):
+        return None
+    given = file.given(POWER)
+    named = [name for name, array in file.arrays_like(POWER).items() if len(array.shape) == 2]
+    fitting = [
+        rows for n in ([given] if given else named) if (rows := _power_rows(file, n, spikes))
+    ]
     if len(fitting) == 1:
-        report.decide(POWER, fitting[0][0].name, "option" if options.power else "name")
+        file.decide(POWER, fitting[0].name)
         return fitting[0]
-    if options.power:
+    if given:
         raise InputError(
-            f"{listing(contents, names)} does not have the spikes' {channels} channels and their "
-            "bins, or times of its own; correct it, or pass --counts none to take it alone"
+            f"{file.listing([given])} does not have the spikes' {spikes.channels} channels and "
+            "their bins, or times of its own; correct it, or pass --counts none to take it alone"
         )
-    return None, 0
+    return None
+
+
+def _power_rows(file: LabFile, name: str, spikes: Bins | SpikeTimes) -> PowerRows | None:
+    stored = file.matrix(name, POWER)
+    first = file.report.notes.get("time_axis", 0)
+    for values in (stored.along(first), stored.along(1 - first)):
+        if isinstance(spikes, Bins) and values.shape == spikes.values.shape:
+            return PowerRows(name, values, spikes.bin_ns)
+    if (clock := stored.times()) is None or stored.shape[1] != spikes.channels:
+        return None
+    width_ns = int(round(usual_step(clock.head()[:, 0]), -3))
+    return PowerRows(name, stored, width_ns, clock) if 0 < width_ns <= MAX_BIN_MS * MS else None

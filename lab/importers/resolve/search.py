@@ -14,14 +14,14 @@ from spikeloop.core.native import Floats, Ints
 from ..contents import Array, Contents, changes, end_to_end, in_memory, key
 from . import content
 from .content import MIN_ROWS, clock_step, sample
-from .names import USUAL_NAMES, named_like
+from .names import USUAL_NAMES, LabFile
 
 MAX_COLUMNS = 2 * MAX_DIMS + 2  # of behaviour: a position, its velocity, a clock and a speed
 
 _MIN_CHANNELS = 4
 _MAX_SEARCHED = 60  # narrow arrays; ten times as many are searched for spikes
 _MAX_LABELS = 8  # columns of an array that is searched for trial numbers
-_NOT_MOVEMENT = re.compile("targ|goal|trial|eye|gaze|acc|force|emg|time")
+_NOT_MOVEMENT = re.compile("targ|goal|trial|acc|force|emg|time")
 _NOT_CHANNEL = re.compile("lick|stim|reward|cue|button|laser|opto|sync|trig|flag|event|label")
 
 
@@ -88,26 +88,26 @@ def _are_trains(vectors: list[Array]) -> bool:
     return bool((steps > 0).mean() > 0.95 and np.nanstd(steps) > 0.3 * np.nanmean(steps) > 0)
 
 
-def count_vectors(contents: Contents) -> list[str]:
+def count_vectors(file: LabFile) -> list[str]:
     """List vectors of one length that look like counts, such as a table's columns, if many do."""
-    named = {name for role in USUAL_NAMES for name in named_like(contents, role)}
+    named = {name for role in USUAL_NAMES for name in file.named_like(role)}
     found = []
     firing = 0
-    for name, array in list(contents.arrays.items())[:MAX_CHANNELS]:
+    for name, array in list(file.arrays.items())[:MAX_CHANNELS]:
         if array.is_vector and array.size >= MIN_ROWS and name not in named:
             values = array.lengthwise().head().astype(np.float64)
             fires = content.looks_like_counts(values)
             if (fires or not values.any()) and not _NOT_CHANNEL.search(key(name)):
                 found.append(name)
                 firing += int(fires)
-    is_alike = len({contents.arrays[name].size for name in found}) == 1
+    is_alike = len({file.arrays[name].size for name in found}) == 1
     return found if is_alike and firing >= 2 * _MIN_CHANNELS else []
 
 
-def event_columns(contents: Contents) -> list[tuple[str, str]]:
+def event_columns(file: LabFile) -> list[tuple[str, str]]:
     """List the matrices of two columns, of which one rises and the other holds mixed numbers."""
     found = []
-    for name, values in _narrow(contents):
+    for name, values in _narrow(file):
         for times, channels in permutations((0, 1)) if values.shape[1] == 2 else ():
             numbers = values[:, [channels]]
             is_mixed = content.is_whole(numbers) and content.is_spiking(numbers)
@@ -117,25 +117,25 @@ def event_columns(contents: Contents) -> list[tuple[str, str]]:
     return found
 
 
-def _narrow(contents: Contents, rows: int | None = None) -> Iterator[tuple[str, Floats]]:
+def _narrow(file: LabFile, rows: int | None = None) -> Iterator[tuple[str, Floats]]:
     """Sample the arrays that could be behaviour, with this many rows if that is given."""
-    free = (name for name in contents.arrays if name not in contents.taken)
-    matrices = (name for name in free if len(contents.arrays[name].shape) == 2)
+    free = (name for name in file.arrays if name not in file.taken)
+    matrices = (name for name in free if len(file.arrays[name].shape) == 2)
     fitting = [
         (name, array)
         for name in matrices
-        if len(array := contents.arrays[name].lengthwise()) >= MIN_ROWS
+        if len(array := file.arrays[name].lengthwise()) >= MIN_ROWS
         and 0 < array.shape[1] <= MAX_COLUMNS
         and rows in (None, len(array))
     ]
-    for name, array in fitting[:_MAX_SEARCHED]:
+    for name, array in fitting[:_MAX_SEARCHED] if file.contents.is_searched else ():
         with suppress(InputError):
             yield name, sample(array)
 
 
-def clock_candidates(contents: Contents, rows: int) -> list[str]:
+def clock_candidates(file: LabFile, rows: int) -> list[str]:
     """List the vectors of this length that rise evenly, and then such first columns of matrices."""
-    steps = ((n, v.shape[1], clock_step(v[:, 0])) for n, v in _narrow(contents, rows))
+    steps = ((n, v.shape[1], clock_step(v[:, 0])) for n, v in _narrow(file, rows))
     widths = {name: width for name, width, step in steps if step not in (None, 1)}
     return [
         name if widths[name] == 1 else f"{name}[0]"
@@ -149,9 +149,9 @@ class Movement(NamedTuple):
     row_s: float | None = None  # the time between rows, if their units agree
 
 
-def find_movement(contents: Contents, rows: int | None = None) -> Movement:
+def find_movement(file: LabFile, rows: int | None = None) -> Movement:
     """Find one smooth signal and its derivative, or else the only ones that hint at either."""
-    moving = dict(_smooth_arrays(contents, rows))
+    moving = dict(_smooth_arrays(file, rows))
     pairs = [
         Movement(one, other, row_s)
         for one, other in permutations(moving, 2)
@@ -167,38 +167,43 @@ def find_movement(contents: Contents, rows: int | None = None) -> Movement:
         (pair,) = pairs
         is_velocity = "vel" in key(str(pair.position)) and "pos" not in key(str(pair.position))
         return Movement(None, pair.position, pair.row_s) if is_velocity else pair
-    named = ([name for name in moving if re.search(word, key(name))] for word in ("pos", "vel|^v$"))
+    hints = r"pos", r"vel|(^|\.)v$"
+    named = ([name for name in moving if re.search(hint, name, re.I)] for hint in hints)
     position, velocity = (names[0] if len(names) == 1 else None for names in named)
-    return Movement(position, velocity)
+    return Movement(None if position == velocity else position, velocity)
 
 
-def _smooth_arrays(contents: Contents, rows: int | None) -> Iterator[tuple[str, Floats]]:
+def _smooth_arrays(file: LabFile, rows: int | None) -> Iterator[tuple[str, Floats]]:
     """Sample the arrays that vary smoothly, without any column that is a clock or a speed."""
-    for name, values in _narrow(contents, rows):
+    for name, values in _narrow(file, rows):
         values = values[:, 1:] if clock_step(values[:, 0]) else values
         if speed := content.length_column(values):
             values = np.delete(values, speed[0], axis=1)
-        if content.is_smooth(values) and not _NOT_MOVEMENT.search(key(name)):
+        if content.is_smooth(values) and not _is_other_signal(name):
             yield name, values
 
 
-def movement_candidates(contents: Contents) -> list[str]:
+def _is_other_signal(name: str) -> bool:
+    return bool(_NOT_MOVEMENT.search(key(name)) or re.search("eye|gaze|pupil", name, re.I))
+
+
+def movement_candidates(file: LabFile) -> list[str]:
     """List the arrays whose leading columns look like a movement, rather than like labels."""
     found = []
-    for name, values in _narrow(contents):
+    for name, values in _narrow(file):
         first = 1 if clock_step(values[:, 0]) else 0
         columns = np.hsplit(values, values.shape[1])[first:]
         moves = [content.is_smooth(c) and (np.diff(c[:, 0]) != 0).mean() > 0.3 for c in columns]
         count = [*moves, False].index(False)
-        if 1 < count <= MAX_DIMS and not _NOT_MOVEMENT.search(key(name)):
+        if 1 < count <= MAX_DIMS and not _is_other_signal(name):
             found.append(name if count == len(columns) else f"{name}[{first}:{first + count}]")
     return found
 
 
-def labels_changing_at(contents: Contents, rows: Ints, length: int) -> str:
+def labels_changing_at(file: LabFile, rows: Ints, length: int) -> str:
     """Find a column that changes at these rows and at few others."""
-    for name, values in _narrow(contents, length):
-        array = contents.arrays[name].lengthwise()
+    for name, values in _narrow(file, length):
+        array = file.arrays[name].lengthwise()
         for column in range(values.shape[1]) if values.shape[1] <= _MAX_LABELS else ():
             edges = (
                 changes(array.columns([column]))

@@ -1,7 +1,6 @@
 """Planning spike times: each one's channel and trial, their unit, and whether they start again."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_COUNT, MS, SECOND, bin_ns_from_ms
 from spikeloop.core.native import Floats, Ints
 from ...formats.intervals import merged
-from ...options import ImportOptions
 from ..clocks import (
     MICROSECONDS,
     MILLISECONDS,
@@ -20,14 +18,15 @@ from ..clocks import (
     repair_of,
     ticks,
 )
-from ..contents import Array, Contents, Piece, end_to_end, in_memory, key, part_numbers
+from ..contents import Array, Piece, end_to_end, in_memory, key, part_numbers
 from ..limits import check_channels
-from ..plan import Report, SpikeTimes
+from ..plan import SpikeTimes
+from . import times
 from .content import is_whole, sample
-from .names import choose, listing, matrix, named_like, names_in, parent_of, vector, vectors_like
+from .names import LabFile, parent_of
 from .neural import FOR_BINS, FOR_EVENT_ROWS
-from .times import WHOLE_UNITS, ask_unit, find_unit, is_near, other_spans_ns, span_of, unwrapped
-from .trials import join_lists, parse_axes, split_blocks, split_table, transposed
+from .times import is_near, span_of
+from .trials import join_lists, parse_axes, split_blocks, split_table
 
 _PLAUSIBLE_HZ = 0.5, 500  # the channels' mean rate
 _MAX_TRIAL_MS = 10_000  # longer trials in ms could as well be ticks
@@ -37,226 +36,196 @@ _SHUFFLED = 0.4  # with this share of steps back, times are in no order at all
 _NWB_UNITS = {"ms": MILLISECONDS, "30000hz": ticks(30_000), "us": MICROSECONDS}  # against its rule
 
 
-class _Columns(NamedTuple):
-    """Vectors with an element for each spike."""
-
-    times: Array
-    numbers: Array
-    channels: int | None = None  # set if the numbers are already indices into this many
-    sorted_units: Array | None = None
-    counts: Array | None = None
-    trial_numbers: Piece | None = None
-
-
-def resolve_spike_times(
-    contents: Contents, other: Contents | None, name: str, options: ImportOptions, report: Report
-) -> tuple[SpikeTimes, Contents, Contents | None]:
-    """Plan the spikes. The contents, and any `other` file's, come back with their trials joined."""
+def resolve_spike_times(file: LabFile, second: LabFile | None, name: str) -> SpikeTimes:
+    """Plan the spikes, and join the trials of this file and of any `second` one."""
+    options = file.options
     options.refuse(f"the spike times in {name or 'units'}", *FOR_BINS)
-    columns, contents = _find_columns(contents, name, options, report)
-    name = name or "units"
-    if columns.channels is not None:
-        options.refuse(f"{name}, which has a list of times for each channel", *FOR_EVENT_ROWS)
-    survey = _Survey.of(name, columns)
+    spikes = _in_columns(file, name)
+    if spikes.channels:
+        options.refuse(f"{spikes.name}, which has times for each channel", *FOR_EVENT_ROWS)
+    survey = _Survey.of(spikes)
     if survey.wraps:
-        columns = columns._replace(times=unwrapped(columns.times, WRAP // 2))
-        survey = _Survey.of(name, columns)
-        report.note({"unwrapped": "the times are those of a 32-bit counter"})
-    trial_column = _trial_column(contents, options) if columns.channels is None else None
-    extents: Floats = np.zeros((0, 3))
-    if trial_column and columns.times.lengths is None:
-        extents = _trial_extents(columns.times, vector(contents, trial_column, "trial"))
-        contents = replace(
-            contents, taken=contents.taken | {trial_column} if len(extents) else contents.taken
-        )
-    if _are_overlaid(extents) and not options.continuous:
-        columns = _by_trial(columns, vector(contents, str(trial_column), "trial"))
-        other = other and _table_by_trial(other, extents[:, 0], options)
-    if (lengths := columns.times.lengths) is not None:
-        contents = join_lists(split_blocks(contents, len(lengths), -1, None), len(lengths), None)
-        other = other and join_lists(other, len(lengths), None)
-    spans_ns = other_spans_ns(other or contents)
-    unit = _find_unit(name, columns.times, survey, spans_ns, options, report)
-    first, channels = _numbering(columns, survey, options, report)
-    span = survey.latest - survey.earliest if lengths is None else span_of(columns.times)
-    spikes = SpikeTimes(
-        name,
-        columns.times,
-        columns.numbers,
-        first,
-        channels,
-        span * float(unit.ns) if unit else 0,
-        unit or SECONDS,
-        columns.sorted_units,
-        columns.counts,
-        _bin_width(columns, options, report),
-        trial_numbers=columns.trial_numbers,
-    )
-    times = contents.times
-    if options.time_unit and times.is_final and times.observed[-1, 1] > survey.latest * SECOND / 2:
-        times = replace(
-            times, observed=spikes.unit.to_ns(times.observed / SECOND)
-        )  # in that unit too
-    if lengths is None and unit and not options.continuous:
-        spikes = _with_restarts(spikes, survey, spans_ns, times.trials, report)
-    if lengths is None and len(extents):
-        starts = np.sort(extents[:, 1])
-        edges = np.column_stack([starts, np.append(starts[1:], survey.latest)])
-        numbers = extents[np.argsort(extents[:, 1]), 0]
-        times = replace(times, trials=spikes.unit.to_ns(edges), trial_numbers=numbers)
-    return spikes, replace(contents, times=times), other
+        spikes = replace(spikes, times=times.unwrapped(spikes.times, WRAP // 2))
+        survey = _Survey.of(spikes)
+        file.report.note({"unwrapped": "the times are those of a 32-bit counter"})
+    labels = _trial_labels(file, spikes, second)
+    extents = np.zeros((0, 3)) if labels is None else _trial_extents(spikes.times, labels)
+    if labels is not None and _are_overlaid(extents, labels, survey) and not options.continuous:
+        spikes = _by_trial(spikes, labels)
+        if second:
+            _split_by_trial(second, extents[:, 0])
+    if (lengths := spikes.times.lengths) is not None:
+        for each in filter(None, (file, second)):
+            blocks = split_blocks(each.contents, len(lengths), -1, None)
+            each.contents = join_lists(blocks, len(lengths), None)
+    span = survey.span if lengths is None else span_of(spikes.times)
+    others_ns = times.other_spans_ns(second or file)
+    if unit := _find_unit(file, spikes, survey, span, others_ns):
+        spikes = replace(spikes, unit=unit, span_ns=span * float(unit.ns))
+    if unit and lengths is None:
+        _state_times(file, unit, survey, extents)
+        is_confirmed = any(is_near(spikes.span_ns, other_ns, 0.25) for other_ns in others_ns)
+        if not (is_confirmed or options.continuous):
+            spikes = _with_restarts(file, spikes, survey)
+    if spikes.counts is None and options.bin_ms is not None:
+        raise InputError("it holds spike times, not bins; drop --bin-ms here and give it to `fit`")
+    if spikes.counts is not None and options.bin_ms is None:
+        text = "its rows hold counts, so they are bins; import it with --bin-ms"
+        file.report.ask(text, bin_ms="MS")
+    bin_ns = 0 if options.bin_ms is None else bin_ns_from_ms(options.bin_ms)
+    return replace(_numbered(file, spikes, survey), bin_ns=bin_ns)
 
 
-def _find_columns(
-    contents: Contents, name: str, options: ImportOptions, report: Report
-) -> tuple[_Columns, Contents]:
-    """Find the spikes' columns in any layout. The contents come back with those taken."""
-    parts = names_in(contents, name)
+def _in_columns(file: LabFile, name: str) -> SpikeTimes:
+    """Bring any layout into columns. `channels` is set if the layout itself gives them."""
+    contents = file.contents
+    parts = file.names_in(name)
     if parts and all(part in contents.grids for part in parts):
-        return _from_grids(contents, parts, options, report), contents
-    options.refuse("spike times that are not in a grid of cells", "axes")
-    if not name:
-        assert isinstance(contents.neural, Array) and contents.neural.lengths is not None
-        return _per_channel(contents.neural), contents
+        return _from_grids(file, name, parts)
+    file.options.refuse("spike times that are not in a grid of cells", "axes")
+    if not name and isinstance(contents.neural, Array):
+        return _per_channel("units", contents.neural)
     if parts and all(part in contents.lists for part in parts):
-        return _from_lists(contents, parts, options)
-    array = matrix(contents, name, "spike_times")
-    if array.is_live and array.clock is not None:  # a stream with a row for each spike
-        options.refuse("a format that fixes its unit of time", "time_unit")
-        report.note(array.notes | {"channel_column": options.channel_column or "0"})
-        numbers = vector(contents, f"{name}[{options.channel_column or 0}]", "channel_column")
-        units = options.unit_column and vector(
-            contents, f"{name}[{options.unit_column}]", "unit_column"
-        )
-        return _Columns(replace(array.clock, unit="ns"), numbers, None, units or None), contents
-    found = named_like(contents, "channel_column") or named_like(contents, "unit_column")
-    column = choose(contents, "channel_column", options, report, found)
-    if column is None or not (array.is_vector or options.channel_column):
-        return _padded(contents, name, array, options), contents
-    names = {"spike_times": name, "channel_column": column}
-    if options.unit_column not in (None, "none"):
-        names["unit_column"] = str(options.unit_column)
-    if counts := options.counts or next(iter(vectors_like(contents, "counts", array.size)), None):
-        names["counts"] = counts
-    elif (rates := vectors_like(contents, "rates", array.size)) and not options.spike_times:
+        return _from_lists(file, name, [item for part in parts for item in contents.lists[part]])
+    array = file.matrix(name, "spike_times")
+    if array.is_live and array.clock is not None:
+        return _from_stream(file, name, array.clock)
+    found = file.named_like("channel_column") or file.named_like("unit_column")
+    column = file.choose("channel_column", found)
+    if column and (array.is_vector or file.options.channel_column):
+        return _from_table(file, name, column)
+    return _from_padded(file, name, array.lengthwise(file.options.time_axis))
+
+
+def _from_stream(file: LabFile, name: str, clock: Array) -> SpikeTimes:
+    """Take an LSL stream with a row for each spike."""
+    options = file.options
+    options.refuse("a format that fixes its unit of time", "time_unit")
+    file.report.note(file.matrix(name, "spike_times").notes)
+    file.decide("channel_column", column := options.channel_column or "0", "file")
+    numbers = file.vector(f"{name}[{column}]", "channel_column")
+    spikes = SpikeTimes(name, replace(clock, unit="ns"), numbers)
+    if options.unit_column:
+        units = file.vector(f"{name}[{options.unit_column}]", "unit_column")
+        spikes = replace(spikes, sorted_units=units)
+    return spikes
+
+
+def _from_table(file: LabFile, name: str, channel_column: str) -> SpikeTimes:
+    """Take vectors of times and of channels, with any of sorted units and of counts."""
+    stamps = file.vector(name, "spike_times")
+    counts = file.given("counts") or next(iter(file.vectors_like("counts", len(stamps))), None)
+    rates = file.vectors_like("rates", len(stamps))
+    if rates and not (counts or file.options.spike_times):
         raise InputError(
             f"its rows hold {rates[0]}, not spikes; save the rates with a column for each channel"
         )
-    vectors = {role: vector(contents, text, role) for role, text in names.items()}
-    if len({len(each) for each in vectors.values()}) > 1:
-        raise InputError(
-            f"{listing(contents, names.values())} differ in length; "
-            "pass --channel-column with the channel of each spike"
-        )
-    report.note(names)
-    times, numbers, *_ = vectors.values()
-    columns = _Columns(times, numbers, None, vectors.get("unit_column"), vectors.get("counts"))
-    return columns, replace(contents, taken=contents.taken | {*names.values()})
+    names = {
+        "channel_column": channel_column,
+        "unit_column": file.given("unit_column"),
+        "counts": counts,
+    }
+    vectors = {}
+    for role, column in names.items():
+        if column:
+            vectors[role] = file.vector(column, role, len(stamps))
+            file.decide(role, column)
+            file.taken |= {column}
+    spikes = SpikeTimes(name, stamps, vectors["channel_column"])
+    return replace(spikes, sorted_units=vectors.get("unit_column"), counts=vectors.get("counts"))
 
 
-def _per_channel(trains: Array) -> _Columns:
+def _per_channel(name: str, trains: Array) -> SpikeTimes:
     """Take times that are joined from a part for each channel."""
     assert trains.lengths is not None
-    check_channels(len(trains.lengths), "save fewer units")
-    return _Columns(
-        replace(trains, lengths=None), part_numbers(trains.lengths), len(trains.lengths)
-    )
+    channels = len(trains.lengths)
+    check_channels(channels, "save fewer units")
+    return SpikeTimes(name, replace(trains, lengths=None), part_numbers(trains.lengths), channels)
 
 
 def _joined(vectors: list[Array]) -> Array:
     return end_to_end([each.lengthwise() for each in vectors])
 
 
-def _from_lists(
-    contents: Contents, names: list[str], options: ImportOptions
-) -> tuple[_Columns, Contents]:
+def _from_lists(file: LabFile, name: str, items: list[Array]) -> SpikeTimes:
     """Take a vector for each channel, or one for each trial with a vector of channels beside it."""
-    items = [item for name in names for item in contents.lists[name]]
     if not all(item.is_vector for item in items):
         raise InputError(
-            f"{names[0]} holds matrices, not a vector of times for each channel; pass --counts "
-            f"{names[0]} if they are trials"
+            f"{name} holds matrices, not a vector of times for each channel; pass --counts {name} "
+            "if they are trials"
         )
-    found = named_like(contents, "channel_column") + named_like(contents, "unit_column")
-    for column in names_in(contents, options.channel_column or "") or found:
-        if [each.size for each in contents.lists.get(column, ())] == [item.size for item in items]:
-            columns = _Columns(_joined(items), _joined(contents.lists[column]))
-            return columns, replace(contents, taken=contents.taken | {*found, column})
-    return _per_channel(_joined(items)), contents
+    found = file.named_like("channel_column") + file.named_like("unit_column")
+    for column in file.names_in(file.options.channel_column or "") or found:
+        numbers = file.contents.lists.get(column, [])
+        if [each.size for each in numbers] == [item.size for item in items]:
+            file.taken |= {*found, column}
+            return SpikeTimes(name, _joined(items), _joined(numbers))
+    return _per_channel(name, _joined(items))
 
 
-def _padded(contents: Contents, name: str, array: Array, options: ImportOptions) -> _Columns:
+def _from_padded(file: LabFile, name: str, array: Array) -> SpikeTimes:
     """Take a matrix with the times of one channel in each column, filled up with blanks."""
-    array = array.lengthwise() if options.time_axis is None else array.along(options.time_axis)
     check_channels(array.shape[1], "check --time-axis")
     values = array.whole().astype(np.float64)
     if array.shape[1] < 2 or not np.isnan(values[-1:]).any() or (np.diff(values, axis=0) < 0).any():
         raise InputError(
             f"nothing gives the channel of each spike in {name}; pass --spike-times and "
-            f"--channel-column with a column each (NAME[0] is the first) of: {listing(contents)}"
+            f"--channel-column with a column each (NAME[0] is the first) of: {file.listing()}"
         )
-    return _per_channel(end_to_end([in_memory(train[~np.isnan(train)]) for train in values.T]))
+    return _per_channel(name, _joined([in_memory(train[~np.isnan(train)]) for train in values.T]))
 
 
-def _from_grids(
-    contents: Contents, names: list[str], options: ImportOptions, report: Report
-) -> _Columns:
+def _from_grids(file: LabFile, name: str, parts: list[str]) -> SpikeTimes:
     """Take cells of trials × channels, or of channels × sorted units, either way round."""
-    axes = parse_axes(options.axes) if options.axes else _grid_axes(contents, names[0], report)
+    given = file.options.axes
+    axes = parse_axes(given) if given else _grid_axes(file, parts[0])
     if sorted(axes) not in (["channels", "trials"], ["channels", "units"]):
         raise InputError(
-            f"--axes is {options.axes!r}; give channels and trials or units, in the file's order"
+            f"--axes is {given!r}; give channels and trials or units, in the file's order"
         )
-    report.decide("axes", ",".join(axes), "option" if options.axes else "content")
-    grids = [contents.grids[name] for name in names]
-    by_channel = [
-        row for grid in grids for row in (transposed(grid) if axes[1] == "channels" else grid)
-    ]
+    file.decide("axes", ",".join(axes), "content")
+    by_channel: list[list[Array]] = []
+    for rows in (file.contents.grids[part] for part in parts):
+        by_channel += rows if axes[0] == "channels" else map(list, zip(*rows, strict=True))
     check_channels(len(by_channel), "check --axes")
-    if len({len(row) for row in by_channel}) > 1 and "trials" in axes:
-        raise InputError(f"{', '.join(names)} differ in their trials; pass --spike-times with one")
     if "units" in axes:  # a channel's units are merged, as those of a NEV are
-        trains = [end_to_end([unit.lengthwise() for unit in row]) for row in by_channel]
-        return _per_channel(end_to_end(trains))._replace(sorted_units=_unit_numbers(by_channel))
-    trials = transposed(by_channel)
+        spikes = _per_channel(name, end_to_end([_joined(units) for units in by_channel]))
+        cells = part_numbers(np.array([unit.size for units in by_channel for unit in units]))
+        return replace(spikes, sorted_units=cells.map(np.negative))  # so that none is noise
+    if len({len(trials) for trials in by_channel}) > 1:
+        raise InputError(f"{name} differ in their trials; pass --spike-times with one of them")
+    trials = list(zip(*by_channel, strict=True))
     sizes = np.array([[cell.size for cell in trial] for trial in trials])
-    times = in_memory(_joined([cell for trial in trials for cell in trial]).whole()).along(0)
+    stamps = in_memory(_joined([cell for trial in trials for cell in trial]).whole()).along(0)
     numbers = part_numbers(sizes.ravel()).map(lambda cells: cells % len(by_channel))
-    return _Columns(replace(times, lengths=sizes.sum(axis=1)), numbers, len(by_channel))
+    return SpikeTimes(name, replace(stamps, lengths=sizes.sum(axis=1)), numbers, len(by_channel))
 
 
-def _unit_numbers(by_channel: list[list[Array]]) -> Array:
-    """Give each spike a number of its cell that is never the noise unit's."""
-    sizes = np.array([cell.size for row in by_channel for cell in row])
-    return part_numbers(sizes).map(lambda cells: -cells)
-
-
-def _grid_axes(contents: Contents, name: str, report: Report) -> list[str]:
+def _grid_axes(file: LabFile, name: str) -> list[str]:
     """Name a grid's axes after what lies beside it: one unbroken clock, or a list of trials."""
-    rows = contents.grids[name]
+    rows = file.contents.grids[name]
     shape = len(rows), len(rows[0])
     # Most cells of a unit last as long as the recording, in whatever unit of time.
     spans = [span_of(cell.lengthwise()) for row in rows for cell in row if cell.size > 1]
-    usual_ns = [np.quantile(spans, 0.75) * float(unit.ns) for unit in WHOLE_UNITS if spans]
-    long_ns = [span_ns for span_ns in other_spans_ns(contents) if span_ns > 2 * _MAX_TRIAL_MS * MS]
-    is_unbroken = any(is_near(ns, other_ns, 0.25) for ns in usual_ns for other_ns in long_ns)
+    usual_ns = [np.quantile(spans, 0.75) * float(unit.ns) for unit in times.USUAL_UNITS if spans]
+    long_ns = [ns for ns in times.other_spans_ns(file) if ns > 2 * _MAX_TRIAL_MS * MS]
+    is_unbroken = any(times.lasts_about(ns, other_ns) for ns in usual_ns for other_ns in long_ns)
     if is_unbroken and min(shape) <= _MAX_UNITS and shape[0] != shape[1]:
         return ["channels", "units"] if shape[0] > shape[1] else ["units", "channels"]
     # Lists such as wf.1 and wf.2 are another grid, of waveforms.
-    lists = (items for other, items in contents.lists.items() if not key(other).isdigit())
+    lists = (items for other, items in file.contents.lists.items() if not key(other).isdigit())
     lengths = {len(items) for items in lists if max(item.size for item in items) > 2}
-    lengths |= {n for each in contents.arrays.values() if len(each.shape) == 3 for n in each.shape}
+    lengths |= {n for each in file.arrays.values() if len(each.shape) == 3 for n in each.shape}
     is_trials = [length in lengths for length in shape]
     parent = key(parent_of(name).partition(".")[0])
     if parent.startswith(("unit", "neuron")) or is_trials == [False, True]:
         return ["channels", "trials"]
-    if parent.startswith("trial") or is_trials == [True, False]:
-        return ["trials", "channels"]
-    report.ask(
-        f"nothing tells what the axes of {listing(contents, [name])} are; pass --axes with "
-        "channels and trials or units in the file's order, as in trials,channels or channels,units",
-        axes="ORDER",
-    )
+    if not parent.startswith("trial") and is_trials != [True, False]:
+        file.report.ask(
+            f"nothing tells what the axes of {file.listing([name])} are; pass --axes with channels "
+            "and trials or units in the file's order, as in trials,channels or channels,units",
+            axes="ORDER",
+        )
     return ["trials", "channels"]
 
 
@@ -269,28 +238,32 @@ class _Survey:
     latest: float = -np.inf
     seen: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # channel numbers
     channel_changes: int = 0  # from one row to the next
-    steps_back: int = 0  # from one spike of a channel to its next
+    steps_back: int = 0  # from one spike of a unit to its next
     rewound: float = 0  # the sum of those steps
     wraps: bool = False
+    _latest: Floats = field(default_factory=lambda: np.zeros((2, 0)))  # each unit, and its time
+
+    @property
+    def span(self) -> float:
+        return self.latest - self.earliest
+
+    @property
+    def restarts(self) -> float:
+        """How many times a channel goes back through the whole span, on average."""
+        return self.rewound / len(self.seen) / self.span if self.span else 0
 
     @staticmethod
-    def of(name: str, columns: _Columns) -> "_Survey":
+    def of(spikes: SpikeTimes) -> "_Survey":
         survey = _Survey()
-        last: Floats = np.zeros((2, 0))  # each channel's latest spike: its key and its time
-        vectors = [columns.times, columns.numbers, columns.counts or columns.numbers]
-        vectors.append(columns.sorted_units or columns.numbers)
-        for pieces in zip(*(each.pieces() for each in vectors), strict=True):
-            times, numbers, counts, units = np.hstack(pieces).astype(np.float64).T
-            known = ~np.isnan(times) if columns.channels else np.ones(len(times), bool)
-            survey._check("time", times, np.isfinite(times) | ~known)
+        for columns in spikes.columns():
+            stamps, numbers, units, counts = np.array(columns, np.float64)
+            is_spike = ~np.isnan(stamps) if spikes.channels else np.ones(len(stamps), bool)
+            survey._check("time", stamps, np.isfinite(stamps) | ~is_spike)
             survey._check("channel number", numbers, _is_whole_up_to(numbers, 1 << 31))
-            survey._check(
-                "count", counts, _is_whole_up_to(counts, MAX_COUNT) | (not columns.counts)
-            )
-            keys = numbers + np.nan_to_num(units) % 1024 / 1024
-            last = survey._add(numbers[known], np.hstack([last, [keys[known], times[known]]]))
+            survey._check("count", counts, _is_whole_up_to(counts, MAX_COUNT))
+            survey._add(stamps[is_spike], numbers[is_spike], np.nan_to_num(units[is_spike]))
         if not survey.rows:
-            raise InputError(f"{name} holds no spikes; give a recording that has some")
+            raise InputError(f"{spikes.name} holds no spikes; give a recording that has some")
         return survey
 
     def _check(self, what: str, values: Floats, is_sound: Piece) -> None:
@@ -300,113 +273,128 @@ class _Survey:
                 f"{what}; correct it, or check --spike-times and --channel-column"
             )
 
-    def _add(self, numbers: Floats, spikes: Floats) -> Floats:
-        """Add spikes that follow each channel's latest in `spikes`. Return the new latest."""
-        keys, times = spikes[:, np.argsort(spikes[0], kind="stable")]
-        is_same = np.diff(keys) == 0
-        steps = np.diff(times)[is_same]
-        self.rows += len(numbers)
-        self.earliest = min(self.earliest, times.min(initial=np.inf))
-        self.latest = max(self.latest, times.max(initial=-np.inf))
+    def _add(self, stamps: Floats, numbers: Floats, units: Floats) -> None:
+        self.rows += len(stamps)
+        self.earliest = min(self.earliest, stamps.min(initial=np.inf))
+        self.latest = max(self.latest, stamps.max(initial=-np.inf))
         self.seen = np.union1d(self.seen, numbers.astype(np.int64))
+        check_channels(len(self.seen) - 1, "check --channel-column")
         self.channel_changes += int(np.count_nonzero(np.diff(numbers)))
+        spikes = np.hstack([self._latest, [1024 * numbers + units % 1024, stamps]])
+        spikes = spikes[:, np.argsort(spikes[0], kind="stable")]
+        is_last = np.diff(spikes[0], append=np.inf) != 0
+        self._latest = spikes[:, is_last]
+        steps = np.diff(spikes[1])[~is_last[:-1]]
         self.steps_back += int((steps < 0).sum())
         self.rewound -= steps[steps < 0].sum()
         self.wraps |= bool(((steps > -WRAP) & (steps < -WRAP_STEP)).any())
-        check_channels(len(self.seen) - 1, "check --channel-column")
-        return np.array([keys, times])[:, np.append(~is_same, True)[: len(keys)]]
 
 
 def _is_whole_up_to(values: Floats, most: int) -> Piece:
     return np.asarray((values >= 0) & (values <= most) & (values == np.floor(values)))
 
 
-def _trial_column(contents: Contents, options: ImportOptions) -> str | None:
-    names = [options.trial] if options.trial else named_like(contents, "trial")
-    known = [name for name in names if {*names_in(contents, name)} & {*contents.arrays}]
+def _trial_column(file: LabFile) -> str | None:
+    names = [file.given("trial") or ""] if file.options.trial else file.named_like("trial")
+    known = [name for name in names if file.arrays.keys() & file.names_in(name)]
     return known[0] if len(known) == 1 else None
 
 
-def _trial_extents(times: Array, labels: Array) -> Floats:
-    """List each trial's number, first time and last, if every spike has a trial's number."""
+def _trial_labels(file: LabFile, spikes: SpikeTimes, second: LabFile | None) -> Array | None:
+    """Take a table's column of each spike's trial, which is then no behaviour."""
+    is_table = not spikes.channels and spikes.times.lengths is None
+    if not is_table or not (name := _trial_column(file)):
+        return None
+    labels = file.matrix(name, "trial").lengthwise()
+    if labels.shape != spikes.times.shape or not all(np.isfinite(p).all() for p in labels.pieces()):
+        return None
+    file.decide("trial", name)
+    file.taken |= {name}
+    file.options = replace(file.options, trial=None)
+    if second and not _trial_column(second):
+        second.options = file.options
+    return labels
+
+
+def _trial_extents(stamps: Array, labels: Array) -> Floats:
+    """List each trial's number, first time and last."""
     extents = np.zeros((0, 3))
-    for pieces in (
-        zip(labels.pieces(), times.pieces(), strict=True) if len(labels) == len(times) else ()
-    ):
-        if not np.isfinite(pieces[0]).all():
-            return np.zeros((0, 3))
-        rows = np.vstack([extents, np.hstack([*pieces, pieces[1]])])
-        numbers, firsts, lasts = rows[np.argsort(rows[:, 0], kind="stable")].T
-        kinds, at = np.unique(numbers, return_index=True)
-        ends = np.minimum.reduceat(firsts, at), np.maximum.reduceat(lasts, at)
-        extents = np.column_stack([kinds, *ends])
+    for numbers, piece in zip(labels.pieces(), stamps.pieces(), strict=True):
+        rows = np.vstack([extents, np.hstack([numbers, piece, piece])])
+        rows = rows[np.argsort(rows[:, 0], kind="stable")]
+        kinds, at = np.unique(rows[:, 0], return_index=True)
+        firsts = np.minimum.reduceat(rows[:, 1], at)
+        extents = np.column_stack([kinds, firsts, np.maximum.reduceat(rows[:, 2], at)])
     return extents
 
 
-def _are_overlaid(extents: Floats) -> bool:
-    """Tell whether most trials begin before the earliest ones have ended."""
-    return len(extents) > 1 and bool(
-        np.median(extents[:, 1]) < np.quantile(extents[:, 2], 0.25, method="lower")
-    )
+def _are_overlaid(extents: Floats, labels: Array, survey: _Survey) -> bool:
+    """Tell whether the trials' times overlap, and not because each block repeats the numbers."""
+    overlap = np.median(extents[:, 1]) < np.quantile(extents[:, 2], 0.25, method="lower")
+    is_mixed = survey.restarts > 0.1 or (np.diff(labels.head()[:, 0]) != 0).mean() > 0.3
+    return len(extents) > 1 and bool(overlap and is_mixed)
 
 
-def _by_trial(columns: _Columns, labels: Array) -> _Columns:
+def _by_trial(spikes: SpikeTimes, labels: Array) -> SpikeTimes:
     own = labels.whole()[:, 0]
     order = np.argsort(own, kind="stable")
     numbers, lengths = np.unique(own, return_counts=True)
-    vectors = {name: each for name, each in columns._asdict().items() if isinstance(each, Array)}
-    ordered = {name: in_memory(each.whole()[order]).along(0) for name, each in vectors.items()}
-    ordered["times"] = replace(ordered["times"], lengths=lengths, unit=columns.times.unit)
-    return _Columns(**ordered, trial_numbers=numbers)  # type: ignore[arg-type]
+
+    def ordered(column: Array) -> Array:
+        return replace(in_memory(column.whole()[order]), unit=column.unit, lengths=lengths)
+
+    return replace(
+        spikes,
+        times=ordered(spikes.times),
+        numbers=ordered(spikes.numbers),
+        sorted_units=spikes.sorted_units and ordered(spikes.sorted_units),
+        counts=spikes.counts and ordered(spikes.counts),
+        trial_numbers=numbers,
+    )
 
 
-def _table_by_trial(table: Contents, numbers: Floats, options: ImportOptions) -> Contents:
-    if not (column := _trial_column(table, options)):
+def _split_by_trial(table: LabFile, numbers: Floats) -> None:
+    if not (column := _trial_column(table)):
         raise InputError(
             "the spikes' times start again in each trial, but nothing gives the behaviour's "
-            f"trials; pass --trial with one of: {listing(table)}"
+            f"trials; pass --trial with one of: {table.listing()}"
         )
-    return replace(split_table(table, column, numbers), taken=frozenset([column]))
+    table.contents = split_table(table.contents, table.vector(column, "trial"), numbers)
+    table.taken |= {column}
+    table.options = replace(table.options, trial=None)
 
 
 def _find_unit(
-    name: str,
-    times: Array,
-    survey: _Survey,
-    others_ns: list[float],
-    options: ImportOptions,
-    report: Report,
+    file: LabFile, spikes: SpikeTimes, survey: _Survey, span: float, others_ns: list[float]
 ) -> TimeUnit | None:
     """Find the unit in which the spikes last as long as the rest of the file.
 
     Failing that, a plausible rate will do, with fractions for seconds or short trials for ms.
     """
-    span = survey.latest - survey.earliest if times.lengths is None else span_of(times)
+    stamps = spikes.times
     per_unit = survey.rows / len(survey.seen) / span if span else 0
-    has_fractions = not is_whole(sample(times))
-    has_short_trials = (
-        times.lengths is not None and span / (times.lengths > 0).sum() < _MAX_TRIAL_MS
-    )
+    has_fractions = not is_whole(sample(stamps))
+    trial_span = np.inf if stamps.lengths is None else span / np.count_nonzero(stamps.lengths)
 
     def fits(unit: TimeUnit) -> bool:
         rate_hz = per_unit * SECOND / float(unit.ns)
         if any(is_near(span * float(unit.ns), other_ns, 0.05) for other_ns in others_ns):
             return True
-        if unit == MILLISECONDS:
-            return has_short_trials and 4 * _PLAUSIBLE_HZ[0] <= rate_hz <= _PLAUSIBLE_HZ[1]
+        if unit == MILLISECONDS and trial_span < _MAX_TRIAL_MS:
+            return 4 * _PLAUSIBLE_HZ[0] <= rate_hz <= _PLAUSIBLE_HZ[1]
         return unit == SECONDS and has_fractions and _PLAUSIBLE_HZ[0] <= rate_hz <= _PLAUSIBLE_HZ[1]
 
-    unit = find_unit(name, times, "time_unit", options, report, fits)
+    unit = times.find_unit(file, "time_unit", spikes.name, stamps, fits)
     if unit is None:
         cause = (
-            f"{name} runs from {survey.earliest:g} to {survey.latest:g} in no known unit "
+            f"{spikes.name} runs from {survey.earliest:g} to {survey.latest:g} in no known unit "
             f"({per_unit:.3g} Hz per channel if s, {per_unit * 1000:.3g} Hz if ms)"
         )
-        ask_unit(report, cause, "time_unit")
-    elif times.unit == "s" and others_ns and not options.time_unit:
+        times.ask_unit(file, "time_unit", cause)
+    elif stamps.unit == "s" and others_ns and not file.options.time_unit:
         for word, other in _NWB_UNITS.items():
-            if 0.5 < span * float(other.ns) / max(others_ns) < 2:
-                report.ask(
+            if times.lasts_about(span * float(other.ns), max(others_ns)):
+                file.report.ask(
                     f"its spike times reach {survey.latest:g}, about {SECOND / other.ns} times as "
                     f"far as the {max(others_ns) / SECOND:g} s of its behaviour and trials; pass "
                     f"--time-unit {word}, or s if they really are seconds",
@@ -416,63 +404,60 @@ def _find_unit(
     return unit
 
 
-def _numbering(
-    columns: _Columns, survey: _Survey, options: ImportOptions, report: Report
-) -> tuple[int, int]:
+def _state_times(file: LabFile, unit: TimeUnit, survey: _Survey, extents: Floats) -> None:
+    """Add a table's trials to the stated times, and convert observed times in the spikes' unit."""
+    stated = file.contents.times
+    if unit != SECONDS and stated.is_final and stated.observed[-1, 1] > survey.latest * SECOND / 2:
+        stated = replace(stated, observed=unit.to_ns(stated.observed / SECOND))
+    numbers, firsts, lasts = extents[np.argsort(extents[:, 1])].T
+    if len(numbers) and (firsts[1:] >= lasts[:-1]).all():
+        trials = unit.to_ns(np.column_stack([firsts, np.append(firsts[1:], survey.latest)]))
+        stated = replace(stated, trials=trials, trial_numbers=numbers)
+    file.contents = replace(file.contents, times=stated)
+
+
+def _numbered(file: LabFile, spikes: SpikeTimes, survey: _Survey) -> SpikeTimes:
     """Decide the number of the first channel, and how many there are."""
-    if columns.channels is not None:
-        return 0, options.channels or columns.channels
-    lowest = int(survey.seen[0])
-    highest = int(survey.seen[-1])
+    options = file.options
+    if spikes.channels:
+        return replace(spikes, channels=options.channels or spikes.channels)
+    lowest, highest = survey.seen[[0, -1]].tolist()
     first = min(lowest, 1) if options.first_channel is None else options.first_channel
     if options.first_channel is None and lowest:
         check_channels(highest, "check --channel-column, or pass --first-channel")
-        if highest != options.channels if options.channels else highest % _BANK:
-            report.ask(
+        is_full = highest == options.channels if options.channels else highest % _BANK == 0
+        if not is_full:
+            file.report.ask(
                 f"its channels run from {lowest} to {highest}, which may count from 0 or from 1; "
                 "pass --first-channel 0 or 1",
                 first_channel="N",
             )
     if lowest < first:
         raise InputError(f"it has a channel {lowest}; pass --first-channel {lowest}")
-    report.decide("first_channel", first, "content" if options.first_channel is None else "option")
+    file.decide("first_channel", first, "content")
     channels = options.channels or highest - first + 1
     check_channels(channels, "check --channel-column, or keep the first ones with --channels")
-    return first, channels
+    return replace(spikes, first_channel=first, channels=channels)
 
 
-def _bin_width(columns: _Columns, options: ImportOptions, report: Report) -> int:
-    if columns.counts is not None and options.bin_ms is None:
-        report.ask("its rows hold counts, so they are bins; import it with --bin-ms", bin_ms="MS")
-    if columns.counts is None and options.bin_ms is not None:
-        raise InputError("it holds spike times, not bins; drop --bin-ms here and give it to `fit`")
-    return 0 if options.bin_ms is None else bin_ns_from_ms(options.bin_ms)
-
-
-def _with_restarts(
-    spikes: SpikeTimes, survey: _Survey, others_ns: list[float], trials: Ints, report: Report
-) -> SpikeTimes:
+def _with_restarts(file: LabFile, spikes: SpikeTimes, survey: _Survey) -> SpikeTimes:
     """Keep times that start again from being sorted into one pile."""
-    span = survey.latest - survey.earliest
-    restarts = survey.rewound / len(survey.seen) / span if span else 0
     is_ordered = survey.steps_back < _SHUFFLED * survey.rows
-    if any(is_near(spikes.span_ns, other_ns, 0.25) for other_ns in others_ns):
-        return spikes
-    if is_ordered and restarts > 0.1 and survey.channel_changes > survey.rows / 2:
+    is_by_time = is_ordered and survey.channel_changes > survey.rows / 2
+    if is_by_time and survey.restarts > 0.1:
         repair = repair_of(map(spikes.unit.to_ns, spikes.times.pieces()))
         stretches = np.column_stack([repair.starts_ns, repair.ends_ns])[~repair.wild]
-        if repair.resets and np.diff(stretches).sum() > 1.05 * np.diff(merged(stretches)).sum():
-            report.note({"clock_resets": repair.resets})
-            report.warn(
+        overlap = np.diff(stretches).sum() > 1.05 * np.diff(merged(stretches)).sum()
+        if repair.resets and overlap:
+            file.report.note({"clock_resets": repair.resets})
+            file.report.warn(
                 f"the times in {spikes.name} start again {repair.resets} times, so the parts were "
                 "laid end to end; pass --continuous if they are on one clock, and only out of order"
             )
-            return replace(spikes, repair=repair, span_ns=spikes.span_ns * (1 + restarts))
-    longest_trial_ns = np.diff(trials).max(initial=0)
-    fits_one_trial = (
-        0 < 2 * spikes.span_ns < min(3 * longest_trial_ns, np.ptp(trials) if len(trials) else 0)
-    )
-    if fits_one_trial or (is_ordered and restarts > 1.5):
+            return replace(spikes, repair=repair, span_ns=spikes.span_ns * (1 + survey.restarts))
+    trials = file.contents.times.trials
+    limit_ns = min(1.5 * np.diff(trials).max(), np.ptp(trials) / 2) if len(trials) else 0
+    if 0 < spikes.span_ns < limit_ns or (is_ordered and survey.restarts > 1.5):
         raise InputError(
             f"the times of each channel in {spikes.name} restart, as if counted from the start of "
             f"each trial, and would make a pile of {spikes.span_ns / SECOND:.3g} s; add each "

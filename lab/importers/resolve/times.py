@@ -12,60 +12,60 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MIN_BIN_MS, MS, SECOND
-from ...options import ImportOptions, flag
+from ...options import flag
 from ..clocks import (
     MICROSECONDS,
     MILLISECONDS,
+    NANOSECONDS,
     SECONDS,
     SPELLINGS,
     UNIT_CHOICES,
     WRAP,
+    WRAP_STEP,
     TimeUnit,
     Unwrapper,
     parse_unit,
     ticks,
 )
-from ..contents import Array, Contents, Piece, unit_in
-from ..plan import Report
+from ..contents import RATE_NAMES, Array, Piece, key, unit_in
+from ..plan import Origin
 from .content import clock_step, is_whole, sample
-from .names import named_like
+from .names import LabFile
 from .search import MAX_COLUMNS
 
-WHOLE_UNITS = (SECONDS, MILLISECONDS, MICROSECONDS, *map(ticks, (20_000, 30_000, 40_000)))
+_FRACTIONAL_UNITS = SECONDS, MILLISECONDS, MICROSECONDS
+USUAL_UNITS = *_FRACTIONAL_UNITS, NANOSECONDS, *map(ticks, (20_000, 30_000, 40_000))
 
 _MAX_USUAL_BIN_MS = 500  # so that a 1 does not pass for a second
 
 
+def unit_named(name: str) -> TimeUnit | None:
+    return SPELLINGS.get(unit_in(name).lower())
+
+
 def find_unit(
-    name: str,
-    times: Array,
-    option: str,
-    options: ImportOptions,
-    report: Report,
-    fits: Callable[[TimeUnit], bool],
-    units: tuple[TimeUnit, ...] = WHOLE_UNITS,
+    file: LabFile, option: str, name: str, times: Array, fits: Callable[[TimeUnit], bool]
 ) -> TimeUnit | None:
     """Decide the unit of `times`, which the `option` would state. None if it is left open."""
-    if given := getattr(options, option):
-        report.decide(option, (unit := parse_unit(given)).name, "option")
-        return unit
-    if word := times.unit or unit_in(name):
-        if stated := SPELLINGS.get(word.lower()):
-            report.decide(option, stated.name, "file" if times.unit else "name")
-            return stated
-        if unit_in(name):  # such as minutes, or samples
-            return None
-    if not is_whole(sample(times)):  # ticks have no fractions
-        units = tuple(unit for unit in units if unit in WHOLE_UNITS[:3])
-    fitting = [unit for unit in units if fits(unit)]
-    if len(fitting) != 1:
+    origin: Origin = "content"
+    if given := getattr(file.options, option):
+        units = [parse_unit(given)]
+    elif stated := SPELLINGS.get(times.unit.lower()):
+        units = [stated]
+        origin = "file"
+    elif unit_in(name):  # which may be one that is not known, such as minutes
+        units = list(filter(None, [unit_named(name)]))
+        origin = "name"
+    else:
+        units = list(filter(fits, USUAL_UNITS if is_whole(sample(times)) else _FRACTIONAL_UNITS))
+    if len(units) != 1:
         return None
-    report.decide(option, fitting[0].name, "content")
-    return fitting[0]
+    file.decide(option, units[0].name, origin)
+    return units[0]
 
 
-def ask_unit(report: Report, cause: str, option: str) -> None:
-    report.ask(f"{cause}; pass {flag(option)} with {UNIT_CHOICES}", **{option: "UNIT"})
+def ask_unit(file: LabFile, option: str, cause: str) -> None:
+    file.report.ask(f"{cause}; pass {flag(option)} with {UNIT_CHOICES}", **{option: "UNIT"})
 
 
 def is_usual_width(width_ns: float) -> bool:
@@ -80,20 +80,20 @@ def lasts_about(span_ns: float, other_ns: float) -> bool:
     return other_ns > 0 and 0.5 <= span_ns / other_ns <= 2
 
 
-def unwrapped(times: Array, wrap_step: int | None = None) -> Array:
+def unwrapped(times: Array, wrap_step: int = WRAP_STEP) -> Array:
     """Unwrap samples × 1 if they could be the ticks of a 32-bit counter."""
     values = sample(times)
     if not is_whole(values) or not -WRAP // 2 <= np.nanmin(values) <= np.nanmax(values) < WRAP:
         return times
 
     def read(_: int) -> Iterator[Piece]:
-        unwrap = Unwrapper(wrap_step) if wrap_step else Unwrapper()
+        unwrap = Unwrapper(wrap_step)
         for piece in times.pieces():
             known = np.abs(piece[:, 0].astype(np.float64)) < WRAP
-            ticks = piece[known, 0].astype(np.int64)
+            stamps = piece[known, 0].astype(np.int64)
             result = piece.astype(np.float64 if piece.dtype.kind == "f" else np.int64)
             if known.any():
-                result[known, 0] += unwrap(ticks) - ticks
+                result[known, 0] += unwrap(stamps) - stamps
             yield result
 
     return replace(times, read=read, load=None)
@@ -126,27 +126,30 @@ def span_of(times: Array) -> float:
     if times.lengths is None:
         first, last = ends_of(times)
         return float(last - first)
-    trials = np.split(times.whole()[:, 0], np.cumsum(times.lengths)[:-1])
-    return float(np.nansum([np.ptp(trial) for trial in trials if len(trial)]))
+    known = (trial[np.isfinite(trial)] for trial in times.parts())
+    return float(sum(np.ptp(trial) for trial in known if len(trial)))
 
 
-def other_spans_ns(contents: Contents) -> list[float]:
+def other_spans_ns(file: LabFile) -> list[float]:
     """List how long the file's trials and behaviour last, where their unit of time is plain."""
-    trials = contents.times.trials
+    trials = file.contents.times.trials
     spans = [float(np.ptp(trials))] if len(trials) else []
-    for name, each in contents.arrays.items():
-        if name in contents.taken or len(each.shape) > 2 or min(each.shape) > MAX_COLUMNS:
+    for name, array in file.arrays.items():
+        if name in file.taken or len(array.shape) > 2 or min(array.shape) > MAX_COLUMNS:
             continue
         with suppress(InputError):
-            if each.rate_hz:
-                spans.append(len(each.lengthwise()) / each.rate_hz * SECOND)
-            elif each.clock is not None:
-                spans.append(span_of(each.clock))
-    for name in named_like(contents, "time"):
-        if (array := contents.arrays.get(name)) and array.size and array.is_vector:
-            times = array.lengthwise()
-            step = clock_step(sample(times)[:, 0]) or 0
-            unit = SPELLINGS.get(unit_in(name).lower(), SECONDS if step < 0.5 else None)
-            if step and unit:
-                spans.append(span_of(times) * float(unit.ns))
+            if array.rate_hz:
+                spans.append(len(array.lengthwise()) / array.rate_hz * SECOND)
+            elif array.clock is not None:
+                spans.append(span_of(array.clock))
+    for name, array in file.arrays_like("time").items():
+        step = clock_step(sample(array.lengthwise())[:, 0]) if array.size and array.is_vector else 0
+        if step and (unit_named(name) or step * SECOND < _MAX_USUAL_BIN_MS * MS):
+            spans.append(span_of(array.lengthwise()) * float((unit_named(name) or SECONDS).ns))
     return [span for span in spans if span > SECOND]
+
+
+def stated_rates_hz(file: LabFile) -> list[float]:
+    """List the file's numbers that are named like a sampling rate."""
+    named = (file.contents.scalar(name) for name in file.arrays if key(name) in RATE_NAMES)
+    return [rate_hz for rate_hz in named if rate_hz and 0 < rate_hz < np.inf]

@@ -3,7 +3,6 @@
 A joined array has time first, and its `lengths` say how many rows each trial has.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import permutations
 
@@ -12,11 +11,9 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_DIMS
 from spikeloop.core.native import Ints
-from ...options import ImportOptions
 from ..contents import Array, Contents, Piece, end_to_end, in_memory
-from ..plan import Report
 from .content import clock_step, sample
-from .names import listing, vector
+from .names import LabFile
 
 AXES = ("trials", "time", "channels")
 
@@ -32,25 +29,23 @@ def parse_axes(text: str) -> list[str]:
     return words if "channels" in words else ["channels" if w == "units" else w for w in words]
 
 
-def block_order(contents: Contents, name: str, options: ImportOptions, report: Report) -> Order:
+def block_order(file: LabFile, name: str) -> Order:
     """Decide the axes of an array of trials, time and channels."""
-    if options.axes:
-        if sorted(words := parse_axes(options.axes)) != sorted(AXES):
-            raise InputError(
-                f"--axes is {options.axes!r}; give {', '.join(AXES)} in the file's order"
-            )
+    if given := file.options.axes:
+        if sorted(words := parse_axes(given)) != sorted(AXES):
+            raise InputError(f"--axes is {given!r}; give {', '.join(AXES)} in the file's order")
         order: Order | None = tuple(map(words.index, AXES))
     else:
-        order = _order_from_others(contents, name)
+        order = _order_from_others(file.contents, name)
     if order is None:
-        report.ask(
-            f"nothing tells the axes of {listing(contents, [name])} apart; pass --axes with their "
+        file.report.ask(
+            f"nothing tells the axes of {file.listing([name])} apart; pass --axes with their "
             "order, as in trials,time,channels",
             axes="ORDER",
         )
         return 0, 1, 2
     words = [AXES[order.index(axis)] for axis in range(3)]
-    report.decide("axes", ",".join(words), "option" if options.axes else "content")
+    file.decide("axes", ",".join(words), "content")
     return order
 
 
@@ -124,9 +119,9 @@ def _split_matrix(values: Piece, trials: int, bins: int, is_time_first: bool) ->
     return list(turned[:, None]) if len(turned) == trials and turned.shape[1] <= MAX_DIMS else []
 
 
-def split_table(contents: Contents, column: str, numbers: Piece) -> Contents:
+def split_table(contents: Contents, labels: Array, numbers: Piece) -> Contents:
     """Make a list of every column of a table, with an item for each of these trial numbers."""
-    own = vector(contents, column, "trial").whole()[:, 0]
+    own = labels.whole()[:, 0]
     order = np.argsort(own, kind="stable")
     firsts, ends = (np.searchsorted(own[order], numbers, side) for side in ("left", "right"))
     lists = {}
@@ -139,16 +134,16 @@ def split_table(contents: Contents, column: str, numbers: Piece) -> Contents:
     return replace(contents, arrays=arrays, lists=lists)
 
 
-def trial_bins(contents: Contents, name: str, options: ImportOptions, report: Report) -> Array:
+def trial_bins(file: LabFile, name: str) -> Array:
     """Decide which axis of each trial's counts is time, and join them."""
-    items = contents.lists[name]
+    items = file.contents.lists[name]
     full = [item for item in items if item.size]
     if not full or any(len(item.shape) != 2 for item in full):
         raise InputError(f"{name} does not hold a matrix for each trial; pass another --counts")
-    stated = options.time_axis if full[0].time_axis is None else full[0].time_axis
+    stated = file.options.time_axis if full[0].time_axis is None else full[0].time_axis
     axes = [axis for axis in _time_axes(full) if stated in (None, axis)]
     if len(axes) == 2:  # so the trials are all alike
-        others = [other for n, other in contents.lists.items() if n != name]
+        others = [other for n, other in file.contents.lists.items() if n != name]
         narrow = [i.shape for other in others for i in other if 0 < min(i.shape) <= MAX_DIMS]
         lengths = {max(shape) for shape in narrow if shape != full[0].shape and min(shape) > 1}
         lengths = lengths or set(map(max, narrow))
@@ -156,14 +151,14 @@ def trial_bins(contents: Contents, name: str, options: ImportOptions, report: Re
     if not axes:
         raise InputError(f"the trials of {name} differ in their channels; check --time-axis")
     if len(axes) == 2:
-        report.ask(
+        file.report.ask(
             f"either axis of the trials in {name} {full[0].shape} could be time; "
             "pass --time-axis 0 if rows are bins, or 1 if columns are",
             time_axis="AXIS",
         )
         axes = [int(np.argmax(full[0].shape))]
     if full[0].time_axis is None:
-        report.decide("time_axis", axes[0], "content" if stated is None else "option")
+        file.report.decide("time_axis", axes[0], "content" if stated is None else "option")
     return end_to_end([item.along(axes[0]) for item in items])
 
 
@@ -207,33 +202,33 @@ def _joined(items: list[Array]) -> Array | None:
 
 def _on_bins(items: list[Array], bins: Ints) -> Array | None:
     """Join trials with a row for each of their bins. A trial that lacks the signal is unknown."""
-    known = np.array([bool(item.size) for item in items]) & (bins > 0)
-    full = [item for item, is_known in zip(items, known, strict=True) if is_known]
-    if not full or not (convert := _to_bins(full, bins[known])):
+    known = [trial for trial, item in enumerate(items) if item.size and bins[trial]]
+    parts = _to_bins([items[trial] for trial in known], bins[known]) if known else []
+    if len({part.shape[1] for part in parts}) != 1:
         return None
-    parts = {i: convert(items[i], int(bins[i])) for i in np.flatnonzero(known).tolist()}
-    if len(widths := {part.shape[1] for part in parts.values()}) > 1:
-        return None
-    unknown = np.full(widths.pop(), np.nan)
-    return end_to_end([parts.get(i, _held(unknown, rows)) for i, rows in enumerate(bins.tolist())])
+    by_trial = dict(zip(known, parts, strict=True))
+    unknown = np.full(parts[0].shape[1], np.nan)
+    return end_to_end([by_trial.get(i, _held(unknown, rows)) for i, rows in enumerate(bins)])
 
 
-def _to_bins(items: list[Array], bins: Ints) -> Callable[[Array, int], Array] | None:
-    """Find how these trials' samples lie on their bins."""
+def _to_bins(items: list[Array], bins: Ints) -> list[Array]:
+    """Give each trial's samples a row for each of its bins. Empty if they do not go with those."""
     rows_by_axis = np.array([item.shape for item in items]).T
+    pairs = list(zip(items, bins.tolist(), strict=True))
     for axis, rows in enumerate(rows_by_axis):
         if (rows == bins).all():
-            return lambda item, _: item.along(axis)
+            return [item.along(axis) for item in items]
     if _are_points(items):
-        return lambda item, rows: _held(item.whole().ravel(), rows)
+        return [_held(item.whole().ravel(), count) for item, count in pairs]
     for axis, rows in enumerate(rows_by_axis):
         ratio = rows.sum() / bins.sum()
-        if (rows // (whole := max(round(ratio - 0.25), 1)) == bins).all():
-            ratio = whole
+        whole_ratio = max(round(ratio - 0.25), 1)  # with less than a bin's worth left over
+        if (rows // whole_ratio == bins).all():
+            ratio = whole_ratio
         is_narrow = rows_by_axis[1 - axis].max() <= MAX_DIMS
         if is_narrow and ratio > _MIN_FASTER and (np.abs(rows / ratio - bins) <= 1).all():
-            return lambda item, rows: _averaged(item.along(axis).whole(), rows, ratio)
-    return None
+            return [_averaged(item.along(axis).whole(), count, ratio) for item, count in pairs]
+    return []
 
 
 def _held(point: Piece, rows: int) -> Array:
@@ -248,7 +243,3 @@ def _averaged(values: Piece, bins: int, samples_per_bin: float) -> Array:
         return in_memory(values[firsts])  # labels
     samples = np.diff(firsts, append=len(values)).clip(1)
     return in_memory(np.add.reduceat(values, firsts) / samples[:, None])
-
-
-def transposed(rows: list[list[Array]]) -> list[list[Array]]:
-    return [list(column) for column in zip(*rows, strict=True)]

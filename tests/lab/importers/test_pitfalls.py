@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pynwb
 import pytest
+from pynwb.behavior import BehavioralTimeSeries, Position, SpatialSeries
 from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 
@@ -161,6 +162,10 @@ def test_a_table_on_one_clock_keeps_its_trial_numbers(saved):
     assert api.bin(recording, 20).signals["trial"][150::300, 0].tolist() == list(range(1, 11))
 
 
+def test_trial_numbers_that_each_block_repeats_do_not_split_one_clock(saved):
+    assert_spikes(api.read(saved(spike_times=TIMES, channel=CHANNEL, trial=TIMES // 6 % 5)))
+
+
 def test_zeros_on_every_channel_are_missing_time_unless_stated(saved):
     counts = COUNTS.copy()
     counts[:150] = counts[1000:1050] = counts[2000:2400] = 0
@@ -189,7 +194,7 @@ def test_transposed_nwb_series_are_read_and_said_to_be(tmp_path, timing):
     turned = {f"acquisition/{each['name']}/data": each["data"].T for each in series}
     path = save_nwb(tmp_path / "a.nwb", series=series, replaced=turned)
     for options in ({}, {"time_axis": 1}):
-        assert_read(recording := api.read(path, **options), TRUTH, "velocity")
+        assert_read(api.read(path, **options), TRUTH, "velocity")
     assert warnings_of(api.read(path)).count("is transposed") == 2
 
 
@@ -221,13 +226,41 @@ def test_an_nwb_series_is_trimmed_to_its_stamped_samples(tmp_path, short):
     assert "the first 2960 are kept" in warnings_of(recording)
 
 
+@pytest.mark.parametrize("blank", [np.nan, 0])
+def test_nwb_stamps_that_were_left_blank_cost_only_their_samples(tmp_path, blank):
+    stamps = np.append(MIDDLES_S[:-40], np.full(40, blank))
+    series = {"name": "hand_vel", "data": VELOCITY, "unit": "cm/s", "timestamps": stamps}
+    recording = api.read(save_nwb(tmp_path / "a.nwb", TRAINS, [series]))
+    np.testing.assert_array_equal(signal_of(recording._source, "velocity")[1], VELOCITY[:-40])
+    assert notes_of(recording)["velocity_samples_set_aside"] == 40
+
+
+@pytest.mark.parametrize("columns", [{"SpatialSeries": slice(2)}, {"x": 0, "y": 1}], ids=list)
+def test_a_container_names_the_series_within_it(tmp_path, saved, columns):
+    def container(name, values):
+        timing = {"reference_frame": "", "timestamps": MIDDLES_S}
+        parts = [SpatialSeries(name=n, data=values[:, c], **timing) for n, c in columns.items()]
+        return Position(name=name, spatial_series=parts)
+
+    series = [container("Position", POSITION), container("EyePosition", POSITION[::-1])]
+    assert_spikes(api.read(save_nwb(tmp_path / "a.nwb", TRAINS, series)), "position")
+    path = saved(**PLAIN, vel={name: VELOCITY[:, column] for name, column in columns.items()})
+    assert [*assert_read(api.read(path), TRUTH, "velocity").signals] == ["velocity"]
+
+
+def test_each_trials_own_start_is_no_list_of_starts(saved):
+    trials = enumerate(np.split(COUNTS, 30))
+    rows = [{"spikes": c, "trial_start": 700.5 + 3 * n, "vel": c[:, :2]} for n, c in trials]
+    assert stretches(api.read(saved(trials=structs(rows), bin_ms=20))) == 30
+
+
 def test_falcons_velocity_per_bin_is_kept_beside_its_position(tmp_path):
     def fingers(name, values):
         parts = [
             pynwb.TimeSeries(name=finger, data=column, unit="AU", timestamps=STARTS_S)
             for finger, column in zip(("index", "mrs"), values.T, strict=True)
         ]
-        return pynwb.behavior.BehavioralTimeSeries(name=name, time_series=parts)
+        return BehavioralTimeSeries(name=name, time_series=parts)
 
     mask = {"name": "eval_mask", "data": np.ones(BINS, bool), "unit": "", "timestamps": STARTS_S}
     series = [mask, fingers("finger_pos", POSITION), fingers("finger_vel", VELOCITY * 0.02)]
@@ -269,6 +302,7 @@ def test_counts_that_are_named_like_rates_stay_counts(saved):
 def test_no_session_is_made_that_has_lost_every_spike(saved):
     path = saved(spikes=COUNTS[:200], pos=POSITION[:200], bin_ms=1)
     assert "no spike at all" in refusal(path, rates="spikes")
+    assert suggested(saved(rates=COUNTS, pos=POSITION, bin_ms=1)) == {"counts": "rates"}
 
 
 @pytest.mark.parametrize("first", [0, 1])
@@ -333,9 +367,10 @@ def test_trial_starts_in_whole_seconds_are_no_bin_numbers(saved):
     assert trial[:7, 0].tolist() == [0, 0, 1, 1, 1, 2, 2]
 
 
-def test_freely_named_counts_are_only_suggested_and_leave_out_the_behaviour(saved):
-    names = [f"{a}{b}" for a in "klmn" for b in "efghij"]
-    flags = {name: RANDOM.integers(0, 2, BINS) for name in ("lick", "stim")}
+@pytest.mark.parametrize(("marks", "others"), [("efghij", ["lick", "stim"]), ("123456", ["poke"])])
+def test_freely_named_counts_are_only_suggested_and_leave_out_the_behaviour(saved, marks, others):
+    names = [f"{a}{b}z" for a in "klmn" for b in marks]
+    flags = {name: RANDOM.integers(0, 2, BINS) for name in others}
     path = saved(**dict(zip(names, COUNTS.T, strict=True)), **flags, bin_s=0.02)
     assert suggested(path) == {"counts": ",".join(names)}
     assert_read(api.read(path, **suggested(path)), TRUTH)
