@@ -51,7 +51,7 @@ def test_import_takes_hints_shows_progress_and_says_what_it_understood(tmp_path)
             while True:
                 shown += os.read(terminal, 4096)
         os.close(terminal)
-        assert "counts n, time_axis 1, position p" in process.stdout.read()
+        assert "counts n, time_axis 1, bin_ms_from --bin-ms, position p" in process.stdout.read()
     assert b"import" in shown
     assert b"100%" in shown
     assert_known(binned(tmp_path / "a.mcap"), "position")
@@ -81,7 +81,7 @@ def test_an_nwb_that_outgrows_the_disk_is_refused_and_removed(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.npz"]
 
 
-@pytest.mark.parametrize(("name", "package"), [("a.nwb", "pynwb"), ("a.xdf", "pyxdf")])
+@pytest.mark.parametrize(("name", "package"), [("a.nwb", "h5py"), ("a.xdf", "pyxdf")])
 def test_a_missing_extra_says_what_to_install(tmp_path, monkeypatch, name, package):
     monkeypatch.setitem(sys.modules, package, None)
     (tmp_path / name).touch()

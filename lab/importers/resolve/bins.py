@@ -445,7 +445,7 @@ def _with_gaps(file: LabFile, bins: Bins) -> Bins:
     elif file.options.valid != "none":
         bins = replace(bins, silence_is_missing=True)
     if "segment" in file.arrays and file.arrays["segment"].shape in ((rows, 1), (1, rows)):
-        bins = replace(bins, runs_on=True)
+        bins = replace(bins, runs_on=True, silence_is_missing=False)  # an export marks its gaps
         if not file.options.continuous:
             bins = replace(bins, segment=file.vector("segment", "trial"))
             file.report.decide("breaks", "where segment changes", "name")

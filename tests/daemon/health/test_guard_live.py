@@ -21,7 +21,7 @@ SECOND = 50  # bins
 
 def play(daemon, directory, counts, rest=""):
     simulated_model("kalman", 96, 20).save(directory / "m.model")
-    np.savez(directory / "day.npz", counts=counts, bin_s=0.02)
+    np.savez(directory / "day.npz", counts=counts, bin_s=0.02, valid=np.ones(len(counts)))
     source = '[[source]]\ndriver = "replay"\npath = "day.npz"\n'
     return daemon(f'model = "m.model"\nautostart = true\n{source}{rest}')
 

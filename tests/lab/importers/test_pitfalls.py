@@ -172,7 +172,8 @@ def test_zeros_on_every_channel_are_missing_time_unless_stated(saved):
     path = saved(counts=counts, bin_s=0.02)
     assert np.flatnonzero(~api.bin(path).valid).tolist() == [*range(150), *range(2000, 2400)]
     assert api.bin(api.read(path, valid="none")).valid.all()
-    assert api.bin(saved(counts=counts, bin_s=0.02, valid=np.ones(BINS))).valid.all()
+    for stated in ("valid", "segment"):
+        assert api.bin(saved(counts=counts, bin_s=0.02, **{stated: np.ones(BINS)})).valid.all()
 
 
 @pytest.mark.parametrize("marks", ["trial_index", "trial_starts"])
