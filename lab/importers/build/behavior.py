@@ -7,7 +7,6 @@ import numpy as np
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
-from spikeloop.core.native import Ints
 from spikeloop.protocol.recording import Samples
 from ...options import flag
 from ..clocks import repair_of
@@ -29,25 +28,14 @@ def build_behavior(plan: Plan, timeline: Timeline) -> list[SignalSource]:
     }
     signals = [_source(role, times[role], behavior.signals[role].values) for role in times]
     first_rows = np.zeros(0, np.int64)  # of the trials, among the bins
-    lengths = plan.neural.values.lengths if isinstance(plan.neural, Bins) else None
-    if "trial" in times and times["trial"] is timeline.bin_middles:
+    if "trial" not in times:
+        signals += _trial_signal(plan, timeline)
+        if behavior.trial_starts and behavior.trial_starts.are_bins:
+            first_rows = behavior.trial_starts.starts
+    elif times["trial"] is timeline.bin_middles:
         first_rows = changes(behavior.signals["trial"].values)
-    elif "trial" not in times and behavior.trial_starts:
-        starts, are_bins = behavior.trial_starts
-        first_rows = starts if are_bins else first_rows
-        t_ns = (
-            timeline.bin_starts(starts)
-            if timeline.bin_starts and are_bins
-            else timeline.place(starts)
-        )
-        signals.append(fixed_signal("trial", t_ns, np.arange(len(t_ns))))
-    elif "trial" not in times and timeline.bin_middles and lengths is not None:
-        signals.append(_source("trial", timeline.bin_middles, part_numbers(lengths)))
-    elif "trial" not in times and len(plan.times.trials):
-        signals.append(_stated_trials(plan.times.trials, plan.times.trial_numbers, timeline))
-        plan.report.note({"trial": f"{len(plan.times.trials)} trials"})
-    if lengths is not None:  # what was joined may be blocks of trials
-        starts = np.append(np.cumsum(lengths) - lengths, first_rows)
+    if isinstance(plan.neural, Bins) and (lengths := plan.neural.values.lengths) is not None:
+        starts = np.append(np.cumsum(lengths) - lengths, first_rows)  # each part may be a block
         plan.report.note({"trials": len(np.unique(starts[starts < lengths.sum()]))})
     runs_on = not isinstance(plan.neural, Bins) or plan.neural.runs_on
     if timeline.bin_starts and not (runs_on or plan.continuous):
@@ -81,9 +69,8 @@ def _times(role: str, signal: Signal, offset_ns: int, timeline: Timeline, report
     timeline.spans_ns[role] = first_ns, last_ns
     report.note({f"{role}_cut_s": (max(-first_ns, 0) + max(last_ns - timeline.end_ns, 0)) / SECOND})
     stamps_bins = first_ns == 0 and abs(timeline.end_ns - timeline.resolution_ns - last_ns) < 1000
-    return (
-        middles if middles and is_per_bin and stamps_bins and not signal.values.is_live else times
-    )
+    is_label = is_per_bin and stamps_bins and not signal.values.is_live
+    return middles if middles and is_label else times
 
 
 def _in_order(role: str, name: str, times: Array, report: Report) -> tuple[Array, int, int]:
@@ -119,13 +106,24 @@ def _source(role: str, times: Array, values: Array) -> SignalSource:
     return pieces
 
 
-def _stated_trials(trials: Ints, numbers: Piece, timeline: Timeline) -> SignalSource:
-    """Give each trial's number from its start, and NaN from its end unless another has begun."""
+def _trial_signal(plan: Plan, timeline: Timeline) -> list[SignalSource]:
+    """Number the trials from their starts, from the parts that were joined, or from a table."""
+    if plan.behavior.trial_starts:
+        starts, are_bins = plan.behavior.trial_starts
+        place = timeline.bin_starts if timeline.bin_starts and are_bins else timeline.place
+        return [fixed_signal("trial", place(starts), np.arange(len(starts)))]
+    lengths = plan.neural.values.lengths if isinstance(plan.neural, Bins) else None
+    if timeline.bin_middles and lengths is not None:
+        return [_source("trial", timeline.bin_middles, part_numbers(lengths))]
+    if not len(trials := plan.times.trials):
+        return []
+    plan.report.note({"trial": f"{len(trials)} trials"})
     order = np.argsort(trials[:, 0], kind="stable")
     starts_ns, ends_ns = np.maximum(timeline.place(trials[order]), 0).T
+    # From a trial's end, the number is unknown unless another has begun.
     ends_ns = ends_ns[ends_ns + 1000 < np.append(starts_ns[1:], timeline.end_ns)]
-    values = np.append(numbers[order], np.full(len(ends_ns), np.nan))
-    return fixed_signal("trial", np.append(starts_ns, ends_ns), values)
+    values = np.append(plan.times.trial_numbers[order], np.full(len(ends_ns), np.nan))
+    return [fixed_signal("trial", np.append(starts_ns, ends_ns), values)]
 
 
 def _break_at_jumps(plan: Plan, times: Array, is_learned: bool, timeline: Timeline) -> None:

@@ -12,6 +12,7 @@ from spikeloop.core.progress import Progress
 from spikeloop.protocol.signals import Crossings
 from ...formats.intervals import merged
 from ...formats.scratch import EventSorter
+from ...options import flag
 from ..clocks import LONGEST_SILENCE_NS, NANOSECONDS, plan_repair
 from ..contents import NOISE_UNIT, Piece, SortedSpikes, StatedTimes, in_memory
 from ..limits import check_duration
@@ -25,14 +26,13 @@ _MIN_CHANNELS = 4  # fewer may well fall silent together
 
 def trials_end_to_end(plan: Plan, spikes: SpikeTimes) -> Plan:
     """Move trials that have times of their own onto one clock, with their behaviour."""
-    assert spikes.times.lengths is not None
+    counts = spikes.times.lengths
+    assert counts is not None
     values = spikes.times.whole()[:, 0]
     is_spike = ~np.isnan(values)
-    trial = np.repeat(np.arange(len(spikes.times.lengths)), spikes.times.lengths)
+    trial = np.repeat(np.arange(len(counts)), counts)
     t_ns = spikes.unit.to_ns(np.where(is_spike, values, 0))
-    spikes_ns = _split(
-        t_ns[is_spike], np.bincount(trial[is_spike], minlength=len(spikes.times.lengths))
-    )
+    spikes_ns = _split(t_ns[is_spike], np.bincount(trial[is_spike], minlength=len(counts)))
     clocks_ns = {
         role: _split(signal.clock.whole()[:, 0] + plan.behavior.offset_ns, signal.values.lengths)
         for role, signal in plan.behavior.signals.items()
@@ -41,9 +41,7 @@ def trials_end_to_end(plan: Plan, spikes: SpikeTimes) -> Plan:
     windows_ns = _windows(spikes_ns, list(clocks_ns.values()))
     lengths_ns = np.diff(windows_ns)[:, 0]
     full = np.flatnonzero(lengths_ns)
-    is_one_clock = (
-        len(full) < 2 or (windows_ns[full[1:], 0] >= windows_ns[full[:-1], 1] - 2 * MS).all()
-    )
+    is_one_clock = (windows_ns[full[1:], 0] >= windows_ns[full[:-1], 1] - 2 * MS).all()
     starts_ns = windows_ns[:, 0] if is_one_clock else lengths_ns.cumsum() - lengths_ns
     shifts_ns = starts_ns - windows_ns[:, 0]
     signals = {}
@@ -51,16 +49,16 @@ def trials_end_to_end(plan: Plan, spikes: SpikeTimes) -> Plan:
         if array.lengths is None and (clock is None or not is_one_clock):
             raise InputError(
                 f"the spikes' times start again in each trial, but {name} is not split into those "
-                f"trials; pass --{role.replace('_', '-')} with another array, or `none`"
+                f"trials; pass {flag(role)} with another array, or `none`"
             )
         if array.lengths is None:
             assert clock is not None
             signals[role] = Signal(name, array, clock.map(lambda t: t + plan.behavior.offset_ns))
             continue
         own = np.repeat(np.arange(len(array.lengths)), array.lengths)
-        own_ns = (
-            starts_ns[own] if clock is None else np.concatenate(clocks_ns[role]) + shifts_ns[own]
-        )
+        own_ns = starts_ns[own]
+        if clock is not None:
+            own_ns = np.concatenate(clocks_ns[role]) + shifts_ns[own]
         kept = lengths_ns[own] > 0
         signals[role] = Signal(name, in_memory(array.whole()[kept]), in_memory(own_ns[kept]))
     trials = np.column_stack([starts_ns, starts_ns + lengths_ns])[full]

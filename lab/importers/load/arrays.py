@@ -229,7 +229,7 @@ def load_mat(path: Path) -> Contents:
         with warnings.catch_warnings(action="ignore"):
             variables = scipy.io.loadmat(stream)
         for name, value in variables.items():
-            if not name.startswith("__"):  # SciPy knows no object's name
+            if not name.startswith("__"):  # SciPy calls an object "None"
                 _add(contents, "a variable" if name == "None" else name, _tree(value))
     return contents
 
@@ -355,7 +355,10 @@ class _Hdf5Tree:
             return fields
         numbered = [re.fullmatch(r"(\D*)(\d+)", name) for name in fields]
         stems = {match and match[1] for match in numbered}
-        if len(fields) >= _MIN_NUMBERED and len(stems) == 1 and None not in stems:
+        is_numbered = len(fields) >= _MIN_NUMBERED and len(stems) == 1 and None not in stems
+        sizes = {v.size if isinstance(v, Array) and v.is_vector else 0 for v in fields.values()}
+        are_columns = len(sizes) == 1 and 0 not in sizes
+        if is_numbered and not are_columns:
             in_order = sorted(filter(None, numbered), key=lambda match: int(match[2]))
             items = [fields[match[0]] for match in in_order]
             fields = {"".join(filter(None, stems)).strip("_- ") or "items": items}

@@ -119,15 +119,13 @@ def _parse(lines: dict[int, str], dialect: _Dialect) -> Floats:
     import pandas as pd  # it is slow to load
 
     is_spaced = dialect.delimiter == " "
-    widest = max(
-        len(line.split(None if is_spaced else dialect.delimiter)) for line in lines.values()
-    )
+    widths = [len(line.split(None if is_spaced else dialect.delimiter)) for line in lines.values()]
     with refusing_damage("table"):
         frame = pd.read_csv(
             io.StringIO("".join(lines.values())),
             sep=r"\s+" if is_spaced else dialect.delimiter,
             decimal="." if dialect.delimiter == "," else dialect.decimal,
-            names=range(min(max(widest, dialect.width), 2 * _MAX_COLUMNS)),
+            names=range(min(max(*widths, dialect.width), 2 * _MAX_COLUMNS)),
             index_col=False,
             skipinitialspace=True,
             low_memory=False,
@@ -135,6 +133,13 @@ def _parse(lines: dict[int, str], dialect: _Dialect) -> Floats:
     numbers = list(lines)
     named = [column for column, name in enumerate(dialect.header) if name]
     needed = named[-1] + 1 if named else dialect.width
+    # pandas fills a short row up at its end, which need not be where a cell is missing.
+    least = max((column + 1 for column in dialect.numeric if column < needed), default=0)
+    if len(frame) == len(lines) and min(widths) < least:
+        raise InputError(
+            f"line {numbers[np.argmin(widths)]} has {min(widths)} cells where the table has "
+            f"{needed}; correct or remove it"
+        )
     for column in frame.columns[needed:]:
         for row, cell in frame[column].dropna().items():
             if str(cell).strip():

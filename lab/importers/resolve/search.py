@@ -167,8 +167,8 @@ def find_movement(file: LabFile, rows: int | None = None) -> Movement:
         (pair,) = pairs
         is_velocity = "vel" in key(str(pair.position)) and "pos" not in key(str(pair.position))
         return Movement(None, pair.position, pair.row_s) if is_velocity else pair
-    hints = r"pos", r"vel|(^|\.)v$"
-    named = ([name for name in moving if re.search(hint, name, re.I)] for hint in hints)
+    words = r"pos", r"vel|(^|\.)v$"
+    named = ([name for name in moving if re.search(word, name, re.I)] for word in words)
     position, velocity = (names[0] if len(names) == 1 else None for names in named)
     return Movement(None if position == velocity else position, velocity)
 

@@ -91,9 +91,11 @@ def split_blocks(contents: Contents, trials: int, bins: int, order: Order | None
     for name, array in contents.arrays.items():
         if len(array.shape) == 3:
             orders = [order or _movement_order(array), *permutations(range(3))]
-            shapes = {o: [array.shape[axis] for axis in o] for o in orders if o}
-            fitting = [o for o, shape in shapes.items() if shape[:2] == [trials, bins]]
-            fitting += [o for o, s in shapes.items() if s[0] == trials and s[2] <= MAX_DIMS < s[1]]
+            shape = array.shape
+            by_trial = [each for each in orders if each and shape[each[0]] == trials]
+            fitting = [each for each in by_trial if shape[each[1]] == bins]
+            # Behaviour may have a rate of its own.
+            fitting += [each for each in by_trial if shape[each[2]] <= MAX_DIMS < shape[each[1]]]
             items = list(array.whole().transpose(fitting[0])) if fitting else []
         elif len(array.shape) == 2 and array.size > 1 and {trials, bins} & {*array.shape}:
             items = _split_matrix(array.whole(), trials, bins, bool(order and order[0] > order[1]))

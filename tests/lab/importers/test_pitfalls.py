@@ -283,6 +283,9 @@ def test_plain_hdf5_with_groups_attributes_and_ragged_arrays(tmp_path, suffix):
         file.create_dataset("spike_times", (CHANNELS,), h5py.vlen_dtype("f8"))[:] = cells(TRAINS)[0]
     assert_spikes(api.read(path))
     with h5py.File(path, "w") as file:
+        file.update({f"ch{n}": column for n, column in enumerate(COUNTS.T, 10)})
+    assert_read(api.read(path, bin_ms=20), TRUTH)
+    with h5py.File(path, "w") as file:
         file.attrs["bin_s"] = 0.02
         for number, rows in enumerate(np.split(np.arange(BINS), 12), 1):
             file[f"trial_{number}/spikes"], file[f"trial_{number}/vel"] = (

@@ -149,7 +149,7 @@ def test_a_mark_that_may_be_decimal_or_thousands_is_asked_about(write):
         (EVENTS.replace(".", ","), "decimal commas"),
         (EVENTS + "Total,7\n", f"line {len(T_NS) + 2} has 'Total'"),
         (EVENTS.replace("(s)", "(min)"), "--time-unit"),
-        (EVENTS + "6.1\n", "nan as its channel"),
+        (EVENTS + "6.1\n", "has 1 cells"),
         (EVENTS + "6.1,\n", "nan as its channel"),
         (EVENTS + "6.1,2.5\n", "2.5 as its channel"),
         (EVENTS + "1e6,2\n" * 500 + "1000001,2\n", "limit of 72"),
