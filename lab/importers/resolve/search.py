@@ -15,6 +15,7 @@ from ..contents import Array, Contents, changes, end_to_end, in_memory, key
 from . import content
 from .content import MIN_ROWS, clock_step, sample
 from .names import USUAL_NAMES, LabFile
+from .trials import time_axes
 
 MAX_COLUMNS = 2 * MAX_DIMS + 2  # of behaviour: a position, its velocity, a clock and a speed
 
@@ -72,7 +73,7 @@ def _time_by_channels(parts: list[Array]) -> Floats:
     if is_block:
         block = np.moveaxis(first.whole(), np.argsort(first.shape), [2, 0, 1])[:8]
         return sample(in_memory(block.reshape(-1, block.shape[2])))
-    axes = [axis for axis in (0, 1) if len({part.shape[1 - axis] for part in parts}) == 1]
+    axes = time_axes(parts)
     if not axes:
         return np.zeros((0, 0))
     turned = [part.along(axes[0]) if len(axes) == 1 else part.lengthwise() for part in parts]

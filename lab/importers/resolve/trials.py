@@ -143,7 +143,7 @@ def trial_bins(file: LabFile, name: str) -> Array:
     if not full or any(len(item.shape) != 2 for item in full):
         raise InputError(f"{name} does not hold a matrix for each trial; pass another --counts")
     stated = file.options.time_axis if full[0].time_axis is None else full[0].time_axis
-    axes = [axis for axis in _time_axes(full) if stated in (None, axis)]
+    axes = [axis for axis in time_axes(full) if stated in (None, axis)]
     if len(axes) == 2:  # so the trials are all alike
         others = [other for n, other in file.contents.lists.items() if n != name]
         narrow = [i.shape for other in others for i in other if 0 < min(i.shape) <= MAX_DIMS]
@@ -164,7 +164,7 @@ def trial_bins(file: LabFile, name: str) -> Array:
     return end_to_end([item.along(axes[0]) for item in items])
 
 
-def _time_axes(items: list[Array]) -> list[int]:
+def time_axes(items: list[Array]) -> list[int]:
     """List the axes along which these matrices can be joined."""
     return [axis for axis in (0, 1) if len({item.shape[1 - axis] for item in items}) == 1]
 
@@ -197,7 +197,7 @@ def _joined(items: list[Array]) -> Array | None:
         return end_to_end([in_memory(item.whole().reshape(1, item.size)) for item in items])
     if all(item.is_vector and item.time_axis is None for item in full):
         return end_to_end([item.lengthwise() for item in items])
-    axes = [axis for axis in _time_axes(full) if full[0].time_axis in (None, axis)]
+    axes = [axis for axis in time_axes(full) if full[0].time_axis in (None, axis)]
     axis = max(axes, key=lambda each: full[0].shape[each], default=None)
     return None if axis is None else end_to_end([item.along(axis) for item in items])
 
