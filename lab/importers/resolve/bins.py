@@ -430,6 +430,7 @@ def _check_rates(file: LabFile, name: str, values: Floats) -> None:
 def _with_gaps(file: LabFile, bins: Bins) -> Bins:
     """Add what marks missing bins and breaks. Where nothing does, a long silence is missing."""
     rows = len(bins.values)
+    is_export = "segment" in file.arrays and file.arrays["segment"].shape in ((rows, 1), (1, rows))
     if name := file.choose("valid", file.vectors_like("valid", rows)):
         valid = file.vector(name, "valid", rows)
         bins = replace(bins, valid=valid)
@@ -437,14 +438,15 @@ def _with_gaps(file: LabFile, bins: Bins) -> Bins:
         values = np.nan_to_num(bins.values.head()).astype(np.float64)
         is_out = valid.head()[:, 0] == 0
         has_spikes = is_out.mean() > 0.01 and 2 * values[is_out].mean() > values.mean()
-        if has_spikes and not file.options.valid:
-            file.report.warn(
-                f"the bins where {name} is 0 count as missing, though they hold spikes; if it is "
-                "about something else, such as a tracker, pass --valid none"
+        if has_spikes and not (file.options.valid or is_export):
+            file.report.ask(
+                f"the bins where {name} is 0 hold spikes; pass --valid {name} if they are missing, "
+                "or --valid none if it is about something else, such as a tracker",
+                valid="NAME",
             )
     elif file.options.valid != "none":
         bins = replace(bins, silence_is_missing=True)
-    if "segment" in file.arrays and file.arrays["segment"].shape in ((rows, 1), (1, rows)):
+    if is_export:
         bins = replace(bins, runs_on=True, silence_is_missing=False)  # an export marks its gaps
         if not file.options.continuous:
             bins = replace(bins, segment=file.vector("segment", "trial"))

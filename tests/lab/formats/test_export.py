@@ -55,7 +55,7 @@ def test_binned_counts_make_the_round_trip(tmp_path, suffix):
     valid[120:130] = False
     arrays = {"counts": COUNTS, "position": POSITION, "velocity": VELOCITY, "trial": TRIAL}
     np.savez(tmp_path / "in.npz", **arrays, valid=valid, bin_s=0.02, units="cm", simulated=True)
-    write_session(opened(tmp_path / "in.npz"), tmp_path / "a.mcap")
+    write_session(opened(tmp_path / "in.npz", valid="valid"), tmp_path / "a.mcap")
     path = tmp_path / f"out{suffix}"
     export_recording(opened(tmp_path / "a.mcap"), path)
     data, info = binned(path), opened(path).info

@@ -139,7 +139,7 @@ def test_a_value_that_is_no_count_is_located(save_npz, value):
 def test_blank_and_invalid_bins_are_missing_time(save_npz):
     counts, valid = COUNTS.astype(float), np.ones(BINS, bool)
     counts[60:70], valid[100:290], valid[-3:] = np.nan, False, False
-    data = binned(save_npz(counts=counts, valid=valid, bin_s=0.02))
+    data = binned(save_npz(counts=counts, valid=valid, bin_s=0.02), valid="valid")
     np.testing.assert_array_equal(data.valid, valid & ~np.isnan(counts[:, 0]))
     np.testing.assert_array_equal(data.counts, np.nan_to_num(counts))
 

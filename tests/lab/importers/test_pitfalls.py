@@ -380,9 +380,9 @@ def test_freely_named_counts_are_only_suggested_and_leave_out_the_behaviour(save
     assert_read(api.read(path, **suggested(path)), TRUTH)
 
 
-def test_a_trackers_valid_is_reported_and_can_be_ignored(saved):
+def test_a_trackers_valid_is_asked_about(saved):
     path = saved(**PLAIN, valid=np.arange(BINS) // 100 % 2)
-    assert "--valid none" in warnings_of(api.read(path))
+    assert "--valid none" in refusal(path)
     assert_read(api.read(path, valid="none"), TRUTH)
 
 
