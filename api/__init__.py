@@ -11,7 +11,7 @@ message that names `--bin-ms` means the keyword `bin_ms`. See docs/guides/python
 """
 
 from spikeloop.core.errors import InputError
-from .fitting import Tuned, fit, import_model, tune
+from .fitting import Tuned, fit, import_model, linear_model, tune
 from .models import Command, Decoded, Model, Stepper, load_model
 from .recordings import Bins, Recording, bin, read
 from .scoring import Evaluation, Simulated, evaluate, falcon_decoder, simulate
@@ -32,6 +32,7 @@ __all__ = [
     "falcon_decoder",
     "fit",
     "import_model",
+    "linear_model",
     "load_model",
     "read",
     "simulate",

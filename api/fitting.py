@@ -1,7 +1,7 @@
 """Making a model: fitting, tuning for a cursor, and importing a network."""
 
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from spikeloop.lab.analysis.evaluation import unseen_validation_trace
 from spikeloop.lab.analysis.fitting import AutoOptions
 from spikeloop.lab.analysis.network_import import SCALING, network_model
 from spikeloop.lab.analysis.training_set import FitSpec, features_for, warn_if_short
-from spikeloop.lab.formats.networks import NetworkHints, read_network
+from spikeloop.lab.formats.networks import Network, NetworkHints, linear_network, read_network
 from spikeloop.lab.options import FitOptions, NetworkOptions, TuneOptions
 from spikeloop.protocol.names import AUTO, BOTH, CONTROL, CROSSINGS
 from .arguments import AnyPath, checked, path_of, real_array, with_keywords
@@ -141,19 +141,41 @@ def tune(
 
 @with_keywords
 def import_model(network: Any, *, options: NetworkOptions, example: Any = None) -> Model:
-    """Make a model of a trained network: a `torch.nn.Module`, or an ONNX or safetensors file.
+    """Make a model of a PyTorch module, a scikit-learn regressor, or an ONNX or safetensors file.
 
-    The network takes counts, and gives a velocity in `units` per second. The model runs without
-    PyTorch. `scaling` is what the lab does outside the network, and may be a mapping. `example` is
-    what a module's `forward` takes, if that is more than the counts. docs/guides/networks.md has
-    the rest.
+    The network takes counts, and gives a velocity in `units` per second. It is refused unless the
+    model gives the same answers. `scaling` is what the lab does outside the network, and may be a
+    mapping. `example` is what a module's `forward` takes, if that is more than the counts.
+    docs/guides/networks.md has the rest.
 
-    >>> import numpy as np
-    >>> from safetensors.numpy import save_file
-    >>> save_file({"readout.weight": np.ones((2, 32), np.float32)}, "net.safetensors")
-    >>> api.import_model("net.safetensors", bin_ms=20, recording="day1.mcap").dims
+    >>> from sklearn.linear_model import Ridge
+    >>> bins = api.bin("day1.mcap", bin_ms=20)
+    >>> ridge = Ridge().fit(bins.counts[1:-1], bins.velocity[1:-1])
+    >>> api.import_model(ridge, bin_ms=20, recording="day1.mcap").dims
     2
     """
+    is_file = isinstance(network, str) or hasattr(network, "__fspath__")
+    source = path_of(network) if is_file else network
+    name = valid_text(source.name if is_file else type(network).__name__)
+    return _imported(lambda hints: read_network(source, hints, example), name, options)
+
+
+@with_keywords
+def linear_model(weights: Any, bias: Any = 0.0, *, options: NetworkOptions) -> Model:
+    """Make a model of bare weights: velocity = weights · counts + bias.
+
+    `weights` is outputs × channels, or the other way round. With a `window`, it takes that many
+    bins, the oldest first, each with all its channels. The keywords are those of `import_model`.
+
+    >>> import numpy as np
+    >>> api.linear_model(np.ones((2, 32)), [0, 1], bin_ms=20, recording="day1.mcap").dims
+    2
+    """
+    arrays = real_array("weights", weights), real_array("bias", bias)
+    return _imported(lambda hints: linear_network(*arrays, hints), "linear_model", options)
+
+
+def _imported(read: Callable[[NetworkHints], Network], name: str, options: NetworkOptions) -> Model:
     bin_ns_from_ms(options.bin_ms)
     recording, *others = [None] if options.recording is None else sources_of(options.recording)
     if others:
@@ -164,17 +186,22 @@ def import_model(network: Any, *, options: NetworkOptions, example: Any = None) 
             raise InputError(
                 f"{recording.name} has {recording.info.channels} channels; drop --channels"
             )
+        if not options.guard:
+            raise InputError("with a recording the model is guarded; drop --no-guard")
         options = replace(options, features=features_for([recording], options.features))
         channels = recording.info.channels * (2 if options.features == BOTH else 1)
     elif options.features not in (None, CROSSINGS):
         raise InputError("a network of power needs to know its usual size; give a --recording")
-    is_file = isinstance(network, str) or hasattr(network, "__fspath__")
-    source = path_of(network) if is_file else network
-    name = valid_text(source.name if is_file else type(network).__name__)
     scaling = _scaling(options.scaling)
-    hints = NetworkHints(channels, options.window, options.layers, options.activation)
-    graph = read_network(source, hints, example)
-    return Model(network_model(graph, name, options, scaling, recording))
+    named = options.position_outputs, options.click_output
+    layers = options.layers, options.activation
+    network = read(NetworkHints(channels, options.window, *layers, named != (None, None)))
+    if options.guard and not recording:
+        raise InputError(
+            "the guard must know how the channels behave, or a loose cable would move the cursor; "
+            "give a --recording of a few minutes, or go without a guard by --no-guard"
+        )
+    return Model(network_model(network, name, options, scaling, recording))
 
 
 def _scaling(given: Any) -> dict[str, Any]:

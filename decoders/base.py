@@ -140,3 +140,9 @@ def expect_shapes(arrays: Arrays, /, **shapes: tuple[int, ...]) -> None:
     for name, shape in shapes.items():
         if arrays[name].shape != shape or 0 in shape:
             raise ValueError(f"array {name} has shape {arrays[name].shape}, not {shape}")
+
+
+def arrays_under(arrays: Arrays, part: str) -> dict[str, Floats]:
+    """The arrays that a model holds as PART.NAME, by NAME."""
+    prefix = f"{part}."
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -122,6 +122,7 @@ class NetworkOptions(CommandOptions):
 
     bin_ms: float = option(MISSING, "The width of the bins that it was trained on.")
     recording: Path | Any = option(None, "Learn the channels here, for the guard and adaptation.")
+    guard: bool = option(True, "Needs a recording. Unguarded, bad input moves the cursor.")
     window: int | None = option(
         None, "Bins that it takes at once. Default: as the file shows.", ge=1, le=10_000
     )
@@ -133,7 +134,12 @@ class NetworkOptions(CommandOptions):
         None, "An .npz of input_mean, input_std, output_mean and output_std."
     )
     outputs: str | list[int] | None = option(
-        None, "Those that are the velocity, as in 2,3. Default: all."
+        None, "Those that are the velocity, as in 2,3, or none. Default: all the rest."
+    )
+    position_outputs: str | list[int] | None = option(None, "Those that are the position.")
+    click_output: int | None = option(None, "The one that is a click's logit or probability.", ge=0)
+    blend: float = option(
+        0.975, "With a position too: the weight of integrated velocity, per 20 ms.", ge=0, le=1
     )
     layers: str | None = option(None, "safetensors: their order, as in fc1,relu,gru,head.")
     activation: str | None = option(None, "safetensors: what follows each hidden linear layer.")

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness.inputs import fit_offline
 from benchmarks.harness.timing import print_table, race, run_steps
+from spikeloop.decoders.base import arrays_under
 from spikeloop.decoders.pipeline.program import OUT_SIZE
-from spikeloop.decoders.rnn.architecture import weights_of
-from spikeloop.decoders.rnn.kernels import INPUT_LIMIT
+from spikeloop.decoders.rnn.architecture import INPUT_LIMIT
 from spikeloop.lab.formats.binning import bin_recording
 from spikeloop.simulation.recordings import SimulatedReaching
 
@@ -23,7 +23,10 @@ def standardize(arrays, row):
 
 
 def numpy_mrnn(arrays, rows):
-    networks, leak = [weights_of(arrays, name) for name in ("position", "velocity")], arrays["leak"]
+    networks, leak = (
+        [arrays_under(arrays, name) for name in ("position", "velocity")],
+        arrays["leak"],
+    )
     states = [np.zeros_like(w["bias"]) for w in networks]
     rates, decoded = [np.tanh(state) for state in states], [None, None]
     for row in rows:
@@ -37,7 +40,7 @@ def numpy_mrnn(arrays, rows):
 
 
 def numpy_gru(arrays, rows):
-    w = weights_of(arrays, "kinematics")
+    w = arrays_under(arrays, "kinematics")
     state = np.zeros_like(w["recurrent"][0])
     hidden, gates = len(state), slice(2 * len(state))
     for row in rows:

@@ -90,6 +90,11 @@ class Rig:
             )
         smoke_test(model)
         if not model.meta.knows_channels:
+            if self.plan.channels.guard and model.meta.options.get("guard", True):
+                raise InputError(
+                    "the network was imported with no recording, so nothing would guard its "
+                    "cursor; import it again with --recording, or knowingly with --no-guard"
+                )
             log.warning("this model runs with no guard; import it with --recording", id=model.id)
         return DecoderInstance(model, next(self._numbers))
 

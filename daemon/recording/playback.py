@@ -18,6 +18,7 @@ from spikeloop.decoders.pipeline.adjustment import Adjustment
 from spikeloop.decoders.pipeline.instance import ChannelSettings, DecoderInstance
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.output import OutputSettings
+from spikeloop.decoders.pipeline.program import Program
 from spikeloop.drivers.ring import CUE, NO_POWER, Batches, make_headers, write_batches
 from spikeloop.protocol.messages import LATE, REPRODUCIBLE, STALE, had_input
 from spikeloop.protocol.recording import Block, Recording, RecordingInfo, Span, spans
@@ -117,6 +118,7 @@ class StoredState(BaseModel):
     keeps its first value.
     """
 
+    version: int = 1  # in 1, `gru` and `mrnn` had memories of their own layout
     plan: StoredPlan  # in force, with the number of the next bin
     outputs: list[bytes]  # the step's `out`, position, velocity and clicks; each live, then shadow
     memories: list[list[bytes]]  # of the step, the input stage and the guard, for each run
@@ -127,6 +129,7 @@ class StoredState(BaseModel):
         edges = np.cumsum([OUTPUT_FLOATS, *map(len, plan.memories)])
         outputs, *memories, _ = np.split(copied, edges)
         return cls(
+            version=2,
             plan=StoredPlan.of(replace(plan, position=None), seq),
             outputs=[row.tobytes() for part in split_outputs(outputs) for row in part],
             memories=[[array.tobytes() for array in unpack(memory)] for memory in memories],
@@ -139,9 +142,23 @@ class StoredState(BaseModel):
         _fill([row for part in split_outputs(outputs) for row in part], self.outputs)
         if not np.isfinite(np.hstack(split_outputs(outputs)[1:])).all():
             raise ValueError("the cursor is nowhere")
-        for memory, stored in zip(plan.memories, self.memories, strict=True):
+        memories = list(self.memories)
+        for index, run in enumerate(filter(None, (plan.active, plan.shadow))):
+            if self.version == 1:
+                place = index * len(run.memories)
+                memories[place] = _converted(run.model, memories[place])
+        for memory, stored in zip(plan.memories, memories, strict=True):
             _fill(unpack(memory), stored)
         return replace(plan, resumption=Resumption(self.plan.seq, outputs))
+
+
+def _converted(model: Model, stored: list[bytes]) -> list[bytes]:
+    """A step's memory from a state of version 1, in today's layout."""
+    if model.meta.decoder not in ("gru", "mrnn"):
+        return stored
+    build: Callable[..., Program] = model.decoder.build
+    program = build(model.arrays, model.meta.channels, model.meta.dims, older=stored)
+    return [array.tobytes() for array in unpack(program.memory)]
 
 
 def _fill(arrays: list[Floats], stored: list[bytes]) -> None:

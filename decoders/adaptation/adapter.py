@@ -58,7 +58,7 @@ class Adapter:
     """Learns adjustments from a stream of bins, starting from the model's saved state."""
 
     def __init__(self, model: Model, method: str) -> None:
-        self._methods = parse_methods(method)
+        self._methods = parse_methods(method if model.refits else "normalize")
         self._baseline = baseline = TrainingBaseline(model)
         self._width = window_bins(model.bin_s)
         self._tick_bins = self._width * windows_in(TICK_S)

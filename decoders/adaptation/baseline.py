@@ -29,7 +29,7 @@ from ..pipeline.features import FACTOR_WINDOW_S, as_inputs
 from ..pipeline.kernels import run_step
 from ..pipeline.model import Model
 from ..pipeline.program import MAGNITUDE as OUT_MAGNITUDE
-from ..pipeline.program import OUT_SIZE, velocity_at
+from ..pipeline.program import OUT_SIZE, POSITIONS, VELOCITIES
 from ..validation_trace import ValidationTrace, stored_validation_trace
 
 WINDOW_S = FACTOR_WINDOW_S  # so that windows compare with a model's channel statistics
@@ -153,7 +153,7 @@ def labelled_windows(model: Model, day: Binned) -> tuple[Floats, Floats]:
     labels = np.pad(with_magnitude(intended.velocity()), ((0, 0), (0, 2)))
     speeds = np.linalg.norm(labels[:, :MAGNITUDE], axis=1)
     labels[:, :MAGNITUDE] *= (labels[:, MAGNITUDE] / np.maximum(speeds, 1e-300))[:, None]
-    if click := model.meta.click:
+    if click := model.click_decoder:
         states = np.roll(label_states(day)[0], round(click.lag_ms / 1000 / day.bin_s))
         labels[:, CLICK] = np.where(states == UNKNOWN, np.nan, states == CLICKING)
         labels[:, REST] = states == RESTING
@@ -185,7 +185,7 @@ def fit_encoding(model: Model, days: Iterable[Binned], std: Floats) -> Encoding 
     # The tuning is drawn toward zero by as much as is noise, so it promises only what holds.
     errors = np.linalg.inv(gram + np.eye(labels))
     variances = ((errors @ moments) ** 2).mean(axis=1) - errors.diagonal()
-    if model.meta.click:  # it comes with a weak push, and is hard to tell from that
+    if model.click_decoder:  # it comes with a weak push, and is hard to tell from that
         variances[CLICK] = max(variances[CLICK], variances[:MAGNITUDE].mean())
     prior = np.diag(1 / np.maximum(variances, _UNSEEN_VARIANCE))
     tuning = np.linalg.solve(gram + prior, moments).T
@@ -260,7 +260,7 @@ class TrainingBaseline:
         probed = self._probed[0]
         if not Encoding.among(self.model.arrays):
             return probed[: self.dims]
-        if not (click := self.model.meta.click):
+        if not (click := self.model.click_decoder):
             return probed
         weights = self.model.arrays["click_weights"]
         states = [CLICKING, RESTING] if click.idle else [CLICKING]
@@ -309,18 +309,19 @@ class TrainingBaseline:
 class Probe:
     """A run of the bare decoder that moves nothing: its cursor stays at the centre."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, places: Sequence[int] = ()) -> None:
+        """`places` are those of the step's `out` to give. Default: what steers the cursor."""
         self._program = model.program()
         self.memory = self._program.memory
         self._addresses = np.array(self._program.addresses)
         self._cursor = np.zeros(MAX_DIMS)
         self._cursor[: model.meta.dims] = model.meta.center
-        velocities = [velocity_at(d) for d in range(model.meta.dims)]
+        steering = (VELOCITIES if model.meta.blend else POSITIONS)[: model.meta.dims]
         magnitude = [OUT_MAGNITUDE] if model.decoder.gated else []
-        self._places = np.array(velocities + magnitude)
+        self._places = np.array(places or steering + magnitude)
 
     def outputs(self, counts: NDArray[Any]) -> Floats:
-        """Decode the velocity and any magnitude for each bin of `counts`. The state carries on."""
+        """Decode each bin of `counts`. The state carries on."""
         rows = np.array(counts, np.float64, order="C")
         track = np.zeros((len(rows), len(self._places)))
         _step_rows(self._addresses, rows, self._cursor, np.zeros(OUT_SIZE), self._places, track)

@@ -244,7 +244,7 @@ class Labeller:
         steered = all_in_window(bins.steered, self._width)
         prompted = all_in_window(shown.prompted, self._width)
         attempted = np.zeros(len(labels), bool)
-        if baseline.model.meta.click:
+        if baseline.model.click_decoder:
             read = views.decode_labels(state.standardized(recent.counts), state.learned)
             labels[np.isnan(labels[:, CLICK]) & shows_no_click(read), CLICK] = 0
             attempted = shows_attempt(read) & self._selections

@@ -133,7 +133,7 @@ class Readouts:
             from_factors = np.hstack([from_factors, baseline.patterns])
         # Whatever tuning is assumed, a subject who means nothing must read as that.
         at_rest = (assumed - state.learned) * trained.any(axis=0) @ encoding.from_rest
-        if baseline.model.meta.click:
+        if baseline.model.click_decoder:
             bias = click_bias(self.decode_labels(state.standardized(recent) - at_rest, assumed))
             margin = _CLICK_MARGIN * self._click_alone(assumed) if wary else 0.0
             at_rest += bias * assumed[:, CLICK] + margin

@@ -83,6 +83,8 @@ def update_belief(params: int, counts: Floats, out: Floats) -> None:
     `out[P_IDLE]` and `out[P_SLOWER:]`, and moving has the rest.
     """
     evidence = vector(params, _EVIDENCE)
+    if not len(evidence):
+        return
     transitions = matrix(params, TRANSITIONS)
     affine(matrix(params, WEIGHTS), counts, vector(params, OFFSETS), evidence)
     clicking = out[P_CLICK]
@@ -154,12 +156,17 @@ def is_about_to_click(stage: Record, out: Floats) -> bool:
     return bool(stage.holds_clicking and out[RELEASED] != 0 and out[P_CLICK] >= RELEASE_BELOW)
 
 
-def click_params(arrays: Arrays, channels: int) -> Floats:
+def click_params(arrays: Arrays, channels: int, has_states: bool = True) -> Floats:
     """Pack the parameters of this module's kernels. Bad arrays raise ValueError or KeyError.
 
     `click_weights` (states × channels) and `click_offsets` (states) take a bin's counts to
     log-likelihoods. `click_transitions` is states × states: from row to column, per bin.
+    They are not needed without `has_states`, where the step itself gives `out[P_CLICK]`.
     """
+    weights, offsets = surge_weights(arrays)
+    for_surges = weights, offsets, np.zeros(len(offsets))
+    if not has_states:
+        return pack([*[np.zeros(0)] * _SUM_WEIGHTS, *for_surges])
     states = STATES + SLOWER_STATES if arrays["click_offsets"].size > STATES else STATES
     shapes = {
         "click_weights": (states, channels),
@@ -171,5 +178,4 @@ def click_params(arrays: Arrays, channels: int) -> Floats:
     if transitions.min() < 0 or transitions.max() > 1 or not transitions[:, MOVING].all():
         raise ValueError("click_transitions must be probabilities that can lead back to moving")
     markov = [*(arrays[name] for name in shapes), np.zeros(states)]
-    weights, offsets = surge_weights(arrays)
-    return pack([*markov, weights, offsets, np.zeros(len(offsets))])
+    return pack([*markov, *for_surges])

@@ -1,4 +1,8 @@
-"""A network that was trained elsewhere, as a list of layers that one compiled step runs."""
+"""The engine of every network: a list of layers that one compiled step runs.
+
+`graph` puts the layers together, `lowering` makes arrays of them, and `building` packs those for
+`step`. The decoder here is for a network that was trained elsewhere, whose model holds the arrays.
+"""
 
 from typing import NoReturn
 

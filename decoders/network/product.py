@@ -1,9 +1,12 @@
-"""A matrix times a vector, with three weights packed into every two 32-bit words.
+"""A matrix times a vector. It is bound by reading the weights, so they are packed small.
 
-A large network's step is bound by reading its weights, so they are made small and read as one
-stream. Each is a 21-bit share of its row's and its column's scale. That errs about as much as
-summing in float32 does. Two weights are the words A and B themselves, taken as integers. The third
-is (A << 21) + (B << 10), which the low 11 bits of A and of B are chosen to give.
+Each two 32-bit words, A and B, hold an output's weights for the next three or four inputs.
+
+Four, if every weight is a bfloat16, as a fit leaves them: they are the words' halves.
+
+Otherwise three. Each is then a 21-bit share of its row's and its column's scale, which errs about
+as much as summing in float32 does. Two are A and B themselves, taken as integers. The third is
+(A << 21) + (B << 10), which the low 11 bits of A and of B are chosen to give.
 """
 
 from typing import Any
@@ -12,42 +15,63 @@ import numpy as np
 
 from spikeloop.core.compiled import inlined, kernel
 from spikeloop.core.lanes import (
-    WIDTH,
     Lanes,
+    first_lanes,
+    int_masked,
     int_shifted,
     int_sum,
     int_to_float,
-    load,
-    load_splat,
     multiply_add,
-    splat,
-    store,
+    wide_load,
+    wide_load_splat,
+    wide_splat,
+    wide_store,
 )
-from spikeloop.core.native import Floats, address_of, vector
-from ..rnn.kernels import as_words, vector32
+from spikeloop.core.native import Floats, vector
+from .vectors import BLOCK, FLOAT_BYTES, array_address, as_words, store_within
 
-BLOCK = 2 * WIDTH  # outputs that are summed together
-PRODUCT_PARAMS = 4
+PRODUCT_PARAMS = 5
 
-_WORDS, _COLUMNS, _ROWS, _BIAS = range(PRODUCT_PARAMS)
+_WORDS, _COLUMNS, _ROWS, _BIAS, _PER_PAIR = range(PRODUCT_PARAMS)
+_PAIR_BYTES = 2 * BLOCK * FLOAT_BYTES  # A and B for a block of outputs
+_UPPER_HALF = -1 << 16
 _LOW = 1 << 11
 _FULL = (1 << 31) - 2 * _LOW  # the largest weight, with room for rounding
 
 
+def to_bfloat16(array: Floats) -> Floats:
+    """The nearest values that need only the upper half of a float32, as float64."""
+    bits = np.ascontiguousarray(array, np.float32).view(np.int32)
+    return ((bits + 0x8000) & _UPPER_HALF).view(np.float32).astype(np.float64)
+
+
 def product_params(weights: Floats, bias: Floats) -> list[Floats]:
-    """From outputs × inputs. The words are blocks × threes of inputs × (A, B) × BLOCK."""
-    largest = np.abs(weights).max(axis=1, keepdims=True)
-    columns = (np.abs(weights) / np.where(largest, largest, 1)).max(axis=0)
-    shares = weights / np.where(columns, columns, 1)
-    rows = np.abs(shares).max(axis=1) / _FULL
-    whole = np.rint(shares / np.where(rows, rows, 1)[:, None]).astype(np.int64)
-    whole = np.pad(whole, [(0, -len(rows) % BLOCK), (0, -len(columns) % 3)])
-    first, second, third = whole.reshape(-1, BLOCK, whole.shape[1] // 3, 3).transpose(3, 0, 2, 1)
-    third = (third + 512) >> 10
-    b = _nearest(second, third)
-    a = _nearest(first, (third - b) >> 11)
-    words = np.ascontiguousarray(np.stack([a, b], axis=2), np.int32).ravel()
-    return [words.view(np.float64), as_words(columns), as_words(rows), as_words(bias)]
+    """From outputs × inputs. The words are blocks × groups of inputs × (A, B) × BLOCK."""
+    single = as_words(weights).view(np.float32)[: weights.size].reshape(weights.shape)
+    if np.array_equal(to_bfloat16(single), weights):
+        rows, columns = map(np.ones, weights.shape)
+        first, second, third, fourth = parts = _grouped(single.view(np.uint32), 4)
+        a = first | second >> 16
+        b = third | fourth >> 16
+    else:
+        largest = np.abs(weights).max(axis=1, keepdims=True)
+        columns = (np.abs(weights) / np.where(largest, largest, 1)).max(axis=0)
+        shares = weights / np.where(columns, columns, 1)
+        rows = np.abs(shares).max(axis=1) / _FULL
+        whole = np.rint(shares / np.where(rows, rows, 1)[:, None]).astype(np.int64)
+        first, second, third = parts = _grouped(whole, 3)
+        third = (third + 512) >> 10
+        b = _nearest(second, third)
+        a = _nearest(first, (third - b) >> 11)
+    words = np.stack([a, b], axis=2).astype(np.int32).ravel().view(np.float64)
+    scales = as_words(columns, 3), as_words(rows)
+    return [words, *scales, as_words(bias), np.array([len(parts)], np.float64)]
+
+
+def _grouped(weights: Any, size: int) -> Any:
+    """From outputs × inputs to `size` × blocks × groups × BLOCK."""
+    padded = np.pad(weights, [(0, -len(weights) % BLOCK), (0, -weights.shape[1] % size)])
+    return padded.reshape(-1, BLOCK, padded.shape[1] // size, size).transpose(3, 0, 2, 1)
 
 
 def _nearest(wanted: Any, low: Any) -> Any:
@@ -56,35 +80,49 @@ def _nearest(wanted: Any, low: Any) -> Any:
 
 
 @kernel
-def product(params: int, own: int, first: int, x: Floats, scratch: Floats, out: Floats) -> None:
-    """out = weights · x + bias, from the row `first` on and rounded up to whole blocks.
+def product(params: int, own: int, x: int, inputs: int, y: int, outputs: int, scratch: int) -> None:
+    """y = weights · x + bias, by the parameters that `product_params` gave, from `own` on.
 
-    `product_params` gave the parameters from `own` on. `scratch` has room for x and two more.
+    `x`, `y` and `scratch` are addresses. The last has room for x and a block more.
     """
-    columns, threes = vector32(params, own + _COLUMNS), (len(x) + 2) // 3
-    for j in range(len(x)):
-        scratch[j] = x[j] * columns[j]
-    scratch[len(x)] = scratch[len(x) + 1] = 0
-    words, at = address_of(vector(params, own + _WORDS)), 2 * first * threes
-    rows, bias = address_of(vector(params, own + _ROWS)), address_of(vector(params, own + _BIAS))
-    scaled = address_of(scratch)
-    for row in range(0, len(out), BLOCK):
-        a = b = c = d = e = f = splat(np.float32(0))  # six sums keep the multipliers busy
-        for j in range(0, 3 * threes, 3):
-            a, b, c = _add_three(words, at, scaled, j, a, b, c)
-            d, e, f = _add_three(words, at + WIDTH, scaled, j, d, e, f)
-            at += 2 * BLOCK
-        for k, summed in ((row, a + b + c), (row + WIDTH, d + e + f)):
-            result = multiply_add(summed, load(rows, first + k), load(bias, first + k))
-            store(address_of(out), k, result)
+    is_halved = vector(params, own + _PER_PAIR)[0] == 4
+    if not is_halved or inputs % 4:
+        columns = array_address(params, own + _COLUMNS)
+        for k in range(0, inputs + 3, BLOCK):
+            scaled = wide_load(x, k) * wide_load(columns, k)
+            wide_store(scratch, k, first_lanes(inputs - k, scaled, 0))
+        x = scratch
+    words = array_address(params, own + _WORDS)
+    rows = array_address(params, own + _ROWS)
+    bias = array_address(params, own + _BIAS)
+    groups = (inputs + 3) // 4 if is_halved else (inputs + 2) // 3
+    for k in range(0, outputs, BLOCK):
+        summed = _sum_fours(words, x, groups) if is_halved else _sum_threes(words, x, groups)
+        store_within(y, k, outputs, multiply_add(summed, wide_load(rows, k), wide_load(bias, k)))
+        words += groups * _PAIR_BYTES
 
 
 @inlined
-def _add_three(words: int, at: int, x: int, j: int, *sums: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    a, b = load(words, at), load(words, at + BLOCK)
-    third = int_sum(int_shifted(a, 21), int_shifted(b, 10))
-    return (
-        multiply_add(load_splat(x, j), int_to_float(a), sums[0]),
-        multiply_add(load_splat(x, j + 1), int_to_float(b), sums[1]),
-        multiply_add(load_splat(x, j + 2), int_to_float(third), sums[2]),
-    )
+def _sum_fours(words: int, x: int, groups: int) -> Lanes:
+    first = second = third = fourth = wide_splat(0)  # several sums keep the multipliers busy
+    for j in range(groups):
+        a = wide_load(words, 2 * j * BLOCK)
+        b = wide_load(words, (2 * j + 1) * BLOCK)
+        first = multiply_add(wide_load_splat(x, 4 * j), int_masked(a, _UPPER_HALF), first)
+        second = multiply_add(wide_load_splat(x, 4 * j + 1), int_shifted(a, 16), second)
+        third = multiply_add(wide_load_splat(x, 4 * j + 2), int_masked(b, _UPPER_HALF), third)
+        fourth = multiply_add(wide_load_splat(x, 4 * j + 3), int_shifted(b, 16), fourth)
+    return (first + second) + (third + fourth)
+
+
+@inlined
+def _sum_threes(words: int, x: int, groups: int) -> Lanes:
+    first = second = third = wide_splat(0)
+    for j in range(groups):
+        a = wide_load(words, 2 * j * BLOCK)
+        b = wide_load(words, (2 * j + 1) * BLOCK)
+        hidden = int_sum(int_shifted(a, 21), int_shifted(b, 10))
+        first = multiply_add(wide_load_splat(x, 3 * j), int_to_float(a), first)
+        second = multiply_add(wide_load_splat(x, 3 * j + 1), int_to_float(b), second)
+        third = multiply_add(wide_load_splat(x, 3 * j + 2), int_to_float(hidden), third)
+    return first + second + third

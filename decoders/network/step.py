@@ -1,125 +1,129 @@
-"""The compiled step of an imported network, in float32. The recurrent layers are PyTorch's.
+"""The one compiled step of every network, fitted or imported. It works in float32."""
 
-With a = input · x + its bias, and b = recurrent · h + its bias, each in a part for every gate:
+import numpy as np
 
-    GRU    r, z = sigmoid(a + b);  n = tanh(a + r ∘ b);  h ← (1 - z) ∘ n + z ∘ h
-    LSTM   i, f, o = sigmoid(a + b);  c ← f ∘ c + i ∘ tanh(a + b);  h = o ∘ tanh(c)
+from spikeloop.core.compiled import inlined, kernel
+from spikeloop.core.lanes import multiply_add, wide_load
+from spikeloop.core.native import (
+    Pointer,
+    Record,
+    array_at,
+    floats32_at,
+    index_below,
+    matrix,
+    vector,
+)
+from . import kinds, table
+from .attention import attend
+from .functions import apply_function, apply_to_vector
+from .product import product
+from .recurrent import advance_cell
+from .vectors import BLOCK, FLOAT_BYTES, array_address, copy_values, store_within
 
-GRU_RESET_FIRST is ONNX's default and Cho's original, whose n takes b from r ∘ h instead.
-"""
-
-from typing import Any
-
-from spikeloop.core.compiled import pasted, simd_kernel
-from spikeloop.core.native import Floats, Pointer, address_of, floats32_at, matrix, vector
-from ..pipeline.program import velocity_at
-from ..rnn.kernels import sigmoid, tanh, vector32
-from .functions import apply_function
-from .kinds import ADD, GRU, GRU_RESET_FIRST, LINEAR, LSTM, MULTIPLY, PICK, SCALE
-from .product import BLOCK, PRODUCT_PARAMS, product
-
-_TABLE, _WINDOW_SIZE, _OUTPUTS, _FLOOR, _GAIN, _OFFSET = range(6)
-_OUTPUT_GAIN, _OUTPUT_OFFSET, FIRST_LAYER = range(6, 9)
-_VALUES, _FROM_INPUT, _FROM_STATE, _RESET_STATE, _SCRATCH, _FIRST_STATE = range(6)
-# A row of the table. OTHER is a second source, or for a recurrent layer whether it restarts.
-_KIND, _SOURCE, _OTHER, _ROWS, _TAKEN, _GIVEN, _RESULT, _PARAMS, _STATE = range(9)
-_INPUT, _RECURRENT, _START = 0, PRODUCT_PARAMS, 2 * PRODUCT_PARAMS  # of a recurrent layer
+_MAX_BINS = 1 << 40
+_layers_at = array_at(table.LAYER)
 
 
 def network_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
-    """Add max(counts, floor) ∘ gain + offset to the window, and run each layer in turn.
+    """Add the counts to the window, run each layer in turn, and hand on the outputs."""
+    sizes = vector(params, table.SIZES)
+    clock = vector(memory, int(sizes[table.CLOCK]))
+    now = index_below(clock[0], _MAX_BINS)
+    clock[0] = now + 1
+    values = array_address(memory, table.VALUES)
+    if now >= sizes[table.LEAD]:
+        _take_counts(params, counts, values, int(sizes[table.WINDOW_SIZE]))
+    layers = _layers_at(array_address(params, table.TABLE), int(sizes[table.LAYERS]))
+    for index in range(len(layers)):
+        if now >= layers[index].first_bin:
+            _run_layer(params, memory, layers[index], values, now - layers[index].first_bin)
+    outputs = matrix(params, table.OUTPUTS)
+    for row in range(len(outputs)):
+        value = floats32_at(values + FLOAT_BYTES * int(outputs[row, table.POSITION]), 1)[0]
+        place = int(outputs[row, table.PLACE])
+        out[place] = value * outputs[row, table.GAIN] + outputs[row, table.OFFSET]
 
-    The outputs, with a gain and offset of their own, are the velocity. It gives no position.
-    """
-    values, table = vector32(memory, _VALUES), matrix(params, _TABLE)
-    floor, gain, offset = vector(params, _FLOOR), vector(params, _GAIN), vector(params, _OFFSET)
-    kept = int(vector(params, _WINDOW_SIZE)[0]) - len(gain)
-    later, newest = _part(values, len(gain), kept), _part(values, kept, len(gain))
-    for k in range(kept):
-        values[k] = later[k]
+
+@inlined
+def _take_counts(params: int, counts: Pointer, values: int, window_size: int) -> None:
+    floor = vector(params, table.INPUT_FLOOR)
+    gain = vector(params, table.INPUT_GAIN)
+    offset = vector(params, table.INPUT_OFFSET)
+    kept = window_size - len(gain)
+    copy_values(values + FLOAT_BYTES * len(gain), kept, values)
+    newest = floats32_at(values + FLOAT_BYTES * kept, len(gain))
     for c in range(len(gain)):
         newest[c] = (floor[c] if counts[c] < floor[c] else counts[c]) * gain[c] + offset[c]
-    for index in range(len(table)):
-        layer = table[index]
-        taken, given = int(layer[_TAKEN]), int(layer[_GIVEN])
-        for row in range(int(layer[_ROWS])):
-            x = _part(values, int(layer[_SOURCE]) + row * taken, taken)
-            y = _part(values, int(layer[_RESULT]) + row * given, given)
-            if GRU <= layer[_KIND] <= LSTM:
-                _advance(params, memory, layer, row == 0 and layer[_OTHER] != 0, x, y)
-            elif layer[_KIND] == LINEAR:
-                product(params, int(layer[_PARAMS]), 0, x, vector32(memory, _SCRATCH), y)
-            else:
-                _transform(params, values, layer, x, y)
-    outputs = vector(params, _OUTPUTS)
-    gain, offset = vector(params, _OUTPUT_GAIN), vector(params, _OUTPUT_OFFSET)
-    for d in range(len(outputs)):
-        out[velocity_at(d)] = values[int(outputs[d])] * gain[d] + offset[d]
 
 
-@pasted
-def _part(values: Floats, first: int, count: int) -> Any:
-    return floats32_at(address_of(values) + 4 * first, count)
-
-
-@simd_kernel
-def _transform(params: int, values: Floats, layer: Floats, x: Floats, y: Floats) -> None:
-    kind, own = int(layer[_KIND]), int(layer[_PARAMS])
-    other = _part(values, int(layer[_OTHER]), len(x))
-    if kind == PICK:
-        positions = vector(params, own)
-        for k in range(len(y)):
-            y[k] = values[int(positions[k])]
-    elif kind == SCALE:
-        gain, offset = vector(params, own), vector(params, own + 1)
-        for k in range(len(y)):
-            y[k] = x[k] * gain[k] + offset[k]
-    elif kind == ADD:
-        for k in range(len(y)):
-            y[k] = x[k] + other[k]
-    elif kind == MULTIPLY:
-        for k in range(len(y)):
-            y[k] = x[k] * other[k]
+@inlined
+def _run_layer(params: int, memory: int, layer: Record, values: int, earlier_bins: int) -> None:
+    kind = layer.kind
+    x = values + FLOAT_BYTES * layer.source
+    y = values + FLOAT_BYTES * layer.result
+    if kinds.SCALE <= kind <= kinds.MULTIPLY or kind == kinds.INTEGRATOR:
+        _arithmetic(params, layer, x, values + FLOAT_BYTES * layer.other, y)
+    elif kinds.LEAKY_RELU <= kind <= kinds.IS_POSITIVE:
+        apply_function(kind, vector(params, layer.params), x, y, layer.given)
+    elif kind == table.COPY_RUNS:
+        runs = matrix(params, layer.params)
+        for row in range(len(runs)):
+            copy_values(values + FLOAT_BYTES * int(runs[row, 0]), int(runs[row, 1]), y)
+            y += FLOAT_BYTES * int(runs[row, 1])
+    elif kind == kinds.PICK:
+        picked = floats32_at(y, layer.given)
+        for k, position in enumerate(vector(params, layer.params).view(np.int64)):
+            picked[k] = floats32_at(values + FLOAT_BYTES * position, 1)[0]
+    elif kind == kinds.DELAY:
+        _delay(params, memory, layer, x, y, earlier_bins)
+    elif kind == kinds.ATTENTION:
+        attend(params, memory, layer, earlier_bins)
     else:
-        apply_function(kind, vector(params, own), x, y)
+        for row in range(layer.rows):
+            _run_on_vector(params, memory, layer, row, x, y)
+            x += FLOAT_BYTES * layer.taken
+            y += FLOAT_BYTES * layer.given
 
 
-@simd_kernel
-def _advance(params: int, memory: int, layer: Floats, restart: bool, x: Floats, y: Floats) -> None:
-    kind, own, width = int(layer[_KIND]), int(layer[_PARAMS]), -(-len(y) // BLOCK) * BLOCK
-    state, start = (
-        vector32(memory, _FIRST_STATE + int(layer[_STATE])),
-        vector32(params, own + _START),
-    )
-    for k in range(len(state) if restart else 0):
-        state[k] = start[k]
-    h, size = _part(state, 0, len(y)), (4 if kind == LSTM else 3) * width
-    a, b = _part(vector32(memory, _FROM_INPUT), 0, size), vector32(memory, _FROM_STATE)
-    scratch = vector32(memory, _SCRATCH)
-    product(params, own + _INPUT, 0, x, scratch, a)
-    gated = 2 * width if kind == GRU_RESET_FIRST else size
-    product(params, own + _RECURRENT, 0, h, scratch, _part(b, 0, gated))
-    for k in range(2 * width):
-        a[k] = sigmoid(a[k] + b[k])
-    second, a3, b3 = _part(a, width, width), _part(a, 2 * width, width), _part(b, 2 * width, width)
-    if kind == LSTM:
-        c, a4, b4 = (
-            _part(state, width, width),
-            _part(a, 3 * width, width),
-            _part(b, 3 * width, width),
-        )
-        for k in range(width):
-            c[k] = second[k] * c[k] + a[k] * tanh(a3[k] + b3[k])
-        for k in range(width):
-            state[k] = sigmoid(a4[k] + b4[k]) * tanh(c[k])
+@inlined
+def _run_on_vector(params: int, memory: int, layer: Record, row: int, x: int, y: int) -> None:
+    if layer.kind == kinds.LINEAR:
+        scratch = array_address(memory, table.SCRATCH)
+        product(params, layer.params, x, layer.taken, y, layer.given, scratch)
+    elif kinds.SUM <= layer.kind <= kinds.RMS_NORM:
+        apply_to_vector(layer.kind, vector(params, layer.params)[0], x, y, layer.taken)
     else:
-        if kind == GRU_RESET_FIRST:
-            reset = _part(vector32(memory, _RESET_STATE), 0, len(y))
-            for k in range(len(y)):
-                reset[k], a[k] = a[k] * h[k], 1
-            product(params, own + _RECURRENT, gated, reset, scratch, b3)
-        for k in range(width):
-            new = tanh(a3[k] + a[k] * b3[k])
-            state[k] = new + second[k] * (state[k] - new)
-    for k in range(len(y)):
-        y[k] = h[k]
+        advance_cell(params, memory, layer, row == 0 and layer.other != 0, x, y)
+
+
+@inlined
+def _arithmetic(params: int, layer: Record, x: int, other: int, y: int) -> None:
+    kind = layer.kind
+    count = layer.given
+    if kind in (kinds.SCALE, kinds.INTEGRATOR):
+        gain = array_address(params, layer.params)
+        second = array_address(params, layer.params + 1)  # the offset, or the decay
+        for k in range(0, count, BLOCK):
+            added = wide_load(second, k)
+            added = added * wide_load(y, k) if kind == kinds.INTEGRATOR else added
+            store_within(y, k, count, multiply_add(wide_load(x, k), wide_load(gain, k), added))
+        return
+    for k in range(0, count, BLOCK):
+        a = wide_load(x, k)
+        b = wide_load(other, k)
+        store_within(y, k, count, a + b if kind == kinds.ADD else a * b)
+
+
+@kernel
+def _delay(params: int, memory: int, layer: Record, x: int, y: int, earlier_bins: int) -> None:
+    """Put x in a ring, and give it as it was at each lag. The longest lag comes first."""
+    lags = vector(params, layer.params)
+    slots = int(lags[0]) + 1
+    ring = array_address(memory, layer.state)
+    size = FLOAT_BYTES * layer.taken
+    newest = earlier_bins % slots
+    copy_values(x, layer.taken, ring + size * newest)
+    for index in range(len(lags)):
+        slot = newest - int(lags[index])
+        slot += slots if slot < 0 else 0
+        copy_values(ring + size * slot, layer.taken, y + size * index)

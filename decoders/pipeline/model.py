@@ -21,7 +21,7 @@ from ..click import ClickMeta
 from ..click.step import click_params
 from ..data import counted_among
 from ..fingerprints import fingerprints_among
-from ..registry import find_decoder
+from ..registry import NETWORK, find_decoder
 from .adjustment import Adjustment
 from .features import check_features, check_statistics, feature_params, scaled_inputs
 from .model_file import (
@@ -34,7 +34,7 @@ from .model_file import (
     unpack_model,
 )
 from .output import Motion
-from .program import Program
+from .program import P_CLICK, Program
 
 _OFFLINE = "offline."  # the prefix of the offline decoder's arrays
 
@@ -64,6 +64,16 @@ class Model:
         return self.decoder.follows_baseline and self.meta.knows_channels
 
     @property
+    def refits(self) -> bool:
+        """Whether adaptation may learn its tuning. It could not refit a network's own position."""
+        return self.follows_baseline and not (self.meta.decoder == NETWORK and self.meta.blend < 1)
+
+    @property
+    def click_decoder(self) -> ClickMeta | None:
+        """The settings of its click, unless that is one of a network's outputs."""
+        return None if P_CLICK in self.arrays.get("output_places", ()) else self.meta.click
+
+    @property
     def dim_names(self) -> list[str]:
         return names_for(self.meta.dims, self.meta.dim_names)
 
@@ -76,7 +86,9 @@ class Model:
 
     def click_params(self) -> Floats | None:
         """Pack the parameters for one run of `update_belief`. ValueError or KeyError if invalid."""
-        return click_params(self.arrays, self.meta.channels) if self.meta.click else None
+        if not self.meta.click:
+            return None
+        return click_params(self.arrays, self.meta.channels, bool(self.click_decoder))
 
     def with_click(self, click: ClickMeta, arrays: Arrays) -> "Model":
         """Add the click decoder whose settings and arrays `ClickFit.fit` gave."""

@@ -1,6 +1,6 @@
 """What the trainer needs to know of a kind of network."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ from spikeloop.core.native import Floats
 from ..base import Arrays
 
 Shapes = dict[str, tuple[int, ...]]
+
+INPUT_LIMIT = 12.0  # in standard deviations: a channel that runs away can push only so hard
 
 # With no bias the MRNN's state stays zero, and so does every gradient but the output bias's.
 _BIAS_SPREAD = 0.5
@@ -41,9 +43,3 @@ def first_weights(shapes: Shapes, rng: np.random.Generator) -> dict[str, Floats]
         return _BIAS_SPREAD if len(shape) == 1 else float(shape[1] ** -0.5)
 
     return {name: rng.normal(0, spread(name, shape), shape) for name, shape in shapes.items()}
-
-
-def weights_of(arrays: Mapping[str, Floats], network: str) -> dict[str, Floats]:
-    """A model holds each weight as NETWORK.NAME."""
-    prefix = f"{network}."
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}

@@ -10,8 +10,8 @@ from spikeloop.core.native import Floats, Records
 from ..base import Arrays
 from ..data import finite_rows
 from ..pipeline.kernels import POWER_LEVEL, POWER_STD
+from .architecture import INPUT_LIMIT
 from .corpus import Corpus, Day
-from .kernels import INPUT_LIMIT
 from .options import RnnOptions
 from .perturbation import perturb, perturb_power
 

@@ -9,36 +9,22 @@ u is the standardised counts. Dividing by √rate keeps the noise in each averag
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
-from spikeloop.core.compiled import simd_kernel
-from spikeloop.core.native import Floats, Pointer, matrix, vector
-from ..base import Arrays, expect_shapes
-from ..pipeline.program import Program, affine, position_at, velocity_at
-from .architecture import Architecture, Shapes, weights_of
-from .kernels import (
-    advance_gru,
-    as_weights,
-    as_words,
-    input_params,
-    matrix32,
-    product,
-    readout_params,
-    standardize,
-    vector32,
-    zero_words,
-)
+from spikeloop.core.native import Floats, Ints
+from ..base import Arrays, arrays_under, expect_shapes
+from ..network import kinds
+from ..network.graph import Graph
+from ..pipeline.program import Program
+from .architecture import Architecture, Shapes
+from .layers import first_state, gru_cell, limited_inputs, program_of
 
 MEMBER = "member"  # a model numbers them from 0
 
 _TIME_SCALES_S = np.array([0.1, 0.4])
-# Parameters and memory: first what the members share, then each one's own.
-_RATES, _SIZES, _SHARED_PARAMS = 2, 3, 4
-_EMBEDDING, _INPUT, _RECURRENT, _HEAD, _EMBEDDING_BIAS, _BIAS, _HEAD_BIAS = range(7)
-_READOUT, _OFFSET, _OWN_PARAMS = range(7, 10)
-_INPUTS, _EMBEDDED, _SCALES, _FROM_INPUTS, _FROM_STATE, _TOP, _DECODED, _SHARED_MEMORY = range(8)
-_AVERAGES, _STATE, _OWN_MEMORY = range(3)
+_OLDER_MEMBERS = 7  # from this array on, each member had its averages and then its state
 
 
 def _shapes(hidden: int, embedding: int, channels: int, outputs: int) -> Shapes:
@@ -68,76 +54,45 @@ DEEP_GRU = Architecture(
 
 def members_of(arrays: Arrays) -> list[dict[str, Floats]]:
     """Empty for a plain GRU."""
-    numbered = (weights_of(arrays, f"{MEMBER}{index}") for index in itertools.count())
+    numbered = (arrays_under(arrays, f"{MEMBER}{index}") for index in itertools.count())
     return list(itertools.takewhile(bool, numbered))
 
 
-def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """From each member's weights, as `_shapes` gives them, and the two `rates` per bin."""
-    members, rates = members_of(arrays), arrays["rates"]
-    hidden, embedding = members[0]["head_bias"].size, members[0]["embedding_bias"].size
+def build(arrays: Arrays, channels: int, dims: int, older: Sequence[bytes] = ()) -> Program:
+    """From each member's weights, as `_shapes` gives them, and the two `rates` per bin.
+
+    Where they can, the members share one wide layer, which is quicker than a narrow one each.
+    """
+    members = members_of(arrays)
+    rates = arrays["rates"]
+    hidden = members[0]["head_bias"].size
+    embedding = members[0]["embedding_bias"].size
     expect_shapes(arrays, rates=_TIME_SCALES_S.shape)
     if not ((rates > 0) & (rates <= 1)).all():
         raise ValueError("rates must lie between 0 and 1")
-    params = [*input_params(arrays, channels, dims), rates, np.array([len(members), embedding])]
-    sizes = channels, embedding, (1 + len(rates)) * embedding, 3 * hidden, 3 * hidden, hidden
-    memory = [*map(zero_words, sizes), np.zeros(2 * dims)]
+    shapes = _shapes(hidden, embedding, channels, 2 * dims)
     for weights in members:
-        expect_shapes(weights, **_shapes(hidden, embedding, channels, 2 * dims))
-        params += [as_weights(weights[n].T) for n in ("embedding", "input", "recurrent", "head")]
-        params += [as_words(weights[name]) for name in ("embedding_bias", "bias", "head_bias")]
-        params += [each / len(members) for each in readout_params(arrays, weights, slice(None))]
-        memory += [zero_words(len(rates) * embedding), zero_words(hidden)]
-    return Program(deep_gru_step, params, memory)
+        expect_shapes(weights, **shapes)
+    stacked = {name: [weights[name] for weights in members] for name in shapes}
+    places = range(_OLDER_MEMBERS, _OLDER_MEMBERS + 2 * len(members), 2)
+
+    graph = Graph(channels)
+    mixing = np.vstack(stacked["embedding"]), np.hstack(stacked["embedding_bias"])
+    embedded = _rectified(graph, graph.linear(limited_inputs(graph), *mixing))
+    scales = [embedded]
+    firsts = np.array([first_state(older, place, len(rates) * embedding) for place in places])
+    for rate, first in zip(rates, np.hsplit(firsts, len(rates)), strict=True):
+        root = rate**0.5  # the layer keeps s / √rate, as the GRU takes it
+        scales.append(graph.integrator(embedded, root, 1 - rate, first.ravel() / root))
+    inputs = np.hstack([scale.reshape(len(members), -1) for scale in scales])
+    states = [
+        graph.recurrent(x, gru_cell(weights, first_state(older, place + 1, hidden)))
+        for x, weights, place in zip(inputs, members, places, strict=True)
+    ]
+    heads = np.hstack([*map(graph.linear, states, stacked["head"], stacked["head_bias"])])
+    readout = np.hstack(stacked["readout"]) / len(members), np.mean(stacked["readout_bias"], axis=0)
+    return program_of(graph, graph.linear(_rectified(graph, heads), *readout), arrays, dims)
 
 
-def deep_gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
-    """Advance every member. Their readouts are already divided by their number, so it sums."""
-    standardize(params, counts, vector32(memory, _INPUTS))
-    decoded = vector(memory, _DECODED)
-    dims = len(decoded) // 2
-    for d in range(dims):
-        out[position_at(d)] = out[velocity_at(d)] = 0.0
-    for member in range(int(vector(params, _SIZES)[0])):
-        _advance(params, memory, member, decoded)
-        for d in range(dims):
-            out[position_at(d)] += decoded[d]
-            out[velocity_at(d)] += decoded[dims + d]
-
-
-@simd_kernel
-def _advance(params: int, memory: int, member: int, decoded: Floats) -> None:
-    own, kept = _SHARED_PARAMS + member * _OWN_PARAMS, _SHARED_MEMORY + member * _OWN_MEMORY
-    embedded, scales = vector32(memory, _EMBEDDED), vector32(memory, _SCALES)
-    _rectified(vector32(memory, _INPUTS), params, own + _EMBEDDING, own + _EMBEDDING_BIAS, embedded)
-    rates, size = vector(params, _RATES), int(vector(params, _SIZES)[1])
-    averages, state = vector32(memory, kept + _AVERAGES), vector32(memory, kept + _STATE)
-    for k in range(size):
-        scales[k] = embedded[k]
-    for scale in range(len(rates)):
-        rate, gain = np.float32(rates[scale]), np.float32(rates[scale] ** -0.5)
-        for k in range(size):
-            at = np.uintp(scale * size + k)
-            averages[at] += rate * (embedded[k] - averages[at])
-            scales[np.uintp(size) + at] = gain * averages[at]
-    a, b, top = (
-        vector32(memory, _FROM_INPUTS),
-        vector32(memory, _FROM_STATE),
-        vector32(memory, _TOP),
-    )
-    readout = matrix(params, own + _READOUT)
-    product(scales, matrix32(params, own + _INPUT), a)
-    product(state, matrix32(params, own + _RECURRENT), b)
-    advance_gru(a, b, vector32(params, own + _BIAS), state, readout.shape[1])
-    _rectified(state, params, own + _HEAD, own + _HEAD_BIAS, top)
-    affine(readout, top, vector(params, own + _OFFSET), decoded)
-
-
-@simd_kernel
-def _rectified(x: Floats, params: int, weights: int, bias: int, out: Floats) -> None:
-    """NaN passes, for the output guard to see."""
-    product(x, matrix32(params, weights), out)
-    offsets = vector32(params, bias)
-    for k in range(len(out)):
-        total = out[k] + offsets[k]
-        out[k] = np.float32(0) if total < 0 else total
+def _rectified(graph: Graph, x: Ints) -> Ints:
+    return graph.function(kinds.CLIP, x, 0, np.inf)

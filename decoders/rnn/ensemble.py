@@ -11,8 +11,7 @@ import numpy as np
 
 from spikeloop.core.limits import SECOND
 from spikeloop.core.log import log
-from ..base import CHOSEN, Arrays
-from .architecture import weights_of
+from ..base import CHOSEN, Arrays, arrays_under
 from .deep_gru import MEMBER, members_of
 from .fitting import Training
 from .options import GruOptions
@@ -55,7 +54,7 @@ def fit_ensemble(training: Training, options: GruOptions, earlier: Arrays | None
     best, members = trials[0], [*(trial.arrays for trial in trials), *others]
     arrays = {name: array for name, array in best.arrays.items() if MEMBER not in name}
     for index, member in enumerate(members):
-        arrays |= _named(f"{MEMBER}{index}", weights_of(member, MEMBER))
+        arrays |= _named(f"{MEMBER}{index}", arrays_under(member, MEMBER))
     chosen = {name: getattr(best.options, name) for name in _STRONG}
     chosen |= {"steps": best.options.schedule().steps, "members": len(members)}
     return arrays | {

@@ -11,12 +11,12 @@ import numpy as np
 from spikeloop.core.errors import InputError, require_extra
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import Progress
-from ..base import Arrays
+from ..base import Arrays, arrays_under
 from ..data import Binned
+from ..network.product import to_bfloat16
 from ..pipeline.model import Model, load_model
-from .architecture import Architecture, first_weights, weights_of
+from .architecture import Architecture, first_weights
 from .batches import Batches
-from .bfloat16 import to_bfloat16
 from .checkpoint import Checkpoint
 from .corpus import Corpus, open_corpus
 from .options import RnnOptions
@@ -79,7 +79,7 @@ class Training:
         arrays = _cold_start(architecture, corpus, options)
         arrays = _warm_start(arrays, start) if start else arrays
         trainees = {
-            name: Trainee(weights_of(arrays, name), outputs)
+            name: Trainee(arrays_under(arrays, name), outputs)
             for name, outputs in architecture.outputs(corpus.dims).items()
             if arrays["output_scale"][outputs].any()  # a recording may have no position
         }

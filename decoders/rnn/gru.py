@@ -8,38 +8,24 @@
 u is the standardised counts. One network gives both position and velocity.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-import numpy as np
-
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Pointer, matrix, vector
 from spikeloop.core.progress import Progress
-from ..base import Arrays, Decoder, StreamingFit, expect_shapes
+from ..base import Arrays, Decoder, StreamingFit, arrays_under, expect_shapes
 from ..data import Binned
+from ..network.graph import Graph
 from ..pipeline.model import load_model
-from ..pipeline.program import Program, affine, position_at, velocity_at
+from ..pipeline.program import Program
 from . import deep_gru
-from .architecture import Architecture, Shapes, weights_of
+from .architecture import Architecture, Shapes
 from .ensemble import fit_ensemble, held_out_part
 from .fitting import open_training
-from .kernels import (
-    advance_gru,
-    as_weights,
-    as_words,
-    input_params,
-    matrix32,
-    product,
-    readout_params,
-    standardize,
-    vector32,
-    zero_words,
-)
+from .layers import first_state, gru_cell, limited_inputs, program_of
 from .options import GruOptions
 
-_INPUT, _RECURRENT, _BIAS, _READOUT, _OFFSET = range(2, 7)
-_INPUTS, _FROM_INPUTS, _FROM_STATE, _STATE, _DECODED = range(5)
+_OLDER_STATE = 3
 
 
 def _shapes(hidden: int, channels: int, outputs: int) -> Shapes:
@@ -77,36 +63,18 @@ def fit(
         return fit_ensemble(training, options, start) if is_deep else training.run(options, start)
 
 
-def build(arrays: Arrays, channels: int, dims: int) -> Program:
+def build(arrays: Arrays, channels: int, dims: int, older: Sequence[bytes] = ()) -> Program:
     """An ensemble if the arrays have members, or else one network, as `_shapes` gives it."""
     if deep_gru.members_of(arrays):
-        return deep_gru.build(arrays, channels, dims)
-    weights = weights_of(arrays, *GRU.networks)
+        return deep_gru.build(arrays, channels, dims, older)
+    weights = arrays_under(arrays, *GRU.networks)
     hidden = weights["bias"].size // 3
     expect_shapes(weights, **_shapes(hidden, channels, 2 * dims))
-    params = input_params(arrays, channels, dims)
-    params += [
-        *(as_weights(weights[n].T) for n in ("input", "recurrent")),
-        as_words(weights["bias"]),
-    ]
-    params += readout_params(arrays, weights, slice(None))
-    memory = [*map(zero_words, (channels, 3 * hidden, 3 * hidden, hidden)), np.zeros(2 * dims)]
-    return Program(gru_step, params, memory)
-
-
-def gru_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
-    inputs, state = vector32(memory, _INPUTS), vector32(memory, _STATE)
-    a, b = vector32(memory, _FROM_INPUTS), vector32(memory, _FROM_STATE)
-    standardize(params, counts, inputs)
-    product(inputs, matrix32(params, _INPUT), a)
-    product(state, matrix32(params, _RECURRENT), b)
-    readout = matrix(params, _READOUT)
-    advance_gru(a, b, vector32(params, _BIAS), state, readout.shape[1])
-    decoded = vector(memory, _DECODED)
-    affine(readout, state, vector(params, _OFFSET), decoded)
-    dims = len(decoded) // 2
-    for d in range(dims):
-        out[position_at(d)], out[velocity_at(d)] = decoded[d], decoded[dims + d]
+    graph = Graph(channels)
+    cell = gru_cell(weights, first_state(older, _OLDER_STATE, hidden))
+    state = graph.recurrent(limited_inputs(graph), cell)
+    kinematics = graph.linear(state, weights["readout"], weights["readout_bias"])
+    return program_of(graph, kinematics, arrays, dims)
 
 
 DECODER = Decoder(

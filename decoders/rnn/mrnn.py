@@ -6,37 +6,23 @@
 u is the standardised counts. One such network gives position and another velocity.
 """
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from pydantic import Field
 
-from spikeloop.core.compiled import simd_kernel
 from spikeloop.core.limits import MAX_DIMS
-from spikeloop.core.native import Floats, Pointer, matrix, vector
-from ..base import Arrays, Decoder, StreamingFit, expect_shapes
-from ..pipeline.program import Program, affine, position_at, velocity_at
-from .architecture import Architecture, Shapes, weights_of
+from ..base import Arrays, Decoder, StreamingFit, arrays_under, expect_shapes
+from ..network import kinds
+from ..network.graph import Graph
+from ..pipeline.program import Program
+from .architecture import Architecture, Shapes
 from .fitting import fit_days
-from .kernels import (
-    as_weights,
-    as_words,
-    input_params,
-    matrix32,
-    product,
-    readout_params,
-    standardize,
-    tanh,
-    vector32,
-    zero_words,
-)
+from .layers import first_state, limited_inputs, program_of
 from .options import RnnOptions
 
-# Parameters and memory: first what the networks share, then each one's own.
-_LEAK, _SHARED_PARAMS = 2, 3
-_J_FU, _J_FX, _J_XF, _BIAS, _READOUT, _OFFSET, _OWN_PARAMS = range(7)
-_INPUTS, _GAINS, _FACTORS, _DRIVE, _DECODED, _SHARED_MEMORY = range(6)
-_STATE, _RATES, _OWN_MEMORY = range(3)
+_OLDER_STATES = 5, 7  # each network's x
 
 
 class MrnnOptions(RnnOptions):
@@ -68,47 +54,31 @@ MRNN = Architecture(
 )
 
 
-def build(arrays: Arrays, channels: int, dims: int) -> Program:
-    """From `leak`, and the weights of `position` and `velocity`, as `_shapes` gives them."""
-    hidden, factors = arrays["velocity.bias"].size, len(arrays["velocity.j_fu"])
+def build(arrays: Arrays, channels: int, dims: int, older: Sequence[bytes] = ()) -> Program:
+    """From `leak`, and the weights of `position` and `velocity`, as `_shapes` gives them.
+
+    Where they can, the two networks share one wide layer, which is quicker than a narrow one each.
+    """
+    hidden = arrays["velocity.bias"].size
+    shapes = _shapes(hidden, len(arrays["velocity.j_fu"]), channels, dims)
+    networks = [arrays_under(arrays, name) for name in MRNN.networks]
     expect_shapes(arrays, leak=(1,))
-    params = [*input_params(arrays, channels, dims), as_words(arrays["leak"])]
-    memory = [*map(zero_words, (channels, factors, factors, hidden)), np.zeros(dims)]
-    for network, outputs in MRNN.outputs(dims).items():
-        weights = weights_of(arrays, network)
-        expect_shapes(weights, **_shapes(hidden, factors, channels, dims))
-        params += [as_weights(weights[name].T) for name in ("j_fu", "j_fx", "j_xf")]
-        params.append(as_words(weights["bias"]))
-        params += readout_params(arrays, weights, outputs)
-        memory += [zero_words(hidden), zero_words(hidden)]
-    return Program(mrnn_step, params, memory)
+    for weights in networks:
+        expect_shapes(weights, **shapes)
+    both = {name: [weights[name] for weights in networks] for name in shapes}
+    first = np.hstack([first_state(older, place, hidden) for place in _OLDER_STATES])
 
-
-def mrnn_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer) -> None:
-    standardize(params, counts, vector32(memory, _INPUTS))
-    decoded = vector(memory, _DECODED)
-    for network in range(2):
-        _advance(params, memory, network, decoded)
-        for d in range(len(decoded)):
-            out[velocity_at(d) if network else position_at(d)] = decoded[d]
-
-
-@simd_kernel
-def _advance(params: int, memory: int, network: int, decoded: Floats) -> None:
-    own, kept = _SHARED_PARAMS + network * _OWN_PARAMS, _SHARED_MEMORY + network * _OWN_MEMORY
-    state, rates = vector32(memory, kept + _STATE), vector32(memory, kept + _RATES)
-    gains, factors = vector32(memory, _GAINS), vector32(memory, _FACTORS)
-    product(vector32(memory, _INPUTS), matrix32(params, own + _J_FU), gains)
-    product(rates, matrix32(params, own + _J_FX), factors)
-    for k in range(len(factors)):
-        factors[k] *= gains[k]
-    drive, bias = vector32(memory, _DRIVE), vector32(params, own + _BIAS)
-    product(factors, matrix32(params, own + _J_XF), drive)
-    leak = vector32(params, _LEAK)[0]
-    for k in range(len(state)):
-        state[k] += leak * (drive[k] + bias[k] - state[k])
-        rates[k] = tanh(state[k])
-    affine(matrix(params, own + _READOUT), rates, vector(params, own + _OFFSET), decoded)
+    graph = Graph(channels)
+    earlier_rates = graph.recall(np.tanh(first))
+    gains = graph.linear(limited_inputs(graph), np.vstack(both["j_fu"]))
+    factors = np.hstack([*map(graph.linear, np.split(earlier_rates, 2), both["j_fx"])])
+    factors = graph.combine(kinds.MULTIPLY, factors, gains)
+    drive = np.hstack([*map(graph.linear, np.split(factors, 2), both["j_xf"], both["bias"])])
+    leak = arrays["leak"][0]
+    rates = graph.function(kinds.TANH, graph.integrator(drive, leak, 1 - leak, first))
+    graph.keep(earlier_rates, rates)
+    outputs = map(graph.linear, np.split(rates, 2), both["readout"], both["readout_bias"])
+    return program_of(graph, np.hstack([*outputs]), arrays, dims)
 
 
 DECODER = Decoder(

@@ -6,15 +6,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spikeloop.core.errors import InputError, suggest
-from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, MAX_DIMS, SECOND, bin_ns_from_ms
+from spikeloop.core.limits import FIRST_DIMS, MAX_CHANNELS, SECOND, bin_ns_from_ms
 from spikeloop.core.log import log
 from spikeloop.core.native import Floats
 from spikeloop.decoders.adaptation.baseline import Probe
+from spikeloop.decoders.click import ClickMeta
+from spikeloop.decoders.click.step import RELEASE_BELOW
 from spikeloop.decoders.data import Binned, finite_rows
 from spikeloop.decoders.intention import labelled
-from spikeloop.decoders.network.graph import Graph
+from spikeloop.decoders.network import DECODER, kinds
+from spikeloop.decoders.network.graph import NO_LIMIT
+from spikeloop.decoders.network.lowering import live_layers, network_arrays
 from spikeloop.decoders.pipeline.features import (
     as_inputs,
     channel_statistics,
@@ -24,17 +29,22 @@ from spikeloop.decoders.pipeline.features import (
 )
 from spikeloop.decoders.pipeline.model import Model, read_model
 from spikeloop.decoders.pipeline.model_file import ModelMeta
+from spikeloop.decoders.pipeline.program import P_CLICK, VELOCITIES
 from spikeloop.decoders.registry import NETWORK
 from spikeloop.decoders.validation_trace import FITTED, validation_trace, with_validation_trace
 from spikeloop.protocol.names import CROSSINGS, parse_names
 from spikeloop.protocol.recording import Recording
 from ..formats.binning import bin_recording
+from ..formats.networks import Network
 from ..options import NetworkOptions
 from .evaluation import mean_r_squared
+from .network_outputs import Outputs, Roles, roles_of
 from .training_set import source_of, warn_if_short, without_outliers
 
 SCALING = "input_mean", "input_std", "output_mean", "output_std"
 
+_LINEAR_KINDS = kinds.SCALE, kinds.ADD, kinds.LINEAR, kinds.SUM, kinds.DELAY
+_MAX_CLICKING_SHARE = 0.5  # of a recording's bins
 _MIN_BINS = 100  # of a recording
 _MAX_PROBE_BINS = 20_000  # at the end of a recording, on which the network is run
 # With no recording, peak speed is found on stretches of counts with a random rate per channel.
@@ -44,94 +54,106 @@ _MEAN_RATES_HZ = (2.0, 100.0)
 
 
 def network_model(
-    graph: Graph,
+    network: Network,
     name: str,
     options: NetworkOptions,
     scaling: Mapping[str, Floats],
     recording: Recording | None,
 ) -> Model:
-    """Make a model whose velocities are the network's outputs. `recording` shows its usual input.
+    """Make a model that gives the network's outputs. `recording` shows its usual input.
 
     `scaling` maps names in SCALING to one number, or to one for each input or each output.
     """
-    arrays = _with_outputs(_scaled(graph.arrays(), scaling), options.outputs)
+    graph = network.graph
+    roles = roles_of(len(network.outputs), options)
+    meta = _meta_of(network, roles, name, options, recording is not None)
+    input_mean, input_std, *of_outputs = _scales(scaling, graph.channels, network, roles)
+    outputs = Outputs(network, roles, *of_outputs)
+    # A channel that never varied taught the network nothing.
+    with np.errstate(all="ignore"):  # a model that is not finite is refused once it is made
+        gain = (input_std != 0) / np.where(input_std, input_std, 1)
+        arrays = network_arrays(graph, outputs.of_step(meta.bin_ns / SECOND))
+        arrays |= {"input_gain": gain, "input_offset": -gain * input_mean}
+
+    if recording is None:
+        model = Model(meta, {**arrays, **unknown_statistics(graph.channels)})
+        data = None
+        inputs = _random_counts(model)
+    else:
+        data = bin_recording(recording, meta.bin_ns, (), meta.features != CROSSINGS)
+        data, left_out = without_outliers(data, recording.name)
+        data = data.valid_only()
+        if len(data) < _MIN_BINS:
+            raise InputError(
+                f"{recording.name} has only {len(data)} bins of input; give a longer one"
+            )
+        warn_if_short(len(data) * data.bin_s)
+        model, data = _with_statistics(Model(meta, arrays), data)
+        model = model.with_meta(training=[source_of(recording, data, (), left_out)])
+        data = data.take(slice(-_MAX_PROBE_BINS, None))
+        inputs = data.counts
+    is_never_negative = _never_negative(model, data)
+    if _takes_root_of_inputs(network):
+        model = _with_floor(model, is_never_negative)
+    model = _checked(model, name)
+    decoded = _probe(model, inputs)
+    model = _with_speeds(model, decoded, options.peak_speed)
+    sample = inputs[:: max(len(inputs) // network.checked_bins, 1)]
+    to_recorded, offset = _to_recorded(model)
+    recorded = np.maximum(sample * to_recorded + offset, np.where(is_never_negative, 0, -np.inf))
+    outputs.check(model, sample, (recorded - input_mean) * gain, name)
+    if roles.click:
+        _check_click(model, inputs, roles.click[0])
+    if recording is None or data is None:
+        return model
+    return _with_movement(model, data, decoded, recording)
+
+
+def _meta_of(
+    network: Network, roles: Roles, name: str, options: NetworkOptions, knows_channels: bool
+) -> ModelMeta:
+    graph = network.graph
     features = options.features or CROSSINGS
-    dims = len(arrays["outputs"])
     if features == CROSSINGS and graph.channels > MAX_CHANNELS:
         raise InputError(
             f"it takes {graph.channels} channels; pass --window if those are past bins"
         )
-    meta = ModelMeta(
+    blend = options.blend ** (options.bin_ms / DECODER.paper_bin_ms) if roles.velocity else 0.0
+    described = {"source": name, "layers": network.layers, "window": graph.window}
+    return ModelMeta(
         decoder=NETWORK,
         channels=graph.channels,
         bin_ns=bin_ns_from_ms(options.bin_ms),
-        dims=dims,
-        blend=1,
-        center=[0.0] * dims,
+        dims=roles.dims,
+        blend=blend if roles.position else 1,
+        center=[0.0] * roles.dims,
         peak_speed=1,
         units=options.units,
         features=features,
-        dim_names=parse_names(options.dim_names, dims) if options.dim_names else [],
-        knows_channels=recording is not None,
-        options={"source": name, "layers": graph.summary, "window": graph.window},
+        dim_names=parse_names(options.dim_names, roles.dims) if options.dim_names else [],
+        click=ClickMeta(labels=NETWORK) if roles.click else None,
+        knows_channels=knows_channels,
+        options=described | {"agrees_with": network.runtime, "guard": knows_channels},
     )
-    if recording is None:
-        log.warning("with no --recording, the guard and adaptation cannot work for this model")
-        model = _checked(Model(meta, {**arrays, **unknown_statistics(graph.channels)}), name)
-        return _with_speeds(model, _probe(model, _random_counts(model)), options.peak_speed)
-    data = bin_recording(recording, meta.bin_ns, (), features != CROSSINGS)
-    data, left_out = without_outliers(data, recording.name)
-    data = data.valid_only()
-    if len(data) < _MIN_BINS:
-        raise InputError(f"{recording.name} has only {len(data)} bins of input; give a longer one")
-    warn_if_short(len(data) * data.bin_s)
-    model, data = _with_statistics(Model(meta, arrays), data)
-    model = model.with_meta(training=[source_of(recording, data, (), left_out)])
-    model = _checked(model, name)
-    data = data.take(slice(-_MAX_PROBE_BINS, None))
-    decoded = _probe(model, data.counts)
-    model = _with_speeds(model, decoded, options.peak_speed)
-    return _with_movement(model, data, decoded, recording)
 
 
-def _scaled(arrays: dict[str, Floats], scaling: Mapping[str, Floats]) -> dict[str, Floats]:
-    """Fold in the scaling: (x - input_mean) / input_std in, y × output_std + output_mean out."""
+def _scales(
+    scaling: Mapping[str, Floats], channels: int, network: Network, roles: Roles
+) -> list[Floats]:
+    """Each of SCALING, with a value for every input or output."""
     if unknown := scaling.keys() - set(SCALING):
         name = next(iter(unknown))
         raise InputError(f"the scaling has an array {name!r}; {suggest(name, SCALING)}")
-    found = {}
+    found: list[Floats] = []
     for name in SCALING:
-        size = len(arrays[f"{name.partition('_')[0]}_gain"])
+        size = channels if name.startswith("input") else len(network.outputs)
         given = np.ravel(scaling.get(name, 1.0 if name.endswith("std") else 0.0)).astype(np.float64)
+        if name.startswith("output") and roles.click and given.size == size - 1:
+            given = np.insert(given, roles.click[0], 0)  # a click is never scaled
         if given.size not in (1, size) or not np.isfinite(given).all():
             raise InputError(f"the scaling's {name} is not {size} finite numbers; correct it")
-        found[name] = np.resize(given, size)
-    # A channel that never varied taught the network nothing.
-    with np.errstate(all="ignore"):  # a model that is not finite is refused once it is made
-        gain = (found["input_std"] != 0) / np.where(found["input_std"], found["input_std"], 1)
-        offset = -gain * found["input_mean"]
-    return arrays | {
-        "input_gain": gain,
-        "input_offset": offset,
-        "output_gain": found["output_std"],
-        "output_offset": found["output_mean"],
-    }
-
-
-def _with_outputs(arrays: dict[str, Floats], outputs: str | list[int] | None) -> dict[str, Floats]:
-    if isinstance(outputs, str):
-        try:
-            outputs = [int(each) for each in outputs.split(",")]
-        except ValueError:
-            raise InputError(f"--outputs is {outputs!r}; give numbers from 0, as in 2,3") from None
-    count = len(arrays["outputs"])
-    indices = list(range(count) if outputs is None else outputs)
-    if not (0 < len(indices) <= MAX_DIMS and all(0 <= output < count for output in indices)):
-        raise InputError(
-            f"the network has {count} outputs, counted from 0; name the 1 to {MAX_DIMS} that are "
-            "the velocity, as in --outputs 0,1"
-        )
-    return arrays | {name: arrays[name][indices] for name in arrays if name.startswith("output")}
+        found.append(np.resize(given, size))
+    return found
 
 
 def _with_statistics(model: Model, data: Binned) -> tuple[Model, Binned]:
@@ -143,7 +165,6 @@ def _with_statistics(model: Model, data: Binned) -> tuple[Model, Binned]:
         data = as_inputs(data, features, scale)
         gain, offset = inverse_scale(scale, data.counted)
         arrays |= scale
-        arrays["input_floor"] = (arrays["input_floor"] - offset) / np.where(gain, gain, 1)
         arrays["input_offset"] = arrays["input_offset"] + arrays["input_gain"] * offset
         arrays["input_gain"] = arrays["input_gain"] * gain
     data.informative_channels()  # it refuses a recording with none
@@ -151,6 +172,49 @@ def _with_statistics(model: Model, data: Binned) -> tuple[Model, Binned]:
     usual = arrays["mean_counts"] * arrays["input_gain"] + arrays["input_offset"]
     arrays["first_window"] = np.tile(usual, (len(arrays["first_window"]), 1))
     return Model(model.meta, arrays).with_thresholds(data.thresholds), data
+
+
+def _to_recorded(model: Model) -> tuple[Floats, Floats]:
+    """The gain and offset from the step's inputs to the units in which they were recorded."""
+    if model.takes_power:
+        return inverse_scale(model.arrays, model.counted)
+    return np.ones(model.meta.channels), np.zeros(model.meta.channels)
+
+
+def _never_negative(model: Model, data: Binned | None) -> NDArray[np.bool_]:
+    """For each input: counts never are, but power may have been z-scored."""
+    flags = np.ones(model.meta.channels, bool)
+    if data is not None and data.power is not None and model.takes_power:
+        flags[model.counted :] = ~(data.power < 0).any(axis=0)
+    return flags
+
+
+def _takes_root_of_inputs(network: Network) -> bool:
+    """Whether a root or a logarithm counts on inputs that are never negative."""
+    graph = network.graph
+    is_linear = np.arange(graph.size) < len(graph.inputs)  # in the inputs
+    for layer in live_layers(graph, network.outputs):
+        if all(is_linear[source].all() for source in layer.sources):
+            if layer.kind in (kinds.SQRT, kinds.LOG):
+                return True
+            is_linear[layer.result] = layer.kind in _LINEAR_KINDS
+    return False
+
+
+def _with_floor(model: Model, is_never_negative: NDArray[np.bool_]) -> Model:
+    """Keep those inputs from going below zero, as an estimate for a lost channel may."""
+    gain, offset = _to_recorded(model)
+    floor = np.where(is_never_negative, -offset / np.where(gain, gain, 1), -NO_LIMIT)
+    return Model(model.meta, {**model.arrays, "input_floor": floor})
+
+
+def _check_click(model: Model, inputs: Floats, output: int) -> None:
+    share = (Probe(model, [P_CLICK]).outputs(inputs) >= RELEASE_BELOW).mean()
+    if share > _MAX_CLICKING_SHARE and model.meta.knows_channels:
+        raise InputError(
+            f"the output {output} would click in {share:.0%} of the recording's bins; name one "
+            "that is a click's logit, or that ends in a sigmoid or a softmax"
+        )
 
 
 def _checked(model: Model, source: str) -> Model:
@@ -170,7 +234,7 @@ def _random_counts(model: Model) -> Floats:
 
 
 def _probe(model: Model, counts: Any) -> Floats:
-    decoded = Probe(model).outputs(counts)
+    decoded = Probe(model, VELOCITIES[: model.meta.dims]).outputs(counts)
     if not (np.abs(decoded) < 1e30).all():
         raise InputError(
             "the network's output is not finite on ordinary counts; check its scaling, and give a "
@@ -208,7 +272,7 @@ def _with_movement(model: Model, data: Binned, decoded: Floats, recording: Recor
     score = None
     with suppress(InputError):  # a decoder's cursor with no targets says nothing of intention
         score = mean_r_squared(labelled(data).velocity(), decoded)
-    if score is not None and score < 0:
+    if score is not None and score < 0 and meta.blend:  # a position's change is mostly noise
         log.warning(
             "the network does worse on this recording than standing still; check --bin-ms, the "
             "scaling, the units and the order of the layers",
@@ -222,6 +286,6 @@ def _with_movement(model: Model, data: Binned, decoded: Floats, recording: Recor
     if position is not None and finite_rows(position).any():
         update["center"] = position[finite_rows(position)].mean(axis=0).tolist()
     model = replace(model, meta=meta.model_copy(update=update))
-    if score is None:
+    if score is None or not meta.blend:
         return model
     return with_validation_trace(model, FITTED, validation_trace(model, data))

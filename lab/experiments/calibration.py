@@ -117,11 +117,11 @@ def touch_up(
     on_stage: Callable[[Stage], None] = lambda stage: None,
 ) -> Calibrated:
     """Bring a model up to date in about 20 s, and load it. InputError if it cannot steer."""
-    if not model.follows_baseline:
+    if not model.refits:
         raise InputError(f"{model.meta.decoder} cannot be touched up; calibrate afresh")
     features = model.meta.features
     runner.start_recording(features)
-    run = _Run(runner, CalibrateOptions(seconds=_TOUCH_UP_S, click=bool(model.meta.click)), seed)
+    run = _Run(runner, CalibrateOptions(seconds=_TOUCH_UP_S, click=bool(model.click_decoder)), seed)
     with runner.rollback_on_failure():
         runner.load(model)
         for assist, trials in _TOUCH_UP_TRIALS.items():

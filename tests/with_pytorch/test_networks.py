@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
@@ -11,39 +10,26 @@ from spikeloop import api
 from spikeloop.lab.importers import write_session
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import ROOT, first_command, importing_from, result_of, spikeloop
+from support.pytorch import (
+    ANY_LENGTH,
+    CHANNELS,
+    COUNTS,
+    WINDOW,
+    Net,
+    answer,
+    assert_agrees,
+    batch_norm,
+    export,
+    imported,
+    nn,
+    onnxruntime,
+    save_file,
+    seeded,
+    torch,
+    windows,
+)
 
-REASON = "needs PyTorch and ONNX Runtime, which `make test-pytorch` installs"
-torch = pytest.importorskip("torch", reason=REASON)
-onnxruntime = pytest.importorskip("onnxruntime", reason=REASON)
-save_file = pytest.importorskip("safetensors.torch", reason=REASON).save_file
-nn = torch.nn
-torch.set_num_threads(1)
-
-CHANNELS, WINDOW, STEPS = 24, 5, 10_000
-COUNTS = np.random.default_rng(0).poisson(np.linspace(0.2, 3, CHANNELS), (STEPS, CHANNELS))
-COUNTS = COUNTS.astype(np.float32)
-
-
-class Net(nn.Module):
-    """The given layers, joined by the given function."""
-
-    def __init__(self, run, **layers):
-        super().__init__()
-        self.run = run
-        for name, layer in layers.items():
-            (self.register_buffer if torch.is_tensor(layer) else self.add_module)(name, layer)
-        with torch.no_grad():  # as after training, when gates saturate
-            for name, weights in self.named_parameters():
-                weights *= 1.5 if "hh" in name else 2
-
-    def forward(self, *inputs):
-        return self.run(self, *inputs)
-
-
-def batch_norm(size):
-    layer = nn.BatchNorm1d(size)
-    layer(3 * torch.rand(50, size))
-    return layer
+__all__ = ["seeded"]
 
 
 def stacked(kind, units=37, **options):
@@ -78,37 +64,6 @@ def restarting():
     return Net(lambda n, x: n.head(n.rnn(x)[0][:, -1]), rnn=rnn, head=head)
 
 
-def windows(counts):
-    padded = np.pad(counts, [(WINDOW - 1, 0), (0, 0)])
-    return np.stack([padded[lag : lag + len(counts)] for lag in range(WINDOW)], axis=1)
-
-
-def answer(net, inputs):
-    with torch.no_grad():
-        return net.eval()(torch.from_numpy(inputs)).numpy()
-
-
-def export(net, shapes, path, **options):
-    inputs = tuple(map(torch.ones, shapes))
-    with warnings.catch_warnings(action="ignore"):
-        torch.onnx.export(net.eval(), inputs, path, verbose=False, **{"dynamo": False} | options)
-    return path
-
-
-def assert_agrees(source, expected, **options):
-    model = api.import_model(source, bin_ms=20, **options)
-    expected = expected.reshape(-1, model.dims)
-    assert expected.std(axis=0).min() > 0.01
-    found = model.decode(COUNTS[: len(expected)]).velocity
-    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
-
-
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
-ANY_LENGTH = {"input_names": ["x"], "dynamic_axes": {"x": {0: "batch", 1: "bins"}}}
 STREAMING = {
     "gru": (lambda: stacked(nn.GRU), {}),
     "lstm": (lambda: stacked(nn.LSTM), {}),
@@ -141,7 +96,7 @@ def test_the_newer_exporter_and_its_file_of_weights(make, tmp_path):
     assert_agrees(path, answer(net, COUNTS[None] if make is mixed else windows(COUNTS)))
     path.with_suffix(".onnx.data").unlink()
     with pytest.raises(api.InputError, match=r"keep any \.data file beside it"):
-        api.import_model(path, bin_ms=20)
+        imported(path)
 
 
 @pytest.mark.parametrize(
@@ -215,13 +170,9 @@ def test_a_batch_norm_is_never_taken_for_one_over_bins(width):
     assert_agrees(net, answer(net, COUNTS[:50]))
 
 
-def test_a_layer_that_pytorch_cannot_export_is_named_too():
-    for odd, run in (
-        (nn.TransformerEncoderLayer(CHANNELS, 2, 8, batch_first=True), lambda n, x: n.odd(x)),
-        (nn.LSTM(CHANNELS, 30, proj_size=CHANNELS), first_of),
-    ):
-        with pytest.raises(api.InputError, match=r"the layer 'odd' .* not supported"):
-            api.import_model(around(odd, run), bin_ms=20)
+def test_an_lstm_with_projections_is_named():
+    with pytest.raises(api.InputError, match=r"the layer 'odd' .* not supported"):
+        imported(around(nn.LSTM(CHANNELS, 30, proj_size=CHANNELS), first_of))
 
 
 def test_a_learned_first_state_is_kept():
@@ -238,8 +189,9 @@ ACTIVATIONS = {
     **{"sigmoid": nn.Sigmoid(), "elu": nn.ELU(), "selu": nn.SELU(), "gelu": nn.GELU()},
     **{"gelu_tanh": nn.GELU("tanh"), "SiLU": nn.SiLU(), "softplus": nn.Softplus()},
     **{"mish": nn.Mish(), "hardswish": nn.Hardswish()},
+    **{"hardtanh": nn.Hardtanh(), "hardsigmoid": nn.Hardsigmoid()},
 }
-WITH_SETTINGS = nn.LeakyReLU(0.3), nn.ELU(0.5), nn.PReLU(), nn.Hardtanh(-2, 1), nn.Hardsigmoid()
+WITH_SETTINGS = nn.LeakyReLU(0.3), nn.ELU(0.5), nn.PReLU(), nn.Hardtanh(-2, 1), nn.Softsign()
 
 
 @pytest.mark.parametrize(
@@ -263,7 +215,7 @@ def test_scaling_outside_the_network_and_a_choice_of_outputs():
     expected = answer(net, (COUNTS - mean) / std) * np.arange(20) + 3
     assert_agrees(net, expected[:, [5, 2]], scaling=scaling, outputs=[5, 2])
     with pytest.raises(api.InputError, match=r"20 outputs.*--outputs 0,1"):
-        api.import_model(net, bin_ms=20)
+        imported(net)
 
 
 def test_bfloat16_weights_are_read_exactly(tmp_path):
@@ -284,13 +236,13 @@ REFUSED = {
     "is bidirectional, so it is not causal": lambda: around(
         nn.GRU(CHANNELS, 4, bidirectional=True), first_of, 8
     ),
-    r"\(LayerNorm": lambda: around(nn.LayerNorm(CHANNELS)),
-    r"\(RNN": lambda: around(nn.RNN(CHANNELS, CHANNELS), first_of),
-    r"\(Conv": lambda: around(
-        nn.Conv1d(CHANNELS, CHANNELS, 3, padding=1),
+    r"\(MaxPool": lambda: around(
+        nn.Sequential(nn.Conv1d(CHANNELS, CHANNELS, 1), nn.MaxPool1d(1)),
         lambda n, x: n.odd(x.transpose(1, 2)).transpose(1, 2),
     ),
-    r"\(MatMul": lambda: around(nn.MultiheadAttention(CHANNELS, 2), lambda n, x: n.odd(x, x, x)[0]),
+    "needs bins that are still to come": lambda: around(
+        nn.MultiheadAttention(CHANNELS, 2, batch_first=True), lambda n, x: n.odd(x, x, x)[0]
+    ),
 }
 
 
@@ -298,11 +250,11 @@ REFUSED = {
 def test_any_other_layer_is_refused_by_its_name(cause, tmp_path):
     net, weights = REFUSED[cause](), tmp_path / "net.safetensors"
     for source in (net, export(net, [(2, 6, CHANNELS)], tmp_path / "net.onnx")):
-        with pytest.raises(api.InputError, match=f"the layer 'odd' .*{cause}"):
-            api.import_model(source, bin_ms=20)
+        with pytest.raises(api.InputError, match=f"the layer 'odd.*{cause}"):
+            imported(source)
     save_file(net.state_dict(), weights)
-    with pytest.raises(api.InputError, match="the layer 'odd' is"):
-        api.import_model(weights, bin_ms=20)
+    with pytest.raises(api.InputError, match=r"the layer 'odd.*' is"):
+        imported(weights)
 
 
 @pytest.mark.parametrize(
@@ -313,7 +265,7 @@ def test_any_other_layer_is_refused_by_its_name(cause, tmp_path):
         lambda n, x: n.odd(x - x.roll(-1, 1))[0],
         lambda n, x: n.odd(x - x[:, -1:])[0],
         lambda n, x: n.odd(x - x.mean(1, keepdim=True))[0],
-        lambda n, x: n.odd(x)[0][:, 1:],
+        lambda n, x: n.odd(x)[0][:, :-1],
     ],
 )
 def test_a_forward_that_looks_ahead_is_refused(run, tmp_path):
@@ -324,18 +276,18 @@ def test_a_forward_that_looks_ahead_is_refused(run, tmp_path):
     )
     for source in (net, *paths):
         with pytest.raises(api.InputError, match=r"the layer|its first output"):
-            api.import_model(source, bin_ms=20)
+            imported(source)
 
 
 def test_a_module_is_left_as_it_was_and_a_pickle_is_not_loaded(tmp_path):
     net = flattening().train()
     net[2].eval()
-    api.import_model(net, bin_ms=20, window=WINDOW)
+    imported(net, window=WINDOW)
     assert (net.training, net[2].training, net[4].training) == (True, False, True)
     for zipped in (True, False):
         torch.save(net.state_dict(), tmp_path / "net.onnx", _use_new_zipfile_serialization=zipped)
         with pytest.raises(api.InputError, match="a pickle is never loaded"):
-            api.import_model(tmp_path / "net.onnx", bin_ms=20)
+            imported(tmp_path / "net.onnx")
 
 
 def test_the_example_drives_the_daemon_without_pytorch_and_replays(tmp_path, daemon):

@@ -1,45 +1,44 @@
-"""The activations by name, with the settings that PyTorch and ONNX both default to."""
+"""ONNX's activations, with the settings that it defaults to."""
 
-from spikeloop.core.native import Ints
+from typing import Any
+
+import numpy as np
+
 from spikeloop.decoders.network import kinds
-from spikeloop.decoders.network.graph import Graph
+from .arithmetic import Arithmetic
+from .tracing import Traced
 
 _PLAIN = {
-    "relu": (kinds.CLIP, 0.0, float("inf")),
-    "relu6": (kinds.CLIP, 0.0, 6.0),
-    "leakyrelu": (kinds.LEAKY_RELU, 0.01, 0.0),
-    "elu": (kinds.ELU, 1.0, 1.0),
-    "selu": (kinds.ELU, 1.6732632423543772, 1.0507009873554805),
+    "Relu": (kinds.CLIP, 0.0, np.inf),
+    "LeakyRelu": (kinds.LEAKY_RELU, 0.01, 0.0),
+    "Abs": (kinds.LEAKY_RELU, -1.0, 0.0),
+    "Elu": (kinds.ELU, 1.0, 1.0),
+    "Selu": (kinds.ELU, 1.6732632423543772, 1.0507009873554805),
     **{
         name: (getattr(kinds, name.upper()), 0.0, 0.0)
-        for name in ("tanh", "sigmoid", "gelu", "softplus", "erf", "sqrt", "log", "exp")
+        for name in ("Tanh", "Sigmoid", "Gelu", "Softplus", "Erf", "Sqrt", "Log", "Exp")
     },
-    "gelutanh": (kinds.GELU_TANH, 0.0, 0.0),
+    "Reciprocal": (kinds.RECIPROCAL, 0.0, 0.0),
 }
-ACTIVATIONS = (*_PLAIN, "silu", "swish", "mish", "hardswish", "log1p")
+ACTIVATIONS = {*_PLAIN, "HardSigmoid", "HardSwish", "Mish", "Swish"}
 
 
-def activate(graph: Graph, name: str, x: Ints, **settings: float) -> Ints:
-    """From a vector of positions in the graph to those of the results, one for each.
-
-    `settings` are ONNX's: `alpha`, and `beta` or `gamma`.
-    """
-    graph.summary.append(name)
-    alpha = settings.get("alpha")
-    if name in _PLAIN:
-        kind, first, second = _PLAIN[name]
-        return graph.function(
-            kind, x, first if alpha is None else alpha, settings.get("gamma", second)
-        )
-    if name == "log1p":
-        return graph.function(kinds.LOG, graph.scale(x, 1, 1))
-    if name == "hardsigmoid":
-        line = graph.scale(x, 0.2 if alpha is None else alpha, settings.get("beta", 0.5))
-        return graph.function(kinds.CLIP, line, 0, 1)
-    if name == "hardswish":
-        gate = graph.function(kinds.CLIP, graph.scale(x, 1 / 6, 0.5), 0, 1)
-    elif name == "mish":
-        gate = graph.function(kinds.TANH, graph.function(kinds.SOFTPLUS, x))
+def activate(maths: Arithmetic, operator: str, x: Traced, settings: dict[str, Any]) -> Traced:
+    label = operator.lower()
+    if settings.get("approximate") == b"tanh":
+        return maths.function(kinds.GELU_TANH, x, label="gelutanh")
+    if operator in _PLAIN:
+        kind, alpha, gamma = _PLAIN[operator]
+        both = settings.get("alpha", alpha), settings.get("gamma", gamma)
+        return maths.function(kind, x, *both, label=label)
+    if operator == "HardSigmoid":
+        line = maths.scale(x, settings.get("alpha", 0.2), settings.get("beta", 0.5))
+        return maths.function(kinds.CLIP, line, 0, 1, label=label)
+    if operator == "HardSwish":
+        gate = maths.function(kinds.CLIP, maths.scale(x, 1 / 6, 0.5), 0, 1, label=label)
+    elif operator == "Mish":
+        gate = maths.function(kinds.TANH, maths.function(kinds.SOFTPLUS, x), label=label)
     else:
-        gate = graph.function(kinds.SIGMOID, x if alpha is None else graph.scale(x, alpha, 0))
-    return graph.combine(kinds.MULTIPLY, x, gate)
+        steeper = maths.scale(x, settings["alpha"], 0) if "alpha" in settings else x
+        gate = maths.function(kinds.SIGMOID, steeper, label=label)
+    return Traced(maths.multiply(x, gate).labels)

@@ -10,10 +10,11 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.native import Ints
 from .hints import NetworkHints
-from .tracing import COPY
+from .tracing import MAX_BINS, MAX_SEQUENCES, labels_of
 
 # For axes of any length. With only one of each, a layer that mixes them would go unnoticed.
-_SOME_BINS, _SOME_SEQUENCES = 5, 2
+SOME_SEQUENCES = 2
+LENGTHS = [8 << doublings for doublings in range(8)]  # tried in turn, for a layer that needs more
 _MOST_NUMBERS = 1 << 24
 
 
@@ -24,33 +25,40 @@ class Layout(NamedTuple):
     window: int  # in bins
     restarts: bool  # the window lies along `time`. Otherwise it lies flat among the features
     fixed: bool  # the file gives the length of `time`
+    # It is stepped bin by bin in place of a window of this length, so it may not reach further.
+    bounded: bool = False
 
     @property
-    def bins(self) -> int:
+    def length(self) -> int:
         return 1 if self.time is None else self.shape[self.time]
 
     @property
+    def bins(self) -> int:
+        """For how many the network gives an answer at once."""
+        return 1 if self.restarts else self.length
+
+    @property
     def sequences(self) -> int:
-        return math.prod(self.shape) // self.bins // self.shape[self.features]
+        return math.prod(self.shape) // self.length // self.shape[self.features]
 
     @property
     def channels(self) -> int:
         return self.shape[self.features] // (1 if self.restarts else self.window)
 
-    def labels(self) -> Ints:
-        """A label for each number of the input, in `shape`.
+    def with_length(self, length: int) -> "Layout":
+        shape = tuple(length if axis == self.time else n for axis, n in enumerate(self.shape))
+        return self._replace(shape=shape)
 
-        Copies count sequence by sequence, and within one from the oldest bin.
-        """
-        width, copies = (
-            self.shape[self.features],
-            self.sequences * (1 if self.restarts else self.bins),
-        )
-        labels = COPY * np.arange(copies)[:, None] + np.arange(self.window * self.channels)
+    def stepped(self) -> "Layout":
+        """The `bounded` layout that could stand for this window."""
+        return self._replace(window=1, restarts=False, fixed=True, bounded=True)
+
+    def labels(self) -> Ints:
+        """A label for each number of the input, in `shape`."""
+        labels = labels_of(*np.ogrid[: self.sequences, : self.bins, : self.window * self.channels])
         last = [self.features] if self.time is None else [self.time, self.features]
         order = [axis for axis in range(len(self.shape)) if axis not in last] + last
-        shaped = labels.reshape([*(self.shape[axis] for axis in order[:-1]), width])
-        return shaped.transpose(np.argsort(order))
+        return labels.reshape([self.shape[axis] for axis in order]).transpose(np.argsort(order))
 
 
 def layouts_for(shape: Sequence[int | None], hints: NetworkHints) -> list[Layout]:
@@ -61,6 +69,8 @@ def layouts_for(shape: Sequence[int | None], hints: NetworkHints) -> list[Layout
         if hints.channels in (None, layout.channels)
         and 0 < layout.channels <= 2 * MAX_CHANNELS
         and 0 < math.prod(layout.shape) <= _MOST_NUMBERS
+        and layout.length < MAX_BINS // 2
+        and layout.sequences < MAX_SEQUENCES
     ]
     if not found:
         shown = " × ".join(str(size or "any") for size in shape)
@@ -78,15 +88,15 @@ def _layouts(shape: Sequence[int | None], hints: NetworkHints) -> Iterator[Layou
     axes: list[tuple[int | None, int]] = {
         1: [(None, 0)],
         2: [(0, 1), (None, 1)],
-        3: [(1, 2), (0, 2), *([(2, 1)] if hints.channels else [])],
+        3: [(1, 2), (0, 2), *([(2, 1)] if hints.channels and all(shape[1:2]) else [])],
     }.get(len(shape), [])  # type: ignore[assignment]
     window = hints.window or 1
 
     def along(time: int | None, features: int, restarts: bool) -> Iterator[Layout]:
         given = 1 if time is None else shape[time]
-        bins = given or (window if restarts else _SOME_BINS)
+        bins = given or (window if restarts else LENGTHS[0])
         sizes = [
-            bins if axis == time else size or _SOME_SEQUENCES for axis, size in enumerate(shape)
+            bins if axis == time else size or SOME_SEQUENCES for axis, size in enumerate(shape)
         ]
         sizes[features] = shape[features] or (hints.channels or 0) * (1 if restarts else window)
         if restarts and bins > 1 and hints.window in (None, bins):

@@ -1,143 +1,243 @@
 """What each ONNX operator adds to a `Graph`. Those that see no counts are worked out at once."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from onnx import TensorProto, helper
 from onnx.reference import ReferenceEvaluator
 
-from spikeloop.core.native import Floats
 from spikeloop.decoders.network import kinds
 from spikeloop.decoders.network.graph import Graph
-from .activations import activate
-from .hints import NOT_COVERED, Unsupported
+from .activations import ACTIVATIONS, activate
+from .arithmetic import Arithmetic
+from .hints import NOT_A_STATE, NOT_COVERED, Unsupported
 from .layouts import Layout
-from .onnx_recurrent import recurrent_layer
-from .tracing import MIXES_BINS, Operand, Traced
+from .loops import Loops
+from .onnx_attention import Scores, attention_operator, einsum, matrix_product, moved, shape_of
+from .onnx_convolution import average_pool, convolution
+from .onnx_recurrent import GATE_ORDER, recurrent_layer
+from .tracing import UNSET, Traced, padded, padding
 
 # These only move numbers, so they move labels just as well.
-_MOVING = {"Concat", "Expand", "Flatten", "Gather", "Reshape", "Slice", "Split", "Squeeze"}
-_MOVING |= {"Identity", "Tile", "Transpose", "Unsqueeze"}
+_MOVING = {"Expand", "Flatten", "Gather", "Identity", "Reshape", "Slice", "Split", "Squeeze"}
+_MOVING |= {"Tile", "Transpose", "Unsqueeze", "ArrayFeatureExtractor"}
+_JOINING = "Concat", "ScatterND", "ScatterElements"
 _WITH_SUBGRAPHS = "If", "Loop", "Scan", "SequenceMap"
-_FLOATS = TensorProto.FLOAT, TensorProto.DOUBLE
-_ACTIVATIONS = {"Relu", "LeakyRelu", "Tanh", "Sigmoid", "Elu", "Selu", "Gelu", "Softplus"}
-_ACTIVATIONS |= {"Erf", "Sqrt", "Log", "Exp", "Mish", "Swish", "HardSigmoid", "HardSwish"}
+_DOMAINS = "", "ai.onnx", "ai.onnx.ml"
+_FLOATS = TensorProto.FLOAT, TensorProto.DOUBLE, TensorProto.FLOAT16
+_OF_SEVERAL = {
+    "Add": Arithmetic.add,
+    "Sum": Arithmetic.add,
+    "Sub": Arithmetic.subtract,
+    "Mul": Arithmetic.multiply,
+    "Div": Arithmetic.divide,
+    "Max": Arithmetic.maximum,
+    "Min": Arithmetic.minimum,
+    "Pow": Arithmetic.power,
+    "Greater": Arithmetic.greater,
+    "Less": lambda maths, a, b: maths.greater(b, a),
+}
+_NORMS = {
+    "LayerNormalization": (kinds.LAYER_NORM, "layer norm"),
+    "RMSNormalization": (kinds.RMS_NORM, "rms norm"),
+}
+_REDUCING = "ReduceSum", "ReduceMean", "ReduceL2"
 
 
 class Layers:
     def __init__(self, graph: Graph, layout: Layout, opsets: dict[str, int]) -> None:
-        self._graph, self._layout, self._opsets = graph, layout, opsets
+        self._graph = graph
+        self._layout = layout
+        self._opsets = opsets
+        self._maths = Arithmetic(graph)
+        self._loops = Loops(graph)
+        self._convolves_in_time = False
+
+    @property
+    def has_cache(self) -> bool:
+        """Whether a convolution or attention keeps what it has seen in earlier bins."""
+        attends = (each.kind == kinds.ATTENTION and each.reach for each in self._graph.layers)
+        return self._convolves_in_time or any(attends)
 
     def run(self, node: Any, inputs: list[Any]) -> list[Any]:
-        """The node's outputs. Each of those and of its inputs is `Traced`, an array, or None."""
-        kind, traced = node.op_type, [isinstance(each, Traced) for each in inputs]
-        if node.domain not in ("", "ai.onnx") or kind in _WITH_SUBGRAPHS or "Random" in kind:
+        """The node's outputs. Like its inputs, each is `Traced`, `Scores`, an array or None."""
+        kind = node.op_type
+        traced = [isinstance(each, Traced | Scores) for each in inputs]
+        if node.domain not in _DOMAINS or kind in _WITH_SUBGRAPHS or "Random" in kind:
             raise Unsupported(NOT_COVERED)
-        if not any(traced) or kind in ("Shape", "Size"):
+        if kind in ("Shape", "Size"):
+            return self._evaluate(node, [np.broadcast_to(0, shape_of(inputs[0]))])
+        if kind == "CastLike":
+            is_float = traced[1] and not traced[0]
+            inputs = [np.asarray(inputs[0], np.float32) if is_float else inputs[0], inputs[1]]
+            return inputs[:1] if any(traced) else self._evaluate(node, inputs)
+        # A further input that is not returned again is NaN. It may only start a recurrent layer.
+        if kind not in (*_MOVING, *GATE_ORDER, "Concat", "Cast") and any(map(_has_nan, inputs)):
+            raise Unsupported(NOT_A_STATE)
+        if not any(traced):
             return self._evaluate(node, inputs)
-        if kind in _MOVING and traced == [kind == "Concat" or not i for i in range(len(inputs))]:
-            return [Traced(np.asarray(labels)) for labels in self._evaluate(node, inputs)]
-        settings = {each.name: helper.get_attribute_value(each) for each in node.attribute}
-        if kind in ("GRU", "LSTM") and not any(traced[1:]):
-            return recurrent_layer(self._graph, self._layout, kind, inputs, settings)
-        if any(
-            np.isnan(each).any() for each in inputs if isinstance(each, np.ndarray | np.generic)
-        ):
-            raise Unsupported(
-                "has NaN among its weights, or takes a second input that is not the state of a GRU "
-                "or LSTM layer; export the network with the counts as its only input"
-            )
-        if kind in ("Add", "Sub", "Mul", "Div"):
-            return [self._arithmetic(kind, *inputs)]
-        if any(traced[1:]) and kind != "CastLike":
-            raise Unsupported(NOT_COVERED)
-        return [self._of_one(kind, inputs[0], [*inputs[1:], None, None], settings)]
+        if kind in _MOVING and not any(traced[1:]):
+            return self._moved(node, inputs)
+        first_layer = len(self._graph.layers)
+        results = self._computed(node, inputs)
+        if self._layout.bins > 1 and isinstance(results[0], Scores) and results[0].is_of_one_bin:
+            results[0] = results[0].computed(self._maths)  # now, to stay in its turn of a loop
+        if self._layout.bins > 1 and isinstance(results[0], Traced):
+            self._loops.note(first_layer, results[0])
+        return results
+
+    def finished(self, x: Any) -> Any:
+        """With any open product computed, and any loop rolled up."""
+        x = x.computed(self._maths) if isinstance(x, Scores) else x
+        return self._loops.rolled(x) if isinstance(x, Traced) else x
 
     def _evaluate(self, node: Any, inputs: list[Any]) -> list[Any]:
-        arrays = [each.labels if isinstance(each, Traced) else each for each in inputs]
-        fed = {name: array for name, array in zip(node.input, arrays, strict=True) if name}
+        names = [name and f"input {index}" for index, name in enumerate(node.input)]
+        fed = {name: array for name, array in zip(names, inputs, strict=True) if name}
+        alone = helper.make_node(node.op_type, names, node.output, domain=node.domain)
+        alone.attribute.extend(node.attribute)
         taken, given = (
             [*map(helper.make_empty_tensor_value_info, of)] for of in (fed, node.output)
         )
-        graph = helper.make_graph([node], "node", taken, given)
-        alone = ReferenceEvaluator(graph, opsets=self._opsets)
-        return list(alone.run(None, fed))
+        graph = helper.make_graph([alone], "node", taken, given)
+        return list(ReferenceEvaluator(graph, opsets=self._opsets).run(None, fed))
 
-    def _of_one(self, kind: str, x: Any, constants: list[Any], settings: dict[str, Any]) -> Any:
+    def _moved(self, node: Any, inputs: list[Any]) -> list[Any]:
+        x, *others = inputs
+        if isinstance(x, Scores) and len(node.output) == 1:
+            return [moved(x, lambda array: self._evaluate(node, [array, *others])[0])]
+        x = x.computed(self._maths) if isinstance(x, Scores) else x
+        return [Traced(np.asarray(each)) for each in self._evaluate(node, [x.labels, *others])]
+
+    def _computed(self, node: Any, inputs: list[Any]) -> list[Any]:
+        kind = node.op_type
+        maths = self._maths
+        settings = {each.name: helper.get_attribute_value(each) for each in node.attribute}
+        if kind in _JOINING:
+            return [self._joined(node, inputs, settings)]
+        scores = next((each for each in inputs if isinstance(each, Scores)), None)
+        if scores and (result := scores.followed_by(kind, inputs, settings)) is not None:
+            return [result]
+        if kind in ("MatMul", "Einsum"):
+            inputs = [x if isinstance(x, Scores) else self.finished(x) for x in inputs]
+            if kind == "Einsum":
+                return [einsum(maths, settings["equation"].decode(), *inputs)]
+            return [matrix_product(maths, *inputs)]
+        inputs = [*map(self.finished, inputs)]
+        if kind in GATE_ORDER:
+            return recurrent_layer(self._graph, self._layout, kind, inputs, settings)
+        if kind in _OF_SEVERAL:
+            return [functools.reduce(functools.partial(_OF_SEVERAL[kind], maths), inputs)]
+        if kind == "Attention":
+            return [attention_operator(maths, inputs, settings)]
+        if kind == "Where":
+            return [maths.where(*inputs)]
+        if any(isinstance(each, Traced) for each in inputs[1:]):
+            raise Unsupported(NOT_COVERED)
+        return [self._of_one(kind, inputs[0], [*inputs[1:], None, None, None], settings)]
+
+    def _joined(self, node: Any, inputs: list[Any], settings: dict[str, Any]) -> Traced:
+        """Concat, or an assignment to part of a tensor."""
+        inputs = [x.computed(self._maths) if isinstance(x, Scores) else x for x in inputs]
+        arrays = [x.labels if isinstance(x, Traced) else x for x in inputs]
+        if node.op_type != "Concat":
+            if isinstance(inputs[1], Traced) or not isinstance(inputs[2], Traced):
+                raise Unsupported(NOT_COVERED)
+            if not isinstance(inputs[0], Traced):
+                arrays[0] = np.full(inputs[0].shape, UNSET)
+            return Traced(self._evaluate(node, arrays)[0])
+        first = next(index for index, x in enumerate(inputs) if isinstance(x, Traced))
+        for index in (*range(first - 1, -1, -1), *range(first + 1, len(inputs))):
+            if not isinstance(inputs[index], Traced):
+                if _has_nan(inputs[index]):
+                    raise Unsupported(NOT_A_STATE)
+                is_before = index < first
+                beside = self.finished(Traced(arrays[index + 1 if is_before else index - 1]))
+                constant = inputs[index]
+                arrays[index] = padding(self._graph, beside, settings["axis"], constant, is_before)
+        return Traced(np.concatenate(arrays, settings["axis"]))
+
+    def _of_one(self, kind: str, x: Traced, constants: list[Any], settings: dict[str, Any]) -> Any:
+        maths = self._maths
         first, second = constants[:2]
-        if kind == "CastLike" and not isinstance(x, Traced):
-            return np.asarray(x, np.float32)
         if (kind == "Dropout" and not second) or (kind == "Cast" and settings["to"] in _FLOATS):
             return x
-        if kind == "MatMul" and first.ndim <= 2:
-            y = self._linear(x, first.reshape(len(first), -1).T)
-            return y if first.ndim == 2 else Traced(y.labels[..., 0])
-        if kind == "Gemm":
-            x = Traced(x.labels.T) if settings.get("transA") else x
-            weights = first if settings.get("transB") else first.T
-            y = self._linear(x, settings.get("alpha", 1.0) * weights.astype(np.float64))
-            return y if second is None else self._scale(y, 1, settings.get("beta", 1.0) * second)
-        if kind == "BatchNormalization" and not settings.get("training_mode"):
-            by_channel = (-1, *[1] * (x.labels.ndim - 2))
-            size, shift, mean, variance = (each.reshape(by_channel) for each in constants[:4])
-            gain = size / np.sqrt(variance.astype(np.float64) + settings.get("epsilon", 1e-5))
-            return self._scale(x, gain, shift - mean * gain)
+        if kind in ACTIVATIONS:
+            return activate(maths, kind, x, settings)
         if kind == "Neg":
-            return self._scale(x, -1, 0)
-        if kind == "Pow" and first.size == 1 and first.item() in (0.5, 1, 2, 3):
-            return self._power(x, first.item())
-        operand = Operand(x.labels)
-        return operand.giving(self._function(kind, operand, first, second, settings))
-
-    def _function(self, kind: str, x: Operand, first: Any, second: Any, settings: Any) -> Any:
-        graph = self._graph
+            return maths.scale(x, -1, 0)
         if kind == "Clip":
             low = settings.get("min", -np.inf) if first is None else first.item()
             high = settings.get("max", np.inf) if second is None else second.item()
-            graph.summary.append("clip")
-            return graph.function(kinds.CLIP, x.positions, low, high)
+            return maths.function(kinds.CLIP, x, low, high, label="clip")
         if kind == "PRelu":
-            slopes = x.beside(first)
-            above = graph.scale(activate(graph, "relu", x.positions), 1 - slopes, 0)
-            return graph.combine(kinds.ADD, above, graph.scale(x.positions, slopes, 0))
-        if kind not in _ACTIVATIONS:
-            raise Unsupported(NOT_COVERED)
-        name = "gelutanh" if settings.pop("approximate", None) == b"tanh" else kind.lower()
-        return activate(graph, name, x.positions, **settings)
+            above = maths.function(kinds.CLIP, x, 0, np.inf, label="prelu")
+            return maths.add(maths.scale(above, 1 - first, 0), maths.scale(x, first, 0))
+        if kind == "Pad":
+            return self._padded(x, constants, settings)
+        if kind == "Softmax":
+            return maths.along(kinds.SOFTMAX, x, [settings.get("axis", -1)], label="softmax")
+        if kind in _REDUCING:
+            return self._reduced(kind, x, first, settings)
+        return self._weighted(kind, x, constants, settings)
 
-    def _linear(self, x: Traced, weights: Floats) -> Traced:
-        if x.labels.shape[-1] != weights.shape[1]:
-            raise ValueError(f"it takes {weights.shape[1]} values, not {x.labels.shape[-1]}")
-        operand = Operand(x.labels, weights.shape[1])
-        return operand.giving(self._graph.linear(operand.positions, weights))
+    def _weighted(self, kind: str, x: Traced, weights: list[Any], settings: dict[str, Any]) -> Any:
+        maths = self._maths
+        first, second = weights[:2]
+        epsilon = settings.get("epsilon", 1e-5)
+        if kind == "Gemm":
+            x = Traced(x.labels.T) if settings.get("transA") else x
+            matrix = first if settings.get("transB") else first.T
+            y = maths.linear(x, settings.get("alpha", 1.0) * matrix.astype(np.float64))
+            return y if second is None else maths.scale(y, 1, settings.get("beta", 1.0) * second)
+        if kind in ("Conv", "AveragePool"):
+            if kind == "Conv":
+                y, is_along_time = convolution(self._graph, x, first, second, settings)
+            else:
+                y, is_along_time = average_pool(self._graph, x, settings)
+            self._convolves_in_time |= is_along_time
+            return y
+        if kind == "BatchNormalization" and not settings.get("training_mode"):
+            by_channel = (-1, *[1] * (x.labels.ndim - 2))
+            size, shift, mean, variance = (each.reshape(by_channel) for each in weights[:4])
+            gain = size / np.sqrt(variance.astype(np.float64) + epsilon)
+            return maths.scale(x, gain, shift - mean * gain)
+        if kind in _NORMS:
+            norm, label = _NORMS[kind]
+            axes = range(settings.get("axis", -1) % x.labels.ndim, x.labels.ndim)
+            y = maths.along(norm, x, axes, epsilon, label)
+            return maths.scale(y, first, 0 if second is None else second)
+        if kind == "Scaler":
+            gain = np.array(settings.get("scale", 1.0))
+            return maths.scale(x, gain, -gain * settings.get("offset", 0.0))
+        if kind == "LinearRegressor" and settings.get("post_transform", b"NONE") == b"NONE":
+            matrix = np.reshape(settings["coefficients"], (settings.get("targets", 1), -1))
+            return maths.linear(x, matrix, settings.get("intercepts", 0.0))
+        raise Unsupported(NOT_COVERED)
 
-    def _scale(self, x: Traced, gain: Any, offset: Any) -> Traced:
-        operand = Operand(np.broadcast_arrays(x.labels, gain, offset)[0])
-        gain, offset = operand.beside(gain), operand.beside(offset)
-        if not np.isfinite([gain, offset]).all():
-            raise Unsupported(
-                "divides by zero, as for a channel that never fired; give that deviation a floor"
-            )
-        return operand.giving(self._graph.scale(operand.positions, gain, offset))
+    def _padded(self, x: Traced, constants: list[Any], settings: dict[str, Any]) -> Traced:
+        pads, value, axes = constants[:3]
+        widths = np.zeros((x.labels.ndim, 2), np.int64)
+        given = np.reshape(settings.get("pads", pads), (2, -1)).T
+        widths[slice(None) if axes is None else axes] = given
+        if (mode := settings.get("mode", b"constant").decode()) != "constant":
+            return Traced(np.pad(x.labels, widths, mode))
+        value = settings.get("value", 0.0) if value is None else value.item()
+        return padded(self._graph, x, widths, value)
 
-    def _power(self, x: Traced, exponent: float) -> Traced:
-        if exponent == 0.5:
-            operand = Operand(x.labels)
-            return operand.giving(activate(self._graph, "sqrt", operand.positions))
-        return x if exponent == 1 else self._arithmetic("Mul", x, self._power(x, exponent - 1))
+    def _reduced(self, kind: str, x: Traced, axes: Any, settings: dict[str, Any]) -> Any:
+        maths = self._maths
+        axes = tuple(settings.get("axes", range(x.labels.ndim) if axes is None else axes))
+        y = maths.along(kinds.SUM, maths.power(x, 2) if kind == "ReduceL2" else x, axes)
+        if kind == "ReduceMean":
+            y = maths.scale(y, y.labels.size / x.labels.size, 0)
+        elif kind == "ReduceL2":
+            y = maths.power(y, 0.5)
+        return y if settings.get("keepdims", 1) else Traced(y.labels.squeeze(axes))
 
-    def _arithmetic(self, kind: str, a: Any, b: Any) -> Traced:
-        if isinstance(b, Traced) and kind == "Div":
-            raise Unsupported(NOT_COVERED)
-        if kind == "Sub":
-            b = self._scale(b, -1, 0) if isinstance(b, Traced) else -np.asarray(b, np.float64)
-        elif kind == "Div":
-            b = 1 / np.asarray(b, np.float64)
-        adds, (a, b) = kind in ("Add", "Sub"), (a, b) if isinstance(a, Traced) else (b, a)
-        if not isinstance(b, Traced):
-            return self._scale(a, 1, b) if adds else self._scale(a, b, 0)
-        x, y = map(Operand, np.broadcast_arrays(a.labels, b.labels))
-        if (x.copies != y.copies).any():
-            raise Unsupported(MIXES_BINS)
-        combined = kinds.ADD if adds else kinds.MULTIPLY
-        return x.giving(self._graph.combine(combined, x.positions, y.positions))
+
+def _has_nan(x: Any) -> bool:
+    return (
+        isinstance(x, np.ndarray | np.generic) and x.dtype.kind == "f" and bool(np.isnan(x).any())
+    )

@@ -1,118 +1,146 @@
 """A live `torch.nn.Module`, read through its ONNX export, so that any `forward` is followed."""
 
 import io
-import sys
+import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, TypeAlias
 
 import onnx
+import torch
 
 from spikeloop.core.errors import InputError, describe
-from spikeloop.decoders.network.graph import Graph
+from spikeloop.core.native import Floats
 from .hints import NOT_CAUSAL, NOT_COVERED, NetworkHints
-from .onnx_file import graph_of
+from .layouts import LENGTHS, SOME_SEQUENCES
+from .network import Network
+from .onnx_file import NeedsMoreBins, Source, network_of
 
-_SEQUENCES, _BINS = 2, 7
-# Of `torch.nn.modules`. The export of these may fail before it reaches the layer's name.
-_FOREIGN = "transformer", "conv", "pooling", "normalization", "sparse"
+Shape: TypeAlias = tuple[int | None, ...]
+
+_BINS = None  # in a shape: any number of them
 
 
-def read_module(module: Any, hints: NetworkHints, example: Any) -> Graph:
+def read_module(module: Any, hints: NetworkHints, example: Any) -> Network:
     """`example` is what `forward` takes: a tensor, or a tuple of the counts and the state."""
-    torch = sys.modules.get("torch")  # whoever has a module has imported it
-    if torch is None or not isinstance(module, torch.nn.Module):
-        raise InputError(
-            f"the network is a {type(module).__name__}; give a torch.nn.Module, or the path of an "
-            "ONNX or safetensors file"
-        )
-    refusals = []
-    with torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        for inputs in _examples_for(torch, module, hints) if example is None else [example]:
-            try:
-                exported = _exported(torch, module, inputs)
-                return graph_of(exported, hints, type(module).__name__, example is None)
-            except InputError as refusal:
-                refusals.append(refusal)
-            if any(isinstance(layer, torch.nn.RNNBase) for layer in module.modules()):
-                break  # it would take another shape too, but with its axes misread
     for name, layer in module.named_modules():
-        if cause := _fault_of(torch, layer):
+        if isinstance(layer, torch.nn.RNNBase) and (layer.bidirectional or layer.proj_size):
+            cause = NOT_CAUSAL if layer.bidirectional else f"has projections, which {NOT_COVERED}"
             raise InputError(f"the layer {name!r} ({type(layer).__name__}) {cause}")
-    raise refusals[0]
+    if example is not None:
+        return _read(module, hints, example if isinstance(example, tuple) else (example,), False)
+    channels, shape = _shape_for(module, hints)
+    for inputs in _examples(module, shape, []):
+        try:
+            return _read(module, hints._replace(channels=channels), (inputs,), True)
+        except NeedsMoreBins as error:
+            refusal = error
+    raise refusal
 
 
-def _exported(torch: Any, module: Any, inputs: Any) -> Any:
-    file = io.BytesIO()
+def _read(module: Any, hints: NetworkHints, example: tuple[Any, ...], any_length: bool) -> Network:
+    def run(inputs: list[Floats]) -> list[Floats]:
+        given = iter(inputs)
+        with _on_trial(module):
+            results = module(*_like(example, given))
+        return [each.double().cpu().numpy() for each in _tensors_in(results)]
+
+    source = Source("PyTorch", run, any_length)
+    return network_of(_exported(module, example), hints, type(module).__name__, source)
+
+
+def _like(example: Any, arrays: Iterator[Floats]) -> Any:
+    """The example, with the next array in the place of each tensor."""
+    if isinstance(example, tuple | list):
+        return type(example)(_like(each, arrays) for each in example)
+    array = next(arrays, None) if torch.is_tensor(example) else None
+    return example if array is None else example.new_tensor(array)
+
+
+def _tensors_in(results: Any) -> list[Any]:
+    if isinstance(results, tuple | list | dict):
+        parts = results.values() if isinstance(results, dict) else results
+        return [tensor for part in parts for tensor in _tensors_in(part)]
+    return [results] if torch.is_tensor(results) else []
+
+
+def _exported(module: Any, example: tuple[Any, ...]) -> Any:
+    """The older exporter is far quicker, but the newer one knows more layers."""
+    with suppress(Exception), _on_trial(module):
+        torch.onnx.export(module, example, file := io.BytesIO(), dynamo=False)
+        return onnx.load_from_string(file.getvalue())
     try:
-        with _on_trial(module):  # the newer exporter takes seconds, and needs another package
-            torch.onnx.export(module, inputs, file, dynamo=False)
+        with _on_trial(module):
+            program: Any = torch.onnx.export(module, example, dynamo=True, verbose=False)
     except Exception as error:
         raise InputError(
-            f"PyTorch cannot export the network ({describe(error)}); check `example`, and that "
-            "`forward` uses only plain layers"
+            f"PyTorch cannot export the network ({describe(error.__cause__ or error)}); check "
+            "`example`, and that `forward` uses only plain layers"
         ) from None
-    return onnx.load_from_string(file.getvalue())
-
-
-def _fault_of(torch: Any, layer: Any) -> str | None:
-    """Why a network with this layer may have been refused."""
-    if isinstance(layer, torch.nn.RNNBase) and (layer.bidirectional or layer.proj_size):
-        return NOT_CAUSAL if layer.bidirectional else f"has projections, and {NOT_COVERED}"
-    if isinstance(layer, torch.nn.GRUCell | torch.nn.LSTMCell):
-        return (
-            "is stepped by a loop in `forward`; save the state_dict as safetensors and import that"
-        )
-    return (
-        NOT_COVERED
-        if type(layer).__module__.removeprefix("torch.nn.modules.") in _FOREIGN
-        else None
-    )
+    return program.model_proto
 
 
 @contextmanager
 def _on_trial(module: Any) -> Iterator[None]:
-    """In evaluation mode. Any state that `forward` leaves on the module is then taken back."""
+    """In evaluation mode, and quiet. Any state that `forward` leaves is then taken back."""
     tables = [each for layer in module.modules() for each in (vars(layer), layer._buffers)]
     before = [(table, dict(table)) for table in tables if isinstance(table, dict)]
+    fast_path = torch.backends.mha.get_fastpath_enabled()
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
     module.eval()
+    torch.backends.mha.set_fastpath_enabled(False)  # its fused attention cannot be exported
+    logger.setLevel(logging.ERROR)
     try:
-        yield
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+            yield
     finally:
+        logger.setLevel(level)
+        torch.backends.mha.set_fastpath_enabled(fast_path)
         for table, entries in before:
             table.clear()
             table.update(entries)
 
 
-def _examples_for(torch: Any, module: Any, hints: NetworkHints) -> Iterator[Any]:
-    """Each of the usual shapes that `forward` takes."""
-    like, window = next(module.parameters(), torch.zeros(1)), hints.window or 1
+def _shape_for(module: Any, hints: NetworkHints) -> tuple[int, Shape]:
+    """Its channels, and the first of the usual shapes that `forward` takes.
+
+    It may take others too, but then with its axes misread.
+    """
+    window = hints.window or 1
     widths = [each.shape[1] for each in module.parameters() if each.ndim > 1]
-    flat = [width // window for width in widths if width % window == 0]
+    widths += [width // window for width in widths if width % window == 0]
+    widths += [len(each) for each in module.parameters() if each.ndim]
     time_first = any(not getattr(layer, "batch_first", True) for layer in module.modules())
-    cause, found = "it has no weights", False
-    for channels in [hints.channels] if hints.channels else dict.fromkeys(widths + flat):
+    causes: list[str] = []
+    for channels in [hints.channels] if hints.channels else dict.fromkeys(widths):
         for shape in _usual_shapes(channels, window, time_first):
-            try:
-                with _on_trial(module):
-                    module(example := like.new_ones(shape))
-            except Exception as error:  # the lab's own code
-                cause = describe(error)
-            else:
-                found = True
-                yield example
-        if found:
-            return
+            if next(_examples(module, shape, causes), None) is not None:
+                return channels, shape
     raise InputError(
-        f"the network takes none of the usual shapes of input ({cause}); pass `window` if it takes "
-        "past bins, or `example` with what its `forward` takes"
+        f"the network takes none of the usual shapes of input ({[*causes, 'no weights'][0]}); pass "
+        "`window` if it takes past bins, or `example` with what its `forward` takes"
     )
 
 
-def _usual_shapes(channels: int, window: int, time_first: bool) -> list[tuple[int, ...]]:
-    if window == 1:
-        return [(_SEQUENCES, _BINS, channels), (_SEQUENCES, channels)]
-    in_order = [(_SEQUENCES, window, channels), (window, _SEQUENCES, channels)]
-    in_order = in_order[::-1] if time_first else in_order
-    return [*in_order, (_SEQUENCES, window * channels), (_SEQUENCES, channels, window)]
+def _examples(module: Any, shape: Shape, causes: list[str]) -> Iterator[Any]:
+    """Ever longer inputs that `forward` takes. Why it fails on others is added to `causes`."""
+    like = next(module.parameters(), torch.zeros(1))
+    # With as many bins as channels, the two axes could not be told apart.
+    for length in [n + (n in shape) for n in LENGTHS] if _BINS in shape else [0]:
+        try:
+            for bins in (length + 1, length):  # at just one length, it may fit by chance
+                with _on_trial(module):
+                    module(example := like.new_ones([size or bins for size in shape]))
+        except Exception as error:  # the lab's own code
+            causes.append(describe(error))
+        else:
+            yield example
+
+
+def _usual_shapes(channels: int, window: int, time_first: bool) -> list[Shape]:
+    bins = _BINS if window == 1 else window
+    in_order = [(SOME_SEQUENCES, bins, channels), (bins, SOME_SEQUENCES, channels)]
+    likely, other = in_order[::-1] if time_first else in_order
+    return [likely, (SOME_SEQUENCES, window * channels), (SOME_SEQUENCES, channels, bins), other]

@@ -9,12 +9,19 @@ from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
 from spikeloop.decoders.network import kinds
 from spikeloop.decoders.network.graph import Cell
-from .hints import NOT_CAUSAL, NOT_COVERED
+from .hints import NOT_CAUSAL
 
 _PARAMETER = re.compile(r"(weight|bias)(_\w+)?|running_(mean|var)|\w+_(weight|bias)")
 _BATCH_NORM = {"running_mean", "running_var"}
 _EPSILON = 1e-5  # PyTorch's default, which a state_dict does not hold
 _NAMELESS = "network"
+_SIDES = "ih", "hh"
+_PARAMETRIZED = re.compile(r"parametrizations\.(\w+)\.original([01])")  # a weight norm's g and v
+_CELL_PART = re.compile(r"(?:weight|bias)_[ih]h(_l\d+)?")
+_NEEDS_FORWARD = (
+    "is not a linear, batch norm, PReLU, GRU or LSTM layer, and weights alone do not say how any "
+    "other is applied; export the network to ONNX, or give the live module to api.import_model"
+)
 
 
 class Linear(NamedTuple):
@@ -59,7 +66,11 @@ class Scaling(NamedTuple):
         return len(self.gain)
 
 
-Layer: TypeAlias = Linear | Recurrent | Scaling
+class Prelu(NamedTuple):
+    slope: Floats  # one for all values
+
+
+Layer: TypeAlias = Linear | Recurrent | Scaling | Prelu
 
 
 def layers_in(tensors: dict[str, Floats]) -> tuple[dict[str, Layer], dict[str, Floats]]:
@@ -67,12 +78,17 @@ def layers_in(tensors: dict[str, Floats]) -> tuple[dict[str, Layer], dict[str, F
     grouped: dict[str, dict[str, Floats]] = {}
     loose = {}
     for name, tensor in tensors.items():
-        layer, _, part = name.rpartition(".")
-        if _PARAMETER.fullmatch(part):
+        plain = _PARAMETRIZED.sub(lambda found: f"{found[1]}_{'gv'[int(found[2])]}", name)
+        layer, _, part = plain.rpartition(".")
+        if is_parameter(plain):
             grouped.setdefault(layer or _NAMELESS, {})[part] = tensor
         else:
             loose[name] = tensor
-    return {name: _layer(name, parts) for name, parts in grouped.items()}, loose
+    return {name: _layer(name, _folded(parts)) for name, parts in grouped.items()}, loose
+
+
+def is_parameter(name: str) -> bool:
+    return bool(_PARAMETER.fullmatch(name.rpartition(".")[2]))
 
 
 def scaling_by(operator: str, tensor: Floats, name: str) -> Scaling:
@@ -87,10 +103,45 @@ def scaling_by(operator: str, tensor: Floats, name: str) -> Scaling:
     return Scaling(values if operator == "*" else 1 / values, np.zeros(len(values)))
 
 
+def _folded(parts: dict[str, Floats]) -> dict[str, Floats]:
+    """With each pruned or weight-normed tensor as the one that PyTorch computes from its two."""
+    parts = dict(parts)
+    for name in {part.rpartition("_")[0] for part in parts}:
+        original, mask, size, direction = (
+            parts.get(f"{name}_{end}") for end in ("orig", "mask", "g", "v")
+        )
+        if original is not None and mask is not None and original.shape == mask.shape:
+            parts[name] = parts.pop(f"{name}_orig") * parts.pop(f"{name}_mask")
+        elif size is not None and direction is not None and direction.ndim == 2:
+            across = {(len(direction), 1): 1, (1, direction.shape[1]): 0, (): None}
+            if size.shape in across:
+                norm = np.linalg.norm(direction, axis=across[size.shape], keepdims=True)
+                parts[name] = parts.pop(f"{name}_g") * parts.pop(f"{name}_v") / norm
+    return parts
+
+
+def _check_cells_are_whole(name: str, parts: dict[str, Floats]) -> None:
+    """Saving can lose tensors that share their storage, as a recurrent layer's do on a GPU."""
+    ends = {found[1] or "" for found in map(_CELL_PART.fullmatch, parts) if found}
+    if ends and "" not in ends:
+        ends |= {f"_l{depth}" for depth in range(len(ends))}
+    is_biased = any(part.startswith("bias_") for part in parts)
+    kinds_of_part = ["weight", "bias"] if is_biased else ["weight"]
+    needed = [f"{part}_{side}{end}" for end in ends for part in kinds_of_part for side in _SIDES]
+    if missing := sorted(f"{name}.{part}" for part in needed if part not in parts):
+        raise InputError(
+            f"it lacks {', '.join(missing)}; save a clone of each tensor in the state_dict, since "
+            "those that share memory can be dropped"
+        )
+
+
 def _layer(name: str, parts: dict[str, Floats]) -> Layer:
     if any(part.endswith("_reverse") for part in parts):
         raise InputError(f"the layer {name!r} {NOT_CAUSAL}")
+    _check_cells_are_whole(name, parts)
     shapes = {part: tensor.shape for part, tensor in parts.items()}
+    if shapes == {"weight": (1,)}:
+        return Prelu(parts["weight"])
     if len(shapes.get("weight", ())) == 2 and set(parts) <= {"weight", "bias"}:
         bias = parts.get("bias", np.zeros(len(parts["weight"])))
         if bias.shape == shapes["weight"][:1]:
@@ -102,7 +153,7 @@ def _layer(name: str, parts: dict[str, Floats]) -> Layer:
             return Scaling(gain, parts.get("bias", 0.0) - gain * parts["running_mean"])
     if cells := _cells(dict(parts)):
         return Recurrent(cells)
-    raise InputError(f"the layer {name!r} {NOT_COVERED}")
+    raise InputError(f"the layer {name!r} {_NEEDS_FORWARD}")
 
 
 def _cells(parts: dict[str, Floats]) -> list[Cell]:
@@ -115,7 +166,7 @@ def _cells(parts: dict[str, Floats]) -> list[Cell]:
         if (w.ndim, r.ndim) != (2, 2):
             return []
         rows, units = r.shape
-        biases = [parts.pop(f"bias_{side}{end}", np.zeros(rows)) for side in ("ih", "hh")]
+        biases = [parts.pop(f"bias_{side}{end}", np.zeros(rows)) for side in _SIDES]
         kind = {3 * units: kinds.GRU, 4 * units: kinds.LSTM}.get(rows)
         inputs = cells[-1].recurrent.shape[1] if cells else w.shape[1]
         if kind is None or w.shape != (rows, inputs) or {b.shape for b in biases} != {(rows,)}:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from spikeloop.core.errors import InputError
 from spikeloop.core.native import Floats
 from .hints import NetworkHints
-from .weight_layers import Layer, Linear, Scaling
+from .weight_layers import Layer, Linear, Prelu, Recurrent, Scaling
 
 _MEANS, _DEVIATIONS = {"mean", "means", "mu"}, {"std", "stds", "sd", "stdev", "sigma"}
 _OF_OUTPUT = {"out", "output", "outputs", "y", "target", "vel", "velocity", "kin", "label"}
@@ -22,13 +22,17 @@ def guess_order(
     """As `--layers` would have it. An activation leaves no weights, so none is ever guessed."""
     before, after = _scalings(loose)
     names = sorted(layers, key=_naturally)
-    chains = _chains([], names, layers) if len(names) <= _MOST_LAYERS else iter([names])
+    sized = {name: layer for name, layer in layers.items() if not isinstance(layer, Prelu)}
+    is_searched = len(names) <= _MOST_LAYERS and len(sized) == len(layers)
+    chains = _chains([], names, sized) if is_searched else iter([names])
     orders = list(itertools.islice(chains, 2))
     order = orders[0] if orders else names
-    # A batch norm may come before or after its layer's activation.
+    # A batch norm may come before or after its layer's activation, and a PReLU anywhere.
     inner = [name for name in order[1:] if isinstance(layers[name], Scaling)]
+    inner += [name for name in order if name not in sized]
     hidden = [name for name in order[:-1] if isinstance(layers[name], Linear)]
     activation = [] if (hints.activation or "").lower() == _NONE else [hints.activation or "relu"]
+    activation = activation if len(sized) == len(layers) else []
     words = [word for name in order for word in [name, *activation * (name in hidden)]]
     example = f"--layers={shlex.quote(','.join(before + words + after))}"
     if layers and (len(orders) != 1 or inner):
@@ -68,7 +72,9 @@ def _scalings(loose: dict[str, Floats]) -> tuple[list[str], list[str]]:
     )
 
 
-def _chains(order: list[str], rest: list[str], layers: dict[str, Layer]) -> Iterator[list[str]]:
+def _chains(
+    order: list[str], rest: list[str], layers: dict[str, Linear | Recurrent | Scaling]
+) -> Iterator[list[str]]:
     """Each order in which the sizes meet, and names that differ only in a number rise."""
     if not rest:
         yield order

@@ -7,17 +7,16 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
+from spikeloop.decoders.base import arrays_under
 from spikeloop.decoders.pipeline.kernels import run_step
 from spikeloop.decoders.pipeline.program import OUT_SIZE, POSITION, VELOCITY
 from spikeloop.decoders.registry import find_decoder
-from spikeloop.decoders.rnn import kernels, networks
-from spikeloop.decoders.rnn.architecture import first_weights, weights_of
+from spikeloop.decoders.rnn import networks
+from spikeloop.decoders.rnn.architecture import INPUT_LIMIT, first_weights
 from spikeloop.decoders.rnn.batches import Batch
-from spikeloop.decoders.rnn.bfloat16 import to_bfloat16
 from spikeloop.decoders.rnn.deep_gru import DEEP_GRU
 from spikeloop.decoders.rnn.gru import GRU
 from spikeloop.decoders.rnn.hessian_free import conjugate_gradients, curvature_product
-from spikeloop.decoders.rnn.kernels import as_weights, as_words, product, zero_words
 from spikeloop.decoders.rnn.mrnn import MRNN, MrnnOptions
 from spikeloop.decoders.rnn.perturbation import perturb
 
@@ -50,7 +49,7 @@ def in_jax(architecture, arrays):
 def test_parameter_counts_are_those_of_the_papers_table(hidden, channels, count):
     arrays = random_arrays(MRNN, channels, 2, np.random.default_rng(0), hidden=hidden)
     for network in ("position", "velocity"):
-        assert sum(array.size for array in weights_of(arrays, network).values()) == count
+        assert sum(array.size for array in arrays_under(arrays, network).values()) == count
 
 
 @both
@@ -63,9 +62,9 @@ def test_the_compiled_step_matches_the_jax_network(architecture, channels, dims,
     counts = rng.poisson(1, (80, channels)).astype(float)
     counts[40, 0] = 60_000
     inputs = (counts - arrays["input_mean"]) * arrays["input_gain"]
-    batch = Batch(inputs.clip(max=kernels.INPUT_LIMIT)[None], np.zeros((1, 80), bool), None, None)
+    batch = Batch(inputs.clip(max=INPUT_LIMIT)[None], np.zeros((1, 80), bool), None, None)
     network = jax.jit(in_jax(architecture, arrays))
-    outputs = [network(weights_of(arrays, name), batch)[0] for name in architecture.networks]
+    outputs = [network(arrays_under(arrays, name), batch)[0] for name in architecture.networks]
     expected = np.hstack(outputs) * arrays["output_scale"] + arrays["output_mean"]
 
     stored = {name.replace("member.", "member0."): array for name, array in arrays.items()}
@@ -81,7 +80,7 @@ def test_the_compiled_step_matches_the_jax_network(architecture, channels, dims,
 def test_the_mrnn_follows_the_papers_equation():
     rng = np.random.default_rng(0)
     arrays = random_arrays(MRNN, 6, 2, rng, hidden=5, factors=4)
-    w, inputs = weights_of(arrays, "velocity"), rng.normal(size=(30, 6))
+    w, inputs = arrays_under(arrays, "velocity"), rng.normal(size=(30, 6))
     fresh, x, expected = np.arange(30) == 17, np.zeros(5), []
     for u, restart in zip(inputs, fresh, strict=True):
         x = x * (not restart)
@@ -96,7 +95,7 @@ def test_the_deep_gru_follows_its_equations_and_forgets_all_at_a_break():
     rng = np.random.default_rng(0)
     arrays = random_arrays(DEEP_GRU, 6, 2, rng, hidden=5, factors=4)
     w, inputs, rates = (
-        weights_of(arrays, "member"),
+        arrays_under(arrays, "member"),
         rng.normal(size=(30, 6)),
         arrays["rates"][:, None],
     )
@@ -116,17 +115,12 @@ def test_the_deep_gru_follows_its_equations_and_forgets_all_at_a_break():
     np.testing.assert_allclose(found[0], expected, atol=1e-5)
 
 
-def test_the_compiled_tanh_is_good_to_float32_and_lets_nan_through():
-    x = np.append(np.linspace(-12, 12, 2001), [np.inf, -1e30, np.nan]).astype(np.float32)
-    np.testing.assert_allclose([kernels.tanh(value) for value in x], np.tanh(x), atol=1e-6)
-
-
 @both
 @pytest.mark.slow
 def test_the_curvature_product_matches_a_dense_gauss_newton_matrix(architecture):
     rng = np.random.default_rng(1)
     arrays = random_arrays(architecture, 3, 1, rng, hidden=3)
-    network, weights = in_jax(architecture, arrays), weights_of(arrays, architecture.networks[0])
+    network, weights = in_jax(architecture, arrays), arrays_under(arrays, architecture.networks[0])
     outputs, scored = len(weights["readout"]), rng.random((2, 9)) < 0.7
     targets = rng.normal(size=(2, 9, outputs))
     batch = Batch(rng.normal(size=(2, 9, 3)), rng.random((2, 9)) < 0.1, targets, scored)
@@ -171,16 +165,3 @@ def test_perturbation_only_adds_or_only_removes_whole_spikes_with_the_papers_spr
     assert (gains / shared).std() == pytest.approx(0.1, rel=0.1)
     early, late = np.split(np.minimum(change, 0), 2, axis=1)
     assert early.sum() == pytest.approx(late.sum(), rel=0.03)
-
-
-@pytest.mark.parametrize(("inputs", "outputs"), [(1, 1), (16, 48), (100, 300), (197, 33)])
-def test_halved_weights_give_numpys_product(inputs, outputs):
-    rng = np.random.default_rng(0)
-    exact = rng.normal(size=(inputs, outputs))
-    weights, x = to_bfloat16(exact), as_words(rng.normal(size=inputs)).view(np.float32)
-    np.testing.assert_allclose(weights, exact, rtol=2**-8)
-    assert 2 * as_weights(weights).size == as_weights(exact).size
-    out = zero_words(outputs).view(np.float32)
-    product(x, as_weights(weights).view(np.float32), out)
-    np.testing.assert_allclose(out[:outputs], x[:inputs] @ weights, atol=2e-5)
-    assert not out[outputs:].any()

@@ -12,8 +12,11 @@ from onnx.reference import ReferenceEvaluator
 from safetensors.numpy import save_file
 
 from spikeloop import api
+from spikeloop.decoders.adaptation.baseline import Probe
+from spikeloop.lab.formats.networks import onnx_recurrent
 from spikeloop.lab.importers import write_session
 from spikeloop.lab.reports import write_report
+from spikeloop.protocol.client import Refused
 from spikeloop.simulation.recordings import SimulatedReaching
 from support import first_command, refusal_of, result_of
 
@@ -23,6 +26,13 @@ COUNTS = np.random.default_rng(0).poisson(1, (60, CHANNELS)).astype(np.float32)
 
 def random(*shape):
     return np.random.default_rng(shape).normal(0, 0.3, shape).astype(np.float32)
+
+
+GRU = {"gru.weight_ih_l0": random(6, 2), "gru.weight_hh_l0": random(6, 2)}
+
+
+def imported(source, **options):
+    return api.import_model(source, bin_ms=20, guard=False, **options)
 
 
 def recurrent_onnx(path, operator="GRU", **settings):
@@ -55,7 +65,7 @@ def test_each_recurrent_operator_agrees_with_the_reference(operator, options, tm
     path = recurrent_onnx(tmp_path / "net.onnx", operator, **options)
     inputs = COUNTS[None] if options.get("layout") else COUNTS[:, None]
     expected = ReferenceEvaluator(str(path)).run(None, {"x": inputs})[0].reshape(-1, 2)
-    found = api.import_model(path, bin_ms=20).decode(COUNTS).velocity
+    found = imported(path).decode(COUNTS).velocity
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
@@ -69,7 +79,7 @@ def test_each_recurrent_operator_agrees_with_the_reference(operator, options, tm
 )
 def test_a_recurrent_operator_with_other_equations_is_refused(options, cause, tmp_path):
     with pytest.raises(api.InputError, match=rf"'core' \(GRU\).*{cause}"):
-        api.import_model(recurrent_onnx(tmp_path / "net.onnx", **options), bin_ms=20)
+        imported(recurrent_onnx(tmp_path / "net.onnx", **options))
 
 
 def test_weights_outside_the_files_folder_are_not_read(tmp_path):
@@ -82,7 +92,7 @@ def test_weights_outside_the_files_folder_are_not_read(tmp_path):
     weights.external_data.add(key="location", value="../secret")
     path.write_bytes(model.SerializeToString())
     with pytest.raises(api.InputError, match="not a usable ONNX"):
-        api.import_model(path, bin_ms=20)
+        imported(path)
 
 
 def linear(name, inputs, outputs):
@@ -103,7 +113,7 @@ def test_layers_are_ordered_by_their_sizes_and_then_their_numbers(tmp_path):
     for name in order:
         expected = expected @ tensors[f"{name}.weight"].T + tensors[f"{name}.bias"]
         expected = expected * scales["y_std"] if name == "a_out" else np.tanh(expected)
-    model = api.import_model(saved(tmp_path, tensors | scales), bin_ms=20, activation="Tanh")
+    model = imported(saved(tmp_path, tensors | scales), activation="Tanh")
     np.testing.assert_allclose(model.decode(COUNTS).velocity, expected, atol=1e-5)
 
 
@@ -111,7 +121,7 @@ def test_layers_are_ordered_by_their_sizes_and_then_their_numbers(tmp_path):
 def test_what_the_weights_leave_open_is_asked_for_with_an_example_that_works(middle, tmp_path):
     tensors = linear("encoder", CHANNELS, 8) | linear("head", 8, 2)
     path = saved(tmp_path, tensors | {k: v for n in middle for k, v in linear(n, 8, 8).items()})
-    command = "import-model", path, "-o", tmp_path / "a.model", "--bin-ms", 20
+    command = "import-model", path, "-o", tmp_path / "a.model", "--bin-ms", 20, "--no-guard"
     example = shlex.split(refusal_of(*command).partition("as in ")[2])
     assert result_of(*command, *example)["options"]["layers"][:2] == ["linear 32→8", "relu"]
 
@@ -123,6 +133,13 @@ def test_what_the_weights_leave_open_is_asked_for_with_an_example_that_works(mid
         ({"std": 0 * random(CHANNELS)}, {}, "'std' has a zero"),
         ({"head.bias": np.nan * random(2)}, {}, "'head.bias' holds NaN"),
         ({"head.bias": np.ones(2, np.int8)}, {}, "not of floats"),
+        (GRU | {"gru.bias_ih_l0": random(6)}, {}, "lacks gru.bias_hh_l0; save a clone"),
+        ({"gru.weight_ih_l0": random(6, 2)}, {}, "lacks gru.weight_hh_l0;"),
+        ({"gru.weight_ih_l1": random(6, 2)}, {}, "lacks gru.weight_hh_l0, gru.weight_hh_l1, gru"),
+        ({"norm.weight": random(2)}, {}, "'norm' is not a linear.*export the network to ONNX"),
+        ({}, {"position_outputs": "0,1", "outputs": "0"}, "as many of each"),
+        ({}, {"position_outputs": "x"}, "give numbers from 0"),
+        ({}, {"click_output": 2}, "has 2 outputs"),
         ({"head.weight": 0 * random(2, CHANNELS), "head.bias": 0 * random(2)}, {}, "always zero"),
         ({"head.weight": 1e37 * random(2, CHANNELS)}, {}, "not finite"),
         (linear("spare", 3, 3), {"layers": "head"}, "leaves out 'spare'"),
@@ -140,7 +157,7 @@ def test_what_the_weights_leave_open_is_asked_for_with_an_example_that_works(mid
 def test_bad_input_is_refused_with_its_cause(more, options, message, tmp_path):
     path = saved(tmp_path, linear("head", CHANNELS, 2) | more)
     with pytest.raises(api.InputError, match=message):
-        api.import_model(path, bin_ms=20, **options)
+        imported(path, **options)
 
 
 @settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -153,7 +170,7 @@ def test_a_damaged_file_is_refused_or_gives_a_model(tmp_path, data):
         content[data.draw(st.integers(-130, 280))] = data.draw(st.integers(0, 255))
     path.write_bytes(content[: data.draw(st.sampled_from([None, None, None, -9, 40, 0]))])
     try:
-        assert api.import_model(path, bin_ms=20).dims >= 1
+        assert imported(path).dims >= 1
     except api.InputError as error:
         assert "\n" not in str(error)
 
@@ -212,7 +229,7 @@ def test_power_reaches_the_network_in_its_own_units(features, tmp_path):
 
 
 def test_without_a_recording_it_runs_live_and_says_what_it_lacks(trained, daemon, tmp_path):
-    model = api.import_model(trained[0], bin_ms=20, window=7, peak_speed=4)
+    model = imported(trained[0], window=7, peak_speed=4)
     model.save(tmp_path / "net.model")
     with pytest.raises(api.InputError, match="import it with --recording"):
         api.evaluate(model, trained[1], adapt="stabilize")
@@ -230,3 +247,69 @@ def test_without_a_recording_it_runs_live_and_says_what_it_lacks(trained, daemon
     live.stop()
     assert "Impulse response" in write_report([tmp_path / "net.model"], tmp_path / "a.html")
     assert "Drift" not in write_report([live.session], tmp_path / "b.html")
+
+
+def test_no_network_steers_unguarded_unless_that_was_asked_for(trained, daemon, tmp_path):
+    refusal = refusal_of("import-model", trained[0], "-o", tmp_path / "a.model", "--bin-ms", 20)
+    assert "give a --recording" in refusal and not (tmp_path / "a.model").exists()
+    # As release 0.2.0 made it, with no recording and no word of the guard.
+    older = imported(trained[0], window=7)._model.with_meta(options={})
+    older.save(tmp_path / "older.model")
+    source = f'[[source]]\ndriver = "simulator"\nchannels = {CHANNELS}\n'
+    with daemon(source).client() as client, pytest.raises(Refused, match="import it again"):
+        client.load(tmp_path / "older.model")
+    config = f'model = "older.model"\nstate = "b.state"\n{source}[channels]\nguard = false\n'
+    with daemon(config).client() as client:
+        assert client.status()["model"]["id"] == older.id
+
+
+def chain_onnx(path, *steps):
+    """Each step is an operator, and then its constants or the numbers of earlier tensors."""
+    nodes, stored = [], []
+    for index, (operator, *others) in enumerate(steps):
+        names = [f"x{o}" if isinstance(o, int) else f"c{index}.{n}" for n, o in enumerate(others)]
+        pairs = zip(others, names, strict=True)
+        stored += [numpy_helper.from_array(np.float32(o), n) for o, n in pairs if n[0] == "c"]
+        nodes.append(helper.make_node(operator, [f"x{index}", *names], [f"x{index + 1}"]))
+    x = helper.make_tensor_value_info("x0", 1, ["bins", len(steps[0][1]) if steps[0][1:] else 4])
+    y = helper.make_tensor_value_info(f"x{len(steps)}", 1, None)
+    onnx.save(helper.make_model(helper.make_graph(nodes, "net", [x], [y], stored)), path)
+    return path
+
+
+def test_max_min_and_sum_are_clipping_and_adding(tmp_path):
+    weights, floor = random(CHANNELS, 3), random(3)
+    steps = ("MatMul", weights), ("Max", floor), ("Min", 0.7), ("Sum", 1, 0.5), ("Max", 2)
+    linear = COUNTS @ weights
+    expected = np.maximum(linear.clip(floor, 0.7) + linear + 0.5, np.maximum(linear, floor))
+    found = imported(chain_onnx(tmp_path / "net.onnx", *steps)).decode(COUNTS).velocity
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_root_further_in_leaves_z_scored_power_as_it_is(tmp_path):
+    rng = np.random.default_rng(0)
+    power, weights = rng.normal(size=(2000, 4)), random(4, 2)
+    recording = api.Recording.from_arrays(rng.poisson(1, (2000, 4)), 0.02, power=power)
+    path = chain_onnx(tmp_path / "net.onnx", ("MatMul", weights), ("Softplus",), ("Sqrt",))
+    model = api.import_model(path, bin_ms=20, recording=recording, features="power")
+    expected = np.sqrt(np.logaddexp(power @ weights, 0))
+    np.testing.assert_allclose(model.decode(recording).velocity, expected, atol=1e-4)
+
+
+def test_a_negative_stand_in_for_a_count_makes_no_fault_of_a_root(tmp_path):
+    path = chain_onnx(tmp_path / "net.onnx", ("Sqrt",), ("MatMul", np.ones((4, 1))))
+    assert Probe(imported(path)._model).outputs([[-0.4, 0, 4, 0]]) == pytest.approx(2)
+
+
+def test_a_gru_that_pytorch_exported_with_other_equations_is_refused(tmp_path):
+    model = onnx.load(path := recurrent_onnx(tmp_path / "net.onnx"))
+    model.producer_name = "pytorch"
+    onnx.save(model, path)
+    with pytest.raises(api.InputError, match="not the GRU that PyTorch trained"):
+        imported(path)
+
+
+def test_a_layer_that_is_read_wrongly_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(onnx_recurrent.GATE_ORDER, "LSTM", [0, 1, 2, 3])
+    with pytest.raises(api.InputError, match="would not run as ONNX's reference evaluator runs it"):
+        imported(recurrent_onnx(tmp_path / "net.onnx", "LSTM"))

@@ -31,7 +31,7 @@ def imported(tmp_path_factory):
 
     def read(data, **options):
         path.write_bytes(data)
-        return api.import_model(path, bin_ms=20, peak_speed=1e9, **options)
+        return api.import_model(path, bin_ms=20, peak_speed=1e9, guard=False, **options)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(network_import, "_STRETCH_BINS", 1)  # finding its speed is most of the time
@@ -72,7 +72,8 @@ def network_of(steps, kind="f4"):
             node = helper.make_node("Gemm", [*ends[0], *own], ends[1], transB=1)
         words.append(word)
         nodes.append(node)
-    first = helper.make_tensor_value_info("x0", 1, ["bins", 3])
+    element = helper.np_dtype_to_tensor_dtype(np.dtype(kind))
+    first = helper.make_tensor_value_info("x0", element, ["bins", 3])
     last = helper.make_tensor_value_info(f"x{len(steps)}", 1, None)
     stored = [numpy_helper.from_array(tensor, name) for name, tensor in tensors.items()]
     model = helper.make_model(helper.make_graph(nodes, "net", [first], [last], stored))
