@@ -180,7 +180,7 @@ def import_model(
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Make a model of a network that was trained elsewhere, to run without PyTorch."""
+    """Make a model of a network that was trained elsewhere, to run without its library."""
     from spikeloop import api
 
     check_output(output, force, file, options.recording, options.scaling)

@@ -86,6 +86,16 @@ load, store, splat, load_splat = _of_width(WIDTH)
 wide_load, wide_store, wide_splat, wide_load_splat = _of_width(WIDE)
 
 
+def _emit_prefetch(builder: Any, address: Any) -> None:
+    pointer = builder.inttoptr(address, ir.IntType(8).as_pointer())
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [pointer, _I32(0), _I32(3), _I32(1)])  # to read, and keep, as data
+
+
+prefetch = typed(types.void(_INT))(_emit_prefetch)  # a cache line; any address is safe
+
+
 def _lanewise(emit: Callable[..., Any], gives: Any = None) -> Any:
     """Make an intrinsic for any width. `emit` takes the builder and then one to three vectors."""
 

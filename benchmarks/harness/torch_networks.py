@@ -57,6 +57,7 @@ class Willsey(Network):
         for inputs in (16 * CHANNELS, 256, 256):
             layers += [nn.Linear(inputs, 256), nn.BatchNorm1d(256), nn.ReLU()]
         self.layers = nn.Sequential(*layers, nn.Linear(256, 2, bias=False))
+        self(torch.rand(20, self.window, CHANNELS))  # so that the batch norms have work to do
 
     def forward(self, counts):
         return self.layers(counts)

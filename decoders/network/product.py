@@ -22,6 +22,7 @@ from spikeloop.core.lanes import (
     int_sum,
     int_to_float,
     multiply_add,
+    prefetch,
     wide_load,
     wide_load_splat,
     wide_splat,
@@ -34,6 +35,7 @@ PRODUCT_PARAMS = 5
 
 _WORDS, _COLUMNS, _ROWS, _BIAS, _PER_PAIR = range(PRODUCT_PARAMS)
 _PAIR_BYTES = 2 * BLOCK * FLOAT_BYTES  # A and B for a block of outputs
+_AHEAD_BYTES = 2048  # the CPU alone fetches too late for weights that outgrow its own cache
 _UPPER_HALF = -1 << 16
 _LOW = 1 << 11
 _FULL = (1 << 31) - 2 * _LOW  # the largest weight, with room for rounding
@@ -121,6 +123,8 @@ def _sum_threes(words: int, x: int, groups: int) -> Lanes:
     for j in range(groups):
         a = wide_load(words, 2 * j * BLOCK)
         b = wide_load(words, (2 * j + 1) * BLOCK)
+        prefetch(words + j * _PAIR_BYTES + _AHEAD_BYTES)
+        prefetch(words + j * _PAIR_BYTES + _AHEAD_BYTES + _PAIR_BYTES // 2)
         hidden = int_sum(int_shifted(a, 21), int_shifted(b, 10))
         first = multiply_add(wide_load_splat(x, 3 * j), int_to_float(a), first)
         second = multiply_add(wide_load_splat(x, 3 * j + 1), int_to_float(b), second)

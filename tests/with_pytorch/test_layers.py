@@ -1,6 +1,7 @@
 """Convolutions, norms, state-space layers and attention, from both exporters and a live module."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -87,7 +88,7 @@ def selective_ssm(n, x):
     u = F.silu(causal(n.conv, x))
     step, b, c = n.select(u).split([WIDTH, 4, 4], -1)
     step = F.softplus(step)
-    decay, added = torch.exp(step[..., None] * n.a), (step * u)[..., None] * b[:, :, None]
+    decay, added = torch.exp(step[..., None] * n.a), torch.einsum("btd,btn,btd->btdn", step, b, u)
     h, outputs = x.new_zeros(len(x), WIDTH, 4), []
     for t in range(x.shape[1]):
         h = decay[:, t] * h + added[:, t]
@@ -172,6 +173,9 @@ LAYERS = {
     "rms norm": lambda: only(nn.RMSNorm(WIDTH)),
     "spelled norm": lambda: around(
         lambda n, x: (x - x.mean(-1, True)) * torch.rsqrt(x.var(-1, keepdim=True) + 1e-3)
+    ),
+    "group norm": lambda: around(
+        lambda n, x: n.norm(x.flatten(0, 1)).reshape(x.shape), norm=nn.GroupNorm(2, WIDTH)
     ),
     "unit length": lambda: around(lambda n, x: F.normalize(x, dim=-1)),
     "glu": lambda: only(nn.Sequential(nn.Linear(WIDTH, 2 * WIDTH), nn.GLU())),
@@ -298,6 +302,25 @@ def test_a_second_input_that_is_no_state_is_refused(tmp_path):
     net = Net(lambda n, x, day: n.head(n.gru(x, n.day(day).tanh()[None])[0]), **layers)
     with pytest.raises(api.InputError, match=r"'day' .* no carried state"):
         imported(export(net, [(5, 1, CHANNELS), (1, 3)], tmp_path / "net.onnx"))
+
+
+def test_a_days_index_stays_as_in_the_example(tmp_path):
+    def run(n, x, day):
+        return torch.einsum("btd,bdk->btk", x, n.days.index_select(0, day))
+
+    net = Net(run, days=torch.randn(3, CHANNELS, 2) / 5)
+    example = torch.ones(1, 6, CHANNELS), torch.tensor([2])
+    assert_agrees(net, SOME @ net.days[2].numpy(), example=example)
+    with warnings.catch_warnings(action="ignore"):
+        torch.onnx.export(net, example, path := tmp_path / "net.onnx", dynamo=False)
+    with pytest.raises(api.InputError, match="second input that is no carried state"):
+        imported(path)
+
+
+def test_a_loop_may_have_time_first():
+    first = LAYERS["own cell"]()
+    net = Net(lambda n, x: n.first(x.transpose(0, 1)).transpose(0, 1), first=first)
+    assert_agrees(net, answer(net, SOME[:, None]))
 
 
 def by_the_data(n, x):

@@ -1,5 +1,6 @@
 """Imported networks against real PyTorch and ONNX Runtime."""
 
+import copy
 import subprocess
 import sys
 
@@ -221,7 +222,9 @@ def test_scaling_outside_the_network_and_a_choice_of_outputs():
 def test_bfloat16_weights_are_read_exactly(tmp_path):
     net = stacked(nn.GRU).bfloat16()
     save_file(net.state_dict(), weights := tmp_path / "net.safetensors")
-    assert_agrees(weights, answer(net.float(), COUNTS[None, :300]))
+    expected = answer(copy.deepcopy(net).float(), COUNTS[None, :300])
+    assert_agrees(weights, expected)
+    assert_agrees(net, expected)
 
 
 def around(layer, run=lambda n, x: n.odd(x), width=CHANNELS):

@@ -91,6 +91,10 @@ def matrix_product(maths: Arithmetic, a: Any, b: Any) -> Any:
     if isinstance(a, Scores) and a.is_softmax and isinstance(b, Traced):
         return _attention(maths, a, b)
     a, b = (each.computed(maths) if isinstance(each, Scores) else each for each in (a, b))
+    if shape_of(a)[-1] == 1:  # an outer product
+        return maths.multiply(a, b)
+    if not isinstance(a, Traced) and not isinstance(b, Traced):
+        return a @ b
     b = moved(b, np.matrix_transpose)
     if isinstance(a, Traced) and isinstance(b, Traced):
         queries, keys = (np.arange(x.labels[..., 0].size).reshape(shape_of(x)[:-1]) for x in (a, b))
@@ -109,9 +113,13 @@ def matrix_product(maths: Arithmetic, a: Any, b: Any) -> Any:
 
 
 def einsum(maths: Arithmetic, equation: str, *operands: Any) -> Any:
-    """Of two operands, as one product of matrices."""
+    """As products of matrices, from the left."""
     terms, arrow, result = equation.replace(" ", "").partition("->")
-    left, _, right = terms.partition(",")
+    left, right, *later = terms.split(",") if "," in terms else ("", "")
+    if later:
+        kept = "".join(dict.fromkeys(a for a in left + right if a in result + "".join(later)))
+        first = einsum(maths, f"{left},{right}->{kept}", *operands[:2])
+        return einsum(maths, f"{','.join([kept, *later])}->{result}", first, *operands[2:])
     if len(operands) != 2 or not arrow or "." in equation or (set(left) ^ set(right)) - set(result):
         raise Unsupported(NOT_COVERED)
     sizes = dict(zip(left + right, shape_of(operands[0]) + shape_of(operands[1]), strict=True))

@@ -73,7 +73,8 @@ class Layers:
             inputs = [np.asarray(inputs[0], np.float32) if is_float else inputs[0], inputs[1]]
             return inputs[:1] if any(traced) else self._evaluate(node, inputs)
         # A further input that is not returned again is NaN. It may only start a recurrent layer.
-        if kind not in (*_MOVING, *GATE_ORDER, "Concat", "Cast") and any(map(_has_nan, inputs)):
+        used = inputs[1:] if kind in (*_MOVING, "Cast") else inputs
+        if kind not in (*GATE_ORDER, "Concat") and any(map(_has_nan, used)):
             raise Unsupported(NOT_A_STATE)
         if not any(traced):
             return self._evaluate(node, inputs)
@@ -198,8 +199,11 @@ class Layers:
                 y, is_along_time = average_pool(self._graph, x, settings)
             self._convolves_in_time |= is_along_time
             return y
+        by_channel = (-1, *[1] * (x.labels.ndim - 2))
+        if kind == "InstanceNormalization":  # which a group norm is exported as
+            y = maths.along(kinds.LAYER_NORM, x, range(2, x.labels.ndim), epsilon, "group norm")
+            return maths.scale(y, first.reshape(by_channel), second.reshape(by_channel))
         if kind == "BatchNormalization" and not settings.get("training_mode"):
-            by_channel = (-1, *[1] * (x.labels.ndim - 2))
             size, shift, mean, variance = (each.reshape(by_channel) for each in weights[:4])
             gain = size / np.sqrt(variance.astype(np.float64) + epsilon)
             return maths.scale(x, gain, shift - mean * gain)

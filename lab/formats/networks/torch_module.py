@@ -1,5 +1,6 @@
 """A live `torch.nn.Module`, read through its ONNX export, so that any `forward` is followed."""
 
+import copy
 import io
 import logging
 import warnings
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 
 import onnx
 import torch
+from onnx import helper, numpy_helper
 
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.native import Floats
@@ -28,12 +30,26 @@ def read_module(module: Any, hints: NetworkHints, example: Any) -> Network:
         if isinstance(layer, torch.nn.RNNBase) and (layer.bidirectional or layer.proj_size):
             cause = NOT_CAUSAL if layer.bidirectional else f"has projections, which {NOT_COVERED}"
             raise InputError(f"the layer {name!r} ({type(layer).__name__}) {cause}")
+    if any(each.element_size() < 4 for each in module.parameters()):
+        module = copy.deepcopy(module).float()  # or it would round far worse than the step does
     if example is not None:
         return _read(module, hints, example if isinstance(example, tuple) else (example,), False)
     channels, shape = _shape_for(module, hints)
+    hints = hints._replace(channels=channels)
+    try:
+        return _read_long_enough(module, hints, shape)
+    except InputError:
+        if shape[:2] == (SOME_SEQUENCES, _BINS):  # its own loop may have time first
+            with suppress(InputError):
+                return _read_long_enough(module, hints, (_BINS, SOME_SEQUENCES, channels))
+        raise
+
+
+def _read_long_enough(module: Any, hints: NetworkHints, shape: Shape) -> Network:
+    refusal = InputError("the network does not take that shape")
     for inputs in _examples(module, shape, []):
         try:
-            return _read(module, hints._replace(channels=channels), (inputs,), True)
+            return _read(module, hints, (inputs,), True)
         except NeedsMoreBins as error:
             refusal = error
     raise refusal
@@ -41,20 +57,26 @@ def read_module(module: Any, hints: NetworkHints, example: Any) -> Network:
 
 def _read(module: Any, hints: NetworkHints, example: tuple[Any, ...], any_length: bool) -> Network:
     def run(inputs: list[Floats]) -> list[Floats]:
-        given = iter(inputs)
         with _on_trial(module):
-            results = module(*_like(example, given))
+            results = module(*_like(example, iter(inputs)))
         return [each.double().cpu().numpy() for each in _tensors_in(results)]
 
-    source = Source("PyTorch", run, any_length)
-    return network_of(_exported(module, example), hints, type(module).__name__, source)
+    exported = _exported(module, example)
+    # Whole numbers, such as the index of a day, stay as they are in the example.
+    given = (each for each in _tensors_in(example) if not each.is_floating_point())
+    for value in exported.graph.input:
+        if helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type).kind != "f":
+            constant = numpy_helper.from_array(next(given).cpu().numpy(), value.name)
+            exported.graph.initializer.append(constant)
+    return network_of(exported, hints, type(module).__name__, Source("PyTorch", run, any_length))
 
 
 def _like(example: Any, arrays: Iterator[Floats]) -> Any:
-    """The example, with the next array in the place of each tensor."""
+    """The example, with the next array in the place of each tensor of floats."""
     if isinstance(example, tuple | list):
         return type(example)(_like(each, arrays) for each in example)
-    array = next(arrays, None) if torch.is_tensor(example) else None
+    is_input = torch.is_tensor(example) and example.is_floating_point()
+    array = next(arrays, None) if is_input else None
     return example if array is None else example.new_tensor(array)
 
 
@@ -67,9 +89,10 @@ def _tensors_in(results: Any) -> list[Any]:
 
 def _exported(module: Any, example: tuple[Any, ...]) -> Any:
     """The older exporter is far quicker, but the newer one knows more layers."""
-    with suppress(Exception), _on_trial(module):
-        torch.onnx.export(module, example, file := io.BytesIO(), dynamo=False)
-        return onnx.load_from_string(file.getvalue())
+    if not any(type(layer).__name__ == "RMSNorm" for layer in module.modules()):
+        with suppress(Exception), _on_trial(module):
+            torch.onnx.export(module, example, file := io.BytesIO(), dynamo=False)
+            return onnx.load_from_string(file.getvalue())
     try:
         with _on_trial(module):
             program: Any = torch.onnx.export(module, example, dynamo=True, verbose=False)
