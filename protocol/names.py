@@ -12,6 +12,13 @@ from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS
 CHANNEL_FAULTS = ("dead", "noisy", "bursting")  # that the monitor finds, and `remove_bad` takes out
 LOST_FATES = ("expired", "wild", "invalid", "overflow")  # of an event that was never decoded
 
+# A signal whose name begins with one of these is a list of moments, and is never interpolated.
+EVENT = "event/"  # from a task
+VALUE = "value/"  # a task's named value, which belongs to the trial in progress
+INPUT = "input/"  # from a device: a digital word, a serial byte, a marker or an analogue edge
+NOTE = "note/"  # and then what an operator wrote
+MOMENTS = (EVENT, VALUE, INPUT, NOTE)
+
 TASK_EVENT = "task "  # and then its name, at the start of each run
 KEY_EVENT = "key "  # and then what was typed, which only the session may hold
 ENTER = "enter"
@@ -46,6 +53,17 @@ DimNames: TypeAlias = Annotated[
 def cortex_metadata(kind: object) -> dict[str, object]:
     """Name the cortex for a recording's origin or a model's training. No entry means ideal."""
     return {"cortex": kind} if kind != IDEAL and kind in get_args(CortexKind) else {}
+
+
+def as_signal(name: str, value: float | str) -> tuple[str, float]:
+    """The signal and the number that record a value or an input. Text goes into the name."""
+    return (f"{name}={value}", 1.0) if isinstance(value, str) else (name, float(value))
+
+
+def from_signal(signal: str, number: float) -> tuple[str, float | str]:
+    """The inverse of `as_signal`, for a name with no `=` of its own."""
+    name, is_text, text = signal.partition("=")
+    return name, text if is_text else number
 
 
 def is_outcome(event: str) -> bool:
