@@ -7,16 +7,19 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, suggest
 from spikeloop.core.limits import MAX_CHANNELS, MAX_DIMS, MS, SECOND, bin_ns_from_ms
 from spikeloop.core.options import options_as
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.lab.analysis.describe import describe_recording
+from spikeloop.lab.analysis.trials import runs_of
 from spikeloop.lab.formats.binning import bin_recording
+from spikeloop.lab.formats.excerpt import Excerpt
 from spikeloop.lab.importers import open_days, open_recording, read_arrays, write_session
 from spikeloop.lab.importers.plan import KINEMATICS
 from spikeloop.lab.options import ImportOptions
 from spikeloop.protocol.recording import Recording as Source
+from spikeloop.protocol.session.reader import outline_of
 from .arguments import (
     AnyPath,
     checked,
@@ -34,7 +37,10 @@ class Recording:
     `channels` is their number, `units` those of position ("" if unknown), and `bin_s` the width
     of the bins in seconds, or None if each crossing has its own time. A file is read anew at each
     use, so it takes little memory. `features` is "crossings", "power" or "both". `dim_names` is
-    empty unless the movement's dimensions have names.
+    empty unless the movement's dimensions have names. `subject` is the subject's id, or None.
+
+    `trials`, `events`, `blocks` and `commands` are pandas DataFrames, with times in seconds.
+    docs/guides/study.md lists their columns.
 
     >>> recording = api.read("day1.mcap")
     >>> recording.channels, recording.units, recording.bin_s, recording.simulated
@@ -50,6 +56,7 @@ class Recording:
         self.bin_s = info.resolution_ns / SECOND or None
         self.features = info.features
         self.dim_names = list(info.dim_names)
+        self.subject = info.subject_id
 
     def __repr__(self) -> str:
         return f"<Recording of {self.channels} channels: {self._source.name}>"
@@ -96,6 +103,70 @@ class Recording:
         given = {"bin_ms": bin_ms, "units": units, "continuous": continuous, "dim_names": dim_names}
         return Recording(read_arrays(neural | arrays, options_as(ImportOptions, given)))
 
+    @property
+    def trials(self) -> Any:
+        return _tables().trial_table(runs_of(self._source))
+
+    @property
+    def events(self) -> Any:
+        return _tables().event_table(self._source)
+
+    @property
+    def blocks(self) -> Any:
+        return _tables().block_table(self._source)
+
+    @property
+    def commands(self) -> Any:
+        return _tables().command_table(self._source)
+
+    @checked
+    def between(self, start_s: float = 0.0, stop_s: float | None = None) -> "Recording":
+        """The part between two times, as a recording that starts at zero.
+
+        >>> api.read("day1.mcap").between(10, 25).describe()["duration_s"]
+        15.0
+        """
+        return self._cut([(start_s, np.inf if stop_s is None else stop_s)], "between those times")
+
+    @checked
+    def in_block(self, name: str) -> "Recording":
+        """Every stretch of the block of that name, joined as by `in_trials`."""
+        blocks = self.blocks
+        if name not in (known := blocks["name"].unique().tolist()):
+            remedy = suggest(name, known) if known else "record one with `ctl record start NAME`"
+            raise InputError(f"{self._source.name} has no block {name!r}; {remedy}")
+        return self._cut(blocks[blocks["name"] == name][["start_s", "stop_s"]], "in that block")
+
+    def in_trials(self, rows: Any) -> "Recording":
+        """Some trials: rows of `trials`, their row numbers, or a boolean for each.
+
+        They follow each other in the order of time, from zero. A decoder starts afresh wherever
+        time was cut out.
+
+        >>> recording = api.read("day1.mcap")
+        >>> len(recording.in_trials([0, 1, 5]).trials)
+        3
+        """
+        try:
+            if not hasattr(rows, "columns"):
+                rows = self.trials.iloc[rows if isinstance(rows, slice) else np.atleast_1d(rows)]
+            intervals_s = rows[["start_s", "stop_s"]]
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"those are not among its {len(self.trials)} trials; give rows of `trials`, their "
+                "row numbers, or a boolean for each"
+            ) from None
+        return self._cut(intervals_s, "in those trials")
+
+    def _cut(self, intervals_s: Any, where: str) -> "Recording":
+        end_s = outline_of(self._source).end_ns / SECOND
+        within_s = np.clip(np.reshape(np.asarray(intervals_s, float), (-1, 2)), 0, end_s)
+        intervals_ns = np.rint(np.nan_to_num(within_s) * SECOND).astype(np.int64)
+        excerpt = Excerpt(self._source, intervals_ns)
+        if not excerpt.length_ns:
+            raise InputError(f"{self._source.name} has no bin {where}; it lasts {end_s:g} s")
+        return Recording(excerpt)
+
     @checked
     def describe(self, progress: Progress = no_progress, *, check: bool = False) -> dict[str, Any]:
         """What `spikeloop info` prints: channels, events, duration in seconds and so on.
@@ -126,6 +197,12 @@ class Recording:
         >>> api.read("day1.npz").save("imported.mcap")
         """
         write_session(self._source, path_of(path), overwrite, progress)
+
+
+def _tables() -> Any:
+    from spikeloop.lab.formats import tables  # pandas is slow to load
+
+    return tables
 
 
 def _neural(counts: Any, power: Any) -> dict[str, NDArray[Any]]:

@@ -68,6 +68,7 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
     timing = f"bin's end to send: median {median:.2f} ms, 99 % {p99:.2f} ms" if p99 else None
     live = f"{model['decoder']} {model['id']}, {status['bin_ms']:g} ms" if model else "none"
     return [
+        ("subject", status["subject"]),
         ("source", healthy.get("source")),
         ("array", healthy.get("array")),
         ("raw", _front_end(status)),
@@ -142,12 +143,15 @@ def load(
     context: typer.Context,
     model: Annotated[Path, typer.Argument(help="A file from `fit`.")],
     shadow: Annotated[bool, typer.Option("--shadow", help="Run it beside the live one.")] = False,
+    any_subject: Annotated[
+        bool, typer.Option("--any-subject", help="Even if it is another subject's.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Send a model from this machine and swap it in."""
     with open_input(model) as stream:
         data = stream.read(64 << 20)
-    _ask(context, lambda client: client.load(data, shadow), as_json)
+    _ask(context, lambda client: client.load(data, shadow, any_subject), as_json)
 
 
 @app.command()
@@ -257,6 +261,35 @@ def mask(
     """Hide exactly these channels, counted from 0, from the decoders. `none` clears the mask."""
     numbers = [] if channels == ["none"] else _numbers(channels, int)
     _ask(context, lambda client: client.mask(numbers), as_json)
+
+
+@app.command()
+def subject(
+    context: typer.Context,
+    id: Annotated[str, typer.Argument(help="The subject's code, or `none`.")],
+    species: Annotated[str | None, typer.Option(help="In Latin, as 'Macaca mulatta'.")] = None,
+    sex: Annotated[str | None, typer.Option(help="M, F, U (unknown) or O (other).")] = None,
+    age: Annotated[str | None, typer.Option(help="A duration such as P9Y.")] = None,
+    area: Annotated[str | None, typer.Option(help="Where the arrays lie.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Hand the rig to another subject, with their own model, settings and session."""
+    given = {"species": species, "sex": sex and sex.upper(), "age": age, "area": area}
+    details = {name: value for name, value in given.items() if value}
+    _answer_to(context, lambda client: client.set_subject(id, **details))
+    now = _answer_to(context, lambda client: client.status())
+    show({"subject": now["subject"], "model": now["model"] and now["model"]["id"]}, as_json)
+
+
+@app.command(context_settings=_NEGATIVE_NUMBERS)
+def note(
+    context: typer.Context,
+    text: Annotated[list[str], typer.Argument(help="Up to 500 characters.")],
+    as_json: Json = False,
+) -> None:
+    """Put a note into the session. `study`, reports and exports show it."""
+    _answer_to(context, lambda client: client.note(" ".join(text)))
+    show({"ok": True}, as_json)
 
 
 @record.command("start")

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from spikeloop.core.errors import InputError
+from spikeloop.core.errors import InputError, printable
 from spikeloop.core.files import check_output
 from spikeloop.lab.options import ImportOptions, ReplayOptions, SubjectInfo
 from .common import Force, Json, Output, Parts, progress_bars, show
@@ -67,6 +67,39 @@ def export(
             recording, output, bin_ms=bin_ms, subject=subject, overwrite=force, progress=progress
         )
     show({"path": str(output), **summary}, as_json)
+
+
+def study(
+    folder: Annotated[Path, typer.Argument(help="A folder of sessions, with any subfolders.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="Also write this .html page of plots.")
+    ] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """List every session with its subject, tasks, scores, models and notes."""
+    from spikeloop.lab.analysis.study import read_study
+    from spikeloop.lab.reports.across_days import session_rows, study_sections
+    from spikeloop.lab.reports.page import in_words, write_page
+
+    if output:
+        check_output(output, force)
+    with progress_bars() as progress:
+        found = read_study(folder, progress)
+    if output:
+        write_page(folder.resolve().name, study_sections(found), output, force)
+    if as_json:
+        show(found.describe(), as_json)
+        return
+    names, *rows = session_rows(found.sessions)
+    for row in rows:
+        cells = {name: printable(in_words(cell)) for name, cell in zip(names, row, strict=True)}
+        print("{started}  {subject}  {minutes} min  {file}".format_map(cells))
+        for name in ("tasks", "models", "notes"):
+            if cells[name] != in_words(None):
+                print(f"  {name:7} {cells[name]}")
+    for name, cause in found.unreadable.items():
+        print(printable(f"unreadable: {name}: {cause}"))
 
 
 def info(

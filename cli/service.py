@@ -29,9 +29,9 @@ def run(
     # The daemon needs no BLAS pool, whose threads would spin on its core and lock memory.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from spikeloop.daemon.config import load_config
-    from spikeloop.daemon.service import Service
+    from spikeloop.daemon.supervisor import Supervisor
 
-    service = Service(load_config(config), _open_recording)
+    service = Supervisor(load_config(config), _open_recording)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: service.request_stop())
     signal.signal(signal.SIGHUP, lambda *_: service.request_reload())

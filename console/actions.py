@@ -151,6 +151,16 @@ class _StartBlock(Table):
     name: _Name
 
 
+class _Subject(Table):
+    op: Literal["subject"]
+    id: _Name
+
+
+class _Note(Table):
+    op: Literal["note"]
+    text: str
+
+
 class _Load(Table):
     op: Literal["load"]
     name: str
@@ -175,7 +185,20 @@ class _Demo(Table):
     pointer: tuple[_Coordinate, _Coordinate] | None = None
 
 
-_Op = _Relayed | _Switch | _Set | _Adapt | _Mask | _StartBlock | _Load | _Fit | _CancelFit | _Demo
+_Op = (
+    _Relayed
+    | _Switch
+    | _Set
+    | _Adapt
+    | _Mask
+    | _StartBlock
+    | _Subject
+    | _Note
+    | _Load
+    | _Fit
+    | _CancelFit
+    | _Demo
+)
 _ADAPTER: TypeAdapter[_Op] = TypeAdapter(Annotated[_Op, Field(discriminator="op")])
 
 TellDemo = Callable[[dict[str, Any]], None]
@@ -214,6 +237,10 @@ class Actions:
                     await ask(lambda client: _change_mask(client, set(channels), masked))
             case _StartBlock(name=name):
                 await ask(lambda client: client.start_block(name))
+            case _Subject(id=subject):
+                await ask(lambda client: client.set_subject(subject))
+            case _Note(text=text):
+                await ask(lambda client: client.note(text))
             case _Load(name=name, shadow=shadow):
                 await ask(lambda client: client.load(self._store.read(name), shadow))
             case _Fit():

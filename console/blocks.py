@@ -141,7 +141,8 @@ def _written_today(folder: Path) -> list[Path]:
 
 
 def _is_of_this_rig(info: RecordingInfo, status: Status) -> bool:
-    """Whether a session is this rig's: a rehearsal or another array's may share the folder."""
+    """Whether a session is this rig's: a rehearsal or another subject's may share the folder."""
     simulated = any(source["simulated"] for source in status["sources"])
-    rig = status["channels"], status["features"], simulated
-    return info.part is not None and (info.channels, info.features, info.simulated) == rig
+    rig = status["channels"], status["features"], simulated, status["subject"]
+    own = info.channels, info.features, info.simulated, info.subject_id
+    return info.part is not None and own == rig

@@ -72,6 +72,7 @@ def _describe(path: Path) -> dict[str, Any]:
         "name": path.name,
         "id": id_of(file),
         "decoder": meta.decoder,
+        "subject": meta.subject,
         "channels": meta.electrodes,
         "bin_ms": meta.bin_ns / MS,
         "held_out_r2": score if isinstance(score, float) else None,

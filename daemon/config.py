@@ -27,6 +27,7 @@ from spikeloop.decoders.pipeline.instance import ChannelSettings
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.output import OutputSettings
 from spikeloop.drivers.base import DRIVERS, ConfigPath, SourceSettings, find_driver
+from spikeloop.protocol.subject import Subject
 
 _MAX_BYTES = 1 << 20
 _MANUAL = "docs/reference/config.md"
@@ -146,7 +147,8 @@ class Config(Table):
         default_factory=lambda: _service_state("spikeloop.state"), validate_default=True
     )
     """The file that keeps what an operator has loaded and set. Default: the config's name,
-    ending `.state`."""
+    ending `.state`. Each subject has one, with their id before that ending."""
+    subject: Subject = Subject()
     output: OutputSettings = OutputSettings()
     channels: ChannelSettings = ChannelSettings()
     adapt: AdaptSettings = AdaptSettings()

@@ -25,9 +25,11 @@ from .control.control_server import ControlServer, Envelope
 from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
 from .control.rig import Rig
+from .control.roster import Roster
 from .control.settings import stated_in
 from .control.state_store import StateStore
 from .health.monitor import BinnedLog, Monitor
+from .health.recent_trials import RecentTrials
 from .network.behavior import Behavior
 from .network.sockets import LslMirror, Publisher, ServerSockets
 from .realtime.clocks import NEVER
@@ -39,14 +41,19 @@ from .recording.recorder import Recorder
 _DEFAULT_BIN_MS = 15
 _HOUSEKEEPING_S = 0.2  # between rounds of recording, monitoring and telemetry
 _EAGER_S = 0.002  # the polling interval while a client waits for a reply
+_LONG_WATCHDOG = "WATCHDOG_USEC=180000000"
 _LINGER_S = 0.2  # for the last commands to leave as the socket closes
 
 
 class Service:
     """The daemon. Construction checks everything (InputError); nothing is sent before `run`."""
 
-    def __init__(self, config: Config, open_recording: OpenRecording = Session) -> None:
-        self.config = config
+    def __init__(
+        self, config: Config, open_recording: OpenRecording = Session, roster: Roster | None = None
+    ) -> None:
+        self._roster = roster or Roster(config)
+        self._written = config
+        self.config = config = self._roster.applied_to(config)
         self._stopping = False
         self._in_flight: deque[list[Envelope]] = deque([[]])  # who waits for each staged plan
         self._watched_bins = 0
@@ -83,6 +90,7 @@ class Service:
             self._behavior = Behavior()
             self._monitor = Monitor(self.engine, self.sources)
             self._binned_log = BinnedLog()
+            self._trials = RecentTrials()
             self._adaptation = Adaptation(self._rig)
             cleanup.callback(self._adaptation.close)
             self._control = ControlServer(
@@ -94,6 +102,7 @@ class Service:
                 self._loader,
                 self.status,
                 config.record.enabled,
+                self._roster,
             )
             gc.collect()
             self.placement.finish()
@@ -117,7 +126,9 @@ class Service:
     def _set_up_rig(self, disk: Background) -> None:
         config = self.config
         bin_ns = bin_ns_from_ms(config.bin_ms or _DEFAULT_BIN_MS)
-        self._rig = Rig(self.sources, bin_ns, stated_in(config), self._units)
+        self._rig = Rig(
+            self.sources, bin_ns, stated_in(config), self._units, config.subject.known_id
+        )
         model = configured_model(config)
         if model:
             self._rig.load(self._rig.prepare(model))
@@ -127,9 +138,11 @@ class Service:
         )
         readable = self._state_store.restore()
         self._front_ends.begin_with(self._rig.model)
-        self._reloader = Reloader(config, self._rig, self._state_store, self._loader)
+        self._reloader = Reloader(
+            self._written, self._roster, self._rig, self._state_store, self._loader
+        )
         self.sources.check_bin_width(self._rig.plan.bin_ns)
-        if config.autostart and readable:
+        if config.autostart and readable and self._roster.is_certain:
             self._rig.autostart()
         elif config.autostart:
             log.warning("the last state may have held a pause, so the output waits for a start")
@@ -150,6 +163,7 @@ class Service:
             },
             software=software_versions(),
             features=self.sources.features,
+            subject=self.config.subject.details(),
         )
         return Recorder(self.config.record, self.engine, info, self.status)
 
@@ -167,7 +181,8 @@ class Service:
                 if not self.engine.bins and self._thread_errors:
                     raise RuntimeError(f"the loop did not start: {self._thread_errors[-1]}")
             finally:
-                _notify_systemd("STOPPING=1")
+                # The next service may have to compile its model, and feeds no watchdog until then.
+                _notify_systemd(_LONG_WATCHDOG if self.is_switching else "STOPPING=1")
                 self.engine.stop()
                 self.sources.stop()
                 self._record()
@@ -176,6 +191,20 @@ class Service:
                     self.recorder.close()
                 self._state_store.close()
             return self.status()
+
+    @property
+    def is_switching(self) -> bool:
+        """Whether `run` ends because an operator has named another subject."""
+        return self._control.is_switching and not self._stopping
+
+    def next_config(self) -> Config:
+        """For the next subject: on the same ports, and waiting for a start."""
+        sockets = self._written.sockets
+        bound = {
+            name: self.endpoints[name] for name, given in sockets if given.endswith(("*", ":0"))
+        }
+        update = {"sockets": sockets.model_copy(update=bound), "autostart": False}
+        return self._reloader.config.model_copy(update=update)
 
     def request_stop(self) -> None:
         """Ask `run` to return. Safe in a signal handler, because it takes no lock."""
@@ -192,6 +221,7 @@ class Service:
         log.info(
             "ready",
             **self.endpoints,
+            subject=self.config.subject.known_id,
             channels=self.sources.channels,
             bin_ms=plan.bin_ns / MS,
             decoder=plan.active and plan.active.model.meta.decoder,
@@ -200,10 +230,12 @@ class Service:
             session=self.recorder and self.recorder.disk.health()["path"],
         )
         _notify_systemd("READY=1")
+        if interval := os.environ.get("WATCHDOG_USEC"):
+            _notify_systemd(f"WATCHDOG_USEC={interval}")
 
     def _serve(self) -> None:
         housekeeping_at = time.monotonic()
-        while self.engine.running and not self._stopping:
+        while self.engine.running and not (self._stopping or self._control.is_switching):
             eager = self._in_flight or self._control.busy or self._reloader.busy
             timeout_s = _EAGER_S if eager else housekeeping_at - time.monotonic()
             self._sockets.serve(timeout_s, self._control.receive, self._behavior.receive)
@@ -247,6 +279,7 @@ class Service:
             state = state_in_words(self._state(), self._rig.pausing.paused_by)
             _notify_systemd(f"WATCHDOG=1\nSTATUS={state}")
         # Last, so that nothing here can keep the watchdog from being fed.
+        self._trials.add(logged.commands, behavior, self._rig.plan.output.assist)
         bins = self._binned_log.take(logged, behavior, self._rig.plan)
         self._adaptation.advance(bins, self._monitor.channels.failed())
         self._monitor.follow_drift(bins, self._rig.plan)
@@ -306,6 +339,8 @@ class Service:
             "paused": plan.idle,
             "paused_by": self._rig.pausing.paused_by,
             "units": self._rig.units_with(self._rig.model),
+            "subject": self.config.subject.known_id,
+            "subjects": self._roster.known_ids,
             "channels": self.sources.channels,
             "features": self.sources.features,
             "bin_ms": plan.bin_ns / MS,
@@ -343,6 +378,7 @@ class Service:
             "raw_recorder": self._front_ends.raw_status(),
             "task": dict(self._behavior.latest),
             "behavior": self._behavior.health(),
+            "trials": self._trials.status,
             "control": {**self._control.counters, "denied": denied},
             "thread_errors": list(self._thread_errors),
             "endpoints": self.endpoints,

@@ -14,8 +14,8 @@ import os
 import re
 import secrets
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -34,7 +34,9 @@ IDLE = 32
 _MAX_MODEL_BYTES = (32 << 20) - 1024
 _MAX_DIMS = 16
 _MAX_EVENT = 64  # characters in an event's name
+_MAX_VALUES = 16
 _COMPILE_S = 120.0  # extra time for a request that may make the daemon compile
+_SWITCH_POLL_MS = 500
 _INTEGER_KEYS = "run", "seq", "t_ns", "sent_ns", "bin_ns", "flags", "state", "clicks"
 _LOCAL_ENDPOINTS = ("tcp://127.", "tcp://localhost:", "ipc://")
 _CLOCK_DRIFT = 2e-4  # the most that two computers' clocks are assumed to run apart
@@ -185,6 +187,7 @@ class Client:
         drawn_seq: int | None = None,
         target_radius: float | None = None,
         choices: int | None = None,
+        values: Mapping[str, float | str] | None = None,
     ) -> bool:
         """Never blocks; False if the daemon has been away so long that the queue is full.
 
@@ -193,6 +196,7 @@ class Client:
         what reached the screen at `t_ns`, and `drawn_seq` is the command behind it.
         With a `target` go `target_radius`, half the width of its square window, and `choices`, the
         number of keys that can be selected. Both last until the next target.
+        `values` are up to 16 named numbers or texts, which belong to the trial in progress.
         An event has up to 64 characters, and a point up to 16 numbers; more is a `ValueError`.
 
         A client that sends behaviour is a task: when it goes, the daemon undoes what it `set`,
@@ -214,6 +218,7 @@ class Client:
             "click": None if click is None else float(click),
             "trial": None if trial is None else int(trial),
             "event": event,
+            "values": _values(values) if values else None,
             "t_ns": None if t_ns is None else int(t_ns),
             "sender": self._sender,
             "sent_ns": time.monotonic_ns(),
@@ -234,12 +239,18 @@ class Client:
         """What is in force, the latest command and every counter."""
         return self._request("status")
 
-    def load(self, model: str | Path | bytes, shadow: bool = False) -> int:
-        """Send a model file from this machine, to run live or as the shadow."""
+    def load(
+        self, model: str | Path | bytes, shadow: bool = False, any_subject: bool = False
+    ) -> int:
+        """Send a model file from this machine, to run live or as the shadow.
+
+        Another subject's is refused, unless `any_subject` is set.
+        """
         data = model if isinstance(model, bytes) else Path(model).read_bytes()
         if len(data) > _MAX_MODEL_BYTES:
             raise Refused("that is too large to send; name the model in the config and reload")
-        return int(self._long_request("load", model=data, shadow=bool(shadow))["seq"])
+        asked = {"any_subject": True} if any_subject else {}
+        return int(self._long_request("load", model=data, shadow=bool(shadow), **asked)["seq"])
 
     def unload(self) -> int:
         """Go on with no live model, so that only assist can move the cursor."""
@@ -302,6 +313,28 @@ class Client:
 
     def end_block(self) -> None:
         self._request("end_block")
+
+    def note(self, text: str) -> None:
+        """Put up to 500 characters into the session, at this moment."""
+        self._request("note", text=text)
+
+    def set_subject(self, id: str, **details: str) -> None:
+        """Hand the rig to a subject, or to "none". `details` are more keys of [subject].
+
+        The daemon begins a new session with that subject's own model and settings, and waits for a
+        start. This returns once it answers again.
+        """
+        run = self.status()["run"]
+        is_switching = self._request("subject", subject={"id": id, **details})["switching"]
+        deadline = time.monotonic() + _COMPILE_S
+        while is_switching:
+            with suppress(TimeoutError), self._control() as socket:
+                self._send(socket, "status", {})
+                if not socket.poll(_SWITCH_POLL_MS):  # the socket that closed took it along
+                    raise TimeoutError
+                is_switching = _reply(socket.recv())["run"] == run
+            if is_switching and time.monotonic() > deadline:
+                raise TimeoutError(self._no_answer())
 
     def close(self) -> None:
         self._context.destroy()
@@ -516,6 +549,18 @@ def _point(values: Iterable[float] | None) -> list[float] | None:
     if point is not None and not 0 < len(point) <= _MAX_DIMS:
         raise ValueError(f"a point of {len(point)} numbers cannot be sent; give 1 to {_MAX_DIMS}")
     return point
+
+
+def _values(given: Mapping[str, float | str]) -> dict[str, float | str]:
+    values = {str(name): v if isinstance(v, str) else float(v) for name, v in given.items()}
+    texts = [*values, *(value for value in values.values() if isinstance(value, str))]
+    is_named = all(name and "=" not in name for name in values)
+    if len(values) > _MAX_VALUES or max(map(len, texts)) > _MAX_EVENT or not is_named:
+        raise ValueError(
+            f"send up to {_MAX_VALUES} values at once, with names and texts of up to {_MAX_EVENT} "
+            "characters, and no = in a name"
+        )
+    return values
 
 
 def _channel_numbers(channels: Iterable[Any]) -> list[int]:

@@ -46,6 +46,11 @@ class RecordingInfo(BaseModel):
     part: Part | None = None
     features: Features = CROSSINGS
     dim_names: DimNames = []
+    subject: dict[str, str] = {}  # the config's [subject], if it names one
+
+    @property
+    def subject_id(self) -> str | None:
+        return self.subject.get("id")
 
     @property
     def has_power(self) -> bool:

@@ -78,6 +78,15 @@ class BehaviorStatus(TypedDict):
     events: dict[str, int]
 
 
+class TrialsStatus(TypedDict):
+    """The last trials of the latest run, the oldest first."""
+
+    keys: int | None
+    outcomes: list[str]
+    seconds: list[float]  # on task
+    assisted: list[bool]
+
+
 class GuardStatus(TypedDict):
     held: str | None  # why, and what to do
     changed: str | None  # a lasting difference from the model's training data
@@ -136,6 +145,8 @@ class Status(Counters):
     paused: bool
     paused_by: PausedBy | None
     units: str  # the rig's, or else the live model's
+    subject: str | None
+    subjects: list[str]  # that this rig knows
     channels: int
     features: str  # that the sources give
     bin_ms: float
@@ -167,6 +178,7 @@ class Status(Counters):
     raw_recorder: RawStatus | None
     task: dict[str, Any]  # the last value of each signal
     behavior: BehaviorStatus
+    trials: TrialsStatus
     control: dict[str, int]
     thread_errors: list[str]
     endpoints: dict[str, str]

@@ -9,9 +9,10 @@ import { clearOutageNotice, follow } from "./link.js";
 import { showModels } from "./models.js";
 import { showOutput } from "./output.js";
 import { forgetScene, showScene } from "./scene.js";
+import { showSubject } from "./subject.js";
 import { showTiming } from "./timing.js";
 
-const PANELS = [showHealth, showOutput, showAdaptation, showArrays, showModels, showDemo, showTiming];
+const PANELS = [showHealth, showOutput, showAdaptation, showArrays, showModels, showDemo, showSubject, showTiming];
 
 let lastReport = null;
 

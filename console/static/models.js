@@ -61,7 +61,9 @@ function showList(status, models) {
   const unlisted = inUse
     .filter(([, { id }]) => !models.some((model) => model.id === id))
     .map(([, { id, decoder }]) => ({ id, decoder, bin_ms: status.bin_ms }));
-  const rows = [...unlisted, ...models].map((model) => ({
+  const isOwn = ({ id, subject }) =>
+    !subject || !status.subject || subject === status.subject || inUse.some(([, model]) => model.id === id);
+  const rows = [...unlisted, ...models.filter(isOwn)].map((model) => ({
     ...model,
     roles: inUse.filter(([, { id }]) => id === model.id).map(([role]) => role),
     loading,

@@ -23,15 +23,19 @@ from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.decoders.pipeline.output import Point
 from spikeloop.protocol.endpoints import Socket
+from spikeloop.protocol.names import NOTE
 from spikeloop.protocol.status import Status
+from spikeloop.protocol.subject import Subject
 from spikeloop.protocol.thresholds import summary_of
 from ..network.behavior import Behavior, Label, Whole
 from ..network.peers import Peer, Throttle
 from .front_ends import FrontEnds
 from .rig import Rig
+from .roster import Roster
 from .settings import Leases
 
 MAX_REQUESTS_PER_S = 100
+_MAX_NOTE = 500  # characters
 _MAX_PAUSE_BYTES = 1024  # a pause request in its longest encoding, with room to spare
 
 Envelope = list[bytes]  # the frames that route a reply to its client
@@ -59,6 +63,7 @@ class Load(_Request):
     op: Literal["load"]
     model: bytes
     shadow: bool = False
+    any_subject: bool = False
 
 
 class Recenter(_Request):
@@ -81,6 +86,16 @@ class StartBlock(_Request):
     name: Label
 
 
+class Note(_Request):
+    op: Literal["note"]
+    text: str = Field(max_length=_MAX_NOTE)
+
+
+class SwitchSubject(_Request):
+    op: Literal["subject"]
+    subject: Subject
+
+
 class Adapt(_Request):
     op: Literal["adapt"]
     action: Literal["freeze", "resume", "revert"]
@@ -101,6 +116,8 @@ Request = (
     | Set
     | Mask
     | StartBlock
+    | Note
+    | SwitchSubject
     | Adapt
     | SetThresholds
 )
@@ -109,7 +126,7 @@ _ADAPTER: TypeAdapter[Request] = TypeAdapter(Annotated[Request, Field(discrimina
 
 def parse_request(frame: bytes) -> Request:
     try:
-        limits = {"max_array_len": MAX_CHANNELS, "max_map_len": 16, "max_str_len": 256}
+        limits = {"max_array_len": MAX_CHANNELS, "max_map_len": 16, "max_str_len": 8 * _MAX_NOTE}
         unpacked = msgpack.unpackb(frame, **limits, **_ContainerBudget().hooks)
         return _ADAPTER.validate_python(unpacked)
     except ValidationError as error:
@@ -144,6 +161,7 @@ class ControlServer:
         loader: Background,
         status: Callable[[], Status],
         recording: bool,
+        roster: Roster,
     ) -> None:
         self.block: str | None = None
         self.counters = {"received": 0, "refused": 0, "over_rate": 0}
@@ -157,6 +175,8 @@ class ControlServer:
         self._loader = loader
         self._status = status
         self._recording = recording
+        self._roster = roster
+        self.is_switching = False  # to another subject, for whom the service must be made anew
         self._throttle = Throttle(MAX_REQUESTS_PER_S)
         self._loading: tuple[Envelope, bool, Future[DecoderInstance]] | None = None
         self.waiting: list[Envelope] = []  # for the rig's plan to be staged
@@ -216,6 +236,12 @@ class ControlServer:
             self.reply(envelope, ok=True, model=model.file)
         elif isinstance(request, Load):
             self._begin_loading(envelope, request)
+        elif isinstance(request, Note):
+            self._note(request.text)
+            self.reply(envelope, ok=True)
+        elif isinstance(request, SwitchSubject):
+            self.is_switching |= self._roster.switch(request.subject)
+            self.reply(envelope, ok=True, switching=self.is_switching)
         elif isinstance(request, SetThresholds):
             self._set_thresholds(envelope, request)
         elif request.op in ("start_block", "end_block"):
@@ -261,7 +287,9 @@ class ControlServer:
     def _begin_loading(self, envelope: Envelope, request: Load) -> None:
         if self._loading:
             raise InputError("another model is still being prepared; try again in a moment")
-        future = self._loader.submit(lambda: self._rig.prepare(read_model(request.model, "that")))
+        future = self._loader.submit(
+            lambda: self._rig.prepare(read_model(request.model, "that"), request.any_subject)
+        )
         self._loading = (envelope, request.shadow, future)
 
     def _install(self, envelope: Envelope, as_shadow: bool, instance: DecoderInstance) -> None:
@@ -287,9 +315,18 @@ class ControlServer:
         summary = summary_of(self._front_ends.thresholds)
         self.reply(envelope, ok=True, thresholds=summary, mismatch=self._front_ends.mismatch)
 
-    def _switch_block(self, name: str | None) -> None:
+    def _check_recording(self) -> None:
         if not self._recording:
             raise InputError("this daemon does not record; set record.enabled and restart it")
+
+    def _note(self, text: str) -> None:
+        self._check_recording()
+        if not text.strip():
+            raise InputError("the note is empty; write something")
+        self._behavior.mark(NOTE + text.strip(), time.monotonic_ns(), 1)
+
+    def _switch_block(self, name: str | None) -> None:
+        self._check_recording()
         if name is not None and not name.strip():
             raise InputError("a block's name cannot be only spaces; give one such as calibration")
         if name is None and self.block is None:

@@ -8,6 +8,7 @@ from spikeloop.core.threads import Background
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from ..config import Config, configured_model, load_config
 from .rig import Rig
+from .roster import Roster
 from .settings import stated_in
 from .state_store import StateStore
 
@@ -18,10 +19,11 @@ class Reloader:
     """Reloads the config. Set `wanted`, even in a signal handler, and keep calling `advance`."""
 
     def __init__(
-        self, config: Config, rig: Rig, state_store: StateStore, loader: Background
+        self, config: Config, roster: Roster, rig: Rig, state_store: StateStore, loader: Background
     ) -> None:
         self.wanted = False
-        self._config = config
+        self.config = config
+        self._roster = roster
         self._rig = rig
         self._state_store = state_store
         self._loader = loader
@@ -44,14 +46,14 @@ class Reloader:
                 self._apply(*future.result())
 
     def _read(self) -> tuple[Config, DecoderInstance | None]:
-        if self._config.file is None:
+        if self.config.file is None:
             raise InputError("this daemon was not started from a file")
-        config = load_config(self._config.file)
-        model = configured_model(config)
+        config = load_config(self.config.file)
+        model = configured_model(self._roster.applied_to(config))
         return config, self._rig.prepare(model) if model else None
 
     def _apply(self, config: Config, instance: DecoderInstance | None) -> None:
-        changed = {name for name, value in config if value != getattr(self._config, name)}
+        changed = {name for name, value in config if value != getattr(self.config, name)}
         reloadable = _RELOADABLE | {"bin_ms"} if instance else _RELOADABLE
         live = self._rig.model
         if instance and instance.model.id not in (self._state_store.model_id, live and live.id):
@@ -61,7 +63,7 @@ class Reloader:
         if fixed := changed - reloadable:
             log.warning("these take effect only at a restart", keys=sorted(fixed))
         update = {name: getattr(config, name) for name in reloadable}
-        self._config = self._config.model_copy(update=update)
+        self.config = self.config.model_copy(update=update)
         self._state_store.model_id = instance.model.id if instance else None
-        self._state_store.bin_ms = self._config.bin_ms
+        self._state_store.bin_ms = self.config.bin_ms
         log.info("reloaded")

@@ -53,7 +53,12 @@ class Rig:
     """
 
     def __init__(
-        self, sources: Sources, bin_ns: int, configured: Mapping[str, Any], units: str = ""
+        self,
+        sources: Sources,
+        bin_ns: int,
+        configured: Mapping[str, Any],
+        units: str = "",
+        subject: str | None = None,
     ) -> None:
         """`configured` are the settings that the config gives, and `units` the rig's, if known."""
         self.channels = sources.channels
@@ -62,6 +67,7 @@ class Rig:
         self.history = UpdateHistory(OFF)
         self.plan = Plan(bin_ns)
         self._units = units
+        self._subject = subject
         self._assist_speed = AssistSpeed()
         self._bad_channels: tuple[int, ...] = ()
         self._sources = sources
@@ -77,8 +83,14 @@ class Rig:
     def model(self) -> Model | None:
         return self.plan.active.model if self.plan.active else None
 
-    def prepare(self, model: Model) -> DecoderInstance:
+    def prepare(self, model: Model, any_subject: bool = False) -> DecoderInstance:
         """Check, compile and warm a model. It can take seconds, and may run on another thread."""
+        owner = model.meta.subject
+        if owner and self._subject and owner.lower() != self._subject.lower() and not any_subject:
+            raise InputError(
+                f"the model is {owner}'s, but the subject is {self._subject}; calibrate, switch "
+                f"with `ctl subject {owner}`, or load it knowingly with `ctl load --any-subject`"
+            )
         model.check_source(self._sources.channels, self._sources.features, "the source")
         self._sources.check_bin_width(model.meta.bin_ns)
         self._sources.check_cortex(model.meta)

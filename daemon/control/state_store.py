@@ -432,7 +432,7 @@ class StateStore:
             raise InputError(
                 f"it has {model.meta.bin_ns / MS:g} ms bins, and bin_ms is now {new_bin_ms:g}"
             )
-        self._rig.load(self._rig.prepare(model))
+        self._rig.load(self._rig.prepare(model, any_subject=True))  # this subject had it
 
     def _restore_update(self, saved: SavedState) -> None:
         if not saved.learned:

@@ -17,7 +17,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from spikeloop.core.errors import first_problem
 from spikeloop.core.limits import MAX_DIMS, MS, SECOND
-from spikeloop.protocol.names import ABOUT_TARGET, KEY_EVENT, TASK_EVENT
+from spikeloop.protocol.names import ABOUT_TARGET, EVENT, KEY_EVENT, TASK_EVENT, VALUE, as_signal
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import BehaviorStatus
 from .peers import Peer, Throttle
@@ -32,6 +32,7 @@ MAX_BEHAVIOR_PER_S = 2000
 _WINDOW_NS = 2 * SECOND  # over which the quickest delivery gives a clock's offset
 _MAX_CLOCKS = 64
 _MAX_EVENT_NAMES = 32
+_MAX_VALUES = 16  # in one message
 _MAX_BACKDATED_NS = 60 * SECOND  # between a message's `t_ns` and its `sent_ns`
 _MAX_COORDINATE = 1e12
 
@@ -139,6 +140,8 @@ def _as_integer(value: object) -> object:
 
 Whole = Annotated[int, BeforeValidator(_as_integer)]
 Label = Annotated[str, Field(min_length=1, max_length=64)]
+_Name = Annotated[Label, Field(pattern=r"^[^=]+$")]
+_Text = Annotated[str, Field(max_length=64)]
 _Point = Annotated[list[float], Field(min_length=1, max_length=MAX_DIMS)]
 _Number = Annotated[Whole, Field(ge=-(1 << 53), le=1 << 53)]
 _Time = Annotated[Whole, Field(gt=-(1 << 62), lt=1 << 62)]
@@ -162,6 +165,7 @@ class Message(BaseModel):
     trial: _Number | None = None
     click: bool | float | None = None  # NaN while it is not known
     event: Label | None = None
+    values: Annotated[dict[_Name, float | bool | _Text], Field(max_length=_MAX_VALUES)] = {}
 
 
 @dataclass
@@ -241,15 +245,18 @@ class Behavior:
             click = message.click if 0 <= message.click <= 1 else math.nan
             self._add("click", t_ns, clock, [click])
         for name in ("trial", "drawn_seq"):
-            if (number := getattr(message, name)) is not None:
-                self.latest[name] = number
-                self._add(name, t_ns, clock, [number])
+            if (whole := getattr(message, name)) is not None:
+                self.latest[name] = whole
+                self._add(name, t_ns, clock, [whole])
+        for name, value in message.values.items():
+            signal, number = as_signal(VALUE + name, value)
+            self._add(signal, t_ns, clock, [number])
         if message.event is not None:
             # What was typed goes into the session only.
             shown = KEY_EVENT.strip() if message.event.startswith(KEY_EVENT) else message.event
             self.latest["event"] = shown
             self._count(shown)
-            self._add(f"event/{message.event}", t_ns, clock, [1])
+            self._add(EVENT + message.event, t_ns, clock, [1])
 
     def _describe_target(self, message: Message, t_ns: int, clock: _Clock | None) -> None:
         """Record the target's details. One left out is unknown, so no task inherits another's."""

@@ -251,6 +251,7 @@ class Recorder:
             "run": self._engine.run,
             "started": self._started.isoformat(),
         }
-        name = part_name(self._started.astimezone(), self._engine.run, self._part.number)
+        started = self._started.astimezone()
+        name = part_name(started, self._engine.run, self._part.number, self._info.subject_id)
         info = self._info.model_copy(update={"origin": origin, "part": self._part})
         return PartFile(self._settings.directory / name, info, self._part.start_ns)

@@ -7,8 +7,8 @@ import numpy as np
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import POWER
-from spikeloop.protocol.recording import Recording
+from spikeloop.protocol.names import EVENT, INPUT, POWER, from_signal
+from spikeloop.protocol.recording import BLOCK_MARK, Recording
 from spikeloop.protocol.session.reader import Session, outline_of
 from spikeloop.protocol.thresholds import summary_of
 
@@ -25,12 +25,13 @@ def describe_recording(
     behavior = {name: dims for name, dims in outline.signals.items() if name != "break"}
     marks = {
         kind: sorted(name.removeprefix(kind) for name in behavior if name.startswith(kind))
-        for kind in ("event/", "block/")
+        for kind in (EVENT, INPUT, BLOCK_MARK)
     }
     spikes = info.features != POWER
     has_rate = spikes and observed_ns
     description = {
         "kind": "session" if isinstance(recording, Session) else "recording",
+        "subject": info.subject_id,
         "channels": info.channels,
         "features": info.features,
         "thresholds": outline.thresholds,
@@ -41,8 +42,9 @@ def describe_recording(
         "bin_ms": info.resolution_ns / MS or None,
         "silent_channels": np.flatnonzero(events == 0).tolist() if spikes else [],
         "behavior_dims": {name: dims for name, dims in behavior.items() if "/" not in name},
-        "task_events": marks["event/"],
-        "blocks": marks["block/"],
+        "task_events": marks[EVENT],
+        "inputs": sorted({from_signal(name, 1)[0] for name in marks[INPUT]}),
+        "blocks": marks[BLOCK_MARK],
         "units": info.units,
         "dim_names": info.dim_names,
         "simulated": info.simulated,

@@ -89,7 +89,8 @@ def network_model(
             )
         warn_if_short(len(data) * data.bin_s)
         model, data = _with_statistics(Model(meta, arrays), data)
-        model = model.with_meta(training=[source_of(recording, data, (), left_out)])
+        training = [source_of(recording, data, (), left_out)]
+        model = model.with_meta(training=training, subject=recording.info.subject_id)
         data = data.take(slice(-_MAX_PROBE_BINS, None))
         inputs = data.counts
     is_never_negative = _never_negative(model, data)

@@ -16,7 +16,7 @@ from spikeloop.core.native import Floats, Ints
 from spikeloop.decoders.data import LAST_SELECTION, Binned
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model
-from spikeloop.protocol.names import EVAL_MASK, SELECTIONS, TASK_EVENT, TRACK_TASKS
+from spikeloop.protocol.names import EVAL_MASK, EVENT, SELECTIONS, TASK_EVENT, TRACK_TASKS
 from spikeloop.protocol.recording import Recording, Samples, count_span, spans
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from spikeloop.protocol.thresholds import AllThresholds, mismatch
@@ -25,7 +25,7 @@ _MOVEMENTS = ("position", "velocity", "cursor")
 _INTERPOLATED = (*_MOVEMENTS, EVAL_MASK)  # the rest hold their last value
 _MAX_GAP_NS = 250 * MS  # samples further apart are not interpolated between
 _STRETCH_S = 90  # the longest stretch that `bin_sample` takes in one place
-_TASK_MARK = f"event/{TASK_EVENT}"  # prefix of the event with which a task starts
+_TASK_MARK = EVENT + TASK_EVENT  # prefix of the event with which a task starts
 
 
 class Movement(NamedTuple):
@@ -130,7 +130,7 @@ def _bin_between(
         for samples in span.behavior:
             if "/" not in samples.name:  # events and block marks are moments, not signals
                 parts[samples.name].append(samples)
-            elif samples.name.removeprefix("event/") in SELECTIONS:
+            elif samples.name.removeprefix(EVENT) in SELECTIONS:
                 times = Samples(LAST_SELECTION, samples.t_ns, samples.t_ns[:, None] / SECOND)
                 parts[LAST_SELECTION].append(times)
             elif samples.name.startswith(_TASK_MARK):
@@ -146,6 +146,7 @@ def _bin_between(
     signals, segment = bin_behavior(joined, starts_ns, bin_ns)
     segment += np.searchsorted(edges_ns, starts_ns + bin_ns // 2, side="right") // 2
     data = Binned(counts, bin_ns, segment, np.concatenate(valid), signals)
+    data = replace(data, starts_ns=starts_ns + zero_ns)
     thresholds = _main_thresholds(changes, starts_ns, recording.name)
     return replace(data, power=powers if power else None, thresholds=thresholds)
 

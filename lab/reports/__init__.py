@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.files import atomic_write, check_output
+from spikeloop.core.files import check_output
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.decoders.pipeline.model_file import is_model
 from ..experiments.comparison import load_comparison
 from ..experiments.results import is_sweep, load_sweep
 from ..importers import open_recording
 from .model import model_sections
-from .page import Section, render
+from .page import Section, write_page
 from .session import session_sections
 from .studies import comparison_sections, sweep_section, training_sections
 
@@ -34,10 +34,8 @@ def write_report(
     if comparisons:
         sections += comparison_sections(load_comparison(comparisons[0]))
     if recording:
-        sections += session_sections(recording, model, split)
+        sections += session_sections(recording, model if model and model.meta.dims else None, split)
     if model:
         sections += model_sections(model, recording, split) + training_sections(model)
-    page = render(", ".join(path.name for path in paths), sections)
-    with atomic_write(output, overwrite) as stream:
-        stream.write(page.encode(errors="replace"))
+    write_page(", ".join(path.name for path in paths), sections, output, overwrite)
     return [plot.title for section in sections for plot in section.plots]

@@ -170,7 +170,7 @@ def model_sections(model: Model, recording: Recording | None, split: float) -> l
     simulated = any(source.get("simulated") for source in meta.training)
     cycling = model.decoder.locomotion and "plane_variance" in model.arrays
     # One crossing does not move a state machine.
-    plots = [] if cycling else [_impulse_response(model)]
+    plots = [] if cycling or not meta.dims else [_impulse_response(model)]
     if recording is None and model.counted and meta.knows_channels:
         plots.append(channel_rates(model.arrays["mean_counts"][: model.counted] / model.bin_s))
     sections = [Section("Model", facts, plots, simulated=simulated)]

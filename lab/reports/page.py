@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import matplotlib
@@ -14,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from spikeloop.core.files import atomic_write
 from spikeloop.core.native import Floats
 from spikeloop.protocol.array_map import ArrayMap
 
@@ -90,6 +92,13 @@ class Section:
     tables: Sequence[Table] = ()
     simulated: bool = False
     notes: Sequence[str] = ()  # what a reader must know before trusting the rest
+    plots_first: bool = False  # ahead of long tables
+
+
+def write_page(title: str, sections: Sequence[Section], output: Path, overwrite: bool) -> None:
+    page = render(title, sections)
+    with atomic_write(output, overwrite) as stream:
+        stream.write(page.encode(errors="replace"))
 
 
 def render(title: str, sections: Sequence[Section]) -> str:
@@ -118,7 +127,9 @@ def _section(section: Section) -> str:
     tables = "".join(map(_table, section.tables))
     plots = "".join(map(_plot, section.plots))
     heading = f"<h2>{_html(section.title)}{badge}</h2>"
-    return f'{heading}{notes}<dl>{facts}</dl>{tables}<div class="plots">{plots}</div>'
+    plots = f'<div class="plots">{plots}</div>'
+    body = plots + tables if section.plots_first else tables + plots
+    return f"{heading}{notes}<dl>{facts}</dl>{body}"
 
 
 def _table(table: Table) -> str:

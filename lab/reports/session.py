@@ -23,12 +23,13 @@ from spikeloop.decoders.pipeline.model_file import unpack_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, IDLE, LATE, PAUSED, STALE, had_input
-from spikeloop.protocol.names import CHOICES, POWER, names_for
+from spikeloop.protocol.names import NOTE, POWER, names_for
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
+from spikeloop.protocol.task_log import TaskLog
 from ..analysis.evaluation import evaluate, first_unseen
 from ..analysis.training_set import split_at
-from ..analysis.trials import frame_delays_ms, recorded_runs
+from ..analysis.trials import frame_delays_ms, scored_runs
 from ..formats.binning import bin_for_model, bin_recording
 from ..options import EvaluateOptions
 from . import page
@@ -37,7 +38,7 @@ from .tasks import cursor_parts, on_track, task_section, trajectories
 
 _EVERY_S = 2.0  # between drift scores
 _BIN_NS = 20 * MS  # where neither a model nor the recording sets a bin width
-_SIGNALS = ("cursor", "target", CHOICES, "drawn_seq", "event/")  # prefixes of the behaviour used
+_SIGNALS = "cursor", "target", "drawn_seq"  # the behaviour that is plotted
 
 # From which time on, the live model, its adjustment and the hidden channels.
 InForce = tuple[int, Model | None, Adjustment | None, tuple[int, ...]]
@@ -119,6 +120,7 @@ class _Log:
     commands: NDArray[Any]
     behavior: list[Samples] = field(default_factory=list)
     changes: list[StoredPlan] = field(default_factory=list)
+    tasks: TaskLog = field(default_factory=TaskLog)
     damaged_changes: int = 0
 
 
@@ -129,11 +131,12 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         model.check_recording(recording)
     log = _read_log(recording)
     notes = _damage_notes(recording, log)
-    runs = recorded_runs(log.behavior, log.commands)
+    runs = scored_runs(log.tasks)
     usual_ns = power_grid(recording).width_ns or info.resolution_ns or _BIN_NS
     data = bin_recording(recording, model.meta.bin_ns if model else usual_ns, power=info.has_power)
     parts = cursor_parts(recording, data, log.behavior, runs)
-    facts: dict[str, object] = {"channels": info.channels, "duration (s)": len(data) * data.bin_s}
+    facts: dict[str, object] = {"subject": info.subject_id, "channels": info.channels}
+    facts["duration (s)"] = len(data) * data.bin_s
     names = _dim_names(recording, model, log.changes)
     shown = [plot for part in parts for plot in trajectories(part, info.units, names)]
     if info.features != POWER:
@@ -158,8 +161,10 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
         decoded = _decoded(moved, log, counted, info)
     shown += _velocities(moved, decoded, first, info.units, names)
     sections = [Section("Recording", facts, shown, simulated=info.simulated, notes=notes)]
+    if written := [(t_ns / SECOND, text) for t_ns, text, _ in log.tasks.moments(NOTE)]:
+        sections.append(Section("Notes", {}, tables=[[("at (s)", "note"), *written]]))
     if runs:
-        assist = _assist_over_time(log, info)
+        assist = float(info.origin.get("assist") or 0)  # from `simulate`
         sections.append(task_section(runs, log.behavior, assist, info.simulated))
     in_force: Iterator[InForce] = iter([(0, model, model.adjustment, ())] if model else ())
     if not model and len(log.commands) and isinstance(recording, Session):
@@ -177,7 +182,8 @@ def _read_log(recording: Recording) -> _Log:
     commands = [log.commands]
     for block in recording.blocks():
         commands.append(_without_unused_fields(block.commands))
-        log.behavior += [samples for samples in block.behavior if samples.name.startswith(_SIGNALS)]
+        log.behavior += [samples for samples in block.behavior if samples.name in _SIGNALS]
+        log.tasks.add(block)
         for change in block.changes:
             try:
                 log.changes.append(StoredPlan.model_validate(change))
@@ -305,14 +311,6 @@ def _velocities(
         true, output = (trace[usable] for trace in traces.values())
         shown.append(page.agreement(true, output, next(iter(traces)), units))
     return shown
-
-
-def _assist_over_time(log: _Log, info: RecordingInfo) -> Floats:
-    """Return rows of a time in ns and the assist level from then on."""
-    rows = [(0, float(info.origin.get("assist") or 0))]  # from `simulate`
-    if len(log.commands):
-        rows += [(_time_ns(change, log.commands), change.output.assist) for change in log.changes]
-    return np.array(rows, np.float64)
 
 
 def _timing(commands: NDArray[Any], drawn: list[Samples]) -> Section:

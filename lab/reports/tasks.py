@@ -81,9 +81,9 @@ def _fixed_target_intervals(data: Binned, dims: int) -> tuple[Ints, Ints]:
 
 
 def task_section(
-    runs: Sequence[TaskRun], behavior: Sequence[Samples], assist: Floats, simulated: bool
+    runs: Sequence[TaskRun], behavior: Sequence[Samples], assist: float, simulated: bool
 ) -> Section:
-    """Tabulate and plot every run. `assist` has rows of a time in ns and the level from then on."""
+    """Tabulate and plot every run. `assist` is that of a whole simulated recording."""
     tables: list[Table] = [[(*_COLUMNS, "assist"), *(_row(run, assist) for run in runs)]]
     typed = [
         (run.start_ns / SECOND, run.per_minute(typing[1]), typing[0])
@@ -109,13 +109,11 @@ def task_section(
     return Section("Tasks", {}, shown, tables, simulated, notes)
 
 
-def _row(run: TaskRun, assist: Floats) -> tuple[object, ...]:
-    counts = Counter(trial.outcome for trial in run.trials)
+def _row(run: TaskRun, assist: float) -> tuple[object, ...]:
+    counts = Counter(trial.outcome for trial in run.trials if trial.outcome)
     outcomes = ", ".join(f"{count} {name}" for name, count in counts.most_common())
     measure, score = run.headline()
     overall = run.overall()
-    first = max(int(np.searchsorted(assist[:, 0], run.start_ns, side="right")) - 1, 0)
-    levels = assist[first : np.searchsorted(assist[:, 0], run.last_ns), 1]
     return (
         run.title,
         run.start_ns / SECOND,
@@ -124,7 +122,7 @@ def _row(run: TaskRun, assist: Floats) -> tuple[object, ...]:
         outcomes or None,
         overall["success_rate"],
         None if score is None else f"{score:.3g} {page.MEASURES[measure]}",
-        levels.max(initial=0),
+        max(run.assist, assist),
     )
 
 

@@ -19,6 +19,7 @@ from spikeloop.core.limits import FIRST_DIMS, MAX_BIN_MS, MAX_CHANNELS, MS
 from ..messages import COMMAND
 from ..recording import BLOCK_MARK, Block, Samples
 from ..signals import Crossings, Power
+from ..task_log import TaskLog
 from ..thresholds import Thresholds, summary_of
 
 SESSION_VERSION = 2  # a reader of version 1 would ignore `legacy` in a change, and replay wrongly
@@ -174,6 +175,7 @@ class Outline(BaseModel):
     states: bytes = b""  # the time and the offset of each block that has a state, as int64
     last_power_ns: tuple[_Time, _Width] | None = None  # its start and width
     thresholds: list[dict[str, JsonValue]] = []  # a summary of the last
+    task_log: TaskLog = TaskLog()  # releases up to 0.2.0 stored none
 
     def add(self, block: Block, at: int = 0) -> None:
         self.miss_until(block.start_ns)
@@ -187,6 +189,7 @@ class Outline(BaseModel):
         if block.power and len(block.power.t_ns):
             self.last_power_ns = int(block.power.t_ns[-1]), int(block.power.width_ns[-1])
         self.thresholds = summary_of(block.thresholds) or self.thresholds
+        self.task_log.add(block)
         for name, t_ns, values in block.behavior:
             self.signals[name] = values.shape[1]
             if name.startswith(BLOCK_MARK):
@@ -211,6 +214,7 @@ class Outline(BaseModel):
         if later.last_power_ns:
             self.last_power_ns = start_ns + later.last_power_ns[0], later.last_power_ns[1]
         self.thresholds = later.thresholds or self.thresholds
+        self.task_log.extend(later.task_log, start_ns)
         self.marks += [(start_ns + t_ns, name, inside) for t_ns, name, inside in later.marks]
         self.missing += [(start_ns + first, start_ns + end) for first, end in later.missing]
 

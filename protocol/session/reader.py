@@ -71,9 +71,15 @@ class SessionFile:
                 end_ns = block.end_ns
                 yield at, block
 
-    def outline(self, check: bool = False, on_block: Callable[[], None] = lambda: None) -> Outline:
-        """Return the stored outline if it may be trusted, or else build one from the blocks."""
-        if stored := self.trusted_outline(check):
+    def outline(
+        self, check: bool = False, on_block: Callable[[], None] = lambda: None, tasks: bool = False
+    ) -> Outline:
+        """Return the stored outline if it may be trusted, or else build one from the blocks.
+
+        With `tasks`, it is the quickest to get that has a task log.
+        """
+        stored = self._stored_outline() if tasks else self.trusted_outline(check)
+        if stored and (not tasks or "task_log" in stored.model_fields_set):
             return stored
         outline = Outline(events=[0] * self.info.channels)
         for at, block in self.blocks():
@@ -90,8 +96,9 @@ class SessionFile:
         return self.models.get(model_id)
 
     def trusted_outline(self, check: bool) -> Outline | None:
-        if check or self.size <= _QUICK_BYTES:
-            return None
+        return None if check or self.size <= _QUICK_BYTES else self._stored_outline()
+
+    def _stored_outline(self) -> Outline | None:
         with open_input(self.path) as stream:
             at = None if self.summary else last_chunk(stream)
         if at:
@@ -203,12 +210,14 @@ class Session:
     def progress(self, done_ns: int) -> tuple[int, int]:
         return sum(file.bytes_read for file in self.files), sum(file.size for file in self.files)
 
-    def outline(self, check: bool = False, progress: Progress = no_progress) -> Outline:
+    def outline(
+        self, check: bool = False, progress: Progress = no_progress, tasks: bool = False
+    ) -> Outline:
         """Join the parts' outlines. With `check`, every chunk is read, so that damage shows."""
         whole = Outline(events=[0] * self.info.channels)
         whole.add(self._with_held(Block(0, 0, Crossings.of())))
         for file, start_ns in zip(self.files, self._starts_ns, strict=True):
-            seen = file.outline(check, lambda: progress("count", *self.progress(0)))
+            seen = file.outline(check, lambda: progress("count", *self.progress(0)), tasks)
             if start_ns >= whole.end_ns:
                 whole.extend(seen, start_ns)
                 continue
@@ -247,10 +256,10 @@ class Session:
 
 
 def outline_of(
-    recording: Recording, check: bool = False, progress: Progress = no_progress
+    recording: Recording, check: bool = False, progress: Progress = no_progress, tasks: bool = False
 ) -> Outline:
     if isinstance(recording, Session):
-        return recording.outline(check, progress)
+        return recording.outline(check, progress, tasks)
     outline = Outline(events=[0] * recording.info.channels)
     for block in recording.blocks():
         outline.add(block)
@@ -271,8 +280,9 @@ def power_grid(recording: Recording, wanted: bool = True) -> PowerGrid:
     return PowerGrid(last[1], last[0] % last[1]) if last else PowerGrid()
 
 
-def part_name(started: datetime, run: int, number: int) -> str:
-    return f"{started:%Y-%m-%d_%H-%M-%S}{_ending(run, number)}"
+def part_name(started: datetime, run: int, number: int, subject: str | None = None) -> str:
+    owner = f"_{subject}" if subject else ""
+    return f"{started:%Y-%m-%d_%H-%M-%S}{owner}{_ending(run, number)}"
 
 
 def _ending(run: int, number: int) -> str:
@@ -289,6 +299,11 @@ def join_parts(paths: Sequence[Path], blocks: Iterable[str] = ()) -> list[Sessio
     for file in files if marks else ():  # the list grows
         neighbors = _neighbors(file, marks)
         files += [n for n in neighbors if not any(n.path.samefile(f.path) for f in files)]
+    return [Session(*(Path(file.name) for file in parts)) for parts in consecutive_parts(files)]
+
+
+def consecutive_parts(files: list[SessionFile]) -> list[list[SessionFile]]:
+    """Group the files into stretches that follow on from each other, in the order of the files."""
     stretches: list[list[SessionFile]] = []
     for file in sorted(files, key=lambda file: file.part.number):
         before = next((stretch for stretch in stretches if _follows(file, stretch[-1])), None)
@@ -296,8 +311,7 @@ def join_parts(paths: Sequence[Path], blocks: Iterable[str] = ()) -> list[Sessio
             before.append(file)
         else:
             stretches.append([file])
-    stretches.sort(key=lambda stretch: min(map(files.index, stretch)))
-    return [Session(*(Path(file.name) for file in stretch)) for stretch in stretches]
+    return sorted(stretches, key=lambda stretch: min(map(files.index, stretch)))
 
 
 def session_with(blocks: Iterable[str], paths: Iterable[Path]) -> Session:

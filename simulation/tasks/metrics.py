@@ -3,13 +3,9 @@
 import cmath
 import itertools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple, TypeAlias
 
 from spikeloop.core.limits import SECOND
-from spikeloop.core.native import Floats
 from spikeloop.protocol.names import SUCCESS, WRONG, bits_typed
 
 Scores: TypeAlias = dict[str, float | None]
@@ -40,25 +36,6 @@ def successes(trials: Iterable[Trial]) -> list[Trial]:
 def times_to_target_s(trials: Iterable[Trial]) -> list[float]:
     """The successes' times to target. A task that does not report entries has none."""
     return [trial.time_to_target_s for trial in successes(trials) if trial.entries_ns]
-
-
-def time_waited(
-    edges: NDArray[Any], holds: Iterable[NDArray[np.bool_]], trials: Sequence[tuple[float, float]]
-) -> Floats:
-    """How long a task had waited for the daemon's output by each of the times in `edges`.
-
-    Each of `holds` is one cause, and says for each interval between edges whether it held the
-    output. `trials` are starts and ends, in order. A hold in which a whole trial ran is no wait:
-    that task does not depend on the output, as when the hand does it.
-    """
-    starts, ends = np.array([*trials, (np.inf, np.inf)]).T
-    waiting = np.zeros(len(edges) - 1, bool)
-    for held in holds:
-        changes = np.flatnonzero(np.diff(held, prepend=False, append=False))
-        for first, stop in changes.reshape(-1, 2):
-            if ends[np.searchsorted(starts, edges[first])] > edges[stop]:
-                waiting[first:stop] = True
-    return np.append(0.0, np.cumsum(np.where(waiting, np.diff(edges), 0)))
 
 
 def overall(trials: Sequence[Trial]) -> Scores:

@@ -6,7 +6,9 @@ import pytest
 
 from spikeloop.console.status_cache import Performance
 from spikeloop.core.limits import SECOND
+from spikeloop.daemon.health.recent_trials import RecentTrials
 from spikeloop.daemon.network.behavior import Behavior
+from spikeloop.protocol.messages import COMMAND, PAUSED
 from spikeloop.protocol.names import OUTCOMES
 from spikeloop.simulation.tasks import metrics
 
@@ -16,18 +18,24 @@ from spikeloop.simulation.tasks import metrics
     [("grid", {}, 36), ("grid", {"choices": 144}, 144), ("my-speller", {"choices": 28}, 28)],
 )
 def test_running_scores_are_the_tasks_own_and_leave_out_a_pause(task, told, keys):
-    behavior, performance = Behavior(), Performance()
+    behavior, recent, performance = Behavior(), RecentTrials(), Performance()
+    commands = np.zeros(1, COMMAND)
 
-    def observe(now_s, event=None, state="running"):
-        if event:
-            behavior.receive(msgpack.packb({"event": event}), round(now_s * SECOND))
-        status = {"run": 1, "state": state, "paused": state == "paused", "assisted_bins": 0}
-        status |= {"behavior": behavior.health(), "task": behavior.latest}
+    def observe(now_s, state="running", **message):
+        """One command covers the time since the last call."""
+        now_ns = round(now_s * SECOND)
+        if message:
+            behavior.receive(msgpack.packb(message), now_ns)
+        commands["bin_ns"] = now_ns - commands["end_ns"]
+        commands["end_ns"] = now_ns
+        commands["flags"] = PAUSED * (state == "paused")
+        recent.add(commands, behavior.take(0), 0.0)
+        status = {"run": 1, "state": state, "behavior": behavior.health(), "trials": recent.status}
         performance.observe(status, now_s)
 
     rng, trials, paused_s = np.random.default_rng(0), [], 0
-    observe(0, f"task {task}")
-    behavior.receive(msgpack.packb({"target": [0.0, 0.0], **told}), 0)
+    observe(0, event=f"task {task}")
+    observe(0, target=[0.0, 0.0], **told)
     for number in range(30):
         shown_ns = trials[-1].ended_ns if trials else 0
         ended_ns = shown_ns + int(rng.integers(SECOND, 3 * SECOND))
@@ -36,11 +44,10 @@ def test_running_scores_are_the_tasks_own_and_leave_out_a_pause(task, told, keys
         if number == 25:
             paused_s = 100
             for t_s in np.linspace(0, paused_s, 1000):  # a task may go on sending its cursor
-                behavior.receive(msgpack.packb({"cursor": [0.0, 0.0]}), round(t_s * SECOND))
-                observe(shown_ns / SECOND + t_s, state="paused" if t_s < paused_s else "running")
-        observe(ended_ns / SECOND + paused_s, outcome)
-    behavior.receive(msgpack.packb({"target": [np.nan, np.nan]}), ended_ns + paused_s * SECOND)
-    observe(ended_ns / SECOND + paused_s)
+                state = "paused" if t_s < paused_s else "running"
+                observe(shown_ns / SECOND + t_s, state, cursor=[0.0, 0.0])
+        observe(ended_ns / SECOND + paused_s, event=outcome)
+    observe(ended_ns / SECOND + paused_s, target=[np.nan, np.nan])
     shown, expected = performance.describe(), metrics.keyboard(trials[-20:], keys)
     assert expected["wrong_selections"]
     assert shown["bits_per_s"] == pytest.approx(expected["bits_per_s"])

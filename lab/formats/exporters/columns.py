@@ -16,16 +16,18 @@ from spikeloop.core.files import atomic_write
 from spikeloop.core.limits import SECOND
 from spikeloop.core.native import Floats, Ints
 from spikeloop.core.progress import Progress, no_progress
+from spikeloop.protocol.names import INPUT, NOTE, VALUE
 from spikeloop.protocol.recording import (
     Block,
     Recording,
-    Samples,
     count_span,
     report_progress,
     spans,
 )
+from spikeloop.protocol.task_log import TaskLog
 from ..intervals import gaps_in, merged
 from ..scratch import EventSorter, Scratch, check_loadable
+from ..tables import event_of
 
 ARRAY_SUFFIXES = (".npz", ".mat")
 
@@ -142,6 +144,11 @@ def _on_ticks(t_ns: Ints, rate_hz: int) -> bool:
     return bool(((t_ns % SECOND * rate_hz + rate_hz) % SECOND < 2 * rate_hz).all())
 
 
+def _is_annotation(signal: str) -> bool:
+    """Whether it is better a row of one table than a series of its own."""
+    return signal.startswith((VALUE, NOTE)) or (signal.startswith(INPUT) and "=" in signal)
+
+
 class Series:
     """A signal's times and values, on disk."""
 
@@ -192,7 +199,8 @@ class ExportColumns:
         self.end_ns = 0
         self.clocks_hz = list(_CLOCKS_HZ)  # those on whose ticks every crossing so far lies
         self._missing: list[list[int]] = []
-        self._trial_marks: list[tuple[int, float]] = []
+        self.task_log = TaskLog()
+        self.annotations: list[tuple[float, str, float | str]] = []  # a time, a name and a value
         self._breaks_ns: list[int] = []
         if self.info.resolution_ns:
             for span in spans(self, self.info.resolution_ns):
@@ -218,6 +226,7 @@ class ExportColumns:
             elif end_ns > start_ns:
                 self._missing.append([start_ns, end_ns])
         self.end_ns = block.end_ns
+        self.task_log.add(block)
         _, channel, counts = block.crossings
         self.per_channel += np.bincount(channel, counts, self.info.channels).astype(np.int64)
         if block.power:
@@ -225,9 +234,10 @@ class ExportColumns:
         for samples in block.behavior:
             if samples.name == "break":
                 self._breaks_ns += samples.t_ns.tolist()
-            elif samples.name == "trial":
-                self._mark_trials(samples)
-            else:
+            elif _is_annotation(samples.name):
+                moments = zip(samples.t_ns.tolist(), samples.values[:, 0].tolist(), strict=True)
+                self.annotations += [(t / SECOND, *event_of(samples.name, v)) for t, v in moments]
+            elif samples.name != "trial":
                 self.behavior[samples.name].add(samples.t_ns, samples.values)
         commands = block.commands
         if len(commands):
@@ -242,12 +252,6 @@ class ExportColumns:
             if isinstance(change.get("adjustment"), dict):  # its arrays serve only a replay
                 change = {**change, "adjustment": change["adjustment"].get("id")}
             self.changes.append((start_ns / SECOND, change))
-
-    def _mark_trials(self, samples: Samples) -> None:
-        numbers = np.where(np.isfinite(samples.values[:, 0]), samples.values[:, 0], -np.inf)
-        last = self._trial_marks[-1][1] if self._trial_marks else -np.inf
-        new = numbers != np.append(last, numbers[:-1])
-        self._trial_marks += zip(samples.t_ns[new].tolist(), numbers[new].tolist(), strict=True)
 
     def _missing_ns(self) -> Ints:
         return merged(np.array(self._missing, np.int64).reshape(-1, 2))
@@ -264,15 +268,3 @@ class ExportColumns:
         """Return the start and end of each stretch between breaks: stretches × 2."""
         edges = np.unique(np.clip([0, *self._breaks_ns, self.end_ns], 0, self.end_ns)) / SECOND
         return np.column_stack([edges[:-1], edges[1:]])
-
-    def trials(self) -> list[tuple[float, float, float]]:
-        """List each trial's start, stop and number. A label at a bin's middle covers the bin."""
-        step_ns = self.info.resolution_ns or 1
-        marks = sorted(self._trial_marks, key=lambda mark: mark[0])
-        edges_ns = [(max(t_ns, 0) + (step_ns - 1) // 2) // step_ns * step_ns for t_ns, _ in marks]
-        ends_ns = [*edges_ns[1:], self.end_ns]
-        return [
-            (start_ns / SECOND, end_ns / SECOND, number)
-            for start_ns, end_ns, (_, number) in zip(edges_ns, ends_ns, marks, strict=False)
-            if end_ns > start_ns and number != -np.inf
-        ]

@@ -5,7 +5,7 @@ import json
 import re
 import uuid
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
@@ -23,6 +23,7 @@ from pynwb.misc import Units
 from spikeloop.core.errors import valid_text
 from spikeloop.core.files import atomic_write
 from spikeloop.core.limits import SECOND
+from spikeloop.core.log import log
 from spikeloop.core.progress import Progress
 from spikeloop.decoders.pipeline.model import read_model
 from spikeloop.protocol.array_map import stored_maps
@@ -30,11 +31,14 @@ from spikeloop.protocol.messages import FAULT, LATE, PAUSED, STALE
 from spikeloop.protocol.names import NWB_SEGMENTS, NWB_SIMULATED, NWB_TRIAL_NUMBER, POWER
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import Session
+from spikeloop.protocol.trials import runs_in
 from ...options import SubjectInfo
+from ..tables import TRIAL_COLUMNS, trial_table
 from .columns import Column, ExportColumns, Series
 
 _CHUNK_ROWS = 1 << 14  # the most rows in one HDF5 chunk
 _UNKNOWN = "unknown"
+_TABLES_OWN = "name", "description", "columns", "colnames"  # which no column may be called
 
 _MAP_COLUMNS = {
     "map_label": "The electrode's label in its map.",
@@ -130,11 +134,11 @@ def streamed(column: Column) -> Any:
     return pynwb.H5DataIO(chunks, compression="gzip", compression_opts=1, shuffle=True)
 
 
-def add_electrodes(file: Any, info: RecordingInfo) -> None:
+def add_electrodes(file: Any, info: RecordingInfo, area: str = _UNKNOWN) -> None:
     device = file.create_device(name="source", description="What the channels were recorded by.")
 
     def new_group(name: str, description: str) -> Any:
-        return file.create_electrode_group(name, description, _UNKNOWN, device)
+        return file.create_electrode_group(name, description, area, device)
 
     sites: dict[int, Any] = {}
     for number, array in enumerate(stored_maps(info.origin, info.channels), 1):
@@ -151,7 +155,7 @@ def add_electrodes(file: Any, info: RecordingInfo) -> None:
         place = (_text(site.label), site.column, site.row) if site else ("", -1, -1)
         mapped = dict(zip(_MAP_COLUMNS, place, strict=True)) if sites else {}
         file.add_electrode(
-            group=group, location=_UNKNOWN, id=channel, enforce_unique_id=False, **mapped
+            group=group, location=area, id=channel, enforce_unique_id=False, **mapped
         )
 
 
@@ -159,14 +163,21 @@ def write_nwb(
     recording: Recording, path: Path, subject: SubjectInfo, overwrite: bool, progress: Progress
 ) -> dict[str, Any]:
     data = ExportColumns(recording, progress)
+    trials = trial_table(runs_in(data.task_log, data.info.resolution_ns))
+    given = {name: value for name, value in vars(subject).items() if value is not None}
+    about = {name: _text(value) for name, value in (data.info.subject | given).items()}
+    if "species" not in about:
+        log.warning("DANDI needs the subject's species; give --species, or [subject] in the config")
     with warnings.catch_warnings(action="ignore"):
-        file = _new_file(data, subject)
-        add_electrodes(file, data.info)
+        file = _new_file(data, about)
+        add_electrodes(file, data.info, about.get("area", _UNKNOWN))
         if data.info.features != POWER:
             _add_spikes(file, data, progress)
         if len(data.power.values):
             _add_power(file, data.power)
         _add_behavior(file, data)
+        if len(trials):
+            _add_trials(file, trials)
         _add_intervals(file, data)
         models = recording.models if isinstance(recording, Session) else {}
         _add_decoder(file, data, models)
@@ -181,7 +192,7 @@ def write_nwb(
         "events": int(data.per_channel.sum()),
         "duration_s": data.end_ns / SECOND,
         "behavior": sorted(data.behavior),
-        "trials": len(data.trials()),
+        "trials": len(trials),
         "commands": len(data.decoded["flags"].values) if data.decoded else 0,
         "models": list(models),
     }
@@ -192,7 +203,7 @@ def _text(value: object) -> str:
     return valid_text(value).replace("\0", "")
 
 
-def _new_file(data: ExportColumns, subject: SubjectInfo) -> Any:
+def _new_file(data: ExportColumns, about: dict[str, str]) -> Any:
     source = Path(data.name)
     description = f"Exported by spikeloop from {Path(data.name).name}."
     try:
@@ -201,6 +212,7 @@ def _new_file(data: ExportColumns, subject: SubjectInfo) -> Any:
         ended = source.stat().st_mtime if source.is_file() else datetime.now().timestamp()
         started = datetime.fromtimestamp(ended, UTC) - timedelta(seconds=data.end_ns / SECOND)
         description += " The start time is estimated from when that file was last written."
+    people = about.get("experimenter")
     return pynwb.NWBFile(
         session_description=_text(description),
         identifier=str(uuid.uuid4()),
@@ -209,8 +221,14 @@ def _new_file(data: ExportColumns, subject: SubjectInfo) -> Any:
         notes=json.dumps(data.info.origin, default=str),
         was_generated_by=[["spikeloop", version("spikeloop")]],
         subject=pynwb.file.Subject(
-            subject_id=subject.id, species=subject.species, sex=subject.sex, age=subject.age
+            subject_id=about.get("id", _UNKNOWN),
+            species=about.get("species"),
+            sex=about.get("sex", "U"),
+            age=about.get("age", "P0D/"),  # NWB's way to say that it is unknown
         ),
+        experimenter=[name.strip() for name in people.split(";")] if people else None,
+        institution=about.get("institution"),
+        experiment_description=about.get("description"),
     )
 
 
@@ -317,18 +335,33 @@ def _unit(data: ExportColumns, name: str) -> str:
 
 def _add_behavior(file: Any, data: ExportColumns) -> None:
     signals = {name: series for name, series in data.behavior.items() if len(series.values)}
-    if not signals:
+    if not (signals or data.annotations):
         return
     module = file.create_processing_module("behavior", "Behaviour, task events and named blocks.")
     for name, series in signals.items():
-        safe = re.sub(r"[^\w-]", "_", name) or "_"
-        while safe in module.data_interfaces:
-            safe += "_"
+        safe = _free_name(name, module.data_interfaces)
         meaning = {
             "event": f"The moments of the task's {name}.",
             "block": f"1 where {name} starts and 0 where it ends.",
+            "input": f"Each change of the device's {name}, with its new value.",
         }.get(name.partition("/")[0], f"The {name} reported by the task.")
         module.add(_series(safe, series, _unit(data, name), meaning))
+    if data.annotations:
+        times_s, names, values = zip(*sorted(data.annotations, key=lambda row: row[0]), strict=True)
+        columns: dict[str, tuple[str, Any]] = {
+            "time": ("In seconds.", times_s),
+            "label": ("What it is.", map(_text, names)),
+            "value": ("Its value, as text.", map(_text, values)),
+        }
+        name = _free_name("annotations", module.data_interfaces)
+        module.add(_table(DynamicTable, name, "Notes, markers and the task's values.", columns))
+
+
+def _free_name(name: str, taken: Container[str]) -> str:
+    safe = re.sub(r"[^\w-]", "_", name) or "_"
+    while safe in taken or safe in _TABLES_OWN:
+        safe += "_"
+    return safe
 
 
 def _table(kind: Any, name: str, description: str, columns: dict[str, tuple[str, Any]]) -> Any:
@@ -339,15 +372,32 @@ def _table(kind: Any, name: str, description: str, columns: dict[str, tuple[str,
     return kind(name=name, description=description, columns=made)
 
 
-def _intervals(name: str, description: str, rows: Any, **more: tuple[str, Any]) -> Any:
+def _intervals(name: str, description: str, rows: Any, more: Any = ()) -> Any:
     columns = {"start_time": ("In seconds.", rows[:, 0]), "stop_time": ("In seconds.", rows[:, 1])}
-    return _table(TimeIntervals, name, description, columns | more)
+    return _table(TimeIntervals, name, description, columns | dict(more))
+
+
+def _add_trials(file: Any, trials: Any) -> None:
+    """An NWB column has no gaps: what is absent is NaN or empty text, unless it always is."""
+    columns: dict[str, tuple[str, Any]] = {}
+    for name, column in trials.drop(columns=["start_s", "stop_s"]).items():
+        given = column.dropna()
+        if not len(given) or (name == NWB_TRIAL_NUMBER and len(given) < len(column)):
+            continue
+        if name == "target":
+            dims = max(map(len, given))
+            values = [[*(point or ()), *[np.nan] * dims][:dims] for point in column]
+        elif column.dtype.kind in "if":
+            values = column.tolist()
+        else:
+            values = [_text(value) for value in column.astype(object).fillna("")]
+        meaning = TRIAL_COLUMNS.get(name, _text(f"The task's value {name}."))
+        columns[_free_name(name, columns)] = meaning, values
+    times_s = trials[["start_s", "stop_s"]].to_numpy()
+    file.trials = _intervals("trials", "The task's trials.", times_s, columns)
 
 
 def _add_intervals(file: Any, data: ExportColumns) -> None:
-    if len(trials := np.array(data.trials())):
-        number = {NWB_TRIAL_NUMBER: ("The task's number for the trial.", trials[:, 2])}
-        file.trials = _intervals("trials", "The task's trials.", trials, **number)
     if len(missing := data.missing_s()):
         file.invalid_times = _intervals("invalid_times", "Times without neural input.", missing)
     if len(stretches := data.stretches_s()) > 1:

@@ -14,7 +14,7 @@ from rich.live import Live
 
 from spikeloop.core.errors import InputError
 from spikeloop.decoders.pipeline.model import load_model
-from spikeloop.lab.analysis.trials import recorded_runs
+from spikeloop.lab.analysis.trials import scored_runs
 from spikeloop.lab.experiments.blocks import LiveRunner
 from spikeloop.lab.experiments.calibration import calibrate
 from spikeloop.lab.experiments.comparison import compare
@@ -137,9 +137,7 @@ def test_a_session_holds_the_size_of_the_keys_and_gives_the_tasks_own_score(runn
     live = ("--endpoint", running.ready["control"], "--assist", 1, "--trials", 3)
     fine, usual = (result_of("task", "grid", *keys, *live) for keys in (("--keys", 15), ()))
     running.stop()
-    session = Session(running.session)
-    behavior = [samples for block in session.blocks() for samples in block.behavior]
-    runs = recorded_runs(behavior, np.concatenate([block.commands for block in session.blocks()]))
+    runs = scored_runs(Session(running.session).outline().task_log)
     assert (fine["keys"], [run.keys for run in runs]) == (15, [225, 36])
     for run, result in zip(runs, (fine, usual), strict=True):
         bits = run.headline()[1] * run.overall()["duration_s"]
