@@ -85,6 +85,44 @@ def _tell_demo(request: dict[str, Any]) -> None:
 
 
 @with_flags
+def gateway(
+    *,
+    daemon: DaemonAddress,
+    host: Annotated[str, typer.Option(help="The address on which to serve tasks.")] = "127.0.0.1",
+    port: Annotated[
+        int,
+        typer.Option(help="For both UDP and the WebSocket; 0 takes free ones.", min=0, max=65535),
+    ] = 5564,
+    allow_origin: Annotated[
+        list[str] | None,
+        typer.Option(help="Admit the web pages of this origin to the WebSocket; may be repeated."),
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None, typer.Option(help="Another name of this machine; may be repeated.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Serve tasks that have no ZeroMQ, over UDP and a WebSocket, as a client of the daemon."""
+    import asyncio
+    import sys
+
+    from spikeloop.console.actions import Link
+    from spikeloop.console.auth import Origins
+    from spikeloop.console.gateway.server import Gateway
+
+    link = Link(daemon.endpoint, daemon.key)
+    link.check()
+
+    def announce(addresses: dict[str, str]) -> None:
+        show(addresses, as_json)
+        sys.stdout.flush()
+        log.info("ready")
+
+    server = Gateway(link, host, Origins(host, allow_host or (), allow_origin or ()))
+    asyncio.run(server.serve(port, announce))
+
+
+@with_flags
 def pointer(
     *,
     scale: Annotated[float, typer.Option(help="Pixels for each of the model's units.")] = 36.0,

@@ -31,6 +31,41 @@ _MAX_REQUEST_BYTES = 1 << 16
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
+class Origins:
+    """Keeps out the pages of other origins than the server's own and `others`.
+
+    `host` is the address that is served, and `names` are further names of this machine.
+    """
+
+    def __init__(self, host: str, names: Sequence[str] = (), others: Sequence[str] = ()) -> None:
+        self._names = {name.lower() for name in (host, socket.gethostname(), *names)}
+        self._others = [origin.lower().removesuffix("/") for origin in others]
+        for origin in self._others:
+            scheme, _, rest = origin.partition("://")
+            if scheme not in ("http", "https") or not _HOST.fullmatch(rest):
+                raise InputError(
+                    f"{origin!r} is not a page's origin; give one such as http://localhost:8000"
+                )
+
+    def check(self, request: web.Request) -> None:
+        host = request.headers.get("Host", "").lower()
+        if not self._is_own_host(host):
+            raise web.HTTPForbidden(
+                text="this server is not known by that name; use its address, or --allow-host\n"
+            )
+        origin = request.headers.get("Origin")
+        admitted = (f"http://{host}", f"https://{host}", *self._others)
+        if origin is not None and origin.lower() not in admitted:
+            raise web.HTTPForbidden(text="a page of another origin may not use this server\n")
+
+    def _is_own_host(self, host: str) -> bool:
+        """Whether `host` is ours: a stranger's name that resolves here would pass as our origin."""
+        if not (match := _HOST.fullmatch(host)):
+            return False
+        name = match["v6"] or match["name"]
+        return is_loopback(name) or name in self._names or _address(name) is not None
+
+
 class Auth:
     """Checks requests against a token, random unless given. `keyed`: the daemon asks for keys."""
 
@@ -45,8 +80,8 @@ class Auth:
         self._host = host
         self._token_given = token is not None
         self._keyed = keyed
-        self._names = {name.lower() for name in (host, socket.gethostname(), *names)}
-        self._loopback_only = _is_loopback(host) and not names
+        self._origins = Origins(host, names)
+        self._loopback_only = is_loopback(host) and not names
 
     def address(self, port: int) -> str:
         """Return the URL to print. A given token outlasts this process, so it is left out."""
@@ -55,14 +90,7 @@ class Auth:
         return f"http://{name}:{port}/?token={'TOKEN' if self._token_given else self.token}"
 
     def check(self, request: web.Request) -> None:
-        host = request.headers.get("Host", "").lower()
-        if not self._is_own_host(host):
-            raise web.HTTPForbidden(
-                text="this console is not known by that name; use its address, or --allow-host\n"
-            )
-        origin = request.headers.get("Origin")
-        if origin is not None and origin.lower() not in (f"http://{host}", f"https://{host}"):
-            raise web.HTTPForbidden(text="only the console's own page may use it\n")
+        self._origins.check(request)
         if request.path.startswith("/static/") or self._has_token(request):
             return
         if not self._is_exempt(request):
@@ -90,20 +118,16 @@ class Auth:
             return user.is_owner if self._keyed else user.is_trusted
         return self._loopback_only and not self._keyed and user.is_trusted
 
-    def _is_own_host(self, host: str) -> bool:
-        """Whether `host` is ours: a stranger's name that resolves here would pass as our origin."""
-        if not (match := _HOST.fullmatch(host)):
-            return False
-        name = match["v6"] or match["name"]
-        return _is_loopback(name) or name in self._names or _address(name) is not None
+
+def is_proxied(request: web.Request) -> bool:
+    return any(header in request.headers for header in ("Forwarded", "X-Forwarded-For"))
 
 
 def _local_user(request: web.Request) -> User | None:
     """Find the user who sent this over loopback, unless a proxy did so for somebody else."""
     ours = request.get_extra_info("sockname")
     theirs = request.get_extra_info("peername")
-    proxied = any(header in request.headers for header in ("Forwarded", "X-Forwarded-For"))
-    if proxied or not (ours and theirs and address_in(theirs).is_loopback):
+    if is_proxied(request) or not (ours and theirs and address_in(theirs).is_loopback):
         return None
     return tcp_user(ours, theirs)
 
@@ -115,7 +139,7 @@ def _address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
         return None
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     address = _address(host)
     return address.is_loopback if address else host == "localhost"
 
@@ -148,11 +172,13 @@ async def listen(runner: web.AppRunner, host: str, port: int) -> None:
     try:
         await web.TCPSite(runner, host, port).start()
     except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0
-        cause = os.strerror(number) if number > 0 else "no such address on this machine"
-        raise InputError(
-            f"cannot listen on {host} port {port}: {cause}; change --host or --port"
-        ) from None
+        raise cannot_listen(error, host, port) from None
+
+
+def cannot_listen(error: Exception, host: str, port: int) -> InputError:
+    number = getattr(error, "errno", None) or 0
+    cause = os.strerror(number) if number > 0 else "no such address on this machine"
+    return InputError(f"cannot listen on {host} port {port}: {cause}; change --host or --port")
 
 
 async def _add_headers(request: web.Request, response: web.StreamResponse) -> None:

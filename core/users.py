@@ -29,6 +29,7 @@ _RTA_DST = 1
 _RTN_LOCAL = 2
 _TCP_LISTEN = 10
 _SO_PEERGROUPS = 59
+_LOOPBACK_INTERFACE = 1
 _ANY = 0xFFFFFFFF  # as the states to search, and as a socket's cookie
 _HEADER = struct.Struct("=IHHII")  # nlmsghdr: length, type, flags, sequence, port
 _DIAGNOSIS = struct.Struct("=xB62xII")  # inet_diag_msg: state, uid, inode
@@ -118,10 +119,7 @@ def is_this_machine(address: Address) -> bool:
 
 def tcp_user(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> User | None:
     """Find the user whose socket, on this machine, is named `theirs` and connected to `ours`."""
-    source = address_in(theirs)
-    request = struct.pack("=BBxxI", _family(source), socket.IPPROTO_TCP, _ANY)
-    request += struct.pack("!HH16s16s", theirs[1], ours[1], source.packed, address_in(ours).packed)
-    request += struct.pack("=III", 0, _ANY, _ANY)
+    request = _socket_query(socket.IPPROTO_TCP, theirs, ours, interface=0)
     found = _query_kernel(_NETLINK_SOCK_DIAG, _SOCK_DIAG_BY_FAMILY, request)
     if found is None:
         return None
@@ -129,6 +127,27 @@ def tcp_user(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> User | None:
     # A closed socket has no inode, and shows as root's. Once it has gone altogether, the kernel
     # answers with whatever listens on its port.
     return User(uid) if inode and state != _TCP_LISTEN else None
+
+
+class UdpReceiver:
+    """Finds whose socket, on this machine, a datagram from `ours` to `theirs` would reach.
+
+    The port can change hands at any time, so this is made to be asked before each datagram.
+    """
+
+    def __init__(self, ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> None:
+        # For UDP, the kernel takes the two ends in the order of the datagram.
+        request = _socket_query(socket.IPPROTO_UDP, ours, theirs, _LOOPBACK_INTERFACE)
+        self._request = _with_header(_SOCK_DIAG_BY_FAMILY, request)
+        self._kernel = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_SOCK_DIAG)
+
+    def find(self) -> tuple[int, int] | None:
+        """Return that socket's uid and inode, or None if there is none."""
+        found = _exchange(self._kernel, self._request)
+        return None if found is None else _DIAGNOSIS.unpack_from(found)[1:]
+
+    def close(self) -> None:
+        self._kernel.close()
 
 
 def unix_user(connection: socket.socket) -> User:
@@ -145,10 +164,29 @@ def _family(address: Address) -> int:
     return socket.AF_INET if address.version == 4 else socket.AF_INET6
 
 
+def _socket_query(
+    protocol: int, first: tuple[Any, ...], second: tuple[Any, ...], interface: int
+) -> bytes:
+    """Make an inet_diag_req_v2 for the one socket with these two ends."""
+    source = address_in(first)
+    request = struct.pack("=BBxxI", _family(source), protocol, _ANY)
+    request += struct.pack(
+        "!HH16s16s", first[1], second[1], source.packed, address_in(second).packed
+    )
+    return request + struct.pack("=III", interface, _ANY, _ANY)
+
+
 def _query_kernel(protocol: int, kind: int, request: bytes) -> bytes | None:
     """Query the kernel by netlink. Return its answer's body, or None if it found nothing."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as kernel:
-        header = _HEADER.pack(_HEADER.size + len(request), kind, _NLM_F_REQUEST, 0, 0)
-        kernel.send(header + request)
-        answer = kernel.recv(8192, socket.MSG_DONTWAIT)  # it answers within the send
+        return _exchange(kernel, _with_header(kind, request))
+
+
+def _with_header(kind: int, request: bytes) -> bytes:
+    return _HEADER.pack(_HEADER.size + len(request), kind, _NLM_F_REQUEST, 0, 0) + request
+
+
+def _exchange(kernel: socket.socket, message: bytes) -> bytes | None:
+    kernel.send(message)
+    answer = kernel.recv(8192, socket.MSG_DONTWAIT)  # it answers within the send
     return None if _HEADER.unpack_from(answer)[1] == _NLMSG_ERROR else answer[_HEADER.size :]

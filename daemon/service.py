@@ -382,6 +382,7 @@ class Service:
             "control": {**self._control.counters, "denied": denied},
             "thread_errors": list(self._thread_errors),
             "endpoints": self.endpoints,
+            "allow": list(self.config.access.allow),
         }
 
 

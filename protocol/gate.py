@@ -12,12 +12,13 @@ import socket as posix
 import struct
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from ipaddress import ip_network
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import zmq
 
@@ -48,8 +49,8 @@ _NO_KEY = (
 )
 _NEEDLESS_KEY = "a client with a key, or of another protocol; no keys are set here, so use none"
 _UNKNOWN_OWNER = (
-    "a local client whose user the kernel did not name; if that lasts, load the module tcp_diag "
-    "and allow AF_NETLINK, or use keys or ipc:// endpoints"
+    "a local client whose user the kernel did not name; if that lasts, load the modules tcp_diag "
+    "and udp_diag and allow AF_NETLINK, or use keys or ipc:// endpoints"
 )
 
 
@@ -66,11 +67,61 @@ class _Listener:
     failed: bool = False  # whether the next connection to end failed its handshake
 
 
-class Gate:
-    """A ZeroMQ context whose sockets admit only the right clients.
+class Rules:
+    """Who may connect: this machine's trusted users, and the machines in `allow`.
 
-    With `keys`, those are the holders of a key. Otherwise they are this machine's trusted users,
-    and the machines in `allow`. That list, if there is one, also limits where a key may come from.
+    If `keyed`, a key decides in place of the user. Any `allow` then limits where it may come from.
+    """
+
+    def __init__(self, keyed: bool, allow: Iterable[str]) -> None:
+        self._keyed = keyed
+        self._networks = [ip_network(entry, strict=False) for entry in allow]
+        self._distrusted = _Recent(_DISTRUST_S)
+
+    def objection_to(
+        self, theirs: tuple[Any, ...], find_user: Callable[[], User | None]
+    ) -> str | None:
+        """Describe the client whose socket is named `theirs`, if it must be refused."""
+        address = address_in(theirs)
+        listed = address.is_loopback or any(address in network for network in self._networks)
+        if not listed and (self._networks or not self._keyed):
+            return f"a client at {address}; to admit that machine, add it to access.allow"
+        if self._keyed or not is_this_machine(address):
+            return None
+        user = find_user()
+        return self.objection_to_user(user) if user else _UNKNOWN_OWNER
+
+    def objection_to_user(self, user: User) -> str | None:
+        distrusted = self._distrusted.now()
+        if user not in distrusted:
+            if self._keyed or user.is_trusted:
+                return None
+            name = user.name
+            distrusted[user] = (
+                f"a client of the user {name}; to admit it, add that user to the group {GROUP} "
+                f"(`groupadd -f {GROUP}`, then `usermod -aG {GROUP} {name}`), or use keys"
+            )
+        return distrusted[user]
+
+
+class Refusals:
+    """Counts refusals, and logs them without letting a flood fill the log."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._logged = _Recent(_LOG_PERIOD_S)
+
+    def add(self, what: str) -> None:
+        self.count += 1
+        logged = self._logged.now()
+        if what not in logged and len(logged) < _MAX_LINES_PER_PERIOD:
+            logged[what] = f"refused {what}"
+            log.warning(logged[what])
+
+
+class Gate:
+    """A ZeroMQ context whose sockets admit only those whom the `Rules` do, with a key if asked.
+
     Nobody is admitted before `open`. ZeroMQ's own threads are started within `placing`.
     """
 
@@ -80,13 +131,11 @@ class Gate:
         allow: Iterable[str] = (),
         placing: AbstractContextManager[None] | None = None,
     ) -> None:
-        self.refused = 0
         self.keyring = Keyring(keys) if keys else None
-        self._networks = [ip_network(entry, strict=False) for entry in allow]
+        self._rules = Rules(keys is not None, allow)
+        self._refusals = Refusals()
         self._listeners: list[_Listener] = []
         self._cut: dict[int, int] = {}  # the inode of each descriptor that libzmq has yet to close
-        self._distrusted = _Recent(_DISTRUST_S)
-        self._logged = _Recent(_LOG_PERIOD_S)
         self._thread = threading.Thread(target=self._run, name="gate", daemon=True)
         # With one I/O thread, a connection's event always comes before its request.
         self._context: zmq.Context[Socket] = zmq.Context(io_threads=1)
@@ -95,6 +144,10 @@ class Gate:
         self._requests.bind(_ZAP_ENDPOINT)
         self._stopping = os.eventfd(0)
         self._spare = os.dup(self._stopping)
+
+    @property
+    def refused(self) -> int:
+        return self._refusals.count
 
     def socket(self, kind: int) -> Socket:
         """Make a guarded socket, for the caller to bind."""
@@ -196,7 +249,7 @@ class Gate:
     def _note_end(self, listener: _Listener, descriptor: int, event: list[bytes]) -> None:
         was_admitted = descriptor in listener.admitted
         if listener.failed and (was_admitted or descriptor in listener.new):
-            self._refuse(_NO_KEY if self.keyring else _NEEDLESS_KEY)
+            self._refusals.add(_NO_KEY if self.keyring else _NEEDLESS_KEY)
         if was_admitted and listener.report:
             listener.report.send_multipart(event)
         listener.failed = False
@@ -215,7 +268,7 @@ class Gate:
             if objection is None:
                 return True
             if objection != _UNKNOWN_OWNER or not _has_hung_up(connection):
-                self._refuse(objection)
+                self._refusals.add(objection)
             # What it has sent already can still be read, so the cut alone is not enough.
             self._cut[descriptor] = os.fstat(connection.fileno()).st_ino
             with suppress(OSError):
@@ -224,35 +277,9 @@ class Gate:
 
     def _objection_to(self, connection: posix.socket) -> str | None:
         if connection.family == posix.AF_UNIX:
-            return None if self.keyring else self._objection_to_user(unix_user(connection))
+            return self._rules.objection_to_user(unix_user(connection))
         theirs = connection.getpeername()
-        address = address_in(theirs)
-        listed = address.is_loopback or any(address in network for network in self._networks)
-        if not listed and (self._networks or not self.keyring):
-            return f"a client at {address}; to admit that machine, add it to access.allow"
-        if self.keyring or not is_this_machine(address):
-            return None
-        user = tcp_user(connection.getsockname(), theirs)
-        return self._objection_to_user(user) if user else _UNKNOWN_OWNER
-
-    def _objection_to_user(self, user: User) -> str | None:
-        distrusted = self._distrusted.now()
-        if user not in distrusted:
-            if user.is_trusted:
-                return None
-            name = user.name
-            distrusted[user] = (
-                f"a client of the user {name}; to admit it, add that user to the group {GROUP} "
-                f"(`groupadd -f {GROUP}`, then `usermod -aG {GROUP} {name}`), or use keys"
-            )
-        return distrusted[user]
-
-    def _refuse(self, whom: str) -> None:
-        self.refused += 1
-        logged = self._logged.now()
-        if whom not in logged and len(logged) < _MAX_LINES_PER_PERIOD:
-            logged[whom] = f"refused {whom}"
-            log.warning(logged[whom])
+        return self._rules.objection_to(theirs, lambda: tcp_user(connection.getsockname(), theirs))
 
     def _forget_closed(self) -> None:
         self._cut = {each: inode for each, inode in self._cut.items() if _inode(each) == inode}

@@ -182,6 +182,7 @@ class Status(Counters):
     control: dict[str, int]
     thread_errors: list[str]
     endpoints: dict[str, str]
+    allow: list[str]
 
 
 class Telemetry(Status):

@@ -1,0 +1,1 @@
+"""The gateway: commands out and behaviour back, over UDP and a WebSocket."""
