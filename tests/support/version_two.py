@@ -6,8 +6,6 @@ import zipfile
 
 import numpy as np
 
-from spikeloop.decoders.network.graph import Graph
-
 
 def adjustment_of(seed, factors=1):
     rng = np.random.default_rng(seed)
@@ -19,9 +17,19 @@ def adjustment_of(seed, factors=1):
 
 
 def _network():
-    graph = Graph(4)
-    graph.outputs = graph.linear(graph.inputs, np.full((2, 4), 0.1))
-    return graph.arrays()
+    """One linear layer."""
+    return {
+        "layers": np.array([[4.0, 0, 4, 0]]),
+        "layer0.weights": np.full((2, 4), 0.1),
+        "layer0.bias": np.zeros(2),
+        "first_window": np.zeros((1, 4)),
+        "input_floor": np.full(4, -1e30),
+        "input_gain": np.ones(4),
+        "input_offset": np.zeros(4),
+        "outputs": np.array([4.0, 5]),
+        "output_gain": np.ones(2),
+        "output_offset": np.zeros(2),
+    }
 
 
 ADDED_META = {
