@@ -22,7 +22,7 @@ from spikeloop.lab.options import (
     SimulateOptions,
 )
 from spikeloop.simulation.options import MAX_SEED, TaskRules
-from .common import DaemonAddress, DisplaySite, Force, Json, Output, Results, progress_bars, show
+from .common import DaemonAddress, DisplaySite, Force, Json, Results, progress_bars, show
 from .flags import with_flags
 
 if TYPE_CHECKING:
@@ -299,8 +299,14 @@ def compare(
 @with_flags
 def calibrate(
     *,
-    output: Output,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The file to write. Only --own-task needs none."),
+    ] = None,
     schedule: CalibrateOptions,
+    own_task: Annotated[
+        bool, typer.Option("--own-task", help="Use the trials of your task, which is running.")
+    ] = False,
     touch_up: Annotated[
         bool, typer.Option("--touch-up", help="Bring an old model up to date, in about 20 s.")
     ] = False,
@@ -339,6 +345,17 @@ def calibrate(
     if touch_up and simulate and not model:
         raise InputError("with --simulate there is no daemon's model to touch up; give --model")
     find_decoder(schedule.decoder)
+    if own_task:
+        if simulate or subject or site.display or model or seed:
+            raise InputError(
+                "--own-task uses your task and the daemon's model; drop --simulate, --subject, "
+                "--display, --model and --seed"
+            )
+        options = {**vars(schedule), "touch_up": touch_up}
+        show(_calibrate_own_task(daemon, options, output, force), as_json)
+        return
+    if not output:
+        raise InputError("the model needs a file; give --output, as in -o today.model")
     check_output(output, force)
     old = load_model(model) if model else None
     with ExitStack() as stack:
@@ -358,19 +375,26 @@ def calibrate(
         else:
             result = calibration.calibrate(runner, schedule, seed, _log_stage, progress)
         result.model.save(output, force)
-    click_found = result.model.meta.click
-    predicted = {"control": result.verdict, "predicted_bits_per_s": round(result.bits_per_s, 2)}
-    summary = {
-        "path": str(output),
-        "id": result.model.id,
-        "decoder": result.model.meta.decoder,
-        "seconds": round(result.seconds, 1),
-        **({} if touch_up else predicted),
-        "stages": [_scores_of(stage) for stage in result.stages],
-        **({"click": click_found.model_dump()} if click_found else {}),
-        "simulated": runner.simulated,
-    }
-    show(summary, as_json)
+    show({"path": str(output), **result.summary(), "simulated": runner.simulated}, as_json)
+
+
+def _calibrate_own_task(
+    daemon: DaemonAddress, options: dict[str, Any], output: Path | None, force: bool
+) -> dict[str, Any]:
+    """Have the daemon calibrate around the running task, and wait for the result."""
+    from spikeloop.core.files import atomic_write, check_output
+    from spikeloop.lab.experiments.live import await_calibration
+
+    if output:
+        check_output(output, force)
+    with live_rig(daemon, None) as rig:
+        result = await_calibration(rig.client, options)
+        if not output:
+            return result
+        file = rig.client.model_file()
+    with atomic_write(output, force) as stream:
+        stream.write(file)
+    return result | {"path": str(output)}
 
 
 def _refuse_any(options: CalibrateOptions | RehearsalOptions, remedy: str) -> None:
@@ -379,12 +403,6 @@ def _refuse_any(options: CalibrateOptions | RehearsalOptions, remedy: str) -> No
             raise InputError(f"--{field.name} {remedy}")
 
 
-def _scores_of(stage: "Stage") -> dict[str, Any]:
-    scores = stage.task.scores()
-    names = "success_rate", "time_to_target_s"
-    return {"assist": stage.assist, **{name: scores[name] for name in names}}
-
-
 def _log_stage(stage: "Stage") -> None:
-    rounded = {name: value and round(value, 2) for name, value in _scores_of(stage).items()}
+    rounded = {name: value and round(value, 2) for name, value in stage.summary().items()}
     log.info("a block is done", **rounded)

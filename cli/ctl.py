@@ -83,9 +83,19 @@ def _parts(status: Status, checks: dict[str, Check]) -> list[tuple[str, str | No
         ("cursor", _with_units(" ".join(f"{x:.3g}" for x in status["pos"]), status)),
         ("delay", timing),
         ("task", status["behavior"]["task"]),
+        ("calibrate", _calibration(status)),
         ("block", status["block"]),
         ("session", recorder["path"] if recorder else "not recorded"),
     ]
+
+
+def _calibration(status: Status) -> str | None:
+    if not (calibration := status.get("calibration")):
+        return None
+    if calibration["state"] == "running":
+        return f"{calibration['stage']}, {calibration['progress']:.0%}"
+    detail = calibration["error"] or (calibration["result"] or {}).get("path")
+    return f"{calibration['state']}: {detail}"
 
 
 def _front_end(status: Status) -> str:

@@ -35,19 +35,21 @@ def cerebus(
     from spikeloop.simulation.emulators.cerebus import serve_cerebus
     from spikeloop.simulation.emulators.pacing import Player, SteeredPlayer
 
-    if device.subject and recording:
-        raise InputError("a subject steers the simulator; drop --subject or the recording")
+    is_steered = device.subject or device.daemon
+    if is_steered and recording:
+        flag = "--subject" if device.subject else "--daemon"
+        raise InputError(f"a subject steers the simulator; drop {flag} or the recording")
     opened = _open(recording, play)
     channels = opened.info.channels
     stopping = _prepare_process()
     with ExitStack() as cleanup:
         player: Player | SteeredPlayer = Player(opened, MS, stopping)
-        if device.subject:
-            steered = cleanup.enter_context(closing(_steered(channels, play, device.subject)))
+        if is_steered:
+            steered = cleanup.enter_context(closing(_steered(channels, play, device, cleanup)))
             player = SteeredPlayer(steered, play.seconds, stopping)
         sampler = _sampler(opened, device.signal == RAW, play, device.spike_uv)
         result = serve_cerebus(player, channels, stopping, device, sampler)
-        result |= steered.counters() if device.subject else {}
+        result |= steered.counters() if is_steered else {}
     show(result, as_json)
 
 
@@ -85,13 +87,20 @@ def _open(path: Path | None, play: PlayOptions) -> "Recording":
     return recording if play.seconds is None else Excerpt(recording, play.seconds)
 
 
-def _steered(channels: int, play: PlayOptions, endpoint: str) -> "SteeredCortex":
+def _steered(
+    channels: int, play: PlayOptions, device: CerebusOptions, cleanup: ExitStack
+) -> "SteeredCortex":
     from spikeloop.simulation.cortex.electrodes import Conditions, Faults
     from spikeloop.simulation.cortex.reaching import Cortex
     from spikeloop.simulation.driver import SteeredCortex
+    from spikeloop.simulation.subjects.task_player import RemoteViewer, TaskPlayer
 
+    player = None
+    if device.daemon:
+        viewer = cleanup.enter_context(closing(RemoteViewer(device.daemon, device.key)))
+        player = TaskPlayer(viewer, play.seed, play.cortex or TYPICAL)
     cortex = Cortex(channels, play.array or 0, play.seed, play.day, play.cortex or TYPICAL)
-    return SteeredCortex(cortex, Faults(Conditions(), channels, play.seed), endpoint)
+    return SteeredCortex(cortex, Faults(Conditions(), channels, play.seed), device.subject, player)
 
 
 def _sampler(

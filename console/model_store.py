@@ -33,12 +33,19 @@ class ModelStore:
             raise InputError(f"{directory} is not a directory; give --models a directory")
         self.directory = directory.absolute()
         self.models: list[dict[str, Any]] = []
+        self.daemons_directory: Path | None = None  # whose models are offered too
+        self._paths: dict[str, Path] = {}
         self._known: dict[tuple[int, int, str], dict[str, Any]] = {}
 
     def scan(self) -> None:
         """List the models, newest first. It reads the disk, so keep it off the event loop."""
         known = {}
-        for path in self.directory.glob("*.model"):
+        paths: dict[str, Path] = {}
+        for directory in filter(None, (self.daemons_directory, self.directory)):
+            with suppress(OSError):  # the daemon's may be closed to this user
+                paths |= {path.name: path for path in directory.glob("*.model")}
+        self._paths = paths
+        for path in paths.values():
             with suppress(OSError):  # it has just been removed
                 stat = path.stat()
                 version = -stat.st_mtime_ns, stat.st_size, path.name
@@ -47,9 +54,9 @@ class ModelStore:
         self.models = [known[version] for version in sorted(known)]
 
     def read(self, name: str) -> bytes:
-        if name not in (model["name"] for model in self.models):
+        if not (path := self._paths.get(name)):
             raise InputError(f"there is no model {name!r} in {self.directory}; choose a listed one")
-        return read_file(self.directory / name)
+        return read_file(path)
 
     def new_path(self, decoder: str) -> Path:
         try:

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, get_args
 
 from aiohttp import WSCloseCode, web
@@ -170,6 +171,8 @@ class Console:
             while not stopping.is_set():
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stopping.wait(), _SCAN_EVERY_S)
+                if (status := self._cache.status) and "models" in status:
+                    self._store.daemons_directory = Path(status["models"])
                 await asyncio.to_thread(self._store.scan)
 
     async def _follow_blocks(self) -> None:

@@ -148,6 +148,11 @@ class Config(Table):
     )
     """The file that keeps what an operator has loaded and set. Default: the config's name,
     ending `.state`. Each subject has one, with their id before that ending."""
+    models: ConfigPath = Field(
+        default_factory=lambda: _service_state("models"), validate_default=True
+    )
+    """Where a calibration around your own task saves its model. The console offers these too.
+    Default: `models`."""
     subject: Subject = Subject()
     output: OutputSettings = OutputSettings()
     channels: ChannelSettings = ChannelSettings()

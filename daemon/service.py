@@ -19,8 +19,10 @@ from spikeloop.protocol.recording import RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.session.writer import software_versions
 from spikeloop.protocol.status import ShadowStatus, State, Status, state_in_words
+from spikeloop.protocol.task_view import TaskView
 from .config import Config, configured_model
 from .control.adapting import Adaptation
+from .control.calibrating import Calibration
 from .control.control_server import ControlServer, Envelope
 from .control.front_ends import FrontEnds
 from .control.reloading import Reloader
@@ -93,6 +95,9 @@ class Service:
             self._trials = RecentTrials()
             self._adaptation = Adaptation(self._rig)
             cleanup.callback(self._adaptation.close)
+            self._calibration = Calibration(
+                config, self._rig, self._behavior, self._loader, self._state, self.status
+            )
             self._control = ControlServer(
                 self._sockets.control,
                 self._rig,
@@ -103,6 +108,7 @@ class Service:
                 self.status,
                 config.record.enabled,
                 self._roster,
+                self._calibration,
             )
             gc.collect()
             self.placement.finish()
@@ -172,7 +178,7 @@ class Service:
         until_ns = NEVER if seconds is None else min(round(seconds * SECOND), NEVER)
         with self._cleanup:
             try:
-                self.sources.start(self.engine, self.placement.promote_feeder)
+                self.sources.start(self.engine, self.placement.promote_feeder, self._view_task)
                 socket = self._publisher.socket.underlying
                 self._sockets.open()
                 self.engine.start(socket, until_ns, self.placement.promote_loop)
@@ -184,6 +190,7 @@ class Service:
                 # The next service may have to compile its model, and feeds no watchdog until then.
                 _notify_systemd(_LONG_WATCHDOG if self.is_switching else "STOPPING=1")
                 self.engine.stop()
+                self._calibration.stop("the daemon has stopped")
                 self.sources.stop()
                 self._record()
                 self._state_store.save_if_changed()
@@ -241,6 +248,7 @@ class Service:
             self._sockets.serve(timeout_s, self._control.receive, self._behavior.receive)
             self._control.finish_waiting()
             self._reloader.advance()
+            self._calibration.advance()
             self._control.clear_up_after_tasks()
             self._rig.aim(self._behavior.latest.get("target"), self.engine.last_command["pos"])
             self._sync_plans()
@@ -302,6 +310,19 @@ class Service:
             needed = self.config.lsl_mirror.sized_for(model)
             if needed.dims > self._mirror.dims or (needed.click and not self._mirror.click):
                 log.warning("the LSL mirror lacks this model's click or dimensions; restart")
+
+    def _view_task(self) -> TaskView:
+        """What the task shows. A driver's thread calls this."""
+        plan = self._rig.plan
+        model = self._rig.model
+        return TaskView(
+            dict(self._behavior.latest),
+            self._behavior.received,
+            plan.output.model_dump(),
+            self._rig.units_with(model),
+            plan.idle,
+            bool(model and model.meta.click),
+        )
 
     def _state(self) -> State:
         plan = self._rig.plan
@@ -368,6 +389,8 @@ class Service:
             "drift": self._monitor.drift,
             "verdict": self._monitor.verdict,
             "block": self._control.block,
+            "calibration": self._calibration.status,
+            "models": str(self.config.models),
             **self.engine.counters(),
             "realtime": self.placement.describe(),
             "sources": self.sources.health(),

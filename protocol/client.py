@@ -296,6 +296,21 @@ class Client:
         """Measure the raw sources' thresholds on the next `seconds`, or take the live model's."""
         return self._long_request("thresholds", seconds=seconds, from_model=from_model)
 
+    def calibrate(self, *, operator: bool = False, **options: str | float | None) -> int:
+        """Calibrate around the task's next trials. It returns at once, with a running number.
+
+        Go on sending `cursor`, `target` and each trial's outcome. `status()["calibration"]` has
+        the stage and the result. `options` are those of `spikeloop calibrate`: `decoder`,
+        `seconds`, `quick`, `trials`, `features`, `click` and `touch_up`. For the `operator`, it is
+        refused unless a task is running.
+        """
+        given = {name: _native(value) for name, value in options.items() if value is not None}
+        return int(self._request("calibrate", operator=operator, options=given)["number"])
+
+    def stop_calibration(self) -> int:
+        """End any calibration that `calibrate` began, and go back to the model before it."""
+        return self._change("stop_calibration")
+
     def model_file(self) -> bytes:
         """The live model with what adaptation has learned, to write to a file."""
         return bytes(self._request("save")["model"])

@@ -7,6 +7,7 @@ PausedBy: TypeAlias = Literal["operator", "task"]
 AdaptState: TypeAlias = Literal[
     "off", "starting", "settling", "unfit", "learning", "resting", "frozen", "unsuited", "failed"
 ]
+CalibrationState: TypeAlias = Literal["running", "done", "failed", "stopped"]
 Verdict: TypeAlias = Literal["fits", "drifted", "changed"]  # on the rates, beside those expected
 
 
@@ -107,6 +108,16 @@ class AdaptStatus(TypedDict):
     pid: int | None
 
 
+class CalibrationStatus(TypedDict):
+    number: int  # counts from 1 in each run of the daemon
+    state: CalibrationState
+    stage: Literal["watch", "help", "alone"]
+    fitting: bool
+    progress: float
+    error: str | None
+    result: dict[str, Any] | None  # what `spikeloop calibrate` prints
+
+
 class FrontEndStatus(TypedDict):
     measuring: bool
     thresholds: list[dict[str, Any]]  # a summary for each raw source; none until they are set
@@ -169,6 +180,8 @@ class Status(Counters):
     drift: float | None
     verdict: Verdict | None
     block: str | None
+    calibration: CalibrationStatus | None  # the last that a client asked for
+    models: str  # the folder in which those are saved
     realtime: dict[str, Any]
     sources: list[SourceStatus]
     recorder: RecorderStatus | None

@@ -1,7 +1,7 @@
 """The `simulator` source: a Utah array in a subject who moves whatever the decoder does.
 
 With the `subject` setting, the cortex follows the intent that a task client's simulated subject
-sends instead.
+sends instead. At a task that sends none, a subject here plays from what the task tells the daemon.
 
 Intent comes a visual delay before it is due, so crossings wait in the ring for their time and
 neither process's jitter reaches the loop. Without intent the subject rests.
@@ -26,17 +26,20 @@ from spikeloop.drivers.voltage.offline import feed_voltage
 from spikeloop.protocol.names import TYPICAL, CortexKind
 from spikeloop.protocol.recording import Block, Recording, Samples, stretches
 from spikeloop.protocol.signals import Crossings
+from spikeloop.protocol.task_view import TaskView
 from .cortex import AnyCortex, new_cortex
 from .cortex.electrodes import Conditions, Electrodes, Faults, WithFaults
 from .cortex.reaching import TICKS_PER_S, Cortex
 from .cortex.tuning import STEP_NS
 from .recordings import SimulatedCycling, SimulatedReaching
 from .subjects.intent import IntentReceiver, intended_velocity, stacked
+from .subjects.task_player import TaskPlayer
 
 MIN_AHEAD_NS = 40 * MS  # crossings are fired at least this long before they are due
 _POLL_MS = 10
 _HORIZON_STEPS = 200  # intent that is further ahead is dropped
 _COAST_STEPS = 20  # how long the last intent stands in for missing ones
+_YIELD_STEPS = 200  # after intent has arrived, the task's player keeps out for this long
 
 _VOLTAGE_STRETCH_NS = 50 * MS  # the voltage simulated at once
 _VOLTAGE_AHEAD_NS = 500 * MS  # how long before it is due that voltage is simulated
@@ -44,15 +47,28 @@ _RETRY_S = 0.01  # the wait while the ring is full
 
 
 class SteeredCortex:
-    """A cortex that fires in real time, following the intent that arrives at `endpoint`."""
+    """A cortex that fires in real time, following the intent that arrives at `endpoint`.
 
-    def __init__(self, cortex: AnyCortex, faults: Faults, endpoint: str) -> None:
+    While none arrives, it follows the `player`.
+    """
+
+    def __init__(
+        self,
+        cortex: AnyCortex,
+        faults: Faults,
+        endpoint: str | None,
+        player: TaskPlayer | None = None,
+    ) -> None:
         self._cortex = cortex
         self._faults = faults
         self._receiver = IntentReceiver(endpoint)
         self._zero_step = 0
         self._step = 0  # the next to fire
         self._expected: dict[int, Floats] = {}
+        self._player = player
+        self._played: dict[int, Floats] = {}  # fired only once due, so intent can still overrule it
+        self._plays_from_step = 0
+        self._cm_per_unit = 1.0  # of the task that is being done
         self._last: Floats = np.zeros(4)
         self._assist: float | None = None
         self._missed = self._untimely = 0
@@ -65,7 +81,9 @@ class SteeredCortex:
         self._zero_step = zero_ns // STEP_NS
         while not stopping.is_set():
             self._receive()
-            due = (time.monotonic_ns() - started_ns + MIN_AHEAD_NS) // STEP_NS
+            now_ns = time.monotonic_ns() - started_ns
+            self._play(now_ns)
+            due = (now_ns + MIN_AHEAD_NS) // STEP_NS
             first = self._step
             rows: list[Floats] = []
             while len(rows) < _HORIZON_STEPS and (self._step < due or self._step in self._expected):
@@ -74,11 +92,16 @@ class SteeredCortex:
                 intent = stacked([row[None] for row in rows])
                 span_ns = (first * STEP_NS, self._step * STEP_NS)
                 crossings = self._cortex.fire(intent[:, :2], intent[:, 2:])
-                meant = Samples("intent", np.arange(*span_ns, STEP_NS), intended_velocity(intent))
+                velocity = intended_velocity(intent) / self._cm_per_unit
+                meant = Samples("intent", np.arange(*span_ns, STEP_NS), velocity)
                 yield Block(*span_ns, self._faults.apply(crossings, *span_ns), [meant])
 
     def _receive(self) -> None:
-        for intent in self._receiver.receive(_POLL_MS):
+        assist = self._receiver.assist
+        intents = self._receiver.receive(_POLL_MS)
+        if intents or self._receiver.assist != assist:
+            self._yield_to_intent()
+        for intent in intents:
             for step, row in enumerate(intent.rows, intent.first_step - self._zero_step):
                 if self._step <= step < self._step + _HORIZON_STEPS:
                     self._expected[step] = row
@@ -93,7 +116,26 @@ class SteeredCortex:
         if self._receiver.with_dead_electrodes is not None:
             self._faults.dead = self._receiver.with_dead_electrodes
 
+    def _yield_to_intent(self) -> None:
+        self._plays_from_step = self._step + _YIELD_STEPS
+        self._played.clear()
+        self._cm_per_unit = 1.0
+        if self._player:
+            self._player.look_away()
+
+    def _play(self, now_ns: int) -> None:
+        player = self._player
+        if not player or self._step < self._plays_from_step:
+            return
+        if intent := player.watch(now_ns, now_ns + _POLL_MS * MS):
+            steps = enumerate(intent.rows, intent.first_step)
+            self._played |= {step: row for step, row in steps if step >= self._step}
+            self._cm_per_unit = player.cm_per_unit
+            self._receiver.assist = player.assist
+
     def _next_intent(self) -> Floats:
+        if self._step in self._played:
+            self._expected[self._step] = self._played.pop(self._step)
         self._missed = 0 if self._step in self._expected else self._missed + 1
         self._last = self._expected.pop(self._step, self._last)
         self._step += 1
@@ -118,8 +160,9 @@ class SimulatorSettings(VoltageSettings):
     seed: int = Field(default=0, ge=0)
     """Seeds the reaches and the noise."""
     subject: str | None = None
-    """A loopback or `ipc://` endpoint, through which a task's simulated subject takes over. With
-    none, the subject moves unprompted, and the hand is recorded as behaviour."""
+    """With this, the subject plays your task, and otherwise rests. It is a loopback or `ipc://`
+    endpoint, for `task --subject`. With none, the subject moves unprompted, and the hand is
+    recorded as behaviour."""
     movement: Literal["reaching", "cycling"] = "reaching"
     """Whether the subject reaches out and back, or pedals."""
     cortex: CortexKind = TYPICAL
@@ -140,6 +183,7 @@ class Simulator(VoltageDriver):
         next(self._recording.blocks())  # compile before the first bin
         self._fronts = self.open_front_end(settings, TICKS_PER_S)
         self._steered = None
+        self._feed: Feed | None = None
         if self.front_end:
             seeds = settings.channels, settings.array, settings.seed
             self._electrodes = Electrodes(*seeds, settings.conditions)
@@ -149,9 +193,16 @@ class Simulator(VoltageDriver):
             array = settings.channels, settings.array, settings.seed, settings.conditions.day
             cortex = new_cortex(settings.movement, *array, settings.cortex)
             faults = Faults(settings.conditions, settings.channels, settings.seed)
-            self._steered = SteeredCortex(cortex, faults, settings.subject)
+            player = None
+            if settings.movement == "reaching":
+                player = TaskPlayer(self._view_task, settings.seed, settings.cortex)
+            self._steered = SteeredCortex(cortex, faults, settings.subject, player)
+
+    def _view_task(self) -> TaskView | None:
+        return self._feed.view_task() if self._feed else None
 
     def run(self, feed: Feed) -> None:
+        self._feed = feed
         self.connect_front_end(feed)
         feed.writes_ahead = True
         if self._steered:

@@ -1,6 +1,7 @@
 """The options of the simulated array, the tasks and the emulators. Reading them needs no NumPy."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from spikeloop.core.limits import MAX_CHANNELS, MAX_GRID_SIDE, MIN_GRID_SIDE
@@ -80,6 +81,14 @@ class CerebusOptions(CommandOptions):
     signal: Signal = option(SPIKES, "raw: 30 kHz voltage in place of spikes.")
     spike_uv: float | None = spike_size_option()
     subject: str | None = option(None, "Listen here for the intent of `task --subject`.")
+    daemon: str | None = option(None, "Play the task of the daemon with this control socket.")
+    key: Path | None = option(None, "A client's key for that daemon.", envvar="SPIKELOOP_KEY")
+    digital_port: int | None = option(
+        None,
+        "A UDP port: a datagram of two bytes, low first, is a digital word, and one a serial byte.",
+        ge=1,
+        le=65_535,
+    )
 
 
 @dataclass(frozen=True)

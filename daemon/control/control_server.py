@@ -29,6 +29,7 @@ from spikeloop.protocol.subject import Subject
 from spikeloop.protocol.thresholds import summary_of
 from ..network.behavior import Behavior, Label, Whole
 from ..network.peers import Peer, Throttle
+from .calibrating import Calibration
 from .front_ends import FrontEnds
 from .rig import Rig
 from .roster import Roster
@@ -46,7 +47,7 @@ class _Request(Table):
 
 
 class Simple(_Request):
-    op: Literal["status", "unload", "drop_shadow", "end_block", "save"]
+    op: Literal["status", "unload", "drop_shadow", "end_block", "save", "stop_calibration"]
 
 
 class StartOrPause(_Request):
@@ -96,6 +97,12 @@ class SwitchSubject(_Request):
     subject: Subject
 
 
+class Calibrate(_Request):
+    op: Literal["calibrate"]
+    operator: bool = False
+    options: dict[Label, bool | int | float | Label] = Field(default_factory=dict)
+
+
 class Adapt(_Request):
     op: Literal["adapt"]
     action: Literal["freeze", "resume", "revert"]
@@ -118,6 +125,7 @@ Request = (
     | StartBlock
     | Note
     | SwitchSubject
+    | Calibrate
     | Adapt
     | SetThresholds
 )
@@ -162,6 +170,7 @@ class ControlServer:
         status: Callable[[], Status],
         recording: bool,
         roster: Roster,
+        calibration: Calibration,
     ) -> None:
         self.block: str | None = None
         self.counters = {"received": 0, "refused": 0, "over_rate": 0}
@@ -176,6 +185,7 @@ class ControlServer:
         self._status = status
         self._recording = recording
         self._roster = roster
+        self._calibration = calibration
         self.is_switching = False  # to another subject, for whom the service must be made anew
         self._throttle = Throttle(MAX_REQUESTS_PER_S)
         self._loading: tuple[Envelope, bool, Future[DecoderInstance]] | None = None
@@ -242,6 +252,9 @@ class ControlServer:
         elif isinstance(request, SwitchSubject):
             self.is_switching |= self._roster.switch(request.subject)
             self.reply(envelope, ok=True, switching=self.is_switching)
+        elif isinstance(request, Calibrate):
+            number = self._calibration.begin(request.options, peer, request.operator)
+            self.reply(envelope, ok=True, number=number)
         elif isinstance(request, SetThresholds):
             self._set_thresholds(envelope, request)
         elif request.op in ("start_block", "end_block"):
@@ -279,6 +292,8 @@ class ControlServer:
                 if self._loading:
                     raise InputError("a model is still being prepared; promote once it is loaded")
                 rig.promote(self._has_faulted(rig.plan.shadow), expected)
+            case Simple(op="stop_calibration"):
+                self._calibration.stop()
             case Simple(op="unload"):
                 rig.unload()
             case Simple(op="drop_shadow"):

@@ -66,6 +66,7 @@ class Rig:
         self.pausing = Pausing()
         self.history = UpdateHistory(OFF)
         self.plan = Plan(bin_ns)
+        self._fallback: tuple[Model | None, AdaptationUpdate | None] | None = None
         self._units = units
         self._subject = subject
         self._assist_speed = AssistSpeed()
@@ -126,6 +127,26 @@ class Rig:
 
     def unload(self) -> None:
         self._change(active=None, held=False)
+
+    @property
+    def lasting(self) -> tuple[Model | None, AdaptationUpdate | None]:
+        """The model for a restart, and what it has learned: never a calibration's trial one."""
+        return self._fallback or (self.model, self.history.latest)
+
+    def keep_fallback(self) -> None:
+        self._fallback = self.lasting
+
+    def drop_fallback(self, restore: bool) -> None:
+        model, update = self.lasting
+        self._fallback = None
+        if not restore or model is self.model:
+            return
+        if not model:
+            self.unload()
+            return
+        self.load(DecoderInstance(model, next(self._numbers)))
+        if update and update is not self.history.latest:
+            self.learn(update)
 
     def shadow(self, instance: DecoderInstance | None) -> None:
         if instance and instance.model.meta.bin_ns != self.plan.bin_ns:

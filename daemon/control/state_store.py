@@ -374,8 +374,7 @@ class StateStore:
     def _snapshot(self) -> _Snapshot:
         rig = self._rig
         config = self._config()
-        model = rig.model
-        update = rig.history.latest
+        model, update = rig.lasting
         small = SavedState(
             settings=rig.settings.chosen,
             paused=rig.pausing.by_operator,

@@ -1,4 +1,7 @@
-"""Adaptation's worker process, and the messages between it and the daemon: msgpack, on pipes."""
+"""The daemon's worker processes, and the messages to and from them: msgpack, on pipes.
+
+Run as a program, this is adaptation's worker.
+"""
 
 import io
 import os
@@ -6,7 +9,7 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -72,11 +75,11 @@ def read_messages(stream: IO[bytes]) -> Iterator[dict[str, Any]]:
 
 
 class Worker:
-    """The worker process, never waited for. It inherits this thread's cores, not the loop's."""
+    """A worker process, never waited for. It inherits this thread's cores, not the loop's."""
 
-    def __init__(self) -> None:
+    def __init__(self, module: str = f"{__package__}.worker") -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.worker"],
+            [sys.executable, "-P", "-m", module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             # Ctrl-C is for the daemon. A new session would also be scheduled apart, whatever its
@@ -87,11 +90,11 @@ class Worker:
         self._outgoing: queue.SimpleQueue[Mapping[str, Any] | None] = queue.SimpleQueue()
         self._incoming: queue.SimpleQueue[dict[str, Any]] = queue.SimpleQueue()
         for pump in (self._write, self._read):
-            threading.Thread(target=pump, name="adaptation", daemon=True).start()
+            threading.Thread(target=pump, name="worker", daemon=True).start()
 
     @property
     def trouble(self) -> str | None:
-        if (code := self._process.poll()) is not None:
+        if (code := self._process.returncode) is not None:  # set once all it sent has been read
             return f"the worker ended with {'signal' if code < 0 else 'code'} {abs(code)}"
         return "the worker does not keep up" if self._outgoing.qsize() > _MAX_WAITING else None
 
@@ -144,13 +147,18 @@ def serve(requests: IO[bytes], replies: IO[bytes]) -> None:
         write_message(replies, reply)
 
 
-if __name__ == "__main__":
+def run_as_worker(answer: Callable[[IO[bytes], IO[bytes]], None]) -> None:
+    """Give way to the daemon and the task, and call `answer` with the pipes from and to it."""
     os.nice(_NICENESS)
     with suppress(OSError):  # a sandbox may forbid it
         Path("/proc/self/oom_score_adj").write_text(str(_OOM_SCORE_ADJUST))
     with suppress(BrokenPipeError), os.fdopen(os.dup(1), "wb") as pipe, threadpool_limits(1):
         os.dup2(2, 1)  # a plugin may print
         try:
-            serve(sys.stdin.buffer, pipe)
+            answer(sys.stdin.buffer, pipe)
         except Exception as error:
             write_message(pipe, {"error": describe(error)})
+
+
+if __name__ == "__main__":
+    run_as_worker(serve)

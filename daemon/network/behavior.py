@@ -17,7 +17,15 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from spikeloop.core.errors import first_problem
 from spikeloop.core.limits import MAX_DIMS, MS, SECOND
-from spikeloop.protocol.names import ABOUT_TARGET, EVENT, KEY_EVENT, TASK_EVENT, VALUE, as_signal
+from spikeloop.protocol.names import (
+    ABOUT_TARGET,
+    EVENT,
+    KEY_EVENT,
+    OUTCOMES,
+    TASK_EVENT,
+    VALUE,
+    as_signal,
+)
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import BehaviorStatus
 from .peers import Peer, Throttle
@@ -197,9 +205,10 @@ _Row = tuple[int, _Clock | None, Any]  # a time, the clock that it is on, and th
 class Behavior:
     def __init__(self) -> None:
         self.latest: dict[str, Any] = {}
-        self._received = self._refused = self._over_rate = self._task_runs = self._unknown_keys = 0
+        self.received = self._refused = self._over_rate = self._task_runs = self._unknown_keys = 0
         self.senders: deque[Peer] = deque(maxlen=_MAX_CLOCKS)
-        self._target_sender: Peer | None = None
+        self.target_sender: Peer | None = None
+        self.outcomes: deque[str] = deque(maxlen=MAX_BEHAVIOR_PER_S)  # for a calibration to take
         self._last_error: str | None = None
         self._events: dict[str, int] = {}
         self._task: str | None = None
@@ -229,7 +238,7 @@ class Behavior:
             self._accept(*arrival)
 
     def _accept(self, message: Message, received_ns: int, peer: Peer | None) -> None:
-        self._received += 1
+        self.received += 1
         self._unknown_keys += len(message.model_extra or ())
         clock = self._clock(message, received_ns)
         t_ns = next(t for t in (message.t_ns, message.sent_ns, received_ns) if t is not None)
@@ -239,10 +248,11 @@ class Behavior:
                 self.latest[name] = point if known else None
                 self._add(name, t_ns, clock, point if known else [math.nan] * len(point))
         if message.target is not None:
-            self._target_sender = peer
+            self.target_sender = peer
             self._describe_target(message, t_ns, clock)
         if message.click is not None:
             click = message.click if 0 <= message.click <= 1 else math.nan
+            self.latest["click"] = None if math.isnan(click) else click
             self._add("click", t_ns, clock, [click])
         for name in ("trial", "drawn_seq"):
             if (whole := getattr(message, name)) is not None:
@@ -268,8 +278,9 @@ class Behavior:
 
     def drop_orphaned_target(self, now_ns: int) -> None:
         """Forget the target once its sender has disconnected."""
-        if not (self._target_sender and self._target_sender.left_s):
+        if not (self.target_sender and self.target_sender.left_s):
             return
+        self.latest.pop("click", None)
         self._describe_target(Message(), now_ns, None)
         if target := self.latest.get("target"):
             self.latest["target"] = None
@@ -298,7 +309,7 @@ class Behavior:
     def health(self) -> BehaviorStatus:
         offsets = {sender: clock.offset_ns for sender, clock in self._clocks.items()}
         return {
-            "received": self._received,
+            "received": self.received,
             "refused": self._refused,
             "over_rate": self._over_rate,
             "backlog": self._backlog.dropped,
@@ -314,6 +325,8 @@ class Behavior:
         self._events[event] = self._events.pop(event, 0) + 1
         if len(self._events) > _MAX_EVENT_NAMES:  # forget the one not seen for longest
             del self._events[next(iter(self._events))]
+        if event in OUTCOMES:
+            self.outcomes.append(event)
         if event.startswith(TASK_EVENT):
             self._task = event.removeprefix(TASK_EVENT)
             self._task_runs += 1

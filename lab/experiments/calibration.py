@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from datetime import date
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import SECOND
@@ -63,6 +63,11 @@ class Stage(NamedTuple):
     def seconds(self) -> float:
         return (self.task.trials[-1].ended_ns - self.task.trials[0].shown_ns) / SECOND
 
+    def summary(self) -> dict[str, Any]:
+        scores = self.task.scores()
+        names = "success_rate", "time_to_target_s"
+        return {"assist": self.assist, **{name: scores[name] for name in names}}
+
 
 class Calibrated(NamedTuple):
     model: Model
@@ -81,6 +86,18 @@ class Calibrated(NamedTuple):
     @property
     def verdict(self) -> str:
         return next(word for word, minimum in _VERDICTS.items() if self.bits_per_s >= minimum)
+
+    def summary(self) -> dict[str, Any]:
+        meta = self.model.meta
+        predicted = {"control": self.verdict, "predicted_bits_per_s": round(self.bits_per_s, 2)}
+        return {
+            "id": self.model.id,
+            "decoder": meta.decoder,
+            "seconds": round(self.seconds, 1),
+            **(predicted if meta.predicted_per_minute else {}),  # a touch-up predicts nothing
+            "stages": [stage.summary() for stage in self.stages],
+            **({"click": meta.click.model_dump()} if meta.click else {}),
+        }
 
 
 def calibrate(
@@ -117,6 +134,7 @@ def touch_up(
     on_stage: Callable[[Stage], None] = lambda stage: None,
 ) -> Calibrated:
     """Bring a model up to date in about 20 s, and load it. InputError if it cannot steer."""
+    model.check_cursor()
     if not model.refits:
         raise InputError(f"{model.meta.decoder} cannot be touched up; calibrate afresh")
     features = model.meta.features

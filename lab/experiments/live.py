@@ -23,6 +23,7 @@ Task = TypeVar("Task", bound=AnyTask)
 
 _SILENCE_S = 10.0  # without a command, before the daemon counts as gone
 _WARN_IDLE_NS = SECOND // 2  # paused or without input, before a warning
+_POLL_S = 0.2  # of the status, while the daemon calibrates
 _NEW_CLOCK_NS = 600 * SECOND  # a jump forward this long means that the device's clock is new
 
 
@@ -218,6 +219,38 @@ def _while_active(commands: Iterator[Command], by_hand: bool) -> Iterator[tuple[
         was_idle = idle
         if not idle:
             yield command, idle_ns
+
+
+def await_calibration(client: Client, options: dict[str, Any]) -> dict[str, Any]:
+    """Have the daemon calibrate around a running task. Returns the result; Ctrl-C stops it."""
+    run = client.status()["run"]
+    number = client.calibrate(**options, operator=True)
+    stage = None
+    try:
+        while (status := client.status())["run"] == run:
+            calibration = status["calibration"]
+            if calibration["number"] != number:
+                raise Interrupted("another calibration has begun; see `ctl status`")
+            if calibration["state"] != "running":
+                return _result_of(calibration)
+            if stage != (stage := calibration["stage"]):
+                log.info("calibrating", stage=stage, paused_by=status["paused_by"])
+            time.sleep(_POLL_S)
+    except KeyboardInterrupt:
+        _if_reachable(client.stop_calibration)
+        raise
+    raise Interrupted("the daemon restarted during the calibration; calibrate again")
+
+
+def _result_of(calibration: dict[str, Any]) -> dict[str, Any]:
+    error = calibration["error"]
+    if calibration["state"] == "stopped":
+        raise Interrupted(f"the calibration has stopped: {error}; the model is as it was")
+    if calibration["state"] == "failed":
+        raise InputError(error)
+    if error:
+        log.warning(error)
+    return dict(calibration["result"])
 
 
 def _if_reachable(request: Callable[..., object], **values: Any) -> None:

@@ -108,8 +108,11 @@ class IntentSender:
 
 
 class IntentReceiver:
-    def __init__(self, endpoint: str) -> None:
-        _check_local(endpoint, "the simulator's `subject`")
+    """Listens at `endpoint`. With none, nothing ever arrives."""
+
+    def __init__(self, endpoint: str | None) -> None:
+        if endpoint is not None:
+            _check_local(endpoint, "the simulator's `subject`")
         self.malformed = 0
         self.with_dead_electrodes: list[int] | None = None
         self.assist: float | None = None
@@ -118,7 +121,8 @@ class IntentReceiver:
         self._socket = self.gate.socket(zmq.PULL)
         self._socket.setsockopt(zmq.MAXMSGSIZE, _MAX_BYTES)
         try:
-            bind(self._socket, endpoint, "the simulator's `subject`")
+            if endpoint is not None:
+                bind(self._socket, endpoint, "the simulator's `subject`")
             self.gate.open()
         except BaseException:
             self.close()

@@ -244,11 +244,14 @@ class ArmSubject:
         position, velocity = by_plane.T.copy().view(float)
         return tuple(position.tolist()), tuple(velocity.tolist())
 
-    def watch(self, cursor: Sequence[float], target: Sequence[float], until_ns: int) -> Intent:
+    def watch(
+        self, cursor: Sequence[float], target: Sequence[float] | None, until_ns: int
+    ) -> Intent:
         """As `Subject.watch`. The rows are steps × 7, and their effort to click is zero."""
+        goals = [complex(*target[d : d + 2]) if target else None for d in (0, 2)]
         across, deep = (
-            plane.watch(complex(*cursor[d : d + 2]), complex(*target[d : d + 2]), until_ns)
-            for d, plane in zip((0, 2), self._planes, strict=True)
+            plane.watch(complex(*cursor[d : d + 2]), goal, until_ns)
+            for d, plane, goal in zip((0, 2), self._planes, goals, strict=True)
         )
         no_click = np.zeros((len(deep.rows), 1))
         return Intent(across.first_step, np.hstack([across.rows, no_click, deep.rows[:, 2:]]))

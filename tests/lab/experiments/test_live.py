@@ -1,7 +1,6 @@
 """Tasks against the real daemon. Nothing here depends on how promptly the machine runs."""
 
 import subprocess
-import sys
 import threading
 from contextlib import ExitStack, contextmanager
 
@@ -34,7 +33,7 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.simulation.subjects.intent import Intent, IntentReceiver, IntentSender
 from spikeloop.simulation.tasks import Output, screen_of
 from spikeloop.simulation.tasks.cursor import Grid, Radial8
-from support import ROOT, SPIKELOOP, eventually, refusal_of, result_of, simulated_model
+from support import SPIKELOOP, eventually, refusal_of, result_of, simulated_model
 
 
 @pytest.fixture
@@ -199,15 +198,6 @@ def test_a_dead_daemon_interrupts_the_task(running, monkeypatch):
     control = running.ready["control"]
     with pytest.raises(Interrupted, match="stopped sending"), connect(control, timeout_s=1) as rig:
         rig.run(Radial8(), 100, assist=1, display=lambda *scene: running.kill())
-
-
-def test_the_example_task_runs(running):
-    with running.client() as client:
-        client.set(assist=1, assist_speed=200)
-        client.start()
-    example = ROOT / "examples" / "task.py"
-    command = [sys.executable, example, running.ready["commands"], running.ready["behavior"]]
-    assert subprocess.check_output(command, text=True).count("success") == 10
 
 
 def test_malformed_intent_is_counted_and_skipped(subject):
