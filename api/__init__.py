@@ -11,14 +11,15 @@ message that names `--bin-ms` means the keyword `bin_ms`. See docs/guides/python
 """
 
 from spikeloop.core.errors import InputError
-from .fitting import Tuned, fit, import_model, linear_model, tune
+from .fitting import Tuned, cross_validate, fit, import_model, linear_model, tune
 from .models import Command, Decoded, Model, Stepper, load_model
 from .recordings import Bins, Recording, bin, read
-from .scoring import Evaluation, Simulated, evaluate, falcon_decoder, simulate
+from .scoring import CrossValidation, Evaluation, Simulated, evaluate, falcon_decoder, simulate
 
 __all__ = [
     "Bins",
     "Command",
+    "CrossValidation",
     "Decoded",
     "Evaluation",
     "InputError",
@@ -28,6 +29,7 @@ __all__ = [
     "Stepper",
     "Tuned",
     "bin",
+    "cross_validate",
     "evaluate",
     "falcon_decoder",
     "fit",

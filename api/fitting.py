@@ -1,13 +1,13 @@
-"""Making a model: fitting, tuning for a cursor, and importing a network."""
+"""Making a model: fitting, cross-validating, tuning for a cursor, and importing a network."""
 
 import zipfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import SkipValidation
+from pydantic import Field, SkipValidation
 
 from spikeloop.core.errors import InputError, valid_text
 from spikeloop.core.files import open_input
@@ -17,8 +17,8 @@ from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.registry import DECODERS, find_decoder
 from spikeloop.lab.analysis import fitting, tuning
 from spikeloop.lab.analysis.evaluation import unseen_validation_trace
-from spikeloop.lab.analysis.fitting import AutoOptions
 from spikeloop.lab.analysis.network_import import SCALING, network_model
+from spikeloop.lab.analysis.selection import AutoOptions
 from spikeloop.lab.analysis.training_set import FitSpec, features_for, warn_if_short
 from spikeloop.lab.formats.networks import Network, NetworkHints, linear_network, read_network
 from spikeloop.lab.options import FitOptions, NetworkOptions, TuneOptions
@@ -26,6 +26,7 @@ from spikeloop.protocol.names import AUTO, BOTH, CONTROL, CROSSINGS
 from .arguments import AnyPath, checked, path_of, real_array, with_keywords
 from .models import Model
 from .recordings import Recordings, sources_of
+from .scoring import CrossValidation, evaluation_of
 
 _MAX_SCALING_BYTES = 1 << 20  # of a `scaling` file's arrays, uncompressed
 
@@ -58,18 +59,55 @@ def fit(
     `features` is "crossings", "power" or "both". `click` may be a mapping of its `threshold`,
     `hold_ms` or `refractory_ms`; see docs/guides/click.md.
 
+    With `values`, it learns the recording's velocity, or else its position, as plain values. They
+    come out as the velocity, and no position is made of them. An "ndf" also takes recordings with
+    no behaviour, and then gives only `latents`.
+
     >>> model = api.fit("ndf", "day1.npz", split=0.8, states=6, iterations=5)
     >>> model.decoder, model.describe()["options"]["states"]
     ('ndf', 6)
     """
-    decoder = match_case([*DECODERS, AUTO], decoder)
-    how.clicking()  # refuses bad settings before anything is read
-    own = _checked_options(decoder, {**(options or {}), **more_options}, how.purpose)
-    resume_from = path_of(checkpoint) if checkpoint else None
-    spec = FitSpec(decoder, own, checkpoint=resume_from, **vars(how))
+    spec = _spec_of(decoder, {**(options or {}), **more_options}, how)
+    spec = replace(spec, checkpoint=path_of(checkpoint) if checkpoint else None)
     model = fitting.fit(spec, sources_of(recordings, spec.block_names), progress)
     warn_if_short(sum(day["bins"] for day in model.meta.training) * model.bin_s)
     return Model(model)
+
+
+@with_keywords
+@checked
+def cross_validate(
+    decoder: str,
+    recordings: SkipValidation[Recordings],
+    options: Mapping[str, Any] | None = None,
+    *,
+    folds: Annotated[int, Field(ge=2, le=1000)] = 5,
+    how: FitOptions,
+    progress: Progress = no_progress,
+    **more_options: Any,
+) -> CrossValidation:
+    """Score each of `folds` parts as `evaluate` would, by the model that `fit` makes of the rest.
+
+    A fold is an unbroken run of whole trials from each recording, or of time if that has fewer
+    trials than folds. The 2 s on either side of it are not trained on. The decoder's options and
+    the other keywords are those of `fit`.
+
+    >>> result = api.cross_validate("ndf", "day1.mcap", folds=3, states=6, iterations=5)
+    >>> len(result.folds), result.velocity_r2 > 0
+    (3, True)
+    """
+    spec = _spec_of(decoder, {**(options or {}), **more_options}, how)
+    if spec.decoder == AUTO:
+        raise InputError("auto is itself a cross-validation; name one decoder, or pass it to `fit`")
+    scores = fitting.cross_validate(spec, sources_of(recordings, spec.block_names), folds, progress)
+    each = [evaluation_of(fold) for fold in scores["folds"]]
+    return CrossValidation(scores, scores["velocity_r2"], scores["velocity_r2_std"], each)
+
+
+def _spec_of(decoder: str, given: dict[str, Any], how: FitOptions) -> FitSpec:
+    decoder = match_case([*DECODERS, AUTO], decoder)
+    how.clicking()  # refuses bad settings before anything is read
+    return FitSpec(decoder, _checked_options(decoder, given, how.purpose), **vars(how))
 
 
 def _checked_options(decoder: str, given: dict[str, Any], purpose: str) -> dict[str, Any]:
@@ -194,6 +232,8 @@ def _imported(read: Callable[[NetworkHints], Network], name: str, options: Netwo
         raise InputError("a network of power needs to know its usual size; give a --recording")
     scaling = _scaling(options.scaling)
     named = options.position_outputs, options.click_output
+    if options.values and named != (None, None):
+        raise InputError("a position and a click are a cursor's; with --values, name neither")
     layers = options.layers, options.activation
     network = read(NetworkHints(channels, options.window, *layers, named != (None, None)))
     if options.guard and not recording:
@@ -201,7 +241,8 @@ def _imported(read: Callable[[NetworkHints], Network], name: str, options: Netwo
             "the guard must know how the channels behave, or a loose cable would move the cursor; "
             "give a --recording of a few minutes, or go without a guard by --no-guard"
         )
-    return Model(network_model(network, name, options, scaling, recording))
+    model = network_model(network, name, options, scaling, recording)
+    return Model(model.with_meta(values=True) if options.values else model)
 
 
 def _scaling(given: Any) -> dict[str, Any]:

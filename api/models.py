@@ -28,6 +28,10 @@ class Decoded:
     From a model with a click, `p_click` is its probability in each bin, `clicked` is True where
     one is made, and `idle` where the cursor is held for a subject at rest.
 
+    `latents` is an `ndf`'s filtered state, bins × states, and NaN in a bin that is missing or held.
+    From other decoders it is None. A model of `values` gives those as the velocity, and a position
+    of zero.
+
     >>> decoded = model.decode(counts)
     >>> decoded.position.shape, decoded.velocity.shape, decoded.fault
     ((1500, 2), (1500, 2), False)
@@ -40,11 +44,12 @@ class Decoded:
     p_click: NDArray[np.floating[Any]]
     clicked: NDArray[np.bool_]
     idle: NDArray[np.bool_]
+    latents: NDArray[np.floating[Any]] | None = None
 
 
 @dataclass(frozen=True)
 class Command:
-    """One bin's output, as in `Decoded` but with one value for each dimension.
+    """One bin's output, as in `Decoded` but with one value for each dimension or latent state.
 
     `state` and `p_move` are a cycling decoder's state and its probability of moving; else zero.
 
@@ -62,6 +67,7 @@ class Command:
     p_click: float
     clicked: bool
     idle: bool
+    latents: NDArray[np.floating[Any]] | None = None
 
 
 class Stepper:
@@ -98,6 +104,7 @@ class Stepper:
             float(decoded.p_click[0]),
             bool(decoded.clicked[0]),
             bool(decoded.idle[0]),
+            None if decoded.latents is None else decoded.latents[0],
         )
 
     def reset(self) -> None:
@@ -139,6 +146,7 @@ class Stepper:
             p_click=output.buttons["p_click"],
             clicked=output.buttons["clicked"],
             idle=output.buttons["idle"],
+            latents=output.latents if output.latents.shape[1] else None,
         )
 
 
@@ -148,6 +156,7 @@ class Model:
     It takes `channels` counts for each bin of `bin_s` seconds, and moves in `dims` dimensions of
     `units`. `id` is what the daemon's status calls it. Its `features` are "crossings", "power" or
     "both". `dim_names` names the dimensions, and `click` says whether it has a click decoder.
+    `values` says that it decodes those and no cursor. With only latent states, `dims` is 0.
 
     >>> model.decoder, model.channels, model.bin_s, model.dims, model.units
     ('kalman', 32, 0.02, 2, 'cm')
@@ -165,6 +174,7 @@ class Model:
         self.features = meta.features
         self.dim_names = model.dim_names
         self.click = meta.click is not None
+        self.values = meta.values
 
     def __repr__(self) -> str:
         shape = f"{self.channels} channels, {self.bin_s * 1000:g} ms bins"

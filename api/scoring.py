@@ -56,6 +56,29 @@ class Evaluation(_Scored):
     bins: int
 
 
+def evaluation_of(scores: dict[str, Any]) -> Evaluation:
+    typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
+    return Evaluation(scores, *typed)
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation(_Scored):
+    """`velocity_r2` is the mean over the `folds`, and `velocity_r2_std` their standard deviation.
+
+    `velocity_r2_by_dim` and `position_r2` are means too, and `bins` is the total. Each fold is an
+    `Evaluation` that also has its number `fold`, its count of `trials`, which is None if it was cut
+    by time, and `spans_s`: its start and stop in each recording. `scores` has it all as plain data.
+
+    >>> result = api.cross_validate("kalman", "day1.npz", folds=3)
+    >>> [fold.trials for fold in result.folds], result.bins
+    ([None, None, None], 1500)
+    """
+
+    velocity_r2: float
+    velocity_r2_std: float | None
+    folds: list[Evaluation]
+
+
 @with_keywords
 @checked
 def evaluate(
@@ -72,9 +95,7 @@ def evaluate(
     True
     """
     options = replace(options, adapt=method_name(options.adapt))
-    scores = evaluation.evaluate(model._model, sources_of(recordings), options)
-    typed = (scores[name] for name in ("velocity_r2", "velocity_r2_by_dim", "position_r2", "bins"))
-    return Evaluation(scores, *typed)
+    return evaluation_of(evaluation.evaluate(model._model, sources_of(recordings), options))
 
 
 @dataclass(frozen=True, repr=False)

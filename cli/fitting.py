@@ -44,7 +44,7 @@ def described(decoder: str) -> tuple[str, type[BaseModel]]:
     """Return a decoder's help text and the class of its options."""
     if decoder != AUTO:
         return find_decoder(decoder).summary, find_decoder(decoder).options
-    from spikeloop.lab.analysis.fitting import AutoOptions
+    from spikeloop.lab.analysis.selection import AutoOptions
 
     return "Cross-validate the decoders that suit the recordings, and fit the best.", AutoOptions
 
@@ -97,12 +97,15 @@ def _summary(model: dict[str, Any]) -> dict[str, Any]:
     bin_s = model["bin_ms"] / 1000
     held_out = model["held_out"]
     score = "none: too little data to hold any out"
+    if not model["dims"]:
+        score = "none: with no behaviour, it gives only latent states"
     if held_out:
         score = (
             f"{held_out['velocity_r2']:.3f} against {held_out['against']}, "
             f"over the last {held_out['bins'] * bin_s:.0f} s"
         )
-    steers = not find_decoder(model["decoder"]).locomotion
+    moves = model["dims"] and not model["values"]
+    steers = moves and not find_decoder(model["decoder"]).locomotion
     settings = ("gain", "smooth_ms", "exponent")
     return {
         **{name: model[name] for name in ("path", "id", "decoder", "channels", "bin_ms")},

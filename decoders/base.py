@@ -126,8 +126,13 @@ class Decoder:
     dim_names: tuple[str, ...] = ()  # if its dimensions always mean the same
     # True if its step also gives `out[MAGNITUDE]`, by which the output stage gates the velocity.
     gated: bool = False
+    # Which array of its step's memory is a latent state that is learned from the counts alone. Its
+    # `fit` must then also take data with no behaviour, and its `build` 0 dimensions.
+    latents_at: int | None = None
 
     def check_dims(self, name: str, dims: int) -> None:
+        if not dims and self.latents_at is None:
+            raise ValueError(f"{name} needs a dimension to decode")
         if dims > self.most_dims:
             raise InputError(
                 f"{name} decodes at most {self.most_dims} dimensions, not {dims}; choose another "

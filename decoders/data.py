@@ -37,6 +37,7 @@ class Binned:
     power: Floats | None = None  # bins × electrodes, as recorded: µV² if made from voltage
     features: Features = CROSSINGS  # of `counts`; with both, each electrode has two channels
     thresholds: AllThresholds = ()  # with which most of it was made
+    starts_ns: Ints | None = None  # of each bin, on the timeline of its one recording
 
     @staticmethod
     def of(counts: NDArray[Any], bin_ns: int, **signals: Floats) -> "Binned":
@@ -94,6 +95,7 @@ class Binned:
             valid=self.valid[rows],
             signals=signals,
             power=None if self.power is None else self.power[rows],
+            starts_ns=None if self.starts_ns is None else self.starts_ns[rows],
         )
 
     def valid_only(self) -> "Binned":
@@ -119,6 +121,24 @@ class Binned:
         """Whether so much of it lies this soon after a break that a fit must learn that too."""
         later = np.diff(self.segment_starts(), append=len(self))[1:]
         return bool(np.minimum(later, settling_bins).sum() > _SETTLING_SHARE * len(self))
+
+    @property
+    def has_movement(self) -> bool:
+        return not self.signals.keys().isdisjoint({"position", "velocity", "cursor"})
+
+    def as_values(self) -> "Binned":
+        """Take the velocity, or else the position as it stands, for values that are no movement.
+
+        They become the `velocity`, which every decoder learns. All that is of a cursor goes.
+        """
+        values = self.signals.get("velocity", self.signals.get("position"))
+        if values is None:
+            raise InputError(
+                "the recording has no values to decode; give them as its velocity, as in "
+                "`import --velocity NAME`"
+            )
+        mask = {name: signal for name, signal in self.signals.items() if name == EVAL_MASK}
+        return replace(self, signals={"velocity": values, **mask})
 
     def position(self) -> Floats | None:
         """The hand's position, or the cursor's if no hand was recorded: bins × dims, in units."""

@@ -31,7 +31,7 @@ _FITS_OWN_OPTIONS = {
     *("decoder", "decoder_options", "recordings", "options", "how", "output", "purpose"),
     *("features", "dim_names", "bin_ms", "split", "block", "blocks", "checkpoint", "progress"),
     *("force", "json", "as_json", "click", "click_threshold", "click_hold_ms"),
-    *("click_refractory_ms", "click_on_holds", "click_if_recorded"),
+    *("click_refractory_ms", "click_on_holds", "click_if_recorded", "pool_subjects", "values"),
 }
 
 

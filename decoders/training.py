@@ -174,12 +174,14 @@ def train_decoder(
     units: str = "",
     features: Features = CROSSINGS,
     dim_names: str | Sequence[str] = (),
+    values: bool = False,
     progress: Progress = no_progress,
     checkpoint: Path | None = None,
 ) -> Model:
     """Train one decoder, once, on all of one day's bins or of several days'.
 
-    This is one step of `lab.analysis.fitting.fit`, which makes the models that users get.
+    This is one step of `lab.analysis.fitting.fit`, which makes the models that users get. With
+    `values`, the data is from `Binned.as_values`.
     """
     decoder = find_decoder(name)
     options = options or decoder.options()
@@ -205,6 +207,7 @@ def train_decoder(
         channels=len(summary.statistics["mean_counts"]),
         bin_ns=summary.bin_ns,
         dims=dims,
+        values=values,
         blend=blend if varies(position_range).any() else 1.0,
         center=(summary.position_sum / summary.known_bins).tolist(),
         peak_speed=summary.peak_speed,
@@ -212,13 +215,39 @@ def train_decoder(
         units=units,
         options=options.model_dump(mode="json") | _chosen_in(fitted),
     )
-    arrays = {**fitted, **summary.statistics, **source.scale}
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise InputError(f"the {name} fit diverged; check the recording's kinematics for outliers")
-    model = Model(meta, arrays).with_thresholds(source.thresholds)
+    model = source.model(meta, {**fitted, **summary.statistics})
     if name not in DECODERS:
         check_plugin_model(model)
     return model
+
+
+def train_latents(
+    name: str, days: Iterable[Binned], options: Options, features: Features, progress: Progress
+) -> Model:
+    """Train a decoder's latent state alone, on days with no movement. The model has 0 `dims`."""
+    decoder = find_decoder(name)
+    assert not isinstance(decoder.fit, StreamingFit)
+    source = _InputRecord(features, features == BOTH and decoder.independent_noise)
+    pooled = Binned.join([day.valid_only() for day in days])
+    if len(pooled) < _MIN_BINS:
+        raise InputError(
+            f"only {len(pooled)} bins have input, and a fit needs at least {_MIN_BINS}; give a "
+            "longer recording"
+        )
+    pooled = source.inputs(pooled)
+    fitted = decoder.fit(pooled, options, progress)
+    meta = ModelMeta(
+        features=features,
+        decoder=name,
+        channels=pooled.channels,
+        bin_ns=pooled.bin_ns,
+        dims=0,
+        blend=1.0,
+        center=[],
+        peak_speed=1.0,  # every model has one
+        options=options.model_dump(mode="json") | _chosen_in(fitted),
+    )
+    return source.model(meta, {**fitted, **channel_statistics(pooled)})
 
 
 def _prepared(
@@ -255,6 +284,14 @@ class _InputRecord:
             self.scale = fit_scale(day, self._less_counts)
         self.thresholds = day.thresholds
         return as_inputs(day, self._features, self.scale)
+
+    def model(self, meta: ModelMeta, fitted: Arrays) -> Model:
+        arrays = {**fitted, **self.scale}
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise InputError(
+                f"the {meta.decoder} fit diverged; check the recording's kinematics for outliers"
+            )
+        return Model(meta, arrays).with_thresholds(self.thresholds)
 
 
 def _peak(speeds: Floats) -> float:

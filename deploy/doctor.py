@@ -175,6 +175,7 @@ def _check_model(config: Config) -> str:
     model = configured_model(config)
     if model is None:
         return "none configured"
+    model.check_output()
     stated = [getattr(source, "channels", None) for source in config.source]
     counts = [len(ids) if isinstance(ids, list) else ids for ids in stated if ids]
     if len(counts) == len(stated):

@@ -13,6 +13,7 @@ from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.options import CommandOptions, option, options_as
 from spikeloop.decoders.click import ClickMeta, ClickSettings
 from spikeloop.protocol.names import GATED, OFF, OFFLINE, Features, Purpose, Signal
+from spikeloop.protocol.subject import AGE
 from spikeloop.simulation.options import (
     LAST_DAY,
     ArrayOptions,
@@ -22,8 +23,6 @@ from spikeloop.simulation.options import (
     seed_option,
     spike_size_option,
 )
-
-_DURATION = r"P(?=\d)(\d+Y)?(\d+M)?(\d+W)?(\d+D)?"  # of ISO 8601
 
 _spikes = partial(option, panel="Spikes")
 _behavior = partial(option, panel="Behaviour")
@@ -41,6 +40,10 @@ def flag(name: str) -> str:
 
 def features_option() -> Any:
     return option(None, "What to decode from. Default: crossings, if there are any.")
+
+
+def values_option() -> Any:
+    return option(False, "It decodes no cursor, but values such as muscles' activity.")
 
 
 def dim_names_option() -> Any:
@@ -148,23 +151,29 @@ class NetworkOptions(CommandOptions):
     )
     units: str = option("", "The unit of position. Default: the recording's.")
     dim_names: str | list[str] | None = dim_names_option()
+    values: bool = values_option()
 
 
 @dataclass(frozen=True)
 class SubjectInfo(CommandOptions):
-    """Who was recorded, which NWB requires. The defaults are its ways to say unknown."""
+    """What an NWB file says of who was recorded, and by whom. By default, what the session says."""
 
-    id: str = _subject("unknown", "Its name or code.", "--subject")
+    id: str | None = _subject(None, "Its name or code.", "--subject")
     species: str | None = _subject(None, "In Latin, such as 'Macaca mulatta'.")
-    sex: str = _subject("U", "M, F, U (unknown) or O (other).")
-    age: str = _subject("P0D/", "A duration such as P9Y, or a range such as P30Y/P40Y.")
+    sex: str | None = _subject(None, "M, F, U (unknown) or O (other).")
+    age: str | None = _subject(None, "A duration such as P9Y, or a range such as P30Y/P40Y.")
+    area: str | None = _subject(None, "Where the arrays lie, such as M1.")
+    experimenter: str | None = _subject(None, "As 'Last, First'. Put ; between several.")
+    institution: str | None = _subject(None, "Where it was recorded.")
+    description: str | None = _subject(None, "Of the experiment.")
 
     def __post_init__(self) -> None:
-        if not self.id or "/" in self.id or not (self.id + (self.species or "")).isprintable():
+        name = "unknown" if self.id is None else self.id
+        if not name or "/" in name or not (name + (self.species or "")).isprintable():
             raise InputError("--subject and --species need plain names; leave out any slash")
-        if self.sex not in ("M", "F", "U", "O"):
+        if self.sex not in (None, "M", "F", "U", "O"):
             raise InputError(f"--sex is {self.sex!r}; use M, F, U (unknown) or O (other)")
-        if not re.fullmatch(rf"{_DURATION}(/({_DURATION})?)?", self.age):
+        if self.age is not None and not re.fullmatch(AGE, self.age):
             raise InputError(f"--age is {self.age!r}; use a duration like P9Y, or P30Y/P40Y")
 
 
@@ -188,6 +197,8 @@ class FitOptions(CommandOptions):
 
     purpose: Purpose = purpose_option()
     features: Features | None = features_option()
+    values: bool = values_option()
+    pool_subjects: bool = option(False, "Fit on several subjects' recordings together.")
     click: bool | dict[str, float] | None = option(False, "Add a click decoder.")
     click_if_recorded: bool = option(False, "Add one if there are enough clicks.")
     click_on_holds: bool = option(False, "With no click signal, click at each stop.")

@@ -34,6 +34,11 @@ def adapts(model: "Model", method: str) -> bool:
         raise InputError(
             "the model does not know its channels, so it cannot adapt; import it with --recording"
         )
+    if model.meta.values and method_name(method) not in (OFF, AUTO):
+        raise InputError(
+            "a model of values cannot adapt, since a value that is held would look like drift; "
+            "leave adaptation off"
+        )
     if not model.follows_baseline and method_name(method) not in (OFF, AUTO):
         raise InputError(
             f"{model.meta.decoder} cannot adapt, since a long rest is normal for it and would look "

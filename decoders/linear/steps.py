@@ -21,7 +21,7 @@ from ..base import Arrays, expect_shapes
 from ..pipeline.program import MAGNITUDE, Program, affine, position_at, velocity_at
 
 _WEIGHTS, _BIAS, _OFFSET, _LAG_TAP, _LAG_WEIGHT, _TRANSITION, _GAIN, _DRIVE = range(8)
-_PROJECTED, _PENDING, _NOW, _STATE, _NEXT_STATE = range(5)
+_PROJECTED, _PENDING, _NOW, FILTER_STATE, _NEXT_STATE = range(5)
 
 
 def history_program(arrays: Arrays, channels: int, dims: int, magnitude: bool = False) -> Program:
@@ -72,7 +72,7 @@ def history_step(params: int, memory: int, counts: Pointer, cursor: Pointer, out
 def state_space_step(
     params: int, memory: int, counts: Pointer, cursor: Pointer, out: Pointer
 ) -> None:
-    state = vector(memory, _STATE)
+    state = vector(memory, FILTER_STATE)
     next_state = vector(memory, _NEXT_STATE)
     affine(matrix(params, _TRANSITION), state, vector(params, _DRIVE), next_state)
     affine(matrix(params, _GAIN), counts, next_state, state)

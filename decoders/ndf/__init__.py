@@ -22,7 +22,7 @@ from spikeloop.protocol.names import Purpose
 from ..base import Arrays, Decoder, Options, expect_shapes
 from ..data import Binned, covariance_of
 from ..linear.kalman import expand_channels, filter_arrays
-from ..linear.steps import state_space_program
+from ..linear.steps import FILTER_STATE, state_space_program
 from ..linear.wiener import fit_readout
 from ..pipeline.model import load_model
 from ..pipeline.program import Program, affine
@@ -199,6 +199,7 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
 
     Beside the arrays of `state_space_program` it keeps the system's `dynamics`, `state_noise`,
     `loadings` and `noise`, zero for unused channels, and each iteration's `log_likelihood`.
+    If `data` has no movement, there is no readout.
     """
     used = data.informative_channels()
     channels = data.channels
@@ -218,14 +219,8 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
     steady = filter_arrays(
         system.dynamics, np.diag(system.state_noise), system.loadings, weighted, observations.mean
     )
-    latents = observations.project(steady["gain"])
-    filter_in_place(np.ascontiguousarray(steady["transition"]), latents, observations.starts)
-    scale = np.maximum(latents.std(axis=0), 1e-12)  # the ridge should not favour large states
-    readout = fit_readout(latents / scale, data, options.history_ms, None, progress)
-    return {
+    arrays = {
         **steady,
-        **readout,
-        "weights": readout["weights"] / scale,
         "gain": expand_channels(steady["gain"].T, used, channels).T,
         "dynamics": system.dynamics,
         "state_noise": system.state_noise,
@@ -233,6 +228,13 @@ def fit(data: Binned, options: NdfOptions, progress: Progress) -> Arrays:
         "noise": expand_channels(system.noise, used, channels),
         "log_likelihood": np.array(history),
     }
+    if not data.has_movement:
+        return arrays
+    latents = observations.project(steady["gain"])
+    filter_in_place(np.ascontiguousarray(steady["transition"]), latents, observations.starts)
+    scale = np.maximum(latents.std(axis=0), 1e-12)  # the ridge should not favour large states
+    readout = fit_readout(latents / scale, data, options.history_ms, None, progress)
+    return {**arrays, **readout, "weights": readout["weights"] / scale}
 
 
 def permute_columns(dynamics: Floats, seed: int) -> Floats:
@@ -291,7 +293,11 @@ def build(arrays: Arrays, channels: int, dims: int) -> Program:
     n = arrays["drive"].size
     expect_shapes(arrays, dynamics=(n, n), state_noise=(n,), loadings=(channels, n))
     expect_shapes(arrays, noise=(channels,))
-    return state_space_program(arrays, channels, dims)
+    if dims:
+        return state_space_program(arrays, channels, dims)
+    silent = {"weights": np.zeros((1, 2, n)), "bias": np.zeros((1, 2)), "offset": np.zeros(2)}
+    lags = {"lag_tap": np.zeros(1), "lag_weight": np.ones(1)}
+    return state_space_program({**arrays, **silent, **lags}, channels, 1)
 
 
 DECODER = Decoder(
@@ -303,4 +309,5 @@ DECODER = Decoder(
     without=without,
     independent_noise=True,
     most_dims=MAX_DIMS,
+    latents_at=FILTER_STATE,
 )

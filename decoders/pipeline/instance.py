@@ -82,7 +82,7 @@ def guard_params(
     # Channels that come back, after adaptation has given them up, are no artefact.
     busy = max(mean.sum(), trained.sum()) + 5 * std
     totals = 1.5 * busy, max_total(model), _ARTEFACT_HEADROOM * busy
-    limits = [bin_s, *totals, 1 / shift, shift, model.decoder.follows_baseline]
+    limits = [bin_s, *totals, 1 / shift, shift, model.follows_baseline]
     allowed = max_rate_hz(peak_hz) * bin_s
     burst = _BURST_SHARE * peak_hz + _BURST_MARGIN
     max_count = allowed + _BIN_SIGMAS * (np.sqrt(allowed) + 1)
@@ -233,6 +233,12 @@ class DecoderInstance:
         slot["guard"] = 0 if limits is None else (limits.ctypes.data, self.guard_memory.ctypes.data)
         slot["first_memory"] = self.program.first_memory.ctypes.data, len(self.program.memory)
         return self._prepared
+
+    @property
+    def latents(self) -> Floats:
+        """A view of the step's latent state. It is empty if the decoder has none."""
+        place = self.model.decoder.latents_at
+        return np.zeros(0) if place is None else unpack(self.program.memory)[place]
 
     def channels_with(self, *statuses: int) -> NDArray[np.bool_]:
         """Flag the inputs to which the guard last gave any of these. The loop may be writing."""

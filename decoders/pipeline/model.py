@@ -56,12 +56,13 @@ class Model:
     def motion(self) -> Motion:
         meta = self.meta
         usual = meta.bin_ns, meta.dims, meta.blend, meta.peak_speed, meta.gain, meta.smooth_ms
-        return Motion(*usual, meta.peak_speeds, meta.click, meta.exponent, self.decoder.gated)
+        shaping = meta.exponent, self.decoder.gated, meta.values
+        return Motion(*usual, meta.peak_speeds, meta.click, *shaping)
 
     @property
     def follows_baseline(self) -> bool:
-        """Whether its input may be tracked and adapted."""
-        return self.decoder.follows_baseline and self.meta.knows_channels
+        """Whether its input may be tracked and adapted. That would erase a value which is held."""
+        return self.decoder.follows_baseline and self.meta.knows_channels and not self.meta.values
 
     @property
     def refits(self) -> bool:
@@ -177,6 +178,23 @@ class Model:
     def save(self, path: Path, overwrite: bool = False) -> None:
         with atomic_write(path, overwrite) as stream:
             stream.write(self.file)
+
+    def check_output(self) -> None:
+        """Refuse a model that has nothing to send, and nothing to score."""
+        if not self.meta.dims:
+            raise InputError(
+                "the model was fitted with no behaviour, so it gives only latent states; fit one "
+                "on a recording with movement, which can start from this one by --init"
+            )
+
+    def check_cursor(self) -> None:
+        """Refuse a model that moves nothing which a subject could steer."""
+        self.check_output()
+        if self.meta.values:
+            raise InputError(
+                "the model decodes values, and moves no cursor; give one that was made without "
+                "--values"
+            )
 
     def check_source(self, channels: int, features: Features, source: str) -> None:
         if channels != self.meta.electrodes:

@@ -38,7 +38,8 @@ class ModelMeta(BaseModel):
     decoder: str
     channels: int = Field(ge=1, le=2 * MAX_CHANNELS)  # the inputs of its step
     bin_ns: int = Field(ge=MIN_BIN_MS * MS, le=MAX_BIN_MS * MS)
-    dims: int = Field(ge=1, le=MAX_DIMS)
+    dims: int = Field(ge=0, le=MAX_DIMS)  # 0 if it gives only latent states
+    values: bool = False  # its velocities are values of another kind, such as muscles' activity
     blend: float = Field(ge=0, le=1)  # per bin of this model
     # Where the trials of its training data began, and how much to trust the first decoded place.
     trial_start: list[float] = Field(default_factory=list, max_length=MAX_DIMS)
@@ -51,6 +52,7 @@ class ModelMeta(BaseModel):
     predicted_per_minute: float | None = None  # selections, by the tuning that chose those three
     fitted_on: str | None = Field(default=None, pattern=r"^\d{4}-\d\d-\d\d$")
     units: str = ""
+    subject: str | None = None  # the id, if its recordings have one
     options: dict[str, Any] = {}
     training: list[dict[str, Any]] = []
     features: Features = CROSSINGS
@@ -71,7 +73,7 @@ class ModelMeta(BaseModel):
 
     @model_validator(mode="after")
     def _center_fits(self) -> Self:
-        if len(self.center) != self.dims or max(map(abs, self.center)) > 1e100:
+        if len(self.center) != self.dims or max(map(abs, self.center), default=0) > 1e100:
             raise ValueError("center must be a point with `dims` coordinates")
         if {len(self.dim_names), len(self.peak_speeds)} - {0, self.dims}:
             raise ValueError("dim_names and peak_speeds must have an entry for each dimension")

@@ -14,7 +14,7 @@ from spikeloop.core.compiled import kernel
 from spikeloop.core.errors import InputError, describe
 from spikeloop.core.limits import MAX_DIMS, check_mask
 from spikeloop.core.native import Floats, Ints, Records
-from spikeloop.protocol.messages import IDLE, STALE
+from spikeloop.protocol.messages import FAULT, IDLE, STALE
 from ..data import Binned, float_chunks
 from .adjustment import Adjustment
 from .features import as_inputs
@@ -42,6 +42,7 @@ class DecoderOutput(NamedTuple):
     verdicts: Ints  # the guard's, for each bin
     buttons: Records  # the click decoder's answer in each bin, as a BUTTON
     magnitude: Floats  # a gated decoder's in each bin, in full pushes; otherwise 0
+    latents: Floats  # bins × states, if the decoder has any; NaN where it took no step
 
     @staticmethod
     def join(parts: Sequence["DecoderOutput"]) -> "DecoderOutput":
@@ -71,6 +72,7 @@ class OfflineDecoder:
         self._slot["stage"] = make_stage(motion, output, start if output.assist else None)
         self._channels = instance.model.meta.channels if instance else 0
         self.decoded = np.zeros(OUT_SIZE)  # the step's last output
+        self._latents = instance.latents if instance else np.zeros(0)
         self._cursor = np.zeros((4, MAX_DIMS))  # position, velocity, and the two of a restart
         self._cursor[0, : motion.dims] = start
         if instance:
@@ -137,13 +139,14 @@ class OfflineDecoder:
         scratch = np.zeros(self._channels)
         buttons = np.zeros(len(counts), BUTTON)
         magnitude = np.zeros(len(counts))
+        latents = np.empty((len(counts), len(self._latents)))
         ready = counts.dtype == np.float64 and counts.flags.carray
         for rows, chunk in [(slice(None), counts)] if ready else float_chunks(counts):
-            state = self.decoded, self._cursor
+            state = self.decoded, self._cursor, self._latents
             arguments = self._slot, flags[rows], chunk, scratch, *state
-            _decode_rows(*arguments, track[rows], buttons[rows], magnitude[rows])
+            _decode_rows(*arguments, track[rows], buttons[rows], magnitude[rows], latents[rows])
         verdicts = flags  # which the kernel has overwritten
-        return DecoderOutput(track[:, 0], track[:, 1], verdicts, buttons, magnitude)
+        return DecoderOutput(track[:, 0], track[:, 1], verdicts, buttons, magnitude, latents)
 
 
 def decode(
@@ -166,9 +169,11 @@ def _decode_rows(
     scratch: Floats,
     decoded: Floats,
     cursor: Floats,
+    latent_state: Floats,
     track: Floats,
     buttons: Records,
     magnitude: Floats,
+    latents: Floats,
 ) -> None:
     pos = cursor[0]
     vel = cursor[1]
@@ -187,6 +192,9 @@ def _decode_rows(
         button.clicked = is_click(slot[0], decoded)
         button.idle = result[0] & IDLE != 0
         magnitude[row] = decoded[MAGNITUDE]
+        stepped = not result[0] & (STALE | FAULT)
+        for k in range(len(latent_state)):
+            latents[row, k] = latent_state[k] if stepped else math.nan
         for d in range(track.shape[2]):
             track[row, 0, d] = pos[d]
             track[row, 1, d] = vel[d]
@@ -194,6 +202,7 @@ def _decode_rows(
 
 def smoke_test(model: Model) -> None:
     """Refuse a model that runs away on ordinary input, or blends in a position it never gives."""
+    model.check_output()
     meta = model.meta
     program = model.program()
     out = np.zeros(OUT_SIZE)

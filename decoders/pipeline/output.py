@@ -81,6 +81,7 @@ class Motion(NamedTuple):
     click: ClickMeta | None = None
     exponent: float = 1.0
     gated: bool = False
+    no_cursor: bool = False  # it gives values of another kind, to which no setting applies
 
 
 def make_stage(
@@ -89,6 +90,10 @@ def make_stage(
     """Fill a STAGE record from a model's motion, the user's settings and any assist target."""
     stage = np.zeros(1, STAGE)[0]
     stage["bin_s"] = motion.bin_ns / SECOND
+    stage["dims"] = max(motion.dims, FIRST_DIMS)
+    if motion.no_cursor:
+        stage["no_cursor"] = True
+        return stage
     stage["blend"] = motion.blend
     gain = settings.gain * motion.gain
     smooth_ns = motion.smooth_ms * MS * (1 - settings.assist)
@@ -106,7 +111,6 @@ def make_stage(
     reaches_limit = stage["max_speed"] / gain if gain else 0.0
     stage["most_smoothed"] = max(reaches_limit, _SPEED_HEADROOM * motion.peak_speed)
     stage["gated"] = motion.gated
-    stage["dims"] = max(motion.dims, FIRST_DIMS)
     default_limits = [max(_SPEED_HEADROOM * s * gain, assisted_speed) for s in motion.peak_speeds]
     fastest = [*(settings.max_speeds or ()), *default_limits[len(settings.max_speeds or ()) :]]
     if motion.click:

@@ -24,6 +24,7 @@ STAGE = np.dtype(
         ("pivot_speed", "f8"),  # the decoded speed that the nonlinear gain leaves as it is
         ("most_smoothed", "f8"),  # so that one outlier bin does not linger in the smoothing
         ("gated", "i8"),
+        ("no_cursor", "i8"),  # the decoder gives values, which are sent as they are
         ("max_speed", "f8"),
         ("assist", "f8"),
         ("assist_speed", "f8"),
@@ -51,11 +52,17 @@ def move_cursor(stage: Record, decoded: Floats, pos: Floats, vel: Floats) -> Non
 
     Assist replaces its share of both terms with a velocity straight toward the target. Smoothing
     starts afresh after a pause and at a bound. With `stage.legacy`, the position moves by the
-    previous bin's v, and what is smoothed is the velocity last sent.
+    previous bin's v, and what is smoothed is the velocity last sent. With `stage.no_cursor`, v is
+    just what was decoded, and p is zero.
 
     `decoded` is a step's `out`, and α is `stage.blend`. `pos`, in units, and `vel`, in units per
     second, have MAX_DIMS values and are updated in place.
     """
+    if stage.no_cursor:
+        for d in range(stage.dims):
+            pos[d] = 0.0
+            vel[d] = decoded[velocity_at(d)]
+        return
     if stage.legacy:
         _update_position(stage, decoded, pos, vel)
         _update_velocity(stage, decoded, pos, vel)

@@ -38,7 +38,8 @@ class _Response(NamedTuple):
 def is_pedalling(model: Model) -> bool:
     """Whether the model may decode a pedal's velocity. A plain array does not name its units."""
     meta = model.meta
-    return meta.dims == 1 and (model.decoder.locomotion or meta.units in (UNITS, ""))
+    moves = meta.dims == 1 and not meta.values
+    return moves and (model.decoder.locomotion or meta.units in (UNITS, ""))
 
 
 def pedalling_of(data: Binned, model: Model) -> Pedalling:

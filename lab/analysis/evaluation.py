@@ -155,6 +155,7 @@ class UnseenData:
     """The recordings as `ScoredPart`s in the model's bins. Counts the training bins left out."""
 
     def __init__(self, model: Model, recordings: Sequence[Recording], split: float) -> None:
+        model.check_output()
         self.training_bins = 0
         self._model = model
         self._recordings = recordings
@@ -164,7 +165,8 @@ class UnseenData:
         for recording in self._recordings:
             data = self._read(recording)
             first = split_at(data, self._split)
-            warn_of_unseen_directions(data, first, recording.name)
+            if not self._model.meta.values:
+                warn_of_unseen_directions(data, first, recording.name)
             late = np.arange(len(data)) >= first
             trained = late & trained_on(self._model, recording, data)
             self.training_bins += int(trained.sum())
@@ -175,6 +177,8 @@ class UnseenData:
 
     def _read(self, recording: Recording) -> Binned:
         data = bin_for_model(self._model, recording)
+        if self._model.meta.values:
+            data = data.as_values()
         data, outliers = without_outlier_samples(data, self._model.decoder.locomotion)
         if outliers.any():
             log.warning(
@@ -282,6 +286,7 @@ def unseen_validation_trace(
     model: Model, recordings: Sequence[Recording], split: float
 ) -> Floats | None:
     """Take the `validation_trace` where `evaluate` would score. None if all was trained on."""
+    model.check_cursor()
     parts = UnseenData(model, recordings, split)
     traces = [validation_trace(model, part.wanted_only()) for part in parts]
     return np.vstack(traces) if traces else None

@@ -67,6 +67,7 @@ class FalconDecoder(BCIDecoder):  # type: ignore[misc]
         self, model: Model, task: str, adapt: str, calibration: Sequence[Path], batch_size: int
     ) -> None:
         super().__init__(config := FalconConfig(FalconTask[task]), batch_size)
+        model.check_output()
         model = model.offline
         meta = model.meta
         if model.takes_power or (meta.channels, meta.dims) != (config.n_channels, config.out_dim):

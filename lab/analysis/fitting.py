@@ -5,25 +5,21 @@ steering, and beside it one for recordings. Each is scored on the end of the dat
 not seen it, and the one that steers is tuned on its errors there.
 """
 
-import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import ValidationError
 
 from spikeloop.core.errors import InputError
-from spikeloop.core.limits import MS
 from spikeloop.core.log import log
-from spikeloop.core.native import Floats
-from spikeloop.core.options import match_case
 from spikeloop.core.progress import Progress, no_progress
 from spikeloop.decoders.adaptation.baseline import TrainingBaseline, fit_encoding
 from spikeloop.decoders.base import Arrays, Options, StreamingFit
@@ -35,8 +31,8 @@ from spikeloop.decoders.intention import labelled
 from spikeloop.decoders.pipeline.features import as_inputs
 from spikeloop.decoders.pipeline.model import Model, load_model
 from spikeloop.decoders.pipeline.model_file import is_model
-from spikeloop.decoders.registry import DECODERS, find_decoder
-from spikeloop.decoders.training import train_decoder
+from spikeloop.decoders.registry import find_decoder
+from spikeloop.decoders.training import train_decoder, train_latents
 from spikeloop.decoders.validation_trace import (
     FITTED,
     HELD_OUT,
@@ -45,164 +41,63 @@ from spikeloop.decoders.validation_trace import (
 )
 from spikeloop.protocol.names import AUTO, CONTROL, CROSSINGS
 from spikeloop.protocol.recording import Recording
-from spikeloop.simulation.recordings import UNITS
 from ..options import TuneOptions
-from .evaluation import NothingToScore, ScoredPart, score
-from .training_set import FitSpec, TrainingSet, bin_ns_for, features_for
+from .evaluation import ScoredPart, score
+from .folds import WARM_UP_S, Fold, Folds, Train, cut_at, fit_without, summary_of
+from .selection import select_decoder
+from .training_set import FitSpec, TrainingSet, bin_ns_for, features_for, subject_of
 from .tuning import MIN_ROWS, tune
-
-# The sets of options that `auto` tries, of decoders that have more than one.
-_VARIANTS = {"wiener": [{}, {"history_ms": 500}], "ndf": [{}, {"history_ms": 250}]}
-# Shorter training in the folds, where whole fits would take too long. It favours the others.
-_BRIEF_OPTIONS: dict[str, Any] = {
-    "gru": {"steps": 500},
-    "mrnn": {"steps": 500},
-    "ndf": {"iterations": 30},
-}
 
 HELD_OUT_SHARE = 0.15  # of a day's labelled bins
 MAX_HELD_OUT_S = 120.0
 MAX_HELD_OUT_DAYS = 4
-WARM_UP_S = 2.0  # decoded before the held-out bins, and not scored
-
-
-class AutoOptions(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    folds: int = Field(default=3, ge=2, le=20, description="Stretches that are each left out once.")
-    among: str | None = Field(
-        default=None, description="As in wiener,ndf. Default: those that suit the recordings."
-    )
-
-
-def select_decoder(
-    spec: FitSpec, recordings: Sequence[Recording], progress: Progress
-) -> tuple[FitSpec, list[dict[str, Any]]]:
-    """Find the best decoder. Also returns a row for each that was tried, the best first.
-
-    All are tried in the same bins. One that cannot be fitted says why in `left_out`.
-    """
-    auto = AutoOptions(**spec.options)
-    candidates = [
-        replace(spec, decoder=name, options=options)
-        for name in _decoders_for(recordings[0], auto.among)
-        for options in _VARIANTS.get(name, [{}])
-    ]
-    features = features_for(recordings, spec.features)
-    widest = max(candidates, key=lambda each: find_decoder(each.decoder).paper_bin_ms)
-    bin_ns = bin_ns_for(widest.decoder, recordings, features, spec.bin_ms)
-    max_s = min(each.options_for(spec.purpose).max_training_s() for each in candidates)
-    on_track = all(find_decoder(each.decoder).locomotion for each in candidates)
-    data = TrainingSet(
-        recordings, bin_ns, features, spec.block_names, spec.split, max_s, on_track, quiet=True
-    )
-    done = itertools.count(1)
-
-    def cross_validate(candidate: FitSpec) -> Iterator[Fold]:
-        for fold in folds_of(data, auto.folds, partial(_train_briefly, candidate, data)):
-            yield fold
-            progress("cross-validating", next(done), auto.folds * len(candidates))
-
-    table = []
-    for candidate in candidates:
-        row: dict[str, Any] = {"decoder": candidate.decoder, "options": candidate.options}
-        try:
-            table.append(row | _score_folds(candidate, cross_validate(candidate)))
-        except InputError as error:
-            table.append(row | {"velocity_r2": None, "left_out": str(error)})
-    table.sort(key=_ranking_score, reverse=True)
-    best = table[0]
-    if "left_out" in best:
-        raise InputError(best["left_out"])
-    chosen = replace(spec, decoder=best["decoder"], options=best["options"], bin_ms=bin_ns / MS)
-    return chosen, table
-
-
-def _decoders_for(recording: Recording, among: str | None) -> list[str]:
-    if among:
-        return list(dict.fromkeys(match_case(DECODERS, name.strip()) for name in among.split(",")))
-    if tuple(recording.info.dim_names) == find_decoder("steering").dim_names:
-        return ["steering"]
-    if recording.info.units == UNITS:
-        return ["cycling", "cycling-speed"]
-    return ["gated", "wiener", "ole", "pc-smooth", "kalman", "ndf", "fit-kf", "gru", "mrnn"]
-
-
-class Fold(NamedTuple):
-    model: Model
-    parts: list[ScoredPart]  # that it was not trained on
-
-    def validation_trace(self) -> Floats:
-        unseen = Binned.join([part.wanted_only() for part in self.parts])
-        return validation_trace(self.model, unseen)
-
-
-def _train_briefly(spec: FitSpec, data: TrainingSet, days: list[Binned]) -> Model:
-    brief = replace(spec, options={**spec.options, **_BRIEF_OPTIONS.get(spec.decoder, {})})
-    options = brief.options_for(spec.purpose, data.closed_loop)
-    return train_decoder(spec.decoder, days, options, units=data.units, features=data.features)
-
-
-def folds_of(
-    data: TrainingSet, folds: int, train: Callable[[list[Binned]], Model]
-) -> Iterator[Fold]:
-    """Train without each fold in turn.
-
-    A fold is an unbroken stretch of every day, since neighbouring bins are not independent.
-    """
-    days = [day.valid_only() for day in data]
-    for fold in range(folds):
-        spans = [(len(day) * fold // folds, len(day) * (fold + 1) // folds) for day in days]
-        rest = [
-            Binned.join([day.take(slice(first)), day.take(slice(stop, None))])
-            for day, (first, stop) in zip(days, spans, strict=True)
-        ]
-        model = train(rest)
-        parts = []
-        for day, (first, stop) in zip(days, spans, strict=True):
-            inputs = as_inputs(day.take(slice(stop)), data.features, model.arrays)
-            parts.append(ScoredPart(inputs, np.arange(stop) >= first))
-        yield Fold(model, parts)
-
-
-def _score_folds(spec: FitSpec, folds: Iterator[Fold]) -> dict[str, Any]:
-    """Score each fold. For control, also predict the selections that its errors would allow."""
-    steers = spec.purpose == CONTROL and not find_decoder(spec.decoder).locomotion
-    scores = []
-    traces = []
-    for fold in folds:
-        with suppress(NothingToScore):
-            scores.append(score(fold.model, fold.parts)["velocity_r2"])
-            if steers:
-                traces.append(fold.validation_trace())
-    if not scores:
-        raise InputError("no fold has any movement; give a longer recording")
-    row = {"velocity_r2": float(np.mean(scores)), "folds": scores}
-    if steers:
-        tuning = tune(fold.model, TuneOptions(), np.vstack(traces))
-        row["selections_per_minute"] = tuning.selections_per_minute
-    return row
-
-
-def _ranking_score(row: dict[str, Any]) -> float:
-    if "left_out" in row:
-        return -np.inf
-    return float(row.get("selections_per_minute", row["velocity_r2"]))
 
 
 def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_progress) -> Model:
     """Fit a model to the recordings, one for each day."""
+    subject = subject_of(recordings, spec.pool_subjects)
     compared: list[dict[str, Any]] = []
     if spec.decoder == AUTO:
         spec, compared = select_decoder(spec, recordings, progress)
-    data = _read(spec, recordings, progress)
+    has_latents = find_decoder(spec.decoder).latents_at is not None
+    needs_movement = not has_latents or spec.purpose == CONTROL or bool(spec.click)
+    data = _read(spec, recordings, progress, needs_movement)
+    noted = {"compared": compared, "subject": subject, "fitted_on": str(date.today())}
+    return _fit_on(spec, data, {"training": data.sources, **noted}, progress)
+
+
+def cross_validate(
+    spec: FitSpec, recordings: Sequence[Recording], folds: int, progress: Progress = no_progress
+) -> dict[str, Any]:
+    """Score each fold as `evaluate` would, by the model that `fit` makes of the others."""
+    subject_of(recordings, spec.pool_subjects)
+    data = _read(spec, recordings, progress, needs_movement=True)
+    inherited = _inherited_fingerprints(spec.options_for(spec.purpose, data.closed_loop))
+    # A model's own held-out errors serve only to tune the decoder that steers.
+    steers = spec.purpose == CONTROL
+    spec = replace(spec, steers=steers, folds=int(steers))
+
+    def train(days: list[Binned]) -> Model:
+        return _fit_on(spec, data.narrowed_to(days), {}, no_progress)
+
+    scored = []
+    for _, scores in Folds(data, folds).scored(train, inherited):
+        scored.append(scores)
+        progress("cross-validating", scores["fold"] + 1, folds)
+    if len(scored) < folds:
+        log.warning("folds with nothing to score were left out", folds=folds - len(scored))
+    simulated = any(recording.info.simulated for recording in recordings)
+    return {"decoder": spec.decoder, **summary_of(scored), "folds": scored, "simulated": simulated}
+
+
+def _fit_on(spec: FitSpec, data: TrainingSet, shared: dict[str, Any], progress: Progress) -> Model:
+    """`shared` is the metadata that both of the model's decoders get."""
     click = _click_for(spec, data)
     options = spec.options_for(spec.purpose, data.closed_loop)
     inherited = _inherited_fingerprints(options)
     if spec.checkpoint and not spec.checkpoint.exists():
         _second_checkpoint(spec.checkpoint).unlink(missing_ok=True)  # of a fit that was given up
     first = _fit_decoder(spec, options, data, inherited, progress)
-    shared = {"training": data.sources, "compared": compared, "fitted_on": str(date.today())}
     clicking = _fit_click(click, first, data) if click else None
 
     def finished(decoder: Model) -> Model:
@@ -212,7 +107,7 @@ def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_
         keep = tuple(click.model_fields_set) if click else ()
         return _tuned(_with_encoding(finished(decoder), data), keep)
 
-    if not spec.steers:
+    if not spec.steers or spec.values or not data.dims:
         model = finished(first)
     elif spec.purpose == CONTROL:
         model = tuned(first)
@@ -222,7 +117,9 @@ def fit(spec: FitSpec, recordings: Sequence[Recording], progress: Progress = no_
     return Model(model.meta, {**model.arrays, **fingerprints_among(inherited, data.fingerprints)})
 
 
-def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) -> TrainingSet:
+def _read(
+    spec: FitSpec, recordings: Sequence[Recording], progress: Progress, needs_movement: bool
+) -> TrainingSet:
     decoder = find_decoder(spec.decoder)
     features = features_for(recordings, spec.features)
     if decoder.locomotion and features != CROSSINGS:
@@ -239,12 +136,14 @@ def _read(spec: FitSpec, recordings: Sequence[Recording], progress: Progress) ->
         on_track=decoder.locomotion,
         streaming=isinstance(decoder.fit, StreamingFit),
         progress=progress,
+        values=spec.values,
+        needs_movement=needs_movement,
     )
 
 
 def _click_for(spec: FitSpec, data: TrainingSet) -> ClickMeta | None:
     """Decide whether to fit a click decoder, and return its settings if so."""
-    has_cursor = not find_decoder(spec.decoder).locomotion
+    has_cursor = bool(data.dims) and not find_decoder(spec.decoder).locomotion
     click = spec.clicking()
     if spec.click_if_recorded and not click:
         enough = None not in data.clicks and sum(filter(None, data.clicks)) >= MIN_CLICKS
@@ -310,6 +209,9 @@ def _fit_decoder(
     spec: FitSpec, options: Options, data: TrainingSet, inherited: Arrays, progress: Progress
 ) -> Model:
     """Train on all of the data, and keep the score and the errors of a fit without its end."""
+    if not data.dims:
+        log.warning("there is no position or velocity, so the model gives only latent states")
+        return train_latents(spec.decoder, data, options, data.features, progress)
     train_on = partial(
         train_decoder,
         spec.decoder,
@@ -317,37 +219,42 @@ def _fit_decoder(
         units=data.units,
         features=data.features,
         dim_names=spec.dim_names or data.dim_names,
+        values=spec.values,
     )
     ends: deque[ScoredPart] = deque(maxlen=MAX_HELD_OUT_DAYS)
     days = _collecting_ends(data, getattr(options, "held_out", HELD_OUT_SHARE), inherited, ends)
     model = train_on(days, progress=progress, checkpoint=spec.checkpoint)
     if not spec.folds:
         return model
+    has_cursor = not (model.decoder.locomotion or spec.values)
     with suppress(InputError):  # too little is left to fit on, or to score
         if spec.folds > 1 and not isinstance(model.decoder.fit, StreamingFit):
-            return _cross_validated(model, folds_of(data, spec.folds, train_on))
+            return _cross_validated(model, data, spec.folds, train_on)
         if isinstance(model.decoder.fit, StreamingFit):  # a network holds the end out by itself
             tested = Model(model.meta, model.decoder.fit.held_out(model.arrays))
         else:
             tested = train_on(_without_ends(data), progress=partial(_held_out_stage, progress))
         parts = [ScoredPart(as_inputs(end, data.features, tested.arrays), new) for end, new in ends]
         model = model.with_meta(held_out=score(tested, parts))
-        if model.decoder.locomotion:
+        if not has_cursor:
             return model
         trace = Fold(tested, parts).validation_trace()
         if trace[:, -1].sum() >= MIN_ROWS:
             return with_validation_trace(model, HELD_OUT, trace)
-    if not model.decoder.locomotion:
+    if has_cursor:
         with suppress(InputError):
             last_day = deque(data, maxlen=1)[0]
             return with_validation_trace(model, FITTED, validation_trace(model, last_day))
     return model
 
 
-def _cross_validated(model: Model, folds: Iterable[Fold]) -> Model:
-    """Keep the last fold's score, and the errors of all."""
+def _cross_validated(model: Model, data: TrainingSet, folds: int, train: Train) -> Model:
+    """Keep the last fold's score, and the errors of all. Such short data can spare no gaps."""
+    days = [day.valid_only() for day in data]
+    by_day = [cut_at(np.arange(len(day)), len(day), folds) for day in days]
     traces = []
-    for fold in folds:
+    for stretches in zip(*by_day, strict=True):
+        fold = fit_without(days, stretches, train, gap_s=0.0)
         traces.append(fold.validation_trace())
     scored = model.with_meta(held_out=score(fold.model, fold.parts))
     return with_validation_trace(scored, HELD_OUT, np.vstack(traces))

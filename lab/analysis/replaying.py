@@ -40,6 +40,8 @@ def replay_recording(
     Position and velocity are bins × dims, in the model's units and those per second. The other
     columns have a value for each bin.
     """
+    if model:
+        model.check_output()
     from_ns = round(options.from_s * SECOND)
     model = model and model.for_purpose(options.purpose)
     learned = _adaptation_updates(recording, model, from_ns, options.adapt) if model else ()

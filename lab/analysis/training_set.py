@@ -1,5 +1,6 @@
 """What a fit is asked to do, and the bins that it learns from: read, split and rid of outliers."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,7 +23,7 @@ from spikeloop.decoders.intention import is_closed_loop, labelled
 from spikeloop.decoders.pipeline.features import check_features, default_features
 from spikeloop.decoders.registry import find_decoder
 from spikeloop.decoders.training import without_artefacts, without_outlier_samples
-from spikeloop.protocol.names import CROSSINGS, Features, Purpose, cortex_metadata
+from spikeloop.protocol.names import CONTROL, CROSSINGS, Features, Purpose, cortex_metadata
 from spikeloop.protocol.recording import Recording, RecordingInfo
 from spikeloop.protocol.session.reader import outline_of, power_grid
 from ..formats.binning import Movement, bin_recording, bin_sample
@@ -51,6 +52,8 @@ class FitSpec(FitOptions):
     def options_for(self, purpose: Purpose, closed_loop: Sequence[bool] = ()) -> Options:
         """Resolve the decoder's options. `closed_loop` flags each day that has no hand."""
         options_type = find_decoder(self.decoder).options
+        if self.values:
+            return self._options_for_values(purpose)
         if not any(closed_loop):
             return options_type.for_purpose(purpose, self.options)
         required: dict[str, Any] = {"blend": 1}
@@ -71,6 +74,37 @@ class FitSpec(FitOptions):
                 f"{self.decoder} learns from the hand, and the recording has only a cursor; choose "
                 "another decoder, or record while the task sends a position"
             ) from None
+
+    def max_training_s(self) -> float:
+        options_type = find_decoder(self.decoder).options
+        return options_type.for_purpose(self.purpose, self.options).max_training_s()
+
+    def _options_for_values(self, purpose: Purpose) -> Options:
+        decoder = find_decoder(self.decoder)
+        options = decoder.options.for_purpose(purpose, self.options)
+        if purpose == CONTROL or self.click or "relabel" in self.options:
+            raise InputError(
+                "--for control, --click and --relabel are for a cursor; with --values, drop them"
+            )
+        if decoder.gated or decoder.locomotion or options.relabel != "none":
+            raise InputError(
+                f"{self.decoder} decodes only a movement; with --values, choose another decoder, "
+                "such as wiener"
+            )
+        return options
+
+
+def subject_of(recordings: Sequence[Recording], pooled: bool = False) -> str | None:
+    """Whose model it will be. One of several subjects is nobody's."""
+    subjects = sorted({recording.info.subject_id or "" for recording in recordings} - {""})
+    if len({subject.lower() for subject in subjects}) < 2:
+        return subjects[0] if subjects else None
+    if not pooled:
+        raise InputError(
+            f"the recordings are of {' and '.join(subjects)}; give those of one subject, or pass "
+            "--pool-subjects"
+        )
+    return None
 
 
 def features_for(recordings: Sequence[Recording], requested: Features | None) -> Features:
@@ -143,7 +177,8 @@ class TrainingSet:
 
     Of a long recording, only stretches that add up to its share of `max_s` are read. For a
     `streaming` fit, days are read anew at each pass, so that memory does not grow with them.
-    A `quiet` one leaves the warnings to the fit that follows.
+    A `quiet` one leaves the warnings to the fit that follows. With `values`, each day is as from
+    `Binned.as_values`. Unless it `needs_movement`, the days may all be without one.
     """
 
     def __init__(
@@ -158,6 +193,8 @@ class TrainingSet:
         streaming: bool = False,
         progress: Progress = no_progress,
         quiet: bool = False,
+        values: bool = False,
+        needs_movement: bool = True,
     ) -> None:
         check_split(split)
         check_alike(recordings)
@@ -169,12 +206,16 @@ class TrainingSet:
         self.fingerprints: Arrays = {}
         self.closed_loop: list[bool] = []  # for each day, whether it has a cursor but no hand
         self.clicks: list[int | None] = []  # for each day; None if it has no click signal
+        self.dims = 0  # of the movement
+        self._values = values
+        self._needs_movement = needs_movement
         self._blocks = _blocks_in(recordings, blocks)
         self._recordings = recordings
         self._split = split
-        self._on_track = on_track
+        self.on_track = on_track
         self._max_day_s = max_s / len(self._blocks)
         self._kept: dict[int, Binned] = {}
+        self._as_read: dict[int, Binned] = {}  # the same days, with their outliers
         self._scan_days(streaming, progress, quiet)
 
     def __len__(self) -> int:
@@ -185,20 +226,34 @@ class TrainingSet:
             if index in self._kept:
                 yield self._kept[index]
             else:
-                yield without_outliers(self._read(index), on_track=self._on_track)[0]
+                yield without_outliers(self._read(index), on_track=self.on_track)[0]
+
+    def with_outliers(self) -> Iterator[tuple[Recording, Binned]]:
+        """Yield each day as it was read, with its recording."""
+        for index in self._blocks:
+            day = self._as_read[index] if index in self._as_read else self._read(index)
+            yield self._recordings[index], day
+
+    def narrowed_to(self, days: Sequence[Binned]) -> "TrainingSet":
+        """Make a copy that gives only these bins, which are part of its own."""
+        narrowed = copy.copy(self)
+        narrowed._kept = dict(enumerate(days))
+        narrowed._blocks = {index: [] for index in narrowed._kept}
+        return narrowed
 
     def _scan_days(self, streaming: bool, progress: Progress, quiet: bool) -> None:
         first: tuple[Recording, int] | None = None
         kept_bytes = 0
         for index, blocks in self._blocks.items():
             recording = self._recordings[index]
-            data = self._read(index, warn=not quiet)
-            dims = _dimensions(recording, data)
-            first = first or (recording, dims)
-            _check_same("dimensions", *first, recording, dims)
+            data = as_read = self._read(index, warn=not quiet)
+            if data.has_movement or self._needs_movement or self.dims:
+                self.dims = _dimensions(recording, data)
+            first = first or (recording, self.dims)
+            _check_same("dimensions", *first, recording, self.dims)
             self.fingerprints = fingerprints_among(self.fingerprints, fingerprints_of(data))
             data, left_out = without_outliers(
-                data, None if quiet else recording.name, self._on_track
+                data, None if quiet else recording.name, self.on_track
             )
             self.sources.append(source_of(recording, data, blocks, left_out))
             self.closed_loop.append(is_closed_loop(data))
@@ -206,13 +261,14 @@ class TrainingSet:
             kept_bytes += data.counts.nbytes
             if not streaming or len(self) == 1 or kept_bytes <= MAX_KEPT_BYTES:
                 self._kept[index] = data
+                self._as_read[index] = as_read
             progress("reading", len(self.sources), len(self))
 
     def _read(self, index: int, warn: bool = False) -> Binned:
         recording = self._recordings[index]
         blocks = self._blocks[index]
         power = self.features != CROSSINGS
-        movement = Movement(self._on_track)
+        movement = Movement(self.on_track)
         if self._max_day_s < math.inf:
             sample = bin_sample(
                 recording, self.bin_ns, blocks, self._split, self._max_day_s, power, movement
@@ -222,10 +278,12 @@ class TrainingSet:
                     "fitting on stretches of a long recording; --most-minutes sets how much",
                     seconds=self._max_day_s,
                 )
-                return sample
+                return sample.as_values() if self._values else sample
         data = bin_recording(recording, self.bin_ns, blocks, power, movement)
         stop = split_at(data, self._split)
-        if warn:
+        if self._values:
+            data = data.as_values()
+        elif warn:
             warn_of_unseen_directions(data, stop, recording.name)
         return data.take(slice(stop))
 

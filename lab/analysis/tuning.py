@@ -95,6 +95,7 @@ def tune(
 
     `trace` is a `validation_trace`, by default the model's own. `keep` lists fixed click settings.
     """
+    model.check_cursor()
     if model.decoder.locomotion:
         raise InputError(f"{model.meta.decoder} has no cursor to tune; use it as it is")
     held_out = trace is not None or HELD_OUT in model.arrays

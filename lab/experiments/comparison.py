@@ -151,6 +151,7 @@ def compare(
     check_keys(find_cursor_task(design.task), design.keys)
     for name, model in models.items():
         try:
+            model.check_cursor()
             Plane.check_model(model.meta.dims, model.meta.units)
             model.check_source(runner.channels, BOTH, "the array")  # a run checks the features
         except InputError as error:

@@ -34,6 +34,8 @@ def array_for(
     models: Sequence[Model], array: int | None = None, cortex: str | None = None
 ) -> tuple[int, str]:
     """Choose the array and the cortex to run these models on: by default, their own."""
+    for model in models:
+        model.check_cursor()
     own = [pair for model in models for pair in _fitted_on(model, array or 0, cortex)]
     arrays = sorted({number for number, _ in own})
     kinds = sorted({kind for _, kind in own})
