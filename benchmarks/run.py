@@ -14,7 +14,8 @@ from benchmarks.harness.launch import SHARED
 
 STEVENSON = str(SHARED / "data" / "stevenson2011.mat")
 GROUPS = {
-    "latency": "delay own_share raw_live load console_latency adapt_latency display_delay",
+    "latency": "delay own_share raw_live load console_latency adapt_latency display_delay "
+    "gateway_delay",
     "endurance": "faults soak",
     "speed": "steps rnn_step network_step scale scale_live front_end cycling_step em nev replay "
     "simulate console_startup",
@@ -27,7 +28,7 @@ GROUPS = {
 }
 GROUP_OF = {name: group for group, names in GROUPS.items() for name in names.split()}
 # The arguments of each run, where none are given.
-RUNS = {"own_share": [[], ["--bin-ms", "15"]]} | {
+RUNS = {name: [[], ["--bin-ms", "15"]] for name in ("own_share", "gateway_delay")} | {
     name: [[STEVENSON]]
     for name in ("decoders_table", "rnn_optimizers", "trial_cut", "guard", "bad_channels")
 }

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -60,12 +61,18 @@ def build(name: str, directory: Path) -> Path:
 
 
 class Contestant:
-    """A server and its probe. It is left stopped once it has answered."""
+    """A server and its probe. It is left stopped once it has answered, as is any `behind` it."""
 
     def __init__(
-        self, cleanup: ExitStack, server: subprocess.Popen[str], *probe: object, **keys: str
+        self,
+        cleanup: ExitStack,
+        server: subprocess.Popen[str],
+        *probe: object,
+        behind: Sequence[subprocess.Popen[str]] = (),
+        **keys: str,
     ) -> None:
         self.server = server
+        self.behind = behind
         self.latencies_ns: list[int] = []
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self._probe = start(cleanup, *probe, **pipes, env=os.environ | keys)
@@ -80,7 +87,11 @@ class Contestant:
 
     def set_aside(self) -> None:
         place(self._probe, PROBE_CPU)
-        self.server.send_signal(signal.SIGSTOP)
+        self._signal(signal.SIGSTOP)
+
+    def _signal(self, number: int) -> None:
+        for process in (self.server, *self.behind):
+            process.send_signal(number)
 
     def begin(self, bins: int, spikes: int = SPIKES_PER_BIN) -> None:
         print(bins, spikes, file=self._probe.stdin, flush=True)
@@ -91,10 +102,10 @@ class Contestant:
         return list(map(int, self._probe.stdout.readline().split()))
 
     def take_turn(self, bin_ms: int, spikes: int = SPIKES_PER_BIN) -> None:
-        self.server.send_signal(signal.SIGCONT)
+        self._signal(signal.SIGCONT)
         settling = max(SETTLING_MS // bin_ms, 8)
         self.latencies_ns += self.play(settling + TURN_MS // bin_ms, spikes)[settling:]
-        self.server.send_signal(signal.SIGSTOP)
+        self._signal(signal.SIGSTOP)
 
     def percentiles_us(self) -> list[float]:
         answered = [latency for latency in self.latencies_ns if latency >= 0]

@@ -138,4 +138,4 @@ class Task(ABC):
         if not outcome["ok"]:
             self._hub.refused_messages.add(f"a task's message: {outcome['error']}")
         if id is not None and self in self._hub.tasks:
-            self.send_reply(to_json({"id": id, **outcome}))
+            self.send_reply(to_json(outcome | {"id": id}))

@@ -117,7 +117,8 @@ class Relay:
                 raise InputError("t_ns needs a sent_ns from the same clock, within 60 s of it")
             t_ns -= message.sent_ns - message.t_ns
         known.pop("sent_ns", None)
-        if known and not self._connect().send_behavior(**known | {"t_ns": t_ns}):
+        stamped: Fields = known | {"t_ns": t_ns}
+        if known and not self._connect().send_behavior(**stamped):
             raise InputError("the daemon has been away too long to keep this; check that it runs")
         if unknown := [name for name in fields if name not in _BEHAVIOR]:
             raise InputError(f"{unknown[0]!r} was left out; {suggest(unknown[0], _BEHAVIOR)}")
