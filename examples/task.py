@@ -71,7 +71,9 @@ def run_trials(client, digital_port):
         values = {"reward_ml": REWARDS_ML[condition], "condition": condition}
         start_ns = time.monotonic_ns()
         set_digital_output(number, digital_port)
-        client.send_behavior(trial=number, target=target, target_radius=RADIUS_CM, values=values)
+        client.send_behavior(
+            event="shown", trial=number, target=target, target_radius=RADIUS_CM, values=values
+        )
         outcome = run_trial(client, target)
         stop_ns = time.monotonic_ns()
         set_digital_output(0, digital_port)

@@ -37,10 +37,20 @@ class _Stopped(Exception):
 @dataclass
 class _Block:
     name: str
-    wanted: int  # trials
+    wanted: int  # trials, at least
+    seconds: float  # at least
     shares: list[float]  # of the whole calibration, at its start and its end
     trials: list[tuple[str, int]] = field(default_factory=list)  # each outcome, and its time
     clock_ns: int = 0  # runs only while a target is shown and the cursor can move
+
+    @property
+    def last_ended_ns(self) -> int:
+        return self.trials[-1][1] if self.trials else 0
+
+    @property
+    def done(self) -> float:
+        """The share that has been run."""
+        return min(len(self.trials) / self.wanted, self.last_ended_ns / SECOND / self.seconds, 1)
 
 
 class Calibration:
@@ -208,13 +218,13 @@ class _Run:
             if can_move and block.clock_ns:
                 block.trials.append((outcome, block.clock_ns))
         first, last = block.shares
-        self.status["progress"] = first + (last - first) * min(len(block.trials) / block.wanted, 1)
-        if block.clock_ns - (block.trials[-1][1] if block.trials else 0) > MAX_TRIAL_S * SECOND:
+        self.status["progress"] = first + (last - first) * block.done
+        if block.clock_ns - block.last_ended_ns > MAX_TRIAL_S * SECOND:
             raise InputError(
                 f"no trial has ended in {MAX_TRIAL_S} s; have the task end each with the event "
                 + " or ".join(OUTCOMES)
             )
-        if len(block.trials) < block.wanted:
+        if block.done < 1:
             return
         for signal in ("cursor", "click") if self._needs_click else ("cursor",):
             if self._behavior.latest.get(signal) is None:
@@ -260,14 +270,15 @@ class _Run:
         self._loading = loader.submit(lambda: self._rig.prepare(read_model(file, "the model")))
 
     def _open_block(self, asked: Mapping[str, Any]) -> None:
-        self._block = _Block(f"{self._prefix}-{self._blocks}", asked["trials"], asked["progress"])
+        name = f"{self._prefix}-{self._blocks}"
+        self._block = _Block(name, asked["trials"], asked["seconds"], asked["progress"])
         self._blocks += 1
         self._needs_click = asked["click"]
         self.status["stage"] = asked["stage"]
         self.status["fitting"] = False
         self._rig.set({"assist": asked["assist"]}, self._holder)
         self._behavior.outcomes.clear()
-        self._behavior.mark(BLOCK_MARK + self._block.name, time.monotonic_ns(), 1)
+        self._behavior.mark(BLOCK_MARK + name, time.monotonic_ns(), 1)
 
     def _close_block(self) -> None:
         if self._block:

@@ -35,7 +35,7 @@ ALONE = 0.0
 _TRIALS = 9  # of a block; an odd number ends at the centre
 _TRIALS_WITHOUT_REST = 7  # with a click, a rest follows the eighth trial
 _RESTS = 3  # with a click, the first so many blocks have a rest
-_TRIAL_S = 1.3  # a typical trial, for the progress bar
+TRIAL_S = 1.3  # a typical trial
 _USUAL_S = 60.0  # a typical calibration, and the limit of a quick one
 _MAX_S = 180.0  # of a calibration whose length was not set
 _MAX_WATCH_S = 40.0  # of watching, before the calibration gives up
@@ -196,7 +196,7 @@ class _Run:
         rested = options.click and number >= _RESTS
         trials = trials or options.trials or (_TRIALS_WITHOUT_REST if rested else _TRIALS)
         # The number of blocks is not known, so none takes over half of what is left.
-        share = trials * _TRIAL_S / (options.seconds or _USUAL_S)
+        share = trials * TRIAL_S / (options.seconds or _USUAL_S)
         step = min(share, 0.25, (1 - self._done) / 2)
         shares = self._done, self._done + step
         self._done += step

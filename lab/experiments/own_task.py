@@ -27,7 +27,7 @@ from spikeloop.simulation.tasks.cursor import NOWHERE, CursorTask
 from ..analysis.training_set import features_for
 from ..options import CalibrateOptions
 from .blocks import TrialBlock
-from .calibration import ALONE, HELPED, WATCHING, calibrate, touch_up
+from .calibration import ALONE, HELPED, TRIAL_S, WATCHING, calibrate, touch_up
 from .guidance import Phase
 
 _STAGES = {WATCHING: "watch", HELPED: "help", ALONE: "alone"}
@@ -72,6 +72,7 @@ class OwnTaskRunner:
     def run(self, block: TrialBlock) -> CursorTask:
         answer = self._ask(
             trials=block.trials,
+            seconds=block.trials * TRIAL_S,  # or a task with quick trials would give too little
             assist=block.assist,
             stage=_STAGES[block.assist],
             progress=block.progress,
