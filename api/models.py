@@ -44,7 +44,7 @@ class Decoded:
     p_click: NDArray[np.floating[Any]]
     clicked: NDArray[np.bool_]
     idle: NDArray[np.bool_]
-    latents: NDArray[np.floating[Any]] | None = None
+    latents: NDArray[np.floating[Any]] | None
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Command:
     p_click: float
     clicked: bool
     idle: bool
-    latents: NDArray[np.floating[Any]] | None = None
+    latents: NDArray[np.floating[Any]] | None
 
 
 class Stepper:

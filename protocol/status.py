@@ -27,6 +27,7 @@ class ModelStatus(TypedDict):
     features: str
     dim_names: list[str]
     click: bool
+    values: bool  # the commands carry values, and no cursor
     fitted_on: str | None  # the date
 
 

@@ -260,5 +260,6 @@ class DecoderInstance:
             "features": meta.features,
             "dim_names": self.model.dim_names,
             "click": meta.click is not None,
+            "values": meta.values,
             "fitted_on": meta.fitted_on,
         }

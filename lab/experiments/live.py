@@ -171,6 +171,8 @@ class LiveRig:
     def _check_model(self, screen: Screen[Any, Any], settings: dict[str, Any]) -> None:
         status = self.client.status()
         if model := status["model"]:
+            if model.get("values"):
+                raise InputError("the daemon's model decodes values, and no cursor; load another")
             screen.check_model(model["dims"], model["units"])
         elif (status["output"] | settings)["assist"] < 1:
             instead = "--assist 1 or --hand" if screen.has_assist else "--hand"

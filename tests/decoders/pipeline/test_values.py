@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 from spikeloop import api
 from spikeloop.protocol.messages import PAUSED
 from spikeloop.protocol.session.reader import Session
-from support import next_commands, result_of
+from support import next_commands, refusal_of, result_of
 
 MUSCLES = 8
 
@@ -100,7 +100,9 @@ def test_the_daemon_sends_what_was_decoded_whatever_is_set_for_a_cursor(daemon, 
     )
     with rig.client(every=True) as client:
         assert len(next_commands(client, 300)[-1].vel) == MUSCLES
-        assert client.status()["adapt"]["state"] == "unsuited"
+        status = client.status()
+        assert (status["model"]["values"], status["adapt"]["state"]) == (True, "unsuited")
+        assert "no cursor" in refusal_of("task", "grid", "--endpoint", rig.ready["control"])
         next_commands(client, 5, client.pause())
     rig.stop()
     sent = np.concatenate([block.commands for block in Session(rig.session).blocks()])
