@@ -92,7 +92,7 @@ def gateway(
     port: Annotated[
         int,
         typer.Option(help="For both UDP and the WebSocket; 0 takes free ones.", min=0, max=65535),
-    ] = 5564,
+    ] = 8562,
     allow_origin: Annotated[
         list[str] | None,
         typer.Option(help="Admit the web pages of this origin to the WebSocket; may be repeated."),

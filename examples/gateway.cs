@@ -30,7 +30,7 @@ public class Gateway : IDisposable
     public double Position(int axis) => command[POS + axis];
     public double Velocity(int axis) => Quiet ? 0 : command[VEL + axis];
 
-    public Gateway(string host = "127.0.0.1", int port = 5564) => socket.Connect(host, port);
+    public Gateway(string host = "127.0.0.1", int port = 8562) => socket.Connect(host, port);
 
     // Call this once for each frame. It never blocks.
     public void Poll()

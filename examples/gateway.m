@@ -6,7 +6,7 @@
 % instrument-control package, which models it on MATLAB's.
 
 pkg load instrument-control
-address = {'127.0.0.1', '5564'};
+address = {'127.0.0.1', '8562'};
 address(1:numel(argv())) = argv();
 
 TICKET = 2; CLICKS = 3; QUIET = 4; DIMS = 6; RUN = 7; SEQ = 8; BIN_S = 11; POS = 15; VEL = 31;

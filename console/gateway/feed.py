@@ -8,12 +8,13 @@ import struct
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-import msgpack
 import zmq
 
 from spikeloop.core.limits import FIRST_DIMS, MAX_DIMS, MS, SECOND
 from spikeloop.protocol.client import Client
+from spikeloop.protocol.messages import FIELDS, FRAME_KINDS, OFFSETS, WIDE, WITH_CLICK
 
 VERSION = 1
 # Add new fields at the end: tasks rely on the offsets.
@@ -40,10 +41,25 @@ _PACK_BODY = {
 }
 _QUIET_AFTER_NS = 100 * MS  # or three bins, as in the Python client
 _QUIET_PERIOD_S = 0.05  # between datagrams while the daemon is quiet
-# pyzmq's enums would take longer than the calls that they go to.
 _NOBLOCK = int(zmq.NOBLOCK)
 _EVENTS = int(zmq.EVENTS)
 _POLLIN = int(zmq.POLLIN)
+
+
+def _reader(prefix: str, codes: dict[str, str], dims: int) -> Callable[[bytes], tuple[Any, ...]]:
+    """Read these keys of the daemon's frame in one call, which is quicker than msgpack."""
+    layout = ">"
+    for name, code in codes.items():
+        layout += f"{OFFSETS[prefix + name] - struct.calcsize(layout)}x"
+        layout += "x".join([code] * dims) if name in ("pos", "vel") else code  # x skips a type tag
+    return struct.Struct(layout).unpack_from
+
+
+_read_plain = _reader("", {field.name: field.sent for field in FIELDS if field.sent}, FIRST_DIMS)
+_read_click = _reader("ext.", {"clicks": "Q", "p_click": "d"}, 0)
+_read_wide = _reader("ext.", {"dims": "B", "pos": "d", "vel": "d"}, MAX_DIMS)
+_CLICK_BYTES = int(FRAME_KINDS[WITH_CLICK, 0])
+_WIDE_BYTES = int(FRAME_KINDS[WIDE, 0])
 
 
 def _quieted(body: bytes) -> bytes:
@@ -113,37 +129,39 @@ class Feed:
                 await asyncio.sleep((self._fresh_until_ns - time.monotonic_ns()) / SECOND)
 
     def _read(self, subscription: _Subscription, socket: "zmq.Socket[bytes]") -> None:
-        # The descriptor signals only once until the socket has been found empty.
-        while socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+        try:
             self._pass_on(subscription, socket.recv(_NOBLOCK))
+            # The descriptor signals no more until the socket has been found empty.
+            while socket.get(_EVENTS) == _POLLIN:
+                self._pass_on(subscription, socket.recv(_NOBLOCK))
+        except zmq.Again:
+            pass
 
     def _pass_on(self, subscription: _Subscription, frame: bytes) -> None:
-        command = msgpack.unpackb(frame)
-        if command["run"] != self.run:
+        plain = _read_plain(frame)
+        _, run, seq, t_ns, sent_ns, bin_ns, flags, state, dims, *points, p_move = plain
+        if run != self.run:
             return
-        if "ext" in command:
-            command.update(command["ext"])
-        clicks = command.get("clicks", 0)
+        clicks, p_click = _read_click(frame) if len(frame) >= _CLICK_BYTES else (0, 0)
+        if len(frame) >= _WIDE_BYTES:
+            dims, *points = _read_wide(frame)
         is_first = self._clicks_of_run is None
         if self._clicks_of_run is not None:
             self.clicks += clicks - self._clicks_of_run
         self._clicks_of_run = clicks
-        sent_ns = command["sent_ns"]
-        bin_ns = command["bin_ns"]
-        self._body = _PACK_BODY[len(command["pos"])](
+        self._body = _PACK_BODY[len(points) // 2](
             0,
-            command["flags"],
-            command["dims"],
-            self.run,
-            command["seq"],
-            command["t_ns"] / SECOND,
+            flags,
+            dims,
+            run,
+            seq,
+            t_ns / SECOND,
             sent_ns / SECOND,
             bin_ns / SECOND,
-            command["state"],
-            command["p_move"],
-            command.get("p_click", 0),
-            *command["pos"],
-            *command["vel"],
+            state,
+            p_move,
+            p_click,
+            *points,
         )
         born_ns = subscription.born_ns(sent_ns, not is_first)
         self._fresh_until_ns = born_ns + max(_QUIET_AFTER_NS, 3 * bin_ns)

@@ -29,6 +29,7 @@ _REQUESTS = (
     "recenter",
     "set",
     "calibrate",
+    "stop_calibration",
     "adapt",
     "start_block",
     "end_block",

@@ -13,7 +13,15 @@ import pytest
 
 from spikeloop.protocol.messages import PAUSED
 from spikeloop.protocol.session.reader import Session
-from support import FREE_PORTS, Daemon, eventually, first_command, refusal_of, simulator_config
+from support import (
+    FREE_PORTS,
+    SIMULATOR,
+    Daemon,
+    eventually,
+    first_command,
+    refusal_of,
+    simulator_config,
+)
 from support.clicking import arm_config
 from support.gateway import GUIDE, OFFSETS, Gateway, UdpTask, WebTask, unpack
 from support.manual import blocks
@@ -34,6 +42,11 @@ def rig(tmp_path_factory):
         live.gateway = cleanup.enter_context(Gateway(directory, live.ready["control"]))
         live.operator = cleanup.enter_context(live.client())
         yield live
+
+
+def free_endpoint():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return f"tcp://127.0.0.1:{free.getsockname()[1]}"
 
 
 def is_as_found(client):
@@ -147,6 +160,17 @@ def test_one_tasks_end_leaves_anothers_settings_and_loses_no_last_word(rig, conn
     eventually(lambda: rig.operator.status()["output"]["gain"] == 1)
 
 
+def test_a_task_calibrates_and_that_ends_with_it(daemon, tmp_path):
+    live = daemon(f'[[source]]\n{SIMULATOR}subject = "{free_endpoint()}"\n')
+    with Gateway(tmp_path, live.ready["control"]) as gateway, live.client() as operator:
+        with UdpTask(gateway) as task:
+            assert task.ask(op="calibrate") == {"ok": True, "number": 1}
+            assert task.ask(op="stop_calibration")["ok"]
+            assert task.ask(op="calibrate", options={"quick": True})["number"] == 2
+            assert task.ask(op="status")["calibration"]["state"] == "running"
+        eventually(lambda: operator.status()["calibration"]["state"] == "stopped")
+
+
 def test_a_killed_gateway_takes_its_tasks_settings_with_it(rig, tmp_path):
     with Gateway(tmp_path, rig.ready["control"]) as gateway, UdpTask(gateway) as task:
         assert task.ask(op="set", values=BOUNDS)["ok"] and task.ask(op="start")["ok"]
@@ -156,8 +180,7 @@ def test_a_killed_gateway_takes_its_tasks_settings_with_it(rig, tmp_path):
 
 
 def test_a_quiet_daemon_gives_zero_velocity_and_its_next_run_is_followed(daemon, tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        control = f"tcp://127.0.0.1:{free.getsockname()[1]}"
+    control = free_endpoint()
     sockets = FREE_PORTS.replace('control = "tcp://127.0.0.1:*"', f'control = "{control}"')
     config = arm_config(tmp_path) + sockets
     with Gateway(tmp_path, control) as gateway, UdpTask(gateway) as udp, WebTask(gateway) as web:

@@ -130,6 +130,16 @@ def test_other_machines_are_admitted_as_the_daemons_present_run_says(daemon, tmp
     def is_paused():
         return run_as(0, "result = Client(timeout_s=60).status()['paused']", prefix=here)
 
+    lose_power = """
+        web = http.client.HTTPConnection("192.0.2.1", port, timeout=60)
+        web.request("GET", "/", headers=headers)
+        web.sock.recv(999)
+        start = b'{"op": "start", "id": 1}'
+        web.sock.sendall(bytes([0x81, 0x80 + len(start), 0, 0, 0, 0]) + start)
+        while b'"ok": true' not in web.sock.recv(99999):
+            pass
+        result = os.system("ip address flush there")
+    """
     stay = """
         with socket.socket(type=socket.SOCK_DGRAM) as udp:
             udp.connect(("192.0.2.1", port))
@@ -158,6 +168,9 @@ def test_other_machines_are_admitted_as_the_daemons_present_run_says(daemon, tmp
             assert visit(gateway, STRANGER, "192.0.2.1", prefix=here) == REFUSED
             assert visit_from("192.0.2.2", request={"op": "start"}) == ADMITTED
             eventually(is_paused)  # it fell silent
+            assert run_as(0, lose_power, port=gateway.web[1], headers=WEBSOCKET, prefix=there) == 0
+            eventually(is_paused)
+            on(there, "ip address add 192.0.2.2/24 dev there")
 
             runs = []
             values = {"port": gateway.udp[1], "sign": str(tmp_path / "sign"), "prefix": there}
@@ -212,7 +225,7 @@ def test_the_guides_page_steers_in_a_browser_only_from_its_own_origin(live, page
             page.goto(origin)
             page.add_script_tag(
                 content="const drawn = []; const draw = cursor => drawn.push(cursor);"
-                + script.replace("ws://127.0.0.1:5564/", gateway.addresses["websocket"])
+                + script.replace("ws://127.0.0.1:8562/", gateway.addresses["websocket"])
             )
 
         with Gateway(tmp_path, live.ready["control"]) as gateway:

@@ -49,3 +49,18 @@ def test_it_sets_bounds_starts_follows_the_cursor_and_reports(daemon, tmp_path, 
     assert (printed[:, 1:5] == np.hstack([sent["pos"][:, :2], sent["vel"][:, :2]])).all()
     cursor = np.vstack([s.values for block in blocks for s in block.behavior if s.name == "cursor"])
     assert cursor.tolist() == printed[:, 1:3].tolist()
+
+
+@pytest.mark.parametrize("example", [csharp, octave])
+def test_it_sets_itself_up_again_after_the_gateway_restarts(daemon, tmp_path, needs, example):
+    command = example(tmp_path, needs)
+    live = daemon(simulator_config(tmp_path))
+    with Gateway(tmp_path, live.ready["control"]) as first, live.client() as watcher:
+        with subprocess.Popen([*command, *map(str, first.udp)], stdout=subprocess.DEVNULL) as task:
+            eventually(lambda: watcher.status()["output"]["high"])
+            first.process.kill()
+            first.process.wait()
+            with Gateway(tmp_path, live.ready["control"], "--port", first.udp[1]):
+                assert task.wait(60) == 0
+                eventually(lambda: "success" in watcher.status()["behavior"]["events"])
+        assert watcher.status()["behavior"]["task_runs"] == 2
