@@ -20,6 +20,7 @@ from spikeloop.core.plugins import load_named
 from spikeloop.protocol.array_map import ArrayMap, read_maps
 from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Recording, Samples
+from spikeloop.protocol.task_view import Viewer
 from .ring import Ring
 
 OpenRecording: TypeAlias = Callable[[Path], Recording]
@@ -27,6 +28,7 @@ OpenRecording: TypeAlias = Callable[[Path], Recording]
 DRIVERS = {
     "cerebus": ".cerebus",
     "lsl": ".lsl",
+    "markers": ".lsl.markers",
     "replay": ".replay",
     "simulator": "spikeloop.simulation.driver",  # a plugin in all but name: nothing imports it
 }
@@ -48,7 +50,7 @@ _FirstId = Annotated[int, Field(strict=False, ge=1, le=MAX_CHANNELS)]
 
 class SourceSettings(Table):
     driver: str
-    """`cerebus`, `lsl`, `simulator`, `replay`, or the name of a plugin."""
+    """`cerebus`, `lsl`, `markers`, `simulator`, `replay`, or the name of a plugin."""
     map: Annotated[dict[_FirstId, ConfigPath], BeforeValidator(_by_first_id)] = Field({})
     """A Blackrock `.cmp` file, or a table of them by the id of each one's first channel."""
     grace_ms: float = Field(default=0, ge=0, le=50)
@@ -79,6 +81,7 @@ class Feed:
     fault: str | None = None  # why it gives no input for now, and the remedy; for the status
     # Gives a thread (by native id, 0 for the caller) the scheduling of the real-time path.
     promote: Callable[[int], None] = lambda thread_id: None
+    view_task: Viewer = lambda: None  # what the task shows, for a simulated subject
 
 
 class Driver(ABC):
@@ -92,6 +95,9 @@ class Driver(ABC):
     units = ""
     features: Features = CROSSINGS  # with power, it calls `put_power`
     sparse = False  # True if its watermark moves only when it has something to send
+    only_inputs = False  # True if it has no channels on purpose; then no bin waits for it
+    on_host_clock = False  # True if its behaviour is stamped with the host's monotonic time
+    input_names: Sequence[str] = ()  # of the inputs that it may give, where known beforehand
 
     @abstractmethod
     def __init__(self, settings: Any, open_recording: OpenRecording) -> None: ...

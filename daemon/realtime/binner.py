@@ -126,6 +126,8 @@ def poll(binner: Binner, now_ns: int) -> int:
     ready_ns = -NEVER
     deadline_ns = -NEVER
     for source in binner.sources:
+        if not source.channels:  # only its clock is followed, to place its inputs
+            continue
         due_ns = timing.origin_ns + timing.end_ns + source.most_delay_ns
         expected_at_ns = expected_ns(source, timing.end_ns) or NEVER
         if _has_passed(timing, source):
@@ -172,7 +174,7 @@ def _close(binner: Binner, ready_ns: int, now_ns: int) -> None:
         source.stale = source.watermark_ns < timing.end_ns - timing.stale_ns
         if source.has_power and source.power_ns < timing.end_ns - timing.bin_ns - timing.stale_ns:
             source.stale = True
-        timing.flags |= STALE if source.stale else 0
+        timing.flags |= STALE if source.stale and source.channels else 0
     timing.flags |= LATE if now_ns - ready_ns > timing.bin_ns else 0
     timing.stale_bins += timing.flags & STALE != 0
     timing.missed_deadlines += timing.flags & LATE != 0

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 import numpy as np
 
 from spikeloop.core.errors import InputError, describe, valid_text
-from spikeloop.core.limits import MAX_CHANNELS, MAX_LIVE_BIN_MS, MS, check_bin_width
+from spikeloop.core.limits import MAX_CHANNELS, MAX_LIVE_BIN_MS, MS, OUTLIER_NS, check_bin_width
 from spikeloop.core.log import log
+from spikeloop.core.native import Ints
 from spikeloop.decoders.pipeline.model_file import ModelMeta
 from spikeloop.drivers.base import Driver, Feed, OpenRecording, SourceSettings, find_driver
 from spikeloop.drivers.voltage.front_end import VoltageDriver
-from spikeloop.protocol.names import BOTH, CROSSINGS, IDEAL, POWER, CortexKind, Features
+from spikeloop.protocol.names import BOTH, CROSSINGS, IDEAL, INPUT, POWER, CortexKind, Features
 from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.status import SourceStatus
+from spikeloop.protocol.task_view import Viewer
 from .binner import Inlet
 from .engine import Engine
 
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 _STOP_TIMEOUT_S = 3.0
 _PEDALLING_UNITS = "cycles"  # the pedalling cortex is the same in every kind
+_SAME_CLOCK_NS = 5 * MS  # stamps this near to the first source's are from its clock, as under PTP
 _MAX_INT64 = (1 << 63) - 1
 
 
@@ -32,6 +35,14 @@ class RawSource(NamedTuple):
     first_channel: int
     front_end: "FrontEnd"
     ids: Sequence[int]  # of its channels, on the device
+
+
+class _Reading(NamedTuple):
+    """A source's clock at one moment."""
+
+    anchors: int
+    device_ns: int
+    shift_ns: int
 
 
 def joined_features(given: Sequence[Features]) -> Features:
@@ -52,8 +63,13 @@ class Sources:
             raise InputError(
                 f"the sources have {self.channels} channels; select at most {MAX_CHANNELS}"
             )
+        if not self.drivers[0].channels:
+            raise InputError(
+                "the first source keeps the time, so it needs channels; put the "
+                f"{settings[0].driver} source after one that has some"
+            )
         given = [driver.features for driver in self.drivers]
-        self.features = joined_features(given)
+        self.features = joined_features([each.features for each in self.drivers if each.channels])
         sizes = [driver.channels for driver in self.drivers]
         self.power_only = np.repeat([features == POWER for features in given], sizes)
         self.maps = [
@@ -85,6 +101,14 @@ class Sources:
         self._threads: list[threading.Thread] = []
         self._errors: dict[int, str] = {}
         self._early: list[list[Samples]] = [[] for _ in settings]
+        self._readings = [_Reading(0, 0, 0) for _ in settings]
+        self._before_jump = list(self._readings)
+        # The source that has each input's plain name. One that is there only for its inputs, such
+        # as a Gemini NSP beside its hubs, comes first.
+        self._owners: dict[str, int] = {}
+        for index in sorted(range(len(sizes)), key=lambda index: sizes[index] > 0):
+            for name in self.drivers[index].input_names:
+                self._owners.setdefault(name, index)
 
     def check_bin_width(self, bin_ns: int) -> None:
         if bin_ns > MAX_LIVE_BIN_MS * MS:
@@ -109,9 +133,12 @@ class Sources:
                     f'{driver.cortex}; set cortex = "{kind}" in its [[source]], or fit again'
                 )
 
-    def start(self, engine: Engine, promote: Callable[[int], None]) -> None:
+    def start(
+        self, engine: Engine, promote: Callable[[int], None], view_task: Viewer = lambda: None
+    ) -> None:
+        self._engine = engine
         self._clocks = engine.sources
-        self._feeds = [Feed(ring, promote=promote) for ring in engine.rings]
+        self._feeds = [Feed(ring, promote=promote, view_task=view_task) for ring in engine.rings]
         for index in range(len(self.drivers)):
             thread = threading.Thread(target=self._run, args=(index,), name="driver", daemon=True)
             thread.start()
@@ -137,24 +164,44 @@ class Sources:
         Each signal's values are samples × dims, and its times are in ns.
         """
         taken = []
-        for index, (feed, clock) in enumerate(zip(self._feeds, self._clocks, strict=True)):
-            if not clock["anchors"]:
+        for index, feed in enumerate(self._feeds):
+            clock = self._read_clock(index)
+            if not clock.anchors:
                 continue
             waiting = self._early[index]
             self._early[index] = []
             for _ in range(len(feed.behavior)):
                 with self._tolerating_errors(index, "behaviour"):
-                    waiting.append(_checked(feed.behavior.popleft()))
-            device_ns = int(clock["device_ns"])
-            shift_ns = int(clock["shift_ns"])
+                    waiting.append(self._named_apart(index, _checked(feed.behavior.popleft())))
             for samples in waiting:
                 # Only a driver that writes ahead has samples from the future.
-                due = samples.t_ns <= device_ns if feed.writes_ahead else samples.t_ns >= 0
+                due = samples.t_ns <= clock.device_ns if feed.writes_ahead else samples.t_ns >= 0
                 if due.any():
-                    taken.append(samples._replace(t_ns=samples.t_ns + shift_ns).take(due))
+                    t_ns = _in_session_time(samples.t_ns, clock, self._before_jump[index])
+                    taken.append(samples._replace(t_ns=t_ns).take(due))
                 if feed.writes_ahead and not due.all():
                     self._early[index].append(samples.take(~due))
         return taken
+
+    def _read_clock(self, index: int) -> _Reading:
+        if self.drivers[index].on_host_clock:
+            return _Reading(int(self._engine.origin_ns != 0), 0, -self._engine.origin_ns)
+        clock = self._clocks[index].copy()
+        reading = _Reading(*(int(clock[name]) for name in _Reading._fields))
+        first_ns = None if self.drivers[index].channels else self.shift_ns(0)
+        if first_ns is not None and abs(reading.shift_ns - first_ns) <= _SAME_CLOCK_NS:
+            reading = reading._replace(shift_ns=first_ns)
+        if reading.anchors != self._readings[index].anchors:
+            self._before_jump[index] = self._readings[index]
+        self._readings[index] = reading
+        return reading
+
+    def _named_apart(self, index: int, samples: Samples) -> Samples:
+        """Add the source's number to the name of an input that another source has too."""
+        name, *text = samples.name.partition("=")
+        if not name.startswith(INPUT) or self._owners.setdefault(name, index) == index:
+            return samples
+        return samples._replace(name="".join([f"{name}#{index}", *text]))
 
     def shift_ns(self, number: int) -> int | None:
         """Return session time minus a source's time, or None until the loop follows its clock."""
@@ -168,7 +215,7 @@ class Sources:
                 "channels": driver.channels,
                 "simulated": bool(driver.simulated),
                 "cortex": driver.cortex if driver.cortex in get_args(CortexKind) else None,
-                "stale": bool(clock["stale"] or not clock["anchors"]),
+                "stale": not driver.on_host_clock and bool(clock["stale"] or not clock["anchors"]),
                 "clock_jumps": max(int(clock["anchors"]) - 1, 0),
                 "delivery_us": int(clock["learned_ns"]) // 1000 if clock["learned_ns"] else None,
                 "counters": self._counters(index),
@@ -202,6 +249,15 @@ class Sources:
                 log.error("a source misbehaves", source=index, cause=self._errors[index])
 
 
+def _in_session_time(t_ns: Ints, clock: _Reading, before_jump: _Reading) -> Ints:
+    """Shift a device's stamps. Those still on their way when its clock jumped get the old shift."""
+    if not before_jump.anchors:
+        return t_ns + clock.shift_ns
+    apart_ns = np.abs(t_ns - clock.device_ns)
+    is_old = apart_ns > np.maximum(np.abs(t_ns - before_jump.device_ns), OUTLIER_NS)
+    return t_ns + np.where(is_old, before_jump.shift_ns, clock.shift_ns)
+
+
 def _open(source: SourceSettings, open_recording: OpenRecording, cleanup: ExitStack) -> Driver:
     """Open a driver, with its attributes as the plain types that status and session need."""
     kind = find_driver(source.driver)
@@ -223,7 +279,7 @@ def _open(source: SourceSettings, open_recording: OpenRecording, cleanup: ExitSt
             f"the driver {source.driver} failed to open ({describe(error)}); "
             "check its settings, or mend its package"
         ) from error
-    if driver.channels < 1 or driver.resolution_ns < 0:
+    if driver.channels < (0 if driver.only_inputs else 1) or driver.resolution_ns < 0:
         raise InputError(
             f"the driver {source.driver} has no channels, or a negative `resolution_ns`; "
             "its __init__ must set `channels`"

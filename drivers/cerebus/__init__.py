@@ -12,6 +12,7 @@ from ..base import Feed, OpenRecording
 from ..ring import peek, release
 from ..stamps import clock_counters
 from ..voltage.front_end import VoltageDriver
+from .inputs import InputReader
 from .listen import Backend, Listener
 from .packets import COUNTERS, new_receiver
 from .samples import MEMBER, UNHEARD
@@ -19,7 +20,7 @@ from .sdk import SdkSession
 from .settings import CerebusSettings
 from .wire import TICKS_PER_S
 
-_ANALOG_EVERY_S = 0.05
+_FORWARD_EVERY_S = 0.05
 _CHECK_EVERY_S = 1.0
 _MIN_CLOCK_RATE = 0.01  # relative to real time; ticks read as nanoseconds run at 0.00003
 
@@ -29,15 +30,18 @@ class Cerebus(VoltageDriver):
 
     def __init__(self, settings: CerebusSettings, open_recording: OpenRecording) -> None:
         self.channels = len(settings.channels)
+        self.only_inputs = not self.channels
         self._settings = settings
         self.simulated = settings.simulated
         self.cortex = settings.cortex or (TYPICAL if settings.simulated else None)
         self._receiver = new_receiver(settings, self.open_front_end(settings, TICKS_PER_S))
         self.sparse = not self.front_end
+        self._inputs = InputReader(settings, self._receiver.inputs)
+        self.input_names = self._inputs.names
         backend = SdkSession if settings.backend == "sdk" else Listener
         self._backend: Backend = backend(settings, self._receiver)
         self._problem: str | None = None
-        self._forward_analog(None)  # compiles
+        self._forward(None)  # compiles
 
     def run(self, feed: Feed) -> None:
         self.connect_front_end(feed)
@@ -45,8 +49,8 @@ class Cerebus(VoltageDriver):
             self._backend.start(feed)
             before = self._progress()
             checked_s = time.monotonic()
-            while not feed.stopping.wait(_ANALOG_EVERY_S):
-                self._forward_analog(feed)
+            while not feed.stopping.wait(_FORWARD_EVERY_S):
+                self._forward(feed)
                 if time.monotonic() - checked_s >= _CHECK_EVERY_S:
                     change = {key: now - before[key] for key, now in self._progress().items()}
                     self._check(change, feed)
@@ -54,9 +58,13 @@ class Cerebus(VoltageDriver):
                     checked_s = time.monotonic()
         finally:
             self._backend.close()
-            self._forward_analog(feed)
+            self._forward(feed)
 
-    def _forward_analog(self, feed: Feed | None) -> None:
+    def _forward(self, feed: Feed | None) -> None:
+        """Pass on the inputs and the analogue samples as behaviour."""
+        inputs = self._inputs.take(int(self._receiver.clock["watermark_ns"][0]))
+        if feed:
+            feed.behavior.extend(inputs)
         rows = peek(self._receiver.analog)
         release(self._receiver.analog, len(rows))
         for index, signal in enumerate(self._settings.analog):
@@ -125,6 +133,8 @@ class Cerebus(VoltageDriver):
             return 'the device\'s stamps run wild; check `clock`, which may have to be "ns"'
         if change["lost_packets"] or change.get("gaps"):
             return "packets are being lost; check the cable, the switch and net.core.rmem_max"
+        if change["lost_inputs"]:
+            return "digital inputs or edges are being lost; check for a line that floats or rings"
         if change["unrecorded_analog_samples"]:
             return (
                 "a sample group lacks, or has lost, a column that `analog` names; check `columns`"
@@ -146,6 +156,7 @@ class Cerebus(VoltageDriver):
             **{name: int(self._receiver.state[name][0]) for name in COUNTERS},
             **clock_counters(self._receiver.clock[0]),
             "lost_packets": int(self._receiver.loss["lost"][0]),
+            **self._inputs.counters(),
             **self._backend.counters(),
             **super().counters(),
         }

@@ -13,6 +13,7 @@ from ..ring import ROW, Ring
 from ..stamps import CLOCK, deliver
 from ..voltage.state import front_at
 from . import wire
+from .inputs import INPUT_ROW
 from .packets import (
     ANALOG_ROW,
     LOSS,
@@ -37,7 +38,7 @@ _gettid = c_symbol("gettid", types.int32)
 
 def new_table(receiver: Receiver, ring: Ring) -> Ints:
     """Make the int64 table: room for the thread's id, then each array's address and length."""
-    arrays = (*receiver[:-1], *receiver.analog, *ring)
+    arrays = (*receiver[:-2], *receiver.analog, *receiver.inputs, *ring)
     words = [word for array in arrays for word in (array.ctypes.data, len(array))]
     return np.array([0, *words], np.int64)
 
@@ -51,12 +52,13 @@ _bytes = array_at(np.uint8)
 _words = array_at(np.int64)
 _rows = array_at(ROW)
 _analog_rows = array_at(ANALOG_ROW)
+_input_rows = array_at(INPUT_ROW)
 _state, _clock, _loss, _signals, _group = map(array_at, (STATE, CLOCK, LOSS, SIGNAL, GROUP))
 
 
 def _on_packets(packets: int, count: int, user: int) -> None:
     arrived_ns = now_ns()
-    table = _words(user, _ARRAYS + 20)
+    table = _words(user, _ARRAYS + 24)
     if not table[THREAD_ID]:
         table[THREAD_ID] = _gettid()
     at = table[_ARRAYS::2]
@@ -69,8 +71,9 @@ def _on_packets(packets: int, count: int, user: int) -> None:
         _group(at[4], length[4]),
         front_at(at[5], length[5]),
         Ring(_words(at[6], length[6]), _analog_rows(at[7], length[7])),
+        Ring(_words(at[8], length[8]), _input_rows(at[9], length[9])),
     )
-    ring = Ring(_words(at[8], length[8]), _rows(at[9], length[9]))
+    ring = Ring(_words(at[10], length[10]), _rows(at[11], length[11]))
     for index in range(count):
         packet = _bytes(packets + index * wire.MAX_PACKET_BYTES, wire.MAX_PACKET_BYTES)
         t_ns = read_uint(packet, 0, 8)

@@ -19,6 +19,16 @@ from ..ring import HEAD, Ring, new_ring, room
 from ..stamps import deliver, new_clock, take_spike, take_stamp
 from ..voltage.state import NO_FRONT
 from . import wire
+from .inputs import (
+    DIGITAL_PORT,
+    NO_LEVEL,
+    OUTPUT,
+    channel_kind,
+    find_edge,
+    new_inputs,
+    port_of,
+    put_input,
+)
 from .samples import follow_channel, follow_list, new_group, take_samples
 from .settings import MAX_COLUMNS, MAX_SIGNALS, CerebusSettings
 
@@ -38,7 +48,7 @@ COUNTERS = (
     "spikes",
     "noise_spikes",
     "unselected_spikes",
-    "other_events",  # digital and serial input
+    "other_events",  # that are neither spikes nor inputs
     "malformed_datagrams",
     "foreign_datagrams",  # from another sender
     "unrecorded_analog_samples",
@@ -57,7 +67,7 @@ STATE = np.dtype(
         ("translated", "i8"),  # by the SDK, to the payloads of 4.1
         ("takeovers", "i8"),  # of the clock, when loss was last counted
         ("index", "i2", (wire.SYSTEM,)),  # by channel id; -1 if not selected
-        ("not_analog", "u1", (wire.SYSTEM,)),
+        ("described", "u1", (wire.SYSTEM,)),  # by channel id: its kind
     ],
     align=True,
 )
@@ -66,6 +76,8 @@ SIGNAL = np.dtype(
         *((name, "i8") for name in ("group", "last_step", "width", "payload_bytes", "orphaned")),
         ("columns", "i8", (MAX_COLUMNS,)),
         ("ids", "i8", (MAX_COLUMNS,)),  # of the channels in those columns, once they are known
+        *((name, "i8") for name in ("has_edges", "level")),
+        *((name, "f8") for name in ("scale", "offset", "low", "high")),
     ]
 )
 ANALOG_ROW = np.dtype([("t_ns", "i8"), ("signal", "i8"), ("values", "i2", (MAX_COLUMNS,))])
@@ -103,7 +115,7 @@ def take_monitor(loss: Record, sent: int, sequence: int) -> None:
 
 
 class Receiver(NamedTuple):
-    """The parser's memory. `signals` is `MAX_SIGNALS` of SIGNAL, and `analog` has ANALOG_ROWs."""
+    """The parser's memory. `signals` is `MAX_SIGNALS` of SIGNAL."""
 
     state: Records  # one STATE
     clock: Records  # one CLOCK
@@ -111,7 +123,8 @@ class Receiver(NamedTuple):
     signals: Records
     group: Records  # one GROUP
     fronts: Records  # one FRONT if the signal is raw, and otherwise none
-    analog: Ring
+    analog: Ring  # of ANALOG_ROW
+    inputs: Ring  # of INPUT_ROW
 
 
 def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Receiver:
@@ -127,11 +140,16 @@ def new_receiver(settings: CerebusSettings, fronts: Records = NO_FRONT) -> Recei
         signal["group"] = analog.group
         signal["width"] = len(analog.columns)
         signal["columns"][: len(analog.columns)] = analog.columns
+        signal["has_edges"] = analog.has_edges()
+        signal["level"] = NO_LEVEL
+        signal["scale"] = analog.scale
+        signal["offset"] = analog.offset
+        signal["low"], signal["high"] = analog.edge_levels()
     rows = new_ring(ANALOG_ROW, _ANALOG_ROWS)
     clock = new_clock()
     clock["muted"] = len(fronts)
     group = new_group(settings, bool(len(fronts)))
-    return Receiver(state, clock, np.zeros(1, LOSS), signals, group, fronts, rows)
+    return Receiver(state, clock, np.zeros(1, LOSS), signals, group, fronts, rows, new_inputs())
 
 
 @kernel
@@ -182,8 +200,13 @@ def take_packet(
     elif chid >= wire.SYSTEM:
         if chid == wire.SYSTEM:
             _take_system(receiver, ring, t_ns, kind, payload, now_ns)
-    elif state.not_analog[chid] or len(payload) < 4 * wire.SPIKE_WORDS:
+    elif state.described[chid] == OUTPUT or not len(payload):
         state.other_events += 1
+    elif state.described[chid] >= DIGITAL_PORT or len(payload) < 4 * wire.SPIKE_WORDS:
+        port = port_of(np.int64(state.described[chid]), chid)  # type: ignore[arg-type]
+        mask = wire.DIGITAL_MASK if port == DIGITAL_PORT else wire.SERIAL_MASK
+        is_near = take_stamp(clock, ring, t_ns, now_ns)
+        put_input(receiver.inputs, t_ns, port, read_uint(payload, 0, 2) & mask, is_near)
     elif state.index[chid] < 0 or len(receiver.fronts):
         state.unselected_spikes += 1
         take_stamp(clock, ring, t_ns, now_ns)
@@ -219,7 +242,7 @@ def _take_system(
                 follow_group(receiver.signals[index], listed)
         if len(receiver.fronts) and receiver.group[0].number == read_uint(payload, 4, 4):
             follow_list(receiver.group[0], receiver.fronts, listed)
-    elif wire.CHANNEL_INFO <= kind <= wire.LAST_CHANNEL_REPLY and len(payload) >= 20:
+    elif wire.CHANNEL_INFO <= kind <= wire.LAST_CHANNEL_REPLY and len(payload) >= 28:
         _take_channel(receiver, payload)
 
 
@@ -230,7 +253,8 @@ def _take_channel(receiver: Receiver, payload: Bytes) -> None:
     chid = read_uint(payload, 0, 4)
     capabilities = read_uint(payload, 16, 4)
     if chid < wire.SYSTEM and capabilities:
-        state.not_analog[chid] = not capabilities & wire.ANALOG_INPUT
+        baud_rates = read_uint(payload, wire.DIGITAL_CAPABILITIES_AT, 4) & wire.BAUD_RATES
+        state.described[chid] = channel_kind(capabilities, baud_rates != 0)
     is_older = state.layout in (wire.V3_11, wire.V4_0) and not state.translated
     shift = wire.EARLIER_BEFORE_4_1 if is_older else 0
     if not len(receiver.fronts) or len(payload) < wire.SAMPLE_GROUP_AT + 4:
@@ -269,11 +293,19 @@ def follow_group(signal: Record, listed: Bytes) -> None:
 def _take_analog(receiver: Receiver, index: int, t_ns: int, group: int, payload: Bytes) -> None:
     signal = receiver.signals[index]
     analog = receiver.analog
-    if group != signal.group or t_ns // _ANALOG_STEP_NS == signal.last_step:
+    if group != signal.group:
+        return
+    is_present = not signal.orphaned and 2 * _last_column(signal) + 2 <= len(payload)
+    if signal.has_edges and is_present:
+        sample = read_uint(payload, 2 * signal.columns[0], 2)
+        find_edge(signal, index, receiver.inputs, t_ns, sample - 2 * (sample & 0x8000))
+    elif signal.has_edges:
+        signal.level = NO_LEVEL
+    if t_ns // _ANALOG_STEP_NS == signal.last_step:
         return
     signal.last_step = t_ns // _ANALOG_STEP_NS
     signal.payload_bytes = len(payload)
-    if signal.orphaned or not room(analog) or 2 * _last_column(signal) + 2 > len(payload):
+    if not (is_present and room(analog)):
         receiver.state[0].unrecorded_analog_samples += 1
         return
     row = analog.rows[analog.cursor[HEAD] & (len(analog.rows) - 1)]

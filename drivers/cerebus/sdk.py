@@ -21,6 +21,7 @@ from spikeloop.core.threads import interrupt_deferred, thread_ids
 from ..base import Feed
 from . import wire
 from .callback import THREAD_ID, callback_address, new_table
+from .inputs import channel_kind
 from .listen import bind_host_port, enlarge_receive_buffer
 from .packets import Bytes, Receiver, follow_group, read_header, read_uint
 from .samples import follow_list
@@ -34,6 +35,7 @@ _RUNNING = 50  # the run level of a running device
 _PROTOCOLS = {1: "3.11", 2: "4.0", 3: "4.1"}  # by the SDK's number; later ones read as 4.2
 _GARBLED_GROUP = 1  # before 4.2, the SDK translates any packet of type 1 as a system packet
 _EXTRACTS_SPIKES = 1  # a bit of a channel's spike options
+_SERIAL_TYPE = 5  # among the SDK's types of channel
 _MAX_IN_GROUP = 1024  # room for the ids of a group's channels
 _RECVFROM = "45"  # the system call's number on x86-64, the library's one architecture
 _MAX_THREAD_POLLS = 500  # tries at finding the threads to promote
@@ -200,7 +202,7 @@ class SdkSession:
         first = self._ffi.new("uint32_t *")
         count = self._ffi.new("uint32_t *")
         sdk.cbsdk_session_get_proc_chan_range(session, first, count)
-        if 0 < count[0] < max(settings.channels):
+        if 0 < count[0] < max(settings.channels, default=0):
             raise InputError(
                 f"the {settings.device} has {count[0]} channels, so there is no channel "
                 f"{max(settings.channels)}; change `channels`"
@@ -219,10 +221,11 @@ class SdkSession:
         state = self._receiver.state
         not_extracting = []
         state["layout"] = wire.LAYOUTS.get(protocol, wire.V4_0)
-        for chid in range(1, max(count[0], *settings.channels) + 1):
+        for chid in range(1, max([count[0], *settings.channels]) + 1):
             capabilities = sdk.cbsdk_session_get_channel_chancaps(session, chid)
             if capabilities and chid < wire.SYSTEM:
-                state["not_analog"][0, chid] = not capabilities & wire.ANALOG_INPUT
+                is_serial = sdk.cbsdk_session_get_channel_type(session, chid) == _SERIAL_TYPE
+                state["described"][0, chid] = channel_kind(capabilities, is_serial)
                 extracts = sdk.cbsdk_session_get_channel_spkopts(session, chid) & _EXTRACTS_SPIKES
                 if chid in settings.channels and not extracts:
                     not_extracting.append(chid)

@@ -10,11 +10,16 @@ from spikeloop.core.errors import suggest
 from spikeloop.core.limits import MAX_CHANNELS
 from spikeloop.core.options import Table
 from spikeloop.protocol.names import RAW, CortexKind
+from ..inputs import DIGITAL, SERIAL
 from ..voltage.front_end import VoltageSettings
 from .wire import MAX_IN_GROUP
 
 MAX_SIGNALS = 8  # analog signals of one source
 MAX_COLUMNS = 16  # columns of one analog signal
+
+# In the device's units, of which 32,764 are an analogue input's 5 V.
+_THRESHOLD = 8192  # 1.25 V, which is between low and high for logic of 3.3 V and of 5 V
+_HYSTERESIS = 2048
 
 
 class Preset(NamedTuple):
@@ -65,6 +70,10 @@ def _channel_ids(value: Any) -> list[int]:
     return list(ids)
 
 
+def _channel_ids_or_none(value: Any) -> list[int]:
+    return [] if value == [] or (type(value) is int and value == 0) else _channel_ids(value)
+
+
 ChannelIds = Annotated[list[int], BeforeValidator(_channel_ids)]
 Address = Annotated[str, AfterValidator(_ipv4)]
 Port = Annotated[int, Field(ge=1, le=65_535)]
@@ -84,6 +93,40 @@ class Analog(Table):
     """Multiplies each sample."""
     offset: float = 0
     """Is added after that."""
+    edges: bool | None = None
+    """Also record when it rises and falls, as events. Default: if it has one column, and is not
+    `position` or `velocity`."""
+    threshold: float | None = Field(default=None, allow_inf_nan=False)
+    """For edges: the level between low and high, after `scale` and `offset`. Default: what a
+    sample of 8192 gives, which is 1.25 V on an input of ±5 V."""
+    hysteresis: float | None = Field(default=None, ge=0, allow_inf_nan=False)
+    """For edges: the width of the band around `threshold` that the value must cross. Default:
+    2048 × `scale`, which is 0.3 V."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.edges is False and self._states_levels():
+            raise ValueError("`threshold` and `hysteresis` are for edges; remove them, or `edges`")
+        if self.has_edges() and len(self.columns) > 1:
+            raise ValueError("edges are found in one column; give each its own [[source.analog]]")
+        if self.has_edges() and self.name in (DIGITAL, SERIAL):
+            raise ValueError(f"the events named {self.name} are that port's; rename the signal")
+        return self
+
+    def _states_levels(self) -> bool:
+        return self.threshold is not None or self.hysteresis is not None
+
+    def has_edges(self) -> bool:
+        if self.edges is not None:
+            return self.edges
+        is_other = self.name not in ("position", "velocity", DIGITAL, SERIAL)
+        return self._states_levels() or (is_other and len(self.columns) == 1)
+
+    def edge_levels(self) -> tuple[float, float]:
+        """Return the values at which it counts as low, and as high."""
+        middle = _THRESHOLD * self.scale + self.offset if self.threshold is None else self.threshold
+        width = _HYSTERESIS * abs(self.scale) if self.hysteresis is None else self.hysteresis
+        return middle - width / 2, middle + width / 2
 
 
 class CerebusSettings(VoltageSettings):
@@ -91,9 +134,9 @@ class CerebusSettings(VoltageSettings):
     """`legacy-nsp`, `nsp` (Gemini), `hub1`, `hub2`, `hub3` or `nplay`."""
     backend: Literal["sdk", "listen"] = "sdk"
     """Whether to go through Blackrock's library, or only to read the device's broadcasts."""
-    channels: ChannelIds = _channel_ids(96)
+    channels: Annotated[list[int], BeforeValidator(_channel_ids_or_none)] = _channel_ids(96)
     """A count, a list of the device's ids (from 1), or ranges such as `"1-32,65-96"`. They become
-    channels 0, 1, … in that order. Default: 96."""
+    channels 0, 1, … in that order. With 0, only its inputs are recorded. Default: 96."""
     address: Address | None = None
     """The device's address. `listen` ignores datagrams from any other. Default: by `device`."""
     port: Port | None = None
@@ -140,6 +183,8 @@ class CerebusSettings(VoltageSettings):
     def _check(self) -> Self:
         if self.backend == "sdk" and (self.protocol != "auto" or self.clock):
             raise ValueError("the SDK finds the protocol and clock itself; remove those keys")
+        if self.signal == RAW and not self.channels:
+            raise ValueError("raw samples need `channels`; select some, or remove `signal`")
         if self.signal == RAW and len(self.channels) > MAX_IN_GROUP:
             raise ValueError(f"a sample group has at most {MAX_IN_GROUP} channels; select fewer")
         if self.group_channels and self.signal != RAW:

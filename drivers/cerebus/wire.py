@@ -24,6 +24,13 @@ SYSTEM = 0x8000
 NOISE_UNIT = 255
 SPIKE_WORDS = 4  # before the waveform; a digital event is shorter
 
+# After the banks of electrodes come 16 analogue inputs, 6 outputs, and the two ports: ids 151 and
+# 152 with 128 electrodes, and 279 and 280 with 256. A port's event begins with the value read.
+DIGITAL_AFTER_BANKS = 23
+SERIAL_AFTER_BANKS = 24
+DIGITAL_MASK = 0xFFFF
+SERIAL_MASK = 0xFF
+
 # Types of system packet.
 HEARTBEAT = 0x00
 MONITOR = 0x01
@@ -38,7 +45,11 @@ REQUEST = 0x80  # set in the type of what a host sends
 SEND_CONFIGURATION = 0x08
 
 ANALOG_INPUT = 0x100  # among a channel's capabilities
+DIGITAL_INPUT = 0x400  # likewise; the serial port has it too
+BAUD_RATES = 0xFF  # among its capabilities as a digital input: only the serial port has any
 RAW_STREAM = 0x40  # among its input options: it is in the raw group
+
+DIGITAL_CAPABILITIES_AT = 24  # in bytes, in a channel's description
 
 # Byte offsets in a channel's description, from protocol 4.1 on.
 INPUT_OPTIONS_AT = 284

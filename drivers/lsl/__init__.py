@@ -35,7 +35,7 @@ from .samples import (
     release_waiting,
     take_sample,
 )
-from .settings import Finder, Layout, LslSettings, load_pylsl, read_layout
+from .settings import UNREACHABLE, Finder, Layout, LslSettings, load_pylsl, read_layout
 
 _STOP, _HANDLE, _CAPACITY, _ERROR = range(4)
 _TIMEOUT = 0xFFFF_FFFF  # liblsl's int32 -1, in the low half of a word
@@ -51,7 +51,6 @@ _samples_available = c_symbol("lsl_samples_available", uint32, intp)
 _POLL_S = 0.1  # between looks at whether the connection lives
 _CHECK_EVERY_S = 1.0
 _LOST = "the LSL outlet has gone; looking for it again"
-_UNREACHABLE = "the LSL outlet is listed but cannot be reached; open TCP 16572-16604 on its host"
 
 
 def prepare(pylsl: Any, reader: Reader) -> None:
@@ -201,7 +200,7 @@ class Lsl(VoltageDriver):
     def _search(self, feed: Feed) -> None:
         """Look for the outlet. A silent one may recover, so it stays until another replaces it."""
         if self._connection and not self._connection.alive:
-            self._report(_LOST if self._connection.opened else _UNREACHABLE)
+            self._report(_LOST if self._connection.opened else UNREACHABLE)
             self._disconnect()
             self._finder = None  # it may remember the outlet that has gone
         self._finder = self._finder or Finder(self._pylsl, self._settings)

@@ -8,9 +8,11 @@ from pydantic import Field, model_validator
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MAX_CHANNELS, MAX_COUNT, MAX_LIVE_BIN_MS, MS, SECOND
 from spikeloop.protocol.names import SPIKES, CortexKind
+from ..base import SourceSettings
 from ..voltage.front_end import VoltageSettings
 
 MAX_RATE_HZ = 100_000
+UNREACHABLE = "the LSL outlet is listed but cannot be reached; open TCP 16572-16604 on its host"
 
 Column = Annotated[int, Field(ge=0, le=1 << 20)]
 
@@ -112,8 +114,26 @@ class LslSettings(VoltageSettings):
 
     def criteria(self) -> dict[str, str]:
         """Return what the stream must match, by the names of the stream's own properties."""
-        given = {"name": self.stream, "type": self.type, "source_id": self.source_id}
-        return {key: value for key, value in given.items() if value}
+        return _criteria(self)
+
+
+class MarkerSettings(SourceSettings):
+    stream: str | None = None
+    """The stream's name."""
+    type: str | None = None
+    """The stream's type. Default: `Markers`, unless `stream` or `source_id` is given."""
+    source_id: str | None = None
+    """The stream's source id."""
+    loopback: bool = False
+    """Look on this computer only, as for `lsl`."""
+
+    def criteria(self) -> dict[str, str]:
+        return _criteria(self) or {"type": "Markers"}
+
+
+def _criteria(settings: LslSettings | MarkerSettings) -> dict[str, str]:
+    given = {"name": settings.stream, "type": settings.type, "source_id": settings.source_id}
+    return {key: value for key, value in given.items() if value}
 
 
 class Layout(NamedTuple):
@@ -136,7 +156,10 @@ def read_layout(info: Any, settings: LslSettings) -> Layout:
     """Check a stream's description against the settings, and return its channels and rate."""
     name = f"the LSL stream {info.name()!r}"
     if info.channel_format() == _STRING_FORMAT:
-        raise InputError(f"{name} carries text; choose a stream of counts or of spike events")
+        raise InputError(
+            f"{name} carries text; choose a stream of counts or of spike events, and record this "
+            'one with driver = "markers"'
+        )
     regular = info.nominal_srate() > 0
     counts = settings.layout == "counts" or (settings.layout == "auto" and regular)
     counts |= settings.signal != SPIKES
@@ -203,18 +226,22 @@ def load_pylsl(loopback: bool = False) -> Any:
 class Finder:
     """A search for the stream, which goes on in the background for as long as this exists."""
 
-    def __init__(self, pylsl: Any, settings: LslSettings) -> None:
+    def __init__(self, pylsl: Any, settings: LslSettings | MarkerSettings) -> None:
         self._criteria = settings.criteria()
         self._resolver = pylsl.ContinuousResolver(forget_after=_FORGET_S)
         self._started_s = time.monotonic()
 
-    def matches(self) -> list[Any] | None:
-        """List the matching streams; None if it is too early. A source id counts as unique."""
-        found = [
+    def listed(self) -> list[Any]:
+        """List the matching streams that have answered so far."""
+        return [
             info
             for info in self._resolver.results()
             if all(getattr(info, key)() == value for key, value in self._criteria.items())
         ]
+
+    def matches(self) -> list[Any] | None:
+        """List the matching streams; None if it is too early. A source id counts as unique."""
+        found = self.listed()
         surveyed = time.monotonic() - self._started_s >= _SURVEY_S
         return found if surveyed or (found and "source_id" in self._criteria) else None
 

@@ -167,6 +167,22 @@ class ClockRepair:
         shifts_ns = np.array([epoch.shift_ns for epoch in self.epochs], np.int64)
         return t_ns + shifts_ns[self.epoch[stretch]], ~self.wild[stretch]
 
+    def placed_between(self, rows: Ints, t_ns: Ints) -> Ints:
+        """Place other stamps of the same clock, each of which came just before one of `rows`.
+
+        At a reset, one belongs to the old epoch or the new, whichever has its edge nearer.
+        """
+        sound = np.flatnonzero(~self.wild)
+        if not len(sound):
+            return t_ns
+        before, after = (
+            sound[np.maximum(np.searchsorted(self.first_rows[sound], row, side="right") - 1, 0)]
+            for row in (rows - 1, rows)
+        )
+        is_old = np.abs(t_ns - self.ends_ns[before]) < np.abs(t_ns - self.starts_ns[after])
+        shifts_ns = np.array([epoch.shift_ns for epoch in self.epochs], np.int64)
+        return np.asarray(t_ns + shifts_ns[self.epoch[np.where(is_old, before, after)]])
+
     def counted(self, first_row: int, t_ns: Ints, period_ns: float) -> Ints:
         """Replace each wild stamp of regular samples, by counting on from a sound one."""
         stretch = self._stretch_of(first_row, len(t_ns))

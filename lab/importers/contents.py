@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.core.native import Ints
+from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.signals import Voltage
 from ..formats.scratch import EventSorter, check_loadable
 from .clocks import NANOSECONDS, Epoch
@@ -27,6 +28,7 @@ _BRACKETED = re.compile(r"\s*[(\[]([^()\[\]\d]*)[)\]]\s*$")
 _SUFFIXED = re.compile(r"[_ ](s|sec|secs|seconds|ms|msec|us|[µμ\ufffd]s|ns|hz|m|cm|mm|px)$", re.I)
 
 Piece: TypeAlias = NDArray[Any]
+SignalSource: TypeAlias = Callable[[], Iterable[Samples]]  # in order of time
 
 
 def unit_in(name: str) -> str:
@@ -283,6 +285,7 @@ class Contents:
     words: dict[str, list[str]] = field(default_factory=dict)  # a list of texts, or columns' names
     unreadable: dict[str, str] = field(default_factory=dict)  # name: why
     streams: dict[str, tuple[str, str]] | None = None  # of XDF; name: its type, and a summary
+    inputs: dict[str, SignalSource] = field(default_factory=dict)  # by port or stream; times in ns
     # What the format itself marks as neural. An array is spike times, with a part for each unit.
     neural: Array | SortedSpikes | VoltageStream | None = None
     times: StatedTimes = field(default_factory=StatedTimes)

@@ -14,7 +14,16 @@ from spikeloop.core.native import Ints
 from spikeloop.protocol.thresholds import ThresholdMethod
 from ..options import ImportOptions, flag
 from .clocks import SECONDS, ClockRepair, TimeUnit
-from .contents import WARNINGS, Array, Piece, SortedSpikes, StatedTimes, VoltageStream, computed
+from .contents import (
+    WARNINGS,
+    Array,
+    Piece,
+    SignalSource,
+    SortedSpikes,
+    StatedTimes,
+    VoltageStream,
+    computed,
+)
 
 KINEMATICS = ("position", "velocity", "target")
 MOVEMENTS = ("position", "velocity")
@@ -219,3 +228,4 @@ class Plan:
     simulated: bool = False
     map: Path | None = None
     report: Report = field(default_factory=Report)
+    inputs: dict[str, SignalSource] = field(default_factory=dict)  # on the file's clock

@@ -11,7 +11,7 @@ import struct
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from spikeloop.drivers.cerebus.settings import PRESETS
 from spikeloop.drivers.stamps import LATEST_NS
 from spikeloop.protocol.signals import Voltage
 from ..options import CerebusOptions
+from .digital import DigitalLine
 from .pacing import Player, Sampler, SteeredPlayer, Step
 
 HOST = "127.0.0.1"
@@ -39,6 +40,9 @@ _SPIKE_BYTES = 4 * wire.SPIKE_WORDS + 2 * _WAVEFORM_SAMPLES
 _PACKETS_PER_DATAGRAM = wire.MAX_DATAGRAM_BYTES // wire.MAX_PACKET_BYTES
 _RUNNING = 50  # the run level of a device that is acquiring
 _FRONT_END = 0x107  # the capability flags of a front-end channel
+_PORT = 0x403  # those of the digital port, and of the serial one
+_16_BITS = 0x400  # the digital port's capabilities as an input
+_ANY_BIT = 1  # the type of a digital event that a change of any bit caused
 _EXTRACTING = 0x101  # the spike options of a channel that extracts spikes
 
 _MAX_CHANNELS = 512  # of one device
@@ -81,6 +85,10 @@ class Nsp:
         # Heartbeats are stamped no later than this, so that a slow player's spikes are not late.
         self.unsent_from_ns = LATEST_NS
         self._channels = channels
+        electrodes = channels + -channels % wire.BANK_CHANNELS
+        self.digital_id = electrodes + wire.DIGITAL_AFTER_BANKS
+        self.serial_id = electrodes + wire.SERIAL_AFTER_BANKS
+        self._word = 0
         self._protocol = protocol
         self._gemini = gemini
         self._layout = wire.LAYOUTS[protocol]
@@ -118,6 +126,15 @@ class Nsp:
     def spikes(self, t_ns: ArrayLike, chid: ArrayLike, unit: int = 0) -> list[bytes]:
         """A packet with a flat waveform for each time. The channel ids count from 1."""
         return self.packets(chid, unit, bytes(_SPIKE_BYTES), t_ns)
+
+    def digital(self, word: int, t_ns: int | None = None) -> bytes:
+        """The packet for a change of the digital port to this word."""
+        changed = word ^ self._word
+        self._word = word
+        return self.packet(self.digital_id, 0, struct.pack("<3I", word, changed, _ANY_BIT), t_ns)
+
+    def serial(self, byte: int, t_ns: int | None = None) -> bytes:
+        return self.packet(self.serial_id, 0, struct.pack("<3I", byte, 0, 0), t_ns)
 
     def samples(
         self, t_ns: ArrayLike, values: NDArray[Any], group: int = wire.RAW_GROUP
@@ -186,9 +203,10 @@ class Nsp:
             self.send([self._system_info(wire.RUN_LEVEL)])
         elif kind == wire.SEND_CONFIGURATION:
             channels = map(self._channel_info, range(1, self._channels + 1))
+            ports = map(self._port_info, (self.digital_id, self.serial_id))
             groups = self._group_lists() if self._raw_ids else []
             last = self._system_info(wire.SYSTEM_INFO)
-            self.send([self._processor_info(), *channels, *groups, last])
+            self.send([self._processor_info(), *channels, *ports, *groups, last])
         elif kind == wire.CLOCK_PROBE:
             self.send([self._system(wire.CLOCK_PROBE, payload)])
 
@@ -199,7 +217,7 @@ class Nsp:
     def _processor_info(self) -> bytes:
         major, minor = map(int, self._protocol.split("."))
         name = b"Emulated Gemini" if self._gemini else b"Emulated NSP"  # tells the SDK the clock
-        payload = struct.pack("<I4x64sII28xHH", 1, name, 1, self._channels, minor, major)
+        payload = struct.pack("<I4x64sII28xHH", 1, name, 1, self.serial_id, minor, major)
         return self._system(wire.PROCESSOR_INFO, payload)
 
     def group_info(self, ids: Sequence[int], group: int = wire.RAW_GROUP) -> bytes:
@@ -228,6 +246,15 @@ class Nsp:
             struct.pack_into("<I", payload, wire.INPUT_OPTIONS_AT - shift, wire.RAW_STREAM)
         elif chid in self._raw_ids:
             struct.pack_into("<I", payload, wire.SAMPLE_GROUP_AT - shift, self._raw_group)
+        return self._system(wire.CHANNEL_INFO, bytes(payload))
+
+    def _port_info(self, chid: int) -> bytes:
+        payload = bytearray(664 if self._layout == wire.V4_1 else 660)
+        label, able = (
+            (b"digin", _16_BITS) if chid == self.digital_id else (b"serial", wire.BAUD_RATES)
+        )
+        struct.pack_into("<7I", payload, 0, chid, 1, 0, 1, _PORT, 0, able)
+        struct.pack_into("16s", payload, 168, label)
         return self._system(wire.CHANNEL_INFO, bytes(payload))
 
     def close(self) -> None:
@@ -269,6 +296,8 @@ def serve_cerebus(
             device.offset_ns += -(start_ns + device.offset_ns) % _START_GRID_NS + i * _START_GRID_NS
             device.unsent_from_ns = start_ns + device.offset_ns
             served.append(device)
+        if options.digital_port:
+            cleanup.enter_context(closing(DigitalLine(served[0], HOST, options.digital_port)))
         zero_ns = start_ns + served[0].offset_ns
         log.info(
             "ready", address=HOST, port=options.port, host_port=options.host_port, zero_ns=zero_ns

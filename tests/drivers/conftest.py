@@ -17,6 +17,7 @@ from spikeloop.daemon.realtime.engine import Engine, Plan
 from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus.sdk import load_sdk
 from spikeloop.protocol.messages import STALE
+from spikeloop.protocol.names import INPUT
 from support import SPIKELOOP, eventually
 
 
@@ -95,8 +96,23 @@ class Rig:
         self._drain()
         return bool(self._flags & STALE)
 
+    def inputs(self, total):
+        """Each input's name, session time and value, in order of time, once this many have come."""
+        events = []
+
+        def take():
+            for name, t_ns, values in self.sources.take_behavior():
+                if name.startswith(INPUT):
+                    rows = zip(t_ns.tolist(), values[:, 0].tolist(), strict=True)
+                    events.extend((name.removeprefix(INPUT), *row) for row in rows)
+            return len(events) >= total
+
+        eventually(take)
+        return sorted(events, key=lambda event: event[1])
+
     def wait_for_clocks(self):
-        eventually(lambda: self.engine.sources["anchors"].all())
+        followed = [not driver.on_host_clock for driver in self.sources.drivers]
+        eventually(lambda: self.engine.sources["anchors"][followed].all())
         return self
 
     def counters(self, source=0):

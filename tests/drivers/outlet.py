@@ -21,8 +21,18 @@ def push(rows, stamps):
     outlets[-1].push_chunk(rows, stamps)
 
 
+def push_bytes(texts):
+    """Each text stands for the bytes of its characters, which need not be UTF-8."""
+    for text in texts:
+        outlets[-1].push_sample([text.encode("latin-1")])
+
+
+def close():
+    outlets.clear()
+
+
 if __name__ == "__main__":
     print('"ready"', flush=True)
     for line in sys.stdin:
         name, *arguments = json.loads(line)
-        print(json.dumps({"create": create, "push": push}[name](*arguments)), flush=True)
+        print(json.dumps(globals()[name](*arguments)), flush=True)

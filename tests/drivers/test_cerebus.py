@@ -103,7 +103,7 @@ def test_only_real_spikes_on_selected_channels_are_binned(rig, nsp, source, prot
     fire(device, [3, 4, 7], unit=255)
     running.expect(fire(device, [7, 1, 4, 96, 4, 3])[:4], [0, 2, 2, 1])
     counters = settle(running)
-    names = ("other_events", "wild_spikes", "noise_spikes", "unselected_spikes", "clock_jumps")
+    names = ("inputs", "wild_spikes", "noise_spikes", "unselected_spikes", "clock_jumps")
     assert [counters[name] for name in names] == [2, 2, 3, 2, 0]
 
 
@@ -222,6 +222,7 @@ def test_the_threads_that_carry_packets_are_promoted(rig, nsp, source, backend):
 
 
 LISTEN = {"driver": "cerebus", "backend": "listen", "device": "nplay", "grace_ms": 50}
+PEDAL = {"name": "pedal", "group": 2, "columns": [0, 1]}
 
 
 def test_only_a_stated_grace_is_not_learned(cleanup):
@@ -288,7 +289,12 @@ def test_ticks_read_as_nanoseconds_are_reported(rig, nsp):
         ({"device": "hub"}, "did you mean"),
         ({"channels": [1, 1]}, "distinct"),
         ({"channels": "9-3"}, "ranges"),
-        ({"channels": 0}, "from 1"),
+        ({"channels": -1}, "from 1"),
+        ({"channels": 0}, "the first source keeps the time"),
+        ({"channels": 0, "signal": "raw"}, "raw samples need"),
+        ({"analog": [PEDAL | {"threshold": 1}]}, "in one column"),
+        ({"analog": [PEDAL | {"edges": False, "hysteresis": 1}]}, "are for edges"),
+        ({"analog": [PEDAL | {"name": "serial", "columns": [0], "edges": True}]}, "rename"),
         ({"channels": True}, "count"),
         ({"address": "nsp.local"}, "IPv4"),
         ({"backend": "sdk", "clock": "ns"}, "remove"),

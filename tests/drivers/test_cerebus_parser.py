@@ -104,7 +104,7 @@ def check_invariants_and_recovery(parser):
     for _ in range(40):
         parser.take(parser.packet(0x8000, 0, b""), parser.monitor(2, parser.ms))
     parser.rows(EVENT)
-    parser.receiver.state["not_analog"] = 0  # the noise may have described a channel
+    parser.receiver.state["described"] = 0  # the noise may have described a channel
     parser.take(parser.packet(7))
     assert parser.rows(EVENT)["channel"].tolist() == [6]
 
@@ -181,7 +181,7 @@ def test_a_channel_described_as_digital_is_not_spikes_whatever_its_length():
     parser.take(parser.packet(0x8000, 0x40, serial_input))
     parser.take(parser.packet(152, 0, bytes(64)), parser.packet(1), parser.packet(1))
     assert parser.rows(EVENT)["channel"].tolist() == [0, 0]
-    assert parser.receiver.state["other_events"] == 1
+    assert len(peek(parser.receiver.inputs)) == 1
 
 
 def test_a_column_whose_channel_leaves_its_group_is_no_longer_recorded():

@@ -93,6 +93,51 @@ def test_it_takes_over_when_the_process_that_owned_the_device_dies(rig, fake_nsp
     check_one_spike(running, device)
 
 
+VENDOR = """
+import json, sys
+import pycbsdk.session as vendor
+library = vendor._get_lib()
+
+class SmallBuffer:  # the stock constructor asks for more than an untuned kernel gives
+    def __getattr__(self, name):
+        return getattr(library, name)
+
+    def cbsdk_config_default(self):
+        config = library.cbsdk_config_default()
+        config.recv_buffer_size = 1 << 20
+        return config
+
+vendor._get_lib = SmallBuffer
+seen = []
+with vendor.Session(device_type="NPLAY") as session:
+    for kind in (vendor.ChannelType.DIGITAL_IN, vendor.ChannelType.SERIAL):
+        def note(header, data, kind=kind):
+            value = vendor.ffi.cast("uint32_t *", data)[0]
+            seen.append([kind.name, header.time, value])
+        session.on_event(kind)(note)
+    print('"ready"', file=sys.__stdout__, flush=True)
+    for _ in sys.stdin:
+        print(json.dumps(seen), file=sys.__stdout__, flush=True)
+"""
+
+
+@pytest.mark.parametrize(("protocol", "channels"), [("3.11", 128), ("4.1", 96), ("4.2", 256)])
+def test_the_vendors_own_callbacks_give_the_same_inputs(rig, cleanup, script, protocol, channels):
+    device = Nsp(channels, protocol)
+    cleanup.callback(device.close)
+    vendor = script("-c", "import sys; sys.stdout = sys.stderr" + VENDOR)
+    running = rig(SDK).wait_for_clocks()
+    start_ns = device.now_ns() - 1_000_000
+    words = [device.digital(word, start_ns + n * 100_000) for n, word in enumerate([1, 0xFFFF, 0])]
+    device.send([*words, device.serial(0xA5, start_ns + 300_000)])
+    eventually(lambda: len(vendor()) == 4)
+    names = {"DIGITAL_IN": "digital", "SERIAL": "serial"}
+    shift_ns = running.sources.shift_ns(0)
+    by_vendor = [(names[kind], t_ns + shift_ns, value) for kind, t_ns, value in vendor()]
+    assert running.inputs(4) == by_vendor
+    assert [value for *_, value in by_vendor] == [1, 0xFFFF, 0, 0xA5]
+
+
 @pytest.mark.parametrize(("protocol", "group"), [("4.2", 6), ("4.2", 5), ("3.11", 5)])
 def test_a_channel_outside_the_librarys_list_is_refused(rig, cleanup, protocol, group):
     """The library makes the list from each channel's description, so it checks their layout too."""

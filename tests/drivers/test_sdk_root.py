@@ -21,7 +21,8 @@ def test_the_sdk_cases_pass_in_debian_13(root, shared):
     if subprocess.run([SDK_ROOT, "check"], check=False).returncode:
         pytest.skip("needs the Debian 13 root that .ci/sdk-root builds")
     pytest_sdk = ["python3", "-m", "pytest", "-p", "no:cacheprovider", "--no-skips", "-k", "sdk"]
-    files = [f"tests/drivers/test_{name}.py" for name in ("cerebus", "cerebus_raw", "sdk_only")]
+    names = ("cerebus", "cerebus_inputs", "cerebus_raw", "sdk_only")
+    files = [f"tests/drivers/test_{name}.py" for name in names]
     command = [SDK_ROOT, "run", *pytest_sdk, *files]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout + done.stderr

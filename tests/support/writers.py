@@ -12,7 +12,10 @@ _NUMBERS = itertools.count()
 _DATE = struct.pack("<8H", 2024, 3, 2, 5, 14, 30, 0, 0)
 
 
-def nev_bytes(stamps, ids, units=0, *, version=(2, 3), clock_hz=30_000, electrodes=16, size=104):
+def nev_bytes(
+    stamps, ids, units=0, values=None, *, version=(2, 3), clock_hz=30_000, electrodes=16, size=104
+):
+    """A digital event has id 0, its reason as the unit (1, or 129 if serial), and a value."""
     magic = b"BREVENTS" if version[0] == 3 else b"NEURALEV"
     head = magic + struct.pack(
         "<BBHIIII", *version, 1, 336 + 32 * electrodes, size, clock_hz, 30000
@@ -25,6 +28,8 @@ def nev_bytes(stamps, ids, units=0, *, version=(2, 3), clock_hz=30_000, electrod
     rest = size - np.dtype(time).itemsize - 3
     packets = np.zeros(len(stamps), [("t", time), ("id", "<u2"), ("unit", "u1"), ("_", "u1", rest)])
     packets["t"], packets["id"], packets["unit"] = stamps, ids, units
+    if values is not None:
+        packets["_"][:, 1:3] = np.array(values, "<u2")[:, None].view("u1")
     return head + packets.tobytes()
 
 
@@ -47,22 +52,28 @@ def nsx_bytes(packets, labels, *, version=(2, 3), clock_hz=30_000, period=30, id
 def xdf_bytes(*streams, offsets=None):
     """Each stream is (name, type, rate, times, samples × channels), saved 100 samples at a time.
 
-    `offsets` maps a stream's name to its measured clock offsets, each a time and a value.
+    Texts are an array of objects. `offsets` maps a stream's name to its measured clock offsets,
+    each a time and a value.
     """
 
     def chunk(tag, body):
         return struct.pack("<BQH", 8, len(body) + 2, tag) + body
 
+    def packed(row):
+        if row.dtype != object:
+            return row.tobytes()
+        return b"".join(struct.pack("<BI", 4, len(text.encode())) + text.encode() for text in row)
+
     data = b"XDF:" + chunk(1, b"<info><version>1.0</version></info>")
     for number, (name, kind, rate, times, values) in enumerate(streams, 1):
-        form = {"int16": "int16", "float64": "double64"}[values.dtype.name]
+        form = {"int16": "int16", "float64": "double64", "object": "string"}[values.dtype.name]
         fields = {"name": name, "type": kind, "channel_count": values.shape[1]}
         fields |= {"nominal_srate": rate, "channel_format": form}
         xml = "".join(f"<{field}>{value}</{field}>" for field, value in fields.items())
         stream = struct.pack("<I", number)
         data += chunk(2, stream + f"<info>{xml}</info>".encode())
         rows = [
-            struct.pack("<Bd", 8, t) + row.tobytes() for t, row in zip(times, values, strict=True)
+            struct.pack("<Bd", 8, t) + packed(row) for t, row in zip(times, values, strict=True)
         ]
         for some in (rows[first : first + 100] for first in range(0, len(rows), 100)):
             data += chunk(3, stream + struct.pack("<BI", 4, len(some)) + b"".join(some))

@@ -16,6 +16,7 @@ from ..limits import about
 from ..plan import Bins, Plan, RawVoltage, SpikeTimes
 from .behavior import build_behavior
 from .bins import build_bins, place_power
+from .inputs import build_inputs
 from .spikes import build_spikes, trials_end_to_end
 from .timeline import ImportedRecording
 
@@ -39,7 +40,7 @@ def build(path: Path, plan: Plan, progress: Progress) -> ImportedRecording:
         times = plan.times
         if len(times.stretches):
             timeline.add_breaks(timeline.place(times.stretches[1:, 0]))
-        signals = build_behavior(plan, timeline)
+        signals = build_behavior(plan, timeline) + build_inputs(plan, timeline)
         if len(times.invalid):  # after the behaviour, which may move the end
             timeline.observed = without(
                 timeline.observed, timeline.place(times.invalid), timeline.end_ns

@@ -10,13 +10,13 @@ from spikeloop.core.limits import MS, SECOND
 from spikeloop.protocol.recording import Samples
 from ...options import flag
 from ..clocks import repair_of
-from ..contents import Array, Piece, changes, part_numbers
+from ..contents import Array, Piece, SignalSource, changes, part_numbers
 from ..plan import Bins, Plan, Report, Signal
-from .timeline import SignalSource, Timeline, fixed_signal
+from .timeline import Timeline, fixed_signal
 
 _SET_ASIDE = -1  # as a time; what lies before zero is left out
 _SAME_MOMENT_NS = 50 * MS  # for a jump and a break, where there are no bins
-_LONGEST_TAIL_NS = 2 * SECOND  # of behaviour after the last spike, during which it still recorded
+LONGEST_TAIL_NS = 2 * SECOND  # of behaviour after the last spike, during which it still recorded
 
 
 def build_behavior(plan: Plan, timeline: Timeline) -> list[SignalSource]:
@@ -64,7 +64,7 @@ def _times(role: str, signal: Signal, offset_ns: int, timeline: Timeline, report
             f"spikes from 0 to {timeline.end_ns / SECOND:g} s; align them with "
             f"--behavior-offset-s, or pass {flag(role)} none"
         )
-    if timeline.is_open_ended and 0 <= last_ns - timeline.end_ns < _LONGEST_TAIL_NS:
+    if timeline.is_open_ended and 0 <= last_ns - timeline.end_ns < LONGEST_TAIL_NS:
         timeline.end_ns = timeline.observed[-1, 1] = (last_ns // MS + 1) * MS
     timeline.spans_ns[role] = first_ns, last_ns
     report.note({f"{role}_cut_s": (max(-first_ns, 0) + max(last_ns - timeline.end_ns, 0)) / SECOND})

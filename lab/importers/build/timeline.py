@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from spikeloop.protocol.names import CROSSINGS, Features
 from spikeloop.protocol.recording import Block, RecordingInfo, Samples
 from spikeloop.protocol.signals import Crossings, Power
 from spikeloop.protocol.thresholds import AllThresholds
-from ..contents import Array, VoltageStream
+from ..contents import Array, SignalSource, VoltageStream
 from ..limits import about
 
 _BLOCK_NS = 4 * SECOND
@@ -21,7 +21,6 @@ _NEVER_NS = 1 << 62
 _LONGEST_BLANK_NS = 20 * MS  # of the front end's output, which is not yet missing time
 _LATEST_START_NS = 60 * SECOND  # a clock that starts later has its zero moved
 
-SignalSource: TypeAlias = Callable[[], Iterable[Samples]]  # in order of time
 Rows = TypeVar("Rows", Crossings, Samples, Power)
 
 

@@ -15,7 +15,7 @@ from ..clocks import Epoch
 from ..contents import Contents, in_memory
 from . import nsx
 from .arrays import load_hdf5, load_mat, load_npy, load_npz
-from .nev import load_nev
+from .nev import add_inputs_beside, load_nev
 from .nwb import load_nwb
 from .tables import load_table
 from .xdf import load_xdf
@@ -36,7 +36,7 @@ def load(path: Path, decimal: str | None, progress: Progress) -> Contents:
     if suffix == ".nev":
         return load_nev(path, progress)
     if suffix in nsx.SUFFIXES:
-        return nsx.load_electrodes(path)
+        return add_inputs_beside(path, nsx.load_electrodes(path), progress)
     if suffix in _TABLES:
         return load_table(path, decimal, progress)
     if suffix in _READERS:

@@ -4,9 +4,10 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,15 @@ from spikeloop.core.files import open_input
 from spikeloop.core.limits import MAX_CHANNELS, SECOND
 from spikeloop.core.native import Ints
 from spikeloop.core.progress import Progress
+from spikeloop.drivers.inputs import DIGITAL, SERIAL
+from spikeloop.protocol.names import INPUT
+from spikeloop.protocol.recording import Samples
 from spikeloop.protocol.signals import Crossings
 from ...formats.intervals import without
 from ...formats.scratch import EventSorter
 from ..clocks import Epoch, Survey, Unwrapper, ticks
-from ..contents import NOISE_UNIT, Contents, Piece, SortedSpikes
-from .nsx import load_companions, recorded_beside
+from ..contents import NOISE_UNIT, WARNINGS, Contents, Piece, SignalSource, SortedSpikes
+from .nsx import beside, load_companions, recorded_beside
 
 # Magic, version, header size, packet size, clock rate, start date, number of extended headers.
 _HEADER = struct.Struct("<8sBB2xIII4x8H288xI")
@@ -33,6 +37,11 @@ _WINDOW_PACKETS = 1 << 16
 _RECORDING_ID = 0xFFF9  # of the event that says when recording began or ended
 _BEGINS = (0, 3)  # its reasons: start and resume
 _ENDS = (1, 2)  # stop and pause
+_PORT_ID = 0  # of a digital or serial event, which has its reason where a spike has its unit
+_CHANGED = 0x01  # bits of that reason
+_STROBED = 0x02  # from version 2.3; before, it meant an analogue input
+_SERIAL = 0x80
+_PORTS = (INPUT + DIGITAL, INPUT + SERIAL)
 
 
 @dataclass(frozen=True)
@@ -45,11 +54,22 @@ class _Header:
     started: datetime | None
 
 
+class _Window(NamedTuple):
+    """Some spikes and recording events in the file's order, and the inputs among them."""
+
+    t_ns: Ints
+    ids: Piece
+    units: Piece
+    inputs: Crossings  # the channel is the port's place in _PORTS, and the count its value
+    input_rows: Ints  # the row of `t_ns` that each input came before
+
+
 class _Collector:
-    """Takes the spikes and the recording events of one pass over the packets."""
+    """Takes the spikes, the inputs and the recording events of one pass over the packets."""
 
     def __init__(self) -> None:
         self.spikes = EventSorter()
+        self.inputs = EventSorter()
         self.highest = 0
         self.noise = 0
         self.events: list[tuple[int, int]] = []  # times and reasons
@@ -67,22 +87,23 @@ class _Collector:
 
 
 def load_nev(path: Path, progress: Progress) -> Contents:
-    """Load its spikes, and the channels of the NSx files beside it."""
+    """Load its spikes and inputs, and the channels of the NSx files beside it."""
     header = _read_header(path)
-    digital: list[Ints] = []
     found = _Collector()
     survey = Survey()
-    for t_ns, ids, units in _packets(path, header, digital, progress):
+    for t_ns, ids, units, inputs, _ in _packets(path, header, progress):
         survey.add(t_ns)
         if not survey.went_back:  # most files need only this pass
             found.add(t_ns, ids, units)
+            found.inputs.add(inputs)
     repair = survey.repair()
     if survey.went_back or repair.wild_rows:
         found = _Collector()
         done = 0
-        for t_ns, ids, units in _packets(path, header, [], progress):
+        for t_ns, ids, units, inputs, rows in _packets(path, header, progress):
             placed_ns, sound = repair.placed(done, t_ns)
             found.add(placed_ns[sound], ids[sound], units[sound])
+            found.inputs.add(inputs._replace(t_ns=repair.placed_between(done + rows, inputs.t_ns)))
             done += len(t_ns)
     contents = load_companions(path, repair.epochs) if found.spikes.rows else Contents()
     contents.neural = SortedSpikes(
@@ -90,7 +111,7 @@ def load_nev(path: Path, progress: Progress) -> Contents:
     )
     contents.times.started = header.started
     contents.times.epochs = repair.epochs
-    digital_events = sum(int(part[0]) for part in digital)
+    contents.inputs = _by_port(found.inputs)
     left_out = {"wild_times": repair.wild_rows, "noise_unit": found.noise}
     contents.notes |= {
         "format": f"NEV {header.version}",
@@ -98,18 +119,45 @@ def load_nev(path: Path, progress: Progress) -> Contents:
         "first_channel": 1,
         "clock_resets": repair.resets,
         "cut_last_packet": bool((path.stat().st_size - header.data_at) % header.packet.itemsize),
-        "digital_events": digital_events,
+        "digital_events": found.inputs.rows,
         "left_out": {reason: spikes for reason, spikes in left_out.items() if spikes},
     }
     if found.spikes.rows:
         contents.times.observed = _stated_intervals(path, repair.epochs, sorted(found.events))
-    elif digital:
-        seconds = (digital[-1][2] - digital[0][1]) / SECOND
-        note = f"it holds no spikes, only {digital_events} digital events over {seconds:.3g} s"
+    elif found.inputs.rows:
+        seconds = np.ptp([piece.t_ns[[0, -1]] for piece in found.inputs.pieces()]) / SECOND
+        note = f"it holds no spikes, only {found.inputs.rows} digital events over {seconds:.3g} s"
         contents.notes["note"] = note
     else:
         contents.notes["note"] = "it holds no spikes"
     return contents
+
+
+def add_inputs_beside(path: Path, contents: Contents, progress: Progress) -> Contents:
+    """Give the contents of an NSx file the inputs of the NEV of its name, if there is one."""
+    for nev in beside(path, (".nev",))[:1]:
+        try:
+            events = load_nev(nev, progress)
+        except InputError as error:
+            contents.unreadable[nev.name] = str(error)
+            continue
+        if max(len(events.times.epochs), len(contents.times.epochs)) <= 1:
+            contents.inputs = events.inputs
+        elif events.inputs:
+            contents.notes.setdefault(WARNINGS, []).append(
+                f"the digital events of {nev.name} are left out, since the clock was reset; "
+                "import that file to have them"
+            )
+    return contents
+
+
+def _by_port(inputs: EventSorter) -> dict[str, SignalSource]:
+    def read(port: int) -> Iterator[Samples]:
+        for piece in inputs.pieces():
+            t_ns, _, values = piece.take(piece.channel == port)
+            yield Samples(_PORTS[port], t_ns, values[:, None].astype(np.float64))
+
+    return {name: partial(read, port) for port, name in enumerate(_PORTS) if inputs.rows}
 
 
 def _stated_intervals(path: Path, epochs: list[Epoch], events: list[tuple[int, int]]) -> Ints:
@@ -147,11 +195,13 @@ def _read_header(path: Path) -> _Header:
                 raise InputError(f"its header claims {claim}; it is damaged, so copy it again")
         listed = np.frombuffer(stream.read(32 * extended), _EXTENDED)
     electrodes = listed["electrode"][listed["kind"] == b"NEUEVWAV"]
+    has_values = size >= time_bytes + 6
     packet = np.dtype(
         {
-            "names": ["time", "id", "unit"],
-            "formats": [f"<u{time_bytes}", "<u2", "u1"],
-            "offsets": [0, time_bytes, time_bytes + 2],
+            "names": ["time", "id", "unit", "value"],
+            "formats": [f"<u{time_bytes}", "<u2", "u1", "<u2"],
+            # A packet with no room for a value gives its id, which for an input is zero.
+            "offsets": [0, time_bytes, time_bytes + 2, time_bytes + (4 if has_values else 0)],
             "itemsize": size,
         }
     )
@@ -167,13 +217,8 @@ def _date(fields: list[int]) -> datetime | None:
         return None
 
 
-def _packets(
-    path: Path, header: _Header, digital: list[Ints], progress: Progress
-) -> Iterator[tuple[Ints, Piece, Piece]]:
-    """Yield the times in ns, ids and units of spikes and recording events, in the file's order.
-
-    Each window's count of digital events, with their first and last time, is added to `digital`.
-    """
+def _packets(path: Path, header: _Header, progress: Progress) -> Iterator[_Window]:
+    reasons = _CHANGED | _SERIAL | (_STROBED if header.version >= "2.3" else 0)
     size = header.packet.itemsize
     unit = ticks(header.clock_hz)
     count = (path.stat().st_size - header.data_at) // size
@@ -187,14 +232,26 @@ def _packets(
         stamps = np.array(packets["time"], np.int64)
         ids = np.array(packets["id"])
         units = np.array(packets["unit"])
+        at = np.flatnonzero(ids == _PORT_ID)
+        values = np.array(packets["value"][at])
         del packets  # unmapped, so that memory does not grow with the file
         timed = stamps != _CONTINUATION if is_short else np.True_
         stamps = stamps if is_short else np.clip(stamps, 0, latest)
-        if len(at := stamps[timed & (ids == 0)]):
-            digital.append(np.append(len(at), unit.to_ns(at[[0, -1]])))
-        wanted = timed & ((ids >= 1) & (ids <= _LAST_SPIKE_ID) | (ids == _RECORDING_ID))
+        wanted = timed & ((ids <= _LAST_SPIKE_ID) | (ids == _RECORDING_ID))
+        wanted[at] &= units[at] & reasons != 0  # others only sample the port
+        values = values[wanted[at]]
         if not wanted.all():
             stamps, ids, units = (column[wanted] for column in (stamps, ids, units))
         if len(stamps):
-            yield unit.to_ns(unwrap(stamps) if is_short else stamps), ids, units
+            yield _split(unit.to_ns(unwrap(stamps) if is_short else stamps), ids, units, values)
         progress("read", first + rows, count)
+
+
+def _split(t_ns: Ints, ids: Piece, units: Piece, values: Piece) -> _Window:
+    """Set the inputs apart. `values` has an element for each of them."""
+    at = np.flatnonzero(ids == _PORT_ID)
+    is_serial = units[at] & _SERIAL != 0
+    inputs = Crossings.of(t_ns[at], is_serial, np.where(is_serial, values & 0xFF, values))
+    if len(at):
+        t_ns, ids, units = (np.delete(column, at) for column in (t_ns, ids, units))
+    return _Window(t_ns, ids, units, inputs, at - np.arange(len(at)))

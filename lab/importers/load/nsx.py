@@ -151,15 +151,15 @@ def _extent(file: NsxFile, run: Run, shift_ns: int) -> tuple[int, int]:
     return run.start_ns + shift_ns, run.last_ns + round(file.period_ns) + shift_ns
 
 
-def _beside(path: Path) -> list[Path]:
+def beside(path: Path, suffixes: Sequence[str] = SUFFIXES) -> list[Path]:
     named = (each for each in path.parent.iterdir() if each.stem == path.stem)
-    return sorted(each for each in named if each.suffix.lower() in SUFFIXES and each.is_file())
+    return sorted(each for each in named if each.suffix.lower() in suffixes and each.is_file())
 
 
 def load_companions(path: Path, epochs: Sequence[Epoch]) -> Contents:
     """Load the channels of the NSx files of its name; of the file itself, only analogue inputs."""
     contents = Contents(is_searched=False)
-    for companion in _beside(path):
+    for companion in beside(path):
         try:
             contents.arrays |= load_channels(companion, epochs, only_analog=companion == path)
         except InputError as error:
@@ -201,7 +201,7 @@ def load_channels(
 
 def recorded_beside(nev: Path, epochs: Sequence[Epoch]) -> Ints:
     """Return the blocks' intervals of the smallest NSx file of its name that states any."""
-    for path in sorted(_beside(nev), key=lambda path: path.stat().st_size):
+    for path in sorted(beside(nev), key=lambda path: path.stat().st_size):
         with suppress(InputError):
             file = open_nsx(path)
             is_long = file.is_stamped and path.stat().st_size > _MAX_SCANNED_BYTES

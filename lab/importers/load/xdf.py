@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ from spikeloop.core.errors import require_extra
 from spikeloop.core.files import open_input
 from spikeloop.core.limits import MS, OUTLIER_NS, SECOND, SMALL_STEP_NS
 from spikeloop.core.native import Floats, Ints
+from spikeloop.drivers.inputs import MAX_TEXTS, MarkerSignals, stream_signal
+from spikeloop.protocol.recording import Samples
 from ...formats.scratch import check_loadable
 from ..clocks import SECONDS, repair_of
 from ..contents import WARNINGS, Contents, in_memory
@@ -27,6 +29,8 @@ from ..limits import refusing_damage
 
 _LATEST_S = 3.9e9  # a later stamp is wild, and would overflow as ns
 _SAME = "name", "type", "channel_count", "channel_format", "nominal_srate"  # in a restarted stream
+_MARKER_TYPE = re.compile("marker|trigger", re.I)
+_MAX_MARKER_COLUMNS = 64
 _SHORTEST_STEP_NS = 5 * MS  # that can be told from jitter
 _MIN_WINDOWS = 5  # for a stream's true rate to be measured
 _MIN_AHEAD = 10  # samples after a late one, to tell whether it caught up
@@ -98,9 +102,11 @@ def _without_twins(streams: list[dict[str, Any]]) -> list[dict[str, Any]]:
         twin = next(twins, None)
         if twin and not len(times):
             continue
-        if twin and isinstance(values, np.ndarray) and times[0] > twin["time_stamps"][-1]:
+        if twin and times[0] > twin["time_stamps"][-1]:
+            earlier = twin["time_series"]
+            is_text = isinstance(values, list)
             twin["time_stamps"] = np.append(twin["time_stamps"], times)
-            twin["time_series"] = np.vstack([twin["time_series"], values])
+            twin["time_series"] = earlier + values if is_text else np.vstack([earlier, values])
         else:
             kept.append(stream)
     order = [id(stream) for stream in streams]
@@ -112,33 +118,68 @@ def _add(
 ) -> tuple[str, tuple[str, str]]:
     """Add a stream's samples, and return its name, with its type and a summary."""
     name = _field(stream, "name")
-    if name in contents.arrays or name in contents.unreadable:
+    if (
+        name in contents.arrays
+        or name in contents.unreadable
+        or stream_signal(name) in contents.inputs
+    ):
         name += f"#{stream['info']['stream_id']}"
     times = stream["time_stamps"]
     values = stream["time_series"]
     rate_hz = float(_field(stream, "nominal_srate"))
     rate_hz = rate_hz if 0 < rate_hz < math.inf else 0
     is_text = _field(stream, "channel_format") == "string"
-    if is_text or not len(times):
+    kind = _field(stream, "type")
+    t_ns = SECONDS.to_ns(np.clip(np.nan_to_num(times), -_LATEST_S, _LATEST_S))
+    doubts = []
+    if not stream["clock_times"] and not _all_on_one_machine(others):
+        doubts.append(
+            f"the clock of {name} could not be synchronised, since no offset was measured "
+            "for it; check `info --plot`, and correct any lag with --behavior-offset-s"
+        )
+    if len(times) and _holds_markers(kind, is_text, rate_hz, len(values[0])):
+        contents.notes.setdefault(WARNINGS, []).extend(each.partition(";")[0] for each in doubts)
+        _add_markers(contents, name, t_ns, values, rate_hz > 0)
+    elif is_text or not len(times):
         contents.unreadable[name] = "text" if is_text else "empty"
-    else:
-        notes: dict[str, Any] = {WARNINGS: []}
-        t_ns = SECONDS.to_ns(np.clip(np.nan_to_num(times), -_LATEST_S, _LATEST_S))
+    if len(times) and not is_text:
+        notes: dict[str, Any] = {WARNINGS: doubts}
         if rate_hz:
             t_ns = _evened(name, t_ns, rate_hz, notes)
         else:
             t_ns, values = _in_order(t_ns, values, notes)
-        if not stream["clock_times"] and not _all_on_one_machine(others):
-            notes[WARNINGS].append(
-                f"the clock of {name} could not be synchronised, since no offset was measured "
-                "for it; check `info --plot`, and correct any lag with --behavior-offset-s"
-            )
         timed = replace(in_memory(values), time_axis=0, clock=in_memory(t_ns), rate_hz=rate_hz)
         contents.arrays[name] = replace(timed, is_live=True, notes=notes)
-    kind = _field(stream, "type")
     shape = f"{len(times)} × {_field(stream, 'channel_count')}{' text' if is_text else ''}"
     pace = f"{rate_hz:g} Hz" if rate_hz else "irregular"
     return name, (kind, f"{name!r} ({kind}, {shape}, {pace})")
+
+
+def _holds_markers(kind: str, is_text: bool, rate_hz: float, columns: int) -> bool:
+    """Tell by its type, or by its being occasional text. Motion capture has "markers" too."""
+    if is_text:
+        return columns <= _MAX_MARKER_COLUMNS and (not rate_hz or bool(_MARKER_TYPE.search(kind)))
+    return bool(_MARKER_TYPE.search(kind)) and columns <= (1 if rate_hz else _MAX_MARKER_COLUMNS)
+
+
+def _add_markers(contents: Contents, name: str, t_ns: Ints, values: Any, is_regular: bool) -> None:
+    """Add a stream as an input, with the names that the live driver gives."""
+    markers = MarkerSignals(stream_signal(name))
+    events = [
+        (signal, t_ns[row], value)
+        for row in np.argsort(t_ns, kind="stable")
+        for signal, value in markers.of(values[row], is_regular)
+    ]
+    runs = []
+    for signal, run in groupby(events, key=lambda event: event[0]):
+        _, times, numbers = zip(*run, strict=True)
+        runs.append(Samples(signal, np.array(times), np.array(numbers)[:, None]))
+    contents.inputs[stream_signal(name)] = lambda: runs
+    if markers.altered:
+        contents.notes[WARNINGS].append(
+            f"{markers.altered} markers of {name} keep their times but not their whole texts, "
+            f"which are too long or more than {MAX_TEXTS} different ones; read those with pyxdf"
+        )
 
 
 def _all_on_one_machine(streams: list[dict[str, Any]]) -> bool:

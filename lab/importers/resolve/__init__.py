@@ -7,6 +7,7 @@ Whatever is still open is asked, all at once.
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,9 @@ import numpy as np
 from spikeloop.core.errors import InputError
 from spikeloop.core.limits import bin_ns_from_ms
 from spikeloop.protocol.names import POWER, parse_names
+from spikeloop.protocol.recording import Samples
 from ...options import ImportOptions
-from ..contents import Contents, Piece, SortedSpikes, in_memory
+from ..contents import Contents, Piece, SignalSource, SortedSpikes, in_memory
 from ..limits import about
 from ..plan import (
     KINEMATICS,
@@ -90,9 +92,16 @@ def _plan(file: LabFile, second: LabFile | None) -> Plan:
     if options.trial == "none":
         times = replace(times, trials=times.trials[:0])
     simulated = bool(file.contents.scalar("simulated"))
-    return Plan(
+    plan = Plan(
         neural, behavior, power, options.continuous, times, simulated, options.map, file.report
     )
+    others = second.contents.inputs if second else {}
+    moved = {name: partial(_later, source, behavior.offset_ns) for name, source in others.items()}
+    return replace(plan, inputs=moved | file.contents.inputs)
+
+
+def _later(source: SignalSource, by_ns: int) -> Iterable[Samples]:
+    return (samples._replace(t_ns=samples.t_ns + by_ns) for samples in source())
 
 
 def _are_trials(file: LabFile, names: Iterable[str]) -> bool:

@@ -155,7 +155,7 @@ def test_a_wild_stamp_among_those_of_ptp_costs_one_sample(blackrock):
 
 
 def test_a_nev_of_digital_events_says_so_and_makes_no_session(tmp_path, capsys):
-    (path := tmp_path / "a.nev").write_bytes(nev_bytes(np.arange(41) * 3000, np.zeros(41)))
+    (path := tmp_path / "a.nev").write_bytes(nev_bytes(np.arange(41) * 3000, np.zeros(41), 1))
     path.with_suffix(".ns2").write_bytes(nsx_bytes([block(0, 4)], ["force"]))
     assert "41 digital events over 4 s" in refusal(path, position="force")
     with pytest.raises(api.InputError, match="no spikes, only 41 digital events"):
