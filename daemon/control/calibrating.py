@@ -16,7 +16,7 @@ from spikeloop.core.log import log
 from spikeloop.core.threads import Background
 from spikeloop.decoders.pipeline.instance import DecoderInstance
 from spikeloop.decoders.pipeline.model import read_model
-from spikeloop.protocol.names import OFF, OUTCOMES
+from spikeloop.protocol.names import OFF, SUCCESS, TIMEOUT, WRONG
 from spikeloop.protocol.recording import BLOCK_MARK
 from spikeloop.protocol.status import CalibrationState, CalibrationStatus, State, Status
 from ..config import Config
@@ -42,6 +42,7 @@ class _Block:
     shares: list[float]  # of the whole calibration, at its start and its end
     trials: list[tuple[str, int]] = field(default_factory=list)  # each outcome, and its time
     clock_ns: int = 0  # runs only while a target is shown and the cursor can move
+    aimless: int = 0  # trials that ended before any target was shown
 
     @property
     def last_ended_ns(self) -> int:
@@ -217,12 +218,16 @@ class _Run:
             outcome = self._behavior.outcomes.popleft()
             if can_move and block.clock_ns:
                 block.trials.append((outcome, block.clock_ns))
+            elif can_move:
+                block.aimless += 1
+        if block.aimless >= block.wanted:
+            raise InputError("the task sends no `target`; send that at the start of each trial")
         first, last = block.shares
         self.status["progress"] = first + (last - first) * block.done
         if block.clock_ns - block.last_ended_ns > MAX_TRIAL_S * SECOND:
             raise InputError(
                 f"no trial has ended in {MAX_TRIAL_S} s; have the task end each with the event "
-                + " or ".join(OUTCOMES)
+                f"{SUCCESS}, {WRONG} or {TIMEOUT}"
             )
         if block.done < 1:
             return

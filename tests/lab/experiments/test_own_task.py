@@ -1,6 +1,7 @@
 """A lab's own task on the real daemon: played by the simulated subject, and calibrated around."""
 
 import csv
+import math
 import os
 import signal
 import socket
@@ -194,6 +195,10 @@ def test_what_cannot_work_is_refused_or_fails_with_its_remedy(daemon, config):
         for options, remedy in (({"secnds": 30}, "seconds"), ({"click": True}, "no `click`")):
             client.calibrate(trials=6, **options)
             assert remedy in QuickTask(client).until(is_over)["calibration"]["error"]
+        client.send_behavior(target=(math.nan, math.nan))
+        client.calibrate()
+        eventually(lambda: client.send_behavior(event="success") and is_over(client.status()))
+        assert "no `target`" in client.status()["calibration"]["error"]
 
 
 def test_the_subject_plays_through_the_emulator(loopback_only, daemon, example):
