@@ -5,14 +5,16 @@ bin from its closing datagram to the command. The contestants take turns, each w
 own. What is added is the difference, at each percentile, from the daemon's ZeroMQ subscriber.
 
 The C relay does no work, and stands for the whole daemon. The C bridge stands for the gateway: it
-sends each ZeroMQ frame on as a datagram, and checks nothing. The gateway and the bridge run as a
-user would start them, at normal priority and off the loop's core. So any other work on their core
-shows in their tail. The task sends no behaviour.
+sends each ZeroMQ frame on as a datagram, and checks nothing. Both run on the probe's core. At
+normal priority, as a user starts them, their tail holds the wait for whatever else runs there. So
+each is also timed at the real-time priority that the probe and the relay have. The task sends no
+behaviour.
 
 Needs root, two cores, a C compiler and libzmq3-dev. It runs in a network namespace.
 """
 
 import argparse
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -35,7 +37,8 @@ from spikeloop.console.gateway.feed import BODY, HEAD
 from spikeloop.protocol.messages import OFFSETS, blank_frame
 from spikeloop.simulation.recordings import SimulatedReaching
 
-RELAY, DIRECT = "C relay", "spikeloop, ZeroMQ"
+RELAY, DIRECT, BRIDGE = "C relay", "spikeloop, ZeroMQ", "a C bridge, UDP"
+BEHIND = {BRIDGE: "udp", "the gateway, UDP": "udp", "the gateway, WebSocket": "ws"}
 IN_FRAME = OFFSETS["t_ns"], "big"
 IN_DATAGRAM = 8 * (*HEAD, *BODY).index("t_s"), "seconds"
 
@@ -67,10 +70,19 @@ def line_up(cleanup: ExitStack, directory: Path, bin_ms: int) -> dict[str, Conte
     field = {RELAY: enter(server, 47801, tcp(47802), 0, "little")}
     place(server, CONTESTANT_CPU)
     field[DIRECT] = enter(daemon_at(5560), 5560, tcp(5560), *IN_FRAME)
-    field["…and a C bridge, UDP"] = enter_behind(5570, (bridge, tcp(5570), 5574), "udp", IN_FRAME)
-    for name, scheme, port in (("UDP", "udp", 5580), ("WebSocket", "ws", 5590)):
-        gateway = (*SPIKELOOP, "gateway", "--endpoint", tcp(port + 1), "--port", port + 4)
-        field[f"…and the gateway, {name}"] = enter_behind(port, gateway, scheme, IN_DATAGRAM)
+    ports = itertools.count(5570, 10)
+    for priority in ("", ", SCHED_FIFO"):
+        for name, scheme in BEHIND.items():
+            port = next(ports)
+            if name == BRIDGE:
+                command, stamp = (bridge, tcp(port), port + 4), IN_FRAME
+            else:
+                command = (*SPIKELOOP, "gateway", "--endpoint", tcp(port + 1), "--port", port + 4)
+                stamp = IN_DATAGRAM
+            contestant = enter_behind(port, command, scheme, stamp)
+            field[f"…and {name}{priority}"] = contestant
+            if priority:
+                place(contestant.behind[0], PROBE_CPU)
     return field
 
 
