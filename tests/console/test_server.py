@@ -6,6 +6,7 @@ import os
 import re
 import socket
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,7 +18,7 @@ from spikeloop.core.limits import SECOND
 from spikeloop.protocol.recording import Block, Part, RecordingInfo, Samples
 from spikeloop.protocol.session.writer import SessionWriter
 from spikeloop.protocol.signals import Crossings
-from support import Daemon, eventually, refusal_of, simulator_config
+from support import Daemon, eventually, refusal_of, simulated_model, simulator_config
 from support.web import TOKEN, WEBSOCKET, fetch
 
 JSON = {"Content-Type": "application/json"}
@@ -66,6 +67,14 @@ def test_a_form_cannot_drive_and_a_frame_cannot_hold_the_page(rig):
     assert act(rig.address, {"Content-Type": "text/plain"}, op="pause").status == 415
     assert not rig.client.status()["paused"]
     assert "frame-ancestors 'none'" in fetch(rig.address, "/").headers["Content-Security-Policy"]
+
+
+def test_the_models_in_the_daemons_folder_are_offered_too(rig, serving, tmp_path):
+    folder = Path(rig.client.status()["models"])
+    folder.mkdir(exist_ok=True)
+    simulated_model().save(folder / "calibrated.model")
+    with serving(rig.control, tmp_path / "elsewhere") as console:
+        eventually(lambda: act(console.address, op="load", name="calibrated.model").status == 204)
 
 
 def test_its_own_page_is_admitted_also_through_a_tunnel(rig):
