@@ -4,6 +4,7 @@ It is small enough for a session's outline, and `trials.py` works out every tria
 """
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias
 
 import numpy as np
@@ -12,7 +13,7 @@ from pydantic import BaseModel, Field
 
 from spikeloop.core.limits import MS
 from .messages import FAULT, PAUSED, STALE
-from .names import CHOICES, EVENT, INPUT, NOTE, VALUE, as_signal
+from .names import CHOICES, EVENT, INPUT, NOTE, TASK_EVENT, VALUE, as_signal
 from .recording import Block, Samples
 
 # Signals of the log's own: whether the output was held, for each cause, and what was in force.
@@ -20,7 +21,7 @@ HOLDS = {"paused": PAUSED, "stale": STALE | FAULT}
 MODEL = "model"  # as text: its id, or nothing
 ASSIST = "assist"
 
-_LASTING = "target", "trial", CHOICES  # signals that keep their value
+_LASTING = "target", "trial"  # signals that keep their value
 _MIN_TARGET_NS = 50 * MS  # a target that changes sooner is moving, and has no one place
 
 _Time = Annotated[int, Field(gt=-(1 << 62), lt=1 << 62)]
@@ -36,6 +37,7 @@ class TaskLog(BaseModel):
         self.end_ns = max(self.end_ns, block.end_ns)
         for samples in block.behavior:
             self._add_samples(samples)
+        self._add_choices(block.behavior)
         commands = block.commands
         starts_ns = commands["end_ns"] - commands["bin_ns"]
         for name, flags in HOLDS.items() if len(commands) else ():
@@ -92,6 +94,15 @@ class TaskLog(BaseModel):
         if name.startswith(EVENT) or "/" not in name:
             first_ns = int(t_ns.min())
             self.first_ns = first_ns if self.first_ns is None else min(first_ns, self.first_ns)
+
+    def _add_choices(self, behavior: Sequence[Samples]) -> None:
+        """They become unknown as a run begins, so that it never inherits the last one's."""
+        starts = [each for each in behavior if each.name.startswith(EVENT + TASK_EVENT)]
+        if sent := starts + [each for each in behavior if each.name == CHOICES]:
+            t_ns = np.concatenate([each.t_ns for each in sent])
+            values = np.concatenate([each.values[:, :1] for each in sent]).astype(np.float64)
+            values[: sum(len(each.t_ns) for each in starts)] = np.nan
+            self._add_changes(Samples(CHOICES, t_ns, values).take(np.argsort(t_ns, kind="stable")))
 
     def _add_changes(self, samples: Samples) -> None:
         entries = self.entries.setdefault(samples.name, [])

@@ -47,13 +47,13 @@ class Excerpt:
             if block.start_ns > self._stops[-1] + _LATE_NS:
                 return
             own = self._cut(block)
-            in_force = [each for samples in block.behavior for each in self._in_force(samples)]
             changes += block.changes
-            if not (own.end_ns > own.start_ns or own.behavior or len(own.crossings.t_ns)):
-                waiting |= {each.name: each for each in in_force}
+            is_wanted = any(self._inside(samples).any() for samples in block.behavior)
+            if not (is_wanted or own.end_ns > own.start_ns or len(own.crossings.t_ns)):
+                waiting |= {samples.name: samples for samples in own.behavior}
                 changes = changes[-1:]
                 continue
-            behavior = [*breaks, *waiting.values(), *in_force, *own.behavior]
+            behavior = [*breaks, *waiting.values(), *own.behavior]
             yield replace(own, behavior=behavior, changes=changes)
             breaks = []
             waiting = {}
@@ -82,7 +82,7 @@ class Excerpt:
             starts_ns = self._moved(power.t_ns)
             is_kept = self._moved(power.t_ns + power.width_ns) > starts_ns
             power = power._replace(t_ns=starts_ns).take(is_kept)
-        kept = (samples.take(self._inside(samples)) for samples in block.behavior)
+        kept = (samples.take(self._kept(samples)) for samples in block.behavior)
         behavior = [each._replace(t_ns=self._moved(each.t_ns)) for each in kept if len(each.t_ns)]
         return Block(
             start_ns,
@@ -100,10 +100,10 @@ class Excerpt:
         # An outcome lies at the very end of its trial, and so at the start of the next.
         return np.asarray(np.searchsorted(self._exact.ravel(), samples.t_ns) % 2 == 1)
 
-    def _in_force(self, samples: Samples) -> Iterator[Samples]:
-        """A lasting signal's last value before each interval, at that interval's start."""
+    def _kept(self, samples: Samples) -> NDArray[np.bool_]:
+        """Those inside, and of a lasting signal also the last before each interval."""
+        inside = self._inside(samples)
         if samples.name in _LASTING or samples.name.startswith((BLOCK_MARK, EVENT + TASK_EVENT)):
-            outside = samples.take(~self._inside(samples) & (samples.t_ns < self._stops[-1]))
-            t_ns = self._moved(outside.t_ns)
-            if len(t_ns):
-                yield outside._replace(t_ns=t_ns).take(np.diff(t_ns, append=-1) != 0)
+            before = np.flatnonzero(~inside & (samples.t_ns < self._stops[-1]))
+            inside[before[np.diff(self._moved(samples.t_ns[before]), append=-1) != 0]] = True
+        return inside

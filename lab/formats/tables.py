@@ -8,7 +8,7 @@ import pandas as pd
 
 from spikeloop.core.limits import SECOND
 from spikeloop.protocol.messages import FAULT, HELD, IDLE, LATE, PAUSED, STALE
-from spikeloop.protocol.names import EVENT, MOMENTS, NOTE, from_signal, names_for
+from spikeloop.protocol.names import EVENT, MOMENTS, NOTE, from_signal
 from spikeloop.protocol.recording import Recording
 from spikeloop.protocol.session.reader import outline_of
 from spikeloop.protocol.trials import Run
@@ -110,8 +110,10 @@ def command_table(recording: Recording) -> Any:
         return np.concatenate([np.zeros(0, np.int64), *(part[name] for part in parts)])
 
     table = {"time_s": joined("end_ns") / SECOND, "seq": joined("seq")}
+    given = recording.info.dim_names
+    names = given if len(given) == dims else [*"xyz", *map(str, range(3, dims))][:dims]
     for field in ("pos", "vel"):
-        for d, name in enumerate(names_for(dims, recording.info.dim_names)):
+        for d, name in enumerate(names):
             table[f"{field}_{name}"] = np.concatenate([_column(part[field], d) for part in parts])
     table |= {name: joined(name) for name in ("p_click", "clicks")}
     flags = joined("flags")

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import expect
 
+from spikeloop import api
 from spikeloop.decoders.pipeline.model import load_model
 from spikeloop.lab.reports.page import Section, render
 from support import FREE_PORTS, Daemon, eventually, next_commands, simulated_model, simulator_config
@@ -458,3 +459,25 @@ def test_many_dimensions_get_a_row_each_and_clicks_are_counted(page, daemon, ser
         before = picture(page)
         expect(page.locator("#clicks")).not_to_have_text(page.locator("#clicks").text_content())
         assert picture(page) != before
+
+
+def test_an_operator_leaves_a_note_and_switches_the_subject(page, daemon, serving, tmp_path):
+    (models := tmp_path / "models").mkdir()
+    for subject in ("Jenkins", "Larry"):
+        simulated_model("ole").with_meta(subject=subject).save(models / f"{subject}s.model")
+    live = daemon(simulator_config(tmp_path, rest='[subject]\nid = "Jenkins"\n'))
+    with serving(live.ready["control"], models) as console:
+        page.goto(console.address)
+        expect(page.get_by_label("Subject", exact=True)).to_have_value("Jenkins")
+        expect(page.locator("#other-models li")).to_have_text([re.compile("Jenkinss")])
+        page.locator("#note").fill(MARKUP)
+        press(page, "Add")
+        expect(page.locator("#note")).to_have_value("")
+        expect_all_in_sight(page)
+        page.locator("#subject").fill("Larry")
+        press(page, "Switch")
+        expect(page.locator("#other-models li")).to_have_text(
+            [re.compile("Larrys")], timeout=60_000
+        )
+        expect(page.locator("#state")).to_contain_text("Paused")
+    assert api.read(live.session).events.iloc[0, 1:].tolist() == ["note", MARKUP]

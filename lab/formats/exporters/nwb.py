@@ -386,7 +386,7 @@ def _add_trials(file: Any, trials: Any) -> None:
             continue
         if name == "target":
             dims = max(map(len, given))
-            values = [[*(point or ()), *[np.nan] * dims][:dims] for point in column]
+            values: list[Any] = [[*(point or ()), *[np.nan] * dims][:dims] for point in column]
         elif column.dtype.kind in "if":
             values = column.tolist()
         else:
