@@ -35,12 +35,15 @@ nav:
       - guides/lsl.md
       - guides/voltage.md
       - guides/task.md
+      - guides/gateway.md
+      - guides/synchronisation.md
   - "How to run a session":
       - guides/operating.md
       - guides/console.md
       - guides/calibrating.md
       - guides/adaptation.md
       - guides/troubleshooting.md
+      - guides/study.md
   - "How to give the subject more":
       - guides/display.md
       - guides/click.md

@@ -40,7 +40,7 @@ class Recording:
     empty unless the movement's dimensions have names. `subject` is the subject's id, or None.
 
     `trials`, `events`, `blocks` and `commands` are pandas DataFrames, with times in seconds.
-    docs/guides/study.md lists their columns.
+    docs/guides/study.md explains their columns.
 
     >>> recording = api.read("day1.mcap")
     >>> recording.channels, recording.units, recording.bin_s, recording.simulated
@@ -105,18 +105,38 @@ class Recording:
 
     @property
     def trials(self) -> Any:
+        """A row for each trial, with its times, outcome and target, and the task's own values.
+
+        >>> list(api.read("day1.mcap").trials.columns[:5])
+        ['task', 'run', 'number', 'start_s', 'stop_s']
+        """
         return _tables().trial_table(runs_of(self._source))
 
     @property
     def events(self) -> Any:
+        """The task's events and values, the device's inputs and the operator's notes, in order.
+
+        >>> list(api.read("day1.mcap").events.columns)
+        ['time_s', 'name', 'value']
+        """
         return _tables().event_table(self._source)
 
     @property
     def blocks(self) -> Any:
+        """A row for each stretch of a named block.
+
+        >>> list(api.read("day1.mcap").blocks.columns)
+        ['start_s', 'stop_s', 'name']
+        """
         return _tables().block_table(self._source)
 
     @property
     def commands(self) -> Any:
+        """A row for each command that the daemon sent. Other recordings have none.
+
+        >>> len(api.read("day1.mcap").commands)
+        0
+        """
         return _tables().command_table(self._source)
 
     @checked
@@ -130,7 +150,12 @@ class Recording:
 
     @checked
     def in_block(self, name: str) -> "Recording":
-        """Every stretch of the block of that name, joined as by `in_trials`."""
+        """Every stretch of the block of that name, joined as by `in_trials`.
+
+        >>> api.read("day1.mcap").in_block("training")
+        Traceback (most recent call last):
+        spikeloop.core.errors.InputError: day1.mcap has no block 'training'; record one with ...
+        """
         blocks = self.blocks
         if name not in (known := blocks["name"].unique().tolist()):
             remedy = suggest(name, known) if known else "record one with `ctl record start NAME`"

@@ -19,7 +19,7 @@ GROUPS = {
     "endurance": "faults soak",
     "speed": "steps rnn_step network_step scale scale_live front_end cycling_step em nev replay "
     "simulate console_startup",
-    "size": "fit_scale memory session_index rnn_memory",
+    "size": "fit_scale memory session_index study rnn_memory",
     "accuracy": "decoders_table gru_accuracy rnn_optimizers trial_cut guard bad_channels fading",
     "closed_loop": "cursor papers clicks learning",
     "adaptation": "adaptation",

@@ -147,7 +147,10 @@ def pointer(
             devices() as (mouse, keyboards),
             open_client(daemon.endpoint, daemon.key, 5.0) as client,
         ):
-            if any(client.status()["output"][bound] for bound in ("low", "high")):
+            status = client.status()
+            if (status["model"] or {}).get("values"):
+                raise InputError("the live model decodes values; load one of a cursor")
+            if any(status["output"][bound] for bound in ("low", "high")):
                 log.warning("the pointer will halt at the daemon's bounds; lift `low` and `high`")
             if not keyboards:
                 log.warning("no keyboard can be read, so Esc will not work; join the group `input`")

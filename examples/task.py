@@ -36,12 +36,14 @@ def choose_target(number):
     return condition, (distance * math.cos(angle), distance * math.sin(angle))
 
 
+def next_command(client):
+    return client.wait(10) or sys.exit("no commands arrive; is the daemon running?")
+
+
 def run_trial(client, target):
     elapsed_ns = held_ns = 0
     while elapsed_ns < LIMIT_NS:
-        command = client.wait(10)
-        if command is None:
-            sys.exit("no commands arrive; is the daemon running?")
+        command = next_command(client)
         # Draw `target` and `command.pos` here.
         client.send_behavior(cursor=command.pos)
         if command.paused or command.stale or command.fault:
@@ -67,6 +69,8 @@ def set_digital_output(word, port):
 def run_trials(client, digital_port):
     """Yield a row of the log for each trial, for ever. They count from 1, since 0 means none."""
     for number in itertools.count(1):
+        while next_command(client).stale:
+            pass  # on a new day the daemon first measures the array, which is best done at rest
         condition, target = choose_target(number)
         values = {"reward_ml": REWARDS_ML[condition], "condition": condition}
         start_ns = time.monotonic_ns()

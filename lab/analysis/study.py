@@ -107,6 +107,8 @@ def _summary(session: Session, paths: list[Path]) -> StudySession:
     status = session.files[-1].summary or {}
     drift = status.get("drift")
     assist = info.origin.get("assist")
+    loaded = [model for _, model, _ in log.moments(f"{MODEL}=")]
+    models = [*loaded, info.origin.get("model")]  # `simulate` names its own there
     has_rates = info.features != POWER and outline.observed_ns
     return StudySession(
         paths,
@@ -117,7 +119,7 @@ def _summary(session: Session, paths: list[Path]) -> StudySession:
         session.summary is not None,
         [run for run in scored_runs(log) if run.trials],
         assist if isinstance(assist, float) else 0.0,
-        [*dict.fromkeys(model for _, model, _ in log.moments(f"{MODEL}=") if model)],
+        [*dict.fromkeys(model for model in models if model and isinstance(model, str))],
         [(t_ns / SECOND, text) for t_ns, text, _ in log.moments(NOTE)],
         np.array(outline.events) * SECOND / outline.observed_ns if has_rates else None,
         drift if isinstance(drift, float) else None,

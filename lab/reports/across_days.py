@@ -93,10 +93,9 @@ def _scores(task: str, measure: str, points: list[Any]) -> Plot:
 
     def draw(figure: Figure) -> None:
         axes = _by_date(figure, times)
-        axes.plot(times[~assisted], scores[~assisted], "o", color=BLUE, markersize=4)
-        axes.plot(
-            times[assisted], scores[assisted], "o", color=GREY, markersize=4, fillstyle="none"
-        )
+        marks = {"markersize": 4, "clip_on": False}
+        axes.plot(times[~assisted], scores[~assisted], "o", color=BLUE, **marks)
+        axes.plot(times[assisted], scores[assisted], "o", color=GREY, fillstyle="none", **marks)
         axes.set(ylabel=page.MEASURES[measure], ylim=(0, 1.1 * scores.max() or 1))
 
     return Plot(f"Performance in {task}", "A point for each run. A hollow one had assist.", draw)

@@ -1,5 +1,6 @@
 """The report of a recording, with its input's drift from its model's training data."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -23,7 +24,7 @@ from spikeloop.decoders.pipeline.model_file import unpack_model
 from spikeloop.decoders.pipeline.offline import decode
 from spikeloop.protocol.array_map import stored_maps
 from spikeloop.protocol.messages import COMMAND, FAULT, HELD, IDLE, LATE, PAUSED, STALE, had_input
-from spikeloop.protocol.names import NOTE, POWER, names_for
+from spikeloop.protocol.names import INPUT, NOTE, POWER, from_signal, names_for
 from spikeloop.protocol.recording import Recording, RecordingInfo, Samples
 from spikeloop.protocol.session.reader import Session, power_grid
 from spikeloop.protocol.task_log import TaskLog
@@ -121,6 +122,7 @@ class _Log:
     behavior: list[Samples] = field(default_factory=list)
     changes: list[StoredPlan] = field(default_factory=list)
     tasks: TaskLog = field(default_factory=TaskLog)
+    inputs_ns: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
     damaged_changes: int = 0
 
 
@@ -163,6 +165,8 @@ def session_sections(recording: Recording, model: Model | None, split: float) ->
     sections = [Section("Recording", facts, shown, simulated=info.simulated, notes=notes)]
     if written := [(t_ns / SECOND, text) for t_ns, text, _ in log.tasks.moments(NOTE)]:
         sections.append(Section("Notes", {}, tables=[[("at (s)", "note"), *written]]))
+    if log.inputs_ns:
+        sections.append(_inputs(log.inputs_ns))
     if runs:
         assist = float(info.origin.get("assist") or 0)  # from `simulate`
         sections.append(task_section(runs, log.behavior, assist, info.simulated))
@@ -184,6 +188,9 @@ def _read_log(recording: Recording) -> _Log:
         commands.append(_without_unused_fields(block.commands))
         log.behavior += [samples for samples in block.behavior if samples.name in _SIGNALS]
         log.tasks.add(block)
+        for name, t_ns, _ in block.behavior:
+            if name.startswith(INPUT):
+                log.inputs_ns[from_signal(name.removeprefix(INPUT), 0.0)[0]] += t_ns.tolist()
         for change in block.changes:
             try:
                 log.changes.append(StoredPlan.model_validate(change))
@@ -191,6 +198,15 @@ def _read_log(recording: Recording) -> _Log:
                 log.damaged_changes += 1
     log.commands = np.concatenate(commands)
     return log
+
+
+def _inputs(inputs_ns: dict[str, list[int]]) -> Section:
+    rows = [
+        (name, len(t_ns), min(t_ns) / SECOND, max(t_ns) / SECOND)
+        for name, t_ns in sorted(inputs_ns.items())
+        if t_ns
+    ]
+    return Section("Inputs", {}, tables=[[("input", "events", "first (s)", "last (s)"), *rows]])
 
 
 def _damage_notes(recording: Recording, log: _Log) -> list[str]:

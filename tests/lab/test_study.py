@@ -80,7 +80,7 @@ def test_older_cut_off_and_damaged_sessions_and_the_page(study, tmp_path):
 def test_a_fit_pools_two_subjects_only_when_asked(study):
     days = [study[0] / "Jenkins/0.mcap", study[0] / "Jenkins/7.mcap", study[0] / "Larry/0.mcap"]
     assert api.fit("ole", days[:2], purpose="control").describe()["subject"] == "Jenkins"
-    with pytest.raises(api.InputError, match="of Jenkins and Larry.*--pool-subjects"):
+    with pytest.raises(api.InputError, match=r"of Jenkins and Larry.*--pool-subjects"):
         api.fit("ole", days)
     assert api.fit("ole", days, purpose="control", pool_subjects=True).describe()["subject"] is None
 

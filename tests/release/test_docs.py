@@ -153,6 +153,13 @@ def the_pages_rig(shell):
     (shell.directory / "rig.toml").write_text(config)
 
 
+def a_rig_with_a_subject(shell):
+    (subject,) = blocks(shell.page, "toml")
+    (shell.directory / "rig.toml").write_text(simulator_config(shell.directory, rest=subject))
+    shell.run("spikeloop run rig.toml &")
+    a_day(shell)
+
+
 def some_days(shell):
     (shell.directory / "sessions").mkdir()
     for day in range(2):
@@ -202,6 +209,7 @@ GIVEN = {
     "importing": foreign_files,
     "many-days": some_days,
     "operating": a_rig,
+    "study": a_rig_with_a_subject,
     "replay": a_recorded_day,
     "results": lambda shell: save_reaches(shell.directory / "stevenson2011.mat"),  # a stand-in
 }
