@@ -215,3 +215,19 @@ def test_the_subject_plays_through_the_emulator(loopback_only, daemon, example):
         finally:
             device.kill()
     assert outcomes.count("success") >= 4
+
+
+def test_a_switch_of_subject_ends_it_and_leaves_nothing_of_it(daemon, config):
+    old = simulated_model("kalman", 192)
+    live = daemon(f'{config}[subject]\nid = "J"\n')
+    with live.client() as operator, live.client() as client:
+        operator.load(old.file)
+        client.calibrate(trials=6)
+        QuickTask(client).until(lambda status: status["model"]["id"] != old.id)
+        (worker,) = children_of(live)
+        for subject, model in (("L", None), ("J", old.id)):
+            operator.set_subject(subject)
+            status = operator.status()
+            assert (status["model"] and status["model"]["id"]) == model
+            assert (status["calibration"], status["output"]["assist"]) == (None, 0)
+            assert status["paused"] and not is_alive(worker)
