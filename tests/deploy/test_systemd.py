@@ -47,13 +47,17 @@ systemctl start spikeloop
 first=$(show MainPID)
 grep -E '^(Uid|CapEff)' /proc/$first/status > /out/identity
 ctl load /opt/today.model
-ctl start
 sed -i '/^spikeloop:/s/$/member/' /etc/group
 for user in member stranger; do
     setpriv --reuid $user --regid 100 --clear-groups /opt/run-python -m spikeloop.cli ctl status \\
         > /dev/null && echo $user >> /out/admitted
 done
+show WatchdogUSec > /out/watchdog
+ctl subject J
+ctl subject none
+ctl start
 sleep 7
+show WatchdogUSec >> /out/watchdog
 ctl status > /out/before.json
 show NRestarts > /out/restarts
 show OOMPolicy > /out/oom
@@ -131,9 +135,11 @@ def test_it_is_started_watchdog_killed_and_restarted(root, needs, cgroup, tmp_pa
     assert out["oom"] == "continue\n"
     assert out["admitted"] == "member\n"
     assert out["restarts"] == "0\n"  # a healthy daemon outlives the watchdog's period
+    first, after_switches = out["watchdog"].split()
+    assert first == after_switches
     assert (before["paused"], before["model"]["id"]) == (False, model.id)
     assert [before["realtime"][right] for right in ("pinned", "fifo", "locked")] == [True] * 3
     assert after["run"] != before["run"]
     assert (after["paused"], after["model"]["id"], after["output"]["gain"]) == (True, model.id, 0.5)
-    killed, _ = sorted((staged / "out/sessions").iterdir())
+    *_, killed, _ = sorted((staged / "out/sessions").iterdir())
     assert result_of("replay", killed, "--verify")["verified"]
