@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 from typing import Any, Final, cast
 
-from spikeloop.protocol.names import SELECT, SUCCESS, bits_typed
+from spikeloop.protocol.names import CHOICES, SELECT, SUCCESS, bits_typed, key_count
 from spikeloop.protocol.status import Status, Telemetry
 from .checks import RECENT_S, run_checks, trouble_counts
 
@@ -60,9 +60,10 @@ class Performance:
         outcomes = [outcome for outcome in outcomes if outcome != SELECT]
         seconds = sum(trials["seconds"]) if outcomes else 0.0
         acquired = outcomes.count(SUCCESS)
-        keys = trials["keys"]
+        task = status["behavior"]["task"]
+        keys = trials["keys"] or key_count(task, status["task"].get(CHOICES))  # before any trial
         return {
-            "task": status["behavior"]["task"],
+            "task": task,
             "keys": keys,
             "outcomes": outcomes,
             "assisted": any(trials["assisted"]),

@@ -166,8 +166,6 @@ def write_nwb(
     trials = trial_table(runs_in(data.task_log, data.info.resolution_ns))
     given = {name: value for name, value in vars(subject).items() if value is not None}
     about = {name: _text(value) for name, value in (data.info.subject | given).items()}
-    if "species" not in about:
-        log.warning("DANDI needs the subject's species; give --species, or [subject] in the config")
     with warnings.catch_warnings(action="ignore"):
         file = _new_file(data, about)
         add_electrodes(file, data.info, about.get("area", _UNKNOWN))
@@ -187,6 +185,8 @@ def write_nwb(
             pynwb.NWBHDF5IO(file=target, mode="w") as io,
         ):
             io.write(file)
+    if "species" not in about:
+        log.warning("DANDI needs the subject's species; give --species, or [subject] in the config")
     return {
         "channels": data.info.channels,
         "events": int(data.per_channel.sum()),

@@ -76,7 +76,9 @@ def test_commands_keep_flowing_while_another_thread_holds_the_gil(tmp_path):
 
 def test_nothing_compiles_once_it_runs_not_even_for_a_swap(tmp_path):
     def signatures():
-        kernels = (o for o in gc.get_objects() if isinstance(o, numba.core.dispatcher.Dispatcher))
+        # Not isinstance, which reads attributes of every object, and some of PyTorch's then warn.
+        kind = numba.core.dispatcher.Dispatcher
+        kernels = (o for o in gc.get_objects() if issubclass(type(o), kind))
         return {kernel.py_func: kernel.signatures for kernel in kernels if kernel.signatures}
 
     other = simulated_model("kalman", 96, 15).file

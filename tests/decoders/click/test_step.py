@@ -87,7 +87,7 @@ def test_a_threshold_of_one_switches_clicks_off():
 def test_the_cursor_is_held_at_rest_and_while_a_click_builds_up(hold_idle):
     model, means = plain(hold_ms=30)
     decoding = OfflineDecoder.of(model, OutputSettings(hold_idle=hold_idle), UNGUARDED)
-    position, velocity, _, buttons, _ = decoding.steps(counts_of(means, "mmrrrmmccccm"))
+    position, velocity, _, buttons, *_ = decoding.steps(counts_of(means, "mmrrrmmccccm"))
     resting = [2, 3, 4] * hold_idle
     assert np.flatnonzero(buttons["idle"]).tolist() == resting
     assert np.flatnonzero(~velocity.any(axis=1)).tolist() == [*resting, 7, 8]
