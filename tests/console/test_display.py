@@ -104,7 +104,10 @@ def display_of(token=None, port=0):
 
 
 def test_the_subject_types_and_the_session_holds_what_was_drawn_and_heard(page, rig):
-    with started(page, rig, "keyboard", "--display", "--text", "test it", "--trials", "6") as task:
+    trials = 20  # enough for the live subject to correct a run of wrong keys
+    with started(
+        page, rig, "keyboard", "--display", "--text", "test it", "--trials", trials
+    ) as task:
         expect(page.locator("#prompt")).to_have_text("test it")
         expect(page.locator("#right")).to_contain_text("t")
         assert page.evaluate("Boolean(document.fullscreenElement)")
