@@ -5,6 +5,7 @@ Times are integer nanoseconds from the recording's start.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime, tzinfo
 from typing import Annotated, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -51,6 +52,13 @@ class RecordingInfo(BaseModel):
     @property
     def subject_id(self) -> str | None:
         return self.subject.get("id")
+
+    def started(self, zone: tzinfo | None = None) -> datetime | None:
+        """When it began, by default in local time. An imported file may not say."""
+        try:
+            return datetime.fromisoformat(self.origin["started"]).astimezone(zone)
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return None
 
     @property
     def has_power(self) -> bool:

@@ -113,7 +113,7 @@ def _summary(session: Session, paths: list[Path]) -> StudySession:
     return StudySession(
         paths,
         info.subject_id,
-        _started(session),
+        info.started() or _written(session),
         outline.end_ns / SECOND,
         info.simulated,
         session.summary is not None,
@@ -127,10 +127,7 @@ def _summary(session: Session, paths: list[Path]) -> StudySession:
     )
 
 
-def _started(session: Session) -> datetime:
-    """In local time. An imported file may not say, and then has the time when it was written."""
-    with suppress(KeyError, TypeError, ValueError, OverflowError):
-        return datetime.fromisoformat(session.info.origin["started"]).astimezone()
+def _written(session: Session) -> datetime:
     return datetime.fromtimestamp(session.files[0].path.stat().st_mtime, UTC).astimezone()
 
 

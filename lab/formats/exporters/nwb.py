@@ -1,22 +1,18 @@
 """A recording as an NWB file, streamed from disk so that its length costs no memory."""
 
-import io
 import json
 import re
 import uuid
 import warnings
-from collections.abc import Container, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Container, Iterator
 from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import pynwb
 from hdmf.common import DynamicTable, DynamicTableRegion, VectorData, VectorIndex
-from hdmf.data_utils import AbstractDataChunkIterator, DataChunk
 from pynwb.epoch import TimeIntervals
 from pynwb.misc import Units
 
@@ -34,9 +30,9 @@ from spikeloop.protocol.session.reader import Session
 from spikeloop.protocol.trials import runs_in
 from ...options import SubjectInfo
 from ..tables import TRIAL_COLUMNS, trial_table
-from .columns import Column, ExportColumns, Series
+from .columns import ExportColumns, Series
+from .hdf5 import Chunks, new_hdf5, streamed
 
-_CHUNK_ROWS = 1 << 14  # the most rows in one HDF5 chunk
 _UNKNOWN = "unknown"
 _TABLES_OWN = "name", "description", "columns", "colnames"  # which no column may be called
 
@@ -54,84 +50,6 @@ _DECODED = {
     "p_click": "The click decoder's probability that the subject is clicking.",
     "clicks": "The running count of decoded clicks.",
 }
-
-
-class _DeferredErrorFile(io.FileIO):
-    """A file that keeps a write's error for later, since HDF5 crashes the process on one."""
-
-    error: OSError | None = None
-
-    def write(self, data: Any, /) -> int:
-        rest = memoryview(data).cast("B")
-        try:
-            while rest and not self.error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.error = error
-        return memoryview(data).nbytes
-
-    def truncate(self, size: int | None = None, /) -> int:
-        return 0 if self.error else super().truncate(size)
-
-
-@contextmanager
-def new_hdf5(name: str) -> Iterator[Any]:
-    """Open an HDF5 file for writing, and raise any failed write once it is closed."""
-    with _DeferredErrorFile(name, "r+") as raw:
-        try:
-            with h5py.File(raw, "w") as file:
-                yield file
-        finally:
-            if raw.error:
-                raise raw.error
-
-
-class Chunks(AbstractDataChunkIterator):  # type: ignore[misc]
-    """Hands pynwb one (first row, rows) at a time."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: Any, parts: Iterable[Any]) -> None:
-        self._shape = shape
-        self._dtype = np.dtype(dtype)
-        self._parts = iter(parts)
-
-    def __iter__(self) -> "Chunks":
-        return self
-
-    def __next__(self) -> Any:
-        first, rows = next(self._parts)
-        across = (slice(0, length) for length in self._shape[1:])
-        return DataChunk(rows, (slice(first, first + len(rows)), *across))
-
-    def __len__(self) -> int:
-        return self._shape[0]
-
-    def recommended_chunk_shape(self) -> tuple[int, ...]:
-        rows = _CHUNK_ROWS * 16 // self._shape[1] if len(self._shape) > 1 else _CHUNK_ROWS
-        return (min(len(self), rows, _CHUNK_ROWS), *self._shape[1:])
-
-    def recommended_data_shape(self) -> tuple[int, ...]:
-        return self._shape
-
-    @property
-    def dtype(self) -> Any:
-        return self._dtype
-
-    @property
-    def maxshape(self) -> tuple[int, ...]:
-        return self._shape
-
-
-def streamed(column: Column) -> Any:
-    """Wrap a column so that pynwb writes it compressed, a chunk at a time."""
-
-    def parts() -> Iterator[tuple[int, Any]]:
-        first = 0
-        for chunk in column.pieces():
-            yield first, chunk
-            first += len(chunk)
-
-    chunks = Chunks(column.shape, column.dtype, parts())
-    return pynwb.H5DataIO(chunks, compression="gzip", compression_opts=1, shuffle=True)
 
 
 def add_electrodes(file: Any, info: RecordingInfo, area: str = _UNKNOWN) -> None:
@@ -206,9 +124,7 @@ def _text(value: object) -> str:
 def _new_file(data: ExportColumns, about: dict[str, str]) -> Any:
     source = Path(data.name)
     description = f"Exported by spikeloop from {Path(data.name).name}."
-    try:
-        started = datetime.fromisoformat(data.info.origin["started"]).astimezone(UTC)
-    except (KeyError, TypeError, ValueError, OverflowError):
+    if not (started := data.info.started(UTC)):
         ended = source.stat().st_mtime if source.is_file() else datetime.now().timestamp()
         started = datetime.fromtimestamp(ended, UTC) - timedelta(seconds=data.end_ns / SECOND)
         description += " The start time is estimated from when that file was last written."
