@@ -18,7 +18,8 @@ from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus.sdk import load_sdk
 from spikeloop.protocol.messages import STALE
 from spikeloop.protocol.names import INPUT
-from support import SPIKELOOP, eventually
+from spikeloop.simulation.emulators.cerebus import Nsp
+from support import Emulator, eventually
 
 
 def sdk_loads():
@@ -164,25 +165,14 @@ def fake_nsp(script, shared):
     return lambda *options: script(shared / "tools" / "fake_nsp.py", *options)
 
 
-class Emulator:
-    def __init__(self, cleanup, *arguments):
-        command = [*SPIKELOOP, "--log", "json", "emulate", *map(str, arguments), "--json"]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-        self.process = cleanup.enter_context(subprocess.Popen(command, **pipes))
-        cleanup.callback(self.process.kill)
-        self.ready = self.next_log()
+@pytest.fixture
+def nsp(cleanup):
+    def start(*arguments, **options):
+        device = Nsp(*arguments, **options)
+        cleanup.callback(device.close)
+        return device
 
-    def next_log(self):
-        lines = []
-        for line in self.process.stderr:
-            if line.startswith("{"):
-                return json.loads(line)
-            lines.append(line)
-        raise AssertionError("".join(lines))
-
-    def result(self):
-        assert self.process.wait(60) == 0, self.process.stderr.read()
-        return json.loads(self.process.stdout.read())
+    return start
 
 
 @pytest.fixture

@@ -16,7 +16,6 @@ from spikeloop.daemon.config import parse_config
 from spikeloop.daemon.realtime.sources import Sources
 from spikeloop.drivers.cerebus import wire
 from spikeloop.drivers.cerebus.settings import PRESETS
-from spikeloop.simulation.emulators.cerebus import Nsp
 from support import eventually
 
 DEVICES = [("3.11", False), ("4.0", False), ("4.1", False), ("4.1", True), ("4.2", True)]
@@ -28,16 +27,6 @@ def source(backend):
     # The grace lets a test's spikes be overtaken by a heartbeat or two.
     table = {"driver": "cerebus", "backend": backend, "device": "nplay", "grace_ms": 50}
     return lambda **changes: table | {"receive_buffer_mb": 2} | changes
-
-
-@pytest.fixture
-def nsp(cleanup):
-    def start(*arguments, **options):
-        device = Nsp(*arguments, **options)
-        cleanup.callback(device.close)
-        return device
-
-    return start
 
 
 def fire(device, ids, unit=0):

@@ -10,7 +10,6 @@ import pytest
 from spikeloop.core.limits import MS, SECOND
 from spikeloop.drivers.cerebus import inputs, wire
 from spikeloop.protocol.session.reader import Session
-from spikeloop.simulation.emulators.cerebus import Nsp
 from support import ROOT, eventually
 
 DEVICES = [("3.11", False, 128), ("4.0", False, 96), ("4.1", False, 256), ("4.2", True, 256)]
@@ -20,16 +19,6 @@ STEP_NS = 100_000  # three ticks
 @pytest.fixture
 def source(backend):
     return {"driver": "cerebus", "backend": backend, "device": "nplay", "receive_buffer_mb": 2}
-
-
-@pytest.fixture
-def nsp(cleanup):
-    def start(*arguments, **options):
-        device = Nsp(*arguments, **options)
-        cleanup.callback(device.close)
-        return device
-
-    return start
 
 
 def recent(device, ms=0):

@@ -4,7 +4,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pytest
 
 from spikeloop import api
 from spikeloop.core.limits import SECOND
-from support import ROOT, SPIKELOOP, eventually, result_of
+from support import ROOT, Emulator, eventually, result_of
 
 CONFIG = """state = "rig.state"
 units = "cm"
@@ -37,18 +37,6 @@ ARRAYS = {"J": 1, "L": 2}
 DAYS = ["JL", "LJ", "JL"]  # who has the rig, in turn
 TRIALS = 4
 LINE = 51020
-
-
-@contextmanager
-def implant(live, array, day):
-    flags = ["--array", array, "--day", day, "--daemon", live.ready["control"]]
-    command = [*SPIKELOOP, "emulate", "cerebus", *map(str, [*flags, "--digital-port", LINE])]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as device:
-        try:
-            assert any("ready" in line for line in device.stderr)
-            yield
-        finally:
-            device.kill()
 
 
 def do_task(live, client, log):
@@ -126,7 +114,10 @@ def test_the_tasks_log_python_the_report_and_nwb_agree(loopback_only, daemon, tm
                     models[subject] = client.status()["model"]["id"]
                 client.note(f"day {day}")
                 log = tmp_path / f"{subject}{day}.csv"
-                with implant(live, ARRAYS[subject], day):
+                array = "--array", ARRAYS[subject], "--day", day
+                with ExitStack() as cleanup:
+                    wires = "--daemon", live.ready["control"], "--digital-port", LINE
+                    assert Emulator(cleanup, "cerebus", *array, *wires).ready["event"] == "ready"
                     do_task(live, client, log)
                 visits.append((subject, day, pd.read_csv(log)))
         live.stop()

@@ -138,6 +138,29 @@ def first_free_command(client):
     return first_command(client, lambda command: any(command.vel))
 
 
+class Emulator:
+    """`spikeloop emulate` as a process, which ends with the ExitStack `cleanup`."""
+
+    def __init__(self, cleanup, *arguments):
+        command = [*SPIKELOOP, "--log", "json", "emulate", *map(str, arguments), "--json"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        self.process = cleanup.enter_context(subprocess.Popen(command, **pipes))
+        cleanup.callback(self.process.kill)
+        self.ready = self.next_log()
+
+    def next_log(self):
+        lines = []
+        for line in self.process.stderr:
+            if line.startswith("{"):
+                return json.loads(line)
+            lines.append(line)
+        raise AssertionError("".join(lines))
+
+    def result(self):
+        assert self.process.wait(60) == 0, self.process.stderr.read()
+        return json.loads(self.process.stdout.read())
+
+
 class Daemon:
     """`spikeloop run` as a process.
 

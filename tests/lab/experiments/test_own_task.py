@@ -15,7 +15,7 @@ import pytest
 from spikeloop.console.model_store import ModelStore
 from spikeloop.protocol.client import Refused
 from spikeloop.protocol.endpoints import add_client
-from support import ROOT, SPIKELOOP, eventually, refusal_of, result_of, simulated_model
+from support import ROOT, Emulator, eventually, refusal_of, result_of, simulated_model
 
 PATIENT = "wait_ms = 200\n[realtime]\npriority = 0\nstale_ms = 1000\n"
 
@@ -204,16 +204,11 @@ def test_what_cannot_work_is_refused_or_fails_with_its_remedy(daemon, config):
 def test_the_subject_plays_through_the_emulator(loopback_only, daemon, example):
     source = 'driver = "cerebus"\nbackend = "listen"\ndevice = "nplay"\nchannels = 96\n'
     live = daemon(f'units = "cm"\n[[source]]\n{source}{PATIENT}')
-    command = [*SPIKELOOP, "emulate", "cerebus", "--cortex", "ideal"]
-    command += ["--daemon", live.ready["control"]]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as device:
-        try:
-            assert any("ready" in line for line in device.stderr)
-            with live.client() as client:
-                client.load(simulated_model("fit-kf").file)
-            outcomes = example(live, "--trials", 6).communicate()[0]
-        finally:
-            device.kill()
+    with ExitStack() as cleanup, live.client() as client:
+        flags = "--cortex", "ideal", "--daemon", live.ready["control"]
+        assert Emulator(cleanup, "cerebus", *flags).ready["event"] == "ready"
+        client.load(simulated_model("fit-kf").file)
+        outcomes = example(live, "--trials", 6).communicate()[0]
     assert outcomes.count("success") >= 4
 
 
